@@ -1,0 +1,57 @@
+"""The errors that users see. Each message names the place, the cause and the remedy."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Any
+
+
+class InputError(ValueError):
+    """A model, option or file is wrong, and nothing was solved."""
+
+
+class RunError(RuntimeError):
+    """A run stopped early. `partial` is the Dataset of the times that were finished, or None."""
+
+    partial: Any = None
+
+
+class TooStiff(RunError):
+    """The memory solver would need an unreasonable number of steps."""
+
+
+class WorkerLost(RunError):
+    """A dask worker died or stopped answering."""
+
+
+class RdsbrWarning(UserWarning):
+    """A reason to doubt a result, or a note on how the input was read."""
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put `where` in front of the message of an InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or lists them."""
+    names = list(choices)
+    folded = {name.lower(): name for name in names}
+    close = get_close_matches(str(word).lower(), folded, n=1)
+    if close:
+        return f"Did you mean '{folded[close[0]]}'?"
+    if not names:
+        return "None are defined."
+    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def require_known(words: Iterable[str], choices: Iterable[str], kind: str) -> None:
+    """Refuse the first of `words` that is not among `choices`."""
+    names = dict.fromkeys(choices)
+    for word in words:
+        if not isinstance(word, str) or word not in names:
+            raise InputError(f"unknown {kind} '{word}'. {suggestion(word, names)}")

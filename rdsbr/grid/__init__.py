@@ -1,0 +1,1 @@
+"""Compartments, neighbours, windows and regions. This package knows no chemistry."""

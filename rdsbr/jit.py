@@ -1,0 +1,49 @@
+"""How kernels are compiled: serial, without the GIL, and cached where a folder is writable."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No "reassoc": the order of sums must stay as written, so that results are repeatable.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**_FLAGS)(function))
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. It may not allocate.
+
+    Reference counting is off, because its atomic updates on every array argument
+    would cost more than these short functions do.
+    """
+    return cast(
+        Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)
+    )
+
+
+class _Announcer(event.Listener):
+    """Says once why a first run is slow."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
+            self.said = True
+            logging.getLogger("rdsbr").info("Compiling kernels; later runs reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        """Required by numba's interface."""
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,1 @@
+"""What a user describes: species, reactions, expressions and units."""

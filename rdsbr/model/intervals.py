@@ -1,0 +1,112 @@
+"""Interval arithmetic on expressions in time, to find every moment at which one switches.
+
+Sampling could miss a narrow pulse. Bisection on enclosures cannot.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array
+from ..errors import InputError
+from .operations import apply, at_sites, walk
+from .syntax import COMPARISONS, Node, branch
+
+Interval = tuple[Any, Any]
+_BISECTIONS = 44
+
+
+def _corners(op: str, *args: Interval) -> Interval:
+    """The enclosure of an operation that is monotonic in each argument."""
+    if len(args) == 1:
+        values = [apply(op, a) for a in args[0]]
+    else:
+        values = [apply(op, a, b) for a in args[0] for b in args[1]]
+    stacked = np.stack(np.broadcast_arrays(*values))
+    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+
+
+def _widen(interval: Interval, where: Any, low: Any, high: Any) -> Interval:
+    return np.where(where, low, interval[0]), np.where(where, high, interval[1])
+
+
+def _holds(interval: Interval, point: float, period: float) -> Any:
+    return np.ceil((interval[0] - point) / period) <= np.floor((interval[1] - point) / period)
+
+
+def _spans_zero(interval: Interval) -> Any:
+    return (interval[0] <= 0) & (interval[1] >= 0) & (interval[0] < interval[1])
+
+
+def enclose(node: Node, time: Interval) -> Interval:
+    """Bounds on the value of `node` while the time is in the given interval."""
+    if node.op in ("value", "t"):
+        return time if node.op == "t" else (node.value, node.value)
+    op, args = node.op, [enclose(arg, time) for arg in node.args]
+    if op in ("abs", "cosh", "hypot", "and", "or", "not"):  # even functions
+        args = [(np.maximum(0, np.maximum(lo, -hi)), np.maximum(-lo, hi)) for lo, hi in args]
+    result = _corners(op, *args)
+    if op in ("sin", "cos"):
+        peak = np.pi / 2 if op == "sin" else 0.0
+        return (
+            np.where(_holds(args[0], peak + np.pi, 2 * np.pi), -1.0, result[0]),
+            np.where(_holds(args[0], peak, 2 * np.pi), 1.0, result[1]),
+        )
+    if op == "tan":
+        return _widen(result, _holds(args[0], np.pi / 2, np.pi), -np.inf, np.inf)
+    if op == "/":
+        return _widen(result, _spans_zero(args[1]), -np.inf, np.inf)
+    if op == "**":
+        crossing = _widen(result, _spans_zero(args[0]), np.minimum(result[0], 0), result[1])
+        return _widen(crossing, _spans_zero(args[0]) & (args[1][0] < 0), -np.inf, np.inf)
+    if op == "%":
+        low, high = _corners("floor", _corners("/", *args))
+        return _widen(result, low != high, np.minimum(args[1][0], 0), np.maximum(args[1][1], 0))
+    if op in ("==", "!="):
+        return _widen(result, _spans_zero(_corners("-", *args)), 0.0, 1.0)
+    if op == "atan2":
+        return _widen(result, _spans_zero(args[0]) & (args[1][0] <= 0), -np.pi, np.pi)
+    return result
+
+
+def _gate(node: Node) -> Node | None:
+    """A piecewise constant expression that changes wherever `node` has a jump or a kink."""
+    if node.op in (*COMPARISONS, "floor", "ceil", "sign"):
+        return node
+    if node.op in ("min", "max"):
+        return branch("<", *node.args)
+    if node.op in ("abs", "atan2"):
+        return branch("sign", node.args[0])
+    return branch("floor", branch("/", *node.args)) if node.op == "%" else None
+
+
+def distinct_sites(node: Node) -> tuple[Array, Array]:
+    """One compartment for each different time course of `node`, and each compartment's index among them."""
+    fields = [leaf.value for leaf in walk(node) if leaf.op == "value" and np.ndim(leaf.value)]
+    if not fields:
+        return np.zeros(1, int), np.zeros(1, int)
+    _, first, inverse = np.unique(np.stack(fields, axis=1), axis=0, return_index=True, return_inverse=True)
+    return first, inverse.ravel()
+
+
+def switch_times(node: Node, end: float) -> Array:
+    """The times in [0, end] at which `node` jumps or has a kink in any compartment."""
+    found = [np.empty(0)]
+    for gate in filter(None, map(_gate, walk(node))):
+        sites = distinct_sites(gate)[0]
+        start, width = np.zeros(len(sites)), end
+        for _ in range(_BISECTIONS):
+            with np.errstate(all="ignore"):
+                low, high = enclose(at_sites(gate, sites), (start, start + width))
+            unsettled = low < high
+            if unsettled.sum() > 4 * limits.RATE_SWITCHES:
+                raise InputError(
+                    f"the rate switches more than {limits.RATE_SWITCHES} times, or compares two expressions "
+                    "that stay equal. Smooth it, or shorten the run."
+                )
+            width /= 2
+            sites = np.tile(sites[unsettled], 2)
+            start = np.concatenate([start[unsettled], start[unsettled] + width])
+        found.append(start)
+    return np.concatenate(found)

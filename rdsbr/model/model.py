@@ -1,0 +1,139 @@
+"""A model: a reaction network and, optionally, a space."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from .. import limits
+from ..errors import InputError, place, require_known
+from ..grid.cartesian import Grid
+from ..grid.graph import Graph
+from .reactions import Reaction, parse_reaction
+from .scope import RESERVED, Scope, units_in
+from .species import Species, from_table, given
+from .syntax import NAME, normalise
+
+
+class Model:
+    """Everything that a model file says.
+
+    Args:
+        species: A `Species`, or a dict of its fields, for each name.
+        reactions: Text such as "A + B <-> C @ k_on, 1", by name or as a list. In a compartment of
+            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half.
+        parameters: Named numbers, expressions or arrays.
+        grid: A `Grid` or a `Graph`. Without one the model is well mixed.
+        zones: Named parts of the grid: an expression or an array that is non-zero inside.
+        volume: The volume of a well-mixed model; 1 by default.
+        outputs: Named linear combinations of species, such as "E + ES", reported like species.
+        run: Defaults for the options of `simulate`.
+    """
+
+    def __init__(
+        self,
+        species: Mapping[str, Species | Mapping[str, Any]],
+        reactions: Mapping[str, str] | Sequence[str] = (),
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        grid: Grid | Graph | None = None,
+        zones: Mapping[str, Any] | None = None,
+        volume: Any = None,
+        outputs: Mapping[str, str] | None = None,
+        run: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.species: dict[str, Species] = {}
+        for name, entry in _named(species, "species").items():
+            with place(f"species '{name}'"):
+                self.species[name] = from_table(Species, entry)
+        if not 0 < len(self.species) <= limits.SPECIES:
+            raise InputError(
+                f"the model has {len(self.species)} species. List 1 to {limits.SPECIES} under [species]."
+            )
+        if isinstance(reactions, list | tuple):
+            reactions = {f"r{index}": text for index, text in enumerate(reactions, 1)}
+        if not isinstance(reactions, Mapping):
+            raise InputError('reactions must be a table or a list. Write bind = "A + B -> C @ 1".')
+        self.reactions = dict(reactions)
+        self.parameters = _named(parameters, "parameters")
+        self.zones = _named(zones, "zones")
+        self.outputs = _named(outputs, "outputs")
+        self.run = _named(run, "run")
+        self.grid, self.volume = grid, volume
+        self._notes: list[str] = []  # how an imported file was read
+        self._source = ""  # the file, for messages
+        self._reload: Callable[[Mapping[str, Any]], Model] | None = None  # set where parameters are folded in
+        self._check()
+        self._directed()
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Model":
+        """A copy with other values for some parameters."""
+        if self._reload:
+            return self._reload(values)
+        require_known(values, self.parameters, "parameter")
+        model = Model(**self._arguments() | {"parameters": self.parameters | dict(values)})
+        model._notes, model._source = self._notes, self._source
+        return model
+
+    def flatten(self) -> "Model":
+        """The equivalent well-mixed network: species `A_0, A_1, ...` for the compartments, and hops as conversions."""
+        from ..system.flatten import flat_model
+
+        return flat_model(self)
+
+    def __repr__(self) -> str:
+        names = ", ".join(list(self.species)[:8]) + (", ..." if len(self.species) > 8 else "")
+        space = "well mixed" if self.grid is None else f"on {self.grid!r}"
+        return f"<Model: {len(self.species)} species ({names}), {len(self._directed())} reactions, {space}>"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def _check(self) -> None:
+        if self.grid is not None and not isinstance(self.grid, Grid | Graph):
+            raise InputError("'grid' must be an rdsbr.Grid or an rdsbr.Graph.")
+        if self.grid is not None and self.volume is not None:
+            raise InputError("a model has a grid or a [compartment] volume, not both. Remove one.")
+        seen = set(RESERVED)
+        for name in [*self.parameters, *self.zones]:
+            if normalise(name) in seen:
+                raise InputError(f"the name '{name}' is taken by a coordinate, parameter or zone. Rename it.")
+            seen.add(normalise(name))
+        for name in self.outputs:
+            if name in self.species:
+                raise InputError(f"the output '{name}' has the name of a species. Rename it.")
+
+    def _directed(self) -> list[Reaction]:
+        held = [name for name, species in self.species.items() if species.constant]
+        result = []
+        for name, text in self.reactions.items():
+            with place(f"reaction '{name}'"):
+                result += parse_reaction(name, text, self.species, held)
+        return result
+
+    def _scope(self) -> Scope:
+        values = [self.parameters, self.zones, self.volume, [reaction.rate for reaction in self._directed()]]
+        values += [given(species) | {"confined_to": None} for species in self.species.values()]
+        values.append(self.grid._quantities() if self.grid else None)
+        definitions = self.parameters | self.zones
+        return Scope(definitions, units_in(_leaves(values), definitions))
+
+
+def _named(table: Any, section: str) -> dict[str, Any]:
+    if table is None:
+        return {}
+    if not isinstance(table, Mapping):
+        raise InputError(f"'{section}' must be a table of names and values. Write it under [{section}].")
+    for name in table:
+        if not isinstance(name, str) or not re.fullmatch(NAME, name):
+            raise InputError(
+                f"[{section}]: '{name}' is not a valid name. Use letters, digits and _, starting with a letter."
+            )
+    return dict(table)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _leaves(item)
+    else:
+        yield value

@@ -1,0 +1,97 @@
+"""Reactions as text: "E + S <-> ES @ k_on, k_off"."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from .. import limits
+from ..errors import InputError, require_known
+from .syntax import NAME
+
+_ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|([-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
+_TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})")
+_NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
+MAX_ORDER = 3
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """One direction of a reaction. `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half."""
+
+    name: str
+    reactants: dict[str, int]
+    products: dict[str, int]
+    rate: str
+
+    @property
+    def order(self) -> int:
+        return sum(self.reactants.values())
+
+    def __str__(self) -> str:
+        return f"{format_side(self.reactants)} -> {format_side(self.products)}"
+
+
+def format_side(side: dict[str, int]) -> str:
+    return (
+        " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items() if count) or "0"
+    )
+
+
+def parse_reaction(
+    name: str, text: str, species: Collection[str], held: Collection[str] = ()
+) -> list[Reaction]:
+    """One reaction, or two for a reversible arrow. Species in `held` do not count towards the order."""
+    if not isinstance(text, str):
+        raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
+    equation, at, rate_text = text.partition("@")
+    arrows = list(_ARROW.finditer(equation[:100_000]))
+    if len(arrows) != 1:
+        raise InputError(f"'{text:.80}' needs exactly one arrow. Write it like \"A + B -> C @ 1.5\".")
+    arrow = arrows[0]
+    left, right = _side(equation[: arrow.start()], species), _side(equation[arrow.end() :], species)
+    directions = [(name, right, left) if arrow[3] else (name, left, right)]
+    if arrow[1]:
+        directions.append((f"{name} (backward)", right, left))
+    rates = _split_rates(rate_text) if at and rate_text.strip() else []
+    if len(rates) != len(directions):
+        wanted = "two rates, '@ forward, backward'" if arrow[1] else "one rate, '@ rate'"
+        hint = " Write decimals with a point." if len(rates) > len(directions) else ""
+        raise InputError(f"'{text:.80}' needs {wanted}, but has {len(rates)}.{hint}")
+    reactions = [Reaction(*direction, rate) for direction, rate in zip(directions, rates, strict=True)]
+    for reaction in reactions:
+        order = sum(count for reactant, count in reaction.reactants.items() if reactant not in held)
+        if order > MAX_ORDER:
+            raise InputError(
+                f"'{reaction}' has order {order}, and the limit is {MAX_ORDER}. Split it into steps."
+            )
+    return reactions
+
+
+def _side(text: str, species: Collection[str]) -> dict[str, int]:
+    if text.strip() in _NOTHING and text.strip() not in species:
+        return {}
+    counts: Counter[str] = Counter()
+    for term in text.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if not match:
+            raise InputError(
+                f"cannot read '{term.strip():.40}'. Write a species with an optional whole number, like '2 A'."
+            )
+        if match[2] not in species:
+            require_known([match[2]], species, "species")
+        counts[match[2]] += int(match[1] or 1)
+        if not 0 < counts[match[2]] <= limits.STOICHIOMETRY:
+            raise InputError(f"the number of '{match[2]}' must be between 1 and {limits.STOICHIOMETRY}.")
+    return dict(counts)
+
+
+def _split_rates(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    rates, depth, start = [], 0, 0
+    for match in re.finditer(r"[(),]", text):
+        depth += {"(": 1, ")": -1, ",": 0}[match[0]]
+        if match[0] == "," and depth == 0:
+            rates.append(text[start : match.start()].strip())
+            start = match.end()
+    return [*rates, text[start:].strip()]

@@ -1,0 +1,229 @@
+"""Gives names their values, and checks dimensions."""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, place, suggestion
+from . import units
+from .operations import FUNCTIONS, OPERATIONS, apply, walk
+from .syntax import COMPARISONS, Node, branch, normalise, parse
+from .units import LENGTH, NUMBER, TIME, Dimension
+
+RESERVED = ("x", "y", "z", "t", "pi")
+
+
+class Quantity(NamedTuple):
+    """A tree with all but the time folded into its leaves."""
+
+    node: Node
+    dimension: Dimension = NUMBER
+
+
+def _constant(value: Any, dimension: Dimension = NUMBER) -> Quantity:
+    return Quantity(Node("value", value=value), dimension)
+
+
+def _is_zero(quantity: Quantity) -> bool:
+    return quantity.node.op == "value" and not np.any(quantity.node.value)
+
+
+def as_text(value: Any) -> Any:
+    """A pint quantity as the text that a file would hold; anything else as it is."""
+    if hasattr(value, "magnitude") and hasattr(value, "units"):
+        if np.ndim(value.magnitude):
+            raise InputError("give an array with units as a parameter, and use it like 'field * nM'.")
+        return f"{float(value.magnitude)!r} * {value.units:C}".replace("dimensionless", "1")
+    return value
+
+
+def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
+    """The units that the given values mention."""
+    names = {normalise(name) for name in defined}
+    found = set()
+    for value in values:
+        try:
+            text = as_text(value)
+            leaves = list(walk(parse(text))) if isinstance(text, str) else []
+        except InputError:  # reported, with its place, when the value is used
+            continue
+        found |= {n.value for n in leaves if n.op == "unit" or (n.op == "name" and n.value not in names)}
+    return set(filter(units.is_unit, found))
+
+
+class Scope:
+    """Parameters, zones and coordinates. `used_units` is empty for a model in plain numbers."""
+
+    def __init__(self, definitions: Mapping[str, Any], used_units: set[str]) -> None:
+        self.definitions = {normalise(name): value for name, value in definitions.items()}
+        self.used_units = used_units
+        self.known = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
+        self.pending: list[str] = []
+        self.shape: tuple[int, ...] = ()
+        self.selection: Any = slice(None)
+
+    def located(self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any) -> "Scope":
+        """This scope on compartments: those at flat indices `selection` in arrays of `shape`."""
+        scope = Scope(self.definitions, self.used_units)
+        scope.shape, scope.selection = shape, selection
+        for axis, centres in coordinates.items():
+            scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
+        return scope
+
+    def timed(self, value: Any, dimension: Dimension = NUMBER) -> Node:
+        """A value that may vary in space and time."""
+        quantity = self._quantity(value)
+        if self.used_units and quantity.dimension != dimension and not _is_zero(quantity):
+            if dimension == TIME and self._bare_is_clear(quantity, dimension):
+                return quantity.node
+            shown = f"'{as_text(value)}'" if np.ndim(value) == 0 else "the array"
+            has = f"has the units {quantity.dimension}"
+            if quantity.dimension == NUMBER:
+                has = f"has no units, in a model that uses units ({', '.join(sorted(self.used_units))})"
+            raise InputError(f"{shown} {has}. It must be {units.EXAMPLES[dimension]}.")
+        return quantity.node
+
+    def field(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> Array:
+        """A finite value that may vary in space: a scalar, or one number for each compartment."""
+        node = self.timed(value, dimension)
+        if node.op != "value":
+            raise InputError(f"'{value}' depends on the time t, but only rates may. Remove t.")
+        return require_valid(np.asarray(node.value, float), signed)
+
+    def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
+        result = self.field(value, dimension, signed)
+        if result.ndim:
+            raise InputError(
+                "this must be one number, not a field. Remove x, y, z, zones and arrays from it."
+            )
+        return float(result)
+
+    def positive(self, value: Any, dimension: Dimension) -> float:
+        result = self.number(value, dimension)
+        if result == 0:
+            raise InputError("the value is zero. Give a positive one.")
+        return result
+
+    def lookup(self, name: str) -> Quantity:
+        if name in self.known:
+            return self.known[name]
+        if name in self.pending or len(self.pending) > 50:
+            chain = " -> ".join([*self.pending[-8:], name])
+            raise InputError(
+                f"definitions go in a circle, or over 50 deep ({chain}). Give one of them a number."
+            )
+        if name in self.definitions:
+            self.pending.append(name)
+            try:
+                with place(f"in '{name}'"):
+                    self.known[name] = self._quantity(self.definitions[name])
+            finally:
+                self.pending.pop()
+            return self.known[name]
+        if name in RESERVED:
+            raise InputError(f"there is no coordinate '{name}' here. Use only the axes that the grid has.")
+        if name in ("nan", "inf"):
+            raise InputError(f"'{name}' is not a finite number. Give a finite one.")
+        if units.is_unit(name):
+            return self._unit(name)
+        raise InputError(f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.known])}")
+
+    def _unit(self, name: str) -> Quantity:
+        if not units.is_unit(name):
+            raise InputError(f"'{name}' is not a known unit. To multiply by it, put * in front of it.")
+        if not self.used_units:
+            raise InputError(f"'{name}' is a unit, but the model is in plain numbers. Give a plain number.")
+        return _constant(*units.unit_value(name))
+
+    def _quantity(self, value: Any) -> Quantity:
+        value = as_text(value)
+        if isinstance(value, Node):  # a symbol, which stays in the tree
+            return Quantity(value)
+        if isinstance(value, str):
+            try:
+                return self._resolve(parse(value))
+            except RecursionError:
+                raise InputError("the definitions nest too deeply. Simplify them.") from None
+        try:
+            array = np.asarray(
+                value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float
+            )
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(
+                f"{value!r:.60} is not a value. Give a number, an expression or an array."
+            ) from None
+        if array.ndim == 0:
+            return _constant(array)
+        if array.shape != self.shape:
+            wanted = f"an array of shape {self.shape}" if self.shape else "one number"
+            raise InputError(f"the array has shape {array.shape}. Give {wanted}.")
+        return _constant(array.reshape(-1)[self.selection])
+
+    def _resolve(self, node: Node) -> Quantity:
+        if node.op == "value":
+            return Quantity(node)
+        if node.op in ("name", "unit"):
+            return self.lookup(node.value) if node.op == "name" else self._unit(node.value)
+        op, args = node.op, [self._resolve(arg) for arg in node.args]
+        if op.endswith("()"):
+            name = op[:-2]
+            if name not in FUNCTIONS:
+                raise InputError(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
+            op = FUNCTIONS[name]
+            if op in ("min", "max", "hypot") and len(args) > 2:
+                return reduce(lambda left, right: self._combine(op, [left, right]), args)
+            if len(args) != OPERATIONS[op].nin:
+                raise InputError(f"{name}() takes {OPERATIONS[op].nin} argument(s), not {len(args)}.")
+        return self._combine(op, args)
+
+    def _combine(self, op: str, args: list[Quantity]) -> Quantity:
+        dimension = self._dimension(op, args)
+        if all(arg.node.op == "value" for arg in args):
+            values = [arg.node.value for arg in args]
+            if op in COMPARISONS and any(np.isnan(value).any() for value in values):
+                raise InputError(f"one side of '{op}' is not a number (NaN). Check its roots and logarithms.")
+            return _constant(apply(op, *values), dimension)
+        return Quantity(branch(op, *(arg.node for arg in args)), dimension)
+
+    def _dimension(self, op: str, args: list[Quantity]) -> Dimension:
+        first, last = args[0].dimension, args[-1].dimension
+        if op in ("*", "/"):
+            return first.times(last, 1 if op == "*" else -1)
+        if op in ("neg", "abs", "sqrt"):
+            return NUMBER.times(first, 0.5 if op == "sqrt" else 1)
+        if op == "**" and last == NUMBER and args[1].node.op == "value" and not np.ndim(args[1].node.value):
+            return NUMBER if first == NUMBER else NUMBER.times(first, float(args[1].node.value))
+        if op in ("+", "-", "%", "min", "max", "hypot", "atan2", *COMPARISONS):
+            common = last if first == NUMBER else first
+            for arg in args:
+                if arg.dimension != common and not _is_zero(arg) and not self._bare_is_clear(arg, common):
+                    raise InputError(
+                        f"'{op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
+                    )
+            return NUMBER if op in ("atan2", *COMPARISONS) else common
+        if op != "sign" and (first != NUMBER or last != NUMBER):
+            raise InputError(
+                f"'{op}' needs plain numbers, but was given units. Divide by a length or a time."
+            )
+        return NUMBER
+
+    def _bare_is_clear(self, quantity: Quantity, dimension: Dimension) -> bool:
+        """A bare time is clear in a model that only writes seconds; a bare length, in one that only writes um."""
+        if quantity.dimension != NUMBER or (dimension.length and dimension.time) or min(dimension) < 0:
+            return False
+        base = TIME if dimension.time else LENGTH
+        return {size for size, kind in map(units.unit_value, self.used_units) if kind == base} == {1.0}
+
+
+def require_valid(values: Array, signed: bool = False) -> Array:
+    if not np.isfinite(values).all():
+        raise InputError(
+            "the value is infinite or not a number (NaN). Check for overflow and division by zero."
+        )
+    if not signed and (values < 0).any():
+        raise InputError(f"the value is negative ({values.min():g}). It must be zero or more.")
+    return values

@@ -1,0 +1,64 @@
+"""One species: how it starts and how it moves."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, TypeVar
+
+from ..errors import InputError, require_known
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Species:
+    """A value is a number, an expression or an array with one entry for each compartment.
+
+    Attributes:
+        initial: Mean density at time 0. The counts are Poisson.
+        count: Exactly this many molecules in each compartment at time 0.
+        place: `{"count": n, "at": [x, y]}`, or a list of such: exactly n more molecules at a point.
+        diffusion: A value, a list with one for each axis, or `{zone: value, "default": value}`.
+        confined_to: A zone, or a list of zones, outside which the species never exists.
+        permeability: `{zone: value}`, for a membrane around that zone.
+        reservoir: The density held beyond reservoir and absorbing walls.
+        constant: The amount stays at its initial value, without fluctuating.
+        fractional: Allow a `count` such as 2.3, meaning 3 with probability 0.3 and otherwise 2.
+    """
+
+    initial: Any = None
+    count: Any = None
+    place: Any = None
+    diffusion: Any = None
+    confined_to: Any = None
+    permeability: Any = None
+    reservoir: Any = None
+    constant: bool = False
+    fractional: bool = False
+
+    def __post_init__(self) -> None:
+        if self.initial is not None and self.count is not None:
+            raise InputError("both 'initial' (Poisson) and 'count' (exact) are given. Keep one.")
+        if not isinstance(self.constant, bool) or not isinstance(self.fractional, bool):
+            raise InputError("'constant' and 'fractional' must be true or false.")
+        if self.permeability is not None and not isinstance(self.permeability, Mapping):
+            raise InputError("'permeability' must name zones. Write it like { nucleus = 0.1 }.")
+
+
+def from_table(kind: type[Record], table: Any) -> Record:
+    """Build a dataclass from a table, naming any wrong or missing key."""
+    if isinstance(table, kind):
+        return table
+    known = fields(kind)  # type: ignore[arg-type]
+    if not isinstance(table, Mapping):
+        raise InputError(f"expected a table, found {table!r:.40}. Write it like {{ {known[0].name} = ... }}.")
+    require_known(table, [field.name for field in known], "key")
+    for field in known:
+        if field.default is MISSING and field.default_factory is MISSING and field.name not in table:
+            raise InputError(f"'{field.name}' is missing. Add it.")
+    return kind(**table)
+
+
+def given(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass that are not at their defaults."""
+    values = ((field, getattr(record, field.name)) for field in fields(record))
+    return {field.name: value for field, value in values if value is not field.default}

@@ -1,0 +1,138 @@
+"""The parser of expressions. It only builds a tree, so a model file cannot run code."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from .. import limits
+from ..errors import InputError
+
+_SPELLINGS = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "µ": "u", "μ": "u", "π": "pi"}
+    | {"\u200b": "", "\ufeff": ""}
+)
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S)")
+_ALIASES = {"^": "**", "&": "and", "|": "or", "~": "not"}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_POWER = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
+_JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
+_SIGN = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operator or function `op` on `args`; or a leaf, whose `op` is "value", "name", "unit" or "t"."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+    size: int = 1
+    depth: int = 1
+
+
+def branch(op: str, *args: Node) -> Node:
+    node = Node(op, args, None, 1 + sum(a.size for a in args), 1 + max(a.depth for a in args))
+    if node.depth > limits.EXPRESSION_NESTING or node.size > limits.EXPANDED_EXPRESSION_NODES:
+        raise InputError(
+            f"the expression is too large (limits: {limits.EXPRESSION_NESTING} levels, "
+            f"{limits.EXPANDED_EXPRESSION_NODES} terms). Simplify it, or give the field as an array."
+        )
+    return node
+
+
+def normalise(text: str) -> str:
+    """Typographic signs as their plain forms."""
+    return re.sub(
+        "⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS)
+    )
+
+
+def parse(text: str) -> Node:
+    tokens = _TOKEN.findall(normalise(text).rstrip())
+    if len(tokens) > limits.EXPRESSION_TOKENS:
+        raise InputError(
+            f"the expression has over {limits.EXPRESSION_TOKENS} parts. Give the field as an array."
+        )
+    parser = _Parser([_ALIASES.get(token, token) for token in tokens], text)
+    node = parser.expression(0, 0)
+    parser.expect("")
+    return node
+
+
+def _is_name(token: str) -> bool:
+    return re.fullmatch(NAME, token) is not None and token not in ("and", "or", "not")
+
+
+class _Parser:
+    """Precedence climbing over tokens; "" marks the end."""
+
+    def __init__(self, tokens: list[str], text: str) -> None:
+        self.stack = ["", *reversed(tokens)]
+        self.text = text if len(text) < 80 else text[:77] + "..."
+
+    def fail(self, wanted: str) -> InputError:
+        token = self.stack[-1]
+        hint = " Write decimals with a point." if token == "," else ""
+        found = f"'{token}'" if token else "the end"
+        return InputError(f"cannot read '{self.text}': expected {wanted}, found {found}.{hint}")
+
+    def expect(self, token: str) -> None:
+        if self.stack[-1] != token:
+            raise self.fail(f"'{token}'" if token else "an operator such as * or +")
+        self.stack.pop()
+
+    def expression(self, floor: int, depth: int) -> Node:
+        if depth > limits.EXPRESSION_NESTING:
+            raise InputError(
+                f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it."
+            )
+        left, compared = self.operand(depth + 1), None
+        while True:
+            token = self.stack[-1]
+            power = _JUXTAPOSED if _is_name(token) else _POWER.get(token, 0)
+            if power <= floor:
+                return left
+            if power == _JUXTAPOSED:
+                left = branch("*", left, self.unit(depth + 1))
+                continue
+            self.stack.pop()
+            right = self.expression(_SIGN if token == "**" else power, depth + 1)
+            if token in COMPARISONS and compared is not None:  # 1 < x < 3
+                left = branch("and", left, branch(token, compared, right))
+            else:
+                left = branch(token, left, right)
+            compared = right if token in COMPARISONS else None
+
+    def unit(self, depth: int) -> Node:
+        node = Node("unit", value=self.stack.pop())
+        if self.stack[-1] == "**":
+            self.stack.pop()
+            return branch("**", node, self.expression(_SIGN, depth))
+        return node
+
+    def operand(self, depth: int) -> Node:
+        token = self.stack[-1]
+        if not (token in ("(", "-", "+", "not") or _is_name(token) or re.match(r"\.?[0-9]", token)):
+            raise self.fail("a number or a name")
+        self.stack.pop()
+        if token == "(":
+            node = self.expression(0, depth)
+            self.expect(")")
+            return node
+        if token == "not":
+            return branch("not", self.expression(3, depth))
+        if token in ("-", "+"):
+            node = self.expression(_SIGN, depth)
+            return branch("neg", node) if token == "-" else node
+        if not _is_name(token):
+            return Node("value", value=float(token))
+        if self.stack[-1] != "(":
+            return Node("name", value=token)
+        args: list[Node] = []
+        while not args or self.stack[-1] == ",":
+            self.stack.pop()
+            args.append(self.expression(0, depth))
+        self.expect(")")
+        return branch(f"{token}()", *args)
