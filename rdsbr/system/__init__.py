@@ -1,0 +1,1 @@
+"""A model laid on its grid, as arrays."""

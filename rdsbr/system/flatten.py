@@ -1,0 +1,76 @@
+"""Compartments as species: a spatial model as the equivalent well-mixed network."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from ..model.model import Model
+from ..model.operations import at_sites, unparse
+from ..model.reactions import format_side
+from ..model.species import Species
+from ..model.units import TIME
+from .build import build_system
+from .network import Network
+from .system import System
+
+
+def flat_network(system: System) -> Network:
+    """Species a of compartment x is number x * species + a. The reactions, by compartment, precede the hops."""
+    network, size, species = system.network, system.size, system.species
+    if size * species > limits.SPECIES:
+        raise InputError(
+            f"the flat network would have {size * species} species, and the limit is {limits.SPECIES}. Use a smaller grid."
+        )
+    shifted = network.reactants + species * np.arange(size)[:, None, None]
+    origin, target, moved, _ = system.hops.entries()
+    hops = np.full((len(moved), 3), -1)
+    hops[:, 0] = origin * species + moved
+    identity = np.eye(size * species, dtype=int)
+    return replace(
+        network,
+        species=tuple(f"{name}_{x}" for x in range(size) for name in network.species),
+        labels=(
+            *(f"{label} {b} in {x}" for x in range(size) for b, label in enumerate(network.labels)),
+            *(f"hop {index}" for index in range(len(moved))),
+        ),
+        reactants=np.vstack([np.where(network.reactants < 0, -1, shifted).reshape(-1, 3), hops]),
+        change=np.vstack(
+            [
+                np.kron(np.eye(size, dtype=int), network.change),
+                identity[target * species + moved] - identity[hops[:, 0]],
+            ]
+        ),
+    )
+
+
+def flat_model(model: Model) -> Model:
+    """In unit volume and plain numbers; a model with units keeps seconds."""
+    system = build_system(model)
+    network, start = flat_network(system), system.start
+    rates = [
+        repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]
+    ]
+    for rate in system.rates.timed:
+        for x, factor in enumerate(rate.factor.tolist()):
+            rates[x * len(system.network.labels) + rate.reaction] = (
+                f"{factor!r} * {unparse(at_sites(rate.tree, x))}"
+            )
+    reactions = {}
+    for label, taken, change, text in zip(
+        network.labels, network.consumed, network.change, rates, strict=True
+    ):
+        left, right = (
+            format_side(dict(zip(network.species, side, strict=True))) for side in (taken, taken + change)
+        )
+        reactions[label] = f"{left} -> {right} @ {text}"
+    amounts = zip(network.species, start.poisson.flat, (start.whole + start.fraction).flat, strict=True)
+    species = {
+        name: Species(initial=poisson, place={"count": counted, "site": 0}, fractional=True)
+        for name, poisson, counted in amounts
+    }
+    run = {key: value for key, value in model.run.items() if key == "samples"}
+    if "t_end" in model.run:
+        run["t_end"] = model._scope().number(model.run["t_end"], TIME)
+    return Model(species, reactions, run=run)

@@ -1,0 +1,133 @@
+"""Rate constants in space and time."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, RunError, place
+from ..model.intervals import distinct_sites, switch_times
+from ..model.operations import at_sites, evaluate
+from ..model.scope import require_valid
+from ..model.syntax import Node
+
+RESOLUTION = 1e-11  # times closer than this share of the run count as one
+_SCAN = 2**14
+
+
+class TimedRate(NamedTuple):
+    """Adds factor[compartment] * tree(t) to a reaction's rate; summed over compartments if `pooled`."""
+
+    reaction: int
+    label: str
+    tree: Node
+    factor: Array
+    pooled: bool = False
+
+    def at(self, time: float | Array) -> Array:
+        """[..., compartment] for a time of shape [..., 1] or a scalar."""
+        values = self.factor * evaluate(self.tree, time)
+        return values.sum(axis=-1, keepdims=True) if self.pooled else values
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The constants k of the propensities. `steady` is [compartment, reaction], and 0 where `timed` applies."""
+
+    steady: Array
+    timed: tuple[TimedRate, ...] = ()
+
+    def at(self, time: float) -> Array:
+        if not self.timed:
+            return self.steady
+        rates = self.steady.copy()
+        for rate in self.timed:
+            rates[:, rate.reaction] = checked(rate, time)
+        return rates
+
+    def on(self, sites: Array) -> "Rates":
+        timed = (
+            rate if rate.pooled else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
+            for rate in self.timed
+        )
+        return replace(self, steady=self.steady[sites], timed=tuple(timed))
+
+
+def checked(rate: TimedRate, time: float | Array) -> Array:
+    values = rate.at(time)
+    if not (np.isfinite(values).all() and values.min() >= -1e-9 * max(1.0, values.max())):
+        raise RunError(
+            f"the rate of reaction '{rate.label}' is negative or not finite near t = {np.mean(time):g}. Bound it with max()."
+        )
+    return np.maximum(values, 0)
+
+
+class Schedule:
+    """The times that no solver may step over.
+
+    Attributes:
+        switches: Where a rate jumps or has a kink. Solvers start afresh there.
+        peaks: Where a smooth rate turns. Landing on them keeps a narrow pulse from going unseen.
+    """
+
+    def __init__(self, rates: Rates, fixed: Array, end: float) -> None:
+        self.fixed, self.end, self.gap = fixed, end, RESOLUTION * end
+        switches, peaks = [np.empty(0)], [np.empty(0)]
+        for rate in rates.timed:
+            with place(f"rate of reaction '{rate.label}'"):
+                switches.append(switch_times(rate.tree, end))
+                peaks.append(self._scan(rate, switches[-1]))
+        self.switches = self._merge(np.concatenate(switches), fixed)
+        self.edges = np.concatenate([[0.0], self.switches, [end]])
+        known = np.union1d(fixed, self.edges)
+        self.peaks = self._merge(np.concatenate(peaks), known, end / _SCAN)
+        self.stops = np.union1d(known, self.peaks)
+
+    def stretch(self, time: float) -> int:
+        """The number of the stretch between switches that begins at or before `time`."""
+        return min(int(self.edges.searchsorted(time + self.gap, side="right")), len(self.edges) - 1)
+
+    def next_stop(self, time: float) -> float:
+        return float(
+            self.stops[min(int(self.stops.searchsorted(time + self.gap, side="right")), len(self.stops) - 1)]
+        )
+
+    def euler_time(self, time: float, dt: float) -> float:
+        """The end of the fixed step from `time`, exactly on an output time if it is at one."""
+        end = (round(time / dt) + 1) * dt
+        nearest = float(self.fixed[min(int(self.fixed.searchsorted(end - 1e-5 * dt)), len(self.fixed) - 1)])
+        return nearest if abs(end - nearest) <= 1e-5 * dt else end
+
+    def inside(self, time: float, start: float) -> float:
+        """`time`, kept clear of the switches at either end of the stretch that holds `start`."""
+        stretch = self.stretch(start)
+        low, high = self.edges[stretch - 1], self.edges[stretch]
+        margin = min(2 * self.gap, (high - low) / 2)
+        return float(min(max(time, low + margin), high - margin))
+
+    def _merge(self, times: Array, fixed: Array, gap: float | None = None) -> Array:
+        """Sorted, without near repeats or the run's ends, and moved onto any fixed time that is as near."""
+        gap = gap or self.gap
+        times = np.sort(times[(times > gap) & (times < self.end - gap)])
+        times = times[np.diff(times, prepend=-np.inf) > gap]
+        nearest = fixed[np.minimum(np.searchsorted(fixed, times - gap), len(fixed) - 1)]
+        return np.unique(np.where(abs(nearest - times) <= gap, nearest, times))
+
+    def _scan(self, rate: TimedRate, switches: Array) -> Array:
+        """Check the rate over the whole run in a sample of compartments, and return its turning points."""
+        sites = distinct_sites(rate.tree)[0]
+        tree = at_sites(rate.tree, sites[np.linspace(0, len(sites) - 1, min(len(sites), 32)).astype(int)])
+        edges = np.unique(np.concatenate([[0, self.end], switches]))
+        middles = ((edges[1:] + edges[:-1]) / 2)[np.diff(edges) > self.gap]
+        times = np.union1d((np.arange(_SCAN) + 0.5) * self.end / _SCAN, middles)
+        values = evaluate(tree, times[:, None])
+        require_valid(values, signed=True)
+        if values.min() < -1e-9 * values.max():
+            first = times[(values < -1e-9 * values.max()).any(axis=1).argmax()]
+            raise InputError(f"it is negative at t = {first:.4g}. Bound it with max(0, ...).")
+        total = values.sum(axis=1)
+        rise = np.diff(total)
+        moving = np.flatnonzero(abs(rise) > 1e-12 * total.max())
+        turns = np.flatnonzero(rise[moving[1:]] * rise[moving[:-1]] < 0)
+        return times[moving[turns] + 1]

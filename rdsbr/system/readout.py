@@ -1,0 +1,83 @@
+"""What a result reports: the species, those held constant, and linear outputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, place
+from ..model.scope import Scope
+from ..model.syntax import Node, normalise
+from .network import Pair
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Reported amount o is weights[o] @ counts + offsets[o], in each compartment."""
+
+    names: tuple[str, ...]
+    weights: Array
+    offsets: Array
+    watched: tuple[Pair, ...] = ()
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The covariances that solvers report: each species with itself, the mixed pairs of outputs, and `watched`."""
+        used = (self.weights != 0).astype(float)
+        mixed = np.argwhere(np.triu(used.T @ used, 1)).tolist()
+        own = [(a, a) for a in range(self.weights.shape[1])]
+        return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.watched]))
+
+    def mean(self, mean: Array) -> Array:
+        """[name, compartment] from [compartment, species]."""
+        return self.weights @ mean.T + self.offsets
+
+    def variance(self, covariance: Array) -> Array:
+        """[name, compartment] from [compartment, pair]."""
+        a, b = np.transpose(self.pairs)
+        return (self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)) @ covariance.T
+
+
+def build_readout(
+    species: Sequence[str], held: Mapping[str, Array], outputs: Mapping[str, str], scope: Scope, size: int
+) -> Readout:
+    """`species` includes those in `held`, which maps each to its count in every compartment."""
+    linear = np.eye(len(species), len(species) + 1).tolist()
+    for name, text in outputs.items():
+        with place(f"output '{name}'"):
+            linear.append(_coefficients(_with_species(scope, species).timed(text), len(species)).tolist())
+    table = np.array(linear)
+    offsets = table[:, -1:] + np.zeros(size if held else 1)
+    for name, counts in held.items():
+        offsets += table[:, [species.index(name)]] * counts
+    moving = [index for index, name in enumerate(species) if name not in held]
+    return Readout((*species, *outputs), table[:, moving], offsets)
+
+
+def _with_species(scope: Scope, species: Sequence[str]) -> Scope:
+    symbols = {normalise(name): Node("species", value=index) for index, name in enumerate(species)}
+    return Scope(scope.definitions | symbols, scope.used_units)
+
+
+def _coefficients(node: Node, count: int) -> Array:
+    """The weight of each species, then the constant term."""
+    if node.op in ("species", "value"):
+        result = np.zeros(count + 1)
+        result[node.value if node.op == "species" else -1] = 1 if node.op == "species" else node.value
+        if np.isfinite(result).all():
+            return result
+    args = [_coefficients(arg, count) for arg in node.args]
+    plain = [not arg[:-1].any() for arg in args]
+    if node.op == "neg":
+        return -args[0]
+    if node.op in ("+", "-"):
+        return args[0] + args[1] if node.op == "+" else args[0] - args[1]
+    if node.op == "*" and any(plain):
+        return args[0][-1] * args[1] if plain[0] else args[0] * args[1][-1]
+    if node.op == "/" and plain[1] and args[1][-1]:
+        return args[0] / args[1][-1]
+    raise InputError(
+        "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
+    )

@@ -1,0 +1,84 @@
+"""A model laid on its compartments: all that a solver needs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..grid.mesh import Mesh
+from .network import Closure, Network, closure
+from .rates import Rates
+from .readout import Readout
+from .transport import Hops, build_hops
+
+
+@dataclass(frozen=True)
+class Start:
+    """The counts at time 0 are Poisson(poisson) + whole + Bernoulli(fraction); each is [compartment, species]."""
+
+    poisson: Array
+    whole: Array
+    fraction: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.poisson + self.whole + self.fraction
+
+    @property
+    def excess(self) -> Array:
+        """The variance less the mean: the weight of the pair source at time 0."""
+        return -self.whole - self.fraction**2
+
+
+@dataclass(frozen=True)
+class System:
+    mesh: Mesh
+    network: Network
+    rates: Rates
+    hops: Hops
+    start: Start
+    readout: Readout
+    has_units: bool
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size
+
+    @property
+    def species(self) -> int:
+        return len(self.network.species)
+
+    @cached_property
+    def counted(self) -> list[int]:
+        """The species that start with exact counts."""
+        return np.flatnonzero(self.start.excess.any(axis=0)).tolist()
+
+    @cached_property
+    def counted_reactants(self) -> list[int]:
+        """The counted species that can reach a reaction of order 2 or 3."""
+        binding = set(self.network.reactants[self.network.order > 1].ravel().tolist())
+        return [a for a in self.counted if self.network.reachable([a]) & binding]
+
+    @cached_property
+    def closure(self) -> Closure:
+        return closure(self.network, self.readout.pairs, self.counted)
+
+    def well_mixed(self) -> "System":
+        """One compartment of the same total volume, with every rate constant averaged over that volume."""
+        volumes = self.mesh.volumes
+        shares = (volumes / volumes.sum())[:, None] ** self.network.order
+        timed = tuple(
+            r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed
+        )
+        mesh = Mesh(volumes.sum(keepdims=True))
+        counted = (self.start.whole + self.start.fraction).sum(axis=0, keepdims=True)
+        offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))
+        return replace(
+            self,
+            mesh=mesh,
+            rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
+            hops=build_hops(mesh, [np.zeros(0)] * self.species),
+            start=Start(self.start.poisson.sum(axis=0, keepdims=True), np.floor(counted), counted % 1),
+            readout=replace(self.readout, offsets=offsets.sum(axis=1, keepdims=True)),
+        )
