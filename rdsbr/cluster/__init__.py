@@ -1,0 +1,1 @@
+"""Regions on threads or on dask, and checkpoints."""

@@ -1,0 +1,134 @@
+"""Regions on dask: one actor on each worker holds its history, and the client relays the halos.
+
+Actors never call each other, since a call to a dead peer hangs. The history is not in futures,
+since dask would silently compute it again after a loss.
+"""
+
+import pickle
+import secrets
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .. import __version__, memory
+from ..errors import InputError, RunError, WorkerLost
+from ..job import Job
+from ..sbr.region import Piece
+from .dask_client import POLL, Watch, missing_package
+from .group import Mail, RegionGroup
+from .team import Team
+
+_USABLE = 0.75  # dask pauses a worker at 80% of its limit
+_PROCESS_BYTES = 300e6
+
+
+class GroupActor:
+    """Messages are pickled whole. dask's own serialiser takes longer over many small arrays than the step does."""
+
+    def __init__(self, threads: int) -> None:
+        self.group = RegionGroup(threads)
+
+    def run(self, request: bytes) -> bytes:
+        method, args = pickle.loads(request)
+        return pickle.dumps(getattr(self.group, method)(*args), protocol=5)
+
+    def version(self) -> str:
+        return __version__
+
+    def __del__(self) -> None:
+        self.group.close()
+
+
+class DaskTeam(Team):
+    def __init__(self, job: Job, lost: list[str]) -> None:
+        self.client, self.watch, self.lost, self.options = job.client, Watch(job.client), lost, job.options
+        self.workers = self.watch.workers(avoid=lost)
+        self.shares = [job.options.threads or worker.threads for worker in self.workers]
+        self.threads = sum(self.shares)
+        self.futures: dict[int, Any] = {}
+        self.actors: dict[int, Any] = {}
+        self.mail: Mail = {}
+
+    def _homes(self, regions: int) -> list[int]:
+        """Neighbouring regions share a worker, and each worker gets regions in proportion to its threads."""
+        return (
+            np.cumsum(self.shares).searchsorted((np.arange(regions) + 0.5) * self.threads / regions).tolist()
+        )
+
+    def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
+        memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
+        for worker, size in zip(self.workers, np.bincount(self._homes(len(sizes)), sizes), strict=False):
+            limit = max(_USABLE * worker.memory - _PROCESS_BYTES, 0.1 * worker.memory) or np.inf
+            memory.require(size, limit, f"on the worker {worker.address}, {what}", remedies, error)
+
+    def install(self, pieces: list[Piece]) -> None:
+        self.homes, self.mail = self._homes(len(pieces)), {}
+        if not self.actors:
+            self._start()
+        self._round(
+            "install", {w: ({r: p for r, p in enumerate(pieces) if self.homes[r] == w},) for w in self.actors}
+        )
+
+    def _start(self) -> None:
+        for index in sorted(set(self.homes)):
+            self.futures[index] = self.client.submit(
+                GroupActor, self.shares[index], actor=True, workers=[self.workers[index].address],
+                key=f"rdsbr-regions-{secrets.token_hex(8)}",
+            )  # fmt: skip
+        for index, future in self.futures.items():
+            self.actors[index] = self._wait(index, future)
+            if (version := self._wait(index, self.actors[index].version())) != __version__:
+                raise missing_package(f"{self.workers[index].address} has rdsbr {version}")
+
+    def call(self, task: str | Callable[..., Any], *args: Any) -> list[Any]:
+        inboxes: dict[int, Mail] = {index: {} for index in self.actors}
+        for route, message in self.mail.items():
+            inboxes[self.homes[route[1]]][route] = message
+            self.relayed += sum(array.nbytes for array in message.values())
+        results: dict[int, Any] = {}
+        self.mail = {}
+        for values, leaving in self._round(
+            "call", {index: (task, args, inbox) for index, inbox in inboxes.items()}
+        ):
+            results |= values
+            self.mail |= leaving
+        return [results[region] for region in sorted(results)]
+
+    def _round(self, method: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
+        calls = {}
+        for index, args in arguments.items():
+            try:
+                calls[index] = self.actors[index].run(pickle.dumps((method, args), protocol=5))
+            except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone
+                raise self._loss(index, error) from None
+        return [pickle.loads(self._wait(index, call)) for index, call in calls.items()]
+
+    def _wait(self, index: int, future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=POLL)
+            except TimeoutError:
+                self.watch.require_alive([self.workers[other].address for other in self.futures], self.lost)
+            except (InputError, RunError, MemoryError):
+                raise
+            except ImportError as error:
+                raise missing_package(error) from None
+            except (Exception, CancelledError) as error:
+                if isinstance(error, OSError) and error.filename:  # a checkpoint file, not the network
+                    raise
+                raise self._loss(index, error) from None
+
+    def _loss(self, index: int, error: BaseException) -> WorkerLost:
+        self.lost.append(self.workers[index].address)
+        return WorkerLost(
+            f"The dask worker {self.lost[-1]} died or failed ({type(error).__name__}: {error!s:.200})."
+        )
+
+    def close(self) -> None:
+        self.actors = {}
+        with suppress(OSError, RuntimeError, CancelledError):
+            for future in self.futures.values():
+                future.release()

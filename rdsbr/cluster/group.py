@@ -1,0 +1,55 @@
+"""The regions of one process, on a pool of threads. On a cluster, each worker holds one group."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from ..sbr.region import Message, Piece, Region
+
+Mail = dict[tuple[int, int], Message]  # by sender and addressee
+
+
+class RegionGroup:
+    def __init__(self, threads: int) -> None:
+        self.pool = ThreadPoolExecutor(threads, "rdsbr") if threads > 1 else None
+        self.regions: dict[int, Region] = {}
+        self.waiting: Mail = {}
+
+    def install(self, pieces: dict[int, Piece]) -> None:
+        """Start new regions, or move the existing ones to new pieces."""
+        self.waiting = {}
+        if self.regions:
+            self._each(lambda index: self.regions[index].regrow(pieces[index]))
+        else:
+            self.regions = {index: Region(piece) for index, piece in pieces.items()}
+
+    def call(
+        self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail
+    ) -> tuple[dict[int, Any], Mail]:
+        """Deliver the mail, and run a method of each region, or a function of it. Return the mail for other groups."""
+        inboxes: dict[int, dict[int, Message]] = defaultdict(dict)
+        for (sender, addressee), message in (self.waiting | mail).items():
+            inboxes[addressee][sender] = message
+        function = getattr(Region, task) if isinstance(task, str) else task
+
+        def run(index: int) -> Any:
+            self.regions[index].receive(inboxes.get(index, {}))
+            return function(self.regions[index], *args)
+
+        results = self._each(run)
+        self.waiting, leaving = {}, {}
+        for sender, region in self.regions.items():
+            for addressee, message in region.outbox.items():
+                (self.waiting if addressee in self.regions else leaving)[sender, addressee] = message
+            region.outbox = {}
+        return results, leaving
+
+    def _each(self, function: Callable[[int], Any]) -> dict[int, Any]:
+        mapper = self.pool.map if self.pool and len(self.regions) > 1 else map
+        return dict(zip(self.regions, mapper(function, self.regions), strict=True))
+
+    def close(self) -> None:
+        if self.pool:
+            self.pool.shutdown(cancel_futures=True)
+        self.regions = {}

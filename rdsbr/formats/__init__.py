@@ -1,0 +1,1 @@
+"""Model and geometry files in; result files out."""

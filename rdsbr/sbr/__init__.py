@@ -1,0 +1,1 @@
+"""The memory solver: history, kernels, one region's step and step control."""

@@ -1,0 +1,85 @@
+"""Turns what the regions measured into relative errors of the means, and shares out the tolerance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..system.network import Closure
+from .error_kernels import PairErrors
+from .region import Report
+
+# Shares of the tolerance. They were set against converged solves; see docs/accuracy.md.
+MEAN_SHARE = 0.25
+QUADRATURE_SHARE = 0.6
+WINDOW_SHARE = 0.3
+DROP_SHARE = 0.02  # for one dropped node; those of about one memory time add up
+VARIANCE_SLACK = 4  # variances may be this many times less accurate than means
+RESPONSE_SLACK = 10
+
+_MILNE = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
+_SHIFT = 0.1  # the same for c, whose predictor is one order lower
+_LEAK = 2.0  # chi loses this much times the square of the share of R that left the window
+
+
+class Accuracy(NamedTuple):
+    """Relative errors of the worst species.
+
+    Attributes:
+        local: The error that this step adds to the means.
+        demand: The same, over the part of the tolerance that the step may use.
+        memory: The standing error from the quadrature of the memory integral.
+        lag: The standing error from the responses' own steps, known one step late.
+        size, thinning: [lane] the effect of the node as a whole, and of dropping it.
+    """
+
+    local: float
+    demand: float
+    memory: float
+    lag: float
+    window: float
+    size: Array
+    thinning: Array
+
+
+def merge(reports: list[Report]) -> Report:
+    if len(reports) == 1:
+        return reports[0]
+    sums, extremes, fastest, shift, errors, escaped = zip(*reports, strict=True)
+    merged = PairErrors(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
+    return Report(
+        np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0)
+    )
+
+
+class Gauge:
+    def __init__(
+        self, closure: Closure, species: int, compartments: int, duration: float, tol: float
+    ) -> None:
+        self.compartments, self.duration, self.tol = compartments, duration, tol
+        self.own_pairs = closure.pair_places((a, a) for a in range(species))
+
+    def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
+        """`average` is each species' total so far, averaged over the whole run. A step is `starting` at low order."""
+        total, change, correction, nonlinear = report.sums
+        errors, real = report.errors, len(self.own_pairs)
+        scale = np.maximum(total, average) + (1e-4 * min(total.max(), self.compartments) + 1e-300)
+        local = _MILNE * correction / scale
+        # A step may err in proportion to how far it gets, in time or in the solution.
+        allowed = MEAN_SHARE * self.tol * (1.0 if starting else size / self.duration + change / scale)
+        # An error in c changes the nonlinear fluxes, and the means follow in proportion.
+        in_pairs = np.column_stack(
+            [errors.quadrature, _SHIFT * report.shift, _LEAK * errors.window, errors.size, errors.thinning]
+        )
+        sensitivity = errors.sensitivity[:-1] / (errors.sensitivity[-1] + 1e-300)
+        on_means = (
+            sensitivity @ in_pairs[: sensitivity.shape[1]] / (nonlinear + scale / self.duration)[:, None]
+        )
+        spread = np.maximum(scale[:real], errors.size[self.own_pairs].sum(axis=1))
+        on_variances = in_pairs[self.own_pairs] / (VARIANCE_SLACK * spread[:, None])
+        worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))
+        lanes, demand = errors.size.shape[1], float((local / allowed).max()) if size else 0.0
+        memory, lag, window = worst[:3].tolist()
+        return Accuracy(
+            float(local.max()), demand, memory, lag, window, worst[3 : 3 + lanes], worst[3 + lanes :]
+        )

@@ -1,0 +1,64 @@
+"""Measures the errors in c from quadrature, thinning and the window, using chi summed over each window."""
+
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..jit import kernel
+from .plan import STENCIL, Step
+from .response_kernels import Field
+
+
+class PairErrors(NamedTuple):
+    """Sums over compartments.
+
+    Attributes:
+        quadrature, window: [pair] errors in c.
+        size: [pair, lane] each node's gross contribution to c.
+        thinning: [pair, lane] the error that dropping that node would make.
+        sensitivity: [species + 1, feeding pair] |d(S f)/dc| weighted by the gross size of c; then the weights.
+    """
+
+    quadrature: Array
+    window: Array
+    size: Array
+    thinning: Array
+    sensitivity: Array
+
+
+@kernel
+def measure(
+    field: Field, source_of: Array, gross: Array, sources: Array, drift: Array, sensitivity: Array, step: Step,
+    heirs: Array, shares: Array, errors: PairErrors, escaped: Array,
+) -> None:  # fmt: skip
+    """gross[site, source, lane] is W from gross fluxes. heirs and shares [lane, STENCIL] interpolate each node."""
+    sites, pairs, count, nodes = field.overlap.shape
+    # Half the gap between the trapezoid rule and the third-order weights is the latter's own error.
+    end, last, before = (step.end - step.size / 2) / 2, (step.last - step.size / 2) / 2, step.before / 2
+    for site in range(sites):
+        for lane in range(nodes):
+            escaped[lane] += field.leak[site, lane] * field.mass[site, lane]
+        for p in range(pairs):
+            size = 0.0
+            for q in range(count):
+                chi = field.overlap[site, p, q]
+                gap = last * chi[step.last_lane] * sources[site, 0, count + q]
+                gap += before * chi[step.before_lane] * sources[site, 1, count + q]
+                if source_of[p] == q:
+                    gap += end * drift[site, drift.shape[1] - count + q]
+                    size += step.end * drift[site, drift.shape[1] - count + q]
+                errors.quadrature[p] += abs(gap)
+                lost = 0.0
+                for lane in range(nodes):
+                    weight, residual = abs(gross[site, q, lane]), chi[lane]
+                    for heir in range(STENCIL):
+                        residual -= shares[lane, heir] * chi[heirs[lane, heir]]
+                    part = weight * abs(chi[lane])
+                    size += part
+                    lost += part * field.leak[site, lane] ** 2
+                    errors.size[p, lane] += part
+                    errors.thinning[p, lane] += weight * abs(residual)
+                errors.window[p] += lost
+            if p < sensitivity.shape[2]:
+                for a in range(sensitivity.shape[1]):
+                    errors.sensitivity[a, p] += sensitivity[site, a, p] * size
+                errors.sensitivity[-1, p] += size

@@ -1,0 +1,146 @@
+"""Explicit SIMD vectors for numba.
+
+The hot loops run over a few dozen columns. That is too short for LLVM's loop vectoriser, whose
+set-up costs more than the loop. LLVM lowers these vector types to whatever the processor has.
+Offsets count elements from the start of a C-contiguous array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+NARROW = 8  # history nodes come in multiples of this
+WIDE = 16  # and response columns are padded to a multiple of this
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes)
+        )
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    )
+
+
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typer: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            return builder.load(
+                builder.bitcast(_address(context, builder, signature, args), kind.as_pointer()), align=4
+            )
+
+        return Vector(array.dtype, lanes)(array, types.intp), generate
+
+    return load
+
+
+def _filler(lanes: int) -> Any:
+    @intrinsic
+    def fill(typer: Any, like: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+            return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * lanes)
+
+        return Vector(like.dtype, lanes)(like, like.dtype), generate
+
+    return fill
+
+
+# wide(array, offset) loads a vector; wide_of(array, value) repeats a value in the array's precision.
+wide, narrow = _loader(WIDE), _loader(NARROW)
+wide_of, narrow_of = _filler(WIDE), _filler(NARROW)
+
+
+@intrinsic
+def at(typer: Any, array: Any, offset: Any) -> Any:
+    """One element."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store a vector, or one element."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
+        builder.store(args[2], address, align=4)
+        return context.get_dummy_value()
+
+    if isinstance(value, Vector) and value.dtype != array.dtype:
+        return None
+    return types.void(array, types.intp, value if isinstance(value, Vector) else array.dtype), generate
+
+
+@intrinsic
+def total(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes = args[0], vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            halves = (_shuffle(builder, value, list(range(start, start + lanes))) for start in (0, lanes))
+            value = builder.fadd(*halves)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def magnitude(typer: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(args[0].type, [args[0].type]), name
+        )
+        return builder.call(function, args)
+
+    return vector(vector), generate
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def combine(typer: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return left(left, right), generate
+
+    @overload(symbol)
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return combine(left, right)
+
+        return implementation if isinstance(left, Vector) and left == right else None
+
+
+for _symbol in (operator.add, operator.iadd):
+    _arithmetic(_symbol, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")
