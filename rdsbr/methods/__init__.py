@@ -1,0 +1,1 @@
+"""The solvers without memory, and the table of all methods."""
