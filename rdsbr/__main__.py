@@ -1,0 +1,6 @@
+"""`python -m rdsbr`"""
+
+from .cli import main
+
+if __name__ == "__main__":
+    main()

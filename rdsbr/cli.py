@@ -1,0 +1,210 @@
+"""The command line. Heavy imports wait until a command needs them."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import __version__
+from .errors import InputError, RunError
+
+Decorator = Callable[[Any], Any]
+_METHODS = "auto (default), sbr-m, pair, mak, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _flag(name: str, text: str) -> Decorator:
+    return click.option(name, is_flag=True, default=None, help=text)
+
+
+_model_options = _together(
+    click.argument("model"),
+    click.option("--method", metavar="NAME", help=_METHODS),
+    click.option("--t-end", metavar="TIME", help="End of the run, such as 10 or '2 min'."),
+    click.option("--samples", type=int, help="Output times, both ends included. [51]"),
+    click.option(
+        "--set",
+        "settings",
+        metavar="NAME=VALUE",
+        multiple=True,
+        help="Override a parameter; may be repeated.",
+    ),
+    click.option(
+        "--tol", type=float, help="Relative numerical error of the means. [1e-3 on a grid, else 1e-5]"
+    ),
+    click.option("--radius", type=int, help="Window radius in hops. [automatic]"),
+    click.option("--self-energy", metavar="local|full", help="Spatial form of SBR's self-energy. [local]"),
+    click.option("--scheme", metavar="adaptive|euler", help="'euler' is the paper's scheme, and needs --dt."),
+    click.option("--dt", metavar="TIME", help="The step of --scheme euler."),
+    _flag("--well-mixed", "Collapse the grid to one compartment of the same volume."),
+    click.option(
+        "--substance", metavar="UNIT", help="SBML: the unit of its amounts, such as molecule or nmol."
+    ),
+    _flag("--poisson", "SBML: initial amounts are Poisson means, not exact counts."),
+    click.option("--max-steps", type=int, help="The most steps that SBR may take. [20000]"),
+    click.option("--max-memory", metavar="SIZE", help="Such as 8GB. [what is available]"),
+)
+_compute_options = _together(
+    click.option("--seed", type=int, help="For sampling. [generated, and saved in the result]"),
+    click.option("--threads", type=int, help="Threads in each process. [all cores]"),
+    click.option("--workers", type=int, help="Start a local dask cluster of this many processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use an existing dask cluster."),
+    click.option("--regions", type=int, help="Parts to cut the grid into. [one for each thread]"),
+    click.option("--progress/--no-progress", default=True, help="Show a bar on long runs."),
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="rdsbr")
+def commands() -> None:
+    """Simulate low-copy reaction-diffusion. MODEL is a .toml model file, or SBML."""
+
+
+def _load(options: dict[str, Any]) -> Any:
+    """The model; its options are taken out of `options`."""
+    from .formats.models import load
+    from .simulation import varied
+
+    values = {}
+    for setting in options.pop("settings"):
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting}: write it as NAME=VALUE.")
+        values[name.strip()] = value
+    return varied(
+        load(options.pop("model"), substance=options.pop("substance"), poisson=options.pop("poisson")), values
+    )
+
+
+def _tell(kind: str, messages: list[str]) -> None:
+    for message in messages:
+        click.echo(f"{kind}: {message}", err=True)
+
+
+@commands.command()
+@click.option(
+    "-o", "--output", type=Path, metavar="FILE", help="Write .nc, .zarr, .csv, or .pvd for ParaView."
+)
+@_model_options
+@click.option(
+    "--response-from",
+    metavar="T[,T...]",
+    help="Also save responses and two-time covariances from these times.",
+)
+@click.option("--runs", type=int, help="For ssa. [10000]")
+@_compute_options
+@click.option("--checkpoint", metavar="DIR", help="Save progress there, and resume from it.")
+@click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[300]")
+def run(output: Path | None, progress: bool, **options: Any) -> None:
+    """Solve a model, and print a summary."""
+    from . import simulation
+    from .describe import summarise
+
+    model = _load(options)
+    _tell("Note", model._notes)
+    contents = simulation.run(simulation.prepare(model, options), model, output, progress)
+    _tell("Warning", contents.attributes["warnings"].splitlines())
+    click.echo(summarise(contents.attributes, contents.final))
+    click.echo(f"Saved to {output}." if output else "Nothing was saved; pass -o FILE to keep the result.")
+
+
+@commands.command()
+@_model_options
+@click.option("--threshold", default="2%", metavar="ERROR", help="The acceptable error, as 2% or 0.02. [2%]")
+@click.option("--budget", type=float, default=30.0, metavar="SECONDS", help="Time for the exact method. [30]")
+@_compute_options
+def check(threshold: str, **options: Any) -> None:
+    """Compare a method with an exact one. Exit 0: within the threshold; 3: off; 4: not enough samples."""
+    from . import checking
+
+    try:
+        fraction = float(threshold.rstrip("% ")) / (100 if "%" in threshold else 1)
+    except ValueError:
+        raise InputError(f"--threshold {threshold}: write it like 2% or 0.02.") from None
+    model = _load(options)
+    _tell("Note", model._notes)
+    outcome = checking.check(model, threshold=fraction, **options)
+    click.echo(outcome)
+    sys.exit({"within": 0, "off": 3, "undecided": 4}[outcome.verdict])
+
+
+@commands.command()
+@_model_options
+def info(**options: Any) -> None:
+    """Print a model as it was understood."""
+    from .describe import describe_model
+    from .simulation import prepare
+
+    model = _load(options)
+    has_end = options["t_end"] is not None or "t_end" in model.run
+    if not has_end:
+        options["t_end"] = "1 s" if model._scope().used_units else 1
+    click.echo(describe_model(model, prepare(model, options), has_end))
+
+
+@commands.command()
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
+@click.option(
+    "-o", "--output", type=Path, metavar="FILE", help=".png, .pdf, .svg, or .gif to animate. [RESULT.png]"
+)
+@click.option(
+    "--kind", default="auto", help="auto, course, profile, kymograph, map, slices, graph or response."
+)
+@click.option("--quantity", default="mean", help="mean, variance, fano or concentration.")
+@click.option("--species", metavar="A[,B...]", help="[the first six]")
+@click.option("--time", type=float, help="The nearest saved time is shown. [the last]")
+def plot(results: tuple[str, ...], output: Path | None, species: str | None, **choices: Any) -> None:
+    """Draw a result, or compare several."""
+    from .plotting import dispatch
+
+    output = output or Path(results[0]).with_suffix(".png")
+    dispatch.plot(
+        list(results),
+        output=output,
+        species=species and [name.strip() for name in species.split(",")],
+        **choices,
+    )
+    click.echo(f"Saved to {output}.")
+
+
+@commands.command()
+@click.argument("result")
+@click.option("-o", "--output", required=True, metavar="FILE", help=".pvd for ParaView, .csv, .nc or .zarr.")
+def export(result: str, output: str) -> None:
+    """Write a result in another format."""
+    from .formats.results import open_result, save_result
+
+    save_result(open_result(result), output)
+    click.echo(f"Saved to {output}.")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check`; 130 after Ctrl-C."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
+    logger = logging.getLogger("rdsbr")
+    logger.handlers, logger.level, logger.propagate = [logging.StreamHandler()], logging.INFO, False
+    try:
+        with warnings.catch_warnings(action="ignore"):  # ours are printed from the result
+            commands(arguments, "rdsbr", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(2)
+    except (InputError, RunError) as error:
+        _tell("Error", [" ".join([str(error), *getattr(error, "__notes__", [])])])
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except click.Abort as error:
+        _tell("Interrupted", [" ".join(getattr(error.__cause__, "__notes__", ["Nothing was saved."]))])
+        sys.exit(130)

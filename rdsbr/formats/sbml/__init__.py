@@ -1,0 +1,1 @@
+"""SBML levels 2 and 3, read through libsbml."""
