@@ -129,7 +129,7 @@ def _run(job: Job, has_end: bool) -> Iterator[str]:
     from .sbr.problem import Problem
 
     problem = Problem(job)
-    radius, nodes = problem.first_radius(), problem.first_nodes()
+    radius, nodes = problem.first_radius(), problem.fewest_nodes()
     size = format_size(problem.bytes_per_compartment(radius, nodes) * job.system.size)
     yield f"{memory}, and {size} of history at first (radius {radius}, {nodes} nodes; both grow if need be)"
     try:

@@ -13,20 +13,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls."""
+def _cached(function: Function, **flags: Any) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+        return cast(Function, numba.njit(cache=True, **_FLAGS, **flags)(function))
     except RuntimeError:  # no writable cache folder
-        return cast(Function, numba.njit(**_FLAGS)(function))
+        return cast(Function, numba.njit(**_FLAGS, **flags)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python or another kernel calls. It may not allocate.
+
+    Reference counting is off: its atomic updates, on every array of every tuple that is passed on,
+    would cost more than the arithmetic.
+    """
+    return _cached(function, _nrt=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    return _cached(function, _nrt=True)
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only kernels call. It may not allocate.
-
-    Reference counting is off, because its atomic updates on every array argument
-    would cost more than these short functions do.
-    """
+    """Compile a function that is inlined into the kernels that call it."""
     return cast(
         Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)
     )

@@ -74,9 +74,9 @@ class Watchdog:
         self.job = job
         self.peak = np.zeros(job.system.species)
 
-    def inspect(self, time: float, lowest: Array, highest: Array) -> None:
-        """`lowest` and `highest` are each species' extreme means over the compartments."""
-        if not (np.isfinite(lowest).all() and highest.max() < 1e100):
+    def inspect(self, time: float, lowest: Array, highest: Array, state: Array) -> None:
+        """`lowest` and `highest` are each species' extreme means over the compartments; `state` must be finite."""
+        if not (np.isfinite(state).all() and highest.max() < 1e100):
             raise self.diverged(time)
         self.peak = np.maximum(self.peak, highest)
         slack = min(10 * max(self.job.options.tol, 1e-5), 0.02) * (self.peak + 1e-3 * min(self.peak.max(), 1))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..jit import kernel
+from ..jit import allocating_kernel
 
 NO_LINK = -1  # pads a row of a neighbour table
 BEYOND = -2  # a neighbour that lies outside a region and its halo
@@ -41,7 +41,7 @@ def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
     return table, (ends * table.shape[1] + position).reshape(-1, 2)
 
 
-@kernel
+@allocating_kernel
 def _search(neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array) -> None:
     """Fill `count`, and the two tables too if they have any rows."""
     slot_of = np.full(len(neighbours), -1, np.int32)

@@ -41,7 +41,7 @@ class _Run:
 
     def _inspect(self, time: float, state: Array) -> Array:
         means = self.moments.means(state)
-        self.watchdog.inspect(time, means.min(axis=0) + 0 * state.sum(), means.max(axis=0))
+        self.watchdog.inspect(time, means.min(axis=0), means.max(axis=0), state)
         return means
 
     def _move(self, time: float, state: Array) -> None:

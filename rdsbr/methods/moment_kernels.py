@@ -7,13 +7,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..grid.windows import Windows
-from ..jit import kernel
+from ..jit import allocating_kernel, kernel
 from ..system.fluxes import linearise, relaxation_rate
 from ..system.network import Closure
 from ..system.transport import Hops, diffusion
 
 
-@kernel
+@allocating_kernel
 def local_terms(
     closure: Closure, rates: Array, hops: Hops, mean: Array, pairs: Array, drift: Array, jacobian: Array
 ) -> float:

@@ -9,8 +9,9 @@ from numpy.polynomial import chebyshev
 from ..arrays import Array
 from ..errors import InputError, RunError
 from ..job import Job
+from ..simd import NARROW, aligned_zeros
 from ..system.rates import checked
-from .ssa_kernel import MOST_EVENTS, STOPPED, Channels, advance_runs
+from .ssa_kernel import MOST_EVENTS, STOPPED, Channels, Ledger, advance_runs
 
 _TERMS = 12
 _NODES = chebyshev.chebpts1(_TERMS)
@@ -30,6 +31,10 @@ class Sums(NamedTuple):
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator,arg-type]
 
 
+def _whole_vectors(count: int) -> int:
+    return max(-(-count // NARROW), 1) * NARROW
+
+
 class Sampler:
     def __init__(self, job: Job) -> None:
         self.system, self.times, self.schedule, self.seed = (
@@ -44,47 +49,63 @@ class Sampler:
                 "a compartment starts with over 1e15 molecules, too many to sample. Use --method pair."
             )
         self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
-        self.largest_batch = int(np.clip(2**19 // (system.size * (system.species + 1)), 1, 2048))
-        self.linear = [
-            np.flatnonzero((network.order <= 1) & (network.reactants[:, 0] == a))
-            for a in (*range(system.species), -1)
+        self.width, self.links = _whole_vectors(system.species + 1), system.hops.neighbours.shape[1]
+        self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
+        first_order = [
+            (network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)
         ]
-        self.nonlinear = np.flatnonzero(network.order > 1)
-        self.outflow = self._outflow()
-        self.steady = self._structure()
-
-    def _outflow(self) -> Array:
-        """[site, species, link]: each link's rate in the other direction."""
-        neighbours, inflow, _ = self.system.hops
-        volumes = self.system.mesh.volumes
-        return (inflow * (volumes[neighbours] / volumes[:, None])[:, :, None]).swapaxes(1, 2)
+        self.groups = list(map(np.flatnonzero, first_order))
+        self.options = _whole_vectors(self.links + max(map(len, self.groups)))
+        self.steady = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
 
     def _structure(self) -> Channels:
-        network, species, links = self.system.network, self.system.species, self.outflow.shape[2]
-        reaction_of = np.full((species + 1, max(links + max(map(len, self.linear)), 1)), -1)
-        for a, reactions in enumerate(self.linear):
-            reaction_of[a, links : links + len(reactions)] = reactions
-        reactants, repeats = network.reactants[self.nonlinear], network.repeats[self.nonlinear]
-        nonlinear = np.column_stack([self.nonlinear, np.where(reactants < 0, species, reactants), repeats])
-        changed = np.argsort(network.change == 0, axis=1, kind="stable")[
-            :, : (network.change != 0).sum(axis=1).max(initial=0)
-        ]
-        course_of = np.full(len(network.labels), -1)
-        course_of[[rate.reaction for rate in self.system.rates.timed]] = np.arange(
-            len(self.system.rates.timed)
+        """The tables that do not depend on rates. In a species' group, its hops come before its reactions."""
+        system, network, species, links = self.system, self.system.network, self.system.species, self.links
+        nonlinear, event_of = np.flatnonzero(network.order > 1), np.empty(len(network.labels), int)
+        event_of[nonlinear] = self.width * self.options + np.arange(len(nonlinear))
+        for entry, reactions in enumerate(self.groups):
+            event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
+        events = np.tile(np.array([links, -1], np.int32), (self.width * self.options + len(nonlinear) + 1, 1))
+        events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(
+            len(system.rates.timed)
         )
-        change, nothing = np.take_along_axis(network.change, changed, 1).astype(float), np.zeros((0, 0, 0))
-        tables = (np.ascontiguousarray(table) for table in (nonlinear, np.zeros((0, 0)), changed, change))
-        channels = Channels(self.system.hops.neighbours, nothing, reaction_of, *tables, course_of, nothing)  # type: ignore[call-arg]
-        return self._with_rates(channels, self.system.rates.steady)
+        change = aligned_zeros((len(events), 2, self.width), float)
+        change[event_of, 0, :species] = network.change
+        for a in range(species):
+            hops = slice(a * self.options, a * self.options + links)
+            events[hops, 0], change[hops, :, a] = np.arange(links), (-1, 1)
+        reactants = np.where(network.reactants < 0, species, network.reactants)
+        meetings = np.column_stack([reactants, network.repeats[:, 1:]])[nonlinear].astype(np.int32, "C")
+        targets = np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C")
+        nothing, vectors = (
+            np.zeros((0, 0, 0)),
+            ((0,) * (size // NARROW) for size in (self.width, self.options)),
+        )
+        return Channels(
+            nothing, nothing, nothing, nothing, meetings, targets, change, events, nothing, *vectors
+        )
 
-    def _with_rates(self, channels: Channels, rates: Array) -> Channels:
-        each = np.where(
-            channels.reaction_of >= 0, np.pad(rates, ((0, 0), (0, 1)))[:, channels.reaction_of], 0.0
+    def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
+        (neighbours, inflow, _), volumes = self.system.hops, self.system.mesh.volumes
+        outflow, kind = inflow * (volumes[neighbours] / volumes[:, None])[:, :, None], np.arange(len(rates))
+        if share_rows:
+            rows = np.column_stack([outflow.reshape(len(rates), -1), rates, np.zeros(len(rates))]).copy("C")
+            _, first, kind = np.unique(
+                rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True
+            )
+            outflow, rates = outflow[first], rates[first]
+        thresholds = aligned_zeros((len(rates), self.width, self.options), float)
+        thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
+        for entry, reactions in enumerate(self.groups):
+            thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
+        thresholds[:] = thresholds.cumsum(axis=2)
+        constants = rates[:, self.system.network.order > 1].copy("C")
+        return channels._replace(
+            kind=kind.astype(np.int32),
+            rates=thresholds[..., -1].copy(),
+            thresholds=thresholds,
+            constants=constants,
         )
-        each[:, :-1, : self.outflow.shape[2]] = self.outflow
-        thresholds = np.ascontiguousarray(each.cumsum(axis=2))
-        return channels._replace(thresholds=thresholds, rates=np.ascontiguousarray(rates[:, self.nonlinear]))
 
     def _stretches(self, start: float, end: float, depth: int = 0) -> Iterator[tuple[float, Channels]]:
         """Pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
@@ -108,14 +129,16 @@ class Sampler:
     def batch(self, number: int, runs: int) -> Sums:
         system, start = self.system, self.system.start
         random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(number,))))
-        counts = np.ones((runs, system.size, system.species + 1))
-        counts[..., :-1] = start.whole + random.poisson(start.poisson, (runs, *start.poisson.shape))
+        rows = aligned_zeros((runs, system.size, self.width), float)
+        rows[..., system.species], counts = 1, rows[..., : system.species]
+        counts[:] = start.whole + random.poisson(start.poisson, (runs, *start.poisson.shape))
         if start.fraction.any():
-            counts[..., :-1] += random.random((runs, *start.fraction.shape)) < start.fraction
+            counts += random.random((runs, *start.fraction.shape)) < start.fraction
+        ledger, seed = Ledger.empty(system.size), random.bit_generator.spawn(1)[0].state["state"]["state"]
         first, second, events, time = [], [], 0, 0.0
         for stop in self.schedule.stops.tolist():
             for length, channels in self._stretches(time, stop) if stop else ():
-                made = advance_runs(channels, counts, length, random, self.stop)
+                made = advance_runs(channels, ledger, rows, length, random, seed, self.stop)
                 if made == STOPPED:
                     raise RunError(
                         f"one run would need over {MOST_EVENTS:.0e} events between t = {time:.4g} and {stop:.4g}. The "
@@ -124,7 +147,7 @@ class Sampler:
                 events += made
             time = stop
             if stop == self.times[len(first)]:
-                deviation = counts[..., :-1] - self.origin
+                deviation = counts - self.origin
                 first.append(deviation.sum(axis=0))
                 products = (
                     np.einsum("rx,rx->x", deviation[..., a], deviation[..., b])

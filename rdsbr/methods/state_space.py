@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import RunError
-from ..jit import kernel
+from ..jit import allocating_kernel, kernel
 from ..system.network import Network
 
 IMPOSSIBLE = -1  # the target of a reaction that cannot fire; -2 - b means that it crosses bound b
@@ -44,7 +44,7 @@ def _find(states: Array, count: int, table: Array, state: Array) -> int:
     return count
 
 
-@kernel
+@allocating_kernel
 def _explore(
     seeds: Array,
     consumed: Array,

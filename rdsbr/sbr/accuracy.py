@@ -6,20 +6,25 @@ import numpy as np
 
 from ..arrays import Array
 from ..system.network import Closure
+from ..system.system import System
 from .error_kernels import PairErrors
 from .region import Report
 
-# Shares of the tolerance. They were set against converged solves; see docs/accuracy.md.
+# Shares of the tolerance.
 MEAN_SHARE = 0.25
-QUADRATURE_SHARE = 0.6
+MEMORY_SHARE = 0.6
+THINNING_SHARE = 0.25
 WINDOW_SHARE = 0.3
-DROP_SHARE = 0.02  # for one dropped node; those of about one memory time add up
 VARIANCE_SLACK = 4  # variances may be this many times less accurate than means
 RESPONSE_SLACK = 10
 
 _MILNE = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
-_SHIFT = 0.1  # the same for c, whose predictor is one order lower
-_LEAK = 2.0  # chi loses this much times the square of the share of R that left the window
+# The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
+# estimates; examples/benchmarks/tolerance.py sets them against converged solves.
+_QUADRATURE = 0.15
+_SHIFT = 0.03  # for the distance between c from corrected and from predicted responses
+_THINNING = 0.1
+_LEAK_IN_A_LINE, _LEAK = 4.0, 0.5  # chi loses this times the square of the share of R that left the window
 
 
 class Accuracy(NamedTuple):
@@ -53,14 +58,14 @@ def merge(reports: list[Report]) -> Report:
 
 
 class Gauge:
-    def __init__(
-        self, closure: Closure, species: int, compartments: int, duration: float, tol: float
-    ) -> None:
-        self.compartments, self.duration, self.tol = compartments, duration, tol
-        self.own_pairs = closure.pair_places((a, a) for a in range(species))
+    def __init__(self, system: System, closure: Closure, duration: float, tol: float) -> None:
+        self.compartments, self.duration, self.tol = system.size, duration, tol
+        self.own_pairs = closure.pair_places((a, a) for a in range(system.species))
+        # In one dimension, what has left a window is much more likely to come back.
+        self.leak = _LEAK_IN_A_LINE if 2 * len(system.mesh.links) < 3 * system.size else _LEAK
 
     def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
-        """`average` is each species' total so far, averaged over the whole run. A step is `starting` at low order."""
+        """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
         total, change, correction, nonlinear = report.sums
         errors, real = report.errors, len(self.own_pairs)
         scale = np.maximum(total, average) + (1e-4 * min(total.max(), self.compartments) + 1e-300)
@@ -69,7 +74,7 @@ class Gauge:
         allowed = MEAN_SHARE * self.tol * (1.0 if starting else size / self.duration + change / scale)
         # An error in c changes the nonlinear fluxes, and the means follow in proportion.
         in_pairs = np.column_stack(
-            [errors.quadrature, _SHIFT * report.shift, _LEAK * errors.window, errors.size, errors.thinning]
+            [errors.quadrature, report.shift, errors.window, errors.size, errors.thinning]
         )
         sensitivity = errors.sensitivity[:-1] / (errors.sensitivity[-1] + 1e-300)
         on_means = (
@@ -78,8 +83,8 @@ class Gauge:
         spread = np.maximum(scale[:real], errors.size[self.own_pairs].sum(axis=1))
         on_variances = in_pairs[self.own_pairs] / (VARIANCE_SLACK * spread[:, None])
         worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))
-        lanes, demand = errors.size.shape[1], float((local / allowed).max()) if size else 0.0
-        memory, lag, window = worst[:3].tolist()
+        (memory, lag, window), by_lane = worst[:3].tolist(), _THINNING * worst[3:].reshape(2, -1)
+        demand = float((local / allowed).max()) if size else 0.0
         return Accuracy(
-            float(local.max()), demand, memory, lag, window, worst[3 : 3 + lanes], worst[3 + lanes :]
+            float(local.max()), demand, _QUADRATURE * memory, _SHIFT * lag, self.leak * window, *by_lane
         )

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..grid.windows import build_windows
-from .layout import Layout, aligned_zeros, copy_overlap
+from ..simd import aligned_zeros
+from .layout import Layout, copy_overlap
 from .response_kernels import History, Scratch
 
 SOURCES_PER_BLOCK = 256

@@ -9,13 +9,16 @@ from ..cluster.checkpoint import Checkpoints
 from ..cluster.team import Team
 from ..errors import InputError, RunError
 from ..job import Job, Sample, Watchdog, count_covariance
+from ..simd import WIDE
 from . import two_time
-from .accuracy import DROP_SHARE, RESPONSE_SLACK, WINDOW_SHARE, Accuracy, Gauge, merge
+from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
 from .plan import Turnover
 from .pool import Pool
 from .problem import REMEDIES, Problem
 from .region import Report
 from .stepping import EulerStepper, Position, Stepper
+
+_LEAK_EVERY = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
 
 
 class Driver:
@@ -24,91 +27,80 @@ class Driver:
         system, options = job.system, job.options
         self.problem = problem = Problem(job)
         self.stepper = (EulerStepper if options.dt else Stepper)(job)
-        self.gauge = Gauge(problem.closure, system.species, system.size, options.t_end, options.tol)
+        self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
         self.reported = problem.closure.pair_places(system.readout.pairs)
         self.outputs = set(job.times.tolist())
-        self.window_is_fixed = options.radius is not None or not problem.spreads
         saved = checkpoints.position() if checkpoints else None
         self.resumed = saved is not None
         self.position = position = saved or Position(
-            Pool.empty(problem.first_nodes()),
-            problem.first_radius(),
-            self.stepper.first(),
-            [0.0] * problem.closure.species,
+            Pool.empty(WIDE), problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
         )
         problem.require_few_steps()
         problem.split(team.regions(system.size, options.regions), position.radius)
-        self._require_memory(position.radius, position.pool.nodes, InputError)
+        self._require_memory(position.radius, max(position.pool.nodes, problem.fewest_nodes()), InputError)
         team.install(problem.pieces(position.radius, position.pool.nodes))
 
     def samples(self) -> Iterator[Sample]:
-        position, checkpoints = self.position, self.checkpoints
+        position, checkpoints, end = self.position, self.checkpoints, self.options.t_end
         if checkpoints and self.resumed:
             checkpoints.restore(self.team)
             self.watchdog.peak = np.array(position.peak)
             self.job.statistics["resumed_from"] = position.time
         else:
-            yield from self._attempt(fresh=False)
-        while position.time < self.options.t_end:
+            yield from self._attempt(position.step.rate_time, arrived=False)
+        while position.time < end:
+            step = position.step
+            arrived = step.size > 0 or len(position.pool.order) == 1 and position.turnover.born == 0
             self._advance()
-            yield from self._attempt(fresh=True)
-            finished = position.time == self.options.t_end
-            # Near the end, Euler's step reaches past the last rates that were checked.
-            if checkpoints and not (self.options.dt and position.step.time >= self.options.t_end):
+            yield from self._attempt(step.rate_time, arrived)
+            # Euler's last steps reach the end, where the rates are not those of a longer run.
+            if checkpoints and not (self.options.dt and position.step.time >= end):
                 position.peak = self.watchdog.peak.tolist()
-                checkpoints.offer(self.team, position, finished)
+                checkpoints.offer(self.team, position, finished=position.time == end)
         self._summarise()
 
     def _advance(self) -> None:
-        position, step = self.position, self.position.step
+        position, step, leak_span = self.position, self.position.step, 0.0
         position.time = step.time
         position.earlier = [step.size, *position.earlier[:1]] if step.size else []
         position.steps += bool(step.size)
         position.step = self.stepper.after(position, step.rate_time)
-        self.rate_time, self.arrived = (
-            step.rate_time,
-            bool(step.size) or len(position.pool.order) == 1 and position.turnover.born == 0,
-        )
-        self.team.call("advance", step, position.turnover, position.step)
+        if self.problem.spreads and position.steps % _LEAK_EVERY == 0:
+            leak_span, position.leak_time = step.time - position.leak_time, step.time
+        self.team.call("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
         self.job.progress(position.time / self.options.t_end)
         if step.size:
             self.stepper.review(position)
 
-    def _attempt(self, fresh: bool) -> Iterator[Sample]:
+    def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
         """Judge ever shorter steps until one stands. The first judgement also finishes the last step."""
         position = self.position
         while True:
             heirs, shares = position.pool.stencils()
             report = merge(self.team.call("judge", position.step, heirs, shares))
-            if fresh and self.arrived:
+            if arrived:
                 yield from self._record()
-            fresh = False
+            arrived, starting = False, len(position.earlier) < 2
             with np.errstate(all="ignore"):
-                accuracy = self.gauge.assess(
-                    report, position.step.size, np.array(position.average), len(position.earlier) < 2
-                )
+                accuracy = self.gauge.assess(report, position.step.size, np.array(position.average), starting)
             if self.stepper.accepts(position, accuracy, report.fastest):
                 break
             position.rejected += 1
             if position.wish < 1e-13 * position.time or position.wish < 1e-60 * self.options.t_end:
                 raise self.watchdog.diverged(position.time)
-            position.step = self.stepper.after(position, self.rate_time)
+            position.step = self.stepper.after(position, rate_time)
             self.team.call("propose", position.step)
         if position.step.time <= self.options.t_end:
-            real = self.job.system.species
-            self.watchdog.inspect(
-                position.step.time,
-                -report.extremes[0, :real] + 0 * report.sums[0, :real],
-                report.extremes[1, :real],
-            )
-        self._account(report, accuracy)
+            negated, highest = report.extremes[:, : self.job.system.species]
+            self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
+            self._account(report, accuracy)
         self._reshape(report, accuracy, heirs, shares)
 
     def _record(self) -> Iterator[Sample]:
         position, system = self.position, self.job.system
         if position.time in self.options.response_from:
-            lane = position.step.last_lane - bool(self.options.dt and position.time)
+            lane = position.pool.lane_at(position.time)
             self.team.call("freeze", len(position.source_lanes), lane)
             position.source_lanes.append(lane)
             position.pool.pinned = len(position.pool.order)
@@ -137,7 +129,7 @@ class Driver:
         position.average = (position.average + share * report.sums[0]).tolist()
         additions = {
             "steps": accuracy.local + share * max(accuracy.memory, accuracy.lag),
-            "thinning": share * float(accuracy.size @ position.pool.flaws),
+            "thinning": share * position.pool.standing_error(accuracy.size),
             "window": share * accuracy.window,
         }
         for name, addition in additions.items():
@@ -145,26 +137,24 @@ class Driver:
 
     def _reshape(self, report: Report, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
         """Make room for the step's new node, and widen the window if it leaks."""
-        position, pool, step, tol = self.position, self.position.pool, self.position.step, self.options.tol
+        position, pool, options, system = self.position, self.position.pool, self.options, self.job.system
         before, turnover = (position.radius, pool.nodes), Turnover()
-        if step.size or len(pool.order) < (2 if self.options.dt else 1):
+        if position.step.size or len(pool.order) < (2 if options.dt else 1):
+            if pool.full and not options.dt:
+                turnover = pool.thin(
+                    accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol
+                )
             if pool.full:
-                lane, error = pool.cheapest(accuracy.thinning, shares)
-                if error <= DROP_SHARE * tol:
-                    turnover = pool.drop(lane, heirs, shares, error, accuracy.size)
-                else:
-                    pool.grow(self.problem.growth * max(1, pool.nodes // (4 * self.problem.growth)))
-            turnover = pool.add(step.time, turnover)._replace(
-                waiting=bool(self.options.dt and len(pool.order) > 1)
+                pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
+            waiting = bool(options.dt and pool.order)
+            turnover = pool.add(position.step.time + waiting * (options.dt or 0), turnover)._replace(
+                waiting=waiting
             )
         position.turnover = turnover
-        escaped = report.escaped[position.source_lanes].sum() / (
-            self.job.system.size * self.job.system.species
-        )
-        if not self.window_is_fixed and (
-            accuracy.window > WINDOW_SHARE * tol or escaped > RESPONSE_SLACK * tol
-        ):
-            position.radius += 1 + position.radius // 4
+        if options.radius is None and self.problem.spreads:
+            escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
+            if accuracy.window > WINDOW_SHARE * options.tol or escaped > RESPONSE_SLACK * options.tol:
+                position.radius += 1 + position.radius // 4
         if (position.radius, pool.nodes) != before:
             self._require_memory(position.radius, pool.nodes, RunError)
             self.team.regrow(self.problem.pieces(position.radius, pool.nodes))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..system.network import Closure
-from .simd import WIDE
+from ..simd import WIDE
 
 
 class Layout(NamedTuple):
@@ -67,14 +67,6 @@ def build_layout(closure: Closure, mobile: Array, every_column: bool, nodes: int
     return Layout(closure.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(
         nodes
     )
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def copy_overlap(target: Array, rows: Any, source: Array) -> None:

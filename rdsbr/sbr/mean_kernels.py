@@ -161,7 +161,10 @@ def correct(
         for q in range(sources):
             means.drift[site, species + sources + q] = work.gross[species + q]
         for p in range(closure.feeding):
-            meeting = abs(trial[closure.pairs[p, 0]] * trial[closure.pairs[p, 1]] + trial[species + p])
+            # Where c lowers the flux, it screens its own errors by the same factor, so it is left out.
+            meeting = abs(trial[closure.pairs[p, 0]] * trial[closure.pairs[p, 1]]) + max(
+                trial[species + p], 0.0
+            )
             for a in range(species):
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
                 sums[3, a] += sensitivity[site, a, p] * meeting

@@ -36,6 +36,7 @@ class Turnover(NamedTuple):
         born: The node that starts a new column; it may reuse the dropped lane.
         elder: The column before it, whose first step shows how the new one will bend.
         waiting: The new column belongs to the next step's end, so it has no slope yet.
+        leak_span: The time over which to add up the leak from the windows; 0 to skip that.
     """
 
     dropped: int = -1
@@ -44,6 +45,7 @@ class Turnover(NamedTuple):
     born: int = -1
     elder: int = -1
     waiting: bool = False
+    leak_span: float = 0.0
 
 
 def adams_step(

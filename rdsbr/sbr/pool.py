@@ -13,6 +13,7 @@ from ..jit import kernel
 from .plan import STENCIL, Turnover
 
 _LARGEST_SHARES = 8.0  # beyond this sum, interpolation amplifies noise
+_TRIFLE = 1e-3  # of the allowed error; such a drop is made even when the allowance is used up
 
 
 @kernel
@@ -68,23 +69,32 @@ class Pool(msgspec.Struct):
             _interpolate(np.array(self.times), np.array(self.order), heirs, shares)
         return heirs, shares
 
-    def cheapest(self, errors: Array, shares: Array) -> tuple[int, float]:
-        """The lane that is best dropped, and the error of dropping it."""
+    def lane_at(self, time: float) -> int:
+        return min(self.order, key=lambda lane: abs(self.times[lane] - time))
+
+    def standing_error(self, sizes: Array) -> float:
+        """What all the thinning so far costs now. `sizes` is each lane's contribution."""
+        return float(sizes @ self.flaws)
+
+    def thin(self, errors: Array, sizes: Array, heirs: Array, shares: Array, allowed: float) -> Turnover:
+        """Drop the node with the least of `errors`, if the standing error stays within what is allowed."""
         errors = np.where(abs(shares).sum(axis=1) <= _LARGEST_SHARES, errors, np.inf)
         errors[[*self.order[: self.pinned], self.order[-1]]] = np.inf
-        # Errors at the level of round-off count as equal, so that round-off cannot pick the lane.
+        # Errors that differ by round-off count as equal, so that round-off cannot pick the lane.
         lane = int(np.ceil(16 * np.log2(errors + 1e-15)).argmin())
-        return lane, float(errors[lane])
-
-    def drop(self, lane: int, heirs: Array, shares: Array, error: float, sizes: Array) -> Turnover:
-        """`sizes` is each lane's contribution, on the scale of `error`."""
-        carried = error + self.flaws[lane] * sizes[lane]
-        for heir, share in zip(heirs[lane].tolist(), shares[lane].tolist(), strict=True):
+        error = float(errors[lane])
+        if not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
+            return Turnover()
+        carried, turnover = (
+            error + self.flaws[lane] * sizes[lane],
+            Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist())),
+        )
+        for heir, share in zip(turnover.heirs, turnover.shares, strict=True):
             size = sizes[heir] + abs(share) * sizes[lane]
             if share > 0 and size > 0:
                 self.flaws[heir] = float((self.flaws[heir] * sizes[heir] + min(share, 1) * carried) / size)
         self.order.remove(lane)
-        return Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist()))
+        return turnover
 
     def add(self, time: float, turnover: Turnover) -> Turnover:
         """Start a node in the dropped lane, or else in a free one."""

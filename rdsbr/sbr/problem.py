@@ -12,7 +12,7 @@ from ..system.transport import Hops
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
 from .region import Piece
-from .simd import NARROW, WIDE
+from ..simd import NARROW, WIDE
 from .single import extend
 from .stepping import STABLE, too_stiff
 
@@ -62,10 +62,10 @@ class Problem:
         axes = max(len(system.mesh.spacing), 1)
         return min(math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol))), system.size)
 
-    def first_nodes(self) -> int:
+    def fewest_nodes(self) -> int:
+        """Euler's scheme keeps every step."""
         options = self.job.options
-        nodes = round(options.t_end / options.dt) + 3 if options.dt else WIDE
-        return -(-nodes // self.growth) * self.growth
+        return round(options.t_end / options.dt) + 3 if options.dt else WIDE
 
     def width(self, radius: int) -> int:
         return widest_window(self.job.system.hops.neighbours, radius)
@@ -78,8 +78,7 @@ class Problem:
     def memory(self, radius: int, nodes: int) -> list[float]:
         """For each region, with the block that is copied when the history grows."""
         each = self.bytes_per_compartment(radius, nodes)
-        copies = 0 if self.job.options.dt else SOURCES_PER_BLOCK
-        return [each * (len(sites) + min(len(sites), copies)) for sites in self.regions]
+        return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
 
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system

@@ -21,7 +21,8 @@ from ..system.transport import Hops
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, Block
 from .error_kernels import PairErrors, measure
-from .layout import Layout, aligned_zeros, copy_overlap
+from ..simd import aligned_zeros
+from .layout import Layout, copy_overlap
 from .mean_kernels import Means
 from .plan import Step, Turnover
 from .response_kernels import Field, advance_block

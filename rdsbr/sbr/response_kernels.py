@@ -22,7 +22,9 @@ from ..grid.windows import Windows
 from ..jit import inner, kernel
 from .layout import Layout
 from .plan import STENCIL, Step, Turnover
-from .simd import NARROW, WIDE, at, magnitude, narrow, narrow_of, put, total, wide, wide_of
+from ..simd import NARROW, WIDE, at, magnitude, narrow, narrow_of, prefetch, put, total, wide, wide_of
+
+_MANY_TERMS = 64
 
 
 class History(NamedTuple):
@@ -86,9 +88,10 @@ def advance_block(
             else:
                 _recall_local(layout, windows, history.memory, field.bubble, scratch, y)
             _begin(layout, windows, history, scratch, y, step)
-            _correct(layout, windows, field, scratch, history.response, y, step.end)
-            _differentiate(layout, windows, field, scratch.better, newest, y)
-            _measure_leak(layout, windows, field, history.response, y, step.size)
+            _correct(layout, windows, field, scratch, history, y, step.end)
+            _differentiate(layout, windows, field, scratch.better, history, y)
+            if turnover.leak_span:
+                _measure_leak(layout, windows, field, history.response, y, turnover.leak_span)
             if turnover.born >= 0:
                 _renew_memory(layout, windows, history.memory, newest, y, turnover, step.end)
                 _give_birth(layout, windows, history, field, y, turnover)
@@ -136,6 +139,9 @@ def _recall_local(
             at(windows.sites, y * memory.shape[1] + slot),
             (y * memory.shape[1] + slot) * terms * stride,
         )
+        if terms > _MANY_TERMS:
+            _recall_by_rows(layout, memory, offset, bubble, site * layout.feeding * terms, scratch, slot)
+            continue
         for v in range(0, stride, WIDE):
             for p in range(layout.feeding):
                 value = _contract(
@@ -143,6 +149,28 @@ def _recall_local(
                 )
                 put(scratch.guess, (slot * rows + layout.species + p) * stride + v, value)
                 put(scratch.better, (slot * rows + layout.species + p) * stride + v, value)
+
+
+@inner
+def _recall_by_rows(
+    layout: Layout, memory: Array, offset: int, bubble: Array, start: int, scratch: Scratch, slot: int
+) -> None:
+    """The same sum for a long history, which must be read in order and once. Many of its chi are zero."""
+    stride, terms, guess = layout.stride, layout.responsive * layout.nodes, scratch.guess
+    first = (slot * (layout.species + layout.feeding) + layout.species) * stride
+    for v in range(first, first + layout.feeding * stride, WIDE):
+        put(guess, v, wide_of(guess, 0.0))
+    for term in range(0, terms, 4):
+        for p in range(layout.feeding):
+            chi, row, sums = start + p * terms + term, offset + term * stride, first + p * stride
+            a, b, c, d = at(bubble, chi), at(bubble, chi + 1), at(bubble, chi + 2), at(bubble, chi + 3)
+            for v in range(0, stride if a or b or c or d else 0, WIDE):
+                value = wide(guess, sums + v) + wide_of(guess, a) * wide(memory, row + v)
+                value += wide_of(guess, b) * wide(memory, row + stride + v)
+                value += wide_of(guess, c) * wide(memory, row + 2 * stride + v)
+                put(guess, sums + v, value + wide_of(guess, d) * wide(memory, row + 3 * stride + v))
+    for v in range(first, first + layout.feeding * stride, WIDE):
+        put(scratch.better, v, wide(guess, v))
 
 
 @inner
@@ -210,31 +238,51 @@ def _rate(
 
 
 @inner
+def _fetch(array: Array, start: int, length: int) -> None:
+    """Start loading one part of the next source, so that memory works while this one is computed."""
+    for offset in range(start, start + length, WIDE):
+        prefetch(array, offset)
+
+
+@inner
 def _correct(
-    layout: Layout, windows: Windows, field: Field, scratch: Scratch, response: Array, y: int, end: float
+    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float
 ) -> None:
-    stride, weight = layout.stride, wide_of(response, end)
+    response, species, stride = history.response, layout.species, layout.stride
+    weight, width = wide_of(response, end), response.shape[1]
+    remembered = layout.responsive * layout.nodes * stride
     for slot in range(windows.count[y]):
-        place = y * response.shape[1] + slot
-        for a in range(layout.species):
+        place = y * width + slot
+        for a in range(species):
+            _fetch(
+                history.memory,
+                (place + width) * remembered + a * (remembered // species),
+                remembered // species,
+            )
             for v in range(0, stride, WIDE):
                 slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v)
-                value = wide(scratch.base, (slot * layout.species + a) * stride + v) + weight * slope
-                put(scratch.better, (slot * (layout.species + layout.feeding) + a) * stride + v, value)
-                put(response, (place * layout.species + a) * stride + v, value)
+                value = wide(scratch.base, (slot * species + a) * stride + v) + weight * slope
+                put(scratch.better, (slot * (species + layout.feeding) + a) * stride + v, value)
+                put(response, (place * species + a) * stride + v, value)
 
 
 @inner
 def _differentiate(
-    layout: Layout, windows: Windows, field: Field, state: Array, slope: Array, y: int
+    layout: Layout, windows: Windows, field: Field, state: Array, history: History, y: int
 ) -> None:
-    rows = layout.species + layout.responsive
+    rows, slope, stride = layout.species + layout.responsive, history.old_slope, layout.stride
     for slot in range(windows.count[y]):
         place = y * slope.shape[1] + slot
+        _fetch(history.response, (place + slope.shape[1]) * layout.species * stride, layout.species * stride)
         for row in range(rows):
-            for v in range(0, layout.stride, WIDE):
-                value = _rate(layout, windows, field, state, place, slot, row, v)
-                put(slope, (place * rows + row) * layout.stride + v, value)
+            _fetch(history.slope, ((place + slope.shape[1]) * rows + row) * stride, stride)
+            _fetch(slope, ((place + slope.shape[1]) * rows + row) * stride, stride)
+            for v in range(0, stride, WIDE):
+                put(
+                    slope,
+                    (place * rows + row) * stride + v,
+                    _rate(layout, windows, field, state, place, slot, row, v),
+                )
 
 
 @inner
@@ -242,7 +290,7 @@ def _measure_leak(
     layout: Layout, windows: Windows, field: Field, response: Array, y: int, size: float
 ) -> None:
     width, links, source = response.shape[1], field.inflow.shape[1], windows.sites[y, 0]
-    for lane in range(0, layout.nodes if links else 0, NARROW):
+    for lane in range(0, layout.nodes, NARROW):
         lost, mass = narrow_of(response, 0.0), narrow_of(response, 1e-30)
         for slot in range(windows.count[y]):
             place = y * width + slot

@@ -6,7 +6,7 @@ import msgspec
 
 from ..errors import TooStiff
 from ..job import Job
-from .accuracy import QUADRATURE_SHARE, Accuracy
+from .accuracy import MEMORY_SHARE, Accuracy
 from .plan import Step, Turnover, adams_step, euler_step
 from .pool import Pool
 
@@ -21,6 +21,7 @@ class Position(msgspec.Struct):
 
     Attributes:
         time: The last time that the regions advanced to. `step` leads on from it.
+        leak_time: When the leak from the windows was last measured.
         wish: The step size that the errors ask for.
         earlier: The sizes of the last two steps since the latest fresh start.
         average, peak: Each species' total averaged over the run, and its largest mean.
@@ -35,6 +36,7 @@ class Position(msgspec.Struct):
     peak: list[float] = []
     turnover: Turnover = Turnover()
     time: float = 0.0
+    leak_time: float = 0.0
     wish: float = 0.0
     reviewed_wish: float = 0.0
     earlier: list[float] = []
@@ -63,11 +65,11 @@ class Stepper:
         if not size:
             position.wish = 0.5 * tol ** (1 / 3) / (fastest + 2 / duration)
             return True
-        excess = max(accuracy.demand, accuracy.memory / (QUADRATURE_SHARE * tol))
+        excess = max(accuracy.demand, accuracy.memory / (MEMORY_SHARE * tol))
         if not math.isfinite(accuracy.demand + accuracy.memory + fastest):
             position.wish = size / 5
             return False
-        wanted = size * 0.9 / (max(excess, accuracy.lag / (QUADRATURE_SHARE * tol)) + 1e-30) ** (1 / 3)
+        wanted = size * 0.9 / (max(excess, accuracy.lag / (MEMORY_SHARE * tol)) + 1e-30) ** (1 / 3)
         wish = min(max(min(wanted, _GROWTH * size), size / 5), longest)
         position.wish = duration * 2 ** (math.floor(16 * math.log2(wish / duration)) / 16)  # hides round-off
         return excess <= _REJECT and size <= _REJECT * longest

@@ -9,12 +9,23 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
+from .arrays import Array
+
 NARROW = 8  # history nodes come in multiples of this
 WIDE = 16  # and response columns are padded to a multiple of this
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):
@@ -109,6 +120,51 @@ def total(typer: Any, vector: Any) -> Any:
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def running_sum(typer: Any, vector: Any) -> Any:
+    """Lane k becomes the sum of lanes 0 to k."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes, shift = args[0], vector.lanes, 1
+        while shift < lanes:
+            picks = ir.Constant(
+                ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)]
+            )
+            value = builder.fadd(value, builder.shuffle_vector(ir.Constant(value.type, None), value, picks))
+            shift *= 2
+        return value
+
+    return vector(vector), generate
+
+
+@intrinsic
+def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
+    """The number of lanes that do not exceed those of `bound`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(vector.lanes))
+        return builder.ctpop(builder.zext(mask, context.get_value_type(types.intp)))
+
+    return types.intp(vector, bound), generate
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line. An offset beyond the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, word = (
+            builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # for reading, into every level, as data
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
