@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait until a command needs them."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -194,6 +196,10 @@ def export(result: str, output: str) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check`; 130 after Ctrl-C."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
+    gc.set_threshold(
+        100_000
+    )  # numba makes many lasting objects as it loads, and collecting often only slows that
+    atexit.register(gc.freeze)  # likewise at the exit
     logger = logging.getLogger("rdsbr")
     logger.handlers, logger.level, logger.propagate = [logging.StreamHandler()], logging.INFO, False
     try:

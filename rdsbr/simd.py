@@ -18,6 +18,7 @@ from .arrays import Array
 
 NARROW = 8  # history nodes come in multiples of this
 WIDE = 16  # and response columns are padded to a multiple of this
+DOUBLE = 32
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -52,35 +53,54 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     )
 
 
-def _loader(lanes: int) -> Any:
+def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any, offset: Any) -> Any:
+    address = builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
+    return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
+
+
+def _fill(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+    return _shuffle(
+        builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count
+    )
+
+
+def _of_width(width: int) -> tuple[Any, Any]:
     @intrinsic
     def load(typer: Any, array: Any, offset: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind = context.get_value_type(signature.return_type)
-            return builder.load(
-                builder.bitcast(_address(context, builder, signature, args), kind.as_pointer()), align=4
-            )
+        kind = Vector(array.dtype, width)
+        return kind(array, types.intp), lambda context, builder, _, args: _load(
+            context, builder, kind, array, *args
+        )
 
-        return Vector(array.dtype, lanes)(array, types.intp), generate
-
-    return load
-
-
-def _filler(lanes: int) -> Any:
     @intrinsic
     def fill(typer: Any, like: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-            return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * lanes)
+        return Vector(like.dtype, width)(like, like.dtype), _fill
 
-        return Vector(like.dtype, lanes)(like, like.dtype), generate
-
-    return fill
+    return load, fill
 
 
 # wide(array, offset) loads a vector; wide_of(array, value) repeats a value in the array's precision.
-wide, narrow = _loader(WIDE), _loader(NARROW)
-wide_of, narrow_of = _filler(WIDE), _filler(NARROW)
+narrow, narrow_of = _of_width(NARROW)
+wide, wide_of = _of_width(WIDE)
+double_of = _of_width(DOUBLE)[1]
+
+
+@intrinsic
+def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
+    return like(like, array, types.intp), lambda context, builder, _, args: _load(
+        context, builder, like, array, *args[1:]
+    )
+
+
+@intrinsic
+def fill_like(typer: Any, like: Any, value: Any) -> Any:
+    return like(like, like.dtype), _fill
+
+
+@intrinsic
+def lanes(typer: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.lanes)
 
 
 @intrinsic

@@ -1,4 +1,92 @@
+"""What the benchmarks share. They write to output/benchmarks in the current folder."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import rdsbr
+
+OUTPUT = Path("output/benchmarks")
+STRIPES = Path(__file__).parents[1] / "stripes.toml"
+warnings.simplefilter("ignore", rdsbr.RdsbrWarning)
+
+
+class Timing(NamedTuple):
+    wall: float
+    cpu: float
+    peak: float  # resident bytes
+    result: object
+
+
+def stripes(*shape):
+    """The path of the stripes model on a grid of this shape."""
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    path = OUTPUT / f"stripes-{'x'.join(map(str, shape))}.toml"
+    path.write_text(STRIPES.read_text().replace("[64, 64]", str(list(shape))))
+    return path
+
+
+def command(*arguments, environment=None):
+    """The wall time, CPU time and peak memory of `rdsbr ARGUMENTS`, as a whole process."""
+    started = time.perf_counter()
+    call = [sys.executable, "-m", "rdsbr", *map(str, arguments)]
+    process = subprocess.Popen(
+        call, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=os.environ | (environment or {})
+    )
+    messages = process.stderr.read().decode()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(call)} failed: {messages}")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Timing(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak, None)
+
+
+def run(model, *options, threads=1, repeats=1):
+    """The quickest of `repeats` runs, with its result. On a shared machine, noise only adds time."""
+    path = OUTPUT / "result.nc"
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    timings = (
+        command("run", model, "-o", path, "--threads", threads, *options)._replace(
+            result=rdsbr.open_result(path)
+        )
+        for _ in range(repeats)
+    )
+    return min(timings, key=lambda timing: timing.wall)
+
+
 def relative_error(values, truth):
     """The mean absolute difference after time 0 over the mean of `truth`, for the worst species."""
     others = [dim for dim in truth.dims if dim != "species"]
     return float((abs(values - truth)[1:].mean(others) / truth[1:].mean(others)).max())
+
+
+def table(*header):
+    """Start a Markdown table, and return the function that prints a row."""
+
+    def row(*cells):
+        print(
+            "| "
+            + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+            + " |",
+            flush=True,
+        )
+
+    print()
+    row(*header)
+    print("|---" * len(header) + "|")
+    return row
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -65,9 +65,8 @@ class DaskTeam(Team):
             memory.require(size, limit, f"on the worker {worker.address}, {what}", remedies, error)
 
     def install(self, pieces: list[Piece]) -> None:
-        self.homes, self.mail = self._homes(len(pieces)), {}
-        if not self.actors:
-            self._start()
+        self.homes = self._homes(len(pieces))
+        self._start()
         self._round(
             "install", {w: ({r: p for r, p in enumerate(pieces) if self.homes[r] == w},) for w in self.actors}
         )

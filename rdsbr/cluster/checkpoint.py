@@ -106,8 +106,7 @@ class Checkpoints:
         return self.folder / "samples" / f"{index:07d}.npz"
 
     def position(self) -> Position | None:
-        """A copy of the saved position, to run on from. Samples after it will be computed again."""
-        self.times = list(self.manifest.times) if self.manifest else []
+        """A copy of the saved position, to run on from."""
         return (
             msgspec.json.decode(msgspec.json.encode(self.manifest.position), type=Position)
             if self.manifest
@@ -119,12 +118,12 @@ class Checkpoints:
         if not self.manifest:
             return
         saved, gap = np.array(self.times), self.job.schedule.gap
-        wanted = self.job.times[self.job.times <= self.manifest.position.time + gap]
+        wanted = self.job.times[self.job.times <= max(self.manifest.position.time, saved[-1]) + gap]
         skipped = self.job.times[len(wanted) :] < self.manifest.position.step.time - gap
         nearest = np.minimum(saved.searchsorted(wanted - gap), len(saved) - 1)
         if skipped.any() or (abs(saved[nearest] - wanted) > gap).any():
             self.job.warnings.append(
-                f"The checkpoint lacks some of the times asked for, so up to t = {self.manifest.position.step.time:g} "
+                f"The checkpoint lacks some of the times asked for, so up to t = {max(self.manifest.position.step.time, saved[-1]):g} "
                 "the result has the sample times of the earlier run."
             )
             nearest, wanted = np.arange(len(saved)), saved

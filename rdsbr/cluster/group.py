@@ -17,12 +17,7 @@ class RegionGroup:
         self.waiting: Mail = {}
 
     def install(self, pieces: dict[int, Piece]) -> None:
-        """Start new regions, or move the existing ones to new pieces."""
-        self.waiting = {}
-        if self.regions:
-            self._each(lambda index: self.regions[index].regrow(pieces[index]))
-        else:
-            self.regions = {index: Region(piece) for index, piece in pieces.items()}
+        self.regions = {index: Region(piece) for index, piece in pieces.items()}
 
     def call(
         self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail

@@ -21,10 +21,6 @@ class Team(ABC):
     def regions(self, compartments: int, wanted: int | None) -> int:
         return wanted or max(1, min(self.threads, compartments // _SMALLEST_REGION))
 
-    def regrow(self, pieces: list[Piece]) -> None:
-        self.install(pieces)
-        self.call("publish")
-
     @abstractmethod
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         """Refuse regions of these sizes in bytes if they do not fit."""

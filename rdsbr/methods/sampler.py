@@ -86,8 +86,7 @@ class Sampler:
         )
 
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
-        (neighbours, inflow, _), volumes = self.system.hops, self.system.mesh.volumes
-        outflow, kind = inflow * (volumes[neighbours] / volumes[:, None])[:, :, None], np.arange(len(rates))
+        outflow, kind = self.system.outflow, np.arange(len(rates))
         if share_rows:
             rows = np.column_stack([outflow.reshape(len(rates), -1), rates, np.zeros(len(rates))]).copy("C")
             _, first, kind = np.unique(

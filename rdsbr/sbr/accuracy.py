@@ -11,20 +11,21 @@ from .error_kernels import PairErrors
 from .region import Report
 
 # Shares of the tolerance.
-MEAN_SHARE = 0.25
-MEMORY_SHARE = 0.6
+MEAN_SHARE = 0.12
+MEMORY_SHARE = 0.5
 THINNING_SHARE = 0.25
-WINDOW_SHARE = 0.3
+WINDOW_SHARE = 0.4
 VARIANCE_SLACK = 4  # variances may be this many times less accurate than means
 RESPONSE_SLACK = 10
 
 _MILNE = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
 # The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
 # estimates; examples/benchmarks/tolerance.py sets them against converged solves.
-_QUADRATURE = 0.15
+_QUADRATURE = 0.2
 _SHIFT = 0.03  # for the distance between c from corrected and from predicted responses
+_JITTER = 0.1
 _THINNING = 0.1
-_LEAK_IN_A_LINE, _LEAK = 4.0, 0.5  # chi loses this times the square of the share of R that left the window
+_LEAK_IN_A_LINE, _LEAK = 4.0, 0.8  # chi loses this times the square of the share of R that left the window
 
 
 class Accuracy(NamedTuple):
@@ -35,16 +36,16 @@ class Accuracy(NamedTuple):
         demand: The same, over the part of the tolerance that the step may use.
         memory: The standing error from the quadrature of the memory integral.
         lag: The standing error from the responses' own steps, known one step late.
-        size, thinning: [lane] the effect of the node as a whole, and of dropping it.
+        size, thinning, window: [lane] the effect of the node as a whole, of dropping it, and of its window.
     """
 
     local: float
     demand: float
     memory: float
     lag: float
-    window: float
     size: Array
     thinning: Array
+    window: Array
 
 
 def merge(reports: list[Report]) -> Report:
@@ -70,21 +71,26 @@ class Gauge:
         errors, real = report.errors, len(self.own_pairs)
         scale = np.maximum(total, average) + (1e-4 * min(total.max(), self.compartments) + 1e-300)
         local = _MILNE * correction / scale
-        # A step may err in proportion to how far it gets, in time or in the solution.
-        allowed = MEAN_SHARE * self.tol * (1.0 if starting else size / self.duration + change / scale)
+        # A step may err in proportion to how far it gets, in time or in the solution. In a steady state
+        # the estimate sees only the jitter of thinning, which dies away, and a little of that is let through.
+        headway = size * (1 / self.duration + _JITTER * report.fastest) + change / scale
+        allowed = MEAN_SHARE * self.tol * (1.0 if starting else headway)
         # An error in c changes the nonlinear fluxes, and the means follow in proportion.
-        in_pairs = np.column_stack(
-            [errors.quadrature, report.shift, errors.window, errors.size, errors.thinning]
-        )
+        in_pairs = np.column_stack([errors.quadrature, report.shift, *errors.by_node])
         sensitivity = errors.sensitivity[:-1] / (errors.sensitivity[-1] + 1e-300)
         on_means = (
             sensitivity @ in_pairs[: sensitivity.shape[1]] / (nonlinear + scale / self.duration)[:, None]
         )
-        spread = np.maximum(scale[:real], errors.size[self.own_pairs].sum(axis=1))
+        spread = np.maximum(scale[:real], errors.by_node[0, self.own_pairs].sum(axis=1))
         on_variances = in_pairs[self.own_pairs] / (VARIANCE_SLACK * spread[:, None])
         worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))
-        (memory, lag, window), by_lane = worst[:3].tolist(), _THINNING * worst[3:].reshape(2, -1)
-        demand = float((local / allowed).max()) if size else 0.0
+        memory, lag, (sizes, thinning, window) = float(worst[0]), float(worst[1]), worst[2:].reshape(3, -1)
         return Accuracy(
-            float(local.max()), demand, _QUADRATURE * memory, _SHIFT * lag, self.leak * window, *by_lane
+            local=float(local.max()),
+            demand=float((local / allowed).max()) if size else 0.0,
+            memory=_QUADRATURE * memory,
+            lag=_SHIFT * lag,
+            size=_THINNING * sizes,
+            thinning=_THINNING * thinning,
+            window=self.leak * window,
         )

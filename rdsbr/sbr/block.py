@@ -1,6 +1,6 @@
 """The history of a run of source compartments.
 
-A region holds many small blocks, so that growing the window or the pool of nodes never needs
+A region holds many small blocks, so that growing the pool of nodes never needs
 a second copy of more than one block.
 """
 

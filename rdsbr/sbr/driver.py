@@ -1,5 +1,6 @@
 """The run loop of SBR-M and SBR-S. It holds no history: it decides, and the regions work."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,8 +22,20 @@ from .stepping import EulerStepper, Position, Stepper
 _LEAK_EVERY = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
 
 
+class WindowTooNarrow(Exception):
+    """The run must start again with this radius.
+
+    Widening the windows on the way would not do: what a column has already lost is harmless while it lies
+    far out, but becomes a first-order error once it would have diffused back.
+    """
+
+    def __init__(self, radius: int) -> None:
+        self.radius = radius
+
+
 class Driver:
-    def __init__(self, job: Job, team: Team, checkpoints: Checkpoints | None) -> None:
+    def __init__(self, job: Job, team: Team, checkpoints: Checkpoints | None, radius: int) -> None:
+        """`radius` is one that an earlier attempt found to be needed, or 0."""
         self.job, self.options, self.team, self.checkpoints = job, job.options, team, checkpoints
         system, options = job.system, job.options
         self.problem = problem = Problem(job)
@@ -32,13 +45,19 @@ class Driver:
         self.reported = problem.closure.pair_places(system.readout.pairs)
         self.outputs = set(job.times.tolist())
         saved = checkpoints.position() if checkpoints else None
+        saved = saved if saved and saved.radius >= radius else None
         self.resumed = saved is not None
         self.position = position = saved or Position(
-            Pool.empty(WIDE), problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
+            Pool.empty(WIDE),
+            radius or problem.first_radius(),
+            self.stepper.first(),
+            [0.0] * problem.closure.species,
         )
         problem.require_few_steps()
         problem.split(team.regions(system.size, options.regions), position.radius)
-        self._require_memory(position.radius, max(position.pool.nodes, problem.fewest_nodes()), InputError)
+        self._require_memory(
+            max(position.pool.nodes, problem.fewest_nodes()), RunError if radius else InputError
+        )
         team.install(problem.pieces(position.radius, position.pool.nodes))
 
     def samples(self) -> Iterator[Sample]:
@@ -95,7 +114,8 @@ class Driver:
             negated, highest = report.extremes[:, : self.job.system.species]
             self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
             self._account(report, accuracy)
-        self._reshape(report, accuracy, heirs, shares)
+            self._require_wide_windows(report, accuracy)
+        self._renew_nodes(accuracy, heirs, shares)
 
     def _record(self) -> Iterator[Sample]:
         position, system = self.position, self.job.system
@@ -117,10 +137,7 @@ class Driver:
             raise self.watchdog.diverged(position.time)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
-        sample = Sample(position.time, mean, count_covariance(system, mean, correlation), by_source)
-        if self.checkpoints:
-            self.checkpoints.keep(sample)
-        yield sample
+        yield Sample(position.time, mean, count_covariance(system, mean, correlation), by_source)
 
     def _account(self, report: Report, accuracy: Accuracy) -> None:
         """Standing errors are averaged over the run; the means' local errors add up."""
@@ -130,36 +147,48 @@ class Driver:
         additions = {
             "steps": accuracy.local + share * max(accuracy.memory, accuracy.lag),
             "thinning": share * position.pool.standing_error(accuracy.size),
-            "window": share * accuracy.window,
+            "window": share * float(accuracy.window.sum()),
         }
         for name, addition in additions.items():
             position.errors[name] = position.errors.get(name, 0.0) + addition
 
-    def _reshape(self, report: Report, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
-        """Make room for the step's new node, and widen the window if it leaks."""
-        position, pool, options, system = self.position, self.position.pool, self.options, self.job.system
-        before, turnover = (position.radius, pool.nodes), Turnover()
-        if position.step.size or len(pool.order) < (2 if options.dt else 1):
-            if pool.full and not options.dt:
-                turnover = pool.thin(
-                    accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol
-                )
-            if pool.full:
-                pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
-            waiting = bool(options.dt and pool.order)
-            turnover = pool.add(position.step.time + waiting * (options.dt or 0), turnover)._replace(
-                waiting=waiting
-            )
-        position.turnover = turnover
-        if options.radius is None and self.problem.spreads:
-            escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
-            if accuracy.window > WINDOW_SHARE * options.tol or escaped > RESPONSE_SLACK * options.tol:
-                position.radius += 1 + position.radius // 4
-        if (position.radius, pool.nodes) != before:
-            self._require_memory(position.radius, pool.nodes, RunError)
-            self.team.regrow(self.problem.pieces(position.radius, pool.nodes))
+    def _require_wide_windows(self, report: Report, accuracy: Accuracy) -> None:
+        position, system, tol = self.position, self.job.system, self.options.tol
+        if self.options.radius is not None or not self.problem.spreads:
+            return
+        now, done = float(accuracy.window.sum()), position.step.time / self.options.t_end
+        escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
+        if escaped > RESPONSE_SLACK * tol:
+            memory = 1.0
+        elif now > tol or position.errors["window"] + now * (1 - done) > WINDOW_SHARE * tol:
+            memory = 1 - float(accuracy.window @ position.pool.times) / (now * position.step.time)
+        else:
+            return
+        # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
+        growth = position.radius * memory * (min(done**-0.5, 2.0) - 1)
+        raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.2)))
 
-    def _require_memory(self, radius: int, nodes: int, error: type[Exception]) -> None:
+    def _renew_nodes(self, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
+        """Make room for the step's new node."""
+        position, pool, options = self.position, self.position.pool, self.options
+        position.turnover = turnover = Turnover()
+        if not position.step.size and len(pool.order) >= (2 if options.dt else 1):
+            return
+        if pool.full and not options.dt:
+            turnover = pool.thin(
+                accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol
+            )
+        if pool.full:
+            pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
+            self._require_memory(pool.nodes, RunError)
+            self.team.call("grow", pool.nodes)
+        waiting = bool(options.dt and pool.order)
+        position.turnover = pool.add(position.step.time + waiting * (options.dt or 0), turnover)._replace(
+            waiting=waiting
+        )
+
+    def _require_memory(self, nodes: int, error: type[Exception]) -> None:
+        radius = self.position.radius
         what = f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
         remedies = "Use a larger --dt, or the adaptive scheme." if self.options.dt else REMEDIES
         self.team.require(self.problem.memory(radius, nodes), what, remedies, error)

@@ -12,16 +12,14 @@ class PairErrors(NamedTuple):
     """Sums over compartments.
 
     Attributes:
-        quadrature, window: [pair] errors in c.
-        size: [pair, lane] each node's gross contribution to c.
-        thinning: [pair, lane] the error that dropping that node would make.
+        quadrature: [pair] the error in c from the rule for the memory integral.
+        by_node: [3, pair, lane] each node's gross contribution to c, the error that dropping it would make,
+            and its contribution times the square of the share that has left its window.
         sensitivity: [species + 1, feeding pair] |d(S f)/dc| weighted by the gross size of c; then the weights.
     """
 
     quadrature: Array
-    window: Array
-    size: Array
-    thinning: Array
+    by_node: Array
     sensitivity: Array
 
 
@@ -47,17 +45,15 @@ def measure(
                     gap += end * drift[site, drift.shape[1] - count + q]
                     size += step.end * drift[site, drift.shape[1] - count + q]
                 errors.quadrature[p] += abs(gap)
-                lost = 0.0
                 for lane in range(nodes):
                     weight, residual = abs(gross[site, q, lane]), chi[lane]
                     for heir in range(STENCIL):
                         residual -= shares[lane, heir] * chi[heirs[lane, heir]]
                     part = weight * abs(chi[lane])
                     size += part
-                    lost += part * field.leak[site, lane] ** 2
-                    errors.size[p, lane] += part
-                    errors.thinning[p, lane] += weight * abs(residual)
-                errors.window[p] += lost
+                    errors.by_node[0, p, lane] += part
+                    errors.by_node[1, p, lane] += weight * abs(residual)
+                    errors.by_node[2, p, lane] += part * field.leak[site, lane] ** 2
             if p < sensitivity.shape[2]:
                 for a in range(sensitivity.shape[1]):
                     errors.sensitivity[a, p] += sensitivity[site, a, p] * size

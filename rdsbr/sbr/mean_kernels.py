@@ -22,6 +22,7 @@ class Means(NamedTuple):
     Attributes:
         mean, correlation: [site, species] and [site, pair] at the last accepted time.
         slopes: [site, 3, species] at the last three times, latest first.
+        rough: The same as first computed, with c from the predicted responses.
         sources: [site, 2, 2 * source] G at the last two times; then its gross value, for error estimates.
         guess: [site, species] the predicted means at the end of the step.
         trial: [site, species + pair] the corrected means there, and c from the predicted responses.
@@ -31,6 +32,7 @@ class Means(NamedTuple):
     mean: Array
     correlation: Array
     slopes: Array
+    rough: Array
     sources: Array
     guess: Array
     trial: Array
@@ -129,6 +131,15 @@ def settle(
             shift[p] += abs(means.correlation[site, p] - means.trial[site, species + p])
 
 
+@inner
+def _gap(slopes: Array, site: int, a: int, slope: float, step: Step) -> float:
+    """The distance between corrector and predictor."""
+    gap = step.end * slope + step.last * slopes[site, 0, a] + step.before * slopes[site, 1, a]
+    for age in range(3):
+        gap -= step.predict_mean[age] * slopes[site, age, a]
+    return abs(gap)
+
+
 @kernel
 def correct(
     closure: Closure, rates: Array, hops: Hops, means: Means, predicted: Array, step: Step, work: Workspace,
@@ -153,21 +164,36 @@ def correct(
             trial[a] = means.mean[site, a] + change
             sums[0, a] += abs(trial[a])
             sums[1, a] += abs(change)
-            sums[2, a] += abs(trial[a] - means.guess[site, a])
+            # The new slope has the error of its c, which `settle` will remove. That cancels against the rough
+            # slopes when steps are even, and vanishes against the settled ones when this step is short.
+            sums[2, a] += min(
+                _gap(means.slopes, site, a, slope, step), _gap(means.rough, site, a, slope, step)
+            )
             extremes[0, a], extremes[1, a] = max(extremes[0, a], -trial[a]), max(extremes[1, a], trial[a])
         _close(closure, rates[site], trial, predicted[site], step.end, work, trial[species:])
         for row in range(species + sources):
             means.drift[site, row] = work.drift[row]
         for q in range(sources):
             means.drift[site, species + sources + q] = work.gross[species + q]
-        for p in range(closure.feeding):
-            # Where c lowers the flux, it screens its own errors by the same factor, so it is left out.
-            meeting = abs(trial[closure.pairs[p, 0]] * trial[closure.pairs[p, 1]]) + max(
-                trial[species + p], 0.0
-            )
-            for a in range(species):
+        for a in range(species):
+            for p in range(closure.feeding):
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
-                sums[3, a] += sensitivity[site, a, p] * meeting
+        for reaction in range(len(closure.reactants)):
+            # Where c lowers a flux, it screens its own errors by the same factor, so it is left out here.
+            first, second, third = (
+                closure.reactants[reaction, 0],
+                closure.reactants[reaction, 1],
+                closure.reactants[reaction, 2],
+            )
+            if second >= 0:
+                flux = (
+                    rates[site, reaction]
+                    * trial[first]
+                    * trial[second]
+                    * (trial[third] if third >= 0 else 1.0)
+                )
+                for a in range(species):
+                    sums[3, a] += abs(closure.effect[reaction, a] * flux)
         fastest = max(fastest, relaxation_rate(work.jacobian, hops.loss[site]))
     return fastest
 
@@ -178,9 +204,10 @@ def accept(hops: Hops, means: Means) -> None:
     for site in range(len(means.mean)):
         for a in range(species):
             means.mean[site, a] = means.trial[site, a]
-            means.slopes[site, 2, a] = means.slopes[site, 1, a]
-            means.slopes[site, 1, a] = means.slopes[site, 0, a]
-            means.slopes[site, 0, a] = diffusion(hops, means.trial, site, a) + means.drift[site, a]
+            slope = diffusion(hops, means.trial, site, a) + means.drift[site, a]
+            for slopes in (means.slopes, means.rough):
+                slopes[site, 2, a], slopes[site, 1, a] = slopes[site, 1, a], slopes[site, 0, a]
+                slopes[site, 0, a] = slope
         for q in range(means.sources.shape[2]):
             means.sources[site, 1, q] = means.sources[site, 0, q]
             means.sources[site, 0, q] = means.drift[site, species + q]

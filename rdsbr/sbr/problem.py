@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from ..grid.partition import Patch, partition, patches
+from ..grid.partition import partition, patches
 from ..grid.windows import widest_window, window_sizes
 from ..job import Job
 from ..system.transport import Hops
@@ -32,7 +32,6 @@ class Problem:
         self.layout = build_layout(self.closure, mobile, every_column, WIDE, options.self_energy == "full")
         self.spreads = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
-        self._patches: tuple[int, list[Patch]] = (-1, [])
 
     def _padded(self, array: Array) -> Array:
         """With a last column for the inert species of SBR-S."""
@@ -60,7 +59,9 @@ class Problem:
         decay = np.maximum(flux @ (network.consumed * -network.change) / (mean.mean(axis=0) + 1e-30), 0)
         hops = system.hops.loss.mean(axis=0) / (2 * decay + 1 / options.t_end)
         axes = max(len(system.mesh.spacing), 1)
-        return min(math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol))), system.size)
+        return min(
+            math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol)) + 0.5), system.size
+        )
 
     def fewest_nodes(self) -> int:
         """Euler's scheme keeps every step."""
@@ -88,15 +89,15 @@ class Problem:
 
     def pieces(self, radius: int, nodes: int) -> list[Piece]:
         system, layout = self.job.system, self.layout.with_nodes(nodes)
-        if self._patches[0] != radius:  # the full self-energy also needs the windows of the halo
-            depth = max(1, radius * (2 if layout.full else 1))
-            self._patches = radius, patches(system.hops.neighbours, self.regions, depth)
+        depth = max(
+            1, radius * (2 if layout.full else 1)
+        )  # the full self-energy also needs the windows of the halo
         arrays = [
             self._padded(a)
             for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         ]
         result = []
-        for patch in self._patches[1]:
+        for patch in patches(system.hops.neighbours, self.regions, depth):
             inflow, loss, mean, excess = (array[patch.sites] for array in arrays)
             rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
             result.append(

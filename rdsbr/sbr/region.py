@@ -6,7 +6,7 @@ step after; if not, `propose` predicts a shorter one. Nothing needs to be undone
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +83,7 @@ class Region:
             mean=np.zeros((own, species)),
             correlation=np.zeros((own, pairs)),
             slopes=np.zeros((own, 3, species)),
+            rough=np.zeros((own, 3, species)),
             sources=np.zeros((own, 2, 2 * sources)),
             guess=np.zeros((sites, species)),
             trial=np.zeros((sites, species + pairs)),
@@ -133,14 +134,13 @@ class Region:
         }
         return {name: array[: self.piece.patch.own] for name, array in arrays.items()}
 
-    def regrow(self, piece: Piece) -> None:
-        """Move to a wider window or a larger pool of nodes. Call `publish` afterwards."""
-        old, widened = self.fields(), piece.radius != self.piece.radius
-        self._allocate(piece)
+    def grow(self, nodes: int) -> None:
+        """Move to a larger pool of nodes, between `judge` and `advance`."""
+        old = self.fields()
+        self._allocate(replace(self.piece, layout=self.piece.layout.with_nodes(nodes)))
         for name, array in self.fields().items():
             copy_overlap(array, slice(None), old[name])
-        if widened:
-            self.field.leak[:] = 0
+        self.publish()
         for index in range(len(self.blocks)):
             block = self._block(self.blocks[index].rows.start)
             block.adopt(slice(None), self.blocks[index].arrays())
@@ -162,9 +162,8 @@ class Region:
             sums, extremes, self.sensitivity,
         )  # fmt: skip
         errors = PairErrors(
-            np.zeros(pairs), np.zeros(pairs), np.zeros((pairs, nodes)), np.zeros((pairs, nodes)),
-            np.zeros((species + 1, piece.layout.feeding)),
-        )  # fmt: skip
+            np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding))
+        )
         escaped = np.zeros(nodes)
         measure(
             field, piece.closure.source_of, self.gross, means.sources, means.drift, self.sensitivity, step,

@@ -15,14 +15,31 @@ and its scratch, whose extra last slot stays zero and stands for everything outs
     guess[slot, species + feeding pair, column]            R, then the history's part of dc
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..arrays import Array
 from ..grid.windows import Windows
 from ..jit import inner, kernel
 from .layout import Layout
 from .plan import STENCIL, Step, Turnover
-from ..simd import NARROW, WIDE, at, magnitude, narrow, narrow_of, prefetch, put, total, wide, wide_of
+from ..simd import (
+    DOUBLE,
+    NARROW,
+    WIDE,
+    at,
+    double_of,
+    fill_like,
+    lanes,
+    load_like,
+    magnitude,
+    narrow,
+    narrow_of,
+    prefetch,
+    put,
+    total,
+    wide,
+    wide_of,
+)
 
 _MANY_TERMS = 64
 
@@ -88,8 +105,12 @@ def advance_block(
             else:
                 _recall_local(layout, windows, history.memory, field.bubble, scratch, y)
             _begin(layout, windows, history, scratch, y, step)
-            _correct(layout, windows, field, scratch, history, y, step.end)
-            _differentiate(layout, windows, field, scratch.better, history, y)
+            if layout.stride % DOUBLE == 0 and field.coefficients.shape[1] == 1:  # halves the indexing
+                _correct(layout, windows, field, scratch, history, y, step.end, double_of(newest, 0.0))
+                _differentiate(layout, windows, field, scratch.better, history, y, double_of(newest, 0.0))
+            else:
+                _correct(layout, windows, field, scratch, history, y, step.end, wide_of(newest, 0.0))
+                _differentiate(layout, windows, field, scratch.better, history, y, wide_of(newest, 0.0))
             if turnover.leak_span:
                 _measure_leak(layout, windows, field, history.response, y, turnover.leak_span)
             if turnover.born >= 0:
@@ -219,21 +240,31 @@ def _begin(layout: Layout, windows: Windows, history: History, scratch: Scratch,
 
 @inner
 def _rate(
-    layout: Layout, windows: Windows, field: Field, state: Array, place: int, slot: int, row: int, v: int
-) -> Array:
-    """One vector of one row of the slope, given R and the history's dc in `state`."""
+    layout: Layout,
+    windows: Windows,
+    field: Field,
+    state: Array,
+    place: int,
+    slot: int,
+    row: int,
+    v: int,
+    zero: Any,
+) -> Any:
+    """One vector like `zero` of one row of the slope, given R and the history's dc in `state`."""
     stride, inputs, site = layout.stride, layout.species + layout.feeding, at(windows.sites, place)
     variants, links = field.coefficients.shape[1], field.inflow.shape[1]
     variant = site if variants == 1 else site * variants + v // layout.nodes
     start, own = (variant * (layout.species + layout.responsive) + row) * inputs, slot * inputs * stride + v
-    local, arriving = wide_of(state, 0.0), wide_of(state, 0.0)
+    local = arriving = zero
     for term in range(inputs):
-        local += wide_of(state, at(field.coefficients, start + term)) * wide(state, own + term * stride)
+        local += fill_like(zero, at(field.coefficients, start + term)) * load_like(
+            zero, state, own + term * stride
+        )
     if row < layout.species and at(layout.mobile, row):
         for link in range(at(field.degree, site)):
             hop = at(field.inflow, (site * links + link) * layout.species + row)
             origin = at(windows.links, place * links + link)
-            arriving += wide_of(state, hop) * wide(state, (origin * inputs + row) * stride + v)
+            arriving += fill_like(zero, hop) * load_like(zero, state, (origin * inputs + row) * stride + v)
     return local + arriving
 
 
@@ -246,43 +277,50 @@ def _fetch(array: Array, start: int, length: int) -> None:
 
 @inner
 def _correct(
-    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float
+    layout: Layout,
+    windows: Windows,
+    field: Field,
+    scratch: Scratch,
+    history: History,
+    y: int,
+    end: float,
+    zero: Any,
 ) -> None:
     response, species, stride = history.response, layout.species, layout.stride
-    weight, width = wide_of(response, end), response.shape[1]
-    remembered = layout.responsive * layout.nodes * stride
+    weight, width, remembered = (
+        fill_like(zero, end),
+        response.shape[1],
+        layout.responsive * layout.nodes * stride,
+    )
+    part = remembered // species
     for slot in range(windows.count[y]):
         place = y * width + slot
         for a in range(species):
             _fetch(
-                history.memory,
-                (place + width) * remembered + a * (remembered // species),
-                remembered // species,
+                history.memory, (place + width) * remembered + a * part, part if y + 1 < len(response) else 0
             )
-            for v in range(0, stride, WIDE):
-                slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v)
-                value = wide(scratch.base, (slot * species + a) * stride + v) + weight * slope
+            for v in range(0, stride, lanes(zero)):
+                slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v, zero)
+                value = load_like(zero, scratch.base, (slot * species + a) * stride + v) + weight * slope
                 put(scratch.better, (slot * (species + layout.feeding) + a) * stride + v, value)
                 put(response, (place * species + a) * stride + v, value)
 
 
 @inner
 def _differentiate(
-    layout: Layout, windows: Windows, field: Field, state: Array, history: History, y: int
+    layout: Layout, windows: Windows, field: Field, state: Array, history: History, y: int, zero: Any
 ) -> None:
     rows, slope, stride = layout.species + layout.responsive, history.old_slope, layout.stride
     for slot in range(windows.count[y]):
-        place = y * slope.shape[1] + slot
-        _fetch(history.response, (place + slope.shape[1]) * layout.species * stride, layout.species * stride)
+        place, ahead = y * slope.shape[1] + slot, (y + 1) * slope.shape[1] + slot
         for row in range(rows):
-            _fetch(history.slope, ((place + slope.shape[1]) * rows + row) * stride, stride)
-            _fetch(slope, ((place + slope.shape[1]) * rows + row) * stride, stride)
-            for v in range(0, stride, WIDE):
-                put(
-                    slope,
-                    (place * rows + row) * stride + v,
-                    _rate(layout, windows, field, state, place, slot, row, v),
-                )
+            for v in range(0, stride, lanes(zero)):
+                for line in range(v, v + lanes(zero), WIDE):
+                    prefetch(history.response, (ahead * layout.species + row) * stride + line)
+                    prefetch(history.slope, (ahead * rows + row) * stride + line)
+                    prefetch(slope, (ahead * rows + row) * stride + line)
+                value = _rate(layout, windows, field, state, place, slot, row, v, zero)
+                put(slope, (place * rows + row) * stride + v, value)
 
 
 @inner

@@ -6,13 +6,13 @@ from ..cluster.checkpoint import open_checkpoints
 from ..cluster.team import start_team
 from ..errors import WorkerLost
 from ..job import Job, Sample
-from .driver import Driver
+from .driver import Driver, WindowTooNarrow
 
 _RECOVERIES = 10
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    latest, lost = -1.0, list[str]()
+    latest, radius, lost = -1.0, 0, list[str]()
     with open_checkpoints(job) as checkpoints:
         for sample in checkpoints.earlier_samples() if checkpoints else ():
             latest = sample.time
@@ -20,11 +20,15 @@ def solve(job: Job) -> Iterator[Sample]:
         while True:
             try:
                 with start_team(job, lost) as team:
-                    for sample in Driver(job, team, checkpoints).samples():
-                        if sample.time > latest:
+                    for sample in Driver(job, team, checkpoints, radius).samples():
+                        if sample.time > latest + job.schedule.gap:
                             latest = sample.time
+                            if checkpoints:
+                                checkpoints.keep(sample)
                             yield sample
                 return
+            except WindowTooNarrow as need:  # the samples so far were within the tolerance, and stand
+                radius = need.radius
             except WorkerLost as error:
                 if not checkpoints:
                     raise WorkerLost(

@@ -10,7 +10,7 @@ from .accuracy import MEMORY_SHARE, Accuracy
 from .plan import Step, Turnover, adams_step, euler_step
 from .pool import Pool
 
-STABLE = 1.5  # the largest step times the fastest rate
+STABLE = 1.0  # the largest step times the fastest rate
 _GROWTH = 1.7
 _REJECT = 2.0
 _REVIEW = 100  # steps between looks at how many are still needed
@@ -61,7 +61,7 @@ class Stepper:
         size, tol, duration = position.step.size, self.options.tol, self.options.t_end
         longest = STABLE / (fastest + 1e-300)
         if position.source_lanes or position.step.time in self.options.response_from:
-            longest *= min(1.0, tol ** (1 / 3))  # a response is not seen by the errors of the means
+            longest *= min(1.0, 1.5 * tol ** (1 / 3))  # a response is not seen by the errors of the means
         if not size:
             position.wish = 0.5 * tol ** (1 / 3) / (fastest + 2 / duration)
             return True
@@ -72,7 +72,7 @@ class Stepper:
         wanted = size * 0.9 / (max(excess, accuracy.lag / (MEMORY_SHARE * tol)) + 1e-30) ** (1 / 3)
         wish = min(max(min(wanted, _GROWTH * size), size / 5), longest)
         position.wish = duration * 2 ** (math.floor(16 * math.log2(wish / duration)) / 16)  # hides round-off
-        return excess <= _REJECT and size <= _REJECT * longest
+        return excess <= _REJECT and size <= 1.6 * longest
 
     def after(self, position: Position, rate_time: float) -> Step:
         """The step from `position.time`, where the slopes were evaluated with the rates of `rate_time`."""

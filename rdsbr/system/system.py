@@ -49,6 +49,12 @@ class System:
     def species(self) -> int:
         return len(self.network.species)
 
+    @property
+    def outflow(self) -> Array:
+        """[compartment, link, species] the rate at which a molecule here hops to that neighbour."""
+        volumes = self.mesh.volumes
+        return self.hops.inflow * (volumes[self.hops.neighbours] / volumes[:, None])[:, :, None]
+
     @cached_property
     def counted(self) -> list[int]:
         """The species that start with exact counts."""

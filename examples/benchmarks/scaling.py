@@ -1,0 +1,99 @@
+"""Threads, size, duration and start-up; and how near the hot kernel comes to the machine's limits."""
+
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+from common import STRIPES, command, run, stripes, table
+
+import rdsbr
+from rdsbr.sbr import region
+from rdsbr.simd import aligned_zeros, put, total, wide, wide_of
+
+
+@numba.njit(nogil=True)
+def stream(values):
+    for offset in range(0, len(values), 16):
+        put(values, offset, wide(values, offset) + wide_of(values, 1.0))
+
+
+@numba.njit(nogil=True)
+def arithmetic(values, rounds):
+    """Six independent chains of fused multiply-adds: 192 operations a round."""
+    k, a, b, c = wide(values, 0), wide(values, 16), wide(values, 32), wide(values, 48)
+    d, e, f = wide(values, 64), wide(values, 80), wide(values, 96)
+    for _ in range(rounds):
+        a, b, c, d, e, f = a * k + k, b * k + k, c * k + k, d * k + k, e * k + k, f * k + k
+    return total(a + b + c + d + e + f)
+
+
+def best_time(function, *arguments, threads=1):
+    timings = []
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(6):
+            started = time.perf_counter()
+            list(pool.map(lambda _: function(*arguments), range(threads)))
+            timings.append(time.perf_counter() - started)
+    return min(timings)
+
+
+def roofline():
+    """The kernel reads and writes its whole history once a step, and does about `operations` for each slot and column."""
+    values = aligned_zeros((50_000_000,), np.float32)
+    bandwidth = values.nbytes / best_time(stream, values)
+    peak, both = (
+        threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads)
+        for threads in (1, 2)
+    )
+    kernel, rates = region.advance_block, []
+
+    def timed(layout, windows, history, *rest):
+        started = time.perf_counter()
+        kernel(layout, windows, history, *rest)
+        seconds, inputs = time.perf_counter() - started, layout.species + layout.feeding
+        terms = layout.feeding * layout.responsive * layout.nodes + layout.responsive * (inputs + 7)
+        terms += layout.species * (2 * (inputs + windows.links.shape[2]) + 7) + 3 * len(layout.pairs)
+        operations = 2 * terms * windows.count.sum() * layout.stride
+        rates.append((sum(array.nbytes for array in history) / seconds, operations / seconds))
+
+    region.advance_block = timed
+    rdsbr.simulate(rdsbr.load(STRIPES), threads=1)
+    region.advance_block = kernel
+    moved, computed = np.median(rates, axis=0)
+    row = table("One thread", "Kernel", "Machine", "Share")
+    row("GB/s, read and written back", moved / 1e9, bandwidth / 1e9, f"{moved / bandwidth:.0%}")
+    row("GFLOP/s, single precision", computed / 1e9, peak / 1e9, f"{computed / peak:.0%}")
+    print(f"\nPure arithmetic runs {both / peak:.2f} times as fast on two threads as on one.")
+
+
+def main(base=None):
+    flat = stripes(64, 64)
+    base = base or run(flat, repeats=5)
+    row = table("Change", "Time, whole process", "Time, solve", "Peak memory")
+    cases = {
+        "two threads": run(flat, threads=2, repeats=5),
+        "10 times as long": run(flat, "--t-end", 10, repeats=2),
+        "10 times the compartments": run(stripes(256, 160), repeats=2),
+    }
+    for name, case in cases.items():
+        row(
+            name,
+            case.wall / base.wall,
+            case.result.solve_seconds / base.result.solve_seconds,
+            case.peak / base.peak,
+        )
+    row = table("Start-up", "Seconds")
+    row("rdsbr --help", min(command("--help").wall for _ in range(5)))
+    row("a small well-mixed run", run(flat, "--well-mixed", repeats=5).wall)
+    with tempfile.TemporaryDirectory() as empty:
+        row(
+            "the first run on a grid, which compiles",
+            command("run", stripes(16, 8), environment={"NUMBA_CACHE_DIR": empty}).wall,
+        )
+    roofline()
+
+
+if __name__ == "__main__":
+    main()
