@@ -61,7 +61,7 @@ class _Run:
         yield from self.arrive()
 
     def _scale(self, means: Array) -> Array:
-        size = abs(means).mean(axis=0)
+        size = np.sqrt((means**2).mean(axis=0))  # the integrators' own norm
         self.peak = np.maximum(self.peak, size)
         return np.maximum(size, 1e-3 * self.peak) + 1e-4 * (min(self.peak.max(), 1.0) or 1e-4)
 

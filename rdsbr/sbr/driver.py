@@ -43,7 +43,6 @@ class Driver:
         self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
         self.reported = problem.closure.pair_places(system.readout.pairs)
-        self.outputs = set(job.times.tolist())
         saved = checkpoints.position() if checkpoints else None
         saved = saved if saved and saved.radius >= radius else None
         self.resumed = saved is not None
@@ -124,7 +123,9 @@ class Driver:
             self.team.call("freeze", len(position.source_lanes), lane)
             position.source_lanes.append(lane)
             position.pool.pinned = len(position.pool.order)
-        if position.time not in self.outputs:
+        times, gap = self.job.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
+        time = float(times[times.searchsorted(position.time - gap)])
+        if abs(time - position.time) > gap:
             return
         mean, correlation = (
             np.empty((system.size, system.species)),
@@ -137,7 +138,7 @@ class Driver:
             raise self.watchdog.diverged(position.time)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
-        yield Sample(position.time, mean, count_covariance(system, mean, correlation), by_source)
+        yield Sample(time, mean, count_covariance(system, mean, correlation), by_source)
 
     def _account(self, report: Report, accuracy: Accuracy) -> None:
         """Standing errors are averaged over the run; the means' local errors add up."""

@@ -34,6 +34,8 @@ def solve(job: Job) -> Iterator[Sample]:
                     raise WorkerLost(
                         f"{error} Pass --checkpoint DIR to carry on after such a loss."
                     ) from None
+                if checkpoints.interrupted:  # the signal reached the workers too
+                    raise KeyboardInterrupt from None
                 if len(lost) >= _RECOVERIES:
                     raise WorkerLost(
                         f"{error} That is loss number {len(lost)}. Run again to resume."

@@ -1,0 +1,190 @@
+"""Picks the kind of picture, lays out its panels, and saves it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+from ..errors import InputError, require_known
+from ..formats.atomic import replacing, require_writable
+from ..formats.results import open_result, writing
+from . import fields, lines
+from .view import QUANTITIES, View, place_dims
+
+# Each kind, and the dimensions of place that it can show.
+_GRIDS = [("x",), ("x", "y"), ("x", "y", "z")]
+_KINDS: dict[str, tuple[Callable[[View], lines.Panels], Sequence[tuple[str, ...]]]] = {
+    "slices": (fields.slices, _GRIDS[2:]),
+    "map": (fields.plane, _GRIDS[1:]),
+    "kymograph": (fields.kymograph, _GRIDS),
+    "profile": (lines.profile, _GRIDS),
+    "graph": (fields.graph, [("site",)]),
+    "course": (lines.course, [(), ("site",), *_GRIDS]),
+    "response": (lines.response, [(), ("site",), *_GRIDS]),
+}
+_TIMELESS = ("kymograph", "course", "response")
+_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".gif")
+_MOST_SPECIES, _MOST_FRAMES, _ROW = 6, 120, 3
+
+
+def plot(
+    result: Any,
+    *,
+    kind: str = "auto",
+    quantity: str = "mean",
+    species: str | Sequence[str] | None = None,
+    time: float | None = None,
+    ax: Any = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Figure:
+    """Draw a result, or compare several, and return the figure.
+
+    Args:
+        result: A Dataset or a path; or a list of them, or a dict by label.
+        kind: "course", "profile", "kymograph", "map", "slices", "graph" or "response"; "auto" picks one.
+        quantity: "mean", "variance", "fano" or "concentration".
+        species: By default the first six.
+        time: The nearest saved time is shown; by default the last.
+        ax: Matplotlib axes to draw on, one for each panel.
+        output: Save as .png, .pdf, .svg or .jpg; or as .gif, to animate over time.
+    """
+    if kind == "fano":
+        kind, quantity = "auto", "fano"
+    path = None if output is None else Path(output)
+    if path:
+        require_writable(path, _ENDINGS)
+    animated = path is not None and path.suffix.lower() == ".gif"
+    view = _view(_labelled(result), species, quantity, time, animated)
+    builder = _KINDS[_kind(kind, view)][0]
+    figure = _draw(builder(view), ax, _panel_size(view, builder), interactive=path is None)
+    if path:
+        with writing(path), replacing(path) as temporary:
+            if animated:
+                _animate(view, builder, temporary)
+            else:
+                figure.savefig(temporary, dpi=130, bbox_inches="tight")
+    return figure
+
+
+def _labelled(result: Any) -> dict[str, xarray.Dataset]:
+    is_table = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
+    given = (
+        list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
+    )
+    results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in given]
+    if not results or not all(isinstance(one, xarray.Dataset) and "mean_count" in one for one in results):
+        raise InputError(
+            "there is no result to plot. Give what simulate returns, or the path of a saved result."
+        )
+    for one in results:
+        if one["mean_count"].dims != ("time", "species", *place_dims(one)):
+            raise InputError(
+                f"the result has the dimensions {one['mean_count'].dims}. Keep time and species, and for a sweep "
+                "pick one value of each parameter with .sel()."
+            )
+    labels = (
+        list(map(str, result)) if is_table else [str(one.attrs.get("method", "result")) for one in results]
+    )
+    if len(set(labels)) < len(labels):
+        paths = [Path(one).stem if isinstance(one, str | os.PathLike) else "" for one in given]
+        labels = (
+            paths
+            if len(set(paths) - {""}) == len(paths)
+            else [f"{label} {n}" for n, label in enumerate(labels, 1)]
+        )
+    return dict(zip(labels, results, strict=True))
+
+
+def _view(
+    results: dict[str, xarray.Dataset],
+    species: str | Sequence[str] | None,
+    quantity: str,
+    time: float | None,
+    animated: bool,
+) -> View:
+    require_known([quantity], QUANTITIES, "quantity")
+    first = next(iter(results.values()))
+    shared = [
+        name
+        for name in first["species"].values.tolist()
+        if all(name in one["species"] for one in results.values())
+    ]
+    chosen = [species] if isinstance(species, str) else list(species or shared[:_MOST_SPECIES])
+    require_known(chosen, shared, "species")
+    if not chosen:
+        raise InputError("the results have no species in common. Plot them one by one.")
+    end = float(first["time"].max())
+    if time is not None and not 0 <= time <= end * (1 + 1e-9):
+        raise InputError(f"the time {time:g} is outside the result. Give one from 0 to {end:g}.")
+    return View(results, chosen, quantity, end if time is None else time, animated)
+
+
+def _kind(kind: str, view: View) -> str:
+    require_known([kind], ["auto", *_KINDS], "kind")
+    fitting = [
+        name
+        for name, (_, dims) in _KINDS.items()
+        if all(place_dims(r) in dims for r in view.results.values())
+    ]
+    if view.whole_run:
+        fitting = [name for name in fitting if name not in _TIMELESS]
+    if not fitting:
+        raise InputError("a well-mixed result has nothing to animate. Save it as .png.")
+    if kind == "auto":
+        comparing = {"slices": "map", "kymograph": "profile"} if len(view.results) > 1 else {}
+        return comparing.get(fitting[0], fitting[0])
+    if kind not in fitting:
+        raise InputError(
+            f"the kind '{kind}' does not suit this result{' as a GIF' * view.whole_run}. Use one of: {', '.join(fitting)}."
+        )
+    return kind
+
+
+def _panel_size(view: View, builder: Callable[[View], lines.Panels]) -> tuple[float, float]:
+    if builder in (fields.plane, fields.slices):
+        width, height = (float(view.first[dim][-1] + view.first[dim][0]) for dim in "xy")
+        if width > 1.7 * height:
+            return 4.2, 1.7 + 3.5 * height / width
+    return (6.4, 4.0) if builder in (lines.course, lines.profile) else (4.4, 3.4)
+
+
+def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactive: bool) -> Figure:
+    flat = [panel for row in panels for panel in row]
+    if axes is None:
+        columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _ROW))
+        rows, new = -(-len(flat) // columns), Figure
+        if interactive:
+            from matplotlib.pyplot import figure as new  # type: ignore[assignment]
+        figure = new(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
+    axes = np.ravel(axes)
+    if len(axes) != len(flat):
+        raise InputError(
+            f"this picture has {len(flat)} panel(s), but {len(axes)} axes are given. Pass as many, or choose species."
+        )
+    for panel, one in zip(flat, axes, strict=True):
+        panel(one)
+    return axes[0].figure
+
+
+def _animate(view: View, builder: Callable[[View], lines.Panels], path: Path) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    times, frames = view.first["time"].values, []
+    for index in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
+        view.time = float(times[index])
+        canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), interactive=False))
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    frames[0].save(
+        path,
+        save_all=True,
+        append_images=frames[1:],
+        duration=int(np.clip(4000 / len(frames), 50, 500)),
+        loop=0,
+    )

@@ -1,0 +1,123 @@
+"""Kymographs, maps, slices and graphs: one panel for each species and result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ..arrays import Array
+from .lines import Panels
+from .view import View, axis_label
+
+
+def _each(view: View, draw: Callable[..., None]) -> Panels:
+    """Results lie side by side, so that they are easy to compare."""
+    panels = [[partial(draw, view, label, name) for label in view.results] for name in view.species]
+    return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
+
+
+def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, axes: Axes) -> None:
+    """`values` has the horizontal axis first."""
+    across, up = map(str, values.dims)
+    edges = [_edges(values[dim].values, dim == "time") for dim in (across, up)]
+    picture = axes.pcolormesh(*edges, values.values.T, rasterized=True, **colouring)
+    axes.set(xlabel=axis_label(view.first, across), ylabel=axis_label(view.first, up), title=title)
+    if up != "time":
+        axes.set_aspect("equal")
+    _colour_bar(view, picture, axes)
+
+
+def _edges(centres: Array, is_time: bool) -> Array:
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[centres[0], middles, centres[-1]] if is_time else np.r_[0, middles, centres[-1] + centres[0]]
+
+
+def _colour_bar(view: View, picture: Any, axes: Axes) -> None:
+    """Beside a tall picture, and under a flat one."""
+    width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
+    if axes.get_aspect() != "auto" and width > 1.7 * height:
+        axes.figure.colorbar(picture, ax=axes, label=view.label, location="bottom", shrink=0.7, aspect=30)
+    else:
+        axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label=view.label)
+
+
+def kymograph(view: View) -> Panels:
+    """Along x, averaged over any other axes."""
+
+    def draw(view: View, label: str, name: str, axes: Axes) -> None:
+        values = view.course(label, name)
+        values = values.mean([dim for dim in ("y", "z") if dim in values.dims]).transpose("x", "time")
+        _image(view, values, view.colouring(name, whole_run=True), view.title(label, name, timed=False), axes)
+
+    return _each(view, draw)
+
+
+def _plane(view: View, label: str, name: str, axes: Axes, cut: str = "z") -> None:
+    values, title = view.now(label, name), view.title(label, name)
+    if cut in values.dims:
+        values = values.isel({cut: values.sizes[cut] // 2})
+        title += f", {cut} = {float(values[cut]):.3g}"
+    _image(view, values, view.colouring(name), title, axes)
+
+
+def plane(view: View) -> Panels:
+    return _each(view, _plane)
+
+
+def slices(view: View) -> Panels:
+    """Through the middle, across each axis."""
+    return [
+        [partial(_plane, view, label, name, cut=cut) for cut in "zyx"]
+        for name in view.species
+        for label in view.results
+    ]
+
+
+def _positions(result: xarray.Dataset) -> Array:
+    """[site, 2]. Without positions, the sites are placed so that distances in the picture follow those in hops."""
+    if "x" in result.coords:
+        return np.column_stack([result["x"], result["y"] if "y" in result.coords else 0 * result["x"]])
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import shortest_path
+
+    size, links = result.sizes["site"], result["links"].values
+    matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
+    hops = shortest_path(
+        matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)
+    ).T
+    squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
+    squares -= squares.mean(axis=0)
+    directions, spreads, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    return np.pad(directions * np.sqrt(spreads), ((0, 0), (0, 1)))[:, :2]
+
+
+def graph(view: View) -> Panels:
+    def draw(view: View, label: str, name: str, axes: Axes) -> None:
+        result = view.results[label]
+        positions, volumes = _positions(result), result["volume"].values
+        axes.add_collection(
+            LineCollection(list(positions[result["links"].values]), colors="0.7", linewidths=1, zorder=1)
+        )
+        areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
+        dots = axes.scatter(
+            *positions.T,
+            s=areas,
+            c=view.now(label, name),
+            zorder=2,
+            edgecolors="0.4",
+            linewidths=0.3,
+            **view.colouring(name),
+        )
+        axes.set(title=view.title(label, name))
+        axes.margins(0.05, 0.15)
+        if "x" in result.coords:
+            axes.set(xlabel=axis_label(result, "x"), ylabel=axis_label(result, "y"))
+        else:
+            axes.set_axis_off()
+        _colour_bar(view, dots, axes)
+
+    return _each(view, draw)

@@ -1,0 +1,136 @@
+"""Time courses, profiles along a line, and responses."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..errors import InputError
+from .view import COLOURS, STYLES, View, axis_label, place_dims, values_of
+
+Panels = list[list[Callable[[Axes], None]]]
+
+
+def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
+    """Colour tells species apart, and dashes tell results apart. The band belongs to the first result."""
+    handles: list[Any] = []
+    for index, name in enumerate(view.species):
+        for number, (label, result) in enumerate(view.results.items()):
+            data = reduce(result.sel(species=name))
+            values = values_of(data, view.quantity)
+            colour = COLOURS[(index if len(view.species) > 1 else number) % len(COLOURS)]
+            axes.plot(data[along], values, STYLES[number % len(STYLES)], color=colour)
+            if number == 0 and view.quantity in ("mean", "concentration"):
+                mean = data["mean_count"]
+                spread = np.sqrt(data["variance"].where(data["variance"] >= 0)) * (
+                    values / mean.where(mean > 0)
+                ).fillna(0)
+                axes.fill_between(
+                    data[along],
+                    np.maximum(values - spread, 0),
+                    values + spread,
+                    color=colour,
+                    alpha=0.13,
+                    lw=0,
+                )
+            if len(view.species) == 1:
+                handles.append(
+                    Line2D(
+                        [],
+                        [],
+                        color=colour,
+                        ls=STYLES[number % len(STYLES)],
+                        label=view.title(label, name, False),
+                    )
+                )
+        if len(view.species) > 1:
+            handles.append(Line2D([], [], color=colour, label=name))
+    if len(view.results) > 1 and len(view.species) > 1:
+        handles += [
+            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=label)
+            for n, label in enumerate(view.results)
+        ]
+    if view.quantity == "fano":
+        axes.axhline(1, color="0.7", lw=0.8, zorder=0)
+    banded = ", ± 1 sd" if view.quantity in ("mean", "concentration") else ""
+    axes.set(xlabel=axis_label(view.first, along), ylabel=view.label + banded)
+    axes.margins(x=0)
+    axes.legend(handles=handles, frameon=False, fontsize="small", ncols=1 + len(handles) // 6)
+
+
+def course(view: View) -> Panels:
+    def averaged(data: xarray.Dataset) -> xarray.Dataset:
+        return data[[name for name in ("mean_count", "variance", "concentration") if name in data]].mean(
+            place_dims(data)
+        )
+
+    def draw(axes: Axes) -> None:
+        _curves(view, averaged, "time", axes)
+        axes.set_title("average over the compartments" if place_dims(view.first) else "")
+
+    return [[draw]]
+
+
+def profile(view: View) -> Panels:
+    """Along x, averaged over any other axes."""
+
+    def along_x(data: xarray.Dataset) -> xarray.Dataset:
+        fields = data[[name for name in ("mean_count", "variance", "concentration") if name in data]]
+        return fields.sel(time=view.time, method="nearest").mean(place_dims(data)[1:])
+
+    def draw(axes: Axes) -> None:
+        _curves(view, along_x, "x", axes)
+        axes.set_title(view.title(next(iter(view.results)), "").split(", ")[-1])
+        if view.whole_run:
+            top = max(view.limits(name)[1] for name in view.species)
+            axes.set_ylim(0, 1.05 * top + (view.quantity == "mean") * top**0.5)
+
+    return [[draw]]
+
+
+def _total_response(result: xarray.Dataset) -> xarray.DataArray:
+    """[time, species, source_time, source_species]: summed over places, and averaged over the source's place."""
+    if "response" not in result:
+        raise InputError("the result holds no responses. Run again with --response-from 0.")
+    response, dims = result["response"], place_dims(result)
+    if not dims:
+        return response
+    sources = int(result["mean_count"][0, 0].notnull().sum())
+    total = response.sum([*dims, *(f"source_{dim}" for dim in dims)], skipna=False)
+    return total.copy(data=total.data.todense() / sources)
+
+
+def response(view: View) -> Panels:
+    totals = [_total_response(result) for result in view.results.values()]
+
+    def draw(added: str, axes: Axes) -> None:
+        for number, (label, total) in enumerate(zip(view.results, totals, strict=True)):
+            for index, name in enumerate(view.species):
+                for order, start in enumerate(total["source_time"].values):
+                    line = total.sel(
+                        species=name, source_species=added, source_time=start, time=slice(start, None)
+                    )
+                    legend = None if order else view.title(label, name, timed=False)
+                    axes.plot(
+                        line["time"],
+                        line,
+                        STYLES[number % len(STYLES)],
+                        color=COLOURS[index % len(COLOURS)],
+                        label=legend,
+                    )
+        axes.axhline(0, color="0.7", lw=0.8, zorder=0)
+        axes.set(
+            xlabel=axis_label(view.first, "time"),
+            ylabel="change in molecules",
+            title=f"response to one more {added}",
+        )
+        axes.legend(frameon=False, fontsize="small")
+
+    added = [name for name in view.species if name in view.first["source_species"]] or view.first[
+        "source_species"
+    ].values[:1]
+    return [[partial(draw, str(name)) for name in added]]

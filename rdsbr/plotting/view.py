@@ -1,0 +1,93 @@
+"""What to show of one or more results: the values, their labels and their colours."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.colors import CenteredNorm, Normalize
+
+from ..errors import InputError
+
+# Okabe and Ito's palette, and maps that keep their order for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+STYLES = ("-", "--", ":", "-.")
+QUANTITIES = {
+    "mean": "molecules per compartment",
+    "variance": "variance (molecules²)",
+    "fano": "Fano factor (variance / mean)",
+    "concentration": "concentration (nM)",
+}
+
+
+def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
+    if quantity == "fano":
+        return result["variance"] / result["mean_count"].where(result["mean_count"] > 1e-9)
+    if quantity == "concentration" and "concentration" not in result:
+        raise InputError("the result has no concentrations, as its model has no units. Plot the mean.")
+    return result["mean_count" if quantity == "mean" else quantity]
+
+
+def place_dims(result: xarray.Dataset) -> tuple[str, ...]:
+    return tuple(dim for dim in ("x", "y", "z", "site") if dim in result["mean_count"].dims)
+
+
+def axis_label(result: xarray.Dataset, name: str) -> str:
+    unit = result[name].attrs.get("units") if name in result.coords else None
+    return f"{name} ({unit.replace('um', 'µm')})" if unit else name
+
+
+@dataclass
+class View:
+    """`results` are by label. With `whole_run`, scales cover every time, as an animation needs."""
+
+    results: dict[str, xarray.Dataset]
+    species: list[str]
+    quantity: str
+    time: float
+    whole_run: bool = False
+
+    @property
+    def first(self) -> xarray.Dataset:
+        return next(iter(self.results.values()))
+
+    @property
+    def label(self) -> str:
+        return QUANTITIES[self.quantity]
+
+    def course(self, label: str, species: str) -> xarray.DataArray:
+        return values_of(self.results[label].sel(species=species), self.quantity)
+
+    def now(self, label: str, species: str) -> xarray.DataArray:
+        return self.course(label, species).sel(time=self.time, method="nearest")
+
+    def title(self, label: str, species: str, timed: bool = True) -> str:
+        parts = [species, label] if len(self.results) > 1 else [species]
+        if timed:
+            time = self.now(label, species)["time"]
+            parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())
+        return ", ".join(parts)
+
+    @cached_property
+    def _ranges(self) -> dict[tuple[str, bool], tuple[float, float]]:
+        return {}
+
+    def limits(self, species: str, whole_run: bool = False) -> tuple[float, float]:
+        """The range of a species over all the results, so that their panels share a scale."""
+        key = species, whole_run or self.whole_run
+        if key not in self._ranges:
+            fields = [(self.course if key[1] else self.now)(label, species) for label in self.results]
+            ends = np.array([[float(field.min()), float(field.max())] for field in fields])
+            self._ranges[key] = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0.0, 1.0)
+        return self._ranges[key]
+
+    def colouring(self, species: str, whole_run: bool = False) -> dict[str, Any]:
+        low, high = self.limits(species, whole_run)
+        if self.quantity == "fano":  # 1 is Poisson
+            return {"cmap": "PuOr_r", "norm": CenteredNorm(1, max(1 - low, high - 1, 1e-3))}
+        uniform = high - low < 1e-6 * abs(high)
+        return {
+            "cmap": "viridis",
+            "norm": Normalize(min(low, 0) if uniform else low, high if high > low or high > 0 else 1),
+        }

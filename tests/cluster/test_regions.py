@@ -1,0 +1,104 @@
+import signal
+
+import dask
+import numpy as np
+import pytest
+from scipy.sparse import random_array
+from support import assert_same, binding, ring
+
+from rdsbr import Graph, Grid, InputError, Model, RunError, simulate, sweep
+
+
+def random_graph():
+    half = random_array((30, 30), density=0.04, rng=3).tolil()
+    half.setdiag(0)
+    return Graph(half + half.T, np.linspace(0.5, 2, 30), positions=np.arange(30)[:, None])
+
+
+MODELS = {
+    "periodic": binding(Grid([8, 6], boundary="periodic")),
+    "masked": binding(Grid([9, 9], mask="(x - 4)**2 + (y - 4)**2 < 17")),
+    "three axes": binding(Grid([4, 3, 4], boundary=["periodic", "reflecting", "absorbing"]), t_end=0.4),
+    "graph": binding(random_graph()),
+    "full self-energy": ring(9, self_energy="full"),
+    "features": Model(
+        {
+            "A": {"diffusion": [1, 0.5], "reservoir": 2, "permeability": {"inner": 1}},
+            "B": {"initial": 2, "diffusion": 1, "confined_to": "inner"},
+            "C": {"place": {"count": 3, "at": [1, 1]}, "diffusion": 1},
+            "F": {"initial": 1, "constant": True},
+        },
+        ["A + B -> C @ 2 * (t < 0.1 * x)", "F -> F + B @ 1 + sin(t)"],
+        grid=Grid([6, 4], boundary="reservoir"),
+        zones={"inner": "x > 2"},
+        run={"t_end": 0.5, "samples": 3},
+    ),
+}
+
+
+@pytest.mark.parametrize("regions", [2, 5, 1000])
+@pytest.mark.parametrize("name", MODELS)
+def test_any_partition_agrees_with_one_region(name, regions):
+    """With 1000, every region is one compartment, far thinner than the window."""
+    model = MODELS[name]
+    if regions == 1000 and name not in ("graph", "full self-energy"):
+        regions = 17
+    assert_same(simulate(model, regions=regions, threads=2), simulate(model, regions=1))
+
+
+def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until):
+    for name, model in MODELS.items():
+        result = (
+            simulate(model, client=cluster.client, regions=4)
+            if name != "masked"
+            else simulate(model, scheduler=cluster.address, regions=3)
+        )
+        assert result.halo_bytes > 0
+        assert_same(result, simulate(model, regions=1))
+    assert (
+        simulate(binding(Grid([16, 16]), t_end=0.05), client=cluster.client).regions == 3
+    )  # one for each thread
+
+    first = simulate(ring(), method="ssa", runs=300, seed=5, threads=1)
+    assert_same(simulate(ring(), method="ssa", runs=300, seed=5, client=cluster.client), first, 0)
+    swept = sweep(ring(), {"k": [3, 1]}, method="ssa", runs=300, seed=5, client=cluster.client)
+    assert_same(swept.sel(k=3), first, 0)
+
+    with pytest.raises(InputError, match="on the worker tcp://127.0.0.1.*needs about .* GB"):
+        simulate(binding(Grid([400, 400])), client=cluster.client)
+
+    wait_until(lambda: not cluster.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    wait_until(
+        lambda: (
+            not any(
+                cluster.client.run(
+                    lambda dask_worker: len(dask_worker.state.actors) + len(dask_worker.data)
+                ).values()
+            )
+        )
+    )
+    assert all(worker.poll() is None for worker in cluster.workers)
+
+
+def test_a_local_cluster():
+    assert_same(simulate(ring(12), workers=2, regions=2), simulate(ring(12)))
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "silent"])
+def test_losing_a_worker(doomed_cluster, at_step, tmp_path, blow):
+    """With checkpoints the run carries on. Without, the loss of the other worker ends it."""
+    model, options = MODELS["periodic"], {"client": doomed_cluster.client, "regions": 3}
+    expected = simulate(model, regions=1)
+    simulate(model, t_end=0.01, **options)  # loads the kernels, which would look like silence
+    with dask.config.set({"rdsbr.worker-timeout": "5s"}):
+        at_step(20, lambda: doomed_cluster.workers[0].send_signal(blow))
+        result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
+        assert_same(result, expected)
+        assert "carried on from its last checkpoint" in result.warnings
+        assert result.resumed_from > 0
+        doomed_cluster.workers[0].kill()
+        while len(doomed_cluster.client.nthreads()) > 1:
+            pass
+        at_step(10, lambda: doomed_cluster.workers[1].send_signal(blow))
+        with pytest.raises(RunError, match="dask worker tcp://127.0.0.1.*(died|not answered).*--checkpoint"):
+            simulate(model, **options)

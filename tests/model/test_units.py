@@ -1,0 +1,86 @@
+import numpy as np
+import pint
+import pytest
+from support import assert_same
+
+from rdsbr import Grid, InputError, Model, simulate
+
+NM = 0.602214076  # molecules in a cubic micrometre
+
+
+def model(
+    on="1e9 / M / s",
+    spacing="0.5 um",
+    make="2 nM / s * (x < 1 um) * (t < 0.5 s)",
+    thickness="2 um",
+    initial="5 nM",
+):
+    species = {"A": {"initial": initial, "diffusion": "0.25 um**2 / s"}, "B": {"count": 1}}
+    reactions = {"make": f"0 -> A @ {make}", "bind": f"A + B -> 0 @ {on}", "decay": "A -> 0 @ 30 / min"}
+    return Model(
+        species,
+        reactions,
+        grid=Grid([4, 2], spacing, thickness=thickness),
+        run={"t_end": "1 s", "samples": 3},
+    )
+
+
+@pytest.mark.parametrize("method", ["pair", "sbr-m"])
+def test_units_and_plain_numbers_give_one_result(method):
+    species = {"A": {"initial": 5 * NM, "diffusion": 0.25}, "B": {"count": 1}}
+    reactions = [f"0 -> A @ {2 * NM} * (x < 1) * (t < 0.5)", f"A + B -> 0 @ {1 / NM}", "A -> 0 @ 0.5"]
+    plain = Model(species, reactions, grid=Grid([4, 2], 0.5, thickness=2), run={"t_end": 1, "samples": 3})
+    result = simulate(model(), method=method)
+    assert_same(result, simulate(plain, method=method), 1e-9)
+    np.testing.assert_allclose(result.concentration[0, 0], 5)
+    assert (result.time.units, result.x.units, result.concentration.units) == ("s", "um", "nM")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *(
+            {"on": text}
+            for text in (
+                "1e9 /M/s",
+                "1e9 M^-1 s^-1",
+                "1000 µM⁻¹ s⁻¹",
+                "1000 / (μM * s)",
+                "6e10 L / mol / min",
+                "1/nM/s",
+            )
+        ),
+        *({"spacing": text} for text in ("0.5 µm", "0.5 μm", "500 nm", "0.5um", "5e-7 m", "0.5 micrometer")),
+        {"initial": pint.Quantity(5, "nmol / L")},
+        {"make": "2 nM / s * (x < 1) * (t < 0.5 s)"},
+    ],
+    ids=str,
+)
+def test_spellings(change):
+    assert_same(simulate(model(**change), method="mak"), simulate(model(), method="mak"), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"on": "1 / s"}, "reaction 'bind'.*order 2"),
+        ({"on": "3"}, "reaction 'bind'.*has no units"),
+        ({"initial": 5}, "species 'A': initial.*has no units"),
+        ({"spacing": 0.5}, "spacing.*has no units"),
+        ({"thickness": None}, "Add thickness"),
+        ({"make": "2 nM / s * (t < 5)"}, "mixes the units"),
+        ({"make": "2 nM / s * (x < 1)", "spacing": "500 nm"}, "mixes the units"),
+        ({"make": "2 nM / s * sin(x)"}, "needs plain numbers"),
+        ({"on": "1e9 / M / sek"}, "unknown name 'sek'"),
+    ],
+    ids=str,
+)
+def test_refusals(change, message):
+    with pytest.raises(InputError, match=message):
+        simulate(model(**change))
+
+
+def test_a_bare_end_time_is_refused_where_minutes_are_used_too():
+    with pytest.raises(InputError, match="t_end.*has no units"):
+        simulate(model(), t_end=2)
+    assert simulate(model(), t_end="0.05 min", method="mak").time[-1] == 3

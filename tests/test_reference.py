@@ -1,0 +1,92 @@
+"""Against values that were computed independently of this package."""
+
+import numpy as np
+import pandas
+import pytest
+from support import SHARED, error, needs_shared
+
+from rdsbr import load, simulate
+
+pytestmark = needs_shared
+STEPS = {"coagulation": 0.002, "branching": 0.004, "binding": 0.001}
+LATTICES = ("ring", "front", "fisher", "schnakenberg", "plane", "cell", "cube", "stripes")
+
+
+def solve(name, **options):
+    """The result, and a function that lays a column of the table out like it."""
+    folder = SHARED / "reference" / ("paper" if name in STEPS else "lattice")
+    result, table = (
+        simulate(load(folder / f"{name}.toml"), **options),
+        pandas.read_csv(folder / f"{name}.csv"),
+    )
+    places = [table[axis].to_numpy() for axis in "ijk" if axis in table]
+    index = (
+        np.unique(table.time, return_inverse=True)[1],
+        result.indexes["species"].get_indexer(table.species),
+        *places,
+    )
+
+    def column(label):
+        values = np.full(result.mean_count.shape, np.nan)
+        values[index] = table[label]
+        return values
+
+    return result, column
+
+
+@pytest.mark.parametrize("method", ["mak", "one-loop", "br", "sbr-s", "sbr-m", "emre", "lna"])
+@pytest.mark.parametrize("name", STEPS)
+def test_the_papers_scheme(name, method):
+    result, column = solve(name, method=method, scheme="euler", dt=STEPS[name])
+    values, label = (
+        (result.variance, "lna_variance")
+        if method == "lna"
+        else (result.mean_count, method.replace("-", "_"))
+    )
+    np.testing.assert_allclose(values, column(f"euler_{label}"), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_the_papers_responses(name):
+    table = pandas.read_csv(SHARED / "reference" / "paper" / f"{name}-response.csv")
+    result, _ = solve(
+        name, method="sbr-m", scheme="euler", dt=STEPS[name], response_from=table.source_time.unique()
+    )
+    for row in table.itertuples():
+        line = result.response.sel(species=row.species, source_species=row.source_species)
+        assert line.sel(time=row.time, source_time=row.source_time, method="nearest") == pytest.approx(
+            row.euler_sbr_m, abs=1e-9
+        )
+
+
+@pytest.mark.parametrize(("method", "bound"), [("sbr-m", 1e-4), ("cme", 1e-7)])
+@pytest.mark.parametrize("name", STEPS)
+def test_well_mixed_defaults(name, method, bound):
+    result, column = solve(name, method=method)
+    np.testing.assert_allclose(result.mean_count, column(method.replace("-", "_")), rtol=bound)
+    np.testing.assert_allclose(result.variance, column(method.replace("-", "_") + "_variance"), rtol=bound)
+
+
+def test_normal_closure():
+    assert solve("coagulation", method="normal")[0].mean_count[-1, 0] == pytest.approx(0.435, abs=5e-4)
+
+
+@pytest.mark.parametrize("name", LATTICES)
+def test_lattice_defaults(name):
+    result, column = solve(name)
+    assert result.method == "sbr-m"
+    assert error(result.mean_count, column("sbr_m")) <= 2e-3
+    assert error(result.variance, column("sbr_m_variance")) <= 1e-2
+
+
+@pytest.mark.parametrize("name", LATTICES[:-1])
+def test_lattice_with_the_full_self_energy(name):
+    result, column = solve(name, self_energy="full", tol=1e-4)
+    assert error(result.mean_count, column("sbr_m")) <= 4e-4
+
+
+@pytest.mark.parametrize("name", LATTICES)
+def test_lattice_pair(name):
+    result, column = solve(name, method="pair")
+    assert error(result.mean_count, column("pair")) <= 2e-3
+    assert error(result.variance, column("pair_variance")) <= 2e-3
