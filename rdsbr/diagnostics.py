@@ -2,131 +2,125 @@
 
 import numpy as np
 
+from .arrays import Array
 from .job import Job, Sample
 from .methods.catalogue import METHODS
 
-LARGE_DEFICIT = {"sbr-m": 0.5, "sbr-s": 0.5}  # how far anticorrelation may lower a flux
-OTHER_DEFICIT = 0.3
-LARGE_EXCESS = 0.3
-FEW_COUNTED = 20
-CROWDED = 0.25  # the rate at which two molecules in a compartment react, over the rate at which they part
+# How far correlations may lower the rate at which a pair meets. Closures cope well with two different
+# species, less well with two of a kind, and least where the reaction amplifies its own reactant.
+_UNLIKE_WITH_MEMORY, _UNLIKE, _ALIKE, _AMPLIFIED = 0.75, 0.42, 0.2, 0.15
+_RAISED = 0.5
+_FEW_COUNTED = 20
+# The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
+_CROWDED = {2: 0.2, 3: 0.07}
 
 
 class Diagnostics:
     """Watches the samples of a run go by."""
 
     def __init__(self, job: Job) -> None:
-        self.job, system = job, job.system
-        closure = system.closure
-        self.pairs = closure.pairs[: closure.feeding]
-        self.columns = [system.readout.pairs.index((a, b)) for a, b in self.pairs.tolist()]
-        # Over times and compartments: mu_a mu_b, and the parts of c_ab below and above zero.
-        self.sums = np.zeros((3, len(self.pairs)))
-        self.totals = np.zeros((2, system.species))  # mean, and variance beyond Poisson
-        self.lowest = np.zeros((2, system.species))  # the lowest variance, and when
-        self.highest = np.zeros(system.species)
+        self.job, self.system, self.names = job, job.system, job.system.network.species
+        self.method = METHODS[job.options.method]
+        self.limits = self._limits()
+        self.columns = [self.system.readout.pairs.index(pair) for pair in self.limits]
+        self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
+        self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
+        self.highest = np.zeros(self.system.species)
+
+    def _limits(self) -> dict[tuple[int, int], float]:
+        network, limits = self.system.network, dict[tuple[int, int], float]()
+        unlike = _UNLIKE_WITH_MEMORY if self.method.has_memory else _UNLIKE
+        amplifying = ((network.consumed > 0) & (network.change > 0)).any(axis=1)
+        for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
+            for a, b in pairs:
+                limits[a, b] = min(
+                    limits.get((a, b), 1), _AMPLIFIED if amplifies else _ALIKE if a == b else unlike
+                )
+        return limits
 
     def observe(self, sample: Sample) -> None:
-        mean, (a, b) = sample.mean, self.pairs.T
-        variance = sample.covariance[:, : mean.shape[1]]
-        self.highest = np.maximum(self.highest, mean.max(axis=0))
-        lower = variance.min(axis=0) < self.lowest[0]
-        self.lowest[0, lower], self.lowest[1, lower] = variance.min(axis=0)[lower], sample.time
+        mean, (a, b) = sample.mean, np.array(list(self.limits), int).reshape(-1, 2).T
+        least = sample.covariance[:, : self.system.species].min(axis=0)
+        self.highest, lower = np.maximum(self.highest, mean.max(axis=0)), least < self.lowest[0]
+        self.lowest[0, lower], self.lowest[1, lower] = least[lower], sample.time
         if sample.time:
-            correlation = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
-            self.sums += np.sum(
-                [mean[:, a] * mean[:, b], np.maximum(-correlation, 0), np.maximum(correlation, 0)], axis=1
-            )
-            self.totals += np.sum([mean, np.maximum(variance - mean, 0)], axis=1)
+            c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
+            self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
 
     def warnings(self) -> list[str]:
-        found = self._spacing()
-        if not METHODS[self.job.options.method].exact:
-            found = self._correction() + self._variances() + self._counted() + self._limits() + found
-        return found
-
-    def corrections(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each reacting pair, how far correlations lower and raise its flux, as shares of the mass-action flux."""
-        return self.sums[1] / (self.sums[0] + 1e-300), self.sums[2] / (self.sums[0] + 1e-300)
-
-    def _names(self, pair: np.ndarray) -> str:
-        return " and ".join(f"'{self.job.system.network.species[a]}'" for a in pair)
+        if self.method.exact:
+            return self._spacing()
+        return self._correction() + self._variances() + self._counted() + self._numerics() + self._spacing()
 
     def _correction(self) -> list[str]:
-        lower, higher = self.corrections()
-        limits = LARGE_DEFICIT.get(self.job.options.method, OTHER_DEFICIT), LARGE_EXCESS
-        for shares, limit, verb in zip((lower, higher), limits, ("lower", "raise"), strict=True):
-            if shares.max(initial=0) > limit:
+        for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
+            if product > 0 and (below > limit * product or above > _RAISED * product):
+                verb, share = (
+                    ("lower", below / product) if below > limit * product else ("raise", above / product)
+                )
                 return [
-                    f"Large correction: correlations {verb} the rate at which {self._names(self.pairs[shares.argmax()])} "
-                    f"meet by {shares.max():.0%}, so the means may be off by over 2%. Test with 'rdsbr check'."
+                    f"Large correction: correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' "
+                    f"meet by {share:.0%}, so the means may be off by over 2%. Test with 'rdsbr check'."
                 ]
         return []
 
     def _variances(self) -> list[str]:
         slack = 10 * self.job.options.tol * self.highest + 1e-12
         return [
-            f"Negative variance: that of {self._names(np.array([a]))} falls to {self.lowest[0, a]:.3g} at "
-            f"t = {self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method ssa."
+            f"Negative variance: that of '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = "
+            f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method ssa."
             for a in np.flatnonzero(self.lowest[0] < -slack)[:3].tolist()
         ]
 
     def _counted(self) -> list[str]:
-        system, method = self.job.system, self.job.options.method
-        counts = -system.start.excess.sum(axis=0)
-        few = [a for a in system.counted_reactants if counts[a] < FEW_COUNTED]
-        if not few or not METHODS[method].has_memory:
+        counts = -self.system.start.excess.sum(axis=0)
+        few = [a for a in self.system.counted_reactants if counts[a] < _FEW_COUNTED]
+        if not few or not self.method.has_memory:
             return []
         return [
-            f"Few counted molecules: {self._names(np.array(few[:1]))} starts with exactly {counts[few[0]]:.3g}, and "
-            f"{method} is erratic when so few take part in binding. Use --method pair, or test with 'rdsbr check'."
+            f"Few counted molecules: '{self.names[few[0]]}' starts with exactly {counts[few[0]]:.3g}, and SBR is "
+            "erratic when so few take part in binding. Use --method pair, or test with 'rdsbr check'."
         ]
 
-    def _limits(self) -> list[str]:
+    def _numerics(self) -> list[str]:
         statistics, options, found = self.job.statistics, self.job.options, []
         if statistics.get("error_window", 0) > options.tol and options.radius is not None:
             found.append(
                 f"Window limit: --radius {options.radius} costs an error of about {statistics['error_window']:.1g}, "
                 f"above the tolerance of {options.tol:g}. Raise the radius, or leave it automatic."
             )
-        if (
-            METHODS[options.method].has_memory
-            and not options.dt
-            and statistics.get("steps", 0) > options.max_steps / 2
-        ):
+        if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
             found.append(
-                f"Step limit: the run took {statistics['steps']} of at most {options.max_steps} steps, and their errors "
-                "add up. --method pair suits long and stiff runs."
+                f"Step limit: the run took {statistics['steps']} of at most {options.max_steps} steps, and their "
+                "errors add up. --method pair suits long and stiff runs."
             )
         if options.dt and (abs((self.job.schedule.switches / options.dt + 0.5) % 1 - 0.5) > 1e-6).any():
             found.append(
-                "Step limit: a rate switches between two Euler steps, which shifts or hides it. Use a --dt that lands on it."
+                "Step limit: a rate switches between two Euler steps, which shifts or hides the switch. "
+                "Use a --dt that lands on it."
             )
         return found
 
+    def _largest_rates(self) -> Array:
+        schedule, rates = self.job.schedule, self.system.rates
+        times = schedule.stops[:: 1 + len(schedule.stops) // 10].tolist() if rates.timed else [0.0]
+        return np.max([rates.at(schedule.inside(time, time)) for time in times], axis=0)
+
     def _spacing(self) -> list[str]:
         """In two or three dimensions, the grid's own binding rate falls as compartments shrink."""
-        system = self.job.system
-        if sum(length > 1 for length in system.mesh.shape) < 2:
+        network, loss = self.system.network, self.system.hops.loss
+        limit = _CROWDED.get(sum(length > 1 for length in self.system.mesh.shape))
+        if limit is None:
             return []
-        rates = np.max(
-            [
-                system.rates.at(self.job.schedule.inside(t, t))
-                for t in np.linspace(0, self.job.options.t_end, 5)
-            ],
-            axis=0,
-        )
-        for reaction in np.flatnonzero(system.network.order == 2):
-            a, b = system.network.reactants[reaction, :2]
-            parting, reacting = (
-                system.hops.loss[:, a] + system.hops.loss[:, b],
-                rates[:, reaction] * (1 + (a == b)),
-            )
+        rates = self._largest_rates()
+        for reaction in np.flatnonzero(network.order == 2):
+            a, b = network.reactants[reaction, :2]
+            parting, reacting = loss[:, a] + loss[:, b], rates[:, reaction] * (1 + (a == b))
             both = (parting > 0) & (reacting > 0)
-            if both.any() and (ratio := float(np.median(reacting[both] / parting[both]))) > CROWDED:
+            if both.any() and (ratio := float(np.median(reacting[both] / parting[both]))) > limit:
                 return [
-                    f"Small compartments: in '{system.network.labels[reaction]}' two molecules in one compartment react "
-                    f"{ratio:.2g} times as fast as they part, so the model itself depends on the spacing. If the spacing "
-                    "is not the reaction range, compare with a coarser grid."
+                    f"Small compartments: in '{network.labels[reaction]}', two molecules in one compartment react "
+                    f"{ratio:.2g} times as fast as they part, so the model itself depends on the spacing. Unless the "
+                    "spacing is the range of the reaction, compare with a coarser grid."
                 ]
         return []

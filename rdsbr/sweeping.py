@@ -95,7 +95,7 @@ def sweep(
     combined.attrs |= {"swept": json.dumps(list(axes))} | (
         {} if first.options.seed is None else {"seed": first.options.seed}
     )
-    return combined.assign_coords(axes)
+    return combined.assign_coords(axes).transpose(*axes, ...)
 
 
 def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -52,7 +52,7 @@ GENE = Model({"G": {"count": 1}, "R": {}, "P": {}}, ["G -> G + P @ 6", "G + P <-
         (GENE, {"method": "sbr-m"}, "Few counted molecules"),
         (Model({"A": {"count": 2}}, ["2 A -> 0 @ 1"]), {"method": "br"}, "Negative variance"),
         (ring(), {"radius": 0}, "Window limit"),
-        (ring(), {"max_steps": 90}, "Step limit"),
+        (ring(), {"max_steps": 60}, "Step limit"),
         (Model({"A": {}}, ["0 -> A @ t < 0.33"]), {"scheme": "euler", "dt": 0.1, "samples": 2}, "Step limit"),
         (binding(Grid([3, 3], 0.2), diffusion=0.1), {"method": "mak"}, "Small compartments"),
     ],

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from distributed import Actor
 
 from .. import __version__, memory
 from ..errors import InputError, RunError, WorkerLost
@@ -78,7 +79,9 @@ class DaskTeam(Team):
                 key=f"rdsbr-regions-{secrets.token_hex(8)}",
             )  # fmt: skip
         for index, future in self.futures.items():
-            self.actors[index] = self._wait(index, future)
+            self._wait(index, future)
+            with self.client.as_current():  # the handle in the future would use dask's default client
+                self.actors[index] = Actor(GroupActor, self.workers[index].address, future.key)
             if (version := self._wait(index, self.actors[index].version())) != __version__:
                 raise missing_package(f"{self.workers[index].address} has rdsbr {version}")
 
@@ -127,7 +130,7 @@ class DaskTeam(Team):
         )
 
     def close(self) -> None:
-        self.actors = {}
-        with suppress(OSError, RuntimeError, CancelledError):
-            for future in self.futures.values():
-                future.release()
+        """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""
+        futures, self.actors = list(self.futures.values()), {}
+        with suppress(OSError, RuntimeError, AttributeError, CancelledError):  # the scheduler may be gone
+            self.client.sync(lambda: self.client.cancel(futures, asynchronous=True), callback_timeout=5)

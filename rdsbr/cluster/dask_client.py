@@ -32,6 +32,10 @@ class Worker(NamedTuple):
 @contextmanager
 def connect(options: Options) -> Iterator[Any]:
     """A client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
+    settings = {
+        "set_as_default": False,
+        "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True),
+    }
     with ExitStack() as stack:
         if options.workers:
             cluster = distributed.LocalCluster(
@@ -44,10 +48,10 @@ def connect(options: Options) -> Iterator[Any]:
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.CRITICAL,
             )
-            yield stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            yield stack.enter_context(distributed.Client(stack.enter_context(cluster), **settings))
             return
         try:
-            client = distributed.Client(options.scheduler, set_as_default=False)
+            client = distributed.Client(options.scheduler, **settings)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
             raise InputError(
                 f"cannot reach a dask scheduler at '{options.scheduler}' ({error}). Check the address, which looks like "

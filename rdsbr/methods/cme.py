@@ -85,11 +85,12 @@ class _Projection:
         ]
 
     def _solver(self, end: float) -> Any:
+        """Its clock starts at 0, so that it can take tiny steps just after a switch."""
         start, shape, schedule = self.time, self.columns.shape, self.job.schedule
 
         def terms(time: float) -> list[tuple[float, Any]]:
             rates = (
-                self._flat(self.system.rates.at(schedule.inside(time, start)))[self.timed]
+                self._flat(self.system.rates.at(schedule.inside(start + time, start)))[self.timed]
                 if self.timed
                 else ()
             )
@@ -104,43 +105,44 @@ class _Projection:
         def jacobian(time: float, flat: Array) -> Any:
             return sparse.kron(generator(time), sparse.eye_array(shape[1]), format="csc")
 
-        middle, tolerance = generator((start + end) / 2), max(self.job.options.tol * 1e-4, 1e-12)
+        middle, tolerance = generator((end - start) / 2), max(self.job.options.tol * 1e-4, 1e-12)
         events = -middle.diagonal().min() * self.job.options.t_end
         settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
         settings["max_step"] = (end - start) / 8 if self.timed else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
         if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.network.change) <= 2):
-            return integrate.BDF(slope, start, self.columns.ravel(), end, jac=jacobian, **settings)
+            return integrate.BDF(slope, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
         if 4 * events * middle.nnz * shape[1] > _MOST_WORK:
             raise RunError(
                 f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours. "
                 "Use --method ssa, which is exact too."
             )
-        return integrate.DOP853(slope, start, self.columns.ravel(), end, **settings)
+        return integrate.DOP853(slope, 0, self.columns.ravel(), end - start, **settings)
 
     def run_to(self, end: float) -> Iterator[Sample]:
         """Yield the samples before `end`."""
         times, duration = self.job.times, self.job.options.t_end
         while self.time < end:
-            solver = self._solver(end)
-            while solver.status == "running":
+            solver, start = self._solver(end), self.time
+            while self.time < end:
                 solver.step()
                 if solver.status == "failed":
                     raise RunError(
                         f"the master equation's integrator failed at t = {self.time:.6g}. Use --method ssa."
                     )
+                now = end if solver.status == "finished" else min(start + solver.t, end)
                 columns = solver.y.reshape(self.columns.shape)
                 crossed = abs(columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(axis=1)
-                if crossed.sum() > 0.9 * self.allowed * (0.2 + 0.8 * solver.t / duration):
+                if crossed.sum() > 0.9 * self.allowed * (0.2 + 0.8 * now / duration):
                     gained = crossed - abs(
                         self.columns[: self.sinks, : 1 + self.counts * len(self.sources)]
                     ).max(axis=1)
                     self.space.loosen(gained >= 0.05 * gained.max())
                     self._rebuild()
                     break
-                for time in times[(times > self.time) & (times <= solver.t) & (times < end)].tolist():
-                    yield self.sample(time, solver.dense_output()(time).reshape(columns.shape))
-                self.time, self.columns, self.steps = solver.t, columns, self.steps + 1
+                for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
+                    yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
+                self.time, self.columns, self.steps = now, columns, self.steps + 1
                 self.job.progress(self.time / duration)
 
     def add_source(self) -> None:

@@ -67,45 +67,49 @@ class _Run:
 
     def stretch(self) -> Iterator[Sample]:
         """Integrate until a rate switches, the windows widen, or the absolute tolerances are out of date."""
-        scale, times = self._scale(self.moments.means(self.state)), self.job.times
-        solver, length = self._solver(scale), len(self.state)
+        scale, times, start = self._scale(self.moments.means(self.state)), self.job.times, self.time
+        end = float(self.bounds[self.bounds.searchsorted(start, side="right")])
+        solver, length = self._solver(scale, end), len(self.state)
         while solver.status == "running" and len(self.state) == length:
             with np.errstate(all="ignore"):  # a failure is explained below
                 solver.step()
-                if solver.status == "failed" or solver.t == self.time:
+                if solver.status == "failed" or solver.t - solver.t_old <= 1e-15 * solver.t:
                     raise self.watchdog.diverged(self.time)
-                means = self._inspect(solver.t, solver.y)
-            while times[self.done] < solver.t:
-                self.done += 1
+                time = end if solver.status == "finished" else min(start + solver.t, end)
+                means = self._inspect(time, solver.y)
+            while times[self.done] < time:
                 yield self.moments.sample(
-                    float(times[self.done - 1]), solver.dense_output()(times[self.done - 1])
+                    float(times[self.done]), solver.dense_output()(times[self.done] - start)
                 )
-            self._move(solver.t, solver.y)
+                self.done += 1
+            self._move(time, solver.y)
             yield from self.arrive()
             if self.steps > _STEP_ALLOWANCE * self.job.options.max_steps:
                 raise RunError(
                     f"the method '{self.job.options.method}' took {self.steps} steps to reach t = {self.time:.6g}. The "
                     "solution changes very fast, or the closure is breaking down. Try --method mak or ssa, or raise --max-steps."
                 )
-            if abs(np.log(self._scale(means) / scale)).max() > np.log(_RESCALE):
+            if time == end or abs(np.log(self._scale(means) / scale)).max() > np.log(_RESCALE):
                 return
 
-    def _solver(self, scale: Array) -> Any:
-        """LSODA for small systems. For large ones, Runge-Kutta-Chebyshev, which needs no linear solves."""
+    def _solver(self, scale: Array, end: float) -> Any:
+        """LSODA for small systems. For large ones, Runge-Kutta-Chebyshev, which needs no linear solves.
+
+        Its clock starts at 0, so that it can take tiny steps just after a switch.
+        """
         from scipy.integrate import LSODA
 
         start, moments, system, tol = self.time, self.moments, self.job.system, self.job.options.tol
-        end = self.bounds[self.bounds.searchsorted(start, side="right")]
         floors = moments.floors(scale, len(self.state))
 
         def slope(time: float, state: Array) -> Array:
-            return moments.slope(self.schedule.inside(time, start), state)
+            return moments.slope(self.schedule.inside(start + time, start), state)
 
         # Over a long quiet spell the step could otherwise outgrow a smooth pulse that the scan found.
         longest = (end - start) / 8 if system.rates.timed else np.inf
         if len(self.state) <= (_DENSE_WELL_MIXED if system.size == 1 else _DENSE_SPATIAL):
             rtol = max(tol / 300, 1e-13)
-            return LSODA(slope, start, self.state, end, rtol=rtol, atol=rtol * floors, max_step=longest)
+            return LSODA(slope, 0, self.state, end - start, rtol=rtol, atol=rtol * floors, max_step=longest)
         from extensisq import SSV2stab
 
         def spectral_radius(time: float, state: Array) -> float:
@@ -113,5 +117,7 @@ class _Run:
 
         # The method is of second order, and its norm averages the means with the many small entries of C.
         rtol = max(tol**1.5 * np.sqrt(system.size * system.species / len(self.state)), 1e-10)
-        slope(start, self.state)
-        return SSV2stab(slope, start, self.state, end, longest, rtol, rtol * floors, rho_jac=spectral_radius)
+        slope(0, self.state)
+        return SSV2stab(
+            slope, 0, self.state, end - start, longest, rtol, rtol * floors, rho_jac=spectral_radius
+        )

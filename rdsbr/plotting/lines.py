@@ -84,7 +84,7 @@ def profile(view: View) -> Panels:
 
     def draw(axes: Axes) -> None:
         _curves(view, along_x, "x", axes)
-        axes.set_title(view.title(next(iter(view.results)), "").split(", ")[-1])
+        axes.set_title(view.title(next(iter(view.results)), view.species[0]).split(", ")[-1])
         if view.whole_run:
             top = max(view.limits(name)[1] for name in view.species)
             axes.set_ylim(0, 1.05 * top + (view.quantity == "mean") * top**0.5)

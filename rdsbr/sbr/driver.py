@@ -88,8 +88,6 @@ class Driver:
             leak_span, position.leak_time = step.time - position.leak_time, step.time
         self.team.call("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
         self.job.progress(position.time / self.options.t_end)
-        if step.size:
-            self.stepper.review(position)
 
     def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
         """Judge ever shorter steps until one stands. The first judgement also finishes the last step."""
@@ -114,6 +112,8 @@ class Driver:
             self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
             self._account(report, accuracy)
             self._require_wide_windows(report, accuracy)
+        if position.step.size and position.earlier:
+            self.stepper.review(position, report.fastest)
         self._renew_nodes(accuracy, heirs, shares)
 
     def _record(self) -> Iterator[Sample]:

@@ -84,19 +84,19 @@ class Stepper:
         end = stop if pieces == 1 else time + (stop - time) / pieces
         return adams_step(end, end - time, schedule.inside(end, time), position.earlier, lanes)
 
-    def review(self, position: Position) -> None:
-        """Give up early when the steps have stopped growing and too many are left."""
+    def review(self, position: Position, fastest: float) -> None:
+        """Give up early when the network's own rates hold the step steady and too many are left."""
         if position.steps % _REVIEW:
             return
-        stalled, position.reviewed_wish = position.wish < 1.3 * position.reviewed_wish, position.wish
-        left = (self.options.t_end - position.time) / position.wish
+        steady = 0.6 * position.reviewed_wish < position.wish < 1.3 * position.reviewed_wish
+        held = steady and position.wish * fastest > 0.1 * self.options.tol ** (1 / 3)
+        position.reviewed_wish, left = position.wish, (self.options.t_end - position.time) / position.wish
         # The steps may yet grow when a transient ends, so the first reviews ask for a clear excess.
         margin = max(1.0, 10 - position.steps / _REVIEW)
         taken = position.steps - len(self.schedule.stops)
-        if taken > self.options.max_steps or (stalled and taken + left > margin * self.options.max_steps):
-            raise too_stiff(
-                self.job, position.steps + left, f"steps of {position.wish:.2g} at t = {position.time:.4g}"
-            )
+        if taken > self.options.max_steps or (held and taken + left > margin * self.options.max_steps):
+            cause = f"steps of {position.wish:.2g} at t = {position.time:.4g}"
+            raise too_stiff(self.job, position.steps + left, cause)
 
 
 class EulerStepper(Stepper):
@@ -112,7 +112,7 @@ class EulerStepper(Stepper):
         end = self.schedule.euler_time(position.time, dt)
         return euler_step(end, dt, self.schedule.inside(end, end), position.pool.order[-1])
 
-    def review(self, position: Position) -> None:
+    def review(self, position: Position, fastest: float) -> None:
         """The user chose the number of steps."""
 
 

@@ -53,7 +53,7 @@ def doomed_cluster(tmp_path):
 @pytest.fixture
 def wait_until():
     def wait(condition):
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + 90
         while not condition():
             assert time.monotonic() < deadline
             time.sleep(0.02)

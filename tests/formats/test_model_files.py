@@ -118,7 +118,7 @@ def test_tables_as_people_save_them(write, saved):
         ("site;volume\na;1,234\nb;2\nc;1", LINKS, "line 2: '1,234' is ambiguous"),
         (SITES.replace("1.5", "1,5"), LINKS, "line 2 has more cells"),
         (SITES.replace("volume", "volum"), LINKS, "Is it 'volum'"),
-        (SITES.replace("2", "-2"), LINKS, "line 3: 'volume' is -2"),
+        (SITES.replace(",2", ",-2"), LINKS, "line 3: 'volume' is -2"),
         (SITES, LINKS + "b,a,1,1", "line 4.*repeat"),
         (SITES, LINKS.replace("c,b", "cc,b"), "line 3: unknown site 'cc'. Did you mean 'c'"),
     ],

@@ -25,7 +25,11 @@ def test_corrections_are_right_to_leading_order(method):
     assert error(closed.mean_count, exact.mean_count) < (1.01 if method == "lna" else 0.1) * error(
         plain.mean_count, exact.mean_count
     )
-    assert error(closed.variance, exact.variance) < 0.7 * error(plain.variance, exact.variance)
+    excess = (
+        closed.variance - (plain if method == "emre" else closed).mean_count
+    )  # emre has the variance of lna
+    true_excess = exact.variance - exact.mean_count
+    assert abs(excess - true_excess).max() < 0.1 * abs(true_excess).max() + 1e-5
 
 
 @pytest.mark.parametrize("method", CLOSURES)

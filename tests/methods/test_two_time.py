@@ -23,12 +23,15 @@ def test_a_linear_network_has_exact_two_time_functions(method):
     assert result.two_time_covariance[0, :, 1].isnull().all()
 
 
-def test_mixed_responses_are_close_to_the_master_equation():
-    model = binding(samples=5).with_parameters({"k": 1})
-    exact, result = (simulate(model, method=method, response_from=0.25) for method in ("cme", "sbr-m"))
-    assert exact.response.sel(species="A", source_species="B").min() < -0.05
-    for name in ("response", "two_time_covariance"):
-        np.testing.assert_allclose(result[name], exact[name], atol=0.01)
+def test_mixed_responses_and_covariances_are_right_to_first_order_in_binding():
+    errors = []
+    for k in (0.2, 0.1):
+        model = binding(samples=5).with_parameters({"k": k})
+        exact, result = (simulate(model, method=method, response_from=0.25) for method in ("cme", "sbr-m"))
+        assert exact.response.sel(species="A", source_species="B").min() < -0.2 * k
+        errors.append([abs(result[name] - exact[name]).max() for name in ("response", "two_time_covariance")])
+    assert (np.divide(*errors) > 3).all()
+    assert np.max(errors[1]) < 1e-3
 
 
 @pytest.mark.parametrize("method", ["sbr-m", "pair"])

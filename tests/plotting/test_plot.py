@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from support import binding, ring
 
-from rdsbr import Graph, Grid, InputError, plot, save_result, simulate
+from rdsbr import Graph, Grid, InputError, Model, plot, save_result, simulate
 
 SPACES = {
     "course": None,
@@ -16,7 +16,14 @@ SPACES = {
 
 
 def solved(kind, **options):
-    return simulate(binding(SPACES[kind]), **{"method": "pair"} | options)
+    model = binding(SPACES[kind])
+    if kind == "graph":  # it has no positions, so no x
+        model = Model(
+            {name: {"initial": np.arange(4), "diffusion": 1} for name in "ABC"},
+            grid=model.grid,
+            run=model.run,
+        )
+    return simulate(model, **{"method": "pair"} | options)
 
 
 @pytest.mark.parametrize(

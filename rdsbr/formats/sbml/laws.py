@@ -3,7 +3,17 @@
 from collections import Counter
 from typing import NamedTuple
 
-from .polynomial import Coefficient, NotPolynomial, Polynomial, add, constant, multiply, operate
+from .polynomial import (
+    Coefficient,
+    NotPolynomial,
+    Polynomial,
+    add,
+    by_species,
+    constant,
+    multiply,
+    operate,
+    species_of,
+)
 
 
 class Channel(NamedTuple):
@@ -18,7 +28,8 @@ def _falling(term: tuple[str, ...]) -> Polynomial:
     """X (X - 1) ... for each species of the term, expanded."""
     result = constant(1.0)
     for position, name in enumerate(term):
-        result = multiply(result, add({(name,): 1.0}, constant(-float(term[:position].count(name)))))
+        earlier = species_of(term[:position]).count(name)
+        result = multiply(result, add({(name,): 1.0}, constant(-float(earlier))))
     return result
 
 
@@ -27,7 +38,7 @@ def _in_falling_factorials(law: Polynomial) -> Polynomial:
     while law:
         term = max(law, key=len)
         result[term] = law[term]
-        law = add(law, multiply(_falling(term), constant(operate("*", -1.0, law[term]))))
+        law = add(law, multiply(_falling(term), constant(-law[term])))
         law.pop(term, None)
     return result
 
@@ -41,10 +52,10 @@ def channels(
     """
     falling = _in_falling_factorials(law)
     literal = len(falling) < len(law)
-    law = falling if literal else law
+    terms = by_species(falling if literal else law)
     change = {name: products[name] - reactants[name] for name in reactants | products}
     result, backward = [], []
-    for term, rate in law.items():
+    for term, rate in terms.items():
         taken = Counter(term)
         is_backward = (not taken >= reactants and taken >= products) if isinstance(rate, str) else rate < 0
         sign = -1 if is_backward else 1
@@ -58,8 +69,7 @@ def channels(
             Channel(dict(taken), {k: n for k, n in after.items() if n}, operate("*", float(sign), rate))
         )
     # A difference gives the net rate only. It fixes the noise too only if it plainly is forward less backward.
-    if backward and not (
-        len(backward) == 1 and len(law) <= 2 and (reversible or backward[0] == products != Counter())
-    ):
+    mirrored = bool(reactants and products) and backward == [products]
+    if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or mirrored)):
         raise NotPolynomial("it has a negative term that is not the backward reaction")
-    return result, not literal and any(len(set(term)) < len(term) for term in law)
+    return result, not literal and any(len(set(term)) < len(term) for term in terms)

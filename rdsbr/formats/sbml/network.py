@@ -9,7 +9,16 @@ from ...errors import InputError, place
 from .amounts import molecules_per_unit
 from .document import formula
 from .laws import Channel, channels
-from .polynomial import Coefficient, Expander, NotPolynomial, Polynomial, constant, multiply, plain
+from .polynomial import (
+    Coefficient,
+    Expander,
+    NotPolynomial,
+    Polynomial,
+    constant,
+    multiply,
+    plain,
+    species_of,
+)
 
 
 class SbmlNetwork:
@@ -62,7 +71,7 @@ class SbmlNetwork:
 
     def number(self, name: str) -> float:
         """An identifier's value at time 0."""
-        return float(self._initial(name).get((), 0.0))
+        return self._initial(name).get((), 0.0)
 
     def _per_amount(self, name: str) -> float:
         """What turns a species' symbol into an amount: its compartment's size, if the symbol is a concentration."""
@@ -89,7 +98,7 @@ class SbmlNetwork:
                 value = self._law(self.model.getReaction(name), self.at_start)
             else:
                 value = constant(self._stated(name))
-            if not math.isfinite(float(value.get((), 0.0))):
+            if not math.isfinite(value.get((), 0.0)):
                 raise InputError(f"'{name}' has no finite value. Give it one.")
             self.initial[name] = value
         return self.initial[name]
@@ -165,7 +174,7 @@ class SbmlNetwork:
             if reactants == products:
                 return
             law = multiply(self._law(reaction, self.later), constant(sizes.pop()))
-            if not all(isinstance(value, str) or math.isfinite(value) for value in law.values()):
+            if not all(map(math.isfinite, law.values())):
                 raise InputError(
                     "its kinetic law is infinite or not a number. Give each of its parameters a finite value."
                 )
@@ -184,19 +193,19 @@ class SbmlNetwork:
         try:
             value = self._current(name)
         except NotPolynomial:
-            value = {("", ""): 1.0}
-        timed = any(isinstance(coefficient, str) for coefficient in value.values())
-        if self.model.getCompartment(name) and (timed or any(value)):
+            value = {(name, name): 1.0}  # anything that is not linear
+        timed, counted = any(term != species_of(term) for term in value), any(map(species_of, value))
+        if self.model.getCompartment(name) and (timed or counted):
             raise InputError("a compartment whose size changes is not supported. Give it a fixed size.")
         if not timed and all(len(term) <= 1 for term in value):
-            if is_species or any(value):
+            if is_species or counted:
                 scale = self.molecules[name] * self._per_amount(name) if is_species else 1.0
                 self.outputs[name] = multiply(value, constant(scale))
-        elif is_species and any(value):
+        elif is_species and counted:
             raise InputError(
                 "it is not linear in the species, so its mean cannot be given. Remove it, or make it a parameter."
             )
-        elif is_species or any(value):
+        elif is_species or counted:
             self.notes.append(
                 f"The rule for '{name}' is used in the laws but not reported: it is not a fixed linear sum of species."
             )

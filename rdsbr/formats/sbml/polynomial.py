@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 from ... import limits
 from ...errors import InputError
@@ -13,7 +13,8 @@ from ...model.units import AVOGADRO
 from .document import formula, libsbml
 
 Coefficient = float | str  # text where it depends on the time
-Polynomial = dict[tuple[str, ...], Coefficient]  # by the sorted species of each term
+# By the sorted factors of each term. A factor is a species, or the text of a function of time, which starts with "(".
+Polynomial = dict[tuple[str, ...], float]
 
 _NAMES = {
     "ceiling": "ceil",
@@ -36,8 +37,6 @@ class NotPolynomial(InputError):
 def operate(op: str, *values: Coefficient) -> Coefficient:
     if not any(isinstance(value, str) for value in values):
         return float(apply(op, *values))
-    if op == "*" and 0 in values:
-        return 0.0
     texts = [value if isinstance(value, str) else f"({value!r})" for value in values]
     if sum(map(len, texts)) > 4 * limits.EXPRESSION_TOKENS:
         raise InputError("the formula is too large once expanded. Simplify it.")
@@ -47,35 +46,51 @@ def operate(op: str, *values: Coefficient) -> Coefficient:
 
 
 def constant(value: Coefficient) -> Polynomial:
+    if isinstance(value, str):
+        return {(f"({value})",): 1.0}
     return {(): value} if value != 0 else {}
+
+
+def species_of(term: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(factor for factor in term if not factor.startswith("("))
 
 
 def add(left: Polynomial, right: Polynomial) -> Polynomial:
     result = dict(left)
     for term, value in right.items():
-        total = operate("+", result.pop(term), value) if term in result else value
-        if isinstance(total, str) or isinstance(value, str) or not abs(total) < 1e-12 * abs(value):
+        total = result.pop(term, 0.0) + value
+        if total != 0 and not abs(total) < 1e-12 * abs(value):
             result[term] = total
     return result
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
+    if sum(map(len, [*left, *right])) + len(left) * len(right) > limits.EXPRESSION_TOKENS:
+        raise InputError("the formula is too large once expanded. Simplify it.")
     result: Polynomial = {}
     for first, a in left.items():
-        if any(len(first) + len(second) > MAX_ORDER for second in right):
-            raise NotPolynomial(f"it is of order above {MAX_ORDER}")
-        if len(left) * len(right) > limits.EXPRESSION_TOKENS:
-            raise InputError("the formula is too large once expanded. Simplify it.")
-        result = add(
-            result, {tuple(sorted(first + second)): operate("*", a, b) for second, b in right.items()}
-        )
-    return {term: value for term, value in result.items() if value != 0}
+        result = add(result, {tuple(sorted(first + second)): a * b for second, b in right.items()})
+    if any(len(species_of(term)) > MAX_ORDER for term in result):
+        raise NotPolynomial(f"it is of order above {MAX_ORDER}")
+    return result
+
+
+def by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
+    """With the functions of time moved into the coefficients."""
+    result: dict[tuple[str, ...], Coefficient] = {}
+    for term, number in polynomial.items():
+        species, value = species_of(term), cast(Coefficient, number)
+        for factor in term[: len(term) - len(species)]:  # "(" sorts before any name
+            value = operate("*", value, factor)
+        result[species] = operate("+", result[species], value) if species in result else value
+    return result
 
 
 def plain(polynomial: Polynomial, where: str) -> Coefficient:
-    if species := sorted({name for term in polynomial for name in term}):
+    terms = by_species(polynomial)
+    if species := sorted({name for term in terms for name in term}):
         raise NotPolynomial(f"'{species[0]}' appears in {where}")
-    return polynomial.get((), 0.0)
+    return terms.get((), 0.0)
 
 
 class Expander:
@@ -131,7 +146,7 @@ class Expander:
             return multiply(args[0], constant(operate("/", 1.0, plain(args[1], "a denominator"))))
         if kind in (libsbml.AST_POWER, libsbml.AST_FUNCTION_POWER):
             power = plain(args[1], "an exponent")
-            if any(args[0]) and power in range(MAX_ORDER + 2):
+            if any(map(species_of, args[0])) and power in range(MAX_ORDER + 2):
                 return reduce(multiply, [args[0]] * int(power), constant(1.0))
             return constant(operate("**", plain(args[0], f"the power {power}"), power))
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
