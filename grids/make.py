@@ -22,9 +22,7 @@ def as_image(labels):
 def rod(folder):
     x, y, z = centres((15, 5, 5), 0.2)
     inside = np.maximum(abs(x) - 1, 0) ** 2 + y**2 + z**2 < 0.5**2
-    tifffile.imwrite(
-        folder / "rod.tif", as_image(inside * np.where(x < -1.1, 200, 100)), photometric="minisblack"
-    )
+    tifffile.imwrite(folder / "rod.tif", as_image(inside * np.where(x < -1.1, 200, 100)), photometric="minisblack")
 
 
 def cell(folder):
@@ -37,9 +35,7 @@ def dendrite(folder):
     shaft, neck = np.pi * 0.4**2, np.pi * 0.06**2
     sites = [(f"shaft{i}", shaft * 0.5, 0.25 + 0.5 * i, 0, "shaft") for i in range(20)]
     links = [(f"shaft{i}", f"shaft{i + 1}", shaft, 0.5) for i in range(19)]
-    for number, (base, volume) in enumerate(
-        [(2, 0.05), (5, 0.12), (9, 0.08), (11, 0.04), (14, 0.15), (18, 0.06)]
-    ):
+    for number, (base, volume) in enumerate([(2, 0.05), (5, 0.12), (9, 0.08), (11, 0.04), (14, 0.15), (18, 0.06)]):
         kind = "stimulated" if number == 2 else "spine"
         sites.append((f"spine{number}", volume, 0.25 + 0.5 * base, 1.2 * (-1) ** number, kind))
         links.append((f"shaft{base}", f"spine{number}", neck, 0.7))

@@ -73,21 +73,13 @@ class Check:
         """One of "within", "off" and "undecided"."""
         if any(error.low > self.threshold for error in self.errors.values()):
             return "off"
-        return (
-            "within" if all(error.high <= self.threshold for error in self.errors.values()) else "undecided"
-        )
+        return "within" if all(error.high <= self.threshold for error in self.errors.values()) else "undecided"
 
     def __repr__(self) -> str:
-        against = (
-            "cme, which is exact"
-            if self.reference == "cme"
-            else f"{self.runs:,} ssa runs, with 99% intervals"
-        )
+        against = "cme, which is exact" if self.reference == "cme" else f"{self.runs:,} ssa runs, with 99% intervals"
         pooling = f", on pools of {self.pooled} compartments" if self.pooled > 1 else ""
         rows = [("species", self.method, "mass action")]
-        rows += [
-            (name, str(error), str(self.mass_action_errors[name])) for name, error in self.errors.items()
-        ]
+        rows += [(name, str(error), str(self.mass_action_errors[name])) for name, error in self.errors.items()]
         limit = f"{100 * self.threshold:g}%"
         verdicts = {
             "within": f"{self.method} is within {limit}.",
@@ -95,11 +87,7 @@ class Check:
             "undecided": f"not enough samples to say whether {self.method} is within {limit}. Raise --budget.",
         }
         return "\n".join(
-            [
-                f"Error of the mean against {against}{pooling}:",
-                *table(rows),
-                f"Verdict: {verdicts[self.verdict]}",
-            ]
+            [f"Error of the mean against {against}{pooling}:", *table(rows), f"Verdict: {verdicts[self.verdict]}"]
         )
 
 
@@ -122,17 +110,13 @@ def check(
     The other arguments are those of `simulate`.
     """
     if not (isinstance(threshold, int | float) and 0 < threshold < 1):
-        raise InputError(
-            f"the threshold is {threshold}. Give a fraction between 0 and 1, such as 0.02 for 2%."
-        )
+        raise InputError(f"the threshold is {threshold}. Give a fraction between 0 and 1, such as 0.02 for 2%.")
     if not (isinstance(budget, int | float) and 0 < budget < 1e7):
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
     model = varied(model, set)
     job = prepare(model, options, client)
     if METHODS[job.options.method].exact:
-        raise InputError(
-            f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure."
-        )
+        raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
     method, chosen = _means(job, model, progress)
     try:
         mass_action = _means(_sibling(job, "mak", workers=None, scheduler=None), model, progress)[1]
@@ -142,14 +126,10 @@ def check(
     exact = _master_equation(_sibling(job, "cme"), started + budget / 2)
     if exact is not None:
         return _compare(outcome, job, chosen, mass_action, exact[None])
-    sampling = _sibling(
-        job, "ssa", seed=secrets.randbits(32) if job.options.seed is None else job.options.seed
-    )
+    sampling = _sibling(job, "ssa", seed=secrets.randbits(32) if job.options.seed is None else job.options.seed)
     sampling.client = client
     with on_cluster(sampling), progress_bar("ssa", progress) as report:
-        return _sample(
-            replace(outcome, reference="ssa"), sampling, chosen, mass_action, started + budget, report
-        )
+        return _sample(replace(outcome, reference="ssa"), sampling, chosen, mass_action, started + budget, report)
 
 
 def _sibling(job: Job, method: str, **changes: Any) -> Job:
@@ -162,9 +142,9 @@ def _means(job: Job, model: Model, progress: bool | None) -> tuple[str, Array]:
     contents, system = run(job, model, None, progress), job.system
     rows = [system.readout.names.index(name) for name in system.network.species]
     values = contents.variables["mean_count"][1][1:, rows]
-    return contents.attributes["method"], values.reshape(*values.shape[:2], -1)[
-        ..., system.mesh.selection
-    ].swapaxes(1, 2)
+    return contents.attributes["method"], values.reshape(*values.shape[:2], -1)[..., system.mesh.selection].swapaxes(
+        1, 2
+    )
 
 
 def _master_equation(job: Job, deadline: float) -> Array | None:
@@ -207,29 +187,24 @@ def _compare(outcome: Check, job: Job, chosen: Array, mass_action: Array, groups
     return replace(outcome, errors=errors[0], mass_action_errors=errors[1])
 
 
-def _pools(job: Job) -> Iterator[tuple[int, Callable[[Array], Array]]]:
-    """Ever larger pools of neighbours, each with the function that sums [..., compartment, species] over them."""
+def _pools(job: Job) -> Iterator[list[Array]]:
+    """Ever larger pools of neighbouring compartments."""
     system, size = job.system, 1
-    yield 1, lambda values: values
+    yield list(np.arange(system.size)[:, None])
     while size < min(_LARGEST_POOL, system.size):
         size *= 4
-        pools = partition(system.mesh, system.hops.neighbours, np.ones(system.size), -(-system.size // size))
-        order, starts = np.concatenate(pools), np.cumsum([0, *map(len, pools[:-1])])
-        yield (
-            max(map(len, pools)),
-            lambda values, o=order, s=starts: np.add.reduceat(values[..., o, :], s, axis=-2),
-        )  # type: ignore[misc]
+        yield partition(system.mesh, system.hops.neighbours, np.ones(system.size), -(-system.size // size))
+
+
+def _pooled(values: Array, pools: list[Array]) -> Array:
+    """[..., pool, species] from [..., compartment, species]."""
+    return np.add.reduceat(values[..., np.concatenate(pools), :], np.cumsum([0, *map(len, pools[:-1])]), axis=-2)
 
 
 def _sample(
-    outcome: Check,
-    job: Job,
-    chosen: Array,
-    mass_action: Array,
-    deadline: float,
-    report: Callable[[float], None],
+    outcome: Check, job: Job, chosen: Array, mass_action: Array, deadline: float, report: Callable[[float], None]
 ) -> Check:
-    """Sample in rounds that give every group the same number of runs, and look at the verdict when they have doubled."""
+    """Sample in rounds that give each group as many runs, and look at the verdict whenever they have doubled."""
     sampler, started = Sampler(job), time.monotonic()
     unknown = dict.fromkeys(job.system.network.species, _UNKNOWN)
     best = replace(outcome, errors=unknown, mass_action_errors=unknown)
@@ -237,15 +212,9 @@ def _sample(
 
     def judge() -> Check:
         """At the finest pooling that settles the verdict."""
-        for size, pool in _pools(job):
-            groups = pool(sums / runs + sampler.origin)
-            found = _compare(
-                replace(outcome, runs=runs * _GROUPS, pooled=size),
-                job,
-                pool(chosen),
-                pool(mass_action),
-                groups,
-            )
+        for pools in _pools(job):
+            fields = (_pooled(values, pools) for values in (chosen, mass_action, sums / runs + sampler.origin))
+            found = _compare(replace(outcome, runs=runs * _GROUPS, pooled=max(map(len, pools))), job, *fields)
             if found.verdict != "undecided" or _is_sharp(found):
                 break
         return found

@@ -38,23 +38,15 @@ _model_options = _together(
     click.option("--t-end", metavar="TIME", help="End of the run, such as 10 or '2 min'."),
     click.option("--samples", type=int, help="Output times, both ends included. [51]"),
     click.option(
-        "--set",
-        "settings",
-        metavar="NAME=VALUE",
-        multiple=True,
-        help="Override a parameter; may be repeated.",
+        "--set", "settings", metavar="NAME=VALUE", multiple=True, help="Override a parameter; may be repeated."
     ),
-    click.option(
-        "--tol", type=float, help="Relative numerical error of the means. [1e-3 on a grid, else 1e-5]"
-    ),
+    click.option("--tol", type=float, help="Relative numerical error of the means. [1e-3 on a grid, else 1e-5]"),
     click.option("--radius", type=int, help="Window radius in hops. [automatic]"),
     click.option("--self-energy", metavar="local|full", help="Spatial form of SBR's self-energy. [local]"),
     click.option("--scheme", metavar="adaptive|euler", help="'euler' is the paper's scheme, and needs --dt."),
     click.option("--dt", metavar="TIME", help="The step of --scheme euler."),
     _flag("--well-mixed", "Collapse the grid to one compartment of the same volume."),
-    click.option(
-        "--substance", metavar="UNIT", help="SBML: the unit of its amounts, such as molecule or nmol."
-    ),
+    click.option("--substance", metavar="UNIT", help="SBML: the unit of its amounts, such as molecule or nmol."),
     _flag("--poisson", "SBML: initial amounts are Poisson means, not exact counts."),
     click.option("--max-steps", type=int, help="The most steps that SBR may take. [20000]"),
     click.option("--max-memory", metavar="SIZE", help="Such as 8GB. [what is available]"),
@@ -97,14 +89,10 @@ def _tell(kind: str, messages: list[str]) -> None:
 
 
 @commands.command()
-@click.option(
-    "-o", "--output", type=Path, metavar="FILE", help="Write .nc, .zarr, .csv, or .pvd for ParaView."
-)
+@click.option("-o", "--output", type=Path, metavar="FILE", help="Write .nc, .zarr, .csv, or .pvd for ParaView.")
 @_model_options
 @click.option(
-    "--response-from",
-    metavar="T[,T...]",
-    help="Also save responses and two-time covariances from these times.",
+    "--response-from", metavar="T[,T...]", help="Also save responses and two-time covariances from these times."
 )
 @click.option("--runs", type=int, help="For ssa. [10000]")
 @_compute_options
@@ -159,12 +147,8 @@ def info(**options: Any) -> None:
 
 @commands.command()
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option(
-    "-o", "--output", type=Path, metavar="FILE", help=".png, .pdf, .svg, or .gif to animate. [RESULT.png]"
-)
-@click.option(
-    "--kind", default="auto", help="auto, course, profile, kymograph, map, slices, graph or response."
-)
+@click.option("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf, .svg, or .gif to animate. [RESULT.png]")
+@click.option("--kind", default="auto", help="auto, course, profile, kymograph, map, slices, graph or response.")
 @click.option("--quantity", default="mean", help="mean, variance, fano or concentration.")
 @click.option("--species", metavar="A[,B...]", help="[the first six]")
 @click.option("--time", type=float, help="The nearest saved time is shown. [the last]")
@@ -174,10 +158,7 @@ def plot(results: tuple[str, ...], output: Path | None, species: str | None, **c
 
     output = output or Path(results[0]).with_suffix(".png")
     dispatch.plot(
-        list(results),
-        output=output,
-        species=species and [name.strip() for name in species.split(",")],
-        **choices,
+        list(results), output=output, species=species and [name.strip() for name in species.split(",")], **choices
     )
     click.echo(f"Saved to {output}.")
 
@@ -196,9 +177,7 @@ def export(result: str, output: str) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check`; 130 after Ctrl-C."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
-    gc.set_threshold(
-        100_000
-    )  # numba makes many lasting objects as it loads, and collecting often only slows that
+    gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
     atexit.register(gc.freeze)  # likewise at the exit
     logger = logging.getLogger("rdsbr")
     logger.handlers, logger.level, logger.propagate = [logging.StreamHandler()], logging.INFO, False

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from math import lcm
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,9 @@ def _reactions(system: System) -> list[str]:
             for n in range(count)
         ]
         rows.append([label, f"{left} -> {right}", " * ".join(factors)])
-    convention = "  2 A -> ... at rate j fires at (j / V) * A * (A - 1), with no factor of a half, and takes two A each time."
+    convention = (
+        "  2 A -> ... at rate j fires at (j / V) * A * (A - 1), with no factor of a half, and takes two A each time."
+    )
     return table(rows) + [convention] * bool((network.consumed > 1).any())
 
 
@@ -95,9 +98,7 @@ def conserved_totals(change: Array) -> list[list[int]]:
             pivot = min(moved, key=lambda i: sum((effects[j] > 0) == (effects[i] > 0) for j in moved))
             for index in moved:
                 for a, weight in basis[pivot].items() if index != pivot else ():
-                    basis[index][a] = (
-                        basis[index].get(a, Fraction(0)) - weight * effects[index] / effects[pivot]
-                    )
+                    basis[index][a] = basis[index].get(a, Fraction(0)) - weight * effects[index] / effects[pivot]
             del basis[pivot]
     return [
         [int(vector.get(a, 0) * lcm(*(w.denominator for w in vector.values()))) for a in range(size)]
@@ -106,7 +107,7 @@ def conserved_totals(change: Array) -> list[list[int]]:
 
 
 def _conserved(system: System) -> Iterator[str]:
-    active = system.rates.steady.any(axis=0)
+    active = system.rates.steady.max(axis=0) > 0
     active[[rate.reaction for rate in system.rates.timed]] = True
     for weights in conserved_totals(system.network.change[active]):
         text = (
@@ -149,29 +150,21 @@ def _other_memory(job: Job) -> str:
         return f"; {error}"
 
 
-def summarise(attributes: dict, final: dict[str, tuple[float, float]]) -> str:  # type: ignore[type-arg]
+def summarise(attributes: dict[str, Any], final: dict[str, tuple[float, float]]) -> str:
     """`final` has each species' mean count in a compartment at the end, and its standard deviation."""
     counts = [
-        (key, attributes[key])
-        for key in ("steps", "nodes", "radius", "runs", "seed", "states")
-        if attributes.get(key)
+        (key, attributes[key]) for key in ("steps", "nodes", "radius", "runs", "seed", "states") if attributes.get(key)
     ]
     lines = [
         f"{attributes['method']} took {attributes['solve_seconds']:.3g} s ({', '.join(f'{k} {v}' for k, v in counts)})."
     ]
     if attributes["method"] == "pair" and "method_reason" in attributes:
         lines.append(f"It was chosen because {attributes['method_reason']}.")
-    errors = [
-        f"{key[6:]} {value:.0e}" for key, value in attributes.items() if key.startswith("error_") and value
-    ]
+    errors = [f"{key[6:]} {value:.0e}" for key, value in attributes.items() if key.startswith("error_") and value]
     if errors:
-        lines.append(
-            f"Estimated numerical error: {', '.join(errors)}. For the closure's own error, use 'rdsbr check'."
-        )
+        lines.append(f"Estimated numerical error: {', '.join(errors)}. For the closure's own error, use 'rdsbr check'.")
     if "lost_probability" in attributes:
         lines.append(f"Lost probability: {attributes['lost_probability']:.1e}.")
     shown = [f"{name} {mean:.4g} (sd {deviation:.3g})" for name, (mean, deviation) in list(final.items())[:8]]
-    lines.append(
-        f"Molecules per compartment at the end: {', '.join(shown)}{', ...' if len(final) > 8 else ''}"
-    )
+    lines.append(f"Molecules per compartment at the end: {', '.join(shown)}{', ...' if len(final) > 8 else ''}")
     return "\n".join(lines)

@@ -30,12 +30,10 @@ class Diagnostics:
     def _limits(self) -> dict[tuple[int, int], float]:
         network, limits = self.system.network, dict[tuple[int, int], float]()
         unlike = _UNLIKE_WITH_MEMORY if self.method.has_memory else _UNLIKE
-        amplifying = ((network.consumed > 0) & (network.change > 0)).any(axis=1)
+        amplifying = (network.consumed * network.change).max(axis=1) > 0
         for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
             for a, b in pairs:
-                limits[a, b] = min(
-                    limits.get((a, b), 1), _AMPLIFIED if amplifies else _ALIKE if a == b else unlike
-                )
+                limits[a, b] = min(limits.get((a, b), 1), _AMPLIFIED if amplifies else _ALIKE if a == b else unlike)
         return limits
 
     def observe(self, sample: Sample) -> None:
@@ -55,9 +53,7 @@ class Diagnostics:
     def _correction(self) -> list[str]:
         for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
             if product > 0 and (below > limit * product or above > _RAISED * product):
-                verb, share = (
-                    ("lower", below / product) if below > limit * product else ("raise", above / product)
-                )
+                verb, share = ("lower", below / product) if below > limit * product else ("raise", above / product)
                 return [
                     f"Large correction: correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' "
                     f"meet by {share:.0%}, so the means may be off by over 2%. Test with 'rdsbr check'."

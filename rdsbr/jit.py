@@ -35,9 +35,7 @@ def allocating_kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that is inlined into the kernels that call it."""
-    return cast(
-        Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)
-    )
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
 
 
 class _Announcer(event.Listener):

@@ -55,9 +55,7 @@ class Job:
 
     @cached_property
     def schedule(self) -> Schedule:
-        return Schedule(
-            self.system.rates, np.union1d(self.times, self.options.response_from), self.options.t_end
-        )
+        return Schedule(self.system.rates, np.union1d(self.times, self.options.response_from), self.options.t_end)
 
 
 def count_covariance(system: System, mean: Array, correlation: Array) -> Array:
@@ -83,9 +81,7 @@ class Watchdog:
         if (lowest < -slack).any():
             worst = int((lowest + slack).argmin())
             name = self.job.system.network.species[worst]
-            raise self._failure(
-                f"the mean of '{name}' became negative ({lowest[worst]:.3g}) at t = {time:.6g}"
-            )
+            raise self._failure(f"the mean of '{name}' became negative ({lowest[worst]:.3g}) at t = {time:.6g}")
 
     def diverged(self, time: float) -> RunError:
         return self._failure(f"the solution diverges at t = {time:.6g}")

@@ -35,9 +35,7 @@ def available() -> float:
         return free
 
 
-def require(
-    needed: float, limit: float, what: str, remedies: str, error: type[Exception] = InputError
-) -> None:
+def require(needed: float, limit: float, what: str, remedies: str, error: type[Exception] = InputError) -> None:
     """Refuse to go on when `needed` bytes exceed `limit`."""
     if needed > limit:
         raise error(

@@ -15,9 +15,7 @@ from .errors import InputError, place, require_known
 from .model.scope import Scope, units_in
 from .model.units import TIME
 
-Method = Literal[
-    "auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "lna", "emre", "normal", "cme", "ssa"
-]
+Method = Literal["auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "lna", "emre", "normal", "cme", "ssa"]
 SelfEnergy = Literal["local", "full"]
 Scheme = Literal["adaptive", "euler"]
 Count = Annotated[int, Meta(ge=1, le=10**5)]
@@ -64,16 +62,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def resolve_options(
-    defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool
-) -> Options:
+def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
     """`given` overrides the model's `defaults`; None stands for a value that was not given."""
     with place("[run]"):
         require_known(defaults, OPTION_NAMES, "option")
     require_known(given, OPTION_NAMES, "option")
-    values = {
-        key: _plain(value) for table in (defaults, given) for key, value in table.items() if value is not None
-    }
+    values = {key: _plain(value) for table in (defaults, given) for key, value in table.items() if value is not None}
     if "t_end" not in values:
         raise InputError("the run has no end time. Pass --t-end, or put t_end under [run].")
     for key in values.keys() & _CHOICES:
@@ -124,9 +118,7 @@ def _consistent(options: Options) -> Options:
     if (options.scheme == "euler") != (options.dt is not None):
         raise InputError("--scheme euler and --dt go together. Give both or neither.")
     if options.workers and options.scheduler:
-        raise InputError(
-            "--workers starts a cluster, and --scheduler uses an existing one. Give only one of them."
-        )
+        raise InputError("--workers starts a cluster, and --scheduler uses an existing one. Give only one of them.")
     times, sources = options.times, []
     for time in options.response_from:
         nearest = times[abs(times - time).argmin()]

@@ -20,9 +20,7 @@ class Recorder:
 
     def __init__(self, job: Job, model: Model, output: Path | None) -> None:
         self.job, self.model, self.output = job, model, output
-        self.unfinished = (
-            output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
-        )
+        self.unfinished = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
         self.rows: list[dict[str, Variable]] = []
 
@@ -56,8 +54,7 @@ class Recorder:
             readout.variance(self.last.covariance).mean(axis=1),
         )
         final = {
-            name: (m, v**0.5 if v >= 0 else np.nan)
-            for name, m, v in zip(readout.names, mean, variance, strict=True)
+            name: (m, v**0.5 if v >= 0 else np.nan) for name, m, v in zip(readout.names, mean, variance, strict=True)
         }
         return Contents(fields | variables, labels, result.attributes(job, self.model, complete), final)
 
@@ -76,16 +73,12 @@ class ZarrRecorder(Recorder):
 
     def require_room(self) -> None:
         limit = self.job.options.memory_limit
-        memory.require(
-            4 * result.field_bytes(self.job), limit, "one time of the result", "Use a coarser grid."
-        )
+        memory.require(4 * result.field_bytes(self.job), limit, "one time of the result", "Use a coarser grid.")
 
     def _store(self, time: float, row: dict[str, Variable]) -> None:
         from .formats import zarr_store
 
-        contents = Contents(
-            row, result.coordinates(self.job, [time]), result.attributes(self.job, self.model, False)
-        )
+        contents = Contents(row, result.coordinates(self.job, [time]), result.attributes(self.job, self.model, False))
         with writing(self.unfinished):
             zarr_store.append(contents, self.unfinished, len(self.samples), len(self.job.times))
 

@@ -56,10 +56,7 @@ def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
 def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time, species and place, at one time."""
     system = job.system
-    values = {
-        "mean_count": system.readout.mean(sample.mean),
-        "variance": system.readout.variance(sample.covariance),
-    }
+    values = {"mean_count": system.readout.mean(sample.mean), "variance": system.readout.variance(sample.covariance)}
     if job.options.method == "ssa":
         values["standard_error"] = np.sqrt(np.maximum(values["variance"], 0) / job.options.runs)
     if system.has_units:
@@ -129,19 +126,14 @@ def _two_time(job: Job, samples: list[Sample], part: int) -> Any:
     from scipy.sparse import coo_array, eye_array, kron
 
     system, mesh, sources = job.system, job.system.mesh, job.options.response_from
-    names, readout = (
-        len(system.readout.names),
-        kron(eye_array(system.size), coo_array(system.readout.weights), "csr"),
-    )
+    names, readout = (len(system.readout.names), kron(eye_array(system.size), coo_array(system.readout.weights), "csr"))
     shape = (len(samples), names, *mesh.shape, len(sources), system.species, *mesh.shape)
     places, values = [np.zeros((len(shape), 0), int)], [np.zeros(0)]
     for index, sample in enumerate(samples):
         for source, functions in enumerate(sample.two_time.values()):
             entries = (readout @ functions[part]).tocoo()
             (site, name), (origin, added) = divmod(entries.row, names), divmod(entries.col, system.species)
-            here, there = (
-                np.unravel_index(mesh.selection[s], mesh.shape) if mesh.dims else () for s in (site, origin)
-            )
+            here, there = (np.unravel_index(mesh.selection[s], mesh.shape) if mesh.dims else () for s in (site, origin))
             places.append(np.stack(np.broadcast_arrays(index, name, *here, source, added, *there)))
             values.append(entries.data)
     if mesh.dims:

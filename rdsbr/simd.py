@@ -38,9 +38,7 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(
-            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes)
-        )
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -48,9 +46,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    )
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
 
 
 def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any, offset: Any) -> Any:
@@ -60,18 +56,14 @@ def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any,
 
 def _fill(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-    return _shuffle(
-        builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count
-    )
+    return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count)
 
 
 def _of_width(width: int) -> tuple[Any, Any]:
     @intrinsic
     def load(typer: Any, array: Any, offset: Any) -> Any:
         kind = Vector(array.dtype, width)
-        return kind(array, types.intp), lambda context, builder, _, args: _load(
-            context, builder, kind, array, *args
-        )
+        return kind(array, types.intp), lambda context, builder, _, args: _load(context, builder, kind, array, *args)
 
     @intrinsic
     def fill(typer: Any, like: Any, value: Any) -> Any:
@@ -149,9 +141,7 @@ def running_sum(typer: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value, lanes, shift = args[0], vector.lanes, 1
         while shift < lanes:
-            picks = ir.Constant(
-                ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)]
-            )
+            picks = ir.Constant(ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)])
             value = builder.fadd(value, builder.shuffle_vector(ir.Constant(value.type, None), value, picks))
             shift *= 2
         return value
@@ -191,9 +181,7 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 def magnitude(typer: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(args[0].type, [args[0].type]), name
-        )
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
         return builder.call(function, args)
 
     return vector(vector), generate

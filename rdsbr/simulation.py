@@ -104,12 +104,7 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], 
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(
-        total=1.0,
-        desc=label,
-        delay=2,
-        leave=False,
-        bar_format=layout,
-        mininterval=0.2 if sys.stderr.isatty() else 10,
+        total=1.0, desc=label, delay=2, leave=False, bar_format=layout, mininterval=0.2 if sys.stderr.isatty() else 10
     ) as bar:
         yield lambda done: None if bar.update(min(done, 1.0) - bar.n) else None
 
@@ -127,9 +122,7 @@ def run(job: Job, model: Model, output: Path | None, progress: bool | None) -> C
             if "method_reason" not in job.statistics:
                 raise
             reason = {"method_reason": str(error).split(". The model is stiff")[0]}
-            job = replace(
-                job, options=structs.replace(job.options, method="pair"), statistics=reason, warnings=[]
-            )
+            job = replace(job, options=structs.replace(job.options, method="pair"), statistics=reason, warnings=[])
             recorder.restart(job)
             _record(job, recorder, progress)
     except (RunError, KeyboardInterrupt) as error:
@@ -140,9 +133,7 @@ def run(job: Job, model: Model, output: Path | None, progress: bool | None) -> C
         if isinstance(error, RunError):
             error.partial = _dataset(contents, recorder.unfinished)
         if recorder.unfinished:
-            error.add_note(
-                f"The times up to t = {recorder.samples[-1].time:g} are saved in '{recorder.unfinished}'."
-            )
+            error.add_note(f"The times up to t = {recorder.samples[-1].time:g} are saved in '{recorder.unfinished}'.")
         raise
     return recorder.finish(complete=True)
 
@@ -152,9 +143,7 @@ def _require_output(job: Job, output: Path) -> None:
     if job.options.response_from and output.suffix.lower() in (".csv", ".pvd"):
         raise InputError(f"output '{output}' cannot hold responses. Write to .nc or .zarr.")
     if output.suffix.lower() == ".pvd" and not job.system.mesh.centres:
-        raise InputError(
-            f"output '{output}': VTK needs a grid, or a graph with positions. Write to .nc or .csv."
-        )
+        raise InputError(f"output '{output}': VTK needs a grid, or a graph with positions. Write to .nc or .csv.")
 
 
 def _record(job: Job, recorder: Recorder, progress: bool | None) -> None:
@@ -164,9 +153,7 @@ def _record(job: Job, recorder: Recorder, progress: bool | None) -> None:
         if has_memory or options.method == "ssa":
             stack.enter_context(on_cluster(job))
         elif options.workers or options.scheduler or job.client:
-            job.warnings.append(
-                f"The method '{options.method}' does not use a cluster, and ran in this process."
-            )
+            job.warnings.append(f"The method '{options.method}' does not use a cluster, and ran in this process.")
         if options.checkpoint and not has_memory:
             job.warnings.append(f"The method '{options.method}' does not write checkpoints.")
         job.progress = stack.enter_context(progress_bar(options.method, progress))
@@ -176,8 +163,6 @@ def _record(job: Job, recorder: Recorder, progress: bool | None) -> None:
                 diagnostics.observe(sample)
                 recorder.add(sample)
         except MemoryError:
-            raise RunError(
-                "the machine ran out of memory. Close other programs, or use a coarser grid."
-            ) from None
+            raise RunError("the machine ran out of memory. Close other programs, or use a coarser grid.") from None
         job.statistics["solve_seconds"] = time.perf_counter() - started
     job.warnings += diagnostics.warnings()

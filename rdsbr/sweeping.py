@@ -21,19 +21,7 @@ from .simulation import on_cluster, prepare, progress_bar, run, varied
 if TYPE_CHECKING:
     import xarray
 
-_RESERVED = (
-    "time",
-    "species",
-    "site",
-    "count",
-    "volume",
-    "links",
-    "link",
-    "end",
-    "mean_count",
-    "variance",
-    "method",
-)
+_RESERVED = ("time", "species", "site", "count", "volume", "links", "link", "end", "mean_count", "variance", "method")
 
 
 def sweep(
@@ -62,9 +50,7 @@ def sweep(
     for point in points:  # refuse bad values before any solving
         job = _prepared(model, point, alone, None)[0]
         if not np.array_equal(job.times, first.times) or job.system.mesh.spacing != first.system.mesh.spacing:
-            raise InputError(
-                f"with {_shown(point)} the times or the spacing change. Call simulate for each value."
-            )
+            raise InputError(f"with {_shown(point)} the times or the spacing change. Call simulate for each value.")
     results, threads = [], first.options.threads or cores()
     with on_cluster(first), progress_bar("sweep", progress) as report:
         tasks = (_prepared(model, point, alone, None) for point in points)
@@ -81,13 +67,7 @@ def sweep(
     for values in reversed(list(axes.values())[1:]):
         nested = [nested[start : start + len(values)] for start in range(0, len(nested), len(values))]
     combined = xarray.combine_nested(
-        nested,
-        list(axes),
-        data_vars="all",
-        coords="different",
-        compat="equals",
-        join="outer",
-        combine_attrs="override",
+        nested, list(axes), data_vars="all", coords="different", compat="equals", join="outer", combine_attrs="override"
     )
     combined.attrs = {
         key: results[0].attrs[key] for key in ("format_version", "rdsbr_version", "model", "options", "notes")
@@ -104,9 +84,7 @@ def _axes(parameters: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     axes = {}
     for name, values in parameters.items():
         axes[name] = (
-            [as_text(value) for value in values]
-            if isinstance(values, Iterable) and not isinstance(values, str)
-            else []
+            [as_text(value) for value in values] if isinstance(values, Iterable) and not isinstance(values, str) else []
         )
         if not axes[name] or any(np.ndim(value) for value in axes[name]):
             raise InputError(f"sweep of '{name}': give a list of numbers or quantities.")
@@ -119,9 +97,7 @@ def _shown(point: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in point.items())
 
 
-def _prepared(
-    model: Model, point: Mapping[str, Any], options: Mapping[str, Any], client: Any
-) -> tuple[Job, Model]:
+def _prepared(model: Model, point: Mapping[str, Any], options: Mapping[str, Any], client: Any) -> tuple[Job, Model]:
     with place(f"with {_shown(point)}"):
         model = model.with_parameters(point)
         return prepare(model, options, client), model

@@ -40,8 +40,7 @@ def binding(grid=None, diffusion=1, **run):
     """A + B -> C with sources, uneven along x if there is a grid."""
     uneven = "(1 + 0.5 * sin(x))" if grid else "1"
     species = {
-        name: {"initial": value, "diffusion": diffusion}
-        for name, value in {"A": uneven, "B": 2, "C": 0.5}.items()
+        name: {"initial": value, "diffusion": diffusion} for name, value in {"A": uneven, "B": 2, "C": 0.5}.items()
     }
     reactions = [f"0 <-> A @ 3 * {uneven}, 2", "0 <-> B @ 2, 1", "A + B -> C @ k", "C -> 0 @ 1"]
     return Model(species, reactions, parameters={"k": 3}, grid=grid, run={"t_end": 1, "samples": 3} | run)
@@ -67,8 +66,7 @@ def assert_samples_agree(model, exact, runs=20_000, slack=0.0):
     """Sampled means lie within five standard errors of `exact`, plus a relative slack."""
     sampled = simulate(model, method="ssa", runs=runs, seed=7)
     allowed = (
-        5 * np.sqrt(np.maximum(sampled.variance.values, exact.variance.values) / runs)
-        + slack * exact.mean_count.values
+        5 * np.sqrt(np.maximum(sampled.variance.values, exact.variance.values) / runs) + slack * exact.mean_count.values
     )
     assert np.nanmax(abs(sampled.mean_count.values - exact.mean_count.values) - allowed) <= 1e-9
     return sampled

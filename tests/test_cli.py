@@ -12,16 +12,7 @@ from rdsbr import load, open_result, simulate
 def test_run_saves_and_summarises(cli, write, tmp_path):
     model = write(BINDING_FILE)
     status, summary, _ = cli(
-        "run",
-        model,
-        "-o",
-        tmp_path / "out.nc",
-        "--set",
-        "k=2*0.5",
-        "--t-end",
-        "0.5",
-        "--response-from",
-        "0,0.25",
+        "run", model, "-o", tmp_path / "out.nc", "--set", "k=2*0.5", "--t-end", "0.5", "--response-from", "0,0.25"
     )
     assert status == 0
     assert "sbr-m took" in summary
@@ -94,9 +85,9 @@ def test_info_shows_the_factors_of_two_and_of_volume(cli, write):
 
 def test_help_loads_nothing_heavy():
     code = "import sys, rdsbr.cli; rdsbr.cli.main(['--help']); print({'numpy', 'numba', 'xarray'} & set(sys.modules))"
-    assert subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.endswith("set()\n")
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.endswith(
+        "set()\n"
+    )
 
 
 def test_kernels_run_without_a_writable_cache(write):

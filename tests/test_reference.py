@@ -15,10 +15,7 @@ LATTICES = ("ring", "front", "fisher", "schnakenberg", "plane", "cell", "cube", 
 def solve(name, **options):
     """The result, and a function that lays a column of the table out like it."""
     folder = SHARED / "reference" / ("paper" if name in STEPS else "lattice")
-    result, table = (
-        simulate(load(folder / f"{name}.toml"), **options),
-        pandas.read_csv(folder / f"{name}.csv"),
-    )
+    result, table = (simulate(load(folder / f"{name}.toml"), **options), pandas.read_csv(folder / f"{name}.csv"))
     places = [table[axis].to_numpy() for axis in "ijk" if axis in table]
     index = (
         np.unique(table.time, return_inverse=True)[1],
@@ -39,9 +36,7 @@ def solve(name, **options):
 def test_the_papers_scheme(name, method):
     result, column = solve(name, method=method, scheme="euler", dt=STEPS[name])
     values, label = (
-        (result.variance, "lna_variance")
-        if method == "lna"
-        else (result.mean_count, method.replace("-", "_"))
+        (result.variance, "lna_variance") if method == "lna" else (result.mean_count, method.replace("-", "_"))
     )
     np.testing.assert_allclose(values, column(f"euler_{label}"), rtol=1e-9)
 
@@ -49,9 +44,7 @@ def test_the_papers_scheme(name, method):
 @pytest.mark.parametrize("name", STEPS)
 def test_the_papers_responses(name):
     table = pandas.read_csv(SHARED / "reference" / "paper" / f"{name}-response.csv")
-    result, _ = solve(
-        name, method="sbr-m", scheme="euler", dt=STEPS[name], response_from=table.source_time.unique()
-    )
+    result, _ = solve(name, method="sbr-m", scheme="euler", dt=STEPS[name], response_from=table.source_time.unique())
     for row in table.itertuples():
         line = result.response.sel(species=row.species, source_species=row.source_species)
         assert line.sel(time=row.time, source_time=row.source_time, method="nearest") == pytest.approx(

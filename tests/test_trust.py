@@ -80,9 +80,7 @@ def test_a_sweep_has_a_dimension_for_each_parameter():
 
 
 def test_a_sweep_outlives_a_run_that_fails():
-    model = Model(
-        {"A": {"initial": 1}}, ["2 A -> 3 A @ k"], parameters={"k": 1}, run={"t_end": 2, "samples": 4}
-    )
+    model = Model({"A": {"initial": 1}}, ["2 A -> 3 A @ k"], parameters={"k": 1}, run={"t_end": 2, "samples": 4})
     with pytest.warns(RdsbrWarning, match="With k = 1.*diverges"):
         swept = sweep(model, {"k": [1, 0.1]}, method="mak")
     assert swept.complete.values.tolist() == [0, 1]

@@ -18,10 +18,7 @@ CLOSURE_WARNINGS = ("Large correction", "Negative variance", "Few counted")
 
 def model(amounts, reactions, t_end, grid=None, counted="", still=""):
     species = {
-        name: {
-            "count" if name in counted.split() else "initial": value,
-            "diffusion": float(name not in still.split()),
-        }
+        name: {"count" if name in counted.split() else "initial": value, "diffusion": float(name not in still.split())}
         for name, value in amounts.items()
     }
     return Model(species, reactions, grid=grid, run={"t_end": t_end, "samples": 11})
@@ -44,22 +41,15 @@ def families(s):
             {"E": 25, "S": 40, "ES": 0}, [f"E + S <-> ES @ {0.05 * s}, 1", "ES -> E @ 1"], 3, counted="E S"
         ),
         "gene": model(
-            {"G": 1, "R": 0, "P": 0},
-            ["G -> G + P @ 4", f"G + P <-> R @ {0.5 * s}, 2", "P -> 0 @ 1"],
-            4,
-            counted="G",
+            {"G": 1, "R": 0, "P": 0}, ["G -> G + P @ 4", f"G + P <-> R @ {0.5 * s}, 2", "P -> 0 @ 1"], 4, counted="G"
         ),
         "epidemic": model({"S": 10, "I": 2}, [f"S + I -> 2 I @ {0.08 * s}", "I -> 0 @ 1"], 3),
-        "predators": model(
-            {"X": 6, "Y": 4}, ["0 <-> X @ 3, 0.2", f"X + Y -> 2 Y @ {0.1 * s}", "Y -> 0 @ 0.8"], 4
-        ),
+        "predators": model({"X": 6, "Y": 4}, ["0 <-> X @ 3, 0.2", f"X + Y -> 2 Y @ {0.1 * s}", "Y -> 0 @ 0.8"], 4),
         "bursts": model({"A": 0}, ["0 -> 4 A @ 1", f"2 A -> A @ {0.1 * s}", "A -> 0 @ 0.5"], 4),
         "third order": model({"U": 4, "V": 4}, autocatalysis, 3),
         "binding, ring": model({"A": 1.3, "B": 2}, [*sources, f"A + B -> 0 @ {8 * s}"], 1, ring),
         "annihilation, ring": model({"A": 2}, [f"2 A -> 0 @ {s}"], 6, ring),
-        "segregation, torus": model(
-            {"A": 1, "B": 1}, [f"A + B -> 0 @ {3 * s}"], 2, Grid([4, 4], boundary="periodic")
-        ),
+        "segregation, torus": model({"A": 1, "B": 1}, [f"A + B -> 0 @ {3 * s}"], 2, Grid([4, 4], boundary="periodic")),
         "front": model({"A": "2 * (x < 6)", "B": "2 * (x > 6)"}, [f"A + B -> 0 @ {2 * s}"], 4, Grid([12])),
         "wave": model({"A": "2 * (x < 3)"}, [f"A <-> 2 A @ 1, {0.4 * s}"], 4, Grid([14])),
         "enzyme, ring": model({"E": 0.5, "S": 2, "ES": 0}, enzyme, 3, ring, still="E ES"),
@@ -71,9 +61,7 @@ def outcomes(strengths):
     """For each run: its name, whether it is the method that auto picks, its error, and whether it warned or stopped."""
     for strength in strengths:
         for name, case in families(strength).items():
-            options = (
-                {"method": "ssa", "runs": 100_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
-            )
+            options = {"method": "ssa", "runs": 100_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
             exact = rdsbr.simulate(case, **options).mean_count
             for method in ("sbr-m", "pair"):
                 chosen = (method == "pair") == any(one.count for one in case.species.values())
@@ -83,12 +71,7 @@ def outcomes(strengths):
                     yield f"{name}, {strength}, {method}", chosen, np.inf, True
                 else:
                     warned = any(kind in result.warnings for kind in CLOSURE_WARNINGS)
-                    yield (
-                        f"{name}, {strength}, {method}",
-                        chosen,
-                        relative_error(result.mean_count, exact),
-                        warned,
-                    )
+                    yield (f"{name}, {strength}, {method}", chosen, relative_error(result.mean_count, exact), warned)
 
 
 def spacing_outcomes():
@@ -102,9 +85,7 @@ def spacing_outcomes():
                 coarse, fine = (
                     model({"A": 0, "B": 0}, reactions, 4, Grid([n] * axes, 3 / n, "periodic")) for n in (3, 6)
                 )
-                first, second = (
-                    rdsbr.simulate(case, method="ssa", runs=2000, seed=1) for case in (coarse, fine)
-                )
+                first, second = (rdsbr.simulate(case, method="ssa", runs=2000, seed=1) for case in (coarse, fine))
                 totals = [float(result.mean_count[-1, 0].sum()) for result in (first, second)]
                 yield abs(totals[1] / totals[0] - 1), "Small compartments" in first.warnings
 
@@ -115,13 +96,7 @@ def summarise(row, name, cases, limit):
         [warned for error, warned in cases if error <= limit],
     )
     worst = max((error for error, warned in cases if not warned), default=0)
-    row(
-        name,
-        len(cases),
-        f"{off.count(False)} of {len(off)}",
-        f"{good.count(True)} of {len(good)}",
-        f"{worst:.1%}",
-    )
+    row(name, len(cases), f"{off.count(False)} of {len(off)}", f"{good.count(True)} of {len(good)}", f"{worst:.1%}")
 
 
 def main():
@@ -130,9 +105,7 @@ def main():
         found = list(outcomes(strengths))
         summarise(row, f"{name}, method of `auto`", [case[2:] for case in found if case[1]], 0.02)
         summarise(row, f"{name}, the other method", [case[2:] for case in found if not case[1]], 0.02)
-        missed += [
-            f"{label}: {error:.1%}" for label, _, error, warned in found if error > 0.02 and not warned
-        ]
+        missed += [f"{label}: {error:.1%}" for label, _, error, warned in found if error > 0.02 and not warned]
     summarise(row, "spacing", list(spacing_outcomes()), 0.05)
     print("\nMissed:", "; ".join(missed))
 

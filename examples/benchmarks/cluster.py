@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import rdsbr
 
+LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 LARGE = """
 species.A = { initial = "1 + 0.5 * sin(2 * pi * x / 64)", diffusion = 1 }
 reactions = { supply = "0 <-> A @ 3, 1", coagulate = "2 A -> A @ 2" }
@@ -25,21 +26,15 @@ def peak():
 
 
 def on_workers(count, model):
-    """The quickest of three solves; the memory of a worker at its peak and above its idle size; and a step's latency."""
-    settings = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**settings) as cluster, Client(cluster, direct_to_workers=True) as client:
+    """The quickest of three solves, a worker's peak memory in all and above idle, and a step's latency."""
+    with LocalCluster(n_workers=count, **LOCAL) as cluster, Client(cluster, direct_to_workers=True) as client:
         rdsbr.simulate(rdsbr.load(stripes(16, 8)), client=client, t_end=0.1)  # loads the kernels
         tiny = rdsbr.simulate(rdsbr.load(stripes(4, 2)), client=client, regions=count, t_end=4)
         idle = max(client.run(peak).values())
         results = [rdsbr.simulate(model, client=client)]
         top = max(client.run(peak).values())
         results += [rdsbr.simulate(model, client=client) for _ in range(2)]
-        return (
-            min(results, key=lambda result: result.solve_seconds),
-            top,
-            top - idle,
-            tiny.solve_seconds / tiny.steps,
-        )
+        return (min(results, key=lambda result: result.solve_seconds), top, top - idle, tiny.solve_seconds / tiny.steps)
 
 
 def relay_rate():
@@ -49,13 +44,12 @@ def relay_rate():
         def bounce(self, data):
             return data
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        with Client(cluster, direct_to_workers=True) as client:
-            echo, data, timings = client.submit(Echo, actor=True).result(), bytes(500_000), []
-            for _ in range(50):
-                started = time.perf_counter()
-                echo.bounce(data).result()
-                timings.append(time.perf_counter() - started)
+    with LocalCluster(n_workers=1, **LOCAL) as cluster, Client(cluster, direct_to_workers=True) as client:
+        echo, data, timings = client.submit(Echo, actor=True).result(), bytes(500_000), []
+        for _ in range(50):
+            started = time.perf_counter()
+            echo.bounce(data).result()
+            timings.append(time.perf_counter() - started)
     return len(data) / np.median(timings)
 
 
@@ -88,11 +82,7 @@ def main():
     large = run(OUTPUT / "large.toml", "--workers", 2)
     threaded = run(OUTPUT / "large.toml", threads=2)
     row = table(
-        "262,144 compartments, one species",
-        "Wall time, s",
-        "Peak GB of the largest process",
-        "Steps",
-        "Radius",
+        "262,144 compartments, one species", "Wall time, s", "Peak GB of the largest process", "Steps", "Radius"
     )
     for name, timing in {"two workers": large, "two threads": threaded}.items():
         row(name, timing.wall, timing.peak / 1e9, timing.result.steps, timing.result.radius)
@@ -101,40 +91,16 @@ def main():
     work, rate = one.solve_seconds / one.steps / 128**2, relay_rate()
     per_edge = two.halo_bytes / two.steps / (4 * 128)  # two regions, each with two cut edges
     each_worker = max(latency - first_latency, 0)
-    print(
-        f"\nWork {work * 1e6:.1f} us per compartment and step; {per_edge:.0f} B per step for a compartment on a region's edge;"
-    )
-    print(
-        f"relay {rate / 1e6:.0f} MB/s; latency {first_latency * 1e3:.1f} ms, and {each_worker * 1e3:.1f} ms for each further worker."
-    )
+    print(f"\nWork {work * 1e6:.1f} us per compartment and step; {per_edge:.0f} B per step and edge compartment;")
+    print(f"relay {rate / 1e6:.0f} MB/s; latency {first_latency * 1e3:.1f} ms + {each_worker * 1e3:.1f} ms per worker.")
     row = table(
-        "Projection: compartments",
-        "Workers",
-        "Threads each",
-        "GB per worker",
-        "Work, s",
-        "Relay, s",
-        "Efficiency",
+        "Projection: compartments", "Workers", "Threads each", "GB per worker", "Work, s", "Relay, s", "Efficiency"
     )
-    for size, workers, threads in (
-        (10**6, 10, 1),
-        (10**6, 100, 1),
-        (10**7, 100, 1),
-        (10**7, 100, 8),
-        (10**7, 100, 32),
-    ):
+    for size, workers, threads in ((10**6, 10, 1), (10**6, 100, 1), (10**7, 100, 1), (10**7, 100, 8), (10**7, 100, 32)):
         computing = work * size / (workers * threads)
         relaying = first_latency + (workers - 1) * each_worker + per_edge * 4 * np.sqrt(size * workers) / rate
         memory = one.history_bytes / 128**2 * size / workers / 1e9
-        row(
-            f"{size:.0e}",
-            workers,
-            threads,
-            memory,
-            computing,
-            relaying,
-            f"{computing / (computing + relaying):.0%}",
-        )
+        row(f"{size:.0e}", workers, threads, memory, computing, relaying, f"{computing / (computing + relaying):.0%}")
 
 
 if __name__ == "__main__":

@@ -51,9 +51,7 @@ def run(model, *options, threads=1, repeats=1):
     path = OUTPUT / "result.nc"
     OUTPUT.mkdir(parents=True, exist_ok=True)
     timings = (
-        command("run", model, "-o", path, "--threads", threads, *options)._replace(
-            result=rdsbr.open_result(path)
-        )
+        command("run", model, "-o", path, "--threads", threads, *options)._replace(result=rdsbr.open_result(path))
         for _ in range(repeats)
     )
     return min(timings, key=lambda timing: timing.wall)
@@ -70,9 +68,7 @@ def table(*header):
 
     def row(*cells):
         print(
-            "| "
-            + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-            + " |",
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
             flush=True,
         )
 

@@ -40,12 +40,11 @@ def best_time(function, *arguments, threads=1):
 
 
 def roofline():
-    """The kernel reads and writes its whole history once a step, and does about `operations` for each slot and column."""
+    """The kernel reads and writes its whole history once a step. Its arithmetic is counted from its loops."""
     values = aligned_zeros((50_000_000,), np.float32)
     bandwidth = values.nbytes / best_time(stream, values)
     peak, both = (
-        threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads)
-        for threads in (1, 2)
+        threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads) for threads in (1, 2)
     )
     kernel, rates = region.advance_block, []
 
@@ -78,12 +77,7 @@ def main(base=None):
         "10 times the compartments": run(stripes(256, 160), repeats=2),
     }
     for name, case in cases.items():
-        row(
-            name,
-            case.wall / base.wall,
-            case.result.solve_seconds / base.result.solve_seconds,
-            case.peak / base.peak,
-        )
+        row(name, case.wall / base.wall, case.result.solve_seconds / base.result.solve_seconds, case.peak / base.peak)
     row = table("Start-up", "Seconds")
     row("rdsbr --help", min(command("--help").wall for _ in range(5)))
     row("a small well-mixed run", run(flat, "--well-mixed", repeats=5).wall)

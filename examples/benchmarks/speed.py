@@ -43,9 +43,7 @@ def meso_sampler():
     network.add_reaction_rule(core.create_binding_reaction_rule(*species.values(), 10))
     timings = []
     for seed in range(10):
-        world = meso.World(
-            core.Real3(64, 64, 1), core.Integer3(64, 64, 1), core.GSLRandomNumberGenerator(seed)
-        )
+        world = meso.World(core.Real3(64, 64, 1), core.Integer3(64, 64, 1), core.GSLRandomNumberGenerator(seed))
         world.bind_to(network)
         for one, density in zip(species.values(), (4 / 3, 2, 1), strict=True):
             world.add_molecules(one, round(4096 * density))
@@ -60,13 +58,8 @@ def compare(row, case, truth, seconds_per_run, timing):
     """Print a row, and return the point for the chart. The last ratio is two standard errors lower."""
     accuracy, result = truth.accuracy(timing.result), timing.result
     needed = truth.variance / accuracy.square if accuracy.square > 2 * accuracy.noise else np.nan
-    ratios = [
-        f"{runs * seconds_per_run / timing.cpu:,.0f}" for runs in (needed, truth.variance / accuracy.at_most)
-    ]
-    error, per_compartment = (
-        np.sqrt(max(accuracy.square, 0)),
-        timing.peak / result.mean_count[0, 0].size / 1e3,
-    )
+    ratios = [f"{runs * seconds_per_run / timing.cpu:,.0f}" for runs in (needed, truth.variance / accuracy.at_most)]
+    error, per_compartment = (np.sqrt(max(accuracy.square, 0)), timing.peak / result.mean_count[0, 0].size / 1e3)
     row(
         case,
         result.method,
@@ -120,13 +113,10 @@ def main():
     for name, figures in samplers.items():
         row(name, *figures)
     seconds = min(figures[0] for figures in samplers.values())
-    row = table(
-        "Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", "Ratio", "At least"
-    )
+    row = table("Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", "Ratio", "At least")
     best = run(flat, "--method", "sbr-m", repeats=5)
     points = {
-        method: [compare(row, "stripes", truth, seconds, run(flat, "--method", method))]
-        for method in ("mak", "pair")
+        method: [compare(row, "stripes", truth, seconds, run(flat, "--method", method))] for method in ("mak", "pair")
     }
     points["sbr-m"] = [
         compare(row, "stripes, tol 1e-2", truth, seconds, run(flat, "--tol", 1e-2, repeats=3)),
@@ -140,15 +130,11 @@ def main():
             compare(row, "diffusion x 20", fast, each, run(flat, "--method", method, "--set", "D=20"))
     sampled = [run(flat, "--method", "ssa", "--runs", runs, "--seed", 99) for runs in (30, 300, 3000)]
     centre = np.tile(truth.means.mean(axis=0), (4, 8))
-    measured = [
-        (one.cpu, np.sqrt(((one.result.mean_count.values[1:] - centre) ** 2).mean())) for one in sampled
-    ]
+    measured = [(one.cpu, np.sqrt(((one.result.mean_count.values[1:] - centre) ** 2).mean())) for one in sampled]
     chart(points, {name: figures[0] for name, figures in samplers.items()}, truth, measured)
     scatter = truth.means.mean(axis=(3, 4)).var(axis=0, ddof=1).mean() * 16_000 / len(truth.means)
     needed = scatter / truth.total_square(best.result)
-    print(
-        f"\nFor averages over the whole grid, {needed:.0f} runs ({needed * seconds:.2g} s) match SBR-M ({best.cpu:.2g} s)."
-    )
+    print(f"\nFor whole-grid averages, {needed:.0f} runs ({needed * seconds:.2g} s) match SBR-M ({best.cpu:.2g} s).")
     scaling.main(best)
 
 

@@ -3,9 +3,7 @@
 python examples/benchmarks/tolerance.py
 """
 
-import warnings
-
-from common import relative_error
+from common import relative_error, table
 
 import rdsbr
 from rdsbr import Grid, Model
@@ -23,12 +21,7 @@ def still(**initial):
     return {name: {"initial": value} for name, value in initial.items()}
 
 
-BINDING = [
-    "0 <-> A @ 4 * (1 + 0.8 * sin(2 * pi * x / 8)), 3",
-    "0 <-> B @ 4, 2",
-    "A + B -> C @ 10",
-    "C -> 0 @ 1",
-]
+BINDING = ["0 <-> A @ 4 * (1 + 0.8 * sin(2 * pi * x / 8)), 3", "0 <-> B @ 4, 2", "A + B -> C @ 10", "C -> 0 @ 1"]
 ENZYME = ["E + S <-> ES @ 3, 1", "ES -> E + P @ 2"]
 BRUSSELATOR = ["0 <-> X @ 100, 1", "X -> Y @ 2.1", "2 X + Y -> 3 X @ 1e-4"]
 MODELS = {
@@ -42,43 +35,32 @@ MODELS = {
     "wave, line": model(mobile(A="3 * (x < 3)"), ["A <-> 2 A @ 1, 0.3"], 7, Grid([30])),
     "wave, plane": model(mobile(A="3 * (x + y < 3)"), ["A <-> 2 A @ 1, 0.3"], 4, Grid([8, 8])),
     "third order": model(
-        mobile(U="5 + 2 * (x < 4)", V=4),
-        ["0 <-> U @ 2, 1", "0 -> V @ 3", "2 U + V -> 3 U @ 0.03"],
-        3,
-        Grid([14]),
+        mobile(U="5 + 2 * (x < 4)", V=4), ["0 <-> U @ 2, 1", "0 -> V @ 3", "2 U + V -> 3 U @ 0.03"], 3, Grid([14])
     ),
     "enzyme, plane": model(still(E=1, ES=0) | mobile(S="6 * (x < 2)", P=0), ENZYME, 3, Grid([6, 6])),
     "dimers, slab": model(
         mobile(A=2, B=0), ["2 A <-> B @ 1, 1", "0 -> A @ 1"], 2, Grid([3, 3, 4], boundary="absorbing")
     ),
     "bursts, line": model(mobile(A=0), ["0 -> 4 A @ x < 4", "2 A -> A @ 0.2", "A -> 0 @ 0.3"], 6, Grid([16])),
-    "pulse, line": model(
-        mobile(A=0, B=2), ["0 -> A @ 20 * (x < 3) * (1 < t < 1.5)", "A + B -> 0 @ 2"], 4, Grid([14])
-    ),
+    "pulse, line": model(mobile(A=0, B=2), ["0 -> A @ 20 * (x < 3) * (1 < t < 1.5)", "A + B -> 0 @ 2"], 4, Grid([14])),
     "coagulation": model(still(A=3), ["0 <-> A @ 1, 1", "2 A -> A @ 5"], 3),
     "enzyme": model(still(E=1, S=3, ES=0, P=0), ENZYME, 5),
     "epidemic": model(still(S=20, I=3, R=0), ["S + I -> 2 I @ 0.1", "I -> R @ 0.7"], 8),
     "oscillator": model(still(X=120, Y=200), BRUSSELATOR, 20),
-    "driven": model(
-        still(A=1, B=1), ["0 -> A @ 3 * (1 + sin(4 * t))", "0 <-> B @ 3, 0.2", "A + B -> 0 @ 1"], 12
-    ),
+    "driven": model(still(A=1, B=1), ["0 -> A @ 3 * (1 + sin(4 * t))", "0 <-> B @ 3, 0.2", "A + B -> 0 @ 1"], 12),
     "birth and death": model({"X": {"count": 50}}, ["X -> 2 X @ 1", "X -> 0 @ 1.1"], 20),
 }
 
 
 def main():
-    warnings.simplefilter("ignore", rdsbr.RdsbrWarning)
-    print(
-        "| Model | Error of the mean | Estimate | Error of the variance | Steps | Nodes | Radius |\n|---|---|---|---|---|---|---|"
-    )
+    row = table("Model", "Error of the mean", "Its estimate", "Error of the variance", "Steps", "Nodes", "Radius")
     for name, case in MODELS.items():
         tol = 1e-3 if case.grid else 1e-5
-        result = rdsbr.simulate(case)
-        truth = rdsbr.simulate(case, tol=tol / 50, radius=100)
-        mean, variance = (relative_error(result[key], truth[key]) / tol for key in ("mean_count", "variance"))
-        estimate = sum(result.attrs[f"error_{part}"] for part in ("steps", "thinning", "window")) / tol
-        counts = " | ".join(str(result.attrs[key]) for key in ("steps", "nodes", "radius"))
-        print(f"| {name} | {mean:.2f} | {estimate:.2f} | {variance:.2f} | {counts} |", flush=True)
+        result, truth = rdsbr.simulate(case), rdsbr.simulate(case, tol=tol / 50, radius=100)
+        mean, variance = (relative_error(result[key], truth[key]) for key in ("mean_count", "variance"))
+        estimate = result.error_steps + result.error_thinning + result.error_window
+        errors = (f"{error / tol:.2f}" for error in (mean, estimate, variance))
+        row(name, *errors, result.steps, result.nodes, result.radius)
     print("Errors are in units of the tolerance.")
 
 

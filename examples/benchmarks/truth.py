@@ -14,11 +14,7 @@ PERIOD = (16, 8, 1)
 def folded(field):
     """[time after 0, species, x, y]: the mean over the repeats of the sources' pattern."""
     values = field.values[1:]
-    shape = [
-        part
-        for size, period in zip(values.shape[2:], PERIOD, strict=False)
-        for part in (size // period, period)
-    ]
+    shape = [part for size, period in zip(values.shape[2:], PERIOD, strict=False) for part in (size // period, period)]
     values = values.reshape(*values.shape[:2], *shape).mean(axis=tuple(range(2, 2 + len(shape), 2)))
     return values.reshape(*values.shape[:4])
 
@@ -39,9 +35,7 @@ class Truth:
         file = OUTPUT / f"truth-{path.stem}-D{diffusion}-{runs}.npz"
         if not file.exists():
             model = rdsbr.load(path).with_parameters({"D": diffusion})
-            results = [
-                rdsbr.simulate(model, method="ssa", runs=runs // GROUPS, seed=seed) for seed in range(GROUPS)
-            ]
+            results = [rdsbr.simulate(model, method="ssa", runs=runs // GROUPS, seed=seed) for seed in range(GROUPS)]
             means = [folded(result.mean_count) for result in results]
             np.savez(file, means=means, variance=np.mean([folded(result.variance) for result in results]))
         saved = np.load(file)

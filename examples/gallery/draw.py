@@ -16,15 +16,9 @@ HERE = Path(__file__).parent
 # For each model: the arguments of plot for the comparison, and for the closure's own picture.
 PICTURES = {
     "fisher_wave": ({"kind": "profile"}, {"kind": "kymograph"}),
-    "segregation": (
-        {"kind": "course", "species": "A"},
-        {"kind": "course", "species": "A", "quantity": "fano"},
-    ),
+    "segregation": ({"kind": "course", "species": "A"}, {"kind": "course", "species": "A", "quantity": "fano"}),
     "anomalous_decay": ({"kind": "course"}, {"kind": "course", "quantity": "fano"}),
-    "morphogen": (
-        {"kind": "profile", "quantity": "concentration"},
-        {"kind": "kymograph", "quantity": "fano"},
-    ),
+    "morphogen": ({"kind": "profile", "quantity": "concentration"}, {"kind": "kymograph", "quantity": "fano"}),
     "nuclear_gene": ({"kind": "course", "species": "protein"}, {"kind": "map", "species": "mRNA"}),
     "rod_enzyme": ({"kind": "profile", "species": "S"}, {"kind": "map", "species": "ES"}),
 }
@@ -44,9 +38,7 @@ def share(difference, sampled):
 
 
 def gallery(folder, runs):
-    print(
-        "| Model | Method | Its error | Error of `mak` | Sampling noise | Warnings |\n|---|---|---|---|---|---|"
-    )
+    print("| Model | Method | Its error | Error of `mak` | Sampling noise | Warnings |\n|---|---|---|---|---|---|")
     for name, (comparison, own) in PICTURES.items():
         results = solve(HERE / f"{name}.toml", runs)
         sampled, chosen, mass_action = results.values()
@@ -60,18 +52,14 @@ def gallery(folder, runs):
         errors = [share(result.mean_count - sampled.mean_count, sampled) for result in (chosen, mass_action)]
         noise = share(np.sqrt(2 / np.pi) * sampled.standard_error, sampled)
         kinds = ", ".join(dict.fromkeys(line.split(":")[0].lower() for line in chosen.warnings.splitlines()))
-        print(
-            f"| {name} | `{chosen.method}` | {' | '.join(errors)} | {noise} | {kinds or 'none'} |", flush=True
-        )
+        print(f"| {name} | `{chosen.method}` | {' | '.join(errors)} | {noise} | {kinds or 'none'} |", flush=True)
 
 
 def headline(folder, runs):
     results = solve(HERE.parent / "ring.toml", runs)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, 2), "AB", strict=True):
-        sampled, chosen, mass_action = (
-            result.mean_count.sel(species=name)[-1] for result in results.values()
-        )
+        sampled, chosen, mass_action = (result.mean_count.sel(species=name)[-1] for result in results.values())
         axes.plot(sampled.x, mass_action, "--", color="#D55E00", label="mass action")
         axes.plot(sampled.x, chosen, color="#0072B2", label="SBR-M, one solve")
         axes.plot(sampled.x, sampled, "o", color="black", ms=3, label=f"{runs:,} Gillespie runs")

@@ -33,9 +33,7 @@ def closures(name):
 
 
 def panels(rows, columns, **options):
-    figure = Figure(
-        figsize=(min(4.5 * columns, 11), 3.3 * rows if rows < 3 else 2.3 * rows), layout="constrained"
-    )
+    figure = Figure(figsize=(min(4.5 * columns, 11), 3.3 * rows if rows < 3 else 2.3 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
 
 
@@ -53,21 +51,14 @@ def report(title, figures):
 
 def gillespie():
     figure, (whole, close) = panels(1, 2)
-    exact, options = (
-        solve("coagulation", "cme").isel(species=0),
-        {"method": "ssa", "t_end": 2, "samples": 101},
-    )
+    exact, options = (solve("coagulation", "cme").isel(species=0), {"method": "ssa", "t_end": 2, "samples": 101})
     sampled = rdsbr.simulate(model("coagulation"), runs=10**6, seed=1, **options).isel(species=0)
     for axes, spread, label in (
         (whole, np.sqrt(sampled.variance), "sd"),
         (close, sampled.standard_error, "standard error"),
     ):
         axes.fill_between(
-            sampled.time,
-            sampled.mean_count - spread,
-            sampled.mean_count + spread,
-            alpha=0.2,
-            label=f"± {label}",
+            sampled.time, sampled.mean_count - spread, sampled.mean_count + spread, alpha=0.2, label=f"± {label}"
         )
         axes.plot(sampled.time, sampled.mean_count, label="mean of 10⁶ runs")
         axes.plot(exact.time, exact.mean_count, "k-.", label="cme")
@@ -76,13 +67,9 @@ def gillespie():
     two = rdsbr.simulate(model("coagulation"), runs=2, seed=3, **options).isel(species=0)
     for sign, label in ((1, "larger and smaller of two runs"), (-1, None)):
         whole.step(
-            two.time,
-            two.mean_count + sign * np.sqrt(two.variance / 2),
-            "--",
-            color="#D55E00",
-            lw=0.8,
-            label=label,
+            two.time, two.mean_count + sign * np.sqrt(two.variance / 2), "--", color="#D55E00", lw=0.8, label=label
         )
+    whole.set_ylim(-0.1, 3.8)
     close.set(xlim=(0.8, 1), ylim=(0.768, 0.805))
     report(
         "Gillespie",
@@ -104,10 +91,7 @@ def time_course(name):
     for method in closures(name):
         error = deviation(name, method)
         line(
-            right,
-            error.time,
-            abs(error).mean("species").where(error.time > 0) if name == "binding" else error,
-            method,
+            right, error.time, abs(error).mean("species").where(error.time > 0) if name == "binding" else error, method
         )
     left.set(xlabel="time", ylabel="mean molecules")
     right.set(xlabel="time", ylabel="relative deviation from cme")
@@ -141,11 +125,11 @@ def sweep(name):
     for method in closures(name):
         errors = [epsilon(name, method, k3, span / k3) for k3 in rates]
         right.loglog(rates, errors, "o", ms=3, label=method, **{"ls": "-"} | STYLE[method])
-        report(
-            f"sweep, {name}, {method}", {f"{k3:g}:": error for k3, error in zip(rates, errors, strict=True)}
-        )
+        report(f"sweep, {name}, {method}", {f"{k3:g}:": error for k3, error in zip(rates, errors, strict=True)})
     left.set(xlabel="k3 × time", ylabel="mean from cme" + " (A —, B - -, C ···)" * (name == "binding"))
     right.set(xlabel="k3", ylabel="ε")
+    if name == "binding":
+        left.set_ylim(-0.3, 2.05)  # room for the legend
     return figure
 
 
@@ -166,11 +150,7 @@ def variances():
                 label=method,
             )
     left.plot(
-        sbr.time,
-        sbr.mean_count,
-        ":",
-        color=STYLE["sbr-m"]["color"],
-        label="sbr-m as in the paper: variance = mean",
+        sbr.time, sbr.mean_count, ":", color=STYLE["sbr-m"]["color"], label="sbr-m as in the paper: variance = mean"
     )
     left.set(xlabel="time", ylabel="variance")
     right.set(xlabel="time", ylabel="mean ± sd / 2")
@@ -205,10 +185,7 @@ def correlators():
         for method, colour in (("cme", "black"), ("sbr-m", STYLE["sbr-m"]["color"])):
             label = f"{method} correlator" if axes is row[0] else None
             axes.plot(
-                *lagged("coagulation", method, start, variable="two_time_covariance"),
-                ":",
-                color=colour,
-                label=label,
+                *lagged("coagulation", method, start, variable="two_time_covariance"), ":", color=colour, label=label
             )
         axes.set(xlabel="lag", title=f"from t = {start}")
     row[0].set_ylabel("response, or normalised correlator")
@@ -217,10 +194,7 @@ def correlators():
             method: lagged("coagulation", method, 0.4, variable=variable)[1]
             for method in ("cme", "mak", "lna", "sbr-m")
         }
-        report(
-            f"largest gap in {variable}",
-            {key: abs(value - curves["cme"]).max() for key, value in curves.items()},
-        )
+        report(f"largest gap in {variable}", {key: abs(value - curves["cme"]).max() for key, value in curves.items()})
     return figure
 
 
@@ -254,9 +228,7 @@ def mixed_responses():
                     lag, values = lagged("binding", method, start, *pair)
                     label = f"R_{pair}" if method == "sbr-m" and axes is row[0] else None
                     axes.plot(lag, values, color=colour, label=label, **dashes[method])
-                    gaps[method] = max(
-                        gaps[method], abs(values - lagged("binding", "cme", start, *pair)[1]).max()
-                    )
+                    gaps[method] = max(gaps[method], abs(values - lagged("binding", "cme", start, *pair)[1]).max())
             axes.set(
                 title=f"from t = {start}" if row is grid[0] or "AA" in pairs else "",
                 xlabel="lag" if "CA" in pairs else "",
@@ -272,9 +244,7 @@ def step_sizes():
     for axes, k3 in zip(row, (1, 10), strict=True):
         for steps, colour in shades((100, 200, 500, 1000, None)):
             error = abs(deviation("coagulation", "sbr-m", k3, 2 / k3, steps))
-            axes.plot(
-                error.time, error, color=colour, label=f"Δt = {2 / k3 / steps:g}" if steps else "Δt → 0"
-            )
+            axes.plot(error.time, error, color=colour, label=f"Δt = {2 / k3 / steps:g}" if steps else "Δt → 0")
             report(f"steps, k3 = {k3}, {steps}", {"early": float(error[10, 0]), "last": float(error[-1, 0])})
         axes.set(xlabel="time", ylabel="|relative deviation| of sbr-m", title=f"k3 = {k3}")
     return figure
@@ -310,10 +280,7 @@ def long_times():
         bottom.set(xlabel="time", ylabel="mean molecules", xscale="log")
         report(
             f"long times, k3 = {k3}",
-            {
-                f"t = {t:g}:": float((sbr / exact - 1).sel(time=t, method="nearest"))
-                for t in (1 / k3, 1, 2, 2.5)
-            },
+            {f"t = {t:g}:": float((sbr / exact - 1).sel(time=t, method="nearest")) for t in (1 / k3, 1, 2, 2.5)},
         )
     return figure
 

@@ -23,9 +23,7 @@ warnings.simplefilter("ignore", rdsbr.RdsbrWarning)
 
 def model(name, k3=1):
     initial, reactions, _ = NETWORKS[name]
-    return rdsbr.Model(
-        {key: {"initial": value} for key, value in initial.items()}, reactions, parameters={"k3": k3}
-    )
+    return rdsbr.Model({key: {"initial": value} for key, value in initial.items()}, reactions, parameters={"k3": k3})
 
 
 @cache
@@ -34,9 +32,7 @@ def solve(name, method, k3=1, t_end=None, steps=STEPS, sources=()):
     t_end = t_end or NETWORKS[name][2]
     scheme = {"scheme": "euler", "dt": t_end / steps} if steps and method != "cme" else {}
     try:
-        return rdsbr.simulate(
-            model(name, k3), method=method, t_end=t_end, samples=101, response_from=sources, **scheme
-        )
+        return rdsbr.simulate(model(name, k3), method=method, t_end=t_end, samples=101, response_from=sources, **scheme)
     except rdsbr.RunError as failure:
         return failure.partial.reindex(time=np.linspace(0, t_end, 101))
 

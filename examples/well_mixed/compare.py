@@ -36,11 +36,7 @@ for axes, (name, shown) in zip(
 ):
     model = rdsbr.load(Path(__file__).with_name(f"{name}.toml"))
     results = {method: solve(model, method) for method in ("cme", "mak", "pair", "sbr-m")}
-    print(
-        f"| {name} | "
-        + " | ".join(error(result, results["cme"]) for result in list(results.values())[1:])
-        + " |"
-    )
+    print(f"| {name} | " + " | ".join(error(result, results["cme"]) for result in list(results.values())[1:]) + " |")
     rdsbr.plot(results, species=shown, ax=axes)
     axes.set_title(name)
 figure.savefig(folder / "well-mixed.png", dpi=100)

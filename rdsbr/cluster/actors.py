@@ -55,9 +55,7 @@ class DaskTeam(Team):
 
     def _homes(self, regions: int) -> list[int]:
         """Neighbouring regions share a worker, and each worker gets regions in proportion to its threads."""
-        return (
-            np.cumsum(self.shares).searchsorted((np.arange(regions) + 0.5) * self.threads / regions).tolist()
-        )
+        return np.cumsum(self.shares).searchsorted((np.arange(regions) + 0.5) * self.threads / regions).tolist()
 
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
@@ -68,16 +66,17 @@ class DaskTeam(Team):
     def install(self, pieces: list[Piece]) -> None:
         self.homes = self._homes(len(pieces))
         self._start()
-        self._round(
-            "install", {w: ({r: p for r, p in enumerate(pieces) if self.homes[r] == w},) for w in self.actors}
-        )
+        self._round("install", {w: ({r: p for r, p in enumerate(pieces) if self.homes[r] == w},) for w in self.actors})
 
     def _start(self) -> None:
         for index in sorted(set(self.homes)):
             self.futures[index] = self.client.submit(
-                GroupActor, self.shares[index], actor=True, workers=[self.workers[index].address],
+                GroupActor,
+                self.shares[index],
+                actor=True,
+                workers=[self.workers[index].address],
                 key=f"rdsbr-regions-{secrets.token_hex(8)}",
-            )  # fmt: skip
+            )
         for index, future in self.futures.items():
             self._wait(index, future)
             with self.client.as_current():  # the handle in the future would use dask's default client
@@ -92,9 +91,7 @@ class DaskTeam(Team):
             self.relayed += sum(array.nbytes for array in message.values())
         results: dict[int, Any] = {}
         self.mail = {}
-        for values, leaving in self._round(
-            "call", {index: (task, args, inbox) for index, inbox in inboxes.items()}
-        ):
+        for values, leaving in self._round("call", {index: (task, args, inbox) for index, inbox in inboxes.items()}):
             results |= values
             self.mail |= leaving
         return [results[region] for region in sorted(results)]
@@ -125,9 +122,7 @@ class DaskTeam(Team):
 
     def _loss(self, index: int, error: BaseException) -> WorkerLost:
         self.lost.append(self.workers[index].address)
-        return WorkerLost(
-            f"The dask worker {self.lost[-1]} died or failed ({type(error).__name__}: {error!s:.200})."
-        )
+        return WorkerLost(f"The dask worker {self.lost[-1]} died or failed ({type(error).__name__}: {error!s:.200}).")
 
     def close(self) -> None:
         """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""

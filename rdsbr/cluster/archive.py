@@ -28,7 +28,7 @@ def damage(path: Path) -> str | None:
 
 def write_region(region: Region, folder: Path) -> str:
     """Members are named `<block>/<array>`, so that a reader can take just the blocks that it needs."""
-    sites, fields, arrays = region.piece.patch.sites, region.fields(), {}
+    sites, fields, arrays = region.piece.patch.sites, region.fields(), dict[str, Array]()
     for index, block in enumerate(region.blocks):
         members = {"sites": sites[block.rows]} | {name: field[block.rows] for name, field in fields.items()}
         arrays |= {f"{index}/{name}": array for name, array in (members | block.arrays()).items()}
@@ -65,11 +65,7 @@ def _take(region: Region, fields: dict[str, Array], name: str, rows: Array, valu
 
 
 def write_sample(path: Path, sample: Sample) -> None:
-    arrays = {
-        "mean": sample.mean,
-        "covariance": sample.covariance,
-        "source_times": np.array(list(sample.two_time)),
-    }
+    arrays = {"mean": sample.mean, "covariance": sample.covariance, "source_times": np.array(list(sample.two_time))}
     for index, functions in enumerate(sample.two_time.values()):
         for name, matrix in functions._asdict().items():
             entries = matrix.tocoo()
@@ -85,10 +81,7 @@ def read_sample(path: Path, time: float) -> Sample:
         two_time = {
             source: TwoTime(
                 *(
-                    csr_array(
-                        (saved[f"{index}/{name}"], tuple(saved[f"{index}/{name}_index"])),
-                        (mean.size, mean.size),
-                    )
+                    csr_array((saved[f"{index}/{name}"], tuple(saved[f"{index}/{name}_index"])), (mean.size, mean.size))
                     for name in TwoTime._fields
                 )
             )

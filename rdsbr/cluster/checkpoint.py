@@ -50,10 +50,7 @@ class Checkpoints:
     def _verify(self, manifest: Manifest) -> None:
         options = self.job.options
         differing = [key for key, value in self.run.items() if manifest.run.get(key) != value]
-        if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (
-            manifest.t_end,
-            manifest.samples,
-        ):
+        if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (manifest.t_end, manifest.samples):
             differing.append(f"t_end and samples, which were {manifest.t_end:g} and {manifest.samples}")
         if differing:
             raise InputError(f"belongs to a different run (it differs in: {', '.join(differing)})")
@@ -90,10 +87,7 @@ class Checkpoints:
     def restore(self, team: Team) -> None:
         assert self.manifest
         with self._writing():
-            team.call(
-                archive.read_region,
-                [self.folder / self.manifest.folder / name for name in self.manifest.files],
-            )
+            team.call(archive.read_region, [self.folder / self.manifest.folder / name for name in self.manifest.files])
 
     def keep(self, sample: Sample) -> None:
         with self._writing():
@@ -110,13 +104,7 @@ class Checkpoints:
             state.mkdir()
             files = team.call(archive.write_region, state)
             manifest = Manifest(
-                self.run,
-                options.t_end,
-                options.samples,
-                deepcopy(position),
-                state.name,
-                files,
-                list(self.times),
+                self.run, options.t_end, options.samples, deepcopy(position), state.name, files, list(self.times)
             )
             write_manifest(self.path, manifest)
         self.manifest, self.saved_at = manifest, time.monotonic()
@@ -125,9 +113,7 @@ class Checkpoints:
                 shutil.rmtree(old, ignore_errors=True)
         if stopping:
             stop = KeyboardInterrupt()
-            stop.add_note(
-                f"A checkpoint at t = {position.time:g} is in '{self.folder}'; the same command resumes."
-            )
+            stop.add_note(f"A checkpoint at t = {position.time:g} is in '{self.folder}'; the same command resumes.")
             raise stop
 
     @contextmanager
@@ -139,9 +125,7 @@ class Checkpoints:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         before = {number: signal.signal(number, handle) for number in numbers}
         try:
             yield

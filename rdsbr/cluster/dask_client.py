@@ -32,10 +32,7 @@ class Worker(NamedTuple):
 @contextmanager
 def connect(options: Options) -> Iterator[Any]:
     """A client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
-    settings = {
-        "set_as_default": False,
-        "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True),
-    }
+    settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
     with ExitStack() as stack:
         if options.workers:
             cluster = distributed.LocalCluster(
@@ -54,8 +51,8 @@ def connect(options: Options) -> Iterator[Any]:
             client = distributed.Client(options.scheduler, **settings)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
             raise InputError(
-                f"cannot reach a dask scheduler at '{options.scheduler}' ({error}). Check the address, which looks like "
-                "tcp://host:8786, and dask's TLS settings."
+                f"cannot reach a dask scheduler at '{options.scheduler}' ({error}). Check the address, "
+                "which looks like tcp://host:8786, and dask's TLS settings."
             ) from None
         yield stack.enter_context(client)
 
@@ -69,9 +66,7 @@ class Watch:
 
     def _ask(self) -> list[Worker]:
         try:
-            info = self.client.sync(
-                self.client.scheduler.identity, n_workers=-1, callback_timeout=self.patience
-            )
+            info = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=self.patience)
         except (OSError, AttributeError, RuntimeError, CancelledError) as error:
             raise RunError(
                 f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
@@ -91,9 +86,7 @@ class Watch:
         deadline = time.monotonic() + _setting("wait-for-workers", "60s")
         while not (found := [w for w in self._ask() if w.address not in avoid and w.silence < self.patience]):
             if time.monotonic() > deadline:
-                raise RunError(
-                    "the dask cluster has no working worker. Start some with 'dask worker', and run again."
-                )
+                raise RunError("the dask cluster has no working worker. Start some with 'dask worker', and run again.")
             time.sleep(POLL)
         return found
 
@@ -113,9 +106,7 @@ class Watch:
             except TimeoutError:
                 self.workers()
                 for worker in self._ask():
-                    if worker.silence > self.patience and self.client.processing([worker.address]).get(
-                        worker.address
-                    ):
+                    if worker.silence > self.patience and self.client.processing([worker.address]).get(worker.address):
                         raise WorkerLost(
                             f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
                             "Stop it, and run again."
@@ -129,6 +120,4 @@ class Watch:
 
 
 def missing_package(cause: object) -> InputError:
-    return InputError(
-        f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker."
-    )
+    return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")

@@ -19,9 +19,7 @@ class RegionGroup:
     def install(self, pieces: dict[int, Piece]) -> None:
         self.regions = {index: Region(piece) for index, piece in pieces.items()}
 
-    def call(
-        self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail
-    ) -> tuple[dict[int, Any], Mail]:
+    def call(self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail) -> tuple[dict[int, Any], Mail]:
         """Deliver the mail, and run a method of each region, or a function of it. Return the mail for other groups."""
         inboxes: dict[int, dict[int, Message]] = defaultdict(dict)
         for (sender, addressee), message in (self.waiting | mail).items():
@@ -33,7 +31,7 @@ class RegionGroup:
             return function(self.regions[index], *args)
 
         results = self._each(run)
-        self.waiting, leaving = {}, {}
+        self.waiting, leaving = {}, Mail()
         for sender, region in self.regions.items():
             for addressee, message in region.outbox.items():
                 (self.waiting if addressee in self.regions else leaving)[sender, addressee] = message

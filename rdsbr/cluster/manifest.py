@@ -46,9 +46,7 @@ def read_manifest(path: Path) -> Manifest | None:
     try:
         envelope = msgspec.json.decode(path.read_bytes(), type=_Envelope)
         if envelope.format_version != FORMAT_VERSION:
-            raise InputError(
-                f"has format version {envelope.format_version}, which this release does not know"
-            )
+            raise InputError(f"has format version {envelope.format_version}, which this release does not know")
         if hashlib.sha256(envelope.manifest).hexdigest() != envelope.sha256:
             raise InputError(f"is damaged ({path.name} fails its checksum)")
         return msgspec.json.decode(envelope.manifest, type=Manifest | None)

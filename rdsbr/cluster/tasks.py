@@ -11,11 +11,7 @@ Result = TypeVar("Result")
 
 
 def map_in_order(
-    function: Callable[..., Result],
-    shared: Any,
-    arguments: Iterable[tuple[Any, ...]],
-    threads: int,
-    client: Any,
+    function: Callable[..., Result], shared: Any, arguments: Iterable[tuple[Any, ...]], threads: int, client: Any
 ) -> Generator[Result, None, None]:
     """function(shared, *each) for each of `arguments`. Few results are held at once, and their order is fixed."""
     pending: deque[Any] = deque()

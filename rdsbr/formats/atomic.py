@@ -48,13 +48,9 @@ def require_writable(path: Path, endings: Collection[str]) -> None:
     """Refuse an output path now, and not after the work is done."""
     ending = path.suffix.lower()
     if ending not in endings:
-        raise InputError(
-            f"output '{path}': unknown file type. End the name with one of {', '.join(endings)}."
-        )
+        raise InputError(f"output '{path}': unknown file type. End the name with one of {', '.join(endings)}.")
     try:
-        if path.is_dir() and not (
-            ending == ".zarr" and ((path / "zarr.json").exists() or not any(path.iterdir()))
-        ):
+        if path.is_dir() and not (ending == ".zarr" and ((path / "zarr.json").exists() or not any(path.iterdir()))):
             raise InputError(f"output '{path}' is a folder that holds no result. Give another name.")
         if ending == ".zarr" and path.is_file():
             raise InputError(f"output '{path}' is a file, and a Zarr result is a folder. Give another name.")

@@ -11,7 +11,9 @@ import numpy as np
 from ..errors import InputError
 from ..result import Contents
 
-_MONTH = r"jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t(ember)?)?|oct(ober)?|nov(ember)?|dec(ember)?"
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
+)
 # What a spreadsheet would run as a formula, or turn into a number, a truth value or a date (SEPT2, OCT4).
 _MISREAD = re.compile(
     rf"(?!(0|[1-9][0-9]{{0,14}})$)([-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$)", re.IGNORECASE
@@ -26,9 +28,7 @@ def write(contents: Contents, path: Path) -> None:
     if "response" in contents.variables:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
     dims = contents.variables["mean_count"][0]
-    columns = {
-        name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims
-    }
+    columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
     labels = [[_cell(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims]
     units = {
         f"{name}_unit": attrs["units"]
@@ -45,6 +45,5 @@ def write(contents: Contents, path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow([*map(_cell, dims), *columns, *units])
         writer.writerows(
-            (*place, *map(float, values), *units.values())
-            for place, *values in itertools.compress(rows, inside)
+            (*place, *map(float, values), *units.values()) for place, *values in itertools.compress(rows, inside)
         )

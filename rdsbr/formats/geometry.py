@@ -44,34 +44,27 @@ def _labelled(values: Array, label: Any) -> Array:
     present = np.unique(values).tolist()
     try:
         wanted = [
-            str(x) if values.dtype.kind == "U" else int(x[1:], 16) if str(x)[:1] == "#" else float(x)
-            for x in labels
+            str(x) if values.dtype.kind == "U" else int(x[1:], 16) if str(x)[:1] == "#" else float(x) for x in labels
         ]
     except (ValueError, TypeError):
         raise InputError(f"the label {label!r} is not a number or a colour '#rrggbb'.") from None
     for given, value in zip(labels, wanted, strict=True):
         if value not in present:
-            raise InputError(
-                f"the label {given} does not occur. It has: {', '.join(map(str, present[:20]))}."
-            )
+            raise InputError(f"the label {given} does not occur. It has: {', '.join(map(str, present[:20]))}.")
     return np.isin(values, wanted)
 
 
 def _read_array(path: Path) -> Array:
     ending = path.suffix.lower()
     if ending not in FIELD_ENDINGS:
-        raise InputError(
-            f'unknown file type. Use {", ".join(FIELD_ENDINGS)}, or a .csv table with column = "name".'
-        )
+        raise InputError(f'unknown file type. Use {", ".join(FIELD_ENDINGS)}, or a .csv table with column = "name".')
     require_file(path)
     try:
         values = {".npy": _read_npy, ".png": _read_png}.get(ending, _read_tiff)(path)
     except InputError:
         raise
     except Exception as error:  # each decoder has its own errors
-        raise InputError(
-            f"cannot read it as {ending} ({error!s:.120}). Save it again, without compression."
-        ) from None
+        raise InputError(f"cannot read it as {ending} ({error!s:.120}). Save it again, without compression.") from None
     if values.dtype.kind not in "biuf":
         raise InputError(f"it holds {values.dtype}. Save plain numbers.")
     return values
@@ -161,9 +154,7 @@ def read_graph(
             raise InputError("the table has no rows. List the sites.")
     with place(str(links)):
         couplings, areas = (
-            _read_matrix(Path(links), len(names))
-            if str(links).endswith(".npz")
-            else _read_links(Path(links), index)
+            _read_matrix(Path(links), len(names)) if str(links).endswith(".npz") else _read_links(Path(links), index)
         )
         return Graph(couplings, areas=areas, names=names, length_unit=length_unit, **columns)
 
@@ -178,9 +169,7 @@ def _positive(table: Table, name: str, zero: bool = False) -> Array:
     values = table.numbers(name)
     wrong = np.flatnonzero(~np.isfinite(values) | (values < 0 if zero else values <= 0))
     if len(wrong):
-        raise InputError(
-            f"line {table.rows[wrong[0]][0]}: '{name}' is {values[wrong[0]]:g}. Give a positive number."
-        )
+        raise InputError(f"line {table.rows[wrong[0]][0]}: '{name}' is {values[wrong[0]]:g}. Give a positive number.")
     return values
 
 
@@ -193,9 +182,7 @@ def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
     except Exception as error:  # zip, numpy and scipy each have their own errors
         raise InputError(f"cannot read it ({error!s:.120}). Save it with scipy.sparse.save_npz.") from None
     if matrix.shape != (size, size):
-        raise InputError(
-            f"the matrix has shape {matrix.shape}, but there are {size} sites. Give one row for each."
-        )
+        raise InputError(f"the matrix has shape {matrix.shape}, but there are {size} sites. Give one row for each.")
     return matrix, None
 
 
@@ -209,20 +196,14 @@ def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
             if name not in index:
                 raise InputError(f"line {line}: unknown site '{name}'. {suggestion(name, index)}")
         if first == second or frozenset((first, second)) in ends:
-            raise InputError(
-                f"line {line}: '{first}' to '{second}' is a loop or a repeat. List each link once."
-            )
+            raise InputError(f"line {line}: '{first}' to '{second}' is a loop or a repeat. List each link once.")
         ends[frozenset((first, second))] = index[first], index[second]
     _refuse_near_misses(table, "coupling")
     if ("coupling" in table.names) == ("distance" in table.names):
         raise InputError("give either the column 'coupling', or the columns 'area' and 'distance'.")
-    areas = (
-        _positive(table, "area", zero=True) if "area" in table.names or "distance" in table.names else None
-    )
+    areas = _positive(table, "area", zero=True) if "area" in table.names or "distance" in table.names else None
     couplings = (
-        areas / _positive(table, "distance")
-        if "distance" in table.names
-        else _positive(table, "coupling", True)
+        areas / _positive(table, "distance") if "distance" in table.names else _positive(table, "coupling", True)
     )
     places = tuple(np.array(list(ends.values()), int).reshape(-1, 2).T)
 

@@ -18,24 +18,18 @@ def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson:
         substance: For SBML, the unit of its amounts, such as "molecule" or "nmol", in place of what it declares.
         poisson: For SBML, take initial amounts as Poisson means and not as exact counts.
     """
-    given = {
-        key: value for key, value in (("substance", substance), ("poisson", poisson)) if value is not None
-    }
+    given = {key: value for key, value in (("substance", substance), ("poisson", poisson)) if value is not None}
     return _load(Path(path), given, {}, {})
 
 
-def _load(
-    path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], values: Mapping[str, Any]
-) -> Model:
-    """`earlier` and `values` override parameters. An SBML network folds them in, so it is read again for each change."""
+def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+    """`earlier` and `values` override parameters. SBML folds them in, so it is read again for each change."""
     notes: list[str] = []
     values = {**earlier, **values}
     with place(str(path)):
         if path.suffix.lower() not in (".toml", ".xml", ".sbml"):
             raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
-        arguments, table = (
-            read_toml(path, notes) if path.suffix.lower() == ".toml" else ({}, {"file": path.name})
-        )
+        arguments, table = read_toml(path, notes) if path.suffix.lower() == ".toml" else ({}, {"file": path.name})
         if table is None:
             if settings:
                 raise InputError(f"'{next(iter(settings))}' applies to SBML only. Drop it.")

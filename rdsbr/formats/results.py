@@ -43,10 +43,7 @@ def write_contents(contents: Contents, path: Path) -> None:
 
 def contents_of(result: "xarray.Dataset") -> Contents:
     variables, coordinates = (
-        {
-            str(name): (tuple(map(str, array.dims)), array.data, dict(array.attrs))
-            for name, array in group.items()
-        }
+        {str(name): (tuple(map(str, array.dims)), array.data, dict(array.attrs)) for name, array in group.items()}
         for group in (result.data_vars, result.coords)
     )
     return Contents(variables, coordinates, dict(result.attrs))
@@ -73,6 +70,4 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
         except InputError:
             raise
         except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise InputError(
-                f"the file is damaged or is no result ({error!s:.120}). Run the model again."
-            ) from None
+            raise InputError(f"the file is damaged or is no result ({error!s:.120}). Run the model again.") from None

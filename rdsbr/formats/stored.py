@@ -21,11 +21,7 @@ def to_arrays(contents: Contents) -> tuple[dict[str, Variable], dict[str, Any]]:
     for name, (dims, values, attrs) in contents.variables.items():
         if hasattr(values, "todense"):
             entries = values.asformat("coo")
-            arrays[f"{name}_values"] = (
-                (f"{name}_entry",),
-                entries.data,
-                attrs | {"sparse_dims": " ".join(dims)},
-            )
+            arrays[f"{name}_values"] = ((f"{name}_entry",), entries.data, attrs | {"sparse_dims": " ".join(dims)})
             arrays[f"{name}_index"] = ((f"{name}_axis", f"{name}_entry"), entries.coords.astype(np.int32), {})
         else:
             arrays[name] = (dims, values, attrs)
@@ -38,9 +34,7 @@ def restore(dataset: "xarray.Dataset") -> "xarray.Dataset":
     if version is None:
         raise InputError("this is not an rdsbr result. Give a file that 'rdsbr run' wrote.")
     if version != FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr."
-        )
+        raise InputError(f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO
 

@@ -44,9 +44,7 @@ class Table:
                     f"line {line} has more cells than the header. With decimal commas, separate cells by semicolons."
                 )
         numbers = (cell for _, cells in self.rows for cell in cells if _NUMBER.fullmatch(cell))
-        self.decimals = {
-            mark for cell in numbers if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell
-        }
+        self.decimals = {mark for cell in numbers if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
 
     def texts(self, name: str) -> list[str]:
         require_known([name.lower()], self.names, "column")
@@ -60,18 +58,13 @@ class Table:
 
     def numbers(self, name: str) -> Array:
         return np.array(
-            [
-                self._number(line, name, cell)
-                for (line, _), cell in zip(self.rows, self.texts(name), strict=True)
-            ]
+            [self._number(line, name, cell) for (line, _), cell in zip(self.rows, self.texts(name), strict=True)]
         )
 
     def _number(self, line: int, name: str, cell: str) -> float:
         cell = cell.replace("−", "-")
         if not _NUMBER.fullmatch(cell):
-            raise InputError(
-                f"line {line}: '{name}' is '{cell:.40}'. Give a plain number, without units or grouping."
-            )
+            raise InputError(f"line {line}: '{name}' is '{cell:.40}'. Give a plain number, without units or grouping.")
         if _GROUPED.fullmatch(cell):
             mark = "," if "," in cell else "."
             if self.decimals != {mark} and (self.decimals or mark == "," or self.delimiter == ";"):
@@ -95,6 +88,4 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str
             seen += names
     missing = next((name for name in required if name.lower() not in seen), required[0])
     near = suggestion(missing, seen).replace("Did you mean", "Is it")
-    raise InputError(
-        f"no header row has the column '{missing}'. {near if near.startswith('Is') else 'Add one.'}"
-    )
+    raise InputError(f"no header row has the column '{missing}'. {near if near.startswith('Is') else 'Add one.'}")

@@ -17,12 +17,8 @@ _MARKS = (
 def require_file(path: Path, limit: float = float("inf")) -> None:
     try:
         if not path.exists():
-            near = (
-                suggestion(path.name, (p.name for p in path.parent.glob("*"))) if path.parent.is_dir() else ""
-            )
-            raise InputError(
-                f"there is no such file. {near if near.startswith('Did') else 'Check the path.'}"
-            )
+            near = suggestion(path.name, (p.name for p in path.parent.glob("*"))) if path.parent.is_dir() else ""
+            raise InputError(f"there is no such file. {near if near.startswith('Did') else 'Check the path.'}")
         if not path.is_file():
             raise InputError("this is not a file. Give the path of one.")
         if path.stat().st_size > limit:
@@ -30,9 +26,7 @@ def require_file(path: Path, limit: float = float("inf")) -> None:
                 f"the file is larger than the limit of {format_size(limit)}. Put large fields in .npy files."
             )
     except OSError as error:
-        raise InputError(
-            f"the file cannot be read ({error.strerror}). Check the path and its permissions."
-        ) from None
+        raise InputError(f"the file cannot be read ({error.strerror}). Check the path and its permissions.") from None
 
 
 def read_text(path: Path, limit: float, notes: list[str]) -> str:
@@ -52,13 +46,5 @@ def read_text(path: Path, limit: float, notes: list[str]) -> str:
             raise InputError("this is not a text file, or it is cut short. Save it as UTF-8 text.") from None
         # The signs that carry meaning here (micro, powers, times) have the same bytes in most Windows code pages.
         text = data.decode("cp1252", errors="replace")
-        notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
-        )
-    return (
-        text.lstrip("\ufeff")
-        .rstrip("\0\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

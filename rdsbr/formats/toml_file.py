@@ -13,18 +13,7 @@ from .geometry import FIELD_ENDINGS, read_field, read_graph
 from .text import read_text
 
 FORMAT_VERSION = 1
-SECTIONS = (
-    "parameters",
-    "species",
-    "reactions",
-    "grid",
-    "graph",
-    "compartment",
-    "zones",
-    "outputs",
-    "sbml",
-    "run",
-)
+SECTIONS = ("parameters", "species", "reactions", "grid", "graph", "compartment", "zones", "outputs", "sbml", "run")
 _TYPESET = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
 )
@@ -62,9 +51,7 @@ def _with_files(value: Any, folder: Path, depth: int = 0) -> Any:
         return value
     if "file" in value and depth:
         require_known(value, ("file", "label", "column"), "key")
-        return read_field(
-            located(folder, value, "file"), label=value.get("label"), column=value.get("column")
-        )
+        return read_field(located(folder, value, "file"), label=value.get("label"), column=value.get("column"))
     return {key: _with_files(item, folder, depth + 1) for key, item in value.items()}
 
 
@@ -79,16 +66,14 @@ def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, A
     """The arguments of `Model`, and the [sbml] table."""
     document = _parse(read_text(path, limits.MODEL_FILE_BYTES, notes))
     if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(
-            f"format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr."
-        )
+        raise InputError(f"format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
     require_known(document, SECTIONS, "section")
     arguments: dict[str, Any] = {"species": {}}
     if len(spaces := [name for name in ("grid", "graph", "compartment") if name in document]) > 1:
         raise InputError(f"[{spaces[0]}] and [{spaces[1]}] both describe the space. Keep one.")
     for name, table in document.items():
         with place(f"[{name}]"):
-            if not isinstance(table, dict) and not (name == "reactions" and isinstance(table, list)):
+            if name != "reactions" and type(table) is not dict:
                 raise InputError(f"this must be a table. Start it with the line [{name}].")
             if name == "grid":
                 arguments["grid"] = from_table(Grid, _with_files(table, path.parent))

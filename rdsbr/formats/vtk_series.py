@@ -21,9 +21,7 @@ def write(contents: Contents, path: Path) -> None:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
     fields = {name: values for name, (own, values, _) in contents.variables.items() if own == dims}
     folder = path.with_name(f"{path.stem}_vtk")
-    if folder.exists() and (
-        folder.is_file() or any(file.suffix not in (".vti", ".vtu") for file in folder.iterdir())
-    ):
+    if folder.exists() and (folder.is_file() or any(file.suffix not in (".vti", ".vtu") for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")
     files = []
     with replacing(folder) as temporary:

@@ -29,29 +29,18 @@ def _create(group: Any, name: str, variable: Variable, shape: tuple[int, ...]) -
         chunks[int(np.argmax(chunks))] //= 2
     kind = str if values.dtype.kind in "OUT" else values.dtype
     return group.create_array(
-        name,
-        shape=shape,
-        dtype=kind,
-        chunks=tuple(chunks),
-        dimension_names=dims,
-        attributes=attrs,
-        overwrite=True,
+        name, shape=shape, dtype=kind, chunks=tuple(chunks), dimension_names=dims, attributes=attrs, overwrite=True
     )
 
 
 def _plain(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()
-    }
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()}
 
 
 def write(contents: Contents, path: Path, mode: str = "w") -> None:
     """With mode "a", finish a store that `append` began; `contents` then lacks the variables that it holds."""
     arrays, attributes = to_arrays(contents)
-    group, times = (
-        zarr.open_group(path, mode=mode),
-        len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0,
-    )
+    group, times = (zarr.open_group(path, mode=mode), len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0)
     for name, array in group.arrays():
         if array.metadata.dimension_names and array.metadata.dimension_names[0] == "time" and name != "time":
             array.resize((times, *array.shape[1:]))

@@ -69,16 +69,11 @@ class Grid:
         return values
 
     def _walls(self) -> list[list[str]]:
-        sides = [
-            list(kind) if isinstance(kind, list | tuple) else [kind] * 2
-            for kind in self._per_axis("boundary")
-        ]
+        sides = [list(kind) if isinstance(kind, list | tuple) else [kind] * 2 for kind in self._per_axis("boundary")]
         for pair in sides:
             require_known(pair, BOUNDARIES, "boundary")
             if len(pair) != 2 or pair.count("periodic") == 1:
-                raise InputError(
-                    f"the boundary {pair} must name two walls, and 'periodic' applies to both or neither."
-                )
+                raise InputError(f"the boundary {pair} must name two walls, and 'periodic' applies to both or neither.")
         return sides
 
     def _mesh(self, scope: Scope) -> Mesh:
@@ -88,9 +83,7 @@ class Grid:
             spacing = [scope.positive(value, LENGTH) for value in self._per_axis("spacing")]
         volume = math.prod(spacing) * self._thickness(scope) ** (3 - len(dims))
         if not 1e-100 < volume < 1e100:
-            raise InputError(
-                f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1."
-            )
+            raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
         indices = np.indices(self.shape).reshape(len(dims), -1)
         centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
         selection = np.flatnonzero(self._inside(scope.located(centres, self.shape, slice(None))))
@@ -105,9 +98,7 @@ class Grid:
             for kind, face in zip(sides, (np.ravel(rows[0]), np.ravel(rows[-1])), strict=True):
                 if kind in ("absorbing", "reservoir"):  # the wall is half a spacing away
                     sites = face[face >= 0]
-                    walls.append(
-                        Wall(kind, axis, sites, np.full(len(sites), 2 * volume / spacing[axis] ** 2))
-                    )
+                    walls.append(Wall(kind, axis, sites, np.full(len(sites), 2 * volume / spacing[axis] ** 2)))
         axes = np.repeat(np.arange(len(dims)), [len(ends) for ends in links])
         length = np.array(spacing)[axes]
         return Mesh(
@@ -139,7 +130,5 @@ class Grid:
         with place("mask"):
             inside = scope.field(1 if self.mask is None else self.mask, signed=True) != 0
             if not inside.any():
-                raise InputError(
-                    "it leaves no compartment. Check it against the centres, (i + 1/2) * spacing."
-                )
+                raise InputError("it leaves no compartment. Check it against the centres, (i + 1/2) * spacing.")
         return np.broadcast_to(inside, math.prod(self.shape))

@@ -42,9 +42,7 @@ class Graph:
             with place("areas"):
                 object.__setattr__(self, "areas", _symmetric(self.areas))
                 if self.areas.shape != self.couplings.shape:
-                    raise InputError(
-                        f"the matrix has shape {self.areas.shape}. Give one of {size} by {size}."
-                    )
+                    raise InputError(f"the matrix has shape {self.areas.shape}. Give one of {size} by {size}.")
         if not self._column("volumes", self.volumes).all():
             raise InputError("volumes: a compartment has no volume. Remove it, or give it one.")
         if self.names is not None and len(set(self.names)) != size:
@@ -76,7 +74,7 @@ class Graph:
         area = np.full(len(first), np.nan)
         if self.areas is not None and len(first):
             area = self.areas[first, second] * unit**2
-        axes = [] if self.positions is None else np.atleast_2d(np.transpose(self.positions))
+        axes: Any = [] if self.positions is None else np.atleast_2d(np.transpose(self.positions))
         outside = self._column("outside", 0 if self.outside is None else self.outside)
         contacts = np.flatnonzero(outside)
         return Mesh(
@@ -84,9 +82,7 @@ class Graph:
             dims=("site",),
             shape=(size,),
             selection=np.arange(size),
-            centres={
-                dim: self._column("positions", at, True) * unit for dim, at in zip("xyz", axes, strict=False)
-            },
+            centres={dim: self._column("positions", at, True) * unit for dim, at in zip("xyz", axes, strict=False)},
             links=np.stack([first, second], axis=1).astype(int),
             coupling=matrix.data[upper] * unit,
             area=area,
@@ -112,7 +108,5 @@ def _symmetric(values: Any) -> Any:
     uneven = (abs(matrix - matrix.T) - 1e-9 * (matrix + matrix.T) > 0).tocoo()
     if uneven.nnz:
         i, j = uneven.row[0], uneven.col[0]
-        raise InputError(
-            f"entry [{i}, {j}] differs from entry [{j}, {i}]. Give a symmetric matrix, such as m + m.T."
-        )
+        raise InputError(f"entry [{i}, {j}] differs from entry [{j}, {i}]. Give a symmetric matrix, such as m + m.T.")
     return matrix

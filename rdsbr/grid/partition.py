@@ -70,9 +70,7 @@ def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
         local = np.full(len(neighbours), BEYOND, np.int32)
         local[sites] = np.arange(len(sites))
         table = np.where(neighbours[sites] >= 0, local[neighbours[sites]], neighbours[sites])
-        borrowed = {
-            int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])
-        }
+        borrowed = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}
         result.append(Patch(sites, len(own), table, borrowed, {}))
     for index, patch in enumerate(result):
         for other, rows in patch.borrowed.items():

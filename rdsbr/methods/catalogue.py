@@ -1,6 +1,6 @@
 """The methods, where each applies, and the `auto` rule."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from importlib import import_module
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ METHODS = {
 } | dict.fromkeys(("mak", "one-loop", "br", "pair", "lna", "emre"), Entry(".moments"))
 
 
-def solver(method: str) -> Callable[[Job], Iterator[Sample]]:
+def solver(method: str) -> Callable[[Job], Generator[Sample, None, None]]:
     return import_module(METHODS[method].module, __package__).solve
 
 
@@ -48,8 +48,6 @@ def require_applicable(system: System, options: Options) -> None:
             f"the method '{method}' is for one compartment. Use --method {entry.instead_on_grids}, or add --well-mixed."
         )
     if entry.exact and options.dt:
-        raise InputError(
-            f"the method '{method}' is exact and takes no --scheme euler. Drop it, or use --method sbr-m."
-        )
+        raise InputError(f"the method '{method}' is exact and takes no --scheme euler. Drop it, or use --method sbr-m.")
     if method == "ssa" and options.response_from:
         raise InputError("the method 'ssa' gives no responses. Use --method cme (exact), sbr-m or pair.")

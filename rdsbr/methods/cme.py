@@ -51,15 +51,11 @@ class _Projection:
         system, self.counts = job.system, job.system.size * job.system.species
         self.network, self.hop_rates = flat_network(system), system.hops.entries()[3]
         self.timed = [
-            x * len(system.network.labels) + rate.reaction
-            for rate in system.rates.timed
-            for x in range(system.size)
+            x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)
         ]
         self.steady = self._flat(system.rates.steady)
         active = np.union1d(np.flatnonzero(self.steady), self.timed).astype(int)
-        each = 8 * (
-            3 * self.counts + 8 * len(active) + 24 * (1 + 2 * self.counts * len(options.response_from))
-        )
+        each = 8 * (3 * self.counts + 8 * len(active) + 24 * (1 + 2 * self.counts * len(options.response_from)))
         self.space = StateSpace(
             self.network, system.species, active, min(most_states, int(options.memory_limit / each) + 2)
         )
@@ -76,13 +72,9 @@ class _Projection:
         return np.concatenate([rates.ravel(), self.hop_rates])
 
     def _rebuild(self) -> None:
-        self.columns = np.pad(
-            self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0))
-        )
+        self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
         self.generator = self.space.generator(self.steady)
-        self.parts = [
-            self.space.generator(1.0 * (np.arange(len(self.steady)) == reaction)) for reaction in self.timed
-        ]
+        self.parts = [self.space.generator(1.0 * (np.arange(len(self.steady)) == reaction)) for reaction in self.timed]
 
     def _solver(self, end: float) -> Any:
         """Its clock starts at 0, so that it can take tiny steps just after a switch."""
@@ -90,9 +82,7 @@ class _Projection:
 
         def terms(time: float) -> list[tuple[float, Any]]:
             rates = (
-                self._flat(self.system.rates.at(schedule.inside(start + time, start)))[self.timed]
-                if self.timed
-                else ()
+                self._flat(self.system.rates.at(schedule.inside(start + time, start)))[self.timed] if self.timed else ()
             )
             return [(1.0, self.generator), *zip(rates, self.parts, strict=True)]
 
@@ -127,16 +117,14 @@ class _Projection:
             while self.time < end:
                 solver.step()
                 if solver.status == "failed":
-                    raise RunError(
-                        f"the master equation's integrator failed at t = {self.time:.6g}. Use --method ssa."
-                    )
+                    raise RunError(f"the master equation's integrator failed at t = {self.time:.6g}. Use --method ssa.")
                 now = end if solver.status == "finished" else min(start + solver.t, end)
                 columns = solver.y.reshape(self.columns.shape)
                 crossed = abs(columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(axis=1)
                 if crossed.sum() > 0.9 * self.allowed * (0.2 + 0.8 * now / duration):
-                    gained = crossed - abs(
-                        self.columns[: self.sinks, : 1 + self.counts * len(self.sources)]
-                    ).max(axis=1)
+                    gained = crossed - abs(self.columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(
+                        axis=1
+                    )
                     self.space.loosen(gained >= 0.05 * gained.max())
                     self._rebuild()
                     break
@@ -169,9 +157,7 @@ class _Projection:
         covariance = np.stack(
             [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1
         )
-        moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(
-            self.counts, 2, -1, self.counts
-        )
+        moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.counts, 2, -1, self.counts)
         two_time = {
             source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
             for index, source in enumerate(self.sources)
@@ -197,8 +183,4 @@ def solve(job: Job, most_states: int = MOST_STATES) -> Iterator[Sample]:
         if end in job.times:
             yield projection.sample(end, projection.columns)
     lost = projection.lost + abs(projection.columns[: projection.sinks, 0]).sum()
-    job.statistics |= {
-        "states": len(projection.space.states),
-        "steps": projection.steps,
-        "lost_probability": lost,
-    }
+    job.statistics |= {"states": len(projection.space.states), "steps": projection.steps, "lost_probability": lost}

@@ -53,9 +53,7 @@ class _Run:
         dt = self.job.options.dt or 0.0
         time = self.schedule.euler_time(self.time, dt)
         with np.errstate(all="ignore"):
-            state = self.state + dt * self.moments.slope(
-                self.schedule.inside(self.time, self.time), self.state, dt
-            )
+            state = self.state + dt * self.moments.slope(self.schedule.inside(self.time, self.time), self.state, dt)
             self._inspect(time, state)
         self._move(time, state)
         yield from self.arrive()
@@ -78,16 +76,15 @@ class _Run:
                 time = end if solver.status == "finished" else min(start + solver.t, end)
                 means = self._inspect(time, solver.y)
             while times[self.done] < time:
-                yield self.moments.sample(
-                    float(times[self.done]), solver.dense_output()(times[self.done] - start)
-                )
+                yield self.moments.sample(float(times[self.done]), solver.dense_output()(times[self.done] - start))
                 self.done += 1
             self._move(time, solver.y)
             yield from self.arrive()
             if self.steps > _STEP_ALLOWANCE * self.job.options.max_steps:
                 raise RunError(
                     f"the method '{self.job.options.method}' took {self.steps} steps to reach t = {self.time:.6g}. The "
-                    "solution changes very fast, or the closure is breaking down. Try --method mak or ssa, or raise --max-steps."
+                    "solution changes very fast, or the closure is breaking down. "
+                    "Try --method mak or ssa, or raise --max-steps."
                 )
             if time == end or abs(np.log(self._scale(means) / scale)).max() > np.log(_RESCALE):
                 return
@@ -118,6 +115,4 @@ class _Run:
         # The method is of second order, and its norm averages the means with the many small entries of C.
         rtol = max(tol**1.5 * np.sqrt(system.size * system.species / len(self.state)), 1e-10)
         slope(0, self.state)
-        return SSV2stab(
-            slope, 0, self.state, end - start, longest, rtol, rtol * floors, rho_jac=spectral_radius
-        )
+        return SSV2stab(slope, 0, self.state, end - start, longest, rtol, rtol * floors, rho_jac=spectral_radius)

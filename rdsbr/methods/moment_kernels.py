@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..grid.windows import Windows
 from ..jit import allocating_kernel, kernel
+from ..simd import at, put
 from ..system.fluxes import linearise, relaxation_rate
 from ..system.network import Closure
 from ..system.transport import Hops, diffusion
@@ -17,7 +18,7 @@ from ..system.transport import Hops, diffusion
 def local_terms(
     closure: Closure, rates: Array, hops: Hops, mean: Array, pairs: Array, drift: Array, jacobian: Array
 ) -> float:
-    """Fill drift[site, species + source], with the hops, and jacobian[site, species, state]. Return the fastest rate."""
+    """Fill drift[site, species + source], hops included, and jacobian[site, species, state]. Return the top rate."""
     species, rows, inputs = closure.species, drift.shape[1], jacobian.shape[2]
     state, whole, slope, fastest = np.empty(inputs), np.empty((rows, inputs)), np.empty(6), 0.0
     gross = np.empty(rows)
@@ -36,31 +37,44 @@ def local_terms(
 @kernel
 def propagate(windows: Windows, hops: Hops, jacobian: Array, matrix: Array, result: Array) -> None:
     """result = (H + J) matrix, with zero outside the windows."""
-    width, species, columns = matrix.shape[1:]
+    width, species, links = matrix.shape[1], matrix.shape[2], hops.inflow.shape[1]
+    inputs = jacobian.shape[2]
     for y in range(len(matrix)):
         for slot in range(windows.count[y]):
-            site = windows.sites[y, slot]
+            place = y * width + slot
+            site = at(windows.sites, place)
             for a in range(species):
-                for b in range(columns):
-                    value = -hops.loss[site, a] * matrix[y, slot, a, b]
+                row, loss = (place * species + a) * species, at(hops.loss, site * species + a)
+                for b in range(0, species, 2):  # two columns at once share the look-ups
+                    c = min(b + 1, species - 1)
+                    first, second = -loss * at(matrix, row + b), -loss * at(matrix, row + c)
                     for other in range(species):
-                        value += jacobian[site, a, other] * matrix[y, slot, other, b]
-                    for link in range(hops.inflow.shape[1]):
-                        origin = windows.links[y, slot, link]
+                        rate, start = (
+                            at(jacobian, (site * species + a) * inputs + other),
+                            (place * species + other) * species,
+                        )
+                        first, second = first + rate * at(matrix, start + b), second + rate * at(matrix, start + c)
+                    for link in range(links if loss else 0):
+                        origin = at(windows.links, place * links + link)
                         if origin < width:
-                            value += hops.inflow[site, link, a] * matrix[y, origin, a, b]
-                    result[y, slot, a, b] = value
+                            rate = at(hops.inflow, (site * links + link) * species + a)
+                            start = ((y * width + origin) * species + a) * species
+                            first, second = first + rate * at(matrix, start + b), second + rate * at(matrix, start + c)
+                    put(result, row + b, first)
+                    put(result, row + c, second)
 
 
 @kernel
-def add_transpose(windows: Windows, mirror: Array, matrix: Array, result: Array) -> None:
-    """mirror[y, slot] is the slot of y in the window of that slot's compartment."""
+def transpose_sum(windows: Windows, mirror: Array, matrix: Array, result: Array) -> None:
+    """result = matrix + its transpose. mirror[y, slot] is the slot of y in the window of that slot's compartment."""
+    width, species = matrix.shape[1], matrix.shape[2]
     for y in range(len(matrix)):
-        for slot in range(windows.count[y]):
-            site, back = windows.sites[y, slot], mirror[y, slot]
-            for a in range(matrix.shape[2]):
-                for b in range(matrix.shape[3]):
-                    result[y, slot, a, b] += matrix[site, back, b, a]
+        for place in range(y * width, y * width + windows.count[y]):
+            here, there = place * species**2, (at(windows.sites, place) * width + at(mirror, place)) * species**2
+            for a in range(species):
+                for b in range(species):
+                    value = at(matrix, here + a * species + b) + at(matrix, there + b * species + a)
+                    put(result, here + a * species + b, value)
 
 
 def mirror_slots(windows: Windows) -> Array:

@@ -17,9 +17,10 @@ from ..errors import InputError, RunError
 from ..grid.windows import build_windows, widest_window, window_matrix
 from ..job import Job, Sample, TwoTime, count_covariance
 from .integrate import integrate
-from .moment_kernels import add_transpose, local_terms, mirror_slots, propagate
+from .moment_kernels import local_terms, mirror_slots, propagate, transpose_sum
 
 _COPIES = 16  # of the state, in the integrator and its temporaries
+_EDGE = 0.25  # turns the share of C at the edge into an error; set against solves without a window
 
 
 class Variant(NamedTuple):
@@ -56,29 +57,27 @@ class Moments:
 
     def _lay_out(self, radius: int, error: type[Exception]) -> None:
         system, neighbours = self.system, self.system.hops.neighbours
-        width, matrices = (
-            widest_window(neighbours, radius),
-            self.correlated + 2 * len(self.job.options.response_from),
-        )
+        width, matrices = (widest_window(neighbours, radius), self.correlated + 2 * len(self.job.options.response_from))
         floats = _COPIES * system.species * (self.vectors + matrices * width * system.species)
         self.bytes = system.size * (8.0 * floats + 4 * width * (neighbours.shape[1] + 8))
         memory.require(
-            self.bytes, self.limit,
+            self.bytes,
+            self.limit,
             f"the method '{self.job.options.method}' with {width} window slots",
-            "Use a coarser grid, a smaller --radius, a larger --tol, or --method ssa.", error,
-        )  # fmt: skip
+            "Use a coarser grid, a smaller --radius, a larger --tol, or --method ssa.",
+            error,
+        )
         self.radius, self.windows = radius, build_windows(neighbours, np.arange(system.size), radius)
         self.mirror = mirror_slots(self.windows)
         self.shape = (*self.windows.sites.shape, system.species, system.species)
+        self.product = np.zeros(self.shape)  # J C
         open_links = (self.windows.links == self.shape[1]) & (neighbours[self.windows.sites] >= 0)
         self.edge = open_links.any(axis=2) & (self.windows.sites >= 0)
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """Views: [vector, site, species] and [matrix, site, slot, species, species]."""
         length = self.vectors * self.system.size * self.system.species
-        return state[:length].reshape(self.vectors, self.system.size, -1), state[length:].reshape(
-            -1, *self.shape
-        )
+        return state[:length].reshape(self.vectors, self.system.size, -1), state[length:].reshape(-1, *self.shape)
 
     def initial(self) -> Array:
         start, species = self.system.start, np.arange(self.system.species)
@@ -100,9 +99,7 @@ class Moments:
         closure = self.closure
         drift = np.empty((len(mean), closure.effect.shape[1]))
         jacobian = np.empty((len(mean), closure.species, closure.species + closure.feeding))
-        self.fastest = max(
-            self.fastest, local_terms(closure, rates, self.system.hops, mean, pairs, drift, jacobian)
-        )
+        self.fastest = max(self.fastest, local_terms(closure, rates, self.system.hops, mean, pairs, drift, jacobian))
         return drift, jacobian
 
     def terms(self, time: float, vectors: Array, matrices: Array) -> tuple[Array, Array, Array]:
@@ -113,9 +110,7 @@ class Moments:
         slopes = drift[None, :, :species]
         if variant.shifted:
             spread = self._local(0 * rates, vectors[1], pairs)[0][:, :species]
-            slopes = np.stack(
-                [slopes[0], spread + np.einsum("xak,xk->xa", jacobian, np.hstack([vectors[1], pairs]))]
-            )
+            slopes = np.stack([slopes[0], spread + np.einsum("xak,xk->xa", jacobian, np.hstack([vectors[1], pairs]))])
         if not len(matrices):
             return slopes, jacobian, jacobian
         if variant.c_in_source != variant.c_in_mean:
@@ -129,21 +124,16 @@ class Moments:
     def slope(self, time: float, state: Array, dt: float = 0.0) -> Array:
         """With `dt`, the slope of the paper's scheme, in which C goes to (1 + dt J) C (1 + dt J)^T + dt G."""
         result = np.zeros(len(state))
-        (vectors, matrices), (vector_slopes, slopes) = (
-            self.split(np.ascontiguousarray(state)),
-            self.split(result),
-        )
+        (vectors, matrices), (vector_slopes, slopes) = (self.split(np.ascontiguousarray(state)), self.split(result))
         vector_slopes[:], jacobian, source = self.terms(time, vectors, matrices)
-        for matrix, slope in zip(matrices, slopes, strict=True):
-            propagate(self.windows, self.system.hops, jacobian, matrix, slope)
+        for index, matrix in enumerate(matrices):
+            target = self.product if self.correlated and index == 0 else slopes[index]
+            propagate(self.windows, self.system.hops, jacobian, matrix, target)
         if self.correlated:
-            product = slopes[0].copy()
-            add_transpose(self.windows, self.mirror, product, slopes[0])
+            transpose_sum(self.windows, self.mirror, self.product, slopes[0])
             if dt and self.job.options.method in ("pair", "br", "one-loop"):
-                transposed = np.zeros(self.shape)
-                add_transpose(self.windows, self.mirror, product, transposed)
-                propagate(self.windows, self.system.hops, jacobian, transposed, product)
-                slopes[0] += dt * product
+                propagate(self.windows, self.system.hops, jacobian, slopes[0] - self.product, self.product)
+                slopes[0] += dt * self.product
             slopes[0, :, 0] += source
         return result
 
@@ -153,7 +143,8 @@ class Moments:
         vectors, matrices = self.split(result)
         product = np.outer(scale, scale)
         vectors[:], matrices[:] = scale, np.sqrt(product)
-        matrices[: self.correlated] = np.minimum(product, np.sqrt(product))
+        a, b = self.closure.pairs[: self.closure.feeding].T  # these must also be accurate against mu_a mu_b
+        matrices[: self.correlated, :, 0, a, b] = np.minimum(product, np.sqrt(product))[a, b]
         matrices[self.correlated :: 2] = 0.1
         return result
 
@@ -193,7 +184,7 @@ class Moments:
             abs(mean[:, a] * mean[:, b]).sum(axis=0) + abs(centre[:, a, b]).sum(axis=0) + floor**2
         )
         on_variances = error.diagonal() / (total + np.maximum(centre.sum(axis=0).diagonal(), 0) + floor)
-        return float(max(on_fluxes.max(initial=0), on_variances.max()))
+        return _EDGE * float(max(on_fluxes.max(initial=0), on_variances.max()))
 
     def sample(self, time: float, state: Array) -> Sample:
         vectors, matrices = self.split(state)
@@ -203,9 +194,7 @@ class Moments:
             source: TwoTime(*(window_matrix(self.windows.sites, part, self.system.size) for part in both))
             for source, both in zip(self.sources, functions, strict=True)
         }
-        return Sample(
-            time, self.means(state), count_covariance(self.system, vectors[0], correlation), two_time
-        )
+        return Sample(time, self.means(state), count_covariance(self.system, vectors[0], correlation), two_time)
 
     def statistics(self) -> dict[str, float]:
         return {"radius": self.radius, "window_slots": self.shape[1], "error_window": self.window_error}

@@ -28,9 +28,7 @@ class Normal(Moments):
         others = sigma[reactants[:, first], reactants[:, second]]
         flux = rates * (factors.prod(axis=1) + (factors * others).sum(axis=1))
         gradient = rates[:, None] * (factors[:, first] * factors[:, second] + others)
-        jacobian = network.change.T @ np.einsum(
-            "rt,rta->ra", gradient, reactants[:, :, None] == np.arange(len(mean))
-        )
+        jacobian = network.change.T @ np.einsum("rt,rta->ra", gradient, reactants[:, :, None] == np.arange(len(mean)))
         slope, linear = flux @ network.change, jacobian * mean
         source = (network.change.T * flux) @ network.change + linear + linear.T - np.diag(slope)
         self.fastest = abs(jacobian).sum(axis=0).max()

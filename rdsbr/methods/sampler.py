@@ -37,23 +37,14 @@ def _whole_vectors(count: int) -> int:
 
 class Sampler:
     def __init__(self, job: Job) -> None:
-        self.system, self.times, self.schedule, self.seed = (
-            job.system,
-            job.times,
-            job.schedule,
-            job.options.seed,
-        )
+        self.system, self.times, self.schedule, self.seed = (job.system, job.times, job.schedule, job.options.seed)
         system, network = job.system, job.system.network
         if system.start.mean.max() > 1e15:
-            raise InputError(
-                "a compartment starts with over 1e15 molecules, too many to sample. Use --method pair."
-            )
+            raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
         self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
         self.width, self.links = _whole_vectors(system.species + 1), system.hops.neighbours.shape[1]
         self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
-        first_order = [
-            (network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)
-        ]
+        first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
         self.groups = list(map(np.flatnonzero, first_order))
         self.options = _whole_vectors(self.links + max(map(len, self.groups)))
         self.steady = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
@@ -66,9 +57,7 @@ class Sampler:
         for entry, reactions in enumerate(self.groups):
             event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
         events = np.tile(np.array([links, -1], np.int32), (self.width * self.options + len(nonlinear) + 1, 1))
-        events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(
-            len(system.rates.timed)
-        )
+        events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(len(system.rates.timed))
         change = aligned_zeros((len(events), 2, self.width), float)
         change[event_of, 0, :species] = network.change
         for a in range(species):
@@ -77,21 +66,14 @@ class Sampler:
         reactants = np.where(network.reactants < 0, species, network.reactants)
         meetings = np.column_stack([reactants, network.repeats[:, 1:]])[nonlinear].astype(np.int32, "C")
         targets = np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C")
-        nothing, vectors = (
-            np.zeros((0, 0, 0)),
-            ((0,) * (size // NARROW) for size in (self.width, self.options)),
-        )
-        return Channels(
-            nothing, nothing, nothing, nothing, meetings, targets, change, events, nothing, *vectors
-        )
+        nothing, vectors = (np.zeros((0, 0, 0)), ((0,) * (size // NARROW) for size in (self.width, self.options)))
+        return Channels(nothing, nothing, nothing, nothing, meetings, targets, change, events, nothing, *vectors)
 
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
         outflow, kind = self.system.outflow, np.arange(len(rates))
         if share_rows:
             rows = np.column_stack([outflow.reshape(len(rates), -1), rates, np.zeros(len(rates))]).copy("C")
-            _, first, kind = np.unique(
-                rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True
-            )
+            _, first, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)
             outflow, rates = outflow[first], rates[first]
         thresholds = aligned_zeros((len(rates), self.width, self.options), float)
         thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
@@ -100,10 +82,7 @@ class Sampler:
         thresholds[:] = thresholds.cumsum(axis=2)
         constants = rates[:, self.system.network.order > 1].copy("C")
         return channels._replace(
-            kind=kind.astype(np.int32),
-            rates=thresholds[..., -1].copy(),
-            thresholds=thresholds,
-            constants=constants,
+            kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
         )
 
     def _stretches(self, start: float, end: float, depth: int = 0) -> Iterator[tuple[float, Channels]]:
@@ -134,7 +113,7 @@ class Sampler:
         if start.fraction.any():
             counts += random.random((runs, *start.fraction.shape)) < start.fraction
         ledger, seed = Ledger.empty(system.size), random.bit_generator.spawn(1)[0].state["state"]["state"]
-        first, second, events, time = [], [], 0, 0.0
+        first, second, events, time = list[Array](), list[Array](), 0, 0.0
         for stop in self.schedule.stops.tolist():
             for length, channels in self._stretches(time, stop) if stop else ():
                 made = advance_runs(channels, ledger, rows, length, random, seed, self.stop)
@@ -149,8 +128,7 @@ class Sampler:
                 deviation = counts - self.origin
                 first.append(deviation.sum(axis=0))
                 products = (
-                    np.einsum("rx,rx->x", deviation[..., a], deviation[..., b])
-                    for a, b in system.readout.pairs
+                    np.einsum("rx,rx->x", deviation[..., a], deviation[..., b]) for a, b in system.readout.pairs
                 )
                 second.append(np.stack(list(products), axis=1))
         return Sums(runs, events, np.array(first), np.array(second))

@@ -125,11 +125,7 @@ def _meetings(nonlinear: Array, k: int, counts: Array, row: int) -> float:
 @inner
 def _apply(channels: Channels, counts: Array, site: int, change: int) -> float:
     """Add the row at the offset `change` to the site's counts, and return its propensity."""
-    width, kind, reactions = (
-        NARROW * len(channels.row_vectors),
-        at(channels.kind, site),
-        len(channels.nonlinear),
-    )
+    width, kind, reactions = (NARROW * len(channels.row_vectors), at(channels.kind, site), len(channels.nonlinear))
     linear, nonlinear = narrow_of(counts, 0.0), 0.0
     for v in range(0, width, NARROW):
         values = narrow(counts, site * width + v) + narrow(channels.change, change + v)
@@ -161,9 +157,7 @@ def _choose(channels: Channels, counts: Array, sums: Array, site: int, point: fl
             return entry * options + channel if channel < options and point >= 0 else len(channels.events) - 1
     reactions = len(channels.nonlinear)
     for k in range(reactions):
-        point -= _meetings(channels.nonlinear, k, counts, site * width) * at(
-            channels.constants, kind * reactions + k
-        )
+        point -= _meetings(channels.nonlinear, k, counts, site * width) * at(channels.constants, kind * reactions + k)
         if point < 0:
             return width * options + k
     return len(channels.events) - 1
@@ -276,9 +270,7 @@ def advance_runs(
                 if at(events, 2 * event + 1) >= 0:  # the draws' times are sorted uniform numbers
                     time += (end - time) * _beta(random, draw - timed_draw + 0.0, draws - draw + 1.0)
                     timed_draw, (point, stream) = draw, _uniform(stream)
-                    if point >= _chebyshev(
-                        channels.courses[at(events, 2 * event + 1), site], 2 * time / length - 1
-                    ):
+                    if point >= _chebyshev(channels.courses[at(events, 2 * event + 1), site], 2 * time / length - 1):
                         continue
                 target = at(channels.targets, site * links + at(events, 2 * event))
                 here = _apply(channels, counts, site, 2 * event * width)
@@ -289,11 +281,7 @@ def advance_runs(
                 filled = _cover(ledger, site, here * per_unit, used, capacity)
                 filled = _cover(ledger, target, there * per_unit, filled, capacity)
                 if filled > capacity:
-                    later = (
-                        _beta(random, draw - timed_draw + 0.0, draws - draw + 1.0)
-                        if draw > timed_draw
-                        else 0.0
-                    )
+                    later = _beta(random, draw - timed_draw + 0.0, draws - draw + 1.0) if draw > timed_draw else 0.0
                     end = time + (end - time) * later
                     break
                 used = filled

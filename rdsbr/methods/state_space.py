@@ -93,9 +93,7 @@ class StateSpace:
     def __init__(self, network: Network, species: int, active: Array, capacity: int) -> None:
         self.network, self.active, self.capacity = network, active, capacity
         columns = np.arange(len(network.species))
-        self.sums = np.stack(
-            [columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1
-        )
+        self.sums = np.stack([columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1)
         self.summing = np.zeros((len(columns), self.sums.max() + 1), int)
         self.summing[columns[:, None], self.sums] = 1
         self.jump = (network.change @ self.summing).max(axis=0, initial=1)
@@ -130,12 +128,7 @@ class StateSpace:
         from scipy.sparse import csr_array
 
         sinks, size = len(self.bounds), len(self.states)
-        rows, columns, values, leaving = (
-            [np.arange(size) + sinks],
-            [np.arange(size) + sinks],
-            [],
-            np.zeros(size),
-        )
+        rows, columns, values, leaving = ([np.arange(size) + sinks], [np.arange(size) + sinks], [], np.zeros(size))
         for index in np.flatnonzero(rates[self.active]):
             reaction, origins = self.active[index], np.flatnonzero(self.targets[:, index] != IMPOSSIBLE)
             propensity = np.full(len(origins), rates[reaction])

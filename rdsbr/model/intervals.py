@@ -3,6 +3,7 @@
 Sampling could miss a narrow pulse. Bisection on enclosures cannot.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,7 @@ _BISECTIONS = 44
 
 def _corners(op: str, *args: Interval) -> Interval:
     """The enclosure of an operation that is monotonic in each argument."""
-    if len(args) == 1:
-        values = [apply(op, a) for a in args[0]]
-    else:
-        values = [apply(op, a, b) for a in args[0] for b in args[1]]
-    stacked = np.stack(np.broadcast_arrays(*values))
+    stacked = np.stack(np.broadcast_arrays(*(apply(op, *corner) for corner in product(*args))))
     return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
 
 

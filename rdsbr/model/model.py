@@ -46,9 +46,7 @@ class Model:
             with place(f"species '{name}'"):
                 self.species[name] = from_table(Species, entry)
         if not 0 < len(self.species) <= limits.SPECIES:
-            raise InputError(
-                f"the model has {len(self.species)} species. List 1 to {limits.SPECIES} under [species]."
-            )
+            raise InputError(f"the model has {len(self.species)} species. List 1 to {limits.SPECIES} under [species].")
         if isinstance(reactions, list | tuple):
             reactions = {f"r{index}": text for index, text in enumerate(reactions, 1)}
         if not isinstance(reactions, Mapping):
@@ -70,7 +68,9 @@ class Model:
         if self._reload:
             return self._reload(values)
         require_known(values, self.parameters, "parameter")
-        model = Model(**self._arguments() | {"parameters": self.parameters | dict(values)})
+        arguments = self._arguments()
+        arguments["parameters"] = self.parameters | dict(values)
+        model = Model(**arguments)
         model._notes, model._source = self._notes, self._source
         return model
 

@@ -39,9 +39,7 @@ OPERATIONS: dict[str, Any] = {
     )
 }
 # The names by which a user calls them.
-FUNCTIONS = {
-    name: name for name in OPERATIONS if name[0].isalpha() and name not in ("and", "or", "not", "neg")
-}
+FUNCTIONS = {name: name for name in OPERATIONS if name[0].isalpha() and name not in ("and", "or", "not", "neg")}
 FUNCTIONS |= {"mod": "%", "pow": "**", "ln": "log", "minimum": "min", "maximum": "max"}
 FUNCTIONS |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 

@@ -33,14 +33,10 @@ class Reaction:
 
 
 def format_side(side: dict[str, int]) -> str:
-    return (
-        " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items() if count) or "0"
-    )
+    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items() if count) or "0"
 
 
-def parse_reaction(
-    name: str, text: str, species: Collection[str], held: Collection[str] = ()
-) -> list[Reaction]:
+def parse_reaction(name: str, text: str, species: Collection[str], held: Collection[str] = ()) -> list[Reaction]:
     """One reaction, or two for a reversible arrow. Species in `held` do not count towards the order."""
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
@@ -62,9 +58,7 @@ def parse_reaction(
     for reaction in reactions:
         order = sum(count for reactant, count in reaction.reactants.items() if reactant not in held)
         if order > MAX_ORDER:
-            raise InputError(
-                f"'{reaction}' has order {order}, and the limit is {MAX_ORDER}. Split it into steps."
-            )
+            raise InputError(f"'{reaction}' has order {order}, and the limit is {MAX_ORDER}. Split it into steps.")
     return reactions
 
 

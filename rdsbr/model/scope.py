@@ -97,9 +97,7 @@ class Scope:
     def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
         result = self.field(value, dimension, signed)
         if result.ndim:
-            raise InputError(
-                "this must be one number, not a field. Remove x, y, z, zones and arrays from it."
-            )
+            raise InputError("this must be one number, not a field. Remove x, y, z, zones and arrays from it.")
         return float(result)
 
     def positive(self, value: Any, dimension: Dimension) -> float:
@@ -113,9 +111,7 @@ class Scope:
             return self.known[name]
         if name in self.pending or len(self.pending) > 50:
             chain = " -> ".join([*self.pending[-8:], name])
-            raise InputError(
-                f"definitions go in a circle, or over 50 deep ({chain}). Give one of them a number."
-            )
+            raise InputError(f"definitions go in a circle, or over 50 deep ({chain}). Give one of them a number.")
         if name in self.definitions:
             self.pending.append(name)
             try:
@@ -149,13 +145,9 @@ class Scope:
             except RecursionError:
                 raise InputError("the definitions nest too deeply. Simplify them.") from None
         try:
-            array = np.asarray(
-                value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float
-            )
+            array = np.asarray(value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float)
         except (ValueError, TypeError, OverflowError):
-            raise InputError(
-                f"{value!r:.60} is not a value. Give a number, an expression or an array."
-            ) from None
+            raise InputError(f"{value!r:.60} is not a value. Give a number, an expression or an array.") from None
         if array.ndim == 0:
             return _constant(array)
         if array.shape != self.shape:
@@ -206,9 +198,7 @@ class Scope:
                     )
             return NUMBER if op in ("atan2", *COMPARISONS) else common
         if op != "sign" and (first != NUMBER or last != NUMBER):
-            raise InputError(
-                f"'{op}' needs plain numbers, but was given units. Divide by a length or a time."
-            )
+            raise InputError(f"'{op}' needs plain numbers, but was given units. Divide by a length or a time.")
         return NUMBER
 
     def _bare_is_clear(self, quantity: Quantity, dimension: Dimension) -> bool:
@@ -221,9 +211,7 @@ class Scope:
 
 def require_valid(values: Array, signed: bool = False) -> Array:
     if not np.isfinite(values).all():
-        raise InputError(
-            "the value is infinite or not a number (NaN). Check for overflow and division by zero."
-        )
+        raise InputError("the value is infinite or not a number (NaN). Check for overflow and division by zero.")
     if not signed and (values < 0).any():
         raise InputError(f"the value is negative ({values.min():g}). It must be zero or more.")
     return values

@@ -44,17 +44,13 @@ def branch(op: str, *args: Node) -> Node:
 
 def normalise(text: str) -> str:
     """Typographic signs as their plain forms."""
-    return re.sub(
-        "⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS)
-    )
+    return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
 def parse(text: str) -> Node:
     tokens = _TOKEN.findall(normalise(text).rstrip())
     if len(tokens) > limits.EXPRESSION_TOKENS:
-        raise InputError(
-            f"the expression has over {limits.EXPRESSION_TOKENS} parts. Give the field as an array."
-        )
+        raise InputError(f"the expression has over {limits.EXPRESSION_TOKENS} parts. Give the field as an array.")
     parser = _Parser([_ALIASES.get(token, token) for token in tokens], text)
     node = parser.expression(0, 0)
     parser.expect("")
@@ -85,9 +81,7 @@ class _Parser:
 
     def expression(self, floor: int, depth: int) -> Node:
         if depth > limits.EXPRESSION_NESTING:
-            raise InputError(
-                f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it."
-            )
+            raise InputError(f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it.")
         left, compared = self.operand(depth + 1), None
         while True:
             token = self.stack[-1]

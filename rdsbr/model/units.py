@@ -12,15 +12,11 @@ class Dimension(NamedTuple):
     time: float = 0
 
     def times(self, other: "Dimension", power: float = 1) -> "Dimension":
-        return Dimension(
-            round(self.length + power * other.length, 9), round(self.time + power * other.time, 9)
-        )
+        return Dimension(round(self.length + power * other.length, 9), round(self.time + power * other.time, 9))
 
     def __str__(self) -> str:
         powers = (("um", self.length), ("s", self.time))
-        return (
-            " ".join(unit + (f"^{power:g}" if power != 1 else "") for unit, power in powers if power) or "1"
-        )
+        return " ".join(unit + (f"^{power:g}" if power != 1 else "") for unit, power in powers if power) or "1"
 
 
 NUMBER = Dimension()
@@ -78,8 +74,6 @@ def unit_value(name: str) -> tuple[float, Dimension]:
     if name.startswith("molecule"):
         return 1.0, NUMBER
     quantity = _registry().Quantity(1.0, name)
-    length, time, substance = (
-        quantity.dimensionality[f"[{base}]"] for base in ("length", "time", "substance")
-    )
+    length, time, substance = (quantity.dimensionality[f"[{base}]"] for base in ("length", "time", "substance"))
     size = quantity.to(f"um**{length} * s**{time} * mol**{substance}").magnitude
     return float(f"{size:.15g}") * AVOGADRO**substance, Dimension(length, time)

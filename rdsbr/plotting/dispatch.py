@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..errors import InputError, require_known
 from ..formats.atomic import replacing, require_writable
@@ -72,29 +73,21 @@ def plot(
 
 def _labelled(result: Any) -> dict[str, xarray.Dataset]:
     is_table = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
-    given = (
-        list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
-    )
+    given = list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
     results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in given]
     if not results or not all(isinstance(one, xarray.Dataset) and "mean_count" in one for one in results):
-        raise InputError(
-            "there is no result to plot. Give what simulate returns, or the path of a saved result."
-        )
+        raise InputError("there is no result to plot. Give what simulate returns, or the path of a saved result.")
     for one in results:
         if one["mean_count"].dims != ("time", "species", *place_dims(one)):
             raise InputError(
                 f"the result has the dimensions {one['mean_count'].dims}. Keep time and species, and for a sweep "
                 "pick one value of each parameter with .sel()."
             )
-    labels = (
-        list(map(str, result)) if is_table else [str(one.attrs.get("method", "result")) for one in results]
-    )
+    labels = list(map(str, result)) if is_table else [str(one.attrs.get("method", "result")) for one in results]
     if len(set(labels)) < len(labels):
         paths = [Path(one).stem if isinstance(one, str | os.PathLike) else "" for one in given]
         labels = (
-            paths
-            if len(set(paths) - {""}) == len(paths)
-            else [f"{label} {n}" for n, label in enumerate(labels, 1)]
+            paths if len(set(paths) - {""}) == len(paths) else [f"{label} {n}" for n, label in enumerate(labels, 1)]
         )
     return dict(zip(labels, results, strict=True))
 
@@ -109,9 +102,7 @@ def _view(
     require_known([quantity], QUANTITIES, "quantity")
     first = next(iter(results.values()))
     shared = [
-        name
-        for name in first["species"].values.tolist()
-        if all(name in one["species"] for one in results.values())
+        name for name in first["species"].values.tolist() if all(name in one["species"] for one in results.values())
     ]
     chosen = [species] if isinstance(species, str) else list(species or shared[:_MOST_SPECIES])
     require_known(chosen, shared, "species")
@@ -125,11 +116,7 @@ def _view(
 
 def _kind(kind: str, view: View) -> str:
     require_known([kind], ["auto", *_KINDS], "kind")
-    fitting = [
-        name
-        for name, (_, dims) in _KINDS.items()
-        if all(place_dims(r) in dims for r in view.results.values())
-    ]
+    fitting = [name for name, (_, dims) in _KINDS.items() if all(place_dims(r) in dims for r in view.results.values())]
     if view.whole_run:
         fitting = [name for name in fitting if name not in _TIMELESS]
     if not fitting:
@@ -139,7 +126,8 @@ def _kind(kind: str, view: View) -> str:
         return comparing.get(fitting[0], fitting[0])
     if kind not in fitting:
         raise InputError(
-            f"the kind '{kind}' does not suit this result{' as a GIF' * view.whole_run}. Use one of: {', '.join(fitting)}."
+            f"the kind '{kind}' does not suit this {'GIF' if view.whole_run else 'result'}. "
+            f"Use one of: {', '.join(fitting)}."
         )
     return kind
 
@@ -159,7 +147,7 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactiv
         rows, new = -(-len(flat) // columns), Figure
         if interactive:
             from matplotlib.pyplot import figure as new  # type: ignore[assignment]
-        figure = new(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        figure = new(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
     axes = np.ravel(axes)
     if len(axes) != len(flat):
@@ -182,9 +170,5 @@ def _animate(view: View, builder: Callable[[View], lines.Panels], path: Path) ->
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     frames[0].save(
-        path,
-        save_all=True,
-        append_images=frames[1:],
-        duration=int(np.clip(4000 / len(frames), 50, 500)),
-        loop=0,
+        path, save_all=True, append_images=frames[1:], duration=int(np.clip(4000 / len(frames), 50, 500)), loop=0
     )

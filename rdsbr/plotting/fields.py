@@ -86,9 +86,7 @@ def _positions(result: xarray.Dataset) -> Array:
 
     size, links = result.sizes["site"], result["links"].values
     matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
-    hops = shortest_path(
-        matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)
-    ).T
+    hops = shortest_path(matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)).T
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(axis=0)
     directions, spreads, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
@@ -104,7 +102,8 @@ def graph(view: View) -> Panels:
         )
         areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
         dots = axes.scatter(
-            *positions.T,
+            positions[:, 0],
+            positions[:, 1],
             s=areas,
             c=view.now(label, name),
             zorder=2,

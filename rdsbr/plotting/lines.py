@@ -30,29 +30,17 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
                     values / mean.where(mean > 0)
                 ).fillna(0)
                 axes.fill_between(
-                    data[along],
-                    np.maximum(values - spread, 0),
-                    values + spread,
-                    color=colour,
-                    alpha=0.13,
-                    lw=0,
+                    data[along], np.maximum(values - spread, 0), values + spread, color=colour, alpha=0.13, lw=0
                 )
             if len(view.species) == 1:
                 handles.append(
-                    Line2D(
-                        [],
-                        [],
-                        color=colour,
-                        ls=STYLES[number % len(STYLES)],
-                        label=view.title(label, name, False),
-                    )
+                    Line2D([], [], color=colour, ls=STYLES[number % len(STYLES)], label=view.title(label, name, False))
                 )
         if len(view.species) > 1:
             handles.append(Line2D([], [], color=colour, label=name))
     if len(view.results) > 1 and len(view.species) > 1:
         handles += [
-            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=label)
-            for n, label in enumerate(view.results)
+            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=label) for n, label in enumerate(view.results)
         ]
     if view.quantity == "fano":
         axes.axhline(1, color="0.7", lw=0.8, zorder=0)
@@ -111,9 +99,7 @@ def response(view: View) -> Panels:
         for number, (label, total) in enumerate(zip(view.results, totals, strict=True)):
             for index, name in enumerate(view.species):
                 for order, start in enumerate(total["source_time"].values):
-                    line = total.sel(
-                        species=name, source_species=added, source_time=start, time=slice(start, None)
-                    )
+                    line = total.sel(species=name, source_species=added, source_time=start, time=slice(start, None))
                     legend = None if order else view.title(label, name, timed=False)
                     axes.plot(
                         line["time"],
@@ -124,9 +110,7 @@ def response(view: View) -> Panels:
                     )
         axes.axhline(0, color="0.7", lw=0.8, zorder=0)
         axes.set(
-            xlabel=axis_label(view.first, "time"),
-            ylabel="change in molecules",
-            title=f"response to one more {added}",
+            xlabel=axis_label(view.first, "time"), ylabel="change in molecules", title=f"response to one more {added}"
         )
         axes.legend(frameon=False, fontsize="small")
 

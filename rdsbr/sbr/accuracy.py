@@ -16,7 +16,7 @@ MEMORY_SHARE = 0.5
 THINNING_SHARE = 0.25
 WINDOW_SHARE = 0.4
 VARIANCE_SLACK = 4  # variances may be this many times less accurate than means
-RESPONSE_SLACK = 10
+RESPONSE_SLACK = 2  # the part of an added molecule that a reported response may lose, in tolerances
 
 _MILNE = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
 # The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
@@ -53,9 +53,7 @@ def merge(reports: list[Report]) -> Report:
         return reports[0]
     sums, extremes, fastest, shift, errors, escaped = zip(*reports, strict=True)
     merged = PairErrors(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
-    return Report(
-        np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0)
-    )
+    return Report(np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0))
 
 
 class Gauge:
@@ -78,9 +76,7 @@ class Gauge:
         # An error in c changes the nonlinear fluxes, and the means follow in proportion.
         in_pairs = np.column_stack([errors.quadrature, report.shift, *errors.by_node])
         sensitivity = errors.sensitivity[:-1] / (errors.sensitivity[-1] + 1e-300)
-        on_means = (
-            sensitivity @ in_pairs[: sensitivity.shape[1]] / (nonlinear + scale / self.duration)[:, None]
-        )
+        on_means = sensitivity @ in_pairs[: sensitivity.shape[1]] / (nonlinear + scale / self.duration)[:, None]
         spread = np.maximum(scale[:real], errors.by_node[0, self.own_pairs].sum(axis=1))
         on_variances = in_pairs[self.own_pairs] / (VARIANCE_SLACK * spread[:, None])
         worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))

@@ -19,9 +19,7 @@ SOURCES_PER_BLOCK = 256
 
 
 class Block:
-    def __init__(
-        self, rows: slice, neighbours: Array, radius: int, layout: Layout, dtype: Any, slot_of: Array
-    ) -> None:
+    def __init__(self, rows: slice, neighbours: Array, radius: int, layout: Layout, dtype: Any, slot_of: Array) -> None:
         self.rows, self.layout = rows, layout
         self.windows = build_windows(neighbours, np.arange(rows.start, rows.stop), radius)
         sources, width = self.windows.sites.shape

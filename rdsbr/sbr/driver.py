@@ -47,16 +47,11 @@ class Driver:
         saved = saved if saved and saved.radius >= radius else None
         self.resumed = saved is not None
         self.position = position = saved or Position(
-            Pool.empty(WIDE),
-            radius or problem.first_radius(),
-            self.stepper.first(),
-            [0.0] * problem.closure.species,
+            Pool.empty(WIDE), radius or problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
         )
         problem.require_few_steps()
         problem.split(team.regions(system.size, options.regions), position.radius)
-        self._require_memory(
-            max(position.pool.nodes, problem.fewest_nodes()), RunError if radius else InputError
-        )
+        self._require_memory(max(position.pool.nodes, problem.fewest_nodes()), RunError if radius else InputError)
         team.install(problem.pieces(position.radius, position.pool.nodes))
 
     def samples(self) -> Iterator[Sample]:
@@ -127,10 +122,7 @@ class Driver:
         time = float(times[times.searchsorted(position.time - gap)])
         if abs(time - position.time) > gap:
             return
-        mean, correlation = (
-            np.empty((system.size, system.species)),
-            np.empty((system.size, len(self.reported))),
-        )
+        mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
         parts = self.team.call("sample", position.source_lanes)
         for sites, part in zip(self.problem.regions, parts, strict=True):
             mean[sites], correlation[sites] = part[0], part[1][:, self.reported]
@@ -176,9 +168,7 @@ class Driver:
         if not position.step.size and len(pool.order) >= (2 if options.dt else 1):
             return
         if pool.full and not options.dt:
-            turnover = pool.thin(
-                accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol
-            )
+            turnover = pool.thin(accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol)
         if pool.full:
             pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
             self._require_memory(pool.nodes, RunError)
@@ -190,7 +180,9 @@ class Driver:
 
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
         radius = self.position.radius
-        what = f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
+        what = (
+            f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
+        )
         remedies = "Use a larger --dt, or the adaptive scheme." if self.options.dt else REMEDIES
         self.team.require(self.problem.memory(radius, nodes), what, remedies, error)
 
@@ -203,8 +195,7 @@ class Driver:
             "radius": position.radius,
             "window_slots": problem.width(position.radius),
             "regions": len(problem.regions),
-            "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes)
-            * self.job.system.size,
+            "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes) * self.job.system.size,
             "halo_bytes": self.team.relayed,
         }
         errors = {"window": position.errors["window"]} if self.options.dt else position.errors

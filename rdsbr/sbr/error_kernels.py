@@ -25,9 +25,18 @@ class PairErrors(NamedTuple):
 
 @kernel
 def measure(
-    field: Field, source_of: Array, gross: Array, sources: Array, drift: Array, sensitivity: Array, step: Step,
-    heirs: Array, shares: Array, errors: PairErrors, escaped: Array,
-) -> None:  # fmt: skip
+    field: Field,
+    source_of: Array,
+    gross: Array,
+    sources: Array,
+    drift: Array,
+    sensitivity: Array,
+    step: Step,
+    heirs: Array,
+    shares: Array,
+    errors: PairErrors,
+    escaped: Array,
+) -> None:
     """gross[site, source, lane] is W from gross fluxes. heirs and shares [lane, STENCIL] interpolate each node."""
     sites, pairs, count, nodes = field.overlap.shape
     # Half the gap between the trapezoid rule and the third-order weights is the latter's own error.

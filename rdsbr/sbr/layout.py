@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..system.network import Closure
 from ..simd import WIDE
+from ..system.network import Closure
 
 
 class Layout(NamedTuple):
@@ -64,9 +64,7 @@ def build_layout(closure: Closure, mobile: Array, every_column: bool, nodes: int
     columns = np.arange(closure.species) if every_column else np.unique(closure.sources)
     sources = np.searchsorted(columns, closure.sources)
     sizes = (closure.species, closure.feeding, closure.responsive)
-    return Layout(closure.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(
-        nodes
-    )
+    return Layout(closure.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(nodes)
 
 
 def copy_overlap(target: Array, rows: Any, source: Array) -> None:

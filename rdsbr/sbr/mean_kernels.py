@@ -51,9 +51,7 @@ class Workspace(NamedTuple):
 def workspace(closure: Closure) -> Workspace:
     inputs, rows = closure.species + closure.feeding, closure.effect.shape[1]
     system = np.zeros((closure.feeding, closure.feeding + inputs))
-    return Workspace(
-        np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system
-    )
+    return Workspace(np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system)
 
 
 @inner
@@ -91,17 +89,13 @@ def _close(
         work.state[species + p] = history[p]
     linearise(closure, rates, work.state, work.drift, work.gross, work.jacobian, work.slope)
     for p in range(feeding):
-        work.system[p, feeding] = (
-            end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0
-        )
+        work.system[p, feeding] = end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0
     _eliminate(closure, work, end, 1)
     for row in range(len(work.drift)):
         for p in range(feeding):
             work.drift[row] += work.jacobian[row, species + p] * work.system[p, feeding]
     for p in range(len(pairs)):
-        pairs[p] = history[p] + (
-            end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0
-        )
+        pairs[p] = history[p] + (end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0)
 
 
 @kernel
@@ -142,12 +136,20 @@ def _gap(slopes: Array, site: int, a: int, slope: float, step: Step) -> float:
 
 @kernel
 def correct(
-    closure: Closure, rates: Array, hops: Hops, means: Means, predicted: Array, step: Step, work: Workspace,
-    sums: Array, extremes: Array, sensitivity: Array,
-) -> float:  # fmt: skip
+    closure: Closure,
+    rates: Array,
+    hops: Hops,
+    means: Means,
+    predicted: Array,
+    step: Step,
+    work: Workspace,
+    sums: Array,
+    extremes: Array,
+    sensitivity: Array,
+) -> float:
     """Fill `trial` and `drift`, and return the fastest rate.
 
-    sums[4, species]: the mean, its change, the corrector's change to it, and its flux through reactions of order 2 or 3.
+    sums[4, species]: the mean, its change, the corrector's change to it, and its nonlinear mass-action flux.
     extremes[2, species]: the largest of -mean and of mean. sensitivity[site, species, feeding pair]: |d(S f)/dc|.
     """
     species, sources, fastest = closure.species, len(closure.sources), 0.0
@@ -156,19 +158,13 @@ def correct(
         _close(closure, rates[site], means.guess[site], predicted[site], step.end, work, trial[species:])
         for a in range(species):
             slope = diffusion(hops, means.guess, site, a) + work.drift[a]
-            change = (
-                step.end * slope
-                + step.last * means.slopes[site, 0, a]
-                + step.before * means.slopes[site, 1, a]
-            )
+            change = step.end * slope + step.last * means.slopes[site, 0, a] + step.before * means.slopes[site, 1, a]
             trial[a] = means.mean[site, a] + change
             sums[0, a] += abs(trial[a])
             sums[1, a] += abs(change)
             # The new slope has the error of its c, which `settle` will remove. That cancels against the rough
             # slopes when steps are even, and vanishes against the settled ones when this step is short.
-            sums[2, a] += min(
-                _gap(means.slopes, site, a, slope, step), _gap(means.rough, site, a, slope, step)
-            )
+            sums[2, a] += min(_gap(means.slopes, site, a, slope, step), _gap(means.rough, site, a, slope, step))
             extremes[0, a], extremes[1, a] = max(extremes[0, a], -trial[a]), max(extremes[1, a], trial[a])
         _close(closure, rates[site], trial, predicted[site], step.end, work, trial[species:])
         for row in range(species + sources):
@@ -186,12 +182,7 @@ def correct(
                 closure.reactants[reaction, 2],
             )
             if second >= 0:
-                flux = (
-                    rates[site, reaction]
-                    * trial[first]
-                    * trial[second]
-                    * (trial[third] if third >= 0 else 1.0)
-                )
+                flux = rates[site, reaction] * trial[first] * trial[second] * (trial[third] if third >= 0 else 1.0)
                 for a in range(species):
                     sums[3, a] += abs(closure.effect[reaction, a] * flux)
         fastest = max(fastest, relaxation_rate(work.jacobian, hops.loss[site]))
@@ -215,9 +206,16 @@ def accept(hops: Hops, means: Means) -> None:
 
 @kernel
 def linear_equations(
-    closure: Closure, rates: Array, loss: Array, trial: Array, columns: Array, end: float, work: Workspace,
-    coefficients: Array, newborn: Array,
-) -> None:  # fmt: skip
+    closure: Closure,
+    rates: Array,
+    loss: Array,
+    trial: Array,
+    columns: Array,
+    end: float,
+    work: Workspace,
+    coefficients: Array,
+    newborn: Array,
+) -> None:
     """Fill `Field.coefficients` and `Field.newborn` for SBR-M."""
     species, feeding, jacobian = closure.species, closure.feeding, work.jacobian
     for site in range(len(trial)):
@@ -256,9 +254,7 @@ def update_weights(weights: Array, means: Means, step: Step, turnover: Turnover,
             weights[site, q, step.before_lane] += step.before * means.sources[site, 1, q]
             if turnover.dropped >= 0:
                 for heir in range(STENCIL):
-                    weights[site, q, turnover.heirs[heir]] += (
-                        turnover.shares[heir] * weights[site, q, turnover.dropped]
-                    )
+                    weights[site, q, turnover.heirs[heir]] += turnover.shares[heir] * weights[site, q, turnover.dropped]
                 weights[site, q, turnover.dropped] = 0.0
             for lane in range(weights.shape[2] if q < without_end.shape[1] else 0):
                 without_end[site, q, lane] = weights[site, q, lane]

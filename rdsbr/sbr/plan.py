@@ -48,9 +48,7 @@ class Turnover(NamedTuple):
     leak_span: float = 0.0
 
 
-def adams_step(
-    time: float, size: float, rate_time: float, earlier: list[float], lanes: tuple[int, int]
-) -> Step:
+def adams_step(time: float, size: float, rate_time: float, earlier: list[float], lanes: tuple[int, int]) -> Step:
     """Third-order Adams weights after steps of the sizes `earlier`, latest first. With none: Heun's method."""
     h = size
     if not earlier or not h:

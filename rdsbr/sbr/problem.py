@@ -8,11 +8,11 @@ from ..arrays import Array
 from ..grid.partition import partition, patches
 from ..grid.windows import widest_window, window_sizes
 from ..job import Job
+from ..simd import NARROW, WIDE
 from ..system.transport import Hops
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
 from .region import Piece
-from ..simd import NARROW, WIDE
 from .single import extend
 from .stepping import STABLE, too_stiff
 
@@ -28,7 +28,7 @@ class Problem:
         # Single precision halves the memory traffic, and its error stays near 1e-6.
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
         every_column = self.single or bool(options.response_from)
-        mobile = self._padded(system.hops.loss).any(axis=0)
+        mobile = self._padded(system.hops.loss).max(axis=0) > 0
         self.layout = build_layout(self.closure, mobile, every_column, WIDE, options.self_energy == "full")
         self.spreads = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
@@ -59,9 +59,7 @@ class Problem:
         decay = np.maximum(flux @ (network.consumed * -network.change) / (mean.mean(axis=0) + 1e-30), 0)
         hops = system.hops.loss.mean(axis=0) / (2 * decay + 1 / options.t_end)
         axes = max(len(system.mesh.spacing), 1)
-        return min(
-            math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol)) + 0.5), system.size
-        )
+        return min(math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol)) + 0.5), system.size)
 
     def fewest_nodes(self) -> int:
         """Euler's scheme keeps every step."""
@@ -89,12 +87,9 @@ class Problem:
 
     def pieces(self, radius: int, nodes: int) -> list[Piece]:
         system, layout = self.job.system, self.layout.with_nodes(nodes)
-        depth = max(
-            1, radius * (2 if layout.full else 1)
-        )  # the full self-energy also needs the windows of the halo
+        depth = max(1, radius * (2 if layout.full else 1))  # the full self-energy also needs the windows of the halo
         arrays = [
-            self._padded(a)
-            for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
+            self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         ]
         result = []
         for patch in patches(system.hops.neighbours, self.regions, depth):
@@ -102,17 +97,7 @@ class Problem:
             rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
             result.append(
                 Piece(
-                    patch,
-                    system.size,
-                    self.closure,
-                    layout,
-                    radius,
-                    self.dtype,
-                    self.single,
-                    rates,
-                    hops,
-                    mean,
-                    excess,
+                    patch, system.size, self.closure, layout, radius, self.dtype, self.single, rates, hops, mean, excess
                 )
             )
         return result

@@ -15,13 +15,13 @@ from ..arrays import Array
 from ..grid.partition import Patch
 from ..grid.windows import NO_LINK, build_windows
 from ..job import TwoTime
+from ..simd import aligned_zeros
 from ..system.network import Closure
 from ..system.rates import Rates
 from ..system.transport import Hops
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, Block
 from .error_kernels import PairErrors, measure
-from ..simd import aligned_zeros
 from .layout import Layout, copy_overlap
 from .mean_kernels import Means
 from .plan import Step, Turnover
@@ -70,9 +70,7 @@ class Region:
         self.means.guess[:], self.means.mean[:] = piece.mean, piece.mean[:own]
         for a in np.flatnonzero(piece.excess[:own].any(axis=0)).tolist():
             (pair,) = closure.pair_places([(a, a)])
-            self.field.predicted[:own, pair] = self.weights[:, closure.source_of[pair], 0] = piece.excess[
-                :own, a
-            ]
+            self.field.predicted[:own, pair] = self.weights[:, closure.source_of[pair], 0] = piece.excess[:own, a]
             self.weights[:, len(closure.sources) + closure.source_of[pair], 0] = -piece.excess[:own, a]
 
     def _allocate(self, piece: Piece) -> None:
@@ -89,19 +87,13 @@ class Region:
             trial=np.zeros((sites, species + pairs)),
             drift=np.zeros((own, species + 2 * sources)),
         )
-        reach = (
-            build_windows(piece.hops.neighbours, np.arange(sites), piece.radius).sites
-            if layout.full
-            else None
-        )
+        reach = build_windows(piece.hops.neighbours, np.arange(sites), piece.radius).sites if layout.full else None
         bubble = (sites, 1 if reach is None else reach.shape[1], layout.feeding, layout.responsive, nodes)
         rows = species + layout.responsive
         self.field = Field(
             degree=(piece.hops.neighbours != NO_LINK).sum(axis=1),
             inflow=piece.hops.inflow.astype(dtype),
-            coefficients=np.zeros(
-                (sites, species if piece.single else 1, rows, species + layout.feeding), dtype
-            ),
+            coefficients=np.zeros((sites, species if piece.single else 1, rows, species + layout.feeding), dtype),
             newborn=np.zeros((sites, len(layout.columns), rows)),
             bubble=aligned_zeros(bubble, dtype),
             reach=np.zeros((0, 1), np.int32) if reach is None else reach,
@@ -127,11 +119,7 @@ class Region:
 
     def fields(self) -> dict[str, Array]:
         """With the blocks, the whole state between `judge` and `advance`; one row for each own compartment."""
-        arrays = self.means._asdict() | {
-            "weights": self.weights,
-            "leak": self.field.leak,
-            "bubble": self.field.bubble,
-        }
+        arrays = self.means._asdict() | {"weights": self.weights, "leak": self.field.leak, "bubble": self.field.bubble}
         return {name: array[: self.piece.patch.own] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
@@ -158,17 +146,32 @@ class Region:
             )
         sums, extremes = np.zeros((4, species)), np.full((2, species), -np.inf)
         fastest = mean_kernels.correct(
-            piece.closure, piece.rates.at(step.rate_time), piece.hops, means, field.predicted, step, self.work,
-            sums, extremes, self.sensitivity,
-        )  # fmt: skip
-        errors = PairErrors(
-            np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding))
+            piece.closure,
+            piece.rates.at(step.rate_time),
+            piece.hops,
+            means,
+            field.predicted,
+            step,
+            self.work,
+            sums,
+            extremes,
+            self.sensitivity,
         )
+        errors = PairErrors(np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding)))
         escaped = np.zeros(nodes)
         measure(
-            field, piece.closure.source_of, self.gross, means.sources, means.drift, self.sensitivity, step,
-            heirs, shares, errors, escaped,
-        )  # fmt: skip
+            field,
+            piece.closure.source_of,
+            self.gross,
+            means.sources,
+            means.drift,
+            self.sensitivity,
+            step,
+            heirs,
+            shares,
+            errors,
+            escaped,
+        )
         self.publish()
         return Report(sums, extremes, fastest, shift, errors, escaped)
 
@@ -181,9 +184,16 @@ class Region:
             )
         else:
             mean_kernels.linear_equations(
-                piece.closure, rates, piece.hops.loss, means.trial, piece.layout.columns, step.end, self.work,
-                field.coefficients, field.newborn,
-            )  # fmt: skip
+                piece.closure,
+                rates,
+                piece.hops.loss,
+                means.trial,
+                piece.layout.columns,
+                step.end,
+                self.work,
+                field.coefficients,
+                field.newborn,
+            )
         mean_kernels.update_weights(self.weights, means, step, turnover, field.weight)
         mean_kernels.accept(piece.hops, means)
         self.unsettled = (step, max(turnover.born, 0))
@@ -199,9 +209,17 @@ class Region:
         field.predicted.fill(0)
         for block in self.blocks if self.piece.layout.stride else ():
             advance_block(
-                block.layout, block.windows, block.history, field, block.scratch,
-                step, turnover, following, self.next_bubble, move,
-            )  # fmt: skip
+                block.layout,
+                block.windows,
+                block.history,
+                field,
+                block.scratch,
+                step,
+                turnover,
+                following,
+                self.next_bubble,
+                move,
+            )
             if move:
                 block.swap_slopes()
         self.field, self.next_bubble = field._replace(bubble=self.next_bubble), field.bubble
@@ -217,9 +235,7 @@ class Region:
     def _send(self, *names: str) -> None:
         patch = self.piece.patch
         self.outbox = {
-            other: {
-                name: self._shared(name)[patch.borrowed[other] if name in _SUMMED else lent] for name in names
-            }
+            other: {name: self._shared(name)[patch.borrowed[other] if name in _SUMMED else lent] for name in names}
             for other, lent in patch.lent.items()
         }
 
@@ -243,8 +259,7 @@ class Region:
         species = piece.layout.species - piece.single
         for key, lane in enumerate(lanes):
             parts = (
-                two_time.evaluate(block, key, lane, piece.patch.sites, piece.size, species)
-                for block in self.blocks
+                two_time.evaluate(block, key, lane, piece.patch.sites, piece.size, species) for block in self.blocks
             )
             functions.append(two_time.combine(parts))
         return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions

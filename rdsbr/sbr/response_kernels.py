@@ -20,8 +20,6 @@ from typing import Any, NamedTuple
 from ..arrays import Array
 from ..grid.windows import Windows
 from ..jit import inner, kernel
-from .layout import Layout
-from .plan import STENCIL, Step, Turnover
 from ..simd import (
     DOUBLE,
     NARROW,
@@ -40,6 +38,8 @@ from ..simd import (
     wide,
     wide_of,
 )
+from .layout import Layout
+from .plan import STENCIL, Step, Turnover
 
 _MANY_TERMS = 64
 
@@ -92,9 +92,17 @@ class Scratch(NamedTuple):
 
 @kernel
 def advance_block(
-    layout: Layout, windows: Windows, history: History, field: Field, scratch: Scratch,
-    step: Step, turnover: Turnover, following: Step, next_bubble: Array, move: bool,
-) -> None:  # fmt: skip
+    layout: Layout,
+    windows: Windows,
+    history: History,
+    field: Field,
+    scratch: Scratch,
+    step: Step,
+    turnover: Turnover,
+    following: Step,
+    next_bubble: Array,
+    move: bool,
+) -> None:
     """Take `step` if `move`, leaving the new slopes in `old_slope`; then predict the end of `following`."""
     newest, older = (history.old_slope, history.slope) if move else (history.slope, history.old_slope)
     for y in range(len(windows.count)):
@@ -133,11 +141,7 @@ def _deposit(layout: Layout, windows: Windows, history: History, y: int, step: S
             second = first + (step.before_lane - step.last_lane) * stride
             for v in range(0, stride, WIDE):
                 put(memory, first + v, wide(memory, first + v) + last * wide(history.slope, source + v))
-                put(
-                    memory,
-                    second + v,
-                    wide(memory, second + v) + before * wide(history.old_slope, source + v),
-                )
+                put(memory, second + v, wide(memory, second + v) + before * wide(history.old_slope, source + v))
 
 
 @inner
@@ -151,23 +155,16 @@ def _contract(bubble: Array, start: int, memory: Array, offset: int, terms: int,
 
 
 @inner
-def _recall_local(
-    layout: Layout, windows: Windows, memory: Array, bubble: Array, scratch: Scratch, y: int
-) -> None:
+def _recall_local(layout: Layout, windows: Windows, memory: Array, bubble: Array, scratch: Scratch, y: int) -> None:
     stride, terms, rows = layout.stride, layout.responsive * layout.nodes, layout.species + layout.feeding
     for slot in range(windows.count[y]):
-        site, offset = (
-            at(windows.sites, y * memory.shape[1] + slot),
-            (y * memory.shape[1] + slot) * terms * stride,
-        )
+        site, offset = (at(windows.sites, y * memory.shape[1] + slot), (y * memory.shape[1] + slot) * terms * stride)
         if terms > _MANY_TERMS:
             _recall_by_rows(layout, memory, offset, bubble, site * layout.feeding * terms, scratch, slot)
             continue
         for v in range(0, stride, WIDE):
             for p in range(layout.feeding):
-                value = _contract(
-                    bubble, (site * layout.feeding + p) * terms, memory, offset + v, terms, stride
-                )
+                value = _contract(bubble, (site * layout.feeding + p) * terms, memory, offset + v, terms, stride)
                 put(scratch.guess, (slot * rows + layout.species + p) * stride + v, value)
                 put(scratch.better, (slot * rows + layout.species + p) * stride + v, value)
 
@@ -195,9 +192,7 @@ def _recall_by_rows(
 
 
 @inner
-def _recall_full(
-    layout: Layout, windows: Windows, memory: Array, field: Field, scratch: Scratch, y: int
-) -> None:
+def _recall_full(layout: Layout, windows: Windows, memory: Array, field: Field, scratch: Scratch, y: int) -> None:
     stride, terms, rows = layout.stride, layout.responsive * layout.nodes, layout.species + layout.feeding
     guess, count, width = scratch.guess, windows.count[y], field.reach.shape[1]
     for slot in range(count):
@@ -240,15 +235,7 @@ def _begin(layout: Layout, windows: Windows, history: History, scratch: Scratch,
 
 @inner
 def _rate(
-    layout: Layout,
-    windows: Windows,
-    field: Field,
-    state: Array,
-    place: int,
-    slot: int,
-    row: int,
-    v: int,
-    zero: Any,
+    layout: Layout, windows: Windows, field: Field, state: Array, place: int, slot: int, row: int, v: int, zero: Any
 ) -> Any:
     """One vector like `zero` of one row of the slope, given R and the history's dc in `state`."""
     stride, inputs, site = layout.stride, layout.species + layout.feeding, at(windows.sites, place)
@@ -257,9 +244,7 @@ def _rate(
     start, own = (variant * (layout.species + layout.responsive) + row) * inputs, slot * inputs * stride + v
     local = arriving = zero
     for term in range(inputs):
-        local += fill_like(zero, at(field.coefficients, start + term)) * load_like(
-            zero, state, own + term * stride
-        )
+        local += fill_like(zero, at(field.coefficients, start + term)) * load_like(zero, state, own + term * stride)
     if row < layout.species and at(layout.mobile, row):
         for link in range(at(field.degree, site)):
             hop = at(field.inflow, (site * links + link) * layout.species + row)
@@ -277,28 +262,15 @@ def _fetch(array: Array, start: int, length: int) -> None:
 
 @inner
 def _correct(
-    layout: Layout,
-    windows: Windows,
-    field: Field,
-    scratch: Scratch,
-    history: History,
-    y: int,
-    end: float,
-    zero: Any,
+    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float, zero: Any
 ) -> None:
     response, species, stride = history.response, layout.species, layout.stride
-    weight, width, remembered = (
-        fill_like(zero, end),
-        response.shape[1],
-        layout.responsive * layout.nodes * stride,
-    )
+    weight, width, remembered = (fill_like(zero, end), response.shape[1], layout.responsive * layout.nodes * stride)
     part = remembered // species
     for slot in range(windows.count[y]):
         place = y * width + slot
         for a in range(species):
-            _fetch(
-                history.memory, (place + width) * remembered + a * part, part if y + 1 < len(response) else 0
-            )
+            _fetch(history.memory, (place + width) * remembered + a * part, part if y + 1 < len(response) else 0)
             for v in range(0, stride, lanes(zero)):
                 slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v, zero)
                 value = load_like(zero, scratch.base, (slot * species + a) * stride + v) + weight * slope
@@ -324,9 +296,7 @@ def _differentiate(
 
 
 @inner
-def _measure_leak(
-    layout: Layout, windows: Windows, field: Field, response: Array, y: int, size: float
-) -> None:
+def _measure_leak(layout: Layout, windows: Windows, field: Field, response: Array, y: int, size: float) -> None:
     width, links, source = response.shape[1], field.inflow.shape[1], windows.sites[y, 0]
     for lane in range(0, layout.nodes, NARROW):
         lost, mass = narrow_of(response, 0.0), narrow_of(response, 1e-30)
@@ -364,11 +334,7 @@ def _renew_memory(
                     value = wide(memory, start + turnover.dropped * stride + v)
                     for heir in range(STENCIL):
                         target = start + turnover.heirs[heir] * stride + v
-                        put(
-                            memory,
-                            target,
-                            wide(memory, target) + wide_of(memory, turnover.shares[heir]) * value,
-                        )
+                        put(memory, target, wide(memory, target) + wide_of(memory, turnover.shares[heir]) * value)
                 put(memory, start + turnover.born * stride + v, weight * wide(slope, source + v))
             for j in range(len(layout.columns)):
                 for lane in range(nodes):
@@ -376,9 +342,7 @@ def _renew_memory(
 
 
 @inner
-def _give_birth(
-    layout: Layout, windows: Windows, history: History, field: Field, y: int, turnover: Turnover
-) -> None:
+def _give_birth(layout: Layout, windows: Windows, history: History, field: Field, y: int, turnover: Turnover) -> None:
     """Start columns at the identity.
 
     A new column has no earlier slope. It borrows the change in slope that its elder had over its
@@ -397,9 +361,7 @@ def _give_birth(
                     hop += at(field.inflow, (site * links + link) * layout.species + added)
             column = j * layout.nodes + turnover.born
             for a in range(layout.species):
-                put(
-                    history.response, (place * layout.species + a) * stride + column, slot == 0 and a == added
-                )
+                put(history.response, (place * layout.species + a) * stride + column, slot == 0 and a == added)
             for row in range(rows):
                 value = field.newborn[source, j, row] if slot == 0 else hop if row == added else 0.0
                 offset, bend = (place * rows + row) * stride + column, 0.0
@@ -414,14 +376,7 @@ def _give_birth(
 
 @inner
 def _extrapolate(
-    layout: Layout,
-    windows: Windows,
-    response: Array,
-    newest: Array,
-    older: Array,
-    guess: Array,
-    y: int,
-    step: Step,
+    layout: Layout, windows: Windows, response: Array, newest: Array, older: Array, guess: Array, y: int, step: Step
 ) -> None:
     stride, length = layout.stride, layout.species * layout.stride
     first, second = wide_of(response, step.predict[0]), wide_of(response, step.predict[1])
@@ -444,14 +399,7 @@ def _chi(response: Array, a: int, b: int, i: int, j: int) -> Array:
 
 @inner
 def _correlate(
-    layout: Layout,
-    windows: Windows,
-    response: Array,
-    guess: Array,
-    field: Field,
-    bubble: Array,
-    y: int,
-    settle: bool,
+    layout: Layout, windows: Windows, response: Array, guess: Array, field: Field, bubble: Array, y: int, settle: bool
 ) -> None:
     """Add this source's part of c = sum of chi W to its window, now and as predicted; and store the predicted chi."""
     stride, nodes, pairs, sources = layout.stride, layout.nodes, len(layout.pairs), len(layout.sources)
@@ -470,9 +418,7 @@ def _correlate(
                 weights, summed = (source * sources + q) * nodes, ((source * pairs + p) * sources + q) * nodes
                 spread = layout.full and p < layout.feeding and q < layout.responsive
                 for m in range(0, nodes, NARROW):
-                    settled += _chi(response, now + a + m, now + b + m, i, j) * narrow(
-                        field.weight, weights + m
-                    )
+                    settled += _chi(response, now + a + m, now + b + m, i, j) * narrow(field.weight, weights + m)
                     chi = _chi(guess, soon + a + m, soon + b + m, i, j)
                     predicted += chi * narrow(field.next_weight, weights + m)
                     put(overlap, summed + m, narrow(overlap, summed + m) + chi)

@@ -24,9 +24,7 @@ def extend(closure: Closure) -> Closure:
         np.hstack([closure.effect[:, :species], padding, closure.effect[:, species:]]),
         np.vstack([carriers, closure.pairs]),
         np.vstack([carriers, closure.sources]),
-        np.concatenate(
-            [np.arange(species), np.where(closure.source_of < 0, -1, closure.source_of + species)]
-        ),
+        np.concatenate([np.arange(species), np.where(closure.source_of < 0, -1, closure.source_of + species)]),
         species + 1,
         closure.feeding + species,
         closure.responsive + species,
@@ -40,14 +38,10 @@ def single_species_equations(
     species, feeding, real = closure.species, closure.feeding, closure.species - 1
     by_reaction = closure._replace(effect=np.eye(len(rates)))
     work = workspace(by_reaction)
-    linearise(
-        by_reaction, rates, trial[: species + feeding], work.drift, work.gross, work.jacobian, work.slope
-    )
+    linearise(by_reaction, rates, trial[: species + feeding], work.drift, work.gross, work.jacobian, work.slope)
     # R_aa already holds the first-order reactions of a, so they do not drive its carrier again.
     own = (closure.reactants[:, :1] == np.arange(real)) & (closure.reactants[:, 1:2] < 0)
-    fed = np.flatnonzero(
-        (closure.source_of[:feeding] >= 0) & (closure.source_of[:feeding] < closure.responsive)
-    )
+    fed = np.flatnonzero((closure.source_of[:feeding] >= 0) & (closure.source_of[:feeding] < closure.responsive))
     for j in range(real):
         others = np.flatnonzero(np.arange(real) != j)
         slopes = work.jacobian.copy()

@@ -31,13 +31,9 @@ def solve(job: Job) -> Iterator[Sample]:
                 radius = need.radius
             except WorkerLost as error:
                 if not checkpoints:
-                    raise WorkerLost(
-                        f"{error} Pass --checkpoint DIR to carry on after such a loss."
-                    ) from None
+                    raise WorkerLost(f"{error} Pass --checkpoint DIR to carry on after such a loss.") from None
                 if checkpoints.interrupted:  # the signal reached the workers too
                     raise KeyboardInterrupt from None
                 if len(lost) >= _RECOVERIES:
-                    raise WorkerLost(
-                        f"{error} That is loss number {len(lost)}. Run again to resume."
-                    ) from None
+                    raise WorkerLost(f"{error} That is loss number {len(lost)}. Run again to resume.") from None
                 job.warnings.append(f"{error} The run carried on from its last checkpoint.")

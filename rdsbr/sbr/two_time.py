@@ -34,9 +34,7 @@ def evaluate(block: Block, key: int, lane: int, sites: Array, size: int, species
     response = block.arrays()["response"][:, :, :species, :, : factor.shape[-1]]
     windows = sites[block.windows.sites]
     direct = window_matrix(windows, response[..., :species, lane], size, windows[:, 0])
-    left, right = (
-        window_matrix(windows, array.reshape(*array.shape[:3], -1), size) for array in (response, factor)
-    )
+    left, right = (window_matrix(windows, array.reshape(*array.shape[:3], -1), size) for array in (response, factor))
     return TwoTime(direct, left @ right.T)
 
 

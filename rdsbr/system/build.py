@@ -56,9 +56,7 @@ class _Builder:
                 self.zones[name] = np.broadcast_to(self.scope.field(name, signed=True) != 0, mesh.size)
         self.moving = [name for name, species in model.species.items() if not species.constant]
         if not self.moving:
-            raise InputError(
-                "every species is constant, so there is nothing to solve. Let one of them change."
-            )
+            raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")
         self.mobility: dict[str, Mobility] = {}
         self.amounts: dict[str, tuple[Array, Array]] = {}
         self.reactions: list[Reaction] = []
@@ -83,14 +81,10 @@ class _Builder:
                 self._add(Reaction("wall", {name: 1}, {}, ""), leaving)
             if entering.any():
                 self._add(Reaction("reservoir", {}, {name: 1}, ""), entering)
-        poisson, counted = (
-            np.stack([self.amounts[name][part] for name in self.moving], axis=1) for part in (0, 1)
-        )
-        held = {name: sum(parts) for name, parts in self.amounts.items() if name not in self.moving}
+        poisson, counted = (np.stack([self.amounts[name][part] for name in self.moving], axis=1) for part in (0, 1))
+        held = {name: parts[0] + parts[1] for name, parts in self.amounts.items() if name not in self.moving}
         network = self._network()
-        readout = build_readout(
-            list(self.model.species), held, self.model.outputs, self.plain, self.mesh.size
-        )
+        readout = build_readout(list(self.model.species), held, self.model.outputs, self.plain, self.mesh.size)
         return System(
             self.mesh,
             network,
@@ -106,9 +100,7 @@ class _Builder:
         with place("initial"):
             density = self.scope.field(0 if species.initial is None else species.initial, DENSITY)
         with place("count"):
-            counted = _whole(
-                self.scope.field(0 if species.count is None else species.count), species.fractional
-            )
+            counted = _whole(self.scope.field(0 if species.count is None else species.count), species.fractional)
         counted = counted * allowed
         points = species.place if isinstance(species.place, list | tuple) else [species.place]
         for point in points if species.place is not None else ():
@@ -124,9 +116,7 @@ class _Builder:
         if isinstance(point, Mapping):
             require_known(point, ("count", "at", "site"), "key")
         if not isinstance(point, Mapping) or "count" not in point or len(point) != 2:
-            raise InputError(
-                "write it like { count = 10, at = [1.5, 2.5] }, or on a graph { count = 10, site = 3 }."
-            )
+            raise InputError("write it like { count = 10, at = [1.5, 2.5] }, or on a graph { count = 10, site = 3 }.")
         if not mesh.dims:
             return 0
         if "site" in point:
@@ -137,17 +127,13 @@ class _Builder:
             return labels.index(str(point["site"]))
         given = point["at"] if isinstance(point["at"], list | tuple) else [point["at"]]
         if len(given) != len(mesh.centres):
-            raise InputError(
-                f"'at' has {len(given)} coordinates, and the compartments have {len(mesh.centres)}."
-            )
+            raise InputError(f"'at' has {len(given)} coordinates, and the compartments have {len(mesh.centres)}.")
         position = np.array([self.scope.number(value, LENGTH, signed=True) for value in given])
         if not mesh.spacing:
             return int(((np.stack(list(mesh.centres.values()), axis=1) - position) ** 2).sum(axis=1).argmin())
         index = np.floor(position / mesh.spacing + 1e-9)
         if (index >= 0).all() and (index < mesh.shape).all():
-            found = np.flatnonzero(
-                mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape)
-            )
+            found = np.flatnonzero(mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))
             if len(found):
                 return int(found[0])
         raise InputError(f"the point {list(given)} is outside the grid or its mask. Move it.")
@@ -180,9 +166,7 @@ class _Builder:
         reactants = np.full((len(self.reactions), 3), -1)
         change = np.zeros((len(self.reactions), len(index)), int)
         for row, reaction in enumerate(self.reactions):
-            taken = sorted(
-                index[name] for name, n in reaction.reactants.items() if name in index for _ in range(n)
-            )
+            taken = sorted(index[name] for name, n in reaction.reactants.items() if name in index for _ in range(n))
             reactants[row, : len(taken)] = taken
             for name in index.keys() & (reaction.reactants | reaction.products):
                 change[row, index[name]] = reaction.products.get(name, 0) - reaction.reactants.get(name, 0)

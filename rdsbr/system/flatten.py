@@ -21,7 +21,7 @@ def flat_network(system: System) -> Network:
     network, size, species = system.network, system.size, system.species
     if size * species > limits.SPECIES:
         raise InputError(
-            f"the flat network would have {size * species} species, and the limit is {limits.SPECIES}. Use a smaller grid."
+            f"the flat network would have {size * species} species, over {limits.SPECIES}. Use a smaller grid."
         )
     shifted = network.reactants + species * np.arange(size)[:, None, None]
     origin, target, moved, _ = system.hops.entries()
@@ -49,21 +49,13 @@ def flat_model(model: Model) -> Model:
     """In unit volume and plain numbers; a model with units keeps seconds."""
     system = build_system(model)
     network, start = flat_network(system), system.start
-    rates = [
-        repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]
-    ]
+    rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]]
     for rate in system.rates.timed:
         for x, factor in enumerate(rate.factor.tolist()):
-            rates[x * len(system.network.labels) + rate.reaction] = (
-                f"{factor!r} * {unparse(at_sites(rate.tree, x))}"
-            )
+            rates[x * len(system.network.labels) + rate.reaction] = f"{factor!r} * {unparse(at_sites(rate.tree, x))}"
     reactions = {}
-    for label, taken, change, text in zip(
-        network.labels, network.consumed, network.change, rates, strict=True
-    ):
-        left, right = (
-            format_side(dict(zip(network.species, side, strict=True))) for side in (taken, taken + change)
-        )
+    for label, taken, change, text in zip(network.labels, network.consumed, network.change, rates, strict=True):
+        left, right = (format_side(dict(zip(network.species, side, strict=True))) for side in (taken, taken + change))
         reactions[label] = f"{left} -> {right} @ {text}"
     amounts = zip(network.species, start.poisson.flat, (start.whole + start.fraction).flat, strict=True)
     species = {

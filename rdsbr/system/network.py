@@ -50,16 +50,13 @@ class Network:
     def meeting(self) -> list[list[Pair]]:
         """For each reaction, the pair whose correlation enters each term of its flux."""
         return [
-            [(b, d), (a, d), (a, b)] if d >= 0 else [(a, b)] if b >= 0 else []
-            for a, b, d in self.reactants.tolist()
+            [(b, d), (a, d), (a, b)] if d >= 0 else [(a, b)] if b >= 0 else [] for a, b, d in self.reactants.tolist()
         ]
 
     @cached_property
     def repeats(self) -> Array:
         """[reaction, 3] how many reactants of the same species come before each: the 1 and 2 in n (n - 1) (n - 2)."""
-        return np.tril(self.reactants[:, :, None] == self.reactants[:, None, :], -1).sum(axis=2) * (
-            self.reactants >= 0
-        )
+        return np.tril(self.reactants[:, :, None] == self.reactants[:, None, :], -1).sum(axis=2) * (self.reactants >= 0)
 
     @cached_property
     def bare(self) -> Array:
@@ -116,12 +113,8 @@ def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) 
         for term, pair in enumerate(meeting):
             partners[reaction, term] = species + feeding.setdefault(pair, len(feeding))
     creation = network.pair_creation
-    responsive = dict.fromkeys(
-        pair for g, order in zip(creation, network.order, strict=True) if order for pair in g
-    )
-    sources = list(
-        responsive | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted}
-    )
+    responsive = dict.fromkeys(pair for g, order in zip(creation, network.order, strict=True) if order for pair in g)
+    sources = list(responsive | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted})
     places = {pair: q for q, pair in enumerate(sources)}
     effect = np.hstack([network.change, np.zeros((len(creation), len(sources)))])
     for reaction, g in enumerate(creation):

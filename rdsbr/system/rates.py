@@ -58,7 +58,8 @@ def checked(rate: TimedRate, time: float | Array) -> Array:
     values = rate.at(time)
     if not (np.isfinite(values).all() and values.min() >= -1e-9 * max(1.0, values.max())):
         raise RunError(
-            f"the rate of reaction '{rate.label}' is negative or not finite near t = {np.mean(time):g}. Bound it with max()."
+            f"the rate of reaction '{rate.label}' is negative or not finite near t = {np.mean(time):g}. "
+            "Bound it with max()."
         )
     return np.maximum(values, 0)
 
@@ -89,9 +90,7 @@ class Schedule:
         return min(int(self.edges.searchsorted(time + self.gap, side="right")), len(self.edges) - 1)
 
     def next_stop(self, time: float) -> float:
-        return float(
-            self.stops[min(int(self.stops.searchsorted(time + self.gap, side="right")), len(self.stops) - 1)]
-        )
+        return float(self.stops[min(int(self.stops.searchsorted(time + self.gap, side="right")), len(self.stops) - 1)])
 
     def euler_time(self, time: float, dt: float) -> float:
         """The end of the fixed step from `time`, exactly on an output time if it is at one."""

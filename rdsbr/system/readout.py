@@ -78,6 +78,4 @@ def _coefficients(node: Node, count: int) -> Array:
         return args[0][-1] * args[1] if plain[0] else args[0] * args[1][-1]
     if node.op == "/" and plain[1] and args[1][-1]:
         return args[0] / args[1][-1]
-    raise InputError(
-        "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
-    )
+    raise InputError("only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'.")

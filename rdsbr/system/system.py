@@ -74,9 +74,7 @@ class System:
         """One compartment of the same total volume, with every rate constant averaged over that volume."""
         volumes = self.mesh.volumes
         shares = (volumes / volumes.sum())[:, None] ** self.network.order
-        timed = tuple(
-            r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed
-        )
+        timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
         mesh = Mesh(volumes.sum(keepdims=True))
         counted = (self.start.whole + self.start.fraction).sum(axis=0, keepdims=True)
         offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))

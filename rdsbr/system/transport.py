@@ -64,11 +64,7 @@ class Mobility:
         self.allowed = np.ones(mesh.size, bool)
         if species.confined_to is not None:
             with place("confined_to"):
-                names = (
-                    species.confined_to
-                    if isinstance(species.confined_to, list | tuple)
-                    else [species.confined_to]
-                )
+                names = species.confined_to if isinstance(species.confined_to, list | tuple) else [species.confined_to]
                 require_known(names, zones, "zone")
                 self.allowed = np.any([np.zeros(mesh.size), *(zones[name] for name in names)], axis=0)
                 if not self.allowed.any():
@@ -88,9 +84,7 @@ class Mobility:
                     require_known([zone], self.zones, "zone")
                     crossing = self.zones[zone][first] != self.zones[zone][second]
                     if not (mesh.area[crossing] > 0).all():
-                        raise InputError(
-                            "the graph gives no contact area for a link of this membrane. Add 'areas'."
-                        )
+                        raise InputError("the graph gives no contact area for a link of this membrane. Add 'areas'.")
                     resistance[crossing] += 1 / (self.scope.number(value, SPEED) * mesh.area[crossing])
             return 1 / resistance
 
@@ -112,18 +106,14 @@ class Mobility:
                     "the species cannot reach any reservoir. Give it a diffusion constant, "
                     "and the grid boundary = \"reservoir\" (on a graph, 'outside')."
                 )
-            return (flow["absorbing"] + flow["reservoir"]) / mesh.volumes, inlet * self.scope.field(
-                density, DENSITY
-            )
+            return (flow["absorbing"] + flow["reservoir"]) / mesh.volumes, inlet * self.scope.field(density, DENSITY)
 
     def _diffusion(self) -> Array:
         """[axis, compartment]"""
         value, axes = self.species.diffusion, max(len(self.mesh.spacing), 1)
         values = value if isinstance(value, list | tuple) else [value] * axes
         if len(values) != axes:
-            raise InputError(
-                f"the list has {len(values)} entries. Give one value, or one for each of {axes} axes."
-            )
+            raise InputError(f"the list has {len(values)} entries. Give one value, or one for each of {axes} axes.")
         return np.stack([np.broadcast_to(self._by_zone(value), self.mesh.size) for value in values])
 
     def _by_zone(self, value: object) -> Array:
@@ -133,13 +123,9 @@ class Mobility:
         result, covered = np.zeros(self.mesh.size), np.zeros(self.mesh.size, bool)
         for zone in (zone for zone in value if zone != "default"):
             if (covered & self.zones[zone]).any():
-                raise InputError(
-                    f"zone '{zone}' overlaps another in this table. Use zones that are disjoint."
-                )
+                raise InputError(f"zone '{zone}' overlaps another in this table. Use zones that are disjoint.")
             covered |= self.zones[zone]
             result = np.where(self.zones[zone], self.scope.field(value[zone], DIFFUSIVITY), result)
         if "default" not in value and (self.allowed & ~covered).any():
-            raise InputError(
-                "these zones leave some compartments without a value. Add default = ... to the table."
-            )
+            raise InputError("these zones leave some compartments without a value. Add default = ... to the table.")
         return np.where(covered, result, self.scope.field(value.get("default", 0), DIFFUSIVITY))

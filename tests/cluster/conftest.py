@@ -23,15 +23,12 @@ def dask_commands(folder, workers):
 
     processes = [start("scheduler", "--port", "0")]
     processes += [
-        start("worker", "--no-nanny", "--nthreads", str(1 + n % 2), "--memory-limit", "2GB")
-        for n in range(workers)
+        start("worker", "--no-nanny", "--nthreads", str(1 + n % 2), "--memory-limit", "2GB") for n in range(workers)
     ]
     try:
         with Client(scheduler_file=str(file), timeout=90, set_as_default=False) as client:
             client.wait_for_workers(workers, timeout=90)
-            yield SimpleNamespace(
-                client=client, address=json.loads(file.read_text())["address"], workers=processes[1:]
-            )
+            yield SimpleNamespace(client=client, address=json.loads(file.read_text())["address"], workers=processes[1:])
     finally:
         for process in processes:
             process.kill()

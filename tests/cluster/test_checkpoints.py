@@ -40,10 +40,7 @@ def interrupted(folder, at_step):
 
 
 LONG_MEMORY = Model(
-    {"A": {"initial": "2 + sin(x)", "diffusion": 1}},
-    ["2 A -> 0 @ 1"],
-    grid=Grid([30]),
-    run={"t_end": 6, "samples": 25},
+    {"A": {"initial": "2 + sin(x)", "diffusion": 1}}, ["2 A -> 0 @ 1"], grid=Grid([30]), run={"t_end": 6, "samples": 25}
 )
 
 
@@ -58,9 +55,7 @@ LONG_MEMORY = Model(
     ],
     ids=["several blocks", "responses", "euler", "before the window widens", "after it"],
 )
-def test_resuming_with_other_regions_gives_the_uninterrupted_result(
-    interrupted, folder, model, options, step
-):
+def test_resuming_with_other_regions_gives_the_uninterrupted_result(interrupted, folder, model, options, step):
     expected = simulate(model, regions=1, **options)
     interrupted(model, step, regions=1, **options)
     resumed = simulate(model, checkpoint=folder, regions=3, **options)
@@ -86,14 +81,10 @@ def test_a_finished_run_can_be_repeated_and_continued(folder):
 def test_continuing_across_a_switch_at_the_old_end(folder):
     model = Model({"A": {}}, ["0 -> A @ 1 + 2 * (t >= 1)"])
     simulate(model, t_end=1, samples=2, checkpoint=folder)
-    np.testing.assert_allclose(
-        simulate(model, t_end=2, samples=3, checkpoint=folder).mean_count[:, 0], [0, 1, 4]
-    )
+    np.testing.assert_allclose(simulate(model, t_end=2, samples=3, checkpoint=folder).mean_count[:, 0], [0, 1, 4])
 
 
-@pytest.mark.parametrize(
-    "change", [{"set": {"k": 2}}, {"tol": 1e-4}, {"t_end": 0.5}, {"samples": 4}], ids=str
-)
+@pytest.mark.parametrize("change", [{"set": {"k": 2}}, {"tol": 1e-4}, {"t_end": 0.5}, {"samples": 4}], ids=str)
 def test_another_runs_checkpoint_is_left_alone(interrupted, folder, change):
     interrupted(ring())
     before = contents(folder)
@@ -109,9 +100,7 @@ def test_a_damaged_checkpoint_is_left_alone(interrupted, folder, pattern, harm):
     path = min(folder.glob(pattern))
     data = bytearray(path.read_bytes())
     data[len(data) // 5] ^= 1
-    path.unlink() if harm == "missing" else path.write_bytes(
-        data if harm == "flipped" else data[: len(data) // 2]
-    )
+    path.unlink() if harm == "missing" else path.write_bytes(data if harm == "flipped" else data[: len(data) // 2])
     before = contents(folder)
     with pytest.raises(InputError, match="damaged"):
         simulate(ring(), checkpoint=folder)

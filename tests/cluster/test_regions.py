@@ -55,9 +55,7 @@ def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until)
         )
         assert result.halo_bytes > 0
         assert_same(result, simulate(model, regions=1))
-    assert (
-        simulate(binding(Grid([16, 16]), t_end=0.05), client=cluster.client).regions == 3
-    )  # one for each thread
+    assert simulate(binding(Grid([16, 16]), t_end=0.05), client=cluster.client).regions == 3  # one for each thread
 
     first = simulate(ring(), method="ssa", runs=300, seed=5, threads=1)
     assert_same(simulate(ring(), method="ssa", runs=300, seed=5, client=cluster.client), first, 0)
@@ -71,9 +69,7 @@ def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until)
     wait_until(
         lambda: (
             not any(
-                cluster.client.run(
-                    lambda dask_worker: len(dask_worker.state.actors) + len(dask_worker.data)
-                ).values()
+                cluster.client.run(lambda dask_worker: len(dask_worker.state.actors) + len(dask_worker.data)).values()
             )
         )
     )

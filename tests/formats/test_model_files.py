@@ -61,9 +61,7 @@ FIELD = np.array([[1, 2], [1, 0], [0, 0]])
 
 def test_images_are_upright(tmp_path):
     Image.fromarray(PIXELS).save(tmp_path / "grey.png")
-    Image.fromarray(np.array([[0, 0, 0], [0, 255, 0], [255, 0, 0]], np.uint8)[PIXELS]).save(
-        tmp_path / "colour.png"
-    )
+    Image.fromarray(np.array([[0, 0, 0], [0, 255, 0], [255, 0, 0]], np.uint8)[PIXELS]).save(tmp_path / "colour.png")
     tifffile.imwrite(tmp_path / "stack.tif", np.stack([PIXELS, 3 * PIXELS]), photometric="minisblack")
     np.testing.assert_array_equal(read_field(tmp_path / "grey.png"), FIELD)
     np.testing.assert_array_equal(read_field(tmp_path / "colour.png", label="#ff0000"), FIELD == 2)
@@ -105,9 +103,7 @@ SITES, LINKS = "site,volume\na,1.5\nb,2\nc,0.25\n", "from,to,area,distance\na,b,
     ],
 )
 def test_tables_as_people_save_them(write, saved):
-    graph = read_graph(
-        write(saved(SITES), "sites.csv", "utf-16"), write(saved(LINKS), "links.csv", "utf-8-sig")
-    )
+    graph = read_graph(write(saved(SITES), "sites.csv", "utf-16"), write(saved(LINKS), "links.csv", "utf-8-sig"))
     np.testing.assert_array_equal(graph.volumes, [1.5, 2, 0.25])
     np.testing.assert_array_equal(graph.couplings.toarray(), [[0, 3, 0], [3, 0, 0.5], [0, 0.5, 0]])
 
@@ -132,10 +128,9 @@ def test_a_graph_from_a_file_equals_one_in_code(write, tmp_path):
     couplings = csr_array(np.array([[0, 3, 0], [3, 0, 0.5], [0, 0.5, 0]]))
     save_npz(tmp_path / "links.npz", couplings)
     write(SITES, "sites.csv")
-    text = 'species.A = { diffusion = 1, place = { count = 4, site = "c" } }\ngraph = { sites = "sites.csv", links = "links.npz" }'
-    built = Model(
-        {"A": {"diffusion": 1, "count": np.array([0, 0, 4])}}, grid=Graph(couplings, [1.5, 2, 0.25])
-    )
+    text = 'species.A = { diffusion = 1, place = { count = 4, site = "c" } }\n'
+    text += 'graph = { sites = "sites.csv", links = "links.npz" }'
+    built = Model({"A": {"diffusion": 1, "count": np.array([0, 0, 4])}}, grid=Graph(couplings, [1.5, 2, 0.25]))
     result = simulate(load(write(text)), t_end=1)
     assert_same(result, simulate(built, t_end=1))
     assert result.site.values.tolist() == ["a", "b", "c"]

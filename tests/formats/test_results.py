@@ -141,7 +141,5 @@ def test_vtk_reads_a_graph_back(tmp_path):
     result = simulate(MODELS["graph"], output=tmp_path / "out.pvd")
     graph = read_last(tmp_path / "out.pvd", vtkXMLUnstructuredGridReader())
     np.testing.assert_array_equal(vtk_to_numpy(graph.GetPoints().GetData()), np.eye(3))
-    np.testing.assert_array_equal(
-        vtk_to_numpy(graph.GetPointData().GetArray("A_variance")), result.variance[-1, 0]
-    )
+    np.testing.assert_array_equal(vtk_to_numpy(graph.GetPointData().GetArray("A_variance")), result.variance[-1, 0])
     assert graph.GetNumberOfCells() == 6

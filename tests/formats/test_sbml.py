@@ -11,9 +11,7 @@ from rdsbr import Grid, InputError, Model, RunError, load, simulate
 def sbml(tmp_path):
     """Writes a model with the species X, Y and the boundary species F, and the parameter k = 0.1."""
 
-    def save(
-        law, taken="X", made="Y", level=3, size=1, amounts=(6, 2), units="item", reversible=False, edit=None
-    ):
+    def save(law, taken="X", made="Y", level=3, size=1, amounts=(6, 2), units="item", reversible=False, edit=None):
         document = libsbml.SBMLDocument(level, 1 if level == 3 else 4)
         model = document.createModel()
         cell = model.createCompartment()
@@ -21,11 +19,7 @@ def sbml(tmp_path):
         for name, amount in zip("XYF", (*amounts, 3), strict=True):
             one = model.createSpecies()
             one.setId(name), one.setCompartment("cell"), one.setInitialAmount(amount), one.setConstant(False)
-            (
-                one.setBoundaryCondition(name == "F"),
-                one.setHasOnlySubstanceUnits(False),
-                one.setSubstanceUnits(units),
-            )
+            (one.setBoundaryCondition(name == "F"), one.setHasOnlySubstanceUnits(False), one.setSubstanceUnits(units))
         parameter = model.createParameter()
         parameter.setId("k"), parameter.setValue(0.1), parameter.setConstant(True)
         function = model.createFunctionDefinition()
@@ -157,9 +151,7 @@ def test_a_model_file_adds_space(sbml, write, with_units):
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    "path", sorted((SHARED / "sbml" / "dsmts").glob("*/*.xml")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted((SHARED / "sbml" / "dsmts").glob("*/*.xml")), ids=lambda path: path.stem)
 def test_the_stochastic_test_suite(path):
     if "<event" in path.read_text() or 34 <= int(path.parent.name) <= 36:
         with pytest.raises(InputError, match="event 'reset'|reaction 'Dimerisation'"):
@@ -197,9 +189,9 @@ def test_public_models_run_or_explain(path):
     "path", [path for path in PUBLIC if path.stem[:15] not in NOT_MASS_ACTION], ids=lambda path: path.stem
 )
 def test_mass_action_agrees_with_roadrunner(path):
-    runner = pytest.importorskip(
-        "roadrunner", reason="libRoadRunner comes with the extra 'benchmarks'"
-    ).RoadRunner(str(path))
+    runner = pytest.importorskip("roadrunner", reason="libRoadRunner comes with the extra 'benchmarks'").RoadRunner(
+        str(path)
+    )
     names, amounts = runner.model.getFloatingSpeciesIds(), runner.model.getFloatingSpeciesAmounts()
     runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = (
         1e-10,

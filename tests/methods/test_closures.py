@@ -19,15 +19,13 @@ def test_mass_action_follows_its_exact_solution():
 
 @pytest.mark.parametrize("method", [name for name in CLOSURES if name != "mak"])
 def test_corrections_are_right_to_leading_order(method):
-    """Every closure but lna has the k^2 term of the mean, so with weak binding it removes most of mass action's error."""
+    """Every closure but lna has the k^2 term of the mean, so with weak binding it removes most of mak's error."""
     model = binding(tol=1e-8).with_parameters({"k": 0.05})
     exact, plain, closed = (simulate(model, method=name) for name in ("cme", "mak", method))
     assert error(closed.mean_count, exact.mean_count) < (1.01 if method == "lna" else 0.1) * error(
         plain.mean_count, exact.mean_count
     )
-    excess = (
-        closed.variance - (plain if method == "emre" else closed).mean_count
-    )  # emre has the variance of lna
+    excess = closed.variance - (plain if method == "emre" else closed).mean_count  # emre has the variance of lna
     true_excess = exact.variance - exact.mean_count
     assert abs(excess - true_excess).max() < 0.1 * abs(true_excess).max() + 1e-5
 
@@ -37,8 +35,7 @@ def test_euler_converges_to_the_default_scheme_at_first_order(method):
     model = binding(t_end=0.4).with_parameters({"k": 1})
     limit = simulate(model, method=method, tol=1e-7).mean_count
     coarse, fine = (
-        error(simulate(model, method=method, scheme="euler", dt=dt).mean_count, limit)
-        for dt in (0.004, 0.002)
+        error(simulate(model, method=method, scheme="euler", dt=dt).mean_count, limit) for dt in (0.004, 0.002)
     )
     assert coarse / fine == pytest.approx(2, abs=0.05)
 
@@ -84,8 +81,7 @@ def test_a_binding_rate_that_depends_on_time():
     exact = simulate(model, method="cme")
     assert_samples_agree(model, exact, runs=200_000)
     errors = {
-        name: error(simulate(model, method=name).mean_count, exact.mean_count)
-        for name in ("sbr-m", "pair", "mak")
+        name: error(simulate(model, method=name).mean_count, exact.mean_count) for name in ("sbr-m", "pair", "mak")
     }
     assert errors["sbr-m"] < errors["pair"] < errors["mak"] / 4
 
@@ -99,9 +95,7 @@ def test_stiff_networks_take_few_steps(method):
 
 
 def test_stiff_chemistry_on_a_grid():
-    species = {
-        name: {"initial": value, "diffusion": 1} for name, value in {"E": 3, "S": 10, "ES": 0, "P": 0}.items()
-    }
+    species = {name: {"initial": value, "diffusion": 1} for name, value in {"E": 3, "S": 10, "ES": 0, "P": 0}.items()}
     model = Model(species, ["E + S <-> ES @ 1e3, 1e4", "ES -> E + P @ 1"], grid=Grid([200]), run=STIFF.run)
     result = simulate(model, method="mak")
     assert result.steps < 1000
@@ -118,9 +112,7 @@ def test_sbr_names_pair_when_stiff_and_auto_switches():
 
 
 def test_auto_switches_when_stiffness_comes_from_binding():
-    model = Model(
-        {"A": {"initial": 1}, "B": {"initial": 1e4}}, ["0 -> A @ 1e4", "A + B -> B @ 1"], run={"t_end": 100}
-    )
+    model = Model({"A": {"initial": 1}, "B": {"initial": 1e4}}, ["0 -> A @ 1e4", "A + B -> B @ 1"], run={"t_end": 100})
     result = simulate(model)
     assert (result.method, result.sizes["time"]) == ("pair", 51)
 
@@ -134,10 +126,7 @@ def test_auto_switches_when_stiffness_comes_from_binding():
     ],
 )
 def test_auto_rule(reactions, method):
-    assert (
-        simulate(Model({"G": {"count": 1}, "P": {"initial": 1}}, reactions), t_end=0.1, samples=2).method
-        == method
-    )
+    assert simulate(Model({"G": {"count": 1}, "P": {"initial": 1}}, reactions), t_end=0.1, samples=2).method == method
 
 
 @pytest.mark.parametrize(
@@ -156,8 +145,6 @@ def test_a_method_that_does_not_apply_names_one_that_does(options, named):
 
 def test_well_mixed_keeps_the_volume_and_averages_the_rates():
     species = {"A": {"initial": "2 * (x < 1)", "diffusion": 1}}
-    spatial = Model(
-        species, ["0 -> A @ 4 * (x < 0.5) * (t < 0.5)", "2 A -> 0 @ 0.7"], grid=Grid([4], spacing=0.5)
-    )
+    spatial = Model(species, ["0 -> A @ 4 * (x < 0.5) * (t < 0.5)", "2 A -> 0 @ 0.7"], grid=Grid([4], spacing=0.5))
     mixed = Model({"A": {"initial": 1}}, ["0 -> A @ t < 0.5", "2 A -> 0 @ 0.7"], volume=2)
     assert_same(simulate(spatial, t_end=1, well_mixed=True), simulate(mixed, t_end=1))

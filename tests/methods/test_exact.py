@@ -18,9 +18,7 @@ def test_marginals_are_poisson_for_immigration_and_death():
 
 
 def test_conservation_laws_keep_the_state_space_small():
-    result = simulate(
-        Model({"A": {"count": 30}, "B": {}}, ["A <-> B @ 1, 1"]), method="cme", t_end=1, samples=2
-    )
+    result = simulate(Model({"A": {"count": 30}, "B": {}}, ["A <-> B @ 1, 1"]), method="cme", t_end=1, samples=2)
     assert result.states <= 31
     np.testing.assert_allclose(
         result.probability[-1, 1], binom.pmf(result["count"], 30, (1 - np.exp(-2)) / 2), atol=1e-9
@@ -41,9 +39,7 @@ def test_a_generator_written_by_hand():
     assert result.variance[-1, 0] == pytest.approx(chance @ n**2 - (chance @ n) ** 2, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    "model", [ring(40), Model({name: {"initial": 500} for name in "ABCD"}, ["A + B -> C @ 1"])]
-)
+@pytest.mark.parametrize("model", [ring(40), Model({name: {"initial": 500} for name in "ABCD"}, ["A + B -> C @ 1"])])
 def test_too_many_states_are_refused(model):
     with pytest.raises(InputError, match="states.*--method ssa"):
         simulate(model, method="cme", t_end=1)
@@ -53,22 +49,14 @@ SIDES = st.lists(st.sampled_from("AB"), max_size=3).map(lambda names: " + ".join
 
 
 @settings(max_examples=15)
-@given(
-    st.lists(st.tuples(SIDES, SIDES, st.floats(0.1, 1)), min_size=1, max_size=4),
-    st.booleans(),
-    st.integers(1, 2),
-)
+@given(st.lists(st.tuples(SIDES, SIDES, st.floats(0.1, 1)), min_size=1, max_size=4), st.booleans(), st.integers(1, 2))
 def test_sampling_agrees_with_the_master_equation(reactions, counted, size):
     """On random networks. A reaction of order 2 or 3 may not add molecules, or the network could blow up."""
     kept = [
-        f"{left} -> {right} @ {rate}"
-        for left, right, rate in reactions
-        if "+" not in left or len(right) <= len(left)
+        f"{left} -> {right} @ {rate}" for left, right, rate in reactions if "+" not in left or len(right) <= len(left)
     ]
     species = {"A": {"count" if counted else "initial": 2, "diffusion": 1}, "B": {"initial": "x"}}
-    model = Model(
-        species, kept, grid=Grid([size], boundary="absorbing"), run={"t_end": 0.2, "samples": 2, "tol": 0.1}
-    )
+    model = Model(species, kept, grid=Grid([size], boundary="absorbing"), run={"t_end": 0.2, "samples": 2, "tol": 0.1})
     exact = simulate(model, method="cme")
     sampled = assert_samples_agree(model, exact)
     assert error(sampled.variance, exact.variance) < 0.08
@@ -99,9 +87,7 @@ def test_a_seed_gives_one_result_on_any_threads():
     first = simulate(ring(), method="ssa", runs=500)
     assert_same(first, simulate(ring(), method="ssa", runs=500, seed=first.seed, threads=3), 0)
     assert_same(first, simulate(ring(), method="ssa", runs=500, seed=first.seed, threads=1), 0)
-    assert (
-        first.mean_count != simulate(ring(), method="ssa", runs=500, seed=first.seed + 1).mean_count
-    ).any()
+    assert (first.mean_count != simulate(ring(), method="ssa", runs=500, seed=first.seed + 1).mean_count).any()
     np.testing.assert_allclose(first.standard_error, np.sqrt(first.variance / 500))
 
 

@@ -7,9 +7,7 @@ from support import binding, ring
 from rdsbr import Grid, Model, open_result, simulate
 
 BURSTS = Model(
-    {"M": {"count": 2}, "P": {}},
-    ["0 <-> M @ 1, 1", "M -> M + P @ 2", "P -> 0 @ 0.5"],
-    run={"t_end": 2, "samples": 5},
+    {"M": {"count": 2}, "P": {}}, ["0 <-> M @ 1, 1", "M -> M + P @ 2", "P -> 0 @ 0.5"], run={"t_end": 2, "samples": 5}
 )
 
 
@@ -39,10 +37,7 @@ def test_on_a_masked_grid_against_the_master_equation(method):
     species = {"A": {"initial": "0.1 * x", "diffusion": 1}}
     grid = Grid([2, 2], mask="x + y > 1.5")
     model = Model(
-        species,
-        ["A -> 2 A @ 0.3", "A -> 0 @ 1"],
-        grid=grid,
-        run={"t_end": 1, "samples": 3, "response_from": 0.5},
+        species, ["A -> 2 A @ 0.3", "A -> 0 @ 1"], grid=grid, run={"t_end": 1, "samples": 3, "response_from": 0.5}
     )
     exact, result = simulate(model, method="cme"), simulate(model, method=method, regions=2)
     assert result.response.dims == (

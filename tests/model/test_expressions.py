@@ -80,9 +80,7 @@ def test_any_text_gives_a_finite_number_or_an_input_error(text):
 def trees(operators, functions, leaves):
     def grow(children):
         pairs = st.tuples(children, st.sampled_from(operators), children).map(" ".join)
-        return pairs | st.tuples(st.sampled_from(functions), children).map(
-            lambda call: f"{call[0]}({call[1]})"
-        )
+        return pairs | st.tuples(st.sampled_from(functions), children).map(lambda call: f"{call[0]}({call[1]})")
 
     return st.recursive(leaves, grow, max_leaves=8)
 
@@ -112,9 +110,7 @@ def test_enclosures_hold_every_value_and_text_round_trips(text, start, width):
         low, high = enclose(tree, (times[0], times[-1]))
     assert not ((values < low - 1e-9) | (values > high + 1e-9)).any()
     if "inf" not in unparse(tree) and "nan" not in unparse(tree):
-        np.testing.assert_array_equal(
-            evaluate(Scope({}, set()).timed(unparse(tree)), times) + 0 * times, values
-        )
+        np.testing.assert_array_equal(evaluate(Scope({}, set()).timed(unparse(tree)), times) + 0 * times, values)
 
 
 def test_switches_are_found_to_round_off():

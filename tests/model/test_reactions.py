@@ -7,9 +7,7 @@ from rdsbr.model.reactions import parse_reaction
 
 
 def parse(text):
-    return [
-        (one.reactants, one.products, one.rate) for one in parse_reaction("r", text, ["A", "B", "ES", "e2"])
-    ]
+    return [(one.reactants, one.products, one.rate) for one in parse_reaction("r", text, ["A", "B", "ES", "e2"])]
 
 
 SIDES = st.dictionaries(st.sampled_from(["A", "ES", "e2"]), st.integers(1, 3), max_size=2).filter(
@@ -20,9 +18,7 @@ SIDES = st.dictionaries(st.sampled_from(["A", "ES", "e2"]), st.integers(1, 3), m
 @given(SIDES, SIDES, st.data())
 def test_every_spelling_means_the_same(left, right, data):
     def spell(side):
-        forms = [
-            [f"{n} {name}", f"{n}{name}", f"{n}*{name}", " + ".join([name] * n)] for name, n in side.items()
-        ]
+        forms = [[f"{n} {name}", f"{n}{name}", f"{n}*{name}", " + ".join([name] * n)] for name, n in side.items()]
         return "+".join(data.draw(st.sampled_from(options)) for options in forms) or data.draw(
             st.sampled_from(["0", "∅", ""])
         )
@@ -32,10 +28,7 @@ def test_every_spelling_means_the_same(left, right, data):
         data.draw(st.sampled_from(["<->", " <=> ", "⇌", "<-->"])),
     )
     assert parse(f"{spell(left)}{forward}{spell(right)} @ t<1") == [(left, right, "t<1")]
-    assert parse(f"{spell(left)}{both}{spell(right)}@max(1, 2), 3") == [
-        (left, right, "max(1, 2)"),
-        (right, left, "3"),
-    ]
+    assert parse(f"{spell(left)}{both}{spell(right)}@max(1, 2), 3") == [(left, right, "max(1, 2)"), (right, left, "3")]
 
 
 @given(st.text("AB02 +-><=@,*→.", max_size=16))

@@ -9,19 +9,12 @@ NM = 0.602214076  # molecules in a cubic micrometre
 
 
 def model(
-    on="1e9 / M / s",
-    spacing="0.5 um",
-    make="2 nM / s * (x < 1 um) * (t < 0.5 s)",
-    thickness="2 um",
-    initial="5 nM",
+    on="1e9 / M / s", spacing="0.5 um", make="2 nM / s * (x < 1 um) * (t < 0.5 s)", thickness="2 um", initial="5 nM"
 ):
     species = {"A": {"initial": initial, "diffusion": "0.25 um**2 / s"}, "B": {"count": 1}}
     reactions = {"make": f"0 -> A @ {make}", "bind": f"A + B -> 0 @ {on}", "decay": "A -> 0 @ 30 / min"}
     return Model(
-        species,
-        reactions,
-        grid=Grid([4, 2], spacing, thickness=thickness),
-        run={"t_end": "1 s", "samples": 3},
+        species, reactions, grid=Grid([4, 2], spacing, thickness=thickness), run={"t_end": "1 s", "samples": 3}
     )
 
 

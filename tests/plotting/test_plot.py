@@ -19,16 +19,12 @@ def solved(kind, **options):
     model = binding(SPACES[kind])
     if kind == "graph":  # it has no positions, so no x
         model = Model(
-            {name: {"initial": np.arange(4), "diffusion": 1} for name in "ABC"},
-            grid=model.grid,
-            run=model.run,
+            {name: {"initial": np.arange(4), "diffusion": 1} for name in "ABC"}, grid=model.grid, run=model.run
         )
     return simulate(model, **{"method": "pair"} | options)
 
 
-@pytest.mark.parametrize(
-    ("kind", "panels"), [("course", 1), ("kymograph", 3), ("map", 3), ("slices", 9), ("graph", 3)]
-)
+@pytest.mark.parametrize(("kind", "panels"), [("course", 1), ("kymograph", 3), ("map", 3), ("slices", 9), ("graph", 3)])
 def test_the_kind_is_picked_by_itself(tmp_path, kind, panels):
     result = solved(kind)
     for name in ("auto", kind):

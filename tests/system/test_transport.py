@@ -25,15 +25,11 @@ def test_unequal_volumes_end_at_one_density(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_reservoir_zones_and_a_membrane_resist_in_series(method):
-    species = {
-        "A": {"diffusion": {"right": 0.5, "default": 2}, "reservoir": 6, "permeability": {"right": 0.8}}
-    }
+    species = {"A": {"diffusion": {"right": 0.5, "default": 2}, "reservoir": 6, "permeability": {"right": 0.8}}}
     grid = Grid([4], 0.5, boundary=[["reservoir", "absorbing"]])
     end = last(Model(species, grid=grid, zones={"right": "x > 1"}), method, 12)
     resistance = np.array([0.25 / 2, 0.75 / 2, 1 / 2 + 1 / 0.8 + 0.25 / 0.5, 1 / 2 + 1 / 0.8 + 0.75 / 0.5])
-    np.testing.assert_allclose(
-        end.mean_count, 0.5 * 6 * (1 - resistance / (1 / 2 + 1 / 0.8 + 1 / 0.5)), rtol=1e-3
-    )
+    np.testing.assert_allclose(end.mean_count, 0.5 * 6 * (1 - resistance / (1 / 2 + 1 / 0.8 + 1 / 0.5)), rtol=1e-3)
     np.testing.assert_allclose(end.variance, end.mean_count, rtol=1e-9)
 
 
@@ -56,11 +52,7 @@ def test_a_graph_with_everything_agrees_with_sampling(method):
     graph = Graph(COUPLINGS, VOLUMES, areas=COUPLINGS, outside=[1, 0, 0, 0])
     reactions = ["A + B -> C @ 0.8", "F -> F + B @ 0.5"]
     model = Model(
-        species,
-        reactions,
-        grid=graph,
-        zones={"inner": np.array([0, 1, 1, 0])},
-        run={"t_end": 2, "samples": 3},
+        species, reactions, grid=graph, zones={"inner": np.array([0, 1, 1, 0])}, run={"t_end": 2, "samples": 3}
     )
     result = simulate(model, method=method)
     sampled = assert_samples_agree(model, result, runs=100_000, slack=0.005)

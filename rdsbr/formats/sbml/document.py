@@ -53,9 +53,7 @@ def open_document(path: Path) -> Any:
         error = document.getError(index)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
             detail = " ".join(error.getMessage().split())
-            raise InputError(
-                f"not valid SBML, line {error.getLine()}: {detail:.400} Correct it, or export it again."
-            )
+            raise InputError(f"not valid SBML, line {error.getLine()}: {detail:.400} Correct it, or export it again.")
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Export it at one of those levels.")
     _refuse_unsupported(document, document.getModel())
@@ -66,9 +64,7 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
     for index in range(document.getNumPlugins() if document.getLevel() > 2 else 0):
         package = document.getPlugin(index).getPackageName()
         if package not in _HARMLESS_PACKAGES:
-            raise InputError(
-                f"the SBML package '{package}' is not supported. Export the model as flat core SBML."
-            )
+            raise InputError(f"the SBML package '{package}' is not supported. Export the model as flat core SBML.")
     for event in model.getListOfEvents():
         raise InputError(
             f"the event '{event.getId() or event.getName() or 1}' is not supported. Remove it, or write its effect "

@@ -3,17 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from .polynomial import (
-    Coefficient,
-    NotPolynomial,
-    Polynomial,
-    add,
-    by_species,
-    constant,
-    multiply,
-    operate,
-    species_of,
-)
+from .polynomial import Coefficient, NotPolynomial, Polynomial, add, by_species, constant, multiply, operate, species_of
 
 
 class Channel(NamedTuple):
@@ -65,9 +55,7 @@ def channels(
                 f"a term of it would use up '{short[0]}' at a rate that does not vanish when that runs out"
             )
         backward += [taken] * is_backward
-        result.append(
-            Channel(dict(taken), {k: n for k, n in after.items() if n}, operate("*", float(sign), rate))
-        )
+        result.append(Channel(dict(taken), {k: n for k, n in after.items() if n}, operate("*", float(sign), rate)))
     # A difference gives the net rate only. It fixes the noise too only if it plainly is forward less backward.
     mirrored = bool(reactants and products) and backward == [products]
     if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or mirrored)):

@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError, place, require_known
 from ...model.model import Model
 from ...model.reactions import format_side
@@ -27,18 +29,14 @@ def merged_model(
     if not isinstance(settings.get("poisson", False), bool):
         raise InputError("[sbml]: 'poisson' must be true or false.")
     own = arguments.get("parameters", {})
-    arguments = arguments | {
-        "parameters": own | {name: value for name, value in values.items() if name in own}
-    }
+    arguments = arguments | {"parameters": own | {name: value for name, value in values.items() if name in own}}
     where = place(path.name) if nested else nullcontext()
     try:
         with where:
             document = open_document(path)  # it owns the memory of all its parts
             return _Merger(document.getModel(), settings, arguments, values, notes).model()
     except RecursionError:
-        raise InputError(
-            f"{path.name}: its definitions go in a circle, or nest too deeply. Correct them."
-        ) from None
+        raise InputError(f"{path.name}: its definitions go in a circle, or nest too deeply. Correct them.") from None
 
 
 class _Merger:
@@ -52,9 +50,7 @@ class _Merger:
     ) -> None:
         self.sbml, self.arguments, self.poisson = sbml, arguments, settings.get("poisson", False)
         ruled = {rule.getVariable() for rule in sbml.getListOfRules()}
-        free = [
-            parameter.getId() for parameter in sbml.getListOfParameters() if parameter.getId() not in ruled
-        ]
+        free = [parameter.getId() for parameter in sbml.getListOfParameters() if parameter.getId() not in ruled]
         require_known(values, [*free, *arguments["parameters"]], "parameter")
         overrides = {}
         for name, value in (arguments["parameters"] | dict(values)).items():
@@ -62,7 +58,7 @@ class _Merger:
                 with place(f"the SBML parameter '{name}', a plain number in that file's units"):
                     overrides[name] = Scope({}, set()).number(value, signed=True)
         self.tables = arguments.get("species", {})
-        names = dict.fromkeys((one.getId() for one in sbml.getListOfSpecies()), {})
+        names: dict[str, Any] = {one.getId(): {} for one in sbml.getListOfSpecies()}
         self.frame = Model(**arguments | {"species": names | self.tables})
         self.has_units = bool(self.frame._scope().used_units)
         self.second = (declared_size(sbml, "time") or 1.0) if self.has_units else 1.0
@@ -79,18 +75,14 @@ class _Merger:
         }
         if len(homes) != 1:
             raise InputError(
-                f"its species are in the compartments {', '.join(sorted(homes))}, and only a network of one can be given "
-                "a space. Write it in the model file, with zones."
+                f"its species are in the compartments {', '.join(sorted(homes))}, and only a network of one can be "
+                "given a space. Write it in the model file, with zones."
             )
         home = self.sbml.getCompartment(homes.pop())
         size = (
-            self.network.number(home.getId())
-            if home.isSetSize() or home.getId() in self.network.assignments
-            else 1.0
+            self.network.number(home.getId()) if home.isSetSize() or home.getId() in self.network.assignments else 1.0
         )
-        return size * (
-            (declared_size(self.sbml, "volume", home.getUnits()) or 1e15) if self.has_units else 1.0
-        )
+        return size * ((declared_size(self.sbml, "volume", home.getUnits()) or 1e15) if self.has_units else 1.0)
 
     def _with_units(self, value: Any, length: int, time: int) -> Any:
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
@@ -108,7 +100,7 @@ class _Merger:
         return {"count": count * shares, "fractional": True, "constant": held} | own
 
     def model(self) -> Model:
-        network, arguments, shares = self.network, self.arguments, 1.0
+        network, arguments, shares = self.network, self.arguments, np.ones(())
         if self.spatial:
             mesh = lay_out(self.frame, self.frame._scope())
             uniform = (mesh.volumes == mesh.volumes[0]).all()
@@ -117,35 +109,25 @@ class _Merger:
             arguments = arguments | {"volume": self._with_units(self.volume, 3, 0)}
         species = {name: self._species(name, count, shares) for name, count in network.counts.items()}
         for name in self.tables.keys() - species.keys():
-            if not any(
-                name in (reaction.reactants | reaction.products) for reaction in self.frame._directed()
-            ):
+            if not any(name in (reaction.reactants | reaction.products) for reaction in self.frame._directed()):
                 require_known([name], species, "species")
         reactions = {}
         for name, channel in network.channels.items():
             order = sum(channel.reactants.values())
             factor = self.volume ** (order - 1) / self.second
-            rate = (
-                f"{channel.rate} * {factor!r}"
-                if isinstance(channel.rate, str)
-                else repr(channel.rate * factor)
-            )
+            rate = f"{channel.rate} * {factor!r}" if isinstance(channel.rate, str) else repr(channel.rate * factor)
             equation = f"{format_side(channel.reactants)} -> {format_side(channel.products)}"
             reactions[name] = f"{equation} @ {self._with_units(rate, 3 * (order - 1), -1)}"
         if twice := reactions.keys() & self.frame.reactions.keys():
-            raise InputError(
-                f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file."
-            )
+            raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
         outputs = {}
         for name, terms in network.outputs.items():
             if self.spatial and () in terms:
                 raise InputError(
                     f"the rule for '{name}' adds a constant, which has no meaning in each compartment. Remove it."
                 )
-            outputs[name] = (
-                " + ".join(" * ".join([f"({value!r})", *term]) for term, value in terms.items()) or "0"
-            )
-        merged = {
+            outputs[name] = " + ".join(" * ".join([f"({value!r})", *term]) for term, value in terms.items()) or "0"
+        merged: dict[str, Any] = {
             "species": species | {name: table for name, table in self.tables.items() if name not in species},
             "reactions": reactions | self.frame.reactions,
             "outputs": outputs | self.frame.outputs,

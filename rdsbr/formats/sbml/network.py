@@ -9,16 +9,7 @@ from ...errors import InputError, place
 from .amounts import molecules_per_unit
 from .document import formula
 from .laws import Channel, channels
-from .polynomial import (
-    Coefficient,
-    Expander,
-    NotPolynomial,
-    Polynomial,
-    constant,
-    multiply,
-    plain,
-    species_of,
-)
+from .polynomial import Coefficient, Expander, NotPolynomial, Polynomial, constant, multiply, plain, species_of
 
 
 class SbmlNetwork:
@@ -30,9 +21,7 @@ class SbmlNetwork:
         outputs: The rules that are linear in the counts.
     """
 
-    def __init__(
-        self, model: Any, substance: Any, overrides: Mapping[str, float], time: str, notes: list[str]
-    ) -> None:
+    def __init__(self, model: Any, substance: Any, overrides: Mapping[str, float], time: str, notes: list[str]) -> None:
         self.model, self.overrides, self.notes = model, overrides, notes
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.assignments = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
@@ -47,13 +36,9 @@ class SbmlNetwork:
         species = {one.getId(): one for one in model.getListOfSpecies()}
         amounts = {name: self.number(name) * self._per_amount(name) for name in species}
         self.molecules = molecules_per_unit(model, amounts, substance, notes)
-        self.counts = {
-            name: amounts[name] * self.molecules[name] for name in species if name not in self.rules
-        }
+        self.counts = {name: amounts[name] * self.molecules[name] for name in species if name not in self.rules}
         self.held = {
-            name
-            for name in self.counts
-            if species[name].getBoundaryCondition() or species[name].getConstant()
+            name for name in self.counts if species[name].getBoundaryCondition() or species[name].getConstant()
         }
         self.channels: dict[str, Channel] = {}
         self.outputs: dict[str, Polynomial] = {}
@@ -110,11 +95,7 @@ class SbmlNetwork:
                 return species.getInitialAmount() / self._per_amount(name)
             if not species.isSetInitialConcentration():
                 return math.nan
-            return (
-                species.getInitialConcentration()
-                * self.number(species.getCompartment())
-                / self._per_amount(name)
-            )
+            return species.getInitialConcentration() * self.number(species.getCompartment()) / self._per_amount(name)
         if parameter := model.getParameter(name):
             return parameter.getValue() if parameter.isSetValue() else math.nan
         if compartment := model.getCompartment(name):
@@ -162,15 +143,10 @@ class SbmlNetwork:
 
     def _add_reaction(self, reaction: Any) -> None:
         try:
-            reactants, products = (
-                self._side(reaction.getListOfReactants()),
-                self._side(reaction.getListOfProducts()),
-            )
+            reactants, products = (self._side(reaction.getListOfReactants()), self._side(reaction.getListOfProducts()))
             sizes = {self.molecules[name] for name in reactants | products}
             if len(sizes) > 1:
-                raise InputError(
-                    "its species have different substance units. Give them the same, or pass --substance."
-                )
+                raise InputError("its species have different substance units. Give them the same, or pass --substance.")
             if reactants == products:
                 return
             law = multiply(self._law(reaction, self.later), constant(sizes.pop()))

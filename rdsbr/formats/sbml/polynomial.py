@@ -16,16 +16,7 @@ Coefficient = float | str  # text where it depends on the time
 # By the sorted factors of each term. A factor is a species, or the text of a function of time, which starts with "(".
 Polynomial = dict[tuple[str, ...], float]
 
-_NAMES = {
-    "ceiling": "ceil",
-    "eq": "==",
-    "neq": "!=",
-    "lt": "<",
-    "leq": "<=",
-    "gt": ">",
-    "geq": ">=",
-    "rem": "%",
-}
+_NAMES = {"ceiling": "ceil", "eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "rem": "%"}
 _NAMES |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
 _MOST_STEPS = 1_000_000
 
@@ -130,9 +121,7 @@ class Expander:
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
             raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
-        return self.expand(
-            function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)}
-        )
+        return self.expand(function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)})
 
     def _operator(self, node: Any, args: list[Polynomial]) -> Polynomial:
         kind = node.getType()
@@ -153,9 +142,7 @@ class Expander:
             result = args[-1] if len(args) % 2 else {}
             for value, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
                 holds = plain(condition, "a condition")
-                result = add(
-                    multiply(value, constant(holds)), multiply(result, constant(operate("not", holds)))
-                )
+                result = add(multiply(value, constant(holds)), multiply(result, constant(operate("not", holds))))
             return result
         return constant(_function(node, [plain(arg, f"'{formula(node)}'") for arg in args]))
 
@@ -165,14 +152,10 @@ def _function(node: Any, values: list[Coefficient]) -> Coefficient:
     if kind == libsbml.AST_FUNCTION_ROOT:
         return operate("**", values[-1], operate("/", 1.0, values[0] if len(values) > 1 else 2.0))
     if kind == libsbml.AST_FUNCTION_LOG:
-        return operate(
-            "/", operate("log", values[-1]), operate("log", values[0] if len(values) > 1 else 10.0)
-        )
+        return operate("/", operate("log", values[-1]), operate("log", values[0] if len(values) > 1 else 10.0))
     op = None if kind == libsbml.AST_FUNCTION_DELAY else _NAMES.get(node.getName())
     if op is None:
-        raise InputError(
-            f"'{formula(node)}' uses a function that is not supported. Write it with elementary ones."
-        )
+        raise InputError(f"'{formula(node)}' uses a function that is not supported. Write it with elementary ones.")
     if node.isRelational():
         values, op = [operate(op, a, b) for a, b in zip(values, values[1:], strict=False)], "and"
     if op in ("and", "or", "min", "max"):
