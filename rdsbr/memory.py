@@ -7,6 +7,9 @@ import psutil
 
 from .errors import InputError
 
+SBR_REMEDIES = (
+    "Use a coarser grid, a smaller --radius, a larger --tol, --method pair, or more machines with --scheduler."
+)
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 
 

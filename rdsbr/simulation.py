@@ -1,5 +1,6 @@
 """The one entry point: model in, Dataset out."""
 
+import math
 import os
 import sys
 import time
@@ -10,16 +11,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from msgspec import structs
 
+from . import memory
 from .diagnostics import Diagnostics
 from .errors import InputError, RdsbrWarning, RunError, TooStiff
 from .formats.atomic import require_writable
 from .formats.results import WRITERS, open_result
+from .grid.cartesian import Grid
 from .job import Job
 from .methods.catalogue import METHODS, automatic, require_applicable, solver
 from .model.model import Model
-from .options import resolve_options
+from .options import Options, resolve_options
 from .recording import Recorder, ZarrRecorder
 from .result import Contents
 from .system.build import build_system
@@ -70,8 +74,10 @@ def varied(model: Model, values: Mapping[str, Any] | None) -> Model:
 
 def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     """Check everything, and choose the method."""
-    system = build_system(model)
     options = resolve_options(model.run, given, model._scope(), model.grid is not None)
+    if client is None:
+        _refuse_hopeless_grid(model, options)
+    system = build_system(model)
     job = Job(system.well_mixed() if options.well_mixed else system, options, client)
     if client is not None and (options.workers or options.scheduler):
         raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
@@ -81,6 +87,21 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     require_applicable(job.system, job.options)
     _ = job.schedule  # finds bad time-dependent rates now
     return job
+
+
+def _refuse_hopeless_grid(model: Model, options: Options) -> None:
+    """Laying out millions of compartments takes a while, so first try a bound from below on SBR's history."""
+    grid, species = model.grid, model.species.values()
+    if not isinstance(grid, Grid) or grid.mask is not None or options.scheduler or options.well_mixed:
+        return
+    counted = any(one.count is not None or one.place is not None for one in species)
+    uses_sbr = options.method == "sbr-m" or (options.method == "auto" and not counted)
+    moving = [name for name, one in model.species.items() if not one.constant]
+    binds = any(sum(reaction.reactants.get(name, 0) for name in moving) > 1 for reaction in model._directed())
+    if uses_sbr and binds and (size := math.prod(grid.shape)) > 10**6:
+        spreads = options.radius != 0 and all(np.any(model.species[name].diffusion) for name in moving)
+        least = 64.0 * size * (1 + spreads * 2 * len(grid.shape)) * (3 * len(moving) + 16)
+        memory.require(least, options.memory_limit, "even with the smallest windows, the history", memory.SBR_REMEDIES)
 
 
 @contextmanager

@@ -67,16 +67,22 @@ def roofline():
     print(f"\nPure arithmetic runs {both / peak:.2f} times as fast on two threads as on one.")
 
 
-def main(base=None):
+def main():
     flat = stripes(64, 64)
-    base = base or run(flat, repeats=5)
-    row = table("Change", "Time, whole process", "Time, solve", "Peak memory")
-    cases = {
-        "two threads": run(flat, threads=2, repeats=5),
-        "10 times as long": run(flat, "--t-end", 10, repeats=2),
-        "10 times the compartments": run(stripes(256, 160), repeats=2),
+    changes = {
+        "none": lambda: run(flat),
+        "two threads": lambda: run(flat, threads=2),
+        "10 times as long": lambda: run(flat, "--t-end", 10),
+        "10 times the compartments": lambda: run(stripes(256, 160)),
     }
-    for name, case in cases.items():
+    timings = {name: [] for name in changes}
+    for turn in range(6):  # in turns, so that a busy spell of the machine cannot favour one
+        for name in list(changes)[: 4 if turn % 3 == 0 else 2]:
+            timings[name].append(changes[name]())
+    base, *others = (min(repeats, key=lambda timing: timing.wall) for repeats in timings.values())
+    print(f"\nOne thread takes {base.wall:.2f} s, of which the solve is {base.result.solve_seconds:.2f} s.")
+    row = table("Change", "Time, whole process", "Time, solve", "Peak memory")
+    for name, case in zip(list(changes)[1:], others, strict=True):
         row(name, case.wall / base.wall, case.result.solve_seconds / base.result.solve_seconds, case.peak / base.peak)
     row = table("Start-up", "Seconds")
     row("rdsbr --help", min(command("--help").wall for _ in range(5)))

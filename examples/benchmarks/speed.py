@@ -20,9 +20,9 @@ import rdsbr
 
 
 def our_sampler(path, runs, diffusion=1):
-    """The CPU time of one run, and events per second: the best of five batches."""
+    """The CPU time of one run, and events per second: the best of four ensembles, after one that loads the kernel."""
     model, timings = rdsbr.load(path).with_parameters({"D": diffusion}), []
-    for seed in range(6):
+    for seed in range(5):
         started = time.process_time()
         result = rdsbr.simulate(model, method="ssa", runs=runs, seed=seed, threads=1)
         timings.append((time.process_time() - started) / runs)
@@ -42,7 +42,7 @@ def meso_sampler():
         network.add_reaction_rule(core.create_degradation_reaction_rule(one, lost))
     network.add_reaction_rule(core.create_binding_reaction_rule(*species.values(), 10))
     timings = []
-    for seed in range(10):
+    for seed in range(4):
         world = meso.World(core.Real3(64, 64, 1), core.Integer3(64, 64, 1), core.GSLRandomNumberGenerator(seed))
         world.bind_to(network)
         for one, density in zip(species.values(), (4 / 3, 2, 1), strict=True):
@@ -107,14 +107,16 @@ def main():
     flat, cube = stripes(64, 64), stripes(32, 32, 32)
     for method in ("sbr-m", "pair", "ssa"):  # compile
         run(stripes(16, 8), "--method", method, "--runs", 2)
-    truth, ours, theirs = Truth(flat, 16_000), our_sampler(flat, 128), meso_sampler()
-    samplers = {"ssa": ours} | ({"E-Cell4 meso": theirs} if theirs else {})
+    truth = Truth(flat, 16_000)
+    # In turns, so that a busy spell of the machine cannot favour one side.
+    ours, theirs, solves = zip(*((our_sampler(flat, 64), meso_sampler(), run(flat)) for _ in range(5)), strict=True)
+    samplers = {"ssa": min(ours)} | ({"E-Cell4 meso": min(theirs)} if theirs[0] else {})
+    best = min(solves, key=lambda timing: timing.cpu)
     row = table("Sampler", "Seconds for one run", "Events per second")
     for name, figures in samplers.items():
         row(name, *figures)
     seconds = min(figures[0] for figures in samplers.values())
     row = table("Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", "Ratio", "At least")
-    best = run(flat, "--method", "sbr-m", repeats=5)
     points = {
         method: [compare(row, "stripes", truth, seconds, run(flat, "--method", method))] for method in ("mak", "pair")
     }
@@ -135,7 +137,7 @@ def main():
     scatter = truth.means.mean(axis=(3, 4)).var(axis=0, ddof=1).mean() * 16_000 / len(truth.means)
     needed = scatter / truth.total_square(best.result)
     print(f"\nFor whole-grid averages, {needed:.0f} runs ({needed * seconds:.2g} s) match SBR-M ({best.cpu:.2g} s).")
-    scaling.main(best)
+    scaling.main()
 
 
 if __name__ == "__main__":

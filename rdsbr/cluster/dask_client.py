@@ -43,6 +43,8 @@ def connect(options: Options) -> Iterator[Any]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 worker_dashboard_address="127.0.0.1:0",
+                # Ctrl-C reaches the whole process group. The client must outlive it to save, and then stops them.
+                preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"],
                 silence_logs=logging.CRITICAL,
             )
             yield stack.enter_context(distributed.Client(stack.enter_context(cluster), **settings))

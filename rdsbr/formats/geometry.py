@@ -32,7 +32,7 @@ def read_field(path: str | os.PathLike[str], *, label: Any = None, column: str |
     path = Path(path)
     with place(str(path)):
         if column is not None:
-            table = Table(path, ["site", str(column)], [])
+            table = Table(path, ["site", str(column)])
             values = table.numbers(str(column)) if label is None else np.array(table.texts(str(column)))
         else:
             values = _read_array(path)
@@ -136,7 +136,7 @@ def read_graph(
             Or a `.npz` matrix of couplings, saved by `scipy.sparse.save_npz`.
     """
     with place(str(sites)):
-        table = Table(Path(sites), ["site", "volume"], [])
+        table = Table(Path(sites), ["site", "volume"])
         _refuse_near_misses(table, "outside")
         names = table.texts("site")
         index: dict[str, int] = {}
@@ -189,7 +189,7 @@ def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
 def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
     from scipy.sparse import csr_array
 
-    table = Table(path, ["from", "to"], [])
+    table = Table(path, ["from", "to"])
     ends: dict[frozenset[str], tuple[int, int]] = {}
     for (line, _), first, second in zip(table.rows, table.texts("from"), table.texts("to"), strict=True):
         for name in (first, second):
@@ -198,6 +198,8 @@ def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
         if first == second or frozenset((first, second)) in ends:
             raise InputError(f"line {line}: '{first}' to '{second}' is a loop or a repeat. List each link once.")
         ends[frozenset((first, second))] = index[first], index[second]
+    if len(index) > 1 and (alone := index.keys() - {name for pair in ends for name in pair}):
+        raise InputError(f"no link reaches the site '{min(alone)}'. Add one, or remove that row from the sites.")
     _refuse_near_misses(table, "coupling")
     if ("coupling" in table.names) == ("distance" in table.names):
         raise InputError("give either the column 'coupling', or the columns 'area' and 'distance'.")

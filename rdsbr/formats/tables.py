@@ -26,8 +26,8 @@ def _clean(cell: str) -> str:
 class Table:
     """The header is the first row that has all the `required` names. Names ignore case."""
 
-    def __init__(self, path: Path, required: Sequence[str], notes: list[str]) -> None:
-        text = read_text(path, limits.TABLE_FILE_BYTES, notes)
+    def __init__(self, path: Path, required: Sequence[str]) -> None:
+        text = read_text(path, limits.TABLE_FILE_BYTES, [])  # a wrong guess at the encoding can only garble labels
         self.delimiter, first, self.names = _find_header(text, required)
         reader = csv.reader(io.StringIO(text), delimiter=self.delimiter, skipinitialspace=True, strict=False)
         self.rows: list[tuple[int, list[str]]] = []

@@ -115,7 +115,7 @@ class Model:
         values += [given(species) | {"confined_to": None} for species in self.species.values()]
         values.append(self.grid._quantities() if self.grid else None)
         definitions = self.parameters | self.zones
-        return Scope(definitions, units_in(_leaves(values), definitions))
+        return Scope(definitions, units_in(_leaves(values), definitions), self.zones)
 
 
 def _named(table: Any, section: str) -> dict[str, Any]:

@@ -58,9 +58,9 @@ def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
 class Scope:
     """Parameters, zones and coordinates. `used_units` is empty for a model in plain numbers."""
 
-    def __init__(self, definitions: Mapping[str, Any], used_units: set[str]) -> None:
+    def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
         self.definitions = {normalise(name): value for name, value in definitions.items()}
-        self.used_units = used_units
+        self.used_units, self.zones = used_units, set(map(normalise, zones))
         self.known = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
         self.pending: list[str] = []
         self.shape: tuple[int, ...] = ()
@@ -68,7 +68,7 @@ class Scope:
 
     def located(self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any) -> "Scope":
         """This scope on compartments: those at flat indices `selection` in arrays of `shape`."""
-        scope = Scope(self.definitions, self.used_units)
+        scope = Scope(self.definitions, self.used_units, self.zones)
         scope.shape, scope.selection = shape, selection
         for axis, centres in coordinates.items():
             scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
@@ -116,7 +116,9 @@ class Scope:
             self.pending.append(name)
             try:
                 with place(f"in '{name}'"):
-                    self.known[name] = self._quantity(self.definitions[name])
+                    value = self.definitions[name]
+                    inside = name in self.zones and _constant(1.0 * (self.field(value, signed=True) != 0))
+                    self.known[name] = inside or self._quantity(value)  # a zone is 0 or 1, even from an image of 255s
             finally:
                 self.pending.pop()
             return self.known[name]

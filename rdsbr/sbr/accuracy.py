@@ -11,21 +11,22 @@ from .error_kernels import PairErrors
 from .region import Report
 
 # Shares of the tolerance.
-MEAN_SHARE = 0.12
-MEMORY_SHARE = 0.5
+MEAN_SHARE = 0.35
+MEMORY_SHARE = 0.3
 THINNING_SHARE = 0.25
-WINDOW_SHARE = 0.4
+WINDOW_SHARE = 0.5
 VARIANCE_SLACK = 4  # variances may be this many times less accurate than means
 RESPONSE_SLACK = 2  # the part of an added molecule that a reported response may lose, in tolerances
 
 _MILNE = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
 # The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
 # estimates; examples/benchmarks/tolerance.py sets them against converged solves.
-_QUADRATURE = 0.2
+_QUADRATURE = 0.33
 _SHIFT = 0.03  # for the distance between c from corrected and from predicted responses
-_JITTER = 0.1
-_THINNING = 0.1
-_LEAK_IN_A_LINE, _LEAK = 4.0, 0.8  # chi loses this times the square of the share of R that left the window
+_JITTER = 0.08  # of the step times the fastest rate
+_LASTING = 0.25  # the part of the local errors that neither dies away nor cancels
+_THINNING = 0.2
+_LEAK_IN_A_LINE, _LEAK = 16.0, 0.6  # chi loses this times the square of the share of R that left the window
 
 
 class Accuracy(NamedTuple):
@@ -82,7 +83,7 @@ class Gauge:
         worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))
         memory, lag, (sizes, thinning, window) = float(worst[0]), float(worst[1]), worst[2:].reshape(3, -1)
         return Accuracy(
-            local=float(local.max()),
+            local=_LASTING * float(local.max()),
             demand=float((local / allowed).max()) if size else 0.0,
             memory=_QUADRATURE * memory,
             lag=_SHIFT * lag,

@@ -10,12 +10,13 @@ from ..cluster.checkpoint import Checkpoints
 from ..cluster.team import Team
 from ..errors import InputError, RunError
 from ..job import Job, Sample, Watchdog, count_covariance
+from ..memory import SBR_REMEDIES
 from ..simd import WIDE
 from . import two_time
 from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
 from .plan import Turnover
 from .pool import Pool
-from .problem import REMEDIES, Problem
+from .problem import Problem
 from .region import Report
 from .stepping import EulerStepper, Position, Stepper
 
@@ -159,7 +160,7 @@ class Driver:
             return
         # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
         growth = position.radius * memory * (min(done**-0.5, 2.0) - 1)
-        raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.2)))
+        raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.7)))
 
     def _renew_nodes(self, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
         """Make room for the step's new node."""
@@ -183,7 +184,7 @@ class Driver:
         what = (
             f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
         )
-        remedies = "Use a larger --dt, or the adaptive scheme." if self.options.dt else REMEDIES
+        remedies = "Use a larger --dt, or the adaptive scheme." if self.options.dt else SBR_REMEDIES
         self.team.require(self.problem.memory(radius, nodes), what, remedies, error)
 
     def _summarise(self) -> None:

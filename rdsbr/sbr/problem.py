@@ -16,8 +16,6 @@ from .region import Piece
 from .single import extend
 from .stepping import STABLE, too_stiff
 
-REMEDIES = "Use a coarser grid, a smaller --radius, a larger --tol, --method pair, or more machines with --scheduler."
-
 
 class Problem:
     def __init__(self, job: Job) -> None:

@@ -115,10 +115,10 @@ def advance_block(
             _begin(layout, windows, history, scratch, y, step)
             if layout.stride % DOUBLE == 0 and field.coefficients.shape[1] == 1:  # halves the indexing
                 _correct(layout, windows, field, scratch, history, y, step.end, double_of(newest, 0.0))
-                _differentiate(layout, windows, field, scratch.better, history, y, double_of(newest, 0.0))
+                _differentiate(layout, windows, field, scratch, history, y, step.end, double_of(newest, 0.0))
             else:
                 _correct(layout, windows, field, scratch, history, y, step.end, wide_of(newest, 0.0))
-                _differentiate(layout, windows, field, scratch.better, history, y, wide_of(newest, 0.0))
+                _differentiate(layout, windows, field, scratch, history, y, step.end, wide_of(newest, 0.0))
             if turnover.leak_span:
                 _measure_leak(layout, windows, field, history.response, y, turnover.leak_span)
             if turnover.born >= 0:
@@ -275,13 +275,14 @@ def _correct(
                 slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v, zero)
                 value = load_like(zero, scratch.base, (slot * species + a) * stride + v) + weight * slope
                 put(scratch.better, (slot * (species + layout.feeding) + a) * stride + v, value)
-                put(response, (place * species + a) * stride + v, value)
 
 
 @inner
 def _differentiate(
-    layout: Layout, windows: Windows, field: Field, state: Array, history: History, y: int, zero: Any
+    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float, zero: Any
 ) -> None:
+    """Evaluate the slopes at the corrected responses, and with them correct those once more."""
+    state, weight = scratch.better, fill_like(zero, end)
     rows, slope, stride = layout.species + layout.responsive, history.old_slope, layout.stride
     for slot in range(windows.count[y]):
         place, ahead = y * slope.shape[1] + slot, (y + 1) * slope.shape[1] + slot
@@ -293,6 +294,9 @@ def _differentiate(
                     prefetch(slope, (ahead * rows + row) * stride + line)
                 value = _rate(layout, windows, field, state, place, slot, row, v, zero)
                 put(slope, (place * rows + row) * stride + v, value)
+                if row < layout.species:
+                    known = load_like(zero, scratch.base, (slot * layout.species + row) * stride + v)
+                    put(history.response, (place * layout.species + row) * stride + v, known + weight * value)
 
 
 @inner

@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..model.reactions import Reaction
 from ..model.scope import Scope, require_valid
 from ..model.species import Species
+from ..model.syntax import normalise
 from ..model.units import DENSITY, LENGTH, VOLUME, rate_dimension
 from .network import Network
 from .rates import Rates, TimedRate
@@ -49,11 +50,10 @@ class _Builder:
         memory.require(8.0 * mesh.size * entries, memory.available(), "the model", "Use a coarser grid.")
         self.scope = self.plain.located(mesh.centres, mesh.shape, mesh.selection)
         for name in model.parameters:
-            self.scope.lookup(name)
+            self.scope.lookup(normalise(name))
         self.zones = {}
         for name in model.zones:
-            with place(f"zone '{name}'"):
-                self.zones[name] = np.broadcast_to(self.scope.field(name, signed=True) != 0, mesh.size)
+            self.zones[name] = np.broadcast_to(self.scope.field(name) != 0, mesh.size)
         self.moving = [name for name, species in model.species.items() if not species.constant]
         if not self.moving:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")

@@ -75,8 +75,9 @@ def test_masks_zones_and_fields_from_files(write, tmp_path):
     np.save(tmp_path / "level.npy", np.arange(6.0).reshape(3, 2) + 1)
     text = """
     parameters.level = "level.npy"
-    species.A.initial = "level + 10 * core"
+    species.A.initial = "level * cell + 10 * core"
     grid.mask = "cell.png"
+    zones.cell = "cell.png"
     zones.core = { file = "cell.png", label = 2 }
     """
     result = simulate(load(write(text)), t_end=1, method="mak")
@@ -115,6 +116,7 @@ def test_tables_as_people_save_them(write, saved):
         (SITES.replace("1.5", "1,5"), LINKS, "line 2 has more cells"),
         (SITES.replace("volume", "volum"), LINKS, "Is it 'volum'"),
         (SITES.replace(",2", ",-2"), LINKS, "line 3: 'volume' is -2"),
+        (SITES + "Total,3.75", LINKS, "no link reaches the site 'Total'"),
         (SITES, LINKS + "b,a,1,1", "line 4.*repeat"),
         (SITES, LINKS.replace("c,b", "cc,b"), "line 3: unknown site 'cc'. Did you mean 'c'"),
     ],

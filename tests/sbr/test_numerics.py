@@ -162,3 +162,5 @@ def test_a_negative_mean_stops_the_run():
 def test_a_run_that_cannot_fit_is_refused():
     with pytest.raises(InputError, match=r"needs about .* MB.*limit is 20 MB.*--radius"):
         simulate(binding(Grid([64, 64])), max_memory="20MB")
+    with pytest.raises(InputError, match=r"even with the smallest windows.* GB"):
+        simulate(binding(Grid([5000, 5000])), max_memory="50GB")
