@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..grid.windows import build_windows
 from ..simd import aligned_zeros
 from .layout import Layout, copy_overlap
-from .response_kernels import History, Scratch
+from .storage import History, Scratch
 
 SOURCES_PER_BLOCK = 256
 

@@ -152,9 +152,11 @@ class Driver:
             return
         now, done = float(accuracy.window.sum()), position.step.time / self.options.t_end
         escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
+        ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
+        average = (position.errors["window"] + now * ahead) / (done + ahead or 1)
         if escaped > RESPONSE_SLACK * tol:
             memory = 1.0
-        elif now > tol or position.errors["window"] + now * (1 - done) > WINDOW_SHARE * tol:
+        elif now > tol or average > WINDOW_SHARE * tol:
             memory = 1 - float(accuracy.window @ position.pool.times) / (now * position.step.time)
         else:
             return

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..arrays import Array
 from ..jit import kernel
 from .plan import STENCIL, Step
-from .response_kernels import Field
+from .storage import Field
 
 
 class PairErrors(NamedTuple):

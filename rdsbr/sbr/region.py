@@ -22,11 +22,12 @@ from ..system.transport import Hops
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, Block
 from .error_kernels import PairErrors, measure
+from .fused_pass import advance_block
 from .layout import Layout, copy_overlap
 from .mean_kernels import Means
 from .plan import Step, Turnover
-from .response_kernels import Field, advance_block
 from .single import single_species_equations
+from .storage import Field
 
 Message = dict[str, Array]
 _SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo

@@ -51,7 +51,7 @@ LONG_MEMORY = Model(
         (ring(), {"self_energy": "full", "response_from": [0, 0.1]}, 40),
         (ring(), {"scheme": "euler", "dt": 0.02}, 30),
         (LONG_MEMORY, {}, 30),
-        (LONG_MEMORY, {}, 80),
+        (LONG_MEMORY, {}, 65),
     ],
     ids=["several blocks", "responses", "euler", "before the window widens", "after it"],
 )

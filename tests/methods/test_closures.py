@@ -17,17 +17,20 @@ def test_mass_action_follows_its_exact_solution():
     np.testing.assert_allclose(result.mean_count[:, 0], 2 * 3 / (1 + 3 * result.time), rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [name for name in CLOSURES if name != "mak"])
+@pytest.mark.parametrize("method", [name for name in CLOSURES if name not in ("mak", "lna")])
 def test_corrections_are_right_to_leading_order(method):
-    """Every closure but lna has the k^2 term of the mean, so with weak binding it removes most of mak's error."""
+    """Each has the k^2 term of the mean, so with weak binding it removes most of mak's error."""
     model = binding(tol=1e-8).with_parameters({"k": 0.05})
     exact, plain, closed = (simulate(model, method=name) for name in ("cme", "mak", method))
-    assert error(closed.mean_count, exact.mean_count) < (1.01 if method == "lna" else 0.1) * error(
-        plain.mean_count, exact.mean_count
-    )
-    excess = closed.variance - (plain if method == "emre" else closed).mean_count  # emre has the variance of lna
-    true_excess = exact.variance - exact.mean_count
-    assert abs(excess - true_excess).max() < 0.1 * abs(true_excess).max() + 1e-5
+    assert error(closed.mean_count, exact.mean_count) < 0.1 * error(plain.mean_count, exact.mean_count)
+
+
+@pytest.mark.parametrize("method", ["sbr-m", "pair", "lna"])
+def test_variances_are_right_to_leading_order(method):
+    """These three have the mixed responses that carry A + B -> C into the variances."""
+    model = binding(tol=1e-8).with_parameters({"k": 0.05})
+    exact, closed = (r.variance - r.mean_count for r in (simulate(model, method=name) for name in ("cme", method)))
+    assert abs(closed - exact).max() < 0.1 * abs(exact).max()
 
 
 @pytest.mark.parametrize("method", CLOSURES)

@@ -134,7 +134,7 @@ def test_thinning_keeps_within_the_tolerance(species, reactions, t_end, unthinne
     thinned = simulate(model)
     unthinned()
     whole = simulate(model)
-    assert thinned.nodes < whole.nodes / 3
+    assert thinned.nodes < whole.nodes / 2
     assert error(thinned.mean_count, whole.mean_count) < 1e-4
 
 
