@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec import structs
 
+from . import memory
 from .arrays import Array
 from .describe import table
 from .errors import InputError, RunError
@@ -208,6 +209,7 @@ def _sample(
     sampler, started = Sampler(job), time.monotonic()
     unknown = dict.fromkeys(job.system.network.species, _UNKNOWN)
     best = replace(outcome, errors=unknown, mass_action_errors=unknown)
+    memory.require(6.0 * _GROUPS * chosen.nbytes, job.options.memory_limit, "the check", "Use fewer --samples.")
     sums, current, runs = np.zeros((_GROUPS, *chosen.shape)), [], 0
 
     def judge() -> Check:

@@ -31,6 +31,9 @@ MODELS = {
     "annihilation, torus": model(
         mobile(A="1 + (x < 4)", B=1), ["A + B -> 0 @ 4"], 3, Grid([8, 8], boundary="periodic")
     ),
+    "annihilation, cube": model(
+        mobile(A="1 + (x < 3)", B=1), ["A + B -> 0 @ 4"], 2, Grid([6, 5, 5], boundary="periodic")
+    ),
     "front": model(mobile(A="3 * (x < 10)", B="2 * (x > 10)"), ["A + B -> 0 @ 3"], 6, Grid([20])),
     "wave, line": model(mobile(A="3 * (x < 3)"), ["A <-> 2 A @ 1, 0.3"], 7, Grid([30])),
     "wave, plane": model(mobile(A="3 * (x + y < 3)"), ["A <-> 2 A @ 1, 0.3"], 4, Grid([8, 8])),

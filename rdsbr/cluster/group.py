@@ -12,7 +12,7 @@ Mail = dict[tuple[int, int], Message]  # by sender and addressee
 
 class RegionGroup:
     def __init__(self, threads: int) -> None:
-        self.pool = ThreadPoolExecutor(threads, "rdsbr") if threads > 1 else None
+        self.threads, self.pool = threads, ThreadPoolExecutor(threads, "rdsbr")
         self.regions: dict[int, Region] = {}
         self.waiting: Mail = {}
 
@@ -39,10 +39,17 @@ class RegionGroup:
         return results, leaving
 
     def _each(self, function: Callable[[int], Any]) -> dict[int, Any]:
-        mapper = self.pool.map if self.pool and len(self.regions) > 1 else map
-        return dict(zip(self.regions, mapper(function, self.regions), strict=True))
+        """The calling thread takes a share of the regions itself, since waking another costs a millisecond."""
+
+        def share(start: int) -> dict[int, Any]:
+            return {index: function(index) for index in list(self.regions)[start :: self.threads]}
+
+        others = [self.pool.submit(share, start) for start in range(1, min(self.threads, len(self.regions)))]
+        results = share(0)
+        for other in others:
+            results |= other.result()
+        return dict(sorted(results.items()))
 
     def close(self) -> None:
-        if self.pool:
-            self.pool.shutdown(cancel_futures=True)
+        self.pool.shutdown(cancel_futures=True)
         self.regions = {}

@@ -26,7 +26,9 @@ _SHIFT = 0.03  # for the distance between c from corrected and from predicted re
 _JITTER = 0.08  # of the step times the fastest rate
 _LASTING = 0.25  # the part of the local errors that neither dies away nor cancels
 _THINNING = 0.2
-_LEAK_IN_A_LINE, _LEAK = 16.0, 0.6  # chi loses this times the square of the share of R that left the window
+# chi loses this times the square of the share of R that left the window, in one, two and three dimensions.
+# The fewer there are, the more likely it is that what has left would have come back.
+_LEAK = (16.0, 0.6, 0.35)
 
 
 class Accuracy(NamedTuple):
@@ -61,8 +63,8 @@ class Gauge:
     def __init__(self, system: System, closure: Closure, duration: float, tol: float) -> None:
         self.compartments, self.duration, self.tol = system.size, duration, tol
         self.own_pairs = closure.pair_places((a, a) for a in range(system.species))
-        # In one dimension, what has left a window is much more likely to come back.
-        self.leak = _LEAK_IN_A_LINE if 2 * len(system.mesh.links) < 3 * system.size else _LEAK
+        dimensions = round(len(system.mesh.links) / system.size)
+        self.leak = _LEAK[min(max(dimensions, 1), 3) - 1]
 
     def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
         """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""

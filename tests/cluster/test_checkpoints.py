@@ -47,7 +47,7 @@ LONG_MEMORY = Model(
 @pytest.mark.parametrize(
     ("model", "options", "step"),
     [
-        (binding(Grid([20, 16], boundary="periodic"), t_end=0.4), {}, 25),
+        (binding(Grid([20, 16], boundary="periodic"), t_end=0.4), {}, 15),
         (ring(), {"self_energy": "full", "response_from": [0, 0.1]}, 40),
         (ring(), {"scheme": "euler", "dt": 0.02}, 30),
         (LONG_MEMORY, {}, 30),
