@@ -178,7 +178,7 @@ class Moments:
         centre = correlation[:, 0]
         share = self.radius * (correlation[self.edge] ** 2).sum(axis=0) / ((centre**2).sum(axis=0) + 1e-300)
         error, total = np.minimum(share, 1) * abs(centre).sum(axis=0), abs(mean).sum(axis=0)
-        floor = 1e-4 * min(total.max(), len(mean)) + 1e-300
+        floor = 1e-4 * min(total.max(), len(mean)) + 1e-100
         a, b = self.closure.pairs[: self.closure.feeding].T
         on_fluxes = error[a, b] / (
             abs(mean[:, a] * mean[:, b]).sum(axis=0) + abs(centre[:, a, b]).sum(axis=0) + floor**2

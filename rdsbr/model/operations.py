@@ -78,7 +78,8 @@ def at_sites(node: Node, sites: Any) -> Node:
 def unparse(node: Node) -> str:
     """Text for a resolved tree. A leaf that varies in space is shown as `field`."""
     if node.op == "value":
-        return "field" if np.ndim(node.value) else f"({float(node.value)!r})"
+        text = "field" if np.ndim(node.value) else repr(float(node.value))
+        return f"({text})" if text.startswith("-") else text
     if node.op == "t":
         return "t"
     args = [unparse(arg) for arg in node.args]
