@@ -104,7 +104,9 @@ class Watch:
         """dask runs a task again when its worker dies, but would wait for minutes on one that is silent."""
         while True:
             try:
-                return future.result(timeout=POLL)
+                result = future.result(timeout=POLL)
+                future.release()  # now, and not when Python's garbage collector finds it
+                return result
             except TimeoutError:
                 self.workers()
                 for worker in self._ask():

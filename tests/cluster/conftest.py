@@ -50,7 +50,7 @@ def doomed_cluster(tmp_path):
 @pytest.fixture
 def wait_until():
     def wait(condition):
-        deadline = time.monotonic() + 90
+        deadline = time.monotonic() + 60
         while not condition():
             assert time.monotonic() < deadline
             time.sleep(0.02)

@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import dask
@@ -46,7 +47,14 @@ def test_any_partition_agrees_with_one_region(name, regions):
     assert_same(simulate(model, regions=regions, threads=2), simulate(model, regions=1))
 
 
-def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until):
+@pytest.fixture
+def no_garbage_collection():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until, no_garbage_collection):
     for name, model in MODELS.items():
         result = (
             simulate(model, client=cluster.client, regions=4)
