@@ -18,7 +18,7 @@ from .. import __version__, memory
 from ..errors import InputError, RunError, WorkerLost
 from ..job import Job
 from ..sbr.region import Piece
-from .dask_client import POLL, Watch, missing_package
+from .dask_client import Watch, missing_package, settled
 from .group import Mail, RegionGroup
 from .team import Team
 
@@ -106,19 +106,19 @@ class DaskTeam(Team):
         return [pickle.loads(self._wait(index, call)) for index, call in calls.items()]
 
     def _wait(self, index: int, future: Any) -> Any:
-        while True:
-            try:
-                return future.result(timeout=POLL)
-            except TimeoutError:
-                self.watch.require_alive([self.workers[other].address for other in self.futures], self.lost)
-            except (InputError, RunError, MemoryError):
+        try:
+            with self.watch.awaiting(lambda: future) as answer:
+                while not settled(answer):
+                    self.watch.require_alive([self.workers[other].address for other in self.futures], self.lost)
+                return answer.result()
+        except (InputError, RunError, MemoryError):
+            raise
+        except ImportError as error:
+            raise missing_package(error) from None
+        except Exception as error:
+            if isinstance(error, OSError) and error.filename:  # a checkpoint file, not the network
                 raise
-            except ImportError as error:
-                raise missing_package(error) from None
-            except (Exception, CancelledError) as error:
-                if isinstance(error, OSError) and error.filename:  # a checkpoint file, not the network
-                    raise
-                raise self._loss(index, error) from None
+            raise self._loss(index, error) from None
 
     def _loss(self, index: int, error: BaseException) -> WorkerLost:
         self.lost.append(self.workers[index].address)
@@ -127,5 +127,8 @@ class DaskTeam(Team):
     def close(self) -> None:
         """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""
         futures, self.actors = list(self.futures.values()), {}
-        with suppress(OSError, RuntimeError, AttributeError, CancelledError):  # the scheduler may be gone
-            self.client.sync(lambda: self.client.cancel(futures, asynchronous=True), callback_timeout=5)
+        with (
+            suppress(OSError, RuntimeError, AttributeError, CancelledError),  # the scheduler may be gone
+            self.watch.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,
+        ):
+            answer.result(5)

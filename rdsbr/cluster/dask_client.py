@@ -1,10 +1,11 @@
 """Starting or joining a dask cluster, and waiting on it without ever hanging."""
 
+import asyncio
 import logging
 import time
-from collections.abc import Collection, Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import dask
@@ -20,6 +21,13 @@ POLL = 0.5
 
 def _setting(name: str, default: str) -> float:
     return parse_timedelta(dask.config.get(f"rdsbr.{name}", default))
+
+
+def settled(future: Future[Any]) -> bool:
+    """Whether it ends, in any way, within one poll."""
+    with suppress(TimeoutError, CancelledError):
+        future.exception(POLL)
+    return future.done()
 
 
 class Worker(NamedTuple):
@@ -66,9 +74,26 @@ class Watch:
         self.client, self.patience = client, _setting("worker-timeout", "30s")
         self.heard: dict[str, tuple[float, float]] = {}
 
+    @contextmanager
+    def awaiting(self, start: Callable[[], Any]) -> Iterator[Future[Any]]:
+        """Await `start()` on the client's loop, as a plain future that can be polled.
+
+        dask's own time-outs cancel the wait, and now and then fail inside dask while doing so.
+        """
+
+        async def outcome() -> Any:
+            return await start()
+
+        future = asyncio.run_coroutine_threadsafe(outcome(), self.client.loop.asyncio_loop)
+        try:
+            yield future
+        finally:
+            future.cancel()
+
     def _ask(self) -> list[Worker]:
         try:
-            info = self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=self.patience)
+            with self.awaiting(lambda: self.client.scheduler.identity(n_workers=-1)) as answer:
+                info = answer.result(self.patience)
         except (OSError, AttributeError, RuntimeError, CancelledError) as error:
             raise RunError(
                 f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
@@ -102,25 +127,28 @@ class Watch:
 
     def task_result(self, future: Any) -> Any:
         """dask runs a task again when its worker dies, but would wait for minutes on one that is silent."""
-        while True:
-            try:
-                result = future.result(timeout=POLL)
-                future.release()  # now, and not when Python's garbage collector finds it
-                return result
-            except TimeoutError:
-                self.workers()
-                for worker in self._ask():
-                    if worker.silence > self.patience and self.client.processing([worker.address]).get(worker.address):
-                        raise WorkerLost(
-                            f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
-                            "Stop it, and run again."
-                        ) from None
-            except (distributed.KilledWorker, CancelledError) as error:
+        try:
+            with self.awaiting(lambda: future) as answer:
+                while not settled(answer):
+                    self._require_no_silent_task()
+                return answer.result()
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise WorkerLost(
+                f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
+            ) from None
+        except ImportError as error:
+            raise missing_package(error) from None
+        finally:
+            future.release()  # now, and not when Python's garbage collector finds it
+
+    def _require_no_silent_task(self) -> None:
+        self.workers()
+        for worker in self._ask():
+            if worker.silence > self.patience and self.client.processing([worker.address]).get(worker.address):
                 raise WorkerLost(
-                    f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
-                ) from None
-            except ImportError as error:
-                raise missing_package(error) from None
+                    f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
+                    "Stop it, and run again."
+                )
 
 
 def missing_package(cause: object) -> InputError:
