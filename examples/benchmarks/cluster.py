@@ -8,11 +8,12 @@ import time
 
 import numpy as np
 from common import OUTPUT, machine, run, stripes, table
-from distributed import Client, LocalCluster
+from distributed import Actor
 
 import rdsbr
+from rdsbr.cluster.dask_client import connect
+from rdsbr.options import Options
 
-LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 LARGE = """
 species.A = { initial = "1 + 0.5 * sin(2 * pi * x / 64)", diffusion = 1 }
 reactions = { supply = "0 <-> A @ 3, 1", coagulate = "2 A -> A @ 2" }
@@ -21,13 +22,18 @@ run = { t_end = 1, samples = 6 }
 """
 
 
+def local_cluster(workers):
+    """The cluster of --workers N --threads 1, kept for several runs."""
+    return connect(Options(t_end=1, tol=1e-3, workers=workers, threads=1))
+
+
 def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
 def on_workers(count, model):
     """The quickest of three solves, a worker's peak memory in all and above idle, and a step's latency."""
-    with LocalCluster(n_workers=count, **LOCAL) as cluster, Client(cluster, direct_to_workers=True) as client:
+    with local_cluster(count) as client:
         rdsbr.simulate(rdsbr.load(stripes(16, 8)), client=client, t_end=0.1)  # loads the kernels
         tiny = rdsbr.simulate(rdsbr.load(stripes(4, 2)), client=client, regions=count, t_end=4)
         idle = max(client.run(peak).values())
@@ -44,8 +50,9 @@ def relay_rate():
         def bounce(self, data):
             return data
 
-    with LocalCluster(n_workers=1, **LOCAL) as cluster, Client(cluster, direct_to_workers=True) as client:
-        echo, data, timings = client.submit(Echo, actor=True).result(), bytes(500_000), []
+    with local_cluster(1) as client, client.as_current():
+        made = client.submit(Echo, actor=True)
+        echo, data, timings = Actor(Echo, made.result()._address, made.key), bytes(500_000), []
         for _ in range(50):
             started = time.perf_counter()
             echo.bounce(data).result()

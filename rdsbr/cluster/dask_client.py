@@ -17,6 +17,14 @@ from ..errors import InputError, RunError, WorkerLost
 from ..options import Options, cores
 
 POLL = 0.5
+# Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "1s",
+}
 
 
 def _setting(name: str, default: str) -> float:
@@ -43,6 +51,7 @@ def connect(options: Options) -> Iterator[Any]:
     settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
     with ExitStack() as stack:
         if options.workers:
+            stack.enter_context(dask.config.set(_QUIET))
             cluster = distributed.LocalCluster(
                 n_workers=options.workers,
                 threads_per_worker=options.threads or max(1, cores() // options.workers),
