@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from . import __version__
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No "reassoc": the order of sums must stay as written, so that results are repeatable.
@@ -14,6 +16,8 @@ _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_c
 
 
 def _cached(function: Function, **flags: Any) -> Function:
+    # The cache is named after the function, outlives an upgrade, and does not see changes in other files.
+    function.__qualname__ += "_" + __version__.replace(".", "_")
     try:
         return cast(Function, numba.njit(cache=True, **_FLAGS, **flags)(function))
     except RuntimeError:  # no writable cache folder
