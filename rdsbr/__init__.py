@@ -3,38 +3,38 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, RdsbrWarning, RunError
+from .base.errors import InputError, RdsbrWarning, RunError
 
 if TYPE_CHECKING:
-    from .checking import check
-    from .formats.geometry import read_field, read_graph
-    from .formats.models import load
-    from .formats.results import open_result, save_result
-    from .grid.cartesian import Grid
-    from .grid.graph import Graph
+    from .model.graph import Graph
+    from .model.grid import Grid
     from .model.model import Model
     from .model.species import Species
     from .plotting.dispatch import plot
-    from .simulation import simulate
-    from .sweeping import sweep
+    from .readers.geometry import read_field, read_graph
+    from .readers.models import load
+    from .results.files import open_result, save_result
+    from .workflows.checking import check
+    from .workflows.simulation import simulate
+    from .workflows.sweeping import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `rdsbr --help` does not wait for numba and xarray.
 _HOMES = {
-    "Graph": "grid.graph",
-    "Grid": "grid.cartesian",
+    "Graph": "model.graph",
+    "Grid": "model.grid",
     "Model": "model.model",
     "Species": "model.species",
-    "check": "checking",
-    "load": "formats.models",
-    "open_result": "formats.results",
+    "check": "workflows.checking",
+    "load": "readers.models",
+    "open_result": "results.files",
     "plot": "plotting.dispatch",
-    "read_field": "formats.geometry",
-    "read_graph": "formats.geometry",
-    "save_result": "formats.results",
-    "simulate": "simulation",
-    "sweep": "sweeping",
+    "read_field": "readers.geometry",
+    "read_graph": "readers.geometry",
+    "save_result": "results.files",
+    "simulate": "workflows.simulation",
+    "sweep": "workflows.sweeping",
 }
 
 __all__ = [

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from . import __version__
-from .errors import InputError, RunError
+from .base.errors import InputError, RunError
 
 Decorator = Callable[[Any], Any]
 _METHODS = "auto (default), sbr-m, pair, mak, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
@@ -69,8 +69,8 @@ def commands() -> None:
 
 def _load(options: dict[str, Any]) -> Any:
     """The model; its options are taken out of `options`."""
-    from .formats.models import load
-    from .simulation import varied
+    from .readers.models import load
+    from .workflows.simulation import varied
 
     values = {}
     for setting in options.pop("settings"):
@@ -88,6 +88,12 @@ def _tell(kind: str, messages: list[str]) -> None:
         click.echo(f"{kind}: {message}", err=True)
 
 
+def _tell_notes(model: Any) -> None:
+    from .model.model import origin_of
+
+    _tell("Note", origin_of(model).notes)
+
+
 @commands.command()
 @click.option("-o", "--output", type=Path, metavar="FILE", help="Write .nc, .zarr, .csv, or .pvd for ParaView.")
 @_model_options
@@ -100,11 +106,11 @@ def _tell(kind: str, messages: list[str]) -> None:
 @click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[300]")
 def run(output: Path | None, progress: bool, **options: Any) -> None:
     """Solve a model, and print a summary."""
-    from . import simulation
-    from .describe import summarise
+    from .workflows import simulation
+    from .workflows.describe import summarise
 
     model = _load(options)
-    _tell("Note", model._notes)
+    _tell_notes(model)
     contents = simulation.run(simulation.prepare(model, options), model, output, progress)
     _tell("Warning", contents.attributes["warnings"].splitlines())
     click.echo(summarise(contents.attributes, contents.final))
@@ -118,14 +124,14 @@ def run(output: Path | None, progress: bool, **options: Any) -> None:
 @_compute_options
 def check(threshold: str, **options: Any) -> None:
     """Compare a method with an exact one. Exit 0: within the threshold; 3: off; 4: not enough samples."""
-    from . import checking
+    from .workflows import checking
 
     try:
         fraction = float(threshold.rstrip("% ")) / (100 if "%" in threshold else 1)
     except ValueError:
         raise InputError(f"--threshold {threshold}: write it like 2% or 0.02.") from None
     model = _load(options)
-    _tell("Note", model._notes)
+    _tell_notes(model)
     outcome = checking.check(model, threshold=fraction, **options)
     click.echo(outcome)
     sys.exit({"within": 0, "off": 3, "undecided": 4}[outcome.verdict])
@@ -135,13 +141,14 @@ def check(threshold: str, **options: Any) -> None:
 @_model_options
 def info(**options: Any) -> None:
     """Print a model as it was understood."""
-    from .describe import describe_model
-    from .simulation import prepare
+    from .model.model import scope_of
+    from .workflows.describe import describe_model
+    from .workflows.simulation import prepare
 
     model = _load(options)
     has_end = options["t_end"] is not None or "t_end" in model.run
     if not has_end:
-        options["t_end"] = "1 s" if model._scope().used_units else 1
+        options["t_end"] = "1 s" if scope_of(model).used_units else 1
     click.echo(describe_model(model, prepare(model, options), has_end))
 
 
@@ -168,7 +175,7 @@ def plot(results: tuple[str, ...], output: Path | None, species: str | None, **c
 @click.option("-o", "--output", required=True, metavar="FILE", help=".pvd for ParaView, .csv, .nc or .zarr.")
 def export(result: str, output: str) -> None:
     """Write a result in another format."""
-    from .formats.results import open_result, save_result
+    from .results.files import open_result, save_result
 
     save_result(open_result(result), output)
     click.echo(f"Saved to {output}.")

@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 import rdsbr
-from rdsbr.options import OPTION_NAMES
+from rdsbr.model.options import OPTION_NAMES
 
 PAGES = [ROOT / "README.md", ROOT / "grids" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(toml|python|sh)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)

@@ -11,8 +11,8 @@ from common import OUTPUT, machine, run, stripes, table
 from distributed import Actor
 
 import rdsbr
-from rdsbr.cluster.dask_client import connect
-from rdsbr.options import Options
+from rdsbr.model.options import Options
+from rdsbr.parallel.dask_client import connect
 
 LARGE = """
 species.A = { initial = "1 + 0.5 * sin(2 * pi * x / 64)", diffusion = 1 }

@@ -9,8 +9,8 @@ import numpy as np
 from common import STRIPES, command, run, stripes, table
 
 import rdsbr
-from rdsbr.sbr import region
-from rdsbr.simd import aligned_zeros, put, total, wide, wide_of
+from rdsbr.base.simd import aligned_zeros, put, total, wide, wide_of
+from rdsbr.solvers.sbr import region
 
 
 @numba.njit(nogil=True)

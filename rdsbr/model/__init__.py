@@ -1,1 +1,1 @@
-"""What a user describes: species, reactions, expressions and units."""
+"""What a user describes: species, reactions, expressions, units, geometry and options."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..arrays import Array
-from ..errors import InputError
+from ..base import limits
+from ..base.arrays import Array
+from ..base.errors import InputError
 from .operations import apply, at_sites, walk
 from .syntax import COMPARISONS, Node, branch
 

@@ -2,16 +2,32 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from .. import limits
-from ..errors import InputError, place, require_known
-from ..grid.cartesian import Grid
-from ..grid.graph import Graph
+from ..base import limits
+from ..base.errors import InputError, place, require_known
+from .graph import Graph
+from .grid import Grid
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Species, from_table, given
 from .syntax import NAME, normalise
+
+
+@dataclass
+class Origin:
+    """Where a model came from.
+
+    Attributes:
+        file: Its name, for messages.
+        notes: How the file was read.
+        reload: Reads it again with other parameters, for a format that folds them in.
+    """
+
+    file: str = ""
+    notes: list[str] = field(default_factory=list)
+    reload: Callable[[Mapping[str, Any]], "Model"] | None = None
 
 
 class Model:
@@ -57,21 +73,19 @@ class Model:
         self.outputs = _named(outputs, "outputs")
         self.run = _named(run, "run")
         self.grid, self.volume = grid, volume
-        self._notes: list[str] = []  # how an imported file was read
-        self._source = ""  # the file, for messages
-        self._reload: Callable[[Mapping[str, Any]], Model] | None = None  # set where parameters are folded in
+        self._origin = Origin()
         self._check()
-        self._directed()
+        reactions_of(self)
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Model":
         """A copy with other values for some parameters."""
-        if self._reload:
-            return self._reload(values)
+        if self._origin.reload:
+            return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
-        arguments = self._arguments()
+        arguments = arguments_of(self)
         arguments["parameters"] = self.parameters | dict(values)
         model = Model(**arguments)
-        model._notes, model._source = self._notes, self._source
+        model._origin = self._origin
         return model
 
     def flatten(self) -> "Model":
@@ -83,10 +97,7 @@ class Model:
     def __repr__(self) -> str:
         names = ", ".join(list(self.species)[:8]) + (", ..." if len(self.species) > 8 else "")
         space = "well mixed" if self.grid is None else f"on {self.grid!r}"
-        return f"<Model: {len(self.species)} species ({names}), {len(self._directed())} reactions, {space}>"
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return f"<Model: {len(self.species)} species ({names}), {len(reactions_of(self))} reactions, {space}>"
 
     def _check(self) -> None:
         if self.grid is not None and not isinstance(self.grid, Grid | Graph):
@@ -102,20 +113,35 @@ class Model:
             if name in self.species:
                 raise InputError(f"the output '{name}' has the name of a species. Rename it.")
 
-    def _directed(self) -> list[Reaction]:
-        held = [name for name, species in self.species.items() if species.constant]
-        result = []
-        for name, text in self.reactions.items():
-            with place(f"reaction '{name}'"):
-                result += parse_reaction(name, text, self.species, held)
-        return result
 
-    def _scope(self) -> Scope:
-        values = [self.parameters, self.zones, self.volume, [reaction.rate for reaction in self._directed()]]
-        values += [given(species) | {"confined_to": None} for species in self.species.values()]
-        values.append(self.grid._quantities() if self.grid else None)
-        definitions = self.parameters | self.zones
-        return Scope(definitions, units_in(_leaves(values), definitions), self.zones)
+# These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
+
+
+def origin_of(model: Model) -> Origin:
+    return model._origin
+
+
+def arguments_of(model: Model) -> dict[str, Any]:
+    """The keywords that build the same model."""
+    return {name: value for name, value in vars(model).items() if not name.startswith("_")}
+
+
+def reactions_of(model: Model) -> list[Reaction]:
+    """One for each direction."""
+    held = [name for name, species in model.species.items() if species.constant]
+    result = []
+    for name, text in model.reactions.items():
+        with place(f"reaction '{name}'"):
+            result += parse_reaction(name, text, model.species, held)
+    return result
+
+
+def scope_of(model: Model) -> Scope:
+    values = [model.parameters, model.zones, model.volume, [reaction.rate for reaction in reactions_of(model)]]
+    values += [given(species) | {"confined_to": None} for species in model.species.values()]
+    values.append(model.grid._quantities() if model.grid else None)
+    definitions = model.parameters | model.zones
+    return Scope(definitions, units_in(_leaves(values), definitions), model.zones)
 
 
 def _named(table: Any, section: str) -> dict[str, Any]:

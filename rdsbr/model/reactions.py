@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from .. import limits
-from ..errors import InputError, require_known
+from ..base import limits
+from ..base.errors import InputError, require_known
 from .syntax import NAME
 
 _ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|([-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, place, suggestion
+from ..base.arrays import Array
+from ..base.errors import InputError, place, suggestion
 from . import units
 from .operations import FUNCTIONS, OPERATIONS, apply, walk
 from .syntax import COMPARISONS, Node, branch, normalise, parse

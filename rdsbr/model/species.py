@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar
 
-from ..errors import InputError, require_known
+from ..base.errors import InputError, require_known
 
 Record = TypeVar("Record")
 

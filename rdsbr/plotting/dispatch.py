@@ -10,9 +10,9 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from ..errors import InputError, require_known
-from ..formats.atomic import replacing, require_writable
-from ..formats.results import open_result, writing
+from ..base.atomic import replacing, require_writable
+from ..base.errors import InputError, require_known
+from ..results.files import open_result, writing
 from . import fields, lines
 from .view import QUANTITIES, View, place_dims
 

@@ -9,7 +9,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .lines import Panels
 from .view import View, axis_label
 

@@ -9,7 +9,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .view import COLOURS, STYLES, View, axis_label, place_dims, values_of
 
 Panels = list[list[Callable[[Axes], None]]]

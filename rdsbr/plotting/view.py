@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 from matplotlib.colors import CenteredNorm, Normalize
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 # Okabe and Ito's palette, and maps that keep their order for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .. import memory
-from ..arrays import Array
-from ..errors import InputError, place, require_known
-from ..grid.mesh import Mesh
-from ..model.model import Model
+from ..base import memory
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from ..kinetics.network import Network
+from ..kinetics.propensities import held_ways
+from ..model.grid import Grid
+from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.reactions import Reaction
 from ..model.scope import Scope, require_valid
 from ..model.species import Species
 from ..model.syntax import normalise
 from ..model.units import DENSITY, LENGTH, VOLUME, rate_dimension
-from .network import Network
+from ..space.cartesian import grid_mesh
+from ..space.graph import graph_mesh
+from ..space.mesh import Mesh
 from .rates import Rates, TimedRate
 from .readout import build_readout
 from .system import Start, System
@@ -25,14 +29,14 @@ from .transport import Mobility, build_hops
 
 
 def build_system(model: Model) -> System:
-    with place(model._source) if model._source else nullcontext():
+    with place(origin_of(model).file) if origin_of(model).file else nullcontext():
         return _Builder(model).system()
 
 
 def lay_out(model: Model, scope: Scope) -> Mesh:
     if model.grid is not None:
         with place("grid"):
-            return model.grid._mesh(scope)
+            return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
     if model.volume is None and scope.used_units:
         raise InputError(
             f"the model uses units ({', '.join(sorted(scope.used_units))}), so it needs a volume. "
@@ -44,7 +48,7 @@ def lay_out(model: Model, scope: Scope) -> Mesh:
 
 class _Builder:
     def __init__(self, model: Model) -> None:
-        self.model, self.plain = model, model._scope()
+        self.model, self.plain = model, scope_of(model)
         self.mesh = mesh = lay_out(model, self.plain)
         entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
         memory.require(8.0 * mesh.size * entries, memory.available(), "the model", "Use a coarser grid.")
@@ -71,7 +75,7 @@ class _Builder:
                 self.amounts[name] = self._amounts(species, self.mobility[name].allowed)
                 if not species.constant:
                     conductances.append(self.mobility[name].conductance())
-        for reaction in self.model._directed():
+        for reaction in reactions_of(self.model):
             with place(f"rate of reaction '{reaction.name}'"):
                 self._add_reaction(reaction)
         for name in self.moving if self.mesh.dims else ():
@@ -145,9 +149,7 @@ class _Builder:
             factor = factor * self.mobility[name].allowed
         for name, number in reaction.reactants.items():
             if name not in self.moving:
-                poisson, counted = self.amounts[name]
-                for taken in range(number):
-                    factor = factor * (poisson + np.maximum(counted - taken, 0))
+                factor = factor * held_ways(*self.amounts[name], number)
         if reaction.order > 3 and self.scope.used_units:
             raise InputError("with units, a rate has order 3 at most. Fold the constant species into it.")
         tree = self.scope.timed(reaction.rate, rate_dimension(reaction.order))

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
-from ..model.model import Model
+from ..base import limits
+from ..base.errors import InputError
+from ..kinetics.network import Network
+from ..model.model import Model, scope_of
 from ..model.operations import at_sites, unparse
 from ..model.reactions import format_side
 from ..model.species import Species
 from ..model.units import TIME
 from .build import build_system
-from .network import Network
 from .system import System
 
 
@@ -64,5 +64,5 @@ def flat_model(model: Model) -> Model:
     }
     run = {key: value for key, value in model.run.items() if key == "samples"}
     if "t_end" in model.run:
-        run["t_end"] = model._scope().number(model.run["t_end"], TIME)
+        run["t_end"] = scope_of(model).number(model.run["t_end"], TIME)
     return Model(species, reactions, run=run)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, RunError, place
+from ..base.arrays import Array
+from ..base.errors import InputError, RunError, place
 from ..model.intervals import distinct_sites, switch_times
 from ..model.operations import at_sites, evaluate
 from ..model.scope import require_valid

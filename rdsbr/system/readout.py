@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, place
+from ..base.arrays import Array
+from ..base.errors import InputError, place
+from ..kinetics.network import Pair
 from ..model.scope import Scope
 from ..model.syntax import Node, normalise
-from .network import Pair
 
 
 @dataclass(frozen=True)

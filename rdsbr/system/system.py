@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..grid.mesh import Mesh
-from .network import Closure, Network, closure
+from ..base.arrays import Array
+from ..kinetics.closure import Closure, closure
+from ..kinetics.network import Network
+from ..space.mesh import Mesh
 from .rates import Rates
 from .readout import Readout
 from .transport import Hops, build_hops

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, place, require_known
-from ..grid.mesh import Mesh
-from ..grid.windows import neighbour_table
-from ..jit import inner
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from ..base.jit import inner
 from ..model.scope import Scope
 from ..model.species import Species
 from ..model.units import DENSITY, DIFFUSIVITY, SPEED
+from ..space.mesh import Mesh
+from ..space.windows import neighbour_table
 
 
 class Hops(NamedTuple):

@@ -1,0 +1,1 @@
+"""Errors, limits, memory, files, compiler settings and vectors."""

@@ -1,0 +1,63 @@
+"""Files appear whole or not at all."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import InputError
+
+
+def sibling(path: Path) -> Path:
+    """A hidden, unused name in the same folder, with the same ending."""
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{path.suffix}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a temporary path, whose file or folder takes the place of `path` if all goes well."""
+    temporary = sibling(path)
+    try:
+        yield temporary
+        commit(temporary, path)
+    finally:
+        remove(temporary)
+
+
+def commit(temporary: Path, path: Path) -> None:
+    if temporary.is_file():
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+    old = path.rename(sibling(path)) if temporary.is_dir() and path.is_dir() else None
+    temporary.replace(path)
+    if old:
+        remove(old)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def require_writable(path: Path, endings: Collection[str]) -> None:
+    """Refuse an output path now, and not after the work is done."""
+    ending = path.suffix.lower()
+    if ending not in endings:
+        raise InputError(f"output '{path}': unknown file type. End the name with one of {', '.join(endings)}.")
+    try:
+        if path.is_dir() and not (ending == ".zarr" and ((path / "zarr.json").exists() or not any(path.iterdir()))):
+            raise InputError(f"output '{path}' is a folder that holds no result. Give another name.")
+        if ending == ".zarr" and path.is_file():
+            raise InputError(f"output '{path}' is a file, and a Zarr result is a folder. Give another name.")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"output '{path}' is write-protected. Give another name.")
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"output '{path}' cannot be written ({error.strerror}). Create the folder '{path.parent}', or give another."
+        ) from None

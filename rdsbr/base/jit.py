@@ -1,0 +1,59 @@
+"""How kernels are compiled: serial, without the GIL, and cached where a folder is writable."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from .. import __version__
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No "reassoc": the order of sums must stay as written, so that results are repeatable.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def _cached(function: Function, **flags: Any) -> Function:
+    # The cache is named after the function, outlives an upgrade, and does not see changes in other files.
+    function.__qualname__ += "_" + __version__.replace(".", "_")
+    try:
+        return cast(Function, numba.njit(cache=True, **_FLAGS, **flags)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**_FLAGS, **flags)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python or another kernel calls. It may not allocate.
+
+    Reference counting is off: its atomic updates, on every array of every tuple that is passed on,
+    would cost more than the arithmetic.
+    """
+    return _cached(function, _nrt=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    return _cached(function, _nrt=True)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that is inlined into the kernels that call it."""
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+
+
+class _Announcer(event.Listener):
+    """Says once why a first run is slow."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
+            self.said = True
+            logging.getLogger("rdsbr").info("Compiling kernels; later runs reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        """Required by numba's interface."""
+
+
+event.register("numba:compile", _Announcer())

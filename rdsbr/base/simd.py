@@ -1,0 +1,218 @@
+"""Explicit SIMD vectors for numba.
+
+The hot loops run over a few dozen columns. That is too short for LLVM's loop vectoriser, whose
+set-up costs more than the loop. LLVM lowers these vector types to whatever the processor has.
+Offsets count elements from the start of a C-contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, config, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from .arrays import Array
+
+NARROW = 8  # history nodes come in multiples of this
+WIDE = 16  # and response columns are padded to a multiple of this
+DOUBLE = 32
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, length: int) -> Any:
+    """To `length` elements."""
+    parts = context.make_array(array_type)(context, builder, array)
+    if config.BOUNDSCHECK and length:
+        for end in (offset, builder.add(offset, offset.type(length - 1))):
+            cgutils.do_boundscheck(context, builder, end, parts.nitems)
+    return builder.gep(parts.data, [offset])
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, length: int = 1) -> Any:
+    return _pointer(context, builder, signature.args[0], args[0], args[1], length)
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
+
+def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any, offset: Any) -> Any:
+    address = _pointer(context, builder, array_type, array, offset, kind.lanes)
+    return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
+
+
+def _fill(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count)
+
+
+def _of_width(width: int) -> tuple[Any, Any]:
+    @intrinsic
+    def load(typer: Any, array: Any, offset: Any) -> Any:
+        kind = Vector(array.dtype, width)
+        return kind(array, types.intp), lambda context, builder, _, args: _load(context, builder, kind, array, *args)
+
+    @intrinsic
+    def fill(typer: Any, like: Any, value: Any) -> Any:
+        return Vector(like.dtype, width)(like, like.dtype), _fill
+
+    return load, fill
+
+
+# wide(array, offset) loads a vector; wide_of(array, value) repeats a value in the array's precision.
+narrow, narrow_of = _of_width(NARROW)
+wide, wide_of = _of_width(WIDE)
+double_of = _of_width(DOUBLE)[1]
+
+
+@intrinsic
+def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
+    return like(like, array, types.intp), lambda context, builder, _, args: _load(
+        context, builder, like, array, *args[1:]
+    )
+
+
+@intrinsic
+def fill_like(typer: Any, like: Any, value: Any) -> Any:
+    return like(like, like.dtype), _fill
+
+
+@intrinsic
+def lanes(typer: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.lanes)
+
+
+@intrinsic
+def at(typer: Any, array: Any, offset: Any) -> Any:
+    """One element."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store a vector, or one element."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        length = value.lanes if isinstance(value, Vector) else 1
+        address = builder.bitcast(_address(context, builder, signature, args, length), args[2].type.as_pointer())
+        builder.store(args[2], address, align=4)
+        return context.get_dummy_value()
+
+    if isinstance(value, Vector) and value.dtype != array.dtype:
+        return None
+    return types.void(array, types.intp, value if isinstance(value, Vector) else array.dtype), generate
+
+
+@intrinsic
+def total(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes = args[0], vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            halves = (_shuffle(builder, value, list(range(start, start + lanes))) for start in (0, lanes))
+            value = builder.fadd(*halves)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def running_sum(typer: Any, vector: Any) -> Any:
+    """Lane k becomes the sum of lanes 0 to k."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes, shift = args[0], vector.lanes, 1
+        while shift < lanes:
+            picks = ir.Constant(ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)])
+            value = builder.fadd(value, builder.shuffle_vector(ir.Constant(value.type, None), value, picks))
+            shift *= 2
+        return value
+
+    return vector(vector), generate
+
+
+@intrinsic
+def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
+    """The number of lanes that do not exceed those of `bound`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(vector.lanes))
+        return builder.ctpop(builder.zext(mask, context.get_value_type(types.intp)))
+
+    return types.intp(vector, bound), generate
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line. An offset beyond the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args, 0), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # for reading, into every level, as data
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def magnitude(typer: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
+        return builder.call(function, args)
+
+    return vector(vector), generate
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def combine(typer: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return left(left, right), generate
+
+    @overload(symbol)
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return combine(left, right)
+
+        return implementation if isinstance(left, Vector) and left == right else None
+
+
+for _symbol in (operator.add, operator.iadd):
+    _arithmetic(_symbol, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")

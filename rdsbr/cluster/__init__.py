@@ -1,1 +1,0 @@
-"""Regions on threads or on dask, and checkpoints."""

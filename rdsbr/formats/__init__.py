@@ -1,1 +1,0 @@
-"""Model and geometry files in; result files out."""

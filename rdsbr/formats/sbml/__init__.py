@@ -1,1 +1,0 @@
-"""SBML levels 2 and 3, read through libsbml."""

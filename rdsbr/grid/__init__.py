@@ -1,1 +1,0 @@
-"""Compartments, neighbours, windows and regions. This package knows no chemistry."""

@@ -1,0 +1,81 @@
+"""Mean fluxes and their derivatives in one compartment.
+
+order 0, 1:  f = k,  k mu_a
+order 2:     f = k (mu_a mu_b + c_ab)
+order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
+"""
+
+from ..base.arrays import Array
+from ..base.jit import inner, kernel
+from .closure import Closure
+
+
+@inner
+def flux(closure: Closure, reaction: int, rate: float, state: Array, slope: Array) -> float:
+    """The flux. slope[:3] becomes its derivative by each reactant, and slope[3:] by each partner pair."""
+    a, b, d = closure.reactants[reaction, 0], closure.reactants[reaction, 1], closure.reactants[reaction, 2]
+    if a < 0:
+        return rate
+    if b < 0:
+        slope[0] = rate
+        return rate * state[a]
+    first = state[closure.partners[reaction, 0]]
+    if d < 0:
+        slope[0], slope[1], slope[3] = rate * state[b], rate * state[a], rate
+        return rate * (state[a] * state[b] + first)
+    second, third = state[closure.partners[reaction, 1]], state[closure.partners[reaction, 2]]
+    slope[0] = rate * (state[b] * state[d] + first)
+    slope[1] = rate * (state[a] * state[d] + second)
+    slope[2] = rate * (state[a] * state[b] + third)
+    slope[3], slope[4], slope[5] = rate * state[a], rate * state[b], rate * state[d]
+    return state[a] * slope[0] + slope[4] * second + slope[5] * third
+
+
+@inner
+def add_turnover(closure: Closure, rates: Array, mean: Array, turnover: Array) -> None:
+    """Add to turnover[species] the fluxes of order 2 and 3 that change it, without signs and with c = 0."""
+    for reaction in range(len(closure.reactants)):
+        if closure.reactants[reaction, 1] >= 0:
+            value = rates[reaction]
+            for term in range(3):
+                if closure.reactants[reaction, term] >= 0:
+                    value *= mean[closure.reactants[reaction, term]]
+            for a in range(closure.species):
+                turnover[a] += abs(closure.effect[reaction, a] * value)
+
+
+@kernel
+def linearise(
+    closure: Closure, rates: Array, state: Array, drift: Array, gross: Array, jacobian: Array, slope: Array
+) -> None:
+    """Fill drift[row], its sum without signs gross[row], and jacobian[row, state]. `slope` is scratch of 6."""
+    for row in range(len(drift)):
+        drift[row] = gross[row] = 0.0
+        for column in range(len(state)):
+            jacobian[row, column] = 0.0
+    for reaction in range(len(closure.reactants)):
+        value = flux(closure, reaction, rates[reaction], state, slope)
+        for row in range(len(drift)):
+            effect = closure.effect[reaction, row]
+            if effect == 0:
+                continue
+            drift[row] += effect * value
+            gross[row] += abs(effect * value)
+            for term in range(3):
+                if closure.reactants[reaction, term] < 0:
+                    break
+                jacobian[row, closure.reactants[reaction, term]] += effect * slope[term]
+                if closure.partners[reaction, term] >= 0:
+                    jacobian[row, closure.partners[reaction, term]] += effect * slope[3 + term]
+
+
+@inner
+def relaxation_rate(jacobian: Array, loss: Array) -> float:
+    """An estimate of the fastest rate of a compartment, from its Jacobian and its hop rates loss[species]."""
+    fastest = 0.0
+    for a in range(len(loss)):
+        rate = 2 * loss[a]
+        for b in range(len(loss)):
+            rate += abs(jacobian[a, b] * jacobian[b, a]) ** 0.5
+        fastest = max(fastest, rate)
+    return fastest

@@ -1,0 +1,56 @@
+"""Propensities at given counts: k times the number of ways to pick the reactants, prod n! / (n - r)!."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import inner
+from ..base.simd import at
+from .network import Network
+
+_ROW = 5  # of a table of meetings: three reactants, and how many like each of the last two came before
+
+
+def ways(network: Network, reaction: int, counts: Array) -> Array:
+    """For counts[..., species]."""
+    result = np.ones(counts.shape[:-1])
+    for term in range(network.order[reaction]):
+        result *= counts[..., network.reactants[reaction, term]] - network.repeats[reaction, term]
+    return result
+
+
+def held_ways(poisson: Array, counted: Array, number: int) -> Array:
+    """The factor for `number` reactants of a species that is held at a mean amount plus an exact count."""
+    return np.prod([poisson + np.maximum(counted - taken, 0) for taken in range(number)], axis=0)
+
+
+def written_ways(network: Network, reaction: int) -> list[str]:
+    """The factors as text, such as ["A", "(A - 1)"]."""
+    names = [network.species[a] for a in network.reactants[reaction, : network.order[reaction]]]
+    return [f"({name} - {n})" if n else name for name, n in zip(names, network.repeats[reaction], strict=False)]
+
+
+def meeting_table(network: Network) -> Array:
+    """The reactions of order 2 and 3, for `meetings`. Counts need an extra species that always has one molecule."""
+    reactants = np.where(network.reactants < 0, len(network.species), network.reactants)
+    return np.column_stack([reactants, network.repeats[:, 1:]])[network.order > 1].astype(np.int32, "C")
+
+
+@inner
+def meetings(table: Array, k: int, counts: Array, row: int) -> float:
+    """The ways of the table's reaction k, for the counts that start at the offset `row`."""
+    first = at(counts, row + at(table, _ROW * k))
+    second = at(counts, row + at(table, _ROW * k + 1)) - at(table, _ROW * k + 3)
+    third = at(counts, row + at(table, _ROW * k + 2)) - at(table, _ROW * k + 4)
+    return first * second * third
+
+
+def gaussian_average(network: Network, rates: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+    """The propensities and their gradients [reaction, species], averaged over Gaussian counts."""
+    reactants = network.reactants
+    padded = np.pad(covariance, (0, 1))  # padding points at an extra species that is always 1
+    factors = np.where(reactants < 0, 1.0, mean[reactants] - network.repeats)
+    first, second = [1, 0, 0], [2, 2, 1]  # the other two reactants
+    others = padded[reactants[:, first], reactants[:, second]]
+    flux = rates * (factors.prod(axis=1) + (factors * others).sum(axis=1))
+    by_term = rates[:, None] * (factors[:, first] * factors[:, second] + others)
+    return flux, np.einsum("rt,rta->ra", by_term, reactants[:, :, None] == np.arange(len(mean)))

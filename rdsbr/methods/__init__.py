@@ -1,1 +1,0 @@
-"""The solvers without memory, and the table of all methods."""

@@ -1,0 +1,137 @@
+"""The options of a run, checked and with their defaults filled in."""
+
+import os
+import secrets
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from ..base import limits, memory
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from .scope import Scope, units_in
+from .units import TIME
+
+Method = Literal["auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "lna", "emre", "normal", "cme", "ssa"]
+SelfEnergy = Literal["local", "full"]
+Scheme = Literal["adaptive", "euler"]
+Count = Annotated[int, Meta(ge=1, le=10**5)]
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True):
+    """See docs/running.md. Times are plain numbers here: seconds, for a model with units."""
+
+    t_end: float
+    method: Method = "auto"
+    samples: Annotated[int, Meta(ge=2, le=limits.SAMPLES)] = 51
+    tol: Annotated[float, Meta(ge=1e-12, le=0.1)]
+    radius: Annotated[int, Meta(ge=0, le=10**8)] | None = None
+    self_energy: SelfEnergy = "local"
+    scheme: Scheme = "adaptive"
+    dt: float | None = None
+    response_from: tuple[float, ...] = ()
+    runs: Annotated[int, Meta(ge=2, le=10**12)] = 10_000
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
+    well_mixed: bool = False
+    max_steps: Annotated[int, Meta(ge=1)] = 20_000
+    threads: Count | None = None
+    workers: Count | None = None
+    scheduler: str | None = None
+    regions: Count | None = None
+    checkpoint: str | None = None
+    checkpoint_every: Annotated[float, Meta(ge=0, le=1e12)] = 300.0
+    max_memory: float | None = None
+
+    @property
+    def times(self) -> Array:
+        return np.linspace(0, self.t_end, self.samples)
+
+    @property
+    def memory_limit(self) -> float:
+        return self.max_memory or memory.available()
+
+
+OPTION_NAMES = Options.__struct_fields__
+_CHOICES = {"method": Method, "self_energy": SelfEnergy, "scheme": Scheme}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
+    """`given` overrides the model's `defaults`; None stands for a value that was not given."""
+    with place("[run]"):
+        require_known(defaults, OPTION_NAMES, "option")
+    require_known(given, OPTION_NAMES, "option")
+    values = {key: _plain(value) for table in (defaults, given) for key, value in table.items() if value is not None}
+    if "t_end" not in values:
+        raise InputError("the run has no end time. Pass --t-end, or put t_end under [run].")
+    for key in values.keys() & _CHOICES:
+        require_known([values[key]], get_args(_CHOICES[key]), key)
+    for key in values.keys() & {"t_end", "dt"}:
+        with place(key):
+            values[key] = _time(values[key], scope)
+            if not 1e-100 < values[key] < 1e100:
+                raise InputError(f"{values[key]:g} is not a usable time. Give a positive one.")
+    if "response_from" in values:
+        with place("response_from"):
+            values["response_from"] = [_time(value, scope) for value in _listed(values["response_from"])]
+    if "max_memory" in values:
+        with place("max_memory"):
+            size = values["max_memory"]
+            values["max_memory"] = memory.parse_size(size if isinstance(size, int | float) else str(size))
+    values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
+    if values.get("method") == "ssa":
+        values.setdefault("seed", secrets.randbits(32))
+    try:
+        return _consistent(msgspec.convert(values, Options, strict=False))
+    except msgspec.ValidationError as error:
+        cause, _, path = str(error).partition(" - at `$.")
+        key = path.rstrip("`")
+        raise InputError(f"option '{key}' is {values.get(key)!r:.40}. {cause.replace('`', '')}.") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _listed(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return value.split(",")
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _time(value: Any, scope: Scope) -> float:
+    """A time with units has meaning only for a model with units."""
+    if not scope.used_units and units_in([value], scope.definitions):
+        raise InputError(f"'{value}' has units, but the model is in plain numbers. Give a plain number.")
+    return scope.number(value, TIME)
+
+
+def _consistent(options: Options) -> Options:
+    if (options.scheme == "euler") != (options.dt is not None):
+        raise InputError("--scheme euler and --dt go together. Give both or neither.")
+    if options.workers and options.scheduler:
+        raise InputError("--workers starts a cluster, and --scheduler uses an existing one. Give only one of them.")
+    times, sources = options.times, []
+    for time in options.response_from:
+        nearest = times[abs(times - time).argmin()]
+        sources.append(float(nearest) if abs(nearest - time) < 1e-9 * options.t_end else time)
+        if sources[-1] > options.t_end:
+            raise InputError(
+                f"response_from: {time:g} is after the end of the run. Give times up to {options.t_end:g}."
+            )
+    if options.dt:
+        steps = np.concatenate([times, sources]) / options.dt
+        if (abs(steps - np.rint(steps)) > 1e-6).any() or steps[1] < 0.5:
+            raise InputError(
+                f"dt: {options.dt:g} must divide the sample spacing ({times[1]:g}) and each response time. "
+                "Change --dt or --samples."
+            )
+    return msgspec.structs.replace(options, response_from=tuple(sorted(set(sources))))

@@ -1,0 +1,141 @@
+"""The folder of a run's checkpoints.
+
+    DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
+    DIR/state-<id>/         one file for each region
+    DIR/samples/            one file for each finished output time
+
+A new state is written in full before the manifest points to it, so a write that is cut short
+leaves the last checkpoint whole.
+"""
+
+import secrets
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ..base.errors import InputError, RunError
+from ..model.options import Options
+from .archive import damage
+from .manifest import Manifest, read_manifest, write_manifest
+
+
+class Store:
+    """`run` says what the saved state depends on. A folder that holds another run is refused."""
+
+    def __init__(self, folder: Path, options: Options, run: dict[str, str]) -> None:
+        self.folder, self.options, self.run = folder, options, run
+        self.path = folder / "checkpoint.json"
+        if not (folder / "samples").exists() and not self.path.exists():
+            write_manifest(self.path, None)
+        try:
+            self.manifest = read_manifest(self.path)
+            if self.manifest:
+                self._verify(self.manifest)
+        except InputError as error:
+            raise InputError(
+                f"the checkpoint in '{folder}' {error}. It was left as it is. "
+                "Give another --checkpoint folder, or delete this one to start afresh."
+            ) from None
+        (folder / "samples").mkdir(exist_ok=True)
+        self.times = list(self.manifest.times) if self.manifest else []
+        self.saved_at = time.monotonic()
+        self.interrupted = False
+
+    def _verify(self, manifest: Manifest) -> None:
+        options = self.options
+        differing = [key for key, value in self.run.items() if manifest.run.get(key) != value]
+        if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (manifest.t_end, manifest.samples):
+            differing.append(f"t_end and samples, which were {manifest.t_end:g} and {manifest.samples}")
+        if differing:
+            raise InputError(f"belongs to a different run (it differs in: {', '.join(differing)})")
+        for path in self.state_paths() + [self.sample_path(index) for index in range(len(manifest.times))]:
+            if problem := damage(path):
+                raise InputError(f"is damaged ({path.relative_to(self.folder)}: {problem})")
+
+    def sample_path(self, index: int) -> Path:
+        return self.folder / "samples" / f"{index:07d}.npz"
+
+    def state_paths(self) -> list[Path]:
+        return [self.folder / self.manifest.folder / name for name in self.manifest.files] if self.manifest else []
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self.saved_at >= self.options.checkpoint_every
+
+    def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
+        """`write_state` fills a folder, and returns the names of its files."""
+        state, options = self.folder / f"state-{secrets.token_hex(6)}", self.options
+        plain = msgspec.to_builtins(position, enc_hook=float)
+        with self.in_use():
+            state.mkdir()
+            files = write_state(state)
+            manifest = Manifest(self.run, options.t_end, options.samples, plain, state.name, files, list(self.times))
+            write_manifest(self.path, manifest)
+        self.manifest = manifest
+        self.saved_at = time.monotonic()
+        for old in self.folder.glob("state-" + "?" * 12):
+            if old != state:
+                shutil.rmtree(old, ignore_errors=True)
+
+    @contextmanager
+    def deferring_signals(self) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM stops the run after it has saved. The second stops it at once."""
+
+        def handle(number: int, frame: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, handle) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot use the checkpoint folder '{self.folder}' ({error.strerror or error}). It needs free space, "
+                "and every worker must see it at this path. The last checkpoint is whole."
+            ) from None
+
+
+@contextmanager
+def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Store]:
+    """Only one run at a time may use a folder."""
+    from filelock import FileLock, Timeout
+
+    folder = Path(path).resolve()
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            names = {entry.name for entry in folder.iterdir()}
+            strays = sorted(name for name in names if not name.startswith((".", "lock", "samples", "state-")))
+            if strays and "checkpoint.json" not in names:
+                raise InputError(
+                    f"the checkpoint folder '{folder}' holds other files ({strays[0]}). Give an empty or new one."
+                )
+            stack.enter_context(FileLock(folder / "lock", timeout=0))
+            store = Store(folder, options, run)
+        except Timeout:
+            raise InputError(
+                f"another run is using the checkpoint folder '{folder}'. Wait for it, or give another."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
+            ) from None
+        stack.enter_context(store.deferring_signals())
+        yield store

@@ -1,0 +1,164 @@
+"""Starting or joining a dask cluster, and waiting on it without ever hanging."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple
+
+import dask
+import distributed
+from dask.utils import parse_timedelta
+
+from .. import __version__
+from ..base.errors import InputError, RunError, WorkerLost
+from ..model.options import Options, cores
+
+POLL = 0.5
+# Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "1s",
+}
+
+
+def _setting(name: str, default: str) -> float:
+    return parse_timedelta(dask.config.get(f"rdsbr.{name}", default))
+
+
+def settled(future: Future[Any]) -> bool:
+    """Whether it ends, in any way, within one poll."""
+    with suppress(TimeoutError, CancelledError):
+        future.exception(POLL)
+    return future.done()
+
+
+class Worker(NamedTuple):
+    address: str
+    threads: int
+    memory: float  # its limit; 0 for none
+    silence: float  # seconds since the scheduler last heard from it
+
+
+@contextmanager
+def connect(options: Options) -> Iterator[Any]:
+    """A client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
+    settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
+    with ExitStack() as stack:
+        if options.workers:
+            stack.enter_context(dask.config.set(_QUIET))
+            cluster = distributed.LocalCluster(
+                n_workers=options.workers,
+                threads_per_worker=options.threads or max(1, cores() // options.workers),
+                memory_limit=int(max(options.memory_limit / options.workers, 1e9)),
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                worker_dashboard_address="127.0.0.1:0",
+                # Ctrl-C reaches the whole process group. The client must outlive it to save, and then stops them.
+                preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"],
+                silence_logs=logging.CRITICAL,
+            )
+            yield stack.enter_context(distributed.Client(stack.enter_context(cluster), **settings))
+            return
+        try:
+            client = distributed.Client(options.scheduler, **settings)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"cannot reach a dask scheduler at '{options.scheduler}' ({error}). Check the address, "
+                "which looks like tcp://host:8786, and dask's TLS settings."
+            ) from None
+        yield stack.enter_context(client)
+
+
+class Watch:
+    """Knows which workers are alive, from the heartbeats that the scheduler gets."""
+
+    def __init__(self, client: Any) -> None:
+        self.client, self.patience = client, _setting("worker-timeout", "30s")
+        self.heard: dict[str, tuple[float, float]] = {}
+
+    @contextmanager
+    def awaiting(self, start: Callable[[], Any]) -> Iterator[Future[Any]]:
+        """Await `start()` on the client's loop, as a plain future that can be polled.
+
+        dask's own time-outs cancel the wait, and now and then fail inside dask while doing so.
+        """
+
+        async def outcome() -> Any:
+            return await start()
+
+        future = asyncio.run_coroutine_threadsafe(outcome(), self.client.loop.asyncio_loop)
+        try:
+            yield future
+        finally:
+            future.cancel()
+
+    def _ask(self) -> list[Worker]:
+        try:
+            with self.awaiting(lambda: self.client.scheduler.identity(n_workers=-1)) as answer:
+                info = answer.result(self.patience)
+        except (OSError, AttributeError, RuntimeError, CancelledError) as error:
+            raise RunError(
+                f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
+            ) from None
+        now, workers = time.monotonic(), []
+        for address, worker in sorted(info["workers"].items()):
+            # Only changes in the scheduler's stamp count, so the two clocks need not agree.
+            if self.heard.get(address, (None,))[0] != worker["last_seen"]:
+                self.heard[address] = worker["last_seen"], now
+            workers.append(
+                Worker(address, worker["nthreads"], worker["memory_limit"] or 0, now - self.heard[address][1])
+            )
+        return workers
+
+    def workers(self, avoid: Collection[str] = ()) -> list[Worker]:
+        """The usable workers, after waiting for the first."""
+        deadline = time.monotonic() + _setting("wait-for-workers", "60s")
+        while not (found := [w for w in self._ask() if w.address not in avoid and w.silence < self.patience]):
+            if time.monotonic() > deadline:
+                raise RunError("the dask cluster has no working worker. Start some with 'dask worker', and run again.")
+            time.sleep(POLL)
+        return found
+
+    def require_alive(self, addresses: Collection[str], lost: list[str]) -> None:
+        silence = {worker.address: worker.silence for worker in self._ask()}
+        for address in addresses:
+            if silence.get(address, float("inf")) > self.patience:
+                lost.append(address)
+                what = f"has not answered for {silence[address]:.0f} s" if address in silence else "died"
+                raise WorkerLost(f"The dask worker {address} {what}.")
+
+    def task_result(self, future: Any) -> Any:
+        """dask runs a task again when its worker dies, but would wait for minutes on one that is silent."""
+        try:
+            with self.awaiting(lambda: future) as answer:
+                while not settled(answer):
+                    self._require_no_silent_task()
+                return answer.result()
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise WorkerLost(
+                f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
+            ) from None
+        except ImportError as error:
+            raise missing_package(error) from None
+        finally:
+            future.release()  # now, and not when Python's garbage collector finds it
+
+    def _require_no_silent_task(self) -> None:
+        self.workers()
+        for worker in self._ask():
+            if worker.silence > self.patience and self.client.processing([worker.address]).get(worker.address):
+                raise WorkerLost(
+                    f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
+                    "Stop it, and run again."
+                )
+
+
+def missing_package(cause: object) -> InputError:
+    return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")

@@ -1,0 +1,1 @@
+"""Models from TOML and SBML; geometry from images and tables."""

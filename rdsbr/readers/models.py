@@ -1,0 +1,47 @@
+"""Loads a model from TOML or SBML."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..base.errors import InputError, place, require_known
+from ..model.model import Model, origin_of
+from .toml_file import located, read_toml
+
+
+def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson: bool | None = None) -> Model:
+    """Read a `.toml` model file, or an SBML file (`.xml`, `.sbml`).
+
+    Args:
+        substance: For SBML, the unit of its amounts, such as "molecule" or "nmol", in place of what it declares.
+        poisson: For SBML, take initial amounts as Poisson means and not as exact counts.
+    """
+    given = {key: value for key, value in (("substance", substance), ("poisson", poisson)) if value is not None}
+    return _load(Path(path), given, {}, {})
+
+
+def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
+    """`earlier` and `values` override parameters. SBML folds them in, so it is read again for each change."""
+    notes: list[str] = []
+    values = {**earlier, **values}
+    with place(str(path)):
+        if path.suffix.lower() not in (".toml", ".xml", ".sbml"):
+            raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
+        arguments, table = read_toml(path, notes) if path.suffix.lower() == ".toml" else ({}, {"file": path.name})
+        if table is None:
+            if settings:
+                raise InputError(f"'{next(iter(settings))}' applies to SBML only. Drop it.")
+            model = Model(**arguments)
+        else:
+            from .sbml.merge import merged_model
+
+            with place("[sbml]"):
+                require_known(table, ("file", "substance", "poisson"), "key")
+                source = located(path.parent, table, "file")
+            model = merged_model(source, source != path, table | settings, arguments, values, notes)
+            origin_of(model).reload = partial(_load, path.resolve(), settings, values)
+    origin_of(model).file = str(path)
+    origin_of(model).notes = notes
+    return model

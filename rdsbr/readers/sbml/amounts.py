@@ -1,0 +1,67 @@
+"""The units of an SBML model: molecules per amount, and the sizes of its volume and time units."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ...base.errors import InputError, place
+from ...model.scope import Scope, units_in
+from ...model.units import AVOGADRO, NUMBER
+from .document import libsbml
+
+_KINDS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and the power it must have
+    "substance": {"mole": (AVOGADRO, 1), "item": (1, 1), "avogadro": (AVOGADRO, 1), "dimensionless": (1, 1)},
+    "volume": {"litre": (1e15, 1), "liter": (1e15, 1), "metre": (1e6, 3), "meter": (1e6, 3)},
+    "time": {"second": (1, 1)},
+}
+
+
+def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
+    """The unit of "substance", "volume" or "time" in molecules, um^3 or seconds; None if the file declares none."""
+    name = own or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
+    definition = model.getUnitDefinition(name)
+    if definition is not None:
+        units = definition.getListOfUnits()
+        parts = [
+            (libsbml.UnitKind_toString(u.getKind()), u.getMultiplier() * 10.0 ** u.getScale(), u.getExponentAsDouble())
+            for u in units
+        ]
+    elif name in ("", quantity):
+        return None
+    else:
+        parts = [(name, 1.0, 1.0)]
+    kinds = _KINDS[quantity]
+    if not all(kind in kinds and power == kinds[kind][1] for kind, _, power in parts):
+        remedy = (
+            "Say what one unit is with --substance." if quantity == "substance" else "Use plain numbers for the grid."
+        )
+        raise InputError(f"the {quantity} unit '{name}' cannot be converted. {remedy}")
+    return math.prod((scale * kinds[kind][0]) ** power for kind, scale, power in parts)
+
+
+def molecules_per_unit(model: Any, amounts: Mapping[str, float], override: Any, notes: list[str]) -> dict[str, float]:
+    """For each species in `amounts`, which are the initial ones as the file has them."""
+    if override is not None:
+        with place("substance"):
+            text = "molecule" if override in ("item", "items", "count", "counts") else override
+            size = Scope({}, units_in([text], ())).positive(text, NUMBER)
+        return dict.fromkeys(amounts, size)
+    sizes = {name: declared_size(model, "substance", model.getSpecies(name).getSubstanceUnits()) for name in amounts}
+    unknown = [amounts[name] for name, size in sizes.items() if size is None]
+    default = 1.0
+    if unknown and all(abs(amount - round(amount)) <= 1e-9 * abs(amount) for amount in unknown):
+        notes.append(
+            "The SBML file declares no substance unit and its amounts are whole numbers, so they were read as molecule "
+            "counts. Pass --substance mol (or nmol, ...) if they are not."
+        )
+    elif unknown and model.getLevel() == 2:
+        default = AVOGADRO
+        notes.append(
+            "The SBML file declares no substance unit and its amounts are not whole numbers, so they were read as "
+            "moles, the default of level 2. Pass --substance molecule (or nmol, ...) if they are not."
+        )
+    elif unknown:
+        raise InputError(
+            "it declares no substance unit, and its amounts are not whole numbers. Pass --substance mol or molecule."
+        )
+    return {name: size or default for name, size in sizes.items()}

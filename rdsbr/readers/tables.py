@@ -1,0 +1,91 @@
+"""CSV tables as people save them: any usual delimiter, decimal commas, title rows and blank rows."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array
+from ..base.errors import InputError, require_known, suggestion
+from .text import read_text
+
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 may be a thousand or a one
+_TITLE_ROWS = 50
+
+
+def _clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+
+
+class Table:
+    """The header is the first row that has all the `required` names. Names ignore case."""
+
+    def __init__(self, path: Path, required: Sequence[str]) -> None:
+        text = read_text(path, limits.TABLE_FILE_BYTES, [])  # a wrong guess at the encoding can only garble labels
+        self.delimiter, first, self.names = _find_header(text, required)
+        reader = csv.reader(io.StringIO(text), delimiter=self.delimiter, skipinitialspace=True, strict=False)
+        self.rows: list[tuple[int, list[str]]] = []
+        try:
+            for row in reader:
+                cells = [_clean(cell) for cell in row]
+                if reader.line_num > first and any(cells) and not cells[0].startswith("#"):
+                    self.rows.append((reader.line_num, cells + [""] * (len(self.names) - len(cells))))
+        except csv.Error as error:
+            raise InputError(f"line {reader.line_num}: {error}. Check its quotes.") from None
+        for line, cells in self.rows:
+            if any(cells[len(self.names) :]):
+                raise InputError(
+                    f"line {line} has more cells than the header. With decimal commas, separate cells by semicolons."
+                )
+        numbers = (cell for _, cells in self.rows for cell in cells if _NUMBER.fullmatch(cell))
+        self.decimals = {mark for cell in numbers if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
+
+    def texts(self, name: str) -> list[str]:
+        require_known([name.lower()], self.names, "column")
+        if self.names.count(name.lower()) > 1:
+            raise InputError(f"there are two columns '{name}'. Remove one.")
+        column = self.names.index(name.lower())
+        for line, cells in self.rows:
+            if not cells[column]:
+                raise InputError(f"line {line}: '{name}' is empty. Fill it in.")
+        return [cells[column] for _, cells in self.rows]
+
+    def numbers(self, name: str) -> Array:
+        return np.array(
+            [self._number(line, name, cell) for (line, _), cell in zip(self.rows, self.texts(name), strict=True)]
+        )
+
+    def _number(self, line: int, name: str, cell: str) -> float:
+        cell = cell.replace("−", "-")
+        if not _NUMBER.fullmatch(cell):
+            raise InputError(f"line {line}: '{name}' is '{cell:.40}'. Give a plain number, without units or grouping.")
+        if _GROUPED.fullmatch(cell):
+            mark = "," if "," in cell else "."
+            if self.decimals != {mark} and (self.decimals or mark == "," or self.delimiter == ";"):
+                raise InputError(
+                    f"line {line}: '{cell}' is ambiguous, as '{mark}' may mark decimals or thousands. "
+                    f"Write {cell}0 or {cell.replace(mark, '')}."
+                )
+        return float(cell.replace(",", "."))
+
+
+def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
+    seen = []
+    for line, row in enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([row[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+            names = [_clean(cell).lower() for cell in cells]
+            if all(name.lower() in names for name in required):
+                while not names[-1]:
+                    names.pop()
+                return delimiter, line, names
+            seen += names
+    missing = next((name for name in required if name.lower() not in seen), required[0])
+    near = suggestion(missing, seen).replace("Did you mean", "Is it")
+    raise InputError(f"no header row has the column '{missing}'. {near if near.startswith('Is') else 'Add one.'}")

@@ -1,0 +1,50 @@
+"""Reads text files however they were saved."""
+
+import codecs
+from pathlib import Path
+
+from ..base.errors import InputError, suggestion
+from ..base.memory import format_size
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, limit: float = float("inf")) -> None:
+    try:
+        if not path.exists():
+            near = suggestion(path.name, (p.name for p in path.parent.glob("*"))) if path.parent.is_dir() else ""
+            raise InputError(f"there is no such file. {near if near.startswith('Did') else 'Check the path.'}")
+        if not path.is_file():
+            raise InputError("this is not a file. Give the path of one.")
+        if path.stat().st_size > limit:
+            raise InputError(
+                f"the file is larger than the limit of {format_size(limit)}. Put large fields in .npy files."
+            )
+    except OSError as error:
+        raise InputError(f"the file cannot be read ({error.strerror}). Check the path and its permissions.") from None
+
+
+def read_text(path: Path, limit: float, notes: list[str]) -> str:
+    """The text, with plain line ends. A guess about the encoding goes into `notes`."""
+    require_file(path, limit)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"the file cannot be read ({error.strerror}). Check its permissions.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:200].rstrip(b"\0"):
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError("this is not a text file, or it is cut short. Save it as UTF-8 text.") from None
+        # The signs that carry meaning here (micro, powers, times) have the same bytes in most Windows code pages.
+        text = data.decode("cp1252", errors="replace")
+        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

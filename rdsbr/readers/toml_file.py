@@ -1,0 +1,91 @@
+"""The model file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..base import limits
+from ..base.errors import InputError, place, require_known
+from ..model.grid import Grid
+from ..model.species import from_table
+from .geometry import FIELD_ENDINGS, read_field, read_graph
+from .text import read_text
+
+FORMAT_VERSION = 1
+SECTIONS = ("parameters", "species", "reactions", "grid", "graph", "compartment", "zones", "outputs", "sbml", "run")
+_TYPESET = str.maketrans(
+    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
+)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    too_deep = InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
+    if any(key.count(".") > limits.FILE_NESTING for key in re.findall(r"(?m)^[ \t]*\[*[\w\"' .-]+", text)):
+        raise too_deep
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:  # perhaps typed in a word processor
+            return tomllib.loads(text.translate(_TYPESET))
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = f" in '{text.split(chr(10))[int(found[1]) - 1].strip():.80}'" if found else ""
+        raise InputError(
+            f"not valid TOML: {error!s:.200}{line}. Put quotes around expressions, units and names with "
+            "special letters, write decimals with a point, and give each key once."
+        ) from None
+
+
+def _with_files(value: Any, folder: Path, depth: int = 0) -> Any:
+    """Replace each reference to an image, array or table column by its values."""
+    if depth > limits.FILE_NESTING:
+        raise InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
+    if isinstance(value, str) and value.lower().endswith(FIELD_ENDINGS):
+        value = {"file": value}
+    if isinstance(value, list):
+        return [_with_files(item, folder, depth + 1) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "file" in value and depth:
+        require_known(value, ("file", "label", "column"), "key")
+        return read_field(located(folder, value, "file"), label=value.get("label"), column=value.get("column"))
+    return {key: _with_files(item, folder, depth + 1) for key, item in value.items()}
+
+
+def located(folder: Path, table: dict[str, Any], key: str) -> Path:
+    """Paths are relative to the model file, and may be written with backslashes."""
+    if not isinstance(table.get(key), str) or "\0" in table[key]:
+        raise InputError(f"'{key}' must be a file name in quotes. Add or correct it.")
+    return folder / table[key].replace("\\", "/")
+
+
+def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The arguments of `Model`, and the [sbml] table."""
+    document = _parse(read_text(path, limits.MODEL_FILE_BYTES, notes))
+    if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
+    require_known(document, SECTIONS, "section")
+    arguments: dict[str, Any] = {"species": {}}
+    if len(spaces := [name for name in ("grid", "graph", "compartment") if name in document]) > 1:
+        raise InputError(f"[{spaces[0]}] and [{spaces[1]}] both describe the space. Keep one.")
+    for name, table in document.items():
+        with place(f"[{name}]"):
+            if name != "reactions" and type(table) is not dict:
+                raise InputError(f"this must be a table. Start it with the line [{name}].")
+            if name == "grid":
+                arguments["grid"] = from_table(Grid, _with_files(table, path.parent))
+            elif name == "graph":
+                require_known(table, ("sites", "links", "length_unit"), "key")
+                tables = (located(path.parent, table, key) for key in ("sites", "links"))
+                arguments["grid"] = read_graph(*tables, length_unit=table.get("length_unit"))
+            elif name == "compartment":
+                require_known(table, ["volume"], "key")
+                arguments["volume"] = table.get("volume")
+            elif name != "sbml":
+                arguments[name] = (
+                    _with_files(table, path.parent) if name in ("parameters", "species", "zones") else table
+                )
+    return arguments, document.get("sbml")

@@ -1,0 +1,1 @@
+"""The Dataset, and its files: netCDF, Zarr, CSV and VTK."""

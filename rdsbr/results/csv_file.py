@@ -1,0 +1,49 @@
+"""Results as a tidy table: one row for each time, species and place."""
+
+import csv
+import itertools
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from .contents import Contents
+
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
+)
+# What a spreadsheet would run as a formula, or turn into a number, a truth value or a date (SEPT2, OCT4).
+_MISREAD = re.compile(
+    rf"(?!(0|[1-9][0-9]{{0,14}})$)([-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$)", re.IGNORECASE
+)
+
+
+def _cell(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _MISREAD.match(value) else value
+
+
+def write(contents: Contents, path: Path) -> None:
+    if "response" in contents.variables:
+        raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
+    dims = contents.variables["mean_count"][0]
+    columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
+    labels = [[_cell(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims]
+    units = {
+        f"{name}_unit": attrs["units"]
+        for name, (_, _, attrs) in contents.coordinates.items()
+        if name in dims and "units" in attrs
+    }
+    if "concentration" in columns:
+        units["concentration_unit"] = contents.variables["concentration"][2]["units"]
+    inside = np.isfinite(columns["mean_count"]).ravel()
+    rows = zip(itertools.product(*labels), *(values.flat for values in columns.values()), strict=True)
+    # Spreadsheets take a file without a byte-order mark to be in the local code page.
+    encoding = "utf-8" if str(labels).isascii() else "utf-8-sig"
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(_cell, dims), *columns, *units])
+        writer.writerows(
+            (*place, *map(float, values), *units.values()) for place, *values in itertools.compress(rows, inside)
+        )

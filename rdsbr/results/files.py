@@ -1,0 +1,73 @@
+"""Saves and opens results."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..base.atomic import replacing, require_writable
+from ..base.errors import InputError, RunError, place
+from ..readers.text import require_file
+from .contents import Contents
+
+if TYPE_CHECKING:
+    import xarray
+
+WRITERS = {".nc": ".netcdf", ".zarr": ".zarr_store", ".csv": ".csv_file", ".pvd": ".vtk_series"}
+
+
+def _format(path: Path) -> Any:
+    return import_module(WRITERS[path.suffix.lower()], __package__)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RunError:
+        raise
+    except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
+        raise RunError(f"cannot write '{path}' ({error}). Free some space, or give another path.") from None
+
+
+def write_contents(contents: Contents, path: Path) -> None:
+    with writing(path):
+        if path.suffix.lower() == ".pvd":  # several files, each of which it puts in place itself
+            _format(path).write(contents, path)
+            return
+        with replacing(path) as temporary:
+            _format(path).write(contents, temporary)
+
+
+def contents_of(result: "xarray.Dataset") -> Contents:
+    variables, coordinates = (
+        {str(name): (tuple(map(str, array.dims)), array.data, dict(array.attrs)) for name, array in group.items()}
+        for group in (result.data_vars, result.coords)
+    )
+    return Contents(variables, coordinates, dict(result.attrs))
+
+
+def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write `.nc` or `.zarr`, which `open_result` reads; or export `.csv`, or `.pvd` for ParaView.
+
+    The file appears whole or not at all.
+    """
+    require_writable(Path(path), WRITERS)
+    write_contents(contents_of(result), Path(path))
+
+
+def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Read a `.nc` result into memory, or open a `.zarr` result lazily."""
+    path = Path(path)
+    with place(str(path)):
+        if path.suffix.lower() not in (".nc", ".zarr"):
+            raise InputError("only .nc and .zarr results can be opened. Run again with -o NAME.nc.")
+        require_file(path / "zarr.json" if path.is_dir() else path)
+        try:
+            return _format(path).read(path)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise InputError(f"the file is damaged or is no result ({error!s:.120}). Run the model again.") from None

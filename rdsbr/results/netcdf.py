@@ -1,0 +1,35 @@
+"""Results as netCDF-4."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import netCDF4
+import numpy as np
+
+from .contents import Contents
+from .stored import restore, to_arrays
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def write(contents: Contents, path: Path) -> None:
+    arrays, attributes = to_arrays(contents)
+    with netCDF4.Dataset(path, "w") as file:
+        file.setncatts(attributes)
+        for name, (dims, values, attrs) in arrays.items():
+            values = np.asarray(values)
+            for dim, size in zip(dims, values.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size)
+            is_text = values.dtype.kind in "OUT"
+            variable = file.createVariable(name, str if is_text else values.dtype, dims)
+            variable.setncatts(attrs)
+            if values.size:
+                variable[...] = values.astype(object) if is_text else values
+
+
+def read(path: Path) -> "xarray.Dataset":
+    import xarray
+
+    return restore(xarray.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False))

@@ -1,0 +1,94 @@
+"""Where the samples of a run go as they are finished."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..base import memory
+from ..base.atomic import commit
+from ..model.model import Model
+from ..solvers.job import Job, Sample
+from . import contents as result
+from .contents import Contents, Variable
+from .files import write_contents, writing
+
+
+class Recorder:
+    """Keeps the samples in memory, and writes them to `output` at the end.
+
+    An unfinished run never replaces an earlier result: it goes to NAME.partial.nc or the like.
+    """
+
+    def __init__(self, job: Job, model: Model, output: Path | None) -> None:
+        self.job, self.model, self.output = job, model, output
+        self.unfinished = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
+        self.samples: list[Sample] = []
+        self.rows: list[dict[str, Variable]] = []
+
+    def require_room(self) -> None:
+        size = 2 * result.field_bytes(self.job) * len(self.job.times)
+        remedies = "Use fewer --samples, or write to a .zarr output, which is not held in memory."
+        memory.require(size, self.job.options.memory_limit, "the result", remedies)
+
+    def restart(self, job: Job) -> None:
+        self.job, self.samples, self.rows = job, [], []
+
+    def add(self, sample: Sample) -> None:
+        self._store(sample.time, result.fields(self.job, sample))
+        self.last = sample
+        self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0)))
+
+    def _store(self, time: float, row: dict[str, Variable]) -> None:
+        self.rows.append(row)
+
+    def contents(self, complete: bool) -> Contents:
+        job, rows = self.job, self.rows[: len(self.samples)]
+        variables, labels = result.extras(job, self.samples)
+        fields = {
+            name: (dims, np.concatenate([row[name][1] for row in rows]), attrs)
+            for name, (dims, _, attrs) in (rows[0].items() if rows else ())
+        }
+        labels = result.coordinates(job, [sample.time for sample in self.samples]) | labels
+        readout = job.system.readout
+        mean, variance = (
+            readout.mean(self.last.mean).mean(axis=1),
+            readout.variance(self.last.covariance).mean(axis=1),
+        )
+        final = {
+            name: (m, v**0.5 if v >= 0 else np.nan) for name, m, v in zip(readout.names, mean, variance, strict=True)
+        }
+        return Contents(fields | variables, labels, result.attributes(job, self.model, complete), final)
+
+    def finish(self, complete: bool) -> Contents:
+        contents = self.contents(complete)
+        if path := self.output if complete else self.unfinished:
+            write_contents(contents, path)
+        return contents
+
+
+class ZarrRecorder(Recorder):
+    """Writes each time as it comes, and keeps none. What `finish` returns lacks the variables over place."""
+
+    output: Path
+    unfinished: Path
+
+    def require_room(self) -> None:
+        limit = self.job.options.memory_limit
+        memory.require(4 * result.field_bytes(self.job), limit, "one time of the result", "Use a coarser grid.")
+
+    def _store(self, time: float, row: dict[str, Variable]) -> None:
+        from . import zarr_store
+
+        contents = Contents(row, result.coordinates(self.job, [time]), result.attributes(self.job, self.model, False))
+        with writing(self.unfinished):
+            zarr_store.append(contents, self.unfinished, len(self.samples), len(self.job.times))
+
+    def finish(self, complete: bool) -> Contents:
+        from . import zarr_store
+
+        contents = self.contents(complete)
+        with writing(self.unfinished):
+            zarr_store.write(contents, self.unfinished, mode="a")
+            if complete and self.unfinished != self.output:
+                commit(self.unfinished, self.output)
+        return contents

@@ -1,0 +1,51 @@
+"""What netCDF and Zarr files have in common.
+
+Neither can hold a sparse array. So `NAME` is stored as `NAME_values` and `NAME_index`, with its
+dimensions in the attribute `sparse_dims`, and is put together again on opening.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from .contents import FORMAT_VERSION, Contents, Variable
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def to_arrays(contents: Contents) -> tuple[dict[str, Variable], dict[str, Any]]:
+    """Dense variables and attributes, in the convention by which xarray finds coordinates."""
+    arrays = dict(contents.coordinates)
+    for name, (dims, values, attrs) in contents.variables.items():
+        if hasattr(values, "todense"):
+            entries = values.asformat("coo")
+            arrays[f"{name}_values"] = ((f"{name}_entry",), entries.data, attrs | {"sparse_dims": " ".join(dims)})
+            arrays[f"{name}_index"] = ((f"{name}_axis", f"{name}_entry"), entries.coords.astype(np.int32), {})
+        else:
+            arrays[name] = (dims, values, attrs)
+    others = " ".join(name for name, (dims, _, _) in contents.coordinates.items() if dims != (name,))
+    return arrays, contents.attributes | ({"coordinates": others} if others else {})
+
+
+def restore(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    version = dataset.attrs.get("format_version")
+    if version is None:
+        raise InputError("this is not an rdsbr result. Give a file that 'rdsbr run' wrote.")
+    if version != FORMAT_VERSION:
+        raise InputError(f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
+    for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
+        from sparse import COO
+
+        name, attrs = stored.removesuffix("_values"), dict(dataset[stored].attrs)
+        dims = attrs.pop("sparse_dims").split()
+        shape = tuple(dataset.sizes[dim] for dim in dims)
+        array = COO(dataset[f"{name}_index"].values.astype(np.intp), dataset[stored].values, shape)
+        dataset = dataset.drop_vars([stored, f"{name}_index"]).assign({name: (dims, array, attrs)})
+    texts = {
+        name: (c.dims, np.array(c.values.tolist(), object), c.attrs)
+        for name, c in dataset.coords.items()
+        if c.dtype.kind in "UT"
+    }
+    return dataset.assign_coords(texts)

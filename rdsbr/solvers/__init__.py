@@ -1,0 +1,1 @@
+"""Each solver turns a `Job` into a stream of `Sample`s, and estimates what that will cost."""

@@ -1,0 +1,186 @@
+"""The chemical master equation, by finite state projection (Munsky and Khammash, 2006).
+
+Probability that crosses a bound is collected. When too much has, the last step is taken again
+with wider bounds. Each source time adds columns that the same generator moves: the distribution
+with one more molecule, for responses, and the distribution times n - <n>, for covariances.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import integrate, sparse, special
+
+from ...base.arrays import Array
+from ...base.errors import InputError, RunError
+from ...system.flatten import flat_network
+from ...system.system import Start
+from ..job import Job, Sample, TwoTime
+from .state_space import StateSpace, TooManyStates
+
+MOST_STATES = 3_000_000
+MOST_COUNTS = 64  # species times compartments
+_LOSS = 1e-5  # the probability that may be lost, as a share of --tol
+_MOST_WORK = 2e12  # matrix entries times explicit steps
+
+
+def _initial(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
+    """States and their probabilities, without the most unlikely ones."""
+    states, probability = np.zeros((1, 0), np.int64), np.ones(1)
+    for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
+        reach = 8 * np.sqrt(mean) + 30 * (mean > 0)
+        if len(states) * (2 * reach + 1) > 50 * capacity or mean + whole > 1e15:
+            raise TooManyStates(capacity)
+        counts = np.arange(int(max(mean - reach, 0)), int(mean + reach) + 2)
+        poisson = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
+        joint = np.outer(probability, np.convolve(poisson, [1 - fraction, fraction])[:-1])
+        ordered = np.sort(joint[joint < allowed_loss])
+        dropped = ordered.cumsum().searchsorted(allowed_loss / start.poisson.size)
+        old, new = np.nonzero(joint >= (ordered[dropped] if dropped < len(ordered) else allowed_loss))
+        if len(old) > capacity:
+            raise TooManyStates(capacity)
+        states, probability = np.column_stack([states[old], counts[new] + int(whole)]), joint[old, new]
+    return states, probability
+
+
+class _Projection:
+    """`columns` is [bound + state, column]; the first column is the distribution itself."""
+
+    def __init__(self, job: Job, most_states: int) -> None:
+        self.job, self.system, options = job, job.system, job.options
+        system, self.counts = job.system, job.system.size * job.system.species
+        self.network, self.hop_rates = flat_network(system), system.hops.entries()[3]
+        self.timed = [
+            x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)
+        ]
+        self.steady = self._flat(system.rates.steady)
+        active = np.union1d(np.flatnonzero(self.steady), self.timed).astype(int)
+        each = 8 * (3 * self.counts + 8 * len(active) + 24 * (1 + 2 * self.counts * len(options.response_from)))
+        self.space = StateSpace(
+            self.network, system.species, active, min(most_states, int(options.memory_limit / each) + 2)
+        )
+        self.allowed = max(_LOSS * options.tol, 1e-13)
+        states, probability = _initial(system.start, self.allowed / 10, self.space.capacity)
+        places, self.sinks = self.space.extend(states), len(self.space.bounds)
+        self.columns = np.zeros((self.sinks + len(self.space.states), 1))
+        self.columns[self.sinks + places, 0] = probability
+        self.lost = max(1 - probability.sum(), 0.0)
+        self.time, self.sources, self.steps = 0.0, list[float](), 0
+        self._rebuild()
+
+    def _flat(self, rates: Array) -> Array:
+        return np.concatenate([rates.ravel(), self.hop_rates])
+
+    def _rebuild(self) -> None:
+        self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
+        self.generator = self.space.generator(self.steady)
+        self.parts = [self.space.generator(1.0 * (np.arange(len(self.steady)) == reaction)) for reaction in self.timed]
+
+    def _solver(self, end: float) -> Any:
+        """Its clock starts at 0, so that it can take tiny steps just after a switch."""
+        start, shape, schedule = self.time, self.columns.shape, self.job.schedule
+
+        def terms(time: float) -> list[tuple[float, Any]]:
+            rates = (
+                self._flat(self.system.rates.at(schedule.inside(start + time, start)))[self.timed] if self.timed else ()
+            )
+            return [(1.0, self.generator), *zip(rates, self.parts, strict=True)]
+
+        def slope(time: float, flat: Array) -> Array:
+            return np.ravel(sum(rate * (matrix @ flat.reshape(shape)) for rate, matrix in terms(time)))
+
+        def generator(time: float) -> Any:
+            return sum(rate * matrix for rate, matrix in terms(time))
+
+        def jacobian(time: float, flat: Array) -> Any:
+            return sparse.kron(generator(time), sparse.eye_array(shape[1]), format="csc")
+
+        middle, tolerance = generator((end - start) / 2), max(self.job.options.tol * 1e-4, 1e-12)
+        events = -middle.diagonal().min() * self.job.options.t_end
+        settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
+        settings["max_step"] = (end - start) / 8 if self.timed else np.inf
+        # Sparse factors stay small when the states lie along a line or a plane, or are few.
+        if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.network.change) <= 2):
+            return integrate.BDF(slope, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
+        if 4 * events * middle.nnz * shape[1] > _MOST_WORK:
+            raise RunError(
+                f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours. "
+                "Use --method ssa, which is exact too."
+            )
+        return integrate.DOP853(slope, 0, self.columns.ravel(), end - start, **settings)
+
+    def run_to(self, end: float) -> Iterator[Sample]:
+        """Yield the samples before `end`."""
+        times, duration = self.job.times, self.job.options.t_end
+        while self.time < end:
+            solver, start = self._solver(end), self.time
+            while self.time < end:
+                solver.step()
+                if solver.status == "failed":
+                    raise RunError(f"the master equation's integrator failed at t = {self.time:.6g}. Use --method ssa.")
+                now = end if solver.status == "finished" else min(start + solver.t, end)
+                columns = solver.y.reshape(self.columns.shape)
+                crossed = abs(columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(axis=1)
+                if crossed.sum() > 0.9 * self.allowed * (0.2 + 0.8 * now / duration):
+                    gained = crossed - abs(self.columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(
+                        axis=1
+                    )
+                    self.space.loosen(gained >= 0.05 * gained.max())
+                    self._rebuild()
+                    break
+                for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
+                    yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
+                self.time, self.columns, self.steps = now, columns, self.steps + 1
+                self.job.progress(self.time / duration)
+
+    def add_source(self) -> None:
+        """The columns are: the distribution, all the shifted ones, then all the weighted ones."""
+        states, probability = self.space.states, self.columns[self.sinks :, 0]
+        likely = np.flatnonzero(probability > 1e-6 * self.allowed / len(states))
+        shifted = states[likely] + np.eye(self.counts, dtype=int)[:, None, :]
+        places = self.space.extend(shifted.reshape(-1, self.counts)).reshape(self.counts, -1)
+        self._rebuild()
+        added = np.zeros((2, len(self.columns), self.counts))
+        added[0, self.sinks + places, np.arange(self.counts)[:, None]] = probability[likely]
+        added[1, self.sinks : self.sinks + len(states)] = (
+            states - probability @ states / probability.sum()
+        ) * probability[:, None]
+        split = 1 + self.counts * len(self.sources)
+        self.columns = np.hstack([self.columns[:, :split], added[0], self.columns[:, split:], added[1]])
+        self.sources.append(self.time)
+
+    def sample(self, time: float, columns: Array) -> Sample:
+        system, states = self.system, self.space.states
+        columns = columns[self.sinks :] / columns[self.sinks :, 0].sum()
+        probability, mean = columns[:, 0], columns[:, 0] @ states
+        centred = (states - mean).reshape(-1, system.size, system.species)
+        covariance = np.stack(
+            [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1
+        )
+        moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.counts, 2, -1, self.counts)
+        two_time = {
+            source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
+            for index, source in enumerate(self.sources)
+        }
+        marginals = None
+        if (largest := int(states.max())) < MOST_STATES // self.counts:
+            marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])
+            marginals = marginals.reshape(system.size, system.species, -1)
+        return Sample(time, mean.reshape(system.size, -1), covariance, two_time, marginals)
+
+
+def solve(job: Job, most_states: int = MOST_STATES) -> Iterator[Sample]:
+    try:
+        if job.system.size * job.system.species > MOST_COUNTS:
+            raise TooManyStates(most_states)
+        projection = _Projection(job, most_states)
+    except TooManyStates as error:
+        raise InputError(str(error)) from None
+    for end in np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from]).tolist():
+        yield from projection.run_to(end)
+        if end in job.options.response_from:
+            projection.add_source()
+        if end in job.times:
+            yield projection.sample(end, projection.columns)
+    lost = projection.lost + abs(projection.columns[: projection.sinks, 0]).sum()
+    job.statistics |= {"states": len(projection.space.states), "steps": projection.steps, "lost_probability": lost}

@@ -1,0 +1,142 @@
+"""The states of the master equation.
+
+Only states that reactions can reach are listed, so every conservation law is used without being found.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import RunError
+from ...base.jit import allocating_kernel, kernel
+from ...kinetics.network import Network
+from ...kinetics.propensities import ways
+
+IMPOSSIBLE = -1  # the target of a reaction that cannot fire; -2 - b means that it crosses bound b
+
+
+class TooManyStates(RunError):
+    def __init__(self, capacity: int) -> None:
+        super().__init__(
+            f"the master equation needs more than {capacity:.2g} states. Use --method ssa, which is exact too, "
+            "or a model with fewer molecules or compartments."
+        )
+
+
+@kernel
+def _find(states: Array, count: int, table: Array, state: Array) -> int:
+    """The number of `state` by open addressing. A new one is stored as number `count`."""
+    key = np.uint64(0)
+    for value in state:
+        key = (key + np.uint64(value) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    place = np.int64(key >> np.uint64(8)) % len(table)
+    while table[place] >= 0:
+        column = 0
+        while column < len(state) and states[table[place], column] == state[column]:
+            column += 1
+        if column == len(state):
+            return table[place]
+        place = (place + 1) % len(table)
+    table[place] = count
+    for column in range(len(state)):
+        states[count, column] = state[column]
+    return count
+
+
+@allocating_kernel
+def _explore(
+    seeds: Array,
+    consumed: Array,
+    change: Array,
+    sums: Array,
+    bounds: Array,
+    states: Array,
+    places: Array,
+    targets: Array,
+) -> int:
+    """Fill states, the seeds' places and targets[state, reaction]. Return the count, or -1 if they do not fit."""
+    table, count, done = np.full(2 * len(states) + 1, -1, np.int32), 0, 0
+    state, totals = np.empty(seeds.shape[1], np.int64), np.empty(len(bounds), np.int64)
+    for seed in range(len(seeds)):
+        places[seed] = _find(states, count, table, seeds[seed])
+        count += places[seed] == count
+        if count == len(states):
+            return -1
+    while done < count:
+        for reaction in range(len(change)):
+            target = 0
+            for bound in range(len(bounds)):
+                totals[bound] = 0
+            for column in range(len(state)):
+                state[column] = states[done, column] + change[reaction, column]
+                if states[done, column] < consumed[reaction, column]:
+                    target = IMPOSSIBLE
+                for bound in sums[column]:
+                    totals[bound] += state[column]
+            for bound in range(len(bounds)):
+                if target == 0 and totals[bound] > bounds[bound]:
+                    target = -2 - bound
+            if target == 0:
+                target = _find(states, count, table, state)
+                count += target == count
+                if count == len(states):
+                    return -1
+            targets[done, reaction] = target
+        done += 1
+    return count
+
+
+class StateSpace:
+    """The states within bounds on each count, on each species' total over the compartments, and on the grand total."""
+
+    def __init__(self, network: Network, species: int, active: Array, capacity: int) -> None:
+        self.network, self.active, self.capacity = network, active, capacity
+        columns = np.arange(len(network.species))
+        self.sums = np.stack([columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1)
+        self.summing = np.zeros((len(columns), self.sums.max() + 1), int)
+        self.summing[columns[:, None], self.sums] = 1
+        self.jump = (network.change @ self.summing).max(axis=0, initial=1)
+        self.bounds = np.zeros(len(self.jump), int)
+        self.states = np.zeros((0, len(columns)), np.int64)
+
+    def extend(self, seeds: Array) -> Array:
+        """Add `seeds` and all that can be reached. Earlier states keep their numbers. Return the seeds' numbers."""
+        if len(seeds):
+            self.bounds = np.maximum(self.bounds, (seeds @ self.summing).max(axis=0) + self.jump)
+        known, network = len(self.states), self.network
+        seeds = np.vstack([self.states, seeds])
+        size = min(4 * len(seeds) + 10_000, self.capacity)
+        while True:
+            states, places = np.empty((size, seeds.shape[1]), np.int64), np.empty(len(seeds), np.int64)
+            targets = np.empty((size, len(self.active)), np.int32)
+            tables = (network.consumed[self.active], network.change[self.active], self.sums, self.bounds)
+            count = _explore(seeds, *tables, states, places, targets)
+            if count >= 0:
+                self.states, self.targets = states[:count].copy(), targets[:count].copy()
+                return places[known:]
+            if size == self.capacity:
+                raise TooManyStates(self.capacity)
+            size = min(8 * size, self.capacity)
+
+    def loosen(self, crossed: Array) -> None:
+        self.bounds = self.bounds + crossed * (self.bounds // 5 + 2 * self.jump)
+        self.extend(self.states[:0])
+
+    def generator(self, rates: Array) -> Any:
+        """For these rates of the flat reactions. One row for each bound comes first, and collects what crosses it."""
+        from scipy.sparse import csr_array
+
+        sinks, size = len(self.bounds), len(self.states)
+        rows, columns, values, leaving = ([np.arange(size) + sinks], [np.arange(size) + sinks], [], np.zeros(size))
+        for index in np.flatnonzero(rates[self.active]):
+            reaction, origins = self.active[index], np.flatnonzero(self.targets[:, index] != IMPOSSIBLE)
+            propensity = rates[reaction] * ways(self.network, reaction, self.states)[origins]
+            targets = self.targets[origins, index]
+            rows.append(np.where(targets < 0, -2 - targets, targets + sinks))
+            columns.append(origins + sinks)
+            values.append(propensity)
+            leaving[origins] += propensity
+        places = (np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32))
+        return csr_array((np.concatenate([-leaving, *values]), places), (size + sinks, size + sinks))

@@ -1,0 +1,1 @@
+"""The closures without memory."""

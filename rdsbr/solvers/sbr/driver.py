@@ -1,0 +1,203 @@
+"""The run loop of SBR-M and SBR-S. It holds no history: it decides, and the regions work."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import InputError, RunError
+from ...base.simd import WIDE
+from ...parallel.team import Team
+from ..job import Job, Sample, Watchdog, count_covariance
+from . import two_time
+from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
+from .checkpoint import Checkpoints
+from .plan import Turnover
+from .pool import Pool
+from .problem import Problem
+from .region import Region, Report
+from .stepping import EulerStepper, Phase, Position, Stepper
+
+_LEAK_EVERY = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
+
+
+class WindowTooNarrow(Exception):
+    """The run must start again with this radius.
+
+    Widening the windows on the way would not do: what a column has already lost is harmless while it lies
+    far out, but becomes a first-order error once it would have diffused back.
+    """
+
+    def __init__(self, radius: int) -> None:
+        self.radius = radius
+
+
+class Driver:
+    def __init__(self, job: Job, team: Team, checkpoints: Checkpoints | None, radius: int) -> None:
+        """`radius` is one that an earlier attempt found to be needed, or 0."""
+        self.job, self.options, self.team, self.checkpoints = job, job.options, team, checkpoints
+        system, options = job.system, job.options
+        self.problem = problem = Problem(job)
+        self.stepper = (EulerStepper if options.dt else Stepper)(job)
+        self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
+        self.watchdog = Watchdog(job)
+        self.reported = problem.closure.pair_places(system.readout.pairs)
+        saved = checkpoints.position() if checkpoints else None
+        saved = saved if saved and saved.radius >= radius else None
+        self.resumed = saved is not None
+        self.position = position = saved or Position(
+            Pool.empty(WIDE), radius or problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
+        )
+        problem.require_few_steps()
+        problem.split(team.regions(system.size, options.regions), position.radius)
+        self._require_memory(max(position.pool.nodes, problem.fewest_nodes()), RunError if radius else InputError)
+        team.install([partial(Region, piece) for piece in problem.pieces(position.radius, position.pool.nodes)])
+
+    def samples(self) -> Iterator[Sample]:
+        position, checkpoints, end = self.position, self.checkpoints, self.options.t_end
+        if checkpoints and self.resumed:
+            checkpoints.restore(self.team)
+            self.watchdog.peak = np.array(position.peak)
+            self.job.statistics["resumed_from"] = position.time
+        else:
+            yield from self._attempt(position.step.rate_time, arrived=False)
+        while position.time < end:
+            rate_time = position.step.rate_time
+            arrived = position.phase is not Phase.REFRESHING
+            self._advance()
+            yield from self._attempt(rate_time, arrived)
+            if checkpoints and self.stepper.resumable(position):
+                position.peak = self.watchdog.peak.tolist()
+                checkpoints.offer(self.team, position, finished=position.time == end)
+        self._summarise()
+
+    def _advance(self) -> None:
+        position, step = self.position, self.position.step
+        leak_span = 0.0
+        position.time = step.time
+        position.earlier = [step.size, *position.earlier[:1]] if step.size else []
+        position.steps += bool(step.size)
+        position.step = self.stepper.after(position, step.rate_time)
+        if self.problem.spreads and position.steps % _LEAK_EVERY == 0:
+            leak_span = step.time - position.leak_time
+            position.leak_time = step.time
+        self.team.call("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
+        self.job.progress(position.time / self.options.t_end)
+
+    def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
+        """Judge ever shorter steps until one stands. The first judgement also finishes the last step."""
+        position = self.position
+        while True:
+            heirs, shares = position.pool.stencils()
+            report = merge(self.team.call("judge", position.step, heirs, shares))
+            if arrived:
+                yield from self._record()
+            arrived = False
+            starting = len(position.earlier) < 2
+            with np.errstate(all="ignore"):
+                accuracy = self.gauge.assess(report, position.step.size, np.array(position.average), starting)
+            if self.stepper.accepts(position, accuracy, report.fastest):
+                break
+            position.rejected += 1
+            if position.wish < 1e-13 * position.time or position.wish < 1e-60 * self.options.t_end:
+                raise self.watchdog.diverged(position.time)
+            position.step = self.stepper.after(position, rate_time)
+            self.team.call("propose", position.step)
+        if position.step.time <= self.options.t_end:
+            negated, highest = report.extremes[:, : self.job.system.species]
+            self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
+            self._account(report, accuracy)
+            self._require_wide_windows(report, accuracy)
+        if position.step.size and position.earlier:
+            self.stepper.review(position, report.fastest)
+        self._renew_nodes(accuracy, heirs, shares)
+
+    def _record(self) -> Iterator[Sample]:
+        position, system = self.position, self.job.system
+        if position.time in self.options.response_from:
+            lane = position.pool.lane_at(position.time)
+            self.team.call("freeze", len(position.source_lanes), lane)
+            position.source_lanes.append(lane)
+            position.pool.pinned = len(position.pool.order)
+        times, gap = self.job.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
+        time = float(times[times.searchsorted(position.time - gap)])
+        if abs(time - position.time) > gap:
+            return
+        mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
+        parts = self.team.call("sample", position.source_lanes)
+        for sites, part in zip(self.problem.regions, parts, strict=True):
+            mean[sites], correlation[sites] = part[0], part[1][:, self.reported]
+        if not np.isfinite(correlation).all():
+            raise self.watchdog.diverged(position.time)
+        functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
+        by_source = dict(zip(self.options.response_from, functions, strict=False))
+        yield Sample(time, mean, count_covariance(system, mean, correlation), by_source)
+
+    def _account(self, report: Report, accuracy: Accuracy) -> None:
+        """Standing errors are averaged over the run; the means' local errors add up."""
+        position = self.position
+        share = position.step.size / self.options.t_end
+        position.average = (position.average + share * report.sums[0]).tolist()
+        additions = {
+            "steps": accuracy.local + share * max(accuracy.memory, accuracy.lag),
+            "thinning": share * position.pool.standing_error(accuracy.size),
+            "window": share * float(accuracy.window.sum()),
+        }
+        for name, addition in additions.items():
+            position.errors[name] = position.errors.get(name, 0.0) + addition
+
+    def _require_wide_windows(self, report: Report, accuracy: Accuracy) -> None:
+        position, system, tol = self.position, self.job.system, self.options.tol
+        if self.options.radius is not None or not self.problem.spreads:
+            return
+        now, done = float(accuracy.window.sum()), position.step.time / self.options.t_end
+        escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
+        ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
+        average = (position.errors["window"] + now * ahead) / (done + ahead or 1)
+        if escaped > RESPONSE_SLACK * tol:
+            memory = 1.0
+        elif now > tol or average > WINDOW_SHARE * tol:
+            memory = 1 - float(accuracy.window @ position.pool.times) / (now * position.step.time)
+        else:
+            return
+        # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
+        growth = position.radius * memory * (min(done**-0.5, 2.0) - 1)
+        raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.7)))
+
+    def _renew_nodes(self, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
+        """Make room for the step's new node."""
+        position, pool, options = self.position, self.position.pool, self.options
+        position.turnover = turnover = Turnover()
+        if not position.step.size and len(pool.order) >= self.stepper.opening_nodes:
+            return
+        if pool.full and self.stepper.thins:
+            turnover = pool.thin(accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol)
+        if pool.full:
+            pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
+            self._require_memory(pool.nodes, RunError)
+            self.team.call("grow", pool.nodes)
+        lead = self.stepper.lead if pool.order else 0.0
+        position.turnover = pool.add(position.step.time + lead, turnover)._replace(waiting=lead > 0)
+
+    def _require_memory(self, nodes: int, error: type[Exception]) -> None:
+        radius = self.position.radius
+        what = (
+            f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
+        )
+        self.team.require(self.problem.memory(radius, nodes), what, self.stepper.memory_remedies, error)
+
+    def _summarise(self) -> None:
+        position, problem = self.position, self.problem
+        self.job.statistics |= {
+            "steps": position.steps,
+            "rejected_steps": position.rejected,
+            "nodes": len(position.pool.order),
+            "radius": position.radius,
+            "window_slots": problem.width(position.radius),
+            "regions": len(problem.regions),
+            "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes) * self.job.system.size,
+            "halo_bytes": self.team.relayed,
+        }
+        self.job.statistics |= {f"error_{name}": position.errors[name] for name in self.stepper.estimated_errors}

@@ -1,0 +1,73 @@
+"""The shape of the stored history.
+
+A source compartment owns its response columns. Column `j * nodes + lane` is the response to a
+molecule of the j-th column species, added at the time of the history node in `lane`. Lanes are
+an unordered pool, so dropping a node moves no data.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.simd import WIDE
+from ...kinetics.closure import Closure
+
+
+class Layout(NamedTuple):
+    """Sizes and index tables that are the same in every compartment.
+
+    Attributes:
+        pairs, feeding, responsive, species: As in `Closure`.
+        sources: [source, 2] as places among the column species.
+        columns: The species that have response columns.
+        mobile: [species] whether it hops anywhere.
+        nodes: Lanes in the pool.
+        stride: The length of a row of columns, padded for SIMD.
+        full: Whether the self-energy keeps its spread in space.
+    """
+
+    pairs: Array
+    sources: Array
+    columns: Array
+    mobile: Array
+    species: int
+    feeding: int
+    responsive: int
+    nodes: int
+    stride: int
+    full: bool
+
+    def with_nodes(self, nodes: int) -> "Layout":
+        return self._replace(nodes=nodes, stride=-(-len(self.columns) * nodes // WIDE) * WIDE)
+
+    def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
+        """The arrays of one source whose window has `width` slots."""
+        slope = (width, self.species + self.responsive, self.stride)
+        return {
+            "response": (width, self.species, self.stride),
+            "slope": slope,
+            "old_slope": slope,
+            "memory": (width, self.responsive, self.nodes, self.stride),
+        }
+
+    def bytes_per_source(self, width: int, links: int, dtype: Any) -> float:
+        floats = sum(np.prod(shape, dtype=float) for shape in self.history_shapes(width).values())
+        bubble = (width if self.full else 1) * self.feeding * self.responsive
+        floats += self.nodes * (2 * bubble + (len(self.pairs) + 4) * len(self.sources) + 2)
+        floats += 2 * (self.species + self.responsive) * (self.species + self.feeding)
+        fields = 12 * self.species + 4 * len(self.pairs) + 6 * len(self.sources) + 2 * links * self.species
+        return float(floats * np.dtype(dtype).itemsize + 4 * width * (links + 1) + 8 * fields)
+
+
+def build_layout(closure: Closure, mobile: Array, every_column: bool, nodes: int, full: bool) -> Layout:
+    columns = np.arange(closure.species) if every_column else np.unique(closure.sources)
+    sources = np.searchsorted(columns, closure.sources)
+    sizes = (closure.species, closure.feeding, closure.responsive)
+    return Layout(closure.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(nodes)
+
+
+def copy_overlap(target: Array, rows: Any, source: Array) -> None:
+    """target[rows] = source, as far as both reach along the other axes."""
+    common = tuple(slice(min(a, b)) for a, b in zip(target.shape[1:], source.shape[1:], strict=True))
+    target[(rows, *common)] = source[(slice(None), *common)]

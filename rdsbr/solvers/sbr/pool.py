@@ -1,0 +1,105 @@
+"""The nodes of the history, and which one to drop.
+
+chi(t, t') is smooth in t' once t' is old. Dropping a node hands its weights to four others with
+cubic Lagrange shares. A node is dropped only when the pool is full, and only if the error, measured
+on the chi of this very run, is small. Otherwise the pool grows.
+"""
+
+import msgspec
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import kernel
+from .plan import STENCIL, Turnover
+
+_LARGEST_SHARES = 8.0  # beyond this sum, interpolation amplifies noise
+_TRIFLE = 1e-3  # of the allowed error; such a drop is made even when the allowance is used up
+
+
+@kernel
+def _interpolate(times: Array, order: Array, heirs: Array, shares: Array) -> None:
+    """For the lanes `order`, oldest first. The oldest has no heirs: it can only fade away."""
+    for rank in range(1, len(order) - 1 if len(order) > STENCIL else 0):
+        lane, first = order[rank], max(0, min(rank - STENCIL // 2, len(order) - STENCIL - 1))
+        for heir in range(STENCIL):
+            heirs[lane, heir] = order[first + heir + (first + heir >= rank)]
+        for heir in range(STENCIL):
+            share = 1.0
+            for other in range(STENCIL):
+                if other != heir:
+                    pivot = times[heirs[lane, other]]
+                    share *= (times[lane] - pivot) / (times[heirs[lane, heir]] - pivot)
+            shares[lane, heir] = share
+
+
+class Pool(msgspec.Struct):
+    """Lanes are listed in `order`, oldest first. The first `pinned` of them are never dropped.
+
+    `flaws` holds, for each lane, the relative error that thinning has put into its weights.
+    """
+
+    times: list[float]
+    flaws: list[float]
+    order: list[int] = []
+    pinned: int = 0
+
+    @classmethod
+    def empty(cls, nodes: int) -> "Pool":
+        return cls([0.0] * nodes, [0.0] * nodes)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.times)
+
+    @property
+    def full(self) -> bool:
+        return len(self.order) == self.nodes
+
+    def newest(self) -> tuple[int, int]:
+        return self.order[-1], self.order[max(len(self.order) - 2, 0)]
+
+    def grow(self, extra: int) -> None:
+        self.times += [0.0] * extra
+        self.flaws += [0.0] * extra
+
+    def stencils(self) -> tuple[Array, Array]:
+        """heirs and shares, each [lane, STENCIL]."""
+        heirs, shares = np.zeros((self.nodes, STENCIL), np.int64), np.zeros((self.nodes, STENCIL))
+        if self.full:
+            _interpolate(np.array(self.times), np.array(self.order), heirs, shares)
+        return heirs, shares
+
+    def lane_at(self, time: float) -> int:
+        return min(self.order, key=lambda lane: abs(self.times[lane] - time))
+
+    def standing_error(self, sizes: Array) -> float:
+        """What all the thinning so far costs now. `sizes` is each lane's contribution."""
+        return float(sizes @ self.flaws)
+
+    def thin(self, errors: Array, sizes: Array, heirs: Array, shares: Array, allowed: float) -> Turnover:
+        """Drop the node with the least of `errors`, if the standing error stays within what is allowed."""
+        errors = np.where(abs(shares).sum(axis=1) <= _LARGEST_SHARES, errors, np.inf)
+        errors[[*self.order[: self.pinned], self.order[-1]]] = np.inf
+        # Errors that differ by round-off count as equal, so that round-off cannot pick the lane.
+        lane = int(np.ceil(16 * np.log2(errors + 1e-15)).argmin())
+        error = float(errors[lane])
+        if not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
+            return Turnover()
+        carried, turnover = (
+            error + self.flaws[lane] * sizes[lane],
+            Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist())),
+        )
+        for heir, share in zip(turnover.heirs, turnover.shares, strict=True):
+            size = sizes[heir] + abs(share) * sizes[lane]
+            if share > 0 and size > 0:
+                self.flaws[heir] = float((self.flaws[heir] * sizes[heir] + min(share, 1) * carried) / size)
+        self.order.remove(lane)
+        return turnover
+
+    def add(self, time: float, turnover: Turnover) -> Turnover:
+        """Start a node in the dropped lane, or else in a free one."""
+        lane = turnover.dropped if turnover.dropped >= 0 else len(self.order)
+        elder = self.order[-1] if self.order else -1
+        self.order.append(lane)
+        self.times[lane], self.flaws[lane] = time, 0.0
+        return turnover._replace(born=lane, elder=elder)

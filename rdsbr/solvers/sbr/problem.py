@@ -1,0 +1,101 @@
+"""An SBR problem cut into regions, and what it will cost."""
+
+import math
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.simd import NARROW, WIDE
+from ...space.partition import partition, patches
+from ...space.windows import widest_window, window_sizes
+from ...system.transport import Hops
+from ..job import Job
+from .block import SOURCES_PER_BLOCK
+from .layout import build_layout
+from .region import Piece
+from .single import extend
+from .stepping import STABLE, too_stiff
+
+
+class Problem:
+    def __init__(self, job: Job) -> None:
+        self.job, system, options = job, job.system, job.options
+        self.single = options.method == "sbr-s"
+        self.closure = extend(system.closure) if self.single else system.closure
+        self.growth = WIDE if self.single else NARROW  # SBR-S needs whole vectors for each column species
+        # Single precision halves the memory traffic, and its error stays near 1e-6.
+        self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
+        every_column = self.single or bool(options.response_from)
+        mobile = self._padded(system.hops.loss).max(axis=0) > 0
+        self.layout = build_layout(self.closure, mobile, every_column, WIDE, options.self_energy == "full")
+        self.spreads = bool(self.layout.stride and mobile.any())
+        self.regions: list[Array] = []
+
+    def _padded(self, array: Array) -> Array:
+        """With a last column for the inert species of SBR-S."""
+        return np.concatenate([array, np.zeros((*array.shape[:-1], 1))], axis=-1) if self.single else array
+
+    def require_few_steps(self) -> None:
+        """Hops and steady first-order reactions bound the step for the whole run."""
+        system, options = self.job.system, self.job.options
+        network = system.network
+        decay = system.rates.steady @ ((network.order == 1)[:, None] * network.consumed * -network.change)
+        fastest = (2 * system.hops.loss + abs(decay)).max()
+        if not options.dt and fastest * options.t_end / STABLE > options.max_steps:
+            raise too_stiff(self.job, fastest * options.t_end / STABLE, f"the fastest rate is {fastest:.3g}")
+
+    def first_radius(self) -> int:
+        """A low guess from how far a molecule hops before it reacts or the run ends. The run widens it if need be."""
+        system, options = self.job.system, self.job.options
+        if not self.spreads:
+            return 0
+        if options.radius is not None:
+            return min(options.radius, system.size)
+        network, mean, columns = system.network, system.start.mean, self.layout.columns
+        partners = np.append(mean.mean(axis=0), 1.0)[network.reactants]
+        flux = system.rates.steady.mean(axis=0) * (partners + 1e-30).prod(axis=1)
+        decay = np.maximum(flux @ (network.consumed * -network.change) / (mean.mean(axis=0) + 1e-30), 0)
+        hops = system.hops.loss.mean(axis=0) / (2 * decay + 1 / options.t_end)
+        axes = max(len(system.mesh.spacing), 1)
+        return min(math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol)) + 0.5), system.size)
+
+    def fewest_nodes(self) -> int:
+        """Euler's scheme keeps every step."""
+        options = self.job.options
+        return round(options.t_end / options.dt) + 3 if options.dt else WIDE
+
+    def width(self, radius: int) -> int:
+        return widest_window(self.job.system.hops.neighbours, radius)
+
+    def bytes_per_compartment(self, radius: int, nodes: int) -> float:
+        layout, width = self.layout.with_nodes(nodes), self.width(radius)
+        frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
+        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + frozen
+
+    def memory(self, radius: int, nodes: int) -> list[float]:
+        """For each region, with the block that is copied when the history grows."""
+        each = self.bytes_per_compartment(radius, nodes)
+        return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
+
+    def split(self, regions: int, radius: int) -> None:
+        system = self.job.system
+        regions, neighbours = min(regions, system.size), system.hops.neighbours
+        work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
+        self.regions = partition(system.mesh, neighbours, work, regions)
+
+    def pieces(self, radius: int, nodes: int) -> list[Piece]:
+        system, layout = self.job.system, self.layout.with_nodes(nodes)
+        depth = max(1, radius * (2 if layout.full else 1))  # the full self-energy also needs the windows of the halo
+        arrays = [
+            self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
+        ]
+        result = []
+        for patch in patches(system.hops.neighbours, self.regions, depth):
+            inflow, loss, mean, excess = (array[patch.sites] for array in arrays)
+            rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
+            result.append(
+                Piece(
+                    patch, system.size, self.closure, layout, radius, self.dtype, self.single, rates, hops, mean, excess
+                )
+            )
+        return result

@@ -1,0 +1,266 @@
+"""One region: it owns the means and the history of its compartments, and exchanges halos by messages.
+
+A step takes two rounds. `judge` is light: it finishes the last step's means, tries the next
+step and measures its errors. If the driver accepts, `advance` moves the history and predicts the
+step after; if not, `propose` predicts a shorter one. Nothing needs to be undone.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.simd import aligned_zeros
+from ...kinetics.closure import Closure
+from ...parallel.region import Message
+from ...space.partition import Patch
+from ...space.windows import NO_LINK, build_windows
+from ...system.rates import Rates
+from ...system.transport import Hops
+from ..job import TwoTime
+from . import mean_kernels, two_time
+from .block import SOURCES_PER_BLOCK, Block
+from .error_kernels import PairErrors, measure
+from .fused_pass import advance_block
+from .layout import Layout, copy_overlap
+from .mean_kernels import Means
+from .plan import Step, Turnover
+from .single import single_species_equations
+from .storage import Field
+
+_SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A region's share of the problem. Arrays cover its patch; `size` counts all compartments."""
+
+    patch: Patch
+    size: int
+    closure: Closure
+    layout: Layout
+    radius: int
+    dtype: Any
+    single: bool
+    rates: Rates
+    hops: Hops
+    mean: Array
+    excess: Array
+
+
+class Report(NamedTuple):
+    """What a region measured of a step; see `mean_kernels.correct` and `PairErrors`."""
+
+    sums: Array
+    extremes: Array
+    fastest: float
+    shift: Array
+    errors: PairErrors
+    escaped: Array  # [lane] how much of the responses has left their windows
+
+
+class Region:
+    def __init__(self, piece: Piece) -> None:
+        self.outbox: dict[int, Message] = {}
+        self.unsettled: tuple[Step, int] | None = None
+        self._allocate(piece)
+        self.blocks = [self._block(start) for start in range(0, piece.patch.own, SOURCES_PER_BLOCK)]
+        own, closure = piece.patch.own, piece.closure
+        self.means.guess[:], self.means.mean[:] = piece.mean, piece.mean[:own]
+        for a in np.flatnonzero(piece.excess[:own].any(axis=0)).tolist():
+            (pair,) = closure.pair_places([(a, a)])
+            self.field.predicted[:own, pair] = self.weights[:, closure.source_of[pair], 0] = piece.excess[:own, a]
+            self.weights[:, len(closure.sources) + closure.source_of[pair], 0] = -piece.excess[:own, a]
+
+    def _allocate(self, piece: Piece) -> None:
+        self.piece, layout, dtype = piece, piece.layout, piece.dtype
+        own, sites, nodes = piece.patch.own, len(piece.patch.sites), layout.nodes
+        species, pairs, sources = layout.species, len(layout.pairs), len(layout.sources)
+        self.means = Means(
+            mean=np.zeros((own, species)),
+            correlation=np.zeros((own, pairs)),
+            slopes=np.zeros((own, 3, species)),
+            rough=np.zeros((own, 3, species)),
+            sources=np.zeros((own, 2, 2 * sources)),
+            guess=np.zeros((sites, species)),
+            trial=np.zeros((sites, species + pairs)),
+            drift=np.zeros((own, species + 2 * sources)),
+        )
+        reach = build_windows(piece.hops.neighbours, np.arange(sites), piece.radius).sites if layout.full else None
+        bubble = (sites, 1 if reach is None else reach.shape[1], layout.feeding, layout.responsive, nodes)
+        rows = species + layout.responsive
+        self.field = Field(
+            degree=(piece.hops.neighbours != NO_LINK).sum(axis=1),
+            inflow=piece.hops.inflow.astype(dtype),
+            coefficients=np.zeros((sites, species if piece.single else 1, rows, species + layout.feeding), dtype),
+            newborn=np.zeros((sites, len(layout.columns), rows)),
+            bubble=aligned_zeros(bubble, dtype),
+            reach=np.zeros((0, 1), np.int32) if reach is None else reach,
+            overlap=aligned_zeros((own, pairs, sources, nodes), dtype),
+            weight=aligned_zeros((own, sources, nodes), dtype),
+            next_weight=aligned_zeros((own, sources, nodes), dtype),
+            leak=aligned_zeros((own, nodes), dtype),
+            mass=aligned_zeros((own, nodes), dtype),
+            settled=np.zeros((sites, pairs)),
+            predicted=np.zeros((sites, pairs)),
+        )
+        self.next_bubble = aligned_zeros(bubble, dtype)
+        self.weights = np.zeros((own, 2 * sources, nodes))
+        self.gross = np.zeros((own, sources, nodes), dtype)
+        self.sensitivity = np.zeros((own, species, layout.feeding))
+        self.slot_of = np.full(sites, -1, np.int32)
+        self.work = mean_kernels.workspace(piece.closure)
+
+    def _block(self, start: int) -> Block:
+        piece = self.piece
+        rows = slice(start, min(start + SOURCES_PER_BLOCK, piece.patch.own))
+        return Block(rows, piece.hops.neighbours, piece.radius, piece.layout, piece.dtype, self.slot_of)
+
+    def fields(self) -> dict[str, Array]:
+        """With the blocks, the whole state between `judge` and `advance`; one row for each own compartment."""
+        arrays = self.means._asdict() | {"weights": self.weights, "leak": self.field.leak, "bubble": self.field.bubble}
+        return {name: array[: self.piece.patch.own] for name, array in arrays.items()}
+
+    def grow(self, nodes: int) -> None:
+        """Move to a larger pool of nodes, between `judge` and `advance`."""
+        old = self.fields()
+        self._allocate(replace(self.piece, layout=self.piece.layout.with_nodes(nodes)))
+        for name, array in self.fields().items():
+            copy_overlap(array, slice(None), old[name])
+        self.publish()
+        for index in range(len(self.blocks)):
+            block = self._block(self.blocks[index].rows.start)
+            block.adopt(slice(None), self.blocks[index].arrays())
+            self.blocks[index] = block
+
+    def judge(self, step: Step, heirs: Array, shares: Array) -> Report:
+        piece, field, means = self.piece, self.field, self.means
+        species, pairs, nodes = piece.layout.species, len(piece.layout.pairs), piece.layout.nodes
+        shift = np.zeros(pairs)
+        if self.unsettled:
+            (last, lane), self.unsettled = self.unsettled, None
+            rates = piece.rates.at(last.rate_time)
+            mean_kernels.settle(
+                piece.closure, rates, means, field.settled, self.weights, lane, last.end, self.work, shift
+            )
+        sums, extremes = np.zeros((4, species)), np.full((2, species), -np.inf)
+        fastest = mean_kernels.correct(
+            piece.closure,
+            piece.rates.at(step.rate_time),
+            piece.hops,
+            means,
+            field.predicted,
+            step,
+            self.work,
+            sums,
+            extremes,
+            self.sensitivity,
+        )
+        errors = PairErrors(np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding)))
+        escaped = np.zeros(nodes)
+        measure(
+            field,
+            piece.closure.source_of,
+            self.gross,
+            means.sources,
+            means.drift,
+            self.sensitivity,
+            step,
+            heirs,
+            shares,
+            errors,
+            escaped,
+        )
+        self.publish()
+        return Report(sums, extremes, fastest, shift, errors, escaped)
+
+    def advance(self, step: Step, turnover: Turnover, following: Step) -> None:
+        piece, field, means = self.piece, self.field, self.means
+        rates = piece.rates.at(step.rate_time)
+        if piece.single:
+            single_species_equations(
+                piece.closure, rates[0], means.trial[0], step.end, field.coefficients[0], field.newborn[0]
+            )
+        else:
+            mean_kernels.linear_equations(
+                piece.closure,
+                rates,
+                piece.hops.loss,
+                means.trial,
+                piece.layout.columns,
+                step.end,
+                self.work,
+                field.coefficients,
+                field.newborn,
+            )
+        mean_kernels.update_weights(self.weights, means, step, turnover, field.weight)
+        mean_kernels.accept(piece.hops, means)
+        self.unsettled = (step, max(turnover.born, 0))
+        self._sweep(step, turnover, following, True)
+
+    def propose(self, step: Step) -> None:
+        self._sweep(step, Turnover(), step, False)
+
+    def _sweep(self, step: Step, turnover: Turnover, following: Step, move: bool) -> None:
+        field = self.field
+        mean_kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
+        field.settled.fill(0)
+        field.predicted.fill(0)
+        for block in self.blocks if self.piece.layout.stride else ():
+            advance_block(
+                block.layout,
+                block.windows,
+                block.history,
+                field,
+                block.scratch,
+                step,
+                turnover,
+                following,
+                self.next_bubble,
+                move,
+            )
+            if move:
+                block.swap_slopes()
+        self.field, self.next_bubble = field._replace(bubble=self.next_bubble), field.bubble
+        self._send("guess", *_SUMMED)
+
+    def publish(self) -> None:
+        """Send the neighbours what their next `advance` needs."""
+        self._send("trial", "bubble")
+
+    def _shared(self, name: str) -> Array:
+        return getattr(self.means if name in Means._fields else self.field, name)
+
+    def _send(self, *names: str) -> None:
+        patch = self.piece.patch
+        self.outbox = {
+            other: {name: self._shared(name)[patch.borrowed[other] if name in _SUMMED else lent] for name in names}
+            for other, lent in patch.lent.items()
+        }
+
+    def receive(self, messages: Mapping[int, Message]) -> None:
+        patch = self.piece.patch
+        for other in sorted(messages):
+            for name, values in messages[other].items():
+                if name in _SUMMED:
+                    self._shared(name)[patch.lent[other]] += values
+                else:
+                    copy_overlap(self._shared(name), patch.borrowed[other], values)
+
+    def freeze(self, key: int, lane: int) -> None:
+        """Make the last accepted time, whose node is `lane`, a source time."""
+        for block in self.blocks:
+            two_time.freeze(block, key, lane, self.weights[block.rows], self.means.mean[block.rows])
+
+    def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
+        """The means and correlations at the last accepted time, and the functions from each source time."""
+        piece, functions = self.piece, []
+        species = piece.layout.species - piece.single
+        for key, lane in enumerate(lanes):
+            parts = (
+                two_time.evaluate(block, key, lane, piece.patch.sites, piece.size, species) for block in self.blocks
+            )
+            functions.append(two_time.combine(parts))
+        return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions

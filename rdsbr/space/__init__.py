@@ -1,0 +1,1 @@
+"""Compartments, links, windows, the cascade and regions. This package knows no chemistry."""

@@ -1,0 +1,73 @@
+"""The compartments of a Cartesian grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..base import memory
+from ..base.errors import InputError, place
+from ..model.grid import Grid, per_axis, wall_kinds
+from ..model.scope import Scope
+from ..model.units import LENGTH
+from .mesh import Mesh, Wall
+
+
+def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
+    total, dims = math.prod(grid.shape), ("x", "y", "z")[: len(grid.shape)]
+    memory.require(200.0 * total * len(dims), memory.available(), "the geometry", "Use a coarser grid.")
+    with place("spacing"):
+        spacing = [scope.positive(value, LENGTH) for value in per_axis(grid, "spacing")]
+    volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))
+    if not 1e-100 < volume < 1e100:
+        raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
+    indices = np.indices(grid.shape).reshape(len(dims), -1)
+    centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
+    selection = np.flatnonzero(_inside(grid, scope.located(centres, grid.shape, slice(None))))
+    numbers = np.full(grid.shape, -1)
+    numbers.flat[selection] = np.arange(len(selection))
+    links, walls = [], []
+    for axis, sides in enumerate(wall_kinds(grid)):
+        rows = np.moveaxis(numbers, axis, 0)
+        ends = np.stack([rows, np.roll(rows, -1, 0)], axis=-1)
+        ends = (ends if sides[0] == "periodic" and len(rows) > 1 else ends[:-1]).reshape(-1, 2)
+        links.append(ends[(ends >= 0).all(axis=1)])
+        for kind, face in zip(sides, (np.ravel(rows[0]), np.ravel(rows[-1])), strict=True):
+            if kind in ("absorbing", "reservoir"):  # the wall is half a spacing away
+                sites = face[face >= 0]
+                walls.append(Wall(kind, axis, sites, np.full(len(sites), 2 * volume / spacing[axis] ** 2)))
+    axes = np.repeat(np.arange(len(dims)), [len(ends) for ends in links])
+    length = np.array(spacing)[axes]
+    return Mesh(
+        volumes=np.full(len(selection), volume),
+        dims=dims,
+        shape=grid.shape,
+        selection=selection,
+        centres={dim: values[selection] for dim, values in centres.items()},
+        spacing=tuple(spacing),
+        links=np.concatenate(links),
+        coupling=volume / length**2,
+        area=volume / length,
+        axis=axes,
+        walls=tuple(walls),
+    )
+
+
+def _thickness(grid: Grid, scope: Scope) -> float:
+    if grid.thickness is not None:
+        with place("thickness"):
+            return scope.positive(grid.thickness, LENGTH)
+    if scope.used_units and len(grid.shape) < 3:
+        raise InputError(
+            f"the model uses units ({', '.join(sorted(scope.used_units))}), so a grid of fewer than three "
+            'axes needs a depth. Add thickness = "1 um".'
+        )
+    return 1.0
+
+
+def _inside(grid: Grid, scope: Scope) -> Any:
+    with place("mask"):
+        inside = scope.field(1 if grid.mask is None else grid.mask, signed=True) != 0
+        if not inside.any():
+            raise InputError("it leaves no compartment. Check it against the centres, (i + 1/2) * spacing.")
+    return np.broadcast_to(inside, math.prod(grid.shape))

@@ -1,0 +1,40 @@
+"""The compartments of a graph."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, place
+from ..model.graph import Graph, column_of
+from ..model.scope import Scope
+from ..model.units import LENGTH
+from .mesh import Mesh, Wall
+
+
+def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
+    if scope.used_units and graph.length_unit is None:
+        raise InputError('the model uses units, so the graph needs one too. Add length_unit = "um".')
+    with place("length_unit"):
+        unit = scope.positive(graph.length_unit or 1, LENGTH)
+    size, matrix = graph.couplings.shape[0], graph.couplings.tocoo()
+    upper = matrix.row < matrix.col
+    first, second = matrix.row[upper], matrix.col[upper]
+    area = np.full(len(first), np.nan)
+    if graph.areas is not None and len(first):
+        area = graph.areas[first, second] * unit**2
+    axes: Any = [] if graph.positions is None else np.atleast_2d(np.transpose(graph.positions))
+    outside = column_of(graph, "outside", 0 if graph.outside is None else graph.outside)
+    contacts = np.flatnonzero(outside)
+    return Mesh(
+        volumes=column_of(graph, "volumes", graph.volumes) * unit**3,
+        dims=("site",),
+        shape=(size,),
+        selection=np.arange(size),
+        centres={dim: column_of(graph, "positions", at, True) * unit for dim, at in zip("xyz", axes, strict=False)},
+        links=np.stack([first, second], axis=1).astype(int),
+        coupling=matrix.data[upper] * unit,
+        area=area,
+        axis=np.zeros(len(first), int),
+        walls=(Wall("reservoir", 0, contacts, outside[contacts] * unit),) if len(contacts) else (),
+        labels=() if graph.names is None else tuple(map(str, graph.names)),
+    )

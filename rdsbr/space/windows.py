@@ -1,0 +1,126 @@
+"""Windows: the compartments within a number of hops of a source.
+
+A breadth-first search builds them, so masks, graphs and periodic axes need no special care, no
+compartment appears twice, and a smaller window is the beginning of a larger one.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import allocating_kernel
+
+NO_LINK = -1  # pads a row of a neighbour table
+BEYOND = -2  # a neighbour that lies outside a region and its halo
+
+
+class Windows(NamedTuple):
+    """Slot 0 of a window is its source.
+
+    Attributes:
+        count: [source] slots in use.
+        sites: [source, slot] the compartment, or -1.
+        links: [source, slot, link] the slot of that neighbour; the table's width if it is outside.
+    """
+
+    count: Array  # type: ignore[assignment]
+    sites: Array
+    links: Array
+
+
+def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
+    """[compartment, position] neighbours, and where in that flat table each [link, end] is listed."""
+    ends = links.ravel()
+    order = np.argsort(ends, kind="stable")
+    degree = np.bincount(ends, minlength=size)
+    position = np.empty(len(ends), int)
+    position[order] = np.arange(len(ends)) - np.repeat(np.cumsum(degree) - degree, degree)
+    table = np.full((size, degree.max(initial=0)), NO_LINK, np.int32)
+    table[ends, position] = links[:, ::-1].ravel()
+    return table, (ends * table.shape[1] + position).reshape(-1, 2)
+
+
+@allocating_kernel
+def _search(neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array) -> None:
+    """Fill `count`, and the two tables too if they have any rows."""
+    slot_of = np.full(len(neighbours), -1, np.int32)
+    queue = np.empty(len(neighbours), np.int32)
+    for y in range(len(sources)):
+        queue[0] = sources[y]
+        slot_of[sources[y]] = 0
+        start, end = 0, 1
+        for _ in range(radius):
+            frontier = end
+            for slot in range(start, frontier):
+                for other in neighbours[queue[slot]]:
+                    if other >= 0 and slot_of[other] < 0:
+                        slot_of[other], queue[end] = end, other
+                        end += 1
+            if end == frontier:
+                break
+            start = frontier
+        count[y] = end
+        if len(sites):
+            for slot in range(end):
+                sites[y, slot] = queue[slot]
+                for link in range(neighbours.shape[1]):
+                    other = neighbours[queue[slot], link]
+                    if other >= 0 and slot_of[other] >= 0:
+                        links[y, slot, link] = slot_of[other]
+        for slot in range(end):
+            slot_of[queue[slot]] = -1
+
+
+def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
+    count = np.ones(len(sources), np.int32)
+    if radius and neighbours.size:
+        nothing = np.empty((0, 0), np.int32)
+        _search(neighbours, sources.astype(np.int32), radius, count, nothing, nothing.reshape(0, 0, 0))
+    return count
+
+
+def widest_window(neighbours: Array, radius: int) -> int:
+    """The size of the largest window, judged from a sample of sources."""
+    sample = np.random.default_rng(0).choice(len(neighbours), min(len(neighbours), 64), replace=False)
+    return int(window_sizes(neighbours, sample, radius).max())
+
+
+def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
+    count = window_sizes(neighbours, sources, radius)
+    width = int(count.max())
+    sites = np.full((len(sources), width), -1, np.int32)
+    sites[:, 0] = sources
+    links = np.full((len(sources), width, neighbours.shape[1]), width, np.int32)
+    if width > 1:
+        _search(neighbours, sources.astype(np.int32), radius, count, sites, links)
+    return Windows(count, sites, links)
+
+
+def surroundings(neighbours: Array, sites: Array, radius: int) -> Array:
+    """The other compartments within `radius` hops of `sites`, in ascending order."""
+    reached = np.zeros(len(neighbours), bool)
+    reached[sites] = True
+    frontier = sites
+    while radius and len(frontier):
+        near = neighbours[frontier].ravel()
+        frontier = np.unique(near[(near >= 0) & ~reached[near]])
+        reached[frontier] = True
+        radius -= 1
+    reached[sites] = False
+    return np.flatnonzero(reached)
+
+
+def window_matrix(sites: Array, values: Array, size: int, columns: Array | None = None) -> Any:
+    """A sparse matrix from values[source, slot, a, b], with rows numbered compartment * species + a.
+
+    Columns are numbered alike for the compartments `columns`, which are 0, 1, ... by default.
+    Unused slots hold zeros, and drop out.
+    """
+    from scipy.sparse import csr_array
+
+    source, slot, a, b = np.nonzero(values)
+    height, width = values.shape[2:]
+    owners, count = (source, len(values)) if columns is None else (columns[source], size)
+    places = (sites[source, slot].astype(np.int64) * height + a, owners * width + b)
+    return csr_array((values[source, slot, a, b].astype(float), places), (size * height, count * width))

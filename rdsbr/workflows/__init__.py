@@ -1,0 +1,1 @@
+"""What users call: simulate, the choice of method, sweep, check and info."""

@@ -1,0 +1,122 @@
+"""Cheap signs that a result may be off. docs/trust.md has how often they are right."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..solvers.catalogue import METHODS
+from ..solvers.job import Job, Sample
+
+# How far correlations may lower the rate at which a pair meets. Closures cope well with two different
+# species, less well with two of a kind, and least where the reaction amplifies its own reactant.
+_UNLIKE_WITH_MEMORY, _UNLIKE, _ALIKE, _AMPLIFIED = 0.75, 0.42, 0.2, 0.15
+_RAISED = 0.5
+_FEW_COUNTED = 20
+# The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
+_CROWDED = {2: 0.2, 3: 0.07}
+
+
+class Diagnostics:
+    """Watches the samples of a run go by."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.system, self.names = job, job.system, job.system.network.species
+        self.method = METHODS[job.options.method]
+        self.limits = self._limits()
+        self.columns = [self.system.readout.pairs.index(pair) for pair in self.limits]
+        self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
+        self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
+        self.highest = np.zeros(self.system.species)
+
+    def _limits(self) -> dict[tuple[int, int], float]:
+        network, limits = self.system.network, dict[tuple[int, int], float]()
+        unlike = _UNLIKE_WITH_MEMORY if self.method.has_memory else _UNLIKE
+        amplifying = (network.consumed * network.change).max(axis=1) > 0
+        for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
+            for a, b in pairs:
+                limits[a, b] = min(limits.get((a, b), 1), _AMPLIFIED if amplifies else _ALIKE if a == b else unlike)
+        return limits
+
+    def observe(self, sample: Sample) -> None:
+        mean, (a, b) = sample.mean, np.array(list(self.limits), int).reshape(-1, 2).T
+        least = sample.covariance[:, : self.system.species].min(axis=0)
+        self.highest, lower = np.maximum(self.highest, mean.max(axis=0)), least < self.lowest[0]
+        self.lowest[0, lower], self.lowest[1, lower] = least[lower], sample.time
+        if sample.time:
+            c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
+            self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
+
+    def warnings(self) -> list[str]:
+        if self.method.exact:
+            return self._spacing()
+        return self._correction() + self._variances() + self._counted() + self._numerics() + self._spacing()
+
+    def _correction(self) -> list[str]:
+        for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
+            if product > 0 and (below > limit * product or above > _RAISED * product):
+                verb, share = ("lower", below / product) if below > limit * product else ("raise", above / product)
+                return [
+                    f"Large correction: correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' "
+                    f"meet by {share:.0%}, so the means may be off by over 2%. Test with 'rdsbr check'."
+                ]
+        return []
+
+    def _variances(self) -> list[str]:
+        slack = 10 * self.job.options.tol * self.highest + 1e-12
+        return [
+            f"Negative variance: that of '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = "
+            f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method ssa."
+            for a in np.flatnonzero(self.lowest[0] < -slack)[:3].tolist()
+        ]
+
+    def _counted(self) -> list[str]:
+        counts = -self.system.start.excess.sum(axis=0)
+        few = [a for a in self.system.counted_reactants if counts[a] < _FEW_COUNTED]
+        if not few or not self.method.has_memory:
+            return []
+        return [
+            f"Few counted molecules: '{self.names[few[0]]}' starts with exactly {counts[few[0]]:.3g}, and SBR is "
+            "erratic when so few take part in binding. Use --method pair, or test with 'rdsbr check'."
+        ]
+
+    def _numerics(self) -> list[str]:
+        statistics, options, found = self.job.statistics, self.job.options, []
+        if statistics.get("error_window", 0) > options.tol and options.radius is not None:
+            found.append(
+                f"Window limit: --radius {options.radius} costs an error of about {statistics['error_window']:.1g}, "
+                f"above the tolerance of {options.tol:g}. Raise the radius, or leave it automatic."
+            )
+        if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
+            found.append(
+                f"Step limit: the run took {statistics['steps']} of at most {options.max_steps} steps, and their "
+                "errors add up. --method pair suits long and stiff runs."
+            )
+        if options.dt and (abs((self.job.schedule.switches / options.dt + 0.5) % 1 - 0.5) > 1e-6).any():
+            found.append(
+                "Step limit: a rate switches between two Euler steps, which shifts or hides the switch. "
+                "Use a --dt that lands on it."
+            )
+        return found
+
+    def _largest_rates(self) -> Array:
+        schedule, rates = self.job.schedule, self.system.rates
+        times = schedule.stops[:: 1 + len(schedule.stops) // 10].tolist() if rates.timed else [0.0]
+        return np.max([rates.at(schedule.inside(time, time)) for time in times], axis=0)
+
+    def _spacing(self) -> list[str]:
+        """In two or three dimensions, the grid's own binding rate falls as compartments shrink."""
+        network, loss = self.system.network, self.system.hops.loss
+        limit = _CROWDED.get(sum(length > 1 for length in self.system.mesh.shape))
+        if limit is None:
+            return []
+        rates = self._largest_rates()
+        for reaction in np.flatnonzero(network.order == 2):
+            a, b = network.reactants[reaction, :2]
+            parting, reacting = loss[:, a] + loss[:, b], rates[:, reaction] * (1 + (a == b))
+            both = (parting > 0) & (reacting > 0)
+            if both.any() and (ratio := float(np.median(reacting[both] / parting[both]))) > limit:
+                return [
+                    f"Small compartments: in '{network.labels[reaction]}', two molecules in one compartment react "
+                    f"{ratio:.2g} times as fast as they part, so the model itself depends on the spacing. Unless the "
+                    "spacing is the range of the reaction, compare with a coarser grid."
+                ]
+        return []

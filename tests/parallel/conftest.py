@@ -1,0 +1,76 @@
+import json
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+from distributed import Client
+
+
+@contextmanager
+def dask_commands(folder, workers):
+    """A scheduler and workers on loopback, started by dask's own commands."""
+    file, local = (
+        folder / "scheduler.json",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+
+    def start(*arguments):
+        call = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", str(file), *local]
+        return subprocess.Popen(call, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder)
+
+    processes = [start("scheduler", "--port", "0")]
+    processes += [
+        start("worker", "--no-nanny", "--nthreads", str(1 + n % 2), "--memory-limit", "2GB") for n in range(workers)
+    ]
+    try:
+        with Client(scheduler_file=str(file), timeout=90, set_as_default=False) as client:
+            client.wait_for_workers(workers, timeout=90)
+            yield SimpleNamespace(client=client, address=json.loads(file.read_text())["address"], workers=processes[1:])
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with dask_commands(tmp_path_factory.mktemp("cluster"), 2) as running:
+        yield running
+
+
+@pytest.fixture
+def doomed_cluster(tmp_path):
+    with dask_commands(tmp_path, 2) as running:
+        yield running
+
+
+@pytest.fixture
+def wait_until():
+    def wait(condition):
+        deadline = time.monotonic() + 60
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+
+    return wait
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Calls `action` once, just before the given step."""
+    from rdsbr.solvers.sbr.driver import Driver
+
+    def arrange(step, action):
+        advance, pending = Driver._advance, [action]
+
+        def wrapped(driver):
+            if driver.position.steps == step and pending:
+                pending.pop()()
+            advance(driver)
+
+        monkeypatch.setattr(Driver, "_advance", wrapped)
+
+    return arrange

@@ -1,0 +1,183 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import BINDING_FILE, ROOT, assert_same, binding, error, ring
+
+from rdsbr import Grid, InputError, Model, RunError, load, open_result, simulate
+from rdsbr.solvers.sbr import archive
+
+
+class Killed(BaseException):
+    pass
+
+
+def die():
+    raise Killed
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != "lock"}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "saved"
+
+
+@pytest.fixture
+def interrupted(folder, at_step):
+    def run(model, step=30, **options):
+        at_step(step, die)
+        with pytest.raises(Killed):
+            simulate(model, checkpoint=folder, checkpoint_every=0, **options)
+
+    return run
+
+
+LONG_MEMORY = Model(
+    {"A": {"initial": "2 + sin(x)", "diffusion": 1}}, ["2 A -> 0 @ 1"], grid=Grid([30]), run={"t_end": 6, "samples": 25}
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "step"),
+    [
+        (binding(Grid([20, 16], boundary="periodic"), t_end=0.4), {}, 15),
+        (ring(), {"self_energy": "full", "response_from": [0, 0.1]}, 40),
+        (ring(), {"scheme": "euler", "dt": 0.02}, 30),
+        (LONG_MEMORY, {}, 30),
+        (LONG_MEMORY, {}, 65),
+    ],
+    ids=["several blocks", "responses", "euler", "before the window widens", "after it"],
+)
+def test_resuming_with_other_regions_gives_the_uninterrupted_result(interrupted, folder, model, options, step):
+    expected = simulate(model, regions=1, **options)
+    interrupted(model, step, regions=1, **options)
+    resumed = simulate(model, checkpoint=folder, regions=3, **options)
+    assert resumed.resumed_from > 0
+    assert_same(resumed, expected)
+    if "response" in expected:
+        np.testing.assert_allclose(
+            resumed.two_time_covariance.data.todense(), expected.two_time_covariance.data.todense(), atol=1e-8
+        )
+
+
+def test_a_finished_run_can_be_repeated_and_continued(folder):
+    first = simulate(ring(), checkpoint=folder)
+    assert_same(simulate(ring(), checkpoint=folder), first, 0)
+    longer = simulate(ring(), checkpoint=folder, t_end=2, samples=5)
+    assert longer.resumed_from == 1
+    assert error(longer.mean_count, simulate(ring(), t_end=2, samples=5).mean_count) < 1e-3
+    other_times = simulate(ring(), checkpoint=folder, t_end=2.4, samples=3)
+    np.testing.assert_allclose(other_times.time, [0, 0.5, 1, 1.5, 2, 2.4])
+    assert "sample times of the earlier run" in other_times.warnings
+
+
+def test_continuing_across_a_switch_at_the_old_end(folder):
+    model = Model({"A": {}}, ["0 -> A @ 1 + 2 * (t >= 1)"])
+    simulate(model, t_end=1, samples=2, checkpoint=folder)
+    np.testing.assert_allclose(simulate(model, t_end=2, samples=3, checkpoint=folder).mean_count[:, 0], [0, 1, 4])
+
+
+@pytest.mark.parametrize("change", [{"set": {"k": 2}}, {"tol": 1e-4}, {"t_end": 0.5}, {"samples": 4}], ids=str)
+def test_another_runs_checkpoint_is_left_alone(interrupted, folder, change):
+    interrupted(ring())
+    before = contents(folder)
+    with pytest.raises(InputError, match="different run"):
+        simulate(ring(), checkpoint=folder, **change)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("pattern", ["checkpoint.json", "state-*/*.npz", "samples/*.npz"])
+@pytest.mark.parametrize("harm", ["cut", "flipped", "missing"])
+def test_a_damaged_checkpoint_is_left_alone(interrupted, folder, pattern, harm):
+    interrupted(ring())
+    path = min(folder.glob(pattern))
+    data = bytearray(path.read_bytes())
+    data[len(data) // 5] ^= 1
+    path.unlink() if harm == "missing" else path.write_bytes(data if harm == "flipped" else data[: len(data) // 2])
+    before = contents(folder)
+    with pytest.raises(InputError, match="damaged"):
+        simulate(ring(), checkpoint=folder)
+    assert contents(folder) == before
+
+
+def test_a_later_format_is_refused(interrupted, folder):
+    interrupted(ring())
+    (folder / "checkpoint.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99"):
+        simulate(ring(), checkpoint=folder)
+
+
+def test_a_folder_of_other_files_is_refused(folder):
+    folder.mkdir()
+    (folder / "thesis.tex").write_text("x")
+    with pytest.raises(InputError, match="holds other files"):
+        simulate(ring(), checkpoint=folder)
+
+
+def test_a_write_cut_short_leaves_the_last_checkpoint(folder, at_step, monkeypatch):
+    def full_disk(region, state):
+        (state / "region-0.npz").write_bytes(b"PK")
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        at_step(30, lambda: patch.setattr(archive, "write_region", full_disk))
+        with pytest.raises(RunError, match="No space left.*last checkpoint is whole"):
+            simulate(ring(), checkpoint=folder, checkpoint_every=0)
+    resumed = simulate(ring(), checkpoint=folder)
+    assert resumed.resumed_from > 0
+    assert_same(resumed, simulate(ring()))
+
+
+def test_ctrl_c_saves_first(folder, at_step):
+    at_step(30, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        simulate(ring(), checkpoint=folder)
+    resumed = simulate(ring(), checkpoint=folder)
+    assert resumed.resumed_from > 0
+    assert_same(resumed, simulate(ring()))
+
+
+def test_a_killed_client_resumes_with_the_same_command(cluster, write, folder, tmp_path, wait_until):
+    model, output = write(BINDING_FILE), tmp_path / "out.zarr"
+    command = [
+        sys.executable,
+        "-m",
+        "rdsbr",
+        "run",
+        model,
+        "-o",
+        output,
+        "--t-end",
+        "4",
+        "--samples",
+        "9",
+        "--radius",
+        "3",
+    ]
+    command += ["--scheduler", cluster.address, "--regions", "3", "--checkpoint", folder]
+    with subprocess.Popen([*command, "--checkpoint-every", "0"], stderr=subprocess.DEVNULL) as client:
+        wait_until(lambda: (folder / "samples" / "0000002.npz").exists())
+        client.kill()
+    expected = simulate(load(model), t_end=4, samples=9, radius=3)
+    partial = open_result(output)
+    assert not partial.complete
+    assert_same(partial, expected.sel(time=partial.time))
+    subprocess.run(command, check=True, capture_output=True)
+    assert open_result(output).resumed_from > 0
+    assert_same(open_result(output), expected)
+
+
+def test_a_checkpoint_of_format_1_still_resumes(folder):
+    stored = ROOT / "tests" / "stored" / "format-1"
+    shutil.copytree(stored / "checkpoint", folder)
+    model = load(stored / "model.toml")
+    resumed = simulate(model, t_end=1, samples=5, checkpoint=folder)
+    assert resumed.resumed_from == 0.5
+    assert error(resumed.mean_count, simulate(model, t_end=1, samples=5).mean_count) < 1e-3
