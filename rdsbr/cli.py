@@ -16,7 +16,7 @@ from . import __version__
 from .base.errors import InputError, RunError
 
 Decorator = Callable[[Any], Any]
-_METHODS = "auto (default), sbr-m, pair, mak, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
+_METHODS = "auto (default), sbr-m, kirkwood, pair, mak, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -40,7 +40,9 @@ _model_options = _together(
     click.option(
         "--set", "settings", metavar="NAME=VALUE", multiple=True, help="Override a parameter; may be repeated."
     ),
-    click.option("--tol", type=float, help="Relative numerical error of the means. [1e-3 on a grid, else 1e-5]"),
+    click.option(
+        "--tol", type=float, help="Relative numerical error of the means. [1e-5; on a grid 1e-3, or 5e-3 if stiff]"
+    ),
     click.option("--radius", type=int, help="Window radius in hops. [automatic]"),
     click.option("--self-energy", metavar="local|full", help="Spatial form of SBR's self-energy. [local]"),
     click.option("--scheme", metavar="adaptive|euler", help="'euler' is the paper's scheme, and needs --dt."),
@@ -50,6 +52,10 @@ _model_options = _together(
     _flag("--poisson", "SBML: initial amounts are Poisson means, not exact counts."),
     click.option("--max-steps", type=int, help="The most steps that SBR may take. [20000]"),
     click.option("--max-memory", metavar="SIZE", help="Such as 8GB. [what is available]"),
+)
+_sampling_options = _together(
+    click.option("--runs", type=int, help="For ssa. [10000]"),
+    click.option("--budget", type=float, metavar="SECONDS", help="The time that sampling may take under auto. [60]"),
 )
 _compute_options = _together(
     click.option("--seed", type=int, help="For sampling. [generated, and saved in the result]"),
@@ -88,10 +94,11 @@ def _tell(kind: str, messages: list[str]) -> None:
         click.echo(f"{kind}: {message}", err=True)
 
 
-def _tell_notes(model: Any) -> None:
+def _tell_notes(model: Any) -> list[str]:
     from .model.model import origin_of
 
     _tell("Note", origin_of(model).notes)
+    return origin_of(model).notes
 
 
 @commands.command()
@@ -100,20 +107,22 @@ def _tell_notes(model: Any) -> None:
 @click.option(
     "--response-from", metavar="T[,T...]", help="Also save responses and two-time covariances from these times."
 )
-@click.option("--runs", type=int, help="For ssa. [10000]")
+@_sampling_options
 @_compute_options
 @click.option("--checkpoint", metavar="DIR", help="Save progress there, and resume from it.")
 @click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[300]")
 def run(output: Path | None, progress: bool, **options: Any) -> None:
     """Solve a model, and print a summary."""
-    from .workflows import simulation
+    from .workflows import running
     from .workflows.describe import summarise
+    from .workflows.simulation import prepare
 
     model = _load(options)
-    _tell_notes(model)
-    contents = simulation.run(simulation.prepare(model, options), model, output, progress)
+    notes = _tell_notes(model)
+    contents = running.run(prepare(model, options), model, output, progress)
+    _tell("Note", contents.attributes["notes"].splitlines()[len(notes) :])
     _tell("Warning", contents.attributes["warnings"].splitlines())
-    click.echo(summarise(contents.attributes, contents.final))
+    click.echo(summarise(contents))
     click.echo(f"Saved to {output}." if output else "Nothing was saved; pass -o FILE to keep the result.")
 
 
@@ -139,8 +148,10 @@ def check(threshold: str, **options: Any) -> None:
 
 @commands.command()
 @_model_options
+@_sampling_options
+@click.option("--threads", type=int, help="For the estimates. [all cores]")
 def info(**options: Any) -> None:
-    """Print a model as it was understood."""
+    """Print a model as it was understood, and what each method would cost."""
     from .model.model import scope_of
     from .workflows.describe import describe_model
     from .workflows.simulation import prepare
@@ -155,9 +166,11 @@ def info(**options: Any) -> None:
 @commands.command()
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
 @click.option("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf, .svg, or .gif to animate. [RESULT.png]")
-@click.option("--kind", default="auto", help="auto, course, profile, kymograph, map, slices, graph or response.")
+@click.option(
+    "--kind", default="auto", help="auto, course, totals, profile, kymograph, map, slices, graph or response."
+)
 @click.option("--quantity", default="mean", help="mean, variance, fano or concentration.")
-@click.option("--species", metavar="A[,B...]", help="[the first six]")
+@click.option("--species", metavar="A[,B...]", help="Or names of totals. [the first six]")
 @click.option("--time", type=float, help="The nearest saved time is shown. [the last]")
 def plot(results: tuple[str, ...], output: Path | None, species: str | None, **choices: Any) -> None:
     """Draw a result, or compare several."""

@@ -16,8 +16,20 @@ class RunError(RuntimeError):
     partial: Any = None
 
 
-class TooStiff(RunError):
-    """The memory solver would need an unreasonable number of steps."""
+class MethodFailure(RunError):
+    """This method cannot finish the run, and another may. `cause` is the message without its remedy."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause}. {remedy}" if remedy else cause)
+        self.cause = cause
+
+
+class Breakdown(MethodFailure):
+    """The solution diverges, or goes negative."""
+
+
+class TooCostly(MethodFailure):
+    """The run needs too many steps, or too much time or memory."""
 
 
 class WorkerLost(RunError):

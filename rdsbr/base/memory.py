@@ -5,11 +5,8 @@ from pathlib import Path
 
 import psutil
 
-from .errors import InputError
+from .errors import InputError, MethodFailure
 
-SBR_REMEDIES = (
-    "Use a coarser grid, a smaller --radius, a larger --tol, --method pair, or more machines with --scheduler."
-)
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 
 
@@ -41,6 +38,5 @@ def available() -> float:
 def require(needed: float, limit: float, what: str, remedies: str, error: type[Exception] = InputError) -> None:
     """Refuse to go on when `needed` bytes exceed `limit`."""
     if needed > limit:
-        raise error(
-            f"{what} needs about {format_size(needed)} of memory, but the limit is {format_size(limit)}. {remedies}"
-        )
+        cause = f"{what} needs about {format_size(needed)} of memory, but the limit is {format_size(limit)}"
+        raise error(cause, remedies) if issubclass(error, MethodFailure) else error(f"{cause}. {remedies}")

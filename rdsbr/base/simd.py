@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from .arrays import Array
 
+SHORT = 4
 NARROW = 8  # history nodes come in multiples of this
 WIDE = 16  # and response columns are padded to a multiple of this
 DOUBLE = 32
@@ -85,6 +86,13 @@ def _of_width(width: int) -> tuple[Any, Any]:
 narrow, narrow_of = _of_width(NARROW)
 wide, wide_of = _of_width(WIDE)
 double_of = _of_width(DOUBLE)[1]
+
+
+@intrinsic
+def zeros_for(typer: Any, parts: Any) -> Any:
+    """A vector of double zeros, with SHORT lanes for each entry of a tuple."""
+    kind = Vector(types.float64, SHORT * len(parts))
+    return kind(parts), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @intrinsic

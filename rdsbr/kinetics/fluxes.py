@@ -5,9 +5,12 @@ order 2:     f = k (mu_a mu_b + c_ab)
 order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
 """
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from .closure import Closure
+from .network import Network
 
 
 @inner
@@ -79,3 +82,15 @@ def relaxation_rate(jacobian: Array, loss: Array) -> float:
             rate += abs(jacobian[a, b] * jacobian[b, a]) ** 0.5
         fastest = max(fastest, rate)
     return fastest
+
+
+def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:
+    """With c = 0: flux[site, reaction], and decay[site, species], the rate at which reactions take a molecule."""
+    padded = np.hstack([mean, np.ones((len(mean), 1))])
+    factors = padded[:, network.reactants]
+    decay = np.zeros(padded.shape)
+    taken = np.pad(-np.minimum(network.change, 0), ((0, 0), (0, 1)))
+    for term, reactant in enumerate(network.reactants.T):
+        slope = rates * np.delete(factors, term, axis=2).prod(axis=2)
+        np.add.at(decay.T, reactant, (slope * taken[np.arange(len(taken)), reactant]).T)
+    return rates * factors.prod(axis=2), decay[:, :-1]

@@ -42,6 +42,7 @@ class Model:
         zones: Named parts of the grid: an expression or an array that is non-zero inside.
         volume: The volume of a well-mixed model; 1 by default.
         outputs: Named linear combinations of species, such as "E + ES", reported like species.
+        totals: Named sums over the grid or a zone, such as `{"of": "M + P", "zone": "nucleus"}`.
         run: Defaults for the options of `simulate`.
     """
 
@@ -55,6 +56,7 @@ class Model:
         zones: Mapping[str, Any] | None = None,
         volume: Any = None,
         outputs: Mapping[str, str] | None = None,
+        totals: Mapping[str, Any] | None = None,
         run: Mapping[str, Any] | None = None,
     ) -> None:
         self.species: dict[str, Species] = {}
@@ -71,6 +73,7 @@ class Model:
         self.parameters = _named(parameters, "parameters")
         self.zones = _named(zones, "zones")
         self.outputs = _named(outputs, "outputs")
+        self.totals = _named(totals, "totals")
         self.run = _named(run, "run")
         self.grid, self.volume = grid, volume
         self._origin = Origin()
@@ -112,6 +115,9 @@ class Model:
         for name in self.outputs:
             if name in self.species:
                 raise InputError(f"the output '{name}' has the name of a species. Rename it.")
+        for name in self.totals:
+            if name in self.species or name in self.outputs:
+                raise InputError(f"the total '{name}' has the name of a species or an output. Rename it.")
 
 
 # These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
@@ -138,7 +144,7 @@ def reactions_of(model: Model) -> list[Reaction]:
 
 def scope_of(model: Model) -> Scope:
     values = [model.parameters, model.zones, model.volume, [reaction.rate for reaction in reactions_of(model)]]
-    values += [given(species) | {"confined_to": None} for species in model.species.values()]
+    values += [given(species) | {"confined_to": None, "scatter": None} for species in model.species.values()]
     values.append(model.grid._quantities() if model.grid else None)
     definitions = model.parameters | model.zones
     return Scope(definitions, units_in(_leaves(values), definitions), model.zones)

@@ -15,7 +15,9 @@ from ..base.errors import InputError, place, require_known
 from .scope import Scope, units_in
 from .units import TIME
 
-Method = Literal["auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "lna", "emre", "normal", "cme", "ssa"]
+Method = Literal[
+    "auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "kirkwood", "lna", "emre", "normal", "cme", "ssa"
+]
 SelfEnergy = Literal["local", "full"]
 Scheme = Literal["adaptive", "euler"]
 Count = Annotated[int, Meta(ge=1, le=10**5)]
@@ -34,6 +36,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     dt: float | None = None
     response_from: tuple[float, ...] = ()
     runs: Annotated[int, Meta(ge=2, le=10**12)] = 10_000
+    budget: Annotated[float, Meta(gt=0, lt=1e7)] = 60.0
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     well_mixed: bool = False
     max_steps: Annotated[int, Meta(ge=1)] = 20_000

@@ -17,6 +17,8 @@ class Species:
         initial: Mean density at time 0. The counts are Poisson.
         count: Exactly this many molecules in each compartment at time 0.
         place: `{"count": n, "at": [x, y]}`, or a list of such: exactly n more molecules at a point.
+        scatter: n, or `{"count": n, "zone": name}`, or a list of such: exactly n more molecules, each put at
+            random where the species may be, in proportion to volume.
         diffusion: A value, a list with one for each axis, or `{zone: value, "default": value}`.
         confined_to: A zone, or a list of zones, outside which the species never exists.
         permeability: `{zone: value}`, for a membrane around that zone.
@@ -28,6 +30,7 @@ class Species:
     initial: Any = None
     count: Any = None
     place: Any = None
+    scatter: Any = None
     diffusion: Any = None
     confined_to: Any = None
     permeability: Any = None
@@ -40,6 +43,8 @@ class Species:
             raise InputError("both 'initial' (Poisson) and 'count' (exact) are given. Keep one.")
         if not isinstance(self.constant, bool) or not isinstance(self.fractional, bool):
             raise InputError("'constant' and 'fractional' must be true or false.")
+        if self.constant and self.scatter is not None:
+            raise InputError("a constant species has no randomness, so it cannot be scattered. Use 'initial'.")
         if self.permeability is not None and not isinstance(self.permeability, Mapping):
             raise InputError("'permeability' must name zones. Write it like { nucleus = 0.1 }.")
 

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from .crew import Crew
 from .region import Blueprint, Message, Region
 
 Mail = dict[tuple[int, int], Message]  # by sender and addressee
@@ -12,7 +12,7 @@ Mail = dict[tuple[int, int], Message]  # by sender and addressee
 
 class RegionGroup:
     def __init__(self, threads: int) -> None:
-        self.threads, self.pool = threads, ThreadPoolExecutor(threads, "rdsbr")
+        self.crew = Crew(threads)
         self.regions: dict[int, Region] = {}
         self.waiting: Mail = {}
 
@@ -30,26 +30,15 @@ class RegionGroup:
             region.receive(inboxes.get(index, {}))
             return getattr(region, task)(*args) if isinstance(task, str) else task(region, *args)
 
-        results = self._each(run)
-        self.waiting, leaving = {}, Mail()
+        results = dict(zip(self.regions, self.crew.map(run, list(self.regions)), strict=True))
+        self.waiting = {}
+        leaving = Mail()
         for sender, region in self.regions.items():
             for addressee, message in region.outbox.items():
                 (self.waiting if addressee in self.regions else leaving)[sender, addressee] = message
             region.outbox = {}
         return results, leaving
 
-    def _each(self, function: Callable[[int], Any]) -> dict[int, Any]:
-        """The calling thread takes a share of the regions itself, since waking another costs a millisecond."""
-
-        def share(start: int) -> dict[int, Any]:
-            return {index: function(index) for index in list(self.regions)[start :: self.threads]}
-
-        others = [self.pool.submit(share, start) for start in range(1, min(self.threads, len(self.regions)))]
-        results = share(0)
-        for other in others:
-            results |= other.result()
-        return dict(sorted(results.items()))
-
     def close(self) -> None:
-        self.pool.shutdown(cancel_futures=True)
+        self.crew.close()
         self.regions = {}

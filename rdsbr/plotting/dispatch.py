@@ -25,9 +25,10 @@ _KINDS: dict[str, tuple[Callable[[View], lines.Panels], Sequence[tuple[str, ...]
     "profile": (lines.profile, _GRIDS),
     "graph": (fields.graph, [("site",)]),
     "course": (lines.course, [(), ("site",), *_GRIDS]),
+    "totals": (lines.totals, [(), ("site",), *_GRIDS]),
     "response": (lines.response, [(), ("site",), *_GRIDS]),
 }
-_TIMELESS = ("kymograph", "course", "response")
+_TIMELESS = ("kymograph", "course", "totals", "response")
 _ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".gif")
 _MOST_SPECIES, _MOST_FRAMES, _ROW = 6, 120, 3
 
@@ -46,9 +47,9 @@ def plot(
 
     Args:
         result: A Dataset or a path; or a list of them, or a dict by label.
-        kind: "course", "profile", "kymograph", "map", "slices", "graph" or "response"; "auto" picks one.
+        kind: "course", "totals", "profile", "kymograph", "map", "slices", "graph" or "response"; "auto" picks one.
         quantity: "mean", "variance", "fano" or "concentration".
-        species: By default the first six.
+        species: By default the first six. For "totals", their names; by default those of [totals], if any.
         time: The nearest saved time is shown; by default the last.
         ax: Matplotlib axes to draw on, one for each panel.
         output: Save as .png, .pdf, .svg or .jpg; or as .gif, to animate over time.
@@ -59,7 +60,10 @@ def plot(
     if path:
         require_writable(path, _ENDINGS)
     animated = path is not None and path.suffix.lower() == ".gif"
-    view = _view(_labelled(result), species, quantity, time, animated)
+    results = _labelled(result)
+    if kind == "totals" and not animated:
+        results, species = _totals_as_species(results, species, quantity)
+    view = _view(results, species, quantity, time, animated)
     builder = _KINDS[_kind(kind, view)][0]
     figure = _draw(builder(view), ax, _panel_size(view, builder), interactive=path is None)
     if path:
@@ -90,6 +94,21 @@ def _labelled(result: Any) -> dict[str, xarray.Dataset]:
             paths if len(set(paths) - {""}) == len(paths) else [f"{label} {n}" for n, label in enumerate(labels, 1)]
         )
     return dict(zip(labels, results, strict=True))
+
+
+def _totals_as_species(
+    results: dict[str, xarray.Dataset], chosen: str | Sequence[str] | None, quantity: str
+) -> tuple[dict[str, xarray.Dataset], str | Sequence[str] | None]:
+    """Totals are drawn like the species of a well-mixed result."""
+    if not all("total_mean" in result for result in results.values()):
+        raise InputError("the result has no totals, as an earlier release wrote it. Run again, or use --kind course.")
+    if quantity == "concentration":
+        raise InputError("totals have no concentration. Plot the mean, or use --kind course.")
+    first = next(iter(results.values()))
+    named = [name for name in first["total"].values.tolist() if name not in first["species"]]
+    names = {"total": "species", "total_mean": "mean_count", "total_variance": "variance"}
+    renamed = {label: result[["total_mean", "total_variance"]].rename(names) for label, result in results.items()}
+    return renamed, chosen or named[:_MOST_SPECIES]
 
 
 def _view(
@@ -137,7 +156,7 @@ def _panel_size(view: View, builder: Callable[[View], lines.Panels]) -> tuple[fl
         width, height = (float(view.first[dim][-1] + view.first[dim][0]) for dim in "xy")
         if width > 1.7 * height:
             return 4.2, 1.7 + 3.5 * height / width
-    return (6.4, 4.0) if builder in (lines.course, lines.profile) else (4.4, 3.4)
+    return (6.4, 4.0) if builder in (lines.course, lines.totals, lines.profile) else (4.4, 3.4)
 
 
 def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactive: bool) -> Figure:

@@ -63,6 +63,14 @@ def course(view: View) -> Panels:
     return [[draw]]
 
 
+def totals(view: View) -> Panels:
+    def draw(axes: Axes) -> None:
+        _curves(view, lambda data: data, "time", axes)
+        axes.set_ylabel(axes.get_ylabel().replace("per compartment", "in all"))
+
+    return [[draw]]
+
+
 def profile(view: View) -> Panels:
     """Along x, averaged over any other axes."""
 

@@ -13,7 +13,19 @@ from .geometry import FIELD_ENDINGS, read_field, read_graph
 from .text import read_text
 
 FORMAT_VERSION = 1
-SECTIONS = ("parameters", "species", "reactions", "grid", "graph", "compartment", "zones", "outputs", "sbml", "run")
+SECTIONS = (
+    "parameters",
+    "species",
+    "reactions",
+    "grid",
+    "graph",
+    "compartment",
+    "zones",
+    "outputs",
+    "totals",
+    "sbml",
+    "run",
+)
 _TYPESET = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
 )

@@ -25,6 +25,8 @@ _MEANINGS = {
     "variance": ("variance of the molecules per compartment", "molecule**2"),
     "standard_error": ("standard error of the mean", "molecule"),
     "concentration": ("mean concentration", "nM"),
+    "total_mean": ("mean molecules in all", "molecule"),
+    "total_variance": ("variance of the molecules in all", "molecule**2"),
     "probability": ("marginal probability of a count", "1"),
     "response": ("response to one molecule added at the source", "1"),
     "two_time_covariance": ("covariance with the count at the source", "molecule**2"),
@@ -32,16 +34,23 @@ _MEANINGS = {
 _LONGEST_LIST = 10_000  # larger arrays in a model are recorded by shape and checksum
 
 
-class Contents(NamedTuple):
-    """A result as plain arrays. The command line writes these, and so never waits for xarray to load.
+class Ending(NamedTuple):
+    """For a summary: the last mean and variance of each species, averaged over the compartments, and of each total.
 
-    `final` has, for a summary, each species' last mean and standard deviation, averaged over the compartments.
+    The totals of the model's own [totals] come first.
     """
+
+    species: dict[str, tuple[float, float]]
+    totals: dict[str, tuple[float, float]]
+
+
+class Contents(NamedTuple):
+    """A result as plain arrays. The command line writes these, and so never waits for xarray to load."""
 
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
     attributes: dict[str, Any]
-    final: dict[str, tuple[float, float]] = {}
+    ending: Ending = Ending({}, {})
 
     def dataset(self) -> "xarray.Dataset":
         import xarray
@@ -58,11 +67,33 @@ def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     system = job.system
     values = {"mean_count": system.readout.mean(sample.mean), "variance": system.readout.variance(sample.covariance)}
     if job.options.method == "ssa":
-        values["standard_error"] = np.sqrt(np.maximum(values["variance"], 0) / job.options.runs)
+        values["standard_error"] = np.sqrt(np.maximum(values["variance"], 0) / job.statistics["runs"])
     if system.has_units:
         values["concentration"] = values["mean_count"] / (system.mesh.volumes * NANOMOLAR)
     dims = ("time", "species", *system.mesh.dims)
     return {name: _described(name, dims, system.mesh.spread(array)[None]) for name, array in values.items()}
+
+
+def totals(job: Job, sample: Sample) -> dict[str, Variable]:
+    """The variables over time and totals, at one time."""
+    sums = job.system.totals
+    values = {
+        "total_mean": sums.mean(sample.mean),
+        "total_variance": sums.placement_variance(sample.mean) + sample.total_variance,
+    }
+    return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
+
+
+def ending(job: Job, sample: Sample) -> Ending:
+    readout, names = job.system.readout, job.system.totals.names
+    local = zip(readout.mean(sample.mean).mean(axis=1), readout.variance(sample.covariance).mean(axis=1), strict=True)
+    summed = list(
+        zip(names, zip(*(values[0] for _, values, _ in totals(job, sample).values()), strict=True), strict=True)
+    )
+    species = len(readout.names)
+    return Ending(
+        dict(zip(readout.names, local, strict=True)), dict(summed[species:] + summed[: species * (job.system.size > 1)])
+    )
 
 
 def field_bytes(job: Job) -> float:
@@ -80,6 +111,7 @@ def coordinates(job: Job, times: list[float]) -> dict[str, Variable]:
     result: dict[str, Variable] = {
         "time": (("time",), np.array(times), _units(job, "s")),
         "species": (("species",), np.array(job.system.readout.names, object), {}),
+        "total": (("total",), np.array(job.system.totals.names, object), {}),
     }
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
@@ -167,13 +199,14 @@ def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "rdsbr_version": __version__,
         "method": job.options.method,
+        "tolerance": job.options.tol,
         "complete": int(complete),
         "model": json.dumps(
             {key: value for key, value in arguments_of(model).items() if _stated(value)}, default=_plain
         ),
         "options": json.dumps(msgspec.structs.asdict(job.options)),
         "warnings": "\n".join(job.warnings),
-        "notes": "\n".join(origin_of(model).notes),
+        "notes": "\n".join(origin_of(model).notes + job.notes),
     }
     return result | {
         key: value.item() if isinstance(value, np.generic) else value for key, value in job.statistics.items()

@@ -1,4 +1,4 @@
-"""Results as a tidy table: one row for each time, species and place."""
+"""Results as a tidy table: one row for each time, species and place. Totals go beside it, to NAME.totals.csv."""
 
 import csv
 import itertools
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
 
@@ -27,7 +28,16 @@ def _cell(value: Any) -> Any:
 def write(contents: Contents, path: Path) -> None:
     if "response" in contents.variables:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
-    dims = contents.variables["mean_count"][0]
+    with replacing(path) as temporary:
+        _write_table(contents, "mean_count", temporary)
+        if "total_mean" in contents.variables:
+            with replacing(path.with_suffix(f".totals{path.suffix}")) as beside:
+                _write_table(contents, "total_mean", beside)
+
+
+def _write_table(contents: Contents, leading: str, path: Path) -> None:
+    """The variable `leading`, and all that have its dimensions."""
+    dims = contents.variables[leading][0]
     columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
     labels = [[_cell(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims]
     units = {
@@ -37,7 +47,7 @@ def write(contents: Contents, path: Path) -> None:
     }
     if "concentration" in columns:
         units["concentration_unit"] = contents.variables["concentration"][2]["units"]
-    inside = np.isfinite(columns["mean_count"]).ravel()
+    inside = np.isfinite(columns[leading]).ravel()
     rows = zip(itertools.product(*labels), *(values.flat for values in columns.values()), strict=True)
     # Spreadsheets take a file without a byte-order mark to be in the local code page.
     encoding = "utf-8" if str(labels).isascii() else "utf-8-sig"

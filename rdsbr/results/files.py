@@ -34,7 +34,7 @@ def writing(path: Path) -> Iterator[None]:
 
 def write_contents(contents: Contents, path: Path) -> None:
     with writing(path):
-        if path.suffix.lower() == ".pvd":  # several files, each of which it puts in place itself
+        if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
             _format(path).write(contents, path)
             return
         with replacing(path) as temporary:

@@ -25,16 +25,16 @@ class Recorder:
         self.samples: list[Sample] = []
         self.rows: list[dict[str, Variable]] = []
 
-    def require_room(self) -> None:
-        size = 2 * result.field_bytes(self.job) * len(self.job.times)
+    def require_room(self, job: Job) -> None:
+        size = 2 * result.field_bytes(job) * len(job.times)
         remedies = "Use fewer --samples, or write to a .zarr output, which is not held in memory."
-        memory.require(size, self.job.options.memory_limit, "the result", remedies)
+        memory.require(size, job.options.memory_limit, "the result", remedies)
 
-    def restart(self, job: Job) -> None:
-        self.job, self.samples, self.rows = job, [], []
-
-    def add(self, sample: Sample) -> None:
-        self._store(sample.time, result.fields(self.job, sample))
+    def add(self, job: Job, sample: Sample) -> None:
+        """The first sample of another job, as when `auto` goes on to the next method, starts afresh."""
+        if job is not self.job:
+            self.job, self.samples, self.rows = job, [], []
+        self._store(sample.time, result.fields(job, sample) | result.totals(job, sample))
         self.last = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0)))
 
@@ -49,15 +49,9 @@ class Recorder:
             for name, (dims, _, attrs) in (rows[0].items() if rows else ())
         }
         labels = result.coordinates(job, [sample.time for sample in self.samples]) | labels
-        readout = job.system.readout
-        mean, variance = (
-            readout.mean(self.last.mean).mean(axis=1),
-            readout.variance(self.last.covariance).mean(axis=1),
+        return Contents(
+            fields | variables, labels, result.attributes(job, self.model, complete), result.ending(job, self.last)
         )
-        final = {
-            name: (m, v**0.5 if v >= 0 else np.nan) for name, m, v in zip(readout.names, mean, variance, strict=True)
-        }
-        return Contents(fields | variables, labels, result.attributes(job, self.model, complete), final)
 
     def finish(self, complete: bool) -> Contents:
         contents = self.contents(complete)
@@ -67,14 +61,14 @@ class Recorder:
 
 
 class ZarrRecorder(Recorder):
-    """Writes each time as it comes, and keeps none. What `finish` returns lacks the variables over place."""
+    """Writes each time as it comes, and keeps none. What `finish` returns lacks the variables over time."""
 
     output: Path
     unfinished: Path
 
-    def require_room(self) -> None:
-        limit = self.job.options.memory_limit
-        memory.require(4 * result.field_bytes(self.job), limit, "one time of the result", "Use a coarser grid.")
+    def require_room(self, job: Job) -> None:
+        limit = job.options.memory_limit
+        memory.require(4 * result.field_bytes(job), limit, "one time of the result", "Use a coarser grid.")
 
     def _store(self, time: float, row: dict[str, Variable]) -> None:
         from . import zarr_store

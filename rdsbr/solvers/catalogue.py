@@ -1,53 +1,61 @@
-"""The methods, where each applies, and the `auto` rule."""
+"""The methods, and where each applies."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from importlib import import_module
 from typing import NamedTuple
 
 from ..base.errors import InputError
-from ..model.options import Options
-from ..system.system import System
-from .job import Job, Sample
+from .job import Cost, Job, Sample
 
 
 class Entry(NamedTuple):
-    module: str  # imported on use; it has solve(job)
+    """The modules are imported on use. `solver` has solve(job), and `estimator` has estimate(job)."""
+
+    solver: str
+    estimator: str
     instead_on_grids: str | None = None  # for a method that needs one compartment
     exact: bool = False
     has_memory: bool = False
+    loose_when_stiff: bool = False  # its default tolerance on a stiff grid
 
 
+_MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True)
+_MOMENTS = Entry(".moments.integrate", ".moments.sizing")
 METHODS = {
-    "sbr-m": Entry(".sbr.solve", has_memory=True),
-    "sbr-s": Entry(".sbr.solve", "sbr-m", has_memory=True),
-    "normal": Entry(".moments.normal", "pair"),
-    "cme": Entry(".cme.projection", exact=True),
-    "ssa": Entry(".sampling.ssa", exact=True),
-} | dict.fromkeys(("mak", "one-loop", "br", "pair", "lna", "emre"), Entry(".moments.moments"))
+    "sbr-m": _MEMORY,
+    **dict.fromkeys(("kirkwood", "pair", "emre", "lna"), _MOMENTS._replace(loose_when_stiff=True)),
+    **dict.fromkeys(("mak", "br", "one-loop"), _MOMENTS),
+    "sbr-s": _MEMORY._replace(instead_on_grids="sbr-m"),
+    "normal": _MOMENTS._replace(instead_on_grids="kirkwood"),
+    "ssa": Entry(".sampling.ssa", ".sampling.ssa", exact=True),
+    "cme": Entry(".cme.projection", ".cme.sizing", exact=True),
+}
 
 
-def solver(method: str) -> Callable[[Job], Generator[Sample, None, None]]:
-    return import_module(METHODS[method].module, __package__).solve
+def solve(job: Job) -> Generator[Sample, None, None]:
+    return import_module(METHODS[job.options.method].solver, __package__).solve(job)
 
 
-def automatic(system: System) -> tuple[str, str]:
-    """The method that `auto` starts with, and why."""
-    if system.counted_reactants:
-        name = system.network.species[system.counted_reactants[0]]
-        return (
-            "pair",
-            f"'{name}' starts with exact counts and can reach a reaction of order 2 or 3, where SBR is erratic",
-        )
-    return "sbr-m", "no exactly counted species can reach a reaction of order 2 or 3"
+def estimate(job: Job) -> Cost:
+    return import_module(METHODS[job.options.method].estimator, __package__).estimate(job)
 
 
-def require_applicable(system: System, options: Options) -> None:
-    method, entry = options.method, METHODS[options.method]
+def obstacle(job: Job) -> tuple[str, str] | None:
+    """Why the job's method does not apply, and the remedy."""
+    system, options = job.system, job.options
+    entry = METHODS[options.method]
     if entry.instead_on_grids and system.size > 1:
-        raise InputError(
-            f"the method '{method}' is for one compartment. Use --method {entry.instead_on_grids}, or add --well-mixed."
-        )
+        return "is for one compartment", f"Use --method {entry.instead_on_grids}, or add --well-mixed."
     if entry.exact and options.dt:
-        raise InputError(f"the method '{method}' is exact and takes no --scheme euler. Drop it, or use --method sbr-m.")
-    if method == "ssa" and options.response_from:
-        raise InputError("the method 'ssa' gives no responses. Use --method cme (exact), sbr-m or pair.")
+        return "is exact and takes no --scheme euler", "Drop it, or use --method sbr-m."
+    if options.method == "ssa" and options.response_from:
+        return "gives no responses", "Use --method cme (exact), or --method auto."
+    if entry.has_memory and system.start.scattered:
+        name = system.network.species[system.start.scattered[0].species]
+        return f"cannot start from the scattered molecules of '{name}'", "Use --method auto, or give it 'initial'."
+    return None
+
+
+def require_applicable(job: Job) -> None:
+    if found := obstacle(job):
+        raise InputError(f"the method '{job.options.method}' {found[0]}. {found[1]}")

@@ -1,17 +1,22 @@
 """What a solver is given, and what it gives back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from ..base.arrays import Array
-from ..base.errors import RunError
+from ..base.errors import Breakdown, TooCostly
 from ..model.options import Options
 from ..system.rates import Schedule
 from ..system.system import System
+from .outlook import Outlook
+
+REMEDY = "Use --method auto, which goes on to a method that works; 'rdsbr info' lists the cost of each."
 
 
 class TwoTime(NamedTuple):
@@ -27,6 +32,7 @@ class Sample(NamedTuple):
     Attributes:
         mean: [compartment, species]
         covariance: [compartment, pair] for the pairs of the system's readout.
+        total_variance: [total] of the system's totals; None where the solver cannot tell.
         two_time: By source time, for those that have passed.
         marginals: [compartment, species, count] probabilities, where the method knows them.
     """
@@ -34,19 +40,43 @@ class Sample(NamedTuple):
     time: float
     mean: Array
     covariance: Array
+    total_variance: Array | None
     two_time: dict[float, TwoTime]
     marginals: Array | None = None
 
 
+class Cost(NamedTuple):
+    """A solver's estimate: CPU seconds on the machine of docs/performance.md, and its own memory."""
+
+    seconds: float
+    bytes: float
+    detail: str = ""
+
+
 @dataclass
 class Job:
-    """A solver yields a `Sample` for each of `times`, and fills in `statistics` and `warnings` on the way."""
+    """A solver yields a `Sample` for each of `times`, and fills in `statistics`, `notes` and `warnings` on the way.
+
+    Attributes:
+        given: The options that the user set.
+        allowance: The estimated seconds that a closure may take by default. They are counted, not timed, so
+            choices do not depend on the machine or the threads.
+        automatic: Whether `auto` chose the method.
+        limit: The estimated seconds after which the solver gives up, for another method to take over.
+    """
 
     system: System
     options: Options
+    outlook: Outlook
     client: Any = None
+    given: frozenset[str] = frozenset()
+    allowance: float = math.inf
+    automatic: bool = False
+    limit: float = math.inf
+    spent: float = 0.0
     progress: Callable[[float], None] = lambda done: None
     statistics: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
@@ -56,6 +86,19 @@ class Job:
     @cached_property
     def schedule(self) -> Schedule:
         return Schedule(self.system.rates, np.union1d(self.times, self.options.response_from), self.options.t_end)
+
+    def sibling(self, **options: Any) -> "Job":
+        """A fresh job for the same system, with other options."""
+        changed = structs.replace(self.options, **options)
+        job = Job(self.system, changed, self.outlook, self.client, self.given, self.allowance)
+        if all(getattr(changed, key) == getattr(self.options, key) for key in ("t_end", "samples", "response_from")):
+            job.schedule = self.schedule
+        return job
+
+    def spend(self, seconds: float, time: float) -> None:
+        self.spent += seconds
+        if self.spent > self.limit:
+            raise TooCostly(f"{self.options.method} had used its share of time by t = {time:.4g}", REMEDY)
 
 
 def count_covariance(system: System, mean: Array, correlation: Array) -> Array:
@@ -83,17 +126,16 @@ class Watchdog:
             name = self.job.system.network.species[worst]
             raise self._failure(f"the mean of '{name}' became negative ({lowest[worst]:.3g}) at t = {time:.6g}")
 
-    def diverged(self, time: float) -> RunError:
+    def diverged(self, time: float) -> Breakdown:
         return self._failure(f"the solution diverges at t = {time:.6g}")
 
-    def _failure(self, what: str) -> RunError:
+    def _failure(self, what: str) -> Breakdown:
         options = self.job.options
         if options.method == "mak":
             cause = "The rate equations themselves blow up: check for autocatalysis without a limit"
         else:
-            others = ", ".join(name for name in ("pair", "mak") if name != options.method)
             cause = (
                 f"Either the network itself blows up, or the closure '{options.method}' breaks down here, as closures "
-                f"do near extinction, bistability and noisy oscillations. Try --method ssa (exact), or {others}"
+                "do near extinction, bistability and noisy oscillations. Use --method ssa, which is exact"
             )
-        return RunError(f"{what}. {cause}{', or a smaller --dt' if options.dt else ''}.")
+        return Breakdown(what, f"{cause}{', or a smaller --dt' if options.dt else ''}.")

@@ -45,6 +45,11 @@ class Mesh:
     def size(self) -> int:
         return len(self.volumes)
 
+    @property
+    def dimensions(self) -> int:
+        """In how many a molecule spreads, from 1 to 3; judged by the number of links."""
+        return min(max(round(len(self.links) / self.size), 1), 3)
+
     def spread(self, values: Array) -> Array:
         """[..., compartment] as [..., *shape], with NaN outside the mask."""
         full = np.full((*values.shape[:-1], int(np.prod(self.shape))), np.nan)

@@ -13,6 +13,7 @@ from ..base.jit import allocating_kernel
 
 NO_LINK = -1  # pads a row of a neighbour table
 BEYOND = -2  # a neighbour that lies outside a region and its halo
+_HUGE = 20_000  # slots; such windows are slow to count, and never fit
 
 
 class Windows(NamedTuple):
@@ -43,7 +44,7 @@ def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
 
 @allocating_kernel
 def _search(neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array) -> None:
-    """Fill `count`, and the two tables too if they have any rows."""
+    """Fill `count`, and each of the two tables too if it has any rows."""
     slot_of = np.full(len(neighbours), -1, np.int32)
     queue = np.empty(len(neighbours), np.int32)
     for y in range(len(sources)):
@@ -64,7 +65,7 @@ def _search(neighbours: Array, sources: Array, radius: int, count: Array, sites:
         if len(sites):
             for slot in range(end):
                 sites[y, slot] = queue[slot]
-                for link in range(neighbours.shape[1]):
+                for link in range(neighbours.shape[1] if len(links) else 0):
                     other = neighbours[queue[slot], link]
                     if other >= 0 and slot_of[other] >= 0:
                         links[y, slot, link] = slot_of[other]
@@ -83,7 +84,8 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
 def widest_window(neighbours: Array, radius: int) -> int:
     """The size of the largest window, judged from a sample of sources."""
     sample = np.random.default_rng(0).choice(len(neighbours), min(len(neighbours), 64), replace=False)
-    return int(window_sizes(neighbours, sample, radius).max())
+    first = int(window_sizes(neighbours, sample[:4], radius).max())
+    return first if first > _HUGE else int(window_sizes(neighbours, sample, radius).max())
 
 
 def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
@@ -95,6 +97,14 @@ def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
     if width > 1:
         _search(neighbours, sources.astype(np.int32), radius, count, sites, links)
     return Windows(count, sites, links)
+
+
+def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
+    """Only the `sites` of those windows."""
+    count = window_sizes(neighbours, sources, radius)
+    sites = np.full((len(sources), count.max()), -1, np.int32)
+    _search(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
+    return sites
 
 
 def surroundings(neighbours: Array, sites: Array, radius: int) -> Array:

@@ -1,30 +1,29 @@
 """From a `Model` to a `System`. Every value of the model is checked on the way."""
 
-from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..base import memory
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, place
 from ..kinetics.network import Network
 from ..kinetics.propensities import held_ways
 from ..model.grid import Grid
 from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.reactions import Reaction
 from ..model.scope import Scope, require_valid
-from ..model.species import Species
 from ..model.syntax import normalise
-from ..model.units import DENSITY, LENGTH, VOLUME, rate_dimension
+from ..model.units import VOLUME, rate_dimension
 from ..space.cartesian import grid_mesh
 from ..space.graph import graph_mesh
 from ..space.mesh import Mesh
 from .rates import Rates, TimedRate
 from .readout import build_readout
-from .system import Start, System
+from .start import Amounts, build_start, read_amounts
+from .system import System
+from .totals import build_totals
 from .transport import Mobility, build_hops
 
 
@@ -62,7 +61,7 @@ class _Builder:
         if not self.moving:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")
         self.mobility: dict[str, Mobility] = {}
-        self.amounts: dict[str, tuple[Array, Array]] = {}
+        self.amounts: dict[str, Amounts] = {}
         self.reactions: list[Reaction] = []
         self.steady: list[Array] = []
         self.timed: list[TimedRate] = []
@@ -72,7 +71,9 @@ class _Builder:
         for name, species in self.model.species.items():
             with place(f"species '{name}'"):
                 self.mobility[name] = Mobility(species, self.mesh, self.scope, self.zones)
-                self.amounts[name] = self._amounts(species, self.mobility[name].allowed)
+                self.amounts[name] = read_amounts(
+                    species, self.mobility[name].allowed, self.mesh, self.scope, self.zones
+                )
                 if not species.constant:
                     conductances.append(self.mobility[name].conductance())
         for reaction in reactions_of(self.model):
@@ -85,8 +86,7 @@ class _Builder:
                 self._add(Reaction("wall", {name: 1}, {}, ""), leaving)
             if entering.any():
                 self._add(Reaction("reservoir", {}, {name: 1}, ""), entering)
-        poisson, counted = (np.stack([self.amounts[name][part] for name in self.moving], axis=1) for part in (0, 1))
-        held = {name: parts[0] + parts[1] for name, parts in self.amounts.items() if name not in self.moving}
+        held = {name: one.poisson + one.counted for name, one in self.amounts.items() if name not in self.moving}
         network = self._network()
         readout = build_readout(list(self.model.species), held, self.model.outputs, self.plain, self.mesh.size)
         return System(
@@ -94,53 +94,11 @@ class _Builder:
             network,
             Rates(np.array(self.steady).reshape(-1, self.mesh.size).T.copy(), tuple(self.timed)),
             build_hops(self.mesh, conductances),
-            Start(poisson, np.floor(counted), counted % 1),
+            build_start([self.amounts[name] for name in self.moving]),
             replace(readout, watched=tuple(pair for pairs in network.meeting for pair in pairs)),
+            build_totals(readout, self.model.totals, self.zones, self.plain, self.mesh.size),
             bool(self.scope.used_units),
         )
-
-    def _amounts(self, species: Species, allowed: Array) -> tuple[Array, Array]:
-        """The Poisson mean and the exact count in each compartment."""
-        with place("initial"):
-            density = self.scope.field(0 if species.initial is None else species.initial, DENSITY)
-        with place("count"):
-            counted = _whole(self.scope.field(0 if species.count is None else species.count), species.fractional)
-        counted = counted * allowed
-        points = species.place if isinstance(species.place, list | tuple) else [species.place]
-        for point in points if species.place is not None else ():
-            with place("place"):
-                site = self._site(point)
-                if not allowed[site]:
-                    raise InputError("the point is outside the zones that confine this species. Move it.")
-                counted[site] += _whole(np.array(self.scope.number(point["count"])), species.fractional)
-        return density * self.mesh.volumes * allowed, counted
-
-    def _site(self, point: Any) -> int:
-        mesh = self.mesh
-        if isinstance(point, Mapping):
-            require_known(point, ("count", "at", "site"), "key")
-        if not isinstance(point, Mapping) or "count" not in point or len(point) != 2:
-            raise InputError("write it like { count = 10, at = [1.5, 2.5] }, or on a graph { count = 10, site = 3 }.")
-        if not mesh.dims:
-            return 0
-        if "site" in point:
-            if mesh.spacing:
-                raise InputError("'site' is for graphs. On a grid, give at = [x, y].")
-            labels = mesh.labels or tuple(map(str, range(mesh.size)))
-            require_known([str(point["site"])], labels, "site")
-            return labels.index(str(point["site"]))
-        given = point["at"] if isinstance(point["at"], list | tuple) else [point["at"]]
-        if len(given) != len(mesh.centres):
-            raise InputError(f"'at' has {len(given)} coordinates, and the compartments have {len(mesh.centres)}.")
-        position = np.array([self.scope.number(value, LENGTH, signed=True) for value in given])
-        if not mesh.spacing:
-            return int(((np.stack(list(mesh.centres.values()), axis=1) - position) ** 2).sum(axis=1).argmin())
-        index = np.floor(position / mesh.spacing + 1e-9)
-        if (index >= 0).all() and (index < mesh.shape).all():
-            found = np.flatnonzero(mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))
-            if len(found):
-                return int(found[0])
-        raise InputError(f"the point {list(given)} is outside the grid or its mask. Move it.")
 
     def _add_reaction(self, reaction: Reaction) -> None:
         """Turn the macroscopic rate into k, with volumes, constant species and confinement folded in."""
@@ -149,7 +107,7 @@ class _Builder:
             factor = factor * self.mobility[name].allowed
         for name, number in reaction.reactants.items():
             if name not in self.moving:
-                factor = factor * held_ways(*self.amounts[name], number)
+                factor = factor * held_ways(self.amounts[name].poisson, self.amounts[name].counted, number)
         if reaction.order > 3 and self.scope.used_units:
             raise InputError("with units, a rate has order 3 at most. Fold the constant species into it.")
         tree = self.scope.timed(reaction.rate, rate_dimension(reaction.order))
@@ -173,11 +131,3 @@ class _Builder:
             for name in index.keys() & (reaction.reactants | reaction.products):
                 change[row, index[name]] = reaction.products.get(name, 0) - reaction.reactants.get(name, 0)
         return Network(tuple(index), tuple(reaction.name for reaction in self.reactions), reactants, change)
-
-
-def _whole(counts: Array, fractional: bool) -> Array:
-    rounded = np.rint(counts)
-    near = abs(counts - rounded) <= 1e-9 * np.maximum(counts, 1)
-    if not (fractional or near.all()):
-        raise InputError("an exact count must be a whole number. For a mean density, use 'initial'.")
-    return np.where(near, rounded, counts)

@@ -49,6 +49,11 @@ def flat_model(model: Model) -> Model:
     """In unit volume and plain numbers; a model with units keeps seconds."""
     system = build_system(model)
     network, start = flat_network(system), system.start
+    if start.scattered:
+        name = system.network.species[start.scattered[0].species]
+        raise InputError(
+            f"species '{name}' is scattered, which a flat network cannot express. Use 'initial' or 'place'."
+        )
     rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]]
     for rate in system.rates.timed:
         for x, factor in enumerate(rate.factor.tolist()):

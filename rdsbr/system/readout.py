@@ -47,7 +47,7 @@ def build_readout(
     linear = np.eye(len(species), len(species) + 1).tolist()
     for name, text in outputs.items():
         with place(f"output '{name}'"):
-            linear.append(_coefficients(_with_species(scope, species).timed(text), len(species)).tolist())
+            linear.append(linear_form(text, species, scope).tolist())
     table = np.array(linear)
     offsets = table[:, -1:] + np.zeros(size if held else 1)
     for name, counts in held.items():
@@ -56,13 +56,13 @@ def build_readout(
     return Readout((*species, *outputs), table[:, moving], offsets)
 
 
-def _with_species(scope: Scope, species: Sequence[str]) -> Scope:
+def linear_form(text: str, species: Sequence[str], scope: Scope) -> Array:
+    """The weight of each species in a sum such as "E + 2 * ES", then the constant term."""
     symbols = {normalise(name): Node("species", value=index) for index, name in enumerate(species)}
-    return Scope(scope.definitions | symbols, scope.used_units)
+    return _coefficients(Scope(scope.definitions | symbols, scope.used_units).timed(text), len(species))
 
 
 def _coefficients(node: Node, count: int) -> Array:
-    """The weight of each species, then the constant term."""
     if node.op in ("species", "value"):
         result = np.zeros(count + 1)
         result[node.value if node.op == "species" else -1] = 1 if node.op == "species" else node.value

@@ -11,25 +11,9 @@ from ..kinetics.network import Network
 from ..space.mesh import Mesh
 from .rates import Rates
 from .readout import Readout
+from .start import Start
+from .totals import Totals
 from .transport import Hops, build_hops
-
-
-@dataclass(frozen=True)
-class Start:
-    """The counts at time 0 are Poisson(poisson) + whole + Bernoulli(fraction); each is [compartment, species]."""
-
-    poisson: Array
-    whole: Array
-    fraction: Array
-
-    @property
-    def mean(self) -> Array:
-        return self.poisson + self.whole + self.fraction
-
-    @property
-    def excess(self) -> Array:
-        """The variance less the mean: the weight of the pair source at time 0."""
-        return -self.whole - self.fraction**2
 
 
 @dataclass(frozen=True)
@@ -40,6 +24,7 @@ class System:
     hops: Hops
     start: Start
     readout: Readout
+    totals: Totals
     has_units: bool
 
     @property
@@ -57,15 +42,21 @@ class System:
         return self.hops.inflow * (volumes[self.hops.neighbours] / volumes[:, None])[:, :, None]
 
     @cached_property
+    def mobile(self) -> Array:
+        """[species] whether it hops anywhere."""
+        return self.hops.loss.max(axis=0) > 0
+
+    @cached_property
     def counted(self) -> list[int]:
-        """The species that start with exact counts."""
+        """The species that start with exact counts in given compartments."""
         return np.flatnonzero(self.start.excess.any(axis=0)).tolist()
 
     @cached_property
     def counted_reactants(self) -> list[int]:
-        """The counted species that can reach a reaction of order 2 or 3."""
+        """The counted or scattered species that can reach a reaction of order 2 or 3."""
         binding = set(self.network.reactants[self.network.order > 1].ravel().tolist())
-        return [a for a in self.counted if self.network.reachable([a]) & binding]
+        exact = sorted({*self.counted, *(group.species for group in self.start.scattered)})
+        return [a for a in exact if self.network.reachable([a]) & binding]
 
     @cached_property
     def closure(self) -> Closure:
@@ -77,13 +68,13 @@ class System:
         shares = (volumes / volumes.sum())[:, None] ** self.network.order
         timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
         mesh = Mesh(volumes.sum(keepdims=True))
-        counted = (self.start.whole + self.start.fraction).sum(axis=0, keepdims=True)
         offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))
         return replace(
             self,
             mesh=mesh,
             rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
             hops=build_hops(mesh, [np.zeros(0)] * self.species),
-            start=Start(self.start.poisson.sum(axis=0, keepdims=True), np.floor(counted), counted % 1),
+            start=self.start.pooled(),
+            totals=self.totals.pooled(volumes),
             readout=replace(self.readout, offsets=offsets.sum(axis=1, keepdims=True)),
         )

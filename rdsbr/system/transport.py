@@ -13,6 +13,7 @@ from ..model.species import Species
 from ..model.units import DENSITY, DIFFUSIVITY, SPEED
 from ..space.mesh import Mesh
 from ..space.windows import neighbour_table
+from .zones import union
 
 
 class Hops(NamedTuple):
@@ -27,6 +28,11 @@ class Hops(NamedTuple):
     neighbours: Array
     inflow: Array
     loss: Array
+
+    def conductance(self, mesh: Mesh) -> Array:
+        """[link, species] the volume that crosses each link of the mesh in unit time."""
+        places = neighbour_table(mesh.size, mesh.links)[1]
+        return self.inflow.reshape(-1, self.loss.shape[1])[places[:, 0]] * mesh.volumes[mesh.links[:, 1], None]
 
     def entries(self) -> tuple[Array, Array, Array, Array]:
         """The origin, target, species and rate of every hop that can happen."""
@@ -48,12 +54,14 @@ def diffusion(hops: Hops, values: Array, site: int, a: int) -> float:
 def build_hops(mesh: Mesh, conductances: list[Array]) -> Hops:
     """`conductances` holds, for each species, the volume that crosses each link in unit time."""
     neighbours, places = neighbour_table(mesh.size, mesh.links)
-    inflow = np.zeros((neighbours.size, len(conductances)))
-    for index, conductance in enumerate(conductances):
-        inflow[places, index] = conductance[:, None]
-    inflow = inflow.reshape(*neighbours.shape, len(conductances))
-    loss = inflow.sum(axis=1) / mesh.volumes[:, None]
-    return Hops(neighbours, inflow / mesh.volumes[np.maximum(neighbours, 0), None], loss)
+    # Unused places of the table take the row of zeros at the end.
+    link_at = np.full(neighbours.size, -1)
+    link_at[places] = np.arange(len(places))[:, None]
+    by_link = np.pad(np.array(conductances), ((0, 0), (0, 1))).T.copy()
+    inflow = by_link[link_at].reshape(*neighbours.shape, len(conductances))
+    loss = np.einsum("xla->xa", inflow) / mesh.volumes[:, None]
+    inflow /= mesh.volumes[np.maximum(neighbours, 0), None]
+    return Hops(neighbours, inflow, loss)
 
 
 class Mobility:
@@ -61,14 +69,8 @@ class Mobility:
 
     def __init__(self, species: Species, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> None:
         self.species, self.mesh, self.scope, self.zones = species, mesh, scope, zones
-        self.allowed = np.ones(mesh.size, bool)
-        if species.confined_to is not None:
-            with place("confined_to"):
-                names = species.confined_to if isinstance(species.confined_to, list | tuple) else [species.confined_to]
-                require_known(names, zones, "zone")
-                self.allowed = np.any([np.zeros(mesh.size), *(zones[name] for name in names)], axis=0)
-                if not self.allowed.any():
-                    raise InputError("these zones hold no compartment. Check them against the grid.")
+        with place("confined_to"):
+            self.allowed = union(zones, species.confined_to, mesh.size)
         with place("diffusion"):
             self.diffusion = self._diffusion() * self.allowed
 

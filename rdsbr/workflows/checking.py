@@ -4,9 +4,7 @@ The error of a species is the mean absolute difference over compartments and out
 divided by its exact mean.
 """
 
-import itertools
 import secrets
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
@@ -14,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import structs
 
 from ..base import memory
 from ..base.arrays import Array
@@ -27,7 +24,8 @@ from ..solvers.sampling import ssa
 from ..solvers.sampling.sampler import Sampler
 from ..space.partition import partition
 from .describe import table
-from .simulation import on_cluster, prepare, progress_bar, run, varied
+from .running import on_cluster, progress_bar, run
+from .simulation import prepare, varied
 
 _GROUPS = 32  # independent ensembles, whose spread gives the intervals
 _T_SCORE = 2.95  # two-sided 99%, for the 16 groups of one half
@@ -117,15 +115,16 @@ def check(
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
     model = varied(model, set)
     job = prepare(model, options, client)
-    if METHODS[job.options.method].exact:
+    if job.options.method != "auto" and METHODS[job.options.method].exact:
         raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
     method, chosen = _means(job, model, progress)
     try:
         mass_action = _means(_sibling(job, "mak", workers=None, scheduler=None), model, progress)[1]
     except RunError:
         mass_action = np.full(chosen.shape, np.nan)
-    outcome, started = Check(method, "cme", threshold, {}, {}), time.monotonic()
-    exact = _master_equation(_sibling(job, "cme"), started + budget / 2)
+    outcome = Check(method, "cme", threshold, {}, {})
+    started = time.monotonic()
+    exact = _master_equation(_sibling(job, "cme", tol=1e-2), started + budget / 2)
     if exact is not None:
         return _compare(outcome, job, chosen, mass_action, exact[None])
     sampling = _sibling(job, "ssa", seed=secrets.randbits(32) if job.options.seed is None else job.options.seed)
@@ -136,12 +135,15 @@ def check(
 
 def _sibling(job: Job, method: str, **changes: Any) -> Job:
     plain = {"method": method, "dt": None, "scheme": "adaptive", "response_from": (), "checkpoint": None}
-    return Job(job.system, structs.replace(job.options, **plain | changes))
+    sibling = job.sibling(**plain | changes)
+    sibling.client = None
+    return sibling
 
 
 def _means(job: Job, model: Model, progress: bool | None) -> tuple[str, Array]:
     """The method that ran, and [time after 0, compartment, species]."""
-    contents, system = run(job, model, None, progress), job.system
+    system = job.system
+    contents = run(job, model, None, progress, may_sample=False)
     rows = [system.readout.names.index(name) for name in system.network.species]
     values = contents.variables["mean_count"][1][1:, rows]
     return contents.attributes["method"], values.reshape(*values.shape[:2], -1)[..., system.mesh.selection].swapaxes(
@@ -154,7 +156,7 @@ def _master_equation(job: Job, deadline: float) -> Array | None:
         if time.monotonic() > deadline:
             raise RunError("out of time")
 
-    job.progress, job.options = watch_clock, structs.replace(job.options, tol=1e-2)
+    job.progress = watch_clock
     try:
         return np.array([sample.mean for sample in cme.solve(job, _QUICK_STATES)])[1:]
     except (InputError, RunError):
@@ -211,7 +213,9 @@ def _sample(
     unknown = dict.fromkeys(job.system.network.species, _UNKNOWN)
     best = replace(outcome, errors=unknown, mass_action_errors=unknown)
     memory.require(6.0 * _GROUPS * chosen.nbytes, job.options.memory_limit, "the check", "Use fewer --samples.")
-    sums, current, runs = np.zeros((_GROUPS, *chosen.shape)), [], 0
+    sums = np.zeros((_GROUPS, *chosen.shape))
+    current: list[Array] = []
+    runs = 0
 
     def judge() -> Check:
         """At the finest pooling that settles the verdict."""
@@ -222,28 +226,19 @@ def _sample(
                 break
         return found
 
-    sizes = (min(2 ** (index // _GROUPS), sampler.largest_batch) for index in itertools.count())
-    alarm = threading.Timer(max(deadline - started, 0), sampler.stop.fill, [1])
-    alarm.daemon = True
-    alarm.start()
-    try:
-        with closing(ssa.batches(job, sampler, sizes)) as batches:
-            for batch in batches:
-                current.append(batch.first[1:])
-                report((time.monotonic() - started) / max(deadline - started, 1e-9))
-                if len(current) == _GROUPS:
-                    sums, runs, current = sums + current, runs + batch.runs, []
-                    if runs * _GROUPS >= 2 * best.runs:
-                        best = judge()
-                        if best.verdict != "undecided" and _is_sharp(best):
-                            break
-                if sampler.stop[0]:
+    with closing(ssa.batches(job, sampler, ssa.growing_sizes(sampler, _GROUPS), deadline)) as batches:
+        for batch in batches:
+            current.append(batch.first[1:])
+            report((time.monotonic() - started) / max(deadline - started, 1e-9))
+            if len(current) < _GROUPS:
+                continue
+            sums += current
+            runs += batch.runs
+            current.clear()
+            if runs * _GROUPS >= 2 * best.runs:
+                best = judge()
+                if best.verdict != "undecided" and _is_sharp(best):
                     break
-    except RunError:
-        if time.monotonic() < deadline:
-            raise
-    finally:
-        alarm.cancel()
     return judge() if runs else best
 
 

@@ -1,22 +1,24 @@
 """Text for people: a model as it was understood, and the summary of a run."""
 
+import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from math import lcm
-from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, TooStiff
 from ..base.memory import format_size
 from ..kinetics.propensities import written_ways
 from ..model.model import Model, origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
-from ..results.contents import field_bytes
+from ..results.contents import Contents, field_bytes
 from ..solvers.job import Job
 from ..system.system import System
+from .choice import Choice
+from .costs import cost_table
+
+_MOST_SHOWN = 8
 
 
 def _span(values: Array) -> str:
@@ -36,7 +38,9 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
         "Species (molecules at time 0; hop rates to one neighbour)": _species(system),
         "Reactions (propensities in one compartment, for counts of molecules)": _reactions(system),
         "Conserved totals (summed over the compartments)": list(_conserved(system)) or ["  none"],
+        "Totals": _totals(system),
         "Run": list(_run(job, has_end)),
+        "Estimated cost of each method (rough: a factor of 3 either way is common)": table(list(cost_table(job))),
         "Notes": [f"  {note}" for note in origin_of(model).notes],
     }
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
@@ -51,13 +55,16 @@ def _space(model: Model, system: System) -> list[str]:
 
 def _species(system: System) -> list[str]:
     rows = [["name", "in a compartment", "in all", "start", "hop rate"]]
-    for index, name in enumerate(system.readout.names):
-        counts = system.readout.mean(system.start.mean)[index]
+    for index, (name, counts) in enumerate(
+        zip(system.readout.names, system.readout.mean(system.start.mean), strict=True)
+    ):
         start, hops = "output" if system.readout.weights[index].any() else "constant", ""
         if name in system.network.species:
             a = system.network.species.index(name)
             kinds = ["Poisson"] * bool(system.start.poisson[:, a].any()) + ["exact"] * (a in system.counted)
-            start, rates = " + ".join(kinds) or "none", system.hops.inflow[..., a]
+            kinds += ["scattered"] * any(group.species == a for group in system.start.scattered)
+            start = " + ".join(kinds) or "none"
+            rates = system.hops.inflow[..., a]
             hops = _span(rates[rates > 0]) if rates.any() else "0"
         rows.append([name, _span(counts), f"{counts.sum():.6g}", start, hops])
     return table(rows)
@@ -98,7 +105,7 @@ def conserved_totals(change: Array) -> list[list[int]]:
                     basis[index][a] = basis[index].get(a, Fraction(0)) - weight * effects[index] / effects[pivot]
             del basis[pivot]
     return [
-        [int(vector.get(a, 0) * lcm(*(w.denominator for w in vector.values()))) for a in range(size)]
+        [int(vector.get(a, 0) * math.lcm(*(w.denominator for w in vector.values()))) for a in range(size)]
         for vector in basis
     ]
 
@@ -115,53 +122,57 @@ def _conserved(system: System) -> Iterator[str]:
         yield f"  {text} = {system.start.mean.sum(axis=0) @ weights:.6g}"
 
 
+def _first_choice(job: Job) -> str:
+    choice = Choice(job, may_solve=False)
+    for attempt in choice:
+        return f"{attempt.job.options.method}, since {attempt.job.statistics['method_reason']}"
+    return f"auto finds none that fits: {'; '.join(choice.reasons)}"
+
+
 def _run(job: Job, has_end: bool) -> Iterator[str]:
-    options, reason = job.options, job.statistics.get("method_reason")
-    yield f"  method {options.method}" + (f", since {reason}" if reason else "")
+    options = job.options
+    yield f"  method {_first_choice(job) if options.method == 'auto' else options.method}"
     end = f"to t = {options.t_end:g}" if has_end else "no t_end is given, so the estimates assume 1"
     yield f"  {end}; {options.samples} samples; tolerance {options.tol:g}"
-    memory = f"  estimated memory: {format_size(2 * field_bytes(job) * options.samples)} for the result"
-    if options.method not in ("sbr-m", "sbr-s"):
-        yield memory + _other_memory(job)
-        return
-    from ..solvers.sbr.problem import Problem
-
-    problem = Problem(job)
-    radius, nodes = problem.first_radius(), problem.fewest_nodes()
-    size = format_size(problem.bytes_per_compartment(radius, nodes) * job.system.size)
-    yield f"{memory}, and {size} of history at first (radius {radius}, {nodes} nodes; both grow if need be)"
-    try:
-        problem.require_few_steps()
-    except TooStiff as error:
-        yield f"  {error}" + (" 'auto' will switch to it." if reason else "")
+    yield f"  estimated memory: {format_size(2 * field_bytes(job) * options.samples)} for the result, and the method's"
 
 
-def _other_memory(job: Job) -> str:
-    if job.options.method in ("ssa", "cme"):
-        return ""
-    from ..solvers.moments.moments import Moments
+def _totals(system: System) -> list[str]:
+    totals, rows = system.totals, []
+    for index in range(len(system.readout.names), len(totals.names)):
+        terms = " + ".join(
+            f"{w:g} {name}" for name, w in zip(system.network.species, totals.weights[index], strict=True) if w
+        )
+        inside = np.count_nonzero(totals.members[totals.zone[index]])
+        rows.append([totals.names[index], terms or "constant", f"over {inside:,} compartment(s)"])
+    return table(rows)
 
-    try:
-        return f", and {format_size(Moments(job).bytes)} for the solver at first"
-    except InputError as error:
-        return f"; {error}"
+
+def _amounts(amounts: dict[str, tuple[float, float]], runs: int = 0) -> str:
+    shown = []
+    for name, (mean, variance) in list(amounts.items())[:_MOST_SHOWN]:
+        deviation = math.sqrt(max(variance, 0)) if variance > -1e-3 * abs(mean) else math.nan
+        error = f" +- {deviation / math.sqrt(runs):.2g}" if runs else ""
+        shown.append(f"{name} {mean:.4g}{error} (sd {deviation:.3g})")
+    return ", ".join(shown + ["..."] * (len(amounts) > _MOST_SHOWN))
 
 
-def summarise(attributes: dict[str, Any], final: dict[str, tuple[float, float]]) -> str:
-    """`final` has each species' mean count in a compartment at the end, and its standard deviation."""
+def summarise(contents: Contents) -> str:
+    attributes, ending = contents.attributes, contents.ending
     counts = [
-        (key, attributes[key]) for key in ("steps", "nodes", "radius", "runs", "seed", "states") if attributes.get(key)
+        f"{key} {attributes[key]}"
+        for key in ("steps", "nodes", "radius", "runs", "seed", "states")
+        if attributes.get(key)
     ]
-    lines = [
-        f"{attributes['method']} took {attributes['solve_seconds']:.3g} s ({', '.join(f'{k} {v}' for k, v in counts)})."
-    ]
-    if attributes["method"] == "pair" and "method_reason" in attributes:
+    lines = [f"{attributes['method']} took {attributes['solve_seconds']:.3g} s ({', '.join(counts)})."]
+    if "method_reason" in attributes:
         lines.append(f"It was chosen because {attributes['method_reason']}.")
     errors = [f"{key[6:]} {value:.0e}" for key, value in attributes.items() if key.startswith("error_") and value]
     if errors:
         lines.append(f"Estimated numerical error: {', '.join(errors)}. For the closure's own error, use 'rdsbr check'.")
     if "lost_probability" in attributes:
         lines.append(f"Lost probability: {attributes['lost_probability']:.1e}.")
-    shown = [f"{name} {mean:.4g} (sd {deviation:.3g})" for name, (mean, deviation) in list(final.items())[:8]]
-    lines.append(f"Molecules per compartment at the end: {', '.join(shown)}{', ...' if len(final) > 8 else ''}")
+    lines.append(f"Molecules per compartment at the end: {_amounts(ending.species)}")
+    if ending.totals:
+        lines.append(f"Totals at the end: {_amounts(ending.totals, attributes.get('runs', 0))}")
     return "\n".join(lines)

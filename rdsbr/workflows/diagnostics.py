@@ -1,15 +1,29 @@
 """Cheap signs that a result may be off. docs/trust.md has how often they are right."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 
-# How far correlations may lower the rate at which a pair meets. Closures cope well with two different
-# species, less well with two of a kind, and least where the reaction amplifies its own reactant.
-_UNLIKE_WITH_MEMORY, _UNLIKE, _ALIKE, _AMPLIFIED = 0.75, 0.42, 0.2, 0.15
-_RAISED = 0.5
+
+class Corrections(NamedTuple):
+    """How far correlations lower the rate at which a pair meets, for two of a kind and for others; and raise it."""
+
+    alike: float
+    unlike: float
+    raised: float
+
+
+# Beyond these, a closure is often over 2% off. All cope least where a reaction amplifies its own reactant.
+_LIMITS = {"kirkwood": Corrections(0.55, 0.6, 0.05), "sbr-m": Corrections(0.2, 0.75, 0.5)}
+_LIMITS["sbr-s"] = _LIMITS["sbr-m"]
+_OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
+_AMPLIFIED = 0.15
+_UNSTABLE = 0.1  # an estimated numerical error beyond this, and far beyond the tolerance, has been amplified
 _FEW_COUNTED = 20
 # The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
 _CROWDED = {2: 0.2, 3: 0.07}
@@ -21,6 +35,7 @@ class Diagnostics:
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.names = job, job.system, job.system.network.species
         self.method = METHODS[job.options.method]
+        self.trusted = _LIMITS.get(job.options.method, _OTHER_LIMITS)
         self.limits = self._limits()
         self.columns = [self.system.readout.pairs.index(pair) for pair in self.limits]
         self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
@@ -29,21 +44,48 @@ class Diagnostics:
 
     def _limits(self) -> dict[tuple[int, int], float]:
         network, limits = self.system.network, dict[tuple[int, int], float]()
-        unlike = _UNLIKE_WITH_MEMORY if self.method.has_memory else _UNLIKE
+        alike, unlike, _ = self.trusted
         amplifying = (network.consumed * network.change).max(axis=1) > 0
         for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
             for a, b in pairs:
-                limits[a, b] = min(limits.get((a, b), 1), _AMPLIFIED if amplifies else _ALIKE if a == b else unlike)
+                limits[a, b] = min(limits.get((a, b), 1), _AMPLIFIED if amplifies else alike if a == b else unlike)
         return limits
 
     def observe(self, sample: Sample) -> None:
         mean, (a, b) = sample.mean, np.array(list(self.limits), int).reshape(-1, 2).T
         least = sample.covariance[:, : self.system.species].min(axis=0)
-        self.highest, lower = np.maximum(self.highest, mean.max(axis=0)), least < self.lowest[0]
+        self.highest = np.maximum(self.highest, mean.max(axis=0))
+        lower = least < self.lowest[0]
         self.lowest[0, lower], self.lowest[1, lower] = least[lower], sample.time
         if sample.time:
             c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
             self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
+
+    def corrections(self) -> Corrections:
+        """The largest of each kind, on average over the run."""
+        product, below, above = self.sums
+        alike = np.array([a == b for a, b in self.limits], bool)
+        lowered, raised = (part / np.where(product > 0, product, np.inf) for part in (below, above))
+        return Corrections(*(float(part.max(initial=0)) for part in (lowered[alike], lowered[~alike], raised)))
+
+    def require_sound(self) -> None:
+        """Give up on a closure that is clearly failing, so that `auto` can go on to the next."""
+        if self.method.exact:
+            return
+        if len(negative := self._negative_variances()):
+            raise Breakdown(
+                f"the variance of '{self.names[negative[0]]}' became negative at t = {self.lowest[1, negative[0]]:.4g}"
+            )
+        if self._unstable():
+            raise Breakdown("the solution amplifies small errors, as a noisy oscillator does")
+
+    def _unstable(self) -> bool:
+        error, options = self.job.statistics.get("error_steps", 0), self.job.options
+        return not self.method.has_memory and error > max(_UNSTABLE, 10 * options.tol)
+
+    def _negative_variances(self) -> Array:
+        slack = 10 * max(self.job.options.tol, self.job.statistics.get("error_window", 0)) * self.highest + 1e-12
+        return np.flatnonzero(self.lowest[0] < -slack)
 
     def warnings(self) -> list[str]:
         if self.method.exact:
@@ -52,7 +94,7 @@ class Diagnostics:
 
     def _correction(self) -> list[str]:
         for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
-            if product > 0 and (below > limit * product or above > _RAISED * product):
+            if product > 0 and (below > limit * product or above > self.trusted.raised * product):
                 verb, share = ("lower", below / product) if below > limit * product else ("raise", above / product)
                 return [
                     f"Large correction: correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' "
@@ -61,11 +103,10 @@ class Diagnostics:
         return []
 
     def _variances(self) -> list[str]:
-        slack = 10 * self.job.options.tol * self.highest + 1e-12
         return [
             f"Negative variance: that of '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = "
             f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method ssa."
-            for a in np.flatnonzero(self.lowest[0] < -slack)[:3].tolist()
+            for a in self._negative_variances()[:3].tolist()
         ]
 
     def _counted(self) -> list[str]:
@@ -75,7 +116,7 @@ class Diagnostics:
             return []
         return [
             f"Few counted molecules: '{self.names[few[0]]}' starts with exactly {counts[few[0]]:.3g}, and SBR is "
-            "erratic when so few take part in binding. Use --method pair, or test with 'rdsbr check'."
+            "erratic when so few take part in binding. Use --method kirkwood, or test with 'rdsbr check'."
         ]
 
     def _numerics(self) -> list[str]:
@@ -85,10 +126,25 @@ class Diagnostics:
                 f"Window limit: --radius {options.radius} costs an error of about {statistics['error_window']:.1g}, "
                 f"above the tolerance of {options.tol:g}. Raise the radius, or leave it automatic."
             )
+        elif statistics.get("error_window", 0) > options.tol and not self.method.has_memory:
+            remedy = (
+                "Raise --max-memory, or fix a wide --radius."
+                if "tol" in self.job.given
+                else "Pass --tol to widen them at any cost in time."
+            )
+            found.append(
+                f"Window limit: the windows cost an error of about {statistics['error_window']:.1g}, above the "
+                f"tolerance of {options.tol:g}. {remedy}"
+            )
+        if self._unstable():
+            found.append(
+                f"Unstable: small errors grew to about {statistics['error_steps']:.1g} of the means, as they do in a "
+                "noisy oscillator, where closures fail. Use --method ssa."
+            )
         if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
             found.append(
                 f"Step limit: the run took {statistics['steps']} of at most {options.max_steps} steps, and their "
-                "errors add up. --method pair suits long and stiff runs."
+                "errors add up. --method kirkwood suits long and stiff runs."
             )
         if options.dt and (abs((self.job.schedule.switches / options.dt + 0.5) % 1 - 0.5) > 1e-6).any():
             found.append(

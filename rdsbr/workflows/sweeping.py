@@ -16,7 +16,8 @@ from ..model.options import cores
 from ..model.scope import as_text
 from ..parallel.tasks import map_in_order
 from ..solvers.job import Job
-from .simulation import on_cluster, prepare, progress_bar, run, varied
+from .running import on_cluster, progress_bar, run
+from .simulation import prepare, varied
 
 if TYPE_CHECKING:
     import xarray
@@ -61,7 +62,8 @@ def sweep(
                 for message in result.attrs["warnings"].splitlines():
                     warnings.warn(f"With {_shown(point)}: {message}", RdsbrWarning, stacklevel=2)
                 described = {key: result.attrs[key] for key in ("method", "complete", "warnings")}
-                results.append(result.assign(described))
+                # A parameter may be named "total", and then the result's own dimension gives way.
+                results.append(result.assign(described).rename({"total": "total_name"} if "total" in axes else {}))
                 report(len(results) / len(points))
     nested: list[Any] = results
     for values in reversed(list(axes.values())[1:]):

@@ -89,11 +89,11 @@ class _Merger:
 
     def _species(self, name: str, count: float, shares: Any) -> dict[str, Any]:
         own, held = dict(self.tables.get(name, {})), name in self.network.held
-        if held and own.keys() & {"initial", "count", "place", "confined_to"}:
+        if held and own.keys() & {"initial", "count", "place", "scatter", "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
-        if own.keys() & {"initial", "count", "place"}:
+        if own.keys() & {"initial", "count", "place", "scatter"}:
             return own
         if self.poisson or held and self.spatial:
             return {"initial": self._with_units(count / self.volume, -3, 0), "constant": held} | own

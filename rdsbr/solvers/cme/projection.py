@@ -9,38 +9,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import integrate, sparse, special
+from scipy import integrate, sparse
 
 from ...base.arrays import Array
 from ...base.errors import InputError, RunError
 from ...system.flatten import flat_network
-from ...system.system import Start
 from ..job import Job, Sample, TwoTime
+from .initial import initial_states
+from .sizing import MOST_COUNTS, MOST_STATES, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
-MOST_STATES = 3_000_000
-MOST_COUNTS = 64  # species times compartments
 _LOSS = 1e-5  # the probability that may be lost, as a share of --tol
 _MOST_WORK = 2e12  # matrix entries times explicit steps
-
-
-def _initial(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
-    """States and their probabilities, without the most unlikely ones."""
-    states, probability = np.zeros((1, 0), np.int64), np.ones(1)
-    for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
-        reach = 8 * np.sqrt(mean) + 30 * (mean > 0)
-        if len(states) * (2 * reach + 1) > 50 * capacity or mean + whole > 1e15:
-            raise TooManyStates(capacity)
-        counts = np.arange(int(max(mean - reach, 0)), int(mean + reach) + 2)
-        poisson = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
-        joint = np.outer(probability, np.convolve(poisson, [1 - fraction, fraction])[:-1])
-        ordered = np.sort(joint[joint < allowed_loss])
-        dropped = ordered.cumsum().searchsorted(allowed_loss / start.poisson.size)
-        old, new = np.nonzero(joint >= (ordered[dropped] if dropped < len(ordered) else allowed_loss))
-        if len(old) > capacity:
-            raise TooManyStates(capacity)
-        states, probability = np.column_stack([states[old], counts[new] + int(whole)]), joint[old, new]
-    return states, probability
 
 
 class _Projection:
@@ -55,12 +35,12 @@ class _Projection:
         ]
         self.steady = self._flat(system.rates.steady)
         active = np.union1d(np.flatnonzero(self.steady), self.timed).astype(int)
-        each = 8 * (3 * self.counts + 8 * len(active) + 24 * (1 + 2 * self.counts * len(options.response_from)))
+        each = bytes_per_state(job, len(active))
         self.space = StateSpace(
             self.network, system.species, active, min(most_states, int(options.memory_limit / each) + 2)
         )
         self.allowed = max(_LOSS * options.tol, 1e-13)
-        states, probability = _initial(system.start, self.allowed / 10, self.space.capacity)
+        states, probability = initial_states(system.start, self.allowed / 10, self.space.capacity)
         places, self.sinks = self.space.extend(states), len(self.space.bounds)
         self.columns = np.zeros((self.sinks + len(self.space.states), 1))
         self.columns[self.sinks + places, 0] = probability
@@ -162,11 +142,12 @@ class _Projection:
             source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
             for index, source in enumerate(self.sources)
         }
+        total_variance = probability @ system.totals.of(centred) ** 2
         marginals = None
         if (largest := int(states.max())) < MOST_STATES // self.counts:
             marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])
             marginals = marginals.reshape(system.size, system.species, -1)
-        return Sample(time, mean.reshape(system.size, -1), covariance, two_time, marginals)
+        return Sample(time, mean.reshape(system.size, -1), covariance, total_variance, two_time, marginals)
 
 
 def solve(job: Job, most_states: int = MOST_STATES) -> Iterator[Sample]:

@@ -1,118 +1,165 @@
 """The run loop of the closures without memory: a stiff integrator, or the paper's Euler steps."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from contextlib import closing
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import RunError
+from ...base.errors import InputError, TooCostly
+from ...model.options import cores
+from ...parallel.crew import Crew
 from ..job import Job, Sample, Watchdog
+from . import lsoda
+from .accuracy import WINDOW_SHARE, Gauge
+from .chebyshev import Chebyshev, Problem
+from .equations import Equations
+from .lsoda import Lsoda
+from .normal import Normal
+from .sizing import Sizing
 
-if TYPE_CHECKING:
-    from .moments import Moments
-
-_DENSE_WELL_MIXED, _DENSE_SPATIAL = 2600, 500  # the longest states for which a dense Jacobian pays
-_RESCALE = 30  # a change in a species' size that calls for new absolute tolerances
 _STEP_ALLOWANCE = 20  # these steps are cheap, so --max-steps counts this many as one
+_RESPONSE_SLACK = 3  # the part of an added molecule that may lie at the edge of its window, in tolerances
 
 
-def integrate(job: Job, moments: "Moments") -> Iterator[Sample]:
-    run = _Run(job, moments)
-    yield from run.arrive()
-    while run.time < job.options.t_end:
-        yield from run.euler_step() if job.options.dt else run.stretch()
-    job.statistics |= moments.statistics() | {"steps": run.steps}
+def solve(job: Job) -> Iterator[Sample]:
+    with closing(Crew(job.options.threads or cores())) as crew:
+        run = _Run(job, crew)
+        yield from run.arrive()
+        while run.time < job.options.t_end:
+            yield from run.euler_step() if job.options.dt else run.stretch()
+        run.summarise()
 
 
 class _Run:
-    def __init__(self, job: Job, moments: "Moments") -> None:
-        self.job, self.moments, self.schedule, self.watchdog = job, moments, job.schedule, Watchdog(job)
-        self.time, self.state, self.steps, self.done = 0.0, moments.initial(), 0, 0
-        self.bounds = np.unique([*self.schedule.edges, *self.schedule.peaks, *job.options.response_from])
-        self.peak = np.zeros(job.system.species)
+    def __init__(self, job: Job, crew: Crew) -> None:
+        self.job, self.options, self.crew = job, job.options, crew
+        self.sizing = Sizing(job)
+        self.radius = self.sizing.first_radius()
+        self.sizing.require(self.radius, 0, InputError)
+        follows_steps = not (job.options.dt or lsoda.suits(job.system.size, self.sizing.length(self.radius, 0)))
+        self.equations = (Normal if job.options.method == "normal" else Equations)(
+            job, crew, self.radius, follows_steps
+        )
+        self.gauge = Gauge(self.equations)
+        self.watchdog = Watchdog(job)
+        self.sizes = lsoda.Sizes(job.system.species)
+        self.bounds = np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from])
+        self.state = self.equations.initial()
+        self.time = self.wish = 0.0
+        self.steps = self.rejected = self.evaluations = self.sampled = 0
+        self.gauge.account(self.state, 0.0)
 
     def arrive(self) -> Iterator[Sample]:
-        if self.time in self.job.options.response_from:
-            self.state = self.moments.with_source(self.time, self.state)
-        if self.done < len(self.job.times) and self.time == self.job.times[self.done]:
-            self.done += 1
-            yield self.moments.sample(self.time, self.state)
+        if self.time in self.options.response_from:
+            self._add_source()
+        if self.sampled < len(self.job.times) and self.time == self.job.times[self.sampled]:
+            self.sampled += 1
+            yield self.equations.sample(self.time, self.state)
 
-    def _inspect(self, time: float, state: Array) -> Array:
-        means = self.moments.means(state)
-        self.watchdog.inspect(time, means.min(axis=0), means.max(axis=0), state)
-        return means
+    def _add_source(self) -> None:
+        """The two-time covariance starts as the present one, which its windows must hold."""
+        equations, tol = self.equations, self.options.tol
+        while self._may_widen_functions():
+            covariance = equations.equal_time(self.state)
+            if equations.windowed.radius and equations.windowed.at_edge(covariance) <= tol * abs(covariance).sum():
+                break
+            self._widen_functions()
+        self.state = equations.with_source(self.time, self.state)
+
+    def _may_widen_functions(self) -> bool:
+        windowed, fixed = self.equations.windowed, self.options.radius
+        return self.sizing.spreads and windowed.edge.any() and (fixed is None or windowed.radius < fixed)
+
+    def _widen_functions(self) -> None:
+        radius = self.options.radius or max(2, self.equations.windowed.radius * 5 // 4 + 1)
+        self.sizing.require(self.radius, radius, TooCostly if self.sampled else InputError)
+        self.state = self.equations.with_function_radius(self.state, radius)
+
+    def _inspect(self, time: float, state: Array) -> None:
+        means = self.equations.means(state)
+        self.watchdog.inspect(time, means.min(axis=0), means.max(axis=0), np.sum(state, keepdims=True))
 
     def _move(self, time: float, state: Array) -> None:
-        self.state = self.moments.widened(state, (time - self.time) / self.job.options.t_end)
-        self.time, self.steps = time, self.steps + 1
-        self.job.progress(time / self.job.options.t_end)
+        """Accept a step, and widen the windows if they cut off too much."""
+        equations, tol = self.equations, self.options.tol
+        error = self.gauge.account(state, time - self.time)
+        self.time, self.state = time, state
+        self.steps += 1
+        self.job.statistics |= {f"error_{name}": float(value) for name, value in self.gauge.errors.items()}
+        self.job.progress(time / self.options.t_end)
+        expected = self.gauge.errors["window"] + error * min(time / self.options.t_end, 1 - time / self.options.t_end)
+        if expected > WINDOW_SHARE * tol * min(2 * time / self.options.t_end + 0.05, 1) and error > WINDOW_SHARE * tol:
+            wider = self.sizing.wider(self.radius, equations.windowed.radius)
+            if wider > self.radius:
+                self.radius = wider
+                self.state = equations.with_radius(self.state, wider)
+        if equations.sources and self._may_widen_functions():
+            cut_off = max(map(equations.windowed.at_edge, equations.parts(self.state).functions[::2]))
+            if cut_off > _RESPONSE_SLACK * tol * self.job.system.size * self.job.system.species:
+                self._widen_functions()
 
     def euler_step(self) -> Iterator[Sample]:
-        dt = self.job.options.dt or 0.0
-        time = self.schedule.euler_time(self.time, dt)
+        schedule, dt = self.job.schedule, self.options.dt or 0.0
+        time = schedule.euler_time(self.time, dt)
         with np.errstate(all="ignore"):
-            state = self.state + dt * self.moments.slope(self.schedule.inside(self.time, self.time), self.state, dt)
+            state = self.equations.euler_step(schedule.inside(self.time, self.time), self.state, dt)
             self._inspect(time, state)
         self._move(time, state)
         yield from self.arrive()
 
-    def _scale(self, means: Array) -> Array:
-        size = np.sqrt((means**2).mean(axis=0))  # the integrators' own norm
-        self.peak = np.maximum(self.peak, size)
-        return np.maximum(size, 1e-3 * self.peak) + 1e-4 * (min(self.peak.max(), 1.0) or 1e-4)
-
     def stretch(self) -> Iterator[Sample]:
-        """Integrate until a rate switches, the windows widen, or the absolute tolerances are out of date."""
-        scale, times, start = self._scale(self.moments.means(self.state)), self.job.times, self.time
+        """Integrate until a rate switches, the windows widen, or LSODA's absolute tolerances are out of date."""
+        times, start, length = self.job.times, self.time, len(self.state)
         end = float(self.bounds[self.bounds.searchsorted(start, side="right")])
-        solver, length = self._solver(scale, end), len(self.state)
-        while solver.status == "running" and len(self.state) == length:
+        stepper = self._stepper(end)
+        while self.time < end and len(self.state) == length and not (isinstance(stepper, Lsoda) and stepper.stale):
             with np.errstate(all="ignore"):  # a failure is explained below
-                solver.step()
-                if solver.status == "failed" or solver.t - solver.t_old <= 1e-15 * solver.t:
+                if not stepper.step():
                     raise self.watchdog.diverged(self.time)
-                time = end if solver.status == "finished" else min(start + solver.t, end)
-                means = self._inspect(time, solver.y)
-            while times[self.done] < time:
-                yield self.moments.sample(float(times[self.done]), solver.dense_output()(times[self.done] - start))
-                self.done += 1
-            self._move(time, solver.y)
+                time = end if stepper.time >= end - start else min(start + stepper.time, end)
+                self._inspect(time, stepper.state)
+            while times[self.sampled] < time:
+                yield self.equations.sample(float(times[self.sampled]), stepper.at(times[self.sampled] - start))
+                self.sampled += 1
+            self._move(time, stepper.state)
             yield from self.arrive()
-            if self.steps > _STEP_ALLOWANCE * self.job.options.max_steps:
-                raise RunError(
-                    f"the method '{self.job.options.method}' took {self.steps} steps to reach t = {self.time:.6g}. The "
-                    "solution changes very fast, or the closure is breaking down. "
-                    "Try --method mak or ssa, or raise --max-steps."
-                )
-            if time == end or abs(np.log(self._scale(means) / scale)).max() > np.log(_RESCALE):
-                return
+            self._require_few_steps()
+        self.rejected += stepper.rejected
+        self.wish = stepper.wish if self.time < end else 0.0
 
-    def _solver(self, scale: Array, end: float) -> Any:
-        """LSODA for small systems. For large ones, Runge-Kutta-Chebyshev, which needs no linear solves.
+    def _require_few_steps(self) -> None:
+        if self.steps > _STEP_ALLOWANCE * self.options.max_steps:
+            raise TooCostly(
+                f"the method '{self.options.method}' took {self.steps} steps to reach t = {self.time:.6g}",
+                "The solution changes very fast, or the closure is failing. Use --method ssa, or raise --max-steps.",
+            )
 
-        Its clock starts at 0, so that it can take tiny steps just after a switch.
-        """
-        from scipy.integrate import LSODA
+    def _stepper(self, end: float) -> Chebyshev | Lsoda:
+        """Its clock starts at 0, so that it can take tiny steps just after a switch."""
+        start, equations, schedule = self.time, self.equations, self.job.schedule
 
-        start, moments, system, tol = self.time, self.moments, self.job.system, self.job.options.tol
-        floors = moments.floors(scale, len(self.state))
+        seconds = self.sizing.evaluation_seconds(self.radius, equations.windowed.radius)
 
-        def slope(time: float, state: Array) -> Array:
-            return moments.slope(self.schedule.inside(start + time, start), state)
+        def slope(time: float, state: Array, result: Array) -> None:
+            self.evaluations += 1
+            self.job.spend(seconds, start + time)
+            equations.slope(schedule.inside(start + time, start), state, result)
 
+        def fastest(time: float, state: Array) -> float:
+            return equations.fastest(schedule.inside(start + time, start), state)
+
+        problem = Problem(slope, fastest, self.gauge.excess, equations.add_step_error)
         # Over a long quiet spell the step could otherwise outgrow a smooth pulse that the scan found.
-        longest = (end - start) / 8 if system.rates.timed else np.inf
-        if len(self.state) <= (_DENSE_WELL_MIXED if system.size == 1 else _DENSE_SPATIAL):
-            rtol = max(tol / 300, 1e-13)
-            return LSODA(slope, 0, self.state, end - start, rtol=rtol, atol=rtol * floors, max_step=longest)
-        from extensisq import SSV2stab
+        longest = (end - start) / 8 if self.job.system.rates.timed else np.inf
+        if lsoda.suits(self.job.system.size, self.sizing.length(self.radius, equations.windowed.radius)):
+            return Lsoda(problem, equations, self.sizes, self.state, end - start, longest)
+        return Chebyshev(problem, self.crew, self.state, end - start, longest, self.wish)
 
-        def spectral_radius(time: float, state: Array) -> float:
-            return (2.4 if moments.correlated else 1.2) * moments.fastest + 1 / (end - start)
-
-        # The method is of second order, and its norm averages the means with the many small entries of C.
-        rtol = max(tol**1.5 * np.sqrt(system.size * system.species / len(self.state)), 1e-10)
-        slope(0, self.state)
-        return SSV2stab(slope, 0, self.state, end - start, longest, rtol, rtol * floors, rho_jac=spectral_radius)
+    def summarise(self) -> None:
+        statistics, correlations = self.job.statistics, self.equations.correlations
+        statistics |= {"steps": self.steps, "rejected_steps": self.rejected, "evaluations": self.evaluations}
+        statistics["radius"] = self.radius if correlations else self.equations.windowed.radius
+        statistics["window_slots"] = self.sizing.width(statistics["radius"])
+        if correlations:
+            statistics["levels"] = correlations.cascade.levels

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...base.arrays import Array
-from ...base.errors import InputError, RunError
+from ...base.errors import InputError, TooCostly
 from ...base.simd import NARROW, aligned_zeros
 from ...kinetics.propensities import meeting_table
 from ...system.rates import checked
@@ -27,6 +27,7 @@ class Sums(NamedTuple):
     events: int
     first: Array  # [time, site, species]
     second: Array  # [time, site, pair]
+    squared_totals: Array  # [time, total]
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator,arg-type]
@@ -41,7 +42,9 @@ class Sampler:
         self.system, self.times, self.schedule, self.seed = (job.system, job.times, job.schedule, job.options.seed)
         system, network = job.system, job.system.network
         if system.start.mean.max() > 1e15:
-            raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
+            raise InputError(
+                "a compartment starts with over 1e15 molecules, too many to sample. Use --method kirkwood."
+            )
         self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
         self.width, self.links = _whole_vectors(system.species + 1), system.hops.neighbours.shape[1]
         self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
@@ -112,15 +115,20 @@ class Sampler:
         counts[:] = start.whole + random.poisson(start.poisson, (runs, *start.poisson.shape))
         if start.fraction.any():
             counts += random.random((runs, *start.fraction.shape)) < start.fraction
-        ledger, seed = Ledger.empty(system.size), random.bit_generator.spawn(1)[0].state["state"]["state"]
-        first, second, events, time = list[Array](), list[Array](), 0, 0.0
+        for group in start.scattered:
+            counts[..., group.species] += random.multinomial(int(group.number), group.chance, runs)
+        ledger = Ledger.empty(system.size)
+        seed = random.bit_generator.spawn(1)[0].state["state"]["state"]
+        first, second, squared_totals = list[Array](), list[Array](), list[Array]()
+        events = 0
+        time = 0.0
         for stop in self.schedule.stops.tolist():
             for length, channels in self._stretches(time, stop) if stop else ():
                 made = advance_runs(channels, ledger, rows, length, random, seed, self.stop)
                 if made == STOPPED:
-                    raise RunError(
-                        f"one run would need over {MOST_EVENTS:.0e} events between t = {time:.4g} and {stop:.4g}. The "
-                        "network blows up, or has too many molecules to sample. Use --method pair or mak."
+                    raise TooCostly(
+                        f"one run would need over {MOST_EVENTS:.0e} events between t = {time:.4g} and {stop:.4g}",
+                        "The network blows up, or has too many molecules to sample. Use --method kirkwood or mak.",
                     )
                 events += made
             time = stop
@@ -131,4 +139,5 @@ class Sampler:
                     np.einsum("rx,rx->x", deviation[..., a], deviation[..., b]) for a, b in system.readout.pairs
                 )
                 second.append(np.stack(list(products), axis=1))
-        return Sums(runs, events, np.array(first), np.array(second))
+                squared_totals.append((system.totals.of(deviation) ** 2).sum(axis=0))
+        return Sums(runs, events, np.array(first), np.array(second), np.array(squared_totals))

@@ -63,8 +63,7 @@ class Gauge:
     def __init__(self, system: System, closure: Closure, duration: float, tol: float) -> None:
         self.compartments, self.duration, self.tol = system.size, duration, tol
         self.own_pairs = closure.pair_places((a, a) for a in range(system.species))
-        dimensions = round(len(system.mesh.links) / system.size)
-        self.leak = _LEAK[min(max(dimensions, 1), 3) - 1]
+        self.leak = _LEAK[system.mesh.dimensions - 1]
 
     def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
         """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""

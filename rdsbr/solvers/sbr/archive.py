@@ -51,6 +51,8 @@ def _take(region: Region, fields: dict[str, Array], name: str, rows: Array, valu
 
 def write_sample(path: Path, sample: Sample) -> None:
     arrays = {"mean": sample.mean, "covariance": sample.covariance, "source_times": np.array(list(sample.two_time))}
+    if sample.total_variance is not None:
+        arrays["total_variance"] = sample.total_variance
     for index, functions in enumerate(sample.two_time.values()):
         for name, matrix in functions._asdict().items():
             entries = matrix.tocoo()
@@ -72,4 +74,4 @@ def read_sample(path: Path, time: float) -> Sample:
             )
             for index, source in enumerate(saved["source_times"].tolist())
         }
-        return Sample(time, mean, saved["covariance"], two_time)
+        return Sample(time, mean, saved["covariance"], saved.get("total_variance"), two_time)

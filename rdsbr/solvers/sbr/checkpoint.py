@@ -77,6 +77,8 @@ def identify(job: Job) -> dict[str, str]:
     arrays = [system.network.reactants, system.network.change, system.rates.steady, *system.hops]
     arrays += [system.start.poisson, system.start.whole, system.start.fraction]
     arrays += [system.mesh.selection, system.readout.weights]
+    if len(system.totals.names) > len(system.readout.names):
+        arrays += [system.totals.weights, system.totals.zone, system.totals.members]
     for rate in system.rates.timed:
         digest.update(" ".join([str(rate.reaction), *(node.op for node in walk(rate.tree))]).encode())
         arrays += [rate.factor, *(node.value for node in walk(rate.tree) if node.op == "value")]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import InputError, RunError
+from ...base.errors import InputError, TooCostly
 from ...base.simd import WIDE
 from ...parallel.team import Team
 from ..job import Job, Sample, Watchdog, count_covariance
@@ -50,9 +50,12 @@ class Driver:
         self.position = position = saved or Position(
             Pool.empty(WIDE), radius or problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
         )
+        self.watertight = problem.watertight(position.radius)
         problem.require_few_steps()
         problem.split(team.regions(system.size, options.regions), position.radius)
-        self._require_memory(max(position.pool.nodes, problem.fewest_nodes()), RunError if radius else InputError)
+        self._require_memory(
+            max(position.pool.nodes, problem.fewest_nodes()), TooCostly if radius or job.automatic else InputError
+        )
         team.install([partial(Region, piece) for piece in problem.pieces(position.radius, position.pool.nodes)])
 
     def samples(self) -> Iterator[Sample]:
@@ -84,6 +87,7 @@ class Driver:
             leak_span = step.time - position.leak_time
             position.leak_time = step.time
         self.team.call("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
+        self.job.spend(self.problem.step_seconds(position.radius, position.pool.nodes), position.time)
         self.job.progress(position.time / self.options.t_end)
 
     def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
@@ -133,7 +137,10 @@ class Driver:
             raise self.watchdog.diverged(position.time)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
-        yield Sample(time, mean, count_covariance(system, mean, correlation), by_source)
+        total_variance = None
+        if self.watertight:
+            total_variance = system.totals.variance(mean, np.sum(self.team.call("zone_correlation"), axis=0))
+        yield Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
     def _account(self, report: Report, accuracy: Accuracy) -> None:
         """Standing errors are averaged over the run; the means' local errors add up."""
@@ -176,7 +183,7 @@ class Driver:
             turnover = pool.thin(accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol)
         if pool.full:
             pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
-            self._require_memory(pool.nodes, RunError)
+            self._require_memory(pool.nodes, TooCostly)
             self.team.call("grow", pool.nodes)
         lead = self.stepper.lead if pool.order else 0.0
         position.turnover = pool.add(position.step.time + lead, turnover)._replace(waiting=lead > 0)

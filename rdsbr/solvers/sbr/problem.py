@@ -9,12 +9,18 @@ from ...base.simd import NARROW, WIDE
 from ...space.partition import partition, patches
 from ...space.windows import widest_window, window_sizes
 from ...system.transport import Hops
-from ..job import Job
+from ..job import Cost, Job
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
+from .reach import guess_radius
 from .region import Piece
 from .single import extend
 from .stepping import STABLE, too_stiff
+
+# From examples/benchmarks/cells.py.
+_STEP_SECONDS = 4e-4
+_BYTES_PER_SECOND = 3e9
+_STEPS = 10.0  # over the cube root of the tolerance
 
 
 class Problem:
@@ -26,10 +32,12 @@ class Problem:
         # Single precision halves the memory traffic, and its error stays near 1e-6.
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
         every_column = self.single or bool(options.response_from)
-        mobile = self._padded(system.hops.loss).max(axis=0) > 0
+        mobile = self._padded(system.mobile) > 0
         self.layout = build_layout(self.closure, mobile, every_column, WIDE, options.self_energy == "full")
         self.spreads = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
+        self.widths: dict[int, int] = {}
+        self.sizes: dict[tuple[int, int], float] = {}
 
     def _padded(self, array: Array) -> Array:
         """With a last column for the inert species of SBR-S."""
@@ -45,19 +53,10 @@ class Problem:
             raise too_stiff(self.job, fastest * options.t_end / STABLE, f"the fastest rate is {fastest:.3g}")
 
     def first_radius(self) -> int:
-        """A low guess from how far a molecule hops before it reacts or the run ends. The run widens it if need be."""
-        system, options = self.job.system, self.job.options
+        system, fixed = self.job.system, self.job.options.radius
         if not self.spreads:
             return 0
-        if options.radius is not None:
-            return min(options.radius, system.size)
-        network, mean, columns = system.network, system.start.mean, self.layout.columns
-        partners = np.append(mean.mean(axis=0), 1.0)[network.reactants]
-        flux = system.rates.steady.mean(axis=0) * (partners + 1e-30).prod(axis=1)
-        decay = np.maximum(flux @ (network.consumed * -network.change) / (mean.mean(axis=0) + 1e-30), 0)
-        hops = system.hops.loss.mean(axis=0) / (2 * decay + 1 / options.t_end)
-        axes = max(len(system.mesh.spacing), 1)
-        return min(math.ceil(math.sqrt(hops[columns].max() / axes * -math.log(options.tol)) + 0.5), system.size)
+        return min(guess_radius(self.job) if fixed is None else fixed, system.size)
 
     def fewest_nodes(self) -> int:
         """Euler's scheme keeps every step."""
@@ -65,17 +64,35 @@ class Problem:
         return round(options.t_end / options.dt) + 3 if options.dt else WIDE
 
     def width(self, radius: int) -> int:
-        return widest_window(self.job.system.hops.neighbours, radius)
+        if radius not in self.widths:
+            self.widths[radius] = widest_window(self.job.system.hops.neighbours, radius)
+        return self.widths[radius]
+
+    def watertight(self, radius: int) -> bool:
+        """Whether no response can leave its window."""
+        system = self.job.system
+        if not self.spreads:
+            return True
+        if self.width(radius) < system.size:
+            return False
+        return bool(window_sizes(system.hops.neighbours, np.arange(system.size), radius).min() == system.size)
 
     def bytes_per_compartment(self, radius: int, nodes: int) -> float:
-        layout, width = self.layout.with_nodes(nodes), self.width(radius)
-        frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
-        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + frozen
+        if (radius, nodes) not in self.sizes:
+            layout, width = self.layout.with_nodes(nodes), self.width(radius)
+            frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
+            links = self.job.system.hops.neighbours.shape[1]
+            self.sizes[radius, nodes] = layout.bytes_per_source(width, links, self.dtype) + frozen
+        return self.sizes[radius, nodes]
 
     def memory(self, radius: int, nodes: int) -> list[float]:
         """For each region, with the block that is copied when the history grows."""
         each = self.bytes_per_compartment(radius, nodes)
         return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
+
+    def step_seconds(self, radius: int, nodes: int) -> float:
+        """A step reads and writes the whole history once."""
+        return _STEP_SECONDS + self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
 
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system
@@ -95,7 +112,35 @@ class Problem:
             rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
             result.append(
                 Piece(
-                    patch, system.size, self.closure, layout, radius, self.dtype, self.single, rates, hops, mean, excess
+                    patch,
+                    system.size,
+                    self.closure,
+                    layout,
+                    radius,
+                    self.dtype,
+                    self.single,
+                    rates,
+                    hops,
+                    mean,
+                    excess,
+                    system.totals.members[:, patch.sites],
                 )
             )
         return result
+
+
+def estimate(job: Job) -> Cost:
+    problem, options = Problem(job), job.options
+    radius, nodes = problem.first_radius(), problem.fewest_nodes()
+    if options.dt:
+        steps = options.t_end / options.dt
+    else:
+        steps = max(
+            _STEPS / options.tol ** (1 / 3), options.samples, job.outlook.fastest.mean() * options.t_end / STABLE
+        )
+        nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # the history grows slowly with the steps
+    detail = f"radius {radius}, " * problem.spreads + f"{steps:,.0f} steps"
+    if steps > options.max_steps and not options.dt:
+        detail += ", over --max-steps"
+    size = job.system.size * problem.bytes_per_compartment(radius, nodes)
+    return Cost(steps * problem.step_seconds(radius, nodes), size, detail)

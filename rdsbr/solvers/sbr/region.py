@@ -29,6 +29,7 @@ from .mean_kernels import Means
 from .plan import Step, Turnover
 from .single import single_species_equations
 from .storage import Field
+from .totals import zone_correlation
 
 _SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo
 
@@ -48,6 +49,7 @@ class Piece:
     hops: Hops
     mean: Array
     excess: Array
+    members: Array  # [zone, site] of the totals
 
 
 class Report(NamedTuple):
@@ -264,3 +266,9 @@ class Region:
             )
             functions.append(two_time.combine(parts))
         return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions
+
+    def zone_correlation(self) -> Array:
+        """This region's part of C summed over each zone, at the last accepted time."""
+        species, members = self.piece.layout.species - self.piece.single, self.piece.members
+        parts = [zone_correlation(block, self.weights[block.rows], members) for block in self.blocks]
+        return np.sum(parts, axis=0)[:, :species, :species]

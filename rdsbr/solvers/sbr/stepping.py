@@ -5,13 +5,13 @@ from enum import Enum, auto
 
 import msgspec
 
-from ...base.errors import TooStiff
-from ...base.memory import SBR_REMEDIES
-from ..job import Job
+from ...base.errors import TooCostly
+from ..job import REMEDY, Job
 from .accuracy import MEMORY_SHARE, Accuracy
 from .plan import Step, Turnover, adams_step, euler_step
 from .pool import Pool
 
+MEMORY_REMEDIES = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
 STABLE = 1.0  # the largest step times the fastest rate
 _GROWTH = 1.7
 _REJECT = 2.0
@@ -68,7 +68,7 @@ class Stepper:
     opening_nodes = 1  # how many nodes are born before the first step moves
     thins = True
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
-    memory_remedies = SBR_REMEDIES
+    memory_remedies = MEMORY_REMEDIES
     lead = 0.0  # how long before its own time a node is born
 
     def __init__(self, job: Job) -> None:
@@ -153,8 +153,8 @@ class EulerStepper(Stepper):
         """The user chose the number of steps."""
 
 
-def too_stiff(job: Job, steps: float, cause: str) -> TooStiff:
-    return TooStiff(
-        f"{job.options.method} would need about {steps:.2g} steps ({cause}), and the limit is {job.options.max_steps}. "
-        "The model is stiff or the run is long. Use --method pair, which has a stiff integrator, or raise --max-steps."
+def too_stiff(job: Job, steps: float, cause: str) -> TooCostly:
+    return TooCostly(
+        f"{job.options.method} would need about {steps:.2g} steps ({cause}), and the limit is {job.options.max_steps}",
+        f"The model is stiff or the run is long. {REMEDY}",
     )

@@ -1,0 +1,17 @@
+"""Lengths of time, for people."""
+
+# Each unit, its size in seconds, and the shortest time that is given in it.
+_UNITS = (
+    ("years", 3.156e7, 6e7),
+    ("days", 86400, 2e5),
+    ("h", 3600, 7200),
+    ("min", 60, 120),
+    ("s", 1, 0.1),
+    ("ms", 1e-3, 0),
+)
+
+
+def format_duration(seconds: float) -> str:
+    """To two figures, since these are estimates."""
+    name, size, _ = next((unit for unit in _UNITS if seconds >= unit[2]), _UNITS[-1])
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"

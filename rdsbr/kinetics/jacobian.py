@@ -1,0 +1,156 @@
+"""What the reactions of one compartment do to its means and correlations, in sparse form.
+
+The closures without memory differ only in where c enters; see `Treatment`. Kirkwood's lets every
+reaction run at the renormalised rate rho k, where rho = f / f0 and f0 is the flux with c = 0. Its
+triplet term adds, for each pair i, j of reactants and any third state e,
+
+    T[a; e] = S_a w rho (df/dc_ij) C[i; e] C[j; e] / mu_e
+
+So J and T form one matrix, whose columns are the species and then the pairs that feed fluxes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import inner
+from .closure import Closure
+from .fluxes import flux
+from .network import Network
+
+UNLIKE_TRIPLETS = 0.5  # w for two different species; empirical. It is 1 for two of a kind.
+
+
+class Treatment(NamedTuple):
+    c_in_mean: bool = True
+    c_in_source: bool = True
+    bare: bool = False  # J holds only decay and conversion
+    renormalised: bool = False
+
+
+class Pattern(NamedTuple):
+    """The entries of the matrix, by rows. Each row has its diagonal first, and its pairs last.
+
+    Attributes:
+        start, pairs_start: [species (+ 1)] the row's first entry, and its first for a pair.
+        column: [entry] a place in the compartment's state.
+        opposite: [entry] the entry at the transposed place, or -1.
+    """
+
+    start: Array
+    pairs_start: Array
+    column: Array
+    opposite: Array
+
+
+class Effects(NamedTuple):
+    """For each reaction, a run of what its flux changes, and a run of the entries that its slopes enter.
+
+    Attributes:
+        change_start, entry_start: [reaction + 1]
+        row, change: [change] a species or a source, and S or g.
+        entry, term, weight: [contribution] the entry, the place among the slopes of `flux`, and S.
+        triplet: [contribution] w for a pair, and 1 for a species.
+        bare: [reaction] whether it is a decay or a conversion.
+    """
+
+    change_start: Array
+    row: Array
+    change: Array
+    entry_start: Array
+    entry: Array
+    term: Array
+    weight: Array
+    triplet: Array
+    bare: Array
+
+
+def sparse_form(network: Network, closure: Closure) -> tuple[Pattern, Effects]:
+    species = closure.species
+    inputs = np.hstack([closure.reactants, closure.partners])
+    contributions = [
+        (reaction, a, inputs[reaction, term], term)
+        for reaction, a in np.argwhere(network.change).tolist()
+        for term in np.flatnonzero(inputs[reaction] >= 0)
+    ]
+    reaction, row, column, term = np.array(contributions, int).reshape(-1, 4).T.copy()
+    places = {(a, a) for a in range(species)} | set(zip(row.tolist(), column.tolist(), strict=True))
+    ordered = sorted(places, key=lambda place: (place[0], place[0] != place[1], place[1]))
+    entries = {place: entry for entry, place in enumerate(ordered)}
+    rows, columns = np.array(ordered).T.copy()
+    start = rows.searchsorted(np.arange(species + 1))
+    pattern = Pattern(
+        start=start,
+        pairs_start=start[:-1] + np.bincount(rows[columns < species]),
+        column=columns,
+        opposite=np.array([entries.get((b, a), -1) for a, b in ordered]),
+    )
+    weights = np.concatenate([np.ones(species), np.where(np.diff(closure.pairs).ravel(), UNLIKE_TRIPLETS, 1.0)])
+    changing, changed = np.argwhere(closure.effect).T.copy()
+    reactions = np.arange(len(inputs) + 1)
+    effects = Effects(
+        change_start=changing.searchsorted(reactions),
+        row=changed,
+        change=closure.effect[changing, changed],
+        entry_start=reaction.searchsorted(reactions),
+        entry=np.array([entries[place] for place in zip(row.tolist(), column.tolist(), strict=True)], int),
+        term=term,
+        weight=network.change[reaction, row].astype(float),
+        triplet=weights[column],
+        bare=network.bare,
+    )
+    return pattern, effects
+
+
+@inner
+def _renormalisation(closure: Closure, reaction: int, state: Array, inverse: Array) -> float:
+    """rho = 1 + the sum of c_ij / (mu_i mu_j) over the pairs of reactants."""
+    rho = 1.0
+    for term in range(3):
+        place = closure.partners[reaction, term]
+        if place >= 0:
+            pair = place - closure.species
+            rho += state[place] * inverse[closure.pairs[pair, 0]] * inverse[closure.pairs[pair, 1]]
+    return max(rho, 0.0)
+
+
+@inner
+def react(
+    closure: Closure,
+    effects: Effects,
+    treatment: Treatment,
+    rates: Array,
+    states: Array,
+    inverse: Array,
+    slopes: Array,
+    drift: Array,
+    matrix: Array,
+) -> None:
+    """Add S f and G to `drift`, and J and T to `matrix` unless it is empty.
+
+    states[0] is the compartment's state, and states[1] the same with c = 0. `inverse` is 1 / mu with
+    a floor. slopes[2, 6] is scratch.
+    """
+    linearised = 0 if treatment.c_in_mean and not treatment.renormalised else 1
+    for reaction in range(len(rates)):
+        if rates[reaction] == 0:
+            continue
+        plain = full = flux(closure, reaction, rates[reaction], states[1], slopes[1])
+        nonlinear = closure.reactants[reaction, 1] >= 0
+        if nonlinear and treatment.c_in_mean:
+            full = flux(closure, reaction, rates[reaction], states[0], slopes[0])
+        in_source = full if treatment.c_in_source else plain
+        for k in range(effects.change_start[reaction], effects.change_start[reaction + 1]):
+            drift[effects.row[k]] += effects.change[k] * (full if effects.row[k] < closure.species else in_source)
+        if not len(matrix):
+            continue
+        renormalised = nonlinear and treatment.renormalised
+        rho = _renormalisation(closure, reaction, states[0], inverse) if renormalised else 1.0
+        for k in range(effects.entry_start[reaction], effects.entry_start[reaction + 1]):
+            if treatment.bare and not effects.bare[reaction] and effects.term[k] < 3:
+                continue
+            factor = rho * effects.triplet[k] if renormalised else 1.0
+            matrix[effects.entry[k]] += (
+                factor * effects.weight[k] * slopes[linearised if nonlinear else 1, effects.term[k]]
+            )

@@ -1,0 +1,43 @@
+"""The distribution at time 0."""
+
+import numpy as np
+from scipy import special
+
+from ...base.arrays import Array
+from ...system.start import Scatter, Start
+from .state_space import TooManyStates
+
+
+def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
+    """States and their probabilities, without the most unlikely ones."""
+    states, probability = np.zeros((1, 0), np.int64), np.ones(1)
+    for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
+        reach = 8 * np.sqrt(mean) + 30 * (mean > 0)
+        if len(states) * (2 * reach + 1) > 50 * capacity or mean + whole > 1e15:
+            raise TooManyStates(capacity)
+        counts = np.arange(int(max(mean - reach, 0)), int(mean + reach) + 2)
+        poisson = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
+        joint = np.outer(probability, np.convolve(poisson, [1 - fraction, fraction])[:-1])
+        ordered = np.sort(joint[joint < allowed_loss])
+        dropped = ordered.cumsum().searchsorted(allowed_loss / start.poisson.size)
+        old, new = np.nonzero(joint >= (ordered[dropped] if dropped < len(ordered) else allowed_loss))
+        if len(old) > capacity:
+            raise TooManyStates(capacity)
+        states, probability = np.column_stack([states[old], counts[new] + int(whole)]), joint[old, new]
+    for group in start.scattered:
+        states, probability = _with_scattered(states, probability, group, start.poisson.shape[1], capacity)
+    return states, probability
+
+
+def _with_scattered(
+    states: Array, probability: Array, group: Scatter, species: int, capacity: int
+) -> tuple[Array, Array]:
+    """Add the molecules one by one."""
+    sites = np.flatnonzero(group.chance)
+    if special.comb(group.number + len(sites) - 1, len(sites) - 1) * len(states) > capacity:
+        raise TooManyStates(capacity)
+    added = np.eye(states.shape[1], dtype=np.int64)[sites * species + group.species]
+    for _ in range(int(group.number)):
+        states, index = np.unique((states[:, None] + added).reshape(-1, states.shape[1]), axis=0, return_inverse=True)
+        probability = np.bincount(index.ravel(), np.outer(probability, group.chance[sites]).ravel())
+    return states, probability

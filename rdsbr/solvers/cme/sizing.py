@@ -1,0 +1,32 @@
+"""What the master equation costs."""
+
+import numpy as np
+
+from ..job import Cost, Job
+
+MOST_STATES = 3_000_000
+MOST_COUNTS = 64  # species times compartments
+_ENTRY_SECONDS = 4e-9
+
+
+def bytes_per_state(job: Job, reactions: int) -> int:
+    counts = job.system.size * job.system.species
+    return 8 * (3 * counts + 8 * reactions + 24 * (1 + 2 * counts * len(job.options.response_from)))
+
+
+def estimate(job: Job) -> Cost:
+    """Each count ranges some standard deviations above its mean, and each exactly conserved total removes one count."""
+    system = job.system
+    counts = system.size * system.species
+    if counts > MOST_COUNTS:
+        return Cost(np.inf, np.inf, f"over {MOST_COUNTS} species times compartments")
+    peak = np.max([moment.mean for moment in job.outlook.moments], axis=0)
+    random_start = np.eye(system.species)[system.start.poisson.any(axis=0)]
+    fixed = system.species - np.linalg.matrix_rank(np.vstack([system.network.change, random_start]))
+    states = float(np.sort(peak + 6 * np.sqrt(peak) + 2, axis=None)[: counts - fixed].prod())
+    if states > 10 * MOST_STATES:
+        return Cost(np.inf, np.inf, f"about {states:.0e} states")
+    reactions = system.size * len(system.network.labels) + len(system.hops.entries()[0])
+    evaluations = 2000 + 10 * min(job.outlook.event_rate * job.options.t_end, 5000)
+    seconds = _ENTRY_SECONDS * states * (reactions + 10) * evaluations
+    return Cost(seconds, states * bytes_per_state(job, reactions), f"about {states:.0e} states")

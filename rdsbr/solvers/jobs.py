@@ -1,0 +1,36 @@
+"""Sets up a job with its outlook."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import TooCostly
+from ..model.options import Options
+from ..system.system import System
+from .job import Job
+from .moments import integrate
+from .moments.sizing import Sizing
+from .outlook import TIMES, Outlook
+
+_LOOK = 1.5  # estimated seconds that the outlook may take
+_LOOK_TOL = 0.03
+_FEWEST_STEPS = 20
+
+
+def new_job(system: System, options: Options, client: Any, given: frozenset[str]) -> Job:
+    times = (np.arange(TIMES) + 0.5) / TIMES * options.t_end
+    return Job(system, options, Outlook(system, times, partial(_course, options)), client, given)
+
+
+def _course(options: Options, system: System) -> Iterator[Array]:
+    loose = Options(t_end=options.t_end, method="mak", samples=TIMES, tol=_LOOK_TOL, threads=1)
+    job = new_job(system, loose, None, frozenset())
+    job.limit = _LOOK
+    fewest_evaluations = np.sqrt(_FEWEST_STEPS * (_FEWEST_STEPS + 3 * system.hops.loss.max() * options.t_end))
+    if fewest_evaluations * Sizing(job).evaluation_seconds(0, 0) > _LOOK:
+        raise TooCostly("the rate equations take too long on this grid")
+    for sample in integrate.solve(job):
+        yield sample.mean

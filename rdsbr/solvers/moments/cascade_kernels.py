@@ -1,0 +1,366 @@
+"""The equation for C on a cascade of windows.
+
+The levels add up. Going down, a block's C is shared out in proportion to the means, which keeps a
+single gene or a membrane species in its place. Call U what a cell gets from the levels above it.
+Then, with B = (J - loss) C + T(C + U) - T(U) + hops in, taken once for the rows and once for the columns,
+
+    dC/dt = B[X, Y] + B[Y, X]^T + G
+
+The state is read in whole vectors, so `PADDING` finite numbers must follow the last cell.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import allocating_kernel, inner, kernel
+from ...base.simd import SHORT, at, fill_like, lanes, load_like, put, zeros_for
+from ...kinetics.closure import Closure
+from ...kinetics.jacobian import Pattern
+from ...space.cascade import NOWHERE, RATE_PADDING, Cells, Transport
+
+PADDING = RATE_PADDING
+_MOST_UNROLLED = 24  # species
+_FEWEST_UNROLLED = 600  # cells
+VANISHING = 1e-100  # a block with a smaller mean shares out nothing
+
+
+class Shape(NamedTuple):
+    """A tuple's length is part of its type, so the compiler knows these sizes and unrolls the loops.
+
+    Attributes:
+        species: As long as there are species; or empty, for the kernels that serve any number.
+        row, whole: The short vectors that are taken at once from a row of a cell, and from the whole cell.
+    """
+
+    species: tuple[int, ...]
+    row: tuple[int, ...]
+    whole: tuple[int, ...]
+
+    @classmethod
+    def of(cls, species: int, cells: int) -> "Shape":
+        """Kernels for one number of species are twice as fast, which repays their compilation on a large cascade."""
+        if species > _MOST_UNROLLED or cells < _FEWEST_UNROLLED:
+            return cls((), (0, 0), (0, 0))
+        row, whole = (-(-entries // SHORT) for entries in (species, species**2))
+        passes = -(-whole * SHORT // PADDING)
+        return cls((0,) * species, (0,) * row, (0,) * -(-whole // passes))
+
+    def stride(self, species: int) -> int:
+        """The length of a padded row."""
+        width = SHORT * len(self.row)
+        return -(-species // width) * width
+
+
+@inner
+def _sizes(shape: Shape, closure: Closure, blocks: "Blocks") -> tuple[int, int]:
+    """The number of species and the length of a padded row, as constants if the shape has them."""
+    if len(shape.species):
+        return len(shape.species), SHORT * len(shape.row)
+    return closure.species, blocks.mass.shape[1]
+
+
+class Blocks(NamedTuple):
+    """Arrays over the blocks of all levels. Rows over species are padded.
+
+    Attributes:
+        mass: [block, species] the size of the means, plus a trace wherever the species moves.
+        reciprocal: 1 / mass, or 0.
+        inverse: 1 / mass with a floor, for Kirkwood's terms.
+        scattered: [block, group, species] the vectors v of scattered molecules, whose C is -v v^T.
+        matrix: [block, entry] the chemical part of J, and T.
+    """
+
+    mass: Array
+    reciprocal: Array
+    inverse: Array
+    scattered: Array
+    matrix: Array
+
+
+class Floors(NamedTuple):
+    """[species] what keeps the equations tame where a mean vanishes.
+
+    Attributes:
+        trace: Coarse levels carry C further into an empty region than the grid carries the mean. Shares that
+            followed so tiny a mean would turn its noise into fluxes, so they count this much more.
+        divisor: Kirkwood's terms divide by means, and fade out below this.
+    """
+
+    trace: Array
+    divisor: Array
+
+
+class Scratch(NamedTuple):
+    """For one cell, as stored and transposed.
+
+    Attributes:
+        rows: [2, padded rows] of C, then of the triplet terms.
+        arriving: [2, entries] by hops.
+        inherited: The padded rows of U.
+        halves: [2, padded rows] of B.
+    """
+
+    rows: Array
+    arriving: Array
+    inherited: Array
+    halves: Array
+
+    @classmethod
+    def empty(cls, closure: Closure, stride: int) -> "Scratch":
+        species = closure.species
+        rows, arriving = np.zeros((2, (species + closure.feeding) * stride)), np.zeros((2, species**2 + 2 * PADDING))
+        return cls(rows, arriving, np.zeros(species * stride), np.zeros((2, species * stride)))
+
+
+@kernel
+def weigh(parent: Array, loss: Array, mean: Array, scattered: Array, floors: Floors, blocks: Blocks) -> None:
+    """Fill all of `blocks` but the matrix, from mean[site, species] and scattered[group, site, species]."""
+    sites, species = mean.shape
+    for block in range(len(parent)):
+        for a in range(species):
+            blocks.mass[block, a] = (
+                abs(mean[block, a]) + floors.trace[a] * (loss[block, a] > 0) if block < sites else 0.0
+            )
+            for group in range(len(scattered)):
+                blocks.scattered[block, group, a] = scattered[group, block, a] if block < sites else 0.0
+    for block in range(len(parent)):
+        for a in range(species):
+            mass = blocks.mass[block, a]
+            blocks.reciprocal[block, a] = 1 / mass if mass > VANISHING else 0.0
+            divisor = abs(mean[block, a]) if block < sites else mass
+            blocks.inverse[block, a] = divisor / (divisor**2 + floors.divisor[a] ** 2)
+            if parent[block] != NOWHERE:
+                blocks.mass[parent[block], a] += mass
+                for group in range(len(scattered)):
+                    blocks.scattered[parent[block], group, a] += blocks.scattered[block, group, a]
+
+
+@inner
+def _share(blocks: Blocks, block: int, parent: int, a: int) -> float:
+    return blocks.mass[block, a] * blocks.reciprocal[parent, a]
+
+
+@kernel
+def local_pairs(cells: Cells, blocks: Blocks, species: int, values: Array, pairs: Array, result: Array) -> None:
+    """result[block, pair] = C of the block with itself, summed from its level upward."""
+    for block in range(len(cells.parent) - 1, -1, -1):
+        parent = cells.parent[block]
+        for p in range(len(pairs)):
+            a, b = pairs[p, 0], pairs[p, 1]
+            value = values[(cells.start[block] * species + a) * species + b]
+            if parent != NOWHERE:
+                value += _share(blocks, block, parent, a) * _share(blocks, block, parent, b) * result[parent, p]
+            result[block, p] = value
+
+
+@allocating_kernel
+def coarsen_matrix(closure: Closure, pattern: Pattern, parent: Array, sites: int, blocks: Blocks) -> None:
+    """A block's chemistry is that of its compartments, weighted by the shares of the column."""
+    species, matrix = closure.species, blocks.matrix
+    shares = np.empty(species + closure.feeding)
+    for block in range(sites, len(parent)):
+        for entry in range(matrix.shape[1]):
+            matrix[block, entry] = 0.0
+    for block in range(len(parent)):
+        if parent[block] != NOWHERE:
+            for a in range(species):
+                shares[a] = _share(blocks, block, parent[block], a)
+            for p in range(closure.feeding):
+                shares[species + p] = shares[closure.pairs[p, 0]] * shares[closure.pairs[p, 1]]
+            for entry in range(matrix.shape[1]):
+                matrix[parent[block], entry] += shares[pattern.column[entry]] * matrix[block, entry]
+
+
+@kernel
+def sum_levels(
+    low: int,
+    high: int,
+    shape: Shape,
+    closure: Closure,
+    cells: Cells,
+    blocks: Blocks,
+    values: Array,
+    skipped: int,
+    relative: Array,
+) -> None:
+    """relative[view - skipped] = C / (mu mu), summed from the cell's level upward. Coarser cells must be done."""
+    species, stride = _sizes(shape, closure, blocks)
+    for cell in range(high - 1, low - 1, -1):
+        x, y, above = cells.first[cell], cells.second[cell], cells.above[cell]
+        own = (2 * cell - skipped) * species * stride
+        inherited = (above - skipped) * species * stride
+        for a in range(species):
+            scale = at(blocks.reciprocal, x * stride + a)
+            for b in range(species):
+                value = at(values, (cell * species + a) * species + b) * scale * at(blocks.reciprocal, y * stride + b)
+                if above != NOWHERE:
+                    value += at(relative, inherited + a * stride + b)
+                put(relative, own + a * stride + b, value)
+                put(relative, own + (species + b) * stride + a, value)
+
+
+@inner
+def _hop_in(transport: Transport, view: int, size: int, values: Array, arriving: Array, zero: Any) -> None:
+    row_length = transport.rates.shape[1]
+    for v in range(0, size, lanes(zero)):
+        total = zero
+        for hop in range(at(transport.start, view), at(transport.start, view + 1)):
+            rates = load_like(zero, transport.rates, at(transport.rate, hop) * row_length + v)
+            total += rates * load_like(zero, values, at(transport.origin, hop) * size + v)
+        put(arriving, v, total)
+
+
+@inner
+def _inherit(
+    blocks: Blocks, relative: Array, view: int, x: int, y: int, species: int, stride: int, inherited: Array, zero: Any
+) -> None:
+    """Fill the rows of U, from the view `view` of `relative` if it is not negative, and from scattered molecules."""
+    groups = blocks.scattered.shape[1]
+    for a in range(species):
+        for v in range(0, stride, lanes(zero)):
+            row = zero
+            if view >= 0:
+                masses = fill_like(zero, at(blocks.mass, x * stride + a)) * load_like(zero, blocks.mass, y * stride + v)
+                row = masses * load_like(zero, relative, (view * species + a) * stride + v)
+            for group in range(groups):
+                here = fill_like(zero, at(blocks.scattered, (x * groups + group) * stride + a))
+                row = row - here * load_like(zero, blocks.scattered, (y * groups + group) * stride + v)
+            put(inherited, a * stride + v, row)
+
+
+@inner
+def _triplets(
+    closure: Closure, blocks: Blocks, y: int, topmost: bool, stride: int, inherited: Array, rows: Array, zero: Any
+) -> None:
+    """After the rows of C, put those of ((C + U)_i (C + U)_j - U_i U_j) / mu_e. No level holds the topmost U_i U_j."""
+    alone = fill_like(zero, 1.0 if topmost else 0.0)
+    for p in range(closure.feeding):
+        i, j = at(closure.pairs, 2 * p) * stride, at(closure.pairs, 2 * p + 1) * stride
+        for v in range(0, stride, lanes(zero)):
+            own_i, own_j = load_like(zero, rows, i + v), load_like(zero, rows, j + v)
+            above_i, above_j = load_like(zero, inherited, i + v), load_like(zero, inherited, j + v)
+            product = own_j * (own_i + above_i) + above_j * (own_i + alone * above_i)
+            put(rows, (closure.species + p) * stride + v, product * load_like(zero, blocks.inverse, y * stride + v))
+
+
+@inner
+def _multiply(
+    pattern: Pattern,
+    ends: Array,
+    loss: Array,
+    blocks: Blocks,
+    x: int,
+    species: int,
+    stride: int,
+    rows: Array,
+    arriving: Array,
+    result: Array,
+    zero: Any,
+) -> None:
+    """result = arriving + (the matrix of block x - loss) rows, up to the entry ends[a] of each of its rows."""
+    entries = blocks.matrix.shape[1]
+    for a in range(species):
+        for v in range(0, stride, lanes(zero)):
+            leaving = fill_like(zero, at(loss, x * species + a)) * load_like(zero, rows, a * stride + v)
+            total = load_like(zero, arriving, a * species + v) - leaving
+            for entry in range(at(pattern.start, a), at(ends, a)):
+                coefficient = fill_like(zero, at(blocks.matrix, x * entries + entry))
+                total += coefficient * load_like(zero, rows, at(pattern.column, entry) * stride + v)
+            put(result, a * stride + v, total)
+
+
+@kernel
+def cell_slopes(
+    low: int,
+    high: int,
+    scratch: Scratch,
+    shape: Shape,
+    closure: Closure,
+    pattern: Pattern,
+    cells: Cells,
+    transport: Transport,
+    blocks: Blocks,
+    triplets: bool,
+    skipped: int,
+    relative: Array,
+    drift: Array,
+    values: Array,
+    slopes: Array,
+) -> None:
+    """Fill the slopes of these cells. drift[site] holds G after the species; `relative` is that of `sum_levels`."""
+    species, stride = _sizes(shape, closure, blocks)
+    size = species * species
+    row, whole = zeros_for(shape.row), zeros_for(shape.whole)
+    ends = pattern.start[1:] if triplets else pattern.pairs_start
+    rows, arriving, inherited, halves = scratch
+    for cell in range(low, high):
+        x, y, above = at(cells.first, cell), at(cells.second, cell), at(cells.above, cell)
+        sides = 1 if x == y else 2
+        for a in range(species):
+            for v in range(0, stride, lanes(row)):
+                put(rows, a * stride + v, load_like(row, values, cell * size + a * species + v))
+            for b in range(species):
+                put(rows, rows.shape[1] + b * stride + a, at(values, cell * size + a * species + b))
+        for side in range(sides):
+            _hop_in(transport, 2 * cell + side, size, values, arriving[side], whole)
+        for side in range(sides):
+            near, far = (y, x) if side else (x, y)
+            if triplets:
+                view = NOWHERE if above == NOWHERE else (above ^ side) - skipped
+                _inherit(blocks, relative, view, near, far, species, stride, inherited, row)
+                _triplets(closure, blocks, far, above == NOWHERE, stride, inherited, rows[side], row)
+            _multiply(
+                pattern,
+                ends,
+                transport.loss,
+                blocks,
+                near,
+                species,
+                stride,
+                rows[side],
+                arriving[side],
+                halves[side],
+                row,
+            )
+        mirror = (sides - 1) * halves.shape[1]
+        for a in range(species):
+            for b in range(species):
+                value = at(halves, a * stride + b) + at(halves, mirror + b * stride + a)
+                put(slopes, cell * size + a * species + b, value)
+        if x == y and x < len(drift):
+            for q in range(len(closure.sources)):
+                i, j = closure.sources[q, 0], closure.sources[q, 1]
+                slopes[cell * size + i * species + j] += drift[x, species + q]
+                if i != j:
+                    slopes[cell * size + j * species + i] += drift[x, species + q]
+
+
+@kernel
+def add_sizes(count: int, values: Array, sizes: Array) -> None:
+    """Add to sizes[entry of a cell] the sum of |C| over the first `count` cells."""
+    for cell in range(count):
+        for entry in range(len(sizes)):
+            sizes[entry] += abs(at(values, cell * len(sizes) + entry))
+
+
+@kernel
+def sum_over_zone(cells: Cells, values: Array, inside: Array, whole: Array, half: Array) -> None:
+    """Add to `half` the matrix whose sum with its transpose is C over a zone.
+
+    The sites' rows of inside[block, species] and `whole` hold their mass in the zone, and in all.
+    """
+    species = len(half)
+    for block in range(len(cells.parent)):
+        for a in range(species):
+            if cells.parent[block] != NOWHERE:
+                inside[cells.parent[block], a] += inside[block, a]
+                whole[cells.parent[block], a] += whole[block, a]
+            inside[block, a] /= whole[block, a]
+    for cell in range(len(cells.first)):
+        x, y = cells.first[cell], cells.second[cell]
+        for a in range(species):
+            share = inside[x, a] * (0.5 if x == y else 1.0)
+            for b in range(species):
+                half[a, b] += share * values[(cell * species + a) * species + b] * inside[y, b]

@@ -1,0 +1,125 @@
+"""The correlations C of a run, on a cascade of windows."""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...kinetics.closure import Closure
+from ...kinetics.jacobian import Pattern
+from ...parallel.crew import Crew
+from ...space.cascade import NOWHERE, Cascade, find_views
+from . import cascade_kernels as kernels
+from .cascade_kernels import Blocks, Floors, Shape
+
+
+class Correlations:
+    """It works on `values`, a flat array that starts with the cells. Call `weigh` first: the means share them out."""
+
+    def __init__(self, cascade: Cascade, closure: Closure, pattern: Pattern, groups: int, triplets: bool) -> None:
+        self.cascade, self.closure, self.pattern, self.triplets = cascade, closure, pattern, triplets
+        self.cells = cascade.cells
+        self.species = species = closure.species
+        self.sites = int(cascade.block_bounds[1])
+        self.length = cascade.size * species**2
+        self.shape = Shape.of(species, cascade.size)
+        stride = self.shape.stride(species)
+        self.blocks = Blocks(
+            mass=np.zeros((cascade.blocks, stride)),
+            reciprocal=np.zeros((cascade.blocks, stride)),
+            inverse=np.zeros((cascade.blocks, stride)),
+            scattered=np.zeros((cascade.blocks, groups, stride)),
+            matrix=np.zeros((cascade.blocks, len(pattern.column))),
+        )
+        self.fine_views = 2 * int(cascade.cell_bounds[1])
+        self.relative = np.zeros((2 * cascade.size - self.fine_views, species, stride))
+
+    def matrices(self, values: Array) -> Array:
+        """A view: [cell, species, species]."""
+        return values[: self.length].reshape(-1, self.species, self.species)
+
+    def set_sources(self, values: Array, excess: Array) -> None:
+        """Put excess[site, species] on the diagonal."""
+        species = np.arange(self.species)
+        self.matrices(values)[self.cells.start[: self.sites, None], species, species] = excess
+
+    def weigh(self, mean: Array, scattered: Array, floors: Floors) -> None:
+        kernels.weigh(self.cells.parent, self.cascade.transport.loss, mean, scattered, floors, self.blocks)
+
+    def local(self, values: Array, pairs: Array) -> Array:
+        """[site, pair] c, without scattered molecules."""
+        result = np.empty((self.cascade.blocks, len(pairs)))
+        kernels.local_pairs(self.cells, self.blocks, self.species, values, pairs, result)
+        return result[: self.sites]
+
+    def _sum_levels(self, crew: Crew, values: Array) -> None:
+        bounds = self.cascade.cell_bounds.tolist()
+        arguments = (self.shape, self.closure, self.cells, self.blocks, values, self.fine_views, self.relative)
+        if self.cascade.levels > 2:
+            kernels.sum_levels(bounds[2], bounds[-1], *arguments)
+        if self.cascade.levels > 1:
+            crew.divide(kernels.sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
+
+    def slopes(self, crew: Crew, drift: Array, values: Array, slopes: Array) -> None:
+        """Needs the sites' rows of `blocks.matrix`, and their `drift`."""
+        closure, pattern, cells, blocks = self.closure, self.pattern, self.cells, self.blocks
+        if self.cascade.levels > 1:
+            kernels.coarsen_matrix(closure, pattern, cells.parent, self.sites, blocks)
+        if self.triplets:
+            self._sum_levels(crew, values)
+        tables = (self.shape, closure, pattern, cells, self.cascade.transport, blocks)
+        arguments = (*tables, self.triplets, self.fine_views, self.relative, drift, values, slopes)
+        crew.divide(self._cell_slopes, range(self.cascade.size), 30 + 4 * self.species**2, *arguments)
+
+    def _cell_slopes(self, low: int, high: int, *arguments: object) -> None:
+        scratch = kernels.Scratch.empty(self.closure, self.blocks.mass.shape[1])
+        kernels.cell_slopes(low, high, scratch, *arguments)  # type: ignore[arg-type]
+
+    def own_part(self, values: Array, views: Array) -> Array:
+        """[view, species, species] as stored."""
+        matrices = self.matrices(values)[views // 2]
+        return np.where(views[:, None, None] % 2, matrices.swapaxes(1, 2), matrices)
+
+    def between(self, crew: Crew, values: Array, first: Array, second: Array) -> Array:
+        """[pair, species, species] C between blocks of one level, summed from that level upward."""
+        views = find_views(self.cells, first, second)
+        kept = (views != NOWHERE) & (self.cells.first[views // 2] == np.minimum(first, second))
+        above = np.where(kept, self.cells.above[views // 2], views)
+        inheriting = above != NOWHERE
+        above = np.where(kept, above ^ views % 2, above)[inheriting]
+        self._sum_levels(crew, values)
+        rows, columns = (self.blocks.mass[blocks[inheriting], : self.species] for blocks in (first, second))
+        result = np.zeros((len(views), self.species, self.species))
+        result[inheriting] = (
+            self.relative[above - self.fine_views, :, : self.species] * rows[..., None] * columns[:, None]
+        )
+        result[kept] += self.own_part(values, views[kept])
+        return result
+
+    def moved_to(self, wider: Cascade, crew: Crew, values: Array) -> Array:
+        """The same C in wider windows, whose top level takes over what the levels above it held."""
+        result = np.zeros((wider.size, self.species, self.species))
+        top = int(wider.cell_bounds[-2])
+        below = int(self.cascade.cell_bounds[wider.levels - 1])
+        result[find_views(wider.cells, self.cells.first[:below], self.cells.second[:below]) // 2] = self.matrices(
+            values
+        )[:below]
+        result[top:] = self.between(crew, values, wider.cells.first[top:], wider.cells.second[top:])
+        return result.ravel()
+
+    def sizes(self, values: Array) -> Array:
+        """[species, species] the sum of |C| over the cells, made symmetric."""
+        sizes = np.zeros((self.species, self.species))
+        kernels.add_sizes(self.cascade.size, values, sizes.ravel())
+        return (sizes + sizes.T) / 2
+
+    def finest(self, values: Array, pairs: Array) -> Array:
+        """[site, pair] the part of c on the grid's own level."""
+        return self.matrices(values)[self.cells.start[: self.sites, None], pairs[:, 0], pairs[:, 1]]
+
+    def over_zone(self, values: Array, members: Array) -> Array:
+        """[species, species] C summed over all pairs of members[site]. A block counts by its share inside."""
+        shares = np.zeros((2, self.cascade.blocks, self.species))
+        shares[1, : self.sites] = self.blocks.mass[: self.sites, : self.species] + kernels.VANISHING
+        shares[0, : self.sites] = shares[1, : self.sites] * members[:, None]
+        half = np.zeros((self.species, self.species))
+        kernels.sum_over_zone(self.cells, values, shares[0], shares[1], half)
+        return half + half.T

@@ -1,0 +1,234 @@
+"""The closures without memory. With dc = 0 the memory integral collapses to
+
+    dmu/dt = H mu + S f,      dC/dt = J C + C J^T + G,      J = H + S df/dmu
+
+for the field correlations C. kinetics/jacobian.py has Kirkwood's J and his triplet term.
+
+N scattered molecules start with C = -v v^T, for v = mu / sqrt(N). That part is kept as the vector v,
+which obeys dv/dt = J v, so no window approximates it.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...kinetics.jacobian import Treatment, sparse_form
+from ...parallel.crew import Crew
+from ...space.blocks import Hierarchy
+from ...space.cascade import build_cascade, find_views
+from ..job import Job, Sample, TwoTime, count_covariance
+from .cascade_kernels import PADDING, Floors
+from .correlations import Correlations
+from .site_kernels import Sites, carry, fastest_rate, react_sites
+from .two_time import Windowed
+from .variants import VARIANTS
+
+
+class Parts(NamedTuple):
+    """Views of a state, which also starts with the cells of C and ends with padding.
+
+    Attributes:
+        mean: [site, species]
+        shift, scattered: [vector, site, species] EMRE's m, if any, and each v.
+        window_flaw, step_flaw: [vector, site, species] estimates of the error in the means, where those apply.
+            They obey the linearised equations, and are fed by the errors of the windows and of the steps.
+        functions: [matrix, site, slot, species, species] R and K for each source time.
+    """
+
+    mean: Array
+    shift: Array
+    window_flaw: Array
+    step_flaw: Array
+    scattered: Array
+    functions: Array
+
+
+class Equations:
+    def __init__(self, job: Job, crew: Crew, radius: int, follows_steps: bool) -> None:
+        """`follows_steps` says whether `add_step_error` will be called."""
+        self.job, self.crew = job, crew
+        self.system = system = job.system
+        self.closure = closure = system.closure
+        self.variant = VARIANTS[job.options.method]
+        self.pattern, self.effects = sparse_form(system.network, closure)
+        self.groups = len(system.start.scattered) * self.variant.correlated
+        self.feeding = closure.pairs[: closure.feeding]
+        self.floors = Floors(*np.ones((2, system.species)))
+        self.sources: list[float] = []
+        self.windowed = Windowed(system, 0)
+        self.correlations: Correlations | None = None
+        self._hold(radius if self.variant.correlated and len(closure.sources) else None)
+        windows = self.correlations is not None and self.correlations.cascade.levels > 1
+        flawed = windows and closure.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
+        stepped = follows_steps and not self.variant.treatment.bare
+        self.vector_bounds = np.cumsum([0, 1, self.variant.shifted, flawed, stepped, self.groups]).tolist()
+        self.pair_flaws = np.zeros((system.size * flawed, closure.feeding))  # the windows' error in c, which drives it
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.system.mesh, self.system.hops.conductance(self.system.mesh))
+
+    def _hold(self, radius: int | None) -> None:
+        """Make the arrays for a cascade of this radius, or for none."""
+        size, closure = self.system.size, self.closure
+        inverse, matrix = np.zeros((size, closure.species)), np.zeros((size, len(self.pattern.column)))
+        if radius is not None:
+            cascade, triplets = build_cascade(self.hierarchy, radius), self.variant.treatment.renormalised
+            self.correlations = Correlations(cascade, closure, self.pattern, self.groups, triplets)
+            inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
+        self.sites = Sites(
+            np.zeros((size, closure.feeding)), inverse, np.zeros((size, closure.effect.shape[1])), matrix
+        )
+        self.offset = self.correlations.length if self.correlations else 0
+        self.euler_windows: tuple[Windowed, Array] | None = None
+
+    def parts(self, state: Array) -> Parts:
+        end = self.offset + self.vector_bounds[-1] * self.system.size * self.system.species
+        vectors = state[self.offset : end].reshape(-1, self.system.size, self.system.species)
+        functions = state[end:-PADDING].reshape(-1, *self.windowed.shape)
+        mean, shift, window_flaw, step_flaw, scattered = (
+            vectors[low:high] for low, high in pairwise(self.vector_bounds)
+        )
+        return Parts(mean[0], shift, window_flaw, step_flaw, scattered, functions)
+
+    def initial(self) -> Array:
+        start = self.system.start
+        state = np.zeros(self.offset + self.vector_bounds[-1] * start.mean.size + PADDING)
+        parts = self.parts(state)
+        parts.mean[:] = start.mean
+        parts.scattered[:] = start.scatter_vectors()[: self.groups]
+        if self.correlations:
+            self.correlations.set_sources(state, start.excess)
+        return state
+
+    def means(self, state: Array) -> Array:
+        parts = self.parts(state)
+        return parts.mean + parts.shift.sum(axis=0)
+
+    def weigh(self, parts: Parts) -> None:
+        """Set the shares of the cascade from these means."""
+        if self.correlations:
+            self.correlations.weigh(parts.mean, parts.scattered, self.floors)
+
+    def local(self, state: Array, parts: Parts, pairs: Array) -> Array:
+        """[site, pair] c."""
+        result = np.zeros((self.system.size, len(pairs)))
+        if self.correlations:
+            self.weigh(parts)
+            result = self.correlations.local(state, pairs)
+        for vector in parts.scattered:
+            result -= vector[:, pairs[:, 0]] * vector[:, pairs[:, 1]]
+        return result
+
+    def react(self, time: float, state: Array, parts: Parts, slopes: Array, treatment: Treatment, matrix: bool) -> None:
+        """Fill `sites`, its matrix only if asked to, and the slopes of the means."""
+        if self.variant.correlated:
+            self.sites.pairs[:] = self.local(state, parts, self.feeding)
+        sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
+        chemistry = (self.closure, self.effects, treatment, self.system.rates.at(time))
+        work = 10 + len(self.effects.row) + matrix * len(self.effects.entry)
+        self.crew.divide(
+            react_sites, range(self.system.size), work, *chemistry, self.system.hops, sites, parts.mean, slopes
+        )
+
+    def slope(self, time: float, state: Array, result: Array) -> None:
+        parts, slopes, hops = self.parts(state), self.parts(result), self.system.hops
+        matrix = len(state) > parts.mean.size + PADDING
+        self.react(time, state, parts, slopes.mean, self.variant.treatment, matrix)
+        for vectors, results, pairs in (
+            (parts.shift, slopes.shift, self.sites.pairs),
+            (parts.window_flaw, slopes.window_flaw, self.pair_flaws),
+            (parts.step_flaw, slopes.step_flaw, self.pair_flaws[:0]),
+            (parts.scattered, slopes.scattered, self.pair_flaws[:0]),
+        ):
+            for index in range(len(vectors)):
+                carry(self.pattern, hops, self.sites.matrix, pairs, vectors[index], results[index])
+        for function, slope in zip(parts.functions, slopes.functions, strict=True):
+            self.windowed.propagate(self.pattern, self.sites.matrix, function, slope)
+        if self.correlations:
+            self.correlations.slopes(self.crew, self.sites.drift, state, result)
+
+    def add_step_error(self, error: Array, state: Array, slope: Array) -> None:
+        """After a step to `state`, where the slope was last taken."""
+        for flaw, result in zip(self.parts(state).step_flaw, self.parts(slope).step_flaw, strict=True):
+            flaw += self.means(error)
+            carry(self.pattern, self.system.hops, self.sites.matrix, self.pair_flaws[:0], flaw, result)
+
+    def euler_step(self, time: float, state: Array, dt: float) -> Array:
+        slope = np.zeros(len(state))
+        self.slope(time, state, slope)
+        if self.correlations and self.variant.euler_product:
+            self._add_product(self.correlations, state, slope, dt)
+        return state + dt * slope
+
+    def _add_product(self, correlations: Correlations, state: Array, slope: Array, dt: float) -> None:
+        """Add dt J C J^T, within the windows of the grid's own level."""
+        if self.euler_windows is None:
+            windowed = Windowed(self.system, correlations.cascade.radius)
+            self.euler_windows = windowed, find_views(correlations.cells, *windowed.pairs)
+        windowed, views = self.euler_windows
+        product = np.empty(windowed.shape)
+        windowed.propagate(
+            self.pattern, self.sites.matrix, windowed.filled(correlations.own_part(state, views)), product
+        )
+        windowed.propagate(self.pattern, self.sites.matrix, windowed.transposed(product), product)
+        stored = (views >= 0) & (views % 2 == 0) & (views < correlations.fine_views)
+        correlations.matrices(slope)[views[stored] // 2] += dt * product[windowed.used][stored]
+
+    def fastest(self, time: float, state: Array) -> float:
+        """An estimate of the size of the equations' largest eigenvalue."""
+        parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
+        self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
+        return (2 if self.correlations else 1) * fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss)
+
+    def with_radius(self, state: Array, radius: int) -> Array:
+        """The same state on a wider cascade."""
+        narrow, rest = self.correlations, state[self.offset :]
+        assert narrow
+        self.weigh(self.parts(state))
+        self._hold(radius)
+        assert self.correlations
+        return np.concatenate([narrow.moved_to(self.correlations.cascade, self.crew, state), rest])
+
+    def with_function_radius(self, state: Array, radius: int) -> Array:
+        """The same state with its two-time functions in wider windows."""
+        functions = self.parts(state).functions
+        self.windowed = Windowed(self.system, radius)
+        wider = np.zeros((len(functions), *self.windowed.shape))
+        wider[:, :, : functions.shape[2]] = functions
+        return np.concatenate([state[: -PADDING - functions.size], wider.ravel(), state[-PADDING:]])
+
+    def equal_time(self, state: Array) -> Array:
+        """The covariance of the counts, in the windows of the two-time functions."""
+        parts, (rows, columns) = self.parts(state), self.windowed.pairs
+        values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
+        if self.correlations:
+            self.weigh(parts)
+            values += self.correlations.between(self.crew, state, rows, columns)
+        covariance, species = self.windowed.filled(values), np.arange(self.system.species)
+        covariance[:, 0, species, species] += parts.mean
+        return covariance
+
+    def with_source(self, time: float, state: Array) -> Array:
+        """The state with a response and a two-time covariance that start now."""
+        response = np.zeros(self.windowed.shape)
+        response[:, 0] = np.eye(self.system.species)
+        self.sources.append(time)
+        return np.concatenate([state[:-PADDING], response.ravel(), self.equal_time(state).ravel(), state[-PADDING:]])
+
+    def sample(self, time: float, state: Array) -> Sample:
+        system, parts = self.system, self.parts(state)
+        covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
+        functions = parts.functions.reshape(-1, 2, *self.windowed.shape)
+        two_time = {
+            source: TwoTime(*map(self.windowed.sparse, both))
+            for source, both in zip(self.sources, functions, strict=True)
+        }
+        sums = np.einsum("zx,gxa->zga", system.totals.members, parts.scattered)
+        over_zones = -sums.swapaxes(1, 2) @ sums
+        if self.correlations:
+            over_zones += [self.correlations.over_zone(state, members) for members in system.totals.members]
+        return Sample(time, self.means(state), covariance, system.totals.variance(parts.mean, over_zones), two_time)

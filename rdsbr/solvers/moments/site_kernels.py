@@ -1,0 +1,91 @@
+"""The parts of the equations that belong to single compartments.
+
+matrix[site, entry] holds the chemical part of J, in the `Pattern` of kinetics/jacobian.py.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import kernel
+from ...kinetics.closure import Closure
+from ...kinetics.jacobian import Effects, Pattern, Treatment, react
+from ...system.transport import Hops, diffusion
+
+
+class Sites(NamedTuple):
+    """Attributes:
+    pairs: [site, feeding pair] c.
+    inverse: [site, species] 1 / mu with a floor.
+    drift: [site, species + source] what the reactions do: S f, then G.
+    matrix: [site, entry]; it has no entries when nothing needs them.
+    """
+
+    pairs: Array
+    inverse: Array
+    drift: Array
+    matrix: Array
+
+
+def react_sites(low: int, high: int, closure: Closure, *arguments: object) -> None:
+    """Fill the drift and the matrix of these sites, and the slopes of their means."""
+    _react_sites(low, high, np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6)), closure, *arguments)  # type: ignore[arg-type]
+
+
+@kernel
+def _react_sites(
+    low: int,
+    high: int,
+    states: Array,
+    scratch: Array,
+    closure: Closure,
+    effects: Effects,
+    treatment: Treatment,
+    rates: Array,
+    hops: Hops,
+    sites: Sites,
+    mean: Array,
+    slopes: Array,
+) -> None:
+    for site in range(low, high):
+        for a in range(closure.species):
+            states[0, a] = states[1, a] = mean[site, a]
+        for p in range(closure.feeding):
+            states[0, closure.species + p] = sites.pairs[site, p]
+        drift, matrix = sites.drift[site], sites.matrix[site]
+        for row in range(len(drift)):
+            drift[row] = 0.0
+        for entry in range(len(matrix)):
+            matrix[entry] = 0.0
+        react(closure, effects, treatment, rates[site], states, sites.inverse[site], scratch, drift, matrix)
+        for a in range(closure.species):
+            slopes[site, a] = drift[a] + diffusion(hops, mean, site, a)
+
+
+@kernel
+def carry(pattern: Pattern, hops: Hops, matrix: Array, pairs: Array, vector: Array, slopes: Array) -> None:
+    """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may be empty."""
+    species = vector.shape[1]
+    for site in range(len(vector)):
+        for a in range(species):
+            slope = diffusion(hops, vector, site, a)
+            for entry in range(pattern.start[a], pattern.pairs_start[a]):
+                slope += matrix[site, entry] * vector[site, pattern.column[entry]]
+            for entry in range(pattern.pairs_start[a], pattern.start[a + 1] if len(pairs) else 0):
+                slope += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
+            slopes[site, a] = slope
+
+
+@kernel
+def fastest_rate(pattern: Pattern, matrix: Array, loss: Array) -> float:
+    """An estimate of the largest eigenvalue of H + J in size, from each species' loops of one and two steps."""
+    fastest = 0.0
+    for site in range(len(loss)):
+        for a in range(loss.shape[1]):
+            rate = 2 * loss[site, a]
+            for entry in range(pattern.start[a], pattern.pairs_start[a]):
+                if pattern.opposite[entry] >= 0:
+                    rate += abs(matrix[site, entry] * matrix[site, pattern.opposite[entry]]) ** 0.5
+            fastest = max(fastest, rate)
+    return fastest

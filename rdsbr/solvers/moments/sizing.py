@@ -1,0 +1,147 @@
+"""What the closures without memory cost, and how wide their windows may be."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...base import memory
+from ...space.cascade import coarse_radius
+from ...space.windows import widest_window
+from ..job import REMEDY, Cost, Job
+from . import chebyshev, lsoda
+from .variants import VARIANTS
+
+STIFF_TOL = 5e-3  # the default on a stiff grid
+_STIFF = 300  # the duration times the fastest rate
+_QUICK = 3.0  # seconds; a run that takes less keeps the usual tolerance
+_FIRST_RADII = (8, 2, 1)  # in one to three dimensions, at STIFF_TOL
+_FUNCTION_RADIUS = 3  # a guess at that of the responses
+_FEW_ENTRIES = 20_000  # all of C is kept if it has no more
+
+# CPU seconds, from examples/benchmarks/cells.py.
+_CALL = 1.2e-4
+_SITE, _SITE_TERM = 2e-8, 8e-9
+_CELL, _CELL_ENTRY = 4e-8, 1.6e-8
+_FUNCTION_ENTRY = 1.5e-8
+_STEPS = 5.0  # over the root of the tolerance
+
+
+class Sizing:
+    def __init__(self, job: Job) -> None:
+        self.job, self.system, self.options = job, job.system, job.options
+        self.variant = VARIANTS[job.options.method]
+        self.correlated = self.variant.correlated and len(job.system.closure.sources) > 0
+        self.spreads = bool(job.system.mobile.any())
+        self.widths: dict[int, int] = {}
+
+    def width(self, radius: int) -> int:
+        if radius not in self.widths:
+            self.widths[radius] = widest_window(self.system.hops.neighbours, radius * self.spreads)
+        return self.widths[radius]
+
+    def cells(self, radius: int) -> float:
+        if not self.correlated:
+            return 0.0
+        size, cells, width = float(self.system.size), 0.0, self.width(radius)
+        while width < size and self.spreads:
+            cells += size * (width + 1) / 2
+            size /= 2**self.system.mesh.dimensions
+            width = self.width(coarse_radius(radius))
+        return cells + size * (min(width, size) + 1) / 2
+
+    def _function_entries(self, radius: int) -> float:
+        return 2.0 * len(self.options.response_from) * self.system.size * self.width(radius) * self.system.species**2
+
+    def length(self, radius: int, function_radius: int) -> float:
+        """Of the state."""
+        system = self.system
+        vectors = 1 + self.variant.correlated * (3 + len(system.start.scattered))
+        correlations = self.cells(radius) * system.species**2
+        return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
+
+    def bytes(self, radius: int, function_radius: int) -> float:
+        system, length = self.system, self.length(radius, function_radius)
+        links = system.hops.neighbours.shape[1]
+        tables = self.cells(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.species + 4 * self._terms)
+        return 8 * (chebyshev.ARRAYS + 2) * length + tables + 16 * length**2 * lsoda.suits(system.size, length)
+
+    def require(self, radius: int, function_radius: int, error: type[Exception]) -> None:
+        what = f"the method '{self.options.method}'"
+        if self.options.response_from:
+            what += f", with responses in windows of {self.width(function_radius)} compartments,"
+        remedy = "Fix the windows with a small --radius, or drop --response-from." if function_radius else REMEDY
+        memory.require(self.bytes(radius, function_radius), self.options.memory_limit, what, remedy, error)
+
+    @cached_property
+    def _terms(self) -> int:
+        network = self.system.network
+        return int((network.change != 0).sum(axis=1) @ (1 + self.variant.correlated * network.order))
+
+    def evaluation_seconds(self, radius: int, function_radius: int) -> float:
+        system = self.system
+        sites = system.size * (_SITE * system.species + _SITE_TERM * self._terms)
+        cells = self.cells(radius) * (_CELL + _CELL_ENTRY * system.species**2)
+        return _CALL * (1 + self.correlated) + sites + cells + _FUNCTION_ENTRY * self._function_entries(function_radius)
+
+    @cached_property
+    def evaluations(self) -> float:
+        options = self.options
+        if options.dt:
+            return options.t_end / options.dt
+        steps = _STEPS * (1 + self.correlated / 2) * math.sqrt(len(self.job.schedule.switches) + 1) / options.tol**0.5
+        if lsoda.suits(self.system.size, self.length(1, 1)):
+            return 10 * _STEPS / options.tol**0.25 + 5 * self.length(1, 1)
+        # The first steps are short, so about half of them cover the run.
+        stiffness = (1 + self.correlated) * self.job.outlook.fastest * options.t_end / (steps / 2)
+        return steps / 2 * (3 + float(np.mean([chebyshev.stages_for(value) for value in stiffness])))
+
+    def seconds(self, radius: int) -> float:
+        return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
+
+    def _affordable(self, radius: int, function_radius: int) -> bool:
+        """A tolerance that was asked for is pursued as far as memory allows; the default, as far as time does."""
+        if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # both states are held while widening
+            return False
+        return "tol" in self.job.given or self.seconds(radius) <= self.job.allowance
+
+    def first_radius(self) -> int:
+        system, options = self.system, self.options
+        if options.radius is not None:
+            return min(options.radius, system.size)
+        if not (self.correlated and self.spreads):
+            return 0
+        if (system.size * system.species) ** 2 / 2 <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
+            return self._covering()
+        radius = round(_FIRST_RADII[system.mesh.dimensions - 1] * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
+        while radius > 1 and self.seconds(radius) > _QUICK and not self._affordable(radius, 0):
+            radius = radius * 2 // 3
+        return max(radius, 1)
+
+    def _covering(self) -> int:
+        return self.system.size - 1
+
+    def wider(self, radius: int, function_radius: int) -> int:
+        """The next radius to try, or the same if no wider one can be had."""
+        if self.options.radius is not None:
+            return radius
+        wider = radius + 1 + radius // 2
+        nearly_whole = 2 * self.cells(wider) >= self.system.size**2 / 2
+        options = [self._covering()] * nearly_whole + [wider]
+        return next((option for option in options if self._affordable(option, function_radius)), radius)
+
+
+def estimate(job: Job) -> Cost:
+    sizing = Sizing(job)
+    radius = sizing.first_radius()
+    detail = f"radius {radius}" if sizing.correlated and sizing.width(radius) < job.system.size else ""
+    return Cost(sizing.seconds(radius), sizing.bytes(radius, _FUNCTION_RADIUS), detail)
+
+
+def on_stiff_grid(job: Job) -> bool:
+    """Whether the run is stiff, and long enough for a looser tolerance to matter."""
+    sizing = Sizing(job)
+    if job.system.size == 1 or job.options.dt or not sizing.correlated:
+        return False
+    stiff = job.outlook.fastest.mean() * job.options.t_end > _STIFF
+    return stiff and sizing.seconds(_FIRST_RADII[job.system.mesh.dimensions - 1] + 1) > _QUICK

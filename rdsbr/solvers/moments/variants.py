@@ -1,0 +1,31 @@
+"""How the closures without memory differ."""
+
+from typing import NamedTuple
+
+from ...kinetics.jacobian import Treatment
+
+
+class Variant(NamedTuple):
+    """Attributes:
+    correlated: C is solved for.
+    shifted: EMRE: the mean gets a correction m, with dm/dt = J m + (d(S f)/dc) c.
+    euler_product: In the paper's scheme C goes to (1 + dt J) C (1 + dt J)^T + dt G.
+    """
+
+    treatment: Treatment = Treatment()
+    correlated: bool = True
+    shifted: bool = False
+    euler_product: bool = False
+
+
+_LINEAR = Treatment(c_in_mean=False, c_in_source=False)
+VARIANTS = {
+    "kirkwood": Variant(Treatment(renormalised=True)),
+    "pair": Variant(euler_product=True),
+    "normal": Variant(),
+    "br": Variant(Treatment(bare=True), euler_product=True),
+    "one-loop": Variant(Treatment(c_in_source=False, bare=True), euler_product=True),
+    "lna": Variant(_LINEAR),
+    "emre": Variant(_LINEAR, shifted=True),
+    "mak": Variant(_LINEAR._replace(bare=True), correlated=False),
+}

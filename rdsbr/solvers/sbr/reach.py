@@ -1,0 +1,55 @@
+"""How wide SBR's first window should be. It is a low guess, and the run widens it if need be.
+
+A window must hold a correlation for as long as it lives, but only as well as the result depends on it.
+"""
+
+import math
+
+import numpy as np
+
+from ...base.arrays import Array
+from ..job import Job
+from ..outlook import Moment
+from .accuracy import VARIANCE_SLACK
+
+_RETURN = 0.15  # in three dimensions, about this over the radius is the part of c that comes back from beyond it
+
+
+def guess_radius(job: Job) -> int:
+    system, options = job.system, job.options
+    axes = system.mesh.dimensions
+    reaches, effects = np.transpose([_reach(job, moment) for moment in job.outlook.moments[1:]])
+    effect = 1.0 if options.response_from else effects.mean()
+    hops = np.median(reaches)
+    excess = max(effect / options.tol, 1.0)
+    radius = math.ceil(math.sqrt(hops / axes * math.log(excess)) + 0.5)
+    if axes == 3 and not options.response_from:
+        radius = min(radius, math.ceil(_RETURN * excess))
+    return min(radius, sum(system.mesh.shape))
+
+
+def _reach(job: Job, moment: Moment) -> tuple[float, float]:
+    """The hops that a correlation makes while it lives, and its relative effect on the result."""
+    closure, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
+    duration, species, (i, j) = job.options.t_end, closure.species, closure.sources.T
+    fading = 2 * moment.decay + 1 / duration
+    created = abs(moment.flux @ closure.effect[:, species:])
+    created[:, i == j] += (job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted))[
+        :, i[i == j]
+    ] / duration
+    hops = [_average(loss[:, a] / fading[:, a], weights[:, None] * created) for a in (i, j)]
+    if job.options.response_from:
+        hops.append(_average(loss / fading, weights[:, None] * (moment.mean + 1e-100)))
+
+    # c is what is created, times how long it stays in its compartment.
+    correlation = created / (loss[:, i] + loss[:, j] + (fading[:, i] + fading[:, j]) / 2)
+    totals = weights @ moment.mean + 1e-100
+    on_variances = weights @ correlation / np.sqrt(totals[i] * totals[j]) / VARIANCE_SLACK
+    meetings = weights @ (moment.mean[:, i] * moment.mean[:, j] + correlation) + 1e-100
+    turnover = weights @ (moment.flux * (job.system.network.order > 1)) @ abs(closure.effect[:, :species])
+    on_means = weights @ correlation / meetings * (turnover / (turnover + totals / duration)).max()
+    return np.concatenate(hops).max(initial=0), min(np.concatenate([on_variances, on_means]).max(initial=0), 1.0)
+
+
+def _average(values: Array, weights: Array) -> Array:
+    return (values * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-300)

@@ -1,0 +1,156 @@
+"""Ever coarser levels of blocks, each with the hops of its own grid.
+
+A level merges neighbours in pairs, once for each axis: 2 x 2 x 2 compartments in the bulk of a
+Cartesian grid. Only strong links are merged over, so a block does not short-circuit a membrane
+or a gap in a mask until nothing else is left to merge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import kernel
+from .mesh import Mesh
+
+_STRONG = 0.15  # of the best link of the weaker end
+_STALLED = 0.8  # a level that keeps more of its blocks is merged again, over any link
+_DETOUR = 2.0  # the most that the way from a block's centre adds to a link's resistance, in multiples of it
+
+
+class Level(NamedTuple):
+    """Blocks, and how each kind of molecule moves between them.
+
+    Attributes:
+        links: [link, 2] the two ends, the lower first; each pair is listed once.
+        conductance: [link, kind] the volume that crosses the link in unit time.
+        volumes: [block, kind] the volume in which the kind can move.
+        places: [block, axis] its index on a Cartesian grid; no axes on a graph.
+    """
+
+    links: Array
+    conductance: Array
+    volumes: Array
+    places: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.volumes)
+
+    def rates(self) -> Array:
+        """[link, end, kind] of hopping away from that end."""
+        return _ratio(self.conductance[:, None], self.volumes[self.links])
+
+
+class Hierarchy:
+    """Level 0 is the grid. `parents[l]` gives the block on level l + 1 of each block on level l."""
+
+    def __init__(self, mesh: Mesh, conductance: Array) -> None:
+        """`conductance` is [link, kind], for the links of the mesh."""
+        places = np.zeros((mesh.size, 0), int)
+        if mesh.spacing:
+            places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
+        links, conductance = _merged_links(mesh.links, conductance, mesh.size)
+        moves = _at_ends(links, conductance, mesh.size) > 0
+        self.levels = [Level(links, conductance, mesh.volumes[:, None] * moves, places)]
+        self.parents: list[Array] = []
+        self.axes = mesh.dimensions
+
+    def level(self, number: int) -> Level:
+        """Levels are built when they are first asked for."""
+        while len(self.levels) <= number:
+            parent, coarse = self._coarsened(self.levels[-1])
+            self.parents.append(parent)
+            self.levels.append(coarse)
+        return self.levels[number]
+
+    def _coarsened(self, fine: Level) -> tuple[Array, Level]:
+        parent, level = np.arange(fine.size), fine
+        for axis in range(fine.places.shape[1] or self.axes):
+            step, level = _merge(level, axis, strict=True)
+            parent = step[parent]
+        if level.size > _STALLED * fine.size:
+            step, level = _merge(level, 0, strict=False)
+            parent = step[parent]
+        return parent, level
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    """Zero where `below` is."""
+    return above / np.where(below > 0, below, np.inf)
+
+
+def _sums(groups: Array, values: Array, count: int) -> Array:
+    return np.stack([np.bincount(groups, column, count) for column in values.T], axis=1, dtype=float)
+
+
+def _at_ends(links: Array, values: Array, size: int) -> Array:
+    """[block, kind] the largest value among each block's links."""
+    result = np.zeros((size, values.shape[1]))
+    for end in links.T:
+        np.maximum.at(result, end, values)
+    return result
+
+
+def _merged_links(ends: Array, conductance: Array, size: int) -> tuple[Array, Array]:
+    """Parallel links as one, without those that nothing crosses."""
+    used = conductance.any(axis=1)
+    keys, index = np.unique(np.sort(ends[used], axis=1) @ np.array([size, 1]), return_inverse=True)
+    return np.stack(np.divmod(keys, size), axis=1), _sums(index, conductance[used], len(keys))
+
+
+def _strength(level: Level) -> Array:
+    """[link] for the kind that it hinders most, among those that move at both ends."""
+    best = _at_ends(level.links, level.conductance, level.size)[level.links].min(axis=1)
+    return np.where(best > 0, _ratio(level.conductance, best), 1.0).min(axis=1)
+
+
+@kernel
+def _match(links: Array, adopt: bool, leader: Array) -> None:
+    """Pair the ends of the links in turn. With `adopt`, a block that is left over joins a neighbour's pair."""
+    for link in range(len(links)):
+        first, second = links[link, 0], links[link, 1]
+        if leader[first] < 0 and leader[second] < 0:
+            leader[first] = leader[second] = first
+    for link in range(len(links) if adopt else 0):
+        for end in range(2):
+            if leader[links[link, end]] < 0:
+                leader[links[link, end]] = leader[links[link, 1 - end]]
+
+
+def _merge(level: Level, axis: int, strict: bool) -> tuple[Array, Level]:
+    """One round of pairing: each block's new number, and the new blocks."""
+    places, strength = level.places.copy(), _strength(level)
+    usable = strength >= _STRONG * strict
+    aligned = strict and places.shape[1] > 0
+    if aligned:
+        places[:, axis] //= 2
+        usable &= (places[level.links[:, 0]] == places[level.links[:, 1]]).all(axis=1)
+    order = np.argsort(-strength[usable].round(3), kind="stable")
+    leader = np.full(level.size, -1)
+    _match(level.links[usable][order], not aligned, leader)
+    leaders, parent = np.unique(np.where(leader < 0, np.arange(level.size), leader), return_inverse=True)
+    volumes = _sums(parent, level.volumes, len(leaders))
+    return parent, Level(*_faces(level, parent, volumes), volumes, places[leaders])
+
+
+def _faces(level: Level, parent: Array, volumes: Array) -> tuple[Array, Array]:
+    """The links between merged blocks. Those across a face conduct in parallel, and in series with the way there."""
+    size, ends = len(volumes), parent[level.links]
+    inner = ends[:, 0] == ends[:, 1]
+    inner_links = np.bincount(ends[inner, 0], minlength=size)[:, None]
+    inside = _ratio(_sums(ends[inner, 0], level.conductance[inner], size), inner_links)
+    faces, across = _merged_links(ends[~inner], level.conductance[~inner], size)
+
+    # Each member's conductance towards each neighbouring block.
+    touching = np.concatenate([level.links[~inner, side] * size + ends[~inner, 1 - side] for side in (0, 1)])
+    keys, index = np.unique(touching, return_inverse=True)
+    member, neighbour = np.divmod(keys, size)
+    towards = _sums(index, np.tile(level.conductance[~inner], (2, 1)), len(keys))
+    own = parent[member]
+    face = (faces @ np.array([size, 1])).searchsorted(np.minimum(own, neighbour) * size + np.maximum(own, neighbour))
+
+    # What crosses at a member beyond its share of the volume has to pass through the block first.
+    passing = np.maximum(_ratio(towards, across[face]) - _ratio(level.volumes[member], volumes[own]), 0)
+    detour = _sums(face, _ratio(passing, inside[own]), len(faces)) * across
+    return faces, across / (1 + np.minimum(detour, _DETOUR))

@@ -1,0 +1,98 @@
+"""What each method would cost, and what to tell the user about that."""
+
+import logging
+import math
+from collections.abc import Iterator
+
+from ..base.durations import format_duration
+from ..base.memory import format_size
+from ..model.options import cores
+from ..solvers.catalogue import METHODS, estimate, obstacle
+from ..solvers.job import Cost, Job
+from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
+from ..solvers.sampling import ssa
+
+LONG = 600.0  # seconds
+_BASE_ALLOWANCE, _TIMES_MASS_ACTION = 15.0, 25.0
+_SHARED = 0.8  # threads speed a run up as their number to this power
+_USEFUL_RUNS = 100
+
+
+def with_method(job: Job, method: str) -> Job:
+    """A fresh job for that method, with the defaults that depend on it."""
+    result = job.sibling(method=method)
+    if METHODS[method].exact:
+        return result
+    result.allowance = _BASE_ALLOWANCE
+    if job.system.size > 1:
+        result.allowance += _TIMES_MASS_ACTION * estimate(job.sibling(method="mak", response_from=())).seconds
+    if METHODS[method].loose_when_stiff and "tol" not in job.given and on_stiff_grid(result):
+        usual, result = result.options.tol, result.sibling(tol=STIFF_TOL)
+        result.notes.append(
+            f"The grid is stiff, so the tolerance is {STIFF_TOL:g}. For the usual one, pass --tol {usual:g}."
+        )
+    return result
+
+
+def _threads(job: Job) -> int:
+    options = job.options
+    return (options.threads or 1) * options.workers if options.workers else options.threads or cores()
+
+
+def waiting_time(job: Job, cost: Cost) -> float:
+    return cost.seconds / _threads(job) ** _SHARED
+
+
+def runs_in_budget(job: Job) -> float:
+    return job.options.budget * _threads(job) / ssa.run_seconds(job)
+
+
+def fits(job: Job, cost: Cost) -> bool:
+    return math.isfinite(cost.seconds) and cost.bytes <= job.options.memory_limit
+
+
+def described(job: Job, cost: Cost) -> str:
+    return f"about {format_duration(waiting_time(job, cost))} and {format_size(cost.bytes)}"
+
+
+def cost_table(job: Job) -> Iterator[list[str]]:
+    """Method, time, memory and remarks."""
+    for method in METHODS:
+        candidate = with_method(job, method)
+        if found := obstacle(candidate):
+            yield [method, "-", "-", f"it {found[0]}"]
+        elif math.isinf((cost := estimate(candidate)).seconds):
+            yield [method, "-", "-", cost.detail]
+        else:
+            remarks = [
+                cost.detail,
+                f"tolerance {STIFF_TOL:g}" * bool(candidate.notes),
+                "does not fit" * (not fits(job, cost)),
+            ]
+            time = format_duration(waiting_time(job, cost))
+            yield [method, time, format_size(cost.bytes), "; ".join(filter(None, remarks))]
+
+
+def alternatives(job: Job, seconds: float = math.inf) -> str:
+    """A sentence on what else can be done in under half of `seconds`."""
+    offers = []
+    for method, remark in (("kirkwood", ""), ("mak", "; it leaves out the noise")):
+        other = with_method(job, method)
+        cost = estimate(other)
+        if method != job.options.method and fits(other, cost) and waiting_time(other, cost) < seconds / 2:
+            offers.append(f"--method {method} ({described(other, cost)}{remark})")
+    sampling = job.sibling(method="ssa", runs=_USEFUL_RUNS)
+    cost = estimate(sampling)
+    if not obstacle(sampling) and fits(sampling, cost) and waiting_time(sampling, cost) < seconds / 2:
+        offers.append(f"--method ssa --runs {_USEFUL_RUNS} ({described(sampling, cost)})")
+    offers += ["a shorter --t-end"] + ["a coarser grid", "--well-mixed"] * (job.system.size > 1)
+    return f"Alternatives: {'; '.join(offers)}."
+
+
+def announce_if_long(job: Job) -> None:
+    if job.automatic and job.options.method == "ssa":
+        return
+    cost = estimate(job)
+    if (seconds := waiting_time(job, cost)) > LONG and fits(job, cost):
+        message = f"This run of {job.options.method} will take {described(job, cost)}. {alternatives(job, seconds)}"
+        logging.getLogger("rdsbr").warning(message)
