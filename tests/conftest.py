@@ -1,3 +1,4 @@
+import logging
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,6 +25,7 @@ def cli(capsys):
             status = 0
         except SystemExit as stop:
             status = stop.code
+        logging.getLogger("rdsbr").handlers.clear()  # its stream closes with this test
         return status, *capsys.readouterr()
 
     return call

@@ -12,7 +12,7 @@ SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(
     not (SHARED / "reference").is_dir(), reason="the reference data in ../shared is absent"
 )
-CLOSURES = ("mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "lna", "emre", "normal")
+CLOSURES = ("mak", "one-loop", "br", "sbr-s", "sbr-m", "kirkwood", "pair", "lna", "emre", "normal")
 
 BINDING_FILE = """
 [parameters]

@@ -1,5 +1,6 @@
 """Runs the code of the docs, and every example."""
 
+import importlib
 import re
 import shlex
 import shutil
@@ -8,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray
 from support import ROOT
 
 import rdsbr
@@ -70,9 +72,37 @@ def test_the_well_mixed_examples_print_the_documented_table(tmp_path):
     assert run_script("examples/well_mixed/compare.py", tmp_path) in (ROOT / "docs" / "methods.md").read_text()
 
 
-def test_the_gallery(tmp_path):
-    run_script("examples/gallery/draw.py", tmp_path, 20)
-    assert len(list(tmp_path.glob("*.png"))) == 7
+def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
+    def rows(text):
+        return {name: rest.split(" | ") for name, rest in re.findall(r"(?m)^\| (\w+) \| (`.*) \|$", text)}
+
+    printed = rows(run_script("examples/gallery/draw.py", tmp_path, 1000))
+    documented = rows((ROOT / "docs" / "gallery.md").read_text())
+    assert len(printed) == 6
+    for name, (method, *errors, warnings) in printed.items():
+        own, _, noise = (float(error.rstrip("%")) for error in errors)
+        assert [method, warnings] == [documented[name][0], documented[name][-1]]
+        assert own < float(documented[name][1].rstrip("%")) + 2 * noise
+        assert (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "kept", "number"),
+    [
+        ("hes1", ["Pf", "Po"], 1),
+        ("mapk", ["KK", "K_KK", "Kp_KK"], 30),
+        ("bimolecular", ["B", "C"], 1000),
+        ("ip3r", ["IP3", "RIP3", "Ropen"], 151),
+        ("polarisome", ["Sc", "Sm"], 5000),
+        ("lotka", ["fox"], 1000),
+        ("cylinder", ["A"], 0),
+    ],
+)
+def test_the_cell_models_start_with_exact_numbers(name, kept, number):
+    model = rdsbr.load(ROOT / "examples" / "cells" / f"{name}.toml")
+    result = rdsbr.simulate(model, method="ssa", runs=3, seed=1, t_end=f"1e-9 * ({model.run['t_end']})", samples=2)
+    assert result.total_mean.sel(total=kept).sum("total").values.tolist() == [number, number]
+    assert (result.total_variance.sel(total=kept)[0] == 0).all()
 
 
 def test_the_papers_figures(tmp_path):
@@ -82,11 +112,15 @@ def test_the_papers_figures(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == documented
 
 
-def test_the_benchmarks_import():
-    names = ", ".join(path.stem for path in (ROOT / "examples" / "benchmarks").glob("*.py"))
-    assert (
-        subprocess.run([sys.executable, "-c", f"import {names}"], cwd=ROOT / "examples" / "benchmarks").returncode == 0
-    )
+def test_the_benchmarks_measure_errors_rightly(monkeypatch):
+    folder = ROOT / "examples" / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+    scripts = {path.stem: importlib.import_module(path.stem) for path in folder.glob("*.py")}
+    exact = xarray.DataArray([[9.0, 9], [1, 10], [3, 10]], {"total": ["A", "B"]}, ("time", "total"))
+    shifted = exact + [[5, 5], [0.1, 1], [-0.3, 2]]
+    by_species = (values.rename(total="species") for values in (shifted, exact))
+    assert scripts["common"].relative_error(*by_species) == pytest.approx(0.15)
+    assert scripts["cells"].worst(shifted, exact, exact * [0, 0.1]) == ("A", pytest.approx(0.1), 0)
 
 
 def test_the_geometries_are_what_their_script_makes(tmp_path):

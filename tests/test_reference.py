@@ -83,3 +83,24 @@ def test_lattice_pair(name):
     result, column = solve(name, method="pair")
     assert error(result.mean_count, column("pair")) <= 2e-3
     assert error(result.variance, column("pair_variance")) <= 2e-3
+
+
+@pytest.mark.parametrize("radius", [None, 2])
+@pytest.mark.parametrize("name", LATTICES)
+def test_lattice_kirkwood(name, radius):
+    result, column = solve(name, method="kirkwood", radius=radius)
+    assert error(result.mean_count, column("kirkwood")) <= 3e-3
+    assert error(result.variance, column("kirkwood_variance")) <= 1.5e-2
+
+
+def test_the_default_on_random_networks():
+    errors = []
+    for name, table in pandas.read_csv(SHARED / "reference/random/expected.csv", dtype={"model": str}).groupby("model"):
+        result = simulate(load(SHARED / "reference" / "random" / f"{name}.toml"), seed=1).mean_count
+        expected = np.zeros(result.shape)
+        times = np.unique(table.time, return_inverse=True)[1] + 1
+        expected[times, result.indexes["species"].get_indexer(table.species), table.i] = table.ssa
+        errors.append(error(result, expected))
+    assert len(errors) == 40
+    assert np.median(errors) <= 0.016
+    assert np.percentile(errors, 90) <= 0.07

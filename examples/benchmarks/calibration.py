@@ -2,7 +2,7 @@
 
     python examples/benchmarks/calibration.py
 
-Each model is solved by `auto`, and by the other of sbr-m and pair. A run is *off* if the mean of a
+Each model is solved by `auto`, `sbr-m` and `pair`. A run is *off* if the mean of a
 species errs by over 2% against the master equation or, on a grid, against sampling. The thresholds
 were chosen on the first set of models; the second has other parameters, and was not used for that.
 """
@@ -13,7 +13,8 @@ from common import relative_error, table
 import rdsbr
 from rdsbr import Grid, Model
 
-CLOSURE_WARNINGS = ("Large correction", "Negative variance", "Few counted")
+CLOSURE_WARNINGS = ("Large correction", "Negative variance", "Few counted", "Unstable")
+METHODS = ("auto", "sbr-m", "pair")
 
 
 def model(amounts, reactions, t_end, grid=None, counted="", still=""):
@@ -58,20 +59,20 @@ def families(s):
 
 
 def outcomes(strengths):
-    """For each run: its name, whether it is the method that auto picks, its error, and whether it warned or stopped."""
+    """For each run: its name, its method, its error, and whether it warned or stopped."""
     for strength in strengths:
         for name, case in families(strength).items():
             options = {"method": "ssa", "runs": 100_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
             exact = rdsbr.simulate(case, **options).mean_count
-            for method in ("sbr-m", "pair"):
-                chosen = (method == "pair") == any(one.count for one in case.species.values())
+            for method in METHODS:
+                label = f"{name}, {strength}, {method}"
                 try:
-                    result = rdsbr.simulate(case, method=method, tol=1e-3)
+                    result = rdsbr.simulate(case, method=method, tol=1e-3, seed=1)
                 except rdsbr.RunError:
-                    yield f"{name}, {strength}, {method}", chosen, np.inf, True
+                    yield label, method, np.inf, True
                 else:
                     warned = any(kind in result.warnings for kind in CLOSURE_WARNINGS)
-                    yield (f"{name}, {strength}, {method}", chosen, relative_error(result.mean_count, exact), warned)
+                    yield label, method, relative_error(result.mean_count, exact), warned
 
 
 def spacing_outcomes():
@@ -103,8 +104,8 @@ def main():
     row, missed = table("Set", "Runs", "Misses", "False alarms", "Worst error with no warning"), []
     for name, strengths in {"chosen on": (0.3, 1, 3), "held out": (0.5, 1.7)}.items():
         found = list(outcomes(strengths))
-        summarise(row, f"{name}, method of `auto`", [case[2:] for case in found if case[1]], 0.02)
-        summarise(row, f"{name}, the other method", [case[2:] for case in found if not case[1]], 0.02)
+        for method in METHODS:
+            summarise(row, f"{name}, `{method}`", [case[2:] for case in found if case[1] == method], 0.02)
         missed += [f"{label}: {error:.1%}" for label, _, error, warned in found if error > 0.02 and not warned]
     summarise(row, "spacing", list(spacing_outcomes()), 0.05)
     print("\nMissed:", "; ".join(missed))

@@ -86,8 +86,8 @@ def main():
         )
 
     (OUTPUT / "large.toml").write_text(LARGE)
-    large = run(OUTPUT / "large.toml", "--workers", 2)
-    threaded = run(OUTPUT / "large.toml", threads=2)
+    large = run(OUTPUT / "large.toml", "--method", "sbr-m", "--workers", 2)
+    threaded = run(OUTPUT / "large.toml", "--method", "sbr-m", threads=2)
     row = table(
         "262,144 compartments, one species", "Wall time, s", "Peak GB of the largest process", "Steps", "Radius"
     )

@@ -24,10 +24,10 @@ class Timing(NamedTuple):
 
 
 def stripes(*shape):
-    """The path of the stripes model on a grid of this shape."""
+    """The path of the stripes model on a grid of this shape, with SBR-M as its method."""
     OUTPUT.mkdir(parents=True, exist_ok=True)
     path = OUTPUT / f"stripes-{'x'.join(map(str, shape))}.toml"
-    path.write_text(STRIPES.read_text().replace("[64, 64]", str(list(shape))))
+    path.write_text(STRIPES.read_text().replace("[64, 64]", str(list(shape))) + 'method = "sbr-m"\n')
     return path
 
 

@@ -58,7 +58,7 @@ def roofline():
         rates.append((sum(array.nbytes for array in history) / seconds, operations / seconds))
 
     region.advance_block = timed
-    rdsbr.simulate(rdsbr.load(STRIPES), threads=1)
+    rdsbr.simulate(rdsbr.load(STRIPES), method="sbr-m", threads=1)
     region.advance_block = kernel
     moved, computed = np.median(rates, axis=0)
     row = table("One thread", "Kernel", "Machine", "Share")

@@ -85,7 +85,7 @@ def chart(points, samplers, truth, measured):
             label=f"{name}, extrapolated from one run's time",
         )
     axes.loglog(*np.transpose(measured), "o", color="#000000", label="ssa, measured")
-    for (name, line), colour in zip(points.items(), ("#E69F00", "#009E73", "#0072B2"), strict=True):
+    for (name, line), colour in zip(points.items(), ("#E69F00", "#009E73", "#CC79A7", "#0072B2"), strict=True):
         axes.loglog(
             *np.transpose(line),
             "s-",
@@ -118,7 +118,8 @@ def main():
     seconds = min(figures[0] for figures in samplers.values())
     row = table("Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", "Ratio", "At least")
     points = {
-        method: [compare(row, "stripes", truth, seconds, run(flat, "--method", method))] for method in ("mak", "pair")
+        method: [compare(row, "stripes", truth, seconds, run(flat, "--method", method))]
+        for method in ("mak", "pair", "kirkwood")
     }
     points["sbr-m"] = [
         compare(row, "stripes, tol 1e-2", truth, seconds, run(flat, "--tol", 1e-2, repeats=3)),
@@ -128,7 +129,7 @@ def main():
     if "--quick" not in sys.argv:
         compare(row, "32 x 32 x 32", Truth(cube, 1600), our_sampler(cube, 4)[0], run(cube))
         fast, each = Truth(flat, 4800, diffusion=20), our_sampler(flat, 16, diffusion=20)[0]
-        for method in ("sbr-m", "pair"):
+        for method in ("sbr-m", "kirkwood"):
             compare(row, "diffusion x 20", fast, each, run(flat, "--method", method, "--set", "D=20"))
     sampled = [run(flat, "--method", "ssa", "--runs", runs, "--seed", 99) for runs in (30, 300, 3000)]
     centre = np.tile(truth.means.mean(axis=0), (4, 8))

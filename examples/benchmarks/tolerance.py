@@ -59,7 +59,8 @@ def main():
     row = table("Model", "Error of the mean", "Its estimate", "Error of the variance", "Steps", "Nodes", "Radius")
     for name, case in MODELS.items():
         tol = 1e-3 if case.grid else 1e-5
-        result, truth = rdsbr.simulate(case), rdsbr.simulate(case, tol=tol / 50, radius=100)
+        result = rdsbr.simulate(case, method="sbr-m")
+        truth = rdsbr.simulate(case, method="sbr-m", tol=tol / 50, radius=100)
         mean, variance = (relative_error(result[key], truth[key]) for key in ("mean_count", "variance"))
         estimate = result.error_steps + result.error_thinning + result.error_window
         errors = (f"{error / tol:.2f}" for error in (mean, estimate, variance))

@@ -34,7 +34,7 @@ def main():
         timings = []
         for _ in range(repeats):
             started = time.perf_counter()
-            result = rdsbr.simulate(model, t_end=t_end)
+            result = rdsbr.simulate(model, method="sbr-m", t_end=t_end)
             timings.append(time.perf_counter() - started)
         row(name, t_end, min(timings), result.steps, result.nodes)
 

@@ -61,7 +61,7 @@ def headline(folder, runs):
     for axes, name in zip(figure.subplots(1, 2), "AB", strict=True):
         sampled, chosen, mass_action = (result.mean_count.sel(species=name)[-1] for result in results.values())
         axes.plot(sampled.x, mass_action, "--", color="#D55E00", label="mass action")
-        axes.plot(sampled.x, chosen, color="#0072B2", label="SBR-M, one solve")
+        axes.plot(sampled.x, chosen, color="#0072B2", label=f"{list(results)[1]}, one solve")
         axes.plot(sampled.x, sampled, "o", color="black", ms=3, label=f"{runs:,} Gillespie runs")
         axes.set(xlabel="position on the ring", ylabel=f"molecules of {name} per compartment", ylim=0)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

@@ -28,6 +28,10 @@ class Breakdown(MethodFailure):
     """The solution diverges, or goes negative."""
 
 
+class NoisyOscillator(Breakdown):
+    """No closure can follow it."""
+
+
 class TooCostly(MethodFailure):
     """The run needs too many steps, or too much time or memory."""
 

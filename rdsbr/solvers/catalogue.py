@@ -5,11 +5,11 @@ from importlib import import_module
 from typing import NamedTuple
 
 from ..base.errors import InputError
-from .job import Cost, Job, Sample
+from .job import Cost, Job, Outline, Sample
 
 
 class Entry(NamedTuple):
-    """The modules are imported on use. `solver` has solve(job), and `estimator` has estimate(job)."""
+    """The modules are imported on use. `solver` has `solve`, and `estimator` has `estimate` and `least_bytes`."""
 
     solver: str
     estimator: str
@@ -26,7 +26,7 @@ METHODS = {
     **dict.fromkeys(("kirkwood", "pair", "emre", "lna"), _MOMENTS._replace(loose_when_stiff=True)),
     **dict.fromkeys(("mak", "br", "one-loop"), _MOMENTS),
     "sbr-s": _MEMORY._replace(instead_on_grids="sbr-m"),
-    "normal": _MOMENTS._replace(instead_on_grids="kirkwood"),
+    "normal": _MOMENTS._replace(instead_on_grids="pair"),
     "ssa": Entry(".sampling.ssa", ".sampling.ssa", exact=True),
     "cme": Entry(".cme.projection", ".cme.sizing", exact=True),
 }
@@ -38,6 +38,10 @@ def solve(job: Job) -> Generator[Sample, None, None]:
 
 def estimate(job: Job) -> Cost:
     return import_module(METHODS[job.options.method].estimator, __package__).estimate(job)
+
+
+def least_bytes(method: str, outline: Outline) -> float:
+    return import_module(METHODS[method].estimator, __package__).least_bytes(outline)
 
 
 def obstacle(job: Job) -> tuple[str, str] | None:

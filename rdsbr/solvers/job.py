@@ -53,6 +53,20 @@ class Cost(NamedTuple):
     detail: str = ""
 
 
+class Outline(NamedTuple):
+    """What is known of a model before it is laid out: enough for a bound from below on a solver's memory.
+
+    Attributes:
+        links: Of a compartment, that every species can hop over and windows must cover.
+        binds: Whether a reaction has order 2 or 3.
+    """
+
+    compartments: int
+    links: int
+    species: int
+    binds: bool
+
+
 @dataclass
 class Job:
     """A solver yields a `Sample` for each of `times`, and fills in `statistics`, `notes` and `warnings` on the way.
@@ -62,6 +76,7 @@ class Job:
         allowance: The estimated seconds that a closure may take by default. They are counted, not timed, so
             choices do not depend on the machine or the threads.
         automatic: Whether `auto` chose the method.
+        strict: Whether to give up on signs that a closure is failing, since sampling can take over.
         limit: The estimated seconds after which the solver gives up, for another method to take over.
     """
 
@@ -72,6 +87,7 @@ class Job:
     given: frozenset[str] = frozenset()
     allowance: float = math.inf
     automatic: bool = False
+    strict: bool = False
     limit: float = math.inf
     spent: float = 0.0
     progress: Callable[[float], None] = lambda done: None

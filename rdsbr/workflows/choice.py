@@ -3,13 +3,15 @@
 import math
 import secrets
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ..base.durations import format_duration
+from ..base.errors import MethodFailure, NoisyOscillator
 from ..base.memory import format_size
 from ..solvers.catalogue import estimate, obstacle
-from ..solvers.job import Job
+from ..solvers.job import Cost, Job
 from ..solvers.sampling import ssa
 from .costs import LONG, described, fits, runs_in_budget, waiting_time, with_method
 from .pilot import Pilot
@@ -20,6 +22,7 @@ _SHORT, _TIMES_KIRKWOOD, _CLUSTER = 10.0, 5.0, 100.0
 _ALIKE, _UNLIKE = 0.25, 0.6
 _CLUSTERING = 0.02  # and how far they must raise it for SBR-M to be ahead
 _ENOUGH_RUNS = 100  # sampling that makes these within the budget is preferred to a long solve
+_FEWEST_RUNS = 10  # and sampling that makes these, to a closure that shows signs of failing
 _HOPELESS_RUNS = 0.2
 _SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
 
@@ -37,22 +40,37 @@ def named_attempt(job: Job) -> Attempt:
     return Attempt(job, Pilot(job))
 
 
+def _too_large(job: Job, cost: Cost) -> str:
+    size, limit = format_size(cost.bytes), format_size(job.options.memory_limit)
+    time = format_duration(waiting_time(job, cost))
+    return f"{job.options.method} needs about {size} of memory (the limit is {limit}) and {time}"
+
+
 class Choice:
-    """Iterate for the attempts. After one that fails, add the cause to `reasons`."""
+    """Iterate for the attempts. Call `failed` after one that fails."""
 
     def __init__(self, job: Job, may_sample: bool = True, may_solve: bool = True) -> None:
         """Without `may_solve`, the pilot is not run, and SBR-M comes first wherever that would decide."""
         self.job, self.may_sample, self.may_solve = job, may_sample, may_solve
         self.reasons: list[str] = []
+        self.tried: list[str] = []
+        self.closures_fail = False
+
+    def failed(self, method: str, error: MethodFailure) -> None:
+        self.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
+        self.tried.append(method)
+        self.closures_fail |= isinstance(error, NoisyOscillator)
 
     def __iter__(self) -> Iterator[Attempt]:
         yield from self._memory()
         for method in ("kirkwood", "pair"):
-            yield from self._closure(with_method(self.job, method))
+            if not self.closures_fail:
+                yield from self._closure(with_method(self.job, method))
         yield from self._sampling()
 
     def _chosen(self, job: Job, *reasons: str) -> Job:
         job.automatic = True
+        job.strict = self._runs_in_budget >= _FEWEST_RUNS
         job.statistics["method_reason"] = "; ".join([*self.reasons, *reasons])
         return job
 
@@ -81,7 +99,9 @@ class Choice:
         on_cluster = bool(job.client or options.workers or options.scheduler)
         wanted = [name for name in _SBR_OPTIONS if name in job.given]
         room = fits(job, cost) or bool(job.client or options.scheduler)
-        if not room or cost.seconds > share * (_CLUSTER if on_cluster or wanted else 1):
+        if not room:
+            self.reasons.append(_too_large(job, cost))
+        elif cost.seconds > share * (_CLUSTER if on_cluster or wanted else 1):
             self.reasons.append(f"sbr-m would take {described(job, cost)}")
         elif wanted:
             yield Attempt(self._chosen(job, f"--{wanted[0].replace('_', '-')} is given, which is meant for it"), pilot)
@@ -98,6 +118,8 @@ class Choice:
             yield Attempt(
                 self._chosen(job, "it is affordable; but a quick solve of kirkwood may show that to be better"), pilot
             )
+        elif not pilot.kirkwood and isinstance(pilot.failure, NoisyOscillator) and self._runs_in_budget >= _FEWEST_RUNS:
+            self.failed("kirkwood", pilot.failure)
         elif not pilot.kirkwood:
             yield Attempt(self._chosen(job, "it is affordable, and kirkwood breaks down"), pilot)
         elif (found := pilot.kirkwood.corrections).raised > max(found.alike, found.unlike, _CLUSTERING):
@@ -111,24 +133,29 @@ class Choice:
     def _closure(self, job: Job) -> Iterator[Attempt]:
         method, cost = job.options.method, estimate(job)
         if not fits(job, cost):
-            limit = format_size(job.options.memory_limit)
-            self.reasons.append(f"{method} would take {described(job, cost)}, and the limit is {limit}")
-        elif waiting_time(job, cost) > LONG and self._can_sample() and runs_in_budget(job) >= _ENOUGH_RUNS:
+            self.reasons.append(_too_large(job, cost))
+        elif waiting_time(job, cost) > LONG and self._runs_in_budget >= _ENOUGH_RUNS:
             self.reasons.append(f"{method} would take {described(job, cost)}")
         else:
-            job.limit = 2 * job.allowance + 10 * cost.seconds
+            job.limit = job.allowance + 10 * cost.seconds
             yield Attempt(self._chosen(job), Pilot(job))
 
-    def _can_sample(self) -> bool:
-        return self.may_sample and not obstacle(self.job.sibling(method="ssa"))
+    @cached_property
+    def _runs_in_budget(self) -> float:
+        """0 where sampling does not apply."""
+        job = self.job.sibling(method="ssa")
+        if not self.may_sample or obstacle(job) or job.outlook.blows_up:
+            return 0.0
+        return runs_in_budget(job)
 
     def _sampling(self) -> Iterator[Attempt]:
         seed = self.job.options.seed
         job = self.job.sibling(method="ssa", seed=secrets.randbits(32) if seed is None else seed)
-        if not self._can_sample() or job.outlook.blows_up:
-            return
-        if runs_in_budget(job) < _HOPELESS_RUNS:
+        if self._runs_in_budget >= _HOPELESS_RUNS:
+            if fits(job, cost := estimate(job)):
+                yield Attempt(self._chosen(job), Pilot(job))
+            else:
+                self.reasons.append(_too_large(job, cost))
+        elif self._runs_in_budget:
             each = format_duration(ssa.run_seconds(job))
             self.reasons.append(f"one run of ssa would take about {each}, and --budget is {job.options.budget:g} s")
-        else:
-            yield Attempt(self._chosen(job), Pilot(job))

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from ..base.durations import format_duration
 from ..base.memory import format_size
@@ -73,17 +73,26 @@ def cost_table(job: Job) -> Iterator[list[str]]:
             yield [method, time, format_size(cost.bytes), "; ".join(filter(None, remarks))]
 
 
-def alternatives(job: Job, seconds: float = math.inf) -> str:
+def alternatives(job: Job, seconds: float = math.inf, ruled_out: Collection[str] = ()) -> str:
     """A sentence on what else can be done in under half of `seconds`."""
     offers = []
     for method, remark in (("kirkwood", ""), ("mak", "; it leaves out the noise")):
         other = with_method(job, method)
         cost = estimate(other)
-        if method != job.options.method and fits(other, cost) and waiting_time(other, cost) < seconds / 2:
+        if (
+            method not in (job.options.method, *ruled_out)
+            and fits(other, cost)
+            and waiting_time(other, cost) < seconds / 2
+        ):
             offers.append(f"--method {method} ({described(other, cost)}{remark})")
     sampling = job.sibling(method="ssa", runs=_USEFUL_RUNS)
     cost = estimate(sampling)
-    if not obstacle(sampling) and fits(sampling, cost) and waiting_time(sampling, cost) < seconds / 2:
+    if (
+        "ssa" not in ruled_out
+        and not obstacle(sampling)
+        and fits(sampling, cost)
+        and waiting_time(sampling, cost) < seconds / 2
+    ):
         offers.append(f"--method ssa --runs {_USEFUL_RUNS} ({described(sampling, cost)})")
     offers += ["a shorter --t-end"] + ["a coarser grid", "--well-mixed"] * (job.system.size > 1)
     return f"Alternatives: {'; '.join(offers)}."

@@ -23,7 +23,6 @@ _LIMITS = {"kirkwood": Corrections(0.55, 0.6, 0.05), "sbr-m": Corrections(0.2, 0
 _LIMITS["sbr-s"] = _LIMITS["sbr-m"]
 _OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
 _AMPLIFIED = 0.15
-_UNSTABLE = 0.1  # an estimated numerical error beyond this, and far beyond the tolerance, has been amplified
 _FEW_COUNTED = 20
 # The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
 _CROWDED = {2: 0.2, 3: 0.07}
@@ -76,12 +75,6 @@ class Diagnostics:
             raise Breakdown(
                 f"the variance of '{self.names[negative[0]]}' became negative at t = {self.lowest[1, negative[0]]:.4g}"
             )
-        if self._unstable():
-            raise Breakdown("the solution amplifies small errors, as a noisy oscillator does")
-
-    def _unstable(self) -> bool:
-        error, options = self.job.statistics.get("error_steps", 0), self.job.options
-        return not self.method.has_memory and error > max(_UNSTABLE, 10 * options.tol)
 
     def _negative_variances(self) -> Array:
         slack = 10 * max(self.job.options.tol, self.job.statistics.get("error_window", 0)) * self.highest + 1e-12
@@ -135,11 +128,6 @@ class Diagnostics:
             found.append(
                 f"Window limit: the windows cost an error of about {statistics['error_window']:.1g}, above the "
                 f"tolerance of {options.tol:g}. {remedy}"
-            )
-        if self._unstable():
-            found.append(
-                f"Unstable: small errors grew to about {statistics['error_steps']:.1g} of the means, as they do in a "
-                "noisy oscillator, where closures fail. Use --method ssa."
             )
         if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
             found.append(

@@ -33,6 +33,7 @@ class Solution(NamedTuple):
 class Pilot:
     def __init__(self, job: Job) -> None:
         self.job = job
+        self.failure: Exception | None = None
         size = job.system.size
         self.sites = np.random.default_rng(0).choice(size, _MOST_SITES) if size > _MOST_SITES else np.arange(size)
 
@@ -40,6 +41,7 @@ class Pilot:
         tol = min(5 * self.job.options.tol, _TOL) if "tol" in self.job.given else _TOL
         job = self.job.sibling(method=method, tol=tol, radius=None, dt=None, scheme="adaptive", response_from=())
         job.given = frozenset()
+        job.strict = True
         job.allowance = 0.0  # the windows stay as they start
         cost = estimate(job)
         if cost.seconds > LONG or cost.bytes > job.options.memory_limit / 2:
@@ -52,7 +54,8 @@ class Pilot:
                 diagnostics.require_sound()
                 means.append(sample.mean[self.sites])
                 variances.append(sample.total_variance)
-        except (MethodFailure, InputError):
+        except (MethodFailure, InputError) as error:
+            self.failure = self.failure or error
             return None
         return Solution(method, np.array(means), np.array(variances), diagnostics.corrections())
 

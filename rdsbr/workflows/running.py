@@ -85,23 +85,22 @@ def _require_output(job: Job, output: Path) -> None:
 
 
 def _record_first_that_works(choice: Choice, recorder: Recorder, progress: bool | None) -> None:
-    job, failure = choice.job, None
+    job = choice.job
     for attempt in choice:
         method = attempt.job.options.method
-        if failure:
+        if choice.tried:
             logging.getLogger("rdsbr").info(f"Going on to {method}: {choice.reasons[-1]}.")
         try:
             _record(attempt, recorder, progress)
             return
         except MethodFailure as error:
-            failure = error
-            choice.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
+            choice.failed(method, error)
     causes = "; ".join(choice.reasons)
-    if not failure:
+    if not choice.tried:
         raise InputError(f"no method fits: {causes}. {alternatives(job)}")
     if job.outlook.blows_up:
         raise RunError(f"{causes}. The rate equations blow up too: check for autocatalysis without a limit.")
-    raise RunError(f"no method finished: {causes}. {alternatives(job)}")
+    raise RunError(f"no method finished: {causes}. {alternatives(job, ruled_out=choice.tried)}")
 
 
 def _record(attempt: Attempt, recorder: Recorder, progress: bool | None) -> None:
@@ -123,7 +122,7 @@ def _record(attempt: Attempt, recorder: Recorder, progress: bool | None) -> None
             samples = stack.enter_context(closing(solve(job)))
             for sample in pilot.compared(samples) if attempt.compared else samples:
                 diagnostics.observe(sample)
-                if job.automatic:
+                if job.strict:
                     diagnostics.require_sound()
                 recorder.add(job, pilot.completed(sample))
         except MemoryError:

@@ -1,22 +1,29 @@
 """The one entry point: model in, Dataset out."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..base import memory
 from ..base.errors import InputError, RdsbrWarning
-from ..model.model import Model, scope_of
-from ..model.options import resolve_options
-from ..solvers.catalogue import require_applicable
-from ..solvers.job import Job
+from ..model.grid import Grid
+from ..model.model import Model, reactions_of, scope_of
+from ..model.options import Options, resolve_options
+from ..solvers.catalogue import least_bytes, require_applicable
+from ..solvers.job import REMEDY, Job, Outline
 from ..solvers.jobs import new_job
 from ..system.build import build_system
 from .running import as_dataset, run
 
 if TYPE_CHECKING:
     import xarray
+
+_SLOW_TO_LAY_OUT = 10**6  # compartments
 
 
 def simulate(
@@ -60,6 +67,8 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     options = resolve_options(model.run, given, scope_of(model), model.grid is not None)
     if client is not None and (options.workers or options.scheduler):
         raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
+    if client is None:
+        _refuse_hopeless_grid(model, options)
     system = build_system(model)
     stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
     job = new_job(system.well_mixed() if options.well_mixed else system, options, client, stated)
@@ -67,3 +76,18 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
         require_applicable(job)
     _ = job.schedule  # finds bad time-dependent rates now
     return job
+
+
+def _refuse_hopeless_grid(model: Model, options: Options) -> None:
+    """Laying out millions of compartments takes a while, so first ask the solver for the least that it needs."""
+    grid = model.grid
+    if not isinstance(grid, Grid) or grid.mask is not None or math.prod(grid.shape) <= _SLOW_TO_LAY_OUT:
+        return
+    if options.method == "auto" or options.scheduler or options.well_mixed:
+        return
+    moving = {name: one for name, one in model.species.items() if not one.constant}
+    binds = any(sum(reaction.reactants.get(name, 0) for name in moving) > 1 for reaction in reactions_of(model))
+    spreads = options.radius != 0 and all(np.any(one.diffusion) for one in moving.values())
+    outline = Outline(math.prod(grid.shape), spreads * 2 * len(grid.shape), len(moving), binds)
+    what = f"even with the smallest windows, the method '{options.method}'"
+    memory.require(least_bytes(options.method, outline), options.memory_limit, what, f"Use a coarser grid. {REMEDY}")

@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from support import BINDING_FILE, ROOT, assert_same, binding, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, load, open_result, simulate
 from rdsbr.solvers.sbr import archive
+
+simulate = partial(simulate, method="sbr-m")  # unless a test names another
 
 
 class Killed(BaseException):
@@ -178,6 +181,10 @@ def test_a_checkpoint_of_format_1_still_resumes(folder):
     stored = ROOT / "tests" / "stored" / "format-1"
     shutil.copytree(stored / "checkpoint", folder)
     model = load(stored / "model.toml")
-    resumed = simulate(model, t_end=1, samples=5, checkpoint=folder)
+    resumed = simulate(model, method="auto", t_end=1, samples=5, checkpoint=folder)
     assert resumed.resumed_from == 0.5
+    # The stored samples have no totals, so Kirkwood's closure fills in their variance.
+    for method, times in (("kirkwood", slice(0, 3)), ("sbr-m", slice(3, 5))):
+        expected = simulate(model, method=method, t_end=1, samples=5).total_variance
+        np.testing.assert_allclose(resumed.total_variance[times], expected[times], rtol=2e-3)
     assert error(resumed.mean_count, simulate(model, t_end=1, samples=5).mean_count) < 1e-3

@@ -1,5 +1,6 @@
 import gc
 import signal
+from functools import partial
 
 import dask
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.sparse import random_array
 from support import assert_same, binding, ring
 
 from rdsbr import Graph, Grid, InputError, Model, RunError, simulate, sweep
+
+simulate = partial(simulate, method="sbr-m")  # unless a test names another
 
 
 def random_graph():

@@ -4,7 +4,7 @@ import pandas
 import pytest
 from support import SHARED, assert_same, needs_shared
 
-from rdsbr import Grid, InputError, Model, RunError, load, simulate
+from rdsbr import Grid, InputError, Model, load, simulate
 
 
 @pytest.fixture
@@ -163,7 +163,7 @@ def test_the_stochastic_test_suite(path):
         for column, expected in table.items():
             name, kind = column.split("-")
             values = (result.mean_count if kind == "mean" else np.sqrt(result.variance)).sel(species=name)
-            bound = 0.02 if (result.method, kind) == ("pair", "sd") else 2e-4
+            bound = 0.02 if (result.method, kind) == ("kirkwood", "sd") else 2e-4
             np.testing.assert_allclose(values, expected, atol=bound * expected.max(), rtol=0)
 
 
@@ -178,10 +178,7 @@ def test_public_models_run_or_explain(path):
         with pytest.raises(InputError, match=f"reaction '{reaction}'.*not mass action"):
             load(path)
         return
-    try:
-        assert np.isfinite(simulate(load(path), t_end=10).variance).all()
-    except RunError as error:
-        assert "closure 'pair' breaks down" in str(error)
+    assert np.isfinite(simulate(load(path), t_end=10, runs=20).variance).all()
 
 
 @needs_shared

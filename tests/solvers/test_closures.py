@@ -3,7 +3,7 @@ import pytest
 from scipy.special import erf
 from support import CLOSURES, assert_same, assert_samples_agree, binding, error, ring
 
-from rdsbr import Grid, InputError, Model, RunError, simulate
+from rdsbr import Grid, InputError, Model, simulate
 
 STIFF = Model(
     {"E": {"initial": 3}, "S": {"initial": 10}, "ES": {}, "P": {}},
@@ -25,9 +25,9 @@ def test_corrections_are_right_to_leading_order(method):
     assert error(closed.mean_count, exact.mean_count) < 0.1 * error(plain.mean_count, exact.mean_count)
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "pair", "lna"])
+@pytest.mark.parametrize("method", ["sbr-m", "kirkwood", "pair", "lna"])
 def test_variances_are_right_to_leading_order(method):
-    """These three have the mixed responses that carry A + B -> C into the variances."""
+    """These have the mixed responses that carry A + B -> C into the variances."""
     model = binding(tol=1e-8).with_parameters({"k": 0.05})
     exact, closed = (r.variance - r.mean_count for r in (simulate(model, method=name) for name in ("cme", method)))
     assert abs(closed - exact).max() < 0.1 * abs(exact).max()
@@ -43,7 +43,7 @@ def test_euler_converges_to_the_default_scheme_at_first_order(method):
     assert coarse / fine == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.parametrize("method", ["pair", "br", "one-loop", "lna", "emre"])
+@pytest.mark.parametrize("method", ["kirkwood", "pair", "br", "one-loop", "lna", "emre"])
 def test_windows_agree_with_the_flat_network(method):
     model = ring(7).with_parameters({"k": 1})
     spatial, flat = simulate(model, method=method), simulate(model.flatten(), method=method)
@@ -89,7 +89,7 @@ def test_a_binding_rate_that_depends_on_time():
     assert errors["sbr-m"] < errors["pair"] < errors["mak"] / 4
 
 
-@pytest.mark.parametrize("method", ["mak", "pair", "lna", "emre"])
+@pytest.mark.parametrize("method", ["mak", "kirkwood", "pair", "lna", "emre"])
 def test_stiff_networks_take_few_steps(method):
     result = simulate(STIFF, method=method)
     assert result.steps < 2000  # an explicit method would need ten million
@@ -103,33 +103,6 @@ def test_stiff_chemistry_on_a_grid():
     result = simulate(model, method="mak")
     assert result.steps < 1000
     assert error(result.mean_count.mean("x"), simulate(STIFF, method="mak").mean_count) < 2e-3
-
-
-def test_sbr_names_pair_when_stiff_and_auto_switches():
-    with pytest.raises(RunError, match="would need about .* steps.*--method pair"):
-        simulate(STIFF, method="sbr-m")
-    automatic = simulate(STIFF)
-    assert automatic.method == "pair"
-    assert "steps" in automatic.method_reason
-    assert_same(automatic, simulate(STIFF, method="pair"))
-
-
-def test_auto_switches_when_stiffness_comes_from_binding():
-    model = Model({"A": {"initial": 1}, "B": {"initial": 1e4}}, ["0 -> A @ 1e4", "A + B -> B @ 1"], run={"t_end": 100})
-    result = simulate(model)
-    assert (result.method, result.sizes["time"]) == ("pair", 51)
-
-
-@pytest.mark.parametrize(
-    ("reactions", "method"),
-    [
-        (["G -> G + P @ 1", "2 P -> 0 @ 1"], "pair"),
-        (["G -> 0 @ 1", "2 P -> 0 @ 1"], "sbr-m"),
-        (["G -> P @ 1"], "sbr-m"),
-    ],
-)
-def test_auto_rule(reactions, method):
-    assert simulate(Model({"G": {"count": 1}, "P": {"initial": 1}}, reactions), t_end=0.1, samples=2).method == method
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ BURSTS = Model(
 )
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "pair", "lna", "emre", "normal"])
+@pytest.mark.parametrize("method", ["sbr-m", "kirkwood", "pair", "lna", "emre", "normal"])
 def test_a_linear_network_has_exact_two_time_functions(method):
     exact, result = (simulate(BURSTS, method=name, response_from=[0, 0.7, 1]) for name in ("cme", method))
     np.testing.assert_allclose(exact.response[-1, :, 2], expm(np.array([[-1, 0], [2, -0.5]])), atol=1e-7)
@@ -32,7 +32,7 @@ def test_mixed_responses_and_covariances_are_right_to_first_order_in_binding():
     assert np.max(errors[1]) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "pair"])
+@pytest.mark.parametrize("method", ["sbr-m", "kirkwood", "pair"])
 def test_on_a_masked_grid_against_the_master_equation(method):
     species = {"A": {"initial": "0.1 * x", "diffusion": 1}}
     grid = Grid([2, 2], mask="x + y > 1.5")

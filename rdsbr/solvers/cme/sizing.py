@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..job import Cost, Job
+from ..job import Cost, Job, Outline
 
 MOST_STATES = 3_000_000
 MOST_COUNTS = 64  # species times compartments
@@ -30,3 +30,8 @@ def estimate(job: Job) -> Cost:
     evaluations = 2000 + 10 * min(job.outlook.event_rate * job.options.t_end, 5000)
     seconds = _ENTRY_SECONDS * states * (reactions + 10) * evaluations
     return Cost(seconds, states * bytes_per_state(job, reactions), f"about {states:.0e} states")
+
+
+def least_bytes(outline: Outline) -> float:
+    """One state."""
+    return 8.0 * outline.compartments * outline.species

@@ -115,6 +115,13 @@ class Correlations:
         """[site, pair] the part of c on the grid's own level."""
         return self.matrices(values)[self.cells.start[: self.sites, None], pairs[:, 0], pairs[:, 1]]
 
+    def top_sum(self, values: Array) -> Array:
+        """[species, species] the top level's C, summed over all pairs of blocks."""
+        top = slice(self.cascade.cell_bounds[-2], None)
+        halves = np.where(self.cells.first[top] == self.cells.second[top], 0.5, 1.0)
+        half = np.tensordot(halves, self.matrices(values)[top], 1)
+        return half + half.T
+
     def over_zone(self, values: Array, members: Array) -> Array:
         """[species, species] C summed over all pairs of members[site]. A block counts by its share inside."""
         shares = np.zeros((2, self.cascade.blocks, self.species))

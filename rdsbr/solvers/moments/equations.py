@@ -64,7 +64,9 @@ class Equations:
         windows = self.correlations is not None and self.correlations.cascade.levels > 1
         flawed = windows and closure.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
         stepped = follows_steps and not self.variant.treatment.bare
-        self.vector_bounds = np.cumsum([0, 1, self.variant.shifted, flawed, stepped, self.groups]).tolist()
+        bounds = np.cumsum([1, self.variant.shifted, flawed, stepped, self.groups]).tolist()
+        self.vectors = bounds[-1]
+        self.kinds = [slice(low, high) for low, high in pairwise(bounds)]
         self.pair_flaws = np.zeros((system.size * flawed, closure.feeding))  # the windows' error in c, which drives it
 
     @cached_property
@@ -86,17 +88,17 @@ class Equations:
         self.euler_windows: tuple[Windowed, Array] | None = None
 
     def parts(self, state: Array) -> Parts:
-        end = self.offset + self.vector_bounds[-1] * self.system.size * self.system.species
-        vectors = state[self.offset : end].reshape(-1, self.system.size, self.system.species)
+        end = self.offset + self.vectors * self.system.start.mean.size
+        vectors = state[self.offset : end].reshape(-1, *self.system.start.mean.shape)
         functions = state[end:-PADDING].reshape(-1, *self.windowed.shape)
-        mean, shift, window_flaw, step_flaw, scattered = (
-            vectors[low:high] for low, high in pairwise(self.vector_bounds)
+        shift, window_flaw, step_flaw, scattered = self.kinds
+        return Parts(
+            vectors[0], vectors[shift], vectors[window_flaw], vectors[step_flaw], vectors[scattered], functions
         )
-        return Parts(mean[0], shift, window_flaw, step_flaw, scattered, functions)
 
     def initial(self) -> Array:
         start = self.system.start
-        state = np.zeros(self.offset + self.vector_bounds[-1] * start.mean.size + PADDING)
+        state = np.zeros(self.offset + self.vectors * start.mean.size + PADDING)
         parts = self.parts(state)
         parts.mean[:] = start.mean
         parts.scattered[:] = start.scatter_vectors()[: self.groups]
@@ -105,8 +107,10 @@ class Equations:
         return state
 
     def means(self, state: Array) -> Array:
-        parts = self.parts(state)
-        return parts.mean + parts.shift.sum(axis=0)
+        start = self.system.start.mean
+        if self.variant.shifted:
+            return state[self.offset : self.offset + 2 * start.size].reshape(2, *start.shape).sum(axis=0)
+        return state[self.offset : self.offset + start.size].reshape(start.shape).copy()
 
     def weigh(self, parts: Parts) -> None:
         """Set the shares of the cascade from these means."""
@@ -115,17 +119,17 @@ class Equations:
 
     def local(self, state: Array, parts: Parts, pairs: Array) -> Array:
         """[site, pair] c."""
-        result = np.zeros((self.system.size, len(pairs)))
-        if self.correlations:
-            self.weigh(parts)
-            result = self.correlations.local(state, pairs)
-        for vector in parts.scattered:
+        self.weigh(parts)
+        result = (
+            self.correlations.local(state, pairs) if self.correlations else np.zeros((self.system.size, len(pairs)))
+        )
+        for vector in parts.scattered if self.groups else ():
             result -= vector[:, pairs[:, 0]] * vector[:, pairs[:, 1]]
         return result
 
     def react(self, time: float, state: Array, parts: Parts, slopes: Array, treatment: Treatment, matrix: bool) -> None:
         """Fill `sites`, its matrix only if asked to, and the slopes of the means."""
-        if self.variant.correlated:
+        if self.correlations or self.groups:
             self.sites.pairs[:] = self.local(state, parts, self.feeding)
         sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
         chemistry = (self.closure, self.effects, treatment, self.system.rates.at(time))
@@ -146,8 +150,8 @@ class Equations:
         ):
             for index in range(len(vectors)):
                 carry(self.pattern, hops, self.sites.matrix, pairs, vectors[index], results[index])
-        for function, slope in zip(parts.functions, slopes.functions, strict=True):
-            self.windowed.propagate(self.pattern, self.sites.matrix, function, slope)
+        for index in range(len(parts.functions)):
+            self.windowed.propagate(self.pattern, self.sites.matrix, parts.functions[index], slopes.functions[index])
         if self.correlations:
             self.correlations.slopes(self.crew, self.sites.drift, state, result)
 
@@ -227,8 +231,13 @@ class Equations:
             source: TwoTime(*map(self.windowed.sparse, both))
             for source, both in zip(self.sources, functions, strict=True)
         }
-        sums = np.einsum("zx,gxa->zga", system.totals.members, parts.scattered)
+        return Sample(time, self.means(state), covariance, self.total_variance(state), two_time)
+
+    def total_variance(self, state: Array) -> Array:
+        totals, parts = self.system.totals, self.parts(state)
+        sums = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
         over_zones = -sums.swapaxes(1, 2) @ sums
         if self.correlations:
-            over_zones += [self.correlations.over_zone(state, members) for members in system.totals.members]
-        return Sample(time, self.means(state), covariance, system.totals.variance(parts.mean, over_zones), two_time)
+            self.weigh(parts)
+            over_zones += [self.correlations.over_zone(state, members) for members in totals.members]
+        return totals.variance(parts.mean, over_zones)

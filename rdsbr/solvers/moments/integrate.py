@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import InputError, TooCostly
+from ...base.errors import Breakdown, InputError, NoisyOscillator, TooCostly
 from ...model.options import cores
 from ...parallel.crew import Crew
 from ..job import Job, Sample, Watchdog
@@ -16,9 +16,11 @@ from .chebyshev import Chebyshev, Problem
 from .equations import Equations
 from .lsoda import Lsoda
 from .normal import Normal
+from .oscillation import Oscillation
 from .sizing import Sizing
 
 _STEP_ALLOWANCE = 20  # these steps are cheap, so --max-steps counts this many as one
+_LOOK_AHEAD = 0.05  # of the run
 _RESPONSE_SLACK = 3  # the part of an added molecule that may lie at the edge of its window, in tolerances
 
 
@@ -41,11 +43,13 @@ class _Run:
         self.equations = (Normal if job.options.method == "normal" else Equations)(
             job, crew, self.radius, follows_steps
         )
-        self.gauge = Gauge(self.equations)
+        self.gauge = Gauge(self.equations, follows_steps or bool(job.options.response_from))
         self.watchdog = Watchdog(job)
         self.sizes = lsoda.Sizes(job.system.species)
         self.bounds = np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from])
         self.state = self.equations.initial()
+        self.oscillation = Oscillation(job.system.start.mean.sum(axis=0))
+        self.failure: Breakdown | None = None
         self.time = self.wish = 0.0
         self.steps = self.rejected = self.evaluations = self.sampled = 0
         self.gauge.account(self.state, 0.0)
@@ -78,18 +82,43 @@ class _Run:
 
     def _inspect(self, time: float, state: Array) -> None:
         means = self.equations.means(state)
-        self.watchdog.inspect(time, means.min(axis=0), means.max(axis=0), np.sum(state, keepdims=True))
+        self.watchdog.inspect(time, means.min(axis=0), means.max(axis=0), state.sum(keepdims=True))
 
     def _move(self, time: float, state: Array) -> None:
-        """Accept a step, and widen the windows if they cut off too much."""
-        equations, tol = self.equations, self.options.tol
-        error = self.gauge.account(state, time - self.time)
+        """Accept a step."""
+        window_error = self.gauge.account(state, time - self.time)
         self.time, self.state = time, state
         self.steps += 1
         self.job.statistics |= {f"error_{name}": float(value) for name, value in self.gauge.errors.items()}
         self.job.progress(time / self.options.t_end)
-        expected = self.gauge.errors["window"] + error * min(time / self.options.t_end, 1 - time / self.options.t_end)
-        if expected > WINDOW_SHARE * tol * min(2 * time / self.options.t_end + 0.05, 1) and error > WINDOW_SHARE * tol:
+        self._watch_for_failure()
+        self._keep_windows_wide(window_error)
+
+    def _watch_for_failure(self) -> None:
+        """Unless the job is strict, the run goes on, and warns at its end."""
+        equations = self.equations
+        if self.failure or self.options.dt or not equations.correlations:
+            return
+
+        def variances() -> Array:
+            totals = self.job.system.totals
+            rows = [totals.names.index(name) for name in self.job.system.network.species]
+            return equations.total_variance(self.state)[rows]
+
+        totals = equations.means(self.state).sum(axis=0)
+        if not self.job.system.rates.timed and self.oscillation.is_noisy(totals, variances):
+            self.failure = NoisyOscillator(f"the model shows noisy oscillations by t = {self.time:.4g}")
+        elif self.gauge.unstable:
+            self.failure = Breakdown(f"small errors have grown large by t = {self.time:.4g}")
+        if self.failure and self.job.strict:
+            raise self.failure
+
+    def _keep_windows_wide(self, error: float) -> None:
+        """`error` is that of the cascade now. The result's is an average over time, so a passing peak may be larger."""
+        equations, tol, done = self.equations, self.options.tol, self.time / self.options.t_end
+        ahead = min(done + _LOOK_AHEAD, 1 - done)
+        average = (self.gauge.errors["window"] + error * ahead) / (done + ahead)
+        if min(error, average) > WINDOW_SHARE * tol and ahead > 0:
             wider = self.sizing.wider(self.radius, equations.windowed.radius)
             if wider > self.radius:
                 self.radius = wider
@@ -161,5 +190,7 @@ class _Run:
         statistics |= {"steps": self.steps, "rejected_steps": self.rejected, "evaluations": self.evaluations}
         statistics["radius"] = self.radius if correlations else self.equations.windowed.radius
         statistics["window_slots"] = self.sizing.width(statistics["radius"])
+        if self.failure:
+            self.job.warnings.append(f"Unstable: {self.failure.cause}. Closures fail there; use --method ssa.")
         if correlations:
             statistics["levels"] = correlations.cascade.levels

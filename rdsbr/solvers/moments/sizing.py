@@ -8,7 +8,7 @@ import numpy as np
 from ...base import memory
 from ...space.cascade import coarse_radius
 from ...space.windows import widest_window
-from ..job import REMEDY, Cost, Job
+from ..job import REMEDY, Cost, Job, Outline
 from . import chebyshev, lsoda
 from .variants import VARIANTS
 
@@ -103,7 +103,7 @@ class Sizing:
         """A tolerance that was asked for is pursued as far as memory allows; the default, as far as time does."""
         if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # both states are held while widening
             return False
-        return "tol" in self.job.given or self.seconds(radius) <= self.job.allowance
+        return "tol" in self.job.given or self.job.spent + self.seconds(radius) <= self.job.allowance
 
     def first_radius(self) -> int:
         system, options = self.system, self.options
@@ -145,3 +145,8 @@ def on_stiff_grid(job: Job) -> bool:
         return False
     stiff = job.outlook.fastest.mean() * job.options.t_end > _STIFF
     return stiff and sizing.seconds(_FIRST_RADII[job.system.mesh.dimensions - 1] + 1) > _QUICK
+
+
+def least_bytes(outline: Outline) -> float:
+    """The means alone; `Sizing` knows the rest."""
+    return 8.0 * chebyshev.ARRAYS * outline.compartments * outline.species

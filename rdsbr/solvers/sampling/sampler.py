@@ -42,9 +42,7 @@ class Sampler:
         self.system, self.times, self.schedule, self.seed = (job.system, job.times, job.schedule, job.options.seed)
         system, network = job.system, job.system.network
         if system.start.mean.max() > 1e15:
-            raise InputError(
-                "a compartment starts with over 1e15 molecules, too many to sample. Use --method kirkwood."
-            )
+            raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
         self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
         self.width, self.links = _whole_vectors(system.species + 1), system.hops.neighbours.shape[1]
         self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
@@ -128,7 +126,7 @@ class Sampler:
                 if made == STOPPED:
                     raise TooCostly(
                         f"one run would need over {MOST_EVENTS:.0e} events between t = {time:.4g} and {stop:.4g}",
-                        "The network blows up, or has too many molecules to sample. Use --method kirkwood or mak.",
+                        "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
                     )
                 events += made
             time = stop

@@ -13,11 +13,12 @@ from ...base.durations import format_duration
 from ...base.errors import RunError, TooCostly
 from ...model.options import cores
 from ...parallel.tasks import map_in_order
-from ..job import Cost, Job, Sample
+from ..job import Cost, Job, Outline, Sample
 from .sampler import Sampler, Sums
 
 _BATCHES = 64  # at least this many, if there are enough runs, so that every thread has work
 _ROUND = 32  # when time is short, batches double in size after this many
+_COPIES = 30  # of the counts, in the tables and temporaries of a batch
 _EVENT_SECONDS, _COUNT_SECONDS = 1e-7, 2e-8
 
 
@@ -29,8 +30,14 @@ def run_seconds(job: Job) -> float:
 
 def _bytes(job: Job) -> float:
     system, threads = job.system, job.options.threads or cores()
-    each = 8.0 * system.size * (len(job.times) * (system.species + len(system.readout.pairs)) + 30 * system.species)
+    each = (
+        8.0 * system.size * (len(job.times) * (system.species + len(system.readout.pairs)) + _COPIES * system.species)
+    )
     return each * (2 + 3 * threads)
+
+
+def least_bytes(outline: Outline) -> float:
+    return 8.0 * outline.compartments * _COPIES * outline.species
 
 
 def estimate(job: Job) -> Cost:

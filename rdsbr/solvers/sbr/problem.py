@@ -9,7 +9,7 @@ from ...base.simd import NARROW, WIDE
 from ...space.partition import partition, patches
 from ...space.windows import widest_window, window_sizes
 from ...system.transport import Hops
-from ..job import Cost, Job
+from ..job import Cost, Job, Outline
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
 from .reach import guess_radius
@@ -144,3 +144,8 @@ def estimate(job: Job) -> Cost:
         detail += ", over --max-steps"
     size = job.system.size * problem.bytes_per_compartment(radius, nodes)
     return Cost(steps * problem.step_seconds(radius, nodes), size, detail)
+
+
+def least_bytes(outline: Outline) -> float:
+    """One column species, with a response, two slopes and the memory of one source, in single precision."""
+    return outline.binds * 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,8 @@ from support import assert_same, assert_samples_agree, binding, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, simulate
 from rdsbr.solvers.sbr import driver, stepping
+
+simulate = partial(simulate, method="sbr-m")  # unless a test names another
 
 
 @pytest.fixture
@@ -51,7 +55,7 @@ def test_the_radius_follows_a_long_memory():
     assert "Window limit" in narrow.warnings
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "pair", "lna", "emre"])
+@pytest.mark.parametrize("method", ["sbr-m", "kirkwood", "pair", "lna", "emre"])
 def test_diffusion_and_decay_from_exact_counts_are_multinomial(method):
     start = np.array([6.0, 0, 0, 3, 0])
     model = Model({"A": {"count": start, "diffusion": 0.7}}, ["A -> 0 @ 0.4"], grid=Grid([5], boundary="absorbing"))
@@ -61,7 +65,7 @@ def test_diffusion_and_decay_from_exact_counts_are_multinomial(method):
     np.testing.assert_allclose(result.variance[-1, 0], (chance * (1 - chance)) @ start, rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "sbr-s", "pair", "lna", "normal", "cme"])
+@pytest.mark.parametrize("method", ["sbr-m", "sbr-s", "kirkwood", "pair", "lna", "normal", "cme"])
 def test_birth_and_death_is_exact(method):
     result = simulate(Model({"X": {"count": 5}}, ["X -> 2 X @ 1", "X -> 0 @ 1.5"]), method=method, t_end=3, samples=4)
     survival = np.exp(-0.5 * result.time.values)
@@ -76,7 +80,7 @@ def test_birth_and_death_is_exact(method):
 def test_conserved_totals_hold_to_round_off(on, off, diffusion, size, boundary):
     species = {"A": {"initial": "1 + x", "diffusion": diffusion}, "B": {"initial": 2, "diffusion": 0.3}, "C": {}}
     model = Model(species, [f"A + B <-> C @ {on}, {off}"], grid=Grid([size, 2], boundary=boundary))
-    for method in ("sbr-m", "pair"):
+    for method in ("sbr-m", "kirkwood", "pair"):
         a, b, c = simulate(model, method=method, t_end=0.3, samples=3, radius=1).mean_count.sum(["x", "y"]).values.T
         np.testing.assert_allclose(a + c, a[0], rtol=1e-12)
         np.testing.assert_allclose(b + c, b[0], rtol=1e-12)
@@ -144,7 +148,7 @@ def test_history_stays_bounded_in_a_long_run():
     assert long.steps < 10 * short.steps
 
 
-@pytest.mark.parametrize("method", ["sbr-m", "pair", "mak"])
+@pytest.mark.parametrize("method", ["auto", "sbr-m", "kirkwood", "pair", "mak"])
 def test_a_blow_up_stops_and_keeps_the_finished_times(method):
     with pytest.raises(RunError, match=r"diverges at t = ") as caught:
         simulate(Model({"A": {"initial": 50}}, ["2 A -> 3 A @ 0.02"]), method=method, t_end=2, samples=11)

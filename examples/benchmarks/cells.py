@@ -1,0 +1,83 @@
+"""The published cell models at default settings: method, time, memory, and error against sampling.
+
+    python examples/benchmarks/cells.py [SECONDS] [NAME ...]
+
+Sampling gets about SECONDS for each model (100). That is too few runs to resolve single compartments, so the
+errors are those of totals, for the total in which the error most exceeds the noise.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import OUTPUT, machine, run, table
+from matplotlib.figure import Figure
+
+import rdsbr
+
+CELLS = Path(__file__).parents[1] / "cells"
+# Each model, and the total in its picture.
+SHOWN = {
+    "hes1": "nuclear_protein",
+    "mapk": "doubly_phosphorylated",
+    "cylinder": "A_past_the_middle",
+    "bimolecular": "C",
+    "ip3r": "Ca",
+    "lotka": "fox",
+    "polarisome": "Spa2_at_the_pole",
+}
+
+
+def sampled(path, seconds):
+    """Kept on disk, since it takes minutes."""
+    file = OUTPUT / f"sampled-{path.stem}-{seconds:g}.nc"
+    if not file.exists():
+        model = rdsbr.load(path)
+        first = rdsbr.simulate(model, method="ssa", runs=2, seed=0)
+        result = rdsbr.simulate(model, method="ssa", runs=max(int(2 * seconds / first.solve_seconds), 4), seed=1)
+        rdsbr.save_result(result.drop_vars(["concentration", "standard_error"], errors="ignore"), file)
+    return rdsbr.open_result(file)
+
+
+def worst(values, exact, standard_error):
+    """The name, error and expected noise of the total whose error stands furthest above its noise."""
+    size = exact[1:].mean("time").where(lambda mean: mean > 1e-6)
+    error = abs(values - exact)[1:].mean("time") / size
+    noise = np.sqrt(2 / np.pi) * standard_error[1:].mean("time") / size
+    name = (error - 2 * noise).idxmax().item()
+    return name, float(error.sel(total=name)), float(noise.sel(total=name))
+
+
+def errors(result, truth):
+    """Of the mean and of the standard deviation, as text."""
+    deviation = np.sqrt(truth.total_variance.clip(0))
+    runs = 1 / (1 / truth.runs + 1 / result.attrs.get("runs", np.inf))
+    means = worst(result.total_mean, truth.total_mean, deviation / np.sqrt(runs))
+    deviations = worst(np.sqrt(result.total_variance.clip(0)), deviation, deviation / np.sqrt(2 * runs))
+    return [f"{error:.1%} of `{name}` ({noise:.1%})" for name, error, noise in (means, deviations)]
+
+
+def main(seconds, names):
+    print(machine())
+    row = table(
+        "Model", "Method", "CPU s", "Times `mak`", "Peak MB", "Runs", "Mean", "Standard deviation", "Mean of `mak`"
+    )
+    figure = Figure(figsize=(12, 3 * -(-len(names) // 4)), layout="constrained")
+    for index, name in enumerate(names, 1):
+        path = CELLS / f"{name}.toml"
+        truth = sampled(path, seconds)
+        plain, chosen = run(path, "--method", "mak"), run(path, "--seed", 2)
+        method = chosen.result.method + (f", {chosen.result.runs} runs" if "runs" in chosen.result.attrs else "")
+        cost = (f"{chosen.cpu:.0f}", f"{chosen.cpu / plain.cpu:.0f}", f"{chosen.peak / 1e6:.0f}")
+        row(name, method, *cost, truth.runs, *errors(chosen.result, truth), errors(plain.result, truth)[0])
+        print(chosen.result.method_reason, chosen.result.warnings, sep="\n", file=sys.stderr)
+        axes = figure.add_subplot(-(-len(names) // 4), 4, index)
+        results = {"sampled": truth, "default": chosen.result, "mak": plain.result}
+        rdsbr.plot(results, kind="totals", species=SHOWN[name], ax=axes)
+        axes.set_title(name)
+    figure.savefig(OUTPUT / "cells.png", dpi=90)
+
+
+if __name__ == "__main__":
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 100, sys.argv[2:] or list(SHOWN))

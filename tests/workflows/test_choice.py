@@ -1,0 +1,167 @@
+"""What `auto` picks, what it says, and the estimates behind that."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from support import BINDING_FILE, SHARED, assert_same, binding, error, needs_shared, ring
+
+from rdsbr import Grid, InputError, Model, RunError, check, load, open_result, simulate, sweep
+from rdsbr.solvers.catalogue import METHODS, estimate
+from rdsbr.workflows import costs
+from rdsbr.workflows.simulation import prepare
+
+
+def mixed(amounts, reactions, t_end, key="initial", **keywords):
+    species = {name: {key: value} for name, value in amounts.items()}
+    return Model(species, reactions, run={"t_end": t_end, "samples": 6}, **keywords)
+
+
+STIFF = mixed({"E": 3, "S": 10, "ES": 0, "P": 0}, ["E + S <-> ES @ 1e5, 1e6", "ES -> E + P @ 1"], 5)
+WAVE = Model(
+    {"A": {"initial": "3 * (x < 3)", "diffusion": 1}}, ["A <-> 2 A @ 1, 0.3"], grid=Grid([20]), run={"t_end": 4}
+)
+ANNIHILATION = mixed({"A": 3, "B": 3}, ["A + B -> 0 @ 1"], 1.2)
+PREDATORS = mixed(
+    {"X": 150, "Y": 70},
+    ["X -> 2 X @ k", "X + Y -> 2 Y @ 0.01", "Y -> 0 @ 1", "2 X -> X @ 1e-4"],
+    40,
+    parameters={"k": 1},
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "reason"),
+    [
+        (ring(), "sbr-m", "agrees with kirkwood"),
+        (WAVE, "sbr-m", "clusters"),
+        (mixed({"G": 1, "P": 0}, ["G -> P @ 1"], 1, "count"), "sbr-m", "linear"),
+        (mixed({"G": 1, "P": 0}, ["G -> G + P @ 1", "2 P -> 0 @ 1"], 1, "count"), "kirkwood", "'G' starts with exact"),
+        (mixed({"A": 1}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"], 2), "kirkwood", "too much for sbr-m"),
+        (ANNIHILATION, "kirkwood", "differs from kirkwood"),
+        (STIFF, "kirkwood", "sbr-m would take about"),
+        (binding(Grid([12, 12]), diffusion=300), "kirkwood", "sbr-m would take about"),
+    ],
+)
+def test_the_choice_and_its_reason(model, method, reason):
+    result = simulate(model)
+    assert (result.method, result.complete) == (method, 1)
+    assert reason in result.method_reason
+    assert_same(result, simulate(model, method=method), 0)
+
+
+def test_the_second_method_replaces_the_first_in_a_store(tmp_path):
+    assert_same(simulate(ANNIHILATION, output=tmp_path / "out.zarr"), simulate(ANNIHILATION, method="kirkwood"), 0)
+
+
+def test_a_checkpoint_keeps_sbr(tmp_path):
+    result = simulate(mixed({"A": 1}, ["2 A -> A @ 3"], 1), checkpoint=tmp_path / "saved")
+    assert result.method == "sbr-m"
+    assert (tmp_path / "saved" / "checkpoint.json").exists()
+
+
+def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors():
+    result = simulate(PREDATORS, runs=100)
+    assert (result.method, result.runs) == ("ssa", 100)
+    assert "kirkwood" in result.method_reason
+    np.testing.assert_allclose(result.standard_error, np.sqrt(result.variance / 100))
+    assert_same(simulate(PREDATORS, runs=100, seed=result.seed, threads=1), result, 0)
+
+
+def test_a_noisy_oscillator_is_named_and_a_named_closure_warns():
+    model = mixed({"X": 1500, "Y": 700}, ["X -> 2 X @ 1", "X + Y -> 2 Y @ 0.001", "Y -> 0 @ 1"], 120)
+    assert "noisy oscillations" in simulate(model, runs=4).method_reason
+    assert "Unstable" in simulate(model, method="lna").warnings
+    assert "Unstable" not in simulate(model, method="lna", t_end=10).warnings
+
+
+def test_sampling_stops_at_its_budget_and_counts_the_runs_that_it_made():
+    result = simulate(PREDATORS, runs=10**9, budget=3, seed=2)
+    assert 2 <= result.runs < 10**9
+    assert_same(simulate(PREDATORS, runs=result.runs, seed=2, budget=1000), result, 0)
+
+
+def test_a_sweep_may_mix_closures_and_sampling():
+    swept = sweep(PREDATORS, {"k": [0, 1]}, runs=50, seed=1)
+    assert swept.method.values[1] == "ssa" != swept.method.values[0]
+    assert swept.standard_error.isnull().all(["time", "species"]).values.tolist() == [True, False]
+
+
+def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns():
+    result = simulate(PREDATORS, response_from=0)
+    assert result.method != "ssa"
+    assert result.complete
+    assert check(PREDATORS, seed=1, budget=6).verdict == "off"
+
+
+def test_when_nothing_fits_the_refusal_has_advice_that_works(cli, write):
+    path = write(BINDING_FILE.replace("[6]", "[40, 40]"))
+    status, _, said = cli("run", path, "--max-memory", "3MB")
+    assert status == 2
+    assert re.search("no method fits.*kirkwood needs about", said)
+    advice = re.findall(r"--method \w+|--well-mixed", said)
+    assert advice == ["--method mak", "--well-mixed"]
+    for option in advice:
+        assert cli("run", path, "--max-memory", "3MB", *shlex.split(option))[0] == 0
+
+
+@pytest.mark.parametrize("options", [{"max_steps": 100}, {"max_memory": "20MB"}], ids=str)
+def test_the_advice_in_a_refusal_of_sbr_works(options):
+    model = binding(Grid([12, 12]), diffusion=50)
+    with pytest.raises((InputError, RunError), match="--method auto"):
+        simulate(model, method="sbr-m", **options)
+    assert simulate(model, **options).complete
+
+
+def test_info_lists_every_method(cli, write):
+    shown = cli("info", write(BINDING_FILE))[1]
+    rows = dict(re.findall(r"(?m)^  (\S+) +(.*)", shown.split("Estimated cost")[1]))
+    assert rows.keys() == METHODS.keys()
+    assert re.match(r"[\d.]+ m?s +[\d.]+ [kM]B", rows["kirkwood"])
+    assert "for one compartment" in rows["normal"]
+
+
+def test_a_long_run_says_so_first_with_the_alternatives(cli, write, monkeypatch, tmp_path):
+    path = write(BINDING_FILE)
+    assert "will take" not in cli("run", path, "--method", "ssa", "--runs", 50_000)[2]
+    monkeypatch.setattr(costs, "LONG", 0.01)
+    said = cli("run", path, "--method", "ssa", "--runs", 50_000, "-o", tmp_path / "out.nc")[2]
+    assert re.search(r"This run of ssa will take about .* Alternatives: .*--runs 100 \(about", said)
+    assert open_result(tmp_path / "out.nc").complete
+
+
+def test_estimates_follow_the_work_that_is_done():
+    model = binding(Grid([24, 24]), diffusion=10)
+    sampled = simulate(model, method="ssa", runs=4, seed=1)
+    assert prepare(model, {}).outlook.event_rate == pytest.approx(sampled.events / 4, rel=0.2)
+    small = binding(Grid([12, 12]))
+    memory = estimate(prepare(small, {"method": "sbr-m"})).bytes
+    assert 0.5 < memory / simulate(small, method="sbr-m").history_bytes < 2
+
+
+def test_the_memory_of_a_cascade_ignores_diffusion_and_duration():
+    def memory(**keywords):
+        return estimate(prepare(binding(Grid([32, 32, 32]), **keywords), {"method": "kirkwood", "tol": 5e-3})).bytes
+
+    assert memory() == memory(diffusion=1000) == memory(t_end=1000)
+
+
+def test_sbrs_first_window_follows_the_effect_on_the_result():
+    def model(rate):
+        return Model({"A": {"initial": 1, "diffusion": 5}}, [f"2 A -> 0 @ {rate}"], grid=Grid([80]), run={"t_end": 4})
+
+    weak, strong = (estimate(prepare(model(rate), {"method": "sbr-m"})).detail for rate in (1e-3, 0.3))
+    assert weak.startswith("radius 1,")
+    assert int(re.match(r"radius (\d+)", strong)[1]) > 4
+    narrow, wide = (simulate(model(1e-3), method="sbr-m", radius=radius) for radius in (None, 40))
+    assert error(narrow.mean_count, wide.mean_count) < 1e-3
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["hes1", "mapk", "cylinder", "ip3r", "lm_bimolecular", "calcium", "lotka"])
+def test_published_models_get_kirkwood_in_little_memory(name):
+    job = costs.with_method(prepare(load(SHARED / "cells" / f"{name}.toml"), {}), "kirkwood")
+    cost = estimate(job)
+    assert cost.bytes < 1e9
+    assert cost.seconds < job.allowance
