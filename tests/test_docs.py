@@ -101,8 +101,8 @@ def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
 def test_the_cell_models_start_with_exact_numbers(name, kept, number):
     model = rdsbr.load(ROOT / "examples" / "cells" / f"{name}.toml")
     result = rdsbr.simulate(model, method="ssa", runs=3, seed=1, t_end=f"1e-9 * ({model.run['t_end']})", samples=2)
-    assert result.total_mean.sel(total=kept).sum("total").values.tolist() == [number, number]
-    assert (result.total_variance.sel(total=kept)[0] == 0).all()
+    assert result.total_mean.sel(total=kept).sum("total").values == pytest.approx([number, number])
+    np.testing.assert_allclose(result.total_variance.sel(total=kept)[0], 0, atol=1e-9)
 
 
 def test_the_papers_figures(tmp_path):

@@ -30,16 +30,20 @@ MODELS = {
 }
 
 
+def measured(result, truth):
+    """The error of the mean, and its estimate in brackets."""
+    estimate = result.error_window + result.attrs.get("error_steps", 0)
+    return f"{relative_error(result.mean_count, truth.mean_count):.2%} ({estimate:.2%})"
+
+
 def accuracy():
-    row = table("Model", "Tolerance", "Radius", "Mean", "Its estimate", "Variance", "Variance of totals")
+    row = table("Model", "Default", "Radius 3", "Radius 1", "Radius 1: variance", "Radius 1: variance of totals")
     for name, case in MODELS.items():
         truth = rdsbr.simulate(case, method="kirkwood", radius=WHOLE, tol=1e-4)
-        result = rdsbr.simulate(case, method="kirkwood")
-        mean, variance = (relative_error(result[key], truth[key]) for key in ("mean_count", "variance"))
-        totals = relative_error(*(one.total_variance.rename(total="species") for one in (result, truth)))
-        estimate = result.error_window + result.attrs.get("error_steps", 0)
-        radius = result.radius if result.levels > 1 else "whole"
-        row(name, result.tolerance, radius, *(f"{error:.2%}" for error in (mean, estimate, variance, totals)))
+        results = [rdsbr.simulate(case, method="kirkwood", radius=radius) for radius in (None, 3, 1)]
+        variance = relative_error(results[-1].variance, truth.variance)
+        totals = relative_error(*(one.total_variance.rename(total="species") for one in (results[-1], truth)))
+        row(name, *(measured(result, truth) for result in results), f"{variance:.2%}", f"{totals:.2%}")
 
 
 def cost():

@@ -4,7 +4,6 @@ import os
 import platform
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +12,15 @@ import rdsbr
 
 OUTPUT = Path("output/benchmarks")
 STRIPES = Path(__file__).parents[1] / "stripes.toml"
+# A process inherits the peak memory of its parent, so a small one stands in between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(status)
+"""
 warnings.simplefilter("ignore", rdsbr.RdsbrWarning)
 
 
@@ -33,17 +41,17 @@ def stripes(*shape):
 
 def command(*arguments, environment=None):
     """The wall time, CPU time and peak memory of `rdsbr ARGUMENTS`, as a whole process."""
-    started = time.perf_counter()
     call = [sys.executable, "-m", "rdsbr", *map(str, arguments)]
-    process = subprocess.Popen(
-        call, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=os.environ | (environment or {})
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", LAUNCHER, *call],
+        capture_output=True,
+        text=True,
+        env=os.environ | (environment or {}),
     )
-    messages = process.stderr.read().decode()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(call)} failed: {messages}")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Timing(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak, None)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(call)} failed: {done.stderr}")
+    wall, cpu, peak = map(float, done.stdout.split())
+    return Timing(wall, cpu, peak * (1 if sys.platform == "darwin" else 1024), None)
 
 
 def run(model, *options, threads=1, repeats=1):

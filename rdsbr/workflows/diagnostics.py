@@ -120,14 +120,9 @@ class Diagnostics:
                 f"above the tolerance of {options.tol:g}. Raise the radius, or leave it automatic."
             )
         elif statistics.get("error_window", 0) > options.tol and not self.method.has_memory:
-            remedy = (
-                "Raise --max-memory, or fix a wide --radius."
-                if "tol" in self.job.given
-                else "Pass --tol to widen them at any cost in time."
-            )
             found.append(
                 f"Window limit: the windows cost an error of about {statistics['error_window']:.1g}, above the "
-                f"tolerance of {options.tol:g}. {remedy}"
+                f"tolerance of {options.tol:g}. For less, at a cost in time, pass --radius {2 * statistics['radius']}."
             )
         if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
             found.append(

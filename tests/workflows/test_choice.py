@@ -22,7 +22,7 @@ STIFF = mixed({"E": 3, "S": 10, "ES": 0, "P": 0}, ["E + S <-> ES @ 1e5, 1e6", "E
 WAVE = Model(
     {"A": {"initial": "3 * (x < 3)", "diffusion": 1}}, ["A <-> 2 A @ 1, 0.3"], grid=Grid([20]), run={"t_end": 4}
 )
-ANNIHILATION = mixed({"A": 3, "B": 3}, ["A + B -> 0 @ 1"], 1.2)
+ANNIHILATION = mixed({"A": 1, "B": 5}, ["A + B -> 0 @ 1"], 1)
 PREDATORS = mixed(
     {"X": 150, "Y": 70},
     ["X -> 2 X @ k", "X + Y -> 2 Y @ 0.01", "Y -> 0 @ 1", "2 X -> X @ 1e-4"],

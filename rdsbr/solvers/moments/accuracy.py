@@ -68,7 +68,7 @@ class Gauge:
         coarse = abs(local - finest - even)
         share = coarse.sum(axis=0) / ((coarse + abs(finest)).sum(axis=0) + 1e-300)
         smooth = np.where(self.both_move, _MOBILE / max(correlations.cascade.radius, 1), _STILL)
-        flaws = coarse * (smooth + _SHORT_RANGE / (_SHORT_RANGE + share))
+        flaws = coarse * (smooth + (1 - share) * _SHORT_RANGE / (_SHORT_RANGE + share))
         if len(equations.pair_flaws):
             equations.pair_flaws[:] = flaws[:, : equations.closure.feeding] * self._screening(parts.mean, local)
         scale = self._scale(parts.mean)

@@ -18,6 +18,7 @@ _QUICK = 3.0  # seconds; a run that takes less keeps the usual tolerance
 _FIRST_RADII = (8, 2, 1)  # in one to three dimensions, at STIFF_TOL
 _FUNCTION_RADIUS = 3  # a guess at that of the responses
 _FEW_ENTRIES = 20_000  # all of C is kept if it has no more
+_MODEST_ENTRIES = 500_000  # or if it has no more than these, and windows prove too narrow
 
 # CPU seconds, from examples/benchmarks/cells.py.
 _CALL = 1.2e-4
@@ -111,9 +112,9 @@ class Sizing:
             return min(options.radius, system.size)
         if not (self.correlated and self.spreads):
             return 0
-        if (system.size * system.species) ** 2 / 2 <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
+        if self._whole_entries <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
             return self._covering()
-        radius = round(_FIRST_RADII[system.mesh.dimensions - 1] * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
+        radius = round(self._usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
         while radius > 1 and self.seconds(radius) > _QUICK and not self._affordable(radius, 0):
             radius = radius * 2 // 3
         return max(radius, 1)
@@ -122,13 +123,25 @@ class Sizing:
         return self.system.size - 1
 
     def wider(self, radius: int, function_radius: int) -> int:
-        """The next radius to try, or the same if no wider one can be had."""
+        """The next radius to try, or the same if no wider one can be had.
+
+        The tolerance alone sets the widest, so that memory is bounded whatever the diffusion and the duration.
+        """
         if self.options.radius is not None:
             return radius
-        wider = radius + 1 + radius // 2
-        nearly_whole = 2 * self.cells(wider) >= self.system.size**2 / 2
-        options = [self._covering()] * nearly_whole + [wider]
+        widest = round(2 * self._usual_radius * (STIFF_TOL / self.options.tol) ** 0.5)
+        wider = min(radius + 1 + radius // 2, max(widest, radius))
+        near = wider == radius or 2 * self.cells(wider) >= self.system.size**2 / 2
+        options = [self._covering()] * (near and self._whole_entries <= _MODEST_ENTRIES) + [wider]
         return next((option for option in options if self._affordable(option, function_radius)), radius)
+
+    @property
+    def _usual_radius(self) -> int:
+        return _FIRST_RADII[self.system.mesh.dimensions - 1]
+
+    @property
+    def _whole_entries(self) -> float:
+        return (self.system.size * self.system.species) ** 2 / 2
 
 
 def estimate(job: Job) -> Cost:
