@@ -200,7 +200,9 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
     atexit.register(gc.freeze)  # likewise at the exit
     logger = logging.getLogger("rdsbr")
-    logger.handlers, logger.level, logger.propagate = [logging.StreamHandler()], logging.INFO, False
+    logger.handlers = [logging.StreamHandler()]
+    logger.level = logging.INFO
+    logger.propagate = False
     try:
         with warnings.catch_warnings(action="ignore"):  # ours are printed from the result
             commands(arguments, "rdsbr", standalone_mode=False)

@@ -142,7 +142,8 @@ def total(typer: Any, vector: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes = args[0], vector.lanes
+        value = args[0]
+        lanes = vector.lanes
         while lanes > 1:
             lanes //= 2
             halves = (_shuffle(builder, value, list(range(start, start + lanes))) for start in (0, lanes))
@@ -157,7 +158,9 @@ def running_sum(typer: Any, vector: Any) -> Any:
     """Lane k becomes the sum of lanes 0 to k."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes, shift = args[0], vector.lanes, 1
+        value = args[0]
+        lanes = vector.lanes
+        shift = 1
         while shift < lanes:
             picks = ir.Constant(ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)])
             value = builder.fadd(value, builder.shuffle_vector(ir.Constant(value.type, None), value, picks))

@@ -24,7 +24,9 @@ def flux(closure: Closure, reaction: int, rate: float, state: Array, slope: Arra
         return rate * state[a]
     first = state[closure.partners[reaction, 0]]
     if d < 0:
-        slope[0], slope[1], slope[3] = rate * state[b], rate * state[a], rate
+        slope[0] = rate * state[b]
+        slope[1] = rate * state[a]
+        slope[3] = rate
         return rate * (state[a] * state[b] + first)
     second, third = state[closure.partners[reaction, 1]], state[closure.partners[reaction, 2]]
     slope[0] = rate * (state[b] * state[d] + first)

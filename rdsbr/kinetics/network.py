@@ -39,7 +39,8 @@ class Network:
         """For each reaction, the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j."""
         result = []
         for r, change in zip(self.consumed, self.change, strict=True):
-            s, involved = r + change, np.flatnonzero((r != 0) | (change != 0)).tolist()
+            s = r + change
+            involved = np.flatnonzero((r != 0) | (change != 0)).tolist()
             pairs = [(i, j) for i in involved for j in involved if i <= j]
             g = {(i, j): float(s[i] * s[j] - r[i] * r[j] - (i == j) * change[i]) for i, j in pairs}
             result.append({pair: value for pair, value in g.items() if value})
@@ -64,7 +65,8 @@ class Network:
 
     def reachable(self, start: Iterable[int]) -> set[int]:
         """The species that `start` are, or can help to make."""
-        found, products = set(start), self.consumed + self.change
+        found = set(start)
+        products = self.consumed + self.change
         while True:
             active = self.consumed[:, sorted(found)].any(axis=1)
             larger = found | set(np.flatnonzero(products[active].any(axis=0)).tolist())

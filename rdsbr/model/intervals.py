@@ -40,7 +40,8 @@ def enclose(node: Node, time: Interval) -> Interval:
     """Bounds on the value of `node` while the time is in the given interval."""
     if node.op in ("value", "t"):
         return time if node.op == "t" else (node.value, node.value)
-    op, args = node.op, [enclose(arg, time) for arg in node.args]
+    op = node.op
+    args = [enclose(arg, time) for arg in node.args]
     if op in ("abs", "cosh", "hypot", "and", "or", "not"):  # even functions
         args = [(np.maximum(0, np.maximum(lo, -hi)), np.maximum(-lo, hi)) for lo, hi in args]
     result = _corners(op, *args)
@@ -92,7 +93,8 @@ def switch_times(node: Node, end: float) -> Array:
     found = [np.empty(0)]
     for gate in filter(None, map(_gate, walk(node))):
         sites = distinct_sites(gate)[0]
-        start, width = np.zeros(len(sites)), end
+        start = np.zeros(len(sites))
+        width = end
         for _ in range(_BISECTIONS):
             with np.errstate(all="ignore"):
                 low, high = enclose(at_sites(gate, sites), (start, start + width))

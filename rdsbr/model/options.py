@@ -122,7 +122,8 @@ def _consistent(options: Options) -> Options:
         raise InputError("--scheme euler and --dt go together. Give both or neither.")
     if options.workers and options.scheduler:
         raise InputError("--workers starts a cluster, and --scheduler uses an existing one. Give only one of them.")
-    times, sources = options.times, []
+    times = options.times
+    sources = []
     for time in options.response_from:
         nearest = times[abs(times - time).argmin()]
         sources.append(float(nearest) if abs(nearest - time) < 1e-9 * options.t_end else time)

@@ -82,7 +82,9 @@ def _side(text: str, species: Collection[str]) -> dict[str, int]:
 
 def _split_rates(text: str) -> list[str]:
     """Split at the commas that are outside brackets."""
-    rates, depth, start = [], 0, 0
+    rates = []
+    depth = 0
+    start = 0
     for match in re.finditer(r"[(),]", text):
         depth += {"(": 1, ")": -1, ",": 0}[match[0]]
         if match[0] == "," and depth == 0:

@@ -60,7 +60,8 @@ class Scope:
 
     def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
         self.definitions = {normalise(name): value for name, value in definitions.items()}
-        self.used_units, self.zones = used_units, set(map(normalise, zones))
+        self.used_units = used_units
+        self.zones = set(map(normalise, zones))
         self.known = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
         self.pending: list[str] = []
         self.shape: tuple[int, ...] = ()
@@ -162,7 +163,8 @@ class Scope:
             return Quantity(node)
         if node.op in ("name", "unit"):
             return self.lookup(node.value) if node.op == "name" else self._unit(node.value)
-        op, args = node.op, [self._resolve(arg) for arg in node.args]
+        op = node.op
+        args = [self._resolve(arg) for arg in node.args]
         if op.endswith("()"):
             name = op[:-2]
             if name not in FUNCTIONS:

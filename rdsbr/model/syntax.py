@@ -82,7 +82,8 @@ class _Parser:
     def expression(self, floor: int, depth: int) -> Node:
         if depth > limits.EXPRESSION_NESTING:
             raise InputError(f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it.")
-        left, compared = self.operand(depth + 1), None
+        left = self.operand(depth + 1)
+        compared = None
         while True:
             token = self.stack[-1]
             power = _JUXTAPOSED if _is_name(token) else _POWER.get(token, 0)

@@ -131,7 +131,8 @@ class DaskTeam(Team):
 
     def close(self) -> None:
         """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""
-        futures, self.actors = list(self.futures.values()), {}
+        futures = list(self.futures.values())
+        self.actors = {}
         with (
             suppress(OSError, RuntimeError, AttributeError, CancelledError),  # the scheduler may be gone
             self.watch.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,

@@ -71,7 +71,8 @@ class Store:
 
     def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
         """`write_state` fills a folder, and returns the names of its files."""
-        state, options = self.folder / f"state-{secrets.token_hex(6)}", self.options
+        state = self.folder / f"state-{secrets.token_hex(6)}"
+        options = self.options
         plain = msgspec.to_builtins(position, enc_hook=float)
         with self.in_use():
             state.mkdir()

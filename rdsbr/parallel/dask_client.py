@@ -80,7 +80,8 @@ class Watch:
     """Knows which workers are alive, from the heartbeats that the scheduler gets."""
 
     def __init__(self, client: Any) -> None:
-        self.client, self.patience = client, _setting("worker-timeout", "30s")
+        self.client = client
+        self.patience = _setting("worker-timeout", "30s")
         self.heard: dict[str, tuple[float, float]] = {}
 
     @contextmanager
@@ -107,7 +108,8 @@ class Watch:
             raise RunError(
                 f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
             ) from None
-        now, workers = time.monotonic(), []
+        now = time.monotonic()
+        workers = []
         for address, worker in sorted(info["workers"].items()):
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
             if self.heard.get(address, (None,))[0] != worker["last_seen"]:

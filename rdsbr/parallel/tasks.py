@@ -3,7 +3,7 @@
 import secrets
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -18,12 +18,14 @@ def map_in_order(
     with ExitStack() as stack:
         if client is None:
             pool = stack.enter_context(ThreadPoolExecutor(threads, "rdsbr"))
-            submit, wait = pool.submit, lambda future: future.result()
+            submit = pool.submit
+            wait: Callable[[Any], Any] = Future.result
         else:
             from .dask_client import Watch
 
             watch = Watch(client)
-            threads, wait = sum(worker.threads for worker in watch.workers()), watch.task_result
+            threads = sum(worker.threads for worker in watch.workers())
+            wait = watch.task_result
             # A task, unlike scattered data, is made again if its worker dies.
             shared = client.submit(_same, shared, key=f"rdsbr-shared-{secrets.token_hex(8)}")
             stack.callback(shared.release)

@@ -163,7 +163,8 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactiv
     flat = [panel for row in panels for panel in row]
     if axes is None:
         columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _ROW))
-        rows, new = -(-len(flat) // columns), Figure
+        rows = -(-len(flat) // columns)
+        new = Figure
         if interactive:
             from matplotlib.pyplot import figure as new  # type: ignore[assignment]
         figure = new(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
@@ -182,7 +183,8 @@ def _animate(view: View, builder: Callable[[View], lines.Panels], path: Path) ->
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    times, frames = view.first["time"].values, []
+    times = view.first["time"].values
+    frames = []
     for index in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
         view.time = float(times[index])
         canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), interactive=False))

@@ -84,7 +84,8 @@ def _positions(result: xarray.Dataset) -> Array:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import shortest_path
 
-    size, links = result.sizes["site"], result["links"].values
+    size = result.sizes["site"]
+    links = result["links"].values
     matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
     hops = shortest_path(matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)).T
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
@@ -96,7 +97,8 @@ def _positions(result: xarray.Dataset) -> Array:
 def graph(view: View) -> Panels:
     def draw(view: View, label: str, name: str, axes: Axes) -> None:
         result = view.results[label]
-        positions, volumes = _positions(result), result["volume"].values
+        positions = _positions(result)
+        volumes = result["volume"].values
         axes.add_collection(
             LineCollection(list(positions[result["links"].values]), colors="0.7", linewidths=1, zorder=1)
         )

@@ -92,7 +92,8 @@ def _total_response(result: xarray.Dataset) -> xarray.DataArray:
     """[time, species, source_time, source_species]: summed over places, and averaged over the source's place."""
     if "response" not in result:
         raise InputError("the result holds no responses. Run again with --response-from 0.")
-    response, dims = result["response"], place_dims(result)
+    response = result["response"]
+    dims = place_dims(result)
     if not dims:
         return response
     sources = int(result["mean_count"][0, 0].notnull().sum())

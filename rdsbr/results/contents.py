@@ -144,7 +144,8 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
 
 def _probability(job: Job, marginals: list[Array]) -> Variable:
     """NaN for constant species and outputs."""
-    system, longest = job.system, max(part.shape[-1] for part in marginals)
+    system = job.system
+    longest = max(part.shape[-1] for part in marginals)
     values = np.full((len(marginals), len(system.readout.names), longest, system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
     for index, part in enumerate(marginals):

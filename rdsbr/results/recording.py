@@ -33,7 +33,9 @@ class Recorder:
     def add(self, job: Job, sample: Sample) -> None:
         """The first sample of another job, as when `auto` goes on to the next method, starts afresh."""
         if job is not self.job:
-            self.job, self.samples, self.rows = job, [], []
+            self.job = job
+            self.samples = []
+            self.rows = []
         self._store(sample.time, result.fields(job, sample) | result.totals(job, sample))
         self.last = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0)))
@@ -42,7 +44,8 @@ class Recorder:
         self.rows.append(row)
 
     def contents(self, complete: bool) -> Contents:
-        job, rows = self.job, self.rows[: len(self.samples)]
+        job = self.job
+        rows = self.rows[: len(self.samples)]
         variables, labels = result.extras(job, self.samples)
         fields = {
             name: (dims, np.concatenate([row[name][1] for row in rows]), attrs)

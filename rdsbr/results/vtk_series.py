@@ -13,10 +13,8 @@ from .contents import Contents
 
 def write(contents: Contents, path: Path) -> None:
     """A grid becomes an image with cell data, NaN outside the mask. A graph becomes points and lines."""
-    dims, labels = (
-        contents.variables["mean_count"][0],
-        {name: np.asarray(c[1]) for name, c in contents.coordinates.items()},
-    )
+    dims = contents.variables["mean_count"][0]
+    labels = {name: np.asarray(c[1]) for name, c in contents.coordinates.items()}
     if dims[:2] != ("time", "species") or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
     fields = {name: values for name, (own, values, _) in contents.variables.items() if own == dims}
@@ -53,7 +51,8 @@ def _image(stem: str, labels: dict[str, Any], data: dict[str, Any]) -> str:
 
 
 def _graph(stem: str, labels: dict[str, Any], data: dict[str, Any]) -> str:
-    points, links = [np.array(labels.get(axis, 0 * labels["x"]), float) for axis in "xyz"], labels["links"]
+    points = [np.array(labels.get(axis, 0 * labels["x"]), float) for axis in "xyz"]
+    links = labels["links"]
     size = len(points[0])
     connectivity = np.concatenate([np.arange(size), links.ravel()])
     ends = np.concatenate([np.arange(1, size + 1), size + 2 * np.arange(1, len(links) + 1)])

@@ -40,7 +40,8 @@ def _plain(attributes: dict[str, Any]) -> dict[str, Any]:
 def write(contents: Contents, path: Path, mode: str = "w") -> None:
     """With mode "a", finish a store that `append` began; `contents` then lacks the variables that it holds."""
     arrays, attributes = to_arrays(contents)
-    group, times = (zarr.open_group(path, mode=mode), len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0)
+    group = zarr.open_group(path, mode=mode)
+    times = len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0
     for name, array in group.arrays():
         if array.metadata.dimension_names and array.metadata.dimension_names[0] == "time" and name != "time":
             array.resize((times, *array.shape[1:]))
@@ -55,7 +56,8 @@ def append(contents: Contents, path: Path, index: int, expected: int) -> None:
     arrays, attributes = to_arrays(contents)
     group = zarr.open_group(path, mode="a" if index else "w")
     for name, (dims, values, attrs) in arrays.items():
-        values, timed = np.asarray(values), dims[:1] == ("time",)
+        values = np.asarray(values)
+        timed = dims[:1] == ("time",)
         if not index:
             array = _create(
                 group, name, (dims, values, attrs), (expected, *values.shape[1:]) if timed else values.shape

@@ -62,7 +62,8 @@ class Outlook:
         return self.system.hops.loss[self._sample[0]]
 
     def _means(self) -> list[Array]:
-        system, sites = self.system, self._sample[0]
+        system = self.system
+        sites = self._sample[0]
         means = list[Array]()
         try:
             means.extend(mean[sites] for mean in self.course(system))
@@ -75,10 +76,13 @@ class Outlook:
 
     def _mixed_means(self) -> list[Array]:
         """The totals of the well-mixed model, spread as widely as each species can move."""
-        system, sites = self.system, self._sample[0]
-        start, moves = system.start.mean, system.hops.loss > 0
+        system = self.system
+        sites = self._sample[0]
+        start = system.start.mean
+        moves = system.hops.loss > 0
         room = np.where(moves.any(axis=0), moves, np.where(start.any(axis=0), start, 1.0))
-        shares, means = room[sites] / room.sum(axis=0), [start[sites]]
+        shares = room[sites] / room.sum(axis=0)
+        means = [start[sites]]
         with suppress(RunError):
             for index, total in enumerate(self.course(system.well_mixed())):
                 means += [total * shares] * (index > 0)
@@ -86,7 +90,8 @@ class Outlook:
 
     @cached_property
     def moments(self) -> list[Moment]:
-        rates, means = self.system.rates.on(self._sample[0]), [abs(mean) for mean in self._means()]
+        rates = self.system.rates.on(self._sample[0])
+        means = [abs(mean) for mean in self._means()]
         return [
             Moment(mean, *plain_fluxes(self.system.network, rates.at(time), mean))
             for time, mean in zip(self.times.tolist(), means, strict=True)

@@ -65,7 +65,8 @@ class Hierarchy:
         return self.levels[number]
 
     def _coarsened(self, fine: Level) -> tuple[Array, Level]:
-        parent, level = np.arange(fine.size), fine
+        parent = np.arange(fine.size)
+        level = fine
         for axis in range(fine.places.shape[1] or self.axes):
             step, level = _merge(level, axis, strict=True)
             parent = step[parent]
@@ -136,7 +137,8 @@ def _merge(level: Level, axis: int, strict: bool) -> tuple[Array, Level]:
 
 def _faces(level: Level, parent: Array, volumes: Array) -> tuple[Array, Array]:
     """The links between merged blocks. Those across a face conduct in parallel, and in series with the way there."""
-    size, ends = len(volumes), parent[level.links]
+    size = len(volumes)
+    ends = parent[level.links]
     inner = ends[:, 0] == ends[:, 1]
     inner_links = np.bincount(ends[inner, 0], minlength=size)[:, None]
     inside = _ratio(_sums(ends[inner, 0], level.conductance[inner], size), inner_links)

@@ -14,7 +14,8 @@ from .mesh import Mesh, Wall
 
 
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
-    total, dims = math.prod(grid.shape), ("x", "y", "z")[: len(grid.shape)]
+    total = math.prod(grid.shape)
+    dims = ("x", "y", "z")[: len(grid.shape)]
     memory.require(200.0 * total * len(dims), memory.available(), "the geometry", "Use a coarser grid.")
     with place("spacing"):
         spacing = [scope.positive(value, LENGTH) for value in per_axis(grid, "spacing")]

@@ -156,9 +156,11 @@ def _covered(level: Level, first: Array, second: Array) -> bool:
 
 def _transport(cells: Cells, levels: list[Level], bounds: Array) -> Transport:
     links = np.concatenate([level.links + start for level, start in zip(levels, bounds, strict=False)])
-    kinds, blocks = levels[0].volumes.shape[1], len(cells.parent)
+    kinds = levels[0].volumes.shape[1]
+    blocks = len(cells.parent)
     order = np.argsort(links.ravel(), kind="stable")
-    mover, target = links.ravel()[order], links[:, ::-1].ravel()[order].astype(np.int32)
+    mover = links.ravel()[order]
+    target = links[:, ::-1].ravel()[order].astype(np.int32)
     leaving = np.concatenate([level.rates() for level in levels]).reshape(-1, kinds)[order]
     loss = np.stack([np.bincount(mover, column, blocks) for column in leaving.T], axis=1, dtype=float)
 

@@ -16,7 +16,8 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
         raise InputError('the model uses units, so the graph needs one too. Add length_unit = "um".')
     with place("length_unit"):
         unit = scope.positive(graph.length_unit or 1, LENGTH)
-    size, matrix = graph.couplings.shape[0], graph.couplings.tocoo()
+    size = graph.couplings.shape[0]
+    matrix = graph.couplings.tocoo()
     upper = matrix.row < matrix.col
     first, second = matrix.row[upper], matrix.col[upper]
     area = np.full(len(first), np.nan)

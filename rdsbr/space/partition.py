@@ -41,7 +41,8 @@ def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[
             return [np.sort(sites)]
         axis = np.ptp(places[sites], axis=0).argmax()
         sites = sites[np.argsort(places[sites, axis], kind="stable")]
-        total, first = np.cumsum(work[sites], dtype=float), parts // 2
+        total = np.cumsum(work[sites], dtype=float)
+        first = parts // 2
         cut = np.searchsorted(total, total[-1] * first / parts, side="right")
         cut = np.clip(cut, first, len(sites) - (parts - first))
         return split(sites[:cut], first) + split(sites[cut:], parts - first)

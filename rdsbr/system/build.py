@@ -47,7 +47,8 @@ def lay_out(model: Model, scope: Scope) -> Mesh:
 
 class _Builder:
     def __init__(self, model: Model) -> None:
-        self.model, self.plain = model, scope_of(model)
+        self.model = model
+        self.plain = scope_of(model)
         self.mesh = mesh = lay_out(model, self.plain)
         entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
         memory.require(8.0 * mesh.size * entries, memory.available(), "the model", "Use a coarser grid.")

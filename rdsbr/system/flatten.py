@@ -48,7 +48,8 @@ def flat_network(system: System) -> Network:
 def flat_model(model: Model) -> Model:
     """In unit volume and plain numbers; a model with units keeps seconds."""
     system = build_system(model)
-    network, start = flat_network(system), system.start
+    network = flat_network(system)
+    start = system.start
     if start.scattered:
         name = system.network.species[start.scattered[0].species]
         raise InputError(

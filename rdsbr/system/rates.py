@@ -73,7 +73,9 @@ class Schedule:
     """
 
     def __init__(self, rates: Rates, fixed: Array, end: float) -> None:
-        self.fixed, self.end, self.gap = fixed, end, RESOLUTION * end
+        self.fixed = fixed
+        self.end = end
+        self.gap = RESOLUTION * end
         switches, peaks = [np.empty(0)], [np.empty(0)]
         for rate in rates.timed:
             with place(f"rate of reaction '{rate.label}'"):

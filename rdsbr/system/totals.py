@@ -61,7 +61,8 @@ def build_totals(
     """All that the readout reports, over the whole grid; then the totals of `tables`."""
     amounts = np.broadcast_to(readout.offsets, (len(readout.names), size))
     weights, offsets = list(readout.weights), list(amounts.sum(axis=1))
-    zone, members = [0] * len(weights), [np.ones(size)]
+    zone = [0] * len(weights)
+    members = [np.ones(size)]
     for name, entry in tables.items():
         with place(f"total '{name}'"):
             table = {"of": entry} if isinstance(entry, str) else entry

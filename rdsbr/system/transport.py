@@ -112,7 +112,8 @@ class Mobility:
 
     def _diffusion(self) -> Array:
         """[axis, compartment]"""
-        value, axes = self.species.diffusion, max(len(self.mesh.spacing), 1)
+        value = self.species.diffusion
+        axes = max(len(self.mesh.spacing), 1)
         values = value if isinstance(value, list | tuple) else [value] * axes
         if len(values) != axes:
             raise InputError(f"the list has {len(values)} entries. Give one value, or one for each of {axes} axes.")

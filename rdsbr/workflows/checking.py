@@ -193,7 +193,8 @@ def _compare(outcome: Check, job: Job, chosen: Array, mass_action: Array, groups
 
 def _pools(job: Job) -> Iterator[list[Array]]:
     """Ever larger pools of neighbouring compartments."""
-    system, size = job.system, 1
+    system = job.system
+    size = 1
     yield list(np.arange(system.size)[:, None])
     while size < min(_LARGEST_POOL, system.size):
         size *= 4

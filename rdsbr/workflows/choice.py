@@ -76,7 +76,8 @@ class Choice:
 
     def _memory(self) -> Iterator[Attempt]:
         job = with_method(self.job, "sbr-m")
-        pilot, options = Pilot(job), job.options
+        pilot = Pilot(job)
+        options = job.options
         if options.checkpoint and (Path(options.checkpoint) / "checkpoint.json").exists() and not obstacle(job):
             yield Attempt(self._chosen(job, "the checkpoint is of its run"), pilot)
         elif reason := self._unsuited(job):
@@ -94,7 +95,8 @@ class Choice:
         return None
 
     def _affordable_memory(self, job: Job, pilot: Pilot) -> Iterator[Attempt]:
-        options, cost = job.options, estimate(job)
+        options = job.options
+        cost = estimate(job)
         share = min(_SHORT + _TIMES_KIRKWOOD * estimate(with_method(job, "kirkwood")).seconds, job.allowance * 2 / 3)
         on_cluster = bool(job.client or options.workers or options.scheduler)
         wanted = [name for name in _SBR_OPTIONS if name in job.given]
@@ -131,7 +133,8 @@ class Choice:
             yield Attempt(self._chosen(job, "it is affordable, and agrees with kirkwood"), pilot, compared=True)
 
     def _closure(self, job: Job) -> Iterator[Attempt]:
-        method, cost = job.options.method, estimate(job)
+        method = job.options.method
+        cost = estimate(job)
         if not fits(job, cost):
             self.reasons.append(_too_large(job, cost))
         elif waiting_time(job, cost) > LONG and self._runs_in_budget >= _ENOUGH_RUNS:

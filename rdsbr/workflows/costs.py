@@ -27,7 +27,8 @@ def with_method(job: Job, method: str) -> Job:
     if job.system.size > 1:
         result.allowance += _TIMES_MASS_ACTION * estimate(job.sibling(method="mak", response_from=())).seconds
     if METHODS[method].loose_when_stiff and "tol" not in job.given and on_stiff_grid(result):
-        usual, result = result.options.tol, result.sibling(tol=STIFF_TOL)
+        usual = result.options.tol
+        result = result.sibling(tol=STIFF_TOL)
         result.notes.append(
             f"The grid is stiff, so the tolerance is {STIFF_TOL:g}. For the usual one, pass --tol {usual:g}."
         )

@@ -58,7 +58,8 @@ def _species(system: System) -> list[str]:
     for index, (name, counts) in enumerate(
         zip(system.readout.names, system.readout.mean(system.start.mean), strict=True)
     ):
-        start, hops = "output" if system.readout.weights[index].any() else "constant", ""
+        start = "output" if system.readout.weights[index].any() else "constant"
+        hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
             kinds = ["Poisson"] * bool(system.start.poisson[:, a].any()) + ["exact"] * (a in system.counted)
@@ -71,7 +72,8 @@ def _species(system: System) -> list[str]:
 
 
 def _reactions(system: System) -> list[str]:
-    network, rows = system.network, []
+    network = system.network
+    rows = []
     timed = {rate.reaction: rate for rate in system.rates.timed}
     for index, label in enumerate(network.labels):
         taken = network.consumed[index]
@@ -138,7 +140,8 @@ def _run(job: Job, has_end: bool) -> Iterator[str]:
 
 
 def _totals(system: System) -> list[str]:
-    totals, rows = system.totals, []
+    totals = system.totals
+    rows = []
     for index in range(len(system.readout.names), len(totals.names)):
         terms = " + ".join(
             f"{w:g} {name}" for name, w in zip(system.network.species, totals.weights[index], strict=True) if w

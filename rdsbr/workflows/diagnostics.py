@@ -42,7 +42,8 @@ class Diagnostics:
         self.highest = np.zeros(self.system.species)
 
     def _limits(self) -> dict[tuple[int, int], float]:
-        network, limits = self.system.network, dict[tuple[int, int], float]()
+        network = self.system.network
+        limits = dict[tuple[int, int], float]()
         alike, unlike, _ = self.trusted
         amplifying = (network.consumed * network.change).max(axis=1) > 0
         for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
@@ -55,7 +56,8 @@ class Diagnostics:
         least = sample.covariance[:, : self.system.species].min(axis=0)
         self.highest = np.maximum(self.highest, mean.max(axis=0))
         lower = least < self.lowest[0]
-        self.lowest[0, lower], self.lowest[1, lower] = least[lower], sample.time
+        self.lowest[0, lower] = least[lower]
+        self.lowest[1, lower] = sample.time
         if sample.time:
             c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
             self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
@@ -113,7 +115,9 @@ class Diagnostics:
         ]
 
     def _numerics(self) -> list[str]:
-        statistics, options, found = self.job.statistics, self.job.options, []
+        statistics = self.job.statistics
+        options = self.job.options
+        found = []
         if statistics.get("error_window", 0) > options.tol and options.radius is not None:
             found.append(
                 f"Window limit: --radius {options.radius} costs an error of about {statistics['error_window']:.1g}, "

@@ -47,7 +47,9 @@ class Pilot:
         if cost.seconds > LONG or cost.bytes > job.options.memory_limit / 2:
             return None
         job.limit = self.job.allowance + 10 * cost.seconds
-        diagnostics, means, variances = Diagnostics(job), [], []
+        diagnostics = Diagnostics(job)
+        means = []
+        variances = []
         try:
             for sample in solve(job):
                 diagnostics.observe(sample)
@@ -67,7 +69,8 @@ class Pilot:
     def compared(self, samples: Iterator[Sample]) -> Iterator[Sample]:
         """Pass the samples on, and fail as soon as they differ too much from Kirkwood's."""
         assert self.kirkwood
-        means, gaps = self.kirkwood.means, np.zeros(self.job.system.species)
+        means = self.kirkwood.means
+        gaps = np.zeros(self.job.system.species)
         totals = abs(means[1:]).sum(axis=(0, 1))
         for sample, mean in zip(samples, means, strict=True):
             gaps += abs(sample.mean[self.sites] - mean).sum(axis=0)
@@ -79,7 +82,8 @@ class Pilot:
 
     @cached_property
     def _total_variances(self) -> Array:
-        job, solution = self.job, self.kirkwood or self._solve("pair") or self._solve("lna")
+        job = self.job
+        solution = self.kirkwood or self._solve("pair") or self._solve("lna")
         if solution:
             job.statistics["total_variance_method"] = solution.method
             return solution.total_variances

@@ -105,7 +105,8 @@ def _record_first_that_works(choice: Choice, recorder: Recorder, progress: bool 
 
 def _record(attempt: Attempt, recorder: Recorder, progress: bool | None) -> None:
     job, pilot = attempt.job, attempt.pilot
-    options, diagnostics = job.options, Diagnostics(job)
+    options = job.options
+    diagnostics = Diagnostics(job)
     has_memory = METHODS[options.method].has_memory
     announce_if_long(job)
     recorder.require_room(job)

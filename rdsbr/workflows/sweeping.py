@@ -52,7 +52,8 @@ def sweep(
         job = _prepared(model, point, alone, None)[0]
         if not np.array_equal(job.times, first.times) or job.system.mesh.spacing != first.system.mesh.spacing:
             raise InputError(f"with {_shown(point)} the times or the spacing change. Call simulate for each value.")
-    results, threads = [], first.options.threads or cores()
+    results = []
+    threads = first.options.threads or cores()
     with on_cluster(first), progress_bar("sweep", progress) as report:
         tasks = (_prepared(model, point, alone, None) for point in points)
         with closing(

@@ -19,7 +19,8 @@ _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 def _check_xml(text: str) -> None:
     """libsbml would crash on very deep nesting, and would expand entities."""
-    parser, depth = expat.ParserCreate(), 0
+    parser = expat.ParserCreate()
+    depth = 0
 
     def enter(name: str, attributes: Any) -> None:
         nonlocal depth

@@ -48,7 +48,9 @@ class _Merger:
         values: Mapping[str, Any],
         notes: list[str],
     ) -> None:
-        self.sbml, self.arguments, self.poisson = sbml, arguments, settings.get("poisson", False)
+        self.sbml = sbml
+        self.arguments = arguments
+        self.poisson = settings.get("poisson", False)
         ruled = {rule.getVariable() for rule in sbml.getListOfRules()}
         free = [parameter.getId() for parameter in sbml.getListOfParameters() if parameter.getId() not in ruled]
         require_known(values, [*free, *arguments["parameters"]], "parameter")
@@ -88,7 +90,8 @@ class _Merger:
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
 
     def _species(self, name: str, count: float, shares: Any) -> dict[str, Any]:
-        own, held = dict(self.tables.get(name, {})), name in self.network.held
+        own = dict(self.tables.get(name, {}))
+        held = name in self.network.held
         if held and own.keys() & {"initial", "count", "place", "scatter", "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
@@ -100,7 +103,9 @@ class _Merger:
         return {"count": count * shares, "fractional": True, "constant": held} | own
 
     def model(self) -> Model:
-        network, arguments, shares = self.network, self.arguments, np.ones(())
+        network = self.network
+        arguments = self.arguments
+        shares = np.ones(())
         if self.spatial:
             mesh = lay_out(self.frame, scope_of(self.frame))
             uniform = (mesh.volumes == mesh.volumes[0]).all()

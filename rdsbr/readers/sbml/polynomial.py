@@ -88,7 +88,10 @@ class Expander:
     """`symbol` gives the polynomial of an identifier, and `time` that of the time."""
 
     def __init__(self, model: Any, symbol: Callable[[str], Polynomial], time: Coefficient) -> None:
-        self.model, self.symbol, self.time, self.steps = model, symbol, time, 0
+        self.model = model
+        self.symbol = symbol
+        self.time = time
+        self.steps = 0
 
     def expand(self, node: Any, bound: Mapping[str, Polynomial]) -> Polynomial:
         self.steps += 1
@@ -157,7 +160,8 @@ def _function(node: Any, values: list[Coefficient]) -> Coefficient:
     if op is None:
         raise InputError(f"'{formula(node)}' uses a function that is not supported. Write it with elementary ones.")
     if node.isRelational():
-        values, op = [operate(op, a, b) for a, b in zip(values, values[1:], strict=False)], "and"
+        values = [operate(op, a, b) for a, b in zip(values, values[1:], strict=False)]
+        op = "and"
     if op in ("and", "or", "min", "max"):
         return reduce(lambda a, b: operate(op, a, b), values)
     return operate(op, *values)

@@ -23,7 +23,8 @@ def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Ar
         old, new = np.nonzero(joint >= (ordered[dropped] if dropped < len(ordered) else allowed_loss))
         if len(old) > capacity:
             raise TooManyStates(capacity)
-        states, probability = np.column_stack([states[old], counts[new] + int(whole)]), joint[old, new]
+        states = np.column_stack([states[old], counts[new] + int(whole)])
+        probability = joint[old, new]
     for group in start.scattered:
         states, probability = _with_scattered(states, probability, group, start.poisson.shape[1], capacity)
     return states, probability

@@ -28,8 +28,10 @@ class _Projection:
 
     def __init__(self, job: Job, most_states: int) -> None:
         self.job, self.system, options = job, job.system, job.options
-        system, self.counts = job.system, job.system.size * job.system.species
-        self.network, self.hop_rates = flat_network(system), system.hops.entries()[3]
+        system = job.system
+        self.counts = job.system.size * job.system.species
+        self.network = flat_network(system)
+        self.hop_rates = system.hops.entries()[3]
         self.timed = [
             x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)
         ]
@@ -45,7 +47,9 @@ class _Projection:
         self.columns = np.zeros((self.sinks + len(self.space.states), 1))
         self.columns[self.sinks + places, 0] = probability
         self.lost = max(1 - probability.sum(), 0.0)
-        self.time, self.sources, self.steps = 0.0, list[float](), 0
+        self.time = 0.0
+        self.sources = list[float]()
+        self.steps = 0
         self._rebuild()
 
     def _flat(self, rates: Array) -> Array:
@@ -93,7 +97,8 @@ class _Projection:
         """Yield the samples before `end`."""
         times, duration = self.job.times, self.job.options.t_end
         while self.time < end:
-            solver, start = self._solver(end), self.time
+            solver = self._solver(end)
+            start = self.time
             while self.time < end:
                 solver.step()
                 if solver.status == "failed":
@@ -110,12 +115,15 @@ class _Projection:
                     break
                 for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                     yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
-                self.time, self.columns, self.steps = now, columns, self.steps + 1
+                self.time = now
+                self.columns = columns
+                self.steps = self.steps + 1
                 self.job.progress(self.time / duration)
 
     def add_source(self) -> None:
         """The columns are: the distribution, all the shifted ones, then all the weighted ones."""
-        states, probability = self.space.states, self.columns[self.sinks :, 0]
+        states = self.space.states
+        probability = self.columns[self.sinks :, 0]
         likely = np.flatnonzero(probability > 1e-6 * self.allowed / len(states))
         shifted = states[likely] + np.eye(self.counts, dtype=int)[:, None, :]
         places = self.space.extend(shifted.reshape(-1, self.counts)).reshape(self.counts, -1)
@@ -132,7 +140,8 @@ class _Projection:
     def sample(self, time: float, columns: Array) -> Sample:
         system, states = self.system, self.space.states
         columns = columns[self.sinks :] / columns[self.sinks :, 0].sum()
-        probability, mean = columns[:, 0], columns[:, 0] @ states
+        probability = columns[:, 0]
+        mean = columns[:, 0] @ states
         centred = (states - mean).reshape(-1, system.size, system.species)
         covariance = np.stack(
             [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1

@@ -57,7 +57,9 @@ def _explore(
     targets: Array,
 ) -> int:
     """Fill states, the seeds' places and targets[state, reaction]. Return the count, or -1 if they do not fit."""
-    table, count, done = np.full(2 * len(states) + 1, -1, np.int32), 0, 0
+    table = np.full(2 * len(states) + 1, -1, np.int32)
+    count = 0
+    done = 0
     state, totals = np.empty(seeds.shape[1], np.int64), np.empty(len(bounds), np.int64)
     for seed in range(len(seeds)):
         places[seed] = _find(states, count, table, seeds[seed])
@@ -105,7 +107,8 @@ class StateSpace:
         """Add `seeds` and all that can be reached. Earlier states keep their numbers. Return the seeds' numbers."""
         if len(seeds):
             self.bounds = np.maximum(self.bounds, (seeds @ self.summing).max(axis=0) + self.jump)
-        known, network = len(self.states), self.network
+        known = len(self.states)
+        network = self.network
         seeds = np.vstack([self.states, seeds])
         size = min(4 * len(seeds) + 10_000, self.capacity)
         while True:
@@ -129,9 +132,13 @@ class StateSpace:
         from scipy.sparse import csr_array
 
         sinks, size = len(self.bounds), len(self.states)
-        rows, columns, values, leaving = ([np.arange(size) + sinks], [np.arange(size) + sinks], [], np.zeros(size))
+        rows = [np.arange(size) + sinks]
+        columns = [np.arange(size) + sinks]
+        values = []
+        leaving = np.zeros(size)
         for index in np.flatnonzero(rates[self.active]):
-            reaction, origins = self.active[index], np.flatnonzero(self.targets[:, index] != IMPOSSIBLE)
+            reaction = self.active[index]
+            origins = np.flatnonzero(self.targets[:, index] != IMPOSSIBLE)
             propensity = rates[reaction] * ways(self.network, reaction, self.states)[origins]
             targets = self.targets[origins, index]
             rows.append(np.where(targets < 0, -2 - targets, targets + sinks))

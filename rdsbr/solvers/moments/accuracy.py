@@ -61,7 +61,8 @@ class Gauge:
         if not correlations or correlations.cascade.levels == 1:
             equations.pair_flaws[:] = 0
             return 0.0
-        parts, pairs = equations.parts(state), equations.closure.pairs
+        parts = equations.parts(state)
+        pairs = equations.closure.pairs
         equations.weigh(parts)
         local, finest = correlations.local(state, pairs), correlations.finest(state, pairs)
         even = _EVEN * self.both_move * self._even_part(state, parts.mean)
@@ -92,7 +93,8 @@ class Gauge:
 
     def account(self, state: Array, size: float) -> float:
         """Add a step of this size that ends at `state`, and return the error of the windows now."""
-        equations, share = self.equations, size / self.options.t_end
+        equations = self.equations
+        share = size / self.options.t_end
         if not self.needed:
             return 0.0
         parts = equations.parts(state)

@@ -136,7 +136,8 @@ class Chebyshev:
 
     def at(self, time: float) -> Array:
         """Hermite's interpolation within the last step. The array is valid until the next call."""
-        x, size = 1 - (self.time - time) / self.size, self.size
+        x = 1 - (self.time - time) / self.size
+        size = self.size
         blend = x * x * (3 - 2 * x)
         ends = ((1 - blend, self.before), (blend, self.state))
         slopes = ((size * x * (1 - x) ** 2, self.slope_before), (size * x * x * (x - 1), self.slope))

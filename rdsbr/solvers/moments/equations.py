@@ -78,7 +78,8 @@ class Equations:
         size, closure = self.system.size, self.closure
         inverse, matrix = np.zeros((size, closure.species)), np.zeros((size, len(self.pattern.column)))
         if radius is not None:
-            cascade, triplets = build_cascade(self.hierarchy, radius), self.variant.treatment.renormalised
+            cascade = build_cascade(self.hierarchy, radius)
+            triplets = self.variant.treatment.renormalised
             self.correlations = Correlations(cascade, closure, self.pattern, self.groups, triplets)
             inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
         self.sites = Sites(
@@ -139,7 +140,9 @@ class Equations:
         )
 
     def slope(self, time: float, state: Array, result: Array) -> None:
-        parts, slopes, hops = self.parts(state), self.parts(result), self.system.hops
+        parts = self.parts(state)
+        slopes = self.parts(result)
+        hops = self.system.hops
         matrix = len(state) > parts.mean.size + PADDING
         self.react(time, state, parts, slopes.mean, self.variant.treatment, matrix)
         for vectors, results, pairs in (
@@ -190,7 +193,8 @@ class Equations:
 
     def with_radius(self, state: Array, radius: int) -> Array:
         """The same state on a wider cascade."""
-        narrow, rest = self.correlations, state[self.offset :]
+        narrow = self.correlations
+        rest = state[self.offset :]
         assert narrow
         self.weigh(self.parts(state))
         self._hold(radius)
@@ -207,7 +211,8 @@ class Equations:
 
     def equal_time(self, state: Array) -> Array:
         """The covariance of the counts, in the windows of the two-time functions."""
-        parts, (rows, columns) = self.parts(state), self.windowed.pairs
+        parts = self.parts(state)
+        (rows, columns) = self.windowed.pairs
         values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
         if self.correlations:
             self.weigh(parts)
@@ -224,7 +229,8 @@ class Equations:
         return np.concatenate([state[:-PADDING], response.ravel(), self.equal_time(state).ravel(), state[-PADDING:]])
 
     def sample(self, time: float, state: Array) -> Sample:
-        system, parts = self.system, self.parts(state)
+        system = self.system
+        parts = self.parts(state)
         covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
         functions = parts.functions.reshape(-1, 2, *self.windowed.shape)
         two_time = {
@@ -234,7 +240,8 @@ class Equations:
         return Sample(time, self.means(state), covariance, self.total_variance(state), two_time)
 
     def total_variance(self, state: Array) -> Array:
-        totals, parts = self.system.totals, self.parts(state)
+        totals = self.system.totals
+        parts = self.parts(state)
         sums = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
         over_zones = -sums.swapaxes(1, 2) @ sums
         if self.correlations:

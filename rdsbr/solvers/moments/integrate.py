@@ -115,7 +115,9 @@ class _Run:
 
     def _keep_windows_wide(self, error: float) -> None:
         """`error` is that of the cascade now. The result's is an average over time, so a passing peak may be larger."""
-        equations, tol, done = self.equations, self.options.tol, self.time / self.options.t_end
+        equations = self.equations
+        tol = self.options.tol
+        done = self.time / self.options.t_end
         ahead = min(done + _LOOK_AHEAD, 1 - done)
         average = (self.gauge.errors["window"] + error * ahead) / (done + ahead)
         if min(error, average) > WINDOW_SHARE * tol and ahead > 0:
@@ -129,7 +131,8 @@ class _Run:
                 self._widen_functions()
 
     def euler_step(self) -> Iterator[Sample]:
-        schedule, dt = self.job.schedule, self.options.dt or 0.0
+        schedule = self.job.schedule
+        dt = self.options.dt or 0.0
         time = schedule.euler_time(self.time, dt)
         with np.errstate(all="ignore"):
             state = self.equations.euler_step(schedule.inside(self.time, self.time), self.state, dt)
@@ -139,7 +142,9 @@ class _Run:
 
     def stretch(self) -> Iterator[Sample]:
         """Integrate until a rate switches, the windows widen, or LSODA's absolute tolerances are out of date."""
-        times, start, length = self.job.times, self.time, len(self.state)
+        times = self.job.times
+        start = self.time
+        length = len(self.state)
         end = float(self.bounds[self.bounds.searchsorted(start, side="right")])
         stepper = self._stepper(end)
         while self.time < end and len(self.state) == length and not (isinstance(stepper, Lsoda) and stepper.stale):

@@ -55,7 +55,9 @@ class Lsoda:
 
     def _floors(self) -> Array:
         """For each entry of the state, a size below which it does not matter."""
-        equations, scale, floors = self.equations, self.scale, np.empty(len(self.state))
+        equations = self.equations
+        scale = self.scale
+        floors = np.empty(len(self.state))
         parts, product = equations.parts(floors), np.outer(scale, scale)
         parts.mean[:] = parts.shift[:] = scale
         parts.scattered[:] = np.minimum(scale, np.sqrt(scale))
@@ -63,7 +65,8 @@ class Lsoda:
         parts.functions[::2] = 0.1
         parts.functions[1::2] = np.sqrt(product)
         if equations.correlations:
-            matrix, (a, b) = np.sqrt(product), equations.feeding.T
+            matrix = np.sqrt(product)
+            (a, b) = equations.feeding.T
             matrix[a, b] = np.minimum(product, matrix)[a, b]  # these must also be accurate against mu_a mu_b
             equations.correlations.matrices(floors)[:] = matrix
         return floors

@@ -16,7 +16,9 @@ class Normal(Equations):
     """The state holds C = Sigma - diag(mu), as for the other closures."""
 
     def slope(self, time: float, state: Array, result: Array) -> None:
-        network, parts, slopes = self.system.network, self.parts(state), self.parts(result)
+        network = self.system.network
+        parts = self.parts(state)
+        slopes = self.parts(result)
         mean = parts.mean[0]
         sigma = np.diag(mean) + (self.correlations.matrices(state)[0] if self.correlations else 0)
         flux, gradient = gaussian_average(network, self.system.rates.at(time)[0], mean, sigma)

@@ -44,7 +44,9 @@ class Sizing:
     def cells(self, radius: int) -> float:
         if not self.correlated:
             return 0.0
-        size, cells, width = float(self.system.size), 0.0, self.width(radius)
+        size = float(self.system.size)
+        cells = 0.0
+        width = self.width(radius)
         while width < size and self.spreads:
             cells += size * (width + 1) / 2
             size /= 2**self.system.mesh.dimensions
@@ -62,7 +64,8 @@ class Sizing:
         return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
 
     def bytes(self, radius: int, function_radius: int) -> float:
-        system, length = self.system, self.length(radius, function_radius)
+        system = self.system
+        length = self.length(radius, function_radius)
         links = system.hops.neighbours.shape[1]
         tables = self.cells(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.species + 4 * self._terms)
         return 8 * (chebyshev.ARRAYS + 2) * length + tables + 16 * length**2 * lsoda.suits(system.size, length)
@@ -101,7 +104,7 @@ class Sizing:
         return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
 
     def _affordable(self, radius: int, function_radius: int) -> bool:
-        """A tolerance that was asked for is pursued as far as memory allows; the default, as far as time does."""
+        """A tolerance that was asked for is held back by memory alone; the default, by time too."""
         if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # both states are held while widening
             return False
         return "tol" in self.job.given or self.job.spent + self.seconds(radius) <= self.job.allowance

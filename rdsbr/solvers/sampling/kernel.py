@@ -119,8 +119,11 @@ def _uniform(stream: Stream) -> tuple[float, Stream]:
 @inner
 def _apply(channels: Channels, counts: Array, site: int, change: int) -> float:
     """Add the row at the offset `change` to the site's counts, and return its propensity."""
-    width, kind, reactions = (NARROW * len(channels.row_vectors), at(channels.kind, site), len(channels.nonlinear))
-    linear, nonlinear = narrow_of(counts, 0.0), 0.0
+    width = NARROW * len(channels.row_vectors)
+    kind = at(channels.kind, site)
+    reactions = len(channels.nonlinear)
+    linear = narrow_of(counts, 0.0)
+    nonlinear = 0.0
     for v in range(0, width, NARROW):
         values = narrow(counts, site * width + v) + narrow(channels.change, change + v)
         put(counts, site * width + v, values)
@@ -143,7 +146,8 @@ def _choose(channels: Channels, counts: Array, sums: Array, site: int, point: fl
         put(sums, 1, running)
         point -= at(sums, passed)
         if passed < NARROW:
-            entry, channel = v + passed, 0
+            entry = v + passed
+            channel = 0
             molecules = narrow_of(counts, at(counts, site * width + entry))
             for option in range(0, options, NARROW):
                 thresholds = narrow(channels.thresholds, (kind * width + entry) * options + option)
@@ -206,7 +210,8 @@ def _draw_ahead(
     for queued in range(_AHEAD):
         share, stream = _uniform(stream)
         ticket = int(share * capacity)
-        share, looked_up = share * capacity - ticket, min(ticket, used - 1)
+        share = share * capacity - ticket
+        looked_up = min(ticket, used - 1)
         site, level = at(ledger.tickets, 2 * looked_up), at(ledger.tickets, 2 * looked_up + 1)
         put(ledger.drawn, 2 * queued, ticket)
         put(ledger.drawn, 2 * queued + 1, site)
@@ -226,44 +231,58 @@ def advance_runs(
     channels: Channels, ledger: Ledger, runs: Array, length: float, random: Any, seed: Array, stop: Array
 ) -> int:
     """Move each of runs[run, site, entry] on by the time `length`. Return the events, or STOPPED."""
-    sites, width, count = runs.shape[1], NARROW * len(channels.row_vectors), 0
+    sites = runs.shape[1]
+    width = NARROW * len(channels.row_vectors)
+    count = 0
     totals, held, occupied, tickets, sums, drawn, points = ledger
-    events, links, unchanged = channels.events, channels.targets.shape[1], channels.change.size - width
-    stream, known = (seed[0], seed[1], seed[2], seed[3]), 0
+    events = channels.events
+    links = channels.targets.shape[1]
+    unchanged = channels.change.size - width
+    stream = (seed[0], seed[1], seed[2], seed[3])
+    known = 0
     for run in range(len(runs)):
-        counts, time, listed = runs[run], 0.0, sites
+        counts = runs[run]
+        time = 0.0
+        listed = sites
         for site in range(sites):
-            totals[site], held[site], occupied[site] = _apply(channels, counts, site, unchanged), 0, site
+            totals[site] = _apply(channels, counts, site, unchanged)
+            held[site] = 0
+            occupied[site] = site
         while time < length:
             active, rate = _survey(ledger, listed)
             if not active:
                 break
             if stop[0] or not rate * (length - time) < MOST_EVENTS:
                 return STOPPED
-            unit, used = rate / (_TICKETS * active + 12), 0
+            unit = rate / (_TICKETS * active + 12)
+            used = 0
             per_unit = 1 / unit
             for index in range(active):
                 site = at(occupied, index)
                 put(held, site, 0)
                 used = _cover(ledger, site, at(totals, site) * per_unit, used, len(tickets))
-            capacity, end = int(_SPARE * used) + 4, min(time + _DRAWS * per_unit, length)
-            draws, timed_draw, site, target = _poisson(random, capacity * unit * (end - time)), 0, 0, 0
+            capacity = int(_SPARE * used) + 4
+            end = min(time + _DRAWS * per_unit, length)
+            draws = _poisson(random, capacity * unit * (end - time))
+            timed_draw = 0
+            site = 0
+            target = 0
             for draw in range(1, draws + 1):
                 queued = (draw - 1) % _AHEAD
                 if queued == 0:
-                    stream, known = _draw_ahead(channels, ledger, counts, stream, used, capacity, unit), used
+                    stream = _draw_ahead(channels, ledger, counts, stream, used, capacity, unit)
+                    known = used
                 ticket, site, point = at(drawn, 2 * queued), at(drawn, 2 * queued + 1), at(points, 2 * queued)
                 if (ticket >= known) & (ticket < used):  # it was handed out after it was drawn
-                    site, point = (
-                        at(tickets, 2 * ticket),
-                        (at(points, 2 * queued + 1) + at(tickets, 2 * ticket + 1)) * unit,
-                    )
+                    site = at(tickets, 2 * ticket)
+                    point = (at(points, 2 * queued + 1) + at(tickets, 2 * ticket + 1)) * unit
                 if point >= at(totals, site):
                     continue
                 event = _choose(channels, counts, sums, site, point)
                 if at(events, 2 * event + 1) >= 0:  # the draws' times are sorted uniform numbers
                     time += (end - time) * _beta(random, draw - timed_draw + 0.0, draws - draw + 1.0)
-                    timed_draw, (point, stream) = draw, _uniform(stream)
+                    timed_draw = draw
+                    (point, stream) = _uniform(stream)
                     if point >= _chebyshev(channels.courses[at(events, 2 * event + 1), site], 2 * time / length - 1):
                         continue
                 target = at(channels.targets, site * links + at(events, 2 * event))
@@ -279,7 +298,8 @@ def advance_runs(
                     end = time + (end - time) * later
                     break
                 used = filled
-            time, listed = end, 2
+            time = end
+            listed = 2
             occupied[0], occupied[1] = site, target
             for ticket in range(used):
                 put(occupied, listed, at(tickets, 2 * ticket))

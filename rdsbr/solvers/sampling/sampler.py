@@ -44,7 +44,8 @@ class Sampler:
         if system.start.mean.max() > 1e15:
             raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
         self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
-        self.width, self.links = _whole_vectors(system.species + 1), system.hops.neighbours.shape[1]
+        self.width = _whole_vectors(system.species + 1)
+        self.links = system.hops.neighbours.shape[1]
         self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
         first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
         self.groups = list(map(np.flatnonzero, first_order))
@@ -64,14 +65,17 @@ class Sampler:
         change[event_of, 0, :species] = network.change
         for a in range(species):
             hops = slice(a * self.options, a * self.options + links)
-            events[hops, 0], change[hops, :, a] = np.arange(links), (-1, 1)
+            events[hops, 0] = np.arange(links)
+            change[hops, :, a] = (-1, 1)
         meetings = meeting_table(network)
         targets = np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C")
-        nothing, vectors = (np.zeros((0, 0, 0)), ((0,) * (size // NARROW) for size in (self.width, self.options)))
+        nothing = np.zeros((0, 0, 0))
+        vectors = ((0,) * (size // NARROW) for size in (self.width, self.options))
         return Channels(nothing, nothing, nothing, nothing, meetings, targets, change, events, nothing, *vectors)
 
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
-        outflow, kind = self.system.outflow, np.arange(len(rates))
+        outflow = self.system.outflow
+        kind = np.arange(len(rates))
         if share_rows:
             rows = np.column_stack([outflow.reshape(len(rates), -1), rates, np.zeros(len(rates))]).copy("C")
             _, first, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)

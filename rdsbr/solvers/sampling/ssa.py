@@ -29,7 +29,8 @@ def run_seconds(job: Job) -> float:
 
 
 def _bytes(job: Job) -> float:
-    system, threads = job.system, job.options.threads or cores()
+    system = job.system
+    threads = job.options.threads or cores()
     each = (
         8.0 * system.size * (len(job.times) * (system.species + len(system.readout.pairs)) + _COPIES * system.species)
     )
@@ -41,7 +42,8 @@ def least_bytes(outline: Outline) -> float:
 
 
 def estimate(job: Job) -> Cost:
-    each, runs = run_seconds(job), job.options.runs
+    each = run_seconds(job)
+    runs = job.options.runs
     return Cost(runs * each, _bytes(job), f"{runs:,} runs of {format_duration(each)}")
 
 
@@ -83,7 +85,8 @@ def _up_to(sizes: Iterator[int], runs: int) -> Iterator[int]:
 
 def solve(job: Job) -> Iterator[Sample]:
     """As `auto`'s last resort, it makes as many of the runs as the budget allows."""
-    started, options = time.monotonic(), job.options
+    started = time.monotonic()
+    options = job.options
     sampler = Sampler(job)
     deadline = started + options.budget if job.automatic else None
     even = itertools.repeat(min(sampler.largest_batch, -(-options.runs // _BATCHES)))

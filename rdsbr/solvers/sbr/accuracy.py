@@ -68,7 +68,8 @@ class Gauge:
     def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
         """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
         total, change, correction, nonlinear = report.sums
-        errors, real = report.errors, len(self.own_pairs)
+        errors = report.errors
+        real = len(self.own_pairs)
         scale = np.maximum(total, average) + (1e-4 * min(total.max(), self.compartments) + 1e-10)
         local = _MILNE * correction / scale
         # A step may err in proportion to how far it gets, in time or in the solution. In a steady state

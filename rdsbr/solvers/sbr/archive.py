@@ -13,7 +13,9 @@ from .region import Region
 
 def write_region(region: Region, folder: Path) -> str:
     """Members are named `<block>/<array>`, so that a reader can take just the blocks that it needs."""
-    sites, fields, arrays = region.piece.patch.sites, region.fields(), dict[str, Array]()
+    sites = region.piece.patch.sites
+    fields = region.fields()
+    arrays = dict[str, Array]()
     for index, block in enumerate(region.blocks):
         members = {"sites": sites[block.rows]} | {name: field[block.rows] for name, field in fields.items()}
         arrays |= {f"{index}/{name}": array for name, array in (members | block.arrays()).items()}
@@ -24,7 +26,8 @@ def write_region(region: Region, folder: Path) -> str:
 
 def read_region(region: Region, paths: list[Path]) -> None:
     """Gather the region's own compartments from files of any partition, one array of one block at a time."""
-    own, fields = region.piece.patch.sites[: region.piece.patch.own], region.fields()
+    own = region.piece.patch.sites[: region.piece.patch.own]
+    fields = region.fields()
     for path in paths:
         with np.load(path) as archive:
             members: dict[str, list[str]] = {}

@@ -32,7 +32,8 @@ class Block:
 
     def arrays(self) -> dict[str, Array]:
         """Views of the history whose last axes are [column species, lane], and the frozen copies."""
-        columns, nodes = len(self.layout.columns), self.layout.nodes
+        columns = len(self.layout.columns)
+        nodes = self.layout.nodes
         return {
             name: array[..., : columns * nodes].reshape(*array.shape[:-1], columns, nodes)
             for name, array in self.history._asdict().items()
@@ -40,7 +41,8 @@ class Block:
 
     def adopt(self, rows: Any, arrays: Mapping[str, Array]) -> None:
         """Take over some sources from `arrays`, which may have another window width or fewer lanes."""
-        own, (sources, width) = self.arrays(), self.windows.sites.shape
+        own = self.arrays()
+        (sources, width) = self.windows.sites.shape
         for name, array in arrays.items():
             if name not in own:
                 own[name] = self.frozen[name] = np.zeros((sources, width, *array.shape[2:]), array.dtype)

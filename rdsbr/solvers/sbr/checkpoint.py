@@ -28,7 +28,8 @@ class Checkpoints:
         position = self.position()
         if not position:
             return
-        saved, gap = np.array(self.store.times), self.job.schedule.gap
+        saved = np.array(self.store.times)
+        gap = self.job.schedule.gap
         wanted = self.job.times[self.job.times <= max(position.time, saved[-1]) + gap]
         reached = max(position.step.time, saved[-1])
         skipped = self.job.times[len(wanted) :] < position.step.time - gap
@@ -38,7 +39,8 @@ class Checkpoints:
                 f"The checkpoint lacks some of the times asked for, so up to t = {reached:g} "
                 "the result has the sample times of the earlier run."
             )
-            nearest, wanted = np.arange(len(saved)), saved
+            nearest = np.arange(len(saved))
+            wanted = saved
         for index, at in zip(nearest, wanted.tolist(), strict=True):
             yield archive.read_sample(self.store.sample_path(index), at)
 
@@ -73,7 +75,8 @@ def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
 
 def identify(job: Job) -> dict[str, str]:
     """All that the saved state depends on. The end time, threads, workers and regions are free to change."""
-    system, digest = job.system, hashlib.sha256()
+    system = job.system
+    digest = hashlib.sha256()
     arrays = [system.network.reactants, system.network.change, system.rates.steady, *system.hops]
     arrays += [system.start.poisson, system.start.whole, system.start.fraction]
     arrays += [system.mesh.selection, system.readout.weights]

@@ -159,7 +159,8 @@ class Driver:
         position, system, tol = self.position, self.job.system, self.options.tol
         if self.options.radius is not None or not self.problem.spreads:
             return
-        now, done = float(accuracy.window.sum()), position.step.time / self.options.t_end
+        now = float(accuracy.window.sum())
+        done = position.step.time / self.options.t_end
         escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
         ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
         average = (position.errors["window"] + now * ahead) / (done + ahead or 1)

@@ -55,7 +55,8 @@ def measure(
                     size += step.end * drift[site, drift.shape[1] - count + q]
                 errors.quadrature[p] += abs(gap)
                 for lane in range(nodes):
-                    weight, residual = abs(gross[site, q, lane]), chi[lane]
+                    weight = abs(gross[site, q, lane])
+                    residual = chi[lane]
                     for heir in range(STENCIL):
                         residual -= shares[lane, heir] * chi[heirs[lane, heir]]
                     part = weight * abs(chi[lane])

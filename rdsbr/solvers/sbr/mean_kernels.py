@@ -49,7 +49,8 @@ class Workspace(NamedTuple):
 
 
 def workspace(closure: Closure) -> Workspace:
-    inputs, rows = closure.species + closure.feeding, closure.effect.shape[1]
+    inputs = closure.species + closure.feeding
+    rows = closure.effect.shape[1]
     system = np.zeros((closure.feeding, closure.feeding + inputs))
     return Workspace(np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system)
 
@@ -111,7 +112,8 @@ def settle(
     shift: Array,
 ) -> None:
     """Finish the last step with c from the corrected responses. shift[pair] sums how far that moves c."""
-    species, sources = closure.species, len(closure.sources)
+    species = closure.species
+    sources = len(closure.sources)
     for site in range(len(means.mean)):
         _close(closure, rates[site], means.mean[site], settled[site], end, work, means.correlation[site])
         for a in range(species):
@@ -152,7 +154,9 @@ def correct(
     sums[4, species]: the mean, its change, the corrector's change to it, and its nonlinear mass-action flux.
     extremes[2, species]: the largest of -mean and of mean. sensitivity[site, species, feeding pair]: |d(S f)/dc|.
     """
-    species, sources, fastest = closure.species, len(closure.sources), 0.0
+    species = closure.species
+    sources = len(closure.sources)
+    fastest = 0.0
     for site in range(len(means.mean)):
         trial = means.trial[site]
         _close(closure, rates[site], means.guess[site], predicted[site], step.end, work, trial[species:])

@@ -60,7 +60,9 @@ def _recall_by_rows(
     layout: Layout, memory: Array, offset: int, bubble: Array, start: int, scratch: Scratch, slot: int
 ) -> None:
     """The same sum for a long history, which must be read in order and once. Many of its chi are zero."""
-    stride, terms, guess = layout.stride, layout.responsive * layout.nodes, scratch.guess
+    stride = layout.stride
+    terms = layout.responsive * layout.nodes
+    guess = scratch.guess
     first = guess_at(layout, slot, layout.species)
     for v in range(first, first + layout.feeding * stride, WIDE):
         put(guess, v, wide_of(guess, 0.0))
@@ -81,7 +83,9 @@ def _recall_by_rows(
 def recall_full(layout: Layout, windows: Windows, memory: Array, field: Field, scratch: Scratch, y: int) -> None:
     stride = layout.stride
     terms = layout.responsive * layout.nodes
-    guess, count, width = scratch.guess, windows.count[y], field.reach.shape[1]
+    guess = scratch.guess
+    count = windows.count[y]
+    width = field.reach.shape[1]
     for slot in range(count):
         scratch.slot_of[windows.sites[y, slot]] = slot
         for v in range(guess_at(layout, slot, layout.species), guess_at(layout, slot + 1, 0), WIDE):
@@ -110,7 +114,9 @@ def renew_memory(
     layout: Layout, windows: Windows, memory: Array, slope: Array, y: int, turnover: Turnover, end: float
 ) -> None:
     """Hand the dropped node's dW to its heirs, start the new node's, and clear the new column."""
-    stride, nodes, weight = layout.stride, layout.nodes, wide_of(memory, end)
+    stride = layout.stride
+    nodes = layout.nodes
+    weight = wide_of(memory, end)
     for slot in range(windows.count[y]):
         place = y * memory.shape[1] + slot
         for q in range(layout.responsive):

@@ -22,8 +22,12 @@ def correlate(
     layout: Layout, windows: Windows, response: Array, guess: Array, field: Field, bubble: Array, y: int, settle: bool
 ) -> None:
     """Add this source's part of c = sum of chi W to its window, now and as predicted; and store the predicted chi."""
-    stride, nodes, pairs, sources = layout.stride, layout.nodes, len(layout.pairs), len(layout.sources)
-    source, overlap = windows.sites[y, 0], field.overlap
+    stride = layout.stride
+    nodes = layout.nodes
+    pairs = len(layout.pairs)
+    sources = len(layout.sources)
+    source = windows.sites[y, 0]
+    overlap = field.overlap
     for v in range(source * pairs * sources * nodes, (source + 1) * pairs * sources * nodes, NARROW):
         put(overlap, v, narrow_of(overlap, 0.0))
     for slot in range(windows.count[y]):

@@ -20,7 +20,8 @@ _TRIFLE = 1e-3  # of the allowed error; such a drop is made even when the allowa
 def _interpolate(times: Array, order: Array, heirs: Array, shares: Array) -> None:
     """For the lanes `order`, oldest first. The oldest has no heirs: it can only fade away."""
     for rank in range(1, len(order) - 1 if len(order) > STENCIL else 0):
-        lane, first = order[rank], max(0, min(rank - STENCIL // 2, len(order) - STENCIL - 1))
+        lane = order[rank]
+        first = max(0, min(rank - STENCIL // 2, len(order) - STENCIL - 1))
         for heir in range(STENCIL):
             heirs[lane, heir] = order[first + heir + (first + heir >= rank)]
         for heir in range(STENCIL):
@@ -85,10 +86,8 @@ class Pool(msgspec.Struct):
         error = float(errors[lane])
         if not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
             return Turnover()
-        carried, turnover = (
-            error + self.flaws[lane] * sizes[lane],
-            Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist())),
-        )
+        carried = error + self.flaws[lane] * sizes[lane]
+        turnover = Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist()))
         for heir, share in zip(turnover.heirs, turnover.shares, strict=True):
             size = sizes[heir] + abs(share) * sizes[lane]
             if share > 0 and size > 0:
@@ -101,5 +100,6 @@ class Pool(msgspec.Struct):
         lane = turnover.dropped if turnover.dropped >= 0 else len(self.order)
         elder = self.order[-1] if self.order else -1
         self.order.append(lane)
-        self.times[lane], self.flaws[lane] = time, 0.0
+        self.times[lane] = time
+        self.flaws[lane] = 0.0
         return turnover._replace(born=lane, elder=elder)

@@ -96,12 +96,14 @@ class Problem:
 
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system
-        regions, neighbours = min(regions, system.size), system.hops.neighbours
+        regions = min(regions, system.size)
+        neighbours = system.hops.neighbours
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)
 
     def pieces(self, radius: int, nodes: int) -> list[Piece]:
-        system, layout = self.job.system, self.layout.with_nodes(nodes)
+        system = self.job.system
+        layout = self.layout.with_nodes(nodes)
         depth = max(1, radius * (2 if layout.full else 1))  # the full self-energy also needs the windows of the halo
         arrays = [
             self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
@@ -130,7 +132,8 @@ class Problem:
 
 
 def estimate(job: Job) -> Cost:
-    problem, options = Problem(job), job.options
+    problem = Problem(job)
+    options = job.options
     radius, nodes = problem.first_radius(), problem.fewest_nodes()
     if options.dt:
         steps = options.t_end / options.dt

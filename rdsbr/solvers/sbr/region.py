@@ -70,7 +70,8 @@ class Region:
         self._allocate(piece)
         self.blocks = [self._block(start) for start in range(0, piece.patch.own, SOURCES_PER_BLOCK)]
         own, closure = piece.patch.own, piece.closure
-        self.means.guess[:], self.means.mean[:] = piece.mean, piece.mean[:own]
+        self.means.guess[:] = piece.mean
+        self.means.mean[:] = piece.mean[:own]
         for a in np.flatnonzero(piece.excess[:own].any(axis=0)).tolist():
             (pair,) = closure.pair_places([(a, a)])
             self.field.predicted[:own, pair] = self.weights[:, closure.source_of[pair], 0] = piece.excess[:own, a]
@@ -78,8 +79,12 @@ class Region:
 
     def _allocate(self, piece: Piece) -> None:
         self.piece, layout, dtype = piece, piece.layout, piece.dtype
-        own, sites, nodes = piece.patch.own, len(piece.patch.sites), layout.nodes
-        species, pairs, sources = layout.species, len(layout.pairs), len(layout.sources)
+        own = piece.patch.own
+        sites = len(piece.patch.sites)
+        nodes = layout.nodes
+        species = layout.species
+        pairs = len(layout.pairs)
+        sources = len(layout.sources)
         self.means = Means(
             mean=np.zeros((own, species)),
             correlation=np.zeros((own, pairs)),
@@ -139,10 +144,13 @@ class Region:
 
     def judge(self, step: Step, heirs: Array, shares: Array) -> Report:
         piece, field, means = self.piece, self.field, self.means
-        species, pairs, nodes = piece.layout.species, len(piece.layout.pairs), piece.layout.nodes
+        species = piece.layout.species
+        pairs = len(piece.layout.pairs)
+        nodes = piece.layout.nodes
         shift = np.zeros(pairs)
         if self.unsettled:
-            (last, lane), self.unsettled = self.unsettled, None
+            (last, lane) = self.unsettled
+            self.unsettled = None
             rates = piece.rates.at(last.rate_time)
             mean_kernels.settle(
                 piece.closure, rates, means, field.settled, self.weights, lane, last.end, self.work, shift
@@ -225,7 +233,8 @@ class Region:
             )
             if move:
                 block.swap_slopes()
-        self.field, self.next_bubble = field._replace(bubble=self.next_bubble), field.bubble
+        self.field = field._replace(bubble=self.next_bubble)
+        self.next_bubble = field.bubble
         self._send("guess", *_SUMMED)
 
     def publish(self) -> None:
@@ -258,7 +267,8 @@ class Region:
 
     def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
         """The means and correlations at the last accepted time, and the functions from each source time."""
-        piece, functions = self.piece, []
+        piece = self.piece
+        functions = []
         species = piece.layout.species - piece.single
         for key, lane in enumerate(lanes):
             parts = (
@@ -269,6 +279,7 @@ class Region:
 
     def zone_correlation(self) -> Array:
         """This region's part of C summed over each zone, at the last accepted time."""
-        species, members = self.piece.layout.species - self.piece.single, self.piece.members
+        species = self.piece.layout.species - self.piece.single
+        members = self.piece.members
         parts = [zone_correlation(block, self.weights[block.rows], members) for block in self.blocks]
         return np.sum(parts, axis=0)[:, :species, :species]

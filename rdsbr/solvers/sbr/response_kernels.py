@@ -147,7 +147,9 @@ def give_birth(layout: Layout, windows: Windows, history: History, field: Field,
     A new column has no earlier slope. It borrows the change in slope that its elder had over its
     own first step, so that all columns share the third-order weights.
     """
-    newest, older, source = history.old_slope, history.slope, windows.sites[y, 0]
+    newest = history.old_slope
+    older = history.slope
+    source = windows.sites[y, 0]
     rows = layout.species + layout.responsive
     links = field.inflow.shape[1]
     field.leak[source, turnover.born] = 0.0

@@ -35,7 +35,9 @@ def single_species_equations(
     closure: Closure, rates: Array, trial: Array, end: float, coefficients: Array, newborn: Array
 ) -> None:
     """Fill `Field.coefficients` and `Field.newborn` of one compartment, for an extended closure."""
-    species, feeding, real = closure.species, closure.feeding, closure.species - 1
+    species = closure.species
+    feeding = closure.feeding
+    real = closure.species - 1
     by_reaction = closure._replace(effect=np.eye(len(rates)))
     work = workspace(by_reaction)
     linearise(by_reaction, rates, trial[: species + feeding], work.drift, work.gross, work.jacobian, work.slope)
@@ -45,9 +47,11 @@ def single_species_equations(
     for j in range(real):
         others = np.flatnonzero(np.arange(real) != j)
         slopes = work.jacobian.copy()
-        slopes[:, species + others], slopes[:, others] = slopes[:, others], 0
+        slopes[:, species + others] = slopes[:, others]
+        slopes[:, others] = 0
         effect = closure.effect[:, : species + closure.responsive].copy()
-        effect[:, species + others], effect[:, others] = (effect[:, :real] * ~own)[:, others], 0
+        effect[:, species + others] = (effect[:, :real] * ~own)[:, others]
+        effect[:, others] = 0
         jacobian = effect.T @ slopes
         feedback = np.zeros((feeding, species + feeding))
         feedback[fed] = end * jacobian[species + closure.source_of[fed]]

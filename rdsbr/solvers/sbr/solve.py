@@ -12,7 +12,9 @@ _RECOVERIES = 10
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    latest, radius, lost = -1.0, 0, list[str]()
+    latest = -1.0
+    radius = 0
+    lost = list[str]()
     with open_checkpoints(job) as checkpoints:
         for sample in checkpoints.earlier_samples() if checkpoints else ():
             latest = sample.time

@@ -101,7 +101,9 @@ class Stepper:
 
     def after(self, position: Position, rate_time: float) -> Step:
         """The step from `position.time`, where the slopes were evaluated with the rates of `rate_time`."""
-        time, lanes, schedule = position.time, position.pool.newest(), self.schedule
+        time = position.time
+        lanes = position.pool.newest()
+        schedule = self.schedule
         if time == self.options.t_end or schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap):
             return adams_step(time, 0.0, schedule.inside(time, time), [], lanes)
         stop = schedule.next_stop(time)
@@ -115,7 +117,8 @@ class Stepper:
             return
         steady = 0.6 * position.reviewed_wish < position.wish < 1.3 * position.reviewed_wish
         held = steady and position.wish * fastest > 0.1 * self.options.tol ** (1 / 3)
-        position.reviewed_wish, left = position.wish, (self.options.t_end - position.time) / position.wish
+        position.reviewed_wish = position.wish
+        left = (self.options.t_end - position.time) / position.wish
         # The steps may yet grow when a transient ends, so the first reviews ask for a clear excess.
         margin = max(1.0, 10 - position.steps / _REVIEW)
         taken = position.steps - len(self.schedule.stops)
