@@ -120,7 +120,11 @@ def test_the_benchmarks_measure_errors_rightly(monkeypatch):
     shifted = exact + [[5, 5], [0.1, 1], [-0.3, 2]]
     by_species = (values.rename(total="species") for values in (shifted, exact))
     assert scripts["common"].relative_error(*by_species) == pytest.approx(0.15)
-    assert scripts["cells"].worst(shifted, exact, exact * [0, 0.1]) == ("A", pytest.approx(0.1), 0)
+    assert scripts["cells"].worst(shifted, exact, exact * [0, 0.1]) == (
+        "B",
+        pytest.approx(0.15),
+        pytest.approx(0.08, abs=1e-3),
+    )
 
 
 def test_the_geometries_are_what_their_script_makes(tmp_path):

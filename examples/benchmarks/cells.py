@@ -2,8 +2,8 @@
 
     python examples/benchmarks/cells.py [SECONDS] [NAME ...]
 
-Sampling gets about SECONDS for each model (100). That is too few runs to resolve single compartments, so the
-errors are those of totals, for the total in which the error most exceeds the noise.
+Sampling gets about SECONDS for each model (80). That is too few runs to resolve single compartments, so the
+errors are those of totals, for the worst total among those that sampling resolves to 5%.
 """
 
 import sys
@@ -14,8 +14,13 @@ from common import OUTPUT, machine, run, table
 from matplotlib.figure import Figure
 
 import rdsbr
+from rdsbr.solvers import catalogue
+from rdsbr.solvers.sampling.ssa import run_seconds
+from rdsbr.workflows.costs import with_method
+from rdsbr.workflows.simulation import prepare
 
 CELLS = Path(__file__).parents[1] / "cells"
+RESOLVED = 0.05
 # Each model, and the total in its picture.
 SHOWN = {
     "hes1": "nuclear_protein",
@@ -40,16 +45,19 @@ def sampled(path, seconds):
 
 
 def worst(values, exact, standard_error):
-    """The name, error and expected noise of the total whose error stands furthest above its noise."""
-    size = exact[1:].mean("time").where(lambda mean: mean > 1e-6)
+    """The name, error and expected noise of the total with the largest error."""
+    size = exact[1:].mean("time").where(lambda mean: mean > 1e-3)
     error = abs(values - exact)[1:].mean("time") / size
     noise = np.sqrt(2 / np.pi) * standard_error[1:].mean("time") / size
-    name = (error - 2 * noise).idxmax().item()
+    name = error.idxmax().item()
     return name, float(error.sel(total=name)), float(noise.sel(total=name))
 
 
 def errors(result, truth):
     """Of the mean and of the standard deviation, as text."""
+    spread = np.sqrt(truth.total_variance.clip(0) / truth.runs)[1:].mean("time")
+    resolved = truth.total[spread < RESOLVED * truth.total_mean[1:].mean("time")]
+    result, truth = result.sel(total=resolved), truth.sel(total=resolved)
     deviation = np.sqrt(truth.total_variance.clip(0))
     runs = 1 / (1 / truth.runs + 1 / result.attrs.get("runs", np.inf))
     means = worst(result.total_mean, truth.total_mean, deviation / np.sqrt(runs))
@@ -57,10 +65,26 @@ def errors(result, truth):
     return [f"{error:.1%} of `{name}` ({noise:.1%})" for name, error, noise in (means, deviations)]
 
 
+def estimate(path, result):
+    """What the solver expected to take."""
+    if result.method == "ssa":
+        return f"{result.runs * run_seconds(prepare(rdsbr.load(path), {})):.0f}"
+    return f"{catalogue.estimate(with_method(prepare(rdsbr.load(path), {}), result.method)).seconds:.0f}"
+
+
 def main(seconds, names):
     print(machine())
     row = table(
-        "Model", "Method", "CPU s", "Times `mak`", "Peak MB", "Runs", "Mean", "Standard deviation", "Mean of `mak`"
+        "Model",
+        "Method",
+        "Estimate, s",
+        "CPU s",
+        "Times `mak`",
+        "Peak MB",
+        "Runs",
+        "Mean",
+        "Standard deviation",
+        "Mean of `mak`",
     )
     figure = Figure(figsize=(12, 3 * -(-len(names) // 4)), layout="constrained")
     for index, name in enumerate(names, 1):
@@ -68,16 +92,23 @@ def main(seconds, names):
         truth = sampled(path, seconds)
         plain, chosen = run(path, "--method", "mak"), run(path, "--seed", 2)
         method = chosen.result.method + (f", {chosen.result.runs} runs" if "runs" in chosen.result.attrs else "")
-        cost = (f"{chosen.cpu:.0f}", f"{chosen.cpu / plain.cpu:.0f}", f"{chosen.peak / 1e6:.0f}")
+        cost = (
+            estimate(path, chosen.result),
+            f"{chosen.cpu:.0f}",
+            f"{chosen.cpu / plain.cpu:.0f}",
+            f"{chosen.peak / 1e6:.0f}",
+        )
         row(name, method, *cost, truth.runs, *errors(chosen.result, truth), errors(plain.result, truth)[0])
         print(chosen.result.method_reason, chosen.result.warnings, sep="\n", file=sys.stderr)
         axes = figure.add_subplot(-(-len(names) // 4), 4, index)
         results = {"sampled": truth, "default": chosen.result, "mak": plain.result}
         rdsbr.plot(results, kind="totals", species=SHOWN[name], ax=axes)
-        axes.set_title(name)
+        axes.set_title(f"{name}: {SHOWN[name].replace('_', ' ')}")
+        axes.get_legend().remove()
+    figure.legend(axes.lines, results, loc="lower right", bbox_to_anchor=(0.93, 0.2), frameon=False)
     figure.savefig(OUTPUT / "cells.png", dpi=90)
 
 
 if __name__ == "__main__":
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 100, sys.argv[2:] or list(SHOWN))
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 80, sys.argv[2:] or list(SHOWN))

@@ -9,7 +9,7 @@ from .equations import Equations
 WINDOW_SHARE = 0.4  # of the tolerance
 _STEP = 4.0  # a step may err by this times tol^1.5, since the steps are of second order
 _OVERSTATED = 0.6  # a step's true error, over its estimate
-_UNSTABLE_STEPS, _UNSTABLE_WINDOW = 0.1, 0.5  # errors this large have been amplified
+_UNSTABLE = 0.1  # an error of the steps this large has been amplified
 _VARIANCE_SLACK = 2  # variances may be this many times less accurate than means
 # The part of the coarse levels' c that is wrong. examples/benchmarks/cascade.py tests these.
 _MOBILE = 0.2  # over the radius, for two species that move
@@ -103,10 +103,9 @@ class Gauge:
         if len(parts.step_flaw):
             steps = _OVERSTATED * (abs(parts.step_flaw[0]).sum(axis=0) / self._scale(parts.mean)).max()
             self.errors["steps"] = self.errors.get("steps", 0.0) + share * steps
-            self.unstable |= steps > max(_UNSTABLE_STEPS, 10 * self.options.tol)
+            self.unstable |= steps > max(_UNSTABLE, 10 * self.options.tol)
         window = self.window_error(state)
         self.errors["window"] += share * window
-        self.unstable |= window > _UNSTABLE_WINDOW
         typical = np.maximum(totals, self.average) / self.system.size
         equations.floors = Floors(_FLOOR * typical, _FLOOR * np.minimum(typical, 1) + 1e-12)
         return window

@@ -37,12 +37,13 @@ def _reach(job: Job, moment: Moment) -> tuple[float, float]:
     created[:, i == j] += (job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted))[
         :, i[i == j]
     ] / duration
-    hops = [_average(loss[:, a] / fading[:, a], weights[:, None] * created) for a in (i, j)]
+    pair_fading = (fading[:, i] + fading[:, j]) / 2  # a pair lasts only while both its molecules do
+    hops = [_average(loss[:, a] / pair_fading, weights[:, None] * created) for a in (i, j)]
     if job.options.response_from:
         hops.append(_average(loss / fading, weights[:, None] * (moment.mean + 1e-100)))
 
     # c is what is created, times how long it stays in its compartment.
-    correlation = created / (loss[:, i] + loss[:, j] + (fading[:, i] + fading[:, j]) / 2)
+    correlation = created / (loss[:, i] + loss[:, j] + pair_fading)
     totals = weights @ moment.mean + 1e-100
     on_variances = weights @ correlation / np.sqrt(totals[i] * totals[j]) / VARIANCE_SLACK
     meetings = weights @ (moment.mean[:, i] * moment.mean[:, j] + correlation) + 1e-100
