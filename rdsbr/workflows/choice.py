@@ -28,11 +28,12 @@ _SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
 
 
 class Attempt(NamedTuple):
-    """`compared` says whether the means must agree with the pilot's."""
+    """`compared`: the means must agree with the pilot's. `doubted`: its corrections must be small enough to trust."""
 
     job: Job
     pilot: Pilot
     compared: bool = False
+    doubted: bool = False
 
 
 def named_attempt(job: Job) -> Attempt:
@@ -141,7 +142,7 @@ class Choice:
             self.reasons.append(f"{method} would take {described(job, cost)}")
         else:
             job.limit = job.allowance + 10 * cost.seconds
-            yield Attempt(self._chosen(job), Pilot(job))
+            yield Attempt(self._chosen(job), Pilot(job), doubted=job.strict and "kirkwood" in self.tried)
 
     @cached_property
     def _runs_in_budget(self) -> float:

@@ -78,6 +78,10 @@ class Diagnostics:
                 f"the variance of '{self.names[negative[0]]}' became negative at t = {self.lowest[1, negative[0]]:.4g}"
             )
 
+    def require_small_corrections(self) -> None:
+        if self._correction():
+            raise Breakdown("the correlations are too strong to trust it")
+
     def _negative_variances(self) -> Array:
         slack = 10 * max(self.job.options.tol, self.job.statistics.get("error_window", 0)) * self.highest + 1e-12
         return np.flatnonzero(self.lowest[0] < -slack)

@@ -128,5 +128,7 @@ def _record(attempt: Attempt, recorder: Recorder, progress: bool | None) -> None
                 recorder.add(job, pilot.completed(sample))
         except MemoryError:
             raise RunError("the machine ran out of memory. Close other programs, or use a coarser grid.") from None
+        if attempt.doubted:
+            diagnostics.require_small_corrections()
         job.statistics["solve_seconds"] = time.perf_counter() - started
     job.warnings += diagnostics.warnings()

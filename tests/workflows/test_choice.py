@@ -69,6 +69,13 @@ def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors():
     assert_same(simulate(PREDATORS, runs=100, seed=result.seed, threads=1), result, 0)
 
 
+def test_pair_is_not_trusted_with_strong_correlations_that_broke_kirkwood():
+    model = mixed({"A": 2}, ["0 <-> A @ 0.1, 0.18", "2 A -> A @ 9.5"], 2.5, "count")
+    result = simulate(model, seed=1)
+    assert result.method == "ssa"
+    assert error(result.mean_count, simulate(model, method="cme").mean_count) < 0.02
+
+
 def test_a_noisy_oscillator_is_named_and_a_named_closure_warns():
     model = mixed({"X": 1500, "Y": 700}, ["X -> 2 X @ 1", "X + Y -> 2 Y @ 0.001", "Y -> 0 @ 1"], 120)
     assert "noisy oscillations" in simulate(model, runs=4).method_reason
