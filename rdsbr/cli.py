@@ -16,7 +16,7 @@ from . import __version__
 from .base.errors import InputError, RunError
 
 Decorator = Callable[[Any], Any]
-_METHODS = "auto (default), sbr-m, kirkwood, pair, mak, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
+_METHODS = "auto (default), sbr-m, kirkwood, pair, mak, guided, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -54,8 +54,12 @@ _model_options = _together(
     click.option("--max-memory", metavar="SIZE", help="Such as 8GB. [what is available]"),
 )
 _sampling_options = _together(
-    click.option("--runs", type=int, help="For ssa. [10000]"),
-    click.option("--budget", type=float, metavar="SECONDS", help="The time that sampling may take under auto. [60]"),
+    click.option("--runs", type=int, help="For guided and ssa. [10000]"),
+    click.option("--accuracy", metavar="ERROR", help="Such as 1%: test the closure, and sample if it is further off."),
+    click.option("--trajectories", type=int, metavar="N", help="Also save this many single runs."),
+    click.option(
+        "--budget", type=float, metavar="SECONDS", help="The time that sampling may take under auto or --accuracy. [60]"
+    ),
 )
 _compute_options = _together(
     click.option("--seed", type=int, help="For sampling. [generated, and saved in the result]"),
@@ -112,7 +116,7 @@ def _tell_notes(model: Any) -> list[str]:
 @click.option("--checkpoint", metavar="DIR", help="Save progress there, and resume from it.")
 @click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[300]")
 def run(output: Path | None, progress: bool, **options: Any) -> None:
-    """Solve a model, and print a summary."""
+    """Solve a model, and print a summary. Exit 4: the budget did not suffice for --accuracy."""
     from .workflows import running
     from .workflows.describe import summarise
     from .workflows.simulation import prepare
@@ -124,24 +128,24 @@ def run(output: Path | None, progress: bool, **options: Any) -> None:
     _tell("Warning", contents.attributes["warnings"].splitlines())
     click.echo(summarise(contents))
     click.echo(f"Saved to {output}." if output else "Nothing was saved; pass -o FILE to keep the result.")
+    if not contents.attributes.get("accuracy_met", True):
+        sys.exit(4)
 
 
 @commands.command()
 @_model_options
 @click.option("--threshold", default="2%", metavar="ERROR", help="The acceptable error, as 2% or 0.02. [2%]")
+@click.option("--variance-threshold", metavar="ERROR", help="Let variances count in the verdict, with this limit.")
+@click.option("--runs", type=int, help="The most runs to make. [as many as the budget allows]")
 @click.option("--budget", type=float, default=30.0, metavar="SECONDS", help="Time for the exact method. [30]")
 @_compute_options
-def check(threshold: str, **options: Any) -> None:
+def check(**options: Any) -> None:
     """Compare a method with an exact one. Exit 0: within the threshold; 3: off; 4: not enough samples."""
     from .workflows import checking
 
-    try:
-        fraction = float(threshold.rstrip("% ")) / (100 if "%" in threshold else 1)
-    except ValueError:
-        raise InputError(f"--threshold {threshold}: write it like 2% or 0.02.") from None
     model = _load(options)
     _tell_notes(model)
-    outcome = checking.check(model, threshold=fraction, **options)
+    outcome = checking.check(model, **options)
     click.echo(outcome)
     sys.exit({"within": 0, "off": 3, "undecided": 4}[outcome.verdict])
 
@@ -171,11 +175,16 @@ def info(**options: Any) -> None:
 )
 @click.option("--quantity", default="mean", help="mean, variance, fano or concentration.")
 @click.option("--species", metavar="A[,B...]", help="Or names of totals. [the first six]")
+@click.option("--run", metavar="N[,N...]", help="Draw these single runs of --trajectories, counted from 0.")
 @click.option("--time", type=float, help="The nearest saved time is shown. [the last]")
-def plot(results: tuple[str, ...], output: Path | None, species: str | None, **choices: Any) -> None:
+def plot(results: tuple[str, ...], output: Path | None, species: str | None, run: str | None, **choices: Any) -> None:
     """Draw a result, or compare several."""
     from .plotting import dispatch
 
+    try:
+        choices["run"] = None if run is None else [int(number) for number in run.split(",")]
+    except ValueError:
+        raise InputError(f"--run {run}: write it like 0, or 0,1,2.") from None
     output = output or Path(results[0]).with_suffix(".png")
     dispatch.plot(
         list(results), output=output, species=species and [name.strip() for name in species.split(",")], **choices
@@ -195,7 +204,7 @@ def export(result: str, output: str) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check`; 130 after Ctrl-C."""
+    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check` and --accuracy; 130 after Ctrl-C."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
     gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
     atexit.register(gc.freeze)  # likewise at the exit

@@ -62,9 +62,9 @@ def assert_same(first, second, tolerance=1e-8):
         np.testing.assert_allclose(first[name], second[name], rtol=tolerance, atol=tolerance)
 
 
-def assert_samples_agree(model, exact, runs=20_000, slack=0.0):
+def assert_samples_agree(model, exact, runs=20_000, slack=0.0, method="ssa"):
     """Sampled means lie within five standard errors of `exact`, plus a relative slack."""
-    sampled = simulate(model, method="ssa", runs=runs, seed=7)
+    sampled = simulate(model, method=method, runs=runs, seed=7)
     allowed = (
         5 * np.sqrt(np.maximum(sampled.variance.values, exact.variance.values) / runs) + slack * exact.mean_count.values
     )

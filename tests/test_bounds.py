@@ -24,6 +24,8 @@ species = {"A": {"scatter": 5, "diffusion": 1}, "B": {"count": 1, "diffusion": 1
 for shape in ([6, 5], [14, 12]):  # the general kernels, and those for one number of species
     model = Model(species, ["A + B <-> C @ 2, 1"], grid=Grid(shape, mask="x + y > 2"))
     simulate(model, method="kirkwood", radius=1, t_end=0.3, response_from=0.1)
+model = Model(species, ["A + B <-> C @ 2 + t, 1"], grid=Grid([6, 5], mask="x + y > 2"))
+assert simulate(model, method="guided", t_end=300, samples=3, runs=4).events > 4 * 2e4  # with walkers
 print("in bounds")
 """
 

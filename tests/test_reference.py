@@ -104,3 +104,15 @@ def test_the_default_on_random_networks():
     assert len(errors) == 40
     assert np.median(errors) <= 0.016
     assert np.percentile(errors, 90) <= 0.07
+
+
+@pytest.mark.parametrize(("name", "gain"), {"cell": 4, "ring": 9, "cube": 48, "front": 140}.items())
+def test_guided_agrees_with_the_lattices(name, gain):
+    """`gain` is the prototype's. Where the reference saw next to no molecules, its own errors mean little."""
+    result, column = solve(name, method="guided", runs=2000, seed=1)
+    seen = column("ssa") > 1e-3
+    errors = np.hypot(result.standard_error.values, column("ssa_stderr"))
+    scores = abs(result.mean_count.values - column("ssa"))[seen] / errors[seen]
+    assert scores.max() < 4.5
+    assert np.mean(scores < 1.96) > 0.88
+    assert result.gain > gain / 2

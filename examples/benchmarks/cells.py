@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import rdsbr
 from rdsbr.solvers import catalogue
-from rdsbr.solvers.sampling.ssa import run_seconds
+from rdsbr.solvers.sampling.sizing import Sizing
 from rdsbr.workflows.costs import with_method
 from rdsbr.workflows.simulation import prepare
 
@@ -67,8 +67,8 @@ def errors(result, truth):
 
 def estimate(path, result):
     """What the solver expected to take."""
-    if result.method == "ssa":
-        return f"{result.runs * run_seconds(prepare(rdsbr.load(path), {})):.0f}"
+    if "runs" in result.attrs:
+        return f"{Sizing(prepare(rdsbr.load(path), {'method': result.method})).seconds(result.runs):.0f}"
     return f"{catalogue.estimate(with_method(prepare(rdsbr.load(path), {}), result.method)).seconds:.0f}"
 
 

@@ -5,3 +5,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+
+def distinct_rows(*tables: Array) -> tuple[Array, Array]:
+    """Of float tables side by side: one row of each kind, and the kind of each row."""
+    flat = [table.reshape(len(table), -1) for table in tables]
+    rows = np.column_stack([*flat, np.zeros(len(flat[0]))]).copy("C")
+    _, first, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+    return first, kind

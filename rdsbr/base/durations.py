@@ -11,7 +11,11 @@ _UNITS = (
 )
 
 
+def round_figures(value: float) -> float:
+    """To two figures, as befits an estimate."""
+    return float(f"{value:.2g}")
+
+
 def format_duration(seconds: float) -> str:
-    """To two figures, since these are estimates."""
     name, size, _ = next((unit for unit in _UNITS if seconds >= unit[2]), _UNITS[-1])
-    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
+    return f"{round_figures(seconds / size):,g} {name}"

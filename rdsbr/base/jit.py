@@ -1,6 +1,7 @@
 """How kernels are compiled: serial, without the GIL, and cached where a folder is writable."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -42,18 +43,33 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
 
 
-class _Announcer(event.Listener):
-    """Says once why a first run is slow."""
+class _Listener(event.Listener):
+    """Says once why a first run is slow, and times the compiler, which works on one kernel at a time."""
 
-    said = False
+    def __init__(self) -> None:
+        self.said = False
+        self.depth = 0
+        self.began = 0.0
+        self.seconds = 0.0
 
     def on_start(self, started: Any) -> None:
+        if not self.depth:
+            self.began = time.monotonic()
+        self.depth += 1
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
             self.said = True
             logging.getLogger("rdsbr").info("Compiling kernels; later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
-        """Required by numba's interface."""
+        self.depth -= 1
+        if not self.depth:
+            self.seconds += time.monotonic() - self.began
 
 
-event.register("numba:compile", _Announcer())
+_LISTENER = _Listener()
+event.register("numba:compile", _LISTENER)
+
+
+def working_time() -> float:
+    """A clock in seconds that stands still while this process compiles."""
+    return (_LISTENER.began if _LISTENER.depth else time.monotonic()) - _LISTENER.seconds

@@ -30,6 +30,11 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def whole_vectors(count: int, lanes: int) -> int:
+    """`count`, padded to at least one vector."""
+    return max(-(-count // lanes), 1) * lanes
+
+
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
@@ -83,6 +88,7 @@ def _of_width(width: int) -> tuple[Any, Any]:
 
 
 # wide(array, offset) loads a vector; wide_of(array, value) repeats a value in the array's precision.
+short, short_of = _of_width(SHORT)
 narrow, narrow_of = _of_width(NARROW)
 wide, wide_of = _of_width(WIDE)
 double_of = _of_width(DOUBLE)[1]

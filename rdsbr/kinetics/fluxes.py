@@ -5,12 +5,14 @@ order 2:     f = k (mu_a mu_b + c_ab)
 order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from .closure import Closure
-from .network import Network
+from .network import Network, Pair
 
 
 @inner
@@ -84,6 +86,16 @@ def relaxation_rate(jacobian: Array, loss: Array) -> float:
             rate += abs(jacobian[a, b] * jacobian[b, a]) ** 0.5
         fastest = max(fastest, rate)
     return fastest
+
+
+def total_fluxes(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> Array:
+    """[reaction] summed over the sites, for c[site] of each pair that meets."""
+    factors = np.hstack([mean, np.ones((len(mean), 1))])[:, network.reactants]
+    ways = factors.prod(axis=2)
+    for reaction, pairs in enumerate(network.meeting):
+        for term, pair in enumerate(pairs):
+            ways[:, reaction] += correlations[pair] * (factors[:, reaction, term] if len(pairs) > 1 else 1)
+    return (rates * ways).sum(axis=0)
 
 
 def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:

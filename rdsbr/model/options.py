@@ -16,7 +16,20 @@ from .scope import Scope, units_in
 from .units import TIME
 
 Method = Literal[
-    "auto", "mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "kirkwood", "lna", "emre", "normal", "cme", "ssa"
+    "auto",
+    "mak",
+    "one-loop",
+    "br",
+    "sbr-s",
+    "sbr-m",
+    "pair",
+    "kirkwood",
+    "lna",
+    "emre",
+    "normal",
+    "cme",
+    "ssa",
+    "guided",
 ]
 SelfEnergy = Literal["local", "full"]
 Scheme = Literal["adaptive", "euler"]
@@ -35,7 +48,9 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     scheme: Scheme = "adaptive"
     dt: float | None = None
     response_from: tuple[float, ...] = ()
-    runs: Annotated[int, Meta(ge=2, le=10**12)] = 10_000
+    runs: Annotated[int, Meta(ge=1, le=limits.RUNS)] = 10_000
+    trajectories: Annotated[int, Meta(ge=0, le=10**6)] = 0
+    accuracy: float | None = None
     budget: Annotated[float, Meta(gt=0, lt=1e7)] = 60.0
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     well_mixed: bool = False
@@ -88,7 +103,12 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
             size = values["max_memory"]
             values["max_memory"] = memory.parse_size(size if isinstance(size, int | float) else str(size))
     values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
-    if values.get("method") == "ssa":
+    if "accuracy" in values:
+        values["accuracy"] = fraction(values["accuracy"], "accuracy")
+        values.setdefault("runs", limits.RUNS)
+    if isinstance(values.get("trajectories"), int) and values["trajectories"] > 10_000:
+        values.setdefault("runs", values["trajectories"])
+    if values.get("method") in ("ssa", "guided"):
         values.setdefault("seed", secrets.randbits(32))
     try:
         return _consistent(msgspec.convert(values, Options, strict=False))
@@ -96,6 +116,18 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
         cause, _, path = str(error).partition(" - at `$.")
         key = path.rstrip("`")
         raise InputError(f"option '{key}' is {values.get(key)!r:.40}. {cause.replace('`', '')}.") from None
+
+
+def fraction(value: Any, name: str) -> float:
+    """A relative error, from 0.02 or "2%"."""
+    text = str(value).strip()
+    try:
+        result = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        result = -1.0
+    if not 0 < result < 1:
+        raise InputError(f"the {name} is {value}. Give a fraction between 0 and 1, written like 2% or 0.02.")
+    return result
 
 
 def _plain(value: Any) -> Any:
@@ -122,6 +154,9 @@ def _consistent(options: Options) -> Options:
         raise InputError("--scheme euler and --dt go together. Give both or neither.")
     if options.workers and options.scheduler:
         raise InputError("--workers starts a cluster, and --scheduler uses an existing one. Give only one of them.")
+    if options.runs < (options.trajectories or 2):
+        cause = f"--trajectories asks for {options.trajectories}" if options.trajectories else "a variance needs 2"
+        raise InputError(f"option 'runs' is {options.runs}, and {cause}. Raise --runs.")
     times = options.times
     sources = []
     for time in options.response_from:

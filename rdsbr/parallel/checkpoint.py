@@ -1,8 +1,9 @@
 """The folder of a run's checkpoints.
 
     DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
-    DIR/state-<id>/         one file for each region
+    DIR/state-<id>/         one file for each region, or one for the sums of sampling
     DIR/samples/            one file for each finished output time
+    DIR/sampling/           a folder like this one, for sampling that follows a closure
 
 A new state is written in full before the manifest points to it, so a write that is cut short
 leaves the last checkpoint whole.
@@ -10,8 +11,6 @@ leaves the last checkpoint whole.
 
 import secrets
 import shutil
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,9 +20,13 @@ from typing import Any
 import msgspec
 
 from ..base.errors import InputError, RunError
+from ..base.signals import Interruption
 from ..model.options import Options
 from .archive import damage
 from .manifest import Manifest, read_manifest, write_manifest
+
+SAMPLING_FOLDER = "sampling"
+_OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER)
 
 
 class Store:
@@ -46,7 +49,7 @@ class Store:
         (folder / "samples").mkdir(exist_ok=True)
         self.times = list(self.manifest.times) if self.manifest else []
         self.saved_at = time.monotonic()
-        self.interrupted = False
+        self.interruption = Interruption()
 
     def _verify(self, manifest: Manifest) -> None:
         options = self.options
@@ -86,23 +89,6 @@ class Store:
                 shutil.rmtree(old, ignore_errors=True)
 
     @contextmanager
-    def deferring_signals(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM stops the run after it has saved. The second stops it at once."""
-
-        def handle(number: int, frame: object) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal.signal(number, handle) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-
-    @contextmanager
     def in_use(self) -> Iterator[None]:
         try:
             yield
@@ -111,6 +97,15 @@ class Store:
                 f"cannot use the checkpoint folder '{self.folder}' ({error.strerror or error}). It needs free space, "
                 "and every worker must see it at this path. The last checkpoint is whole."
             ) from None
+
+
+def saved_run(folder: Path) -> dict[str, str]:
+    """What the folder's checkpoint says of its run; nothing if it has none that can be read."""
+    try:
+        manifest = read_manifest(folder / "checkpoint.json")
+    except InputError:
+        return {}
+    return manifest.run if manifest else {}
 
 
 @contextmanager
@@ -123,7 +118,7 @@ def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Sto
         try:
             folder.mkdir(parents=True, exist_ok=True)
             names = {entry.name for entry in folder.iterdir()}
-            strays = sorted(name for name in names if not name.startswith((".", "lock", "samples", "state-")))
+            strays = sorted(name for name in names if not name.startswith(_OWN_NAMES))
             if strays and "checkpoint.json" not in names:
                 raise InputError(
                     f"the checkpoint folder '{folder}' holds other files ({strays[0]}). Give an empty or new one."
@@ -138,5 +133,5 @@ def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Sto
             raise InputError(
                 f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
             ) from None
-        stack.enter_context(store.deferring_signals())
+        stack.enter_context(store.interruption)
         yield store

@@ -17,6 +17,7 @@ from ..base.errors import InputError, RunError, WorkerLost
 from ..model.options import Options, cores
 
 POLL = 0.5
+_BRIEF = 3.0  # seconds
 # Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -136,11 +137,12 @@ class Watch:
                 what = f"has not answered for {silence[address]:.0f} s" if address in silence else "died"
                 raise WorkerLost(f"The dask worker {address} {what}.")
 
-    def task_result(self, future: Any) -> Any:
+    def task_result(self, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
         """dask runs a task again when its worker dies, but would wait for minutes on one that is silent."""
         try:
             with self.awaiting(lambda: future) as answer:
                 while not settled(answer):
+                    poll()
                     self._require_no_silent_task()
                 return answer.result()
         except (distributed.KilledWorker, CancelledError) as error:
@@ -151,6 +153,14 @@ class Watch:
             raise missing_package(error) from None
         finally:
             future.release()  # now, and not when Python's garbage collector finds it
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        """Call it on every worker that answers soon, beside any tasks that are running there."""
+        with (
+            suppress(OSError, AttributeError, RuntimeError, CancelledError),
+            self.awaiting(lambda: self.client.run(function, on_error="ignore", asynchronous=True)) as answer,
+        ):
+            answer.result(_BRIEF)
 
     def _require_no_silent_task(self) -> None:
         self.workers()

@@ -3,46 +3,98 @@
 import secrets
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent import futures
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from .stop_flag import StopFlag
 
 Result = TypeVar("Result")
+_POLL = 0.05
+
+
+class Halt(NamedTuple):
+    """Once `is_due()`, no more results come. `flag` is raised wherever tasks are left running, for any reason."""
+
+    is_due: Callable[[], bool]
+    flag: StopFlag
+
+
+class _Halted(Exception):
+    pass
 
 
 def map_in_order(
-    function: Callable[..., Result], shared: Any, arguments: Iterable[tuple[Any, ...]], threads: int, client: Any
+    function: Callable[..., Result],
+    shared: Any,
+    arguments: Iterable[tuple[Any, ...]],
+    threads: int,
+    client: Any,
+    halt: Halt | None = None,
 ) -> Generator[Result, None, None]:
     """function(shared, *each) for each of `arguments`. Few results are held at once, and their order is fixed."""
+
+    def poll() -> None:
+        if halt and halt.is_due():
+            raise _Halted
+
     pending: deque[Any] = deque()
     with ExitStack() as stack:
-        if client is None:
-            pool = stack.enter_context(ThreadPoolExecutor(threads, "rdsbr"))
-            submit = pool.submit
-            wait: Callable[[Any], Any] = Future.result
-        else:
-            from .dask_client import Watch
+        place = _Threads(stack, shared, threads) if client is None else _Cluster(stack, shared, client)
 
-            watch = Watch(client)
-            threads = sum(worker.threads for worker in watch.workers())
-            wait = watch.task_result
-            # A task, unlike scattered data, is made again if its worker dies.
-            shared = client.submit(_same, shared, key=f"rdsbr-shared-{secrets.token_hex(8)}")
-            stack.callback(shared.release)
-
-            def submit(*task: Any) -> Any:  # type: ignore[misc]
-                return client.submit(*task, pure=False)
+        def oldest() -> Result:
+            poll()
+            result = place.wait(pending[0], poll)
+            pending.popleft()
+            return result
 
         try:
             for each in arguments:
-                pending.append(submit(function, shared, *each))
-                if len(pending) > 2 * threads:
-                    yield wait(pending.popleft())
+                pending.append(place.submit(function, *each))
+                if len(pending) > 2 * place.threads:
+                    yield oldest()
             while pending:
-                yield wait(pending.popleft())
+                yield oldest()
+        except _Halted:
+            pass
         finally:
             for future in pending:
                 future.cancel()
+            if halt and pending:
+                place.everywhere(halt.flag.raise_here)
+
+
+class _Threads:
+    def __init__(self, stack: ExitStack, shared: Any, threads: int) -> None:
+        self.shared, self.threads = shared, threads
+        self.pool = stack.enter_context(futures.ThreadPoolExecutor(threads, "rdsbr"))
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.pool.submit(function, self.shared, *arguments)
+
+    def wait(self, future: Any, poll: Callable[[], None]) -> Any:
+        while futures.wait([future], _POLL).not_done:
+            poll()
+        return future.result()
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        function()
+
+
+class _Cluster:
+    def __init__(self, stack: ExitStack, shared: Any, client: Any) -> None:
+        from .dask_client import Watch
+
+        self.client = client
+        watch = Watch(client)
+        self.wait, self.everywhere = watch.task_result, watch.everywhere
+        self.threads = sum(worker.threads for worker in watch.workers())
+        # A task, unlike scattered data, is made again if its worker dies.
+        self.shared = client.submit(_same, shared, key=f"rdsbr-shared-{secrets.token_hex(8)}")
+        stack.callback(self.shared.release)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.client.submit(function, self.shared, *arguments, pure=False)
 
 
 def _same(value: Result) -> Result:

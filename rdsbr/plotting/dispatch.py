@@ -14,6 +14,7 @@ from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, require_known
 from ..results.files import open_result, writing
 from . import fields, lines
+from .single_runs import single_runs
 from .view import QUANTITIES, View, place_dims
 
 # Each kind, and the dimensions of place that it can show.
@@ -40,6 +41,7 @@ def plot(
     quantity: str = "mean",
     species: str | Sequence[str] | None = None,
     time: float | None = None,
+    run: int | Sequence[int] | None = None,
     ax: Any = None,
     output: str | os.PathLike[str] | None = None,
 ) -> Figure:
@@ -51,6 +53,7 @@ def plot(
         quantity: "mean", "variance", "fano" or "concentration".
         species: By default the first six. For "totals", their names; by default those of [totals], if any.
         time: The nearest saved time is shown; by default the last.
+        run: Draw these single runs of a result with trajectories, side by side, in place of the means.
         ax: Matplotlib axes to draw on, one for each panel.
         output: Save as .png, .pdf, .svg or .jpg; or as .gif, to animate over time.
     """
@@ -61,10 +64,14 @@ def plot(
         require_writable(path, _ENDINGS)
     animated = path is not None and path.suffix.lower() == ".gif"
     results = _labelled(result)
+    if run is not None:
+        results = single_runs(results, run, quantity)
     if kind == "totals" and not animated:
         results, species = _totals_as_species(results, species, quantity)
     view = _view(results, species, quantity, time, animated)
     builder = _KINDS[_kind(kind, view)][0]
+    if view.is_single_run and builder is fields.plane:  # one cut would show too few molecules
+        view.averaged = ("z",)
     figure = _draw(builder(view), ax, _panel_size(view, builder), interactive=path is None)
     if path:
         with writing(path), replacing(path) as temporary:
@@ -142,6 +149,7 @@ def _kind(kind: str, view: View) -> str:
         raise InputError("a well-mixed result has nothing to animate. Save it as .png.")
     if kind == "auto":
         comparing = {"slices": "map", "kymograph": "profile"} if len(view.results) > 1 else {}
+        comparing = {"slices": "map"} if view.is_single_run else comparing
         return comparing.get(fitting[0], fitting[0])
     if kind not in fitting:
         raise InputError(

@@ -1,6 +1,7 @@
 """Kymographs, maps, slices and graphs: one panel for each species and result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -49,11 +50,10 @@ def kymograph(view: View) -> Panels:
     """Along x, averaged over any other axes."""
 
     def draw(view: View, label: str, name: str, axes: Axes) -> None:
-        values = view.course(label, name)
-        values = values.mean([dim for dim in ("y", "z") if dim in values.dims]).transpose("x", "time")
+        values = view.course(label, name).transpose("x", "time")
         _image(view, values, view.colouring(name, whole_run=True), view.title(label, name, timed=False), axes)
 
-    return _each(view, draw)
+    return _each(replace(view, averaged=("y", "z")), draw)
 
 
 def _plane(view: View, label: str, name: str, axes: Axes, cut: str = "z") -> None:
@@ -61,6 +61,8 @@ def _plane(view: View, label: str, name: str, axes: Axes, cut: str = "z") -> Non
     if cut in values.dims:
         values = values.isel({cut: values.sizes[cut] // 2})
         title += f", {cut} = {float(values[cut]):.3g}"
+    elif view.averaged and "z" in view.first.dims:
+        title += ", averaged over z"
     _image(view, values, view.colouring(name), title, axes)
 
 

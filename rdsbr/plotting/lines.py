@@ -18,13 +18,14 @@ Panels = list[list[Callable[[Axes], None]]]
 def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
     """Colour tells species apart, and dashes tell results apart. The band belongs to the first result."""
     handles: list[Any] = []
+    banded = view.quantity in ("mean", "concentration") and not view.is_single_run
     for index, name in enumerate(view.species):
         for number, (label, result) in enumerate(view.results.items()):
             data = reduce(result.sel(species=name))
             values = values_of(data, view.quantity)
             colour = COLOURS[(index if len(view.species) > 1 else number) % len(COLOURS)]
             axes.plot(data[along], values, STYLES[number % len(STYLES)], color=colour)
-            if number == 0 and view.quantity in ("mean", "concentration"):
+            if number == 0 and banded:
                 mean = data["mean_count"]
                 spread = np.sqrt(data["variance"].where(data["variance"] >= 0)) * (
                     values / mean.where(mean > 0)
@@ -44,8 +45,7 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
         ]
     if view.quantity == "fano":
         axes.axhline(1, color="0.7", lw=0.8, zorder=0)
-    banded = ", ± 1 sd" if view.quantity in ("mean", "concentration") else ""
-    axes.set(xlabel=axis_label(view.first, along), ylabel=view.label + banded)
+    axes.set(xlabel=axis_label(view.first, along), ylabel=view.label + ", ± 1 sd" * banded)
     axes.margins(x=0)
     axes.legend(handles=handles, frameon=False, fontsize="small", ncols=1 + len(handles) // 6)
 

@@ -13,6 +13,7 @@ from ..base.errors import InputError
 # Okabe and Ito's palette, and maps that keep their order for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 STYLES = ("-", "--", ":", "-.")
+SINGLE_RUN = "single_run"  # an attribute
 QUANTITIES = {
     "mean": "molecules per compartment",
     "variance": "variance (molecules²)",
@@ -40,30 +41,41 @@ def axis_label(result: xarray.Dataset, name: str) -> str:
 
 @dataclass
 class View:
-    """`results` are by label. With `whole_run`, scales cover every time, as an animation needs."""
+    """`results` are by label. With `whole_run`, scales cover every time, as an animation needs.
+
+    Values are averaged along the axes in `averaged`.
+    """
 
     results: dict[str, xarray.Dataset]
     species: list[str]
     quantity: str
     time: float
     whole_run: bool = False
+    averaged: tuple[str, ...] = ()
 
     @property
     def first(self) -> xarray.Dataset:
         return next(iter(self.results.values()))
 
     @property
+    def is_single_run(self) -> bool:
+        return SINGLE_RUN in self.first.attrs
+
+    @property
     def label(self) -> str:
         return QUANTITIES[self.quantity]
 
     def course(self, label: str, species: str) -> xarray.DataArray:
-        return values_of(self.results[label].sel(species=species), self.quantity)
+        values = values_of(self.results[label].sel(species=species), self.quantity)
+        if not self.averaged:
+            return values
+        return values.mean([dim for dim in self.averaged if dim in values.dims])
 
     def now(self, label: str, species: str) -> xarray.DataArray:
         return self.course(label, species).sel(time=self.time, method="nearest")
 
     def title(self, label: str, species: str, timed: bool = True) -> str:
-        parts = [species, label] if len(self.results) > 1 else [species]
+        parts = [species, label] if len(self.results) > 1 or self.is_single_run else [species]
         if timed:
             time = self.now(label, species)["time"]
             parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())

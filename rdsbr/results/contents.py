@@ -13,6 +13,7 @@ from ..base.arrays import Array
 from ..model.model import Model, arguments_of, origin_of
 from ..model.species import given
 from ..model.units import NANOMOLAR
+from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _MEANINGS = {
     "concentration": ("mean concentration", "nM"),
     "total_mean": ("mean molecules in all", "molecule"),
     "total_variance": ("variance of the molecules in all", "molecule**2"),
+    "total_standard_error": ("standard error of the mean molecules in all", "molecule"),
+    "trajectory": ("molecules per compartment in a single run", "molecule"),
     "probability": ("marginal probability of a count", "1"),
     "response": ("response to one molecule added at the source", "1"),
     "two_time_covariance": ("covariance with the count at the source", "molecule**2"),
@@ -37,11 +40,11 @@ _LONGEST_LIST = 10_000  # larger arrays in a model are recorded by shape and che
 class Ending(NamedTuple):
     """For a summary: the last mean and variance of each species, averaged over the compartments, and of each total.
 
-    The totals of the model's own [totals] come first.
+    A sampled total also has its standard error. The totals of the model's own [totals] come first.
     """
 
-    species: dict[str, tuple[float, float]]
-    totals: dict[str, tuple[float, float]]
+    species: dict[str, tuple[float, ...]]
+    totals: dict[str, tuple[float, ...]]
 
 
 class Contents(NamedTuple):
@@ -66,8 +69,8 @@ def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time, species and place, at one time."""
     system = job.system
     values = {"mean_count": system.readout.mean(sample.mean), "variance": system.readout.variance(sample.covariance)}
-    if job.options.method == "ssa":
-        values["standard_error"] = np.sqrt(np.maximum(values["variance"], 0) / job.statistics["runs"])
+    if sample.errors:
+        values["standard_error"] = sample.errors.local
     if system.has_units:
         values["concentration"] = values["mean_count"] / (system.mesh.volumes * NANOMOLAR)
     dims = ("time", "species", *system.mesh.dims)
@@ -81,6 +84,8 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
         "total_mean": sums.mean(sample.mean),
         "total_variance": sums.placement_variance(sample.mean) + sample.total_variance,
     }
+    if sample.errors:
+        values["total_standard_error"] = sample.errors.totals
     return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
 
 
@@ -98,7 +103,8 @@ def ending(job: Job, sample: Sample) -> Ending:
 
 def field_bytes(job: Job) -> float:
     """For one time."""
-    variables = 2 + job.system.has_units + (job.options.method == "ssa")
+    sampled = job.options.method in METHODS and METHODS[job.options.method].samples
+    variables = 2 + job.system.has_units + sampled + job.options.trajectories
     return 8.0 * variables * len(job.system.readout.names) * float(np.prod(job.system.mesh.shape))
 
 
@@ -124,13 +130,17 @@ def coordinates(job: Job, times: list[float]) -> dict[str, Variable]:
 
 
 def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[str, Variable]]:
-    """The other variables and their coordinates: marginals, and the two-time functions."""
+    """The other variables and their coordinates: marginals, single runs, and the two-time functions."""
     variables: dict[str, Variable] = {}
     labels: dict[str, Variable] = {}
     marginals = [sample.marginals for sample in samples if sample.marginals is not None]
     if len(marginals) == len(samples):
         variables["probability"] = _probability(job, marginals)
         labels["count"] = (("count",), np.arange(variables["probability"][1].shape[-1]), {})
+    trajectories = [sample.trajectories for sample in samples if sample.trajectories is not None]
+    if trajectories:
+        variables["trajectory"] = _trajectory(job, trajectories)
+        labels["run"] = (("run",), np.arange(len(trajectories[0])), {})
     if job.options.response_from:
         own = coordinates(job, [])
         labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job, "s"))
@@ -140,6 +150,12 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
         for part, name in enumerate(("response", "two_time_covariance")):
             variables[name] = _described(name, dims, _two_time(job, samples, part))
     return variables, labels
+
+
+def _trajectory(job: Job, counts: list[Array]) -> Variable:
+    system = job.system
+    values = np.array([[system.readout.mean(run) for run in runs] for runs in counts]).swapaxes(0, 1)
+    return _described("trajectory", ("run", "time", "species", *system.mesh.dims), system.mesh.spread(values))
 
 
 def _probability(job: Job, marginals: list[Array]) -> Variable:

@@ -1,4 +1,4 @@
-"""Results as a tidy table: one row for each time, species and place. Totals go beside it, to NAME.totals.csv."""
+"""Results as a tidy table: one row for each time, species and place. Totals and single runs go beside it."""
 
 import csv
 import itertools
@@ -12,6 +12,7 @@ from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
 
+_BESIDE = {"total_mean": "totals", "trajectory": "trajectories"}  # a variable, and its NAME.<this>.csv
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
 )
@@ -30,9 +31,10 @@ def write(contents: Contents, path: Path) -> None:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
     with replacing(path) as temporary:
         _write_table(contents, "mean_count", temporary)
-        if "total_mean" in contents.variables:
-            with replacing(path.with_suffix(f".totals{path.suffix}")) as beside:
-                _write_table(contents, "total_mean", beside)
+        for leading, name in _BESIDE.items():
+            if leading in contents.variables:
+                with replacing(path.with_suffix(f".{name}{path.suffix}")) as beside:
+                    _write_table(contents, leading, beside)
 
 
 def _write_table(contents: Contents, leading: str, path: Path) -> None:

@@ -38,7 +38,7 @@ class Recorder:
             self.rows = []
         self._store(sample.time, result.fields(job, sample) | result.totals(job, sample))
         self.last = sample
-        self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0)))
+        self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0), errors=None))
 
     def _store(self, time: float, row: dict[str, Variable]) -> None:
         self.rows.append(row)

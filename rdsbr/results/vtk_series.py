@@ -18,6 +18,8 @@ def write(contents: Contents, path: Path) -> None:
     if dims[:2] != ("time", "species") or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
     fields = {name: values for name, (own, values, _) in contents.variables.items() if own == dims}
+    if "trajectory" in contents.variables:
+        fields |= {f"run_{run}": values for run, values in enumerate(contents.variables["trajectory"][1])}
     folder = path.with_name(f"{path.stem}_vtk")
     if folder.exists() and (folder.is_file() or any(file.suffix not in (".vti", ".vtu") for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")

@@ -15,6 +15,7 @@ class Entry(NamedTuple):
     estimator: str
     instead_on_grids: str | None = None  # for a method that needs one compartment
     exact: bool = False
+    samples: bool = False
     has_memory: bool = False
     loose_when_stiff: bool = False  # its default tolerance on a stiff grid
 
@@ -27,7 +28,7 @@ METHODS = {
     **dict.fromkeys(("mak", "br", "one-loop"), _MOMENTS),
     "sbr-s": _MEMORY._replace(instead_on_grids="sbr-m"),
     "normal": _MOMENTS._replace(instead_on_grids="pair"),
-    "ssa": Entry(".sampling.ssa", ".sampling.ssa", exact=True),
+    **dict.fromkeys(("guided", "ssa"), Entry(".sampling.ensemble", ".sampling.sizing", exact=True, samples=True)),
     "cme": Entry(".cme.projection", ".cme.sizing", exact=True),
 }
 
@@ -52,7 +53,11 @@ def obstacle(job: Job) -> tuple[str, str] | None:
         return "is for one compartment", f"Use --method {entry.instead_on_grids}, or add --well-mixed."
     if entry.exact and options.dt:
         return "is exact and takes no --scheme euler", "Drop it, or use --method sbr-m."
-    if options.method == "ssa" and options.response_from:
+    if options.accuracy and entry.exact and not entry.samples:
+        return "is exact, and has no use for --accuracy", "Drop it, or use --method auto."
+    if options.trajectories and not entry.samples:
+        return "makes no single runs for --trajectories", "Use --method ssa or guided."
+    if entry.samples and options.response_from:
         return "gives no responses", "Use --method cme (exact), or --method auto."
     if entry.has_memory and system.start.scattered:
         name = system.network.species[system.start.scattered[0].species]

@@ -26,6 +26,13 @@ class TwoTime(NamedTuple):
     covariance: Any
 
 
+class Errors(NamedTuple):
+    """Standard errors of sampled means: [name, compartment] for the system's readout, and [total]."""
+
+    local: Array
+    totals: Array
+
+
 class Sample(NamedTuple):
     """The state at one output time.
 
@@ -35,6 +42,7 @@ class Sample(NamedTuple):
         total_variance: [total] of the system's totals; None where the solver cannot tell.
         two_time: By source time, for those that have passed.
         marginals: [compartment, species, count] probabilities, where the method knows them.
+        trajectories: [run, compartment, species] the counts of single runs.
     """
 
     time: float
@@ -43,6 +51,8 @@ class Sample(NamedTuple):
     total_variance: Array | None
     two_time: dict[float, TwoTime]
     marginals: Array | None = None
+    errors: Errors | None = None
+    trajectories: Array | None = None
 
 
 class Cost(NamedTuple):

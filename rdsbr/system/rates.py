@@ -38,6 +38,13 @@ class Rates:
     steady: Array
     timed: tuple[TimedRate, ...] = ()
 
+    @property
+    def active(self) -> Array:
+        """[reaction] whether its rate may be above 0 anywhere."""
+        active = self.steady.max(axis=0) > 0
+        active[[rate.reaction for rate in self.timed]] = True
+        return active
+
     def at(self, time: float) -> Array:
         if not self.timed:
             return self.steady

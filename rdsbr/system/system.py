@@ -59,6 +59,19 @@ class System:
         return [a for a in exact if self.network.reachable([a]) & binding]
 
     @cached_property
+    def possible(self) -> Array:
+        """[species] whether it is there at the start, or can ever be made."""
+        network = self.network
+        present = self.start.mean.max(axis=0) > 0
+        for _ in range(self.species):
+            firing = self.rates.active & ~network.consumed[:, ~present].any(axis=1)
+            more = present | (network.change[firing] > 0).any(axis=0)
+            if (more == present).all():
+                break
+            present = more
+        return present
+
+    @cached_property
     def closure(self) -> Closure:
         return closure(self.network, self.readout.pairs, self.counted)
 

@@ -1,52 +1,44 @@
-"""Sets a method against an exact one, and says whether it is good enough.
+"""Sets a method against an exact one, and says whether it is good enough."""
 
-The error of a species is the mean absolute difference over compartments and output times after 0,
-divided by its exact mean.
-"""
-
-import secrets
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..base import memory
+from ..base import limits
 from ..base.arrays import Array
+from ..base.budget import Budget
+from ..base.durations import format_duration
 from ..base.errors import InputError, RunError
 from ..model.model import Model
+from ..model.options import fraction
 from ..solvers.catalogue import METHODS
 from ..solvers.cme import projection as cme
 from ..solvers.job import Job
-from ..solvers.sampling import ssa
-from ..solvers.sampling.sampler import Sampler
+from ..solvers.sampling.ensemble import Ensemble, open_ensemble
+from ..solvers.sampling.estimates import Estimates
 from ..space.partition import partition
+from .attempts import on_cluster, progress_bar, solve_into
+from .comparison import UNKNOWN, Error, exact_error
 from .describe import table
-from .running import on_cluster, progress_bar, run
 from .simulation import prepare, varied
+from .testing import Course, errors_against, looks, plain_sibling
 
-_GROUPS = 32  # independent ensembles, whose spread gives the intervals
-_T_SCORE = 2.95  # two-sided 99%, for the 16 groups of one half
-_LARGEST_POOL = 64
+_VARIANCE_THRESHOLD = 0.1
+_POOL_SIZES = (8, 64)
 _QUICK_STATES = 200_000
+_CME_SHARE = 0.5  # of the budget
+_SHARPENING = 0.2  # of the budget; after that, a verdict need not wait for narrow intervals
 
 
-class Error(NamedTuple):
-    """A relative error and its confidence interval."""
-
-    value: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        if np.isnan(self.value):
-            return "unknown"
-        return f"{self.value:.2%}" + (f" [{self.low:.2%}, {self.high:.2%}]" if self.low < self.high else "")
-
-
-_UNKNOWN = Error(np.nan, 0.0, np.inf)
+def _verdict(errors: dict[str, Error], threshold: float, scarce: Mapping[str, float]) -> str:
+    if any(error.low > threshold for error in errors.values()):
+        return "off"
+    within = all(error.high * scarce.get(name, 1) <= threshold for name, error in errors.items())
+    return "within" if within else "undecided"
 
 
 @dataclass(frozen=True)
@@ -54,10 +46,15 @@ class Check:
     """The outcome of `check`. Print it for a table.
 
     Attributes:
-        reference: "cme" or "ssa".
-        errors, mass_action_errors: By species: `value`, and the 99% interval `low` to `high`.
-        runs: The number of exact runs, for "ssa".
+        reference: "cme", or "ssa" for exact runs, which are guided.
+        errors, mass_action_errors: Of the means, by species: `value`, and the 99% interval `low` to `high`.
+        variance_errors: The same for the method's variances.
+        variance_threshold: If it was given, the variances count in the verdict.
+        runs: The number of exact runs, when sampling.
         pooled: How many neighbouring compartments were summed before comparing.
+        scarce: Species of under one molecule in all, and their amounts, if the runs could not resolve them. For
+            "within", their errors count as a share of one molecule.
+        run_seconds: The estimated time of one run.
     """
 
     method: str
@@ -67,27 +64,56 @@ class Check:
     mass_action_errors: dict[str, Error]
     runs: int = 0
     pooled: int = 1
+    variance_errors: dict[str, Error] = field(default_factory=dict)
+    variance_threshold: float | None = None
+    scarce: dict[str, float] = field(default_factory=dict)
+    run_seconds: float = 0.0
+
+    @property
+    def variance_verdict(self) -> str:
+        return _verdict(self.variance_errors, self.variance_threshold or _VARIANCE_THRESHOLD, self.scarce)
+
+    @property
+    def _mean_verdict(self) -> str:
+        return _verdict(self.errors, self.threshold, self.scarce)
 
     @property
     def verdict(self) -> str:
         """One of "within", "off" and "undecided"."""
-        if any(error.low > self.threshold for error in self.errors.values()):
-            return "off"
-        return "within" if all(error.high <= self.threshold for error in self.errors.values()) else "undecided"
+        verdicts = [self._mean_verdict] + [self.variance_verdict] * bool(self.variance_threshold)
+        return min(verdicts, key=("off", "undecided", "within").index)
+
+    def _sentence(self, verdict: str, threshold: float) -> str:
+        exact = "cme" if self.reference == "cme" else "guided"
+        limit = f"{100 * threshold:g}%"
+        return {
+            "within": f"{self.method} is within {limit}.",
+            "off": f"{self.method} is off by more than {limit}. Try another method, or use --method {exact}.",
+            "undecided": f"not enough samples to say whether {self.method} is within {limit}. Raise --budget.",
+        }[verdict]
 
     def __repr__(self) -> str:
-        against = "cme, which is exact" if self.reference == "cme" else f"{self.runs:,} ssa runs, with 99% intervals"
+        if self.reference != "cme" and not self.runs:
+            return (
+                f"Verdict: not enough samples to test {self.method}. Raise --budget: a figure needs about a dozen "
+                f"runs, and each takes about {format_duration(self.run_seconds)}."
+            )
+        against = "cme, which is exact" if self.reference == "cme" else f"{self.runs:,} guided runs, with 99% intervals"
         pooling = f", on pools of {self.pooled} compartments" if self.pooled > 1 else ""
-        rows = [("species", self.method, "mass action")]
-        rows += [(name, str(error), str(self.mass_action_errors[name])) for name, error in self.errors.items()]
-        limit = f"{100 * self.threshold:g}%"
-        verdicts = {
-            "within": f"{self.method} is within {limit}.",
-            "off": f"{self.method} is off by more than {limit}. Try another method, or use --method {self.reference}.",
-            "undecided": f"not enough samples to say whether {self.method} is within {limit}. Raise --budget.",
-        }
+        columns = (self.errors, self.mass_action_errors, self.variance_errors)
+        rows = [["species", f"{self.method}: mean", "mass action: mean", f"{self.method}: variance"]]
+        rows += [[name, *(str(column.get(name, UNKNOWN)) for column in columns)] for name in self.errors]
         return "\n".join(
-            [f"Error of the mean against {against}{pooling}:", *table(rows), f"Verdict: {verdicts[self.verdict]}"]
+            [
+                f"Error against {against}{pooling}:",
+                *table(rows),
+                *(
+                    f"'{name}' averages {amount:.2g} molecules in all, so it is judged against one molecule."
+                    for name, amount in self.scarce.items()
+                ),
+                f"Variances: {self._sentence(self.variance_verdict, self.variance_threshold or _VARIANCE_THRESHOLD)}",
+                f"Verdict: {self._sentence(self._mean_verdict, self.threshold)}",
+            ]
         )
 
 
@@ -95,154 +121,134 @@ def check(
     model: Model,
     *,
     threshold: float = 0.02,
+    variance_threshold: float | None = None,
     budget: float = 30.0,
     set: Mapping[str, Any] | None = None,
     client: Any = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Check:
-    """Compare a method, and mass action, with the master equation where it fits, and else with sampling.
+    """Compare a method, and mass action, with the master equation where it fits, and else with guided sampling.
 
     Args:
         threshold: The largest acceptable relative error of any species' mean.
+        variance_threshold: The same for variances. Without it they are held to 10%, and do not count in the verdict.
         budget: Seconds for the exact method. Sampling stops sooner once the verdict is clear.
 
     The other arguments are those of `simulate`.
     """
-    if not (isinstance(threshold, int | float) and 0 < threshold < 1):
-        raise InputError(f"the threshold is {threshold}. Give a fraction between 0 and 1, such as 0.02 for 2%.")
+    threshold = fraction(threshold, "threshold")
+    if variance_threshold is not None:
+        variance_threshold = fraction(variance_threshold, "variance threshold")
     if not (isinstance(budget, int | float) and 0 < budget < 1e7):
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
-    model = varied(model, set)
-    job = prepare(model, options, client)
+    job = prepare(varied(model, set), options, client).sibling(trajectories=0, accuracy=None)
     if job.options.method != "auto" and METHODS[job.options.method].exact:
         raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
-    method, chosen = _means(job, model, progress)
+    chosen = Course()
+    solve_into(job, [chosen], progress, may_sample=False)
+    assert chosen.job
+    mass_action = _mass_action(job, progress)
+    outcome = Check(chosen.job.options.method, "cme", threshold, {}, {}, variance_threshold=variance_threshold)
+    allowed = Budget(budget)
+    if exact := _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed):
+        return _against_exact(outcome, job, chosen, mass_action, exact)
+    sampling = plain_sibling(job, "guided", checkpoint=None, runs=options.get("runs") or limits.RUNS)
+    with (
+        on_cluster(sampling),
+        progress_bar("guided", progress) as sampling.progress,
+        open_ensemble(sampling, grouped=True) as ensemble,
+    ):
+        outcome = replace(outcome, reference="ssa", run_seconds=ensemble.sizing.run_seconds)
+        return _against_samples(outcome, ensemble, chosen, mass_action, allowed)
+
+
+def _mass_action(job: Job, progress: bool | None) -> Array:
+    """Its means; NaN if it fails."""
+    course = Course()
     try:
-        mass_action = _means(_sibling(job, "mak", workers=None, scheduler=None), model, progress)[1]
+        solve_into(plain_sibling(job, "mak", tol=max(job.options.tol, 1e-5)), [course], progress)
     except RunError:
-        mass_action = np.full(chosen.shape, np.nan)
-    outcome = Check(method, "cme", threshold, {}, {})
-    started = time.monotonic()
-    exact = _master_equation(_sibling(job, "cme", tol=1e-2), started + budget / 2)
-    if exact is not None:
-        return _compare(outcome, job, chosen, mass_action, exact[None])
-    sampling = _sibling(job, "ssa", seed=secrets.randbits(32) if job.options.seed is None else job.options.seed)
-    sampling.client = client
-    with on_cluster(sampling), progress_bar("ssa", progress) as report:
-        return _sample(replace(outcome, reference="ssa"), sampling, chosen, mass_action, started + budget, report)
+        return np.full((len(job.times) - 1, job.system.size, job.system.species), np.nan)
+    return course.means
 
 
-def _sibling(job: Job, method: str, **changes: Any) -> Job:
-    plain = {"method": method, "dt": None, "scheme": "adaptive", "response_from": (), "checkpoint": None}
-    sibling = job.sibling(**plain | changes)
-    sibling.client = None
-    return sibling
-
-
-def _means(job: Job, model: Model, progress: bool | None) -> tuple[str, Array]:
-    """The method that ran, and [time after 0, compartment, species]."""
-    system = job.system
-    contents = run(job, model, None, progress, may_sample=False)
-    rows = [system.readout.names.index(name) for name in system.network.species]
-    values = contents.variables["mean_count"][1][1:, rows]
-    return contents.attributes["method"], values.reshape(*values.shape[:2], -1)[..., system.mesh.selection].swapaxes(
-        1, 2
-    )
-
-
-def _master_equation(job: Job, deadline: float) -> Array | None:
+def _master_equation(job: Job, budget: Budget) -> Course | None:
     def watch_clock(done: float) -> None:
-        if time.monotonic() > deadline:
+        if budget.share > _CME_SHARE:
             raise RunError("out of time")
 
     job.progress = watch_clock
+    course = Course()
     try:
-        return np.array([sample.mean for sample in cme.solve(job, _QUICK_STATES)])[1:]
+        for sample in cme.solve(job, _QUICK_STATES):
+            course.add(job, sample)
     except (InputError, RunError):
         return None
+    return course
 
 
-def _error(approximate: Array, groups: Array) -> Error:
-    """For one species; `groups` holds the means of equal ensembles, or one exact mean.
+def _against_exact(outcome: Check, job: Job, chosen: Course, mass_action: Array, exact: Course) -> Check:
+    def errors(values: Array, truth: Array) -> dict[str, Error]:
+        return {name: exact_error(values[..., a], truth[..., a]) for a, name in enumerate(job.system.network.species)}
 
-    Noise can only raise the expected absolute difference, so that bounds the error from above. For a bound
-    from below, one half of the groups picks the sign of each difference and the other half measures it.
-    """
-    differences = (approximate - groups).reshape(len(groups), -1)
-    differences /= max(groups.mean(axis=0).sum(), 1e-12 * approximate.size)
-    if len(groups) == 1:
-        return Error(*[float(abs(differences).sum())] * 3)
-    if not groups.any() and approximate.any():
-        return _UNKNOWN
-    seen = differences @ np.sign(differences.mean(axis=0))
-    first, second = np.split(differences, 2)
-    crossed = np.stack([second @ np.sign(first.mean(axis=0)), first @ np.sign(second.mean(axis=0))])
-    low = max(crossed.mean() - _T_SCORE * crossed.std(axis=1, ddof=1).mean() / np.sqrt(len(first)), 0.0)
-    high = seen.mean() + _T_SCORE * seen.std(ddof=1) / np.sqrt(len(groups))
-    return Error(float(np.clip((seen.mean() + crossed.mean()) / 2, low, high)), float(low), float(high))
+    return replace(
+        outcome,
+        errors=errors(chosen.means, exact.means),
+        mass_action_errors=errors(mass_action, exact.means),
+        variance_errors=errors(chosen.variances, exact.variances),
+    )
 
 
-def _compare(outcome: Check, job: Job, chosen: Array, mass_action: Array, groups: Array) -> Check:
-    errors = [
-        {name: _error(values[..., a], groups[..., a]) for a, name in enumerate(job.system.network.species)}
-        for values in (chosen, mass_action)
-    ]
-    return replace(outcome, errors=errors[0], mass_action_errors=errors[1])
+def _pooled(pools: list[Array], values: Array) -> Array:
+    """[..., pool] from [..., compartment]."""
+    return np.add.reduceat(values[..., np.concatenate(pools)], np.cumsum([0, *map(len, pools[:-1])]), axis=-1)
 
 
-def _pools(job: Job) -> Iterator[list[Array]]:
-    """Ever larger pools of neighbouring compartments."""
+def _resolutions(job: Job) -> Iterator[tuple[int, Callable[[Array], Array]]]:
+    """Ever larger pools of neighbouring compartments: the size of each, and the function that sums over them."""
     system = job.system
-    size = 1
-    yield list(np.arange(system.size)[:, None])
-    while size < min(_LARGEST_POOL, system.size):
-        size *= 4
-        yield partition(system.mesh, system.hops.neighbours, np.ones(system.size), -(-system.size // size))
-
-
-def _pooled(values: Array, pools: list[Array]) -> Array:
-    """[..., pool, species] from [..., compartment, species]."""
-    return np.add.reduceat(values[..., np.concatenate(pools), :], np.cumsum([0, *map(len, pools[:-1])]), axis=-2)
-
-
-def _sample(
-    outcome: Check, job: Job, chosen: Array, mass_action: Array, deadline: float, report: Callable[[float], None]
-) -> Check:
-    """Sample in rounds that give each group as many runs, and look at the verdict whenever they have doubled."""
-    sampler, started = Sampler(job), time.monotonic()
-    unknown = dict.fromkeys(job.system.network.species, _UNKNOWN)
-    best = replace(outcome, errors=unknown, mass_action_errors=unknown)
-    memory.require(6.0 * _GROUPS * chosen.nbytes, job.options.memory_limit, "the check", "Use fewer --samples.")
-    sums = np.zeros((_GROUPS, *chosen.shape))
-    current: list[Array] = []
-    runs = 0
-
-    def judge() -> Check:
-        """At the finest pooling that settles the verdict."""
-        for pools in _pools(job):
-            fields = (_pooled(values, pools) for values in (chosen, mass_action, sums / runs + sampler.origin))
-            found = _compare(replace(outcome, runs=runs * _GROUPS, pooled=max(map(len, pools))), job, *fields)
-            if found.verdict != "undecided" or _is_sharp(found):
-                break
-        return found
-
-    with closing(ssa.batches(job, sampler, ssa.growing_sizes(sampler, _GROUPS), deadline)) as batches:
-        for batch in batches:
-            current.append(batch.first[1:])
-            report((time.monotonic() - started) / max(deadline - started, 1e-9))
-            if len(current) < _GROUPS:
-                continue
-            sums += current
-            runs += batch.runs
-            current.clear()
-            if runs * _GROUPS >= 2 * best.runs:
-                best = judge()
-                if best.verdict != "undecided" and _is_sharp(best):
-                    break
-    return judge() if runs else best
+    yield 1, np.asarray
+    for size in _POOL_SIZES:
+        if size < _POOL_SIZES[0] * system.size:
+            pools = partition(system.mesh, system.hops.neighbours, np.ones(system.size), -(-system.size // size))
+            yield max(map(len, pools)), partial(_pooled, pools)
 
 
 def _is_sharp(found: Check) -> bool:
     """Whether every interval is narrow, against the threshold or against the error itself."""
     return all(e.high - e.low < max(found.threshold / 2, e.low / 3) for e in found.errors.values())
+
+
+def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_action: Array, budget: Budget) -> Check:
+    resolutions = dict(_resolutions(ensemble.job))
+
+    def with_variances(check: Check, estimates: Estimates) -> Check:
+        errors = errors_against(estimates, chosen.variances, estimates.group_variances, resolutions[check.pooled])
+        return replace(check, variance_errors=errors)
+
+    def judged(estimates: Estimates) -> Check:
+        """At the finest pooling that settles the verdict."""
+        for size, view in resolutions.items():
+            errors = errors_against(estimates, chosen.means, estimates.group_means, view)
+            check = replace(outcome, runs=estimates.runs, pooled=size, errors=errors)
+            check = with_variances(check, estimates) if check.variance_threshold else check
+            if check.verdict != "undecided" or _is_sharp(check):
+                return check
+        amounts = zip(errors, estimates.mean[1:].sum(axis=1).mean(axis=0).tolist(), strict=True)
+        scarce = {name: amount for name, amount in amounts if 0 < amount < 1 and errors[name].high > check.threshold}
+        return replace(check, scarce=scarce)
+
+    last = None
+    with closing(looks(ensemble, chosen, budget)) as estimates_in_turn:
+        for last in estimates_in_turn:
+            found = judged(last)
+            refined = found.pooled == 1 and _is_sharp(found)
+            if found.verdict != "undecided" and (refined or budget.share > _SHARPENING):
+                break
+    ensemble.raise_if_cut_short()
+    if last is None:
+        unknown = dict.fromkeys(ensemble.job.system.network.species, UNKNOWN)
+        return replace(outcome, errors=unknown, mass_action_errors=unknown, variance_errors=unknown)
+    errors = errors_against(last, mass_action, last.group_means, resolutions[found.pooled])
+    return replace(with_variances(found, last), mass_action_errors=errors)

@@ -1,7 +1,6 @@
 """The method `auto`: which methods to try, in which order, and why."""
 
 import math
-import secrets
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -10,10 +9,11 @@ from typing import NamedTuple
 from ..base.durations import format_duration
 from ..base.errors import MethodFailure, NoisyOscillator
 from ..base.memory import format_size
+from ..parallel.checkpoint import SAMPLING_FOLDER, saved_run
 from ..solvers.catalogue import estimate, obstacle
 from ..solvers.job import Cost, Job
-from ..solvers.sampling import ssa
-from .costs import LONG, described, fits, runs_in_budget, waiting_time, with_method
+from ..solvers.sampling.sizing import Sizing
+from .costs import LONG, USEFUL_RUNS, described, fits, runs_in_budget, waiting_time, with_method
 from .pilot import Pilot
 
 # SBR-M is affordable within these seconds, plus this many times Kirkwood's; on a cluster, this many times more.
@@ -21,8 +21,8 @@ _SHORT, _TIMES_KIRKWOOD, _CLUSTER = 10.0, 5.0, 100.0
 # How far correlations may lower the rate at which a pair meets before SBR-M falls behind; two of a kind, and others.
 _ALIKE, _UNLIKE = 0.25, 0.6
 _CLUSTERING = 0.02  # and how far they must raise it for SBR-M to be ahead
-_ENOUGH_RUNS = 100  # sampling that makes these within the budget is preferred to a long solve
-_FEWEST_RUNS = 10  # and sampling that makes these, to a closure that shows signs of failing
+_FEWEST_RUNS = 10  # sampling that makes these within the budget is preferred to a closure that shows signs of failing
+_FEWEST_GUIDED = 8
 _HOPELESS_RUNS = 0.2
 _SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
 
@@ -63,11 +63,26 @@ class Choice:
         self.closures_fail |= isinstance(error, NoisyOscillator)
 
     def __iter__(self) -> Iterator[Attempt]:
+        resumed = self._sampling_checkpoint()
+        if resumed:
+            self.reasons.append("the checkpoint is of its run")
+        else:
+            yield from self.closures()
+        yield from self._sampling(resumed)
+
+    def closures(self) -> Iterator[Attempt]:
+        if self.job.options.trajectories:
+            self.reasons.append("--trajectories needs single runs")
+            return
         yield from self._memory()
         for method in ("kirkwood", "pair"):
             if not self.closures_fail:
                 yield from self._closure(with_method(self.job, method))
-        yield from self._sampling()
+
+    def _sampling_checkpoint(self) -> str | None:
+        """Its method."""
+        folder = self.job.options.checkpoint
+        return saved_run(Path(folder) / SAMPLING_FOLDER).get("method") if folder and self.may_sample else None
 
     def _chosen(self, job: Job, *reasons: str) -> Job:
         job.automatic = True
@@ -124,7 +139,8 @@ class Choice:
         elif not pilot.kirkwood and isinstance(pilot.failure, NoisyOscillator) and self._runs_in_budget >= _FEWEST_RUNS:
             self.failed("kirkwood", pilot.failure)
         elif not pilot.kirkwood:
-            yield Attempt(self._chosen(job, "it is affordable, and kirkwood breaks down"), pilot)
+            verdict = "breaks down" if pilot.failure else "costs too much to compare"
+            yield Attempt(self._chosen(job, f"it is affordable, and kirkwood {verdict}"), pilot)
         elif (found := pilot.kirkwood.corrections).raised > max(found.alike, found.unlike, _CLUSTERING):
             yield Attempt(self._chosen(job, "it is affordable, and the best closure for molecules in clusters"), pilot)
         elif found.alike > _ALIKE or found.unlike > _UNLIKE:
@@ -138,7 +154,7 @@ class Choice:
         cost = estimate(job)
         if not fits(job, cost):
             self.reasons.append(_too_large(job, cost))
-        elif waiting_time(job, cost) > LONG and self._runs_in_budget >= _ENOUGH_RUNS:
+        elif waiting_time(job, cost) > LONG and self._runs_in_budget >= USEFUL_RUNS:
             self.reasons.append(f"{method} would take {described(job, cost)}")
         else:
             job.limit = job.allowance + 10 * cost.seconds
@@ -152,14 +168,22 @@ class Choice:
             return 0.0
         return runs_in_budget(job)
 
-    def _sampling(self) -> Iterator[Attempt]:
-        seed = self.job.options.seed
-        job = self.job.sibling(method="ssa", seed=secrets.randbits(32) if seed is None else seed)
-        if self._runs_in_budget >= _HOPELESS_RUNS:
+    def _sampling(self, resumed: str | None) -> Iterator[Attempt]:
+        job = self.job.sibling(method=resumed or self._sampling_method())
+        if resumed or self._runs_in_budget >= _HOPELESS_RUNS or (job.options.trajectories and not obstacle(job)):
             if fits(job, cost := estimate(job)):
                 yield Attempt(self._chosen(job), Pilot(job))
             else:
                 self.reasons.append(_too_large(job, cost))
         elif self._runs_in_budget:
-            each = format_duration(ssa.run_seconds(job))
+            each = format_duration(Sizing(job).plain_seconds)
             self.reasons.append(f"one run of ssa would take about {each}, and --budget is {job.options.budget:g} s")
+        elif found := obstacle(job):
+            self.reasons.append(f"sampling {found[0]}")
+
+    def _sampling_method(self) -> str:
+        """Guided, unless its pilot and a few batches would use up the budget, or it does not fit."""
+        job = self.job.sibling(method="guided", runs=min(self.job.options.runs, _FEWEST_GUIDED))
+        cost = estimate(job)
+        repays = job.options.runs == _FEWEST_GUIDED and waiting_time(job, cost) < job.options.budget
+        return "guided" if repays and fits(job, cost) else "ssa"

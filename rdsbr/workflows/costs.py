@@ -10,12 +10,12 @@ from ..model.options import cores
 from ..solvers.catalogue import METHODS, estimate, obstacle
 from ..solvers.job import Cost, Job
 from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
-from ..solvers.sampling import ssa
+from ..solvers.sampling.sizing import Sizing
 
 LONG = 600.0  # seconds
 _BASE_ALLOWANCE, _TIMES_MASS_ACTION = 15.0, 25.0
 _SHARED = 0.8  # threads speed a run up as their number to this power
-_USEFUL_RUNS = 100
+USEFUL_RUNS = 100  # sampling that makes these is a match for a long solve
 
 
 def with_method(job: Job, method: str) -> Job:
@@ -37,7 +37,10 @@ def with_method(job: Job, method: str) -> Job:
 
 def _threads(job: Job) -> int:
     options = job.options
-    return (options.threads or 1) * options.workers if options.workers else options.threads or cores()
+    entry = METHODS.get(options.method)
+    if options.workers and entry and (entry.has_memory or entry.samples):
+        return (options.threads or 1) * options.workers
+    return options.threads or cores()
 
 
 def waiting_time(job: Job, cost: Cost) -> float:
@@ -45,7 +48,7 @@ def waiting_time(job: Job, cost: Cost) -> float:
 
 
 def runs_in_budget(job: Job) -> float:
-    return job.options.budget * _threads(job) / ssa.run_seconds(job)
+    return job.options.budget * _threads(job) / Sizing(job).plain_seconds
 
 
 def fits(job: Job, cost: Cost) -> bool:
@@ -86,21 +89,23 @@ def alternatives(job: Job, seconds: float = math.inf, ruled_out: Collection[str]
             and waiting_time(other, cost) < seconds / 2
         ):
             offers.append(f"--method {method} ({described(other, cost)}{remark})")
-    sampling = job.sibling(method="ssa", runs=_USEFUL_RUNS)
+    sampling = job.sibling(method="ssa", runs=USEFUL_RUNS)
     cost = estimate(sampling)
     if (
-        "ssa" not in ruled_out
+        not any(METHODS[method].samples for method in ruled_out)
         and not obstacle(sampling)
         and fits(sampling, cost)
         and waiting_time(sampling, cost) < seconds / 2
     ):
-        offers.append(f"--method ssa --runs {_USEFUL_RUNS} ({described(sampling, cost)})")
+        offers.append(f"--method ssa --runs {USEFUL_RUNS} ({described(sampling, cost)})")
+    if job.options.trajectories:
+        offers = [f"--runs {job.options.trajectories}, for the trajectories alone"]
     offers += ["a shorter --t-end"] + ["a coarser grid", "--well-mixed"] * (job.system.size > 1)
     return f"Alternatives: {'; '.join(offers)}."
 
 
 def announce_if_long(job: Job) -> None:
-    if job.automatic and job.options.method == "ssa":
+    if job.automatic and METHODS[job.options.method].samples:
         return
     cost = estimate(job)
     if (seconds := waiting_time(job, cost)) > LONG and fits(job, cost):

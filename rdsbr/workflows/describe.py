@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.durations import round_figures
 from ..base.memory import format_size
 from ..kinetics.propensities import written_ways
 from ..model.model import Model, origin_of
@@ -19,6 +21,7 @@ from .choice import Choice
 from .costs import cost_table
 
 _MOST_SHOWN = 8
+_NUMERICAL = ("steps", "thinning", "window")
 
 
 def _span(values: Array) -> str:
@@ -113,9 +116,7 @@ def conserved_totals(change: Array) -> list[list[int]]:
 
 
 def _conserved(system: System) -> Iterator[str]:
-    active = system.rates.steady.max(axis=0) > 0
-    active[[rate.reaction for rate in system.rates.timed]] = True
-    for weights in conserved_totals(system.network.change[active]):
+    for weights in conserved_totals(system.network.change[system.rates.active]):
         text = (
             format_side(dict(zip(system.network.species, weights, strict=True)))
             .replace("+ -1 ", "- ")
@@ -151,13 +152,20 @@ def _totals(system: System) -> list[str]:
     return table(rows)
 
 
-def _amounts(amounts: dict[str, tuple[float, float]], runs: int = 0) -> str:
+def _amounts(amounts: dict[str, tuple[float, ...]]) -> str:
     shown = []
-    for name, (mean, variance) in list(amounts.items())[:_MOST_SHOWN]:
+    for name, (mean, variance, *errors) in list(amounts.items())[:_MOST_SHOWN]:
         deviation = math.sqrt(max(variance, 0)) if variance > -1e-3 * abs(mean) else math.nan
-        error = f" +- {deviation / math.sqrt(runs):.2g}" if runs else ""
+        error = f" +- {errors[0]:.2g}" if errors else ""
         shown.append(f"{name} {mean:.4g}{error} (sd {deviation:.3g})")
     return ", ".join(shown + ["..."] * (len(amounts) > _MOST_SHOWN))
+
+
+def _bound(attributes: dict[str, Any]) -> str:
+    if math.isinf(attributes["error_bound"]):
+        return "The error of the means is unknown."
+    tested = f", by {attributes['checked_runs']:,} guided runs" if "checked_runs" in attributes else ""
+    return f"The error of the means is at most {attributes['error_bound']:.2%}, with 99% confidence{tested}."
 
 
 def summarise(contents: Contents) -> str:
@@ -170,12 +178,20 @@ def summarise(contents: Contents) -> str:
     lines = [f"{attributes['method']} took {attributes['solve_seconds']:.3g} s ({', '.join(counts)})."]
     if "method_reason" in attributes:
         lines.append(f"It was chosen because {attributes['method_reason']}.")
-    errors = [f"{key[6:]} {value:.0e}" for key, value in attributes.items() if key.startswith("error_") and value]
-    if errors:
+    if "resumed_runs" in attributes:
+        lines.append(f"{attributes['resumed_runs']:,} of the runs came from the checkpoint.")
+    if attributes.get("gain", 0) > 1.5:
+        lines.append(
+            f"Plain sampling would need {round_figures(attributes['gain']):,g} times the runs for these means."
+        )
+    errors = [f"{kind} {attributes[f'error_{kind}']:.0e}" for kind in _NUMERICAL if attributes.get(f"error_{kind}")]
+    if "error_bound" in attributes:
+        lines.append(_bound(attributes))
+    elif errors:
         lines.append(f"Estimated numerical error: {', '.join(errors)}. For the closure's own error, use 'rdsbr check'.")
     if "lost_probability" in attributes:
         lines.append(f"Lost probability: {attributes['lost_probability']:.1e}.")
     lines.append(f"Molecules per compartment at the end: {_amounts(ending.species)}")
     if ending.totals:
-        lines.append(f"Totals at the end: {_amounts(ending.totals, attributes.get('runs', 0))}")
+        lines.append(f"Totals at the end: {_amounts(ending.totals)}")
     return "\n".join(lines)

@@ -16,12 +16,15 @@ from ..model.options import cores
 from ..model.scope import as_text
 from ..parallel.tasks import map_in_order
 from ..solvers.job import Job
-from .running import on_cluster, progress_bar, run
+from .attempts import on_cluster, progress_bar
+from .running import run
 from .simulation import prepare, varied
 
 if TYPE_CHECKING:
     import xarray
 
+_GIVING_WAY = {"total": "total_name", "run": "run_number"}  # dimensions of a result, to parameters of those names
+_DESCRIBING = ("method", "complete", "warnings", "error_bound")
 _RESERVED = ("time", "species", "site", "count", "volume", "links", "link", "end", "mean_count", "variance", "method")
 
 
@@ -36,9 +39,9 @@ def sweep(
 ) -> "xarray.Dataset":
     """Solve a model for every combination of the values in `parameters`, which become dimensions.
 
-    The other arguments are those of `simulate`. All `ssa` runs share one seed. A run that stops early
+    The other arguments are those of `simulate`. All sampled runs share one seed. A run that stops early
     leaves NaN for its unfinished times, with a warning. The variables `method`, `complete` and
-    `warnings` describe each run.
+    `warnings` describe each run, as does `error_bound` with `accuracy`.
     """
     import xarray
 
@@ -62,9 +65,9 @@ def sweep(
             for point, result in zip(points, solved, strict=True):
                 for message in result.attrs["warnings"].splitlines():
                     warnings.warn(f"With {_shown(point)}: {message}", RdsbrWarning, stacklevel=2)
-                described = {key: result.attrs[key] for key in ("method", "complete", "warnings")}
-                # A parameter may be named "total", and then the result's own dimension gives way.
-                results.append(result.assign(described).rename({"total": "total_name"} if "total" in axes else {}))
+                described = {key: result.attrs[key] for key in _DESCRIBING if key in result.attrs}
+                renamed = {dim: other for dim, other in _GIVING_WAY.items() if dim in axes and dim in result.dims}
+                results.append(result.assign(described).rename(renamed))
                 report(len(results) / len(points))
     nested: list[Any] = results
     for values in reversed(list(axes.values())[1:]):

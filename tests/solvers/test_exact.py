@@ -7,7 +7,7 @@ from scipy.stats import binom, poisson
 from support import assert_same, assert_samples_agree, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, simulate
-from rdsbr.solvers.sampling.kernel import _uniform
+from rdsbr.solvers.sampling.chance import uniform
 
 
 def test_marginals_are_poisson_for_immigration_and_death():
@@ -96,7 +96,7 @@ def test_the_inlined_generator_is_numpys():
     stream = tuple(generator.bit_generator.state["state"]["state"])
     with np.errstate(over="ignore"):
         for expected in generator.random(20):
-            value, stream = _uniform.py_func(stream)
+            value, stream = uniform.py_func(stream)
             assert value == expected
 
 

@@ -63,16 +63,17 @@ def test_a_checkpoint_keeps_sbr(tmp_path):
 
 def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors():
     result = simulate(PREDATORS, runs=100)
-    assert (result.method, result.runs) == ("ssa", 100)
+    assert (result.method, result.runs) == ("guided", 100)
     assert "kirkwood" in result.method_reason
-    np.testing.assert_allclose(result.standard_error, np.sqrt(result.variance / 100))
+    assert (result.standard_error[1:] > 0).all()
+    assert (result.standard_error <= 1.1 * np.sqrt(result.variance / 100) + 1e-6).all()
     assert_same(simulate(PREDATORS, runs=100, seed=result.seed, threads=1), result, 0)
 
 
 def test_pair_is_not_trusted_with_strong_correlations_that_broke_kirkwood():
     model = mixed({"A": 2}, ["0 <-> A @ 0.1, 0.18", "2 A -> A @ 9.5"], 2.5, "count")
     result = simulate(model, seed=1)
-    assert result.method == "ssa"
+    assert result.method == "guided"
     assert error(result.mean_count, simulate(model, method="cme").mean_count) < 0.02
 
 
@@ -91,13 +92,13 @@ def test_sampling_stops_at_its_budget_and_counts_the_runs_that_it_made():
 
 def test_a_sweep_may_mix_closures_and_sampling():
     swept = sweep(PREDATORS, {"k": [0, 1]}, runs=50, seed=1)
-    assert swept.method.values[1] == "ssa" != swept.method.values[0]
+    assert swept.method.values[1] == "guided" != swept.method.values[0]
     assert swept.standard_error.isnull().all(["time", "species"]).values.tolist() == [True, False]
 
 
 def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns():
     result = simulate(PREDATORS, response_from=0)
-    assert result.method != "ssa"
+    assert "runs" not in result.attrs
     assert result.complete
     assert check(PREDATORS, seed=1, budget=6).verdict == "off"
 

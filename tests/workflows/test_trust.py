@@ -5,7 +5,6 @@ import pytest
 from support import BINDING_FILE, assert_same, binding, error, ring
 
 from rdsbr import Grid, InputError, Model, RdsbrWarning, check, simulate, sweep
-from rdsbr.workflows import checking
 
 
 def test_check_uses_the_master_equation_where_it_fits():
@@ -23,13 +22,40 @@ def test_check_samples_a_grid():
     assert "Verdict: sbr-m is within 2%" in str(outcome)
 
 
-@pytest.mark.parametrize("true_error", [0, 0.01, 0.05])
-def test_the_intervals_cover_the_true_error(true_error):
-    random, missed = np.random.default_rng(0), 0
-    for _ in range(200):
-        found = checking._error(1 + true_error * random.choice([-1, 1], 40), random.normal(1, 0.1, (32, 40)))
-        missed += not found.low <= true_error <= found.high
-    assert missed <= 4
+def test_check_gives_a_figure_from_eight_runs():
+    outcome = check(ring(400), method="mak", seed=1, runs=8)
+    assert (outcome.runs, outcome.verdict) == (8, "off")
+    truth = error(*(simulate(ring(400), method=method).mean_count for method in ("mak", "kirkwood")))
+    worst = max(outcome.errors.values())
+    assert worst.low < truth < worst.high < 2 * truth
+
+
+def test_check_never_shows_noise_as_an_error():
+    """Kirkwood is within half a percent here, and so few runs cannot resolve that."""
+    outcome = check(ring(12), method="kirkwood", seed=2, runs=16)
+    assert outcome.verdict != "off"
+    assert all(str(one).startswith("under ") for one in outcome.errors.values())
+    assert "8 guided runs" in str(check(ring(12), method="kirkwood", seed=2, runs=8))
+
+
+@pytest.mark.parametrize("grid", [None, Grid([30])])
+def test_check_tests_variances(grid):
+    """Bursts of three: mass action has the right mean, and a Fano factor of 1 for the true 1 + (1 + e^-t)."""
+    model = Model({"A": {}}, ["0 -> 3 A @ 1", "A -> 0 @ 1"], grid=grid, run={"t_end": 1, "samples": 2})
+    outcome = check(model, method="mak", seed=1)
+    found = outcome.variance_errors["A"]
+    assert (outcome.verdict, outcome.variance_verdict) == ("within", "off")
+    assert found.low - 1e-3 < 1 - 1 / (2 + np.exp(-1)) < found.high + 1e-3
+    assert check(model, method="mak", seed=1, variance_threshold=0.2).verdict == "off"
+    assert check(model, method="lna", seed=1, variance_threshold=0.2).verdict == "within"
+
+
+def test_a_scarce_species_that_cannot_be_resolved_is_judged_against_one_molecule():
+    species = {"A": {"initial": 2, "diffusion": 1}, "B": {}, "Never": {}}
+    reactions = ["0 <-> A @ 2, 1", "2 A -> 2 A + B @ 1e-4", "2 B -> 0 @ 1"]
+    outcome = check(Model(species, reactions, grid=Grid([30])), t_end=1, samples=3, method="kirkwood", runs=800, seed=1)
+    assert (outcome.verdict, list(outcome.scarce)) == ("within", ["B"])
+    assert "'B' averages" in str(outcome)
 
 
 def test_exit_statuses(cli, write):
@@ -40,6 +66,7 @@ def test_exit_statuses(cli, write):
     status, shown, _ = cli("check", model, "--budget", "0.001")
     assert status == 4
     assert "not enough samples" in shown
+    assert " 0 " not in shown
     assert cli("check", model, "--method", "ssa")[0] == 2
 
 

@@ -1,145 +1,145 @@
-"""Batches of exact runs. A batch's random numbers depend on the seed and its own number, and on nothing else."""
+"""Makes batches of exact runs. A batch depends on the seed and its own number, and not on who makes it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from ...base.arrays import Array
-from ...base.errors import InputError, TooCostly
-from ...base.simd import NARROW, aligned_zeros
-from ...kinetics.propensities import meeting_table
-from ...system.rates import checked
+from ...base.errors import InputError
+from ...base.jit import inner, kernel
+from ...base.simd import at, put
+from ...parallel.stop_flag import StopFlag
 from ..job import Job
-from .kernel import MOST_EVENTS, STOPPED, Channels, Ledger, advance_runs
+from .channels import Tables
+from .control import Control
+from .guide import Guide, Pilot, build_guide
+from .record import Record, flux_quantities, levels_of
+from .runs import Runs
+from .sizing import Sizing
+from .timeline import Leg, legs, smooth_edges, span_edges
 
-_TERMS = 12
-_NODES = chebyshev.chebpts1(_TERMS)
-_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
-_FIT_ERROR = 1e-9
+_PILOT_KEY = 2**31  # keeps the pilot's random numbers apart from those of the batches
 
 
-class Sums(NamedTuple):
-    """Over the runs of a batch, of the counts less `Sampler.origin`."""
+class Batch(NamedTuple):
+    """Sums over its runs, of the counts less `Sampler.origin`."""
 
     runs: int
     events: int
     first: Array  # [time, site, species]
     second: Array  # [time, site, pair]
     squared_totals: Array  # [time, total]
-
-    def plus(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator,arg-type]
-
-
-def _whole_vectors(count: int) -> int:
-    return max(-(-count // NARROW), 1) * NARROW
+    control: Array | None  # [time, site, species]
+    trajectories: Array  # [kept run, time, site, species]
 
 
 class Sampler:
-    def __init__(self, job: Job) -> None:
-        self.system, self.times, self.schedule, self.seed = (job.system, job.times, job.schedule, job.options.seed)
-        system, network = job.system, job.system.network
+    def __init__(self, job: Job, sizing: Sizing) -> None:
+        system = job.system
         if system.start.mean.max() > 1e15:
             raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
-        self.origin, self.stop = np.rint(system.start.mean), np.zeros(1, np.uint8)
-        self.width = _whole_vectors(system.species + 1)
-        self.links = system.hops.neighbours.shape[1]
-        self.largest_batch = int(np.clip(2**20 // (system.size * self.width), 1, 2048))
-        first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
-        self.groups = list(map(np.flatnonzero, first_order))
-        self.options = _whole_vectors(self.links + max(map(len, self.groups)))
-        self.steady = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
+        self.system, self.times, self.seed = system, job.times, job.options.seed
+        self.origin = np.rint(system.start.mean, order="C")
+        self.stop = StopFlag()
+        self.tables = Tables(system, job.schedule)
+        self.walks = sizing.walking.species
+        self.most_bins = sizing.most_bins
+        self.grading = sizing.grading
+        self.guide: Guide | None = None
+        smooth = smooth_edges(self.tables, job.schedule)
+        reacting = float(job.outlook.moments[0].decay.max())
+        self.span_edges = span_edges(smooth, job.schedule, sizing.spans, reacting) if sizing.guided else smooth
+        self.breaks = self.span_edges if system.rates.timed else smooth
+        self.legs = self._legs(self.span_edges, np.arange(len(self.span_edges) - 1))
 
-    def _structure(self) -> Channels:
-        """The tables that do not depend on rates. In a species' group, its hops come before its reactions."""
-        system, network, species, links = self.system, self.system.network, self.system.species, self.links
-        nonlinear, event_of = np.flatnonzero(network.order > 1), np.empty(len(network.labels), int)
-        event_of[nonlinear] = self.width * self.options + np.arange(len(nonlinear))
-        for entry, reactions in enumerate(self.groups):
-            event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
-        events = np.tile(np.array([links, -1], np.int32), (self.width * self.options + len(nonlinear) + 1, 1))
-        events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(len(system.rates.timed))
-        change = aligned_zeros((len(events), 2, self.width), float)
-        change[event_of, 0, :species] = network.change
+    def _legs(self, edges: Array, spans: Array) -> list[Leg]:
+        return list(legs(edges, spans, self.breaks, self.most_bins))
+
+    def _runs(self, runs: int, *key: int) -> Runs:
+        return Runs(self.system, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
+
+    def _record(self, wanted: bool) -> Record:
+        return Record.empty(self.system, wanted * max(len(leg.spans) for leg in self.legs))
+
+    def pilot(self, number: int, size: int) -> Pilot:
+        """Before there is a guide, so that the bins are the spans."""
+        system = self.system
+        runs = self._runs(size, _PILOT_KEY, number)
+        record = self._record(True)
+        levels = levels_of(system.network, runs.counts)
+        counts = []
+        flux = []
+        for leg in self.legs:
+            stretch = self.tables.stretch(leg.edges[0], leg.edges[-1])
+            runs.advance(stretch.channels, leg.edges, record)
+            for moments in record.moments[: len(leg.spans), :, : levels.shape[1]]:
+                levels += moments[..., 0]
+                average = levels - moments[..., 1]
+                counts.append(average[:, : system.species])
+                flux.append(np.einsum("xr,xr->r", stretch.typical, average[:, flux_quantities(system.network)]))
+            record.moments[:] = 0
+        return Pilot(size, np.array(counts), np.array(flux))
+
+    def take_guide(self, pilots: list[Pilot]) -> None:
+        self.guide = build_guide(self.system, self.tables, self.span_edges, self.times, self.grading, pilots)
+        self.legs = self._legs(self.guide.edges, self.guide.spans)
+
+    def batch(self, number: int, size: int, kept: int) -> Batch:
+        """The first `kept` runs are also returned whole."""
+        system = self.system
+        runs = self._runs(size, number)
+        control = Control(system, self.guide, runs.counts) if self.guide else None
+        record = self._record(control is not None)
+        pairs = np.array(system.readout.pairs)
+        shape = (len(self.times), system.size, system.species)
+        first = np.zeros(shape)
+        second = np.zeros((*shape[:2], len(pairs)))
+        squared_totals = np.zeros((len(self.times), len(system.totals.names)))
+        controls = np.zeros(shape if control else 0)
+        trajectories = np.zeros((kept, *shape))
+        totals = system.totals
+        pending = iter(self.legs)
+        now = 0.0
+        for index, time in enumerate(self.times.tolist()):
+            while now < time:
+                leg = next(pending)
+                now = leg.edges[-1]
+                stretch = self.tables.stretch(leg.edges[0], now)
+                runs.advance(stretch.channels, leg.edges, record)
+                if control:
+                    control.follow(leg, record, stretch.typical)
+            in_zones = np.zeros((len(totals.members), size, system.species))
+            _add_up(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
+            squared_totals[index] = (np.einsum("kra,ka->rk", in_zones[totals.zone], totals.weights) ** 2).sum(axis=0)
+            trajectories[:, index] = runs.counts[:kept]
+            if control:
+                controls[index] = control.value
+        return Batch(size, runs.events, first, second, squared_totals, controls if control else None, trajectories)
+
+
+@inner
+def _deviation(rows: Array, origin: Array, run: int, site: int, a: int) -> float:
+    return at(rows, (run * rows.shape[1] + site) * rows.shape[2] + a) - at(origin, site * origin.shape[1] + a)
+
+
+@kernel
+def _add_up(
+    rows: Array, origin: Array, pairs: Array, members: Array, first: Array, second: Array, in_zones: Array
+) -> None:
+    sites, species = origin.shape
+    for run in range(len(rows)):
         for a in range(species):
-            hops = slice(a * self.options, a * self.options + links)
-            events[hops, 0] = np.arange(links)
-            change[hops, :, a] = (-1, 1)
-        meetings = meeting_table(network)
-        targets = np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C")
-        nothing = np.zeros((0, 0, 0))
-        vectors = ((0,) * (size // NARROW) for size in (self.width, self.options))
-        return Channels(nothing, nothing, nothing, nothing, meetings, targets, change, events, nothing, *vectors)
-
-    def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
-        outflow = self.system.outflow
-        kind = np.arange(len(rates))
-        if share_rows:
-            rows = np.column_stack([outflow.reshape(len(rates), -1), rates, np.zeros(len(rates))]).copy("C")
-            _, first, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)
-            outflow, rates = outflow[first], rates[first]
-        thresholds = aligned_zeros((len(rates), self.width, self.options), float)
-        thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
-        for entry, reactions in enumerate(self.groups):
-            thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
-        thresholds[:] = thresholds.cumsum(axis=2)
-        constants = rates[:, self.system.network.order > 1].copy("C")
-        return channels._replace(
-            kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
-        )
-
-    def _stretches(self, start: float, end: float, depth: int = 0) -> Iterator[tuple[float, Channels]]:
-        """Pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
-        timed = self.system.rates.timed
-        if not timed:
-            yield end - start, self.steady
-            return
-        times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in _NODES])
-        series = np.stack([(_FIT @ checked(rate, times[:, None])).T for rate in timed])
-        bounds = abs(series).sum(axis=2)
-        misfit = abs(series[..., -2:]).sum(axis=2).max(axis=1) * (end - start)
-        if depth < 30 and (misfit > _FIT_ERROR * np.maximum(bounds.max(axis=1) * (end - start), 1e-3)).any():
-            yield from self._stretches(start, (start + end) / 2, depth + 1)
-            yield from self._stretches((start + end) / 2, end, depth + 1)
-            return
-        rates = self.system.rates.steady.copy()
-        rates[:, [rate.reaction for rate in timed]] = bounds.T
-        courses = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
-        yield end - start, self._with_rates(self.steady, rates)._replace(courses=courses)
-
-    def batch(self, number: int, runs: int) -> Sums:
-        system, start = self.system, self.system.start
-        random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(number,))))
-        rows = aligned_zeros((runs, system.size, self.width), float)
-        rows[..., system.species], counts = 1, rows[..., : system.species]
-        counts[:] = start.whole + random.poisson(start.poisson, (runs, *start.poisson.shape))
-        if start.fraction.any():
-            counts += random.random((runs, *start.fraction.shape)) < start.fraction
-        for group in start.scattered:
-            counts[..., group.species] += random.multinomial(int(group.number), group.chance, runs)
-        ledger = Ledger.empty(system.size)
-        seed = random.bit_generator.spawn(1)[0].state["state"]["state"]
-        first, second, squared_totals = list[Array](), list[Array](), list[Array]()
-        events = 0
-        time = 0.0
-        for stop in self.schedule.stops.tolist():
-            for length, channels in self._stretches(time, stop) if stop else ():
-                made = advance_runs(channels, ledger, rows, length, random, seed, self.stop)
-                if made == STOPPED:
-                    raise TooCostly(
-                        f"one run would need over {MOST_EVENTS:.0e} events between t = {time:.4g} and {stop:.4g}",
-                        "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
-                    )
-                events += made
-            time = stop
-            if stop == self.times[len(first)]:
-                deviation = counts - self.origin
-                first.append(deviation.sum(axis=0))
-                products = (
-                    np.einsum("rx,rx->x", deviation[..., a], deviation[..., b]) for a, b in system.readout.pairs
-                )
-                second.append(np.stack(list(products), axis=1))
-                squared_totals.append((system.totals.of(deviation) ** 2).sum(axis=0))
-        return Sums(runs, events, np.array(first), np.array(second), np.array(squared_totals))
+            for zone in range(len(members)):
+                total = 0.0
+                for site in range(sites):
+                    total += at(members, zone * sites + site) * _deviation(rows, origin, run, site, a)
+                in_zones[zone, run, a] = total
+            for site in range(sites):
+                place = site * species + a
+                put(first, place, at(first, place) + _deviation(rows, origin, run, site, a))
+        for pair in range(len(pairs)):
+            a, b = pairs[pair, 0], pairs[pair, 1]
+            for site in range(sites):
+                place = site * len(pairs) + pair
+                product = _deviation(rows, origin, run, site, a) * _deviation(rows, origin, run, site, b)
+                put(second, place, at(second, place) + product)

@@ -1,15 +1,14 @@
 """What an SBR run saves in its checkpoints, and how it goes on from them."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import msgspec
 import numpy as np
 
-from ...model.operations import walk
 from ...parallel.checkpoint import Store, open_store
 from ...parallel.team import Team
+from ..identity import model_digest
 from ..job import Job, Sample
 from . import archive
 from .stepping import Position
@@ -55,7 +54,8 @@ class Checkpoints:
 
     def offer(self, team: Team, position: Position, finished: bool) -> None:
         """Save if it is time to, and stop if that was asked for."""
-        store, stopping = self.store, self.store.interrupted
+        store = self.store
+        stopping = store.interruption.happened
         if finished or stopping or store.due:
             store.save(position, lambda folder: team.call(archive.write_region, folder))
         if stopping:
@@ -75,20 +75,5 @@ def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
 
 def identify(job: Job) -> dict[str, str]:
     """All that the saved state depends on. The end time, threads, workers and regions are free to change."""
-    system = job.system
-    digest = hashlib.sha256()
-    arrays = [system.network.reactants, system.network.change, system.rates.steady, *system.hops]
-    arrays += [system.start.poisson, system.start.whole, system.start.fraction]
-    arrays += [system.mesh.selection, system.readout.weights]
-    if len(system.totals.names) > len(system.readout.names):
-        arrays += [system.totals.weights, system.totals.zone, system.totals.members]
-    for rate in system.rates.timed:
-        digest.update(" ".join([str(rate.reaction), *(node.op for node in walk(rate.tree))]).encode())
-        arrays += [rate.factor, *(node.value for node in walk(rate.tree) if node.op == "value")]
-    for array in arrays:
-        # Without the last bits, in which sin and exp differ between machines.
-        mantissa, exponent = np.frexp(np.asarray(array, float))
-        rounded = np.ldexp(np.rint(mantissa * 2**36), exponent - 36) + 0.0
-        digest.update(np.ascontiguousarray(rounded, "<f8").tobytes() + str(np.shape(array)).encode())
     keys = ("method", "tol", "radius", "self_energy", "dt", "response_from")
-    return {"model": digest.hexdigest()} | {key: str(getattr(job.options, key)) for key in keys}
+    return {"model": model_digest(job.system)} | {key: str(getattr(job.options, key)) for key in keys}

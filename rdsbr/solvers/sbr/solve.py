@@ -34,7 +34,7 @@ def solve(job: Job) -> Iterator[Sample]:
             except WorkerLost as error:
                 if not checkpoints:
                     raise WorkerLost(f"{error} Pass --checkpoint DIR to carry on after such a loss.") from None
-                if checkpoints.store.interrupted:  # the signal reached the workers too
+                if checkpoints.store.interruption.happened:  # the signal reached the workers too
                     raise KeyboardInterrupt from None
                 if len(lost) >= _RECOVERIES:
                     raise WorkerLost(f"{error} That is loss number {len(lost)}. Run again to resume.") from None

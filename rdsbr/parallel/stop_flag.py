@@ -1,0 +1,25 @@
+"""A flag that running kernels read, on threads or on dask workers."""
+
+import secrets
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ..base.arrays import Array
+
+_ARRAYS: WeakValueDictionary[str, Array] = WeakValueDictionary()
+
+
+class StopFlag:
+    """All its copies in one process share `array`, which is [1] once the flag is raised there."""
+
+    def __init__(self, name: str | None = None) -> None:
+        self.name = name or secrets.token_hex(8)
+        self.array = _ARRAYS.setdefault(self.name, np.zeros(1, np.uint8))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StopFlag, (self.name,)
+
+    def raise_here(self) -> None:
+        self.array[0] = 1

@@ -1,0 +1,41 @@
+"""Turns the trajectories of a result into results of their own, which every kind of picture can draw."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray
+
+from ..base.errors import InputError
+from ..model.units import NANOMOLAR
+from .view import SINGLE_RUN, place_dims
+
+
+def single_runs(
+    results: dict[str, xarray.Dataset], runs: int | Sequence[int], quantity: str
+) -> dict[str, xarray.Dataset]:
+    """By label."""
+    if quantity in ("variance", "fano"):
+        raise InputError(f"a single run has no {quantity}. Drop --run, or plot the mean.")
+    numbers = np.ravel(runs).tolist()
+    if not numbers:
+        raise InputError("the list of runs is empty. Give their numbers, counted from 0.")
+    return {
+        f"{label}, run {number}" if len(results) > 1 else f"run {number}": _as_result(result, number)
+        for label, result in results.items()
+        for number in numbers
+    }
+
+
+def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:
+    if "trajectory" not in result:
+        raise InputError("the result holds no single runs. Run again with --trajectories 1.")
+    saved = result["run"].values.tolist()
+    if number not in saved:
+        raise InputError(f"the result has no run {number}. Give one from {saved[0]} to {saved[-1]}.")
+    counts = result["trajectory"].sel(run=number, drop=True)
+    totals = counts.sum(place_dims(result)).rename(species="total")
+    fields = {"mean_count": counts, "variance": 0 * counts, "total_mean": totals, "total_variance": 0 * totals}
+    if "concentration" in result:
+        fields["concentration"] = counts / (result["volume"] * NANOMOLAR)
+    links = {"links": result["links"]} if "links" in result.coords else {}
+    return xarray.Dataset(fields, links, {SINGLE_RUN: 1})

@@ -1,0 +1,196 @@
+"""The events of a compartment and their rates, as tables for the kernel."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ...base.arrays import Array, distinct_rows
+from ...base.jit import inner
+from ...base.simd import NARROW, aligned_zeros, at, count_up_to, narrow, narrow_of, whole_vectors
+from ...kinetics.propensities import meeting_table
+from ...system.rates import Schedule, checked
+from ...system.system import System
+
+_TERMS = 12
+_NODES = chebyshev.chebpts1(_TERMS)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+_FIT_ERROR = 1e-9
+_MOST_HALVINGS = 30
+
+
+class Channels(NamedTuple):
+    """The events of each compartment during one stretch of time.
+
+    A compartment's row of counts is padded to whole vectors, and has an extra species that always has one
+    molecule and stands for order zero. Each entry of the row has a group of channels: its hops and its
+    first-order reactions. Event `entry * channels + channel` is one of those; the reactions of order 2
+    and 3 follow. The last event is idle.
+
+    Attributes:
+        kind: [site] its row in the next three tables; compartments with equal rates share a row.
+        rates: [kind, entry] the rate of a group, for one molecule.
+        thresholds: [kind, entry, channel] the running sums of its channels' rates.
+        constants: [kind, k] the rate constants of order 2 and 3.
+        nonlinear: Their `meeting_table`.
+        targets: [site, link + 1] the neighbours, and last the site itself.
+        change: [event, 2, entry] what is added to the counts of the site, and of the target.
+        changed: [event, slot, 3] the same as a list: 0 for the site or 1 for the target, the species, and the amount.
+        events: [event, 2] the target's link, and the row in `courses` or -1.
+        courses: [row, site, term] the Chebyshev series of a rate that depends on time, over its bound.
+        row_vectors, group_vectors: As long as a row and a group are, in vectors. A tuple's length is part
+            of its type, so the compiler knows it and removes the loops.
+    """
+
+    kind: Array
+    rates: Array
+    thresholds: Array
+    constants: Array
+    nonlinear: Array
+    targets: Array
+    change: Array
+    changed: Array
+    events: Array
+    courses: Array
+    row_vectors: tuple[int, ...]
+    group_vectors: tuple[int, ...]
+
+
+class Stretch(NamedTuple):
+    """`typical` is [site, reaction]: the rate constants, and for those that vary, the first term of their series."""
+
+    channels: Channels
+    typical: Array
+
+
+@inner
+def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
+    """The channel at `point` of a group's propensity. Beyond that propensity, it is the number of channels."""
+    width = NARROW * len(channels.row_vectors)
+    options = NARROW * len(channels.group_vectors)
+    first = (at(channels.kind, site) * width + entry) * options
+    channel = 0
+    for option in range(0, options, NARROW):
+        thresholds = narrow_of(channels.rates, molecules) * narrow(channels.thresholds, first + option)
+        channel += count_up_to(thresholds, narrow_of(channels.rates, point))
+    return channel
+
+
+@inner
+def course_at(series: Array, x: float) -> float:
+    """A Chebyshev series, for x from -1 to 1."""
+    later = 0.0
+    last = 0.0
+    for term in range(len(series) - 1, 0, -1):
+        later, last = series[term] + 2 * x * later - last, later
+    return series[0] + x * later - last
+
+
+def row_width(system: System) -> int:
+    return whole_vectors(system.species + 1, NARROW)
+
+
+class Tables:
+    """Makes the channels of any stretch."""
+
+    def __init__(self, system: System, schedule: Schedule) -> None:
+        self.system, self.schedule = system, schedule
+        network = system.network
+        self.width = row_width(system)
+        self.links = system.hops.neighbours.shape[1]
+        first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
+        self.groups = list(map(np.flatnonzero, first_order))
+        self.options = whole_vectors(self.links + max(map(len, self.groups)), NARROW)
+        self.steady = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
+
+    def _structure(self) -> Channels:
+        """The tables that do not depend on rates. In a species' group, its hops come before its reactions."""
+        system = self.system
+        network = system.network
+        links = self.links
+        nonlinear = np.flatnonzero(network.order > 1)
+        event_of = np.empty(len(network.labels), int)
+        event_of[nonlinear] = self.width * self.options + np.arange(len(nonlinear))
+        for entry, reactions in enumerate(self.groups):
+            event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
+        events = np.tile(np.array([links, -1], np.int32), (self.width * self.options + len(nonlinear) + 1, 1))
+        events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(len(system.rates.timed))
+        change = aligned_zeros((len(events), 2, self.width), float)
+        change[event_of, 0, : system.species] = network.change
+        for a in range(system.species):
+            hops = slice(a * self.options, a * self.options + links)
+            events[hops, 0] = np.arange(links)
+            change[hops, :, a] = (-1, 1)
+        nothing = np.zeros((0, 0, 0))
+        return Channels(
+            kind=nothing,
+            rates=nothing,
+            thresholds=nothing,
+            constants=nothing,
+            nonlinear=meeting_table(network),
+            targets=np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C"),
+            change=change,
+            changed=_as_lists(change),
+            events=events,
+            courses=nothing,
+            row_vectors=(0,) * (self.width // NARROW),
+            group_vectors=(0,) * (self.options // NARROW),
+        )
+
+    def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
+        outflow = self.system.outflow
+        kind = np.arange(len(rates))
+        if share_rows:
+            first, kind = distinct_rows(outflow, rates)
+            outflow = outflow[first]
+            rates = rates[first]
+        thresholds = aligned_zeros((len(rates), self.width, self.options), float)
+        thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
+        for entry, reactions in enumerate(self.groups):
+            thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
+        thresholds[:] = thresholds.cumsum(axis=2)
+        constants = rates[:, self.system.network.order > 1].copy("C")
+        return channels._replace(
+            kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
+        )
+
+    def _series(self, start: float, end: float) -> Array:
+        """[row, site, term]"""
+        times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in _NODES])
+        return np.stack([(_FIT @ checked(rate, times[:, None])).T for rate in self.system.rates.timed])
+
+    def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
+        """The ends of pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
+        if self.system.rates.timed and halvings < _MOST_HALVINGS:
+            sizes = abs(self._series(start, end)) * (end - start)
+            misfit = sizes[..., -2:].sum(axis=2).max(axis=1)
+            if (misfit > _FIT_ERROR * np.maximum(sizes.sum(axis=2).max(axis=1), 1e-3)).any():
+                yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
+                yield from self.smooth_pieces((start + end) / 2, end, halvings + 1)
+                return
+        yield end
+
+    def stretch(self, start: float, end: float) -> Stretch:
+        """For a time within one of the `smooth_pieces`."""
+        rates = self.system.rates
+        if not rates.timed:
+            return Stretch(self.steady, rates.steady)
+        varying = [rate.reaction for rate in rates.timed]
+        series = self._series(start, end)
+        bounds = abs(series).sum(axis=2)
+        highest = rates.steady.copy()
+        highest[:, varying] = bounds.T
+        typical = rates.steady.copy()
+        typical[:, varying] = series[..., 0].T
+        courses = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
+        return Stretch(self._with_rates(self.steady, highest)._replace(courses=courses), typical)
+
+
+def _as_lists(change: Array) -> Array:
+    """Equally long, and padded with amounts of 0."""
+    event, end, species = np.nonzero(change)
+    slot = np.arange(len(event)) - event.searchsorted(event)
+    lists = np.zeros((len(change), slot.max(initial=0) + 1, 3), np.int64)
+    lists[event, slot] = np.column_stack([end, species, change[event, end, species]])
+    return lists

@@ -1,0 +1,123 @@
+"""The control variate of `guided`: the part of a batch's noise that the linearised equations explain.
+
+The counts obey dn = (H n + S a(n)) dt + dM, where the noise dM has a mean of zero. The control obeys
+
+    dz = L z dt + dM,    z(0) = n(0) - E n(0)
+
+so n - z feels only what L misses. In each bin, dM is replaced by the quadratic in time that has
+the same three moments. Whatever L, the bins and the series are, z is a fixed linear function of dM,
+and so its mean is exactly zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import inner, kernel
+from ...base.simd import aligned_zeros, at, put, short, short_of
+from ...kinetics.closure import Closure
+from ...system.system import System
+from .guide import Guide
+from .linear import Linear, Workspace, apply_series, linearise
+from .record import POWERS, Record, flux_quantities, levels_of
+from .timeline import Leg
+
+
+class Drift(NamedTuple):
+    """What turns a bin's record into the moments of dM.
+
+    Attributes:
+        levels: [site, quantity] at the end of the last bin.
+        integrals: [site, quantity + 1, power] of each quantity against 1, u and u^2. The last is for order zero.
+        factor, chances: [reaction] the quantity that its rate multiplies; that of its draws' chances, or -1.
+        noise: [species, power] scratch.
+    """
+
+    levels: Array
+    integrals: Array
+    factor: Array
+    chances: Array
+    noise: Array
+
+
+class Control:
+    def __init__(self, system: System, guide: Guide, counts: Array) -> None:
+        """`counts` is [run, site, species], at time 0."""
+        self.system, self.guide = system, guide
+        self.work = Workspace.empty(system, guide.linear)
+        self.value = self.work.inputs[-1, :, : system.species]
+        levels = levels_of(system.network, counts)
+        self.value[:] = levels[:, : system.species] - len(counts) * system.start.mean
+        known = levels.shape[1]
+        integrals = aligned_zeros((system.size, known + 1, POWERS), float)
+        integrals[:, known] = len(counts) / np.arange(1, POWERS + 1)
+        chances = np.full(len(system.network.labels), -1)
+        chances[[rate.reaction for rate in system.rates.timed]] = known + np.arange(len(system.rates.timed))
+        factor = flux_quantities(system.network) % (known + 1)
+        self.drift = Drift(levels, integrals, factor, chances, aligned_zeros((system.species, POWERS), float))
+
+    def follow(self, leg: Leg, record: Record, rates: Array) -> None:
+        """Take in a leg's record, and clear it."""
+        first = int(self.guide.edges.searchsorted(leg.edges[0]))
+        _follow(self.guide, self.work, self.drift, self.system.closure, rates, record.moments[: len(leg.spans)], first)
+
+
+@inner
+def _integrate(drift: Drift, moments: Array) -> None:
+    """By parts: the integral of u^p g is (g(1) - the sum of u^(p + 1) dg) / (p + 1)."""
+    for site in range(len(moments)):
+        for quantity in range(drift.levels.shape[1]):
+            place = (site * moments.shape[1] + quantity) * POWERS
+            level = at(drift.levels, site * drift.levels.shape[1] + quantity) + at(moments, place)
+            put(drift.levels, site * drift.levels.shape[1] + quantity, level)
+            first = (site * drift.integrals.shape[1] + quantity) * POWERS
+            for power in range(POWERS - 1):
+                put(drift.integrals, first + power, (level - at(moments, place + power + 1)) * (1 / (power + 1)))
+
+
+@inner
+def _find_noise(linear: Linear, drift: Drift, rates: Array, moments: Array, length: float, site: int) -> None:
+    """The changes of a site's counts, less their drift."""
+    integrals = drift.integrals
+    row = integrals.shape[1] * POWERS
+    recorded = site * moments.shape[1] * POWERS
+    links = linear.neighbours.shape[1]
+    width = linear.loss.shape[1]
+    kind = at(linear.kind, site)
+    for a in range(len(drift.noise)):
+        hops = short_of(moments, -at(linear.loss, kind * width + a)) * short(integrals, site * row + a * POWERS)
+        for link in range(links):
+            inflow = short_of(moments, at(linear.inflow, (kind * links + link) * width + a))
+            hops += inflow * short(integrals, at(linear.neighbours, site * links + link) * row + a * POWERS)
+        put(drift.noise, a * POWERS, short(moments, recorded + a * POWERS) - short_of(moments, length) * hops)
+    for reaction in range(len(drift.factor)):
+        ways = short(integrals, site * row + at(drift.factor, reaction) * POWERS)
+        firings = short_of(moments, length * rates[site, reaction]) * ways
+        if at(drift.chances, reaction) >= 0:
+            firings += short(moments, recorded + at(drift.chances, reaction) * POWERS)
+        for k in range(at(linear.change_start, reaction), at(linear.change_start, reaction + 1)):
+            place = at(linear.changed, k) * POWERS
+            put(drift.noise, place, short(drift.noise, place) - short_of(moments, at(linear.amount, k)) * firings)
+
+
+@kernel
+def _follow(
+    guide: Guide, work: Workspace, drift: Drift, closure: Closure, rates: Array, moments: Array, first: int
+) -> None:
+    _, sites, width = work.inputs.shape
+    for bin in range(first, first + len(moments)):
+        span = guide.spans[bin]
+        recorded = moments[bin - first]
+        if bin == 0 or span != guide.spans[bin - 1]:
+            linearise(guide.linear, work, closure, rates, guide.rho[span], guide.mean[span])
+        _integrate(drift, recorded)
+        for site in range(sites):
+            _find_noise(guide.linear, drift, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)
+            for power in range(POWERS - 1):
+                for a in range(len(drift.noise)):
+                    put(work.inputs, (power * sites + site) * width + a, at(drift.noise, a * POWERS + power))
+        for place in range(0, recorded.size, POWERS):
+            put(recorded, place, short_of(recorded, 0.0))
+        series = guide.series[guide.series_start[bin] : guide.series_start[bin + 1]]
+        apply_series(guide.linear, work, series, guide.fastest[span])

@@ -1,0 +1,159 @@
+"""An ensemble of exact runs that grows batch by batch, on threads or on dask, and can be cut short."""
+
+import math
+import secrets
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+from msgspec import structs
+
+from ...base import memory
+from ...base.budget import Budget
+from ...base.errors import TooCostly, WorkerLost
+from ...base.signals import Interruption
+from ...model.options import cores
+from ...parallel.checkpoint import Store
+from ...parallel.tasks import Halt, map_in_order
+from ..job import Job, Sample
+from . import checkpoint
+from .estimates import Estimates
+from .guide import Forecast
+from .sampler import Sampler
+from .sizing import Pace, Sizing
+from .tally import Tally
+
+
+class Ensemble:
+    def __init__(self, job: Job, sizing: Sizing, tally: Tally, store: Store | None, interruption: Interruption) -> None:
+        self.job, self.sizing, self.tally, self.store, self.interruption = job, sizing, tally, store, interruption
+        self.sampler = Sampler(job, sizing)
+        self.saved_runs = tally.runs
+        self.loss: WorkerLost | None = None
+        if tally.runs:
+            job.statistics["resumed_runs"] = tally.runs
+
+    @property
+    def cut_short(self) -> bool:
+        return self.interruption.happened or self.loss is not None
+
+    def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
+        options = self.job.options
+
+        def is_over() -> bool:
+            return self.interruption.happened or (budget.share > 1 and self.tally.runs >= options.trajectories)
+
+        halt = Halt(is_over, self.sampler.stop)
+        threads = options.threads or cores()
+        return closing(map_in_order(function, self.sampler, arguments, threads, self.job.client, halt))
+
+    def _tasks(self, budget: Budget) -> Iterator[tuple[int, int, int]]:
+        limited = Pace.GROWING if math.isfinite(budget.seconds) else Pace.EVEN
+        pace = Pace.TESTING if self.tally.grouped else limited
+        runs = self.tally.runs
+        for number, size in enumerate(self.sizing.sizes(self.tally.batches, runs, pace), self.tally.batches):
+            yield number, size, min(max(self.job.options.trajectories - runs, 0), size)
+            runs += size
+
+    def _find_guide(self, budget: Budget, forecast: Forecast | None) -> bool:
+        if forecast and self.sizing.pilot_is_dear:
+            self.sampler.take_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
+            return True
+        sizes = self.sizing.pilot_sizes
+        with self._map(Sampler.pilot, enumerate(sizes), budget) as results:
+            pilots = list(results)
+        if len(pilots) < len(sizes):
+            return False
+        self.sampler.take_guide(pilots)
+        self.job.statistics["pilot_runs"] = sum(sizes)
+        return True
+
+    def grow(self, budget: Budget, forecast: Forecast | None = None) -> Generator[None, None, None]:
+        """Yield after each batch, until the job's runs are made or the budget is spent.
+
+        A forecast stands in for the pilot runs, where those are dear.
+        """
+        if self.tally.runs >= self.job.options.runs:
+            return
+        try:
+            if self.sizing.guided and not self._find_guide(budget, forecast):
+                return
+            with self._map(Sampler.batch, self._tasks(budget), budget) as batches:
+                for batch in batches:
+                    self.tally.add(batch)
+                    if self.store and self.store.due:
+                        self.save()
+                    yield
+        except WorkerLost as loss:
+            self.loss = loss
+
+    def save(self) -> None:
+        if self.store and self.tally.runs > self.saved_runs:
+            checkpoint.save(self.store, self.tally)
+            self.saved_runs = self.tally.runs
+
+    def estimates(self) -> Estimates:
+        return Estimates(self.tally, self.sampler.origin)
+
+    def samples(self) -> Iterator[Sample]:
+        """Of the runs so far. If those were cut short, the cause is raised after the samples."""
+        job, tally = self.job, self.tally
+        self.save()
+        if tally.runs >= min(2, job.options.runs, job.options.trajectories or 2):
+            estimates = self.estimates()
+            job.statistics |= {"runs": tally.runs, "events": int(tally.sums["events"][0]), "seed": job.options.seed}
+            if job.options.method == "guided":
+                job.statistics |= {"batches": tally.batches, "gain": estimates.gain}
+            yield from estimates.samples(job.times)
+        elif not self.cut_short:
+            raise self._too_slow()
+        self.raise_if_cut_short()
+
+    def raise_if_cut_short(self) -> None:
+        if not self.cut_short:
+            return
+        self.save()
+        stop = self.loss or KeyboardInterrupt()
+        if self.store and self.saved_runs:
+            folder = self.job.options.checkpoint
+            stop.add_note(f"A checkpoint of {self.saved_runs:,} runs is in '{folder}'; the same command resumes.")
+        raise stop
+
+    def _too_slow(self) -> TooCostly:
+        options = self.job.options
+        wanted = max(self.sizing.seconds(100) / (options.threads or cores()), 50 * options.budget)
+        return TooCostly(
+            f"sampling finished {self.tally.runs} of the 2 runs that it needs at least, "
+            f"within the budget of {options.budget:g} s",
+            f"Raise --budget: 100 runs need about {wanted:.2g} s or more.",
+        )
+
+
+@contextmanager
+def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
+    """It gives the job a seed: the user's, or else that of the checkpoint, or a new one."""
+    if "seed" not in job.given and (seed := checkpoint.saved_seed(job)) is not None:
+        job.options = structs.replace(job.options, seed=seed)
+    if job.options.seed is None:
+        job.options = structs.replace(job.options, seed=secrets.randbits(32))
+    sizing = Sizing(job)
+    remedies = f"Use fewer --samples{', --trajectories' * bool(job.options.trajectories)} or --threads."
+    memory.require(sizing.bytes(grouped), job.options.memory_limit, "sampling", remedies)
+    if job.options.method == "guided" and not sizing.guided:
+        job.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
+    tally = Tally(job.system, grouped)
+    with ExitStack() as stack:
+        store = stack.enter_context(checkpoint.open_checkpoint(job, tally))
+        interruption = store.interruption if store else stack.enter_context(Interruption())
+        yield Ensemble(job, sizing, tally, store, interruption)
+
+
+def solve(job: Job) -> Iterator[Sample]:
+    """As `auto`'s last resort, it makes as many of the runs as the budget allows."""
+    options = job.options
+    budget = Budget(options.budget if job.automatic else math.inf)
+    with open_ensemble(job) as ensemble:
+        with closing(ensemble.grow(budget)) as growth:
+            for _ in growth:
+                job.progress(max(ensemble.tally.runs / options.runs, budget.share))
+        yield from ensemble.samples()

@@ -1,0 +1,135 @@
+"""Means, variances and their errors, from a tally."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ...base.arrays import Array
+from ..job import Errors, Sample
+from .blend import blend_weights, row_weights, weighted
+from .tally import Tally, reported
+
+
+class Estimates:
+    """Arrays are [time, site, ...]."""
+
+    def __init__(self, tally: Tally, origin: Array) -> None:
+        self.tally, self.origin = tally, origin
+        self.system, self.sums, self.runs = tally.system, tally.sums, tally.runs
+        self.weights = blend_weights(tally, origin)
+        self.first = self.sums["first"].sum(axis=0)
+        self.removed = (
+            weighted(self.weights, self.sums["control"]).sum(axis=0) if self.weights.any() else 0 * self.first
+        )
+        self.deviation = (self.first - self.removed) / self.runs
+        self.mean = origin + self.deviation
+
+    def _unbiased(self, squares: Array, products: Array) -> Array:
+        """A covariance from sums; NaN for a single run."""
+        return (squares - products / self.runs) / (self.runs - 1 or np.nan)
+
+    @cached_property
+    def _plain_covariance(self) -> Array:
+        a, b = np.transpose(self.system.readout.pairs)
+        return self._unbiased(self.sums["second"][0], self.first[..., a] * self.first[..., b])
+
+    @cached_property
+    def _skew(self) -> Array:
+        """[time, 1, species] how far a sample's variance follows its mean.
+
+        For binomial, Poisson and negative binomial counts that is twice the Fano factor less one. It is
+        left out for the species of a mixed output, whose variance would no longer add up.
+        """
+        species = self.system.species
+        means = (self.origin + self.first / self.runs).sum(axis=1)
+        fano = self._plain_covariance[..., :species].sum(axis=1) / np.where(means > 0, means, 1)
+        skew = np.where(means > 0, np.clip(2 * fano - 1, -1, 1), 1)
+        skew[:, [a for pair in self.system.readout.pairs[species:] for a in pair]] = 0
+        return skew[:, None]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """[time, site, pair]"""
+        covariance = self._plain_covariance.copy()
+        own = covariance[..., : self.system.species]
+        own[:] = np.maximum(own - self._skew * self.removed / self.runs, 0)
+        return covariance
+
+    @cached_property
+    def total_variance(self) -> Array:
+        return self._unbiased(self.sums["squared_totals"][0], self.system.totals.of(self.first) ** 2)
+
+    def _plain_variance(self, level: str) -> Array:
+        """[time, place, name] of one run."""
+        if level == "totals":
+            return self.total_variance[:, None]
+        return np.array([self.system.readout.variance(covariance).T for covariance in self._plain_covariance])
+
+    def _variance(self, level: str) -> Array:
+        """The same of what is averaged. Where that is guided, it comes from the spread of the batches."""
+        plain = self._plain_variance(level)
+        if not self.weights.any():
+            return plain
+        sums = self.sums
+        weights = (self.weights[:, :, None] * (row_weights(self.system, level) != 0)).max(axis=3)
+        squares = sums[f"{level}_nn"] - weighted(2 * weights, sums[f"{level}_nz"])
+        squares += weighted(weights**2, sums[f"{level}_zz"])
+        freedom = self.tally.batches - 1
+        guided = (squares.sum(axis=0) - self.runs * reported(self.system, level, self.deviation) ** 2) / freedom
+        widening = stdtrit(freedom, 0.975) / ndtri(0.975)  # so that 1.96 standard errors are a 95% interval
+        return np.where(weights.any(axis=0)[:, None], guided * widening**2, plain)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """With a first axis of times."""
+        local, totals = (np.sqrt(np.maximum(self._variance(level), 0) / self.runs) for level in ("local", "totals"))
+        return Errors(local.swapaxes(1, 2), totals[:, 0])
+
+    def errors_of(self, a: int) -> Array:
+        """[time, site] for one species."""
+        return self.errors.local[:, self.system.readout.names.index(self.system.network.species[a])]
+
+    @property
+    def gain(self) -> float:
+        """The variance of plain sampling over that of these means, for the worst species."""
+        plain = self._plain_variance("local")[1:].sum(axis=(0, 1))
+        own = self.runs * (self.errors.local[1:] ** 2).sum(axis=(0, 2))
+        return float(min(plain[plain > 0] / np.maximum(own, 1e-16 * plain)[plain > 0], default=1))
+
+    def samples(self, times: Array) -> Iterator[Sample]:
+        kept = np.concatenate(self.tally.trajectories) if self.tally.trajectories else None
+        for index, time in enumerate(times.tolist()):
+            yield Sample(
+                time,
+                self.mean[index],
+                self.covariance[index],
+                self.total_variance[index],
+                {},
+                errors=Errors(*(part[index] for part in self.errors)),
+                trajectories=None if kept is None else kept[:, index],
+            )
+
+    def _groups(self, name: str, a: int) -> Array:
+        """[group, time, site] an average over each group's runs."""
+        runs = self.sums["group_runs"][: self.tally.batches]
+        return self.sums[f"group_{name}"][: len(runs), ..., a] / runs[:, None, None]
+
+    def _group_removed(self, a: int) -> Array | float:
+        if not self.weights[..., a].any():
+            return 0.0
+        control = self._groups("control", a)
+        weights = self.weights[np.arange(len(control)) % 2, :, a].astype(np.float32)
+        return weighted(weights[..., None], control[..., None])[..., 0]
+
+    def group_means(self, a: int) -> Array:
+        """[group, time, site] independent estimates for one species."""
+        return self._groups("first", a) - self._group_removed(a) + self.origin[:, a].astype(np.float32)
+
+    def group_variances(self, a: int) -> Array:
+        """The same for its variance: the mean square about the overall mean."""
+        centre = self.deviation[..., a].astype(np.float32)
+        offset = centre**2 + self.errors_of(a).astype(np.float32) ** 2
+        squares = self._groups("second", a) - 2 * centre * self._groups("first", a) + offset
+        return squares - self._skew[..., a].astype(np.float32) * self._group_removed(a)

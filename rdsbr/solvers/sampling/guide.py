@@ -1,0 +1,137 @@
+"""The linearisation that `guided` follows, from a few pilot runs; and the series that step it through each bin."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import hyp1f1
+
+from ...base.arrays import Array
+from ...kinetics.fluxes import plain_fluxes
+from ...system.system import System
+from .channels import Tables
+from .linear import INPUTS, Linear, Workspace, apply_series, build_linear, fastest_rate, linearise
+from .timeline import Grading, bin_edges
+
+_DIGITS = math.log(1e3)  # of a series
+_CANCELLATION = 15.0  # the logarithm of how far a series' terms may exceed its sum
+_MOST_TERMS = 4000
+_MOST_SPLITS = 64  # of a span, to keep within those two
+_PRIOR = 1.0  # firings in the pilot, that pull a span's rho towards that of the whole run
+_FORECAST_RUNS = 1000  # that a closure counts as
+_HILBERT = 1 / (1 + np.add.outer(np.arange(3), np.arange(3)))
+
+
+class Pilot(NamedTuple):
+    """Sums over runs of averages over each span: counts[span, site, species], and flux[span, reaction] of the grid."""
+
+    runs: int
+    counts: Array
+    flux: Array
+
+
+class Guide(NamedTuple):
+    """Attributes:
+    mean: [span, site, species]
+    rho: [span, reaction] the flux over that of the rate equations at these means.
+    fastest: [span] a bound on the rates of L.
+    edges, spans: [bin + 1], and [bin] the span of each.
+    series, series_start: [term, input] for `apply_series`, and [bin + 1] each bin's first term.
+    """
+
+    linear: Linear
+    mean: Array
+    rho: Array
+    fastest: Array
+    edges: Array
+    spans: Array
+    series: Array
+    series_start: Array
+
+
+class Forecast(NamedTuple):
+    """A closure's means[time, site, species] and flux[time, reaction] at the output times."""
+
+    means: Array
+    flux: Array
+
+    def as_pilot(self, outputs: Array, edges: Array) -> Pilot:
+        place = np.interp((edges[1:] + edges[:-1]) / 2, outputs, np.arange(len(outputs)))
+        before = place.astype(int)
+        share = (place - before)[:, None]
+        means = (1 - share[..., None]) * self.means[before] + share[..., None] * self.means[before + 1]
+        flux = (1 - share) * self.flux[before] + share * self.flux[before + 1]
+        return Pilot(_FORECAST_RUNS, _FORECAST_RUNS * means, _FORECAST_RUNS * flux)
+
+
+def degree_for(stiffness: float, growth: float = 0.0) -> int:
+    """For a step times the fastest rate, x. The series' terms fall as exp(-k^2 / x), and T_k grows as exp(k growth)."""
+    lead = growth * stiffness / 2
+    return min(max(math.ceil(lead + math.sqrt(lead**2 + _DIGITS * stiffness)) + 1, 3), _MOST_TERMS)
+
+
+@lru_cache(256)
+def _series(stiffness: float, degree: int) -> Array:
+    """The weights of the noise's three moments, which project exp(hL (1 - u)) on quadratics in u; then exp(hL)."""
+    x = stiffness * (np.cos(np.pi * np.arange(degree + 1) / degree) - 1) / 2
+    integrals = np.array([hyp1f1(1, power + 2, x) / (power + 1) for power in range(3)])
+    values = np.vstack([np.linalg.solve(_HILBERT, integrals), np.exp(x)])
+    series = np.fft.rfft(np.hstack([values, values[:, -2:0:-1]])).real.T / degree
+    series[[0, -1]] /= 2
+    return series
+
+
+def _growth(linear: Linear, work: Workspace, fastest: float, degree: int) -> float:
+    """How fast T_k(X) grows with k. It does where L has eigenvalues that are complex or positive."""
+    probe = np.zeros((degree + 1, INPUTS))
+    probe[-1, -1] = 1
+    work.inputs[-1] = np.random.default_rng(0).standard_normal(work.inputs.shape[1:])
+    before = abs(work.inputs[-1]).max()
+    apply_series(linear, work, probe, fastest)
+    after = np.nan_to_num(abs(work.inputs[-1]).max(), nan=1e300)
+    return math.log(max(after / before / 3, 1)) / degree
+
+
+def build_guide(
+    system: System, tables: Tables, edges: Array, outputs: Array, grading: Grading, pilots: Sequence[Pilot]
+) -> Guide:
+    """`edges` are those of the spans."""
+    runs = sum(pilot.runs for pilot in pilots)
+    mean = np.maximum(np.sum([pilot.counts for pilot in pilots], axis=0) / runs, 0)
+    lengths = np.diff(edges)
+    rates = [tables.stretch(*edges[span : span + 2]).typical for span in range(len(mean))]
+    fired = np.sum([pilot.flux for pilot in pilots], axis=0) * lengths[:, None]
+    expected = [plain_fluxes(system.network, *each)[0].sum(axis=0) for each in zip(rates, mean, strict=True)]
+    rho = np.where(system.network.order > 1, _renormalised(fired, runs * lengths[:, None] * expected), 1.0)
+    linear = build_linear(system)
+    work = Workspace.empty(system, linear)
+    fastest = np.zeros(len(mean))
+    bins = []
+    series = []
+    for span, length in enumerate(lengths.tolist()):
+        linearise(linear, work, system.closure, rates[span], rho[span], mean[span])
+        fastest[span] = rate = fastest_rate(linear, work) + 1e-3 / length
+        growth = _growth(linear, work, rate, degree_for(rate * length))
+        stiffest = min(4 * _CANCELLATION / (growth**2 + 1e-300), _MOST_TERMS**2 / _DIGITS / 4)
+        output = outputs[outputs.searchsorted(edges[span + 1])]
+        longest = max(stiffest / rate, length / _MOST_SPLITS)
+        bins.append(bin_edges(edges[span], edges[span + 1], output, rate, longest, grading))
+        series += [_series(x, degree_for(x, growth)) for x in (rate * np.diff(bins[-1])).tolist()]
+    return Guide(
+        linear=linear,
+        mean=mean,
+        rho=rho,
+        fastest=fastest,
+        edges=np.concatenate([[0.0], *(part[1:] for part in bins)]),
+        spans=np.repeat(np.arange(len(bins)), [len(part) - 1 for part in bins]),
+        series=np.ascontiguousarray(np.concatenate(series)),
+        series_start=np.cumsum([0, *map(len, series)]),
+    )
+
+
+def _renormalised(fired: Array, expected: Array) -> Array:
+    """From [span, reaction] firings. Clusters raise a flux far more than its slope, so rho is at most 1."""
+    overall = (fired.sum(axis=0) + 1e-3 * _PRIOR) / (expected.sum(axis=0) + 1e-3 * _PRIOR)
+    return np.clip((fired + _PRIOR * overall) / (expected + _PRIOR), 0, 1)

@@ -1,0 +1,188 @@
+"""The linearised equations, dz/dt = L z with L = H + S A, and polynomials of L.
+
+A function of L is a Chebyshev series in X = 1 + 2 L / fastest, whose terms grow in number as the root
+of the step times `fastest`. Fields are [site, species], padded to whole vectors.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array, distinct_rows
+from ...base.jit import inner, kernel
+from ...base.simd import SHORT, aligned_zeros, at, put, short, short_of, whole_vectors
+from ...kinetics.closure import Closure
+from ...kinetics.fluxes import flux
+from ...system.system import System
+
+INPUTS = 4
+
+
+class Linear(NamedTuple):
+    """The hops of L, and the pattern of its chemistry. A *block* is one vector of a column of S A.
+
+    Attributes:
+        kind: [site] its row in the next two tables.
+        inflow, loss: [kind, link, species] and [kind, species], as in `Hops`.
+        neighbours: [site, link] the site itself where there is none.
+        block_start, column: [vector + 1] the first block of those rows; and [block] its species.
+        change_start: [reaction + 1] its first change.
+        changed, amount: [change] a species, and S.
+        entry: [change, 3] the place among a site's blocks that its slope by each reactant enters.
+    """
+
+    kind: Array
+    inflow: Array
+    loss: Array
+    neighbours: Array
+    block_start: Array
+    column: Array
+    change_start: Array
+    changed: Array
+    amount: Array
+    entry: Array
+
+
+class Workspace(NamedTuple):
+    """Attributes:
+    blocks: [site, block, lane] the values of S A.
+    inputs: [input, site, species] the fields that a series acts on. Its result replaces the last.
+    terms: [2, site, species] scratch, as are `state` and `slopes`.
+    """
+
+    blocks: Array
+    inputs: Array
+    terms: Array
+    state: Array
+    slopes: Array
+
+    @classmethod
+    def empty(cls, system: System, linear: Linear) -> "Workspace":
+        field = (system.size, linear.loss.shape[1])
+        return cls(
+            blocks=aligned_zeros((system.size, len(linear.column), SHORT), float),
+            inputs=aligned_zeros((INPUTS, *field), float),
+            terms=aligned_zeros((2, *field), float),
+            state=np.zeros(system.species + system.closure.feeding),
+            slopes=np.zeros(6),
+        )
+
+
+def build_linear(system: System) -> Linear:
+    network = system.network
+    hops = system.hops
+    width = whole_vectors(system.species, SHORT)
+    padding = (0, width - system.species)
+    first, kind = distinct_rows(hops.inflow, hops.loss)
+    reaction, changed = np.argwhere(network.change).T.copy()
+    reactants = network.reactants[reaction]
+    keys = (changed // SHORT * width)[:, None] + reactants
+    blocks = np.unique(keys[reactants >= 0])
+    return Linear(
+        kind=kind,
+        inflow=np.pad(hops.inflow[first], ((0, 0), (0, 0), padding)).copy("C"),
+        loss=np.pad(hops.loss[first], ((0, 0), padding)).copy("C"),
+        neighbours=np.where(hops.neighbours < 0, np.arange(system.size)[:, None], hops.neighbours).astype(
+            np.int32, "C"
+        ),
+        block_start=blocks.searchsorted(np.arange(width // SHORT + 1) * width),
+        column=blocks % width,
+        change_start=reaction.searchsorted(np.arange(len(network.labels) + 1)),
+        changed=changed,
+        amount=network.change[reaction, changed].astype(float),
+        entry=np.ascontiguousarray(blocks.searchsorted(keys) * SHORT + (changed % SHORT)[:, None]),
+    )
+
+
+@kernel
+def linearise(linear: Linear, work: Workspace, closure: Closure, rates: Array, factors: Array, mean: Array) -> None:
+    """Fill the blocks with A = factors[reaction] * df/dmu, for c = 0."""
+    each = work.blocks.shape[1] * SHORT
+    for site in range(len(mean)):
+        for a in range(mean.shape[1]):
+            work.state[a] = mean[site, a]
+        for place in range(site * each, (site + 1) * each):
+            put(work.blocks, place, 0.0)
+        for reaction in range(len(factors)):
+            flux(closure, reaction, rates[site, reaction] * factors[reaction], work.state, work.slopes)
+            for term in range(3):
+                if closure.reactants[reaction, term] < 0:
+                    break
+                for k in range(linear.change_start[reaction], linear.change_start[reaction + 1]):
+                    place = site * each + linear.entry[k, term]
+                    put(work.blocks, place, at(work.blocks, place) + linear.amount[k] * work.slopes[term])
+
+
+def fastest_rate(linear: Linear, work: Workspace) -> float:
+    """A bound on the eigenvalues of L, from its column sums."""
+    sums = 2 * linear.loss[linear.kind]
+    for block, column in enumerate(linear.column):
+        sums[:, column] += abs(work.blocks[:, block]) @ np.ones(SHORT)
+    return float(sums.max())
+
+
+@inner
+def _mixed(inputs: Array, weights: tuple[Any, ...], place: int) -> Any:
+    size = inputs.shape[1] * inputs.shape[2]
+    first = weights[0] * short(inputs, place) + weights[1] * short(inputs, size + place)
+    return first + weights[2] * short(inputs, 2 * size + place) + weights[3] * short(inputs, 3 * size + place)
+
+
+@inner
+def _weights(series: Array, k: int) -> tuple[Any, ...]:
+    return (
+        short_of(series, series[k, 0]),
+        short_of(series, series[k, 1]),
+        short_of(series, series[k, 2]),
+        short_of(series, series[k, 3]),
+    )
+
+
+@inner
+def _term(linear: Linear, work: Workspace, series: Array, k: int, fastest: float, links: int, width: int) -> None:
+    """b_k = v_k + 2 X b_(k+1) - b_(k+2), in place of the last; and the sum itself for k = 0."""
+    last = work.terms[k % 2]
+    before = work.terms[1 - k % 2]
+    result = before if k else work.inputs[INPUTS - 1]
+    weights = _weights(series, k)
+    twice = short_of(series, 2.0 if k else 1.0)
+    scale = twice * short_of(series, 2 / fastest)
+    for v in range(0, width, SHORT):
+        first = at(linear.block_start, v // SHORT)
+        end = at(linear.block_start, v // SHORT + 1)
+        for site in range(len(last)):
+            kind = at(linear.kind, site)
+            place = site * width + v
+            own = short(last, place)
+            moved = short_of(series, 0.0) - short(linear.loss, kind * width + v) * own
+            for link in range(links):
+                inflow = short(linear.inflow, (kind * links + link) * width + v)
+                moved += inflow * short(last, at(linear.neighbours, site * links + link) * width + v)
+            reacted = short_of(series, 0.0)
+            for block in range(first, end):
+                cause = short_of(series, at(last, site * width + at(linear.column, block)))
+                reacted += cause * short(work.blocks, (site * len(linear.column) + block) * SHORT)
+            rest = _mixed(work.inputs, weights, place) - short(before, place) + twice * own
+            put(result, place, rest + scale * (moved + reacted))
+
+
+@kernel
+def apply_series(linear: Linear, work: Workspace, series: Array, fastest: float) -> None:
+    """The sum over k and i of series[k, i] T_k(X) inputs[i], by Clenshaw's recurrence. It needs two terms."""
+    degree = len(series) - 1
+    links = linear.neighbours.shape[1]
+    width = work.inputs.shape[2]
+    weights = _weights(series, degree)
+    for place in range(0, work.inputs[0].size, SHORT):
+        put(work.terms[1 - degree % 2], place, _mixed(work.inputs, weights, place))
+        put(work.terms[degree % 2], place, short_of(series, 0.0))
+    for k in range(degree - 1, -1, -1):
+        # With the usual numbers as constants, the compiler removes their loops.
+        if links == 6 and width == SHORT:
+            _term(linear, work, series, k, fastest, 6, SHORT)
+        elif links == 4 and width == SHORT:
+            _term(linear, work, series, k, fastest, 4, SHORT)
+        elif links == 6:
+            _term(linear, work, series, k, fastest, 6, width)
+        else:
+            _term(linear, work, series, k, fastest, links, width)

@@ -1,0 +1,143 @@
+"""What a guided batch notes of its runs: when, within a time bin, each count changed.
+
+A change by d at the share u of its bin adds d * (1, u, u^2, u^3). Those sums give the integrals of
+the count against polynomials in time. A draw has no time of its own, so the powers are their
+averages over what is known by then: the j-th of n sorted uniform numbers is Beta(j, n + 1 - j).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import inner
+from ...base.simd import NARROW, SHORT, aligned_zeros, at, prefetch, put, short, short_of
+from ...kinetics.network import Network
+from ...kinetics.propensities import meetings, ways
+from ...system.system import System
+from .channels import Channels
+
+POWERS = SHORT
+
+
+class Record(NamedTuple):
+    """It is off when it has no bins.
+
+    Attributes:
+        moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, and then the
+            ways of the reactions of order 2 and 3. Last, for each rate that depends on time, come its
+            draws, each weighted by how far its chance of firing exceeds the typical one.
+        ways: [site, k] in the present run.
+        series: [term, power] the powers of a draw's time, as a polynomial in its number.
+    """
+
+    moments: Array
+    ways: Array
+    series: Array
+
+    @classmethod
+    def empty(cls, system: System, bins: int) -> "Record":
+        moments = aligned_zeros((bins, system.size, quantities(system), POWERS), float)
+        present = np.zeros((system.size * (bins > 0), np.count_nonzero(system.network.order > 1)))
+        return cls(moments, present, aligned_zeros((POWERS, POWERS), float))
+
+
+def quantities(system: System) -> int:
+    return system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.rates.timed)
+
+
+def flux_quantities(network: Network) -> Array:
+    """[reaction] the quantity that its rate constant multiplies; -1 at order zero."""
+    nonlinear = network.order > 1
+    return np.where(nonlinear, len(network.species) + nonlinear.cumsum() - 1, network.reactants[:, 0])
+
+
+def levels_of(network: Network, counts: Array) -> Array:
+    """[site, quantity] the species and the ways, summed over counts[run, site, species]."""
+    nonlinear = [ways(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()]
+    return np.column_stack([counts.sum(axis=0), *nonlinear])
+
+
+@inner
+def spread_draws(record: Record, start: float, length: float, draws: int) -> None:
+    """The next draws fall within `length` from `start`, both as shares of the bin."""
+    series = record.series
+    first = length / (draws + 1)
+    second = first * length / (draws + 2)
+    series[0, 0], series[0, 1], series[0, 2], series[0, 3] = 1.0, start, start**2, start**3
+    series[1, 1], series[1, 2], series[1, 3] = first, 2 * start * first, 3 * start**2 * first
+    series[2, 2], series[2, 3] = second, 3 * start * second
+    series[3, 3] = second * length / (draws + 3)
+
+
+@inner
+def powers_of(record: Record, draw: int) -> Any:
+    """For the draw of this number since `spread_draws`."""
+    series = record.series
+    value = short(series, 2 * POWERS) + short_of(series, draw + 2) * short(series, 3 * POWERS)
+    value = short(series, POWERS) + short_of(series, draw + 1) * value
+    return short(series, 0) + short_of(series, draw) * value
+
+
+@inner
+def _place(record: Record, bin: int, site: int, quantity: int) -> int:
+    return ((bin * record.moments.shape[1] + site) * record.moments.shape[2] + quantity) * POWERS
+
+
+@inner
+def prefetch_quantity(record: Record, bin: int, site: int, quantity: int) -> None:
+    prefetch(record.moments, _place(record, bin, site, quantity))
+
+
+@inner
+def prefetch_ends(record: Record, bin: int, site: int, target: int) -> None:
+    """Their first quantities, of which a cache line holds two."""
+    for quantity in range(0, min(record.moments.shape[2], 8), 2):
+        prefetch_quantity(record, bin, site, quantity)
+        prefetch_quantity(record, bin, target, quantity)
+
+
+@inner
+def note(record: Record, bin: int, site: int, quantity: int, amount: float, powers: Any) -> None:
+    moments = record.moments
+    place = _place(record, bin, site, quantity)
+    put(moments, place, short(moments, place) + short_of(moments, amount) * powers)
+
+
+@inner
+def set_ways(record: Record, channels: Channels, counts: Array, site: int) -> None:
+    reactions = len(channels.nonlinear)
+    for k in range(reactions):
+        now = meetings(channels.nonlinear, k, counts, site * NARROW * len(channels.row_vectors))
+        put(record.ways, site * reactions + k, now)
+
+
+@inner
+def _note_ways(record: Record, channels: Channels, counts: Array, bin: int, site: int, powers: Any) -> None:
+    reactions = len(channels.nonlinear)
+    first = record.moments.shape[2] - len(channels.courses) - reactions
+    for k in range(reactions):
+        now = meetings(channels.nonlinear, k, counts, site * NARROW * len(channels.row_vectors))
+        note(record, bin, site, first + k, now - at(record.ways, site * reactions + k), powers)
+        put(record.ways, site * reactions + k, now)
+
+
+@inner
+def note_event(
+    record: Record, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
+) -> None:
+    """After its changes are made."""
+    changed = channels.changed
+    slots = changed.shape[1]
+    for slot in range(3 * event * slots, 3 * (event + 1) * slots, 3):
+        place = site + at(changed, slot) * (target - site)
+        note(record, bin, place, at(changed, slot + 1), at(changed, slot + 2), powers)
+    _note_ways(record, channels, counts, bin, site, powers)
+    _note_ways(record, channels, counts, bin, target, powers)
+
+
+@inner
+def note_chance(record: Record, channels: Channels, bin: int, site: int, row: int, chance: float, powers: Any) -> None:
+    """Of a draw of the rate in that row of the courses."""
+    quantity = record.moments.shape[2] - len(channels.courses) + row
+    note(record, bin, site, quantity, chance - channels.courses[row, site, 0], powers)

@@ -1,0 +1,91 @@
+"""The sums over all the batches so far. They are all that a checkpoint holds."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import kernel
+from ...system.system import System
+from .sampler import Batch
+from .sizing import GROUPS
+
+LEVELS = ("local", "totals")
+
+
+def reported(system: System, level: str, counts: Array) -> Array:
+    """[time, place, name] from counts[time, site, species], without offsets. The totals have one place."""
+    if level == "totals":
+        return system.totals.of(counts)[:, None]
+    if np.array_equal(system.readout.weights, np.eye(system.species)):
+        return counts
+    return (counts.reshape(-1, system.species) @ system.readout.weights.T).reshape(*counts.shape[:2], -1)
+
+
+@dataclass
+class Tally:
+    """Even and odd batches are two *halves*, so that each can be given weights from the other.
+
+    Attributes:
+        grouped: Whether batches are also dealt out to groups, which `check` compares.
+        sums: By name, each with a first axis of parts.
+            One part: events, second and squared_totals, as in `Batch`.
+            For each half: runs, batches, first and control. For each level, the sums over batches of
+            n n, n z and z z over the batch's runs, where n is its `first` and z its `control`.
+            For each group: group_runs, group_first, group_control, and group_second of each species with itself.
+        trajectories: [run, time, site, species] in parts.
+    """
+
+    system: System
+    grouped: bool
+    sums: dict[str, Array] = field(default_factory=dict)
+    trajectories: list[Array] = field(default_factory=list)
+
+    @property
+    def runs(self) -> int:
+        return int(np.sum(self.sums.get("runs", 0)))
+
+    @property
+    def batches(self) -> int:
+        return int(np.sum(self.sums.get("batches", 0)))
+
+    def add(self, batch: Batch) -> None:
+        number = self.batches
+        self._add(1, number, events=batch.events, second=batch.second, squared_totals=batch.squared_totals)
+        self._add(2, number, runs=batch.runs, batches=1, first=batch.first)
+        if len(batch.trajectories):
+            self.trajectories.append(batch.trajectories)
+        if self.grouped:
+            own = batch.second[..., : self.system.species]
+            self._add(GROUPS, number, np.float32, group_runs=batch.runs, group_first=batch.first, group_second=own)
+        if batch.control is not None:
+            with np.errstate(all="ignore"):  # a control that overflows gets no weight
+                self._add_control(number, batch, batch.control)
+
+    def _add_control(self, number: int, batch: Batch, control: Array) -> None:
+        self._add(2, number, control=control)
+        if self.grouped:
+            self._add(GROUPS, number, np.float32, group_control=control)
+        for level in LEVELS:
+            n = reported(self.system, level, batch.first)
+            z = reported(self.system, level, control)
+            products = [self._part(f"{level}_{name}", 2, number, n.shape).ravel() for name in ("nn", "nz", "zz")]
+            _add_products(n.ravel(), z.ravel(), 1 / batch.runs, *products)
+
+    def _part(self, name: str, parts: int, number: int, shape: tuple[int, ...], kind: type = float) -> Array:
+        """The one for the batch of this number."""
+        if name not in self.sums:
+            self.sums[name] = np.zeros((parts, *shape), kind)
+        return self.sums[name][number % parts, ...]
+
+    def _add(self, parts: int, number: int, kind: type = float, **values: Array | int) -> None:
+        for name, value in values.items():
+            self._part(name, parts, number, np.shape(value), kind)[...] += value
+
+
+@kernel
+def _add_products(n: Array, z: Array, scale: float, nn: Array, nz: Array, zz: Array) -> None:
+    for k in range(len(n)):
+        nn[k] += scale * n[k] * n[k]
+        nz[k] += scale * n[k] * z[k]
+        zz[k] += scale * z[k] * z[k]

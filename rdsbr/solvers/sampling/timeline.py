@@ -1,0 +1,84 @@
+"""How a run's time is cut up. None of this can bias a result; it decides how much noise `guided` takes out.
+
+A *span* has one linearisation. A *bin* is a part of a span, over which the runs' noise is recorded.
+A *leg* is the bins of one call of the kernel.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...system.rates import Schedule
+from .channels import Tables
+
+_GRADED = 4  # the most halvings of the span after a switch
+
+
+class Grading(NamedTuple):
+    """Attributes:
+    ratio: Of the times that a bin's two edges lie before the next output.
+    shortest: The last bin before an output, times the fastest rate.
+    """
+
+    ratio: float
+    shortest: float
+
+    def bins_between(self, interval: float, fastest: float) -> float:
+        """About how many lie between two outputs."""
+        return 1 + math.log(1 + interval * fastest * (self.ratio - 1) / self.shortest, self.ratio)
+
+
+# The noise that coarse bins leave limits the gain to several thousand. Fine ones cost half as much again.
+COARSE = Grading(2.5, 2.5)
+FINE = Grading(1.7, 1.5)
+
+
+class Leg(NamedTuple):
+    """`spans` is [bin]."""
+
+    edges: Array
+    spans: Array
+
+
+def smooth_edges(tables: Tables, schedule: Schedule) -> Array:
+    """Between two of these, no output falls, and every rate is smooth."""
+    stops = schedule.stops.tolist()
+    return np.array([0.0, *(end for piece in pairwise(stops) for end in tables.smooth_pieces(*piece))])
+
+
+def span_edges(smooth: Array, schedule: Schedule, spans: int, reacting: float) -> Array:
+    """About this many even spans, and shorter ones where the reactions, at the rate `reacting`, have just begun."""
+    longest = schedule.end / spans
+    edges = [0.0]
+    for start, end in pairwise(smooth.tolist()):
+        even = np.linspace(start, end, math.ceil((end - start) / longest - 1e-6) + 1)
+        first = even[1] - start
+        if start in schedule.edges and first > longest / 2:
+            halvings = min(int(math.log2(max(2 * reacting * first, 1))), _GRADED)
+            edges += [start + first / 2**k for k in range(halvings, 0, -1)]
+        edges += even[1:].tolist()
+    return np.array(edges)
+
+
+def bin_edges(start: float, end: float, output: float, fastest: float, longest: float, grading: Grading) -> Array:
+    """Of a span. Only the last of the noise is left in a fast mode, so bins shrink towards the output."""
+    shortest = max(grading.shortest / fastest, 1e-9 * output)
+    offset = shortest / (grading.ratio - 1)
+    far = output - start + offset
+    near = output - end + offset
+    count = math.ceil(math.log(far / near, grading.ratio) - 1e-6)
+    graded = [start, *(output + offset - np.geomspace(far, near, max(count, 1) + 1)[1:-1]), end]
+    parts = (np.linspace(a, b, max(math.ceil((b - a) / longest), 1) + 1)[1:] for a, b in pairwise(graded))
+    return np.concatenate([[start], *parts])
+
+
+def legs(edges: Array, spans: Array, breaks: Array, most_bins: int) -> Iterator[Leg]:
+    """Of the bins with these edges and spans. `breaks` are some of the edges, and no leg passes one."""
+    for first, last in pairwise(edges.searchsorted(breaks).tolist()):
+        for low in range(first, last, most_bins):
+            high = min(low + most_bins, last)
+            yield Leg(edges[low : high + 1], spans[low:high])

@@ -1,0 +1,156 @@
+"""--accuracy: a closure's result if guided runs show it to be good enough, and otherwise those runs' own."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+from ..base.budget import Budget
+from ..base.durations import format_duration, round_figures
+from ..base.errors import MethodFailure
+from ..results.recording import Recorder
+from ..solvers.catalogue import METHODS
+from ..solvers.job import Job, Sample
+from ..solvers.sampling.ensemble import Ensemble, open_ensemble
+from ..solvers.sampling.estimates import Estimates
+from ..solvers.sampling.sizing import GROUPS
+from .attempts import on_cluster, progress_bar, record, record_first_that_works
+from .choice import Choice, named_attempt
+from .comparison import UNKNOWN, Error, noise_bound
+from .diagnostics import Diagnostics
+from .testing import Course, errors_against, looks, plain_sibling
+
+# Sampling goes on to this share of the target while the closure looks good enough, or while that costs little.
+_FURTHER = 0.5
+_LITTLE = 5.0  # estimated seconds
+
+
+class Standing(NamedTuple):
+    """The worst species' errors so far: the closure's, and the bound for the sampled means."""
+
+    closure: Error = UNKNOWN
+    sampled: float = math.inf
+    noisiest: str = ""
+
+    def settles(self, target: float, cheap: bool) -> bool:
+        go_further = cheap or self.closure.value < target
+        return self.closure.high <= target or self.sampled <= target * (_FURTHER if go_further else 1)
+
+    def favours_closure(self, target: float) -> bool:
+        return self.closure.high <= target or self.closure.high < self.sampled
+
+
+def deliver(job: Job, recorder: Recorder, progress: bool | None) -> None:
+    """Leave the result in the recorder."""
+    options = job.options
+    target = options.accuracy
+    assert target
+    course = Course()
+    named = options.method != "auto" and METHODS[options.method].samples
+    reasons = [] if named else _solve_closure(job, recorder, course, progress)
+    sampling = plain_sibling(job, options.method if named else "guided")
+    sampling.automatic = not named
+    with on_cluster(sampling), progress_bar(sampling.options.method, progress) as sampling.progress:
+        budget = Budget(options.budget)
+        with open_ensemble(sampling, grouped=True) as ensemble:
+            standing = _sample(ensemble, course, target, budget)
+            seconds = budget.spent
+            if course.job and (standing.favours_closure(target) or ensemble.tally.runs < 2):
+                ensemble.save()
+                course.job.statistics |= {"checked_runs": ensemble.tally.runs, "seed": sampling.options.seed}
+                _report(course.job, standing.closure.high, standing, ensemble, seconds)
+                ensemble.raise_if_cut_short()
+                return
+            if course.job:
+                reasons.append(_rejection(course.job, standing.closure, target))
+            if reasons:
+                sampling.statistics["method_reason"] = "; ".join(reasons)
+            if options.response_from:
+                sampling.warnings.append("No responses: sampling gives none. For the closure's, drop --accuracy.")
+            sampling.statistics["solve_seconds"] = seconds
+            sampling.warnings += Diagnostics(sampling).warnings()
+            _report(sampling, standing.sampled, standing, ensemble, seconds)
+            _pass_on(sampling, ensemble.samples(), recorder)
+
+
+def _pass_on(job: Job, samples: Iterator[Sample], recorder: Recorder) -> None:
+    recorder.require_room(job)
+    for sample in samples:
+        recorder.add(job, sample)
+
+
+def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool | None) -> list[str]:
+    """Return why there is none, if so."""
+    if job.options.method == "auto":
+        choice = Choice(job)
+        if record_first_that_works(choice, choice.closures(), [recorder, course], progress):
+            return []
+        course.job = None
+        return choice.reasons
+    try:
+        record(named_attempt(job), [recorder, course], progress)
+    except MethodFailure as error:
+        course.job = None
+        return [f"with {job.options.method}, {error.cause}"]
+    return []
+
+
+def _sample(ensemble: Ensemble, course: Course, target: float, budget: Budget) -> Standing:
+    standing = Standing()
+    with closing(looks(ensemble, course, budget)) as estimates_in_turn:
+        for estimates in estimates_in_turn:
+            standing = _judge(estimates, course)
+            tally = ensemble.tally
+            cheap = tally.runs * ensemble.sizing.run_seconds < _LITTLE
+            enough = tally.batches >= GROUPS and tally.runs >= ensemble.job.options.trajectories
+            if enough and standing.settles(target, cheap):
+                break
+    return standing
+
+
+def _judge(estimates: Estimates, course: Course) -> Standing:
+    system = estimates.system
+    bounds = {
+        name: noise_bound(estimates.group_means(a)[:, 1:], estimates.errors_of(a)[1:], estimates.runs)
+        for a, name in enumerate(system.network.species)
+        if system.possible[a]
+    }
+    noisiest = max(bounds, key=bounds.__getitem__, default="")
+    closure = UNKNOWN
+    if course.job:
+        errors = errors_against(estimates, course.means, estimates.group_means).values()
+        closure = Error(*(max(part) for part in zip(*errors, strict=True)))
+    return Standing(closure, bounds.get(noisiest, 0.0), noisiest)
+
+
+def _rejection(job: Job, error: Error, target: float) -> str:
+    if error.low > target:
+        return f"{job.options.method} is off by {error.value:.1%}"
+    return f"{job.options.method} could not be shown to be within {100 * target:g}%"
+
+
+def _report(job: Job, bound: float, standing: Standing, ensemble: Ensemble, seconds: float) -> None:
+    target = job.options.accuracy
+    assert target
+    job.statistics |= {"error_bound": bound, "accuracy_met": int(bound <= target)}
+    if bound > target:
+        job.warnings.append(f"Accuracy not reached: {_shortfall(bound, target, standing, ensemble, seconds)}")
+
+
+def _shortfall(bound: float, target: float, standing: Standing, ensemble: Ensemble, seconds: float) -> str:
+    runs = ensemble.tally.runs
+    limit = "--runs" if runs >= ensemble.job.options.runs else "--budget"
+    if not standing.noisiest:
+        each = format_duration(ensemble.sizing.run_seconds)
+        return f"{runs} runs are too few to test the result, and each takes about {each}. Raise {limit}."
+    if math.isinf(standing.sampled):
+        return f"'{standing.noisiest}' never appeared in {runs:,} runs, so its error is unknown. Raise {limit}."
+    more = runs * ((standing.sampled / target) ** 2 - 1)
+    made = runs - ensemble.job.statistics.get("resumed_runs", 0)
+    wait = more * (seconds / made if made else ensemble.sizing.run_seconds)
+    keeping = "" if ensemble.store else "; with --checkpoint, the runs are kept for the next time"
+    return (
+        f"after {runs:,} runs the error is at most {bound:.2%}, and {100 * target:g}% was asked for. "
+        f"For '{standing.noisiest}', the rest would take about {format_duration(wait)} "
+        f"({round_figures(more):,.0f} more runs). Raise {limit}{keeping}."
+    )

@@ -1,0 +1,78 @@
+"""What `check` and --accuracy share: a closure's course, and an ensemble that is looked at as it grows."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.budget import Budget
+from ..kinetics.fluxes import total_fluxes
+from ..solvers.job import Job, Sample
+from ..solvers.sampling.ensemble import Ensemble
+from ..solvers.sampling.estimates import Estimates
+from ..solvers.sampling.guide import Forecast
+from .comparison import FEWEST_GROUPS, NO_ERROR, Error, sampled_error
+
+_FIRST_LOOK = 8  # batches
+_GROWTH = 1.4  # of the runs, between two looks
+
+
+class Course:
+    """A sink that keeps the species' means and variances, each [time after 0, compartment, species]."""
+
+    def __init__(self) -> None:
+        self.job: Job | None = None
+
+    def require_room(self, job: Job) -> None:
+        """They take less than any solver does."""
+
+    def add(self, job: Job, sample: Sample) -> None:
+        system = job.system
+        if job is not self.job:
+            self.job = job
+            shape = (len(job.times), *sample.mean.shape)
+            self.forecast = Forecast(np.zeros(shape), np.zeros((len(job.times), len(system.network.labels))))
+            self.means = self.forecast.means[1:]
+            self.variances = np.zeros(self.means.shape)
+        index = int(abs(job.times - sample.time).argmin())
+        columns = zip(system.readout.pairs, sample.covariance.T, strict=True)
+        correlations = {(a, b): column - (a == b) * sample.mean[:, a] for (a, b), column in columns}
+        rates = system.rates.at(job.schedule.inside(sample.time, sample.time))
+        self.forecast.means[index] = sample.mean
+        self.forecast.flux[index] = total_fluxes(system.network, rates, sample.mean, correlations)
+        if index:
+            self.variances[index - 1] = sample.covariance[:, : system.species]
+
+
+def plain_sibling(job: Job, method: str, **changes: Any) -> Job:
+    """Without the options that are meant for the closure."""
+    return job.sibling(**{"method": method, "dt": None, "scheme": "adaptive", "response_from": ()} | changes)
+
+
+def looks(ensemble: Ensemble, closure: Course, budget: Budget) -> Generator[Estimates, None, None]:
+    """Grow the ensemble. Yield at numbers of runs that do not depend on the clock, and once more at the end."""
+    tally = ensemble.tally
+    looked = tally.runs if tally.batches >= _FIRST_LOOK else 0
+    if looked:
+        yield ensemble.estimates()
+    with closing(ensemble.grow(budget, closure.forecast if closure.job else None)) as growth:
+        for _ in growth:
+            ensemble.job.progress(budget.share)
+            if tally.batches >= _FIRST_LOOK and tally.batches % 4 == 0 and tally.runs >= _GROWTH * looked:
+                looked = tally.runs
+                yield ensemble.estimates()
+    if tally.runs > looked and tally.batches >= FEWEST_GROUPS:
+        yield ensemble.estimates()
+
+
+def errors_against(
+    estimates: Estimates, values: Array, groups_of: Callable[[int], Array], view: Callable[[Array], Array] = np.asarray
+) -> dict[str, Error]:
+    """By species, for values[time after 0, compartment, species]. `view` is applied to both sides first."""
+    system = estimates.system
+    return {
+        name: sampled_error(view(values[..., a]), view(groups_of(a)[:, 1:]), estimates.runs) if possible else NO_ERROR
+        for a, (name, possible) in enumerate(zip(system.network.species, system.possible, strict=True))
+    }

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from rdsbr.solvers.sampling import sizing
+from rdsbr.solvers.sampling.channels import row_width
+from rdsbr.solvers.sampling.walkers import Walking
+
+
+@pytest.fixture
+def walking(monkeypatch):
+    """Makes the named species walk, however little that saves."""
+
+    def arrange(*names):
+        def choose(system, *_):
+            species = np.zeros(row_width(system), bool)
+            species[: system.species] = [name in names for name in system.network.species]
+            return Walking(species, 1e-5)
+
+        monkeypatch.setattr(sizing, "choose_walkers", choose)
+
+    return arrange
