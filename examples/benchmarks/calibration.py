@@ -2,9 +2,9 @@
 
     python examples/benchmarks/calibration.py
 
-Each model is solved by `auto`, `sbr-m` and `pair`. A run is *off* if the mean of a
+Each model is solved by `auto` and three closures. A run is *off* if the mean of a
 species errs by over 2% against the master equation or, on a grid, against sampling. The thresholds
-were chosen on the first set of models; the second has other parameters, and was not used for that.
+were chosen on the first set of models. The second has other parameters and other random networks.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ import rdsbr
 from rdsbr import Grid, Model
 
 CLOSURE_WARNINGS = ("Large correction", "Negative variance", "Few counted", "Unstable")
-METHODS = ("auto", "sbr-m", "pair")
+METHODS = ("auto", "kirkwood", "sbr-m", "pair")
 
 
 def model(amounts, reactions, t_end, grid=None, counted="", still=""):
@@ -58,21 +58,49 @@ def families(s):
     }
 
 
-def outcomes(strengths):
+def random_network(seed):
+    """Up to four species and a few reactions on a ring of ten. A third of them start with exact counts."""
+    random = np.random.default_rng(seed)
+    names = list("ABCD")[: random.integers(1, 5)]
+    counted = random.random() < 1 / 3
+    species = {}
+    reactions = []
+    for name in names:
+        start = {"count": int(random.integers(0, 3))} if counted else {"initial": random.uniform(0.2, 2)}
+        species[name] = start | {"diffusion": random.choice([0, 0.1, 0.3, 1, 3])}
+        if random.random() < 0.8:
+            uneven = f"(1 + 0.9 * sin(2 * pi * x / 10 + {random.uniform(0, 6)}))"
+            reactions.append(f"0 -> {name} @ {10 ** random.uniform(-0.7, 0.5)} * {uneven}")
+        reactions.append(f"{name} -> 0 @ {10 ** random.uniform(-1, 0.2)}")
+    for _ in range(random.integers(1, 4)):
+        a, b, c = random.choice(names, 3)
+        kinds = [f"{a} + {b} -> 0", f"{a} + {b} -> {c}", f"{a} + {b} -> {a}", f"{a} + {b} -> {a} + {c}"]
+        reactions.append(f"{random.choice(kinds)} @ {10 ** random.uniform(-0.5, 0.8)}")
+    if random.random() < 0.5:
+        a, b, c = random.choice(names, 3)
+        reactions.append(f"{a} -> {random.choice([b, f'{b} + {c}'])} @ {10 ** random.uniform(-0.7, 0)}")
+    return Model(species, reactions, grid=Grid([10], boundary="periodic"), run={"t_end": 2.5, "samples": 6})
+
+
+def cases(strengths, seeds):
+    found = {f"{name}, {s}": case for s in strengths for name, case in families(s).items()}
+    return found | {f"random {seed}": random_network(seed) for seed in seeds}
+
+
+def outcomes(models):
     """For each run: its name, its method, its error, and whether it warned or stopped."""
-    for strength in strengths:
-        for name, case in families(strength).items():
-            options = {"method": "ssa", "runs": 100_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
-            exact = rdsbr.simulate(case, **options).mean_count
-            for method in METHODS:
-                label = f"{name}, {strength}, {method}"
-                try:
-                    result = rdsbr.simulate(case, method=method, tol=1e-3, seed=1)
-                except rdsbr.RunError:
-                    yield label, method, np.inf, True
-                else:
-                    warned = any(kind in result.warnings for kind in CLOSURE_WARNINGS)
-                    yield label, method, relative_error(result.mean_count, exact), warned
+    for name, case in models.items():
+        options = {"method": "guided", "runs": 20_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
+        exact = rdsbr.simulate(case, **options).mean_count
+        for method in METHODS:
+            label = f"{name}, {method}"
+            try:
+                result = rdsbr.simulate(case, method=method, tol=1e-3, seed=1)
+            except rdsbr.RunError:
+                yield label, method, np.inf, True
+            else:
+                warned = any(kind in result.warnings for kind in CLOSURE_WARNINGS)
+                yield label, method, relative_error(result.mean_count, exact), warned
 
 
 def spacing_outcomes():
@@ -91,19 +119,20 @@ def spacing_outcomes():
                 yield abs(totals[1] / totals[0] - 1), "Small compartments" in first.warnings
 
 
-def summarise(row, name, cases, limit):
+def summarise(row, name, runs, limit):
     off, good = (
-        [warned for error, warned in cases if error > limit],
-        [warned for error, warned in cases if error <= limit],
+        [warned for error, warned in runs if error > limit],
+        [warned for error, warned in runs if error <= limit],
     )
-    worst = max((error for error, warned in cases if not warned), default=0)
-    row(name, len(cases), f"{off.count(False)} of {len(off)}", f"{good.count(True)} of {len(good)}", f"{worst:.1%}")
+    worst = max((error for error, warned in runs if not warned), default=0)
+    row(name, len(runs), f"{off.count(False)} of {len(off)}", f"{good.count(True)} of {len(good)}", f"{worst:.1%}")
 
 
 def main():
     row, missed = table("Set", "Runs", "Misses", "False alarms", "Worst error with no warning"), []
-    for name, strengths in {"chosen on": (0.3, 1, 3), "held out": (0.5, 1.7)}.items():
-        found = list(outcomes(strengths))
+    sets = {"chosen on": cases((0.3, 1, 3), range(100)), "held out": cases((0.5, 1.7), range(100, 160))}
+    for name, models in sets.items():
+        found = list(outcomes(models))
         for method in METHODS:
             summarise(row, f"{name}, `{method}`", [case[2:] for case in found if case[1] == method], 0.02)
         missed += [f"{label}: {error:.1%}" for label, _, error, warned in found if error > 0.02 and not warned]

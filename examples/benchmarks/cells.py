@@ -2,7 +2,7 @@
 
     python examples/benchmarks/cells.py [SECONDS] [NAME ...]
 
-Sampling gets about SECONDS for each model (80). That is too few runs to resolve single compartments, so the
+Guided sampling gets about SECONDS of CPU time for each model (120). The
 errors are those of totals, for the worst total among those that sampling resolves to 5%.
 """
 
@@ -35,11 +35,11 @@ SHOWN = {
 
 def sampled(path, seconds):
     """Kept on disk, since it takes minutes."""
-    file = OUTPUT / f"sampled-{path.stem}-{seconds:g}.nc"
+    file = OUTPUT / f"guided-{path.stem}-{seconds:g}.nc"
     if not file.exists():
         model = rdsbr.load(path)
-        first = rdsbr.simulate(model, method="ssa", runs=2, seed=0)
-        result = rdsbr.simulate(model, method="ssa", runs=max(int(2 * seconds / first.solve_seconds), 4), seed=1)
+        each = Sizing(prepare(model, {"method": "guided"})).run_seconds
+        result = rdsbr.simulate(model, method="guided", runs=max(int(seconds / each), 16), seed=1)
         rdsbr.save_result(result.drop_vars(["concentration", "standard_error"], errors="ignore"), file)
     return rdsbr.open_result(file)
 
@@ -55,12 +55,13 @@ def worst(values, exact, standard_error):
 
 def errors(result, truth):
     """Of the mean and of the standard deviation, as text."""
-    spread = np.sqrt(truth.total_variance.clip(0) / truth.runs)[1:].mean("time")
+    spread = truth.total_standard_error[1:].mean("time")
     resolved = truth.total[spread < RESOLVED * truth.total_mean[1:].mean("time")]
     result, truth = result.sel(total=resolved), truth.sel(total=resolved)
     deviation = np.sqrt(truth.total_variance.clip(0))
     runs = 1 / (1 / truth.runs + 1 / result.attrs.get("runs", np.inf))
-    means = worst(result.total_mean, truth.total_mean, deviation / np.sqrt(runs))
+    noise = np.hypot(truth.total_standard_error, result.get("total_standard_error", 0))
+    means = worst(result.total_mean, truth.total_mean, noise)
     deviations = worst(np.sqrt(result.total_variance.clip(0)), deviation, deviation / np.sqrt(2 * runs))
     return [f"{error:.1%} of `{name}` ({noise:.1%})" for name, error, noise in (means, deviations)]
 
@@ -111,4 +112,4 @@ def main(seconds, names):
 
 if __name__ == "__main__":
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 80, sys.argv[2:] or list(SHOWN))
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 120, sys.argv[2:] or list(SHOWN))

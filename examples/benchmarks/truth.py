@@ -1,4 +1,4 @@
-"""Ground truth for the stripes models, from our own sampler, and the error of a result against it."""
+"""Ground truth for the stripes models, from guided sampling, and the error of a result against it."""
 
 from typing import NamedTuple
 
@@ -32,10 +32,10 @@ class Truth:
     """Independent ensembles, kept on disk, since they take minutes."""
 
     def __init__(self, path, runs, diffusion=1):
-        file = OUTPUT / f"truth-{path.stem}-D{diffusion}-{runs}.npz"
+        file = OUTPUT / f"guided-truth-{path.stem}-D{diffusion}-{runs}.npz"
         if not file.exists():
             model = rdsbr.load(path).with_parameters({"D": diffusion})
-            results = [rdsbr.simulate(model, method="ssa", runs=runs // GROUPS, seed=seed) for seed in range(GROUPS)]
+            results = [rdsbr.simulate(model, method="guided", runs=runs // GROUPS, seed=seed) for seed in range(GROUPS)]
             means = [folded(result.mean_count) for result in results]
             np.savez(file, means=means, variance=np.mean([folded(result.variance) for result in results]))
         saved = np.load(file)

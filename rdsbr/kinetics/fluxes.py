@@ -88,14 +88,14 @@ def relaxation_rate(jacobian: Array, loss: Array) -> float:
     return fastest
 
 
-def total_fluxes(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> Array:
-    """[reaction] summed over the sites, for c[site] of each pair that meets."""
+def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> tuple[Array, Array]:
+    """[site, reaction] the flux with c = 0, and what c[site] of the pairs that meet adds to it."""
     factors = np.hstack([mean, np.ones((len(mean), 1))])[:, network.reactants]
-    ways = factors.prod(axis=2)
+    added = np.zeros(factors.shape[:2])
     for reaction, pairs in enumerate(network.meeting):
         for term, pair in enumerate(pairs):
-            ways[:, reaction] += correlations[pair] * (factors[:, reaction, term] if len(pairs) > 1 else 1)
-    return (rates * ways).sum(axis=0)
+            added[:, reaction] += correlations[pair] * (factors[:, reaction, term] if len(pairs) > 1 else 1)
+    return rates * factors.prod(axis=2), rates * added
 
 
 def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:

@@ -105,9 +105,6 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
     if "accuracy" in values:
         values["accuracy"] = fraction(values["accuracy"], "accuracy")
-        values.setdefault("runs", limits.RUNS)
-    if isinstance(values.get("trajectories"), int) and values["trajectories"] > 10_000:
-        values.setdefault("runs", values["trajectories"])
     if values.get("method") in ("ssa", "guided"):
         values.setdefault("seed", secrets.randbits(32))
     try:

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from ..base.arrays import Array
 from ..base.errors import Breakdown, TooCostly
+from ..kinetics.fluxes import flux_parts
 from ..model.options import Options
 from ..system.rates import Schedule
 from ..system.system import System
@@ -132,6 +133,15 @@ def count_covariance(system: System, mean: Array, correlation: Array) -> Array:
     covariance = correlation.copy()
     covariance[:, : system.species] += mean
     return covariance
+
+
+def fluxes_of(job: Job, sample: Sample) -> tuple[Array, Array]:
+    """[compartment, reaction] the flux of the rate equations at these means, and what the correlations add."""
+    system = job.system
+    columns = zip(system.readout.pairs, sample.covariance.T, strict=True)
+    correlations = {(a, b): column - (a == b) * sample.mean[:, a] for (a, b), column in columns}
+    rates = system.rates.at(job.schedule.inside(sample.time, sample.time))
+    return flux_parts(system.network, rates, sample.mean, correlations)
 
 
 class Watchdog:

@@ -1,16 +1,16 @@
 """--accuracy: a closure's result if guided runs show it to be good enough, and otherwise those runs' own."""
 
 import math
-from collections.abc import Iterator
 from contextlib import closing
 from typing import NamedTuple
 
+from ..base import limits
 from ..base.budget import Budget
 from ..base.durations import format_duration, round_figures
-from ..base.errors import MethodFailure
+from ..base.errors import InputError, MethodFailure
 from ..results.recording import Recorder
 from ..solvers.catalogue import METHODS
-from ..solvers.job import Job, Sample
+from ..solvers.job import Job
 from ..solvers.sampling.ensemble import Ensemble, open_ensemble
 from ..solvers.sampling.estimates import Estimates
 from ..solvers.sampling.sizing import GROUPS
@@ -37,46 +37,58 @@ class Standing(NamedTuple):
         return self.closure.high <= target or self.sampled <= target * (_FURTHER if go_further else 1)
 
     def favours_closure(self, target: float) -> bool:
-        return self.closure.high <= target or self.closure.high < self.sampled
+        return self.closure.high <= target or self.closure.high <= self.sampled
 
 
 def deliver(job: Job, recorder: Recorder, progress: bool | None) -> None:
     """Leave the result in the recorder."""
     options = job.options
-    target = options.accuracy
-    assert target
     course = Course()
     named = options.method != "auto" and METHODS[options.method].samples
     reasons = [] if named else _solve_closure(job, recorder, course, progress)
-    sampling = plain_sibling(job, options.method if named else "guided")
+    runs = options.runs if "runs" in job.given else limits.RUNS
+    sampling = plain_sibling(job, options.method if named else "guided", runs=runs)
     sampling.automatic = not named
-    with on_cluster(sampling), progress_bar(sampling.options.method, progress) as sampling.progress:
-        budget = Budget(options.budget)
-        with open_ensemble(sampling, grouped=True) as ensemble:
-            standing = _sample(ensemble, course, target, budget)
-            seconds = budget.spent
-            if course.job and (standing.favours_closure(target) or ensemble.tally.runs < 2):
-                ensemble.save()
-                course.job.statistics |= {"checked_runs": ensemble.tally.runs, "seed": sampling.options.seed}
-                _report(course.job, standing.closure.high, standing, ensemble, seconds)
-                ensemble.raise_if_cut_short()
-                return
-            if course.job:
-                reasons.append(_rejection(course.job, standing.closure, target))
-            if reasons:
-                sampling.statistics["method_reason"] = "; ".join(reasons)
-            if options.response_from:
-                sampling.warnings.append("No responses: sampling gives none. For the closure's, drop --accuracy.")
-            sampling.statistics["solve_seconds"] = seconds
-            sampling.warnings += Diagnostics(sampling).warnings()
-            _report(sampling, standing.sampled, standing, ensemble, seconds)
-            _pass_on(sampling, ensemble.samples(), recorder)
+    if options.response_from:
+        sampling.warnings.append("No responses: sampling gives none. For the closure's, drop --accuracy.")
+    try:
+        with (
+            on_cluster(sampling),
+            progress_bar(sampling.options.method, progress) as sampling.progress,
+            open_ensemble(sampling, grouped=True) as ensemble,
+        ):
+            _settle(ensemble, course, reasons, recorder)
+    except (InputError, MethodFailure) as error:
+        if not course.job or recorder.job is not course.job:
+            raise
+        course.job.statistics |= {"error_bound": math.inf, "accuracy_met": 0}
+        course.job.warnings.append(f"Accuracy not reached: the result could not be tested, since {error}")
 
 
-def _pass_on(job: Job, samples: Iterator[Sample], recorder: Recorder) -> None:
-    recorder.require_room(job)
-    for sample in samples:
-        recorder.add(job, sample)
+def _settle(ensemble: Ensemble, course: Course, reasons: list[str], recorder: Recorder) -> None:
+    """The recorder holds the closure's result, if there is one. The sampled one replaces it if that is better."""
+    sampling = ensemble.job
+    target = sampling.options.accuracy
+    assert target
+    budget = Budget(sampling.options.budget)
+    standing = _sample(ensemble, course, target, budget)
+    seconds = budget.spent
+    ensemble.save()
+    if course.job and (standing.favours_closure(target) or ensemble.tally.runs < 2):
+        course.job.statistics |= {"checked_runs": ensemble.tally.runs, "seed": sampling.options.seed}
+        _report(course.job, standing.closure.high, standing, ensemble, seconds)
+        ensemble.raise_if_cut_short()
+        return
+    if course.job:
+        reasons.append(_rejection(course.job, standing.closure, target))
+    if reasons:
+        sampling.statistics["method_reason"] = "; ".join(reasons)
+    sampling.statistics["solve_seconds"] = seconds
+    sampling.warnings += Diagnostics(sampling).warnings()
+    _report(sampling, standing.sampled, standing, ensemble, seconds)
+    recorder.require_room(sampling)
+    for sample in ensemble.samples():
+        recorder.add(sampling, sample)
 
 
 def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool | None) -> list[str]:

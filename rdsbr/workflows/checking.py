@@ -142,7 +142,7 @@ def check(
         variance_threshold = fraction(variance_threshold, "variance threshold")
     if not (isinstance(budget, int | float) and 0 < budget < 1e7):
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
-    job = prepare(varied(model, set), options, client).sibling(trajectories=0, accuracy=None)
+    job = prepare(varied(model, set), options | {"trajectories": 0}, client).sibling(accuracy=None)
     if job.options.method != "auto" and METHODS[job.options.method].exact:
         raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
     chosen = Course()

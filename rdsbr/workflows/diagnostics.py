@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
+from .turnover import Turnover
 
 
 class Corrections(NamedTuple):
@@ -19,7 +20,8 @@ class Corrections(NamedTuple):
 
 
 # Beyond these, a closure is often over 2% off. All cope least where a reaction amplifies its own reactant.
-_LIMITS = {"kirkwood": Corrections(0.55, 0.6, 0.05), "sbr-m": Corrections(0.2, 0.75, 0.5)}
+# Otherwise, kirkwood is judged by its `Turnover`.
+_LIMITS = {"kirkwood": Corrections(np.inf, np.inf, np.inf), "sbr-m": Corrections(0.2, 0.75, 0.5)}
 _LIMITS["sbr-s"] = _LIMITS["sbr-m"]
 _OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
 _AMPLIFIED = 0.15
@@ -40,6 +42,7 @@ class Diagnostics:
         self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
         self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
         self.highest = np.zeros(self.system.species)
+        self.turnover = Turnover(job) if job.options.method == "kirkwood" else None
 
     def _limits(self) -> dict[tuple[int, int], float]:
         network = self.system.network
@@ -48,7 +51,7 @@ class Diagnostics:
         amplifying = (network.consumed * network.change).max(axis=1) > 0
         for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
             for a, b in pairs:
-                limits[a, b] = min(limits.get((a, b), 1), _AMPLIFIED if amplifies else alike if a == b else unlike)
+                limits[a, b] = min(limits.get((a, b), np.inf), _AMPLIFIED if amplifies else alike if a == b else unlike)
         return limits
 
     def observe(self, sample: Sample) -> None:
@@ -58,6 +61,8 @@ class Diagnostics:
         lower = least < self.lowest[0]
         self.lowest[0, lower] = least[lower]
         self.lowest[1, lower] = sample.time
+        if sample.time and self.turnover:
+            self.turnover.observe(sample)
         if sample.time:
             c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
             self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
@@ -91,15 +96,19 @@ class Diagnostics:
             return self._spacing()
         return self._correction() + self._variances() + self._counted() + self._numerics() + self._spacing()
 
-    def _correction(self) -> list[str]:
+    def _meeting_excess(self) -> str | None:
         for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
             if product > 0 and (below > limit * product or above > self.trusted.raised * product):
                 verb, share = ("lower", below / product) if below > limit * product else ("raise", above / product)
-                return [
-                    f"Large correction: correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' "
-                    f"meet by {share:.0%}, so the means may be off by over 2%. Test with 'rdsbr check'."
-                ]
-        return []
+                return (
+                    f"correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' meet by {share:.0%}"
+                )
+        return None
+
+    def _correction(self) -> list[str]:
+        excess = self._meeting_excess() or (self.turnover.excess() if self.turnover else None)
+        advice = "Test with 'rdsbr check', or pass --accuracy 2%."
+        return [f"Large correction: {excess}, so the means may be off by over 2%. {advice}"] if excess else []
 
     def _variances(self) -> list[str]:
         return [

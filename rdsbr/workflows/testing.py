@@ -8,8 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.budget import Budget
-from ..kinetics.fluxes import total_fluxes
-from ..solvers.job import Job, Sample
+from ..solvers.job import Job, Sample, fluxes_of
 from ..solvers.sampling.ensemble import Ensemble
 from ..solvers.sampling.estimates import Estimates
 from ..solvers.sampling.guide import Forecast
@@ -37,11 +36,8 @@ class Course:
             self.means = self.forecast.means[1:]
             self.variances = np.zeros(self.means.shape)
         index = int(abs(job.times - sample.time).argmin())
-        columns = zip(system.readout.pairs, sample.covariance.T, strict=True)
-        correlations = {(a, b): column - (a == b) * sample.mean[:, a] for (a, b), column in columns}
-        rates = system.rates.at(job.schedule.inside(sample.time, sample.time))
         self.forecast.means[index] = sample.mean
-        self.forecast.flux[index] = total_fluxes(system.network, rates, sample.mean, correlations)
+        self.forecast.flux[index] = np.sum(fluxes_of(job, sample), axis=(0, 1))
         if index:
             self.variances[index - 1] = sample.covariance[:, : system.species]
 

@@ -68,6 +68,12 @@ def test_a_species_that_never_appears_is_not_called_accurate_unless_it_cannot():
     assert "'B' never appeared" in solve(1e-9).warnings
 
 
+def test_a_closure_that_cannot_be_tested_is_kept():
+    result = simulate(Model({"A": {}}, ["0 <-> A @ 1e14, 1"]), t_end=1, samples=2, accuracy=0.01)
+    assert (result.complete, result.accuracy_met, result.error_bound) == (1, 0, np.inf)
+    assert "could not be tested" in result.warnings
+
+
 def test_a_checkpoint_keeps_the_runs_for_the_next_time(tmp_path):
     options = {"method": "pair", "accuracy": 0.01, "checkpoint": tmp_path}
     first = simulate(STRONG, runs=1000, **options)

@@ -77,6 +77,12 @@ GENE = Model({"G": {"count": 1}, "R": {}, "P": {}}, ["G -> G + P @ 6", "G + P <-
     ("model", "options", "kind"),
     [
         (Model({"A": {"initial": 1}}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"]), {}, "Large correction"),
+        (binding(), {"method": "kirkwood", "set": {"k": 100}}, "Large correction: correlations change"),
+        (
+            Model({"A": {}}, ["0 -> 4 A @ 1", "2 A -> A @ 0.2"]),
+            {"method": "kirkwood"},
+            "Large correction: correlations raise",
+        ),
         (GENE, {"method": "sbr-m"}, "Few counted molecules"),
         (Model({"A": {"count": 2}}, ["2 A -> 0 @ 1"]), {"method": "br"}, "Negative variance"),
         (ring(), {"radius": 0}, "Window limit"),
@@ -93,7 +99,8 @@ def test_warnings_are_recorded_and_raised(model, options, kind):
 
 
 def test_a_benign_model_has_no_warning():
-    assert simulate(ring(), set={"k": 1}).warnings == ""
+    for method in ("auto", "kirkwood"):
+        assert simulate(ring(), set={"k": 1}, method=method).warnings == ""
 
 
 def test_a_sweep_has_a_dimension_for_each_parameter():

@@ -29,7 +29,7 @@ _LONGEST_BATCH = 4.0
 _BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}
 _RECORD_BYTES = 2**26
 _COPIES = 30  # of the counts, in the tables and temporaries of a batch
-_TALLY_COPIES = {"ssa": 4, "guided": 16}  # of the means at all times
+_TALLY_COPIES = {"ssa": 4, "guided": 12}  # of the means at all times
 _COUNT_SECONDS = 1.2e-8  # for a count at a stop
 _STOP_SECONDS = 1e-6  # for a run at a stop
 _RECORDING = 1.3  # a guided run's events over a plain one's
@@ -76,10 +76,15 @@ class Sizing:
         stiffness = 1 + float(self.job.outlook.fastest.mean()) * self.options.t_end
         return int(np.clip(min(affordable, (terms / 3) ** 2 / stiffness), _FEWEST_SPANS, _MOST_SPANS))
 
+    @property
+    def _all_spans(self) -> int:
+        """With those that the rates' switches and peaks make."""
+        return self.spans + len(self.job.schedule.stops) - len(self.job.times)
+
     def _seconds_with(self, grading: Grading) -> float:
         interval = float(self.job.times[1])
         fastest = float(self.job.outlook.fastest.mean())
-        bins = grading.bins_between(interval, fastest) * (len(self.job.times) - 1) + self.spans
+        bins = grading.bins_between(interval, fastest) * (len(self.job.times) - 1) + self._all_spans
         roots = math.sqrt(interval * fastest) * max(len(self.job.times) - 1, self.spans / 2)
         terms = 2 * bins + 9 * roots / math.sqrt(grading.ratio)
         return _BATCH_SECONDS + self.states * (
@@ -165,9 +170,10 @@ class Sizing:
         threads = options.threads or cores()
         means = 8.0 * system.size * system.species * len(self.job.times)
         batch = means * (1 + self.guided + len(system.readout.pairs) / system.species)
-        working = 8.0 * system.size * _COPIES * system.species + (2 * means + _RECORD_BYTES) * self.guided
+        pilot = means * max(self._all_spans / len(self.job.times), 1) if self.guided else 0.0
+        working = 8.0 * system.size * _COPIES * system.species + _RECORD_BYTES * self.guided
         kept = _TALLY_COPIES[options.method] + 3 * options.trajectories + 2 * GROUPS * grouped
-        return means * kept + threads * (3 * batch + working)
+        return means * kept + 2 * _PILOT_BATCHES * pilot + threads * (3 * batch + working)
 
 
 def least_bytes(outline: Outline) -> float:

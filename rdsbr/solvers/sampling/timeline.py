@@ -55,7 +55,7 @@ def span_edges(smooth: Array, schedule: Schedule, spans: int, reacting: float) -
     longest = schedule.end / spans
     edges = [0.0]
     for start, end in pairwise(smooth.tolist()):
-        even = np.linspace(start, end, math.ceil((end - start) / longest - 1e-6) + 1)
+        even = np.linspace(start, end, max(math.ceil((end - start) / longest - 1e-6), 1) + 1)
         first = even[1] - start
         if start in schedule.edges and first > longest / 2:
             halvings = min(int(math.log2(max(2 * reacting * first, 1))), _GRADED)

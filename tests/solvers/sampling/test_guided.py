@@ -116,6 +116,12 @@ def test_the_fewest_runs_give_finite_results(runs):
     assert all(np.isfinite(values).all() for values in result.values())
 
 
+def test_a_switch_just_beside_an_output():
+    model = Model({"A": {}}, ["0 -> A @ 3 * (t > 0.5 + 1e-9)"])
+    result = simulate(model, method="guided", t_end=1, samples=3, runs=20, seed=1)
+    np.testing.assert_allclose(result.mean_count[:, 0], [0, 0, 1.5], atol=1e-4)
+
+
 def test_a_seed_gives_one_result_on_any_threads():
     first = simulate(ring(), method="guided", runs=200)
     for threads in (1, 3):
