@@ -16,6 +16,8 @@ from .moments.sizing import Sizing
 from .outlook import TIMES, Outlook
 
 _LOOK = 1.5  # estimated seconds that the outlook may take
+_GLANCE = 0.1  # and before a few sampled runs, which may take no longer than that
+_MANY_RUNS = 200
 _LOOK_TOL = 0.03
 _FEWEST_STEPS = 20
 
@@ -28,9 +30,9 @@ def new_job(system: System, options: Options, client: Any, given: frozenset[str]
 def _course(options: Options, system: System) -> Iterator[Array]:
     loose = Options(t_end=options.t_end, method="mak", samples=TIMES, tol=_LOOK_TOL, threads=1)
     job = new_job(system, loose, None, frozenset())
-    job.limit = _LOOK
+    job.limit = _GLANCE if options.method in ("ssa", "guided") and options.runs < _MANY_RUNS else _LOOK
     fewest_evaluations = np.sqrt(_FEWEST_STEPS * (_FEWEST_STEPS + 3 * system.hops.loss.max() * options.t_end))
-    if fewest_evaluations * Sizing(job).evaluation_seconds(0, 0) > _LOOK:
+    if fewest_evaluations * Sizing(job).evaluation_seconds(0, 0) > job.limit:
         raise TooCostly("the rate equations take too long on this grid")
     for sample in integrate.solve(job):
         yield sample.mean

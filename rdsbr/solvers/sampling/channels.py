@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 from ...base.arrays import Array, distinct_rows
 from ...base.jit import inner
-from ...base.simd import NARROW, aligned_zeros, at, count_up_to, narrow, narrow_of, whole_vectors
+from ...base.simd import NARROW, SHORT, aligned_zeros, at, count_up_to, narrow, narrow_of, whole_vectors
 from ...kinetics.propensities import meeting_table
 from ...system.rates import Schedule, checked
 from ...system.system import System
@@ -39,8 +39,8 @@ class Channels(NamedTuple):
         changed: [event, slot, 3] the same as a list: 0 for the site or 1 for the target, the species, and the amount.
         events: [event, 2] the target's link, and the row in `courses` or -1.
         courses: [row, site, term] the Chebyshev series of a rate that depends on time, over its bound.
-        row_vectors, group_vectors: As long as a row and a group are, in vectors. A tuple's length is part
-            of its type, so the compiler knows it and removes the loops.
+        row_lanes, row_vectors, group_vectors: As long as a row's vector is, in short ones; and as a row and a
+            group are, in vectors. A tuple's length is part of its type, so the compiler removes the loops.
     """
 
     kind: Array
@@ -53,6 +53,7 @@ class Channels(NamedTuple):
     changed: Array
     events: Array
     courses: Array
+    row_lanes: tuple[int, ...]
     row_vectors: tuple[int, ...]
     group_vectors: tuple[int, ...]
 
@@ -65,9 +66,14 @@ class Stretch(NamedTuple):
 
 
 @inner
+def width_of(channels: Channels) -> int:
+    return SHORT * len(channels.row_lanes) * len(channels.row_vectors)
+
+
+@inner
 def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
     """The channel at `point` of a group's propensity. Beyond that propensity, it is the number of channels."""
-    width = NARROW * len(channels.row_vectors)
+    width = width_of(channels)
     options = NARROW * len(channels.group_vectors)
     first = (at(channels.kind, site) * width + entry) * options
     channel = 0
@@ -88,7 +94,7 @@ def course_at(series: Array, x: float) -> float:
 
 
 def row_width(system: System) -> int:
-    return whole_vectors(system.species + 1, NARROW)
+    return whole_vectors(system.species + 1, SHORT if system.species < SHORT else NARROW)
 
 
 class Tables:
@@ -134,7 +140,8 @@ class Tables:
             changed=_as_lists(change),
             events=events,
             courses=nothing,
-            row_vectors=(0,) * (self.width // NARROW),
+            row_lanes=(0,) * (min(self.width, NARROW) // SHORT),
+            row_vectors=(0,) * max(self.width // NARROW, 1),
             group_vectors=(0,) * (self.options // NARROW),
         )
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
-from ...base.simd import NARROW, at, put
+from ...base.simd import at, put
 from .chance import Stream, beta, poisson, uniform
-from .channels import Channels, course_at
+from .channels import Channels, course_at, width_of
 from .record import Record, note_chance, note_event, powers_of, prefetch_ends, set_ways, spread_draws
 from .tickets import AHEAD, Ledger, apply, choose, cover, deal, draw_ahead, list_holders, survey, take_draw
 from .walkers import NO_EVENT, Walkers, follow_event, list_walkers, table_rate, walk
@@ -52,7 +52,7 @@ def advance_runs(
 
     Return the events, or STOPPED. It returns before the clocks are there if the walkers need more room.
     """
-    width = NARROW * len(channels.row_vectors)
+    width = width_of(channels)
     links = channels.targets.shape[1]
     idle = len(channels.events) - 1
     length = edges[-1]

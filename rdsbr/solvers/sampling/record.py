@@ -11,11 +11,11 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import NARROW, SHORT, aligned_zeros, at, prefetch, put, short, short_of
+from ...base.simd import SHORT, aligned_zeros, at, prefetch, put, short, short_of
 from ...kinetics.network import Network
 from ...kinetics.propensities import meetings, ways
 from ...system.system import System
-from .channels import Channels
+from .channels import Channels, width_of
 
 POWERS = SHORT
 
@@ -108,7 +108,7 @@ def note(record: Record, bin: int, site: int, quantity: int, amount: float, powe
 def set_ways(record: Record, channels: Channels, counts: Array, site: int) -> None:
     reactions = len(channels.nonlinear)
     for k in range(reactions):
-        now = meetings(channels.nonlinear, k, counts, site * NARROW * len(channels.row_vectors))
+        now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
         put(record.ways, site * reactions + k, now)
 
 
@@ -117,7 +117,7 @@ def _note_ways(record: Record, channels: Channels, counts: Array, bin: int, site
     reactions = len(channels.nonlinear)
     first = record.moments.shape[2] - len(channels.courses) - reactions
     for k in range(reactions):
-        now = meetings(channels.nonlinear, k, counts, site * NARROW * len(channels.row_vectors))
+        now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
         note(record, bin, site, first + k, now - at(record.ways, site * reactions + k), powers)
         put(record.ways, site * reactions + k, now)
 

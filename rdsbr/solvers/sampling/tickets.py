@@ -12,10 +12,22 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import NARROW, at, count_up_to, narrow, narrow_of, prefetch, put, running_sum, total
+from ...base.simd import (
+    NARROW,
+    at,
+    count_up_to,
+    fill_like,
+    lanes,
+    load_like,
+    prefetch,
+    put,
+    running_sum,
+    total,
+    zeros_for,
+)
 from ...kinetics.propensities import meetings
 from .chance import Stream, uniform
-from .channels import Channels, channel_at
+from .channels import Channels, channel_at, width_of
 
 AHEAD = 32
 _AT_ONCE = 3
@@ -62,15 +74,16 @@ class Ledger(NamedTuple):
 @inner
 def apply(channels: Channels, counts: Array, site: int, change: int) -> float:
     """Add the row at the offset `change` to the site's counts, and return its propensity."""
-    width = NARROW * len(channels.row_vectors)
+    zero = zeros_for(channels.row_lanes)
+    width = width_of(channels)
     kind = at(channels.kind, site)
     reactions = len(channels.nonlinear)
-    linear = narrow_of(counts, 0.0)
+    linear = zero
     nonlinear = 0.0
-    for v in range(0, width, NARROW):
-        values = narrow(counts, site * width + v) + narrow(channels.change, change + v)
+    for v in range(0, width, lanes(zero)):
+        values = load_like(zero, counts, site * width + v) + load_like(zero, channels.change, change + v)
         put(counts, site * width + v, values)
-        linear += values * narrow(channels.rates, kind * width + v)
+        linear += values * load_like(zero, channels.rates, kind * width + v)
     for k in range(reactions):
         constant = at(channels.constants, kind * reactions + k)
         nonlinear += meetings(channels.nonlinear, k, counts, site * width) * constant
@@ -80,20 +93,22 @@ def apply(channels: Channels, counts: Array, site: int, change: int) -> float:
 @inner
 def choose(channels: Channels, counts: Array, sums: Array, site: int, point: float) -> int:
     """The event at `point` of the site's propensity. Round-off can give the idle one."""
-    width = NARROW * len(channels.row_vectors)
+    zero = zeros_for(channels.row_lanes)
+    width = width_of(channels)
     options = NARROW * len(channels.group_vectors)
     kind = at(channels.kind, site)
     idle = len(channels.events) - 1
-    for v in range(0, width, NARROW):
-        running = running_sum(narrow(counts, site * width + v) * narrow(channels.rates, kind * width + v))
-        passed = count_up_to(running, narrow_of(counts, point))
+    for v in range(0, width, lanes(zero)):
+        running = running_sum(
+            load_like(zero, counts, site * width + v) * load_like(zero, channels.rates, kind * width + v)
+        )
+        passed = count_up_to(running, fill_like(zero, point))
         put(sums, 1, running)
         point -= at(sums, passed)
-        if passed < NARROW:
+        if passed < lanes(zero):
             entry = v + passed
             channel = channel_at(channels, site, entry, at(counts, site * width + entry), point)
-            possible = channel < options and point >= 0 and at(counts, site * width + entry) > 0
-            return entry * options + channel if possible else idle
+            return entry * options + channel if channel < options and point >= 0 else idle
     reactions = len(channels.nonlinear)
     for k in range(reactions):
         point -= meetings(channels.nonlinear, k, counts, site * width) * at(channels.constants, kind * reactions + k)
@@ -178,6 +193,7 @@ def draw_ahead(
         put(ledger.points, 2 * queued, (share + level) * unit + (ticket >= used) * _OUT_OF_REACH)
         put(ledger.points, 2 * queued + 1, share)
         prefetch(ledger.totals, site)
+        prefetch(ledger.held, site)
         prefetch(counts, site * counts.shape[1])
         prefetch(channels.kind, site)
         prefetch(channels.targets, site * channels.targets.shape[1])

@@ -14,11 +14,11 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import NARROW, at, count_up_to, narrow, narrow_of, prefetch, put
+from ...base.simd import NARROW, at, count_up_to, fill_like, lanes, load_like, prefetch, put, zeros_for
 from ...system.system import System
 from ..outlook import Outlook
 from .chance import Stream, uniform
-from .channels import Channels, channel_at, row_width
+from .channels import Channels, channel_at, row_width, width_of
 from .record import Record, note, powers_of, prefetch_quantity
 
 MOST_WALKERS = 2 * 10**7  # places in the lists
@@ -251,13 +251,14 @@ def _draw_ahead(
     walkers: Walkers, channels: Channels, record: Record, counts: Array, stream: Stream, rate: float, bin: int
 ) -> Stream:
     """Make the next draws together, as if no walker moved meanwhile. So they do not wait for each other."""
-    width = NARROW * len(channels.row_vectors)
+    zero = zeros_for(channels.row_lanes)
+    width = width_of(channels)
     for queued in range(_AHEAD):
         point, stream = uniform(stream)
         point *= rate
         passed = 0
-        for v in range(0, width, NARROW):
-            passed += count_up_to(narrow(walkers.sums, 1 + v), narrow_of(counts, point))
+        for v in range(0, width, lanes(zero)):
+            passed += count_up_to(load_like(zero, walkers.sums, 1 + v), fill_like(zero, point))
         a = min(passed, width - 1)
         point = (point - at(walkers.sums, a)) * at(walkers.per_rate, a)
         index = min(int(point), at(walkers.number, a) - 1)
@@ -300,7 +301,7 @@ def walk(
     Return the last draw, the number of hops, and that draw's site, target and event. The event is the
     idle one after a hop to or from a partner, and NO_EVENT if nothing is left to do.
     """
-    width = NARROW * len(channels.row_vectors)
+    width = width_of(channels)
     options = NARROW * len(channels.group_vectors)
     links = channels.targets.shape[1] - 1
     species = walkers.ghosts.shape[1]
