@@ -40,7 +40,7 @@ def advance_runs(
     channels: Channels,
     ledger: Ledger,
     walkers: Walkers | None,
-    record: Record,
+    record: Record | None,
     runs: Array,
     clocks: Array,
     edges: Array,
@@ -51,12 +51,12 @@ def advance_runs(
     """Move each of runs[run, site, entry] from clocks[run] to the last of the bins' `edges`.
 
     Return the events, or STOPPED. It returns before the clocks are there if the walkers need more room.
+    Without walkers or a record, their code is compiled away.
     """
     width = width_of(channels)
     links = channels.targets.shape[1]
     idle = len(channels.events) - 1
     length = edges[-1]
-    recording = len(record.moments) > 0
     stream = (seed[0], seed[1], seed[2], seed[3])
     count = 0
     for run in range(len(runs)):
@@ -69,7 +69,7 @@ def advance_runs(
             put(ledger.totals, site, apply(channels, counts, site, 2 * idle * width))
             put(ledger.held, site, 0)
             put(ledger.occupied, site, site)
-            if recording:
+            if record is not None:
                 set_ways(record, channels, counts, site)
         bin = 0
         lists_fit = False
@@ -99,7 +99,7 @@ def advance_runs(
                 per_bin = 1 / (edges[bin + 1] - edges[bin])
                 end = min(expiry, edges[bin + 1])
                 draws = poisson(random, (capacity * unit + walking) * (end - time))
-                if recording:
+                if record is not None:
                     spread_draws(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
                 draw = 0  # counted from `time`
                 walks = 0  # before the next draw of a ticket
@@ -136,20 +136,20 @@ def advance_runs(
                         draws -= draw
                         draw = 0
                         chance = course_at(channels.courses[row, site], 2 * time / length - 1)
-                        if recording:
+                        if record is not None:
                             spread_draws(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
                             note_chance(record, channels, bin, site, row, chance, powers_of(record, 0))
                         point, stream = uniform(stream)
                         if point >= chance:
                             continue
-                    if recording:
+                    if record is not None:
                         prefetch_ends(record, bin, site, target)
                     here = apply(channels, counts, site, 2 * event * width)
                     there = apply(channels, counts, target, (2 * event + 1) * width)
                     put(ledger.totals, site, here)
                     put(ledger.totals, target, there)
                     count += event != idle
-                    if recording:
+                    if record is not None:
                         note_event(record, channels, counts, bin, site, target, event, powers_of(record, draw))
                     if walkers is not None and event != idle:
                         lists_fit, needed = follow_event(walkers, channels, counts, site, target, event)

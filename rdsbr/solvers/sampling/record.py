@@ -21,7 +21,7 @@ POWERS = SHORT
 
 
 class Record(NamedTuple):
-    """It is off when it has no bins.
+    """The changes during one leg.
 
     Attributes:
         moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, and then the
@@ -38,7 +38,7 @@ class Record(NamedTuple):
     @classmethod
     def empty(cls, system: System, bins: int) -> "Record":
         moments = aligned_zeros((bins, system.size, quantities(system), POWERS), float)
-        present = np.zeros((system.size * (bins > 0), np.count_nonzero(system.network.order > 1)))
+        present = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
         return cls(moments, present, aligned_zeros((POWERS, POWERS), float))
 
 

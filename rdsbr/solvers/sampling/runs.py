@@ -38,7 +38,7 @@ class Runs:
         for group in start.scattered:
             counts[..., group.species] += self.random.multinomial(int(group.number), group.chance, len(counts))
 
-    def advance(self, channels: Channels, edges: Array, record: Record) -> None:
+    def advance(self, channels: Channels, edges: Array, record: Record | None) -> None:
         """Through the bins with these edges."""
         clocks = np.zeros(len(self.rows))
         since = edges - edges[0]

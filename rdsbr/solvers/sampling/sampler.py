@@ -58,14 +58,14 @@ class Sampler:
     def _runs(self, runs: int, *key: int) -> Runs:
         return Runs(self.system, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
 
-    def _record(self, wanted: bool) -> Record:
-        return Record.empty(self.system, wanted * max(len(leg.spans) for leg in self.legs))
+    def _record(self) -> Record:
+        return Record.empty(self.system, max(len(leg.spans) for leg in self.legs))
 
     def pilot(self, number: int, size: int) -> Pilot:
         """Before there is a guide, so that the bins are the spans."""
         system = self.system
         runs = self._runs(size, _PILOT_KEY, number)
-        record = self._record(True)
+        record = self._record()
         levels = levels_of(system.network, runs.counts)
         counts = []
         flux = []
@@ -89,7 +89,7 @@ class Sampler:
         system = self.system
         runs = self._runs(size, number)
         control = Control(system, self.guide, runs.counts) if self.guide else None
-        record = self._record(control is not None)
+        record = self._record() if control else None
         pairs = np.array(system.readout.pairs)
         shape = (len(self.times), system.size, system.species)
         first = np.zeros(shape)
@@ -106,7 +106,7 @@ class Sampler:
                 now = leg.edges[-1]
                 stretch = self.tables.stretch(leg.edges[0], now)
                 runs.advance(stretch.channels, leg.edges, record)
-                if control:
+                if control and record:
                     control.follow(leg, record, stretch.typical)
             in_zones = np.zeros((len(totals.members), size, system.species))
             _add_up(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)

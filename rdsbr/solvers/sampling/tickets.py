@@ -204,7 +204,7 @@ def draw_ahead(
 def take_draw(ledger: Ledger, queued: int, known: int, used: int, unit: float) -> tuple[int, float]:
     """The site and the point of a draw that was made when `known` tickets were in use."""
     ticket = at(ledger.drawn, 2 * queued)
-    if (ticket >= known) & (ticket < used):
+    if np.uint64(ticket - known) < np.uint64(used - known):  # one branch, which is rarely taken
         level = at(ledger.tickets, 2 * ticket + 1)
         return int(at(ledger.tickets, 2 * ticket)), (at(ledger.points, 2 * queued + 1) + level) * unit
     return at(ledger.drawn, 2 * queued + 1), at(ledger.points, 2 * queued)

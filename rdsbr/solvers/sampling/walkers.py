@@ -25,7 +25,7 @@ MOST_WALKERS = 2 * 10**7  # places in the lists
 NO_EVENT = -1
 _BITS = 63
 _AHEAD = 16
-_CACHED = 4096  # counts; so few stay in the cache
+_CACHED = 2**15  # counts; so few stay in the cache
 _SPECIES, _SLOT, _SITE, _CHANNEL, _TARGET, _FIELDS = range(6)
 _ROOM = 1.25  # the least places for each walker
 _SLACK = 1.03  # of the walkers' rate, for it to grow into
@@ -248,7 +248,7 @@ def _aim(channels: Channels, site: int, a: int, point: float) -> tuple[int, int]
 
 @inner
 def _draw_ahead(
-    walkers: Walkers, channels: Channels, record: Record, counts: Array, stream: Stream, rate: float, bin: int
+    walkers: Walkers, channels: Channels, record: Record | None, counts: Array, stream: Stream, rate: float, bin: int
 ) -> Stream:
     """Make the next draws together, as if no walker moved meanwhile. So they do not wait for each other."""
     zero = zeros_for(channels.row_lanes)
@@ -278,7 +278,7 @@ def _draw_ahead(
         prefetch(counts, target * width + a)
         prefetch(walkers.ghosts, site * walkers.ghosts.shape[1] + a)
         prefetch(walkers.present, target)
-        if len(record.moments):
+        if record is not None:
             prefetch_quantity(record, bin, site, a)
             prefetch_quantity(record, bin, target, a)
     return stream
@@ -288,7 +288,7 @@ def _draw_ahead(
 def walk(
     walkers: Walkers,
     channels: Channels,
-    record: Record,
+    record: Record | None,
     counts: Array,
     stream: Stream,
     rate: float,
@@ -342,7 +342,7 @@ def walk(
         found = at(walkers.present, target)
         put(walkers.present, target, found | bit)
         hops += 1
-        if len(record.moments):
+        if record is not None:
             powers = powers_of(record, draw)
             note(record, bin, site, a, -1.0, powers)
             note(record, bin, target, a, 1.0, powers)
