@@ -172,6 +172,6 @@ class Watchdog:
         else:
             cause = (
                 f"Either the network itself blows up, or the closure '{options.method}' breaks down here, as closures "
-                "do near extinction, bistability and noisy oscillations. Use --method ssa, which is exact"
+                "do near extinction, bistability and noisy oscillations. Use --method guided, which is exact"
             )
         return Breakdown(what, f"{cause}{', or a smaller --dt' if options.dt else ''}.")

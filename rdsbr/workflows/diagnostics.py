@@ -113,7 +113,7 @@ class Diagnostics:
     def _variances(self) -> list[str]:
         return [
             f"Negative variance: that of '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = "
-            f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method ssa."
+            f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method guided."
             for a in self._negative_variances()[:3].tolist()
         ]
 

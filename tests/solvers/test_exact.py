@@ -41,7 +41,7 @@ def test_a_generator_written_by_hand():
 
 @pytest.mark.parametrize("model", [ring(40), Model({name: {"initial": 500} for name in "ABCD"}, ["A + B -> C @ 1"])])
 def test_too_many_states_are_refused(model):
-    with pytest.raises(InputError, match="states.*--method ssa"):
+    with pytest.raises(InputError, match="states.*--method guided"):
         simulate(model, method="cme", t_end=1)
 
 

@@ -89,7 +89,7 @@ class _Projection:
         if 4 * events * middle.nnz * shape[1] > _MOST_WORK:
             raise RunError(
                 f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours. "
-                "Use --method ssa, which is exact too."
+                "Use --method guided, which is exact too."
             )
         return integrate.DOP853(slope, 0, self.columns.ravel(), end - start, **settings)
 
@@ -102,7 +102,9 @@ class _Projection:
             while self.time < end:
                 solver.step()
                 if solver.status == "failed":
-                    raise RunError(f"the master equation's integrator failed at t = {self.time:.6g}. Use --method ssa.")
+                    raise RunError(
+                        f"the master equation's integrator failed at t = {self.time:.6g}. Use --method guided."
+                    )
                 now = end if solver.status == "finished" else min(start + solver.t, end)
                 columns = solver.y.reshape(self.columns.shape)
                 crossed = abs(columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(axis=1)

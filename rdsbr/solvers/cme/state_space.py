@@ -19,7 +19,7 @@ IMPOSSIBLE = -1  # the target of a reaction that cannot fire; -2 - b means that 
 class TooManyStates(RunError):
     def __init__(self, capacity: int) -> None:
         super().__init__(
-            f"the master equation needs more than {capacity:.2g} states. Use --method ssa, which is exact too, "
+            f"the master equation needs more than {capacity:.2g} states. Use --method guided, which is exact too, "
             "or a model with fewer molecules or compartments."
         )
 

@@ -166,7 +166,7 @@ class _Run:
         if self.steps > _STEP_ALLOWANCE * self.options.max_steps:
             raise TooCostly(
                 f"the method '{self.options.method}' took {self.steps} steps to reach t = {self.time:.6g}",
-                "The solution changes very fast, or the closure is failing. Use --method ssa, or raise --max-steps.",
+                "The solution changes very fast, or the closure is failing. Use --method guided, or raise --max-steps.",
             )
 
     def _stepper(self, end: float) -> Chebyshev | Lsoda:
@@ -196,6 +196,6 @@ class _Run:
         statistics["radius"] = self.radius if correlations else self.equations.windowed.radius
         statistics["window_slots"] = self.sizing.width(statistics["radius"])
         if self.failure:
-            self.job.warnings.append(f"Unstable: {self.failure.cause}. Closures fail there; use --method ssa.")
+            self.job.warnings.append(f"Unstable: {self.failure.cause}. Closures fail there; use --method guided.")
         if correlations:
             statistics["levels"] = correlations.cascade.levels
