@@ -92,6 +92,8 @@ def outcomes(models):
     for name, case in models.items():
         options = {"method": "guided", "runs": 20_000, "seed": 1} if case.grid else {"method": "cme", "tol": 1e-2}
         exact = rdsbr.simulate(case, **options).mean_count
+        if not exact.any():  # a random network that never has a molecule
+            continue
         for method in METHODS:
             label = f"{name}, {method}"
             try:

@@ -44,15 +44,16 @@ def timed(model, **options):
 def gains():
     stripes = rdsbr.load(STRIPES)
     cases = {
-        "ring": (rdsbr.load(EXAMPLES / "ring.toml"), 4000),
-        "stripes": (stripes, 256),
+        "ring": (rdsbr.load(EXAMPLES / "ring.toml"), 20_000),
+        "stripes": (stripes, 500),
         "stripes, diffusion × 20": (stripes.with_parameters({"D": 20}), 64),
         **{name: (rdsbr.load(EXAMPLES / "cells" / f"{name}.toml"), 64) for name in ("hes1", "mapk", "lotka")},
     }
     row = table("Model", "Runs", "Gain in a compartment", "Gain in a total", "Time over that of `ssa`")
     for name, (model, runs) in cases.items():
         timed(model, method="guided", runs=2)  # compiles
-        plain, guided = (timed(model, method=method, runs=runs) for method in ("ssa", "guided"))
+        turns = [[timed(model, method=method, runs=runs) for method in ("ssa", "guided")] for _ in range(2)]
+        plain, guided = (min(repeats, key=lambda timing: timing[0]) for repeats in zip(*turns, strict=True))
         result = guided[1].sel(total=guided[1].species.values).isel(time=slice(1, None))
         totals = result.total_variance.sum("time") / (runs * result.total_standard_error**2).sum("time")
         row(name, f"{runs:,}", result.gain, float(totals.min()), f"{guided[0] / plain[0]:.1f}")

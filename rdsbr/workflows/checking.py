@@ -28,7 +28,8 @@ from .simulation import prepare, varied
 from .testing import Course, errors_against, looks, plain_sibling
 
 _VARIANCE_THRESHOLD = 0.1
-_POOL_SIZES = (8, 64)
+_POOL_SIZES = (8, 64, 512)
+_EARLY_POOL = 64  # larger ones are a last resort, once the budget is spent
 _QUICK_STATES = 200_000
 _CME_SHARE = 0.5  # of the budget
 _SHARPENING = 0.2  # of the budget; after that, a verdict need not wait for narrow intervals
@@ -227,10 +228,10 @@ def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_ac
         errors = errors_against(estimates, chosen.variances, estimates.group_variances, resolutions[check.pooled])
         return replace(check, variance_errors=errors)
 
-    def judged(estimates: Estimates) -> Check:
+    def judged(estimates: Estimates, largest: float) -> Check:
         """At the finest pooling that settles the verdict."""
-        for size, view in resolutions.items():
-            errors = errors_against(estimates, chosen.means, estimates.group_means, view)
+        for size in (size for size in resolutions if size <= largest):
+            errors = errors_against(estimates, chosen.means, estimates.group_means, resolutions[size])
             check = replace(outcome, runs=estimates.runs, pooled=size, errors=errors)
             check = with_variances(check, estimates) if check.variance_threshold else check
             if check.verdict != "undecided" or _is_sharp(check):
@@ -242,7 +243,7 @@ def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_ac
     last = None
     with closing(looks(ensemble, chosen, budget)) as estimates_in_turn:
         for last in estimates_in_turn:
-            found = judged(last)
+            found = judged(last, _EARLY_POOL)
             refined = found.pooled == 1 and _is_sharp(found)
             if found.verdict != "undecided" and (refined or budget.share > _SHARPENING):
                 break
@@ -250,5 +251,7 @@ def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_ac
     if last is None:
         unknown = dict.fromkeys(ensemble.job.system.network.species, UNKNOWN)
         return replace(outcome, errors=unknown, mass_action_errors=unknown, variance_errors=unknown)
+    if found.verdict == "undecided":
+        found = judged(last, np.inf)
     errors = errors_against(last, mass_action, last.group_means, resolutions[found.pooled])
     return replace(with_variances(found, last), mass_action_errors=errors)

@@ -28,6 +28,8 @@ _SHORTEST_BATCH = 2e-3  # seconds
 _LONGEST_BATCH = 4.0
 _BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}
 _RECORD_BYTES = 2**26
+_CACHED_BYTES = 2**19
+_RESTART_SECONDS = 3e-8  # for a run and a compartment, at the start of a leg
 _COPIES = 30  # of the counts, in the tables and temporaries of a batch
 _TALLY_COPIES = {"ssa": 4, "guided": 12}  # of the means at all times
 _COUNT_SECONDS = 1.2e-8  # for a count at a stop
@@ -81,10 +83,14 @@ class Sizing:
         """With those that the rates' switches and peaks make."""
         return self.spans + len(self.job.schedule.stops) - len(self.job.times)
 
+    def _bins_with(self, grading: Grading) -> float:
+        between = grading.bins_between(float(self.job.times[1]), float(self.job.outlook.fastest.mean()))
+        return between * (len(self.job.times) - 1) + self._all_spans
+
     def _seconds_with(self, grading: Grading) -> float:
         interval = float(self.job.times[1])
         fastest = float(self.job.outlook.fastest.mean())
-        bins = grading.bins_between(interval, fastest) * (len(self.job.times) - 1) + self._all_spans
+        bins = self._bins_with(grading)
         roots = math.sqrt(interval * fastest) * max(len(self.job.times) - 1, self.spans / 2)
         terms = 2 * bins + 9 * roots / math.sqrt(grading.ratio)
         return _BATCH_SECONDS + self.states * (
@@ -115,8 +121,14 @@ class Sizing:
 
     @property
     def most_bins(self) -> int:
-        """In a leg."""
-        return max(_RECORD_BYTES // (8 * POWERS * self.system.size * quantities(self.system)), 1)
+        """In a leg. So few that its record stays in the cache, where the added legs cost little."""
+        bin_bytes = 8 * POWERS * self.system.size * quantities(self.system)
+        cached = _CACHED_BYTES // bin_bytes
+        if self.guided and cached and not self.walking.species.any():
+            restarts = _RESTART_SECONDS * self.system.size * self._bins_with(self.grading) / cached
+            if restarts < self.plain_seconds / 4:
+                return cached
+        return max(_RECORD_BYTES // bin_bytes, 1)
 
     @property
     def pilot_sizes(self) -> list[int]:
