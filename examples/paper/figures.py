@@ -52,7 +52,7 @@ def report(title, figures):
 def gillespie():
     figure, (whole, close) = panels(1, 2)
     exact, options = (solve("coagulation", "cme").isel(species=0), {"method": "ssa", "t_end": 2, "samples": 101})
-    sampled = rdsbr.simulate(model("coagulation"), runs=10**6, seed=1, **options).isel(species=0)
+    sampled = rdsbr.simulate(model("coagulation"), runs=10**6, trajectories=2, seed=1, **options).isel(species=0)
     for axes, spread, label in (
         (whole, np.sqrt(sampled.variance), "sd"),
         (close, sampled.standard_error, "standard error"),
@@ -63,12 +63,8 @@ def gillespie():
         axes.plot(sampled.time, sampled.mean_count, label="mean of 10⁶ runs")
         axes.plot(exact.time, exact.mean_count, "k-.", label="cme")
         axes.set(xlabel="time", ylabel="molecules of A")
-    # Two runs are fixed by their mean and variance, up to which is which: these are the larger and the smaller.
-    two = rdsbr.simulate(model("coagulation"), runs=2, seed=3, **options).isel(species=0)
-    for sign, label in ((1, "larger and smaller of two runs"), (-1, None)):
-        whole.step(
-            two.time, two.mean_count + sign * np.sqrt(two.variance / 2), "--", color="#D55E00", lw=0.8, label=label
-        )
+    for run, colour in zip(sampled.trajectory, ("#D55E00", "#009E73"), strict=True):
+        whole.step(sampled.time, run, "--", color=colour, lw=0.8, label=f"run {int(run.run)}")
     whole.set_ylim(-0.1, 3.8)
     close.set(xlim=(0.8, 1), ylim=(0.768, 0.805))
     report(
