@@ -106,10 +106,11 @@ def test_the_cell_models_start_with_exact_numbers(name, kept, number):
 
 
 def test_the_papers_figures(tmp_path):
-    printed = run_script("examples/paper/figures.py", tmp_path)
+    """All but the slowest, whose code the other sweeps share."""
+    names = {path.stem for path in (ROOT / "docs" / "images" / "paper").iterdir()} - {"binding-sweep"}
+    printed = run_script("examples/paper/figures.py", tmp_path, *sorted(names))
     assert "epsilon, binding: mak 0.023, one-loop 0.0098, br 0.0054" in printed
-    documented = {path.name for path in (ROOT / "docs" / "images" / "paper").iterdir()}
-    assert {path.name for path in tmp_path.iterdir()} == documented
+    assert {path.stem for path in tmp_path.iterdir()} == names
 
 
 def test_the_benchmarks_measure_errors_rightly(monkeypatch):

@@ -1,6 +1,6 @@
 """Redraws the numerical figures of Harsh and Sollich (2023), and prints the numbers behind their claims.
 
-python examples/paper/figures.py [FOLDER]
+python examples/paper/figures.py [FOLDER] [NAME ...]
 """
 
 import sys
@@ -298,8 +298,8 @@ FIGURES = {
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "output/paper")
     folder.mkdir(parents=True, exist_ok=True)
-    for name, draw in FIGURES.items():
-        picture = draw()
+    for name in sys.argv[2:] or FIGURES:
+        picture = FIGURES[name]()
         for axes in picture.axes:
             if axes.get_legend_handles_labels()[0]:
                 axes.legend(frameon=False, fontsize=8)

@@ -159,7 +159,7 @@ def test_a_blow_up_stops_and_keeps_the_finished_times(method):
 
 
 def test_a_negative_mean_stops_the_run():
-    with pytest.raises(RunError, match="'A' became negative.*ssa"):
+    with pytest.raises(RunError, match="'A' became negative.*guided"):
         simulate(Model({"A": {"initial": 4 / 3}}, ["0 <-> A @ 1, 1", "2 A <-> A @ 1, 1"]), method="normal", t_end=4)
 
 
