@@ -196,9 +196,8 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(
-            function, [address, word(0), word(2), word(1)]
-        )  # for reading, into the second level at least, as data
+        # For reading, into the second level at least, as data.
+        builder.call(function, [address, word(0), word(2), word(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from support import assert_same, binding, error, ring
 
 from rdsbr import Grid, Model, simulate
-from rdsbr.solvers.sampling import guide, timeline
+from rdsbr.solvers.sampling import guide, sizing, timeline
 from rdsbr.solvers.sampling.linear import Workspace, apply_series, build_linear, fastest_rate, linearise
 from rdsbr.workflows.simulation import prepare
 
@@ -31,6 +31,14 @@ def test_no_bias_shows_in_many_runs(name):
     assert error(result.mean_count, exact.mean_count) < 3e-3
     assert error(result.variance, exact.variance) < 0.02
     assert error(result.total_variance, exact.total_variance) < 0.02
+
+
+def test_legs_of_one_bin_keep_the_gain_and_bring_no_bias(monkeypatch):
+    whole = simulate(PULSED, method="guided", runs=20_000, seed=1)
+    monkeypatch.setattr(sizing.Sizing, "most_bins", 1)
+    cut = simulate(PULSED, method="guided", runs=20_000, seed=1)
+    assert cut.gain > whole.gain / 2
+    assert abs(scores(cut, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
 
 
 def test_a_bad_guide_and_coarse_bins_cost_gain_but_bring_no_bias(monkeypatch):
