@@ -4,16 +4,18 @@ import atexit
 import gc
 import logging
 import os
+import shlex
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from . import __version__
-from .base.errors import InputError, RunError
+from .base.errors import InputError, RdsbrWarning, RunError
 
 Decorator = Callable[[Any], Any]
 _METHODS = "auto (default), sbr-m, kirkwood, pair, mak, guided, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
@@ -74,7 +76,10 @@ _compute_options = _together(
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="rdsbr")
 def commands() -> None:
-    """Simulate low-copy reaction-diffusion. MODEL is a .toml model file, or SBML."""
+    """Simulate low-copy reaction-diffusion. MODEL is a .toml model file, or SBML.
+
+    To begin: rdsbr example ring; rdsbr run ring.toml -o ring.nc; rdsbr plot ring.nc
+    """
 
 
 def _load(options: dict[str, Any]) -> Any:
@@ -105,6 +110,39 @@ def _tell_notes(model: Any) -> list[str]:
     return origin_of(model).notes
 
 
+@contextmanager
+def _telling_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RdsbrWarning)
+        yield
+    _tell("Warning", [str(warning.message) for warning in caught])
+
+
+def _next_step(output: Path | None) -> str:
+    if output is None:
+        return "Nothing was saved. Pass -o result.nc to keep the result, and draw it with: rdsbr plot result.nc"
+    if output.suffix.lower() not in (".nc", ".zarr"):
+        return f"Saved to {output}."
+    return f"Saved to {output}. Draw it with: rdsbr plot {shlex.quote(str(output))}"
+
+
+@commands.command()
+@click.argument("name", required=False)
+@click.argument("folder", type=Path, default=".")
+def example(name: str | None, folder: Path) -> None:
+    """List the example models, or copy one into FOLDER."""
+    from .workflows.examples import copy_example, list_examples
+
+    if name is None:
+        for known, description in list_examples():
+            click.echo(f"{known:17}{description}")
+        click.echo("\nCopy one with: rdsbr example NAME [FOLDER]")
+        return
+    paths = copy_example(name, folder)
+    click.echo(f"Wrote {', '.join(map(str, paths))}.")
+    click.echo(f"Run it with: rdsbr run {shlex.quote(str(paths[0]))} -o {paths[0].stem}.nc")
+
+
 @commands.command()
 @click.option("-o", "--output", type=Path, metavar="FILE", help="Write .nc, .zarr, .csv, or .pvd for ParaView.")
 @_model_options
@@ -115,19 +153,20 @@ def _tell_notes(model: Any) -> list[str]:
 @_compute_options
 @click.option("--checkpoint", metavar="DIR", help="Save progress there, and resume from it.")
 @click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[300]")
-def run(output: Path | None, progress: bool, **options: Any) -> None:
+@click.option("-v", "--verbose", is_flag=True, help="Add the solver's own figures to the summary.")
+def run(output: Path | None, progress: bool, verbose: bool, **options: Any) -> None:
     """Solve a model, and print a summary. Exit 4: the budget did not suffice for --accuracy."""
     from .workflows import running
-    from .workflows.describe import summarise
     from .workflows.simulation import prepare
+    from .workflows.summary import summarise
 
     model = _load(options)
     notes = _tell_notes(model)
     contents = running.run(prepare(model, options), model, output, progress)
     _tell("Note", contents.attributes["notes"].splitlines()[len(notes) :])
     _tell("Warning", contents.attributes["warnings"].splitlines())
-    click.echo(summarise(contents))
-    click.echo(f"Saved to {output}." if output else "Nothing was saved; pass -o FILE to keep the result.")
+    click.echo(summarise(contents, verbose))
+    click.echo(_next_step(output))
     if not contents.attributes.get("accuracy_met", True):
         sys.exit(4)
 
@@ -186,9 +225,9 @@ def plot(results: tuple[str, ...], output: Path | None, species: str | None, run
     except ValueError:
         raise InputError(f"--run {run}: write it like 0, or 0,1,2.") from None
     output = output or Path(results[0]).with_suffix(".png")
-    dispatch.plot(
-        list(results), output=output, species=species and [name.strip() for name in species.split(",")], **choices
-    )
+    names = species and [name.strip() for name in species.split(",")]
+    with _telling_warnings():
+        dispatch.plot(list(results), output=output, species=names, **choices)
     click.echo(f"Saved to {output}.")
 
 
@@ -199,12 +238,13 @@ def export(result: str, output: str) -> None:
     """Write a result in another format."""
     from .results.files import open_result, save_result
 
-    save_result(open_result(result), output)
+    with _telling_warnings():
+        save_result(open_result(result), output)
     click.echo(f"Saved to {output}.")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check` and --accuracy; 130 after Ctrl-C."""
+    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check` and --accuracy; 130 after a signal."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
     gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
     atexit.register(gc.freeze)  # likewise at the exit

@@ -1,10 +1,12 @@
+import ast
 import os
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
-from support import BINDING_FILE, assert_same
+from support import BINDING_FILE, ROOT, assert_same
 
 from rdsbr import load, open_result, simulate
 
@@ -90,9 +92,67 @@ def test_help_loads_nothing_heavy():
     )
 
 
-def test_kernels_run_without_a_writable_cache(write):
+def test_kernels_run_without_a_cache_or_numbas_private_option(write):
     unusable = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
-    command = [sys.executable, "-m", "rdsbr", "run", write(BINDING_FILE), "--method", "mak"]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | unusable)
-    assert done.returncode == 0, done.stderr
+    code = f"""
+import numba.core.cpu, rdsbr
+class Hiding:
+    def __getattr__(self, name): raise AttributeError(name)
+options, numba.core.cpu.CPUTargetOptions = numba.core.cpu.CPUTargetOptions, Hiding()
+from rdsbr.base import jit
+numba.core.cpu.CPUTargetOptions = options
+print(jit._UNCOUNTED, float(rdsbr.simulate(rdsbr.load({str(write(BINDING_FILE))!r}), method="mak").mean_count.sum()))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | unusable)
     assert "Compiling" in done.stderr
+    flags, total = done.stdout.split()
+    assert flags == "{}"
+    assert float(total) == pytest.approx(float(simulate(load(write(BINDING_FILE)), method="mak").mean_count.sum()))
+
+
+def test_the_summary_is_for_a_newcomer_unless_asked(cli, write, tmp_path):
+    text = """
+    species.A = { initial = "10 nM", diffusion = "1 um^2/s" }
+    reactions.pair = "2 A -> 0 @ 1e-6 / nM / s"
+    grid = { shape = [4], spacing = "1 um", thickness = "1 um" }
+    """
+    command = ["run", write(text), "--t-end", "1", "-o", tmp_path / "my run.nc"]
+    summary = cli(*command)[1]
+    for part in (
+        "Totals at the end: A 24.09",
+        "Concentrations at the end: A 10 nM",
+        f"rdsbr plot '{tmp_path}/my run.nc'",
+    ):
+        assert part in summary
+    assert not re.search("nodes|thinning", summary)
+    assert "nodes" in cli(*command, "--verbose")[1]
+
+
+def test_every_example_can_be_copied_and_read(cli, tmp_path):
+    names = re.findall(r"(?m)^(\w+)  ", cli("example")[1])
+    assert sorted(names) == sorted(path.stem for path in (ROOT / "examples").rglob("*.toml"))
+    for name in names:
+        assert cli("example", name, tmp_path / name)[0] == 0
+        assert load(tmp_path / name / f"{name}.toml").run["t_end"]
+    assert sorted(path.name for path in (tmp_path / "rod_enzyme").iterdir()) == ["rod.tif", "rod_enzyme.toml"]
+
+
+def test_an_example_never_replaces_a_users_file(cli, write, tmp_path):
+    mine = write("# mine", "ring.toml")
+    status, _, said = cli("example", "ring", tmp_path)
+    assert (status, "exists" in said, mine.read_text()) == (2, True, "# mine")
+    assert "Did you mean 'ring'" in cli("example", "rign")[2]
+
+
+def test_the_wheel_carries_every_example():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    carried = project["tool"]["hatch"]["build"]["targets"]["wheel"]["force-include"]
+    assert carried == {source: f"rdsbr/bundled/{source}" for source in carried}
+    for path in [*(ROOT / "examples").rglob("*.toml"), ROOT / "grids"]:
+        assert any(path.is_relative_to(ROOT / source) for source in carried), path
+
+
+def test_no_help_or_message_names_a_file_that_an_install_lacks():
+    for path in (ROOT / "rdsbr").rglob("*.py"):
+        texts = [node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)]
+        assert not [text for text in texts if re.search(r"\b(docs|examples|tests)/\w|README", str(text))], path

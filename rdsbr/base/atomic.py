@@ -5,7 +5,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from .errors import InputError
@@ -13,7 +13,7 @@ from .errors import InputError
 
 def sibling(path: Path) -> Path:
     """A hidden, unused name in the same folder, with the same ending."""
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{path.suffix}")
+    return path.with_name(f".rdsbr-{secrets.token_hex(6)}{path.suffix}")
 
 
 @contextmanager
@@ -28,13 +28,25 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def commit(temporary: Path, path: Path) -> None:
-    if temporary.is_file():
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+    """The new contents and their name are on the disk before the old ones go."""
+    for part in [*temporary.rglob("*"), temporary] if temporary.is_dir() else [temporary]:
+        sync(part)
     old = path.rename(sibling(path)) if temporary.is_dir() and path.is_dir() else None
     temporary.replace(path)
+    sync(path.parent)
     if old:
         remove(old)
+
+
+def sync(path: Path) -> None:
+    """Flush a file, or the names in a folder. Not every system can do that for a folder."""
+    is_folder = path.is_dir()
+    with suppress(OSError) if is_folder else nullcontext():
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def remove(path: Path) -> None:

@@ -1,5 +1,6 @@
-"""The errors that users see. Each message names the place, the cause and the remedy."""
+"""The errors and messages that users see. Each error names the place, the cause and the remedy."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -16,12 +17,16 @@ class RunError(RuntimeError):
     partial: Any = None
 
 
-class MethodFailure(RunError):
-    """This method cannot finish the run, and another may. `cause` is the message without its remedy."""
+class _Remediable(RunError):
+    """`cause` is the message without its remedy."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}. {remedy}" if remedy else cause)
         self.cause = cause
+
+
+class MethodFailure(_Remediable):
+    """This method cannot finish the run, and another may."""
 
 
 class Breakdown(MethodFailure):
@@ -36,12 +41,33 @@ class TooCostly(MethodFailure):
     """The run needs too many steps, or too much time or memory."""
 
 
+class WriteError(_Remediable):
+    """A result or a checkpoint could not be written."""
+
+
 class WorkerLost(RunError):
     """A dask worker died or stopped answering."""
 
 
+class WorkerError(RunError):
+    """A call failed on a dask worker that is still alive."""
+
+    def __init__(self, address: str, error: Exception) -> None:
+        self.error = error
+        self.cause = f"{getattr(error, 'strerror', None) or error}, on the dask worker {address}"
+        super().__init__(f"the run failed ({self.cause}). See that worker's log.")
+
+
 class RdsbrWarning(UserWarning):
     """A reason to doubt a result, or a note on how the input was read."""
+
+
+def announce(message: str) -> None:
+    """Tell of something that a user would otherwise wait for in the dark.
+
+    Python shows nothing below a warning unless logging is set up, so that is the level.
+    """
+    logging.getLogger("rdsbr").warning(message)
 
 
 @contextmanager
@@ -55,7 +81,7 @@ def place(where: str) -> Iterator[None]:
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them."""
-    names = list(choices)
+    names = list(dict.fromkeys(choices))
     folded = {name.lower(): name for name in names}
     close = get_close_matches(str(word).lower(), folded, n=1)
     if close:

@@ -1,6 +1,5 @@
 """How kernels are compiled: serial, without the GIL, and cached where a folder is writable."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,11 +8,24 @@ import numba
 from numba.core import event
 
 from .. import __version__
+from .errors import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No "reassoc": the order of sums must stay as written, so that results are repeatable.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def _without_reference_counts() -> dict[str, bool]:
+    """The option is private to numba. If a release drops it, the kernels are slower but still right."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
+_UNCOUNTED = _without_reference_counts()
 
 
 def _cached(function: Function, **flags: Any) -> Function:
@@ -31,16 +43,16 @@ def kernel(function: Function) -> Function:
     Reference counting is off: its atomic updates, on every array of every tuple that is passed on,
     would cost more than the arithmetic.
     """
-    return _cached(function, _nrt=False)
+    return _cached(function, **_UNCOUNTED)
 
 
 def allocating_kernel(function: Function) -> Function:
-    return _cached(function, _nrt=True)
+    return _cached(function, **dict.fromkeys(_UNCOUNTED, True))
 
 
 def inner(function: Function) -> Function:
     """Compile a function that is inlined into the kernels that call it."""
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_UNCOUNTED, **_FLAGS)(function))
 
 
 class _Listener(event.Listener):
@@ -58,7 +70,7 @@ class _Listener(event.Listener):
         self.depth += 1
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
             self.said = True
-            logging.getLogger("rdsbr").info("Compiling kernels; later runs reuse them.")
+            announce("Compiling kernels, which can take a minute. Later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
         self.depth -= 1

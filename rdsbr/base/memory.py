@@ -1,9 +1,6 @@
 """Memory is estimated before it is allocated."""
 
 import re
-from pathlib import Path
-
-import psutil
 
 from .errors import InputError, MethodFailure
 
@@ -24,15 +21,6 @@ def format_size(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
-
-
-def available() -> float:
-    """Free memory, within the limit of this process's container if it has one."""
-    free = float(psutil.virtual_memory().available)
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
 
 
 def require(needed: float, limit: float, what: str, remedies: str, error: type[Exception] = InputError) -> None:

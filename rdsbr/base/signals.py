@@ -1,8 +1,29 @@
-"""Ctrl-C and SIGTERM, held back until a run can stop cleanly."""
+"""Ctrl-C, SIGTERM and a closed terminal all stop a run in the same way, so that it can save what it has."""
 
 import signal
 import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextmanager
+def _handling(numbers: Iterable[int], handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                stack.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
+        yield
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Within this context, a signal that would end the process raises KeyboardInterrupt."""
+    fatal = [number for number in _STOPS if signal.getsignal(number) == signal.SIG_DFL]
+    with _handling(fatal, signal.default_int_handler):
+        yield
 
 
 class Interruption:
@@ -10,7 +31,7 @@ class Interruption:
 
     def __init__(self) -> None:
         self.happened = False
-        self._before: dict[int, Any] = {}
+        self._stack = ExitStack()
 
     def _handle(self, number: int, frame: object) -> None:
         if self.happened:
@@ -18,10 +39,9 @@ class Interruption:
         self.happened = True
 
     def __enter__(self) -> "Interruption":
-        if threading.current_thread() is threading.main_thread():
-            self._before = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
+        under_nohup = [n for n in _STOPS if n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN]
+        self._stack.enter_context(_handling([n for n in _STOPS if n not in under_nohup], self._handle))
         return self
 
     def __exit__(self, *error: object) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, handler)
+        self._stack.close()

@@ -63,6 +63,11 @@ class Network:
         """The first-order reactions that create no correlations: decay and conversion."""
         return (self.order == 1) & np.array([not g for g in self.pair_creation], bool)
 
+    @property
+    def may_blow_up(self) -> bool:
+        """Unless a reaction of order 2 or more adds molecules, their number grows exponentially at most."""
+        return bool((self.change[self.order > 1].sum(axis=1) > 0).any())
+
     def reachable(self, start: Iterable[int]) -> set[int]:
         """The species that `start` are, or can help to make."""
         found = set(start)

@@ -8,6 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from .scope import require_valid
+from .site_column import in_order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,9 +54,14 @@ class Graph:
         return [self.length_unit]
 
 
+def site_names(graph: Graph) -> tuple[str, ...]:
+    return () if graph.names is None else tuple(map(str, graph.names))
+
+
 def column_of(graph: Graph, key: str, values: Any, signed: bool = False) -> Array:
     size = graph.couplings.shape[0]
     with place(key):
+        values = in_order(values, site_names(graph))
         try:
             column = np.broadcast_to(np.asarray(values, float), size)
         except (ValueError, TypeError):

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
+from ..base.arrays import Array, distinct_rows
 from ..base.errors import InputError
 from .operations import apply, at_sites, walk
 from .syntax import COMPARISONS, Node, branch
 
 Interval = tuple[Any, Any]
+STEPWISE = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
+RESOLUTION = 1e-11  # times closer than this share of the run count as one
 _BISECTIONS = 44
+_MOST_OPEN = 10**7  # intervals of single compartments that are bisected at once
 
 
 def _corners(op: str, *args: Interval) -> Interval:
@@ -36,12 +39,31 @@ def _spans_zero(interval: Interval) -> Any:
     return (interval[0] <= 0) & (interval[1] >= 0) & (interval[0] < interval[1])
 
 
+def _either(condition: Interval, first: Interval, second: Interval) -> Interval:
+    holds = (condition[0] > 0) | (condition[1] < 0)
+    fails = (condition[0] == 0) & (condition[1] == 0)
+    both = np.fmin(first[0], second[0]), np.fmax(first[1], second[1])
+    return _widen(_widen(both, holds, *first), fails, *second)
+
+
+def _within_domain(op: str, args: list[Interval]) -> Interval:
+    """The first argument, without values that have no result. A NaN at one end would hide all that lies between."""
+    low, high = args[0]
+    if op in ("asin", "acos"):
+        return np.clip(low, -1, 1), np.clip(high, -1, 1)
+    unsigned = args[1][0] % 1 != 0 if op == "**" else op in ("sqrt", "log", "log2", "log10")
+    return np.where(unsigned & (high >= 0), np.maximum(low, 0), low), high
+
+
 def enclose(node: Node, time: Interval) -> Interval:
     """Bounds on the value of `node` while the time is in the given interval."""
     if node.op in ("value", "t"):
         return time if node.op == "t" else (node.value, node.value)
     op = node.op
     args = [enclose(arg, time) for arg in node.args]
+    if op == "where":
+        return _either(*args)
+    args[0] = _within_domain(op, args)
     if op in ("abs", "cosh", "hypot", "and", "or", "not"):  # even functions
         args = [(np.maximum(0, np.maximum(lo, -hi)), np.maximum(-lo, hi)) for lo, hi in args]
     result = _corners(op, *args)
@@ -70,7 +92,7 @@ def enclose(node: Node, time: Interval) -> Interval:
 
 def _gate(node: Node) -> Node | None:
     """A piecewise constant expression that changes wherever `node` has a jump or a kink."""
-    if node.op in (*COMPARISONS, "floor", "ceil", "sign"):
+    if node.op in STEPWISE:
         return node
     if node.op in ("min", "max"):
         return branch("<", *node.args)
@@ -79,33 +101,44 @@ def _gate(node: Node) -> Node | None:
     return branch("floor", branch("/", *node.args)) if node.op == "%" else None
 
 
-def distinct_sites(node: Node) -> tuple[Array, Array]:
-    """One compartment for each different time course of `node`, and each compartment's index among them."""
+def distinct_sites(node: Node) -> Array:
+    """One compartment for each different time course of `node`."""
     fields = [leaf.value for leaf in walk(node) if leaf.op == "value" and np.ndim(leaf.value)]
-    if not fields:
-        return np.zeros(1, int), np.zeros(1, int)
-    _, first, inverse = np.unique(np.stack(fields, axis=1), axis=0, return_index=True, return_inverse=True)
-    return first, inverse.ravel()
+    return distinct_rows(*fields)[0] if fields else np.zeros(1, int)
 
 
 def switch_times(node: Node, end: float) -> Array:
-    """The times in [0, end] at which `node` jumps or has a kink in any compartment."""
-    found = [np.empty(0)]
+    """The times in [0, end] at which `node` jumps or has a kink in any compartment, in order."""
+    found = np.empty(0)
     for gate in filter(None, map(_gate, walk(node))):
-        sites = distinct_sites(gate)[0]
-        start = np.zeros(len(sites))
-        width = end
-        for _ in range(_BISECTIONS):
-            with np.errstate(all="ignore"):
-                low, high = enclose(at_sites(gate, sites), (start, start + width))
-            unsettled = low < high
-            if unsettled.sum() > 4 * limits.RATE_SWITCHES:
-                raise InputError(
-                    f"the rate switches more than {limits.RATE_SWITCHES} times, or compares two expressions "
-                    "that stay equal. Smooth it, or shorten the run."
-                )
-            width /= 2
-            sites = np.tile(sites[unsettled], 2)
-            start = np.concatenate([start[unsettled], start[unsettled] + width])
-        found.append(start)
-    return np.concatenate(found)
+        found = np.union1d(found, _changes(gate, end))
+        if np.count_nonzero(np.diff(found) > RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
+            raise _too_many_switches()
+    return found
+
+
+def _changes(gate: Node, end: float) -> Array:
+    sites = distinct_sites(gate)
+    most_open = _MOST_OPEN + 4 * len(sites)
+    start = np.zeros(len(sites))
+    width = end
+    for _ in range(_BISECTIONS):
+        with np.errstate(all="ignore"):
+            low, high = enclose(at_sites(gate, sites), (start, start + width))
+        unsettled = low < high
+        if not unsettled.any():
+            return np.empty(0)
+        start = start[unsettled]
+        if len(start) > most_open or len(np.unique(start)) > 4 * limits.RATE_SWITCHES:
+            raise _too_many_switches()
+        width /= 2
+        sites = np.tile(sites[unsettled], 2)
+        start = np.concatenate([start, start + width])
+    return start
+
+
+def _too_many_switches() -> InputError:
+    return InputError(
+        f"the rate switches more than {limits.RATE_SWITCHES:,} times, or compares two expressions "
+        "that stay equal. Smooth it, or shorten the run."
+    )

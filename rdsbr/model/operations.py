@@ -31,6 +31,7 @@ OPERATIONS: dict[str, Any] = {
     "acos": np.arccos,
     "atan": np.arctan,
     "atan2": np.arctan2,
+    "where": np.where,
 } | {
     name: getattr(np, name)
     for name in (
@@ -44,6 +45,10 @@ FUNCTIONS |= {"mod": "%", "pow": "**", "ln": "log", "minimum": "min", "maximum":
 FUNCTIONS |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 
 
+def arity(op: str) -> int:
+    return 3 if op == "where" else OPERATIONS[op].nin
+
+
 def apply(op: str, *values: Any) -> Any:
     with np.errstate(all="ignore"):
         return np.asarray(OPERATIONS[op](*values), dtype=float)
@@ -51,11 +56,14 @@ def apply(op: str, *values: Any) -> Any:
 
 def evaluate(node: Node, time: Any) -> Any:
     """The value of a resolved tree, whose leaves are values and the time."""
-    if node.op == "value":
-        return node.value
-    if node.op == "t":
-        return time
-    return apply(node.op, *(evaluate(arg, time) for arg in node.args))
+
+    def value_of(node: Node) -> Any:
+        if node.args:
+            return np.asarray(OPERATIONS[node.op](*map(value_of, node.args)), dtype=float)
+        return time if node.op == "t" else node.value
+
+    with np.errstate(all="ignore"):
+        return value_of(node)
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -1,5 +1,6 @@
 """The options of a run, checked and with their defaults filled in."""
 
+import math
 import os
 import secrets
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from msgspec import Meta
 from ..base import limits, memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
+from ..base.machine import free_memory
 from .scope import Scope, units_in
 from .units import TIME
 
@@ -37,7 +39,7 @@ Count = Annotated[int, Meta(ge=1, le=10**5)]
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True):
-    """See docs/running.md. Times are plain numbers here: seconds, for a model with units."""
+    """As `rdsbr run --help` lists them. Times are plain numbers here: seconds, for a model with units."""
 
     t_end: float
     method: Method = "auto"
@@ -69,15 +71,12 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def memory_limit(self) -> float:
-        return self.max_memory or memory.available()
+        return self.max_memory or free_memory()
 
 
 OPTION_NAMES = Options.__struct_fields__
+_TIMES = ("t_end", "dt", "response_from")
 _CHOICES = {"method": Method, "self_energy": SelfEnergy, "scheme": Scheme}
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
@@ -137,6 +136,31 @@ def _listed(value: Any) -> list[Any]:
     if isinstance(value, str):
         return value.split(",")
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def with_seconds(given: Mapping[str, Any], scope: Scope) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The options with their bare times in seconds, as results are; and a note if the model also writes `ms`.
+
+    In a model that writes minutes or hours, a bare time may well mean those, so it stays to be refused.
+    """
+    sizes = scope.unit_sizes(TIME)
+    options = dict(given)
+    notes = []
+    for key in _TIMES if scope.used_units and max(sizes, default=1) <= 1 and sizes != {1} else ():
+        values = [] if given.get(key) is None else _listed(_plain(given[key]))
+        bare = [_is_number(value) for value in values]
+        if any(bare):
+            times = [f"{value} s" if is_bare else value for value, is_bare in zip(values, bare, strict=True)]
+            options[key] = times if key == "response_from" else ",".join(map(str, times))
+            notes.append(f"{key} has no unit, and was read as {', '.join(map(str, times))}.")
+    return options, tuple(notes)
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        return isinstance(value, str | int | float) and math.isfinite(float(value))
+    except (ValueError, OverflowError):
+        return False
 
 
 def _time(value: Any, scope: Scope) -> float:

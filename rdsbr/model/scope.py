@@ -1,6 +1,6 @@
 """Gives names their values, and checks dimensions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place, suggestion
 from . import units
-from .operations import FUNCTIONS, OPERATIONS, apply, walk
+from .operations import FUNCTIONS, apply, arity, walk
+from .site_column import in_order
 from .syntax import COMPARISONS, Node, branch, normalise, parse
 from .units import LENGTH, NUMBER, TIME, Dimension
 
@@ -66,11 +67,16 @@ class Scope:
         self.pending: list[str] = []
         self.shape: tuple[int, ...] = ()
         self.selection: Any = slice(None)
+        self.sites: Sequence[str] = ()
 
-    def located(self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any) -> "Scope":
-        """This scope on compartments: those at flat indices `selection` in arrays of `shape`."""
+    def located(
+        self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
+    ) -> "Scope":
+        """This scope on compartments: those at flat indices `selection` in arrays of `shape`, named `sites`."""
         scope = Scope(self.definitions, self.used_units, self.zones)
-        scope.shape, scope.selection = shape, selection
+        scope.shape = shape
+        scope.selection = selection
+        scope.sites = sites
         for axis, centres in coordinates.items():
             scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
         return scope
@@ -139,7 +145,7 @@ class Scope:
         return _constant(*units.unit_value(name))
 
     def _quantity(self, value: Any) -> Quantity:
-        value = as_text(value)
+        value = in_order(as_text(value), self.sites)
         if isinstance(value, Node):  # a symbol, which stays in the tree
             return Quantity(value)
         if isinstance(value, str):
@@ -172,8 +178,8 @@ class Scope:
             op = FUNCTIONS[name]
             if op in ("min", "max", "hypot") and len(args) > 2:
                 return reduce(lambda left, right: self._combine(op, [left, right]), args)
-            if len(args) != OPERATIONS[op].nin:
-                raise InputError(f"{name}() takes {OPERATIONS[op].nin} argument(s), not {len(args)}.")
+            if len(args) != arity(op):
+                raise InputError(f"{name}() takes {arity(op)} argument(s), not {len(args)}.")
         return self._combine(op, args)
 
     def _combine(self, op: str, args: list[Quantity]) -> Quantity:
@@ -186,6 +192,8 @@ class Scope:
         return Quantity(branch(op, *(arg.node for arg in args)), dimension)
 
     def _dimension(self, op: str, args: list[Quantity]) -> Dimension:
+        if op == "where":
+            args = args[1:]
         first, last = args[0].dimension, args[-1].dimension
         if op in ("*", "/"):
             return first.times(last, 1 if op == "*" else -1)
@@ -193,7 +201,7 @@ class Scope:
             return NUMBER.times(first, 0.5 if op == "sqrt" else 1)
         if op == "**" and last == NUMBER and args[1].node.op == "value" and not np.ndim(args[1].node.value):
             return NUMBER if first == NUMBER else NUMBER.times(first, float(args[1].node.value))
-        if op in ("+", "-", "%", "min", "max", "hypot", "atan2", *COMPARISONS):
+        if op in ("+", "-", "%", "min", "max", "hypot", "atan2", "where", *COMPARISONS):
             common = last if first == NUMBER else first
             for arg in args:
                 if arg.dimension != common and not _is_zero(arg) and not self._bare_is_clear(arg, common):
@@ -209,8 +217,11 @@ class Scope:
         """A bare time is clear in a model that only writes seconds; a bare length, in one that only writes um."""
         if quantity.dimension != NUMBER or (dimension.length and dimension.time) or min(dimension) < 0:
             return False
-        base = TIME if dimension.time else LENGTH
-        return {size for size, kind in map(units.unit_value, self.used_units) if kind == base} == {1.0}
+        return self.unit_sizes(TIME if dimension.time else LENGTH) == {1.0}
+
+    def unit_sizes(self, dimension: Dimension) -> set[float]:
+        """Of the units of this kind that the model writes."""
+        return {size for size, kind in map(units.unit_value, self.used_units) if kind == dimension}
 
 
 def require_valid(values: Array, signed: bool = False) -> Array:

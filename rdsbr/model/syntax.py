@@ -1,6 +1,7 @@
 """The parser of expressions. It only builds a tree, so a model file cannot run code."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +15,15 @@ _SPELLINGS = str.maketrans(
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S)")
+_OPENING = re.compile(r"\s*\(")
 _ALIASES = {"^": "**", "&": "and", "|": "or", "~": "not"}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _POWER = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
 _JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
 _SIGN = 8
+KEYWORDS = ("and", "or", "not")
+# Operations whose operands may be regrouped, with their inverses.
+_CHAINS = {op: chain for chain in (("+", "-"), ("*", "/"), ("and",), ("or",), ("min",), ("max",)) for op in chain}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +37,14 @@ class Node:
     depth: int = 1
 
 
+def _join(op: str, *args: Node) -> Node:
+    return Node(op, args, None, 1 + sum(a.size for a in args), 1 + max(a.depth for a in args))
+
+
 def branch(op: str, *args: Node) -> Node:
-    node = Node(op, args, None, 1 + sum(a.size for a in args), 1 + max(a.depth for a in args))
+    node = _join(op, *args)
+    if node.depth > limits.EXPRESSION_NESTING and node.size <= limits.EXPANDED_EXPRESSION_NODES:
+        node = _balanced(node)
     if node.depth > limits.EXPRESSION_NESTING or node.size > limits.EXPANDED_EXPRESSION_NODES:
         raise InputError(
             f"the expression is too large (limits: {limits.EXPRESSION_NESTING} levels, "
@@ -42,9 +53,43 @@ def branch(op: str, *args: Node) -> Node:
     return node
 
 
+def _balanced(node: Node) -> Node:
+    """The same value, with each long sum or product as a shallow tree."""
+    chain = _CHAINS.get(node.op)
+    if chain is None:
+        return _join(node.op, *map(_balanced, node.args)) if node.args else node
+    parts: tuple[list[Node], list[Node]] = ([], [])  # what is added, and what is taken away
+    pending = [(node, False)]
+    while pending:
+        part, inverted = pending.pop()
+        if part.op in chain:
+            pending += [(part.args[1], inverted != (part.op != chain[0])), (part.args[0], inverted)]
+        else:
+            parts[inverted].append(_balanced(part))
+    direct, inverse = parts
+    result = _halved(chain[0], direct)
+    return _join(chain[-1], result, _halved(chain[0], inverse)) if inverse else result
+
+
+def _halved(op: str, parts: list[Node]) -> Node:
+    middle = len(parts) // 2
+    return _join(op, _halved(op, parts[:middle]), _halved(op, parts[middle:])) if middle else parts[0]
+
+
 def normalise(text: str) -> str:
     """Typographic signs as their plain forms."""
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """With other names in place of some. Functions keep theirs."""
+    text = normalise(text)
+
+    def replace(token: re.Match[str]) -> str:
+        is_call = token[1] not in KEYWORDS and _OPENING.match(text, token.end())
+        return f" {names[token[1]]}" if token[1] in names and not is_call else token[0]
+
+    return _TOKEN.sub(replace, text)
 
 
 def parse(text: str) -> Node:
@@ -58,7 +103,7 @@ def parse(text: str) -> Node:
 
 
 def _is_name(token: str) -> bool:
-    return re.fullmatch(NAME, token) is not None and token not in ("and", "or", "not")
+    return re.fullmatch(NAME, token) is not None and token not in KEYWORDS
 
 
 class _Parser:

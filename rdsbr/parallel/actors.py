@@ -4,6 +4,7 @@ Actors never call each other, since a call to a dead peer hangs. The history is 
 since dask would silently compute it again after a loss.
 """
 
+import logging
 import pickle
 import secrets
 from collections.abc import Callable
@@ -16,15 +17,12 @@ from distributed import Actor
 
 from .. import __version__
 from ..base import memory
-from ..base.errors import InputError, RunError, WorkerLost
+from ..base.errors import InputError, RunError, WorkerError, WorkerLost
 from ..model.options import Options
 from .dask_client import Watch, missing_package, settled
 from .group import Mail, RegionGroup
 from .region import Blueprint
 from .team import Team
-
-_USABLE = 0.75  # dask pauses a worker at 80% of its limit
-_PROCESS_BYTES = 300e6
 
 
 class GroupActor:
@@ -34,8 +32,15 @@ class GroupActor:
         self.group = RegionGroup(threads)
 
     def run(self, request: bytes) -> bytes:
-        method, args = pickle.loads(request)
-        return pickle.dumps(getattr(self.group, method)(*args), protocol=5)
+        """An error comes back as a value. Whatever dask itself raises then means that the worker is lost."""
+        try:
+            method, args = pickle.loads(request)
+            return pickle.dumps(getattr(self.group, method)(*args), protocol=5)
+        except (InputError, RunError, MemoryError, OSError, ImportError) as error:
+            return pickle.dumps(error)
+        except Exception as error:
+            logging.getLogger("distributed.worker").exception("A region of rdsbr failed")
+            return pickle.dumps(RuntimeError(f"{type(error).__name__}: {error!s:.200}"))
 
     def version(self) -> str:
         return __version__
@@ -62,8 +67,7 @@ class DaskTeam(Team):
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
         for worker, size in zip(self.workers, np.bincount(self._homes(len(sizes)), sizes), strict=False):
-            limit = max(_USABLE * worker.memory - _PROCESS_BYTES, 0.1 * worker.memory) or np.inf
-            memory.require(size, limit, f"on the worker {worker.address}, {what}", remedies, error)
+            memory.require(size, worker.room, f"on the worker {worker.address}, {what}", remedies, error)
 
     def install(self, blueprints: list[Blueprint]) -> None:
         self.homes = self._homes(len(blueprints))
@@ -108,7 +112,17 @@ class DaskTeam(Team):
                 calls[index] = self.actors[index].run(pickle.dumps((method, args), protocol=5))
             except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone
                 raise self._loss(index, error) from None
-        return [pickle.loads(self._wait(index, call)) for index, call in calls.items()]
+        return [self._unpacked(index, self._wait(index, call)) for index, call in calls.items()]
+
+    def _unpacked(self, index: int, answer: bytes) -> Any:
+        value = pickle.loads(answer)
+        if isinstance(value, ImportError):
+            raise missing_package(value)
+        if isinstance(value, InputError | RunError | MemoryError):
+            raise value
+        if isinstance(value, Exception):
+            raise WorkerError(self.workers[index].address, value)
+        return value
 
     def _wait(self, index: int, future: Any) -> Any:
         try:
@@ -116,18 +130,18 @@ class DaskTeam(Team):
                 while not settled(answer):
                     self.watch.require_alive([self.workers[other].address for other in self.futures], self.lost)
                 return answer.result()
-        except (InputError, RunError, MemoryError):
+        except RunError:
             raise
         except ImportError as error:
             raise missing_package(error) from None
         except Exception as error:
-            if isinstance(error, OSError) and error.filename:  # a checkpoint file, not the network
-                raise
             raise self._loss(index, error) from None
 
     def _loss(self, index: int, error: BaseException) -> WorkerLost:
         self.lost.append(self.workers[index].address)
-        return WorkerLost(f"The dask worker {self.lost[-1]} died or failed ({type(error).__name__}: {error!s:.200}).")
+        return WorkerLost(
+            f"The dask worker {self.lost[-1]} died or cannot be reached ({type(error).__name__}: {error!s:.200})."
+        )
 
     def close(self) -> None:
         """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""

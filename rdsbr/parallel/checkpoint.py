@@ -5,7 +5,7 @@
     DIR/samples/            one file for each finished output time
     DIR/sampling/           a folder like this one, for sampling that follows a closure
 
-A new state is written in full before the manifest points to it, so a write that is cut short
+A new state is written in full and synced before the manifest points to it, so a write that is cut short
 leaves the last checkpoint whole.
 """
 
@@ -19,7 +19,8 @@ from typing import Any
 
 import msgspec
 
-from ..base.errors import InputError, RunError
+from ..base.atomic import sync
+from ..base.errors import InputError, WorkerError, WriteError
 from ..base.signals import Interruption
 from ..model.options import Options
 from .archive import damage
@@ -79,7 +80,12 @@ class Store:
         plain = msgspec.to_builtins(position, enc_hook=float)
         with self.in_use():
             state.mkdir()
-            files = write_state(state)
+            try:
+                files = write_state(state)
+            except BaseException:
+                shutil.rmtree(state, ignore_errors=True)  # a full disk needs the room
+                raise
+            sync(self.folder)
             manifest = Manifest(self.run, options.t_end, options.samples, plain, state.name, files, list(self.times))
             write_manifest(self.path, manifest)
         self.manifest = manifest
@@ -92,10 +98,14 @@ class Store:
     def in_use(self) -> Iterator[None]:
         try:
             yield
-        except OSError as error:
-            raise RunError(
-                f"cannot use the checkpoint folder '{self.folder}' ({error.strerror or error}). It needs free space, "
-                "and every worker must see it at this path. The last checkpoint is whole."
+        except (OSError, WorkerError) as error:
+            if isinstance(error, WorkerError) and not isinstance(error.error, OSError):
+                raise
+            cause = error.cause if isinstance(error, WorkerError) else error.strerror or error
+            left = "The last checkpoint is whole." if self.manifest else "No checkpoint was saved yet."
+            raise WriteError(
+                f"cannot use the checkpoint folder '{self.folder}' ({cause})",
+                f"It needs free space, and every worker must see it at this path. {left}",
             ) from None
 
 

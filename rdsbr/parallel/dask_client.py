@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import secrets
+import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError, Future
@@ -14,10 +16,15 @@ from dask.utils import parse_timedelta
 
 from .. import __version__
 from ..base.errors import InputError, RunError, WorkerLost
-from ..model.options import Options, cores
+from ..base.machine import cores
+from ..model.options import Options
 
 POLL = 0.5
 _BRIEF = 3.0  # seconds
+_BEAT = 0.3  # seconds between the tasks that keep a scheduler awake
+_AWAKE: set[Any] = set()  # the clients that send them
+_USABLE = 0.75  # dask pauses a worker at 80% of its limit
+_PROCESS_BYTES = 300e6
 # Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -44,6 +51,11 @@ class Worker(NamedTuple):
     threads: int
     memory: float  # its limit; 0 for none
     silence: float  # seconds since the scheduler last heard from it
+
+    @property
+    def room(self) -> float:
+        """The bytes that a run may take there."""
+        return max(_USABLE * self.memory - _PROCESS_BYTES, 0.1 * self.memory) or float("inf")
 
 
 @contextmanager
@@ -75,6 +87,33 @@ def connect(options: Options) -> Iterator[Any]:
                 "which looks like tcp://host:8786, and dask's TLS settings."
             ) from None
         yield stack.enter_context(client)
+
+
+@contextmanager
+def keep_awake(client: Any) -> Iterator[None]:
+    """A scheduler with an `idle_timeout` closes when it sees no tasks, and calls to actors are none."""
+    if client in _AWAKE:
+        yield
+        return
+    done = threading.Event()
+
+    def beat() -> None:
+        with suppress(Exception):  # a cluster that is gone is reported by those who wait on it
+            while not done.is_set():
+                task = client.submit(int, key=f"rdsbr-awake-{secrets.token_hex(8)}")
+                while not done.wait(_BEAT) and not task.done():
+                    pass
+                task.release()
+
+    thread = threading.Thread(target=beat, name="rdsbr-awake", daemon=True)
+    _AWAKE.add(client)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(_BRIEF)
+        _AWAKE.discard(client)
 
 
 class Watch:

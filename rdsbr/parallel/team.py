@@ -6,7 +6,8 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from ..base import memory
-from ..model.options import Options, cores
+from ..base.machine import cores
+from ..model.options import Options
 from .group import RegionGroup
 from .region import Blueprint
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, require_known
 from ..results.files import open_result, writing
+from ..results.places import cell_edges
+from ..results.unfinished import unfinished_part, warn_if_unfinished
 from . import fields, lines
+from .picture import Picture
 from .single_runs import single_runs
-from .view import QUANTITIES, View, place_dims
+from .view import COLOURS, QUANTITIES, View, literal, place_dims
 
 # Each kind, and the dimensions of place that it can show.
 _GRIDS = [("x",), ("x", "y"), ("x", "y", "z")]
@@ -64,6 +68,7 @@ def plot(
         require_writable(path, _ENDINGS)
     animated = path is not None and path.suffix.lower() == ".gif"
     results = _labelled(result)
+    caption = _unfinished(results)
     if run is not None:
         results = single_runs(results, run, quantity)
     if kind == "totals" and not animated:
@@ -72,11 +77,11 @@ def plot(
     builder = _KINDS[_kind(kind, view)][0]
     if view.is_single_run and builder is fields.plane:  # one cut would show too few molecules
         view.averaged = ("z",)
-    figure = _draw(builder(view), ax, _panel_size(view, builder), interactive=path is None)
+    figure = _draw(builder(view), ax, _panel_size(view, builder), caption, interactive=path is None)
     if path:
         with writing(path), replacing(path) as temporary:
             if animated:
-                _animate(view, builder, temporary)
+                _animate(view, builder, caption, temporary)
             else:
                 figure.savefig(temporary, dpi=130, bbox_inches="tight")
     return figure
@@ -101,6 +106,16 @@ def _labelled(result: Any) -> dict[str, xarray.Dataset]:
             paths if len(set(paths) - {""}) == len(paths) else [f"{label} {n}" for n, label in enumerate(labels, 1)]
         )
     return dict(zip(labels, results, strict=True))
+
+
+def _unfinished(results: dict[str, xarray.Dataset]) -> str:
+    """Warn of each unfinished result, and return a caption that says the same."""
+    captions = []
+    for label, result in results.items():
+        warn_if_unfinished(result, "the picture" if len(results) == 1 else f"the picture, '{label}',")
+        if part := unfinished_part(result):
+            captions.append(f"Unfinished: {part}" + f" ({label})" * (len(results) > 1))
+    return "\n".join(captions)
 
 
 def _totals_as_species(
@@ -161,21 +176,25 @@ def _kind(kind: str, view: View) -> str:
 
 def _panel_size(view: View, builder: Callable[[View], lines.Panels]) -> tuple[float, float]:
     if builder in (fields.plane, fields.slices):
-        width, height = (float(view.first[dim][-1] + view.first[dim][0]) for dim in "xy")
+        width, height = (np.ptp(cell_edges(view.first[dim].values, view.first[dim].attrs)) for dim in "xy")
         if width > 1.7 * height:
             return 4.2, 1.7 + 3.5 * height / width
     return (6.4, 4.0) if builder in (lines.course, lines.totals, lines.profile) else (4.4, 3.4)
 
 
-def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactive: bool) -> Figure:
+def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: str, interactive: bool) -> Figure:
     flat = [panel for row in panels for panel in row]
     if axes is None:
         columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _ROW))
         rows = -(-len(flat) // columns)
-        new = Figure
+        new: Callable[..., Figure] = Picture
         if interactive:
-            from matplotlib.pyplot import figure as new  # type: ignore[assignment]
+            from matplotlib import pyplot
+
+            new = partial(pyplot.figure, FigureClass=Picture)
         figure = new(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
+        if caption:
+            figure.suptitle(literal(caption), color=COLOURS[1], fontsize="medium")
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
     axes = np.ravel(axes)
     if len(axes) != len(flat):
@@ -187,7 +206,7 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], interactiv
     return axes[0].figure
 
 
-def _animate(view: View, builder: Callable[[View], lines.Panels], path: Path) -> None:
+def _animate(view: View, builder: Callable[[View], lines.Panels], caption: str, path: Path) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
@@ -195,7 +214,7 @@ def _animate(view: View, builder: Callable[[View], lines.Panels], path: Path) ->
     frames = []
     for index in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
         view.time = float(times[index])
-        canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), interactive=False))
+        canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), caption, interactive=False))
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     frames[0].save(

@@ -11,30 +11,34 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ..base.arrays import Array
+from ..results.places import cell_edges, kept_links
 from .lines import Panels
 from .view import View, axis_label
 
 
 def _each(view: View, draw: Callable[..., None]) -> Panels:
-    """Results lie side by side, so that they are easy to compare."""
-    panels = [[partial(draw, view, label, name) for label in view.results] for name in view.species]
+    """Results lie side by side, so that they are easy to compare. They share a scale, and the last has its bar."""
+    last = list(view.results)[-1]
+    panels = [[partial(draw, view, label, name, label == last) for label in view.results] for name in view.species]
     return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
 
 
-def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, axes: Axes) -> None:
+def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: bool, axes: Axes) -> None:
     """`values` has the horizontal axis first."""
     across, up = map(str, values.dims)
-    edges = [_edges(values[dim].values, dim == "time") for dim in (across, up)]
-    picture = axes.pcolormesh(*edges, values.values.T, rasterized=True, **colouring)
+    picture = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **colouring)
     axes.set(xlabel=axis_label(view.first, across), ylabel=axis_label(view.first, up), title=title)
     if up != "time":
         axes.set_aspect("equal")
-    _colour_bar(view, picture, axes)
+    if bar:
+        _colour_bar(view, picture, axes)
 
 
-def _edges(centres: Array, is_time: bool) -> Array:
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.r_[centres[0], middles, centres[-1]] if is_time else np.r_[0, middles, centres[-1] + centres[0]]
+def _edges(axis: xarray.DataArray) -> Array:
+    centres = axis.values
+    if axis.name == "time":
+        return np.r_[centres[0], (centres[1:] + centres[:-1]) / 2, centres[-1]]
+    return cell_edges(centres, axis.attrs)
 
 
 def _colour_bar(view: View, picture: Any, axes: Axes) -> None:
@@ -49,21 +53,21 @@ def _colour_bar(view: View, picture: Any, axes: Axes) -> None:
 def kymograph(view: View) -> Panels:
     """Along x, averaged over any other axes."""
 
-    def draw(view: View, label: str, name: str, axes: Axes) -> None:
+    def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
         values = view.course(label, name).transpose("x", "time")
-        _image(view, values, view.colouring(name, whole_run=True), view.title(label, name, timed=False), axes)
+        _image(view, values, view.colouring(name, whole_run=True), view.title(label, name, timed=False), bar, axes)
 
     return _each(replace(view, averaged=("y", "z")), draw)
 
 
-def _plane(view: View, label: str, name: str, axes: Axes, cut: str = "z") -> None:
+def _plane(view: View, label: str, name: str, bar: bool, axes: Axes, cut: str = "z") -> None:
     values, title = view.now(label, name), view.title(label, name)
     if cut in values.dims:
         values = values.isel({cut: values.sizes[cut] // 2})
         title += f", {cut} = {float(values[cut]):.3g}"
     elif view.averaged and "z" in view.first.dims:
         title += ", averaged over z"
-    _image(view, values, view.colouring(name), title, axes)
+    _image(view, values, view.colouring(name), title, bar, axes)
 
 
 def plane(view: View) -> Panels:
@@ -71,9 +75,10 @@ def plane(view: View) -> Panels:
 
 
 def slices(view: View) -> Panels:
-    """Through the middle, across each axis."""
+    """Through the middle, across each axis. A species' panels share a scale, and the last has its bar."""
+    last = list(view.results)[-1]
     return [
-        [partial(_plane, view, label, name, cut=cut) for cut in "zyx"]
+        [partial(_plane, view, label, name, (label, cut) == (last, "x"), cut=cut) for cut in "zyx"]
         for name in view.species
         for label in view.results
     ]
@@ -87,7 +92,7 @@ def _positions(result: xarray.Dataset) -> Array:
     from scipy.sparse.csgraph import shortest_path
 
     size = result.sizes["site"]
-    links = result["links"].values
+    links = kept_links(result.coords)
     matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
     hops = shortest_path(matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)).T
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
@@ -97,12 +102,12 @@ def _positions(result: xarray.Dataset) -> Array:
 
 
 def graph(view: View) -> Panels:
-    def draw(view: View, label: str, name: str, axes: Axes) -> None:
+    def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
         result = view.results[label]
         positions = _positions(result)
         volumes = result["volume"].values
         axes.add_collection(
-            LineCollection(list(positions[result["links"].values]), colors="0.7", linewidths=1, zorder=1)
+            LineCollection(list(positions[kept_links(result.coords)]), colors="0.7", linewidths=1, zorder=1)
         )
         areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
         dots = axes.scatter(
@@ -121,6 +126,7 @@ def graph(view: View) -> Panels:
             axes.set(xlabel=axis_label(result, "x"), ylabel=axis_label(result, "y"))
         else:
             axes.set_axis_off()
-        _colour_bar(view, dots, axes)
+        if bar:
+            _colour_bar(view, dots, axes)
 
     return _each(view, draw)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..base.errors import InputError
-from .view import COLOURS, STYLES, View, axis_label, place_dims, values_of
+from .view import COLOURS, STYLES, View, axis_label, literal, place_dims, values_of
 
 Panels = list[list[Callable[[Axes], None]]]
 
@@ -35,13 +35,14 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
                 )
             if len(view.species) == 1:
                 handles.append(
-                    Line2D([], [], color=colour, ls=STYLES[number % len(STYLES)], label=view.title(label, name, False))
+                    Line2D([], [], color=colour, ls=STYLES[number % len(STYLES)], label=view.legend_entry(label, name))
                 )
         if len(view.species) > 1:
-            handles.append(Line2D([], [], color=colour, label=name))
+            handles.append(Line2D([], [], color=colour, label=literal(name)))
     if len(view.results) > 1 and len(view.species) > 1:
         handles += [
-            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=label) for n, label in enumerate(view.results)
+            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=view.legend_name(label))
+            for n, label in enumerate(view.results)
         ]
     if view.quantity == "fano":
         axes.axhline(1, color="0.7", lw=0.8, zorder=0)
@@ -109,7 +110,7 @@ def response(view: View) -> Panels:
             for index, name in enumerate(view.species):
                 for order, start in enumerate(total["source_time"].values):
                     line = total.sel(species=name, source_species=added, source_time=start, time=slice(start, None))
-                    legend = None if order else view.title(label, name, timed=False)
+                    legend = None if order else view.legend_entry(label, name)
                     axes.plot(
                         line["time"],
                         line,

@@ -20,6 +20,28 @@ QUANTITIES = {
     "fano": "Fano factor (variance / mean)",
     "concentration": "concentration (nM)",
 }
+# Legends have room for these. The titles of panels keep the short names.
+PLAIN_NAMES = {
+    "sbr-m": "SBR-M",
+    "sbr-s": "SBR-S",
+    "kirkwood": "Kirkwood closure",
+    "pair": "pair closure",
+    "normal": "normal closure",
+    "mak": "mass action",
+    "lna": "linear noise",
+    "emre": "mesoscopic rate equations",
+    "br": "bare resummation",
+    "one-loop": "one loop",
+    "ssa": "Gillespie sampling",
+    "guided": "guided sampling",
+    "cme": "master equation",
+}
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read dollars as mathematics, and leave a label that starts with _ out of a legend."""
+    text = text.encode(errors="replace").decode().replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
@@ -79,7 +101,16 @@ class View:
         if timed:
             time = self.now(label, species)["time"]
             parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())
-        return ", ".join(parts)
+        return literal(", ".join(parts))
+
+    def legend_name(self, label: str) -> str:
+        is_method = self.results[label].attrs.get("method") == label
+        return literal(PLAIN_NAMES.get(label, label) if is_method else label)
+
+    def legend_entry(self, label: str, species: str) -> str:
+        if len(self.results) > 1 or self.is_single_run:
+            return f"{literal(species)}, {self.legend_name(label)}"
+        return literal(species)
 
     @cached_property
     def _ranges(self) -> dict[tuple[str, bool], tuple[float, float]]:

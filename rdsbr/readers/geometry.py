@@ -13,6 +13,7 @@ from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError, place, suggestion
 from ..model.graph import Graph
+from ..model.site_column import SiteColumn
 from .tables import Table
 from .text import require_file
 
@@ -27,16 +28,26 @@ def read_field(path: str | os.PathLike[str], *, label: Any = None, column: str |
 
     Args:
         label: A pixel value, a colour "#rrggbb", or a list of them. The result is 1 there and 0 elsewhere.
-        column: For a CSV table with one row for each site of a graph, the column to read.
+        column: For a CSV table with one row for each site of a graph, the column to read. A model matches
+            the rows to its sites by name, also after arithmetic on the array.
     """
     path = Path(path)
     with place(str(path)):
-        if column is not None:
-            table = Table(path, ["site", str(column)])
-            values = table.numbers(str(column)) if label is None else np.array(table.texts(str(column)))
-        else:
+        if column is None:
             values = _read_array(path)
-        return values if label is None else _labelled(values, label)
+            return values if label is None else _labelled(values, label)
+        table = Table(path, ["site", str(column)])
+        values = table.numbers(str(column)) if label is None else _labelled(np.array(table.texts(str(column))), label)
+        return SiteColumn.of(values, list(_site_numbers(table)), path.name)
+
+
+def _site_numbers(table: Table) -> dict[str, int]:
+    numbers: dict[str, int] = {}
+    for (line, _), name in zip(table.rows, table.texts("site"), strict=True):
+        if name in numbers:
+            raise InputError(f"line {line}: the site '{name}' is listed twice. Remove one.")
+        numbers[name] = len(numbers)
+    return numbers
 
 
 def _labelled(values: Array, label: Any) -> Array:
@@ -138,12 +149,8 @@ def read_graph(
     with place(str(sites)):
         table = Table(Path(sites), ["site", "volume"])
         _refuse_near_misses(table, "outside")
-        names = table.texts("site")
-        index: dict[str, int] = {}
-        for (line, _), name in zip(table.rows, names, strict=True):
-            if name in index:
-                raise InputError(f"line {line}: the site '{name}' is listed twice. Remove one.")
-            index[name] = len(index)
+        index = _site_numbers(table)
+        names = list(index)
         axes = [table.numbers(axis) for axis in "xyz"[: sum(axis in table.names for axis in "xyz")]]
         columns = {
             "volumes": _positive(table, "volume"),

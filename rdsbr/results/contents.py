@@ -15,12 +15,13 @@ from ..model.species import given
 from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
+from .notebook import show_results_in_notebook
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
-Variable = tuple[tuple[str, ...], Any, dict[str, str]]  # dimensions, values, attributes
+Variable = tuple[tuple[str, ...], Any, dict[str, Any]]  # dimensions, values, attributes
 _MEANINGS = {
     "mean_count": ("mean molecules per compartment", "molecule"),
     "variance": ("variance of the molecules per compartment", "molecule**2"),
@@ -41,10 +42,12 @@ class Ending(NamedTuple):
     """For a summary: the last mean and variance of each species, averaged over the compartments, and of each total.
 
     A sampled total also has its standard error. The totals of the model's own [totals] come first.
+    `species` is empty for one compartment. `concentrations` are over the whole volume, in nM, for a model with units.
     """
 
     species: dict[str, tuple[float, ...]]
     totals: dict[str, tuple[float, ...]]
+    concentrations: dict[str, float]
 
 
 class Contents(NamedTuple):
@@ -53,11 +56,12 @@ class Contents(NamedTuple):
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
     attributes: dict[str, Any]
-    ending: Ending = Ending({}, {})
+    ending: Ending = Ending({}, {}, {})
 
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
+        show_results_in_notebook()
         return xarray.Dataset(self.variables, self.coordinates, self.attributes)
 
 
@@ -90,14 +94,18 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
 
 
 def ending(job: Job, sample: Sample) -> Ending:
-    readout, names = job.system.readout, job.system.totals.names
-    local = zip(readout.mean(sample.mean).mean(axis=1), readout.variance(sample.covariance).mean(axis=1), strict=True)
-    summed = list(
-        zip(names, zip(*(values[0] for _, values, _ in totals(job, sample).values()), strict=True), strict=True)
-    )
-    species = len(readout.names)
+    system = job.system
+    readout = system.readout
+    means = readout.mean(sample.mean)
+    local = zip(means.mean(axis=1), readout.variance(sample.covariance).mean(axis=1), strict=True)
+    columns = [values[0] for _, values, _ in totals(job, sample).values()]
+    summed = list(zip(system.totals.names, zip(*columns, strict=True), strict=True))
+    own = len(readout.names)
+    concentrations = means.sum(axis=1) / (system.mesh.volumes.sum() * NANOMOLAR)
     return Ending(
-        dict(zip(readout.names, local, strict=True)), dict(summed[species:] + summed[: species * (job.system.size > 1)])
+        species=dict(zip(readout.names, local, strict=True)) if system.size > 1 else {},
+        totals=dict(summed[own:] + summed[:own]),
+        concentrations=dict(zip(readout.names, concentrations, strict=True)) if system.has_units else {},
     )
 
 
@@ -108,7 +116,7 @@ def field_bytes(job: Job) -> float:
     return 8.0 * variables * len(job.system.readout.names) * float(np.prod(job.system.mesh.shape))
 
 
-def _units(job: Job, unit: str) -> dict[str, str]:
+def _units(job: Job, unit: str) -> dict[str, Any]:
     return {"units": unit} if job.system.has_units else {}
 
 
@@ -121,9 +129,11 @@ def coordinates(job: Job, times: list[float]) -> dict[str, Variable]:
     }
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
-            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _units(job, "um"))
+            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _units(job, "um") | {"spacing": step})
         return result | {"volume": ((), mesh.volumes[0], _units(job, "um**3"))}
     result["site"] = (("site",), np.array(mesh.labels, object) if mesh.labels else np.arange(mesh.size), {})
+    if mesh.labels:
+        result["site_number"] = (("site",), np.arange(mesh.size), {})
     result["links"] = (("link", "end"), mesh.links, {})
     result["volume"] = (("site",), mesh.volumes, _units(job, "um**3"))
     return result | {dim: (("site",), centres, _units(job, "um")) for dim, centres in mesh.centres.items()}
@@ -223,7 +233,7 @@ def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
         ),
         "options": json.dumps(msgspec.structs.asdict(job.options)),
         "warnings": "\n".join(job.warnings),
-        "notes": "\n".join(origin_of(model).notes + job.notes),
+        "notes": "\n".join([*origin_of(model).notes, *job.input_notes, *job.notes]),
     }
     return result | {
         key: value.item() if isinstance(value, np.generic) else value for key, value in job.statistics.items()

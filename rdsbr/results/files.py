@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..base.atomic import replacing, require_writable
-from ..base.errors import InputError, RunError, place
+from ..base.errors import InputError, RunError, WriteError, place
 from ..readers.text import require_file
 from .contents import Contents
+from .notebook import show_results_in_notebook
+from .unfinished import warn_if_unfinished
 
 if TYPE_CHECKING:
     import xarray
@@ -29,7 +31,8 @@ def writing(path: Path) -> Iterator[None]:
     except RunError:
         raise
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
-        raise RunError(f"cannot write '{path}' ({error}). Free some space, or give another path.") from None
+        cause = getattr(error, "strerror", None) or error
+        raise WriteError(f"cannot write '{path}' ({cause})", "Free some space, or give another path.") from None
 
 
 def write_contents(contents: Contents, path: Path) -> None:
@@ -52,15 +55,17 @@ def contents_of(result: "xarray.Dataset") -> Contents:
 def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
     """Write `.nc` or `.zarr`, which `open_result` reads; or export `.csv`, or `.pvd` for ParaView.
 
-    The file appears whole or not at all.
+    The file appears whole or not at all. An unfinished result gives a warning.
     """
     require_writable(Path(path), WRITERS)
     write_contents(contents_of(result), Path(path))
+    warn_if_unfinished(result, f"'{path}'")
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """Read a `.nc` result into memory, or open a `.zarr` result lazily."""
     path = Path(path)
+    show_results_in_notebook()
     with place(str(path)):
         if path.suffix.lower() not in (".nc", ".zarr"):
             raise InputError("only .nc and .zarr results can be opened. Run again with -o NAME.nc.")

@@ -1,5 +1,6 @@
 """Results as netCDF-4."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 def write(contents: Contents, path: Path) -> None:
     arrays, attributes = to_arrays(contents)
-    with netCDF4.Dataset(path, "w") as file:
+    with netCDF4.Dataset(path.resolve(), "w") as file:
         file.setncatts(attributes)
         for name, (dims, values, attrs) in arrays.items():
             values = np.asarray(values)
@@ -32,4 +33,11 @@ def write(contents: Contents, path: Path) -> None:
 def read(path: Path) -> "xarray.Dataset":
     import xarray
 
-    return restore(xarray.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False))
+    name = str(path.resolve())
+    if os.sep != "\\" and "\\" in name:  # the netCDF library would take it for a separator
+        file = netCDF4.Dataset("result.nc", memory=path.read_bytes())
+    else:
+        file = netCDF4.Dataset(name)
+    return restore(
+        xarray.load_dataset(xarray.backends.NetCDF4DataStore(file), decode_times=False, decode_timedelta=False)
+    )

@@ -1,22 +1,31 @@
 """Where the samples of a run go as they are finished."""
 
+import shutil
+from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from ..base import memory
-from ..base.atomic import commit
+from ..base.atomic import commit, remove
+from ..base.errors import WriteError
 from ..model.model import Model
 from ..solvers.job import Job, Sample
 from . import contents as result
 from .contents import Contents, Variable
 from .files import write_contents, writing
+from .room import refuges
 
 
 class Recorder:
     """Keeps the samples in memory, and writes them to `output` at the end.
 
     An unfinished run never replaces an earlier result: it goes to NAME.partial.nc or the like.
+
+    Attributes:
+        saved: Where the result is, once it is anywhere.
+        failure: Why it is not where it was meant to go.
     """
 
     def __init__(self, job: Job, model: Model, output: Path | None) -> None:
@@ -24,6 +33,8 @@ class Recorder:
         self.unfinished = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
         self.rows: list[dict[str, Variable]] = []
+        self.saved: Path | None = None
+        self.failure: WriteError | None = None
 
     def require_room(self, job: Job) -> None:
         size = 2 * result.field_bytes(job) * len(job.times)
@@ -59,8 +70,20 @@ class Recorder:
     def finish(self, complete: bool) -> Contents:
         contents = self.contents(complete)
         if path := self.output if complete else self.unfinished:
-            write_contents(contents, path)
+            self._save(path, lambda place: write_contents(contents, place))
         return contents
+
+    def _save(self, path: Path, write: Callable[[Path], None]) -> bool:
+        """To `path`, or else to the first refuge that takes it."""
+        for place in chain([path], refuges(path)):
+            try:
+                write(place)
+            except WriteError as error:
+                self.failure = self.failure or error
+            else:
+                self.saved = place
+                return True
+        return False
 
 
 class ZarrRecorder(Recorder):
@@ -77,15 +100,34 @@ class ZarrRecorder(Recorder):
         from . import zarr_store
 
         contents = Contents(row, result.coordinates(self.job, [time]), result.attributes(self.job, self.model, False))
-        with writing(self.unfinished):
-            zarr_store.append(contents, self.unfinished, len(self.samples), len(self.job.times))
+        if not self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), self.job.times)):
+            assert self.failure
+            raise self.failure
+
+    def _extend(self, write: Callable[[Path], None]) -> bool:
+        """If the store cannot grow where it is, a copy goes on in a refuge."""
+        store = self.saved or self.unfinished
+
+        def attempt(place: Path) -> None:
+            try:
+                with writing(place):
+                    if place != store and self.saved:
+                        shutil.copytree(store, place)
+                    write(place)
+            except WriteError:
+                if place != self.saved:
+                    remove(place)
+                raise
+
+        return self._save(store, attempt)
 
     def finish(self, complete: bool) -> Contents:
         from . import zarr_store
 
         contents = self.contents(complete)
-        with writing(self.unfinished):
-            zarr_store.write(contents, self.unfinished, mode="a")
-            if complete and self.unfinished != self.output:
+        self._extend(lambda store: zarr_store.write(contents, store, mode="a"))
+        if complete and not self.failure and self.unfinished != self.output:
+            with writing(self.output):
                 commit(self.unfinished, self.output)
+            self.saved = self.output
         return contents

@@ -1,60 +1,100 @@
 """Results for ParaView: NAME.pvd lists one file for each time, in the folder NAME_vtk."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import numpy as np
 from pyevtk import hl, vtk
 
+from ..base.arrays import Array
 from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
+from .places import cell_edges, kept_links
+
+_OWN_ENDINGS = (".vti", ".vtr", ".vtu")
 
 
 def write(contents: Contents, path: Path) -> None:
     """A grid becomes an image with cell data, NaN outside the mask. A graph becomes points and lines."""
-    dims = contents.variables["mean_count"][0]
-    labels = {name: np.asarray(c[1]) for name, c in contents.coordinates.items()}
-    if dims[:2] != ("time", "species") or "x" not in labels:
+    labels = {name: np.atleast_1d(coordinate[1]) for name, coordinate in contents.coordinates.items()}
+    places = ["site"] if "site" in labels else [axis for axis in "xyz" if axis in labels]
+    order = ["time", "species", *places]
+    dims = contents.variables["mean_count"][0] if "mean_count" in contents.variables else None
+    if dims is None or not set(dims) <= set(order) <= set(labels) or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
-    fields = {name: values for name, (own, values, _) in contents.variables.items() if own == dims}
-    if "trajectory" in contents.variables:
-        fields |= {f"run_{run}": values for run, values in enumerate(contents.variables["trajectory"][1])}
+    fields = {name: _arranged(values, dims, order) for name, values in _fields(contents, dims)}
     folder = path.with_name(f"{path.stem}_vtk")
-    if folder.exists() and (folder.is_file() or any(file.suffix not in (".vti", ".vtu") for file in folder.iterdir())):
+    if folder.exists() and (folder.is_file() or any(file.suffix not in _OWN_ENDINGS for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")
     files = []
     with replacing(folder) as temporary:
         temporary.mkdir()
         for index in range(len(labels["time"])):
             data = {
-                f"{_ascii(species)}_{name}": np.ascontiguousarray(values[index, row], float)
+                f"{_as_xml(species)}_{name}": np.ascontiguousarray(values[index, row], float)
                 for name, values in fields.items()
                 for row, species in enumerate(labels["species"])
             }
-            writer = _graph if "site" in dims else _image
-            files.append(Path(writer(str(temporary / f"{index:06d}"), labels, data)).name)
+            stem = str(temporary / f"{index:06d}")
+            written = _graph(stem, labels, data) if "site" in labels else _grid(stem, contents, places, data)
+            files.append(f"{folder.name}/{Path(written).name}")
+    _write_list(path, files, labels["time"].tolist())
+
+
+def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    for name, (own, values, _) in contents.variables.items():
+        if own == dims:
+            yield name, values
+        elif name == "trajectory":
+            runs = np.moveaxis(values, own.index("run"), 0)
+            yield from ((f"run_{run}", one) for run, one in zip(contents.coordinates["run"][1], runs, strict=True))
+
+
+def _arranged(values: Any, dims: tuple[str, ...], order: list[str]) -> Any:
+    """With its axes in this order. An axis of which one value was selected comes back."""
+    missing = [dim for dim in order if dim not in dims]
+    return values[(..., *[None] * len(missing))].transpose([[*dims, *missing].index(dim) for dim in order])
+
+
+def _as_xml(name: Any) -> str:
+    """pyevtk escapes nothing."""
+    return escape(str(name), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _write_list(path: Path, files: list[str], times: list[float]) -> None:
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for file, time in zip(files, times, strict=True):
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=file)
+    ElementTree.indent(root)
     with replacing(path) as temporary:
-        group = vtk.VtkGroup(str(temporary.with_suffix("")))
-        for file, time in zip(files, labels["time"].tolist(), strict=True):
-            group.addFile(str(folder / file), time)
-        group.save()
-        Path(group.xml.stream.name).replace(temporary)
+        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
-def _ascii(name: str) -> str:
-    return name.encode("ascii", "xmlcharrefreplace").decode()
+def _grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]) -> str:
+    """Compartments that were picked unevenly make a rectilinear grid."""
+    ascending = [np.argsort(np.atleast_1d(contents.coordinates[axis][1])) for axis in axes]
+    edges = [
+        cell_edges(np.atleast_1d(contents.coordinates[axis][1])[rows], contents.coordinates[axis][2])
+        for axis, rows in zip(axes, ascending, strict=True)
+    ]
+    edges += [np.array([0, min(one[1] - one[0] for one in edges)])] * (3 - len(edges))
+    shape = [len(one) - 1 for one in edges]
+    cells = {name: values[np.ix_(*ascending)].reshape(shape).copy("C") for name, values in data.items()}
+    if not all(np.allclose(np.diff(one), one[1] - one[0], rtol=1e-6, atol=0) for one in edges):
+        return hl.gridToVTK(stem, *edges, cellData=cells)
+    origin = tuple(float(one[0]) for one in edges)
+    spacing = tuple(float(one[-1] - one[0]) / size for one, size in zip(edges, shape, strict=True))
+    return hl.imageToVTK(stem, origin=origin, spacing=spacing, cellData=cells)
 
 
-def _image(stem: str, labels: dict[str, Any], data: dict[str, Any]) -> str:
-    steps = [2 * float(labels[axis][0]) for axis in "xyz" if axis in labels]
-    cubes = {name: values.reshape(*values.shape, *[1] * (3 - values.ndim)) for name, values in data.items()}
-    return hl.imageToVTK(stem, spacing=(*steps, *[min(steps)] * (3 - len(steps))), cellData=cubes)
-
-
-def _graph(stem: str, labels: dict[str, Any], data: dict[str, Any]) -> str:
+def _graph(stem: str, labels: dict[str, Any], data: dict[str, Array]) -> str:
     points = [np.array(labels.get(axis, 0 * labels["x"]), float) for axis in "xyz"]
-    links = labels["links"]
+    links = kept_links(labels)
     size = len(points[0])
     connectivity = np.concatenate([np.arange(size), links.ravel()])
     ends = np.concatenate([np.arange(1, size + 1), size + 2 * np.arange(1, len(links) + 1)])

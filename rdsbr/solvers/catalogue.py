@@ -19,6 +19,10 @@ class Entry(NamedTuple):
     has_memory: bool = False
     loose_when_stiff: bool = False  # its default tolerance on a stiff grid
 
+    @property
+    def uses_cluster(self) -> bool:
+        return self.has_memory or self.samples
+
 
 _MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True)
 _MOMENTS = Entry(".moments.integrate", ".moments.sizing")

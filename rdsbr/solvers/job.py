@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import structs
 
 from ..base.arrays import Array
-from ..base.errors import Breakdown, TooCostly
+from ..base.errors import Breakdown, MethodFailure, TooCostly
 from ..kinetics.fluxes import flux_parts
 from ..model.options import Options
 from ..system.rates import Schedule
@@ -57,7 +57,7 @@ class Sample(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """A solver's estimate: CPU seconds on the machine of docs/performance.md, and its own memory."""
+    """A solver's estimate: CPU seconds on the machine of the benchmarks, and its own memory."""
 
     seconds: float
     bytes: float
@@ -84,6 +84,7 @@ class Job:
 
     Attributes:
         given: The options that the user set.
+        input_notes: How those were read.
         allowance: The estimated seconds that a closure may take by default. They are counted, not timed, so
             choices do not depend on the machine or the threads.
         automatic: Whether `auto` chose the method.
@@ -96,6 +97,7 @@ class Job:
     outlook: Outlook
     client: Any = None
     given: frozenset[str] = frozenset()
+    input_notes: tuple[str, ...] = ()
     allowance: float = math.inf
     automatic: bool = False
     strict: bool = False
@@ -117,7 +119,7 @@ class Job:
     def sibling(self, **options: Any) -> "Job":
         """A fresh job for the same system, with other options."""
         changed = structs.replace(self.options, **options)
-        job = Job(self.system, changed, self.outlook, self.client, self.given, self.allowance)
+        job = Job(self.system, changed, self.outlook, self.client, self.given, self.input_notes, self.allowance)
         if all(getattr(changed, key) == getattr(self.options, key) for key in ("t_end", "samples", "response_from")):
             job.schedule = self.schedule
         return job
@@ -164,6 +166,15 @@ class Watchdog:
 
     def diverged(self, time: float) -> Breakdown:
         return self._failure(f"the solution diverges at t = {time:.6g}")
+
+    def stalled(self, time: float) -> MethodFailure:
+        """No step is short enough. For rate equations that cannot blow up, that is a limit of the integrator."""
+        if self.job.options.method != "mak" or self.job.system.network.may_blow_up:
+            return self.diverged(time)
+        return TooCostly(
+            f"the integrator finds no step that is short enough at t = {time:.6g}",
+            "A rate is singular there, or the rates span too many decades. Slow the fastest reactions down.",
+        )
 
     def _failure(self, what: str) -> Breakdown:
         options = self.job.options

@@ -32,7 +32,9 @@ def _course(options: Options, system: System) -> Iterator[Array]:
     job = new_job(system, loose, None, frozenset())
     job.limit = _GLANCE if options.method in ("ssa", "guided") and options.runs < _MANY_RUNS else _LOOK
     fewest_evaluations = np.sqrt(_FEWEST_STEPS * (_FEWEST_STEPS + 3 * system.hops.loss.max() * options.t_end))
-    if fewest_evaluations * Sizing(job).evaluation_seconds(0, 0) > job.limit:
+    sizing = Sizing(job)
+    if fewest_evaluations * sizing.evaluation_seconds(0, 0) > job.limit:
         raise TooCostly("the rate equations take too long on this grid")
+    sizing.require(0, 0, TooCostly)
     for sample in integrate.solve(job):
         yield sample.mean

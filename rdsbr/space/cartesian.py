@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import memory
 from ..base.errors import InputError, place
+from ..base.machine import free_memory
 from ..model.grid import Grid, per_axis, wall_kinds
 from ..model.scope import Scope
 from ..model.units import LENGTH
@@ -16,7 +17,7 @@ from .mesh import Mesh, Wall
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     total = math.prod(grid.shape)
     dims = ("x", "y", "z")[: len(grid.shape)]
-    memory.require(200.0 * total * len(dims), memory.available(), "the geometry", "Use a coarser grid.")
+    memory.require(200.0 * total * len(dims), free_memory(), "the geometry", "Use a coarser grid.")
     with place("spacing"):
         spacing = [scope.positive(value, LENGTH) for value in per_axis(grid, "spacing")]
     volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, place
-from ..model.graph import Graph, column_of
+from ..model.graph import Graph, column_of, site_names
 from ..model.scope import Scope
 from ..model.units import LENGTH
 from .mesh import Mesh, Wall
@@ -37,5 +37,5 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
         area=area,
         axis=np.zeros(len(first), int),
         walls=(Wall("reservoir", 0, contacts, outside[contacts] * unit),) if len(contacts) else (),
-        labels=() if graph.names is None else tuple(map(str, graph.names)),
+        labels=site_names(graph),
     )

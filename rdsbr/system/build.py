@@ -8,6 +8,7 @@ import numpy as np
 from ..base import memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place
+from ..base.machine import free_memory
 from ..kinetics.network import Network
 from ..kinetics.propensities import held_ways
 from ..model.grid import Grid
@@ -51,8 +52,8 @@ class _Builder:
         self.plain = scope_of(model)
         self.mesh = mesh = lay_out(model, self.plain)
         entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
-        memory.require(8.0 * mesh.size * entries, memory.available(), "the model", "Use a coarser grid.")
-        self.scope = self.plain.located(mesh.centres, mesh.shape, mesh.selection)
+        memory.require(8.0 * mesh.size * entries, free_memory(), "the model", "Use a coarser grid.")
+        self.scope = self.plain.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
         for name in model.parameters:
             self.scope.lookup(normalise(name))
         self.zones = {}
@@ -99,6 +100,7 @@ class _Builder:
             replace(readout, watched=tuple(pair for pairs in network.meeting for pair in pairs)),
             build_totals(readout, self.model.totals, self.zones, self.plain, self.mesh.size),
             bool(self.scope.used_units),
+            np.stack([self.mobility[name].allowed for name in self.moving], axis=1),
         )
 
     def _add_reaction(self, reaction: Reaction) -> None:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, RunError, place
-from ..model.intervals import distinct_sites, switch_times
+from ..model.intervals import RESOLUTION, distinct_sites, switch_times
 from ..model.operations import at_sites, evaluate
+from ..model.pulses import pulse_times
 from ..model.scope import require_valid
 from ..model.syntax import Node
 
-RESOLUTION = 1e-11  # times closer than this share of the run count as one
-_SCAN = 2**14
+_SCAN_TIMES = 2**12
+_SCAN_SITES = 32
 
 
 class TimedRate(NamedTuple):
@@ -76,7 +77,7 @@ class Schedule:
 
     Attributes:
         switches: Where a rate jumps or has a kink. Solvers start afresh there.
-        peaks: Where a smooth rate turns. Landing on them keeps a narrow pulse from going unseen.
+        peaks: Where a smooth rate swings. Landing on them keeps a narrow pulse from going unseen.
     """
 
     def __init__(self, rates: Rates, fixed: Array, end: float) -> None:
@@ -86,12 +87,14 @@ class Schedule:
         switches, peaks = [np.empty(0)], [np.empty(0)]
         for rate in rates.timed:
             with place(f"rate of reaction '{rate.label}'"):
-                switches.append(switch_times(rate.tree, end))
-                peaks.append(self._scan(rate, switches[-1]))
+                switches.append(self._merge(switch_times(rate.tree, end), fixed))
+                edges = np.union1d(switches[-1], [0, end])
+                peaks.append(pulse_times(rate.tree, edges))
+                _require_valid_course(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
         self.switches = self._merge(np.concatenate(switches), fixed)
         self.edges = np.concatenate([[0.0], self.switches, [end]])
         known = np.union1d(fixed, self.edges)
-        self.peaks = self._merge(np.concatenate(peaks), known, end / _SCAN)
+        self.peaks = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.peaks)
 
     def stretch(self, time: float) -> int:
@@ -114,28 +117,21 @@ class Schedule:
         margin = min(2 * self.gap, (high - low) / 2)
         return float(min(max(time, low + margin), high - margin))
 
-    def _merge(self, times: Array, fixed: Array, gap: float | None = None) -> Array:
+    def _merge(self, times: Array, fixed: Array) -> Array:
         """Sorted, without near repeats or the run's ends, and moved onto any fixed time that is as near."""
-        gap = gap or self.gap
+        gap = self.gap
         times = np.sort(times[(times > gap) & (times < self.end - gap)])
         times = times[np.diff(times, prepend=-np.inf) > gap]
         nearest = fixed[np.minimum(np.searchsorted(fixed, times - gap), len(fixed) - 1)]
         return np.unique(np.where(abs(nearest - times) <= gap, nearest, times))
 
-    def _scan(self, rate: TimedRate, switches: Array) -> Array:
-        """Check the rate over the whole run in a sample of compartments, and return its turning points."""
-        sites = distinct_sites(rate.tree)[0]
-        tree = at_sites(rate.tree, sites[np.linspace(0, len(sites) - 1, min(len(sites), 32)).astype(int)])
-        edges = np.unique(np.concatenate([[0, self.end], switches]))
-        middles = ((edges[1:] + edges[:-1]) / 2)[np.diff(edges) > self.gap]
-        times = np.union1d((np.arange(_SCAN) + 0.5) * self.end / _SCAN, middles)
-        values = evaluate(tree, times[:, None])
-        require_valid(values, signed=True)
-        if values.min() < -1e-9 * values.max():
-            first = times[(values < -1e-9 * values.max()).any(axis=1).argmax()]
-            raise InputError(f"it is negative at t = {first:.4g}. Bound it with max(0, ...).")
-        total = values.sum(axis=1)
-        rise = np.diff(total)
-        moving = np.flatnonzero(abs(rise) > 1e-12 * total.max())
-        turns = np.flatnonzero(rise[moving[1:]] * rise[moving[:-1]] < 0)
-        return times[moving[turns] + 1]
+
+def _require_valid_course(rate: TimedRate, special: Array, end: float) -> None:
+    """Refuse a bad rate before the run, from a sample of compartments. `checked` covers all of them during it."""
+    sites = distinct_sites(rate.tree)
+    sample = sites[np.linspace(0, len(sites) - 1, min(len(sites), _SCAN_SITES)).astype(int)]
+    times = np.union1d((np.arange(_SCAN_TIMES) + 0.5) * end / _SCAN_TIMES, special)
+    values = require_valid(evaluate(at_sites(rate.tree, sample), times[:, None]), signed=True)
+    negative = (values < -1e-9 * values.max()).any(axis=1)
+    if negative.any():
+        raise InputError(f"it is negative at t = {times[negative.argmax()]:.4g}. Bound it with max(0, ...).")

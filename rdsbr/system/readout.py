@@ -9,8 +9,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..kinetics.network import Pair
-from ..model.scope import Scope
-from ..model.syntax import Node, normalise
+from ..model.scope import RESERVED, Scope
+from ..model.syntax import KEYWORDS, Node, normalise, renamed
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,17 @@ def build_readout(
 
 
 def linear_form(text: str, species: Sequence[str], scope: Scope) -> Array:
-    """The weight of each species in a sum such as "E + 2 * ES", then the constant term."""
-    symbols = {normalise(name): Node("species", value=index) for index, name in enumerate(species)}
-    return _coefficients(Scope(scope.definitions | symbols, scope.used_units).timed(text), len(species))
+    """The weight of each species in a sum such as "E + 2 * ES", then the constant term.
+
+    A species named like `t`, `pi` or `and` is that species here.
+    """
+    names = [normalise(name) for name in species]
+    stand_ins = {name: f"{name}_species_" for name in names if name in (*KEYWORDS, *RESERVED)}
+    symbols = {stand_ins.get(name, name): Node("species", value=index) for index, name in enumerate(names)}
+    tree = Scope(scope.definitions | symbols, scope.used_units).timed(
+        renamed(text, stand_ins) if stand_ins and isinstance(text, str) else text
+    )
+    return _coefficients(tree, len(species))
 
 
 def _coefficients(node: Node, count: int) -> Array:

@@ -18,6 +18,8 @@ from .transport import Hops, build_hops
 
 @dataclass(frozen=True)
 class System:
+    """`allowed` is [compartment, species]: where each may be."""
+
     mesh: Mesh
     network: Network
     rates: Rates
@@ -26,6 +28,7 @@ class System:
     readout: Readout
     totals: Totals
     has_units: bool
+    allowed: Array
 
     @property
     def size(self) -> int:
@@ -76,9 +79,13 @@ class System:
         return closure(self.network, self.readout.pairs, self.counted)
 
     def well_mixed(self) -> "System":
-        """One compartment of the same total volume, with every rate constant averaged over that volume."""
+        """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""
         volumes = self.mesh.volumes
-        shares = (volumes / volumes.sum())[:, None] ** self.network.order
+        room = volumes[:, None] * self.allowed
+        chances = room / room.sum(axis=0)
+        shares = np.ones(self.rates.steady.shape)  # the chance that given reactants are all in a compartment
+        for reactants in self.network.reactants.T:
+            shares *= np.where(reactants < 0, 1.0, chances[:, reactants])
         timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
         mesh = Mesh(volumes.sum(keepdims=True))
         offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))
@@ -88,6 +95,7 @@ class System:
             rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
             hops=build_hops(mesh, [np.zeros(0)] * self.species),
             start=self.start.pooled(),
-            totals=self.totals.pooled(volumes),
+            totals=self.totals.pooled(chances),
+            allowed=np.ones((1, self.species), bool),
             readout=replace(self.readout, offsets=offsets.sum(axis=1, keepdims=True)),
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from .zones import union
 class Totals:
     """Total k is offsets[k] plus the sum over compartments x of members[zone[k], x] * (weights[k] @ counts[x]).
 
-    Zone 0 is the whole grid. A member is 0 or 1; but when a grid is collapsed, it is the zone's share of the volume.
+    Zone 0 is the whole grid, and a member is 0 or 1. When a grid is collapsed, each molecule is in a zone by
+    chance. The weights then include that chance, and placement[k] @ counts is the variance that it adds.
     """
 
     names: tuple[str, ...]
@@ -25,6 +27,7 @@ class Totals:
     offsets: Array
     zone: Array
     members: Array
+    placement: Array | None = None
 
     def of(self, counts: Array) -> Array:
         """[..., total] from counts[..., compartment, species], without the offsets."""
@@ -35,18 +38,40 @@ class Totals:
 
     def variance(self, mean: Array, correlation: Array | None = None) -> Array:
         """correlation[zone, species, species] is C summed over all pairs of members; by default, 0."""
-        variance = self._weighted(self.weights**2, self.members**2, mean)
+        variance = self._weighted(self.weights**2, self.members, mean)
         for zone, matrix in enumerate(() if correlation is None else correlation):
-            weights = self.weights[self.zone == zone]
-            variance[self.zone == zone] += (weights @ matrix * weights).sum(axis=1)
+            single, sums = self._by_form(zone)
+            species = self._leading[single]
+            variance[single] += self.weights[single, species] ** 2 * matrix[species, species]
+            variance[sums] += (self.weights[sums] @ matrix * self.weights[sums]).sum(axis=1)
         return variance
 
-    def placement_variance(self, mean: Array) -> Array:
-        """What a collapsed grid adds, since each of its molecules is in a zone by chance."""
-        return self._weighted(self.weights**2, self.members * (1 - self.members), mean)
+    @cached_property
+    def _leading(self) -> Array:
+        """[total] its one species, or -1 if it has several."""
+        used = self.weights != 0
+        return np.where(used.sum(axis=1) > 1, -1, used.argmax(axis=1))
 
-    def pooled(self, volumes: Array) -> "Totals":
-        return replace(self, members=((self.members * volumes).sum(axis=1) / volumes.sum())[:, None])
+    def _by_form(self, zone: int) -> tuple[Array, Array]:
+        """The zone's totals of one species, which are most and need no product of matrices; and the others."""
+        inside = self.zone == zone
+        return np.flatnonzero(inside & (self._leading >= 0)), np.flatnonzero(inside & (self._leading < 0))
+
+    def placement_variance(self, mean: Array) -> Array:
+        return np.zeros(len(self.names)) if self.placement is None else self.placement @ mean[0]
+
+    def pooled(self, chances: Array) -> "Totals":
+        """chances[compartment, species] says where a molecule is."""
+        inside = np.minimum(self.members @ chances, 1)
+        inside[0] = 1
+        inside = inside[self.zone]
+        return replace(
+            self,
+            weights=self.weights * inside,
+            zone=np.zeros_like(self.zone),
+            members=np.ones((1, 1)),
+            placement=self.weights**2 * inside * (1 - inside),
+        )
 
     def _weighted(self, weights: Array, members: Array, counts: Array) -> Array:
         result = np.empty((*counts.shape[:-2], len(self.names)))

@@ -1,13 +1,12 @@
 """Runs one method, or those of `auto` in turn, and hands the samples on."""
 
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from typing import Protocol
 
-from ..base.errors import InputError, MethodFailure, RunError
+from ..base.errors import InputError, MethodFailure, RunError, announce
 from ..solvers.catalogue import METHODS, solve
 from ..solvers.job import Job, Sample
 from .choice import Attempt, Choice, named_attempt
@@ -25,25 +24,39 @@ class Sink(Protocol):
 
 @contextmanager
 def on_cluster(job: Job) -> Iterator[None]:
-    """Give the job a client, if its options ask for one."""
-    with ExitStack() as stack:
-        if job.options.workers or job.options.scheduler:
-            from ..parallel.dask_client import connect
-
-            job.client = stack.enter_context(connect(job.options))
+    """Give the job a client, if its options ask for one, and keep the cluster from closing as idle."""
+    if not (job.client or job.options.workers or job.options.scheduler):
         yield
+        return
+    from ..parallel.dask_client import connect, keep_awake
+
+    with ExitStack() as stack:
+        if not job.client:
+            job.client = stack.enter_context(connect(job.options))
+            stack.callback(setattr, job, "client", None)
+        stack.enter_context(keep_awake(job.client))
+        yield
+
+
+def holding_cluster(job: Job) -> AbstractContextManager[None]:
+    """An existing cluster must also outlast the solves in this process that come before its turn."""
+    options = job.options
+    entry = METHODS.get(options.method)
+    may_use = entry is None or entry.uses_cluster or options.accuracy
+    return on_cluster(job) if may_use and not options.workers else nullcontext()
 
 
 @contextmanager
 def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
     """It appears only once a run has taken two seconds."""
-    if not (sys.stderr.isatty() if wanted is None else wanted):
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    if not (watched if wanted is None else wanted):
         yield lambda done: None
         return
     from tqdm import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    interval = 0.2 if sys.stderr.isatty() else 10
+    interval = 0.2 if watched else 10
     with tqdm(total=1.0, desc=label, delay=2, leave=False, bar_format=layout, mininterval=interval) as bar:
         yield lambda done: None if bar.update(min(done, 1.0) - bar.n) else None
 
@@ -70,7 +83,7 @@ def record_first_that_works(
     for attempt in attempts:
         method = attempt.job.options.method
         if choice.tried:
-            logging.getLogger("rdsbr").info(f"Going on to {method}: {choice.reasons[-1]}.")
+            announce(f"Going on to {method}: {choice.reasons[-1]}.")
         try:
             record(attempt, sinks, progress)
             return True
@@ -88,7 +101,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
     for sink in sinks:
         sink.require_room(job)
     with ExitStack() as stack:
-        if entry.has_memory or entry.samples:
+        if entry.uses_cluster:
             stack.enter_context(on_cluster(job))
         elif not options.accuracy:  # whose sampling has a use for both
             _warn_of_unused_options(job)
@@ -107,6 +120,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
         if attempt.doubted:
             diagnostics.require_small_corrections()
         job.statistics["solve_seconds"] = time.perf_counter() - started
+    job.notes += diagnostics.notes()
     job.warnings += diagnostics.warnings()
 
 

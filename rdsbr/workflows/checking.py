@@ -1,7 +1,7 @@
 """Sets a method against an exact one, and says whether it is good enough."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -146,15 +146,21 @@ def check(
     job = prepare(varied(model, set), options | {"trajectories": 0}, client).sibling(accuracy=None)
     if job.options.method != "auto" and METHODS[job.options.method].exact:
         raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
+    blank = Check("", "cme", threshold, {}, {}, variance_threshold=variance_threshold)
+    with nullcontext() if job.options.workers else on_cluster(job):  # an existing cluster must outlast the closure
+        return _compare(blank, job, budget, options.get("runs") or limits.RUNS, progress)
+
+
+def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool | None) -> Check:
     chosen = Course()
     solve_into(job, [chosen], progress, may_sample=False)
     assert chosen.job
     mass_action = _mass_action(job, progress)
-    outcome = Check(chosen.job.options.method, "cme", threshold, {}, {}, variance_threshold=variance_threshold)
+    outcome = replace(outcome, method=chosen.job.options.method)
     allowed = Budget(budget)
     if exact := _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed):
         return _against_exact(outcome, job, chosen, mass_action, exact)
-    sampling = plain_sibling(job, "guided", checkpoint=None, runs=options.get("runs") or limits.RUNS)
+    sampling = plain_sibling(job, "guided", checkpoint=None, runs=runs)
     with (
         on_cluster(sampling),
         progress_bar("guided", progress) as sampling.progress,

@@ -1,12 +1,12 @@
 """What each method would cost, and what to tell the user about that."""
 
-import logging
 import math
 from collections.abc import Collection, Iterator
 
 from ..base.durations import format_duration
+from ..base.errors import announce
+from ..base.machine import cores
 from ..base.memory import format_size
-from ..model.options import cores
 from ..solvers.catalogue import METHODS, estimate, obstacle
 from ..solvers.job import Cost, Job
 from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
@@ -38,7 +38,7 @@ def with_method(job: Job, method: str) -> Job:
 def _threads(job: Job) -> int:
     options = job.options
     entry = METHODS.get(options.method)
-    if options.workers and entry and (entry.has_memory or entry.samples):
+    if options.workers and entry and entry.uses_cluster:
         return (options.threads or 1) * options.workers
     return options.threads or cores()
 
@@ -109,5 +109,4 @@ def announce_if_long(job: Job) -> None:
         return
     cost = estimate(job)
     if (seconds := waiting_time(job, cost)) > LONG and fits(job, cost):
-        message = f"This run of {job.options.method} will take {described(job, cost)}. {alternatives(job, seconds)}"
-        logging.getLogger("rdsbr").warning(message)
+        announce(f"This run of {job.options.method} will take {described(job, cost)}. {alternatives(job, seconds)}")

@@ -1,4 +1,4 @@
-"""Cheap signs that a result may be off. docs/trust.md has how often they are right."""
+"""Cheap signs that a result may be off."""
 
 from typing import NamedTuple
 
@@ -26,6 +26,9 @@ _LIMITS["sbr-s"] = _LIMITS["sbr-m"]
 _OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
 _AMPLIFIED = 0.15
 _FEW_COUNTED = 20
+_FELT = 0.01  # a variance of less does not matter
+# Closures get a variance as the mean plus a correction, so one below this share of the mean is lost.
+ROUND_OFF = 1e-12
 # The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
 _CROWDED = {2: 0.2, 3: 0.07}
 
@@ -42,6 +45,7 @@ class Diagnostics:
         self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
         self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
         self.highest = np.zeros(self.system.species)
+        self.rounded: dict[str, None] = {}  # the names whose variances round-off hides
         self.turnover = Turnover(job) if job.options.method == "kirkwood" else None
 
     def _limits(self) -> dict[tuple[int, int], float]:
@@ -63,9 +67,31 @@ class Diagnostics:
         self.lowest[1, lower] = sample.time
         if sample.time and self.turnover:
             self.turnover.observe(sample)
+        if sample.time and self.highest.max() * self.system.size * ROUND_OFF > _FELT:
+            self._watch_round_off(sample)
         if sample.time:
             c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
             self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
+
+    def _watch_round_off(self, sample: Sample) -> None:
+        readout, totals = self.system.readout, self.system.totals
+        sizes = abs(sample.mean) * self.system.network.change.any(axis=0)
+        found = [(readout.names, readout.weights**2 @ sizes.T, readout.variance(sample.covariance))]
+        if sample.total_variance is not None:
+            found.append((totals.names, totals.variance(sizes)[:, None], sample.total_variance[:, None]))
+        for names, scale, variance in found:
+            floor = ROUND_OFF * scale
+            hidden = ((floor > _FELT) & (abs(variance) < floor)).any(axis=1)
+            self.rounded |= {names[row]: None for row in np.flatnonzero(hidden)}
+
+    def notes(self) -> list[str]:
+        if self.method.exact or not self.rounded:
+            return []
+        names = ", ".join(f"'{name}'" for name in list(self.rounded)[:5]) + ", ..." * (len(self.rounded) > 5)
+        return [
+            f"The variance of {names} is below round-off at some times, since the counts are so large. "
+            f"It is then known only to be under {ROUND_OFF:g} of the mean."
+        ]
 
     def corrections(self) -> Corrections:
         """The largest of each kind, on average over the run."""
@@ -141,9 +167,10 @@ class Diagnostics:
                 f"Window limit: the windows cost an error of about {statistics['error_window']:.1g}, above the "
                 f"tolerance of {options.tol:g}. For less, at a cost in time, pass --radius {2 * statistics['radius']}."
             )
-        if self.method.has_memory and not options.dt and statistics["steps"] > options.max_steps / 2:
+        chosen_steps = statistics["steps"] - len(self.job.schedule.stops)  # the others land on output times
+        if self.method.has_memory and not options.dt and chosen_steps > options.max_steps / 2:
             found.append(
-                f"Step limit: the run took {statistics['steps']} of at most {options.max_steps} steps, and their "
+                f"Step limit: the run needed {chosen_steps} of at most {options.max_steps} steps, and their "
                 "errors add up. --method kirkwood suits long and stiff runs."
             )
         if options.dt and (abs((self.job.schedule.switches / options.dt + 0.5) % 1 - 0.5) > 1e-6).any():

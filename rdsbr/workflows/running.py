@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 
 from ..base.atomic import require_writable
 from ..base.errors import InputError, RunError
+from ..base.signals import Interruption, interruptible
 from ..model.model import Model
 from ..results.contents import Contents
 from ..results.files import WRITERS, open_result
 from ..results.recording import Recorder, ZarrRecorder
+from ..results.room import require_disk
 from ..solvers.job import Job
 from .accuracy import deliver
-from .attempts import solve_into
+from .attempts import holding_cluster, solve_into
 
 if TYPE_CHECKING:
     import xarray
@@ -27,23 +29,47 @@ def run(job: Job, model: Model, output: Path | None, progress: bool | None) -> C
         _require_output(job, output)
     recorder = (ZarrRecorder if output and output.suffix.lower() == ".zarr" else Recorder)(job, model, output)
     try:
-        if job.options.accuracy:
-            deliver(job, recorder, progress)
-        else:
-            solve_into(job, [recorder], progress)
+        with interruptible(), holding_cluster(job):
+            if job.options.accuracy:
+                deliver(job, recorder, progress)
+            else:
+                solve_into(job, [recorder], progress)
     except (RunError, KeyboardInterrupt) as error:
-        if not recorder.samples:
-            raise
-        recorder.job.warnings.append(f"The run stopped early: {str(error) or 'it was interrupted.'}")
-        contents = recorder.finish(complete=False)
-        if isinstance(error, RunError):
-            error.partial = as_dataset(contents, recorder.unfinished)
-        if recorder.unfinished:
-            runs = contents.attributes.get("runs")
-            saved = f"The {runs:,} finished runs" if runs else f"The times up to t = {recorder.samples[-1].time:g}"
-            error.add_note(f"{saved} are saved in '{recorder.unfinished}'.")
+        if recorder.samples:
+            _save_unfinished(recorder, error)
         raise
-    return recorder.finish(complete=True)
+    return _save_finished(recorder)
+
+
+def _save_unfinished(recorder: Recorder, error: RunError | KeyboardInterrupt) -> None:
+    recorder.job.warnings.append(f"The run stopped early: {str(error) or 'it was interrupted.'}")
+    with Interruption():
+        contents = recorder.finish(complete=False)
+    if isinstance(error, RunError):
+        error.partial = as_dataset(contents, recorder.saved)
+    runs = contents.attributes.get("runs")
+    what = f"The {runs:,} finished runs" if runs else f"The times up to t = {recorder.samples[-1].time:g}"
+    if recorder.saved:
+        error.add_note(f"{what} are saved in '{recorder.saved}'.")
+    elif recorder.failure:
+        error.add_note(f"{what} were not saved: {recorder.failure}")
+
+
+def _save_finished(recorder: Recorder) -> Contents:
+    """A first Ctrl-C now waits for the file."""
+    with Interruption() as interruption:
+        contents = recorder.finish(complete=True)
+    stop: BaseException
+    if recorder.failure:
+        stop = recorder.failure
+        stop.partial = as_dataset(contents, recorder.saved)
+    elif interruption.happened:
+        stop = KeyboardInterrupt()
+    else:
+        return contents
+    if recorder.saved:
+        stop.add_note(f"The run had finished, and is saved in '{recorder.saved}'.")
+    raise stop
 
 
 def _require_output(job: Job, output: Path) -> None:
@@ -52,3 +78,4 @@ def _require_output(job: Job, output: Path) -> None:
         raise InputError(f"output '{output}' cannot hold responses. Write to .nc or .zarr.")
     if output.suffix.lower() == ".pvd" and not job.system.mesh.centres:
         raise InputError(f"output '{output}': VTK needs a grid, or a graph with positions. Write to .nc or .csv.")
+    require_disk(job, output)

@@ -13,7 +13,7 @@ from ..base import memory
 from ..base.errors import InputError, RdsbrWarning
 from ..model.grid import Grid
 from ..model.model import Model, reactions_of, scope_of
-from ..model.options import Options, resolve_options
+from ..model.options import Options, resolve_options, with_seconds
 from ..solvers.catalogue import least_bytes, require_applicable
 from ..solvers.job import REMEDY, Job, Outline
 from ..solvers.jobs import new_job
@@ -41,8 +41,8 @@ def simulate(
         set: Other values for parameters.
         output: Also write the result here. A `.zarr` store is written as the run proceeds, and returned lazily.
         client: A dask `Client` to run on. It is left open.
-        progress: Show a bar on long runs. By default, when standard error is a terminal.
-        options: Those of `rdsbr run`, such as `method`, `t_end`, `samples` and `tol`; see docs/running.md.
+        progress: Show a bar on long runs. By default, in a terminal or a notebook.
+        options: Those of `rdsbr run`, such as `method`, `t_end`, `samples` and `tol`. `rdsbr run --help` lists them.
 
     Raises:
         InputError: The model or an option is wrong, or the run cannot fit in memory.
@@ -64,7 +64,9 @@ def varied(model: Model, values: Mapping[str, Any] | None) -> Model:
 
 def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     """Check everything, and lay the model out."""
-    options = resolve_options(model.run, given, scope_of(model), model.grid is not None)
+    scope = scope_of(model)
+    given, notes = with_seconds(given, scope)
+    options = resolve_options(model.run, given, scope, model.grid is not None)
     if client is not None and (options.workers or options.scheduler):
         raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
     if client is None:
@@ -72,6 +74,7 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     system = build_system(model)
     stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
     job = new_job(system.well_mixed() if options.well_mixed else system, options, client, stated)
+    job.input_notes = notes
     if options.method != "auto":
         require_applicable(job)
     _ = job.schedule  # finds bad time-dependent rates now

@@ -2,17 +2,18 @@
 
 import itertools
 import json
+import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from msgspec import structs
 
 from ..base.errors import InputError, RdsbrWarning, RunError, place
+from ..base.machine import cores
 from ..model.model import Model
-from ..model.options import cores
 from ..model.scope import as_text
 from ..parallel.tasks import map_in_order
 from ..solvers.job import Job
@@ -22,6 +23,8 @@ from .simulation import prepare, varied
 
 if TYPE_CHECKING:
     import xarray
+
+Outcome: TypeAlias = "xarray.Dataset | InputError | RunError"
 
 _GIVING_WAY = {"total": "total_name", "run": "run_number"}  # dimensions of a result, to parameters of those names
 _DESCRIBING = ("method", "complete", "warnings", "error_bound")
@@ -39,36 +42,38 @@ def sweep(
 ) -> "xarray.Dataset":
     """Solve a model for every combination of the values in `parameters`, which become dimensions.
 
-    The other arguments are those of `simulate`. All sampled runs share one seed. A run that stops early
-    leaves NaN for its unfinished times, with a warning. The variables `method`, `complete` and
+    The other arguments are those of `simulate`. All sampled runs share one seed. A run that stops early,
+    or cannot start, leaves NaN for its unfinished times, with a warning. The variables `method`, `complete` and
     `warnings` describe each run, as does `error_bound` with `accuracy`.
     """
     import xarray
 
     model, axes = varied(model, set), _axes(parameters)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    first = _prepared(model, points[0], options, client)[0]
+    with place(f"with {_shown(points[0])}"):
+        first = prepare(model.with_parameters(points[0]), options, client)
     if first.options.checkpoint:
         raise InputError("a sweep takes no checkpoint. Drop it, or call simulate for each value.")
     alone = options | {"seed": first.options.seed}
     for point in points:  # refuse bad values before any solving
-        job = _prepared(model, point, alone, None)[0]
+        job = _prepared(model, point, alone, client)[0]
         if not np.array_equal(job.times, first.times) or job.system.mesh.spacing != first.system.mesh.spacing:
             raise InputError(f"with {_shown(point)} the times or the spacing change. Call simulate for each value.")
-    results = []
-    threads = first.options.threads or cores()
     with on_cluster(first), progress_bar("sweep", progress) as report:
-        tasks = (_prepared(model, point, alone, None) for point in points)
-        with closing(
-            map_in_order(_solve, first.options.memory_limit / threads, tasks, threads, first.client)
-        ) as solved:
-            for point, result in zip(points, solved, strict=True):
-                for message in result.attrs["warnings"].splitlines():
-                    warnings.warn(f"With {_shown(point)}: {message}", RdsbrWarning, stacklevel=2)
-                described = {key: result.attrs[key] for key in _DESCRIBING if key in result.attrs}
-                renamed = {dim: other for dim, other in _GIVING_WAY.items() if dim in axes and dim in result.dims}
-                results.append(result.assign(described).rename(renamed))
-                report(len(results) / len(points))
+        outcomes = []
+        for outcome in _outcomes(
+            first, (_prepared(model, point, alone, first.client) for point in points), len(points)
+        ):
+            outcomes.append(outcome)
+            report(len(outcomes) / len(points))
+    results = []
+    for point, result in zip(points, _with_blanks(outcomes), strict=True):
+        for message in result.attrs["warnings"].splitlines():
+            warnings.warn(f"With {_shown(point)}: {message}", RdsbrWarning, stacklevel=2)
+        described = {key: result.attrs[key] for key in _DESCRIBING if key in result.attrs}
+        renamed = {dim: other for dim, other in _GIVING_WAY.items() if dim in axes and dim in result.dims}
+        results.append(result.assign(described).rename(renamed))
+    results = _with_equal_counts(results)
     nested: list[Any] = results
     for values in reversed(list(axes.values())[1:]):
         nested = [nested[start : start + len(values)] for start in range(0, len(nested), len(values))]
@@ -104,16 +109,71 @@ def _shown(point: Mapping[str, Any]) -> str:
 
 
 def _prepared(model: Model, point: Mapping[str, Any], options: Mapping[str, Any], client: Any) -> tuple[Job, Model]:
+    """A job that can be sent to a worker. `client` only says that it will be."""
     with place(f"with {_shown(point)}"):
         model = model.with_parameters(point)
-        return prepare(model, options, client), model
+        job = prepare(model, {**options, "workers": None, "scheduler": None} if client else options, client)
+    job.client = None
+    return job, model
 
 
-def _solve(memory: float, job: Job, model: Model) -> "xarray.Dataset":
-    job.options = structs.replace(job.options, threads=1, workers=None, scheduler=None, max_memory=memory)
+def _memory_for_each(first: Job, threads: int) -> float:
+    if not first.client:
+        return first.options.memory_limit / threads
+    from ..parallel.dask_client import Watch
+
+    room = min(worker.room / worker.threads for worker in Watch(first.client).workers())
+    return min(room, first.options.max_memory or math.inf)
+
+
+def _outcomes(first: Job, tasks: Iterable[tuple[Job, Model]], count: int) -> Iterator[Outcome]:
+    """If the cluster fails, so do the runs that are left, and the finished ones stand."""
+    threads = first.options.threads or cores()
+    memory = _memory_for_each(first, threads)
+    try:
+        with closing(map_in_order(_solve, memory, tasks, threads, first.client)) as outcomes:
+            for outcome in outcomes:
+                count -= 1
+                yield outcome
+    except RunError as error:
+        yield from [error] * count
+
+
+def _solve(memory: float, job: Job, model: Model) -> Outcome:
+    """Without a limit on `memory`, that of this process applies."""
+    limit = memory if math.isfinite(memory) else None
+    job.options = structs.replace(job.options, threads=1, workers=None, scheduler=None, max_memory=limit)
     try:
         return run(job, model, None, False).dataset()
-    except RunError as error:
-        if error.partial is None:
-            raise
-        return error.partial
+    except (InputError, RunError) as error:
+        partial = getattr(error, "partial", None)
+        return error if partial is None else partial
+
+
+def _with_blanks(outcomes: list[Outcome]) -> list["xarray.Dataset"]:
+    """A run that failed before its first sample becomes a result of NaN. If all did, that is an error."""
+    results = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
+    if not results:
+        assert isinstance(outcomes[0], Exception)
+        raise outcomes[0]
+    blank = results[0].assign_attrs(method="none", complete=0)
+    for name, values in results[0].items():  # a sparse variable gets no entries
+        blank[name] = values.copy(data=values.data * (np.nan if isinstance(values.data, np.ndarray) else 0))
+    if "error_bound" in blank.attrs:
+        blank.attrs["error_bound"] = math.inf
+    return [
+        blank.assign_attrs(warnings=f"The run failed: {outcome}") if isinstance(outcome, Exception) else outcome
+        for outcome in outcomes
+    ]
+
+
+def _with_equal_counts(results: list["xarray.Dataset"]) -> list["xarray.Dataset"]:
+    """A count beyond a run's largest has the probability 0, wherever that run has a distribution."""
+    longest = max(result.sizes.get("count", 0) for result in results)
+
+    def padded(result: "xarray.Dataset") -> "xarray.Dataset":
+        known = result["probability"].isel(count=0, drop=True).notnull()
+        wider = result.reindex(count=np.arange(longest), fill_value=0.0)
+        return wider.assign(probability=wider["probability"].where(known))
+
+    return [padded(result) if "probability" in result else result for result in results]

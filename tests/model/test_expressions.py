@@ -117,3 +117,20 @@ def test_switches_are_found_to_round_off():
     found = switch_times(Scope({}, set()).timed("(sin(t) > 0.5) + (abs(t - 4) < 1e-7)"), 6)
     expected = [np.pi / 6, 5 * np.pi / 6, 4 - 1e-7, 4, 4 + 1e-7]
     np.testing.assert_allclose(np.unique(found.round(10)), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("signs", ["+", "+-", "*/", "-+-"])
+def test_long_chains_are_not_deep(signs):
+    terms = [f"(1 + {n % 7} * t / 1000)" for n in range(900)]
+    text = "2" + "".join(f" {signs[n % len(signs)]} {term}" for n, term in enumerate(terms))
+    assert evaluate(Scope({}, set()).timed(text), 0.7) == pytest.approx(eval(text, {"t": 0.7}))
+
+
+def test_where_ignores_the_branch_that_is_not_taken():
+    tree = Scope({}, set()).timed("where(t > 1, sqrt(t - 1), 7)")
+    np.testing.assert_array_equal(evaluate(tree, np.array([0.0, 5])), [7, 2])
+
+
+def test_choices_are_listed_once():
+    with pytest.raises(InputError, match=r"Choose from: first, pi, t\.$"):
+        number("first * qqqq", first=1)

@@ -77,3 +77,12 @@ def test_a_bare_end_time_is_refused_where_minutes_are_used_too():
     with pytest.raises(InputError, match="t_end.*has no units"):
         simulate(model(), t_end=2)
     assert simulate(model(), t_end="0.05 min", method="mak").time[-1] == 3
+
+
+@pytest.mark.parametrize("t_end", [0.001, "0.001"])
+def test_a_bare_time_is_in_seconds_beside_milliseconds(t_end):
+    decay = Model({"A": {"count": 10}}, ["A -> 0 @ 1 / ms"], volume="1 fL")
+    result = simulate(decay, t_end=t_end, response_from="0.0005, 0.8 ms", method="lna")
+    assert result.mean_count[-1, 0] == pytest.approx(10 / 2.7182818, rel=1e-5)
+    assert result.source_time.values == pytest.approx([5e-4, 8e-4])
+    assert "t_end has no unit, and was read as 0.001 s" in result.notes

@@ -10,6 +10,7 @@ import pytest
 from support import BINDING_FILE, ROOT, assert_same, binding, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, load, open_result, simulate
+from rdsbr.parallel import checkpoint
 from rdsbr.solvers.sbr import archive
 
 simulate = partial(simulate, method="sbr-m")  # unless a test names another
@@ -188,3 +189,25 @@ def test_a_checkpoint_of_format_1_still_resumes(folder):
         expected = simulate(model, method=method, t_end=1, samples=5).total_variance
         np.testing.assert_allclose(resumed.total_variance[times], expected[times], rtol=2e-3)
     assert error(resumed.mean_count, simulate(model, t_end=1, samples=5).mean_count) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"method": "sbr-m"}, {"method": "ssa", "runs": 20, "seed": 1}], ids=str)
+def test_a_failed_last_checkpoint_does_not_cost_the_result(folder, monkeypatch, options):
+    def full_disk(path, manifest):
+        if manifest:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(checkpoint, "write_manifest", full_disk)
+    monkeypatch.setattr(checkpoint, "read_manifest", lambda path: None)
+    result = simulate(ring(), checkpoint=folder, **options)
+    assert result.complete
+    assert "No final checkpoint" in result.warnings
+    assert "No checkpoint was saved yet" in result.warnings
+
+
+def test_a_resumed_run_says_so(cli, write, folder):
+    command = ["run", write(BINDING_FILE), "--checkpoint", folder]
+    assert "esum" not in "".join(cli(*command)[1:])
+    _, summary, said = cli(*command, "--t-end", 2, "--samples", 5)
+    assert "Resuming from the checkpoint" in said
+    assert "It resumed from the checkpoint at t = 1." in summary

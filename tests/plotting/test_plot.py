@@ -90,3 +90,21 @@ def test_refusals(choices, message):
 def test_models_and_grids_describe_themselves():
     assert repr(ring()) == "<Model: 3 species (A, B, C), 6 reactions, on <Grid 6, spacing 1, periodic>>"
     assert repr(SPACES["graph"]) == "<Graph: 4 compartments, 3 links>"
+
+
+def test_legends_use_plain_names(tmp_path):
+    figure = plot([solved("course"), solved("course", method="mak")], output=tmp_path / "both.png")
+    names = [text.get_text() for text in figure.axes[0].get_legend().texts]
+    assert names == ["A", "B", "C", "pair closure", "mass action"]
+
+
+def test_each_scale_has_one_colour_bar(tmp_path):
+    figure = plot(solved("slices"), species=["A", "B"], output=tmp_path / "slices.png")
+    assert [len(axes.child_axes) for axes in figure.axes] == [0, 0, 1, 0, 0, 1]
+    assert len({axes.collections[0].get_clim() for axes in figure.axes}) == 2
+
+
+def test_a_cropped_map_stays_in_its_place():
+    axes = Figure().subplots()
+    plot(solved("map").isel(x=slice(2, 4), y=[1]), species="A", ax=axes)
+    assert (axes.get_xlim(), axes.get_ylim()) == ((2, 4), (1, 2))

@@ -1,3 +1,4 @@
+import pickle
 import re
 
 import numpy as np
@@ -136,3 +137,42 @@ def test_a_graph_from_a_file_equals_one_in_code(write, tmp_path):
     result = simulate(load(write(text)), t_end=1)
     assert_same(result, simulate(built, t_end=1))
     assert result.site.values.tolist() == ["a", "b", "c"]
+
+
+LEVELS = """
+species.A.initial = { file = "levels.csv", column = "level" }
+species.B.initial = "4 * tip"
+zones.tip = { file = "levels.csv", column = "part", label = "tip" }
+graph = { sites = "sites.csv", links = "links.csv" }
+"""
+
+
+@pytest.fixture
+def levels(write):
+    write(SITES, "sites.csv")
+    write(LINKS, "links.csv")
+    return lambda rows: write("site,level,part\n" + rows, "levels.csv")
+
+
+def test_rows_go_to_the_sites_that_they_name(levels, write, tmp_path):
+    path = levels("c,40,tip\na,10,stem\nb,20,stem")
+    start = simulate(load(write(LEVELS)), t_end=1, method="mak").mean_count[0]
+    np.testing.assert_array_equal(start, [[15, 40, 10], [0, 0, 1]])
+    graph = read_graph(tmp_path / "sites.csv", tmp_path / "links.csv")
+    counts = read_field(path, column="level") * read_field(tmp_path / "sites.csv", column="volume") + 1
+    model = Model({"A": {"count": pickle.loads(pickle.dumps(counts))}}, grid=graph)
+    np.testing.assert_array_equal(simulate(model, t_end=1, method="mak").mean_count[0, 0], [16, 41, 11])
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("a,1,tip\nb,1,tip", "levels.csv: the site 'c' has no row"),
+        ("a,1,tip\nb,1,tip\ncc,1,tip", "levels.csv: unknown site 'cc'. Did you mean 'c'"),
+        ("a,1,tip\nb,1,tip\nb,1,tip", "line 4: the site 'b' is listed twice"),
+    ],
+)
+def test_rows_must_match_the_sites(levels, write, rows, message):
+    levels(rows)
+    with pytest.raises(InputError, match=message):
+        simulate(load(write(LEVELS)), t_end=1)

@@ -12,6 +12,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLUnstructuredGridRea
 
 from rdsbr import Graph, Grid, InputError, Model, RunError, load, open_result, save_result, simulate
 from rdsbr.results import netcdf
+from rdsbr.results.notebook import overview
 
 NAMES = ["=1+1", "007", "née"]
 MODELS = {
@@ -143,3 +144,53 @@ def test_vtk_reads_a_graph_back(tmp_path):
     np.testing.assert_array_equal(vtk_to_numpy(graph.GetPoints().GetData()), np.eye(3))
     np.testing.assert_array_equal(vtk_to_numpy(graph.GetPointData().GetArray("A_variance")), result.variance[-1, 0])
     assert graph.GetNumberOfCells() == 6
+
+
+PLANE = binding(Grid([8, 4], [0.5, 2]), method="mak")
+
+
+@pytest.mark.parametrize(
+    ("cut", "bounds"),
+    [
+        ({"x": slice(2, 5), "y": slice(1, 3)}, (1, 2.5, 2, 6)),
+        ({"x": slice(6, 1, -2)}, (0.75, 3.75, 0, 8)),
+        ({"x": [5], "y": 3}, (2.5, 3, 6, 8)),
+    ],
+    ids=str,
+)
+def test_vtk_keeps_a_cropped_grid_in_its_place(tmp_path, cut, bounds):
+    part = simulate(PLANE).isel(cut)
+    save_result(part.transpose(..., "x"), tmp_path / "out.pvd")
+    image = read_last(tmp_path / "out.pvd", vtkXMLImageDataReader())
+    assert image.GetBounds()[:4] == pytest.approx(bounds)
+    values = vtk_to_numpy(image.GetCellData().GetArray("A_mean_count"))
+    np.testing.assert_array_equal(values, part.sortby("x").mean_count[-1, 0].values.ravel("F"))
+
+
+def test_vtk_keeps_the_links_of_a_cropped_graph(tmp_path):
+    chain = binding(Graph(np.eye(4, k=1) + np.eye(4, k=-1), positions=np.arange(4.0), names=list("abcd")))
+    save_result(simulate(chain, method="mak").sel(site=["d", "a", "c"]), tmp_path / "out.pvd")
+    graph = read_last(tmp_path / "out.pvd", vtkXMLUnstructuredGridReader())
+    assert (graph.GetNumberOfCells(), graph.GetCell(3).GetBounds()[:2]) == (4, (2, 3))
+
+
+@pytest.mark.parametrize("stem", ["R&D", "a$b^$", 'say "<it>" 100%', "_é [1]::#?", "file:x", "a\\b", "~x", "字" * 70])
+def test_file_names_stay_text(cli, tmp_path, monkeypatch, stem):
+    monkeypatch.chdir(tmp_path)
+    result = simulate(PLANE, output=f"{stem}.nc")
+    save_result(result, "other.nc")
+    for ending in ("zarr", "pvd", "csv"):
+        assert cli("export", f"{stem}.nc", "-o", f"{stem}.{ending}")[0] == 0
+    assert_same(open_result(f"{stem}.zarr"), result, 0)
+    assert read_last(tmp_path / f"{stem}.pvd", vtkXMLImageDataReader()).GetNumberOfCells() == 32
+    assert cli("plot", f"{stem}.nc", "other.nc", "--kind", "course")[0] == 0
+    assert (tmp_path / f"{stem}.png").exists()
+
+
+def test_a_notebook_shows_the_totals_and_warnings_first():
+    result = simulate(PLANE).assign_attrs(warnings="a < b")
+    shown = "".join(overview(result))
+    assert f"<th>B</th><td>{float(result.total_mean[-1, 1]):.4g}</td>" in shown
+    assert "a &lt; b" in shown
+    assert "<table>" not in "".join(overview(result.isel(time=0)))
+    assert not list(overview(xarray.Dataset()))

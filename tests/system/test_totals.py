@@ -121,3 +121,10 @@ def test_a_parameter_named_total_can_still_be_swept(model):
 def test_bad_input(write, entry, message):
     with pytest.raises(InputError, match=message):
         simulate(load(write(FILE.replace("[totals]", f"[totals]\n{entry}"))))
+
+
+@pytest.mark.parametrize("name", ["t", "pi", "and", "not", "x", "exp", "s"])
+def test_a_species_may_be_named_like_a_keyword(name):
+    sums = {"outputs": {"both": f"exp(0) * {name} + 2 * (B)"}, "totals": {"all": f"{name} + both"}}
+    result = simulate(Model({name: {"initial": 3}, "B": {"initial": 1}}, **sums), t_end=1, method="mak")
+    assert result.total_mean[-1].values == pytest.approx([3, 1, 5, 8])

@@ -120,3 +120,8 @@ def test_a_sweep_outlives_a_run_that_fails():
         swept = sweep(model, {"k": [1, 0.1]}, method="mak")
     assert swept.complete.values.tolist() == [0, 1]
     assert swept.mean_count.isnull().sum("time").values.ravel().tolist() == [2, 0]
+
+
+def test_steps_that_land_on_output_times_raise_no_warning():
+    model = Model({"A": {"initial": 1}}, ["2 A -> A @ 0.01"])
+    assert not simulate(model, method="sbr-m", t_end=1, samples=400, max_steps=100).warnings

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import Breakdown, InputError, NoisyOscillator, TooCostly
-from ...model.options import cores
+from ...base.machine import cores
 from ...parallel.crew import Crew
 from ..job import Job, Sample, Watchdog
 from . import lsoda
@@ -150,7 +150,7 @@ class _Run:
         while self.time < end and len(self.state) == length and not (isinstance(stepper, Lsoda) and stepper.stale):
             with np.errstate(all="ignore"):  # a failure is explained below
                 if not stepper.step():
-                    raise self.watchdog.diverged(self.time)
+                    raise self.watchdog.stalled(self.time)
                 time = end if stepper.time >= end - start else min(start + stepper.time, end)
                 self._inspect(time, stepper.state)
             while times[self.sampled] < time:

@@ -1,4 +1,12 @@
-"""LSODA, for states so small that a dense Jacobian pays."""
+"""LSODA, for states so small that a dense Jacobian pays.
+
+It always starts with its explicit method, and in a very stiff state it may fail or crawl before it switches.
+scipy's BDF, which is slower but implicit from the start, then takes over.
+"""
+
+import warnings
+import weakref
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +16,11 @@ from .chebyshev import Problem
 from .equations import Equations
 
 _WELL_MIXED, _SPATIAL = 2600, 500  # the longest such states
+_CRAWL = 200  # steps without a Jacobian, after which the pace is judged
+_FAR = 1e5  # so many steps still to go, at the limit of stability, are a crawl
 _RESCALE = 30  # a change in a species' size that calls for new absolute tolerances
+
+warnings.filterwarnings("ignore", "lsoda: ", UserWarning)  # its failures are dealt with here
 
 
 def suits(compartments: int, length: float) -> bool:
@@ -36,22 +48,34 @@ class Lsoda:
     def __init__(
         self, problem: Problem, equations: Equations, sizes: Sizes, state: Array, span: float, longest: float
     ) -> None:
-        from scipy.integrate import LSODA
-
-        self.equations, self.sizes, self.state = equations, sizes, state
+        self.problem, self.equations, self.sizes, self.state = problem, equations, sizes, state
+        self.span, self.longest = span, longest
         self.scale = sizes(equations.means(state))
         self.time = 0.0
-        padded = np.zeros(len(state))
+        self._start("LSODA")
+
+    def _start(self, method: str) -> None:
+        from scipy import integrate
+
+        problem = self.problem
+        self.steps = 0
+        self.origin = origin = self.time
+        padded = np.zeros(len(self.state))
 
         def slope(time: float, values: Array) -> Array:
             result = np.empty(len(padded))
             padded[:-PADDING] = values
-            problem.slope(time, padded, result)
+            problem.slope(origin + time, padded, result)
             return result[:-PADDING]
 
-        rtol = max(equations.job.options.tol / 300, 1e-13)
+        rtol = max(self.equations.job.options.tol / 300, 1e-13)
         atol = rtol * self._floors()[:-PADDING]
-        self.solver = LSODA(slope, 0, state[:-PADDING], span, rtol=rtol, atol=atol, max_step=longest)
+        self.solver = getattr(integrate, method)(
+            slope, 0, self.state[:-PADDING], self.span - origin, rtol=rtol, atol=atol, max_step=self.longest
+        )
+        self.may_switch = method == "LSODA"
+        if self.may_switch:
+            weakref.finalize(self, _release, self.solver)
 
     def _floors(self) -> Array:
         """For each entry of the state, a size below which it does not matter."""
@@ -77,14 +101,47 @@ class Lsoda:
         return bool(abs(np.log(self.sizes(self.equations.means(self.state)) / self.scale)).max() > np.log(_RESCALE))
 
     def step(self) -> bool:
+        """False if no step is short enough."""
+        if self.may_switch and self._crawls():
+            self._start("BDF")
+        if self._advance():
+            return True
+        if not self.may_switch:
+            return False
+        self._start("BDF")
+        return self._advance()
+
+    def _crawls(self) -> bool:
         solver = self.solver
-        solver.step()
-        self.time = solver.t_bound if solver.status == "finished" else solver.t
+        if not self.steps or self.steps % _CRAWL or solver.njev:
+            return False
+        size = solver.t - solver.t_old
+        return bool(self.span - self.time > _FAR * size and size * self.problem.fastest(self.time, self.state) > 0.1)
+
+    def _advance(self) -> bool:
+        solver = self.solver
+        try:
+            solver.step()
+        except ValueError:  # BDF's answer to a Jacobian that is not finite
+            return False
+        if solver.status == "failed" or solver.t - solver.t_old <= 1e-15 * solver.t:
+            return False
+        self.steps += 1
+        self.time = self.span if solver.status == "finished" else self.origin + solver.t
         self.state = _padded(solver.y)
-        return solver.status != "failed" and solver.t - solver.t_old > 1e-15 * solver.t
+        return True
 
     def at(self, time: float) -> Array:
-        return _padded(self.solver.dense_output()(time))
+        return _padded(self.solver.dense_output()(time - self.origin))
+
+
+def _release(solver: Any) -> None:
+    """scipy 1.17 keeps a reference to LSODA's work arrays for good. Emptying them gives their memory back."""
+    integrator = getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None)
+    for name in ("rwork", "iwork"):
+        work = getattr(integrator, name, None)
+        if isinstance(work, np.ndarray) and work.flags.owndata:
+            work.resize(0, refcheck=False)
 
 
 def _padded(values: Array) -> Array:

@@ -16,7 +16,10 @@ from ...system.system import System
 _TERMS = 12
 _NODES = chebyshev.chebpts1(_TERMS)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+_ENDS = np.array([-1.0, 1.0])
+_AT_ENDS = chebyshev.chebvander(_ENDS, _TERMS - 1)
 _FIT_ERROR = 1e-9
+_END_ERROR = 1e-5  # looser, since an end at a switch is taken a little inside
 _MOST_HALVINGS = 30
 
 
@@ -162,21 +165,31 @@ class Tables:
             kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
         )
 
+    def _values(self, start: float, end: float, points: Array) -> Array:
+        """[row, site, point] the rates that vary, at points from -1 to 1."""
+        times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in points])
+        return np.stack([checked(rate, times[:, None]).T for rate in self.system.rates.timed])
+
     def _series(self, start: float, end: float) -> Array:
         """[row, site, term]"""
-        times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in _NODES])
-        return np.stack([(_FIT @ checked(rate, times[:, None])).T for rate in self.system.rates.timed])
+        return self._values(start, end, _NODES) @ _FIT.T
+
+    def _fits(self, start: float, end: float) -> bool:
+        """The nodes keep clear of the ends, where the flank of a narrow pulse may lie."""
+        series = self._series(start, end)
+        size = abs(series).sum(axis=2).max(axis=1)
+        tail = abs(series[..., -2:]).sum(axis=2).max(axis=1)
+        at_ends = abs(series @ _AT_ENDS.T - self._values(start, end, _ENDS)).max(axis=(1, 2))
+        allowed = np.maximum(size, 1e-3 / (end - start))
+        return bool(((tail <= _FIT_ERROR * allowed) & (at_ends <= _END_ERROR * allowed)).all())
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
         """The ends of pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
-        if self.system.rates.timed and halvings < _MOST_HALVINGS:
-            sizes = abs(self._series(start, end)) * (end - start)
-            misfit = sizes[..., -2:].sum(axis=2).max(axis=1)
-            if (misfit > _FIT_ERROR * np.maximum(sizes.sum(axis=2).max(axis=1), 1e-3)).any():
-                yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
-                yield from self.smooth_pieces((start + end) / 2, end, halvings + 1)
-                return
-        yield end
+        if not self.system.rates.timed or halvings == _MOST_HALVINGS or self._fits(start, end):
+            yield end
+            return
+        yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
+        yield from self.smooth_pieces((start + end) / 2, end, halvings + 1)
 
     def stretch(self, start: float, end: float) -> Stretch:
         """For a time within one of the `smooth_pieces`."""

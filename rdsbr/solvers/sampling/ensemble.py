@@ -10,9 +10,9 @@ from msgspec import structs
 
 from ...base import memory
 from ...base.budget import Budget
-from ...base.errors import TooCostly, WorkerLost
+from ...base.errors import TooCostly, WorkerLost, WriteError, announce
+from ...base.machine import cores
 from ...base.signals import Interruption
-from ...model.options import cores
 from ...parallel.checkpoint import Store
 from ...parallel.tasks import Halt, map_in_order
 from ..job import Job, Sample
@@ -29,9 +29,10 @@ class Ensemble:
         self.job, self.sizing, self.tally, self.store, self.interruption = job, sizing, tally, store, interruption
         self.sampler = Sampler(job, sizing)
         self.saved_runs = tally.runs
-        self.loss: WorkerLost | None = None
+        self.loss: WorkerLost | WriteError | None = None
         if tally.runs:
             job.statistics["resumed_runs"] = tally.runs
+            announce(f"Resuming from the checkpoint in '{job.options.checkpoint}', with {tally.runs:,} runs.")
 
     @property
     def cut_short(self) -> bool:
@@ -82,12 +83,20 @@ class Ensemble:
                 for batch in batches:
                     self.tally.add(batch)
                     if self.store and self.store.due:
-                        self.save()
+                        self._checkpoint()
                     yield
-        except WorkerLost as loss:
+        except (WorkerLost, WriteError) as loss:
             self.loss = loss
 
     def save(self) -> None:
+        """At the end. A failure must not cost the runs, so it is only a warning."""
+        try:
+            self._checkpoint()
+        except WriteError as error:
+            self.store = None
+            self.job.warnings.append(f"No final checkpoint: {error}")
+
+    def _checkpoint(self) -> None:
         if self.store and self.tally.runs > self.saved_runs:
             checkpoint.save(self.store, self.tally)
             self.saved_runs = self.tally.runs

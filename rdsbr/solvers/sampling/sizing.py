@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ...base.durations import format_duration
+from ...base.machine import cores
 from ...base.simd import SHORT, whole_vectors
-from ...model.options import cores
 from ..job import Cost, Job, Outline
 from .channels import row_width
 from .record import POWERS, quantities

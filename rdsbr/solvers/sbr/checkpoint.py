@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import msgspec
 import numpy as np
 
+from ...base.errors import WriteError, announce
 from ...parallel.checkpoint import Store, open_store
 from ...parallel.team import Team
 from ..identity import model_digest
@@ -17,6 +18,7 @@ from .stepping import Position
 class Checkpoints:
     def __init__(self, job: Job, store: Store) -> None:
         self.job, self.store = job, store
+        self.failure: WriteError | None = None
 
     def position(self) -> Position | None:
         """A copy of the saved position, to run on from."""
@@ -27,6 +29,7 @@ class Checkpoints:
         position = self.position()
         if not position:
             return
+        announce(f"Resuming from the checkpoint in '{self.store.folder}', at t = {position.time:g}.")
         saved = np.array(self.store.times)
         gap = self.job.schedule.gap
         wanted = self.job.times[self.job.times <= max(position.time, saved[-1]) + gap]
@@ -48,16 +51,28 @@ class Checkpoints:
             team.call(archive.read_region, self.store.state_paths())
 
     def keep(self, sample: Sample) -> None:
-        with self.store.in_use():
-            archive.write_sample(self.store.sample_path(len(self.store.times)), sample)
-        self.store.times.append(sample.time)
+        """A failure is raised at the next `offer`, so that the sample still reaches the result."""
+        try:
+            with self.store.in_use():
+                archive.write_sample(self.store.sample_path(len(self.store.times)), sample)
+            self.store.times.append(sample.time)
+        except WriteError as error:
+            self.failure = error
 
     def offer(self, team: Team, position: Position, finished: bool) -> None:
         """Save if it is time to, and stop if that was asked for."""
         store = self.store
         stopping = store.interruption.happened
-        if finished or stopping or store.due:
-            store.save(position, lambda folder: team.call(archive.write_region, folder))
+        try:
+            if self.failure:
+                raise self.failure
+            if finished or stopping or store.due:
+                store.save(position, lambda folder: team.call(archive.write_region, folder))
+        except WriteError as error:
+            if not finished:
+                raise
+            self.job.warnings.append(f"No final checkpoint: {error}")
+            return
         if stopping:
             stop = KeyboardInterrupt()
             stop.add_note(f"A checkpoint at t = {position.time:g} is in '{store.folder}'; the same command resumes.")

@@ -1,6 +1,6 @@
 """One step of a block of sources, as a single pass over each source while it is in cache.
 
-numba looks only at this file to tell whether its cache is stale; see docs/architecture.md.
+numba looks only at this file to tell whether its cache is stale.
 """
 
 from ...base.arrays import Array

@@ -143,7 +143,7 @@ def estimate(job: Job) -> Cost:
         )
         nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # the history grows slowly with the steps
     detail = f"radius {radius}, " * problem.spreads + f"{steps:,.0f} steps"
-    if steps > options.max_steps and not options.dt:
+    if steps > options.max_steps + options.samples and not options.dt:
         detail += ", over --max-steps"
     size = job.system.size * problem.bytes_per_compartment(radius, nodes)
     return Cost(steps * problem.step_seconds(radius, nodes), size, detail)

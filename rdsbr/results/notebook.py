@@ -1,0 +1,58 @@
+"""In a notebook, a result shows what matters most above xarray's own view. It stays a plain Dataset."""
+
+import sys
+from collections.abc import Iterator
+from functools import cache
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .unfinished import unfinished_part
+
+if TYPE_CHECKING:
+    import xarray
+
+_MOST_ROWS = 12
+
+
+def show_results_in_notebook() -> None:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if shell:
+        _register(shell.display_formatter.formatters["text/html"])
+
+
+@cache
+def _register(formatter: Any) -> None:
+    import xarray
+
+    usual = formatter.for_type(xarray.Dataset) or xarray.Dataset._repr_html_
+    formatter.for_type(xarray.Dataset, lambda dataset: "".join(overview(dataset)) + usual(dataset))
+
+
+def overview(result: "xarray.Dataset") -> Iterator[str]:
+    """As HTML; nothing for a Dataset that is not a run's result."""
+    attributes = result.attrs
+    if "rdsbr_version" not in attributes or "method" not in attributes:
+        return
+    method = escape(attributes["method"])
+    yield f"<p><b>rdsbr result</b>, by <code>{method}</code>. Draw it with <code>rdsbr.plot</code>.</p>"
+    if part := unfinished_part(result):
+        yield f"<p><b>Unfinished:</b> {part}.</p>"
+    for warning in attributes.get("warnings", "").splitlines():
+        yield f"<p><b>Warning.</b> {escape(warning)}</p>"
+    if all(name in result and result[name].dims == ("time", "total") for name in ("total_mean", "total_variance")):
+        yield from _totals(result.isel(time=slice(-1, None), total=slice(_MOST_ROWS)))
+
+
+def _totals(last: "xarray.Dataset") -> Iterator[str]:
+    for index, time in enumerate(last["time"].values):
+        heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
+        yield f"<table><tr><th></th><th>{heading}</th><th>standard deviation</th></tr>"
+        with np.errstate(invalid="ignore"):
+            deviations = np.sqrt(last["total_variance"].values[index].round(9))
+        for name, mean, deviation in zip(
+            last["total"].values, last["total_mean"].values[index], deviations, strict=True
+        ):
+            yield f"<tr><th>{escape(str(name))}</th><td>{mean:.4g}</td><td>{deviation:.3g}</td></tr>"
+        yield "</table>"

@@ -1,0 +1,49 @@
+"""Room on the disk: checked before a run, and looked for elsewhere when a write fails all the same."""
+
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..base.errors import InputError, announce
+from ..base.memory import format_size
+from ..solvers.job import Job
+from .contents import field_bytes
+
+_OVERHEAD = 20e3  # bytes of coordinates and attributes
+_TEXT = 1.5  # a table takes at least this many times the bytes of its numbers
+
+
+def require_disk(job: Job, path: Path) -> None:
+    """Zarr compresses by an unknown factor, so it is refused only if one time may not fit."""
+    ending = path.suffix.lower()
+    needed = _OVERHEAD + field_bytes(job) * len(job.times)
+    if ending == ".csv":
+        needed *= _TEXT * job.system.size / float(np.prod(job.system.mesh.shape))
+    try:
+        free = shutil.disk_usage(path.parent).free
+    except OSError:  # some file systems do not tell
+        return
+    if needed <= free:
+        return
+    cause = f"output '{path}' needs about {format_size(needed)}, but its disk has {format_size(free)} free"
+    if ending != ".zarr" or free < _OVERHEAD + field_bytes(job):
+        raise InputError(f"{cause}. Free some space, give another path, or use fewer --samples.")
+    announce(f"Before compression, the {cause}.")
+
+
+def refuges(path: Path) -> Iterator[Path]:
+    """Unused names for a result that could not be written to `path`: here, at home, and in the temporary folder."""
+    name = f"{path.stem[:50]}-rescued-{secrets.token_hex(3)}{path.suffix}"
+    tried = {path.parent.resolve()}
+    for find in (Path.cwd, Path.home, tempfile.gettempdir):
+        folder = None
+        with suppress(OSError, RuntimeError):
+            folder = Path(find()).resolve()
+        if folder and folder not in tried:
+            tried.add(folder)
+            yield folder / name

@@ -1,0 +1,28 @@
+"""Says so when a result is of a run that stopped."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+from ..base.errors import RdsbrWarning
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def unfinished_part(result: "xarray.Dataset") -> str | None:
+    """A few words on how far a stopped run got; None for a finished one."""
+    if "complete" in result.variables:  # a sweep
+        stopped = int((result["complete"] == 0).sum())
+        return f"{stopped} of {result['complete'].size} runs stopped early" if stopped else None
+    if result.attrs.get("complete", 1):
+        return None
+    if "runs" in result.attrs:
+        return f"sampling stopped after {result.attrs['runs']:,} runs"
+    return (
+        f"the run stopped after t = {float(result['time'].max()):g}" if "time" in result.coords else "the run stopped"
+    )
+
+
+def warn_if_unfinished(result: "xarray.Dataset", what: str) -> None:
+    if part := unfinished_part(result):
+        warnings.warn(f"The result in {what} is unfinished: {part}.", RdsbrWarning, stacklevel=3)

@@ -1,0 +1,47 @@
+"""The example models that come with the package."""
+
+import re
+from pathlib import Path
+
+from ..base.atomic import replacing
+from ..base.errors import InputError, require_known
+
+_DATA_FILE = re.compile(r'"(?:\.\./)+grids/([^"]+)"')
+
+
+def _root() -> Path:
+    """A wheel has copies of the repository's folders. An editable install uses the folders themselves."""
+    package = Path(__file__).parents[1]
+    return package / "bundled" if (package / "bundled").is_dir() else package.parent
+
+
+def _models() -> dict[str, Path]:
+    folder = _root() / "examples"
+    paths = sorted(folder.rglob("*.toml"), key=lambda path: (path.parent != folder, path))
+    return {path.stem: path for path in paths}
+
+
+def list_examples() -> list[tuple[str, str]]:
+    """Each name, and the first line of its file."""
+    return [(name, path.read_text("utf-8").partition("\n")[0].lstrip("# ")) for name, path in _models().items()]
+
+
+def copy_example(name: str, folder: Path) -> list[Path]:
+    """The model, then the images and tables that it needs, side by side. No other file is ever replaced."""
+    models = _models()
+    name = name.removesuffix(".toml")
+    require_known([name], models, "example")
+    text = models[name].read_text("utf-8")
+    files = {folder / f"{name}.toml": _DATA_FILE.sub(r'"\1"', text).encode()}
+    files |= {folder / data: (_root() / "grids" / data).read_bytes() for data in _DATA_FILE.findall(text)}
+    try:
+        for path, content in files.items():
+            if path.exists() and path.read_bytes() != content:
+                raise InputError(f"'{path}' exists, and differs from the example's. Give another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, content in files.items():
+            with replacing(path) as temporary:
+                temporary.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write to the folder '{folder}' ({error.strerror}). Give another.") from None
+    return list(files)

@@ -1,0 +1,69 @@
+"""The few lines that the command line prints after a run."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ..base.durations import round_figures
+from ..results.contents import Contents, Ending
+from .diagnostics import ROUND_OFF
+
+_MOST_SHOWN = 8
+_NUMERICAL = ("steps", "thinning", "window")
+_BRIEF = ("runs", "seed", "states")
+_DETAILED = ("steps", "rejected_steps", "evaluations", "nodes", "radius", "levels", "regions", *_BRIEF)
+
+
+def summarise(contents: Contents, verbose: bool) -> str:
+    return "\n".join(
+        [*_solve(contents.attributes, verbose), *_errors(contents.attributes, verbose), *_end(contents.ending)]
+    )
+
+
+def _solve(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
+    keys = _DETAILED if verbose else _BRIEF
+    counts = ", ".join(f"{key.replace('_', ' ')} {attributes[key]}" for key in keys if attributes.get(key))
+    yield f"{attributes['method']} took {attributes['solve_seconds']:.3g} s{f' ({counts})' if counts else ''}."
+    if "method_reason" in attributes:
+        yield f"It was chosen because {attributes['method_reason']}."
+    if "resumed_from" in attributes:
+        yield f"It resumed from the checkpoint at t = {attributes['resumed_from']:g}."
+    if "resumed_runs" in attributes:
+        yield f"It resumed: {attributes['resumed_runs']:,} of the runs came from the checkpoint."
+    if attributes.get("gain", 0) > 1.5:
+        yield f"Plain sampling would need {round_figures(attributes['gain']):,g} times the runs for these means."
+
+
+def _errors(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
+    parts = {kind: attributes[f"error_{kind}"] for kind in _NUMERICAL if attributes.get(f"error_{kind}")}
+    if math.isinf(attributes.get("error_bound", 0)):
+        yield "The error of the means is unknown."
+    elif "error_bound" in attributes:
+        tested = f", by {attributes['checked_runs']:,} guided runs" if "checked_runs" in attributes else ""
+        yield f"The error of the means is at most {attributes['error_bound']:.2%}, with 99% confidence{tested}."
+    elif parts:
+        split = f" ({', '.join(f'{kind} {error:.0e}' for kind, error in parts.items())})" if verbose else ""
+        total = sum(parts.values())
+        yield f"Estimated numerical error: {total:.0e}{split}. For the closure's own error, use 'rdsbr check'."
+    if "lost_probability" in attributes:
+        yield f"Lost probability: {attributes['lost_probability']:.1e}."
+
+
+def _end(ending: Ending) -> Iterator[str]:
+    lines = {
+        "Totals": [_amount(name, *moments) for name, moments in ending.totals.items()],
+        "Molecules per compartment": [_amount(name, *moments) for name, moments in ending.species.items()],
+        "Concentrations": [f"{name} {value:.4g} nM" for name, value in ending.concentrations.items()],
+    }
+    for title, entries in lines.items():
+        if entries:
+            yield f"{title} at the end: {', '.join(entries[:_MOST_SHOWN] + ['...'] * (len(entries) > _MOST_SHOWN))}"
+
+
+def _amount(name: str, mean: float, variance: float, error: float | None = None) -> str:
+    floor = ROUND_OFF * abs(mean)
+    if floor > 1 and abs(variance) < floor:
+        spread = f"under {math.sqrt(floor):.1g}"
+    else:
+        spread = f"{math.sqrt(max(variance, 0)):.3g}" if variance > -1e-3 * abs(mean) else "unknown"
+    return f"{name} {mean:.4g}{'' if error is None else f' +- {error:.2g}'} (sd {spread})"

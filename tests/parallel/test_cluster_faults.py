@@ -1,0 +1,58 @@
+"""Clusters as people set them up, with workers in this process so that a test can make them fail."""
+
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+from support import assert_same, ring
+
+from rdsbr import RunError, simulate, sweep
+from rdsbr.base import machine
+from rdsbr.solvers.sbr import archive
+from rdsbr.solvers.sbr.region import Region
+
+
+@pytest.fixture
+def client():
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, memory_limit="20GB", **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_scheduler_with_an_idle_timeout_stays_open(client, at_step):
+    scheduler = client.cluster.scheduler
+
+    def idle():
+        scheduler.idle_timeout = 0.8
+        time.sleep(2)
+        scheduler.idle_timeout = None
+
+    at_step(5, idle)
+    assert_same(simulate(ring(), method="sbr-m", client=client), simulate(ring(), method="sbr-m"))
+    assert scheduler.status.name == "running"
+
+
+def test_a_failed_write_is_no_lost_worker(client, monkeypatch, tmp_path):
+    def full_disk(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(archive, "write_arrays", lambda path, arrays: full_disk() if "region" in path.name else None)
+    with pytest.raises(RunError, match="No space left on device, on the dask worker.*No checkpoint was saved yet"):
+        simulate(ring(), method="sbr-m", client=client, checkpoint=tmp_path, checkpoint_every=0)
+    assert not list(tmp_path.glob("state-*"))
+
+
+def test_another_error_in_a_worker_is_named(client, monkeypatch):
+    monkeypatch.setattr(Region, "advance", lambda *arguments: [][0])
+    with pytest.raises(RunError, match=r"the run failed \(IndexError: list index out of range, on the dask worker"):
+        simulate(ring(), method="sbr-m", client=client)
+
+
+def test_a_sweep_takes_the_workers_memory_limit(client, monkeypatch):
+    monkeypatch.setattr(machine, "_container_memory", lambda: 2 * 10**6)
+    assert sweep(ring(40), {"k": [1, 2]}, method="sbr-m", client=client).complete.all()
+    with pytest.raises((RunError, ValueError), match="of memory"):
+        sweep(ring(40), {"k": [1, 2]}, method="sbr-m")
