@@ -37,6 +37,10 @@ class NoisyOscillator(Breakdown):
     """No closure can follow it."""
 
 
+class LawFailure(MethodFailure):
+    """A rate that is given in full is no propensity at some counts. The rate equations may still hold."""
+
+
 class TooCostly(MethodFailure):
     """The run needs too many steps, or too much time or memory."""
 

@@ -40,15 +40,16 @@ class Closure(NamedTuple):
 
 
 def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) -> Closure:
-    """`counted` are the species that start with exact counts, which is a pair source at time 0."""
+    """`counted` are the species that start with exact counts or get them in an event, which is a pair source."""
     species = len(network.species)
-    feeding: dict[Pair, int] = {}
+    feeding = {pair: place for place, pair in enumerate(network.feeding)}
     partners = np.full(network.reactants.shape, -1)
     for reaction, meeting in enumerate(network.meeting):
         for term, pair in enumerate(meeting):
-            partners[reaction, term] = species + feeding.setdefault(pair, len(feeding))
+            partners[reaction, term] = species + feeding[pair]
     creation = network.pair_creation
     responsive = dict.fromkeys(pair for g, order in zip(creation, network.order, strict=True) if order for pair in g)
+    responsive |= {pair: None for law in network.laws for pair, _, _ in network.law_creation(law)}
     sources = list(responsive | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted})
     places = {pair: q for q, pair in enumerate(sources)}
     effect = np.hstack([network.change, np.zeros((len(creation), len(sources)))])

@@ -43,6 +43,11 @@ class Pattern(NamedTuple):
     column: Array
     opposite: Array
 
+    @property
+    def rows(self) -> Array:
+        """[entry]"""
+        return np.repeat(np.arange(len(self.pairs_start)), np.diff(self.start))
+
 
 class Effects(NamedTuple):
     """For each reaction, a run of what its flux changes, and a run of the entries that its slopes enter.
@@ -76,6 +81,10 @@ def sparse_form(network: Network, closure: Closure) -> tuple[Pattern, Effects]:
     ]
     reaction, row, column, term = np.array(contributions, int).reshape(-1, 4).T.copy()
     places = {(a, a) for a in range(species)} | set(zip(row.tolist(), column.tolist(), strict=True))
+    feeding = {pair: species + place for place, pair in enumerate(network.feeding)}
+    for law in network.laws:
+        read = [*law.degrees, *(feeding[pair] for pair in law.pairs)]
+        places |= {(a, place) for a in np.flatnonzero(network.change[law.reaction]).tolist() for place in read}
     ordered = sorted(places, key=lambda place: (place[0], place[0] != place[1], place[1]))
     entries = {place: entry for entry, place in enumerate(ordered)}
     rows, columns = np.array(ordered).T.copy()

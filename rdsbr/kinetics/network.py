@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array
+from .laws import Law
 
+MAX_ORDER = 3  # of the tables
 Pair = tuple[int, int]
 
 
@@ -18,12 +20,14 @@ class Network:
     Attributes:
         reactants: [reaction, 3] species in ascending order, with repeats, padded with -1.
         change: [reaction, species] products less reactants.
+        laws: The other reactions. In these tables they have no reactants, and their k is 0.
     """
 
     species: tuple[str, ...]
     labels: tuple[str, ...]
     reactants: Array
     change: Array
+    laws: tuple[Law, ...] = ()
 
     @cached_property
     def order(self) -> Array:
@@ -32,11 +36,46 @@ class Network:
     @cached_property
     def consumed(self) -> Array:
         """[reaction, species] the reactant counts r."""
-        return (self.reactants[:, :, None] == np.arange(len(self.species))).sum(axis=1)
+        consumed = (self.reactants[:, :, None] == np.arange(len(self.species))).sum(axis=1)
+        for law in self.laws:
+            consumed[law.reaction, list(law.reactants)] = list(law.reactants.values())
+        return consumed
+
+    @cached_property
+    def general(self) -> Array:
+        """[law] its reaction."""
+        return np.array([law.reaction for law in self.laws], int)
+
+    @cached_property
+    def sensed(self) -> Array:
+        """[reaction, species] whether its propensity depends on that count."""
+        sensed = self.consumed > 0
+        for law in self.laws:
+            sensed[law.reaction, list(law.degrees)] = True
+        return sensed
+
+    @cached_property
+    def feeding(self) -> list[Pair]:
+        """The pairs whose correlations enter a flux."""
+        return list(
+            dict.fromkeys(pair for pairs in (*self.meeting, *(law.pairs for law in self.laws)) for pair in pairs)
+        )
+
+    def law_creation(self, law: Law) -> list[tuple[Pair, int, float]]:
+        """The terms of G: a pair, 0 for f or 1 + j for the phi of the law's j-th input, and its weight."""
+        change = self.change[law.reaction]
+        changed = np.flatnonzero(change).tolist()
+        terms = [((i, j), 0, change[i] * (change[j] - (i == j))) for i in changed for j in changed if i <= j]
+        for output, j in enumerate(law.degrees, 1):
+            terms += [((min(i, j), max(i, j)), output, change[i] * (1 + (i == j))) for i in changed]
+        return [(pair, output, float(weight)) for pair, output, weight in terms if weight]
 
     @cached_property
     def pair_creation(self) -> list[dict[Pair, float]]:
-        """For each reaction, the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j."""
+        """For each reaction, the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j.
+
+        For a law this is only a guide to their sizes.
+        """
         result = []
         for r, change in zip(self.consumed, self.change, strict=True):
             s = r + change
@@ -65,15 +104,15 @@ class Network:
 
     @property
     def may_blow_up(self) -> bool:
-        """Unless a reaction of order 2 or more adds molecules, their number grows exponentially at most."""
-        return bool((self.change[self.order > 1].sum(axis=1) > 0).any())
+        """Unless a law or a reaction of order 2 or more adds molecules, their number grows exponentially at most."""
+        return bool(self.laws) or bool((self.change[self.order > 1].sum(axis=1) > 0).any())
 
     def reachable(self, start: Iterable[int]) -> set[int]:
         """The species that `start` are, or can help to make."""
         found = set(start)
         products = self.consumed + self.change
         while True:
-            active = self.consumed[:, sorted(found)].any(axis=1)
+            active = self.sensed[:, sorted(found)].any(axis=1)
             larger = found | set(np.flatnonzero(products[active].any(axis=0)).tolist())
             if larger == found:
                 return found

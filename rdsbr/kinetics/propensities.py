@@ -5,6 +5,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import inner
 from ..base.simd import at
+from .laws import Law
 from .network import Network
 
 _ROW = 5  # of a table of meetings: three reactants, and how many like each of the last two came before
@@ -16,6 +17,11 @@ def ways(network: Network, reaction: int, counts: Array) -> Array:
     for term in range(network.order[reaction]):
         result *= counts[..., network.reactants[reaction, term]] - network.repeats[reaction, term]
     return result
+
+
+def counts_text(network: Network, law: Law, counts: Array) -> str:
+    """The counts[species] that a law depends on, such as "at A = 3, B = 0"."""
+    return "at " + ", ".join(f"{network.species[a]} = {counts[a]:g}" for a in list(law.degrees)[:6])
 
 
 def held_ways(poisson: Array, counted: Array, number: int) -> Array:

@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..base import limits
 from ..base.errors import InputError, place, require_known
+from .events import Event, assignments
 from .graph import Graph
 from .grid import Grid
+from .namesakes import with_species_marked
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Species, from_table, given
-from .syntax import NAME, normalise
+from .syntax import NAME, Node, normalise, parse
+from .units import is_unit
 
 
 @dataclass
@@ -23,11 +27,15 @@ class Origin:
         file: Its name, for messages.
         notes: How the file was read.
         reload: Reads it again with other parameters, for a format that folds them in.
+        labels: Names for display, by species or output.
+        as_written: The same model for the rate equations, where those would otherwise differ from the file's.
     """
 
     file: str = ""
     notes: list[str] = field(default_factory=list)
     reload: Callable[[Mapping[str, Any]], "Model"] | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    as_written: "Model | None" = None
 
 
 class Model:
@@ -36,13 +44,15 @@ class Model:
     Args:
         species: A `Species`, or a dict of its fields, for each name.
         reactions: Text such as "A + B <-> C @ k_on, 1", by name or as a list. In a compartment of
-            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half.
+            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half. A rate may name
+            species, which stand for their densities: "S -> P @ Vmax / (Km + S)".
         parameters: Named numbers, expressions or arrays.
         grid: A `Grid` or a `Graph`. Without one the model is well mixed.
         zones: Named parts of the grid: an expression or an array that is non-zero inside.
         volume: The volume of a well-mixed model; 1 by default.
         outputs: Named linear combinations of species, such as "E + ES", reported like species.
         totals: Named sums over the grid or a zone, such as `{"of": "M + P", "zone": "nucleus"}`.
+        events: By name, such as `{"at": 25, "set": {"S": 0}}` or `{"when": "A > 30", "add": {"B": 1}}`.
         run: Defaults for the options of `simulate`.
     """
 
@@ -57,6 +67,7 @@ class Model:
         volume: Any = None,
         outputs: Mapping[str, str] | None = None,
         totals: Mapping[str, Any] | None = None,
+        events: Mapping[str, Any] | None = None,
         run: Mapping[str, Any] | None = None,
     ) -> None:
         self.species: dict[str, Species] = {}
@@ -74,6 +85,10 @@ class Model:
         self.zones = _named(zones, "zones")
         self.outputs = _named(outputs, "outputs")
         self.totals = _named(totals, "totals")
+        self.events: dict[str, Event] = {}
+        for name, entry in _named(events, "events").items():
+            with place(f"event '{name}'"):
+                self.events[name] = from_table(Event, entry)
         self.run = _named(run, "run")
         self.grid, self.volume = grid, volume
         self._origin = Origin()
@@ -134,20 +149,41 @@ def arguments_of(model: Model) -> dict[str, Any]:
 
 def reactions_of(model: Model) -> list[Reaction]:
     """One for each direction."""
-    held = [name for name, species in model.species.items() if species.constant]
     result = []
     for name, text in model.reactions.items():
         with place(f"reaction '{name}'"):
-            result += parse_reaction(name, text, model.species, held)
+            result += parse_reaction(name, text, model.species)
     return result
 
 
 def scope_of(model: Model) -> Scope:
-    values = [model.parameters, model.zones, model.volume, [reaction.rate for reaction in reactions_of(model)]]
-    values += [given(species) | {"confined_to": None, "scatter": None} for species in model.species.values()]
-    values.append(model.grid._quantities() if model.grid else None)
     definitions = model.parameters | model.zones
-    return Scope(definitions, units_in(_leaves(values), definitions), model.zones)
+    fixed = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
+    fixed += [given(species) | {"confined_to": None, "scatter": None} for species in model.species.values()]
+    formulas = [reaction.rate for reaction in reactions_of(model)]
+    for event in model.events.values():
+        formulas += [event.when, *(value for _, _, value in assignments(event))]
+    found = units_in(_leaves(fixed), definitions)
+    if found or units_in(_leaves([model.parameters, formulas]), [*definitions, *model.species]):
+        found |= units_in(_leaves([model.parameters, _parsed(model, formulas)]), definitions)
+    return Scope(definitions, found, model.zones)
+
+
+def formula_of(model: Model, value: Any, has_units: bool) -> Any:
+    """A rate, or a formula of an event, as a scope takes it."""
+    if not isinstance(value, str):
+        return value
+    defined = {normalise(name) for name in (*model.parameters, *model.zones)}
+    namesakes = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
+    return with_species_marked(parse(value), namesakes, defined)
+
+
+def _parsed(model: Model, formulas: list[Any]) -> list[Node]:
+    trees = []
+    for formula in formulas:
+        with suppress(InputError):  # it is reported, with its place, when the formula is used
+            trees.append(formula_of(model, formula, True))
+    return trees
 
 
 def _named(table: Any, section: str) -> dict[str, Any]:

@@ -1,12 +1,22 @@
 """What the operators and functions of an expression compute."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .syntax import Node
+from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, branch
+
+
+def _hill(amount: Any, half: Any, power: Any) -> Any:
+    """In a form that cannot overflow."""
+    return 1 / (1 + np.where(amount == 0, np.inf, np.divide(half, amount)) ** power)
+
+
+def _guard(factor: Any, value: Any) -> Any:
+    """A product that is 0 with its first factor, even where the second is not a number."""
+    return np.where(factor == 0, 0.0, factor * value)
+
 
 OPERATIONS: dict[str, Any] = {
     "+": np.add,
@@ -32,6 +42,8 @@ OPERATIONS: dict[str, Any] = {
     "atan": np.arctan,
     "atan2": np.arctan2,
     "where": np.where,
+    "hill": _hill,
+    "guard": _guard,
 } | {
     name: getattr(np, name)
     for name in (
@@ -40,13 +52,13 @@ OPERATIONS: dict[str, Any] = {
     )
 }
 # The names by which a user calls them.
-FUNCTIONS = {name: name for name in OPERATIONS if name[0].isalpha() and name not in ("and", "or", "not", "neg")}
+FUNCTIONS = {name: name for name in OPERATIONS if name[0].isalpha() and name not in (*KEYWORDS, "neg", "guard")}
 FUNCTIONS |= {"mod": "%", "pow": "**", "ln": "log", "minimum": "min", "maximum": "max"}
 FUNCTIONS |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 
 
 def arity(op: str) -> int:
-    return 3 if op == "where" else OPERATIONS[op].nin
+    return 3 if op in ("where", "hill") else OPERATIONS[op].nin
 
 
 def apply(op: str, *values: Any) -> Any:
@@ -54,12 +66,14 @@ def apply(op: str, *values: Any) -> Any:
         return np.asarray(OPERATIONS[op](*values), dtype=float)
 
 
-def evaluate(node: Node, time: Any) -> Any:
-    """The value of a resolved tree, whose leaves are values and the time."""
+def evaluate(node: Node, time: Any, counts: Any = None) -> Any:
+    """The value of a tree whose leaves are values, the time, and counts[..., species]."""
 
     def value_of(node: Node) -> Any:
         if node.args:
             return np.asarray(OPERATIONS[node.op](*map(value_of, node.args)), dtype=float)
+        if node.op == "count":
+            return counts[..., node.value]
         return time if node.op == "t" else node.value
 
     with np.errstate(all="ignore"):
@@ -67,32 +81,72 @@ def evaluate(node: Node, time: Any) -> Any:
 
 
 def walk(node: Node) -> Iterator[Node]:
-    yield node
-    for arg in node.args:
-        yield from walk(arg)
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        yield node
+        pending += reversed(node.args)
+
+
+def mentions(node: Node, *leaves: str) -> bool:
+    """Whether the tree has a leaf of one of these kinds."""
+    return any(part.op in leaves for part in walk(node))
+
+
+def folded(op: str, *args: Node) -> Node:
+    """The operation, carried out at once if all its arguments are values."""
+    if all(arg.op == "value" for arg in args):
+        return Node("value", value=apply(op, *(arg.value for arg in args)))
+    return branch(op, *args)
+
+
+def map_leaves(node: Node, change: Callable[[Node], Node]) -> Node:
+    """Parts that become values are folded."""
+    return folded(node.op, *(map_leaves(arg, change) for arg in node.args)) if node.args else change(node)
 
 
 def map_fields(node: Node, change: Callable[[Any], Any]) -> Node:
     """The tree with `change` applied to each leaf that varies in space."""
     if node.op == "value" and np.ndim(node.value):
         return Node("value", value=change(node.value))
-    return replace(node, args=tuple(map_fields(arg, change) for arg in node.args))
+    return Node(node.op, tuple(map_fields(arg, change) for arg in node.args), node.value, node.size, node.depth)
+
+
+def factors(node: Node, power: int = 1) -> Iterator[tuple[Node, int]]:
+    """Of a product, each with 1 or, in a denominator, -1."""
+    if node.op in ("*", "/"):
+        yield from factors(node.args[0], power)
+        yield from factors(node.args[1], power if node.op == "*" else -power)
+    else:
+        yield node, power
 
 
 def at_sites(node: Node, sites: Any) -> Node:
     return map_fields(node, lambda field: field[sites])
 
 
-def unparse(node: Node) -> str:
-    """Text for a resolved tree. A leaf that varies in space is shown as `field`."""
-    if node.op == "value":
-        text = "field" if np.ndim(node.value) else repr(float(node.value))
-        return f"({text})" if text.startswith("-") else text
-    if node.op == "t":
-        return "t"
-    args = [unparse(arg) for arg in node.args]
-    if node.op in FUNCTIONS:
-        return f"{node.op}({', '.join(args)})"
-    if len(args) == 1:
-        return f"({'-' if node.op == 'neg' else 'not '}{args[0]})"
-    return f"({args[0]} {node.op} {args[1]})"
+def _exact(leaf: Node) -> str:
+    if leaf.op == "value":
+        return "field" if np.ndim(leaf.value) else repr(float(leaf.value))
+    return {"t": "t", "bracket": f"[{leaf.value}]"}.get(leaf.op, str(leaf.value))
+
+
+def unparse(node: Node, show: Callable[[Node], str] = _exact, floor: int = 0) -> str:
+    """Text that parses to the same tree; in brackets unless it binds more tightly than `floor`.
+
+    `show` writes the leaves. By default, one that varies in space is shown as `field`.
+    """
+    op = "*" if node.op == "guard" else node.op
+    if not node.args:
+        text = show(node)
+        return f"({text})" if floor and (text.startswith("-") or " " in text) else text
+    if op in FUNCTIONS or op.endswith("()"):
+        return f"{op.removesuffix('()')}({', '.join(unparse(arg, show) for arg in node.args)})"
+    if len(node.args) == 1:
+        text = f"{'-' if op == 'neg' else 'not '}{unparse(node.args[0], show, PRECEDENCE['**'])}"
+        return f"({text})" if floor else text
+    own = PRECEDENCE[op]
+    chains = op not in (*COMPARISONS, "**")
+    left = unparse(node.args[0], show, max(own - chains, 1) if op != node.args[0].op or not chains else 0)
+    text = f"{left} {op} {unparse(node.args[1], show, own)}"
+    return text if own > floor else f"({text})"

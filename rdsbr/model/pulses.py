@@ -52,13 +52,13 @@ def pulse_times(node: Node, edges: Array) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def _is_smooth_in_time(node: Node) -> bool:
-    return node.op == "t" or (node.op not in STEPWISE and any(map(_is_smooth_in_time, node.args)))
+def is_smooth_in_time(node: Node) -> bool:
+    return node.op == "t" or (node.op not in STEPWISE and any(map(is_smooth_in_time, node.args)))
 
 
 def _courses(node: Node, in_sum: bool = False) -> Iterator[Node]:
     """The parts that may swing otherwise than their own parts do."""
-    varying = [arg for arg in node.args if _is_smooth_in_time(arg)] if node.op not in STEPWISE else []
+    varying = [arg for arg in node.args if is_smooth_in_time(arg)] if node.op not in STEPWISE else []
     is_sum = node.op in ("+", "-", "neg")
     scaled = node.op == "*" or (node.op == "/" and varying == [node.args[0]])
     passes_on = len(varying) == 1 and (is_sum or scaled)

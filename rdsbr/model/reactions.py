@@ -12,7 +12,6 @@ from .syntax import NAME
 _ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|([-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
 _TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})")
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
-MAX_ORDER = 3
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ def format_side(side: dict[str, int]) -> str:
     return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items() if count) or "0"
 
 
-def parse_reaction(name: str, text: str, species: Collection[str], held: Collection[str] = ()) -> list[Reaction]:
-    """One reaction, or two for a reversible arrow. Species in `held` do not count towards the order."""
+def parse_reaction(name: str, text: str, species: Collection[str]) -> list[Reaction]:
+    """One reaction, or two for a reversible arrow."""
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
     equation, at, rate_text = text.partition("@")
@@ -54,12 +53,7 @@ def parse_reaction(name: str, text: str, species: Collection[str], held: Collect
         wanted = "two rates, '@ forward, backward'" if arrow[1] else "one rate, '@ rate'"
         hint = " Write decimals with a point." if len(rates) > len(directions) else ""
         raise InputError(f"'{text:.80}' needs {wanted}, but has {len(rates)}.{hint}")
-    reactions = [Reaction(*direction, rate) for direction, rate in zip(directions, rates, strict=True)]
-    for reaction in reactions:
-        order = sum(count for reactant, count in reaction.reactants.items() if reactant not in held)
-        if order > MAX_ORDER:
-            raise InputError(f"'{reaction}' has order {order}, and the limit is {MAX_ORDER}. Split it into steps.")
-    return reactions
+    return [Reaction(*direction, rate) for direction, rate in zip(directions, rates, strict=True)]
 
 
 def _side(text: str, species: Collection[str]) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """Gives names their values, and checks dimensions."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, suggestion
+from ..base.errors import InputError, place, require_known, suggestion
 from . import units
-from .operations import FUNCTIONS, apply, arity, walk
+from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
 from .site_column import in_order
 from .syntax import COMPARISONS, Node, branch, normalise, parse
 from .units import LENGTH, NUMBER, TIME, Dimension
 
 RESERVED = ("x", "y", "z", "t", "pi")
+FLUX = "flux"  # around a rate that is given in full
 
 
 class Quantity(NamedTuple):
-    """A tree with all but the time folded into its leaves."""
+    """A tree with all but the time, species and switches folded into its values."""
 
     node: Node
     dimension: Dimension = NUMBER
@@ -42,14 +44,19 @@ def as_text(value: Any) -> Any:
     return value
 
 
+def _shown(value: Any) -> Any:
+    return unparse(value) if isinstance(value, Node) else as_text(value)
+
+
 def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
-    """The units that the given values mention."""
+    """The units that the given values mention, which may be text or parsed."""
     names = {normalise(name) for name in defined}
     found = set()
     for value in values:
         try:
             text = as_text(value)
-            leaves = list(walk(parse(text))) if isinstance(text, str) else []
+            tree = parse(text) if isinstance(text, str) else text
+            leaves = list(walk(tree)) if isinstance(tree, Node) else []
         except InputError:  # reported, with its place, when the value is used
             continue
         found |= {n.value for n in leaves if n.op == "unit" or (n.op == "name" and n.value not in names)}
@@ -57,7 +64,11 @@ def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
 
 
 class Scope:
-    """Parameters, zones and coordinates. `used_units` is empty for a model in plain numbers."""
+    """Parameters, zones, coordinates and species. `used_units` is empty for a model in plain numbers.
+
+    Attributes:
+        species, bracketed: What a species' name stands for: by itself, if nothing else has that name; and as [A].
+    """
 
     def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
         self.definitions = {normalise(name): value for name, value in definitions.items()}
@@ -68,6 +79,8 @@ class Scope:
         self.shape: tuple[int, ...] = ()
         self.selection: Any = slice(None)
         self.sites: Sequence[str] = ()
+        self.species: Mapping[str, Quantity] = {}
+        self.bracketed: Mapping[str, Quantity] = {}
 
     def located(
         self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
@@ -81,22 +94,37 @@ class Scope:
             scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
         return scope
 
+    def with_symbols(
+        self, species: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Iterable[str] = ()
+    ) -> "Scope":
+        """With species, and with these parameters left in the trees as switches."""
+        scope = copy(self)
+        scope.species = {normalise(name): value for name, value in species.items()}
+        scope.bracketed = {normalise(name): value for name, value in bracketed.items()}
+        scope.known = {name: value for name, value in self.known.items() if name in RESERVED or name in self.zones}
+        for name in switches:
+            scope.known[normalise(name)] = Quantity(Node("switch", value=name), self.lookup(normalise(name)).dimension)
+        return scope
+
     def timed(self, value: Any, dimension: Dimension = NUMBER) -> Node:
-        """A value that may vary in space and time."""
+        """A value that may vary in space and time, and with species if the scope has any."""
         quantity = self._quantity(value)
         if self.used_units and quantity.dimension != dimension and not _is_zero(quantity):
             if dimension == TIME and self._bare_is_clear(quantity, dimension):
                 return quantity.node
-            shown = f"'{as_text(value)}'" if np.ndim(value) == 0 else "the array"
+            shown = f"'{_shown(value)}'" if np.ndim(value) == 0 else "the array"
             has = f"has the units {quantity.dimension}"
             if quantity.dimension == NUMBER:
                 has = f"has no units, in a model that uses units ({', '.join(sorted(self.used_units))})"
-            raise InputError(f"{shown} {has}. It must be {units.EXAMPLES[dimension]}.")
+            raise InputError(f"{shown} {has}. It must be {units.example(dimension)}.")
         return quantity.node
 
     def field(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> Array:
         """A finite value that may vary in space: a scalar, or one number for each compartment."""
         node = self.timed(value, dimension)
+        if mentions(node, "density", "count", "switch"):
+            cause = "a parameter that an event changes" if mentions(node, "switch") else "a species"
+            raise InputError(f"'{value}' depends on {cause}, but only rates and events may. Remove that.")
         if node.op != "value":
             raise InputError(f"'{value}' depends on the time t, but only rates may. Remove t.")
         return require_valid(np.asarray(node.value, float), signed)
@@ -129,13 +157,15 @@ class Scope:
             finally:
                 self.pending.pop()
             return self.known[name]
+        if name in self.species and not (self.used_units and units.is_unit(name)):
+            return self.species[name]
         if name in RESERVED:
             raise InputError(f"there is no coordinate '{name}' here. Use only the axes that the grid has.")
         if name in ("nan", "inf"):
             raise InputError(f"'{name}' is not a finite number. Give a finite one.")
         if units.is_unit(name):
             return self._unit(name)
-        raise InputError(f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.known])}")
+        raise InputError(f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.species, *self.known])}")
 
     def _unit(self, name: str) -> Quantity:
         if not units.is_unit(name):
@@ -146,11 +176,9 @@ class Scope:
 
     def _quantity(self, value: Any) -> Quantity:
         value = in_order(as_text(value), self.sites)
-        if isinstance(value, Node):  # a symbol, which stays in the tree
-            return Quantity(value)
-        if isinstance(value, str):
+        if isinstance(value, str | Node):
             try:
-                return self._resolve(parse(value))
+                return self._resolve(parse(value) if isinstance(value, str) else value)
             except RecursionError:
                 raise InputError("the definitions nest too deeply. Simplify them.") from None
         try:
@@ -169,10 +197,15 @@ class Scope:
             return Quantity(node)
         if node.op in ("name", "unit"):
             return self.lookup(node.value) if node.op == "name" else self._unit(node.value)
+        if node.op == "bracket":
+            require_known([node.value], self.bracketed, "species")
+            return self.bracketed[node.value]
         op = node.op
         args = [self._resolve(arg) for arg in node.args]
         if op.endswith("()"):
             name = op[:-2]
+            if name == FLUX:
+                raise InputError("flux(...) must enclose the whole rate of a reaction. Move all factors inside it.")
             if name not in FUNCTIONS:
                 raise InputError(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
             op = FUNCTIONS[name]
@@ -191,7 +224,9 @@ class Scope:
             return _constant(apply(op, *values), dimension)
         return Quantity(branch(op, *(arg.node for arg in args)), dimension)
 
-    def _dimension(self, op: str, args: list[Quantity]) -> Dimension:
+    def _dimension(self, op: str, args: list[Quantity], shown: str = "") -> Dimension:
+        if op == "hill":
+            return self._dimension("exp", args[2:], op).times(self._dimension("<", args[:2], op))
         if op == "where":
             args = args[1:]
         first, last = args[0].dimension, args[-1].dimension
@@ -206,11 +241,11 @@ class Scope:
             for arg in args:
                 if arg.dimension != common and not _is_zero(arg) and not self._bare_is_clear(arg, common):
                     raise InputError(
-                        f"'{op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
+                        f"'{shown or op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
                     )
             return NUMBER if op in ("atan2", *COMPARISONS) else common
         if op != "sign" and (first != NUMBER or last != NUMBER):
-            raise InputError(f"'{op}' needs plain numbers, but was given units. Divide by a length or a time.")
+            raise InputError(f"'{shown or op}' needs plain numbers, but was given units. Divide by a length or a time.")
         return NUMBER
 
     def _bare_is_clear(self, quantity: Quantity, dimension: Dimension) -> bool:

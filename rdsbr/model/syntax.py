@@ -1,8 +1,9 @@
 """The parser of expressions. It only builds a tree, so a model file cannot run code."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from ..base import limits
@@ -14,11 +15,11 @@ _SPELLINGS = str.maketrans(
 )
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S)")
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\[{NAME}\]|\*\*|[<>=!]=|\S)")
 _OPENING = re.compile(r"\s*\(")
 _ALIASES = {"^": "**", "&": "and", "|": "or", "~": "not"}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_POWER = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
+PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
 _JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
 _SIGN = 8
 KEYWORDS = ("and", "or", "not")
@@ -28,7 +29,11 @@ _CHAINS = {op: chain for chain in (("+", "-"), ("*", "/"), ("and",), ("or",), ("
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operator or function `op` on `args`; or a leaf, whose `op` is "value", "name", "unit" or "t"."""
+    """An operator or function `op` on `args`; or a leaf.
+
+    As parsed, a leaf is a "value", a "name", a "unit" or a "bracket" such as [A]. Once resolved it is a "value",
+    "t", the "density" or the "count" of a species, or a "switch": a parameter that events change.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -51,6 +56,10 @@ def branch(op: str, *args: Node) -> Node:
             f"{limits.EXPANDED_EXPRESSION_NODES} terms). Simplify it, or give the field as an array."
         )
     return node
+
+
+def number(value: Any) -> Node:
+    return Node("value", value=value)
 
 
 def _balanced(node: Node) -> Node:
@@ -81,17 +90,18 @@ def normalise(text: str) -> str:
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
-def renamed(text: str, names: Mapping[str, str]) -> str:
-    """With other names in place of some. Functions keep theirs."""
+def bracketed(text: str, names: Collection[str]) -> str:
+    """With brackets around these names, except where a function is called."""
     text = normalise(text)
 
     def replace(token: re.Match[str]) -> str:
         is_call = token[1] not in KEYWORDS and _OPENING.match(text, token.end())
-        return f" {names[token[1]]}" if token[1] in names and not is_call else token[0]
+        return f" [{token[1]}]" if token[1] in names and not is_call else token[0]
 
     return _TOKEN.sub(replace, text)
 
 
+@lru_cache(4096)
 def parse(text: str) -> Node:
     tokens = _TOKEN.findall(normalise(text).rstrip())
     if len(tokens) > limits.EXPRESSION_TOKENS:
@@ -131,7 +141,7 @@ class _Parser:
         compared = None
         while True:
             token = self.stack[-1]
-            power = _JUXTAPOSED if _is_name(token) else _POWER.get(token, 0)
+            power = _JUXTAPOSED if _is_name(token) else PRECEDENCE.get(token, 0)
             if power <= floor:
                 return left
             if power == _JUXTAPOSED:
@@ -154,6 +164,8 @@ class _Parser:
 
     def operand(self, depth: int) -> Node:
         token = self.stack[-1]
+        if token.startswith("[") and len(token) > 1:
+            return Node("bracket", value=self.stack.pop()[1:-1])
         if not (token in ("(", "-", "+", "not") or _is_name(token) or re.match(r"\.?[0-9]", token)):
             raise self.fail("a number or a name")
         self.stack.pop()

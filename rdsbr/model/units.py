@@ -37,7 +37,7 @@ _UNIT = re.compile(
     r"(atto|femto|pico|nano|micro|milli|centi)?(molar|mole|second|lit(er|re)|met(er|re))s?|"
     r"(micron|minute|hour|day|molecule)s?"
 )
-EXAMPLES = {
+_EXAMPLES = {
     NUMBER: "a plain number",
     LENGTH: "a length, such as '0.2 um'",
     TIME: "a time, such as '10 s'",
@@ -51,6 +51,10 @@ EXAMPLES = {
     Dimension(3, -1): "a rate of order 2, such as '1e6 / M / s'",
     Dimension(6, -1): "a rate of order 3, such as '1e12 / M**2 / s'",
 }
+
+
+def example(dimension: Dimension) -> str:
+    return _EXAMPLES.get(dimension, f"in the units {dimension}")
 
 
 def rate_dimension(order: int) -> Dimension:

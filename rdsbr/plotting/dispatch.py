@@ -146,6 +146,9 @@ def _view(
         name for name in first["species"].values.tolist() if all(name in one["species"] for one in results.values())
     ]
     chosen = [species] if isinstance(species, str) else list(species or shared[:_MOST_SPECIES])
+    if "display_name" in first.coords:
+        by_display = dict(zip(first["display_name"].values.tolist(), first["species"].values.tolist(), strict=True))
+        chosen = [name if name in shared else by_display.get(name, name) for name in chosen]
     require_known(chosen, shared, "species")
     if not chosen:
         raise InputError("the results have no species in common. Plot them one by one.")

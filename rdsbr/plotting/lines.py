@@ -38,7 +38,7 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
                     Line2D([], [], color=colour, ls=STYLES[number % len(STYLES)], label=view.legend_entry(label, name))
                 )
         if len(view.species) > 1:
-            handles.append(Line2D([], [], color=colour, label=literal(name)))
+            handles.append(Line2D([], [], color=colour, label=literal(view.shown(name))))
     if len(view.results) > 1 and len(view.species) > 1:
         handles += [
             Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=view.legend_name(label))
@@ -120,7 +120,9 @@ def response(view: View) -> Panels:
                     )
         axes.axhline(0, color="0.7", lw=0.8, zorder=0)
         axes.set(
-            xlabel=axis_label(view.first, "time"), ylabel="change in molecules", title=f"response to one more {added}"
+            xlabel=axis_label(view.first, "time"),
+            ylabel="change in molecules",
+            title=literal(f"response to one more {view.shown(added)}"),
         )
         axes.legend(frameon=False, fontsize="small")
 

@@ -96,8 +96,13 @@ class View:
     def now(self, label: str, species: str) -> xarray.DataArray:
         return self.course(label, species).sel(time=self.time, method="nearest")
 
+    def shown(self, species: str) -> str:
+        """Its display name, where an SBML file gave one."""
+        first = self.first
+        return str(first["display_name"].sel(species=species).item()) if "display_name" in first.coords else species
+
     def title(self, label: str, species: str, timed: bool = True) -> str:
-        parts = [species, label] if len(self.results) > 1 or self.is_single_run else [species]
+        parts = [self.shown(species)] + [label] * (len(self.results) > 1 or self.is_single_run)
         if timed:
             time = self.now(label, species)["time"]
             parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())
@@ -109,8 +114,8 @@ class View:
 
     def legend_entry(self, label: str, species: str) -> str:
         if len(self.results) > 1 or self.is_single_run:
-            return f"{literal(species)}, {self.legend_name(label)}"
-        return literal(species)
+            return f"{literal(self.shown(species))}, {self.legend_name(label)}"
+        return literal(self.shown(species))
 
     @cached_property
     def _ranges(self) -> dict[tuple[str, bool], tuple[float, float]]:

@@ -23,6 +23,7 @@ SECTIONS = (
     "zones",
     "outputs",
     "totals",
+    "events",
     "sbml",
     "run",
 )
@@ -98,6 +99,6 @@ def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, A
                 arguments["volume"] = table.get("volume")
             elif name != "sbml":
                 arguments[name] = (
-                    _with_files(table, path.parent) if name in ("parameters", "species", "zones") else table
+                    _with_files(table, path.parent) if name in ("parameters", "species", "zones", "events") else table
                 )
     return arguments, document.get("sbml")

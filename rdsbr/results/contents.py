@@ -139,6 +139,13 @@ def coordinates(job: Job, times: list[float]) -> dict[str, Variable]:
     return result | {dim: (("site",), centres, _units(job, "um")) for dim, centres in mesh.centres.items()}
 
 
+def display_names(job: Job, model: Model) -> dict[str, Variable]:
+    """For a model whose file has any."""
+    labels = origin_of(model).labels
+    names = np.array([labels.get(name, name) for name in job.system.readout.names], object)
+    return {"display_name": (("species",), names, {})} if labels else {}
+
+
 def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[str, Variable]]:
     """The other variables and their coordinates: marginals, single runs, and the two-time functions."""
     variables: dict[str, Variable] = {}

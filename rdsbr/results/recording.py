@@ -63,6 +63,7 @@ class Recorder:
             for name, (dims, _, attrs) in (rows[0].items() if rows else ())
         }
         labels = result.coordinates(job, [sample.time for sample in self.samples]) | labels
+        labels |= result.display_names(job, self.model)
         return Contents(
             fields | variables, labels, result.attributes(job, self.model, complete), result.ending(job, self.last)
         )

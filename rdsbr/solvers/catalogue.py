@@ -2,9 +2,12 @@
 
 from collections.abc import Generator
 from importlib import import_module
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..base.errors import InputError
+from ..kinetics.averages import MOST_INPUTS
+from ..model.pulses import is_smooth_in_time
+from ..system.system import System
 from .job import Cost, Job, Outline, Sample
 
 
@@ -18,6 +21,8 @@ class Entry(NamedTuple):
     samples: bool = False
     has_memory: bool = False
     loose_when_stiff: bool = False  # its default tolerance on a stiff grid
+    laws: Literal["none", "averaged", "any"] = "none"  # beyond mass action
+    events: Literal["fixed", "timed", "any"] = "fixed"  # "timed": their values may depend on the counts
 
     @property
     def uses_cluster(self) -> bool:
@@ -26,14 +31,19 @@ class Entry(NamedTuple):
 
 _MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True)
 _MOMENTS = Entry(".moments.integrate", ".moments.sizing")
+_SAMPLING = Entry(".sampling.ensemble", ".sampling.sizing", exact=True, samples=True, laws="any")
 METHODS = {
-    "sbr-m": _MEMORY,
-    **dict.fromkeys(("kirkwood", "pair", "emre", "lna"), _MOMENTS._replace(loose_when_stiff=True)),
-    **dict.fromkeys(("mak", "br", "one-loop"), _MOMENTS),
+    "sbr-m": _MEMORY._replace(laws="averaged"),
+    **dict.fromkeys(("kirkwood", "pair"), _MOMENTS._replace(loose_when_stiff=True, laws="averaged")),
+    "emre": _MOMENTS._replace(loose_when_stiff=True),
+    "lna": _MOMENTS._replace(loose_when_stiff=True, laws="any"),
+    "mak": _MOMENTS._replace(laws="any", events="any"),
+    **dict.fromkeys(("br", "one-loop"), _MOMENTS),
     "sbr-s": _MEMORY._replace(instead_on_grids="sbr-m"),
     "normal": _MOMENTS._replace(instead_on_grids="pair"),
-    **dict.fromkeys(("guided", "ssa"), Entry(".sampling.ensemble", ".sampling.sizing", exact=True, samples=True)),
-    "cme": Entry(".cme.projection", ".cme.sizing", exact=True),
+    "guided": _SAMPLING._replace(events="timed"),
+    "ssa": _SAMPLING._replace(events="any"),
+    "cme": Entry(".cme.projection", ".cme.sizing", exact=True, laws="any", events="any"),
 }
 
 
@@ -66,6 +76,37 @@ def obstacle(job: Job) -> tuple[str, str] | None:
     if entry.has_memory and system.start.scattered:
         name = system.network.species[system.start.scattered[0].species]
         return f"cannot start from the scattered molecules of '{name}'", "Use --method auto, or give it 'initial'."
+    return _law_obstacle(system, entry) or _event_obstacle(job, entry)
+
+
+def _law_obstacle(system: System, entry: Entry) -> tuple[str, str] | None:
+    for law in system.network.laws:
+        label = system.network.labels[law.reaction]
+        if entry.laws == "none":
+            return f"is for mass action up to third order, which '{label}' is not", "Use --method auto."
+        if entry.laws == "averaged" and len(law.degrees) > MOST_INPUTS:
+            return f"takes laws of up to {MOST_INPUTS} species, and '{label}' has more", "Use --method auto."
+    return None
+
+
+def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
+    events, options = job.system.events, job.options
+    remedy = "Use --method auto, which picks cme, ssa or mak."
+    if events.triggers and entry.events != "any":
+        return f"cannot follow the event '{events.triggers[0].label}', which the counts set off", remedy
+    if events.reading and entry.events == "fixed":
+        return f"cannot follow the event '{events.reading}', whose values depend on the counts", remedy
+    if events and options.dt and (entry.has_memory or events.triggers):
+        return "takes no such events with --scheme euler", "Drop it."
+    if events.reading and options.response_from and options.method == "mak":
+        return f"gives no responses across the event '{events.reading}'", "Use --method cme."
+    program = job.system.program
+    for trigger, slots in zip(events.triggers, program.uses[2 * len(job.system.network.laws) :], strict=True):
+        if entry.exact and any(is_smooth_in_time(program.coefficients[slot]) for slot in slots):
+            return (
+                f"cannot follow the event '{trigger.label}', which compares the counts with the time",
+                "Use --method mak.",
+            )
     return None
 
 

@@ -19,6 +19,14 @@ def model_digest(system: System) -> str:
     for rate in system.rates.timed:
         digest.update(" ".join([str(rate.reaction), *(node.op for node in walk(rate.tree))]).encode())
         arrays += [rate.factor, *(node.value for node in walk(rate.tree) if node.op == "value")]
+    trees = [law.propensity for law in system.network.laws] + [change.value for change in system.events.changes]
+    trees += [trigger.condition for trigger in system.events.triggers]
+    for tree in trees:
+        digest.update(" ".join(node.op for node in walk(tree)).encode())
+        arrays += [node.value for node in walk(tree) if node.op in ("value", "count")]
+    arrays += [np.array([*jump[:2], len(jump.changes)]) for jump in system.events.jumps]
+    arrays += [np.r_[change.species, change.adds, change.inside] for change in system.events.changes]
+    arrays += [np.array([trigger.initially, len(trigger.changes)]) for trigger in system.events.triggers]
     for array in arrays:
         # Without the last bits, in which sin and exp differ between machines.
         mantissa, exponent = np.frexp(np.asarray(array, float))

@@ -12,6 +12,7 @@ from msgspec import structs
 from ..base.arrays import Array
 from ..base.errors import Breakdown, MethodFailure, TooCostly
 from ..kinetics.fluxes import flux_parts
+from ..kinetics.law_fluxes import law_values
 from ..model.options import Options
 from ..system.rates import Schedule
 from ..system.system import System
@@ -114,7 +115,8 @@ class Job:
 
     @cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.system.rates, np.union1d(self.times, self.options.response_from), self.options.t_end)
+        fixed = np.union1d(self.times, self.options.response_from)
+        return Schedule(self.system.timed, self.system.events.jumps, fixed, self.options.t_end)
 
     def sibling(self, **options: Any) -> "Job":
         """A fresh job for the same system, with other options."""
@@ -138,12 +140,18 @@ def count_covariance(system: System, mean: Array, correlation: Array) -> Array:
 
 
 def fluxes_of(job: Job, sample: Sample) -> tuple[Array, Array]:
-    """[compartment, reaction] the flux of the rate equations at these means, and what the correlations add."""
+    """[compartment, reaction] the flux of Poisson counts with these means, and what the correlations add."""
     system = job.system
     columns = zip(system.readout.pairs, sample.covariance.T, strict=True)
     correlations = {(a, b): column - (a == b) * sample.mean[:, a] for (a, b), column in columns}
-    rates = system.rates.at(job.schedule.inside(sample.time, sample.time))
-    return flux_parts(system.network, rates, sample.mean, correlations)
+    time = job.schedule.inside(sample.time, sample.time)
+    plain, added = flux_parts(system.network, system.rates.at(time), sample.mean, correlations)
+    if system.laws:
+        states = np.column_stack([sample.mean, *(correlations[pair] for pair in system.network.feeding)])
+        values = law_values(system.laws.at(time), system.closure, states, averaged=system.laws.can_be_averaged)
+        plain[:, system.network.general] = values.plain
+        added[:, system.network.general] = values.flux - values.plain
+    return plain, added
 
 
 class Watchdog:
@@ -152,6 +160,9 @@ class Watchdog:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.peak = np.zeros(job.system.species)
+        self.signed = np.zeros(job.system.species, bool)  # as other SBML tools do, mak lets a law in full overdraw
+        self.signed[list(job.system.events.variables)] = True
+        self.signed |= job.options.method == "mak" and any(law.in_full for law in job.system.network.laws)
 
     def inspect(self, time: float, lowest: Array, highest: Array, state: Array) -> None:
         """`lowest` and `highest` are each species' extreme means over the compartments; `state` must be finite."""
@@ -159,6 +170,7 @@ class Watchdog:
             raise self.diverged(time)
         self.peak = np.maximum(self.peak, highest)
         slack = min(10 * max(self.job.options.tol, 1e-5), 0.02) * (self.peak + 1e-3 * min(self.peak.max(), 1))
+        lowest = np.where(self.signed, 0, lowest)
         if (lowest < -slack).any():
             worst = int((lowest + slack).argmin())
             name = self.job.system.network.species[worst]

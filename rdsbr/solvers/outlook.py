@@ -6,17 +6,22 @@ It solves the rate equations loosely: on the grid where that takes a moment, and
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import RunError, TooCostly
+from ..base.errors import InputError, RunError, TooCostly
+from ..kinetics.averages import evaluations
 from ..kinetics.fluxes import plain_fluxes
+from ..kinetics.law_fluxes import LawTable, law_values
 from ..system.system import System
 
 TIMES = 11
 _MOST_SITES = 4000  # of a larger grid, a sample is looked at
+_LAW_SECONDS = 6e-7
+_INSTRUCTION_SECONDS = 2.5e-9
 
 Course = Callable[[System], Iterator[Array]]  # the means at each of TIMES even times
 
@@ -53,17 +58,21 @@ class Outlook:
         return np.concatenate([drawn, extreme]), weights
 
     @property
+    def sites(self) -> Array:
+        return self._sample[0]
+
+    @property
     def weights(self) -> Array:
         """[site] how many compartments each stands for."""
         return self._sample[1]
 
     @cached_property
     def loss(self) -> Array:
-        return self.system.hops.loss[self._sample[0]]
+        return self.system.hops.loss[self.sites]
 
     def _means(self) -> list[Array]:
         system = self.system
-        sites = self._sample[0]
+        sites = self.sites
         means = list[Array]()
         try:
             means.extend(mean[sites] for mean in self.course(system))
@@ -77,25 +86,48 @@ class Outlook:
     def _mixed_means(self) -> list[Array]:
         """The totals of the well-mixed model, spread as widely as each species can move."""
         system = self.system
-        sites = self._sample[0]
+        sites = self.sites
         start = system.start.mean
         moves = system.hops.loss > 0
         room = np.where(moves.any(axis=0), moves, np.where(start.any(axis=0), start, 1.0))
         shares = room[sites] / room.sum(axis=0)
         means = [start[sites]]
-        with suppress(RunError):
+        with suppress(InputError, RunError):
             for index, total in enumerate(self.course(system.well_mixed())):
                 means += [total * shares] * (index > 0)
         return means
 
     @cached_property
     def moments(self) -> list[Moment]:
-        rates = self.system.rates.on(self._sample[0])
-        means = [abs(mean) for mean in self._means()]
-        return [
-            Moment(mean, *plain_fluxes(self.system.network, rates.at(time), mean))
-            for time, mean in zip(self.times.tolist(), means, strict=True)
-        ]
+        system = self.system
+        rates = system.rates.on(self.sites)
+        laws = system.laws.on(self.sites) if system.laws else None
+        moments = []
+        for time, signed in zip(self.times.tolist(), self._means(), strict=True):
+            mean = abs(signed)
+            moments.append(Moment(mean, *plain_fluxes(system.network, rates.at(time), mean)))
+            if laws:
+                self._add_laws(moments[-1], laws.at(time))
+        return moments
+
+    def _add_laws(self, moment: Moment, table: LawTable) -> None:
+        network = self.system.network
+        values = law_values(table, self.system.closure, moment.mean, averaged=False)
+        moment.flux[:, network.general] = np.nan_to_num(abs(values.flux), posinf=0)
+        changes = network.change[np.repeat(network.general, np.diff(table.input_start)), table.inputs]
+        np.add.at(moment.decay.T, table.inputs, np.maximum(-changes * values.slopes, 0).T)
+
+    @cached_property
+    def law_seconds(self) -> float:
+        """For the averages of all the laws in all compartments, once."""
+        table = self.system.laws.table if self.system.laws else None
+        if table is None:
+            return 0.0
+        mean = np.mean([self.weights @ moment.mean for moment in self.moments], axis=0) / self.weights.sum()
+        inputs = [slice(*ends) for ends in pairwise(table.input_start)]
+        counts = [evaluations(table.degrees[own], mean[table.inputs[own]]) for own in inputs]
+        lengths = np.diff(table.tape.start)[: 2 * len(inputs) : 2]
+        return self.system.size * float(np.sum(_LAW_SECONDS + _INSTRUCTION_SECONDS * (lengths + 4) * counts))
 
     @property
     def blows_up(self) -> bool:

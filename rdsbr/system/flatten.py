@@ -6,11 +6,14 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError
+from ..kinetics.laws import Law, with_counts
 from ..kinetics.network import Network
 from ..model.model import Model, scope_of
-from ..model.operations import at_sites, unparse
+from ..model.operations import at_sites, folded, map_leaves, unparse
 from ..model.reactions import format_side
+from ..model.scope import FLUX
 from ..model.species import Species
+from ..model.syntax import Node, number
 from ..model.units import TIME
 from .build import build_system
 from .system import System
@@ -35,6 +38,7 @@ def flat_network(system: System) -> Network:
             *(f"{label} {b} in {x}" for x in range(size) for b, label in enumerate(network.labels)),
             *(f"hop {index}" for index in range(len(moved))),
         ),
+        laws=tuple(_flat_law(law, x, species, len(network.labels)) for x in range(size) for law in network.laws),
         reactants=np.vstack([np.where(network.reactants < 0, -1, shifted).reshape(-1, 3), hops]),
         change=np.vstack(
             [
@@ -45,9 +49,33 @@ def flat_network(system: System) -> Network:
     )
 
 
+def _flat_law(law: Law, site: int, species: int, reactions: int) -> Law:
+    def shifted(leaf: Node) -> Node:
+        return Node(leaf.op, value=site * species + leaf.value) if leaf.op in ("density", "count") else leaf
+
+    return replace(
+        law,
+        reaction=site * reactions + law.reaction,
+        reactants={site * species + a: r for a, r in law.reactants.items()},
+        factor=law.factor[[site]],
+        volumes=law.volumes[[site]],
+        rate=map_leaves(at_sites(law.rate, site), shifted),
+    )
+
+
+def _law_text(law: Law, names: tuple[str, ...]) -> str:
+    def show(leaf: Node) -> str:
+        return f"[{names[leaf.value]}]" if leaf.op == "count" else unparse(leaf)
+
+    text = unparse(folded("*", number(law.factor[0]), with_counts(law.rate, law.volumes)), show)
+    return f"{FLUX}({text})" if law.in_full else text
+
+
 def flat_model(model: Model) -> Model:
     """In unit volume and plain numbers; a model with units keeps seconds."""
-    system = build_system(model)
+    if model.events:
+        raise InputError(f"a flat network cannot have the event '{next(iter(model.events))}'. Remove it.")
+    system = build_system(model, 1.0)
     network = flat_network(system)
     start = system.start
     if start.scattered:
@@ -58,7 +86,9 @@ def flat_model(model: Model) -> Model:
     rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]]
     for rate in system.rates.timed:
         for x, factor in enumerate(rate.factor.tolist()):
-            rates[x * len(system.network.labels) + rate.reaction] = f"{factor!r} * {unparse(at_sites(rate.tree, x))}"
+            rates[x * len(system.network.labels) + rate.reaction] = f"{factor!r} * ({unparse(at_sites(rate.tree, x))})"
+    for law in network.laws:
+        rates[law.reaction] = _law_text(law, network.species)
     reactions = {}
     for label, taken, change, text in zip(network.labels, network.consumed, network.change, rates, strict=True):
         left, right = (format_side(dict(zip(network.species, side, strict=True))) for side in (taken, taken + change))

@@ -1,5 +1,6 @@
 """Rate constants in space and time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,19 +13,25 @@ from ..model.operations import at_sites, evaluate
 from ..model.pulses import pulse_times
 from ..model.scope import require_valid
 from ..model.syntax import Node
+from .events import Jump
 
 _SCAN_TIMES = 2**12
 _SCAN_SITES = 32
+_LATE = 100  # gaps
 
 
 class TimedRate(NamedTuple):
-    """Adds factor[compartment] * tree(t) to a reaction's rate; summed over compartments if `pooled`."""
+    """Adds factor[compartment] * tree(t) to a reaction's rate; summed over compartments if `pooled`.
+
+    If it is `signed`, it is a coefficient of a law, and may have any value.
+    """
 
     reaction: int
     label: str
     tree: Node
     factor: Array
     pooled: bool = False
+    signed: bool = False
 
     def at(self, time: float | Array) -> Array:
         """[..., compartment] for a time of shape [..., 1] or a scalar."""
@@ -64,6 +71,8 @@ class Rates:
 
 def checked(rate: TimedRate, time: float | Array) -> Array:
     values = rate.at(time)
+    if rate.signed:
+        return values
     if not (np.isfinite(values).all() and values.min() >= -1e-9 * max(1.0, values.max())):
         raise RunError(
             f"the rate of reaction '{rate.label}' is negative or not finite near t = {np.mean(time):g}. "
@@ -76,26 +85,40 @@ class Schedule:
     """The times that no solver may step over.
 
     Attributes:
-        switches: Where a rate jumps or has a kink. Solvers start afresh there.
+        switches: Where a rate jumps or has a kink, or an event fires. Solvers start afresh there.
+        jumps: The events by time, in order. Each time is one of the `edges`: 0, the switches and the end.
         peaks: Where a smooth rate swings. Landing on them keeps a narrow pulse from going unseen.
     """
 
-    def __init__(self, rates: Rates, fixed: Array, end: float) -> None:
+    def __init__(self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, end: float) -> None:
         self.fixed = fixed
         self.end = end
         self.gap = RESOLUTION * end
         switches, peaks = [np.empty(0)], [np.empty(0)]
-        for rate in rates.timed:
+        for rate in timed:
             with place(f"rate of reaction '{rate.label}'"):
                 switches.append(self._merge(switch_times(rate.tree, end), fixed))
                 edges = np.union1d(switches[-1], [0, end])
                 peaks.append(pulse_times(rate.tree, edges))
-                _require_valid_course(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
-        self.switches = self._merge(np.concatenate(switches), fixed)
+                if not rate.signed:
+                    _require_valid_course(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
+        times = [self._time_of(jump) for jump in jumps]
+        self.switches = self._merge(np.concatenate([*switches, times]), fixed)
         self.edges = np.concatenate([[0.0], self.switches, [end]])
+        self.jumps: dict[float, list[Jump]] = {}
+        for time, jump in zip(times, jumps, strict=True):
+            if time <= end + self.gap:
+                self.jumps.setdefault(_nearest(self.edges, time), []).append(jump)
         known = np.union1d(fixed, self.edges)
         self.peaks = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.peaks)
+
+    def _time_of(self, jump: Jump) -> float:
+        is_sampled = abs(_nearest(self.fixed, jump.time) - jump.time) <= self.gap
+        return jump.time + _LATE * self.gap * (jump.late and is_sampled)
+
+    def jumps_at(self, time: float) -> list[Jump]:
+        return self.jumps.get(time, [])
 
     def stretch(self, time: float) -> int:
         """The number of the stretch between switches that begins at or before `time`."""
@@ -124,6 +147,11 @@ class Schedule:
         times = times[np.diff(times, prepend=-np.inf) > gap]
         nearest = fixed[np.minimum(np.searchsorted(fixed, times - gap), len(fixed) - 1)]
         return np.unique(np.where(abs(nearest - times) <= gap, nearest, times))
+
+
+def _nearest(times: Array, time: float) -> float:
+    later = min(int(times.searchsorted(time)), len(times) - 1)
+    return float(min(times[max(later - 1, 0)], times[later], key=lambda near: abs(near - time)))
 
 
 def _require_valid_course(rate: TimedRate, special: Array, end: float) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..kinetics.network import Pair
-from ..model.scope import RESERVED, Scope
-from ..model.syntax import KEYWORDS, Node, normalise, renamed
+from ..model.scope import Quantity, Scope
+from ..model.syntax import Node, bracketed, normalise
 
 
 @dataclass(frozen=True)
@@ -59,21 +59,18 @@ def build_readout(
 def linear_form(text: str, species: Sequence[str], scope: Scope) -> Array:
     """The weight of each species in a sum such as "E + 2 * ES", then the constant term.
 
-    A species named like `t`, `pi` or `and` is that species here.
+    A species named like `t`, a unit or a parameter is that species here.
     """
-    names = [normalise(name) for name in species]
-    stand_ins = {name: f"{name}_species_" for name in names if name in (*KEYWORDS, *RESERVED)}
-    symbols = {stand_ins.get(name, name): Node("species", value=index) for index, name in enumerate(names)}
-    tree = Scope(scope.definitions | symbols, scope.used_units).timed(
-        renamed(text, stand_ins) if stand_ins and isinstance(text, str) else text
-    )
+    symbols = {name: Quantity(Node("count", value=index)) for index, name in enumerate(species)}
+    marked = bracketed(text, set(map(normalise, species))) if isinstance(text, str) else text
+    tree = Scope(scope.definitions, scope.used_units).with_symbols(symbols, symbols).timed(marked)
     return _coefficients(tree, len(species))
 
 
 def _coefficients(node: Node, count: int) -> Array:
-    if node.op in ("species", "value"):
+    if node.op in ("count", "value"):
         result = np.zeros(count + 1)
-        result[node.value if node.op == "species" else -1] = 1 if node.op == "species" else node.value
+        result[node.value if node.op == "count" else -1] = 1 if node.op == "count" else node.value
         if np.isfinite(result).all():
             return result
     args = [_coefficients(arg, count) for arg in node.args]

@@ -54,6 +54,8 @@ class Start:
 
     def pooled(self) -> "Start":
         """In one compartment."""
+        if len(self.poisson) == 1:
+            return self
         counted = (self.whole + self.fraction).sum(axis=0, keepdims=True)
         for group in self.scattered:
             counted[0, group.species] += group.number
@@ -66,25 +68,27 @@ class Amounts(NamedTuple):
     poisson: Array
     counted: Array
     scattered: list[tuple[float, Array]]
+    rounded: bool = True  # a count that is not whole is rounded up or down at random
 
 
 def build_start(amounts: Sequence[Amounts]) -> Start:
     counted = np.stack([one.counted for one in amounts], axis=1)
     scattered = tuple(Scatter(a, *group) for a, one in enumerate(amounts) for group in one.scattered)
-    return Start(np.stack([one.poisson for one in amounts], axis=1), np.floor(counted), counted % 1, scattered)
+    whole = np.where([one.rounded for one in amounts], np.floor(counted), counted)
+    return Start(np.stack([one.poisson for one in amounts], axis=1), whole, counted - whole, scattered)
 
 
 def read_amounts(species: Species, allowed: Array, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
     with place("initial"):
         density = scope.field(0 if species.initial is None else species.initial, DENSITY)
     with place("count"):
-        counted = _whole(scope.field(0 if species.count is None else species.count), species.fractional) * allowed
+        counted = whole_counts(scope.field(0 if species.count is None else species.count), species.fractional) * allowed
     for point in listed(species.place):
         with place("place"):
             site = _site(point, mesh, scope)
             if not allowed[site]:
                 raise InputError("the point is outside the zones that confine this species. Move it.")
-            counted[site] += _whole(np.array(scope.number(point["count"])), species.fractional)
+            counted[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
     scattered = []
     for group in listed(species.scatter):
         with place("scatter"):
@@ -105,7 +109,7 @@ def _scatter(group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array
     room = volumes * union(zones, table.get("zone"), len(volumes))
     if not room.any():
         raise InputError("the zone lies outside those that confine this species. Choose another.")
-    return float(_whole(np.array(scope.number(table["count"])), False)), room
+    return float(whole_counts(np.array(scope.number(table["count"])), False)), room
 
 
 def _site(point: Any, mesh: Mesh, scope: Scope) -> int:
@@ -135,9 +139,11 @@ def _site(point: Any, mesh: Mesh, scope: Scope) -> int:
     raise InputError(f"the point {list(given)} is outside the grid or its mask. Move it.")
 
 
-def _whole(counts: Array, fractional: bool) -> Array:
+def whole_counts(counts: Array, fractional: bool) -> Array:
     rounded = np.rint(counts)
     near = abs(counts - rounded) <= 1e-9 * np.maximum(counts, 1)
     if not (fractional or near.all()):
-        raise InputError("an exact count must be a whole number. For a mean density, use 'initial'.")
+        raise InputError(
+            "an exact count must be a whole number. Round at random with fractional = true, or use 'initial'."
+        )
     return np.where(near, rounded, counts)

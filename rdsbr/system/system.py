@@ -7,9 +7,13 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..kinetics.closure import Closure, closure
+from ..kinetics.law_fluxes import law_table
 from ..kinetics.network import Network
+from ..kinetics.tape import Program, assemble
 from ..space.mesh import Mesh
-from .rates import Rates
+from .events import Events
+from .law_rates import LawRates, coefficient_rates, pooled_law
+from .rates import Rates, TimedRate
 from .readout import Readout
 from .start import Start
 from .totals import Totals
@@ -18,7 +22,7 @@ from .transport import Hops, build_hops
 
 @dataclass(frozen=True)
 class System:
-    """`allowed` is [compartment, species]: where each may be."""
+    """`allowed` is [compartment, species]: where each may be. `doubts` are about how the model is written."""
 
     mesh: Mesh
     network: Network
@@ -29,6 +33,8 @@ class System:
     totals: Totals
     has_units: bool
     allowed: Array
+    events: Events
+    doubts: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -51,23 +57,55 @@ class System:
 
     @cached_property
     def counted(self) -> list[int]:
-        """The species that start with exact counts in given compartments."""
-        return np.flatnonzero(self.start.excess.any(axis=0)).tolist()
+        """The species that start with exact counts in given compartments, or get them in an event."""
+        return sorted({*np.flatnonzero(self.start.excess.any(axis=0)).tolist(), *self.events.given})
 
     @cached_property
     def counted_reactants(self) -> list[int]:
-        """The counted or scattered species that can reach a reaction of order 2 or 3."""
-        binding = set(self.network.reactants[self.network.order > 1].ravel().tolist())
+        """The counted or scattered species that can reach a reaction that is not linear."""
+        binding = {a for pair in self.network.feeding for a in pair}
         exact = sorted({*self.counted, *(group.species for group in self.start.scattered)})
         return [a for a in exact if self.network.reachable([a]) & binding]
+
+    @cached_property
+    def active(self) -> Array:
+        """[reaction] whether it may ever fire."""
+        active = self.rates.active
+        active[self.network.general] = True
+        return active
+
+    @cached_property
+    def program(self) -> Program:
+        """Each law's propensity and rate equation, and then the condition of each trigger."""
+        formulas = [tree for law in self.network.laws for tree in (law.propensity, law.rate_equation)]
+        return assemble(formulas + [trigger.condition for trigger in self.events.triggers])
+
+    @cached_property
+    def coefficients(self) -> Rates:
+        owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.general, 2)]
+        owners += [trigger.label for trigger in self.events.triggers]
+        labels = {slot: owner for owner, slots in zip(owners, self.program.uses, strict=True) for slot in slots}
+        return coefficient_rates(self.program.coefficients, [labels[slot] for slot in sorted(labels)], self.size)
+
+    @cached_property
+    def laws(self) -> LawRates | None:
+        if not self.network.laws:
+            return None
+        return LawRates(law_table(self.network, self.closure, self.program.tape), self.coefficients)
+
+    @property
+    def timed(self) -> tuple[TimedRate, ...]:
+        """All that depends on time."""
+        return self.rates.timed + self.coefficients.timed
 
     @cached_property
     def possible(self) -> Array:
         """[species] whether it is there at the start, or can ever be made."""
         network = self.network
         present = self.start.mean.max(axis=0) > 0
+        present[self.events.given] = True
         for _ in range(self.species):
-            firing = self.rates.active & ~network.consumed[:, ~present].any(axis=1)
+            firing = self.active & ~network.consumed[:, ~present].any(axis=1)
             more = present | (network.change[firing] > 0).any(axis=0)
             if (more == present).all():
                 break
@@ -80,6 +118,7 @@ class System:
 
     def well_mixed(self) -> "System":
         """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""
+        network = self.network
         volumes = self.mesh.volumes
         room = volumes[:, None] * self.allowed
         chances = room / room.sum(axis=0)
@@ -92,6 +131,10 @@ class System:
         return replace(
             self,
             mesh=mesh,
+            network=replace(
+                network, laws=tuple(pooled_law(law, network.labels[law.reaction], self.allowed) for law in network.laws)
+            ),
+            events=self.events.pooled(self.allowed),
             rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
             hops=build_hops(mesh, [np.zeros(0)] * self.species),
             start=self.start.pooled(),

@@ -11,7 +11,7 @@ from ..base.errors import InputError, require_known
 
 def listed(value: Any) -> list[Any]:
     """Where a model may give one thing or a list of them."""
-    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [] if value is None else [value]
 
 
 def union(zones: Mapping[str, Array], names: Any, size: int) -> Array:

@@ -18,7 +18,7 @@ from .attempts import on_cluster, progress_bar, record, record_first_that_works
 from .choice import Choice, named_attempt
 from .comparison import UNKNOWN, Error, noise_bound
 from .diagnostics import Diagnostics
-from .testing import Course, errors_against, looks, plain_sibling
+from .testing import Course, best_sampler, errors_against, looks, plain_sibling
 
 # Sampling goes on to this share of the target while the closure looks good enough, or while that costs little.
 _FURTHER = 0.5
@@ -47,7 +47,7 @@ def deliver(job: Job, recorder: Recorder, progress: bool | None) -> None:
     named = options.method != "auto" and METHODS[options.method].samples
     reasons = [] if named else _solve_closure(job, recorder, course, progress)
     runs = options.runs if "runs" in job.given else limits.RUNS
-    sampling = plain_sibling(job, options.method if named else "guided", runs=runs)
+    sampling = plain_sibling(job, options.method if named else best_sampler(job), runs=runs)
     sampling.automatic = not named
     if options.response_from:
         sampling.warnings.append("No responses: sampling gives none. For the closure's, drop --accuracy.")
@@ -84,11 +84,13 @@ def _settle(ensemble: Ensemble, course: Course, reasons: list[str], recorder: Re
     if reasons:
         sampling.statistics["method_reason"] = "; ".join(reasons)
     sampling.statistics["solve_seconds"] = seconds
-    sampling.warnings += Diagnostics(sampling).warnings()
+    diagnostics = Diagnostics(sampling)
     _report(sampling, standing.sampled, standing, ensemble, seconds)
     recorder.require_room(sampling)
     for sample in ensemble.samples():
+        diagnostics.observe(sample)
         recorder.add(sampling, sample)
+    sampling.warnings += diagnostics.warnings()
 
 
 def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool | None) -> list[str]:

@@ -108,6 +108,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
         job.progress = stack.enter_context(progress_bar(options.method, progress))
         started = time.perf_counter()
         try:
+            diagnostics.laws.observe(0.0, job.system.start.mean, 0 * job.system.start.mean)
             samples = stack.enter_context(closing(solve(job)))
             for sample in pilot.compared(samples) if attempt.compared else samples:
                 diagnostics.observe(sample)

@@ -15,7 +15,7 @@ from ..base.durations import format_duration
 from ..base.errors import InputError, RunError
 from ..model.model import Model
 from ..model.options import fraction
-from ..solvers.catalogue import METHODS
+from ..solvers.catalogue import METHODS, obstacle
 from ..solvers.cme import projection as cme
 from ..solvers.job import Job
 from ..solvers.sampling.ensemble import Ensemble, open_ensemble
@@ -25,7 +25,7 @@ from .attempts import on_cluster, progress_bar, solve_into
 from .comparison import UNKNOWN, Error, exact_error
 from .describe import table
 from .simulation import prepare, varied
-from .testing import Course, errors_against, looks, plain_sibling
+from .testing import Course, best_sampler, errors_against, looks, plain_sibling
 
 _VARIANCE_THRESHOLD = 0.1
 _POOL_SIZES = (8, 64, 512)
@@ -160,10 +160,10 @@ def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool 
     allowed = Budget(budget)
     if exact := _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed):
         return _against_exact(outcome, job, chosen, mass_action, exact)
-    sampling = plain_sibling(job, "guided", checkpoint=None, runs=runs)
+    sampling = plain_sibling(job, best_sampler(job), checkpoint=None, runs=runs)
     with (
         on_cluster(sampling),
-        progress_bar("guided", progress) as sampling.progress,
+        progress_bar(sampling.options.method, progress) as sampling.progress,
         open_ensemble(sampling, grouped=True) as ensemble,
     ):
         outcome = replace(outcome, reference="ssa", run_seconds=ensemble.sizing.run_seconds)
@@ -185,6 +185,8 @@ def _master_equation(job: Job, budget: Budget) -> Course | None:
         if budget.share > _CME_SHARE:
             raise RunError("out of time")
 
+    if obstacle(job):
+        return None
     job.progress = watch_clock
     course = Course()
     try:

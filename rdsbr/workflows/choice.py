@@ -68,11 +68,16 @@ class Choice:
             self.reasons.append("the checkpoint is of its run")
         else:
             yield from self.closures()
+            yield from self._master_equation()
         yield from self._sampling(resumed)
+        yield from self._last_resorts()
 
     def closures(self) -> Iterator[Attempt]:
         if self.job.options.trajectories:
             self.reasons.append("--trajectories needs single runs")
+            return
+        if self.job.system.events.reading:
+            self.reasons.append(f"no closure can follow the event '{self.job.system.events.reading}'")
             return
         yield from self._memory()
         for method in ("kirkwood", "pair"):
@@ -107,7 +112,8 @@ class Choice:
             return f"sbr-m {found[0]}"
         if system.counted_reactants:
             name = system.network.species[system.counted_reactants[0]]
-            return f"'{name}' starts with exact counts and can reach a reaction of order 2 or 3, where sbr-m is erratic"
+            how = "gets" if system.counted_reactants[0] in system.events.given else "starts with"
+            return f"'{name}' {how} exact counts and can reach a nonlinear reaction, where sbr-m is erratic"
         return None
 
     def _affordable_memory(self, job: Job, pilot: Pilot) -> Iterator[Attempt]:
@@ -151,6 +157,9 @@ class Choice:
 
     def _closure(self, job: Job) -> Iterator[Attempt]:
         method = job.options.method
+        if found := obstacle(job):
+            self.reasons.append(f"{method} {found[0]}")
+            return
         cost = estimate(job)
         if not fits(job, cost):
             self.reasons.append(_too_large(job, cost))
@@ -159,6 +168,32 @@ class Choice:
         else:
             job.limit = job.allowance + 10 * cost.seconds
             yield Attempt(self._chosen(job), Pilot(job), doubted=job.strict and "kirkwood" in self.tried)
+
+    def _master_equation(self) -> Iterator[Attempt]:
+        """For events that rule the closures out."""
+        job = self.job.sibling(method="cme")
+        if not (self.may_sample and job.system.events.reading) or obstacle(job) or job.options.checkpoint:
+            return
+        cost = estimate(job)
+        if fits(job, cost) and cost.seconds < _SHORT:
+            job.limit = 2 * _SHORT
+            yield Attempt(self._chosen(job, "cme is exact and quick"), Pilot(job))
+
+    def _last_resorts(self) -> Iterator[Attempt]:
+        """In one compartment, the rate equations are the model as most of its authors solve it."""
+        system = self.job.system
+        wanted = (system.size == 1 and self.may_sample) or system.events.reading
+        for method in ("lna", "mak") if wanted and not self.job.outlook.blows_up else ():
+            job = with_method(self.job, method)
+            cost = estimate(job)
+            hopeless = method == "lna" and (self.closures_fail or cost.seconds > job.allowance)
+            if not (obstacle(job) or hopeless) and fits(job, cost):
+                job.limit = job.allowance if method == "lna" else math.inf
+                job.warnings.append(
+                    f"Rate equations: no better method could be used, so the means are those of {method}, which leaves "
+                    "out the effect of noise on them. That is sound only with many molecules of each species."
+                )
+                yield Attempt(self._chosen(job), Pilot(job))
 
     @cached_property
     def _runs_in_budget(self) -> float:
@@ -184,6 +219,8 @@ class Choice:
     def _sampling_method(self) -> str:
         """Guided, unless its pilot and a few batches would use up the budget, or it does not fit."""
         job = self.job.sibling(method="guided", runs=min(self.job.options.runs, _FEWEST_GUIDED))
+        if obstacle(job):
+            return "ssa"
         cost = estimate(job)
         repays = job.options.runs == _FEWEST_GUIDED and waiting_time(job, cost) < job.options.budget
         return "guided" if repays and fits(job, cost) else "ssa"

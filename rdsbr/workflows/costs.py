@@ -82,6 +82,8 @@ def alternatives(job: Job, seconds: float = math.inf, ruled_out: Collection[str]
     offers = []
     for method, remark in (("kirkwood", ""), ("mak", "; it leaves out the noise")):
         other = with_method(job, method)
+        if obstacle(other):
+            continue
         cost = estimate(other)
         if (
             method not in (job.options.method, *ruled_out)

@@ -1,6 +1,6 @@
 """Text for people: a model as it was understood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -11,11 +11,17 @@ from ..kinetics.propensities import written_ways
 from ..model.model import Model, origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
+from ..model.syntax import PRECEDENCE, Node
 from ..results.contents import field_bytes
 from ..solvers.job import Job
+from ..system.events import Change
 from ..system.system import System
 from .choice import Choice
 from .costs import cost_table
+from .law_watch import LawWatch
+
+_LONGEST_FORMULA = 2000
+_MOST_JUMPS = 20
 
 
 def _span(values: Array) -> str:
@@ -32,12 +38,14 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
     system = job.system
     sections = {
         "Space": _space(model, system),
-        "Species (molecules at time 0; hop rates to one neighbour)": _species(system),
+        "Species (molecules at time 0; hop rates to one neighbour)": _species(system, origin_of(model).labels),
         "Reactions (propensities in one compartment, for counts of molecules)": _reactions(system),
+        "Events (in counts for each compartment)": _events(system),
         "Conserved totals (summed over the compartments)": list(_conserved(system)) or ["  none"],
         "Totals": _totals(system),
         "Run": list(_run(job, has_end)),
         "Estimated cost of each method (rough: a factor of 3 either way is common)": table(list(cost_table(job))),
+        "Warnings": _doubts(job),
         "Notes": [f"  {note}" for note in (*origin_of(model).notes, *job.input_notes)],
     }
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
@@ -50,8 +58,8 @@ def _space(model: Model, system: System) -> list[str]:
     return lines + ["  lengths are in um, and rates per second"] * system.has_units
 
 
-def _species(system: System) -> list[str]:
-    rows = [["name", "in a compartment", "in all", "start", "hop rate"]]
+def _species(system: System, labels: Mapping[str, str]) -> list[str]:
+    rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" * bool(labels)]]
     for index, (name, counts) in enumerate(
         zip(system.readout.names, system.readout.mean(system.start.mean), strict=True)
     ):
@@ -64,14 +72,52 @@ def _species(system: System) -> list[str]:
             start = " + ".join(kinds) or "none"
             rates = system.hops.inflow[..., a]
             hops = _span(rates[rates > 0]) if rates.any() else "0"
-        rows.append([name, _span(counts), f"{counts.sum():.6g}", start, hops])
+        rows.append([name, _span(counts), f"{counts.sum():.6g}", start, hops, labels.get(name, "")])
     return table(rows)
+
+
+def _formula(tree: Node, species: Sequence[str], floor: int = 0) -> str:
+    """A field is shown by its range."""
+
+    def show(leaf: Node) -> str:
+        return species[leaf.value] if leaf.op == "count" else "t" if leaf.op == "t" else _span(leaf.value)
+
+    text = unparse(tree, show, floor)
+    return text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]} ..."
+
+
+def _events(system: System) -> list[str]:
+    species = system.network.species
+
+    def effects(changes: Sequence[Change]) -> str:
+        return ", ".join(
+            f"{species[one.species]} {'+=' if one.adds else '='} {_formula(one.value, species)}" for one in changes
+        )
+
+    events = system.events
+    rows = [
+        [jump.changes[0].label, f"{'after' if jump.late else 'at'} t = {jump.time:g}", effects(jump.changes)]
+        for jump in events.jumps
+    ]
+    rows = rows if len(rows) <= _MOST_JUMPS else [*rows[:_MOST_JUMPS], ["...", f"{len(rows):,} times in all", ""]]
+    return table(
+        rows
+        + [[one.label, f"when {_formula(one.condition, species)}", effects(one.changes)] for one in events.triggers]
+    )
+
+
+def _doubts(job: Job) -> list[str]:
+    watch = LawWatch(job)
+    for time, moment in zip(job.outlook.times.tolist(), job.outlook.moments, strict=True):
+        watch.weigh(time, job.outlook.sites, moment.mean)
+    return [f"  {text}" for text in (*job.system.doubts, *watch.warnings())]
 
 
 def _reactions(system: System) -> list[str]:
     network = system.network
     rows = []
     timed = {rate.reaction: rate for rate in system.rates.timed}
+    laws = {law.reaction: law for law in network.laws}
     for index, label in enumerate(network.labels):
         taken = network.consumed[index]
         left, right = (
@@ -80,9 +126,11 @@ def _reactions(system: System) -> list[str]:
         )
         rate = _span(timed[index].factor if index in timed else system.rates.steady[:, index])
         factors = [f"({rate})" if " " in rate else rate] + (
-            [f"{unparse(timed[index].tree):.100}"] if index in timed else []
+            [_formula(timed[index].tree, (), PRECEDENCE["+"])] if index in timed else []
         )
         factors += written_ways(network, index)
+        if index in laws:
+            factors = [_formula(laws[index].propensity, network.species)]
         rows.append([label, f"{left} -> {right}", " * ".join(factors)])
     convention = (
         "  2 A -> ... at rate j fires at (j / V) * A * (A - 1), with no factor of a half, and takes two A each time."
@@ -91,7 +139,8 @@ def _reactions(system: System) -> list[str]:
 
 
 def _conserved(system: System) -> Iterator[str]:
-    for weights in conserved_totals(system.network.change[system.rates.active]):
+    set_by_events = np.eye(system.species, dtype=int)[sorted({change.species for change in system.events.changes})]
+    for weights in conserved_totals(np.vstack([system.network.change[system.active], set_by_events])):
         text = (
             format_side(dict(zip(system.network.species, weights, strict=True)))
             .replace("+ -1 ", "- ")

@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
+from .law_watch import LawWatch
 from .turnover import Turnover
 
 
@@ -46,7 +47,9 @@ class Diagnostics:
         self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
         self.highest = np.zeros(self.system.species)
         self.rounded: dict[str, None] = {}  # the names whose variances round-off hides
-        self.turnover = Turnover(job) if job.options.method == "kirkwood" else None
+        general = job.system.laws and job.options.method in ("pair", "sbr-m")
+        self.turnover = Turnover(job, bool(general)) if general or job.options.method == "kirkwood" else None
+        self.laws = LawWatch(job)
 
     def _limits(self) -> dict[tuple[int, int], float]:
         network = self.system.network
@@ -60,6 +63,7 @@ class Diagnostics:
 
     def observe(self, sample: Sample) -> None:
         mean, (a, b) = sample.mean, np.array(list(self.limits), int).reshape(-1, 2).T
+        self.laws.observe(sample.time, mean, sample.covariance[:, : self.system.species])
         least = sample.covariance[:, : self.system.species].min(axis=0)
         self.highest = np.maximum(self.highest, mean.max(axis=0))
         lower = least < self.lowest[0]
@@ -115,12 +119,27 @@ class Diagnostics:
 
     def _negative_variances(self) -> Array:
         slack = 10 * max(self.job.options.tol, self.job.statistics.get("error_window", 0)) * self.highest + 1e-12
-        return np.flatnonzero(self.lowest[0] < -slack)
+        return np.flatnonzero(self.lowest[0] < -slack) if self.job.options.method != "mak" else np.zeros(0, int)
+
+    def _overdrawn(self) -> list[str]:
+        """The variance of mak is its mean."""
+        negative = (
+            np.flatnonzero(self.lowest[0] < -1e-3 * self.highest - 1e-6) if self.job.options.method == "mak" else ()
+        )
+        return [
+            f"Negative amount: '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = {self.lowest[1, a]:.4g}, "
+            "since a law goes on taking it when there is none. The other methods stop it at 0."
+            for a in negative
+            if a not in self.system.events.variables
+        ][:3]
 
     def warnings(self) -> list[str]:
+        of_model = [*self.system.doubts, *self._spacing(), *self.laws.warnings()]
         if self.method.exact:
-            return self._spacing()
-        return self._correction() + self._variances() + self._counted() + self._numerics() + self._spacing()
+            return of_model
+        return (
+            self._correction() + self._variances() + self._overdrawn() + self._counted() + self._numerics() + of_model
+        )
 
     def _meeting_excess(self) -> str | None:
         for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
@@ -145,7 +164,7 @@ class Diagnostics:
 
     def _counted(self) -> list[str]:
         counts = -self.system.start.excess.sum(axis=0)
-        few = [a for a in self.system.counted_reactants if counts[a] < _FEW_COUNTED]
+        few = [a for a in self.system.counted_reactants if 0 < counts[a] < _FEW_COUNTED]
         if not few or not self.method.has_memory:
             return []
         return [

@@ -12,7 +12,7 @@ import numpy as np
 from ..base import memory
 from ..base.errors import InputError, RdsbrWarning
 from ..model.grid import Grid
-from ..model.model import Model, reactions_of, scope_of
+from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.options import Options, resolve_options, with_seconds
 from ..solvers.catalogue import least_bytes, require_applicable
 from ..solvers.job import REMEDY, Job, Outline
@@ -71,7 +71,8 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
         raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
     if client is None:
         _refuse_hopeless_grid(model, options)
-    system = build_system(model)
+    as_written = origin_of(model).as_written if options.method == "mak" else None
+    system = build_system(as_written or model, options.t_end)
     stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
     job = new_job(system.well_mixed() if options.well_mixed else system, options, client, stated)
     job.input_notes = notes

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.budget import Budget
+from ..solvers.catalogue import obstacle, require_applicable
 from ..solvers.job import Job, Sample, fluxes_of
 from ..solvers.sampling.ensemble import Ensemble
 from ..solvers.sampling.estimates import Estimates
@@ -45,6 +46,12 @@ class Course:
 def plain_sibling(job: Job, method: str, **changes: Any) -> Job:
     """Without the options that are meant for the closure."""
     return job.sibling(**{"method": method, "dt": None, "scheme": "adaptive", "response_from": ()} | changes)
+
+
+def best_sampler(job: Job) -> str:
+    """Its method. Events may rule out one, or both."""
+    require_applicable(plain_sibling(job, "ssa"))
+    return "ssa" if obstacle(plain_sibling(job, "guided")) else "guided"
 
 
 def looks(ensemble: Ensemble, closure: Course, budget: Budget) -> Generator[Estimates, None, None]:

@@ -11,8 +11,10 @@ _RENEWALS = 2  # in a run; a species counts as turning over at least so often
 
 
 class Turnover:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, laws_only: bool) -> None:
+        """With `laws_only`, only the corrections of general laws count."""
         self.job = job
+        self.counted = np.isin(np.arange(len(job.system.network.labels)), job.system.network.general) | (not laws_only)
         self.turnover, self.changed, self.raised = np.zeros((3, job.system.species))
 
     def observe(self, sample: Sample) -> None:
@@ -20,6 +22,7 @@ class Turnover:
         plain, added = fluxes_of(self.job, sample)
         self.turnover += _RENEWALS * sample.mean.sum(axis=0) / self.job.options.t_end
         self.turnover += abs(plain + added).sum(axis=0) @ np.maximum(-change, 0)
+        added *= self.counted
         self.changed += abs(added).sum(axis=0) @ abs(change)
         self.raised += np.maximum(added, 0).sum(axis=0) @ abs(change)
 

@@ -1,7 +1,8 @@
 """The units of an SBML model: molecules per amount, and the sizes of its volume and time units."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from ...base.errors import InputError, place
@@ -31,6 +32,7 @@ def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
     else:
         parts = [(name, 1.0, 1.0)]
     kinds = _KINDS[quantity]
+    parts = [(kind, scale, 1.0 if kind == "dimensionless" and scale == 1 else power) for kind, scale, power in parts]
     if not all(kind in kinds and power == kinds[kind][1] for kind, _, power in parts):
         remedy = (
             "Say what one unit is with --substance." if quantity == "substance" else "Use plain numbers for the grid."
@@ -39,14 +41,19 @@ def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
     return math.prod((scale * kinds[kind][0]) ** power for kind, scale, power in parts)
 
 
-def molecules_per_unit(model: Any, amounts: Mapping[str, float], override: Any, notes: list[str]) -> dict[str, float]:
-    """For each species in `amounts`, which are the initial ones as the file has them."""
+def molecules_per_unit(
+    model: Any, amounts: Mapping[str, float], needed: Collection[str], override: Any, notes: list[str]
+) -> dict[str, float]:
+    """For the species in `amounts`, which are the file's initial ones. One that is not `needed` may be left out."""
     if override is not None:
         with place("substance"):
             text = "molecule" if override in ("item", "items", "count", "counts") else override
             size = Scope({}, units_in([text], ())).positive(text, NUMBER)
         return dict.fromkeys(amounts, size)
-    sizes = {name: declared_size(model, "substance", model.getSpecies(name).getSubstanceUnits()) for name in amounts}
+    sizes = {}
+    for name in amounts:
+        with nullcontext() if name in needed else suppress(InputError):
+            sizes[name] = declared_size(model, "substance", model.getSpecies(name).getSubstanceUnits())
     unknown = [amounts[name] for name, size in sizes.items() if size is None]
     default = 1.0
     if unknown and all(abs(amount - round(amount)) <= 1e-9 * abs(amount) for amount in unknown):

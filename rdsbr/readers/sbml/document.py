@@ -15,6 +15,7 @@ except ImportError:
     raise InputError("reading SBML needs libsbml. Install it with: pip install python-libsbml") from None
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_COSMETIC_ERRORS = (10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806), *range(99401, 99408))
 
 
 def _check_xml(text: str) -> None:
@@ -44,33 +45,42 @@ def _check_xml(text: str) -> None:
         raise InputError(f"not valid XML: {error}. Export it again.") from None
 
 
-def open_document(path: Path) -> Any:
+def _is_harmless(error: Any) -> bool:
+    """Whether it is about notes, annotations, labels or a drawing."""
+    if error.getErrorId() in _COSMETIC_ERRORS or error.getPackage() in _HARMLESS_PACKAGES:
+        return True
+    return re.search(r"(?i)package '?(layout|render)", error.getMessage()) is not None
+
+
+def open_document(path: Path, notes: list[str]) -> Any:
     # Identifiers are ASCII, so a guess about the encoding cannot matter.
     text = read_text(path, limits.MODEL_FILE_BYTES, [])
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     _check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    flaws = []
     for index in range(document.getNumErrors()):
         error = document.getError(index)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and _is_harmless(error):
+            flaws.append(error.getLine())
+        elif error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
             detail = " ".join(error.getMessage().split())
             raise InputError(f"not valid SBML, line {error.getLine()}: {detail:.400} Correct it, or export it again.")
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Export it at one of those levels.")
+    if flaws:
+        notes.append(f"The SBML file is not valid in line {flaws[0]}, in its layout or annotations. They were ignored.")
     _refuse_unsupported(document, document.getModel())
+    if constraints := [f"'{formula(one.getMath())}'" for one in document.getModel().getListOfConstraints()]:
+        notes.append(f"The constraints {', '.join(constraints[:5])} do not change the dynamics, and are not checked.")
     return document
 
 
 def _refuse_unsupported(document: Any, model: Any) -> None:
     for index in range(document.getNumPlugins() if document.getLevel() > 2 else 0):
         package = document.getPlugin(index).getPackageName()
-        if package not in _HARMLESS_PACKAGES:
+        if package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
             raise InputError(f"the SBML package '{package}' is not supported. Export the model as flat core SBML.")
-    for event in model.getListOfEvents():
-        raise InputError(
-            f"the event '{event.getId() or event.getName() or 1}' is not supported. Remove it, or write its effect "
-            "as a rate that depends on time, such as k * (t < 5)."
-        )
     for rule in model.getListOfRules():
         if not rule.isAssignment():
             what = (
@@ -78,9 +88,7 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
                 if rule.isRate()
                 else f"algebraic rule '{formula(rule.getMath())}'"
             )
-            raise InputError(f"the {what} is not supported. Write it as mass-action reactions.")
-    for constraint in model.getListOfConstraints():
-        raise InputError(f"the constraint '{formula(constraint.getMath())}' is not supported. Remove it.")
+            raise InputError(f"the {what} is not supported. Write it as reactions.")
     for element in [model, *model.getListOfSpecies()]:
         if element.isSetConversionFactor():
             raise InputError(

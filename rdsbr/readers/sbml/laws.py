@@ -1,17 +1,53 @@
-"""Recognises mass action in an expanded kinetic law."""
+"""Turns a kinetic law into reactions: of mass action where it is that, and else with the law in full."""
 
 from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
-from .polynomial import Coefficient, NotPolynomial, Polynomial, add, by_species, constant, multiply, operate, species_of
+import numpy as np
+
+from ...model.operations import folded, mentions
+from ...model.syntax import Node, number
+from .directions import directions, may_be_negative, species_in
+from .polynomial import (
+    Coefficient,
+    NotPolynomial,
+    Polynomial,
+    add,
+    by_species,
+    constant,
+    course,
+    expand,
+    multiply,
+    operate,
+    species_of,
+)
+
+
+class Equation(NamedTuple):
+    reactants: Counter[str]
+    products: Counter[str]
+    reversible: bool
 
 
 class Channel(NamedTuple):
-    """Fires at rate * prod n! / (n - r)!."""
+    """It fires at rate * prod n! / (n - r)!; or at `rate` itself, if that is a tree."""
 
     reactants: dict[str, int]
     products: dict[str, int]
-    rate: Coefficient
+    rate: Coefficient | Node
+
+
+class Reading(NamedTuple):
+    """Attributes:
+    powers: Whether a power X^2 was read as X (X - 1).
+    faithful: Whether the rate equations of these channels are surely the law as it is written.
+    """
+
+    channels: list[Channel]
+    powers: bool = False
+    faithful: bool = True
 
 
 def _falling(term: tuple[str, ...]) -> Polynomial:
@@ -33,31 +69,90 @@ def _in_falling_factorials(law: Polynomial) -> Polynomial:
     return result
 
 
-def channels(
-    law: Polynomial, reactants: Counter[str], products: Counter[str], reversible: bool
-) -> tuple[list[Channel], bool]:
-    """One channel for each term of the law, and whether a power X^2 was read as X (X - 1).
+def read_law(law: Node, equation: Equation, switches: Mapping[str, float] | None) -> Reading:
+    """`switches` holds the first values of what events change; None if they may make the law negative."""
+    if switches is not None:
+        with suppress(NotPolynomial):
+            return _mass_action(law, equation, switches)
+    return Reading(_in_full(law, equation))
 
-    A species in a term that the reaction does not use up is a catalyst.
-    """
-    falling = _in_falling_factorials(law)
-    literal = len(falling) < len(law)
-    terms = by_species(falling if literal else law)
+
+def _mass_action(law: Node, equation: Equation, switches: Mapping[str, float]) -> Reading:
+    whole = expand(law, switches)
+    if not np.isfinite(list(whole.values())).all():
+        raise NotPolynomial
+    falling = _in_falling_factorials(whole)
+    lost = {species_of(term) for term in whole} - {species_of(term) for term in falling}
+    is_backward = equation.reversible and tuple(sorted(equation.products.elements())) in lost
+    timed = mentions(law, "t", "name")
+    if len(falling) < len(whole) and max(falling.values()) > 0 and not is_backward:  # X * X - X
+        return Reading(_channels(list(by_species(falling).items()), equation, switches), faithful=False)
+    with suppress(NotPolynomial):
+        return _by_direction(law, equation, switches, timed)
+    return Reading(_channels(list(by_species(whole).items()), equation, switches), _has_power(whole), not timed)
+
+
+def _by_direction(law: Node, equation: Equation, switches: Mapping[str, float], timed: bool) -> Reading:
+    """Each direction is expanded by itself, since 2 X - X (X - 1) is not 3 X - X^2."""
+    terms: list[tuple[tuple[str, ...], Coefficient]] = []
+    powers = literal = False
+    for sign, side in zip((1.0, -1.0), directions(law, equation.products), strict=True):
+        polynomial = multiply(expand(side, switches), constant(sign)) if side else {}
+        falling = _in_falling_factorials(polynomial)
+        shorter = len(falling) < len(polynomial)
+        literal |= shorter
+        powers |= not shorter and _has_power(polynomial)
+        terms += by_species(falling if shorter else polynomial).items()
+    return Reading(_channels(terms, equation, switches), powers, not (literal or timed))
+
+
+def _has_power(polynomial: Polynomial) -> bool:
+    return any(len(set(species)) < len(species) for species in map(species_of, polynomial))
+
+
+def _is_negative(rate: Coefficient, switches: Mapping[str, float]) -> bool | None:
+    """Of its first value that is not zero; None if there is none."""
+    values = course(rate, switches) if isinstance(rate, str) else np.array([rate])
+    signs = values[abs(values) > 0]
+    return bool(signs[0] < 0) if len(signs) else None
+
+
+def _channels(
+    terms: list[tuple[tuple[str, ...], Coefficient]], equation: Equation, switches: Mapping[str, float]
+) -> list[Channel]:
+    """One for each term. A species in a term that the reaction does not use up is a catalyst."""
+    reactants, products, reversible = equation
     change = {name: products[name] - reactants[name] for name in reactants | products}
     result, backward = [], []
-    for term, rate in terms.items():
+    for term, rate in terms:
         taken = Counter(term)
-        is_backward = (not taken >= reactants and taken >= products) if isinstance(rate, str) else rate < 0
+        is_backward = _is_negative(rate, switches)
+        if is_backward is None:  # a narrow pulse, or a parameter that starts at 0
+            is_backward = str(rate).lstrip("(").startswith("-")
         sign = -1 if is_backward else 1
         after = {name: taken[name] + sign * change.get(name, 0) for name in [*taken, *change]}
-        if short := [name for name, count in after.items() if count < 0]:
-            raise NotPolynomial(
-                f"a term of it would use up '{short[0]}' at a rate that does not vanish when that runs out"
-            )
+        if min(after.values()) < 0:  # it would not vanish when that species runs out
+            raise NotPolynomial
         backward += [taken] * is_backward
         result.append(Channel(dict(taken), {k: n for k, n in after.items() if n}, operate("*", float(sign), rate)))
     # A difference gives the net rate only. It fixes the noise too only if it plainly is forward less backward.
     mirrored = bool(reactants and products) and backward == [products]
     if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or mirrored)):
-        raise NotPolynomial("it has a negative term that is not the backward reaction")
-    return result, not literal and any(len(set(term)) < len(term) for term in terms)
+        raise NotPolynomial
+    return result
+
+
+def _in_full(law: Node, equation: Equation) -> list[Channel]:
+    reactants, products, reversible = dict(equation.reactants), dict(equation.products), equation.reversible
+    forward, backward = directions(law, products)
+    if forward and backward:
+        own = [species_in(side) - species_in(other) for side, other in ((forward, backward), (backward, forward))]
+        mirrored = bool(own[0] & reactants.keys() and own[1] & products.keys())
+        if not (reversible or mirrored):
+            forward, backward = law, None
+    elif reversible and may_be_negative(law):
+        forward, backward = (folded("max", side, number(0.0)) for side in (law, folded("neg", law)))
+    else:
+        forward, backward = law, None
+    sides = ((reactants, products, forward), (products, reactants, backward))
+    return [Channel(taken, made, rate) for taken, made, rate in sides if rate]

@@ -1,39 +1,42 @@
-"""Expands MathML into a polynomial in the molecule counts, however it was written."""
+"""Expands a tree into a polynomial in the molecule counts, however it was written."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import reduce
-from typing import Any, cast
+from typing import cast
 
-from ...base import limits
-from ...base.errors import InputError
-from ...model.operations import FUNCTIONS, apply
-from ...model.reactions import MAX_ORDER
-from ...model.units import AVOGADRO
-from .document import formula, libsbml
+import numpy as np
 
-Coefficient = float | str  # text where it depends on the time
-# By the sorted factors of each term. A factor is a species, or the text of a function of time, which starts with "(".
+from ...kinetics.network import MAX_ORDER
+from ...model.operations import FUNCTIONS, apply, evaluate, unparse
+from ...model.scope import Scope
+from ...model.syntax import Node
+
+Coefficient = float | str  # text where it depends on the time, or on a parameter that events change
+# By the sorted factors of each term. A factor is a species, or the text of a coefficient, which starts with "(".
 Polynomial = dict[tuple[str, ...], float]
 
-_NAMES = {"ceiling": "ceil", "eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "rem": "%"}
-_NAMES |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
-_MOST_STEPS = 1_000_000
+_MOST_TERMS = 5000
+_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # at which a coefficient is tried, since the run's end is unknown
 
 
-class NotPolynomial(InputError):
-    """A species appears where mass action cannot have one."""
+class NotPolynomial(Exception):
+    """A species appears where mass action cannot have one, or the expansion is too long."""
 
 
 def operate(op: str, *values: Coefficient) -> Coefficient:
     if not any(isinstance(value, str) for value in values):
         return float(apply(op, *values))
     texts = [value if isinstance(value, str) else f"({value!r})" for value in values]
-    if sum(map(len, texts)) > 4 * limits.EXPRESSION_TOKENS:
-        raise InputError("the formula is too large once expanded. Simplify it.")
+    if sum(map(len, texts)) > 4 * _MOST_TERMS or {"(inf)", "(-inf)", "(nan)"} & set(texts):
+        raise NotPolynomial
     if op in FUNCTIONS:
         return f"{op}({', '.join(texts)})"
     return f"(not {texts[0]})" if op == "not" else f"({texts[0]} {op} {texts[1]})"
+
+
+def course(coefficient: Coefficient, switches: Mapping[str, float]) -> np.ndarray:
+    """Its values from the start to far in the future, if no event fired."""
+    return evaluate(Scope(switches, set()).timed(coefficient), _TIMES) + 0 * _TIMES
 
 
 def constant(value: Coefficient) -> Polynomial:
@@ -56,13 +59,14 @@ def add(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
-    if sum(map(len, [*left, *right])) + len(left) * len(right) > limits.EXPRESSION_TOKENS:
-        raise InputError("the formula is too large once expanded. Simplify it.")
+    if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_TERMS:
+        raise NotPolynomial
     result: Polynomial = {}
-    for first, a in left.items():
-        result = add(result, {tuple(sorted(first + second)): a * b for second, b in right.items()})
-    if any(len(species_of(term)) > MAX_ORDER for term in result):
-        raise NotPolynomial(f"it is of order above {MAX_ORDER}")
+    for first, a in min(left, right, key=len).items():
+        others = right if len(left) <= len(right) else left
+        result = add(result, {tuple(sorted(first + second)): a * b for second, b in others.items()})
+    if any(len(species_of(term)) > MAX_ORDER or len(term) > _MOST_TERMS // 100 for term in result):
+        raise NotPolynomial
     return result
 
 
@@ -77,91 +81,38 @@ def by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
     return result
 
 
-def plain(polynomial: Polynomial, where: str) -> Coefficient:
+def plain(polynomial: Polynomial) -> Coefficient:
     terms = by_species(polynomial)
-    if species := sorted({name for term in terms for name in term}):
-        raise NotPolynomial(f"'{species[0]}' appears in {where}")
+    if any(terms):
+        raise NotPolynomial
     return terms.get((), 0.0)
 
 
-class Expander:
-    """`symbol` gives the polynomial of an identifier, and `time` that of the time."""
-
-    def __init__(self, model: Any, symbol: Callable[[str], Polynomial], time: Coefficient) -> None:
-        self.model = model
-        self.symbol = symbol
-        self.time = time
-        self.steps = 0
-
-    def expand(self, node: Any, bound: Mapping[str, Polynomial]) -> Polynomial:
-        self.steps += 1
-        if node is None or self.steps > _MOST_STEPS:
-            raise InputError("the formula is missing, or too large once expanded. Correct it.")
-        kind = node.getType()
-        if kind == libsbml.AST_NAME:
-            return bound[node.getName()] if node.getName() in bound else self.symbol(node.getName())
-        if node.isNumber():
-            return constant(float(node.getValue()))
-        constants: dict[int, Coefficient] = {
-            libsbml.AST_NAME_TIME: self.time,
-            libsbml.AST_NAME_AVOGADRO: AVOGADRO,
-            libsbml.AST_CONSTANT_PI: math.pi,
-            libsbml.AST_CONSTANT_E: math.e,
-            libsbml.AST_CONSTANT_TRUE: 1.0,
-            libsbml.AST_CONSTANT_FALSE: 0.0,
-        }
-        if kind in constants:
-            return constant(constants[kind])
-        args = [self.expand(node.getChild(index), bound) for index in range(node.getNumChildren())]
-        if kind == libsbml.AST_FUNCTION:
-            return self._call(node.getName(), args)
-        try:
-            return self._operator(node, args)
-        except (IndexError, TypeError):
-            raise InputError(f"'{formula(node)}' has the wrong number of arguments. Correct it.") from None
-
-    def _call(self, name: str, args: list[Polynomial]) -> Polynomial:
-        function = self.model.getFunctionDefinition(name)
-        if function is None or function.getNumArguments() != len(args):
-            raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
-        return self.expand(function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)})
-
-    def _operator(self, node: Any, args: list[Polynomial]) -> Polynomial:
-        kind = node.getType()
-        if kind == libsbml.AST_PLUS:
-            return reduce(add, args, {})
-        if kind == libsbml.AST_TIMES:
-            return reduce(multiply, args, constant(1.0))
-        if kind == libsbml.AST_MINUS:
-            return add(args[0] if len(args) > 1 else {}, multiply(args[-1], constant(-1.0)))
-        if kind == libsbml.AST_DIVIDE:
-            return multiply(args[0], constant(operate("/", 1.0, plain(args[1], "a denominator"))))
-        if kind in (libsbml.AST_POWER, libsbml.AST_FUNCTION_POWER):
-            power = plain(args[1], "an exponent")
-            if any(map(species_of, args[0])) and power in range(MAX_ORDER + 2):
-                return reduce(multiply, [args[0]] * int(power), constant(1.0))
-            return constant(operate("**", plain(args[0], f"the power {power}"), power))
-        if kind == libsbml.AST_FUNCTION_PIECEWISE:
-            result = args[-1] if len(args) % 2 else {}
-            for value, condition in reversed(list(zip(args[0::2], args[1::2], strict=False))):
-                holds = plain(condition, "a condition")
-                result = add(multiply(value, constant(holds)), multiply(result, constant(operate("not", holds))))
-            return result
-        return constant(_function(node, [plain(arg, f"'{formula(node)}'") for arg in args]))
+def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
+    """`switches` holds the first values of the parameters that events change, by their names in the tree."""
+    if not node.args:
+        if node.op == "bracket":
+            return {(node.value,): 1.0}
+        return constant(float(node.value) if node.op == "value" else unparse(node))
+    args = [expand(arg, switches) for arg in node.args]
+    if node.op in ("+", "*"):
+        return (add if node.op == "+" else multiply)(*args)
+    if node.op in ("-", "neg"):
+        return add(args[0] if node.op == "-" else {}, multiply(args[-1], constant(-1.0)))
+    if node.op == "/":
+        return multiply(args[0], constant(operate("/", 1.0, plain(args[1]))))
+    if node.op == "**" and any(map(species_of, args[0])) and plain(args[1]) in range(MAX_ORDER + 1):
+        return reduce(multiply, [args[0]] * int(plain(args[1])), constant(1.0))
+    if node.op == "where":
+        holds = plain(args[0])
+        return add(_only_if(holds, args[1], switches), _only_if(operate("not", holds), args[2], switches))
+    return constant(operate(node.op, *map(plain, args)))
 
 
-def _function(node: Any, values: list[Coefficient]) -> Coefficient:
-    kind = node.getType()
-    if kind == libsbml.AST_FUNCTION_ROOT:
-        return operate("**", values[-1], operate("/", 1.0, values[0] if len(values) > 1 else 2.0))
-    if kind == libsbml.AST_FUNCTION_LOG:
-        return operate("/", operate("log", values[-1]), operate("log", values[0] if len(values) > 1 else 10.0))
-    op = None if kind == libsbml.AST_FUNCTION_DELAY else _NAMES.get(node.getName())
-    if op is None:
-        raise InputError(f"'{formula(node)}' uses a function that is not supported. Write it with elementary ones.")
-    if node.isRelational():
-        values = [operate(op, a, b) for a, b in zip(values, values[1:], strict=False)]
-        op = "and"
-    if op in ("and", "or", "min", "max"):
-        return reduce(lambda a, b: operate(op, a, b), values)
-    return operate(op, *values)
+def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Mapping[str, float]) -> Polynomial:
+    """A product would not be 0 where the condition fails, if the branch is not a number there."""
+    terms = by_species(polynomial)
+    if all(np.isfinite(course(value, switches)).all() for value in terms.values()):
+        return multiply(polynomial, constant(holds))
+    guarded = (multiply({term: 1.0}, constant(operate("where", holds, value, 0.0))) for term, value in terms.items())
+    return reduce(add, guarded, {})

@@ -12,14 +12,17 @@ import numpy as np
 from scipy import integrate, sparse
 
 from ...base.arrays import Array
-from ...base.errors import InputError, RunError
+from ...base.errors import InputError, MethodFailure, RunError, TooCostly
 from ...system.flatten import flat_network
 from ..job import Job, Sample, TwoTime
+from .generator import Generator, flat_rates, timed_reactions
 from .initial import initial_states
-from .sizing import MOST_COUNTS, MOST_STATES, bytes_per_state
+from .moves import after_events, redirect
+from .sizing import MOST_COUNTS, MOST_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
 _LOSS = 1e-5  # the probability that may be lost, as a share of --tol
+_FELT = 1e-7  # a probability at which a law must be a propensity
 _MOST_WORK = 2e12  # matrix entries times explicit steps
 
 
@@ -31,16 +34,16 @@ class _Projection:
         system = job.system
         self.counts = job.system.size * job.system.species
         self.network = flat_network(system)
-        self.hop_rates = system.hops.entries()[3]
-        self.timed = [
-            x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)
-        ]
-        self.steady = self._flat(system.rates.steady)
-        active = np.union1d(np.flatnonzero(self.steady), self.timed).astype(int)
+        steady = np.flatnonzero(flat_rates(system, system.rates.steady))
+        active = np.unique([*steady, *timed_reactions(system), *self.network.general]).astype(int)
         each = bytes_per_state(job, len(active))
         self.space = StateSpace(
             self.network, system.species, active, min(most_states, int(options.memory_limit / each) + 2)
         )
+        if system.start.whole.min() < 0 or (system.start.whole % 1).any():
+            raise MethodFailure(
+                "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
+            )
         self.allowed = max(_LOSS * options.tol, 1e-13)
         states, probability = initial_states(system.start, self.allowed / 10, self.space.capacity)
         places, self.sinks = self.space.extend(states), len(self.space.bounds)
@@ -52,29 +55,43 @@ class _Projection:
         self.steps = 0
         self._rebuild()
 
-    def _flat(self, rates: Array) -> Array:
-        return np.concatenate([rates.ravel(), self.hop_rates])
-
     def _rebuild(self) -> None:
+        if self.system.events.triggers:
+            self.space.extend(self.space.states[:0])  # with the targets that no event has changed
+            redirect(self.space, self.system.events, self.job.schedule.inside(self.time, self.time))
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
-        self.generator = self.space.generator(self.steady)
-        self.parts = [self.space.generator(1.0 * (np.arange(len(self.steady)) == reaction)) for reaction in self.timed]
+        self.generator = Generator(self.system, self.space, 1e-9 / self.job.options.t_end)
+
+    def fire(self) -> None:
+        """Apply the events that are due now."""
+        events, schedule, time = self.system.events, self.job.schedule, self.time
+        jumps = schedule.jumps_at(time)
+        if not (jumps or (events.triggers and (self.system.coefficients.timed or not time))):
+            return
+        old = self.columns[self.sinks :]
+        held = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed / len(old))
+        states = self.space.states[held]
+        before = None
+        if events.triggers:
+            earlier = schedule.inside(time, time - 2 * schedule.gap)
+            before = events.truths(states[:, None], earlier) if time else events.initial_truths((len(states),))
+        shape = self.system.start.mean.shape
+        moved, rows, shares = after_events(events, jumps, states, shape, before, (time, schedule.inside(time, time)))
+        self.space.forget()
+        places = self.space.extend(moved)
+        self.columns = np.vstack([self.columns[: self.sinks], np.zeros((len(self.space.states), old.shape[1]))])
+        np.add.at(self.columns, self.sinks + places, old[held[rows]] * shares[:, None])
+        self._rebuild()
 
     def _solver(self, end: float) -> Any:
         """Its clock starts at 0, so that it can take tiny steps just after a switch."""
         start, shape, schedule = self.time, self.columns.shape, self.job.schedule
 
-        def terms(time: float) -> list[tuple[float, Any]]:
-            rates = (
-                self._flat(self.system.rates.at(schedule.inside(start + time, start)))[self.timed] if self.timed else ()
-            )
-            return [(1.0, self.generator), *zip(rates, self.parts, strict=True)]
-
         def slope(time: float, flat: Array) -> Array:
-            return np.ravel(sum(rate * (matrix @ flat.reshape(shape)) for rate, matrix in terms(time)))
+            return self.generator.times(schedule.inside(start + time, start), flat.reshape(shape)).ravel()
 
         def generator(time: float) -> Any:
-            return sum(rate * matrix for rate, matrix in terms(time))
+            return self.generator.matrix(schedule.inside(start + time, start))
 
         def jacobian(time: float, flat: Array) -> Any:
             return sparse.kron(generator(time), sparse.eye_array(shape[1]), format="csc")
@@ -82,14 +99,14 @@ class _Projection:
         middle, tolerance = generator((end - start) / 2), max(self.job.options.tol * 1e-4, 1e-12)
         events = -middle.diagonal().min() * self.job.options.t_end
         settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
-        settings["max_step"] = (end - start) / 8 if self.timed else np.inf
+        settings["max_step"] = (end - start) / 8 if self.system.timed else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
         if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.network.change) <= 2):
             return integrate.BDF(slope, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
         if 4 * events * middle.nnz * shape[1] > _MOST_WORK:
-            raise RunError(
-                f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours. "
-                "Use --method guided, which is exact too."
+            raise TooCostly(
+                f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours",
+                "Use --method guided, which is exact too.",
             )
         return integrate.DOP853(slope, 0, self.columns.ravel(), end - start, **settings)
 
@@ -115,11 +132,13 @@ class _Projection:
                     self.space.loosen(gained >= 0.05 * gained.max())
                     self._rebuild()
                     break
+                self.generator.require_valid(self.job.schedule.inside(now, start), columns[self.sinks :, 0], _FELT)
                 for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                     yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
                 self.time = now
                 self.columns = columns
                 self.steps = self.steps + 1
+                self.job.spend(STEP_ENTRY_SECONDS * self.generator.steady.nnz * columns.shape[1] + 3e-4, now)
                 self.job.progress(self.time / duration)
 
     def add_source(self) -> None:
@@ -167,9 +186,12 @@ def solve(job: Job, most_states: int = MOST_STATES) -> Iterator[Sample]:
             raise TooManyStates(most_states)
         projection = _Projection(job, most_states)
     except TooManyStates as error:
+        if job.automatic:
+            raise
         raise InputError(str(error)) from None
     for end in np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from]).tolist():
         yield from projection.run_to(end)
+        projection.fire()
         if end in job.options.response_from:
             projection.add_source()
         if end in job.times:

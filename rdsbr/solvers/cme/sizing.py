@@ -7,6 +7,7 @@ from ..job import Cost, Job, Outline
 MOST_STATES = 3_000_000
 MOST_COUNTS = 64  # species times compartments
 _ENTRY_SECONDS = 4e-9
+STEP_ENTRY_SECONDS = 12 * _ENTRY_SECONDS
 
 
 def bytes_per_state(job: Job, reactions: int) -> int:

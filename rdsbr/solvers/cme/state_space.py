@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import RunError
+from ...base.errors import TooCostly
 from ...base.jit import allocating_kernel, kernel
 from ...kinetics.network import Network
 from ...kinetics.propensities import ways
@@ -16,11 +16,11 @@ from ...kinetics.propensities import ways
 IMPOSSIBLE = -1  # the target of a reaction that cannot fire; -2 - b means that it crosses bound b
 
 
-class TooManyStates(RunError):
+class TooManyStates(TooCostly):
     def __init__(self, capacity: int) -> None:
         super().__init__(
-            f"the master equation needs more than {capacity:.2g} states. Use --method guided, which is exact too, "
-            "or a model with fewer molecules or compartments."
+            f"the master equation needs more than {capacity:.2g} states",
+            "Use --method guided, which is exact too, or a model with fewer molecules or compartments.",
         )
 
 
@@ -107,9 +107,20 @@ class StateSpace:
         """Add `seeds` and all that can be reached. Earlier states keep their numbers. Return the seeds' numbers."""
         if len(seeds):
             self.bounds = np.maximum(self.bounds, (seeds @ self.summing).max(axis=0) + self.jump)
+        return self._grow(seeds)
+
+    def include(self, seeds: Array) -> tuple[Array, Array]:
+        """Likewise, within the present bounds. Return also the bound that each seed is beyond, or -1."""
+        crossed = seeds @ self.summing > self.bounds
+        beyond = np.where(crossed.any(axis=1), crossed.argmax(axis=1), -1)
+        places = np.zeros(len(seeds), np.int64)
+        places[beyond < 0] = self._grow(seeds[beyond < 0])
+        return places, beyond
+
+    def _grow(self, seeds: Array) -> Array:
         known = len(self.states)
         network = self.network
-        seeds = np.vstack([self.states, seeds])
+        seeds = np.vstack([self.states, seeds], dtype=np.int64)
         size = min(4 * len(seeds) + 10_000, self.capacity)
         while True:
             states, places = np.empty((size, seeds.shape[1]), np.int64), np.empty(len(seeds), np.int64)
@@ -122,6 +133,11 @@ class StateSpace:
             if size == self.capacity:
                 raise TooManyStates(self.capacity)
             size = min(8 * size, self.capacity)
+
+    def forget(self) -> None:
+        """Start with no states and no bounds, since after an event the old ones may all be out of reach."""
+        self.states = self.states[:0]
+        self.bounds = 0 * self.bounds
 
     def loosen(self, crossed: Array) -> None:
         self.bounds = self.bounds + crossed * (self.bounds // 5 + 2 * self.jump)

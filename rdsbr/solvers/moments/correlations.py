@@ -1,5 +1,7 @@
 """The correlations C of a run, on a cascade of windows."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...base.arrays import Array
@@ -36,10 +38,21 @@ class Correlations:
         """A view: [cell, species, species]."""
         return values[: self.length].reshape(-1, self.species, self.species)
 
-    def set_sources(self, values: Array, excess: Array) -> None:
-        """Put excess[site, species] on the diagonal."""
+    def keep_only(self, values: Array, kept: Array) -> None:
+        """Drop C wherever kept[site, species] is false. A block keeps the share of its mass that is kept."""
+        mass = np.zeros((2, self.cascade.blocks, self.species))
+        mass[1, : self.sites] = self.blocks.mass[: self.sites, : self.species] + kernels.VANISHING
+        mass[0, : self.sites] = mass[1, : self.sites] * kept
+        for low, high in pairwise(self.cascade.block_bounds[:-1]):
+            for part in mass:
+                np.add.at(part, self.cells.parent[low:high], part[low:high].copy())
+        shares = mass[0] / mass[1]
+        self.matrices(values)[:] *= shares[self.cells.first, :, None] * shares[self.cells.second, None, :]
+
+    def add_sources(self, values: Array, excess: Array) -> None:
+        """Add excess[site, species] to the diagonal."""
         species = np.arange(self.species)
-        self.matrices(values)[self.cells.start[: self.sites, None], species, species] = excess
+        self.matrices(values)[self.cells.start[: self.sites, None], species, species] += excess
 
     def weigh(self, mean: Array, scattered: Array, floors: Floors) -> None:
         kernels.weigh(self.cells.parent, self.cascade.transport.loss, mean, scattered, floors, self.blocks)

@@ -10,7 +10,7 @@ which obeys dv/dt = J v, so no window approximates it.
 
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,11 @@ from ...kinetics.jacobian import Treatment, sparse_form
 from ...parallel.crew import Crew
 from ...space.blocks import Hierarchy
 from ...space.cascade import build_cascade, find_views
+from ...system.events import Reset
 from ..job import Job, Sample, TwoTime, count_covariance
 from .cascade_kernels import PADDING, Floors
 from .correlations import Correlations
-from .site_kernels import Sites, carry, fastest_rate, react_sites
+from .site_kernels import SiteLaws, Sites, carry, fastest_rate, react_sites
 from .two_time import Windowed
 from .variants import VARIANTS
 
@@ -54,6 +55,7 @@ class Equations:
         self.closure = closure = system.closure
         self.variant = VARIANTS[job.options.method]
         self.pattern, self.effects = sparse_form(system.network, closure)
+        self.laws = SiteLaws(system.laws, closure, self.pattern) if system.laws else None
         self.groups = len(system.start.scattered) * self.variant.correlated
         self.feeding = closure.pairs[: closure.feeding]
         self.floors = Floors(*np.ones((2, system.species)))
@@ -104,7 +106,7 @@ class Equations:
         parts.mean[:] = start.mean
         parts.scattered[:] = start.scatter_vectors()[: self.groups]
         if self.correlations:
-            self.correlations.set_sources(state, start.excess)
+            self.correlations.add_sources(state, start.excess)
         return state
 
     def means(self, state: Array) -> Array:
@@ -138,6 +140,8 @@ class Equations:
         self.crew.divide(
             react_sites, range(self.system.size), work, *chemistry, self.system.hops, sites, parts.mean, slopes
         )
+        if self.laws:
+            self.laws.react(self.crew, time, treatment, parts.mean, sites, slopes)
 
     def slope(self, time: float, state: Array, result: Array) -> None:
         parts = self.parts(state)
@@ -190,6 +194,46 @@ class Equations:
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
         return (2 if self.correlations else 1) * fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss)
+
+    def jacobian(self, time: float, state: Array) -> Any:
+        """Of the rate equations, as a sparse matrix."""
+        from scipy.sparse import csc_array
+
+        parts = self.parts(state)
+        self.react(time, state, parts, np.empty_like(parts.mean), self.variant.treatment._replace(bare=False), True)
+        entries, transport, places = self._jacobian_form
+        values = np.concatenate([self.sites.matrix[:, entries].ravel(), transport])
+        return csc_array((values, places), (parts.mean.size, parts.mean.size))
+
+    @cached_property
+    def _jacobian_form(self) -> tuple[Array, Array, tuple[Array, Array]]:
+        """The entries of a site's matrix that belong to species; the rates of H; and the rows and columns of both."""
+        system = self.system
+        entries = np.flatnonzero(self.pattern.column < system.species)
+        states = np.arange(system.size * system.species)
+        first = states[:: system.species, None]
+        origin, target, moved, rates = system.hops.entries()
+        rows = [(first + self.pattern.rows[entries]).ravel(), target * system.species + moved, states]
+        columns = [(first + self.pattern.column[entries]).ravel(), origin * system.species + moved, states]
+        return (
+            entries,
+            np.concatenate([rates, -system.hops.loss.ravel()]),
+            (np.concatenate(rows), np.concatenate(columns)),
+        )
+
+    def reset(self, state: Array, reset: Reset) -> Array:
+        """After an event. Molecules that are taken away take their correlations and responses with them."""
+        state = state.copy()
+        parts = self.parts(state)
+        if self.correlations:
+            self.weigh(parts)
+            self.correlations.keep_only(state, reset.kept)
+            self.correlations.add_sources(state, reset.excess)
+        for vectors in (parts.mean, parts.shift, parts.window_flaw, parts.step_flaw, parts.scattered):
+            vectors *= reset.kept
+        parts.functions[:] *= reset.kept[self.windowed.windows.sites][..., None]
+        parts.mean[:] += reset.amount
+        return state
 
     def with_radius(self, state: Array, radius: int) -> Array:
         """The same state on a wider cascade."""

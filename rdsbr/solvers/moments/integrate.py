@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from . import lsoda
 from .accuracy import WINDOW_SHARE, Gauge
 from .chebyshev import Chebyshev, Problem
 from .equations import Equations
+from .firing import Firing
 from .lsoda import Lsoda
 from .normal import Normal
 from .oscillation import Oscillation
@@ -45,6 +47,7 @@ class _Run:
         )
         self.gauge = Gauge(self.equations, follows_steps or bool(job.options.response_from))
         self.watchdog = Watchdog(job)
+        self.firing = Firing(job, self.equations)
         self.sizes = lsoda.Sizes(job.system.species)
         self.bounds = np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from])
         self.state = self.equations.initial()
@@ -55,6 +58,8 @@ class _Run:
         self.gauge.account(self.state, 0.0)
 
     def arrive(self) -> Iterator[Sample]:
+        if self.job.system.events:
+            self.state = self.firing.fire(self.time, self.state)
         if self.time in self.options.response_from:
             self._add_source()
         if self.sampled < len(self.job.times) and self.time == self.job.times[self.sampled]:
@@ -106,7 +111,8 @@ class _Run:
             return equations.total_variance(self.state)[rows]
 
         totals = equations.means(self.state).sum(axis=0)
-        if not self.job.system.rates.timed and self.oscillation.is_noisy(totals, variances):
+        driven = self.job.system.timed or self.job.system.events
+        if not driven and self.oscillation.is_noisy(totals, variances):
             self.failure = NoisyOscillator(f"the model shows noisy oscillations by t = {self.time:.4g}")
         elif self.gauge.unstable:
             self.failure = Breakdown(f"small errors have grown large by t = {self.time:.4g}")
@@ -141,22 +147,27 @@ class _Run:
         yield from self.arrive()
 
     def stretch(self) -> Iterator[Sample]:
-        """Integrate until a rate switches, the windows widen, or LSODA's absolute tolerances are out of date."""
+        """Integrate until a rate switches, an event fires, the windows widen, or LSODA's tolerances are stale."""
         times = self.job.times
         start = self.time
-        length = len(self.state)
         end = float(self.bounds[self.bounds.searchsorted(start, side="right")])
         stepper = self._stepper(end)
-        while self.time < end and len(self.state) == length and not (isinstance(stepper, Lsoda) and stepper.stale):
+
+        def state_at(time: float) -> Array:
+            return stepper.at(time - start)
+
+        while self.time < end and self.state is stepper.state and not (isinstance(stepper, Lsoda) and stepper.stale):
             with np.errstate(all="ignore"):  # a failure is explained below
                 if not stepper.step():
                     raise self.watchdog.stalled(self.time)
                 time = end if stepper.time >= end - start else min(start + stepper.time, end)
                 self._inspect(time, stepper.state)
+            rise = self.firing.first_rise(self.time, time, state_at)
+            time = rise or time
             while times[self.sampled] < time:
-                yield self.equations.sample(float(times[self.sampled]), stepper.at(times[self.sampled] - start))
+                yield self.equations.sample(float(times[self.sampled]), state_at(times[self.sampled]))
                 self.sampled += 1
-            self._move(time, stepper.state)
+            self._move(time, state_at(time).copy() if rise else stepper.state)
             yield from self.arrive()
             self._require_few_steps()
         self.rejected += stepper.rejected
@@ -183,11 +194,17 @@ class _Run:
         def fastest(time: float, state: Array) -> float:
             return equations.fastest(schedule.inside(start + time, start), state)
 
+        def jacobian(time: float, state: Array) -> Any:
+            return equations.jacobian(schedule.inside(start + time, start), state)
+
         problem = Problem(slope, fastest, self.gauge.excess, equations.add_step_error)
         # Over a long quiet spell the step could otherwise outgrow a smooth pulse that the scan found.
-        longest = (end - start) / 8 if self.job.system.rates.timed else np.inf
+        longest = (end - start) / 8 if self.job.system.timed or self.job.system.events.triggers else np.inf
         if lsoda.suits(self.job.system.size, self.sizing.length(self.radius, equations.windowed.radius)):
-            return Lsoda(problem, equations, self.sizes, self.state, end - start, longest)
+            only_means = not (equations.variant.correlated or equations.sources)
+            return Lsoda(
+                problem, jacobian if only_means else None, equations, self.sizes, self.state, end - start, longest
+            )
         return Chebyshev(problem, self.crew, self.state, end - start, longest, self.wish)
 
     def summarise(self) -> None:

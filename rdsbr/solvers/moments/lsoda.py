@@ -6,16 +6,20 @@ scipy's BDF, which is slower but implicit from the start, then takes over.
 
 import warnings
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.errors import InputError, RunError
 from .cascade_kernels import PADDING
 from .chebyshev import Problem
 from .equations import Equations
 
 _WELL_MIXED, _SPATIAL = 2600, 500  # the longest such states
+SPARSE = [150]
+_STIFF = 1e3
 _CRAWL = 200  # steps without a Jacobian, after which the pace is judged
 _FAR = 1e5  # so many steps still to go, at the limit of stability, are a crawl
 _RESCALE = 30  # a change in a species' size that calls for new absolute tolerances
@@ -46,13 +50,22 @@ class Lsoda:
     wish = 0.0
 
     def __init__(
-        self, problem: Problem, equations: Equations, sizes: Sizes, state: Array, span: float, longest: float
+        self,
+        problem: Problem,
+        jacobian: Callable[[float, Array], Any] | None,
+        equations: Equations,
+        sizes: Sizes,
+        state: Array,
+        span: float,
+        longest: float,
     ) -> None:
         self.problem, self.equations, self.sizes, self.state = problem, equations, sizes, state
-        self.span, self.longest = span, longest
+        self.jacobian, self.span, self.longest = jacobian, span, longest
         self.scale = sizes(equations.means(state))
         self.time = 0.0
-        self._start("LSODA")
+        self._start(
+            "BDF" if jacobian and len(state) > SPARSE[0] and problem.fastest(0.0, state) * span > _STIFF else "LSODA"
+        )
 
     def _start(self, method: str) -> None:
         from scipy import integrate
@@ -68,10 +81,24 @@ class Lsoda:
             problem.slope(origin + time, padded, result)
             return result[:-PADDING]
 
+        sparse = self.jacobian
+
+        def jacobian(time: float, values: Array) -> Any:
+            assert sparse
+            matrix = sparse(origin + time, _padded(values))
+            return matrix if method == "BDF" else matrix.toarray()
+
         rtol = max(self.equations.job.options.tol / 300, 1e-13)
         atol = rtol * self._floors()[:-PADDING]
         self.solver = getattr(integrate, method)(
-            slope, 0, self.state[:-PADDING], self.span - origin, rtol=rtol, atol=atol, max_step=self.longest
+            slope,
+            0,
+            self.state[:-PADDING],
+            self.span - origin,
+            rtol=rtol,
+            atol=atol,
+            max_step=self.longest,
+            jac=jacobian if sparse else None,
         )
         self.may_switch = method == "LSODA"
         if self.may_switch:
@@ -122,7 +149,9 @@ class Lsoda:
         solver = self.solver
         try:
             solver.step()
-        except ValueError:  # BDF's answer to a Jacobian that is not finite
+        except (ValueError, RuntimeError) as error:  # BDF's answers to a Jacobian that is not finite
+            if isinstance(error, InputError | RunError):
+                raise
             return False
         if solver.status == "failed" or solver.t - solver.t_old <= 1e-15 * solver.t:
             return False

@@ -3,7 +3,7 @@
 matrix[site, entry] holds the chemical part of J, in the `Pattern` of kinetics/jacobian.py.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ...base.arrays import Array
 from ...base.jit import kernel
 from ...kinetics.closure import Closure
 from ...kinetics.jacobian import Effects, Pattern, Treatment, react
+from ...kinetics.law_fluxes import LawWork, react_by_laws
+from ...parallel.crew import Crew
+from ...system.law_rates import LawRates
 from ...system.transport import Hops, diffusion
 
 
@@ -31,6 +34,33 @@ class Sites(NamedTuple):
 def react_sites(low: int, high: int, closure: Closure, *arguments: object) -> None:
     """Fill the drift and the matrix of these sites, and the slopes of their means."""
     _react_sites(low, high, np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6)), closure, *arguments)  # type: ignore[arg-type]
+
+
+class SiteLaws:
+    """Adds the general laws to what `react_sites` has filled."""
+
+    def __init__(self, laws: LawRates, closure: Closure, pattern: Pattern) -> None:
+        self.laws, self.closure = laws, closure
+        self.entries = np.zeros((closure.species, closure.species + closure.feeding), np.int32)
+        self.entries[pattern.rows, pattern.column] = np.arange(len(pattern.column))
+        self.idle: list[LawWork] = []
+
+    def react(self, crew: Crew, time: float, treatment: Treatment, mean: Array, sites: Sites, slopes: Array) -> None:
+        table = self.laws.at(time)
+        work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
+        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.drift, sites.matrix, slopes, MODE[0])
+        crew.divide(self._react, range(len(mean)), work, *arguments)
+
+    def _react(self, low: int, high: int, *arguments: Any) -> None:
+        try:
+            work = self.idle.pop()
+        except IndexError:
+            work = LawWork.empty(self.laws.table, self.closure)
+        react_by_laws(low, high, work, *arguments)
+        self.idle.append(work)
+
+
+MODE = [1]
 
 
 @kernel

@@ -82,9 +82,18 @@ class Sizing:
         network = self.system.network
         return int((network.change != 0).sum(axis=1) @ (1 + self.variant.correlated * network.order))
 
+    @cached_property
+    def _law_seconds(self) -> float:
+        if not self.system.laws:
+            return 0.0
+        if self.variant.treatment.c_in_mean:
+            return _CALL / 2 + self.job.outlook.law_seconds
+        return _CALL / 2 + self.system.size * _SITE_TERM * len(self.system.laws.table.tape.code)
+
     def evaluation_seconds(self, radius: int, function_radius: int) -> float:
         system = self.system
         sites = system.size * (_SITE * system.species + _SITE_TERM * self._terms)
+        sites += self._law_seconds
         cells = self.cells(radius) * (_CELL + _CELL_ENTRY * system.species**2)
         return _CALL * (1 + self.correlated) + sites + cells + _FUNCTION_ENTRY * self._function_entries(function_radius)
 

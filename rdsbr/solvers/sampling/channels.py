@@ -1,7 +1,8 @@
 """The events of a compartment and their rates, as tables for the kernel."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -10,7 +11,8 @@ from ...base.arrays import Array, distinct_rows
 from ...base.jit import inner
 from ...base.simd import NARROW, SHORT, aligned_zeros, at, count_up_to, narrow, narrow_of, whole_vectors
 from ...kinetics.propensities import meeting_table
-from ...system.rates import Schedule, checked
+from ...model.intervals import enclose
+from ...system.rates import Schedule, TimedRate, checked
 from ...system.system import System
 
 _TERMS = 12
@@ -21,6 +23,7 @@ _AT_ENDS = chebyshev.chebvander(_ENDS, _TERMS - 1)
 _FIT_ERROR = 1e-9
 _END_ERROR = 1e-5  # looser, since an end at a switch is taken a little inside
 _MOST_HALVINGS = 30
+_MOST_NARROWINGS = 6  # halvings that only tighten the bounds of coefficients
 
 
 class Channels(NamedTuple):
@@ -62,10 +65,14 @@ class Channels(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """`typical` is [site, reaction]: the rate constants, and for those that vary, the first term of their series."""
+    """`typical` is [site, reaction]: the rate constants, and for those that vary, the first term of their series.
+
+    For a law it is 1. `coefficients` holds the fields of `Formulas` that belong to a stretch.
+    """
 
     channels: Channels
     typical: Array
+    coefficients: dict[str, Any]
 
 
 @inner
@@ -119,7 +126,7 @@ class Tables:
         network = system.network
         links = self.links
         nonlinear = np.flatnonzero(network.order > 1)
-        event_of = np.empty(len(network.labels), int)
+        self.event_of = event_of = np.empty(len(network.labels), int)
         event_of[nonlinear] = self.width * self.options + np.arange(len(nonlinear))
         for entry, reactions in enumerate(self.groups):
             event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
@@ -165,27 +172,38 @@ class Tables:
             kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
         )
 
-    def _values(self, start: float, end: float, points: Array) -> Array:
-        """[row, site, point] the rates that vary, at points from -1 to 1."""
+    def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
+        """[row, site, point] for points from -1 to 1."""
         times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in points])
-        return np.stack([checked(rate, times[:, None]).T for rate in self.system.rates.timed])
+        return np.nan_to_num([checked(rate, times[:, None]).T for rate in timed])
 
-    def _series(self, start: float, end: float) -> Array:
+    def _series(self, timed: Sequence[TimedRate], start: float, end: float) -> Array:
         """[row, site, term]"""
-        return self._values(start, end, _NODES) @ _FIT.T
+        return self._values(timed, start, end, _NODES) @ _FIT.T
 
-    def _fits(self, start: float, end: float) -> bool:
+    def _fits(self, start: float, end: float, halvings: int) -> bool:
         """The nodes keep clear of the ends, where the flank of a narrow pulse may lie."""
-        series = self._series(start, end)
+        timed = self.system.timed
+        is_coefficient = np.array([rate.signed for rate in timed])
+        series = self._series(timed, start, end)
         size = abs(series).sum(axis=2).max(axis=1)
         tail = abs(series[..., -2:]).sum(axis=2).max(axis=1)
-        at_ends = abs(series @ _AT_ENDS.T - self._values(start, end, _ENDS)).max(axis=(1, 2))
-        allowed = np.maximum(size, 1e-3 / (end - start))
-        return bool(((tail <= _FIT_ERROR * allowed) & (at_ends <= _END_ERROR * allowed)).all())
+        at_ends = abs(series @ _AT_ENDS.T - self._values(timed, start, end, _ENDS)).max(axis=(1, 2))
+        allowed = np.maximum(size, np.where(is_coefficient, 1e-6 * self._sizes, 1e-3 / (end - start)))
+        swing = abs(series[..., 1:]).sum(axis=2).max(axis=1)
+        narrow = ~is_coefficient | (swing <= allowed / 4) | (halvings >= _MOST_NARROWINGS)
+        return bool(((tail <= _FIT_ERROR * allowed) & (at_ends <= _END_ERROR * allowed) & narrow).all())
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """[row] the largest value in the run."""
+        stops = self.schedule.stops
+        times = np.array([self.schedule.inside(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()])
+        return np.array([np.nan_to_num(abs(rate.at(times[:, None])), posinf=0).max() for rate in self.system.timed])
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
         """The ends of pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
-        if not self.system.rates.timed or halvings == _MOST_HALVINGS or self._fits(start, end):
+        if not self.system.timed or halvings == _MOST_HALVINGS or self._fits(start, end, halvings):
             yield end
             return
         yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
@@ -193,18 +211,44 @@ class Tables:
 
     def stretch(self, start: float, end: float) -> Stretch:
         """For a time within one of the `smooth_pieces`."""
+        if not self.system.timed:
+            return self._steady_stretch
+        return self._stretch(start, end)
+
+    @cached_property
+    def _steady_stretch(self) -> Stretch:
+        return self._stretch(0.0, self.schedule.end)
+
+    def _stretch(self, start: float, end: float) -> Stretch:
         rates = self.system.rates
-        if not rates.timed:
-            return Stretch(self.steady, rates.steady)
-        varying = [rate.reaction for rate in rates.timed]
-        series = self._series(start, end)
-        bounds = abs(series).sum(axis=2)
-        highest = rates.steady.copy()
-        highest[:, varying] = bounds.T
+        channels = self.steady
         typical = rates.steady.copy()
-        typical[:, varying] = series[..., 0].T
-        courses = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
-        return Stretch(self._with_rates(self.steady, highest)._replace(courses=courses), typical)
+        typical[:, self.system.network.general] = 1
+        if rates.timed:
+            varying = [rate.reaction for rate in rates.timed]
+            series = self._series(rates.timed, start, end)
+            bounds = abs(series).sum(axis=2)
+            highest = rates.steady.copy()
+            highest[:, varying] = bounds.T
+            typical[:, varying] = series[..., 0].T
+            courses = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
+            channels = self._with_rates(channels, highest)._replace(courses=courses)
+        return Stretch(channels, typical, self._coefficients(start, end))
+
+    def _coefficients(self, start: float, end: float) -> dict[str, Array]:
+        coefficients = self.system.coefficients
+        middle = coefficients.at((start + end) / 2)
+        ranges = np.stack([middle, middle], axis=2)
+        series = np.zeros((*middle.shape, _TERMS if coefficients.timed else 1))
+        series[..., 0] = middle
+        for rate in coefficients.timed:
+            series[:, rate.reaction] = own = self._series([rate], start, end)[0]
+            swing = abs(own[:, 1:]).sum(axis=1)
+            with np.errstate(all="ignore"):
+                low, high = enclose(rate.tree, (self.schedule.inside(start, start), self.schedule.inside(end, start)))
+            ranges[:, rate.reaction, 0] = np.fmin(np.fmax(own[:, 0] - swing, low), high)
+            ranges[:, rate.reaction, 1] = np.fmax(np.fmin(own[:, 0] + swing, high), low)
+        return {"coefficients": middle, "ranges": ranges, "series": series}
 
 
 def _as_lists(change: Array) -> Array:

@@ -9,6 +9,7 @@ the same three moments. Whatever L, the bins and the series are, z is a fixed li
 and so its mean is exactly zero.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,11 @@ from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...base.simd import aligned_zeros, at, put, short, short_of
 from ...kinetics.closure import Closure
+from ...system.events import Change
 from ...system.system import System
 from .guide import Guide
 from .linear import Linear, Workspace, apply_series, linearise
-from .record import POWERS, Record, flux_quantities, levels_of
+from .record import POWERS, Record, by_chance, flux_quantities, quantities
 from .timeline import Leg
 
 
@@ -47,15 +49,21 @@ class Control:
         self.system, self.guide = system, guide
         self.work = Workspace.empty(system, guide.linear)
         self.value = self.work.inputs[-1, :, : system.species]
-        levels = levels_of(system.network, counts)
-        self.value[:] = levels[:, : system.species] - len(counts) * system.start.mean
-        known = levels.shape[1]
+        self.value[:] = counts.sum(axis=0) - len(counts) * system.start.mean
+        varying = by_chance(system)
+        known = quantities(system) - len(varying)
+        levels = np.zeros((system.size, known))
         integrals = aligned_zeros((system.size, known + 1, POWERS), float)
         integrals[:, known] = len(counts) / np.arange(1, POWERS + 1)
         chances = np.full(len(system.network.labels), -1)
-        chances[[rate.reaction for rate in system.rates.timed]] = known + np.arange(len(system.rates.timed))
+        chances[varying] = known + np.arange(len(varying))
         factor = flux_quantities(system.network) % (known + 1)
         self.drift = Drift(levels, integrals, factor, chances, aligned_zeros((system.species, POWERS), float))
+
+    def forget(self, changes: Sequence[Change]) -> None:
+        """A count that an event sets has none of its earlier noise."""
+        for change in changes:
+            self.value[:, change.species] *= change.adds | ~change.inside
 
     def follow(self, leg: Leg, record: Record, rates: Array) -> None:
         """Take in a leg's record, and clear it."""
@@ -110,7 +118,7 @@ def _follow(
         span = guide.spans[bin]
         recorded = moments[bin - first]
         if bin == 0 or span != guide.spans[bin - 1]:
-            linearise(guide.linear, work, closure, rates, guide.rho[span], guide.mean[span])
+            linearise(guide.linear, work, closure, rates, guide.rho[span], guide.mean[span], guide.law_slopes[span])
         _integrate(drift, recorded)
         for site in range(sites):
             _find_noise(guide.linear, drift, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)

@@ -10,6 +10,7 @@ from scipy.special import hyp1f1
 
 from ...base.arrays import Array
 from ...kinetics.fluxes import plain_fluxes
+from ...kinetics.law_fluxes import law_values
 from ...system.system import System
 from .channels import Tables
 from .linear import INPUTS, Linear, Workspace, apply_series, build_linear, fastest_rate, linearise
@@ -36,6 +37,7 @@ class Guide(NamedTuple):
     """Attributes:
     mean: [span, site, species]
     rho: [span, reaction] the flux over that of the rate equations at these means.
+    law_slopes: [span, site, input] of the laws' averages over Poisson counts.
     fastest: [span] a bound on the rates of L.
     edges, spans: [bin + 1], and [bin] the span of each.
     series, series_start: [term, input] for `apply_series`, and [bin + 1] each bin's first term.
@@ -44,6 +46,7 @@ class Guide(NamedTuple):
     linear: Linear
     mean: Array
     rho: Array
+    law_slopes: Array
     fastest: Array
     edges: Array
     spans: Array
@@ -105,13 +108,14 @@ def build_guide(
     fired = np.sum([pilot.flux for pilot in pilots], axis=0) * lengths[:, None]
     expected = [plain_fluxes(system.network, *each)[0].sum(axis=0) for each in zip(rates, mean, strict=True)]
     rho = np.where(system.network.order > 1, _renormalised(fired, runs * lengths[:, None] * expected), 1.0)
+    law_slopes = np.array([_law_slopes(system, *each) for each in zip(edges[1:] - lengths / 2, mean, strict=True)])
     linear = build_linear(system)
     work = Workspace.empty(system, linear)
     fastest = np.zeros(len(mean))
     bins = []
     series = []
     for span, length in enumerate(lengths.tolist()):
-        linearise(linear, work, system.closure, rates[span], rho[span], mean[span])
+        linearise(linear, work, system.closure, rates[span], rho[span], mean[span], law_slopes[span])
         fastest[span] = rate = fastest_rate(linear, work) + 1e-3 / length
         growth = _growth(linear, work, rate, degree_for(rate * length))
         stiffest = min(4 * _CANCELLATION / (growth**2 + 1e-300), _MOST_TERMS**2 / _DIGITS / 4)
@@ -123,12 +127,20 @@ def build_guide(
         linear=linear,
         mean=mean,
         rho=rho,
+        law_slopes=law_slopes,
         fastest=fastest,
         edges=np.concatenate([[0.0], *(part[1:] for part in bins)]),
         spans=np.repeat(np.arange(len(bins)), [len(part) - 1 for part in bins]),
         series=np.ascontiguousarray(np.concatenate(series)),
         series_start=np.cumsum([0, *map(len, series)]),
     )
+
+
+def _law_slopes(system: System, time: float, mean: Array) -> Array:
+    if not system.laws:
+        return np.zeros((len(mean), 0))
+    slopes = law_values(system.laws.at(time), system.closure, mean, system.laws.can_be_averaged).slopes
+    return np.where(np.isfinite(slopes), slopes, 0)
 
 
 def _renormalised(fired: Array, expected: Array) -> Array:

@@ -14,7 +14,18 @@ from ...base.jit import inner, kernel
 from ...base.simd import at, put
 from .chance import Stream, beta, poisson, uniform
 from .channels import Channels, course_at, width_of
-from .record import Record, note_chance, note_event, powers_of, prefetch_ends, set_ways, spread_draws
+from .formulas import NO_FAULT, Formulas, choose_law, firing_chance, has_risen, update_laws
+from .record import (
+    Record,
+    note_chance,
+    note_event,
+    note_laws,
+    powers_of,
+    prefetch_ends,
+    set_laws,
+    set_ways,
+    spread_draws,
+)
 from .tickets import AHEAD, Ledger, apply, choose, cover, deal, draw_ahead, list_holders, survey, take_draw
 from .walkers import NO_EVENT, Walkers, follow_event, list_walkers, table_rate, walk
 
@@ -40,6 +51,7 @@ def advance_runs(
     channels: Channels,
     ledger: Ledger,
     walkers: Walkers | None,
+    formulas: Formulas | None,
     record: Record | None,
     runs: Array,
     clocks: Array,
@@ -51,7 +63,8 @@ def advance_runs(
     """Move each of runs[run, site, entry] from clocks[run] to the last of the bins' `edges`.
 
     Return the events, or STOPPED. It returns before the clocks are there if the walkers need more room.
-    Without walkers or a record, their code is compiled away.
+    A run also stops where it sets off an event, for the caller to apply.
+    Without walkers, formulas or a record, their code is compiled away.
     """
     width = width_of(channels)
     links = channels.targets.shape[1]
@@ -66,14 +79,20 @@ def advance_runs(
             continue
         listed = len(counts)
         for site in range(listed):
-            put(ledger.totals, site, apply(channels, counts, site, 2 * idle * width))
+            here = apply(channels, counts, site, 2 * idle * width)
+            if formulas is not None:
+                here += update_laws(formulas, counts, site, idle, 0)
+            put(ledger.totals, site, here)
             put(ledger.held, site, 0)
             put(ledger.occupied, site, site)
             if record is not None:
                 set_ways(record, channels, counts, site)
+                if formulas is not None:
+                    set_laws(record, formulas.values, site)
         bin = 0
         lists_fit = False
-        while time < length:
+        triggered = False
+        while time < length and not triggered:
             walking = 0.0
             if walkers is not None:
                 if not (lists_fit or list_walkers(walkers, counts)):
@@ -84,6 +103,8 @@ def advance_runs(
             if not (active or walking):
                 time = length
                 break
+            if formulas is not None and formulas.fault[0] != NO_FAULT:
+                return count
             if stop[0] or not (rate + walking) * (length - time) < MOST_EVENTS:
                 return STOPPED
             unit, used, capacity = deal(ledger, active, rate, walking)
@@ -106,6 +127,7 @@ def advance_runs(
                 if walkers is not None:
                     walks, stream = _walks_in_a_row(stream, scale)
                 while draw < draws:
+                    law = -1
                     if walkers is not None and walks:
                         last = min(draw + walks, draws)
                         walks += draw
@@ -128,17 +150,30 @@ def advance_runs(
                         queued += 1
                         if point >= at(ledger.totals, site):
                             continue
-                        event = choose(channels, counts, ledger.sums, site, point)
+                        if formulas is not None and point < formulas.totals[site]:
+                            law = choose_law(formulas, site, point)
+                            event = formulas.event[law] if law >= 0 else idle
+                        else:
+                            if formulas is not None:
+                                point -= formulas.totals[site]
+                            event = choose(channels, counts, ledger.sums, site, point)
                         target = at(channels.targets, site * links + at(channels.events, 2 * event))
                     row = at(channels.events, 2 * event + 1)
+                    if formulas is not None and law >= 0 and formulas.chance_row[law] >= 0:
+                        row = len(channels.courses) + formulas.chance_row[law]
                     if row >= 0:
                         time = _time_of(random, time, end, draw, draws)
                         draws -= draw
                         draw = 0
-                        chance = course_at(channels.courses[row, site], 2 * time / length - 1)
+                        if formulas is not None and law >= 0:
+                            chance = firing_chance(formulas, law, counts, site, 2 * time / length - 1)
+                            typical = 1.0
+                        else:
+                            chance = course_at(channels.courses[row, site], 2 * time / length - 1)
+                            typical = channels.courses[row, site, 0]
                         if record is not None:
                             spread_draws(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
-                            note_chance(record, channels, bin, site, row, chance, powers_of(record, 0))
+                            note_chance(record, bin, site, row, chance - typical, powers_of(record, 0))
                         point, stream = uniform(stream)
                         if point >= chance:
                             continue
@@ -146,11 +181,19 @@ def advance_runs(
                         prefetch_ends(record, bin, site, target)
                     here = apply(channels, counts, site, 2 * event * width)
                     there = apply(channels, counts, target, (2 * event + 1) * width)
+                    if formulas is not None:
+                        here += update_laws(formulas, counts, site, event, 0)
+                        there += (
+                            update_laws(formulas, counts, target, event, 1) if target != site else formulas.totals[site]
+                        )
+                        triggered = outgrown = formulas.truths.shape[1] > 0 and has_risen(formulas, counts, run)
                     put(ledger.totals, site, here)
                     put(ledger.totals, target, there)
                     count += event != idle
                     if record is not None:
                         note_event(record, channels, counts, bin, site, target, event, powers_of(record, draw))
+                        if formulas is not None:
+                            note_laws(record, formulas.values, bin, site, target, powers_of(record, draw))
                     if walkers is not None and event != idle:
                         lists_fit, needed = follow_event(walkers, channels, counts, site, target, event)
                         outgrown = needed > walking or not lists_fit
@@ -164,7 +207,7 @@ def advance_runs(
                 time = end
             listed = list_holders(ledger, used, site, target)
         clocks[run] = time
-        if time < length:
+        if time < length and not triggered:
             break
     seed[0], seed[1], seed[2], seed[3] = stream
     return count

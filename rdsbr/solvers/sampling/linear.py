@@ -29,6 +29,7 @@ class Linear(NamedTuple):
         change_start: [reaction + 1] its first change.
         changed, amount: [change] a species, and S.
         entry: [change, 3] the place among a site's blocks that its slope by each reactant enters.
+        law_input, law_entry, law_amount: [term] the same for the laws: an input of their table, its place, and S.
     """
 
     kind: Array
@@ -41,6 +42,9 @@ class Linear(NamedTuple):
     changed: Array
     amount: Array
     entry: Array
+    law_input: Array
+    law_entry: Array
+    law_amount: Array
 
 
 class Workspace(NamedTuple):
@@ -77,7 +81,13 @@ def build_linear(system: System) -> Linear:
     reaction, changed = np.argwhere(network.change).T.copy()
     reactants = network.reactants[reaction]
     keys = (changed // SHORT * width)[:, None] + reactants
-    blocks = np.unique(keys[reactants >= 0])
+    inputs = [(law.reaction, a) for law in network.laws for a in law.degrees]
+    terms = [
+        (place, row, a, network.change[b, row]) for place, (b, a) in enumerate(inputs) for row in changed[reaction == b]
+    ]
+    law_input, law_row, law_column, law_amount = np.array(terms, np.int64).reshape(-1, 4).T.copy()
+    law_keys = law_row // SHORT * width + law_column
+    blocks = np.union1d(keys[reactants >= 0], law_keys)
     return Linear(
         kind=kind,
         inflow=np.pad(hops.inflow[first], ((0, 0), (0, 0), padding)).copy("C"),
@@ -91,18 +101,30 @@ def build_linear(system: System) -> Linear:
         changed=changed,
         amount=network.change[reaction, changed].astype(float),
         entry=np.ascontiguousarray(blocks.searchsorted(keys) * SHORT + (changed % SHORT)[:, None]),
+        law_input=law_input,
+        law_entry=blocks.searchsorted(law_keys) * SHORT + law_row % SHORT,
+        law_amount=law_amount.astype(float),
     )
 
 
 @kernel
-def linearise(linear: Linear, work: Workspace, closure: Closure, rates: Array, factors: Array, mean: Array) -> None:
-    """Fill the blocks with A = factors[reaction] * df/dmu, for c = 0."""
+def linearise(
+    linear: Linear, work: Workspace, closure: Closure, rates: Array, factors: Array, mean: Array, law_slopes: Array
+) -> None:
+    """Fill the blocks with A = factors[reaction] * df/dmu, for c = 0; and with law_slopes[site, input]."""
     each = work.blocks.shape[1] * SHORT
     for site in range(len(mean)):
         for a in range(mean.shape[1]):
             work.state[a] = mean[site, a]
         for place in range(site * each, (site + 1) * each):
             put(work.blocks, place, 0.0)
+        for term in range(len(linear.law_input)):
+            place = site * each + linear.law_entry[term]
+            put(
+                work.blocks,
+                place,
+                at(work.blocks, place) + linear.law_amount[term] * law_slopes[site, linear.law_input[term]],
+            )
         for reaction in range(len(factors)):
             flux(closure, reaction, rates[site, reaction] * factors[reaction], work.state, work.slopes)
             for term in range(3):

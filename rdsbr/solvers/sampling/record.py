@@ -16,6 +16,7 @@ from ...kinetics.network import Network
 from ...kinetics.propensities import meetings, ways
 from ...system.system import System
 from .channels import Channels, width_of
+from .formulas import smooth_laws
 
 POWERS = SHORT
 
@@ -24,38 +25,55 @@ class Record(NamedTuple):
     """The changes during one leg.
 
     Attributes:
-        moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, and then the
-            ways of the reactions of order 2 and 3. Last, for each rate that depends on time, come its
-            draws, each weighted by how far its chance of firing exceeds the typical one.
-        ways: [site, k] in the present run.
+        moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, the ways of
+            the reactions of order 2 and 3, and the propensities of the laws. Last, for each rate and law that
+            varies in time, come its draws, each weighted by how far its chance of firing exceeds the typical one.
+        ways, laws: [site, k] in the present run.
+        first_ways: The quantity of the first of those.
         series: [term, power] the powers of a draw's time, as a polynomial in its number.
     """
 
     moments: Array
     ways: Array
+    laws: Array
+    first_ways: int
     series: Array
 
     @classmethod
     def empty(cls, system: System, bins: int) -> "Record":
         moments = aligned_zeros((bins, system.size, quantities(system), POWERS), float)
         present = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
-        return cls(moments, present, aligned_zeros((POWERS, POWERS), float))
+        return cls(
+            moments,
+            present,
+            np.zeros((system.size, len(system.network.laws))),
+            system.species,
+            aligned_zeros((POWERS, POWERS), float),
+        )
 
 
 def quantities(system: System) -> int:
-    return system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.rates.timed)
+    levels = system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.network.laws)
+    return levels + len(by_chance(system))
+
+
+def by_chance(system: System) -> list[int]:
+    """The reactions whose draws fire by a chance that depends on time."""
+    return [rate.reaction for rate in system.rates.timed] + system.network.general[smooth_laws(system)].tolist()
 
 
 def flux_quantities(network: Network) -> Array:
     """[reaction] the quantity that its rate constant multiplies; -1 at order zero."""
     nonlinear = network.order > 1
-    return np.where(nonlinear, len(network.species) + nonlinear.cumsum() - 1, network.reactants[:, 0])
+    places = np.where(nonlinear, len(network.species) + nonlinear.cumsum() - 1, network.reactants[:, 0])
+    places[network.general] = len(network.species) + nonlinear.sum() + np.arange(len(network.laws))
+    return places
 
 
-def levels_of(network: Network, counts: Array) -> Array:
-    """[site, quantity] the species and the ways, summed over counts[run, site, species]."""
+def levels_of(network: Network, counts: Array, laws: Array) -> Array:
+    """[site, quantity] the species and the ways, summed over counts[run, site, species]; and laws[site, law]."""
     nonlinear = [ways(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()]
-    return np.column_stack([counts.sum(axis=0), *nonlinear])
+    return np.column_stack([counts.sum(axis=0), *nonlinear, laws])
 
 
 @inner
@@ -115,10 +133,9 @@ def set_ways(record: Record, channels: Channels, counts: Array, site: int) -> No
 @inner
 def _note_ways(record: Record, channels: Channels, counts: Array, bin: int, site: int, powers: Any) -> None:
     reactions = len(channels.nonlinear)
-    first = record.moments.shape[2] - len(channels.courses) - reactions
     for k in range(reactions):
         now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
-        note(record, bin, site, first + k, now - at(record.ways, site * reactions + k), powers)
+        note(record, bin, site, record.first_ways + k, now - at(record.ways, site * reactions + k), powers)
         put(record.ways, site * reactions + k, now)
 
 
@@ -137,7 +154,22 @@ def note_event(
 
 
 @inner
-def note_chance(record: Record, channels: Channels, bin: int, site: int, row: int, chance: float, powers: Any) -> None:
-    """Of a draw of the rate in that row of the courses."""
-    quantity = record.moments.shape[2] - len(channels.courses) + row
-    note(record, bin, site, quantity, chance - channels.courses[row, site, 0], powers)
+def set_laws(record: Record, values: Array, site: int) -> None:
+    for law in range(values.shape[1]):
+        record.laws[site, law] = values[site, law]
+
+
+@inner
+def note_laws(record: Record, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
+    first = record.first_ways + record.ways.shape[1]
+    for end in range(1 + (site != target)):
+        place = site + end * (target - site)
+        for law in range(values.shape[1]):
+            note(record, bin, place, first + law, values[place, law] - record.laws[place, law], powers)
+        set_laws(record, values, place)
+
+
+@inner
+def note_chance(record: Record, bin: int, site: int, row: int, excess: float, powers: Any) -> None:
+    """Of a draw of the reaction in that row of `by_chance`."""
+    note(record, bin, site, record.first_ways + record.ways.shape[1] + record.laws.shape[1] + row, excess, powers)

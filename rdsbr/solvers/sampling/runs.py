@@ -1,15 +1,19 @@
 """The runs of one batch, as they go on together. Their random numbers depend on a seed and a key alone."""
 
+from typing import Any
+
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import TooCostly
+from ...base.errors import RunError, TooCostly
 from ...base.simd import aligned_zeros
+from ...kinetics.propensities import counts_text
 from ...parallel.stop_flag import StopFlag
 from ...system.system import System
-from .channels import Channels, row_width
+from .channels import Stretch, Tables, row_width
+from .formulas import NO_FAULT, add_up_laws, new_formulas
 from .kernel import MOST_EVENTS, STOPPED, advance_runs
-from .record import Record
+from .record import Record, levels_of
 from .tickets import Ledger
 from .walkers import MOST_WALKERS, empty_walkers, share_out
 
@@ -17,8 +21,9 @@ from .walkers import MOST_WALKERS, empty_walkers, share_out
 class Runs:
     """`counts` is [run, site, species], a view of `rows`."""
 
-    def __init__(self, system: System, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag) -> None:
-        self.walks, self.stop = walks, stop
+    def __init__(self, tables: Tables, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag) -> None:
+        self.tables, self.walks, self.stop = tables, walks, stop
+        self.system = system = tables.system
         self.random = np.random.Generator(np.random.SFC64(seed))
         self.rows = aligned_zeros((number, system.size, row_width(system)), float)
         self.rows[..., system.species] = 1
@@ -27,6 +32,9 @@ class Runs:
         self.stream = self.random.bit_generator.spawn(1)[0].state["state"]["state"]
         self.ledger = Ledger.empty(system.size)
         self.walkers = empty_walkers(system) if walks.any() else None
+        self.formulas = None
+        if system.network.laws or system.events.triggers:
+            self.formulas = new_formulas(system, tables.event_of, tables.steady.change, number, tables.schedule.end)
         self.events = 0
 
     def _start(self, system: System) -> None:
@@ -38,24 +46,75 @@ class Runs:
         for group in start.scattered:
             counts[..., group.species] += self.random.multinomial(int(group.number), group.chance, len(counts))
 
-    def advance(self, channels: Channels, edges: Array, record: Record | None) -> None:
+    def _rounded(self, counts: Array) -> Array:
+        """Up or down at random, so that the mean stays."""
+        whole = np.floor(counts + 1e-9)
+        rounded = whole + (self.random.random(counts.shape) < counts - whole)
+        variables = list(self.system.events.variables)
+        rounded[..., variables] = counts[..., variables]
+        return rounded
+
+    def arrive(self, time: float) -> None:
+        """Apply the events that are due at the end of a leg, or at the start."""
+        schedule = self.tables.schedule
+        for jump in schedule.jumps_at(time):
+            self.counts[:] = self._rounded(self.system.events.after(jump.changes, self.counts, time))
+        self._settle(schedule.inside(time, time))
+
+    def _settle(self, times: Any) -> None:
+        events = self.system.events
+        if self.formulas and events.triggers:
+            truths = self.formulas.truths
+            self.counts[:], truths[:] = events.settled(self.counts, truths, times, self._rounded)
+
+    def levels(self, stretch: Stretch) -> Array:
+        """[site, quantity] of a record, summed over the runs."""
+        laws = np.zeros((self.system.size, len(self.system.network.laws)))
+        if self.formulas:
+            add_up_laws(self.formulas._replace(**stretch.coefficients), self.rows, laws)
+        return levels_of(self.system.network, self.counts, laws)
+
+    def advance(self, stretch: Stretch, edges: Array, record: Record | None) -> None:
         """Through the bins with these edges."""
+        channels = stretch.channels
+        formulas = self.formulas._replace(**stretch.coefficients) if self.formulas else None
         clocks = np.zeros(len(self.rows))
         since = edges - edges[0]
         while True:
             walkers, rest = share_out(self.walkers, channels, self.walks) if self.walkers else (None, channels)
             made = advance_runs(
-                rest, self.ledger, walkers, record, self.rows, clocks, since, self.random, self.stream, self.stop.array
+                rest,
+                self.ledger,
+                walkers,
+                formulas,
+                record,
+                self.rows,
+                clocks,
+                since,
+                self.random,
+                self.stream,
+                self.stop.array,
             )
+            if formulas and formulas.fault[0] != NO_FAULT:
+                raise self._fault(formulas.fault, edges)
             if made == STOPPED:
                 raise TooCostly(
                     f"one run would need over {MOST_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}",
                     "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
                 )
             self.events += made
-            if clocks[-1] >= since[-1]:
+            if clocks.min() >= since[-1]:
                 return
-            self._make_room()
+            if self.walkers:
+                self._make_room()
+            first, last = (self.tables.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
+            self._settle(np.clip(edges[0] + clocks[:, None], first, last))
+
+    def _fault(self, fault: Array, edges: Array) -> RunError:
+        network = self.system.network
+        law = network.laws[int(fault[0])]
+        where = f"{counts_text(network, law, fault[2:])}, between t = {edges[0]:.4g} and {edges[-1]:.4g}"
+        return law.fault(network.labels[law.reaction], fault[1], where)
 
     def _make_room(self) -> None:
         """Lengthen the walkers' lists, or go on without them."""

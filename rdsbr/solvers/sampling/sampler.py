@@ -13,7 +13,7 @@ from ..job import Job
 from .channels import Tables
 from .control import Control
 from .guide import Guide, Pilot, build_guide
-from .record import Record, flux_quantities, levels_of
+from .record import Record, flux_quantities
 from .runs import Runs
 from .sizing import Sizing
 from .timeline import Leg, legs, smooth_edges, span_edges
@@ -49,14 +49,19 @@ class Sampler:
         smooth = smooth_edges(self.tables, job.schedule)
         reacting = float(job.outlook.moments[0].decay.max())
         self.span_edges = span_edges(smooth, job.schedule, sizing.spans, reacting) if sizing.guided else smooth
-        self.breaks = self.span_edges if system.rates.timed else smooth
+        self.breaks = self.span_edges if system.timed else smooth
         self.legs = self._legs(self.span_edges, np.arange(len(self.span_edges) - 1))
 
     def _legs(self, edges: Array, spans: Array) -> list[Leg]:
         return list(legs(edges, spans, self.breaks, self.most_bins))
 
     def _runs(self, runs: int, *key: int) -> Runs:
-        return Runs(self.system, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
+        return Runs(self.tables, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
+
+    def _is_fresh(self, leg: Leg) -> bool:
+        """Whether the levels of a record at its start may differ from those that the last leg left."""
+        start = leg.edges[0]
+        return not start or bool(self.system.coefficients.timed or self.tables.schedule.jumps_at(start))
 
     def _record(self) -> Record:
         return Record.empty(self.system, max(len(leg.spans) for leg in self.legs))
@@ -66,12 +71,16 @@ class Sampler:
         system = self.system
         runs = self._runs(size, _PILOT_KEY, number)
         record = self._record()
-        levels = levels_of(system.network, runs.counts)
+        runs.arrive(0.0)
+        levels = np.zeros((0, 0))
         counts = []
         flux = []
         for leg in self.legs:
             stretch = self.tables.stretch(leg.edges[0], leg.edges[-1])
-            runs.advance(stretch.channels, leg.edges, record)
+            if self._is_fresh(leg):
+                levels = runs.levels(stretch)
+            runs.advance(stretch, leg.edges, record)
+            runs.arrive(leg.edges[-1])
             for moments in record.moments[: len(leg.spans), :, : levels.shape[1]]:
                 levels += moments[..., 0]
                 average = levels - moments[..., 1]
@@ -83,6 +92,13 @@ class Sampler:
     def take_guide(self, pilots: list[Pilot]) -> None:
         self.guide = build_guide(self.system, self.tables, self.span_edges, self.times, self.grading, pilots)
         self.legs = self._legs(self.guide.edges, self.guide.spans)
+
+    def _arrive(self, time: float, runs: Runs, control: Control | None) -> None:
+        if self.system.events:
+            runs.arrive(time)
+        for jump in self.tables.schedule.jumps_at(time):
+            if control:
+                control.forget(jump.changes)
 
     def batch(self, number: int, size: int, kept: int) -> Batch:
         """The first `kept` runs are also returned whole."""
@@ -100,14 +116,18 @@ class Sampler:
         totals = system.totals
         pending = iter(self.legs)
         now = 0.0
+        self._arrive(now, runs, control)
         for index, time in enumerate(self.times.tolist()):
             while now < time:
                 leg = next(pending)
                 now = leg.edges[-1]
                 stretch = self.tables.stretch(leg.edges[0], now)
-                runs.advance(stretch.channels, leg.edges, record)
+                if control and self._is_fresh(leg):
+                    control.drift.levels[:] = runs.levels(stretch)
+                runs.advance(stretch, leg.edges, record)
                 if control and record:
                     control.follow(leg, record, stretch.typical)
+                self._arrive(now, runs, control)
             in_zones = np.zeros((len(totals.members), size, system.species))
             _add_up(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
             squared_totals[index] = (np.einsum("kra,ka->rk", in_zones[totals.zone], totals.weights) ** 2).sum(axis=0)

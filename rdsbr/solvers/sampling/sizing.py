@@ -33,6 +33,7 @@ _RESTART_SECONDS = 3e-8  # for a run and a compartment, at the start of a leg
 _COPIES = 30  # of the counts, in the tables and temporaries of a batch
 _TALLY_COPIES = {"ssa": 4, "guided": 12}  # of the means at all times
 _COUNT_SECONDS = 1.2e-8  # for a count at a stop
+_INSTRUCTION_SECONDS = 2e-9  # for an event; it changes only some of the laws
 _STOP_SECONDS = 1e-6  # for a run at a stop
 _RECORDING = 1.3  # a guided run's events over a plain one's
 _TERM_SECONDS = 5e-9  # for a state and a term of a series
@@ -68,7 +69,12 @@ class Sizing:
     def plain_seconds(self) -> float:
         """For one run."""
         at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.species
-        return self.walking.seconds + at_stop * len(self.job.schedule.stops)
+        laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
+        return (
+            self.walking.seconds
+            + laws * self.job.outlook.event_rate * self.options.t_end
+            + at_stop * len(self.job.schedule.stops)
+        )
 
     @cached_property
     def spans(self) -> int:

@@ -85,6 +85,7 @@ def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -
     saved = hops * (_TICKET_SECONDS - _MEETING_SECONDS * _crowding(system, means, outlook))
     saved -= _WALK_SECONDS * draws + _GHOST_SECONDS * reactions + _LIST_SECONDS * stops * molecules.mean(axis=0)
     walks = (saved > 0) & (molecules.max(axis=0) < MOST_WALKERS / 4)
+    walks &= ~system.network.sensed[system.network.general].any(axis=0)  # every hop of theirs changes a law
     events = outlook.event_rate * t_end
     without = _TICKET_SECONDS * events
     seconds = max(without - saved[walks].sum(), _WALK_SECONDS * events) + _LIST_SECONDS * stops * system.size

@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ...base.simd import WIDE
 from ...parallel.team import Team
+from ...system.events import Reset
 from ..job import Job, Sample, Watchdog, count_covariance
 from . import two_time
 from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
@@ -47,6 +48,7 @@ class Driver:
         saved = checkpoints.position() if checkpoints else None
         saved = saved if saved and saved.radius >= radius else None
         self.resumed = saved is not None
+        self.landing: Reset | None = None  # an event that is applied, while its step of no length is under way
         self.position = position = saved or Position(
             Pool.empty(WIDE), radius or problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
         )
@@ -66,12 +68,12 @@ class Driver:
             self.job.statistics["resumed_from"] = position.time
         else:
             yield from self._attempt(position.step.rate_time, arrived=False)
-        while position.time < end:
+        while position.time < end or self.landing:
             rate_time = position.step.rate_time
-            arrived = position.phase is not Phase.REFRESHING
+            arrived = position.phase is not Phase.REFRESHING or self.landing is not None
             self._advance()
             yield from self._attempt(rate_time, arrived)
-            if checkpoints and self.stepper.resumable(position):
+            if checkpoints and not self.landing and self.stepper.resumable(position):
                 position.peak = self.watchdog.peak.tolist()
                 checkpoints.offer(self.team, position, finished=position.time == end)
         self._summarise()
@@ -96,6 +98,9 @@ class Driver:
         while True:
             heirs, shares = position.pool.stencils()
             report = merge(self.team.call("judge", position.step, heirs, shares))
+            if arrived and self._fire():
+                arrived = False
+                continue
             if arrived:
                 yield from self._record()
             arrived = False
@@ -117,6 +122,19 @@ class Driver:
         if position.step.size and position.earlier:
             self.stepper.review(position, report.fastest)
         self._renew_nodes(accuracy, heirs, shares)
+
+    def _fire(self) -> bool:
+        """Apply the events of the time that was just reached, unless that is done. A step of no length follows."""
+        position, system = self.position, self.job.system
+        jumps = [] if self.landing else self.job.schedule.jumps_at(position.time)
+        self.landing = None
+        if not jumps:
+            return False
+        changes = [change for jump in jumps for change in jump.changes]
+        self.landing = system.events.reset(changes, system.start.mean.shape, position.time)
+        position.step = self.stepper.fresh(position)
+        self.team.call("reset", self.landing, position.step)
+        return True
 
     def _record(self) -> Iterator[Sample]:
         position, system = self.position, self.job.system
@@ -178,7 +196,8 @@ class Driver:
         """Make room for the step's new node."""
         position, pool, options = self.position, self.position.pool, self.options
         position.turnover = turnover = Turnover()
-        if not position.step.size and len(pool.order) >= self.stepper.opening_nodes:
+        emptied = self.landing and not self.landing.kept.all()  # then the last node's responses are cut off too
+        if not (position.step.size or emptied) and len(pool.order) >= self.stepper.opening_nodes:
             return
         if pool.full and self.stepper.thins:
             turnover = pool.thin(accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol)

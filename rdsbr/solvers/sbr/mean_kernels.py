@@ -12,6 +12,7 @@ from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...kinetics.closure import Closure
 from ...kinetics.fluxes import add_turnover, linearise, relaxation_rate
+from ...kinetics.law_fluxes import LawTable, LawWork, linearise_laws
 from ...system.transport import Hops, diffusion
 from .plan import STENCIL, Step, Turnover
 
@@ -55,6 +56,20 @@ def workspace(closure: Closure) -> Workspace:
     return Workspace(np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system)
 
 
+class Laws(NamedTuple):
+    """Kernels take None in its place for a network of mass action, and are then compiled without that code."""
+
+    table: LawTable
+    work: LawWork
+
+
+@inner
+def _linearise(closure: Closure, rates: Array, laws: Laws | None, site: int, work: Workspace) -> None:
+    linearise(closure, rates[site], work.state, work.drift, work.gross, work.jacobian, work.slope)
+    if laws is not None:
+        linearise_laws(laws.table, site, work.state, work.drift, work.gross, work.jacobian, laws.work)
+
+
 @inner
 def _eliminate(closure: Closure, work: Workspace, end: float, width: int) -> None:
     """Solve (1 - end dG/dc) x = b in place, for the `width` right-hand sides that follow the matrix.
@@ -80,7 +95,15 @@ def _eliminate(closure: Closure, work: Workspace, end: float, width: int) -> Non
 
 @kernel
 def _close(
-    closure: Closure, rates: Array, mean: Array, history: Array, end: float, work: Workspace, pairs: Array
+    closure: Closure,
+    rates: Array,
+    laws: Laws | None,
+    site: int,
+    mean: Array,
+    history: Array,
+    end: float,
+    work: Workspace,
+    pairs: Array,
 ) -> None:
     """Fill `pairs` with c, and work.drift with what the reactions do, given the history's part of c."""
     species, feeding = closure.species, closure.feeding
@@ -88,7 +111,7 @@ def _close(
         work.state[a] = mean[a]
     for p in range(feeding):
         work.state[species + p] = history[p]
-    linearise(closure, rates, work.state, work.drift, work.gross, work.jacobian, work.slope)
+    _linearise(closure, rates, laws, site, work)
     for p in range(feeding):
         work.system[p, feeding] = end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0
     _eliminate(closure, work, end, 1)
@@ -103,6 +126,7 @@ def _close(
 def settle(
     closure: Closure,
     rates: Array,
+    laws: Laws | None,
     means: Means,
     settled: Array,
     weights: Array,
@@ -115,7 +139,7 @@ def settle(
     species = closure.species
     sources = len(closure.sources)
     for site in range(len(means.mean)):
-        _close(closure, rates[site], means.mean[site], settled[site], end, work, means.correlation[site])
+        _close(closure, rates, laws, site, means.mean[site], settled[site], end, work, means.correlation[site])
         for a in range(species):
             change = work.drift[a] - means.drift[site, a]
             means.mean[site, a] += end * change
@@ -140,6 +164,7 @@ def _gap(slopes: Array, site: int, a: int, slope: float, step: Step) -> float:
 def correct(
     closure: Closure,
     rates: Array,
+    laws: Laws | None,
     hops: Hops,
     means: Means,
     predicted: Array,
@@ -159,7 +184,7 @@ def correct(
     fastest = 0.0
     for site in range(len(means.mean)):
         trial = means.trial[site]
-        _close(closure, rates[site], means.guess[site], predicted[site], step.end, work, trial[species:])
+        _close(closure, rates, laws, site, means.guess[site], predicted[site], step.end, work, trial[species:])
         for a in range(species):
             slope = diffusion(hops, means.guess, site, a) + work.drift[a]
             change = step.end * slope + step.last * means.slopes[site, 0, a] + step.before * means.slopes[site, 1, a]
@@ -170,7 +195,7 @@ def correct(
             # slopes when steps are even, and vanishes against the settled ones when this step is short.
             sums[2, a] += min(_gap(means.slopes, site, a, slope, step), _gap(means.rough, site, a, slope, step))
             extremes[0, a], extremes[1, a] = max(extremes[0, a], -trial[a]), max(extremes[1, a], trial[a])
-        _close(closure, rates[site], trial, predicted[site], step.end, work, trial[species:])
+        _close(closure, rates, laws, site, trial, predicted[site], step.end, work, trial[species:])
         for row in range(species + sources):
             means.drift[site, row] = work.drift[row]
         for q in range(sources):
@@ -180,6 +205,9 @@ def correct(
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
         # Where c lowers a flux, it screens its own errors by the same factor, so it is left out here.
         add_turnover(closure, rates[site], trial, sums[3])
+        if laws is not None:
+            for a in range(species):
+                sums[3, a] += laws.work.turnover[a]
         fastest = max(fastest, relaxation_rate(work.jacobian, hops.loss[site]))
     return fastest
 
@@ -203,6 +231,7 @@ def accept(hops: Hops, means: Means) -> None:
 def linear_equations(
     closure: Closure,
     rates: Array,
+    laws: Laws | None,
     loss: Array,
     trial: Array,
     columns: Array,
@@ -216,7 +245,7 @@ def linear_equations(
     for site in range(len(trial)):
         for k in range(species + feeding):
             work.state[k] = trial[site, k]
-        linearise(closure, rates[site], work.state, work.drift, work.gross, jacobian, work.slope)
+        _linearise(closure, rates, laws, site, work)
         for p in range(feeding):  # dc in terms of R and of the history's part of dc
             q = closure.source_of[p]
             for a in range(species):

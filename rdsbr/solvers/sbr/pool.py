@@ -71,7 +71,8 @@ class Pool(msgspec.Struct):
         return heirs, shares
 
     def lane_at(self, time: float) -> int:
-        return min(self.order, key=lambda lane: abs(self.times[lane] - time))
+        """An event may leave two nodes at one time. The later counts."""
+        return min(reversed(self.order), key=lambda lane: abs(self.times[lane] - time))
 
     def standing_error(self, sizes: Array) -> float:
         """What all the thinning so far costs now. `sizes` is each lane's contribution."""

@@ -91,8 +91,9 @@ class Problem:
         return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
 
     def step_seconds(self, radius: int, nodes: int) -> float:
-        """A step reads and writes the whole history once."""
-        return _STEP_SECONDS + self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
+        """A step reads and writes the whole history once, and averages the laws four times."""
+        history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
+        return _STEP_SECONDS + history + 4 * self.job.outlook.law_seconds
 
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system
@@ -122,6 +123,7 @@ class Problem:
                     self.dtype,
                     self.single,
                     rates,
+                    system.laws.on(patch.sites) if system.laws else None,
                     hops,
                     mean,
                     excess,

@@ -5,7 +5,7 @@ step and measures its errors. If the driver accepts, `advance` moves the history
 step after; if not, `propose` predicts a shorter one. Nothing needs to be undone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,9 +14,12 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.simd import aligned_zeros
 from ...kinetics.closure import Closure
+from ...kinetics.law_fluxes import LawWork
 from ...parallel.region import Message
 from ...space.partition import Patch
 from ...space.windows import NO_LINK, build_windows
+from ...system.events import Reset
+from ...system.law_rates import LawRates
 from ...system.rates import Rates
 from ...system.transport import Hops
 from ..job import TwoTime
@@ -25,7 +28,7 @@ from .block import SOURCES_PER_BLOCK, Block
 from .error_kernels import PairErrors, measure
 from .fused_pass import advance_block
 from .layout import Layout, copy_overlap
-from .mean_kernels import Means
+from .mean_kernels import Laws, Means
 from .plan import Step, Turnover
 from .single import single_species_equations
 from .storage import Field
@@ -46,6 +49,7 @@ class Piece:
     dtype: Any
     single: bool
     rates: Rates
+    laws: LawRates | None
     hops: Hops
     mean: Array
     excess: Array
@@ -67,15 +71,48 @@ class Region:
     def __init__(self, piece: Piece) -> None:
         self.outbox: dict[int, Message] = {}
         self.unsettled: tuple[Step, int] | None = None
+        self.landed: Array | None = None  # the excess of an event, until it has a node
+        self.law_work = LawWork.empty(piece.laws.table, piece.closure) if piece.laws else None
         self._allocate(piece)
         self.blocks = [self._block(start) for start in range(0, piece.patch.own, SOURCES_PER_BLOCK)]
-        own, closure = piece.patch.own, piece.closure
+        own = piece.patch.own
         self.means.guess[:] = piece.mean
         self.means.mean[:] = piece.mean[:own]
-        for a in np.flatnonzero(piece.excess[:own].any(axis=0)).tolist():
-            (pair,) = closure.pair_places([(a, a)])
-            self.field.predicted[:own, pair] = self.weights[:, closure.source_of[pair], 0] = piece.excess[:own, a]
-            self.weights[:, len(closure.sources) + closure.source_of[pair], 0] = -piece.excess[:own, a]
+        self._expect(piece.excess[:own])
+        self._add_source(piece.excess[:own], 0)
+
+    def _own_pairs(self, excess: Array) -> Iterator[tuple[int, Array]]:
+        for a in np.flatnonzero(excess.any(axis=0)).tolist():
+            yield int(self.piece.closure.pair_places([(a, a)])[0]), excess[:, a]
+
+    def _expect(self, excess: Array) -> None:
+        """Exact counts lower c at once."""
+        for pair, values in self._own_pairs(excess):
+            self.field.predicted[: len(values), pair] += values
+
+    def _add_source(self, excess: Array, lane: int) -> None:
+        closure = self.piece.closure
+        for pair, values in self._own_pairs(excess):
+            source = closure.source_of[pair]
+            self.weights[:, source, lane] += values
+            self.field.weight[:, source, lane] += values
+            self.weights[:, len(closure.sources) + source, lane] -= values
+
+    def _laws(self, time: float) -> Laws | None:
+        return Laws(self.piece.laws.at(time), self.law_work) if self.piece.laws and self.law_work else None
+
+    def reset(self, reset: Reset, step: Step) -> None:
+        """Apply an event after `judge`, and predict `step`, which has no length."""
+        patch = self.piece.patch
+        padding = ((0, 0), (0, int(self.piece.single)))
+        kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
+        here = Reset(kept[: patch.own], np.pad(reset.amount[patch.sites[: patch.own]], padding))
+        self.means.mean[:] = self.means.mean * here.kept + here.amount
+        for block in self.blocks:
+            block.history.response[:] *= kept[block.windows.sites][..., None]
+        self.landed = here.excess
+        self.propose(step)
+        self._expect(here.excess)
 
     def _allocate(self, piece: Piece) -> None:
         self.piece, layout, dtype = piece, piece.layout, piece.dtype
@@ -153,12 +190,22 @@ class Region:
             self.unsettled = None
             rates = piece.rates.at(last.rate_time)
             mean_kernels.settle(
-                piece.closure, rates, means, field.settled, self.weights, lane, last.end, self.work, shift
+                piece.closure,
+                rates,
+                self._laws(last.rate_time),
+                means,
+                field.settled,
+                self.weights,
+                lane,
+                last.end,
+                self.work,
+                shift,
             )
         sums, extremes = np.zeros((4, species)), np.full((2, species), -np.inf)
         fastest = mean_kernels.correct(
             piece.closure,
             piece.rates.at(step.rate_time),
+            self._laws(step.rate_time),
             piece.hops,
             means,
             field.predicted,
@@ -197,6 +244,7 @@ class Region:
             mean_kernels.linear_equations(
                 piece.closure,
                 rates,
+                self._laws(step.rate_time),
                 piece.hops.loss,
                 means.trial,
                 piece.layout.columns,
@@ -206,6 +254,9 @@ class Region:
                 field.newborn,
             )
         mean_kernels.update_weights(self.weights, means, step, turnover, field.weight)
+        if self.landed is not None:
+            self._add_source(self.landed, turnover.born if turnover.born >= 0 else step.last_lane)
+            self.landed = None
         mean_kernels.accept(piece.hops, means)
         self.unsettled = (step, max(turnover.born, 0))
         self._sweep(step, turnover, following, True)

@@ -78,6 +78,11 @@ class Stepper:
         """A step of no length evaluates the slopes afresh."""
         return adams_step(0.0, 0.0, self.schedule.inside(0.0, 0.0), [], (0, 0))
 
+    def fresh(self, position: Position) -> Step:
+        """The same later on."""
+        time = position.time
+        return adams_step(time, 0.0, self.schedule.inside(time, time), [], position.pool.newest())
+
     def resumable(self, position: Position) -> bool:
         return True
 
@@ -105,7 +110,7 @@ class Stepper:
         lanes = position.pool.newest()
         schedule = self.schedule
         if time == self.options.t_end or schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap):
-            return adams_step(time, 0.0, schedule.inside(time, time), [], lanes)
+            return self.fresh(position)
         stop = schedule.next_stop(time)
         pieces = math.ceil((stop - time) / position.wish - 0.05) or 1
         end = stop if pieces == 1 else time + (stop - time) / pieces

@@ -1,0 +1,194 @@
+"""A law's average F over independent Poisson counts, with its derivatives by the means.
+
+The sum runs over all counts of up to three species at once. A law of more species is taken as a sum of parts
+in three, or two, with the others held at their means: its anchored ANOVA expansion.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import inner, kernel
+from .laws import ROUGH, SMOOTH
+from .poisson import DERIVATIVES, LARGE, MOST_NODES, make_rule
+from .tape import Tape, run_along
+
+MOST_INPUTS = 12
+_MOST_FOR_TRIPLES = 6
+_CHUNK = 64  # nodes that are run together
+_WANTED = np.array([[0, 64, 32, 22], [0, MOST_NODES - 8, 128, 40]])  # nodes; by roughness, and by species in a part
+_STRIDES = np.array([DERIVATIVES**2, DERIVATIVES, 1])  # in `cube`
+_NEGLIGIBLE = 1e-9  # a probability at which a law may be singular
+
+
+class Averages(NamedTuple):
+    """For the inputs of one law.
+
+    Attributes:
+        correlation: [input, input] c, which the caller fills.
+        value, first, second, third: F[1], and its derivatives.
+        fourth: [j, l] half the sum over i and k of c_ik F_ikjl.
+        nodes, weights, sizes: The rule of each input. The last is that of no species.
+        part, point, rows, line, plane, cube: Scratch.
+    """
+
+    correlation: Array
+    value: Array
+    first: Array
+    second: Array
+    third: Array
+    fourth: Array
+    nodes: Array
+    weights: Array
+    sizes: Array
+    part: Array
+    point: Array
+    rows: Array
+    line: Array
+    plane: Array
+    cube: Array
+
+    @classmethod
+    def empty(cls, inputs: int, species: int, registers: int) -> "Averages":
+        inputs = min(inputs, MOST_INPUTS)
+        weights = np.zeros((inputs + 1, DERIVATIVES, MOST_NODES))
+        weights[-1, 0, 0] = 1
+        return cls(
+            correlation=np.zeros((inputs, inputs)),
+            value=np.zeros(1),
+            first=np.zeros(inputs),
+            second=np.zeros((inputs, inputs)),
+            third=np.zeros((inputs, inputs, inputs)),
+            fourth=np.zeros((inputs, inputs)),
+            nodes=np.zeros((inputs + 1, MOST_NODES)),
+            weights=weights,
+            sizes=np.ones(inputs + 1, np.int64),
+            part=np.zeros(3, np.int64),
+            point=np.zeros(species + 1),
+            rows=np.zeros((registers, _CHUNK)),
+            line=np.zeros(DERIVATIVES),
+            plane=np.zeros(DERIVATIVES**2),
+            cube=np.zeros(DERIVATIVES**3),
+        )
+
+
+def evaluations(degrees: Array, mean: Array) -> float:
+    """About how often an average evaluates the law."""
+    size = len(degrees)
+    at_once = _at_once(size, int(((degrees >= SMOOTH) & (mean < LARGE)).sum()))
+    summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _WANTED[(degrees == ROUGH) * 1, at_once] + 10)
+    nodes = np.where(degrees < SMOOTH, degrees + 1, np.where(mean < LARGE, summed, DERIVATIVES))
+    return math.comb(size, at_once) * float(np.exp(np.log(nodes).mean() * at_once)) if size else 1.0
+
+
+@kernel
+def _at_once(inputs: int, summed: int) -> int:
+    """`summed` inputs have too few molecules to count as polynomial."""
+    return min(inputs, 3 if inputs == 3 or (inputs <= _MOST_FOR_TRIPLES and summed > 1) else 2)
+
+
+@inner
+def _share(inputs: int, at_once: int, size: int) -> float:
+    """The weight of a part in `size` species: (-1)^k binomial(inputs - size - 1, k), for k = at_once - size."""
+    share = 1.0
+    for k in range(at_once - size):
+        share *= -(inputs - size - 1 - k) / (k + 1)
+    return share
+
+
+@kernel
+def average(
+    tape: Tape, formula: int, inputs: Array, degrees: Array, coefficients: Array, mean: Array, work: Averages
+) -> None:
+    size = len(inputs)
+    none = len(work.sizes) - 1
+    summed = 0
+    work.value[0] = 0.0
+    for i in range(size):
+        summed += degrees[i] >= SMOOTH and mean[inputs[i]] < LARGE
+        work.first[i] = 0.0
+        for j in range(size):
+            work.second[i, j] = work.fourth[i, j] = 0.0
+            for k in range(size):
+                work.third[i, j, k] = 0.0
+    at_once = _at_once(size, summed)
+    for i in range(size):
+        wanted = _WANTED[np.int64(degrees[i] == ROUGH), at_once]
+        work.sizes[i] = make_rule(mean[inputs[i]], degrees[i], wanted, work.nodes[i], work.weights[i], work.line)
+    for k in range(-1, size):  # -1 stands for no species
+        for j in range(-1, max(k, 0)):
+            for i in range(-1, max(j, 0)):
+                members = (i >= 0) + (j >= 0) + (k >= 0)
+                share = _share(size, at_once, members) if members <= at_once else 0.0
+                if share:
+                    work.part[0], work.part[1], work.part[2] = i % (none + 1), j % (none + 1), k % (none + 1)
+                    _sum_part(tape, formula, inputs, coefficients, mean, work)
+                    _add_part(work, 3 - members, share)
+
+
+@inner
+def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean: Array, work: Averages) -> None:
+    """Fill cube[derivative by each species of the part]."""
+    part, point, weights = work.part, work.point, work.weights
+    for place in (0, 1):  # the longest rule goes innermost
+        if part[place] < len(inputs) and work.sizes[part[place]] > work.sizes[part[2]]:
+            part[place], part[2] = part[2], part[place]
+    for a in inputs:
+        point[a] = mean[a]
+    spare = len(point) - 1
+    outer, middle = (inputs[part[0]] if part[0] < len(inputs) else spare), spare
+    if part[1] < len(inputs):
+        middle = inputs[part[1]]
+    for entry in range(len(work.cube)):
+        work.cube[entry] = 0.0
+    for x in range(work.sizes[part[0]]):
+        point[outer] = work.nodes[part[0], x]
+        for entry in range(len(work.plane)):
+            work.plane[entry] = 0.0
+        for y in range(work.sizes[part[1]]):
+            point[middle] = work.nodes[part[1], y]
+            _sum_line(tape, formula, inputs, coefficients, weights[part[0], 0, x] * weights[part[1], 0, y], work)
+            for p in range(DERIVATIVES):
+                for q in range(DERIVATIVES):
+                    work.plane[p * DERIVATIVES + q] += weights[part[1], p, y] * work.line[q]
+        for p in range(DERIVATIVES if outer != spare else 1):
+            for entry in range(len(work.plane)):
+                work.cube[p * len(work.plane) + entry] += weights[part[0], p, x] * work.plane[entry]
+
+
+@inner
+def _sum_line(tape: Tape, formula: int, inputs: Array, coefficients: Array, chance: float, work: Averages) -> None:
+    inner = work.part[2]
+    species = inputs[inner] if inner < len(inputs) else -1
+    for k in range(DERIVATIVES):
+        work.line[k] = 0.0
+    for start in range(0, work.sizes[inner], _CHUNK):
+        nodes = work.nodes[inner, start : min(start + _CHUNK, work.sizes[inner])]
+        values = work.rows[run_along(tape, formula, work.point, coefficients, species, nodes, work.rows)]
+        for m in range(len(nodes)):
+            if not math.isfinite(values[m]) and abs(chance * work.weights[inner, 0, start + m]) < _NEGLIGIBLE:
+                values[m] = 0.0
+        for k in range(DERIVATIVES):
+            total = 0.0
+            for m in range(len(nodes)):
+                total += work.weights[inner, k, start + m] * values[m]
+            work.line[k] += total
+
+
+@inner
+def _add_part(work: Averages, first: int, share: float) -> None:
+    """The part's species are those from the place `first` on."""
+    part, cube = work.part, work.cube
+    work.value[0] += share * cube[0]
+    for p in range(first, 3):
+        work.first[part[p]] += share * cube[_STRIDES[p]]
+        for q in range(first, 3):
+            twice = _STRIDES[p] + _STRIDES[q]
+            work.second[part[p], part[q]] += share * cube[twice]
+            for r in range(first, 3):
+                work.third[part[p], part[q], part[r]] += share * cube[twice + _STRIDES[r]]
+                for s in range(first, 3):
+                    fourth = share * cube[twice + _STRIDES[r] + _STRIDES[s]]
+                    work.fourth[part[p], part[q]] += 0.5 * work.correlation[part[r], part[s]] * fourth

@@ -1,0 +1,306 @@
+"""What general laws do to means and correlations. With F a law's average over Poisson counts:
+
+    f     = F + 1/2 sum c_ik F_ik
+    phi_j = mu_j df/dmu_j + sum c_jk F_jk
+    G_ij  = (S_i S_j - delta_ij S_i) f + S_i phi_j + S_j phi_i
+
+A law's *outputs* are f and then each phi_j. In the rate equations, F is the law at the means, and c is 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import inner, kernel
+from .averages import Averages, average
+from .closure import Closure
+from .jacobian import UNLIKE_TRIPLETS, Treatment
+from .network import Network
+from .tape import Tape, add_gradient, run
+
+
+class LawTable(NamedTuple):
+    """Formula 2 k of the tape is the propensity of law k, and the next its rate equation.
+
+    Attributes:
+        input_start, pair_start, effect_start: [law + 1]
+        inputs, degrees: [input] a species, and the law's degree in it.
+        places: [input * input] the place of c in a compartment's state, or -1.
+        row, output, weight: [effect] a row of the drift, and the output that enters it.
+        coefficients: [site, coefficient] at the present time.
+    """
+
+    tape: Tape
+    input_start: Array
+    pair_start: Array
+    effect_start: Array
+    inputs: Array
+    degrees: Array
+    places: Array
+    row: Array
+    output: Array
+    weight: Array
+    coefficients: Array
+
+
+class LawWork(NamedTuple):
+    """Scratch for one thread. `outputs` and `slopes`, the derivatives of f, are those of the last law."""
+
+    averages: Averages
+    outputs: Array
+    slopes: Array
+    state: Array
+    gradient: Array
+    turnover: Array
+    registers: Array
+
+    @classmethod
+    def empty(cls, table: LawTable, closure: Closure) -> "LawWork":
+        inputs = int(np.diff(table.input_start).max())
+        return cls(
+            averages=Averages.empty(inputs, closure.species, table.tape.longest),
+            outputs=np.zeros(1 + inputs),
+            slopes=np.zeros(inputs),
+            state=np.zeros(closure.species + closure.feeding),
+            gradient=np.zeros(closure.species),
+            turnover=np.zeros(closure.species),
+            registers=np.zeros((2, table.tape.longest)),
+        )
+
+
+def law_table(network: Network, closure: Closure, tape: Tape) -> LawTable:
+    """Without coefficients."""
+    species = closure.species
+    feeding = {(a, b): species + p for p, (a, b) in enumerate(closure.pairs[: closure.feeding].tolist())}
+    sources = {(a, b): species + q for q, (a, b) in enumerate(closure.sources.tolist())}
+    places = []
+    effects = []
+    for law in network.laws:
+        own = set(law.pairs)
+        pairs = [(min(a, b), max(a, b)) for a in law.degrees for b in law.degrees]
+        places.append([feeding[pair] if pair in own else -1 for pair in pairs])
+        change = network.change[law.reaction]
+        found = [(a, 0, change[a]) for a in np.flatnonzero(change)]
+        effects.append(found + [(sources[pair], output, weight) for pair, output, weight in network.law_creation(law)])
+    row, output, weight = np.array([one for own in effects for one in own], float).reshape(-1, 3).T.copy()
+    return LawTable(
+        tape=tape,
+        input_start=np.cumsum([0, *(len(law.degrees) for law in network.laws)]),
+        pair_start=np.cumsum([0, *map(len, places)]),
+        effect_start=np.cumsum([0, *map(len, effects)]),
+        inputs=np.array([a for law in network.laws for a in law.degrees], np.int64),
+        degrees=np.array([degree for law in network.laws for degree in law.degrees.values()], np.int64),
+        places=np.array([place for own in places for place in own], np.int64),
+        row=row.astype(np.int64),
+        output=output.astype(np.int64),
+        weight=weight,
+        coefficients=np.zeros((0, 0)),
+    )
+
+
+@inner
+def _size(table: LawTable, law: int) -> int:
+    return table.input_start[law + 1] - table.input_start[law]
+
+
+@inner
+def _place(table: LawTable, law: int, i: int, k: int) -> int:
+    return table.places[table.pair_start[law] + i * _size(table, law) + k]
+
+
+@kernel
+def _at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+    """Where the law is not a number, as at a mean just below 0, the propensity at the nearest counts stands in."""
+    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+    formula = 2 * law + 1
+    value = run(table.tape, formula, state, table.coefficients[site], work.registers[0])
+    if not math.isfinite(value):
+        formula -= 1
+        for a in inputs:
+            work.averages.point[a] = max(state[a], 0.0)
+        value = run(table.tape, formula, work.averages.point, table.coefficients[site], work.registers[0])
+    for a in inputs:
+        work.gradient[a] = 0.0
+    add_gradient(table.tape, formula, work.registers[0], work.registers[1], work.gradient)
+    work.outputs[0] = value
+    for j, a in enumerate(inputs):
+        work.slopes[j] = work.gradient[a] if math.isfinite(work.gradient[a]) else 0.0
+        work.outputs[1 + j] = state[a] * work.slopes[j]
+
+
+@kernel
+def _averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+    found = work.averages
+    size = len(inputs)
+    for i in range(size):
+        for k in range(size):
+            place = _place(table, law, i, k)
+            found.correlation[i, k] = state[place] if place >= 0 else 0.0
+    degrees = table.degrees[table.input_start[law] : table.input_start[law + 1]]
+    average(table.tape, 2 * law, inputs, degrees, table.coefficients[site], state, found)
+    work.outputs[0] = found.value[0]
+    for j in range(size):
+        slope = found.first[j]
+        own = 0.0
+        for i in range(size):
+            own += found.correlation[j, i] * found.second[j, i]
+            for k in range(size):
+                slope += 0.5 * found.correlation[i, k] * found.third[j, i, k]
+        work.slopes[j] = slope
+        work.outputs[0] += 0.5 * own
+        work.outputs[1 + j] = state[inputs[j]] * slope + own
+
+
+@inner
+def _by_mean(found: Averages, slopes: Array, size: int, mean: float, j: int, k: int) -> float:
+    """dphi_j/dmu_k"""
+    value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * slopes[j]
+    for i in range(size):
+        value += found.correlation[j, i] * found.third[j, i, k]
+    return value
+
+
+@inner
+def _by_pair(found: Averages, mean: float, j: int, i: int, k: int) -> float:
+    """dphi_j/dc_ik, or df/dc_ik for j = -1."""
+    halving = 0.5 if i == k else 1.0
+    if j < 0:
+        return halving * found.second[i, k]
+    return halving * mean * found.third[j, i, k] + (j in (i, k)) * found.second[i, k]
+
+
+@kernel
+def linearise_laws(
+    table: LawTable, site: int, state: Array, drift: Array, gross: Array, jacobian: Array, work: LawWork
+) -> None:
+    """Add the laws to what `fluxes.linearise` gives, and note their fluxes without signs in `work.turnover`."""
+    for a in range(len(work.turnover)):
+        work.turnover[a] = 0.0
+    for law in range(len(table.input_start) - 1):
+        inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+        _averaged(table, law, site, state, work)
+        for effect in range(table.effect_start[law], table.effect_start[law + 1]):
+            row = table.row[effect]
+            weight = table.weight[effect]
+            j = table.output[effect] - 1
+            mean = state[inputs[j]] if j >= 0 else 0.0
+            drift[row] += weight * work.outputs[1 + j]
+            gross[row] += abs(weight * work.outputs[1 + j])
+            if row < len(work.turnover):
+                work.turnover[row] += abs(weight * work.averages.value[0])
+            for k in range(len(inputs)):
+                slope = _by_mean(work.averages, work.slopes, len(inputs), mean, j, k) if j >= 0 else work.slopes[k]
+                jacobian[row, inputs[k]] += weight * slope
+                for i in range(k + 1):
+                    if _place(table, law, i, k) >= 0:
+                        jacobian[row, _place(table, law, i, k)] += weight * _by_pair(work.averages, mean, j, i, k)
+
+
+@inner
+def _renormalise(table: LawTable, law: int, work: LawWork, mode: int) -> float:
+    found = work.averages
+    size = _size(table, law)
+    rho = work.outputs[0] / found.value[0] if found.value[0] > 1e-30 else 1.0
+    rho = min(max(rho, 0.0), 1.0 if mode == 2 else 3.0)
+    if mode == 0:
+        return 0.0
+    for j in range(size):
+        if mode == 3:
+            work.slopes[j] += (rho - 1) * found.first[j]
+        else:
+            work.slopes[j] = rho * found.first[j]
+        work.outputs[1 + j] += 0.0
+    return rho
+
+
+@kernel
+def react_by_laws(
+    low: int,
+    high: int,
+    work: LawWork,
+    table: LawTable,
+    treatment: Treatment,
+    entries: Array,
+    mean: Array,
+    pairs: Array,
+    drift: Array,
+    matrix: Array,
+    slopes: Array,
+    mode: int,
+) -> None:
+    """Add the laws to what `jacobian.react` gives for these sites, and to the slopes of their means.
+
+    entries[species, place in the state] numbers the matrix. `pairs` is [site, feeding pair].
+    """
+    species = mean.shape[1]
+    for site in range(low, high):
+        for place in range(len(work.state)):
+            work.state[place] = mean[site, place] if place < species else pairs[site, place - species]
+        for law in range(len(table.input_start) - 1):
+            inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+            if treatment.c_in_mean:
+                _averaged(table, law, site, work.state, work)
+            else:
+                _at_means(table, law, site, work.state, work)
+            rho = _renormalise(table, law, work, mode) if treatment.renormalised else 1.0
+            for effect in range(table.effect_start[law], table.effect_start[law + 1]):
+                row = table.row[effect]
+                weight = table.weight[effect]
+                drift[site, row] += weight * work.outputs[table.output[effect]]
+                if row >= species:
+                    continue
+                slopes[site, row] += weight * work.outputs[0]
+                for k in range(len(inputs) if matrix.shape[1] and not treatment.bare else 0):
+                    matrix[site, entries[row, inputs[k]]] += weight * work.slopes[k]
+                    for i in range(k + 1 if treatment.c_in_mean else 0):
+                        place = _place(table, law, i, k)
+                        if place >= 0:
+                            triplet = UNLIKE_TRIPLETS if treatment.renormalised and i != k else 1.0
+                            slope = _by_pair(work.averages, 0.0, -1, i, k)
+                            matrix[site, entries[row, place]] += rho * triplet * weight * slope
+
+
+class LawValues(NamedTuple):
+    """flux and plain, f and F, are [site, law]; `slopes` is [site, input of the table]."""
+
+    flux: Array
+    plain: Array
+    slopes: Array
+
+
+def law_values(table: LawTable, closure: Closure, states: Array, averaged: bool) -> LawValues:
+    """For states[site, species], with or without the feeding pairs after them."""
+    work = LawWork.empty(table, closure)
+    padded = np.zeros((len(states), len(work.state)))
+    padded[:, : states.shape[1]] = states
+    flux, plain = np.zeros((2, len(states), len(table.input_start) - 1))
+    values = LawValues(flux, plain, np.zeros((len(states), len(table.inputs))))
+    (_fill_averaged if averaged else _fill_at_means)(table, padded, work, values)
+    return values
+
+
+@inner
+def _keep(table: LawTable, law: int, site: int, work: LawWork, plain: float, values: LawValues) -> None:
+    values.flux[site, law] = work.outputs[0]
+    values.plain[site, law] = plain
+    for j in range(_size(table, law)):
+        values.slopes[site, table.input_start[law] + j] = work.slopes[j]
+
+
+@kernel
+def _fill_averaged(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
+    for site in range(len(states)):
+        for law in range(values.flux.shape[1]):
+            _averaged(table, law, site, states[site], work)
+            _keep(table, law, site, work, work.averages.value[0], values)
+
+
+@kernel
+def _fill_at_means(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
+    for site in range(len(states)):
+        for law in range(values.flux.shape[1]):
+            _at_means(table, law, site, states[site], work)
+            _keep(table, law, site, work, work.outputs[0], values)

@@ -1,0 +1,157 @@
+"""Rate laws beyond mass action of order three, as trees over the counts of one compartment."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import LawFailure, RunError
+from ..model.intervals import STEPWISE
+from ..model.operations import evaluate, factors, folded, map_fields, map_leaves, mentions, walk
+from ..model.syntax import Node, branch, number
+
+HIGHEST_DEGREE = 4
+SMOOTH = HIGHEST_DEGREE + 1  # in place of a degree: not a polynomial of a low one
+ROUGH = SMOOTH + 1  # and with a jump or a kink
+_KINKS = (*STEPWISE, "min", "max", "abs", "%", "and", "or", "not")
+
+
+def scalar_if_even(field: Array) -> Array:
+    return field.flat[0] if (field == field.flat[0]).all() else field
+
+
+def with_counts(tree: Node, volumes: Array) -> Node:
+    """Densities as counts over the volume."""
+    per_volume = scalar_if_even(1 / volumes)
+
+    def change(leaf: Node) -> Node:
+        return _times(Node("count", value=leaf.value), number(per_volume)) if leaf.op == "density" else leaf
+
+    return map_leaves(tree, change)
+
+
+def _times(*parts: Node) -> Node:
+    kept = [part for part in parts if not (part.op == "value" and np.all(part.value == 1))]
+    return reduce(lambda left, right: folded("*", left, right), kept) if kept else number(1.0)
+
+
+def _less(a: int, taken: int) -> Node:
+    return branch("-", Node("count", value=a), number(float(taken))) if taken else Node("count", value=a)
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The propensity is factor * prod n! / (n - r)! * rate, and 0 where a reactant is lacking.
+
+    Attributes:
+        reactants: r, by species.
+        factor, volumes: [compartment]
+        rate: Over densities, fields and the time.
+        in_full: The rate has the place of the mass-action term too. The rate equations then take it as it is,
+            negative or not.
+    """
+
+    reaction: int
+    reactants: dict[int, int]
+    factor: Array
+    volumes: Array
+    rate: Node
+    in_full: bool = False
+
+    @cached_property
+    def _rate(self) -> Node:
+        return with_counts(self.rate, self.volumes)
+
+    @cached_property
+    def _factor(self) -> Node:
+        return number(scalar_if_even(self.factor))
+
+    @cached_property
+    def propensity(self) -> Node:
+        ways = [_less(a, taken) for a, r in self.reactants.items() for taken in range(r)]
+        return self._guarded(self._gates if self.in_full else ways)
+
+    @cached_property
+    def rate_equation(self) -> Node:
+        """The flux at given means, without noise."""
+        powers = [Node("count", value=a) for a, r in self.reactants.items() for _ in range(r)]
+        return self._guarded([] if self.in_full else powers)
+
+    def fault(self, label: str, value: float, where: str) -> RunError:
+        """For a propensity of this value, which is negative or not finite."""
+        problem, remedy = ("negative", "Bound it with max(0, ...)")
+        if not np.isfinite(value):
+            problem, remedy = ("not a finite number", "Guard its divisions and roots with where(...)")
+        cause = f"the propensity of reaction '{label}' is {problem} ({value:.3g}) {where}"
+        if self.in_full:
+            return LawFailure(cause, f"{remedy}; or use --method mak, which takes the law as it is written.")
+        return RunError(f"{cause}. {remedy}.")
+
+    def _guarded(self, parts: list[Node]) -> Node:
+        first = _times(self._factor, *parts)
+        return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _times(first, self._rate)
+
+    @cached_property
+    def _gates(self) -> list[Node]:
+        """For each reactant without which a rate in full does not vanish: 1 with enough molecules, and else 0."""
+        lacking = [(a, r) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
+        return [branch("min", branch("max", _less(a, r - 1), number(0.0)), number(1.0)) for a, r in lacking]
+
+    def _vanishes_below(self, a: int, needed: int) -> bool:
+        """By trial, at small and large counts of the other species. Rough and timed rates are not trusted to."""
+        if mentions(self._rate, "t", *_KINKS) or needed > HIGHEST_DEGREE:
+            return needed == 1 and any(is_count_of(part, a) and power > 0 for part, power in factors(self._rate))
+        species = 1 + max([a, *(leaf.value for leaf in walk(self._rate) if leaf.op == "count")])
+        counts = np.floor(10 ** np.random.default_rng(0).uniform(-1, 3, (needed, 32, 1, species)))
+        counts[:, 0] = 0
+        counts[..., a] = np.arange(needed)[:, None, None]
+        return not np.any(evaluate(map_fields(self._rate, lambda field: field[:: 1 + len(field) // 64]), 0.0, counts))
+
+    @cached_property
+    def degrees(self) -> dict[int, int]:
+        """By species that it depends on: its degree as a polynomial, or SMOOTH, or ROUGH."""
+        found = _degrees(self._rate)
+        for a, r in self.reactants.items() if not self.in_full else ():
+            found[a] = _summed(found.get(a, 0), r)
+        for gate in self._gates if self.in_full else ():  # a kink among the first counts does no harm: all are summed
+            (a,) = _degrees(gate)
+            found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= HIGHEST_DEGREE else ROUGH)
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Those whose correlation enters its mean flux."""
+        return [(a, b) for a, b in combinations_with_replacement(self.degrees, 2) if a != b or self.degrees[a] > 1]
+
+
+def is_count_of(node: Node, a: int) -> bool:
+    return node.op in ("count", "density") and node.value == a
+
+
+def _summed(first: int, second: int) -> int:
+    return max(first, second, min(first + second, SMOOTH))
+
+
+def _degrees(node: Node) -> dict[int, int]:
+    if node.op == "count":
+        return {node.value: 1}
+    parts = [_degrees(arg) for arg in node.args]
+    species = {a for part in parts for a in part}
+    each = {a: [part.get(a, 0) for part in parts] for a in species}
+    return {a: _degree(node, degrees) for a, degrees in each.items()}
+
+
+def _degree(node: Node, degrees: list[int]) -> int:
+    """In one species, from those of the arguments."""
+    if node.op in _KINKS or (node.op == "where" and degrees[0]):
+        return ROUGH
+    if node.op in ("+", "-", "neg", "where") or (node.op == "/" and not degrees[1]):
+        return max(degrees)
+    if node.op in ("*", "guard"):
+        return _summed(*degrees)
+    power = node.args[-1].value
+    if node.op == "**" and node.args[1].op == "value" and not np.ndim(power) and power in range(1, SMOOTH):
+        return max(degrees[0], min(degrees[0] * int(power), SMOOTH))
+    return max(*degrees, SMOOTH)

@@ -1,0 +1,119 @@
+"""Rules for averages over a Poisson count, from a fraction of a molecule to any number.
+
+A rule is nodes n_m and weights W[k, m], such that the sum of W[k, m] g(n_m) is the k-th derivative of E g(n)
+by the mean. That is also the average of the k-th forward difference of g.
+"""
+
+import math
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import inner, kernel
+from .laws import HIGHEST_DEGREE, ROUGH
+
+DERIVATIVES = 5
+MOST_NODES = 2100
+LARGE = 1e5  # from this mean on, a smooth law is taken for a polynomial near it
+_LARGE_IF_ROUGH = 1e12
+_TAIL = 1e-13  # the least probability that is summed
+_REACH = 7.0  # standard deviations
+_FIRST_STRIDED = 12.0  # below this mean, leaving out every other count would show
+_WIDEST_STRIDE = 0.8  # of a standard deviation
+_OFFSETS = np.array([0.0, 1, -1, 2, -2])
+_BINOMIAL = np.array([[math.comb(p, q) for q in range(DERIVATIVES)] for p in range(DERIVATIVES)], float)
+# [degree, power, node] the Lagrange polynomials through the first offsets.
+_LAGRANGE = np.array(
+    [
+        np.pad(np.linalg.inv(np.vander(_OFFSETS[: p + 1], increasing=True)), (0, HIGHEST_DEGREE - p))
+        for p in range(HIGHEST_DEGREE + 1)
+    ]
+)
+
+
+@kernel
+def make_rule(mean: float, degree: int, wanted: int, nodes: Array, weights: Array, moments: Array) -> int:
+    """Return the number of nodes, which stays near `wanted` where it can. moments[5] is scratch."""
+    if degree <= HIGHEST_DEGREE:
+        return _polynomial(mean, degree, max(1.0, 0.01 * mean), nodes, weights, moments)
+    if not mean < (_LARGE_IF_ROUGH if degree == ROUGH else LARGE):
+        spacing = max(1.5 * math.sqrt(mean), 1e-6 * mean)  # a narrower one would turn round-off into slopes
+        return _polynomial(mean, HIGHEST_DEGREE, spacing, nodes, weights, moments)
+    return _every_count(mean, nodes, weights) if mean < _FIRST_STRIDED else _strided(mean, wanted, nodes, weights)
+
+
+@inner
+def _polynomial(mean: float, degree: int, spacing: float, nodes: Array, weights: Array, moments: Array) -> int:
+    """Exact up to this degree. `moments` are those of z = (n - mean) / spacing, and then of its differences."""
+    step = 1 / spacing
+    moments[0] = 1.0
+    moments[1] = 0.0
+    moments[2] = mean * step**2
+    moments[3] = mean * step**3
+    moments[4] = (3 * mean + 1) * step**2 * moments[2]
+    for k in range(DERIVATIVES):
+        for m in range(degree + 1):
+            nodes[m] = mean + spacing * _OFFSETS[m]
+            weights[k, m] = 0.0
+            for power in range(degree + 1):
+                weights[k, m] += _LAGRANGE[degree, power, m] * moments[power]
+        for power in range(HIGHEST_DEGREE, -1, -1):
+            moments[power] = 0.0
+            for lower in range(power):
+                moments[power] += _BINOMIAL[power, lower] * moments[lower] * step ** (power - lower)
+    return degree + 1
+
+
+@inner
+def _every_count(mean: float, nodes: Array, weights: Array) -> int:
+    """A mean a little below 0, as integrators make, continues the averages along their tangent."""
+    positive = max(mean, 0.0)
+    probability = math.exp(-positive)
+    size = 0
+    while probability > _TAIL * min(positive, 1.0):
+        weights[0, size] = probability
+        size += 1
+        probability *= positive / size
+    for m in range(size, size + DERIVATIVES - 1):
+        weights[0, m] = 0.0
+    size += DERIVATIVES - 1
+    for m in range(size):
+        nodes[m] = m
+        for k in range(1, DERIVATIVES):
+            weights[k, m] = (weights[k - 1, m - 1] if m else 0.0) - weights[k - 1, m]
+    for m in range(size if mean < 0 else 0):
+        weights[0, m] += mean * weights[1, m]
+    return size
+
+
+@inner
+def _log_probability(count: float, mean: float) -> float:
+    if count < 30:
+        return count * math.log(mean) - mean - math.lgamma(count + 1)
+    stirling = 0.5 * math.log(2 * math.pi * count) + (1 - (1 - 2 / (7 * count**2)) / (30 * count**2)) / (12 * count)
+    return count - mean - count * math.log1p((count - mean) / mean) - stirling
+
+
+@inner
+def _strided(mean: float, wanted: int, nodes: Array, weights: Array) -> int:
+    """Every few counts. The trapezoid rule converges exponentially once the stride is below the spread."""
+    spread = math.sqrt(mean)
+    low = max(mean - _REACH * spread + 4, 0.0)
+    high = mean + _REACH * spread + 10
+    stride = max(min(np.ceil((high - low) / wanted), np.floor(_WIDEST_STRIDE * spread)), 1.0)
+    first = np.floor(low / stride) * stride
+    size = int((high - first) / stride) + 1
+    for m in range(size):
+        nodes[m] = count = first + m * stride
+        weights[0, m] = math.exp(_log_probability(count, mean))
+        for k in range(DERIVATIVES - 1):  # Charlier's polynomials
+            weights[k + 1, m] = ((count - mean - k) * weights[k, m] - (k * weights[k - 1, m] if k else 0.0)) / mean
+    scale = 0.0
+    for k in range(DERIVATIVES):  # the tails that are cut off must leave a constant no slope
+        total = 0.0
+        for m in range(size):
+            total += weights[k, m]
+        scale = scale or 1 / total
+        for m in range(size):
+            weights[k, m] = scale * (weights[k, m] - (total * weights[0, m] if k else 0.0))
+    return size

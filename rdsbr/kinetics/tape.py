@@ -1,0 +1,176 @@
+"""Formulas over counts, as lists of instructions that kernels run. So a new law needs no compiling.
+
+Each instruction has a register of its own. A part of a formula that has no counts but varies in space or
+time is a *coefficient*, which the caller evaluates.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.jit import kernel
+from ..model.syntax import Node
+from .instructions import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBTRACT, VALUE, bound, operate, partials
+
+
+class Tape(NamedTuple):
+    """Attributes:
+    start: [formula + 1] its first instruction. Its last gives its value.
+    code: [instruction, 4] the operation and the registers of its arguments; for a leaf, its species or coefficient.
+    values: [instruction] for those that are numbers.
+    """
+
+    start: Array
+    code: Array
+    values: Array
+
+    @property
+    def longest(self) -> int:
+        return int(np.diff(self.start).max(initial=1))
+
+
+class Program(NamedTuple):
+    """`uses` lists the coefficients of each formula."""
+
+    tape: Tape
+    coefficients: list[Node]
+    uses: list[set[int]]
+
+
+def assemble(formulas: Sequence[Node]) -> Program:
+    """Equal parts of a formula are computed once."""
+    coefficients: dict[Any, tuple[int, Node]] = {}
+    instructions: list[tuple[int, int, int, int, float]] = []
+    start = [0]
+    uses = []
+    for formula in formulas:
+        own = _Assembler(coefficients)
+        own.register(formula)
+        instructions += own.instructions
+        start.append(len(instructions))
+        uses.append({slot for op, slot, *_ in own.instructions if op == COEFFICIENT})
+    table = np.array(instructions, float).reshape(-1, 5)
+    tape = Tape(np.array(start), table[:, :4].astype(np.int64, "C"), table[:, 4].copy())
+    return Program(tape, [node for _, node in coefficients.values()], uses)
+
+
+def _key(node: Node) -> Any:
+    return node.op, np.asarray(node.value, float).tobytes(), *map(_key, node.args)
+
+
+class _Assembler:
+    def __init__(self, coefficients: dict[Any, tuple[int, Node]]) -> None:
+        self.coefficients = coefficients
+        self.instructions: dict[tuple[int, int, int, int, float], int] = {}
+        self.counted: dict[Node, bool] = {}
+        self.registers: dict[Node, int] = {}
+
+    def _has_counts(self, node: Node) -> bool:
+        if node not in self.counted:
+            self.counted[node] = node.op == "count" or any(map(self._has_counts, node.args))
+        return self.counted[node]
+
+    def register(self, node: Node) -> int:
+        if node not in self.registers:
+            self.registers[node] = self.instructions.setdefault(self._instruction(node), len(self.instructions))
+        return self.registers[node]
+
+    def _instruction(self, node: Node) -> tuple[int, int, int, int, float]:
+        if node.op == "count":
+            return COUNT, node.value, 0, 0, 0.0
+        if node.op == "value" and not np.ndim(node.value):
+            return VALUE, 0, 0, 0, float(node.value)
+        if not self._has_counts(node):
+            return COEFFICIENT, self.coefficients.setdefault(_key(node), (len(self.coefficients), node))[0], 0, 0, 0.0
+        first, *others = map(self.register, node.args)
+        second, third, *_ = *others, first, first
+        return NAMES.index(node.op), first, second, third, 0.0
+
+
+@kernel
+def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers: Array) -> float:
+    code = tape.code
+    first = tape.start[formula]
+    value = 0.0
+    for k in range(first, tape.start[formula + 1]):
+        op = code[k, 0]
+        if op > VALUE:
+            value = operate(op, registers[code[k, 1]], registers[code[k, 2]], registers[code[k, 3]])
+        else:
+            value = counts[code[k, 1]] if op == COUNT else tape.values[k] if op == VALUE else coefficients[code[k, 1]]
+        registers[k - first] = value
+    return value
+
+
+@kernel
+def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gradient: Array) -> None:
+    """Add to gradient[species], backwards through the registers that `run` has just filled."""
+    code = tape.code
+    first = tape.start[formula]
+    last = tape.start[formula + 1] - first - 1
+    for k in range(last + 1):
+        adjoints[k] = k == last
+    for k in range(last, -1, -1):
+        op, a, b, c = code[first + k, 0], code[first + k, 1], code[first + k, 2], code[first + k, 3]
+        if op == COUNT:
+            gradient[a] += adjoints[k]
+        elif op > VALUE and adjoints[k] != 0:
+            slopes = partials(op, registers[a], registers[b], registers[c], registers[k])
+            adjoints[a] += adjoints[k] * slopes[0]
+            adjoints[b] += adjoints[k] * slopes[1] if slopes[1] else 0.0
+            adjoints[c] += adjoints[k] * slopes[2] if slopes[2] else 0.0
+
+
+@kernel
+def run_along(
+    tape: Tape, formula: int, counts: Array, coefficients: Array, species: int, nodes: Array, rows: Array
+) -> int:
+    """With one species at each of `nodes`, in rows[register, node]. Return the row of the result."""
+    code = tape.code
+    first = tape.start[formula]
+    size = len(nodes)
+    for k in range(first, tape.start[formula + 1]):
+        op, a, b, c = code[k, 0], code[k, 1], code[k, 2], code[k, 3]
+        row = k - first
+        if op == COUNT and a == species:
+            for m in range(size):
+                rows[row, m] = nodes[m]
+        elif op <= VALUE:
+            value = counts[a] if op == COUNT else tape.values[k] if op == VALUE else coefficients[a]
+            for m in range(size):
+                rows[row, m] = value
+        elif op == MULTIPLY:
+            for m in range(size):
+                rows[row, m] = rows[a, m] * rows[b, m]
+        elif op == DIVIDE:
+            for m in range(size):
+                rows[row, m] = rows[a, m] / rows[b, m]
+        elif op in (ADD, SUBTRACT):
+            sign = 1.0 if op == ADD else -1.0
+            for m in range(size):
+                rows[row, m] = rows[a, m] + sign * rows[b, m]
+        else:
+            for m in range(size):
+                rows[row, m] = operate(op, rows[a, m], rows[b, m], rows[c, m])
+    return tape.start[formula + 1] - first - 1
+
+
+@kernel
+def highest(tape: Tape, formula: int, counts: Array, ranges: Array, ends: Array) -> float:
+    """A bound from above, for coefficients within ranges[coefficient, 2]. ends[register, 2] is scratch."""
+    code = tape.code
+    first = tape.start[formula]
+    high = 0.0
+    for k in range(first, tape.start[formula + 1]):
+        op, a, b, c = code[k, 0], code[k, 1], code[k, 2], code[k, 3]
+        if op == COEFFICIENT:
+            low, high = ranges[a, 0], ranges[a, 1]
+        elif op <= VALUE:
+            low = high = counts[a] if op == COUNT else tape.values[k]
+        else:
+            low, high = bound(op, (ends[a, 0], ends[a, 1]), (ends[b, 0], ends[b, 1]), (ends[c, 0], ends[c, 1]))
+        ends[k - first, 0] = low
+        ends[k - first, 1] = high
+    return high

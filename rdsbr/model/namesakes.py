@@ -1,0 +1,32 @@
+"""Tells a species from a unit of the same name, such as M or L, in a model with units.
+
+The name is the unit where it is written like one: beside other units in a product, or as a bare divisor.
+"""
+
+from collections.abc import Collection
+
+from .operations import factors
+from .syntax import Node, branch
+from .units import is_unit
+
+
+def with_species_marked(node: Node, namesakes: Collection[str], defined: Collection[str]) -> Node:
+    """The parsed tree, with brackets around those of `namesakes` that are species there."""
+
+    def base(factor: Node) -> Node:
+        return factor.args[0] if factor.op == "**" else factor
+
+    def is_other_unit(leaf: Node) -> bool:
+        named = leaf.op == "name" and is_unit(leaf.value) and leaf.value not in (*namesakes, *defined)
+        return named or leaf.op == "unit"
+
+    def marked(part: Node, units: Collection[Node]) -> Node:
+        if part.op == "name" and part.value in namesakes and part not in units:
+            return Node("bracket", value=part.value)
+        if part.op in ("*", "/"):
+            found = [(base(factor), power) for factor, power in factors(part)]
+            among_units = any(is_other_unit(leaf) for leaf, _ in found)
+            units = [*units, *(leaf for leaf, power in found if among_units or power < 0)]
+        return branch(part.op, *(marked(arg, units) for arg in part.args)) if part.args else part
+
+    return marked(node, ()) if namesakes else node

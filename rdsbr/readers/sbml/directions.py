@@ -1,0 +1,97 @@
+"""Finds the forward and the backward part of a kinetic law, as it is written."""
+
+from collections.abc import Collection, Iterator
+from functools import reduce
+from typing import NamedTuple
+
+from ...model.operations import factors, folded, walk
+from ...model.syntax import Node, number
+from .polynomial import NotPolynomial, expand
+
+_ZERO = number(0.0)
+
+
+class Directions(NamedTuple):
+    """The law is forward - backward. A part that is lacking is None."""
+
+    forward: Node | None
+    backward: Node | None
+
+
+def species_in(node: Node | None) -> set[str]:
+    return {leaf.value for leaf in walk(node) if leaf.op == "bracket"} if node else set()
+
+
+def directions(node: Node, products: Collection[str]) -> Directions:
+    """Of several differences in a product, one is taken: if possible, one that takes away the `products`."""
+    if node.op == "value":
+        return Directions(node, None) if node.value >= 0 else Directions(None, number(-node.value))
+    if not species_in(node):
+        return Directions(node, None)
+    if node.op in ("+", "-", "neg"):
+        parts = [directions(arg, products) for arg in node.args]
+        if node.op != "+":
+            parts[-1] = Directions(parts[-1].backward, parts[-1].forward)
+        return Directions(*(_joined("+", side) for side in zip(*parts, strict=True)))
+    if node.op == "where":
+        sides = zip(*(directions(arg, products) for arg in node.args[1:]), strict=True)
+        return Directions(
+            *(folded("where", node.args[0], a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
+        )
+    return _of_product(list(factors(node)), products) if node.op in ("*", "/") else Directions(node, None)
+
+
+def _joined(op: str, parts: Collection[Node | None]) -> Node | None:
+    present = [part for part in parts if part]
+    return reduce(lambda left, right: folded(op, left, right), present) if present else None
+
+
+def _of_product(parts: list[tuple[Node, int]], products: Collection[str]) -> Directions:
+    falling = set(_falling_factors([part for part, power in parts if power > 0]))
+    split = {
+        place: directions(part, products)
+        for place, (part, power) in enumerate(parts)
+        if power > 0 and part not in falling
+    }
+    differences = [place for place, sides in split.items() if all(sides)]
+    chosen = max(differences, key=lambda place: bool(species_in(split[place].backward) & set(products)), default=-1)
+    negative = [place for place, sides in split.items() if not sides.forward]
+    rest = [(split[place].backward if place in negative else part, power) for place, (part, power) in enumerate(parts)]
+
+    def product(side: Node | None) -> Node | None:
+        result = number(1.0)
+        for place, (part, power) in enumerate(rest):
+            factor = side if place == chosen else part
+            assert factor
+            result = folded("*" if power > 0 else "/", result, factor) if place or power < 0 else factor
+        return result
+
+    sides = [product(side) for side in split[chosen]] if chosen >= 0 else [product(None), None]
+    return Directions(*(reversed(sides) if len(negative) % 2 else sides))
+
+
+def _falling_factors(parts: list[Node]) -> Iterator[Node]:
+    """X - 1 and X - 2 beside X count the ways to pick molecules, and are no differences of directions."""
+    polynomials = {}
+    for part in parts:
+        try:
+            polynomials[part] = expand(part, {}) if len(species_in(part)) == 1 and part.size < 12 else {}
+        except (NotPolynomial, ValueError):
+            continue
+    singles = {term for polynomial in polynomials.values() if len(polynomial) == 1 for term in polynomial}
+    for part, polynomial in polynomials.items():
+        terms = polynomial.keys() - {()}
+        if len(polynomial) == 2 and len(terms) == 1 and terms <= singles and polynomial[min(terms)] > 0:
+            taken = -polynomial[()] / polynomial[min(terms)]
+            if abs(taken - round(taken)) < 1e-9 and round(taken) in range(1, 10):
+                yield part
+
+
+def may_be_negative(node: Node) -> bool:
+    if node.op in ("+", "*", "/", "min", "max", "sqrt"):
+        return any(map(may_be_negative, node.args))
+    if node.op in ("**", "where"):
+        return any(map(may_be_negative, node.args[:1] if node.op == "**" else node.args[1:]))
+    if node.op == "value":
+        return bool(node.value < 0)
+    return node.op in ("-", "neg", "name", "sin", "cos", "tan", "sinh", "tanh", "log", "log10", "sign", "atan", "asin")

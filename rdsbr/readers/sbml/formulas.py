@@ -1,0 +1,121 @@
+"""MathML as the trees of our own expressions. What is constant is folded at once."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+from ...base.errors import InputError
+from ...model.operations import FUNCTIONS, arity, folded
+from ...model.syntax import COMPARISONS, Node, number, parse
+from ...model.units import AVOGADRO
+from .document import formula, libsbml
+
+_MOST_STEPS = 1_000_000
+_NAMES = {"ceiling": "ceil", "eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "power": "**"}
+_NAMES |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
+_EMPTY = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value with no arguments
+_CONSTANTS = {
+    libsbml.AST_NAME_AVOGADRO: AVOGADRO,
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
+}
+_OPERATORS = {libsbml.AST_PLUS: "+", libsbml.AST_MINUS: "-", libsbml.AST_TIMES: "*", libsbml.AST_DIVIDE: "/"}
+_OPERATORS[libsbml.AST_POWER] = "**"
+# In terms of the arguments a and b. MathML's quotient and remainder round towards zero.
+_DEFINED = {
+    "rem": "sign(a) * (abs(a) % abs(b))",
+    "quotient": "sign(a / b) * floor(abs(a / b))",
+    "root": "b ** (1 / a)",
+    "log": "log(b) / log(a)",
+    "xor": "(not a) != (not b)",
+    "implies": "(not a) or b",
+    "sec": "1 / cos(a)",
+    "csc": "1 / sin(a)",
+    "cot": "1 / tan(a)",
+    "sech": "1 / cosh(a)",
+    "csch": "1 / sinh(a)",
+    "coth": "1 / tanh(a)",
+    "arcsinh": "log(a + sqrt(a * a + 1))",
+    "arccosh": "log(a + sqrt(a * a - 1))",
+    "arctanh": "log((1 + a) / (1 - a)) / 2",
+}
+_DEFAULTS = {"root": 2.0, "log": 10.0}  # the degree and the base
+
+
+class Translator:
+    """`symbol` gives the tree of an identifier, and `time` is that of the time."""
+
+    def __init__(self, model: Any, symbol: Callable[[str], Node], time: Node) -> None:
+        self.model, self.symbol, self.time = model, symbol, time
+        self.steps = 0
+
+    def tree(self, node: Any, bound: Mapping[str, Node]) -> Node:
+        self.steps += 1
+        if node is None or self.steps > _MOST_STEPS:
+            raise InputError("the formula is missing, or too large once expanded. Correct it.")
+        kind = node.getType()
+        if kind == libsbml.AST_NAME:
+            return bound[node.getName()] if node.getName() in bound else self.symbol(node.getName())
+        if kind == libsbml.AST_NAME_TIME:
+            return self.time
+        if node.isNumber() or kind in _CONSTANTS:
+            return number(_CONSTANTS[kind] if kind in _CONSTANTS else float(node.getValue()))
+        children = [node.getChild(index) for index in range(node.getNumChildren())]
+        if kind == libsbml.AST_FUNCTION_PIECEWISE:
+            return self._piecewise(children, bound)
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            raise InputError(f"'{formula(node)}' is a delay, which is not supported. Write it as a chain of steps.")
+        args = [self.tree(child, bound) for child in children]
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(node.getName(), args)
+        try:
+            return _operation(_OPERATORS.get(kind) or node.getName(), args, node)
+        except (IndexError, KeyError, TypeError):
+            raise InputError(f"'{formula(node)}' has the wrong number of arguments. Correct it.") from None
+
+    def _piecewise(self, children: list[Any], bound: Mapping[str, Node]) -> Node:
+        """A branch that is never taken is never read."""
+        if len(children) < 2:
+            return self.tree(children[0], bound) if children else number(0.0)
+        condition = self.tree(children[1], bound)
+        if condition.op == "value":
+            return self.tree(children[0], bound) if condition.value else self._piecewise(children[2:], bound)
+        return folded("where", condition, self.tree(children[0], bound), self._piecewise(children[2:], bound))
+
+    def _call(self, name: str, args: list[Node]) -> Node:
+        function = self.model.getFunctionDefinition(name)
+        if function is None or function.getNumArguments() != len(args):
+            raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
+        return self.tree(function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)})
+
+
+def _operation(name: str, args: list[Node], source: Any) -> Node:
+    if name == "xor" and len(args) > 2:
+        return reduce(lambda *pair: _operation(name, list(pair), source), args)
+    if name == "factorial" and args[0].op == "value" and args[0].value in range(171):
+        return number(float(math.factorial(int(args[0].value))))
+    if name in _DEFINED:
+        args = [number(_DEFAULTS[name]), *args] if name in _DEFAULTS and len(args) == 1 else args
+        return _filled(parse(_DEFINED[name]), dict(zip("ab", args, strict=False)))
+    op = name if name in _OPERATORS.values() else _NAMES.get(name)
+    if op is None:
+        raise InputError(f"'{formula(source)}' uses a function that is not supported. Write it with elementary ones.")
+    if op in COMPARISONS:
+        return _operation("and", [folded(op, *pair) for pair in pairwise(args)], source)
+    if op in (*_EMPTY, "min", "max"):
+        return reduce(lambda *pair: folded(op, *pair), args) if args else number(_EMPTY[op])
+    if op == "-" and len(args) == 1:
+        return folded("neg", *args)
+    if len(args) != arity(op):
+        raise TypeError
+    return folded(op, *args)
+
+
+def _filled(template: Node, args: Mapping[str, Node]) -> Node:
+    if not template.args:
+        return args[template.value] if template.op == "name" else template
+    return folded(template.op.removesuffix("()"), *(_filled(arg, args) for arg in template.args))

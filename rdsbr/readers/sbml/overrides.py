@@ -1,0 +1,44 @@
+"""Which SBML parameters the user's values are meant for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...base.errors import InputError, place, require_known
+from ...model.scope import Scope
+from .symbols import local_parameters
+
+
+def find_overrides(
+    model: Any, in_file: Mapping[str, Any], given: Mapping[str, Any], notes: list[str]
+) -> dict[str, float]:
+    """For `Symbols`, from the [parameters] of a model file and the values of --set.
+
+    A local parameter is `reaction.name` or `reaction_name`. With --set it is also `name`, if nothing else is.
+    """
+    ruled = {rule.getVariable() for rule in model.getListOfRules()}
+    targets = {one.getId(): one.getId() for one in model.getListOfParameters() if one.getId() not in ruled}
+    owners: dict[str, list[str]] = {}
+    for reaction in model.getListOfReactions():
+        for parameter in local_parameters(reaction):
+            owners.setdefault(parameter.getId(), []).append(f"{reaction.getId()}.{parameter.getId()}")
+    targets = {
+        alias: name for names in owners.values() for name in names for alias in (name, name.replace(".", "_"))
+    } | targets
+    for name in given.keys() & owners.keys() - targets.keys() - in_file.keys():
+        if len(owners[name]) > 1:
+            raise InputError(
+                f"'{name}' is a local parameter of several reactions. Set one of: {', '.join(owners[name][:20])}."
+            )
+        targets[name] = owners[name][0]
+    require_known(given, [*targets, *in_file, *owners], "parameter")
+    overrides = {}
+    for name, value in {**in_file, **given}.items():
+        if name in owners and targets.get(name) not in owners[name]:
+            local = owners[name][0]
+            notes.append(
+                f"'{name}' does not change the local parameter {local}. For that, set {local.replace('.', '_')}."
+            )
+        if name in targets:
+            with place(f"the SBML parameter '{name}', a plain number in that file's units"):
+                overrides[targets[name]] = Scope({}, set()).number(value, signed=True)
+    return overrides

@@ -1,0 +1,148 @@
+"""What the identifiers of an SBML model stand for: at time 0 a number, and later a tree.
+
+The leaves of those trees are values, the time, a "bracket" for the molecules of a species, and a "name" for
+a parameter or boundary species that events change.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ...base.errors import InputError
+from ...model.operations import folded
+from ...model.syntax import Node, number
+from .formulas import Translator
+
+
+def local_parameters(reaction: Any) -> Any:
+    law = reaction.getKineticLaw()
+    if law is None:
+        return []
+    return law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters()
+
+
+class Symbols:
+    """`overrides` replace parameters: by name, or as "reaction.name". `molecules` is the size of each species' unit.
+
+    Attributes:
+        floating: The species that reactions and events may change.
+        assigned: The other identifiers that events change.
+    """
+
+    def __init__(self, model: Any, overrides: Mapping[str, float], molecules: Mapping[str, float]) -> None:
+        self.model, self.overrides, self.molecules = model, overrides, molecules
+        self.species = {one.getId(): one for one in model.getListOfSpecies()}
+        self.reactions = {one.getId(): one for one in model.getListOfReactions()}
+        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
+        self.assignments = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
+        self.references = {
+            reference.getId(): reference
+            for reaction in self.reactions.values()
+            for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+            if reference.isSetId()
+        }
+        fixed = {name for name, one in self.species.items() if one.getBoundaryCondition() or one.getConstant()}
+        self.floating = self.species.keys() - fixed - self.rules.keys()
+        targets = {one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()}
+        self.assigned = targets - self.floating - self.rules.keys()
+        self.at_start = Translator(model, lambda name: number(self._first(name)), number(0.0))
+        self.later = Translator(model, self.current, Node("t"))
+        self._firsts: dict[str, float] = {}
+        self._trees: dict[str, Node] = {}
+
+    def initial(self, name: str) -> float:
+        if not math.isfinite(value := self._first(name)):
+            raise InputError(f"'{name}' has no finite value. Give it one.")
+        return value
+
+    def _first(self, name: str) -> float:
+        if name not in self._firsts:
+            given = self.assignments.get(name, self.rules.get(name))
+            if name in self.overrides:
+                value = self.overrides[name]
+            elif given is not None:
+                value = self.at_start.tree(given, {}).value
+            elif name in self.reactions:
+                value = self.law(self.reactions[name], self.at_start).value
+            elif math.isnan(value := self._stated(name)):
+                raise InputError(f"'{name}' has no finite value. Give it one.")
+            self._firsts[name] = float(value)
+        return self._firsts[name]
+
+    def _stated(self, name: str) -> float:
+        if species := self.species.get(name):
+            if species.isSetInitialAmount():
+                return species.getInitialAmount() / self.per_amount(name)
+            if not species.isSetInitialConcentration():
+                return math.nan
+            return species.getInitialConcentration() * self.initial(species.getCompartment()) / self.per_amount(name)
+        if parameter := self.model.getParameter(name):
+            return parameter.getValue() if parameter.isSetValue() else math.nan
+        if compartment := self.model.getCompartment(name):
+            return compartment.getSize() if compartment.isSetSize() else math.nan
+        if name in self.references:
+            return self.references[name].getStoichiometry()
+        raise InputError(f"'{name}' is not defined. Define it, or correct its name.")
+
+    def has_size(self, compartment: Any) -> bool:
+        name = compartment.getId()
+        return compartment.isSetSize() or name in self.assignments or name in self.rules
+
+    def per_amount(self, name: str) -> float:
+        """What turns a species' symbol into an amount: its compartment's size, if the symbol is a concentration."""
+        species = self.species[name]
+        compartment = self.model.getCompartment(species.getCompartment())
+        if compartment is None:
+            raise InputError(
+                f"the species '{name}' is in the unknown compartment '{species.getCompartment()}'. Define it."
+            )
+        if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
+            return 1.0
+        if not self.initial(compartment.getId()) > 0:
+            raise InputError(f"the compartment '{compartment.getId()}' has no positive size. Give it one.")
+        return self.initial(compartment.getId())
+
+    def require_fixed_size(self, name: str) -> None:
+        """Of a species' compartment, wherever its symbol is a concentration."""
+        compartment = self.species[name].getCompartment()
+        changes = compartment in self.assigned or (
+            compartment in self.rules and self.current(compartment).op != "value"
+        )
+        if changes and not self.species[name].getHasOnlySubstanceUnits():
+            raise InputError(f"the size of the compartment '{compartment}' changes, which is not supported. Fix it.")
+
+    def per_symbol(self, name: str) -> float:
+        """The molecules in one unit of a species' symbol."""
+        return self.molecules.get(name, 1.0) * self.per_amount(name)
+
+    def current(self, name: str) -> Node:
+        if name not in self._trees:
+            self._trees[name] = self._current(name)
+        return self._trees[name]
+
+    def _current(self, name: str) -> Node:
+        if name in self.rules:
+            return self.later.tree(self.rules[name], {})
+        if name in self.species:
+            self.require_fixed_size(name)
+        if name in self.floating:
+            return scaled(Node("bracket", value=name), 1 / self.per_symbol(name))
+        if name in self.assigned:
+            return Node("name", value=name)
+        return self.law(self.reactions[name], self.later) if name in self.reactions else number(self._first(name))
+
+    def law(self, reaction: Any, translator: Translator) -> Node:
+        law = reaction.getKineticLaw()
+        if law is None:
+            raise InputError("it has no kinetic law. Give it one.")
+        local = {
+            one.getId(): self.overrides.get(
+                f"{reaction.getId()}.{one.getId()}", one.getValue() if one.isSetValue() else math.nan
+            )
+            for one in local_parameters(reaction)
+        }
+        return translator.tree(law.getMath(), {name: number(value) for name, value in local.items()})
+
+
+def scaled(tree: Node, factor: float) -> Node:
+    return tree if factor == 1 else folded("*", tree, number(factor))

@@ -1,0 +1,83 @@
+"""The matrix of the master equation on the present states, and how it varies in time."""
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...base.arrays import Array
+from ...kinetics.laws import Law
+from ...kinetics.propensities import counts_text
+from ...model.operations import evaluate, mentions
+from ...system.system import System
+from .state_space import StateSpace
+
+
+def flat_rates(system: System, rates: Array) -> Array:
+    """From [compartment, reaction], in the order of the flat network."""
+    return np.concatenate([rates.ravel(), system.hops.entries()[3]])
+
+
+def timed_reactions(system: System) -> list[int]:
+    return [x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)]
+
+
+class Generator:
+    """A sum of terms. Each is a matrix times a weight: one number, or one for each of its columns."""
+
+    def __init__(self, system: System, space: StateSpace, slack: float) -> None:
+        """A propensity that is negative by no more than `slack` is round-off."""
+        self.system, self.space, self.slack = system, space, slack
+        self.sinks = len(space.bounds)
+        self.timed = timed_reactions(system)
+        self.steady = space.generator(flat_rates(system, system.rates.steady))
+        self.parts = [self._part(reaction) for reaction in self.timed]
+        self.laws = []
+        self.steady_values = []
+        for law in space.network.laws:
+            if mentions(law.propensity, "t"):
+                self.laws.append((law, self._part(law.reaction)))
+            else:
+                self.steady_values.append((law, self._values(law, 0.0)))
+                self.steady = self.steady + self._part(law.reaction) @ sparse.diags_array(
+                    self._weights(self.steady_values[-1][1])
+                )
+
+    def _part(self, reaction: int) -> Any:
+        return self.space.generator(1.0 * (np.arange(len(self.space.network.labels)) == reaction))
+
+    def _values(self, law: Law, time: float) -> Array:
+        return evaluate(law.propensity, time, self.space.states.astype(float)) + np.zeros(len(self.space.states))
+
+    def _weights(self, values: Array) -> Array:
+        """States that cannot be reached may have any value; `require_valid` sees to the others."""
+        return np.pad(np.where(np.isfinite(values) & (values > 0), values, 0), (self.sinks, 0))
+
+    def _terms(self, time: float) -> Iterator[tuple[Any, Any]]:
+        yield 1.0, self.steady
+        if self.timed:
+            yield from zip(flat_rates(self.system, self.system.rates.at(time))[self.timed], self.parts, strict=True)
+        for law, matrix in self.laws:
+            yield self._weights(self._values(law, time))[:, None], matrix
+
+    def times(self, time: float, columns: Array) -> Array:
+        return reduce(add, (matrix @ (weight * columns) for weight, matrix in self._terms(time)))
+
+    def matrix(self, time: float) -> Any:
+        return reduce(add, (matrix * np.transpose(weight) for weight, matrix in self._terms(time))).tocsr()
+
+    def require_valid(self, time: float, probability: Array, allowed: float) -> None:
+        """Refuse a law that is negative or not finite where more than the `allowed` probability lies."""
+        network = self.space.network
+        for law, values in [*self.steady_values, *((law, self._values(law, time)) for law, _ in self.laws)]:
+            weights = probability * ~((values >= -self.slack) & (values < np.inf))
+            if weights.sum() > allowed:
+                state = int(weights.argmax())
+                label = self.system.network.labels[law.reaction % len(self.system.network.labels)]
+                names = network if self.system.size > 1 else self.system.network
+                raise law.fault(
+                    label, values[state], f"{counts_text(names, law, self.space.states[state])}, by t = {time:.4g}"
+                )

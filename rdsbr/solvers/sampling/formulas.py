@@ -1,0 +1,155 @@
+"""General laws and the conditions of events, in exact runs.
+
+A law that varies smoothly in time is drawn at a bound over the present stretch, and then fires by chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import inner, kernel
+from ...kinetics.tape import Tape, highest, run
+from ...model.pulses import is_smooth_in_time
+from ...system.system import System
+from .channels import course_at
+
+NO_FAULT = -1
+
+
+class Formulas(NamedTuple):
+    """For one batch. The tape has two formulas for each law, and then the conditions.
+
+    Attributes:
+        event: [law] its event among the channels.
+        chance_row: [law] its place among those that vary smoothly, or -1.
+        stale: [event, end, law] whether the event changes its propensity, in the site or the target.
+        coefficients, ranges, series: [site, coefficient (, ...)] in the present stretch: their values in its
+            middle, their bounds, and their Chebyshev series.
+        values, totals: [site, law] and [site] in the present run.
+        truths: [run, trigger] each condition when it was last seen.
+        slack: A propensity that is negative by no more than this is round-off.
+        fault: The first law whose propensity was no such thing, its value, and then its site's counts.
+        registers, ends, now: Scratch.
+    """
+
+    tape: Tape
+    event: Array
+    chance_row: Array
+    stale: Array
+    coefficients: Array
+    ranges: Array
+    series: Array
+    values: Array
+    totals: Array
+    truths: Array
+    slack: float
+    fault: Array
+    registers: Array
+    ends: Array
+    now: Array
+
+
+def smooth_laws(system: System) -> Array:
+    """[law] whether it varies smoothly in time."""
+    program = system.program
+    smooth = {slot for slot, tree in enumerate(program.coefficients) if is_smooth_in_time(tree)}
+    return np.array([bool(slots & smooth) for slots in program.uses[: 2 * len(system.network.laws) : 2]], bool)
+
+
+def new_formulas(system: System, event_of: Array, change: Array, runs: int, duration: float) -> Formulas:
+    """`event_of` is [reaction], and `change` that of the channels. The arrays of a stretch are left empty."""
+    network = system.network
+    tape = system.program.tape
+    smooth = smooth_laws(system)
+    stale = (change[..., : system.species] != 0) @ network.sensed[network.general].T
+    stale[-1] = True  # the idle event stands for any change from outside
+    return Formulas(
+        tape=tape,
+        event=event_of[network.general],
+        chance_row=np.where(smooth, smooth.cumsum() - 1, -1),
+        stale=np.ascontiguousarray(stale),
+        coefficients=np.zeros((0, 0)),
+        ranges=np.zeros((0, 0, 0)),
+        series=np.zeros((0, 0, 0)),
+        values=np.zeros((system.size, len(network.laws))),
+        totals=np.zeros(system.size),
+        truths=system.events.initial_truths((runs,)).astype(bool),
+        slack=1e-9 / duration,
+        fault=np.full(2 + system.species, float(NO_FAULT)),
+        registers=np.zeros(tape.longest),
+        ends=np.zeros((tape.longest, 2)),
+        now=np.zeros(len(system.program.coefficients)),
+    )
+
+
+@inner
+def _valid(formulas: Formulas, law: int, value: float, size: float, counts: Array) -> float:
+    """`size` is that of the propensity nearby."""
+    if 0 <= value < np.inf:
+        return value
+    if not -formulas.slack - 1e-12 * size <= value < 0 and formulas.fault[0] == NO_FAULT:
+        formulas.fault[0] = law
+        formulas.fault[1] = value
+        for a in range(len(formulas.fault) - 2):
+            formulas.fault[2 + a] = counts[a]
+    return 0.0
+
+
+@kernel
+def update_laws(formulas: Formulas, counts: Array, site: int, event: int, end: int) -> float:
+    """After an event. Return the propensity of the site's laws."""
+    total = 0.0
+    for law in range(len(formulas.event)):
+        if formulas.stale[event, end, law]:
+            if formulas.chance_row[law] >= 0:
+                value = highest(formulas.tape, 2 * law, counts[site], formulas.ranges[site], formulas.ends)
+            else:
+                value = run(formulas.tape, 2 * law, counts[site], formulas.coefficients[site], formulas.registers)
+            formulas.values[site, law] = _valid(formulas, law, value, formulas.values[site, law], counts[site])
+        total += formulas.values[site, law]
+    formulas.totals[site] = total
+    return total
+
+
+@kernel
+def add_up_laws(formulas: Formulas, runs: Array, sums: Array) -> None:
+    """Add to sums[site, law] the propensities of runs[run, site, entry]."""
+    for number in range(len(runs)):
+        for site in range(len(sums)):
+            update_laws(formulas, runs[number], site, len(formulas.stale) - 1, 0)
+            for law in range(sums.shape[1]):
+                sums[site, law] += formulas.values[site, law]
+
+
+@inner
+def choose_law(formulas: Formulas, site: int, point: float) -> int:
+    """The law at `point` of the laws' propensity. Round-off can give -1."""
+    for law in range(len(formulas.event)):
+        point -= formulas.values[site, law]
+        if point < 0:
+            return law
+    return -1
+
+
+@kernel
+def firing_chance(formulas: Formulas, law: int, counts: Array, site: int, x: float) -> float:
+    """At the point x of the stretch, from -1 to 1."""
+    for slot in range(len(formulas.now)):
+        low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
+        formulas.now[slot] = min(max(course_at(formulas.series[site, slot], x), low), high)
+    value = run(formulas.tape, 2 * law, counts[site], formulas.now, formulas.registers)
+    bound = formulas.values[site, law]
+    return _valid(formulas, law, value, 1e4 * bound, counts[site]) / bound
+
+
+@kernel
+def has_risen(formulas: Formulas, counts: Array, number: int) -> bool:
+    """Whether a condition has turned true in the run of this number. Those that have turned false are noted."""
+    risen = False
+    for trigger in range(formulas.truths.shape[1]):
+        formula = 2 * len(formulas.event) + trigger
+        holds = run(formulas.tape, formula, counts[0], formulas.coefficients[0], formulas.registers) != 0
+        risen |= holds and not formulas.truths[number, trigger]
+        formulas.truths[number, trigger] &= holds
+    return risen

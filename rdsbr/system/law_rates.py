@@ -1,0 +1,77 @@
+"""General laws on their compartments: their coefficients in space and time, and their form in one compartment."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from ..base.arrays import Array, distinct_rows
+from ..base.errors import InputError
+from ..kinetics.averages import MOST_INPUTS
+from ..kinetics.law_fluxes import LawTable
+from ..kinetics.laws import Law
+from ..model.operations import at_sites, evaluate, folded, map_leaves, mentions, walk
+from ..model.syntax import Node, number
+from .rates import Rates, TimedRate
+
+_MOST_POOLED = 1000  # different forms of a law
+
+
+@dataclass(frozen=True)
+class LawRates:
+    table: LawTable
+    coefficients: Rates
+
+    @property
+    def can_be_averaged(self) -> bool:
+        return bool(np.diff(self.table.input_start).max() <= MOST_INPUTS)
+
+    def at(self, time: float) -> LawTable:
+        return self.table._replace(coefficients=self.coefficients.at(time))
+
+    def on(self, sites: Array) -> "LawRates":
+        return replace(self, coefficients=self.coefficients.on(sites))
+
+
+def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
+    steady = np.zeros((size, len(trees)))
+    timed = []
+    for slot, (tree, label) in enumerate(zip(trees, labels, strict=True)):
+        if mentions(tree, "t"):
+            timed.append(TimedRate(slot, label, tree, np.ones(size), signed=True))
+        else:
+            steady[:, slot] = evaluate(tree, 0.0)
+    return Rates(steady, tuple(timed))
+
+
+def pooled_law(law: Law, label: str, allowed: Array) -> Law:
+    """The sum over the compartments, with each species spread evenly over allowed[compartment, species]."""
+    volumes = law.volumes
+    room = volumes @ allowed
+    weights = law.factor * (allowed[:, list(law.reactants)].all(axis=1) if law.in_full else 1)
+    for a, r in {} if law.in_full else law.reactants.items():
+        weights = weights * (volumes * allowed[:, a] / room[a]) ** r
+    fields = [leaf.value for leaf in walk(law.rate) if leaf.op == "value" and np.ndim(leaf.value)]
+    first, kind = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
+    sums = np.bincount(kind, weights)
+    if np.count_nonzero(sums) > _MOST_POOLED:
+        raise InputError(
+            f"the rate of reaction '{label}' has over {_MOST_POOLED} forms in space, too many to average. "
+            "Drop --well-mixed, or use a coarser grid."
+        )
+
+    def term(site: int, weight: float) -> Node:
+        def local(leaf: Node) -> Node:
+            if leaf.op != "density":
+                return leaf
+            return (
+                folded("*", leaf, number(volumes.sum() / room[leaf.value]))
+                if allowed[site, leaf.value]
+                else number(0.0)
+            )
+
+        return folded("*", number(weight), map_leaves(at_sites(law.rate, site), local))
+
+    terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
+    rate = reduce(lambda left, right: folded("+", left, right), terms) if terms else number(0.0)
+    return replace(law, factor=np.ones(1), volumes=volumes.sum(keepdims=True), rate=rate)
