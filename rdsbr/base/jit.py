@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -53,6 +54,11 @@ def allocating_kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a function that is inlined into the kernels that call it."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_UNCOUNTED, **_FLAGS)(function))
+
+
+def tied(compiled: Any, *arguments: Any) -> Callable[[], None]:
+    """A call of a kernel that skips the look-up of its arguments' types, which is slow for large tuples."""
+    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
 
 
 class _Listener(event.Listener):

@@ -5,6 +5,9 @@
     G_ij  = (S_i S_j - delta_ij S_i) f + S_i phi_j + S_j phi_i
 
 A law's *outputs* are f and then each phi_j. In the rate equations, F is the law at the means, and c is 0.
+
+Kirkwood's closure gives a law neither a renormalised rate nor a triplet term. Both assume mass action, and with
+a saturated enzyme they turn an error of 2% into one of 70%.
 """
 
 import math
@@ -16,7 +19,7 @@ from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from .averages import Averages, average
 from .closure import Closure
-from .jacobian import UNLIKE_TRIPLETS, Treatment
+from .jacobian import Treatment
 from .network import Network
 from .tape import Tape, add_gradient, run
 
@@ -199,23 +202,6 @@ def linearise_laws(
                         jacobian[row, _place(table, law, i, k)] += weight * _by_pair(work.averages, mean, j, i, k)
 
 
-@inner
-def _renormalise(table: LawTable, law: int, work: LawWork, mode: int) -> float:
-    found = work.averages
-    size = _size(table, law)
-    rho = work.outputs[0] / found.value[0] if found.value[0] > 1e-30 else 1.0
-    rho = min(max(rho, 0.0), 1.0 if mode == 2 else 3.0)
-    if mode == 0:
-        return 0.0
-    for j in range(size):
-        if mode == 3:
-            work.slopes[j] += (rho - 1) * found.first[j]
-        else:
-            work.slopes[j] = rho * found.first[j]
-        work.outputs[1 + j] += 0.0
-    return rho
-
-
 @kernel
 def react_by_laws(
     low: int,
@@ -229,13 +215,13 @@ def react_by_laws(
     drift: Array,
     matrix: Array,
     slopes: Array,
-    mode: int,
 ) -> None:
     """Add the laws to what `jacobian.react` gives for these sites, and to the slopes of their means.
 
     entries[species, place in the state] numbers the matrix. `pairs` is [site, feeding pair].
     """
     species = mean.shape[1]
+    by_pairs = treatment.c_in_mean and not treatment.renormalised
     for site in range(low, high):
         for place in range(len(work.state)):
             work.state[place] = mean[site, place] if place < species else pairs[site, place - species]
@@ -245,7 +231,6 @@ def react_by_laws(
                 _averaged(table, law, site, work.state, work)
             else:
                 _at_means(table, law, site, work.state, work)
-            rho = _renormalise(table, law, work, mode) if treatment.renormalised else 1.0
             for effect in range(table.effect_start[law], table.effect_start[law + 1]):
                 row = table.row[effect]
                 weight = table.weight[effect]
@@ -255,12 +240,10 @@ def react_by_laws(
                 slopes[site, row] += weight * work.outputs[0]
                 for k in range(len(inputs) if matrix.shape[1] and not treatment.bare else 0):
                     matrix[site, entries[row, inputs[k]]] += weight * work.slopes[k]
-                    for i in range(k + 1 if treatment.c_in_mean else 0):
+                    for i in range(k + 1 if by_pairs else 0):
                         place = _place(table, law, i, k)
                         if place >= 0:
-                            triplet = UNLIKE_TRIPLETS if treatment.renormalised and i != k else 1.0
-                            slope = _by_pair(work.averages, 0.0, -1, i, k)
-                            matrix[site, entries[row, place]] += rho * triplet * weight * slope
+                            matrix[site, entries[row, place]] += weight * _by_pair(work.averages, 0.0, -1, i, k)
 
 
 class LawValues(NamedTuple):

@@ -105,6 +105,19 @@ def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers:
 
 
 @kernel
+def denominator_signs(
+    tape: Tape, formulas: Array, counts: Array, coefficients: Array, registers: Array, signs: Array
+) -> None:
+    """Fill signs[site, instruction] at the divisions, for counts[site, species]."""
+    for site in range(len(counts)):
+        for formula in formulas:
+            run(tape, formula, counts[site], coefficients[site], registers)
+            for k in range(tape.start[formula], tape.start[formula + 1]):
+                if tape.code[k, 0] == DIVIDE:
+                    signs[site, k] = np.sign(registers[tape.code[k, 2]])
+
+
+@kernel
 def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gradient: Array) -> None:
     """Add to gradient[species], backwards through the registers that `run` has just filled."""
     code = tape.code

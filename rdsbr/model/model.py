@@ -29,6 +29,7 @@ class Origin:
         reload: Reads it again with other parameters, for a format that folds them in.
         labels: Names for display, by species or output.
         as_written: The same model for the rate equations, where those would otherwise differ from the file's.
+        derived: In that model, the outputs that are not linear, as trees over the time and "bracket" counts.
     """
 
     file: str = ""
@@ -36,6 +37,7 @@ class Origin:
     reload: Callable[[Mapping[str, Any]], "Model"] | None = None
     labels: dict[str, str] = field(default_factory=dict)
     as_written: "Model | None" = None
+    derived: dict[str, Node] = field(default_factory=dict)
 
 
 class Model:

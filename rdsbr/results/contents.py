@@ -72,7 +72,10 @@ def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
 def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time, species and place, at one time."""
     system = job.system
-    values = {"mean_count": system.readout.mean(sample.mean), "variance": system.readout.variance(sample.covariance)}
+    values = {
+        "mean_count": system.readout.mean(sample.mean, sample.time),
+        "variance": system.readout.variance(sample.covariance),
+    }
     if sample.errors:
         values["standard_error"] = sample.errors.local
     if system.has_units:
@@ -88,6 +91,9 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
         "total_mean": sums.mean(sample.mean),
         "total_variance": sums.placement_variance(sample.mean) + sample.total_variance,
     }
+    if derived := list(job.system.readout.derived):
+        values["total_mean"][derived] = job.system.readout.mean(sample.mean, sample.time)[derived].sum(axis=1)
+        values["total_variance"][derived] = np.nan
     if sample.errors:
         values["total_standard_error"] = sample.errors.totals
     return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
@@ -96,7 +102,7 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
 def ending(job: Job, sample: Sample) -> Ending:
     system = job.system
     readout = system.readout
-    means = readout.mean(sample.mean)
+    means = readout.mean(sample.mean, sample.time)
     local = zip(means.mean(axis=1), readout.variance(sample.covariance).mean(axis=1), strict=True)
     columns = [values[0] for _, values, _ in totals(job, sample).values()]
     summed = list(zip(system.totals.names, zip(*columns, strict=True), strict=True))

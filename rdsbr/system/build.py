@@ -117,7 +117,7 @@ class _Builder:
             rates=reactions.rates(),
             hops=build_hops(mesh, conductances),
             start=build_start([self.amounts[name] for name in followed]),
-            readout=replace(readout, watched=tuple(network.feeding)),
+            readout=replace(readout, watched=tuple(network.feeding)).deriving(origin_of(model).derived, followed),
             totals=build_totals(readout, model.totals, self.zones, self.plain, mesh.size),
             has_units=bool(self.plain.used_units),
             allowed=allowed,

@@ -1,6 +1,8 @@
 """From the reactions of a model to a network and its rates."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +13,10 @@ from ..kinetics.laws import Law, is_count_of
 from ..kinetics.network import MAX_ORDER, Network
 from ..kinetics.propensities import held_ways
 from ..model.model import Model, formula_of
-from ..model.operations import factors, mentions, walk
+from ..model.operations import factors, folded, mentions, walk
 from ..model.reactions import Reaction
 from ..model.scope import FLUX, Scope, require_valid
-from ..model.syntax import Node, normalise
+from ..model.syntax import Node, normalise, number
 from ..model.units import is_unit, rate_dimension
 from .rates import Rates, TimedRate
 from .start import Amounts
@@ -42,19 +44,20 @@ class Reactions:
         if order > limits.ORDER:
             raise InputError(f"'{reaction}' has order {order}, and the limit is {limits.ORDER}. Split it into steps.")
         tree = resolved(scope.timed(parsed.args[0] if in_full else parsed, rate_dimension(order)))
-        factor = self.volumes ** (1.0 - order)
+        self._doubt_names(reaction, parsed, model, scope)
+        if not in_full:
+            self._doubt_repeats(reaction, tree)
+            reaction, tree = self._with_catalysts(reaction, tree)
+        factor = self.volumes ** (1.0 - (0 if in_full else reaction.order))
         for name in reaction.products:
             factor = factor * self.allowed[name]
-        for name, number in reaction.reactants.items():
+        for name, count in reaction.reactants.items():
             if name in self.held and not in_full:
-                factor = factor * held_ways(self.held[name].poisson, self.held[name].counted, number)
-        reactants = {self.index[name]: number for name, number in reaction.reactants.items() if name in self.index}
-        self._doubt_names(reaction, parsed, model, scope)
+                factor = factor * held_ways(self.held[name].poisson, self.held[name].counted, count)
+        reactants = {self.index[name]: count for name, count in reaction.reactants.items() if name in self.index}
         if in_full or sum(reactants.values()) > MAX_ORDER or mentions(tree, "density", "count"):
             if tree.op == "value":
                 require_valid(np.asarray(tree.value), signed=in_full)
-            if not in_full:
-                self._doubt_repeats(reaction, tree)
             self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.volumes, tree, in_full))
             self.add(reaction, np.zeros(len(self.volumes)))
         elif tree.op == "value":
@@ -62,6 +65,21 @@ class Reactions:
         else:
             self.timed.append(TimedRate(len(self.reactions), reaction.name, tree, factor))
             self.add(reaction, np.zeros(len(self.volumes)))
+
+    def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
+        """A -> B at the rate k C is mass action, A + C -> B + C, which is faster and suits every method."""
+        parts = list(factors(tree))
+        names = list(self.index)
+        catalysts = Counter(names[part.value] for part, power in parts if part.op == "density" and power > 0)
+        rest = [(part, power) for part, power in parts if part.op != "density" or power < 0]
+        repeats = max(catalysts.values(), default=0) > 1 or catalysts.keys() & reaction.reactants
+        if not catalysts or repeats or any(mentions(part, "density", "count") for part, _ in rest):
+            return reaction, tree
+        rate = number(1.0)
+        for part, power in rest:
+            rate = folded("*" if power > 0 else "/", rate, part)
+        reactants, products = (dict(Counter(side) + catalysts) for side in (reaction.reactants, reaction.products))
+        return replace(reaction, reactants=reactants, products=products), rate
 
     def _doubt_repeats(self, reaction: Reaction, tree: Node) -> None:
         for name in reaction.reactants:

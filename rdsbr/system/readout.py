@@ -1,7 +1,7 @@
 """What a result reports: the species, those held constant, and linear outputs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,18 +9,23 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..kinetics.network import Pair
+from ..model.operations import evaluate, map_leaves
 from ..model.scope import Quantity, Scope
-from ..model.syntax import Node, bracketed, normalise
+from ..model.syntax import Node, bracketed, normalise, number
 
 
 @dataclass(frozen=True)
 class Readout:
-    """Reported amount o is weights[o] @ counts + offsets[o], in each compartment."""
+    """Reported amount o is weights[o] @ counts + offsets[o], in each compartment.
+
+    For the rate equations, `derived` gives some amounts as formulas of the means instead. They have no variance.
+    """
 
     names: tuple[str, ...]
     weights: Array
     offsets: Array
     watched: tuple[Pair, ...] = ()
+    derived: Mapping[int, Node] = field(default_factory=dict)
 
     @cached_property
     def pairs(self) -> list[Pair]:
@@ -30,14 +35,31 @@ class Readout:
         own = [(a, a) for a in range(self.weights.shape[1])]
         return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.watched]))
 
-    def mean(self, mean: Array) -> Array:
+    def mean(self, mean: Array, time: float = 0.0) -> Array:
         """[name, compartment] from [compartment, species]."""
-        return self.weights @ mean.T + self.offsets
+        amounts = self.weights @ mean.T + self.offsets
+        for row, tree in self.derived.items():
+            amounts[row] = evaluate(tree, time, mean)
+        return amounts
 
     def variance(self, covariance: Array) -> Array:
         """[name, compartment] from [compartment, pair]."""
         a, b = np.transpose(self.pairs)
-        return (self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)) @ covariance.T
+        variance = (self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)) @ covariance.T
+        variance[list(self.derived)] = np.nan
+        return variance
+
+    def deriving(self, formulas: Mapping[str, Node], species: Sequence[str]) -> "Readout":
+        """`species` are the solver's."""
+
+        def count(leaf: Node) -> Node:
+            if leaf.op != "bracket":
+                return leaf
+            if leaf.value in species:
+                return Node("count", value=species.index(leaf.value))
+            return number(self.offsets[self.names.index(leaf.value)])
+
+        return replace(self, derived={self.names.index(name): map_leaves(formulas[name], count) for name in formulas})
 
 
 def build_readout(

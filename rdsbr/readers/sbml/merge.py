@@ -1,7 +1,7 @@
 """An SBML network as a `Model`: on its own, or in the space that a model file adds."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError, place, require_known
 from ...model.model import Model, origin_of, reactions_of, scope_of
-from ...model.operations import unparse
+from ...model.operations import map_leaves, unparse
 from ...model.reactions import format_side
 from ...model.scope import FLUX, RESERVED
 from ...model.syntax import KEYWORDS, Node
@@ -215,23 +215,33 @@ class _Merger:
             merged["volume"] = self._with_units(self.volume, 3, 0)
         model = Model(**merged, reactions=self._reactions(network.channels))
         # On a grid X (X - 1) would be negative in a nearly empty compartment, so there mass action stands.
-        if self.frame.grid is None and network.as_written != network.channels:
-            origin_of(model).as_written = Model(**merged, reactions=self._reactions(network.as_written))
+        derived = self._derived(merged["outputs"])
+        if self.frame.grid is None and (derived or network.as_written != network.channels):
+            merged["outputs"] = merged["outputs"] | dict.fromkeys(derived, "0")
+            origin_of(model).as_written = written = Model(**merged, reactions=self._reactions(network.as_written))
+            origin_of(written).derived = derived
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
-        self._note_unreported()
+        self._note_unreported(derived)
         return model
+
+    def _derived(self, taken: Collection[str]) -> dict[str, Node]:
+        def timed(leaf: Node) -> Node:
+            return scaled(leaf, 1 / self.second) if leaf.op == "t" else leaf
+
+        rules = {} if self.spatial else self.network.derived
+        return {name: map_leaves(tree, timed) for name, tree in rules.items() if name not in taken}
 
     def _labels(self, names: list[str]) -> dict[str, str]:
         parts = {name: self.symbols.species.get(name) or self.sbml.getParameter(name) for name in names}
         labels = {name: " ".join(part.getName().split()) for name, part in parts.items() if part}
         return {name: label for name, label in labels.items() if label not in ("", name)}
 
-    def _note_unreported(self) -> None:
-        if names := self.network.unreported:
+    def _note_unreported(self, derived: Collection[str]) -> None:
+        others = [name for name in self.network.unreported if name not in derived]
+        for names, verdict in ((others, "Not reported"), (list(derived), "Reported only by --method mak")):
             shown = ", ".join(f"'{name}'" for name in names[:10]) + ", ..." * (len(names) > 10)
-            self.notes.append(
-                f"Not reported, since only a fixed linear sum of species has a mean that is known: {shown}."
-            )
+            if names:
+                self.notes.append(f"{verdict}, since only a fixed linear sum of species has a known mean: {shown}.")
 
 
 def _identifiers(sbml: Any) -> list[str]:

@@ -26,6 +26,7 @@ class SbmlNetwork:
     channels, as_written: By name. The latter replace those whose rate equations are not surely the file's.
     switches: The first value of each parameter or boundary species that events change, by its name in `aliases`.
     outputs: The rules that are linear in the counts.
+    derived: The other rules for species, which only the rate equations can report.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class SbmlNetwork:
         self.as_written: dict[str, Channel] = {}
         self._add_laws(laws)
         self.unreported: list[str] = []
+        self.derived: dict[str, Node] = {}
         self.counts = self._counts()
         self.outputs = self._outputs()
 
@@ -142,11 +144,13 @@ class SbmlNetwork:
                 tree = symbols.current(name)
                 if not (is_species or species_in(tree)):
                     continue
-                outputs[name] = _linear(scaled(tree, symbols.per_symbol(name)) if is_species else tree)
                 if is_species and name not in self.molecules:
                     raise NotPolynomial
+                if is_species and not mentions(tree, "name"):
+                    self.derived[name] = scaled(tree, symbols.per_symbol(name))
+                outputs[name] = _linear(self.derived.get(name, tree))
+                self.derived.pop(name, None)
             except (InputError, NotPolynomial, RecursionError):
-                outputs.pop(name, None)
                 self.unreported.append(name)
         return outputs
 

@@ -83,7 +83,7 @@ class Chebyshev:
         self.slope, self.before, self.slope_before, self.spare = (np.zeros(len(state)) for _ in range(ARRAYS - 1))
         self.time = self.size = 0.0
         self.caution = 1.0  # raises the estimate of the fastest rate after an unstable step
-        self.rejected = 0
+        self.rejected = self.unseen = 0
         problem.slope(0.0, state, self.slope)
 
     def _sum(self, result: Array, *terms: tuple[float, Array]) -> Array:
@@ -106,8 +106,8 @@ class Chebyshev:
         error = self._sum(self.spare, (0.8, start), (-0.8, last), (0.4 * size, first_slope), (0.4 * size, slope))
         return self.problem.excess(error, last)
 
-    def step(self) -> bool:
-        """False if no step is short enough."""
+    def step(self, until: float = 0.0) -> bool:
+        """False if no step is short enough. It takes one step only, so any time `until` will do."""
         estimate = self.problem.fastest(self.time, self.state) + 1 / self.span
         self.wish = self.wish or 0.1 / estimate
         growth = _GROWTH

@@ -10,7 +10,7 @@ which obeys dv/dt = J v, so no window approximates it.
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -194,32 +194,6 @@ class Equations:
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
         return (2 if self.correlations else 1) * fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss)
-
-    def jacobian(self, time: float, state: Array) -> Any:
-        """Of the rate equations, as a sparse matrix."""
-        from scipy.sparse import csc_array
-
-        parts = self.parts(state)
-        self.react(time, state, parts, np.empty_like(parts.mean), self.variant.treatment._replace(bare=False), True)
-        entries, transport, places = self._jacobian_form
-        values = np.concatenate([self.sites.matrix[:, entries].ravel(), transport])
-        return csc_array((values, places), (parts.mean.size, parts.mean.size))
-
-    @cached_property
-    def _jacobian_form(self) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The entries of a site's matrix that belong to species; the rates of H; and the rows and columns of both."""
-        system = self.system
-        entries = np.flatnonzero(self.pattern.column < system.species)
-        states = np.arange(system.size * system.species)
-        first = states[:: system.species, None]
-        origin, target, moved, rates = system.hops.entries()
-        rows = [(first + self.pattern.rows[entries]).ravel(), target * system.species + moved, states]
-        columns = [(first + self.pattern.column[entries]).ravel(), origin * system.species + moved, states]
-        return (
-            entries,
-            np.concatenate([rates, -system.hops.loss.ravel()]),
-            (np.concatenate(rows), np.concatenate(columns)),
-        )
 
     def reset(self, state: Array, reset: Reset) -> Array:
         """After an event. Molecules that are taken away take their correlations and responses with them."""

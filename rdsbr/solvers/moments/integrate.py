@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from .accuracy import WINDOW_SHARE, Gauge
 from .chebyshev import Chebyshev, Problem
 from .equations import Equations
 from .firing import Firing
-from .lsoda import Lsoda
+from .lsoda import Lsoda, Means
 from .normal import Normal
 from .oscillation import Oscillation
+from .rate_equations import RateEquations
 from .sizing import Sizing
 
 _STEP_ALLOWANCE = 20  # these steps are cheap, so --max-steps counts this many as one
@@ -54,7 +56,7 @@ class _Run:
         self.oscillation = Oscillation(job.system.start.mean.sum(axis=0))
         self.failure: Breakdown | None = None
         self.time = self.wish = 0.0
-        self.steps = self.rejected = self.evaluations = self.sampled = 0
+        self.steps = self.unseen = self.rejected = self.evaluations = self.sampled = 0
         self.gauge.account(self.state, 0.0)
 
     def arrive(self) -> Iterator[Sample]:
@@ -158,7 +160,7 @@ class _Run:
 
         while self.time < end and self.state is stepper.state and not (isinstance(stepper, Lsoda) and stepper.stale):
             with np.errstate(all="ignore"):  # a failure is explained below
-                if not stepper.step():
+                if not stepper.step(times[self.sampled] - start):
                     raise self.watchdog.stalled(self.time)
                 time = end if stepper.time >= end - start else min(start + stepper.time, end)
                 self._inspect(time, stepper.state)
@@ -171,6 +173,7 @@ class _Run:
             yield from self.arrive()
             self._require_few_steps()
         self.rejected += stepper.rejected
+        self.unseen += stepper.unseen
         self.wish = stepper.wish if self.time < end else 0.0
 
     def _require_few_steps(self) -> None:
@@ -180,36 +183,49 @@ class _Run:
                 "The solution changes very fast, or the closure is failing. Use --method guided, or raise --max-steps.",
             )
 
+    @cached_property
+    def rate_equations(self) -> RateEquations:
+        return RateEquations(self.equations)
+
     def _stepper(self, end: float) -> Chebyshev | Lsoda:
         """Its clock starts at 0, so that it can take tiny steps just after a switch."""
         start, equations, schedule = self.time, self.equations, self.job.schedule
 
         seconds = self.sizing.evaluation_seconds(self.radius, equations.windowed.radius)
+        is_small = lsoda.suits(self.job.system.size, self.sizing.length(self.radius, equations.windowed.radius))
+        only_means = is_small and not (equations.variant.correlated or equations.sources)
+        evaluate = self.rate_equations.slope if only_means else equations.slope
+        is_timed = bool(self.job.system.timed)
+
+        def clock(time: float) -> float:
+            return schedule.inside(start + time, start) if is_timed else start + time
 
         def slope(time: float, state: Array, result: Array) -> None:
             self.evaluations += 1
             self.job.spend(seconds, start + time)
-            equations.slope(schedule.inside(start + time, start), state, result)
+            evaluate(clock(time), state, result)
 
         def fastest(time: float, state: Array) -> float:
-            return equations.fastest(schedule.inside(start + time, start), state)
+            return equations.fastest(clock(time), state)
 
-        def jacobian(time: float, state: Array) -> Any:
-            return equations.jacobian(schedule.inside(start + time, start), state)
+        def jacobian(time: float, state: Array, dense: bool) -> Any:
+            return self.rate_equations.jacobian(clock(time), state, dense)
+
+        def sides(time: float, state: Array) -> Array:
+            return self.rate_equations.sides(clock(time), state)
 
         problem = Problem(slope, fastest, self.gauge.excess, equations.add_step_error)
         # Over a long quiet spell the step could otherwise outgrow a smooth pulse that the scan found.
         longest = (end - start) / 8 if self.job.system.timed or self.job.system.events.triggers else np.inf
-        if lsoda.suits(self.job.system.size, self.sizing.length(self.radius, equations.windowed.radius)):
-            only_means = not (equations.variant.correlated or equations.sources)
-            return Lsoda(
-                problem, jacobian if only_means else None, equations, self.sizes, self.state, end - start, longest
-            )
+        if is_small:
+            means = Means(jacobian, sides) if only_means else None
+            return Lsoda(problem, means, equations, self.sizes, self.state, end - start, longest)
         return Chebyshev(problem, self.crew, self.state, end - start, longest, self.wish)
 
     def summarise(self) -> None:
         statistics, correlations = self.job.statistics, self.equations.correlations
-        statistics |= {"steps": self.steps, "rejected_steps": self.rejected, "evaluations": self.evaluations}
+        statistics |= {"steps": self.steps + self.unseen, "rejected_steps": self.rejected}
+        statistics["evaluations"] = self.evaluations
         statistics["radius"] = self.radius if correlations else self.equations.windowed.radius
         statistics["window_slots"] = self.sizing.width(statistics["radius"])
         if self.failure:

@@ -7,7 +7,7 @@ scipy's BDF, which is slower but implicit from the start, then takes over.
 import warnings
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,14 @@ from .chebyshev import Problem
 from .equations import Equations
 
 _WELL_MIXED, _SPATIAL = 2600, 500  # the longest such states
-SPARSE = [150]
+_SPARSE = 400  # in longer states of the rate equations, BDF with a sparse Jacobian is the faster
+_STRIDE = 12  # steps of the rate equations that are taken without a look at the state
+_SHORTER = 8  # the steps of each retry
+_RETRIES, _RETRIES_IN_ALL = 8, 200  # with ever shorter steps, before a pole counts as one that may be crossed
 _STIFF = 1e3
+_TIGHTER = 300  # each step's tolerance, against the result's
+# Rate equations often describe sharp oscillators, whose phase drifts, and whose troughs decide the next peak.
+_TIGHTER_MEANS, _DEEPER_MEANS = 30, 100
 _CRAWL = 200  # steps without a Jacobian, after which the pace is judged
 _FAR = 1e5  # so many steps still to go, at the limit of stability, are a crawl
 _RESCALE = 30  # a change in a species' size that calls for new absolute tolerances
@@ -43,16 +49,30 @@ class Sizes:
         return np.maximum(size, 1e-3 * self.peak) + 1e-4 * (min(self.peak.max(), 1.0) or 1e-4)
 
 
+class Means(NamedTuple):
+    """What the rate equations offer, if the state holds nothing else. See `RateEquations`."""
+
+    jacobian: Callable[[float, Array, bool], Any]
+    sides: Callable[[float, Array], Array]
+
+
+class _Wariness(NamedTuple):
+    """Near a pole, steps are held to `longest` up to the time `until`."""
+
+    retries: int = 0
+    until: float = 0.0
+    longest: float = np.inf
+
+
 class Lsoda:
     """Steps from time 0 to `span`, like `Chebyshev`."""
 
-    rejected = 0
     wish = 0.0
 
     def __init__(
         self,
         problem: Problem,
-        jacobian: Callable[[float, Array], Any] | None,
+        means: Means | None,
         equations: Equations,
         sizes: Sizes,
         state: Array,
@@ -60,17 +80,21 @@ class Lsoda:
         longest: float,
     ) -> None:
         self.problem, self.equations, self.sizes, self.state = problem, equations, sizes, state
-        self.jacobian, self.span, self.longest = jacobian, span, longest
+        self.means, self.span, self.longest = means, span, longest
         self.scale = sizes(equations.means(state))
         self.time = 0.0
-        self._start(
-            "BDF" if jacobian and len(state) > SPARSE[0] and problem.fastest(0.0, state) * span > _STIFF else "LSODA"
-        )
+        self.rejected = 0
+        self.unseen = 0  # steps that were not the last of their stride
+        self.wariness = _Wariness()
+        sparse = means is not None and len(state) > _SPARSE
+        self.stride = _STRIDE if means and not equations.system.events.triggers else 1
+        self.sides = means.sides(0.0, state) if means else np.zeros(0)
+        self._start("BDF" if sparse and problem.fastest(0.0, state) * span > _STIFF else "LSODA")
 
     def _start(self, method: str) -> None:
         from scipy import integrate
 
-        problem = self.problem
+        problem, means = self.problem, self.means
         self.steps = 0
         self.origin = origin = self.time
         padded = np.zeros(len(self.state))
@@ -81,24 +105,21 @@ class Lsoda:
             problem.slope(origin + time, padded, result)
             return result[:-PADDING]
 
-        sparse = self.jacobian
-
         def jacobian(time: float, values: Array) -> Any:
-            assert sparse
-            matrix = sparse(origin + time, _padded(values))
-            return matrix if method == "BDF" else matrix.toarray()
+            assert means
+            return means.jacobian(origin + time, _padded(values), method == "LSODA")
 
-        rtol = max(self.equations.job.options.tol / 300, 1e-13)
-        atol = rtol * self._floors()[:-PADDING]
+        tighter = _TIGHTER * (_TIGHTER_MEANS if means else 1) * _SHORTER**self.wariness.retries
+        rtol = max(self.equations.job.options.tol / tighter, 1e-13)
         self.solver = getattr(integrate, method)(
             slope,
             0,
             self.state[:-PADDING],
             self.span - origin,
             rtol=rtol,
-            atol=atol,
-            max_step=self.longest,
-            jac=jacobian if sparse else None,
+            atol=rtol * self._floors()[:-PADDING] / (_DEEPER_MEANS if means else 1),
+            max_step=min(self.longest, self.wariness.longest),
+            jac=jacobian if means else None,
         )
         self.may_switch = method == "LSODA"
         if self.may_switch:
@@ -127,8 +148,44 @@ class Lsoda:
         """Whether the absolute tolerances are out of date."""
         return bool(abs(np.log(self.sizes(self.equations.means(self.state)) / self.scale)).max() > np.log(_RESCALE))
 
-    def step(self) -> bool:
-        """False if no step is short enough."""
+    def step(self, until: float) -> bool:
+        """One step, or a few of which only the last passes `until`. False if no step is short enough.
+
+        A law such as x / (K + x) turns the solution back just before its pole, where a long step may not look.
+        So steps that have crossed a pole are taken again, shorter and more accurate.
+        """
+        if self.wariness.retries and self.time >= self.wariness.until:
+            self._go_on(_Wariness())
+        time, state = self.time, self.state
+        while self._stride(until):
+            sides = self.means.sides(self.time, self.state) if self.means and self.sides.size else self.sides
+            if (
+                self.wariness.retries == _RETRIES
+                or self.rejected == _RETRIES_IN_ALL
+                or not (sides * self.sides < 0).any()
+            ):
+                self.sides = sides
+                return True
+            wariness = _Wariness(self.wariness.retries + 1, self.time, (self.time - time) / self.stride / _SHORTER)
+            self.rejected += 1
+            self.time, self.state = time, state
+            self._go_on(wariness)
+        return False
+
+    def _go_on(self, wariness: _Wariness) -> None:
+        self.wariness = wariness
+        self._start("LSODA" if self.may_switch else "BDF")
+
+    def _stride(self, until: float) -> bool:
+        for taken in range(self.stride):
+            if not self._advance_somehow():
+                return False
+            self.unseen += taken > 0
+            if self.time >= min(until, self.span):
+                break
+        return True
+
+    def _advance_somehow(self) -> bool:
         if self.may_switch and self._crawls():
             self._start("BDF")
         if self._advance():

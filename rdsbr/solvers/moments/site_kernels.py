@@ -31,9 +31,13 @@ class Sites(NamedTuple):
     matrix: Array
 
 
-def react_sites(low: int, high: int, closure: Closure, *arguments: object) -> None:
+def scratch_for(closure: Closure) -> tuple[Array, Array]:
+    return np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6))
+
+
+def react_sites(low: int, high: int, closure: Closure, *arguments: Any) -> None:
     """Fill the drift and the matrix of these sites, and the slopes of their means."""
-    _react_sites(low, high, np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6)), closure, *arguments)  # type: ignore[arg-type]
+    react_with_scratch(low, high, *scratch_for(closure), closure, *arguments)
 
 
 class SiteLaws:
@@ -48,7 +52,7 @@ class SiteLaws:
     def react(self, crew: Crew, time: float, treatment: Treatment, mean: Array, sites: Sites, slopes: Array) -> None:
         table = self.laws.at(time)
         work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
-        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.drift, sites.matrix, slopes, MODE[0])
+        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.drift, sites.matrix, slopes)
         crew.divide(self._react, range(len(mean)), work, *arguments)
 
     def _react(self, low: int, high: int, *arguments: Any) -> None:
@@ -60,11 +64,8 @@ class SiteLaws:
         self.idle.append(work)
 
 
-MODE = [1]
-
-
 @kernel
-def _react_sites(
+def react_with_scratch(
     low: int,
     high: int,
     states: Array,

@@ -1,0 +1,85 @@
+"""The rate equations alone, for an implicit integrator, which takes thousands of cheap steps.
+
+Python would cost more than the arithmetic, so the kernels are tied to their arrays once.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import tied
+from ...kinetics.law_fluxes import LawWork, react_by_laws
+from ...kinetics.tape import denominator_signs
+from .cascade_kernels import PADDING
+from .equations import Equations
+from .site_kernels import react_with_scratch, scratch_for
+
+
+class RateEquations:
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.system = system = equations.system
+        self.mean, self.slopes = np.zeros((2, *system.start.mean.shape))
+        self.flat_mean, self.flat_slopes = self.mean.ravel(), self.slopes.ravel()
+        self.rates = system.rates.steady.copy()
+        self.coefficients = system.coefficients.steady.copy()
+        self.timed = bool(system.timed)
+        closure, treatment = system.closure, equations.variant.treatment
+        sites = equations.sites._replace(matrix=np.zeros((system.size, 0)))
+        chemistry = (closure, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.slopes)
+        self.calls = [tied(react_with_scratch, 0, system.size, *scratch_for(closure), *chemistry)]
+        if laws := equations.laws:
+            table = laws.laws.table._replace(coefficients=self.coefficients)
+            work = LawWork.empty(table, closure)
+            arrays = (laws.entries, self.mean, sites.pairs, sites.drift, sites.matrix, self.slopes)
+            self.calls.append(tied(react_by_laws, 0, system.size, work, table, treatment, *arrays))
+
+    def _take(self, time: float, state: Array) -> None:
+        self.flat_mean[:] = state[:-PADDING]
+        if self.timed:
+            self.rates[:] = self.system.rates.at(time)
+            self.coefficients[:] = self.system.coefficients.at(time)
+
+    def slope(self, time: float, state: Array, result: Array) -> None:
+        self._take(time, state)
+        for call in self.calls:
+            call()
+        result[:-PADDING] = self.flat_slopes
+
+    def sides(self, time: float, state: Array) -> Array:
+        """The sign of each denominator in the laws, which says on which side of its pole the state is."""
+        if not self.system.laws:
+            return np.zeros(0)
+        self._take(time, state)
+        tape = self.system.laws.table.tape
+        signs = np.zeros((self.system.size, len(tape.code)))
+        formulas = 2 * np.arange(len(self.system.network.laws)) + 1
+        denominator_signs(tape, formulas, self.mean, self.coefficients, np.zeros(tape.longest), signs)
+        return signs
+
+    def jacobian(self, time: float, state: Array, dense: bool) -> Any:
+        equations, size = self.equations, self.mean.size
+        treatment = equations.variant.treatment._replace(bare=False)
+        equations.react(time, state, equations.parts(state), self.slopes, treatment, True)
+        entries, transport, rows, columns = self._form
+        values = np.concatenate([equations.sites.matrix[:, entries].ravel(), transport])
+        if dense:
+            return np.bincount(rows * size + columns, values, size * size).reshape(size, size)
+        from scipy.sparse import csc_array
+
+        return csc_array((values, (rows, columns)), (size, size))
+
+    @cached_property
+    def _form(self) -> tuple[Array, Array, Array, Array]:
+        """The entries of a site's matrix that belong to species; the rates of H; and the rows and columns of both."""
+        system, pattern = self.system, self.equations.pattern
+        entries = np.flatnonzero(pattern.column < system.species)
+        states = np.arange(system.size * system.species)
+        first = states[:: system.species, None]
+        origin, target, moved, rates = system.hops.entries()
+        rows = [(first + pattern.rows[entries]).ravel(), target * system.species + moved, states]
+        columns = [(first + pattern.column[entries]).ravel(), origin * system.species + moved, states]
+        transport = np.concatenate([rates, -system.hops.loss.ravel()])
+        return entries, transport, np.concatenate(rows), np.concatenate(columns)
