@@ -50,6 +50,15 @@ def ring(size=6, **keywords):
     return binding(Grid([size], boundary="periodic"), **keywords)
 
 
+def digestion():
+    """A saturating law and two events, on a line."""
+    events = {"wash": {"at": 0.2, "set": {"P": 0}}, "dose": {"at": 0.6, "add": {"S": "2 * (x < 3)"}}}
+    species = {"S": {"initial": "2 + sin(x)", "diffusion": 1}, "P": {"diffusion": 1}}
+    return Model(
+        species, ["S -> P @ (3 + x) / (1 + S)"], events=events, grid=Grid([20]), run={"t_end": 1, "samples": 3}
+    )
+
+
 def error(values, truth):
     """The mean absolute difference after time 0 over the mean of `truth`, for the worst species."""
     values, truth = np.asarray(values)[1:], np.asarray(truth)[1:]

@@ -69,7 +69,7 @@ def test_the_models_that_no_script_runs(name):
 
 
 def test_the_well_mixed_examples_print_the_documented_table(tmp_path):
-    assert run_script("examples/well_mixed/compare.py", tmp_path) in (ROOT / "docs" / "methods.md").read_text()
+    assert run_script("examples/well_mixed/compare.py", tmp_path) in (ROOT / "docs" / "validation.md").read_text()
 
 
 def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
@@ -78,7 +78,7 @@ def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
 
     printed = rows(run_script("examples/gallery/draw.py", tmp_path, 1000))
     documented = rows((ROOT / "docs" / "gallery.md").read_text())
-    assert len(printed) == 6
+    assert len(printed) == 7
     for name, (method, *errors, warnings) in printed.items():
         own, _, noise = (float(error.rstrip("%")) for error in errors)
         assert [method, warnings] == [documented[name][0], documented[name][-1]]

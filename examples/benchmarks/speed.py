@@ -85,8 +85,7 @@ def compare(row, case, truth, samplers, timing):
         for runs in (needed, truth.variance / accuracy.at_most)
     ]
     error = np.sqrt(max(accuracy.square, 0))
-    memory = (f"{timing.peak / 1e6:.0f}", f"{timing.peak / result.mean_count[0, 0].size / 1e3:.0f}")
-    row(case, result.method, timing.cpu, *memory, error, f"{needed:,.0f}", *ratios)
+    row(case, result.method, timing.cpu, f"{timing.peak / 1e6:.0f}", error, f"{needed:,.0f}", *ratios)
     return timing.cpu, error
 
 
@@ -135,7 +134,7 @@ def main():
         row(name, *figures)
     rivals = [min(one for name, one in samplers.items() if name != "guided"), samplers["guided"]]
     ratios = ("Against plain", "At least", "Against guided", "At least")
-    row = table("Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", *ratios)
+    row = table("Case", "Method", "CPU s", "Peak MB", "RMS error", "Runs to match", *ratios)
     points = {
         method: [compare(row, "stripes", truth, rivals, run(flat, "--method", method, repeats=2))]
         for method in ("mak", "pair", "kirkwood")
@@ -151,7 +150,7 @@ def main():
     needed = float(totals) / 64**4 / truth.total_square(best.result)
     print(f"\nFor whole-grid averages, {needed:.0f} plain runs ({needed * rivals[0].seconds:.2g} s) match SBR-M.")
     if "--quick" not in sys.argv:
-        row = table("Case", "Method", "CPU s", "Peak MB", "kB each", "RMS error", "Runs to match", *ratios)
+        row = table("Case", "Method", "CPU s", "Peak MB", "RMS error", "Runs to match", *ratios)
         cube = stripes(32, 32, 32)
         compare(row, "32 x 32 x 32", Truth(cube, 256), both_samplers(cube, 64), run(cube))
         fast = Truth(flat, 512, diffusion=20)

@@ -19,6 +19,7 @@ PICTURES = {
     "segregation": ({"kind": "course", "species": "A"}, {"kind": "course", "species": "A", "quantity": "fano"}),
     "anomalous_decay": ({"kind": "course"}, {"kind": "course", "quantity": "fano"}),
     "morphogen": ({"kind": "profile", "quantity": "concentration"}, {"kind": "kymograph", "quantity": "fano"}),
+    "readout": ({"kind": "profile", "species": "target"}, {"kind": "profile", "species": "morphogen"}),
     "nuclear_gene": ({"kind": "course", "species": "protein"}, {"kind": "map", "species": "mRNA"}),
     "rod_enzyme": ({"kind": "profile", "species": "S"}, {"kind": "map", "species": "ES"}),
 }

@@ -135,6 +135,12 @@ class Outlook:
         return bool(self.moments) and self._diverged
 
     @cached_property
+    def typical_peak(self) -> float:
+        """The median of the largest counts of the species that are ever present."""
+        peaks = np.max([moment.mean for moment in self.moments], axis=(0, 1))
+        return float(np.median(peaks[peaks > 0])) if (peaks > 0).any() else 0.0
+
+    @cached_property
     def fastest(self) -> Array:
         """[time] the fastest rate of a hop or a reaction."""
         return np.array([(2 * self.loss + moment.decay).max() for moment in self.moments])

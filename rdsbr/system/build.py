@@ -110,6 +110,7 @@ class _Builder:
         network = reactions.network()
         counts = {name: one.poisson + one.counted for name, one in held.items()}
         readout = build_readout([*model.species, *events.variables], counts, model.outputs, self.plain, mesh.size)
+        readout = readout.deriving(origin_of(model).derived, followed, events.courses)
         allowed = np.stack([mobility[name].allowed for name in followed], axis=1)
         return System(
             mesh=mesh,
@@ -117,7 +118,7 @@ class _Builder:
             rates=reactions.rates(),
             hops=build_hops(mesh, conductances),
             start=build_start([self.amounts[name] for name in followed]),
-            readout=replace(readout, watched=tuple(network.feeding)).deriving(origin_of(model).derived, followed),
+            readout=replace(readout, watched=tuple(network.feeding)),
             totals=build_totals(readout, model.totals, self.zones, self.plain, mesh.size),
             has_units=bool(self.plain.used_units),
             allowed=allowed,

@@ -49,10 +49,12 @@ class Readout:
         variance[list(self.derived)] = np.nan
         return variance
 
-    def deriving(self, formulas: Mapping[str, Node], species: Sequence[str]) -> "Readout":
-        """`species` are the solver's."""
+    def deriving(self, formulas: Mapping[str, Node], species: Sequence[str], courses: Mapping[str, Node]) -> "Readout":
+        """`species` are the solver's, and `courses` the parameters that events change."""
 
         def count(leaf: Node) -> Node:
+            if leaf.op == "name":
+                return courses[normalise(leaf.value)]
             if leaf.op != "bracket":
                 return leaf
             if leaf.value in species:

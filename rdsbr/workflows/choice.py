@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.durations import format_duration
-from ..base.errors import MethodFailure, NoisyOscillator
+from ..base.errors import MethodFailure, NoisyOscillator, TooCostly
 from ..base.memory import format_size
 from ..parallel.checkpoint import SAMPLING_FOLDER, saved_run
 from ..solvers.catalogue import estimate, obstacle
@@ -24,6 +24,8 @@ _CLUSTERING = 0.02  # and how far they must raise it for SBR-M to be ahead
 _FEWEST_RUNS = 10  # sampling that makes these within the budget is preferred to a closure that shows signs of failing
 _FEWEST_GUIDED = 8
 _HOPELESS_RUNS = 0.2
+_ABUNDANT, _BRIEF = 1e6, 3.0  # with so many molecules the rate equations will do, and a closure gets these seconds
+_AT_ONCE = 1.0  # seconds
 _SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
 
 
@@ -55,20 +57,21 @@ class Choice:
         self.job, self.may_sample, self.may_solve = job, may_sample, may_solve
         self.reasons: list[str] = []
         self.tried: list[str] = []
-        self.closures_fail = False
+        self.closures_fail = self.out_of_time = False
 
     def failed(self, method: str, error: MethodFailure) -> None:
         self.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
         self.tried.append(method)
         self.closures_fail |= isinstance(error, NoisyOscillator)
+        self.out_of_time |= method == "kirkwood" and isinstance(error, TooCostly) and self._may_fall_back
 
     def __iter__(self) -> Iterator[Attempt]:
         resumed = self._sampling_checkpoint()
         if resumed:
             self.reasons.append("the checkpoint is of its run")
         else:
-            yield from self.closures()
             yield from self._master_equation()
+            yield from self.closures()
         yield from self._sampling(resumed)
         yield from self._last_resorts()
 
@@ -81,7 +84,7 @@ class Choice:
             return
         yield from self._memory()
         for method in ("kirkwood", "pair"):
-            if not self.closures_fail:
+            if not (self.closures_fail or self.out_of_time):
                 yield from self._closure(with_method(self.job, method))
 
     def _sampling_checkpoint(self) -> str | None:
@@ -120,6 +123,7 @@ class Choice:
         options = job.options
         cost = estimate(job)
         share = min(_SHORT + _TIMES_KIRKWOOD * estimate(with_method(job, "kirkwood")).seconds, job.allowance * 2 / 3)
+        share = min(share, self._patience)
         on_cluster = bool(job.client or options.workers or options.scheduler)
         wanted = [name for name in _SBR_OPTIONS if name in job.given]
         room = fits(job, cost) or bool(job.client or options.scheduler)
@@ -163,32 +167,44 @@ class Choice:
         cost = estimate(job)
         if not fits(job, cost):
             self.reasons.append(_too_large(job, cost))
-        elif waiting_time(job, cost) > LONG and self._runs_in_budget >= USEFUL_RUNS:
+        elif cost.seconds > self._patience or (waiting_time(job, cost) > LONG and self._runs_in_budget >= USEFUL_RUNS):
             self.reasons.append(f"{method} would take {described(job, cost)}")
         else:
-            job.limit = job.allowance + 10 * cost.seconds
+            job.limit = min(job.allowance + 10 * cost.seconds, self._patience)
             yield Attempt(self._chosen(job), Pilot(job), doubted=job.strict and "kirkwood" in self.tried)
 
     def _master_equation(self) -> Iterator[Attempt]:
-        """For events that rule the closures out."""
+        """For events that rule the closures out, and for general laws, whose variances they can miss by a third."""
         job = self.job.sibling(method="cme")
-        if not (self.may_sample and job.system.events.reading) or obstacle(job) or job.options.checkpoint:
+        system = job.system
+        worth = _SHORT if system.events.reading else _AT_ONCE if system.laws and system.size == 1 else 0
+        if not (self.may_sample and worth) or obstacle(job) or job.given & set(_SBR_OPTIONS):
             return
         cost = estimate(job)
-        if fits(job, cost) and cost.seconds < _SHORT:
-            job.limit = 2 * _SHORT
+        if fits(job, cost) and cost.seconds < worth:
+            job.limit = 2 * worth
             yield Attempt(self._chosen(job, "cme is exact and quick"), Pilot(job))
 
-    def _last_resorts(self) -> Iterator[Attempt]:
+    @cached_property
+    def _may_fall_back(self) -> bool:
         """In one compartment, the rate equations are the model as most of its authors solve it."""
-        system = self.job.system
-        wanted = (system.size == 1 and self.may_sample) or system.events.reading
+        return self.job.system.size == 1 and self.may_sample and not self.job.outlook.blows_up
+
+    @cached_property
+    def _patience(self) -> float:
+        """The most seconds that a closure is worth."""
+        if not self._may_fall_back:
+            return math.inf
+        return _BRIEF if self.job.outlook.typical_peak > _ABUNDANT else LONG / 5
+
+    def _last_resorts(self) -> Iterator[Attempt]:
+        wanted = self._may_fall_back or self.job.system.events.reading
         for method in ("lna", "mak") if wanted and not self.job.outlook.blows_up else ():
             job = with_method(self.job, method)
             cost = estimate(job)
             hopeless = method == "lna" and (self.closures_fail or cost.seconds > job.allowance)
             if not (obstacle(job) or hopeless) and fits(job, cost):
-                job.limit = job.allowance if method == "lna" else math.inf
+                job.limit = min(job.allowance, 2 * self._patience) if method == "lna" else math.inf
                 job.warnings.append(
                     f"Rate equations: no better method could be used, so the means are those of {method}, which leaves "
                     "out the effect of noise on them. That is sound only with many molecules of each species."

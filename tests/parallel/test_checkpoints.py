@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import BINDING_FILE, ROOT, assert_same, binding, error, ring
+from support import BINDING_FILE, ROOT, assert_same, binding, digestion, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, load, open_result, simulate
 from rdsbr.parallel import checkpoint
@@ -56,8 +56,9 @@ LONG_MEMORY = Model(
         (ring(), {"scheme": "euler", "dt": 0.02}, 30),
         (LONG_MEMORY, {}, 30),
         (LONG_MEMORY, {}, 65),
+        (digestion(), {}, 20),
     ],
-    ids=["several blocks", "responses", "euler", "before the window widens", "after it"],
+    ids=["several blocks", "responses", "euler", "before the window widens", "after it", "laws and events"],
 )
 def test_resuming_with_other_regions_gives_the_uninterrupted_result(interrupted, folder, model, options, step):
     expected = simulate(model, regions=1, **options)

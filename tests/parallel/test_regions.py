@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import pytest
 from scipy.sparse import random_array
-from support import assert_same, binding, ring
+from support import assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, InputError, Model, RunError, simulate, sweep
 
@@ -37,6 +37,7 @@ MODELS = {
         zones={"inner": "x > 2"},
         run={"t_end": 0.5, "samples": 3},
     ),
+    "laws and events": digestion(),
 }
 
 

@@ -38,7 +38,7 @@ def test_any_encoding_gives_the_same_model(write, encoding, line_end):
         ("k = 3", "k = " + "[" * 5000 + "]" * 5000, "nests deeper"),
         ("k = 3", "k" + ".a" * 5000 + " = 1", "nests deeper"),
         ("k = 3", "x = 3\nk = 3", "'x' is taken"),
-        ("A + B <->", "2 A + 2 B <->", "order 4"),
+        ("A + B <->", "50 A + 2 B <->", "order 52"),
         ("[6]", '[6]\nmask = "x > 7"', "mask.*no compartment"),
         ("[6]", "[100000, 100000, 100000]", "over the limit"),
         ("[6]", "[6.5]", "whole numbers"),

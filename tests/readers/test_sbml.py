@@ -1,54 +1,10 @@
-import libsbml
 import numpy as np
-import pandas
 import pytest
-from support import SHARED, assert_same, needs_shared
+from sbml_edits import assignment, event, renamed, together
+from scipy.integrate import solve_ivp
+from support import assert_same
 
-from rdsbr import Grid, InputError, Model, load, simulate
-
-
-@pytest.fixture
-def sbml(tmp_path):
-    """Writes a model with the species X, Y and the boundary species F, and the parameter k = 0.1."""
-
-    def save(law, taken="X", made="Y", level=3, size=1, amounts=(6, 2), units="item", reversible=False, edit=None):
-        document = libsbml.SBMLDocument(level, 1 if level == 3 else 4)
-        model = document.createModel()
-        cell = model.createCompartment()
-        cell.setId("cell"), cell.setSize(size), cell.setConstant(True)
-        for name, amount in zip("XYF", (*amounts, 3), strict=True):
-            one = model.createSpecies()
-            one.setId(name), one.setCompartment("cell"), one.setInitialAmount(amount), one.setConstant(False)
-            (one.setBoundaryCondition(name == "F"), one.setHasOnlySubstanceUnits(False), one.setSubstanceUnits(units))
-        parameter = model.createParameter()
-        parameter.setId("k"), parameter.setValue(0.1), parameter.setConstant(True)
-        function = model.createFunctionDefinition()
-        function.setId("pairs"), function.setMath(libsbml.parseL3Formula("lambda(n, n * (n - 1) / 2)"))
-        reaction = model.createReaction()
-        reaction.setId("step"), reaction.setReversible(reversible), reaction.setFast(False)
-        for names, create in ((taken, reaction.createReactant), (made, reaction.createProduct)):
-            for name in names:
-                reference = create()
-                reference.setSpecies(name), reference.setStoichiometry(1), reference.setConstant(True)
-        reaction.createKineticLaw().setMath(libsbml.parseL3Formula(law))
-        if edit:
-            edit(model)
-        libsbml.writeSBMLToFile(document, str(tmp_path / "model.xml"))
-        return tmp_path / "model.xml"
-
-    return save
-
-
-def assignment(name, formula, create="createAssignmentRule"):
-    def edit(model):
-        if not model.getElementBySId(name):
-            parameter = model.createParameter()
-            parameter.setId(name), parameter.setConstant(False)
-        rule = getattr(model, create)()
-        (rule.setSymbol if "Initial" in create else rule.setVariable)(name)
-        rule.setMath(libsbml.parseL3Formula(formula))
-
-    return edit
+from rdsbr import Grid, InputError, Model, RunError, load, simulate
 
 
 @pytest.mark.parametrize("level", [2, 3])
@@ -69,10 +25,17 @@ def assignment(name, formula, create="createAssignmentRule"):
         ({"law": "exp(-time) * (X - 2 * Y)", "reversible": True}, ["X <-> Y @ exp(-t), 2 * exp(-t)"]),
         ({"law": "k * X", "edit": assignment("k", "X / 3", "createInitialAssignment")}, ["X -> Y @ 2"]),
         ({"law": "v", "edit": assignment("v", "k * X * Y")}, ["X + Y -> 2 Y @ 0.1"]),
+        ({"law": "F * X - exp(-time) * F * Y", "made": "YF", "reversible": True}, ["X <-> Y @ 3, 3 * exp(-t)"]),
+        ({"law": "2 * Y - Y * (Y - 1)", "taken": "Y", "made": "YY", "reversible": True}, ["Y <-> 2 Y @ 2, 1"]),
+        ({"law": "cell * X / (1 + X)", "size": 4}, ["X -> Y @ 1 / (1 + X / 4)"]),
+        ({"law": "(X - 2 * Y) / (1 + X + Y)", "reversible": True}, ["X <-> Y @ 1 / (1 + X + Y), 2 / (1 + X + Y)"]),
+        ({"law": "k * X^1.5"}, ["X -> Y @ 0.1 * sqrt(X)"]),
+        ({"law": "k * (10 - Y)", "taken": ""}, ["0 -> Y @ 0.1 * (10 - Y)"]),
+        ({"law": "4"}, ["X -> Y @ 4 / X"]),
     ],
     ids=lambda value: value["law"] if isinstance(value, dict) else "",
 )
-def test_mass_action_however_it_is_written(sbml, level, arguments, reactions):
+def test_laws_however_they_are_written(sbml, level, arguments, reactions):
     typed = Model({"X": {"count": 6}, "Y": {"count": 2}}, reactions)
     imported, expected = (
         simulate(m, method="cme", t_end=1, samples=2) for m in (load(sbml(level=level, **arguments)), typed)
@@ -83,16 +46,13 @@ def test_mass_action_however_it_is_written(sbml, level, arguments, reactions):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"law": "k * X / (1 + X)"}, "reaction 'step'.*'X' appears in a denominator.*elementary steps"),
-        ({"law": "k * X^1.5"}, "reaction 'step'.*power 1.5"),
-        ({"law": "k * X^4"}, "order above 3"),
-        ({"law": "k"}, "would use up 'X'"),
-        ({"law": "k * (10 - Y)", "taken": ""}, "negative term"),
+        ({"law": "k * X", "edit": event("X < 3", delay="1", X="6")}, "event 'e1': its delay"),
+        ({"law": "k * X", "edit": event("time == 2", X="6")}, "event 'e1'.*only for an instant"),
+        ({"law": "k", "taken": "F", "made": "", "edit": together(*(assignment(a, "1") for a in "XY"))}, "no reaction"),
         ({"law": "k * delay(X, 1)"}, "delay"),
         ({"law": "q * X"}, "'q' is not defined"),
         ({"law": "k * X", "edit": assignment("p", "1", "createRateRule")}, "rate rule for 'p'"),
         ({"law": "p * X", "edit": assignment("p", "p + 1")}, "circle"),
-        ({"law": "k * X", "edit": assignment("F", "X * Y")}, "rule for 'F'.*not linear"),
         ({"law": "k * X", "units": "", "amounts": (0.5, 0)}, "--substance"),
         ({"law": "k * X", "units": "gram"}, "'gram' cannot be converted"),
     ],
@@ -150,51 +110,82 @@ def test_a_model_file_adds_space(sbml, write, with_units):
     assert_same(simulate(load(write(text))).sel(species=["X", "Y"]), simulate(typed, t_end=1, samples=2))
 
 
-@needs_shared
-@pytest.mark.parametrize("path", sorted((SHARED / "sbml" / "dsmts").glob("*/*.xml")), ids=lambda path: path.stem)
-def test_the_stochastic_test_suite(path):
-    if "<event" in path.read_text() or 34 <= int(path.parent.name) <= 36:
-        with pytest.raises(InputError, match="event 'reset'|reaction 'Dimerisation'"):
-            load(path)
-        return
-    table = pandas.read_csv(path.with_name(f"{path.parent.name}-results.csv"), index_col=0)
-    for method in ("auto", "cme") if "P-sd" in table else ("auto",):
-        result = simulate(load(path), method=method, t_end=table.index[-1], samples=len(table))
-        for column, expected in table.items():
-            name, kind = column.split("-")
-            values = (result.mean_count if kind == "mean" else np.sqrt(result.variance)).sel(species=name)
-            bound = 0.02 if (result.method, kind) == ("kirkwood", "sd") else 2e-4
-            np.testing.assert_allclose(values, expected, atol=bound * expected.max(), rtol=0)
-
-
-PUBLIC = sorted((SHARED / "sbml" / "models").glob("*.xml"))
-NOT_MASS_ACTION = {"BIOMD0000000010": "J0", "BIOMD0000000012": "Reaction10"}
-
-
-@needs_shared
-@pytest.mark.parametrize("path", PUBLIC, ids=lambda path: path.stem)
-def test_public_models_run_or_explain(path):
-    if reaction := NOT_MASS_ACTION.get(path.stem[:15]):
-        with pytest.raises(InputError, match=f"reaction '{reaction}'.*not mass action"):
-            load(path)
-        return
-    assert np.isfinite(simulate(load(path), t_end=10, runs=20).variance).all()
-
-
-@needs_shared
 @pytest.mark.parametrize(
-    "path", [path for path in PUBLIC if path.stem[:15] not in NOT_MASS_ACTION], ids=lambda path: path.stem
+    ("arguments", "slope"),
+    [
+        ({"law": "k * X * (X - 1)", "taken": "XX"}, lambda x: -0.2 * x * (x - 1)),
+        ({"law": "X * (1 - X)", "taken": "X", "made": "XX"}, lambda x: x * (1 - x)),
+        ({"law": "4"}, lambda x: -4),
+        ({"law": "piecewise(X, X > 4, 4 + 0 * sqrt(4 - X))"}, lambda x: -max(x, 4)),
+        ({"law": "cell * X^4 / (1 + X^4)", "size": 3}, lambda x: -3 * x**4 / (81 + x**4)),
+    ],
+    ids=lambda value: value["law"] if isinstance(value, dict) else "",
 )
-def test_mass_action_agrees_with_roadrunner(path):
-    runner = pytest.importorskip("roadrunner", reason="libRoadRunner comes with the extra 'benchmarks'").RoadRunner(
-        str(path)
+def test_the_rate_equations_are_the_law_as_it_is_written(sbml, arguments, slope):
+    result = simulate(load(sbml(**arguments)), method="mak", t_end=2, samples=5)
+    expected = solve_ivp(lambda _, x: [slope(x[0])], (0, 2), [6], t_eval=result.time.values, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(result.mean_count.sel(species="X"), expected.y[0], atol=1e-5)
+
+
+def test_a_law_that_is_no_propensity_is_left_to_the_rate_equations(sbml):
+    model = load(sbml("X * (3 - X) / (1 + X)", made="XX"))
+    with pytest.raises(RunError, match="reaction 'step' is negative.*--method mak"):
+        simulate(model, method="ssa", t_end=1, runs=4)
+    result = simulate(model, t_end=9, samples=2)
+    assert result.mean_count.sel(species="X")[-1] == pytest.approx(3)
+    assert "Rate equations" in result.warnings
+
+
+def test_events_change_species_and_parameters(sbml):
+    edit = together(event("time >= 1", X="X + 2", k="1"), assignment("F", "k * X^2"))
+    result = simulate(load(sbml("cell * k * X", size=2, edit=edit)), method="mak", t_end=2, samples=2).isel(time=-1)
+    left = (6 * np.exp(-0.1) + 4) / np.e
+    assert result.mean_count.sel(species=["X", "F"]).values == pytest.approx([left, left**2 / 2])
+
+
+def test_a_nonlinear_rule_is_reported_only_where_its_mean_is_known(sbml):
+    model = load(sbml("k * X", edit=assignment("F", "X * Y")))
+    smooth, noisy = (simulate(model, method=method, t_end=1) for method in ("mak", "pair"))
+    np.testing.assert_allclose(
+        smooth.mean_count.sel(species="F"), smooth.mean_count.sel(species=["X", "Y"]).prod("species")
     )
-    names, amounts = runner.model.getFloatingSpeciesIds(), runner.model.getFloatingSpeciesAmounts()
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = (
-        1e-10,
-        1e-12 * min(amounts[amounts > 0].min(), 1),
+    assert smooth.variance.sel(species="F").isnull().all()
+    assert "F" not in noisy.species
+    assert "Reported only by --method mak" in noisy.notes
+
+
+@pytest.mark.parametrize("name", ["t", "x", "lambda", "if", "exp", "s", "pi"])
+def test_a_species_may_have_any_name(sbml, name):
+    edit = together(assignment("total", "X + 2 * Y"), event("time >= 1", Y="Y + 1"), renamed("X", name))
+    model = load(sbml("X / (1 + Y) * exp(-time)", edit=edit))
+    typed = Model(
+        {"X": {"count": 6}, "Y": {"count": 2}},
+        ["X -> Y @ exp(-t) / (1 + Y)"],
+        outputs={"total": "X + 2 * Y"},
+        events={"dose": {"at": 1, "add": {"Y": 1}}},
     )
-    runner.integrator.maximum_num_steps = 10**6
-    theirs = np.array(runner.simulate(0, 20, 51, names))
-    ours = simulate(load(path), method="mak", t_end=20).mean_count.sel(species=names).values
-    assert (abs(ours * theirs[0].sum() / ours[0].sum() - theirs) <= 1e-4 * abs(theirs).max(axis=0)).all()
+    imported, expected = (simulate(one, method="cme", t_end=2, samples=2) for one in (model, typed))
+    assert_same(imported.sel(species=[name, "Y", "total"]), expected)
+
+
+def test_local_parameters_can_be_set_and_display_names_are_kept(sbml):
+    def edit(model):
+        local = model.getReaction(0).getKineticLaw().createLocalParameter()
+        local.setId("q"), local.setValue(1), model.getSpecies("X").setName("cyclin B")
+
+    model = load(sbml("q * X", edit=edit))
+    for name in ("q", "step.q"):
+        result = simulate(model, t_end=1, samples=2, set={name: 2}).sel(species="X")
+        assert result.mean_count[-1] == pytest.approx(6 * np.exp(-2), rel=1e-4)
+    assert result.display_name == "cyclin B"
+
+
+def test_a_boundary_species_keeps_its_concentration_on_a_grid(sbml, write):
+    def edit(model):
+        outside = model.createCompartment()
+        outside.setId("outside"), outside.setSize(6), outside.setConstant(True)
+        model.getSpecies("F").setCompartment("outside")
+
+    sbml("cell * F", taken="F", size=2, amounts=(0, 0), edit=edit)
+    result = simulate(load(write('sbml.file = "model.xml"\ngrid = { shape = [3], spacing = 4 }')), t_end=1, samples=2)
+    np.testing.assert_allclose(result.mean_count.sel(species=["F", "Y"])[-1], 3 / 6 * 4)

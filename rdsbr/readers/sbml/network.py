@@ -37,6 +37,11 @@ class SbmlNetwork:
         plain = Symbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
         self.molecules = molecules_per_unit(model, _amounts(plain), plain.floating, substance, notes)
         self.symbols = symbols = Symbols(model, overrides, self.molecules)
+        if not symbols.floating:
+            raise InputError(
+                "rules or constants define all of its species, so no reaction changes a molecule. "
+                "Write it with reactions, or use an SBML tool for equations."
+            )
         laws = {}
         for name, reaction in symbols.reactions.items():
             with place(f"reaction '{name}'"):
@@ -146,8 +151,8 @@ class SbmlNetwork:
                     continue
                 if is_species and name not in self.molecules:
                     raise NotPolynomial
-                if is_species and not mentions(tree, "name"):
-                    self.derived[name] = scaled(tree, symbols.per_symbol(name))
+                if is_species and switches_in([tree]) <= self.aliases.keys():
+                    self.derived[name] = self.renamed(scaled(tree, symbols.per_symbol(name)))
                 outputs[name] = _linear(self.derived.get(name, tree))
                 self.derived.pop(name, None)
             except (InputError, NotPolynomial, RecursionError):

@@ -25,7 +25,7 @@ _RETRIES, _RETRIES_IN_ALL = 8, 200  # with ever shorter steps, before a pole cou
 _STIFF = 1e3
 _TIGHTER = 300  # each step's tolerance, against the result's
 # Rate equations often describe sharp oscillators, whose phase drifts, and whose troughs decide the next peak.
-_TIGHTER_MEANS, _DEEPER_MEANS = 30, 100
+_TIGHTER_MEANS, _DEEPER_MEANS = 30, 10
 _CRAWL = 200  # steps without a Jacobian, after which the pace is judged
 _FAR = 1e5  # so many steps still to go, at the limit of stability, are a crawl
 _RESCALE = 30  # a change in a species' size that calls for new absolute tolerances

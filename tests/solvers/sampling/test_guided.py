@@ -154,7 +154,7 @@ def test_the_series_is_the_matrix_exponential(step):
     matrix = np.kron(hops, np.diag(np.arange(1, 6))) + np.kron(np.diag([2.5, 3.5, 4.5]), cycle)
     linear = build_linear(system)
     work = Workspace.empty(system, linear)
-    linearise(linear, work, system.closure, system.rates.steady, np.ones(5), np.ones((3, 5)))
+    linearise(linear, work, system.closure, system.rates.steady, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
     fastest = fastest_rate(linear, work)
     degree = guide.degree_for(fastest * step, guide._growth(linear, work, fastest, guide.degree_for(fastest * step)))
     start = np.random.default_rng(0).random((3, 5))
