@@ -31,6 +31,15 @@ def cell(folder):
     Image.fromarray(as_image(100 * body + 100 * nucleus)).save(folder / "cell.png")
 
 
+def fibroblast(folder):
+    """As a segmentation of 1024 x 1024 pixels would show it."""
+    x, y = centres((1024, 1024), 0.025)
+    angle = np.arctan2(y, x)
+    body = np.hypot(x, y) < 8.6 + 2.2 * np.cos(3 * angle + 0.6) + 1.3 * np.cos(2 * angle - 1) + 0.5 * np.sin(7 * angle)
+    nucleus = ((x + 1.5) / 3.4) ** 2 + ((y + 0.5 - 0.3 * x) / 2.5) ** 2 < 1
+    Image.fromarray(as_image(100 * body + 100 * nucleus)).save(folder / "fibroblast.png")
+
+
 def dendrite(folder):
     shaft, neck = np.pi * 0.4**2, np.pi * 0.06**2
     sites = [(f"shaft{i}", shaft * 0.5, 0.25 + 0.5 * i, 0, "shaft") for i in range(20)]
@@ -47,5 +56,5 @@ def dendrite(folder):
 
 
 if __name__ == "__main__":
-    for write in (rod, cell, dendrite):
+    for write in (rod, cell, fibroblast, dendrite):
         write(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)

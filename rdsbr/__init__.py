@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from .model.model import Model
     from .model.species import Species
     from .plotting.dispatch import plot
-    from .readers.geometry import read_field, read_graph
+    from .readers.fields import read_field
+    from .readers.graphs import read_graph
     from .readers.models import load
     from .results.files import open_result, save_result
     from .workflows.checking import check
@@ -30,8 +31,8 @@ _HOMES = {
     "load": "readers.models",
     "open_result": "results.files",
     "plot": "plotting.dispatch",
-    "read_field": "readers.geometry",
-    "read_graph": "readers.geometry",
+    "read_field": "readers.fields",
+    "read_graph": "readers.graphs",
     "save_result": "results.files",
     "simulate": "workflows.simulation",
     "sweep": "workflows.sweeping",

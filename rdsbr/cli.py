@@ -207,8 +207,14 @@ def info(**options: Any) -> None:
 
 
 @commands.command()
-@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf, .svg, or .gif to animate. [RESULT.png]")
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...|MODEL")
+@click.option(
+    "-o",
+    "--output",
+    type=Path,
+    metavar="FILE",
+    help=".png, .pdf, .svg, or .gif to animate. [RESULT.png, or MODEL-geometry.png]",
+)
 @click.option(
     "--kind", default="auto", help="auto, course, totals, profile, kymograph, map, slices, graph or response."
 )
@@ -217,14 +223,17 @@ def info(**options: Any) -> None:
 @click.option("--run", metavar="N[,N...]", help="Draw these single runs of --trajectories, counted from 0.")
 @click.option("--time", type=float, help="The nearest saved time is shown. [the last]")
 def plot(results: tuple[str, ...], output: Path | None, species: str | None, run: str | None, **choices: Any) -> None:
-    """Draw a result, or compare several."""
+    """Draw a result, or compare several. For a model, draw its geometry and its start."""
     from .plotting import dispatch
+    from .readers.models import MODEL_ENDINGS
 
     try:
         choices["run"] = None if run is None else [int(number) for number in run.split(",")]
     except ValueError:
         raise InputError(f"--run {run}: write it like 0, or 0,1,2.") from None
-    output = output or Path(results[0]).with_suffix(".png")
+    first = Path(results[0])
+    is_model = first.suffix.lower() in MODEL_ENDINGS  # whose mask may well be MODEL.png
+    output = output or first.with_name(f"{first.stem}{'-geometry' * is_model}.png")
     names = species and [name.strip() for name in species.split(",")]
     with _telling_warnings():
         dispatch.plot(list(results), output=output, species=names, **choices)

@@ -27,7 +27,7 @@ SHOWN = {
     "mapk": "doubly_phosphorylated",
     "cylinder": "A_past_the_middle",
     "bimolecular": "C",
-    "ip3r": "Ca",
+    "ip3r": "cytosolic_Ca",
     "lotka": "fox",
     "polarisome": "Spa2_at_the_pole",
 }

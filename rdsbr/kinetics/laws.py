@@ -22,12 +22,13 @@ def scalar_if_even(field: Array) -> Array:
     return field.flat[0] if (field == field.flat[0]).all() else field
 
 
-def with_counts(tree: Node, volumes: Array) -> Node:
-    """Densities as counts over the volume."""
-    per_volume = scalar_if_even(1 / volumes)
+def with_counts(tree: Node, sizes: Array) -> Node:
+    """Densities as counts over sizes[compartment, species], which are volumes or areas."""
 
     def change(leaf: Node) -> Node:
-        return _times(Node("count", value=leaf.value), number(per_volume)) if leaf.op == "density" else leaf
+        if leaf.op != "density":
+            return leaf
+        return _times(Node("count", value=leaf.value), number(scalar_if_even(1 / sizes[:, leaf.value])))
 
     return map_leaves(tree, change)
 
@@ -47,7 +48,8 @@ class Law:
 
     Attributes:
         reactants: r, by species.
-        factor, volumes: [compartment]
+        factor: [compartment]
+        sizes: [compartment, species] the volume or the area that turns a count into a density.
         rate: Over densities, fields and the time.
         in_full: The rate has the place of the mass-action term too. The rate equations then take it as it is,
             negative or not.
@@ -56,13 +58,13 @@ class Law:
     reaction: int
     reactants: dict[int, int]
     factor: Array
-    volumes: Array
+    sizes: Array
     rate: Node
     in_full: bool = False
 
     @cached_property
     def _rate(self) -> Node:
-        return with_counts(self.rate, self.volumes)
+        return with_counts(self.rate, self.sizes)
 
     @cached_property
     def _factor(self) -> Node:
@@ -102,7 +104,9 @@ class Law:
     def _vanishes_below(self, a: int, needed: int) -> bool:
         """By trial, at small and large counts of the other species. Rough and timed rates are not trusted to."""
         if mentions(self._rate, "t", *_KINKS) or needed > HIGHEST_DEGREE:
-            return needed == 1 and any(is_count_of(part, a) and power > 0 for part, power in factors(self._rate))
+            return needed == 1 and any(
+                part.op == "count" and part.value == a and power > 0 for part, power in factors(self._rate)
+            )
         species = 1 + max([a, *(leaf.value for leaf in walk(self._rate) if leaf.op == "count")])
         counts = np.floor(10 ** np.random.default_rng(0).uniform(-1, 3, (needed, 32, 1, species)))
         counts[:, 0] = 0
@@ -124,10 +128,6 @@ class Law:
     def pairs(self) -> list[tuple[int, int]]:
         """Those whose correlation enters its mean flux."""
         return [(a, b) for a, b in combinations_with_replacement(self.degrees, 2) if a != b or self.degrees[a] > 1]
-
-
-def is_count_of(node: Node, a: int) -> bool:
-    return node.op in ("count", "density") and node.value == a
 
 
 def _summed(first: int, second: int) -> int:

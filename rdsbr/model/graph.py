@@ -22,7 +22,8 @@ class Graph:
         positions: [compartment, axis] centres, for x, y and z in expressions and for plots.
         outside: Each compartment's coupling to a reservoir.
         names: A label for each compartment.
-        length_unit: The unit of all the above, such as "um". A model with units needs it.
+        length_unit: The unit of all lengths, areas and volumes, such as "um". A model with units needs it.
+        surface_areas: Each compartment's share of the outer membrane, for a surface around "grid".
     """
 
     couplings: Any
@@ -32,6 +33,7 @@ class Graph:
     outside: Any = None
     names: Any = None
     length_unit: str | None = None
+    surface_areas: Any = None
 
     def __post_init__(self) -> None:
         with place("couplings"):

@@ -15,6 +15,7 @@ from .namesakes import with_species_marked
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Species, from_table, given
+from .surface import WHOLE, Surface
 from .syntax import NAME, Node, normalise, parse
 from .units import is_unit
 
@@ -51,6 +52,7 @@ class Model:
         parameters: Named numbers, expressions or arrays.
         grid: A `Grid` or a `Graph`. Without one the model is well mixed.
         zones: Named parts of the grid: an expression or an array that is non-zero inside.
+        surfaces: By name, such as `{"around": "nucleus"}`, or `{"around": "grid"}` for the edge of the mask.
         volume: The volume of a well-mixed model; 1 by default.
         outputs: Named linear combinations of species, such as "E + ES", reported like species.
         totals: Named sums over the grid or a zone, such as `{"of": "M + P", "zone": "nucleus"}`.
@@ -66,6 +68,7 @@ class Model:
         parameters: Mapping[str, Any] | None = None,
         grid: Grid | Graph | None = None,
         zones: Mapping[str, Any] | None = None,
+        surfaces: Mapping[str, Any] | None = None,
         volume: Any = None,
         outputs: Mapping[str, str] | None = None,
         totals: Mapping[str, Any] | None = None,
@@ -85,6 +88,10 @@ class Model:
         self.reactions = dict(reactions)
         self.parameters = _named(parameters, "parameters")
         self.zones = _named(zones, "zones")
+        self.surfaces: dict[str, Surface] = {}
+        for name, entry in _named(surfaces, "surfaces").items():
+            with place(f"surface '{name}'"):
+                self.surfaces[name] = from_table(Surface, entry)
         self.outputs = _named(outputs, "outputs")
         self.totals = _named(totals, "totals")
         self.events: dict[str, Event] = {}
@@ -95,7 +102,7 @@ class Model:
         self.grid, self.volume = grid, volume
         self._origin = Origin()
         self._check()
-        reactions_of(self)
+        self._check_surfaces()
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Model":
         """A copy with other values for some parameters."""
@@ -136,6 +143,22 @@ class Model:
             if name in self.species or name in self.outputs:
                 raise InputError(f"the total '{name}' has the name of a species or an output. Rename it.")
 
+    def _check_surfaces(self) -> None:
+        for name, surface in self.surfaces.items():
+            with place(f"surface '{name}'"):
+                if self.grid is None:
+                    raise InputError("a surface needs a [grid] or a [graph]. Add one, and run it with --well-mixed.")
+                if name in self.zones or name == WHOLE:
+                    raise InputError("a zone or the grid has this name too. Rename it.")
+                require_known([surface.around], [*self.zones, WHOLE], "zone")
+        homes = {f"species '{name}'": one.on for name, one in self.species.items()}
+        homes |= {f"reaction '{one.name}'": one.surface or None for one in reactions_of(self)}
+        for owner, home in homes.items():
+            with place(owner):
+                if home is not None and not self.surfaces:
+                    raise InputError(f"there is no surface '{home}'. Add [surfaces] {home} = {{ around = \"grid\" }}.")
+                require_known([] if home is None else [home], self.surfaces, "surface")
+
 
 # These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
 
@@ -160,14 +183,15 @@ def reactions_of(model: Model) -> list[Reaction]:
 
 def scope_of(model: Model) -> Scope:
     definitions = model.parameters | model.zones
+    defined = [*definitions, *model.surfaces]
     fixed = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
-    fixed += [given(species) | {"confined_to": None, "scatter": None} for species in model.species.values()]
+    fixed += [given(species) | {"confined_to": None, "scatter": None, "on": None} for species in model.species.values()]
     formulas = [reaction.rate for reaction in reactions_of(model)]
     for event in model.events.values():
         formulas += [event.when, *(value for _, _, value in assignments(event))]
-    found = units_in(_leaves(fixed), definitions)
-    if found or units_in(_leaves([model.parameters, formulas]), [*definitions, *model.species]):
-        found |= units_in(_leaves([model.parameters, _parsed(model, formulas)]), definitions)
+    found = units_in(_leaves(fixed), defined)
+    if found or units_in(_leaves([model.parameters, formulas]), [*defined, *model.species]):
+        found |= units_in(_leaves([model.parameters, _parsed(model, formulas)]), defined)
     return Scope(definitions, found, model.zones)
 
 

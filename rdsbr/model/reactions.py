@@ -1,4 +1,4 @@
-"""Reactions as text: "E + S <-> ES @ k_on, k_off"."""
+"""Reactions as text: "E + S <-> ES @ k_on, k_off", or "Ca[in] -> Ca[out] on membrane @ k"."""
 
 import re
 from collections import Counter
@@ -10,18 +10,23 @@ from ..base.errors import InputError, require_known
 from .syntax import NAME
 
 _ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|([-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
-_TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})")
+_TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})\s*(\[in\]|\[out\])?")
+_SURFACE = re.compile(rf"\son\s+({NAME})\s*$")
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 
 
 @dataclass(frozen=True)
 class Reaction:
-    """One direction of a reaction. `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half."""
+    """One direction of a reaction. `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half.
+
+    A species may end in one of `SIDES`. `surface` is the one that the text names, if any.
+    """
 
     name: str
     reactants: dict[str, int]
     products: dict[str, int]
     rate: str
+    surface: str = ""
 
     @property
     def order(self) -> int:
@@ -29,6 +34,10 @@ class Reaction:
 
     def __str__(self) -> str:
         return f"{format_side(self.reactants)} -> {format_side(self.products)}"
+
+
+def without_side(name: str) -> str:
+    return name.partition("[")[0]
 
 
 def format_side(side: dict[str, int]) -> str:
@@ -40,6 +49,8 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
     equation, at, rate_text = text.partition("@")
+    surface = _SURFACE.search(equation[-1000:])
+    equation = equation.removesuffix(surface[0]) if surface else equation
     arrows = list(_ARROW.finditer(equation[:100_000]))
     if len(arrows) != 1:
         raise InputError(f"'{text:.80}' needs exactly one arrow. Write it like \"A + B -> C @ 1.5\".")
@@ -53,7 +64,10 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
         wanted = "two rates, '@ forward, backward'" if arrow[1] else "one rate, '@ rate'"
         hint = " Write decimals with a point." if len(rates) > len(directions) else ""
         raise InputError(f"'{text:.80}' needs {wanted}, but has {len(rates)}.{hint}")
-    return [Reaction(*direction, rate) for direction, rate in zip(directions, rates, strict=True)]
+    return [
+        Reaction(*direction, rate, surface[1] if surface else "")
+        for direction, rate in zip(directions, rates, strict=True)
+    ]
 
 
 def _side(text: str, species: Collection[str]) -> dict[str, int]:
@@ -68,8 +82,9 @@ def _side(text: str, species: Collection[str]) -> dict[str, int]:
             )
         if match[2] not in species:
             require_known([match[2]], species, "species")
-        counts[match[2]] += int(match[1] or 1)
-        if not 0 < counts[match[2]] <= limits.STOICHIOMETRY:
+        name = match[2] + (match[3] or "")
+        counts[name] += int(match[1] or 1)
+        if not 0 < counts[name] <= limits.STOICHIOMETRY:
             raise InputError(f"the number of '{match[2]}' must be between 1 and {limits.STOICHIOMETRY}.")
     return dict(counts)
 

@@ -1,6 +1,6 @@
 """Gives names their values, and checks dimensions."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import reduce
 from numbers import Real
@@ -12,12 +12,15 @@ from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known, suggestion
 from . import units
 from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
+from .raster import as_region, can_coarsen, coarsened
+from .shapes import SHAPES, inside_shape
 from .site_column import in_order
 from .syntax import COMPARISONS, Node, branch, normalise, parse
-from .units import LENGTH, NUMBER, TIME, Dimension
+from .units import AREA, LENGTH, NUMBER, TIME, VOLUME, Dimension
 
 RESERVED = ("x", "y", "z", "t", "pi")
 FLUX = "flux"  # around a rate that is given in full
+MEASURES = {"volume": VOLUME, "area": AREA}
 
 
 class Quantity(NamedTuple):
@@ -68,6 +71,7 @@ class Scope:
 
     Attributes:
         species, bracketed: What a species' name stands for: by itself, if nothing else has that name; and as [A].
+        measure: Gives the "volume" or the "area" of what has a name, once the grid is laid out.
     """
 
     def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
@@ -81,6 +85,7 @@ class Scope:
         self.sites: Sequence[str] = ()
         self.species: Mapping[str, Quantity] = {}
         self.bracketed: Mapping[str, Quantity] = {}
+        self.measure: Callable[[str, str], float] | None = None
 
     def located(
         self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
@@ -90,6 +95,7 @@ class Scope:
         scope.shape = shape
         scope.selection = selection
         scope.sites = sites
+        scope.measure = self.measure
         for axis, centres in coordinates.items():
             scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
         return scope
@@ -152,7 +158,7 @@ class Scope:
             try:
                 with place(f"in '{name}'"):
                     value = self.definitions[name]
-                    inside = name in self.zones and _constant(1.0 * (self.field(value, signed=True) != 0))
+                    inside = name in self.zones and _constant(1.0 * (self.field(as_region(value), signed=True) != 0))
                     self.known[name] = inside or self._quantity(value)  # a zone is 0 or 1, even from an image of 255s
             finally:
                 self.pending.pop()
@@ -181,6 +187,8 @@ class Scope:
                 return self._resolve(parse(value) if isinstance(value, str) else value)
             except RecursionError:
                 raise InputError("the definitions nest too deeply. Simplify them.") from None
+        if self.shape and can_coarsen(value, self.shape):
+            value = coarsened(value, self.shape)
         try:
             array = np.asarray(value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float)
         except (ValueError, TypeError, OverflowError):
@@ -201,19 +209,39 @@ class Scope:
             require_known([node.value], self.bracketed, "species")
             return self.bracketed[node.value]
         op = node.op
+        if op.endswith("()") and op[:-2] in MEASURES:
+            return self._measured(op[:-2], node.args)
         args = [self._resolve(arg) for arg in node.args]
         if op.endswith("()"):
             name = op[:-2]
             if name == FLUX:
                 raise InputError("flux(...) must enclose the whole rate of a reaction. Move all factors inside it.")
+            if name in SHAPES:
+                return self._shape(name, args)
             if name not in FUNCTIONS:
-                raise InputError(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
+                raise InputError(f"unknown function '{name}'. {suggestion(name, [*FUNCTIONS, *SHAPES, *MEASURES])}")
             op = FUNCTIONS[name]
             if op in ("min", "max", "hypot") and len(args) > 2:
                 return reduce(lambda left, right: self._combine(op, [left, right]), args)
             if len(args) != arity(op):
                 raise InputError(f"{name}() takes {arity(op)} argument(s), not {len(args)}.")
         return self._combine(op, args)
+
+    def _measured(self, kind: str, args: Sequence[Node]) -> Quantity:
+        if len(args) != 1 or args[0].op != "name":
+            raise InputError(f"{kind}() takes one name. Write it like {kind}(nucleus), or {kind}(grid).")
+        if self.measure is None:
+            raise InputError(f"{kind}() is known only once the grid is laid out. Give a number here.")
+        return _constant(self.measure(kind, args[0].value), MEASURES[kind] if self.used_units else NUMBER)
+
+    def _shape(self, name: str, args: list[Quantity]) -> Quantity:
+        for arg in args:
+            if arg.node.op != "value":
+                raise InputError(f"{name}() cannot depend on the time or on species. Write it with x, y and z.")
+            if self.used_units and not (arg.dimension == LENGTH or _is_zero(arg) or self._bare_is_clear(arg, LENGTH)):
+                raise InputError(f"each argument of {name}() must be {units.example(LENGTH)}.")
+        here = [self.known[axis].node.value for axis in "xyz" if axis in self.known]
+        return _constant(inside_shape(name, here, [require_valid(np.asarray(arg.node.value), True) for arg in args]))
 
     def _combine(self, op: str, args: list[Quantity]) -> Quantity:
         dimension = self._dimension(op, args)

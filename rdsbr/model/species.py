@@ -5,6 +5,7 @@ from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar
 
 from ..base.errors import InputError, require_known
+from .units import DENSITY, SURFACE_DENSITY, Dimension
 
 Record = TypeVar("Record")
 
@@ -14,6 +15,7 @@ class Species:
     """A value is a number, an expression or an array with one entry for each compartment.
 
     Attributes:
+        on: The surface that it lives on. Its densities are then per area, and it diffuses within the surface.
         initial: Mean density at time 0. The counts are Poisson.
         count: Exactly this many molecules in each compartment at time 0.
         place: `{"count": n, "at": [x, y]}`, or a list of such: exactly n more molecules at a point.
@@ -21,12 +23,13 @@ class Species:
             random where the species may be, in proportion to volume.
         diffusion: A value, a list with one for each axis, or `{zone: value, "default": value}`.
         confined_to: A zone, or a list of zones, outside which the species never exists.
-        permeability: `{zone: value}`, for a membrane around that zone.
+        permeability: `{zone: value}`, for a membrane around that zone; or `{surface: value}`.
         reservoir: The density held beyond reservoir and absorbing walls.
         constant: The amount stays at its initial value, without fluctuating.
         fractional: Allow a `count` such as 2.3, meaning 3 with probability 0.3 and otherwise 2.
     """
 
+    on: str | None = None
     initial: Any = None
     count: Any = None
     place: Any = None
@@ -45,8 +48,16 @@ class Species:
             raise InputError("'constant' and 'fractional' must be true or false.")
         if self.constant and self.scatter is not None:
             raise InputError("a constant species has no randomness, so it cannot be scattered. Use 'initial'.")
+        if self.on is not None and not isinstance(self.on, str):
+            raise InputError("'on' must name a surface. Write it like on = \"membrane\".")
+        if self.on is not None and not (self.permeability is None and self.reservoir is None):
+            raise InputError("a species on a surface has no 'permeability' and no 'reservoir'. Use reactions.")
         if self.permeability is not None and not isinstance(self.permeability, Mapping):
             raise InputError("'permeability' must name zones. Write it like { nucleus = 0.1 }.")
+
+
+def density_of(species: Species) -> Dimension:
+    return SURFACE_DENSITY if species.on else DENSITY
 
 
 def from_table(kind: type[Record], table: Any) -> Record:

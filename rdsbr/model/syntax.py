@@ -22,6 +22,7 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
 _JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
 _SIGN = 8
+INSIDE, OUTSIDE = SIDES = ("[in]", "[out]")  # after a species: on which side of a surface it is
 KEYWORDS = ("and", "or", "not")
 # Operations whose operands may be regrouped, with their inverses.
 _CHAINS = {op: chain for chain in (("+", "-"), ("*", "/"), ("and",), ("or",), ("min",), ("max",)) for op in chain}
@@ -180,6 +181,8 @@ class _Parser:
             return branch("neg", node) if token == "-" else node
         if not _is_name(token):
             return Node("value", value=float(token))
+        if self.stack[-1] in SIDES:
+            return Node("bracket", value=token + self.stack.pop())
         if self.stack[-1] != "(":
             return Node("name", value=token)
         args: list[Node] = []

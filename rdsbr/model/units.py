@@ -25,6 +25,7 @@ TIME = Dimension(0, 1)
 AREA = Dimension(2, 0)
 VOLUME = Dimension(3, 0)
 DENSITY = Dimension(-3, 0)
+SURFACE_DENSITY = Dimension(-2, 0)
 DIFFUSIVITY = Dimension(2, -1)
 SPEED = Dimension(1, -1)
 
@@ -44,8 +45,10 @@ _EXAMPLES = {
     AREA: "an area, such as '0.1 um**2'",
     VOLUME: "a volume, such as '1 fL'",
     DENSITY: "a concentration, such as '50 nM'",
-    DIFFUSIVITY: "a diffusion constant, such as '0.5 um**2 / s'",
-    SPEED: "a permeability, such as '0.1 um / s'",
+    SURFACE_DENSITY: "a density on a surface, such as '6 / um**2'",
+    Dimension(-2, -1): "a flux through a surface, such as '5 / um**2 / s'",
+    DIFFUSIVITY: "an area per time, such as '0.5 um**2 / s'",
+    SPEED: "a length per time, such as '0.1 um / s'",
     Dimension(-3, -1): "a rate of order 0, such as '5 nM / s'",
     Dimension(0, -1): "a rate of order 1, such as '0.1 / s'",
     Dimension(3, -1): "a rate of order 2, such as '1e6 / M / s'",
@@ -57,8 +60,9 @@ def example(dimension: Dimension) -> str:
     return _EXAMPLES.get(dimension, f"in the units {dimension}")
 
 
-def rate_dimension(order: int) -> Dimension:
-    return Dimension(3 * (order - 1), -1)
+def rate_dimension(place: int, reactants: int) -> Dimension:
+    """`place` is 3 in a volume and 2 on a surface, and `reactants` is the sum of the same for each molecule."""
+    return Dimension(reactants - place, -1)
 
 
 def is_unit(name: str) -> bool:

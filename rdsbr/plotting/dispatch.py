@@ -13,10 +13,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, require_known
+from ..model.model import Model
+from ..readers.models import MODEL_ENDINGS, load
 from ..results.files import open_result, writing
 from ..results.places import cell_edges
 from ..results.unfinished import unfinished_part, warn_if_unfinished
-from . import fields, lines
+from . import fields, lines, preview
 from .picture import Picture
 from .single_runs import single_runs
 from .view import COLOURS, QUANTITIES, View, literal, place_dims
@@ -49,10 +51,10 @@ def plot(
     ax: Any = None,
     output: str | os.PathLike[str] | None = None,
 ) -> Figure:
-    """Draw a result, or compare several, and return the figure.
+    """Draw a result, compare several, or show a model's geometry and start. Return the figure.
 
     Args:
-        result: A Dataset or a path; or a list of them, or a dict by label.
+        result: A Dataset or a path; or a list of them, or a dict by label. Or a `Model`, or its path.
         kind: "course", "totals", "profile", "kymograph", "map", "slices", "graph" or "response"; "auto" picks one.
         quantity: "mean", "variance", "fano" or "concentration".
         species: By default the first six. For "totals", their names; by default those of [totals], if any.
@@ -67,6 +69,14 @@ def plot(
     if path:
         require_writable(path, _ENDINGS)
     animated = path is not None and path.suffix.lower() == ".gif"
+    if isinstance(result, list | tuple) and len(result) == 1:
+        result = result[0]
+    if isinstance(result, str | os.PathLike) and Path(result).suffix.lower() in MODEL_ENDINGS:
+        result = load(result)
+    if isinstance(result, Model):
+        if animated or (kind, time, run) != ("auto", None, None) or quantity not in ("mean", "concentration"):
+            raise InputError("a model has one picture, of its means at the start. For any other, run it first.")
+        return _preview(result, species, quantity, ax, path)
     results = _labelled(result)
     caption = _unfinished(results)
     if run is not None:
@@ -83,7 +93,25 @@ def plot(
             if animated:
                 _animate(view, builder, caption, temporary)
             else:
-                figure.savefig(temporary, dpi=130, bbox_inches="tight")
+                _save(figure, temporary)
+    return figure
+
+
+def _save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=130, bbox_inches="tight")
+
+
+def _preview(model: Model, species: str | Sequence[str] | None, quantity: str, axes: Any, path: Path | None) -> Figure:
+    """By default, of the species that start with any molecules."""
+    start = preview.start_result(model)
+    present = [name for name in start["species"].values.tolist() if start["mean_count"].sel(species=name).sum() > 0]
+    view = _view({"start": start}, species or present[: _MOST_SPECIES - 1], quantity, None, False)
+    view.species = view.species if species or present or model.grid is None else []
+    size = _panel_size(view, fields.plane if "y" in place_dims(start) else fields.graph)
+    figure = _draw(preview.panels(model, view), axes, (size[0] + 0.4, size[1]), "", interactive=path is None)
+    if path:
+        with writing(path), replacing(path) as temporary:
+            _save(figure, temporary)
     return figure
 
 

@@ -23,15 +23,15 @@ def _each(view: View, draw: Callable[..., None]) -> Panels:
     return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
 
 
-def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: bool, axes: Axes) -> None:
-    """`values` has the horizontal axis first."""
+def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: str, axes: Axes) -> None:
+    """`values` has the horizontal axis first. `bar` is the label of a colour bar, if it is to have one."""
     across, up = map(str, values.dims)
     picture = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **colouring)
     axes.set(xlabel=axis_label(view.first, across), ylabel=axis_label(view.first, up), title=title)
     if up != "time":
         axes.set_aspect("equal")
     if bar:
-        _colour_bar(view, picture, axes)
+        _colour_bar(bar, picture, axes)
 
 
 def _edges(axis: xarray.DataArray) -> Array:
@@ -41,13 +41,13 @@ def _edges(axis: xarray.DataArray) -> Array:
     return cell_edges(centres, axis.attrs)
 
 
-def _colour_bar(view: View, picture: Any, axes: Axes) -> None:
+def _colour_bar(label: str, picture: Any, axes: Axes) -> None:
     """Beside a tall picture, and under a flat one."""
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
     if axes.get_aspect() != "auto" and width > 1.7 * height:
-        axes.figure.colorbar(picture, ax=axes, label=view.label, location="bottom", shrink=0.7, aspect=30)
+        axes.figure.colorbar(picture, ax=axes, label=label, location="bottom", shrink=0.7, aspect=30)
     else:
-        axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label=view.label)
+        axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label=label)
 
 
 def kymograph(view: View) -> Panels:
@@ -55,7 +55,8 @@ def kymograph(view: View) -> Panels:
 
     def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
         values = view.course(label, name).transpose("x", "time")
-        _image(view, values, view.colouring(name, whole_run=True), view.title(label, name, timed=False), bar, axes)
+        title = view.title(label, name, timed=False)
+        _image(view, values, view.colouring(name, whole_run=True), title, bar * view.colour_label(name), axes)
 
     return _each(replace(view, averaged=("y", "z")), draw)
 
@@ -67,7 +68,7 @@ def _plane(view: View, label: str, name: str, bar: bool, axes: Axes, cut: str = 
         title += f", {cut} = {float(values[cut]):.3g}"
     elif view.averaged and "z" in view.first.dims:
         title += ", averaged over z"
-    _image(view, values, view.colouring(name), title, bar, axes)
+    _image(view, values, view.colouring(name), title, bar * view.colour_label(name), axes)
 
 
 def plane(view: View) -> Panels:
@@ -84,7 +85,7 @@ def slices(view: View) -> Panels:
     ]
 
 
-def _positions(result: xarray.Dataset) -> Array:
+def site_positions(result: xarray.Dataset) -> Array:
     """[site, 2]. Without positions, the sites are placed so that distances in the picture follow those in hops."""
     if "x" in result.coords:
         return np.column_stack([result["x"], result["y"] if "y" in result.coords else 0 * result["x"]])
@@ -104,7 +105,7 @@ def _positions(result: xarray.Dataset) -> Array:
 def graph(view: View) -> Panels:
     def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
         result = view.results[label]
-        positions = _positions(result)
+        positions = site_positions(result)
         volumes = result["volume"].values
         axes.add_collection(
             LineCollection(list(positions[kept_links(result.coords)]), colors="0.7", linewidths=1, zorder=1)
@@ -127,6 +128,6 @@ def graph(view: View) -> Panels:
         else:
             axes.set_axis_off()
         if bar:
-            _colour_bar(view, dots, axes)
+            _colour_bar(view.colour_label(name), dots, axes)
 
     return _each(view, draw)

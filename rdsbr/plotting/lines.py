@@ -83,7 +83,8 @@ def profile(view: View) -> Panels:
         _curves(view, along_x, "x", axes)
         axes.set_title(view.title(next(iter(view.results)), view.species[0]).split(", ")[-1])
         if view.whole_run:
-            top = max(view.limits(name)[1] for name in view.species)
+            fields = (values_of(one.sel(species=view.species), view.quantity) for one in view.results.values())
+            top = float(np.nanmax([0, *(field.max() for field in fields)])) or 1.0
             axes.set_ylim(0, 1.05 * top + (view.quantity == "mean") * top**0.5)
 
     return [[draw]]

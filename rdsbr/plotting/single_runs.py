@@ -37,5 +37,5 @@ def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:
     fields = {"mean_count": counts, "variance": 0 * counts, "total_mean": totals, "total_variance": 0 * totals}
     if "concentration" in result:
         fields["concentration"] = counts / (result["volume"] * NANOMOLAR)
-    links = {"links": result["links"]} if "links" in result.coords else {}
-    return xarray.Dataset(fields, links, {SINGLE_RUN: 1})
+    others = {name: result[name] for name in ("links", "area") if name in result.coords}
+    return xarray.Dataset(fields, others, {SINGLE_RUN: 1})

@@ -20,6 +20,7 @@ QUANTITIES = {
     "fano": "Fano factor (variance / mean)",
     "concentration": "concentration (nM)",
 }
+_PER_AREA = ("mean", "concentration")
 # Legends have room for these. The titles of panels keep the short names.
 PLAIN_NAMES = {
     "sbr-m": "SBR-M",
@@ -87,11 +88,29 @@ class View:
     def label(self) -> str:
         return QUANTITIES[self.quantity]
 
+    def _area(self, label: str, species: str) -> xarray.DataArray | None:
+        """For a species on a surface; NaN off it."""
+        result = self.results[label]
+        if "area" not in result.coords or not (surface := result["on"].sel(species=species).item()):
+            return None
+        area = result["area"].sel(surface=surface).reset_coords(drop=True)
+        return area.where(area > 0)
+
+    def colour_label(self, species: str) -> str:
+        area = self._area(next(iter(self.results)), species)
+        if area is None or self.quantity not in _PER_AREA:
+            return self.label
+        return "molecules per µm²" if "concentration" in self.first else "molecules per area"
+
     def course(self, label: str, species: str) -> xarray.DataArray:
-        values = values_of(self.results[label].sel(species=species), self.quantity)
-        if not self.averaged:
-            return values
-        return values.mean([dim for dim in self.averaged if dim in values.dims])
+        """Patches differ in area, so a species on a surface is shown by its density."""
+        result, area = self.results[label].sel(species=species), self._area(label, species)
+        values = values_of(result, self.quantity)
+        dims = [dim for dim in self.averaged if dim in values.dims]
+        if area is not None and self.quantity in _PER_AREA:
+            return result["mean_count"].sum(dims) / area.sum(dims, min_count=1)
+        values = values if area is None else values.where(area > 0)
+        return values.mean(dims) if dims else values
 
     def now(self, label: str, species: str) -> xarray.DataArray:
         return self.course(label, species).sel(time=self.time, method="nearest")

@@ -10,6 +10,8 @@ from ..base.errors import InputError, place, require_known
 from ..model.model import Model, origin_of
 from .toml_file import located, read_toml
 
+MODEL_ENDINGS = (".toml", ".xml", ".sbml")
+
 
 def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson: bool | None = None) -> Model:
     """Read a `.toml` model file, or an SBML file (`.xml`, `.sbml`).
@@ -27,7 +29,7 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
     notes: list[str] = []
     values = {**earlier, **values}
     with place(str(path)):
-        if path.suffix.lower() not in (".toml", ".xml", ".sbml"):
+        if path.suffix.lower() not in MODEL_ENDINGS:
             raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
         arguments, table = read_toml(path, notes) if path.suffix.lower() == ".toml" else ({}, {"file": path.name})
         if table is None:
@@ -38,7 +40,7 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
             from .sbml.merge import merged_model
 
             with place("[sbml]"):
-                require_known(table, ("file", "substance", "poisson"), "key")
+                require_known(table, ("file", "substance", "poisson", "compartments"), "key")
                 source = located(path.parent, table, "file")
             model = merged_model(source, source != path, table | settings, arguments, values, notes)
             origin_of(model).reload = partial(_load, path.resolve(), settings, values)

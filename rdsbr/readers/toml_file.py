@@ -9,7 +9,8 @@ from ..base import limits
 from ..base.errors import InputError, place, require_known
 from ..model.grid import Grid
 from ..model.species import from_table
-from .geometry import FIELD_ENDINGS, read_field, read_graph
+from .fields import FIELD_ENDINGS, FIELD_KEYS, read_field
+from .graphs import read_graph
 from .text import read_text
 
 FORMAT_VERSION = 1
@@ -21,6 +22,7 @@ SECTIONS = (
     "graph",
     "compartment",
     "zones",
+    "surfaces",
     "outputs",
     "totals",
     "events",
@@ -63,8 +65,8 @@ def _with_files(value: Any, folder: Path, depth: int = 0) -> Any:
     if not isinstance(value, dict):
         return value
     if "file" in value and depth:
-        require_known(value, ("file", "label", "column"), "key")
-        return read_field(located(folder, value, "file"), label=value.get("label"), column=value.get("column"))
+        require_known(value, ("file", *FIELD_KEYS), "key")
+        return read_field(located(folder, value, "file"), **{key: value.get(key) for key in FIELD_KEYS})
     return {key: _with_files(item, folder, depth + 1) for key, item in value.items()}
 
 

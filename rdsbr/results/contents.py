@@ -1,7 +1,7 @@
 """Turns samples into the result: an xarray Dataset."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +15,10 @@ from ..model.species import given
 from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
+from ..space.faces import NONE
+from ..system.system import System
 from .notebook import show_results_in_notebook
+from .packed import Packed, stays_packed
 
 if TYPE_CHECKING:
     import xarray
@@ -43,11 +46,13 @@ class Ending(NamedTuple):
 
     A sampled total also has its standard error. The totals of the model's own [totals] come first.
     `species` is empty for one compartment. `concentrations` are over the whole volume, in nM, for a model with units.
+    `densities` are over the whole surface, for the species that live on one.
     """
 
     species: dict[str, tuple[float, ...]]
     totals: dict[str, tuple[float, ...]]
     concentrations: dict[str, float]
+    densities: dict[str, float]
 
 
 class Contents(NamedTuple):
@@ -56,13 +61,25 @@ class Contents(NamedTuple):
     variables: dict[str, Variable]
     coordinates: dict[str, Variable]
     attributes: dict[str, Any]
-    ending: Ending = Ending({}, {}, {})
+    ending: Ending = Ending({}, {}, {}, {})
+
+    def unpacked(self, unpack: Callable[[Packed], Any] = np.asarray) -> "Contents":
+        variables = {
+            name: (dims, unpack(values) if isinstance(values, Packed) else values, attrs)
+            for name, (dims, values, attrs) in self.variables.items()
+        }
+        return self._replace(variables=variables)
 
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
+        from .lazy import lazy_dataset
+
         show_results_in_notebook()
-        return xarray.Dataset(self.variables, self.coordinates, self.attributes)
+        packed = [values for _, values, _ in self.variables.values() if isinstance(values, Packed)]
+        if packed and stays_packed(packed[0].mesh, sum(one.values.nbytes for one in packed)):
+            return lazy_dataset(lambda unpack: xarray.Dataset(*self.unpacked(unpack)[:3]))
+        return xarray.Dataset(*self.unpacked()[:3])
 
 
 def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
@@ -71,17 +88,32 @@ def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
 
 def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time, species and place, at one time."""
-    system = job.system
-    values = {
-        "mean_count": system.readout.mean(sample.mean, sample.time),
-        "variance": system.readout.variance(sample.covariance),
-    }
+    readout = job.system.readout
+    values = {"mean_count": readout.mean(sample.mean, sample.time), "variance": readout.variance(sample.covariance)}
     if sample.errors:
         values["standard_error"] = sample.errors.local
+    return _placed(job.system, values)
+
+
+def _placed(system: System, rows: Mapping[str, Array]) -> dict[str, Variable]:
+    report = system.report
+    values = {name: report.unfolded(array) for name, array in rows.items()}
     if system.has_units:
-        values["concentration"] = values["mean_count"] / (system.mesh.volumes * NANOMOLAR)
-    dims = ("time", "species", *system.mesh.dims)
-    return {name: _described(name, dims, system.mesh.spread(array)[None]) for name, array in values.items()}
+        values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
+    dims = ("time", "species", *report.mesh.dims)
+    return {name: _described(name, dims, Packed(array[None], report.mesh)) for name, array in values.items()}
+
+
+def start_of(system: System, model: Model) -> Contents:
+    """The means at time 0, for a picture. Their variances are NaN."""
+    mean = system.readout.mean(system.start.mean)
+    variables = _placed(system, {"mean_count": mean, "variance": np.nan * mean})
+    return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
+
+
+def _total_rows(system: System) -> list[int]:
+    """Without the sums over single regions."""
+    return [*range(len(system.report.names)), *range(len(system.readout.names), len(system.totals.names))]
 
 
 def totals(job: Job, sample: Sample) -> dict[str, Variable]:
@@ -96,59 +128,84 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
         values["total_variance"][derived] = np.nan
     if sample.errors:
         values["total_standard_error"] = sample.errors.totals
-    return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
+    return {
+        name: _described(name, ("time", "total"), array[None, _total_rows(job.system)])
+        for name, array in values.items()
+    }
 
 
 def ending(job: Job, sample: Sample) -> Ending:
     system = job.system
-    readout = system.readout
-    means = readout.mean(sample.mean, sample.time)
-    local = zip(means.mean(axis=1), readout.variance(sample.covariance).mean(axis=1), strict=True)
+    readout, report = system.readout, system.report
+    means = report.unfolded(readout.mean(sample.mean, sample.time))
+    local = zip(means.mean(axis=1), report.unfolded(readout.variance(sample.covariance)).mean(axis=1), strict=True)
     columns = [values[0] for _, values, _ in totals(job, sample).values()]
-    summed = list(zip(system.totals.names, zip(*columns, strict=True), strict=True))
-    own = len(readout.names)
-    concentrations = means.sum(axis=1) / (system.mesh.volumes.sum() * NANOMOLAR)
+    names = [system.totals.names[row] for row in _total_rows(job.system)]
+    summed = list(zip(names, zip(*columns, strict=True), strict=True))
+    own = len(report.names)
+    amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
+    molar = {name: amount / (report.mesh.volumes.sum() * NANOMOLAR) for name, amount in amounts.items()}
     return Ending(
-        species=dict(zip(readout.names, local, strict=True)) if system.size > 1 else {},
+        species=dict(zip(report.names, local, strict=True)) if report.mesh.size > 1 else {},
         totals=dict(summed[own:] + summed[:own]),
-        concentrations=dict(zip(readout.names, concentrations, strict=True)) if system.has_units else {},
+        concentrations={name: molar[name] for name in molar if system.has_units and name not in report.on},
+        densities={name: amounts[name] / report.areas[surface].sum() for name, surface in report.on.items()},
     )
 
 
-def field_bytes(job: Job) -> float:
+def packed_bytes(job: Job) -> float:
     """For one time."""
     sampled = job.options.method in METHODS and METHODS[job.options.method].samples
     variables = 2 + job.system.has_units + sampled + job.options.trajectories
-    return 8.0 * variables * len(job.system.readout.names) * float(np.prod(job.system.mesh.shape))
+    return 8.0 * variables * len(job.system.report.names) * job.system.report.mesh.size
 
 
-def _units(job: Job, unit: str) -> dict[str, Any]:
-    return {"units": unit} if job.system.has_units else {}
+def field_bytes(job: Job) -> float:
+    """For one time, with the NaN outside the mask."""
+    mesh = job.system.report.mesh
+    return packed_bytes(job) * float(np.prod(mesh.shape)) / mesh.size
 
 
-def coordinates(job: Job, times: list[float]) -> dict[str, Variable]:
-    mesh = job.system.mesh
+def result_bytes(job: Job) -> float:
+    """The most that a result takes in memory."""
+    packed = packed_bytes(job) * len(job.times)
+    if stays_packed(job.system.report.mesh, packed):
+        return 2 * packed + field_bytes(job)
+    return packed + field_bytes(job) * len(job.times)
+
+
+def _units(system: System, unit: str) -> dict[str, Any]:
+    return {"units": unit} if system.has_units else {}
+
+
+def coordinates(system: System, times: list[float]) -> dict[str, Variable]:
+    report, mesh = system.report, system.report.mesh
     result: dict[str, Variable] = {
-        "time": (("time",), np.array(times), _units(job, "s")),
-        "species": (("species",), np.array(job.system.readout.names, object), {}),
-        "total": (("total",), np.array(job.system.totals.names, object), {}),
+        "time": (("time",), np.array(times), _units(system, "s")),
+        "species": (("species",), np.array(report.names, object), {}),
+        "total": (("total",), np.array(system.totals.names, object)[_total_rows(system)], {}),
     }
+    if report.areas:
+        result["on"] = (("species",), np.array([report.on.get(name, "") for name in report.names], object), {})
+        result["surface"] = (("surface",), np.array(list(report.areas), object), {})
+        areas = mesh.spread(np.array(list(report.areas.values())))
+        result["area"] = (("surface", *mesh.dims), areas, _units(system, "um**2"))
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
-            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _units(job, "um") | {"spacing": step})
-        return result | {"volume": ((), mesh.volumes[0], _units(job, "um**3"))}
+            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _units(system, "um") | {"spacing": step})
+        return result | {"volume": ((), mesh.volumes[0], _units(system, "um**3"))}
     result["site"] = (("site",), np.array(mesh.labels, object) if mesh.labels else np.arange(mesh.size), {})
     if mesh.labels:
         result["site_number"] = (("site",), np.arange(mesh.size), {})
     result["links"] = (("link", "end"), mesh.links, {})
-    result["volume"] = (("site",), mesh.volumes, _units(job, "um**3"))
-    return result | {dim: (("site",), centres, _units(job, "um")) for dim, centres in mesh.centres.items()}
+    result["volume"] = (("site",), mesh.volumes, _units(system, "um**3"))
+    return result | {dim: (("site",), centres, _units(system, "um")) for dim, centres in mesh.centres.items()}
 
 
-def display_names(job: Job, model: Model) -> dict[str, Variable]:
+def display_names(system: System, model: Model) -> dict[str, Variable]:
     """For a model whose file has any."""
     labels = origin_of(model).labels
-    names = np.array([labels.get(name, name) for name in job.system.readout.names], object)
+    names = np.array([labels.get(name, name) for name in system.report.names], object)
     return {"display_name": (("species",), names, {})} if labels else {}
 
 
@@ -165,9 +222,9 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
         variables["trajectory"] = _trajectory(job, trajectories)
         labels["run"] = (("run",), np.arange(len(trajectories[0])), {})
     if job.options.response_from:
-        own = coordinates(job, [])
-        labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job, "s"))
-        labels["source_species"] = (("source_species",), np.array(job.system.network.species, object), {})
+        own = coordinates(job.system, [])
+        labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job.system, "s"))
+        labels["source_species"] = (("source_species",), np.array(_sources(job), object), {})
         labels |= {f"source_{dim}": ((f"source_{dim}",), *own[dim][1:]) for dim in job.system.mesh.dims}
         dims = ("time", "species", *job.system.mesh.dims, *(name for name in labels if name != "count"))
         for part, name in enumerate(("response", "two_time_covariance")):
@@ -175,39 +232,55 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
     return variables, labels
 
 
+def _sources(job: Job) -> list[str]:
+    return list(dict.fromkeys(job.system.owners))
+
+
 def _trajectory(job: Job, counts: list[Array]) -> Variable:
-    system = job.system
+    system, mesh = job.system, job.system.report.mesh
     values = np.array([[system.readout.mean(run) for run in runs] for runs in counts]).swapaxes(0, 1)
-    return _described("trajectory", ("run", "time", "species", *system.mesh.dims), system.mesh.spread(values))
+    return _described(
+        "trajectory", ("run", "time", "species", *mesh.dims), Packed(system.report.unfolded(values), mesh)
+    )
 
 
 def _probability(job: Job, marginals: list[Array]) -> Variable:
     """NaN for constant species and outputs."""
     system = job.system
     longest = max(part.shape[-1] for part in marginals)
-    values = np.full((len(marginals), len(system.readout.names), longest, system.size), np.nan)
+    values = np.full((len(marginals), longest, len(system.readout.names), system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
     for index, part in enumerate(marginals):
-        values[index, rows] = np.pad(part, ((0, 0), (0, 0), (0, longest - part.shape[-1]))).transpose(1, 2, 0)
+        values[index][:, rows] = np.pad(part, ((0, 0), (0, 0), (0, longest - part.shape[-1]))).T
+    followed = np.where(np.isin(system.report.names, system.owners), 1.0, np.nan)
+    none = (np.arange(longest) == 0)[:, None, None] * followed[:, None]
     dims = ("time", "species", *system.mesh.dims, "count")
-    return _described("probability", dims, np.moveaxis(system.mesh.spread(values), 2, -1))
+    return _described(
+        "probability", dims, np.moveaxis(system.report.mesh.spread(system.report.unfolded(values, none)), 1, -1)
+    )
 
 
 def _two_time(job: Job, samples: list[Sample], part: int) -> Any:
     """Sparse on a grid. Before its source time a response is 0, and a covariance is not computed."""
     from scipy.sparse import coo_array, eye_array, kron
 
-    system, mesh, sources = job.system, job.system.mesh, job.options.response_from
-    names, readout = (len(system.readout.names), kron(eye_array(system.size), coo_array(system.readout.weights), "csr"))
-    shape = (len(samples), names, *mesh.shape, len(sources), system.species, *mesh.shape)
+    system, report, sources = job.system, job.system.report, job.options.response_from
+    mesh, rows = report.mesh, len(system.readout.names)
+    readout = kron(eye_array(system.size), coo_array(system.readout.weights), "csr")
+    own_rows = np.array([system.readout.names.index(name) for name in system.network.species])
+    owners = np.array([_sources(job).index(name) for name in system.owners])
+    shape = (len(samples), len(report.names), *mesh.shape, len(sources), owners.max() + 1, *mesh.shape)
     places, values = [np.zeros((len(shape), 0), int)], [np.zeros(0)]
     for index, sample in enumerate(samples):
         for source, functions in enumerate(sample.two_time.values()):
             entries = (readout @ functions[part]).tocoo()
-            (site, name), (origin, added) = divmod(entries.row, names), divmod(entries.col, system.species)
+            (site, row), (origin, added) = divmod(entries.row, rows), divmod(entries.col, system.species)
+            name, site = report.located(row, site)
+            origin = report.located(own_rows[added], origin)[1]
+            kept = (site != NONE) & (origin != NONE)
             here, there = (np.unravel_index(mesh.selection[s], mesh.shape) if mesh.dims else () for s in (site, origin))
-            places.append(np.stack(np.broadcast_arrays(index, name, *here, source, added, *there)))
-            values.append(entries.data)
+            places.append(np.stack(np.broadcast_arrays(index, name, *here, source, owners[added], *there))[:, kept])
+            values.append(entries.data[kept])
     if mesh.dims:
         from sparse import COO
 

@@ -38,7 +38,7 @@ def writing(path: Path) -> Iterator[None]:
 def write_contents(contents: Contents, path: Path) -> None:
     with writing(path):
         if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
-            _format(path).write(contents, path)
+            _format(path).write(contents.unpacked(), path)
             return
         with replacing(path) as temporary:
             _format(path).write(contents, temporary)

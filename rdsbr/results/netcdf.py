@@ -2,12 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import netCDF4
 import numpy as np
 
 from .contents import Contents
+from .packed import Packed
 from .stored import restore, to_arrays
 
 if TYPE_CHECKING:
@@ -19,14 +20,19 @@ def write(contents: Contents, path: Path) -> None:
     with netCDF4.Dataset(path.resolve(), "w") as file:
         file.setncatts(attributes)
         for name, (dims, values, attrs) in arrays.items():
-            values = np.asarray(values)
+            values = values if isinstance(values, Packed) else np.asarray(values)
             for dim, size in zip(dims, values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
             is_text = values.dtype.kind in "OUT"
-            variable = file.createVariable(name, str if is_text else values.dtype, dims)
+            kind: Any = str if is_text else values.dtype
+            variable = file.createVariable(name, kind, dims)
             variable.setncatts(attrs)
-            if values.size:
+            if isinstance(values, Packed) and len(values.mesh.shape):
+                for index in np.ndindex(values.shape[: dims.index("time") + 1]):
+                    variable[index] = values[index]
+            elif np.prod(values.shape):
+                values = np.asarray(values)
                 variable[...] = values.astype(object) if is_text else values
 
 

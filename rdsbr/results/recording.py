@@ -15,6 +15,7 @@ from ..solvers.job import Job, Sample
 from . import contents as result
 from .contents import Contents, Variable
 from .files import write_contents, writing
+from .packed import Packed
 from .room import refuges
 
 
@@ -37,8 +38,8 @@ class Recorder:
         self.failure: WriteError | None = None
 
     def require_room(self, job: Job) -> None:
-        size = 2 * result.field_bytes(job) * len(job.times)
-        remedies = "Use fewer --samples, or write to a .zarr output, which is not held in memory."
+        size = result.result_bytes(job)
+        remedies = "Write it to a .zarr output, which is not held in memory, or use fewer --samples."
         memory.require(size, job.options.memory_limit, "the result", remedies)
 
     def add(self, job: Job, sample: Sample) -> None:
@@ -59,11 +60,11 @@ class Recorder:
         rows = self.rows[: len(self.samples)]
         variables, labels = result.extras(job, self.samples)
         fields = {
-            name: (dims, np.concatenate([row[name][1] for row in rows]), attrs)
+            name: (dims, Packed.joined([row[name][1] for row in rows]), attrs)
             for name, (dims, _, attrs) in (rows[0].items() if rows else ())
         }
-        labels = result.coordinates(job, [sample.time for sample in self.samples]) | labels
-        labels |= result.display_names(job, self.model)
+        labels = result.coordinates(job.system, [sample.time for sample in self.samples]) | labels
+        labels |= result.display_names(job.system, self.model)
         return Contents(
             fields | variables, labels, result.attributes(job, self.model, complete), result.ending(job, self.last)
         )
@@ -100,7 +101,9 @@ class ZarrRecorder(Recorder):
     def _store(self, time: float, row: dict[str, Variable]) -> None:
         from . import zarr_store
 
-        contents = Contents(row, result.coordinates(self.job, [time]), result.attributes(self.job, self.model, False))
+        contents = Contents(
+            row, result.coordinates(self.job.system, [time]), result.attributes(self.job, self.model, False)
+        )
         if not self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), self.job.times)):
             assert self.failure
             raise self.failure

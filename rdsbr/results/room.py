@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from ..base.errors import InputError, announce
 from ..base.memory import format_size
 from ..solvers.job import Job
-from .contents import field_bytes
+from .contents import field_bytes, packed_bytes
 
 _OVERHEAD = 20e3  # bytes of coordinates and attributes
 _TEXT = 1.5  # a table takes at least this many times the bytes of its numbers
@@ -23,7 +21,7 @@ def require_disk(job: Job, path: Path) -> None:
     ending = path.suffix.lower()
     needed = _OVERHEAD + field_bytes(job) * len(job.times)
     if ending == ".csv":
-        needed *= _TEXT * job.system.size / float(np.prod(job.system.mesh.shape))
+        needed *= _TEXT * packed_bytes(job) / field_bytes(job)
     try:
         free = shutil.disk_usage(path.parent).free
     except OSError:  # some file systems do not tell

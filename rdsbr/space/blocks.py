@@ -45,14 +45,14 @@ class Level(NamedTuple):
 class Hierarchy:
     """Level 0 is the grid. `parents[l]` gives the block on level l + 1 of each block on level l."""
 
-    def __init__(self, mesh: Mesh, conductance: Array) -> None:
-        """`conductance` is [link, kind], for the links of the mesh."""
+    def __init__(self, mesh: Mesh, conductance: Array, sizes: Array) -> None:
+        """`conductance` is [link, kind], for the links of the mesh. `sizes` is [compartment, kind]."""
         places = np.zeros((mesh.size, 0), int)
         if mesh.spacing:
             places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
-        links, conductance = _merged_links(mesh.links, conductance, mesh.size)
+        links, conductance = merged_links(mesh.links, conductance, mesh.size)
         moves = _at_ends(links, conductance, mesh.size) > 0
-        self.levels = [Level(links, conductance, mesh.volumes[:, None] * moves, places)]
+        self.levels = [Level(links, conductance, sizes * moves, places)]
         self.parents: list[Array] = []
         self.axes = mesh.dimensions
 
@@ -93,7 +93,7 @@ def _at_ends(links: Array, values: Array, size: int) -> Array:
     return result
 
 
-def _merged_links(ends: Array, conductance: Array, size: int) -> tuple[Array, Array]:
+def merged_links(ends: Array, conductance: Array, size: int) -> tuple[Array, Array]:
     """Parallel links as one, without those that nothing crosses."""
     used = conductance.any(axis=1)
     keys, index = np.unique(np.sort(ends[used], axis=1) @ np.array([size, 1]), return_inverse=True)
@@ -142,7 +142,7 @@ def _faces(level: Level, parent: Array, volumes: Array) -> tuple[Array, Array]:
     inner = ends[:, 0] == ends[:, 1]
     inner_links = np.bincount(ends[inner, 0], minlength=size)[:, None]
     inside = _ratio(_sums(ends[inner, 0], level.conductance[inner], size), inner_links)
-    faces, across = _merged_links(ends[~inner], level.conductance[~inner], size)
+    faces, across = merged_links(ends[~inner], level.conductance[~inner], size)
 
     # Each member's conductance towards each neighbouring block.
     touching = np.concatenate([level.links[~inner, side] * size + ends[~inner, 1 - side] for side in (0, 1)])

@@ -8,25 +8,25 @@ import numpy as np
 from ..base import memory
 from ..base.errors import InputError, place
 from ..base.machine import free_memory
-from ..model.grid import Grid, per_axis, wall_kinds
+from ..model.grid import Grid, wall_kinds
+from ..model.raster import as_region
 from ..model.scope import Scope
 from ..model.units import LENGTH
+from .extent import extent_of
 from .mesh import Mesh, Wall
 
 
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
-    total = math.prod(grid.shape)
-    dims = ("x", "y", "z")[: len(grid.shape)]
-    memory.require(200.0 * total * len(dims), free_memory(), "the geometry", "Use a coarser grid.")
-    with place("spacing"):
-        spacing = [scope.positive(value, LENGTH) for value in per_axis(grid, "spacing")]
+    shape, spacing, doubts = extent_of(grid, scope)
+    dims = ("x", "y", "z")[: len(shape)]
+    memory.require(200.0 * math.prod(shape) * len(dims), free_memory(), "the geometry", "Use a coarser grid.")
     volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))
     if not 1e-100 < volume < 1e100:
         raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
-    indices = np.indices(grid.shape).reshape(len(dims), -1)
+    indices = np.indices(shape).reshape(len(dims), -1)
     centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
-    selection = np.flatnonzero(_inside(grid, scope.located(centres, grid.shape, slice(None))))
-    numbers = np.full(grid.shape, -1)
+    selection = np.flatnonzero(_inside(grid, scope.located(centres, shape, slice(None))))
+    numbers = np.full(shape, -1)
     numbers.flat[selection] = np.arange(len(selection))
     links, walls = [], []
     for axis, sides in enumerate(wall_kinds(grid)):
@@ -43,15 +43,16 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     return Mesh(
         volumes=np.full(len(selection), volume),
         dims=dims,
-        shape=grid.shape,
+        shape=shape,
         selection=selection,
         centres={dim: values[selection] for dim, values in centres.items()},
-        spacing=tuple(spacing),
+        spacing=spacing,
         links=np.concatenate(links),
         coupling=volume / length**2,
         area=volume / length,
         axis=axes,
         walls=tuple(walls),
+        doubts=doubts,
     )
 
 
@@ -69,7 +70,7 @@ def _thickness(grid: Grid, scope: Scope) -> float:
 
 def _inside(grid: Grid, scope: Scope) -> Any:
     with place("mask"):
-        inside = scope.field(1 if grid.mask is None else grid.mask, signed=True) != 0
+        inside = scope.field(1 if grid.mask is None else as_region(grid.mask), signed=True) != 0
         if not inside.any():
             raise InputError("it leaves no compartment. Check it against the centres, (i + 1/2) * spacing.")
-    return np.broadcast_to(inside, math.prod(grid.shape))
+    return np.broadcast_to(inside, math.prod(scope.shape))

@@ -38,4 +38,5 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
         axis=np.zeros(len(first), int),
         walls=(Wall("reservoir", 0, contacts, outside[contacts] * unit),) if len(contacts) else (),
         labels=site_names(graph),
+        rim=None if graph.surface_areas is None else column_of(graph, "surface_areas", graph.surface_areas) * unit**2,
     )

@@ -1,32 +1,37 @@
 """From a `Model` to a `System`. Every value of the model is checked on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from ..base import memory
+from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..base.machine import free_memory
 from ..kinetics.laws import scalar_if_even
-from ..model.grid import Grid
-from ..model.model import Model, origin_of, reactions_of, scope_of
-from ..model.reactions import Reaction
+from ..model.model import Model, origin_of, reactions_of
+from ..model.reactions import Reaction, without_side
 from ..model.scope import Quantity, Scope
-from ..model.species import Species
-from ..model.syntax import Node, normalise, number
-from ..model.units import DENSITY, NUMBER, VOLUME
-from ..space.cartesian import grid_mesh
-from ..space.graph import graph_mesh
-from ..space.mesh import Mesh
+from ..model.species import Species, density_of
+from ..model.syntax import SIDES, Node, normalise, number
+from ..model.units import NUMBER, Dimension
+from .drafts import Draft, Sides, read_draft
 from .event_reader import EventReader, switches_of
+from .folding import Folding, Paths
+from .geometry import Geometry
+from .layout import Layout
+from .mobility import Mobility
 from .reactions import Reactions
-from .readout import build_readout
+from .readout import Readout, build_readout
+from .report import Report
+from .stages import surface_stages, volume_stages
 from .start import Amounts, build_start, read_amounts
 from .system import System
 from .totals import build_totals
-from .transport import Mobility, build_hops
+from .transport import build_hops
+from .zones import union
 
 
 def build_system(model: Model, end: float) -> System:
@@ -35,101 +40,178 @@ def build_system(model: Model, end: float) -> System:
         return _Builder(model, end).system()
 
 
-def lay_out(model: Model, scope: Scope) -> Mesh:
-    if model.grid is not None:
-        with place("grid"):
-            return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
-    if model.volume is None and scope.used_units:
-        raise InputError(
-            f"the model uses units ({', '.join(sorted(scope.used_units))}), so it needs a volume. "
-            'Add [compartment] volume = "1 fL".'
-        )
-    with place("compartment volume"):
-        return Mesh(np.array([scope.positive(1 if model.volume is None else model.volume, VOLUME)]))
-
-
 class _Builder:
+    """It reads the model on its compartments. `system` then folds those into the solvers' sites."""
+
     def __init__(self, model: Model, end: float) -> None:
-        self.model, self.end = model, end
-        self.plain = scope_of(model)
-        self.mesh = mesh = lay_out(model, self.plain)
-        entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
-        memory.require(8.0 * mesh.size * entries, free_memory(), "the model", "Use a coarser grid.")
+        self.model = model
+        self.geometry = geometry = Geometry(model)
+        self.mesh, self.zones = geometry.mesh, geometry.zones
+        entries = len(model.species) * (16 + 6 * len(self.mesh.dims)) + 4 * len(model.reactions)
+        memory.require(8.0 * self.mesh.size * entries, free_memory(), "the model", "Use a coarser grid.")
         self.moving = [name for name, species in model.species.items() if not species.constant]
         if not self.moving:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")
+        self.has_units = bool(geometry.plain.used_units)
         self.amounts: dict[str, Amounts] = {}
-        self.located = self.plain.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
-        self.start = self._scope("density", ())
+        self.mobility: dict[str, Mobility] = {}
+        self.start = self._scope(self._terms(), self._terms())
         for name in model.parameters:
             self.start.lookup(normalise(name))
-        self.zones = {name: np.broadcast_to(self.start.field(name) != 0, mesh.size) for name in model.zones}
-
-    def _scope(self, bare: str, switches: Sequence[str]) -> Scope:
-        """In it, a species' name stands for its "density" or its "count". In brackets it is always the density."""
-        dimensions = {"density": DENSITY if self.plain.used_units else NUMBER, "count": NUMBER}
-        index = {name: a for a, name in enumerate(self.moving)}
-
-        def symbol(name: str, kind: str) -> Quantity:
-            if name in index or name not in self.amounts:  # a constant one is known once its amount is read
-                return Quantity(Node(kind, value=index.get(name)), dimensions[kind])
-            count = self.amounts[name].poisson + self.amounts[name].counted
-            return Quantity(
-                number(scalar_if_even(count / self.mesh.volumes if kind == "density" else count)), dimensions[kind]
-            )
-
-        by_name, in_brackets = ({name: symbol(name, kind) for name in self.model.species} for kind in (bare, "density"))
-        return (self.start if switches else self.located).with_symbols(by_name, in_brackets, switches)
-
-    def system(self) -> System:
-        model, mesh = self.model, self.mesh
         switches = switches_of(model)
-        fixed = self._scope("density", switches)  # it refuses a switch wherever events could not change it
-        mobility = {}
+        self.scope = self._scope(self._terms(), self._terms(), switches)  # it refuses a switch where events cannot act
+        self._read_mobility({name: one for name, one in model.species.items() if not one.on}, {})
+        self.drafts = list(self._drafts())
+        self.sides = Sides(self.drafts, geometry, {name: one.allowed for name, one in self.mobility.items()})
+        self.terms = [self._sides_of(draft) for draft in self.drafts]
+        self.layout = self._layout()
+        self.areas = {
+            name: np.bincount(patches.hosts, patches.area, self.mesh.size)
+            for name, patches in self.layout.patches.items()
+        }
+        self._read_mobility({name: one for name, one in model.species.items() if one.on}, self.areas)
         for name, species in model.species.items():
             with place(f"species '{name}'"):
-                mobility[name] = Mobility(species, mesh, fixed, self.zones)
-                self.amounts[name] = read_amounts(species, mobility[name].allowed, mesh, self.start, self.zones)
-        events = EventReader(model, self.start, self._scope("count", switches), self.end)
-        for name in events.variables:
-            mobility[name] = Mobility(Species(), mesh, fixed, self.zones)
-            self.amounts[name] = Amounts(np.zeros(mesh.size), events.first[name] + np.zeros(mesh.size), [], False)
-        followed = [*self.moving, *events.variables]
-        held = {name: self.amounts[name] for name, species in model.species.items() if species.constant}
-        reactions = Reactions(followed, held, {name: one.allowed for name, one in mobility.items()}, mesh.volumes)
-        scope = self._scope("density", switches)
-        for reaction in reactions_of(model):
-            with place(f"rate of reaction '{reaction.name}'"):
-                reactions.read(reaction, model, scope, events.resolved)
-        conductances = []
-        for name in followed:
+                self.amounts[name] = read_amounts(species, self.mobility[name].room, self.mesh, self.start, self.zones)
+        counts = self._scope(self._amounts("count"), self._amounts("density"), switches)
+        self.events = EventReader(model, self.start, counts, end)
+        for name in self.events.variables:
+            self.mobility[name] = Mobility(Species(), geometry, self.scope)
+            nothing = np.zeros(self.mesh.size)
+            self.amounts[name] = Amounts(nothing, self.events.first[name] + nothing, [], False)
+
+    def _scope(
+        self, bare: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Sequence[str] = ()
+    ) -> Scope:
+        return (self.start if switches else self.geometry.located).with_symbols(bare, bracketed, switches)
+
+    def _dimension(self, name: str, kind: str) -> Dimension:
+        return density_of(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
+
+    def _terms(self) -> dict[str, Quantity]:
+        """For rates: the density of each species, and of each side of it."""
+        terms = [name + side for name in self.model.species for side in ("", *SIDES * bool(self.model.surfaces))]
+        return {
+            term: Quantity(Node("density", value=term), self._dimension(without_side(term), "density"))
+            for term in terms
+        }
+
+    def _amounts(self, kind: str) -> dict[str, Quantity]:
+        """For events: the "count" or the "density" of each species."""
+        leaves = {name: Node(kind, value=a) for a, name in enumerate(self.moving)}
+        for name in self.model.species.keys() - leaves.keys():
+            counts = self.amounts[name].poisson + self.amounts[name].counted
+            leaves[name] = number(
+                scalar_if_even(counts / self.mobility[name].room.sizes if kind == "density" else counts)
+            )
+        return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
+
+    def _read_mobility(self, species: Mapping[str, Species], areas: Mapping[str, Array]) -> None:
+        for name, one in species.items():
             with place(f"species '{name}'"):
-                conductances.append(mobility[name].conductance())
-                if mesh.dims:
-                    _add_walls(reactions, name, mobility[name])
+                self.mobility[name] = Mobility(one, self.geometry, self.scope, areas.get(one.on or ""))
+
+    def _drafts(self) -> Iterator[Draft]:
+        for reaction in reactions_of(self.model):
+            with place(f"rate of reaction '{reaction.name}'"):
+                draft = read_draft(reaction, self.model, self.scope)
+            yield draft
+
+    def _sides_of(self, draft: Draft) -> dict[str, str | None]:
+        with place(f"reaction '{draft.reaction.name}'"):
+            return {term: self.sides.of(draft, term) for term in draft.terms} if draft.surface else {}
+
+    def _layout(self) -> Layout:
+        used: dict[str, set[str | None]] = {name: set() for name in self.model.surfaces}
+        for draft, sides in zip(self.drafts, self.terms, strict=True):
+            used.get(draft.surface, set()).update(sides.values())
+        summed = []
+        for name, table in self.model.totals.items() if used else ():
+            with place(f"total '{name}'"):
+                summed.append(
+                    union(self.zones, table.get("zone") if isinstance(table, Mapping) else None, self.mesh.size)
+                )
+        return Layout(self.geometry, {name: self.sides.reach(name, sides) for name, sides in used.items()}, summed)
+
+    def system(self) -> System:
+        model, events = self.model, self.events
+        followed = [*self.moving, *events.variables]
+        rooms = {name: one.room for name, one in self.mobility.items()}
+        folding = Folding(
+            self.layout, {name: rooms[name] for name in followed}, [*rooms, *model.outputs, *model.totals]
+        )
+        held = {name: self.amounts[name] for name, species in model.species.items() if species.constant}
+        paths = self._paths(followed)
+        reactions = self._reactions(Reactions(folding.slots, folding.sizes, held, rooms), folding, paths)
         network = reactions.network()
         counts = {name: one.poisson + one.counted for name, one in held.items()}
-        readout = build_readout([*model.species, *events.variables], counts, model.outputs, self.plain, mesh.size)
-        readout = readout.deriving(origin_of(model).derived, followed, events.courses)
-        allowed = np.stack([mobility[name].allowed for name in followed], axis=1)
+        plain = self.geometry.plain
+        whole = build_readout([*model.species, *events.variables], counts, model.outputs, plain, self.mesh.size)
+        whole = whole.deriving(origin_of(model).derived, followed, events.courses)
+        totals = build_totals(whole, model.totals, self.zones, plain, self.mesh.size)
+        readout, report = folding.readout(whole, Report(self.mesh, whole.names, self._homes(whole), self.areas))
+        mesh, conductances = folding.transport(paths)
+        allowed, sizes = (np.stack([rooms[name][part] for name in followed], axis=1) for part in range(2))
+        doubts = [*self.geometry.doubts, *self.layout.doubts, *(one for draft in self.drafts for one in draft.doubts)]
         return System(
             mesh=mesh,
             network=network,
             rates=reactions.rates(),
-            hops=build_hops(mesh, conductances),
-            start=build_start([self.amounts[name] for name in followed]),
+            hops=build_hops(mesh, conductances, folding.sizes),
+            start=build_start([folding.amounts(slot, self.amounts[slot.species]) for slot in folding.slots]),
             readout=replace(readout, watched=tuple(network.feeding)),
-            totals=build_totals(readout, model.totals, self.zones, self.plain, mesh.size),
-            has_units=bool(self.plain.used_units),
-            allowed=allowed,
-            events=events.events(followed, allowed, mesh.volumes, self.zones),
-            doubts=tuple(reactions.doubts),
+            totals=folding.totals(totals, readout, len(model.totals)),
+            has_units=self.has_units,
+            allowed=folding.allowed,
+            sizes=folding.sizes,
+            events=folding.events(events.events(followed, allowed, sizes, self.zones)),
+            report=report,
+            owners=tuple(slot.species for slot in folding.slots),
+            doubts=tuple(doubts),
         )
 
+    def _homes(self, readout: Readout) -> dict[str, str]:
+        """An output is on a surface if all of its species are."""
+        homes = {name: one.on for name, one in self.model.species.items() if one.on}
+        for name in self.model.outputs if homes else ():
+            row = readout.names.index(name)
+            parts = {homes.get(self.moving[a]) for a in np.flatnonzero(readout.weights[row, : len(self.moving)])}
+            if len(parts) == 1 and not readout.offsets[row].any() and (home := parts.pop()):
+                homes[name] = home
+        return homes
 
-def _add_walls(reactions: Reactions, name: str, mobility: Mobility) -> None:
-    leaving, entering = mobility.wall_rates()
-    if leaving.any():
-        reactions.add(Reaction("wall", {name: 1}, {}, ""), leaving)
-    if entering.any():
-        reactions.add(Reaction("reservoir", {}, {name: 1}, ""), entering)
+    def _paths(self, followed: list[str]) -> dict[str, Paths]:
+        sheets: dict[str, Paths] = {}
+        paths = {}
+        for name in followed:
+            mobility = self.mobility[name]
+            surface = mobility.species.on
+            with place(f"species '{name}'"):
+                if not (surface and mobility.diffusion.any()):
+                    paths[name] = (self.mesh.links, mobility.conductance(self.sides.barriers(name)))
+                    continue
+                if surface not in sheets:
+                    patches = self.layout.patches[surface]
+                    sheets[surface] = self.geometry.surface_links(surface, patches.hosts[patches.of_face])
+                paths[name] = (sheets[surface][0], mobility.surface_conductance(*sheets[surface]))
+        return paths
+
+    def _reactions(self, reactions: Reactions, folding: Folding, paths: Mapping[str, Paths]) -> Reactions:
+        stages = {name: list(surface_stages(self.layout, name)) for name in self.model.surfaces}
+        stages[""] = list(volume_stages(self.layout))
+        for draft, sides in zip(self.drafts, self.terms, strict=True):
+            with place(f"rate of reaction '{draft.reaction.name}'"):
+                reactions.lay(draft._replace(rate=self.events.resolved(draft.rate)), stages[draft.surface], sides)
+        for slot in folding.slots if self.mesh.dims else ():
+            if not self.mobility[slot.species].species.on:
+                with place(f"species '{slot.species}'"):
+                    walls = self.mobility[slot.species].wall_rates()
+                leaving, entering = (self.layout.gathered(rates, slot.region) for rates in walls)
+                if leaving.any():
+                    reactions.add(Reaction("wall", {slot.name: 1}, {}, ""), leaving)
+                if entering.any():
+                    reactions.add(Reaction("reservoir", {}, {slot.name: 1}, ""), entering)
+        for name, own in paths.items():
+            for leak in folding.leaks(name, own):
+                reactions.add(*leak)
+        return reactions

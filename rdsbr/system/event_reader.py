@@ -141,15 +141,13 @@ class EventReader:
 
         return map_leaves(tree, change)
 
-    def events(self, species: list[str], allowed: Array, volumes: Array, zones: Mapping[str, Array]) -> Events:
-        """`species` are the moving ones and then the variables, and `allowed` is [compartment, species]."""
+    def events(self, species: list[str], allowed: Array, sizes: Array, zones: Mapping[str, Array]) -> Events:
+        """`species` are the moving ones and then the variables, and the arrays are [compartment, species]."""
 
         def changes(draft: _Draft, firing: tuple[float, bool] | None) -> Iterator[Change]:
             with place(f"event '{draft.label}'"):
-                inside = union(zones, draft.event.zone, len(volumes))
-                if len(volumes) > 1 and (
-                    firing is None or any(one.name in self.variables for one in draft.assignments)
-                ):
+                inside = union(zones, draft.event.zone, len(sizes))
+                if len(sizes) > 1 and (firing is None or any(one.name in self.variables for one in draft.assignments)):
                     raise InputError("on a grid, the counts cannot set off an event or change a parameter. Use 'at'.")
                 if draft.event.zone is not None and any(one.name in self.first for one in draft.assignments):
                     raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
@@ -158,7 +156,7 @@ class EventReader:
                         a = species.index(name)
                         tree = self._at(value, firing[0], self.seen[firing]) if firing else self.resolved(value)
                         with place(f"'{name}'"):
-                            tree = self._checked(name, with_counts(tree, volumes))
+                            tree = self._checked(name, with_counts(tree, sizes))
                         yield Change(draft.label, a, adds, tree, inside & allowed[:, a])
 
         jumps = [
@@ -168,7 +166,7 @@ class EventReader:
         triggers = [
             Trigger(
                 draft.label,
-                with_counts(self.resolved(draft.condition), volumes),
+                with_counts(self.resolved(draft.condition), sizes),
                 draft.event.initially,
                 tuple(changes(draft, None)),
             )

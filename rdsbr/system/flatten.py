@@ -51,15 +51,14 @@ def flat_network(system: System) -> Network:
 
 def _flat_law(law: Law, site: int, species: int, reactions: int) -> Law:
     def shifted(leaf: Node) -> Node:
-        return Node(leaf.op, value=site * species + leaf.value) if leaf.op in ("density", "count") else leaf
+        return Node(leaf.op, value=site * species + leaf.value) if leaf.op == "count" else leaf
 
     return replace(
         law,
         reaction=site * reactions + law.reaction,
         reactants={site * species + a: r for a, r in law.reactants.items()},
         factor=law.factor[[site]],
-        volumes=law.volumes[[site]],
-        rate=map_leaves(at_sites(law.rate, site), shifted),
+        rate=map_leaves(with_counts(at_sites(law.rate, site), law.sizes[[site]]), shifted),
     )
 
 
@@ -67,7 +66,7 @@ def _law_text(law: Law, names: tuple[str, ...]) -> str:
     def show(leaf: Node) -> str:
         return f"[{names[leaf.value]}]" if leaf.op == "count" else unparse(leaf)
 
-    text = unparse(folded("*", number(law.factor[0]), with_counts(law.rate, law.volumes)), show)
+    text = unparse(folded("*", number(law.factor[0]), law.rate), show)
     return f"{FLUX}({text})" if law.in_full else text
 
 

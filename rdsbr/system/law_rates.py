@@ -46,11 +46,10 @@ def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
 
 def pooled_law(law: Law, label: str, allowed: Array) -> Law:
     """The sum over the compartments, with each species spread evenly over allowed[compartment, species]."""
-    volumes = law.volumes
-    room = volumes @ allowed
+    room = (law.sizes * allowed).sum(axis=0)
     weights = law.factor * (allowed[:, list(law.reactants)].all(axis=1) if law.in_full else 1)
     for a, r in {} if law.in_full else law.reactants.items():
-        weights = weights * (volumes * allowed[:, a] / room[a]) ** r
+        weights = weights * (law.sizes[:, a] * allowed[:, a] / room[a]) ** r
     fields = [leaf.value for leaf in walk(law.rate) if leaf.op == "value" and np.ndim(leaf.value)]
     first, kind = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
     sums = np.bincount(kind, weights)
@@ -62,16 +61,10 @@ def pooled_law(law: Law, label: str, allowed: Array) -> Law:
 
     def term(site: int, weight: float) -> Node:
         def local(leaf: Node) -> Node:
-            if leaf.op != "density":
-                return leaf
-            return (
-                folded("*", leaf, number(volumes.sum() / room[leaf.value]))
-                if allowed[site, leaf.value]
-                else number(0.0)
-            )
+            return number(0.0) if leaf.op == "density" and not allowed[site, leaf.value] else leaf
 
         return folded("*", number(weight), map_leaves(at_sites(law.rate, site), local))
 
     terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
     rate = reduce(lambda left, right: folded("+", left, right), terms) if terms else number(0.0)
-    return replace(law, factor=np.ones(1), volumes=volumes.sum(keepdims=True), rate=rate)
+    return replace(law, factor=np.ones(1), sizes=room[None], rate=rate)

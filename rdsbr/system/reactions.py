@@ -1,70 +1,103 @@
 """From the reactions of a model to a network and its rates."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..kinetics.laws import Law, is_count_of
+from ..kinetics.laws import Law, scalar_if_even
 from ..kinetics.network import MAX_ORDER, Network
 from ..kinetics.propensities import held_ways
-from ..model.model import Model, formula_of
-from ..model.operations import factors, folded, mentions, walk
-from ..model.reactions import Reaction
-from ..model.scope import FLUX, Scope, require_valid
-from ..model.syntax import Node, normalise, number
-from ..model.units import is_unit, rate_dimension
+from ..model.operations import at_sites, factors, folded, map_leaves, mentions
+from ..model.reactions import Reaction, without_side
+from ..model.scope import require_valid
+from ..model.syntax import Node, number
+from .drafts import Draft
+from .layout import Slot
 from .rates import Rates, TimedRate
-from .start import Amounts
+from .stages import Spot, Stage
+from .start import Amounts, Room
 
 
 class Reactions:
-    """`species` are those that the solvers follow, `held` the constant ones, and `allowed` has a field for each."""
+    """`slots` are the solvers' species, and `sizes` is [site, slot]. `held` are the constant species."""
 
     def __init__(
-        self, species: list[str], held: Mapping[str, Amounts], allowed: Mapping[str, Array], volumes: Array
+        self, slots: Sequence[Slot], sizes: Array, held: Mapping[str, Amounts], rooms: Mapping[str, Room]
     ) -> None:
-        self.index = {name: a for a, name in enumerate(species)}
-        self.held, self.allowed, self.volumes = held, allowed, volumes
+        self.index = {slot.name: a for a, slot in enumerate(slots)}
+        self.names = {(slot.species, slot.region): slot.name for slot in slots}
+        self.sizes, self.held, self.rooms = sizes, held, rooms
         self.reactions: list[Reaction] = []
         self.steady: list[Array] = []
         self.timed: list[TimedRate] = []
         self.laws: list[Law] = []
-        self.doubts: list[str] = []
 
-    def read(self, reaction: Reaction, model: Model, scope: Scope, resolved: Callable[[Node], Node]) -> None:
-        """Turn the macroscopic rate into k or a law, with volumes, constant species and confinement folded in."""
-        parsed = formula_of(model, reaction.rate, bool(scope.used_units))
-        in_full = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
-        order = 0 if in_full else reaction.order
-        if order > limits.ORDER:
-            raise InputError(f"'{reaction}' has order {order}, and the limit is {limits.ORDER}. Split it into steps.")
-        tree = resolved(scope.timed(parsed.args[0] if in_full else parsed, rate_dimension(order)))
-        self._doubt_names(reaction, parsed, model, scope)
-        if not in_full:
-            self._doubt_repeats(reaction, tree)
-            reaction, tree = self._with_catalysts(reaction, tree)
-        factor = self.volumes ** (1.0 - (0 if in_full else reaction.order))
-        for name in reaction.products:
-            factor = factor * self.allowed[name]
-        for name, count in reaction.reactants.items():
-            if name in self.held and not in_full:
-                factor = factor * held_ways(self.held[name].poisson, self.held[name].counted, count)
-        reactants = {self.index[name]: count for name, count in reaction.reactants.items() if name in self.index}
-        if in_full or sum(reactants.values()) > MAX_ORDER or mentions(tree, "density", "count"):
+    def lay(self, draft: Draft, stages: Iterable[Stage], sides: Mapping[str, str | None]) -> None:
+        """One reaction for each stage that all its species can reach. `sides` is by term."""
+        needed = [*draft.reaction.reactants, *draft.reaction.products]
+
+        def is_open(stage: Stage) -> bool:
+            spots = [(without_side(term), stage.spots.get(sides.get(term))) for term in needed]
+            return all(spot and (name in self.held or (name, spot.region) in self.names) for name, spot in spots)
+
+        open_stages = list(filter(is_open, stages))
+        if not open_stages:
+            raise InputError(
+                "its species are never in one place. Check the zones that confine them, or add 'on' and a surface."
+            )
+        for stage in open_stages:
+            name = draft.reaction.name + f" ({stage.where})".replace("_", " ") * (len(open_stages) > 1)
+            self._lay_on(draft, name, stage, {term: stage.spots.get(sides.get(term)) for term in draft.terms})
+
+    def _lay_on(self, draft: Draft, name: str, stage: Stage, spots: Mapping[str, Spot | None]) -> None:
+        """Turn the macroscopic rate into k or a law, with sizes, constant species and confinement folded in."""
+        written, in_full = draft.reaction, draft.in_full
+        tree = at_sites(draft.rate, stage.spots[None].compartments)
+        if mentions(tree, "density"):
+            tree = map_leaves(tree, lambda leaf: self._density(leaf.value, spots) if leaf.op == "density" else leaf)
+        factor = stage.size
+        sides: list[Counter[str]] = [Counter(), Counter()]
+        for side, terms in zip(sides, (written.reactants, written.products), strict=True):
+            for term, count in terms.items():
+                species, spot = without_side(term), spots[term]
+                assert spot
+                if side is sides[1]:
+                    factor = factor * self.rooms[species].allowed[spot.compartments]
+                if species not in self.held:
+                    side[self.names[species, spot.region]] += count
+                elif side is sides[0] and not in_full:
+                    poisson, counted = (part[spot.compartments] for part in self.held[species][:2])
+                    factor = factor * held_ways(poisson, counted, count) / self._sizes(species, spot) ** count
+        reaction = Reaction(name, dict(sides[0]), dict(sides[1]), written.rate)
+        reaction, tree = (reaction, tree) if in_full else self._with_catalysts(reaction, tree)
+        reactants = {self.index[slot]: count for slot, count in reaction.reactants.items()}
+        for a, count in () if in_full else reactants.items():
+            factor = factor / self.sizes[:, a] ** count
+        if in_full or reaction.order > MAX_ORDER or mentions(tree, "density", "count"):
             if tree.op == "value":
                 require_valid(np.asarray(tree.value), signed=in_full)
-            self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.volumes, tree, in_full))
-            self.add(reaction, np.zeros(len(self.volumes)))
+            self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.sizes, tree, in_full))
+            self.add(reaction, np.zeros(len(factor)))
         elif tree.op == "value":
             self.add(reaction, require_valid(require_valid(np.asarray(tree.value)) * factor))
         else:
-            self.timed.append(TimedRate(len(self.reactions), reaction.name, tree, factor))
-            self.add(reaction, np.zeros(len(self.volumes)))
+            self.timed.append(TimedRate(len(self.reactions), name, tree, factor))
+            self.add(reaction, np.zeros(len(factor)))
+
+    def _sizes(self, species: str, spot: Spot) -> Array:
+        return self.rooms[species].sizes[spot.compartments]
+
+    def _density(self, term: str, spots: Mapping[str, Spot | None]) -> Node:
+        species, spot = without_side(term), spots[term]
+        if spot and species in self.held:
+            counts = self.held[species].poisson + self.held[species].counted
+            return number(scalar_if_even(counts[spot.compartments] / self._sizes(species, spot)))
+        slot = self.names.get((species, spot.region)) if spot else None
+        return Node("density", value=self.index[slot]) if slot else number(0.0)
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
         """A -> B at the rate k C is mass action, A + C -> B + C, which is faster and suits every method."""
@@ -81,36 +114,12 @@ class Reactions:
         reactants, products = (dict(Counter(side) + catalysts) for side in (reaction.reactants, reaction.products))
         return replace(reaction, reactants=reactants, products=products), rate
 
-    def _doubt_repeats(self, reaction: Reaction, tree: Node) -> None:
-        for name in reaction.reactants:
-            if name in self.index and any(
-                is_count_of(part, self.index[name]) and power > 0 for part, power in factors(tree)
-            ):
-                self.doubts.append(
-                    f"Repeated reactant: the rate of '{reaction.name}' has the factor '{name}', and a rate already "
-                    f"multiplies its reactants, so '{name}' counts twice. Remove it, or put the whole law in flux()."
-                )
-
-    def _doubt_names(self, reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> None:
-        """A name that could be a species, but is read as something else."""
-        species = set(map(normalise, model.species))
-        for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in species):
-            is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # so the units cannot tell
-            kind = "unit" if is_molar and not _divides(parsed, name) else None
-            if name in scope.definitions or name in scope.known:
-                kind = "parameter or zone" if name in scope.definitions else "coordinate or constant"
-            if kind:
-                self.doubts.append(
-                    f"Ambiguous name: in the rate of '{reaction.name}', '{name}' was read as the {kind}. "
-                    f"For the species, write [{name}]."
-                )
-
     def add(self, reaction: Reaction, rates: Array) -> None:
         self.reactions.append(reaction)
         self.steady.append(rates)
 
     def rates(self) -> Rates:
-        return Rates(np.array(self.steady).reshape(-1, len(self.volumes)).T.copy(), tuple(self.timed))
+        return Rates(np.array(self.steady).reshape(-1, len(self.sizes)).T.copy(), tuple(self.timed))
 
     def network(self) -> Network:
         index = self.index
@@ -119,19 +128,9 @@ class Reactions:
         change = np.zeros((len(self.reactions), len(index)), int)
         for row, reaction in enumerate(self.reactions):
             if row not in general:
-                taken = sorted(index[name] for name, n in reaction.reactants.items() if name in index for _ in range(n))
+                taken = sorted(index[name] for name, n in reaction.reactants.items() for _ in range(n))
                 reactants[row, : len(taken)] = taken
-            for name in index.keys() & (reaction.reactants | reaction.products):
+            for name in reaction.reactants | reaction.products:
                 change[row, index[name]] = reaction.products.get(name, 0) - reaction.reactants.get(name, 0)
         labels = tuple(reaction.name for reaction in self.reactions)
         return Network(tuple(index), labels, reactants, change, tuple(self.laws))
-
-
-def _divides(parsed: Node, name: str) -> bool:
-    """As in 1e6 / M / s."""
-    products = (part for part in walk(parsed) if part.op in ("*", "/"))
-    return any(
-        power < 0 and any(leaf.value == name for leaf in walk(factor) if leaf.op == "name")
-        for part in products
-        for factor, power in factors(part)
-    )

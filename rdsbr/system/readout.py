@@ -87,7 +87,7 @@ def linear_form(text: str, species: Sequence[str], scope: Scope) -> Array:
     """
     symbols = {name: Quantity(Node("count", value=index)) for index, name in enumerate(species)}
     marked = bracketed(text, set(map(normalise, species))) if isinstance(text, str) else text
-    tree = Scope(scope.definitions, scope.used_units).with_symbols(symbols, symbols).timed(marked)
+    tree = scope.located({}, (), ()).with_symbols(symbols, symbols).timed(marked)
     return _coefficients(tree, len(species))
 
 

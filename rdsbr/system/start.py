@@ -10,8 +10,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
 from ..model.scope import Scope
-from ..model.species import Species
-from ..model.units import DENSITY, LENGTH
+from ..model.species import Species, density_of
+from ..model.units import LENGTH
 from ..space.mesh import Mesh
 from .zones import listed, union
 
@@ -71,6 +71,13 @@ class Amounts(NamedTuple):
     rounded: bool = True  # a count that is not whole is rounded up or down at random
 
 
+class Room(NamedTuple):
+    """Of one species, each [compartment]: where it may be, and the volume or the area there. That is never 0."""
+
+    allowed: Array
+    sizes: Array
+
+
 def build_start(amounts: Sequence[Amounts]) -> Start:
     counted = np.stack([one.counted for one in amounts], axis=1)
     scattered = tuple(Scatter(a, *group) for a, one in enumerate(amounts) for group in one.scattered)
@@ -78,26 +85,27 @@ def build_start(amounts: Sequence[Amounts]) -> Start:
     return Start(np.stack([one.poisson for one in amounts], axis=1), whole, counted - whole, scattered)
 
 
-def read_amounts(species: Species, allowed: Array, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
+def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
+    allowed = room.allowed
     with place("initial"):
-        density = scope.field(0 if species.initial is None else species.initial, DENSITY)
+        density = scope.field(0 if species.initial is None else species.initial, density_of(species))
     with place("count"):
         counted = whole_counts(scope.field(0 if species.count is None else species.count), species.fractional) * allowed
     for point in listed(species.place):
         with place("place"):
-            site = _site(point, mesh, scope)
+            site = _site(point, mesh, scope, allowed if species.on else None)
             if not allowed[site]:
                 raise InputError("the point is outside the zones that confine this species. Move it.")
             counted[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
     scattered = []
     for group in listed(species.scatter):
         with place("scatter"):
-            number, room = _scatter(group, mesh.volumes * allowed, scope, zones)
-        if np.count_nonzero(room) == 1:
-            counted[room > 0] += number
+            number, weights = _scatter(group, room.sizes * allowed, scope, zones)
+        if np.count_nonzero(weights) == 1:
+            counted[weights > 0] += number
         elif number:
-            scattered.append((number, room / room.sum()))
-    return Amounts(density * mesh.volumes * allowed, counted, scattered)
+            scattered.append((number, weights / weights.sum()))
+    return Amounts(density * room.sizes * allowed, counted, scattered)
 
 
 def _scatter(group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array]) -> tuple[float, Array]:
@@ -112,7 +120,8 @@ def _scatter(group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array
     return float(whole_counts(np.array(scope.number(table["count"])), False)), room
 
 
-def _site(point: Any, mesh: Mesh, scope: Scope) -> int:
+def _site(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:
+    """On a `surface`, which is true for its compartments, the nearest of those."""
     if isinstance(point, Mapping):
         require_known(point, ("count", "at", "site"), "key")
     if not isinstance(point, Mapping) or "count" not in point or len(point) != 2:
@@ -129,8 +138,9 @@ def _site(point: Any, mesh: Mesh, scope: Scope) -> int:
     if len(given) != len(mesh.centres):
         raise InputError(f"'at' has {len(given)} coordinates, and the compartments have {len(mesh.centres)}.")
     position = np.array([scope.number(value, LENGTH, signed=True) for value in given])
-    if not mesh.spacing:
-        return int(((np.stack(list(mesh.centres.values()), axis=1) - position) ** 2).sum(axis=1).argmin())
+    if not mesh.spacing or surface is not None:
+        distances = ((np.stack(list(mesh.centres.values()), axis=1) - position) ** 2).sum(axis=1)
+        return int((distances if surface is None else np.where(surface, distances, np.inf)).argmin())
     index = np.floor(position / mesh.spacing + 1e-9)
     if (index >= 0).all() and (index < mesh.shape).all():
         found = np.flatnonzero(mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))

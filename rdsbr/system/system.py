@@ -15,6 +15,7 @@ from .events import Events
 from .law_rates import LawRates, coefficient_rates, pooled_law
 from .rates import Rates, TimedRate
 from .readout import Readout
+from .report import Report
 from .start import Start
 from .totals import Totals
 from .transport import Hops, build_hops
@@ -22,7 +23,13 @@ from .transport import Hops, build_hops
 
 @dataclass(frozen=True)
 class System:
-    """`allowed` is [compartment, species]: where each may be. `doubts` are about how the model is written."""
+    """Its compartments and species are the sites and slots of `layout.py`.
+
+    Attributes:
+        allowed, sizes: [compartment, species] where each may be, and its volume or area there.
+        owners: [species] the model's species.
+        doubts: About how the model is written.
+    """
 
     mesh: Mesh
     network: Network
@@ -33,7 +40,10 @@ class System:
     totals: Totals
     has_units: bool
     allowed: Array
+    sizes: Array
     events: Events
+    report: Report
+    owners: tuple[str, ...]
     doubts: tuple[str, ...] = ()
 
     @property
@@ -47,8 +57,7 @@ class System:
     @property
     def outflow(self) -> Array:
         """[compartment, link, species] the rate at which a molecule here hops to that neighbour."""
-        volumes = self.mesh.volumes
-        return self.hops.inflow * (volumes[self.hops.neighbours] / volumes[:, None])[:, :, None]
+        return self.hops.inflow * (self.sizes[self.hops.neighbours] / self.sizes[:, None])
 
     @cached_property
     def mobile(self) -> Array:
@@ -120,12 +129,13 @@ class System:
         """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""
         network = self.network
         volumes = self.mesh.volumes
-        room = volumes[:, None] * self.allowed
+        room = self.sizes * self.allowed
         chances = room / room.sum(axis=0)
         shares = np.ones(self.rates.steady.shape)  # the chance that given reactants are all in a compartment
         for reactants in self.network.reactants.T:
             shares *= np.where(reactants < 0, 1.0, chances[:, reactants])
         timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
+        sizes = room.sum(axis=0, keepdims=True)
         mesh = Mesh(volumes.sum(keepdims=True))
         offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))
         return replace(
@@ -136,7 +146,9 @@ class System:
             ),
             events=self.events.pooled(self.allowed),
             rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
-            hops=build_hops(mesh, [np.zeros(0)] * self.species),
+            hops=build_hops(mesh, np.zeros((self.species, 0)), sizes),
+            sizes=sizes,
+            report=Report(mesh, self.report.names),
             start=self.start.pooled(),
             totals=self.totals.pooled(chances),
             allowed=np.ones((1, self.species), bool),

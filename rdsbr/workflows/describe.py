@@ -12,9 +12,10 @@ from ..model.model import Model, origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
 from ..model.syntax import PRECEDENCE, Node
-from ..results.contents import field_bytes
+from ..results.contents import result_bytes
 from ..solvers.job import Job
 from ..system.events import Change
+from ..system.geometry import Geometry
 from ..system.system import System
 from .choice import Choice
 from .costs import cost_table
@@ -38,6 +39,7 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
     system = job.system
     sections = {
         "Space": _space(model, system),
+        "Zones and surfaces": _parts(model, system),
         "Species (molecules at time 0; hop rates to one neighbour)": _species(system, origin_of(model).labels),
         "Reactions (propensities in one compartment, for counts of molecules)": _reactions(system),
         "Events (in counts for each compartment)": _events(system),
@@ -53,9 +55,30 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
 
 def _space(model: Model, system: System) -> list[str]:
     unit = " um^3" if system.has_units else ""
-    what = repr(model.grid).strip("<>") if system.mesh.dims else "well mixed"
-    lines = [f"  {what}", f"  {system.size:,} compartment(s) of volume {_span(system.mesh.volumes)}{unit}"]
+    mesh = system.report.mesh
+    what = repr(model.grid).strip("<>") if mesh.dims else "well mixed"
+    if mesh.spacing and isinstance(mask := getattr(model.grid, "mask", None), np.ndarray):
+        sizes = " x ".join(f"{step:.4g}" for step in (mesh.spacing if len(set(mesh.spacing)) > 1 else mesh.spacing[:1]))
+        what = f"Grid {' x '.join(map(str, mesh.shape))}, spacing {sizes}{unit[:3]}, masked"
+        what += f" by {' x '.join(map(str, mask.shape))} pixels"
+    lines = [f"  {what}", f"  {mesh.size:,} compartment(s) of volume {_span(mesh.volumes)}{unit}"]
+    if mesh.dims:
+        lines.append(f"  {mesh.volumes.sum():.6g}{unit} in all, in {mesh.pieces(np.ones(mesh.size, bool))} piece(s)")
     return lines + ["  lengths are in um, and rates per second"] * system.has_units
+
+
+def _parts(model: Model, system: System) -> list[str]:
+    if not (system.mesh.dims and (model.zones or model.surfaces)):
+        return []
+    geometry = Geometry(model)
+    rows = [["name", "compartments", "size", "pieces"]]
+    for name, inside in geometry.zones.items():
+        size = f"volume {geometry.mesh.volumes @ inside:.6g}{' um^3' * system.has_units}"
+        rows.append([name, f"{inside.sum():,}", size, str(geometry.mesh.pieces(inside))])
+    for name, areas in system.report.areas.items():
+        size = f"area {areas.sum():.6g}{' um^2' * system.has_units}"
+        rows.append([name, f"{np.count_nonzero(areas):,}", size, str(geometry.surface_pieces(name))])
+    return table(rows)
 
 
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
@@ -63,7 +86,7 @@ def _species(system: System, labels: Mapping[str, str]) -> list[str]:
     for index, (name, counts) in enumerate(
         zip(system.readout.names, system.readout.mean(system.start.mean), strict=True)
     ):
-        start = "output" if system.readout.weights[index].any() else "constant"
+        start = "sum" if name in system.owners else "output" if system.readout.weights[index].any() else "constant"
         hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
@@ -161,7 +184,7 @@ def _run(job: Job, has_end: bool) -> Iterator[str]:
     yield f"  method {_first_choice(job) if options.method == 'auto' else options.method}"
     end = f"to t = {options.t_end:g}" if has_end else "no t_end is given, so the estimates assume 1"
     yield f"  {end}; {options.samples} samples; tolerance {options.tol:g}"
-    yield f"  estimated memory: {format_size(2 * field_bytes(job) * options.samples)} for the result, and the method's"
+    yield f"  estimated memory: {format_size(result_bytes(job))} for the result, and the method's"
 
 
 def _totals(system: System) -> list[str]:

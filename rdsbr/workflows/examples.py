@@ -7,6 +7,7 @@ from ..base.atomic import replacing
 from ..base.errors import InputError, require_known
 
 _DATA_FILE = re.compile(r'"(?:\.\./)+grids/([^"]+)"')
+_SBML_FILE = re.compile(r'"([^"/]+\.xml)"')
 
 
 def _root() -> Path:
@@ -27,13 +28,14 @@ def list_examples() -> list[tuple[str, str]]:
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """The model, then the images and tables that it needs, side by side. No other file is ever replaced."""
+    """The model, then the files that it needs, side by side. No other file is ever replaced."""
     models = _models()
     name = name.removesuffix(".toml")
     require_known([name], models, "example")
     text = models[name].read_text("utf-8")
     files = {folder / f"{name}.toml": _DATA_FILE.sub(r'"\1"', text).encode()}
     files |= {folder / data: (_root() / "grids" / data).read_bytes() for data in _DATA_FILE.findall(text)}
+    files |= {folder / data: models[name].with_name(data).read_bytes() for data in _SBML_FILE.findall(text)}
     try:
         for path, content in files.items():
             if path.exists() and path.read_bytes() != content:

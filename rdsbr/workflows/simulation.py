@@ -75,6 +75,8 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     system = build_system(as_written or model, options.t_end)
     stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
     job = new_job(system.well_mixed() if options.well_mixed else system, options, client, stated)
+    if options.well_mixed and options.response_from and len(set(system.owners)) < system.species:
+        raise InputError("with --well-mixed, a response cannot tell the sides of a surface apart. Drop one of the two.")
     job.input_notes = notes
     if options.method != "auto":
         require_applicable(job)

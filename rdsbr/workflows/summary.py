@@ -54,6 +54,7 @@ def _end(ending: Ending) -> Iterator[str]:
         "Totals": [_amount(name, *moments) for name, moments in ending.totals.items()],
         "Molecules per compartment": [_amount(name, *moments) for name, moments in ending.species.items()],
         "Concentrations": [f"{name} {value:.4g} nM" for name, value in ending.concentrations.items()],
+        "Molecules per area": [f"{name} {value:.4g}" for name, value in ending.densities.items()],
     }
     for title, entries in lines.items():
         if entries:

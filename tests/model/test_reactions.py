@@ -43,8 +43,7 @@ def test_any_text_parses_or_is_refused(text):
     ("text", "message"),
     [
         ("A + es -> B @ 1", "Did you mean 'ES'"),
-        ("30 A + 30 B -> 0 @ 1", "order 60"),
-        ("A <-> 51 B @ 1, 1", "order 51"),
+        ("A[up] -> B @ 1", "cannot read"),
         ("A -> B", "needs one rate"),
         ("A <-> B @ 1", "needs two rates"),
         ("A -> B @ 0,5", "decimals with a point"),

@@ -1,3 +1,4 @@
+import libsbml
 import numpy as np
 import pytest
 from sbml_edits import assignment, event, renamed, together
@@ -131,7 +132,7 @@ def test_a_law_that_is_no_propensity_is_left_to_the_rate_equations(sbml):
     model = load(sbml("X * (3 - X) / (1 + X)", made="XX"))
     with pytest.raises(RunError, match="reaction 'step' is negative.*--method mak"):
         simulate(model, method="ssa", t_end=1, runs=4)
-    result = simulate(model, t_end=9, samples=2)
+    result = simulate(model, t_end=40, samples=2)
     assert result.mean_count.sel(species="X")[-1] == pytest.approx(3)
     assert "Rate equations" in result.warnings
 
@@ -189,3 +190,42 @@ def test_a_boundary_species_keeps_its_concentration_on_a_grid(sbml, write):
     sbml("cell * F", taken="F", size=2, amounts=(0, 0), edit=edit)
     result = simulate(load(write('sbml.file = "model.xml"\ngrid = { shape = [3], spacing = 4 }')), t_end=1, samples=2)
     np.testing.assert_allclose(result.mean_count.sel(species=["F", "Y"])[-1], 3 / 6 * 4)
+
+
+@pytest.mark.parametrize("with_units", [False, True])
+@pytest.mark.parametrize("law", ["k * (X - Y / 2)", "k * X / (1 + X + Y)"])
+@pytest.mark.parametrize(("target", "size"), [("core", 2), ("envelope", 6)])
+def test_compartments_go_onto_zones_and_surfaces(sbml, write, law, target, size, with_units):
+    """With the file's sizes and fast diffusion, the grid does what the file does."""
+    litre = 1e-15 if with_units else 1
+
+    def edit(model):
+        unit = model.createUnitDefinition()
+        unit.setId("square")
+        part = unit.createUnit()
+        part.setKind(libsbml.UNIT_KIND_METRE), part.setScale(-6), part.setExponent(2), part.setMultiplier(1)
+        inner = model.createCompartment()
+        inner.setId("inner"), inner.setConstant(True), inner.setSize(size * litre if target == "core" else size)
+        if target == "envelope":
+            inner.setSpatialDimensions(2), inner.setUnits("square")
+        for one in model.getListOfSpecies():
+            one.setHasOnlySubstanceUnits(True)
+        model.getSpecies("Y").setCompartment("inner")
+
+    path = sbml(law, size=(18 if target == "core" else 20) * litre, reversible="-" in law, edit=edit)
+    length, diffusion = (" um", " um^2/s") if with_units else ("", "")
+    text = f"""
+    sbml = {{ file = "model.xml", compartments = {{ cell = "grid", inner = "{target}" }} }}
+    species = {{ X.diffusion = "300{diffusion}", Y.diffusion = "300{diffusion}" }}
+    grid = {{ shape = [10, 8], spacing = "0.5{length}", thickness = "1{length}" }}
+    zones.core = "box(1, 1, 3, 2)"
+    {'surfaces.envelope.around = "core"' * (target == "envelope")}
+    """
+    on_grid, alone = (simulate(load(one), method="mak", t_end=5, samples=3) for one in (write(text), path))
+    np.testing.assert_allclose(
+        on_grid.total_mean.sel(total=["X", "Y"]), alone.total_mean.sel(total=["X", "Y"]), rtol=0.01
+    )
+    with pytest.raises(InputError, match="'inner', which holds 'Y', has no place"):
+        load(write(text.replace(f', inner = "{target}"', "")))
+    with pytest.raises(InputError, match="compartments cell, inner. Say where"):
+        load(write('sbml.file = "model.xml"\ngrid.shape = [2]'))

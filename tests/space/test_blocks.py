@@ -12,7 +12,7 @@ from rdsbr.space.graph import graph_mesh
 
 def hierarchy(space, weaken=lambda mesh: 1):
     mesh = (grid_mesh if isinstance(space, Grid) else graph_mesh)(space, Scope({}, set()))
-    return Hierarchy(mesh, (mesh.coupling * weaken(mesh))[:, None])
+    return Hierarchy(mesh, (mesh.coupling * weaken(mesh))[:, None], mesh.volumes[:, None])
 
 
 def test_a_coarse_level_hops_like_the_coarser_grid():

@@ -13,12 +13,13 @@ from .document import libsbml
 _KINDS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and the power it must have
     "substance": {"mole": (AVOGADRO, 1), "item": (1, 1), "avogadro": (AVOGADRO, 1), "dimensionless": (1, 1)},
     "volume": {"litre": (1e15, 1), "liter": (1e15, 1), "metre": (1e6, 3), "meter": (1e6, 3)},
+    "area": {"metre": (1e6, 2), "meter": (1e6, 2)},
     "time": {"second": (1, 1)},
 }
 
 
 def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
-    """The unit of "substance", "volume" or "time" in molecules, um^3 or seconds; None if the file declares none."""
+    """The unit of "substance", "volume", "area" or "time" in molecules, um and s; None if the file declares none."""
     name = own or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
     definition = model.getUnitDefinition(name)
     if definition is not None:

@@ -1,8 +1,9 @@
 """An SBML network as a `Model`: on its own, or in the space that a model file adds."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,17 @@ from ...model.reactions import format_side
 from ...model.scope import FLUX, RESERVED
 from ...model.syntax import KEYWORDS, Node
 from ...model.units import is_unit
-from ...system.build import lay_out
 from .amounts import declared_size
+from .directions import species_in
 from .document import open_document
 from .laws import Channel
 from .network import SbmlNetwork
 from .overrides import find_overrides
+from .placement import Home, Placement, TablePlacement
 from .symbols import scaled
 
 _TIME = re.compile(r"\bt\b")
-_SHARE = "share_of_the_sbml_compartment"
+_SHARE = "share_of"
 
 
 def merged_model(
@@ -75,100 +77,92 @@ class _Merger:
         taken = {*RESERVED, *KEYWORDS, *filter(is_unit, _identifiers(sbml)), *self.frame.parameters, *self.frame.zones}
         self.network = SbmlNetwork(sbml, settings.get("substance"), overrides, taken, notes)
         self.symbols = self.network.symbols
-        self.spatial = self.frame.grid is not None or self.frame.volume is not None
-        self.volume = self._size(self._home()) if self.spatial or self.has_units else 1.0
-        self.shares = self._shares()
+        table = settings.get("compartments")
+        self.places = (
+            Placement(self.symbols, self.frame) if table is None else TablePlacement(self.symbols, self.frame, table)
+        )
+        self.spatial = self.places.spatial
+        self.shares: dict[str, Array] = {}
 
-    def _home(self) -> Any:
-        species = self.symbols.species
-        changing = self.symbols.floating or species
-        homes = {species[name].getCompartment() for name in changing}
-        if len(homes) != 1:
-            raise InputError(
-                f"its species are in the compartments {', '.join(sorted(homes))}, and only a network of one can be "
-                "given a space. Write it in the model file, with zones."
-            )
-        return self.sbml.getCompartment(homes.pop())
-
-    def _size(self, compartment: Any) -> float:
-        size = self.symbols.initial(compartment.getId()) if self.symbols.has_size(compartment) else 1.0
-        return size * ((declared_size(self.sbml, "volume", compartment.getUnits()) or 1e15) if self.has_units else 1.0)
-
-    def _dilution(self, name: str) -> float:
-        """In space, a species of another compartment keeps its concentration."""
-        with suppress(InputError):  # a membrane's species has no concentration by volume
-            if self.spatial and name in self.symbols.species:
-                return self.volume / self._size(self.sbml.getCompartment(self.symbols.species[name].getCompartment()))
-        return 1.0
-
-    def _shares(self) -> Array:
-        """Each compartment's volume over that of the file's."""
-        if not self.spatial:
-            return np.ones(())
-        mesh = lay_out(self.frame, scope_of(self.frame))
-        uniform = (mesh.volumes == mesh.volumes[0]).all()
-        return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / self.volume
+    def _home(self, species: str) -> Home:
+        home = self.places.home(species)
+        assert home
+        return home
 
     def _with_units(self, value: Any, length: int, time: int) -> Any:
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
 
     def _species(self, name: str, count: float) -> dict[str, Any]:
+        home = self._home(name)
         own = dict(self.tables.get(name, {}))
         held = name not in self.symbols.floating
         if held and own.keys() & {"initial", "count", "place", "scatter", "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
+        own = {key: value for key, value in (("on", home.surface), ("confined_to", home.zone)) if value} | own
         if any(name in event.set or name in event.add for event in self.network.events):
             own = {"fractional": True} | own
         if own.keys() & {"initial", "count", "place", "scatter"}:
             return own
-        if self.poisson or (held and self.spatial):
-            return {
-                "initial": self._with_units(count * self._dilution(name) / self.volume, -3, 0),
-                "constant": held,
-            } | own
-        return {"count": count * self.shares, "fractional": True, "constant": held} | own
+        if self.poisson or home.surface or (held and self.spatial):
+            density = count * self.places.dilution(name) / home.size
+            return {"initial": self._with_units(density, -home.power, 0), "constant": held} | own
+        return {"count": count * self.places.shares(home), "fractional": True, "constant": held} | own
 
     def _text(self, tree: Node) -> str:
-        """In which a species counts as if the file's compartment had its local density."""
+        """In which a species counts as if its compartment in the file had its local density."""
 
         def show(leaf: Node) -> str:
             if leaf.op == "value" and not np.isfinite(leaf.value):
                 return f"{np.sign(np.nan_to_num(leaf.value)):g} / 0"
-            if leaf.op == "bracket" and (self.has_units or self.volume != 1):
-                return f"[{leaf.value}] * {self.volume!r}{' um**3' * self.has_units}"
+            if leaf.op == "bracket" and ((home := self._home(leaf.value)).size != 1 or self.has_units):
+                return f"([{leaf.value}] * {home.size!r}{f' um**{home.power}' * self.has_units})"
             return self.time if leaf.op == "t" else unparse(leaf)
 
         return unparse(tree, show)
 
     def _reaction(self, channel: Channel) -> str:
+        named = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
+        stage = self.places.stage({*channel.reactants, *channel.products, *named})
         equation = f"{format_side(channel.reactants)} -> {format_side(channel.products)}"
+        equation += f" on {stage.surface}" if stage.surface else ""
         if isinstance(channel.rate, Node):
-            law = self._text(scaled(channel.rate, 1 / (self.volume * self.second)))
-            return f"{equation} @ {FLUX}({self._with_units(f'({law})', -3, -1) if self.has_units else law})"
-        order = sum(channel.reactants.values())
-        factor = self.volume ** (order - 1) / self.second
+            law = self._text(scaled(channel.rate, 1 / (stage.size * self.second)))
+            return f"{equation} @ {FLUX}({self._with_units(f'({law})', -stage.power, -1) if self.has_units else law})"
+        homes = [self._home(name) for name, count in channel.reactants.items() for _ in range(count)]
+        factor = math.prod(home.size for home in homes) / stage.size / self.second
         if isinstance(channel.rate, str):
             rate = f"{_TIME.sub(self.time, channel.rate)} * {factor!r}"
         else:
             rate = repr(channel.rate * factor)
-        return f"{equation} @ {self._with_units(rate, 3 * (order - 1), -1)}"
+        return f"{equation} @ {self._with_units(rate, sum(home.power for home in homes) - stage.power, -1)}"
 
     def _reactions(self, channels: Mapping[str, Channel]) -> dict[str, str]:
         if twice := channels.keys() & self.frame.reactions.keys():
             raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
         return {name: self._reaction(channel) for name, channel in channels.items()} | self.frame.reactions
 
-    def _events(self, share: str) -> dict[str, Any]:
+    def _change(self, name: str, value: Node) -> str:
+        """In space, a change in a species' amount is shared out over its compartment."""
+        text = self._text(self.network.renamed(value))
+        if name in self.network.aliases or not self.spatial:
+            return text
+        home = self._home(name)
+        named = {self._home(one)._replace(size=0) for one in species_in(value)}
+        if home.surface or named - {home._replace(size=0)}:
+            raise InputError(
+                f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
+            )
+        share = f"{_SHARE}_{self.symbols.species[name].getCompartment()}"
+        self.shares[share] = self.places.shares(home)
+        return f"({text}) * {share}"
+
+    def _events(self) -> dict[str, Any]:
         network = self.network
 
         def table(values: Mapping[str, Node]) -> dict[str, str]:
-            texts = {name: self._text(network.renamed(value)) for name, value in values.items()}
-            return {
-                network.aliases.get(name, name): text if name in network.aliases or not share else f"({text}) * {share}"
-                for name, text in texts.items()
-            }
+            return {network.aliases.get(name, name): self._change(name, value) for name, value in values.items()}
 
         events = {
             event.name: {
@@ -190,30 +184,30 @@ class _Merger:
             if self.spatial and () in terms:
                 self.network.unreported.append(name)
                 continue
-            scale = self._dilution(name)
+            scale = self.places.dilution(name)
             parts = (" * ".join([f"({value * scale!r})", *(f"[{a}]" for a in term)]) for term, value in terms.items())
             outputs[name] = " + ".join(parts) or "0"
         return outputs | self.frame.outputs
 
     def model(self) -> Model:
         network = self.network
-        species = {name: self._species(name, count) for name, count in network.counts.items()}
+        species = {name: self._species(name, count) for name, count in network.counts.items() if self.places.home(name)}
         for name in self.tables.keys() - species.keys():
             if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(self.frame)):
                 require_known([name], species, "species")
-        parameters: dict[str, Any] = self.arguments["parameters"] | network.switches
-        if self.spatial and network.events:
-            parameters[_SHARE] = self.shares
+        events, reactions = self._events(), self._reactions(network.channels)
         merged: dict[str, Any] = self.arguments | {
             "species": species | {name: table for name, table in self.tables.items() if name not in species},
-            "parameters": parameters,
+            "parameters": self.arguments["parameters"] | network.switches | self.shares,
+            "zones": self.frame.zones | self.places.zones,
+            "surfaces": self.frame.surfaces | self.places.surfaces,
             "outputs": self._outputs(),
-            "events": self._events(_SHARE * self.spatial),
+            "events": events,
         }
         merged.pop("reactions", None)
         if self.has_units and not self.spatial:
-            merged["volume"] = self._with_units(self.volume, 3, 0)
-        model = Model(**merged, reactions=self._reactions(network.channels))
+            merged["volume"] = self._with_units(self.places.stage(()).size, 3, 0)
+        model = Model(**merged, reactions=reactions)
         # On a grid X (X - 1) would be negative in a nearly empty compartment, so there mass action stands.
         derived = self._derived(merged["outputs"])
         if self.frame.grid is None and (derived or network.as_written != network.channels):
@@ -222,6 +216,7 @@ class _Merger:
             origin_of(written).derived = derived
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
         self._note_unreported(derived)
+        self.notes += self.places.notes()
         return model
 
     def _derived(self, taken: Collection[str]) -> dict[str, Node]:

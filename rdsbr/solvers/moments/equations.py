@@ -73,7 +73,8 @@ class Equations:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        return Hierarchy(self.system.mesh, self.system.hops.conductance(self.system.mesh))
+        system = self.system
+        return Hierarchy(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
 
     def _hold(self, radius: int | None) -> None:
         """Make the arrays for a cascade of this radius, or for none."""

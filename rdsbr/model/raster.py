@@ -1,0 +1,79 @@
+"""Arrays that come from images. They know their pixels' size, and a grid with fewer compartments coarsens them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+
+_MOST_LABELS = 32  # an image of more whole values shows intensities
+
+
+class Raster(np.ndarray[Any, np.dtype[Any]]):
+    """Attributes:
+    file: Its name, for messages.
+    pixel: The size along each axis in um, if the file says. Arithmetic keeps it, and cropping does not.
+    floor: As a mask or a zone, values up to this are outside.
+    doubt: Why it may not be the mask or the zone that was meant.
+    """
+
+    file = ""
+    pixel: tuple[float, ...] = ()
+    floor = 0.0
+    doubt = ""
+
+    @classmethod
+    def of(cls, values: Array, file: str, pixel: tuple[float, ...], floor: float = 0, doubt: str = "") -> "Raster":
+        raster = np.asarray(values).view(cls)
+        raster.file, raster.pixel, raster.floor, raster.doubt = file, pixel, floor, doubt
+        return raster
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.file = getattr(source, "file", "")
+        if np.shape(source) == self.shape and self.flags.c_contiguous:
+            self.pixel = getattr(source, "pixel", ())
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else super().__array_wrap__(array, context, False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Raster.of, (np.asarray(self), self.file, self.pixel, self.floor, self.doubt)
+
+
+def as_region(value: Any) -> Any:
+    """An image as true and false, which must come before coarsening. Any other value stays as it is."""
+    if not isinstance(value, Raster) or not np.isfinite(value).all():
+        return value
+    return abs(value) > value.floor if value.floor else value != 0
+
+
+def can_coarsen(values: Any, shape: tuple[int, ...]) -> bool:
+    return isinstance(values, Raster) and values.ndim == len(shape) and all(np.greater_equal(values.shape, shape))
+
+
+def coarsened(raster: Raster, shape: tuple[int, ...]) -> Array:
+    """Each compartment takes the label that covers most of it, or else the mean intensity."""
+    values = np.asarray(raster)
+    if values.shape == shape:
+        return values
+    if values.dtype.kind == "b":
+        return _averaged(values, shape) >= 0.5 - 1e-9
+    labels = np.unique(values)[::-1]
+    if len(labels) > _MOST_LABELS or (labels % 1).any():
+        return _averaged(values, shape)
+    return labels[np.argmax([_averaged(values == label, shape).round(9) for label in labels], axis=0)]
+
+
+def _averaged(values: Array, shape: tuple[int, ...]) -> Array:
+    """A pixel that straddles two compartments is shared between them."""
+    for axis, size in enumerate(shape):
+        pixels = values.shape[axis]
+        edges = np.linspace(0, pixels, size + 1)
+        rows = np.moveaxis(values, axis, -1)
+        means = np.empty((*rows.shape[:-1], size))
+        for cell in range(size):
+            first, last = int(edges[cell]), min(int(np.ceil(edges[cell + 1])), pixels)
+            shares = np.diff(np.clip(np.arange(first, last + 1), edges[cell], edges[cell + 1]))
+            means[..., cell] = rows[..., first:last] @ (shares / shares.sum())
+        values = np.moveaxis(means, -1, axis)
+    return values

@@ -1,0 +1,64 @@
+"""Shapes in expressions. Each is 1 inside and 0 outside, and takes points with a coordinate for each axis."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.errors import InputError
+
+Point = Sequence[Any]
+
+
+def _along(here: Point, first: Point, second: Point) -> Any:
+    """How far along the axis from `first` to `second` the nearest point lies, from 0 to 1."""
+    square = sum((b - a) ** 2 for a, b in zip(first, second, strict=True))
+    return sum((x - a) * (b - a) for x, a, b in zip(here, first, second, strict=True)) / np.where(square, square, 1)
+
+
+def _near(here: Point, first: Point, second: Point, share: Any, radius: Any) -> Any:
+    return np.sqrt(sum((x - a - share * (b - a)) ** 2 for x, a, b in zip(here, first, second, strict=True))) < radius
+
+
+def _ball(here: Point, centre: Point, radius: Any) -> Any:
+    return _near(here, centre, centre, 0, radius)
+
+
+def _capsule(here: Point, first: Point, second: Point, radius: Any) -> Any:
+    return _near(here, first, second, np.clip(_along(here, first, second), 0, 1), radius)
+
+
+def _cylinder(here: Point, first: Point, second: Point, radius: Any) -> Any:
+    share = _along(here, first, second)
+    return (share > 0) & (share < 1) & _near(here, first, second, share, radius)
+
+
+def _box(here: Point, first: Point, second: Point) -> Any:
+    return sum((x - a) * (x - b) < 0 for x, a, b in zip(here, first, second, strict=True)) == len(here)
+
+
+class Shape(NamedTuple):
+    contains: Callable[..., Any]
+    points: int
+    has_radius: bool = True
+
+
+SHAPES = {
+    "ball": Shape(_ball, 1),
+    "capsule": Shape(_capsule, 2),
+    "cylinder": Shape(_cylinder, 2),
+    "box": Shape(_box, 2, has_radius=False),
+}
+
+
+def inside_shape(name: str, here: Point, lengths: Sequence[Any]) -> Any:
+    """`lengths` are the coordinates of its points, and then any radius."""
+    shape, axes = SHAPES[name], len(here)
+    if not axes:
+        raise InputError(f"{name}() needs coordinates, and there are none here. Use it on a grid.")
+    ends = ["0"] if shape.points == 1 else ["1", "2"]
+    wanted = [axis + end for end in ends for axis in "xyz"[:axes]] + ["radius"] * shape.has_radius
+    if len(lengths) != len(wanted):
+        raise InputError(f"{name}() has {len(lengths)} arguments. Here it is {name}({', '.join(wanted)}).")
+    points = [lengths[axes * index : axes * (index + 1)] for index in range(shape.points)]
+    return 1.0 * shape.contains(here, *points, *lengths[axes * shape.points :])

@@ -1,0 +1,201 @@
+"""Where the compartments of an SBML file lie in a model's space.
+
+Concentrations carry over. So each species has a *home*, whose size in the file turns its counts into densities.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import InputError, place, require_known
+from ...model.model import Model, scope_of
+from ...model.scope import RESERVED
+from ...model.surface import WHOLE
+from ...model.syntax import KEYWORDS
+from ...model.units import is_unit
+from ...system.geometry import Geometry
+from .amounts import declared_size
+from .symbols import Symbols
+
+
+class Home(NamedTuple):
+    """`size` is in the file, in um if the model has units. It is a volume, or an area if there is a `surface`."""
+
+    size: float
+    zone: str = ""
+    surface: str = ""
+
+    @property
+    def power(self) -> int:
+        return 2 if self.surface else 3
+
+
+class Placement:
+    """The file's one compartment is the whole space.
+
+    Attributes:
+        zones, surfaces: Those that the model needs beside its own.
+    """
+
+    def __init__(self, symbols: Symbols, frame: Model) -> None:
+        self.symbols, self.frame = symbols, frame
+        self.has_units = bool(scope_of(frame).used_units)
+        self.spatial = frame.grid is not None or frame.volume is not None
+        self.zones: dict[str, str] = {}
+        self.surfaces: dict[str, Any] = {}
+        self.geometry = Geometry(frame) if self.spatial else None
+        self._homes = self._find_homes()
+
+    def _find_homes(self) -> dict[str, Home]:
+        """By compartment."""
+        names = {self.symbols.species[name].getCompartment() for name in self.symbols.floating}
+        if len(names) > 1 and (self.spatial or self.has_units):
+            raise InputError(
+                f"its species are in the compartments {', '.join(sorted(names))}. Say where each lies on a grid, "
+                f'like [sbml] compartments = {{ {min(names)} = "grid", {max(names)} = "nucleus" }}.'
+            )
+        home = Home(self._size(names.pop()) if self.spatial or self.has_units else 1.0)
+        return {one.getId(): home for one in self.symbols.model.getListOfCompartments()}
+
+    def _size(self, name: str, quantity: str = "volume") -> float:
+        """A volume without a unit is in litres."""
+        sbml = self.symbols.model
+        compartment = sbml.getCompartment(name)
+        size = self.symbols.initial(name) if self.symbols.has_size(compartment) else 1.0
+        return size * ((declared_size(sbml, quantity, compartment.getUnits()) or 1e15) if self.has_units else 1.0)
+
+    def home(self, species: str) -> Home | None:
+        """None for a boundary species outside the space. An output is where the first species is."""
+        one = self.symbols.species.get(species) or self.symbols.species[min(self.symbols.floating)]
+        return self._homes.get(one.getCompartment())
+
+    def stage(self, species: Collection[str]) -> Home:
+        """Of a reaction among these."""
+        return next(iter(self._homes.values()))
+
+    def dilution(self, name: str) -> float:
+        """In space, a species of another compartment keeps its concentration."""
+        with suppress(InputError):  # a membrane's species has no concentration by volume
+            if self.spatial and name in self.symbols.species:
+                return self.stage(()).size / self._size(self.symbols.species[name].getCompartment())
+        return 1.0
+
+    def shares(self, home: Home) -> Array:
+        """Each compartment's volume over that of the home."""
+        if self.geometry is None:
+            return np.ones(())
+        mesh = self.geometry.mesh
+        uniform = (mesh.volumes == mesh.volumes[0]).all()
+        return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / home.size
+
+    def notes(self) -> Iterator[str]:
+        return iter(())
+
+
+class TablePlacement(Placement):
+    """`table` gives each compartment a zone, a surface or the grid."""
+
+    geometry: Geometry
+
+    def __init__(self, symbols: Symbols, frame: Model, table: Any) -> None:
+        if frame.grid is None or not isinstance(table, Mapping):
+            raise InputError(
+                '[sbml]: \'compartments\' needs a grid, and a table like { cytosol = "grid", nuc = "nucleus" }.'
+            )
+        self.table = table
+        self._inside: dict[str, Array] = {}
+        super().__init__(symbols, frame)
+
+    def _find_homes(self) -> dict[str, Home]:
+        frame, table = self.frame, self.table
+        with place("[sbml] compartments"):
+            require_known(table, [one.getId() for one in self.symbols.model.getListOfCompartments()], "compartment")
+            require_known(map(str, table.values()), [*frame.zones, *frame.surfaces, WHOLE], "zone or surface")
+            for name in sorted(self.symbols.floating):
+                if (compartment := self.symbols.species[name].getCompartment()) not in table:
+                    raise InputError(
+                        f"'{compartment}', which holds '{name}', has no place. Give it a zone or a surface."
+                    )
+            volumes = {name: target for name, target in table.items() if target not in frame.surfaces}
+            zones = {target: self._own_zone(name, target, volumes.values()) for name, target in volumes.items()}
+            self._homes = {name: Home(self._size(name), zones[target]) for name, target in volumes.items()}
+            return self._homes | {name: self._on(target, name) for name, target in table.items() if name not in volumes}
+
+    def _own_zone(self, compartment: str, target: str, others: Collection[str]) -> str:
+        """Without the other compartments' zones that lie within it."""
+        inside = self.geometry.inside(target)
+        nested = []
+        for other in sorted(set(others) - {target}):
+            within = self.geometry.inside(other)
+            if (within <= inside).all() and (within != inside).any():
+                nested.append(other)
+            elif (within & inside).any() and not ((inside <= within).all() and (within != inside).any()):
+                raise InputError(f"the zones '{target}' and '{other}' overlap. Let one hold the other, or part them.")
+        name = target if target in self.frame.zones else ""
+        if nested:
+            outside = f"not ({' or '.join(nested)})"
+            formula = f"{name} and {outside}" if name else outside
+            name = next((own for own, known in self.zones.items() if known == formula), self._fresh(compartment))
+            self.zones[name] = formula
+        self._inside[name] = inside & ~np.any([0 * inside, *map(self.geometry.inside, nested)], axis=0)
+        return name
+
+    def _fresh(self, name: str) -> str:
+        frame = self.frame
+        taken = (*frame.parameters, *frame.zones, *frame.surfaces, *self.zones, *RESERVED, *KEYWORDS, WHOLE)
+        return self._fresh(f"{name}_") if name in taken or is_unit(name) else name
+
+    def _on(self, surface: str, compartment: str = "") -> Home:
+        """Where the file gives no area, the surface is scaled as the volumes within it are."""
+        sbml = self.symbols.model
+        own = sbml.getCompartment(compartment)
+        is_flat = own is not None and own.getSpatialDimensionsAsDouble() == 2
+        if is_flat and (not self.has_units or declared_size(sbml, "area", own.getUnits())):
+            return Home(self._size(compartment, "area"), surface=surface)
+        around = self.surfaces[surface]["around"] if surface in self.surfaces else surface
+        homes = [home for home in self._homes.values() if not home.surface]
+        within = [home for home in homes if (self._inside[home.zone] <= self.geometry.inside(around)).all()] or homes
+        scale = sum(home.size for home in within) / sum(map(self._measure, within)) if within else 1.0
+        return Home(scale * self.geometry.measure("area", around), surface=surface)
+
+    def _measure(self, home: Home) -> float:
+        if home.surface:
+            return self.geometry.measure("area", home.surface)
+        return float(self.geometry.mesh.volumes @ self._inside[home.zone])
+
+    def stage(self, species: Collection[str]) -> Home:
+        """A reaction between two volumes is on the surface that parts them, which is made if there is none."""
+        homes = sorted({home for name in species if (home := self.home(name))})
+        zones = sorted({home.zone for home in homes if not home.surface})
+        if len(zones) < 2 or any(home.surface for home in homes):
+            return next((home for home in homes if home.surface), homes[0])
+        surface = self._parting(*(self._inside[zone] for zone in zones[:2]))
+        return next((home for home in self._homes.values() if home.surface == surface), self._on(surface))
+
+    def _parting(self, first: Array, second: Array) -> str:
+        def parts(name: str) -> bool:
+            inside = self.geometry.inside(name)
+            return any(
+                inside[one].all() and not inside[other].any() for one, other in ((first, second), (second, first))
+            )
+
+        def size(name: str) -> float:
+            return self.geometry.measure("volume", name)
+
+        if found := sorted(filter(parts, self.frame.surfaces), key=size):
+            return found[0]
+        zone = min(filter(parts, self.table.values()), key=size)
+        name = self._fresh(f"{zone}_surface")
+        self.surfaces[name] = {"around": zone}
+        return name
+
+    def dilution(self, name: str) -> float:
+        return 1.0
+
+    def notes(self) -> Iterator[str]:
+        ratios = {name: self._measure(home) / home.size for name, home in self._homes.items()}
+        if changed := [f"'{name}' is {ratio:.3g} times" for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]:
+            yield f"On this grid, {', '.join(changed)} its size in the SBML file. Concentrations are kept, not amounts."

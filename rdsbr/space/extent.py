@@ -1,0 +1,66 @@
+"""The shape and the spacing of a grid, from what the model says and what the image of its mask says."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError, place
+from ..model.grid import Grid, Unstated, per_axis
+from ..model.raster import Raster
+from ..model.scope import Scope
+from ..model.units import LENGTH
+
+_SAME = 0.03  # sizes that differ by less agree
+
+
+class Extent(NamedTuple):
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    doubts: tuple[str, ...] = ()
+
+
+def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
+    with place(key):
+        return np.array([scope.positive(value, LENGTH) for value in per_axis(grid, key)])
+
+
+def _shown(lengths: Array) -> str:
+    return " x ".join(f"{length:.4g}" for length in lengths)
+
+
+def extent_of(grid: Grid, scope: Scope) -> Extent:
+    image = grid.mask
+    if not isinstance(image, Raster) or image.ndim != len(grid.shape):
+        return Extent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
+    pixels, shape = np.array(image.shape), np.array(grid.shape)
+    stated = not isinstance(grid.spacing, Unstated)
+    pixel = _pixel(grid, image, scope)
+    if pixel is not None and stated and grid.pixel is not None and grid.shape == image.shape:
+        shape = np.clip(np.rint(pixels * pixel / _lengths(grid, "spacing", scope)), 1, pixels).astype(int)
+        stated = False
+    spacing = _lengths(grid, "spacing", scope) if stated or pixel is None else pixels * pixel / shape
+    doubts = _doubts(image, spacing * shape / pixels, pixel, grid.shape != image.shape)
+    return Extent(tuple(shape.tolist()), tuple(spacing.tolist()), doubts)
+
+
+def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
+    from_file = isinstance(grid.pixel, str) and grid.pixel == "file"
+    if from_file and not image.pixel:
+        raise InputError('pixel: the mask\'s file states no size for its pixels. Give one, like "0.02 um".')
+    if grid.pixel is None or from_file:
+        return np.array(image.pixel) if image.pixel else None
+    return _lengths(grid, "pixel", scope)
+
+
+def _doubts(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
+    """`taken` is the size that the grid gives a pixel."""
+    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {_shown(taken)}"
+    stated = np.array(image.pixel) if image.pixel else pixel
+    if stated is not None and not np.allclose(taken, stated, rtol=_SAME, atol=0):
+        return (
+            f"{start}, where {_shown(stated)} um is stated. Drop 'spacing', or coarsen to it with pixel = \"file\".",
+        )
+    if stated is None and coarsened and len(taken) > 1 and not np.isclose(taken[0], taken[1], rtol=_SAME, atol=0):
+        return (f"{start}, which stretches it. Give 'shape' the image's proportions, or state 'pixel'.",)
+    return ()

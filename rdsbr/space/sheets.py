@@ -1,0 +1,136 @@
+"""The links within a surface, over which its species diffuse.
+
+A link's coupling is the width of the border between two patches over their distance. On a grid, the patches are the
+Voronoi cells of their compartments in the tangent plane. So a flat surface conducts alike in every direction,
+whatever its tilt against the grid.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from .faces import Faces
+from .mesh import Mesh
+
+_REACH = 6  # the square of the longest link, in compartments
+_OPEN = 1.5  # a border that runs further from its link, in spacings, has no end
+_BACK_TO_BACK = -0.3  # the product of the normals on the two sides of a thin layer is less
+_FOLDED = 1.5  # a patch with so many times the area of its cell holds several sheets, as in a thin tube
+_NARROWEST = 0.02
+_CHUNK = 2000  # patches
+
+
+def graph_links(mesh: Mesh, areas: Array) -> tuple[Array, Array]:
+    """[link, 2] and couplings, for areas[compartment]. The surface is taken to fill each compartment evenly."""
+    kept = (areas[mesh.links] > 0).all(axis=1)
+    depths = mesh.volumes[mesh.links[kept]] / areas[mesh.links[kept]]
+    return mesh.links[kept], mesh.coupling[kept] / depths.mean(axis=1)
+
+
+def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Array) -> tuple[Array, Array]:
+    """[link, 2] and couplings, where holders[face] is the compartment that has its area."""
+    from scipy.sparse import csr_array, triu
+
+    hosts, patch = np.unique(holders, return_inverse=True)
+    areas = np.bincount(patch, faces.area)
+    outward, normals = _normals(faces, patch)
+    places = np.stack(np.unravel_index(mesh.selection[hosts], mesh.shape), axis=1)
+    first, second, steps = _candidates(places, mesh.shape, periodic)
+    facing = (outward[first] * outward[second]).sum(axis=1) > _BACK_TO_BACK
+    first, second = first[facing], second[facing]
+    if not len(first):
+        return np.zeros((0, 2), int), np.zeros(0)
+    offsets = np.pad(steps[facing] * mesh.spacing, ((0, 0), (0, 3 - len(mesh.shape))))
+    lift = _lift(outward, normals, mesh.spacing) * (-1 if np.isin(holders, faces.outer).all() else 1)
+    offsets += lift[second] - lift[first]
+    flat = _flattened(offsets, normals[first], normals[second])
+    distance = np.linalg.norm(flat, axis=1)
+    low, high = _borders(first, flat, normals)
+    open_ends = np.stack([low, -high]) < -_OPEN * max(mesh.spacing)
+    depth = mesh.volumes[0] / np.prod(mesh.spacing) if len(mesh.shape) == 2 else np.cbrt(mesh.volumes[0])
+    width = np.select([open_ends.all(axis=0), *open_ends], [depth, 2 * high, -2 * low], high - low)
+    width = np.where(high > low, np.maximum(width, 0), 0)
+    cells = np.bincount(first, width * distance * (2 + open_ends.sum(axis=0)) / 8, len(hosts))
+    sheets = (areas[first] + areas[second]) / np.maximum(cells[first] + cells[second], 1e-300)
+    coupling = width / distance * np.where(sheets > _FOLDED, np.minimum(sheets, 6), 1) * (width > _NARROWEST * distance)
+    matrix = csr_array((coupling, (first, second)), (len(hosts), len(hosts)))
+    both = triu((matrix + matrix.T) / 2, 1, "csr")
+    both.eliminate_zeros()
+    entries = both.tocoo()
+    return hosts[np.stack([entries.row, entries.col], axis=1)], entries.data
+
+
+def _normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
+    """[patch, 3] the mean normal, which is short in a thin layer; and the unit axis that the normals lie along."""
+    weighted = faces.normal * faces.area[:, None]
+    outward, spread = np.zeros((patch.max() + 1, 3)), np.zeros((patch.max() + 1, 3, 3))
+    np.add.at(outward, patch, weighted)
+    np.add.at(spread, patch, weighted[:, :, None] * faces.normal[:, None])
+    outward /= np.bincount(patch, faces.area)[:, None]
+    lengths = np.linalg.norm(outward, axis=1, keepdims=True)
+    return outward, np.where(lengths > 0.5, outward / np.maximum(lengths, 0.5), np.linalg.eigh(spread)[1][:, :, -1])
+
+
+def _lift(outward: Array, normals: Array, spacing: tuple[float, ...]) -> Array:
+    """[patch, 3] from a compartment's centre to the surface. At a sharp edge, where normals differ, that is further."""
+    squares = (outward**2).sum(axis=1)
+    depth = abs(normals[:, : len(spacing)] * spacing).max(axis=1) / 2
+    return normals * np.where(squares > 0.25, depth / np.maximum(squares, 0.25), 0)[:, None]
+
+
+def _candidates(places: Array, shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[Array, Array, Array]:
+    """The patches that touch, or touch a common one, sorted by the first; and the steps between them."""
+    from scipy.sparse import csr_array
+
+    size = len(places)
+    numbers = np.full(shape, -1, np.int32)
+    numbers[tuple(places.T)] = np.arange(size)
+    touching: Any = csr_array((size, size))
+    for step in product((-1, 0, 1), repeat=len(shape)):
+        near = places + step
+        found = np.where((periodic | (near == near % shape)).all(axis=1), numbers[tuple((near % shape).T)], -1)
+        rows = np.flatnonzero(found >= 0)
+        touching += csr_array((np.ones(len(rows)), (rows, found[rows])), (size, size))
+    pairs = (touching @ touching).tocoo()
+    steps = places[pairs.col] - places[pairs.row]
+    steps = np.where(periodic, (steps + np.array(shape) // 2) % shape - np.array(shape) // 2, steps)
+    kept = ((steps**2).sum(axis=1) <= _REACH) & (pairs.row != pairs.col)
+    return pairs.row[kept], pairs.col[kept], steps[kept]
+
+
+def _across(vectors: Array, normals: Array) -> Array:
+    return vectors - normals * (vectors * normals).sum(axis=1, keepdims=True)
+
+
+def _flattened(offsets: Array, here: Array, there: Array) -> Array:
+    """In the plane of the normals `here`, and as long as they are in the plane halfway."""
+    halfway = here + there * np.where((here * there).sum(axis=1, keepdims=True) < 0, -1, 1)
+    halfway /= np.linalg.norm(halfway, axis=1, keepdims=True)
+    lengths = np.maximum(np.linalg.norm(_across(offsets, halfway), axis=1), 0.3 * np.linalg.norm(offsets, axis=1))
+    directions = _across(offsets, here)
+    directions += offsets * (np.linalg.norm(directions, axis=1) < 1e-6 * lengths)[:, None]
+    return directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def _borders(first: Array, flat: Array, normals: Array) -> tuple[Array, Array]:
+    """[candidate] where its border with the patch begins and ends, measured from the middle of the link."""
+    slot = np.arange(len(first)) - first.searchsorted(first)
+    table = np.zeros((len(normals), slot.max() + 1, 3))
+    table[first, slot] = flat
+    scale = np.linalg.norm(flat, axis=1).max()
+    low, high = np.empty((2, *table.shape[:2]))
+    for start in range(0, len(table), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        others = table[rows].swapaxes(1, 2)
+        lengths = np.linalg.norm(table[rows], axis=2, keepdims=True)
+        slope = np.cross(normals[rows, None], table[rows]) / np.maximum(lengths, 1e-300) @ others
+        room = (lengths.swapaxes(1, 2) ** 2 - table[rows] @ others) / 2
+        crossing = abs(slope) > 1e-6 * scale
+        meeting = room / np.where(crossing, slope, 1)
+        hidden = (~crossing & (room < -1e-9 * scale**2)).any(axis=2)
+        high[rows] = np.where(crossing & (slope > 0), meeting, 1e3 * scale).min(axis=2)
+        low[rows] = np.where(hidden, high[rows], np.where(crossing & (slope < 0), meeting, -1e3 * scale).max(axis=2))
+    return low[first, slot], high[first, slot]

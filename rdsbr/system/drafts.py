@@ -1,0 +1,150 @@
+"""Reactions with their rates resolved and their units checked, before they are laid on sites."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..model.model import Model, formula_of
+from ..model.operations import factors, walk
+from ..model.reactions import Reaction, without_side
+from ..model.scope import FLUX, Scope
+from ..model.syntax import INSIDE, OUTSIDE, Node
+from ..model.units import is_unit, rate_dimension
+from ..space.faces import NONE
+from .geometry import Geometry
+from .layout import Reach
+
+
+class Draft(NamedTuple):
+    """A *term* is a species as the reaction writes it, perhaps with a side. The leaves "density" of `rate` hold terms.
+
+    `surface` is empty for a reaction in the volume.
+    """
+
+    reaction: Reaction
+    surface: str
+    rate: Node
+    in_full: bool
+    doubts: list[str]
+
+    @property
+    def terms(self) -> list[str]:
+        named = (leaf.value for leaf in walk(self.rate) if leaf.op == "density")
+        return list(dict.fromkeys([*self.reaction.reactants, *self.reaction.products, *named]))
+
+
+def read_draft(reaction: Reaction, model: Model, scope: Scope) -> Draft:
+    parsed = formula_of(model, reaction.rate, bool(scope.used_units))
+    in_full = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
+    if reaction.order > limits.ORDER and not in_full:
+        raise InputError(
+            f"'{reaction}' has order {reaction.order}, and the limit is {limits.ORDER}. Split it into steps."
+        )
+    surface = _surface(reaction, model)
+    powers = (count * (2 if model.species[without_side(term)].on else 3) for term, count in reaction.reactants.items())
+    dimension = rate_dimension(2 if surface else 3, 0 if in_full else sum(powers))
+    rate = scope.timed(parsed.args[0] if in_full else parsed, dimension)
+    doubts = [*_ambiguous_names(reaction, parsed, model, scope), *([] if in_full else _repeats(reaction, rate, model))]
+    draft = Draft(reaction, surface, rate, in_full, doubts)
+    for term in draft.terms:
+        home = model.species[without_side(term)].on
+        if home and term != without_side(term):
+            raise InputError(f"'{without_side(term)}' lives on a surface, and has no side. Remove the brackets.")
+        if (home or surface) != surface or (term != without_side(term) and not surface):
+            raise InputError(
+                f"'{term}' acts on a surface that the reaction is not on. Add 'on {home or 'NAME'}' before the @."
+            )
+    return draft
+
+
+def _surface(reaction: Reaction, model: Model) -> str:
+    terms = [*reaction.reactants, *reaction.products]
+    homes = sorted({reaction.surface, *(model.species[without_side(term)].on or "" for term in terms)} - {""})
+    if len(homes) > 1:
+        raise InputError(f"it joins the surfaces '{homes[0]}' and '{homes[1]}'. Go through a species in the volume.")
+    has_sides = any(term != without_side(term) for term in terms)
+    return homes[0] if homes else next(iter(model.surfaces)) if has_sides and len(model.surfaces) == 1 else ""
+
+
+def _repeats(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
+    plain = {part.value for part, power in factors(rate) if part.op == "density" and power > 0}
+    for term in reaction.reactants:
+        if term in plain and not model.species[without_side(term)].constant:
+            yield (
+                f"Repeated reactant: the rate of '{reaction.name}' has the factor '{term}', and a rate already "
+                f"multiplies its reactants, so '{term}' counts twice. Remove it, or put the whole law in flux()."
+            )
+
+
+def _ambiguous_names(reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> Iterator[str]:
+    """A name that could be a species, but is read as something else."""
+    for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
+        is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # so the units cannot tell
+        kind = "unit" if is_molar and not _divides(parsed, name) else None
+        if name in scope.definitions or name in scope.known:
+            kind = "parameter or zone" if name in scope.definitions else "coordinate or constant"
+        if kind:
+            yield (
+                f"Ambiguous name: in the rate of '{reaction.name}', '{name}' was read as the {kind}. "
+                f"For the species, write [{name}]."
+            )
+
+
+def _divides(parsed: Node, name: str) -> bool:
+    """As in 1e6 / M / s."""
+    products = (part for part in walk(parsed) if part.op in ("*", "/"))
+    return any(
+        power < 0 and any(leaf.value == name for leaf in walk(factor) if leaf.op == "name")
+        for part in products
+        for factor, power in factors(part)
+    )
+
+
+class Sides:
+    """On which side of its surface each term of a reaction is. `allowed` is by species of the volume."""
+
+    def __init__(self, drafts: Iterable[Draft], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
+        self.geometry, self.allowed = geometry, allowed
+        self.drafts = [draft for draft in drafts if draft.surface]
+        self._given = {
+            (without_side(term), draft.surface)
+            for draft in self.drafts
+            for term in draft.terms
+            if term != without_side(term)
+        }
+
+    def barriers(self, species: str) -> list[str]:
+        """The surfaces at which a reaction tells its two sides apart."""
+        return [surface for surface in self.geometry.model.surfaces if (species, surface) in self._given]
+
+    def of(self, draft: Draft, term: str) -> str | None:
+        """INSIDE or OUTSIDE; None where the surface's own species are, if the side makes no difference."""
+        species, surface = without_side(term), draft.surface
+        if species not in self.allowed:
+            return None
+        faces, allowed = self.geometry.faces(surface), np.append(self.allowed[species], False)
+        possible = [side for side, ends in ((INSIDE, faces.inner), (OUTSIDE, faces.outer)) if allowed[ends].any()]
+        taken = [one for one in draft.reaction.reactants if without_side(one) == species]
+        is_named_only = term not in draft.reaction.reactants | draft.reaction.products
+        given = (taken[0] if is_named_only and term == species and len(taken) == 1 else term).removeprefix(species)
+        if not possible or (given and given not in possible):
+            where = {INSIDE: "the inside of", OUTSIDE: "the outside of"}.get(given, "either side of")
+            raise InputError(f"'{species}' is never on {where} the surface '{surface}'. Check the zones and the mask.")
+        if given or len(possible) == 1:
+            return given or possible[0]
+        membranes = self.geometry.model.species[species].permeability or {}
+        if (species, surface) in self._given or {surface, self.geometry.around(surface)} & membranes.keys():
+            raise InputError(
+                f"'{species}' is on both sides of '{surface}'. Write {species}{INSIDE} or {species}{OUTSIDE}."
+            )
+        return None
+
+    def reach(self, surface: str, used: set[str | None]) -> Reach:
+        """`used` are the sides of its reactions' terms."""
+        if OUTSIDE not in used:
+            return Reach.INNER
+        return Reach.BOTH if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any() else Reach.OUTER

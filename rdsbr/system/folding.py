@@ -1,0 +1,167 @@
+"""From arrays over compartments and species to arrays over sites and slots. See `layout.py`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..model.operations import at_sites, map_leaves
+from ..model.reactions import Reaction
+from ..model.syntax import Node, number
+from ..space.blocks import merged_links
+from ..space.faces import NONE
+from ..space.mesh import Mesh
+from .events import Change, Events
+from .layout import Layout, Slot
+from .readout import Readout
+from .report import Report
+from .start import Amounts, Room
+from .totals import Totals
+
+_MOST_DROPPED = 0.2  # of the conductance across a surface
+
+Paths = tuple[Array, Array]  # [link, 2] compartments, and [link] conductances
+
+
+class Folding:
+    """`rooms` holds the species that solvers follow, in their order. A slot's new name is none of `taken`."""
+
+    def __init__(self, layout: Layout, rooms: Mapping[str, Room], taken: Sequence[str]) -> None:
+        self.layout, self.rooms, self.taken = layout, rooms, taken
+        self.species = list(rooms)
+        self.slots = list(layout.slots({name: room.allowed for name, room in rooms.items()}, taken))
+        numbers = {name: a for a, name in enumerate(rooms)}
+        self.owners = np.array([numbers[slot.species] for slot in self.slots])
+        self.regions = np.array([slot.region for slot in self.slots])
+        self.allowed = np.stack([layout.gathered(rooms[one.species].allowed, one.region) for one in self.slots], 1)
+        self.sizes = self._sizes()
+
+    def _sizes(self) -> Array:
+        layout = self.layout
+        if not layout.patches:
+            return np.broadcast_to(layout.mesh.volumes[:, None], self.allowed.shape)
+        return np.stack([layout.gathered(self.rooms[one.species].sizes, one.region, 1) for one in self.slots], axis=1)
+
+    def amounts(self, slot: Slot, whole: Amounts) -> Amounts:
+        def gathered(values: Array) -> Array:
+            return self.layout.gathered(values, slot.region)
+
+        groups = [(count, gathered(chance)) for count, chance in whole.scattered]
+        if any(1e-9 < chance.sum() < 1 - 1e-9 for _, chance in groups):
+            raise InputError(
+                f"species '{slot.species}': scatter: the molecules could fall on either side of a surface that "
+                'reactions cross. Scatter each side by itself, like [{ count = 10, zone = "nucleus" }, ...].'
+            )
+        scattered = [group for group in groups if group[1].any()]
+        return Amounts(gathered(whole.poisson), gathered(whole.counted), scattered, whole.rounded)
+
+    def transport(self, paths: Mapping[str, Paths]) -> tuple[Mesh, Array]:
+        """The sites with their links, and conductances[slot, link]."""
+        layout = self.layout
+        if layout.is_plain and all(links is layout.mesh.links for links, _ in paths.values()):
+            return layout.mesh, np.array([conductance for _, conductance in paths.values()])
+        tables = {id(links): links for links, _ in paths.values()}
+        starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]).tolist(), strict=False))
+        ends = np.concatenate(list(tables.values()))
+        conductances = np.zeros((len(ends), len(self.slots)))
+        for a, slot in enumerate(self.slots):
+            links, conductance = paths[slot.species]
+            within = (layout.region[links] == slot.region).all(axis=1)
+            conductances[starts[id(links)] :][: len(links), a] = conductance * within
+        links, conductances = merged_links(layout.site[ends], conductances, layout.size)
+        return layout.site_mesh(links), conductances.T
+
+    def leaks(self, species: str, paths: Paths) -> Iterator[tuple[Reaction, Array]]:
+        """Hops from one region to the next, as conversions within the sites that have both."""
+        layout, (links, conductance) = self.layout, paths
+        crossing = (conductance > 0) & (layout.region[links[:, 0]] != layout.region[links[:, 1]])
+        if not crossing.any():
+            return
+        links, conductance = links[crossing], conductance[crossing]
+        slots = {slot.region: a for a, slot in enumerate(self.slots) if slot.species == species}
+        sites, regions = self._sites_of_faces(links), np.sort(layout.region[links])
+        kept = 0.0
+        for pair in np.unique(regions, axis=0).tolist():
+            chosen = (regions == pair).all(axis=1) & (sites != NONE)
+            first, second = (slots[region] for region in pair)
+            flow = np.bincount(sites[chosen], conductance[chosen], layout.size)
+            flow = flow * (self.allowed[:, first] & self.allowed[:, second])
+            kept += flow.sum()
+            for a, b in ((first, second), (second, first)):
+                yield Reaction("leak", {self.slots[a].name: 1}, {self.slots[b].name: 1}, ""), flow / self.sizes[:, a]
+        if kept < (1 - _MOST_DROPPED) * conductance.sum():
+            raise InputError(
+                f"species '{species}' diffuses through a surface that reactions cross, at places where it cannot be "
+                "followed. Confine it to one side."
+            )
+
+    def _sites_of_faces(self, links: Array) -> Array:
+        """[link] the site of the patch that it crosses."""
+        layout = self.layout
+        found: dict[frozenset[int], int] = {}
+        for name in layout.crossed:
+            faces, patches = layout.geometry.faces(name), layout.patches[name]
+            keys = map(frozenset, zip(faces.inner.tolist(), faces.outer.tolist(), strict=True))
+            found |= dict(zip(keys, layout.site[patches.hosts[patches.of_face]].tolist(), strict=True))
+        return np.array([found.get(frozenset(link), NONE) for link in links.tolist()])
+
+    def events(self, events: Events) -> Events:
+        if self.layout.is_plain:
+            return events
+        jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
+        return replace(events, jumps=tuple(jumps))
+
+    def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
+        for change in changes:
+            for a in np.flatnonzero(self.owners == change.species).tolist():
+                region = self.slots[a].region
+                value = self._in_region(change.value, region)
+                yield change._replace(species=a, value=value, inside=self.layout.gathered(change.inside, region))
+
+    def _in_region(self, tree: Node, region: int) -> Node:
+        def count(leaf: Node) -> Node:
+            if leaf.op != "count":
+                return leaf
+            found = np.flatnonzero((self.owners == leaf.value) & (self.regions == region))
+            return Node("count", value=int(found[0])) if len(found) else number(0.0)
+
+        return map_leaves(at_sites(tree, self.layout.sources(region)), count)
+
+    def readout(self, whole: Readout, report: Report) -> tuple[Readout, Report]:
+        """A name that is in several regions gets a further row for each, from which results are put together."""
+        layout = self.layout
+        if layout.is_plain:
+            return whole, report
+        fields = np.broadcast_to(whole.offsets, (len(whole.names), layout.mesh.size))
+        regions = range(len(layout.sides))
+        weights = np.stack([whole.weights[:, self.owners] * (self.regions == region) for region in regions], axis=1)
+        offsets = np.stack([layout.gathered(fields, region) for region in regions], axis=1)
+        present = weights.any(axis=2) | offsets.any(axis=2)
+        parts = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
+        rows = np.where(present, np.arange(len(whole.names))[:, None], NONE)
+        rows[parts] = len(whole.names) + np.arange(len(parts[0]))
+        names = (layout.part_name(whole.names[row], region, self.taken) for row, region in zip(*parts, strict=True))
+        readout = Readout(
+            (*whole.names, *names),
+            np.concatenate([weights.sum(axis=1), weights[parts]]),
+            np.concatenate([offsets.sum(axis=1), offsets[parts]]),
+        )
+        return readout, replace(report, rows=rows, site=layout.site, region=layout.region, members=layout.members)
+
+    def totals(self, whole: Totals, readout: Readout, own: int) -> Totals:
+        """The last `own` of the totals are the model's, and the others are the readout's."""
+        layout = self.layout
+        if layout.is_plain:
+            return whole
+        kept = slice(len(whole.names) - own, None)
+        meets = np.array([np.bincount(layout.region, zone) > 0 for zone in whole.members])
+        weights = whole.weights[kept][:, self.owners] * meets[whole.zone[kept]][:, self.regions]
+        return Totals(
+            (*readout.names, *whole.names[kept]),
+            np.concatenate([readout.weights, weights]),
+            np.concatenate([readout.offsets.sum(axis=1), whole.offsets[kept]]),
+            np.concatenate([np.zeros(len(readout.names), int), whole.zone[kept]]),
+            np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in whole.members]),
+        )

@@ -1,0 +1,142 @@
+"""A model's space: its compartments, its zones, and the faces around those."""
+
+from functools import partial
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from ..model.grid import Grid, is_periodic
+from ..model.model import Model, scope_of
+from ..model.raster import Raster
+from ..model.scope import Scope
+from ..model.surface import WHOLE
+from ..model.syntax import normalise
+from ..model.units import VOLUME
+from ..space import sheets
+from ..space.cartesian import grid_mesh
+from ..space.faces import NONE, Faces, graph_faces, grid_faces
+from ..space.graph import graph_mesh
+from ..space.mesh import Mesh, count_pieces
+
+
+def _lay_out(model: Model, scope: Scope) -> Mesh:
+    if model.grid is not None:
+        with place("grid"):
+            return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
+    if model.volume is None and scope.used_units:
+        raise InputError(
+            f"the model uses units ({', '.join(sorted(scope.used_units))}), so it needs a volume. "
+            'Add [compartment] volume = "1 fL".'
+        )
+    with place("compartment volume"):
+        return Mesh(np.array([scope.positive(1 if model.volume is None else model.volume, VOLUME)]))
+
+
+class Geometry:
+    """Attributes:
+    plain, located: The model's scope, without coordinates and on the compartments.
+    zones: Whether each compartment is in the zone.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.plain = scope_of(model)
+        self.mesh = mesh = _lay_out(model, self.plain)
+        self.periodic = is_periodic(model.grid) if isinstance(model.grid, Grid) else []
+        self._faces: dict[str, Faces] = {}
+        self._measuring: list[str] = []
+        self.plain.measure = self.measure
+        self.located = self.plain.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
+        self.zones = {name: self._zone(name) for name in model.zones}
+
+    def _zone(self, name: str) -> Array:
+        return np.broadcast_to(self.located.lookup(normalise(name)).node.value != 0, self.mesh.size)
+
+    @property
+    def doubts(self) -> list[str]:
+        """About the images of the mask and the zones."""
+        regions = {"mask": getattr(self.model.grid, "mask", None)}
+        regions |= {f"zone '{name}'": value for name, value in self.model.zones.items()}
+        images = {use: one for use, one in regions.items() if isinstance(one, Raster) and one.doubt}
+        return [*self.mesh.doubts, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
+
+    def around(self, name: str) -> str | None:
+        """The zone of a surface, or a zone itself; None for the whole grid."""
+        zone = self.model.surfaces[name].around if name in self.model.surfaces else name
+        return zone if zone in self.model.zones else None
+
+    def inside(self, name: str) -> Array:
+        """[compartment] for a surface, a zone or the grid."""
+        zone = self.around(name)
+        return self._zone(zone) if zone else np.ones(self.mesh.size, bool)
+
+    def measure(self, kind: str, name: str) -> float:
+        names = {normalise(one): one for one in (*self.model.zones, *self.model.surfaces, WHOLE)}
+        require_known([name], names, "zone or surface")
+        if name in self._measuring:
+            raise InputError(f"'{name}' is defined by its own {kind}. Give a number.")
+        self._measuring.append(name)
+        try:
+            if kind == "area":
+                return float(self.faces(names[name]).area.sum())
+            return float(self.mesh.volumes @ self.inside(names[name]))
+        finally:
+            self._measuring.pop()
+
+    def faces(self, name: str) -> Faces:
+        """Of a surface, a zone or the grid."""
+        zone = self.around(name)
+        if (zone or "") not in self._faces:
+            with place(f"the surface around '{zone or WHOLE}'"):
+                self._faces[zone or ""] = self._find_faces(zone)
+        return self._faces[zone or ""]
+
+    def _find_faces(self, zone: str | None) -> Faces:
+        mesh = self.mesh
+        inside = self.inside(zone or "")
+        if not mesh.dims:
+            raise InputError("a well-mixed model has no shape. Give the area as a number.")
+        if not inside.any():
+            raise InputError("the zone holds no compartment. Check it against the grid.")
+        if not mesh.spacing:
+            return graph_faces(mesh, inside if zone else None)
+        box = mesh.spread(inside) == 1
+        formula = partial(self._sample, zone or getattr(self.model.grid, "mask", None))
+        faces = grid_faces(mesh, self.periodic, box, formula, closed=not zone)
+        faces = faces or grid_faces(mesh, self.periodic, box, lambda axes: None, closed=True)
+        if faces is None:
+            raise InputError("it has no edge, since every axis is periodic. Give the grid a mask.")
+        return faces
+
+    def _sample(self, formula: object, axes: list[Array]) -> Array | None:
+        if not isinstance(formula, str):
+            return None
+        try:
+            return self.plain.located(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True) != 0
+        except InputError:  # it uses an array, or is undefined beyond the grid
+            return None
+
+    def link_areas(self, surface: str) -> Array:
+        """[link] of the surface that each crosses; NaN for those that do not."""
+        from scipy.sparse import csr_array
+
+        faces, mesh = self.faces(surface), self.mesh
+        linked = faces.outer != NONE
+        areas = csr_array((faces.area[linked], (faces.inner[linked], faces.outer[linked])), (mesh.size, mesh.size))
+        crossing = self.inside(surface)[mesh.links].sum(axis=1) == 1
+        found = np.full(len(mesh.links), np.nan)
+        if crossing.any():
+            found[crossing] = (areas + areas.T)[tuple(mesh.links[crossing].T)]
+        return found
+
+    def surface_links(self, surface: str, holders: Array) -> tuple[Array, Array]:
+        """[link, 2] and couplings, where holders[face] is the compartment that has its area."""
+        faces = self.faces(surface)
+        if self.mesh.spacing:
+            return sheets.grid_links(self.mesh, self.periodic, faces, holders)
+        return sheets.graph_links(self.mesh, np.bincount(holders, faces.area, self.mesh.size))
+
+    def surface_pieces(self, surface: str) -> int:
+        inner = self.faces(surface).inner
+        return count_pieces(self.surface_links(surface, inner)[0], np.bincount(inner, minlength=self.mesh.size) > 0)

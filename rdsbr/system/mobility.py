@@ -1,0 +1,108 @@
+"""Where a species can be, and how fast it moves."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from ..model.scope import Scope
+from ..model.species import Species
+from ..model.units import DENSITY, DIFFUSIVITY, SPEED
+from .geometry import Geometry
+from .start import Room
+from .zones import union
+
+
+class Mobility:
+    def __init__(self, species: Species, geometry: Geometry, scope: Scope, areas: Array | None = None) -> None:
+        """For a species on a surface, areas[compartment] are those of the surface."""
+        self.species, self.geometry, self.scope = species, geometry, scope
+        self.mesh, self.zones = geometry.mesh, geometry.zones
+        with place("confined_to"):
+            self.allowed = union(self.zones, species.confined_to, self.mesh.size) & (areas is None or areas > 0)
+            if not self.allowed.any():
+                raise InputError(
+                    "these zones hold none of the compartments that its surface is counted in. Widen them."
+                )
+        self.room = Room(self.allowed, self.mesh.volumes if areas is None else np.where(areas > 0, areas, 1))
+        with place("diffusion"):
+            if species.on and isinstance(species.diffusion, list | tuple):
+                raise InputError("a surface has no axes. Give one value.")
+            self.diffusion = self._diffusion() * self.allowed
+
+    def conductance(self, barriers: Sequence[str]) -> Array:
+        """[link] in the volume. Two half compartments and any membranes between them resist in series.
+
+        The surfaces in `barriers` are tight, unless the species has a permeability for them or for their zones.
+        """
+        mesh, membranes = self.mesh, dict(self.species.permeability or {})
+        membranes |= {name: 0 for name in barriers if not {name, self.geometry.around(name)} & membranes.keys()}
+        with np.errstate(divide="ignore"):
+            resistance = self._resistance(mesh.links, mesh.axis) / mesh.coupling
+            for name, value in membranes.items():
+                with place("permeability"):
+                    areas = self._membrane(name)
+                    crossing = ~np.isnan(areas)
+                    resistance[crossing] += 1 / (self.scope.number(value, SPEED) * areas[crossing])
+            return 1 / resistance
+
+    def surface_conductance(self, links: Array, couplings: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return couplings / self._resistance(links, 0)
+
+    def _resistance(self, links: Array, axis: Array | int) -> Array:
+        return 0.5 / self.diffusion[axis, links[:, 0]] + 0.5 / self.diffusion[axis, links[:, 1]]
+
+    def _membrane(self, name: str) -> Array:
+        """[link] its area, and NaN where there is none. That of a zone is the staircase's."""
+        require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
+        if name not in self.zones:
+            return self.geometry.link_areas(name)
+        crossing = self.zones[name][self.mesh.links].sum(axis=1) == 1
+        if not (self.mesh.area[crossing] > 0).all():
+            raise InputError("the graph gives no contact area for a link of this membrane. Add 'areas'.")
+        return np.where(crossing, self.mesh.area, np.nan)
+
+    def wall_rates(self) -> tuple[Array, Array]:
+        """The rates of leaving through walls (first order) and of entering from a reservoir (order zero).
+
+        The reservoir lies behind the reservoir walls or, on a grid that has none, behind the absorbing ones.
+        """
+        mesh, density = self.mesh, self.species.reservoir
+        flow = {"absorbing": np.zeros(mesh.size), "reservoir": np.zeros(mesh.size)}
+        for wall in mesh.walls:
+            flow[wall.kind][wall.sites] += wall.coupling * self.diffusion[wall.axis, wall.sites]
+        if density is None:
+            return flow["absorbing"] / mesh.volumes, np.zeros(mesh.size)
+        with place("reservoir"):
+            inlet = flow["reservoir" if any(wall.kind == "reservoir" for wall in mesh.walls) else "absorbing"]
+            if not inlet.any():
+                raise InputError(
+                    "the species cannot reach any reservoir. Give it a diffusion constant, "
+                    "and the grid boundary = \"reservoir\" (on a graph, 'outside')."
+                )
+            return (flow["absorbing"] + flow["reservoir"]) / mesh.volumes, inlet * self.scope.field(density, DENSITY)
+
+    def _diffusion(self) -> Array:
+        """[axis, compartment]"""
+        value = self.species.diffusion
+        axes = max(len(self.mesh.spacing), 1)
+        values = value if isinstance(value, list | tuple) else [value] * axes
+        if len(values) != axes:
+            raise InputError(f"the list has {len(values)} entries. Give one value, or one for each of {axes} axes.")
+        return np.stack([np.broadcast_to(self._by_zone(value), self.mesh.size) for value in values])
+
+    def _by_zone(self, value: object) -> Array:
+        if not isinstance(value, Mapping):
+            return self.scope.field(0 if value is None else value, DIFFUSIVITY)
+        require_known(value, [*self.zones, "default"], "zone")
+        result, covered = np.zeros(self.mesh.size), np.zeros(self.mesh.size, bool)
+        for zone in (zone for zone in value if zone != "default"):
+            if (covered & self.zones[zone]).any():
+                raise InputError(f"zone '{zone}' overlaps another in this table. Use zones that are disjoint.")
+            covered |= self.zones[zone]
+            result = np.where(self.zones[zone], self.scope.field(value[zone], DIFFUSIVITY), result)
+        if "default" not in value and (self.allowed & ~covered).any():
+            raise InputError("these zones leave some compartments without a value. Add default = ... to the table.")
+        return np.where(covered, result, self.scope.field(value.get("default", 0), DIFFUSIVITY))

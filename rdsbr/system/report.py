@@ -1,0 +1,45 @@
+"""The compartments and the names of a result, and where a solver's sites and rows go among them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..space.faces import NONE
+from ..space.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Report:
+    """Attributes:
+    on: For each name that lives on a surface, that surface.
+    areas: For each surface, its area in each compartment.
+    rows: [name, region] its row in the readout, or NONE. It is None if sites are compartments.
+    site, region, members: As in `Layout`.
+    """
+
+    mesh: Mesh
+    names: tuple[str, ...]
+    on: Mapping[str, str] = field(default_factory=dict)
+    areas: Mapping[str, Array] = field(default_factory=dict)
+    rows: Array | None = None
+    site: Array = field(default_factory=lambda: np.zeros(0, int))
+    region: Array = field(default_factory=lambda: np.zeros(0, int))
+    members: Array = field(default_factory=lambda: np.zeros((0, 0), int))
+
+    def unfolded(self, values: Array, absent: Array | float = 0.0) -> Array:
+        """[..., name, compartment] from [..., row, site]."""
+        if self.rows is None:
+            return values[..., : len(self.names), :]
+        rows = self.rows[:, self.region]
+        return np.where(rows == NONE, absent, values[..., rows, self.site])
+
+    def located(self, row: Array, site: Array) -> tuple[Array, Array]:
+        """The number of the name, and the compartment; NONE for a row that only sums others."""
+        if self.rows is None:
+            return row, np.where(row < len(self.names), site, NONE)
+        names, regions = np.full((2, max(self.rows.max() + 1, len(self.names))), NONE)
+        name, region = np.nonzero(self.rows != NONE)
+        names[self.rows[name, region]], regions[self.rows[name, region]] = name, region
+        return names[row], np.where(regions[row] == NONE, NONE, self.members[regions[row], site])
