@@ -10,7 +10,7 @@
     <listOfCompartments>
       <compartment id="cyt" spatialDimensions="3" size="4.3e-13" constant="true"/>
       <compartment id="nuc" spatialDimensions="3" size="5.3e-14" constant="true"/>
-      <compartment id="pm" spatialDimensions="2" size="143" constant="true"/>
+      <compartment id="pm" spatialDimensions="2" size="128" constant="true"/>
     </listOfCompartments>
     <listOfSpecies>
       <species id="R" name="receptor" compartment="pm" initialAmount="100"

@@ -48,7 +48,7 @@ def panels(model: Model, view: View) -> lines.Panels:
             *(fields.slices(view) if view.species else []),
         ]
     own = drawing.graph if dims == ("site",) else drawing.line if dims == ("x",) else partial(drawing.cut, 2, True)
-    others = {("site",): fields.graph, ("x",): lines.profile}.get(dims, fields.plane)
+    others = fields.graph if dims == ("site",) else lines.profile if dims == ("x",) else fields.plane
     return [[own, *(others(view)[0] if view.species else [])]]
 
 

@@ -45,7 +45,7 @@ class Ending(NamedTuple):
     """For a summary: the last mean and variance of each species, averaged over the compartments, and of each total.
 
     A sampled total also has its standard error. The totals of the model's own [totals] come first.
-    `species` is empty for one compartment. `concentrations` are over the whole volume, in nM, for a model with units.
+    `species` is empty for one compartment. `concentrations` are in nM, over the volume that each may be in.
     `densities` are over the whole surface, for the species that live on one.
     """
 
@@ -144,7 +144,9 @@ def ending(job: Job, sample: Sample) -> Ending:
     summed = list(zip(names, zip(*columns, strict=True), strict=True))
     own = len(report.names)
     amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
-    molar = {name: amount / (report.mesh.volumes.sum() * NANOMOLAR) for name, amount in amounts.items()}
+    rooms = report.unfolded(abs(readout.weights) @ system.allowed.T + abs(readout.offsets)) > 0
+    rooms |= ~rooms.any(axis=1, keepdims=True)
+    molar = dict(zip(report.names, means.sum(axis=1) / (rooms @ report.mesh.volumes * NANOMOLAR), strict=True))
     return Ending(
         species=dict(zip(report.names, local, strict=True)) if report.mesh.size > 1 else {},
         totals=dict(summed[own:] + summed[:own]),

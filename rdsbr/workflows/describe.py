@@ -194,6 +194,7 @@ def _totals(system: System) -> list[str]:
         terms = " + ".join(
             f"{w:g} {name}" for name, w in zip(system.network.species, totals.weights[index], strict=True) if w
         )
-        inside = np.count_nonzero(totals.members[totals.zone[index]])
+        zone = totals.zone[index]
+        inside = np.count_nonzero(totals.members[zone]) if zone else system.report.mesh.size
         rows.append([totals.names[index], terms or "constant", f"over {inside:,} compartment(s)"])
     return table(rows)

@@ -62,6 +62,8 @@ def _end(ending: Ending) -> Iterator[str]:
 
 
 def _amount(name: str, mean: float, variance: float, error: float | None = None) -> str:
+    if math.isnan(variance):  # as after a single run
+        return f"{name} {mean:.4g}"
     floor = ROUND_OFF * abs(mean)
     if floor > 1 and abs(variance) < floor:
         spread = f"under {math.sqrt(floor):.1g}"

@@ -108,3 +108,46 @@ def test_a_cropped_map_stays_in_its_place():
     axes = Figure().subplots()
     plot(solved("map").isel(x=slice(2, 4), y=[1]), species="A", ax=axes)
     assert (axes.get_xlim(), axes.get_ylim()) == ((2, 4), (1, 2))
+
+
+def coated(grid):
+    species = {"A": {"initial": "1 + core", "diffusion": 1}, "R": {"on": "skin", "initial": 3, "diffusion": 1}}
+    surfaces = {"skin": {"around": "core"}}
+    return Model(species, ["A[out] + R -> A[in] + R @ 1"], grid=grid, zones={"core": "1 < x < 4"}, surfaces=surfaces)
+
+
+CHAIN = np.eye(5, k=1) + np.eye(5, k=-1)
+
+
+@pytest.mark.parametrize(
+    ("grid", "panels"),
+    [
+        (Grid([6]), 2),
+        (Grid([6, 3]), 3),
+        (Grid([6, 3, 3]), 9),
+        (Graph(CHAIN, areas=CHAIN, positions=np.arange(5)[:, None]), 3),
+    ],
+    ids=["line", "plane", "box", "graph"],
+)
+def test_a_model_is_drawn_before_any_run(grid, panels, tmp_path):
+    figure = plot(coated(grid), output=tmp_path / "model.png")
+    assert len([axes for axes in figure.axes if axes.get_title()]) == panels
+    (legend,) = (axes.get_legend() for axes in figure.axes if "geometry" in axes.get_title() and axes.get_legend())
+    assert [text.get_text() for text in legend.get_texts()] == ["grid", "core", "skin"]
+
+
+def test_the_picture_of_a_model_never_replaces_its_mask(cli, write, tmp_path):
+    assert cli("plot", write("species.A.initial = 2"))[0] == 0
+    assert [path.name for path in tmp_path.glob("*.png")] == ["model-geometry.png"]
+    status, _, message = cli("plot", tmp_path / "model.toml", "--kind", "kymograph")
+    assert (status, "run it first" in message) == (2, True)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"kind": "kymograph"}, {"run": 0, "time": 0}])
+def test_a_species_on_a_surface_is_drawn_there_by_its_density(keywords, tmp_path):
+    model = coated(Grid([6, 3], thickness=1e3))
+    result = simulate(model, method="ssa", t_end=1e-6, samples=2, runs=4, trajectories=1, seed=1)
+    axes = plot(result, species="R", output=tmp_path / "R.png", **keywords).axes[0]
+    values = axes.collections[0].get_array()
+    assert (~values.mask).any(axis=0).tolist() == [False, True, False, True, False, False]
+    np.testing.assert_allclose(values.compressed(), 3, rtol=0.1)
