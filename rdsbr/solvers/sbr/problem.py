@@ -16,10 +16,12 @@ from .reach import guess_radius
 from .region import Piece
 from .single import extend
 from .stepping import STABLE, too_stiff
+from .tailored import coefficient_pattern, compile_seconds
 
 # From examples/benchmarks/cells.py.
 _STEP_SECONDS = 4e-4
 _BYTES_PER_SECOND = 3e9
+_REPAID = 1.5  # so many times the compilation must the general kernel take
 _STEPS = 10.0  # over the cube root of the tolerance
 
 
@@ -95,6 +97,22 @@ class Problem:
         history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
         return _STEP_SECONDS + history + 4 * self.job.outlook.law_seconds
 
+    def tailoring(self, radius: int) -> Array | None:
+        """The pattern of the coefficients, if a kernel for this network repays its compilation.
+
+        The cache and the partition have no say, so they cannot change the round-off of a result.
+        """
+        if self.single or self.job.options.dt or self.job.system.size == 1:
+            return None
+        pattern = coefficient_pattern(self.job.system.network, self.closure)
+        history = self.job.system.size * self.bytes_per_compartment(radius, WIDE)
+        steps = max(
+            _STEPS / self.job.options.tol ** (1 / 3), 2 * self.job.system.hops.loss.max() * self.job.options.t_end
+        )
+        return (
+            pattern if steps * history / _BYTES_PER_SECOND > _REPAID * compile_seconds(self.layout, pattern) else None
+        )
+
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system
         regions = min(regions, system.size)
@@ -109,6 +127,7 @@ class Problem:
         arrays = [
             self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         ]
+        pattern = self.tailoring(radius)
         result = []
         for patch in patches(system.hops.neighbours, self.regions, depth):
             inflow, loss, mean, excess = (array[patch.sites] for array in arrays)
@@ -128,6 +147,7 @@ class Problem:
                     mean,
                     excess,
                     system.totals.members[:, patch.sites],
+                    pattern,
                 )
             )
         return result

@@ -32,6 +32,7 @@ from .mean_kernels import Laws, Means
 from .plan import Step, Turnover
 from .single import single_species_equations
 from .storage import Field
+from .tailored import TailoredPass
 from .totals import zone_correlation
 
 _SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo
@@ -54,6 +55,7 @@ class Piece:
     mean: Array
     excess: Array
     members: Array  # [zone, site] of the totals
+    pattern: Array | None  # of the coefficients, if a kernel is to be compiled for the network
 
 
 class Report(NamedTuple):
@@ -156,6 +158,8 @@ class Region:
         self.sensitivity = np.zeros((own, species, layout.feeding))
         self.slot_of = np.full(sites, -1, np.int32)
         self.work = mean_kernels.workspace(piece.closure)
+        links = piece.hops.neighbours.shape[1]
+        self.tailored = None if piece.pattern is None else TailoredPass(layout, piece.pattern, links, dtype)
 
     def _block(self, start: int) -> Block:
         piece = self.piece
@@ -269,7 +273,10 @@ class Region:
         mean_kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
         field.settled.fill(0)
         field.predicted.fill(0)
-        for block in self.blocks if self.piece.layout.stride else ():
+        tailored = self.tailored if move else None
+        if tailored:
+            tailored.advance(self.blocks, field, self.next_bubble, step, turnover, following)
+        for block in self.blocks if self.piece.layout.stride and not tailored else ():
             advance_block(
                 block.layout,
                 block.windows,
@@ -282,8 +289,8 @@ class Region:
                 self.next_bubble,
                 move,
             )
-            if move:
-                block.swap_slopes()
+        for block in self.blocks if move else ():
+            block.swap_slopes()
         self.field = field._replace(bubble=self.next_bubble)
         self.next_bubble = field.bubble
         self._send("guess", *_SUMMED)

@@ -1,0 +1,100 @@
+"""Turns LLVM code into a function, and keeps its machine code on disk.
+
+A file is named by the hash of the very code that it was made from, and of the processor. So it is never stale.
+"""
+
+import ctypes
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+from numba.core import config
+
+from .atomic import replacing
+
+ENTRY = "entry"  # void entry(int64 *integers, double *reals)
+_LOCK = threading.Lock()
+_ENGINES: list[Any] = []  # they own the code
+_CHECKSUM = hashlib.sha256().digest_size
+
+Native = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
+
+
+def _folders() -> Iterator[Path]:
+    """Where numba would keep its kernels."""
+    if config.CACHE_DIR:
+        yield Path(config.CACHE_DIR) / "rdsbr"
+        return
+    yield Path(__file__).parent / "__pycache__"
+    with suppress(RuntimeError):
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rdsbr"
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if config.CPU_NAME:
+        return config.CPU_NAME, config.CPU_FEATURES or ""
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def _machine() -> Any:
+    name, features = _processor()
+    return llvm.Target.from_default_triple().create_target_machine(name, features, opt=2, jit=True)
+
+
+def _compiled(code: str) -> bytes:
+    machine = _machine()
+    module = llvm.parse_assembly(code)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
+
+
+def _stored(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
+                return content[_CHECKSUM:]
+    return None
+
+
+def _store(name: str, machine_code: bytes) -> None:
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with replacing(folder / name) as temporary:
+                temporary.write_bytes(hashlib.sha256(machine_code).digest() + machine_code)
+            return
+
+
+def native(code: str) -> Native:
+    with _LOCK:
+        return _loaded(code)
+
+
+@cache
+def _loaded(code: str) -> Native:
+    name = hashlib.sha256(" ".join([code, *_processor(), llvmlite.__version__]).encode()).hexdigest()[:32] + ".kernel"
+    machine_code = _stored(name)
+    if machine_code is None:
+        machine_code = _compiled(code)
+        _store(name, machine_code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+    engine.finalize_object()
+    _ENGINES.append(engine)
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address(ENTRY))

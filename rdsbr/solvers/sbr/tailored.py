@@ -1,0 +1,66 @@
+"""The step of a region's history, by a kernel that is compiled for the network."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.native import Native, native
+from ...kinetics.closure import Closure
+from ...kinetics.network import Network
+from .block import Block
+from .layout import Layout
+from .plan import Step, Turnover
+from .storage import Field
+from .tailored_code import OF_BLOCK, OF_FIELD, write_pass
+
+_SECONDS, _SECONDS_PER_TERM = 0.3, 1.5e-3
+_MOST_TERMS = 20_000
+
+
+def coefficient_pattern(network: Network, closure: Closure) -> Array:
+    """[slope row, guess row] false where `Field.coefficients` is always zero."""
+    species, feeding = closure.species, closure.feeding
+    uses = np.zeros((len(closure.effect), species + feeding + 1), bool)  # the last column takes the padding of -1
+    for table in (closure.reactants, closure.partners):
+        uses[np.arange(len(uses))[:, None], table] = True
+    changes = closure.effect != 0
+    for law in network.laws:
+        uses[law.reaction, [*law.degrees, *range(species, species + feeding)]] = True
+        changes[law.reaction, species:] = True
+    jacobian = changes.T @ uses[:, :-1]
+    jacobian[range(species), range(species)] = True
+    source_of = closure.source_of[:feeding]
+    # The end point of the memory integral lets dc follow whatever drives its source.
+    follows = jacobian[species + np.maximum(source_of, 0)] & (source_of >= 0)[:, None] if feeding else jacobian[:0]
+    for _ in range(feeding + 1):
+        jacobian |= jacobian[:, species:] @ follows
+    return jacobian[: species + closure.responsive]
+
+
+def compile_seconds(layout: Layout, pattern: Array) -> float:
+    """An estimate; infinite where there is no such kernel."""
+    terms = 2 * pattern.sum() + len(layout.pairs) * len(layout.sources) + len(layout.columns) * len(pattern)
+    return _SECONDS + _SECONDS_PER_TERM * terms if layout.stride and not layout.full and terms < _MOST_TERMS else np.inf
+
+
+class TailoredPass:
+    def __init__(self, layout: Layout, pattern: Array, links: int, dtype: Any) -> None:
+        self.kernel: Native = native(write_pass(layout, pattern, links, dtype))
+
+    def advance(
+        self, blocks: Sequence[Block], field: Field, next_bubble: Array, step: Step, turnover: Turnover, following: Step
+    ) -> None:
+        """Like `advance_block` with `move`, for each block."""
+        arrays = field._asdict() | {"next_bubble": next_bubble}
+        lanes = (step.last_lane, step.before_lane, turnover.dropped, turnover.born, turnover.elder, turnover.waiting)
+        addresses = (arrays[name].ctypes.data for name in OF_FIELD)
+        integers = np.array([0] * len(OF_BLOCK) + [*addresses, *lanes, *turnover.heirs], np.int64)
+        weights = (*step.predict, step.end, step.last, step.before, *following.predict)
+        reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
+        arguments = (integers.ctypes.data, reals.ctypes.data)
+        for block in blocks:
+            own = (*block.windows, *block.history, *block.scratch[:2])
+            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *(array.ctypes.data for array in own))
+            self.kernel(*arguments)

@@ -1,0 +1,290 @@
+"""Writes the pass of `fused_pass.py` for one network, pool and number of links.
+
+All sizes are constants, loops over species unroll, and coefficients that are always zero are left out. The arrays
+are those of `storage.py`. Each source takes five sweeps over its window, during which the next one is fetched.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.emit import Memory, Value, Variable, Writer, totals
+from ...base.simd import NARROW, WIDE
+from .layout import Layout
+from .plan import STENCIL
+
+_HISTORY = ("response", "slope", "old_slope", "memory")
+_SINGLE = ("inflow", "coefficients", "bubble", "overlap", "weight", "next_weight", "leak", "mass", "next_bubble")
+_DOUBLE = ("newborn", "settled", "predicted")
+OF_BLOCK = ("sources", "width", "count", "sites", "links", *_HISTORY, "guess", "better")
+OF_FIELD = ("degree", *_SINGLE, *_DOUBLE)
+OF_STEP = ("last_lane", "before_lane", "dropped", "born", "elder", "waiting", *(f"heir{k}" for k in range(STENCIL)))
+REALS = ("predict0", "predict1", "end", "last", "before", "ahead0", "ahead1", "leak_span")
+REALS += tuple(f"share{k}" for k in range(STENCIL))  # type: ignore[assignment]
+_UNROLLED_LINKS = 6
+_LINE = 64  # bytes
+_MOST_FETCHES = 24  # in a row, without a loop
+_FETCHED = (0.0, 0.2, 0.42, 0.68, 0.8, 1.0)  # how much of the next source each sweep leaves fetched
+
+
+def write_pass(layout: Layout, pattern: Array, links: int, dtype: Any) -> str:
+    """pattern[slope row, guess row] is false where the coefficient is always zero."""
+    return _Pass(layout, pattern, links, dtype).code()
+
+
+class _Pass:
+    def __init__(self, layout: Layout, pattern: Array, links: int, dtype: Any) -> None:
+        self.layout, self.pattern, self.links = layout, pattern, links
+        self.writer = writer = Writer((*OF_BLOCK, *OF_FIELD, *OF_STEP), REALS)
+        self.given = writer.arguments
+        kinds = dict.fromkeys((*_HISTORY, *_SINGLE, "guess", "better"), dtype) | dict.fromkeys(_DOUBLE, float)
+        kinds |= dict.fromkeys(("count", "sites", "links"), np.int32) | {"degree": np.int64}
+        self.arrays = {name: writer.array(name, kind) for name, kind in kinds.items()}
+        self.zero = self.arrays["response"].zero(WIDE)
+        self.weights = {name: self.zero.like(self.given[name]) for name in REALS}
+        self.line = _LINE // np.dtype(dtype).itemsize
+        self.rows, self.inputs = pattern.shape
+        self.sizes = {name: int(np.prod(shape)) for name, shape in layout.history_shapes(1).items()}
+        self.chunk = next(size for size in (3 * WIDE, 2 * WIDE, WIDE) if layout.stride % size == 0)
+        self.part = WIDE if layout.nodes % WIDE == 0 else NARROW  # of the lanes of one column species
+
+    def code(self) -> str:
+        given, writer = self.given, self.writer
+        with writer.loop(given["sources"]) as y:
+            self.first = y * given["width"]
+            self.count = self.arrays["count"][y]
+            self.source = self.arrays["sites"][self.first]
+            for sweep, work in enumerate((self._begin, self._correct, self._differentiate)):
+                with self._slots(sweep):
+                    work()
+            with writer.when(given["leak_span"].compared("!=", 0)):
+                self._measure_leak()
+            with writer.when(given["born"].compared(">=", 0)):
+                self.arrays["leak"][self.source * self.layout.nodes + given["born"]] = 0
+                with self._slots(3):
+                    self._give_birth()
+            self._correlate()
+        return writer.code()
+
+    @contextmanager
+    def _slots(self, sweep: int | None) -> Iterator[None]:
+        """Within it, `here` has the history of a slot of the window."""
+        with self.writer.loop(self.count) as self.slot:
+            self.place = self.first + self.slot
+            self.site = self.arrays["sites"][self.place]
+            self.here = {name: self.arrays[name] + self.place * size for name, size in self.sizes.items()}
+            if sweep is not None:
+                self._fetch(*_FETCHED[sweep : sweep + 2])
+            yield
+
+    def _fetch(self, start: float, end: float) -> None:
+        """This part of each array of the next source, in the order of its addresses."""
+        for name, size in self.sizes.items():
+            low, high = (round(share * size / self.line) for share in (start, end))
+            ahead = self.arrays[name] + (self.first * size + self.given["width"] * (size + low * self.line))
+            ahead += self.slot * ((high - low) * self.line)
+            batch = max(min(high - low, _MOST_FETCHES), 1)
+            with self.writer.loop((high - low) * self.line, batch * self.line) as offset:
+                for line in range(batch):
+                    ahead.prefetch(offset + line * self.line)
+
+    @contextmanager
+    def _columns(self) -> Iterator[list[Any]]:
+        """The offsets of a few vectors at a time."""
+        with self.writer.loop(self.layout.stride, self.chunk) as start:
+            yield [start + v for v in range(0, self.chunk, WIDE)]
+
+    def _row(self, array: Memory, row: Any, v: Any) -> Value:
+        return array.vector(row * self.layout.stride + v, WIDE)
+
+    def _put(self, array: Memory, row: Any, v: Any, value: Value) -> None:
+        array[row * self.layout.stride + v] = value
+
+    def _scratch(self, name: str, slot: Value) -> Memory:
+        return self.arrays[name] + slot * (self.inputs * self.layout.stride)
+
+    def _begin(self) -> None:
+        """The memory's part of dc, the predictor, and the known part of the corrector, which replaces R."""
+        layout, here, weights, row = self.layout, self.here, self.weights, self._row
+        guess = self._scratch("guess", self.slot)
+        with self._columns() as offsets:
+            for q, v in product(range(layout.responsive), offsets):
+                for share, slope in (("last", here["slope"]), ("before", here["old_slope"])):
+                    lane = q * layout.nodes + self.given[f"{share}_lane"]
+                    added = weights[share] * row(slope, layout.species + q, v)
+                    self._put(here["memory"], lane, v, row(here["memory"], lane, v) + added)
+            for a, v in product(range(layout.species), offsets):
+                value, slope, old = (row(here[name], a, v) for name in _HISTORY[:3])
+                self._put(guess, a, v, value + (weights["predict0"] * slope + weights["predict1"] * old))
+                self._put(here["response"], a, v, value + (weights["last"] * slope + weights["before"] * old))
+            if layout.responsive:
+                self._recall(offsets)
+                with self.writer.when(self.given["dropped"].compared(">=", 0)):
+                    self._hand_over(offsets)
+
+    def _recall(self, offsets: Sequence[Any]) -> None:
+        layout = self.layout
+        terms = layout.responsive * layout.nodes
+        chains = 2 if layout.feeding == 1 else 1  # so that a sum need not wait for its last term
+        for low in range(0, layout.feeding, 6):
+            pairs = range(low, min(low + 6, layout.feeding))
+            sums = {key: Variable(self.zero) for key in product(pairs, range(len(offsets)), range(chains))}
+            chi = self.arrays["bubble"] + self.site * (layout.feeding * terms)
+            with self.writer.loop(terms, NARROW) as start:
+                for term, (index, v) in product(range(NARROW), enumerate(offsets)):
+                    weight = self._row(self.here["memory"], start + term, v)
+                    for p in pairs:
+                        sums[p, index, term % chains].add(chi[p * terms + start + term] * weight)
+            for p, (index, v) in product(pairs, enumerate(offsets)):
+                value: Any = sum(sums[p, index, chain].get() for chain in range(chains))
+                for name in ("guess", "better"):
+                    self._put(self._scratch(name, self.slot), layout.species + p, v, value)
+
+    def _hand_over(self, offsets: Sequence[Any]) -> None:
+        memory = self.here["memory"]
+        for q, v in product(range(self.layout.responsive), offsets):
+            value = self._row(memory, q * self.layout.nodes + self.given["dropped"], v)
+            for k in range(STENCIL):
+                heir = q * self.layout.nodes + self.given[f"heir{k}"]
+                self._put(memory, heir, v, self._row(memory, heir, v) + self.weights[f"share{k}"] * value)
+
+    @contextmanager
+    def _links(self) -> Iterator[list[tuple[Value, Memory]]]:
+        """The slot of each neighbour, and the rates of hopping from there."""
+
+        def link(index: Any) -> tuple[Value, Memory]:
+            rates = self.arrays["inflow"] + (self.site * self.links + index) * self.layout.species
+            return self.arrays["links"][self.place * self.links + index], rates
+
+        if self.links <= _UNROLLED_LINKS:
+            yield [link(index) for index in range(self.links)]
+            return
+        with self.writer.loop(self.arrays["degree"][self.site]) as index:
+            yield [link(index)]
+
+    def _slopes(self, name: str, rows: int, offsets: Sequence[Any]) -> Iterator[tuple[int, Any, Value]]:
+        """The row, the offset and the slope, given R and the history's dc in this scratch."""
+        layout, state = self.layout, self._scratch(name, self.slot)
+        coefficients = self.arrays["coefficients"] + self.site * (self.rows * self.inputs)
+        for row in range(rows):
+            sums = [Variable(self.zero) for _ in offsets]
+            if row < layout.species and layout.mobile[row]:
+                with self._links() as links:
+                    for origin, rates in links:
+                        rate, there = self.zero.like(rates[row]), self._scratch(name, origin)
+                        for total, v in zip(sums, offsets, strict=True):
+                            total.add(rate * self._row(there, row, v))
+            for term in np.flatnonzero(self.pattern[row]).tolist():
+                coefficient = self.zero.like(coefficients[row * self.inputs + term])
+                for total, v in zip(sums, offsets, strict=True):
+                    total.add(coefficient * self._row(state, term, v))
+            yield from ((row, v, total.get()) for total, v in zip(sums, offsets, strict=True))
+
+    def _correct(self) -> None:
+        with self._columns() as offsets:
+            for a, v, slope in self._slopes("guess", self.layout.species, offsets):
+                value = self._row(self.here["response"], a, v) + self.weights["end"] * slope
+                self._put(self._scratch("better", self.slot), a, v, value)
+
+    def _differentiate(self) -> None:
+        layout, here, born = self.layout, self.here, self.given["born"]
+        with self._columns() as offsets:
+            for row, v, slope in self._slopes("better", self.rows, offsets):
+                self._put(here["old_slope"], row, v, slope)
+                if row < layout.species:
+                    self._put(
+                        here["response"], row, v, self._row(here["response"], row, v) + self.weights["end"] * slope
+                    )
+                    continue
+                with self.writer.when(born.compared(">=", 0)):
+                    self._put(
+                        here["memory"], (row - layout.species) * layout.nodes + born, v, self.weights["end"] * slope
+                    )
+
+    def _hops_from(self, slot: Any, species: Sequence[int]) -> list[Value]:
+        """The rates at which these arrive here from that slot."""
+        sums = [Variable(self.arrays["inflow"].zero()) for _ in species]
+        with self._links() as links:
+            for (origin, rates), (total, a) in product(links, zip(sums, species, strict=True)):
+                total.add(rates[a].where(origin.compared("==", slot)))
+        return [total.get() for total in sums]
+
+    def _measure_leak(self) -> None:
+        layout, nodes = self.layout, self.layout.nodes
+        zero = self.arrays["response"].zero(self.part)
+        with self.writer.loop(nodes, self.part) as lane:
+            lost, mass = Variable(zero), Variable(zero.like(1e-30))
+            with self._slots(None):
+                for a, leaving in enumerate(self._hops_from(self.given["width"], range(layout.species))):
+                    starts = (a * layout.stride + j * nodes + lane for j in range(len(layout.columns)))
+                    amount: Any = sum(abs(self.here["response"].vector(start, self.part)) for start in starts)
+                    mass.add(amount)
+                    lost.add(leaving * self.given["leak_span"] * amount)
+            offset = self.source * nodes + lane
+            self.arrays["leak"][offset] = self.arrays["leak"].vector(offset, self.part) + lost.get() / mass.get()
+            self.arrays["mass"][offset] = mass.get()
+
+    def _give_birth(self) -> None:
+        """As in `response_kernels.py`; and the new column has no memory."""
+        layout, here, given = self.layout, self.here, self.given
+        is_source, moves = self.slot.compared("==", 0), given["waiting"].compared("==", 0)
+        has_elder = given["elder"].where(moves, -1).compared(">=", 0)
+        elder = given["elder"].where(has_elder, given["born"])
+        one = here["response"].zero().like(1)
+        columns = layout.columns.tolist()
+        for j, (added, hop) in enumerate(zip(columns, self._hops_from(0, columns), strict=True)):
+            response, older, newest = (here[name] + j * layout.nodes for name in _HISTORY[:3])
+            newborn = self.arrays["newborn"] + (self.source * len(columns) + j) * self.rows
+            for row in range(self.rows):
+                start = row * layout.stride
+                value = one.like(newborn[row]).where(is_source, hop if row == added else 0).where(moves)
+                bend = (newest[start + elder] - older[start + elder]).where(has_elder)
+                newest[start + given["born"]] = value
+                older[start + given["born"]] = value - bend
+                if row < layout.species:
+                    response[start + given["born"]] = one.where(is_source) if row == added else 0
+        memory = here["memory"] + given["born"]
+        with self.writer.loop(layout.responsive * layout.nodes, NARROW) as start:
+            for lane, j in product(range(NARROW), range(len(columns))):
+                memory[(start + lane) * layout.stride + j * layout.nodes] = 0
+
+    def _correlate(self) -> None:
+        """As in `pair_kernels.py`, with the responses extrapolated on the way."""
+        layout, nodes, part = self.layout, self.layout.nodes, self.part
+        pairs, sources = layout.pairs.tolist(), layout.sources.tolist()
+        zero = self.arrays["response"].zero(part)
+        with self.writer.loop(nodes, part) as lane:
+            overlap = {key: Variable(zero) for key in product(range(len(pairs)), range(len(sources)))}
+            with self._slots(4):
+                self._correlate_slot(lane, overlap)
+            for (p, q), total in overlap.items():
+                self.arrays["overlap"][((self.source * len(pairs) + p) * len(sources) + q) * nodes + lane] = total.get()
+                if p < layout.feeding and q < layout.responsive:
+                    row = (self.source * layout.feeding + p) * layout.responsive + q
+                    self.arrays["next_bubble"][row * nodes + lane] = total.get()
+
+    def _correlate_slot(self, lane: Any, overlap: dict[tuple[int, int], Variable]) -> None:
+        layout, nodes, part = self.layout, self.layout.nodes, self.part
+        now, soon = {}, {}
+        for a, j in product(np.unique(layout.pairs).tolist(), np.unique(layout.sources).tolist()):
+            value, older, newest = (
+                self.here[name].vector(a * layout.stride + j * nodes + lane, part) for name in _HISTORY[:3]
+            )
+            now[a, j] = value
+            soon[a, j] = value + (newest * self.given["ahead0"] + older * self.given["ahead1"])
+        sums: dict[tuple[str, int], Any] = dict.fromkeys(product(("settled", "predicted"), range(len(layout.pairs))), 0)
+        for q, (i, j) in enumerate(layout.sources.tolist()):
+            offset = (self.source * len(layout.sources) + q) * nodes + lane
+            weight, next_weight = (self.arrays[name].vector(offset, part) for name in ("weight", "next_weight"))
+            for p, (a, b) in enumerate(layout.pairs.tolist()):
+                settled, chi = (r[a, i] * r[b, j] + (r[a, j] * r[b, i] if i != j else 0) for r in (now, soon))
+                sums["settled", p] += settled * weight
+                sums["predicted", p] += chi * next_weight
+                overlap[p, q].add(chi)
+        for (name, p), total in zip(sums, totals(list(sums.values())), strict=True):
+            target = self.arrays[name] + self.site * len(layout.pairs)
+            target[p] = target[p] + total
