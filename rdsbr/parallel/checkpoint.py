@@ -1,9 +1,10 @@
 """The folder of a run's checkpoints.
 
     DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
-    DIR/state-<id>/         one file for each region, or one for the sums of sampling
+    DIR/state-<id>/         one file for each region, or one for a cascade or for the sums of sampling
     DIR/samples/            one file for each finished output time
     DIR/sampling/           a folder like this one, for sampling that follows a closure
+    DIR/kirkwood/, pair/    the same for those closures, where `auto` chose them
 
 A new state is written in full and synced before the manifest points to it, so a write that is cut short
 leaves the last checkpoint whole.
@@ -27,7 +28,7 @@ from .archive import damage
 from .manifest import Manifest, read_manifest, write_manifest
 
 SAMPLING_FOLDER = "sampling"
-_OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER)
+_OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pair")
 
 
 class Store:
@@ -70,8 +71,12 @@ class Store:
         return [self.folder / self.manifest.folder / name for name in self.manifest.files] if self.manifest else []
 
     @property
+    def seconds_left(self) -> float:
+        return max(self.saved_at + self.options.checkpoint_every - time.monotonic(), 0.0)
+
+    @property
     def due(self) -> bool:
-        return time.monotonic() - self.saved_at >= self.options.checkpoint_every
+        return not self.seconds_left
 
     def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
         """`write_state` fills a folder, and returns the names of its files."""

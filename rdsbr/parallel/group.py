@@ -17,7 +17,10 @@ class RegionGroup:
         self.waiting: Mail = {}
 
     def install(self, blueprints: dict[int, Blueprint]) -> None:
-        self.regions = {index: build() for index, build in blueprints.items()}
+        self.regions, self.waiting = {}, {}  # the old ones must go first
+        self.regions = dict(
+            zip(blueprints, self.crew.map(lambda build: build(), list(blueprints.values())), strict=True)
+        )
 
     def call(self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail) -> tuple[dict[int, Any], Mail]:
         """Deliver the mail, and run a method of each region, or a function of it. Return the mail for other groups."""

@@ -1,9 +1,10 @@
 """What a team needs of a solver's regions."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..base.arrays import Array
+from .crew import Crew
 
 Message = dict[str, Array]
 
@@ -17,4 +18,16 @@ class Region(Protocol):
         """Take in the messages of the call before, by sender."""
 
 
-Blueprint = Callable[[], Region]  # builds a region in the process that will hold it
+class Circle(Protocol):
+    """For regions that talk within a call. Each has a worker of its own, and all make these calls in the same order."""
+
+    def exchange(self, messages: Mapping[int, Any]) -> dict[int, Any]:
+        """Send to these regions, and return what each of them sent."""
+
+    def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+        """The values of all regions, combined in a fixed order."""
+
+
+# Each builds a region in the process that will hold it.
+Blueprint = Callable[[], Region]
+Partner = Callable[[Circle, Crew], Region]

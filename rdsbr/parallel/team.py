@@ -1,25 +1,30 @@
 """Where regions run. The driver sees the same few calls on threads and on dask."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from ..base import memory
 from ..base.machine import cores
 from ..model.options import Options
+from .crew import Crew
 from .group import RegionGroup
-from .region import Blueprint
+from .region import Blueprint, Partner
 
+Task = str | Callable[..., Any]  # a method of a region, or a function of it
 _SMALLEST_REGION = 64  # below this, a thread costs more than it saves
 
 
-class Team(ABC):
-    threads: int
-    relayed = 0  # bytes of halos that crossed between processes
+def useful_regions(compartments: int, threads: int, wanted: int | None) -> int:
+    return min(wanted or max(1, min(threads, compartments // _SMALLEST_REGION)), compartments)
 
-    def regions(self, compartments: int, wanted: int | None) -> int:
-        return wanted or max(1, min(self.threads, compartments // _SMALLEST_REGION))
+
+class Team(ABC):
+    """`crew` is for the driver's own work, between calls."""
+
+    threads: int
+    workers = 1
+    crew: Crew
 
     @abstractmethod
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
@@ -29,13 +34,21 @@ class Team(ABC):
     def install(self, blueprints: list[Blueprint]) -> None:
         """Build the regions."""
 
-    @abstractmethod
-    def call(self, task: str | Callable[..., Any], *args: Any) -> list[Any]:
-        """Run `task` on every region, after delivering the halos of the call before."""
+    def join(self, partners: list[Partner]) -> None:
+        """Build one region on each of several workers."""
+        raise TypeError("a team in one process has no workers to join")
 
     @abstractmethod
-    def close(self) -> None:
-        """Release the regions."""
+    def call(self, task: Task, *args: Any) -> list[Any]:
+        """Run `task` on every region, after delivering the halos of the call before."""
+
+    def tell(self, task: Task, *args: Any) -> None:
+        """The same without an answer. It may wait, and travel with the next call."""
+        self.call(task, *args)
+
+    def halo_bytes(self) -> int:
+        """Of all that went between processes."""
+        return 0
 
 
 class ThreadTeam(Team):
@@ -43,6 +56,7 @@ class ThreadTeam(Team):
         self.threads = options.threads or cores()
         self.limit = options.memory_limit
         self.group = RegionGroup(self.threads)
+        self.crew = self.group.crew
 
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         memory.require(sum(sizes), self.limit, what, remedies, error)
@@ -50,21 +64,8 @@ class ThreadTeam(Team):
     def install(self, blueprints: list[Blueprint]) -> None:
         self.group.install(dict(enumerate(blueprints)))
 
-    def call(self, task: str | Callable[..., Any], *args: Any) -> list[Any]:
+    def call(self, task: Task, *args: Any) -> list[Any]:
         return list(self.group.call(task, args, {})[0].values())
 
     def close(self) -> None:
         self.group.close()
-
-
-@contextmanager
-def start_team(options: Options, client: Any, lost: list[str]) -> Iterator[Team]:
-    """`lost` lists the workers to avoid, and gains any that fail."""
-    if client is None:
-        team: Team = ThreadTeam(options)
-    else:
-        from .actors import DaskTeam
-
-        team = DaskTeam(options, client, lost)
-    with closing(team):
-        yield team

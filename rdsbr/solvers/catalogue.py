@@ -20,21 +20,22 @@ class Entry(NamedTuple):
     exact: bool = False
     samples: bool = False
     has_memory: bool = False
+    in_regions: bool = False  # it runs on a cluster, and writes checkpoints
     loose_when_stiff: bool = False  # its default tolerance on a stiff grid
     laws: Literal["none", "averaged", "any"] = "none"  # beyond mass action
     events: Literal["fixed", "timed", "any"] = "fixed"  # "timed": their values may depend on the counts
 
     @property
     def uses_cluster(self) -> bool:
-        return self.has_memory or self.samples
+        return self.in_regions or self.samples
 
 
-_MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True)
+_MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True, in_regions=True)
 _MOMENTS = Entry(".moments.integrate", ".moments.sizing")
 _SAMPLING = Entry(".sampling.ensemble", ".sampling.sizing", exact=True, samples=True, laws="any")
 METHODS = {
     "sbr-m": _MEMORY._replace(laws="averaged"),
-    **dict.fromkeys(("kirkwood", "pair"), _MOMENTS._replace(loose_when_stiff=True, laws="averaged")),
+    **dict.fromkeys(("kirkwood", "pair"), _MOMENTS._replace(loose_when_stiff=True, in_regions=True, laws="averaged")),
     "emre": _MOMENTS._replace(loose_when_stiff=True),
     "lna": _MOMENTS._replace(loose_when_stiff=True, laws="any"),
     "mak": _MOMENTS._replace(laws="any", events="any"),

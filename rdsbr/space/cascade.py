@@ -30,6 +30,7 @@ class Cells(NamedTuple):
         start: [block + 1] the first cell that has this block as X.
         first, second: [cell] X and Y.
         above: [cell] the view that holds this pair on the first coarser level that keeps it, or NOWHERE.
+        foreign: [cell] whether it is only a copy of another region's.
     """
 
     parent: Array
@@ -37,6 +38,7 @@ class Cells(NamedTuple):
     first: Array
     second: Array
     above: Array
+    foreign: Array
 
 
 class Transport(NamedTuple):
@@ -194,7 +196,7 @@ def build_cascade(hierarchy: Hierarchy, radius: int) -> Cascade:
     parent = np.concatenate([*parents, np.full(levels[-1].size, NOWHERE)]).astype(np.int32)
     first, second = np.concatenate(pairs, axis=1).astype(np.int32, "C")
     start = first.searchsorted(np.arange(bounds[-1] + 1))
-    cells = Cells(parent, start, first, second, np.zeros(0, np.int32))
+    cells = Cells(parent, start, first, second, np.zeros(0, np.int32), np.zeros(len(first), bool))
     cells = cells._replace(above=find_views(cells, parent[first], parent[second]))
     block_bounds = np.array(bounds)
     transport = _transport(cells, levels, block_bounds)

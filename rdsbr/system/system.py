@@ -11,6 +11,7 @@ from ..kinetics.law_fluxes import law_table
 from ..kinetics.network import Network
 from ..kinetics.tape import Program, assemble
 from ..space.mesh import Mesh
+from ..space.windows import NO_LINK
 from .events import Events
 from .law_rates import LawRates, coefficient_rates, pooled_law
 from .rates import Rates, TimedRate
@@ -124,6 +125,31 @@ class System:
     @cached_property
     def closure(self) -> Closure:
         return closure(self.network, self.readout.pairs, self.counted)
+
+    def on(self, sites: Array, neighbours: Array) -> "System":
+        """What the equations of these compartments need, once they have started.
+
+        `neighbours` is in the new numbers, and has rows for the first ones. The others are copies, and in no total.
+        """
+        own = np.arange(len(sites)) < len(neighbours)
+        table = np.pad(neighbours, ((0, len(sites) - len(neighbours)), (0, 0)), constant_values=NO_LINK)
+        mesh = Mesh(self.mesh.volumes[sites])
+        part = replace(
+            self,
+            mesh=mesh,
+            network=replace(self.network, laws=()),
+            rates=self.rates.on(sites),
+            hops=Hops(table, self.hops.inflow[sites], self.hops.loss[sites]),
+            start=Start(*np.zeros((3, len(sites), self.species))),
+            readout=replace(self.readout, offsets=self.readout.offsets[:, :1]),
+            totals=replace(self.totals, members=self.totals.members[:, sites] * own),
+            allowed=self.allowed[sites],
+            sizes=self.sizes[sites],
+            events=Events(),
+            report=Report(mesh, self.report.names),
+        )
+        vars(part).update(closure=self.closure, mobile=self.mobile, laws=self.laws.on(sites) if self.laws else None)
+        return part
 
     def well_mixed(self) -> "System":
         """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""

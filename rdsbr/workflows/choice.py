@@ -134,7 +134,7 @@ class Choice:
         elif wanted:
             yield Attempt(self._chosen(job, f"--{wanted[0].replace('_', '-')} is given, which is meant for it"), pilot)
         elif cost.seconds > share:
-            yield Attempt(self._chosen(job, "it is the closure that runs on a cluster"), pilot)
+            yield Attempt(self._chosen(job, "the cluster makes it affordable"), pilot)
         else:
             job.limit = math.inf if on_cluster else 1.5 * share
             yield from self._accurate_memory(job, pilot)

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from ..base.arrays import Array
 from ..base.errors import InputError, MethodFailure
@@ -40,6 +41,8 @@ class Pilot:
     def _solve(self, method: str) -> Solution | None:
         tol = min(5 * self.job.options.tol, _TOL) if "tol" in self.job.given else _TOL
         job = self.job.sibling(method=method, tol=tol, radius=None, dt=None, scheme="adaptive", response_from=())
+        job.options = structs.replace(job.options, checkpoint=None)
+        job.client = None
         job.given = frozenset()
         job.strict = True
         job.allowance = 0.0  # the windows stay as they start

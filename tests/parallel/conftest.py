@@ -1,12 +1,14 @@
+import itertools
 import json
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 
 @contextmanager
@@ -74,3 +76,35 @@ def at_step(monkeypatch):
         monkeypatch.setattr(Driver, "_advance", wrapped)
 
     return arrange
+
+
+@pytest.fixture
+def at_leg(monkeypatch):
+    """Makes each leg of a run on a cluster one step. Calls `action` once, as the workers begin the given leg."""
+    from rdsbr.parallel.actors import Lead
+    from rdsbr.solvers import remote
+
+    monkeypatch.setattr(remote, "_LEG", 0)
+
+    def arrange(leg, action):
+        call, legs = Lead.call, itertools.count()
+
+        def wrapped(lead, method, *arguments):
+            if method == "leg" and next(legs) == leg:
+                threading.Timer(0.002, action).start()
+            return call(lead, method, *arguments)
+
+        monkeypatch.setattr(Lead, "call", wrapped)
+
+    return arrange
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """Ten workers in this process, so that orders pass through a second level of the tree."""
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "memory_limit": "20GB"}
+    with (
+        LocalCluster(n_workers=10, threads_per_worker=1, processes=False, **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 from functools import partial
 
@@ -92,21 +93,31 @@ def test_a_local_cluster():
     assert_same(simulate(ring(12), workers=2, regions=2), simulate(ring(12)))
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "silent"])
-def test_losing_a_worker(doomed_cluster, at_step, tmp_path, blow):
+def test_many_workers_exchange_halos_among_themselves(crowd):
+    result = simulate(MODELS["periodic"], client=crowd, regions=13)
+    assert_same(result, simulate(MODELS["periodic"], regions=1))
+
+
+@pytest.mark.parametrize(
+    ("blow", "victim", "method"),
+    [(signal.SIGKILL, 0, "sbr-m"), (signal.SIGSTOP, 1, "sbr-m"), (signal.SIGKILL, 1, "kirkwood")],
+    ids=["the lead is killed", "a follower is silent", "a follower is killed"],
+)
+def test_losing_a_worker(doomed_cluster, at_leg, wait_until, tmp_path, blow, victim, method):
     """With checkpoints the run carries on. Without, the loss of the other worker ends it."""
-    model, options = MODELS["periodic"], {"client": doomed_cluster.client, "regions": 3}
-    expected = simulate(model, regions=1)
+    client = doomed_cluster.client
+    model, options = MODELS["periodic"], {"client": client, "regions": 3, "method": method}
+    expected = simulate(model, regions=1, method=method)
     simulate(model, t_end=0.01, **options)  # loads the kernels, which would look like silence
-    with dask.config.set({"rdsbr.worker-timeout": "5s"}):
-        at_step(20, lambda: doomed_cluster.workers[0].send_signal(blow))
+    workers = [process for _, process in sorted(client.run(os.getpid).items())]
+    with dask.config.set({"rdsbr.worker-timeout": "4s"}):
+        at_leg(8, lambda: os.kill(workers[victim], blow))
         result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
         assert_same(result, expected)
-        assert "carried on from its last checkpoint" in result.warnings
+        assert result.warnings.count("carried on from its last checkpoint") == 1
         assert result.resumed_from > 0
-        doomed_cluster.workers[0].kill()
-        while len(doomed_cluster.client.nthreads()) > 1:
-            pass
-        at_step(10, lambda: doomed_cluster.workers[1].send_signal(blow))
+        os.kill(workers[victim], signal.SIGKILL)
+        wait_until(lambda: len(client.nthreads()) == 1)
+        at_leg(5, lambda: os.kill(workers[1 - victim], blow))
         with pytest.raises(RunError, match="dask worker tcp://127.0.0.1.*(died|not answered).*--checkpoint"):
             simulate(model, **options)

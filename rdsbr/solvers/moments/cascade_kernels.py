@@ -115,26 +115,36 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def weigh(parent: Array, loss: Array, mean: Array, scattered: Array, floors: Floors, blocks: Blocks) -> None:
-    """Fill all of `blocks` but the matrix, from mean[site, species] and scattered[group, site, species]."""
+def weigh_sites(loss: Array, mean: Array, scattered: Array, floors: Floors, blocks: Blocks) -> None:
+    """Fill `mass` and `scattered` from mean[site, species] and scattered[group, site, species]; with 0 above."""
     sites, species = mean.shape
-    for block in range(len(parent)):
+    for block in range(len(loss)):
         for a in range(species):
             blocks.mass[block, a] = (
                 abs(mean[block, a]) + floors.trace[a] * (loss[block, a] > 0) if block < sites else 0.0
             )
             for group in range(len(scattered)):
                 blocks.scattered[block, group, a] = scattered[group, block, a] if block < sites else 0.0
-    for block in range(len(parent)):
+
+
+@kernel
+def add_to_parents(low: int, high: int, parent: Array, rows: Array) -> None:
+    for block in range(low, high):
+        if parent[block] != NOWHERE:
+            for column in range(rows.shape[1]):
+                rows[parent[block], column] += rows[block, column]
+
+
+@kernel
+def invert(mean: Array, floors: Floors, blocks: Blocks) -> None:
+    """Fill `reciprocal` and `inverse`."""
+    sites, species = mean.shape
+    for block in range(len(blocks.mass)):
         for a in range(species):
             mass = blocks.mass[block, a]
             blocks.reciprocal[block, a] = 1 / mass if mass > VANISHING else 0.0
             divisor = abs(mean[block, a]) if block < sites else mass
             blocks.inverse[block, a] = divisor / (divisor**2 + floors.divisor[a] ** 2)
-            if parent[block] != NOWHERE:
-                blocks.mass[parent[block], a] += mass
-                for group in range(len(scattered)):
-                    blocks.scattered[parent[block], group, a] += blocks.scattered[block, group, a]
 
 
 @inner
@@ -156,14 +166,11 @@ def local_pairs(cells: Cells, blocks: Blocks, species: int, values: Array, pairs
 
 
 @allocating_kernel
-def coarsen_matrix(closure: Closure, pattern: Pattern, parent: Array, sites: int, blocks: Blocks) -> None:
-    """A block's chemistry is that of its compartments, weighted by the shares of the column."""
+def coarsen_matrix(low: int, high: int, closure: Closure, pattern: Pattern, parent: Array, blocks: Blocks) -> None:
+    """Add these blocks' chemistry to their parents', weighted by the shares of the column."""
     species, matrix = closure.species, blocks.matrix
     shares = np.empty(species + closure.feeding)
-    for block in range(sites, len(parent)):
-        for entry in range(matrix.shape[1]):
-            matrix[block, entry] = 0.0
-    for block in range(len(parent)):
+    for block in range(low, high):
         if parent[block] != NOWHERE:
             for a in range(species):
                 shares[a] = _share(blocks, block, parent[block], a)
@@ -296,6 +303,8 @@ def cell_slopes(
     ends = pattern.start[1:] if triplets else pattern.pairs_start
     rows, arriving, inherited, halves = scratch
     for cell in range(low, high):
+        if cells.foreign[cell]:
+            continue
         x, y, above = at(cells.first, cell), at(cells.second, cell), at(cells.above, cell)
         sides = 1 if x == y else 2
         for a in range(species):
@@ -338,29 +347,20 @@ def cell_slopes(
 
 
 @kernel
-def add_sizes(count: int, values: Array, sizes: Array) -> None:
-    """Add to sizes[entry of a cell] the sum of |C| over the first `count` cells."""
-    for cell in range(count):
-        for entry in range(len(sizes)):
+def add_sizes(foreign: Array, values: Array, sizes: Array) -> None:
+    """Add to sizes[entry of a cell] the sum of |C| over the cells."""
+    for cell in range(len(foreign)):
+        for entry in range(0 if foreign[cell] else len(sizes)):
             sizes[entry] += abs(at(values, cell * len(sizes) + entry))
 
 
 @kernel
-def sum_over_zone(cells: Cells, values: Array, inside: Array, whole: Array, half: Array) -> None:
-    """Add to `half` the matrix whose sum with its transpose is C over a zone.
-
-    The sites' rows of inside[block, species] and `whole` hold their mass in the zone, and in all.
-    """
+def sum_over_zone(cells: Cells, values: Array, inside: Array, half: Array) -> None:
+    """Add to `half` the matrix whose sum with its transpose is C over a zone, given inside[block, species]."""
     species = len(half)
-    for block in range(len(cells.parent)):
-        for a in range(species):
-            if cells.parent[block] != NOWHERE:
-                inside[cells.parent[block], a] += inside[block, a]
-                whole[cells.parent[block], a] += whole[block, a]
-            inside[block, a] /= whole[block, a]
     for cell in range(len(cells.first)):
         x, y = cells.first[cell], cells.second[cell]
-        for a in range(species):
+        for a in range(0 if cells.foreign[cell] else species):
             share = inside[x, a] * (0.5 if x == y else 1.0)
             for b in range(species):
                 half[a, b] += share * values[(cell * species + a) * species + b] * inside[y, b]

@@ -39,9 +39,25 @@ class Problem(NamedTuple):
     accept: Callable[[Array, Array, Array], None]
 
 
+class Pace(NamedTuple):
+    """Where a stepper stands. `wish` is the length of its next step, or 0.
+
+    `caution` raises the estimate of the fastest rate after an unstable step.
+    """
+
+    wish: float = 0.0
+    time: float = 0.0
+    caution: float = 1.0
+
+
 def stages_for(stiffness: float) -> int:
     """For a step's length times the fastest rate."""
     return max(2, math.ceil(math.sqrt(_MARGIN * stiffness / _REACH + 1)))
+
+
+def _change(excess: float) -> float:
+    """Of the step. Machines differ in the last bit of a root, and regions must agree, so it is rounded."""
+    return float(np.float32(0.8 / excess ** (1 / 3)))
 
 
 def _stages(count: int) -> Iterator[tuple[float, float, float, float, float]]:
@@ -76,15 +92,31 @@ def _combine(low: int, high: int, weights: tuple[float, ...], arrays: tuple[Arra
 class Chebyshev:
     """Steps from time 0 to `span`. It takes `state` over, and overwrites it."""
 
-    def __init__(self, problem: Problem, crew: Crew, state: Array, span: float, longest: float, wish: float) -> None:
-        """`wish` is the length of the first step, or 0."""
-        self.problem, self.crew, self.span, self.longest, self.wish = problem, crew, span, longest, wish
+    def __init__(
+        self,
+        problem: Problem,
+        crew: Crew,
+        state: Array,
+        span: float,
+        longest: float,
+        pace: Pace,
+        slope: Array | None = None,
+    ) -> None:
+        """With the `slope` of a stepper that stood at `pace`, it goes on exactly as that one would."""
+        self.problem, self.crew, self.span, self.longest = problem, crew, span, longest
+        self.wish, self.time, self.caution = pace
         self.state = state
         self.slope, self.before, self.slope_before, self.spare = (np.zeros(len(state)) for _ in range(ARRAYS - 1))
-        self.time = self.size = 0.0
-        self.caution = 1.0  # raises the estimate of the fastest rate after an unstable step
+        self.size = 0.0
         self.rejected = self.unseen = 0
-        problem.slope(0.0, state, self.slope)
+        if slope is None:
+            problem.slope(self.time, state, self.slope)
+        else:
+            self.slope[:] = slope
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.wish, self.time, self.caution)
 
     def _sum(self, result: Array, *terms: tuple[float, Array]) -> Array:
         weights, arrays = zip(*terms, *[(0.0, terms[0][1])] * (ARRAYS - len(terms)), strict=True)
@@ -122,13 +154,13 @@ class Chebyshev:
                 self.problem.accept(self.spare, self.state, self.slope)
                 self.size = size
                 self.time = self.span if size == left else self.time + size
-                self.wish = size * min(growth, 0.8 / (excess + 1e-9) ** (1 / 3))
+                self.wish = size * min(growth, _change(excess + 1e-9))
                 self.caution = max(1.0, 0.95 * self.caution)
                 return True
             self.rejected += 1
             growth = 1.0
             if excess < _BLOW_UP:
-                self.wish = size * max(0.2, 0.8 / excess ** (1 / 3))
+                self.wish = size * max(0.2, _change(excess))
             else:
                 self.wish = size / 3
                 self.caution = min(1.5 * self.caution, 100.0)

@@ -1,6 +1,6 @@
 """The correlations C of a run, on a cascade of windows."""
 
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,18 +11,22 @@ from ...parallel.crew import Crew
 from ...space.cascade import NOWHERE, Cascade, find_views
 from . import cascade_kernels as kernels
 from .cascade_kernels import Blocks, Floors, Shape
+from .share import Share
 
 
 class Correlations:
     """It works on `values`, a flat array that starts with the cells. Call `weigh` first: the means share them out."""
 
-    def __init__(self, cascade: Cascade, closure: Closure, pattern: Pattern, groups: int, triplets: bool) -> None:
+    def __init__(
+        self, cascade: Cascade, closure: Closure, pattern: Pattern, groups: int, triplets: bool, share: Share
+    ) -> None:
+        self.share = share
         self.cascade, self.closure, self.pattern, self.triplets = cascade, closure, pattern, triplets
         self.cells = cascade.cells
         self.species = species = closure.species
         self.sites = int(cascade.block_bounds[1])
         self.length = cascade.size * species**2
-        self.shape = Shape.of(species, cascade.size)
+        self.shape = Shape.of(species, share.all_cells(cascade.size))
         stride = self.shape.stride(species)
         self.blocks = Blocks(
             mass=np.zeros((cascade.blocks, stride)),
@@ -40,13 +44,7 @@ class Correlations:
 
     def keep_only(self, values: Array, kept: Array) -> None:
         """Drop C wherever kept[site, species] is false. A block keeps the share of its mass that is kept."""
-        mass = np.zeros((2, self.cascade.blocks, self.species))
-        mass[1, : self.sites] = self.blocks.mass[: self.sites, : self.species] + kernels.VANISHING
-        mass[0, : self.sites] = mass[1, : self.sites] * kept
-        for low, high in pairwise(self.cascade.block_bounds[:-1]):
-            for part in mass:
-                np.add.at(part, self.cells.parent[low:high], part[low:high].copy())
-        shares = mass[0] / mass[1]
+        shares = self._shares(kept)
         self.matrices(values)[:] *= shares[self.cells.first, :, None] * shares[self.cells.second, None, :]
 
     def add_sources(self, values: Array, excess: Array) -> None:
@@ -54,8 +52,13 @@ class Correlations:
         species = np.arange(self.species)
         self.matrices(values)[self.cells.start[: self.sites, None], species, species] += excess
 
-    def weigh(self, mean: Array, scattered: Array, floors: Floors) -> None:
-        kernels.weigh(self.cells.parent, self.cascade.transport.loss, mean, scattered, floors, self.blocks)
+    def weigh(self, values: Array, vectors: Array, scattered: Array, floors: Floors) -> None:
+        """vectors[vector, site, species] start with the means. It also completes them and `values`."""
+        blocks = self.blocks
+        kernels.weigh_sites(self.cascade.transport.loss, vectors[0], scattered, floors, blocks)
+        arrays = [blocks.mass] + [blocks.scattered.reshape(len(blocks.mass), -1)] * bool(len(scattered))
+        self._sum_upward(arrays, [self.matrices(values)], [vectors.swapaxes(0, 1)])
+        kernels.invert(vectors[0], floors, blocks)
 
     def local(self, values: Array, pairs: Array) -> Array:
         """[site, pair] c, without scattered molecules."""
@@ -74,8 +77,10 @@ class Correlations:
     def slopes(self, crew: Crew, drift: Array, values: Array, slopes: Array) -> None:
         """Needs the sites' rows of `blocks.matrix`, and their `drift`."""
         closure, pattern, cells, blocks = self.closure, self.pattern, self.cells, self.blocks
-        if self.cascade.levels > 1:
-            kernels.coarsen_matrix(closure, pattern, cells.parent, self.sites, blocks)
+        blocks.matrix[self.sites :] = 0
+        kernels.coarsen_matrix(0, self.share.cut, closure, pattern, cells.parent, blocks)
+        self.share.complete(blocks=[blocks.matrix])
+        kernels.coarsen_matrix(self.share.cut, self.cascade.blocks, closure, pattern, cells.parent, blocks)
         if self.triplets:
             self._sum_levels(crew, values)
         tables = (self.shape, closure, pattern, cells, self.cascade.transport, blocks)
@@ -121,8 +126,8 @@ class Correlations:
     def sizes(self, values: Array) -> Array:
         """[species, species] the sum of |C| over the cells, made symmetric."""
         sizes = np.zeros((self.species, self.species))
-        kernels.add_sizes(self.cascade.size, values, sizes.ravel())
-        return (sizes + sizes.T) / 2
+        kernels.add_sizes(self.cells.foreign, values, sizes.ravel())
+        return self.share.sum((sizes + sizes.T) / 2)
 
     def finest(self, values: Array, pairs: Array) -> Array:
         """[site, pair] the part of c on the grid's own level."""
@@ -131,15 +136,28 @@ class Correlations:
     def top_sum(self, values: Array) -> Array:
         """[species, species] the top level's C, summed over all pairs of blocks."""
         top = slice(self.cascade.cell_bounds[-2], None)
-        halves = np.where(self.cells.first[top] == self.cells.second[top], 0.5, 1.0)
+        halves = np.where(self.cells.first[top] == self.cells.second[top], 0.5, 1.0) * ~self.cells.foreign[top]
         half = np.tensordot(halves, self.matrices(values)[top], 1)
-        return half + half.T
+        return self.share.sum(half + half.T)
 
     def over_zone(self, values: Array, members: Array) -> Array:
         """[species, species] C summed over all pairs of members[site]. A block counts by its share inside."""
-        shares = np.zeros((2, self.cascade.blocks, self.species))
-        shares[1, : self.sites] = self.blocks.mass[: self.sites, : self.species] + kernels.VANISHING
-        shares[0, : self.sites] = shares[1, : self.sites] * members[:, None]
         half = np.zeros((self.species, self.species))
-        kernels.sum_over_zone(self.cells, values, shares[0], shares[1], half)
-        return half + half.T
+        kernels.sum_over_zone(self.cells, values, self._shares(members[:, None]), half)
+        return self.share.sum(half + half.T)
+
+    def _shares(self, inside: Array) -> Array:
+        """[block, species] of its mass that is inside[site, species]."""
+        masses = np.zeros((2, self.cascade.blocks, self.species))
+        masses[1, : self.sites] = self.blocks.mass[: self.sites, : self.species] + kernels.VANISHING
+        masses[0, : self.sites] = masses[1, : self.sites] * inside
+        self._sum_upward(list(masses))
+        return masses[0] / masses[1]
+
+    def _sum_upward(self, arrays: Sequence[Array], cells: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
+        """Each has a row for each block. `cells` and `sites` are completed on the way."""
+        for rows in arrays:
+            kernels.add_to_parents(0, self.share.cut, self.cells.parent, rows)
+        self.share.complete(cells, arrays, sites)
+        for rows in arrays:
+            kernels.add_to_parents(self.share.cut, self.cascade.blocks, self.cells.parent, rows)

@@ -8,6 +8,7 @@ N scattered molecules start with C = -v v^T, for v = mu / sqrt(N). That part is 
 which obeys dv/dt = J v, so no window approximates it.
 """
 
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,13 +17,16 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...kinetics.jacobian import Treatment, sparse_form
+from ...model.options import Options
 from ...parallel.crew import Crew
 from ...space.blocks import Hierarchy
-from ...space.cascade import build_cascade, find_views
+from ...space.cascade import Cascade, build_cascade, find_views
 from ...system.events import Reset
-from ..job import Job, Sample, TwoTime, count_covariance
+from ...system.system import System
+from ..job import Sample, TwoTime, count_covariance
 from .cascade_kernels import PADDING, Floors
 from .correlations import Correlations
+from .share import Share
 from .site_kernels import SiteLaws, Sites, carry, fastest_rate, react_sites
 from .two_time import Windowed
 from .variants import VARIANTS
@@ -48,12 +52,12 @@ class Parts(NamedTuple):
 
 
 class Equations:
-    def __init__(self, job: Job, crew: Crew, radius: int, follows_steps: bool) -> None:
+    def __init__(self, system: System, options: Options, crew: Crew, radius: int, follows_steps: bool) -> None:
         """`follows_steps` says whether `add_step_error` will be called."""
-        self.job, self.crew = job, crew
-        self.system = system = job.system
+        self.system, self.options, self.crew = system, options, crew
+        self.share = Share(system.size)
         self.closure = closure = system.closure
-        self.variant = VARIANTS[job.options.method]
+        self.variant = VARIANTS[options.method]
         self.pattern, self.effects = sparse_form(system.network, closure)
         self.laws = SiteLaws(system.laws, closure, self.pattern) if system.laws else None
         self.groups = len(system.start.scattered) * self.variant.correlated
@@ -62,7 +66,7 @@ class Equations:
         self.sources: list[float] = []
         self.windowed = Windowed(system, 0)
         self.correlations: Correlations | None = None
-        self._hold(radius if self.variant.correlated and len(closure.sources) else None)
+        self._hold(self.cascade_of(radius) if self.variant.correlated and len(closure.sources) else None)
         windows = self.correlations is not None and self.correlations.cascade.levels > 1
         flawed = windows and closure.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
         stepped = follows_steps and not self.variant.treatment.bare
@@ -76,14 +80,32 @@ class Equations:
         system = self.system
         return Hierarchy(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
 
-    def _hold(self, radius: int | None) -> None:
-        """Make the arrays for a cascade of this radius, or for none."""
+    def cascade_of(self, radius: int) -> Cascade:
+        return build_cascade(self.hierarchy, radius)
+
+    def on(self, sites: Array, neighbours: Array) -> "Equations":
+        """For a region, which must then `settle` them. `neighbours` is in its own numbers."""
+        part = copy(self)
+        vars(part).pop("hierarchy", None)
+        part.system = system = self.system.on(sites, neighbours)
+        part.laws = SiteLaws(system.laws, self.closure, self.pattern) if system.laws else None
+        part.windowed = Windowed(system, 0)
+        part.pair_flaws = self.pair_flaws[sites] if len(self.pair_flaws) else self.pair_flaws
+        part.correlations = None
+        del part.crew, part.sites
+        return part
+
+    def settle(self, crew: Crew, share: Share, cascade: Cascade) -> None:
+        self.crew, self.share = crew, share
+        self._hold(cascade)
+
+    def _hold(self, cascade: Cascade | None) -> None:
+        """Make the arrays for this cascade, or for none."""
         size, closure = self.system.size, self.closure
         inverse, matrix = np.zeros((size, closure.species)), np.zeros((size, len(self.pattern.column)))
-        if radius is not None:
-            cascade = build_cascade(self.hierarchy, radius)
+        if cascade is not None:
             triplets = self.variant.treatment.renormalised
-            self.correlations = Correlations(cascade, closure, self.pattern, self.groups, triplets)
+            self.correlations = Correlations(cascade, closure, self.pattern, self.groups, triplets, self.share)
             inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
         self.sites = Sites(
             np.zeros((size, closure.feeding)), inverse, np.zeros((size, closure.effect.shape[1])), matrix
@@ -91,10 +113,19 @@ class Equations:
         self.offset = self.correlations.length if self.correlations else 0
         self.euler_windows: tuple[Windowed, Array] | None = None
 
+    def site_vectors(self, state: Array) -> Array:
+        """A view: [vector, site, species], of which the first is the means."""
+        start = self.system.start.mean
+        return state[self.offset : self.offset + self.vectors * start.size].reshape(-1, *start.shape)
+
+    def complete(self, state: Array) -> None:
+        """Bring a region's copies up to date. `weigh` does so too."""
+        if self.correlations:
+            self.share.complete([self.correlations.matrices(state)], sites=[self.site_vectors(state).swapaxes(0, 1)])
+
     def parts(self, state: Array) -> Parts:
-        end = self.offset + self.vectors * self.system.start.mean.size
-        vectors = state[self.offset : end].reshape(-1, *self.system.start.mean.shape)
-        functions = state[end:-PADDING].reshape(-1, *self.windowed.shape)
+        vectors = self.site_vectors(state)
+        functions = state[self.offset + vectors.size : -PADDING].reshape(-1, *self.windowed.shape)
         shift, window_flaw, step_flaw, scattered = self.kinds
         return Parts(
             vectors[0], vectors[shift], vectors[window_flaw], vectors[step_flaw], vectors[scattered], functions
@@ -116,14 +147,15 @@ class Equations:
             return state[self.offset : self.offset + 2 * start.size].reshape(2, *start.shape).sum(axis=0)
         return state[self.offset : self.offset + start.size].reshape(start.shape).copy()
 
-    def weigh(self, parts: Parts) -> None:
-        """Set the shares of the cascade from these means."""
+    def weigh(self, state: Array) -> None:
+        """Set the shares of the cascade from its means."""
         if self.correlations:
-            self.correlations.weigh(parts.mean, parts.scattered, self.floors)
+            vectors = self.site_vectors(state)
+            self.correlations.weigh(state, vectors, vectors[self.kinds[-1]], self.floors)
 
     def local(self, state: Array, parts: Parts, pairs: Array) -> Array:
         """[site, pair] c."""
-        self.weigh(parts)
+        self.weigh(state)
         result = (
             self.correlations.local(state, pairs) if self.correlations else np.zeros((self.system.size, len(pairs)))
         )
@@ -139,10 +171,10 @@ class Equations:
         chemistry = (self.closure, self.effects, treatment, self.system.rates.at(time))
         work = 10 + len(self.effects.row) + matrix * len(self.effects.entry)
         self.crew.divide(
-            react_sites, range(self.system.size), work, *chemistry, self.system.hops, sites, parts.mean, slopes
+            react_sites, range(self.share.own), work, *chemistry, self.system.hops, sites, parts.mean, slopes
         )
         if self.laws:
-            self.laws.react(self.crew, time, treatment, parts.mean, sites, slopes)
+            self.laws.react(self.crew, time, treatment, parts.mean[: self.share.own], sites, slopes)
 
     def slope(self, time: float, state: Array, result: Array) -> None:
         parts = self.parts(state)
@@ -157,7 +189,7 @@ class Equations:
             (parts.scattered, slopes.scattered, self.pair_flaws[:0]),
         ):
             for index in range(len(vectors)):
-                carry(self.pattern, hops, self.sites.matrix, pairs, vectors[index], results[index])
+                carry(self.pattern, hops, self.sites.matrix, pairs, vectors[index], results[index, : self.share.own])
         for index in range(len(parts.functions)):
             self.windowed.propagate(self.pattern, self.sites.matrix, parts.functions[index], slopes.functions[index])
         if self.correlations:
@@ -167,7 +199,9 @@ class Equations:
         """After a step to `state`, where the slope was last taken."""
         for flaw, result in zip(self.parts(state).step_flaw, self.parts(slope).step_flaw, strict=True):
             flaw += self.means(error)
-            carry(self.pattern, self.system.hops, self.sites.matrix, self.pair_flaws[:0], flaw, result)
+            carry(
+                self.pattern, self.system.hops, self.sites.matrix, self.pair_flaws[:0], flaw, result[: self.share.own]
+            )
 
     def euler_step(self, time: float, state: Array, dt: float) -> Array:
         slope = np.zeros(len(state))
@@ -194,14 +228,15 @@ class Equations:
         """An estimate of the size of the equations' largest eigenvalue."""
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
-        return (2 if self.correlations else 1) * fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss)
+        rate = fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss[: self.share.own])
+        return (2 if self.correlations else 1) * float(self.share.max(rate))
 
     def reset(self, state: Array, reset: Reset) -> Array:
         """After an event. Molecules that are taken away take their correlations and responses with them."""
         state = state.copy()
         parts = self.parts(state)
         if self.correlations:
-            self.weigh(parts)
+            self.weigh(state)
             self.correlations.keep_only(state, reset.kept)
             self.correlations.add_sources(state, reset.excess)
         for vectors in (parts.mean, parts.shift, parts.window_flaw, parts.step_flaw, parts.scattered):
@@ -215,8 +250,8 @@ class Equations:
         narrow = self.correlations
         rest = state[self.offset :]
         assert narrow
-        self.weigh(self.parts(state))
-        self._hold(radius)
+        self.weigh(state)
+        self._hold(self.cascade_of(radius))
         assert self.correlations
         return np.concatenate([narrow.moved_to(self.correlations.cascade, self.crew, state), rest])
 
@@ -234,7 +269,7 @@ class Equations:
         (rows, columns) = self.windowed.pairs
         values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
         if self.correlations:
-            self.weigh(parts)
+            self.weigh(state)
             values += self.correlations.between(self.crew, state, rows, columns)
         covariance, species = self.windowed.filled(values), np.arange(self.system.species)
         covariance[:, 0, species, species] += parts.mean
@@ -261,9 +296,9 @@ class Equations:
     def total_variance(self, state: Array) -> Array:
         totals = self.system.totals
         parts = self.parts(state)
-        sums = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
+        self.weigh(state)
+        sums = self.share.sum(np.einsum("zx,gxa->zga", totals.members, parts.scattered))
         over_zones = -sums.swapaxes(1, 2) @ sums
         if self.correlations:
-            self.weigh(parts)
             over_zones += [self.correlations.over_zone(state, members) for members in totals.members]
-        return totals.variance(parts.mean, over_zones)
+        return self.share.sum(totals.variance(parts.mean)) + totals.variance(0 * parts.mean, over_zones)

@@ -20,6 +20,13 @@ class Firing:
         self.slack = 1e-5 * (job.options.dt or 0)  # an Euler step need not land on an event
         self.truths = self.events.initial_truths(())
 
+    def is_due(self, time: float) -> bool:
+        """Whether anything may fire."""
+        return bool(self.events.triggers or (self.pending and self.pending[0][0] <= time + self.slack))
+
+    def skip_to(self, time: float) -> None:
+        self.pending = deque(item for item in self.pending if item[0] > time + self.slack)
+
     def fire(self, time: float, state: Array) -> Array:
         """The state after all that is due at this time; the same array if that is nothing."""
         means = self.equations.means

@@ -14,7 +14,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError, RunError
 from .cascade_kernels import PADDING
-from .chebyshev import Problem
+from .chebyshev import Pace, Problem
 from .equations import Equations
 
 _WELL_MIXED, _SPATIAL = 2600, 500  # the longest such states
@@ -67,7 +67,7 @@ class _Wariness(NamedTuple):
 class Lsoda:
     """Steps from time 0 to `span`, like `Chebyshev`."""
 
-    wish = 0.0
+    pace = Pace()  # a checkpoint starts it afresh
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class Lsoda:
             return means.jacobian(origin + time, _padded(values), method == "LSODA")
 
         tighter = _TIGHTER * (_TIGHTER_MEANS if means else 1) * _SHORTER**self.wariness.retries
-        rtol = max(self.equations.job.options.tol / tighter, 1e-13)
+        rtol = max(self.equations.options.tol / tighter, 1e-13)
         self.solver = getattr(integrate, method)(
             slope,
             0,

@@ -98,7 +98,7 @@ def react_with_scratch(
 def carry(pattern: Pattern, hops: Hops, matrix: Array, pairs: Array, vector: Array, slopes: Array) -> None:
     """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may be empty."""
     species = vector.shape[1]
-    for site in range(len(vector)):
+    for site in range(len(slopes)):
         for a in range(species):
             slope = diffusion(hops, vector, site, a)
             for entry in range(pattern.start[a], pattern.pairs_start[a]):

@@ -1,4 +1,4 @@
-"""Regions and samples as the files of a checkpoint."""
+"""Regions as the files of a checkpoint."""
 
 from pathlib import Path
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...parallel.archive import write_arrays
-from ..job import Sample, TwoTime
 from .layout import copy_overlap
 from .region import Region
 
@@ -50,31 +49,3 @@ def _take(region: Region, fields: dict[str, Array], name: str, rows: Array, valu
         inside = (rows >= block.rows.start) & (rows < block.rows.stop)
         if inside.any():
             block.adopt(rows[inside] - block.rows.start, {name: values[inside]})
-
-
-def write_sample(path: Path, sample: Sample) -> None:
-    arrays = {"mean": sample.mean, "covariance": sample.covariance, "source_times": np.array(list(sample.two_time))}
-    if sample.total_variance is not None:
-        arrays["total_variance"] = sample.total_variance
-    for index, functions in enumerate(sample.two_time.values()):
-        for name, matrix in functions._asdict().items():
-            entries = matrix.tocoo()
-            arrays |= {f"{index}/{name}": entries.data, f"{index}/{name}_index": np.stack(entries.coords)}
-    write_arrays(path, arrays)
-
-
-def read_sample(path: Path, time: float) -> Sample:
-    from scipy.sparse import csr_array
-
-    with np.load(path) as saved:
-        mean = saved["mean"]
-        two_time = {
-            source: TwoTime(
-                *(
-                    csr_array((saved[f"{index}/{name}"], tuple(saved[f"{index}/{name}_index"])), (mean.size, mean.size))
-                    for name in TwoTime._fields
-                )
-            )
-            for index, source in enumerate(saved["source_times"].tolist())
-        }
-        return Sample(time, mean, saved["covariance"], saved.get("total_variance"), two_time)

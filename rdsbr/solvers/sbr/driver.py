@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ...base.simd import WIDE
-from ...parallel.team import Team
+from ...parallel.team import Team, useful_regions
 from ...system.events import Reset
+from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
-from . import two_time
+from . import archive, two_time
 from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
-from .checkpoint import Checkpoints
 from .plan import Turnover
 from .pool import Pool
 from .problem import Problem
@@ -36,46 +37,51 @@ class WindowTooNarrow(Exception):
 
 
 class Driver:
-    def __init__(self, job: Job, team: Team, checkpoints: Checkpoints | None, radius: int) -> None:
+    def __init__(self, job: Job, team: Team, saved: Saved | None, radius: int) -> None:
         """`radius` is one that an earlier attempt found to be needed, or 0."""
-        self.job, self.options, self.team, self.checkpoints = job, job.options, team, checkpoints
+        self.job, self.options, self.team = job, job.options, team
         system, options = job.system, job.options
         self.problem = problem = Problem(job)
         self.stepper = (EulerStepper if options.dt else Stepper)(job)
         self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
         self.reported = problem.closure.pair_places(system.readout.pairs)
-        saved = checkpoints.position() if checkpoints else None
-        saved = saved if saved and saved.radius >= radius else None
         self.resumed = saved is not None
         self.landing: Reset | None = None  # an event that is applied, while its step of no length is under way
-        self.position = position = saved or Position(
-            Pool.empty(WIDE), radius or problem.first_radius(), self.stepper.first(), [0.0] * problem.closure.species
+        self.position = position = (
+            msgspec.convert(saved.position, Position)
+            if saved
+            else Position(
+                Pool.empty(WIDE),
+                radius or problem.first_radius(),
+                self.stepper.first(),
+                [0.0] * problem.closure.species,
+            )
         )
         self.watertight = problem.watertight(position.radius)
         problem.require_few_steps()
-        problem.split(team.regions(system.size, options.regions), position.radius)
+        problem.split(useful_regions(system.size, team.threads, options.regions), position.radius)
         self._require_memory(
             max(position.pool.nodes, problem.fewest_nodes()), TooCostly if radius or job.automatic else InputError
         )
         team.install([partial(Region, piece) for piece in problem.pieces(position.radius, position.pool.nodes)])
-
-    def samples(self) -> Iterator[Sample]:
-        position, checkpoints, end = self.position, self.checkpoints, self.options.t_end
-        if checkpoints and self.resumed:
-            checkpoints.restore(self.team)
+        if saved:
+            team.call(archive.read_region, saved.paths)
             self.watchdog.peak = np.array(position.peak)
-            self.job.statistics["resumed_from"] = position.time
-        else:
+            job.statistics["resumed_from"] = position.time
+
+    def events(self) -> Iterator[Sample | Rest]:
+        position, end = self.position, self.options.t_end
+        if not self.resumed:
             yield from self._attempt(position.step.rate_time, arrived=False)
         while position.time < end or self.landing:
             rate_time = position.step.rate_time
             arrived = position.phase is not Phase.REFRESHING or self.landing is not None
             self._advance()
             yield from self._attempt(rate_time, arrived)
-            if checkpoints and not self.landing and self.stepper.resumable(position):
+            if not self.landing and self.stepper.resumable(position):
                 position.peak = self.watchdog.peak.tolist()
-                checkpoints.offer(self.team, position, finished=position.time == end)
+                yield Rest(position, position.time)
         self._summarise()
 
     def _advance(self) -> None:
@@ -88,7 +94,7 @@ class Driver:
         if self.problem.spreads and position.steps % _LEAK_EVERY == 0:
             leak_span = step.time - position.leak_time
             position.leak_time = step.time
-        self.team.call("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
+        self.team.tell("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
         self.job.spend(self.problem.step_seconds(position.radius, position.pool.nodes), position.time)
         self.job.progress(position.time / self.options.t_end)
 
@@ -113,7 +119,7 @@ class Driver:
             if position.wish < 1e-13 * position.time or position.wish < 1e-60 * self.options.t_end:
                 raise self.watchdog.diverged(position.time)
             position.step = self.stepper.after(position, rate_time)
-            self.team.call("propose", position.step)
+            self.team.tell("propose", position.step)
         if position.step.time <= self.options.t_end:
             negated, highest = report.extremes[:, : self.job.system.species]
             self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
@@ -133,14 +139,14 @@ class Driver:
         changes = [change for jump in jumps for change in jump.changes]
         self.landing = system.events.reset(changes, system.start.mean.shape, position.time)
         position.step = self.stepper.fresh(position)
-        self.team.call("reset", self.landing, position.step)
+        self.team.tell("reset", self.landing, position.step)
         return True
 
     def _record(self) -> Iterator[Sample]:
         position, system = self.position, self.job.system
         if position.time in self.options.response_from:
             lane = position.pool.lane_at(position.time)
-            self.team.call("freeze", len(position.source_lanes), lane)
+            self.team.tell("freeze", len(position.source_lanes), lane)
             position.source_lanes.append(lane)
             position.pool.pinned = len(position.pool.order)
         times, gap = self.job.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
@@ -204,7 +210,7 @@ class Driver:
         if pool.full:
             pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
             self._require_memory(pool.nodes, TooCostly)
-            self.team.call("grow", pool.nodes)
+            self.team.tell("grow", pool.nodes)
         lead = self.stepper.lead if pool.order else 0.0
         position.turnover = pool.add(position.step.time + lead, turnover)._replace(waiting=lead > 0)
 
@@ -225,6 +231,6 @@ class Driver:
             "window_slots": problem.width(position.radius),
             "regions": len(problem.regions),
             "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes) * self.job.system.size,
-            "halo_bytes": self.team.relayed,
+            "halo_bytes": self.team.halo_bytes(),
         }
         self.job.statistics |= {f"error_{name}": position.errors[name] for name in self.stepper.estimated_errors}

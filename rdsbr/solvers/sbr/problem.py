@@ -115,7 +115,6 @@ class Problem:
 
     def split(self, regions: int, radius: int) -> None:
         system = self.job.system
-        regions = min(regions, system.size)
         neighbours = system.hops.neighbours
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)

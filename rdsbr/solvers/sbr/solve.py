@@ -1,41 +1,42 @@
-"""Runs SBR on threads or on dask, and carries on from a checkpoint when a worker is lost."""
+"""SBR as a course, which starts again when its windows prove too narrow."""
 
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from ...base.errors import WorkerLost
-from ...parallel.team import start_team
+import msgspec
+
+from ...parallel.team import Team
+from ..conduct import conduct
+from ..course import Rest, Saved
 from ..job import Job, Sample
-from .checkpoint import open_checkpoints
+from . import archive
 from .driver import Driver, WindowTooNarrow
-
-_RECOVERIES = 10
+from .stepping import Position
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    latest = -1.0
-    radius = 0
-    lost = list[str]()
-    with open_checkpoints(job) as checkpoints:
-        for sample in checkpoints.earlier_samples() if checkpoints else ():
-            latest = sample.time
-            yield sample
+    return conduct(job, _Course, _span)
+
+
+def _span(saved: Any) -> tuple[float, float]:
+    position = msgspec.convert(saved, Position)
+    return position.time, position.step.time
+
+
+class _Course:
+    def __init__(self, job: Job, saved: Saved | None, team: Team) -> None:
+        self.job, self.team = job, team
+        self.driver = Driver(job, team, saved, 0)
+
+    def events(self) -> Iterator[Sample | Rest]:
         while True:
             try:
-                with start_team(job.options, job.client, lost) as team:
-                    for sample in Driver(job, team, checkpoints, radius).samples():
-                        if sample.time > latest + job.schedule.gap:
-                            latest = sample.time
-                            if checkpoints:
-                                checkpoints.keep(sample)
-                            yield sample
+                yield from self.driver.events()
                 return
             except WindowTooNarrow as need:  # the samples so far were within the tolerance, and stand
                 radius = need.radius
-            except WorkerLost as error:
-                if not checkpoints:
-                    raise WorkerLost(f"{error} Pass --checkpoint DIR to carry on after such a loss.") from None
-                if checkpoints.store.interruption.happened:  # the signal reached the workers too
-                    raise KeyboardInterrupt from None
-                if len(lost) >= _RECOVERIES:
-                    raise WorkerLost(f"{error} That is loss number {len(lost)}. Run again to resume.") from None
-                job.warnings.append(f"{error} The run carried on from its last checkpoint.")
+            self.driver = Driver(self.job, self.team, None, radius)
+
+    def save(self, folder: Path) -> list[str]:
+        return self.team.call(archive.write_region, folder)

@@ -5,7 +5,7 @@ from support import binding, error
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.parallel.crew import Crew
-from rdsbr.solvers.moments.chebyshev import Chebyshev, Problem
+from rdsbr.solvers.moments.chebyshev import Chebyshev, Pace, Problem
 
 
 def stepper(slope, fastest, state, span, size):
@@ -15,7 +15,7 @@ def stepper(slope, fastest, state, span, size):
         result[:] = slope(time, values)
 
     problem = Problem(fill, lambda *_: fastest, lambda *_: 0.0, lambda *_: None)
-    return Chebyshev(problem, Crew(1), np.array(state, float), span, size, size)
+    return Chebyshev(problem, Crew(1), np.array(state, float), span, size, Pace(size))
 
 
 @pytest.mark.parametrize("fastest", [1, 1e4], ids=["two stages", "many"])

@@ -1,0 +1,126 @@
+"""The checkpoints of a course: its samples so far, and its state at a rest."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import WriteError, announce
+from ..parallel.archive import write_arrays
+from ..parallel.checkpoint import Store, open_store
+from .catalogue import METHODS
+from .course import Course, Rest, Saved
+from .identity import model_digest
+from .job import Job, Sample, TwoTime
+
+
+class Checkpoints:
+    def __init__(self, job: Job, store: Store) -> None:
+        self.job, self.store = job, store
+        self.failure: WriteError | None = None
+
+    def saved(self) -> Saved | None:
+        return Saved(self.store.manifest.position, self.store.state_paths()) if self.store.manifest else None
+
+    def patience(self) -> float:
+        """The seconds until the next is due."""
+        return 0.0 if self.store.interruption.happened else self.store.seconds_left
+
+    def earlier_samples(self, span: Callable[[Any], tuple[float, float]]) -> Iterator[Sample]:
+        """The saved samples at the times that this run asks for; or all of them, if some of those are missing."""
+        if not self.store.manifest:
+            return
+        time, ahead = span(self.store.manifest.position)
+        announce(f"Resuming from the checkpoint in '{self.store.folder}', at t = {time:g}.")
+        saved = np.array(self.store.times)
+        gap = self.job.schedule.gap
+        wanted = self.job.times[self.job.times <= max(time, saved[-1]) + gap]
+        reached = max(ahead, saved[-1])
+        skipped = self.job.times[len(wanted) :] < ahead - gap
+        nearest = np.minimum(saved.searchsorted(wanted - gap), len(saved) - 1)
+        if skipped.any() or (abs(saved[nearest] - wanted) > gap).any():
+            self.job.warnings.append(
+                f"The checkpoint lacks some of the times asked for, so up to t = {reached:g} "
+                "the result has the sample times of the earlier run."
+            )
+            nearest = np.arange(len(saved))
+            wanted = saved
+        for index, at in zip(nearest, wanted.tolist(), strict=True):
+            yield _read_sample(self.store.sample_path(index), at)
+
+    def keep(self, sample: Sample) -> None:
+        """A failure is raised at the next `offer`, so that the sample still reaches the result."""
+        try:
+            with self.store.in_use():
+                _write_sample(self.store.sample_path(len(self.store.times)), sample)
+            self.store.times.append(sample.time)
+        except WriteError as error:
+            self.failure = error
+
+    def offer(self, course: Course, rest: Rest) -> None:
+        """Save if it is time to, and stop if that was asked for."""
+        store = self.store
+        finished = rest.time >= self.job.options.t_end
+        stopping = store.interruption.happened
+        try:
+            if self.failure:
+                raise self.failure
+            if finished or stopping or store.due:
+                store.save(rest.position, course.save)
+        except WriteError as error:
+            if not finished:
+                raise
+            self.job.warnings.append(f"No final checkpoint: {error}")
+            return
+        if stopping:
+            stop = KeyboardInterrupt()
+            stop.add_note(f"A checkpoint at t = {rest.time:g} is in '{store.folder}'; the same command resumes.")
+            raise stop
+
+
+@contextmanager
+def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
+    """Under `auto`, SBR may have had the user's folder first, so the other closures each take one within it."""
+    entry = METHODS[job.options.method]
+    if job.options.checkpoint is None or not entry.in_regions:
+        yield None
+        return
+    folder = Path(job.options.checkpoint) / (job.options.method if job.automatic and not entry.has_memory else "")
+    with open_store(str(folder), job.options, identify(job)) as store:
+        yield Checkpoints(job, store)
+
+
+def identify(job: Job) -> dict[str, str]:
+    """All that the saved state depends on. The end time, threads, workers and regions are free to change."""
+    keys = ("method", "tol", "radius", "self_energy", "dt", "response_from")
+    return {"model": model_digest(job.system)} | {key: str(getattr(job.options, key)) for key in keys}
+
+
+def _write_sample(path: Path, sample: Sample) -> None:
+    arrays = {"mean": sample.mean, "covariance": sample.covariance, "source_times": np.array(list(sample.two_time))}
+    if sample.total_variance is not None:
+        arrays["total_variance"] = sample.total_variance
+    for index, functions in enumerate(sample.two_time.values()):
+        for name, matrix in functions._asdict().items():
+            entries = matrix.tocoo()
+            arrays |= {f"{index}/{name}": entries.data, f"{index}/{name}_index": np.stack(entries.coords)}
+    write_arrays(path, arrays)
+
+
+def _read_sample(path: Path, time: float) -> Sample:
+    from scipy.sparse import csr_array
+
+    with np.load(path) as saved:
+        mean = saved["mean"]
+        two_time = {
+            source: TwoTime(
+                *(
+                    csr_array((saved[f"{index}/{name}"], tuple(saved[f"{index}/{name}_index"])), (mean.size, mean.size))
+                    for name in TwoTime._fields
+                )
+            )
+            for index, source in enumerate(saved["source_times"].tolist())
+        }
+        return Sample(time, mean, saved["covariance"], saved.get("total_variance"), two_time)

@@ -1,0 +1,56 @@
+"""What the run loop asks of a state, whether that is an array or is spread over regions."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...base.arrays import Array
+from ..job import Sample
+from .accuracy import Gauge
+from .chebyshev import Problem
+
+Clock = Callable[[float], float]  # from a stepper's time to that of the rates
+
+
+class Probe:
+    """Of an array. In a region, each answer but a sample is for the whole grid."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        self.gauge, self.equations, self.share = gauge, gauge.equations, gauge.share
+
+    def problem(
+        self, clock: Clock, count: Callable[[float], None], slope: Callable[[float, Array, Array], None]
+    ) -> Problem:
+        """`count` is told the time of each evaluation."""
+
+        def counted(time: float, state: Array, result: Array) -> None:
+            count(time)
+            slope(clock(time), state, result)
+
+        def fastest(time: float, state: Array) -> float:
+            return self.equations.fastest(clock(time), state)
+
+        return Problem(counted, fastest, self.gauge.excess, self.equations.add_step_error)
+
+    def extremes(self, state: Array) -> tuple[Array, Array, Array]:
+        """Each species' lowest and highest mean, and a number that is finite if all of the state is."""
+        means = self.equations.means(state)[: self.share.own]
+        ends = [
+            -means.min(axis=0, initial=np.inf),
+            means.max(axis=0, initial=-np.inf),
+            abs(state.sum()) + 0 * means.sum(0),
+        ]
+        negated, highest, check = self.share.max(np.array(ends))
+        return -negated, highest, check
+
+    def totals(self, state: Array) -> Array:
+        return self.share.total(self.equations.means(state))
+
+    def total_variance(self, state: Array) -> Array:
+        return self.equations.total_variance(state)
+
+    def account(self, state: Array, size: float) -> float:
+        return self.gauge.account(state, size)
+
+    def sample(self, state: Array, time: float) -> Sample:
+        return self.equations.sample(time, state)

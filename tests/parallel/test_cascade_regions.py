@@ -1,0 +1,132 @@
+"""The closures without memory on a cluster, and their checkpoints."""
+
+import numpy as np
+import pytest
+from scipy.sparse import random_array
+from support import assert_same, binding, digestion, ring
+
+from rdsbr import Graph, Grid, InputError, Model, simulate
+from rdsbr.solvers import checkpoints
+from rdsbr.space.blocks import Hierarchy
+from rdsbr.space.cascade import build_cascade
+from rdsbr.space.cascade_parts import cut_cascade
+from rdsbr.workflows.simulation import prepare
+
+HALF = random_array((300, 300), density=0.006, rng=3).tolil()
+HALF.setdiag(0)
+CELL = Model(
+    {
+        "A": {"initial": 1, "diffusion": 4},
+        "B": {"count": "core", "diffusion": 1},
+        "C": {"scatter": {"count": 100, "zone": "core"}, "diffusion": 2},
+        "R": {"on": "envelope", "initial": 1, "diffusion": 0.5},
+    },
+    ["A + B -> 0 @ 1 + (t > 0.2)", "B + C -> B @ 0.5", "A[out] + R -> A[in] + R @ 1"],
+    grid=Grid([9, 9, 8], mask="ball(4.5, 4.5, 4, 4.4)"),
+    zones={"core": "ball(4, 4, 4, 2.5)"},
+    surfaces={"envelope": {"around": "core"}},
+    totals={"inner": {"of": "A + B", "zone": "core"}},
+    run={"t_end": 0.4, "samples": 4, "tol": 5e-3},
+)
+CASES = {
+    "torus": (binding(Grid([24, 20], boundary="periodic"), t_end=0.1, samples=3), {"method": "pair"}),
+    "cell": (CELL, {}),
+    "graph": (binding(Graph(HALF + HALF.T, positions=np.arange(300)[:, None]), t_end=0.2), {"radius": 1}),
+    "laws and events": (digestion(), {}),
+    "windows that widen": (
+        Model(
+            {"A": {"initial": 2, "diffusion": 1}}, ["2 A -> 0 @ 1"], grid=Grid([1200]), run={"t_end": 300, "samples": 4}
+        ),
+        {"tol": 5e-3},
+    ),
+}
+
+
+def assert_equal(result, expected):
+    assert_same(result, expected)
+    np.testing.assert_allclose(result.total_variance, expected.total_variance, rtol=1e-8, atol=1e-8)
+    for name in ("steps", "radius", "error_window", "error_steps"):
+        assert result.attrs[name] == pytest.approx(expected.attrs[name], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "workers"), [("torus", 10), ("cell", 3), ("graph", 2), ("laws and events", 2), ("windows that widen", 2)]
+)
+def test_any_number_of_workers_gives_the_serial_result(crowd, name, workers):
+    model, options = CASES[name]
+    options = {"method": "kirkwood"} | options
+    result = simulate(model, client=crowd, regions=workers, **options)
+    assert (result.regions, result.halo_bytes > 0) == (workers, True)
+    assert_equal(result, simulate(model, **options))
+
+
+@pytest.mark.parametrize(("size", "regions"), [(1200, 10), (1200, 40), (20, 10), (12, 12)])
+def test_every_region_gets_a_site_and_every_site_a_region(size, regions):
+    system = prepare(binding(Grid([size])), {}).system
+    cascade = build_cascade(Hierarchy(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8)
+    parts = cut_cascade(cascade, system.hops.neighbours, np.array_split(np.arange(size), regions))
+    assert min(part.own for part in parts) > 0
+    assert sorted(site for part in parts for site in part.sites[: part.own]) == list(range(size))
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.fixture
+def interrupted(monkeypatch, tmp_path):
+    """Runs until a checkpoint beyond this share of the run is saved."""
+
+    def run(model, share, **options):
+        offer = checkpoints.Checkpoints.offer
+
+        def offer_and_die(self, course, rest):
+            if rest.time > share * self.job.options.t_end:
+                offer(self, course, rest)
+                raise Killed
+
+        with monkeypatch.context() as patch, pytest.raises(Killed):
+            patch.setattr(checkpoints.Checkpoints, "offer", offer_and_die)
+            simulate(model, checkpoint=tmp_path, checkpoint_every=0, **options)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "first_on_cluster"), [("cell", True), ("laws and events", False), ("windows that widen", False)]
+)
+def test_a_checkpoint_resumes_anywhere(crowd, interrupted, tmp_path, name, first_on_cluster):
+    model, options = CASES[name]
+    options = {"method": "kirkwood"} | options
+    first, second = ({"client": crowd, "regions": 2}, {})[:: 1 if first_on_cluster else -1]
+    interrupted(model, 0.55, **first, **options)
+    resumed = simulate(model, checkpoint=tmp_path, **second, **options)
+    assert resumed.resumed_from > 0
+    assert_equal(resumed, simulate(model, **options))
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [(binding(), {}), (ring(), {"response_from": 0.1})], ids=["small", "responses"]
+)
+def test_other_runs_resume_too(interrupted, tmp_path, model, options):
+    interrupted(model, 0.3, method="pair", **options)
+    resumed, expected = (simulate(model, method="pair", **options, **more) for more in ({"checkpoint": tmp_path}, {}))
+    assert_same(resumed, expected, 1e-5)
+    if options:
+        np.testing.assert_allclose(resumed.response.data.todense(), expected.response.data.todense(), atol=1e-8)
+
+
+def test_a_finished_run_goes_on_and_another_method_is_refused(tmp_path):
+    simulate(ring(), method="kirkwood", checkpoint=tmp_path)
+    longer = simulate(ring(), method="kirkwood", checkpoint=tmp_path, t_end=2, samples=5)
+    assert longer.resumed_from == 1
+    assert_same(longer, simulate(ring(), method="kirkwood", t_end=2, samples=5), 2e-3)
+    with pytest.raises(InputError, match="differs in: method"):
+        simulate(ring(), method="pair", checkpoint=tmp_path, t_end=2, samples=5)
+
+
+def test_auto_keeps_each_method_in_a_folder_of_its_own(tmp_path):
+    results = [simulate(CELL, checkpoint=tmp_path) for _ in range(2)]
+    assert (tmp_path / "kirkwood" / "checkpoint.json").exists()
+    assert results[1].resumed_from == 0.4
+    assert_same(*results, 0)

@@ -1,0 +1,87 @@
+"""The kernel that is compiled for a network, against the general one."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import random_array
+from support import assert_same, binding, digestion, ring
+
+from rdsbr import Graph, Grid, Model, simulate
+from rdsbr.base import native
+from rdsbr.base.emit import Writer
+from rdsbr.solvers.sbr import problem, tailored
+
+
+def both(model, **options):
+    """In double precision, unless a tolerance is given."""
+    results = []
+    for repaid in (0, np.inf):
+        with pytest.MonkeyPatch.context() as patch:
+            calls = []
+            advance = tailored.TailoredPass.advance
+            patch.setattr(problem, "_REPAID", repaid)
+            patch.setattr(tailored.TailoredPass, "advance", lambda *args: calls.append(advance(*args)))  # noqa: B023
+            results.append(simulate(model, **{"method": "sbr-m", "tol": 9e-6, "radius": 2} | options))
+            assert bool(calls) == (repaid == 0)
+    return results
+
+
+HALF = random_array((14, 14), density=0.4, rng=3).tolil()
+HALF.setdiag(0)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (binding(Grid([4, 3, 3], mask="x + y > 2"), t_end=0.3), {"regions": 2}),
+        (binding(Graph(HALF + HALF.T, positions=np.arange(14)[:, None]), t_end=0.1), {"radius": 1}),
+        (digestion(), {}),
+        (ring(), {"response_from": 0.2}),
+    ],
+    ids=["masked", "many links", "laws and events", "responses"],
+)
+def test_it_gives_what_the_general_kernel_gives(model, options):
+    special, general = both(model, **options)
+    assert_same(special, general, 1e-9)
+    for name in ("steps", "nodes", "error_window", "error_thinning"):
+        assert special.attrs[name] == pytest.approx(general.attrs[name], rel=1e-6)
+
+
+def test_in_single_precision():
+    assert_same(*both(binding(Grid([8, 6])), tol=1e-3), 2e-6)
+
+
+SIDES = st.lists(st.sampled_from("ABC"), max_size=3).map(lambda names: " + ".join(names) or "0")
+
+
+@settings(max_examples=12)
+@given(st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=4))
+def test_on_any_network(sides):
+    species = {"A": {"initial": "1 + x / 4", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
+    model = Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([4]))
+    assert_same(*both(model, t_end=0.1, samples=2), 1e-9)
+
+
+def test_the_cache_follows_the_code_and_survives_damage(tmp_path, monkeypatch):
+    monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
+
+    def result_of(factor):
+        writer = Writer(["values"], ["added"])
+        values = writer.array("values", float)
+        values[0] = values[0] * factor + writer.arguments["added"]
+        native._loaded.cache_clear()
+        array, reals = np.array([3.0]), np.array([0.5])
+        integers = np.array([array.ctypes.data])
+        native.native(writer.code())(integers.ctypes.data, reals.ctypes.data)
+        return array[0]
+
+    assert [result_of(2), result_of(4)] == [6.5, 12.5]
+    files = list(tmp_path.rglob("*.kernel"))
+    assert len(files) == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(native, "_compiled", None)
+        assert result_of(2) == 6.5
+    for file in files:
+        file.write_bytes(file.read_bytes()[:200])
+    assert result_of(4) == 12.5
