@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
-from .. import __version__
 from .errors import announce
+from .sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,11 +28,12 @@ def _without_reference_counts() -> dict[str, bool]:
 
 
 _UNCOUNTED = _without_reference_counts()
+_ENTRIES: dict[Any, Any] = {}  # by kernel and kinds of argument
 
 
 def _cached(function: Function, **flags: Any) -> Function:
-    # The cache is named after the function, outlives an upgrade, and does not see changes in other files.
-    function.__qualname__ += "_" + __version__.replace(".", "_")
+    # numba names its cache after the function, and does not see changes in other files.
+    function.__qualname__ += "_" + source_digest(function.__code__.co_filename)
     try:
         return cast(Function, numba.njit(cache=True, **_FLAGS, **flags)(function))
     except RuntimeError:  # no writable cache folder
@@ -56,9 +58,35 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_UNCOUNTED, **_FLAGS)(function))
 
 
+def _kind(value: Any) -> Any:
+    """All that decides its type in numba, and is much quicker to find."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def _entry(compiled: Any, arguments: tuple[Any, ...]) -> Any:
+    key = compiled, _kind(arguments)
+    if key not in _ENTRIES:
+        _ENTRIES[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
+    return _ENTRIES[key]
+
+
 def tied(compiled: Any, *arguments: Any) -> Callable[[], None]:
     """A call of a kernel that skips the look-up of its arguments' types, which is slow for large tuples."""
-    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
+    return partial(_entry(compiled, arguments), *arguments)
+
+
+def steady(compiled: Function) -> Function:
+    """The same for a caller whose arguments change, but never in type. Their types are looked up at the first call."""
+    entry: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or _entry(compiled, arguments)
+        return entry(*arguments)
+
+    return cast(Function, call)
 
 
 class _Listener(event.Listener):

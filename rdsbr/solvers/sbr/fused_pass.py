@@ -1,7 +1,4 @@
-"""One step of a block of sources, as a single pass over each source while it is in cache.
-
-numba looks only at this file to tell whether its cache is stale.
-"""
+"""One step of a block of sources, as a single pass over each source while it is in cache."""
 
 from ...base.arrays import Array
 from ...base.jit import kernel

@@ -1,0 +1,36 @@
+"""A digest of all the source that a module's compiled code can depend on."""
+
+import hashlib
+import re
+from functools import cache
+from pathlib import Path
+
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """Its digest, and the files that it imports from its own package."""
+    try:
+        text = path.read_text("utf-8")
+    except OSError:
+        return b"", []
+    imported = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(text):
+        base = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        if base.is_dir():
+            imported += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+        else:
+            imported.append(base.with_suffix(".py"))
+    return hashlib.sha256(text.encode()).digest(), imported
+
+
+@cache
+def source_digest(file: str) -> str:
+    """Of this file, of those that it imports, of theirs, and so on."""
+    found, waiting = {}, [Path(file)]
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found[path], imported = _read(path)
+            waiting += imported
+    return hashlib.sha256(b"".join(sorted(found.values()))).hexdigest()[:12]
