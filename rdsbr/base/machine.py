@@ -17,10 +17,16 @@ def _granted(variable: str) -> float:
     return int(value) if value.isdecimal() and int(value) else float("inf")
 
 
+@cache
+def _fixed(limit: Callable[[], int]) -> int:
+    """Asking for a container's limits takes a tenth of a small run."""
+    return limit()
+
+
 def cores() -> int:
     from dask.system import cpu_count
 
-    return int(min(cpu_count(), _granted("CPUS_PER_TASK"), _granted("CPUS_ON_NODE")))
+    return int(min(_fixed(cpu_count), _granted("CPUS_PER_TASK"), _granted("CPUS_ON_NODE")))
 
 
 @cache
@@ -35,10 +41,10 @@ def _memory_limit_alone() -> Callable[[], int] | None:
 
 def _container_memory() -> int:
     if "distributed" not in sys.modules and (alone := _memory_limit_alone()):
-        return alone()
+        return _fixed(alone)
     from distributed.system import memory_limit
 
-    return memory_limit()
+    return _fixed(memory_limit)
 
 
 def free_memory() -> float:

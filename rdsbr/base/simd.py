@@ -5,8 +5,10 @@ set-up costs more than the loop. LLVM lowers these vector types to whatever the 
 Offsets count elements from the start of a C-contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -24,10 +26,18 @@ DOUBLE = 32
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_together(shapes: Sequence[tuple[int, ...]], dtype: Any) -> list[Array]:
+    """Several such arrays in one allocation. numpy asks for huge pages from 4 MB on, which fill much faster."""
+    sizes = [math.prod(shape) for shape in shapes]
+    starts = [0, *accumulate(whole_vectors(size, WIDE) for size in sizes)]
+    whole = aligned_zeros((starts[-1],), dtype)
+    return [whole[start:][:size].reshape(shape) for start, size, shape in zip(starts, sizes, shapes, strict=False)]
 
 
 def whole_vectors(count: int, lanes: int) -> int:
@@ -144,6 +154,36 @@ def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def doubles(typer: Any, array: Any, offset: Any) -> Any:
+    """Like `narrow`, in double precision."""
+    kind = Vector(types.float64, NARROW)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = _load(context, builder, Vector(array.dtype, NARROW), array, *args)
+        return value if array.dtype == kind.dtype else builder.fpext(value, context.get_value_type(kind))
+
+    return kind(array, types.intp), generate
+
+
+@intrinsic
+def gathered(typer: Any, array: Any, start: Any, places: Any, offset: Any) -> Any:
+    """Like `doubles`, from start + places[offset], start + places[offset + 1], and so on."""
+    kind = Vector(types.float64, NARROW)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = ir.Constant(context.get_value_type(Vector(array.dtype, NARROW)), ir.Undefined)
+        first = _pointer(context, builder, places, args[2], args[3], NARROW)
+        for lane in map(ir.IntType(32), range(NARROW)):
+            place = builder.add(args[1], builder.load(builder.gep(first, [lane])))
+            value = builder.insert_element(
+                value, builder.load(_pointer(context, builder, array, args[0], place, 1)), lane
+            )
+        return value if array.dtype == kind.dtype else builder.fpext(value, context.get_value_type(kind))
+
+    return kind(array, types.intp, places, types.intp), generate
+
+
+@intrinsic
 def total(typer: Any, vector: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
 
@@ -231,6 +271,7 @@ def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
 
 for _symbol in (operator.add, operator.iadd):
     _arithmetic(_symbol, "fadd")
-_arithmetic(operator.sub, "fsub")
+for _symbol in (operator.sub, operator.isub):
+    _arithmetic(_symbol, "fsub")
 _arithmetic(operator.mul, "fmul")
 _arithmetic(operator.truediv, "fdiv")

@@ -5,6 +5,7 @@ order 2:     f = k (mu_a mu_b + c_ab)
 order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -83,7 +84,7 @@ def relaxation_rate(jacobian: Array, loss: Array) -> float:
     for a in range(len(loss)):
         rate = 2 * loss[a]
         for b in range(len(loss)):
-            rate += abs(jacobian[a, b] * jacobian[b, a]) ** 0.5
+            rate += math.sqrt(abs(jacobian[a, b] * jacobian[b, a]))
         fastest = max(fastest, rate)
     return fastest
 

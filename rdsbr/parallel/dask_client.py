@@ -25,6 +25,7 @@ _BEAT = 0.3  # seconds between the tasks that keep a scheduler awake
 _AWAKE: set[Any] = set()  # the clients that send them
 _USABLE = 0.75  # dask pauses a worker at 80% of its limit
 _PROCESS_BYTES = 300e6
+_ROOM = "rdsbr-room"  # the resource by which a worker of our own states its room
 # Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -33,6 +34,7 @@ _QUIET = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.memory.monitor-interval": "1s",
 }
+_SPARE = 0.03  # of the memory, on our own cluster
 
 
 def _setting(name: str, default: str) -> float:
@@ -49,13 +51,19 @@ def settled(future: Future[Any]) -> bool:
 class Worker(NamedTuple):
     address: str
     threads: int
-    memory: float  # its limit; 0 for none
+    room: float  # the bytes that a run may take there
     silence: float  # seconds since the scheduler last heard from it
 
-    @property
-    def room(self) -> float:
-        """The bytes that a run may take there."""
-        return max(_USABLE * self.memory - _PROCESS_BYTES, 0.1 * self.memory) or float("inf")
+
+def _share_of_memory(options: Options) -> float:
+    """For a worker of our own. It holds nothing that dask could spill, so dask's margins would only be lost."""
+    share = (1 - _SPARE) * options.memory_limit / (options.workers or 1)
+    return max(share - _PROCESS_BYTES, 0.1 * share, _PROCESS_BYTES)
+
+
+def _room(worker: dict[str, Any]) -> float:
+    limit = worker["memory_limit"] or float("inf")
+    return worker["resources"].get(_ROOM) or max(_USABLE * limit - _PROCESS_BYTES, 0.1 * limit)
 
 
 @contextmanager
@@ -68,7 +76,8 @@ def connect(options: Options) -> Iterator[Any]:
             cluster = distributed.LocalCluster(
                 n_workers=options.workers,
                 threads_per_worker=options.threads or max(1, cores() // options.workers),
-                memory_limit=int(max(options.memory_limit / options.workers, 1e9)),
+                memory_limit=0,
+                resources={_ROOM: _share_of_memory(options)},
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -154,9 +163,7 @@ class Watch:
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
             if self.heard.get(address, (None,))[0] != worker["last_seen"]:
                 self.heard[address] = worker["last_seen"], now
-            workers.append(
-                Worker(address, worker["nthreads"], worker["memory_limit"] or 0, now - self.heard[address][1])
-            )
+            workers.append(Worker(address, worker["nthreads"], _room(worker), now - self.heard[address][1]))
         return workers
 
     def workers(self, avoid: Collection[str] = ()) -> list[Worker]:

@@ -1,11 +1,10 @@
 """The regions of one process, on a pool of threads. On a cluster, each worker holds one group."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 from .crew import Crew
-from .region import Blueprint, Message, Region
+from .region import Blueprint, Message, Region, Task, perform
 
 Mail = dict[tuple[int, int], Message]  # by sender and addressee
 
@@ -22,8 +21,8 @@ class RegionGroup:
             zip(blueprints, self.crew.map(lambda build: build(), list(blueprints.values())), strict=True)
         )
 
-    def call(self, task: str | Callable[..., Any], args: tuple[Any, ...], mail: Mail) -> tuple[dict[int, Any], Mail]:
-        """Deliver the mail, and run a method of each region, or a function of it. Return the mail for other groups."""
+    def call(self, task: Task, args: tuple[Any, ...], mail: Mail) -> tuple[dict[int, Any], Mail]:
+        """Deliver the mail, and run the task on each region. Return the mail for other groups."""
         inboxes: dict[int, dict[int, Message]] = defaultdict(dict)
         for (sender, addressee), message in (self.waiting | mail).items():
             inboxes[addressee][sender] = message
@@ -31,7 +30,7 @@ class RegionGroup:
         def run(index: int) -> Any:
             region = self.regions[index]
             region.receive(inboxes.get(index, {}))
-            return getattr(region, task)(*args) if isinstance(task, str) else task(region, *args)
+            return perform(region, task, args)
 
         results = dict(zip(self.regions, self.crew.map(run, list(self.regions)), strict=True))
         self.waiting = {}

@@ -15,8 +15,8 @@ from ..base.errors import InputError, RunError
 from ..model.options import Options
 from .group import Mail, RegionGroup
 from .post import LEAD, Dismissed, PeerFailure, Post
-from .region import Blueprint, Partner
-from .team import Task, Team
+from .region import Blueprint, Partner, Task
+from .team import Team
 
 _BRANCHES = 8
 

@@ -7,6 +7,7 @@ from ..base.arrays import Array
 from .crew import Crew
 
 Message = dict[str, Array]
+Task = str | Callable[..., Any]  # a method of a region, or a function of it
 
 
 class Region(Protocol):
@@ -16,6 +17,10 @@ class Region(Protocol):
 
     def receive(self, messages: Mapping[int, Message]) -> None:
         """Take in the messages of the call before, by sender."""
+
+
+def perform(region: Region, task: Task, args: tuple[Any, ...]) -> Any:
+    return getattr(region, task)(*args) if isinstance(task, str) else task(region, *args)
 
 
 class Circle(Protocol):

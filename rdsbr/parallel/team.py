@@ -1,7 +1,6 @@
 """Where regions run. The driver sees the same few calls on threads and on dask."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 from ..base import memory
@@ -9,9 +8,8 @@ from ..base.machine import cores
 from ..model.options import Options
 from .crew import Crew
 from .group import RegionGroup
-from .region import Blueprint, Partner
+from .region import Blueprint, Partner, Task, perform
 
-Task = str | Callable[..., Any]  # a method of a region, or a function of it
 _SMALLEST_REGION = 64  # below this, a thread costs more than it saves
 
 
@@ -65,6 +63,8 @@ class ThreadTeam(Team):
         self.group.install(dict(enumerate(blueprints)))
 
     def call(self, task: Task, *args: Any) -> list[Any]:
+        if len(self.group.regions) == 1:  # it has no halos, and may be so small that the mail would take longer
+            return [perform(self.group.regions[0], task, args)]
         return list(self.group.call(task, args, {})[0].values())
 
     def close(self) -> None:

@@ -166,11 +166,14 @@ class Watchdog:
 
     def inspect(self, time: float, lowest: Array, highest: Array, state: Array) -> None:
         """`lowest` and `highest` are each species' extreme means over the compartments; `state` must be finite."""
-        if not (np.isfinite(state).all() and highest.max() < 1e100):
+        if not (math.isfinite(state.sum()) and sum(highest.tolist()) < 1e100):
             raise self.diverged(time)
         self.peak = np.maximum(self.peak, highest)
+        if min(lowest.tolist()) < 0:
+            self._require_no_debt(time, np.where(self.signed, 0, lowest))
+
+    def _require_no_debt(self, time: float, lowest: Array) -> None:
         slack = min(10 * max(self.job.options.tol, 1e-5), 0.02) * (self.peak + 1e-3 * min(self.peak.max(), 1))
-        lowest = np.where(self.signed, 0, lowest)
         if (lowest < -slack).any():
             worst = int((lowest + slack).argmin())
             name = self.job.system.network.species[worst]

@@ -53,6 +53,8 @@ class _Guest:
         for event in self.events:
             if isinstance(event, Sample):
                 events.append(event)
+                if not event.time:  # the client may have work that needs the memory which the history will take
+                    return False
                 size += event.mean.nbytes + event.covariance.nbytes
                 size += sum(2 * matrix.data.nbytes for both in event.two_time.values() for matrix in both)
             elif time.monotonic() >= deadline or size > _MOST_BYTES or event.time >= self.job.options.t_end:

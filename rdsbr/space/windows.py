@@ -83,6 +83,8 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
 
 def widest_window(neighbours: Array, radius: int) -> int:
     """The size of the largest window, judged from a sample of sources."""
+    if not radius:
+        return 1
     sample = np.random.default_rng(0).choice(len(neighbours), min(len(neighbours), 64), replace=False)
     first = int(window_sizes(neighbours, sample[:4], radius).max())
     return first if first > _HUGE else int(window_sizes(neighbours, sample, radius).max())

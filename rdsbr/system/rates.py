@@ -1,5 +1,6 @@
 """Rate constants in space and time."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -112,6 +113,8 @@ class Schedule:
         known = np.union1d(fixed, self.edges)
         self.peaks = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.peaks)
+        self._edges: list[float] = self.edges.tolist()  # lists are quicker to ask at every step
+        self._stops: list[float] = self.stops.tolist()
 
     def _time_of(self, jump: Jump) -> float:
         is_sampled = abs(_nearest(self.fixed, jump.time) - jump.time) <= self.gap
@@ -122,10 +125,10 @@ class Schedule:
 
     def stretch(self, time: float) -> int:
         """The number of the stretch between switches that begins at or before `time`."""
-        return min(int(self.edges.searchsorted(time + self.gap, side="right")), len(self.edges) - 1)
+        return min(bisect_right(self._edges, time + self.gap), len(self._edges) - 1)
 
     def next_stop(self, time: float) -> float:
-        return float(self.stops[min(int(self.stops.searchsorted(time + self.gap, side="right")), len(self.stops) - 1)])
+        return self._stops[min(bisect_right(self._stops, time + self.gap), len(self._stops) - 1)]
 
     def euler_time(self, time: float, dt: float) -> float:
         """The end of the fixed step from `time`, exactly on an output time if it is at one."""
@@ -136,7 +139,7 @@ class Schedule:
     def inside(self, time: float, start: float) -> float:
         """`time`, kept clear of the switches at either end of the stretch that holds `start`."""
         stretch = self.stretch(start)
-        low, high = self.edges[stretch - 1], self.edges[stretch]
+        low, high = self._edges[stretch - 1], self._edges[stretch]
         margin = min(2 * self.gap, (high - low) / 2)
         return float(min(max(time, low + margin), high - margin))
 

@@ -44,10 +44,14 @@ class Readout:
 
     def variance(self, covariance: Array) -> Array:
         """[name, compartment] from [compartment, pair]."""
-        a, b = np.transpose(self.pairs)
-        variance = (self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)) @ covariance.T
+        variance = self._pair_weights @ covariance.T
         variance[list(self.derived)] = np.nan
         return variance
+
+    @cached_property
+    def _pair_weights(self) -> Array:
+        a, b = np.transpose(self.pairs)
+        return self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)
 
     def deriving(self, formulas: Mapping[str, Node], species: Sequence[str], courses: Mapping[str, Node]) -> "Readout":
         """`species` are the solver's, and `courses` the parameters that events change."""

@@ -10,7 +10,7 @@ from ..base.errors import InputError, MethodFailure, RunError, announce
 from ..solvers.catalogue import METHODS, solve
 from ..solvers.job import Job, Sample
 from .choice import Attempt, Choice, named_attempt
-from .costs import alternatives, announce_if_long
+from .costs import alternatives, forewarning
 from .diagnostics import Diagnostics
 
 
@@ -97,7 +97,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
     options = job.options
     diagnostics = Diagnostics(job)
     entry = METHODS[options.method]
-    announce_if_long(job)
+    forewarn = forewarning(job)
     for sink in sinks:
         sink.require_room(job)
     with ExitStack() as stack:
@@ -105,7 +105,13 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
             stack.enter_context(on_cluster(job))
         elif not options.accuracy:  # whose sampling has a use for both
             _warn_of_unused_options(job)
-        job.progress = stack.enter_context(progress_bar(options.method, progress))
+        show = stack.enter_context(progress_bar(options.method, progress))
+
+        def report(done: float) -> None:
+            forewarn()
+            show(done)
+
+        job.progress = report
         started = time.perf_counter()
         try:
             diagnostics.laws.observe(0.0, job.system.start.mean, 0 * job.system.start.mean)

@@ -1,10 +1,11 @@
 """What each method would cost, and what to tell the user about that."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from ..base.durations import format_duration
 from ..base.errors import announce
+from ..base.jit import working_time
 from ..base.machine import cores
 from ..base.memory import format_size
 from ..solvers.catalogue import METHODS, estimate, obstacle
@@ -13,6 +14,7 @@ from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
 from ..solvers.sampling.sizing import Sizing
 
 LONG = 600.0  # seconds
+_UNANNOUNCED = 1.0
 _BASE_ALLOWANCE, _TIMES_MASS_ACTION = 15.0, 25.0
 _SHARED = 0.8  # threads speed a run up as their number to this power
 USEFUL_RUNS = 100  # sampling that makes these is a match for a long solve
@@ -106,7 +108,26 @@ def alternatives(job: Job, seconds: float = math.inf, ruled_out: Collection[str]
     return f"Alternatives: {'; '.join(offers)}."
 
 
-def announce_if_long(job: Job) -> None:
+def forewarning(job: Job) -> Callable[[], None]:
+    """Announce a long run, or return a function that does so when called a second or more into it.
+
+    In one compartment, the estimate can take longer than a closure's whole run.
+    """
+    if job.system.size > 1 or METHODS[job.options.method].exact:
+        _announce_if_long(job)
+        return lambda: None
+    due = working_time() + _UNANNOUNCED
+
+    def announce_when_due() -> None:
+        nonlocal due
+        if working_time() > due:
+            due = math.inf
+            _announce_if_long(job)
+
+    return announce_when_due
+
+
+def _announce_if_long(job: Job) -> None:
     if job.automatic and METHODS[job.options.method].samples:
         return
     cost = estimate(job)

@@ -5,7 +5,10 @@ do not cover the grid. Those are sized for what happens within a compartment, an
 total's correlations.
 """
 
+import time
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +16,7 @@ import numpy as np
 from msgspec import structs
 
 from ..base.arrays import Array
-from ..base.errors import InputError, MethodFailure
+from ..base.errors import InputError, MethodFailure, WorkerLost
 from ..solvers.catalogue import estimate, solve
 from ..solvers.job import Job, Sample
 from .costs import LONG
@@ -21,6 +24,7 @@ from .diagnostics import Corrections, Diagnostics
 
 AGREEMENT = 0.01
 _TOL = 5e-3
+_BRIEF = 1.0  # seconds; a longer solve goes to the cluster, if there is one
 _MOST_SITES = 5000  # that are compared
 
 
@@ -42,7 +46,6 @@ class Pilot:
         tol = min(5 * self.job.options.tol, _TOL) if "tol" in self.job.given else _TOL
         job = self.job.sibling(method=method, tol=tol, radius=None, dt=None, scheme="adaptive", response_from=())
         job.options = structs.replace(job.options, checkpoint=None)
-        job.client = None
         job.given = frozenset()
         job.strict = True
         job.allowance = 0.0  # the windows stay as they start
@@ -50,6 +53,13 @@ class Pilot:
         if cost.seconds > LONG or cost.bytes > job.options.memory_limit / 2:
             return None
         job.limit = self.job.allowance + 10 * cost.seconds
+        if job.client and cost.seconds > _BRIEF:
+            with suppress(WorkerLost):  # SBR may have a checkpoint to outlive that
+                return self._solution(copy(job))
+        job.client = None
+        return self._solution(job)
+
+    def _solution(self, job: Job) -> Solution | None:
         diagnostics = Diagnostics(job)
         means = []
         variances = []
@@ -62,7 +72,7 @@ class Pilot:
         except (MethodFailure, InputError) as error:
             self.failure = self.failure or error
             return None
-        return Solution(method, np.array(means), np.array(variances), diagnostics.corrections())
+        return Solution(job.options.method, np.array(means), np.array(variances), diagnostics.corrections())
 
     @cached_property
     def kirkwood(self) -> Solution | None:
@@ -86,9 +96,11 @@ class Pilot:
     @cached_property
     def _total_variances(self) -> Array:
         job = self.job
+        started = time.perf_counter()
         solution = self.kirkwood or self._solve("pair") or self._solve("lna")
         if solution:
             job.statistics["total_variance_method"] = solution.method
+            job.statistics["total_variance_seconds"] = time.perf_counter() - started
             return solution.total_variances
         job.warnings.append(
             "Unknown totals: total_variance is NaN, since SBR's windows do not cover the grid, and the closures that "

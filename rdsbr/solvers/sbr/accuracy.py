@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.jit import inner, kernel, steady
 from ...kinetics.closure import Closure
 from ...system.system import System
 from .error_kernels import PairErrors
@@ -46,9 +47,9 @@ class Accuracy(NamedTuple):
     demand: float
     memory: float
     lag: float
-    size: Array
+    size: list[float]
     thinning: Array
-    window: Array
+    window: list[float]
 
 
 def merge(reports: list[Report]) -> Report:
@@ -59,37 +60,77 @@ def merge(reports: list[Report]) -> Report:
     return Report(np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0))
 
 
-class Gauge:
-    def __init__(self, system: System, closure: Closure, duration: float, tol: float) -> None:
-        self.compartments, self.duration, self.tol = system.size, duration, tol
-        self.own_pairs = closure.pair_places((a, a) for a in range(system.species))
-        self.leak = _LEAK[system.mesh.dimensions - 1]
+@inner
+def _effect(weights: Array, own_pairs: Array, errors: Array) -> float:
+    """Of errors[pair] in c, on the worst mean or variance."""
+    worst = 0.0
+    for a in range(len(weights)):
+        on_mean = 0.0
+        for p in range(weights.shape[1] - 1):
+            on_mean += weights[a, p] * errors[p]
+        worst = np.maximum(worst, on_mean)
+        if a < len(own_pairs):
+            worst = np.maximum(worst, weights[a, -1] * errors[own_pairs[a]])
+    return worst
 
-    def assess(self, report: Report, size: float, average: Array, starting: bool) -> Accuracy:
-        """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
-        total, change, correction, nonlinear = report.sums
-        errors = report.errors
-        real = len(self.own_pairs)
-        scale = np.maximum(total, average) + (1e-4 * min(total.max(), self.compartments) + 1e-10)
+
+class _Scales(NamedTuple):
+    """Attributes:
+    weights: [species, feeding pair + 1] scratch for how errors in c act on the mean; and in its own c on its variance.
+    by_node: [3] the factors of `PairErrors.by_node`.
+    """
+
+    compartments: int
+    duration: float
+    tol: float
+    own_pairs: Array
+    weights: Array
+    by_node: tuple[float, float, float]
+
+
+@kernel
+def _assess(
+    scales: _Scales, report: Report, size: float, average: Array, starting: bool, by_node: Array
+) -> tuple[float, float, float, float]:
+    """The numbers of `Accuracy`. Its arrays go to `by_node`."""
+    sums, errors, weights, own_pairs = report.sums, report.errors, scales.weights, scales.own_pairs
+    largest = worst = demand = 0.0
+    for total in sums[0]:
+        largest = np.maximum(largest, total)
+    for a in range(len(average)):
+        total, change, correction, nonlinear = sums[0, a], sums[1, a], sums[2, a], sums[3, a]
+        scale = np.maximum(total, average[a]) + (1e-4 * min(largest, scales.compartments) + 1e-10)
         local = _MILNE * correction / scale
         # A step may err in proportion to how far it gets, in time or in the solution. In a steady state
         # the estimate sees only the jitter of thinning, which dies away, and a little of that is let through.
-        headway = size * (1 / self.duration + _JITTER * report.fastest) + change / scale
-        allowed = MEAN_SHARE * self.tol * (1.0 if starting else headway)
+        headway = size * (1 / scales.duration + _JITTER * report.fastest) + change / scale
+        worst = np.maximum(worst, local)
+        demand = np.maximum(demand, local / (MEAN_SHARE * scales.tol * (1.0 if starting else headway)))
         # An error in c changes the nonlinear fluxes, and the means follow in proportion.
-        in_pairs = np.column_stack([errors.quadrature, report.shift, *errors.by_node])
-        sensitivity = errors.sensitivity[:-1] / (errors.sensitivity[-1] + 1e-300)
-        on_means = sensitivity @ in_pairs[: sensitivity.shape[1]] / (nonlinear + scale / self.duration)[:, None]
-        spread = np.maximum(scale[:real], errors.by_node[0, self.own_pairs].sum(axis=1))
-        on_variances = in_pairs[self.own_pairs] / (VARIANCE_SLACK * spread[:, None])
-        worst = np.maximum(on_means.max(axis=0), on_variances.max(axis=0))
-        memory, lag, (sizes, thinning, window) = float(worst[0]), float(worst[1]), worst[2:].reshape(3, -1)
-        return Accuracy(
-            local=_LASTING * float(local.max()),
-            demand=float((local / allowed).max()) if size else 0.0,
-            memory=_QUADRATURE * memory,
-            lag=_SHIFT * lag,
-            size=_THINNING * sizes,
-            thinning=_THINNING * thinning,
-            window=self.leak * window,
-        )
+        for p in range(errors.sensitivity.shape[1]):
+            sensitivity = errors.sensitivity[a, p] / (errors.sensitivity[-1, p] + 1e-300)
+            weights[a, p] = sensitivity / (nonlinear + scale / scales.duration)
+        spread = 0.0
+        for lane in range(by_node.shape[1] if a < len(own_pairs) else 0):
+            spread += errors.by_node[0, own_pairs[a], lane]
+        weights[a, -1] = 1 / (VARIANCE_SLACK * np.maximum(scale, spread))
+    for kind in range(3):
+        for lane in range(by_node.shape[1]):
+            by_node[kind, lane] = scales.by_node[kind] * _effect(weights, own_pairs, errors.by_node[kind, :, lane])
+    memory, lag = _effect(weights, own_pairs, errors.quadrature), _effect(weights, own_pairs, report.shift)
+    return _LASTING * worst, demand if size else 0.0, _QUADRATURE * memory, _SHIFT * lag
+
+
+class Gauge:
+    def __init__(self, system: System, closure: Closure, duration: float, tol: float) -> None:
+        own_pairs = closure.pair_places((a, a) for a in range(system.species))
+        factors = (_THINNING, _THINNING, _LEAK[system.mesh.dimensions - 1])
+        weights = np.zeros((closure.species, closure.feeding + 1))
+        self.scales = _Scales(system.size, float(duration), float(tol), own_pairs, weights, factors)
+        self.kernel = steady(_assess)
+
+    def assess(self, report: Report, size: float, average: list[float], starting: bool) -> Accuracy:
+        """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
+        by_node = np.empty((3, len(report.escaped)))
+        numbers = self.kernel(self.scales, report, size, np.array(average), starting, by_node)
+        return Accuracy(*numbers, by_node[0].tolist(), by_node[1], by_node[2].tolist())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.simd import aligned_zeros
+from ...base.simd import aligned_together
 from ...space.windows import build_windows
 from .layout import Layout, copy_overlap
 from .storage import History, Scratch
@@ -24,9 +24,9 @@ class Block:
         self.windows = build_windows(neighbours, np.arange(rows.start, rows.stop), radius)
         sources, width = self.windows.sites.shape
         shapes = layout.history_shapes(width)
-        self.history = History(*(aligned_zeros((sources, *shapes[name]), dtype) for name in History._fields))
+        self.history = History(*aligned_together([(sources, *shapes[name]) for name in History._fields], dtype))
         state = (width + 1, layout.species + layout.feeding, layout.stride)
-        buffers = (aligned_zeros(shape, dtype) for shape in (state, state, shapes["response"]))
+        buffers = aligned_together((state, state, shapes["response"]), dtype)
         self.scratch = Scratch(*buffers, slot_of)  # type: ignore[call-arg]
         self.frozen: dict[str, Array] = {}  # copies kept for two-time covariances
 

@@ -1,6 +1,7 @@
 """The run loop of SBR-M and SBR-S. It holds no history: it decides, and the regions work."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from functools import partial
 
@@ -46,6 +47,7 @@ class Driver:
         self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
         self.reported = problem.closure.pair_places(system.readout.pairs)
+        self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
         self.landing: Reset | None = None  # an event that is applied, while its step of no length is under way
         self.position = position = (
@@ -86,15 +88,15 @@ class Driver:
 
     def _advance(self) -> None:
         position, step = self.position, self.position.step
-        leak_span = 0.0
+        turnover = position.turnover
         position.time = step.time
         position.earlier = [step.size, *position.earlier[:1]] if step.size else []
         position.steps += bool(step.size)
         position.step = self.stepper.after(position, step.rate_time)
         if self.problem.spreads and position.steps % _LEAK_EVERY == 0:
-            leak_span = step.time - position.leak_time
+            turnover = turnover._replace(leak_span=step.time - position.leak_time)
             position.leak_time = step.time
-        self.team.tell("advance", step, position.turnover._replace(leak_span=leak_span), position.step)
+        self.team.tell("advance", step, turnover, position.step)
         self.job.spend(self.problem.step_seconds(position.radius, position.pool.nodes), position.time)
         self.job.progress(position.time / self.options.t_end)
 
@@ -111,8 +113,7 @@ class Driver:
                 yield from self._record()
             arrived = False
             starting = len(position.earlier) < 2
-            with np.errstate(all="ignore"):
-                accuracy = self.gauge.assess(report, position.step.size, np.array(position.average), starting)
+            accuracy = self.gauge.assess(report, position.step.size, position.average, starting)
             if self.stepper.accepts(position, accuracy, report.fastest):
                 break
             position.rejected += 1
@@ -121,8 +122,8 @@ class Driver:
             position.step = self.stepper.after(position, rate_time)
             self.team.tell("propose", position.step)
         if position.step.time <= self.options.t_end:
-            negated, highest = report.extremes[:, : self.job.system.species]
-            self.watchdog.inspect(position.step.time, -negated, highest, report.sums)
+            species, extremes = self.job.system.species, report.extremes
+            self.watchdog.inspect(position.step.time, -extremes[0, :species], extremes[1, :species], report.sums)
             self._account(report, accuracy)
             self._require_wide_windows(report, accuracy)
         if position.step.size and position.earlier:
@@ -149,8 +150,8 @@ class Driver:
             self.team.tell("freeze", len(position.source_lanes), lane)
             position.source_lanes.append(lane)
             position.pool.pinned = len(position.pool.order)
-        times, gap = self.job.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
-        time = float(times[times.searchsorted(position.time - gap)])
+        times, gap = self.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
+        time = times[bisect_left(times, position.time - gap)]
         if abs(time - position.time) > gap:
             return
         mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
@@ -170,11 +171,13 @@ class Driver:
         """Standing errors are averaged over the run; the means' local errors add up."""
         position = self.position
         share = position.step.size / self.options.t_end
-        position.average = (position.average + share * report.sums[0]).tolist()
+        position.average = [
+            old + share * new for old, new in zip(position.average, report.sums[0].tolist(), strict=True)
+        ]
         additions = {
             "steps": accuracy.local + share * max(accuracy.memory, accuracy.lag),
             "thinning": share * position.pool.standing_error(accuracy.size),
-            "window": share * float(accuracy.window.sum()),
+            "window": share * sum(accuracy.window),
         }
         for name, addition in additions.items():
             position.errors[name] = position.errors.get(name, 0.0) + addition
@@ -183,7 +186,7 @@ class Driver:
         position, system, tol = self.position, self.job.system, self.options.tol
         if self.options.radius is not None or not self.problem.spreads:
             return
-        now = float(accuracy.window.sum())
+        now = sum(accuracy.window)
         done = position.step.time / self.options.t_end
         escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
         ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
@@ -191,7 +194,7 @@ class Driver:
         if escaped > RESPONSE_SLACK * tol:
             memory = 1.0
         elif now > tol or average > WINDOW_SHARE * tol:
-            memory = 1 - float(accuracy.window @ position.pool.times) / (now * position.step.time)
+            memory = 1 - float(np.dot(accuracy.window, position.pool.times)) / (now * position.step.time)
         else:
             return
         # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
@@ -212,7 +215,7 @@ class Driver:
             self._require_memory(pool.nodes, TooCostly)
             self.team.tell("grow", pool.nodes)
         lead = self.stepper.lead if pool.order else 0.0
-        position.turnover = pool.add(position.step.time + lead, turnover)._replace(waiting=lead > 0)
+        position.turnover = pool.add(position.step.time + lead, turnover, waiting=lead > 0)
 
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
         radius = self.position.radius

@@ -93,7 +93,7 @@ def _eliminate(closure: Closure, work: Workspace, end: float, width: int) -> Non
                     system[other, column] -= factor * system[p, column]
 
 
-@kernel
+@inner
 def _close(
     closure: Closure,
     rates: Array,

@@ -5,6 +5,8 @@ cubic Lagrange shares. A node is dropped only when the pool is full, and only if
 on the chi of this very run, is small. Otherwise the pool grows.
 """
 
+from operator import mul
+
 import msgspec
 import numpy as np
 
@@ -23,14 +25,28 @@ def _interpolate(times: Array, order: Array, heirs: Array, shares: Array) -> Non
         lane = order[rank]
         first = max(0, min(rank - STENCIL // 2, len(order) - STENCIL - 1))
         for heir in range(STENCIL):
-            heirs[lane, heir] = order[first + heir + (first + heir >= rank)]
+            heirs[heir, lane] = order[first + heir + (first + heir >= rank)]
         for heir in range(STENCIL):
             share = 1.0
             for other in range(STENCIL):
                 if other != heir:
-                    pivot = times[heirs[lane, other]]
-                    share *= (times[lane] - pivot) / (times[heirs[lane, heir]] - pivot)
-            shares[lane, heir] = share
+                    pivot = times[heirs[other, lane]]
+                    share *= (times[lane] - pivot) / (times[heirs[heir, lane]] - pivot)
+            shares[heir, lane] = share
+
+
+@kernel
+def _cheapest(errors: Array, shares: Array, candidates: Array) -> int:
+    """The lane, or -1. Errors that differ by round-off count as equal, so that round-off cannot pick it."""
+    best, least = -1, np.inf
+    for lane in candidates:
+        spread = 0.0
+        for heir in range(STENCIL):
+            spread += abs(shares[heir, lane])
+        grade = np.ceil(16 * np.log2(errors[lane] + 1e-15))
+        if spread <= _LARGEST_SHARES and (grade < least or (grade == least and lane < best)):
+            best, least = lane, grade
+    return best
 
 
 class Pool(msgspec.Struct):
@@ -64,8 +80,8 @@ class Pool(msgspec.Struct):
         self.flaws += [0.0] * extra
 
     def stencils(self) -> tuple[Array, Array]:
-        """heirs and shares, each [lane, STENCIL]."""
-        heirs, shares = np.zeros((self.nodes, STENCIL), np.int64), np.zeros((self.nodes, STENCIL))
+        """heirs and shares, each [STENCIL, lane]."""
+        heirs, shares = np.zeros((STENCIL, self.nodes), np.int64), np.zeros((STENCIL, self.nodes))
         if self.full:
             _interpolate(np.array(self.times), np.array(self.order), heirs, shares)
         return heirs, shares
@@ -74,33 +90,30 @@ class Pool(msgspec.Struct):
         """An event may leave two nodes at one time. The later counts."""
         return min(reversed(self.order), key=lambda lane: abs(self.times[lane] - time))
 
-    def standing_error(self, sizes: Array) -> float:
+    def standing_error(self, sizes: list[float]) -> float:
         """What all the thinning so far costs now. `sizes` is each lane's contribution."""
-        return float(sizes @ self.flaws)
+        return sum(map(mul, sizes, self.flaws))
 
-    def thin(self, errors: Array, sizes: Array, heirs: Array, shares: Array, allowed: float) -> Turnover:
+    def thin(self, errors: Array, sizes: list[float], heirs: Array, shares: Array, allowed: float) -> Turnover:
         """Drop the node with the least of `errors`, if the standing error stays within what is allowed."""
-        errors = np.where(abs(shares).sum(axis=1) <= _LARGEST_SHARES, errors, np.inf)
-        errors[[*self.order[: self.pinned], self.order[-1]]] = np.inf
-        # Errors that differ by round-off count as equal, so that round-off cannot pick the lane.
-        lane = int(np.ceil(16 * np.log2(errors + 1e-15)).argmin())
+        lane = _cheapest(errors, shares, np.array(self.order[self.pinned : -1], int))
         error = float(errors[lane])
-        if not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
+        if lane < 0 or not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
             return Turnover()
         carried = error + self.flaws[lane] * sizes[lane]
-        turnover = Turnover(lane, tuple(heirs[lane].tolist()), tuple(shares[lane].tolist()))
+        turnover = Turnover(lane, tuple(heirs[:, lane].tolist()), tuple(shares[:, lane].tolist()))
         for heir, share in zip(turnover.heirs, turnover.shares, strict=True):
             size = sizes[heir] + abs(share) * sizes[lane]
             if share > 0 and size > 0:
-                self.flaws[heir] = float((self.flaws[heir] * sizes[heir] + min(share, 1) * carried) / size)
+                self.flaws[heir] = (self.flaws[heir] * sizes[heir] + min(share, 1) * carried) / size
         self.order.remove(lane)
         return turnover
 
-    def add(self, time: float, turnover: Turnover) -> Turnover:
+    def add(self, time: float, turnover: Turnover, waiting: bool) -> Turnover:
         """Start a node in the dropped lane, or else in a free one."""
         lane = turnover.dropped if turnover.dropped >= 0 else len(self.order)
         elder = self.order[-1] if self.order else -1
         self.order.append(lane)
         self.times[lane] = time
         self.flaws[lane] = 0.0
-        return turnover._replace(born=lane, elder=elder)
+        return Turnover(turnover.dropped, turnover.heirs, turnover.shares, lane, elder, waiting)

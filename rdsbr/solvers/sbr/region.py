@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.jit import steady
 from ...base.simd import aligned_zeros
 from ...kinetics.closure import Closure
 from ...kinetics.law_fluxes import LawWork
@@ -69,8 +70,23 @@ class Report(NamedTuple):
     escaped: Array  # [lane] how much of the responses has left their windows
 
 
+class _Kernels:
+    """Of one region. In a single compartment, looking up the arguments' types would take longer than the work."""
+
+    def __init__(self) -> None:
+        self.settle = steady(mean_kernels.settle)
+        self.correct = steady(mean_kernels.correct)
+        self.measure = steady(measure)
+        self.linear_equations = steady(mean_kernels.linear_equations)
+        self.update_weights = steady(mean_kernels.update_weights)
+        self.accept = steady(mean_kernels.accept)
+        self.predict = steady(mean_kernels.predict)
+        self.advance_block = steady(advance_block)
+
+
 class Region:
     def __init__(self, piece: Piece) -> None:
+        self.kernels = _Kernels()
         self.outbox: dict[int, Message] = {}
         self.unsettled: tuple[Step, int] | None = None
         self.landed: Array | None = None  # the excess of an event, until it has a node
@@ -193,7 +209,7 @@ class Region:
             (last, lane) = self.unsettled
             self.unsettled = None
             rates = piece.rates.at(last.rate_time)
-            mean_kernels.settle(
+            self.kernels.settle(
                 piece.closure,
                 rates,
                 self._laws(last.rate_time),
@@ -206,7 +222,7 @@ class Region:
                 shift,
             )
         sums, extremes = np.zeros((4, species)), np.full((2, species), -np.inf)
-        fastest = mean_kernels.correct(
+        fastest = self.kernels.correct(
             piece.closure,
             piece.rates.at(step.rate_time),
             self._laws(step.rate_time),
@@ -221,7 +237,7 @@ class Region:
         )
         errors = PairErrors(np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding)))
         escaped = np.zeros(nodes)
-        measure(
+        self.kernels.measure(
             field,
             piece.closure.source_of,
             self.gross,
@@ -245,7 +261,7 @@ class Region:
                 piece.closure, rates[0], means.trial[0], step.end, field.coefficients[0], field.newborn[0]
             )
         else:
-            mean_kernels.linear_equations(
+            self.kernels.linear_equations(
                 piece.closure,
                 rates,
                 self._laws(step.rate_time),
@@ -257,11 +273,11 @@ class Region:
                 field.coefficients,
                 field.newborn,
             )
-        mean_kernels.update_weights(self.weights, means, step, turnover, field.weight)
+        self.kernels.update_weights(self.weights, means, step, turnover, field.weight)
         if self.landed is not None:
             self._add_source(self.landed, turnover.born if turnover.born >= 0 else step.last_lane)
             self.landed = None
-        mean_kernels.accept(piece.hops, means)
+        self.kernels.accept(piece.hops, means)
         self.unsettled = (step, max(turnover.born, 0))
         self._sweep(step, turnover, following, True)
 
@@ -270,14 +286,14 @@ class Region:
 
     def _sweep(self, step: Step, turnover: Turnover, following: Step, move: bool) -> None:
         field = self.field
-        mean_kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
+        self.kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
         field.settled.fill(0)
         field.predicted.fill(0)
         tailored = self.tailored if move else None
         if tailored:
             tailored.advance(self.blocks, field, self.next_bubble, step, turnover, following)
         for block in self.blocks if self.piece.layout.stride and not tailored else ():
-            advance_block(
+            self.kernels.advance_block(
                 block.layout,
                 block.windows,
                 block.history,

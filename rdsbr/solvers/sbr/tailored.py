@@ -46,8 +46,24 @@ def compile_seconds(layout: Layout, pattern: Array) -> float:
 
 
 class TailoredPass:
+    """`filled` is [lane, lane of the column] whether the memory may be other than zero there, in any source."""
+
     def __init__(self, layout: Layout, pattern: Array, links: int, dtype: Any) -> None:
         self.kernel: Native = native(write_pass(layout, pattern, links, dtype))
+        self.filled = np.ones((layout.nodes, layout.nodes), bool)
+
+    def _stale_lanes(self, step: Step, turnover: Turnover) -> Array:
+        """Those that hold memory of the column which the new one replaces. It takes `filled` through the step."""
+        filled, born = self.filled, turnover.born
+        filled[[step.last_lane, step.before_lane]] = True
+        if turnover.dropped >= 0:
+            filled[list(turnover.heirs)] |= filled[turnover.dropped]
+        if born < 0:
+            return np.zeros(0, np.int64)
+        stale = np.flatnonzero(filled[:, born]).astype(np.int64)
+        filled[born] = True
+        filled[:, born] = False
+        return stale
 
     def advance(
         self, blocks: Sequence[Block], field: Field, next_bubble: Array, step: Step, turnover: Turnover, following: Step
@@ -55,8 +71,10 @@ class TailoredPass:
         """Like `advance_block` with `move`, for each block."""
         arrays = field._asdict() | {"next_bubble": next_bubble}
         lanes = (step.last_lane, step.before_lane, turnover.dropped, turnover.born, turnover.elder, turnover.waiting)
+        stale = self._stale_lanes(step, turnover)
+        of_step = (*lanes, stale.ctypes.data, len(stale), *turnover.heirs)
         addresses = (arrays[name].ctypes.data for name in OF_FIELD)
-        integers = np.array([0] * len(OF_BLOCK) + [*addresses, *lanes, *turnover.heirs], np.int64)
+        integers = np.array([0] * len(OF_BLOCK) + [*addresses, *of_step], np.int64)
         weights = (*step.predict, step.end, step.last, step.before, *following.predict)
         reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
         arguments = (integers.ctypes.data, reals.ctypes.data)

@@ -22,13 +22,14 @@ _SINGLE = ("inflow", "coefficients", "bubble", "overlap", "weight", "next_weight
 _DOUBLE = ("newborn", "settled", "predicted")
 OF_BLOCK = ("sources", "width", "count", "sites", "links", *_HISTORY, "guess", "better")
 OF_FIELD = ("degree", *_SINGLE, *_DOUBLE)
-OF_STEP = ("last_lane", "before_lane", "dropped", "born", "elder", "waiting", *(f"heir{k}" for k in range(STENCIL)))
+OF_STEP = ("last_lane", "before_lane", "dropped", "born", "elder", "waiting", "stale", "stale_count")
+OF_STEP += tuple(f"heir{k}" for k in range(STENCIL))  # type: ignore[assignment]
 REALS = ("predict0", "predict1", "end", "last", "before", "ahead0", "ahead1", "leak_span")
 REALS += tuple(f"share{k}" for k in range(STENCIL))  # type: ignore[assignment]
 _UNROLLED_LINKS = 6
 _LINE = 64  # bytes
 _MOST_FETCHES = 24  # in a row, without a loop
-_FETCHED = (0.0, 0.2, 0.42, 0.68, 0.8, 1.0)  # how much of the next source each sweep leaves fetched
+_FETCHED = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
 
 
 def write_pass(layout: Layout, pattern: Array, links: int, dtype: Any) -> str:
@@ -42,7 +43,7 @@ class _Pass:
         self.writer = writer = Writer((*OF_BLOCK, *OF_FIELD, *OF_STEP), REALS)
         self.given = writer.arguments
         kinds = dict.fromkeys((*_HISTORY, *_SINGLE, "guess", "better"), dtype) | dict.fromkeys(_DOUBLE, float)
-        kinds |= dict.fromkeys(("count", "sites", "links"), np.int32) | {"degree": np.int64}
+        kinds |= dict.fromkeys(("count", "sites", "links"), np.int32) | dict.fromkeys(("degree", "stale"), np.int64)
         self.arrays = {name: writer.array(name, kind) for name, kind in kinds.items()}
         self.zero = self.arrays["response"].zero(WIDE)
         self.weights = {name: self.zero.like(self.given[name]) for name in REALS}
@@ -125,6 +126,15 @@ class _Pass:
                 self._recall(offsets)
                 with self.writer.when(self.given["dropped"].compared(">=", 0)):
                     self._hand_over(offsets)
+        self._forget()
+
+    def _forget(self) -> None:
+        """The new column has no memory. Rows that are zero there already are left clean, and need no writing back."""
+        layout = self.layout
+        with self.writer.loop(self.given["stale_count"]) as index:
+            memory = self.here["memory"] + self.arrays["stale"][index] * layout.stride + self.given["born"]
+            for q, j in product(range(layout.responsive), range(len(layout.columns))):
+                memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _recall(self, offsets: Sequence[Any]) -> None:
         layout = self.layout
@@ -247,10 +257,9 @@ class _Pass:
                 older[start + given["born"]] = value - bend
                 if row < layout.species:
                     response[start + given["born"]] = one.where(is_source) if row == added else 0
-        memory = here["memory"] + given["born"]
-        with self.writer.loop(layout.responsive * layout.nodes, NARROW) as start:
-            for lane, j in product(range(NARROW), range(len(columns))):
-                memory[(start + lane) * layout.stride + j * layout.nodes] = 0
+        memory = here["memory"] + given["born"] * (layout.stride + 1)
+        for q, j in product(range(layout.responsive), range(len(columns))):
+            memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _correlate(self) -> None:
         """As in `pair_kernels.py`, with the responses extrapolated on the way."""
