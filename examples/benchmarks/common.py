@@ -5,7 +5,10 @@ import platform
 import subprocess
 import sys
 import warnings
+from contextlib import ExitStack, contextmanager
+from itertools import cycle
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import rdsbr
@@ -63,6 +66,33 @@ def run(model, *options, threads=1, repeats=1):
         for _ in range(repeats)
     )
     return min(timings, key=lambda timing: timing.wall)
+
+
+@contextmanager
+def dask_commands(prefixes, hosts=("127.0.0.1",), environment=None):
+    """The address of a scheduler on hosts[0], with a worker of one thread for each prefix of a command.
+
+    Each is a process of its own. Further hosts are those of the workers.
+    """
+    with TemporaryDirectory() as folder, ExitStack() as stack:
+        file = Path(folder) / "scheduler.json"
+
+        def start(prefix, host, *arguments):
+            call = [*prefix, sys.executable, "-m", "dask", *arguments, "--scheduler-file", file, "--host", host]
+            call += ["--no-dashboard", "--dashboard-address", f"{host}:0"]
+            process = subprocess.Popen(call, stderr=subprocess.DEVNULL, cwd=folder, env=environment)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+
+        start([], hosts[0], "scheduler", "--port", "0")
+        for prefix, host in zip(prefixes, cycle(hosts[1:] or hosts)):
+            start(prefix, host, "worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "0")
+        from distributed import Client
+
+        with Client(scheduler_file=str(file), timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(len(prefixes), timeout=120)
+            address = client.scheduler.address
+        yield address
 
 
 def relative_error(values, truth):

@@ -26,6 +26,7 @@ def conduct(job: Job, start: Start, span: Callable[[Any], tuple[float, float]]) 
         while True:
             try:
                 with _started(job, start, checkpoints, lost) as course:
+                    job.ready()
                     for event in course.events():
                         if isinstance(event, Rest):
                             if checkpoints:

@@ -91,6 +91,7 @@ class Job:
         automatic: Whether `auto` chose the method.
         strict: Whether to give up on signs that a closure is failing, since sampling can take over.
         limit: The estimated seconds after which the solver gives up, for another method to take over.
+        ready: Called once a course has passed its checks, and before it fills its memory.
     """
 
     system: System
@@ -105,6 +106,7 @@ class Job:
     limit: float = math.inf
     spent: float = 0.0
     progress: Callable[[float], None] = lambda done: None
+    ready: Callable[[], None] = lambda: None
     statistics: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -53,8 +53,6 @@ class _Guest:
         for event in self.events:
             if isinstance(event, Sample):
                 events.append(event)
-                if not event.time:  # the client may have work that needs the memory which the history will take
-                    return False
                 size += event.mean.nbytes + event.covariance.nbytes
                 size += sum(2 * matrix.data.nbytes for both in event.two_time.values() for matrix in both)
             elif time.monotonic() >= deadline or size > _MOST_BYTES or event.time >= self.job.options.t_end:
@@ -72,7 +70,8 @@ class RemoteCourse:
     def __init__(self, lead: Lead, start: Start, job: Job, saved: Saved | None, patience: Callable[[], float]) -> None:
         self.lead, self.job, self.patience = lead, job, patience
         sent = copy(job)
-        sent.client, sent.progress, sent.statistics, sent.warnings = None, Job.progress, {}, []
+        sent.client, sent.statistics, sent.warnings = None, {}, []
+        sent.progress, sent.ready = Job.progress, Job.ready
         lead.host(partial(_Guest, start, sent, saved))
 
     def events(self) -> Iterator[Sample | Rest]:

@@ -111,7 +111,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
             forewarn()
             show(done)
 
-        job.progress = report
+        job.progress, job.ready = report, pilot.prepare
         started = time.perf_counter()
         try:
             diagnostics.laws.observe(0.0, job.system.start.mean, 0 * job.system.start.mean)

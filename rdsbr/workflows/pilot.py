@@ -17,8 +17,9 @@ from msgspec import structs
 
 from ..base.arrays import Array
 from ..base.errors import InputError, MethodFailure, WorkerLost
-from ..solvers.catalogue import estimate, solve
+from ..solvers.catalogue import METHODS, estimate, solve
 from ..solvers.job import Job, Sample
+from ..solvers.sbr.problem import lacks_totals
 from .costs import LONG
 from .diagnostics import Corrections, Diagnostics
 
@@ -107,6 +108,11 @@ class Pilot:
             "would give it break down or do not fit. Use --method ssa for it."
         )
         return np.full((len(job.times), len(job.system.totals.names)), np.nan)
+
+    def prepare(self) -> None:
+        """Solve now if that will be needed, so that the two do not take memory at the same time."""
+        if METHODS[self.job.options.method].has_memory and lacks_totals(self.job):
+            _ = self._total_variances
 
     def completed(self, sample: Sample) -> Sample:
         """With the variances of totals."""

@@ -28,6 +28,8 @@ class Block:
         state = (width + 1, layout.species + layout.feeding, layout.stride)
         buffers = aligned_together((state, state, shapes["response"]), dtype)
         self.scratch = Scratch(*buffers, slot_of)  # type: ignore[call-arg]
+        parts = self.windows._asdict() | self.history._asdict() | self.scratch._asdict()
+        self.addresses: dict[str, int] = {name: array.ctypes.data for name, array in parts.items()}
         self.frozen: dict[str, Array] = {}  # copies kept for two-time covariances
 
     def arrays(self) -> dict[str, Array]:
@@ -51,3 +53,4 @@ class Block:
     def swap_slopes(self) -> None:
         response, slope, old_slope, memory = self.history
         self.history = History(response, old_slope, slope, memory)
+        self.addresses |= {"slope": self.addresses["old_slope"], "old_slope": self.addresses["slope"]}

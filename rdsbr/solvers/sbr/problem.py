@@ -170,6 +170,14 @@ def estimate(job: Job) -> Cost:
     return Cost(steps * problem.step_seconds(radius, nodes), size, detail)
 
 
+def lacks_totals(job: Job) -> bool:
+    """Whether the first samples will have no `total_variance`."""
+    if job.system.size == 1:
+        return False
+    problem = Problem(job)
+    return not problem.watertight(problem.first_radius())
+
+
 def least_bytes(outline: Outline) -> float:
     """One column species, with a response, two slopes and the memory of one source, in single precision."""
     return outline.binds * 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)

@@ -79,6 +79,5 @@ class TailoredPass:
         reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
         arguments = (integers.ctypes.data, reals.ctypes.data)
         for block in blocks:
-            own = (*block.windows, *block.history, *block.scratch[:2])
-            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *(array.ctypes.data for array in own))
+            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *map(block.addresses.get, OF_BLOCK[2:]))
             self.kernel(*arguments)
