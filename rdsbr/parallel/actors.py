@@ -54,7 +54,8 @@ class MemberActor:
     def __del__(self) -> None:
         self.post.close()
         if self.post.rank == LEAD:
-            self.member.group.close()
+            self.guest = None
+            self.member.dismiss()
 
 
 class Lead:

@@ -34,6 +34,9 @@ _QUIET = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.memory.monitor-interval": "1s",
 }
+# dask has glibc return memory at once. Each halo would then fault in new pages several times on its way.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**26}
+_SPAWN = "distributed.nanny.pre-spawn-environ"
 _SPARE = 0.03  # of the memory, on our own cluster
 
 
@@ -72,7 +75,7 @@ def connect(options: Options) -> Iterator[Any]:
     settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
     with ExitStack() as stack:
         if options.workers:
-            stack.enter_context(dask.config.set(_QUIET))
+            stack.enter_context(dask.config.set(_QUIET | {_SPAWN: dask.config.get(_SPAWN) | _ALLOCATOR}))
             cluster = distributed.LocalCluster(
                 n_workers=options.workers,
                 threads_per_worker=options.threads or max(1, cores() // options.workers),

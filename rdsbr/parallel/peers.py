@@ -3,6 +3,7 @@
 Halos go straight from worker to worker. Only the lead decides, so machines that round differently cannot disagree.
 """
 
+import gc
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -73,7 +74,12 @@ class Member:
         except Exception as error:
             self.post.report(error if isinstance(error, PeerFailure) else PeerFailure(self.rank, portable(error)))
         finally:
-            self.group.close()
+            self.dismiss()
+
+    def dismiss(self) -> None:
+        """Regions may refer to themselves, and the next run needs their memory now."""
+        self.group.close()
+        gc.collect()
 
     def obey(self, orders: list[_Order], parcels: Mapping[int, Any]) -> dict[int, Any]:
         """Return the answers to the last order, of this worker and of those below it. The lead has the `parcels`."""

@@ -16,7 +16,7 @@ from distributed.core import Status
 from distributed.protocol import to_serialize
 
 _OPERATION = "rdsbr_post"
-_LARGE = 2**20  # bytes; a longer message goes as a frame of its own
+_LARGE = 2**16  # bytes; a longer message goes as a frame of its own
 _LOOK = 0.5  # seconds between looks at whether the run is still wanted
 _OPEN: dict[tuple[str, int], "Post"] = {}  # by run and rank, since workers may share a process
 _FAILURE = "failure"

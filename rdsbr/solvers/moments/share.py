@@ -53,7 +53,9 @@ class RegionShare(Share):
         def matched(rows: Rows) -> list[tuple[Array, Array]]:
             return [(array, own) for arrays, own in zip((cells, blocks, sites), rows, strict=True) for array in arrays]
 
-        letters = {other: [array[own] for array, own in matched(rows)] for other, rows in self.lent.items()}
+        letters = {
+            other: [array.take(own, axis=0) for array, own in matched(rows)] for other, rows in self.lent.items()
+        }
         for other, letter in self.circle.exchange(letters).items():
             for (array, own), values in zip(matched(self.borrowed[other]), letter, strict=True):
                 array[own] = values
