@@ -44,7 +44,7 @@ def stripes(*shape):
 
 def command(*arguments, environment=None):
     """The wall time, CPU time and peak memory of `rdsbr ARGUMENTS`, as a whole process."""
-    call = [sys.executable, "-m", "rdsbr", *map(str, arguments)]
+    call = [sys.executable, "-P", "-m", "rdsbr", *map(str, arguments)]
     done = subprocess.run(
         [sys.executable, "-S", "-c", LAUNCHER, *call],
         capture_output=True,

@@ -37,6 +37,12 @@ def well_mixed():
     return timings[-1]
 
 
+def method(name):
+    model, started = rdsbr.load(stripes(64, 64)), time.perf_counter()
+    rdsbr.simulate(model, method=name, threads=1, **({"runs": 50, "seed": 1} if name == "ssa" else {}))
+    return {"seconds": time.perf_counter() - started}
+
+
 @cache
 def _counted_traffic():
     """A list that holds the bytes through this process's sockets."""
@@ -60,12 +66,13 @@ def client(address, side):
 
     traffic, model, totals = _counted_traffic(), rdsbr.load(stripes(side, side)), []
     with Client(address, direct_to_workers=True) as cluster:
-        for t_end in (0.05, 1, 3):
+        for t_end in (0.05, 0.5, 1.5):
             before = time.process_time(), traffic[0]
             result = rdsbr.simulate(model, client=cluster, t_end=t_end, samples=2, radius=2)
-            totals.append((time.process_time() - before[0], traffic[0] - before[1], result.solve_seconds, result.steps))
+            seconds = result.solve_seconds - result.attrs.get("total_variance_seconds", 0.0)
+            totals.append((time.process_time() - before[0], traffic[0] - before[1], seconds, result.steps))
     cpu, moved, seconds, steps = (float(long - short) for short, long in zip(*totals[1:], strict=True))
-    whole = totals[1][0] / float(totals[1][3])
+    whole = totals[2][0] / float(totals[2][3])
     return {"cpu": cpu / steps, "bytes": moved / steps, "seconds": seconds / steps, "whole": whole}
 
 

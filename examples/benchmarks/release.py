@@ -1,6 +1,6 @@
 """This tree against an earlier commit, in turns. Run it in a clone.
 
-python examples/benchmarks/release.py [COMMIT] [grid] [well_mixed] [client]
+python examples/benchmarks/release.py [COMMIT] [grid] [well_mixed] [mass_action] [first_run] [client]
 """
 
 import json
@@ -10,9 +10,10 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import OUTPUT, dask_commands, machine, table
+from common import OUTPUT, command, dask_commands, machine, stripes, table
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -60,7 +61,7 @@ def grid(trees):
         with ThreadPoolExecutor(2) as pool:
             return medians(list(pool.map(fresh, [ROOT] * 2, [1] * 2)))
 
-    turns = [[fresh(tree, 1) for tree in trees] + [fresh(ROOT, 2), two_at_once()] for _ in range(5)]
+    turns = [[fresh(tree, 1) for tree in trees] + [fresh(ROOT, 2), two_at_once()] for _ in range(3)]
     old, new, two, crowded = map(medians, zip(*turns, strict=True))
     row = table("stripes, 128 × 128", "Before", "Now", "Ratio")
     compared(row, "The solve, s", old["seconds"], new["seconds"])
@@ -81,13 +82,33 @@ def well_mixed(trees):
     compared(row, "All of `simulate`, ms", 1e3 * old["seconds"], 1e3 * new["seconds"])
 
 
+def mass_action(trees):
+    row = table("Mass action on stripes, s", "Before", "Now", "Ratio")
+    with probe(trees[0]) as before, probe(trees[1]) as now:
+        for method in ("mak", "pair", "ssa"):
+            turns = [(before("method", method), now("method", method)) for _ in range(6)]
+            compared(row, method, *(medians(side[1:])["seconds"] for side in zip(*turns, strict=True)))
+
+
+def first_run(trees):
+    """With nothing compiled."""
+
+    def seconds(tree):
+        with TemporaryDirectory() as empty:
+            settings = {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": empty}
+            return command("run", stripes(16, 8), environment=settings).wall
+
+    row = table("Whole process", "Before", "Now", "Ratio")
+    compared(row, "The first run on a small grid, s", *np.min([list(map(seconds, trees)) for _ in range(2)], axis=0))
+
+
 def client(trees):
     row = table("Eight workers, for a step", "Before", "Now", "Ratio")
     with ExitStack() as stack:
         addresses = [stack.enter_context(dask_commands([[]] * 8, environment=environment(tree))) for tree in trees]
         sides = list(zip([stack.enter_context(probe(tree)) for tree in trees], addresses, strict=True))
         for side in (32, 128):
-            turns = [[measure("client", address, side) for measure, address in sides] for _ in range(3)]
+            turns = [[measure("client", address, side) for measure, address in sides] for _ in range(2)]
             old, new = map(medians, zip(*turns, strict=True))
             for name, key, scale in (
                 ("time, ms", "seconds", 1e3),
@@ -101,5 +122,5 @@ def client(trees):
 if __name__ == "__main__":
     print(machine())
     commit, *names = sys.argv[1:] or ["73113f4"]
-    for name in names or ["grid", "well_mixed", "client"]:
+    for name in names or ["grid", "well_mixed", "mass_action", "first_run", "client"]:
         globals()[name]([exported(commit), ROOT])

@@ -10,7 +10,7 @@ from common import STRIPES, command, run, stripes, table
 
 import rdsbr
 from rdsbr.base.simd import aligned_zeros, put, total, wide, wide_of
-from rdsbr.solvers.sbr import region
+from rdsbr.solvers.sbr import tailored
 
 
 @numba.njit(nogil=True)
@@ -40,29 +40,31 @@ def best_time(function, *arguments, threads=1):
 
 
 def roofline():
-    """The kernel reads and writes its whole history once a step. Its arithmetic is counted from its loops."""
+    """The kernel reads its whole history once a step. Its arithmetic is counted from its loops, zeros included."""
     values = aligned_zeros((50_000_000,), np.float32)
     bandwidth = values.nbytes / best_time(stream, values)
     peak, both = (
         threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads) for threads in (1, 2)
     )
-    kernel, rates = region.advance_block, []
+    kernel, rates = tailored.TailoredPass.advance, []
 
-    def timed(layout, windows, history, *rest):
+    def timed(compiled, blocks, *rest):
         started = time.perf_counter()
-        kernel(layout, windows, history, *rest)
-        seconds, inputs = time.perf_counter() - started, layout.species + layout.feeding
+        kernel(compiled, blocks, *rest)
+        seconds = time.perf_counter() - started
+        layout, windows, history = blocks[0].layout, blocks[0].windows, blocks[0].history
+        seconds, inputs = seconds / len(blocks), layout.species + layout.feeding
         terms = layout.feeding * layout.responsive * layout.nodes + layout.responsive * (inputs + 7)
         terms += layout.species * (2 * (inputs + windows.links.shape[2]) + 7) + 3 * len(layout.pairs)
         operations = 2 * terms * windows.count.sum() * layout.stride
         rates.append((sum(array.nbytes for array in history) / seconds, operations / seconds))
 
-    region.advance_block = timed
+    tailored.TailoredPass.advance = timed
     rdsbr.simulate(rdsbr.load(STRIPES), method="sbr-m", threads=1)
-    region.advance_block = kernel
+    tailored.TailoredPass.advance = kernel
     moved, computed = np.median(rates, axis=0)
     row = table("One thread", "Kernel", "Machine", "Share")
-    row("GB/s, read and written back", moved / 1e9, bandwidth / 1e9, f"{moved / bandwidth:.0%}")
+    row("GB/s of history", moved / 1e9, bandwidth / 1e9, f"{moved / bandwidth:.0%}")
     row("GFLOP/s, single precision", computed / 1e9, peak / 1e9, f"{computed / peak:.0%}")
     print(f"\nPure arithmetic runs {both / peak:.2f} times as fast on two threads as on one.")
 
@@ -71,13 +73,12 @@ def main():
     flat = stripes(64, 64)
     changes = {
         "none": lambda: run(flat),
-        "two threads": lambda: run(flat, threads=2),
         "10 times as long": lambda: run(flat, "--t-end", 10),
         "10 times the compartments": lambda: run(stripes(256, 160)),
     }
     timings = {name: [] for name in changes}
-    for turn in range(6):  # in turns, so that a busy spell of the machine cannot favour one
-        for name in list(changes)[: 4 if turn % 3 == 0 else 2]:
+    for _ in range(3):  # in turns, so that a busy spell of the machine cannot favour one
+        for name in changes:
             timings[name].append(changes[name]())
     base, *others = (min(repeats, key=lambda timing: timing.wall) for repeats in timings.values())
     print(f"\nOne thread takes {base.wall:.2f} s, of which the solve is {base.result.solve_seconds:.2f} s.")

@@ -20,6 +20,7 @@ from ..base.machine import cores
 from ..model.options import Options
 
 POLL = 0.5
+_LOOKS = 6  # at the heartbeats, within the silence that loses a worker
 _BRIEF = 3.0  # seconds
 _BEAT = 0.3  # seconds between the tasks that keep a scheduler awake
 _AWAKE: set[Any] = set()  # the clients that send them
@@ -135,6 +136,7 @@ class Watch:
         self.client = client
         self.patience = _setting("worker-timeout", "30s")
         self.heard: dict[str, tuple[float, float]] = {}
+        self.asked = -float("inf")
 
     @contextmanager
     def awaiting(self, start: Callable[[], Any]) -> Iterator[Future[Any]]:
@@ -160,7 +162,7 @@ class Watch:
             raise RunError(
                 f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
             ) from None
-        now = time.monotonic()
+        now = self.asked = time.monotonic()
         workers = []
         for address, worker in sorted(info["workers"].items()):
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
@@ -179,6 +181,9 @@ class Watch:
         return found
 
     def require_alive(self, addresses: Collection[str], lost: list[str]) -> None:
+        """It asks only now and then. A worker that dies also breaks its connections, which is noticed at once."""
+        if time.monotonic() < self.asked + self.patience / _LOOKS:
+            return
         silence = {worker.address: worker.silence for worker in self._ask()}
         for address in addresses:
             if silence.get(address, float("inf")) > self.patience:
