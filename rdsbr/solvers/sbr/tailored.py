@@ -79,5 +79,5 @@ class TailoredPass:
         reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
         arguments = (integers.ctypes.data, reals.ctypes.data)
         for block in blocks:
-            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *map(block.addresses.get, OF_BLOCK[2:]))
+            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *(block.addresses[name] for name in OF_BLOCK[2:]))
             self.kernel(*arguments)
