@@ -107,11 +107,11 @@ def test_the_cell_models_start_with_exact_numbers(name, kept, number):
 
 
 def test_the_papers_figures(tmp_path, monkeypatch):
-    """All but the slowest, whose code the other sweeps share."""
+    """Of the sweeps, which are slow and share their code, only one."""
     monkeypatch.syspath_prepend(ROOT / "examples" / "paper")
     documented = {path.stem for path in (ROOT / "docs" / "images" / "paper").iterdir()}
     assert set(importlib.import_module("figures").FIGURES) == documented
-    names = documented - {"binding-sweep"}
+    names = documented - {"binding-sweep", "coagulation-sweep"}
     printed = run_script("examples/paper/figures.py", tmp_path, *sorted(names))
     assert "epsilon, binding: mak 0.023, one-loop 0.0098, br 0.0054" in printed
     assert {path.stem for path in tmp_path.iterdir()} == names

@@ -1,4 +1,4 @@
-"""This tree against an earlier commit, in turns. Run it in a clone.
+"""This tree against an earlier commit, in turns. Run it in a clone, with that commit's libraries installed too.
 
 python examples/benchmarks/release.py [COMMIT] [grid] [well_mixed] [mass_action] [first_run] [client]
 """
@@ -114,7 +114,7 @@ def client(trees):
                 ("time, ms", "seconds", 1e3),
                 ("the client's CPU, ms", "cpu", 1e3),
                 ("the same with its start and output, ms", "whole", 1e3),
-                ("the client's traffic, kB", "bytes", 1e-3),
+                ("the client's traffic, kB", "bytes", 1e-3),  # a difference of two runs, so near 0 it is noise
             ):
                 compared(row, f"{side} × {side}: {name}", scale * old[key], scale * new[key])
 

@@ -38,7 +38,7 @@ class Mobility:
         """
         mesh, membranes = self.mesh, dict(self.species.permeability or {})
         membranes |= {name: 0 for name in barriers if not {name, self.geometry.around(name)} & membranes.keys()}
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             resistance = self._resistance(mesh.links, mesh.axis) / mesh.coupling
             for name, value in membranes.items():
                 with place("permeability"):
