@@ -33,7 +33,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def aligned_together(shapes: Sequence[tuple[int, ...]], dtype: Any) -> list[Array]:
-    """Several such arrays in one allocation. numpy asks for huge pages from 4 MB on, which fill much faster."""
+    """Several such arrays in one allocation, since numpy asks for huge pages only from 4 MB on."""
     sizes = [math.prod(shape) for shape in shapes]
     starts = [0, *accumulate(whole_vectors(size, WIDE) for size in sizes)]
     whole = aligned_zeros((starts[-1],), dtype)
