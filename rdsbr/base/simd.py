@@ -6,9 +6,10 @@ Offsets count elements from the start of a C-contiguous array. They are checked 
 """
 
 import math
+import mmap
 import operator
-from collections.abc import Callable, Sequence
-from itertools import accumulate
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,23 +22,19 @@ from .arrays import Array
 SHORT = 4
 NARROW = 8  # history nodes come in multiples of this
 WIDE = 16  # and response columns are padded to a multiple of this
-DOUBLE = 32
+_MAPPED = 2**20  # bytes; taking all the pages of a larger array at once is quicker than a fault for each
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Zeros that start on a cache line, so that no vector straddles two. All of them will be used."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size >= _MAPPED and hasattr(mmap, "MAP_POPULATE"):
+        with suppress(OSError):  # numpy then reports it
+            pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
+            return np.frombuffer(pages, dtype).reshape(shape)
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def aligned_together(shapes: Sequence[tuple[int, ...]], dtype: Any) -> list[Array]:
-    """Several such arrays in one allocation, since numpy asks for huge pages only from 4 MB on."""
-    sizes = [math.prod(shape) for shape in shapes]
-    starts = [0, *accumulate(whole_vectors(size, WIDE) for size in sizes)]
-    whole = aligned_zeros((starts[-1],), dtype)
-    return [whole[start:][:size].reshape(shape) for start, size, shape in zip(starts, sizes, shapes, strict=False)]
 
 
 def whole_vectors(count: int, lanes: int) -> int:
@@ -101,7 +98,6 @@ def _of_width(width: int) -> tuple[Any, Any]:
 short, short_of = _of_width(SHORT)
 narrow, narrow_of = _of_width(NARROW)
 wide, wide_of = _of_width(WIDE)
-double_of = _of_width(DOUBLE)[1]
 
 
 @intrinsic

@@ -142,7 +142,7 @@ def react(
     a floor. slopes[2, 6] is scratch.
     """
     linearised = 0 if treatment.c_in_mean and not treatment.renormalised else 1
-    for reaction in range(len(rates)):
+    for reaction in range(len(closure.reactants)):
         if rates[reaction] == 0:
             continue
         plain = full = flux(closure, reaction, rates[reaction], states[1], slopes[1])

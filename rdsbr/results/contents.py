@@ -83,7 +83,8 @@ class Contents(NamedTuple):
 
 
 def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
-    return dims, values, dict(zip(("long_name", "units"), _MEANINGS[name], strict=True))
+    long_name, units = _MEANINGS[name]
+    return dims, values, {"long_name": long_name, "units": units}
 
 
 def fields(job: Job, sample: Sample) -> dict[str, Variable]:
@@ -128,10 +129,8 @@ def totals(job: Job, sample: Sample) -> dict[str, Variable]:
         values["total_variance"][derived] = np.nan
     if sample.errors:
         values["total_standard_error"] = sample.errors.totals
-    return {
-        name: _described(name, ("time", "total"), array[None, _total_rows(job.system)])
-        for name, array in values.items()
-    }
+    rows = _total_rows(job.system)
+    return {name: _described(name, ("time", "total"), array.take(rows)[None]) for name, array in values.items()}
 
 
 def ending(job: Job, sample: Sample) -> Ending:

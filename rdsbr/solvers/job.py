@@ -166,9 +166,9 @@ class Watchdog:
         self.signed[list(job.system.events.variables)] = True
         self.signed |= job.options.method == "mak" and any(law.in_full for law in job.system.network.laws)
 
-    def inspect(self, time: float, lowest: Array, highest: Array, state: Array) -> None:
-        """`lowest` and `highest` are each species' extreme means over the compartments; `state` must be finite."""
-        if not (math.isfinite(state.sum()) and sum(highest.tolist()) < 1e100):
+    def inspect(self, time: float, lowest: Array, highest: Array, sums: Array) -> None:
+        """`lowest` and `highest` are each species' extreme means over the compartments. `sums` cover the state."""
+        if not (math.isfinite(sum(sums.ravel().tolist())) and sum(highest.tolist()) < 1e100):
             raise self.diverged(time)
         self.peak = np.maximum(self.peak, highest)
         if min(lowest.tolist()) < 0:

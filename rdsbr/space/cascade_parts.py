@@ -27,7 +27,6 @@ class Part(NamedTuple):
     """Attributes:
     cells, sites: The global number of each. The first `own` sites are the region's.
     cut: Its first block on the cut level.
-    whole: The cells of the whole cascade.
     lent, borrowed: By the other region.
     """
 
@@ -36,7 +35,6 @@ class Part(NamedTuple):
     sites: Array
     own: int
     cut: int
-    whole: int
     lent: dict[int, Rows]
     borrowed: dict[int, Rows]
 
@@ -144,4 +142,4 @@ class _Cutter:
         bounds = np.sort(blocks).searchsorted(whole.block_bounds)
         cascade = Cascade(whole.radius, local, moves, bounds, kept.searchsorted(whole.cell_bounds))
         cut = int(np.count_nonzero(blocks < self.cut))
-        return Part(cascade, kept, blocks[: bounds[1]], sites, cut, whole.size, {}, {}), blocks
+        return Part(cascade, kept, blocks[: bounds[1]], sites, cut, {}, {}), blocks

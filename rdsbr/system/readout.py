@@ -45,7 +45,8 @@ class Readout:
     def variance(self, covariance: Array) -> Array:
         """[name, compartment] from [compartment, pair]."""
         variance = self._pair_weights @ covariance.T
-        variance[list(self.derived)] = np.nan
+        for row in self.derived:
+            variance[row] = np.nan
         return variance
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -31,31 +32,30 @@ class Totals:
 
     def of(self, counts: Array) -> Array:
         """[..., total] from counts[..., compartment, species], without the offsets."""
-        return self._weighted(self.weights, self.members, counts)
+        return self._weighted(self.weights, counts)
 
     def mean(self, mean: Array) -> Array:
         return self.of(mean) + self.offsets
 
     def variance(self, mean: Array, correlation: Array | None = None) -> Array:
         """correlation[zone, species, species] is C summed over all pairs of members; by default, 0."""
-        variance = self._weighted(self.weights**2, self.members, mean)
-        for zone, matrix in enumerate(() if correlation is None else correlation):
-            single, sums = self._by_form(zone)
-            species = self._leading[single]
-            variance[single] += self.weights[single, species] ** 2 * matrix[species, species]
-            variance[sums] += (self.weights[sums] @ matrix * self.weights[sums]).sum(axis=1)
+        variance = self._weighted(self.weights**2, mean)
+        if correlation is not None:
+            total, place, weight = self._products
+            variance += np.bincount(total, weight * correlation[place], len(variance))
         return variance
 
     @cached_property
-    def _leading(self) -> Array:
-        """[total] its one species, or -1 if it has several."""
-        used = self.weights != 0
-        return np.where(used.sum(axis=1) > 1, -1, used.argmax(axis=1))
+    def _products(self) -> tuple[Array, tuple[Array, Array, Array], Array]:
+        """For each pair of species in a total: the total, the place in a `correlation`, and the product of weights."""
+        used = (np.flatnonzero(weights).tolist() for weights in self.weights)
+        terms = [(total, a, b) for total, species in enumerate(used) for a, b in product(species, species)]
+        total, a, b = np.array(terms, int).reshape(-1, 3).T
+        return total, (self.zone[total], a, b), self.weights[total, a] * self.weights[total, b]
 
-    def _by_form(self, zone: int) -> tuple[Array, Array]:
-        """The zone's totals of one species, which are most and need no product of matrices; and the others."""
-        inside = self.zone == zone
-        return np.flatnonzero(inside & (self._leading >= 0)), np.flatnonzero(inside & (self._leading < 0))
+    @cached_property
+    def _by_zone(self) -> list[Array]:
+        return [np.flatnonzero(self.zone == zone) for zone in range(len(self.members))]
 
     def placement_variance(self, mean: Array) -> Array:
         return np.zeros(len(self.names)) if self.placement is None else self.placement @ mean[0]
@@ -73,10 +73,10 @@ class Totals:
             placement=self.weights**2 * inside * (1 - inside),
         )
 
-    def _weighted(self, weights: Array, members: Array, counts: Array) -> Array:
+    def _weighted(self, weights: Array, counts: Array) -> Array:
         result = np.empty((*counts.shape[:-2], len(self.names)))
-        for zone, inside in enumerate(members):
-            result[..., self.zone == zone] = (inside @ counts) @ weights[self.zone == zone].T
+        for inside, totals in zip(self.members, self._by_zone, strict=True):
+            result[..., totals] = (inside @ counts) @ weights.take(totals, axis=0).T
         return result
 
 

@@ -42,7 +42,9 @@ class Diagnostics:
         self.method = METHODS[job.options.method]
         self.trusted = _LIMITS.get(job.options.method, _OTHER_LIMITS)
         self.limits = self._limits()
-        self.columns = [self.system.readout.pairs.index(pair) for pair in self.limits]
+        self.columns = np.array([self.system.readout.pairs.index(pair) for pair in self.limits], int)
+        self.first, self.second = np.array(list(self.limits), int).reshape(-1, 2).T
+        self.alike = self.first == self.second
         self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
         self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
         self.highest = np.zeros(self.system.species)
@@ -62,20 +64,20 @@ class Diagnostics:
         return limits
 
     def observe(self, sample: Sample) -> None:
-        mean, (a, b) = sample.mean, np.array(list(self.limits), int).reshape(-1, 2).T
+        mean = sample.mean
         self.laws.observe(sample.time, mean, sample.covariance[:, : self.system.species])
         least = sample.covariance[:, : self.system.species].min(axis=0)
         self.highest = np.maximum(self.highest, mean.max(axis=0))
-        lower = least < self.lowest[0]
-        self.lowest[0, lower] = least[lower]
-        self.lowest[1, lower] = sample.time
+        for a in (least < self.lowest[0]).nonzero()[0]:
+            self.lowest[:, a] = least[a], sample.time
         if sample.time and self.turnover:
             self.turnover.observe(sample)
         if sample.time and self.highest.max() * self.system.size * ROUND_OFF > _FELT:
             self._watch_round_off(sample)
         if sample.time:
-            c = sample.covariance[:, self.columns] - (a == b) * mean[:, a]
-            self.sums += np.sum([mean[:, a] * mean[:, b], np.maximum(-c, 0), np.maximum(c, 0)], axis=1)
+            first, second = mean.take(self.first, axis=1), mean.take(self.second, axis=1)
+            c = sample.covariance.take(self.columns, axis=1) - self.alike * first
+            self.sums += np.einsum("kxp->kp", np.array([first * second, np.maximum(-c, 0), np.maximum(c, 0)]))
 
     def _watch_round_off(self, sample: Sample) -> None:
         readout, totals = self.system.readout, self.system.totals
@@ -100,7 +102,7 @@ class Diagnostics:
     def corrections(self) -> Corrections:
         """The largest of each kind, on average over the run."""
         product, below, above = self.sums
-        alike = np.array([a == b for a, b in self.limits], bool)
+        alike = self.alike
         lowered, raised = (part / np.where(product > 0, product, np.inf) for part in (below, above))
         return Corrections(*(float(part.max(initial=0)) for part in (lowered[alike], lowered[~alike], raised)))
 

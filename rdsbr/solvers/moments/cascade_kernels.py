@@ -14,51 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import allocating_kernel, inner, kernel
-from ...base.simd import SHORT, at, fill_like, lanes, load_like, put, zeros_for
+from ...base.jit import inner, kernel
+from ...base.simd import SHORT, at, put, short, short_of
+from ...base.tailoring.kernels import Fixed, Spare
 from ...kinetics.closure import Closure
 from ...kinetics.jacobian import Pattern
 from ...space.cascade import NOWHERE, RATE_PADDING, Cells, Transport
 
 PADDING = RATE_PADDING
-_MOST_UNROLLED = 24  # species
-_FEWEST_UNROLLED = 600  # cells
 VANISHING = 1e-100  # a block with a smaller mean shares out nothing
-
-
-class Shape(NamedTuple):
-    """A tuple's length is part of its type, so the compiler knows these sizes and unrolls the loops.
-
-    Attributes:
-        species: As long as there are species; or empty, for the kernels that serve any number.
-        row, whole: The short vectors that are taken at once from a row of a cell, and from the whole cell.
-    """
-
-    species: tuple[int, ...]
-    row: tuple[int, ...]
-    whole: tuple[int, ...]
-
-    @classmethod
-    def of(cls, species: int, cells: int) -> "Shape":
-        """Kernels for one number of species are twice as fast, which repays their compilation on a large cascade."""
-        if species > _MOST_UNROLLED or cells < _FEWEST_UNROLLED:
-            return cls((), (0, 0), (0, 0))
-        row, whole = (-(-entries // SHORT) for entries in (species, species**2))
-        passes = -(-whole * SHORT // PADDING)
-        return cls((0,) * species, (0,) * row, (0,) * -(-whole // passes))
-
-    def stride(self, species: int) -> int:
-        """The length of a padded row."""
-        width = SHORT * len(self.row)
-        return -(-species // width) * width
-
-
-@inner
-def _sizes(shape: Shape, closure: Closure, blocks: "Blocks") -> tuple[int, int]:
-    """The number of species and the length of a padded row, as constants if the shape has them."""
-    if len(shape.species):
-        return len(shape.species), SHORT * len(shape.row)
-    return closure.species, blocks.mass.shape[1]
 
 
 class Blocks(NamedTuple):
@@ -110,7 +74,7 @@ class Scratch(NamedTuple):
     @classmethod
     def empty(cls, closure: Closure, stride: int) -> "Scratch":
         species = closure.species
-        rows, arriving = np.zeros((2, (species + closure.feeding) * stride)), np.zeros((2, species**2 + 2 * PADDING))
+        rows, arriving = np.zeros((2, (species + closure.feeding) * stride)), np.zeros((2, species**2 + 2 * SHORT))
         return cls(rows, arriving, np.zeros(species * stride), np.zeros((2, species * stride)))
 
 
@@ -153,7 +117,9 @@ def _share(blocks: Blocks, block: int, parent: int, a: int) -> float:
 
 
 @kernel
-def local_pairs(cells: Cells, blocks: Blocks, species: int, values: Array, pairs: Array, result: Array) -> None:
+def local_pairs(
+    cells: Cells, blocks: Blocks, species: Fixed[int], values: Array, pairs: Fixed[Array], result: Array
+) -> None:
     """result[block, pair] = C of the block with itself, summed from its level upward."""
     for block in range(len(cells.parent) - 1, -1, -1):
         parent = cells.parent[block]
@@ -165,11 +131,18 @@ def local_pairs(cells: Cells, blocks: Blocks, species: int, values: Array, pairs
             result[block, p] = value
 
 
-@allocating_kernel
-def coarsen_matrix(low: int, high: int, closure: Closure, pattern: Pattern, parent: Array, blocks: Blocks) -> None:
-    """Add these blocks' chemistry to their parents', weighted by the shares of the column."""
+@kernel
+def coarsen_matrix(
+    low: int,
+    high: int,
+    closure: Fixed[Closure],
+    pattern: Fixed[Pattern],
+    parent: Array,
+    blocks: Blocks,
+    shares: Spare[Array],
+) -> None:
+    """Add these blocks' chemistry to their parents', weighted by shares[column]."""
     species, matrix = closure.species, blocks.matrix
-    shares = np.empty(species + closure.feeding)
     for block in range(low, high):
         if parent[block] != NOWHERE:
             for a in range(species):
@@ -180,76 +153,84 @@ def coarsen_matrix(low: int, high: int, closure: Closure, pattern: Pattern, pare
                 matrix[parent[block], entry] += shares[pattern.column[entry]] * matrix[block, entry]
 
 
+@inner
+def _relate(
+    species: int, cells: Cells, blocks: Blocks, values: Array, cell: int, skipped: int, relative: Array, inherits: bool
+) -> None:
+    x, y, stride = cells.first[cell], cells.second[cell], blocks.mass.shape[1]
+    own = (2 * cell - skipped) * species * stride
+    inherited = (cells.above[cell] - skipped) * species * stride
+    for a in range(species):
+        scale = at(blocks.reciprocal, x * stride + a)
+        for b in range(species):
+            value = at(values, (cell * species + a) * species + b) * scale * at(blocks.reciprocal, y * stride + b)
+            if inherits:
+                value += at(relative, inherited + a * stride + b)
+            put(relative, own + a * stride + b, value)
+            put(relative, own + (species + b) * stride + a, value)
+
+
 @kernel
 def sum_levels(
-    low: int,
-    high: int,
-    shape: Shape,
-    closure: Closure,
-    cells: Cells,
-    blocks: Blocks,
-    values: Array,
-    skipped: int,
-    relative: Array,
+    low: int, high: int, species: Fixed[int], cells: Cells, blocks: Blocks, values: Array, skipped: int, relative: Array
 ) -> None:
     """relative[view - skipped] = C / (mu mu), summed from the cell's level upward. Coarser cells must be done."""
-    species, stride = _sizes(shape, closure, blocks)
     for cell in range(high - 1, low - 1, -1):
-        x, y, above = cells.first[cell], cells.second[cell], cells.above[cell]
-        own = (2 * cell - skipped) * species * stride
-        inherited = (above - skipped) * species * stride
-        for a in range(species):
-            scale = at(blocks.reciprocal, x * stride + a)
-            for b in range(species):
-                value = at(values, (cell * species + a) * species + b) * scale * at(blocks.reciprocal, y * stride + b)
-                if above != NOWHERE:
-                    value += at(relative, inherited + a * stride + b)
-                put(relative, own + a * stride + b, value)
-                put(relative, own + (species + b) * stride + a, value)
+        if cells.above[cell] == NOWHERE:
+            _relate(species, cells, blocks, values, cell, skipped, relative, False)
+        else:
+            _relate(species, cells, blocks, values, cell, skipped, relative, True)
 
 
 @inner
-def _hop_in(transport: Transport, view: int, size: int, values: Array, arriving: Array, zero: Any) -> None:
-    row_length = transport.rates.shape[1]
-    for v in range(0, size, lanes(zero)):
-        total = zero
-        for hop in range(at(transport.start, view), at(transport.start, view + 1)):
-            rates = load_like(zero, transport.rates, at(transport.rate, hop) * row_length + v)
-            total += rates * load_like(zero, values, at(transport.origin, hop) * size + v)
-        put(arriving, v, total)
+def _repeated(array: Array, offset: int) -> Any:
+    return short_of(array, at(array, offset))
+
+
+@inner
+def _hop_in(transport: Transport, view: int, size: int, values: Array, arriving: Array) -> None:
+    for v in range(0, size, SHORT):
+        put(arriving, v, short_of(values, 0.0))
+    for hop in range(at(transport.start, view), at(transport.start, view + 1)):
+        rates, origin = at(transport.rate, hop) * transport.rates.shape[1], at(transport.origin, hop) * size
+        for v in range(0, size, SHORT):
+            put(arriving, v, short(arriving, v) + short(transport.rates, rates + v) * short(values, origin + v))
 
 
 @inner
 def _inherit(
-    blocks: Blocks, relative: Array, view: int, x: int, y: int, species: int, stride: int, inherited: Array, zero: Any
+    blocks: Blocks, relative: Array, view: int, x: int, y: int, species: int, stride: int, inherited: Array
 ) -> None:
     """Fill the rows of U, from the view `view` of `relative` if it is not negative, and from scattered molecules."""
     groups = blocks.scattered.shape[1]
     for a in range(species):
-        for v in range(0, stride, lanes(zero)):
-            row = zero
-            if view >= 0:
-                masses = fill_like(zero, at(blocks.mass, x * stride + a)) * load_like(zero, blocks.mass, y * stride + v)
-                row = masses * load_like(zero, relative, (view * species + a) * stride + v)
+        for v in range(0, stride, SHORT):
+            row = short_of(blocks.mass, 0.0)
             for group in range(groups):
-                here = fill_like(zero, at(blocks.scattered, (x * groups + group) * stride + a))
-                row = row - here * load_like(zero, blocks.scattered, (y * groups + group) * stride + v)
+                here = _repeated(blocks.scattered, (x * groups + group) * stride + a)
+                row = row - here * short(blocks.scattered, (y * groups + group) * stride + v)
             put(inherited, a * stride + v, row)
+    if view >= 0:
+        for a in range(species):
+            for v in range(0, stride, SHORT):
+                masses = _repeated(blocks.mass, x * stride + a) * short(blocks.mass, y * stride + v)
+                part = masses * short(relative, (view * species + a) * stride + v)
+                put(inherited, a * stride + v, short(inherited, a * stride + v) + part)
 
 
 @inner
 def _triplets(
-    closure: Closure, blocks: Blocks, y: int, topmost: bool, stride: int, inherited: Array, rows: Array, zero: Any
+    closure: Closure, blocks: Blocks, y: int, topmost: bool, stride: int, inherited: Array, rows: Array
 ) -> None:
     """After the rows of C, put those of ((C + U)_i (C + U)_j - U_i U_j) / mu_e. No level holds the topmost U_i U_j."""
-    alone = fill_like(zero, 1.0 if topmost else 0.0)
+    alone = short_of(blocks.mass, 1.0 if topmost else 0.0)
     for p in range(closure.feeding):
         i, j = at(closure.pairs, 2 * p) * stride, at(closure.pairs, 2 * p + 1) * stride
-        for v in range(0, stride, lanes(zero)):
-            own_i, own_j = load_like(zero, rows, i + v), load_like(zero, rows, j + v)
-            above_i, above_j = load_like(zero, inherited, i + v), load_like(zero, inherited, j + v)
+        for v in range(0, stride, SHORT):
+            own_i, own_j = short(rows, i + v), short(rows, j + v)
+            above_i, above_j = short(inherited, i + v), short(inherited, j + v)
             product = own_j * (own_i + above_i) + above_j * (own_i + alone * above_i)
-            put(rows, (closure.species + p) * stride + v, product * load_like(zero, blocks.inverse, y * stride + v))
+            put(rows, (closure.species + p) * stride + v, product * short(blocks.inverse, y * stride + v))
 
 
 @inner
@@ -264,17 +245,16 @@ def _multiply(
     rows: Array,
     arriving: Array,
     result: Array,
-    zero: Any,
 ) -> None:
     """result = arriving + (the matrix of block x - loss) rows, up to the entry ends[a] of each of its rows."""
     entries = blocks.matrix.shape[1]
     for a in range(species):
-        for v in range(0, stride, lanes(zero)):
-            leaving = fill_like(zero, at(loss, x * species + a)) * load_like(zero, rows, a * stride + v)
-            total = load_like(zero, arriving, a * species + v) - leaving
+        for v in range(0, stride, SHORT):
+            leaving = _repeated(loss, x * species + a) * short(rows, a * stride + v)
+            total = short(arriving, a * species + v) - leaving
             for entry in range(at(pattern.start, a), at(ends, a)):
-                coefficient = fill_like(zero, at(blocks.matrix, x * entries + entry))
-                total += coefficient * load_like(zero, rows, at(pattern.column, entry) * stride + v)
+                coefficient = _repeated(blocks.matrix, x * entries + entry)
+                total += coefficient * short(rows, at(pattern.column, entry) * stride + v)
             put(result, a * stride + v, total)
 
 
@@ -282,14 +262,13 @@ def _multiply(
 def cell_slopes(
     low: int,
     high: int,
-    scratch: Scratch,
-    shape: Shape,
-    closure: Closure,
-    pattern: Pattern,
+    scratch: Spare[Scratch],
+    closure: Fixed[Closure],
+    pattern: Fixed[Pattern],
     cells: Cells,
     transport: Transport,
     blocks: Blocks,
-    triplets: bool,
+    triplets: Fixed[bool],
     skipped: int,
     relative: Array,
     drift: Array,
@@ -297,46 +276,37 @@ def cell_slopes(
     slopes: Array,
 ) -> None:
     """Fill the slopes of these cells. drift[site] holds G after the species; `relative` is that of `sum_levels`."""
-    species, stride = _sizes(shape, closure, blocks)
+    species, stride = closure.species, blocks.mass.shape[1]
     size = species * species
-    row, whole = zeros_for(shape.row), zeros_for(shape.whole)
     ends = pattern.start[1:] if triplets else pattern.pairs_start
     rows, arriving, inherited, halves = scratch
     for cell in range(low, high):
         if cells.foreign[cell]:
             continue
         x, y, above = at(cells.first, cell), at(cells.second, cell), at(cells.above, cell)
-        sides = 1 if x == y else 2
         for a in range(species):
-            for v in range(0, stride, lanes(row)):
-                put(rows, a * stride + v, load_like(row, values, cell * size + a * species + v))
+            for v in range(0, stride, SHORT):
+                put(rows, a * stride + v, short(values, cell * size + a * species + v))
             for b in range(species):
                 put(rows, rows.shape[1] + b * stride + a, at(values, cell * size + a * species + b))
-        for side in range(sides):
-            _hop_in(transport, 2 * cell + side, size, values, arriving[side], whole)
-        for side in range(sides):
+        for side in range(2):
+            if side and x == y:
+                continue
+            _hop_in(transport, 2 * cell + side, size, values, arriving[side])
             near, far = (y, x) if side else (x, y)
             if triplets:
                 view = NOWHERE if above == NOWHERE else (above ^ side) - skipped
-                _inherit(blocks, relative, view, near, far, species, stride, inherited, row)
-                _triplets(closure, blocks, far, above == NOWHERE, stride, inherited, rows[side], row)
+                _inherit(blocks, relative, view, near, far, species, stride, inherited)
+                _triplets(closure, blocks, far, above == NOWHERE, stride, inherited, rows[side])
             _multiply(
-                pattern,
-                ends,
-                transport.loss,
-                blocks,
-                near,
-                species,
-                stride,
-                rows[side],
-                arriving[side],
-                halves[side],
-                row,
+                pattern, ends, transport.loss, blocks, near, species, stride, rows[side], arriving[side], halves[side]
             )
-        mirror = (sides - 1) * halves.shape[1]
+        if x == y:
+            for v in range(0, species * stride, SHORT):
+                put(halves[1], v, short(halves, v))
         for a in range(species):
             for b in range(species):
-                value = at(halves, a * stride + b) + at(halves, mirror + b * stride + a)
+                value = at(halves, a * stride + b) + at(halves[1], b * stride + a)
                 put(slopes, cell * size + a * species + b, value)
         if x == y and x < len(drift):
             for q in range(len(closure.sources)):

@@ -1,16 +1,19 @@
 """The correlations C of a run, on a cascade of windows."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.simd import SHORT, whole_vectors
+from ...base.tailoring.kernels import tailored_if
 from ...kinetics.closure import Closure
 from ...kinetics.jacobian import Pattern
 from ...parallel.crew import Crew
 from ...space.cascade import NOWHERE, Cascade, find_views
 from . import cascade_kernels as kernels
-from .cascade_kernels import Blocks, Floors, Shape
+from .cascade_kernels import Blocks, Floors
 from .share import Share
 
 
@@ -18,16 +21,23 @@ class Correlations:
     """It works on `values`, a flat array that starts with the cells. Call `weigh` first: the means share them out."""
 
     def __init__(
-        self, cascade: Cascade, closure: Closure, pattern: Pattern, groups: int, triplets: bool, share: Share
+        self,
+        cascade: Cascade,
+        closure: Closure,
+        pattern: Pattern,
+        groups: int,
+        triplets: bool,
+        share: Share,
+        tailors: bool,
     ) -> None:
         self.share = share
+        self.form = partial(tailored_if, tailors)
         self.cascade, self.closure, self.pattern, self.triplets = cascade, closure, pattern, triplets
         self.cells = cascade.cells
         self.species = species = closure.species
         self.sites = int(cascade.block_bounds[1])
         self.length = cascade.size * species**2
-        self.shape = Shape.of(species, share.all_cells(cascade.size))
-        stride = self.shape.stride(species)
+        stride = whole_vectors(species, SHORT)
         self.blocks = Blocks(
             mass=np.zeros((cascade.blocks, stride)),
             reciprocal=np.zeros((cascade.blocks, stride)),
@@ -63,33 +73,35 @@ class Correlations:
     def local(self, values: Array, pairs: Array) -> Array:
         """[site, pair] c, without scattered molecules."""
         result = np.empty((self.cascade.blocks, len(pairs)))
-        kernels.local_pairs(self.cells, self.blocks, self.species, values, pairs, result)
+        self.form(kernels.local_pairs)(self.cells, self.blocks, self.species, values, pairs, result)
         return result[: self.sites]
 
     def _sum_levels(self, crew: Crew, values: Array) -> None:
         bounds = self.cascade.cell_bounds.tolist()
-        arguments = (self.shape, self.closure, self.cells, self.blocks, values, self.fine_views, self.relative)
+        sum_levels = self.form(kernels.sum_levels)
+        arguments = (self.species, self.cells, self.blocks, values, self.fine_views, self.relative)
         if self.cascade.levels > 2:
-            kernels.sum_levels(bounds[2], bounds[-1], *arguments)
+            sum_levels(bounds[2], bounds[-1], *arguments)
         if self.cascade.levels > 1:
-            crew.divide(kernels.sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
+            crew.divide(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
 
     def slopes(self, crew: Crew, drift: Array, values: Array, slopes: Array) -> None:
         """Needs the sites' rows of `blocks.matrix`, and their `drift`."""
         closure, pattern, cells, blocks = self.closure, self.pattern, self.cells, self.blocks
         blocks.matrix[self.sites :] = 0
-        kernels.coarsen_matrix(0, self.share.cut, closure, pattern, cells.parent, blocks)
+        coarsen, shares = self.form(kernels.coarsen_matrix), np.empty(self.species + closure.feeding)
+        coarsen(0, self.share.cut, closure, pattern, cells.parent, blocks, shares)
         self.share.complete(blocks=[blocks.matrix])
-        kernels.coarsen_matrix(self.share.cut, self.cascade.blocks, closure, pattern, cells.parent, blocks)
+        coarsen(self.share.cut, self.cascade.blocks, closure, pattern, cells.parent, blocks, shares)
         if self.triplets:
             self._sum_levels(crew, values)
-        tables = (self.shape, closure, pattern, cells, self.cascade.transport, blocks)
+        tables = (closure, pattern, cells, self.cascade.transport, blocks)
         arguments = (*tables, self.triplets, self.fine_views, self.relative, drift, values, slopes)
         crew.divide(self._cell_slopes, range(self.cascade.size), 30 + 4 * self.species**2, *arguments)
 
     def _cell_slopes(self, low: int, high: int, *arguments: object) -> None:
         scratch = kernels.Scratch.empty(self.closure, self.blocks.mass.shape[1])
-        kernels.cell_slopes(low, high, scratch, *arguments)  # type: ignore[arg-type]
+        self.form(kernels.cell_slopes)(low, high, scratch, *arguments)
 
     def own_part(self, values: Array, views: Array) -> Array:
         """[view, species, species] as stored."""

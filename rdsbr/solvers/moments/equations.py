@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.tailoring.kernels import tailored_if
 from ...kinetics.jacobian import Treatment, sparse_form
 from ...model.options import Options
 from ...parallel.crew import Crew
@@ -30,6 +31,8 @@ from .share import Share
 from .site_kernels import SiteLaws, Sites, carry, fastest_rate, react_sites
 from .two_time import Windowed
 from .variants import VARIANTS
+
+_NO_PAIRS = np.zeros((0, 0))
 
 
 class Parts(NamedTuple):
@@ -52,8 +55,11 @@ class Parts(NamedTuple):
 
 
 class Equations:
-    def __init__(self, system: System, options: Options, crew: Crew, radius: int, follows_steps: bool) -> None:
-        """`follows_steps` says whether `add_step_error` will be called."""
+    def __init__(
+        self, system: System, options: Options, crew: Crew, radius: int, follows_steps: bool, tailors: bool
+    ) -> None:
+        """`follows_steps` says whether `add_step_error` will be called, and `tailors` whether kernels are tailored."""
+        self.tailors = tailors
         self.system, self.options, self.crew = system, options, crew
         self.share = Share(system.size)
         self.closure = closure = system.closure
@@ -105,7 +111,9 @@ class Equations:
         inverse, matrix = np.zeros((size, closure.species)), np.zeros((size, len(self.pattern.column)))
         if cascade is not None:
             triplets = self.variant.treatment.renormalised
-            self.correlations = Correlations(cascade, closure, self.pattern, self.groups, triplets, self.share)
+            self.correlations = Correlations(
+                cascade, closure, self.pattern, self.groups, triplets, self.share, self.tailors
+            )
             inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
         self.sites = Sites(
             np.zeros((size, closure.feeding)), inverse, np.zeros((size, closure.effect.shape[1])), matrix
@@ -168,7 +176,7 @@ class Equations:
         if self.correlations or self.groups:
             self.sites.pairs[:] = self.local(state, parts, self.feeding)
         sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
-        chemistry = (self.closure, self.effects, treatment, self.system.rates.at(time))
+        chemistry = (self.tailors, self.closure, self.effects, treatment, self.system.rates.at(time))
         work = 10 + len(self.effects.row) + matrix * len(self.effects.entry)
         self.crew.divide(
             react_sites, range(self.share.own), work, *chemistry, self.system.hops, sites, parts.mean, slopes
@@ -179,17 +187,16 @@ class Equations:
     def slope(self, time: float, state: Array, result: Array) -> None:
         parts = self.parts(state)
         slopes = self.parts(result)
-        hops = self.system.hops
         matrix = len(state) > parts.mean.size + PADDING
         self.react(time, state, parts, slopes.mean, self.variant.treatment, matrix)
         for vectors, results, pairs in (
             (parts.shift, slopes.shift, self.sites.pairs),
             (parts.window_flaw, slopes.window_flaw, self.pair_flaws),
-            (parts.step_flaw, slopes.step_flaw, self.pair_flaws[:0]),
-            (parts.scattered, slopes.scattered, self.pair_flaws[:0]),
+            (parts.step_flaw, slopes.step_flaw, _NO_PAIRS),
+            (parts.scattered, slopes.scattered, _NO_PAIRS),
         ):
             for index in range(len(vectors)):
-                carry(self.pattern, hops, self.sites.matrix, pairs, vectors[index], results[index, : self.share.own])
+                self._carry(pairs, vectors[index], results[index])
         for index in range(len(parts.functions)):
             self.windowed.propagate(self.pattern, self.sites.matrix, parts.functions[index], slopes.functions[index])
         if self.correlations:
@@ -199,9 +206,12 @@ class Equations:
         """After a step to `state`, where the slope was last taken."""
         for flaw, result in zip(self.parts(state).step_flaw, self.parts(slope).step_flaw, strict=True):
             flaw += self.means(error)
-            carry(
-                self.pattern, self.system.hops, self.sites.matrix, self.pair_flaws[:0], flaw, result[: self.share.own]
-            )
+            self._carry(_NO_PAIRS, flaw, result)
+
+    def _carry(self, pairs: Array, vector: Array, slopes: Array) -> None:
+        arguments = (self.pattern, self.system.hops, self.sites.matrix, pairs, vector, slopes)
+        work = 5 * self.system.species + len(self.pattern.column)
+        self.crew.divide(tailored_if(self.tailors, carry), range(self.share.own), work, *arguments)
 
     def euler_step(self, time: float, state: Array, dt: float) -> Array:
         slope = np.zeros(len(state))
@@ -228,7 +238,9 @@ class Equations:
         """An estimate of the size of the equations' largest eigenvalue."""
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
-        rate = fastest_rate(self.pattern, self.sites.matrix, self.system.hops.loss[: self.share.own])
+        rate = tailored_if(self.tailors, fastest_rate)(
+            self.pattern, self.sites.matrix, self.system.hops.loss[: self.share.own]
+        )
         return (2 if self.correlations else 1) * float(self.share.max(rate))
 
     def reset(self, state: Array, reset: Reset) -> Array:

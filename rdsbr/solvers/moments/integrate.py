@@ -60,7 +60,7 @@ class _Run:
         self.sizing.require(self.radius, 0, InputError)
         follows_steps = not (job.options.dt or lsoda.suits(job.system.size, self.sizing.length(self.radius, 0)))
         kind = Normal if job.options.method == "normal" else Equations
-        self.equations = kind(job.system, job.options, team.crew, self.radius, follows_steps)
+        self.equations = kind(job.system, job.options, team.crew, self.radius, follows_steps, self.sizing.tailors())
         self.gauge = Gauge(self.equations, follows_steps or bool(job.options.response_from))
         self.here = Probe(self.gauge)
         self.watchdog = Watchdog(job)

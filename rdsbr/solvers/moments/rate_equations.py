@@ -14,7 +14,7 @@ from ...kinetics.law_fluxes import LawWork, react_by_laws
 from ...kinetics.tape import denominator_signs
 from .cascade_kernels import PADDING
 from .equations import Equations
-from .site_kernels import react_with_scratch, scratch_for
+from .site_kernels import SiteScratch, react_with_scratch
 
 
 class RateEquations:
@@ -29,7 +29,7 @@ class RateEquations:
         closure, treatment = system.closure, equations.variant.treatment
         sites = equations.sites._replace(matrix=np.zeros((system.size, 0)))
         chemistry = (closure, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.slopes)
-        self.calls = [tied(react_with_scratch, 0, system.size, *scratch_for(closure), *chemistry)]
+        self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(closure), *chemistry)]
         if laws := equations.laws:
             table = laws.laws.table._replace(coefficients=self.coefficients)
             work = LawWork.empty(table, closure)

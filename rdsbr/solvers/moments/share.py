@@ -22,10 +22,6 @@ class Share:
         self.size = self.own = size
         self.cut = 0
 
-    def all_cells(self, held: int) -> int:
-        """Of the whole cascade, if this share holds so many."""
-        return held
-
     def complete(self, cells: Sequence[Array] = (), blocks: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
         """Bring the copies up to date, in arrays with a row for each of these."""
 
@@ -38,16 +34,13 @@ class Share:
 
     def total(self, values: Array) -> Array:
         """Of values[site, ...], over the whole grid."""
-        return self.sum(values[: self.own].sum(axis=0))
+        return self.sum(np.einsum("x...->...", values[: self.own]))  # several times as quick as `sum` on short rows
 
 
 class RegionShare(Share):
     def __init__(self, size: int, part: Part, circle: Circle) -> None:
-        self.size, self.own, self.cut, self.whole = size, part.own, part.cut, part.whole
+        self.size, self.own, self.cut = size, part.own, part.cut
         self.lent, self.borrowed, self.circle = part.lent, part.borrowed, circle
-
-    def all_cells(self, held: int) -> int:
-        return self.whole
 
     def complete(self, cells: Sequence[Array] = (), blocks: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
         def matched(rows: Rows) -> list[tuple[Array, Array]]:

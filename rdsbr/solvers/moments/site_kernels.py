@@ -3,12 +3,14 @@
 matrix[site, entry] holds the chemical part of J, in the `Pattern` of kinetics/jacobian.py.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
+from ...base.tailoring.kernels import Fixed, Spare, tailored_if
 from ...kinetics.closure import Closure
 from ...kinetics.jacobian import Effects, Pattern, Treatment, react
 from ...kinetics.law_fluxes import LawWork, react_by_laws
@@ -31,13 +33,20 @@ class Sites(NamedTuple):
     matrix: Array
 
 
-def scratch_for(closure: Closure) -> tuple[Array, Array]:
-    return np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6))
+class SiteScratch(NamedTuple):
+    """The arguments of `react` with these names."""
+
+    states: Array
+    slopes: Array
+
+    @classmethod
+    def empty(cls, closure: Closure) -> "SiteScratch":
+        return cls(np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6)))
 
 
-def react_sites(low: int, high: int, closure: Closure, *arguments: Any) -> None:
+def react_sites(low: int, high: int, tailors: bool, closure: Closure, *arguments: Any) -> None:
     """Fill the drift and the matrix of these sites, and the slopes of their means."""
-    react_with_scratch(low, high, *scratch_for(closure), closure, *arguments)
+    tailored_if(tailors, react_with_scratch)(low, high, SiteScratch.empty(closure), closure, *arguments)
 
 
 class SiteLaws:
@@ -68,17 +77,17 @@ class SiteLaws:
 def react_with_scratch(
     low: int,
     high: int,
-    states: Array,
-    scratch: Array,
-    closure: Closure,
-    effects: Effects,
-    treatment: Treatment,
+    scratch: Spare[SiteScratch],
+    closure: Fixed[Closure],
+    effects: Fixed[Effects],
+    treatment: Fixed[Treatment],
     rates: Array,
     hops: Hops,
     sites: Sites,
     mean: Array,
     slopes: Array,
 ) -> None:
+    states = scratch.states
     for site in range(low, high):
         for a in range(closure.species):
             states[0, a] = states[1, a] = mean[site, a]
@@ -89,27 +98,29 @@ def react_with_scratch(
             drift[row] = 0.0
         for entry in range(len(matrix)):
             matrix[entry] = 0.0
-        react(closure, effects, treatment, rates[site], states, sites.inverse[site], scratch, drift, matrix)
+        react(closure, effects, treatment, rates[site], states, sites.inverse[site], scratch.slopes, drift, matrix)
         for a in range(closure.species):
             slopes[site, a] = drift[a] + diffusion(hops, mean, site, a)
 
 
 @kernel
-def carry(pattern: Pattern, hops: Hops, matrix: Array, pairs: Array, vector: Array, slopes: Array) -> None:
-    """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may be empty."""
+def carry(
+    low: int, high: int, pattern: Fixed[Pattern], hops: Hops, matrix: Array, pairs: Array, vector: Array, slopes: Array
+) -> None:
+    """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may have no columns."""
     species = vector.shape[1]
-    for site in range(len(slopes)):
+    for site in range(low, high):
         for a in range(species):
             slope = diffusion(hops, vector, site, a)
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
                 slope += matrix[site, entry] * vector[site, pattern.column[entry]]
-            for entry in range(pattern.pairs_start[a], pattern.start[a + 1] if len(pairs) else 0):
+            for entry in range(pattern.pairs_start[a], pattern.start[a + 1] if pairs.shape[1] else 0):
                 slope += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
             slopes[site, a] = slope
 
 
 @kernel
-def fastest_rate(pattern: Pattern, matrix: Array, loss: Array) -> float:
+def fastest_rate(pattern: Fixed[Pattern], matrix: Array, loss: Array) -> float:
     """An estimate of the largest eigenvalue of H + J in size, from each species' loops of one and two steps."""
     fastest = 0.0
     for site in range(len(loss)):
@@ -117,6 +128,6 @@ def fastest_rate(pattern: Pattern, matrix: Array, loss: Array) -> float:
             rate = 2 * loss[site, a]
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
                 if pattern.opposite[entry] >= 0:
-                    rate += abs(matrix[site, entry] * matrix[site, pattern.opposite[entry]]) ** 0.5
+                    rate += math.sqrt(abs(matrix[site, entry] * matrix[site, pattern.opposite[entry]]))
             fastest = max(fastest, rate)
     return fastest

@@ -1,11 +1,13 @@
 """What the closures without memory cost, and how wide their windows may be."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ...base import memory
+from ...base.arrays import Array
 from ...space.cascade import coarse_radius
 from ...space.windows import widest_window
 from ..job import REMEDY, Cost, Job, Outline
@@ -25,6 +27,8 @@ _CALL = 1.2e-4
 _SITE, _SITE_TERM = 2e-8, 8e-9
 _CELL, _CELL_ENTRY = 4e-8, 1.6e-8
 _FUNCTION_ENTRY = 1.5e-8
+_COMPILING, _COMPILING_ENTRY = 0.6, 1e-2
+_MOST_TAILORED = 24  # species
 _STEPS = 5.0  # over the root of the tolerance
 
 
@@ -90,15 +94,20 @@ class Sizing:
             return _CALL / 2 + self.job.outlook.law_seconds
         return _CALL / 2 + self.system.size * _SITE_TERM * len(self.system.laws.table.tape.code)
 
-    def evaluation_seconds(self, radius: int, function_radius: int) -> float:
+    def _kernel_seconds(self, radius: int) -> float:
         system = self.system
         sites = system.size * (_SITE * system.species + _SITE_TERM * self._terms)
-        sites += self._law_seconds
-        cells = self.cells(radius) * (_CELL + _CELL_ENTRY * system.species**2)
-        return _CALL * (1 + self.correlated) + sites + cells + _FUNCTION_ENTRY * self._function_entries(function_radius)
+        return sites + self.cells(radius) * (_CELL + _CELL_ENTRY * system.species**2)
+
+    def evaluation_seconds(self, radius: int, function_radius: int) -> float:
+        functions = _FUNCTION_ENTRY * self._function_entries(function_radius)
+        return _CALL * (1 + self.correlated) + self._kernel_seconds(radius) + self._law_seconds + functions
 
     @cached_property
     def evaluations(self) -> float:
+        return self._evaluations(lambda: self.job.outlook.fastest)
+
+    def _evaluations(self, fastest: Callable[[], Array]) -> float:
         options = self.options
         if options.dt:
             return options.t_end / options.dt
@@ -106,11 +115,22 @@ class Sizing:
         if lsoda.suits(self.system.size, self.length(1, 1)):
             return 10 * _STEPS / options.tol**0.25 + 5 * self.length(1, 1)
         # The first steps are short, so about half of them cover the run.
-        stiffness = (1 + self.correlated) * self.job.outlook.fastest * options.t_end / (steps / 2)
+        stiffness = (1 + self.correlated) * fastest() * options.t_end / (steps / 2)
         return steps / 2 * (3 + float(np.mean([chebyshev.stages_for(value) for value in stiffness])))
 
     def seconds(self, radius: int) -> float:
         return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
+
+    def tailors(self) -> bool:
+        """Whether kernels for this network repay their compilation. The cache has no say, nor have the regions."""
+        radius, system = self.first_radius(), self.system
+        if system.species > _MOST_TAILORED or lsoda.suits(system.size, self.length(radius, 0)):
+            return False
+        # The outlook is itself a solve of the rate equations.
+        hops = 2 * system.hops.loss.max(keepdims=True).ravel()
+        evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
+        saved = evaluations * self._kernel_seconds(radius)
+        return saved > _COMPILING + _COMPILING_ENTRY * system.species**2
 
     def _affordable(self, radius: int, function_radius: int) -> bool:
         """A tolerance that was asked for is held back by memory alone; the default, by time too."""

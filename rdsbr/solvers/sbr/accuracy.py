@@ -8,8 +8,7 @@ from ...base.arrays import Array
 from ...base.jit import inner, kernel, steady
 from ...kinetics.closure import Closure
 from ...system.system import System
-from .error_kernels import PairErrors
-from .region import Report
+from .report import Report
 
 # Shares of the tolerance.
 MEAN_SHARE = 0.35
@@ -50,14 +49,6 @@ class Accuracy(NamedTuple):
     size: list[float]
     thinning: Array
     window: list[float]
-
-
-def merge(reports: list[Report]) -> Report:
-    if len(reports) == 1:
-        return reports[0]
-    sums, extremes, fastest, shift, errors, escaped = zip(*reports, strict=True)
-    merged = PairErrors(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
-    return Report(np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0))
 
 
 @inner

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.simd import aligned_together
+from ...base.simd import aligned_zeros
 from ...space.windows import build_windows
 from .layout import Layout, copy_overlap
 from .storage import History, Scratch
@@ -24,12 +24,11 @@ class Block:
         self.windows = build_windows(neighbours, np.arange(rows.start, rows.stop), radius)
         sources, width = self.windows.sites.shape
         shapes = layout.history_shapes(width)
-        self.history = History(*aligned_together([(sources, *shapes[name]) for name in History._fields], dtype))
+        self.history = History(*(aligned_zeros((sources, *shapes[name]), dtype) for name in History._fields))
         state = (width + 1, layout.species + layout.feeding, layout.stride)
-        buffers = aligned_together((state, state, shapes["response"]), dtype)
-        self.scratch = Scratch(*buffers, slot_of)  # type: ignore[call-arg]
-        parts = self.windows._asdict() | self.history._asdict() | self.scratch._asdict()
-        self.addresses: dict[str, int] = {name: array.ctypes.data for name, array in parts.items()}
+        guess, better, base = (aligned_zeros(shape, dtype) for shape in (state, state, shapes["response"]))
+        self.scratch = Scratch(guess, better, base, slot_of)
+        self.swapped = self.history._replace(slope=self.history.old_slope, old_slope=self.history.slope)
         self.frozen: dict[str, Array] = {}  # copies kept for two-time covariances
 
     def arrays(self) -> dict[str, Array]:
@@ -51,6 +50,4 @@ class Block:
             copy_overlap(own[name], rows, array)
 
     def swap_slopes(self) -> None:
-        response, slope, old_slope, memory = self.history
-        self.history = History(response, old_slope, slope, memory)
-        self.addresses |= {"slope": self.addresses["old_slope"], "old_slope": self.addresses["slope"]}
+        self.history, self.swapped = self.swapped, self.history

@@ -3,7 +3,8 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import msgspec
 import numpy as np
@@ -16,14 +17,16 @@ from ...system.events import Reset
 from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
 from . import archive, two_time
-from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge, merge
+from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge
 from .plan import Turnover
 from .pool import Pool
 from .problem import Problem
-from .region import Region, Report
+from .region import Region
+from .report import Report, merge
 from .stepping import EulerStepper, Phase, Position, Stepper
 
 _LEAK_EVERY = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
+_NO_TURNOVER = Turnover()
 
 
 class WindowTooNarrow(Exception):
@@ -60,21 +63,29 @@ class Driver:
                 [0.0] * problem.closure.species,
             )
         )
+        position.errors = dict.fromkeys(Stepper.estimated_errors, 0.0) | position.errors
         self.watertight = problem.watertight(position.radius)
         problem.require_few_steps()
         problem.split(useful_regions(system.size, team.threads, options.regions), position.radius)
         self._require_memory(
             max(position.pool.nodes, problem.fewest_nodes()), TooCostly if radius or job.automatic else InputError
         )
-        team.install([partial(Region, piece) for piece in problem.pieces(position.radius, position.pool.nodes)])
+        self.step_seconds = problem.step_seconds(position.radius, position.pool.nodes)
         if saved:
+            self._install()
             team.call(archive.read_region, saved.paths)
             self.watchdog.peak = np.array(position.peak)
             job.statistics["resumed_from"] = position.time
 
+    def _install(self) -> None:
+        """This fills the memory."""
+        pieces = self.problem.pieces(self.position.radius, self.position.pool.nodes)
+        self.team.install([partial(Region, piece) for piece in pieces])
+
     def events(self) -> Iterator[Sample | Rest]:
         position, end = self.position, self.options.t_end
         if not self.resumed:
+            self._install()
             yield from self._attempt(position.step.rate_time, arrived=False)
         while position.time < end or self.landing:
             rate_time = position.step.rate_time
@@ -97,7 +108,7 @@ class Driver:
             turnover = turnover._replace(leak_span=step.time - position.leak_time)
             position.leak_time = step.time
         self.team.tell("advance", step, turnover, position.step)
-        self.job.spend(self.problem.step_seconds(position.radius, position.pool.nodes), position.time)
+        self.job.spend(self.step_seconds, position.time)
         self.job.progress(position.time / self.options.t_end)
 
     def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
@@ -121,14 +132,15 @@ class Driver:
                 raise self.watchdog.diverged(position.time)
             position.step = self.stepper.after(position, rate_time)
             self.team.tell("propose", position.step)
+        standing = position.pool.standing_error(accuracy.size)
         if position.step.time <= self.options.t_end:
             species, extremes = self.job.system.species, report.extremes
             self.watchdog.inspect(position.step.time, -extremes[0, :species], extremes[1, :species], report.sums)
-            self._account(report, accuracy)
+            self._account(report, accuracy, standing)
             self._require_wide_windows(report, accuracy)
         if position.step.size and position.earlier:
             self.stepper.review(position, report.fastest)
-        self._renew_nodes(accuracy, heirs, shares)
+        self._renew_nodes(accuracy, standing, heirs, shares)
 
     def _fire(self) -> bool:
         """Apply the events of the time that was just reached, unless that is done. A step of no length follows."""
@@ -157,30 +169,26 @@ class Driver:
         mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
         parts = self.team.call("sample", position.source_lanes)
         for sites, part in zip(self.problem.regions, parts, strict=True):
-            mean[sites], correlation[sites] = part[0], part[1][:, self.reported]
+            mean[sites], correlation[sites] = part[0], part[1].take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
             raise self.watchdog.diverged(position.time)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
         total_variance = None
         if self.watertight:
-            total_variance = system.totals.variance(mean, np.sum(self.team.call("zone_correlation"), axis=0))
+            total_variance = system.totals.variance(mean, reduce(add, self.team.call("zone_correlation")))
         yield Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
-    def _account(self, report: Report, accuracy: Accuracy) -> None:
-        """Standing errors are averaged over the run; the means' local errors add up."""
+    def _account(self, report: Report, accuracy: Accuracy, standing: float) -> None:
+        """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""
         position = self.position
         share = position.step.size / self.options.t_end
         position.average = [
             old + share * new for old, new in zip(position.average, report.sums[0].tolist(), strict=True)
         ]
-        additions = {
-            "steps": accuracy.local + share * max(accuracy.memory, accuracy.lag),
-            "thinning": share * position.pool.standing_error(accuracy.size),
-            "window": share * sum(accuracy.window),
-        }
-        for name, addition in additions.items():
-            position.errors[name] = position.errors.get(name, 0.0) + addition
+        position.errors["steps"] += accuracy.local + share * max(accuracy.memory, accuracy.lag)
+        position.errors["thinning"] += share * standing
+        position.errors["window"] += share * sum(accuracy.window)
 
     def _require_wide_windows(self, report: Report, accuracy: Accuracy) -> None:
         position, system, tol = self.position, self.job.system, self.options.tol
@@ -201,18 +209,21 @@ class Driver:
         growth = position.radius * memory * (min(done**-0.5, 2.0) - 1)
         raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.7)))
 
-    def _renew_nodes(self, accuracy: Accuracy, heirs: Array, shares: Array) -> None:
+    def _renew_nodes(self, accuracy: Accuracy, standing: float, heirs: Array, shares: Array) -> None:
         """Make room for the step's new node."""
         position, pool, options = self.position, self.position.pool, self.options
-        position.turnover = turnover = Turnover()
+        position.turnover = turnover = _NO_TURNOVER
         emptied = self.landing and not self.landing.kept.all()  # then the last node's responses are cut off too
         if not (position.step.size or emptied) and len(pool.order) >= self.stepper.opening_nodes:
             return
         if pool.full and self.stepper.thins:
-            turnover = pool.thin(accuracy.thinning, accuracy.size, heirs, shares, THINNING_SHARE * options.tol)
+            turnover = pool.thin(
+                accuracy.thinning, accuracy.size, heirs, shares, standing, THINNING_SHARE * options.tol
+            )
         if pool.full:
             pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
             self._require_memory(pool.nodes, TooCostly)
+            self.step_seconds = self.problem.step_seconds(position.radius, pool.nodes)
             self.team.tell("grow", pool.nodes)
         lead = self.stepper.lead if pool.order else 0.0
         position.turnover = pool.add(position.step.time + lead, turnover, waiting=lead > 0)

@@ -2,7 +2,6 @@
 
 from ...base.arrays import Array
 from ...base.jit import kernel
-from ...base.simd import DOUBLE, double_of, wide_of
 from ...space.windows import Windows
 from .layout import Layout
 from .memory_kernels import deposit, recall_full, recall_local, renew_memory
@@ -35,12 +34,8 @@ def advance_block(
             else:
                 recall_local(layout, windows, history.memory, field.bubble, scratch, y)
             begin(layout, windows, history, scratch, y, step)
-            if layout.stride % DOUBLE == 0 and field.coefficients.shape[1] == 1:  # halves the indexing
-                correct(layout, windows, field, scratch, history, y, step.end, double_of(newest, 0.0))
-                differentiate(layout, windows, field, scratch, history, y, step.end, double_of(newest, 0.0))
-            else:
-                correct(layout, windows, field, scratch, history, y, step.end, wide_of(newest, 0.0))
-                differentiate(layout, windows, field, scratch, history, y, step.end, wide_of(newest, 0.0))
+            correct(layout, windows, field, scratch, history, y, step.end)
+            differentiate(layout, windows, field, scratch, history, y, step.end)
             if turnover.leak_span:
                 measure_leak(layout, windows, field, history.response, y, turnover.leak_span)
             if turnover.born >= 0:

@@ -5,6 +5,7 @@ molecule of the j-th column species, added at the time of the history node in `l
 an unordered pool, so dropping a node moves no data.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Layout(NamedTuple):
         }
 
     def bytes_per_source(self, width: int, links: int, dtype: Any) -> float:
-        floats = sum(np.prod(shape, dtype=float) for shape in self.history_shapes(width).values())
+        floats = sum(math.prod(shape) for shape in self.history_shapes(width).values())
         bubble = (width if self.full else 1) * self.feeding * self.responsive
         floats += self.nodes * (2 * bubble + (len(self.pairs) + 4) * len(self.sources) + 2)
         floats += 2 * (self.species + self.responsive) * (self.species + self.feeding)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
+from ...base.tailoring.kernels import Fixed, Spare
 from ...kinetics.closure import Closure
 from ...kinetics.fluxes import add_turnover, linearise, relaxation_rate
 from ...kinetics.law_fluxes import LawTable, LawWork, linearise_laws
@@ -124,7 +125,7 @@ def _close(
 
 @kernel
 def settle(
-    closure: Closure,
+    closure: Fixed[Closure],
     rates: Array,
     laws: Laws | None,
     means: Means,
@@ -132,7 +133,7 @@ def settle(
     weights: Array,
     lane: int,
     end: float,
-    work: Workspace,
+    work: Spare[Workspace],
     shift: Array,
 ) -> None:
     """Finish the last step with c from the corrected responses. shift[pair] sums how far that moves c."""
@@ -147,7 +148,7 @@ def settle(
         for q in range(sources):
             weights[site, q, lane] += end * (work.drift[species + q] - means.sources[site, 0, q])
             means.sources[site, 0, q] = work.drift[species + q]
-        for p in range(len(shift)):
+        for p in range(len(closure.pairs)):
             shift[p] += abs(means.correlation[site, p] - means.trial[site, species + p])
 
 
@@ -162,14 +163,14 @@ def _gap(slopes: Array, site: int, a: int, slope: float, step: Step) -> float:
 
 @kernel
 def correct(
-    closure: Closure,
+    closure: Fixed[Closure],
     rates: Array,
     laws: Laws | None,
     hops: Hops,
     means: Means,
     predicted: Array,
     step: Step,
-    work: Workspace,
+    work: Spare[Workspace],
     sums: Array,
     extremes: Array,
     sensitivity: Array,
@@ -229,14 +230,14 @@ def accept(hops: Hops, means: Means) -> None:
 
 @kernel
 def linear_equations(
-    closure: Closure,
+    closure: Fixed[Closure],
     rates: Array,
     laws: Laws | None,
     loss: Array,
     trial: Array,
-    columns: Array,
+    columns: Fixed[Array],
     end: float,
-    work: Workspace,
+    work: Spare[Workspace],
     coefficients: Array,
     newborn: Array,
 ) -> None:

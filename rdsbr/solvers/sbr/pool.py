@@ -94,11 +94,13 @@ class Pool(msgspec.Struct):
         """What all the thinning so far costs now. `sizes` is each lane's contribution."""
         return sum(map(mul, sizes, self.flaws))
 
-    def thin(self, errors: Array, sizes: list[float], heirs: Array, shares: Array, allowed: float) -> Turnover:
-        """Drop the node with the least of `errors`, if the standing error stays within what is allowed."""
+    def thin(
+        self, errors: Array, sizes: list[float], heirs: Array, shares: Array, standing: float, allowed: float
+    ) -> Turnover:
+        """Drop the node with the least of `errors`, if the `standing` error stays within what is allowed."""
         lane = _cheapest(errors, shares, np.array(self.order[self.pinned : -1], int))
-        error = float(errors[lane])
-        if lane < 0 or not error < max(allowed - self.standing_error(sizes), _TRIFLE * allowed):
+        error = errors.item(lane)
+        if lane < 0 or not error < max(allowed - standing, _TRIFLE * allowed):
             return Turnover()
         carried = error + self.flaws[lane] * sizes[lane]
         turnover = Turnover(lane, tuple(heirs[:, lane].tolist()), tuple(shares[:, lane].tolist()))

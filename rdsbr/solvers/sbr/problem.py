@@ -39,7 +39,6 @@ class Problem:
         self.spreads = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
         self.widths: dict[int, int] = {}
-        self.sizes: dict[tuple[int, int], float] = {}
 
     def _padded(self, array: Array) -> Array:
         """With a last column for the inert species of SBR-S."""
@@ -80,12 +79,9 @@ class Problem:
         return bool(window_sizes(system.hops.neighbours, np.arange(system.size), radius).min() == system.size)
 
     def bytes_per_compartment(self, radius: int, nodes: int) -> float:
-        if (radius, nodes) not in self.sizes:
-            layout, width = self.layout.with_nodes(nodes), self.width(radius)
-            frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
-            links = self.job.system.hops.neighbours.shape[1]
-            self.sizes[radius, nodes] = layout.bytes_per_source(width, links, self.dtype) + frozen
-        return self.sizes[radius, nodes]
+        layout, width = self.layout.with_nodes(nodes), self.width(radius)
+        frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
+        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + frozen
 
     def memory(self, radius: int, nodes: int) -> list[float]:
         """For each region, with the block that is copied when the history grows."""

@@ -7,13 +7,14 @@ step after; if not, `propose` predicts a shorter one. Nothing needs to be undone
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import steady
 from ...base.simd import aligned_zeros
+from ...base.tailoring.kernels import tailored
 from ...kinetics.closure import Closure
 from ...kinetics.law_fluxes import LawWork
 from ...parallel.region import Message
@@ -26,15 +27,16 @@ from ...system.transport import Hops
 from ..job import TwoTime
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, Block
-from .error_kernels import PairErrors, measure
+from .error_kernels import measure
 from .fused_pass import advance_block
 from .layout import Layout, copy_overlap
 from .mean_kernels import Laws, Means
 from .plan import Step, Turnover
+from .report import Report, Reports
 from .single import single_species_equations
 from .storage import Field
 from .tailored import TailoredPass
-from .totals import zone_correlation
+from .totals import add_zone_correlation
 
 _SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo
 
@@ -59,34 +61,24 @@ class Piece:
     pattern: Array | None  # of the coefficients, if a kernel is to be compiled for the network
 
 
-class Report(NamedTuple):
-    """What a region measured of a step; see `mean_kernels.correct` and `PairErrors`."""
-
-    sums: Array
-    extremes: Array
-    fastest: float
-    shift: Array
-    errors: PairErrors
-    escaped: Array  # [lane] how much of the responses has left their windows
-
-
 class _Kernels:
     """Of one region. In a single compartment, looking up the arguments' types would take longer than the work."""
 
-    def __init__(self) -> None:
-        self.settle = steady(mean_kernels.settle)
-        self.correct = steady(mean_kernels.correct)
-        self.measure = steady(measure)
-        self.linear_equations = steady(mean_kernels.linear_equations)
+    def __init__(self, piece: Piece) -> None:
+        of_means = tailored if piece.pattern is not None and not piece.laws else steady
+        self.settle = of_means(mean_kernels.settle)
+        self.correct = of_means(mean_kernels.correct)
+        self.linear_equations = of_means(mean_kernels.linear_equations)
         self.update_weights = steady(mean_kernels.update_weights)
         self.accept = steady(mean_kernels.accept)
         self.predict = steady(mean_kernels.predict)
+        self.measure = steady(measure)
         self.advance_block = steady(advance_block)
 
 
 class Region:
     def __init__(self, piece: Piece) -> None:
-        self.kernels = _Kernels()
+        self.kernels = _Kernels(piece)
         self.outbox: dict[int, Message] = {}
         self.unsettled: tuple[Step, int] | None = None
         self.landed: Array | None = None  # the excess of an event, until it has a node
@@ -168,7 +160,8 @@ class Region:
             settled=np.zeros((sites, pairs)),
             predicted=np.zeros((sites, pairs)),
         )
-        self.next_bubble = aligned_zeros(bubble, dtype)
+        self.next_field = self.field._replace(bubble=aligned_zeros(bubble, dtype))
+        self.reports = Reports(layout)
         self.weights = np.zeros((own, 2 * sources, nodes))
         self.gross = np.zeros((own, sources, nodes), dtype)
         self.sensitivity = np.zeros((own, species, layout.feeding))
@@ -201,10 +194,7 @@ class Region:
 
     def judge(self, step: Step, heirs: Array, shares: Array) -> Report:
         piece, field, means = self.piece, self.field, self.means
-        species = piece.layout.species
-        pairs = len(piece.layout.pairs)
-        nodes = piece.layout.nodes
-        shift = np.zeros(pairs)
+        sums, extremes, _, shift, errors, escaped = self.reports.blank()
         if self.unsettled:
             (last, lane) = self.unsettled
             self.unsettled = None
@@ -221,7 +211,6 @@ class Region:
                 self.work,
                 shift,
             )
-        sums, extremes = np.zeros((4, species)), np.full((2, species), -np.inf)
         fastest = self.kernels.correct(
             piece.closure,
             piece.rates.at(step.rate_time),
@@ -235,8 +224,6 @@ class Region:
             extremes,
             self.sensitivity,
         )
-        errors = PairErrors(np.zeros(pairs), np.zeros((3, pairs, nodes)), np.zeros((species + 1, piece.layout.feeding)))
-        escaped = np.zeros(nodes)
         self.kernels.measure(
             field,
             piece.closure.source_of,
@@ -285,14 +272,14 @@ class Region:
         self._sweep(step, Turnover(), step, False)
 
     def _sweep(self, step: Step, turnover: Turnover, following: Step, move: bool) -> None:
-        field = self.field
+        field, next_bubble = self.field, self.next_field.bubble
         self.kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
         field.settled.fill(0)
         field.predicted.fill(0)
-        tailored = self.tailored if move else None
-        if tailored:
-            tailored.advance(self.blocks, field, self.next_bubble, step, turnover, following)
-        for block in self.blocks if self.piece.layout.stride and not tailored else ():
+        special = self.tailored if move else None
+        if special:
+            special.advance(self.blocks, field, next_bubble, step, turnover, following)
+        for block in self.blocks if self.piece.layout.stride and not special else ():
             self.kernels.advance_block(
                 block.layout,
                 block.windows,
@@ -302,13 +289,12 @@ class Region:
                 step,
                 turnover,
                 following,
-                self.next_bubble,
+                next_bubble,
                 move,
             )
         for block in self.blocks if move else ():
             block.swap_slopes()
-        self.field = field._replace(bubble=self.next_bubble)
-        self.next_bubble = field.bubble
+        self.field, self.next_field = self.next_field, field
         self._send("guess", *_SUMMED)
 
     def publish(self) -> None:
@@ -320,6 +306,8 @@ class Region:
 
     def _send(self, *names: str) -> None:
         patch = self.piece.patch
+        if not patch.lent:
+            return
         self.outbox = {
             other: {name: self._shared(name)[patch.borrowed[other] if name in _SUMMED else lent] for name in names}
             for other, lent in patch.lent.items()
@@ -353,7 +341,11 @@ class Region:
 
     def zone_correlation(self) -> Array:
         """This region's part of C summed over each zone, at the last accepted time."""
-        species = self.piece.layout.species - self.piece.single
-        members = self.piece.members
-        parts = [zone_correlation(block, self.weights[block.rows], members) for block in self.blocks]
-        return np.sum(parts, axis=0)[:, :species, :species]
+        layout, members = self.piece.layout, self.piece.members
+        result = np.zeros((len(members), layout.species, layout.species))
+        summed = np.empty((layout.species, layout.stride))
+        for block in self.blocks:
+            history = (block.windows.sites, block.history.response, layout.sources, self.weights[block.rows])
+            add_zone_correlation(*history, members, summed, result)
+        species = layout.species - self.piece.single
+        return result[:, :species, :species]

@@ -7,21 +7,7 @@ from typing import Any
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import (
-    NARROW,
-    WIDE,
-    at,
-    fill_like,
-    lanes,
-    load_like,
-    magnitude,
-    narrow,
-    narrow_of,
-    prefetch,
-    put,
-    wide,
-    wide_of,
-)
+from ...base.simd import NARROW, WIDE, at, magnitude, narrow, narrow_of, prefetch, put, wide, wide_of
 from ...space.windows import Windows
 from .layout import Layout
 from .plan import Step, Turnover
@@ -47,24 +33,22 @@ def begin(layout: Layout, windows: Windows, history: History, scratch: Scratch, 
 
 
 @inner
-def _rate(
-    layout: Layout, windows: Windows, field: Field, state: Array, place: int, slot: int, row: int, v: int, zero: Any
-) -> Any:
-    """One vector like `zero` of one row of the slope, given R and the history's dc in `state`."""
+def _rate(layout: Layout, windows: Windows, field: Field, state: Array, place: int, slot: int, row: int, v: int) -> Any:
+    """One vector of one row of the slope, given R and the history's dc in `state`."""
     inputs = layout.species + layout.feeding
     site = at(windows.sites, place)
     variants, links = field.coefficients.shape[1], field.inflow.shape[1]
     variant = site if variants == 1 else site * variants + v // layout.nodes
     start = (variant * (layout.species + layout.responsive) + row) * inputs
-    local = arriving = zero
+    local = arriving = wide_of(state, 0.0)
     for term in range(inputs):
-        coefficient = fill_like(zero, at(field.coefficients, start + term))
-        local += coefficient * load_like(zero, state, guess_at(layout, slot, term) + v)
+        coefficient = wide_of(state, at(field.coefficients, start + term))
+        local += coefficient * wide(state, guess_at(layout, slot, term) + v)
     if row < layout.species and at(layout.mobile, row):
         for link in range(at(field.degree, site)):
             hop = inflow_of(layout, field, site, link, row)
             origin = at(windows.links, place * links + link)
-            arriving += fill_like(zero, hop) * load_like(zero, state, guess_at(layout, origin, row) + v)
+            arriving += wide_of(state, hop) * wide(state, guess_at(layout, origin, row) + v)
     return local + arriving
 
 
@@ -77,42 +61,41 @@ def _fetch(array: Array, start: int, length: int) -> None:
 
 @inner
 def correct(
-    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float, zero: Any
+    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float
 ) -> None:
     response, species, stride = history.response, layout.species, layout.stride
-    weight = fill_like(zero, end)
+    weight = wide_of(history.response, end)
     width = response.shape[1]
     part = memory_at(layout, 1, 0, 0) // species
     for slot in range(windows.count[y]):
         place = y * width + slot
         for a in range(species):
             _fetch(history.memory, memory_at(layout, place + width, 0, 0) + a * part, part * (y + 1 < len(response)))
-            for v in range(0, stride, lanes(zero)):
-                slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v, zero)
-                value = load_like(zero, scratch.base, response_at(layout, slot, a) + v) + weight * slope
+            for v in range(0, stride, WIDE):
+                slope = _rate(layout, windows, field, scratch.guess, place, slot, a, v)
+                value = wide(scratch.base, response_at(layout, slot, a) + v) + weight * slope
                 put(scratch.better, guess_at(layout, slot, a) + v, value)
 
 
 @inner
 def differentiate(
-    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float, zero: Any
+    layout: Layout, windows: Windows, field: Field, scratch: Scratch, history: History, y: int, end: float
 ) -> None:
     """Evaluate the slopes at the corrected responses, and with them correct those once more."""
     state, slope = scratch.better, history.old_slope
-    weight = fill_like(zero, end)
+    weight = wide_of(history.response, end)
     rows = layout.species + layout.responsive
     for slot in range(windows.count[y]):
         place, ahead = y * slope.shape[1] + slot, (y + 1) * slope.shape[1] + slot
         for row in range(rows):
-            for v in range(0, layout.stride, lanes(zero)):
-                for line in range(v, v + lanes(zero), WIDE):
-                    prefetch(history.response, response_at(layout, ahead, row) + line)
-                    prefetch(history.slope, slope_at(layout, ahead, row) + line)
-                    prefetch(slope, slope_at(layout, ahead, row) + line)
-                value = _rate(layout, windows, field, state, place, slot, row, v, zero)
+            for v in range(0, layout.stride, WIDE):
+                prefetch(history.response, response_at(layout, ahead, row) + v)
+                prefetch(history.slope, slope_at(layout, ahead, row) + v)
+                prefetch(slope, slope_at(layout, ahead, row) + v)
+                value = _rate(layout, windows, field, state, place, slot, row, v)
                 put(slope, slope_at(layout, place, row) + v, value)
                 if row < layout.species:
-                    known = load_like(zero, scratch.base, response_at(layout, slot, row) + v)
+                    known = wide(scratch.base, response_at(layout, slot, row) + v)
                     put(history.response, response_at(layout, place, row) + v, known + weight * value)
 
 

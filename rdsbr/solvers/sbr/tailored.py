@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.native import Native, native
+from ...base.tailoring.native import native
 from ...kinetics.closure import Closure
 from ...kinetics.network import Network
 from .block import Block
@@ -49,7 +49,10 @@ class TailoredPass:
     """`filled` is [lane, lane of the column] whether the memory may be other than zero there, in any source."""
 
     def __init__(self, layout: Layout, pattern: Array, links: int, dtype: Any) -> None:
-        self.kernel: Native = native(write_pass(layout, pattern, links, dtype))
+        kernel = native(write_pass, layout, pattern, links, np.dtype(dtype).name)
+        assert kernel
+        self.kernel = kernel
+        self.known: dict[int, tuple[int, ...]] = {}
         self.filled = np.ones((layout.nodes, layout.nodes), bool)
 
     def _stale_lanes(self, step: Step, turnover: Turnover) -> Array:
@@ -79,5 +82,13 @@ class TailoredPass:
         reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
         arguments = (integers.ctypes.data, reals.ctypes.data)
         for block in blocks:
-            integers[: len(OF_BLOCK)] = (*block.windows.sites.shape, *(block.addresses[name] for name in OF_BLOCK[2:]))
+            integers[: len(OF_BLOCK)] = self._of_block(block)
             self.kernel(*arguments)
+
+    def _of_block(self, block: Block) -> tuple[int, ...]:
+        """A region makes new blocks only together with a new pass."""
+        key = id(block.history)
+        if key not in self.known:
+            arrays = block.windows._asdict() | block.history._asdict() | block.scratch._asdict()
+            self.known[key] = (*block.windows.sites.shape, *(arrays[name].ctypes.data for name in OF_BLOCK[2:]))
+        return self.known[key]

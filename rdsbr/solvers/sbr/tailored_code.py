@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.emit import Memory, Value, Variable, Writer, totals
 from ...base.simd import NARROW, WIDE
+from ...base.tailoring.emit import Memory, Value, Variable, Writer, totals
 from .layout import Layout
 from .plan import STENCIL
 
@@ -32,9 +32,9 @@ _MOST_FETCHES = 24  # in a row, without a loop
 _FETCHED = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
 
 
-def write_pass(layout: Layout, pattern: Array, links: int, dtype: Any) -> str:
+def write_pass(layout: Layout, pattern: Array, links: int, dtype: str) -> str:
     """pattern[slope row, guess row] is false where the coefficient is always zero."""
-    return _Pass(layout, pattern, links, dtype).code()
+    return _Pass(layout, pattern, links, np.dtype(dtype)).code()
 
 
 class _Pass:

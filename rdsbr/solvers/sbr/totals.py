@@ -4,18 +4,33 @@ This holds only while no response leaves its window. The windows are sized for t
 within a compartment, to which what has left matters little, while a total counts all of it.
 """
 
-import numpy as np
-
 from ...base.arrays import Array
-from .block import Block
+from ...base.jit import kernel
 
 
-def zone_correlation(block: Block, weights: Array, members: Array) -> Array:
-    """[zone, species, species], for weights[source, pair source, lane] and members[zone, site of the patch]."""
-    response = block.arrays()["response"]
-    summed = np.einsum("kys,ysajl->kyajl", members[:, block.windows.sites], response)
-    result = np.zeros((len(members), block.layout.species, block.layout.species))
-    for q, (i, j) in enumerate(block.layout.sources):
-        part = np.einsum("kyal,kybl->kab", summed[..., i, :] * weights[:, None, q], summed[..., j, :])
-        result += part if i == j else part + part.swapaxes(1, 2)
-    return result
+@kernel
+def add_zone_correlation(
+    sites: Array, response: Array, sources: Array, weights: Array, members: Array, summed: Array, result: Array
+) -> None:
+    """Add a block's part to result[zone, species, species].
+
+    It takes weights[source, pair source, lane], members[zone, site of the patch], and scratch summed[species, column].
+    """
+    species, nodes = response.shape[2], weights.shape[2]
+    for zone in range(len(members)):
+        for y in range(len(sites)):
+            for a in range(species):
+                for column in range(response.shape[3]):
+                    summed[a, column] = 0.0
+                for slot in range(sites.shape[1]):
+                    for column in range(response.shape[3]):
+                        summed[a, column] += members[zone, sites[y, slot]] * response[y, slot, a, column]
+            for q in range(len(sources)):
+                i, j = sources[q, 0] * nodes, sources[q, 1] * nodes
+                for a in range(species):
+                    for b in range(species):
+                        part = 0.0
+                        for lane in range(nodes):
+                            part += summed[a, i + lane] * weights[y, q, lane] * summed[b, j + lane]
+                        result[zone, a, b] += part
+                        result[zone, b, a] += part * (i != j)

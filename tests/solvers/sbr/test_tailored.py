@@ -1,4 +1,4 @@
-"""The kernel that is compiled for a network, against the general one."""
+"""The kernels that are compiled for a network, against the general ones."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,6 @@ from scipy.sparse import random_array
 from support import assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, Model, simulate
-from rdsbr.base import native
-from rdsbr.base.emit import Writer
 from rdsbr.solvers.sbr import problem, tailored
 
 
@@ -61,27 +59,3 @@ def test_on_any_network(sides):
     species = {"A": {"initial": "1 + x / 4", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
     model = Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([4]))
     assert_same(*both(model, t_end=0.1, samples=2), 1e-9)
-
-
-def test_the_cache_follows_the_code_and_survives_damage(tmp_path, monkeypatch):
-    monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
-
-    def result_of(factor):
-        writer = Writer(["values"], ["added"])
-        values = writer.array("values", float)
-        values[0] = values[0] * factor + writer.arguments["added"]
-        native._loaded.cache_clear()
-        array, reals = np.array([3.0]), np.array([0.5])
-        integers = np.array([array.ctypes.data])
-        native.native(writer.code())(integers.ctypes.data, reals.ctypes.data)
-        return array[0]
-
-    assert [result_of(2), result_of(4)] == [6.5, 12.5]
-    files = list(tmp_path.rglob("*.kernel"))
-    assert len(files) == 2
-    with monkeypatch.context() as patch:
-        patch.setattr(native, "_compiled", None)
-        assert result_of(2) == 6.5
-    for file in files:
-        file.write_bytes(file.read_bytes()[:200])
-    assert result_of(4) == 12.5

@@ -13,72 +13,138 @@ from llvmlite import ir
 
 from .native import ENTRY
 
-_INDEX, _WORD = ir.IntType(64), ir.IntType(32)
-_TYPES = {"float32": ir.FloatType(), "float64": ir.DoubleType(), "int32": _WORD, "int64": _INDEX}
+_INDEX, _WORD, _TRUTH = ir.IntType(64), ir.IntType(32), ir.IntType(1)
+_SINGLE, _DOUBLE = ir.FloatType(), ir.DoubleType()
+_TYPES = {"float32": _SINGLE, "float64": _DOUBLE, "bool": ir.IntType(8), "int32": _WORD, "int64": _INDEX}
+_FROM_TRUTH = {_INDEX: "zext", _SINGLE: "uitofp", _DOUBLE: "uitofp"}
 
 
 def _lanes(kind: Any) -> int:
     return kind.count if isinstance(kind, ir.VectorType) else 0
 
 
+def _is_whole(number: Any) -> bool:
+    return isinstance(number.raw.type, ir.IntType) if isinstance(number, Value) else not isinstance(number, float)
+
+
+def constant(builder: Any, number: Any) -> "Value":
+    kind = _TRUTH if isinstance(number, bool) else _INDEX if _is_whole(number) else _DOUBLE
+    return Value(builder, ir.Constant(kind, number))
+
+
+def common(builder: Any, first: Any, second: Any) -> "Value":
+    """The one whose type both can take. It is the first, unless only the second is a vector, or real, or no truth."""
+
+    def rank(number: Any) -> tuple[bool, bool, bool, bool]:
+        is_known = not isinstance(number, Value)
+        kind = (constant(builder, number) if is_known else number).raw.type
+        return _lanes(kind) > 0, not _is_whole(number), kind != _TRUTH, not is_known
+
+    model = max(first, second, key=rank)
+    return model if isinstance(model, Value) else constant(builder, model)
+
+
+def zero(builder: Any, lanes: int = 0) -> "Value":
+    """In double precision."""
+    return Value(builder, ir.Constant(ir.VectorType(_DOUBLE, lanes) if lanes else _DOUBLE, None))
+
+
 class Value:
-    """An integer, a real number or a vector of them. A number that meets a vector fills it."""
+    """A truth, an integer, a real number or a vector of reals. A number that meets a vector fills it."""
 
     def __init__(self, builder: Any, raw: Any) -> None:
         self.builder, self.raw = builder, raw
 
+    @property
+    def lanes(self) -> int:
+        return _lanes(self.raw.type)
+
     def like(self, other: Any) -> "Value":
         """`other`, with this type."""
         kind, builder = self.raw.type, self.builder
-        element = kind.element if _lanes(kind) else kind
+        element = kind.element if self.lanes else kind
         if not isinstance(other, Value):
-            constant = ir.Constant(element, int(other) if element == _INDEX else float(other))
-            return Value(builder, ir.Constant(kind, [constant] * kind.count) if _lanes(kind) else constant)
+            number = ir.Constant(element, int(other) if _is_whole(self) else float(other))
+            return Value(builder, ir.Constant(kind, [number] * kind.count) if self.lanes else number)
         raw = other.raw
-        if _lanes(raw.type):
+        if other.lanes:
             return other
-        if raw.type != element:
-            raw = (builder.fptrunc if element == _TYPES["float32"] else builder.fpext)(raw, element)
-        if not _lanes(kind):
+        if raw.type == _TRUTH != element:
+            raw = getattr(builder, _FROM_TRUTH[element])(raw, element)
+        elif raw.type == _INDEX != element:
+            raw = builder.sitofp(raw, element)
+        elif raw.type != element:
+            raw = (builder.fptrunc if element == _SINGLE else builder.fpext)(raw, element)
+        if not self.lanes:
             return Value(builder, raw)
         first = Value(builder, builder.insert_element(ir.Constant(kind, ir.Undefined), raw, _WORD(0)))
         return first.shuffled(first, [0] * kind.count)
+
+    def widened(self) -> "Value":
+        """A single real, in double precision."""
+        return zero(self.builder).like(self) if self.raw.type == _SINGLE else self
 
     def shuffled(self, other: "Value", lanes: Sequence[int]) -> "Value":
         picks = ir.Constant(ir.VectorType(_WORD, len(lanes)), list(lanes))
         return Value(self.builder, self.builder.shuffle_vector(self.raw, other.raw, picks))
 
-    def _apply(self, name: str, other: Any) -> "Value":
-        wider = other if isinstance(other, Value) and _lanes(other.raw.type) else self
-        left, right = wider.like(self).raw, wider.like(other).raw
-        if left.type == _INDEX:
-            return Value(self.builder, getattr(self.builder, name)(left, right, flags=("nsw",)))
-        return Value(self.builder, getattr(self.builder, f"f{name}")(left, right, flags=("contract",)))
+    def lane(self, index: int) -> "Value":
+        return Value(self.builder, self.builder.extract_element(self.raw, _WORD(index)))
+
+    def with_lane(self, index: int, value: "Value") -> "Value":
+        return Value(self.builder, self.builder.insert_element(self.raw, value.raw, _WORD(index)))
+
+    def _apply(self, name: str, first: Any, second: Any) -> "Value":
+        left, right = map(common(self.builder, first, second).like, (first, second))
+        if left.raw.type == _INDEX:
+            return Value(self.builder, getattr(self.builder, name)(left.raw, right.raw, flags=("nsw",)))
+        return Value(self.builder, getattr(self.builder, f"f{name}")(left.raw, right.raw, flags=("contract",)))
 
     def __add__(self, other: Any) -> "Value":
-        return self if isinstance(other, int) and other == 0 else self._apply("add", other)
+        return self if isinstance(other, int) and other == 0 else self._apply("add", self, other)
 
     def __sub__(self, other: Any) -> "Value":
-        return self._apply("sub", other)
+        return self._apply("sub", self, other)
+
+    def __rsub__(self, other: Any) -> "Value":
+        return self._apply("sub", other, self)
 
     def __mul__(self, other: Any) -> "Value":
-        return self._apply("mul", other)
+        return self._apply("mul", self, other)
 
     def __truediv__(self, other: Any) -> "Value":
-        return self._apply("div", other)
+        return self._apply("div", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Value":
+        return self._apply("div", float(other), self)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __abs__(self) -> "Value":
-        kind = self.raw.type
-        name = f"llvm.fabs.v{kind.count}f{32 if kind.element == _TYPES['float32'] else 64}"
-        module = self.builder.module
+    def __neg__(self) -> "Value":
+        return self * -1
+
+    def __xor__(self, other: Any) -> "Value":
+        return Value(self.builder, self.builder.xor(self.raw, self.like(other).raw))
+
+    def _intrinsic(self, name: str) -> "Value":
+        kind, module = self.raw.type, self.builder.module
+        bits = 32 if (kind.element if self.lanes else kind) == _SINGLE else 64
+        name = f"llvm.{name}.v{self.lanes}f{bits}" if self.lanes else f"llvm.{name}.f{bits}"
         function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind]), name)
         return Value(self.builder, self.builder.call(function, [self.raw]))
 
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs")
+
+    def sqrt(self) -> "Value":
+        return self._intrinsic("sqrt")
+
     def compared(self, relation: str, other: Any) -> "Value":
-        compare = self.builder.icmp_signed if self.raw.type == _INDEX else self.builder.fcmp_unordered
-        return Value(self.builder, compare(relation, self.raw, self.like(other).raw))
+        """As in Python, NaN differs from everything, and has no other relation."""
+        builder = self.builder
+        left, right = map(common(builder, self, other).like, (self, other))
+        of_reals = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
+        return Value(builder, (builder.icmp_signed if _is_whole(left) else of_reals)(relation, left.raw, right.raw))
 
     def where(self, condition: "Value", otherwise: Any = 0) -> "Value":
         return Value(self.builder, self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
@@ -86,18 +152,14 @@ class Value:
 
 def totals(vectors: Sequence[Value]) -> list[Value]:
     """The sum of each one's lanes. Two vectors are halved into one, again and again, which shares the shuffles."""
-    width = group = vectors[0].raw.type.count
+    width = group = vectors[0].lanes
     packed = list(vectors)
     while group > 1:
         group //= 2
         low = [start + lane for start in range(0, 2 * width, 2 * group) for lane in range(group)]
         pairs = zip(packed[::2], [*packed[1::2], packed[-1]], strict=False)
         packed = [a.shuffled(b, low) + a.shuffled(b, [lane + group for lane in low]) for a, b in pairs]
-    builder = packed[0].builder
-    return [
-        Value(builder, builder.extract_element(packed[index // width].raw, _WORD(index % width)))
-        for index in range(len(vectors))
-    ]
+    return [packed[index // width].lane(index % width) for index in range(len(vectors))]
 
 
 class Memory:
@@ -112,7 +174,7 @@ class Memory:
 
     def __getitem__(self, offset: Any) -> Value:
         raw = self.builder.load((self + offset).pointer)
-        return Value(self.builder, self.builder.sext(raw, _INDEX) if raw.type == _WORD else raw)
+        return Value(self.builder, self.builder.sext(raw, _INDEX) if isinstance(raw.type, ir.IntType) else raw)
 
     def vector(self, offset: Any, lanes: int) -> Value:
         pointer = self.builder.bitcast((self + offset).pointer, ir.VectorType(self.element, lanes).as_pointer())
@@ -138,7 +200,7 @@ class Variable:
     """A value that a loop carries on."""
 
     def __init__(self, first: Value) -> None:
-        self.builder = first.builder
+        self.first, self.builder = first, first.builder
         with self.builder.goto_entry_block():
             self.place = self.builder.alloca(first.raw.type)
         self.builder.position_at_end(self.builder.block)
@@ -147,8 +209,11 @@ class Variable:
     def get(self) -> Value:
         return Value(self.builder, self.builder.load(self.place))
 
+    def set(self, value: Any) -> None:
+        self.builder.store(self.first.like(value).raw, self.place)
+
     def add(self, value: Value) -> None:
-        self.builder.store((self.get() + value).raw, self.place)
+        self.set(self.get() + value)
 
 
 class Writer:
@@ -168,30 +233,39 @@ class Writer:
             for index, name in enumerate(names)
         }
 
+    def answer(self, value: Any) -> None:
+        """It replaces the first of the reals."""
+        Memory(self.builder, self.builder.function.args[1])[0] = value
+
     def array(self, name: str, dtype: Any) -> Memory:
         kind = _TYPES[np.dtype(dtype).name].as_pointer()
         return Memory(self.builder, self.builder.inttoptr(self.arguments[name].raw, kind))
 
     @contextmanager
-    def loop(self, stop: Any, step: int = 1) -> Iterator[Any]:
-        """Over range(0, stop, step)."""
-        if isinstance(stop, int) and 0 < stop <= step:
+    def loop(self, stop: Any, step: int = 1, start: Any = 0) -> Iterator[Any]:
+        """Over range(start, stop, step)."""
+        if isinstance(stop, int) and start == 0 < stop <= step:
             yield 0
             return
         builder = self.builder
-        index = Variable(Value(builder, _INDEX(0)))
+        index = Variable(constant(builder, 0).like(start))
         head, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        builder.cbranch(index.get().compared("<", stop).raw, body, after)
+        builder.cbranch(index.get().compared("<" if step > 0 else ">", stop).raw, body, after)
         builder.position_at_end(body)
         yield index.get()
-        index.add(Value(builder, _INDEX(step)))
+        index.add(constant(builder, step))
         builder.branch(head)
         builder.position_at_end(after)
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.raw)
+
+    @property
+    def length(self) -> int:
+        """The instructions so far."""
+        return sum(len(block.instructions) for block in self.builder.function.blocks)
 
     def code(self) -> str:
         self.builder.ret_void()

@@ -1,6 +1,7 @@
 """Turns LLVM code into a function, and keeps its machine code on disk.
 
-A file is named by the hash of the very code that it was made from, and of the processor. So it is never stale.
+A file is named by a hash of all that went into it: the source that wrote the code, what that was given, and the
+processor. So it is never stale.
 """
 
 import ctypes
@@ -15,9 +16,11 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 from numba.core import config
 
-from .atomic import replacing
+from ..atomic import replacing
+from ..sources import source_digest
 
 ENTRY = "entry"  # void entry(int64 *integers, double *reals)
 _LOCK = threading.Lock()
@@ -25,6 +28,7 @@ _ENGINES: list[Any] = []  # they own the code
 _CHECKSUM = hashlib.sha256().digest_size
 
 Native = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
+_FUNCTIONS: dict[str, Native | None] = {}
 
 
 def _folders() -> Iterator[Path]:
@@ -81,18 +85,33 @@ def _store(name: str, machine_code: bytes) -> None:
             return
 
 
-def native(code: str) -> Native:
+def fingerprint(value: Any) -> Any:
+    """Of plain values, arrays, and tuples of them. Its `repr` is the same in every process."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.num, value.shape, value.tobytes()
+    return tuple(map(fingerprint, value)) if isinstance(value, tuple) else value
+
+
+def native(write: Callable[..., str | None], *arguments: Any) -> Native | None:
+    """The function whose code is write(*arguments), if that gives any. It may depend on nothing else."""
+    sources = source_digest(write.__code__.co_filename)
+    identity = repr((sources, write.__qualname__, fingerprint(arguments)))
     with _LOCK:
-        return _loaded(code)
+        if identity not in _FUNCTIONS:
+            _FUNCTIONS[identity] = _loaded(identity, lambda: write(*arguments))
+        return _FUNCTIONS[identity]
 
 
-@cache
-def _loaded(code: str) -> Native:
-    name = hashlib.sha256(" ".join([code, *_processor(), llvmlite.__version__]).encode()).hexdigest()[:32] + ".kernel"
+def _loaded(identity: str, write: Callable[[], str | None]) -> Native | None:
+    recipe = " ".join([identity, *_processor(), llvmlite.__version__])
+    name = hashlib.sha256(recipe.encode()).hexdigest()[:32] + ".kernel"
     machine_code = _stored(name)
     if machine_code is None:
-        machine_code = _compiled(code)
+        code = write()
+        machine_code = _compiled(code) if code else b""
         _store(name, machine_code)
+    if not machine_code:
+        return None
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()

@@ -1,0 +1,294 @@
+"""Runs a kernel's source on values of which some are unknown, and writes the code for what remains to be done.
+
+Whatever follows from the known values is done now: tables are read, their loops unroll, and terms that are zero
+drop out. It takes the Python that kernels are written in, with these limits where values are unknown:
+
+- `continue` and `break` stand last in an `if` at the top of a loop's body, and `break` needs a loop that unrolls.
+- `return` stands in no such `if`.
+- From one turn of a loop to the next, and out of it, scratch carries only vectors that were put there before it.
+"""
+
+import ast
+import inspect
+import math
+import operator
+from collections import ChainMap
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from .. import simd
+from .arrays import Registers, View, element_at, put_at, short_at
+from .emit import Value, Variable, Writer, constant, zero
+from .merging import Branch, merged
+
+_MOST_INSTRUCTIONS = 40_000
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_ARITHMETIC |= {ast.BitXor: operator.xor, ast.FloorDiv: operator.floordiv}
+_RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+_COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le}
+_COMPARISONS |= {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not}
+
+
+class TooLong(Exception):
+    """The code would take too long to compile."""
+
+
+class _Exit(Enum):
+    """How a block of statements ended, if not at its end."""
+
+    CONTINUE = auto()
+    BREAK = auto()
+    RETURN = auto()
+
+
+@cache
+def _definition(function: Callable[..., Any]) -> ast.FunctionDef:
+    definition = ast.parse(inspect.getsource(function)).body[0]
+    assert isinstance(definition, ast.FunctionDef)
+    return definition
+
+
+def _is_known(*values: Any) -> bool:
+    return not any(isinstance(value, Value) for value in values)
+
+
+def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
+    if operation is ast.Mult and (left == 0 or right == 0):  # an unknown equals nothing
+        unknown = left if right == 0 else right
+        return unknown.like(0) if isinstance(unknown, Value) and unknown.lanes else left if left == 0 else right
+    if operation in (ast.Add, ast.Sub) and right == 0 and not _is_known(left):
+        return left
+    if operation is ast.Add and left == 0 and not _is_known(right):
+        return right
+    return _ARITHMETIC[operation](left, right)
+
+
+class Tracer:
+    def __init__(self, writer: Writer) -> None:
+        self.writer, self.builder = writer, writer.builder
+        self.scratch: list[Registers] = []
+        self.names: ChainMap[str, Any] = ChainMap()
+        self.returned: Any = None
+        self.stand_ins: dict[Any, Callable[..., Any]] = {
+            len: lambda sized: sized.shape[0] if isinstance(sized, View) else len(sized),
+            max: partial(self._extreme, ast.Gt),
+            min: partial(self._extreme, ast.Lt),
+            math.sqrt: lambda value: math.sqrt(value) if _is_known(value) else value.sqrt(),
+            simd.at: element_at,
+            simd.put: put_at,
+            simd.short: short_at,
+            simd.short_of: lambda _, value: zero(self.builder, simd.SHORT).like(value),
+        }
+
+    def registers(self, shape: tuple[int, ...]) -> View:
+        self.scratch.append(Registers(math.prod(shape), self.builder))
+        return View(self.scratch[-1], shape)
+
+    def call(self, function: Any, *arguments: Any) -> Any:
+        if not hasattr(function, "py_func"):
+            return self.stand_ins.get(function, function)(*arguments)
+        function, outer = function.py_func, self.names
+        definition = _definition(function)
+        own = {parameter.arg: value for parameter, value in zip(definition.args.args, arguments, strict=True)}
+        self.names = ChainMap(own, function.__globals__, function.__builtins__)
+        ended = self._block(definition.body)
+        self.names = outer
+        return self.returned if ended is _Exit.RETURN else None
+
+    def _block(self, statements: Sequence[ast.stmt], later: Callable[[], Any] | None = None) -> _Exit | None:
+        """`later` takes the remaining turns of the unrolled loop whose body this is."""
+        for index, statement in enumerate(statements):
+            match statement:
+                case ast.If(test, body, orelse):
+                    condition = self._truth(test)
+                    if _is_known(condition):
+                        ended = self._block(body if condition else orelse, later)
+                    elif isinstance(body[-1], ast.Continue | ast.Break):
+                        return self._leave_if(condition, body, [*orelse, *statements[index + 1 :]], later)
+                    else:
+                        ended = self._fork(condition, partial(self._whole, body), partial(self._whole, orelse))
+                case ast.For():
+                    ended = self._loop(statement)
+                case _:
+                    ended = self._simple(statement)
+            if ended:
+                return ended
+        return None
+
+    def _whole(self, statements: Sequence[ast.stmt]) -> None:
+        if self._block(statements):
+            raise SyntaxError(f"a kernel leaves the block at its line {statements[0].lineno} on an unknown condition")
+
+    def _leave_if(
+        self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: Callable[[], Any] | None
+    ) -> _Exit:
+        """What would be skipped becomes the other branch."""
+        if isinstance(body[-1], ast.Continue):
+            self._fork(condition, partial(self._whole, body[:-1]), partial(self._turn, rest))
+            return _Exit.CONTINUE
+        if not later:
+            raise SyntaxError(f"a kernel has a break at its line {body[-1].lineno}, in a loop of unknown length")
+        self._fork(condition, partial(self._whole, body[:-1]), lambda: self._turn(rest) or later())
+        return _Exit.BREAK
+
+    def _turn(self, statements: Sequence[ast.stmt]) -> None:
+        if self._block(statements) not in (None, _Exit.CONTINUE):
+            raise SyntaxError(f"a kernel leaves the loop at its line {statements[0].lineno} on an unknown condition")
+
+    def _simple(self, statement: ast.stmt) -> _Exit | None:
+        match statement:
+            case ast.Assign(targets, expression):
+                value = self._value(expression)
+                for target in targets:
+                    self._assign(target, value)
+            case ast.AugAssign(target, operation, expression):
+                self._assign(target, _calculate(type(operation), self._value(target), self._value(expression)))
+            case ast.Expr(expression):
+                self._value(expression)
+            case ast.Return(answer):
+                self.returned = answer and self._value(answer)
+                return _Exit.RETURN
+            case ast.Continue():
+                return _Exit.CONTINUE
+            case ast.Break():
+                return _Exit.BREAK
+            case _:
+                raise SyntaxError(f"cannot trace '{ast.unparse(statement)}'")
+        return None
+
+    def _assign(self, target: ast.expr, value: Any) -> None:
+        match target:
+            case ast.Name(name):
+                self.names[name] = value
+            case ast.Tuple(parts):
+                for part, one in zip(parts, value, strict=True):
+                    self._assign(part, one)
+            case ast.Subscript(array, key):
+                self._value(array)[self._value(key)] = value
+            case _:
+                raise SyntaxError(f"cannot assign to '{ast.unparse(target)}'")
+
+    def _loop(self, loop: ast.For) -> _Exit | None:
+        match loop.iter:
+            case ast.Call(ast.Name("range"), arguments):
+                bounds = [self._value(argument) for argument in arguments]
+                return self._unroll(loop, range(*bounds)) if _is_known(*bounds) else self._repeat(loop, *bounds)
+        return self._unroll(loop, self._value(loop.iter))
+
+    def _unroll(self, loop: ast.For, items: Sequence[Any]) -> _Exit | None:
+        if self.writer.length > _MOST_INSTRUCTIONS:
+            raise TooLong
+        for index, item in enumerate(items):
+            self._assign(loop.target, item)
+            ended = self._block(loop.body, partial(self._unroll, loop, items[index + 1 :]))
+            if ended is _Exit.BREAK:
+                break
+            if ended is _Exit.RETURN:
+                return ended
+        return None
+
+    def _repeat(self, loop: ast.For, *bounds: Any) -> None:
+        start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
+        own = self.names.maps[0]
+        stored = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
+        changed = {node.id: None for node in stored if isinstance(node.ctx, ast.Store) and node.id in own}
+        carried = [(own, name, Variable(self._unknown(own[name]))) for name in changed]
+        vectors = [(store, *place) for store in self.scratch for place in store.vectors().items()]
+        carried_vectors = [(store, offset, Variable(vector)) for store, offset, vector in vectors]
+
+        def take_up() -> None:
+            for holder, key, variable in (*carried, *carried_vectors):
+                holder[key] = variable.get()
+
+        before = self._branch(None)
+        with self.writer.loop(stop, step, start) as index:
+            take_up()
+            self._assign(loop.target, index)
+            self._turn(loop.body)
+            for _, name, variable in carried:
+                variable.set(own[name])
+            for store, offset, variable in carried_vectors:
+                variable.set(store.vector(offset, variable.first.lanes))
+        self._resume(before)
+        take_up()
+
+    def _unknown(self, value: Any) -> Value:
+        return constant(self.builder, value) if _is_known(value) else value
+
+    def _branch(self, answer: Any) -> Branch:
+        elements = [list(registers.elements) for registers in self.scratch]
+        return Branch(self.builder.block, answer, dict(self.names.maps[0]), elements)
+
+    def _resume(self, branch: Branch) -> None:
+        self.names.maps[0].clear()
+        self.names.maps[0].update(branch.names)
+        for registers, elements in zip(self.scratch, branch.elements, strict=True):
+            registers.elements = list(elements)
+
+    def _fork(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        before, ends = self._branch(None), []
+        with self.builder.if_else(condition.raw) as blocks:
+            for block, work in zip(blocks, (if_true, if_false), strict=True):
+                with block:
+                    self._resume(before)
+                    ends.append(self._branch(work()))
+        after = merged(self.builder, *ends)
+        self._resume(after)
+        return after.answer
+
+    def _choose(self, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        if _is_known(condition):
+            return if_true() if condition else if_false()
+        return self._fork(condition, if_true, if_false)
+
+    def _compare(self, relation: type[ast.cmpop], left: Any, right: Any) -> Any:
+        if _is_known(left, right):
+            return _COMPARISONS[relation](left, right)
+        return self._unknown(left).compared(_RELATIONS[relation], right)
+
+    def _extreme(self, relation: type[ast.cmpop], first: Any, second: Any) -> Any:
+        return self._choose(self._compare(relation, second, first), lambda: second, lambda: first)
+
+    def _truth(self, expression: ast.expr) -> Any:
+        return self._compare(ast.NotEq, self._value(expression), False)
+
+    def _value(self, expression: ast.expr) -> Any:
+        value = self._evaluate(expression)
+        return value.item() if isinstance(value, np.generic) else value
+
+    def _evaluate(self, expression: ast.expr) -> Any:
+        value = self._value
+        match expression:
+            case ast.Constant(known):
+                return known
+            case ast.Name(name):
+                return self.names[name]
+            case ast.Attribute(owner, name):
+                return getattr(value(owner), name)
+            case ast.Subscript(array, key):
+                return value(array)[value(key)]
+            case ast.Slice(lower, upper, None):
+                return slice(lower and value(lower), upper and value(upper))
+            case ast.Tuple(parts):
+                return tuple(map(value, parts))
+            case ast.Call(function, arguments, []):
+                return self.call(value(function), *map(value, arguments))
+            case ast.BinOp(left, operation, right) if type(operation) in _ARITHMETIC:
+                return _calculate(type(operation), value(left), value(right))
+            case ast.UnaryOp(ast.USub(), operand):
+                return -value(operand)
+            case ast.UnaryOp(ast.Not(), operand):
+                return self._compare(ast.Eq, value(operand), False)
+            case ast.Compare(left, [relation], [right]):
+                return self._compare(type(relation), value(left), value(right))
+            case ast.IfExp(test, if_true, if_false):
+                return self._choose(self._truth(test), partial(value, if_true), partial(value, if_false))
+            case ast.BoolOp(operation, [first, *others]):
+                rest = partial(self._truth, ast.BoolOp(operation, others) if others[1:] else others[0])
+                outcomes = (rest, lambda: False) if isinstance(operation, ast.And) else (lambda: True, rest)
+                return self._choose(self._truth(first), *outcomes)
+        raise SyntaxError(f"cannot trace '{ast.unparse(expression)}'")

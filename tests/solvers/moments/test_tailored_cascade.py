@@ -1,0 +1,52 @@
+"""The closures without memory, with kernels that are compiled for the network and with the general ones."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_same, binding, digestion, ring
+
+from rdsbr import Grid, Model, simulate
+from rdsbr.solvers.moments.sizing import Sizing
+
+
+def assert_both_agree(model, **options):
+    results = []
+    for tailors in (True, False):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Sizing, "tailors", lambda sizing, wanted=tailors: wanted and sizing.job.given)
+            results.append(simulate(model, **{"method": "kirkwood", "radius": 1} | options))
+    assert_same(*results, 1e-9)
+    assert results[0].error_window == pytest.approx(results[1].error_window, rel=1e-6)
+
+
+FIVE = Model(
+    {"A": {"scatter": 30, "diffusion": 1}, "B": {"count": 1}} | {name: {"diffusion": 0.3} for name in "CDE"},
+    ["A + B <-> C @ 1, 1", "2 A -> D @ 0.2 * (x > 2)", "A + C + D -> E @ 1", "E -> 2 A @ 1 + t"],
+    grid=Grid([7, 5], mask="x + y > 2"),
+    run={"t_end": 0.5, "samples": 3},
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (FIVE, {}),
+        (digestion(), {"method": "pair"}),
+        (ring(), {"method": "emre", "response_from": 0.2}),
+        (binding(Grid([12, 12])), {"method": "mak"}),
+    ],
+    ids=["scattered, third order", "laws and events", "responses", "means alone"],
+)
+def test_they_agree(model, options):
+    assert_both_agree(model, **options)
+
+
+SIDES = st.lists(st.sampled_from("ABC"), max_size=3).map(lambda names: " + ".join(names) or "0")
+
+
+@settings(max_examples=6)
+@given(st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=4))
+def test_on_any_network(sides):
+    species = {"A": {"initial": "1 + x / 9", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
+    model = Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([9]))
+    assert_both_agree(model, t_end=0.05, samples=2)
