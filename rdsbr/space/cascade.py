@@ -15,11 +15,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
+from ..base.simd import SHORT, whole_vectors
 from .blocks import Hierarchy, Level
 from .windows import neighbour_table, window_sites
 
 NOWHERE = -1
-RATE_PADDING = 32  # rows of rates are read in whole vectors
 
 
 class Cells(NamedTuple):
@@ -48,6 +48,7 @@ class Transport(NamedTuple):
 
     Attributes:
         start: [view + 1] its first hop.
+        rates: Its rows are padded to whole vectors.
         loss: [block, kind] the rate of hopping away.
     """
 
@@ -167,7 +168,7 @@ def _transport(cells: Cells, levels: list[Level], bounds: Array) -> Transport:
     loss = np.stack([np.bincount(mover, column, blocks) for column in leaving.T], axis=1, dtype=float)
 
     _, examples, kind = np.unique(leaving.view(f"V{8 * kinds}").ravel(), return_index=True, return_inverse=True)
-    rates = np.zeros((len(examples), 2, kinds**2 + RATE_PADDING))
+    rates = np.zeros((len(examples), 2, whole_vectors(kinds**2, SHORT)))
     rates[:, 0, : kinds**2] = np.repeat(leaving[examples], kinds, axis=1)
     rates[:, 1, : kinds**2] = np.tile(leaving[examples], kinds)
 

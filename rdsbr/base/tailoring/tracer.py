@@ -80,6 +80,7 @@ class Tracer:
             math.sqrt: lambda value: math.sqrt(value) if _is_known(value) else value.sqrt(),
             simd.at: element_at,
             simd.put: put_at,
+            simd.prefetch: lambda array, offset: array.store.prefetch(array.start + offset),
             simd.short: short_at,
             simd.short_of: lambda _, value: zero(self.builder, simd.SHORT).like(value),
         }
@@ -132,7 +133,12 @@ class Tracer:
             return _Exit.CONTINUE
         if not later:
             raise SyntaxError(f"a kernel has a break at its line {body[-1].lineno}, in a loop of unknown length")
-        self._fork(condition, partial(self._whole, body[:-1]), lambda: self._turn(rest) or later())
+
+        def go_on() -> None:
+            self._turn(rest)
+            later()
+
+        self._fork(condition, partial(self._whole, body[:-1]), go_on)
         return _Exit.BREAK
 
     def _turn(self, statements: Sequence[ast.stmt]) -> None:
@@ -176,7 +182,10 @@ class Tracer:
         match loop.iter:
             case ast.Call(ast.Name("range"), arguments):
                 bounds = [self._value(argument) for argument in arguments]
-                return self._unroll(loop, range(*bounds)) if _is_known(*bounds) else self._repeat(loop, *bounds)
+                if _is_known(*bounds):
+                    return self._unroll(loop, range(*bounds))
+                self._repeat(loop, *bounds)
+                return None
         return self._unroll(loop, self._value(loop.iter))
 
     def _unroll(self, loop: ast.For, items: Sequence[Any]) -> _Exit | None:
@@ -196,20 +205,21 @@ class Tracer:
         own = self.names.maps[0]
         stored = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
         changed = {node.id: None for node in stored if isinstance(node.ctx, ast.Store) and node.id in own}
-        carried = [(own, name, Variable(self._unknown(own[name]))) for name in changed]
+        carried = {name: Variable(self._unknown(own[name])) for name in changed}
         vectors = [(store, *place) for store in self.scratch for place in store.vectors().items()]
         carried_vectors = [(store, offset, Variable(vector)) for store, offset, vector in vectors]
 
         def take_up() -> None:
-            for holder, key, variable in (*carried, *carried_vectors):
-                holder[key] = variable.get()
+            own.update({name: variable.get() for name, variable in carried.items()})
+            for store, offset, variable in carried_vectors:
+                store[offset] = variable.get()
 
         before = self._branch(None)
         with self.writer.loop(stop, step, start) as index:
             take_up()
             self._assign(loop.target, index)
             self._turn(loop.body)
-            for _, name, variable in carried:
+            for name, variable in carried.items():
                 variable.set(own[name])
             for store, offset, variable in carried_vectors:
                 variable.set(store.vector(offset, variable.first.lanes))

@@ -15,13 +15,15 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
-from ...base.simd import SHORT, at, put, short, short_of
+from ...base.simd import SHORT, at, prefetch, put, short, short_of
 from ...base.tailoring.kernels import Fixed, Spare
 from ...kinetics.closure import Closure
 from ...kinetics.jacobian import Pattern
-from ...space.cascade import NOWHERE, RATE_PADDING, Cells, Transport
+from ...space.cascade import NOWHERE, Cells, Transport
 
-PADDING = RATE_PADDING
+PADDING = 32
+_AHEAD = 24  # hops
+_LINE = 8  # numbers
 VANISHING = 1e-100  # a block with a smaller mean shares out nothing
 
 
@@ -193,6 +195,9 @@ def _hop_in(transport: Transport, view: int, size: int, values: Array, arriving:
         put(arriving, v, short_of(values, 0.0))
     for hop in range(at(transport.start, view), at(transport.start, view + 1)):
         rates, origin = at(transport.rate, hop) * transport.rates.shape[1], at(transport.origin, hop) * size
+        ahead = at(transport.origin, min(hop + _AHEAD, len(transport.origin) - 1)) * size
+        for v in range(0, size, _LINE):
+            prefetch(values, ahead + v)
         for v in range(0, size, SHORT):
             put(arriving, v, short(arriving, v) + short(transport.rates, rates + v) * short(values, origin + v))
 

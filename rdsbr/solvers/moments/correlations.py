@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -99,7 +100,7 @@ class Correlations:
         arguments = (*tables, self.triplets, self.fine_views, self.relative, drift, values, slopes)
         crew.divide(self._cell_slopes, range(self.cascade.size), 30 + 4 * self.species**2, *arguments)
 
-    def _cell_slopes(self, low: int, high: int, *arguments: object) -> None:
+    def _cell_slopes(self, low: int, high: int, *arguments: Any) -> None:
         scratch = kernels.Scratch.empty(self.closure, self.blocks.mass.shape[1])
         self.form(kernels.cell_slopes)(low, high, scratch, *arguments)
 
