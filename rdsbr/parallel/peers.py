@@ -125,10 +125,12 @@ class Member:
     def traffic(self) -> dict[int, Any]:
         return {self.rank: self.halo_bytes}
 
-    def exchange(self, messages: Mapping[int, Any]) -> dict[int, Any]:
+    def send(self, messages: Mapping[int, Any]) -> None:
         for rank, message in messages.items():
             self.halo_bytes += self.post.send(rank, "exchange", message)
-        return {rank: self.post.receive(rank, "exchange") for rank in messages}
+
+    def receive(self, sender: int) -> Any:
+        return self.post.receive(sender, "exchange")
 
     def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
         for child in self.children:

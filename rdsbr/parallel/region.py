@@ -26,8 +26,11 @@ def perform(region: Region, task: Task, args: tuple[Any, ...]) -> Any:
 class Circle(Protocol):
     """For regions that talk within a call. Each has a worker of its own, and all make these calls in the same order."""
 
-    def exchange(self, messages: Mapping[int, Any]) -> dict[int, Any]:
-        """Send to these regions, and return what each of them sent."""
+    def send(self, messages: Mapping[int, Any]) -> None:
+        """To these regions, without waiting."""
+
+    def receive(self, sender: int) -> Any:
+        """The oldest message from that region."""
 
     def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
         """The values of all regions, combined in a fixed order."""

@@ -16,9 +16,14 @@ _BLOCKS_AT_CUT = 24  # for each region, at least
 
 
 class Rows(NamedTuple):
-    """In a part's own numbers. Its sites are its first blocks."""
+    """In a part's own numbers. Its sites are its first blocks.
+
+    Attributes:
+        cells, tops: The cells up to the cut level, and those above it. Only a slope needs copies of the first.
+    """
 
     cells: Array
+    tops: Array
     blocks: Array
     sites: Array
 
@@ -74,11 +79,13 @@ def cut_cascade(cascade: Cascade, neighbours: Array, regions: list[Array]) -> li
         for other in set(range(len(parts))) - {number}:
             cells = np.flatnonzero(cutter.owners[cascade.cells.first[part.cells]] == other)
             rows = np.flatnonzero((cutter.owners[blocks[number]] == other) & (blocks[number] < top))
-            part.borrowed[other] = Rows(cells, rows, rows[rows < len(part.sites)])
+            lower = np.count_nonzero(part.cells[cells] < cascade.cell_bounds[level + 1])
+            part.borrowed[other] = Rows(cells[:lower], cells[lower:], rows, rows[rows < len(part.sites)])
             order = np.argsort(blocks[other])
             theirs = order[blocks[other].searchsorted(blocks[number][rows], sorter=order)]
             sites = theirs[theirs < len(parts[other].sites)]
-            parts[other].lent[number] = Rows(parts[other].cells.searchsorted(part.cells[cells]), theirs, sites)
+            lent = parts[other].cells.searchsorted(part.cells[cells])
+            parts[other].lent[number] = Rows(lent[:lower], lent[lower:], theirs, sites)
     return list(parts)
 
 

@@ -39,7 +39,6 @@ class Gauge:
     def __init__(self, equations: Equations, controls_steps: bool) -> None:
         """`controls_steps` says whether `excess` may be called."""
         self.equations, self.options, self.share = equations, equations.options, equations.share
-        self.total = self.share.total
         species = equations.system.species
         self.average = np.zeros(species)
         self.needed = controls_steps or self.share.size > 1 or equations.variant.treatment.renormalised
@@ -65,28 +64,38 @@ class Gauge:
 
     def excess(self, error: Array, state: Array) -> float:
         """A step's error over the allowed one. The equations' slope was last taken at `state`."""
-        equations, correlations, total = self.equations, self.equations.correlations, self.total
-        equations.complete(error)
+        equations, totals = self.equations, self.share.totals
+        equations.complete_error(error)
         parts, errors = equations.parts(state), equations.parts(error)
-        scale = self._scale(total(abs(parts.mean)))
-        found = [(total(abs(errors.mean) + abs(errors.shift).sum(axis=0)) / scale).max()]
-        for function, flaw in zip(
-            [*parts.scattered, *parts.functions], [*errors.scattered, *errors.functions], strict=True
-        ):
-            found.append(total(abs(flaw)).sum() / (total(abs(function)).sum() + 1e-3 * min(scale.sum(), 1)))
-        if correlations:
-            sizes, flaws = (correlations.sizes(values) for values in (state, error))
-            spread = scale + sizes.diagonal()
-            found.append((flaws / np.sqrt(np.outer(spread, spread))).max() / _VARIANCE_SLACK)
-            a, b = equations.feeding.T
-            meetings = total(abs(parts.mean[:, a] * parts.mean[:, b]) + abs(equations.sites.pairs))
-            flaws = total(abs(correlations.local(error, equations.feeding)))
-            found.append((flaws / (meetings + scale[a] * scale[b] / self.share.size)).max(initial=0))
+        size, flaw = totals(abs(parts.mean), abs(errors.mean) + abs(errors.shift).sum(axis=0))
+        scale = self._scale(size)
+        found = [(flaw / scale).max(), *self._correlation_errors(error, state, scale)]
+        for both in zip([*parts.scattered, *parts.functions], [*errors.scattered, *errors.functions], strict=True):
+            size, flaw = totals(*map(abs, both))
+            found.append(flaw.sum() / (size.sum() + 1e-3 * min(scale.sum(), 1)))
         return float(np.max(found)) / max(_STEP * self.options.tol**1.5, 1e-11)
+
+    def _correlation_errors(self, error: Array, state: Array, scale: Array) -> list[float]:
+        """Relative, in C as a whole and in the c that feeds the fluxes."""
+        equations, correlations, share = self.equations, self.equations.correlations, self.share
+        if not correlations:
+            return []
+        mean, (a, b) = equations.parts(state).mean, equations.feeding.T
+        sizes, flaws, meetings, local_flaws = share.sums(
+            correlations.sizes(state),
+            correlations.sizes(error),
+            share.part(abs(mean[:, a] * mean[:, b]) + abs(equations.sites.pairs)),
+            share.part(abs(correlations.local(error, equations.feeding))),
+        )
+        spread = scale + sizes.diagonal()
+        return [
+            (flaws / np.sqrt(np.outer(spread, spread))).max() / _VARIANCE_SLACK,
+            (local_flaws / (meetings + scale[a] * scale[b] / share.size)).max(initial=0),
+        ]
 
     def window_error(self, state: Array, totals: Array) -> float:
         """c errs by a part of what the coarse levels give it, and the equations carry that on to the means."""
-        equations, correlations, total = self.equations, self.equations.correlations, self.total
+        equations, correlations = self.equations, self.equations.correlations
         if not correlations or correlations.cascade.levels == 1:
             equations.pair_flaws[:] = 0
             return 0.0
@@ -96,25 +105,33 @@ class Gauge:
         local, finest = correlations.local(state, pairs), correlations.finest(state, pairs)
         # The c that the top level would give if it were spread over the whole grid.
         a, b = pairs.T
+        (top,) = self.share.sums(correlations.top_sum(state))
         shares = abs(parts.mean) / (totals + 1e-100)
-        even = _EVEN * self.both_move * shares[:, a] * shares[:, b] * correlations.top_sum(state)[a, b]
+        even = _EVEN * self.both_move * top[a, b] * shares.take(a, axis=1) * shares.take(b, axis=1)
         coarse = abs(local - finest - even)
-        share = total(coarse) / (total(coarse + abs(finest)) + 1e-300)
+        all_coarse, all_finest, all_local, carried = self.share.totals(
+            coarse, abs(finest), local, abs(parts.window_flaw).sum(axis=0)
+        )
+        share = all_coarse / (all_coarse + all_finest + 1e-300)
         smooth = np.where(self.both_move, _MOBILE / max(correlations.cascade.radius, 1), _STILL)
-        flaws = coarse * (smooth + (1 - share) * _SHORT_RANGE / (_SHORT_RANGE + share))
+        wrong = smooth + (1 - share) * _SHORT_RANGE / (_SHORT_RANGE + share)
         if len(equations.pair_flaws):
-            equations.pair_flaws[:] = flaws[:, : equations.closure.feeding] * self._screening(parts.mean, local)
+            fed = slice(equations.closure.feeding)
+            equations.pair_flaws[:] = coarse[:, fed] * (wrong[fed] * self._screening(parts.mean, all_local[fed]))
         scale = self._scale(totals)
-        on_variances = total(flaws[:, self.own]) / (scale + np.maximum(total(local[:, self.own]), 0))
-        on_means = total(abs(parts.window_flaw).sum(axis=0)) / scale
-        return float(max(on_means.max(), on_variances.max() / _VARIANCE_SLACK))
+        on_variances = (all_coarse * wrong)[self.own] / (scale + np.maximum(all_local[self.own], 0))
+        return float(max((carried / scale).max(), on_variances.max() / _VARIANCE_SLACK))
 
-    def _screening(self, mean: Array, local: Array) -> Array:
-        """[feeding pair] Where c lowers a flux, it screens its own errors by the same factor. Kirkwood's J has that."""
+    def _screening(self, mean: Array, summed: Array) -> Array:
+        """[feeding pair] Where c lowers a flux, it screens its own errors by the same factor. Kirkwood's J has that.
+
+        `summed` is c over the whole grid.
+        """
         a, b = self.equations.feeding.T
         if self.equations.variant.treatment.renormalised:
             return np.ones(len(a))
-        return np.clip(1 + self.total(local[:, : len(a)]) / (self.total(abs(mean[:, a] * mean[:, b])) + 1e-300), 0, 1)
+        (meetings,) = self.share.totals(abs(mean[:, a] * mean[:, b]))
+        return np.clip(1 + summed / (meetings + 1e-300), 0, 1)
 
     def account(self, state: Array, size: float) -> float:
         """Add a step of this size that ends at `state`, and return the error of the windows now."""
@@ -123,10 +140,10 @@ class Gauge:
         if not self.needed:
             return 0.0
         parts = equations.parts(state)
-        totals = self.total(abs(parts.mean))
+        totals, *step_flaws = self.share.totals(abs(parts.mean), *abs(parts.step_flaw))
         self.average += share * totals
-        if len(parts.step_flaw):
-            steps = _OVERSTATED * (self.total(abs(parts.step_flaw[0])) / self._scale(totals)).max()
+        for flaw in step_flaws:
+            steps = _OVERSTATED * (flaw / self._scale(totals)).max()
             self.errors["steps"] = self.errors.get("steps", 0.0) + share * steps
             self.unstable |= steps > max(_UNSTABLE, 10 * self.options.tol)
         window = self.window_error(state, totals)

@@ -22,7 +22,7 @@ from ...kinetics.jacobian import Pattern
 from ...space.cascade import NOWHERE, Cells, Transport
 
 PADDING = 32
-_AHEAD = 24  # hops
+_AHEAD = 64  # hops
 _LINE = 8  # numbers
 VANISHING = 1e-100  # a block with a smaller mean shares out nothing
 

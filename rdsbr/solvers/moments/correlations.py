@@ -1,6 +1,6 @@
 """The correlations C of a run, on a cascade of windows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -64,11 +64,11 @@ class Correlations:
         self.matrices(values)[self.cells.start[: self.sites, None], species, species] += excess
 
     def weigh(self, values: Array, vectors: Array, scattered: Array, floors: Floors) -> None:
-        """vectors[vector, site, species] start with the means. It also completes them and `values`."""
+        """vectors[vector, site, species] start with the means. It renews the copies of them and of the top cells."""
         blocks = self.blocks
         kernels.weigh_sites(self.cascade.transport.loss, vectors[0], scattered, floors, blocks)
         arrays = [blocks.mass] + [blocks.scattered.reshape(len(blocks.mass), -1)] * bool(len(scattered))
-        self._sum_upward(arrays, [self.matrices(values)], [vectors.swapaxes(0, 1)])
+        self._sum_upward(arrays, tops=[self.matrices(values)], sites=list(vectors))
         kernels.invert(vectors[0], floors, blocks)
 
     def local(self, values: Array, pairs: Array) -> Array:
@@ -86,16 +86,21 @@ class Correlations:
         if self.cascade.levels > 1:
             crew.divide(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
 
-    def slopes(self, crew: Crew, drift: Array, values: Array, slopes: Array) -> None:
-        """Needs the sites' rows of `blocks.matrix`, and their `drift`."""
+    def _coarsen(self, low: int, high: int) -> None:
+        shares = np.empty(self.species + self.closure.feeding)
+        self.form(kernels.coarsen_matrix)(low, high, self.closure, self.pattern, self.cells.parent, self.blocks, shares)
+
+    def slopes(self, crew: Crew, drift: Array, values: Array, slopes: Array, meanwhile: Callable[[], None]) -> None:
+        """Needs the sites' rows of `blocks.matrix`, and their `drift`. `meanwhile` must renew the copies of cells."""
         closure, pattern, cells, blocks = self.closure, self.pattern, self.cells, self.blocks
         blocks.matrix[self.sites :] = 0
-        coarsen, shares = self.form(kernels.coarsen_matrix), np.empty(self.species + closure.feeding)
-        coarsen(0, self.share.cut, closure, pattern, cells.parent, blocks, shares)
-        self.share.complete(blocks=[blocks.matrix])
-        coarsen(self.share.cut, self.cascade.blocks, closure, pattern, cells.parent, blocks, shares)
+        self._coarsen(0, self.share.cut)
+        await_matrices = self.share.exchange(blocks=[blocks.matrix])
+        meanwhile()
         if self.triplets:
             self._sum_levels(crew, values)
+        await_matrices()
+        self._coarsen(self.share.cut, self.cascade.blocks)
         tables = (closure, pattern, cells, self.cascade.transport, blocks)
         arguments = (*tables, self.triplets, self.fine_views, self.relative, drift, values, slopes)
         crew.divide(self._cell_slopes, range(self.cascade.size), 30 + 4 * self.species**2, *arguments)
@@ -137,27 +142,28 @@ class Correlations:
         return result.ravel()
 
     def sizes(self, values: Array) -> Array:
-        """[species, species] the sum of |C| over the cells, made symmetric."""
+        """[species, species] the sum of |C| over the own cells, made symmetric."""
         sizes = np.zeros((self.species, self.species))
         kernels.add_sizes(self.cells.foreign, values, sizes.ravel())
-        return self.share.sum((sizes + sizes.T) / 2)
+        return (sizes + sizes.T) / 2
 
     def finest(self, values: Array, pairs: Array) -> Array:
         """[site, pair] the part of c on the grid's own level."""
-        return self.matrices(values)[self.cells.start[: self.sites, None], pairs[:, 0], pairs[:, 1]]
+        own = self.matrices(values).take(self.cells.start[: self.sites], axis=0)
+        return own.reshape(self.sites, -1).take(pairs[:, 0] * self.species + pairs[:, 1], axis=1)
 
     def top_sum(self, values: Array) -> Array:
-        """[species, species] the top level's C, summed over all pairs of blocks."""
+        """[species, species] the top level's C, summed over the own pairs of blocks."""
         top = slice(self.cascade.cell_bounds[-2], None)
         halves = np.where(self.cells.first[top] == self.cells.second[top], 0.5, 1.0) * ~self.cells.foreign[top]
         half = np.tensordot(halves, self.matrices(values)[top], 1)
-        return self.share.sum(half + half.T)
+        return half + half.T
 
     def over_zone(self, values: Array, members: Array) -> Array:
-        """[species, species] C summed over all pairs of members[site]. A block counts by its share inside."""
+        """[species, species] C summed over the own pairs of members[site]. A block counts by its share inside."""
         half = np.zeros((self.species, self.species))
         kernels.sum_over_zone(self.cells, values, self._shares(members[:, None]), half)
-        return self.share.sum(half + half.T)
+        return half + half.T
 
     def _shares(self, inside: Array) -> Array:
         """[block, species] of its mass that is inside[site, species]."""
@@ -167,10 +173,10 @@ class Correlations:
         self._sum_upward(list(masses))
         return masses[0] / masses[1]
 
-    def _sum_upward(self, arrays: Sequence[Array], cells: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
-        """Each has a row for each block. `cells` and `sites` are completed on the way."""
+    def _sum_upward(self, arrays: Sequence[Array], **others: Sequence[Array]) -> None:
+        """Each has a row for each block. The `others` join in their exchange."""
         for rows in arrays:
             kernels.add_to_parents(0, self.share.cut, self.cells.parent, rows)
-        self.share.complete(cells, arrays, sites)
+        self.share.exchange(blocks=arrays, **others)()
         for rows in arrays:
             kernels.add_to_parents(self.share.cut, self.cascade.blocks, self.cells.parent, rows)

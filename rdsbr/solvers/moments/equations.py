@@ -126,11 +126,6 @@ class Equations:
         start = self.system.start.mean
         return state[self.offset : self.offset + self.vectors * start.size].reshape(-1, *start.shape)
 
-    def complete(self, state: Array) -> None:
-        """Bring a region's copies up to date. `weigh` does so too."""
-        if self.correlations:
-            self.share.complete([self.correlations.matrices(state)], sites=[self.site_vectors(state).swapaxes(0, 1)])
-
     def parts(self, state: Array) -> Parts:
         vectors = self.site_vectors(state)
         functions = state[self.offset + vectors.size : -PADDING].reshape(-1, *self.windowed.shape)
@@ -162,8 +157,7 @@ class Equations:
             self.correlations.weigh(state, vectors, vectors[self.kinds[-1]], self.floors)
 
     def local(self, state: Array, parts: Parts, pairs: Array) -> Array:
-        """[site, pair] c."""
-        self.weigh(state)
+        """[site, pair] c, after `weigh`."""
         result = (
             self.correlations.local(state, pairs) if self.correlations else np.zeros((self.system.size, len(pairs)))
         )
@@ -172,7 +166,7 @@ class Equations:
         return result
 
     def react(self, time: float, state: Array, parts: Parts, slopes: Array, treatment: Treatment, matrix: bool) -> None:
-        """Fill `sites`, its matrix only if asked to, and the slopes of the means."""
+        """Fill `sites`, its matrix only if asked to, and the slopes of the means; after `weigh`."""
         if self.correlations or self.groups:
             self.sites.pairs[:] = self.local(state, parts, self.feeding)
         sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
@@ -185,10 +179,24 @@ class Equations:
             self.laws.react(self.crew, time, treatment, parts.mean[: self.share.own], sites, slopes)
 
     def slope(self, time: float, state: Array, result: Array) -> None:
-        parts = self.parts(state)
-        slopes = self.parts(result)
+        """A region works on while its copies are under way."""
+        parts, slopes, correlations = self.parts(state), self.parts(result), self.correlations
+        self.weigh(state)
+        await_cells = self.share.exchange(cells=[correlations.matrices(state)] if correlations else [])
         matrix = len(state) > parts.mean.size + PADDING
         self.react(time, state, parts, slopes.mean, self.variant.treatment, matrix)
+
+        def meanwhile() -> None:
+            self._linear_slopes(parts, slopes)
+            await_cells()
+
+        if correlations:
+            correlations.slopes(self.crew, self.sites.drift, state, result, meanwhile)
+        else:
+            meanwhile()
+
+    def _linear_slopes(self, parts: Parts, slopes: Parts) -> None:
+        """Of all that follows J."""
         for vectors, results, pairs in (
             (parts.shift, slopes.shift, self.sites.pairs),
             (parts.window_flaw, slopes.window_flaw, self.pair_flaws),
@@ -199,11 +207,14 @@ class Equations:
                 self._carry(pairs, vectors[index], results[index])
         for index in range(len(parts.functions)):
             self.windowed.propagate(self.pattern, self.sites.matrix, parts.functions[index], slopes.functions[index])
+
+    def complete_error(self, error: Array) -> None:
+        """Renew the copies that a region needs to judge and follow a step's error."""
         if self.correlations:
-            self.correlations.slopes(self.crew, self.sites.drift, state, result)
+            self.share.exchange(tops=[self.correlations.matrices(error)], sites=list(self.site_vectors(error)))()
 
     def add_step_error(self, error: Array, state: Array, slope: Array) -> None:
-        """After a step to `state`, where the slope was last taken."""
+        """After a step to `state`, where the slope was last taken, and after `complete_error`."""
         for flaw, result in zip(self.parts(state).step_flaw, self.parts(slope).step_flaw, strict=True):
             flaw += self.means(error)
             self._carry(_NO_PAIRS, flaw, result)
@@ -237,6 +248,7 @@ class Equations:
     def fastest(self, time: float, state: Array) -> float:
         """An estimate of the size of the equations' largest eigenvalue."""
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
+        self.weigh(state)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
         rate = tailored_if(self.tailors, fastest_rate)(
             self.pattern, self.sites.matrix, self.system.hops.loss[: self.share.own]
@@ -297,20 +309,24 @@ class Equations:
     def sample(self, time: float, state: Array) -> Sample:
         system = self.system
         parts = self.parts(state)
+        total_variance = self.total_variance(state)  # which weighs
         covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
         functions = parts.functions.reshape(-1, 2, *self.windowed.shape)
         two_time = {
             source: TwoTime(*map(self.windowed.sparse, both))
             for source, both in zip(self.sources, functions, strict=True)
         }
-        return Sample(time, self.means(state), covariance, self.total_variance(state), two_time)
+        return Sample(time, self.means(state), covariance, total_variance, two_time)
 
     def total_variance(self, state: Array) -> Array:
         totals = self.system.totals
         parts = self.parts(state)
         self.weigh(state)
-        sums = self.share.sum(np.einsum("zx,gxa->zga", totals.members, parts.scattered))
-        over_zones = -sums.swapaxes(1, 2) @ sums
-        if self.correlations:
-            over_zones += [self.correlations.over_zone(state, members) for members in totals.members]
-        return self.share.sum(totals.variance(parts.mean)) + totals.variance(0 * parts.mean, over_zones)
+        correlated = (
+            np.array([self.correlations.over_zone(state, members) for members in totals.members])
+            if self.correlations
+            else 0.0
+        )
+        scattered = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
+        poisson, correlated, scattered = self.share.sums(totals.variance(parts.mean), correlated, scattered)
+        return poisson + totals.variance(0 * parts.mean, correlated - scattered.swapaxes(1, 2) @ scattered)

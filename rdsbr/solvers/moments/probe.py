@@ -34,17 +34,14 @@ class Probe:
 
     def extremes(self, state: Array) -> tuple[Array, Array, Array]:
         """Each species' lowest and highest mean, and a number that is finite if all of the state is."""
-        means = self.equations.means(state)[: self.share.own]
-        ends = [
-            -means.min(axis=0, initial=np.inf),
-            means.max(axis=0, initial=-np.inf),
-            abs(state.sum()) + 0 * means.sum(0),
-        ]
+        means = self.equations.means(state)[: self.share.own].T.copy()  # numpy is slow on short rows
+        check = np.full(len(means), abs(np.einsum("i->", state)))
+        ends = [-means.min(axis=1, initial=np.inf), means.max(axis=1, initial=-np.inf), check]
         negated, highest, check = self.share.max(np.array(ends))
         return -negated, highest, check
 
     def totals(self, state: Array) -> Array:
-        return self.share.total(self.equations.means(state))
+        return self.share.totals(self.equations.means(state))[0]
 
     def total_variance(self, state: Array) -> Array:
         return self.equations.total_variance(state)

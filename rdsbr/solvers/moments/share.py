@@ -1,6 +1,6 @@
 """Whether equations hold a whole grid, or a region's part of it with copies of what that reads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,26 +15,34 @@ class Share:
 
     Attributes:
         size, own: The sites of the grid, and how many of the first here are no copies.
-        cut: The blocks from this one on are summed up only after `complete`.
+        cut: The blocks from this one on are summed up only after an `exchange`.
     """
 
     def __init__(self, size: int) -> None:
         self.size = self.own = size
         self.cut = 0
 
-    def complete(self, cells: Sequence[Array] = (), blocks: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
-        """Bring the copies up to date, in arrays with a row for each of these."""
+    def exchange(self, **arrays: Sequence[Array]) -> Callable[[], None]:
+        """Send for new copies, and return the call that waits for them. Such calls must keep their order.
 
-    def sum(self, value: Any) -> Any:
-        """Over the regions."""
-        return value
+        A keyword is a field of `Rows`, and its arrays have a row for each of those.
+        """
+        return lambda: None
+
+    def sums(self, *values: Any) -> tuple[Any, ...]:
+        """Over the regions. That takes a round of messages, so ask for many at once."""
+        return values
 
     def max(self, value: Any) -> Any:
         return value
 
-    def total(self, values: Array) -> Array:
-        """Of values[site, ...], over the whole grid."""
-        return self.sum(np.einsum("x...->...", values[: self.own]))  # several times as quick as `sum` on short rows
+    def part(self, values: Array) -> Array:
+        """The sum of values[site, ...] over the own sites."""
+        return np.einsum("x...->...", values[: self.own])  # several times as quick as `sum` on short rows
+
+    def totals(self, *arrays: Array) -> tuple[Array, ...]:
+        """The same over the whole grid."""
+        return self.sums(*map(self.part, arrays))
 
 
 class RegionShare(Share):
@@ -42,19 +50,22 @@ class RegionShare(Share):
         self.size, self.own, self.cut = size, part.own, part.cut
         self.lent, self.borrowed, self.circle = part.lent, part.borrowed, circle
 
-    def complete(self, cells: Sequence[Array] = (), blocks: Sequence[Array] = (), sites: Sequence[Array] = ()) -> None:
+    def exchange(self, **arrays: Sequence[Array]) -> Callable[[], None]:
         def matched(rows: Rows) -> list[tuple[Array, Array]]:
-            return [(array, own) for arrays, own in zip((cells, blocks, sites), rows, strict=True) for array in arrays]
+            return [(array, getattr(rows, kind)) for kind, group in arrays.items() for array in group]
 
-        letters = {
-            other: [array.take(own, axis=0) for array, own in matched(rows)] for other, rows in self.lent.items()
-        }
-        for other, letter in self.circle.exchange(letters).items():
-            for (array, own), values in zip(matched(self.borrowed[other]), letter, strict=True):
-                array[own] = values
+        def wait() -> None:
+            for other, rows in self.borrowed.items():
+                for (array, own), values in zip(matched(rows), self.circle.receive(other), strict=True):
+                    array[own] = values
 
-    def sum(self, value: Any) -> Any:
-        return self.circle.agreed(value, np.add)
+        self.circle.send(
+            {other: [array.take(own, axis=0) for array, own in matched(rows)] for other, rows in self.lent.items()}
+        )
+        return wait
+
+    def sums(self, *values: Any) -> tuple[Any, ...]:
+        return self.circle.agreed(values, lambda first, second: tuple(map(np.add, first, second)))
 
     def max(self, value: Any) -> Any:
         return self.circle.agreed(value, np.maximum)

@@ -1,6 +1,6 @@
 """The Chebyshev stepper, with its state spread over the workers of a cluster.
 
-Each worker takes every step on its part of the cascade, and exchanges copies twice for each slope. The lead puts
+Each worker takes every step on its part of the cascade, and exchanges copies three times for each slope. The lead puts
 the state together only for an event, for wider windows, and for a checkpoint.
 """
 
