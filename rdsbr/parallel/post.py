@@ -13,7 +13,7 @@ from typing import Any
 
 from distributed.comm import connect
 from distributed.core import Status
-from distributed.protocol import to_serialize
+from distributed.protocol import Serialize, to_serialize
 
 _OPERATION = "rdsbr_post"
 _LARGE = 2**16  # bytes; a longer message goes as a frame of its own
@@ -92,6 +92,8 @@ class Post:
                 comm.abort()
 
     def deliver(self, sender: int, kind: str, data: Any) -> None:
+        if isinstance(data, Serialize):  # within one process, dask passes it on as it is
+            data = data.data
         if kind == _FAILURE:
             self.fail(pickle.loads(data))
             return

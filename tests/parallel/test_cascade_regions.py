@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from distributed import Client
 from scipy.sparse import random_array
 from support import assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, InputError, Model, simulate
+from rdsbr.parallel import post
 from rdsbr.solvers import checkpoints
+from rdsbr.solvers.moments.sizing import Sizing
 from rdsbr.space.blocks import Hierarchy
 from rdsbr.space.cascade import build_cascade
 from rdsbr.space.cascade_parts import cut_cascade
@@ -58,6 +61,17 @@ def test_any_number_of_workers_gives_the_serial_result(crowd, name, workers):
     result = simulate(model, client=crowd, regions=workers, **options)
     assert (result.regions, result.halo_bytes > 0) == (workers, True)
     assert_equal(result, simulate(model, **options))
+
+
+def test_tailored_kernels_and_large_messages_between_workers_in_one_process(monkeypatch):
+    monkeypatch.setattr(post, "_LARGE", 100)
+    expected = simulate(CELL, method="kirkwood")
+    monkeypatch.setattr(Sizing, "tailors", lambda sizing: sizing.correlated)
+    local = {"processes": False, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        result = simulate(CELL, method="kirkwood", client=client)
+    assert result.regions == 2
+    assert_equal(result, expected)
 
 
 @pytest.mark.parametrize(("size", "regions"), [(1200, 10), (1200, 40), (20, 10), (12, 12)])
