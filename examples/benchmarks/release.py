@@ -44,12 +44,18 @@ def probe(tree):
         yield measure
 
 
-def medians(turns):
-    return {key: float(np.median([turn[key] for turn in turns])) for key in turns[0]}
+def compared(row, name, first, second, figure):
+    """Each side has its figures from every turn. The ratio is the median of those within a turn."""
+    values = np.array([list(map(figure, side)) for side in (first, second)])
+    row(name, *np.median(values, axis=1).tolist(), float(np.median(values[0] / values[1])))
 
 
-def compared(row, name, old, new):
-    row(name, old, new, old / new)
+def scaled(key, factor=1):
+    return lambda figures: factor * figures[key]
+
+
+def without_totals(figures):
+    return figures["seconds"] - figures["totals"]
 
 
 def grid(trees):
@@ -57,37 +63,40 @@ def grid(trees):
         with probe(tree) as measure:
             return measure("solve", threads)
 
-    def two_at_once():
+    def half_of_two_at_once():
         with ThreadPoolExecutor(2) as pool:
-            return medians(list(pool.map(fresh, [ROOT] * 2, [1] * 2)))
+            return {"seconds": max(one["seconds"] for one in pool.map(fresh, [ROOT] * 2, [1] * 2)) / 2}
 
-    turns = [[fresh(tree, 1) for tree in trees] + [fresh(ROOT, 2), two_at_once()] for _ in range(3)]
-    old, new, two, crowded = map(medians, zip(*turns, strict=True))
+    turns = [[fresh(tree, 1) for tree in trees] + [fresh(ROOT, 2), half_of_two_at_once()] for _ in range(5)]
+    old, new, two, crowded = zip(*turns, strict=True)
     row = table("stripes, 128 × 128", "Before", "Now", "Ratio")
-    compared(row, "The solve, s", old["seconds"], new["seconds"])
-    compared(row, "Without the variances of totals, s", *(one["seconds"] - one["totals"] for one in (old, new)))
-    compared(row, "History, GB", old["history"] / 1e9, new["history"] / 1e9)
-    compared(row, "Peak memory, GB", old["peak"] / 1e9, new["peak"] / 1e9)
+    compared(row, "The solve, s", old, new, scaled("seconds"))
+    compared(row, "Without the variances of totals, s", old, new, without_totals)
+    compared(row, "History, GB", old, new, scaled("history", 1e-9))
+    compared(row, "Peak memory, GB", old, new, scaled("peak", 1e-9))
     row = table("Now", "One thread", "Two threads", "Ratio")
-    compared(row, "The solve, s", new["seconds"], two["seconds"])
-    compared(row, "Without the variances of totals, s", *(one["seconds"] - one["totals"] for one in (new, two)))
-    compared(row, "What the machine allows: half of two solves at once, s", new["seconds"], crowded["seconds"] / 2)
+    compared(row, "The solve, s", new, two, scaled("seconds"))
+    compared(row, "Without the variances of totals, s", new, two, without_totals)
+    compared(row, "What the machine allows: half of two solves at once, s", new, crowded, scaled("seconds"))
+
+
+def in_turns(trees, turns, *request):
+    """The figures of each tree, without those of a first turn."""
+    with probe(trees[0]) as before, probe(trees[1]) as now:
+        return list(zip(*[(before(*request), now(*request)) for _ in range(turns + 1)][1:], strict=True))
 
 
 def well_mixed(trees):
-    with probe(trees[0]) as before, probe(trees[1]) as now:
-        old, new = map(medians, zip(*((before("well_mixed"), now("well_mixed")) for _ in range(60)), strict=True))
+    sides = in_turns(trees, 150, "well_mixed")
     row = table("A + B -> C, well mixed", "Before", "Now", "Ratio")
-    compared(row, "The solve, ms", 1e3 * old["solve"], 1e3 * new["solve"])
-    compared(row, "All of `simulate`, ms", 1e3 * old["seconds"], 1e3 * new["seconds"])
+    compared(row, "The solve, ms", *sides, scaled("solve", 1e3))
+    compared(row, "All of `simulate`, ms", *sides, scaled("seconds", 1e3))
 
 
 def mass_action(trees):
     row = table("Mass action on stripes, s", "Before", "Now", "Ratio")
-    with probe(trees[0]) as before, probe(trees[1]) as now:
-        for method in ("mak", "pair", "ssa"):
-            turns = [(before("method", method), now("method", method)) for _ in range(6)]
-            compared(row, method, *(medians(side[1:])["seconds"] for side in zip(*turns, strict=True)))
+    for method in ("mak", "pair", "ssa"):
+        compared(row, method, *in_turns(trees, 5, "method", method), scaled("seconds"))
 
 
 def first_run(trees):
@@ -99,7 +108,12 @@ def first_run(trees):
             return command("run", stripes(16, 8), environment=settings).wall
 
     row = table("Whole process", "Before", "Now", "Ratio")
-    compared(row, "The first run on a small grid, s", *np.min([list(map(seconds, trees)) for _ in range(2)], axis=0))
+    compared(
+        row,
+        "The first run on a small grid, s",
+        *zip(*[list(map(seconds, trees)) for _ in range(3)], strict=True),
+        float,
+    )
 
 
 def client(trees):
@@ -108,15 +122,15 @@ def client(trees):
         addresses = [stack.enter_context(dask_commands([[]] * 8, environment=environment(tree))) for tree in trees]
         sides = list(zip([stack.enter_context(probe(tree)) for tree in trees], addresses, strict=True))
         for side in (32, 128):
-            turns = [[measure("client", address, side) for measure, address in sides] for _ in range(2)]
-            old, new = map(medians, zip(*turns, strict=True))
+            turns = [[measure("client", address, side) for measure, address in sides] for _ in range(3)]
+            old, new = zip(*turns, strict=True)
             for name, key, scale in (
                 ("time, ms", "seconds", 1e3),
                 ("the client's CPU, ms", "cpu", 1e3),
                 ("the same with its start and output, ms", "whole", 1e3),
                 ("the client's traffic, kB", "bytes", 1e-3),  # a difference of two runs, so near 0 it is noise
             ):
-                compared(row, f"{side} × {side}: {name}", scale * old[key], scale * new[key])
+                compared(row, f"{side} × {side}: {name}", old, new, scaled(key, scale))
 
 
 if __name__ == "__main__":

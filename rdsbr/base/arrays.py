@@ -1,5 +1,6 @@
 """The array type used in annotations."""
 
+import ctypes
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,3 +14,10 @@ def distinct_rows(*tables: Array) -> tuple[Array, Array]:
     rows = np.column_stack([*flat, np.zeros(len(flat[0]))]).copy("C")
     _, first, kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)
     return first, kind
+
+
+def address(array: Array) -> int:
+    """Of a contiguous array. numpy's own way takes three times as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data

@@ -3,7 +3,9 @@
 import re
 
 from .errors import InputError, MethodFailure
+from .machine import free_memory
 
+LITTLE = 1e6  # bytes that always fit. Asking what is free takes as long as several steps of a small run.
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 
 
@@ -28,3 +30,8 @@ def require(needed: float, limit: float, what: str, remedies: str, error: type[E
     if needed > limit:
         cause = f"{what} needs about {format_size(needed)} of memory, but the limit is {format_size(limit)}"
         raise error(cause, remedies) if issubclass(error, MethodFailure) else error(f"{cause}. {remedies}")
+
+
+def require_free(needed: float, what: str, remedies: str) -> None:
+    if needed >= LITTLE:
+        require(needed, free_memory(), what, remedies)

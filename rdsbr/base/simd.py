@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, config, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from .arrays import Array
+from .arrays import Array, address
 
 SHORT = 4
 NARROW = 8  # history nodes come in multiples of this
@@ -33,8 +33,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
             pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
             return np.frombuffer(pages, dtype).reshape(shape)
     raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -address(raw) % 64)
 
 
 def whole_vectors(count: int, lanes: int) -> int:

@@ -14,6 +14,7 @@ from ..base import limits, memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
 from ..base.machine import free_memory
+from ..base.memory import LITTLE
 from .scope import Scope, units_in
 from .units import TIME
 
@@ -72,6 +73,10 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def memory_limit(self) -> float:
         return self.max_memory or free_memory()
+
+    def surely_fits(self, size: float) -> bool:
+        """Then there is no need to look up `memory_limit`."""
+        return size < min(LITTLE, self.max_memory or LITTLE)
 
 
 OPTION_NAMES = Options.__struct_fields__

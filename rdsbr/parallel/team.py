@@ -1,6 +1,7 @@
 """Where regions run. The driver sees the same few calls on threads and on dask."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 from ..base import memory
@@ -52,12 +53,18 @@ class Team(ABC):
 class ThreadTeam(Team):
     def __init__(self, options: Options) -> None:
         self.threads = options.threads or cores()
-        self.limit = options.memory_limit
+        self.options = options
         self.group = RegionGroup(self.threads)
         self.crew = self.group.crew
 
+    @cached_property
+    def limit(self) -> float:
+        """From before the regions took much."""
+        return self.options.memory_limit
+
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
-        memory.require(sum(sizes), self.limit, what, remedies, error)
+        if not self.options.surely_fits(sum(sizes)):
+            memory.require(sum(sizes), self.limit, what, remedies, error)
 
     def install(self, blueprints: list[Blueprint]) -> None:
         self.group.install(dict(enumerate(blueprints)))

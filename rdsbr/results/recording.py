@@ -40,7 +40,8 @@ class Recorder:
     def require_room(self, job: Job) -> None:
         size = result.result_bytes(job)
         remedies = "Write it to a .zarr output, which is not held in memory, or use fewer --samples."
-        memory.require(size, job.options.memory_limit, "the result", remedies)
+        if not job.options.surely_fits(size):
+            memory.require(size, job.options.memory_limit, "the result", remedies)
 
     def add(self, job: Job, sample: Sample) -> None:
         """The first sample of another job, as when `auto` goes on to the next method, starts afresh."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..base import memory
 from ..base.errors import InputError, place
-from ..base.machine import free_memory
 from ..model.grid import Grid, wall_kinds
 from ..model.raster import as_region
 from ..model.scope import Scope
@@ -19,7 +18,7 @@ from .mesh import Mesh, Wall
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     shape, spacing, doubts = extent_of(grid, scope)
     dims = ("x", "y", "z")[: len(shape)]
-    memory.require(200.0 * math.prod(shape) * len(dims), free_memory(), "the geometry", "Use a coarser grid.")
+    memory.require_free(200.0 * math.prod(shape) * len(dims), "the geometry", "Use a coarser grid.")
     volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))
     if not 1e-100 < volume < 1e100:
         raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")

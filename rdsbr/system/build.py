@@ -9,7 +9,6 @@ import numpy as np
 from ..base import memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place
-from ..base.machine import free_memory
 from ..kinetics.laws import scalar_if_even
 from ..model.model import Model, origin_of, reactions_of
 from ..model.reactions import Reaction, without_side
@@ -48,7 +47,7 @@ class _Builder:
         self.geometry = geometry = Geometry(model)
         self.mesh, self.zones = geometry.mesh, geometry.zones
         entries = len(model.species) * (16 + 6 * len(self.mesh.dims)) + 4 * len(model.reactions)
-        memory.require(8.0 * self.mesh.size * entries, free_memory(), "the model", "Use a coarser grid.")
+        memory.require_free(8.0 * self.mesh.size * entries, "the model", "Use a coarser grid.")
         self.moving = [name for name, species in model.species.items() if not species.constant]
         if not self.moving:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")

@@ -74,6 +74,8 @@ class Totals:
         )
 
     def _weighted(self, weights: Array, counts: Array) -> Array:
+        if len(self.members) == 1:
+            return (self.members[0] @ counts) @ weights.T
         result = np.empty((*counts.shape[:-2], len(self.names)))
         for inside, totals in zip(self.members, self._by_zone, strict=True):
             result[..., totals] = (inside @ counts) @ weights.take(totals, axis=0).T

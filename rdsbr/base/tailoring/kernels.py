@@ -12,6 +12,7 @@ from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 
+from ..arrays import address
 from ..sources import source_digest
 from .arrays import View
 from .emit import Writer
@@ -46,7 +47,7 @@ class _Arguments:
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError("a tailored kernel takes only contiguous arrays")
-            self.integers += value.ctypes.data, len(value)
+            self.integers += address(value), len(value)
             return value.dtype.num, value.shape[1:]
         is_whole = isinstance(value, Integral)
         (self.integers if is_whole else self.reals).append(value)

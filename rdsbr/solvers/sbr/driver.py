@@ -120,8 +120,8 @@ class Driver:
             if arrived and self._fire():
                 arrived = False
                 continue
-            if arrived:
-                yield from self._record()
+            if arrived and (sample := self._record()):
+                yield sample
             arrived = False
             starting = len(position.earlier) < 2
             accuracy = self.gauge.assess(report, position.step.size, position.average, starting)
@@ -155,8 +155,8 @@ class Driver:
         self.team.tell("reset", self.landing, position.step)
         return True
 
-    def _record(self) -> Iterator[Sample]:
-        position, system = self.position, self.job.system
+    def _record(self) -> Sample | None:
+        position = self.position
         if position.time in self.options.response_from:
             lane = position.pool.lane_at(position.time)
             self.team.tell("freeze", len(position.source_lanes), lane)
@@ -164,8 +164,10 @@ class Driver:
             position.pool.pinned = len(position.pool.order)
         times, gap = self.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
         time = times[bisect_left(times, position.time - gap)]
-        if abs(time - position.time) > gap:
-            return
+        return self._sample(time) if abs(time - position.time) <= gap else None
+
+    def _sample(self, time: float) -> Sample:
+        position, system = self.position, self.job.system
         mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
         parts = self.team.call("sample", position.source_lanes)
         for sites, part in zip(self.problem.regions, parts, strict=True):
@@ -177,7 +179,7 @@ class Driver:
         total_variance = None
         if self.watertight:
             total_variance = system.totals.variance(mean, reduce(add, self.team.call("zone_correlation")))
-        yield Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
+        return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
     def _account(self, report: Report, accuracy: Accuracy, standing: float) -> None:
         """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""

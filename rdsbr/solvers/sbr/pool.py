@@ -81,9 +81,10 @@ class Pool(msgspec.Struct):
 
     def stencils(self) -> tuple[Array, Array]:
         """heirs and shares, each [STENCIL, lane]."""
-        heirs, shares = np.zeros((STENCIL, self.nodes), np.int64), np.zeros((STENCIL, self.nodes))
+        shape = STENCIL, self.nodes
+        heirs, shares = np.zeros(shape, np.int64), np.zeros(shape)
         if self.full:
-            _interpolate(np.array(self.times), np.array(self.order), heirs, shares)
+            _interpolate(np.array(self.times, float), np.array(self.order, int), heirs, shares)
         return heirs, shares
 
     def lane_at(self, time: float) -> int:

@@ -109,7 +109,8 @@ class Stepper:
         time = position.time
         lanes = position.pool.newest()
         schedule = self.schedule
-        if time == self.options.t_end or schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap):
+        switched = len(schedule.switches) and schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap)
+        if time == self.options.t_end or switched:
             return self.fresh(position)
         stop = schedule.next_stop(time)
         pieces = math.ceil((stop - time) / position.wish - 0.05) or 1
