@@ -75,7 +75,7 @@ def test_scratch_carries_vectors_through_a_loop():
 
 def test_code_that_is_too_long_leaves_the_work_to_the_general_kernel(tmp_path, monkeypatch):
     monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(tracer, "_MOST_INSTRUCTIONS", 0)
+    monkeypatch.setattr(tracer, "_MOST_STATEMENTS", 0)
     monkeypatch.setattr(native, "_compiled", None)
     assert tailored(branching)(np.full(3, 7.0), np.zeros(3), np.array([[0.0, 7.0, 0.0]]), np.zeros(1), 1.0) == 7
 

@@ -262,11 +262,6 @@ class Writer:
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.raw)
 
-    @property
-    def length(self) -> int:
-        """The instructions so far."""
-        return sum(len(block.instructions) for block in self.builder.function.blocks)
-
     def code(self) -> str:
         self.builder.ret_void()
         return str(self.module)

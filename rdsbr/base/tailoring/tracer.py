@@ -25,7 +25,8 @@ from .arrays import Registers, View, element_at, put_at, short_at
 from .emit import Value, Variable, Writer, constant, zero
 from .merging import Branch, merged
 
-_MOST_INSTRUCTIONS = 40_000
+_MOST_STATEMENTS = 30_000
+_MOST_NESTED = 40  # unknown conditions; each turn of a loop that may break adds one
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _ARITHMETIC |= {ast.BitXor: operator.xor, ast.FloorDiv: operator.floordiv}
 _RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
@@ -73,6 +74,7 @@ class Tracer:
         self.scratch: list[Registers] = []
         self.names: ChainMap[str, Any] = ChainMap()
         self.returned: Any = None
+        self.statements = self.nested = 0
         self.stand_ins: dict[Any, Callable[..., Any]] = {
             len: lambda sized: sized.shape[0] if isinstance(sized, View) else len(sized),
             max: partial(self._extreme, ast.Gt),
@@ -146,6 +148,9 @@ class Tracer:
             raise SyntaxError(f"a kernel leaves the loop at its line {statements[0].lineno} on an unknown condition")
 
     def _simple(self, statement: ast.stmt) -> _Exit | None:
+        self.statements += 1
+        if self.statements > _MOST_STATEMENTS:
+            raise TooLong
         match statement:
             case ast.Assign(targets, expression):
                 value = self._value(expression)
@@ -189,8 +194,6 @@ class Tracer:
         return self._unroll(loop, self._value(loop.iter))
 
     def _unroll(self, loop: ast.For, items: Sequence[Any]) -> _Exit | None:
-        if self.writer.length > _MOST_INSTRUCTIONS:
-            raise TooLong
         for index, item in enumerate(items):
             self._assign(loop.target, item)
             ended = self._block(loop.body, partial(self._unroll, loop, items[index + 1 :]))
@@ -240,12 +243,16 @@ class Tracer:
             registers.elements = list(elements)
 
     def _fork(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        if self.nested >= _MOST_NESTED:
+            raise TooLong
+        self.nested += 1
         before, ends = self._branch(None), []
         with self.builder.if_else(condition.raw) as blocks:
             for block, work in zip(blocks, (if_true, if_false), strict=True):
                 with block:
                     self._resume(before)
                     ends.append(self._branch(work()))
+        self.nested -= 1
         after = merged(self.builder, *ends)
         self._resume(after)
         return after.answer

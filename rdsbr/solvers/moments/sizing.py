@@ -27,7 +27,7 @@ _CALL = 1.2e-4
 _SITE, _SITE_TERM = 2e-8, 8e-9
 _CELL, _CELL_ENTRY = 4e-8, 1.6e-8
 _FUNCTION_ENTRY = 1.5e-8
-_COMPILING, _COMPILING_ENTRY = 0.6, 1e-2
+_REPAYING, _REPAYING_ENTRY = 0.4, 3e-2  # 1.5 times the compilation of tailored kernels
 _MOST_TAILORED = 24  # species
 _STEPS = 5.0  # over the root of the tolerance
 
@@ -129,8 +129,8 @@ class Sizing:
         # The outlook is itself a solve of the rate equations.
         hops = 2 * system.hops.loss.max(keepdims=True).ravel()
         evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
-        saved = evaluations * self._kernel_seconds(radius)
-        return saved > _COMPILING + _COMPILING_ENTRY * system.species**2
+        general = evaluations * self._kernel_seconds(radius)
+        return general > _REPAYING + _REPAYING_ENTRY * system.species**2
 
     def _affordable(self, radius: int, function_radius: int) -> bool:
         """A tolerance that was asked for is held back by memory alone; the default, by time too."""

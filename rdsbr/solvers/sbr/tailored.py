@@ -15,7 +15,7 @@ from .plan import Step, Turnover
 from .storage import Field
 from .tailored_code import OF_BLOCK, OF_FIELD, write_pass
 
-_SECONDS, _SECONDS_PER_TERM = 0.3, 1.5e-3
+_SECONDS, _SECONDS_PER_TERM = 0.3, 6e-3  # with the kernels of the means
 _MOST_TERMS = 20_000
 
 

@@ -1,11 +1,12 @@
 """The closures without memory, with kernels that are compiled for the network and with the general ones."""
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_same, binding, digestion, ring
 
-from rdsbr import Grid, Model, simulate
+from rdsbr import Graph, Grid, Model, simulate
 from rdsbr.solvers.moments.sizing import Sizing
 
 
@@ -25,6 +26,7 @@ FIVE = Model(
     grid=Grid([7, 5], mask="x + y > 2"),
     run={"t_end": 0.5, "samples": 3},
 )
+STAR = np.pad(np.ones((1, 300)), ((0, 300), (1, 0)))
 
 
 @pytest.mark.parametrize(
@@ -34,8 +36,9 @@ FIVE = Model(
         (digestion(), {"method": "pair"}),
         (ring(), {"method": "emre", "response_from": 0.2}),
         (binding(Grid([12, 12])), {"method": "mak"}),
+        (binding(Graph(0.01 * (STAR + STAR.T), positions=np.arange(301)[:, None]), t_end=0.1), {"radius": 0}),
     ],
-    ids=["scattered, third order", "laws and events", "responses", "means alone"],
+    ids=["scattered, third order", "laws and events", "responses", "means alone", "too many links"],
 )
 def test_they_agree(model, options):
     assert_both_agree(model, **options)
