@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 
 from rdsbr import Grid, Model, simulate
 
@@ -79,3 +80,12 @@ def assert_samples_agree(model, exact, runs=20_000, slack=0.0, method="ssa"):
     )
     assert np.nanmax(abs(sampled.mean_count.values - exact.mean_count.values) - allowed) <= 1e-9
     return sampled
+
+
+@st.composite
+def any_network(draw, size):
+    """On a line, with reactions of up to third order."""
+    side = st.lists(st.sampled_from("ABC"), max_size=3).map(lambda names: " + ".join(names) or "0")
+    sides = draw(st.lists(st.tuples(side, side), min_size=1, max_size=4))
+    species = {"A": {"initial": "1 + x / 9", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
+    return Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([size]))

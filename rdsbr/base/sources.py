@@ -9,12 +9,18 @@ _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.M
 
 
 @cache
+def source_text(file: str) -> str:
+    """As it was first read, so that an edit during a run cannot part a kernel from its digest."""
+    try:
+        return Path(file).read_text("utf-8")
+    except OSError:
+        return ""
+
+
+@cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """Its digest, and the files that it imports from its own package."""
-    try:
-        text = path.read_text("utf-8")
-    except OSError:
-        return b"", []
+    text = source_text(str(path))
     imported = []
     for dots, module, names in _RELATIVE_IMPORT.findall(text):
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))

@@ -33,8 +33,10 @@ def branching(table: Fixed[np.ndarray], work: Spare[np.ndarray], values, result,
         for column in range(3):
             work[column] = 0.0
         for column in range(3):
-            if values[row, column] < -1:
-                break
+            if column != 1:
+                if values[row, column] < -1:
+                    break
+                work[2] = 5.0
             work[column] = table[column] * _clipped(values[row, column], table[column]) + (row == column)
         first, second = (work[0], work[1]) if row or scale > 0 else (work[1], 2)
         if not first <= second:

@@ -17,7 +17,7 @@ from ..sources import source_digest
 from .arrays import View
 from .emit import Writer
 from .native import Native, fingerprint, native
-from .tracer import TooLong, Tracer
+from .tracer import Tracer, Untraceable
 
 Kind = TypeVar("Kind")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -82,7 +82,7 @@ class _Tailored:
         try:
             stand_ins = [_stand_in(tracer, *both, *names) for both in zip(self.roles, arguments, strict=True)]
             writer.answer(tracer.call(self.kernel, *stand_ins) or 0.0)
-        except (TooLong, OSError):  # the second, if the source is not installed
+        except Untraceable:
             return None
         return writer.code()
 

@@ -3,13 +3,12 @@
 Whatever follows from the known values is done now: tables are read, their loops unroll, and terms that are zero
 drop out. It takes the Python that kernels are written in, with these limits where values are unknown:
 
-- `continue` and `break` stand last in an `if` at the top of a loop's body, and `break` needs a loop that unrolls.
-- `return` stands in no such `if`.
+- `continue` and `break` stand last in one such `if`, and `break` needs a loop that unrolls.
+- `return` stands in no such `if` or loop.
 - From one turn of a loop to the next, and out of it, scratch carries only vectors that were put there before it.
 """
 
 import ast
-import inspect
 import math
 import operator
 from collections import ChainMap
@@ -21,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from .. import simd
+from ..sources import source_text
 from .arrays import Registers, View, element_at, put_at, short_at
 from .emit import Value, Variable, Writer, constant, zero
 from .merging import Branch, merged
@@ -34,8 +34,8 @@ _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt
 _COMPARISONS |= {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not}
 
 
-class TooLong(Exception):
-    """The code would take too long to compile."""
+class Untraceable(Exception):
+    """The code would take too long to compile, or the source is not installed."""
 
 
 class _Exit(Enum):
@@ -47,10 +47,8 @@ class _Exit(Enum):
 
 
 @cache
-def _definition(function: Callable[..., Any]) -> ast.FunctionDef:
-    definition = ast.parse(inspect.getsource(function)).body[0]
-    assert isinstance(definition, ast.FunctionDef)
-    return definition
+def _definitions(file: str) -> dict[str, ast.FunctionDef]:
+    return {node.name: node for node in ast.parse(source_text(file)).body if isinstance(node, ast.FunctionDef)}
 
 
 def _is_known(*values: Any) -> bool:
@@ -58,13 +56,14 @@ def _is_known(*values: Any) -> bool:
 
 
 def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
-    if operation is ast.Mult and (left == 0 or right == 0):  # an unknown equals nothing
-        unknown = left if right == 0 else right
-        return unknown.like(0) if isinstance(unknown, Value) and unknown.lanes else left if left == 0 else right
-    if operation in (ast.Add, ast.Sub) and right == 0 and not _is_known(left):
-        return left
-    if operation is ast.Add and left == 0 and not _is_known(right):
-        return right
+    """It writes no code for a term that is known to be zero."""
+    if _is_known(left) == _is_known(right):
+        return _ARITHMETIC[operation](left, right)
+    known, unknown = (left, right) if _is_known(left) else (right, left)
+    if known == 0 and operation is ast.Mult:
+        return known
+    if known == 0 and (operation is ast.Add or (operation is ast.Sub and unknown is left)):
+        return unknown
     return _ARITHMETIC[operation](left, right)
 
 
@@ -95,7 +94,9 @@ class Tracer:
         if not hasattr(function, "py_func"):
             return self.stand_ins.get(function, function)(*arguments)
         function, outer = function.py_func, self.names
-        definition = _definition(function)
+        definition = _definitions(function.__code__.co_filename).get(function.__name__)
+        if not definition:
+            raise Untraceable
         own = {parameter.arg: value for parameter, value in zip(definition.args.args, arguments, strict=True)}
         self.names = ChainMap(own, function.__globals__, function.__builtins__)
         ended = self._block(definition.body)
@@ -107,13 +108,12 @@ class Tracer:
         for index, statement in enumerate(statements):
             match statement:
                 case ast.If(test, body, orelse):
-                    condition = self._truth(test)
+                    condition, rest = self._truth(test), statements[index + 1 :]
                     if _is_known(condition):
-                        ended = self._block(body if condition else orelse, later)
-                    elif isinstance(body[-1], ast.Continue | ast.Break):
-                        return self._leave_if(condition, body, [*orelse, *statements[index + 1 :]], later)
-                    else:
-                        ended = self._fork(condition, partial(self._whole, body), partial(self._whole, orelse))
+                        return self._block([*(body if condition else orelse), *rest], later)
+                    if isinstance(body[-1], ast.Continue | ast.Break):
+                        return self._leave_if(condition, body, [*orelse, *rest], later)
+                    ended = self._fork(condition, partial(self._whole, body), partial(self._whole, orelse))
                 case ast.For():
                     ended = self._loop(statement)
                 case _:
@@ -150,7 +150,7 @@ class Tracer:
     def _simple(self, statement: ast.stmt) -> _Exit | None:
         self.statements += 1
         if self.statements > _MOST_STATEMENTS:
-            raise TooLong
+            raise Untraceable
         match statement:
             case ast.Assign(targets, expression):
                 value = self._value(expression)
@@ -244,7 +244,7 @@ class Tracer:
 
     def _fork(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         if self.nested >= _MOST_NESTED:
-            raise TooLong
+            raise Untraceable
         self.nested += 1
         before, ends = self._branch(None), []
         with self.builder.if_else(condition.raw) as blocks:

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
-from support import assert_same, binding, digestion, ring
+from support import any_network, assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, Model, simulate
 from rdsbr.solvers.moments.sizing import Sizing
@@ -44,12 +43,7 @@ def test_they_agree(model, options):
     assert_both_agree(model, **options)
 
 
-SIDES = st.lists(st.sampled_from("ABC"), max_size=3).map(lambda names: " + ".join(names) or "0")
-
-
 @settings(max_examples=6)
-@given(st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=4))
-def test_on_any_network(sides):
-    species = {"A": {"initial": "1 + x / 9", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
-    model = Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([9]))
+@given(any_network(9))
+def test_on_any_network(model):
     assert_both_agree(model, t_end=0.05, samples=2)

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.sparse import random_array
-from support import assert_same, binding, digestion, ring
+from support import any_network, assert_same, binding, digestion, ring
 
-from rdsbr import Graph, Grid, Model, simulate
+from rdsbr import Graph, Grid, simulate
 from rdsbr.solvers.sbr import problem, tailored
 
 
@@ -50,12 +49,7 @@ def test_in_single_precision():
     assert_same(*both(binding(Grid([8, 6])), tol=1e-3), 2e-6)
 
 
-SIDES = st.lists(st.sampled_from("ABC"), max_size=3).map(lambda names: " + ".join(names) or "0")
-
-
 @settings(max_examples=12)
-@given(st.lists(st.tuples(SIDES, SIDES), min_size=1, max_size=4))
-def test_on_any_network(sides):
-    species = {"A": {"initial": "1 + x / 4", "diffusion": 1}, "B": {"count": 1, "diffusion": 0.3}, "C": {"initial": 1}}
-    model = Model(species, [f"{left} -> {right} @ 0.3" for left, right in sides], grid=Grid([4]))
+@given(any_network(4))
+def test_on_any_network(model):
     assert_same(*both(model, t_end=0.1, samples=2), 1e-9)
