@@ -43,6 +43,9 @@ def roofline():
     """The kernel reads its whole history once a step. Its arithmetic is counted from its loops, zeros included."""
     values = aligned_zeros((50_000_000,), np.float32)
     bandwidth = values.nbytes / best_time(stream, values)
+    halves = np.split(values, 2)
+    with ThreadPoolExecutor(2) as pool:
+        shared = values.nbytes / best_time(lambda: list(pool.map(stream, halves)))
     peak, both = (
         threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads) for threads in (1, 2)
     )
@@ -66,7 +69,7 @@ def roofline():
     row = table("One thread", "Kernel", "Machine", "Share")
     row("GB/s of history", moved / 1e9, bandwidth / 1e9, f"{moved / bandwidth:.0%}")
     row("GFLOP/s, single precision", computed / 1e9, peak / 1e9, f"{computed / peak:.0%}")
-    print(f"\nPure arithmetic runs {both / peak:.2f} times as fast on two threads as on one.")
+    print(f"\nOn two threads, pure arithmetic gains {both / peak:.2f}, and a plain stream {shared / bandwidth:.2f}.")
 
 
 def main():
