@@ -14,6 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
+from ...base.simd import aligned_zeros
 from ...parallel.crew import Crew
 
 ARRAYS = 5
@@ -106,7 +107,9 @@ class Chebyshev:
         self.problem, self.crew, self.span, self.longest = problem, crew, span, longest
         self.wish, self.time, self.caution = pace
         self.state = state
-        self.slope, self.before, self.slope_before, self.spare = (np.zeros(len(state)) for _ in range(ARRAYS - 1))
+        self.slope, self.before, self.slope_before, self.spare = (
+            aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)
+        )
         self.size = 0.0
         self.rejected = self.unseen = 0
         if slope is None:

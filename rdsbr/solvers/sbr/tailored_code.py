@@ -29,6 +29,7 @@ REALS += tuple(f"share{k}" for k in range(STENCIL))  # type: ignore[assignment]
 _UNROLLED_LINKS = 6
 _LINE = 64  # bytes
 _MOST_FETCHES = 24  # in a row, without a loop
+_SOURCES_AHEAD = 2
 _FETCHED = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
 
 
@@ -59,6 +60,7 @@ class _Pass:
             self.first = y * given["width"]
             self.count = self.arrays["count"][y]
             self.source = self.arrays["sites"][self.first]
+            self._fetch_for_source()
             for sweep, work in enumerate((self._begin, self._correct, self._differentiate)):
                 with self._slots(sweep):
                     work()
@@ -92,6 +94,46 @@ class _Pass:
             with self.writer.loop((high - low) * self.line, batch * self.line) as offset:
                 for line in range(batch):
                     ahead.prefetch(offset + line * self.line)
+
+    def _fetch_rows(self, row: Any, **sizes: int) -> None:
+        """Of the small arrays. The processor does not see these coming, and would wait for each line."""
+        for name, size in sizes.items():
+            start = self.arrays[name] + row * size
+            for offset in range(size - 1, -1, -self.line)[:_MOST_FETCHES]:
+                start.prefetch(offset)
+
+    def _fetch_for_source(self) -> None:
+        """What later sources keep in the field, and the tables of their windows."""
+        layout = self.layout
+        weights, chi = len(layout.sources) * layout.nodes, layout.feeding * layout.responsive * layout.nodes
+        self._fetch_rows(
+            self.source + _SOURCES_AHEAD,
+            overlap=len(layout.pairs) * weights,
+            weight=weights,
+            next_weight=weights,
+            leak=layout.nodes,
+            mass=layout.nodes,
+            next_bubble=chi,
+            newborn=len(layout.columns) * self.rows,
+        )
+        first = self.first + self.given["width"] * _SOURCES_AHEAD
+        with self.writer.loop(self.given["width"] * self.links, self.line) as offset:
+            self.arrays["links"].prefetch(first * self.links + offset)
+        with self.writer.loop(self.given["width"], self.line) as offset:
+            self.arrays["sites"].prefetch(first + offset)
+
+    def _fetch_for_slot(self) -> None:
+        """What the next source reads from the field in this slot."""
+        layout, place = self.layout, self.place + self.given["width"]
+        has_next = place.compared("<", self.given["sources"] * self.given["width"])
+        self._fetch_rows(
+            self.arrays["sites"][place.where(has_next, self.place)],
+            bubble=layout.feeding * layout.responsive * layout.nodes,
+            coefficients=self.rows * self.inputs,
+            inflow=self.links * layout.species,
+            settled=len(layout.pairs),
+            predicted=len(layout.pairs),
+        )
 
     @contextmanager
     def _columns(self) -> Iterator[list[Any]]:
@@ -195,6 +237,7 @@ class _Pass:
             yield from ((row, v, total.get()) for total, v in zip(sums, offsets, strict=True))
 
     def _correct(self) -> None:
+        self._fetch_for_slot()
         with self._columns() as offsets:
             for a, v, slope in self._slopes("guess", self.layout.species, offsets):
                 value = self._row(self.here["response"], a, v) + self.weights["end"] * slope
