@@ -161,21 +161,25 @@ class Watchdog:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.peak = np.zeros(job.system.species)
+        self.peak = [0.0] * job.system.species
         self.signed = np.zeros(job.system.species, bool)  # as other SBML tools do, mak lets a law in full overdraw
         self.signed[list(job.system.events.variables)] = True
         self.signed |= job.options.method == "mak" and any(law.in_full for law in job.system.network.laws)
 
-    def inspect(self, time: float, lowest: Array, highest: Array, sums: Array) -> None:
-        """`lowest` and `highest` are each species' extreme means over the compartments. `sums` cover the state."""
-        if not (math.isfinite(sum(sums.ravel().tolist())) and sum(highest.tolist()) < 1e100):
+    def inspect(self, time: float, deepest: list[float], highest: list[float], check: float) -> None:
+        """Each species' largest negated mean, and largest mean; and a number that is finite if all the state is.
+
+        They are plain numbers, since numpy would take a twentieth of a step in one compartment.
+        """
+        if not (math.isfinite(check) and sum(highest) < 1e100):
             raise self.diverged(time)
-        self.peak = np.maximum(self.peak, highest)
-        if min(lowest.tolist()) < 0:
-            self._require_no_debt(time, np.where(self.signed, 0, lowest))
+        self.peak = list(map(max, self.peak, highest))
+        if max(deepest) > 0:
+            self._require_no_debt(time, np.where(self.signed, 0, np.negative(deepest)))
 
     def _require_no_debt(self, time: float, lowest: Array) -> None:
-        slack = min(10 * max(self.job.options.tol, 1e-5), 0.02) * (self.peak + 1e-3 * min(self.peak.max(), 1))
+        peak = np.array(self.peak)
+        slack = min(10 * max(self.job.options.tol, 1e-5), 0.02) * (peak + 1e-3 * min(peak.max(), 1))
         if (lowest < -slack).any():
             worst = int((lowest + slack).argmin())
             name = self.job.system.network.species[worst]

@@ -26,6 +26,7 @@ from .diagnostics import Corrections, Diagnostics
 AGREEMENT = 0.01
 _TOL = 5e-3
 _BRIEF = 1.0  # seconds; a longer solve goes to the cluster, if there is one
+_SPREAD = 10.0  # seconds; a shorter one takes one worker there, since halos would cost more than they save
 _MOST_SITES = 5000  # that are compared
 
 
@@ -54,6 +55,8 @@ class Pilot:
         if cost.seconds > LONG or cost.bytes > job.options.memory_limit / 2:
             return None
         job.limit = self.job.allowance + 10 * cost.seconds
+        if cost.seconds < _SPREAD:
+            job.options = structs.replace(job.options, regions=1)
         if job.client and cost.seconds > _BRIEF:
             with suppress(WorkerLost):  # SBR may have a checkpoint to outlive that
                 return self._solution(copy(job))

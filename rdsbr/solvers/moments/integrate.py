@@ -105,7 +105,7 @@ class _Run:
             counts=counts,
             spent=self.job.spent,
             ledger=self.gauge.ledger,
-            peak=self.watchdog.peak.tolist(),
+            peak=self.watchdog.peak,
             oscillation={name: values.tolist() for name, values in vars(self.oscillation).items()},
             failure=self.failure.cause if self.failure else "",
         )
@@ -135,7 +135,7 @@ class _Run:
         self.sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.gap))
         self.job.spent = position.spent
         self.gauge.ledger = position.ledger
-        self.watchdog.peak = np.array(position.peak)
+        self.watchdog.peak = position.peak
         vars(self.oscillation).update({name: np.array(values) for name, values in position.oscillation.items()})
         self.failure = Breakdown(position.failure) if position.failure else None
         self.firing.skip_to(self.time)

@@ -10,6 +10,7 @@ from .accuracy import Gauge
 from .chebyshev import Problem
 
 Clock = Callable[[float], float]  # from a stepper's time to that of the rates
+Extremes = tuple[list[float], list[float], float]  # for `Watchdog.inspect`
 
 
 class Probe:
@@ -32,13 +33,12 @@ class Probe:
 
         return Problem(counted, fastest, self.gauge.excess, self.equations.add_step_error)
 
-    def extremes(self, state: Array) -> tuple[Array, Array, Array]:
-        """Each species' lowest and highest mean, and a number that is finite if all of the state is."""
+    def extremes(self, state: Array) -> Extremes:
         means = self.equations.means(state)[: self.share.own].T.copy()  # numpy is slow on short rows
         check = np.full(len(means), abs(np.einsum("i->", state)))
         ends = [-means.min(axis=1, initial=np.inf), means.max(axis=1, initial=-np.inf), check]
-        negated, highest, check = self.share.max(np.array(ends))
-        return -negated, highest, check
+        deepest, highest, checks = self.share.max(np.array(ends)).tolist()
+        return deepest, highest, checks[0]
 
     def totals(self, state: Array) -> Array:
         return self.share.totals(self.equations.means(state))[0]

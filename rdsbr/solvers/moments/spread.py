@@ -21,7 +21,7 @@ from .accuracy import Gauge, Ledger
 from .cascade_kernels import PADDING
 from .chebyshev import Chebyshev, Pace
 from .equations import Equations
-from .probe import Clock, Probe
+from .probe import Clock, Extremes, Probe
 from .share import RegionShare
 
 
@@ -151,7 +151,7 @@ class Spread:
         self.gauge.ledger = ledgers[0]
         return list(answers)
 
-    def extremes(self, held: Held) -> tuple[Array, Array, Array]:
+    def extremes(self, held: Held) -> Extremes:
         return self._ask("extremes", held)[0]
 
     def totals(self, held: Held) -> Array:

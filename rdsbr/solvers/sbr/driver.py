@@ -49,6 +49,7 @@ class Driver:
         self.stepper = (EulerStepper if options.dt else Stepper)(job)
         self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
+        self.species = system.species
         self.reported = problem.closure.pair_places(system.readout.pairs)
         self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
@@ -74,7 +75,7 @@ class Driver:
         if saved:
             self._install()
             team.call(archive.read_region, saved.paths)
-            self.watchdog.peak = np.array(position.peak)
+            self.watchdog.peak = position.peak
             job.statistics["resumed_from"] = position.time
 
     def _install(self) -> None:
@@ -93,7 +94,7 @@ class Driver:
             self._advance()
             yield from self._attempt(rate_time, arrived)
             if not self.landing and self.stepper.resumable(position):
-                position.peak = self.watchdog.peak.tolist()
+                position.peak = self.watchdog.peak
                 yield Rest(position, position.time)
         self._summarise()
 
@@ -134,9 +135,9 @@ class Driver:
             self.team.tell("propose", position.step)
         standing = position.pool.standing_error(accuracy.size)
         if position.step.time <= self.options.t_end:
-            species, extremes = self.job.system.species, report.extremes
-            self.watchdog.inspect(position.step.time, -extremes[0, :species], extremes[1, :species], report.sums)
-            self._account(report, accuracy, standing)
+            sums, (deepest, highest) = report.sums.tolist(), report.extremes[:, : self.species].tolist()
+            self.watchdog.inspect(position.step.time, deepest, highest, sum(map(sum, sums)))
+            self._account(sums[0], accuracy, standing)
             self._require_wide_windows(report, accuracy)
         if position.step.size and position.earlier:
             self.stepper.review(position, report.fastest)
@@ -181,13 +182,11 @@ class Driver:
             total_variance = system.totals.variance(mean, reduce(add, self.team.call("zone_correlation")))
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
-    def _account(self, report: Report, accuracy: Accuracy, standing: float) -> None:
+    def _account(self, totals: list[float], accuracy: Accuracy, standing: float) -> None:
         """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""
         position = self.position
         share = position.step.size / self.options.t_end
-        position.average = [
-            old + share * new for old, new in zip(position.average, report.sums[0].tolist(), strict=True)
-        ]
+        position.average = [old + share * new for old, new in zip(position.average, totals, strict=True)]
         position.errors["steps"] += accuracy.local + share * max(accuracy.memory, accuracy.lag)
         position.errors["thinning"] += share * standing
         position.errors["window"] += share * sum(accuracy.window)
