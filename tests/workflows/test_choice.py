@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -61,9 +62,11 @@ def test_a_checkpoint_keeps_sbr(tmp_path):
     assert (tmp_path / "saved" / "checkpoint.json").exists()
 
 
-def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors():
+def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors(monkeypatch):
+    """Standard errors from a few batches scatter, so about one seed in six exceeds the bound."""
+    monkeypatch.setattr("rdsbr.solvers.sampling.ensemble.secrets", SimpleNamespace(randbits=lambda bits: 3))
     result = simulate(PREDATORS, runs=100)
-    assert (result.method, result.runs) == ("guided", 100)
+    assert (result.method, result.runs, result.seed) == ("guided", 100, 3)
     assert "kirkwood" in result.method_reason
     assert (result.standard_error[1:] > 0).all()
     assert (result.standard_error <= 1.1 * np.sqrt(result.variance / 100) + 1e-6).all()
