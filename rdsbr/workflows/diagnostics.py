@@ -102,9 +102,10 @@ class Diagnostics:
     def corrections(self) -> Corrections:
         """The largest of each kind, on average over the run."""
         product, below, above = self.sums
-        alike = self.alike
         lowered, raised = (part / np.where(product > 0, product, np.inf) for part in (below, above))
-        return Corrections(*(float(part.max(initial=0)) for part in (lowered[alike], lowered[~alike], raised)))
+        return Corrections(
+            *(float(part.max(initial=0)) for part in (lowered[self.alike], lowered[~self.alike], raised))
+        )
 
     def require_sound(self) -> None:
         """Give up on a closure that is clearly failing, so that `auto` can go on to the next."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, address
 from ...base.tailoring.native import native
 from ...kinetics.closure import Closure
 from ...kinetics.network import Network
@@ -75,12 +75,12 @@ class TailoredPass:
         arrays = field._asdict() | {"next_bubble": next_bubble}
         lanes = (step.last_lane, step.before_lane, turnover.dropped, turnover.born, turnover.elder, turnover.waiting)
         stale = self._stale_lanes(step, turnover)
-        of_step = (*lanes, stale.ctypes.data, len(stale), *turnover.heirs)
-        addresses = (arrays[name].ctypes.data for name in OF_FIELD)
+        of_step = (*lanes, address(stale), len(stale), *turnover.heirs)
+        addresses = (address(arrays[name]) for name in OF_FIELD)
         integers = np.array([0] * len(OF_BLOCK) + [*addresses, *of_step], np.int64)
         weights = (*step.predict, step.end, step.last, step.before, *following.predict)
         reals = np.array([*weights, turnover.leak_span, *turnover.shares], float)
-        arguments = (integers.ctypes.data, reals.ctypes.data)
+        arguments = (address(integers), address(reals))
         for block in blocks:
             integers[: len(OF_BLOCK)] = self._of_block(block)
             self.kernel(*arguments)
@@ -90,5 +90,5 @@ class TailoredPass:
         key = id(block.history)
         if key not in self.known:
             arrays = block.windows._asdict() | block.history._asdict() | block.scratch._asdict()
-            self.known[key] = (*block.windows.sites.shape, *(arrays[name].ctypes.data for name in OF_BLOCK[2:]))
+            self.known[key] = (*block.windows.sites.shape, *(address(arrays[name]) for name in OF_BLOCK[2:]))
         return self.known[key]
