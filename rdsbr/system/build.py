@@ -16,11 +16,11 @@ from ..model.scope import Quantity, Scope
 from ..model.species import Species, density_of
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
+from .arrangement import choose_layout, sides_of
 from .drafts import Draft, Sides, read_draft
 from .event_reader import EventReader, switches_of
 from .folding import Folding, Paths
 from .geometry import Geometry
-from .layout import Layout
 from .mobility import Mobility
 from .reactions import Reactions
 from .readout import Readout, build_readout
@@ -30,7 +30,6 @@ from .start import Amounts, build_start, read_amounts
 from .system import System
 from .totals import build_totals
 from .transport import build_hops
-from .zones import union
 
 
 def build_system(model: Model, end: float) -> System:
@@ -62,8 +61,8 @@ class _Builder:
         self._read_mobility({name: one for name, one in model.species.items() if not one.on}, {})
         self.drafts = list(self._drafts())
         self.sides = Sides(self.drafts, geometry, {name: one.allowed for name, one in self.mobility.items()})
-        self.terms = [self._sides_of(draft) for draft in self.drafts]
-        self.layout = self._layout()
+        self.terms = [sides_of(draft, self.sides) for draft in self.drafts]
+        self.layout = choose_layout(geometry, self.sides, self.drafts, self.terms)
         self.areas = {
             name: np.bincount(patches.hosts, patches.area, self.mesh.size)
             for name, patches in self.layout.patches.items()
@@ -115,22 +114,6 @@ class _Builder:
             with place(f"rate of reaction '{reaction.name}'"):
                 draft = read_draft(reaction, self.model, self.scope)
             yield draft
-
-    def _sides_of(self, draft: Draft) -> dict[str, str | None]:
-        with place(f"reaction '{draft.reaction.name}'"):
-            return {term: self.sides.of(draft, term) for term in draft.terms} if draft.surface else {}
-
-    def _layout(self) -> Layout:
-        used: dict[str, set[str | None]] = {name: set() for name in self.model.surfaces}
-        for draft, sides in zip(self.drafts, self.terms, strict=True):
-            used.get(draft.surface, set()).update(sides.values())
-        summed = []
-        for name, table in self.model.totals.items() if used else ():
-            with place(f"total '{name}'"):
-                summed.append(
-                    union(self.zones, table.get("zone") if isinstance(table, Mapping) else None, self.mesh.size)
-                )
-        return Layout(self.geometry, {name: self.sides.reach(name, sides) for name, sides in used.items()}, summed)
 
     def system(self) -> System:
         model, events = self.model, self.events

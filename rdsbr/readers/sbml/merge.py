@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
 from ...base.errors import InputError, place, require_known
 from ...model.model import Model, origin_of, reactions_of, scope_of
 from ...model.operations import map_leaves, unparse
@@ -20,6 +19,7 @@ from ...model.units import is_unit
 from .amounts import declared_size
 from .directions import species_in
 from .document import open_document
+from .event_tables import EventTables
 from .laws import Channel
 from .network import SbmlNetwork
 from .overrides import find_overrides
@@ -27,7 +27,6 @@ from .placement import Home, Placement, TablePlacement
 from .symbols import scaled
 
 _TIME = re.compile(r"\bt\b")
-_SHARE = "share_of"
 
 
 def merged_model(
@@ -82,7 +81,7 @@ class _Merger:
             Placement(self.symbols, self.frame) if table is None else TablePlacement(self.symbols, self.frame, table)
         )
         self.spatial = self.places.spatial
-        self.shares: dict[str, Array] = {}
+        self.event_tables = EventTables(self.network, self.places, self.frame, self._text)
 
     def _home(self, species: str) -> Home:
         home = self.places.home(species)
@@ -143,40 +142,6 @@ class _Merger:
             raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
         return {name: self._reaction(channel) for name, channel in channels.items()} | self.frame.reactions
 
-    def _change(self, name: str, value: Node) -> str:
-        """In space, a change in a species' amount is shared out over its compartment."""
-        text = self._text(self.network.renamed(value))
-        if name in self.network.aliases or not self.spatial:
-            return text
-        home = self._home(name)
-        named = {self._home(one)._replace(size=0) for one in species_in(value)}
-        if home.surface or named - {home._replace(size=0)}:
-            raise InputError(
-                f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
-            )
-        share = f"{_SHARE}_{self.symbols.species[name].getCompartment()}"
-        self.shares[share] = self.places.shares(home)
-        return f"({text}) * {share}"
-
-    def _events(self) -> dict[str, Any]:
-        network = self.network
-
-        def table(values: Mapping[str, Node]) -> dict[str, str]:
-            return {network.aliases.get(name, name): self._change(name, value) for name, value in values.items()}
-
-        events = {
-            event.name: {
-                "when": self._text(network.renamed(event.condition)),
-                "initially": event.initially,
-                "set": table(event.set),
-                "add": table(event.add),
-            }
-            for event in network.events
-        }
-        if twice := events.keys() & self.frame.events.keys():
-            raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
-        return events | self.frame.events
-
     def _outputs(self) -> dict[str, str]:
         """A constant has no meaning in each of many compartments."""
         outputs = {}
@@ -195,10 +160,10 @@ class _Merger:
         for name in self.tables.keys() - species.keys():
             if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(self.frame)):
                 require_known([name], species, "species")
-        events, reactions = self._events(), self._reactions(network.channels)
+        events, reactions = self.event_tables.tables(), self._reactions(network.channels)
         merged: dict[str, Any] = self.arguments | {
             "species": species | {name: table for name, table in self.tables.items() if name not in species},
-            "parameters": self.arguments["parameters"] | network.switches | self.shares,
+            "parameters": self.arguments["parameters"] | network.switches | self.event_tables.shares,
             "zones": self.frame.zones | self.places.zones,
             "surfaces": self.frame.surfaces | self.places.surfaces,
             "outputs": self._outputs(),

@@ -1,0 +1,68 @@
+"""The events of an SBML network as the event tables of a `Model`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...model.model import Model
+from ...model.syntax import Node
+from .directions import species_in
+from .network import SbmlNetwork
+from .placement import Home, Placement
+
+_SHARE = "share_of"
+
+
+class EventTables:
+    """Translates the events of `network`. `text` writes a formula of the file in the syntax of a model.
+
+    Attributes:
+        shares: The parameters that the tables need beside those of the model.
+    """
+
+    def __init__(self, network: SbmlNetwork, places: Placement, frame: Model, text: Callable[[Node], str]) -> None:
+        self.network, self.places, self.frame = network, places, frame
+        self.symbols = network.symbols
+        self.spatial = places.spatial
+        self._text = text
+        self.shares: dict[str, Array] = {}
+
+    def _home(self, species: str) -> Home:
+        home = self.places.home(species)
+        assert home
+        return home
+
+    def _change(self, name: str, value: Node) -> str:
+        """In space, a change in a species' amount is shared out over its compartment."""
+        text = self._text(self.network.renamed(value))
+        if name in self.network.aliases or not self.spatial:
+            return text
+        home = self._home(name)
+        named = {self._home(one)._replace(size=0) for one in species_in(value)}
+        if home.surface or named - {home._replace(size=0)}:
+            raise InputError(
+                f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
+            )
+        share = f"{_SHARE}_{self.symbols.species[name].getCompartment()}"
+        self.shares[share] = self.places.shares(home)
+        return f"({text}) * {share}"
+
+    def tables(self) -> dict[str, Any]:
+        network = self.network
+
+        def table(values: Mapping[str, Node]) -> dict[str, str]:
+            return {network.aliases.get(name, name): self._change(name, value) for name, value in values.items()}
+
+        events = {
+            event.name: {
+                "when": self._text(network.renamed(event.condition)),
+                "initially": event.initially,
+                "set": table(event.set),
+                "add": table(event.add),
+            }
+            for event in network.events
+        }
+        if twice := events.keys() & self.frame.events.keys():
+            raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
+        return events | self.frame.events
