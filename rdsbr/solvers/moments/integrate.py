@@ -27,6 +27,7 @@ from .oscillation import Oscillation
 from .position import Counts, Position
 from .probe import Clock, Probe
 from .rate_equations import RateEquations
+from .response_windows import ResponseWindows
 from .sizing import Sizing
 from .spread import Held, Spread
 from .two_time import Windowed
@@ -34,7 +35,6 @@ from .two_time import Windowed
 _FILE = "cascade.npz"
 _STEP_ALLOWANCE = 20  # these steps are cheap, so --max-steps counts this many as one
 _LOOK_AHEAD = 0.05  # of the run
-_RESPONSE_SLACK = 3  # the part of an added molecule that may lie at the edge of its window, in tolerances
 
 
 def solve(job: Job) -> Iterator[Sample]:
@@ -63,6 +63,7 @@ class _Run:
         self.equations = kind(job.system, job.options, team.crew, self.radius, follows_steps, self.sizing.tailors())
         self.gauge = Gauge(self.equations, follows_steps or bool(job.options.response_from))
         self.here = Probe(self.gauge)
+        self.response_windows = ResponseWindows(job, self.sizing, self.equations)
         self.watchdog = Watchdog(job)
         self.firing = Firing(job, self.equations)
         self.sizes = lsoda.Sizes(job.system.species)
@@ -149,29 +150,10 @@ class _Run:
         if self.firing.is_due(self.time):
             self.state = self.firing.fire(self.time, self._whole())
         if self.time in self.options.response_from:
-            self._add_source()
+            self.state = self.response_windows.add_source(self.time, self.state, self.radius)
         if self.sampled < len(self.job.times) and self.time == self.job.times[self.sampled]:
             self.sampled += 1
             yield self.probe.sample(self.state, self.time)
-
-    def _add_source(self) -> None:
-        """The two-time covariance starts as the present one, which its windows must hold."""
-        equations, tol = self.equations, self.options.tol
-        while self._may_widen_functions():
-            covariance = equations.equal_time(self.state)
-            if equations.windowed.radius and equations.windowed.at_edge(covariance) <= tol * abs(covariance).sum():
-                break
-            self._widen_functions()
-        self.state = equations.with_source(self.time, self.state)
-
-    def _may_widen_functions(self) -> bool:
-        windowed, fixed = self.equations.windowed, self.options.radius
-        return self.sizing.spreads and windowed.edge.any() and (fixed is None or windowed.radius < fixed)
-
-    def _widen_functions(self) -> None:
-        radius = self.options.radius or max(2, self.equations.windowed.radius * 5 // 4 + 1)
-        self.sizing.require(self.radius, radius, TooCostly if self.sampled else InputError)
-        self.state = self.equations.with_function_radius(self.state, radius)
 
     def _move(self, time: float, state: Any) -> None:
         """Accept a step."""
@@ -182,6 +164,7 @@ class _Run:
         self.job.progress(time / self.options.t_end)
         self._watch_for_failure()
         self._keep_windows_wide(window_error)
+        self.state = self.response_windows.keep_wide(time, self.state, self.radius)
 
     def _watch_for_failure(self) -> None:
         """Unless the job is strict, the run goes on, and warns at its end."""
@@ -214,10 +197,6 @@ class _Run:
             if wider > self.radius:
                 self.radius = wider
                 self.state = equations.with_radius(self._whole(), wider)
-        if equations.sources and self._may_widen_functions():
-            cut_off = max(map(equations.windowed.at_edge, equations.parts(self.state).functions[::2]))
-            if cut_off > _RESPONSE_SLACK * tol * self.job.system.size * self.job.system.species:
-                self._widen_functions()
 
     def _euler_step(self) -> Iterator[Sample]:
         schedule = self.job.schedule
