@@ -1,0 +1,41 @@
+"""Checkpoints that an earlier release wrote in the middle of a run must resume to the right result.
+
+Those of the closures were saved a little after t = 0.55, which is between the events of `events.toml`.
+Those of sampling hold the first batches of 2,000 runs with the seed 1.
+"""
+
+import shutil
+
+import pytest
+from support import ROOT, assert_same
+
+from rdsbr import load, simulate
+
+STORED = ROOT / "tests" / "stored" / "8de8bf5"
+
+
+def stored_run(name, method, tmp_path):
+    """Return the model, and a copy of its checkpoint."""
+    folder = shutil.copytree(STORED / f"{name}-{method}", tmp_path / "saved")
+    return load(STORED / f"{name}.toml"), folder
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "tol"),
+    [("binding", "kirkwood", None), ("binding", "pair", None), ("events", "kirkwood", None), ("events", "sbr-m", 0.02)],
+)
+def test_a_stored_closure_resumes_to_the_uninterrupted_result(name, method, tol, tmp_path):
+    model, folder = stored_run(name, method, tmp_path)
+    resumed = simulate(model, method=method, tol=tol, checkpoint=folder)
+    assert 0.55 <= resumed.resumed_from < 0.8
+    # SBR-M saves its whole history. The others restart a multistep method, whose steps then differ.
+    assert_same(resumed, simulate(model, method=method, tol=tol), 1e-8 if method == "sbr-m" else 1e-4)
+
+
+@pytest.mark.parametrize("name", ["binding", "events"])
+@pytest.mark.parametrize("method", ["ssa", "guided"])
+def test_stored_sampling_resumes_to_the_uninterrupted_result(name, method, tmp_path):
+    model, folder = stored_run(name, method, tmp_path)
+    resumed = simulate(model, method=method, runs=2000, checkpoint=folder)
+    assert 100 <= resumed.resumed_runs < resumed.runs == 2000
+    assert_same(resumed, simulate(model, method=method, runs=2000, seed=1))
