@@ -10,24 +10,14 @@ import numpy as np
 from numba.core import event
 
 from .errors import announce
+from .numba_internals import protect_cache, reference_counting
 from .sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No "reassoc": the order of sums must stay as written, so that results are repeatable.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-
-
-def _without_reference_counts() -> dict[str, bool]:
-    """The option is private to numba. If a release drops it, the kernels are slower but still right."""
-    try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return {}
-    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-
-
-_UNCOUNTED = _without_reference_counts()
+_UNCOUNTED = reference_counting(False)
 _ENTRIES: dict[Any, Any] = {}  # by kernel and kinds of argument
 
 
@@ -35,9 +25,11 @@ def _cached(function: Function, **flags: Any) -> Function:
     # numba names its cache after the function, and does not see changes in other files.
     function.__qualname__ += "_" + source_digest(function.__code__.co_filename)
     try:
-        return cast(Function, numba.njit(cache=True, **_FLAGS, **flags)(function))
+        dispatcher = numba.njit(cache=True, **_FLAGS, **flags)(function)
     except RuntimeError:  # no writable cache folder
         return cast(Function, numba.njit(**_FLAGS, **flags)(function))
+    protect_cache(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
@@ -50,7 +42,7 @@ def kernel(function: Function) -> Function:
 
 
 def allocating_kernel(function: Function) -> Function:
-    return _cached(function, **dict.fromkeys(_UNCOUNTED, True))
+    return _cached(function, **reference_counting(True))
 
 
 def inner(function: Function) -> Function:

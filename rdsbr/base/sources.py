@@ -7,6 +7,12 @@ from pathlib import Path
 
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
+# Nothing in these modules becomes machine code, so an edit to them leaves the cached kernels valid.
+_NEVER_COMPILED = {
+    Path(__file__).with_name(f"{name}.py")
+    for name in ("atomic", "cache_files", "errors", "machine", "memory", "numba_internals", "sources")
+}
+
 
 @cache
 def source_text(file: str) -> str:
@@ -36,7 +42,8 @@ def source_digest(file: str) -> str:
     """Of this file, of those that it imports, of theirs, and so on."""
     found, waiting = {}, [Path(file)]
     while waiting:
-        if (path := waiting.pop()) not in found:
+        path = waiting.pop()
+        if path not in found and path not in _NEVER_COMPILED:
             found[path], imported = _read(path)
             waiting += imported
     return hashlib.sha256(b"".join(sorted(found.values()))).hexdigest()[:12]

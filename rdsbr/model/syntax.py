@@ -86,14 +86,24 @@ def _halved(op: str, parts: list[Node]) -> Node:
     return _join(op, _halved(op, parts[:middle]), _halved(op, parts[middle:])) if middle else parts[0]
 
 
+def require_short(text: str) -> None:
+    """Refuse an expression by its length alone, before any time is spent on reading it."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(
+            f"the expression {text[:40] + '...'!r} has {len(text):,} characters, and the limit is "
+            f"{limits.EXPRESSION_CHARACTERS:,}. Simplify it, or give the field as an array."
+        )
+
+
 def normalise(text: str) -> str:
     """Typographic signs as their plain forms."""
+    require_short(text)
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
 def bracketed(text: str, names: Collection[str]) -> str:
     """With brackets around these names, except where a function is called."""
-    text = normalise(text)
+    text = normalise(text).rstrip()  # the search for tokens is quadratic in trailing spaces
 
     def replace(token: re.Match[str]) -> str:
         is_call = token[1] not in KEYWORDS and _OPENING.match(text, token.end())

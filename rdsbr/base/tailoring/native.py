@@ -17,15 +17,14 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
-from numba.core import config
+from numba import config
 
-from ..atomic import replacing
+from ..cache_files import read_cached, write_cached
 from ..sources import source_digest
 
 ENTRY = "entry"  # void entry(int64 *integers, double *reals)
 _LOCK = threading.Lock()
 _ENGINES: list[Any] = []  # they own the code
-_CHECKSUM = hashlib.sha256().digest_size
 
 Native = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
 _FUNCTIONS: dict[str, Native | None] = {}
@@ -69,19 +68,15 @@ def _compiled(code: str) -> bytes:
 
 def _stored(name: str) -> bytes | None:
     for folder in _folders():
-        with suppress(OSError):
-            content = (folder / name).read_bytes()
-            if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
-                return content[_CHECKSUM:]
+        machine_code = read_cached(folder / name, version=name)
+        if machine_code is not None:
+            return machine_code
     return None
 
 
 def _store(name: str, machine_code: bytes) -> None:
     for folder in _folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with replacing(folder / name) as temporary:
-                temporary.write_bytes(hashlib.sha256(machine_code).digest() + machine_code)
+        if write_cached(folder / name, version=name, content=machine_code):
             return
 
 
