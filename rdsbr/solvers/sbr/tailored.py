@@ -33,7 +33,9 @@ def coefficient_pattern(network: Network, closure: Closure) -> Array:
     jacobian[range(species), range(species)] = True
     source_of = closure.source_of[:feeding]
     # The end point of the memory integral lets dc follow whatever drives its source.
-    follows = jacobian[species + np.maximum(source_of, 0)] & (source_of >= 0)[:, None] if feeding else jacobian[:0]
+    has_source = source_of >= 0
+    follows = np.zeros((feeding, species + feeding), bool)
+    follows[has_source] = jacobian[species + source_of[has_source]]
     for _ in range(feeding + 1):
         jacobian |= jacobian[:, species:] @ follows
     return jacobian[: species + closure.responsive]

@@ -70,7 +70,8 @@ class _Pass:
                 self.arrays["leak"][self.source * self.layout.nodes + given["born"]] = 0
                 with self._slots(3):
                     self._give_birth()
-            self._correlate()
+            if len(self.layout.sources):  # without a source of pairs, c stays zero
+                self._correlate()
         return writer.code()
 
     @contextmanager

@@ -3,20 +3,27 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from specialisation import kernels
 from support import any_network, assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, Model, simulate
-from rdsbr.solvers.moments.sizing import Sizing
+
+
+OF_SITES = {"react_with_scratch"}
+OF_CASCADE = OF_SITES | {"cell_slopes", "coarsen_matrix", "local_pairs"}
 
 
 def assert_both_agree(model, **options):
-    results = []
-    for tailors in (True, False):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Sizing, "tailors", lambda sizing, wanted=tailors: wanted and sizing.job.given)
-            results.append(simulate(model, **{"method": "kirkwood", "radius": 1} | options))
-    assert_same(*results, 1e-9)
-    assert results[0].error_window == pytest.approx(results[1].error_window, rel=1e-6)
+    """Return which specialised kernels ran."""
+    options = {"method": "kirkwood", "radius": 1} | options
+    with kernels(specialised=True) as usage:
+        special = simulate(model, **options)
+    with kernels(specialised=False) as general_usage:
+        general = simulate(model, **options)
+    assert not general_usage.ran
+    assert_same(special, general, 1e-9)
+    assert special.error_window == pytest.approx(general.error_window, rel=1e-6)
+    return usage
 
 
 FIVE = Model(
@@ -29,21 +36,31 @@ STAR = np.pad(np.ones((1, 300)), ((0, 300), (1, 0)))
 
 
 @pytest.mark.parametrize(
-    ("model", "options"),
+    ("model", "options", "expected"),
     [
-        (FIVE, {}),
-        (digestion(), {"method": "pair"}),
-        (ring(), {"method": "emre", "response_from": 0.2}),
-        (binding(Grid([12, 12])), {"method": "mak"}),
-        (binding(Graph(0.01 * (STAR + STAR.T), positions=np.arange(301)[:, None]), t_end=0.1), {"radius": 0}),
+        (FIVE, {}, OF_CASCADE | {"carry", "sum_levels", "fastest_rate"}),
+        (digestion(), {"method": "pair"}, OF_CASCADE),
+        (ring(), {"method": "emre", "response_from": 0.2}, OF_CASCADE | {"carry"}),
+        (binding(Grid([12, 12])), {"method": "mak"}, OF_SITES | {"fastest_rate"}),
     ],
-    ids=["scattered, third order", "laws and events", "responses", "means alone", "too many links"],
+    ids=["scattered, third order", "laws and events", "responses", "means alone"],
 )
-def test_they_agree(model, options):
-    assert_both_agree(model, **options)
+def test_they_agree(model, options, expected):
+    usage = assert_both_agree(model, **options)
+    assert usage.ran >= expected
+    assert not usage.declined
+
+
+def test_kernels_that_would_unroll_too_many_links_stay_general():
+    model = binding(Graph(0.01 * (STAR + STAR.T), positions=np.arange(301)[:, None]), t_end=0.1)
+    usage = assert_both_agree(model, radius=0)
+    assert "react_with_scratch" in usage.declined
+    assert "local_pairs" in usage.ran
 
 
 @settings(max_examples=6)
 @given(any_network(9))
 def test_on_any_network(model):
-    assert_both_agree(model, t_end=0.05, samples=2)
+    usage = assert_both_agree(model, t_end=0.05, samples=2)
+    assert usage.ran >= OF_SITES
+    assert not usage.declined

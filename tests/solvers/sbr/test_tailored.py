@@ -4,24 +4,24 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from scipy.sparse import random_array
+from specialisation import SBR_PASS, kernels
 from support import any_network, assert_same, binding, digestion, ring
 
-from rdsbr import Graph, Grid, simulate
-from rdsbr.solvers.sbr import problem, tailored
+from rdsbr import Graph, Grid, Model, simulate
+
+OF_MEANS = {"settle", "correct", "linear_equations"}
 
 
-def both(model, **options):
-    """In double precision, unless a tolerance is given."""
-    results = []
-    for repaid in (0, np.inf):
-        with pytest.MonkeyPatch.context() as patch:
-            calls = []
-            advance = tailored.TailoredPass.advance
-            patch.setattr(problem, "_REPAID", repaid)
-            patch.setattr(tailored.TailoredPass, "advance", lambda *args: calls.append(advance(*args)))  # noqa: B023
-            results.append(simulate(model, **{"method": "sbr-m", "tol": 9e-6, "radius": 2} | options))
-            assert bool(calls) == (repaid == 0)
-    return results
+def both(model, expected=OF_MEANS | {SBR_PASS}, **options):
+    """Return the specialised result and the general one, in double precision unless a tolerance is given."""
+    options = {"method": "sbr-m", "tol": 9e-6, "radius": 2} | options
+    with kernels(specialised=True) as usage:
+        special = simulate(model, **options)
+    with kernels(specialised=False) as general_usage:
+        general = simulate(model, **options)
+    assert usage.ran == expected
+    assert not general_usage.ran
+    return special, general
 
 
 HALF = random_array((14, 14), density=0.4, rng=3).tolil()
@@ -33,7 +33,7 @@ HALF.setdiag(0)
     [
         (binding(Grid([4, 3, 3], mask="x + y > 2"), t_end=0.3), {"regions": 2}),
         (binding(Graph(HALF + HALF.T, positions=np.arange(14)[:, None]), t_end=0.1), {"radius": 1}),
-        (digestion(), {}),
+        (digestion(), {"expected": {SBR_PASS}}),  # general laws keep the general kernels of the means
         (ring(), {"response_from": 0.2}),
     ],
     ids=["masked", "many links", "laws and events", "responses"],
@@ -53,3 +53,24 @@ def test_in_single_precision():
 @given(any_network(4))
 def test_on_any_network(model):
     assert_same(*both(model, t_end=0.1, samples=2), 1e-9)
+
+
+MOBILE, STILL = {"initial": "1 + x / 9", "diffusion": 1}, {"initial": "1 + x / 9"}
+
+
+@pytest.mark.parametrize(
+    ("species", "reactions"),
+    [
+        ({"A": MOBILE}, []),
+        ({"A": STILL}, []),
+        ({"A": MOBILE, "B": STILL}, ["A <-> B @ 1, 2"]),
+        ({"A": STILL}, ["2 A -> 0 @ 0.1"]),
+        ({"A": MOBILE, "B": STILL}, ["A + B -> A + B @ 1"]),
+    ],
+    ids=["diffusion alone", "nothing happens", "no correlations", "nothing moves", "pairs meet to no effect"],
+)
+def test_responses_of_networks_that_lack_some_kind_of_term(species, reactions):
+    special, general = both(Model(species, reactions, grid=Grid([5])), t_end=0.2, samples=3, response_from=[0, 0.1])
+    assert_same(special, general, 1e-9)
+    for name in ("response", "two_time_covariance"):
+        np.testing.assert_allclose(special[name].data.todense(), general[name].data.todense(), atol=1e-9)

@@ -1,0 +1,76 @@
+"""Forces runs to use the specialised kernels or the general ones, and reports which specialised kernels ran.
+
+    with kernels(specialised=True) as usage:
+        result = simulate(model, method="kirkwood")
+    assert "cell_slopes" in usage.ran
+
+It sees this process only, with its threads, and not the workers of a cluster.
+"""
+
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+
+from rdsbr.base.tailoring import kernels as traced_kernels
+from rdsbr.base.tailoring.native import native
+from rdsbr.solvers.moments.sizing import Sizing
+from rdsbr.solvers.sbr import problem, tailored
+
+SBR_PASS = "sbr_pass"  # the pass over the history, which is written directly and not traced
+
+
+@dataclass
+class Usage:
+    """The names of the kernels that were asked for in their specialised form.
+
+    Attributes:
+        ran: Those whose machine code was called.
+        declined: Those that the tracer gave up on, so that the general form ran instead.
+    """
+
+    ran: set[str] = field(default_factory=set)
+    declined: set[str] = field(default_factory=set)
+
+    def watched(self, name, machine_code):
+        """Return a stand-in for the machine code that notes each call."""
+        if machine_code is None:
+            self.declined.add(name)
+            return None
+
+        def call(*addresses):
+            self.ran.add(name)
+            machine_code(*addresses)
+
+        return call
+
+
+@contextmanager
+def kernels(specialised):
+    """Within it, every run that has specialised kernels uses them, or none does. It yields a `Usage`.
+
+    SBR has none for one compartment, Euler steps, `sbr-s` or the full self-energy, nor when it keeps no history.
+    """
+    usage = Usage()
+
+    def of_traced(write, digest, module, name, *form):
+        return usage.watched(name, native(write, digest, module, name, *form))
+
+    def of_pass(*arguments):
+        return usage.watched(SBR_PASS, native(*arguments))
+
+    def is_wanted(sizing):
+        # The coarse solve behind the cost estimates has no options of the user's, and must not count.
+        return specialised and bool(sizing.job.given)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Sizing, "tailors", is_wanted)
+        patch.setattr(problem, "_REPAID", 0 if specialised else np.inf)
+        patch.setattr(traced_kernels, "native", of_traced)
+        patch.setattr(tailored, "native", of_pass)
+        traced_kernels.tailored.cache_clear()  # it holds machine code that was loaded unwatched
+        try:
+            yield usage
+        finally:
+            traced_kernels.tailored.cache_clear()
