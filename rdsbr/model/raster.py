@@ -10,41 +10,72 @@ _MOST_LABELS = 32  # an image of more whole values shows intensities
 
 
 class Raster(np.ndarray[Any, np.dtype[Any]]):
-    """Attributes:
-    file: Its name, for messages.
-    pixel: The size along each axis in um, if the file says. Arithmetic keeps it, and cropping does not.
-    floor: As a mask or a zone, values up to this are outside.
-    doubt: Why it may not be the mask or the zone that was meant.
+    """An array that was read from an image, with what the file says about it.
+
+    Attributes:
+        file: The file's name, for messages.
+        pixel: The size of a pixel along each axis in um, if the file states one. It is NaN on an axis that the
+            file leaves out. Arithmetic keeps it, and cropping does not.
+        floor: In a mask or a zone, values up to this are outside.
+        doubt: Why it may not be the mask or the zone that was meant.
+        background: In a mask or a zone without a floor, these values are outside.
     """
 
     file = ""
     pixel: tuple[float, ...] = ()
     floor = 0.0
     doubt = ""
+    background: tuple[float, ...] = (0,)
 
     @classmethod
-    def of(cls, values: Array, file: str, pixel: tuple[float, ...], floor: float = 0, doubt: str = "") -> "Raster":
+    def of(
+        cls,
+        values: Array,
+        file: str,
+        pixel: tuple[float, ...],
+        floor: float = 0,
+        doubt: str = "",
+        background: tuple[float, ...] = (0,),
+    ) -> "Raster":
         raster = np.asarray(values).view(cls)
-        raster.file, raster.pixel, raster.floor, raster.doubt = file, pixel, floor, doubt
+        raster.file, raster.pixel, raster.doubt = file, pixel, doubt
+        raster.floor, raster.background = floor, background
         return raster
 
+    def inside(self) -> Array:
+        """Return whether each pixel is inside, when the image is a mask or a zone."""
+        values = np.asarray(self)
+        if self.floor:
+            return abs(values) > self.floor
+        inside = np.ones(self.shape, bool)
+        for value in self.background:
+            inside &= values != value
+        return inside
+
     def __array_finalize__(self, source: Any) -> None:
-        self.file = getattr(source, "file", "")
-        if np.shape(source) == self.shape and self.flags.c_contiguous:
-            self.pixel = getattr(source, "pixel", ())
+        if not isinstance(source, Raster):
+            return
+        self.file, self.floor, self.background = source.file, source.floor, source.background
+        if source.shape == self.shape and self.flags.c_contiguous:
+            self.pixel = source.pixel
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else super().__array_wrap__(array, context, False)
+        if return_scalar:
+            return array[()]
+        result = super().__array_wrap__(array, context, False)
+        if isinstance(result, Raster):  # arithmetic gives new values, of which only 0 is outside
+            result.floor, result.background = 0.0, (0,)
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Raster.of, (np.asarray(self), self.file, self.pixel, self.floor, self.doubt)
+        return Raster.of, (np.asarray(self), self.file, self.pixel, self.floor, self.doubt, self.background)
 
 
 def as_region(value: Any) -> Any:
-    """An image as true and false, which must come before coarsening. Any other value stays as it is."""
+    """Return an image as true and false, which must come before coarsening. Any other value stays as it is."""
     if not isinstance(value, Raster) or not np.isfinite(value).all():
         return value
-    return abs(value) > value.floor if value.floor else value != 0
+    return Raster.of(value.inside(), value.file, value.pixel)
 
 
 def can_coarsen(values: Any, shape: tuple[int, ...]) -> bool:

@@ -26,7 +26,7 @@ def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
 
 
 def _shown(lengths: Array) -> str:
-    return " x ".join(f"{length:.4g}" for length in lengths)
+    return " x ".join("?" if np.isnan(length) else f"{length:.4g}" for length in lengths)
 
 
 def extent_of(grid: Grid, scope: Scope) -> Extent:
@@ -48,16 +48,23 @@ def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     from_file = isinstance(grid.pixel, str) and grid.pixel == "file"
     if from_file and not image.pixel:
         raise InputError('pixel: the mask\'s file states no size for its pixels. Give one, like "0.02 um".')
-    if grid.pixel is None or from_file:
-        return np.array(image.pixel) if image.pixel else None
-    return _lengths(grid, "pixel", scope)
+    if grid.pixel is not None and not from_file:
+        return _lengths(grid, "pixel", scope)
+    pixel = np.array(image.pixel)
+    if np.isnan(pixel).any() and (from_file or isinstance(grid.spacing, Unstated)):
+        missing = " and ".join(axis for axis, size in zip("xyz", pixel, strict=False) if np.isnan(size))
+        raise InputError(
+            f"'{image.file}' states a pixel size of {_shown(pixel)} um, with none along {missing}. "
+            "Give 'pixel', with one length for each axis."
+        )
+    return pixel if image.pixel else None
 
 
 def _doubts(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
     """`taken` is the size that the grid gives a pixel."""
     start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {_shown(taken)}"
     stated = np.array(image.pixel) if image.pixel else pixel
-    if stated is not None and not np.allclose(taken, stated, rtol=_SAME, atol=0):
+    if stated is not None and (abs(taken - stated) > _SAME * stated).any():
         return (
             f"{start}, where {_shown(stated)} um is stated. Drop 'spacing', or coarsen to it with pixel = \"file\".",
         )

@@ -1,0 +1,235 @@
+"""Turns stored values into a field, by a label, by a threshold, or as they are.
+
+A lookup table (a palette, or min-is-white) is for display, so numbers refer to the stored values. The displayed
+colours matter only for a label that is a colour, and for the background of a drawing that is used as a mask.
+"""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..model.raster import Raster
+from .picture import Picture
+
+_LUMINANCE = np.array([299, 587, 114])  # thousandths
+_PACKING = np.array([1 << 16, 1 << 8, 1])
+_FEW_VALUES = 8  # an image with no more is taken for labels, whatever their brightness
+_FAINT_SHARE = 0.03
+
+
+def selected(values: Array, label: Any, threshold: Any, invert: bool | None) -> Array:
+    """Apply a label or a threshold to an array or to a column of a table."""
+    if label is not None:
+        values = _labelled(
+            label, lambda one: values == (str(one) if values.dtype.kind == "U" else _number(one)), values
+        )
+    elif threshold is not None:
+        values = values >= _threshold(threshold, values)
+    return values == 0 if invert else values
+
+
+def _number(label: Any) -> float:
+    try:
+        return int(label[1:], 16) if str(label)[:1] == "#" else float(label)
+    except (ValueError, TypeError):
+        raise InputError(f"the label {label!r} is not a number or a colour '#rrggbb'.") from None
+
+
+def _labelled(label: Any, find: Callable[[Any], Array], values: Array, shown: Callable[[Any], str] = str) -> Array:
+    found = np.zeros(values.shape, bool)
+    for one in label if isinstance(label, list | tuple) else [label]:
+        if not (pixels := find(one)).any():
+            present = ", ".join(map(shown, np.unique(values)[:20].tolist()))
+            raise InputError(f"the label {one} does not occur. It has: {present}.")
+        found |= pixels
+    return found
+
+
+def _threshold(given: Any, values: Array) -> float:
+    if not np.isfinite(values).all():
+        raise InputError("some of its values are not numbers (NaN). Replace them.")
+    low, high = float(values.min()), float(values.max())
+    if isinstance(given, str) and given == "auto" and low < high:
+        return _otsu(values)
+    if not isinstance(given, Real) or isinstance(given, bool) or not low < float(given) <= high:
+        raise InputError(
+            f"the threshold {given!r:.20} does not part its values, which run from {low:g} to {high:g}. "
+            'Give a number between them, or "auto".'
+        )
+    return float(given)
+
+
+def _otsu(values: Array) -> float:
+    """The cut that leaves the least variance within its two classes."""
+    counts, edges = np.histogram(values.astype(np.uint8) if values.dtype == bool else values, 256)
+    weighted = counts * np.arange(len(counts))
+    below, sums = counts.cumsum()[:-1] / counts.sum(), weighted.cumsum()[:-1] / counts.sum()
+    between = (sums - below * weighted.sum() / counts.sum()) ** 2 / (below * (1 - below))
+    return float(edges[1:-1][between >= between.max() * (1 - 1e-12)].mean())
+
+
+def image_field(picture: Picture, file: str, label: Any, threshold: Any, invert: bool | None) -> Raster:
+    """Apply a label or a threshold to an image, and return it indexed [x, y, z]."""
+    doubt = ""
+    if label is not None:
+        field = Raster.of(_with_label(picture, label) ^ bool(invert), file, ())
+    elif threshold is not None:
+        inside, doubt = _above_threshold(picture, threshold)
+        field = Raster.of(_where_opaque(inside ^ bool(invert), picture), file, ())
+    else:
+        field = _plain_values(picture)
+        if invert:
+            outside = ~field.inside()
+            brightness = _shown_brightness(picture)
+            field = Raster.of(outside if outside.any() else brightness < brightness.max(), file, ())
+        elif invert is None and picture.opaque is None:
+            doubt = _doubt(field, _shown_brightness(picture))
+    upright = np.array(np.asarray(field)[..., ::-1, :].T, order="C")
+    return Raster.of(upright, file, picture.pixel, field.floor, doubt if invert is None else "", field.background)
+
+
+def _where_opaque(inside: Array, picture: Picture) -> Array:
+    return inside if picture.opaque is None else inside & picture.opaque
+
+
+def _is_grey(colours: Array) -> bool:
+    return colours.shape[-1] == 1 or bool((colours == colours[..., :1]).all())
+
+
+def _brightness(colours: Array) -> Array:
+    return colours[..., 0] if _is_grey(colours) else colours @ _LUMINANCE / 1000
+
+
+def _shown_brightness(picture: Picture) -> Array:
+    """Return the brightness that a viewer shows; or, for measured data, that of the stored values."""
+    if picture.measured:
+        return _brightness(picture.samples)
+    if picture.palette is None:
+        return _brightness(picture.displayed())
+    return np.ceil(_brightness(picture.palette)).astype(np.uint8)[picture.samples[..., 0]]
+
+
+def _packed(colours: Array) -> Array:
+    """Return each colour as the number 0xrrggbb."""
+    if colours.dtype.kind in "bf" and colours.max() <= 1:
+        colours = np.rint(255.0 * colours)
+    elif colours.max() > 255:
+        colours = colours // 256
+    return np.broadcast_to(colours, (*colours.shape[:-1], 3)).astype(np.int64) @ _PACKING
+
+
+def _used_entries(picture: Picture, palette: Array) -> Array:
+    """Return the indices of the palette's entries that occur in the picture."""
+    used = np.zeros(len(palette), bool)
+    used[picture.samples[..., 0]] = True
+    return np.flatnonzero(used)
+
+
+def _lists_own_colours(picture: Picture) -> bool:
+    """Return whether the palette holds just the colours that occur, as when an encoder made it to save space."""
+    if picture.palette is None or picture.measured:
+        return False
+    used = _used_entries(picture, picture.palette)
+    padding = picture.palette[len(used) :]
+    return bool(used[-1] == len(used) - 1 and len(padding) and (padding == padding[0]).all())
+
+
+def _grey_levels(picture: Picture) -> Array | None:
+    """Return the levels of a grey image that an encoder stored as a palette of them, or None for any other."""
+    if picture.palette is None or not _lists_own_colours(picture):
+        return None
+    indices = picture.samples[..., 0]
+    return picture.palette[:, 0][indices] if _is_grey(picture.palette[: int(indices.max()) + 1]) else None
+
+
+def _plain_values(picture: Picture) -> Raster:
+    """Return the stored values, with a colour as 0xrrggbb, and note which of them are background."""
+    if picture.lossy:  # its black is not quite black
+        brightness = _shown_brightness(picture)
+        return Raster.of(brightness, "", (), floor=(float(brightness.min()) + float(brightness.max())) / 2)
+    levels = _grey_levels(picture)
+    samples = picture.samples if levels is None else levels[..., None]
+    values = samples[..., 0] if _is_grey(samples) else _packed(samples)
+    if picture.opaque is not None:  # every opaque pixel is inside, even a black one
+        return Raster.of(np.where(values == 0, True, values) * picture.opaque, "", ())
+    return Raster.of(values, "", (), background=_background(picture) if levels is None else (0,))
+
+
+def _background(picture: Picture) -> tuple[float, ...]:
+    """Return the stored values that are outside a mask: 0 in measured data, and black in a drawing."""
+    if picture.measured:
+        return (0,)
+    if picture.palette is not None:
+        used = _used_entries(picture, picture.palette)
+        return tuple(used[~picture.palette[used].any(axis=1)].tolist())
+    return (0,) if picture.white is None else (float(picture.white),)
+
+
+def _above_threshold(picture: Picture, threshold: Any) -> tuple[Array, str]:
+    """Return where the stored value reaches the threshold, and any reason to doubt that this was meant."""
+    values = _brightness(picture.samples)
+    levels = _grey_levels(picture)
+    if levels is not None and not (isinstance(threshold, Real) and 0 < float(threshold) <= values.max()):
+        return levels >= _cut(threshold, levels, picture), ""
+    inside = values >= _cut(threshold, values, picture)
+    if picture.palette is None or picture.measured:
+        return inside, ""
+    steps = np.diff(_brightness(picture.palette[_used_entries(picture, picture.palette)]))
+    is_ramp = ((steps >= 0).all() or (steps <= 0).all()) and not _lists_own_colours(picture)
+    shown = _shown_brightness(picture)
+    same_as_shown = np.array_equal(inside, shown >= (shown[inside].min() if threshold == "auto" else threshold))
+    if is_ramp or same_as_shown:
+        return inside, ""
+    return inside, (
+        "the threshold applies to the numbers in its palette, which do not follow its brightness. "
+        'If that is meant, add invert = false; if not, choose a colour, like channel = "green".'
+    )
+
+
+def _cut(threshold: Any, values: Array, picture: Picture) -> float:
+    """Return the threshold as a number. Transparent pixels count as 0."""
+    return _threshold(threshold, values if picture.opaque is None else np.append(values, 0))
+
+
+def _with_label(picture: Picture, label: Any) -> Array:
+    samples = picture.samples
+    is_grey = _is_grey(samples)
+    values = samples[..., 0] if is_grey else _packed(samples)
+    if picture.opaque is not None and picture.palette is None:
+        values = values * picture.opaque
+
+    def find(one: Any) -> Array:
+        number = _number(one)
+        if str(one).startswith("#"):
+            return _where_opaque(_packed(picture.displayed()) == number, picture)
+        if not is_grey and number and (grey := _where_opaque((samples == number).all(axis=-1), picture)).any():
+            return grey
+        found = values == number
+        if not found.any() and (levels := _grey_levels(picture)) is not None:
+            return _where_opaque(levels == number, picture)
+        return found
+
+    wanted = label if isinstance(label, list | tuple) else [label]
+    if not is_grey or (picture.palette is not None and any(str(one).startswith("#") for one in wanted)):
+        return _labelled(label, find, _packed(picture.displayed()), "#{:06x}".format)
+    return _labelled(label, find, values)
+
+
+def _doubt(field: Raster, grey: Array) -> str:
+    """Return a reason to doubt that the field's background is the outside of a mask, or an empty string."""
+    inside = field.inside()
+    rim = np.concatenate([inside[..., [0, -1], :].ravel(), inside[..., [0, -1]].ravel()])
+    if inside.all() and grey.min() < grey.max():
+        remedy = 'Part cell and background with threshold = "auto" or a number, and invert = true if the cell is dark.'
+        return f"no pixel is black, so all of it counts as inside. {remedy}"
+    if inside[..., [0, 0, -1, -1], [0, -1, 0, -1]].all() and rim.mean() > 0.75 and not inside.all():
+        return "its rim counts as inside, like a light background. If so, add invert = true; if not, invert = false."
+    faint = np.count_nonzero(inside & (grey < grey.max() / 4))
+    if not field.floor and faint > _FAINT_SHARE * inside.sum() and len(np.unique(field)) > _FEW_VALUES:
+        share = faint / inside.sum()
+        return f'{share:.0%} of the pixels that count as inside are nearly black. Add threshold = "auto", or a number.'
+    return ""

@@ -1,0 +1,171 @@
+"""Decodes TIFF files, including the stacks of ImageJ and OME."""
+
+import logging
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from .picture import Picture, chosen_index, damaged, opaque_pixels, oriented, require_size, with_channel
+from .pixel_size import stated_pixel_size
+
+_JPEG = (6, 7, 33007, 34892)  # values of the Compression tag
+# tifffile names each axis by a letter.
+_IMAGE_AXES = "RPM"  # regions, stage positions and mosaic tiles
+_DEPTH_AXES = "ZIQ"  # z, and pages whose meaning the file does not state
+# tifffile logs most damage as errors, and these kinds as warnings.
+_LOST_DATA = re.compile(r"Missing data|missing files|corrupted file|failed to reshape|could not read all|expected \d+ ")
+_LOG_SETTINGS = threading.Lock()
+
+
+def read_tiff(path: Path, channel: Any, frame: Any, image: Any) -> Picture:
+    """Decode one plane, or one stack along z."""
+    import tifffile
+
+    with _refusing_damage() as require_sound, tifffile.TiffFile(path) as file:
+        _require_whole(file)
+        require_sound()
+        stack = _chosen_series(file, image)
+        first, page = stack[0], stack[0].keyframe
+        require_size((len(stack), *first.shape), first.dtype.itemsize)
+        pixels = np.stack([series.asarray() for series in stack])
+        pixel = stated_pixel_size(file, first)
+        palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
+        orientation = int(page.tags.valueof("Orientation", 1))
+        is_imagej_data = file.is_imagej and not (file.imagej_metadata or {}).get("8bitcolor")
+        measured = bool(file.is_ome or is_imagej_data)
+    axes = "Q" + first.axes
+    if image_axis := _image_axis(first):
+        pixels, axes = _along(pixels, axes, image_axis, image, "image")
+    pixels, axes = _along(pixels, axes, "T", frame, "frame")
+    if "C" in axes:
+        pixels, axes = _along(pixels, axes, "C", channel, "channel")
+        channel = None
+    pixels = oriented(_as_stack(pixels, axes), orientation)
+    if pixel and orientation > 4:
+        pixel = (pixel[1], pixel[0], pixel[2])
+    picture = _interpreted(pixels, page, palette)
+    picture = picture._replace(pixel=pixel[: pixels.ndim - 1], lossy=page.compression in _JPEG, measured=measured)
+    if picture.samples.shape[-1] not in (1, 3):
+        chosen_index(channel, picture.samples.shape[-1], "channel")
+    return with_channel(picture, channel)
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[Any]:
+    """Raise an error for the damage that tifffile only logs, as it goes on to return what it could read.
+
+    The error is raised on leaving, or earlier by the function that this yields.
+    """
+    reports = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        if record.levelno >= logging.ERROR or _LOST_DATA.search(message):
+            reports.append(re.sub(r"^<[^>]*> ", "", message))
+        return False
+
+    def require_sound() -> None:
+        if reports:
+            raise damaged(reports[0])
+
+    logger = logging.getLogger("tifffile")
+    with _LOG_SETTINGS:
+        level, disabled = logger.level, logger.disabled
+        logger.setLevel(logging.WARNING)
+        logger.disabled = False
+        logger.addFilter(collect)
+        try:
+            yield require_sound
+            require_sound()
+        finally:
+            logger.removeFilter(collect)
+            logger.setLevel(level)
+            logger.disabled = disabled
+
+
+def _require_whole(file: Any) -> None:
+    """Refuse a file that lacks a page which its metadata lists, or a part of a page."""
+    if not len(file.pages):
+        raise damaged("it has no pages")
+    for series in file.series:
+        for page in series.pages:
+            if page is None:
+                raise damaged("a page that its metadata lists is missing, or is in another file that is")
+            size = page.parent.filehandle.size
+            for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
+                if not 0 < offset < offset + count <= size:
+                    raise damaged("a page lacks some of its pixels")
+    if file.is_imagej and not file.is_ome:
+        listed = (file.imagej_metadata or {}).get("images", 1)
+        found = sum(series.size // series.keyframe.size * series.keyframe.samplesperpixel for series in file.series)
+        if found < listed:
+            raise damaged(f"it has {found} of its {listed} planes")
+
+
+def _image_axis(series: Any) -> str:
+    """Return the axis along which a series holds separate images, or an empty string."""
+    return next((axis for axis in series.axes if axis in _IMAGE_AXES), "")
+
+
+def _chosen_series(file: Any, image: Any) -> list[Any]:
+    """Return the series of pages to stack: the chosen image, or planes that were appended to the file one by one."""
+    found = [series for series in file.series if not series.keyframe.is_reduced] or file.series
+    first = found[0]
+    if len(found) == 1 and _image_axis(first):
+        return found
+    are_planes = all(series.shape == first.shape == series.keyframe.shape for series in found)
+    is_named = any(series.name for series in found)
+    if image is None and are_planes and not is_named and not file.is_ome:
+        return found
+    return [found[chosen_index(image, len(found), "image", [series.name for series in found])]]
+
+
+def _along(pixels: Array, axes: str, axis: str, given: Any, key: str) -> tuple[Array, str]:
+    """Return the pixels at the chosen index of an axis, and the axes that remain."""
+    if axis not in axes:
+        chosen_index(given, 1, key)
+        return pixels, axes
+    position = axes.index(axis)
+    index = chosen_index(given, pixels.shape[position], key)
+    return pixels.take(index, position), axes.replace(axis, "", 1)
+
+
+def _as_stack(pixels: Array, axes: str) -> Array:
+    """Return the pixels as [page, row, column, sample], or without the first axis if there is one page."""
+    pixels = np.moveaxis(pixels, axes.index("S"), -1) if "S" in axes else pixels[..., None]
+    leading = zip(axes.replace("S", ""), pixels.shape[:-3], strict=False)
+    stacked = [(axis, size) for axis, size in leading if size > 1]
+    if len(stacked) > 1 or any(axis not in _DEPTH_AXES for axis, _ in stacked):
+        raise InputError(f"it has the axes {axes[1:]}, which are not one plane or one stack. Save one stack along z.")
+    return pixels.reshape(*(size for _, size in stacked), *pixels.shape[-3:])
+
+
+def _interpreted(samples: Array, page: Any, palette: Array | None) -> Picture:
+    """Return the picture that the samples make in the page's colour space."""
+    from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+    opaque = None
+    if page.extrasamples and page.extrasamples[-1] != EXTRASAMPLE.UNSPECIFIED:
+        samples, opaque = samples[..., :-1], opaque_pixels(samples[..., -1])
+    if palette is not None:
+        if palette.max() > 255:  # the standard asks for 16 bits, and some programs write 8
+            palette = palette >> 8
+        indices = samples.astype(np.uint8) if samples.dtype == bool else samples
+        return Picture(indices[..., :1], opaque, palette.astype(np.uint8).T)
+    white = samples.max() if samples.dtype.kind in "fi" else 2**page.bitspersample - 1
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        return Picture(samples, opaque, white=white)
+    if page.photometric == PHOTOMETRIC.SEPARATED:  # cyan, magenta, yellow and black
+        samples = ((white - samples[..., :3]) * (1 - samples[..., 3:4] / white)).astype(samples.dtype)
+    elif page.photometric == PHOTOMETRIC.RGB:
+        samples = samples[..., :3]
+    elif page.photometric != PHOTOMETRIC.MINISBLACK and page.compression not in _JPEG:
+        raise InputError(f"its colour space {getattr(page.photometric, 'name', '')} is not supported. Save it as RGB.")
+    return Picture(samples, opaque)
