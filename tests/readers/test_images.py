@@ -62,7 +62,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_mask_is_what_a_viewer_shows(tmp_path, name):
+def test_a_drawn_mask_is_what_a_viewer_shows(tmp_path, name):
     WRITERS[name](tmp_path / name)
     result = laid_out(read_field(tmp_path / name))
     np.testing.assert_array_equal(result.mean_count[0, 0].notnull(), SHAPE)
