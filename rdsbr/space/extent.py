@@ -7,11 +7,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..model.grid import Grid, Unstated, per_axis
+from ..model.image_sizes import SAME_SIZE, is_stretched, shown_lengths
 from ..model.raster import Raster
 from ..model.scope import Scope
 from ..model.units import LENGTH
-
-_SAME = 0.03  # sizes that differ by less agree
 
 
 class Extent(NamedTuple):
@@ -23,10 +22,6 @@ class Extent(NamedTuple):
 def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
     with place(key):
         return np.array([scope.positive(value, LENGTH) for value in per_axis(grid, key)])
-
-
-def _shown(lengths: Array) -> str:
-    return " x ".join("?" if np.isnan(length) else f"{length:.4g}" for length in lengths)
 
 
 def extent_of(grid: Grid, scope: Scope) -> Extent:
@@ -54,7 +49,7 @@ def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     if np.isnan(pixel).any() and (from_file or isinstance(grid.spacing, Unstated)):
         missing = " and ".join(axis for axis, size in zip("xyz", pixel, strict=False) if np.isnan(size))
         raise InputError(
-            f"'{image.file}' states a pixel size of {_shown(pixel)} um, with none along {missing}. "
+            f"'{image.file}' states a pixel size of {shown_lengths(pixel)} um, with none along {missing}. "
             "Give 'pixel', with one length for each axis."
         )
     return pixel if image.pixel else None
@@ -62,12 +57,13 @@ def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
 
 def _doubts(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
     """`taken` is the size that the grid gives a pixel."""
-    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {_shown(taken)}"
+    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(taken)}"
     stated = np.array(image.pixel) if image.pixel else pixel
-    if stated is not None and (abs(taken - stated) > _SAME * stated).any():
-        return (
-            f"{start}, where {_shown(stated)} um is stated. Drop 'spacing', or coarsen to it with pixel = \"file\".",
-        )
-    if stated is None and coarsened and len(taken) > 1 and not np.isclose(taken[0], taken[1], rtol=_SAME, atol=0):
+    if stated is not None and (abs(taken - stated) > SAME_SIZE * stated).any():
+        remedy = "Drop 'spacing', or coarsen to it with pixel = \"file\"."
+        if np.isnan(stated).any():
+            remedy = "Check 'spacing' and 'pixel'."
+        return (f"{start}, where {shown_lengths(stated)} um is stated. {remedy}",)
+    if stated is None and coarsened and is_stretched(taken):
         return (f"{start}, which stretches it. Give 'shape' the image's proportions, or state 'pixel'.",)
     return ()

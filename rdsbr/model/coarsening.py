@@ -1,0 +1,233 @@
+"""Brings images, and formulas that use them, onto a grid that has fewer compartments than they have pixels.
+
+Such an image stays in its formula as an "image" leaf until the formula's use is known. The formula is then
+evaluated on the pixels and reduced by the rule for that use, so nothing is guessed from the values themselves.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from .image_sizes import ImageSizes
+from .operations import apply, folded, mentions, walk
+from .pieces import Pieces, Tiling, medians
+from .raster import Raster
+from .species import Species
+from .syntax import COMPARISONS, KEYWORDS, Node, normalise, number
+from .units import DENSITY, NUMBER, SURFACE_DENSITY, Dimension, rate_dimension
+
+_SOURCE = rate_dimension(3, 0)
+_SPECIES_LEAVES = ("density", "count", "bracket")
+_CHANGING_LEAVES = ("t", "switch", *_SPECIES_LEAVES)
+_UNIT_PRESERVING = ("+", "-", "neg", "min", "max", "abs", "floor", "ceil", "where")
+
+
+class Rule(Enum):
+    """How a compartment's value follows from its pixels."""
+
+    MEDIAN = auto()  # for masks and zones
+    MEAN = auto()  # for rate constants and diffusion
+    DENSITY = auto()  # the integral is conserved
+    COUNT = auto()  # the sum is conserved, and each pixel stays whole
+
+
+class Holder(NamedTuple):
+    """The species whose molecules a value gives, and the compartments open to it, if zones do not say it all."""
+
+    species: Species
+    allowed: Array | None = None
+
+
+def _conditions(op: str) -> int:
+    """Return how many of an operation's first arguments it only tests."""
+    if op in (*COMPARISONS, *KEYWORDS):
+        return 2
+    return 1 if op == "where" else 0
+
+
+class Coarsening:
+    """The images of one model on its grid. Without a grid, it leaves every value as it is.
+
+    Attributes:
+        kept: The flat indices of the compartments that the mask keeps.
+        mask: Whether each pixel is inside the mask, if that is made from images finer than the grid.
+        doubts: Reasons to doubt how an image was read, as the keys of a dict.
+    """
+
+    def __init__(self, sizes: ImageSizes | None = None, kept: Array | None = None, mask: Tiling | None = None) -> None:
+        self.sizes, self.mask = sizes, mask
+        self.shape = sizes.shape if sizes else ()
+        self.kept = np.arange(math.prod(self.shape)) if kept is None else kept
+        self.doubts: dict[str, None] = {}
+        self._zones: dict[str, Node] = {}
+        self._zone_formulas: dict[Node, Node] = {}
+
+    def leaf(self, value: Any) -> Node | None:
+        """Check the size of an image, and return its leaf if it is finer than the grid."""
+        if self.sizes is None or not isinstance(value, Raster) or value.ndim != len(self.shape):
+            return None
+        if doubt := self.sizes.check(value):
+            self.doubts[doubt] = None
+        is_finer = value.shape != self.shape and all(np.greater_equal(value.shape, self.shape))
+        return Node("image", value=value) if is_finer else None
+
+    def zone(self, name: str, inside: Array, formula: Node) -> Node:
+        """Return the leaf of a zone, whose value is `inside`. A "zone" leaf can also be evaluated on the pixels."""
+        leaf = number(inside)
+        if mentions(formula, "image", "zone"):
+            leaf = Node("zone", value=inside)
+            self._zone_formulas[leaf] = formula
+        self._zones[name] = leaf
+        return leaf
+
+    def outline(self, formula: Node) -> Tiling | None:
+        """Return where the formula of a mask is true on the pixels, or None if it uses no finer image."""
+        if formula.op == "image" and formula.value.dtype == bool:
+            return Tiling.even(formula.value)
+        images = self._images(formula)
+        if not images:
+            return None
+        pieces = Pieces.cut(self.shape, images)
+        return Tiling(self._on_pieces(formula, pieces) != 0, pieces.edges)
+
+    def resolved(self, tree: Node, dimension: Dimension, holder: Holder | None = None, region: bool = False) -> Node:
+        """Return the tree with its images and zones replaced by values on the compartments."""
+        if self.sizes is None or not mentions(tree, "image", "zone"):
+            return tree
+        rule = Rule.MEAN
+        if region:
+            rule = Rule.MEDIAN
+        elif holder and dimension == NUMBER:
+            rule = Rule.COUNT
+        elif (holder and dimension == DENSITY) or dimension == _SOURCE:
+            rule = Rule.DENSITY
+        if dimension == SURFACE_DENSITY or (holder and holder.species.on):
+            self._note_surface(tree, rule)
+        return self._resolved(tree, rule, holder)
+
+    def _note_surface(self, tree: Node, rule: Rule) -> None:
+        how = "its mean over each compartment's pixels is taken for the density, so an outline alone is diluted"
+        if rule is Rule.COUNT:
+            how = "its counts are summed in each compartment, whether or not their pixels lie on the surface"
+        for leaf in walk(tree):
+            if leaf.op == "image":
+                self.doubts[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = None
+
+    def _resolved(self, tree: Node, rule: Rule, holder: Holder | None) -> Node:
+        if not mentions(tree, "image", "zone"):
+            return tree
+        if not mentions(tree, *_CHANGING_LEAVES):
+            return number(self._reduced(tree, rule, holder))
+        rules = self._rules_of_arguments(tree, rule)
+        return folded(tree.op, *(self._resolved(arg, own, holder) for arg, own in zip(tree.args, rules, strict=True)))
+
+    def _rules_of_arguments(self, tree: Node, rule: Rule) -> list[Rule]:
+        """Return the rule for each argument of an operation that depends on the time or on species.
+
+        In a product, one factor carries the molecules. So in `A * survival` the image is averaged, and in
+        `spots * exp(-t)` it is summed.
+        """
+        rules = [rule if tree.op in _UNIT_PRESERVING else Rule.MEAN for _ in tree.args]
+        if tree.op in ("*", "/") and not mentions(tree, *_SPECIES_LEAVES):
+            carrier = 1 if tree.op == "*" and not mentions(tree.args[0], "image") else 0
+            rules[carrier] = rule
+        for index in range(min(_conditions(tree.op), len(rules))):
+            rules[index] = Rule.MEDIAN
+        return rules
+
+    def _reduced(self, tree: Node, rule: Rule, holder: Holder | None) -> Array:
+        """Return the value of a constant formula on each kept compartment."""
+        if rule is Rule.MEDIAN or not mentions(tree, "image"):
+            return _evaluated(tree, self._on_compartments)
+        zones = self._confining_zones(holder) if rule is not Rule.MEAN else []
+        if rule is Rule.COUNT:
+            pieces = Pieces(self.shape, self._only_resolution(tree).edges)
+        else:
+            tilings = [image for part in (tree, *zones) for image in self._images(part)]
+            pieces = Pieces.cut(self.shape, [*tilings, self.mask] if self.mask else tilings)
+        inside = pieces.sample(self.mask or Tiling.even(self._box(True)))
+        if zones:
+            inside = inside & np.any([self._on_pieces(zone, pieces) + 0 * inside != 0 for zone in zones], axis=0)
+        values = np.where(inside, self._on_pieces(tree, pieces), 0)
+        if rule is Rule.MEAN:
+            with np.errstate(invalid="ignore"):
+                return (pieces.integrals(values) / pieces.integrals(inside)).ravel()[self.kept]
+        amounts = pieces.sums(values) if rule is Rule.COUNT else pieces.integrals(values)
+        allowed = np.any([zone.value + 0 * self.kept != 0 for zone in zones], axis=0) if zones else True
+        if holder and holder.allowed is not None:
+            allowed = holder.allowed
+        nearest = self._nearest(self._box(allowed))
+        return np.bincount(nearest.ravel(), amounts.ravel(), amounts.size)[self.kept]
+
+    def _confining_zones(self, holder: Holder | None) -> list[Node]:
+        names = holder.species.confined_to if holder else None
+        if names is None:
+            return []
+        return [self._zones[normalise(name)] for name in ([names] if isinstance(names, str) else names)]
+
+    def _only_resolution(self, tree: Node) -> Tiling:
+        images = {leaf.value.shape: leaf.value for leaf in walk(tree) if leaf.op == "image"}
+        first, *others = images.values()
+        if others:
+            raise InputError(
+                f"a count from images is a count for each pixel, but '{first.file}' and '{others[0].file}' have "
+                "different numbers of pixels. Save both at one size, or give a density with 'initial'."
+            )
+        return Tiling.even(first)
+
+    def _images(self, tree: Node) -> list[Tiling]:
+        """Return the images that a formula uses, by itself or through zones."""
+        found = []
+        for leaf in walk(tree):
+            if leaf.op == "image":
+                found.append(Tiling.even(leaf.value))
+            elif leaf.op == "zone":
+                found += self._images(self._zone_formulas[leaf])
+        return found
+
+    def _on_compartments(self, leaf: Node) -> Array:
+        return medians(leaf.value, self.shape).ravel()[self.kept] if leaf.op == "image" else leaf.value
+
+    def _on_pieces(self, tree: Node, pieces: Pieces) -> Array:
+        def value_of(leaf: Node) -> Array:
+            if leaf.op == "image":
+                return pieces.sample(Tiling.even(leaf.value))
+            if leaf.op == "zone":
+                return self._on_pieces(self._zone_formulas[leaf], pieces) != 0
+            if not np.ndim(leaf.value):
+                return leaf.value
+            extended = self._box(leaf.value).ravel()[self._nearest(self._box(True))]
+            return pieces.sample(Tiling.even(extended))
+
+        return _evaluated(tree, value_of)
+
+    def _box(self, values: Any) -> Array:
+        """Return values on the kept compartments in the shape of the grid, with 0 on the others."""
+        box = np.zeros(self.shape, np.asarray(values).dtype)
+        box.flat[self.kept] = values
+        return box
+
+    def _nearest(self, targets: Array) -> Array:
+        """Return for each compartment of the grid the flat index of the nearest one where `targets` is true."""
+        from scipy.ndimage import distance_transform_edt
+
+        spacing = self.sizes.spacing if self.sizes else None
+        indices = distance_transform_edt(~targets, spacing, return_distances=False, return_indices=True)
+        return np.asarray(np.ravel_multi_index(tuple(indices), self.shape))
+
+
+def _evaluated(tree: Node, value_of: Callable[[Node], Array]) -> Array:
+    """Evaluate a constant formula. A test of NaN gives NaN, which is refused unless it lies outside the mask."""
+    if not tree.args:
+        return np.asarray(value_of(tree), float)
+    values = [_evaluated(arg, value_of) for arg in tree.args]
+    result = apply(tree.op, *values)
+    for tested in values[: _conditions(tree.op)]:
+        if np.isnan(tested).any():
+            result = np.where(np.isnan(tested), np.nan, result)
+    return result
