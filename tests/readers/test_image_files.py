@@ -94,7 +94,7 @@ def test_a_threshold_on_a_shuffled_palette_is_doubted(tmp_path):
 
 
 METRIC = dict(
-    zip(["Y", "Z", "E", "P", "T", "G", "M", "k", "h", "da"], (24, 21, 18, 15, 12, 9, 6, 3, 2, 1), strict=True)
+    zip([*"YZEPTGMkh", "da"], (24, 21, 18, 15, 12, 9, 6, 3, 2, 1), strict=True)
 )
 METRIC |= dict(zip(["", *"dcmµnpfazy"], (0, -1, -2, -3, -6, -9, -12, -15, -18, -21, -24), strict=True))
 METRES = {f"{prefix}m": 10.0**power for prefix, power in METRIC.items()}
