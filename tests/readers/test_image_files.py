@@ -93,9 +93,7 @@ def test_a_threshold_on_a_shuffled_palette_is_doubted(tmp_path):
     np.testing.assert_array_equal(read_field(tmp_path / "a.png", threshold=200, channel="green"), FIELD == 150)
 
 
-METRIC = dict(
-    zip([*"YZEPTGMkh", "da"], (24, 21, 18, 15, 12, 9, 6, 3, 2, 1), strict=True)
-)
+METRIC = dict(zip([*"YZEPTGMkh", "da"], (24, 21, 18, 15, 12, 9, 6, 3, 2, 1), strict=True))
 METRIC |= dict(zip(["", *"dcmµnpfazy"], (0, -1, -2, -3, -6, -9, -12, -15, -18, -21, -24), strict=True))
 METRES = {f"{prefix}m": 10.0**power for prefix, power in METRIC.items()}
 METRES |= {"Å": 1e-10, "thou": 2.54e-5, "li": 2.116667e-3, "in": 0.0254, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344}
