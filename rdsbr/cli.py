@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import shlex
@@ -16,6 +17,8 @@ import click
 
 from . import __version__
 from .base.errors import InputError, RdsbrWarning, RunError
+from .base.machine import conserve_address_space
+from .base.memory import reporting_exhaustion
 
 Decorator = Callable[[Any], Any]
 _METHODS = "auto (default), sbr-m, kirkwood, pair, mak, guided, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
@@ -257,12 +260,15 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
     gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
     atexit.register(gc.freeze)  # likewise at the exit
+    conserve_address_space()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name need not be valid in the terminal's encoding
     logger = logging.getLogger("rdsbr")
     logger.handlers = [logging.StreamHandler()]
     logger.level = logging.INFO
     logger.propagate = False
     try:
-        with warnings.catch_warnings(action="ignore"):  # ours are printed from the result
+        with warnings.catch_warnings(action="ignore"), reporting_exhaustion():  # ours are printed from the result
             commands(arguments, "rdsbr", standalone_mode=False)
     except click.ClickException as error:
         error.show()
@@ -271,5 +277,9 @@ def main(arguments: list[str] | None = None) -> None:
         _tell("Error", [" ".join([str(error), *getattr(error, "__notes__", [])])])
         sys.exit(2 if isinstance(error, InputError) else 1)
     except click.Abort as error:
+        if isinstance(error.__cause__, EOFError):  # which click takes for a user's Ctrl-D
+            cause = f"a file or a connection ended too soon (EOFError: {error.__cause__})"
+            _tell("Error", [f"{cause}. Check that the input files are whole, and run again."])
+            sys.exit(1)
         _tell("Interrupted", [" ".join(getattr(error.__cause__, "__notes__", ["Nothing was saved."]))])
         sys.exit(130)

@@ -6,9 +6,22 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
+_LONGEST_MESSAGE = 4000  # characters
+_KEPT_AT_EACH_END = 400
+
 
 class InputError(ValueError):
     """A model, option or file is wrong, and nothing was solved."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*map(_shortened, arguments))
+
+
+def _shortened(message: object) -> object:
+    """Cut the middle out of a message that quotes a huge input. The place and the remedy are at its ends."""
+    if not isinstance(message, str) or len(message) <= _LONGEST_MESSAGE:
+        return message
+    return f"{message[:_KEPT_AT_EACH_END]} ... {message[-_KEPT_AT_EACH_END:]}"
 
 
 class RunError(RuntimeError):
@@ -87,7 +100,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them."""
     names = list(dict.fromkeys(choices))
     folded = {name.lower(): name for name in names}
-    close = get_close_matches(str(word).lower(), folded, n=1)
+    close = get_close_matches(str(word)[:_LONGEST_MESSAGE].lower(), folded, n=1)
     if close:
         return f"Did you mean '{folded[close[0]]}'?"
     if not names:

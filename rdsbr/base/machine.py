@@ -1,14 +1,27 @@
 """The cores and the memory that this process may use. dask knows the limits of containers, and SLURM states its own."""
 
+import ctypes
 import os
 import runpy
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
+
+_M_ARENA_MAX = -8  # from <malloc.h>
+
+
+class ProcessLimit(NamedTuple):
+    """A limit in bytes on this process's memory, with the shell command that sets it and psutil's name for its use."""
+
+    command: str
+    size: int
+    measure: str
 
 
 def _granted(variable: str) -> float:
@@ -47,9 +60,35 @@ def _container_memory() -> int:
     return _fixed(memory_limit)
 
 
+def process_limits() -> list[ProcessLimit]:
+    """Return the limits that `ulimit -v` and `ulimit -d` have set. They count reserved memory, even if untouched."""
+    if sys.platform != "linux":  # other systems do not enforce them, or do not report what counts against them
+        return []
+    import resource
+
+    found = []
+    for command, kind, measure in (
+        ("ulimit -v", resource.RLIMIT_AS, "vms"),
+        ("ulimit -d", resource.RLIMIT_DATA, "data"),
+    ):
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            found.append(ProcessLimit(command, soft_limit, measure))
+    return found
+
+
+def conserve_address_space() -> None:
+    """Under `ulimit -v`, let all threads share one heap. glibc would otherwise reserve 64 MB for each of them."""
+    if any(limit.measure == "vms" for limit in process_limits()):
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def free_memory() -> float:
     cpus = _granted("CPUS_ON_NODE")
     granted = min(_granted("MEM_PER_NODE"), _granted("MEM_PER_CPU") * (cpus if cpus < float("inf") else cores()))
-    limit = min(_container_memory(), granted * 2**20)
-    unused = max(limit - psutil.Process().memory_info().rss, limit / 20)
+    usage = psutil.Process().memory_info()
+    limits_and_uses = [(min(_container_memory(), granted * 2**20), usage.rss)]
+    limits_and_uses += [(limit.size, getattr(usage, limit.measure)) for limit in process_limits()]
+    unused = min(max(limit - used, limit / 20) for limit, used in limits_and_uses)
     return float(min(psutil.virtual_memory().available, unused))

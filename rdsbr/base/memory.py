@@ -1,12 +1,21 @@
 """Memory is estimated before it is allocated."""
 
+import errno
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from .errors import InputError, MethodFailure
-from .machine import free_memory
+from .errors import InputError, MethodFailure, RunError
+from .machine import free_memory, process_limits
 
 LITTLE = 1e6  # bytes that always fit. Asking what is free takes as long as several steps of a small run.
-_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
+_SIZE = re.compile(r"\s*(\d{1,400}+\.?\d{0,400}+(?:e\d{1,2})?)\s*+([kmgt]?)(i?)b?\s*", re.IGNORECASE)
+# How the loader of libraries, the thread library and C++ say that they were refused memory.
+_REFUSAL = re.compile(
+    "failed to map segment|cannot map zero-fill|cannot allocate memory|"
+    "memory allocation|can't start new thread|bad_alloc",
+    re.IGNORECASE,
+)
 
 
 def parse_size(size: str | float) -> float:
@@ -35,3 +44,29 @@ def require(needed: float, limit: float, what: str, remedies: str, error: type[E
 def require_free(needed: float, what: str, remedies: str) -> None:
     if needed >= LITTLE:
         require(needed, free_memory(), what, remedies)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Tell whether this error, or one that led to it, is a failure to get memory."""
+    while error is not None:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return True
+        if process_limits() and _REFUSAL.search(str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+@contextmanager
+def reporting_exhaustion() -> Iterator[None]:
+    """Turn a failure to get memory, which no estimate foresaw, into a RunError."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        limits = [f"{format_size(limit.size)} that '{limit.command}' sets" for limit in process_limits()]
+        remedy = f"Raise the limit of {' and of '.join(limits)}" if limits else "Close other programs"
+        raise RunError(f"the process ran out of memory. {remedy}, or use a coarser grid or fewer --samples.") from None

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from ..base import limits
 from ..base.errors import InputError, require_known
-from .syntax import NAME
+from .syntax import NAME, require_short
 
-_ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|([-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
+_ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|((?<![-=−–—])[-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
 _TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})\s*(\[in\]|\[out\])?")
 _SURFACE = re.compile(rf"\son\s+({NAME})\s*$")
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
@@ -48,6 +48,7 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
     """One reaction, or two for a reversible arrow."""
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
+    require_short(text)
     equation, at, rate_text = text.partition("@")
     surface = _SURFACE.search(equation[-1000:])
     equation = equation.removesuffix(surface[0]) if surface else equation

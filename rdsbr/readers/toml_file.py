@@ -9,6 +9,7 @@ from ..base import limits
 from ..base.errors import InputError, place, require_known
 from ..model.grid import Grid
 from ..model.species import from_table
+from ..model.syntax import require_short
 from .fields import FIELD_ENDINGS, FIELD_KEYS, read_field
 from .graphs import read_graph
 from .text import read_text
@@ -32,6 +33,30 @@ SECTIONS = (
 _TYPESET = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
 )
+# A comment, a string in any of the four kinds of quotes, or whatever lies between those and commas on one line.
+_PIECE = re.compile(
+    r"""
+      \#[^\n]*+
+    | "{3} (?: [^"\\]++ | \\. | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^']++ | '(?!'') )*+ '{0,5}
+    | " (?: [^"\\\n]++ | \\. )*+ "?
+    | ' [^'\n]*+ '?
+    | [^\s"'\#,] [^"'\#,\n]*+
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+
+
+def _loads(text: str) -> dict[str, Any]:
+    """tomllib would take many seconds over a value that is far too long, so those are looked for first."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        for piece in _PIECE.finditer(text):
+            start, end = piece.span()
+            if end - start > limits.EXPRESSION_CHARACTERS and text[start] != "#":
+                line_start = text.rfind("\n", 0, start) + 1
+                with place(f"line {text.count(chr(10), 0, start) + 1}"):
+                    require_short(text[line_start:end])
+    return tomllib.loads(text)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -40,9 +65,11 @@ def _parse(text: str) -> dict[str, Any]:
         raise too_deep
     try:
         try:
-            return tomllib.loads(text)
+            return _loads(text)
         except tomllib.TOMLDecodeError:  # perhaps typed in a word processor
-            return tomllib.loads(text.translate(_TYPESET))
+            return _loads(text.translate(_TYPESET))
+    except InputError:
+        raise
     except RecursionError:
         raise too_deep from None
     except ValueError as error:

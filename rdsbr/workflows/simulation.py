@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import memory
 from ..base.errors import InputError, RdsbrWarning
+from ..base.machine import conserve_address_space
 from ..model.grid import Grid
 from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.options import Options, resolve_options, with_seconds
@@ -50,7 +51,8 @@ def simulate(
     """
     model = varied(model, set)
     path = None if output is None else Path(output)
-    contents = run(prepare(model, options, client), model, path, progress)
+    with memory.reporting_exhaustion():
+        contents = run(prepare(model, options, client), model, path, progress)
     for message in contents.attributes["notes"].splitlines() + contents.attributes["warnings"].splitlines():
         warnings.warn(message, RdsbrWarning, stacklevel=2)
     return as_dataset(contents, path)
@@ -62,8 +64,10 @@ def varied(model: Model, values: Mapping[str, Any] | None) -> Model:
     return model.with_parameters(values) if values else model
 
 
+@memory.reporting_exhaustion()
 def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     """Check everything, and lay the model out."""
+    conserve_address_space()
     scope = scope_of(model)
     given, notes = with_seconds(given, scope)
     options = resolve_options(model.run, given, scope, model.grid is not None)

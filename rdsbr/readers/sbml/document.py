@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
 from ...base import limits
 from ...base.errors import InputError
 from ..text import read_text
+from .xml_limits import check_xml
 
 try:
     import libsbml
@@ -16,33 +16,6 @@ except ImportError:
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 _COSMETIC_ERRORS = (10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806), *range(99401, 99408))
-
-
-def _check_xml(text: str) -> None:
-    """libsbml would crash on very deep nesting, and would expand entities."""
-    parser = expat.ParserCreate()
-    depth = 0
-
-    def enter(name: str, attributes: Any) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > 2 * limits.FILE_NESTING:
-            raise InputError(
-                f"line {parser.CurrentLineNumber} nests deeper than {2 * limits.FILE_NESTING} levels. Simplify it."
-            )
-
-    def leave(name: str) -> None:
-        nonlocal depth
-        depth -= 1
-
-    def entity(name: str, *details: Any) -> None:
-        raise InputError(f"it declares the XML entity '{name}', which SBML does not use. Remove the DOCTYPE.")
-
-    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = enter, leave, entity
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"not valid XML: {error}. Export it again.") from None
 
 
 def _is_harmless(error: Any) -> bool:
@@ -56,7 +29,7 @@ def open_document(path: Path, notes: list[str]) -> Any:
     # Identifiers are ASCII, so a guess about the encoding cannot matter.
     text = read_text(path, limits.MODEL_FILE_BYTES, [])
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
-    _check_xml(text)
+    check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     flaws = []
     for index in range(document.getNumErrors()):
