@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, RunError, WriteError, place
+from ..base.memory import is_out_of_memory
 from ..readers.text import require_file
 from .contents import Contents
+from .damage import damaged, reading
 from .notebook import show_results_in_notebook
 from .unfinished import warn_if_unfinished
 
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
 WRITERS = {".nc": ".netcdf", ".zarr": ".zarr_store", ".csv": ".csv_file", ".pvd": ".vtk_series"}
 
 
-def _format(path: Path) -> Any:
+def file_format(path: Path) -> Any:
+    """Import and return the module that writes files with this ending."""
     return import_module(WRITERS[path.suffix.lower()], __package__)
 
 
@@ -31,6 +34,8 @@ def writing(path: Path) -> Iterator[None]:
     except RunError:
         raise
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
+        if is_out_of_memory(error):
+            raise
         cause = getattr(error, "strerror", None) or error
         raise WriteError(f"cannot write '{path}' ({cause})", "Free some space, or give another path.") from None
 
@@ -38,10 +43,10 @@ def writing(path: Path) -> Iterator[None]:
 def write_contents(contents: Contents, path: Path) -> None:
     with writing(path):
         if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
-            _format(path).write(contents.unpacked(), path)
+            file_format(path).write(contents.unpacked(), path)
             return
         with replacing(path) as temporary:
-            _format(path).write(contents, temporary)
+            file_format(path).write(contents, temporary)
 
 
 def contents_of(result: "xarray.Dataset") -> Contents:
@@ -63,16 +68,18 @@ def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Read a `.nc` result into memory, or open a `.zarr` result lazily."""
+    """Read a `.nc` result into memory, or open a `.zarr` result lazily.
+
+    A damaged result raises an InputError. In a large `.zarr` result, a bad chunk does so when it is read.
+    """
     path = Path(path)
     show_results_in_notebook()
     with place(str(path)):
         if path.suffix.lower() not in (".nc", ".zarr"):
             raise InputError("only .nc and .zarr results can be opened. Run again with -o NAME.nc.")
-        require_file(path / "zarr.json" if path.is_dir() else path)
-        try:
-            return _format(path).read(path)
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise InputError(f"the file is damaged or is no result ({error!s:.120}). Run the model again.") from None
+        is_store = path.is_dir()
+        if is_store and not (path / "zarr.json").exists() and any(path.glob("*/zarr.json")):
+            raise damaged("its file 'zarr.json' is missing")
+        require_file(path / "zarr.json" if is_store else path)
+        with reading("it"):
+            return file_format(path).read(path)

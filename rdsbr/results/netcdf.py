@@ -1,6 +1,10 @@
 """Results as netCDF-4."""
 
+import math
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,16 +12,57 @@ import netCDF4
 import numpy as np
 
 from .contents import Contents
+from .netcdf_checksum import append_checksum, verify_checksum
 from .packed import Packed
-from .stored import restore, to_arrays
+from .stored import require_format, restore, to_arrays
 
 if TYPE_CHECKING:
     import xarray
 
+_CHUNK = 2**17  # values
+_FEWEST_ROWS = 16  # a chunk of fewer rows has just one, because the last chunk is padded to the full size
+
+
+@contextmanager
+def _library_name(path: Path) -> Iterator[str]:
+    """Give a name for `path` that the netCDF library reads literally.
+
+    The library takes a backslash for a separator on every system, and refuses a name that is not valid Unicode.
+    Such a path is reached through a link.
+    """
+    name = str(path.resolve())
+    if os.sep == "\\" or ("\\" not in name and name.isprintable()):
+        yield name
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder) / "result.nc"
+        link.symlink_to(name)
+        yield str(link)
+
+
+def _chunk_shape(shape: tuple[int, ...]) -> list[int]:
+    """Choose chunks that follow the order of writing, so that each is written once."""
+    chunks = list(shape)
+    for axis, size in enumerate(shape):
+        rows = _CHUNK // math.prod(shape[axis + 1 :])
+        if rows >= size:
+            break
+        chunks[axis] = math.ceil(size / math.ceil(size / rows)) if rows >= _FEWEST_ROWS else 1
+    return chunks
+
+
+def _create(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:
+    """Numbers get HDF5's checksum, which every reader verifies. It applies only to chunks of numbers."""
+    if values.dtype.kind in "OUT":
+        return file.createVariable(name, str, dims)
+    if not dims or 0 in values.shape:
+        return file.createVariable(name, values.dtype, dims)
+    return file.createVariable(name, values.dtype, dims, fletcher32=True, chunksizes=_chunk_shape(values.shape))
+
 
 def write(contents: Contents, path: Path) -> None:
     arrays, attributes = to_arrays(contents)
-    with netCDF4.Dataset(path.resolve(), "w") as file:
+    with _library_name(path) as file_name, netCDF4.Dataset(file_name, "w") as file:
         file.setncatts(attributes)
         for name, (dims, values, attrs) in arrays.items():
             values = values if isinstance(values, Packed) else np.asarray(values)
@@ -25,8 +70,7 @@ def write(contents: Contents, path: Path) -> None:
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
             is_text = values.dtype.kind in "OUT"
-            kind: Any = str if is_text else values.dtype
-            variable = file.createVariable(name, kind, dims)
+            variable = _create(file, name, dims, values)
             variable.setncatts(attrs)
             if isinstance(values, Packed) and len(values.mesh.shape):
                 for index in np.ndindex(values.shape[: dims.index("time") + 1]):
@@ -34,16 +78,15 @@ def write(contents: Contents, path: Path) -> None:
             elif np.prod(values.shape):
                 values = np.asarray(values)
                 variable[...] = values.astype(object) if is_text else values
+    append_checksum(path)
 
 
 def read(path: Path) -> "xarray.Dataset":
     import xarray
 
-    name = str(path.resolve())
-    if os.sep != "\\" and "\\" in name:  # the netCDF library would take it for a separator
-        file = netCDF4.Dataset("result.nc", memory=path.read_bytes())
-    else:
-        file = netCDF4.Dataset(name)
-    return restore(
-        xarray.load_dataset(xarray.backends.NetCDF4DataStore(file), decode_times=False, decode_timedelta=False)
-    )
+    verify_checksum(path)
+    with _library_name(path) as file_name:
+        store = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(file_name))
+        dataset = xarray.load_dataset(store, decode_times=False, decode_timedelta=False)
+    require_format(dataset.attrs)
+    return restore(dataset)

@@ -35,11 +35,11 @@ def overview(result: "xarray.Dataset") -> Iterator[str]:
     attributes = result.attrs
     if "rdsbr_version" not in attributes or "method" not in attributes:
         return
-    method = escape(attributes["method"])
+    method = escape(str(attributes["method"]))
     yield f"<p><b>rdsbr result</b>, by <code>{method}</code>. Draw it with <code>rdsbr.plot</code>.</p>"
     if part := unfinished_part(result):
-        yield f"<p><b>Unfinished:</b> {part}.</p>"
-    for warning in attributes.get("warnings", "").splitlines():
+        yield f"<p><b>Unfinished:</b> {escape(part)}.</p>"
+    for warning in str(attributes.get("warnings", "")).splitlines():
         yield f"<p><b>Warning.</b> {escape(warning)}</p>"
     if all(name in result and result[name].dims == ("time", "total") for name in ("total_mean", "total_variance")):
         yield from _totals(result.isel(time=slice(-1, None), total=slice(_MOST_ROWS)))
@@ -48,7 +48,7 @@ def overview(result: "xarray.Dataset") -> Iterator[str]:
 def _totals(last: "xarray.Dataset") -> Iterator[str]:
     for index, time in enumerate(last["time"].values):
         heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
-        yield f"<table><tr><th></th><th>{heading}</th><th>standard deviation</th></tr>"
+        yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"
         with np.errstate(invalid="ignore"):
             deviations = np.sqrt(last["total_variance"].values[index].round(9))
         for name, mean, deviation in zip(

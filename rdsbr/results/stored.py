@@ -4,6 +4,7 @@ Neither can hold a sparse array. So `NAME` is stored as `NAME_values` and `NAME_
 dimensions in the attribute `sparse_dims`, and is put together again on opening.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,12 +30,15 @@ def to_arrays(contents: Contents) -> tuple[dict[str, Variable], dict[str, Any]]:
     return arrays, contents.attributes | ({"coordinates": others} if others else {})
 
 
-def restore(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    version = dataset.attrs.get("format_version")
+def require_format(attributes: Mapping[Any, Any]) -> None:
+    version = attributes.get("format_version")
     if version is None:
         raise InputError("this is not an rdsbr result. Give a file that 'rdsbr run' wrote.")
     if version != FORMAT_VERSION:
         raise InputError(f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
+
+
+def restore(dataset: "xarray.Dataset") -> "xarray.Dataset":
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO
 

@@ -1,6 +1,7 @@
 """Says so when a result is of a run that stopped."""
 
 import warnings
+from numbers import Real
 from typing import TYPE_CHECKING
 
 from ..base.errors import RdsbrWarning
@@ -17,7 +18,9 @@ def unfinished_part(result: "xarray.Dataset") -> str | None:
     if result.attrs.get("complete", 1):
         return None
     if "runs" in result.attrs:
-        return f"sampling stopped after {result.attrs['runs']:,} runs"
+        runs = result.attrs["runs"]
+        count = f"{runs:,}" if isinstance(runs, Real) else runs
+        return f"sampling stopped after {count} runs"
     return (
         f"the run stopped after t = {float(result['time'].max()):g}" if "time" in result.coords else "the run stopped"
     )

@@ -5,21 +5,31 @@ that is still growing, or whose run was killed, opens with just its finished tim
 see all the planned times, with NaN for those that are not written.
 """
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import LocalStore
 
 from ..base.arrays import Array
+from ..base.errors import place
 from .contents import Contents, Variable
-from .stored import restore, to_arrays
+from .damage import reading
+from .stored import require_format, restore, to_arrays
+from .zarr_checks import MANIFEST, manifest, verify_structure
 
 if TYPE_CHECKING:
     import xarray
 
 _CHUNK = 2**22  # values
+# A store within both limits is read through on opening, in a second or two. A larger one is checked as it is used.
+_MOST_BYTES_VERIFIED = 10**8
+_MOST_CHUNKS_VERIFIED = 2000
 
 
 def _create(group: Any, name: str, variable: Variable, shape: tuple[int, ...]) -> Any:
@@ -37,6 +47,7 @@ def _create(group: Any, name: str, variable: Variable, shape: tuple[int, ...]) -
         shape=shape,
         dtype=kind,
         chunks=tuple(chunks),
+        compressors=(ZstdCodec(), Crc32cCodec()),
         fill_value=unwritten,
         dimension_names=dims,
         attributes=attrs,
@@ -44,54 +55,99 @@ def _create(group: Any, name: str, variable: Variable, shape: tuple[int, ...]) -
     )
 
 
-def _open(path: Path, mode: str) -> Any:
-    return zarr.open_group(LocalStore(path), mode=mode)
+@contextmanager
+def _writable_group(path: Path, mode: str) -> Iterator[Any]:
+    """Chunks of pure fill values are written too, so that an absent chunk is always a lost one."""
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        yield zarr.open_group(LocalStore(path), mode=mode)
 
 
-def _plain(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()}
+def _put_attributes(group: Any, path: Path, attributes: dict[str, Any], arrays: list[str]) -> None:
+    """Write the attributes and the manifest in one step, so that a reader never finds them at odds."""
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()}
+    group.attrs.put(plain | {MANIFEST: manifest(path, arrays, plain)})
 
 
 def write(contents: Contents, path: Path, mode: str = "w") -> None:
     """With mode "a", finish a store that `append` began; `contents` then lacks the variables that it holds."""
     arrays, attributes = to_arrays(contents)
-    group = _open(path, mode)
     times = len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0
-    for name, array in group.arrays():
-        if array.metadata.dimension_names and array.metadata.dimension_names[0] == "time" and name != "time":
-            array.resize((times, *array.shape[1:]))
-    for name, (dims, values, attrs) in arrays.items():
-        values = np.asarray(values)
-        _create(group, name, (dims, values, attrs), values.shape)[...] = values
-    group.attrs.put(_plain(attributes))
+    with _writable_group(path, mode) as group:
+        appended = dict(group.arrays())
+        for name, array in appended.items():
+            if array.metadata.dimension_names and array.metadata.dimension_names[0] == "time" and name != "time":
+                array.resize((times, *array.shape[1:]))
+        for name, (dims, values, attrs) in arrays.items():
+            values = np.asarray(values)
+            _create(group, name, (dims, values, attrs), values.shape)[...] = values
+        _put_attributes(group, path, attributes, sorted({*appended, *arrays}))
 
 
 def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
     """Write one time as number `index`. A resumed run may depart from the `planned` times."""
     arrays, attributes = to_arrays(contents)
-    group = _open(path, "a" if index else "w")
-    for name, (dims, values, attrs) in arrays.items():
-        values = np.asarray(values)
-        timed = dims[:1] == ("time",)
-        if not index:
-            shape = (len(planned), *values.shape[1:]) if timed else values.shape
-            array = _create(group, name, (dims, values, attrs), shape)
-            if name == "time":
-                array[...] = planned
-            array[slice(1) if timed else ...] = values
-        elif timed:
-            array = group[name]
-            if index >= array.shape[0]:
-                array.resize((index + 1, *array.shape[1:]))
-            array[index : index + 1] = values
-    group.attrs.put(_plain(attributes) | {"finished_times": index + 1})
+    with _writable_group(path, "a" if index else "w") as group:
+        for name, (dims, values, attrs) in arrays.items():
+            values = np.asarray(values)
+            timed = dims[:1] == ("time",)
+            if not index:
+                shape = (len(planned), *values.shape[1:]) if timed else values.shape
+                array = _create(group, name, (dims, values, attrs), shape)
+                if name == "time":
+                    array[...] = planned
+                array[slice(1) if timed else ...] = values
+            elif timed:
+                array = group[name]
+                if index >= array.shape[0]:
+                    array.resize((index + 1, *array.shape[1:]))
+                array[index : index + 1] = values
+        _put_attributes(group, path, attributes | {"finished_times": index + 1}, list(arrays))
+
+
+class _ReportingArray:
+    """A stored variable that reports a bad chunk as damage, however long after opening it is read."""
+
+    def __init__(self, path: Path, name: str, variable: "xarray.Variable") -> None:
+        self.path, self.name, self.variable = path, name, variable
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> Array:
+        with place(str(self.path)), reading(f"a chunk of '{self.name}'"):
+            return self.variable[key].values
+
+
+def _verify_chunks_if_small(dataset: "xarray.Dataset") -> None:
+    chunks = sum(
+        math.prod(math.ceil(size / length) for size, length in zip(one.shape, one.encoding["chunks"], strict=True))
+        for one in dataset.variables.values()
+    )
+    if dataset.nbytes <= _MOST_BYTES_VERIFIED and chunks <= _MOST_CHUNKS_VERIFIED:
+        for name, variable in dataset.variables.items():
+            with reading(f"a chunk of '{name}'"):
+                variable.to_numpy()
 
 
 def read(path: Path) -> "xarray.Dataset":
+    import dask.array
     import xarray
 
-    dataset = xarray.open_zarr(
-        LocalStore(path.resolve(), read_only=True), consolidated=False, decode_times=False, decode_timedelta=False
+    store = LocalStore(path.resolve(), read_only=True)
+    group = zarr.open_group(store, mode="r", use_consolidated=False)
+    require_format(group.attrs)
+    verify_structure(path, group)
+    source: Any = store
+    dataset = xarray.open_dataset(
+        source, engine="zarr", consolidated=False, cache=False, decode_times=False, decode_timedelta=False
     )
-    finished = dataset.attrs.pop("finished_times", None)
-    return restore(dataset if finished is None else dataset.isel(time=slice(finished)))
+    dataset.attrs.pop(MANIFEST, None)
+    dataset.attrs.pop("finished_times", None)
+    # A run may have gone on since its store was verified, so the group's count is the one to use.
+    if "finished_times" in group.attrs:
+        dataset = dataset.isel(time=slice(group.attrs["finished_times"]))
+    _verify_chunks_if_small(dataset)
+    for name, variable in dataset.variables.items():
+        if name not in dataset.indexes:
+            stored = _ReportingArray(path, str(name), variable.copy(deep=False))
+            empty = np.empty((0,) * variable.ndim, variable.dtype)
+            variable.data = dask.array.from_array(stored, variable.encoding["chunks"], name=False, meta=empty)
+    return restore(dataset)

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 from ..base.atomic import require_writable
 from ..base.errors import InputError, RunError
+from ..base.memory import reporting_exhaustion
 from ..base.signals import Interruption, interruptible
 from ..model.model import Model
 from ..results.contents import Contents
-from ..results.files import WRITERS, open_result
+from ..results.files import WRITERS, file_format, open_result
 from ..results.recording import Recorder, ZarrRecorder
 from ..results.room import require_disk
 from ..solvers.job import Job
@@ -29,7 +30,7 @@ def run(job: Job, model: Model, output: Path | None, progress: bool | None) -> C
         _require_output(job, output)
     recorder = (ZarrRecorder if output and output.suffix.lower() == ".zarr" else Recorder)(job, model, output)
     try:
-        with interruptible(), holding_cluster(job):
+        with reporting_exhaustion(), interruptible(), holding_cluster(job):
             if job.options.accuracy:
                 deliver(job, recorder, progress)
             else:
@@ -79,3 +80,4 @@ def _require_output(job: Job, output: Path) -> None:
     if output.suffix.lower() == ".pvd" and not job.system.mesh.centres:
         raise InputError(f"output '{output}': VTK needs a grid, or a graph with positions. Write to .nc or .csv.")
     require_disk(job, output)
+    file_format(output)  # under a limit on memory, its libraries might not fit after the run

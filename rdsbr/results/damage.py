@@ -1,0 +1,26 @@
+"""How a result that cannot be read whole is reported."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..base.errors import InputError
+from ..base.memory import is_out_of_memory
+
+
+def damaged(cause: str) -> InputError:
+    return InputError(f"the result is damaged: {cause}. Copy it again from its source, or run the model again.")
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Report a failure to read `what` as damage. Decoders raise errors of every type on bad bytes."""
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{what} cannot be read ({error.strerror}). Check its permissions.") from None
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        raise damaged(f"{what} cannot be read ({error!s:.120})") from None

@@ -1,0 +1,122 @@
+"""Finds damage in a Zarr store.
+
+Zarr reads a missing chunk as fill values, and a missing array as no array. So we write every chunk, and keep a
+manifest that lists the arrays, with a checksum of their metadata. Each chunk has a checksum of its own.
+
+A store without a manifest comes from an earlier release or from another program. Its chunks of pure fill values
+are rightly absent, so a lost chunk shows only where the fill value is impossible.
+"""
+
+import itertools
+import json
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import RdsbrWarning
+from .damage import damaged, reading
+
+# xarray hides attributes that begin with "_nc", so the manifest does not pass into an edited copy that it writes.
+MANIFEST = "_nc_rdsbr_manifest"
+_MANIFEST_VERSION = 1
+
+Region = dict[str, slice]  # a chunk's extent along each dimension
+
+
+def manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]) -> dict[str, Any]:
+    """Describe a store whose group is about to be given these `attributes`.
+
+    The arrays of a growing store are only named, because their metadata change while it can be read.
+    """
+    is_growing = "finished_times" in attributes
+    return {
+        "version": _MANIFEST_VERSION,
+        "group": _entry({"attributes": attributes}, attributes),
+        "arrays": {name: None if is_growing else _array_entry(path / name) for name in arrays},
+    }
+
+
+def verify_structure(path: Path, group: Any) -> None:
+    """Raise an InputError if an array or a chunk is missing, or if metadata have changed. No chunk is decoded."""
+    attributes = group.attrs.asdict()
+    finished = attributes.get("finished_times")
+    if MANIFEST not in attributes:
+        _verify_without_manifest(path, group, finished)
+        return
+    listed = attributes[MANIFEST]
+    if listed["group"] != _entry({"attributes": attributes}, listed["group"]["attributes"]):
+        raise damaged("its attributes do not match their checksum")
+    for name, entry in listed["arrays"].items():
+        if not (path / name / "zarr.json").exists():
+            raise damaged(f"the variable '{name}' is missing")
+        with reading(f"the variable '{name}'"):
+            if entry and entry != _entry(_metadata(path / name), entry["attributes"]):
+                raise damaged(f"'{name}/zarr.json' does not match its checksum")
+            for key, _ in _absent_chunks(path, group[name], finished):
+                raise damaged(f"the chunk '{key}' is missing")
+
+
+def _metadata(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "zarr.json").read_bytes())
+
+
+def _array_entry(folder: Path) -> dict[str, Any]:
+    metadata = _metadata(folder)
+    return _entry(metadata, metadata["attributes"])
+
+
+def _entry(metadata: dict[str, Any], attribute_names: Iterable[str]) -> dict[str, Any]:
+    """The checksum covers only the named attributes, so that users may add their own."""
+    names = sorted(attribute_names)
+    covered = metadata | {"attributes": {name: metadata["attributes"].get(name) for name in names}}
+    return {"attributes": names, "crc32": zlib.crc32(json.dumps(covered, sort_keys=True).encode())}
+
+
+def _absent_chunks(path: Path, array: Any, finished: int | None) -> Iterator[tuple[str, Region]]:
+    """Yield the key and the extent of each chunk that has no file, apart from the times that are still to come."""
+    dims = array.metadata.dimension_names or ()
+    chunk_shape = array.shards or array.chunks
+    sizes = [
+        finished if dim == "time" and finished is not None else size
+        for dim, size in zip(dims, array.shape, strict=True)
+    ]
+    counts = [-(-size // length) for size, length in zip(sizes, chunk_shape, strict=True)]
+    for index in itertools.product(*map(range, counts)):
+        key = f"{array.path}/{array.metadata.encode_chunk_key(index)}"
+        if not (path / key).exists():
+            extents = [slice(i * length, (i + 1) * length) for i, length in zip(index, chunk_shape, strict=True)]
+            yield key, dict(zip(dims, extents, strict=True))
+
+
+def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> None:
+    """A label is never NaN or empty. A mean inside the mask is NaN only in a sweep, or if a user has made it so."""
+    arrays = dict(group.arrays())
+    for folder in path.iterdir():
+        if (folder / "c").exists() and folder.name not in arrays:
+            raise damaged(f"'{folder.name}/zarr.json' is missing")
+    for name, array in arrays.items():
+        has_blank_fill = str(array.fill_value) in ("nan", "")
+        if not has_blank_fill:
+            continue
+        if array.metadata.dimension_names == (name,):
+            for key, _ in _absent_chunks(path, array, finished):
+                raise damaged(f"the chunk '{key}' is missing")
+        elif name in ("mean_count", "total_mean") and "complete" not in arrays:
+            _warn_of_absent_means(path, array, arrays.get("volume"), finished)
+
+
+def _warn_of_absent_means(path: Path, means: Any, volume: Any, finished: int | None) -> None:
+    for key, region in _absent_chunks(path, means, finished):
+        if volume is None or _holds_compartments(volume, region):
+            message = f"The result '{path}' is probably damaged: the chunk '{key}' is missing, and is read as NaN."
+            warnings.warn(message, RdsbrWarning, stacklevel=2)
+            return
+
+
+def _holds_compartments(volume: Any, region: Region) -> bool:
+    extents = tuple(region.get(dim, slice(None)) for dim in volume.metadata.dimension_names or ())
+    return bool(np.any(volume[extents] > 0))
