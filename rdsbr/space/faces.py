@@ -2,9 +2,12 @@
 
 A staircase has too much area: half as much again, for a sphere. But a face across the axis a covers n_a of the
 smooth surface that it stands for, and those sum to its area. The normal n is that of the blurred shape.
+
+Blurring finds the normals only on voxels that are about cubic. So a shape on other voxels is first resampled on
+cubic ones, from its formula or by interpolating between its slices.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +15,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .mesh import Mesh
+from .resampling import interpolated
 
 NONE = -1  # in place of a compartment beyond the mask or a wall
 _PAD = 5  # compartments around the box
@@ -20,7 +24,7 @@ _CLIFF = 3  # a flat run and a drop of this many compartments each make an edge,
 _EVEN = 0.25  # of the area goes to all faces alike, since a sliver would make diffusion stiff
 _FINER = 3  # a formula is also sampled so many times as finely, for the total area
 _MOST_FINE = 10**7  # points
-_MOST_RESCALED = 4 / 3
+_MOST_RESCALED = 4 / 3  # a larger change of area on finer voxels means that they show another shape
 
 # Whether the points of an open mesh are inside a shape; None where the shape is known only in the compartments.
 Formula = Callable[[list[Array]], Array | None]
@@ -37,6 +41,29 @@ class Faces(NamedTuple):
     area: Array
     step: Array
     normal: Array
+
+
+class _Staircase(NamedTuple):
+    """The faces of a shape on voxels of any size.
+
+    Attributes:
+        places, step, normal: [face, axis] the voxel inside, the way out of it, and the normal of the smooth shape.
+    """
+
+    places: Array
+    step: Array
+    normal: Array
+    spacing: Array
+
+    @property
+    def centres(self) -> Array:
+        return (self.places + 0.5 + self.step / 2) * self.spacing
+
+    def areas(self, volume: float) -> Array:
+        """Return the smooth area that each face stands for, where a voxel has this volume."""
+        across = abs(self.normal * self.step).sum(axis=1)
+        share = (1 - _EVEN) * across + _EVEN / abs(self.normal).sum(axis=1)
+        return share / (abs(self.step) @ self.spacing) * volume
 
 
 def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
@@ -58,53 +85,83 @@ def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
 
 def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formula, closed: bool) -> Faces | None:
     """Around the shape that fills box[x, y, z]. Without a formula, it ends at the walls if it is `closed`."""
-    padded = _sampled(mesh, periodic, formula, 1)
-    is_formula = padded is not None
-    if padded is None:
-        padded = box
-        for axis, wraps in enumerate(periodic):
-            widths = [(_PAD * (other == axis),) * 2 for other in range(box.ndim)]
-            padded = np.pad(padded, widths, "wrap" if wraps else "constant" if closed else "edge")  # type: ignore
+    whole = np.ones(box.ndim, int)
+    sampled = _sampled(mesh, periodic, formula, whole)
+    spacing = np.array(mesh.spacing)
+    stairs = _staircase(_padded(box, periodic, closed) if sampled is None else sampled, spacing)
     numbers = np.full(mesh.shape, NONE)
     numbers.flat[mesh.selection] = np.arange(mesh.size)
-    parts = []
-    for places, step, normal, share in _sides(padded, np.array(mesh.spacing)):
-        beyond = np.where(periodic, (places + step) % mesh.shape, places + step)
-        within = ((beyond >= 0) & (beyond < mesh.shape)).all(axis=1)
-        outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NONE)
-        parts.append((numbers[tuple(places.T)], outer, share * mesh.volumes[0], step + 0 * places, normal))
-    faces = Faces(*map(np.concatenate, zip(*parts, strict=True)))
-    kept = faces.inner != NONE
+    inner = numbers[tuple(stairs.places.T)]
+    kept = inner != NONE
     if not kept.any():
         return None
-    scale = _refinement(mesh, periodic, formula, faces.area.sum()) if is_formula else 1.0
-    vectors = (np.pad(one[kept], ((0, 0), (0, 3 - box.ndim))) for one in (faces.step, faces.normal))
-    return Faces(faces.inner[kept], faces.outer[kept], scale * faces.area[kept], *vectors)
+    area = stairs.areas(mesh.volumes[0])
+    factors = _subdivision(mesh, 1 if sampled is None else _FINER)
+    if (factors > 1).any():
+        if sampled is None:
+            fine = _padded(interpolated(box, spacing, factors, periodic), periodic, closed)
+        else:
+            fine = _sampled(mesh, periodic, formula, factors)
+        if fine is not None:
+            stairs, area = _refined(stairs, _staircase(fine, spacing / factors), mesh.volumes[0])
+    beyond = np.where(periodic, (stairs.places + stairs.step) % mesh.shape, stairs.places + stairs.step)
+    within = ((beyond >= 0) & (beyond < mesh.shape)).all(axis=1)
+    outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NONE)
+    vectors = (np.pad(one[kept], ((0, 0), (0, 3 - box.ndim))) for one in (stairs.step, stairs.normal))
+    return Faces(inner[kept], outer[kept], area[kept], *vectors)
 
 
-def _sampled(mesh: Mesh, periodic: Sequence[bool], formula: Formula, finer: int) -> Array | None:
+def _padded(box: Array, periodic: Sequence[bool], closed: bool) -> Array:
+    for axis, wraps in enumerate(periodic):
+        widths = [(_PAD * (other == axis),) * 2 for other in range(box.ndim)]
+        box = np.pad(box, widths, "wrap" if wraps else "constant" if closed else "edge")  # type: ignore
+    return box
+
+
+def _sampled(mesh: Mesh, periodic: Sequence[bool], formula: Formula, factors: Array) -> Array | None:
+    """Return the padded shape of a formula, with each compartment divided by these factors along the axes."""
     axes = []
-    for size, spacing, wraps in zip(mesh.shape, mesh.spacing, periodic, strict=True):
-        index = np.arange(-_PAD, finer * size + _PAD)
-        axes.append(((index % (finer * size) if wraps else index) + 0.5) * (spacing / finer))
+    for size, spacing, wraps, factor in zip(mesh.shape, mesh.spacing, periodic, factors, strict=True):
+        index = np.arange(-_PAD, factor * size + _PAD)
+        axes.append(((index % (factor * size) if wraps else index) + 0.5) * (spacing / factor))
     inside = formula(list(np.ix_(*axes)))
     return None if inside is None else np.broadcast_to(inside, [len(axis) for axis in axes])
 
 
-def _refinement(mesh: Mesh, periodic: Sequence[bool], formula: Formula, area: float) -> float:
-    """The formula's area on a finer grid, over that on this one. A large change means another shape."""
-    if np.prod(_FINER * np.array(mesh.shape) + 2 * _PAD) > _MOST_FINE:
-        return 1.0
-    fine = _sampled(mesh, periodic, formula, _FINER)
-    if fine is None:
-        return 1.0
-    shares = sum(share.sum() for *_, share in _sides(fine, np.array(mesh.spacing) / _FINER))
-    ratio = float(shares * mesh.volumes[0] / _FINER**fine.ndim / area)
-    return ratio if 1 / _MOST_RESCALED < ratio < _MOST_RESCALED else 1.0
+def _subdivision(mesh: Mesh, finer: int) -> Array:
+    """Return the factor for each axis that divides compartments into cubes, of their shortest side over `finer`.
+
+    If those would be too many, the cubes are larger. Cubic compartments are then not divided at all.
+    """
+    ratios = np.array(mesh.spacing) / min(mesh.spacing)
+    fineness = float(finer)
+    while True:
+        factors = np.maximum(np.rint(fineness * ratios), 1).astype(int)
+        if np.prod(factors * mesh.shape + 2.0 * _PAD) <= _MOST_FINE or (factors == 1).all():
+            return factors
+        fineness = min(1.0, 0.8 * fineness)
 
 
-def _sides(padded: Array, spacing: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """For each direction: the places in the box that have a face there, the step, the normals, and area per volume."""
+def _refined(coarse: _Staircase, fine: _Staircase, volume: float) -> tuple[_Staircase, Array]:
+    """Return the coarse faces and their areas, as corrected by the same shape on finer voxels.
+
+    `volume` is that of a coarse voxel. The fine faces give the total area. If the coarse voxels are far from cubic,
+    the nearest fine face also gives each coarse one its normal.
+    """
+    from scipy.spatial import KDTree
+
+    total = fine.areas(volume * np.prod(fine.spacing / coarse.spacing)).sum()
+    refined = coarse
+    if total and np.rint(coarse.spacing.max() / coarse.spacing.min()) > 1:
+        refined = coarse._replace(normal=fine.normal[KDTree(fine.centres).query(coarse.centres)[1]])
+    areas = refined.areas(volume)
+    ratio = total / areas.sum()
+    if 1 / _MOST_RESCALED < ratio < _MOST_RESCALED:
+        return refined, ratio * areas
+    return coarse, coarse.areas(volume)
+
+
+def _staircase(padded: Array, spacing: Array) -> _Staircase:
     from scipy.ndimage import gaussian_filter
 
     blurred = gaussian_filter(padded.astype(np.float32), _BLUR, radius=_PAD - 1)
@@ -113,6 +170,7 @@ def _sides(padded: Array, spacing: Array) -> Iterator[tuple[Array, Array, Array,
     def box(shift: Array) -> Array:
         return padded[tuple(slice(_PAD + by, size - _PAD + by) for by, size in zip(shift, padded.shape, strict=True))]
 
+    parts = []
     for axis in range(padded.ndim):
         for step in (units[axis], -units[axis]):
             places = np.argwhere(box(0 * step) & ~box(step)) + _PAD
@@ -125,8 +183,9 @@ def _sides(padded: Array, spacing: Array) -> Iterator[tuple[Array, Array, Array,
                     fall[:, other] = np.where(_is_flat(padded, places, step, unit), 0, slope)
             normal = fall / spacing
             normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-            share = (1 - _EVEN) * abs(normal[:, axis]) + _EVEN / abs(normal).sum(axis=1)
-            yield places - _PAD, step, normal, share / spacing[axis]
+            parts.append((places - _PAD, np.broadcast_to(step, places.shape), normal))
+    places, steps, normals = map(np.concatenate, zip(*parts, strict=True))
+    return _Staircase(places, steps, normals, spacing)
 
 
 def _at(values: Array, places: Array) -> Array:
