@@ -1,11 +1,18 @@
 """The layout that a model's surface reactions and totals call for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 
-from ..base.errors import place
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError, place
+from ..model.species import density_of
+from ..model.syntax import INSIDE
 from .drafts import Draft, Sides
 from .geometry import Geometry
-from .layout import Layout
+from .layout import Condition, Layout, Reach
+from .readout import linear_form
 from .zones import union
 
 
@@ -21,12 +28,71 @@ def choose_layout(
     """Return the layout for these reactions. `terms` holds the result of `sides_of` for each draft."""
     model = geometry.model
     used: dict[str, set[str | None]] = {name: set() for name in model.surfaces}
+    conditions: dict[str, list[list[Condition]]] = {name: [] for name in model.surfaces}
     for draft, sides_by_term in zip(drafts, terms, strict=True):
-        used.get(draft.surface, set()).update(sides_by_term.values())
-    summed = []
-    if used:
-        for name, table in model.totals.items():
+        if draft.surface:
+            used[draft.surface].update(sides_by_term.values(), (side for _, side in draft.facing))
+            conditions[draft.surface].append(sides.conditions(draft))
+    zones = _zones_of_totals(geometry) if model.surfaces else {}
+    for surface, own in used.items():
+        if sides.reach(surface, own) is Reach.OUTER and _must_be_counted_inside(surface, geometry, zones):
+            own.add(INSIDE)
+    reaches = {surface: sides.reach(surface, own) for surface, own in used.items()}
+    layout = Layout(geometry, reaches, list(zones.values()), conditions)
+    layout.doubts += _starts_on_the_other_side(layout)
+    return layout
+
+
+def _zones_of_totals(geometry: Geometry) -> dict[str, Array]:
+    """Return the compartments of each total that has a zone."""
+    zones = {}
+    for name, table in geometry.model.totals.items():
+        if isinstance(table, Mapping) and "zone" in table:
             with place(f"total '{name}'"):
-                zone = table.get("zone") if isinstance(table, Mapping) else None
-                summed.append(union(geometry.zones, zone, geometry.mesh.size))
-    return Layout(geometry, {name: sides.reach(name, own) for name, own in used.items()}, summed)
+                zones[name] = union(geometry.zones, table["zone"], geometry.mesh.size)
+    return zones
+
+
+def _must_be_counted_inside(surface: str, geometry: Geometry, zones: Mapping[str, Array]) -> bool:
+    """Tell whether a total sums species of this surface over a zone that ends at the surface.
+
+    A surface belongs to the zone that it is around. Such a total would miss species that are counted outside.
+    """
+    model, faces = geometry.model, geometry.faces(surface)
+    residents = {name for name, species in model.species.items() if species.on == surface}
+    for name, inside in zones.items():
+        if (inside[faces.inner] != inside[faces.outer]).any():
+            summed = _names_in(model.totals[name].get("of"), [*model.species, *model.outputs], geometry)
+            for output in summed & model.outputs.keys():
+                summed |= _names_in(model.outputs[output], model.species, geometry)
+            if summed & residents:
+                return True
+    return False
+
+
+def _names_in(formula: object, names: Collection[str], geometry: Geometry) -> set[str]:
+    """Return those of the names that a linear formula sums. One that cannot be read may sum any of them."""
+    if isinstance(formula, str):
+        with suppress(InputError):  # it is reported, with its place, when the totals are built
+            weights = linear_form(formula, list(names), geometry.plain)
+            return {name for name, weight in zip(names, weights, strict=False) if weight}
+    return set(names)
+
+
+def _starts_on_the_other_side(layout: Layout) -> Iterator[str]:
+    """Warn of each species on a surface whose density is given only on the side on which it is not counted."""
+    geometry = layout.geometry
+    for name, species in geometry.model.species.items():
+        if species.on is None or species.initial is None:
+            continue
+        with place(f"species '{name}'"), place("initial"):
+            density = np.append(geometry.located.field(species.initial, density_of(species)) + 0 * layout.region, 0)
+        faces = geometry.faces(species.on)
+        counted, other = ("inside", faces.outer)
+        if layout.reaches[species.on] is Reach.OUTER:
+            counted, other = ("outside", faces.inner)
+        if density[other].any() and not density[layout.patches[species.on].hosts].any():
+            yield (
+                f"Empty surface: '{name}' is counted along the {counted} of '{species.on}', where its 'initial' is 0. "
+                "Leave the zone out of 'initial'."
+            )

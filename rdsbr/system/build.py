@@ -25,7 +25,7 @@ from .mobility import Mobility
 from .reactions import Reactions
 from .readout import Readout, build_readout
 from .report import Report
-from .stages import surface_stages, volume_stages
+from .stages import reaction_stages
 from .start import Amounts, build_start, read_amounts
 from .system import System
 from .totals import build_totals
@@ -179,11 +179,10 @@ class _Builder:
         return paths
 
     def _reactions(self, reactions: Reactions, folding: Folding, paths: Mapping[str, Paths]) -> Reactions:
-        stages = {name: list(surface_stages(self.layout, name)) for name in self.model.surfaces}
-        stages[""] = list(volume_stages(self.layout))
         for draft, sides in zip(self.drafts, self.terms, strict=True):
             with place(f"rate of reaction '{draft.reaction.name}'"):
-                reactions.lay(draft._replace(rate=self.events.resolved(draft.rate)), stages[draft.surface], sides)
+                stages = reaction_stages(self.layout, self.sides, draft)
+                reactions.lay(draft._replace(rate=self.events.resolved(draft.rate)), stages, sides)
         for slot in folding.slots if self.mesh.dims else ():
             if not self.mobility[slot.species].species.on:
                 with place(f"species '{slot.species}'"):

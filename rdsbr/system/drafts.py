@@ -1,6 +1,7 @@
 """Reactions with their rates resolved and their units checked, before they are laid on sites."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,18 @@ from ..model.model import Model, formula_of
 from ..model.operations import factors, walk
 from ..model.reactions import Reaction, without_side
 from ..model.scope import FLUX, Scope
-from ..model.syntax import INSIDE, OUTSIDE, Node
+from ..model.syntax import INSIDE, OUTSIDE, Node, branch, normalise, number
 from ..model.units import is_unit, rate_dimension
 from ..space.faces import NONE
 from .geometry import Geometry
-from .layout import Reach
+from .layout import Condition, Reach
 
 
 class Draft(NamedTuple):
     """A *term* is a species as the reaction writes it, perhaps with a side. The leaves "density" of `rate` hold terms.
 
-    `surface` is empty for a reaction in the volume.
+    `surface` is empty for a reaction in the volume. `facing` holds the factors of the rate such as `bath[out]`, each
+    as a zone and a side. They keep the reaction to the part of its surface that has the zone on that side.
     """
 
     reaction: Reaction
@@ -30,6 +32,7 @@ class Draft(NamedTuple):
     rate: Node
     in_full: bool
     doubts: list[str]
+    facing: tuple[tuple[str, str], ...] = ()
 
     @property
     def terms(self) -> list[str]:
@@ -47,9 +50,12 @@ def read_draft(reaction: Reaction, model: Model, scope: Scope) -> Draft:
     surface = _surface(reaction, model)
     powers = (count * (2 if model.species[without_side(term)].on else 3) for term, count in reaction.reactants.items())
     dimension = rate_dimension(2 if surface else 3, 0 if in_full else sum(powers))
-    rate = scope.timed(parsed.args[0] if in_full else parsed, dimension)
+    written, facing = _without_sided_zones(parsed.args[0] if in_full else parsed, model)
+    if facing and not surface:
+        raise InputError(f"the zone '{facing[0][0]}' has a side only on a surface. Add 'on NAME' before the @.")
+    rate = scope.timed(written, dimension)
     doubts = [*_ambiguous_names(reaction, parsed, model, scope), *([] if in_full else _repeats(reaction, rate, model))]
-    draft = Draft(reaction, surface, rate, in_full, doubts)
+    draft = Draft(reaction, surface, rate, in_full, doubts, facing)
     for term in draft.terms:
         home = model.species[without_side(term)].on
         if home and term != without_side(term):
@@ -59,6 +65,21 @@ def read_draft(reaction: Reaction, model: Model, scope: Scope) -> Draft:
                 f"'{term}' acts on a surface that the reaction is not on. Add 'on {home or 'NAME'}' before the @."
             )
     return draft
+
+
+def _without_sided_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str, str], ...]]:
+    """Split the factors such as `bath[out]` off a parsed rate. Return the rest, and the zone and the side of each."""
+    zones = {normalise(name): name for name in model.zones if name not in model.species}
+    facing, rest = [], []
+    for part, power in factors(rate):
+        name = without_side(part.value) if part.op == "bracket" else None
+        if name in zones and name != part.value and power > 0:
+            facing.append((zones[name], part.value.removeprefix(name)))
+        else:
+            rest.append(("*" if power > 0 else "/", part))
+    if not facing:
+        return rate, ()
+    return reduce(lambda product, factor: branch(factor[0], product, factor[1]), rest, number(1.0)), tuple(facing)
 
 
 def _surface(reaction: Reaction, model: Model) -> str:
@@ -142,6 +163,15 @@ class Sides:
                 f"'{species}' is on both sides of '{surface}'. Write {species}{INSIDE} or {species}{OUTSIDE}."
             )
         return None
+
+    def conditions(self, draft: Draft) -> list[Condition]:
+        """Return what must hold where a reaction takes place: its species may be there, and it faces its zones."""
+        found = [Condition(side, self.geometry.zones[zone]) for zone, side in draft.facing]
+        for term in draft.reaction.reactants | draft.reaction.products:
+            if without_side(term) in self.allowed:
+                side = self.of(draft, term) if draft.surface else None
+                found.append(Condition(side, self.allowed[without_side(term)]))
+        return found
 
     def reach(self, surface: str, used: set[str | None]) -> Reach:
         """`used` are the sides of its reactions' terms."""

@@ -117,16 +117,17 @@ class Geometry:
         except InputError:  # it uses an array, or is undefined beyond the grid
             return None
 
-    def link_areas(self, surface: str) -> Array:
-        """[link] of the surface that each crosses; NaN for those that do not."""
+    def link_areas(self, name: str) -> Array:
+        """Return the area of a surface, or of the edge of a zone, that each link crosses; NaN if it crosses none."""
         from scipy.sparse import csr_array
 
-        faces, mesh = self.faces(surface), self.mesh
-        linked = faces.outer != NONE
-        areas = csr_array((faces.area[linked], (faces.inner[linked], faces.outer[linked])), (mesh.size, mesh.size))
-        crossing = self.inside(surface)[mesh.links].sum(axis=1) == 1
+        mesh = self.mesh
         found = np.full(len(mesh.links), np.nan)
+        crossing = self.inside(name)[mesh.links].sum(axis=1) == 1
         if crossing.any():
+            faces = self.faces(name)
+            linked = faces.outer != NONE
+            areas = csr_array((faces.area[linked], (faces.inner[linked], faces.outer[linked])), (mesh.size, mesh.size))
             found[crossing] = (areas + areas.T)[tuple(mesh.links[crossing].T)]
         return found
 

@@ -6,6 +6,7 @@ each region that it lives in. Two compartments of a site then never share a slot
 the place of the surface. Without such reactions there is one region, and each site is a compartment.
 """
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import Enum, auto
@@ -16,11 +17,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, place
+from ..model.syntax import INSIDE, OUTSIDE
 from ..space.faces import NONE, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
 
-_NEAR = 2.5  # spacings; so far may the area of a face move to a pair of compartments
+_NEAR = 2.5  # spacings, or links of a graph; so far may the area of a face move to a pair of compartments
 _MOST_MOVED = 0.5  # of a graph's surface, without a warning
 
 
@@ -30,6 +32,25 @@ class Reach(Enum):
     INNER = auto()
     OUTER = auto()
     BOTH = auto()
+
+
+class Condition(NamedTuple):
+    """A reaction needs a compartment for which `holds` is true on this `side` of its surface.
+
+    The side is None in the volume, and for a species that is taken where the surface's own species are.
+    """
+
+    side: str | None
+    holds: Array
+
+
+def all_hold(conditions: Sequence[Condition], inner: Array, outer: Array, hosts: Array) -> Array:
+    """Return whether all conditions hold, for each face or patch with these compartments."""
+    ends = {None: hosts, INSIDE: inner, OUTSIDE: outer}
+    met = np.ones(len(hosts), bool)
+    for side, holds in conditions:
+        met &= (ends[side] != NONE) & holds[ends[side]]
+    return met
 
 
 class Patches(NamedTuple):
@@ -60,19 +81,35 @@ class Layout:
     sides: For each region, words for where it is.
     """
 
-    def __init__(self, geometry: Geometry, reaches: Mapping[str, Reach], summed: Sequence[Array]) -> None:
-        """`summed` are the zones of totals, each of which must be able to take a site whole."""
+    def __init__(
+        self,
+        geometry: Geometry,
+        reaches: Mapping[str, Reach],
+        summed: Sequence[Array],
+        conditions: Mapping[str, Sequence[Sequence[Condition]]],
+    ) -> None:
+        """`summed` are the zones of totals, each of which must be able to take a site whole.
+
+        `conditions` holds, for each surface, those of each of its reactions.
+        """
         self.geometry, self.mesh = geometry, geometry.mesh
         self.doubts: list[str] = []
+        self.reaches = reaches
         self.crossed = [name for name, reach in reaches.items() if reach is Reach.BOTH]
         self.region, self.sides = self._regions()
-        self._partner = np.full(self.mesh.size, NONE)
         self._summed = [(zone, np.bincount(self.region, zone) > 0) for zone in summed]
+        crossings = {name: self._crossings(name, conditions[name]) for name in self.crossed}
+        self._partner = np.full(self.mesh.size, NONE)
+        self._pair([(name, chosen) for name in self.crossed for chosen in crossings[name]])
+        self._pair([(name, geometry.faces(name).outer != NONE) for name in self.crossed])
         self.patches = {}
         for name, reach in reaches.items():
             with place(f"surface '{name}'"):
                 faces = geometry.faces(name)
-                self.patches[name] = self._paired(name, faces) if reach is Reach.BOTH else _one_sided(faces, reach)
+                if reach is Reach.BOTH:
+                    self.patches[name] = self._paired(name, faces, crossings[name])
+                else:
+                    self.patches[name] = _one_sided(faces, reach)
         own = np.arange(self.mesh.size)
         self._leaders, self.site = np.unique(
             np.where(self._partner == NONE, own, np.minimum(own, self._partner)), return_inverse=True
@@ -93,20 +130,50 @@ class Layout:
         inside = ["_".join(zone for zone, within in zip(zones, row, strict=True) if within) for row in patterns]
         return region, [f"in_{names}" if names else f"outside_{'_'.join(zones)}" for names in inside]
 
-    def _paired(self, name: str, faces: Faces) -> Patches:
-        """Each face goes to the pair of its inner compartment, or of its outer one, or to the nearest."""
+    def _crossings(self, surface: str, reactions: Sequence[Sequence[Condition]]) -> list[Array]:
+        """Return the faces on which each reaction takes place, for the reactions that reach the outside."""
+        faces = self.geometry.faces(surface)
+        crossing = [one for one in reactions if any(condition.side == OUTSIDE for condition in one)]
+        return [all_hold(conditions, faces.inner, faces.outer, faces.inner) for conditions in crossing]
+
+    def _pair(self, wanted: Sequence[tuple[str, Array]]) -> None:
+        """Pair the two compartments of as many faces as possible. `wanted` holds surfaces, and sets of their faces.
+
+        The sets take turns, so that each gets its share where they compete for compartments. Their order depends
+        on the geometry alone, and not on the order or the names of the model's surfaces and reactions.
+        """
+        partner = self._partner
+        distinct = {self._largest_first(self.geometry.faces(surface), chosen) for surface, chosen in wanted}
+        queues = deque(iter(faces) for faces in sorted(distinct, key=lambda faces: (len(faces), faces)))
+        while queues:
+            queue = queues.popleft()
+            for inner, outer in queue:
+                if partner[inner] == partner[outer] == NONE:
+                    partner[inner], partner[outer] = outer, inner
+                    queues.append(queue)
+                    break
+
+    def _largest_first(self, faces: Faces, chosen: Array) -> tuple[tuple[int, int], ...]:
+        """Return the inner and the outer compartment of those of the chosen faces that may become a site."""
+        usable = np.flatnonzero(chosen & ~self._splits_a_total(faces))
+        usable = usable[np.argsort(-faces.area[usable].round(12), kind="stable")]
+        return tuple(zip(faces.inner[usable].tolist(), faces.outer[usable].tolist(), strict=True))
+
+    def _paired(self, name: str, faces: Faces, crossings: Sequence[Array]) -> Patches:
+        """Give each face to the pair of its inner compartment, or of its outer one, or to the nearest.
+
+        A face that no reaction crosses can do without a pair.
+        """
         partner, linked = self._partner, faces.outer != NONE
-        usable = linked & ~self._splits_a_total(faces)
-        for face in np.flatnonzero(usable)[np.argsort(-faces.area[usable].round(12), kind="stable")].tolist():
-            inner, outer = faces.inner[face], faces.outer[face]
-            if partner[inner] == partner[outer] == NONE:
-                partner[inner], partner[outer] = outer, inner
         inside = np.append(self.geometry.inside(name), False)
         paired = (partner != NONE) & inside[:-1] & ~inside[partner]
         hosts = np.where(linked & ~paired[faces.inner], partner[faces.outer], faces.inner)
         lost = linked & ((hosts == NONE) | ~paired[hosts])
         if lost.any():
             hosts[lost] = self._nearest(faces.inner[lost], np.flatnonzero(paired))
+            if any((hosts[chosen] == NONE).any() for chosen in crossings):
+                raise _too_coarse()
+            hosts = np.where(hosts == NONE, faces.inner, hosts)
         moved = faces.area[linked & (partner[faces.inner] != faces.outer)].sum() / faces.area.sum()
         if not self.mesh.spacing and moved > _MOST_MOVED:
             self.doubts.append(
@@ -125,17 +192,41 @@ class Layout:
         return splits
 
     def _nearest(self, compartments: Array, candidates: Array) -> Array:
+        """Return the nearest of the candidates to each compartment, or NONE where none is near."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
         from scipy.spatial import KDTree
 
-        if self.mesh.spacing and len(candidates):
-            places = np.stack(np.unravel_index(self.mesh.selection, self.mesh.shape), axis=1)
+        mesh = self.mesh
+        if not len(candidates):
+            return np.full(len(compartments), NONE)
+        if mesh.spacing:
+            places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
             distances, nearest = KDTree(places[candidates]).query(places[compartments])
-            if distances.max() <= _NEAR:
-                return candidates[nearest]
-        raise InputError(
-            "reactions cross it, but not all of it has compartments of its own on both sides. Refine the grid where "
-            "surfaces come close; and let the zone of a total take in both sides of it, or keep to one."
-        )
+            return np.where(distances <= _NEAR, candidates[nearest], NONE)
+        links = csr_array((np.ones(len(mesh.links)), tuple(mesh.links.T.astype(np.int32))), (mesh.size, mesh.size))
+        distances, _, nearest = dijkstra(links, False, candidates, return_predecessors=True, min_only=True)
+        return np.where(distances <= _NEAR, nearest, NONE)[compartments]
+
+    def reaction_areas(self, surface: str, conditions: Sequence[Condition]) -> Array:
+        """Return the area on which a reaction with these conditions takes place, for each patch.
+
+        The areas add up to that of the faces that meet the conditions. Where a patch does not meet them although one
+        of its faces does, as at the corner between two zones, that face goes to the nearest patch that does.
+        """
+        faces, patches = self.geometry.faces(surface), self.patches[surface]
+        face_hosts = faces.outer if self.reaches[surface] is Reach.OUTER else faces.inner
+        used = all_hold(conditions, faces.inner, faces.outer, face_hosts)
+        suitable = all_hold(conditions, patches.inner, patches.outer, patches.hosts)
+        patch = patches.of_face[used]
+        misplaced = ~suitable[patch]
+        if misplaced.any():
+            hosts = self._nearest(face_hosts[used][misplaced], patches.hosts[suitable])
+            if (hosts == NONE).any():
+                with place(f"surface '{surface}'"):
+                    raise _too_coarse()
+            patch[misplaced] = patches.hosts.searchsorted(hosts)
+        return np.bincount(patch, faces.area[used], len(patches.hosts))
 
     @cached_property
     def members(self) -> Array:
@@ -186,6 +277,13 @@ class Layout:
             labels=(),
             rim=None,
         )
+
+
+def _too_coarse() -> InputError:
+    return InputError(
+        "reactions cross it, but not all of it has compartments of its own on both sides. Refine the grid where "
+        "surfaces come close; and let the zone of a total take in both sides of it, or keep to one."
+    )
 
 
 def _one_sided(faces: Faces, reach: Reach) -> Patches:

@@ -55,14 +55,9 @@ class Mobility:
         return 0.5 / self.diffusion[axis, links[:, 0]] + 0.5 / self.diffusion[axis, links[:, 1]]
 
     def _membrane(self, name: str) -> Array:
-        """[link] its area, and NaN where there is none. That of a zone is the staircase's."""
+        """Return the smooth area of the membrane that each link crosses, and NaN where it crosses none."""
         require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
-        if name not in self.zones:
-            return self.geometry.link_areas(name)
-        crossing = self.zones[name][self.mesh.links].sum(axis=1) == 1
-        if not (self.mesh.area[crossing] > 0).all():
-            raise InputError("the graph gives no contact area for a link of this membrane. Add 'areas'.")
-        return np.where(crossing, self.mesh.area, np.nan)
+        return self.geometry.link_areas(name)
 
     def wall_rates(self) -> tuple[Array, Array]:
         """The rates of leaving through walls (first order) and of entering from a reservoir (order zero).
