@@ -23,6 +23,7 @@ from .event_tables import EventTables
 from .laws import Channel
 from .network import SbmlNetwork
 from .overrides import find_overrides
+from .participants import bystanders
 from .placement import Home, Placement, TablePlacement
 from .symbols import scaled
 
@@ -121,26 +122,35 @@ class _Merger:
 
         return unparse(tree, show)
 
-    def _reaction(self, channel: Channel) -> str:
+    def _reaction(self, channel: Channel, others: Collection[str]) -> str:
+        """`others` are all the species of the file's reaction that do not show in the channel's rate."""
         named = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
-        stage = self.places.stage({*channel.reactants, *channel.products, *named})
+        stage = self.places.stage({*channel.reactants, *channel.products}, named, others)
+        facing = "".join(f"{factor} * " for factor in stage.facing)
         equation = f"{format_side(channel.reactants)} -> {format_side(channel.products)}"
         equation += f" on {stage.surface}" if stage.surface else ""
         if isinstance(channel.rate, Node):
             law = self._text(scaled(channel.rate, 1 / (stage.size * self.second)))
-            return f"{equation} @ {FLUX}({self._with_units(f'({law})', -stage.power, -1) if self.has_units else law})"
+            if self.has_units or facing:
+                law = self._with_units(f"({law})", -stage.power, -1)
+            return f"{equation} @ {FLUX}({facing}{law})"
         homes = [self._home(name) for name, count in channel.reactants.items() for _ in range(count)]
         factor = math.prod(home.size for home in homes) / stage.size / self.second
         if isinstance(channel.rate, str):
             rate = f"{_TIME.sub(self.time, channel.rate)} * {factor!r}"
         else:
             rate = repr(channel.rate * factor)
-        return f"{equation} @ {self._with_units(rate, sum(home.power for home in homes) - stage.power, -1)}"
+        return f"{equation} @ {facing}{self._with_units(rate, sum(home.power for home in homes) - stage.power, -1)}"
 
     def _reactions(self, channels: Mapping[str, Channel]) -> dict[str, str]:
         if twice := channels.keys() & self.frame.reactions.keys():
             raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
-        return {name: self._reaction(channel) for name, channel in channels.items()} | self.frame.reactions
+        reactions = {}
+        for name, channel in channels.items():
+            source = name.partition(" ")[0]  # an identifier has no space, and the suffix of a channel begins with one
+            with place(f"reaction '{source}'"):
+                reactions[name] = self._reaction(channel, bystanders(self.symbols, source))
+        return reactions | self.frame.reactions
 
     def _outputs(self) -> dict[str, str]:
         """A constant has no meaning in each of many compartments."""
@@ -171,7 +181,7 @@ class _Merger:
         }
         merged.pop("reactions", None)
         if self.has_units and not self.spatial:
-            merged["volume"] = self._with_units(self.places.stage(()).size, 3, 0)
+            merged["volume"] = self._with_units(self.places.stage().size, 3, 0)
         model = Model(**merged, reactions=reactions)
         # On a grid X (X - 1) would be negative in a nearly empty compartment, so there mass action stands.
         derived = self._derived(merged["outputs"])

@@ -14,19 +14,26 @@ from ...base.errors import InputError, place, require_known
 from ...model.model import Model, scope_of
 from ...model.scope import RESERVED
 from ...model.surface import WHOLE
-from ...model.syntax import KEYWORDS
+from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE
 from ...model.units import is_unit
 from ...system.geometry import Geometry
+from ...system.layout import Condition, all_hold
 from .amounts import declared_size
 from .symbols import Symbols
 
 
 class Home(NamedTuple):
-    """`size` is in the file, in um if the model has units. It is a volume, or an area if there is a `surface`."""
+    """Where a species lives, or where a reaction takes place.
+
+    Attributes:
+        size: That in the file, in um if the model has units. It is a volume, or an area if there is a `surface`.
+        facing: Factors of the rate such as `bath[out]`, which keep a reaction to a part of its surface.
+    """
 
     size: float
     zone: str = ""
     surface: str = ""
+    facing: tuple[str, ...] = ()
 
     @property
     def power(self) -> int:
@@ -72,15 +79,21 @@ class Placement:
         one = self.symbols.species.get(species) or self.symbols.species[min(self.symbols.floating)]
         return self._homes.get(one.getCompartment())
 
-    def stage(self, species: Collection[str]) -> Home:
-        """Of a reaction among these."""
+    def stage(self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()) -> Home:
+        """Return where a reaction takes place.
+
+        Args:
+            changed: Its reactants and products, which keep it to where they can be.
+            read: The other species whose counts its rate depends on.
+            others: The further species that the file's reaction involves, such as boundary species.
+        """
         return next(iter(self._homes.values()))
 
     def dilution(self, name: str) -> float:
         """In space, a species of another compartment keeps its concentration."""
         with suppress(InputError):  # a membrane's species has no concentration by volume
             if self.spatial and name in self.symbols.species:
-                return self.stage(()).size / self._size(self.symbols.species[name].getCompartment())
+                return self.stage().size / self._size(self.symbols.species[name].getCompartment())
         return 1.0
 
     def shares(self, home: Home) -> Array:
@@ -90,6 +103,11 @@ class Placement:
         mesh = self.geometry.mesh
         uniform = (mesh.volumes == mesh.volumes[0]).all()
         return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / home.size
+
+    def measure(self, home: Home, within: Array | bool = True) -> float:
+        """Return the volume or the area that a home has in the model. Of a volume, only `within` counts."""
+        assert self.geometry
+        return float((self.geometry.mesh.volumes * within).sum())
 
     def notes(self) -> Iterator[str]:
         return iter(())
@@ -105,7 +123,8 @@ class TablePlacement(Placement):
             raise InputError(
                 '[sbml]: \'compartments\' needs a grid, and a table like { cytosol = "grid", nuc = "nucleus" }.'
             )
-        self.table = table
+        self.table = dict(sorted(table.items()))
+        self._spread: list[str] = []
         self._inside: dict[str, Array] = {}
         super().__init__(symbols, frame)
 
@@ -135,9 +154,11 @@ class TablePlacement(Placement):
             elif (within & inside).any() and not ((inside <= within).all() and (within != inside).any()):
                 raise InputError(f"the zones '{target}' and '{other}' overlap. Let one hold the other, or part them.")
         name = target if target in self.frame.zones else ""
-        if nested:
-            outside = f"not ({' or '.join(nested)})"
-            formula = f"{name} and {outside}" if name else outside
+        if nested or name in self.frame.species:  # in a rate, the name would stand for the species
+            parts = [name] if name else []
+            if nested:
+                parts.append(f"not ({' or '.join(nested)})")
+            formula = " and ".join(parts)
             name = next((own for own, known in self.zones.items() if known == formula), self._fresh(compartment))
             self.zones[name] = formula
         self._inside[name] = inside & ~np.any([0 * inside, *map(self.geometry.inside, nested)], axis=0)
@@ -145,8 +166,9 @@ class TablePlacement(Placement):
 
     def _fresh(self, name: str) -> str:
         frame = self.frame
-        taken = (*frame.parameters, *frame.zones, *frame.surfaces, *self.zones, *RESERVED, *KEYWORDS, WHOLE)
-        return self._fresh(f"{name}_") if name in taken or is_unit(name) else name
+        taken = (*frame.parameters, *frame.zones, *frame.surfaces, *frame.species, *self.zones)
+        is_taken = name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name)
+        return self._fresh(f"{name}_") if is_taken else name
 
     def _on(self, surface: str, compartment: str = "") -> Home:
         """Where the file gives no area, the surface is scaled as the volumes within it are."""
@@ -158,44 +180,110 @@ class TablePlacement(Placement):
         around = self.surfaces[surface]["around"] if surface in self.surfaces else surface
         homes = [home for home in self._homes.values() if not home.surface]
         within = [home for home in homes if (self._inside[home.zone] <= self.geometry.inside(around)).all()] or homes
-        scale = sum(home.size for home in within) / sum(map(self._measure, within)) if within else 1.0
+        scale = sum(home.size for home in within) / sum(map(self.measure, within)) if within else 1.0
         return Home(scale * self.geometry.measure("area", around), surface=surface)
 
-    def _measure(self, home: Home) -> float:
+    def measure(self, home: Home, within: Array | bool = True) -> float:
         if home.surface:
             return self.geometry.measure("area", home.surface)
-        return float(self.geometry.mesh.volumes @ self._inside[home.zone])
+        return super().measure(home, self._inside[home.zone] & within)
 
-    def stage(self, species: Collection[str]) -> Home:
-        """A reaction between two volumes is on the surface that parts them, which is made if there is none."""
-        homes = sorted({home for name in species if (home := self.home(name))})
+    def stage(self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()) -> Home:
+        """A reaction among several compartments takes place where they all touch.
+
+        Its rate does not depend on the counts of the `others`, so it does without them if they are out of reach.
+        """
+        needed = self._homes_of([*changed, *read])
+        wanted = self._homes_of([*changed, *read, *others])
+        for homes in (wanted, needed):
+            if stage := self._meeting(homes, self._homes_of(changed), needed):
+                met = {_place(home) for home in homes}
+                self._spread += [name for name in sorted(others) if _place(self.home(name)) not in met]
+                return stage
+        names = sorted({self.symbols.species[name].getCompartment() for name in (*changed, *read)})
+        raise InputError(
+            f"it joins the compartments {', '.join(names)}, which do not meet on one surface. A reaction can join two "
+            "volumes that touch, and the membrane between them. Move the zones, or split it into steps."
+        )
+
+    def _homes_of(self, species: Collection[str]) -> list[Home]:
+        return sorted({home for name in species if (home := self.home(name))})
+
+    def _meeting(self, homes: list[Home], changed: list[Home], needed: list[Home]) -> Home | None:
+        """Return the place where all these homes meet, or None if there is none."""
         zones = sorted({home.zone for home in homes if not home.surface})
-        if len(zones) < 2 or any(home.surface for home in homes):
-            return next((home for home in homes if home.surface), homes[0])
-        surface = self._parting(*(self._inside[zone] for zone in zones[:2]))
-        return next((home for home in self._homes.values() if home.surface == surface), self._on(surface))
+        membranes = [home for home in homes if home.surface]
+        if len(zones) > 2 or len({home.surface for home in membranes}) > 1:
+            return None
+        if not membranes and len(zones) == 1:
+            return needed[0]
+        around = membranes[0].surface if membranes else self._parting(*(self._inside[zone] for zone in zones))
+        area, facing = self._contact(around, zones, {home.zone for home in changed if not home.surface})
+        if not area:
+            return None
+        surface = self._surface_around(around)
+        listed = membranes or [home for home in self._homes.values() if home.surface == surface]
+        if listed:
+            scale = listed[0].size / self.measure(listed[0])
+        elif len({home.zone for home in needed}) == 1:  # the size of a boundary species' compartment is arbitrary
+            scale = needed[0].size / self.measure(needed[0])
+        else:
+            scale = self._on(surface).size / self.geometry.measure("area", around)
+        return Home(scale * area, surface=surface, facing=facing)
+
+    def _contact(self, around: str, zones: list[str], implied: Collection[str]) -> tuple[float, tuple[str, ...]]:
+        """Return the area of a surface that touches all the zones, and the factors that keep a reaction to it.
+
+        The zones in `implied` need no factor, since the reaction's own species keep it to them.
+        """
+        faces = self.geometry.faces(around)
+        touching = np.ones(len(faces.area), bool)
+        facing = []
+        for zone in sorted(zones, key=lambda zone: zone not in implied):
+            side = INSIDE if self._inside[zone][faces.inner].any() else OUTSIDE
+            here = all_hold([Condition(side, self._inside[zone])], faces.inner, faces.outer, faces.inner)
+            if zone not in implied and not here[touching].all():
+                facing.append(zone + side)
+            touching &= here
+        return float(faces.area[touching].sum()), tuple(facing)
+
+    def _surface_around(self, name: str) -> str:
+        """Return the name of a surface as it is. For a zone, put a surface around it."""
+        if name in self.frame.surfaces:
+            return name
+        surface = self._fresh(f"{name}_surface")
+        self.surfaces[surface] = {"around": name}
+        return surface
 
     def _parting(self, first: Array, second: Array) -> str:
+        """Return the smallest surface that parts two sets of compartments, or failing that the smallest zone."""
+
         def parts(name: str) -> bool:
             inside = self.geometry.inside(name)
             return any(
                 inside[one].all() and not inside[other].any() for one, other in ((first, second), (second, first))
             )
 
-        def size(name: str) -> float:
-            return self.geometry.measure("volume", name)
+        def size(name: str) -> tuple[float, int]:
+            return self.geometry.measure("volume", name), int(self.geometry.inside(name).argmax())
 
-        if found := sorted(filter(parts, self.frame.surfaces), key=size):
-            return found[0]
-        zone = min(filter(parts, self.table.values()), key=size)
-        name = self._fresh(f"{zone}_surface")
-        self.surfaces[name] = {"around": zone}
-        return name
+        candidates = list(filter(parts, sorted(self.frame.surfaces))) or list(filter(parts, self.table.values()))
+        return min(candidates, key=size)
 
     def dilution(self, name: str) -> float:
         return 1.0
 
     def notes(self) -> Iterator[str]:
-        ratios = {name: self._measure(home) / home.size for name, home in self._homes.items()}
+        ratios = {name: self.measure(home) / home.size for name, home in self._homes.items()}
         if changed := [f"'{name}' is {ratio:.3g} times" for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]:
             yield f"On this grid, {', '.join(changed)} its size in the SBML file. Concentrations are kept, not amounts."
+        if self._spread:
+            names = ", ".join(f"'{name}'" for name in dict.fromkeys(self._spread))
+            yield (
+                f"The compartment of {names} has no place, or does not touch the other species of a reaction. "
+                "Such a reaction takes place wherever those others are."
+            )
+
+
+def _place(home: Home | None) -> tuple[str, str] | None:
+    return (home.zone, home.surface) if home else None

@@ -1,0 +1,33 @@
+"""The species that take part in an SBML reaction without showing in its propensity."""
+
+from .document import libsbml
+from .symbols import Symbols, local_parameters
+
+
+def bystanders(symbols: Symbols, name: str) -> set[str]:
+    """Return the reactants and products of a reaction, and the boundary and constant species that its law reads.
+
+    The amounts of the latter are folded into the rate, but their compartments still say where the reaction is.
+    A law also reads what the assignment rules in it read.
+    """
+    reaction = symbols.reactions[name]
+    listed = {one.getSpecies() for one in (*reaction.getListOfReactants(), *reaction.getListOfProducts())}
+    local = {one.getId() for one in local_parameters(reaction)}
+    read = _identifiers(reaction.getKineticLaw().getMath()) - local
+    pending = list(read & symbols.rules.keys())
+    while pending:
+        further = _identifiers(symbols.rules[pending.pop()]) - read
+        read |= further
+        pending += further & symbols.rules.keys()
+    return listed | ((read & symbols.species.keys()) - symbols.floating - symbols.rules.keys())
+
+
+def _identifiers(formula: libsbml.ASTNode | None) -> set[str]:
+    found = set()
+    pending = [formula] if formula else []
+    while pending:
+        node = pending.pop()
+        if node.getType() == libsbml.AST_NAME:
+            found.add(node.getName())
+        pending += [node.getChild(index) for index in range(node.getNumChildren())]
+    return found
