@@ -26,7 +26,7 @@ class Species:
         permeability: `{zone: value}`, for a membrane around that zone; or `{surface: value}`.
         reservoir: The density held beyond reservoir and absorbing walls.
         constant: The amount stays at its initial value, without fluctuating.
-        fractional: Allow a `count` such as 2.3, meaning 3 with probability 0.3 and otherwise 2.
+        fractional: Allow a `count` or a `scatter` such as 2.3, meaning 3 with probability 0.3 and otherwise 2.
     """
 
     on: str | None = None

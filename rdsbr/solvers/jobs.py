@@ -9,7 +9,9 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import TooCostly
 from ..model.options import Options
+from ..system.rounded_start import with_rounded_start
 from ..system.system import System
+from .catalogue import METHODS
 from .job import Job
 from .moments import integrate
 from .moments.sizing import Sizing
@@ -23,6 +25,8 @@ _FEWEST_STEPS = 20
 
 
 def new_job(system: System, options: Options, client: Any, given: frozenset[str]) -> Job:
+    if options.method != "auto" and METHODS[options.method].has_memory:
+        system = with_rounded_start(system, options.method)
     times = (np.arange(TIMES) + 0.5) / TIMES * options.t_end
     return Job(system, options, Outlook(system, times, partial(_course, options)), client, given)
 

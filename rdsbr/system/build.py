@@ -135,12 +135,14 @@ class _Builder:
         mesh, conductances = folding.transport(paths)
         allowed, sizes = (np.stack([rooms[name][part] for name in followed], axis=1) for part in range(2))
         doubts = [*self.geometry.doubts, *self.layout.doubts, *(one for draft in self.drafts for one in draft.doubts)]
+        owners = tuple(slot.species for slot in folding.slots)
+        amounts = [folding.amounts(slot, self.amounts[slot.species]) for slot in folding.slots]
         return System(
             mesh=mesh,
             network=network,
             rates=reactions.rates(),
             hops=build_hops(mesh, conductances, folding.sizes),
-            start=build_start([folding.amounts(slot, self.amounts[slot.species]) for slot in folding.slots]),
+            start=build_start(amounts, owners, model.species),
             readout=replace(readout, watched=tuple(network.feeding)),
             totals=folding.totals(totals, readout, len(model.totals)),
             has_units=self.has_units,
@@ -148,7 +150,7 @@ class _Builder:
             sizes=folding.sizes,
             events=folding.events(events.events(followed, allowed, sizes, self.zones)),
             report=report,
-            owners=tuple(slot.species for slot in folding.slots),
+            owners=owners,
             doubts=tuple(doubts),
         )
 

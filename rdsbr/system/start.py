@@ -17,21 +17,48 @@ from .zones import listed, union
 
 
 class Scatter(NamedTuple):
-    """Exactly `number` molecules, each in a compartment drawn with the probabilities `chance`."""
+    """`number` molecules, each of which is in a compartment with the probability `chance`.
+
+    A number that is not whole is rounded up or down at random. The chances add up to less than 1 if the molecules
+    may also become another of the solvers' species, across a surface.
+    """
 
     species: int
     number: float
     chance: Array
 
 
+class Batch(NamedTuple):
+    """Molecules that are scattered together, with the probabilities chance[compartment, index into `species`]."""
+
+    species: list[int]
+    number: float
+    chance: Array
+
+    def drawn(self, random: np.random.Generator, runs: int) -> Array:
+        """Return random counts, as [run, compartment, index into `species`]."""
+        whole, fraction = divmod(self.number, 1)
+        numbers = np.full(runs, int(whole))
+        if fraction:
+            numbers += random.random(runs) < fraction
+        return random.multinomial(numbers, self.chance.ravel()).reshape(runs, *self.chance.shape)
+
+
 @dataclass(frozen=True)
 class Start:
-    """The counts are Poisson(poisson) + whole + Bernoulli(fraction), each [compartment, species], and `scattered`."""
+    """The counts are Poisson(poisson) + whole + Bernoulli(fraction), each [compartment, species], and `scattered`.
+
+    Attributes:
+        batch_of: For each entry of `scattered`, a label. Entries with the same label are the same molecules.
+        may_round: Whether the model allows `rounded` in place of this start, for a method that cannot scatter.
+    """
 
     poisson: Array
     whole: Array
     fraction: Array
     scattered: tuple[Scatter, ...] = ()
+    batch_of: tuple[int, ...] = ()
+    may_round: bool = False
 
     @cached_property
     def mean(self) -> Array:
@@ -45,21 +72,51 @@ class Start:
         """The variance less the mean, without scattered molecules: the weight of the pair source at time 0."""
         return -self.whole - self.fraction**2
 
+    @cached_property
+    def batches(self) -> list[Batch]:
+        parts: dict[int, list[Scatter]] = {}
+        for label, group in zip(self.batch_of, self.scattered, strict=True):
+            parts.setdefault(label, []).append(group)
+        return [
+            Batch([one.species for one in groups], groups[0].number, np.stack([one.chance for one in groups], axis=1))
+            for groups in parts.values()
+        ]
+
     def scatter_vectors(self) -> Array:
-        """[group, compartment, species] the vectors v for which scattered molecules add -v v^T to C."""
+        """Return the vectors v for which scattered molecules add -v v^T to C, as [vector, compartment, species].
+
+        There is a vector for each entry of `scattered`, and those beyond the number of batches are 0. For N molecules
+        with the probabilities p, C is (var N - mean N) p p^T.
+        """
         vectors = np.zeros((len(self.scattered), *self.poisson.shape))
-        for vector, group in zip(vectors, self.scattered, strict=True):
-            vector[:, group.species] = np.sqrt(group.number) * group.chance
+        for vector, batch in zip(vectors, self.batches, strict=False):
+            whole, fraction = divmod(batch.number, 1)
+            vector[:, batch.species] = np.sqrt(whole + fraction**2) * batch.chance
         return vectors
 
+    def rounded(self) -> "Start":
+        """Return a start with the same means, in which each compartment's count is rounded at random by itself."""
+        whole, fraction = self.whole.copy(), self.fraction.copy()
+        for group in self.scattered:
+            a = group.species
+            counted = whole_counts(whole[:, a] + fraction[:, a] + group.number * group.chance, fractional=True)
+            whole[:, a], fraction[:, a] = np.divmod(counted, 1)
+        return Start(self.poisson, whole, fraction)
+
     def pooled(self) -> "Start":
-        """In one compartment."""
+        """Return the start in one compartment. Only molecules that may become several species are still scattered."""
         if len(self.poisson) == 1:
             return self
         counted = (self.whole + self.fraction).sum(axis=0, keepdims=True)
-        for group in self.scattered:
-            counted[0, group.species] += group.number
-        return Start(self.poisson.sum(axis=0, keepdims=True), np.floor(counted), counted % 1)
+        scattered, batch_of = [], []
+        for label, group in zip(self.batch_of, self.scattered, strict=True):
+            if self.batch_of.count(label) == 1:
+                counted[0, group.species] += group.number
+            else:
+                scattered.append(group._replace(chance=group.chance.sum(keepdims=True)))
+                batch_of.append(label)
+        poisson = self.poisson.sum(axis=0, keepdims=True)
+        return Start(poisson, np.floor(counted), counted % 1, tuple(scattered), tuple(batch_of), self.may_round)
 
 
 class Amounts(NamedTuple):
@@ -78,11 +135,20 @@ class Room(NamedTuple):
     sizes: Array
 
 
-def build_start(amounts: Sequence[Amounts]) -> Start:
+def build_start(amounts: Sequence[Amounts], owners: Sequence[str], species: Mapping[str, Species]) -> Start:
+    """Return the start of the solvers' species. `owners` names the model's species that each is a part of."""
+    poisson = np.stack([one.poisson for one in amounts], axis=1)
     counted = np.stack([one.counted for one in amounts], axis=1)
-    scattered = tuple(Scatter(a, *group) for a, one in enumerate(amounts) for group in one.scattered)
     whole = np.where([one.rounded for one in amounts], np.floor(counted), counted)
-    return Start(np.stack([one.poisson for one in amounts], axis=1), whole, counted - whole, scattered)
+    scattered, batch_of = [], []
+    labels: dict[tuple[str, int], int] = {}
+    for a, one in enumerate(amounts):
+        for index, (number, chance) in enumerate(one.scattered):
+            if chance.any():
+                scattered.append(Scatter(a, number, chance))
+                batch_of.append(labels.setdefault((owners[a], index), len(labels)))
+    may_round = all(species[owner].fractional for owner, _ in labels)
+    return Start(poisson, whole, counted - whole, tuple(scattered), tuple(batch_of), may_round)
 
 
 def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
@@ -100,7 +166,7 @@ def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: 
     scattered = []
     for group in listed(species.scatter):
         with place("scatter"):
-            number, weights = _scatter(group, room.sizes * allowed, scope, zones)
+            number, weights = _scatter(group, room.sizes * allowed, scope, zones, species.fractional)
         if np.count_nonzero(weights) == 1:
             counted[weights > 0] += number
         elif number:
@@ -108,7 +174,9 @@ def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: 
     return Amounts(density * room.sizes * allowed, counted, scattered)
 
 
-def _scatter(group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array]) -> tuple[float, Array]:
+def _scatter(
+    group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array], fractional: bool
+) -> tuple[float, Array]:
     """The number of molecules, and the volume open to them in each compartment."""
     table = group if isinstance(group, Mapping) else {"count": group}
     require_known(table, ("count", "zone"), "key")
@@ -117,7 +185,7 @@ def _scatter(group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array
     room = volumes * union(zones, table.get("zone"), len(volumes))
     if not room.any():
         raise InputError("the zone lies outside those that confine this species. Choose another.")
-    return float(whole_counts(np.array(scope.number(table["count"])), False)), room
+    return float(whole_counts(np.array(scope.number(table["count"])), fractional)), room
 
 
 def _site(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:

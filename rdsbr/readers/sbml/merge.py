@@ -105,10 +105,14 @@ class _Merger:
             own = {"fractional": True} | own
         if own.keys() & {"initial", "count", "place", "scatter"}:
             return own
-        if self.poisson or home.surface or (held and self.spatial):
-            density = count * self.places.dilution(name) / home.size
+        density = count * self.places.dilution(name) / home.size
+        if self.poisson or (held and self.spatial):
             return {"initial": self._with_units(density, -home.power, 0), "constant": held} | own
-        return {"count": count * self.places.shares(home), "fractional": True, "constant": held} | own
+        if self.places.geometry is None or self.frame.grid is None or own.get("on", "") != home.surface:
+            return {"count": count * self.places.shares(home), "fractional": True, "constant": held} | own
+        with place(f"species '{name}'"), place("confined_to"):
+            size = self.places.room(home, self.tables.get(name, {}).get("confined_to"))
+        return {"scatter": density * size, "fractional": True} | own
 
     def _text(self, tree: Node) -> str:
         """In which a species counts as if its compartment in the file had its local density."""
@@ -191,6 +195,7 @@ class _Merger:
             origin_of(written).derived = derived
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
         self._note_unreported(derived)
+        self._note_local_laws()
         self.notes += self.places.notes()
         return model
 
@@ -205,6 +210,14 @@ class _Merger:
         parts = {name: self.symbols.species.get(name) or self.sbml.getParameter(name) for name in names}
         labels = {name: " ".join(part.getName().split()) for name, part in parts.items() if part}
         return {name: label for name, label in labels.items() if label not in ("", name)}
+
+    def _note_local_laws(self) -> None:
+        laws = [name for name, channel in self.network.channels.items() if isinstance(channel.rate, Node)]
+        if laws and self.frame.grid is not None:
+            self.notes.append(
+                f"The law of '{laws[0]}' is not mass action, and acts on the counts of each compartment. Where those "
+                "are low, its mean rate is not that in the SBML file, however fast the diffusion."
+            )
 
     def _note_unreported(self, derived: Collection[str]) -> None:
         others = [name for name in self.network.unreported if name not in derived]

@@ -16,8 +16,10 @@ from ...model.scope import RESERVED
 from ...model.surface import WHOLE
 from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE
 from ...model.units import is_unit
+from ...space.faces import NONE
 from ...system.geometry import Geometry
 from ...system.layout import Condition, all_hold
+from ...system.zones import union
 from .amounts import declared_size
 from .symbols import Symbols
 
@@ -104,10 +106,24 @@ class Placement:
         uniform = (mesh.volumes == mesh.volumes[0]).all()
         return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / home.size
 
-    def measure(self, home: Home, within: Array | bool = True) -> float:
-        """Return the volume or the area that a home has in the model. Of a volume, only `within` counts."""
+    def room(self, home: Home, confined_to: Any) -> float:
+        """Return the volume or the area in the model that is open to a species of this home.
+
+        `confined_to` are the zones that the model file gives it, which replace the zone of its home.
+        """
+        geometry = self.geometry
+        assert geometry
+        allowed = union(geometry.zones, confined_to, geometry.mesh.size)
+        if home.surface:
+            faces = geometry.faces(home.surface)
+            inside = allowed[faces.inner]
+            return float(faces.area @ (inside if inside.any() else allowed[faces.outer] & (faces.outer != NONE)))
+        return float(geometry.mesh.volumes @ allowed) if confined_to else self.measure(home)
+
+    def measure(self, home: Home) -> float:
+        """Return the volume or the area that a home has in the model."""
         assert self.geometry
-        return float((self.geometry.mesh.volumes * within).sum())
+        return float(self.geometry.mesh.volumes.sum())
 
     def notes(self) -> Iterator[str]:
         return iter(())
@@ -183,10 +199,10 @@ class TablePlacement(Placement):
         scale = sum(home.size for home in within) / sum(map(self.measure, within)) if within else 1.0
         return Home(scale * self.geometry.measure("area", around), surface=surface)
 
-    def measure(self, home: Home, within: Array | bool = True) -> float:
+    def measure(self, home: Home) -> float:
         if home.surface:
             return self.geometry.measure("area", home.surface)
-        return super().measure(home, self._inside[home.zone] & within)
+        return float(self.geometry.mesh.volumes @ self._inside[home.zone])
 
     def stage(self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()) -> Home:
         """A reaction among several compartments takes place where they all touch.

@@ -1,0 +1,22 @@
+"""The nearest start without scattered molecules, for whatever cannot hold their correlations."""
+
+from dataclasses import replace
+
+from .system import System
+
+
+def with_rounded_start(system: System, user: str) -> System:
+    """Return the system with each compartment's count rounded at random, and with a warning that names `user`.
+
+    It is returned as it is if nothing is scattered, or if the model does not allow fractional counts.
+    """
+    start = system.start
+    if not (start.scattered and start.may_round):
+        return system
+    name = system.owners[start.scattered[0].species]
+    doubt = (
+        f"Rounded start: {user} cannot scatter an exact number of molecules, as of '{name}'. Each compartment's "
+        "count is rounded at random by itself, so the total varies. Use --method auto; or start from Poisson "
+        "counts, which for SBML is poisson = true under [sbml]."
+    )
+    return replace(system, start=start.rounded(), doubts=(*system.doubts, doubt))
