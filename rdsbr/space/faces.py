@@ -98,6 +98,7 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     area = stairs.areas(mesh.volumes[0])
     factors = _subdivision(mesh, 1 if sampled is None else _FINER)
     if (factors > 1).any():
+        fine: Array | None
         if sampled is None:
             fine = _padded(interpolated(box, spacing, factors, periodic), periodic, closed)
         else:

@@ -85,8 +85,9 @@ def _starts_on_the_other_side(layout: Layout) -> Iterator[str]:
     for name, species in geometry.model.species.items():
         if species.on is None or species.initial is None:
             continue
-        with place(f"species '{name}'"), place("initial"):
-            density = np.append(geometry.located.field(species.initial, density_of(species)) + 0 * layout.region, 0)
+        density = np.zeros(geometry.mesh.size + 1)  # the last entry stands for no compartment
+        with suppress(InputError):  # it is reported, with its place, when the amounts are read
+            density[:-1] = geometry.located.field(species.initial, density_of(species))
         faces = geometry.faces(species.on)
         counted, other = ("inside", faces.outer)
         if layout.reaches[species.on] is Reach.OUTER:

@@ -63,6 +63,33 @@ def test_areas(grid, exact, bound):
     assert area(grid) == pytest.approx(exact, rel=bound)
 
 
+@pytest.mark.parametrize("as_formula", [True, False])
+@pytest.mark.parametrize("spacing", [(1, 5), (10, 1), (1, 25), (1, 1, 5), (5, 1, 5), (5, 1, 2.5)], ids=str)
+def test_a_ball_has_its_area_on_voxels_of_any_shape(spacing, as_formula):
+    """Its radius is four of the longest spacings."""
+    spacing = np.array(spacing) / max(spacing)
+    shape, centre = np.rint(10 / spacing).astype(int).tolist(), [5.1, 4.8, 5.3][: len(spacing)]
+    pixels = (((np.indices(shape).T + 0.5) * spacing - centre) ** 2).sum(axis=-1).T < 16
+    mask = f"ball({', '.join(map(str, centre))}, 4)" if as_formula else pixels
+    exact = 8 * PI if len(shape) == 2 else 64 * PI
+    grid = Grid(shape, spacing.tolist(), mask=mask, thickness=1 if len(shape) == 2 else None)
+    assert area(grid) == pytest.approx(exact, rel=0.005 if as_formula else 0.025)
+
+
+@pytest.mark.parametrize("slices", [1, 4])
+def test_a_box_of_flat_pixels_keeps_its_edges(slices):
+    mask = np.zeros((20, 20, 6), bool)
+    mask[3:15, 5:13, 1 : 1 + slices] = True
+    assert area(Grid([20, 20, 6], [1, 1, 4], mask=mask)) == pytest.approx(2 * 12 * 8 + 40 * 4 * slices)
+
+
+@pytest.mark.parametrize("axis", ["x", "y"])
+def test_diffusion_round_a_circle_of_flat_pixels(axis):
+    result = coat(Grid([100, 20], [0.1, 0.5], mask="ball(5, 5, 4)"), f"1 + ({axis} - 5) / 6", t_end=8)
+    moments = (result.mean_count * (result[axis] - 5)).sum(["species", "x", "y"])
+    assert np.log(moments[0] / moments[1]) / 8 == pytest.approx(1 / 16, rel=0.04)
+
+
 def test_a_zone_ends_where_its_formula_does():
     grid = Grid([6, 4, 5])
     assert area(grid, around="left", zones={"left": "x < 3"}) == pytest.approx(20)

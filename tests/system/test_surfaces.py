@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 from support import assert_same, assert_samples_agree, error
 
-from rdsbr import Graph, Grid, InputError, Model, check, open_result, simulate
+from rdsbr import Graph, Grid, InputError, Model, RdsbrWarning, check, open_result, simulate
 
 SKIN = {"skin": {"around": "grid"}}
 ENVELOPE = {"envelope": {"around": "core"}}
@@ -116,6 +116,7 @@ def test_the_flux_across_a_sphere_has_the_smooth_area():
     for keywords in (
         {"reactions": ["A[out] -> A[in] @ 1"]},
         {"reactions": [], "species": {"A": {"initial": "1 - core", "diffusion": 1e3, "permeability": {"envelope": 1}}}},
+        {"reactions": [], "species": {"A": {"initial": "1 - core", "diffusion": 1e3, "permeability": {"core": 1}}}},
     ):
         model = pump(Grid([18] * 3), "ball(9, 9, 9, 8)", **keywords)
         taken = simulate(model, method="mak", t_end=1e-4, samples=2).total_mean.sel(total="inner")[-1]
@@ -203,7 +204,7 @@ def test_regions_files_single_runs_and_check(tmp_path, ending):
         ({"reactions": ["A -> 0 @ P"]}, "Add 'on envelope'"),
         ({"reactions": ["A -> 0 on wall @ 1"]}, "unknown surface 'wall'"),
         ({"species": {"A": {"confined_to": "core"}}}, "never on the outside"),
-        ({"species": {"A": {"scatter": 5}}}, "either side.*Scatter each side"),
+        ({"reactions": ["A -> 0 @ core[in]"]}, "'core' has a side only on a surface"),
         ({"species": {"P": {"on": "envelope", "diffusion": [1, 2]}}}, "no axes"),
         ({"species": {"P": {"on": "envelope", "reservoir": 1}}}, "no 'reservoir'"),
     ],
@@ -218,3 +219,68 @@ def test_a_total_may_cut_across_a_surface():
     model.zones["left"] = "x < 2"
     result = simulate(model, method="pair")
     np.testing.assert_allclose(result.total_mean.sel(total="left"), result.mean_count[:, 0, :2].sum(["x", "y"]))
+
+
+def receptors(totals, initial=1):
+    """Return a cell with an outline of 16, whose receptors bind a ligand from the outside only."""
+    species = {"L": {"initial": 1, "diffusion": 5}, "R": {"on": "envelope", "initial": initial}}
+    return Model(
+        species | {"C": {"on": "envelope"}},
+        ["L[out] + R -> C @ 1"],
+        grid=Grid([10, 10]),
+        zones={"core": "box(3, 3, 7, 7)", "rest": "not core", "half": "core and x < 5"},
+        surfaces=ENVELOPE,
+        outputs={"both": "R + C"},
+        totals=totals,
+        run={"t_end": 1, "samples": 2, "method": "mak"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("summed", "zone", "expected"),
+    [("R + C", "core", 16), ("both", "core", 16), ("both + L", "core", 32), ("both", "half", 8), ("both", "rest", 0)],
+)
+def test_a_surface_belongs_to_its_zone_although_its_reactions_use_the_outside(summed, zone, expected):
+    result = simulate(receptors({"held": {"of": summed, "zone": zone}}))
+    np.testing.assert_allclose(result.total_mean.sel(total="held"), expected, atol=1e-9)
+
+
+def test_a_density_on_the_side_where_a_surface_is_not_counted_gets_a_warning():
+    with pytest.warns(RdsbrWarning, match="Empty surface: 'R' is counted along the outside"):
+        simulate(receptors({}, initial="core"))
+
+
+@pytest.mark.parametrize("nucleus_first", [False, True])
+@pytest.mark.parametrize(
+    ("reaction", "area"),
+    [
+        ("A -> B on lining @ 1", 10),
+        ("A -> B on lining @ flux(1)", 10),
+        ("0 -> B on lining @ nucleus[out]", 4),
+        ("0 -> B on lining @ flux(2 * rest[out] / 2)", 10),
+        ("0 -> B on lining @ 1", 14),
+    ],
+)
+def test_a_reaction_has_the_area_on_which_it_can_take_place(reaction, area, nucleus_first):
+    """The store has an outline of 14, of which 4 lie against the nucleus."""
+    species = {"A": {"initial": 1, "confined_to": "rest"}, "B": {"confined_to": "store"}, "N": {}}
+    zones = {"nucleus": "box(2, 3, 6, 7)", "store": "box(6, 3, 9, 7)", "rest": "not (nucleus or store)"}
+    surfaces = [("lining", {"around": "store"}), ("envelope", {"around": "nucleus"})]
+    surfaces = dict(surfaces[::-1] if nucleus_first else surfaces)
+    reactions = [reaction, "N[out] -> N[in] on envelope @ 1"]
+    model = Model(species, reactions, grid=Grid([10, 10]), zones=zones, surfaces=surfaces)
+    made = simulate(model, method="mak", t_end=1e-6, samples=2).total_mean.sel(total="B")[-1]
+    assert made / 1e-6 == pytest.approx(area, rel=1e-4)
+
+
+def test_nothing_crosses_where_a_surface_lies_on_the_wall():
+    """Of the square in the corner, whose outline is 16, two sides have an outside."""
+    model = pump(Grid([8, 8]), "box(0, 0, 4, 4)", ["A[out] -> A[in] @ 1"])
+    taken = simulate(model, method="mak", t_end=1e-6, samples=2).total_mean.sel(total="inner")[-1]
+    assert taken / 1e-6 == pytest.approx(8, rel=1e-4)
+
+
+def test_a_law_in_full_keeps_to_where_its_reactant_is_confined():
+    species = {"A": {"initial": 5, "confined_to": "left"}}
+    model = Model(species, ["A -> 0 @ flux(1)"], grid=Grid([4]), zones={"left": "x < 2"})
+    np.testing.assert_allclose(simulate(model, method="mak", t_end=1, samples=2).mean_count[-1, 0], [4, 4, 0, 0])
