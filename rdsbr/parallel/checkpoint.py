@@ -3,6 +3,7 @@
     DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
     DIR/state-<id>/         one file for each region, or one for a cascade or for the sums of sampling
     DIR/samples/            one file for each finished output time
+    DIR/lock, lock.lease    keep a second run out; see `folder_lock.py`
     DIR/sampling/           a folder like this one, for sampling that follows a closure
     DIR/kirkwood/, pair/    the same for those closures, where `auto` chose them
 
@@ -32,9 +33,13 @@ _OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pa
 
 
 class Store:
-    """`run` says what the saved state depends on. A folder that holds another run is refused."""
+    """`run` says what the saved state depends on. A folder that holds another run is refused.
 
-    def __init__(self, folder: Path, options: Options, run: dict[str, str]) -> None:
+    `require_lock` raises an error if this run may no longer write to the folder.
+    """
+
+    def __init__(self, folder: Path, options: Options, run: dict[str, str], require_lock: Callable[[], None]) -> None:
+        self.require_lock = require_lock
         self.folder, self.options, self.run = folder, options, run
         self.path = folder / "checkpoint.json"
         if not (folder / "samples").exists() and not self.path.exists():
@@ -92,6 +97,7 @@ class Store:
                 raise
             sync(self.folder)
             manifest = Manifest(self.run, options.t_end, options.samples, plain, state.name, files, list(self.times))
+            self.require_lock()  # Writing the state may have taken long.
             write_manifest(self.path, manifest)
         self.manifest = manifest
         self.saved_at = time.monotonic()
@@ -101,6 +107,7 @@ class Store:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
+        self.require_lock()
         try:
             yield
         except (OSError, WorkerError) as error:
@@ -126,7 +133,7 @@ def saved_run(folder: Path) -> dict[str, str]:
 @contextmanager
 def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Store]:
     """Only one run at a time may use a folder."""
-    from filelock import FileLock, Timeout
+    from .folder_lock import FolderLock
 
     folder = Path(path).resolve()
     with ExitStack() as stack:
@@ -138,12 +145,9 @@ def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Sto
                 raise InputError(
                     f"the checkpoint folder '{folder}' holds other files ({strays[0]}). Give an empty or new one."
                 )
-            stack.enter_context(FileLock(folder / "lock", timeout=0))
-            store = Store(folder, options, run)
-        except Timeout:
-            raise InputError(
-                f"another run is using the checkpoint folder '{folder}'. Wait for it, or give another."
-            ) from None
+            lock = FolderLock(folder)
+            stack.enter_context(lock.held())
+            store = Store(folder, options, run, lock.require_held)
         except OSError as error:
             raise InputError(
                 f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
