@@ -1,5 +1,6 @@
 """The checkpoints of a course: its samples so far, and its state at a rest."""
 
+import ast
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import WriteError, announce
+from ..model.options import Options
 from ..parallel.archive import write_arrays
-from ..parallel.checkpoint import Store, open_store
+from ..parallel.checkpoint import Store, open_store, saved_run
 from .catalogue import METHODS
 from .course import Course, Rest, Saved
 from .identity import model_digest
@@ -80,16 +82,44 @@ class Checkpoints:
             raise stop
 
 
+def saved_closure(options: Options, method: str) -> tuple[Path, dict[str, str]] | None:
+    """Return the folder of this method's checkpoint and what it says of its run, if there is one.
+
+    It is found whether the method was named or `auto` chose it.
+    """
+    if options.checkpoint is None or not METHODS[method].in_regions:
+        return None
+    for folder in (Path(options.checkpoint), Path(options.checkpoint) / method):
+        run = saved_run(folder)
+        if run.get("method") == method:
+            return folder, run
+    return None
+
+
 @contextmanager
 def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
     """Under `auto`, SBR may have had the user's folder first, so the other closures each take one within it."""
-    entry = METHODS[job.options.method]
-    if job.options.checkpoint is None or not entry.in_regions:
+    options = job.options
+    entry = METHODS[options.method]
+    if options.checkpoint is None or not entry.in_regions:
         yield None
         return
-    folder = Path(job.options.checkpoint) / (job.options.method if job.automatic and not entry.has_memory else "")
-    with open_store(str(folder), job.options, identify(job)) as store:
+    folder = Path(options.checkpoint)
+    run = identify(job)
+    if saved := saved_closure(options, options.method):
+        folder, earlier = saved
+        if _same_source_times(earlier["response_from"], job):
+            run["response_from"] = earlier["response_from"]
+    elif job.automatic and not entry.has_memory:
+        folder /= options.method
+    with open_store(str(folder), options, run) as store:
         yield Checkpoints(job, store)
+
+
+def _same_source_times(saved: str, job: Job) -> bool:
+    """A source time is moved onto a sample time that is very near, so its last digits depend on the end time."""
+    earlier, present = ast.literal_eval(saved), job.options.response_from
+    return len(earlier) == len(present) and np.allclose(earlier, present, rtol=1e-8, atol=0)
 
 
 def identify(job: Job) -> dict[str, str]:

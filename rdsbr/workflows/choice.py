@@ -9,9 +9,11 @@ from typing import NamedTuple
 from ..base.durations import format_duration
 from ..base.errors import MethodFailure, NoisyOscillator, TooCostly
 from ..base.memory import format_size
-from ..parallel.checkpoint import SAMPLING_FOLDER, saved_run
+from ..parallel.checkpoint import saved_run
 from ..solvers.catalogue import estimate, obstacle
+from ..solvers.checkpoints import saved_closure
 from ..solvers.job import Cost, Job
+from ..solvers.sampling.checkpoint import automatic_folder
 from ..solvers.sampling.sizing import Sizing
 from .costs import LONG, USEFUL_RUNS, described, fits, runs_in_budget, waiting_time, with_method
 from .pilot import Pilot
@@ -26,6 +28,7 @@ _FEWEST_GUIDED = 8
 _HOPELESS_RUNS = 0.2
 _ABUNDANT, _BRIEF = 1e6, 3.0  # with so many molecules the rate equations will do, and a closure gets these seconds
 _AT_ONCE = 1.0  # seconds
+_WITHOUT_MEMORY = ("kirkwood", "pair")  # in the order in which they are tried
 _SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
 
 
@@ -82,15 +85,35 @@ class Choice:
         if self.job.system.events.reading:
             self.reasons.append(f"no closure can follow the event '{self.job.system.events.reading}'")
             return
-        yield from self._memory()
-        for method in ("kirkwood", "pair"):
+        untried = list(_WITHOUT_MEMORY)
+        if resumed := self._resumed_closure():
+            yield resumed
+            untried = untried[untried.index(resumed.job.options.method) + 1 :]
+        else:
+            yield from self._memory()
+        for method in untried:
             if not (self.closures_fail or self.out_of_time):
                 yield from self._closure(with_method(self.job, method))
 
+    def _resumed_closure(self) -> Attempt | None:
+        """Return the attempt that goes on from a checkpoint of Kirkwood's or the pair closure, if there is one.
+
+        Costs have no say, since they change with the end time and the machine. Of several checkpoints,
+        that of the method which is tried last counts, since the others had failed.
+        """
+        for method in reversed(_WITHOUT_MEMORY):
+            saved = saved_closure(self.job.options, method)
+            if saved and not obstacle(job := with_method(self.job, method)):
+                folder, _ = saved
+                after_kirkwood = folder.name == "pair" and folder.with_name("kirkwood").exists()
+                self._chosen(job, "the checkpoint is of its run")
+                return Attempt(job, Pilot(job), doubted=job.strict and after_kirkwood)
+        return None
+
     def _sampling_checkpoint(self) -> str | None:
-        """Its method."""
-        folder = self.job.options.checkpoint
-        return saved_run(Path(folder) / SAMPLING_FOLDER).get("method") if folder and self.may_sample else None
+        """Return the method of the sampled runs in the checkpoint, if it has any."""
+        folder = automatic_folder(self.job.options)
+        return saved_run(folder).get("method") if folder and self.may_sample else None
 
     def _chosen(self, job: Job, *reasons: str) -> Job:
         job.automatic = True

@@ -9,6 +9,7 @@ from ..base.jit import working_time
 from ..base.machine import cores
 from ..base.memory import format_size
 from ..solvers.catalogue import METHODS, estimate, obstacle
+from ..solvers.checkpoints import saved_closure
 from ..solvers.job import Cost, Job
 from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
 from ..solvers.sampling.sizing import Sizing
@@ -28,13 +29,26 @@ def with_method(job: Job, method: str) -> Job:
     result.allowance = _BASE_ALLOWANCE
     if job.system.size > 1:
         result.allowance += _TIMES_MASS_ACTION * estimate(job.sibling(method="mak", response_from=())).seconds
-    if METHODS[method].loose_when_stiff and "tol" not in job.given and on_stiff_grid(result):
-        usual = result.options.tol
-        result = result.sibling(tol=STIFF_TOL)
-        result.notes.append(
-            f"The grid is stiff, so the tolerance is {STIFF_TOL:g}. For the usual one, pass --tol {usual:g}."
-        )
+    if METHODS[method].loose_when_stiff and "tol" not in job.given:
+        return _with_default_tolerance(result)
     return result
+
+
+def _with_default_tolerance(job: Job) -> Job:
+    """Whether a grid is stiff depends on the end time, so a checkpoint keeps the tolerance that it began with."""
+    if saved := saved_closure(job.options, job.options.method):
+        _, run = saved
+        is_loose = float(run["tol"]) == STIFF_TOL
+        note = f"The tolerance is {STIFF_TOL:g}, which is that of the checkpoint."
+    else:
+        is_loose = on_stiff_grid(job)
+        usual = job.options.tol
+        note = f"The grid is stiff, so the tolerance is {STIFF_TOL:g}. For the usual one, pass --tol {usual:g}."
+    if not is_loose:
+        return job
+    loose = job.sibling(tol=STIFF_TOL)
+    loose.notes.append(note)
+    return loose
 
 
 def _threads(job: Job) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...model.options import Options
 from ...parallel.archive import write_arrays
 from ...parallel.checkpoint import SAMPLING_FOLDER, Store, open_store, saved_run
 from ..identity import model_digest
@@ -15,11 +16,23 @@ from .tally import Tally
 _FILE = "tally.npz"
 
 
-def folder_of(job: Job) -> Path | None:
-    """A closure may have had the user's folder first, unless a sampling method was named."""
-    if job.options.checkpoint is None:
+def automatic_folder(options: Options) -> Path | None:
+    """Return the folder for sampling that rdsbr chose, since a closure may have had the user's folder first.
+
+    Finished runs cannot be extended, so those to a later end get a folder of their own.
+    """
+    if options.checkpoint is None:
         return None
-    return Path(job.options.checkpoint) / (SAMPLING_FOLDER if job.automatic else "")
+    first = Path(options.checkpoint) / SAMPLING_FOLDER
+    if options.t_end > float(saved_run(first).get("t_end", "inf")):
+        return first.with_name(f"{SAMPLING_FOLDER}-to-{options.t_end}")
+    return first
+
+
+def folder_of(job: Job) -> Path | None:
+    if job.automatic:
+        return automatic_folder(job.options)
+    return None if job.options.checkpoint is None else Path(job.options.checkpoint)
 
 
 def saved_seed(job: Job) -> int | None:
@@ -38,6 +51,8 @@ def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
     run = {key: str(getattr(job.options, key)) for key in ("method", "seed", "t_end", "samples", "trajectories")}
     run |= {"model": model_digest(job.system), "use of --accuracy": str(tally.grouped)}
     with open_store(str(folder), job.options, run) as store:
+        if job.automatic and folder.name != SAMPLING_FOLDER and not store.manifest:
+            job.notes.append("The checkpoint's sampled runs end too early and cannot be extended, so these are new.")
         for path in store.state_paths():
             with store.in_use(), np.load(path) as saved:
                 tally.sums = dict(saved)
