@@ -9,19 +9,23 @@ import secrets
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 from distributed import Actor, get_worker
 from distributed.protocol.pickle import dumps
 
-from .. import __version__
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
 from ..model.options import Options
-from .dask_client import Watch, missing_package, settled
+from .dask_client import Watch, settled
+from .holding import holding
 from .peers import Member, PeerTeam, Seat, homes_of, portable
 from .post import LEAD, PeerFailure, Post
+from .releases import missing_package, on_same_release
 from .team import Team, useful_regions
+
+_SEATINGS = 4  # attempts to place the actors
 
 
 class MemberActor:
@@ -33,11 +37,10 @@ class MemberActor:
         self.member = Member(self.post, seats[rank].threads)
         self.guest: Any = None
 
-    def ready(self) -> str:
+    def ready(self) -> None:
         """A follower gets a thread of its own, since all the actors of a worker share one."""
         if self.post.rank != LEAD:
             threading.Thread(target=self.member.follow, name="rdsbr-follower", daemon=True).start()
-        return __version__
 
     def run(self, request: bytes) -> bytes:
         """An error comes back as a value. Whatever dask itself raises then means that the worker is lost."""
@@ -63,28 +66,53 @@ class Lead:
 
     def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
         self.options, self.client, self.lost = options, client, lost
+        self.compartments = compartments
         self.watch = Watch(client)
-        seats = [Seat(one.address, options.threads or one.threads, one.room) for one in self.watch.workers(avoid=lost)]
-        threads = [seat.threads for seat in seats]
-        homes = homes_of(useful_regions(compartments, sum(threads), options.regions), threads)
-        self.seats = [seats[index] for index in sorted(set(homes))]
+        self.holds = ExitStack()
+        self.seats: list[Seat] = []
         self.futures: list[Any] = []
         self.actors: list[Any] = []
 
     def host(self, build: Callable[[Team], Any]) -> None:
+        """Place the actors and build the guest. A worker that drops out before the run has begun is left out."""
+        for attempt in range(1, _SEATINGS + 1):
+            self._choose_seats()
+            try:
+                self._place_actors()
+                break
+            except WorkerLost as error:
+                if attempt == _SEATINGS:
+                    raise RunError(f"the run could not start in {attempt} attempts. {error}") from None
+                self.close()
+        self.call("host", build, self.options)
+
+    def _choose_seats(self) -> None:
+        options = self.options
+        workers = self.watch.workers(avoid=self.lost)
+        seats = [Seat(worker.address, options.threads or worker.threads, worker.room) for worker in workers]
+        threads = [seat.threads for seat in seats]
+        homes = homes_of(useful_regions(self.compartments, sum(threads), options.regions), threads)
+        self.seats = [seats[index] for index in sorted(set(homes))]
+
+    def _place_actors(self) -> None:
+        self.holds.enter_context(holding(self.client, [seat.address for seat in self.seats]))
         run = secrets.token_hex(8)
         for rank, seat in enumerate(self.seats):
             key = f"rdsbr-regions-{run}{rank:x}"
-            arguments = (key.encode(), run, rank, pickle.dumps(self.seats))  # dask would take a key for its task
-            self.futures.append(self.client.submit(_actor, *arguments, actor=True, workers=[seat.address], key=key))
+            create = on_same_release(MemberActor, key, run, rank, self.seats)
+            self.futures.append(self.client.submit(create, actor=True, workers=[seat.address], key=key))
         for rank, future in enumerate(self.futures):
-            self._wait(rank, future)
+            self._wait(rank, future, partial(self._require_usable, rank))
             with self.client.as_current():  # the handle in the future would use dask's default client
                 self.actors.append(Actor(MemberActor, self.seats[rank].address, future.key))
         for rank, call in enumerate([actor.ready() for actor in self.actors]):
-            if (version := self._wait(rank, call)) != __version__:
-                raise missing_package(f"{self.seats[rank].address} has rdsbr {version}")
-        self.call("host", build, self.options)
+            self._wait(rank, call)
+
+    def _require_usable(self, rank: int) -> None:
+        """A paused worker would never create its actor. Once that exists, a pause does not hold up its calls."""
+        address = self.seats[rank].address
+        if not any(worker.address == address and self.watch.is_usable(worker) for worker in self.watch.ask()):
+            raise WorkerLost(f"The dask worker {address} was paused or closed. Check its log and its memory limit.")
 
     def call(self, method: str, *args: Any) -> Any:
         """A method of the guest."""
@@ -109,16 +137,17 @@ class Lead:
             return error
         return WorkerError(self.seats[rank].address, error)
 
-    def _wait(self, rank: int, future: Any) -> Any:
+    def _wait(self, rank: int, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
         try:
             with self.watch.awaiting(lambda: future) as answer:
                 while not settled(answer):
                     self.watch.require_alive([seat.address for seat in self.seats], self.lost)
+                    poll()
                 return answer.result()
         except RunError:
             raise
         except ImportError as error:
-            raise missing_package(error) from None
+            raise missing_package(f"{self.seats[rank].address}: {error}") from None
         except Exception as error:
             raise self._loss(rank, error) from None
 
@@ -130,13 +159,10 @@ class Lead:
 
     def close(self) -> None:
         """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""
-        self.actors = []
+        futures, self.futures, self.actors = self.futures, [], []
         with (
+            self.holds,
             suppress(OSError, RuntimeError, AttributeError, CancelledError),  # the scheduler may be gone
-            self.watch.awaiting(lambda: self.client.cancel(self.futures, asynchronous=True)) as answer,
+            self.watch.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,
         ):
             answer.result(5)
-
-
-def _actor(key: bytes, run: str, rank: int, seats: bytes) -> MemberActor:
-    return MemberActor(key.decode(), run, rank, pickle.loads(seats))

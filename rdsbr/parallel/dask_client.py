@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import secrets
-import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError, Future
@@ -14,16 +12,14 @@ import dask
 import distributed
 from dask.utils import parse_timedelta
 
-from .. import __version__
 from ..base.errors import InputError, RunError, WorkerLost
 from ..base.machine import cores
 from ..model.options import Options
+from .releases import missing_package, on_same_release
 
 POLL = 0.5
 _LOOKS = 6  # at the heartbeats, within the silence that loses a worker
 _BRIEF = 3.0  # seconds
-_BEAT = 0.3  # seconds between the tasks that keep a scheduler awake
-_AWAKE: set[Any] = set()  # the clients that send them
 _USABLE = 0.75  # dask pauses a worker at 80% of its limit
 _PROCESS_BYTES = 300e6
 _ROOM = "rdsbr-room"  # the resource by which a worker of our own states its room
@@ -57,6 +53,12 @@ class Worker(NamedTuple):
     threads: int
     room: float  # the bytes that a run may take there
     silence: float  # seconds since the scheduler last heard from it
+    status: str  # dask's name for it
+
+    @property
+    def paused(self) -> bool:
+        """Whether it is short of memory. It then starts no task, but goes on with those that it has begun."""
+        return self.status == "paused"
 
 
 def _share_of_memory(options: Options) -> float:
@@ -102,39 +104,13 @@ def connect(options: Options) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-@contextmanager
-def keep_awake(client: Any) -> Iterator[None]:
-    """A scheduler with an `idle_timeout` closes when it sees no tasks, and calls to actors are none."""
-    if client in _AWAKE:
-        yield
-        return
-    done = threading.Event()
-
-    def beat() -> None:
-        with suppress(Exception):  # a cluster that is gone is reported by those who wait on it
-            while not done.is_set():
-                task = client.submit(int, key=f"rdsbr-awake-{secrets.token_hex(8)}")
-                while not done.wait(_BEAT) and not task.done():
-                    pass
-                task.release()
-
-    thread = threading.Thread(target=beat, name="rdsbr-awake", daemon=True)
-    _AWAKE.add(client)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join(_BRIEF)
-        _AWAKE.discard(client)
-
-
 class Watch:
     """Knows which workers are alive, from the heartbeats that the scheduler gets."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
         self.patience = _setting("worker-timeout", "30s")
+        self.longest_wait = _setting("wait-for-workers", "60s")
         self.heard: dict[str, tuple[float, float]] = {}
         self.asked = -float("inf")
 
@@ -154,7 +130,8 @@ class Watch:
         finally:
             future.cancel()
 
-    def _ask(self) -> list[Worker]:
+    def ask(self) -> list[Worker]:
+        """Return all the workers that the scheduler knows."""
         try:
             with self.awaiting(lambda: self.client.scheduler.identity(n_workers=-1)) as answer:
                 info = answer.result(self.patience)
@@ -168,63 +145,64 @@ class Watch:
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
             if self.heard.get(address, (None,))[0] != worker["last_seen"]:
                 self.heard[address] = worker["last_seen"], now
-            workers.append(Worker(address, worker["nthreads"], _room(worker), now - self.heard[address][1]))
+            silence = now - self.heard[address][1]
+            workers.append(Worker(address, worker["nthreads"], _room(worker), silence, worker["status"]))
         return workers
+
+    def is_usable(self, worker: Worker) -> bool:
+        """Whether it can start new work."""
+        return worker.status == "running" and worker.silence < self.patience
 
     def workers(self, avoid: Collection[str] = ()) -> list[Worker]:
         """The usable workers, after waiting for the first."""
-        deadline = time.monotonic() + _setting("wait-for-workers", "60s")
-        while not (found := [w for w in self._ask() if w.address not in avoid and w.silence < self.patience]):
+        deadline = time.monotonic() + self.longest_wait
+        while True:
+            workers = [worker for worker in self.ask() if worker.address not in avoid]
+            if usable := [worker for worker in workers if self.is_usable(worker)]:
+                return usable
             if time.monotonic() > deadline:
-                raise RunError("the dask cluster has no working worker. Start some with 'dask worker', and run again.")
+                raise RunError(no_usable_worker(workers))
             time.sleep(POLL)
-        return found
 
     def require_alive(self, addresses: Collection[str], lost: list[str]) -> None:
         """It asks only now and then. A worker that dies also breaks its connections, which is noticed at once."""
         if time.monotonic() < self.asked + self.patience / _LOOKS:
             return
-        silence = {worker.address: worker.silence for worker in self._ask()}
+        silence = {worker.address: worker.silence for worker in self.ask()}
         for address in addresses:
             if silence.get(address, float("inf")) > self.patience:
                 lost.append(address)
                 what = f"has not answered for {silence[address]:.0f} s" if address in silence else "died"
                 raise WorkerLost(f"The dask worker {address} {what}.")
 
-    def task_result(self, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
-        """dask runs a task again when its worker dies, but would wait for minutes on one that is silent."""
-        try:
-            with self.awaiting(lambda: future) as answer:
-                while not settled(answer):
-                    poll()
-                    self._require_no_silent_task()
-                return answer.result()
-        except (distributed.KilledWorker, CancelledError) as error:
-            raise WorkerLost(
-                f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
-            ) from None
-        except ImportError as error:
-            raise missing_package(error) from None
-        finally:
-            future.release()  # now, and not when Python's garbage collector finds it
+    def run_briefly(self, function: Callable[..., Any], addresses: list[str] | None = None) -> dict[str, Any]:
+        """Call it on these workers, or on all, beside any tasks that are running there.
 
-    def everywhere(self, function: Callable[[], None]) -> None:
-        """Call it on every worker that answers soon, beside any tasks that are running there."""
-        with (
-            suppress(OSError, AttributeError, RuntimeError, CancelledError),
-            self.awaiting(lambda: self.client.run(function, on_error="ignore", asynchronous=True)) as answer,
-        ):
-            answer.result(_BRIEF)
+        Return each worker's answer or error, or nothing if they do not all answer soon.
+        """
 
-    def _require_no_silent_task(self) -> None:
-        self.workers()
-        for worker in self._ask():
-            if worker.silence > self.patience and self.client.processing([worker.address]).get(worker.address):
-                raise WorkerLost(
-                    f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
-                    "Stop it, and run again."
-                )
+        def start() -> Any:
+            return self.client.run(function, workers=addresses, on_error="return", asynchronous=True)
+
+        with suppress(OSError, AttributeError, RuntimeError, CancelledError), self.awaiting(start) as answers:
+            return answers.result(_BRIEF)
+        return {}
+
+    def require_same_release(self, addresses: list[str]) -> None:
+        """Refuse a worker with another release of rdsbr. One that is slow to answer is caught by its first task."""
+        for address, answer in self.run_briefly(on_same_release(int), addresses).items():
+            if isinstance(answer, ImportError):
+                raise missing_package(f"{address}: {answer}")
 
 
-def missing_package(cause: object) -> InputError:
-    return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")
+def no_usable_worker(workers: list[Worker]) -> str:
+    """Return the message for a cluster on which none of these workers can start any work."""
+    if paused := [worker.address for worker in workers if worker.paused]:
+        return (
+            f"dask has paused the worker {paused[0]}, which is short of memory, and no other can work. "
+            "Free its memory or raise its --memory-limit, and run again."
+        )
+    return (
+        "the dask cluster has no working worker. Start some with 'dask worker', and run again. "
+        "If they are waiting in a batch queue, raise the dask setting rdsbr.wait-for-workers."
+    )

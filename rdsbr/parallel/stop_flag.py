@@ -1,6 +1,7 @@
 """A flag that running kernels read, on threads or on dask workers."""
 
 import secrets
+from collections import deque
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 
 _ARRAYS: WeakValueDictionary[str, Array] = WeakValueDictionary()
+_RAISED: deque[Array] = deque(maxlen=100)  # They are kept for a task that is still being unpickled.
 
 
 class StopFlag:
@@ -23,3 +25,4 @@ class StopFlag:
 
     def raise_here(self) -> None:
         self.array[0] = 1
+        _RAISED.append(self.array)

@@ -1,10 +1,9 @@
 """Independent tasks on threads or on dask."""
 
-import secrets
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple, TypeVar
 
 from .stop_flag import StopFlag
@@ -40,7 +39,7 @@ def map_in_order(
 
     pending: deque[Any] = deque()
     with ExitStack() as stack:
-        place = _Threads(stack, shared, threads) if client is None else _Cluster(stack, shared, client)
+        place = _Threads(stack, shared, threads) if client is None else _on_cluster(stack, shared, client)
 
         def oldest() -> Result:
             poll()
@@ -81,21 +80,7 @@ class _Threads:
         function()
 
 
-class _Cluster:
-    def __init__(self, stack: ExitStack, shared: Any, client: Any) -> None:
-        from .dask_client import Watch
+def _on_cluster(stack: ExitStack, shared: Any, client: Any) -> Any:
+    from .cluster_tasks import ClusterTasks  # dask is slow to import.
 
-        self.client = client
-        watch = Watch(client)
-        self.wait, self.everywhere = watch.task_result, watch.everywhere
-        self.threads = sum(worker.threads for worker in watch.workers())
-        # A task, unlike scattered data, is made again if its worker dies.
-        self.shared = client.submit(_same, shared, key=f"rdsbr-shared-{secrets.token_hex(8)}")
-        stack.callback(self.shared.release)
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.client.submit(function, self.shared, *arguments, pure=False)
-
-
-def _same(value: Result) -> Result:
-    return value
+    return stack.enter_context(closing(ClusterTasks(shared, client)))

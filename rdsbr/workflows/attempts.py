@@ -28,13 +28,14 @@ def on_cluster(job: Job) -> Iterator[None]:
     if not (job.client or job.options.workers or job.options.scheduler):
         yield
         return
-    from ..parallel.dask_client import connect, keep_awake
+    from ..parallel.dask_client import connect
+    from ..parallel.holding import holding
 
     with ExitStack() as stack:
         if not job.client:
             job.client = stack.enter_context(connect(job.options))
             stack.callback(setattr, job, "client", None)
-        stack.enter_context(keep_awake(job.client))
+        stack.enter_context(holding(job.client))
         yield
 
 

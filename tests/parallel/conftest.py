@@ -2,7 +2,6 @@ import itertools
 import json
 import subprocess
 import sys
-import threading
 import time
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -52,7 +51,7 @@ def doomed_cluster(tmp_path):
 @pytest.fixture
 def wait_until():
     def wait(condition):
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + 300  # This only ends a test that hangs.
         while not condition():
             assert time.monotonic() < deadline
             time.sleep(0.02)
@@ -80,7 +79,7 @@ def at_step(monkeypatch):
 
 @pytest.fixture
 def at_leg(monkeypatch):
-    """Makes each leg of a run on a cluster one step. Calls `action` once, as the workers begin the given leg."""
+    """Makes each leg of a run on a cluster one step. Calls `action` once, just before the given leg."""
     from rdsbr.parallel.actors import Lead
     from rdsbr.solvers import remote
 
@@ -91,7 +90,7 @@ def at_leg(monkeypatch):
 
         def wrapped(lead, method, *arguments):
             if method == "leg" and next(legs) == leg:
-                threading.Timer(0.002, action).start()
+                action()
             return call(lead, method, *arguments)
 
         monkeypatch.setattr(Lead, "call", wrapped)

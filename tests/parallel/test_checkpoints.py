@@ -149,32 +149,34 @@ def test_ctrl_c_saves_first(folder, at_step):
     assert_same(resumed, simulate(ring()))
 
 
-def test_a_killed_client_resumes_with_the_same_command(cluster, write, folder, tmp_path, wait_until):
+KILLED_AT_THE_FOURTH_SAMPLE = """
+import os, signal
+from rdsbr.cli import main
+from rdsbr.solvers.checkpoints import Checkpoints
+
+keep = Checkpoints.keep
+
+def keep_or_die(checkpoints, sample):
+    if len(checkpoints.store.times) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    keep(checkpoints, sample)
+
+Checkpoints.keep = keep_or_die
+main()
+"""
+
+
+def test_a_killed_client_resumes_with_the_same_command(cluster, write, folder, tmp_path):
     model, output = write(BINDING_FILE), tmp_path / "out.zarr"
-    command = [
-        sys.executable,
-        "-m",
-        "rdsbr",
-        "run",
-        model,
-        "-o",
-        output,
-        "--t-end",
-        "4",
-        "--samples",
-        "9",
-        "--radius",
-        "3",
-    ]
-    command += ["--scheduler", cluster.address, "--regions", "3", "--checkpoint", folder]
-    with subprocess.Popen([*command, "--checkpoint-every", "0"], stderr=subprocess.DEVNULL) as client:
-        wait_until(lambda: (folder / "samples" / "0000002.npz").exists())
-        client.kill()
+    arguments = ["run", model, "-o", output, "--t-end", "4", "--samples", "9", "--radius", "3"]
+    arguments += ["--scheduler", cluster.address, "--regions", "3", "--checkpoint", folder]
+    killed = subprocess.run([sys.executable, "-c", KILLED_AT_THE_FOURTH_SAMPLE, *arguments, "--checkpoint-every", "0"])
+    assert killed.returncode == -signal.SIGKILL
     expected = simulate(load(model), t_end=4, samples=9, radius=3)
     partial = open_result(output)
     assert not partial.complete
     assert_same(partial, expected.sel(time=partial.time))
-    subprocess.run(command, check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", "rdsbr", *arguments], check=True, capture_output=True)
     assert open_result(output).resumed_from > 0
     assert_same(open_result(output), expected)
 

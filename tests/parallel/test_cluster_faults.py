@@ -1,7 +1,5 @@
 """Clusters as people set them up, with workers in this process so that a test can make them fail."""
 
-import time
-
 import pytest
 from distributed import Client, LocalCluster
 from support import assert_same, ring
@@ -22,17 +20,18 @@ def client():
         yield client
 
 
-def test_a_scheduler_with_an_idle_timeout_stays_open(client, at_step):
+def test_a_scheduler_does_not_count_a_run_towards_its_idle_timeout(client, at_step):
     scheduler = client.cluster.scheduler
 
-    def idle():
-        scheduler.idle_timeout = 0.8
-        time.sleep(2)
-        scheduler.idle_timeout = None
+    idle_since = []
 
-    at_step(5, idle)
+    def look_for_idleness():
+        """The first look only notes that something has happened since the last one."""
+        idle_since.extend(scheduler.check_idle() for _ in range(3))
+
+    at_step(5, look_for_idleness)
     assert_same(simulate(ring(), method="sbr-m", client=client), simulate(ring(), method="sbr-m"))
-    assert scheduler.status.name == "running"
+    assert idle_since == [None] * 3
 
 
 def test_a_failed_write_is_no_lost_worker(client, monkeypatch, tmp_path):

@@ -3,13 +3,13 @@ import os
 import signal
 from functools import partial
 
-import dask
 import numpy as np
 import pytest
 from scipy.sparse import random_array
 from support import assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, InputError, Model, RunError, simulate, sweep
+from rdsbr.parallel import dask_client
 
 simulate = partial(simulate, method="sbr-m")  # unless a test names another
 
@@ -103,21 +103,32 @@ def test_many_workers_exchange_halos_among_themselves(crowd):
     [(signal.SIGKILL, 0, "sbr-m"), (signal.SIGSTOP, 1, "sbr-m"), (signal.SIGKILL, 1, "kirkwood")],
     ids=["the lead is killed", "a follower is silent", "a follower is killed"],
 )
-def test_losing_a_worker(doomed_cluster, at_leg, wait_until, tmp_path, blow, victim, method):
+def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_path, blow, victim, method):
     """With checkpoints the run carries on. Without, the loss of the other worker ends it."""
     client = doomed_cluster.client
     model, options = MODELS["periodic"], {"client": client, "regions": 3, "method": method}
     expected = simulate(model, regions=1, method=method)
-    simulate(model, t_end=0.01, **options)  # loads the kernels, which would look like silence
-    workers = [process for _, process in sorted(client.run(os.getpid).items())]
-    with dask.config.set({"rdsbr.worker-timeout": "4s"}):
-        at_leg(8, lambda: os.kill(workers[victim], blow))
-        result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
-        assert_same(result, expected)
-        assert result.warnings.count("carried on from its last checkpoint") == 1
-        assert result.resumed_from > 0
-        os.kill(workers[victim], signal.SIGKILL)
-        wait_until(lambda: len(client.nthreads()) == 1)
-        at_leg(5, lambda: os.kill(workers[1 - victim], blow))
-        with pytest.raises(RunError, match="dask worker tcp://127.0.0.1.*(died|not answered).*--checkpoint"):
-            simulate(model, **options)
+    addresses, workers = zip(*sorted(client.run(os.getpid).items()), strict=True)
+    struck = set()
+    ask = dask_client.Watch.ask
+
+    def ask_with_scaled_silences(watch):
+        """A stopped worker is soon given up, and one that is only slow never is."""
+        return [one._replace(silence=one.silence * (100 if one.address in struck else 0)) for one in ask(watch)]
+
+    def strike(rank):
+        os.kill(workers[rank], blow)
+        struck.add(addresses[rank])
+
+    monkeypatch.setattr(dask_client.Watch, "ask", ask_with_scaled_silences)
+    monkeypatch.setattr(dask_client, "_LOOKS", 60)
+    at_leg(8, lambda: strike(victim))
+    result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
+    assert_same(result, expected)
+    assert result.warnings.count("carried on from its last checkpoint") == 1
+    assert result.resumed_from > 0
+    os.kill(workers[victim], signal.SIGKILL)
+    wait_until(lambda: len(client.nthreads()) == 1)
+    at_leg(5, lambda: strike(1 - victim))
+    with pytest.raises(RunError, match="dask worker tcp://127.0.0.1.*(died|not answered).*--checkpoint"):
+        simulate(model, **options)

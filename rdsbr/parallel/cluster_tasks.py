@@ -1,0 +1,151 @@
+"""Independent tasks on a dask cluster whose workers may join, leave, pause or fall silent."""
+
+import pickle
+import secrets
+import time
+import weakref
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+from distributed import KilledWorker
+from distributed.protocol.pickle import dumps
+
+from ..base.arrays import Array
+from ..base.errors import WorkerLost
+from .dask_client import Watch, Worker, no_usable_worker, settled
+from .releases import missing_package, on_same_release
+
+_LOOK = 2.0  # the most seconds between looks at the workers
+_UNPICKLED: dict[int, Any] = {}  # On a worker, the shared values, by the id of their pickled form.
+
+
+class Task:
+    """A call, and the future of its latest submission."""
+
+    def __init__(self, call: Callable[..., Any], future: Any) -> None:
+        self.call, self.future = call, future
+
+    def cancel(self) -> None:
+        self.future.release()
+
+
+class ClusterTasks:
+    """Every task gets `shared` as its first argument, which is sent to the cluster only once.
+
+    dask runs a task again when its worker dies. But it leaves tasks waiting on a paused worker for ever,
+    and on a silent one for minutes, so those are looked for here.
+    """
+
+    def __init__(self, shared: Any, client: Any) -> None:
+        self.client = client
+        self.watch = Watch(client)
+        workers = self.watch.workers()
+        self.watch.require_same_release([worker.address for worker in workers])
+        self.threads = sum(worker.threads for worker in workers)
+        self.pending: list[Task] = []
+        self.pickled = dumps(shared, protocol=5)
+        self.shared = self._share()
+        self.last_able_to_work = time.monotonic()
+
+    def _share(self) -> Any:
+        """A task, unlike scattered data, is made again if its worker dies. Any worker can load its plain bytes."""
+        return self.client.submit(np.frombuffer, self.pickled, "uint8", key=f"rdsbr-shared-{secrets.token_hex(8)}")
+
+    def _start(self, call: Callable[..., Any]) -> Any:
+        return self.client.submit(call, self.shared, key=f"{call.__name__}-{secrets.token_hex(16)}")
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Task:
+        call = on_same_release(_call_with_shared, function, arguments)
+        call.__name__ = f"rdsbr-{function.__name__}"  # dask estimates the duration of a task from its name.
+        task = Task(call, self._start(call))
+        self.pending.append(task)
+        return task
+
+    def wait(self, task: Task, poll: Callable[[], None]) -> Any:
+        """Return the task's result. `poll` is called now and then, and may raise an error to end the wait."""
+        try:
+            if time.monotonic() > self.watch.asked + _LOOK:  # Results may come too fast for any wait to time out.
+                self._look_at_workers()
+            while True:
+                awaited = task.future
+                with self.watch.awaiting(lambda: task.future) as answer:
+                    while task.future is awaited:  # The wait starts again if the task is submitted anew.
+                        if settled(answer):
+                            return answer.result()
+                        poll()
+                        self._look_at_workers()
+        except (KilledWorker, CancelledError) as error:
+            raise WorkerLost(
+                f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
+            ) from None
+        except ImportError as error:  # The worker joined after the start, so there may be results to keep.
+            raise WorkerLost(f"A task was lost: {missing_package(error)}") from None
+        finally:
+            self.pending.remove(task)
+            task.cancel()  # This frees the result now, and not when Python's garbage collector finds it.
+
+    def everywhere(self, function: Callable[[], None]) -> None:
+        self.watch.run_briefly(function)
+
+    def close(self) -> None:
+        self.shared.release()
+
+    def _look_at_workers(self) -> None:
+        workers = self.watch.ask()
+        usable = [worker for worker in workers if self.watch.is_usable(worker)]
+        self.threads = sum(worker.threads for worker in usable) or self.threads
+        self._require_no_silent_task(workers)
+        states = self._states_on([worker.address for worker in workers if worker.paused])
+        self._resubmit({key for key, state in states.items() if state in ("waiting", "ready")})
+        if usable or "executing" in states.values():
+            self.last_able_to_work = time.monotonic()
+        elif time.monotonic() > self.last_able_to_work + self.watch.longest_wait:
+            raise WorkerLost(f"The run cannot go on: {no_usable_worker(workers)}")
+
+    @property
+    def _keys(self) -> set[str]:
+        return {self.shared.key} | {task.future.key for task in self.pending}
+
+    def _require_no_silent_task(self, workers: list[Worker]) -> None:
+        for worker in workers:
+            if worker.silence <= self.watch.patience:
+                continue
+            if self._keys.intersection(self.client.processing([worker.address]).get(worker.address, ())):
+                raise WorkerLost(
+                    f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
+                    "Stop it, and run again."
+                )
+
+    def _states_on(self, addresses: list[str]) -> dict[str, str]:
+        """Return the state of each of our tasks that these workers have, by its key."""
+        if not addresses:
+            return {}
+        keys = self._keys
+
+        def states(dask_worker: Any) -> dict[str, str]:
+            tasks = dask_worker.state.tasks
+            return {key: tasks[key].state for key in keys if key in tasks}
+
+        answers = self.watch.run_briefly(states, addresses).values()
+        return {key: state for answer in answers if isinstance(answer, dict) for key, state in answer.items()}
+
+    def _resubmit(self, keys: set[str]) -> None:
+        """Submit these tasks anew. The scheduler gives no new task to a paused worker."""
+        all_are_stuck = self.shared.key in keys
+        if all_are_stuck:
+            self.shared.release()
+            self.shared = self._share()
+        for task in self.pending:
+            if task.future.key in keys or (all_are_stuck and not task.future.done()):
+                task.cancel()
+                task.future = self._start(task.call)
+
+
+def _call_with_shared(function: Callable[..., Any], arguments: tuple[Any, ...], pickled: Array) -> Any:
+    """The worker keeps the unpickled value for as long as dask keeps its pickled form."""
+    if id(pickled) not in _UNPICKLED:
+        _UNPICKLED[id(pickled)] = pickle.loads(pickled.data)
+        weakref.finalize(pickled, _UNPICKLED.pop, id(pickled), None)
+    return function(_UNPICKLED[id(pickled)], *arguments)

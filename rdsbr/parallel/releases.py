@@ -1,0 +1,42 @@
+"""Makes sure that a worker has the client's release of rdsbr, before it loads any of the client's objects.
+
+Another release might give other numbers. It might also fail to unpickle a task, and dask then closes the worker.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from distributed.protocol.pickle import dumps
+
+from .. import __version__
+from ..base.errors import InputError
+
+
+def on_same_release(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Return `function` with its first arguments bound, in a form that any worker can load.
+
+    On a worker with another release of rdsbr, or with none, a call raises ImportError.
+    """
+    pickled = dumps((function, arguments), protocol=5)
+    wanted = __version__
+
+    # A nested function is sent by value. It must not use the globals of this module.
+    def call(*more: Any) -> Any:
+        import pickle
+        import socket
+        from importlib import import_module
+
+        try:
+            found = import_module("rdsbr").__version__
+        except ImportError as error:
+            raise ImportError(f"the host {socket.gethostname()} cannot import rdsbr: {error}") from None
+        if found != wanted:
+            raise ImportError(f"the host {socket.gethostname()} has rdsbr {found}")
+        loaded, first = pickle.loads(pickled)
+        return loaded(*first, *more)
+
+    return call
+
+
+def missing_package(cause: object) -> InputError:
+    return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")
