@@ -6,11 +6,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import BINDING_FILE, SHARED, assert_same, binding, error, needs_shared, ring
 
 from rdsbr import Grid, InputError, Model, RunError, check, load, open_result, simulate, sweep
 from rdsbr.solvers.catalogue import METHODS, estimate
-from rdsbr.workflows import costs
+from rdsbr.solvers.sampling.tally import Tally
+from rdsbr.workflows import checking, costs
 from rdsbr.workflows.simulation import prepare
 
 
@@ -30,6 +32,14 @@ PREDATORS = mixed(
     40,
     parameters={"k": 1},
 )
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """The clock of all budgets. It stands still unless a test moves it, so the machine's speed has no say."""
+    reading = SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr("rdsbr.base.budget.working_time", lambda: reading.seconds)
+    return reading
 
 
 @pytest.mark.parametrize(
@@ -63,13 +73,17 @@ def test_a_checkpoint_keeps_sbr(tmp_path):
 
 
 def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors(monkeypatch):
-    """Standard errors from a few batches scatter, so about one seed in six exceeds the bound."""
     monkeypatch.setattr("rdsbr.solvers.sampling.ensemble.secrets", SimpleNamespace(randbits=lambda bits: 3))
     result = simulate(PREDATORS, runs=100)
     assert (result.method, result.runs, result.seed) == ("guided", 100, 3)
     assert "kirkwood" in result.method_reason
     assert (result.standard_error[1:] > 0).all()
-    assert (result.standard_error <= 1.1 * np.sqrt(result.variance / 100) + 1e-6).all()
+    # Guiding must do no harm. Its variance is estimated from the batches and that of plain sampling from the runs,
+    # so their ratio is held to an F test at the level 1e-6. Standard errors are also widened by Student's t.
+    freedom = result.batches - 1
+    largest_ratio = stats.f.isf(1e-6 / result.variance.size, freedom, result.runs - 1)
+    widening = stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975)
+    assert (result.standard_error <= widening * np.sqrt(largest_ratio * result.variance / result.runs)).all()
     assert_same(simulate(PREDATORS, runs=100, seed=result.seed, threads=1), result, 0)
 
 
@@ -82,14 +96,21 @@ def test_pair_is_not_trusted_with_strong_correlations_that_broke_kirkwood():
 
 def test_a_noisy_oscillator_is_named_and_a_named_closure_warns():
     model = mixed({"X": 1500, "Y": 700}, ["X -> 2 X @ 1", "X + Y -> 2 Y @ 0.001", "Y -> 0 @ 1"], 120)
-    assert "noisy oscillations" in simulate(model, runs=4).method_reason
+    assert "noisy oscillations" in simulate(model, runs=4, seed=1).method_reason
     assert "Unstable" in simulate(model, method="lna").warnings
     assert "Unstable" not in simulate(model, method="lna", t_end=10).warnings
 
 
-def test_sampling_stops_at_its_budget_and_counts_the_runs_that_it_made():
-    result = simulate(PREDATORS, runs=10**9, budget=3, seed=2)
-    assert 2 <= result.runs < 10**9
+def test_sampling_stops_at_its_budget_and_counts_the_runs_that_it_made(clock, monkeypatch):
+    add = Tally.add
+
+    def add_in_a_second(tally, batch):
+        add(tally, batch)
+        clock.seconds += 1
+
+    monkeypatch.setattr(Tally, "add", add_in_a_second)
+    result = simulate(PREDATORS, runs=10**9, budget=19.5, seed=2)
+    assert result.batches == 20
     assert_same(simulate(PREDATORS, runs=result.runs, seed=2, budget=1000), result, 0)
 
 
@@ -99,11 +120,12 @@ def test_a_sweep_may_mix_closures_and_sampling():
     assert swept.standard_error.isnull().all(["time", "species"]).values.tolist() == [True, False]
 
 
-def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns():
+def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns(monkeypatch):
     result = simulate(PREDATORS, response_from=0)
     assert "runs" not in result.attrs
     assert result.complete
-    assert check(PREDATORS, seed=1, budget=6).verdict == "off"
+    monkeypatch.setattr(checking, "_QUICK_STATES", 100)  # No clock will stop the master equation, so its size must.
+    assert check(PREDATORS, seed=1, runs=400).verdict == "off"
 
 
 def test_when_nothing_fits_the_refusal_has_advice_that_works(cli, write):
