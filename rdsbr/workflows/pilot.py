@@ -16,7 +16,7 @@ import numpy as np
 from msgspec import structs
 
 from ..base.arrays import Array
-from ..base.errors import InputError, MethodFailure, WorkerLost
+from ..base.errors import InputError, MethodFailure, RunError
 from ..solvers.catalogue import METHODS, estimate, solve
 from ..solvers.job import Job, Sample
 from ..solvers.sbr.problem import lacks_totals
@@ -58,7 +58,7 @@ class Pilot:
         if cost.seconds < _SPREAD:
             job.options = structs.replace(job.options, regions=1)
         if job.client and cost.seconds > _BRIEF:
-            with suppress(WorkerLost):  # SBR may have a checkpoint to outlive that
+            with suppress(RunError):  # SBR can outlive a worker that is lost or paused, so this solve must too.
                 return self._solution(copy(job))
         job.client = None
         return self._solution(job)

@@ -141,6 +141,16 @@ def test_a_closure_goes_on_when_its_workers_pause(client, pause, after, method, 
     assert_same(result, simulate(ring(60), method=method))
 
 
+def test_the_solve_for_sbrs_totals_moves_to_the_client_when_every_worker_pauses(client, pause, after, monkeypatch):
+    monkeypatch.setattr("rdsbr.workflows.pilot._BRIEF", 0)
+    after(Lead, "host", lambda: pause(0, 1))
+    options = {"method": "sbr-m", "radius": 1, "regions": 2}
+    with dask.config.set({"rdsbr.wait-for-workers": "0s"}):
+        result = simulate(ring(), client=client, **options)
+    assert result.total_variance_method == "kirkwood"
+    assert_same(result, simulate(ring(), **options))
+
+
 def pause_unknown_to_the_scheduler(worker):
     """The worker starts no more tasks, but is still given some, as happens just when it pauses."""
     worker.state.running = False
