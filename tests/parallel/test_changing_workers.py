@@ -156,6 +156,7 @@ def pause_unknown_to_the_scheduler(worker):
     worker.state.running = False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sampling", "sweep"])
 @pytest.mark.parametrize("ranks", [[0], [1], [0, 1]], ids=str)
 def test_tasks_move_away_from_a_worker_that_pauses(client, pause, after, wait_until, monkeypatch, kind, ranks):

@@ -166,6 +166,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_client_resumes_with_the_same_command(cluster, write, folder, tmp_path):
     model, output = write(BINDING_FILE), tmp_path / "out.zarr"
     arguments = ["run", model, "-o", output, "--t-end", "4", "--samples", "9", "--radius", "3"]

@@ -59,6 +59,7 @@ def no_garbage_collection():
     gc.enable()
 
 
+@pytest.mark.slow
 def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until, no_garbage_collection):
     for name, model in MODELS.items():
         result = (
@@ -89,6 +90,7 @@ def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until,
     assert all(worker.poll() is None for worker in cluster.workers)
 
 
+@pytest.mark.slow
 def test_a_local_cluster():
     assert_same(simulate(ring(12), workers=2, regions=2), simulate(ring(12)))
 
@@ -98,6 +100,7 @@ def test_many_workers_exchange_halos_among_themselves(crowd):
     assert_same(result, simulate(MODELS["periodic"], regions=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("blow", "victim", "method"),
     [(signal.SIGKILL, 0, "sbr-m"), (signal.SIGSTOP, 1, "sbr-m"), (signal.SIGKILL, 1, "kirkwood")],
