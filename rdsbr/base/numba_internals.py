@@ -1,7 +1,7 @@
 """Every use of numba's private API.
 
 If a release of numba changes that API, kernels still work: they count references, or use numba's unchecked cache.
-`tests/base/test_kernel_cache.py` then fails, and names what has changed.
+A test of the kernel cache then fails, and points to this module.
 """
 
 import pickle
