@@ -8,7 +8,6 @@ from support import any_network, assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, Model, simulate
 
-
 OF_SITES = {"react_with_scratch"}
 OF_CASCADE = OF_SITES | {"cell_slopes", "coarsen_matrix", "local_pairs"}
 
