@@ -7,17 +7,20 @@ import numpy as np
 from ...base.arrays import Array
 from .cascade_kernels import Floors
 from .equations import Equations
+from .response_windows import response_error
 
 WINDOW_SHARE = 0.4  # of the tolerance
 _STEP = 4.0  # a step may err by this times tol^1.5, since the steps are of second order
 _OVERSTATED = 0.6  # a step's true error, over its estimate
 _UNSTABLE = 0.1  # an error of the steps this large has been amplified
 _VARIANCE_SLACK = 2  # variances may be this many times less accurate than means
+_SOURCE_SLACK = 0.3  # the same while C is still to start a two-time covariance, which adds errors of its own
 # The part of the coarse levels' c that is wrong. examples/benchmarks/cascade.py tests these.
 _MOBILE = 0.2  # over the radius, for two species that move
 _EVEN = 0.8  # their c that is even over the whole grid counts this much less
 _STILL = 0.5  # for one that does not, since its blocks never even out
 _SHORT_RANGE = 0.03  # where the coarse levels hold less than this share of c, blocks are too large for it
+_MINOR = 0.03  # of the largest two-time function of a source species; smaller ones need less relative accuracy
 _FLOOR = 1e-3  # of a species' typical mean; see `Floors`
 
 
@@ -35,6 +38,12 @@ class Ledger(NamedTuple):
     floors: list[list[float]]
 
 
+def _function_error(function: Array, error: Array) -> float:
+    """Return a step's relative error in a two-time function, for the worst pair of species."""
+    size, flaw = (np.einsum("ysab->ab", abs(array)) for array in (function, error))
+    return float((flaw / (size + _MINOR * size.max(axis=0) + 1e-6 * size.max() + 1e-9)).max())
+
+
 class Gauge:
     def __init__(self, equations: Equations, controls_steps: bool) -> None:
         """`controls_steps` says whether `excess` may be called."""
@@ -46,6 +55,13 @@ class Gauge:
         self.errors = {"window": 0.0}
         self.own = equations.closure.pair_places((a, a) for a in range(species))
         self.both_move = equations.system.mobile[equations.closure.pairs].all(axis=1)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The error estimates of the result. That of the windows covers the cascade and the two-time functions."""
+        errors = dict(self.errors)
+        errors["window"] = max(errors["window"], errors.pop("responses", 0.0))
+        return {f"error_{name}": float(value) for name, value in errors.items()}
 
     @property
     def ledger(self) -> Ledger:
@@ -70,7 +86,8 @@ class Gauge:
         size, flaw = totals(abs(parts.mean), abs(errors.mean) + abs(errors.shift).sum(axis=0))
         scale = self._scale(size)
         found = [(flaw / scale).max(), *self._correlation_errors(error, state, scale)]
-        for both in zip([*parts.scattered, *parts.functions], [*errors.scattered, *errors.functions], strict=True):
+        found += map(_function_error, parts.functions, errors.functions)
+        for both in zip(parts.scattered, errors.scattered, strict=True):
             size, flaw = totals(*map(abs, both))
             found.append(flaw.sum() / (size.sum() + 1e-3 * min(scale.sum(), 1)))
         return float(np.max(found)) / max(_STEP * self.options.tol**1.5, 1e-11)
@@ -88,8 +105,9 @@ class Gauge:
             share.part(abs(correlations.local(error, equations.feeding))),
         )
         spread = scale + sizes.diagonal()
+        slack = _SOURCE_SLACK if len(equations.sources) < len(self.options.response_from) else _VARIANCE_SLACK
         return [
-            (flaws / np.sqrt(np.outer(spread, spread))).max() / _VARIANCE_SLACK,
+            (flaws / np.sqrt(np.outer(spread, spread))).max() / slack,
             (local_flaws / (meetings + scale[a] * scale[b] / share.size)).max(initial=0),
         ]
 
@@ -148,6 +166,8 @@ class Gauge:
             self.unstable |= steps > max(_UNSTABLE, 10 * self.options.tol)
         window = self.window_error(state, totals)
         self.errors["window"] += share * window
+        if self.options.response_from:
+            self.errors["responses"] = max(self.errors.get("responses", 0.0), response_error(equations, state))
         typical = np.maximum(totals, self.average) / self.share.size
         equations.floors = Floors(_FLOOR * typical, _FLOOR * np.minimum(typical, 1) + 1e-12)
         return window

@@ -1,12 +1,54 @@
-"""Chooses how wide the windows of the responses and two-time covariances are, as a run goes on."""
+"""Measures what the windows of the responses and two-time covariances lose, and widens them in good time."""
+
+import math
+
+import numpy as np
+from scipy.special import pdtrc
 
 from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ..job import Job
+from ..responses import relative_loss
+from .cascade_kernels import PADDING
 from .equations import Equations
 from .sizing import Sizing
+from .two_time import DEFICIT
 
-_RESPONSE_SLACK = 3  # the part of an added molecule that may lie at the edge of its window, in tolerances
+_LEAK_SHARE = 0.1  # of the tolerance, that windows of one radius may lose; a run goes through several radii
+_COARSE_SHARE = 0.2  # the same for the error that the cascade's coarse levels bring to a covariance
+
+
+def _losses(equations: Equations, state: Array, index: int, *lost: Array) -> list[float]:
+    """Return each of `lost` relative to the two-time function of this index."""
+    parts = equations.parts(state)
+    function = parts.functions[index]
+    sizes = equations.windowed.row_sizes(function) + abs(function[:, DEFICIT])
+    is_covariance = index % 2 == 1
+    unit = abs(parts.mean).mean(axis=0) if is_covariance else 1.0
+    return [relative_loss(abs(amount), sizes, unit) for amount in lost]
+
+
+def _cascade_error(equations: Equations, state: Array) -> float:
+    """Return the relative error of the covariance that a source time still to come would start from.
+
+    The coarse levels know only which blocks their part of C lies in, so all of that part counts as error.
+    """
+    correlations = equations.correlations
+    if not correlations or len(equations.sources) == len(equations.options.response_from):
+        return 0.0
+    levels = np.split(abs(correlations.matrices(state)), [correlations.cascade.cell_bounds[1]])
+    fine, coarse = (cells.sum(axis=0) + cells.sum(axis=0).T for cells in levels)
+    totals = abs(equations.parts(state).mean).sum(axis=0)
+    return relative_loss(coarse[None], (np.diag(totals) + fine + coarse)[None], totals)
+
+
+def response_error(equations: Equations, state: Array) -> float:
+    """Return the largest relative error that the windows cause in any two-time function."""
+    errors = [_cascade_error(equations, state)]
+    if equations.windowed.has_deficit:
+        for index, function in enumerate(equations.parts(state).functions):
+            errors += _losses(equations, state, index, function[:, DEFICIT])
+    return max(errors)
 
 
 class ResponseWindows:
@@ -14,31 +56,94 @@ class ResponseWindows:
 
     def __init__(self, job: Job, sizing: Sizing, equations: Equations) -> None:
         self.job, self.sizing, self.equations = job, sizing, equations
+        self.allowed = _LEAK_SHARE * job.options.tol
 
     def add_source(self, time: float, state: Array, cascade_radius: int) -> Array:
         """Return the state with a source at this time. The windows must hold the present covariance."""
-        equations, tol = self.equations, self.job.options.tol
-        while self._may_widen():
-            covariance = equations.equal_time(state)
-            if equations.windowed.radius and equations.windowed.at_edge(covariance) <= tol * abs(covariance).sum():
-                break
+        equations = self.equations
+        if not equations.windowed.has_deficit:
+            return equations.with_source(time, state)
+        first_radius = self._first_radius(time)
+        if equations.windowed.radius < first_radius:
+            state = self._with_radius(first_radius, time, state, cascade_radius)
+        state = equations.with_source(time, state)
+        while self._start_covariance(state) > self.allowed and self._may_widen():
             state = self._widen(time, state, cascade_radius)
-        return equations.with_source(time, state)
+        return state
 
     def keep_wide(self, time: float, state: Array, cascade_radius: int) -> Array:
         """Return the state after a step, in wider windows if it needs them."""
-        equations, system = self.equations, self.job.system
-        if equations.sources and self._may_widen():
-            cut_off = max(map(equations.windowed.at_edge, equations.parts(state).functions[::2]))
-            if cut_off > _RESPONSE_SLACK * self.job.options.tol * system.size * system.species:
-                return self._widen(time, state, cascade_radius)
+        if self.equations.sources and self._may_widen() and self._leaks(time, state):
+            return self._widen(time, state, cascade_radius)
         return state
 
+    def needs_wider_cascade(self, state: Array, radius: int, first_radius: int) -> bool:
+        """What the coarse levels hold stays there when the cascade widens. So each doubling has its own allowance."""
+        if not self.job.options.response_from:
+            return False
+        doublings = math.log2(max(radius, 1) / max(first_radius, 1))
+        return _cascade_error(self.equations, state) > _COARSE_SHARE * self.job.options.tol * (1 + doublings)
+
+    def with_deficits(self, stored: Array) -> Array:
+        """Return a state or a slope from a checkpoint, with deficits of zero if it holds none."""
+        equations = self.equations
+        count = 2 * len(equations.sources)
+        start = len(equations.initial()) - PADDING
+        if len(stored) == start + count * equations.windowed.length + PADDING:
+            return stored
+        size, _, *species = equations.windowed.shape
+        functions = np.insert(stored[start:-PADDING].reshape(count, size, -1, *species), DEFICIT, 0, axis=2)
+        return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
+
+    def _first_radius(self, time: float) -> int:
+        """A leak is seen only after a step. So the windows start wide enough for the first steps, of half a hop."""
+        options, system = self.job.options, self.job.system
+        if options.radius is not None:
+            return min(options.radius, system.size)
+        hops = min(0.5, system.hops.loss.max() * (options.t_end - time))
+        radius = 1
+        while pdtrc(radius, hops) > self.allowed:
+            radius += 1
+        return radius
+
+    def _start_covariance(self, state: Array) -> float:
+        """Fill the newest covariance with the present one, and return the share that lies outside the windows."""
+        equations = self.equations
+        functions = equations.parts(state).functions
+        covariance = functions[-1]
+        covariance[:] = equations.equal_time(state)
+        outside = self._total_covariance(state) - covariance.sum(axis=(0, 1))
+        sizes = equations.windowed.row_sizes(covariance) + 1e-100
+        covariance[:, DEFICIT] = outside * (sizes / sizes.sum(axis=0))
+        return _losses(equations, state, len(functions) - 1, covariance[:, DEFICIT])[0]
+
+    def _total_covariance(self, state: Array) -> Array:
+        """Return the covariance [a, b] of the species' totals, after `equal_time`."""
+        parts, correlations = self.equations.parts(state), self.equations.correlations
+        scattered = parts.scattered.sum(axis=1)
+        total = np.diag(parts.mean.sum(axis=0)) - scattered.T @ scattered
+        if correlations:
+            total += correlations.over_zone(state, np.ones(self.job.system.size))
+        return total
+
+    def _leaks(self, time: float, state: Array) -> bool:
+        """Whether a function has lost a noticeable part, and would lose too much if it leaked as long again."""
+        equations = self.equations
+        for index, function in enumerate(equations.parts(state).functions):
+            age = time - equations.sources[index // 2]
+            leak = equations.windowed.leak(function)
+            lost, to_be_lost = _losses(equations, state, index, function[:, DEFICIT], age * leak)
+            if lost > self.allowed / 4 and to_be_lost > self.allowed:
+                return True
+        return False
+
     def _may_widen(self) -> bool:
-        windowed, fixed = self.equations.windowed, self.job.options.radius
-        return self.sizing.spreads and windowed.edge.any() and (fixed is None or windowed.radius < fixed)
+        windowed = self.equations.windowed
+        return self.job.options.radius is None and windowed.has_deficit and bool(windowed.edge.any())
 
     def _widen(self, time: float, state: Array, cascade_radius: int) -> Array:
-        radius = self.job.options.radius or max(2, self.equations.windowed.radius * 5 // 4 + 1)
+        return self._with_radius(self.equations.windowed.radius * 5 // 4 + 1, time, state, cascade_radius)
+
+    def _with_radius(self, radius: int, time: float, state: Array, cascade_radius: int) -> Array:
         self.sizing.require(cascade_radius, radius, TooCostly if time else InputError)
         return self.equations.with_function_radius(state, radius)

@@ -10,6 +10,7 @@ from ...base import memory
 from ...base.arrays import Array
 from ...space.cascade import coarse_radius
 from ...space.windows import widest_window
+from .. import responses
 from ..job import REMEDY, Cost, Job, Outline
 from . import chebyshev, lsoda
 from .variants import VARIANTS
@@ -18,7 +19,7 @@ STIFF_TOL = 5e-3  # the default on a stiff grid
 _STIFF = 300  # the duration times the fastest rate
 _QUICK = 3.0  # seconds; a run that takes less keeps the usual tolerance
 _FIRST_RADII = (8, 2, 1)  # in one to three dimensions, at STIFF_TOL
-_FUNCTION_RADIUS = 3  # a guess at that of the responses
+_FUNCTION_RADIUS = 3  # a guess at that of the responses, for the estimate of time
 _FEW_ENTRIES = 20_000  # all of C is kept if it has no more
 _MODEST_ENTRIES = 500_000  # or if it has no more than these, and windows prove too narrow
 
@@ -58,7 +59,8 @@ class Sizing:
         return cells + size * (min(width, size) + 1) / 2
 
     def _function_entries(self, radius: int) -> float:
-        return 2.0 * len(self.options.response_from) * self.system.size * self.width(radius) * self.system.species**2
+        slots = self.width(radius) + self.spreads  # with that of the deficit
+        return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.species**2
 
     def length(self, radius: int, function_radius: int) -> float:
         """Of the state."""
@@ -75,11 +77,21 @@ class Sizing:
         return 8 * (chebyshev.ARRAYS + 2) * length + tables + 16 * length**2 * lsoda.suits(system.size, length)
 
     def require(self, radius: int, function_radius: int, error: type[Exception]) -> None:
-        what = f"the method '{self.options.method}'"
+        """Refuse to go on unless there is memory for these radii, and for the responses as they will be at the end."""
         if self.options.response_from:
-            what += f", with responses in windows of {self.width(function_radius)} compartments,"
-        remedy = "Fix the windows with a small --radius, or drop --response-from." if function_radius else REMEDY
-        memory.require(self.bytes(radius, function_radius), self.options.memory_limit, what, remedy, error)
+            function_radius = max(function_radius, self.expected_function_radius)
+            responses.require_memory(self.job, self.all_bytes(radius, function_radius), function_radius, error)
+        else:
+            what = f"the method '{self.options.method}'"
+            memory.require(self.bytes(radius, 0), self.options.memory_limit, what, REMEDY, error)
+
+    def all_bytes(self, radius: int, function_radius: int) -> float:
+        """Return the memory of the solver, and of the two-time functions in the result."""
+        return self.bytes(radius, function_radius) + responses.result_bytes(self.job, function_radius, function_radius)
+
+    @cached_property
+    def expected_function_radius(self) -> int:
+        return responses.expected_radius(self.job)
 
     @cached_property
     def _terms(self) -> int:
@@ -147,6 +159,7 @@ class Sizing:
         if self._whole_entries <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
             return self._covering()
         radius = round(self._usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
+        radius = max(radius, responses.correlation_radius(self.job))
         while radius > 1 and self.seconds(radius) > _QUICK and not self._affordable(radius, 0):
             radius = radius * 2 // 3
         return max(radius, 1)
@@ -158,10 +171,13 @@ class Sizing:
         """The next radius to try, or the same if no wider one can be had.
 
         The tolerance alone sets the widest, so that memory is bounded whatever the diffusion and the duration.
+        But a two-time covariance starts from all of C, and its own windows take more than the cascade does.
         """
         if self.options.radius is not None:
             return radius
         widest = round(2 * self._usual_radius * (STIFF_TOL / self.options.tol) ** 0.5)
+        if max(self.options.response_from, default=0) > 0:
+            widest = self._covering()
         wider = min(radius + 1 + radius // 2, max(widest, radius))
         near = wider == radius or 2 * self.cells(wider) >= self.system.size**2 / 2
         options = [self._covering()] * (near and self._whole_entries <= _MODEST_ENTRIES) + [wider]
@@ -180,7 +196,7 @@ def estimate(job: Job) -> Cost:
     sizing = Sizing(job)
     radius = sizing.first_radius()
     detail = f"radius {radius}" if sizing.correlated and sizing.width(radius) < job.system.size else ""
-    return Cost(sizing.seconds(radius), sizing.bytes(radius, _FUNCTION_RADIUS), detail)
+    return Cost(sizing.seconds(radius), sizing.all_bytes(radius, sizing.expected_function_radius), detail)
 
 
 def on_stiff_grid(job: Job) -> bool:

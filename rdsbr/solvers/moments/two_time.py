@@ -2,6 +2,13 @@
 
 They are results in themselves, so they are kept in plain windows, with zero outside. A windowed
 matrix X[y, slot, a, b] has rows (a, the compartment in that slot) and columns (b, y).
+
+The equation is linear, so the error of the windows obeys it too, with the flux F that leaves them as its source.
+Summed over the columns' compartments, that error needs no window:
+
+    dD/dt = (H + J) D + F
+
+This *deficit* D[x, a, b] is kept in a slot of its own, and is integrated together with X.
 """
 
 from functools import cached_property
@@ -17,15 +24,28 @@ from ...space.windows import Windows, build_windows, window_matrix
 from ...system.system import System
 from ...system.transport import Hops
 
+DEFICIT = 1  # its slot, which the windows have only if a species moves
+
 
 class Windowed:
+    """The windows of one radius, and the operations on matrices that are kept in them.
+
+    Attributes:
+        used: [y, slot] whether the slot holds entries of the matrix.
+        edge: [y, slot] whether a link leads from it out of the window.
+    """
+
     def __init__(self, system: System, radius: int) -> None:
         self.system, self.radius = system, radius
         neighbours = system.hops.neighbours
-        self.windows = windows = build_windows(neighbours, np.arange(system.size), radius)
+        windows = build_windows(neighbours, np.arange(system.size), radius)
+        self.has_deficit = bool(system.mobile.any())
+        self.windows = windows = _with_deficit_slot(windows) if self.has_deficit else windows
         self.shape = (*windows.sites.shape, system.species, system.species)
         self.length = int(np.prod(self.shape))
         self.used = windows.sites >= 0
+        if self.has_deficit:
+            self.used[:, DEFICIT] = False
         leaving = (windows.links == self.shape[1]) & (neighbours[windows.sites] >= 0)
         self.edge = leaving.any(axis=2) & self.used
 
@@ -41,24 +61,104 @@ class Windowed:
         return matrix
 
     def propagate(self, pattern: Pattern, jacobian: Array, matrix: Array, result: Array) -> None:
-        """result = (H + J) matrix"""
-        _propagate(self.windows, self.system.hops, pattern, jacobian, matrix, result)
+        """Set result = (H + J) matrix, and the slope of its deficit."""
+        hops = self.system.hops
+        _propagate(self.windows, hops, pattern, jacobian, matrix, result)
+        if self.has_deficit:
+            _add_deficit_hops(hops, matrix, result)
+            _add_leak(self.windows, self._edge_slots, hops.neighbours, self._outflow, matrix, result, DEFICIT)
+
+    def leak(self, matrix: Array) -> Array:
+        """Return F[x, a, b], the flux that arrives in each compartment from the windows that do not hold it."""
+        flux = np.zeros((self.system.size, 1, *self.shape[2:]))
+        _add_leak(self.windows, self._edge_slots, self.system.hops.neighbours, self._outflow, matrix, flux, 0)
+        return flux[:, 0]
+
+    def row_sizes(self, matrix: Array) -> Array:
+        """Return the sums [x, a, b] of |X| over the columns' compartments."""
+        sizes = np.zeros((self.system.size, *self.shape[2:]))
+        _add_row_sizes(self.windows.sites, self.used, matrix, sizes)
+        return sizes
+
+    @cached_property
+    def _edge_slots(self) -> Array:
+        return np.ascontiguousarray(np.argwhere(self.edge))
+
+    @cached_property
+    def _outflow(self) -> Array:
+        """[compartment, link, species] the rate at which a molecule here hops to that neighbour."""
+        hops = self.system.hops
+        linked = hops.neighbours >= 0
+        outflow = np.zeros(hops.inflow.shape)
+        outflow[linked] = hops.inflow[linked][_reversed_pairs(hops.neighbours[linked], np.nonzero(linked)[0])]
+        return outflow
 
     @cached_property
     def _mirror(self) -> Array:
-        rows, columns = self.pairs
-        order = np.empty(len(rows), int)
-        order[np.lexsort((rows, columns))] = np.lexsort((columns, rows))
-        return order
+        return _reversed_pairs(*self.pairs)
 
     def transposed(self, matrix: Array) -> Array:
         return self.filled(matrix[self.used][self._mirror].swapaxes(1, 2))
 
-    def at_edge(self, matrix: Array) -> float:
-        return float(abs(matrix[self.edge]).sum())
-
     def sparse(self, matrix: Array) -> Any:
-        return window_matrix(self.windows.sites, matrix, self.system.size)
+        return window_matrix(self.windows.sites, matrix * self.used[..., None, None], self.system.size)
+
+
+def _with_deficit_slot(windows: Windows) -> Windows:
+    """That slot lies in the source's own compartment, and none of its links leads into the window."""
+    outside = windows.sites.shape[1] + 1
+    sites = np.insert(windows.sites, DEFICIT, windows.sites[:, 0], axis=1)
+    links = np.insert(windows.links + (windows.links >= DEFICIT), DEFICIT, outside, axis=1)
+    return Windows(windows.count + 1, np.ascontiguousarray(sites), np.ascontiguousarray(links))
+
+
+def _reversed_pairs(first: Array, second: Array) -> Array:
+    """Return the place of (j, i) for each pair (i, j), in a list that holds both."""
+    order = np.empty(len(first), int)
+    order[np.lexsort((first, second))] = np.lexsort((second, first))
+    return order
+
+
+@kernel
+def _add_deficit_hops(hops: Hops, matrix: Array, result: Array) -> None:
+    species = matrix.shape[2]
+    for site in range(len(matrix)):
+        for link in range(hops.neighbours.shape[1]):
+            origin = hops.neighbours[site, link]
+            if origin < 0:
+                break
+            for a in range(species):
+                for b in range(species):
+                    result[site, DEFICIT, a, b] += hops.inflow[site, link, a] * matrix[origin, DEFICIT, a, b]
+
+
+@kernel
+def _add_leak(
+    windows: Windows, edge: Array, neighbours: Array, outflow: Array, matrix: Array, result: Array, into: int
+) -> None:
+    """Add what hops out of the slots edge[k] = (y, slot) to result[the compartment that it reaches, into]."""
+    width, species = matrix.shape[1], matrix.shape[2]
+    for k in range(len(edge)):
+        y, slot = edge[k, 0], edge[k, 1]
+        site = windows.sites[y, slot]
+        for link in range(neighbours.shape[1]):
+            target = neighbours[site, link]
+            if target < 0 or windows.links[y, slot, link] < width:
+                continue
+            for a in range(species):
+                for b in range(species):
+                    result[target, into, a, b] += outflow[site, link, a] * matrix[y, slot, a, b]
+
+
+@kernel
+def _add_row_sizes(sites: Array, used: Array, matrix: Array, sizes: Array) -> None:
+    species = matrix.shape[2]
+    for y in range(len(matrix)):
+        for slot in range(matrix.shape[1]):
+            if used[y, slot]:
+                for a in range(species):
+                    for b in range(species):
+                        sizes[sites[y, slot], a, b] += abs(matrix[y, slot, a, b])
 
 
 @kernel

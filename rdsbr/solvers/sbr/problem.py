@@ -9,6 +9,7 @@ from ...base.simd import NARROW, WIDE
 from ...space.partition import partition, patches
 from ...space.windows import widest_window, window_sizes
 from ...system.transport import Hops
+from .. import responses
 from ..job import Cost, Job, Outline
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
@@ -22,6 +23,7 @@ from .tailored import coefficient_pattern, compile_seconds
 _STEP_SECONDS = 4e-4
 _BYTES_PER_SECOND = 3e9
 _REPAID = 1.5  # so many times the compilation must the general kernel take
+_PRODUCT_BYTES = 100  # for an entry of a block's responses, while they are multiplied into a two-time covariance
 _STEPS = 10.0  # over the cube root of the tolerance
 
 
@@ -87,6 +89,22 @@ class Problem:
         """For each region, with the block that is copied when the history grows."""
         each = self.bytes_per_compartment(radius, nodes)
         return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
+
+    def response_bytes(self, radius: int, nodes: int) -> float:
+        """Return the memory of the two-time functions. A covariance joins two windows, so it reaches twice as far."""
+        job, sources = self.job, self.job.options.response_from
+        if not sources:
+            return 0.0
+        correlated = len(self.closure.sources) > 0
+        lanes = nodes if correlated and max(sources) > 0 else 1
+        block = min(job.system.size, SOURCES_PER_BLOCK) * self.width(radius) * self.layout.species**2 * lanes
+        return _PRODUCT_BYTES * block + responses.result_bytes(job, radius, 2 * radius if lanes > 1 else radius)
+
+    def require_room_for_responses(self, radius: int, nodes: int, error: type[Exception]) -> None:
+        """The result is gathered on one machine, which also holds the history unless there is a cluster."""
+        if self.job.options.response_from:
+            history = 0.0 if self.job.client else sum(self.memory(radius, nodes))
+            responses.require_memory(self.job, history + self.response_bytes(radius, nodes), radius, error)
 
     def step_seconds(self, radius: int, nodes: int) -> float:
         """A step reads and writes the whole history once, and averages the laws four times."""
@@ -162,7 +180,7 @@ def estimate(job: Job) -> Cost:
     detail = f"radius {radius}, " * problem.spreads + f"{steps:,.0f} steps"
     if steps > options.max_steps + options.samples and not options.dt:
         detail += ", over --max-steps"
-    size = job.system.size * problem.bytes_per_compartment(radius, nodes)
+    size = job.system.size * problem.bytes_per_compartment(radius, nodes) + problem.response_bytes(radius, nodes)
     return Cost(steps * problem.step_seconds(radius, nodes), size, detail)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...base.arrays import Array
 from ..job import Job
 from ..outlook import Moment
+from ..responses import expected_radius
 from .accuracy import VARIANCE_SLACK
 
 _RETURN = 0.15  # in three dimensions, about this over the radius is the part of c that comes back from beyond it
@@ -25,7 +26,16 @@ def guess_radius(job: Job) -> int:
     radius = math.ceil(math.sqrt(hops / axes * math.log(excess)) + 0.5)
     if axes == 3 and not options.response_from:
         radius = min(radius, math.ceil(_RETURN * excess))
-    return min(radius, sum(system.mesh.shape))
+    return min(max(radius, expected_radius(job)), sum(system.mesh.shape))
+
+
+def radius_for_responses(radius: int, error: float, allowed: float, growth: float) -> int:
+    """Return a wider radius, given the functions' `error` at this one, and how many times older they will get.
+
+    The tail of a random walk is Gaussian, so the logarithm of the error falls as the radius squared over the age.
+    """
+    needed = math.log(allowed) / math.log(min(error, 0.1)) * min(growth, 4.0)
+    return max(math.ceil(radius * math.sqrt(needed)), radius + 1)
 
 
 def _reach(job: Job, moment: Moment) -> tuple[float, float]:

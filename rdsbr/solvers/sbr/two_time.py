@@ -7,13 +7,19 @@ The nodes that are alive at T are never dropped afterwards, so the second factor
 
 from collections.abc import Iterable
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...space.windows import window_matrix
 from ..job import TwoTime
+from ..responses import relative_loss
 from .block import Block
+from .storage import Field
+
+if TYPE_CHECKING:
+    from .region import Region
 
 
 def freeze(block: Block, key: int, lane: int, weights: Array, mean: Array) -> None:
@@ -34,8 +40,49 @@ def evaluate(block: Block, key: int, lane: int, sites: Array, size: int, species
     response = block.arrays()["response"][:, :, :species, :, : factor.shape[-1]]
     windows = sites[block.windows.sites]
     direct = window_matrix(windows, response[..., :species, lane], size, windows[:, 0])
-    left, right = (window_matrix(windows, array.reshape(*array.shape[:3], -1), size) for array in (response, factor))
+    lanes = factor.any(axis=(0, 1, 2, 3))
+    left, right = (
+        window_matrix(windows, array[..., lanes].reshape(*array.shape[:3], -1), size) for array in (response, factor)
+    )
     return TwoTime(direct, left @ right.T)
+
+
+def losses(region: "Region", lanes: list[int]) -> Array:
+    """Return what the windows have lost of each function, and its size, as sums of absolute values.
+
+    The axes are [source time, response or covariance, lost or size, source compartment, species, source species].
+    """
+    return np.concatenate([_block_losses(block, region.field, lanes) for block in region.blocks], axis=3)
+
+
+def _block_losses(block: Block, field: Field, lanes: list[int]) -> Array:
+    magnitudes = abs(block.arrays()["response"])
+    outside = block.windows.links == magnitudes.shape[1]
+    leaving = np.einsum("ysl,ysla->ysa", outside, field.inflow[block.windows.sites])
+    sizes = magnitudes.sum(axis=1, dtype=float)
+    flux = np.einsum("ysa,ysajm->yajm", leaving, magnitudes).astype(float)
+    # The pass measures each node's loss for all species together. It is shared out as they leak at present.
+    node_losses = field.leak[block.rows] * sizes.sum(axis=(1, 2)) / (flux.sum(axis=(1, 2)) + 1e-100)
+    both = np.array([flux * node_losses[:, None, None], sizes])
+    result = []
+    for key, lane in enumerate(lanes):
+        factor = abs(block.frozen[f"frozen{key}"]).sum(axis=1)
+        of_covariance = np.einsum("kyajm,ybjm->kyab", both[..., : factor.shape[-1]], factor)
+        # A covariance is a product of two responses, and that up to the source time has lost no more than this one.
+        older = np.delete(np.arange(factor.shape[-1]), lane)
+        of_covariance[0] += np.einsum("yajm,ybjm->yab", both[0][..., older], factor[..., older])
+        result.append([both[..., lane], of_covariance])
+    return np.array(result)
+
+
+def window_error(parts: list[Array], mean: Array) -> float:
+    """Return the largest relative loss of any function, from each region's `losses` and mean[compartment, species]."""
+    species = mean.shape[1]
+    errors = [0.0]
+    for response, covariance in np.concatenate(parts, axis=3)[..., :species, :species]:
+        errors.append(relative_loss(response[0], response[0] + response[1], 1.0))
+        errors.append(relative_loss(covariance[0], covariance[0] + covariance[1], abs(mean).mean(axis=0)))
+    return max(errors)
 
 
 def combine(parts: Iterable[TwoTime]) -> TwoTime:
