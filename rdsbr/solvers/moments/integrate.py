@@ -129,8 +129,8 @@ class _Run:
         equations.windowed = Windowed(self.job.system, function_radius)
         equations.sources = list(position.sources)
         with np.load(path) as arrays:
-            self.state = arrays["state"]
-            self.slope = arrays["slope"] if position.pace.time else None
+            self.state = self.response_windows.with_deficits(arrays["state"])
+            self.slope = self.response_windows.with_deficits(arrays["slope"]) if position.pace.time else None
             equations.pair_flaws[:] = arrays["pair_flaws"]
         self.time, self.origin, self.pace, self.counts = position.time, position.origin, position.pace, position.counts
         self.sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.gap))
@@ -160,7 +160,7 @@ class _Run:
         window_error = self.probe.account(state, time - self.time)
         self.time, self.state = time, state
         self.counts.steps += 1
-        self.job.statistics |= {f"error_{name}": float(value) for name, value in self.gauge.errors.items()}
+        self.job.statistics |= self.gauge.statistics
         self.job.progress(time / self.options.t_end)
         self._watch_for_failure()
         self._keep_windows_wide(window_error)
@@ -192,7 +192,8 @@ class _Run:
         done = self.time / self.options.t_end
         ahead = min(done + _LOOK_AHEAD, 1 - done)
         average = (self.gauge.errors["window"] + error * ahead) / (done + ahead)
-        if min(error, average) > WINDOW_SHARE * tol and ahead > 0:
+        for_sources = self.response_windows.needs_wider_cascade(self.state, self.radius, self.first_radius)
+        if for_sources or (min(error, average) > WINDOW_SHARE * tol and ahead > 0):
             wider = self.sizing.wider(self.radius, equations.windowed.radius)
             if wider > self.radius:
                 self.radius = wider
@@ -286,7 +287,7 @@ class _Run:
 
     def _summarise(self) -> None:
         statistics, correlations, counts = self.job.statistics, self.equations.correlations, self.counts
-        statistics |= {f"error_{name}": float(value) for name, value in self.gauge.errors.items()}
+        statistics |= self.gauge.statistics
         statistics |= {"steps": counts.steps + counts.unseen, "rejected_steps": counts.rejected}
         statistics["evaluations"] = counts.evaluations
         statistics["radius"] = self.radius if correlations else self.equations.windowed.radius

@@ -14,6 +14,7 @@ from ...base.errors import InputError, TooCostly
 from ...base.simd import WIDE
 from ...parallel.team import Team, useful_regions
 from ...system.events import Reset
+from .. import responses
 from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
 from . import archive, two_time
@@ -21,6 +22,7 @@ from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Ga
 from .plan import Turnover
 from .pool import Pool
 from .problem import Problem
+from .reach import radius_for_responses
 from .region import Region
 from .report import Report, merge
 from .stepping import EulerStepper, Phase, Position, Stepper
@@ -105,7 +107,7 @@ class Driver:
         position.earlier = [step.size, *position.earlier[:1]] if step.size else []
         position.steps += bool(step.size)
         position.step = self.stepper.after(position, step.rate_time)
-        if self.problem.spreads and position.steps % _LEAK_EVERY == 0:
+        if self.problem.spreads and (position.source_lanes or position.steps % _LEAK_EVERY == 0):
             turnover = turnover._replace(leak_span=step.time - position.leak_time)
             position.leak_time = step.time
         self.team.tell("advance", step, turnover, position.step)
@@ -175,12 +177,26 @@ class Driver:
             mean[sites], correlation[sites] = part[0], part[1].take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
             raise self.watchdog.diverged(position.time)
+        if position.source_lanes and not self.watertight:
+            self._require_whole_responses(mean)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
         total_variance = None
         if self.watertight:
             total_variance = system.totals.variance(mean, reduce(add, self.team.call("zone_correlation")))
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
+
+    def _require_whole_responses(self, mean: Array) -> None:
+        """Measure what the windows have cost the two-time functions, before those are handed on."""
+        position, options, statistics = self.position, self.options, self.job.statistics
+        error = two_time.window_error(self.team.call(two_time.losses, position.source_lanes), mean)
+        allowed = responses.WINDOW_SHARE * options.tol
+        if error > allowed and options.radius is None:
+            growth = options.t_end / position.time
+            raise WindowTooNarrow(radius_for_responses(position.radius, error, allowed, growth))
+        # The statistics outlast a restart, whose earlier samples stand. The position outlasts a checkpoint.
+        worst = max(error, position.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
+        position.errors["responses"] = statistics["error_window"] = worst
 
     def _account(self, totals: list[float], accuracy: Accuracy, standing: float) -> None:
         """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""
@@ -235,6 +251,7 @@ class Driver:
             f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
         )
         self.team.require(self.problem.memory(radius, nodes), what, self.stepper.memory_remedies, error)
+        self.problem.require_room_for_responses(radius, nodes, error)
 
     def _summarise(self) -> None:
         position, problem = self.position, self.problem
@@ -248,4 +265,6 @@ class Driver:
             "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes) * self.job.system.size,
             "halo_bytes": self.team.halo_bytes(),
         }
+        of_responses = max(position.errors.get("responses", 0.0), self.job.statistics.get("error_window", 0.0))
         self.job.statistics |= {f"error_{name}": position.errors[name] for name in self.stepper.estimated_errors}
+        self.job.statistics["error_window"] = max(position.errors["window"], of_responses)
