@@ -15,10 +15,10 @@ from ..model.species import given
 from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
-from ..space.faces import NONE
 from ..system.system import System
 from .notebook import show_results_in_notebook
 from .packed import Packed, stays_packed
+from .two_time import source_species, two_time_array
 
 if TYPE_CHECKING:
     import xarray
@@ -225,16 +225,12 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
     if job.options.response_from:
         own = coordinates(job.system, [])
         labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job.system, "s"))
-        labels["source_species"] = (("source_species",), np.array(_sources(job), object), {})
+        labels["source_species"] = (("source_species",), np.array(source_species(job), object), {})
         labels |= {f"source_{dim}": ((f"source_{dim}",), *own[dim][1:]) for dim in job.system.mesh.dims}
         dims = ("time", "species", *job.system.mesh.dims, *(name for name in labels if name != "count"))
         for part, name in enumerate(("response", "two_time_covariance")):
-            variables[name] = _described(name, dims, _two_time(job, samples, part))
+            variables[name] = _described(name, dims, two_time_array(job, samples, part))
     return variables, labels
-
-
-def _sources(job: Job) -> list[str]:
-    return list(dict.fromkeys(job.system.owners))
 
 
 def _trajectory(job: Job, counts: list[Array]) -> Variable:
@@ -259,37 +255,6 @@ def _probability(job: Job, marginals: list[Array]) -> Variable:
     return _described(
         "probability", dims, np.moveaxis(system.report.mesh.spread(system.report.unfolded(values, none)), 1, -1)
     )
-
-
-def _two_time(job: Job, samples: list[Sample], part: int) -> Any:
-    """Sparse on a grid. Before its source time a response is 0, and a covariance is not computed."""
-    from scipy.sparse import coo_array, eye_array, kron
-
-    system, report, sources = job.system, job.system.report, job.options.response_from
-    mesh, rows = report.mesh, len(system.readout.names)
-    readout = kron(eye_array(system.size), coo_array(system.readout.weights), "csr")
-    own_rows = np.array([system.readout.names.index(name) for name in system.network.species])
-    owners = np.array([_sources(job).index(name) for name in system.owners])
-    shape = (len(samples), len(report.names), *mesh.shape, len(sources), owners.max() + 1, *mesh.shape)
-    places, values = [np.zeros((len(shape), 0), int)], [np.zeros(0)]
-    for index, sample in enumerate(samples):
-        for source, functions in enumerate(sample.two_time.values()):
-            entries = (readout @ functions[part]).tocoo()
-            (site, row), (origin, added) = divmod(entries.row, rows), divmod(entries.col, system.species)
-            name, site = report.located(row, site)
-            origin = report.located(own_rows[added], origin)[1]
-            kept = (site != NONE) & (origin != NONE)
-            here, there = (np.unravel_index(mesh.selection[s], mesh.shape) if mesh.dims else () for s in (site, origin))
-            places.append(np.stack(np.broadcast_arrays(index, name, *here, source, owners[added], *there))[:, kept])
-            values.append(entries.data[kept])
-    if mesh.dims:
-        from sparse import COO
-
-        return COO(np.hstack(places), np.concatenate(values), shape)
-    dense = np.zeros(shape)
-    dense[tuple(np.hstack(places))] = np.concatenate(values)
-    early = np.array([sample.time for sample in samples])[:, None, None, None] < np.array(sources)[:, None]
-    return np.where(early & bool(part), np.nan, dense)
 
 
 def _plain(value: Any) -> Any:

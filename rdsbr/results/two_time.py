@@ -1,0 +1,75 @@
+"""Gathers the responses or the two-time covariances of all the samples into one array."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..solvers.job import Job, Sample
+from ..space.faces import NONE
+
+
+def source_species(job: Job) -> list[str]:
+    return list(dict.fromkeys(job.system.owners))
+
+
+def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
+    """Return the array of this part of `TwoTime`, which is sparse on a grid.
+
+    Before its source time a response is 0, and a covariance is not computed.
+    """
+    report, sources = job.system.report, job.options.response_from
+    box = report.mesh.shape
+    shape = (len(report.names), *box, len(sources), len(source_species(job)), *box)
+    by_time = [_entries(job, [both[part] for both in sample.two_time.values()], shape) for sample in samples]
+    if report.mesh.dims:
+        return _sparse_array(by_time, shape)
+    dense = np.zeros((len(samples), *shape))
+    for row, (places, values) in zip(dense, by_time, strict=True):
+        row.flat[places] = values
+    early = np.array([sample.time for sample in samples])[:, None, None, None] < np.array(sources)[:, None]
+    return np.where(early & bool(part), np.nan, dense)
+
+
+def _entries(job: Job, matrices: list[Any], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the ascending flat places in `shape`, and the values, from one time's matrix for each source time."""
+    from scipy.sparse import coo_array, eye_array, kron
+
+    system, report = job.system, job.system.report
+    names = system.readout.names
+    readout = kron(eye_array(system.size), coo_array(system.readout.weights), "csr")
+    own_rows = np.array([names.index(name) for name in system.network.species])
+    owners = np.array([source_species(job).index(name) for name in system.owners])
+    in_box, box_size = report.mesh.selection, math.prod(report.mesh.shape)
+    flat_shape = (shape[0], box_size, len(job.options.response_from), owners.max() + 1, box_size)
+    places, values = [np.zeros(0, np.intp)], [np.zeros(0)]
+    for source, matrix in enumerate(matrices):
+        entries = (readout @ matrix).tocoo()
+        site, row = divmod(entries.row, len(names))
+        origin, added = divmod(entries.col, system.species)
+        name, site = report.located(row, site)
+        origin = report.located(own_rows[added], origin)[1]
+        kept = (site != NONE) & (origin != NONE)
+        indices = (name[kept], in_box[site[kept]], source, owners[added[kept]], in_box[origin[kept]])
+        places.append(np.ravel_multi_index(indices, flat_shape))
+        values.append(entries.data[kept])
+    distinct, which = np.unique(np.concatenate(places), return_inverse=True)
+    return distinct, np.bincount(which, np.concatenate(values), len(distinct))
+
+
+def _sparse_array(by_time: list[tuple[Array, Array]], shape: tuple[int, ...]) -> Any:
+    """Fill the array in its own order, since sorting it would take twice its memory again. It empties `by_time`."""
+    from sparse import COO
+
+    times = len(by_time)
+    end = sum(len(values) for _, values in by_time)
+    coordinates, data = np.empty((1 + len(shape), end), np.intp), np.empty(end)
+    while by_time:
+        places, values = by_time.pop()
+        start = end - len(values)
+        coordinates[0, start:end] = len(by_time)
+        coordinates[1:, start:end] = np.unravel_index(places, shape)
+        data[start:end] = values
+        end = start
+    return COO(coordinates, data, (times, *shape), has_duplicates=False, sorted=True)
