@@ -4,6 +4,8 @@ import math
 from contextlib import closing
 from typing import NamedTuple
 
+import numpy as np
+
 from ..base import limits
 from ..base.budget import Budget
 from ..base.durations import format_duration, round_figures
@@ -18,25 +20,46 @@ from .attempts import on_cluster, progress_bar, record, record_first_that_works
 from .choice import Choice, named_attempt
 from .comparison import UNKNOWN, Error, noise_bound
 from .diagnostics import Diagnostics
+from .rare_reactions import Missed, RareReactions
 from .testing import Course, best_sampler, errors_against, looks, plain_sibling
 
 # Sampling goes on to this share of the target while the closure looks good enough, or while that costs little.
 _FURTHER = 0.5
 _LITTLE = 5.0  # estimated seconds
+_HOPELESS = 100  # budgets; sampling does not wait for a reaction that would take longer to measure
+
+
+class Unseen(NamedTuple):
+    """What rare reactions may add to the worst species' error: a bound, its cause, and the runs that would see it."""
+
+    bound: float = 0.0
+    cause: str = ""
+    runs: float = 0.0
+
+    def runs_for(self, target: float) -> float:
+        """Once the runs have seen the reaction, its noise is about half the bound, and falls as their root."""
+        return self.runs * max(self.bound / 2 / target, 1) ** 2
 
 
 class Standing(NamedTuple):
-    """The worst species' errors so far: the closure's, and the bound for the sampled means."""
+    """The worst species' errors so far: the closure's, and the bounds for the sampled means."""
 
     closure: Error = UNKNOWN
-    sampled: float = math.inf
+    noise: float = math.inf
     noisiest: str = ""
+    unseen: Unseen = Unseen()
+
+    @property
+    def sampled(self) -> float:
+        return max(self.noise, self.unseen.bound)
 
     def settles(self, target: float, cheap: bool) -> bool:
         go_further = cheap or self.closure.value < target
         return self.closure.high <= target or self.sampled <= target * (_FURTHER if go_further else 1)
 
     def favours_closure(self, target: float) -> bool:
+        if self.unseen.bound > target and self.closure.low <= target:
+            return True  # the closure allows for a reaction that the runs lack, and they have nothing against it
         return self.closure.high <= target or self.closure.high <= self.sampled
 
 
@@ -111,19 +134,27 @@ def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool 
 
 def _sample(ensemble: Ensemble, course: Course, target: float, budget: Budget) -> Standing:
     standing = Standing()
+    rare = RareReactions(ensemble.job)
     with closing(looks(ensemble, course, budget)) as estimates_in_turn:
         for estimates in estimates_in_turn:
-            standing = _judge(estimates, course)
+            standing = _judge(estimates, course, rare)
             tally = ensemble.tally
             cheap = tally.runs * ensemble.sizing.run_seconds < _LITTLE
             enough = tally.batches >= GROUPS and tally.runs >= ensemble.job.options.trajectories
-            if enough and standing.settles(target, cheap):
+            if enough and (standing.settles(target, cheap) or _is_stuck(standing, target, ensemble)):
                 break
     return standing
 
 
-def _judge(estimates: Estimates, course: Course) -> Standing:
+def _is_stuck(standing: Standing, target: float, ensemble: Ensemble) -> bool:
+    """Whether all that keeps the runs from the target is a reaction that they have no hope of measuring."""
+    seconds = standing.unseen.runs_for(target) * ensemble.sizing.run_seconds
+    return standing.noise <= target < standing.unseen.bound and seconds > _HOPELESS * ensemble.job.options.budget
+
+
+def _judge(estimates: Estimates, course: Course, rare: RareReactions) -> Standing:
     system = estimates.system
+    missed = rare.missed(estimates.runs)
     bounds = {
         name: noise_bound(estimates.group_means(a)[:, 1:], estimates.errors_of(a)[1:], estimates.runs)
         for a, name in enumerate(system.network.species)
@@ -132,9 +163,18 @@ def _judge(estimates: Estimates, course: Course) -> Standing:
     noisiest = max(bounds, key=bounds.__getitem__, default="")
     closure = UNKNOWN
     if course.job:
-        errors = errors_against(estimates, course.means, estimates.group_means).values()
+        errors = errors_against(estimates, course.means, estimates.group_means, missed.means).values()
         closure = Error(*(max(part) for part in zip(*errors, strict=True)))
-    return Standing(closure, bounds.get(noisiest, 0.0), noisiest)
+    return Standing(closure, bounds.get(noisiest, 0.0), noisiest, _unseen(estimates, rare, missed))
+
+
+def _unseen(estimates: Estimates, rare: RareReactions, missed: Missed) -> Unseen:
+    amounts = missed.means.sum(axis=0)
+    if not amounts.any():
+        return Unseen()
+    bounds = amounts / np.maximum(estimates.mean[1:].sum(axis=(0, 1)), 1e-3 * amounts + 1e-300)
+    worst = int(bounds.argmax())
+    return Unseen(float(bounds[worst]), rare.description(missed, worst), rare.runs_to_see(missed.reactions[worst]))
 
 
 def _rejection(job: Job, error: Error, target: float) -> str:
@@ -146,6 +186,8 @@ def _rejection(job: Job, error: Error, target: float) -> str:
 def _report(job: Job, bound: float, standing: Standing, ensemble: Ensemble, seconds: float) -> None:
     target = job.options.accuracy
     assert target
+    if standing.unseen.bound > max(target, standing.noise):
+        bound = math.inf  # it would rest on the rate equations, and not on the runs
     job.statistics |= {"error_bound": bound, "accuracy_met": int(bound <= target)}
     if bound > target:
         job.warnings.append(f"Accuracy not reached: {_shortfall(bound, target, standing, ensemble, seconds)}")
@@ -157,8 +199,14 @@ def _shortfall(bound: float, target: float, standing: Standing, ensemble: Ensemb
     if not standing.noisiest:
         each = format_duration(ensemble.sizing.run_seconds)
         return f"{runs} runs are too few to test the result, and each takes about {each}. Raise {limit}."
-    if math.isinf(standing.sampled):
+    if math.isinf(standing.noise):
         return f"'{standing.noisiest}' never appeared in {runs:,} runs, so its error is unknown. Raise {limit}."
+    if standing.unseen.bound > max(target, standing.noise):
+        wait = format_duration(standing.unseen.runs_for(target) * ensemble.sizing.run_seconds)
+        return (
+            f"{runs:,} runs cannot test the result, since {standing.unseen.cause}. "
+            f"A test to {100 * target:g}% needs about {standing.unseen.runs_for(target):.1g} runs, or {wait}."
+        )
     more = runs * ((standing.sampled / target) ** 2 - 1)
     made = runs - ensemble.job.statistics.get("resumed_runs", 0)
     wait = more * (seconds / made if made else ensemble.sizing.run_seconds)

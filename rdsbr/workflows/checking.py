@@ -24,6 +24,7 @@ from ..space.partition import partition
 from .attempts import on_cluster, progress_bar, solve_into
 from .comparison import UNKNOWN, Error, exact_error
 from .describe import table
+from .rare_reactions import RareReactions, runs_worth
 from .simulation import prepare, varied
 from .testing import Course, best_sampler, errors_against, looks, plain_sibling
 
@@ -31,6 +32,8 @@ _VARIANCE_THRESHOLD = 0.1
 _POOL_SIZES = (8, 64, 512)
 _EARLY_POOL = 64  # larger ones are a last resort, once the budget is spent
 _QUICK_STATES = 200_000
+_NEGLIGIBLE = 0.1  # of the threshold
+_TRACE = 1e-3  # molecules; the master equation need not resolve a scarcer species
 _CME_SHARE = 0.5  # of the budget
 _SHARPENING = 0.2  # of the budget; after that, a verdict need not wait for narrow intervals
 
@@ -56,6 +59,7 @@ class Check:
         scarce: Species of under one molecule in all, and their amounts, if the runs could not resolve them. For
             "within", their errors count as a share of one molecule.
         run_seconds: The estimated time of one run.
+        unseen: If the verdict waits for a reaction that the runs have hardly seen, a sentence on that.
     """
 
     method: str
@@ -69,6 +73,7 @@ class Check:
     variance_threshold: float | None = None
     scarce: dict[str, float] = field(default_factory=dict)
     run_seconds: float = 0.0
+    unseen: str = ""
 
     @property
     def variance_verdict(self) -> str:
@@ -87,10 +92,11 @@ class Check:
     def _sentence(self, verdict: str, threshold: float) -> str:
         exact = "cme" if self.reference == "cme" else "guided"
         limit = f"{100 * threshold:g}%"
+        advice = "" if self.unseen else " Raise --budget."
         return {
             "within": f"{self.method} is within {limit}.",
             "off": f"{self.method} is off by more than {limit}. Try another method, or use --method {exact}.",
-            "undecided": f"not enough samples to say whether {self.method} is within {limit}. Raise --budget.",
+            "undecided": f"not enough samples to say whether {self.method} is within {limit}.{advice}",
         }[verdict]
 
     def __repr__(self) -> str:
@@ -112,6 +118,7 @@ class Check:
                     f"'{name}' averages {amount:.2g} molecules in all, so it is judged against one molecule."
                     for name, amount in self.scarce.items()
                 ),
+                *([self.unseen] if self.unseen else []),
                 f"Variances: {self._sentence(self.variance_verdict, self.variance_threshold or _VARIANCE_THRESHOLD)}",
                 f"Verdict: {self._sentence(self._mean_verdict, self.threshold)}",
             ]
@@ -158,7 +165,8 @@ def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool 
     mass_action = _mass_action(job, progress)
     outcome = replace(outcome, method=chosen.job.options.method)
     allowed = Budget(budget)
-    if exact := _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed):
+    exact = _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed)
+    if exact and _holds_all_that_matters(exact, outcome.threshold):
         return _against_exact(outcome, job, chosen, mass_action, exact)
     sampling = plain_sibling(job, best_sampler(job), checkpoint=None, runs=runs)
     with (
@@ -197,6 +205,14 @@ def _master_equation(job: Job, budget: Budget) -> Course | None:
     return course
 
 
+def _holds_all_that_matters(exact: Course, threshold: float) -> bool:
+    """The master equation drops improbable states, and with them any reaction that fires only there."""
+    assert exact.job
+    missed = RareReactions(exact.job).missed(runs_worth(exact.job.statistics["lost_probability"]))
+    allowed = _NEGLIGIBLE * threshold * np.maximum(exact.means.sum(axis=1).mean(axis=0), _TRACE)
+    return bool((missed.means.mean(axis=0) <= allowed).all())
+
+
 def _against_exact(outcome: Check, job: Job, chosen: Course, mass_action: Array, exact: Course) -> Check:
     def errors(values: Array, truth: Array) -> dict[str, Error]:
         return {name: exact_error(values[..., a], truth[..., a]) for a, name in enumerate(job.system.network.species)}
@@ -231,15 +247,21 @@ def _is_sharp(found: Check) -> bool:
 
 def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_action: Array, budget: Budget) -> Check:
     resolutions = dict(_resolutions(ensemble.job))
+    rare = RareReactions(ensemble.job)
+
+    def mean_errors(estimates: Estimates, means: Array, size: int) -> dict[str, Error]:
+        missed = rare.missed(estimates.runs).means
+        return errors_against(estimates, means, estimates.group_means, missed, resolutions[size])
 
     def with_variances(check: Check, estimates: Estimates) -> Check:
-        errors = errors_against(estimates, chosen.variances, estimates.group_variances, resolutions[check.pooled])
+        missed, view = rare.missed(estimates.runs).variances, resolutions[check.pooled]
+        errors = errors_against(estimates, chosen.variances, estimates.group_variances, missed, view)
         return replace(check, variance_errors=errors)
 
     def judged(estimates: Estimates, largest: float) -> Check:
         """At the finest pooling that settles the verdict."""
         for size in (size for size in resolutions if size <= largest):
-            errors = errors_against(estimates, chosen.means, estimates.group_means, resolutions[size])
+            errors = mean_errors(estimates, chosen.means, size)
             check = replace(outcome, runs=estimates.runs, pooled=size, errors=errors)
             check = with_variances(check, estimates) if check.variance_threshold else check
             if check.verdict != "undecided" or _is_sharp(check):
@@ -261,5 +283,17 @@ def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_ac
         return replace(outcome, errors=unknown, mass_action_errors=unknown, variance_errors=unknown)
     if found.verdict == "undecided":
         found = judged(last, np.inf)
-    errors = errors_against(last, mass_action, last.group_means, resolutions[found.pooled])
-    return replace(with_variances(found, last), mass_action_errors=errors)
+    if found.verdict == "undecided":
+        found = replace(found, unseen=_unseen_reaction(rare, last, outcome.threshold))
+    return replace(with_variances(found, last), mass_action_errors=mean_errors(last, mass_action, found.pooled))
+
+
+def _unseen_reaction(rare: RareReactions, estimates: Estimates, threshold: float) -> str:
+    """Return a sentence on a rare reaction that could decide the verdict, if there is one."""
+    missed = rare.missed(estimates.runs)
+    shares = missed.means.mean(axis=0) / np.maximum(estimates.mean[1:].sum(axis=1).mean(axis=0), 1)
+    worst = int(shares.argmax())
+    if shares[worst] <= threshold:
+        return ""
+    needed = rare.runs_to_see(missed.reactions[worst])
+    return f"Rare reaction: {rare.description(missed, worst)}. Seeing it takes about {needed:.1g} runs."

@@ -14,7 +14,7 @@ from ..base.arrays import Array
 
 FEWEST_GROUPS = 4
 _CONFIDENCE = 0.995  # on each side
-_UNSEEN = -math.log(0.01)  # molecules that the runs may have missed altogether
+UNSEEN = -math.log(0.01)  # the expected number of events that the runs may have missed altogether
 _MARGIN = 1.1  # on the noise; with a score one higher, for the long tail of a sum of absolute values
 _WEIGHT_FLOOR = 0.05  # of the average cell
 
@@ -92,11 +92,12 @@ def _from_below(differences: Array) -> tuple[float, float]:
     return size, size - _score(count - 1) * spread / math.sqrt(count / 2)
 
 
-def sampled_error(approximate: Array, groups: Array, runs: int) -> Error:
+def sampled_error(approximate: Array, groups: Array, runs: int, missed: float = 0.0) -> Error:
     """`groups` is [group, time, place], each an unbiased estimate of the exact values.
 
     Noise can only raise the expected absolute difference, so that bounds the error from above. Sums over
     times or places can only lower it, and have surer signs, so the best of those bounds it from below.
+    `missed` bounds what reactions that the runs have not seen would add to the sum.
     """
     count = len(groups)
     total = float(groups.sum(dtype=float)) / count
@@ -111,7 +112,7 @@ def sampled_error(approximate: Array, groups: Array, runs: int) -> Error:
     high = min(seen.mean() + _score(count) * seen.std(ddof=1) / math.sqrt(count), square_bound)
     value = max((from_below + min(seen.mean(), from_squares)) / 2, from_below, 0)
     widening = 1 + value / total  # since the same noise is in the total
-    below, above = (max(widening * gap, _UNSEEN / runs) for gap in (value - low, high - value))
+    below, above = (max(widening * gap, UNSEEN / runs, missed) for gap in (value - low, high - value))
     return Error(*(float(max(end, 0) / total) for end in (value, value - below, value + above)))
 
 
@@ -128,4 +129,4 @@ def noise_bound(groups: Array, standard_errors: Array, runs: int) -> float:
     own = np.array([abs(group - centre).sum(dtype=float) for group in groups])
     variation = own.std(ddof=1) / own.mean() if own.any() else 0.0
     expected = math.sqrt(2 / math.pi) * float(standard_errors.sum())
-    return max(expected * (_MARGIN + (_score(count) + 1) * variation), _UNSEEN / runs) / total
+    return max(expected * (_MARGIN + (_score(count) + 1) * variation), UNSEEN / runs) / total

@@ -9,6 +9,7 @@ from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 from .law_watch import LawWatch
+from .rare_reactions import RareReactions, runs_worth
 from .turnover import Turnover
 
 
@@ -27,6 +28,7 @@ _LIMITS["sbr-s"] = _LIMITS["sbr-m"]
 _OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
 _AMPLIFIED = 0.15
 _FEW_COUNTED = 20
+_SURPRISE = 6  # standard errors; a bound on what rare reactions add is worth a warning beyond this
 _FELT = 0.01  # a variance of less does not matter
 # Closures get a variance as the mean plus a correction, so one below this share of the mean is lost.
 ROUND_OFF = 1e-12
@@ -52,6 +54,7 @@ class Diagnostics:
         general = job.system.laws and job.options.method in ("pair", "sbr-m")
         self.turnover = Turnover(job, bool(general)) if general or job.options.method == "kirkwood" else None
         self.laws = LawWatch(job)
+        self.totals = np.zeros((2, self.system.species))  # means and standard errors, summed over the times after 0
 
     def _limits(self) -> dict[tuple[int, int], float]:
         network = self.system.network
@@ -70,6 +73,10 @@ class Diagnostics:
         self.highest = np.maximum(self.highest, mean.max(axis=0))
         for a in (least < self.lowest[0]).nonzero()[0]:
             self.lowest[:, a] = least[a], sample.time
+        if sample.time and self.method.exact:
+            self.totals[0] += mean.sum(axis=0)
+            if sample.errors:
+                self.totals[1] += sample.errors.totals[[self.system.totals.names.index(name) for name in self.names]]
         if sample.time and self.turnover:
             self.turnover.observe(sample)
         if sample.time and self.highest.max() * self.system.size * ROUND_OFF > _FELT:
@@ -139,10 +146,32 @@ class Diagnostics:
     def warnings(self) -> list[str]:
         of_model = [*self.system.doubts, *self._spacing(), *self.laws.warnings()]
         if self.method.exact:
-            return of_model
+            return self._rare_reaction() + of_model
         return (
             self._correction() + self._variances() + self._overdrawn() + self._counted() + self._numerics() + of_model
         )
+
+    def _rare_reaction(self) -> list[str]:
+        """An exact method lacks what happens in none of its runs, or only in the states that it dropped."""
+        statistics, options = self.job.statistics, self.job.options
+        if statistics.get("runs", 2) < 2 or "error_bound" in statistics:
+            return []  # it has no standard errors, or its error bound allows for such reactions
+        means, standard_errors = self.totals
+        runs = statistics["runs"] if self.method.samples else runs_worth(statistics["lost_probability"])
+        rare = RareReactions(self.job)
+        missed = rare.missed(runs)
+        # Nobody expects a mean to be resolved to better than a few molecules in all the runs together.
+        resolution = 3 * (len(self.job.times) - 1) / min(runs, 1e9)
+        excess = missed.means.sum(axis=0) / (_SURPRISE * (standard_errors + resolution) + options.tol * abs(means))
+        worst = int(excess.argmax())
+        if excess[worst] <= 1:
+            return []
+        if self.method.samples:
+            needed = rare.runs_to_see(missed.reactions[worst])
+            advice = f"The standard errors do not cover that. Compare with a closure, or make about {needed:.1g} runs."
+        else:
+            advice = "The master equation may have dropped the states in which it fires. Lower --tol."
+        return [f"Rare reaction: {rare.description(missed, worst)}. {advice}"]
 
     def _meeting_excess(self) -> str | None:
         for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):

@@ -71,11 +71,20 @@ def looks(ensemble: Ensemble, closure: Course, budget: Budget) -> Generator[Esti
 
 
 def errors_against(
-    estimates: Estimates, values: Array, groups_of: Callable[[int], Array], view: Callable[[Array], Array] = np.asarray
+    estimates: Estimates,
+    values: Array,
+    groups_of: Callable[[int], Array],
+    missed: Array,
+    view: Callable[[Array], Array] = np.asarray,
 ) -> dict[str, Error]:
-    """By species, for values[time after 0, compartment, species]. `view` is applied to both sides first."""
+    """By species, for values[time after 0, compartment, species]. `view` is applied to both sides first.
+
+    missed[time after 0, species] bounds what the runs have not seen of those values.
+    """
     system = estimates.system
-    return {
-        name: sampled_error(view(values[..., a]), view(groups_of(a)[:, 1:]), estimates.runs) if possible else NO_ERROR
-        for a, (name, possible) in enumerate(zip(system.network.species, system.possible, strict=True))
-    }
+    errors = dict.fromkeys(system.network.species, NO_ERROR)
+    for a, name in enumerate(system.network.species):
+        if system.possible[a]:
+            groups = view(groups_of(a)[:, 1:])
+            errors[name] = sampled_error(view(values[..., a]), groups, estimates.runs, float(missed[:, a].sum()))
+    return errors

@@ -6,6 +6,8 @@ from support import BINDING_FILE, assert_same, binding, error, ring
 
 from rdsbr import InputError, Model, open_result, simulate, sweep
 
+pytestmark = pytest.mark.usefixtures("still_clock")
+
 STRONG = Model({"A": {"initial": 1}}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"], run={"t_end": 1, "samples": 3})
 
 
@@ -53,7 +55,7 @@ def test_too_small_a_budget_saves_the_best_estimate_and_says_what_the_rest_takes
     assert more == pytest.approx(2000 * (result.error_bound / 1e-4) ** 2, rel=0.1)
     assert f"at most {result.error_bound:.2%}" in shown
 
-    status, shown, said = cli(*arguments, "--budget", 1e-6)
+    status, shown, said = cli(*arguments, "--budget", 1e-9, "--seed", 1)
     result = open_result(tmp_path / "r.nc")
     assert (status, result.method, result.error_bound) == (4, "mak", np.inf)
     assert "too few to test" in said
@@ -69,16 +71,28 @@ def test_a_species_that_never_appears_is_not_called_accurate_unless_it_cannot():
 
 
 def test_a_closure_that_cannot_be_tested_is_kept():
-    result = simulate(Model({"A": {}}, ["0 <-> A @ 1e14, 1"]), t_end=1, samples=2, accuracy=0.01)
+    result = simulate(Model({"A": {}}, ["0 <-> A @ 1e14, 1"]), t_end=1, samples=2, accuracy=0.01, seed=1)
     assert (result.complete, result.accuracy_met, result.error_bound) == (1, 0, np.inf)
     assert "could not be tested" in result.warnings
 
 
 def test_a_checkpoint_keeps_the_runs_for_the_next_time(tmp_path):
-    options = {"method": "pair", "accuracy": 0.01, "checkpoint": tmp_path}
+    """The seed is drawn afresh, since its passing on is under test. So nothing here may depend on what is drawn.
+
+    An error bound is at least 4.6 molecules over all that the runs hold, and so few runs cannot meet this target.
+    """
+    options = {"method": "guided", "accuracy": 1e-4, "checkpoint": tmp_path}
     first = simulate(STRONG, runs=1000, **options)
+    second = simulate(STRONG, runs=3000, **options)
+    assert (first.accuracy_met, first.runs) == (0, 1000)
+    assert (second.resumed_runs, second.runs, second.seed) == (1000, 3000, first.seed)
+
+
+def test_a_second_try_goes_on_from_the_first_until_the_target_is_met(tmp_path):
+    options = {"method": "pair", "accuracy": 0.01, "checkpoint": tmp_path, "seed": 1}
+    first = simulate(STRONG, runs=100, **options)
     second = simulate(STRONG, **options)
-    assert (first.accuracy_met, second.accuracy_met, second.resumed_runs, second.seed) == (0, 1, 1000, first.seed)
+    assert (first.accuracy_met, second.accuracy_met, second.resumed_runs) == (0, 1, 100)
 
 
 def test_each_run_of_a_sweep_has_its_bound():

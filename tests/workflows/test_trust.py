@@ -6,6 +6,8 @@ from support import BINDING_FILE, assert_same, binding, error, ring
 
 from rdsbr import Grid, InputError, Model, RdsbrWarning, check, simulate, sweep
 
+pytestmark = pytest.mark.usefixtures("still_clock")
+
 
 def test_check_uses_the_master_equation_where_it_fits():
     outcome = check(binding())
@@ -16,7 +18,7 @@ def test_check_uses_the_master_equation_where_it_fits():
 
 
 def test_check_samples_a_grid():
-    outcome = check(ring(12), seed=1, budget=120)
+    outcome = check(ring(12), seed=1)
     assert (outcome.reference, outcome.verdict) == ("ssa", "within")
     assert outcome.mass_action_errors["A"].low > 0.02
     assert "Verdict: sbr-m is within 2%" in str(outcome)
@@ -63,7 +65,7 @@ def test_exit_statuses(cli, write):
     assert cli("check", model, "--well-mixed")[0] == 0
     assert cli("check", model, "--well-mixed", "--method", "mak")[0] == 3
     assert cli("check", model, "--well-mixed", "--method", "mak", "--threshold", "50%")[0] == 0
-    status, shown, _ = cli("check", model, "--budget", "0.001")
+    status, shown, _ = cli("check", model, "--budget", "1e-9", "--seed", 1)
     assert status == 4
     assert "not enough samples" in shown
     assert " 0 " not in shown
