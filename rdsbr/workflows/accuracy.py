@@ -202,10 +202,11 @@ def _shortfall(bound: float, target: float, standing: Standing, ensemble: Ensemb
     if math.isinf(standing.noise):
         return f"'{standing.noisiest}' never appeared in {runs:,} runs, so its error is unknown. Raise {limit}."
     if standing.unseen.bound > max(target, standing.noise):
-        wait = format_duration(standing.unseen.runs_for(target) * ensemble.sizing.run_seconds)
+        needed = standing.unseen.runs_for(target)
+        duration = format_duration(needed * ensemble.sizing.run_seconds)
         return (
             f"{runs:,} runs cannot test the result, since {standing.unseen.cause}. "
-            f"A test to {100 * target:g}% needs about {standing.unseen.runs_for(target):.1g} runs, or {wait}."
+            f"A test to {100 * target:g}% needs about {needed:.1g} runs, or {duration}."
         )
     more = runs * ((standing.sampled / target) ** 2 - 1)
     made = runs - ensemble.job.statistics.get("resumed_runs", 0)

@@ -3,11 +3,13 @@
 Standard errors come from the runs, so they know nothing of what no run has done. This looks at the rate equations
 instead. Firings come in *episodes*: the counts that a reaction needs come together by chance, and it fires until they
 part. N runs are expected to hold N times the episodes of one, and if those are few, all of them may be missing.
-The linearised rate equations carry the firings of such a reaction on to every species.
+The linearised rate equations carry the firings of such a reaction on to every species, together with the firings
+among the molecules that an episode leaves behind.
 """
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from scipy.special import exprel, xlogy
 from ..base.arrays import Array
 from ..kinetics.law_fluxes import law_values
 from ..solvers.job import Job
+from ..solvers.outlook import Moment
 from .comparison import UNSEEN
 
 _ENOUGH = 10.0  # episodes, from which on the runs' own spread tells the error
@@ -93,35 +96,85 @@ class RareReactions:
         """[interval, reaction] in one run, between the times of the outlook."""
         return _integrals(np.array([one.flux for one in self._snapshots]), self.step)
 
-    def _effects(self, reactions: Array) -> Array:
-        """Return [time after 0, species, reaction] how much these reactions change each total, without signs."""
+    def _effects(self, rare: Array) -> Array:
+        """Return [time after 0, species, rare reaction] how much these change each total, without signs."""
+        change = self.network.change
+        direct = self._carried(change[rare].T * self._firings[:, None, rare])
+        effects = direct + self._carried(np.einsum("ja,tjr->tar", change, self._meetings(rare, direct)))
+        place = self.job.times[1:] / self.step
+        before = np.minimum(place.astype(int), len(effects) - 2)
+        share = (place - before)[:, None, None]
+        return (1 - share) * effects[before] + share * effects[before + 1]
+
+    def _carried(self, added: Array) -> Array:
+        """Return [time, species, k] the size of the totals' response to the molecules added[interval, species, k]."""
+        species = self.system.species
+        # A linearisation may grow without bound, but the effect is no larger than the total itself.
+        peaks = np.max([self.outlook.weights @ moment.mean for moment in self.outlook.moments], axis=0)
+        limits = peaks[:, None] + abs(added).sum(axis=0)
+        responses = [np.zeros((species, added.shape[2]))]
+        for propagator, molecules in zip(self._propagators, added, strict=True):
+            with np.errstate(all="ignore"):
+                after = propagator @ np.vstack([responses[-1], molecules])
+            responses.append(np.clip(np.nan_to_num(after), -limits, limits))
+        return abs(np.array(responses))
+
+    @cached_property
+    def _propagators(self) -> list[Array]:
+        """For each interval h, exp(J h) and its average over h side by side: the top of exp([[J h, 1], [0, 0]])."""
         from scipy.linalg import expm
 
-        species, snapshots = self.system.species, self._snapshots
-        effects = np.zeros((len(snapshots), species, len(reactions)))
-        peaks = np.max([self.outlook.weights @ moment.mean for moment in self.outlook.moments], axis=0)
-        changes = self.network.change[reactions].T
-        limits = peaks[:, None] + abs(changes) * self._firings[:, reactions].sum(axis=0)
-        # The exponential of [[J h, 1], [0, 0]] holds the propagator, and its average over the interval h.
+        species = self.system.species
         generator = np.eye(2 * species, k=species)
-        for index, firings in enumerate(self._firings[:, reactions]):
-            generator[:species, :species] = self.step * (snapshots[index].jacobian + snapshots[index + 1].jacobian) / 2
+        propagators = []
+        for first, second in pairwise(self._snapshots):
+            generator[:species, :species] = self.step * (first.jacobian + second.jacobian) / 2
             with np.errstate(all="ignore"):
-                after = expm(generator)[:species] @ np.vstack([effects[index], changes * firings])
-            effects[index + 1] = np.clip(np.nan_to_num(after), -limits, limits)
-        place = self.job.times[1:] / self.step
-        before = np.minimum(place.astype(int), len(snapshots) - 2)
-        share = (place - before)[:, None, None]
-        return (1 - share) * abs(effects[before]) + share * abs(effects[before + 1])
+                propagators.append(expm(generator)[:species])
+        return propagators
+
+    def _meetings(self, rare: Array, effects: Array) -> Array:
+        """Return [interval, reaction, rare reaction] the firings among the molecules that one episode leaves.
+
+        Those molecules are all in the same run, so they meet far more often than their `effects` on the means tell.
+        """
+        network, outlook = self.network, self.outlook
+        made = np.maximum(network.change[rare].T, 0)
+        supplies = made * self._firings[:, rare].sum(axis=0) + effects.max(axis=0)
+        rates = self.system.rates.on(outlook.sites)
+        firings = np.zeros((len(effects) - 1, len(network.labels), len(rare)))
+        for index, moment in enumerate(outlook.moments[1:]):
+            amounts = np.maximum(effects[index + 1] / self.episodes[rare], made)  # in a run that has an episode
+            chances = _ratio(effects[index + 1], amounts)  # that a run holds them now
+            spreads = self._spreads(moment)
+            background = np.average(moment.mean, axis=0, weights=outlook.weights)
+            constants = rates.at(outlook.times[index + 1]).max(axis=0)
+            for reaction in np.flatnonzero(network.order > 1):
+                order = network.order[reaction]
+                reactants = network.reactants[reaction, :order]
+                taken = network.repeats[reaction, :order, None] * (made[reactants] > 0)
+                local = np.maximum(amounts[reactants] - taken, 0) / spreads[reactants, None]
+                ways = _ways_with_two_or_more(local, background[reactants]) * spreads[reactants].min()
+                firings[index, reaction] = self.step * constants[reaction] * ways * chances[reactants].max(axis=0)
+        for reaction, species in zip(*np.nonzero(network.change < 0), strict=True):
+            most = np.where(supplies[species] > 0, supplies[species], np.inf)
+            firings[:, reaction] *= np.minimum(most / (firings[:, reaction].sum(axis=0) + 1e-100), 1)
+        return firings
+
+    def _spreads(self, moment: Moment) -> Array:
+        """Return [species] a low estimate of the compartments over which molecules from one place spread."""
+        lifetimes = 1 / (moment.decay + 1 / self.job.options.t_end)
+        hops = np.average(self.outlook.loss * lifetimes, axis=0, weights=self.outlook.weights)
+        return np.minimum((1 + hops) ** (min(self.system.mesh.dimensions, 2) / 2), self.system.size)
 
     @cached_property
     def _snapshots(self) -> list[_Snapshot]:
         moments = zip(self.outlook.times.tolist(), self.outlook.moments, strict=True)
         with np.errstate(all="ignore"):
-            return [self._snapshot(time, moment.mean, moment.flux, moment.decay) for time, moment in moments]
+            return [self._snapshot(time, moment) for time, moment in moments]
 
-    def _snapshot(self, time: float, mean: Array, flux: Array, decay: Array) -> _Snapshot:
-        """The arguments are those of a `Moment` of the outlook."""
+    def _snapshot(self, time: float, moment: Moment) -> _Snapshot:
+        mean, flux, decay = moment
         weights, network = self.outlook.weights, self.network
         flux, reactions, species, orders = self._dependence(time, mean, flux)
 
@@ -170,6 +223,14 @@ class RareReactions:
 def runs_worth(lost_probability: float) -> float:
     """Return the number of runs that see as rare an event as a master equation does, if it has lost this much."""
     return 1 / max(lost_probability, 1e-16)
+
+
+def _ways_with_two_or_more(added: Array, background: Array) -> Array:
+    """Return the terms of prod(background[k] + added[k, ...]) that the linearised equations leave out."""
+    if len(background) == 2:
+        return added[0] * added[1]
+    pairs = (added[1] * added[2], added[0] * added[2], added[0] * added[1])
+    return added.prod(axis=0) + background @ np.array(pairs)
 
 
 def _log_chance(mean: Array, order: Array) -> Array:

@@ -22,6 +22,8 @@ THRESHOLD = catalysed("0 -> P @ 1.2e7 * (A > 2.5)")
 SWITCH = Model({"G": {}, "P": {}}, ["0 -> G @ 1e-9", "G -> G + P @ 2e8", "0 <-> P @ 1, 1"], run=RUN)
 # Here only the first step is rare. Its one firing starts a growth that makes P.
 SEED = Model({"X": {}, "P": {}}, ["0 -> X @ 1e-9", "X -> 2 X @ 11", "X -> X + P @ 1", "0 <-> P @ 1, 1"], run=RUN)
+# The rate equations see next to nothing of the second step, since the two molecules are only ever made together.
+PAIRS = Model({"A": {}, "P": {}}, ["0 -> 2 A @ 1e-9", "A -> 0 @ 3", "2 A -> 2 A + P @ 6e8", "0 <-> P @ 1, 1"], run=RUN)
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -32,16 +34,16 @@ def test_accuracy_keeps_a_closure_that_the_runs_cannot_test(seed):
     assert (result.accuracy_met, result.error_bound) == (0, np.inf)
 
 
-@pytest.mark.parametrize("model", [THRESHOLD, SWITCH, SEED], ids=["threshold", "switch", "seed"])
+@pytest.mark.parametrize("model", [THRESHOLD, SWITCH, SEED, PAIRS], ids=["threshold", "switch", "seed", "pairs"])
 def test_the_same_for_other_kinds_of_rare_event(model):
     with pytest.warns(RdsbrWarning, match="Accuracy not reached"):
-        result = simulate(model, method="kirkwood", accuracy="1%", seed=1, runs=20_000)
-    assert (result.method, result.accuracy_met) == ("kirkwood", 0)
+        result = simulate(model, method="pair", accuracy="1%", seed=1, runs=20_000)
+    assert (result.method, result.accuracy_met) == ("pair", 0)
 
 
-@pytest.mark.parametrize("model", [catalysed(), SWITCH], ids=["cluster", "switch"])
+@pytest.mark.parametrize("model", [catalysed(), SWITCH, PAIRS], ids=["cluster", "switch", "pairs"])
 def test_check_is_undecided(model):
-    outcome = check(model, method="kirkwood", seed=1, runs=20_000)
+    outcome = check(model, method="pair", seed=1, runs=20_000)
     assert outcome.verdict == outcome.variance_verdict == "undecided"
     assert "Rare reaction" in str(outcome)
 
@@ -53,6 +55,16 @@ def test_sampling_says_what_its_standard_errors_leave_out(method):
     stated = float(str(raised[0].message).split("by about ")[1].split(". ")[0])
     assert stated == pytest.approx(CLUSTER_TOTAL - 2 * (1 - np.exp(-2)), rel=0.05)
     assert result.total_mean.sel(total="P")[-1] + stated == pytest.approx(CLUSTER_TOTAL, rel=0.03)
+
+
+def test_the_warning_counts_the_firings_among_molecules_that_are_made_together():
+    """Pairs appear at 2e-9 and are lost at the rate 6, so P is made at 0.2 (1 - exp(-6 t)) more."""
+    with pytest.warns(RdsbrWarning, match="Rare reaction.*'P' by about") as raised:
+        simulate(PAIRS, method="ssa", runs=20_000, seed=1)
+    stated = float(str(raised[0].message).split("by about ")[1].split(". ")[0])
+    exact = 0.2 * (1 - np.exp(-2) - (np.exp(-2) - np.exp(-12)) / 5)
+    # The estimate errs on the safe side: it lets a pair last as long as one molecule, which is twice too long.
+    assert exact < stated < 3 * exact
 
 
 def test_a_rare_reaction_that_changes_little_is_no_obstacle():
