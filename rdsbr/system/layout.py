@@ -22,7 +22,7 @@ from ..space.faces import NONE, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
 
-_NEAR = 2.5  # spacings, or links of a graph; so far may the area of a face move to a pair of compartments
+_NEAR = 2.5  # spacings, or links of a graph; so far may the area of a face move without a warning
 _MOST_MOVED = 0.5  # of a graph's surface, without a warning
 
 
@@ -98,18 +98,14 @@ class Layout:
         self.crossed = [name for name, reach in reaches.items() if reach is Reach.BOTH]
         self.region, self.sides = self._regions()
         self._summed = [(zone, np.bincount(self.region, zone) > 0) for zone in summed]
-        crossings = {name: self._crossings(name, conditions[name]) for name in self.crossed}
         self._partner = np.full(self.mesh.size, NONE)
-        self._pair([(name, chosen) for name in self.crossed for chosen in crossings[name]])
+        self._pair([(name, chosen) for name in self.crossed for chosen in self._crossings(name, conditions[name])])
         self._pair([(name, geometry.faces(name).outer != NONE) for name in self.crossed])
         self.patches = {}
         for name, reach in reaches.items():
             with place(f"surface '{name}'"):
                 faces = geometry.faces(name)
-                if reach is Reach.BOTH:
-                    self.patches[name] = self._paired(name, faces, crossings[name])
-                else:
-                    self.patches[name] = _one_sided(faces, reach)
+                self.patches[name] = self._paired(name, faces) if reach is Reach.BOTH else _one_sided(faces, reach)
         own = np.arange(self.mesh.size)
         self._leaders, self.site = np.unique(
             np.where(self._partner == NONE, own, np.minimum(own, self._partner)), return_inverse=True
@@ -159,10 +155,10 @@ class Layout:
         usable = usable[np.argsort(-faces.area[usable].round(12), kind="stable")]
         return tuple(zip(faces.inner[usable].tolist(), faces.outer[usable].tolist(), strict=True))
 
-    def _paired(self, name: str, faces: Faces, crossings: Sequence[Array]) -> Patches:
+    def _paired(self, name: str, faces: Faces) -> Patches:
         """Give each face to the pair of its inner compartment, or of its outer one, or to the nearest.
 
-        A face that no reaction crosses can do without a pair.
+        A face with no pair near it stays with its inner compartment.
         """
         partner, linked = self._partner, faces.outer != NONE
         inside = np.append(self.geometry.inside(name), False)
@@ -170,10 +166,8 @@ class Layout:
         hosts = np.where(linked & ~paired[faces.inner], partner[faces.outer], faces.inner)
         lost = linked & ((hosts == NONE) | ~paired[hosts])
         if lost.any():
-            hosts[lost] = self._nearest(faces.inner[lost], np.flatnonzero(paired))
-            if any((hosts[chosen] == NONE).any() for chosen in crossings):
-                raise _too_coarse()
-            hosts = np.where(hosts == NONE, faces.inner, hosts)
+            distances, nearest = self._nearest(faces.inner[lost], np.flatnonzero(paired))
+            hosts[lost] = np.where(distances <= _NEAR, nearest, faces.inner[lost])
         moved = faces.area[linked & (partner[faces.inner] != faces.outer)].sum() / faces.area.sum()
         if not self.mesh.spacing and moved > _MOST_MOVED:
             self.doubts.append(
@@ -191,22 +185,22 @@ class Layout:
             splits |= on_both_sides & (zone[faces.inner] != zone[faces.outer])
         return splits
 
-    def _nearest(self, compartments: Array, candidates: Array) -> Array:
-        """Return the nearest of the candidates to each compartment, or NONE where none is near."""
+    def _nearest(self, compartments: Array, candidates: Array) -> tuple[Array, Array]:
+        """Return the distance from each compartment to the nearest candidate, which may be infinite, and that one."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import dijkstra
         from scipy.spatial import KDTree
 
         mesh = self.mesh
         if not len(candidates):
-            return np.full(len(compartments), NONE)
+            return np.full(len(compartments), np.inf), np.full(len(compartments), NONE)
         if mesh.spacing:
             places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
             distances, nearest = KDTree(places[candidates]).query(places[compartments])
-            return np.where(distances <= _NEAR, candidates[nearest], NONE)
+            return distances, candidates[nearest]
         links = csr_array((np.ones(len(mesh.links)), tuple(mesh.links.T.astype(np.int32))), (mesh.size, mesh.size))
         distances, _, nearest = dijkstra(links, False, candidates, return_predecessors=True, min_only=True)
-        return np.where(distances <= _NEAR, nearest, NONE)[compartments]
+        return distances[compartments], nearest[compartments]
 
     def reaction_areas(self, surface: str, conditions: Sequence[Condition]) -> Array:
         """Return the area on which a reaction with these conditions takes place, for each patch.
@@ -221,12 +215,23 @@ class Layout:
         patch = patches.of_face[used]
         misplaced = ~suitable[patch]
         if misplaced.any():
-            hosts = self._nearest(face_hosts[used][misplaced], patches.hosts[suitable])
-            if (hosts == NONE).any():
-                with place(f"surface '{surface}'"):
-                    raise _too_coarse()
+            distances, hosts = self._nearest(face_hosts[used][misplaced], patches.hosts[suitable])
+            self._report_distant_faces(surface, distances.max())
             patch[misplaced] = patches.hosts.searchsorted(hosts)
         return np.bincount(patch, faces.area[used], len(patches.hosts))
+
+    def _report_distant_faces(self, surface: str, distance: float) -> None:
+        """Warn if a reaction's area has moved far, and refuse the model if it has nowhere to go."""
+        cause = f"reactions cross '{surface}', but not all of it has compartments of its own on both sides"
+        remedy = (
+            "Refine the grid where surfaces come close; and let the zone of a total take in both sides of it, "
+            "or keep to one."
+        )
+        if np.isinf(distance):
+            raise InputError(f"{cause}. {remedy}")
+        doubt = f"Coarse surface: {cause}, so a part of its area acts more than two compartments away. {remedy}"
+        if distance > _NEAR and doubt not in self.doubts:
+            self.doubts.append(doubt)
 
     @cached_property
     def members(self) -> Array:
@@ -277,13 +282,6 @@ class Layout:
             labels=(),
             rim=None,
         )
-
-
-def _too_coarse() -> InputError:
-    return InputError(
-        "reactions cross it, but not all of it has compartments of its own on both sides. Refine the grid where "
-        "surfaces come close; and let the zone of a total take in both sides of it, or keep to one."
-    )
 
 
 def _one_sided(faces: Faces, reach: Reach) -> Patches:

@@ -273,6 +273,19 @@ def test_a_reaction_has_the_area_on_which_it_can_take_place(reaction, area, nucl
     assert made / 1e-6 == pytest.approx(area, rel=1e-4)
 
 
+def test_area_that_must_move_far_is_kept_with_a_warning():
+    """Where a total's zone ends at the surface but also lies on its other side, no compartments can be paired."""
+    model = pump(Grid([2, 12]), "x > 1", ["A[out] -> A[in] @ 1"], totals={"some": {"of": "A", "zone": "part"}})
+    model.zones["part"] = "core or y > 6"
+    model.totals["inner"] = {"of": "A", "zone": "core"}
+    with pytest.warns(RdsbrWarning, match="Coarse surface: reactions cross 'envelope'"):
+        result = simulate(model, method="mak", t_end=1e-6, samples=2)
+    assert result.total_mean.sel(total="inner")[-1] / 1e-6 == pytest.approx(12, rel=1e-4)
+    model.zones["part"] = "(core and y > 6) or not (core or y > 6)"
+    with pytest.raises(InputError, match="not all of it has compartments of its own"):
+        simulate(model)
+
+
 def test_nothing_crosses_where_a_surface_lies_on_the_wall():
     """Of the square in the corner, whose outline is 16, two sides have an outside."""
     model = pump(Grid([8, 8]), "box(0, 0, 4, 4)", ["A[out] -> A[in] @ 1"])
