@@ -15,6 +15,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    group = parser.getgroup("crosscheck", "the long mode of tests/crosscheck")
+    group.addoption("--crosscheck-minutes", type=float, help="Try each property for this many minutes.")
+    group.addoption("--crosscheck-examples", type=int, help="Try each property on this many models.")
+    group.addoption("--crosscheck-seed", type=int, default=0, help="The seed from which the models are generated.")
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs the command line in this process, and returns the exit status, the output and the messages."""

@@ -1,0 +1,119 @@
+"""A result does not depend on how its model is written, or on whether the run was stopped and resumed."""
+
+import itertools
+import tempfile
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import pytest
+from crosscheck.comparing import assert_samples_agree, assert_within_tolerance
+from crosscheck.description import END
+from crosscheck.generator import ONE_EVENT_QUEUE, descriptions, some_of, spellings
+from crosscheck.rendering import Rendering, Spelling
+from crosscheck.running import METHODS, TOLERANCE, is_resumable, is_sampler, run, run_unless_it_breaks_down
+from hypothesis import strategies as st
+
+from rdsbr.solvers.checkpoints import Checkpoints
+from rdsbr.solvers.sampling.tally import Tally
+
+RESUMABLE = [method for method in METHODS if is_resumable(method)]
+# Two solves may take different steps, and each may then be off by about --tol in the means, and by more otherwise.
+OTHER_STEPS = 10 * TOLERANCE
+SAME_STEPS = 1e-8
+
+
+class Crash(BaseException):
+    """Stands for the end of the process."""
+
+
+@contextmanager
+def crash_after(steps):
+    """Within it, a run dies once it has taken so many steps, or has added so many batches of sampled runs."""
+    taken = itertools.count(1)
+
+    def dying(method):
+        def counted(*arguments):
+            method(*arguments)
+            if next(taken) == steps:
+                raise Crash
+
+        return counted
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Checkpoints, "offer", dying(Checkpoints.offer))
+        patch.setattr(Tally, "add", dying(Tally.add))
+        yield
+
+
+def assert_respelling_changes_nothing(description, spelling, method):
+    """Return whether there were results to compare."""
+    plain = run_unless_it_breaks_down(description, method)
+    if plain is None:
+        return False
+    respelled = run(description, method, spelling)
+    assert respelled is not None, f"{method} takes the model in one spelling only"
+    if is_sampler(method):
+        assert_samples_agree(respelled.arrays, plain.arrays, description, method)
+    else:
+        assert_within_tolerance(respelled.arrays, plain.arrays, plain.arrays, OTHER_STEPS, description, method)
+    return True
+
+
+def assert_resumes_after_a_crash(description, method, steps):
+    """Return whether the run had got far enough to be resumed."""
+    whole = run_unless_it_breaks_down(description, method)
+    if whole is None:
+        return False
+    with tempfile.TemporaryDirectory() as folder:
+        with suppress(Crash), crash_after(steps):
+            run(description, method, checkpoint=folder, checkpoint_every=0)
+        resumed = run(description, method, checkpoint=folder)
+    assert_within_tolerance(resumed.arrays, whole.arrays, whole.arrays, SAME_STEPS, description, method)
+    return bool(resumed.attributes.keys() & {"resumed_from", "resumed_runs"})
+
+
+def assert_continues_to_a_later_end(description, method):
+    """Return whether the second run went on from the end of the first."""
+    whole = run_unless_it_breaks_down(description, method)
+    if whole is None:
+        return False
+    half = {"t_end": Rendering(description, Spelling()).time(END // 2), "samples": description.samples // 2 + 1}
+    with tempfile.TemporaryDirectory() as folder:
+        run(description, method, checkpoint=folder, **half)
+        continued = run(description, method, checkpoint=folder)
+    assert_within_tolerance(continued.arrays, whole.arrays, whole.arrays, OTHER_STEPS, description, method)
+    return "resumed_from" in continued.attributes
+
+
+def test_names_order_and_units_do_not_change_a_result(explore):
+    compared = []
+
+    def holds(description, spelling, methods):
+        compared.extend(assert_respelling_changes_nothing(description, spelling, method) for method in methods)
+
+    explore(holds, 12, description=descriptions(), spelling=spellings(), methods=some_of(METHODS, 3))
+    assert sum(compared) > len(compared) / 4
+
+
+def test_resuming_after_a_crash_gives_the_uninterrupted_result(explore):
+    resumed = []
+
+    def holds(description, method, steps):
+        resumed.append(assert_resumes_after_a_crash(description, method, steps))
+
+    steps = st.sampled_from([2, 3, 5, 12])
+    explore(holds, 10, description=descriptions(), method=st.sampled_from(RESUMABLE), steps=steps)
+    assert any(resumed)
+
+
+def test_a_later_end_continues_a_finished_run(explore):
+    continued = []
+
+    def holds(description, method):
+        description = description if ONE_EVENT_QUEUE else replace(description, events=())
+        early = tuple(tick for tick in description.response_from if tick <= END // 2)
+        continued.append(assert_continues_to_a_later_end(replace(description, response_from=early), method))
+
+    closures = st.sampled_from([method for method in RESUMABLE if not is_sampler(method)])
+    explore(holds, 8, description=descriptions(), method=closures)
+    assert any(continued)
