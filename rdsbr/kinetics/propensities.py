@@ -24,11 +24,6 @@ def counts_text(network: Network, law: Law, counts: Array) -> str:
     return "at " + ", ".join(f"{network.species[a]} = {counts[a]:g}" for a in list(law.degrees)[:6])
 
 
-def held_ways(poisson: Array, counted: Array, number: int) -> Array:
-    """The factor for `number` reactants of a species that is held at a mean amount plus an exact count."""
-    return np.prod([poisson + np.maximum(counted - taken, 0) for taken in range(number)], axis=0)
-
-
 def written_ways(network: Network, reaction: int) -> list[str]:
     """The factors as text, such as ["A", "(A - 1)"]."""
     names = [network.species[a] for a in network.reactants[reaction, : network.order[reaction]]]

@@ -9,12 +9,19 @@ from ..base.errors import InputError
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Event:
-    """Attributes:
-    at: A time, or a list of them.
-    when: A condition, in place of `at`.
-    set, add: By species, a count for each compartment; or by parameter, a value.
-    zone: A zone or a list of zones, outside which no count changes.
-    initially: The condition counts as true before the start, so the event cannot fire at time 0.
+    """A change of counts or parameters. Events that fire together are queued as in SBML Level 3.
+
+    Attributes:
+        at: A time, or a list of them.
+        when: A condition, in place of `at`.
+        set, add: By species, a count or a concentration for each compartment; or by parameter, a value.
+        zone: A zone or a list of zones, outside which no count changes.
+        initially: The condition counts as true before the start, so the event cannot fire at time 0.
+        priority: Of the events that fire together, those with a higher priority are applied first.
+        persistent: The event is applied even if an earlier one makes its condition false again.
+        values_from_trigger_time: Its values are computed as it fires. Otherwise they are computed when its turn comes.
+        scatter: Fractions of molecules are pooled over the compartments and placed at random, so that the total
+            is rounded only once.
     """
 
     at: Any = None
@@ -23,6 +30,10 @@ class Event:
     add: Any = None
     zone: Any = None
     initially: bool = False
+    priority: Any = 0
+    persistent: bool = True
+    values_from_trigger_time: bool = True
+    scatter: bool = False
 
     def __post_init__(self) -> None:
         if (self.at is None) == (self.when is None):
@@ -32,12 +43,12 @@ class Event:
             raise InputError("say what it does, like set = { A = 0 } or add = { A = 5 }.")
         if twice := (self.set or {}).keys() & (self.add or {}).keys():
             raise InputError(f"'{min(twice)}' is under both 'set' and 'add'. Keep one.")
-        if not isinstance(self.initially, bool):
-            raise InputError("'initially' must be true or false.")
+        for key in ("initially", "persistent", "values_from_trigger_time", "scatter"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"'{key}' must be true or false.")
 
 
 def assignments(event: Event) -> list[tuple[str, bool, Any]]:
-    """Each name, whether the value is added to it, and the value."""
-    return [
-        (name, table is event.add, value) for table in (event.set, event.add) for name, value in (table or {}).items()
-    ]
+    """List each name that the event changes, whether the value is added to it, and the value."""
+    tables = ((False, event.set or {}), (True, event.add or {}))
+    return [(name, adds, value) for adds, table in tables for name, value in table.items()]

@@ -39,9 +39,13 @@ def _spans_zero(interval: Interval) -> Any:
     return (interval[0] <= 0) & (interval[1] >= 0) & (interval[0] < interval[1])
 
 
-def _either(condition: Interval, first: Interval, second: Interval) -> Interval:
-    holds = (condition[0] > 0) | (condition[1] < 0)
-    fails = (condition[0] == 0) & (condition[1] == 0)
+def _either(node: Node, time: Interval, counts: Interval | None) -> Interval:
+    """The enclosure of a `where`. A branch that cannot be taken is skipped."""
+    low, high = enclose(node.args[0], time, counts)
+    holds = (low > 0) | (high < 0)
+    fails = (low == 0) & (high == 0)
+    first = (0.0, 0.0) if np.all(fails) else enclose(node.args[1], time, counts)
+    second = (0.0, 0.0) if np.all(holds) else enclose(node.args[2], time, counts)
     both = np.fmin(first[0], second[0]), np.fmax(first[1], second[1])
     return _widen(_widen(both, holds, *first), fails, *second)
 
@@ -55,14 +59,17 @@ def _within_domain(op: str, args: list[Interval]) -> Interval:
     return np.where(unsigned & (high >= 0), np.maximum(low, 0), low), high
 
 
-def enclose(node: Node, time: Interval) -> Interval:
-    """Bounds on the value of `node` while the time is in the given interval."""
-    if node.op in ("value", "t"):
-        return time if node.op == "t" else (node.value, node.value)
+def enclose(node: Node, time: Interval, counts: Interval | None = None) -> Interval:
+    """Bounds on the value of `node` while the time, and any counts[..., species], are in the given intervals."""
     op = node.op
-    args = [enclose(arg, time) for arg in node.args]
+    if op in ("value", "t"):
+        return time if op == "t" else (node.value, node.value)
+    if op == "count":
+        assert counts
+        return counts[0][..., node.value], counts[1][..., node.value]
     if op == "where":
-        return _either(*args)
+        return _either(node, time, counts)
+    args = [enclose(arg, time, counts) for arg in node.args]
     args[0] = _within_domain(op, args)
     if op in ("abs", "cosh", "hypot", "and", "or", "not"):  # even functions
         args = [(np.maximum(0, np.maximum(lo, -hi)), np.maximum(-lo, hi)) for lo, hi in args]
@@ -109,15 +116,32 @@ def distinct_sites(node: Node) -> Array:
 
 def switch_times(node: Node, end: float) -> Array:
     """The times in [0, end] at which `node` jumps or has a kink in any compartment, in order."""
-    found = np.empty(0)
+    found = [np.empty(0)]
+    unmerged = 0
     for gate in filter(None, map(_gate, walk(node))):
-        found = np.union1d(found, _changes(gate, end))
-        if np.count_nonzero(np.diff(found) > RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
-            raise _too_many_switches()
-    return found
+        found.append(_changes(gate, end))
+        unmerged += len(found[-1])
+        if unmerged > limits.RATE_SWITCHES:
+            found, unmerged = [_merged(found, end)], 0
+    return _merged(found, end)
+
+
+def _merged(parts: list[Array], end: float) -> Array:
+    times = np.unique(np.concatenate(parts))
+    if np.count_nonzero(np.diff(times) > RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
+        raise _too_many_switches()
+    return times
+
+
+def is_threshold(node: Node) -> bool:
+    """Return whether the tree compares the time itself with a value, so that its switch is known exactly."""
+    return node.op in COMPARISONS and {arg.op for arg in node.args} == {"t", "value"}
 
 
 def _changes(gate: Node, end: float) -> Array:
+    if is_threshold(gate):
+        thresholds = np.ravel(next(arg.value for arg in gate.args if arg.op == "value"))
+        return np.unique(thresholds[(thresholds >= 0) & (thresholds <= end)])
     sites = distinct_sites(gate)
     most_open = _MOST_OPEN + 4 * len(sites)
     start = np.zeros(len(sites))

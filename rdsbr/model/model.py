@@ -12,6 +12,7 @@ from .events import Event, assignments
 from .graph import Graph
 from .grid import Grid
 from .namesakes import with_species_marked
+from .operations import walk
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Species, from_table, given
@@ -188,11 +189,27 @@ def scope_of(model: Model) -> Scope:
     fixed += [given(species) | {"confined_to": None, "scatter": None, "on": None} for species in model.species.values()]
     formulas = [reaction.rate for reaction in reactions_of(model)]
     for event in model.events.values():
-        formulas += [event.when, *(value for _, _, value in assignments(event))]
+        formulas += [event.when, event.priority, *(value for _, _, value in assignments(event))]
     found = units_in(_leaves(fixed), defined)
     if found or units_in(_leaves([model.parameters, formulas]), [*defined, *model.species]):
         found |= units_in(_leaves([model.parameters, _parsed(model, formulas)]), defined)
     return Scope(definitions, found, model.zones)
+
+
+def parameters_in(model: Model, values: Any) -> set[str]:
+    """Return the parameters that these values use, directly or through other parameters and zones."""
+    definitions = model.parameters | model.zones
+    spelled = {normalise(name): name for name in definitions}
+    found: set[str] = set()
+    pending = list(_leaves(values))
+    while pending:
+        value = pending.pop()
+        with suppress(InputError):  # it is reported, with its place, when the value is used
+            leaves = walk(parse(value)) if isinstance(value, str) else ()
+            names = {spelled[leaf.value] for leaf in leaves if leaf.op == "name" and leaf.value in spelled}
+            pending += [definitions[name] for name in names - found]
+            found |= names
+    return found & model.parameters.keys()
 
 
 def formula_of(model: Model, value: Any, has_units: bool) -> Any:

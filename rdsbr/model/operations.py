@@ -67,14 +67,26 @@ def apply(op: str, *values: Any) -> Any:
 
 
 def evaluate(node: Node, time: Any, counts: Any = None) -> Any:
-    """The value of a tree whose leaves are values, the time, and counts[..., species]."""
+    """The value of a tree whose leaves are values, the time, and counts[..., species].
+
+    A branch of `where` that is not taken anywhere is not evaluated. A rate with many steps therefore costs only
+    the logarithm of their number.
+    """
 
     def value_of(node: Node) -> Any:
+        if node.op == "where":
+            return chosen(value_of(node.args[0]), *node.args[1:])
         if node.args:
             return np.asarray(OPERATIONS[node.op](*map(value_of, node.args)), dtype=float)
         if node.op == "count":
             return counts[..., node.value]
         return time if node.op == "t" else node.value
+
+    def chosen(condition: Any, first: Node, second: Node) -> Any:
+        holding = np.count_nonzero(condition)
+        if_true = value_of(first) if holding else 0.0
+        if_false = value_of(second) if holding < np.size(condition) else 0.0
+        return np.asarray(np.where(condition, if_true, if_false), dtype=float)
 
     with np.errstate(all="ignore"):
         return value_of(node)

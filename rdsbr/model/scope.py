@@ -125,6 +125,10 @@ class Scope:
             raise InputError(f"{shown} {has}. It must be {units.example(dimension)}.")
         return quantity.node
 
+    def dimension_of(self, value: Any) -> Dimension:
+        """Return the dimension that a value has."""
+        return self._quantity(value).dimension
+
     def field(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> Array:
         """A finite value that may vary in space: a scalar, or one number for each compartment."""
         node = self.timed(value, dimension)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 from ..base import limits
@@ -114,7 +115,8 @@ def bracketed(text: str, names: Collection[str]) -> str:
 
 @lru_cache(4096)
 def parse(text: str) -> Node:
-    tokens = _TOKEN.findall(normalise(text).rstrip())
+    matches = islice(_TOKEN.finditer(normalise(text).rstrip()), limits.EXPRESSION_TOKENS + 1)
+    tokens = [match[1] for match in matches]
     if len(tokens) > limits.EXPRESSION_TOKENS:
         raise InputError(f"the expression has over {limits.EXPRESSION_TOKENS} parts. Give the field as an array.")
     parser = _Parser([_ALIASES.get(token, token) for token in tokens], text)

@@ -16,6 +16,7 @@ from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 from ..system.system import System
+from .amounts import amounts_of, first_means, local_moments, total_moments, total_rows
 from .notebook import show_results_in_notebook
 from .packed import Packed, stays_packed
 from .two_time import source_species, two_time_array
@@ -89,16 +90,14 @@ def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
 
 def fields(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time, species and place, at one time."""
-    readout = job.system.readout
-    values = {"mean_count": readout.mean(sample.mean, sample.time), "variance": readout.variance(sample.covariance)}
+    values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
     if sample.errors:
-        values["standard_error"] = sample.errors.local
+        values["standard_error"] = job.system.report.unfolded(sample.errors.local)
     return _placed(job.system, values)
 
 
-def _placed(system: System, rows: Mapping[str, Array]) -> dict[str, Variable]:
+def _placed(system: System, values: dict[str, Array]) -> dict[str, Variable]:
     report = system.report
-    values = {name: report.unfolded(array) for name, array in rows.items()}
     if system.has_units:
         values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
     dims = ("time", "species", *report.mesh.dims)
@@ -107,43 +106,30 @@ def _placed(system: System, rows: Mapping[str, Array]) -> dict[str, Variable]:
 
 def start_of(system: System, model: Model) -> Contents:
     """The means at time 0, for a picture. Their variances are NaN."""
-    mean = system.readout.mean(system.start.mean)
+    mean = first_means(system)
     variables = _placed(system, {"mean_count": mean, "variance": np.nan * mean})
     return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
-def _total_rows(system: System) -> list[int]:
-    """Without the sums over single regions."""
-    return [*range(len(system.report.names)), *range(len(system.readout.names), len(system.totals.names))]
-
-
 def totals(job: Job, sample: Sample) -> dict[str, Variable]:
     """The variables over time and totals, at one time."""
-    sums = job.system.totals
-    values = {
-        "total_mean": sums.mean(sample.mean),
-        "total_variance": sums.placement_variance(sample.mean) + sample.total_variance,
-    }
-    if derived := list(job.system.readout.derived):
-        values["total_mean"][derived] = job.system.readout.mean(sample.mean, sample.time)[derived].sum(axis=1)
-        values["total_variance"][derived] = np.nan
+    values = dict(zip(("total_mean", "total_variance"), total_moments(job, sample), strict=True))
     if sample.errors:
-        values["total_standard_error"] = sample.errors.totals
-    rows = _total_rows(job.system)
-    return {name: _described(name, ("time", "total"), array.take(rows)[None]) for name, array in values.items()}
+        values["total_standard_error"] = sample.errors.totals[total_rows(job.system)]
+    return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
 
 
 def ending(job: Job, sample: Sample) -> Ending:
     system = job.system
     readout, report = system.readout, system.report
-    means = report.unfolded(readout.mean(sample.mean, sample.time))
-    local = zip(means.mean(axis=1), report.unfolded(readout.variance(sample.covariance)).mean(axis=1), strict=True)
+    means, variances = local_moments(job, sample)
+    local = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
     columns = [values[0] for _, values, _ in totals(job, sample).values()]
-    names = [system.totals.names[row] for row in _total_rows(job.system)]
+    names = [system.totals.names[row] for row in total_rows(job.system)]
     summed = list(zip(names, zip(*columns, strict=True), strict=True))
     own = len(report.names)
     amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
-    rooms = report.unfolded(abs(readout.weights) @ system.allowed.T + abs(readout.offsets)) > 0
+    rooms = (report.unfolded(1.0 * readout.involved @ system.allowed.T) > 0) | report.offsets.reach
     rooms |= ~rooms.any(axis=1, keepdims=True)
     molar = dict(zip(report.names, means.sum(axis=1) / (rooms @ report.mesh.volumes * NANOMOLAR), strict=True))
     return Ending(
@@ -184,7 +170,7 @@ def coordinates(system: System, times: list[float]) -> dict[str, Variable]:
     result: dict[str, Variable] = {
         "time": (("time",), np.array(times), _units(system, "s")),
         "species": (("species",), np.array(report.names, object), {}),
-        "total": (("total",), np.array(system.totals.names, object)[_total_rows(system)], {}),
+        "total": (("total",), np.array(system.totals.names, object)[total_rows(system)], {}),
     }
     if report.areas:
         result["on"] = (("species",), np.array([report.on.get(name, "") for name in report.names], object), {})
@@ -218,10 +204,10 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
     if len(marginals) == len(samples):
         variables["probability"] = _probability(job, marginals)
         labels["count"] = (("count",), np.arange(variables["probability"][1].shape[-1]), {})
-    trajectories = [sample.trajectories for sample in samples if sample.trajectories is not None]
+    trajectories = {sample.time: sample.trajectories for sample in samples if sample.trajectories is not None}
     if trajectories:
         variables["trajectory"] = _trajectory(job, trajectories)
-        labels["run"] = (("run",), np.arange(len(trajectories[0])), {})
+        labels["run"] = (("run",), np.arange(len(trajectories[samples[0].time])), {})
     if job.options.response_from:
         own = coordinates(job.system, [])
         labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job.system, "s"))
@@ -233,12 +219,11 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
     return variables, labels
 
 
-def _trajectory(job: Job, counts: list[Array]) -> Variable:
+def _trajectory(job: Job, counts: Mapping[float, Array]) -> Variable:
+    """`counts` has [run, site, species] for each time."""
     system, mesh = job.system, job.system.report.mesh
-    values = np.array([[system.readout.mean(run) for run in runs] for runs in counts]).swapaxes(0, 1)
-    return _described(
-        "trajectory", ("run", "time", "species", *mesh.dims), Packed(system.report.unfolded(values), mesh)
-    )
+    values = np.array([[amounts_of(system, run, time) for run in runs] for time, runs in counts.items()])
+    return _described("trajectory", ("run", "time", "species", *mesh.dims), Packed(values.swapaxes(0, 1), mesh))
 
 
 def _probability(job: Job, marginals: list[Array]) -> Variable:
@@ -249,6 +234,7 @@ def _probability(job: Job, marginals: list[Array]) -> Variable:
     rows = [system.readout.names.index(name) for name in system.network.species]
     for index, part in enumerate(marginals):
         values[index][:, rows] = np.pad(part, ((0, 0), (0, 0), (0, longest - part.shape[-1]))).T
+    values[:, :, [rows[species] for species in system.readout.tracked]] = np.nan
     followed = np.where(np.isin(system.report.names, system.owners), 1.0, np.nan)
     none = (np.arange(longest) == 0)[:, None, None] * followed[:, None]
     dims = ("time", "species", *system.mesh.dims, "count")

@@ -22,7 +22,7 @@ def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
     report, sources = job.system.report, job.options.response_from
     box = report.mesh.shape
     shape = (len(report.names), *box, len(sources), len(source_species(job)), *box)
-    by_time = [_entries(job, [both[part] for both in sample.two_time.values()], shape) for sample in samples]
+    by_time = [_entries(job, sample, part, shape) for sample in samples]
     if report.mesh.dims:
         return _sparse_array(by_time, shape)
     dense = np.zeros((len(samples), *shape))
@@ -32,20 +32,20 @@ def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
     return np.where(early & bool(part), np.nan, dense)
 
 
-def _entries(job: Job, matrices: list[Any], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the ascending flat places in `shape`, and the values, from one time's matrix for each source time."""
+def _entries(job: Job, sample: Sample, part: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the ascending flat places in `shape`, and the values, of one sample for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
     system, report = job.system, job.system.report
     names = system.readout.names
-    readout = kron(eye_array(system.size), coo_array(system.readout.weights), "csr")
+    readout = kron(eye_array(system.size), coo_array(system.readout.at(sample.time).weights), "csr")
     own_rows = np.array([names.index(name) for name in system.network.species])
     owners = np.array([source_species(job).index(name) for name in system.owners])
     in_box, box_size = report.mesh.selection, math.prod(report.mesh.shape)
     flat_shape = (shape[0], box_size, len(job.options.response_from), owners.max() + 1, box_size)
     places, values = [np.zeros(0, np.intp)], [np.zeros(0)]
-    for source, matrix in enumerate(matrices):
-        entries = (readout @ matrix).tocoo()
+    for source, functions in enumerate(sample.two_time.values()):
+        entries = (readout @ functions[part]).tocoo()
         site, row = divmod(entries.row, len(names))
         origin, added = divmod(entries.col, system.species)
         name, site = report.located(row, site)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from ..base.errors import InputError
 from ..kinetics.averages import MOST_INPUTS
+from ..model.operations import mentions
 from ..model.pulses import is_smooth_in_time
 from ..system.system import System
 from .job import Cost, Job, Outline, Sample
@@ -94,7 +95,7 @@ def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
     events, options = job.system.events, job.options
     remedy = "Use --method auto, which picks cme, ssa or mak."
     if events.triggers and entry.events != "any":
-        return f"cannot follow the event '{events.triggers[0].label}', which the counts set off", remedy
+        return f"cannot follow the event '{events.triggers[0].rule.label}', which the counts set off", remedy
     if events.reading and entry.events == "fixed":
         return f"cannot follow the event '{events.reading}', whose values depend on the counts", remedy
     if events and options.dt and (entry.has_memory or events.triggers):
@@ -105,9 +106,12 @@ def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
     for trigger, slots in zip(events.triggers, program.uses[2 * len(job.system.network.laws) :], strict=True):
         if entry.exact and any(is_smooth_in_time(program.coefficients[slot]) for slot in slots):
             return (
-                f"cannot follow the event '{trigger.label}', which compares the counts with the time",
+                f"cannot follow the event '{trigger.rule.label}', which compares the counts with the time",
                 "Use --method mak.",
             )
+        effects = [trigger.rule.priority, *(one.value for one in trigger.rule.assignments)]
+        if options.method == "cme" and any(mentions(tree, "t") for tree in effects):
+            return f"cannot follow the event '{trigger.rule.label}', whose values use the time", "Use --method ssa."
     return None
 
 

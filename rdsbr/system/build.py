@@ -11,24 +11,28 @@ from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..kinetics.laws import scalar_if_even
 from ..model.model import Model, origin_of, reactions_of
+from ..model.operations import folded, map_fields
 from ..model.reactions import Reaction, without_side
 from ..model.scope import Quantity, Scope
 from ..model.species import Species, density_of
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
 from .arrangement import choose_layout, sides_of
+from .constants import Held, read_held, require_valid_course
 from .drafts import Draft, Sides, read_draft
-from .event_reader import EventReader, switches_of
+from .event_queue import keys_in
+from .event_reader import EventReader, require_fixed, switches_of
 from .folding import Folding, Paths
 from .geometry import Geometry
 from .mobility import Mobility
+from .observables import Observables
+from .offsets import Offsets
 from .reactions import Reactions
-from .readout import Readout, build_readout
+from .readout import Readout
 from .report import Report
 from .stages import reaction_stages
 from .start import Amounts, build_start, read_amounts
 from .system import System
-from .totals import build_totals
 from .transport import build_hops
 
 
@@ -43,6 +47,9 @@ class _Builder:
 
     def __init__(self, model: Model, end: float) -> None:
         self.model = model
+        require_fixed(
+            model, "the geometry", [model.zones, model.volume, model.grid._quantities() if model.grid else None]
+        )
         self.geometry = geometry = Geometry(model)
         self.mesh, self.zones = geometry.mesh, geometry.zones
         entries = len(model.species) * (16 + 6 * len(self.mesh.dims)) + 4 * len(model.reactions)
@@ -71,12 +78,30 @@ class _Builder:
         for name, species in model.species.items():
             with place(f"species '{name}'"):
                 self.amounts[name] = read_amounts(species, self.mobility[name].room, self.mesh, self.start, self.zones)
+        self.held = {name: self._held(name) for name, species in model.species.items() if species.constant}
         counts = self._scope(self._amounts("count"), self._amounts("density"), switches)
-        self.events = EventReader(model, self.start, counts, end)
-        for name in self.events.variables:
-            self.mobility[name] = Mobility(Species(), geometry, self.scope)
+        rooms = {name: self.mobility[name].room for name in self.moving}
+        self.events = EventReader(model, self.start, counts, rooms, self.zones, end)
+        self._require_valid_constants()
+        held_counts = {name: held.amount for name, held in self.held.items()}
+        self.observables = Observables(model, geometry.plain, self.events, held_counts, self.zones, self.mesh.size)
+        for name in self.observables.followed[len(self.moving) :]:
+            self.mobility.setdefault(name, Mobility(Species(), geometry, self.scope))
             nothing = np.zeros(self.mesh.size)
-            self.amounts[name] = Amounts(nothing, self.events.first[name] + nothing, [], False)
+            self.amounts[name] = Amounts(nothing, self.events.first.get(name, 0.0) + nothing, [], False)
+
+    def _held(self, name: str) -> Held:
+        with place(f"species '{name}'"):
+            room = self.mobility[name].room
+            return read_held(self.model.species[name], self.amounts[name], room, self.mesh, self.scope, self.start)
+
+    def _require_valid_constants(self) -> None:
+        timed = self.events.timed
+        for name, held in self.held.items():
+            for switch in keys_in([held.amount]) & timed.steps.keys():
+                with place(f"species '{name}'"):
+                    course = held.mapped(self.events.sampled)
+                    require_valid_course(course, self.model.species[name], timed.sampled_times(str(switch)))
 
     def _scope(
         self, bare: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Sequence[str] = ()
@@ -97,11 +122,9 @@ class _Builder:
     def _amounts(self, kind: str) -> dict[str, Quantity]:
         """For events: the "count" or the "density" of each species."""
         leaves = {name: Node(kind, value=a) for a, name in enumerate(self.moving)}
-        for name in self.model.species.keys() - leaves.keys():
-            counts = self.amounts[name].poisson + self.amounts[name].counted
-            leaves[name] = number(
-                scalar_if_even(counts / self.mobility[name].room.sizes if kind == "density" else counts)
-            )
+        for name, held in self.held.items():
+            sizes = self.mobility[name].room.sizes if kind == "density" else 1.0
+            leaves[name] = map_fields(folded("/", held.amount, number(sizes)), scalar_if_even)
         return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
 
     def _read_mobility(self, species: Mapping[str, Species], areas: Mapping[str, Array]) -> None:
@@ -117,26 +140,23 @@ class _Builder:
 
     def system(self) -> System:
         model, events = self.model, self.events
-        followed = [*self.moving, *events.variables]
+        followed = self.observables.followed
         rooms = {name: one.room for name, one in self.mobility.items()}
         folding = Folding(
             self.layout, {name: rooms[name] for name in followed}, [*rooms, *model.outputs, *model.totals]
         )
-        held = {name: self.amounts[name] for name, species in model.species.items() if species.constant}
+        held = {name: one.mapped(events.resolved) for name, one in self.held.items()}
         paths = self._paths(followed)
         reactions = self._reactions(Reactions(folding.slots, folding.sizes, held, rooms), folding, paths)
         network = reactions.network()
-        counts = {name: one.poisson + one.counted for name, one in held.items()}
-        plain = self.geometry.plain
-        whole = build_readout([*model.species, *events.variables], counts, model.outputs, plain, self.mesh.size)
-        whole = whole.deriving(origin_of(model).derived, followed, events.courses)
-        totals = build_totals(whole, model.totals, self.zones, plain, self.mesh.size)
-        readout, report = folding.readout(whole, Report(self.mesh, whole.names, self._homes(whole), self.areas))
+        whole, totals, offsets = self.observables.build()
+        report = Report(self.mesh, whole.names, offsets, self._homes(whole, offsets), self.areas)
+        readout, report = folding.readout(whole, report)
         mesh, conductances = folding.transport(paths)
-        allowed, sizes = (np.stack([rooms[name][part] for name in followed], axis=1) for part in range(2))
         doubts = [*self.geometry.doubts, *self.layout.doubts, *(one for draft in self.drafts for one in draft.doubts)]
         owners = tuple(slot.species for slot in folding.slots)
         amounts = [folding.amounts(slot, self.amounts[slot.species]) for slot in folding.slots]
+        doubts += events.timed.doubts.values()
         return System(
             mesh=mesh,
             network=network,
@@ -144,23 +164,23 @@ class _Builder:
             hops=build_hops(mesh, conductances, folding.sizes),
             start=build_start(amounts, owners, model.species),
             readout=replace(readout, watched=tuple(network.feeding)),
-            totals=folding.totals(totals, readout, len(model.totals)),
+            totals=folding.totals(totals, readout, offsets.totals),
             has_units=self.has_units,
             allowed=folding.allowed,
             sizes=folding.sizes,
-            events=folding.events(events.events(followed, allowed, sizes, self.zones)),
+            events=folding.events(events.events()),
             report=report,
             owners=owners,
             doubts=tuple(doubts),
         )
 
-    def _homes(self, readout: Readout) -> dict[str, str]:
+    def _homes(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
         """An output is on a surface if all of its species are."""
         homes = {name: one.on for name, one in self.model.species.items() if one.on}
         for name in self.model.outputs if homes else ():
             row = readout.names.index(name)
-            parts = {homes.get(self.moving[a]) for a in np.flatnonzero(readout.weights[row, : len(self.moving)])}
-            if len(parts) == 1 and not readout.offsets[row].any() and (home := parts.pop()):
+            parts = {homes.get(self.moving[a]) for a in np.flatnonzero(readout.involved[row, : len(self.moving)])}
+            if len(parts) == 1 and row not in offsets.local and (home := parts.pop()):
                 homes[name] = home
         return homes
 

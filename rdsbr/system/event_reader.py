@@ -4,208 +4,245 @@ A parameter that changes only at known times, and by known amounts, becomes a fu
 method can follow. Any other that an event changes becomes a *variable*: a species that no reaction touches.
 """
 
-from collections.abc import Iterator, Mapping
-from itertools import groupby
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
-from ..kinetics.laws import with_counts
+from ..kinetics.laws import scalar_if_even, with_counts
 from ..model.events import Event, assignments
-from ..model.intervals import RESOLUTION, switch_times
-from ..model.model import Model, formula_of
-from ..model.operations import evaluate, map_leaves, mentions, walk
-from ..model.scope import Scope, require_valid
-from ..model.syntax import Node, branch, normalise, number
-from ..model.units import NUMBER, TIME
-from .events import Change, Events, Jump, Trigger
-from .start import whole_counts
+from ..model.linear import is_zero
+from ..model.model import Model, formula_of, parameters_in
+from ..model.operations import folded, map_leaves, mentions, walk
+from ..model.scope import Scope
+from ..model.species import density_of
+from ..model.syntax import Node, normalise, number
+from ..model.units import NUMBER, TIME, Dimension
+from .event_changes import checked_amount
+from .event_queue import Assignment, Rule, keys_in
+from .events import Change, Events, Trigger
+from .start import Room
+from .timed_events import TimedEvents
 from .zones import listed, union
 
 
-class _Assignment(NamedTuple):
-    name: str
-    adds: bool
-    value: Node
-
-
-class _Draft(NamedTuple):
-    """`firings` holds each time and whether it is late; it is None if the counts decide."""
-
-    label: str
-    event: Event
-    condition: Node | None
-    firings: list[tuple[float, bool]] | None
-    assignments: list[_Assignment]
-
-
 def switches_of(model: Model) -> list[str]:
-    """The parameters that events change."""
+    """List the parameters that events change."""
     names = (name for event in model.events.values() for name, _, _ in assignments(event))
     return list(dict.fromkeys(name for name in names if name in model.parameters and name not in model.species))
 
 
+def require_fixed(model: Model, what: str, values: Any, remedy: str = "Give it a parameter of its own.") -> None:
+    """Refuse values that cannot change during a run, if they use a parameter that an event changes."""
+    changing = parameters_in(model, values) & set(switches_of(model)) if model.events else set()
+    if changing:
+        raise InputError(f"{what} cannot follow '{min(changing)}', which an event changes. {remedy}")
+
+
 class EventReader:
-    def __init__(self, model: Model, start: Scope, scope: Scope, end: float) -> None:
-        """`start` has the parameters' first values. In `scope` they are switches, and a species is its count."""
-        self.model, self.start, self.scope, self.end = model, start, scope, end
-        self.drafts = []
-        for label, event in model.events.items():
-            with place(f"event '{label}'"):
-                self.drafts.append(self._draft(label, event))
+    """Reads the events, and plays through those whose times are known.
+
+    Attributes:
+        first: The value at the start of each parameter that events change.
+        variables: Those of them that depend on the counts. Their species follow the moving ones.
+        timed: The outcome of the events whose times are known.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: Scope,
+        scope: Scope,
+        rooms: Mapping[str, Room],
+        zones: Mapping[str, Array],
+        end: float,
+    ) -> None:
+        """Read the events of a run up to the time `end`.
+
+        Args:
+            start: It has the parameters' first values.
+            scope: In it the parameters that events change are switches, and a species is its count.
+            rooms: Those of the species that move, in their order.
+        """
+        self.model, self.start, self.scope, self.rooms, self.zones = model, start, scope, rooms, zones
+        self.sizes = np.stack([room.sizes for room in rooms.values()], axis=1) if model.events else np.ones((1, 1))
+        self.numbers = {name: index for index, name in enumerate(rooms)}
         self.first = {name: start.field(name, self._dimension(name), signed=True) for name in switches_of(model)}
-        self.variables = self._variables()
-        moving = sum(not species.constant for species in model.species.values())
-        self.courses = {name: Node("count", value=moving + index) for index, name in enumerate(self.variables)}
-        self.courses |= self._courses()
+        rules = []
+        for position, (label, event) in enumerate(model.events.items()):
+            with place(f"event '{label}'"):
+                rules.append(self._rule(label, position, event))
+        self.variables = self._parameters_set_by(rules, _reads_counts)
+        self.reported = self.variables
+        if len(self.sizes) == 1:
+            self.reported = self._parameters_set_by(rules, self._has_feedback)
+        self._leaves = {name: Node("count", value=len(rooms) + index) for index, name in enumerate(self.variables)}
+        self._rules = [self._with_variables(rule) for rule in rules]
+        self._triggered = [rule for rule in self._rules if _is_triggered(rule)]
+        for rule in self._rules:
+            with place(f"event '{rule.label}'"):
+                self._require_possible(rule)
+        self.timed = TimedEvents(
+            timed=[rule for rule in self._rules if not _is_triggered(rule)],
+            triggered=self._triggered,
+            parameters={name: number(value) for name, value in self.first.items() if name not in self.variables},
+            names=[*rooms, *self.variables],
+            variables=self._variable_numbers,
+            end=end,
+        )
+        self._courses = self._leaves | {name: self.timed.course(name) for name in self.timed.steps}
+        self._sampled = self._leaves | {name: self.timed.sampled_course(name) for name in self.timed.steps}
 
     def resolved(self, tree: Node) -> Node:
-        """Without switches."""
-        if not mentions(tree, "switch"):
-            return tree
-        return map_leaves(tree, lambda leaf: self.courses[leaf.value] if leaf.op == "switch" else leaf)
+        """Replace the switches in a rate by variables and by functions of time."""
+        return _with_switches(tree, self._courses)
 
-    def _dimension(self, name: str) -> Any:
-        return NUMBER if name in self.model.species else self.start.lookup(normalise(name)).dimension
+    def sampled(self, tree: Node) -> Node:
+        """Replace the switches in something that is reported by variables and by functions of an output time."""
+        return _with_switches(tree, self._sampled)
 
-    def _tree(self, value: Any, dimension: Any = NUMBER) -> Node:
-        return self.scope.timed(formula_of(self.model, value, bool(self.scope.used_units)), dimension)
+    def events(self) -> Events:
+        triggers = tuple(map(self._trigger, self._triggered))
+        read = keys_in(tree for rule in self._triggered for tree in rule.trees)
+        jumps = tuple(self.timed.jumps)
+        given = {change.species for jump in jumps for change in jump.changes if not is_zero(change.value)}
+        for rule in self._rules:
+            if rule.condition:  # it may fire only after the end, and a checkpoint must fit a longer run too
+                given |= {
+                    one.target for one in rule.assignments if isinstance(one.target, int) and not is_zero(one.value)
+                }
+        parameters = {name: self._courses[name] for name in self.timed.steps if name in read}
+        return Events(jumps, triggers, self._variable_numbers, parameters, tuple(sorted(given)))
 
-    def _draft(self, label: str, event: Event) -> _Draft:
+    @property
+    def _variable_numbers(self) -> tuple[int, ...]:
+        return tuple(leaf.value for leaf in self._leaves.values())
+
+    def _dimension(self, parameter: str) -> Dimension:
+        return self.start.lookup(normalise(parameter)).dimension
+
+    def _formula(self, value: Any) -> Any:
+        return formula_of(self.model, value, bool(self.scope.used_units))
+
+    def _tree(self, value: Any, dimension: Dimension = NUMBER) -> Node:
+        return with_counts(self.scope.timed(self._formula(value), dimension), self.sizes)
+
+    def _even_tree(self, value: Any) -> Node:
+        tree = self._tree(value)
+        if len(self.sizes) > 1 and mentions(tree, "count"):
+            raise _needs_one_compartment()
+        if any(leaf.op == "value" and np.ndim(leaf.value) for leaf in walk(tree)):
+            raise InputError("it varies in space. Remove x, y, z, zones and arrays from it.")
+        return tree
+
+    def _rule(self, label: str, position: int, event: Event) -> Rule:
+        inside = union(self.zones, event.zone, len(self.sizes))
         found = []
         for name, adds, value in assignments(event):
             require_known([name], [*self.model.species, *self.model.parameters], "species or parameter")
+            if name in self.first and event.zone is not None:
+                raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
             if name in self.model.species and self.model.species[name].constant:
-                raise InputError(f"'{name}' is constant. Make it a parameter, which events may change.")
+                raise InputError(f"'{name}' is constant. Give its amount as a parameter, and let the event set that.")
             with place(f"'{name}'"):
-                found.append(_Assignment(name, adds, self._tree(value, self._dimension(name))))
-        if event.at is not None:
+                found.append(self._assignment(name, adds, value, inside))
+        condition, times = None, []
+        if event.at is None:
+            with place("when"):
+                condition = self._even_tree(event.when)
+        else:
             with place("at"):
+                require_fixed(self.model, "a list of times", event.at, 'Write a condition, like when = "t >= due".')
                 times = [self.start.number(time, TIME) for time in listed(event.at)]
-            return _Draft(label, event, None, [(time, False) for time in times], found)
-        with place("when"):
-            condition = self._tree(event.when)
-            if any(leaf.op == "value" and np.ndim(leaf.value) for leaf in walk(condition)):
-                raise InputError("the condition varies in space. Remove x, y, z, zones and arrays from it.")
-            timed = not mentions(condition, "count", "density", "switch")
-            firings = list(_rises(condition, event.initially, self.end)) if timed else None
-        return _Draft(label, event, condition, firings, found)
+        with place("priority"):
+            priority = self._even_tree(event.priority)
+        return Rule(
+            label=label,
+            position=position,
+            condition=condition,
+            times=tuple(times),
+            initially=event.initially,
+            persistent=event.persistent,
+            values_from_trigger_time=event.values_from_trigger_time,
+            priority=priority,
+            assignments=tuple(found),
+            scatter=event.scatter and len(self.sizes) > 1,
+        )
 
-    def _variables(self) -> list[str]:
+    def _assignment(self, name: str, adds: bool, value: Any, inside: Array) -> Assignment:
+        if name in self.first:
+            return Assignment(name, adds, self._tree(value, self._dimension(name)), inside, True)
+        species, room = self.model.species[name], self.rooms[name]
+        is_density = self.scope.dimension_of(self._formula(value)) == density_of(species)
+        tree = self._tree(value, density_of(species) if is_density else NUMBER)
+        if is_density:
+            tree = folded("*", tree, number(scalar_if_even(room.sizes)))
+        assignment = Assignment(self.numbers[name], adds, tree, inside & room.allowed, species.fractional or is_density)
+        return assignment._replace(value=checked_amount(tree, assignment))
+
+    def _parameters_set_by(
+        self, rules: Iterable[Rule], test: Callable[[Rule, Node, Collection[str]], bool]
+    ) -> list[str]:
+        """List the parameters of the assignments that pass test(rule, value, the parameters found so far)."""
         found: dict[str, None] = {}
-        for _ in self.first:
-            for draft in self.drafts:
-                for name, _, value in draft.assignments:
-                    unknown = any(leaf.op == "switch" and leaf.value in found for leaf in walk(value))
-                    if name in self.first and (draft.firings is None or unknown or mentions(value, "count", "density")):
-                        found[name] = None
+        known = -1
+        while known < len(found):
+            known = len(found)
+            for rule in rules:
+                for target, _, value, *_ in rule.assignments:
+                    if isinstance(target, str) and test(rule, value, found):
+                        found[target] = None
         return list(found)
 
-    def _firings(self) -> list[tuple[tuple[float, bool], list[_Draft]]]:
-        """In order, with the events of each."""
-        firings = sorted(
-            ((firing, draft) for draft in self.drafts for firing in draft.firings or ()), key=lambda x: x[0]
+    def _has_feedback(self, rule: Rule, value: Node, found: Collection[str]) -> bool:
+        """Return whether a parameter is worth reporting, since one cannot read its course off the model file."""
+        reads_parameters = rule.condition is not None and mentions(rule.condition, "switch")
+        return reads_parameters or _reads_counts(rule, value, found)
+
+    def _with_variables(self, rule: Rule) -> Rule:
+        def converted(assignment: Assignment) -> Assignment:
+            leaf = self._leaves.get(assignment.target) if isinstance(assignment.target, str) else None
+            value = _with_switches(assignment.value, self._leaves)
+            return assignment._replace(target=leaf.value if leaf else assignment.target, value=value)
+
+        return rule._replace(
+            condition=_with_switches(rule.condition, self._leaves) if rule.condition else None,
+            priority=_with_switches(rule.priority, self._leaves),
+            assignments=tuple(map(converted, rule.assignments)),
         )
-        if len(firings) > limits.EVENT_TIMES:
-            raise InputError(
-                f"the events fire over {limits.EVENT_TIMES:,} times. Write them as a rate that depends on t."
-            )
-        return [(firing, [draft for _, draft in group]) for firing, group in groupby(firings, lambda x: x[0])]
 
-    def _courses(self) -> dict[str, Node]:
-        """Also note the values that each firing sees."""
-        values = {name: number(value) for name, value in self.first.items() if name not in self.variables}
-        steps: dict[str, list[tuple[float, Node]]] = {name: [(0.0, value)] for name, value in values.items()}
-        self.seen = {}
-        for firing, drafts in self._firings():
-            self.seen[firing] = before = dict(values)
-            for draft in drafts:
-                for name, adds, value in draft.assignments:
-                    if name in values:
-                        with place(f"event '{draft.label}': '{name}'"):
-                            new = evaluate(self._at(value, firing[0], before), firing[0]) + adds * values[name].value
-                            values[name] = number(require_valid(np.asarray(new), signed=True))
-                        steps[name].append((firing[0], values[name]))
-        return {name: _stepwise(own) for name, own in steps.items()}
+    def _require_possible(self, rule: Rule) -> None:
+        changes_variable = any(one.target in self._variable_numbers for one in rule.assignments)
+        if len(self.sizes) > 1 and (_is_triggered(rule) or changes_variable):
+            raise _needs_one_compartment()
+        if _is_triggered(rule) and not rule.condition:
+            raise InputError('its priority depends on the counts, so it needs a condition, like when = "t >= 5".')
 
-    def _at(self, tree: Node, time: float, values: Mapping[str, Node]) -> Node:
-        """At a known time, at which the switches have these values."""
-
-        def change(leaf: Node) -> Node:
-            if leaf.op == "switch":
-                return values.get(leaf.value) or self.courses[leaf.value]
-            return number(time) if leaf.op == "t" else leaf
-
-        return map_leaves(tree, change)
-
-    def events(self, species: list[str], allowed: Array, sizes: Array, zones: Mapping[str, Array]) -> Events:
-        """`species` are the moving ones and then the variables, and the arrays are [compartment, species]."""
-
-        def changes(draft: _Draft, firing: tuple[float, bool] | None) -> Iterator[Change]:
-            with place(f"event '{draft.label}'"):
-                inside = union(zones, draft.event.zone, len(sizes))
-                if len(sizes) > 1 and (firing is None or any(one.name in self.variables for one in draft.assignments)):
-                    raise InputError("on a grid, the counts cannot set off an event or change a parameter. Use 'at'.")
-                if draft.event.zone is not None and any(one.name in self.first for one in draft.assignments):
-                    raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
-                for name, adds, value in draft.assignments:
-                    if name in species:
-                        a = species.index(name)
-                        tree = self._at(value, firing[0], self.seen[firing]) if firing else self.resolved(value)
-                        with place(f"'{name}'"):
-                            tree = self._checked(name, with_counts(tree, sizes))
-                        yield Change(draft.label, a, adds, tree, inside & allowed[:, a])
-
-        jumps = [
-            Jump(*firing, tuple(change for draft in drafts for change in changes(draft, firing)))
-            for firing, drafts in self._firings()
-        ]
-        triggers = [
-            Trigger(
-                draft.label,
-                with_counts(self.resolved(draft.condition), sizes),
-                draft.event.initially,
-                tuple(changes(draft, None)),
-            )
-            for draft in self.drafts
-            if draft.condition and draft.firings is None
-        ]
-        variables = tuple(map(species.index, self.variables))
-        return Events(tuple(jump for jump in jumps if jump.changes), tuple(triggers), variables)
-
-    def _checked(self, name: str, tree: Node) -> Node:
-        if tree.op != "value" or name in self.variables:
-            return tree
-        return number(whole_counts(require_valid(np.asarray(tree.value, float)), self.model.species[name].fractional))
+    def _trigger(self, rule: Rule) -> Trigger:
+        assert rule.condition
+        changes = tuple(
+            Change(rule.label, int(target), adds, self.resolved(value), inside)
+            for target, adds, value, inside, _ in rule.assignments
+        )
+        return Trigger(rule, self.resolved(rule.condition), changes)
 
 
-def _stepwise(steps: list[tuple[float, Node]]) -> Node:
-    """Each value holds from its time on."""
-    middle = len(steps) // 2
-    if not middle:
-        return steps[0][1]
-    early = branch("<", Node("t"), number(steps[middle][0]))
-    return branch("where", early, _stepwise(steps[:middle]), _stepwise(steps[middle:]))
+def _needs_one_compartment() -> InputError:
+    return InputError("on a grid, the counts cannot set off an event or change a parameter. Use 'at'.")
 
 
-def _rises(condition: Node, initially: bool, end: float) -> Iterator[tuple[float, bool]]:
-    """The times at which a condition in time turns true, and whether it does so only just after them."""
-    horizon = 1.01 * end
-    gap = RESOLUTION * horizon
-    found = switch_times(condition, horizon)
-    found = found[np.diff(found, prepend=0) > gap]
-    times = np.array([0.0, *(_roundest(time, gap / 20) for time in found.tolist())])
-    between = (times + np.append(times[1:], horizon)) / 2
-    then, later = (evaluate(condition, moments) + 0 * moments != 0 for moments in (times, between))
-    earlier = np.append(initially, later[:-1])
-    for time, before, on_time, after in zip(times.tolist(), earlier, then, later, strict=True):
-        if (on_time and not before) or (after and not on_time):
-            yield time, not on_time
+def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
+    """Return whether the counts decide when an assignment is made, or its value."""
+    return any(not isinstance(key, str) or key in variables for key in keys_in([*rule.deciding, value]))
 
 
-def _roundest(time: float, slack: float) -> float:
-    """The number with the fewest digits that is so near. Most thresholds are round, and `==` needs them exactly."""
-    return next(near for digits in range(18) if abs((near := float(f"{time:.{digits}e}")) - time) <= slack)
+def _is_triggered(rule: Rule) -> bool:
+    return any(mentions(tree, "count") for tree in rule.deciding)
+
+
+def _with_switches(tree: Node, replacements: Mapping[str, Node]) -> Node:
+    if not mentions(tree, "switch"):
+        return tree
+    return map_leaves(tree, lambda leaf: replacements.get(leaf.value, leaf) if leaf.op == "switch" else leaf)

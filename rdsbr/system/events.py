@@ -1,7 +1,7 @@
-"""Events, as solvers apply them. Those that fire together all see the counts from before any of them."""
+"""Events, as solvers apply them. `event_queue.py` has the order in which they act."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,58 +11,132 @@ from ..base.arrays import Array
 from ..base.errors import InputError, RunError
 from ..model.operations import evaluate, mentions
 from ..model.syntax import Node, number
+from .event_queue import Instant, Queue, Rule, State
 
-_MOST_ROUNDS = 100  # of events that set each other off at one time
+WHOLE_SLACK = 1e-9  # a count that is so near a whole number is that number
 
 Rounding = Callable[[Array], Array]
 
 
 class Change(NamedTuple):
-    """Of one species, in the compartments `inside`. `value` is over counts, fields and the time."""
+    """A change of one species in the compartments `inside`.
+
+    Attributes:
+        value: A tree over fields and over the counts from before the jump.
+        scatter: Whether the fractions of molecules are pooled over the compartments, and placed at random.
+    """
 
     label: str
     species: int
     adds: bool
     value: Node
     inside: Array
+    scatter: bool = False
+
+
+class Circumstances(NamedTuple):
+    """All that a condition depends on, other than the counts."""
+
+    instant: Instant
+    parameters: State
+
+
+class Rerun(NamedTuple):
+    """What is needed to take a jump's events through the queue again, together with those that the counts set off.
+
+    Attributes:
+        rules: The timed events that fire.
+        truths: Their conditions beforehand.
+        before: The circumstances just before the jump. At the first jump its instant has no meaning.
+        after: Those just after it.
+    """
+
+    rules: tuple[Rule, ...]
+    truths: tuple[bool, ...]
+    before: Circumstances
+    after: Circumstances
 
 
 class Jump(NamedTuple):
-    """An event at a known time. If it is `late`, a sample at that very time is taken before it."""
+    """A known time at which events fire, or may fire.
+
+    Attributes:
+        late: Whether it comes just after that time, and so after a sample at that time.
+        changes: What the timed events do to the counts, in order.
+        rerun: It is given in a model whose counts can set events off, and then takes the place of `changes`.
+    """
 
     time: float
     late: bool
     changes: tuple[Change, ...]
+    rerun: Rerun | None = None
+
+    @property
+    def scattered(self) -> list[int]:
+        """List the species whose fractions of molecules are pooled."""
+        return sorted({change.species for change in self.changes if change.scatter})
 
 
 class Trigger(NamedTuple):
-    """An event that fires when its condition turns true. `initially` is that condition before the start."""
+    """An event that the counts set off. In `condition` and `changes`, parameters are functions of time."""
 
-    label: str
+    rule: Rule
     condition: Node
-    initially: bool
     changes: tuple[Change, ...]
 
 
 class Reset(NamedTuple):
-    """Changes that do not depend on the counts, each [compartment, species]: n becomes kept * n + amount."""
+    """Changes that do not depend on the counts: n becomes kept * n + amount.
+
+    Attributes:
+        kept, amount: [compartment, species]
+        scattered: The species whose fractions of molecules are pooled.
+    """
 
     kept: Array
     amount: Array
+    scattered: Sequence[int] = ()
 
     @property
     def excess(self) -> Array:
-        """The variance of the amounts less their mean, as for exact counts at the start."""
-        return -np.floor(self.amount) - (self.amount % 1) ** 2
+        """Return the variance of the amounts less their mean, without the molecules that are scattered."""
+        whole, fractions = whole_and_fraction(self.amount)
+        fractions[:, list(self.scattered)] = 0
+        return -whole - fractions**2
+
+    def scatter_vectors(self) -> Iterator[Array]:
+        """Yield the vectors v[compartment, species] for which the scattered molecules add -v v^T to C."""
+        fractions = whole_and_fraction(self.amount)[1]
+        for species in self.scattered:
+            if total := fractions[:, species].sum():
+                whole, fraction = whole_and_fraction(total)
+                vector = np.zeros(fractions.shape)
+                vector[:, species] = np.sqrt(whole + fraction**2) * fractions[:, species] / total
+                yield vector
+
+
+def whole_and_fraction(counts: Array) -> tuple[Array, Array]:
+    """Split counts into whole molecules and the chance of one more."""
+    whole = np.floor(counts + WHOLE_SLACK)
+    return whole, np.where(counts - whole > WHOLE_SLACK, counts - whole, 0.0)
 
 
 @dataclass(frozen=True)
 class Events:
-    """`variables` are the species that stand for parameters. They may have any value, and are never rounded."""
+    """The events of a system.
+
+    Attributes:
+        jumps: In order of time.
+        variables: The species that stand for parameters. They may have any value, and are never rounded.
+        parameters: The time course of each other changing parameter that a trigger reads.
+        given: The species that may gain or lose an exact number of molecules, in this run or a longer one.
+    """
 
     jumps: tuple[Jump, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     variables: tuple[int, ...] = ()
+    parameters: Mapping[str, Node] = field(default_factory=dict)
+    given: tuple[int, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.jumps or self.triggers)
@@ -73,76 +147,156 @@ class Events:
         return [change for event in events for change in event.changes]
 
     @cached_property
-    def given(self) -> list[int]:
-        """The species that may get molecules."""
-        return sorted({one.species for one in self.changes if one.value.op != "value" or np.any(one.value.value)})
-
-    @cached_property
     def reading(self) -> str | None:
-        """An event whose condition or values depend on the counts, or that changes a variable."""
-        labels = [trigger.label for trigger in self.triggers]
+        """Name an event whose condition or values depend on the counts, or that changes a variable."""
+        labels = [trigger.rule.label for trigger in self.triggers]
         labels += [one.label for one in self.changes if mentions(one.value, "count") or one.species in self.variables]
         return labels[0] if labels else None
 
-    def after(self, changes: Sequence[Change], counts: Array, time: Any, firing: Any = True) -> Array:
-        """New counts[..., compartment, species], which need not be whole. firing[change] may pick among the first."""
-        result = counts.astype(float)
-        for change, fires in zip(changes, np.broadcast_to(firing, (len(changes), *np.shape(firing)[1:])), strict=True):
-            old = result[..., change.species]
-            new = evaluate(change.value, time, counts) + old * change.adds
-            result[..., change.species] = np.where(change.inside & fires, new, old)
-            self._require_valid(change, result[..., change.species], counts[..., change.species], time)
-        return result
+    @cached_property
+    def scatterings(self) -> int:
+        """Count the times that a jump scatters a species."""
+        return sum(len(jump.scattered) for jump in self.jumps)
 
-    def _require_valid(self, change: Change, new: Array, old: Array, time: Any) -> None:
-        lowest = -np.inf if change.species in self.variables else np.minimum(old, 0) - 1e-6 * (1 + abs(old))
-        if not (np.isfinite(new) & (new >= lowest)).all():
-            raise RunError(
-                f"the event '{change.label}' makes a count negative or not finite near t = {np.mean(time):g}. "
-                "Bound its value with max(0, ...)."
-            )
-
-    def reset(self, changes: Sequence[Change], shape: tuple[int, ...], time: float) -> Reset:
+    def reset(self, jumps: Sequence[Jump], shape: tuple[int, ...]) -> Reset:
+        """Return the joint effect of jumps that do not read the counts."""
         kept = np.ones(shape, bool)
-        for change in changes:
-            kept[:, change.species] &= change.adds | ~change.inside
-        return Reset(kept, self.after(changes, np.zeros(shape), time))
+        amount = np.zeros(shape)
+        for jump in jumps:
+            for change in jump.changes:
+                kept[:, change.species] &= change.adds | ~change.inside
+                _apply(change, amount, None)
+        return Reset(kept, amount, sorted({species for jump in jumps for species in jump.scattered}))
 
-    def truths(self, counts: Array, time: Any) -> Array:
-        """[..., trigger] for counts[..., 1, species]."""
-        values = [evaluate(trigger.condition, time, counts) + 0 * counts[..., 0] for trigger in self.triggers]
-        return np.concatenate(values, axis=-1) != 0
+    def fire(self, jump: Jump, counts: Array, truths: Array) -> tuple[Array, Array]:
+        """Return the counts[..., compartment, species] and the truths[..., trigger] after a jump.
 
-    def initial_truths(self, shape: tuple[int, ...]) -> Array:
-        return np.tile([trigger.initially for trigger in self.triggers], (*shape, 1))
+        The new counts need not be whole, and `require_valid` has not seen them.
+        """
+        if jump.rerun:
+            circumstances = Circumstances(jump.rerun.after.instant, jump.rerun.before.parameters)
+            return self._run_queue(counts, truths, circumstances, jump.rerun.rules, jump.rerun.truths)
+        result = counts.astype(float)
+        for change in jump.changes:
+            _apply(change, result, counts)
+        return result, truths
 
-    def settled(self, counts: Array, before: Array, time: Any, rounding: Rounding = np.asarray) -> tuple[Array, Array]:
-        """Fire what has turned true since `before`, and what that sets off. Return the counts and the truths."""
-        owners = [index for index, trigger in enumerate(self.triggers) for _ in trigger.changes]
-        changes = [change for trigger in self.triggers for change in trigger.changes]
-        for _ in range(_MOST_ROUNDS):
-            now = self.truths(counts, time)
-            rising = now & ~before
+    def settled(
+        self, counts: Array, truths: Array, circumstances: Circumstances, rounding: Rounding = np.asarray
+    ) -> tuple[Array, Array]:
+        """Fire the triggers that have turned true since `truths`, and all that they set off.
+
+        It returns the counts and the truths afterwards. The counts are the same array if nothing has fired.
+        """
+        while True:
+            now = self.truths(counts, circumstances)
+            rising = now & ~truths
             if not rising.any():
                 return counts, now
-            counts = rounding(self.after(changes, counts, time, np.moveaxis(rising, -1, 0)[owners, ..., None]))
-            before = now
-        label = self.triggers[int(np.nonzero(rising)[-1][0])].label
-        raise RunError(f"the event '{label}' and others set each other off without end. Change their conditions.")
+            changed, truths = self._run_queue(counts, truths, circumstances, (), ())
+            self.require_valid(counts, changed, circumstances.instant.time, self.changes_of_triggers(rising))
+            counts = rounding(changed)
+
+    def changes_of_triggers(self, rising: Array) -> list[Change]:
+        """List the changes of all triggers, beginning with those that are rising[..., trigger] anywhere."""
+        has_risen = np.asarray(rising.reshape(-1, len(self.triggers)).any(axis=0))
+        order = np.argsort(~has_risen, kind="stable")
+        return [change for index in order for change in self.triggers[index].changes]
+
+    def _run_queue(
+        self, counts: Array, truths: Array, circumstances: Circumstances, timed: Sequence[Rule], before: Sequence[bool]
+    ) -> tuple[Array, Array]:
+        state = _state(counts, circumstances)
+        rules = [*(trigger.rule for trigger in self.triggers), *timed]
+        queue = Queue(rules, [*np.moveaxis(truths[..., None], -2, 0), *before])
+        for _ in queue.run(state, circumstances.instant, range(len(rules))):
+            pass
+        result = np.empty(counts.shape)
+        for species in range(counts.shape[-1]):
+            result[..., species] = state[species].value
+        return result, _by_trigger(queue.truths[: len(self.triggers)], counts)
+
+    def invalid(self, old: Array, new: Array) -> Array:
+        """Return where events have made counts[..., species] negative or not finite."""
+        lowest = np.minimum(old, 0) - 1e-6 * (1 + abs(old))
+        lowest[..., list(self.variables)] = -np.inf
+        return ~(np.isfinite(new) & (new >= lowest))
+
+    def require_valid(self, old: Array, new: Array, time: Any, changes: Sequence[Change]) -> None:
+        """Refuse counts that are `invalid`, and blame the first of `changes` that could have made them."""
+        invalid = np.asarray(self.invalid(old, new).reshape(-1, new.shape[-1]).any(axis=0))
+        if invalid.any():
+            suspects = [change for change in (*changes, *self.changes) if invalid[change.species]]
+            culprit = next((change for change in suspects if may_overdraw(change)), suspects[0])
+            raise overdrawn(culprit.label, float(np.mean(time)))
+
+    def between_jumps(self, time: Any) -> Circumstances:
+        """Return the circumstances at a time, or at one for each run, that no jump is near."""
+        parameters: State = {name: number(evaluate(course, time)) for name, course in self.parameters.items()}
+        return Circumstances(Instant(time, time), parameters)
+
+    def truths(self, counts: Array, circumstances: Circumstances) -> Array:
+        """Return the conditions[..., trigger] for counts[..., 1, species]."""
+        state = _state(counts, circumstances)
+        conditions = (trigger.rule.condition for trigger in self.triggers)
+        return _by_trigger([circumstances.instant.holds(tree, state) for tree in conditions if tree], counts)
+
+    def initial_truths(self, shape: tuple[int, ...]) -> Array:
+        return np.tile(np.array([trigger.rule.initially for trigger in self.triggers], bool), (*shape, 1))
 
     def pooled(self, allowed: Array) -> "Events":
-        """For one compartment in place of those with allowed[compartment, species]."""
+        """Return the events for one compartment, in place of those with allowed[compartment, species]."""
         if len(allowed) == 1:
             return self
+        return replace(self, jumps=tuple(_pooled(jump, allowed) for jump in self.jumps))
 
-        def summed(change: Change, time: float) -> Change:
-            if mentions(change.value, "count") or not (change.adds or change.inside[allowed[:, change.species]].all()):
-                raise InputError(
-                    f"the event '{change.label}' depends on where the molecules are, so the grid cannot be collapsed. "
-                    "Drop --well-mixed."
-                )
-            total = np.where(change.inside, evaluate(change.value, time), 0).sum()
-            return change._replace(value=number(total), inside=np.ones(1, bool))
 
-        jumps = (jump._replace(changes=tuple(summed(one, jump.time) for one in jump.changes)) for jump in self.jumps)
-        return replace(self, jumps=tuple(jumps))
+def may_overdraw(change: Change) -> bool:
+    """Return whether the change could leave fewer than no molecules."""
+    return change.value.op != "value" or bool(np.any(change.value.value < 0))
+
+
+def overdrawn(label: str, time: float) -> RunError:
+    return RunError(
+        f"the event '{label}' makes a count negative or not finite near t = {time:g}. "
+        'Bound its value, as in set = { A = "max(0, A - 2)" }.'
+    )
+
+
+def _apply(change: Change, result: Array, before: Array | None) -> None:
+    old = result[..., change.species]
+    new = evaluate(change.value, None, before)
+    result[..., change.species] = np.where(change.inside, old + new if change.adds else new, old)
+
+
+def _state(counts: Array, circumstances: Circumstances) -> State:
+    state: State = {species: number(counts[..., species]) for species in range(counts.shape[-1])}
+    return state | circumstances.parameters
+
+
+def _by_trigger(truths: Sequence[Array], counts: Array) -> Array:
+    return np.concatenate([np.broadcast_to(truth, counts.shape[:-1]) for truth in truths], axis=-1)
+
+
+def _pooled(jump: Jump, allowed: Array) -> Jump:
+    """Sum what the jump does to each species. It must set either all of a species' molecules, or none."""
+    labels = {change.species: change.label for change in jump.changes}
+    reading = [change.label for change in jump.changes if mentions(change.value, "count")]
+    if reading:
+        raise _depends_on_place(reading[0])
+    reset = Events().reset([jump], allowed.shape)
+    changes = []
+    for species, label in labels.items():
+        kept = reset.kept[allowed[:, species], species]
+        if kept.any() and not kept.all():
+            raise _depends_on_place(label)
+        changes.append(
+            Change(label, species, bool(kept.any()), number(reset.amount[:, species].sum()), np.ones(1, bool))
+        )
+    return jump._replace(changes=tuple(changes))
+
+
+def _depends_on_place(label: str) -> InputError:
+    return InputError(
+        f"the event '{label}' depends on where the molecules are, so the grid cannot be collapsed. Drop --well-mixed."
+    )

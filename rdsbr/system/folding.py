@@ -111,7 +111,8 @@ class Folding:
         if self.layout.is_plain:
             return events
         jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
-        return replace(events, jumps=tuple(jumps))
+        given = np.flatnonzero(np.isin(self.owners, events.given)).tolist()
+        return replace(events, jumps=tuple(jumps), given=tuple(given))
 
     def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
         for change in changes:
@@ -134,19 +135,19 @@ class Folding:
         layout = self.layout
         if layout.is_plain:
             return whole, report
-        fields = np.broadcast_to(whole.offsets, (len(whole.names), layout.mesh.size))
+        reach = np.broadcast_to(report.offsets.reach, (len(whole.names), layout.mesh.size))
         regions = range(len(layout.sides))
-        weights = np.stack([whole.weights[:, self.owners] * (self.regions == region) for region in regions], axis=1)
-        offsets = np.stack([layout.gathered(fields, region) for region in regions], axis=1)
-        present = weights.any(axis=2) | offsets.any(axis=2)
+        stages = np.stack([whole.stages[..., self.owners] * (self.regions == region) for region in regions], axis=2)
+        has_offsets = np.stack([layout.gathered(reach, region).any(axis=1) for region in regions], axis=1)
+        present = stages.any(axis=(0, 3)) | has_offsets
         parts = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
         rows = np.where(present, np.arange(len(whole.names))[:, None], NONE)
         rows[parts] = len(whole.names) + np.arange(len(parts[0]))
         names = (layout.part_name(whole.names[row], region, self.taken) for row, region in zip(*parts, strict=True))
-        readout = Readout(
-            (*whole.names, *names),
-            np.concatenate([weights.sum(axis=1), weights[parts]]),
-            np.concatenate([offsets.sum(axis=1), offsets[parts]]),
+        readout = replace(
+            whole,
+            names=(*whole.names, *names),
+            stages=np.concatenate([stages.sum(axis=2), stages[:, parts[0], parts[1]]], axis=1),
         )
         return readout, replace(report, rows=rows, site=layout.site, region=layout.region, members=layout.members)
 
@@ -157,11 +158,11 @@ class Folding:
             return whole
         kept = slice(len(whole.names) - own, None)
         meets = np.array([np.bincount(layout.region, zone) > 0 for zone in whole.members])
-        weights = whole.weights[kept][:, self.owners] * meets[whole.zone[kept]][:, self.regions]
-        return Totals(
-            (*readout.names, *whole.names[kept]),
-            np.concatenate([readout.weights, weights]),
-            np.concatenate([readout.offsets.sum(axis=1), whole.offsets[kept]]),
-            np.concatenate([np.zeros(len(readout.names), int), whole.zone[kept]]),
-            np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in whole.members]),
+        stages = whole.stages[:, kept][..., self.owners] * meets[whole.zone[kept]][:, self.regions]
+        return replace(
+            whole,
+            names=(*readout.names, *whole.names[kept]),
+            stages=np.concatenate([readout.stages, stages], axis=1),
+            zone=np.concatenate([np.zeros(len(readout.names), int), whole.zone[kept]]),
+            members=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in whole.members]),
         )

@@ -17,6 +17,7 @@ from ..model.syntax import Node
 from .events import Jump
 
 _SCAN_TIMES = 2**12
+_SCAN_CHUNK = 2**10
 _SCAN_SITES = 32
 _LATE = 100  # gaps
 
@@ -121,7 +122,15 @@ class Schedule:
         return jump.time + _LATE * self.gap * (jump.late and is_sampled)
 
     def jumps_at(self, time: float) -> list[Jump]:
-        return self.jumps.get(time, [])
+        """List the jumps at this time. A run that resumes to another end may differ in the time by round-off."""
+        edge = self._edges[max(bisect_right(self._edges, time + self.gap) - 1, 0)]
+        return self.jumps.get(edge, []) if time - edge <= self.gap else []
+
+    def is_instant(self, start: float) -> bool:
+        """Return whether the stretch that holds `start` only parts an output time from the events just after it."""
+        stretch = self.stretch(start)
+        low, high = self._edges[stretch - 1], self._edges[stretch]
+        return high - low <= 2 * _LATE * self.gap and any(jump.late for jump in self.jumps.get(high, ()))
 
     def stretch(self, time: float) -> int:
         """The number of the stretch between switches that begins at or before `time`."""
@@ -162,7 +171,11 @@ def _require_valid_course(rate: TimedRate, special: Array, end: float) -> None:
     sites = distinct_sites(rate.tree)
     sample = sites[np.linspace(0, len(sites) - 1, min(len(sites), _SCAN_SITES)).astype(int)]
     times = np.union1d((np.arange(_SCAN_TIMES) + 0.5) * end / _SCAN_TIMES, special)
-    values = require_valid(evaluate(at_sites(rate.tree, sample), times[:, None]), signed=True)
+    tree = at_sites(rate.tree, sample)
+    values = np.empty((len(times), len(sample)))
+    for first in range(0, len(times), _SCAN_CHUNK):  # a chunk evaluates only the steps of a rate that lie within it
+        values[first : first + _SCAN_CHUNK] = evaluate(tree, times[first : first + _SCAN_CHUNK, None])
+    require_valid(values, signed=True)
     negative = (values < -1e-9 * values.max()).any(axis=1)
     if negative.any():
         raise InputError(f"it is negative at t = {times[negative.argmax()]:.4g}. Bound it with max(0, ...).")

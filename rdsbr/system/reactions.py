@@ -10,23 +10,23 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..kinetics.laws import Law, scalar_if_even
 from ..kinetics.network import MAX_ORDER, Network
-from ..kinetics.propensities import held_ways
-from ..model.operations import at_sites, factors, folded, map_leaves, mentions
+from ..model.operations import at_sites, factors, folded, map_fields, map_leaves, mentions
 from ..model.reactions import Reaction, without_side
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
+from .constants import Held
 from .drafts import Draft
 from .layout import Slot
 from .rates import Rates, TimedRate
 from .stages import Spot, Stage
-from .start import Amounts, Room
+from .start import Room
 
 
 class Reactions:
     """`slots` are the solvers' species, and `sizes` is [site, slot]. `held` are the constant species."""
 
     def __init__(
-        self, slots: Sequence[Slot], sizes: Array, held: Mapping[str, Amounts], rooms: Mapping[str, Room]
+        self, slots: Sequence[Slot], sizes: Array, held: Mapping[str, Held], rooms: Mapping[str, Room]
     ) -> None:
         self.index = {slot.name: a for a, slot in enumerate(slots)}
         self.names = {(slot.species, slot.region): slot.name for slot in slots}
@@ -70,8 +70,12 @@ class Reactions:
                 if species not in self.held:
                     side[self.names[species, spot.region]] += count
                 elif side is sides[0] and not in_full:
-                    poisson, counted = (part[spot.compartments] for part in self.held[species][:2])
-                    factor = factor * held_ways(poisson, counted, count) / self._sizes(species, spot) ** count
+                    ways = self.held[species].at(spot.compartments).ways(count)
+                    if ways.op == "value":
+                        factor = factor * ways.value
+                    else:
+                        tree = folded("*", tree, ways)
+                    factor = factor / self._sizes(species, spot) ** count
         reaction = Reaction(name, dict(sides[0]), dict(sides[1]), written.rate)
         reaction, tree = (reaction, tree) if in_full else self._with_catalysts(reaction, tree)
         reactants = {self.index[slot]: count for slot, count in reaction.reactants.items()}
@@ -94,8 +98,8 @@ class Reactions:
     def _density(self, term: str, spots: Mapping[str, Spot | None]) -> Node:
         species, spot = without_side(term), spots[term]
         if spot and species in self.held:
-            counts = self.held[species].poisson + self.held[species].counted
-            return number(scalar_if_even(counts[spot.compartments] / self._sizes(species, spot)))
+            density = folded("/", self.held[species].at(spot.compartments).amount, number(self._sizes(species, spot)))
+            return map_fields(density, scalar_if_even)
         slot = self.names.get((species, spot.region)) if spot else None
         return Node("density", value=self.index[slot]) if slot else number(0.0)
 

@@ -1,115 +1,66 @@
-"""What a result reports: the species, those held constant, and linear outputs."""
+"""What a result reports in each compartment, as weighted sums of a solver's species."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
 from ..kinetics.network import Pair
-from ..model.operations import evaluate, map_leaves
-from ..model.scope import Quantity, Scope
-from ..model.syntax import Node, bracketed, normalise, number
+from ..model.operations import evaluate
+from ..model.syntax import Node
+from .staged import StagedWeights
 
 
-@dataclass(frozen=True)
-class Readout:
-    """Reported amount o is weights[o] @ counts + offsets[o], in each compartment.
+@dataclass(frozen=True, kw_only=True)
+class Readout(StagedWeights):
+    """Reported amount o is weights[o] @ counts in each compartment. The report's `offsets` add what is not random.
 
-    For the rate equations, `derived` gives some amounts as formulas of the means instead. They have no variance.
+    Attributes:
+        watched: Pairs of species whose covariances are needed, although no output has both.
+        derived: By row, a formula that only the rate equations report. It has no variance.
+        tracked: By species, the formula that it stands for. Such a formula has a parameter that depends on the
+            counts, so it is not linear. Exact methods evaluate it in every run or state, at each output time.
     """
 
     names: tuple[str, ...]
-    weights: Array
-    offsets: Array
     watched: tuple[Pair, ...] = ()
     derived: Mapping[int, Node] = field(default_factory=dict)
+    tracked: Mapping[int, Node] = field(default_factory=dict)
 
     @cached_property
     def pairs(self) -> list[Pair]:
         """The covariances that solvers report: each species with itself, the mixed pairs of outputs, and `watched`."""
-        used = (self.weights != 0).astype(float)
+        used = self.involved.astype(float)
         mixed = np.argwhere(np.triu(used.T @ used, 1)).tolist()
-        own = [(a, a) for a in range(self.weights.shape[1])]
+        own = [(a, a) for a in range(used.shape[1])]
         return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.watched]))
 
-    def mean(self, mean: Array, time: float = 0.0) -> Array:
-        """[name, compartment] from [compartment, species]."""
-        amounts = self.weights @ mean.T + self.offsets
+    def mean(self, mean: Array, time: float) -> Array:
+        """Return [name, compartment] from [compartment, species]."""
+        amounts = self.at(time).weights @ mean.T
         for row, tree in self.derived.items():
             amounts[row] = evaluate(tree, time, mean)
         return amounts
 
-    def variance(self, covariance: Array) -> Array:
-        """[name, compartment] from [compartment, pair]."""
-        variance = self._pair_weights @ covariance.T
+    def variance(self, covariance: Array, time: float) -> Array:
+        """Return [name, compartment] from [compartment, pair]."""
+        variance = self.at(time)._pair_weights @ covariance.T
         for row in self.derived:
             variance[row] = np.nan
         return variance
+
+    def with_tracked(self, counts: Array, time: float) -> Array:
+        """Return counts[..., species] with the value of each tracked formula filled in."""
+        if not self.tracked:
+            return counts
+        filled = counts.astype(float)
+        for species, tree in self.tracked.items():
+            filled[..., species] = evaluate(tree, time, filled)
+        return filled
 
     @cached_property
     def _pair_weights(self) -> Array:
         a, b = np.transpose(self.pairs)
         return self.weights[:, a] * self.weights[:, b] * np.where(a == b, 1, 2)
-
-    def deriving(self, formulas: Mapping[str, Node], species: Sequence[str], courses: Mapping[str, Node]) -> "Readout":
-        """`species` are the solver's, and `courses` the parameters that events change."""
-
-        def count(leaf: Node) -> Node:
-            if leaf.op == "name":
-                return courses[normalise(leaf.value)]
-            if leaf.op != "bracket":
-                return leaf
-            if leaf.value in species:
-                return Node("count", value=species.index(leaf.value))
-            return number(self.offsets[self.names.index(leaf.value)])
-
-        return replace(self, derived={self.names.index(name): map_leaves(formulas[name], count) for name in formulas})
-
-
-def build_readout(
-    species: Sequence[str], held: Mapping[str, Array], outputs: Mapping[str, str], scope: Scope, size: int
-) -> Readout:
-    """`species` includes those in `held`, which maps each to its count in every compartment."""
-    linear = np.eye(len(species), len(species) + 1).tolist()
-    for name, text in outputs.items():
-        with place(f"output '{name}'"):
-            linear.append(linear_form(text, species, scope).tolist())
-    table = np.array(linear)
-    offsets = table[:, -1:] + np.zeros(size if held else 1)
-    for name, counts in held.items():
-        offsets += table[:, [species.index(name)]] * counts
-    moving = [index for index, name in enumerate(species) if name not in held]
-    return Readout((*species, *outputs), table[:, moving], offsets)
-
-
-def linear_form(text: str, species: Sequence[str], scope: Scope) -> Array:
-    """The weight of each species in a sum such as "E + 2 * ES", then the constant term.
-
-    A species named like `t`, a unit or a parameter is that species here.
-    """
-    symbols = {name: Quantity(Node("count", value=index)) for index, name in enumerate(species)}
-    marked = bracketed(text, set(map(normalise, species))) if isinstance(text, str) else text
-    tree = scope.located({}, (), ()).with_symbols(symbols, symbols).timed(marked)
-    return _coefficients(tree, len(species))
-
-
-def _coefficients(node: Node, count: int) -> Array:
-    if node.op in ("count", "value"):
-        result = np.zeros(count + 1)
-        result[node.value if node.op == "count" else -1] = 1 if node.op == "count" else node.value
-        if np.isfinite(result).all():
-            return result
-    args = [_coefficients(arg, count) for arg in node.args]
-    plain = [not arg[:-1].any() for arg in args]
-    if node.op == "neg":
-        return -args[0]
-    if node.op in ("+", "-"):
-        return args[0] + args[1] if node.op == "+" else args[0] - args[1]
-    if node.op == "*" and any(plain):
-        return args[0][-1] * args[1] if plain[0] else args[0] * args[1][-1]
-    if node.op == "/" and plain[1] and args[1][-1]:
-        return args[0] / args[1][-1]
-    raise InputError("only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'.")

@@ -8,11 +8,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..space.faces import NONE
 from ..space.mesh import Mesh
+from .offsets import Offsets
 
 
 @dataclass(frozen=True)
 class Report:
     """Attributes:
+    offsets: What is added to the amounts that a solver reports.
     on: For each name that lives on a surface, that surface.
     areas: For each surface, its area in each compartment.
     rows: [name, region] its row in the readout, or NONE. It is None if sites are compartments.
@@ -21,6 +23,7 @@ class Report:
 
     mesh: Mesh
     names: tuple[str, ...]
+    offsets: Offsets = field(default_factory=Offsets)
     on: Mapping[str, str] = field(default_factory=dict)
     areas: Mapping[str, Array] = field(default_factory=dict)
     rows: Array | None = None

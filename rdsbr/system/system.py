@@ -70,6 +70,11 @@ class System:
         """The species that start with exact counts in given compartments, or get them in an event."""
         return sorted({*np.flatnonzero(self.start.excess.any(axis=0)).tolist(), *self.events.given})
 
+    @property
+    def scatterings(self) -> int:
+        """Count the groups of molecules that are placed at random, at the start and by events."""
+        return len(self.start.scattered) + self.events.scatterings
+
     @cached_property
     def counted_reactants(self) -> list[int]:
         """The counted or scattered species that can reach a reaction that is not linear."""
@@ -93,7 +98,7 @@ class System:
     @cached_property
     def coefficients(self) -> Rates:
         owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.general, 2)]
-        owners += [trigger.label for trigger in self.events.triggers]
+        owners += [trigger.rule.label for trigger in self.events.triggers]
         labels = {slot: owner for owner, slots in zip(owners, self.program.uses, strict=True) for slot in slots}
         return coefficient_rates(self.program.coefficients, [labels[slot] for slot in sorted(labels)], self.size)
 
@@ -113,7 +118,7 @@ class System:
         """[species] whether it is there at the start, or can ever be made."""
         network = self.network
         present = self.start.mean.max(axis=0) > 0
-        present[self.events.given] = True
+        present[list(self.events.given)] = True
         for _ in range(self.species):
             firing = self.active & ~network.consumed[:, ~present].any(axis=1)
             more = present | (network.change[firing] > 0).any(axis=0)
@@ -141,7 +146,6 @@ class System:
             rates=self.rates.on(sites),
             hops=Hops(table, self.hops.inflow[sites], self.hops.loss[sites]),
             start=Start(*np.zeros((3, len(sites), self.species))),
-            readout=replace(self.readout, offsets=self.readout.offsets[:, :1]),
             totals=replace(self.totals, members=self.totals.members[:, sites] * own),
             allowed=self.allowed[sites],
             sizes=self.sizes[sites],
@@ -163,7 +167,6 @@ class System:
         timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
         sizes = room.sum(axis=0, keepdims=True)
         mesh = Mesh(volumes.sum(keepdims=True))
-        offsets = np.broadcast_to(self.readout.offsets, (len(self.readout.names), self.size))
         return replace(
             self,
             mesh=mesh,
@@ -174,9 +177,8 @@ class System:
             rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
             hops=build_hops(mesh, np.zeros((self.species, 0)), sizes),
             sizes=sizes,
-            report=Report(mesh, self.report.names),
+            report=Report(mesh, self.report.names, replace(self.report.offsets, pooled=True)),
             start=self.start.pooled(),
             totals=self.totals.pooled(chances),
             allowed=np.ones((1, self.species), bool),
-            readout=replace(self.readout, offsets=offsets.sum(axis=1, keepdims=True)),
         )

@@ -1,31 +1,26 @@
 """Sums of species over the grid or over a zone."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
-from ..model.scope import Scope
-from .readout import Readout, linear_form
-from .zones import union
+from .staged import StagedWeights
 
 
-@dataclass(frozen=True)
-class Totals:
-    """Total k is offsets[k] plus the sum over compartments x of members[zone[k], x] * (weights[k] @ counts[x]).
+@dataclass(frozen=True, kw_only=True)
+class Totals(StagedWeights):
+    """Total k is the sum over compartments x of members[zone[k], x] * (weights[k] @ counts[x]), plus an offset.
 
-    Zone 0 is the whole grid, and a member is 0 or 1. When a grid is collapsed, each molecule is in a zone by
-    chance. The weights then include that chance, and placement[k] @ counts is the variance that it adds.
+    Call `at` first, for the weights of an output time. Zone 0 is the whole grid, and a member is 0 or 1.
+
+    When a grid is collapsed, each molecule is in a zone by chance. The weights then include that chance, and
+    placement[stage, k] @ counts is the variance that it adds.
     """
 
     names: tuple[str, ...]
-    weights: Array
-    offsets: Array
     zone: Array
     members: Array
     placement: Array | None = None
@@ -33,9 +28,6 @@ class Totals:
     def of(self, counts: Array) -> Array:
         """[..., total] from counts[..., compartment, species], without the offsets."""
         return self._weighted(self.weights, counts)
-
-    def mean(self, mean: Array) -> Array:
-        return self.of(mean) + self.offsets
 
     def variance(self, mean: Array, correlation: Array | None = None) -> Array:
         """correlation[zone, species, species] is C summed over all pairs of members; by default, 0."""
@@ -58,7 +50,7 @@ class Totals:
         return [np.flatnonzero(self.zone == zone) for zone in range(len(self.members))]
 
     def placement_variance(self, mean: Array) -> Array:
-        return np.zeros(len(self.names)) if self.placement is None else self.placement @ mean[0]
+        return np.zeros(len(self.names)) if self.placement is None else self.placement[self.stage] @ mean[0]
 
     def pooled(self, chances: Array) -> "Totals":
         """chances[compartment, species] says where a molecule is."""
@@ -67,10 +59,10 @@ class Totals:
         inside = inside[self.zone]
         return replace(
             self,
-            weights=self.weights * inside,
+            stages=self.stages * inside,
             zone=np.zeros_like(self.zone),
             members=np.ones((1, 1)),
-            placement=self.weights**2 * inside * (1 - inside),
+            placement=self.stages**2 * inside * (1 - inside),
         )
 
     def _weighted(self, weights: Array, counts: Array) -> Array:
@@ -80,30 +72,3 @@ class Totals:
         for inside, totals in zip(self.members, self._by_zone, strict=True):
             result[..., totals] = (inside @ counts) @ weights.take(totals, axis=0).T
         return result
-
-
-def build_totals(
-    readout: Readout, tables: Mapping[str, Any], zones: Mapping[str, Array], scope: Scope, size: int
-) -> Totals:
-    """All that the readout reports, over the whole grid; then the totals of `tables`."""
-    amounts = np.broadcast_to(readout.offsets, (len(readout.names), size))
-    weights, offsets = list(readout.weights), list(amounts.sum(axis=1))
-    zone = [0] * len(weights)
-    members = [np.ones(size)]
-    for name, entry in tables.items():
-        with place(f"total '{name}'"):
-            table = {"of": entry} if isinstance(entry, str) else entry
-            if isinstance(table, Mapping):
-                require_known(table, ("of", "zone"), "key")
-            if not isinstance(table, Mapping) or not isinstance(table.get("of"), str):
-                raise InputError('write it like { of = "M + P", zone = "nucleus" }.')
-            *factors, constant = linear_form(table["of"], readout.names, scope)
-            if constant:
-                raise InputError(f"'{table['of']}' adds a constant. Write a sum of species times numbers.")
-            inside = 1.0 * union(zones, table.get("zone"), size)
-        if not any(np.array_equal(inside, known) for known in members):
-            members.append(inside)
-        zone.append(next(index for index, known in enumerate(members) if np.array_equal(inside, known)))
-        weights.append(factors @ readout.weights)
-        offsets.append(factors @ amounts @ inside)
-    return Totals((*readout.names, *tables), np.array(weights), np.array(offsets), np.array(zone), np.array(members))

@@ -12,6 +12,7 @@ from ..model.model import Model, origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
 from ..model.syntax import PRECEDENCE, Node
+from ..results.amounts import first_means
 from ..results.contents import result_bytes
 from ..solvers.job import Job
 from ..system.events import Change
@@ -83,10 +84,12 @@ def _parts(model: Model, system: System) -> list[str]:
 
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
     rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" * bool(labels)]]
-    for index, (name, counts) in enumerate(
-        zip(system.readout.names, system.readout.mean(system.start.mean), strict=True)
-    ):
-        start = "sum" if name in system.owners else "output" if system.readout.weights[index].any() else "constant"
+    readout = system.readout
+    amounts = [*first_means(system), *readout.mean(system.start.mean, -np.inf)[len(system.report.names) :]]
+    for index, (name, counts) in enumerate(zip(readout.names, amounts, strict=True)):
+        if index >= len(system.report.names) and not readout.involved[index].any():
+            continue
+        start = "sum" if name in system.owners else "output" if readout.involved[index].any() else "constant"
         hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
@@ -121,11 +124,15 @@ def _events(system: System) -> list[str]:
     rows = [
         [jump.changes[0].label, f"{'after' if jump.late else 'at'} t = {jump.time:g}", effects(jump.changes)]
         for jump in events.jumps
+        if jump.changes
     ]
     rows = rows if len(rows) <= _MOST_JUMPS else [*rows[:_MOST_JUMPS], ["...", f"{len(rows):,} times in all", ""]]
     return table(
         rows
-        + [[one.label, f"when {_formula(one.condition, species)}", effects(one.changes)] for one in events.triggers]
+        + [
+            [one.rule.label, f"when {_formula(one.condition, species)}", effects(one.changes)]
+            for one in events.triggers
+        ]
     )
 
 

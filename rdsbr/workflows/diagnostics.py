@@ -87,9 +87,9 @@ class Diagnostics:
             self.sums += np.einsum("kxp->kp", np.array([first * second, np.maximum(-c, 0), np.maximum(c, 0)]))
 
     def _watch_round_off(self, sample: Sample) -> None:
-        readout, totals = self.system.readout, self.system.totals
+        readout, totals = self.system.readout.at(sample.time), self.system.totals.at(sample.time)
         sizes = abs(sample.mean) * self.system.network.change.any(axis=0)
-        found = [(readout.names, readout.weights**2 @ sizes.T, readout.variance(sample.covariance))]
+        found = [(readout.names, readout.weights**2 @ sizes.T, readout.variance(sample.covariance, sample.time))]
         if sample.total_variance is not None:
             found.append((totals.names, totals.variance(sizes)[:, None], sample.total_variance[:, None]))
         for names, scale, variance in found:

@@ -1,6 +1,6 @@
 """The events of an SBML network as the event tables of a `Model`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from ...base.arrays import Array
@@ -8,6 +8,7 @@ from ...base.errors import InputError
 from ...model.model import Model
 from ...model.syntax import Node
 from .directions import species_in
+from .events import SbmlEvent
 from .network import SbmlNetwork
 from .placement import Home, Placement
 
@@ -48,21 +49,23 @@ class EventTables:
         self.shares[share] = self.places.shares(home)
         return f"({text}) * {share}"
 
-    def tables(self) -> dict[str, Any]:
+    def _table(self, event: SbmlEvent) -> dict[str, Any]:
         network = self.network
-
-        def table(values: Mapping[str, Node]) -> dict[str, str]:
-            return {network.aliases.get(name, name): self._change(name, value) for name, value in values.items()}
-
-        events = {
-            event.name: {
-                "when": self._text(network.renamed(event.condition)),
-                "initially": event.initially,
-                "set": table(event.set),
-                "add": table(event.add),
-            }
-            for event in network.events
+        table = {
+            "when": self._text(network.renamed(event.condition)),
+            "initially": event.initially,
+            "persistent": event.persistent,
+            "values_from_trigger_time": event.values_from_trigger_time,
+            "set": {network.aliases.get(name, name): self._change(name, tree) for name, tree in event.values.items()},
+            "scatter": self.spatial,
         }
+        if event.priority:
+            table["priority"] = self._text(network.renamed(event.priority))
+        return table
+
+    def tables(self) -> dict[str, Any]:
+        """Return the events of the SBML file, and then those of the model file."""
+        events = {event.name: self._table(event) for event in self.network.events}
         if twice := events.keys() & self.frame.events.keys():
             raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
         return events | self.frame.events

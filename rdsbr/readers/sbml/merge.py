@@ -101,7 +101,7 @@ class _Merger:
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
         own = {key: value for key, value in (("on", home.surface), ("confined_to", home.zone)) if value} | own
-        if any(name in event.set or name in event.add for event in self.network.events):
+        if any(name in event.values for event in self.network.events):
             own = {"fractional": True} | own
         if own.keys() & {"initial", "count", "place", "scatter"}:
             return own

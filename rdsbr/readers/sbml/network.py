@@ -107,7 +107,7 @@ class SbmlNetwork:
     def _add_laws(self, laws: Mapping[str, tuple[Equation, Node]]) -> None:
         signed = {name for name, alias in self.aliases.items() if self.switches[alias] < 0}
         signed |= {
-            name for one in self.events for name, value in one.set.items() if value.op != "value" or value.value < 0
+            name for one in self.events for name, value in one.values.items() if value.op != "value" or value.value < 0
         }
         powers = []
         for name, (equation, law) in laws.items():

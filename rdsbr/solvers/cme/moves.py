@@ -1,71 +1,106 @@
 """What events do to the states of the master equation."""
 
+from functools import partial
+
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import MethodFailure
-from ...system.events import Events, Jump
-from .state_space import StateSpace
+from ...system.events import WHOLE_SLACK, Events, Jump, whole_and_fraction
+from .state_space import StateSpace, TooManyStates
 
 
-def _whole(counts: Array) -> Array:
+def _require_whole(counts: Array) -> Array:
     rounded = np.rint(counts)
-    if (abs(counts - rounded) > 1e-9).any() or (rounded < 0).any():
+    if (abs(counts - rounded) > WHOLE_SLACK).any() or (rounded < 0).any():
         raise MethodFailure(
-            "cme needs whole counts, and an event that the counts set off gives others", "Use --method ssa."
+            "cme needs whole numbers, and an event that depends on the counts gives others", "Use --method ssa."
         )
     return rounded
 
 
-def _split(counts: Array) -> tuple[Array, Array, Array]:
-    """Counts that are not whole go up or down. Return whole ones, the row that each is from, and its share."""
-    rows = np.arange(len(counts))
-    shares = np.ones(len(counts))
-    whole = np.floor(counts + 1e-9)
-    for column in np.flatnonzero((counts - whole > 1e-9).any(axis=0)):
-        chance = np.maximum(counts[rows, column] - whole[:, column], 0)
-        raised = whole + (np.arange(counts.shape[1]) == column)
-        shares = np.concatenate([shares * (1 - chance), shares * chance])
-        kept = shares > 0
-        whole, rows, shares = np.vstack([whole, raised])[kept], np.tile(rows, 2)[kept], shares[kept]
-    return whole, rows, shares
+class _Outcomes:
+    """The whole counts that fractional ones may be rounded to.
 
-
-def after_events(
-    events: Events,
-    jumps: list[Jump],
-    states: Array,
-    shape: tuple[int, ...],
-    before: Array | None,
-    times: tuple[float, float],
-) -> tuple[Array, Array, Array]:
-    """Apply the jumps to states[state, count], and then the triggers. Return as `_split` does.
-
-    `shape` is [compartment, species]. `before` holds the conditions beforehand, and `times` is this time
-    and one just after it.
+    Attributes:
+        counts: [outcome, compartment, species]
+        rows, shares: [outcome] the state that each comes from, and its probability given that state.
     """
-    rows = np.arange(len(states))
-    shares = np.ones(len(states))
-    counts = states.astype(float)
-    for jump in jumps:
-        changed = events.after(jump.changes, counts.reshape(-1, *shape), times[0])
-        counts, earlier, split = _split(changed.reshape(len(counts), -1))
-        rows, shares = rows[earlier], shares[earlier] * split
-    if before is not None:
-        counts = events.settled(counts[:, None], before[rows], times[1], _whole)[0][:, 0]
-    return counts.astype(np.int64), rows, shares
+
+    def __init__(self, counts: Array, capacity: int) -> None:
+        self.counts, self.fractions = whole_and_fraction(counts)
+        self.rows = np.arange(len(counts))
+        self.shares: Array = np.ones(len(counts))
+        self.capacity = capacity
+
+    def round_each(self, species: int) -> None:
+        """Round the species in each compartment by itself."""
+        for site in np.flatnonzero(self.fractions[..., species].any(axis=0)).tolist():
+            chances = np.zeros(self.fractions.shape[:2])
+            chances[:, site] = self.fractions[:, site, species]
+            self._add_molecule(species, chances)
+
+    def scatter(self, species: int) -> None:
+        """Pool the fractions of the species, and place those molecules one by one."""
+        fractions = self.fractions[..., species]
+        total = fractions.sum(axis=1, keepdims=True)
+        places = fractions / np.where(total > 0, total, 1)
+        left = np.sum(whole_and_fraction(total), axis=0)
+        while left.max() > 0:
+            self._add_molecule(species, np.clip(left, 0, 1) * places)
+            left = left - 1
+
+    def _add_molecule(self, species: int, chances: Array) -> None:
+        """Add a molecule to a compartment with chances[state, compartment], and otherwise to none."""
+        chances = np.column_stack([chances, 1 - chances.sum(axis=1)])[self.rows]
+        outcome, site = np.nonzero(chances > WHOLE_SLACK / 2)
+        if len(outcome) > 10 * self.capacity:
+            raise TooManyStates(self.capacity)
+        counts = self.counts[outcome]
+        counts[..., species] += site[:, None] == np.arange(counts.shape[1])
+        keys = np.column_stack([self.rows[outcome], counts.reshape(len(counts), -1)])
+        _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self.shares = np.bincount(same.ravel(), self.shares[outcome] * chances[outcome, site])
+        self.counts, self.rows = counts[first], self.rows[outcome[first]]
+
+
+def truths_before(events: Events, jump: Jump, counts: Array) -> Array:
+    """Return the conditions [state, trigger] just before a jump. They depend on the counts alone."""
+    if jump.rerun is None or (jump.time == 0 and not jump.late):
+        return events.initial_truths((len(counts),))
+    return events.truths(counts, jump.rerun.before)
+
+
+def whole_states(events: Events, jump: Jump, counts: Array, truths: Array, capacity: int) -> tuple[Array, Array, Array]:
+    """Round the counts[state, compartment, species] that a jump has left, and fire the triggers that this sets off.
+
+    It returns the new states, the row of `counts` that each comes from, and its share of that row's probability.
+    """
+    _require_whole(counts[..., list(events.variables)])
+    outcomes = _Outcomes(counts, capacity)
+    for species in range(counts.shape[-1]):
+        if species in jump.scattered:
+            outcomes.scatter(species)
+        else:
+            outcomes.round_each(species)
+    whole = outcomes.counts
+    if jump.rerun:
+        whole, _ = events.settled(whole, truths[outcomes.rows], jump.rerun.after, _require_whole)
+    return whole.reshape(len(whole), -1).astype(np.int64), outcomes.rows, outcomes.shares
 
 
 def redirect(space: StateSpace, events: Events, time: float) -> None:
     """A reaction that sets off an event leads straight to the state after it."""
+    circumstances = events.between_jumps(time)
+    settled = partial(events.settled, circumstances=circumstances, rounding=_require_whole)
     while True:
         known = len(space.states)
         counts = space.states[:, None].astype(float)
-        truths = events.truths(counts, time)
+        truths = events.truths(counts, circumstances)
         origin, reaction = np.nonzero(space.targets >= 0)
         target = space.targets[origin, reaction]
         firing = (truths[target] & ~truths[origin]).any(axis=1)
-        ends = events.settled(counts[target[firing]], truths[origin[firing]], time, _whole)[0][:, 0].astype(np.int64)
+        ends = settled(counts[target[firing]], truths[origin[firing]])[0][:, 0].astype(np.int64)
         places, beyond = space.include(ends)
         if len(space.states) == known:
             space.targets[origin[firing], reaction[firing]] = np.where(beyond < 0, places, -2 - beyond)

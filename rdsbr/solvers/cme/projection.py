@@ -13,16 +13,17 @@ from scipy import integrate, sparse
 
 from ...base.arrays import Array
 from ...base.errors import InputError, MethodFailure, RunError, TooCostly
+from ...system.events import Jump
 from ...system.flatten import flat_network
 from ..job import Job, Sample, TwoTime
 from .generator import Generator, flat_rates, timed_reactions
 from .initial import initial_states
-from .moves import after_events, redirect
+from .moves import redirect, truths_before, whole_states
 from .sizing import MOST_COUNTS, MOST_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
 _LOSS = 1e-5  # the probability that may be lost, as a share of --tol
-_FELT = 1e-7  # a probability at which a law must be a propensity
+_FELT = 1e-7  # a probability at which a law must be a propensity, and an event must find its molecules
 _MOST_WORK = 2e12  # matrix entries times explicit steps
 
 
@@ -64,19 +65,22 @@ class _Projection:
 
     def fire(self) -> None:
         """Apply the events that are due now."""
-        events, schedule, time = self.system.events, self.job.schedule, self.time
-        jumps = schedule.jumps_at(time)
-        if not (jumps or (events.triggers and (self.system.coefficients.timed or not time))):
-            return
+        for jump in self.job.schedule.jumps_at(self.time):
+            self._jump(jump)
+
+    def _jump(self, jump: Jump) -> None:
+        events = self.system.events
         old = self.columns[self.sinks :]
         held = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed / len(old))
-        states = self.space.states[held]
-        before = None
-        if events.triggers:
-            earlier = schedule.inside(time, time - 2 * schedule.gap)
-            before = events.truths(states[:, None], earlier) if time else events.initial_truths((len(states),))
-        shape = self.system.start.mean.shape
-        moved, rows, shares = after_events(events, jumps, states, shape, before, (time, schedule.inside(time, time)))
+        counts = self.space.states[held].reshape(-1, *self.system.start.mean.shape).astype(float)
+        changed, truths = events.fire(jump, counts, truths_before(events, jump, counts))
+        valid = ~events.invalid(counts, changed).any(axis=(1, 2))
+        overdrawn = old[held[~valid], 0].sum()
+        if overdrawn > _FELT:
+            events.require_valid(counts, changed, self.time, jump.changes)
+        self.lost += overdrawn
+        held = held[valid]
+        moved, rows, shares = whole_states(events, jump, changed[valid], truths[valid], self.space.capacity)
         self.space.forget()
         places = self.space.extend(moved)
         self.columns = np.vstack([self.columns[: self.sinks], np.zeros((len(self.space.states), old.shape[1]))])
@@ -162,8 +166,9 @@ class _Projection:
         system, states = self.system, self.space.states
         columns = columns[self.sinks :] / columns[self.sinks :, 0].sum()
         probability = columns[:, 0]
-        mean = columns[:, 0] @ states
-        centred = (states - mean).reshape(-1, system.size, system.species)
+        values = system.readout.with_tracked(states, time)
+        mean = probability @ values
+        centred = (values - mean).reshape(-1, system.size, system.species)
         covariance = np.stack(
             [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1
         )
@@ -172,7 +177,7 @@ class _Projection:
             source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
             for index, source in enumerate(self.sources)
         }
-        total_variance = probability @ system.totals.of(centred) ** 2
+        total_variance = probability @ system.totals.at(time).of(centred) ** 2
         marginals = None
         if (largest := int(states.max())) < MOST_STATES // self.counts:
             marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])

@@ -66,7 +66,7 @@ class Equations:
         self.variant = VARIANTS[options.method]
         self.pattern, self.effects = sparse_form(system.network, closure)
         self.laws = SiteLaws(system.laws, closure, self.pattern) if system.laws else None
-        self.groups = len(system.start.scattered) * self.variant.correlated
+        self.groups = system.scatterings * self.variant.correlated
         self.feeding = closure.pairs[: closure.feeding]
         self.floors = Floors(*np.ones((2, system.species)))
         self.sources: list[float] = []
@@ -139,7 +139,8 @@ class Equations:
         state = np.zeros(self.offset + self.vectors * start.mean.size + PADDING)
         parts = self.parts(state)
         parts.mean[:] = start.mean
-        parts.scattered[:] = start.scatter_vectors()[: self.groups]
+        if self.groups:
+            parts.scattered[: len(start.scattered)] = start.scatter_vectors()
         if self.correlations:
             self.correlations.add_sources(state, start.excess)
         return state
@@ -267,6 +268,10 @@ class Equations:
             vectors *= reset.kept
         parts.functions[:] *= reset.kept[self.windowed.windows.sites][..., None]
         parts.mean[:] += reset.amount
+        if self.groups:
+            unused = (vector for vector in parts.scattered if not vector.any())
+            for vector in reset.scatter_vectors():
+                next(unused)[:] = vector
         return state
 
     def with_radius(self, state: Array, radius: int) -> Array:
@@ -309,7 +314,7 @@ class Equations:
     def sample(self, time: float, state: Array) -> Sample:
         system = self.system
         parts = self.parts(state)
-        total_variance = self.total_variance(state)  # which weighs
+        total_variance = self.total_variance(state, time)  # which weighs
         covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
         functions = parts.functions.reshape(-1, 2, *self.windowed.shape)
         two_time = {
@@ -318,8 +323,8 @@ class Equations:
         }
         return Sample(time, self.means(state), covariance, total_variance, two_time)
 
-    def total_variance(self, state: Array) -> Array:
-        totals = self.system.totals
+    def total_variance(self, state: Array, time: float = 0.0) -> Array:
+        totals = self.system.totals.at(time)
         parts = self.parts(state)
         self.weigh(state)
         correlated = (

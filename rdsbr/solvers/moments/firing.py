@@ -6,61 +6,83 @@ from collections.abc import Callable
 import numpy as np
 
 from ...base.arrays import Array
+from ...system.events import Jump
 from ..job import Job
+from ..removals import inspect_removals, removals_in
+from .crossing import Step
 from .equations import Equations
-
-_LOOKS = 4  # at the conditions, within a step
-_BISECTIONS = 50
 
 
 class Firing:
+    """Applies the events to the states of one run.
+
+    Attributes:
+        truths: [trigger] each condition when it was last checked.
+    """
+
     def __init__(self, job: Job, equations: Equations) -> None:
-        self.equations, self.events, self.schedule = equations, job.system.events, job.schedule
+        self.job, self.equations = job, equations
+        self.events, self.schedule = job.system.events, job.schedule
         self.pending = deque(job.schedule.jumps.items())
         self.slack = 1e-5 * (job.options.dt or 0)  # an Euler step need not land on an event
         self.truths = self.events.initial_truths(())
+        self._crossing: tuple[Array, float] | None = None  # the counts and the time at which a condition has risen
+        # An implicit step can leave round-off in a count that no reaction changes, and `done == 0` would notice.
+        self._is_inert = ~job.system.network.change.any(axis=0) & (job.system.size == 1)
+        self._last_set = job.system.start.mean
 
     def is_due(self, time: float) -> bool:
-        """Whether anything may fire."""
-        return bool(self.events.triggers or (self.pending and self.pending[0][0] <= time + self.slack))
+        """Return whether anything fires at this time."""
+        return self._crossing is not None or self._has_jump(time)
 
     def skip_to(self, time: float) -> None:
-        self.pending = deque(item for item in self.pending if item[0] > time + self.slack)
+        """Drop the jumps that a resumed run has already made."""
+        self.pending = deque(item for item in self.pending if item[0] > time + self.slack + self.schedule.gap)
 
     def fire(self, time: float, state: Array) -> Array:
-        """The state after all that is due at this time; the same array if that is nothing."""
-        means = self.equations.means
-        while self.pending and self.pending[0][0] <= time + self.slack:
-            for jump in self.pending.popleft()[1]:
-                if self.events.reading:
-                    state = self._with_means(state, self.events.after(jump.changes, means(state), time))
-                else:
-                    state = self.equations.reset(state, self.events.reset(jump.changes, means(state).shape, time))
-        if self.events.triggers:
-            before = means(state)
-            after, self.truths = self.events.settled(before, self.truths, self.schedule.inside(time, time))
-            state = state if after is before else self._with_means(state, after)
+        """Return the state after all that is due at this time."""
+        jumps: list[Jump] = []
+        while self._has_jump(time):
+            jumps += self.pending.popleft()[1]
+        if self.events.reading:
+            return self._with_means(state, self._means_after(jumps, time, state))
+        state = self.equations.reset(state, self.events.reset(jumps, self.job.system.start.mean.shape))
+        if removals := removals_in(jumps):
+            inspect_removals(self.job, removals, self.equations.sample(time, state))
         return state
+
+    def first_rise(self, start: float, end: float, state_at: Callable[[float], Array]) -> float | None:
+        """Return the time within a step at which a condition first turns true, if one does."""
+        if not self.events.triggers or self.schedule.is_instant(start):
+            return None
+        limits = (self.schedule.inside(start, start), self.schedule.inside(end, start))
+        step = Step(start, end, lambda time: self._means(state_at(time))[0], limits)
+        time, counts, self.truths = step.first_rise([one.condition for one in self.events.triggers], self.truths)
+        if time is not None:
+            self._crossing = (counts[None], float(np.clip(time, *limits)))
+        return time
+
+    def _has_jump(self, time: float) -> bool:
+        return bool(self.pending) and self.pending[0][0] <= time + self.slack
+
+    def _means_after(self, jumps: list[Jump], time: float, state: Array) -> Array:
+        """A condition that rises at the very time of a jump joins the queue of that jump."""
+        events = self.events
+        means = self._crossing[0] if self._crossing else self._means(state)
+        for jump in jumps:
+            changed, self.truths = events.fire(jump, means, self.truths)
+            events.require_valid(means, changed, time, jump.changes)
+            means = changed
+        if self._crossing and not jumps:
+            means, self.truths = events.settled(means, self.truths, events.between_jumps(self._crossing[1]))
+        self._crossing = None
+        self._last_set = means
+        return means
+
+    def _means(self, state: Array) -> Array:
+        return np.where(self._is_inert, self._last_set, self.equations.means(state))
 
     def _with_means(self, state: Array, means: Array) -> Array:
         state = state.copy()
         self.equations.parts(state).mean[:] = means
         return state
-
-    def first_rise(self, start: float, end: float, state_at: Callable[[float], Array]) -> float | None:
-        """The time within a step at which a condition first turns true."""
-
-        def truths(time: float) -> Array:
-            return self.events.truths(self.equations.means(state_at(time)), self.schedule.inside(time, start))
-
-        low = start
-        for high in np.linspace(start, end, _LOOKS + 1)[1:].tolist() if self.events.triggers else ():
-            now = truths(high)
-            if (now & ~self.truths).any():
-                for _ in range(_BISECTIONS):
-                    middle = (low + high) / 2
-                    low, high = (low, middle) if (truths(middle) & ~self.truths).any() else (middle, high)
-                return high
-            low = high
-            self.truths = now
-        return None

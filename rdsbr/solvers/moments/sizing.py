@@ -65,7 +65,7 @@ class Sizing:
     def length(self, radius: int, function_radius: int) -> float:
         """Of the state."""
         system = self.system
-        vectors = 1 + self.variant.correlated * (3 + len(system.start.scattered))
+        vectors = 1 + self.variant.correlated * (3 + system.scatterings)
         correlations = self.cells(radius) * system.species**2
         return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
 

@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import fdtri, stdtrit
 
 from ...base.arrays import Array
+from ...system.staged import StagedWeights
 from ...system.system import System
-from .tally import LEVELS, Tally, reported
+from .tally import LEVELS, Tally
 
 _LEAST_WEIGHT = 0.01
 _CLEAR = 0.95  # the confidence that a total is worse off, before its family gives up a gain
@@ -47,32 +48,33 @@ class Spread(NamedTuple):
         return np.nan_to_num(self.best * np.maximum(1 - by_chance, 0))
 
 
-def row_weights(system: System, level: str) -> Array:
-    """[name, species]"""
-    return system.readout.weights if level == "local" else system.totals.weights
+def rows_of(system: System, level: str) -> StagedWeights:
+    """Return the weights of what is reported at this level."""
+    return system.readout if level == "local" else system.totals
 
 
 def _families(system: System) -> Array:
     """[species] a number for each set that shares a weight."""
     change = system.network.change.astype(float)
     conserved = np.eye(system.species) - np.linalg.pinv(change) @ change
-    together = abs(system.totals.weights).T @ abs(system.totals.weights) + (abs(conserved) > 1e-9)
+    involved = 1.0 * system.totals.involved
+    together = involved.T @ involved + (abs(conserved) > 1e-9)
     return connected_components(together, directed=False)[1]
 
 
 def _spread(tally: Tally, origin: Array, level: str, half: int) -> Spread:
     system, sums = tally.system, tally.sums
     runs = sums["runs"][half]
-    n = reported(system, level, sums["first"][half])
-    z = reported(system, level, sums["control"][half])
+    n = tally.reported(level, sums["first"][half])
+    z = tally.reported(level, sums["control"][half])
     nn, nz, zz = (
         (sums[f"{level}_{name}"][half] - product / runs).sum(axis=1) / (sums["batches"][half] - 1)
         for name, product in (("nn", n * n), ("nz", n * z), ("zz", z * z))
     )
     # A whole number with a fractional mean must vary. If the runs show less, they have missed rare jumps,
     # which would have been in the control too.
-    fraction = (reported(system, level, origin[None]) + (n - z) / runs) % 1
-    whole = (row_weights(system, level) % 1 == 0).all(axis=1)
+    fraction = (tally.reported(level, np.broadcast_to(origin, sums["first"][half].shape)) + (n - z) / runs) % 1
+    whole = (rows_of(system, level).stages % 1 == 0).all(axis=(0, 2))
     unseen = np.maximum((fraction * (1 - fraction)).sum(axis=1) - nn, 0) * whole
     reach = min(int(_FREEDOM / sums["batches"][half]), len(nn) // 8)
     return Spread(*(_with_neighbours(part + unseen, reach) for part in (nn, nz, zz)))
@@ -114,7 +116,7 @@ def _family_weights(system: System, halves: list[list[Spread]], freedoms: Array,
     Rare, wild runs can be all in one half, and mislead the other. Then the family has plain means at that time.
     """
     species = np.array([system.readout.names.index(name) for name in system.network.species])[members]
-    concerned = [abs(row_weights(system, level)) @ members > 0 for level in LEVELS]
+    concerned = [rows_of(system, level).involved @ members for level in LEVELS]
     rows = [_columns(half, concerned) for half in halves]
     weights = np.array([_family_weight(_columns(halves[h][:1], [species]), rows[h], freedoms[h]) for h in (1, 0)])
     guided = sum(row.variance(weight[:, None]) for row, weight in zip(rows, weights, strict=True))

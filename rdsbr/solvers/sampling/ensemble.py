@@ -150,7 +150,7 @@ def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
     memory.require(sizing.bytes(grouped), job.options.memory_limit, "sampling", remedies)
     if job.options.method == "guided" and not sizing.guided:
         job.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
-    tally = Tally(job.system, grouped)
+    tally = Tally(job.system, job.times, grouped)
     with ExitStack() as stack:
         store = stack.enter_context(checkpoint.open_checkpoint(job, tally))
         interruption = store.interruption if store else stack.enter_context(Interruption())

@@ -8,8 +8,8 @@ from scipy.special import ndtri, stdtrit
 
 from ...base.arrays import Array
 from ..job import Errors, Sample
-from .blend import blend_weights, row_weights, weighted
-from .tally import Tally, reported
+from .blend import blend_weights, rows_of, weighted
+from .tally import Tally
 
 
 class Estimates:
@@ -59,13 +59,14 @@ class Estimates:
 
     @cached_property
     def total_variance(self) -> Array:
-        return self._unbiased(self.sums["squared_totals"][0], self.system.totals.of(self.first) ** 2)
+        return self._unbiased(self.sums["squared_totals"][0], self.tally.reported("totals", self.first)[:, 0] ** 2)
 
     def _plain_variance(self, level: str) -> Array:
         """[time, place, name] of one run."""
         if level == "totals":
             return self.total_variance[:, None]
-        return np.array([self.system.readout.variance(covariance).T for covariance in self._plain_covariance])
+        by_time = zip(self._plain_covariance, self.tally.times, strict=True)
+        return np.array([self.system.readout.variance(covariance, time).T for covariance, time in by_time])
 
     def _variance(self, level: str) -> Array:
         """The same of what is averaged. Where that is guided, it comes from the spread of the batches."""
@@ -73,11 +74,11 @@ class Estimates:
         if not self.weights.any():
             return plain
         sums = self.sums
-        weights = (self.weights[:, :, None] * (row_weights(self.system, level) != 0)).max(axis=3)
+        weights = (self.weights[:, :, None] * rows_of(self.system, level).involved).max(axis=3)
         squares = sums[f"{level}_nn"] - weighted(2 * weights, sums[f"{level}_nz"])
         squares += weighted(weights**2, sums[f"{level}_zz"])
         freedom = self.tally.batches - 1
-        guided = (squares.sum(axis=0) - self.runs * reported(self.system, level, self.deviation) ** 2) / freedom
+        guided = (squares.sum(axis=0) - self.runs * self.tally.reported(level, self.deviation) ** 2) / freedom
         widening = stdtrit(freedom, 0.975) / ndtri(0.975)  # so that 1.96 standard errors are a 95% interval
         return np.where(weights.any(axis=0)[:, None], guided * widening**2, plain)
 

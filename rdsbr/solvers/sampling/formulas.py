@@ -74,7 +74,7 @@ def new_formulas(system: System, event_of: Array, change: Array, runs: int, dura
         series=np.zeros((0, 0, 0)),
         values=np.zeros((system.size, len(network.laws))),
         totals=np.zeros(system.size),
-        truths=system.events.initial_truths((runs,)).astype(bool),
+        truths=system.events.initial_truths((runs,)),
         slack=1e-9 / duration,
         fault=np.full(2 + system.species, float(NO_FAULT)),
         registers=np.zeros(tape.longest),

@@ -1,6 +1,6 @@
 """The runs of one batch, as they go on together. Their random numbers depend on a seed and a key alone."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ...base.errors import RunError, TooCostly
 from ...base.simd import aligned_zeros
 from ...kinetics.propensities import counts_text
 from ...parallel.stop_flag import StopFlag
+from ...system.events import Circumstances, whole_and_fraction
 from ...system.system import System
 from .channels import Stretch, Tables, row_width
 from .formulas import NO_FAULT, add_up_laws, new_formulas
@@ -46,26 +47,39 @@ class Runs:
         for group in start.scattered:
             counts[..., group.species] += self.random.multinomial(int(group.number), group.chance, len(counts))
 
-    def _rounded(self, counts: Array) -> Array:
-        """Up or down at random, so that the mean stays."""
-        whole = np.floor(counts + 1e-9)
-        rounded = whole + (self.random.random(counts.shape) < counts - whole)
+    def _rounded(self, counts: Array, scattered: Sequence[int] = ()) -> Array:
+        """Round up or down at random, so that the mean stays. The fractions of `scattered` species are pooled."""
+        whole, fraction = whole_and_fraction(counts)
+        rounded = whole + (self.random.random(counts.shape) < fraction)
+        for species in scattered:
+            total = fraction[..., species].sum(axis=1)
+            chances = fraction[..., species] / np.where(total > 0, total, 1)[:, None]
+            number, last = whole_and_fraction(total)
+            number = number.astype(int) + (self.random.random(len(total)) < last)
+            rounded[..., species] = whole[..., species] + self.random.multinomial(number, chances)
         variables = list(self.system.events.variables)
         rounded[..., variables] = counts[..., variables]
         return rounded
 
     def arrive(self, time: float) -> None:
         """Apply the events that are due at the end of a leg, or at the start."""
-        schedule = self.tables.schedule
-        for jump in schedule.jumps_at(time):
-            self.counts[:] = self._rounded(self.system.events.after(jump.changes, self.counts, time))
-        self._settle(schedule.inside(time, time))
-
-    def _settle(self, times: Any) -> None:
         events = self.system.events
-        if self.formulas and events.triggers:
-            truths = self.formulas.truths
-            self.counts[:], truths[:] = events.settled(self.counts, truths, times, self._rounded)
+        for jump in self.tables.schedule.jumps_at(time):
+            changed, self.truths[:] = events.fire(jump, self.counts, self.truths)
+            events.require_valid(self.counts, changed, time, jump.changes)
+            self.counts[:] = self._rounded(changed, jump.scattered)
+            if jump.rerun:
+                self._settle(jump.rerun.after)
+
+    @property
+    def truths(self) -> Array:
+        """Return each trigger's condition when it was last checked, as [run, trigger]."""
+        return self.formulas.truths if self.formulas else np.zeros((len(self.rows), 0), bool)
+
+    def _settle(self, circumstances: Circumstances) -> None:
+        self.counts[:], self.truths[:] = self.system.events.settled(
+            self.counts, self.truths, circumstances, self._rounded
+        )
 
     def levels(self, stretch: Stretch) -> Array:
         """[site, quantity] of a record, summed over the runs."""
@@ -107,8 +121,9 @@ class Runs:
                 return
             if self.walkers:
                 self._make_room()
-            first, last = (self.tables.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
-            self._settle(np.clip(edges[0] + clocks[:, None], first, last))
+            if self.system.events.triggers:
+                first, last = (self.tables.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
+                self._settle(self.system.events.between_jumps(np.clip(edges[0] + clocks[:, None], first, last)))
 
     def _fault(self, fault: Array, edges: Array) -> RunError:
         network = self.system.network

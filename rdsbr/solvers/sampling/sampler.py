@@ -113,7 +113,7 @@ class Sampler:
         squared_totals = np.zeros((len(self.times), len(system.totals.names)))
         controls = np.zeros(shape if control else 0)
         trajectories = np.zeros((kept, *shape))
-        totals = system.totals
+        tracked = list(system.readout.tracked)
         pending = iter(self.legs)
         now = 0.0
         self._arrive(now, runs, control)
@@ -128,10 +128,14 @@ class Sampler:
                 if control and record:
                     control.follow(leg, record, stretch.typical)
                 self._arrive(now, runs, control)
+            totals = system.totals.at(time)
+            if tracked:
+                runs.counts[:] = system.readout.with_tracked(runs.counts, time)
             in_zones = np.zeros((len(totals.members), size, system.species))
             _add_up(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
             squared_totals[index] = (np.einsum("kra,ka->rk", in_zones[totals.zone], totals.weights) ** 2).sum(axis=0)
             trajectories[:, index] = runs.counts[:kept]
+            runs.counts[..., tracked] = 0
             if control:
                 controls[index] = control.value
         return Batch(size, runs.events, first, second, squared_totals, controls if control else None, trajectories)

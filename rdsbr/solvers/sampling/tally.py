@@ -13,20 +13,12 @@ from .sizing import GROUPS
 LEVELS = ("local", "totals")
 
 
-def reported(system: System, level: str, counts: Array) -> Array:
-    """[time, place, name] from counts[time, site, species], without offsets. The totals have one place."""
-    if level == "totals":
-        return system.totals.of(counts)[:, None]
-    if np.array_equal(system.readout.weights, np.eye(system.species)):
-        return counts
-    return (counts.reshape(-1, system.species) @ system.readout.weights.T).reshape(*counts.shape[:2], -1)
-
-
 @dataclass
 class Tally:
     """Even and odd batches are two *halves*, so that each can be given weights from the other.
 
     Attributes:
+        times: The output times.
         grouped: Whether batches are also dealt out to groups, which `check` compares.
         sums: By name, each with a first axis of parts.
             One part: events, second and squared_totals, as in `Batch`.
@@ -37,6 +29,7 @@ class Tally:
     """
 
     system: System
+    times: Array
     grouped: bool
     sums: dict[str, Array] = field(default_factory=dict)
     trajectories: list[Array] = field(default_factory=list)
@@ -48,6 +41,17 @@ class Tally:
     @property
     def batches(self) -> int:
         return int(np.sum(self.sums.get("batches", 0)))
+
+    def reported(self, level: str, counts: Array) -> Array:
+        """Return [time, place, name] from counts[time, site, species], without offsets. The totals have one place."""
+        readout, totals = self.system.readout, self.system.totals
+        if level == "totals":
+            if len(totals.stages) == 1:
+                return totals.of(counts)[:, None]
+            return np.array([totals.at(time).of(one) for time, one in zip(self.times, counts, strict=True)])[:, None]
+        if np.array_equal(readout.stages, np.eye(self.system.species)[None]):
+            return counts
+        return counts @ readout.stages[readout.times.searchsorted(self.times, "right")].swapaxes(1, 2)
 
     def add(self, batch: Batch) -> None:
         number = self.batches
@@ -67,8 +71,8 @@ class Tally:
         if self.grouped:
             self._add(GROUPS, number, np.float32, group_control=control)
         for level in LEVELS:
-            n = reported(self.system, level, batch.first)
-            z = reported(self.system, level, control)
+            n = self.reported(level, batch.first)
+            z = self.reported(level, control)
             products = [self._part(f"{level}_{name}", 2, number, n.shape).ravel() for name in ("nn", "nz", "zz")]
             _add_products(n.ravel(), z.ravel(), 1 / batch.runs, *products)
 

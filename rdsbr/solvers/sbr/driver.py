@@ -17,6 +17,7 @@ from ...system.events import Reset
 from .. import responses
 from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
+from ..removals import inspect_removals, removals_in
 from . import archive, two_time
 from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge
 from .plan import Turnover
@@ -152,14 +153,15 @@ class Driver:
         self.landing = None
         if not jumps:
             return False
-        changes = [change for jump in jumps for change in jump.changes]
-        self.landing = system.events.reset(changes, system.start.mean.shape, position.time)
+        self.landing = system.events.reset(jumps, system.start.mean.shape)
         position.step = self.stepper.fresh(position)
         self.team.tell("reset", self.landing, position.step)
         return True
 
     def _record(self) -> Sample | None:
         position = self.position
+        if removals := removals_in(self.job.schedule.jumps_at(position.time)):
+            inspect_removals(self.job, removals, self._sample(position.time))
         if position.time in self.options.response_from:
             lane = position.pool.lane_at(position.time)
             self.team.tell("freeze", len(position.source_lanes), lane)
@@ -183,7 +185,7 @@ class Driver:
         by_source = dict(zip(self.options.response_from, functions, strict=False))
         total_variance = None
         if self.watertight:
-            total_variance = system.totals.variance(mean, reduce(add, self.team.call("zone_correlation")))
+            total_variance = system.totals.at(time).variance(mean, reduce(add, self.team.call("zone_correlation")))
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
     def _require_whole_responses(self, mean: Array) -> None:

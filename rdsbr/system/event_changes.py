@@ -1,0 +1,101 @@
+"""What the events that were executed at one instant do to the counts, in the simplest form that says it."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import place
+from ..model.linear import CONSTANT, NotLinear, linear_terms
+from ..model.operations import mentions
+from ..model.scope import require_valid
+from ..model.syntax import Node, number
+from .event_queue import Assignment, Execution
+from .events import Change, whole_and_fraction
+from .start import whole_counts
+
+
+def checked_amount(value: Node, assignment: Assignment) -> Node:
+    """Refuse a known number of molecules that the assignment cannot give. Any other value is returned as it is."""
+    if value.op != "value":
+        return value
+    amount = require_valid(np.asarray(value.value, float), signed=assignment.adds)
+    return number(whole_counts(amount, assignment.fractional))
+
+
+def changes_of(executions: Sequence[Execution], names: Sequence[str], variables: Sequence[int]) -> tuple[Change, ...]:
+    """Return the changes of species, in order. `names` are those of the species, for messages."""
+    changes: list[Change] = []
+    for rule, values, _ in executions:
+        for assignment, value in zip(rule.assignments, values, strict=True):
+            species = assignment.target
+            if isinstance(species, str):
+                continue
+            if species not in variables and not mentions(assignment.value, "count"):
+                with place(f"event '{rule.label}': '{names[species]}'"):
+                    value = checked_amount(value, assignment)
+            changes = _followed_by(
+                changes, Change(rule.label, species, assignment.adds, value, assignment.inside, rule.scatter)
+            )
+    return tuple(change._replace(scatter=change.scatter and _may_have_fractions(change)) for change in changes)
+
+
+def _may_have_fractions(change: Change) -> bool:
+    if change.value.op != "value":
+        return True
+    return bool(np.any(whole_and_fraction(change.value.value)[1] * change.inside))
+
+
+def _followed_by(changes: list[Change], change: Change) -> list[Change]:
+    """Append a change. One that sets a count to its old value plus a known amount becomes an addition.
+
+    Every method can follow an addition. The old value is that from before the jump, so such a change also undoes
+    what the earlier ones did to its species.
+    """
+    dose = None if change.adds else _as_dose(change)
+    if dose is None:
+        return [*changes, change]
+    keeps, amount = dose
+    result = [
+        one._replace(inside=one.inside & ~change.inside) if one.species == change.species else one for one in changes
+    ]
+    result.append(change._replace(value=amount, inside=change.inside & ~keeps))
+    result.append(change._replace(adds=True, value=amount, inside=change.inside & keeps))
+    return [one for one in result if one.species != change.species or one.inside.any()]
+
+
+def _as_dose(change: Change) -> tuple[Array, Node] | None:
+    """If the value is keeps * count + amount, where keeps is 0 or 1 in each compartment, return those two."""
+    try:
+        terms = linear_terms(change.value)
+    except NotLinear:
+        return None
+    if terms.keys() - {CONSTANT} != {change.species}:
+        return None
+    factor = terms[change.species].value
+    keeps = np.isclose(factor, 1, rtol=1e-9, atol=0)
+    amount = terms.get(CONSTANT, number(0.0))
+    is_dose = np.all(keeps | (factor == 0) | ~change.inside) and np.isfinite(amount.value).all()
+    return (keeps, amount) if is_dose else None
+
+
+def races(executions: Sequence[Execution]) -> Iterator[tuple[str, str, int | str]]:
+    """Yield two labels and a target wherever the order of the model's table decided what that target became."""
+    earlier: dict[Hashable, list[tuple[str, Assignment, Node]]] = {}
+    for rule, values, (priority, joined) in executions:
+        for assignment, value in zip(rule.assignments, values, strict=True):
+            rivals = earlier.setdefault((assignment.target, float(priority), joined), [])
+            for label, other, other_value in rivals:
+                if label != rule.label and not _commute(other, other_value, assignment, value):
+                    yield label, rule.label, assignment.target
+                    break
+            rivals.append((rule.label, assignment, value))
+
+
+def _commute(first: Assignment, first_value: Node, second: Assignment, second_value: Node) -> bool:
+    if first.adds and second.adds:
+        return True
+    shared = first.inside & second.inside
+    if first.adds or second.adds or first_value.op != "value" or second_value.op != "value":
+        return not shared.any()
+    return not np.any(shared & (first_value.value != second_value.value))

@@ -1,0 +1,262 @@
+"""The event queue of SBML Level 3 Version 2 (Hucka et al., 2019, section 4.12), without delays.
+
+At one instant, every event whose condition has turned true joins the queue. Then, until the queue is empty:
+
+1. The event of the highest priority is executed. Of equal ones, that is the first to have joined.
+2. The conditions are checked again. Events that have turned true join the queue, and those that have turned
+   false leave it, unless they are persistent.
+
+The state maps each count or parameter to an expression tree. The trees are plain values while a solver runs, with
+one entry for each run. Before the run the counts are left as symbols, so the same queue finds out what the timed
+events do to any counts.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import RunError
+from ..model.operations import apply, folded, map_leaves, mentions, walk
+from ..model.syntax import COMPARISONS, Node, number
+
+_MOST_CASCADED = 1000  # executions at one instant, beyond one for each event
+_ROUND_OFF = 1e-12  # the relative difference below which two times are the same
+
+State = dict[Hashable, Node]
+
+
+class Assignment(NamedTuple):
+    """One thing that an event changes.
+
+    Attributes:
+        target: The number of a species, or the name of a parameter.
+        adds: Whether the value is added to the target, rather than put in its place.
+        value: A tree over counts, parameters, fields and the time.
+        inside: [compartment] where it applies.
+        fractional: Whether a value that is known beforehand may have a fraction of a molecule.
+    """
+
+    target: int | str
+    adds: bool
+    value: Node
+    inside: Array
+    fractional: bool
+
+
+class Rule(NamedTuple):
+    """An event of the model. Its trees have a "switch" leaf for each parameter whose values are known beforehand.
+
+    Attributes:
+        position: Its place in the model's table of events.
+        condition: It fires when this turns true. It is None for an event with a list of `times`.
+        initially: The value of the condition before the start.
+    """
+
+    label: str
+    position: int
+    condition: Node | None
+    times: tuple[float, ...]
+    initially: bool
+    persistent: bool
+    values_from_trigger_time: bool
+    priority: Node
+    assignments: tuple[Assignment, ...]
+    scatter: bool
+
+    @property
+    def trees(self) -> list[Node]:
+        """List all of its expressions."""
+        return [*self.deciding, *(one.value for one in self.assignments)]
+
+    @property
+    def deciding(self) -> list[Node]:
+        """List the expressions that decide when it is executed."""
+        return [self.condition, self.priority] if self.condition else [self.priority]
+
+
+class Instant(NamedTuple):
+    """The time at which events fire.
+
+    Attributes:
+        time: The value of t in assignments and priorities.
+        probe: The value of t in conditions. If it is None, they are checked at `time` itself, where `t >= time`
+            holds and `t > time` does not, whatever the round-off.
+    """
+
+    time: Any
+    probe: Any = None
+
+    def value_of(self, tree: Node, state: State) -> Node:
+        """Return the tree with the state and the time put in."""
+        return substituted(tree, state, self.time)
+
+    def probed(self, tree: Node, state: State) -> Array:
+        """Return the value of a condition, or of a part of one."""
+        if self.probe is None:
+            return np.asarray(_forgiving_value(tree, state, self.time))
+        return np.asarray(substituted(tree, state, self.probe).value)
+
+    def holds(self, condition: Node, state: State) -> Array:
+        """Return whether the condition is true."""
+        return np.asarray(self.probed(condition, state) != 0)
+
+
+class Execution(NamedTuple):
+    """An event that was executed.
+
+    Attributes:
+        values: Those of its assignments.
+        rank: Its priority, and the number of the check at which it joined the queue. Between events of one rank,
+            only the order of the model's table decides.
+    """
+
+    rule: Rule
+    values: list[Node]
+    rank: tuple[Array, int]
+
+
+def substituted(tree: Node, state: State, time: Any = None) -> Node:
+    """Return the tree with the values that the state has, and with the time if one is given."""
+
+    def replacement(leaf: Node) -> Node:
+        if leaf.op == "t" and time is not None:
+            return number(time)
+        return state.get(leaf.value, leaf) if leaf.op in ("count", "switch") else leaf
+
+    return map_leaves(tree, replacement)
+
+
+def keys_in(trees: Iterable[Node]) -> set[Hashable]:
+    """Return the counts and the parameters that the trees read."""
+    return {leaf.value for tree in trees for leaf in walk(tree) if leaf.op in ("count", "switch")}
+
+
+def _snapped(value: Any, target: Any) -> Any:
+    return np.where(np.isclose(value, target, rtol=_ROUND_OFF, atol=0), target, value)
+
+
+def _forgiving_value(tree: Node, state: State, time: float) -> Any:
+    """Evaluate a tree, and take a function of time that is within round-off of a threshold to be on it."""
+    if not (tree.args and mentions(tree, "t")):
+        return substituted(tree, state, time).value
+    first, *others = (_forgiving_value(arg, state, time) for arg in tree.args)
+    if tree.op in (*COMPARISONS, "-"):
+        first = _snapped(first, others[0])
+    elif tree.op in ("floor", "ceil"):
+        first = _snapped(first, np.rint(first))
+    elif tree.op == "%":
+        turns = apply("/", first, others[0])
+        first = np.where(_snapped(turns, np.rint(turns)) == np.rint(turns), 0.0, first)
+    return apply(tree.op, first, *others)
+
+
+class _Waiting(NamedTuple):
+    """An event in the queue. `values` is None if they are taken when it is executed."""
+
+    rule: int
+    runs: Array  # whether it waits, in each run
+    values: list[Node] | None
+    joined: int
+
+
+class Queue:
+    """Executes events, and remembers their conditions from one instant to the next.
+
+    Attributes:
+        truths: The last value of each rule's condition, which may have an entry for each run.
+    """
+
+    def __init__(self, rules: Sequence[Rule], truths: Sequence[Any]) -> None:
+        self.rules = rules
+        self.truths = [np.asarray(truth) for truth in truths]
+        self._waiting: list[_Waiting] = []
+        self._checks = 0
+        self._readers: dict[Hashable, set[int]] = defaultdict(set)
+        for index, rule in enumerate(rules):
+            for key in keys_in([rule.condition] if rule.condition else []):
+                self._readers[key].add(index)
+
+    def readers(self, keys: Iterable[Hashable]) -> set[int]:
+        """Return the rules whose conditions read any of these counts or parameters."""
+        return {index for key in keys for index in self._readers.get(key, ())}
+
+    def run(self, state: State, instant: Instant, due: Iterable[int]) -> Iterator[Execution]:
+        """Check the rules that are `due`, and change the state until the queue is empty.
+
+        A rule without a condition fires if it is due. An assignment to something that the state lacks is yielded
+        like any other, and changes nothing.
+        """
+        self._check(due, state, instant)
+        for _ in range(len(self._waiting) + len(self.rules) + _MOST_CASCADED):
+            if not self._waiting:
+                return
+            executions = list(self._execute_first(state, instant))
+            yield from executions
+            changed = {one.target for execution in executions for one in execution.rule.assignments}
+            self._check(self.readers(changed), state, instant)
+        raise RunError(
+            f"the event '{executions[0].rule.label}' and others set each other off without end. "
+            "Change their conditions."
+        )
+
+    def _check(self, indices: Iterable[int], state: State, instant: Instant) -> None:
+        """Queue the events that have turned true, and cancel those that have turned false and are not persistent."""
+        self._checks += 1
+        for index in sorted(indices, key=lambda index: self.rules[index].position):
+            rule = self.rules[index]
+            rising = np.asarray(True)
+            if rule.condition:
+                now = instant.holds(rule.condition, state)
+                rising = now & ~self.truths[index]
+                self.truths[index] = now
+                if not rule.persistent:
+                    self._waiting = [_kept(one, now) if one.rule == index else one for one in self._waiting]
+            if rising.any():
+                values = _values(rule, state, instant) if rule.values_from_trigger_time else None
+                self._waiting.append(_Waiting(index, rising, values, self._checks))
+        self._waiting = [one for one in self._waiting if one.runs.any()]
+
+    def _execute_first(self, state: State, instant: Instant) -> Iterator[Execution]:
+        """Execute the event that comes first in each run."""
+        priorities = [self._priority(one, state, instant) for one in self._waiting]
+        first = np.argmax(np.broadcast_arrays(*priorities), axis=0)
+        for place in np.unique(first).tolist():
+            waiting = self._waiting[place]
+            runs = waiting.runs & (first == place)
+            self._waiting[place] = _kept(waiting, ~runs)
+            rule = self.rules[waiting.rule]
+            values = waiting.values or _values(rule, state, instant)
+            for assignment, value in zip(rule.assignments, values, strict=True):
+                if assignment.target in state:
+                    state[assignment.target] = _assigned(state[assignment.target], assignment, value, runs)
+            yield Execution(rule, values, (priorities[place], waiting.joined))
+
+    def _priority(self, waiting: _Waiting, state: State, instant: Instant) -> Array:
+        """Return minus infinity for the runs in which the event does not wait."""
+        rule = self.rules[waiting.rule]
+        priority = np.where(waiting.runs, instant.value_of(rule.priority, state).value, 0.0)
+        if not np.isfinite(priority).all():
+            raise RunError(f"the priority of the event '{rule.label}' is not a finite number. Check its divisions.")
+        return np.where(waiting.runs, priority, -np.inf)
+
+
+def _kept(waiting: _Waiting, runs: Array) -> _Waiting:
+    return waiting._replace(runs=waiting.runs & runs)
+
+
+def _values(rule: Rule, state: State, instant: Instant) -> list[Node]:
+    return [instant.value_of(one.value, state) for one in rule.assignments]
+
+
+def _assigned(old: Node, assignment: Assignment, value: Node, runs: Array) -> Node:
+    applies = runs if assignment.inside.all() else runs & assignment.inside
+    if assignment.adds:
+        return folded("+", old, _where(applies, value, number(0.0)))
+    return _where(applies, value, old)
+
+
+def _where(condition: Array, first: Node, second: Node) -> Node:
+    return first if condition.all() else folded("where", number(condition), first, second)

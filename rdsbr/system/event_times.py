@@ -1,0 +1,109 @@
+"""The known times at which events must be checked. A condition such as `t >= due` moves when its parameter does."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import place
+from ..model.intervals import RESOLUTION, is_threshold, switch_times
+from ..model.operations import mentions
+from ..model.syntax import Node
+from .event_queue import Rule, State, keys_in, substituted
+
+
+def _functions_of_time(tree: Node) -> Iterator[Node]:
+    """Yield the parts of a condition that read the time and no count."""
+    if not mentions(tree, "t"):
+        return
+    if tree.op in ("and", "or", "not") or mentions(tree, "count"):
+        for arg in tree.args:
+            yield from _functions_of_time(arg)
+    else:
+        yield tree
+
+
+def _roundest(time: float, slack: float) -> float:
+    """Return the number with the fewest digits that is so near. Most thresholds are round, and `==` needs them."""
+    return next(near for digits in range(18) if abs((near := float(f"{time:.{digits}e}")) - time) <= slack)
+
+
+class Source(NamedTuple):
+    """A reason to check a rule: a part of its condition that may switch, or else its list of times."""
+
+    rule: Rule
+    part: Node | None
+
+
+class Agenda:
+    """A priority queue of the times up to `horizon` at which conditions may switch, and of all listed times.
+
+    It reads the present values of the parameters from `state`. Times that are within `gap` count as one.
+    """
+
+    def __init__(self, rules: Sequence[Rule], state: State, horizon: float) -> None:
+        self.state, self.horizon = state, horizon
+        self.gap = RESOLUTION * horizon
+        self.sources = [Source(rule, None) for rule in rules if not rule.condition]
+        for rule in rules:
+            if rule.condition:
+                self.sources += [Source(rule, part) for part in _functions_of_time(rule.condition)]
+        self._readers: dict[Hashable, list[int]] = defaultdict(list)
+        self._times: dict[int, Array] = {}
+        self._is_exact = [True] * len(self.sources)  # other times come from bisection
+        self._next: dict[int, float] = {}  # an entry of the heap that differs from this is out of date
+        self._heap: list[tuple[float, int]] = []
+        for index, source in enumerate(self.sources):
+            for key in keys_in([source.part] if source.part else []):
+                self._readers[key].append(index)
+            self._search(index, -np.inf)
+
+    def next_time(self) -> float | None:
+        """Return the earliest time that is left, if there is one."""
+        while self._heap and self._next.get(self._heap[0][1]) != self._heap[0][0]:
+            heapq.heappop(self._heap)
+        return self._heap[0][0] if self._heap else None
+
+    def take(self, time: float) -> list[Source]:
+        """Remove all that is due at this time. A source is listed once for each time that it is due."""
+        due = []
+        while (first := self.next_time()) is not None and first <= time + self.gap:
+            index = heapq.heappop(self._heap)[1]
+            times = self._times[index]
+            repeats = times.searchsorted(time + self.gap, "right") - times.searchsorted(time - self.gap)
+            due += [self.sources[index]] * max(int(repeats), 1)
+            self._queue_next(index, time)
+        return due
+
+    def update(self, changed: Collection[Hashable], time: float) -> list[Source]:
+        """Search again the parts that read these parameters, and return them."""
+        indices = sorted({index for key in changed for index in self._readers.get(key, ())})
+        for index in indices:
+            self._search(index, time)
+        return [self.sources[index] for index in indices]
+
+    def _search(self, index: int, now: float) -> None:
+        rule, part = self.sources[index]
+        if part is None:
+            self._times[index] = np.sort(rule.times)
+        else:
+            tree = substituted(part, self.state)
+            self._is_exact[index] = is_threshold(tree)
+            with place(f"event '{rule.label}': when"):
+                self._times[index] = switch_times(tree, self.horizon)
+        self._queue_next(index, now)
+
+    def _queue_next(self, index: int, now: float) -> None:
+        times = self._times[index]
+        following = times.searchsorted(now + self.gap, "right")
+        if following == len(times):
+            self._next.pop(index, None)
+            return
+        time = float(times[following])
+        if not self._is_exact[index] and (rounded := _roundest(time, self.gap / 20)) > now + self.gap:
+            time = rounded
+        self._next[index] = time
+        heapq.heappush(self._heap, (time, index))

@@ -1,0 +1,177 @@
+"""Reads all that a result reports: the species, those held constant, the outputs and the totals.
+
+Each is a formula that is linear in the counts. Its coefficients become the weights of a `Readout` or of `Totals`,
+and its constant term becomes an offset. Both follow the parameters that events change.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..base import memory
+from ..base.arrays import Array
+from ..base.errors import InputError, place, require_known
+from ..model.linear import CONSTANT, NotLinear, Terms, linear_terms
+from ..model.model import Model, origin_of, parameters_in
+from ..model.operations import evaluate, map_leaves, mentions
+from ..model.scope import Quantity, Scope
+from ..model.syntax import Node, bracketed, normalise
+from .event_queue import keys_in
+from .event_reader import EventReader
+from .offsets import Offsets
+from .readout import Readout
+from .totals import Totals
+from .zones import union
+
+
+class Observables:
+    """The formulas of a model, on its own compartments.
+
+    Attributes:
+        tracked: The names whose formulas use a parameter that depends on the counts. Each gets a species.
+        followed: The species that solvers follow: the moving ones, then the variables, then the tracked names.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        scope: Scope,
+        events: EventReader,
+        held: Mapping[str, Node],
+        zones: Mapping[str, Array],
+        size: int,
+    ) -> None:
+        """`held` has the count of each constant species, with a switch for each parameter that changes."""
+        self.model, self.scope, self.events, self.size = model, scope, events, size
+        moving = [name for name in model.species if name not in held]
+        # The formula of each name, over the counts of the moving species and over switches.
+        self._rows = {name: Node("count", value=index) for index, name in enumerate(moving)} | dict(held)
+        self._rows = {name: self._rows[name] for name in model.species}
+        self._rows |= {name: Node("switch", value=name) for name in events.reported}
+        outputs = {}
+        for name, text in model.outputs.items():
+            with place(f"output '{name}'"):
+                outputs[name] = self._formula(text, model.species, may_add_constant=True)
+        self._rows |= outputs
+        self._totals: dict[str, tuple[Node, Array]] = {}
+        for name, entry in model.totals.items():
+            with place(f"total '{name}'"):
+                self._read_total(name, entry, zones)
+        formulas = [name for name in self._rows if name not in events.variables]
+        self.tracked = [name for name in formulas if self._uses_variable(self._rows[name])]
+        self.followed = [*moving, *events.variables, *self.tracked]
+
+    def _formula(self, text: Any, names: Iterable[str], may_add_constant: bool) -> Node:
+        """Read a sum such as "E + 2 * ES". A name that is also `t`, a unit or a parameter is that name here."""
+        symbols = {name: Quantity(Node("count", value=name)) for name in names}
+        marked = bracketed(text, set(map(normalise, symbols))) if isinstance(text, str) else text
+        switches = parameters_in(self.model, marked) & self.events.first.keys()
+        tree = self.scope.located({}, (), ()).with_symbols(symbols, symbols, switches).timed(marked)
+        try:
+            terms = linear_terms(tree)
+        except NotLinear:
+            raise _not_a_sum() from None
+        if mentions(tree, "t") or not all(np.isfinite(one.value) for one in terms.values() if one.op == "value"):
+            raise _not_a_sum()
+        if CONSTANT in terms and not may_add_constant:
+            raise InputError(f"'{text}' adds a constant. Write a sum of species times numbers.")
+        for name in switches:
+            if any(np.ndim(step.value.value) for step in self.events.timed.steps.get(name, ())):
+                raise InputError(f"an event makes '{name}' vary in space, and a weight cannot. Give it one number.")
+        return map_leaves(tree, lambda leaf: self._rows[leaf.value] if leaf.op == "count" else leaf)
+
+    def _read_total(self, name: str, entry: Any, zones: Mapping[str, Array]) -> None:
+        table = {"of": entry} if isinstance(entry, str) else entry
+        if isinstance(table, Mapping):
+            require_known(table, ("of", "zone"), "key")
+        if not isinstance(table, Mapping) or not isinstance(table.get("of"), str):
+            raise InputError('write it like { of = "M + P", zone = "nucleus" }.')
+        names = [one for one in self._rows if one not in self.model.totals]
+        tree = self._formula(table["of"], names, may_add_constant=False)
+        inside = 1.0 * union(zones, table.get("zone"), self.size)
+        if self._uses_variable(tree):  # there is one compartment then, so an output is its own total
+            self._rows[name] = tree
+        else:
+            self._totals[name] = (tree, inside)
+
+    def _uses_variable(self, tree: Node) -> bool:
+        return not keys_in([tree]).isdisjoint(self.events.variables)
+
+    def build(self) -> tuple[Readout, Totals, Offsets]:
+        """Return the weights of the names and of the totals, and the offsets of both."""
+        columns = {name: Node("count", value=self.followed.index(name)) for name in self.tracked}
+        formulas = [columns.get(name, tree) for name, tree in self._rows.items()]
+        formulas += [tree for tree, _ in self._totals.values()]
+        terms = [self._terms(tree) for tree in formulas]
+        times, stages = self._stages(terms)
+        names = tuple(self._rows)
+        readout = Readout(
+            names=names,
+            stages=stages[:, : len(names)],
+            times=times,
+            derived={names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()},
+            tracked={leaf.value: self.events.sampled(self._rows[name]) for name, leaf in columns.items()},
+        )
+        zones = [inside for _, inside in self._totals.values()]
+        members, zone = _distinct_zones(zones, self.size)
+        zone = np.concatenate([np.zeros(len(names), int), zone])
+        totals = Totals(names=(*names, *self._totals), stages=stages, times=times, zone=zone, members=members)
+        constants = {row: self.events.sampled(own[CONSTANT]) for row, own in enumerate(terms) if CONSTANT in own}
+        local = {row: tree for row, tree in constants.items() if row < len(names)}
+        zonal = {row - len(names): (constants[row], zones[row - len(names)]) for row in constants.keys() - local.keys()}
+        return readout, totals, Offsets(len(names), len(zones), self.size, local, zonal)
+
+    def _terms(self, formula: Node) -> Terms:
+        """A variable is reported like the species that stands for it."""
+        if formula.op == "switch" and formula.value in self.events.variables:
+            formula = self.events.sampled(formula)
+        return linear_terms(formula)
+
+    def _stages(self, terms: list[Terms]) -> tuple[Array, Array]:
+        """Return the output times at which a weight may change, and weights[stage, row, species]."""
+        weights = [
+            (row, key, tree) for row, own in enumerate(terms) for key, tree in own.items() if key is not CONSTANT
+        ]
+        switches = keys_in(tree for _, _, tree in weights)
+        times = np.unique(np.concatenate([[], *(self.events.timed.sampled_times(str(name)) for name in switches)]))
+        shape = (len(times) + 1, len(terms), len(self.followed))
+        memory.require_free(8.0 * np.prod(shape), "the weights of the outputs", "Let fewer events change them.")
+        stages = np.zeros(shape)
+        names = [*self._rows, *self._totals]
+        for row, species, tree in weights:
+            if tree.op == "value":
+                stages[:, row, species] = tree.value
+                continue
+            course = self.events.sampled(tree)
+            stages[:, row, species] = [evaluate(course, time) for time in (-np.inf, *times.tolist())]
+            if not np.isfinite(stages[:, row, species]).all():
+                raise InputError(f"'{names[row]}' has a weight that is not finite at some time. Check its divisions.")
+        return times, stages
+
+    def _derived(self, formula: Node) -> Node:
+        """Return a formula of an SBML rule over the counts and the output time."""
+
+        def replacement(leaf: Node) -> Node:
+            if leaf.op == "name":
+                return Node("switch", value=leaf.value)
+            return self._rows[leaf.value] if leaf.op == "bracket" else leaf
+
+        return self.events.sampled(map_leaves(formula, replacement))
+
+
+def _not_a_sum() -> InputError:
+    return InputError(
+        "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
+    )
+
+
+def _distinct_zones(zones: list[Array], size: int) -> tuple[Array, Array]:
+    """Return members[zone, compartment], beginning with the whole grid, and the number of each given zone there."""
+    members = [np.ones(size)]
+    numbers = []
+    for inside in zones:
+        if not any(np.array_equal(inside, known) for known in members):
+            members.append(inside)
+        numbers.append(next(index for index, known in enumerate(members) if np.array_equal(inside, known)))
+    return np.array(members), np.array(numbers, int)

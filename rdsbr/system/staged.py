@@ -1,0 +1,39 @@
+"""Weights of species that change in steps, since they use a parameter that events set."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..base.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class StagedWeights:
+    """A table of weights for each stage of a run. Most models have only one stage.
+
+    Attributes:
+        stages: [stage, row, species]
+        times: The earliest output time of each stage after the first.
+        stage: The one that `weights` shows. It is the first until `at` is called.
+    """
+
+    stages: Array
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    stage: int = 0
+
+    @property
+    def weights(self) -> Array:
+        """Return weights[row, species] in the present stage."""
+        return self.stages[self.stage]
+
+    @cached_property
+    def involved(self) -> Array:
+        """Return whether [row, species] has a weight in any stage."""
+        return np.asarray(self.stages.any(axis=0))
+
+    def at(self, time: float) -> Self:
+        """Return a copy that shows the stage of this output time."""
+        stage = int(self.times.searchsorted(time, "right")) if len(self.times) else 0
+        return self if stage == self.stage else replace(self, stage=stage)

@@ -1,0 +1,202 @@
+"""Plays through the events whose times do not depend on the counts, before any solver starts.
+
+The outcome is a list of jumps, and a time course for each parameter that those events change. Every method can
+follow those.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array
+from ..base.errors import InputError, RunError, place
+from ..model.pulses import is_smooth_in_time
+from ..model.scope import require_valid
+from ..model.syntax import Node, branch, number
+from .event_changes import changes_of, races
+from .event_queue import Execution, Instant, Queue, Rule, State, keys_in
+from .event_times import Agenda, Source
+from .events import Circumstances, Jump, Rerun
+
+_MARGIN = 1.01  # conditions are searched a little beyond the end, so that a switch at the end is found
+
+
+class Step(NamedTuple):
+    """A parameter takes this value at `time`, or just after it if the step is `late`."""
+
+    time: float
+    late: bool
+    value: Node
+
+
+def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
+    """Return a balanced tree in which each value holds from its time on, and the first one before that too."""
+    middle = len(values) // 2
+    if not middle:
+        return values[0]
+    early = _stepwise(times[:middle], values[:middle])
+    late = _stepwise(times[middle:], values[middle:])
+    return branch("where", branch("<", Node("t"), number(times[middle])), early, late)
+
+
+class TimedEvents:
+    """The outcome of the timed events in a run up to the time `end`.
+
+    Attributes:
+        jumps: In order of time.
+        steps: The values of each parameter in order, beginning with its first.
+        doubts: Warnings of events whose order matters, and was not stated.
+    """
+
+    def __init__(
+        self,
+        timed: Sequence[Rule],
+        triggered: Sequence[Rule],
+        parameters: Mapping[str, Node],
+        names: Sequence[str],
+        variables: Sequence[int],
+        end: float,
+    ) -> None:
+        """Play through the `timed` rules.
+
+        Args:
+            triggered: The rules that the counts set off. A jump is made wherever their conditions may switch in time.
+            parameters: The first values of the parameters that only the timed rules change, by known amounts.
+            names: Those of the species, for messages.
+            variables: The species that stand for the other parameters.
+        """
+        self.names, self.variables = names, variables
+        self.jumps: list[Jump] = []
+        self.steps: dict[str, list[Step]] = {name: [] for name in parameters}
+        self.doubts: dict[frozenset[str], str] = {}
+        self._triggered = triggered
+        self._state: State = {}
+        self._queue = Queue(timed, [rule.initially for rule in timed])
+        self._index = {rule.label: index for index, rule in enumerate(timed)}
+        self._counts_read = keys_in(tree for rule in timed for tree in rule.trees) - parameters.keys()
+        self._deciding = keys_in(tree for rule in (*timed, *triggered) for tree in rule.deciding)
+        self._read_by_triggers = keys_in(tree for rule in triggered for tree in rule.trees)
+        self._firings = 0
+        for name, value in parameters.items():
+            self._state[name] = value
+            with place(f"parameter '{name}'"):
+                self._note_step(name, 0.0, False)
+        self._agenda = Agenda([*timed, *triggered], self._state, _MARGIN * end)
+        self._play()
+
+    def course(self, name: str) -> Node:
+        """Return a parameter as a function of time, for rates."""
+        steps = self.steps[name]
+        return _stepwise([step.time for step in steps], [step.value for step in steps])
+
+    def sampled_times(self, name: str) -> Array:
+        """Return the earliest output time that shows each step of a parameter, other than its first value."""
+        gap = self._agenda.gap
+        times = [step.time + gap if step.late else step.time - gap for step in self.steps[name][1:]]
+        return np.maximum.accumulate(np.array(times, float))
+
+    def sampled_course(self, name: str) -> Node:
+        """Return a parameter as a function of an output time. Before time 0 it has its first value."""
+        return _stepwise([-np.inf, *self.sampled_times(name).tolist()], [step.value for step in self.steps[name]])
+
+    def _play(self) -> None:
+        """At time 0 every condition is checked. Later, only those that may have switched are."""
+        agenda = self._agenda
+        conditional = [rule for rule in (*self._queue.rules, *self._triggered) if rule.condition]
+        parts = [source for source in agenda.sources if source.part]
+        self._visit(0.0, [*agenda.take(0.0), *parts], conditional)
+        while (time := agenda.next_time()) is not None:
+            due = agenda.take(time)
+            self._visit(time, due, [source.rule for source in due if source.part])
+
+    def _visit(self, time: float, due: list[Source], checked: list[Rule]) -> None:
+        """Run the queue at this very time, and again just after it, where `t > time` turns true."""
+        agenda = self._agenda
+        before, exact, late = Instant(time, time - agenda.gap), Instant(time), Instant(time, time + agenda.gap)
+        listed = [source.rule for source in due if not source.part]
+        moved = agenda.update(self._jump(before, exact, checked, listed), time)
+        switching = [source.rule for source in (*due, *moved) if self._may_differ(source, exact, late)]
+        if switching:
+            agenda.update(self._jump(exact, late, switching, []), time)
+
+    def _may_differ(self, source: Source, first: Instant, second: Instant) -> bool:
+        """A part that varies smoothly is left to the solver, if it belongs to an event that the counts set off."""
+        if source.part is None:
+            return False
+        if is_smooth_in_time(source.part):
+            return source.rule.label in self._index
+        return bool(np.any(first.probed(source.part, self._state) != second.probed(source.part, self._state)))
+
+    def _jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
+        """Run the queue and note what it does. Return what was assigned to.
+
+        `checked` are the rules whose conditions may have switched, and `listed` those that have this time in a list.
+        """
+        is_late = instant.probe is not None
+        labels = {rule.label for rule in checked}
+        due = [self._index[label] for label in labels if label in self._index]
+        due += [self._index[rule.label] for rule in listed]
+        earlier_state, earlier_truths = (dict(self._state), list(self._queue.truths)) if self._triggered else ({}, [])
+        executions = self._executed(due, instant, is_late)
+        self._note_races(executions, instant.time)
+        changes = changes_of(executions, self.names, self.variables)
+        rerun = None
+        if self._triggered and (executions or labels - self._index.keys()):
+            fired = {rule.label: rule for rule, _, _ in executions if rule.condition}
+            rules = (*fired.values(), *listed)
+            needed = (self._read_by_triggers | _keys_of(rules)) & self.steps.keys()
+            rerun = Rerun(
+                rules=rules,
+                truths=tuple(bool(earlier_truths[self._index[rule.label]]) for rule in rules),
+                before=Circumstances(before, {name: earlier_state[name] for name in needed}),
+                after=Circumstances(instant, {name: self._state[name] for name in needed}),
+            )
+        if changes or rerun:
+            self.jumps.append(Jump(instant.time, is_late, changes, rerun))
+        return {one.target for rule, _, _ in executions for one in rule.assignments}
+
+    def _executed(self, due: list[int], instant: Instant, is_late: bool) -> list[Execution]:
+        """Run the queue on symbols for the counts, and note each step of a parameter."""
+        self._state.update((species, Node("count", value=species)) for species in self._counts_read)
+        executions = []
+        try:
+            for execution in self._queue.run(self._state, instant, due):
+                executions.append(execution)
+                for assignment in execution.rule.assignments:
+                    if isinstance(assignment.target, str):
+                        with place(f"event '{execution.rule.label}': '{assignment.target}'"):
+                            self._note_step(assignment.target, instant.time, is_late)
+        except RunError as error:
+            raise InputError(str(error)) from None
+        self._firings += len(executions)
+        if self._firings > limits.EVENT_TIMES:
+            raise InputError(
+                f"the events fire over {limits.EVENT_TIMES:,} times. Write them as a rate that depends on t."
+            )
+        return executions
+
+    def _note_step(self, name: str, time: float, is_late: bool) -> None:
+        value = self._state[name]
+        require_valid(np.asarray(value.value), signed=True)
+        if name in self._deciding and np.ndim(value.value):
+            raise InputError("it varies in space, but a condition or a priority reads it. Give it one number.")
+        self.steps[name].append(Step(time, is_late, value))
+
+    def _note_races(self, executions: Sequence[Execution], time: float) -> None:
+        for first, second, target in races(executions):
+            name = target if isinstance(target, str) else self.names[target]
+            self.doubts.setdefault(
+                frozenset((first, second)),
+                f"Simultaneous events: '{first}' and '{second}' both change '{name}' at t = {time:g}, and were "
+                "applied in that order. Give the one that should come first a higher priority.",
+            )
+
+
+def _keys_of(rules: Iterable[Rule]) -> set[Hashable]:
+    """Return all that the rules read or change."""
+    keys: set[Hashable] = set()
+    for rule in rules:
+        keys |= keys_in(rule.trees) | {one.target for one in rule.assignments}
+    return keys
