@@ -6,8 +6,6 @@ import numpy as np
 
 from ..base.arrays import Array
 
-_MOST_LABELS = 32  # an image of more whole values shows intensities
-
 
 class Raster(np.ndarray[Any, np.dtype[Any]]):
     """An array that was read from an image, with what the file says about it.
@@ -76,35 +74,3 @@ def as_region(value: Any) -> Any:
     if not isinstance(value, Raster) or not np.isfinite(value).all():
         return value
     return Raster.of(value.inside(), value.file, value.pixel)
-
-
-def can_coarsen(values: Any, shape: tuple[int, ...]) -> bool:
-    return isinstance(values, Raster) and values.ndim == len(shape) and all(np.greater_equal(values.shape, shape))
-
-
-def coarsened(raster: Raster, shape: tuple[int, ...]) -> Array:
-    """Each compartment takes the label that covers most of it, or else the mean intensity."""
-    values = np.asarray(raster)
-    if values.shape == shape:
-        return values
-    if values.dtype.kind == "b":
-        return _averaged(values, shape) >= 0.5 - 1e-9
-    labels = np.unique(values)[::-1]
-    if len(labels) > _MOST_LABELS or (labels % 1).any():
-        return _averaged(values, shape)
-    return labels[np.argmax([_averaged(values == label, shape).round(9) for label in labels], axis=0)]
-
-
-def _averaged(values: Array, shape: tuple[int, ...]) -> Array:
-    """A pixel that straddles two compartments is shared between them."""
-    for axis, size in enumerate(shape):
-        pixels = values.shape[axis]
-        edges = np.linspace(0, pixels, size + 1)
-        rows = np.moveaxis(values, axis, -1)
-        means = np.empty((*rows.shape[:-1], size))
-        for cell in range(size):
-            first, last = int(edges[cell]), min(int(np.ceil(edges[cell + 1])), pixels)
-            shares = np.diff(np.clip(np.arange(first, last + 1), edges[cell], edges[cell + 1]))
-            means[..., cell] = rows[..., first:last] @ (shares / shares.sum())
-        values = np.moveaxis(means, -1, axis)
-    return values

@@ -11,8 +11,9 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known, suggestion
 from . import units
+from .coarsening import Coarsening, Holder
 from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
-from .raster import as_region, can_coarsen, coarsened
+from .raster import as_region
 from .shapes import SHAPES, inside_shape
 from .site_column import in_order
 from .syntax import COMPARISONS, Node, branch, normalise, parse
@@ -72,6 +73,7 @@ class Scope:
     Attributes:
         species, bracketed: What a species' name stands for: by itself, if nothing else has that name; and as [A].
         measure: Gives the "volume" or the "area" of what has a name, once the grid is laid out.
+        coarsening: Brings images onto the grid, once that is laid out.
     """
 
     def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
@@ -86,6 +88,7 @@ class Scope:
         self.species: Mapping[str, Quantity] = {}
         self.bracketed: Mapping[str, Quantity] = {}
         self.measure: Callable[[str, str], float] | None = None
+        self.coarsening = Coarsening()
 
     def located(
         self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
@@ -96,6 +99,8 @@ class Scope:
         scope.selection = selection
         scope.sites = sites
         scope.measure = self.measure
+        if shape:
+            scope.coarsening = self.coarsening
         for axis, centres in coordinates.items():
             scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
         return scope
@@ -112,8 +117,21 @@ class Scope:
             scope.known[normalise(name)] = Quantity(Node("switch", value=name), self.lookup(normalise(name)).dimension)
         return scope
 
-    def timed(self, value: Any, dimension: Dimension = NUMBER) -> Node:
-        """A value that may vary in space and time, and with species if the scope has any."""
+    def timed(self, value: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+        """A value that may vary in space and time, and with species if the scope has any.
+
+        Give `holder` if the value is a count or a density of molecules, which coarsening must conserve.
+        """
+        return self.coarsening.resolved(self.unreduced(value, dimension), dimension, holder)
+
+    def region(self, value: Any) -> tuple[Array, Node]:
+        """Return whether each compartment is inside a mask or a zone, and its formula with any images in it."""
+        formula = self.unreduced(as_region(value))
+        reduced = self.coarsening.resolved(formula, NUMBER, region=True)
+        return _fixed_value(reduced, value, signed=True) != 0, formula
+
+    def unreduced(self, value: Any, dimension: Dimension = NUMBER) -> Node:
+        """Return the tree of a value, in which images that are finer than the grid are still leaves."""
         quantity = self._quantity(value)
         if self.used_units and quantity.dimension != dimension and not _is_zero(quantity):
             if dimension == TIME and self._bare_is_clear(quantity, dimension):
@@ -129,15 +147,11 @@ class Scope:
         """Return the dimension that a value has."""
         return self._quantity(value).dimension
 
-    def field(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> Array:
+    def field(
+        self, value: Any, dimension: Dimension = NUMBER, signed: bool = False, holder: Holder | None = None
+    ) -> Array:
         """A finite value that may vary in space: a scalar, or one number for each compartment."""
-        node = self.timed(value, dimension)
-        if mentions(node, "density", "count", "switch"):
-            cause = "a parameter that an event changes" if mentions(node, "switch") else "a species"
-            raise InputError(f"'{value}' depends on {cause}, but only rates and events may. Remove that.")
-        if node.op != "value":
-            raise InputError(f"'{value}' depends on the time t, but only rates may. Remove t.")
-        return require_valid(np.asarray(node.value, float), signed)
+        return _fixed_value(self.timed(value, dimension, holder), value, signed)
 
     def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
         result = self.field(value, dimension, signed)
@@ -162,8 +176,11 @@ class Scope:
             try:
                 with place(f"in '{name}'"):
                     value = self.definitions[name]
-                    inside = name in self.zones and _constant(1.0 * (self.field(as_region(value), signed=True) != 0))
-                    self.known[name] = inside or self._quantity(value)  # a zone is 0 or 1, even from an image of 255s
+                    if name in self.zones:  # a zone is 0 or 1, even from an image of 255s
+                        inside, formula = self.region(value)
+                        self.known[name] = Quantity(self.coarsening.zone(name, 1.0 * inside, formula))
+                    else:
+                        self.known[name] = self._quantity(value)
             finally:
                 self.pending.pop()
             return self.known[name]
@@ -191,8 +208,8 @@ class Scope:
                 return self._resolve(parse(value) if isinstance(value, str) else value)
             except RecursionError:
                 raise InputError("the definitions nest too deeply. Simplify them.") from None
-        if self.shape and can_coarsen(value, self.shape):
-            value = coarsened(value, self.shape)
+        if self.shape and (image := self.coarsening.leaf(value)):
+            return Quantity(image)
         try:
             array = np.asarray(value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float)
         except (ValueError, TypeError, OverflowError):
@@ -239,6 +256,7 @@ class Scope:
         return _constant(self.measure(kind, args[0].value), MEASURES[kind] if self.used_units else NUMBER)
 
     def _shape(self, name: str, args: list[Quantity]) -> Quantity:
+        args = [arg._replace(node=self.coarsening.resolved(arg.node, arg.dimension)) for arg in args]
         for arg in args:
             if arg.node.op != "value":
                 raise InputError(f"{name}() cannot depend on the time or on species. Write it with x, y and z.")
@@ -289,6 +307,16 @@ class Scope:
     def unit_sizes(self, dimension: Dimension) -> set[float]:
         """Of the units of this kind that the model writes."""
         return {size for size, kind in map(units.unit_value, self.used_units) if kind == dimension}
+
+
+def _fixed_value(node: Node, value: Any, signed: bool) -> Array:
+    """Return the numbers of the tree that was made from `value`, which must not change during a run."""
+    if mentions(node, "density", "count", "switch"):
+        cause = "a parameter that an event changes" if mentions(node, "switch") else "a species"
+        raise InputError(f"'{value}' depends on {cause}, but only rates and events may. Remove that.")
+    if node.op != "value":
+        raise InputError(f"'{value}' depends on the time t, but only rates may. Remove t.")
+    return require_valid(np.asarray(node.value, float), signed)
 
 
 def require_valid(values: Array, signed: bool = False) -> Array:

@@ -1,14 +1,15 @@
 """The compartments of a Cartesian grid."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..base import memory
+from ..base.arrays import Array
 from ..base.errors import InputError, place
+from ..model.coarsening import Coarsening
 from ..model.grid import Grid, wall_kinds
-from ..model.raster import as_region
+from ..model.image_sizes import ImageSizes
 from ..model.scope import Scope
 from ..model.units import LENGTH
 from .extent import extent_of
@@ -16,6 +17,7 @@ from .mesh import Mesh, Wall
 
 
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
+    """Lay out the compartments that the mask keeps, and tell `scope` how to bring images onto them."""
     shape, spacing, doubts = extent_of(grid, scope)
     dims = ("x", "y", "z")[: len(shape)]
     memory.require_free(200.0 * math.prod(shape) * len(dims), "the geometry", "Use a coarser grid.")
@@ -24,7 +26,8 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
     indices = np.indices(shape).reshape(len(dims), -1)
     centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
-    selection = np.flatnonzero(_inside(grid, scope.located(centres, shape, slice(None))))
+    scope.coarsening = _masked(grid, ImageSizes(shape, spacing, grid.mask), scope, centres)
+    selection = scope.coarsening.kept
     numbers = np.full(shape, -1)
     numbers.flat[selection] = np.arange(len(selection))
     links, walls = [], []
@@ -67,9 +70,13 @@ def _thickness(grid: Grid, scope: Scope) -> float:
     return 1.0
 
 
-def _inside(grid: Grid, scope: Scope) -> Any:
+def _masked(grid: Grid, sizes: ImageSizes, scope: Scope, centres: dict[str, Array]) -> Coarsening:
+    """Evaluate the mask on the whole box, and return the coarsening onto the compartments that it keeps."""
+    box = scope.located(centres, sizes.shape, slice(None))
+    box.coarsening = Coarsening(sizes)
     with place("mask"):
-        inside = scope.field(1 if grid.mask is None else as_region(grid.mask), signed=True) != 0
+        inside, formula = box.region(1 if grid.mask is None else grid.mask)
         if not inside.any():
             raise InputError("it leaves no compartment. Check it against the centres, (i + 1/2) * spacing.")
-    return np.broadcast_to(inside, math.prod(scope.shape))
+        kept = np.flatnonzero(np.broadcast_to(inside, math.prod(sizes.shape)))
+        return Coarsening(sizes, kept, box.coarsening.outline(formula))

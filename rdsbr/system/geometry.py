@@ -59,7 +59,8 @@ class Geometry:
         regions = {"mask": getattr(self.model.grid, "mask", None)}
         regions |= {f"zone '{name}'": value for name, value in self.model.zones.items()}
         images = {use: one for use, one in regions.items() if isinstance(one, Raster) and one.doubt}
-        return [*self.mesh.doubts, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
+        sizes = [*self.mesh.doubts, *self.located.coarsening.doubts]
+        return [*sizes, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
 
     def around(self, name: str) -> str | None:
         """The zone of a surface, or a zone itself; None for the whole grid."""

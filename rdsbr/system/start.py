@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
+from ..model.coarsening import Holder
 from ..model.scope import Scope
 from ..model.species import Species, density_of
 from ..model.units import LENGTH
@@ -153,10 +154,12 @@ def build_start(amounts: Sequence[Amounts], owners: Sequence[str], species: Mapp
 
 def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
     allowed = room.allowed
+    holder = Holder(species, allowed)
     with place("initial"):
-        density = scope.field(0 if species.initial is None else species.initial, density_of(species))
+        density = scope.field(0 if species.initial is None else species.initial, density_of(species), holder=holder)
     with place("count"):
-        counted = whole_counts(scope.field(0 if species.count is None else species.count), species.fractional) * allowed
+        counts = scope.field(0 if species.count is None else species.count, holder=holder)
+        counted = whole_counts(counts, species.fractional) * allowed
     for point in listed(species.place):
         with place("place"):
             site = _site(point, mesh, scope, allowed if species.on else None)
