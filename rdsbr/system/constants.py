@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import place
+from ..model.coarsening import Holder
 from ..model.operations import at_sites, evaluate, folded, mentions
 from ..model.scope import Scope, require_valid
 from ..model.species import Species, density_of
@@ -41,15 +42,16 @@ class Held(NamedTuple):
 
 def read_held(species: Species, first: Amounts, room: Room, mesh: Mesh, scope: Scope, start: Scope) -> Held:
     """Return the amounts with a "switch" leaf for each parameter that changes. `first` are those at the start."""
+    holder = Holder(species, room.allowed)
     poisson = number(first.poisson)
-    density = scope.timed(0 if species.initial is None else species.initial, density_of(species))
+    density = scope.timed(0 if species.initial is None else species.initial, density_of(species), holder)
     if mentions(density, "switch"):
         poisson = folded("*", density, number(room.sizes * room.allowed))
     parts = [(0 if species.count is None else species.count, 1.0 * room.allowed)]
     for point in listed(species.place):
         one_molecule = Species(on=species.on, place={**point, "count": 1})
         parts.append((point["count"], read_amounts(one_molecule, room, mesh, start, {}).counted))
-    counts = [folded("*", scope.timed(value), number(field)) for value, field in parts]
+    counts = [folded("*", scope.timed(value, holder=holder), number(field)) for value, field in parts]
     counted = reduce(lambda first, second: folded("+", first, second), counts)
     return Held(poisson, counted if mentions(counted, "switch") else number(first.counted))
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
 from ..kinetics.laws import scalar_if_even, with_counts
+from ..model.coarsening import Holder
 from ..model.events import Event, assignments
 from ..model.linear import is_zero
 from ..model.model import Model, formula_of, parameters_in
@@ -126,8 +127,8 @@ class EventReader:
     def _formula(self, value: Any) -> Any:
         return formula_of(self.model, value, bool(self.scope.used_units))
 
-    def _tree(self, value: Any, dimension: Dimension = NUMBER) -> Node:
-        return with_counts(self.scope.timed(self._formula(value), dimension), self.sizes)
+    def _tree(self, value: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+        return with_counts(self.scope.timed(self._formula(value), dimension, holder), self.sizes)
 
     def _even_tree(self, value: Any) -> Node:
         tree = self._tree(value)
@@ -176,7 +177,7 @@ class EventReader:
             return Assignment(name, adds, self._tree(value, self._dimension(name)), inside, True)
         species, room = self.model.species[name], self.rooms[name]
         is_density = self.scope.dimension_of(self._formula(value)) == density_of(species)
-        tree = self._tree(value, density_of(species) if is_density else NUMBER)
+        tree = self._tree(value, density_of(species) if is_density else NUMBER, Holder(species, room.allowed))
         if is_density:
             tree = folded("*", tree, number(scalar_if_even(room.sizes)))
         assignment = Assignment(self.numbers[name], adds, tree, inside & room.allowed, species.fractional or is_density)

@@ -103,6 +103,10 @@ def test_other_methods_say_why_not(method):
         ({"at": 1, "set": {"A": -1}}, "negative"),
         ({"at": 1, "add": {"A": 0.5}}, "whole"),
         ({"when": "A > 3", "set": {"A": 0}}, "on a grid"),
+        ({"at": 1, "set": {"A": 0}, "persistent": 0}, "true or false"),
+        ({"at": 1, "set": {"A": 0}, "priority": "x"}, "priority: it varies in space"),
+        ({"at": "k", "set": {"k": 2}}, "cannot follow 'k'.*when ="),
+        ({"when": "t > k", "set": {"k": "x"}}, "a condition or a priority reads it"),
     ],
 )
 def test_refusals_name_the_event(event, message):
