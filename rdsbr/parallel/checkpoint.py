@@ -32,13 +32,24 @@ SAMPLING_FOLDER = "sampling"
 _OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pair")
 
 
+Expectation = Callable[[Manifest], dict[str, str]]
+
+
 class Store:
     """`run` says what the saved state depends on. A folder that holds another run is refused.
 
-    `require_lock` raises an error if this run may no longer write to the folder.
+    `require_lock` raises an error if this run may no longer write to the folder. `expected` gives what a saved manifest
+    must say of its run, where that may differ from `run`.
     """
 
-    def __init__(self, folder: Path, options: Options, run: dict[str, str], require_lock: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        options: Options,
+        run: dict[str, str],
+        require_lock: Callable[[], None],
+        expected: Expectation | None,
+    ) -> None:
         self.require_lock = require_lock
         self.folder, self.options, self.run = folder, options, run
         self.path = folder / "checkpoint.json"
@@ -47,7 +58,7 @@ class Store:
         try:
             self.manifest = read_manifest(self.path)
             if self.manifest:
-                self._verify(self.manifest)
+                self._verify(self.manifest, expected(self.manifest) if expected else run)
         except InputError as error:
             raise InputError(
                 f"the checkpoint in '{folder}' {error}. It was left as it is. "
@@ -58,9 +69,9 @@ class Store:
         self.saved_at = time.monotonic()
         self.interruption = Interruption()
 
-    def _verify(self, manifest: Manifest) -> None:
+    def _verify(self, manifest: Manifest, expected: dict[str, str]) -> None:
         options = self.options
-        differing = [key for key, value in self.run.items() if manifest.run.get(key) != value]
+        differing = [key for key, value in expected.items() if manifest.run.get(key) != value]
         if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (manifest.t_end, manifest.samples):
             differing.append(f"t_end and samples, which were {manifest.t_end:g} and {manifest.samples}")
         if differing:
@@ -68,6 +79,13 @@ class Store:
         for path in self.state_paths() + [self.sample_path(index) for index in range(len(manifest.times))]:
             if problem := damage(path):
                 raise InputError(f"is damaged ({path.relative_to(self.folder)}: {problem})")
+
+    def start_again(self) -> None:
+        """Give up the saved state and samples, for a run that will compute them anew."""
+        with self.in_use():
+            write_manifest(self.path, None)
+        self.manifest = None
+        self.times = []
 
     def sample_path(self, index: int) -> Path:
         return self.folder / "samples" / f"{index:07d}.npz"
@@ -131,7 +149,9 @@ def saved_run(folder: Path) -> dict[str, str]:
 
 
 @contextmanager
-def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Store]:
+def open_store(
+    path: str, options: Options, run: dict[str, str], expected: Expectation | None = None
+) -> Iterator[Store]:
     """Only one run at a time may use a folder."""
     from .folder_lock import FolderLock
 
@@ -147,7 +167,7 @@ def open_store(path: str, options: Options, run: dict[str, str]) -> Iterator[Sto
                 )
             lock = FolderLock(folder)
             stack.enter_context(lock.held())
-            store = Store(folder, options, run, lock.require_held)
+            store = Store(folder, options, run, lock.require_held, expected)
         except OSError as error:
             raise InputError(
                 f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."

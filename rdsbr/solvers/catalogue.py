@@ -98,6 +98,8 @@ def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
         return f"cannot follow the event '{events.triggers[0].rule.label}', which the counts set off", remedy
     if events.reading and entry.events == "fixed":
         return f"cannot follow the event '{events.reading}', whose values depend on the counts", remedy
+    if events.scatterings and entry.has_memory:
+        return "cannot scatter the molecules that an event adds", "Use --method auto."
     if events and options.dt and (entry.has_memory or events.triggers):
         return "takes no such events with --scheme euler", "Drop it."
     if events.reading and options.response_from and options.method == "mak":

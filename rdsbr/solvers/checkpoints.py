@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from ..base.errors import WriteError, announce
 from ..model.options import Options
 from ..parallel.archive import write_arrays
 from ..parallel.checkpoint import Store, open_store, saved_run
+from ..parallel.manifest import Manifest
+from ..system.system import System
 from .catalogue import METHODS
 from .course import Course, Rest, Saved
-from .identity import model_digest
+from .identity import model_digest, state_layout, unrecorded_layout
 from .job import Job, Sample, TwoTime
 
 
@@ -38,6 +41,8 @@ class Checkpoints:
         announce(f"Resuming from the checkpoint in '{self.store.folder}', at t = {time:g}.")
         saved = np.array(self.store.times)
         gap = self.job.schedule.gap
+        if any(jump.late for jump in self.job.system.events.jumps):
+            self.job.schedule = self.job.schedule_for(np.append(saved, self.job.times[self.job.times > time + gap]))
         wanted = self.job.times[self.job.times <= max(time, saved[-1]) + gap]
         reached = max(ahead, saved[-1])
         skipped = self.job.times[len(wanted) :] < ahead - gap
@@ -112,8 +117,30 @@ def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
             run["response_from"] = earlier["response_from"]
     elif job.automatic and not entry.has_memory:
         folder /= options.method
-    with open_store(str(folder), options, run) as store:
+    layout = state_layout(job.system)
+    with open_store(str(folder), options, run | {"layout": layout}, partial(_expected_run, job, run)) as store:
+        if store.manifest and _saved_layout(job, store.manifest) != layout:
+            job.notes.append("The events of this run need more than the checkpoint holds, so it started from time 0.")
+            store.start_again()
         yield Checkpoints(job, store)
+
+
+def _saved_system(job: Job, manifest: Manifest) -> System:
+    """Return the system that the job's model gives for the end time of the saved run."""
+    if job.system_until is None or manifest.t_end == job.options.t_end:
+        return job.system
+    return job.system_until(manifest.t_end)
+
+
+def _expected_run(job: Job, run: dict[str, str], manifest: Manifest) -> dict[str, str]:
+    """A run to an earlier end knew only the events up to that end."""
+    system = _saved_system(job, manifest)
+    return run if system is job.system else run | {"model": model_digest(system)}
+
+
+def _saved_layout(job: Job, manifest: Manifest) -> str:
+    """The checkpoints of releases up to 0.2.0 do not record it."""
+    return manifest.run.get("layout") or unrecorded_layout(_saved_system(job, manifest))
 
 
 def _same_source_times(saved: str, job: Job) -> bool:

@@ -1,10 +1,14 @@
 """Tells whether a checkpoint is of the same model."""
 
 import hashlib
+import json
+from dataclasses import replace
 
 import numpy as np
 
-from ..model.operations import walk
+from ..model.linear import is_zero
+from ..model.operations import unparse, walk
+from ..system.event_queue import Rule
 from ..system.system import System
 
 
@@ -27,9 +31,32 @@ def model_digest(system: System) -> str:
     arrays += [np.array([*jump[:2], len(jump.changes)]) for jump in system.events.jumps if jump.changes]
     arrays += [np.r_[change.species, change.adds, change.inside] for change in system.events.changes]
     arrays += [np.array([trigger.rule.initially, len(trigger.changes)]) for trigger in system.events.triggers]
+    arrays += [np.array(jump.scattered) for jump in system.events.jumps if jump.scattered]
+    for rule in _rules_with_an_order(system):
+        digest.update(f"{rule.persistent} {rule.values_from_trigger_time} {unparse(rule.priority)}".encode())
     for array in arrays:
         # Without the last bits, in which sin and exp differ between machines.
         mantissa, exponent = np.frexp(np.asarray(array, float))
         rounded = np.ldexp(np.rint(mantissa * 2**36), exponent - 36) + 0.0
         digest.update(np.ascontiguousarray(rounded, "<f8").tobytes() + str(np.shape(array)).encode())
     return digest.hexdigest()
+
+
+def _rules_with_an_order(system: System) -> list[Rule]:
+    """List the events that are queued during the run, if any of them has a priority or another rule of order."""
+    rules = [trigger.rule for trigger in system.events.triggers]
+    rules += [rule for jump in system.events.jumps if jump.rerun for rule in jump.rerun.rules]
+    are_plain = all(rule.persistent and rule.values_from_trigger_time and is_zero(rule.priority) for rule in rules)
+    return [] if are_plain else rules
+
+
+def state_layout(system: System) -> str:
+    """Return a digest of the shape of a closure's state and samples, which events beyond a run's end can change."""
+    shape = [system.readout.pairs, system.closure.sources.tolist(), system.events.scatterings]
+    return hashlib.sha256(json.dumps(shape, default=int).encode()).hexdigest()[:16]
+
+
+def unrecorded_layout(system: System) -> str:
+    """Return the layout of a checkpoint that does not record it, which had room only for the events of its own run."""
+    given = sorted({change.species for change in system.events.changes if not is_zero(change.value)})
+    return state_layout(replace(system, events=replace(system.events, given=tuple(given))))

@@ -91,6 +91,7 @@ class Job:
         automatic: Whether `auto` chose the method.
         strict: Whether to give up on signs that a closure is failing, since sampling can take over.
         limit: The estimated seconds after which the solver gives up, for another method to take over.
+        system_until: For a model with events, it gives the system of a run to another end, which has other jumps.
         ready: Called once a course has passed its checks, and before it fills its memory.
     """
 
@@ -105,6 +106,7 @@ class Job:
     strict: bool = False
     limit: float = math.inf
     spent: float = 0.0
+    system_until: Callable[[float], System] | None = None
     progress: Callable[[float], None] = lambda done: None
     ready: Callable[[], None] = lambda: None
     statistics: dict[str, Any] = field(default_factory=dict)
@@ -117,13 +119,19 @@ class Job:
 
     @cached_property
     def schedule(self) -> Schedule:
+        return self.schedule_for(self.times)
+
+    def schedule_for(self, sampled: Array) -> Schedule:
+        """Return the schedule of a run that has taken, or will take, its samples at these times."""
         fixed = np.union1d(self.times, self.options.response_from)
-        return Schedule(self.system.timed, self.system.events.jumps, fixed, self.options.t_end)
+        sampled = np.union1d(sampled, self.options.response_from)
+        return Schedule(self.system.timed, self.system.events.jumps, fixed, sampled, self.options.t_end)
 
     def sibling(self, **options: Any) -> "Job":
         """A fresh job for the same system, with other options."""
         changed = structs.replace(self.options, **options)
         job = Job(self.system, changed, self.outlook, self.client, self.given, self.input_notes, self.allowance)
+        job.system_until = self.system_until
         if all(getattr(changed, key) == getattr(self.options, key) for key in ("t_end", "samples", "response_from")):
             job.schedule = self.schedule
         return job

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import TooCostly
 from ..model.options import Options
-from ..system.rounded_start import with_rounded_start
+from ..system.rounded_start import with_rounded_events, with_rounded_start
 from ..system.system import System
 from .catalogue import METHODS
 from .job import Job
@@ -24,9 +24,14 @@ _LOOK_TOL = 0.03
 _FEWEST_STEPS = 20
 
 
+def for_method(system: System, method: str) -> System:
+    """Return the nearest system that a named method can take, with warnings of what was changed."""
+    if method != "auto" and METHODS[method].has_memory:
+        return with_rounded_events(with_rounded_start(system, method), method)
+    return system
+
+
 def new_job(system: System, options: Options, client: Any, given: frozenset[str]) -> Job:
-    if options.method != "auto" and METHODS[options.method].has_memory:
-        system = with_rounded_start(system, options.method)
     times = (np.arange(TIMES) + 0.5) / TIMES * options.t_end
     return Job(system, options, Outlook(system, times, partial(_course, options)), client, given)
 

@@ -70,7 +70,8 @@ class RemoteCourse:
     def __init__(self, lead: Lead, start: Start, job: Job, saved: Saved | None, patience: Callable[[], float]) -> None:
         self.lead, self.job, self.patience = lead, job, patience
         sent = copy(job)
-        sent.client, sent.statistics, sent.warnings = None, {}, []
+        sent.client = sent.system_until = None
+        sent.statistics, sent.warnings = {}, []
         sent.progress, sent.ready = Job.progress, Job.ready
         lead.host(partial(_Guest, start, sent, saved))
 

@@ -3,33 +3,34 @@
 An exact method stops if a run has too few. A closure knows only the mean and the variance, so it judges by those.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from ..system.events import Change, Jump, may_overdraw, overdrawn
+from ..system.events import Jump, Reset, may_overdraw, overdrawn
 from .job import Job, Sample
 
 _CLEAR = 2.0  # standard deviations above zero, from which on a count is seldom negative
 
 
-def removals_in(jumps: Iterable[Jump]) -> list[Change]:
-    return [change for jump in jumps for change in jump.changes if may_overdraw(change)]
+def inspect_removals(job: Job, jumps: Sequence[Jump], reset: Reset, sample: Callable[[], Sample]) -> None:
+    """Stop if the jumps would make a mean negative, and warn if single cells may have too few molecules.
 
-
-def inspect_removals(job: Job, removals: Iterable[Change], after: Sample) -> None:
-    """Stop if a mean has become negative, and warn if single cells may have had too few molecules."""
-    for change in removals:
-        taken = np.where(change.inside, -change.value.value, 0)
-        mean = after.mean[taken > 0, change.species]
-        variance = np.maximum(after.covariance[taken > 0, change.species], 0)
-        slack = max(job.options.tol, 1e-6) * (1 + taken[taken > 0])
+    `reset` is the effect of the jumps, and `sample` gives the state before them.
+    """
+    labels = {change.species: change.label for jump in jumps for change in jump.changes if may_overdraw(change)}
+    if not labels:
+        return
+    before = sample()
+    for species, label in labels.items():
+        losing = reset.amount[:, species] < 0
+        kept, amount = reset.kept[losing, species], reset.amount[losing, species]
+        mean = kept * before.mean[losing, species] + amount
+        variance = kept * before.covariance[losing, species]
+        slack = max(job.options.tol, 1e-6) * (1 - amount)
         if (mean < -slack).any():
-            raise overdrawn(change.label, after.time)
-        name = job.system.network.species[change.species]
+            raise overdrawn(label, before.time)
         warning = (
-            f"Too few molecules: the event '{change.label}' may take more of '{name}' than a compartment holds, and "
-            "the result then includes negative counts. Bound its value with max(0, ...), and use --method auto."
+            f"Too few molecules: the event '{label}' may take more of '{job.system.network.species[species]}' than a "
+            "compartment holds, and the result then includes negative counts. Bound its value with max(0, ...)."
         )
         is_doubtful = (mean + slack) ** 2 < _CLEAR**2 * (variance - slack)
         if is_doubtful.any() and job.options.method != "mak" and warning not in job.warnings:

@@ -5,6 +5,7 @@ method can follow. Any other that an event changes becomes a *variable*: a speci
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..model.model import Model, formula_of, parameters_in
 from ..model.operations import folded, map_leaves, mentions, walk
 from ..model.scope import Scope
 from ..model.species import density_of
-from ..model.syntax import Node, normalise, number
+from ..model.syntax import Node, branch, normalise, number
 from ..model.units import NUMBER, TIME, Dimension
 from .event_changes import checked_amount
 from .event_queue import Assignment, Rule, keys_in
@@ -80,7 +81,7 @@ class EventReader:
         if len(self.sizes) == 1:
             self.reported = self._parameters_set_by(rules, self._has_feedback)
         self._leaves = {name: Node("count", value=len(rooms) + index) for index, name in enumerate(self.variables)}
-        self._rules = [self._with_variables(rule) for rule in rules]
+        self._rules = [_with_condition_if_needed(self._with_variables(rule)) for rule in rules]
         self._triggered = [rule for rule in self._rules if _is_triggered(rule)]
         for rule in self._rules:
             with place(f"event '{rule.label}'"):
@@ -218,8 +219,6 @@ class EventReader:
         changes_variable = any(one.target in self._variable_numbers for one in rule.assignments)
         if len(self.sizes) > 1 and (_is_triggered(rule) or changes_variable):
             raise _needs_one_compartment()
-        if _is_triggered(rule) and not rule.condition:
-            raise InputError('its priority depends on the counts, so it needs a condition, like when = "t >= 5".')
 
     def _trigger(self, rule: Rule) -> Trigger:
         assert rule.condition
@@ -241,6 +240,15 @@ def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
 
 def _is_triggered(rule: Rule) -> bool:
     return any(mentions(tree, "count") for tree in rule.deciding)
+
+
+def _with_condition_if_needed(rule: Rule) -> Rule:
+    """Turn the times of an event into a condition, if the counts decide its priority."""
+    if rule.condition or not _is_triggered(rule):
+        return rule
+    moments = (branch("==", Node("t"), number(time)) for time in rule.times)
+    condition = reduce(partial(branch, "or"), moments, number(0.0))
+    return rule._replace(condition=condition, times=(), initially=False)
 
 
 def _with_switches(tree: Node, replacements: Mapping[str, Node]) -> Node:

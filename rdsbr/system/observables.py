@@ -74,7 +74,8 @@ class Observables:
             raise _not_a_sum() from None
         if mentions(tree, "t") or not all(np.isfinite(one.value) for one in terms.values() if one.op == "value"):
             raise _not_a_sum()
-        if CONSTANT in terms and not may_add_constant:
+        reports_parameter = CONSTANT in terms and not keys_in([terms[CONSTANT]]).isdisjoint(self.events.reported)
+        if CONSTANT in terms and not (may_add_constant or reports_parameter):
             raise InputError(f"'{text}' adds a constant. Write a sum of species times numbers.")
         for name in switches:
             if any(np.ndim(step.value.value) for step in self.events.timed.steps.get(name, ())):
@@ -87,7 +88,7 @@ class Observables:
             require_known(table, ("of", "zone"), "key")
         if not isinstance(table, Mapping) or not isinstance(table.get("of"), str):
             raise InputError('write it like { of = "M + P", zone = "nucleus" }.')
-        names = [one for one in self._rows if one not in self.model.totals]
+        names = [*self.model.species, *self.model.outputs]
         tree = self._formula(table["of"], names, may_add_constant=False)
         inside = 1.0 * union(zones, table.get("zone"), self.size)
         if self._uses_variable(tree):  # there is one compartment then, so an output is its own total

@@ -92,7 +92,10 @@ class Schedule:
         peaks: Where a smooth rate swings. Landing on them keeps a narrow pulse from going unseen.
     """
 
-    def __init__(self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, end: float) -> None:
+    def __init__(
+        self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, sampled: Array, end: float
+    ) -> None:
+        """Steps land on the `fixed` times. A late jump at one of the `sampled` times is put just after it."""
         self.fixed = fixed
         self.end = end
         self.gap = RESOLUTION * end
@@ -104,7 +107,7 @@ class Schedule:
                 peaks.append(pulse_times(rate.tree, edges))
                 if not rate.signed:
                     _require_valid_course(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
-        times = [self._time_of(jump) for jump in jumps]
+        times = [self._time_of(jump, sampled) for jump in jumps]
         self.switches = self._merge(np.concatenate([*switches, times]), fixed)
         self.edges = np.concatenate([[0.0], self.switches, [end]])
         self.jumps: dict[float, list[Jump]] = {}
@@ -117,8 +120,8 @@ class Schedule:
         self._edges: list[float] = self.edges.tolist()  # lists are quicker to ask at every step
         self._stops: list[float] = self.stops.tolist()
 
-    def _time_of(self, jump: Jump) -> float:
-        is_sampled = abs(_nearest(self.fixed, jump.time) - jump.time) <= self.gap
+    def _time_of(self, jump: Jump, sampled: Array) -> float:
+        is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.gap
         return jump.time + _LATE * self.gap * (jump.late and is_sampled)
 
     def jumps_at(self, time: float) -> list[Jump]:

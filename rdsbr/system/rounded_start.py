@@ -1,4 +1,4 @@
-"""The nearest start without scattered molecules, for whatever cannot hold their correlations."""
+"""The nearest start and events without scattered molecules, for whatever cannot hold their correlations."""
 
 from dataclasses import replace
 
@@ -20,3 +20,19 @@ def with_rounded_start(system: System, user: str) -> System:
         "counts, which for SBML is poisson = true under [sbml]."
     )
     return replace(system, start=start.rounded(), doubts=(*system.doubts, doubt))
+
+
+def with_rounded_events(system: System, user: str) -> System:
+    """Return the system with the same for the molecules that its events scatter."""
+    labels = [change.label for change in system.events.changes if change.scatter]
+    if not labels:
+        return system
+    jumps = tuple(
+        jump._replace(changes=tuple(change._replace(scatter=False) for change in jump.changes))
+        for jump in system.events.jumps
+    )
+    doubt = (
+        f"Rounded event: {user} cannot scatter the molecules of the event '{labels[0]}'. Each compartment's count is "
+        "rounded at random by itself, so the total varies. Use --method auto."
+    )
+    return replace(system, events=replace(system.events, jumps=jumps), doubts=(*system.doubts, doubt))

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,9 @@ from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.options import Options, resolve_options, with_seconds
 from ..solvers.catalogue import least_bytes, require_applicable
 from ..solvers.job import REMEDY, Job, Outline
-from ..solvers.jobs import new_job
+from ..solvers.jobs import for_method, new_job
 from ..system.build import build_system
+from ..system.system import System
 from .running import as_dataset, run
 
 if TYPE_CHECKING:
@@ -75,10 +77,11 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
         raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
     if client is None:
         _refuse_hopeless_grid(model, options)
-    as_written = origin_of(model).as_written if options.method == "mak" else None
-    system = build_system(as_written or model, options.t_end)
+    system = _system_of(model, options, options.t_end)
     stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
-    job = new_job(system.well_mixed() if options.well_mixed else system, options, client, stated)
+    job = new_job(system, options, client, stated)
+    if model.events:
+        job.system_until = partial(_system_of, model, options)
     if options.well_mixed and options.response_from and len(set(system.owners)) < system.species:
         raise InputError("with --well-mixed, a response cannot tell the sides of a surface apart. Drop one of the two.")
     job.input_notes = notes
@@ -86,6 +89,12 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
         require_applicable(job)
     _ = job.schedule  # finds bad time-dependent rates now
     return job
+
+
+def _system_of(model: Model, options: Options, end: float) -> System:
+    as_written = origin_of(model).as_written if options.method == "mak" else None
+    system = build_system(as_written or model, end)
+    return for_method(system.well_mixed() if options.well_mixed else system, options.method)
 
 
 def _refuse_hopeless_grid(model: Model, options: Options) -> None:

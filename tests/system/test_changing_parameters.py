@@ -50,6 +50,7 @@ def test_responses_errors_and_single_runs_of_an_output_follow_too():
     model = Model({"A": {"count": 8}}, ["A -> 0 @ 1"], parameters={"k": 1}, outputs={"signal": "k * A"}, events=events)
     response = run(model, "lna", t_end=1, samples=2, response_from=[0]).response.sel(species="signal")
     assert response.values.ravel() == pytest.approx([1, 3 / np.e], rel=1e-4)
+    model.reactions["pair"] = "2 A -> 0 @ 0.3"  # a linear network would leave guided no error but round-off
     sampled = run(model, "guided", t_end=1, samples=2, runs=500, trajectories=2).isel(time=-1)
     for name in ("trajectory", "standard_error"):
         np.testing.assert_allclose(sampled[name].sel(species="signal"), 3 * sampled[name].sel(species="A"))

@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...system.events import Jump
 from ..job import Job
-from ..removals import inspect_removals, removals_in
+from ..removals import inspect_removals
 from .crossing import Step
 from .equations import Equations
 
@@ -46,10 +47,9 @@ class Firing:
             jumps += self.pending.popleft()[1]
         if self.events.reading:
             return self._with_means(state, self._means_after(jumps, time, state))
-        state = self.equations.reset(state, self.events.reset(jumps, self.job.system.start.mean.shape))
-        if removals := removals_in(jumps):
-            inspect_removals(self.job, removals, self.equations.sample(time, state))
-        return state
+        reset = self.events.reset(jumps, self.job.system.start.mean.shape)
+        inspect_removals(self.job, jumps, reset, partial(self.equations.sample, time, state))
+        return self.equations.reset(state, reset)
 
     def first_rise(self, start: float, end: float, state_at: Callable[[float], Array]) -> float | None:
         """Return the time within a step at which a condition first turns true, if one does."""

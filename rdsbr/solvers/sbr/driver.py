@@ -17,7 +17,7 @@ from ...system.events import Reset
 from .. import responses
 from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
-from ..removals import inspect_removals, removals_in
+from ..removals import inspect_removals
 from . import archive, two_time
 from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge
 from .plan import Turnover
@@ -154,14 +154,13 @@ class Driver:
         if not jumps:
             return False
         self.landing = system.events.reset(jumps, system.start.mean.shape)
+        inspect_removals(self.job, jumps, self.landing, partial(self._sample, position.time))
         position.step = self.stepper.fresh(position)
         self.team.tell("reset", self.landing, position.step)
         return True
 
     def _record(self) -> Sample | None:
         position = self.position
-        if removals := removals_in(self.job.schedule.jumps_at(position.time)):
-            inspect_removals(self.job, removals, self._sample(position.time))
         if position.time in self.options.response_from:
             lane = position.pool.lane_at(position.time)
             self.team.tell("freeze", len(position.source_lanes), lane)
