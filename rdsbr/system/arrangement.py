@@ -7,12 +7,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, place
+from ..model.operations import walk
 from ..model.species import density_of
-from ..model.syntax import INSIDE
+from ..model.syntax import INSIDE, bracketed, normalise, parse
 from .drafts import Draft, Sides
 from .geometry import Geometry
 from .layout import Condition, Layout, Reach
-from .readout import linear_form
 from .zones import union
 
 
@@ -62,20 +62,21 @@ def _must_be_counted_inside(surface: str, geometry: Geometry, zones: Mapping[str
     residents = {name for name, species in model.species.items() if species.on == surface}
     for name, inside in zones.items():
         if (inside[faces.inner] != inside[faces.outer]).any():
-            summed = _names_in(model.totals[name].get("of"), [*model.species, *model.outputs], geometry)
+            summed = _names_in(model.totals[name].get("of"), [*model.species, *model.outputs])
             for output in summed & model.outputs.keys():
-                summed |= _names_in(model.outputs[output], model.species, geometry)
+                summed |= _names_in(model.outputs[output], model.species)
             if summed & residents:
                 return True
     return False
 
 
-def _names_in(formula: object, names: Collection[str], geometry: Geometry) -> set[str]:
+def _names_in(formula: object, names: Collection[str]) -> set[str]:
     """Return those of the names that a linear formula sums. One that cannot be read may sum any of them."""
     if isinstance(formula, str):
         with suppress(InputError):  # it is reported, with its place, when the totals are built
-            weights = linear_form(formula, list(names), geometry.plain)
-            return {name for name, weight in zip(names, weights, strict=False) if weight}
+            spelled = {normalise(name): name for name in names}
+            leaves = walk(parse(bracketed(formula, spelled)))
+            return {spelled[leaf.value] for leaf in leaves if leaf.op == "bracket" and leaf.value in spelled}
     return set(names)
 
 
