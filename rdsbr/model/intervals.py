@@ -144,20 +144,19 @@ def _changes(gate: Node, end: float) -> Array:
         return np.unique(thresholds[(thresholds >= 0) & (thresholds <= end)])
     sites = distinct_sites(gate)
     most_open = _MOST_OPEN + 4 * len(sites)
-    start = np.zeros(len(sites))
-    width = end
+    start, stop = np.zeros(len(sites)), np.full(len(sites), float(end))
     for _ in range(_BISECTIONS):
         with np.errstate(all="ignore"):
-            low, high = enclose(at_sites(gate, sites), (start, start + width))
+            low, high = enclose(at_sites(gate, sites), (start, stop))
         unsettled = low < high
         if not unsettled.any():
             return np.empty(0)
-        start = start[unsettled]
+        start, stop = start[unsettled], stop[unsettled]
         if len(start) > most_open or len(np.unique(start)) > 4 * limits.RATE_SWITCHES:
             raise _too_many_switches()
-        width /= 2
+        middle = (start + stop) / 2  # both halves share it, so round-off leaves no gap between them
         sites = np.tile(sites[unsettled], 2)
-        start = np.concatenate([start, start + width])
+        start, stop = np.concatenate([start, middle]), np.concatenate([middle, stop])
     return start
 
 

@@ -212,13 +212,17 @@ def parameters_in(model: Model, values: Any) -> set[str]:
     return found & model.parameters.keys()
 
 
-def formula_of(model: Model, value: Any, has_units: bool) -> Any:
-    """A rate, or a formula of an event, as a scope takes it."""
+def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "bracket") -> Any:
+    """Return a rate, or a formula of an event, as a scope takes it.
+
+    A species that is named like a unit becomes a leaf of the kind `namesake`. A "bracket" means the same as [A], and
+    a "species" means the same as any other species' plain name.
+    """
     if not isinstance(value, str):
         return value
     defined = {normalise(name) for name in (*model.parameters, *model.zones)}
     namesakes = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
-    return with_species_marked(parse(value), namesakes, defined)
+    return with_species_marked(parse(value), namesakes, defined, namesake)
 
 
 def _parsed(model: Model, formulas: list[Any]) -> list[Node]:

@@ -10,8 +10,8 @@ from .syntax import Node, branch
 from .units import is_unit
 
 
-def with_species_marked(node: Node, namesakes: Collection[str], defined: Collection[str]) -> Node:
-    """The parsed tree, with brackets around those of `namesakes` that are species there."""
+def with_species_marked(node: Node, namesakes: Collection[str], defined: Collection[str], kind: str) -> Node:
+    """Return the parsed tree with a leaf of this kind for each of `namesakes` that is a species there."""
 
     def base(factor: Node) -> Node:
         return factor.args[0] if factor.op == "**" else factor
@@ -22,7 +22,7 @@ def with_species_marked(node: Node, namesakes: Collection[str], defined: Collect
 
     def marked(part: Node, units: Collection[Node]) -> Node:
         if part.op == "name" and part.value in namesakes and part not in units:
-            return Node("bracket", value=part.value)
+            return Node(kind, value=part.value)
         if part.op in ("*", "/"):
             found = [(base(factor), power) for factor, power in factors(part)]
             among_units = any(is_other_unit(leaf) for leaf, _ in found)

@@ -226,6 +226,8 @@ class Scope:
             return Quantity(node)
         if node.op in ("name", "unit"):
             return self.lookup(node.value) if node.op == "name" else self._unit(node.value)
+        if node.op == "species":
+            return self.species[node.value]
         if node.op == "bracket":
             require_known([node.value], self.bracketed, "species")
             return self.bracketed[node.value]

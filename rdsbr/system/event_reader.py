@@ -5,8 +5,9 @@ method can follow. Any other that an event changes becomes a *variable*: a speci
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from .events import Change, Events, Trigger
 from .start import Room
 from .timed_events import TimedEvents
 from .zones import listed, union
+
+Result = TypeVar("Result")
 
 
 def switches_of(model: Model) -> list[str]:
@@ -125,14 +128,21 @@ class EventReader:
     def _dimension(self, parameter: str) -> Dimension:
         return self.start.lookup(normalise(parameter)).dimension
 
-    def _formula(self, value: Any) -> Any:
-        return formula_of(self.model, value, bool(self.scope.used_units))
+    def _read(self, value: Any, read: Callable[[Any], Result]) -> Result:
+        """Return read(formula). A species named like a unit is its count, unless only its density fits the units."""
+        has_units = bool(self.scope.used_units)
+        try:
+            return read(formula_of(self.model, value, has_units, namesake="species"))
+        except InputError:
+            with suppress(InputError):
+                return read(formula_of(self.model, value, has_units))
+            raise
 
-    def _tree(self, value: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
-        return with_counts(self.scope.timed(self._formula(value), dimension, holder), self.sizes)
+    def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+        return with_counts(self.scope.timed(formula, dimension, holder), self.sizes)
 
     def _even_tree(self, value: Any) -> Node:
-        tree = self._tree(value)
+        tree = self._read(value, self._tree)
         if len(self.sizes) > 1 and mentions(tree, "count"):
             raise _needs_one_compartment()
         if any(leaf.op == "value" and np.ndim(leaf.value) for leaf in walk(tree)):
@@ -149,7 +159,7 @@ class EventReader:
             if name in self.model.species and self.model.species[name].constant:
                 raise InputError(f"'{name}' is constant. Give its amount as a parameter, and let the event set that.")
             with place(f"'{name}'"):
-                found.append(self._assignment(name, adds, value, inside))
+                found.append(self._read(value, partial(self._assignment, name, adds, inside)))
         condition, times = None, []
         if event.at is None:
             with place("when"):
@@ -173,12 +183,12 @@ class EventReader:
             scatter=event.scatter and len(self.sizes) > 1,
         )
 
-    def _assignment(self, name: str, adds: bool, value: Any, inside: Array) -> Assignment:
+    def _assignment(self, name: str, adds: bool, inside: Array, formula: Any) -> Assignment:
         if name in self.first:
-            return Assignment(name, adds, self._tree(value, self._dimension(name)), inside, True)
+            return Assignment(name, adds, self._tree(formula, self._dimension(name)), inside, True)
         species, room = self.model.species[name], self.rooms[name]
-        is_density = self.scope.dimension_of(self._formula(value)) == density_of(species)
-        tree = self._tree(value, density_of(species) if is_density else NUMBER, Holder(species, room.allowed))
+        is_density = self.scope.dimension_of(formula) == density_of(species)
+        tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, room.allowed))
         if is_density:
             tree = folded("*", tree, number(scalar_if_even(room.sizes)))
         assignment = Assignment(self.numbers[name], adds, tree, inside & room.allowed, species.fractional or is_density)

@@ -48,6 +48,11 @@ class Observables:
         # The formula of each name, over the counts of the moving species and over switches.
         self._rows = {name: Node("count", value=index) for index, name in enumerate(moving)} | dict(held)
         self._rows = {name: self._rows[name] for name in model.species}
+        for name in events.reported:
+            if name in model.outputs or name in model.totals:
+                raise InputError(
+                    f"the parameter '{name}' is reported, and an output or total has its name. Rename one."
+                )
         self._rows |= {name: Node("switch", value=name) for name in events.reported}
         outputs = {}
         for name, text in model.outputs.items():

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import rdsbr
 
 END, SAMPLES = 4.0, 9
-SPECIES = {"A": 20.0, "B": 3.0, "N": 0.0}
+SPECIES = {"A": 20.0, "B": 3.0, "N": 0.0, "supply": 1.0}  # the last is a boundary species
 PARAMETERS = {"k": 0.5, "flag": 0.0, "due": 0.73}
 REACTIONS = [("", "A", "4 * supply"), ("A", "B", "cell * k * A"), ("B", "", "cell * 0.3 * B")]
 # None is an output time, and several events may share one.
@@ -83,7 +83,7 @@ def event_lists(draw):
 def add_network(model, size):
     cell = model.createCompartment()
     cell.initDefaults(), cell.setId("cell"), cell.setSize(size), cell.unsetUnits()
-    for name, concentration in (SPECIES | {"supply": 1.0}).items():
+    for name, concentration in SPECIES.items():
         species = model.createSpecies()
         species.initDefaults(), species.setId(name), species.setCompartment("cell")
         species.setInitialConcentration(concentration), species.setBoundaryCondition(name == "supply")

@@ -229,3 +229,23 @@ def test_compartments_go_onto_zones_and_surfaces(sbml, write, law, target, size,
         load(write(text.replace(f', inner = "{target}"', "")))
     with pytest.raises(InputError, match="compartments cell, inner. Say where"):
         load(write('sbml.file = "model.xml"\ngrid.shape = [2]'))
+
+
+@pytest.mark.parametrize("method", ["mak", "kirkwood"])
+def test_rules_and_boundary_species_follow_the_events(sbml, method):
+    edit = together(event("time >= 1", k="0.3", F="5"), assignment("making", "k * F * X"))
+    model = load(sbml("cell * k * F * X", size=2, edit=edit))
+    means = simulate(model, method=method, t_end=2, samples=3).mean_count.to_pandas()
+    assert means["F"].values == pytest.approx([3, 10, 10])
+    assert means["making"].values == pytest.approx(np.array([0.15, 1.5, 1.5]) * means["X"].values / 2)
+
+
+@pytest.mark.parametrize("method", ["kirkwood", "cme"])
+@pytest.mark.parametrize("value", ["2", "X + 1.5"])
+def test_an_event_on_a_grid_gives_the_totals_of_the_file(sbml, write, method, value):
+    plain = sbml("k * X", amounts=(1, 0), edit=event("time >= 1", X=value))
+    grid = write('sbml.file = "model.xml"\ngrid = { shape = [4], spacing = 0.25 }\nspecies.X.diffusion = 1')
+    on_grid, expected = (simulate(load(path), method=method, t_end=2, samples=3) for path in (grid, plain))
+    for name in ("total_mean", "total_variance"):
+        np.testing.assert_allclose(on_grid[name], expected[name], atol=2e-3)
+    assert "Rounded event" in simulate(load(grid), method="sbr-m", t_end=2, samples=3).warnings

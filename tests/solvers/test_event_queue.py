@@ -231,3 +231,16 @@ def test_the_work_of_a_rate_grows_slowly_with_the_events_that_set_it(monkeypatch
         return len(compared)
 
     assert comparisons(128) < 8 * comparisons(32)  # it would be 16 times, if the cost were quadratic
+
+
+@pytest.mark.parametrize(("condition", "fires"), [("L > 2", 1), ("L > 4", 0), ("L > 4 nM", 1), ("L > 6 nM", 0)])
+def test_a_species_that_is_named_like_a_unit_is_its_count(condition, fires):
+    events = {"copy": {"when": condition, "set": {"A": "2 * L"}}}
+    model = Model({"L": {"count": 6 if "nM" in condition else 3}, "A": {}}, events=events, volume="2 fL")
+    amounts = run(model, "mak", t_end=1).mean_count[-1].values
+    assert amounts[1] == fires * 2 * amounts[0]
+
+
+def test_a_switch_on_a_point_of_the_bisection_is_found():
+    model = Model({"E": {"count": 1}}, ["E -> 2 E @ (2 * t < 1.2)"])
+    assert run(model, "sbr-m", t_end=1.2, samples=3).mean_count[-1, 0] == pytest.approx(np.exp(0.6), rel=1e-4)

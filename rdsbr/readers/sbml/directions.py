@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator
 from functools import reduce
 from typing import NamedTuple
 
-from ...model.operations import factors, folded, walk
+from ...model.linear import NotLinear, linear_terms
+from ...model.operations import factors, folded, map_leaves, walk
 from ...model.syntax import Node, number
 from .polynomial import NotPolynomial, expand
 
@@ -16,6 +17,15 @@ class Directions(NamedTuple):
 
     forward: Node | None
     backward: Node | None
+
+
+def is_linear(tree: Node) -> bool:
+    """Return whether the tree is linear in the species."""
+    try:
+        linear_terms(map_leaves(tree, lambda leaf: Node("count", value=leaf.value) if leaf.op == "bracket" else leaf))
+    except NotLinear:
+        return False
+    return True
 
 
 def species_in(node: Node | None) -> set[str]:

@@ -7,7 +7,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...model.model import Model
 from ...model.syntax import Node
-from .directions import species_in
+from .directions import is_linear, species_in
 from .events import SbmlEvent
 from .network import SbmlNetwork
 from .placement import Home, Placement
@@ -69,3 +69,14 @@ class EventTables:
         if twice := events.keys() & self.frame.events.keys():
             raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
         return events | self.frame.events
+
+    def notes(self) -> list[str]:
+        """On a grid, only a value that is linear in the counts sums to the value that the file gives."""
+        if self.frame.grid is None:
+            return []
+        return [
+            f"The event '{event.name}' is not linear in the counts, and acts on those of each compartment. Where they "
+            "are low, its effect on the total is not that in the SBML file."
+            for event in self.network.events
+            if not all(map(is_linear, event.values.values()))
+        ]

@@ -166,6 +166,11 @@ class _Merger:
             scale = self.places.dilution(name)
             parts = (" * ".join([f"({value * scale!r})", *(f"[{a}]" for a in term)]) for term, value in terms.items())
             outputs[name] = " + ".join(parts) or "0"
+        for name, tree in self.network.changing_outputs.items():
+            if self.spatial:
+                self.network.unreported.append(name)
+            else:
+                outputs[name] = unparse(tree)
         return outputs | self.frame.outputs
 
     def model(self) -> Model:
@@ -196,6 +201,7 @@ class _Merger:
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
         self._note_unreported(derived)
         self._note_local_laws()
+        self.notes += self.event_tables.notes()
         self.notes += self.places.notes()
         return model
 

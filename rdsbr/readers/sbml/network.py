@@ -12,7 +12,7 @@ from ...base.errors import InputError, place
 from ...model.operations import map_leaves, mentions, walk
 from ...model.syntax import Node
 from .amounts import molecules_per_unit
-from .directions import species_in
+from .directions import is_linear, species_in
 from .document import formula
 from .events import read_events, switches_in
 from .laws import Channel, Equation, read_law
@@ -26,6 +26,7 @@ class SbmlNetwork:
     channels, as_written: By name. The latter replace those whose rate equations are not surely the file's.
     switches: The first value of each parameter or boundary species that events change, by its name in `aliases`.
     outputs: The rules that are linear in the counts.
+    changing_outputs: The linear rules that use a switch, and the molecules of each boundary species that is one.
     derived: The other rules for species, which only the rate equations can report.
     """
 
@@ -52,13 +53,14 @@ class SbmlNetwork:
                     laws[name] = (equation, self._law(reaction, equation))
         switches = switches_in(law for _, law in laws.values())
         self.events = read_events(symbols, switches, notes)
-        self.aliases = {name: _alias(name, taken | symbols.species.keys() - switches) for name in sorted(switches)}
+        self.aliases = {name: _alias(name, taken | symbols.species.keys()) for name in sorted(switches)}
         self.switches = {alias: symbols.initial(name) for name, alias in self.aliases.items()}
         self.channels: dict[str, Channel] = {}
         self.as_written: dict[str, Channel] = {}
         self._add_laws(laws)
         self.unreported: list[str] = []
         self.derived: dict[str, Node] = {}
+        self.changing_outputs: dict[str, Node] = {}
         self.counts = self._counts()
         self.outputs = self._outputs()
 
@@ -137,7 +139,11 @@ class SbmlNetwork:
                     count = symbols.initial(name) * symbols.per_symbol(name)
                     if name in self.molecules and name not in symbols.assigned and count >= 0:
                         counts[name] = count
-                self.unreported += [name] * (name not in counts)
+                    elif name in self.molecules and name in self.aliases:
+                        amount = scaled(symbols.current(name), symbols.per_symbol(name))
+                        self.changing_outputs[name] = self.renamed(amount)
+                if name not in counts and name not in self.changing_outputs:
+                    self.unreported.append(name)
         return counts
 
     def _outputs(self) -> dict[str, Polynomial]:
@@ -151,9 +157,15 @@ class SbmlNetwork:
                     continue
                 if is_species and name not in self.molecules:
                     raise NotPolynomial
-                if is_species and switches_in([tree]) <= self.aliases.keys():
-                    self.derived[name] = self.renamed(scaled(tree, symbols.per_symbol(name)))
-                outputs[name] = _linear(self.derived.get(name, tree))
+                if not switches_in([tree]) <= self.aliases.keys():
+                    raise NotPolynomial
+                tree = self.renamed(scaled(tree, symbols.per_symbol(name)) if is_species else tree)
+                if mentions(tree, "name") and _is_linear_with_switches(tree):
+                    self.changing_outputs[name] = tree
+                    continue
+                if is_species:
+                    self.derived[name] = tree
+                outputs[name] = _linear(tree)
                 self.derived.pop(name, None)
             except (InputError, NotPolynomial, RecursionError):
                 self.unreported.append(name)
@@ -167,6 +179,16 @@ def _linear(tree: Node) -> Polynomial:
     if any(len(term) > 1 or term != species_of(term) for term in terms) or not np.isfinite(list(terms.values())).all():
         raise NotPolynomial
     return terms
+
+
+def _is_linear_with_switches(tree: Node) -> bool:
+    """Return whether the tree is linear in the counts, with weights that are finite for any values of the switches."""
+    for part in walk(tree):
+        is_divisor_fixed = part.op == "/" and part.args[1].op == "value" and part.args[1].value != 0
+        is_finite = part.op == "value" and np.isfinite(part.value)
+        if not (is_finite or is_divisor_fixed or part.op in ("+", "-", "*", "neg", "name", "bracket")):
+            return False
+    return is_linear(tree)
 
 
 def _amounts(plain: Symbols) -> dict[str, float]:
