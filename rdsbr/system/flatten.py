@@ -1,11 +1,12 @@
 """Compartments as species: a spatial model as the equivalent well-mixed network."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from ..base import limits
-from ..base.errors import InputError
+from ..base.errors import InputError, RdsbrWarning
 from ..kinetics.laws import Law, with_counts
 from ..kinetics.network import Network
 from ..model.model import Model, scope_of
@@ -16,6 +17,7 @@ from ..model.species import Species
 from ..model.syntax import Node, number
 from ..model.units import TIME
 from .build import build_system
+from .rounded_start import with_rounded_start
 from .system import System
 
 
@@ -74,7 +76,10 @@ def flat_model(model: Model) -> Model:
     """In unit volume and plain numbers; a model with units keeps seconds."""
     if model.events:
         raise InputError(f"a flat network cannot have the event '{next(iter(model.events))}'. Remove it.")
-    system = build_system(model, 1.0)
+    exact = build_system(model, 1.0)
+    system = with_rounded_start(exact, "a flat network")
+    if system is not exact:
+        warnings.warn(system.doubts[-1], RdsbrWarning, stacklevel=3)
     network = flat_network(system)
     start = system.start
     if start.scattered:

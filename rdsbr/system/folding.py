@@ -48,13 +48,7 @@ class Folding:
         def gathered(values: Array) -> Array:
             return self.layout.gathered(values, slot.region)
 
-        groups = [(count, gathered(chance)) for count, chance in whole.scattered]
-        if any(1e-9 < chance.sum() < 1 - 1e-9 for _, chance in groups):
-            raise InputError(
-                f"species '{slot.species}': scatter: the molecules could fall on either side of a surface that "
-                'reactions cross. Scatter each side by itself, like [{ count = 10, zone = "nucleus" }, ...].'
-            )
-        scattered = [group for group in groups if group[1].any()]
+        scattered = [(count, gathered(chance)) for count, chance in whole.scattered]
         return Amounts(gathered(whole.poisson), gathered(whole.counted), scattered, whole.rounded)
 
     def transport(self, paths: Mapping[str, Paths]) -> tuple[Mesh, Array]:

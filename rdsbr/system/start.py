@@ -173,9 +173,7 @@ def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: 
         if np.count_nonzero(weights) == 1:
             counted[weights > 0] += number
         elif number:
-            whole, fraction = divmod(number, 1)  # the solvers scatter whole numbers only
-            counted += fraction * weights / weights.sum()
-            scattered.append((whole, weights / weights.sum()))
+            scattered.append((number, weights / weights.sum()))
     return Amounts(density * room.sizes * allowed, counted, scattered)
 
 

@@ -62,6 +62,21 @@ def test_two_pairs_bind_to_the_last_molecule():
     np.testing.assert_allclose([mean[-1], variance[-1], variance[0]], 0, atol=1e-5)
 
 
+def test_sbr_runs_from_rounded_counts_and_says_so():
+    model = models(pairs(2.5), diffusion=1)[0]
+    with pytest.warns(RdsbrWarning, match="Rounded start: sbr-m .* poisson = true"):
+        mean, variance = totals(model, "A", method="sbr-m", t_end=0.1)
+    assert (mean[0, 0], variance[0, 0]) == pytest.approx((2.5, 3 * (5 / 6) * (1 / 6)))
+    mean, variance = totals(model, "A", t_end=0.1)
+    assert (mean[0, 0], variance[0, 0]) == pytest.approx((2.5, 0.25))
+
+
+def test_a_flat_network_starts_from_rounded_counts_and_says_so():
+    with pytest.warns(RdsbrWarning, match="Rounded start: a flat network"):
+        flat = models(pairs(3), diffusion=1)[0].flatten()
+    assert totals(flat, ["A_0", "A_1", "A_2"], method="mak")[0][0] == pytest.approx([1, 1, 1])
+
+
 def test_a_species_that_the_model_file_confines_keeps_its_concentration():
     cell = pairs(6)._replace(space=pairs(6).space + '\nzones.left = "x < 1"\nspecies.A.confined_to = "left"')
     mean, variance = totals(models(cell, diffusion=1)[0], "A", method="lna")

@@ -51,6 +51,26 @@ def test_binding_against_the_master_equation_and_sampling():
     )
 
 
+@pytest.mark.parametrize("well_mixed", [False, True])
+@pytest.mark.parametrize("method", ["kirkwood", "lna", "cme", "ssa"])
+def test_a_fractional_number_on_both_sides_of_a_surface(method, well_mixed):
+    """There are 3 molecules with the probability 0.3 and otherwise 2, and a third of the line is the zone."""
+    model = Model(
+        {"A": {"scatter": 2.3, "fractional": True}},
+        ["A[out] -> A[in] @ 1"],
+        grid=Grid([3]),
+        zones={"right": "x > 2"},
+        surfaces={"wall": {"around": "right"}},
+        totals={"inside": {"of": "A", "zone": "right"}},
+    )
+    sampling = {"runs": 40_000, "seed": 1} if method == "ssa" else {}
+    result = simulate(model, method=method, t_end=1, samples=2, well_mixed=well_mixed, **sampling).isel(time=-1)
+    chance = np.array([1, 1 - 2 / 3 * np.exp(-0.5) if well_mixed else (2 - np.exp(-1)) / 3])
+    bound = 0.02 if sampling else 2e-3
+    np.testing.assert_allclose(result.total_mean, 2.3 * chance, atol=bound)
+    np.testing.assert_allclose(result.total_variance, 2.3 * chance * (1 - chance) + 0.21 * chance**2, atol=bound)
+
+
 def test_it_keeps_to_where_the_species_may_be():
     species = {"A": {"scatter": 12, "confined_to": "right"}}
     result = simulate(Model(species, grid=Grid([6], mask="x < 5"), zones={"right": "x > 2"}), method="mak", t_end=1)

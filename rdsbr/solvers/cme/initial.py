@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
-from ...system.start import Scatter, Start
+from ...system.start import Batch, Start
 from .state_space import TooManyStates
 
 
@@ -25,20 +25,31 @@ def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Ar
             raise TooManyStates(capacity)
         states = np.column_stack([states[old], counts[new] + int(whole)])
         probability = joint[old, new]
-    for group in start.scattered:
-        states, probability = _with_scattered(states, probability, group, start.poisson.shape[1], capacity)
+    for batch in start.batches:
+        states, probability = _with_scattered(states, probability, batch, start.poisson.shape[1], capacity)
     return states, probability
 
 
 def _with_scattered(
-    states: Array, probability: Array, group: Scatter, species: int, capacity: int
+    states: Array, probability: Array, batch: Batch, species: int, capacity: int
 ) -> tuple[Array, Array]:
-    """Add the molecules one by one."""
-    sites = np.flatnonzero(group.chance)
-    if special.comb(group.number + len(sites) - 1, len(sites) - 1) * len(states) > capacity:
+    """Add the molecules one by one. Of a number that is not whole, the last one may be left out."""
+    sites, parts = np.nonzero(batch.chance)
+    whole, fraction = divmod(batch.number, 1)
+    ways = special.comb(np.unique([whole, np.ceil(batch.number)]) + len(sites) - 1, len(sites) - 1).sum()
+    if ways * len(states) > capacity:
         raise TooManyStates(capacity)
-    added = np.eye(states.shape[1], dtype=np.int64)[sites * species + group.species]
-    for _ in range(int(group.number)):
-        states, index = np.unique((states[:, None] + added).reshape(-1, states.shape[1]), axis=0, return_inverse=True)
-        probability = np.bincount(index.ravel(), np.outer(probability, group.chance[sites]).ravel())
+    added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # the last row adds nothing
+    added[np.arange(len(sites)), sites * species + np.array(batch.species)[parts]] = 1
+    chance = batch.chance[sites, parts]
+    for _ in range(int(whole)):
+        states, probability = _with_one_more(states, probability, added[:-1], chance)
+    if fraction:
+        states, probability = _with_one_more(states, probability, added, np.append(fraction * chance, 1 - fraction))
     return states, probability
+
+
+def _with_one_more(states: Array, probability: Array, added: Array, chance: Array) -> tuple[Array, Array]:
+    """Add one of the rows of `added` to each state, with these chances."""
+    states, index = np.unique((states[:, None] + added).reshape(-1, states.shape[1]), axis=0, return_inverse=True)
+    return states, np.bincount(index.ravel(), np.outer(probability, chance).ravel())

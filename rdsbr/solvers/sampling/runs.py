@@ -44,8 +44,8 @@ class Runs:
         counts[:] = start.whole + self.random.poisson(start.poisson, counts.shape)
         if start.fraction.any():
             counts += self.random.random(counts.shape) < start.fraction
-        for group in start.scattered:
-            counts[..., group.species] += self.random.multinomial(int(group.number), group.chance, len(counts))
+        for batch in start.batches:
+            counts[..., batch.species] += batch.drawn(self.random, len(counts))
 
     def _rounded(self, counts: Array, scattered: Sequence[int] = ()) -> Array:
         """Round up or down at random, so that the mean stays. The fractions of `scattered` species are pooled."""
