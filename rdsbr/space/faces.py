@@ -95,9 +95,12 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     kept = inner != NONE
     if not kept.any():
         return None
+    is_plain_box = sampled is None and box.all()  # its faces are the walls themselves, however thin it is
+    if is_plain_box:
+        stairs = stairs._replace(normal=stairs.step.astype(float))
     area = stairs.areas(mesh.volumes[0])
     factors = _subdivision(mesh, 1 if sampled is None else _FINER)
-    if (factors > 1).any():
+    if (factors > 1).any() and not is_plain_box:
         fine: Array | None
         if sampled is None:
             fine = _padded(interpolated(box, spacing, factors, periodic), periodic, closed)

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.special import pdtrc
 
 from ...base.arrays import Array
@@ -16,6 +18,10 @@ from .two_time import DEFICIT
 
 _LEAK_SHARE = 0.1  # of the tolerance, that windows of one radius may lose; a run goes through several radii
 _COARSE_SHARE = 0.2  # the same for the error that the cascade's coarse levels bring to a covariance
+_UNLINKED = (
+    "Unlinked compartments: molecules are scattered over compartments that no hops join, and two_time_covariance "
+    "leaves out the covariance between those. Use --method cme for it, or start from Poisson counts."
+)
 
 
 def _losses(equations: Equations, state: Array, index: int, *lost: Array) -> list[float]:
@@ -61,6 +67,7 @@ class ResponseWindows:
     def add_source(self, time: float, state: Array, cascade_radius: int) -> Array:
         """Return the state with a source at this time. The windows must hold the present covariance."""
         equations = self.equations
+        self._warn_of_unlinked_molecules(state)
         if not equations.windowed.has_deficit:
             return equations.with_source(time, state)
         first_radius = self._first_radius(time)
@@ -94,6 +101,18 @@ class ResponseWindows:
         size, _, *species = equations.windowed.shape
         functions = np.insert(stored[start:-PADDING].reshape(count, size, -1, *species), DEFICIT, 0, axis=2)
         return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
+
+    def _warn_of_unlinked_molecules(self, state: Array) -> None:
+        """Windows grow along hops, so they never hold the covariance between compartments that no hops join."""
+        scattered = self.equations.parts(state).scattered
+        if not len(scattered) or _UNLINKED in self.job.warnings:
+            return
+        neighbours = self.job.system.hops.neighbours
+        site, link = np.nonzero(neighbours >= 0)
+        graph = coo_array((np.ones(len(site)), (site, neighbours[site, link])), (len(neighbours),) * 2)
+        piece = connected_components(graph, directed=False)[1]
+        if any(len(np.unique(piece[vector.any(axis=1)])) > 1 for vector in scattered):
+            self.job.warnings.append(_UNLINKED)
 
     def _first_radius(self, time: float) -> int:
         """A leak is seen only after a step. So the windows start wide enough for the first steps, of half a hop."""
