@@ -22,6 +22,7 @@ from .syntax import COMPARISONS, KEYWORDS, Node, normalise, number
 from .units import DENSITY, NUMBER, SURFACE_DENSITY, Dimension, rate_dimension
 
 _SOURCE = rate_dimension(3, 0)
+_MOST_LOST = 0.05  # the share of a total that a coarsened zone may lose or gain without a warning
 _SPECIES_LEAVES = ("density", "count", "bracket")
 _CHANGING_LEAVES = ("t", "switch", *_SPECIES_LEAVES)
 _UNIT_PRESERVING = ("+", "-", "neg", "min", "max", "abs", "floor", "ceil", "where")
@@ -142,8 +143,28 @@ class Coarsening:
 
     def _reduced(self, tree: Node, rule: Rule, holder: Holder | None) -> Array:
         """Return the value of a constant formula on each kept compartment."""
-        if rule is Rule.MEDIAN or not mentions(tree, "image"):
-            return _evaluated(tree, self._on_compartments)
+        if rule is not Rule.MEDIAN and mentions(tree, "image"):
+            return self._from_pixels(tree, rule, holder)
+        values = _evaluated(tree, self._on_compartments)
+        if rule is Rule.DENSITY:
+            self._compare_totals(tree, values, holder)
+        return values
+
+    def _compare_totals(self, tree: Node, values: Array, holder: Holder | None) -> None:
+        """Warn if a density that is written with coarsened zones gives another total than their pixels would."""
+        allowed = holder.allowed if holder and holder.allowed is not None else True
+        coarse = float(np.sum(values * allowed))
+        fine = float(self._from_pixels(tree, Rule.DENSITY, holder).sum())
+        if fine > 0 and abs(coarse / fine - 1) > _MOST_LOST:
+            zone = next(name for name, leaf in self._zones.items() if leaf in walk(tree) and leaf.op == "zone")
+            doubt = (
+                f"Coarsened zone: a density in '{zone}' gives {coarse / fine:.0%} of the molecules that the zone's "
+                "pixels would hold. Use a finer grid, or write the density with the image itself to keep the total."
+            )
+            self.doubts[doubt] = None
+
+    def _from_pixels(self, tree: Node, rule: Rule, holder: Holder | None) -> Array:
+        """Evaluate a constant formula on the pixels, and reduce it to the kept compartments."""
         zones = self._confining_zones(holder) if rule is not Rule.MEAN else []
         if rule is Rule.COUNT:
             pieces = Pieces(self.shape, self._only_resolution(tree).edges)

@@ -119,7 +119,8 @@ class EventReader:
                     one.target for one in rule.assignments if isinstance(one.target, int) and not is_zero(one.value)
                 }
         parameters = {name: self._courses[name] for name in self.timed.steps if name in read}
-        return Events(jumps, triggers, self._variable_numbers, parameters, tuple(sorted(given)))
+        steps = {name: own[1:] for name, own in self.timed.steps.items()}
+        return Events(jumps, triggers, self._variable_numbers, parameters, tuple(sorted(given)), steps)
 
     @property
     def _variable_numbers(self) -> tuple[int, ...]:
@@ -154,12 +155,12 @@ class EventReader:
         found = []
         for name, adds, value in assignments(event):
             require_known([name], [*self.model.species, *self.model.parameters], "species or parameter")
-            if name in self.first and event.zone is not None:
-                raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
             if name in self.model.species and self.model.species[name].constant:
                 raise InputError(f"'{name}' is constant. Give its amount as a parameter, and let the event set that.")
             with place(f"'{name}'"):
                 found.append(self._read(value, partial(self._assignment, name, adds, inside)))
+        if event.zone is not None and all(isinstance(one.target, str) for one in found):
+            raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
         condition, times = None, []
         if event.at is None:
             with place("when"):
@@ -185,7 +186,7 @@ class EventReader:
 
     def _assignment(self, name: str, adds: bool, inside: Array, formula: Any) -> Assignment:
         if name in self.first:
-            return Assignment(name, adds, self._tree(formula, self._dimension(name)), inside, True)
+            return Assignment(name, adds, self._tree(formula, self._dimension(name)), np.ones_like(inside), True)
         species, room = self.model.species[name], self.rooms[name]
         is_density = self.scope.dimension_of(formula) == density_of(species)
         tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, room.allowed))

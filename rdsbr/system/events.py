@@ -34,6 +34,15 @@ class Change(NamedTuple):
     scatter: bool = False
 
 
+class Step(NamedTuple):
+    """The event `label` gives a parameter this value at `time`, or just after it if the step is `late`."""
+
+    label: str
+    time: float
+    late: bool
+    value: Node
+
+
 class Circumstances(NamedTuple):
     """All that a condition depends on, other than the counts."""
 
@@ -129,6 +138,7 @@ class Events:
         jumps: In order of time.
         variables: The species that stand for parameters. They may have any value, and are never rounded.
         parameters: The time course of each other changing parameter that a trigger reads.
+        steps: By name, the changes of the parameters that are not variables.
         given: The species that may gain or lose an exact number of molecules, in this run or a longer one.
     """
 
@@ -137,6 +147,7 @@ class Events:
     variables: tuple[int, ...] = ()
     parameters: Mapping[str, Node] = field(default_factory=dict)
     given: tuple[int, ...] = ()
+    steps: Mapping[str, Sequence[Step]] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.jumps or self.triggers)

@@ -17,6 +17,7 @@ from ..model.model import Model, origin_of, parameters_in
 from ..model.operations import evaluate, map_leaves, mentions
 from ..model.scope import Quantity, Scope
 from ..model.syntax import Node, bracketed, normalise
+from ..model.units import NUMBER
 from .event_queue import keys_in
 from .event_reader import EventReader
 from .offsets import Offsets
@@ -72,7 +73,13 @@ class Observables:
         symbols = {name: Quantity(Node("count", value=name)) for name in names}
         marked = bracketed(text, set(map(normalise, symbols))) if isinstance(text, str) else text
         switches = parameters_in(self.model, marked) & self.events.first.keys()
-        tree = self.scope.located({}, (), ()).with_symbols(symbols, symbols, switches).timed(marked)
+        scope = self.scope.located({}, (), ()).with_symbols(symbols, symbols, switches)
+        if (dimension := scope.dimension_of(marked)) != NUMBER:
+            raise InputError(
+                f"'{text}' has the units {dimension}, but it is reported in molecules. Cancel the units of its "
+                'factors, as in "k * A * (1 s)" for the molecules that react in a second.'
+            )
+        tree = scope.timed(marked)
         try:
             terms = linear_terms(tree)
         except NotLinear:

@@ -5,7 +5,6 @@ follow those.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,17 +17,9 @@ from ..model.syntax import Node, branch, number
 from .event_changes import changes_of, races
 from .event_queue import Execution, Instant, Queue, Rule, State, keys_in
 from .event_times import Agenda, Source
-from .events import Circumstances, Jump, Rerun
+from .events import Circumstances, Jump, Rerun, Step
 
 _MARGIN = 1.01  # conditions are searched a little beyond the end, so that a switch at the end is found
-
-
-class Step(NamedTuple):
-    """A parameter takes this value at `time`, or just after it if the step is `late`."""
-
-    time: float
-    late: bool
-    value: Node
 
 
 def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
@@ -82,7 +73,7 @@ class TimedEvents:
         for name, value in parameters.items():
             self._state[name] = value
             with place(f"parameter '{name}'"):
-                self._note_step(name, 0.0, False)
+                self._note_step("", name, 0.0, False)
         self._agenda = Agenda([*timed, *triggered], self._state, _MARGIN * end)
         self._play()
 
@@ -167,7 +158,7 @@ class TimedEvents:
                 for assignment in execution.rule.assignments:
                     if isinstance(assignment.target, str):
                         with place(f"event '{execution.rule.label}': '{assignment.target}'"):
-                            self._note_step(assignment.target, instant.time, is_late)
+                            self._note_step(execution.rule.label, assignment.target, instant.time, is_late)
         except RunError as error:
             raise InputError(str(error)) from None
         self._firings += len(executions)
@@ -177,12 +168,12 @@ class TimedEvents:
             )
         return executions
 
-    def _note_step(self, name: str, time: float, is_late: bool) -> None:
+    def _note_step(self, label: str, name: str, time: float, is_late: bool) -> None:
         value = self._state[name]
         require_valid(np.asarray(value.value), signed=True)
         if name in self._deciding and np.ndim(value.value):
             raise InputError("it varies in space, but a condition or a priority reads it. Give it one number.")
-        self.steps[name].append(Step(time, is_late, value))
+        self.steps[name].append(Step(label, time, is_late, value))
 
     def _note_races(self, executions: Sequence[Execution], time: float) -> None:
         for first, second, target in races(executions):

@@ -43,7 +43,7 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
         "Zones and surfaces": _parts(model, system),
         "Species (molecules at time 0; hop rates to one neighbour)": _species(system, origin_of(model).labels),
         "Reactions (propensities in one compartment, for counts of molecules)": _reactions(system),
-        "Events (in counts for each compartment)": _events(system),
+        "Events (those that take effect; species are in counts for each compartment)": _events(system),
         "Conserved totals (summed over the compartments)": list(_conserved(system)) or ["  none"],
         "Totals": _totals(system),
         "Run": list(_run(job, has_end)),
@@ -112,28 +112,28 @@ def _formula(tree: Node, species: Sequence[str], floor: int = 0) -> str:
     return text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]} ..."
 
 
+def _effect(change: Change, species: Sequence[str]) -> str:
+    text = f"{species[change.species]} {'+=' if change.adds else '='} {_formula(change.value, species)}"
+    if not change.inside.all():
+        text += f" in {np.count_nonzero(change.inside):,} compartment(s)"
+    return f"{text}, with the fractions scattered" if change.scatter else text
+
+
 def _events(system: System) -> list[str]:
-    species = system.network.species
-
-    def effects(changes: Sequence[Change]) -> str:
-        return ", ".join(
-            f"{species[one.species]} {'+=' if one.adds else '='} {_formula(one.value, species)}" for one in changes
-        )
-
-    events = system.events
-    rows = [
-        [jump.changes[0].label, f"{'after' if jump.late else 'at'} t = {jump.time:g}", effects(jump.changes)]
-        for jump in events.jumps
-        if jump.changes
-    ]
-    rows = rows if len(rows) <= _MOST_JUMPS else [*rows[:_MOST_JUMPS], ["...", f"{len(rows):,} times in all", ""]]
-    return table(
-        rows
-        + [
-            [one.rule.label, f"when {_formula(one.condition, species)}", effects(one.changes)]
-            for one in events.triggers
-        ]
-    )
+    """List what the timed events do, in order of time, and then the events that the counts set off."""
+    species, events = system.network.species, system.events
+    timed = [(jump, change.label, _effect(change, species)) for jump in events.jumps for change in jump.changes]
+    effects = [(jump.time, jump.late, label, effect) for jump, label, effect in timed]
+    for name, steps in events.steps.items():
+        effects += [(step.time, step.late, step.label, f"{name} = {_formula(step.value, ())}") for step in steps]
+    effects.sort(key=lambda effect: effect[:2])
+    rows = [[label, f"{'after' if late else 'at'} t = {time:g}", effect] for time, late, label, effect in effects]
+    if len(rows) > _MOST_JUMPS:
+        rows = [*rows[:_MOST_JUMPS], ["...", f"{len(rows):,} changes in all", ""]]
+    for trigger in events.triggers:
+        effect = ", ".join(_effect(change, species) for change in trigger.changes)
+        rows.append([trigger.rule.label, f"when {_formula(trigger.condition, species)}", effect])
+    return table(rows)
 
 
 def _doubts(job: Job) -> list[str]:

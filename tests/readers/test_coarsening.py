@@ -157,3 +157,17 @@ def test_a_finer_image_of_the_same_region_is_used(image):
     assert (totals(result), result.warnings) == (pytest.approx([0.01 * SPOTS[CELL].sum()]), "")
     unsized = run({"A": {"initial": image(fine, None)}}, grid=Grid(mask=image(LABELS, 0.1)))
     assert "to cover the mask" in unsized.warnings
+
+
+@pytest.mark.parametrize(("shape", "warns"), [((40, 30), False), ((39, 29), False), ((5, 4), True)])
+def test_a_zone_whose_volume_changes_gets_a_warning(image, shape, warns):
+    labels = image(LABELS)
+    result = run(
+        {"A": {"initial": "nucleus"}},
+        parameters={"labels": labels},
+        zones={"nucleus": "labels == 200"},
+        grid=Grid(shape, mask=image(np.ones_like(LABELS), name="all.tif")),
+    )
+    share = totals(result)[0] / NUCLEUS.sum()
+    assert (abs(share - 1) > 0.05) == warns
+    assert (f"a density in 'nucleus' gives {share:.0%}" in result.warnings) == warns

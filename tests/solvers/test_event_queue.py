@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 from support import assert_same
 
-from rdsbr import Grid, InputError, Model, RunError, simulate
+from rdsbr import Grid, InputError, Model, RunError, load, simulate
 from rdsbr.model import operations
 
 WITH_TRIGGERS = ["mak", "cme", "ssa"]
@@ -244,3 +244,17 @@ def test_a_species_that_is_named_like_a_unit_is_its_count(condition, fires):
 def test_a_switch_on_a_point_of_the_bisection_is_found():
     model = Model({"E": {"count": 1}}, ["E -> 2 E @ (2 * t < 1.2)"])
     assert run(model, "sbr-m", t_end=1.2, samples=3).mean_count[-1, 0] == pytest.approx(np.exp(0.6), rel=1e-4)
+
+
+def test_a_zone_limits_the_counts_of_an_event_but_not_its_parameters(cli, write):
+    text = """
+    parameters.due = 0.7
+    species.A = {}
+    grid.shape = [4]
+    zones.left = "x < 1"
+    events.dose = { when = "t >= due", add = { A = 5, due = 0.7 }, zone = "left" }
+    run.t_end = 1.5
+    """
+    assert run(load(write(text)), "mak").mean_count[-1, 0].values.tolist() == [10, 0, 0, 0]
+    described = " ".join(cli("info", write(text))[1].split())
+    assert "dose at t = 1.4 A += 5 in 1 compartment(s) dose at t = 1.4 due = 2.1" in described

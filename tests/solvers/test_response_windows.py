@@ -190,3 +190,19 @@ def test_a_checkpoint_without_deficits_resumes(tmp_path):
     resumed = simulate(case.model, method="kirkwood", radius=8, checkpoint=folder)
     assert resumed.resumed_from > 0
     assert true_error(case, resumed) < TOL
+
+
+def scattered_covariance(mask):
+    model = Model({"A": {"scatter": 5}}, grid=Grid([12], mask=mask))
+    return simulate(model, t_end=1, samples=3, method="kirkwood", response_from=0.5)
+
+
+def test_scattered_molecules_are_correlated_even_if_nothing_moves():
+    result = scattered_covariance(None)
+    covariance = result.two_time_covariance[-1].data.todense().reshape(12, 12)
+    np.testing.assert_allclose(covariance, 5 * (np.eye(12) / 12 - 1 / 144), atol=1e-12)
+    assert not result.warnings
+
+
+def test_a_covariance_that_no_window_can_hold_gets_a_warning():
+    assert "Unlinked compartments" in scattered_covariance("x != 2.5").warnings

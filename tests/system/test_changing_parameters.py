@@ -121,6 +121,7 @@ def test_the_rate_equations_give_that_product_without_a_variance():
         ({"volume": "2 * k"}, "the geometry cannot follow 'k'"),
         ({"grid": Grid([4]), "zones": {"left": "x < k"}}, "the geometry cannot follow 'k'"),
         ({"grid": Grid([4], spacing="k")}, "the geometry cannot follow 'k'"),
+        ({"volume": "1 fL", "outputs": {"flux": "k * A / s"}, "events": {}}, "output 'flux'.*Cancel the units"),
         ({"outputs": {"ratio": "A / (k - 0.5)"}}, "'ratio' has a weight that is not finite"),
         ({"species": {"A": {}, "L": {"count": "k", "constant": True}}}, "species 'L': after the event at t = 1.*whole"),
         ({"species": {"A": {}, "L": {"initial": "k - 1", "constant": True}}}, "species 'L': after.*negative"),

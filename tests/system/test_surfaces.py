@@ -297,3 +297,9 @@ def test_a_law_in_full_keeps_to_where_its_reactant_is_confined():
     species = {"A": {"initial": 5, "confined_to": "left"}}
     model = Model(species, ["A -> 0 @ flux(1)"], grid=Grid([4]), zones={"left": "x < 2"})
     np.testing.assert_allclose(simulate(model, method="mak", t_end=1, samples=2).mean_count[-1, 0], [4, 4, 0, 0])
+
+
+@pytest.mark.parametrize(("shape", "spacing", "area"), [([2, 1, 2], 1, 16), ([2, 2], 1, 8), ([3, 1], [0.5, 0.8], 4.6)])
+def test_the_surface_around_a_thin_box_has_its_exact_area(shape, spacing, area):
+    model = Model({"R": {"on": "wall", "initial": 1}}, grid=Grid(shape, spacing), surfaces={"wall": {"around": "grid"}})
+    assert simulate(model, method="mak", t_end=1, samples=2).total_mean[0, 0] == pytest.approx(area)

@@ -19,7 +19,7 @@ from .two_time import DEFICIT
 _LEAK_SHARE = 0.1  # of the tolerance, that windows of one radius may lose; a run goes through several radii
 _COARSE_SHARE = 0.2  # the same for the error that the cascade's coarse levels bring to a covariance
 _UNLINKED = (
-    "Unlinked compartments: molecules are scattered over compartments that no hops join, and two_time_covariance "
+    "Unlinked compartments: molecules are scattered over compartments that no links join, and two_time_covariance "
     "leaves out the covariance between those. Use --method cme for it, or start from Poisson counts."
 )
 
@@ -103,7 +103,7 @@ class ResponseWindows:
         return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
 
     def _warn_of_unlinked_molecules(self, state: Array) -> None:
-        """Windows grow along hops, so they never hold the covariance between compartments that no hops join."""
+        """Windows grow along links, so they never hold the covariance between separate pieces of a grid."""
         scattered = self.equations.parts(state).scattered
         if not len(scattered) or _UNLINKED in self.job.warnings:
             return

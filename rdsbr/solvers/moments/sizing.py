@@ -13,6 +13,7 @@ from ...space.windows import widest_window
 from .. import responses
 from ..job import REMEDY, Cost, Job, Outline
 from . import chebyshev, lsoda
+from .two_time import reaches_beyond_compartments
 from .variants import VARIANTS
 
 STIFF_TOL = 5e-3  # the default on a stiff grid
@@ -39,11 +40,15 @@ class Sizing:
         self.variant = VARIANTS[job.options.method]
         self.correlated = self.variant.correlated and len(job.system.closure.sources) > 0
         self.spreads = bool(job.system.mobile.any())
+        self.functions_spread = reaches_beyond_compartments(job.system)
         self.widths: dict[int, int] = {}
 
     def width(self, radius: int) -> int:
+        return self._window(radius if self.spreads else 0)
+
+    def _window(self, radius: int) -> int:
         if radius not in self.widths:
-            self.widths[radius] = widest_window(self.system.hops.neighbours, radius * self.spreads)
+            self.widths[radius] = widest_window(self.system.hops.neighbours, radius)
         return self.widths[radius]
 
     def cells(self, radius: int) -> float:
@@ -59,7 +64,7 @@ class Sizing:
         return cells + size * (min(width, size) + 1) / 2
 
     def _function_entries(self, radius: int) -> float:
-        slots = self.width(radius) + self.spreads  # with that of the deficit
+        slots = self._window(radius) + 1 if self.functions_spread else 1  # with that of the deficit
         return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.species**2
 
     def length(self, radius: int, function_radius: int) -> float:

@@ -24,7 +24,12 @@ from ...space.windows import Windows, build_windows, window_matrix
 from ...system.system import System
 from ...system.transport import Hops
 
-DEFICIT = 1  # its slot, which the windows have only if a species moves
+DEFICIT = 1  # its slot, which the windows have only if the functions reach beyond single compartments
+
+
+def reaches_beyond_compartments(system: System) -> bool:
+    """Return whether a two-time function can link two compartments, by hops or by molecules that are scattered."""
+    return bool(system.mobile.any() or (system.scatterings and system.size > 1))
 
 
 class Windowed:
@@ -39,7 +44,7 @@ class Windowed:
         self.system, self.radius = system, radius
         neighbours = system.hops.neighbours
         windows = build_windows(neighbours, np.arange(system.size), radius)
-        self.has_deficit = bool(system.mobile.any())
+        self.has_deficit = reaches_beyond_compartments(system)
         self.windows = windows = _with_deficit_slot(windows) if self.has_deficit else windows
         self.shape = (*windows.sites.shape, system.species, system.species)
         self.length = int(np.prod(self.shape))
