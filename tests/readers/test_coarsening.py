@@ -159,7 +159,7 @@ def test_a_finer_image_of_the_same_region_is_used(image):
     assert "to cover the mask" in unsized.warnings
 
 
-@pytest.mark.parametrize(("shape", "warns"), [((40, 30), False), ((39, 29), False), ((5, 4), True)])
+@pytest.mark.parametrize(("shape", "warns"), [((40, 30), False), ((39, 29), True), ((5, 4), True)])
 def test_a_zone_whose_volume_changes_gets_a_warning(image, shape, warns):
     labels = image(LABELS)
     result = run(
