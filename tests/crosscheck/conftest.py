@@ -1,13 +1,16 @@
 """The three modes of the cross-check: quick, thorough (marked slow) and long (chosen by an option)."""
 
-import itertools
+import math
+import random
+import shlex
 import time
 
 import hypothesis
 import pytest
 
 THOROUGH = 3  # times the examples of the quick mode
-ROUND = 100  # examples from each seed, when the long mode runs for a given time
+# After this many examples Hypothesis turns to small variations of them, so each round starts afresh from a new seed.
+ROUND = 10
 
 
 def pytest_generate_tests(metafunc):
@@ -19,20 +22,18 @@ def pytest_generate_tests(metafunc):
 
 
 def rounds(mode, options, quick_examples):
-    """Yield the seed and the number of examples of each run of Hypothesis."""
-    seed = options.crosscheck_seed
+    """Yield the seed and the number of examples of each run of Hypothesis. Each seed follows from the one before."""
+    seed, minutes = options.crosscheck_seed, options.crosscheck_minutes
     if mode == "quick":
-        yield seed, quick_examples
+        left = quick_examples
     elif mode == "thorough":
-        yield seed + 1, THOROUGH * quick_examples
-    elif options.crosscheck_examples:
-        yield seed, options.crosscheck_examples
+        seed, left = seed + 1, THOROUGH * quick_examples
     else:
-        end = time.monotonic() + 60 * options.crosscheck_minutes
-        for number in itertools.count():
-            yield seed + number, ROUND
-            if time.monotonic() > end:
-                return
+        left = options.crosscheck_examples or math.inf
+    end = time.monotonic() + 60 * minutes if minutes else math.inf
+    while left > 0 and time.monotonic() < end:
+        yield seed, min(left, ROUND)
+        seed, left = random.Random(seed).getrandbits(32), left - ROUND
 
 
 @pytest.fixture
@@ -54,7 +55,7 @@ def explore(request):
             try:
                 attempt()
             except Exception as failure:
-                test = request.node.nodeid.partition("[")[0]
+                test = shlex.quote(request.node.nodeid.replace(f"[{request.param}", "[long"))
                 failure.add_note(f"To repeat: pytest {test} --crosscheck-seed {seed} --crosscheck-examples {examples}")
                 raise
 

@@ -37,8 +37,6 @@ from crosscheck.description import (
 from crosscheck.rendering import Spelling
 from hypothesis import strategies as st
 
-ONE_EVENT_QUEUE = False
-
 SHAPES = [(2,), (1,), (3,), (4,), (7,), (24,), (2, 2), (3, 1), (2, 3), (4, 3), (6, 5), (2, 1, 2), (3, 2, 2), (3, 3, 3)]
 WALLS = ["reflecting", "periodic", "absorbing", "reservoir"]
 SIZES = [1.0, 0.5, 0.8, 1.5]
@@ -228,9 +226,7 @@ class Builder:
         constant = self.perhaps([term for term in terms if term not in varying], 2)
         reaction = Reaction(reactants if constant is None else (*reactants, constant), products, rate, surface)
         if self.one_in(5):
-            reaction = replace(
-                reaction, window=self.pick([(0, 6), (4, 7), (3, END + 1)] if ONE_EVENT_QUEUE else [(4, 7)])
-            )
+            reaction = replace(reaction, window=self.pick([(0, 6), (4, 7), (3, END + 1)]))
         if not self.linear and self.one_in(12):
             reaction = replace(reaction, oscillates=True)
         kinds = [] if self.linear else ["saturating", "hill"]
@@ -251,7 +247,7 @@ class Builder:
         if species.constant:
             if self.one_in(3):
                 return replace(species, count=Value(self.pick([1, 2])))
-            return replace(species, initial=self.value([1.0, 0.4], may_switch=ONE_EVENT_QUEUE))
+            return replace(species, initial=self.value([1.0, 0.4]))
         fractional = self.one_in(4)
         species = replace(species, fractional=fractional)
         kind = self.pick(["initial", "count", "initial", "empty"])
@@ -270,7 +266,7 @@ class Builder:
 
     def add_events(self):
         events = list(self.several(self.event, [0, 0, 1, 2, 3]))
-        if ONE_EVENT_QUEUE and self.one_in(8):
+        if self.one_in(8):
             events += self.removal()
         self.update(events=tuple(events))
 
@@ -279,14 +275,12 @@ class Builder:
         event = Event(tuple(changes.values()))
         if all(change.parameter is None for change in event.changes):
             event = replace(event, zones=self.some_zones(3))
-        if ONE_EVENT_QUEUE and self.one_in(3):
+        if self.one_in(3):
             event = replace(event, priority=self.pick([1, 2, -1]))
         if not self.linear and not self.is_spatial and self.one_in(2):
             threshold = Threshold(self.pick(self.description.moving), self.pick([1.45, 0.55, 2.65]), self.one_in(2))
             event = replace(event, threshold=threshold, initially=self.one_in(3))
-            if ONE_EVENT_QUEUE:
-                event = replace(event, persistent=not self.one_in(3), values_from_trigger_time=not self.one_in(3))
-            return event
+            return replace(event, persistent=not self.one_in(3), values_from_trigger_time=not self.one_in(3))
         written = self.pick(["at", "at", "at", ">=", ">"])
         ticks = self.several(lambda: self.pick(TICKS), [1, 1, 2] if written == "at" else [1])
         return replace(event, ticks=tuple(sorted(set(ticks))), written=written)
@@ -301,10 +295,10 @@ class Builder:
                 value = Value(0.1)
             return Change(value, parameter=parameter, adds=adds, times_count_of=counted)
         species = self.pick(self.description.moving)
-        counted = self.perhaps(self.description.moving, 6) if ONE_EVENT_QUEUE else None
+        counted = self.perhaps(self.description.moving, 6)
         if counted is not None:
             return Change(Value(self.pick([1, 2])), species, adds=adds, times_count_of=counted)
-        if ONE_EVENT_QUEUE and self.one_in(5):
+        if self.one_in(5):
             return Change(self.value([1.5, 0.4]), species, adds=adds, is_density=True)
         return Change(self.count(self.description.species[species].fractional), species, adds=adds)
 
@@ -323,7 +317,7 @@ class Builder:
 
     def weighted(self, names):
         def term():
-            weight = Value(self.pick([1.0, 2.0, -1.0, 0.5]), self.parameter(may_switch=ONE_EVENT_QUEUE))
+            weight = Value(self.pick([1.0, 2.0, -1.0, 0.5]), self.parameter(may_switch=True))
             return weight, self.pick(range(names))
 
         return self.several(term, [1, 2, 2, 3])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 from crosscheck.comparing import assert_samples_agree, assert_within_tolerance
 from crosscheck.description import END
-from crosscheck.generator import ONE_EVENT_QUEUE, descriptions, some_of, spellings
+from crosscheck.generator import descriptions, some_of, spellings
 from crosscheck.rendering import Rendering, Spelling
 from crosscheck.running import METHODS, TOLERANCE, is_resumable, is_sampler, run, run_unless_it_breaks_down
 from hypothesis import strategies as st
@@ -110,7 +110,6 @@ def test_a_later_end_continues_a_finished_run(explore):
     continued = []
 
     def holds(description, method):
-        description = description if ONE_EVENT_QUEUE else replace(description, events=())
         early = tuple(tick for tick in description.response_from if tick <= END // 2)
         continued.append(assert_continues_to_a_later_end(replace(description, response_from=early), method))
 
