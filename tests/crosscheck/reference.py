@@ -118,13 +118,15 @@ class LinearNetwork:
     def hops(self, index):
         """Yield the hops over each link. Two half compartments and any membranes between them resist in series."""
         room, own = self.room[index], self.entries[index]
-        on_surface = self.description.species[index].on is not None
+        surface = self.description.species[index].on
+        on_surface = surface is not None
+        normal = self.description.zones[self.description.surfaces[surface]].axis if on_surface else None
         membranes = self.membranes(index)
         for link in self.layout.compartments.links:
             ends = [link.first, link.second]
             diffusivities = self.diffusivity(index, link.axis)[ends]
             speeds = [speed for zone, speed in membranes.items() if self.layout.zones[zone][ends].sum() == 1]
-            if not all([*diffusivities, *speeds]):
+            if link.axis == normal or not all([*diffusivities, *speeds]):
                 continue
             # The patches of a flat surface are rectangles, which touch along a line.
             contact = room[link.first] / link.distance if on_surface else link.area

@@ -41,7 +41,12 @@ class Case(NamedTuple):
         for reaction in description.reactions:
             if reaction.law or reaction.as_flux or len(description.varying(reaction.reactants)) > 3:
                 return True
-        return self.has_events_that_read_counts and any(change.parameter is not None for change in description.changes)
+        return self.has_counted_parameter
+
+    @property
+    def has_counted_parameter(self):
+        changes = self.description.changes
+        return self.has_events_that_read_counts and any(change.parameter is not None for change in changes)
 
     @property
     def has_scatter(self):
@@ -99,6 +104,7 @@ REFUSALS = [
         "model-file.md",
         lambda case: case.method in ("auto", "mak") and case.has_events_that_read_counts and case.asks_for_responses,
     ),
+    Refusal("needs whole counts", "model-file.md", lambda case: case.method == "cme" and case.has_counted_parameter),
     Refusal("its species are never in one place", "geometry.md", lambda case: case.has_species_apart),
     Refusal("compartments of its own on both sides", "geometry.md", lambda case: case.has_crossed_surface),
     Refusal("at places where it cannot be followed", "geometry.md", lambda case: case.has_crossed_surface),

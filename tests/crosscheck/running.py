@@ -66,7 +66,7 @@ def run(description, method, spelling=Spelling(), runs=200, **options):  # noqa:
             return None
         result = rdsbr.simulate(model, **options)
     except Exception as error:
-        if isinstance(error, rdsbr.InputError) and is_documented(error, description, options):
+        if isinstance(error, rdsbr.InputError | rdsbr.RunError) and is_documented(error, description, options):
             return None
         error.add_note(f"The model:\n{pformat(rendering.keywords, width=120, sort_dicts=False)}\nOptions: {options}")
         raise

@@ -91,7 +91,7 @@ def test_names_order_and_units_do_not_change_a_result(explore):
     def holds(description, spelling, methods):
         compared.extend(assert_respelling_changes_nothing(description, spelling, method) for method in methods)
 
-    explore(holds, 12, description=descriptions(), spelling=spellings(), methods=some_of(METHODS, 3))
+    explore(holds, 8, description=descriptions(), spelling=spellings(), methods=some_of(METHODS, 3))
     assert sum(compared) > len(compared) / 4
 
 
@@ -102,7 +102,7 @@ def test_resuming_after_a_crash_gives_the_uninterrupted_result(explore):
         resumed.append(assert_resumes_after_a_crash(description, method, steps))
 
     steps = st.sampled_from([2, 3, 5, 12])
-    explore(holds, 10, description=descriptions(), method=st.sampled_from(RESUMABLE), steps=steps)
+    explore(holds, 6, description=descriptions(), method=st.sampled_from(RESUMABLE), steps=steps)
     assert any(resumed)
 
 

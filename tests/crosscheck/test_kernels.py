@@ -25,7 +25,8 @@ def assert_kernels_agree(description, method):
         return set()
     with kernels(specialised=True) as usage:
         special = run(description, method)
-    assert usage.ran or method in WITH_MEMORY, f"{method} ran no specialised kernel"
+    # The rate equations have no correlations to pass over, and SBR may have no history.
+    assert usage.ran or method in ("mak", *WITH_MEMORY), f"{method} ran no specialised kernel"
     assert_within_tolerance(special.arrays, general.arrays, general.arrays, ROUND_OFF, description, method)
     return usage.ran
 

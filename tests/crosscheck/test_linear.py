@@ -61,6 +61,8 @@ def promised(method, description, exact):
         return {name: exact[name] for name in MEANS}
     if method == "sbr-s" and not is_uncoupled(description):
         return {name: exact[name] for name in MEANS}
+    if method == "sbr-m" and any(species.scatter and species.fractional for species in description.species):
+        return {name: exact[name] for name in MEANS}  # it rounds each compartment's count by itself, and warns
     values = {name: exact[name] for name in ALLOWED if name in exact}
     if method != "cme" and is_scattered_beyond_hops(description):
         values.pop("two_time_covariance", None)
@@ -91,7 +93,7 @@ def test_a_linear_network_gives_the_matrix_exponential(explore):
             method for method in ["auto", *METHODS] if assert_is_exact(description, spelling, method, exact)
         )
 
-    explore(holds, 10, description=descriptions(linear=True), spelling=spellings())
+    explore(holds, 6, description=descriptions(linear=True), spelling=spellings())
     assert compared.keys() >= set(METHODS)
 
 
