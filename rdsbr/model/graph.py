@@ -46,7 +46,7 @@ class Graph:
                     raise InputError(f"the matrix has shape {self.areas.shape}. Give one of {size} by {size}.")
         if not column_of(self, "volumes", self.volumes).all():
             raise InputError("volumes: a compartment has no volume. Remove it, or give it one.")
-        if self.names is not None and len(set(self.names)) != size:
+        if self.names is not None and not _are_distinct_names(self.names, size):
             raise InputError(f"names: give {size} different names.")
 
     def __repr__(self) -> str:
@@ -54,6 +54,13 @@ class Graph:
 
     def _quantities(self) -> list[Any]:
         return [self.length_unit]
+
+
+def _are_distinct_names(names: Any, size: int) -> bool:
+    try:
+        return len(names) == len(set(names)) == size
+    except TypeError:  # it is no list, or holds lists
+        return False
 
 
 def site_names(graph: Graph) -> tuple[str, ...]:
