@@ -107,9 +107,6 @@ class Compartments:
         if region is not None and self.space.mask is not None:
             return False
         shape = self.space.mask if region is None else region
-        is_thin = len(self.spacing) > 1 and min(self.space.shape) < 3  # rdsbr rounds the edges of such a box
-        if shape is None and is_thin:
-            return False
         return shape is None or isinstance(shape, Slab) or (isinstance(shape, Cells) and len(self.spacing) == 1)
 
 
