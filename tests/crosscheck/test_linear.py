@@ -3,12 +3,12 @@
 from collections import Counter
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from crosscheck.comparing import assert_within_sampling_error, assert_within_tolerance
 from crosscheck.description import Box, Description, Reaction, Species, Term, Value
 from crosscheck.generator import descriptions, spellings
 from crosscheck.reference import LinearNetwork, exact_result
 from crosscheck.running import METHODS, TOLERANCE, is_sampler, run, where_defined
+from scipy.sparse.csgraph import connected_components
 
 RUNS = 4000
 MEANS = ("mean_count", "total_mean")
