@@ -44,10 +44,10 @@ class Graph:
                 object.__setattr__(self, "areas", _symmetric(self.areas))
                 if self.areas.shape != self.couplings.shape:
                     raise InputError(f"the matrix has shape {self.areas.shape}. Give one of {size} by {size}.")
-        if not column_of(self, "volumes", self.volumes).all():
-            raise InputError("volumes: a compartment has no volume. Remove it, or give it one.")
         if self.names is not None and not _are_distinct_names(self.names, size):
             raise InputError(f"names: give {size} different names.")
+        if not column_of(self, "volumes", self.volumes).all():
+            raise InputError("volumes: a compartment has no volume. Remove it, or give it one.")
 
     def __repr__(self) -> str:
         return f"<Graph: {self.couplings.shape[0]} compartments, {self.couplings.nnz // 2} links>"
