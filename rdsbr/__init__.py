@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .workflows.simulation import simulate
     from .workflows.sweeping import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that `rdsbr --help` does not wait for numba and xarray.
 _HOMES = {

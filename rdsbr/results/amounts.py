@@ -15,9 +15,8 @@ def amounts_of(system: System, counts: Array, time: float) -> Array:
 
 
 def first_means(system: System) -> Array:
-    """Return the means [name, compartment] at the start, before any event."""
-    before = -np.finfo(float).max
-    return amounts_of(system, system.readout.with_tracked(system.start.mean, before), before)
+    """Return the means [name, compartment] of the counts that a run starts from."""
+    return amounts_of(system, system.readout.with_tracked(system.start.mean, 0.0), 0.0)
 
 
 def total_rows(system: System) -> list[int]:

@@ -85,7 +85,7 @@ def _parts(model: Model, system: System) -> list[str]:
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
     rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" * bool(labels)]]
     readout = system.readout
-    amounts = [*first_means(system), *readout.mean(system.start.mean, -np.inf)[len(system.report.names) :]]
+    amounts = [*first_means(system), *readout.mean(system.start.mean, 0.0)[len(system.report.names) :]]
     for index, (name, counts) in enumerate(zip(readout.names, amounts, strict=True)):
         if index >= len(system.report.names) and not readout.involved[index].any():
             continue
