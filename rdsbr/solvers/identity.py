@@ -31,7 +31,7 @@ def model_digest(system: System) -> str:
     arrays += [np.array([*jump[:2], len(jump.changes)]) for jump in system.events.jumps if jump.changes]
     arrays += [np.r_[change.species, change.adds, change.inside] for change in system.events.changes]
     arrays += [np.array([trigger.rule.initially, len(trigger.changes)]) for trigger in system.events.triggers]
-    arrays += [np.array(jump.scattered) for jump in system.events.jumps if jump.scattered]
+    arrays += [np.array(group) for jump in system.events.jumps for group in jump.scattered]
     for rule in _rules_with_an_order(system):
         digest.update(f"{rule.persistent} {rule.values_from_trigger_time} {unparse(rule.priority)}".encode())
     for array in arrays:

@@ -34,10 +34,10 @@ def changes_of(executions: Sequence[Execution], names: Sequence[str], variables:
             if species not in variables and not mentions(assignment.value, "count"):
                 with place(f"event '{rule.label}': '{names[species]}'"):
                     value = checked_amount(value, assignment)
-            changes = _followed_by(
-                changes, Change(rule.label, species, assignment.adds, value, assignment.inside, rule.scatter)
-            )
-    return tuple(change._replace(scatter=change.scatter and _may_have_fractions(change)) for change in changes)
+            scatter = (species,) if rule.scatter else ()
+            change = Change(rule.label, species, assignment.adds, value, assignment.inside, scatter)
+            changes = _followed_by(changes, change)
+    return tuple(change if _may_have_fractions(change) else change._replace(scatter=()) for change in changes)
 
 
 def _may_have_fractions(change: Change) -> bool:

@@ -23,7 +23,8 @@ class Change(NamedTuple):
 
     Attributes:
         value: A tree over fields and over the counts from before the jump.
-        scatter: Whether the fractions of molecules are pooled over the compartments, and placed at random.
+        scatter: The species whose fractions of molecules are pooled over the compartments, and placed at random.
+            It is this one or none, unless a surface parts a species of the model into several.
     """
 
     label: str
@@ -31,7 +32,7 @@ class Change(NamedTuple):
     adds: bool
     value: Node
     inside: Array
-    scatter: bool = False
+    scatter: tuple[int, ...] = ()
 
 
 class Step(NamedTuple):
@@ -81,9 +82,9 @@ class Jump(NamedTuple):
     rerun: Rerun | None = None
 
     @property
-    def scattered(self) -> list[int]:
-        """List the species whose fractions of molecules are pooled."""
-        return sorted({change.species for change in self.changes if change.scatter})
+    def scattered(self) -> list[tuple[int, ...]]:
+        """List each group of species whose fractions of molecules are pooled."""
+        return sorted({change.scatter for change in self.changes if change.scatter})
 
 
 class Trigger(NamedTuple):
@@ -99,28 +100,29 @@ class Reset(NamedTuple):
 
     Attributes:
         kept, amount: [compartment, species]
-        scattered: The species whose fractions of molecules are pooled.
+        scattered: Each group of species whose fractions of molecules are pooled.
     """
 
     kept: Array
     amount: Array
-    scattered: Sequence[int] = ()
+    scattered: Sequence[tuple[int, ...]] = ()
 
     @property
     def excess(self) -> Array:
         """Return the variance of the amounts less their mean, without the molecules that are scattered."""
         whole, fractions = whole_and_fraction(self.amount)
-        fractions[:, list(self.scattered)] = 0
+        for group in self.scattered:
+            fractions[:, group] = 0
         return -whole - fractions**2
 
     def scatter_vectors(self) -> Iterator[Array]:
         """Yield the vectors v[compartment, species] for which the scattered molecules add -v v^T to C."""
         fractions = whole_and_fraction(self.amount)[1]
-        for species in self.scattered:
-            if total := fractions[:, species].sum():
+        for group in self.scattered:
+            if total := fractions[:, group].sum():
                 whole, fraction = whole_and_fraction(total)
                 vector = np.zeros(fractions.shape)
-                vector[:, species] = np.sqrt(whole + fraction**2) * fractions[:, species] / total
+                vector[:, group] = np.sqrt(whole + fraction**2) * fractions[:, group] / total
                 yield vector
 
 
@@ -177,7 +179,7 @@ class Events:
             for change in jump.changes:
                 kept[:, change.species] &= change.adds | ~change.inside
                 _apply(change, amount, None)
-        return Reset(kept, amount, sorted({species for jump in jumps for species in jump.scattered}))
+        return Reset(kept, amount, sorted({group for jump in jumps for group in jump.scattered}))
 
     def fire(self, jump: Jump, counts: Array, truths: Array) -> tuple[Array, Array]:
         """Return the counts[..., compartment, species] and the truths[..., trigger] after a jump.
@@ -301,9 +303,9 @@ def _pooled(jump: Jump, allowed: Array) -> Jump:
         kept = reset.kept[allowed[:, species], species]
         if kept.any() and not kept.all():
             raise _depends_on_place(label)
-        changes.append(
-            Change(label, species, bool(kept.any()), number(reset.amount[:, species].sum()), np.ones(1, bool))
-        )
+        amount = number(reset.amount[:, species].sum())
+        parts = next((group for group in jump.scattered if species in group and len(group) > 1), ())
+        changes.append(Change(label, species, bool(kept.any()), amount, np.ones(1, bool), parts))
     return jump._replace(changes=tuple(changes))
 
 

@@ -110,10 +110,12 @@ class Folding:
 
     def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
         for change in changes:
-            for a in np.flatnonzero(self.owners == change.species).tolist():
+            slots = tuple(np.flatnonzero(self.owners == change.species).tolist())
+            for a in slots:
                 region = self.slots[a].region
                 value = self._in_region(change.value, region)
-                yield change._replace(species=a, value=value, inside=self.layout.gathered(change.inside, region))
+                inside = self.layout.gathered(change.inside, region)
+                yield change._replace(species=a, value=value, inside=inside, scatter=slots if change.scatter else ())
 
     def _in_region(self, tree: Node, region: int) -> Node:
         def count(leaf: Node) -> Node:

@@ -28,7 +28,7 @@ def with_rounded_events(system: System, user: str) -> System:
     if not labels:
         return system
     jumps = tuple(
-        jump._replace(changes=tuple(change._replace(scatter=False) for change in jump.changes))
+        jump._replace(changes=tuple(change._replace(scatter=()) for change in jump.changes))
         for jump in system.events.jumps
     )
     doubt = (

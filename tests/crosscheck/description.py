@@ -223,6 +223,7 @@ class Event(Record):
     priority: int | None = None
     persistent: bool = True
     values_from_trigger_time: bool = True
+    scatter: bool = False
 
 
 @record

@@ -281,6 +281,8 @@ class Builder:
             threshold = Threshold(self.pick(self.description.moving), self.pick([1.45, 0.55, 2.65]), self.one_in(2))
             event = replace(event, threshold=threshold, initially=self.one_in(3))
             return replace(event, persistent=not self.one_in(3), values_from_trigger_time=not self.one_in(3))
+        if all(change.times_count_of is None for change in event.changes):
+            event = replace(event, scatter=self.one_in(3))
         written = self.pick(["at", "at", "at", ">=", ">"])
         ticks = self.several(lambda: self.pick(TICKS), [1, 1, 2] if written == "at" else [1])
         return replace(event, ticks=tuple(sorted(set(ticks))), written=written)

@@ -50,6 +50,14 @@ def rounding_variance(counts):
     return fraction * (1 - fraction)
 
 
+def scattering_covariance(counts):
+    """Return the covariance of counts whose fractions are pooled, rounded once, and placed at random."""
+    fractions = counts.round(12) % 1
+    total = fractions.sum()
+    chances = fractions / (total or 1)
+    return np.diag(fractions) + (rounding_variance(total) - total) * np.outer(chances, chances)
+
+
 class LinearNetwork:
     """A description as matrices. `parameters` holds the present values, which events change."""
 
@@ -214,7 +222,8 @@ class LinearNetwork:
         """Return the moments after events that fire together, and change the parameters that they set."""
         if not events:
             return moments
-        matrix, noise = np.eye(self.length), np.zeros(self.length)
+        matrix, amounts = np.eye(self.length), np.zeros(self.length)
+        scattered = set()
         parameters = list(self.parameters)
         for event in sorted(events, key=lambda event: -(event.priority or 0)):
             for change in event.changes:
@@ -226,15 +235,20 @@ class LinearNetwork:
                 inside = (room > 0) & self.layout.union(event.zones)
                 changed = self.entries[change.species, inside]
                 if not change.adds:
-                    matrix[changed], noise[changed] = 0, 0
+                    matrix[changed], amounts[changed] = 0, 0
                 if change.times_count_of is None:
                     counts = value * room if change.is_density else value
                     matrix[changed, ONE] += counts[inside]
-                    noise[changed] += rounding_variance(counts[inside])
+                    amounts[changed] += counts[inside]
+                    if event.scatter and (counts[inside].round(9) % 1).any():
+                        scattered.add(change.species)
                 else:
                     matrix[changed] += (value[:, None] * self.counts_of(change.times_count_of))[inside]
         self.parameters = parameters
-        return moments.mapped(matrix, np.diag(noise))
+        noise = np.diag(rounding_variance(amounts))
+        for own in self.entries[sorted(scattered)]:
+            noise[np.ix_(own, own)] = scattering_covariance(amounts[own])
+        return moments.mapped(matrix, noise)
 
     def readouts(self):
         """Return the matrices that take the state to each [name, compartment] of a result, and to each total."""

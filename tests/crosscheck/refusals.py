@@ -104,7 +104,7 @@ REFUSALS = [
         "model-file.md",
         lambda case: case.method in ("auto", "mak") and case.has_events_that_read_counts and case.asks_for_responses,
     ),
-    Refusal("needs whole counts", "model-file.md", lambda case: case.method == "cme" and case.has_counted_parameter),
+    Refusal("needs whole", "model-file.md", lambda case: case.method == "cme" and case.has_counted_parameter),
     Refusal("its species are never in one place", "geometry.md", lambda case: case.has_species_apart),
     Refusal("compartments of its own on both sides", "geometry.md", lambda case: case.has_crossed_surface),
     Refusal("at places where it cannot be followed", "geometry.md", lambda case: case.has_crossed_surface),

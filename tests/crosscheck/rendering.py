@@ -287,6 +287,7 @@ class Rendering:
             zone=self._zones(event.zones),
             initially=event.initially or None,
             priority=event.priority,
+            scatter=event.scatter or None,
             persistent=None if event.persistent else False,
             values_from_trigger_time=None if event.values_from_trigger_time else False,
         )

@@ -4,9 +4,10 @@ from collections import Counter
 
 import numpy as np
 from crosscheck.comparing import assert_within_sampling_error, assert_within_tolerance
+from crosscheck.compartments import Compartments
 from crosscheck.description import Box, Description, Reaction, Species, Term, Value
 from crosscheck.generator import descriptions, spellings
-from crosscheck.reference import LinearNetwork, exact_result
+from crosscheck.reference import exact_result
 from crosscheck.running import METHODS, TOLERANCE, is_sampler, run, where_defined
 from scipy.sparse.csgraph import connected_components
 
@@ -37,16 +38,14 @@ def is_uncoupled(description):
     )
 
 
-def is_scattered_beyond_hops(description):
-    """Return whether molecules are scattered over compartments that no window of a two-time covariance can join."""
-    if not any(species.scatter for species in description.species):
+def is_scattered_over_pieces(description):
+    """Return whether molecules are scattered over a space in several pieces, which no window can join."""
+    if not any(one.scatter for one in (*description.species, *description.events)):
         return False
-    network = LinearNetwork(description)
-    joined = np.zeros((network.size, network.size))
-    for index in description.moving:
-        if description.species[index].diffusion:
-            for hop in network.hops(index):
-                joined[hop.source % network.size, hop.made[0] % network.size] = 1
+    compartments = Compartments(description.space)
+    joined = np.zeros((compartments.size, compartments.size))
+    for link in compartments.links:
+        joined[link.first, link.second] = 1
     return connected_components(joined)[0] > 1
 
 
@@ -61,10 +60,11 @@ def promised(method, description, exact):
         return {name: exact[name] for name in MEANS}
     if method == "sbr-s" and not is_uncoupled(description):
         return {name: exact[name] for name in MEANS}
-    if method == "sbr-m" and any(species.scatter and species.fractional for species in description.species):
+    is_rounded = any(species.scatter and species.fractional for species in description.species)
+    if method == "sbr-m" and (is_rounded or any(event.scatter for event in description.events)):
         return {name: exact[name] for name in MEANS}  # it rounds each compartment's count by itself, and warns
     values = {name: exact[name] for name in ALLOWED if name in exact}
-    if method != "cme" and is_scattered_beyond_hops(description):
+    if method != "cme" and is_scattered_over_pieces(description):
         values.pop("two_time_covariance", None)
     return values
 

@@ -23,7 +23,7 @@ class _Outcomes:
     """The whole counts that fractional ones may be rounded to.
 
     Attributes:
-        counts: [outcome, compartment, species]
+        counts: [outcome, entry], where an entry is a species in a compartment.
         rows, shares: [outcome] the state that each comes from, and its probability given that state.
     """
 
@@ -33,34 +33,27 @@ class _Outcomes:
         self.shares: Array = np.ones(len(counts))
         self.capacity = capacity
 
-    def round_each(self, species: int) -> None:
-        """Round the species in each compartment by itself."""
-        for site in np.flatnonzero(self.fractions[..., species].any(axis=0)).tolist():
-            chances = np.zeros(self.fractions.shape[:2])
-            chances[:, site] = self.fractions[:, site, species]
-            self._add_molecule(species, chances)
-
-    def scatter(self, species: int) -> None:
-        """Pool the fractions of the species, and place those molecules one by one."""
-        fractions = self.fractions[..., species]
+    def scatter(self, entries: Array) -> None:
+        """Pool the fractions of these entries, and place those molecules one by one. A single entry is just rounded."""
+        fractions = self.fractions[:, entries]
         total = fractions.sum(axis=1, keepdims=True)
         places = fractions / np.where(total > 0, total, 1)
         left = np.sum(whole_and_fraction(total), axis=0)
         while left.max() > 0:
-            self._add_molecule(species, np.clip(left, 0, 1) * places)
+            self._add_molecule(entries, np.clip(left, 0, 1) * places)
             left = left - 1
 
-    def _add_molecule(self, species: int, chances: Array) -> None:
-        """Add a molecule to a compartment with chances[state, compartment], and otherwise to none."""
+    def _add_molecule(self, entries: Array, chances: Array) -> None:
+        """Add a molecule to one of the entries with chances[state, entry], and otherwise to none."""
         chances = np.column_stack([chances, 1 - chances.sum(axis=1)])[self.rows]
-        outcome, site = np.nonzero(chances > WHOLE_SLACK / 2)
+        outcome, chosen = np.nonzero(chances > WHOLE_SLACK / 2)
         if len(outcome) > 10 * self.capacity:
             raise TooManyStates(self.capacity)
         counts = self.counts[outcome]
-        counts[..., species] += site[:, None] == np.arange(counts.shape[1])
-        keys = np.column_stack([self.rows[outcome], counts.reshape(len(counts), -1)])
+        counts[:, entries] += chosen[:, None] == np.arange(len(entries))
+        keys = np.column_stack([self.rows[outcome], counts])
         _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self.shares = np.bincount(same.ravel(), self.shares[outcome] * chances[outcome, site])
+        self.shares = np.bincount(same.ravel(), self.shares[outcome] * chances[outcome, chosen])
         self.counts, self.rows = counts[first], self.rows[outcome[first]]
 
 
@@ -77,13 +70,14 @@ def whole_states(events: Events, jump: Jump, counts: Array, truths: Array, capac
     It returns the new states, the row of `counts` that each comes from, and its share of that row's probability.
     """
     _require_whole(counts[..., list(events.variables)])
-    outcomes = _Outcomes(counts, capacity)
-    for species in range(counts.shape[-1]):
-        if species in jump.scattered:
-            outcomes.scatter(species)
-        else:
-            outcomes.round_each(species)
-    whole = outcomes.counts
+    outcomes = _Outcomes(counts.reshape(len(counts), -1), capacity)
+    entries = np.arange(counts[0].size).reshape(counts.shape[1:])
+    for group in jump.scattered:
+        outcomes.scatter(entries[:, group].ravel())
+    pooled = [species for group in jump.scattered for species in group]
+    for entry in np.delete(entries, pooled, axis=1).reshape(-1, 1):
+        outcomes.scatter(entry)
+    whole = outcomes.counts.reshape(-1, *entries.shape)
     if jump.rerun:
         whole, _ = events.settled(whole, truths[outcomes.rows], jump.rerun.after, _require_whole)
     return whole.reshape(len(whole), -1).astype(np.int64), outcomes.rows, outcomes.shares

@@ -47,16 +47,17 @@ class Runs:
         for batch in start.batches:
             counts[..., batch.species] += batch.drawn(self.random, len(counts))
 
-    def _rounded(self, counts: Array, scattered: Sequence[int] = ()) -> Array:
-        """Round up or down at random, so that the mean stays. The fractions of `scattered` species are pooled."""
+    def _rounded(self, counts: Array, scattered: Sequence[tuple[int, ...]] = ()) -> Array:
+        """Round up or down at random, so that the mean stays. Each group in `scattered` pools its fractions."""
         whole, fraction = whole_and_fraction(counts)
         rounded = whole + (self.random.random(counts.shape) < fraction)
-        for species in scattered:
-            total = fraction[..., species].sum(axis=1)
-            chances = fraction[..., species] / np.where(total > 0, total, 1)[:, None]
+        for group in scattered:
+            shares = fraction[..., group].reshape(len(counts), -1)
+            total = shares.sum(axis=1)
             number, last = whole_and_fraction(total)
             number = number.astype(int) + (self.random.random(len(total)) < last)
-            rounded[..., species] = whole[..., species] + self.random.multinomial(number, chances)
+            placed = self.random.multinomial(number, shares / np.where(total > 0, total, 1)[:, None])
+            rounded[..., group] = whole[..., group] + placed.reshape(len(counts), -1, len(group))
         variables = list(self.system.events.variables)
         rounded[..., variables] = counts[..., variables]
         return rounded
