@@ -15,6 +15,8 @@ from rdsbr import Grid, Model, simulate
 from rdsbr.base.jit import kernel
 from rdsbr.base.simd import narrow, total
 
+pytestmark = pytest.mark.slow
+
 with pytest.raises(IndexError):
     kernel(lambda values: total(narrow(values, 1)))(np.zeros(8))
 

@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "grids" / "README.md", *sorted((ROOT / "docs
 BLOCK = re.compile(r'^```(toml|python|sh)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_code_blocks_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -61,6 +62,7 @@ def run_script(path, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stripes", "dendrite"])
 def test_the_models_that_no_script_runs(name):
     result = rdsbr.simulate(rdsbr.load(ROOT / "examples" / f"{name}.toml"))
@@ -68,10 +70,12 @@ def test_the_models_that_no_script_runs(name):
     assert (result.variance[-1] > 0).any()
 
 
+@pytest.mark.slow
 def test_the_well_mixed_examples_print_the_documented_table(tmp_path):
     assert run_script("examples/well_mixed/compare.py", tmp_path) in (ROOT / "docs" / "validation.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
     def rows(text):
         return {name: rest.split(" | ") for name, rest in re.findall(r"(?m)^\| (\w+) \| (`.*) \|$", text)}
@@ -86,6 +90,7 @@ def test_the_gallery_has_the_documented_methods_warnings_and_errors(tmp_path):
         assert (tmp_path / f"{name}.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kept", "number"),
     [
@@ -106,6 +111,7 @@ def test_the_cell_models_start_with_exact_numbers(name, kept, number):
     np.testing.assert_allclose(result.total_variance.sel(total=kept)[0], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path, monkeypatch):
     """Of the sweeps, which are slow and share their code, only one."""
     monkeypatch.syspath_prepend(ROOT / "examples" / "paper")

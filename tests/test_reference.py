@@ -7,7 +7,7 @@ from support import SHARED, error, needs_shared
 
 from rdsbr import load, simulate
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.slow]
 STEPS = {"coagulation": 0.002, "branching": 0.004, "binding": 0.001}
 LATTICES = ("ring", "front", "fisher", "schnakenberg", "plane", "cell", "cube", "stripes")
 

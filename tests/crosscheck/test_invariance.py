@@ -14,6 +14,7 @@ from crosscheck.running import METHODS, TOLERANCE, is_resumable, is_sampler, run
 from hypothesis import strategies as st
 
 from rdsbr.solvers.checkpoints import Checkpoints
+from rdsbr.solvers.moments.lsoda import Lsoda
 from rdsbr.solvers.sampling.tally import Tally
 
 RESUMABLE = [method for method in METHODS if is_resumable(method)]
@@ -45,6 +46,20 @@ def crash_after(steps):
         yield
 
 
+@contextmanager
+def methods_that_use_lsoda():
+    """Yield a set that collects them. LSODA's inner state cannot be saved, so it takes other steps when it resumes."""
+    methods, initialise = set(), Lsoda.__init__
+
+    def noted(stepper, *arguments):
+        initialise(stepper, *arguments)
+        methods.add(stepper.equations.options.method)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Lsoda, "__init__", noted)
+        yield methods
+
+
 def assert_respelling_changes_nothing(description, spelling, method):
     """Return whether there were results to compare."""
     plain = run_unless_it_breaks_down(description, method)
@@ -64,11 +79,12 @@ def assert_resumes_after_a_crash(description, method, steps):
     whole = run_unless_it_breaks_down(description, method)
     if whole is None:
         return False
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, methods_that_use_lsoda() as restarted:
         with suppress(Crash), crash_after(steps):
             run(description, method, checkpoint=folder, checkpoint_every=0)
         resumed = run(description, method, checkpoint=folder)
-    assert_within_tolerance(resumed.arrays, whole.arrays, whole.arrays, SAME_STEPS, description, method)
+    allowed = TOLERANCE if method in restarted else SAME_STEPS
+    assert_within_tolerance(resumed.arrays, whole.arrays, whole.arrays, allowed, description, method)
     return bool(resumed.attributes.keys() & {"resumed_from", "resumed_runs"})
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from crosscheck.generator import descriptions, some_of, spellings
 from crosscheck.rendering import Rendering, build_model
 from crosscheck.running import METHODS, is_affordable
-from hypothesis import note
+from hypothesis import assume, note
 from hypothesis import strategies as st
 
 import rdsbr
 
 DELETED = "(deleted)"
+REQUIRED = ("couplings", "shape")  # Python itself refuses a call that lacks one of these arguments
 WRONG_VALUES = [DELETED, 0, -1, 0.5, 1e-300, math.nan, math.inf, True, "", "t", "x", "1 um", "1 / 0", [], [1, 2], {}]
 
 
@@ -63,6 +64,7 @@ def with_a_mistake(draw, rendering):
     names = [names[0] for names in rendering.names.values()]
     table[key] = draw(st.sampled_from([*WRONG_VALUES, *names]))
     if table[key] is DELETED:
+        assume(key not in REQUIRED)
         del table[key]
     return keywords
 

@@ -15,6 +15,8 @@ from rdsbr.space.cascade import build_cascade
 from rdsbr.space.cascade_parts import cut_cascade
 from rdsbr.workflows.simulation import prepare
 
+pytestmark = pytest.mark.slow
+
 HALF = random_array((300, 300), density=0.006, rng=3).tolil()
 HALF.setdiag(0)
 CELL = Model(

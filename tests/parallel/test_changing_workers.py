@@ -16,6 +16,8 @@ from rdsbr.parallel.cluster_tasks import ClusterTasks
 from rdsbr.parallel.tasks import map_in_order
 from rdsbr.solvers.sampling.tally import Tally
 
+pytestmark = pytest.mark.slow
+
 RUNS = {
     "closure": lambda **where: simulate(ring(), method="sbr-m", regions=2, **where),
     "sampling": lambda **where: simulate(ring(), method="ssa", runs=12, seed=1, **where),
@@ -156,7 +158,6 @@ def pause_unknown_to_the_scheduler(worker):
     worker.state.running = False
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sampling", "sweep"])
 @pytest.mark.parametrize("ranks", [[0], [1], [0, 1]], ids=str)
 def test_tasks_move_away_from_a_worker_that_pauses(client, pause, after, wait_until, monkeypatch, kind, ranks):

@@ -42,6 +42,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regions", [2, 5, 1000])
 @pytest.mark.parametrize("name", MODELS)
 def test_any_partition_agrees_with_one_region(name, regions):
@@ -95,6 +96,7 @@ def test_a_local_cluster():
     assert_same(simulate(ring(12), workers=2, regions=2), simulate(ring(12)))
 
 
+@pytest.mark.slow
 def test_many_workers_exchange_halos_among_themselves(crowd):
     result = simulate(MODELS["periodic"], client=crowd, regions=13)
     assert_same(result, simulate(MODELS["periodic"], regions=1))

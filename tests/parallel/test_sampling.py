@@ -8,6 +8,8 @@ from support import BINDING_FILE, assert_same, ring
 from rdsbr import InputError, Model, RunError, open_result, simulate
 from rdsbr.solvers.sampling.tally import Tally
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"runs": 640, "trajectories": 15, "budget": 1e6}
 ENDLESS = Model({"A": {}}, ["0 <-> A @ 1e10, 1"], run={"t_end": 1, "samples": 2, "accuracy": 0.01})
 

@@ -10,7 +10,7 @@ from support import SHARED, needs_shared
 
 from rdsbr import InputError, load, simulate
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.slow]
 SUITE = sorted((SHARED / "sbml" / "dsmts").glob("*/*.xml"))
 PUBLIC = sorted((SHARED / "sbml" / "models").glob("*.xml"))
 MANY_MOLECULES = ("00005", "00023")

@@ -120,6 +120,7 @@ def test_a_sweep_may_mix_closures_and_sampling():
     assert swept.standard_error.isnull().all(["time", "species"]).values.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns(monkeypatch):
     result = simulate(PREDATORS, response_from=0)
     assert "runs" not in result.attrs
@@ -191,6 +192,7 @@ def test_sbrs_first_window_follows_the_effect_on_the_result():
     assert error(narrow.mean_count, wide.mean_count) < 1e-3
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", ["hes1", "mapk", "cylinder", "ip3r", "lm_bimolecular", "calcium", "lotka"])
 def test_published_models_get_kirkwood_in_little_memory(name):

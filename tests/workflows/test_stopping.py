@@ -50,6 +50,7 @@ def test_a_killed_store_shows_no_false_zeros(tmp_path, after_two_samples):
     assert open_result(tmp_path / "out.zarr").sizes["time"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("method", ["sbr-m", "kirkwood"])
 def test_a_signal_saves_the_finished_times(cli, write, tmp_path, after_two_samples, number, method):
@@ -141,6 +142,7 @@ def test_a_sweep_goes_on_past_a_run_that_cannot_start():
     np.testing.assert_allclose(swept.probability.sum("count", skipna=False)[:, -1, 0], [np.nan, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_sweep_with_responses_goes_on_too():
     swept = sweep(ring(), {"k": [1, 1e9]}, method="sbr-m", response_from=0, max_steps=300)
     assert swept.complete.values.tolist() == [1, 0]

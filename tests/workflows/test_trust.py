@@ -40,6 +40,7 @@ def test_check_never_shows_noise_as_an_error():
     assert "8 guided runs" in str(check(ring(12), method="kirkwood", seed=2, runs=8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [None, Grid([30])])
 def test_check_tests_variances(grid):
     """Bursts of three: mass action has the right mean, and a Fano factor of 1 for the true 1 + (1 + e^-t)."""

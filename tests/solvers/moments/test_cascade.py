@@ -22,6 +22,7 @@ def tree(size):
     return Graph(couplings + couplings.T, np.linspace(1.5, 0.7, size), positions=np.arange(size)[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["kirkwood", "pair", "emre"])
 def test_the_error_falls_with_the_radius_and_is_estimated(method):
     model = annihilation(Grid([60]), 1 if method == "emre" else 30)
@@ -35,6 +36,7 @@ def test_the_error_falls_with_the_radius_and_is_estimated(method):
         assert "Window limit" in result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [Grid([14, 12]), Grid([6, 5, 5], boundary="periodic"), tree(127)], ids=repr)
 @pytest.mark.parametrize("tol", [5e-3, 1e-3])
 def test_the_tolerance_holds(grid, tol):
@@ -83,6 +85,7 @@ def test_conserved_totals_keep_their_variance_in_any_mask(shape, seed, radius, m
     np.testing.assert_allclose(result.total_variance.sel(total="poisson"), result.total_mean[0, 1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_widening_on_the_way_loses_nothing():
     species = {"A": {"count": 1, "diffusion": 1}, "B": {"initial": 1, "diffusion": 1}, "C": {}}
     model = Model(species, ["A + B -> C @ 3"], grid=Grid([200]), totals={"exact": "A + C"})

@@ -92,6 +92,7 @@ def test_means_that_are_zero_or_tiny_in_a_mask_with_a_confined_species(radius):
     assert_samples_agree(model, result, slack=0.02)
 
 
+@pytest.mark.slow
 def test_a_steep_front_with_fast_annihilation_stays_stable():
     """Coarse levels carry correlations far into a region where one of the two means vanishes."""
     reactions = ["0 -> A @ 2 * (x < 1)", "0 -> B @ 2 * (x > 23)", "A + B -> 0 @ 64"]

@@ -15,6 +15,7 @@ REACTIONS = ["A + B -> 0", "2 A -> B", "2 A + B -> A", "A + B -> 2 B", "B -> 2 A
 RATES = ["2", "1.5 * (x > 1)", "1 + sin(9 * t)"]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.sampled_from(REACTIONS), st.sampled_from(RATES)), min_size=1, max_size=3),

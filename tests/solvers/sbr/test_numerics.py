@@ -148,6 +148,7 @@ def test_history_stays_bounded_in_a_long_run():
     assert long.steps < 10 * short.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sbr-m", "kirkwood", "pair", "mak"])
 def test_a_blow_up_stops_and_keeps_the_finished_times(method):
     with pytest.raises(RunError, match=r"diverges at t = ") as caught:

@@ -49,6 +49,7 @@ def test_in_single_precision():
     assert_same(*both(binding(Grid([8, 6])), tol=1e-3), 2e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(any_network(4))
 def test_on_any_network(model):
