@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
 
 SCRIPT = """
@@ -14,8 +15,6 @@ from support import binding
 from rdsbr import Grid, Model, simulate
 from rdsbr.base.jit import kernel
 from rdsbr.base.simd import narrow, total
-
-pytestmark = pytest.mark.slow
 
 with pytest.raises(IndexError):
     kernel(lambda values: total(narrow(values, 1)))(np.zeros(8))
@@ -32,6 +31,7 @@ print("in bounds")
 """
 
 
+@pytest.mark.slow
 def test_no_kernel_reads_or_writes_outside_its_arrays(tmp_path):
     environment = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(

@@ -59,6 +59,7 @@ def test_bad_options_exit_with_2(cli, write, tmp_path, monkeypatch, arguments, m
     assert re.search(message, said), said
 
 
+@pytest.mark.slow
 def test_a_failed_run_exits_with_1_and_says_what_was_saved(cli, write, tmp_path):
     model = write('species.A.initial = 50\nreactions.grow = "2 A -> 3 A @ 0.02"')
     status, _, said = cli("run", model, "--t-end", 2, "-o", tmp_path / "out.nc")

@@ -12,6 +12,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_sees_an_edit_in_any_file_that_it_draws_on(tmp_path):
     package = tmp_path / "package"
     (package / "deep").mkdir(parents=True)

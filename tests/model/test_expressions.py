@@ -69,6 +69,7 @@ def test_definitions_cannot_blow_up():
         Scope(doubling, set()).timed("p40")
 
 
+@pytest.mark.slow
 @given(st.text("0123456789.eE+-*/^()<>=,% tpi_sµM²", max_size=25) | st.text(max_size=10))
 def test_any_text_gives_a_finite_number_or_an_input_error(text):
     try:

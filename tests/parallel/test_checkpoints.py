@@ -48,6 +48,7 @@ LONG_MEMORY = Model(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "step"),
     [
@@ -98,6 +99,7 @@ def test_another_runs_checkpoint_is_left_alone(interrupted, folder, change):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["checkpoint.json", "state-*/*.npz", "samples/*.npz"])
 @pytest.mark.parametrize("harm", ["cut", "flipped", "missing"])
 def test_a_damaged_checkpoint_is_left_alone(interrupted, folder, pattern, harm):

@@ -49,6 +49,7 @@ def remove_flock(monkeypatch, number=errno.ENOSYS):
     monkeypatch.setattr(fcntl, "flock", no_flock)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], ids=errno.errorcode.get)
 def test_a_run_that_was_killed_on_another_node_does_not_block_resuming(tmp_path, monkeypatch, number):
     remove_flock(monkeypatch, number)

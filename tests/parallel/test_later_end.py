@@ -18,6 +18,7 @@ def stiff_if_long(monkeypatch):
     return binding(Grid([6]), diffusion=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["kirkwood", "pair"])
 def test_a_checkpoint_keeps_its_tolerance_when_the_grid_becomes_stiff(stiff_if_long, tmp_path, method):
     options = {"method": method, "t_end": 8, "samples": 9}

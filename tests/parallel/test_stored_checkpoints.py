@@ -32,6 +32,7 @@ def test_a_stored_closure_resumes_to_the_uninterrupted_result(name, method, tol,
     assert_same(resumed, simulate(model, method=method, tol=tol), 1e-8 if method == "sbr-m" else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binding", "events"])
 @pytest.mark.parametrize("method", ["ssa", "guided"])
 def test_stored_sampling_resumes_to_the_uninterrupted_result(name, method, tmp_path):

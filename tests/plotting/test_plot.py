@@ -24,6 +24,7 @@ def solved(kind, **options):
     return simulate(model, **{"method": "pair"} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "panels"), [("course", 1), ("kymograph", 3), ("map", 3), ("slices", 9), ("graph", 3)])
 def test_the_kind_is_picked_by_itself(tmp_path, kind, panels):
     result = solved(kind)
@@ -58,6 +59,7 @@ def test_compared_maps_share_a_scale(tmp_path):
     assert figure.axes[1].get_title() == "A, mak, t = 1"
 
 
+@pytest.mark.slow
 def test_responses_on_a_grid_are_summed_over_places():
     axes = Figure().subplots()
     plot(simulate(ring(), response_from=0), kind="response", species="C", ax=axes)
@@ -119,6 +121,7 @@ def coated(grid):
 CHAIN = np.eye(5, k=1) + np.eye(5, k=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "panels"),
     [

@@ -146,6 +146,7 @@ def test_a_calibration_gives_the_spacing(tmp_path, keywords):
     assert "0.1 x 0.1 x 0.3 um is stated" in laid_out(mask, initial="1 nM", spacing="0.1 um").warnings
 
 
+@pytest.mark.slow
 @given(st.integers(2, 24), st.integers(2, 20))
 def test_coarsening_keeps_the_mean_of_an_intensity(tmp_path_factory, width, height):
     path = tmp_path_factory.getbasetemp() / "levels.npy"

@@ -8,6 +8,7 @@ from support import assert_same
 from rdsbr import Grid, InputError, Model, RunError, load, simulate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [2, 3])
 @pytest.mark.parametrize(
     ("arguments", "reactions"),

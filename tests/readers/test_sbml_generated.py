@@ -77,6 +77,7 @@ def cells(draw, laws, amounts=(0, 1, 2, 3, 0.5, 2.3)):
     return Cell(space, compartments, species, reactions)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(cells(LINEAR + BINDING + GENERAL[:3], amounts=(0, 1, 2, 0.5)))
 def test_the_limit_of_fast_diffusion_is_the_file(cell):

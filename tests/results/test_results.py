@@ -23,6 +23,7 @@ MODELS = {
 BLOW_UP = Model({"A": {"initial": 1}}, ["2 A -> 3 A @ 1"], run={"t_end": 2, "samples": 11, "method": "mak"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 @pytest.mark.parametrize("name", MODELS)
 def test_round_trip(tmp_path, name, ending):
@@ -49,6 +50,7 @@ def test_zarr_opens_lazily(tmp_path):
     assert result.mean_count.chunks[0] == (1, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 def test_a_failed_run_saves_its_times_but_never_over_a_result(tmp_path, ending):
     path = tmp_path / f"out.{ending}"
@@ -174,6 +176,7 @@ def test_vtk_keeps_the_links_of_a_cropped_graph(tmp_path):
     assert (graph.GetNumberOfCells(), graph.GetCell(3).GetBounds()[:2]) == (4, (2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", ["R&D", "a$b^$", 'say "<it>" 100%', "_é [1]::#?", "file:x", "a\\b", "~x", "字" * 70])
 def test_file_names_stay_text(cli, tmp_path, monkeypatch, stem):
     monkeypatch.chdir(tmp_path)

@@ -51,6 +51,7 @@ def test_windows_agree_with_the_flat_network(method):
         assert error(spatial[name], flat[name].values.reshape(3, 7, 3).swapaxes(1, 2)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*CLOSURES, "cme"])
 @pytest.mark.parametrize(
     ("rate", "total"),
@@ -89,6 +90,7 @@ def test_a_binding_rate_that_depends_on_time():
     assert errors["sbr-m"] < errors["pair"] < errors["mak"] / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mak", "kirkwood", "pair", "lna", "emre"])
 def test_stiff_networks_take_few_steps(method):
     result = simulate(STIFF, method=method)

@@ -60,6 +60,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", WITH_TRIGGERS)
 @pytest.mark.parametrize("case", CASES)
 def test_events_at_one_time_follow_sbml_whatever_sets_them_off(case, method):

@@ -39,6 +39,7 @@ def test_a_generator_written_by_hand():
     assert result.variance[-1, 0] == pytest.approx(chance @ n**2 - (chance @ n) ** 2, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ring(40), Model({name: {"initial": 500} for name in "ABCD"}, ["A + B -> C @ 1"])])
 def test_too_many_states_are_refused(model):
     with pytest.raises(InputError, match="states.*--method guided"):
@@ -62,6 +63,7 @@ def test_sampling_agrees_with_the_master_equation(reactions, counted, size):
     assert error(sampled.variance, exact.variance) < 0.08
 
 
+@pytest.mark.slow
 def test_sampling_with_many_species_and_very_uneven_rates():
     names = [f"S{index}" for index in range(11)]
     species = {name: {"diffusion": 0.2 * index} for index, name in enumerate(names)}
@@ -72,6 +74,7 @@ def test_sampling_with_many_species_and_very_uneven_rates():
     assert_samples_agree(model, simulate(model, method="mak", tol=1e-6), slack=0.01)
 
 
+@pytest.mark.slow
 def test_sampling_of_smooth_rates_in_time_and_space():
     model = Model(
         {"A": {}},

@@ -34,6 +34,7 @@ def test_the_master_equation_reaches_the_stationary_state_of_detailed_balance():
     assert result.variance == pytest.approx(weights @ (counts - mean) ** 2 / weights.sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssa", "guided"])
 @pytest.mark.parametrize(
     "reactions",
@@ -58,6 +59,7 @@ def test_closures_mend_most_of_the_error_of_the_rate_equations(method):
     assert error(closed.variance, exact.variance) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*AVERAGING, "guided"])
 def test_on_a_grid_against_ssa(method):
     model = enzyme(Grid([6]))
@@ -78,6 +80,7 @@ def test_a_readout_of_a_poisson_count_is_exact(mean, ratio, method):
     assert found == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e6, 1e20])
 @pytest.mark.parametrize("method", AVERAGING)
 def test_many_molecules_follow_the_linear_noise_approximation(method, scale):
@@ -156,6 +159,7 @@ def test_long_steps_do_not_jump_over_a_pole():
     assert result.mean_count[-1].values == pytest.approx([0, 1.5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_stiff_chain_against_an_independent_integration():
     size = 450
     species = {f"S{a}": {"initial": 5.0 * (a % 7 == 0)} for a in range(size)}

@@ -123,6 +123,7 @@ CASES = {
 pytestmark = pytest.mark.filterwarnings("ignore:Few counted molecules")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, "kirkwood") for name in CASES]
@@ -142,6 +143,7 @@ def test_each_added_molecule_is_kept_where_diffusion_is_uneven(method):
     np.testing.assert_allclose(result.response.sum("site").data.todense(), 1, atol=TOL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["kirkwood", "sbr-m"])
 @pytest.mark.parametrize(("name", "radius"), [("plane", 4), ("three species", 5), ("counted", 6)])
 def test_a_fixed_radius_reports_what_it_costs(name, radius, method):
@@ -157,6 +159,7 @@ def test_the_estimate_is_exact_for_diffusion_on_a_ring():
     assert result.error_window == pytest.approx(1 - kept, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lna", "sbr-m"])
 def test_responses_keep_to_the_memory_limit_or_are_refused_before_the_start(method):
     model = ring(80, t_end=100, samples=101, response_from=0).model

@@ -54,6 +54,7 @@ def test_on_a_masked_grid_against_the_master_equation(method):
         np.testing.assert_allclose(result[name].data.todense(), exact[name].data.todense(), atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 def test_sparse_responses_survive_saving(tmp_path, ending):
     path = tmp_path / f"out.{ending}"

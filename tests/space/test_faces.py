@@ -63,6 +63,7 @@ def test_areas(grid, exact, bound):
     assert area(grid) == pytest.approx(exact, rel=bound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_formula", [True, False])
 @pytest.mark.parametrize("spacing", [(1, 5), (10, 1), (1, 25), (1, 1, 5), (5, 1, 5), (5, 1, 2.5)], ids=str)
 def test_a_ball_has_its_area_on_voxels_of_any_shape(spacing, as_formula):

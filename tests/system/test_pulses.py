@@ -26,6 +26,7 @@ def pulsed(shape, site, centre, width):
     return Model({"A": {}}, [f"0 -> A @ {rate}"], parameters={"c": centre, "w": width}, grid=Grid([50]))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.sampled_from(SHAPES),
@@ -40,6 +41,7 @@ def test_a_pulse_in_one_compartment_delivers_its_area(shape, site, centre, width
     np.testing.assert_allclose(result.mean_count[-1, 0], expected, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssa", "guided", "cme", "kirkwood"])
 def test_every_kind_of_solver_sees_a_very_narrow_pulse(method):
     model = Model({"A": {}}, [f"0 -> A @ 0.1 + 2 * {SHAPES[0]}"], parameters={"c": 5.07, "w": 1e-6})
@@ -72,6 +74,7 @@ def test_a_switch_is_found_beside_values_that_are_not_numbers():
     np.testing.assert_allclose(np.unique(found.round(9)), [1, 2])
 
 
+@pytest.mark.slow
 def test_the_limit_counts_the_switches_of_the_whole_rate():
     assert len(np.unique(switch_times(tree("t * 45000 % 1 < 0.5"), 1).round(9))) == pytest.approx(90_000, abs=2)
     for text in ("t * 100100 % 1 < 0.5", "floor(60000 * t) + floor(60001 * t)"):

@@ -89,6 +89,7 @@ def test_a_pump_on_a_line_equals_the_network_that_is_written_out():
     np.testing.assert_allclose(ours.mean_count.sel(species="both"), theirs.mean_count[:, :3] + [0, 0, 2], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sbr-m", "kirkwood", "pair", "guided"])
 def test_methods_agree_with_sampling_on_a_disc(method):
     reactions = ["A[out] + P <-> B @ 2, 1", "B -> P + A[in] @ 3", "2 A -> A @ 0.3"]

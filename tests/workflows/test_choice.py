@@ -42,6 +42,7 @@ def clock(monkeypatch):
     return reading
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method", "reason"),
     [
@@ -72,6 +73,7 @@ def test_a_checkpoint_keeps_sbr(tmp_path):
     assert (tmp_path / "saved" / "checkpoint.json").exists()
 
 
+@pytest.mark.slow
 def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors(monkeypatch):
     monkeypatch.setattr("rdsbr.solvers.sampling.ensemble.secrets", SimpleNamespace(randbits=lambda bits: 3))
     result = simulate(PREDATORS, runs=100)
@@ -94,6 +96,7 @@ def test_pair_is_not_trusted_with_strong_correlations_that_broke_kirkwood():
     assert error(result.mean_count, simulate(model, method="cme").mean_count) < 0.02
 
 
+@pytest.mark.slow
 def test_a_noisy_oscillator_is_named_and_a_named_closure_warns():
     model = mixed({"X": 1500, "Y": 700}, ["X -> 2 X @ 1", "X + Y -> 2 Y @ 0.001", "Y -> 0 @ 1"], 120)
     assert "noisy oscillations" in simulate(model, runs=4, seed=1).method_reason
@@ -101,6 +104,7 @@ def test_a_noisy_oscillator_is_named_and_a_named_closure_warns():
     assert "Unstable" not in simulate(model, method="lna", t_end=10).warnings
 
 
+@pytest.mark.slow
 def test_sampling_stops_at_its_budget_and_counts_the_runs_that_it_made(clock, monkeypatch):
     add = Tally.add
 

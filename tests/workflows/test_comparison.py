@@ -13,6 +13,7 @@ def groups_around_one(random, count, shared):
     return 1 + 0.2 * (random.standard_normal((count, 4, 10)) + shared * random.standard_normal((count, 1, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [8, 16])
 @pytest.mark.parametrize("shared", [0, 1])
 @pytest.mark.parametrize("true_error", [0, 0.02, 0.2])

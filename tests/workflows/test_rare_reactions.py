@@ -34,6 +34,7 @@ def test_accuracy_keeps_a_closure_that_the_runs_cannot_test(seed):
     assert (result.accuracy_met, result.error_bound) == (0, np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [THRESHOLD, SWITCH, SEED, PAIRS], ids=["threshold", "switch", "seed", "pairs"])
 def test_the_same_for_other_kinds_of_rare_event(model):
     with pytest.warns(RdsbrWarning, match="Accuracy not reached"):
@@ -41,6 +42,7 @@ def test_the_same_for_other_kinds_of_rare_event(model):
     assert (result.method, result.accuracy_met) == ("pair", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [catalysed(), SWITCH, PAIRS], ids=["cluster", "switch", "pairs"])
 def test_check_is_undecided(model):
     outcome = check(model, method="pair", seed=1, runs=20_000)

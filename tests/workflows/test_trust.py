@@ -61,6 +61,7 @@ def test_a_scarce_species_that_cannot_be_resolved_is_judged_against_one_molecule
     assert "'B' averages" in str(outcome)
 
 
+@pytest.mark.slow
 def test_exit_statuses(cli, write):
     model = write(BINDING_FILE)
     assert cli("check", model, "--well-mixed")[0] == 0

@@ -120,6 +120,7 @@ def test_threads_do_not_change_the_result():
     assert_same(*(simulate(model, method="kirkwood", threads=threads) for threads in (1, 3)), 0)
 
 
+@pytest.mark.slow
 def test_two_time_covariances_start_from_all_the_levels():
     species = {"A": {"scatter": 60, "count": "2 * (x < 3)", "diffusion": 1}}
     model = Model(species, ["2 A -> A @ 0.2"], grid=Grid([220]), run={"t_end": 8, "samples": 3, "response_from": 4})

@@ -38,6 +38,7 @@ def test_every_rate_up_to_the_estimate_is_damped(fastest):
     assert abs(run.state).max() <= 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_the_error_of_the_steps_is_within_the_tolerance_and_is_estimated():
     model = binding(Grid([20, 10]), diffusion=30, method="pair", radius=1, samples=8)
     result, truth = simulate(model, tol=3e-3), simulate(model, tol=2e-5)

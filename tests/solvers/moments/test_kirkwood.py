@@ -72,6 +72,7 @@ def test_it_beats_the_other_closures_where_correlations_are_strong(species, reac
     assert errors["kirkwood"] < min(bound, errors["pair"] / 2, errors["sbr-m"] / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [None, 1])
 def test_means_that_are_zero_or_tiny_in_a_mask_with_a_confined_species(radius):
     species = {

@@ -57,6 +57,7 @@ def test_kernels_that_would_unroll_too_many_links_stay_general():
     assert "local_pairs" in usage.ran
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(any_network(9))
 def test_on_any_network(model):

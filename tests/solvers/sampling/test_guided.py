@@ -23,6 +23,7 @@ def scores(result, exact, name="mean_count", errors="standard_error"):
     return ((result[name] - exact[name]) / result[errors]).values[1:].ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_no_bias_shows_in_many_runs(name):
     result = simulate(CASES[name], method="guided", runs=100_000, seed=1)
@@ -41,6 +42,7 @@ def test_legs_of_one_bin_keep_the_gain_and_bring_no_bias(monkeypatch):
     assert abs(scores(cut, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
 
 
+@pytest.mark.slow
 def test_a_bad_guide_and_coarse_bins_cost_gain_but_bring_no_bias(monkeypatch):
     good = simulate(PULSED, method="guided", runs=2000, seed=1)
     monkeypatch.setattr(guide, "_renormalised", lambda fired, expected: 0.2 + 0 * fired)
@@ -51,6 +53,7 @@ def test_a_bad_guide_and_coarse_bins_cost_gain_but_bring_no_bias(monkeypatch):
     assert abs(scores(bad, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("runs", "least"), [(16, 0.9), (200, 0.93)])
 def test_the_intervals_cover_95_percent(runs, least):
     """Fifty copies of one network, side by side. Skewed noise leaves the intervals of few runs a little short."""
@@ -71,6 +74,7 @@ def test_a_linear_network_needs_hardly_any_runs():
     assert result.gain > 1000
 
 
+@pytest.mark.slow
 def test_the_gain_is_that_of_the_means_themselves():
     truth = simulate(ring(), method="guided", runs=20_000, seed=0)
     squares = {
@@ -143,6 +147,7 @@ def test_a_guide_that_cannot_repay_its_cost_is_dropped():
     np.testing.assert_allclose(result.standard_error, np.sqrt(result.variance / 100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.01, 3])
 def test_the_series_is_the_matrix_exponential(step):
     """For five species in a cycle, which take two vectors and have complex eigenvalues."""

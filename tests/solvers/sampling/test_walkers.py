@@ -32,6 +32,7 @@ def test_walkers_agree_with_the_master_equation(walking, reactions, walkers, met
     assert error(sampled.variance, exact.variance) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [runs.MOST_WALKERS, 200])
 def test_walkers_may_outgrow_their_lists(walking, monkeypatch, most):
     """Beyond the most, a batch goes on without them. A Yule process has the variance n e^t (e^t - 1)."""

@@ -73,6 +73,7 @@ def test_birth_and_death_is_exact(method):
     np.testing.assert_allclose(result.variance[:, 0], 25 * survival * (1 - survival), rtol=5e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.floats(0.1, 5), st.floats(0, 2), st.floats(0, 2), st.integers(1, 7), st.sampled_from(["periodic", "reflecting"])

@@ -28,6 +28,7 @@ HALF = random_array((14, 14), density=0.4, rng=3).tolil()
 HALF.setdiag(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -59,6 +60,7 @@ def test_on_any_network(model):
 MOBILE, STILL = {"initial": "1 + x / 9", "diffusion": 1}, {"initial": "1 + x / 9"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("species", "reactions"),
     [
