@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 FILES = {
     "__init__.py": "",
     "sizes.py": "SIZE = 2\n",
