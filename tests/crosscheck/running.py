@@ -15,7 +15,9 @@ from rdsbr.workflows.simulation import prepare
 
 METHODS = list(catalogue.METHODS)
 TOLERANCE = 1e-4
-MASTER_EQUATION_SECONDS = 0.3  # by rdsbr's estimate, which counts work and does not read the clock
+# These are by rdsbr's estimates, which count work and do not read the clock.
+MASTER_EQUATION_SECONDS = 0.3
+SAMPLING_SECONDS = 10
 
 
 class Outcome(NamedTuple):
@@ -38,11 +40,13 @@ def is_resumable(method):
 
 
 def is_affordable(model, options):
-    """Return whether a run is cheap enough. Only an exact method that does not sample can be too dear."""
+    """Return whether a run is cheap enough. Only an exact method can be too dear, as on a network that grows fast."""
     entry = catalogue.METHODS.get(options["method"])
-    if entry is None or entry.samples or not entry.exact:
+    if entry is None or not entry.exact:
         return True
     job = prepare(model, options)
+    if entry.samples:
+        return catalogue.estimate(job).seconds < SAMPLING_SECONDS
     distributions = 1 + 2 * job.system.size * job.system.species * len(job.options.response_from)
     return distributions * catalogue.estimate(job).seconds < MASTER_EQUATION_SECONDS
 
