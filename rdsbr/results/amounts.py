@@ -9,7 +9,7 @@ from ..system.system import System
 
 
 def amounts_of(system: System, counts: Array, time: float) -> Array:
-    """Return what is reported, [name, compartment], for counts[site, species] at an output time."""
+    """Return what is reported, [..., name, compartment], for counts[..., site, species] at an output time."""
     report = system.report
     return report.unfolded(system.readout.mean(counts, time)) + report.offsets.at(time)
 

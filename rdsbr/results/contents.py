@@ -222,7 +222,7 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
 def _trajectory(job: Job, counts: Mapping[float, Array]) -> Variable:
     """`counts` has [run, site, species] for each time."""
     system, mesh = job.system, job.system.report.mesh
-    values = np.array([[amounts_of(system, run, time) for run in runs] for time, runs in counts.items()])
+    values = np.array([amounts_of(system, runs, time) for time, runs in counts.items()])
     return _described("trajectory", ("run", "time", "species", *mesh.dims), Packed(values.swapaxes(0, 1), mesh))
 
 

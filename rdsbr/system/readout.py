@@ -38,10 +38,10 @@ class Readout(StagedWeights):
         return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.watched]))
 
     def mean(self, mean: Array, time: float) -> Array:
-        """Return [name, compartment] from [compartment, species]."""
-        amounts = self.at(time).weights @ mean.T
+        """Return [..., name, compartment] from [..., compartment, species]."""
+        amounts = self.at(time).weights @ mean.swapaxes(-1, -2)
         for row, tree in self.derived.items():
-            amounts[row] = evaluate(tree, time, mean)
+            amounts[..., row, :] = evaluate(tree, time, mean)
         return amounts
 
     def variance(self, covariance: Array, time: float) -> Array:
