@@ -129,7 +129,10 @@ class Geometry:
             faces = self.faces(name)
             linked = faces.outer != NONE
             areas = csr_array((faces.area[linked], (faces.inner[linked], faces.outer[linked])), (mesh.size, mesh.size))
-            found[crossing] = (areas + areas.T)[tuple(mesh.links[crossing].T)]
+            pairs = np.sort(mesh.links[crossing])
+            # On a periodic axis of two compartments, two links join the same pair and share its faces.
+            _, pair, repeats = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
+            found[crossing] = (areas + areas.T)[tuple(pairs.T)] / repeats[pair.ravel()]
         return found
 
     def surface_links(self, surface: str, holders: Array) -> tuple[Array, Array]:

@@ -88,6 +88,13 @@ def assert_resumes_after_a_crash(description, method, steps):
     return bool(resumed.attributes.keys() & {"resumed_from", "resumed_runs"})
 
 
+def is_linear(description):
+    return not any(
+        len(description.varying(reaction.reactants)) > 1 or (reaction.law and reaction.law.kind != "proportional")
+        for reaction in description.reactions
+    )
+
+
 def assert_continues_to_a_later_end(description, method):
     """Return whether the second run went on from the end of the first."""
     whole = run_unless_it_breaks_down(description, method)
@@ -95,9 +102,15 @@ def assert_continues_to_a_later_end(description, method):
         return False
     half = {"t_end": Rendering(description, Spelling()).time(END // 2), "samples": description.samples // 2 + 1}
     with tempfile.TemporaryDirectory() as folder:
-        run(description, method, checkpoint=folder, **half)
+        first = run(description, method, checkpoint=folder, **half)
         continued = run(description, method, checkpoint=folder)
-    assert_within_tolerance(continued.arrays, whole.arrays, whole.arrays, OTHER_STEPS, description, method)
+    names = set(whole.arrays)
+    # SBR takes the variances of totals from another closure unless its windows cover the grid (docs/results.md). The
+    # windows depend on the end time, and on a nonlinear network the two closures differ.
+    borrows_totals = any("total_variance_method" in outcome.attributes for outcome in (whole, first, continued))
+    if borrows_totals and not is_linear(description):
+        names.remove("total_variance")
+    assert_within_tolerance(continued.arrays, whole.arrays, names, OTHER_STEPS, description, method)
     return "resumed_from" in continued.attributes
 
 

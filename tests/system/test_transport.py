@@ -98,3 +98,11 @@ def test_refusals(species, message):
 def test_couplings_must_be_symmetric():
     with pytest.raises(InputError, match=r"entry \[0, 1\] differs"):
         Graph(np.triu(COUPLINGS))
+
+
+def test_a_membrane_on_a_ring_of_two_compartments_has_two_faces():
+    species = {"A": {"initial": "left", "diffusion": 1, "permeability": {"left": 3}}}
+    model = Model(species, zones={"left": "x < 1"}, grid=Grid([2], boundary="periodic"))
+    hop = 2 / (1 + 1 / 3)
+    result = simulate(model, method="mak", t_end=0.3, samples=2, tol=1e-6)
+    assert result.mean_count[-1, 0, 0] == pytest.approx((1 + np.exp(-2 * hop * 0.3)) / 2, rel=1e-5)
