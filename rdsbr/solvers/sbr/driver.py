@@ -129,11 +129,13 @@ class Driver:
             arrived = False
             starting = len(position.earlier) < 2
             accuracy = self.gauge.assess(report, position.step.size, position.average, starting)
-            if self.stepper.accepts(position, accuracy, report.fastest):
+            is_accepted = self.stepper.accepts(position, accuracy, report.fastest)
+            # A step that is lost in the round-off of the time would be taken for ever.
+            if not self.options.dt and position.wish < max(1e-13 * position.time, 1e-60 * self.options.t_end):
+                raise self.watchdog.diverged(position.time)
+            if is_accepted:
                 break
             position.rejected += 1
-            if position.wish < 1e-13 * position.time or position.wish < 1e-60 * self.options.t_end:
-                raise self.watchdog.diverged(position.time)
             position.step = self.stepper.after(position, rate_time)
             self.team.tell("propose", position.step)
         standing = position.pool.standing_error(accuracy.size)

@@ -170,3 +170,9 @@ def test_a_run_that_cannot_fit_is_refused():
         simulate(binding(Grid([64, 64])), max_memory="20MB")
     with pytest.raises(InputError, match=r"even with the smallest windows.* GB"):
         simulate(binding(Grid([5000, 5000])), max_memory="50GB")
+
+
+def test_a_blow_up_whose_steps_are_all_accepted_stops_too():
+    model = Model({"A": {"initial": 2}}, ["3 A -> 4 A @ 1"])
+    with pytest.raises(RunError, match="diverges"):
+        simulate(model, method="sbr-m", t_end=10, samples=3, tol=0.01)
