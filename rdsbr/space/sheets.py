@@ -50,10 +50,13 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
     distance = np.linalg.norm(flat, axis=1)
     low, high = _borders(first, flat, normals)
     open_ends = np.stack([low, -high]) < -_OPEN * max(mesh.spacing)
-    depth = mesh.volumes[0] / np.prod(mesh.spacing) if len(mesh.shape) == 2 else np.cbrt(mesh.volumes[0])
+    depth = _depths(mesh, np.cross(normals[first], flat))
     width = np.select([open_ends.all(axis=0), *open_ends], [depth, 2 * high, -2 * low], high - low)
     width = np.where(high > low, np.maximum(width, 0), 0)
-    cells = np.bincount(first, width * distance * (2 + open_ends.sum(axis=0)) / 8, len(hosts))
+    # Between two walls that the surface runs into, a link also stands for the half of the cell behind its patch.
+    between_walls = (np.array(mesh.shape) == 2) & ~np.array(periodic) & (abs(outward[first, : len(periodic)]) < 1e-6)
+    halves = 1 + (between_walls & (steps[facing] != 0)).any(axis=1)
+    cells = np.bincount(first, halves * width * distance * (2 + open_ends.sum(axis=0)) / 8, len(hosts))
     sheets = (areas[first] + areas[second]) / np.maximum(cells[first] + cells[second], 1e-300)
     coupling = width / distance * np.where(sheets > _FOLDED, np.minimum(sheets, 6), 1) * (width > _NARROWEST * distance)
     matrix = csr_array((coupling, (first, second)), (len(hosts), len(hosts)))
@@ -61,6 +64,15 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
     both.eliminate_zeros()
     entries = both.tocoo()
     return hosts[np.stack([entries.row, entries.col], axis=1)], entries.data
+
+
+def _depths(mesh: Mesh, borders: Array) -> Array | float:
+    """Return a compartment's extent along each of borders[link, 3], which is the width of a strip that is one wide."""
+    if len(mesh.shape) < 3:
+        return float(mesh.volumes[0] / np.prod(mesh.spacing))
+    lengths = np.linalg.norm(borders, axis=1)
+    extents = np.linalg.norm(borders * mesh.spacing, axis=1) / np.maximum(lengths, 1e-300)
+    return np.where(lengths > 1e-6 * min(mesh.spacing), extents, np.cbrt(mesh.volumes[0]))
 
 
 def _normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
@@ -98,7 +110,14 @@ def _candidates(places: Array, shape: tuple[int, ...], periodic: Sequence[bool])
     steps = places[pairs.col] - places[pairs.row]
     steps = np.where(periodic, (steps + np.array(shape) // 2) % shape - np.array(shape) // 2, steps)
     kept = ((steps**2).sum(axis=1) <= _REACH) & (pairs.row != pairs.col)
-    return pairs.row[kept], pairs.col[kept], steps[kept]
+    first, second, steps = pairs.row[kept], pairs.col[kept], steps[kept]
+    for axis in np.flatnonzero(np.array(periodic) & (np.array(shape) == 2)):  # the same patch lies on both sides
+        again = np.flatnonzero(steps[:, axis])
+        mirrored = steps[again] * np.where(np.arange(len(shape)) == axis, -1, 1)
+        first, second = np.append(first, first[again]), np.append(second, second[again])
+        steps = np.concatenate([steps, mirrored])
+    order = np.argsort(first, kind="stable")
+    return first[order], second[order], steps[order]
 
 
 def _across(vectors: Array, normals: Array) -> Array:

@@ -304,3 +304,19 @@ def test_a_law_in_full_keeps_to_where_its_reactant_is_confined():
 def test_the_surface_around_a_thin_box_has_its_exact_area(shape, spacing, area):
     model = Model({"R": {"on": "wall", "initial": 1}}, grid=Grid(shape, spacing), surfaces={"wall": {"around": "grid"}})
     assert simulate(model, method="mak", t_end=1, samples=2).total_mean[0, 0] == pytest.approx(area)
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing"),
+    [([2, 1, 2], [1, 0.5, 1]), ([2, 3, 2], [1, 0.5, 1]), ([2, 2, 2], [1, 0.5, 1]), ([2, 2], [1, 0.5])],
+)
+@pytest.mark.parametrize(("boundary", "links"), [("periodic", 2), ("reflecting", 1)])
+def test_a_narrow_flat_surface_conducts_as_a_line_does(shape, spacing, boundary, links):
+    model = Model(
+        {"R": {"on": "floor", "initial": "x < 1", "diffusion": 1}},
+        zones={"low": f"{'xyz'[len(shape) - 1]} < {spacing[-1]}"},
+        surfaces={"floor": {"around": "low"}},
+        grid=Grid(shape, spacing, boundary=[boundary] * (len(shape) - 1) + ["reflecting"]),
+    )
+    counts = simulate(model, method="mak", t_end=0.3, samples=2, tol=1e-6).mean_count[-1, 0].values
+    assert counts[0].sum() / counts.sum() == pytest.approx((1 + np.exp(-2 * links * 0.3)) / 2, rel=1e-4)
