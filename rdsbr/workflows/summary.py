@@ -68,5 +68,5 @@ def _amount(name: str, mean: float, variance: float, error: float | None = None)
     if floor > 1 and abs(variance) < floor:
         spread = f"under {math.sqrt(floor):.1g}"
     else:
-        spread = f"{math.sqrt(max(variance, 0)):.3g}" if variance > -1e-3 * abs(mean) else "unknown"
+        spread = f"{math.sqrt(max(variance, 0)):.3g}" if variance >= -1e-3 * abs(mean) else "unknown"
     return f"{name} {mean:.4g}{'' if error is None else f' +- {error:.2g}'} (sd {spread})"
