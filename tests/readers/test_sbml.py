@@ -250,3 +250,15 @@ def test_an_event_on_a_grid_gives_the_totals_of_the_file(sbml, write, method, va
     for name in ("total_mean", "total_variance"):
         np.testing.assert_allclose(on_grid[name], expected[name], atol=2e-3)
     assert "Rounded event" in simulate(load(grid), method="sbr-m", t_end=2, samples=3).warnings
+
+
+def test_a_model_file_may_use_a_boundary_species_that_events_change(sbml, write):
+    sbml("k * F * X", edit=event("time >= 1", F="5"))
+    text = """
+    sbml.file = "model.xml"
+    species.Z = {}
+    reactions.make = "0 -> Z @ F"
+    events.stop = { at = 2, set = { F = 0 } }
+    """
+    result = simulate(load(write(text)), method="mak", t_end=3, samples=2)
+    assert result.mean_count.sel(species="Z")[-1] == pytest.approx(3 + 5)

@@ -75,6 +75,8 @@ class _Merger:
         self.second = (declared_size(sbml, "time") or 1.0) if self.has_units else 1.0
         self.time = f"(t / ({self.second!r} s))" if self.has_units else "t"
         taken = {*RESERVED, *KEYWORDS, *filter(is_unit, _identifiers(sbml)), *self.frame.parameters, *self.frame.zones}
+        if not (self.frame.reactions or self.frame.events):  # those may use a boundary species as a parameter
+            taken |= names.keys()
         self.network = SbmlNetwork(sbml, settings.get("substance"), overrides, taken, notes)
         self.symbols = self.network.symbols
         table = settings.get("compartments")

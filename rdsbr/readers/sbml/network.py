@@ -33,7 +33,10 @@ class SbmlNetwork:
     def __init__(
         self, model: Any, substance: Any, overrides: Mapping[str, float], taken: set[str], notes: list[str]
     ) -> None:
-        """The names in `taken` cannot be those of parameters."""
+        """The names in `taken` cannot be those of parameters.
+
+        A boundary species that events change becomes a parameter. If its name is taken, that name reports its molecules.
+        """
         self.notes = notes
         plain = Symbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
         self.molecules = molecules_per_unit(model, _amounts(plain), plain.floating, substance, notes)
@@ -53,7 +56,7 @@ class SbmlNetwork:
                     laws[name] = (equation, self._law(reaction, equation))
         switches = switches_in(law for _, law in laws.values())
         self.events = read_events(symbols, switches, notes)
-        self.aliases = {name: _alias(name, taken | symbols.species.keys()) for name in sorted(switches)}
+        self.aliases = {name: _alias(name, taken | symbols.species.keys() - switches) for name in sorted(switches)}
         self.switches = {alias: symbols.initial(name) for name, alias in self.aliases.items()}
         self.channels: dict[str, Channel] = {}
         self.as_written: dict[str, Channel] = {}
@@ -139,7 +142,7 @@ class SbmlNetwork:
                     count = symbols.initial(name) * symbols.per_symbol(name)
                     if name in self.molecules and name not in symbols.assigned and count >= 0:
                         counts[name] = count
-                    elif name in self.molecules and name in self.aliases:
+                    elif name in self.molecules and self.aliases.get(name, name) != name:
                         amount = scaled(symbols.current(name), symbols.per_symbol(name))
                         self.changing_outputs[name] = self.renamed(amount)
                 if name not in counts and name not in self.changing_outputs:
