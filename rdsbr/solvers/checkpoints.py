@@ -42,6 +42,7 @@ class Checkpoints:
         saved = np.array(self.store.times)
         gap = self.job.schedule.gap
         if any(jump.late for jump in self.job.system.events.jumps):
+            # Whether an event just after a time has been applied depends on whether the first run sampled that time.
             self.job.schedule = self.job.schedule_for(np.append(saved, self.job.times[self.job.times > time + gap]))
         wanted = self.job.times[self.job.times <= max(time, saved[-1]) + gap]
         reached = max(ahead, saved[-1])
@@ -133,18 +134,21 @@ def _saved_system(job: Job, manifest: Manifest) -> System:
 
 
 def _expected_run(job: Job, run: dict[str, str], manifest: Manifest) -> dict[str, str]:
-    """A run to an earlier end knew only the events up to that end."""
+    """Return what the manifest must say of its run, which knew only the events up to its own end time."""
     system = _saved_system(job, manifest)
     return run if system is job.system else run | {"model": model_digest(system)}
 
 
 def _saved_layout(job: Job, manifest: Manifest) -> str:
-    """The checkpoints of releases up to 0.2.0 do not record it."""
+    """Return the layout of the saved state. The checkpoints of releases up to 0.2.0 do not record it."""
     return manifest.run.get("layout") or unrecorded_layout(_saved_system(job, manifest))
 
 
 def _same_source_times(saved: str, job: Job) -> bool:
-    """A source time is moved onto a sample time that is very near, so its last digits depend on the end time."""
+    """Return whether the job has the saved source times.
+
+    A source time is moved onto a sample time that is very near, so its last digits depend on the end time.
+    """
     earlier, present = ast.literal_eval(saved), job.options.response_from
     return len(earlier) == len(present) and np.allclose(earlier, present, rtol=1e-8, atol=0)
 

@@ -91,6 +91,9 @@ class _Builder:
             self.amounts[name] = Amounts(nothing, self.events.first.get(name, 0.0) + nothing, [], False)
 
     def _held(self, name: str) -> Held:
+        """Return the amount of a constant species. It is read a second time only if an event may change it."""
+        if not self.model.events:
+            return Held(number(self.amounts[name].poisson), number(self.amounts[name].counted))
         with place(f"species '{name}'"):
             room = self.mobility[name].room
             return read_held(self.model.species[name], self.amounts[name], room, self.mesh, self.scope, self.start)

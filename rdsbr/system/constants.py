@@ -29,6 +29,7 @@ class Held(NamedTuple):
         return folded("+", self.poisson, self.counted)
 
     def mapped(self, change: Callable[[Node], Node]) -> "Held":
+        """Return the amount with `change` applied to both of its trees."""
         return Held(change(self.poisson), change(self.counted))
 
     def at(self, compartments: Array) -> "Held":

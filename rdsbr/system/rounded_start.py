@@ -23,7 +23,7 @@ def with_rounded_start(system: System, user: str) -> System:
 
 
 def with_rounded_events(system: System, user: str) -> System:
-    """Return the system with the same for the molecules that its events scatter."""
+    """Return the system with events that round each compartment's count, and with a warning that names `user`."""
     labels = [change.label for change in system.events.changes if change.scatter]
     if not labels:
         return system

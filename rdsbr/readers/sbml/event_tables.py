@@ -71,7 +71,7 @@ class EventTables:
         return events | self.frame.events
 
     def notes(self) -> list[str]:
-        """On a grid, only a value that is linear in the counts sums to the value that the file gives."""
+        """Return a note on each event that is not linear in the counts, and so acts differently on a grid."""
         if self.frame.grid is None:
             return []
         return [

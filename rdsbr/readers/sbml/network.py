@@ -35,7 +35,8 @@ class SbmlNetwork:
     ) -> None:
         """The names in `taken` cannot be those of parameters.
 
-        A boundary species that events change becomes a parameter. If its name is taken, that name reports its molecules.
+        A boundary species that events change becomes a parameter. If its name is taken, an output of that name
+        reports its molecules.
         """
         self.notes = notes
         plain = Symbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
