@@ -11,14 +11,14 @@ from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..model.raster import Raster
 from ..model.site_column import SiteColumn
-from .graphs import site_numbers
-from .images import read_picture
-from .picture import damaged, require_size
-from .selection import image_field, selected
-from .tables import Table
+from .decoded_image import damage_error, require_size_within_limits
+from .graphs import site_indices
+from .images import read_image
+from .selection import image_field, select_values
+from .tables import CsvTable
 from .text import require_file
 
-FIELD_ENDINGS = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".npy")
+FIELD_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".npy")
 FIELD_KEYS = ("label", "column", "threshold", "invert", "channel", "frame", "image")
 _Decoded = TypeVar("_Decoded")
 
@@ -60,21 +60,21 @@ def read_field(
         if column is not None:
             return _read_column(path, str(column), label, threshold, invert)
         if path.suffix.lower() == ".npy":
-            return Raster.of(selected(_decoded(path, _read_npy), label, threshold, invert), path.name, ())
-        picture = _decoded(path, lambda file: read_picture(file, channel, frame, image))
-        _require_numbers(picture.samples)
-        return image_field(picture, path.name, label, threshold, invert)
+            return Raster.of(select_values(_decoded(path, _read_npy), label, threshold, invert), path.name, ())
+        decoded = _decoded(path, lambda file: read_image(file, channel, frame, image))
+        _require_numbers(decoded.samples)
+        return image_field(decoded, path.name, label, threshold, invert)
 
 
 def _read_column(path: Path, column: str, label: Any, threshold: Any, invert: bool | None) -> Array:
-    table = Table(path, ["site", column])
+    table = CsvTable(path, ["site", column])
     values = table.numbers(column) if label is None else np.array(table.texts(column))
-    return SiteColumn.of(selected(values, label, threshold, invert), list(site_numbers(table)), path.name)
+    return SiteColumn.of(select_values(values, label, threshold, invert), list(site_indices(table)), path.name)
 
 
 def _decoded(path: Path, decode: Callable[[Path], _Decoded]) -> _Decoded:
-    if path.suffix.lower() not in FIELD_ENDINGS:
-        raise InputError(f'unknown file type. Use {", ".join(FIELD_ENDINGS)}, or a .csv table with column = "name".')
+    if path.suffix.lower() not in FIELD_SUFFIXES:
+        raise InputError(f'unknown file type. Use {", ".join(FIELD_SUFFIXES)}, or a .csv table with column = "name".')
     require_file(path)
     try:
         return decode(path)
@@ -85,7 +85,7 @@ def _decoded(path: Path, decode: Callable[[Path], _Decoded]) -> _Decoded:
     except PermissionError as error:
         raise InputError(f"the file cannot be read ({error.strerror}). Check its permissions.") from None
     except Exception as error:  # each decoder has its own errors
-        raise damaged(f"cannot read it as {path.suffix}: {error}") from None
+        raise damage_error(f"cannot read it as {path.suffix}: {error}") from None
 
 
 def _require_numbers(values: Array) -> None:
@@ -95,6 +95,6 @@ def _require_numbers(values: Array) -> None:
 
 def _read_npy(path: Path) -> Array:
     values = np.load(path, mmap_mode="r", allow_pickle=False)
-    require_size(values.shape, values.itemsize)
+    require_size_within_limits(values.shape, values.itemsize)
     _require_numbers(values)
     return np.array(values)

@@ -11,17 +11,17 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place, suggestion
 from ..model.graph import Graph
-from .tables import Table
+from .tables import CsvTable
 from .text import require_file
 
 
-def site_numbers(table: Table) -> dict[str, int]:
-    numbers: dict[str, int] = {}
+def site_indices(table: CsvTable) -> dict[str, int]:
+    indices: dict[str, int] = {}
     for (line, _), name in zip(table.rows, table.texts("site"), strict=True):
-        if name in numbers:
+        if name in indices:
             raise InputError(f"line {line}: the site '{name}' is listed twice. Remove one.")
-        numbers[name] = len(numbers)
-    return numbers
+        indices[name] = len(indices)
+    return indices
 
 
 def read_graph(
@@ -35,16 +35,18 @@ def read_graph(
             Or a `.npz` matrix of couplings, saved by `scipy.sparse.save_npz`.
     """
     with place(str(sites)):
-        table = Table(Path(sites), ["site", "volume"])
-        _refuse_near_misses(table, "outside")
-        index = site_numbers(table)
+        table = CsvTable(Path(sites), ["site", "volume"])
+        _refuse_misspelt_column(table, "outside")
+        index = site_indices(table)
         names = list(index)
         axes = [table.numbers(axis) for axis in "xyz"[: sum(axis in table.names for axis in "xyz")]]
         columns = {
-            "volumes": _positive(table, "volume"),
+            "volumes": _positive_column(table, "volume"),
             "positions": np.transpose(axes) if axes else None,
             "outside": table.numbers("outside") if "outside" in table.names else None,
-            "surface_areas": _positive(table, "surface_area", zero=True) if "surface_area" in table.names else None,
+            "surface_areas": _positive_column(table, "surface_area", allow_zero=True)
+            if "surface_area" in table.names
+            else None,
         }
         if not names:
             raise InputError("the table has no rows. List the sites.")
@@ -55,15 +57,15 @@ def read_graph(
         return Graph(couplings, areas=areas, names=names, length_unit=length_unit, **columns)
 
 
-def _refuse_near_misses(table: Table, optional: str) -> None:
+def _refuse_misspelt_column(table: CsvTable, optional: str) -> None:
     near = get_close_matches(optional, table.names, n=1, cutoff=0.8)
     if near and near[0] != optional:
         raise InputError(f"unknown column '{near[0]}'. Did you mean '{optional}'?")
 
 
-def _positive(table: Table, name: str, zero: bool = False) -> Array:
+def _positive_column(table: CsvTable, name: str, allow_zero: bool = False) -> Array:
     values = table.numbers(name)
-    wrong = np.flatnonzero(~np.isfinite(values) | (values < 0 if zero else values <= 0))
+    wrong = np.flatnonzero(~np.isfinite(values) | (values < 0 if allow_zero else values <= 0))
     if len(wrong):
         raise InputError(f"line {table.rows[wrong[0]][0]}: '{name}' is {values[wrong[0]]:g}. Give a positive number.")
     return values
@@ -85,7 +87,7 @@ def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
 def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
     from scipy.sparse import csr_array
 
-    table = Table(path, ["from", "to"])
+    table = CsvTable(path, ["from", "to"])
     ends: dict[frozenset[str], tuple[int, int]] = {}
     for (line, _), first, second in zip(table.rows, table.texts("from"), table.texts("to"), strict=True):
         for name in (first, second):
@@ -94,14 +96,18 @@ def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
         if first == second or frozenset((first, second)) in ends:
             raise InputError(f"line {line}: '{first}' to '{second}' is a loop or a repeat. List each link once.")
         ends[frozenset((first, second))] = index[first], index[second]
-    if len(index) > 1 and (alone := index.keys() - {name for pair in ends for name in pair}):
-        raise InputError(f"no link reaches the site '{min(alone)}'. Add one, or remove that row from the sites.")
-    _refuse_near_misses(table, "coupling")
+    if len(index) > 1 and (unlinked := index.keys() - {name for pair in ends for name in pair}):
+        raise InputError(f"no link reaches the site '{min(unlinked)}'. Add one, or remove that row from the sites.")
+    _refuse_misspelt_column(table, "coupling")
     if ("coupling" in table.names) == ("distance" in table.names):
         raise InputError("give either the column 'coupling', or the columns 'area' and 'distance'.")
-    areas = _positive(table, "area", zero=True) if "area" in table.names or "distance" in table.names else None
+    areas = (
+        _positive_column(table, "area", allow_zero=True) if "area" in table.names or "distance" in table.names else None
+    )
     couplings = (
-        areas / _positive(table, "distance") if "distance" in table.names else _positive(table, "coupling", True)
+        areas / _positive_column(table, "distance")
+        if "distance" in table.names
+        else _positive_column(table, "coupling", True)
     )
     places = tuple(np.array(list(ends.values()), int).reshape(-1, 2).T)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..base.errors import InputError, place, require_known
 from ..model.model import Model, origin_of
-from .toml_file import located, read_toml
+from .toml_file import read_toml, resolve_path
 
 MODEL_ENDINGS = (".toml", ".xml", ".sbml")
 
@@ -37,12 +37,12 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
                 raise InputError(f"'{next(iter(settings))}' applies to SBML only. Drop it.")
             model = Model(**arguments)
         else:
-            from .sbml.merge import merged_model
+            from .sbml.merge import build_model
 
             with place("[sbml]"):
                 require_known(table, ("file", "substance", "poisson", "compartments"), "key")
-                source = located(path.parent, table, "file")
-            model = merged_model(source, source != path, table | settings, arguments, values, notes)
+                source = resolve_path(path.parent, table, "file")
+            model = build_model(source, source != path, table | settings, arguments, values, notes)
             origin_of(model).reload = partial(_load, path.resolve(), settings, values)
     origin_of(model).file = str(path)
     origin_of(model).notes = notes

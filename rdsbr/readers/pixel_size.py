@@ -16,7 +16,7 @@ _PREFIXES = (
     *(("p", "pico", -12), ("f", "femto", -15), ("a", "atto", -18), ("z", "zepto", -21), ("y", "yocto", -24)),
 )
 # The symbols of UnitsLength in the OME schema. pint reads "li" and "pt" as other units, and lacks "ua".
-_SYMBOLS = {f"{symbol}m": 10.0 ** (power + 6) for symbol, _, power in _PREFIXES} | {
+_UNIT_SYMBOLS = {f"{symbol}m": 10.0 ** (power + 6) for symbol, _, power in _PREFIXES} | {
     "Å": 1e-4,
     "thou": _INCH / 1000,
     "pt": _INCH / 72,
@@ -30,15 +30,15 @@ _SYMBOLS = {f"{symbol}m": 10.0 ** (power + 6) for symbol, _, power in _PREFIXES}
     "pc": 3.0856775814913673e22,
 }
 # ImageJ stores whatever its user typed. These names are matched in lower case, and in the singular.
-_NAMES = {f"{name}meter": 10.0 ** (power + 6) for _, name, power in _PREFIXES} | {
+_UNIT_NAMES = {f"{name}meter": 10.0 ** (power + 6) for _, name, power in _PREFIXES} | {
     **dict.fromkeys(("micron", "u"), 1.0),
     **dict.fromkeys(("angstrom", "ångström", "ångstrom", "å", "a"), 1e-4),
     **dict.fromkeys(("inch", "inche"), _INCH),
-    **dict.fromkeys(("foot", "feet"), _SYMBOLS["ft"]),
-    "yard": _SYMBOLS["yd"],
-    "mile": _SYMBOLS["mi"],
+    **dict.fromkeys(("foot", "feet"), _UNIT_SYMBOLS["ft"]),
+    "yard": _UNIT_SYMBOLS["yd"],
+    "mile": _UNIT_SYMBOLS["mi"],
 }
-_NO_LENGTH = ("", "pixel", "px", "voxel", "reference frame", "referenceframe")
+_DIMENSIONLESS_UNITS = ("", "pixel", "px", "voxel", "reference frame", "referenceframe")
 _LARGEST_PIXEL = 20  # um; a coarser resolution in a plain TIFF is a printer's
 
 
@@ -63,9 +63,9 @@ def _micrometres(unit: object) -> float:
     text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda escape: chr(int(escape[1], 16)), str(unit))  # as ImageJ writes µ
     text = unicodedata.normalize("NFKC", text).strip().replace("μ", "u")
     name = text.lower().replace("metre", "meter").removesuffix("s")
-    if name in _NO_LENGTH:
+    if name in _DIMENSIONLESS_UNITS:
         return math.nan
-    size = _SYMBOLS.get(text) or _SYMBOLS.get(name) or _NAMES.get(name)
+    size = _UNIT_SYMBOLS.get(text) or _UNIT_SYMBOLS.get(name) or _UNIT_NAMES.get(name)
     if size is None:
         raise InputError(
             f"it states its pixel size in {text!r:.40}, which is not a known unit of length. "
@@ -74,7 +74,7 @@ def _micrometres(unit: object) -> float:
     return size
 
 
-def _number(stated: object) -> float:
+def _parse_size(stated: object) -> float:
     try:
         return float(str(stated))
     except ValueError:
@@ -89,7 +89,7 @@ def _ome_sizes(file: Any, series: Any) -> list[float]:
         image = next(one for one in images if one.get("Name", "") == (series.name or ""))
     stated = image.findall("{*}Pixels")[0].attrib
     keys = [f"PhysicalSize{axis}" for axis in "XYZ"]
-    return [_number(stated.get(key, "nan")) * _micrometres(stated.get(f"{key}Unit", "um")) for key in keys]
+    return [_parse_size(stated.get(key, "nan")) * _micrometres(stated.get(f"{key}Unit", "um")) for key in keys]
 
 
 def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
@@ -98,7 +98,7 @@ def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
     steps = _pixel_steps(page)
     if page.resolutionunit == RESUNIT.CENTIMETER and stated["unit"] == "um":  # ImageJ reads this pair the same way
         steps = [1e4 * step for step in steps]
-    steps.append(abs(_number(stated.get("spacing", 1))))  # ImageJ leaves out a spacing of 1
+    steps.append(abs(_parse_size(stated.get("spacing", 1))))  # ImageJ leaves out a spacing of 1
     units = [stated.get(key, stated["unit"]) for key in ("unit", "yunit", "zunit")]
     return [step * _micrometres(unit) for step, unit in zip(steps, units, strict=True)]
 

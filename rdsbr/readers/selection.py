@@ -13,48 +13,50 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..model.raster import Raster
-from .picture import Picture
+from .decoded_image import DecodedImage
 
 _LUMINANCE = np.array([299, 587, 114])  # thousandths
-_PACKING = np.array([1 << 16, 1 << 8, 1])
-_FEW_VALUES = 8  # an image with no more is taken for labels, whatever their brightness
-_FAINT_SHARE = 0.03
+_RGB_PLACE_VALUES = np.array([1 << 16, 1 << 8, 1])
+_MAX_LABEL_VALUES = 8  # an image with no more is taken for labels, whatever their brightness
+_MAX_FAINT_FRACTION = 0.03
 
 
-def selected(values: Array, label: Any, threshold: Any, invert: bool | None) -> Array:
+def select_values(values: Array, label: Any, threshold: Any, invert: bool | None) -> Array:
     """Apply a label or a threshold to an array or to a column of a table."""
     if label is not None:
-        values = _labelled(
-            label, lambda one: values == (str(one) if values.dtype.kind == "U" else _number(one)), values
+        values = _match_labels(
+            label, lambda one: values == (str(one) if values.dtype.kind == "U" else _label_number(one)), values
         )
     elif threshold is not None:
-        values = values >= _threshold(threshold, values)
+        values = values >= _threshold_value(threshold, values)
     return values == 0 if invert else values
 
 
-def _number(label: Any) -> float:
+def _label_number(label: Any) -> float:
     try:
         return int(label[1:], 16) if str(label)[:1] == "#" else float(label)
     except (ValueError, TypeError):
         raise InputError(f"the label {label!r} is not a number or a colour '#rrggbb'.") from None
 
 
-def _labelled(label: Any, find: Callable[[Any], Array], values: Array, shown: Callable[[Any], str] = str) -> Array:
+def _match_labels(
+    label: Any, find: Callable[[Any], Array], values: Array, format_value: Callable[[Any], str] = str
+) -> Array:
     found = np.zeros(values.shape, bool)
     for one in label if isinstance(label, list | tuple) else [label]:
         if not (pixels := find(one)).any():
-            present = ", ".join(map(shown, np.unique(values)[:20].tolist()))
+            present = ", ".join(map(format_value, np.unique(values)[:20].tolist()))
             raise InputError(f"the label {one} does not occur. It has: {present}.")
         found |= pixels
     return found
 
 
-def _threshold(given: Any, values: Array) -> float:
+def _threshold_value(given: Any, values: Array) -> float:
     if not np.isfinite(values).all():
         raise InputError("some of its values are not numbers (NaN). Replace them.")
     low, high = float(values.min()), float(values.max())
     if isinstance(given, str) and given == "auto" and low < high:
-        return _otsu(values)
+        return _otsu_threshold(values)
     if not isinstance(given, Real) or isinstance(given, bool) or not low < float(given) <= high:
         raise InputError(
             f"the threshold {given!r:.20} does not part its values, which run from {low:g} to {high:g}. "
@@ -63,7 +65,7 @@ def _threshold(given: Any, values: Array) -> float:
     return float(given)
 
 
-def _otsu(values: Array) -> float:
+def _otsu_threshold(values: Array) -> float:
     """The cut that leaves the least variance within its two classes."""
     counts, edges = np.histogram(values.astype(np.uint8) if values.dtype == bool else values, 256)
     weighted = counts * np.arange(len(counts))
@@ -72,28 +74,28 @@ def _otsu(values: Array) -> float:
     return float(edges[1:-1][between >= between.max() * (1 - 1e-12)].mean())
 
 
-def image_field(picture: Picture, file: str, label: Any, threshold: Any, invert: bool | None) -> Raster:
+def image_field(image: DecodedImage, file: str, label: Any, threshold: Any, invert: bool | None) -> Raster:
     """Apply a label or a threshold to an image, and return it indexed [x, y, z]."""
-    doubt = ""
+    warning = ""
     if label is not None:
-        field = Raster.of(_with_label(picture, label) ^ bool(invert), file, ())
+        field = Raster.of(_labelled_pixels(image, label) ^ bool(invert), file, ())
     elif threshold is not None:
-        inside, doubt = _above_threshold(picture, threshold)
-        field = Raster.of(_where_opaque(inside ^ bool(invert), picture), file, ())
+        inside, warning = _above_threshold(image, threshold)
+        field = Raster.of(_where_opaque(inside ^ bool(invert), image), file, ())
     else:
-        field = _plain_values(picture)
+        field = _stored_field(image)
         if invert:
             outside = ~field.inside()
-            brightness = _shown_brightness(picture)
+            brightness = _displayed_brightness(image)
             field = Raster.of(outside if outside.any() else brightness < brightness.max(), file, ())
-        elif invert is None and picture.opaque is None:
-            doubt = _doubt(field, _shown_brightness(picture))
+        elif invert is None and image.opaque is None:
+            warning = _mask_warning(field, _displayed_brightness(image))
     upright = np.array(np.asarray(field)[..., ::-1, :].T, order="C")
-    return Raster.of(upright, file, picture.pixel, field.floor, doubt if invert is None else "", field.background)
+    return Raster.of(upright, file, image.pixel_size, field.floor, warning if invert is None else "", field.background)
 
 
-def _where_opaque(inside: Array, picture: Picture) -> Array:
-    return inside if picture.opaque is None else inside & picture.opaque
+def _where_opaque(inside: Array, image: DecodedImage) -> Array:
+    return inside if image.opaque is None else inside & image.opaque
 
 
 def _is_grey(colours: Array) -> bool:
@@ -104,83 +106,83 @@ def _brightness(colours: Array) -> Array:
     return colours[..., 0] if _is_grey(colours) else colours @ _LUMINANCE / 1000
 
 
-def _shown_brightness(picture: Picture) -> Array:
+def _displayed_brightness(image: DecodedImage) -> Array:
     """Return the brightness that a viewer shows; or, for measured data, that of the stored values."""
-    if picture.measured:
-        return _brightness(picture.samples)
-    if picture.palette is None:
-        return _brightness(picture.displayed())
-    return np.ceil(_brightness(picture.palette)).astype(np.uint8)[picture.samples[..., 0]]
+    if image.is_measurement:
+        return _brightness(image.samples)
+    if image.palette is None:
+        return _brightness(image.displayed())
+    return np.ceil(_brightness(image.palette)).astype(np.uint8)[image.samples[..., 0]]
 
 
-def _packed(colours: Array) -> Array:
+def _pack_rgb(colours: Array) -> Array:
     """Return each colour as the number 0xrrggbb."""
     if colours.dtype.kind in "bf" and colours.max() <= 1:
         colours = np.rint(255.0 * colours)
     elif colours.max() > 255:
         colours = colours // 256
-    return np.broadcast_to(colours, (*colours.shape[:-1], 3)).astype(np.int64) @ _PACKING
+    return np.broadcast_to(colours, (*colours.shape[:-1], 3)).astype(np.int64) @ _RGB_PLACE_VALUES
 
 
-def _used_entries(picture: Picture, palette: Array) -> Array:
-    """Return the indices of the palette's entries that occur in the picture."""
+def _used_palette_entries(image: DecodedImage, palette: Array) -> Array:
+    """Return the indices of the palette's entries that occur in the image."""
     used = np.zeros(len(palette), bool)
-    used[picture.samples[..., 0]] = True
+    used[image.samples[..., 0]] = True
     return np.flatnonzero(used)
 
 
-def _lists_own_colours(picture: Picture) -> bool:
+def _has_compact_palette(image: DecodedImage) -> bool:
     """Return whether the palette holds just the colours that occur, as when an encoder made it to save space."""
-    if picture.palette is None or picture.measured:
+    if image.palette is None or image.is_measurement:
         return False
-    used = _used_entries(picture, picture.palette)
-    padding = picture.palette[len(used) :]
+    used = _used_palette_entries(image, image.palette)
+    padding = image.palette[len(used) :]
     return bool(used[-1] == len(used) - 1 and len(padding) and (padding == padding[0]).all())
 
 
-def _grey_levels(picture: Picture) -> Array | None:
+def _grey_levels(image: DecodedImage) -> Array | None:
     """Return the levels of a grey image that an encoder stored as a palette of them, or None for any other."""
-    if picture.palette is None or not _lists_own_colours(picture):
+    if image.palette is None or not _has_compact_palette(image):
         return None
-    indices = picture.samples[..., 0]
-    return picture.palette[:, 0][indices] if _is_grey(picture.palette[: int(indices.max()) + 1]) else None
+    indices = image.samples[..., 0]
+    return image.palette[:, 0][indices] if _is_grey(image.palette[: int(indices.max()) + 1]) else None
 
 
-def _plain_values(picture: Picture) -> Raster:
+def _stored_field(image: DecodedImage) -> Raster:
     """Return the stored values, with a colour as 0xrrggbb, and note which of them are background."""
-    if picture.lossy:  # its black is not quite black
-        brightness = _shown_brightness(picture)
+    if image.lossy:  # its black is not quite black
+        brightness = _displayed_brightness(image)
         return Raster.of(brightness, "", (), floor=(float(brightness.min()) + float(brightness.max())) / 2)
-    levels = _grey_levels(picture)
-    samples = picture.samples if levels is None else levels[..., None]
-    values = samples[..., 0] if _is_grey(samples) else _packed(samples)
-    if picture.opaque is not None:  # every opaque pixel is inside, even a black one
-        return Raster.of(np.where(values == 0, True, values) * picture.opaque, "", ())
-    return Raster.of(values, "", (), background=_background(picture) if levels is None else (0,))
+    levels = _grey_levels(image)
+    samples = image.samples if levels is None else levels[..., None]
+    values = samples[..., 0] if _is_grey(samples) else _pack_rgb(samples)
+    if image.opaque is not None:  # every opaque pixel is inside, even a black one
+        return Raster.of(np.where(values == 0, True, values) * image.opaque, "", ())
+    return Raster.of(values, "", (), background=_background(image) if levels is None else (0,))
 
 
-def _background(picture: Picture) -> tuple[float, ...]:
+def _background(image: DecodedImage) -> tuple[float, ...]:
     """Return the stored values that are outside a mask: 0 in measured data, and black in a drawing."""
-    if picture.measured:
+    if image.is_measurement:
         return (0,)
-    if picture.palette is not None:
-        used = _used_entries(picture, picture.palette)
-        return tuple(used[~picture.palette[used].any(axis=1)].tolist())
-    return (0,) if picture.white is None else (float(picture.white),)
+    if image.palette is not None:
+        used = _used_palette_entries(image, image.palette)
+        return tuple(used[~image.palette[used].any(axis=1)].tolist())
+    return (0,) if image.black_value is None else (float(image.black_value),)
 
 
-def _above_threshold(picture: Picture, threshold: Any) -> tuple[Array, str]:
+def _above_threshold(image: DecodedImage, threshold: Any) -> tuple[Array, str]:
     """Return where the stored value reaches the threshold, and any reason to doubt that this was meant."""
-    values = _brightness(picture.samples)
-    levels = _grey_levels(picture)
+    values = _brightness(image.samples)
+    levels = _grey_levels(image)
     if levels is not None and not (isinstance(threshold, Real) and 0 < float(threshold) <= values.max()):
-        return levels >= _cut(threshold, levels, picture), ""
-    inside = values >= _cut(threshold, values, picture)
-    if picture.palette is None or picture.measured:
+        return levels >= _image_threshold(threshold, levels, image), ""
+    inside = values >= _image_threshold(threshold, values, image)
+    if image.palette is None or image.is_measurement:
         return inside, ""
-    steps = np.diff(_brightness(picture.palette[_used_entries(picture, picture.palette)]))
-    is_ramp = ((steps >= 0).all() or (steps <= 0).all()) and not _lists_own_colours(picture)
-    shown = _shown_brightness(picture)
+    steps = np.diff(_brightness(image.palette[_used_palette_entries(image, image.palette)]))
+    is_ramp = ((steps >= 0).all() or (steps <= 0).all()) and not _has_compact_palette(image)
+    shown = _displayed_brightness(image)
     same_as_shown = np.array_equal(inside, shown >= (shown[inside].min() if threshold == "auto" else threshold))
     if is_ramp or same_as_shown:
         return inside, ""
@@ -190,36 +192,36 @@ def _above_threshold(picture: Picture, threshold: Any) -> tuple[Array, str]:
     )
 
 
-def _cut(threshold: Any, values: Array, picture: Picture) -> float:
+def _image_threshold(threshold: Any, values: Array, image: DecodedImage) -> float:
     """Return the threshold as a number. Transparent pixels count as 0."""
-    return _threshold(threshold, values if picture.opaque is None else np.append(values, 0))
+    return _threshold_value(threshold, values if image.opaque is None else np.append(values, 0))
 
 
-def _with_label(picture: Picture, label: Any) -> Array:
-    samples = picture.samples
+def _labelled_pixels(image: DecodedImage, label: Any) -> Array:
+    samples = image.samples
     is_grey = _is_grey(samples)
-    values = samples[..., 0] if is_grey else _packed(samples)
-    if picture.opaque is not None and picture.palette is None:
-        values = values * picture.opaque
+    values = samples[..., 0] if is_grey else _pack_rgb(samples)
+    if image.opaque is not None and image.palette is None:
+        values = values * image.opaque
 
     def find(one: Any) -> Array:
-        number = _number(one)
+        number = _label_number(one)
         if str(one).startswith("#"):
-            return _where_opaque(_packed(picture.displayed()) == number, picture)
-        if not is_grey and number and (grey := _where_opaque((samples == number).all(axis=-1), picture)).any():
+            return _where_opaque(_pack_rgb(image.displayed()) == number, image)
+        if not is_grey and number and (grey := _where_opaque((samples == number).all(axis=-1), image)).any():
             return grey
         found = values == number
-        if not found.any() and (levels := _grey_levels(picture)) is not None:
-            return _where_opaque(levels == number, picture)
+        if not found.any() and (levels := _grey_levels(image)) is not None:
+            return _where_opaque(levels == number, image)
         return found
 
     wanted = label if isinstance(label, list | tuple) else [label]
-    if not is_grey or (picture.palette is not None and any(str(one).startswith("#") for one in wanted)):
-        return _labelled(label, find, _packed(picture.displayed()), "#{:06x}".format)
-    return _labelled(label, find, values)
+    if not is_grey or (image.palette is not None and any(str(one).startswith("#") for one in wanted)):
+        return _match_labels(label, find, _pack_rgb(image.displayed()), "#{:06x}".format)
+    return _match_labels(label, find, values)
 
 
-def _doubt(field: Raster, grey: Array) -> str:
+def _mask_warning(field: Raster, grey: Array) -> str:
     """Return a reason to doubt that the field's background is the outside of a mask, or an empty string."""
     inside = field.inside()
     rim = np.concatenate([inside[..., [0, -1], :].ravel(), inside[..., [0, -1]].ravel()])
@@ -229,7 +231,7 @@ def _doubt(field: Raster, grey: Array) -> str:
     if inside[..., [0, 0, -1, -1], [0, -1, 0, -1]].all() and rim.mean() > 0.75 and not inside.all():
         return "its rim counts as inside, like a light background. If so, add invert = true; if not, invert = false."
     faint = np.count_nonzero(inside & (grey < grey.max() / 4))
-    if not field.floor and faint > _FAINT_SHARE * inside.sum() and len(np.unique(field)) > _FEW_VALUES:
+    if not field.floor and faint > _MAX_FAINT_FRACTION * inside.sum() and len(np.unique(field)) > _MAX_LABEL_VALUES:
         share = faint / inside.sum()
         return f'{share:.0%} of the pixels that count as inside are nearly black. Add threshold = "auto", or a number.'
     return ""

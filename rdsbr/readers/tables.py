@@ -15,15 +15,15 @@ from ..base.errors import InputError, require_known, suggestion
 from .text import read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 may be a thousand or a one
-_TITLE_ROWS = 50
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 may be a thousand or a one
+_MAX_TITLE_ROWS = 50
 
 
 def _clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
 
 
-class Table:
+class CsvTable:
     """The header is the first row that has all the `required` names. Names ignore case."""
 
     def __init__(self, path: Path, required: Sequence[str]) -> None:
@@ -44,7 +44,9 @@ class Table:
                     f"line {line} has more cells than the header. With decimal commas, separate cells by semicolons."
                 )
         numbers = (cell for _, cells in self.rows for cell in cells if _NUMBER.fullmatch(cell))
-        self.decimals = {mark for cell in numbers if not _GROUPED.fullmatch(cell) for mark in ".," if mark in cell}
+        self.decimal_marks = {
+            mark for cell in numbers if not _AMBIGUOUS_NUMBER.fullmatch(cell) for mark in ".," if mark in cell
+        }
 
     def texts(self, name: str) -> list[str]:
         require_known([name.lower()], self.names, "column")
@@ -65,9 +67,9 @@ class Table:
         cell = cell.replace("−", "-")
         if not _NUMBER.fullmatch(cell):
             raise InputError(f"line {line}: '{name}' is '{cell:.40}'. Give a plain number, without units or grouping.")
-        if _GROUPED.fullmatch(cell):
+        if _AMBIGUOUS_NUMBER.fullmatch(cell):
             mark = "," if "," in cell else "."
-            if self.decimals != {mark} and (self.decimals or mark == "," or self.delimiter == ";"):
+            if self.decimal_marks != {mark} and (self.decimal_marks or mark == "," or self.delimiter == ";"):
                 raise InputError(
                     f"line {line}: '{cell}' is ambiguous, as '{mark}' may mark decimals or thousands. "
                     f"Write {cell}0 or {cell.replace(mark, '')}."
@@ -77,7 +79,7 @@ class Table:
 
 def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
     seen = []
-    for line, row in enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
+    for line, row in enumerate(text.split("\n", _MAX_TITLE_ROWS)[:_MAX_TITLE_ROWS], 1):
         for delimiter in ",;\t|":
             cells = next(csv.reader([row[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
             names = [_clean(cell).lower() for cell in cells]

@@ -12,49 +12,59 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .picture import Picture, chosen_index, damaged, opaque_pixels, oriented, require_size, with_channel
+from .decoded_image import (
+    DecodedImage,
+    apply_orientation,
+    chosen_index,
+    damage_error,
+    opaque_pixels,
+    require_size_within_limits,
+    select_channel,
+)
 from .pixel_size import stated_pixel_size
 
-_JPEG = (6, 7, 33007, 34892)  # values of the Compression tag
+_JPEG_COMPRESSIONS = (6, 7, 33007, 34892)  # values of the Compression tag
 # tifffile names each axis by a letter.
 _IMAGE_AXES = "RPM"  # regions, stage positions and mosaic tiles
 _DEPTH_AXES = "ZIQ"  # z, and pages whose meaning the file does not state
 # tifffile logs most damage as errors, and these kinds as warnings.
 _LOST_DATA = re.compile(r"Missing data|missing files|corrupted file|failed to reshape|could not read all|expected \d+ ")
-_LOG_SETTINGS = threading.Lock()
+_LOGGER_LOCK = threading.Lock()
 
 
-def read_tiff(path: Path, channel: Any, frame: Any, image: Any) -> Picture:
+def read_tiff(path: Path, channel: Any, frame: Any, image: Any) -> DecodedImage:
     """Decode one plane, or one stack along z."""
     import tifffile
 
     with _refusing_damage() as require_sound, tifffile.TiffFile(path) as file:
-        _require_whole(file)
+        _require_all_pages(file)
         require_sound()
         stack = _chosen_series(file, image)
         first, page = stack[0], stack[0].keyframe
-        require_size((len(stack), *first.shape), first.dtype.itemsize)
+        require_size_within_limits((len(stack), *first.shape), first.dtype.itemsize)
         pixels = np.stack([series.asarray() for series in stack])
-        pixel = stated_pixel_size(file, first)
+        pixel_size = stated_pixel_size(file, first)
         palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
         orientation = int(page.tags.valueof("Orientation", 1))
         is_imagej_data = file.is_imagej and not (file.imagej_metadata or {}).get("8bitcolor")
         measured = bool(file.is_ome or is_imagej_data)
     axes = "Q" + first.axes
     if image_axis := _image_axis(first):
-        pixels, axes = _along(pixels, axes, image_axis, image, "image")
-    pixels, axes = _along(pixels, axes, "T", frame, "frame")
+        pixels, axes = _take_axis(pixels, axes, image_axis, image, "image")
+    pixels, axes = _take_axis(pixels, axes, "T", frame, "frame")
     if "C" in axes:
-        pixels, axes = _along(pixels, axes, "C", channel, "channel")
+        pixels, axes = _take_axis(pixels, axes, "C", channel, "channel")
         channel = None
-    pixels = oriented(_as_stack(pixels, axes), orientation)
-    if pixel and orientation > 4:
-        pixel = (pixel[1], pixel[0], pixel[2])
-    picture = _interpreted(pixels, page, palette)
-    picture = picture._replace(pixel=pixel[: pixels.ndim - 1], lossy=page.compression in _JPEG, measured=measured)
-    if picture.samples.shape[-1] not in (1, 3):
-        chosen_index(channel, picture.samples.shape[-1], "channel")
-    return with_channel(picture, channel)
+    pixels = apply_orientation(_as_stack(pixels, axes), orientation)
+    if pixel_size and orientation > 4:
+        pixel_size = (pixel_size[1], pixel_size[0], pixel_size[2])
+    decoded = _apply_colour_space(pixels, page, palette)
+    decoded = decoded._replace(
+        pixel_size=pixel_size[: pixels.ndim - 1], lossy=page.compression in _JPEG_COMPRESSIONS, is_measurement=measured
+    )
+    if decoded.samples.shape[-1] not in (1, 3):
+        chosen_index(channel, decoded.samples.shape[-1], "channel")
+    return select_channel(decoded, channel)
 
 
 @contextmanager
@@ -73,10 +83,10 @@ def _refusing_damage() -> Iterator[Any]:
 
     def require_sound() -> None:
         if reports:
-            raise damaged(reports[0])
+            raise damage_error(reports[0])
 
     logger = logging.getLogger("tifffile")
-    with _LOG_SETTINGS:
+    with _LOGGER_LOCK:
         level, disabled = logger.level, logger.disabled
         logger.setLevel(logging.WARNING)
         logger.disabled = False
@@ -90,23 +100,23 @@ def _refusing_damage() -> Iterator[Any]:
             logger.disabled = disabled
 
 
-def _require_whole(file: Any) -> None:
+def _require_all_pages(file: Any) -> None:
     """Refuse a file that lacks a page which its metadata lists, or a part of a page."""
     if not len(file.pages):
-        raise damaged("it has no pages")
+        raise damage_error("it has no pages")
     for series in file.series:
         for page in series.pages:
             if page is None:
-                raise damaged("a page that its metadata lists is missing, or is in another file that is")
+                raise damage_error("a page that its metadata lists is missing, or is in another file that is")
             size = page.parent.filehandle.size
             for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
                 if not 0 < offset < offset + count <= size:
-                    raise damaged("a page lacks some of its pixels")
+                    raise damage_error("a page lacks some of its pixels")
     if file.is_imagej and not file.is_ome:
         listed = (file.imagej_metadata or {}).get("images", 1)
         found = sum(series.size // series.keyframe.size * series.keyframe.samplesperpixel for series in file.series)
         if found < listed:
-            raise damaged(f"it has {found} of its {listed} planes")
+            raise damage_error(f"it has {found} of its {listed} planes")
 
 
 def _image_axis(series: Any) -> str:
@@ -127,7 +137,7 @@ def _chosen_series(file: Any, image: Any) -> list[Any]:
     return [found[chosen_index(image, len(found), "image", [series.name for series in found])]]
 
 
-def _along(pixels: Array, axes: str, axis: str, given: Any, key: str) -> tuple[Array, str]:
+def _take_axis(pixels: Array, axes: str, axis: str, given: Any, key: str) -> tuple[Array, str]:
     """Return the pixels at the chosen index of an axis, and the axes that remain."""
     if axis not in axes:
         chosen_index(given, 1, key)
@@ -147,8 +157,8 @@ def _as_stack(pixels: Array, axes: str) -> Array:
     return pixels.reshape(*(size for _, size in stacked), *pixels.shape[-3:])
 
 
-def _interpreted(samples: Array, page: Any, palette: Array | None) -> Picture:
-    """Return the picture that the samples make in the page's colour space."""
+def _apply_colour_space(samples: Array, page: Any, palette: Array | None) -> DecodedImage:
+    """Return the decoded that the samples make in the page's colour space."""
     from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
     opaque = None
@@ -158,14 +168,14 @@ def _interpreted(samples: Array, page: Any, palette: Array | None) -> Picture:
         if palette.max() > 255:  # the standard asks for 16 bits, and some programs write 8
             palette = palette >> 8
         indices = samples.astype(np.uint8) if samples.dtype == bool else samples
-        return Picture(indices[..., :1], opaque, palette.astype(np.uint8).T)
+        return DecodedImage(indices[..., :1], opaque, palette.astype(np.uint8).T)
     white = samples.max() if samples.dtype.kind in "fi" else 2**page.bitspersample - 1
     if page.photometric == PHOTOMETRIC.MINISWHITE:
-        return Picture(samples, opaque, white=white)
+        return DecodedImage(samples, opaque, black_value=white)
     if page.photometric == PHOTOMETRIC.SEPARATED:  # cyan, magenta, yellow and black
         samples = ((white - samples[..., :3]) * (1 - samples[..., 3:4] / white)).astype(samples.dtype)
     elif page.photometric == PHOTOMETRIC.RGB:
         samples = samples[..., :3]
-    elif page.photometric != PHOTOMETRIC.MINISBLACK and page.compression not in _JPEG:
+    elif page.photometric != PHOTOMETRIC.MINISBLACK and page.compression not in _JPEG_COMPRESSIONS:
         raise InputError(f"its colour space {getattr(page.photometric, 'name', '')} is not supported. Save it as RGB.")
-    return Picture(samples, opaque)
+    return DecodedImage(samples, opaque)

@@ -10,7 +10,7 @@ from ..base.errors import InputError, place, require_known
 from ..model.grid import Grid
 from ..model.species import from_table
 from ..model.syntax import require_short
-from .fields import FIELD_ENDINGS, FIELD_KEYS, read_field
+from .fields import FIELD_KEYS, FIELD_SUFFIXES, read_field
 from .graphs import read_graph
 from .text import read_text
 
@@ -30,11 +30,11 @@ SECTIONS = (
     "sbml",
     "run",
 )
-_TYPESET = str.maketrans(
+_TYPOGRAPHIC_TO_ASCII = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
 )
 # A comment, a string in any of the four kinds of quotes, or whatever lies between those and commas on one line.
-_PIECE = re.compile(
+_TOKEN = re.compile(
     r"""
       \#[^\n]*+
     | "{3} (?: [^"\\]++ | \\. | "(?!"") )*+ "{0,5}
@@ -50,8 +50,8 @@ _PIECE = re.compile(
 def _loads(text: str) -> dict[str, Any]:
     """tomllib would take many seconds over a value that is far too long, so those are looked for first."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
-        for piece in _PIECE.finditer(text):
-            start, end = piece.span()
+        for token in _TOKEN.finditer(text):
+            start, end = token.span()
             if end - start > limits.EXPRESSION_CHARACTERS and text[start] != "#":
                 line_start = text.rfind("\n", 0, start) + 1
                 with place(f"line {text.count(chr(10), 0, start) + 1}"):
@@ -67,7 +67,7 @@ def _parse(text: str) -> dict[str, Any]:
         try:
             return _loads(text)
         except tomllib.TOMLDecodeError:  # perhaps typed in a word processor
-            return _loads(text.translate(_TYPESET))
+            return _loads(text.translate(_TYPOGRAPHIC_TO_ASCII))
     except InputError:
         raise
     except RecursionError:
@@ -81,23 +81,23 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _with_files(value: Any, folder: Path, depth: int = 0) -> Any:
+def _read_referenced_files(value: Any, folder: Path, depth: int = 0) -> Any:
     """Replace each reference to an image, array or table column by its values."""
     if depth > limits.FILE_NESTING:
         raise InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
-    if isinstance(value, str) and value.lower().endswith(FIELD_ENDINGS):
+    if isinstance(value, str) and value.lower().endswith(FIELD_SUFFIXES):
         value = {"file": value}
     if isinstance(value, list):
-        return [_with_files(item, folder, depth + 1) for item in value]
+        return [_read_referenced_files(item, folder, depth + 1) for item in value]
     if not isinstance(value, dict):
         return value
     if "file" in value and depth:
         require_known(value, ("file", *FIELD_KEYS), "key")
-        return read_field(located(folder, value, "file"), **{key: value.get(key) for key in FIELD_KEYS})
-    return {key: _with_files(item, folder, depth + 1) for key, item in value.items()}
+        return read_field(resolve_path(folder, value, "file"), **{key: value.get(key) for key in FIELD_KEYS})
+    return {key: _read_referenced_files(item, folder, depth + 1) for key, item in value.items()}
 
 
-def located(folder: Path, table: dict[str, Any], key: str) -> Path:
+def resolve_path(folder: Path, table: dict[str, Any], key: str) -> Path:
     """Paths are relative to the model file, and may be written with backslashes."""
     if not isinstance(table.get(key), str) or "\0" in table[key]:
         raise InputError(f"'{key}' must be a file name in quotes. Add or correct it.")
@@ -118,16 +118,18 @@ def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, A
             if name != "reactions" and type(table) is not dict:
                 raise InputError(f"this must be a table. Start it with the line [{name}].")
             if name == "grid":
-                arguments["grid"] = from_table(Grid, _with_files(table, path.parent))
+                arguments["grid"] = from_table(Grid, _read_referenced_files(table, path.parent))
             elif name == "graph":
                 require_known(table, ("sites", "links", "length_unit"), "key")
-                tables = (located(path.parent, table, key) for key in ("sites", "links"))
+                tables = (resolve_path(path.parent, table, key) for key in ("sites", "links"))
                 arguments["grid"] = read_graph(*tables, length_unit=table.get("length_unit"))
             elif name == "compartment":
                 require_known(table, ["volume"], "key")
                 arguments["volume"] = table.get("volume")
             elif name != "sbml":
                 arguments[name] = (
-                    _with_files(table, path.parent) if name in ("parameters", "species", "zones", "events") else table
+                    _read_referenced_files(table, path.parent)
+                    if name in ("parameters", "species", "zones", "events")
+                    else table
                 )
     return arguments, document.get("sbml")

@@ -10,7 +10,7 @@ from ...model.scope import Scope, units_in
 from ...model.units import AVOGADRO, NUMBER
 from .document import libsbml
 
-_KINDS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and the power it must have
+_BASE_UNITS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and the power it must have
     "substance": {"mole": (AVOGADRO, 1), "item": (1, 1), "avogadro": (AVOGADRO, 1), "dimensionless": (1, 1)},
     "volume": {"litre": (1e15, 1), "liter": (1e15, 1), "metre": (1e6, 3), "meter": (1e6, 3)},
     "area": {"metre": (1e6, 2), "meter": (1e6, 2)},
@@ -18,9 +18,9 @@ _KINDS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and t
 }
 
 
-def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
+def declared_unit_size(model: Any, quantity: str, unit_id: str = "") -> float | None:
     """The unit of "substance", "volume", "area" or "time" in molecules, um and s; None if the file declares none."""
-    name = own or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
+    name = unit_id or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
     definition = model.getUnitDefinition(name)
     if definition is not None:
         units = definition.getListOfUnits()
@@ -32,7 +32,7 @@ def declared_size(model: Any, quantity: str, own: str = "") -> float | None:
         return None
     else:
         parts = [(name, 1.0, 1.0)]
-    kinds = _KINDS[quantity]
+    kinds = _BASE_UNITS[quantity]
     parts = [(kind, scale, 1.0 if kind == "dimensionless" and scale == 1 else power) for kind, scale, power in parts]
     if not all(kind in kinds and power == kinds[kind][1] for kind, _, power in parts):
         remedy = (
@@ -54,7 +54,7 @@ def molecules_per_unit(
     sizes = {}
     for name in amounts:
         with nullcontext() if name in needed else suppress(InputError):
-            sizes[name] = declared_size(model, "substance", model.getSpecies(name).getSubstanceUnits())
+            sizes[name] = declared_unit_size(model, "substance", model.getSpecies(name).getSubstanceUnits())
     unknown = [amounts[name] for name, size in sizes.items() if size is None]
     default = 1.0
     if unknown and all(abs(amount - round(amount)) <= 1e-9 * abs(amount) for amount in unknown):

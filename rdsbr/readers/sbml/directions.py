@@ -12,7 +12,7 @@ from .polynomial import NotPolynomial, expand
 _ZERO = number(0.0)
 
 
-class Directions(NamedTuple):
+class LawDirections(NamedTuple):
     """The law is forward - backward. A part that is lacking is None."""
 
     forward: Node | None
@@ -32,23 +32,23 @@ def species_in(node: Node | None) -> set[str]:
     return {leaf.value for leaf in walk(node) if leaf.op == "bracket"} if node else set()
 
 
-def directions(node: Node, products: Collection[str]) -> Directions:
+def split_directions(node: Node, products: Collection[str]) -> LawDirections:
     """Of several differences in a product, one is taken: if possible, one that takes away the `products`."""
     if node.op == "value":
-        return Directions(node, None) if node.value >= 0 else Directions(None, number(-node.value))
+        return LawDirections(node, None) if node.value >= 0 else LawDirections(None, number(-node.value))
     if not species_in(node):
-        return Directions(node, None)
+        return LawDirections(node, None)
     if node.op in ("+", "-", "neg"):
-        parts = [directions(arg, products) for arg in node.args]
+        parts = [split_directions(arg, products) for arg in node.args]
         if node.op != "+":
-            parts[-1] = Directions(parts[-1].backward, parts[-1].forward)
-        return Directions(*(_joined("+", side) for side in zip(*parts, strict=True)))
+            parts[-1] = LawDirections(parts[-1].backward, parts[-1].forward)
+        return LawDirections(*(_joined("+", side) for side in zip(*parts, strict=True)))
     if node.op == "where":
-        sides = zip(*(directions(arg, products) for arg in node.args[1:]), strict=True)
-        return Directions(
+        sides = zip(*(split_directions(arg, products) for arg in node.args[1:]), strict=True)
+        return LawDirections(
             *(folded("where", node.args[0], a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
         )
-    return _of_product(list(factors(node)), products) if node.op in ("*", "/") else Directions(node, None)
+    return _split_product(list(factors(node)), products) if node.op in ("*", "/") else LawDirections(node, None)
 
 
 def _joined(op: str, parts: Collection[Node | None]) -> Node | None:
@@ -56,10 +56,10 @@ def _joined(op: str, parts: Collection[Node | None]) -> Node | None:
     return reduce(lambda left, right: folded(op, left, right), present) if present else None
 
 
-def _of_product(parts: list[tuple[Node, int]], products: Collection[str]) -> Directions:
+def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> LawDirections:
     falling = set(_falling_factors([part for part, power in parts if power > 0]))
     split = {
-        place: directions(part, products)
+        place: split_directions(part, products)
         for place, (part, power) in enumerate(parts)
         if power > 0 and part not in falling
     }
@@ -77,7 +77,7 @@ def _of_product(parts: list[tuple[Node, int]], products: Collection[str]) -> Dir
         return result
 
     sides = [product(side) for side in split[chosen]] if chosen >= 0 else [product(None), None]
-    return Directions(*(reversed(sides) if len(negative) % 2 else sides))
+    return LawDirections(*(reversed(sides) if len(negative) % 2 else sides))
 
 
 def _falling_factors(parts: list[Node]) -> Iterator[Node]:

@@ -31,20 +31,22 @@ def open_document(path: Path, notes: list[str]) -> Any:
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    flaws = []
+    ignored_lines = []
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and _is_harmless(error):
-            flaws.append(error.getLine())
+            ignored_lines.append(error.getLine())
         elif error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
             detail = " ".join(error.getMessage().split())
             raise InputError(f"not valid SBML, line {error.getLine()}: {detail:.400} Correct it, or export it again.")
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Export it at one of those levels.")
-    if flaws:
-        notes.append(f"The SBML file is not valid in line {flaws[0]}, in its layout or annotations. They were ignored.")
+    if ignored_lines:
+        notes.append(
+            f"The SBML file is not valid in line {ignored_lines[0]}, in its layout or annotations. They were ignored."
+        )
     _refuse_unsupported(document, document.getModel())
-    if constraints := [f"'{formula(one.getMath())}'" for one in document.getModel().getListOfConstraints()]:
+    if constraints := [f"'{formula_text(one.getMath())}'" for one in document.getModel().getListOfConstraints()]:
         notes.append(f"The constraints {', '.join(constraints[:5])} do not change the dynamics, and are not checked.")
     return document
 
@@ -59,7 +61,7 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
             what = (
                 f"rate rule for '{rule.getVariable()}'"
                 if rule.isRate()
-                else f"algebraic rule '{formula(rule.getMath())}'"
+                else f"algebraic rule '{formula_text(rule.getMath())}'"
             )
             raise InputError(f"the {what} is not supported. Write it as reactions.")
     for element in [model, *model.getListOfSpecies()]:
@@ -74,5 +76,5 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
             )
 
 
-def formula(math: Any) -> str:
+def formula_text(math: Any) -> str:
     return "" if math is None else f"{libsbml.formulaToL3String(math):.120}"

@@ -10,7 +10,7 @@ from ...model.syntax import Node
 from .directions import is_linear, species_in
 from .events import SbmlEvent
 from .network import SbmlNetwork
-from .placement import Home, Placement
+from .placement import Placement, SbmlLocation
 
 _SHARE = "share_of"
 
@@ -22,57 +22,62 @@ class EventTables:
         shares: The parameters that the tables need beside those of the model.
     """
 
-    def __init__(self, network: SbmlNetwork, places: Placement, frame: Model, text: Callable[[Node], str]) -> None:
-        self.network, self.places, self.frame = network, places, frame
+    def __init__(
+        self, network: SbmlNetwork, placement: Placement, base_model: Model, text: Callable[[Node], str]
+    ) -> None:
+        self.network, self.placement, self.base_model = network, placement, base_model
         self.symbols = network.symbols
-        self.spatial = places.spatial
+        self.spatial = placement.spatial
         self._text = text
-        self.shares: dict[str, Array] = {}
+        self.share_parameters: dict[str, Array] = {}
 
-    def _home(self, species: str) -> Home:
-        home = self.places.home(species)
-        assert home
-        return home
+    def _location(self, species: str) -> SbmlLocation:
+        location = self.placement.location(species)
+        assert location
+        return location
 
-    def _change(self, name: str, value: Node) -> str:
+    def _assignment_text(self, name: str, value: Node) -> str:
         """In space, a change in a species' amount is shared out over its compartment."""
-        text = self._text(self.network.renamed(value))
+        text = self._text(self.network.with_aliases(value))
         if name in self.network.aliases or not self.spatial:
             return text
-        home = self._home(name)
-        named = {self._home(one)._replace(size=0) for one in species_in(value)}
-        if home.surface or named - {home._replace(size=0)}:
+        location = self._location(name)
+        named = {self._location(one)._replace(size=0) for one in species_in(value)}
+        if location.surface or named - {location._replace(size=0)}:
             raise InputError(
                 f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
             )
         share = f"{_SHARE}_{self.symbols.species[name].getCompartment()}"
-        self.shares[share] = self.places.shares(home)
+        self.share_parameters[share] = self.placement.volume_shares(location)
         return f"({text}) * {share}"
 
     def _table(self, event: SbmlEvent) -> dict[str, Any]:
         network = self.network
         table = {
-            "when": self._text(network.renamed(event.condition)),
+            "when": self._text(network.with_aliases(event.condition)),
             "initially": event.initially,
             "persistent": event.persistent,
             "values_from_trigger_time": event.values_from_trigger_time,
-            "set": {network.aliases.get(name, name): self._change(name, tree) for name, tree in event.values.items()},
+            "set": {
+                network.aliases.get(name, name): self._assignment_text(name, tree)
+                for name, tree in event.values.items()
+            },
             "scatter": self.spatial,
         }
         if event.priority:
-            table["priority"] = self._text(network.renamed(event.priority))
+            table["priority"] = self._text(network.with_aliases(event.priority))
         return table
 
     def tables(self) -> dict[str, Any]:
         """Return the events of the SBML file, and then those of the model file."""
         events = {event.name: self._table(event) for event in self.network.events}
-        if twice := events.keys() & self.frame.events.keys():
+        if twice := events.keys() & self.base_model.events.keys():
             raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
-        return events | self.frame.events
+        return events | self.base_model.events
 
     def notes(self) -> list[str]:
         """Return a note on each event that is not linear in the counts, and so acts differently on a grid."""
-        if self.frame.grid is None:
+        if self.base_model.grid is None:
             return []
         return [
             f"The event '{event.name}' is not linear in the counts, and acts on those of each compartment. Where they "

@@ -7,8 +7,8 @@ from ...base.errors import InputError, place
 from ...model.operations import walk
 from ...model.pulses import is_smooth_in_time
 from ...model.syntax import Node
-from .document import formula
-from .symbols import Symbols, scaled
+from .document import formula_text
+from .symbols import SbmlSymbols, scaled
 
 
 class SbmlEvent(NamedTuple):
@@ -32,7 +32,7 @@ def switches_in(trees: Iterable[Node]) -> set[str]:
     return {leaf.value for tree in trees for leaf in walk(tree) if leaf.op == "name"}
 
 
-def read_events(symbols: Symbols, switches: set[str], notes: list[str]) -> list[SbmlEvent]:
+def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> list[SbmlEvent]:
     """`switches` are those that the laws use. It gains those that the events use."""
     while True:
         events = []
@@ -43,7 +43,7 @@ def read_events(symbols: Symbols, switches: set[str], notes: list[str]) -> list[
                 one for one in source.getListOfEventAssignments() if one.getVariable() in symbols.floating | switches
             ]
             with place(f"event '{name}'"):
-                events += [_event(symbols, name, source, assignments)] if assignments else []
+                events += [_read_event(symbols, name, source, assignments)] if assignments else []
             skipped += [] if assignments else [f"'{name}'"]
         used = switches_in(tree for one in events for tree in one.trees)
         if used <= switches:
@@ -68,29 +68,29 @@ def _note_equal_priorities(events: list[SbmlEvent], notes: list[str]) -> None:
                 return
 
 
-def _event(symbols: Symbols, name: str, source: Any, assignments: list[Any]) -> SbmlEvent:
+def _read_event(symbols: SbmlSymbols, name: str, source: Any, assignments: list[Any]) -> SbmlEvent:
     if source.isSetDelay() and source.getDelay().isSetMath():
-        delay = symbols.later.tree(source.getDelay().getMath(), {})
+        delay = symbols.during_run.translate(source.getDelay().getMath(), {})
         if delay.op != "value" or delay.value:
-            shown = formula(source.getDelay().getMath())
+            shown = formula_text(source.getDelay().getMath())
             raise InputError(f"its delay '{shown}' is not supported. Remove it, or add it to the time in the trigger.")
     trigger = source.getTrigger()
     if trigger is None:
         raise InputError("it has no trigger. Give it one.")
     is_level_3 = source.getLevel() > 2
-    condition = symbols.later.tree(trigger.getMath(), {})
+    condition = symbols.during_run.translate(trigger.getMath(), {})
     if any(part.op == "==" and any(map(is_smooth_in_time, part.args)) for part in walk(condition)):
         raise InputError(
-            f"its trigger '{formula(trigger.getMath())}' holds only for an instant, which some SBML tools see and "
+            f"its trigger '{formula_text(trigger.getMath())}' holds only for an instant, which some SBML tools see and "
             "others miss. Write it with >=."
         )
     values = {}
     for assignment in assignments:
         target = assignment.getVariable()
-        values[target] = symbols.later.tree(assignment.getMath(), {})
+        values[target] = symbols.during_run.translate(assignment.getMath(), {})
         if target in symbols.floating:
             symbols.require_fixed_size(target)
-            values[target] = scaled(values[target], symbols.per_symbol(target))
+            values[target] = scaled(values[target], symbols.molecules_per_symbol(target))
     has_priority = is_level_3 and source.isSetPriority() and source.getPriority().isSetMath()
     return SbmlEvent(
         name=name,
@@ -98,6 +98,6 @@ def _event(symbols: Symbols, name: str, source: Any, assignments: list[Any]) -> 
         initially=trigger.getInitialValue() if is_level_3 else True,
         persistent=trigger.getPersistent() if is_level_3 else True,
         values_from_trigger_time=source.getUseValuesFromTriggerTime(),
-        priority=symbols.later.tree(source.getPriority().getMath(), {}) if has_priority else None,
+        priority=symbols.during_run.translate(source.getPriority().getMath(), {}) if has_priority else None,
         values=values,
     )

@@ -10,12 +10,21 @@ from ...base.errors import InputError
 from ...model.operations import FUNCTIONS, arity, folded
 from ...model.syntax import COMPARISONS, Node, number, parse
 from ...model.units import AVOGADRO
-from .document import formula, libsbml
+from .document import formula_text, libsbml
 
-_MOST_STEPS = 1_000_000
-_NAMES = {"ceiling": "ceil", "eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "power": "**"}
-_NAMES |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
-_EMPTY = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value with no arguments
+_MAX_NODES = 1_000_000
+_OPS_BY_NAME = {
+    "ceiling": "ceil",
+    "eq": "==",
+    "neq": "!=",
+    "lt": "<",
+    "leq": "<=",
+    "gt": ">",
+    "geq": ">=",
+    "power": "**",
+}
+_OPS_BY_NAME |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
+_IDENTITY_ELEMENTS = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value with no arguments
 _CONSTANTS = {
     libsbml.AST_NAME_AVOGADRO: AVOGADRO,
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -26,7 +35,7 @@ _CONSTANTS = {
 _OPERATORS = {libsbml.AST_PLUS: "+", libsbml.AST_MINUS: "-", libsbml.AST_TIMES: "*", libsbml.AST_DIVIDE: "/"}
 _OPERATORS[libsbml.AST_POWER] = "**"
 # In terms of the arguments a and b. MathML's quotient and remainder round towards zero.
-_DEFINED = {
+_TEMPLATES = {
     "rem": "sign(a) * (abs(a) % abs(b))",
     "quotient": "sign(a / b) * floor(abs(a / b))",
     "root": "b ** (1 / a)",
@@ -43,19 +52,19 @@ _DEFINED = {
     "arccosh": "log(a + sqrt(a * a - 1))",
     "arctanh": "log((1 + a) / (1 - a)) / 2",
 }
-_DEFAULTS = {"root": 2.0, "log": 10.0}  # the degree and the base
+_DEFAULT_FIRST_ARGUMENT = {"root": 2.0, "log": 10.0}  # the degree and the base
 
 
-class Translator:
+class MathTranslator:
     """`symbol` gives the tree of an identifier, and `time` is that of the time."""
 
     def __init__(self, model: Any, symbol: Callable[[str], Node], time: Node) -> None:
         self.model, self.symbol, self.time = model, symbol, time
         self.steps = 0
 
-    def tree(self, node: Any, bound: Mapping[str, Node]) -> Node:
+    def translate(self, node: Any, bound: Mapping[str, Node]) -> Node:
         self.steps += 1
-        if node is None or self.steps > _MOST_STEPS:
+        if node is None or self.steps > _MAX_NODES:
             raise InputError("the formula is missing, or too large once expanded. Correct it.")
         kind = node.getType()
         if kind == libsbml.AST_NAME:
@@ -68,29 +77,33 @@ class Translator:
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
             return self._piecewise(children, bound)
         if kind == libsbml.AST_FUNCTION_DELAY:
-            raise InputError(f"'{formula(node)}' is a delay, which is not supported. Write it as a chain of steps.")
-        args = [self.tree(child, bound) for child in children]
+            raise InputError(
+                f"'{formula_text(node)}' is a delay, which is not supported. Write it as a chain of steps."
+            )
+        args = [self.translate(child, bound) for child in children]
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), args)
         try:
             return _operation(_OPERATORS.get(kind) or node.getName(), args, node)
         except (IndexError, KeyError, TypeError):
-            raise InputError(f"'{formula(node)}' has the wrong number of arguments. Correct it.") from None
+            raise InputError(f"'{formula_text(node)}' has the wrong number of arguments. Correct it.") from None
 
     def _piecewise(self, children: list[Any], bound: Mapping[str, Node]) -> Node:
         """A branch that is never taken is never read."""
         if len(children) < 2:
-            return self.tree(children[0], bound) if children else number(0.0)
-        condition = self.tree(children[1], bound)
+            return self.translate(children[0], bound) if children else number(0.0)
+        condition = self.translate(children[1], bound)
         if condition.op == "value":
-            return self.tree(children[0], bound) if condition.value else self._piecewise(children[2:], bound)
-        return folded("where", condition, self.tree(children[0], bound), self._piecewise(children[2:], bound))
+            return self.translate(children[0], bound) if condition.value else self._piecewise(children[2:], bound)
+        return folded("where", condition, self.translate(children[0], bound), self._piecewise(children[2:], bound))
 
     def _call(self, name: str, args: list[Node]) -> Node:
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
             raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
-        return self.tree(function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)})
+        return self.translate(
+            function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)}
+        )
 
 
 def _operation(name: str, args: list[Node], source: Any) -> Node:
@@ -98,16 +111,22 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
         return reduce(lambda *pair: _operation(name, list(pair), source), args)
     if name == "factorial" and args[0].op == "value" and args[0].value in range(171):
         return number(float(math.factorial(int(args[0].value))))
-    if name in _DEFINED:
-        args = [number(_DEFAULTS[name]), *args] if name in _DEFAULTS and len(args) == 1 else args
-        return _filled(parse(_DEFINED[name]), dict(zip("ab", args, strict=False)))
-    op = name if name in _OPERATORS.values() else _NAMES.get(name)
+    if name in _TEMPLATES:
+        args = (
+            [number(_DEFAULT_FIRST_ARGUMENT[name]), *args]
+            if name in _DEFAULT_FIRST_ARGUMENT and len(args) == 1
+            else args
+        )
+        return _substitute(parse(_TEMPLATES[name]), dict(zip("ab", args, strict=False)))
+    op = name if name in _OPERATORS.values() else _OPS_BY_NAME.get(name)
     if op is None:
-        raise InputError(f"'{formula(source)}' uses a function that is not supported. Write it with elementary ones.")
+        raise InputError(
+            f"'{formula_text(source)}' uses a function that is not supported. Write it with elementary ones."
+        )
     if op in COMPARISONS:
         return _operation("and", [folded(op, *pair) for pair in pairwise(args)], source)
-    if op in (*_EMPTY, "min", "max"):
-        return reduce(lambda *pair: folded(op, *pair), args) if args else number(_EMPTY[op])
+    if op in (*_IDENTITY_ELEMENTS, "min", "max"):
+        return reduce(lambda *pair: folded(op, *pair), args) if args else number(_IDENTITY_ELEMENTS[op])
     if op == "-" and len(args) == 1:
         return folded("neg", *args)
     if len(args) != arity(op):
@@ -115,7 +134,7 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
     return folded(op, *args)
 
 
-def _filled(template: Node, args: Mapping[str, Node]) -> Node:
+def _substitute(template: Node, args: Mapping[str, Node]) -> Node:
     if not template.args:
         return args[template.value] if template.op == "name" else template
-    return folded(template.op.removesuffix("()"), *(_filled(arg, args) for arg in template.args))
+    return folded(template.op.removesuffix("()"), *(_substitute(arg, args) for arg in template.args))

@@ -9,23 +9,23 @@ import numpy as np
 
 from ...model.operations import folded, mentions
 from ...model.syntax import Node, number
-from .directions import directions, may_be_negative, species_in
+from .directions import may_be_negative, species_in, split_directions
 from .polynomial import (
     Coefficient,
     NotPolynomial,
     Polynomial,
     add,
-    by_species,
+    combine_coefficients,
     constant,
-    course,
     expand,
+    group_by_species,
     multiply,
-    operate,
     species_of,
+    values_over_time,
 )
 
 
-class Equation(NamedTuple):
+class SbmlEquation(NamedTuple):
     reactants: Counter[str]
     products: Counter[str]
     reversible: bool
@@ -39,18 +39,18 @@ class Channel(NamedTuple):
     rate: Coefficient | Node
 
 
-class Reading(NamedTuple):
+class ConvertedLaw(NamedTuple):
     """Attributes:
     powers: Whether a power X^2 was read as X (X - 1).
     faithful: Whether the rate equations of these channels are surely the law as it is written.
     """
 
     channels: list[Channel]
-    powers: bool = False
-    faithful: bool = True
+    rewrote_power: bool = False
+    keeps_rate_equations: bool = True
 
 
-def _falling(term: tuple[str, ...]) -> Polynomial:
+def _falling_factorial(term: tuple[str, ...]) -> Polynomial:
     """X (X - 1) ... for each species of the term, expanded."""
     result = constant(1.0)
     for position, name in enumerate(term):
@@ -64,20 +64,20 @@ def _in_falling_factorials(law: Polynomial) -> Polynomial:
     while law:
         term = max(law, key=len)
         result[term] = law[term]
-        law = add(law, multiply(_falling(term), constant(-law[term])))
+        law = add(law, multiply(_falling_factorial(term), constant(-law[term])))
         law.pop(term, None)
     return result
 
 
-def read_law(law: Node, equation: Equation, switches: Mapping[str, float] | None) -> Reading:
+def convert_law(law: Node, equation: SbmlEquation, switches: Mapping[str, float] | None) -> ConvertedLaw:
     """`switches` holds the first values of what events change; None if they may make the law negative."""
     if switches is not None:
         with suppress(NotPolynomial):
-            return _mass_action(law, equation, switches)
-    return Reading(_in_full(law, equation))
+            return _as_mass_action(law, equation, switches)
+    return ConvertedLaw(_general_channels(law, equation))
 
 
-def _mass_action(law: Node, equation: Equation, switches: Mapping[str, float]) -> Reading:
+def _as_mass_action(law: Node, equation: SbmlEquation, switches: Mapping[str, float]) -> ConvertedLaw:
     whole = expand(law, switches)
     if not np.isfinite(list(whole.values())).all():
         raise NotPolynomial
@@ -86,24 +86,31 @@ def _mass_action(law: Node, equation: Equation, switches: Mapping[str, float]) -
     is_backward = equation.reversible and tuple(sorted(equation.products.elements())) in lost
     timed = mentions(law, "t", "name")
     if len(falling) < len(whole) and max(falling.values()) > 0 and not is_backward:  # X * X - X
-        return Reading(_channels(list(by_species(falling).items()), equation, switches), faithful=False)
+        return ConvertedLaw(
+            _mass_action_channels(list(group_by_species(falling).items()), equation, switches),
+            keeps_rate_equations=False,
+        )
     with suppress(NotPolynomial):
-        return _by_direction(law, equation, switches, timed)
-    return Reading(_channels(list(by_species(whole).items()), equation, switches), _has_power(whole), not timed)
+        return _mass_action_by_direction(law, equation, switches, timed)
+    return ConvertedLaw(
+        _mass_action_channels(list(group_by_species(whole).items()), equation, switches), _has_power(whole), not timed
+    )
 
 
-def _by_direction(law: Node, equation: Equation, switches: Mapping[str, float], timed: bool) -> Reading:
+def _mass_action_by_direction(
+    law: Node, equation: SbmlEquation, switches: Mapping[str, float], timed: bool
+) -> ConvertedLaw:
     """Each direction is expanded by itself, since 2 X - X (X - 1) is not 3 X - X^2."""
     terms: list[tuple[tuple[str, ...], Coefficient]] = []
     powers = literal = False
-    for sign, side in zip((1.0, -1.0), directions(law, equation.products), strict=True):
+    for sign, side in zip((1.0, -1.0), split_directions(law, equation.products), strict=True):
         polynomial = multiply(expand(side, switches), constant(sign)) if side else {}
         falling = _in_falling_factorials(polynomial)
         shorter = len(falling) < len(polynomial)
         literal |= shorter
         powers |= not shorter and _has_power(polynomial)
-        terms += by_species(falling if shorter else polynomial).items()
-    return Reading(_channels(terms, equation, switches), powers, not (literal or timed))
+        terms += group_by_species(falling if shorter else polynomial).items()
+    return ConvertedLaw(_mass_action_channels(terms, equation, switches), powers, not (literal or timed))
 
 
 def _has_power(polynomial: Polynomial) -> bool:
@@ -112,13 +119,13 @@ def _has_power(polynomial: Polynomial) -> bool:
 
 def _is_negative(rate: Coefficient, switches: Mapping[str, float]) -> bool | None:
     """Of its first value that is not zero; None if there is none."""
-    values = course(rate, switches) if isinstance(rate, str) else np.array([rate])
+    values = values_over_time(rate, switches) if isinstance(rate, str) else np.array([rate])
     signs = values[abs(values) > 0]
     return bool(signs[0] < 0) if len(signs) else None
 
 
-def _channels(
-    terms: list[tuple[tuple[str, ...], Coefficient]], equation: Equation, switches: Mapping[str, float]
+def _mass_action_channels(
+    terms: list[tuple[tuple[str, ...], Coefficient]], equation: SbmlEquation, switches: Mapping[str, float]
 ) -> list[Channel]:
     """One for each term. A species in a term that the reaction does not use up is a catalyst."""
     reactants, products, reversible = equation
@@ -134,7 +141,9 @@ def _channels(
         if min(after.values()) < 0:  # it would not vanish when that species runs out
             raise NotPolynomial
         backward += [taken] * is_backward
-        result.append(Channel(dict(taken), {k: n for k, n in after.items() if n}, operate("*", float(sign), rate)))
+        result.append(
+            Channel(dict(taken), {k: n for k, n in after.items() if n}, combine_coefficients("*", float(sign), rate))
+        )
     # A difference gives the net rate only. It fixes the noise too only if it plainly is forward less backward.
     mirrored = bool(reactants and products) and backward == [products]
     if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or mirrored)):
@@ -142,9 +151,9 @@ def _channels(
     return result
 
 
-def _in_full(law: Node, equation: Equation) -> list[Channel]:
+def _general_channels(law: Node, equation: SbmlEquation) -> list[Channel]:
     reactants, products, reversible = dict(equation.reactants), dict(equation.products), equation.reversible
-    forward, backward = directions(law, products)
+    forward, backward = split_directions(law, products)
     if forward and backward:
         own = [species_in(side) - species_in(other) for side, other in ((forward, backward), (backward, forward))]
         mirrored = bool(own[0] & reactants.keys() and own[1] & products.keys())

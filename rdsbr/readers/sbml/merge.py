@@ -16,21 +16,21 @@ from ...model.reactions import format_side
 from ...model.scope import FLUX, RESERVED
 from ...model.syntax import KEYWORDS, Node
 from ...model.units import is_unit
-from .amounts import declared_size
+from .amounts import declared_unit_size
 from .directions import species_in
 from .document import open_document
 from .event_tables import EventTables
 from .laws import Channel
 from .network import SbmlNetwork
 from .overrides import find_overrides
-from .participants import bystanders
-from .placement import Home, Placement, TablePlacement
+from .participants import participating_species
+from .placement import Placement, SbmlLocation, TablePlacement
 from .symbols import scaled
 
 _TIME = re.compile(r"\bt\b")
 
 
-def merged_model(
+def build_model(
     path: Path,
     nested: bool,
     settings: Mapping[str, Any],
@@ -47,12 +47,12 @@ def merged_model(
     try:
         with where:
             document = open_document(path, notes)  # it owns the memory of all its parts
-            return _Merger(document.getModel(), settings, arguments, values, notes).model()
+            return _ModelBuilder(document.getModel(), settings, arguments, values, notes).build()
     except RecursionError:
         raise InputError(f"{path.name}: its definitions go in a circle, or nest too deeply. Correct them.") from None
 
 
-class _Merger:
+class _ModelBuilder:
     def __init__(
         self,
         sbml: Any,
@@ -68,95 +68,103 @@ class _Merger:
         if not sbml.getNumSpecies():
             raise InputError("it has no species, so there are no molecules to simulate. Write it with reactions.")
         overrides = find_overrides(sbml, arguments["parameters"], values, notes)
-        self.tables = arguments.get("species", {})
+        self.species_tables = arguments.get("species", {})
         names: dict[str, Any] = {one.getId(): {} for one in sbml.getListOfSpecies()}
-        self.frame = Model(**arguments | {"species": names | self.tables})
-        self.has_units = bool(scope_of(self.frame).used_units)
-        self.second = (declared_size(sbml, "time") or 1.0) if self.has_units else 1.0
-        self.time = f"(t / ({self.second!r} s))" if self.has_units else "t"
-        taken = {*RESERVED, *KEYWORDS, *filter(is_unit, _identifiers(sbml)), *self.frame.parameters, *self.frame.zones}
-        if not (self.frame.reactions or self.frame.events):  # those may use a boundary species as a parameter
+        self.base_model = Model(**arguments | {"species": names | self.species_tables})
+        self.has_units = bool(scope_of(self.base_model).used_units)
+        self.time_unit = (declared_unit_size(sbml, "time") or 1.0) if self.has_units else 1.0
+        self.time = f"(t / ({self.time_unit!r} s))" if self.has_units else "t"
+        taken = {
+            *RESERVED,
+            *KEYWORDS,
+            *filter(is_unit, _identifiers(sbml)),
+            *self.base_model.parameters,
+            *self.base_model.zones,
+        }
+        if not (self.base_model.reactions or self.base_model.events):  # those may use a boundary species as a parameter
             taken |= names.keys()
         self.network = SbmlNetwork(sbml, settings.get("substance"), overrides, taken, notes)
         self.symbols = self.network.symbols
         table = settings.get("compartments")
-        self.places = (
-            Placement(self.symbols, self.frame) if table is None else TablePlacement(self.symbols, self.frame, table)
+        self.placement = (
+            Placement(self.symbols, self.base_model)
+            if table is None
+            else TablePlacement(self.symbols, self.base_model, table)
         )
-        self.spatial = self.places.spatial
-        self.event_tables = EventTables(self.network, self.places, self.frame, self._text)
+        self.spatial = self.placement.spatial
+        self.event_tables = EventTables(self.network, self.placement, self.base_model, self._formula_text)
 
-    def _home(self, species: str) -> Home:
-        home = self.places.home(species)
-        assert home
-        return home
+    def _location(self, species: str) -> SbmlLocation:
+        location = self.placement.location(species)
+        assert location
+        return location
 
     def _with_units(self, value: Any, length: int, time: int) -> Any:
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
 
-    def _species(self, name: str, count: float) -> dict[str, Any]:
-        home = self._home(name)
-        own = dict(self.tables.get(name, {}))
+    def _species_table(self, name: str, count: float) -> dict[str, Any]:
+        location = self._location(name)
+        own = dict(self.species_tables.get(name, {}))
         held = name not in self.symbols.floating
         if held and own.keys() & {"initial", "count", "place", "scatter", "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
-        own = {key: value for key, value in (("on", home.surface), ("confined_to", home.zone)) if value} | own
+        own = {key: value for key, value in (("on", location.surface), ("confined_to", location.zone)) if value} | own
         if any(name in event.values for event in self.network.events):
             own = {"fractional": True} | own
         if own.keys() & {"initial", "count", "place", "scatter"}:
             return own
-        density = count * self.places.dilution(name) / home.size
+        density = count * self.placement.dilution(name) / location.size
         if self.poisson or (held and self.spatial):
-            return {"initial": self._with_units(density, -home.power, 0), "constant": held} | own
-        if self.places.geometry is None or self.frame.grid is None or own.get("on", "") != home.surface:
-            return {"count": count * self.places.shares(home), "fractional": True, "constant": held} | own
+            return {"initial": self._with_units(density, -location.dimension, 0), "constant": held} | own
+        if self.placement.geometry is None or self.base_model.grid is None or own.get("on", "") != location.surface:
+            return {"count": count * self.placement.volume_shares(location), "fractional": True, "constant": held} | own
         with place(f"species '{name}'"), place("confined_to"):
-            size = self.places.room(home, self.tables.get(name, {}).get("confined_to"))
+            size = self.placement.accessible_size(location, self.species_tables.get(name, {}).get("confined_to"))
         return {"scatter": density * size, "fractional": True} | own
 
-    def _text(self, tree: Node) -> str:
+    def _formula_text(self, tree: Node) -> str:
         """In which a species counts as if its compartment in the file had its local density."""
 
         def show(leaf: Node) -> str:
             if leaf.op == "value" and not np.isfinite(leaf.value):
                 return f"{np.sign(np.nan_to_num(leaf.value)):g} / 0"
-            if leaf.op == "bracket" and ((home := self._home(leaf.value)).size != 1 or self.has_units):
-                return f"([{leaf.value}] * {home.size!r}{f' um**{home.power}' * self.has_units})"
+            if leaf.op == "bracket" and ((location := self._location(leaf.value)).size != 1 or self.has_units):
+                return f"([{leaf.value}] * {location.size!r}{f' um**{location.dimension}' * self.has_units})"
             return self.time if leaf.op == "t" else unparse(leaf)
 
         return unparse(tree, show)
 
-    def _reaction(self, channel: Channel, others: Collection[str]) -> str:
+    def _reaction_text(self, channel: Channel, others: Collection[str]) -> str:
         """`others` are all the species of the file's reaction that do not show in the channel's rate."""
         named = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
-        stage = self.places.stage({*channel.reactants, *channel.products}, named, others)
-        facing = "".join(f"{factor} * " for factor in stage.facing)
+        stage = self.placement.reaction_location({*channel.reactants, *channel.products}, named, others)
+        facing = "".join(f"{factor} * " for factor in stage.side_factors)
         equation = f"{format_side(channel.reactants)} -> {format_side(channel.products)}"
         equation += f" on {stage.surface}" if stage.surface else ""
         if isinstance(channel.rate, Node):
-            law = self._text(scaled(channel.rate, 1 / (stage.size * self.second)))
+            law = self._formula_text(scaled(channel.rate, 1 / (stage.size * self.time_unit)))
             if self.has_units or facing:
-                law = self._with_units(f"({law})", -stage.power, -1)
+                law = self._with_units(f"({law})", -stage.dimension, -1)
             return f"{equation} @ {FLUX}({facing}{law})"
-        homes = [self._home(name) for name, count in channel.reactants.items() for _ in range(count)]
-        factor = math.prod(home.size for home in homes) / stage.size / self.second
+        locations = [self._location(name) for name, count in channel.reactants.items() for _ in range(count)]
+        factor = math.prod(location.size for location in locations) / stage.size / self.time_unit
         if isinstance(channel.rate, str):
             rate = f"{_TIME.sub(self.time, channel.rate)} * {factor!r}"
         else:
             rate = repr(channel.rate * factor)
-        return f"{equation} @ {facing}{self._with_units(rate, sum(home.power for home in homes) - stage.power, -1)}"
+        return f"{equation} @ {facing}{self._with_units(rate, sum(location.dimension for location in locations) - stage.dimension, -1)}"
 
     def _reactions(self, channels: Mapping[str, Channel]) -> dict[str, str]:
-        if twice := channels.keys() & self.frame.reactions.keys():
+        if twice := channels.keys() & self.base_model.reactions.keys():
             raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
         reactions = {}
         for name, channel in channels.items():
             source = name.partition(" ")[0]  # an identifier has no space, and the suffix of a channel begins with one
             with place(f"reaction '{source}'"):
-                reactions[name] = self._reaction(channel, bystanders(self.symbols, source))
-        return reactions | self.frame.reactions
+                reactions[name] = self._reaction_text(channel, participating_species(self.symbols, source))
+        return reactions | self.base_model.reactions
 
     def _outputs(self) -> dict[str, str]:
         """A constant has no meaning in each of many compartments."""
@@ -165,53 +173,59 @@ class _Merger:
             if self.spatial and () in terms:
                 self.network.unreported.append(name)
                 continue
-            scale = self.places.dilution(name)
+            scale = self.placement.dilution(name)
             parts = (" * ".join([f"({value * scale!r})", *(f"[{a}]" for a in term)]) for term, value in terms.items())
             outputs[name] = " + ".join(parts) or "0"
-        for name, tree in self.network.changing_outputs.items():
+        for name, tree in self.network.switched_outputs.items():
             if self.spatial:
                 self.network.unreported.append(name)
             else:
                 outputs[name] = unparse(tree)
-        return outputs | self.frame.outputs
+        return outputs | self.base_model.outputs
 
-    def model(self) -> Model:
+    def build(self) -> Model:
         network = self.network
-        species = {name: self._species(name, count) for name, count in network.counts.items() if self.places.home(name)}
-        for name in self.tables.keys() - species.keys():
-            if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(self.frame)):
+        species = {
+            name: self._species_table(name, count)
+            for name, count in network.counts.items()
+            if self.placement.location(name)
+        }
+        for name in self.species_tables.keys() - species.keys():
+            if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(self.base_model)):
                 require_known([name], species, "species")
         events, reactions = self.event_tables.tables(), self._reactions(network.channels)
         merged: dict[str, Any] = self.arguments | {
-            "species": species | {name: table for name, table in self.tables.items() if name not in species},
-            "parameters": self.arguments["parameters"] | network.switches | self.event_tables.shares,
-            "zones": self.frame.zones | self.places.zones,
-            "surfaces": self.frame.surfaces | self.places.surfaces,
+            "species": species | {name: table for name, table in self.species_tables.items() if name not in species},
+            "parameters": self.arguments["parameters"] | network.switches | self.event_tables.share_parameters,
+            "zones": self.base_model.zones | self.placement.zones,
+            "surfaces": self.base_model.surfaces | self.placement.surfaces,
             "outputs": self._outputs(),
             "events": events,
         }
         merged.pop("reactions", None)
         if self.has_units and not self.spatial:
-            merged["volume"] = self._with_units(self.places.stage().size, 3, 0)
+            merged["volume"] = self._with_units(self.placement.reaction_location().size, 3, 0)
         model = Model(**merged, reactions=reactions)
         # On a grid X (X - 1) would be negative in a nearly empty compartment, so there mass action stands.
-        derived = self._derived(merged["outputs"])
-        if self.frame.grid is None and (derived or network.as_written != network.channels):
+        derived = self._nonlinear_outputs(merged["outputs"])
+        if self.base_model.grid is None and (derived or network.channels_as_written != network.channels):
             merged["outputs"] = merged["outputs"] | dict.fromkeys(derived, "0")
-            origin_of(model).as_written = written = Model(**merged, reactions=self._reactions(network.as_written))
+            origin_of(model).as_written = written = Model(
+                **merged, reactions=self._reactions(network.channels_as_written)
+            )
             origin_of(written).derived = derived
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
         self._note_unreported(derived)
-        self._note_local_laws()
+        self._note_general_laws()
         self.notes += self.event_tables.notes()
-        self.notes += self.places.notes()
+        self.notes += self.placement.notes()
         return model
 
-    def _derived(self, taken: Collection[str]) -> dict[str, Node]:
+    def _nonlinear_outputs(self, taken: Collection[str]) -> dict[str, Node]:
         def timed(leaf: Node) -> Node:
-            return scaled(leaf, 1 / self.second) if leaf.op == "t" else leaf
+            return scaled(leaf, 1 / self.time_unit) if leaf.op == "t" else leaf
 
-        rules = {} if self.spatial else self.network.derived
+        rules = {} if self.spatial else self.network.nonlinear_outputs
         return {name: map_leaves(tree, timed) for name, tree in rules.items() if name not in taken}
 
     def _labels(self, names: list[str]) -> dict[str, str]:
@@ -219,9 +233,9 @@ class _Merger:
         labels = {name: " ".join(part.getName().split()) for name, part in parts.items() if part}
         return {name: label for name, label in labels.items() if label not in ("", name)}
 
-    def _note_local_laws(self) -> None:
+    def _note_general_laws(self) -> None:
         laws = [name for name, channel in self.network.channels.items() if isinstance(channel.rate, Node)]
-        if laws and self.frame.grid is not None:
+        if laws and self.base_model.grid is not None:
             self.notes.append(
                 f"The law of '{laws[0]}' is not mass action, and acts on the counts of each compartment. Where those "
                 "are low, its mean rate is not that in the SBML file, however fast the diffusion."

@@ -13,11 +13,11 @@ from ...model.operations import map_leaves, mentions, walk
 from ...model.syntax import Node
 from .amounts import molecules_per_unit
 from .directions import is_linear, species_in
-from .document import formula
+from .document import formula_text
 from .events import read_events, switches_in
-from .laws import Channel, Equation, read_law
+from .laws import Channel, SbmlEquation, convert_law
 from .polynomial import NotPolynomial, Polynomial, expand, species_of
-from .symbols import Symbols, scaled
+from .symbols import SbmlSymbols, scaled
 
 
 class SbmlNetwork:
@@ -39,9 +39,9 @@ class SbmlNetwork:
         reports its molecules.
         """
         self.notes = notes
-        plain = Symbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
-        self.molecules = molecules_per_unit(model, _amounts(plain), plain.floating, substance, notes)
-        self.symbols = symbols = Symbols(model, overrides, self.molecules)
+        plain = SbmlSymbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
+        self.molecules = molecules_per_unit(model, _initial_amounts(plain), plain.floating, substance, notes)
+        self.symbols = symbols = SbmlSymbols(model, overrides, self.molecules)
         if not symbols.floating:
             raise InputError(
                 "rules or constants define all of its species, so no reaction changes a molecule. "
@@ -50,32 +50,34 @@ class SbmlNetwork:
         laws = {}
         for name, reaction in symbols.reactions.items():
             with place(f"reaction '{name}'"):
-                reactants = self._side(reaction.getListOfReactants())
-                products = self._side(reaction.getListOfProducts())
-                equation = Equation(reactants, products, reaction.getReversible())
+                reactants = self._stoichiometry(reaction.getListOfReactants())
+                products = self._stoichiometry(reaction.getListOfProducts())
+                equation = SbmlEquation(reactants, products, reaction.getReversible())
                 if equation.reactants != equation.products:
-                    laws[name] = (equation, self._law(reaction, equation))
+                    laws[name] = (equation, self._propensity(reaction, equation))
         switches = switches_in(law for _, law in laws.values())
         self.events = read_events(symbols, switches, notes)
-        self.aliases = {name: _alias(name, taken | symbols.species.keys() - switches) for name in sorted(switches)}
-        self.switches = {alias: symbols.initial(name) for name, alias in self.aliases.items()}
+        self.aliases = {
+            name: _unused_name(name, taken | symbols.species.keys() - switches) for name in sorted(switches)
+        }
+        self.switches = {alias: symbols.initial_value(name) for name, alias in self.aliases.items()}
         self.channels: dict[str, Channel] = {}
-        self.as_written: dict[str, Channel] = {}
+        self.channels_as_written: dict[str, Channel] = {}
         self._add_laws(laws)
         self.unreported: list[str] = []
-        self.derived: dict[str, Node] = {}
-        self.changing_outputs: dict[str, Node] = {}
-        self.counts = self._counts()
+        self.nonlinear_outputs: dict[str, Node] = {}
+        self.switched_outputs: dict[str, Node] = {}
+        self.counts = self._initial_counts()
         self.outputs = self._outputs()
 
-    def renamed(self, tree: Node) -> Node:
+    def with_aliases(self, tree: Node) -> Node:
         if not mentions(tree, "name"):
             return tree
         return map_leaves(
             tree, lambda leaf: Node("name", value=self.aliases[leaf.value]) if leaf.op == "name" else leaf
         )
 
-    def _side(self, references: Any) -> Counter[str]:
+    def _stoichiometry(self, references: Any) -> Counter[str]:
         symbols = self.symbols
         side: Counter[str] = Counter()
         for reference in references:
@@ -86,9 +88,9 @@ class SbmlNetwork:
                 continue
             value = Node("value", value=reference.getStoichiometry())
             if reference.isSetStoichiometryMath():
-                value = symbols.later.tree(reference.getStoichiometryMath().getMath(), {})
+                value = symbols.during_run.translate(reference.getStoichiometryMath().getMath(), {})
             elif reference.isSetId():
-                value = symbols.current(reference.getId())
+                value = symbols.expression(reference.getId())
             if value.op != "value":
                 raise InputError(f"the stoichiometry of '{name}' varies, which is not supported. Give it a fixed one.")
             if not (value.value >= 0 and value.value % 1 == 0):
@@ -98,19 +100,19 @@ class SbmlNetwork:
             side[name] += int(value.value)
         return +side
 
-    def _law(self, reaction: Any, equation: Equation) -> Node:
+    def _propensity(self, reaction: Any, equation: SbmlEquation) -> Node:
         """In molecules."""
         sizes = {self.molecules[name] for name in equation.reactants | equation.products}
         if len(sizes) > 1:
             raise InputError("its species have different substance units. Give them the same, or pass --substance.")
-        law = scaled(self.symbols.law(reaction, self.symbols.later), sizes.pop())
+        law = scaled(self.symbols.law(reaction, self.symbols.during_run), sizes.pop())
         values = [float(leaf.value) for leaf in walk(law) if leaf.op == "value"]
         if (np.isnan(values).any() and not mentions(law, "where")) or (law.op == "value" and math.isinf(law.value)):
-            shown = formula(reaction.getKineticLaw().getMath())
+            shown = formula_text(reaction.getKineticLaw().getMath())
             raise InputError(f"its kinetic law '{shown}' is not a number. Give each of its parameters a finite value.")
         return law
 
-    def _add_laws(self, laws: Mapping[str, tuple[Equation, Node]]) -> None:
+    def _add_laws(self, laws: Mapping[str, tuple[SbmlEquation, Node]]) -> None:
         signed = {name for name, alias in self.aliases.items() if self.switches[alias] < 0}
         signed |= {
             name for one in self.events for name, value in one.values.items() if value.op != "value" or value.value < 0
@@ -119,34 +121,34 @@ class SbmlNetwork:
         for name, (equation, law) in laws.items():
             with place(f"reaction '{name}'"):
                 switches = None if switches_in([law]) & signed else self.switches
-                reading = read_law(self.renamed(law), equation, switches)
+                reading = convert_law(self.with_aliases(law), equation, switches)
             found = {
                 name + suffix: one for suffix, one in zip(_suffixes(reading.channels), reading.channels, strict=True)
             }
             self.channels |= found
-            whole = Channel(dict(equation.reactants), dict(equation.products), self.renamed(law))
-            self.as_written |= found if reading.faithful else {name: whole}
-            powers += [f"'{name}'"] * reading.powers
+            whole = Channel(dict(equation.reactants), dict(equation.products), self.with_aliases(law))
+            self.channels_as_written |= found if reading.keeps_rate_equations else {name: whole}
+            powers += [f"'{name}'"] * reading.rewrote_power
         if powers:
             self.notes.append(
                 f"In the law of {', '.join(powers)}, X^2 was read as the mass-action propensity X (X - 1)."
             )
 
-    def _counts(self) -> dict[str, float]:
+    def _initial_counts(self) -> dict[str, float]:
         symbols = self.symbols
         counts = {}
         for name in symbols.species:
             if name in symbols.floating:
-                counts[name] = symbols.initial(name) * symbols.per_symbol(name)
+                counts[name] = symbols.initial_value(name) * symbols.molecules_per_symbol(name)
             elif name not in symbols.rules:
                 with suppress(InputError):
-                    count = symbols.initial(name) * symbols.per_symbol(name)
-                    if name in self.molecules and name not in symbols.assigned and count >= 0:
+                    count = symbols.initial_value(name) * symbols.molecules_per_symbol(name)
+                    if name in self.molecules and name not in symbols.switches and count >= 0:
                         counts[name] = count
                     elif name in self.molecules and self.aliases.get(name, name) != name:
-                        amount = scaled(symbols.current(name), symbols.per_symbol(name))
-                        self.changing_outputs[name] = self.renamed(amount)
-                if name not in counts and name not in self.changing_outputs:
+                        amount = scaled(symbols.expression(name), symbols.molecules_per_symbol(name))
+                        self.switched_outputs[name] = self.with_aliases(amount)
+                if name not in counts and name not in self.switched_outputs:
                     self.unreported.append(name)
         return counts
 
@@ -156,27 +158,27 @@ class SbmlNetwork:
         for name in symbols.rules:
             is_species = name in symbols.species
             try:
-                tree = symbols.current(name)
+                tree = symbols.expression(name)
                 if not (is_species or species_in(tree)):
                     continue
                 if is_species and name not in self.molecules:
                     raise NotPolynomial
                 if not switches_in([tree]) <= self.aliases.keys():
                     raise NotPolynomial
-                tree = self.renamed(scaled(tree, symbols.per_symbol(name)) if is_species else tree)
+                tree = self.with_aliases(scaled(tree, symbols.molecules_per_symbol(name)) if is_species else tree)
                 if mentions(tree, "name") and _is_linear_with_switches(tree):
-                    self.changing_outputs[name] = tree
+                    self.switched_outputs[name] = tree
                     continue
                 if is_species:
-                    self.derived[name] = tree
-                outputs[name] = _linear(tree)
-                self.derived.pop(name, None)
+                    self.nonlinear_outputs[name] = tree
+                outputs[name] = _linear_terms(tree)
+                self.nonlinear_outputs.pop(name, None)
             except (InputError, NotPolynomial, RecursionError):
                 self.unreported.append(name)
         return outputs
 
 
-def _linear(tree: Node) -> Polynomial:
+def _linear_terms(tree: Node) -> Polynomial:
     if mentions(tree, "name"):
         raise NotPolynomial
     terms = expand(tree, {})
@@ -195,20 +197,20 @@ def _is_linear_with_switches(tree: Node) -> bool:
     return is_linear(tree)
 
 
-def _amounts(plain: Symbols) -> dict[str, float]:
+def _initial_amounts(symbols: SbmlSymbols) -> dict[str, float]:
     """Those that tell of the file's unit. A nonlinear rule, such as a ratio, does not."""
     amounts = {}
-    for name in plain.species:
+    for name in symbols.species:
         amounts[name] = 0.0
         with suppress(InputError, NotPolynomial, RecursionError):
-            if name in plain.rules and species_in(plain.current(name)):
-                _linear(plain.current(name))
-            amounts[name] = plain.initial(name) * plain.per_amount(name)
+            if name in symbols.rules and species_in(symbols.expression(name)):
+                _linear_terms(symbols.expression(name))
+            amounts[name] = symbols.initial_value(name) * symbols.amount_per_symbol(name)
     return amounts
 
 
-def _alias(name: str, taken: set[str]) -> str:
-    return _alias(f"{name}_", taken) if name in taken else name
+def _unused_name(name: str, taken: set[str]) -> str:
+    return _unused_name(f"{name}_", taken) if name in taken else name
 
 
 def _suffixes(channels: list[Channel]) -> list[str]:

@@ -1,10 +1,10 @@
 """The species that take part in an SBML reaction without showing in its propensity."""
 
 from .document import libsbml
-from .symbols import Symbols, local_parameters
+from .symbols import SbmlSymbols, local_parameters
 
 
-def bystanders(symbols: Symbols, name: str) -> set[str]:
+def participating_species(symbols: SbmlSymbols, name: str) -> set[str]:
     """Return the reactants and products of a reaction, and the boundary and constant species that its law reads.
 
     The amounts of the latter are folded into the rate, but their compartments still say where the reaction is.

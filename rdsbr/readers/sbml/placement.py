@@ -1,6 +1,6 @@
 """Where the compartments of an SBML file lie in a model's space.
 
-Concentrations carry over. So each species has a *home*, whose size in the file turns its counts into densities.
+Concentrations carry over. So each species has a *location*, whose size in the file turns its counts into densities.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -20,11 +20,11 @@ from ...space.faces import NONE
 from ...system.geometry import Geometry
 from ...system.layout import Condition, all_hold
 from ...system.zones import union
-from .amounts import declared_size
-from .symbols import Symbols
+from .amounts import declared_unit_size
+from .symbols import SbmlSymbols
 
 
-class Home(NamedTuple):
+class SbmlLocation(NamedTuple):
     """Where a species lives, or where a reaction takes place.
 
     Attributes:
@@ -35,10 +35,10 @@ class Home(NamedTuple):
     size: float
     zone: str = ""
     surface: str = ""
-    facing: tuple[str, ...] = ()
+    side_factors: tuple[str, ...] = ()
 
     @property
-    def power(self) -> int:
+    def dimension(self) -> int:
         return 2 if self.surface else 3
 
 
@@ -49,16 +49,16 @@ class Placement:
         zones, surfaces: Those that the model needs beside its own.
     """
 
-    def __init__(self, symbols: Symbols, frame: Model) -> None:
-        self.symbols, self.frame = symbols, frame
-        self.has_units = bool(scope_of(frame).used_units)
-        self.spatial = frame.grid is not None or frame.volume is not None
+    def __init__(self, symbols: SbmlSymbols, base_model: Model) -> None:
+        self.symbols, self.base_model = symbols, base_model
+        self.has_units = bool(scope_of(base_model).used_units)
+        self.spatial = base_model.grid is not None or base_model.volume is not None
         self.zones: dict[str, str] = {}
         self.surfaces: dict[str, Any] = {}
-        self.geometry = Geometry(frame) if self.spatial else None
-        self._homes = self._find_homes()
+        self.geometry = Geometry(base_model) if self.spatial else None
+        self._locations = self._find_locations()
 
-    def _find_homes(self) -> dict[str, Home]:
+    def _find_locations(self) -> dict[str, SbmlLocation]:
         """By compartment."""
         names = {self.symbols.species[name].getCompartment() for name in self.symbols.floating}
         if len(names) > 1 and (self.spatial or self.has_units):
@@ -66,22 +66,24 @@ class Placement:
                 f"its species are in the compartments {', '.join(sorted(names))}. Say where each lies on a grid, "
                 f'like [sbml] compartments = {{ {min(names)} = "grid", {max(names)} = "nucleus" }}.'
             )
-        home = Home(self._size(names.pop()) if self.spatial or self.has_units else 1.0)
-        return {one.getId(): home for one in self.symbols.model.getListOfCompartments()}
+        location = SbmlLocation(self._size_in_file(names.pop()) if self.spatial or self.has_units else 1.0)
+        return {one.getId(): location for one in self.symbols.model.getListOfCompartments()}
 
-    def _size(self, name: str, quantity: str = "volume") -> float:
+    def _size_in_file(self, name: str, quantity: str = "volume") -> float:
         """A volume without a unit is in litres."""
         sbml = self.symbols.model
         compartment = sbml.getCompartment(name)
-        size = self.symbols.initial(name) if self.symbols.has_size(compartment) else 1.0
-        return size * ((declared_size(sbml, quantity, compartment.getUnits()) or 1e15) if self.has_units else 1.0)
+        size = self.symbols.initial_value(name) if self.symbols.has_size(compartment) else 1.0
+        return size * ((declared_unit_size(sbml, quantity, compartment.getUnits()) or 1e15) if self.has_units else 1.0)
 
-    def home(self, species: str) -> Home | None:
+    def location(self, species: str) -> SbmlLocation | None:
         """None for a boundary species outside the space. An output is where the first species is."""
         one = self.symbols.species.get(species) or self.symbols.species[min(self.symbols.floating)]
-        return self._homes.get(one.getCompartment())
+        return self._locations.get(one.getCompartment())
 
-    def stage(self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()) -> Home:
+    def reaction_location(
+        self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()
+    ) -> SbmlLocation:
         """Return where a reaction takes place.
 
         Args:
@@ -89,39 +91,39 @@ class Placement:
             read: The other species whose counts its rate depends on.
             others: The further species that the file's reaction involves, such as boundary species.
         """
-        return next(iter(self._homes.values()))
+        return next(iter(self._locations.values()))
 
     def dilution(self, name: str) -> float:
         """In space, a species of another compartment keeps its concentration."""
         with suppress(InputError):  # a membrane's species has no concentration by volume
             if self.spatial and name in self.symbols.species:
-                return self.stage().size / self._size(self.symbols.species[name].getCompartment())
+                return self.reaction_location().size / self._size_in_file(self.symbols.species[name].getCompartment())
         return 1.0
 
-    def shares(self, home: Home) -> Array:
-        """Each compartment's volume over that of the home."""
+    def volume_shares(self, location: SbmlLocation) -> Array:
+        """Each compartment's volume over that of the location."""
         if self.geometry is None:
             return np.ones(())
         mesh = self.geometry.mesh
         uniform = (mesh.volumes == mesh.volumes[0]).all()
-        return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / home.size
+        return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / location.size
 
-    def room(self, home: Home, confined_to: Any) -> float:
-        """Return the volume or the area in the model that is open to a species of this home.
+    def accessible_size(self, location: SbmlLocation, confined_to: Any) -> float:
+        """Return the volume or the area in the model that is open to a species of this location.
 
-        `confined_to` are the zones that the model file gives it, which replace the zone of its home.
+        `confined_to` are the zones that the model file gives it, which replace the zone of its location.
         """
         geometry = self.geometry
         assert geometry
         allowed = union(geometry.zones, confined_to, geometry.mesh.size)
-        if home.surface:
-            faces = geometry.faces(home.surface)
+        if location.surface:
+            faces = geometry.faces(location.surface)
             inside = allowed[faces.inner]
             return float(faces.area @ (inside if inside.any() else allowed[faces.outer] & (faces.outer != NONE)))
-        return float(geometry.mesh.volumes @ allowed) if confined_to else self.measure(home)
+        return float(geometry.mesh.volumes @ allowed) if confined_to else self.size_in_model(location)
 
-    def measure(self, home: Home) -> float:
-        """Return the volume or the area that a home has in the model."""
+    def size_in_model(self, location: SbmlLocation) -> float:
+        """Return the volume or the area that a location has in the model."""
         assert self.geometry
         return float(self.geometry.mesh.volumes.sum())
 
@@ -134,32 +136,36 @@ class TablePlacement(Placement):
 
     geometry: Geometry
 
-    def __init__(self, symbols: Symbols, frame: Model, table: Any) -> None:
-        if frame.grid is None or not isinstance(table, Mapping):
+    def __init__(self, symbols: SbmlSymbols, base_model: Model, table: Any) -> None:
+        if base_model.grid is None or not isinstance(table, Mapping):
             raise InputError(
                 '[sbml]: \'compartments\' needs a grid, and a table like { cytosol = "grid", nuc = "nucleus" }.'
             )
         self.table = dict(sorted(table.items()))
-        self._spread: list[str] = []
-        self._inside: dict[str, Array] = {}
-        super().__init__(symbols, frame)
+        self._out_of_reach: list[str] = []
+        self._zone_masks: dict[str, Array] = {}
+        super().__init__(symbols, base_model)
 
-    def _find_homes(self) -> dict[str, Home]:
-        frame, table = self.frame, self.table
+    def _find_locations(self) -> dict[str, SbmlLocation]:
+        base_model, table = self.base_model, self.table
         with place("[sbml] compartments"):
             require_known(table, [one.getId() for one in self.symbols.model.getListOfCompartments()], "compartment")
-            require_known(map(str, table.values()), [*frame.zones, *frame.surfaces, WHOLE], "zone or surface")
+            require_known(map(str, table.values()), [*base_model.zones, *base_model.surfaces, WHOLE], "zone or surface")
             for name in sorted(self.symbols.floating):
                 if (compartment := self.symbols.species[name].getCompartment()) not in table:
                     raise InputError(
                         f"'{compartment}', which holds '{name}', has no place. Give it a zone or a surface."
                     )
-            volumes = {name: target for name, target in table.items() if target not in frame.surfaces}
-            zones = {target: self._own_zone(name, target, volumes.values()) for name, target in volumes.items()}
-            self._homes = {name: Home(self._size(name), zones[target]) for name, target in volumes.items()}
-            return self._homes | {name: self._on(target, name) for name, target in table.items() if name not in volumes}
+            volumes = {name: target for name, target in table.items() if target not in base_model.surfaces}
+            zones = {target: self._exclusive_zone(name, target, volumes.values()) for name, target in volumes.items()}
+            self._locations = {
+                name: SbmlLocation(self._size_in_file(name), zones[target]) for name, target in volumes.items()
+            }
+            return self._locations | {
+                name: self._surface_location(target, name) for name, target in table.items() if name not in volumes
+            }
 
-    def _own_zone(self, compartment: str, target: str, others: Collection[str]) -> str:
+    def _exclusive_zone(self, compartment: str, target: str, others: Collection[str]) -> str:
         """Without the other compartments' zones that lie within it."""
         inside = self.geometry.inside(target)
         nested = []
@@ -169,52 +175,58 @@ class TablePlacement(Placement):
                 nested.append(other)
             elif (within & inside).any() and not ((inside <= within).all() and (within != inside).any()):
                 raise InputError(f"the zones '{target}' and '{other}' overlap. Let one hold the other, or part them.")
-        name = target if target in self.frame.zones else ""
-        if nested or name in self.frame.species:  # in a rate, the name would stand for the species
+        name = target if target in self.base_model.zones else ""
+        if nested or name in self.base_model.species:  # in a rate, the name would stand for the species
             parts = [name] if name else []
             if nested:
                 parts.append(f"not ({' or '.join(nested)})")
             formula = " and ".join(parts)
-            name = next((own for own, known in self.zones.items() if known == formula), self._fresh(compartment))
+            name = next((own for own, known in self.zones.items() if known == formula), self._unused_name(compartment))
             self.zones[name] = formula
-        self._inside[name] = inside & ~np.any([0 * inside, *map(self.geometry.inside, nested)], axis=0)
+        self._zone_masks[name] = inside & ~np.any([0 * inside, *map(self.geometry.inside, nested)], axis=0)
         return name
 
-    def _fresh(self, name: str) -> str:
-        frame = self.frame
-        taken = (*frame.parameters, *frame.zones, *frame.surfaces, *frame.species, *self.zones)
+    def _unused_name(self, name: str) -> str:
+        base_model = self.base_model
+        taken = (*base_model.parameters, *base_model.zones, *base_model.surfaces, *base_model.species, *self.zones)
         is_taken = name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name)
-        return self._fresh(f"{name}_") if is_taken else name
+        return self._unused_name(f"{name}_") if is_taken else name
 
-    def _on(self, surface: str, compartment: str = "") -> Home:
+    def _surface_location(self, surface: str, compartment: str = "") -> SbmlLocation:
         """Where the file gives no area, the surface is scaled as the volumes within it are."""
         sbml = self.symbols.model
         own = sbml.getCompartment(compartment)
         is_flat = own is not None and own.getSpatialDimensionsAsDouble() == 2
-        if is_flat and (not self.has_units or declared_size(sbml, "area", own.getUnits())):
-            return Home(self._size(compartment, "area"), surface=surface)
+        if is_flat and (not self.has_units or declared_unit_size(sbml, "area", own.getUnits())):
+            return SbmlLocation(self._size_in_file(compartment, "area"), surface=surface)
         around = self.surfaces[surface]["around"] if surface in self.surfaces else surface
-        homes = [home for home in self._homes.values() if not home.surface]
-        within = [home for home in homes if (self._inside[home.zone] <= self.geometry.inside(around)).all()] or homes
-        scale = sum(home.size for home in within) / sum(map(self.measure, within)) if within else 1.0
-        return Home(scale * self.geometry.measure("area", around), surface=surface)
+        locations = [location for location in self._locations.values() if not location.surface]
+        within = [
+            location
+            for location in locations
+            if (self._zone_masks[location.zone] <= self.geometry.inside(around)).all()
+        ] or locations
+        scale = sum(location.size for location in within) / sum(map(self.size_in_model, within)) if within else 1.0
+        return SbmlLocation(scale * self.geometry.measure("area", around), surface=surface)
 
-    def measure(self, home: Home) -> float:
-        if home.surface:
-            return self.geometry.measure("area", home.surface)
-        return float(self.geometry.mesh.volumes @ self._inside[home.zone])
+    def size_in_model(self, location: SbmlLocation) -> float:
+        if location.surface:
+            return self.geometry.measure("area", location.surface)
+        return float(self.geometry.mesh.volumes @ self._zone_masks[location.zone])
 
-    def stage(self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()) -> Home:
+    def reaction_location(
+        self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()
+    ) -> SbmlLocation:
         """A reaction among several compartments takes place where they all touch.
 
         Its rate does not depend on the counts of the `others`, so it does without them if they are out of reach.
         """
-        needed = self._homes_of([*changed, *read])
-        wanted = self._homes_of([*changed, *read, *others])
-        for homes in (wanted, needed):
-            if stage := self._meeting(homes, self._homes_of(changed), needed):
-                met = {_place(home) for home in homes}
-                self._spread += [name for name in sorted(others) if _place(self.home(name)) not in met]
+        needed = self._locations_of([*changed, *read])
+        wanted = self._locations_of([*changed, *read, *others])
+        for locations in (wanted, needed):
+            if stage := self._common_location(locations, self._locations_of(changed), needed):
+                met = {_place(location) for location in locations}
+                self._out_of_reach += [name for name in sorted(others) if _place(self.location(name)) not in met]
                 return stage
         names = sorted({self.symbols.species[name].getCompartment() for name in (*changed, *read)})
         raise InputError(
@@ -222,30 +234,36 @@ class TablePlacement(Placement):
             "volumes that touch, and the membrane between them. Move the zones, or split it into steps."
         )
 
-    def _homes_of(self, species: Collection[str]) -> list[Home]:
-        return sorted({home for name in species if (home := self.home(name))})
+    def _locations_of(self, species: Collection[str]) -> list[SbmlLocation]:
+        return sorted({location for name in species if (location := self.location(name))})
 
-    def _meeting(self, homes: list[Home], changed: list[Home], needed: list[Home]) -> Home | None:
-        """Return the place where all these homes meet, or None if there is none."""
-        zones = sorted({home.zone for home in homes if not home.surface})
-        membranes = [home for home in homes if home.surface]
-        if len(zones) > 2 or len({home.surface for home in membranes}) > 1:
+    def _common_location(
+        self, locations: list[SbmlLocation], changed: list[SbmlLocation], needed: list[SbmlLocation]
+    ) -> SbmlLocation | None:
+        """Return the place where all these locations meet, or None if there is none."""
+        zones = sorted({location.zone for location in locations if not location.surface})
+        membranes = [location for location in locations if location.surface]
+        if len(zones) > 2 or len({location.surface for location in membranes}) > 1:
             return None
         if not membranes and len(zones) == 1:
             return needed[0]
-        around = membranes[0].surface if membranes else self._parting(*(self._inside[zone] for zone in zones))
-        area, facing = self._contact(around, zones, {home.zone for home in changed if not home.surface})
+        around = (
+            membranes[0].surface if membranes else self._separating_surface(*(self._zone_masks[zone] for zone in zones))
+        )
+        area, facing = self._contact(around, zones, {location.zone for location in changed if not location.surface})
         if not area:
             return None
         surface = self._surface_around(around)
-        listed = membranes or [home for home in self._homes.values() if home.surface == surface]
+        listed = membranes or [location for location in self._locations.values() if location.surface == surface]
         if listed:
-            scale = listed[0].size / self.measure(listed[0])
-        elif len({home.zone for home in needed}) == 1:  # the size of a boundary species' compartment is arbitrary
-            scale = needed[0].size / self.measure(needed[0])
+            scale = listed[0].size / self.size_in_model(listed[0])
+        elif (
+            len({location.zone for location in needed}) == 1
+        ):  # the size of a boundary species' compartment is arbitrary
+            scale = needed[0].size / self.size_in_model(needed[0])
         else:
-            scale = self._on(surface).size / self.geometry.measure("area", around)
-        return Home(scale * area, surface=surface, facing=facing)
+            scale = self._surface_location(surface).size / self.geometry.measure("area", around)
+        return SbmlLocation(scale * area, surface=surface, side_factors=facing)
 
     def _contact(self, around: str, zones: list[str], implied: Collection[str]) -> tuple[float, tuple[str, ...]]:
         """Return the area of a surface that touches all the zones, and the factors that keep a reaction to it.
@@ -254,24 +272,24 @@ class TablePlacement(Placement):
         """
         faces = self.geometry.faces(around)
         touching = np.ones(len(faces.area), bool)
-        facing = []
+        side_factors = []
         for zone in sorted(zones, key=lambda zone: zone not in implied):
-            side = INSIDE if self._inside[zone][faces.inner].any() else OUTSIDE
-            here = all_hold([Condition(side, self._inside[zone])], faces.inner, faces.outer, faces.inner)
+            side = INSIDE if self._zone_masks[zone][faces.inner].any() else OUTSIDE
+            here = all_hold([Condition(side, self._zone_masks[zone])], faces.inner, faces.outer, faces.inner)
             if zone not in implied and not here[touching].all():
-                facing.append(zone + side)
+                side_factors.append(zone + side)
             touching &= here
-        return float(faces.area[touching].sum()), tuple(facing)
+        return float(faces.area[touching].sum()), tuple(side_factors)
 
     def _surface_around(self, name: str) -> str:
         """Return the name of a surface as it is. For a zone, put a surface around it."""
-        if name in self.frame.surfaces:
+        if name in self.base_model.surfaces:
             return name
-        surface = self._fresh(f"{name}_surface")
+        surface = self._unused_name(f"{name}_surface")
         self.surfaces[surface] = {"around": name}
         return surface
 
-    def _parting(self, first: Array, second: Array) -> str:
+    def _separating_surface(self, first: Array, second: Array) -> str:
         """Return the smallest surface that parts two sets of compartments, or failing that the smallest zone."""
 
         def parts(name: str) -> bool:
@@ -283,23 +301,23 @@ class TablePlacement(Placement):
         def size(name: str) -> tuple[float, int]:
             return self.geometry.measure("volume", name), int(self.geometry.inside(name).argmax())
 
-        candidates = list(filter(parts, sorted(self.frame.surfaces))) or list(filter(parts, self.table.values()))
+        candidates = list(filter(parts, sorted(self.base_model.surfaces))) or list(filter(parts, self.table.values()))
         return min(candidates, key=size)
 
     def dilution(self, name: str) -> float:
         return 1.0
 
     def notes(self) -> Iterator[str]:
-        ratios = {name: self.measure(home) / home.size for name, home in self._homes.items()}
+        ratios = {name: self.size_in_model(location) / location.size for name, location in self._locations.items()}
         if changed := [f"'{name}' is {ratio:.3g} times" for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]:
             yield f"On this grid, {', '.join(changed)} its size in the SBML file. Concentrations are kept, not amounts."
-        if self._spread:
-            names = ", ".join(f"'{name}'" for name in dict.fromkeys(self._spread))
+        if self._out_of_reach:
+            names = ", ".join(f"'{name}'" for name in dict.fromkeys(self._out_of_reach))
             yield (
                 f"The compartment of {names} has no place, or does not touch the other species of a reaction. "
                 "Such a reaction takes place wherever those others are."
             )
 
 
-def _place(home: Home | None) -> tuple[str, str] | None:
-    return (home.zone, home.surface) if home else None
+def _place(location: SbmlLocation | None) -> tuple[str, str] | None:
+    return (location.zone, location.surface) if location else None

@@ -15,28 +15,28 @@ Coefficient = float | str  # text where it depends on the time, or on a paramete
 # By the sorted factors of each term. A factor is a species, or the text of a coefficient, which starts with "(".
 Polynomial = dict[tuple[str, ...], float]
 
-_MOST_TERMS = 5000
-_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # at which a coefficient is tried, since the run's end is unknown
+_MAX_TERMS = 5000
+_PROBE_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # at which a coefficient is tried, since the run's end is unknown
 
 
 class NotPolynomial(Exception):
     """A species appears where mass action cannot have one, or the expansion is too long."""
 
 
-def operate(op: str, *values: Coefficient) -> Coefficient:
+def combine_coefficients(op: str, *values: Coefficient) -> Coefficient:
     if not any(isinstance(value, str) for value in values):
         return float(apply(op, *values))
     texts = [value if isinstance(value, str) else f"({value!r})" for value in values]
-    if sum(map(len, texts)) > 4 * _MOST_TERMS or {"(inf)", "(-inf)", "(nan)"} & set(texts):
+    if sum(map(len, texts)) > 4 * _MAX_TERMS or {"(inf)", "(-inf)", "(nan)"} & set(texts):
         raise NotPolynomial
     if op in FUNCTIONS:
         return f"{op}({', '.join(texts)})"
     return f"(not {texts[0]})" if op == "not" else f"({texts[0]} {op} {texts[1]})"
 
 
-def course(coefficient: Coefficient, switches: Mapping[str, float]) -> np.ndarray:
+def values_over_time(coefficient: Coefficient, switches: Mapping[str, float]) -> np.ndarray:
     """Its values from the start to far in the future, if no event fired."""
-    return evaluate(Scope(switches, set()).timed(coefficient), _TIMES) + 0 * _TIMES
+    return evaluate(Scope(switches, set()).timed(coefficient), _PROBE_TIMES) + 0 * _PROBE_TIMES
 
 
 def constant(value: Coefficient) -> Polynomial:
@@ -59,30 +59,30 @@ def add(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
-    if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_TERMS:
+    if min(len(left), len(right)) > 1 and len(left) * len(right) > _MAX_TERMS:
         raise NotPolynomial
     result: Polynomial = {}
     for first, a in min(left, right, key=len).items():
         others = right if len(left) <= len(right) else left
         result = add(result, {tuple(sorted(first + second)): a * b for second, b in others.items()})
-    if any(len(species_of(term)) > MAX_ORDER or len(term) > _MOST_TERMS // 100 for term in result):
+    if any(len(species_of(term)) > MAX_ORDER or len(term) > _MAX_TERMS // 100 for term in result):
         raise NotPolynomial
     return result
 
 
-def by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
+def group_by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
     """With the functions of time moved into the coefficients."""
     result: dict[tuple[str, ...], Coefficient] = {}
     for term, number in polynomial.items():
         species, value = species_of(term), cast(Coefficient, number)
         for factor in term[: len(term) - len(species)]:  # "(" sorts before any name
-            value = operate("*", value, factor)
-        result[species] = operate("+", result[species], value) if species in result else value
+            value = combine_coefficients("*", value, factor)
+        result[species] = combine_coefficients("+", result[species], value) if species in result else value
     return result
 
 
-def plain(polynomial: Polynomial) -> Coefficient:
-    terms = by_species(polynomial)
+def as_coefficient(polynomial: Polynomial) -> Coefficient:
+    terms = group_by_species(polynomial)
     if any(terms):
         raise NotPolynomial
     return terms.get((), 0.0)
@@ -100,19 +100,22 @@ def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
     if node.op in ("-", "neg"):
         return add(args[0] if node.op == "-" else {}, multiply(args[-1], constant(-1.0)))
     if node.op == "/":
-        return multiply(args[0], constant(operate("/", 1.0, plain(args[1]))))
-    if node.op == "**" and any(map(species_of, args[0])) and plain(args[1]) in range(MAX_ORDER + 1):
-        return reduce(multiply, [args[0]] * int(plain(args[1])), constant(1.0))
+        return multiply(args[0], constant(combine_coefficients("/", 1.0, as_coefficient(args[1]))))
+    if node.op == "**" and any(map(species_of, args[0])) and as_coefficient(args[1]) in range(MAX_ORDER + 1):
+        return reduce(multiply, [args[0]] * int(as_coefficient(args[1])), constant(1.0))
     if node.op == "where":
-        holds = plain(args[0])
-        return add(_only_if(holds, args[1], switches), _only_if(operate("not", holds), args[2], switches))
-    return constant(operate(node.op, *map(plain, args)))
+        holds = as_coefficient(args[0])
+        return add(_only_if(holds, args[1], switches), _only_if(combine_coefficients("not", holds), args[2], switches))
+    return constant(combine_coefficients(node.op, *map(as_coefficient, args)))
 
 
 def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Mapping[str, float]) -> Polynomial:
     """A product would not be 0 where the condition fails, if the branch is not a number there."""
-    terms = by_species(polynomial)
-    if all(np.isfinite(course(value, switches)).all() for value in terms.values()):
+    terms = group_by_species(polynomial)
+    if all(np.isfinite(values_over_time(value, switches)).all() for value in terms.values()):
         return multiply(polynomial, constant(holds))
-    guarded = (multiply({term: 1.0}, constant(operate("where", holds, value, 0.0))) for term, value in terms.items())
+    guarded = (
+        multiply({term: 1.0}, constant(combine_coefficients("where", holds, value, 0.0)))
+        for term, value in terms.items()
+    )
     return reduce(add, guarded, {})

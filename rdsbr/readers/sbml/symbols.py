@@ -11,7 +11,7 @@ from typing import Any
 from ...base.errors import InputError
 from ...model.operations import folded
 from ...model.syntax import Node, number
-from .formulas import Translator
+from .formulas import MathTranslator
 
 
 def local_parameters(reaction: Any) -> Any:
@@ -21,7 +21,7 @@ def local_parameters(reaction: Any) -> Any:
     return law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters()
 
 
-class Symbols:
+class SbmlSymbols:
     """`overrides` replace parameters: by name, or as "reaction.name". `molecules` is the size of each species' unit.
 
     Attributes:
@@ -34,7 +34,7 @@ class Symbols:
         self.species = {one.getId(): one for one in model.getListOfSpecies()}
         self.reactions = {one.getId(): one for one in model.getListOfReactions()}
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
-        self.assignments = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
+        self.initial_assignments = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
         self.references = {
             reference.getId(): reference
             for reaction in self.reactions.values()
@@ -44,38 +44,42 @@ class Symbols:
         fixed = {name for name, one in self.species.items() if one.getBoundaryCondition() or one.getConstant()}
         self.floating = self.species.keys() - fixed - self.rules.keys()
         targets = {one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()}
-        self.assigned = targets - self.floating - self.rules.keys()
-        self.at_start = Translator(model, lambda name: number(self._first(name)), number(0.0))
-        self.later = Translator(model, self.current, Node("t"))
+        self.switches = targets - self.floating - self.rules.keys()
+        self.at_start = MathTranslator(model, lambda name: number(self._value_at_start(name)), number(0.0))
+        self.during_run = MathTranslator(model, self.expression, Node("t"))
         self._firsts: dict[str, float] = {}
         self._trees: dict[str, Node] = {}
 
-    def initial(self, name: str) -> float:
-        if not math.isfinite(value := self._first(name)):
+    def initial_value(self, name: str) -> float:
+        if not math.isfinite(value := self._value_at_start(name)):
             raise InputError(f"'{name}' has no finite value. Give it one.")
         return value
 
-    def _first(self, name: str) -> float:
+    def _value_at_start(self, name: str) -> float:
         if name not in self._firsts:
-            given = self.assignments.get(name, self.rules.get(name))
+            given = self.initial_assignments.get(name, self.rules.get(name))
             if name in self.overrides:
                 value = self.overrides[name]
             elif given is not None:
-                value = self.at_start.tree(given, {}).value
+                value = self.at_start.translate(given, {}).value
             elif name in self.reactions:
                 value = self.law(self.reactions[name], self.at_start).value
-            elif math.isnan(value := self._stated(name)):
+            elif math.isnan(value := self._declared_value(name)):
                 raise InputError(f"'{name}' has no finite value. Give it one.")
             self._firsts[name] = float(value)
         return self._firsts[name]
 
-    def _stated(self, name: str) -> float:
+    def _declared_value(self, name: str) -> float:
         if species := self.species.get(name):
             if species.isSetInitialAmount():
-                return species.getInitialAmount() / self.per_amount(name)
+                return species.getInitialAmount() / self.amount_per_symbol(name)
             if not species.isSetInitialConcentration():
                 return math.nan
-            return species.getInitialConcentration() * self.initial(species.getCompartment()) / self.per_amount(name)
+            return (
+                species.getInitialConcentration()
+                * self.initial_value(species.getCompartment())
+                / self.amount_per_symbol(name)
+            )
         if parameter := self.model.getParameter(name):
             return parameter.getValue() if parameter.isSetValue() else math.nan
         if compartment := self.model.getCompartment(name):
@@ -86,9 +90,9 @@ class Symbols:
 
     def has_size(self, compartment: Any) -> bool:
         name = compartment.getId()
-        return compartment.isSetSize() or name in self.assignments or name in self.rules
+        return compartment.isSetSize() or name in self.initial_assignments or name in self.rules
 
-    def per_amount(self, name: str) -> float:
+    def amount_per_symbol(self, name: str) -> float:
         """What turns a species' symbol into an amount: its compartment's size, if the symbol is a concentration."""
         species = self.species[name]
         compartment = self.model.getCompartment(species.getCompartment())
@@ -98,40 +102,44 @@ class Symbols:
             )
         if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
             return 1.0
-        if not self.initial(compartment.getId()) > 0:
+        if not self.initial_value(compartment.getId()) > 0:
             raise InputError(f"the compartment '{compartment.getId()}' has no positive size. Give it one.")
-        return self.initial(compartment.getId())
+        return self.initial_value(compartment.getId())
 
     def require_fixed_size(self, name: str) -> None:
         """Of a species' compartment, wherever its symbol is a concentration."""
         compartment = self.species[name].getCompartment()
-        changes = compartment in self.assigned or (
-            compartment in self.rules and self.current(compartment).op != "value"
+        changes = compartment in self.switches or (
+            compartment in self.rules and self.expression(compartment).op != "value"
         )
         if changes and not self.species[name].getHasOnlySubstanceUnits():
             raise InputError(f"the size of the compartment '{compartment}' changes, which is not supported. Fix it.")
 
-    def per_symbol(self, name: str) -> float:
+    def molecules_per_symbol(self, name: str) -> float:
         """The molecules in one unit of a species' symbol."""
-        return self.molecules.get(name, 1.0) * self.per_amount(name)
+        return self.molecules.get(name, 1.0) * self.amount_per_symbol(name)
 
-    def current(self, name: str) -> Node:
+    def expression(self, name: str) -> Node:
         if name not in self._trees:
-            self._trees[name] = self._current(name)
+            self._trees[name] = self._expression(name)
         return self._trees[name]
 
-    def _current(self, name: str) -> Node:
+    def _expression(self, name: str) -> Node:
         if name in self.rules:
-            return self.later.tree(self.rules[name], {})
+            return self.during_run.translate(self.rules[name], {})
         if name in self.species:
             self.require_fixed_size(name)
         if name in self.floating:
-            return scaled(Node("bracket", value=name), 1 / self.per_symbol(name))
-        if name in self.assigned:
+            return scaled(Node("bracket", value=name), 1 / self.molecules_per_symbol(name))
+        if name in self.switches:
             return Node("name", value=name)
-        return self.law(self.reactions[name], self.later) if name in self.reactions else number(self._first(name))
+        return (
+            self.law(self.reactions[name], self.during_run)
+            if name in self.reactions
+            else number(self._value_at_start(name))
+        )
 
-    def law(self, reaction: Any, translator: Translator) -> Node:
+    def law(self, reaction: Any, translator: MathTranslator) -> Node:
         law = reaction.getKineticLaw()
         if law is None:
             raise InputError("it has no kinetic law. Give it one.")
@@ -141,7 +149,7 @@ class Symbols:
             )
             for one in local_parameters(reaction)
         }
-        return translator.tree(law.getMath(), {name: number(value) for name, value in local.items()})
+        return translator.translate(law.getMath(), {name: number(value) for name, value in local.items()})
 
 
 def scaled(tree: Node, factor: float) -> Node:

@@ -9,11 +9,11 @@ from xml.parsers import expat
 from ...base import limits
 from ...base.errors import InputError
 
-_MOST_DEPTH = 2 * limits.FILE_NESTING
-_MOST_FORMULA_ELEMENTS = 2 * limits.EXPANDED_EXPRESSION_NODES  # an operation is an <apply> and an operator
+_MAX_DEPTH = 2 * limits.FILE_NESTING
+_MAX_FORMULA_ELEMENTS = 2 * limits.EXPANDED_EXPRESSION_NODES  # an operation is an <apply> and an operator
 
 
-class _Checker:
+class _XmlChecker:
     def __init__(self) -> None:
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
@@ -30,13 +30,13 @@ class _Checker:
     def enter(self, name: str, attributes: dict[str, str]) -> None:
         line = self.parser.CurrentLineNumber
         self.depth += 1
-        if self.depth > _MOST_DEPTH:
-            raise InputError(f"line {line} nests deeper than {_MOST_DEPTH} levels. Simplify it.")
+        if self.depth > _MAX_DEPTH:
+            raise InputError(f"line {line} nests deeper than {_MAX_DEPTH} levels. Simplify it.")
         if len(attributes.get("formula", "")) > limits.EXPRESSION_CHARACTERS:  # as level 1 writes it
             raise _too_large(line)
         if self.formula_depth is not None:
             self.formula_elements += 1
-            if self.formula_elements > _MOST_FORMULA_ELEMENTS:
+            if self.formula_elements > _MAX_FORMULA_ELEMENTS:
                 raise _too_large(self.formula_line)
         elif name.rpartition(":")[2] == "math":
             self.formula_depth = self.depth
@@ -61,13 +61,13 @@ class _Checker:
 
 def _too_large(line: int) -> InputError:
     return InputError(
-        f"the expression in line {line} is too large (limits: {_MOST_FORMULA_ELEMENTS:,} elements, "
+        f"the expression in line {line} is too large (limits: {_MAX_FORMULA_ELEMENTS:,} elements, "
         f"{limits.EXPRESSION_CHARACTERS:,} characters). Simplify it."
     )
 
 
 def check_xml(text: str) -> None:
     try:
-        _Checker().parser.Parse(text, True)
+        _XmlChecker().parser.Parse(text, True)
     except expat.ExpatError as error:
         raise InputError(f"not valid XML: {error}. Export it again.") from None

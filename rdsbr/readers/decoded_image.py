@@ -12,7 +12,7 @@ _BANDS = ("red", "green", "blue")
 _WORKING_COPIES = 6  # of the decoded pixels, while they are selected and turned upright
 
 
-class Picture(NamedTuple):
+class DecodedImage(NamedTuple):
     """The values that an image file stores, apart from how it displays them.
 
     Arrays are indexed [page, row, column] or [row, column], with the first row at the top.
@@ -30,26 +30,26 @@ class Picture(NamedTuple):
     samples: Array
     opaque: Array | None = None
     palette: Array | None = None
-    white: float | None = None
-    pixel: tuple[float, ...] = ()
+    black_value: float | None = None
+    pixel_size: tuple[float, ...] = ()
     lossy: bool = False
-    measured: bool = False
+    is_measurement: bool = False
 
     def displayed(self) -> Array:
         """Return the colours that a viewer shows, with a last axis like that of `samples`."""
         if self.palette is not None:
             return self.palette[self.samples[..., 0]]
-        if self.white is None:
+        if self.black_value is None:
             return self.samples
-        return ~self.samples if self.samples.dtype == bool else self.white - self.samples
+        return ~self.samples if self.samples.dtype == bool else self.black_value - self.samples
 
 
-def damaged(cause: object) -> InputError:
+def damage_error(cause: object) -> InputError:
     """Return the error for a file that is cut short or corrupt."""
     return InputError(f"the file is damaged or cut short ({cause!s:.160}). Copy or save it again.")
 
 
-def require_size(shape: Sequence[int], bytes_per_pixel: int) -> None:
+def require_size_within_limits(shape: Sequence[int], bytes_per_pixel: int) -> None:
     """Refuse an image that is over the limit of pixels, or too large for the free memory."""
     pixels = math.prod(shape)
     if pixels > limits.PIXELS:
@@ -75,22 +75,22 @@ def opaque_pixels(alpha: Array) -> Array | None:
     return None if opaque.all() else opaque
 
 
-def with_channel(picture: Picture, channel: Any) -> Picture:
-    """Return one colour band of the picture, or the whole picture if no channel is chosen."""
+def select_channel(image: DecodedImage, channel: Any) -> DecodedImage:
+    """Return one colour band of the image, or the whole image if no channel is chosen."""
     if channel is None:
-        return picture
-    colours_are_data = picture.palette is not None and not picture.measured
-    samples = picture.displayed() if colours_are_data else picture.samples
+        return image
+    colours_are_data = image.palette is not None and not image.is_measurement
+    samples = image.displayed() if colours_are_data else image.samples
     bands = samples.shape[-1]
     if bands == 1:
         if channel not in _BANDS:  # the three colours of a grey image are the same
             chosen_index(channel, 1, "channel")
-        return picture
+        return image
     band = chosen_index(channel, bands, "channel", _BANDS if bands == 3 else ())
-    return picture._replace(samples=samples[..., [band]], palette=None)
+    return image._replace(samples=samples[..., [band]], palette=None)
 
 
-def oriented(pixels: Array, orientation: int) -> Array:
+def apply_orientation(pixels: Array, orientation: int) -> Array:
     """Turn pixels[..., row, column, sample] upright, by the Orientation tag of the TIFF and EXIF standards."""
     if orientation > 4:
         pixels = pixels.swapaxes(-3, -2)
