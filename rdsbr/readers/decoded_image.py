@@ -1,4 +1,4 @@
-"""A decoded image, and the checks that all image formats share."""
+"""This module defines what an image decoder returns, and holds the checks that all image formats share."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _WORKING_COPIES = 6  # of the decoded pixels, while they are selected and turned
 
 
 class DecodedImage(NamedTuple):
-    """The values that an image file stores, apart from how it displays them.
+    """A decoded image holds the values that a file stores, and separately the way in which it displays them.
 
     Arrays are indexed [page, row, column] or [row, column], with the first row at the top.
 
@@ -21,10 +21,10 @@ class DecodedImage(NamedTuple):
         samples: The stored values, with a last axis of one value, or of red, green and blue.
         opaque: Whether each pixel is opaque, or None if all are.
         palette: The red, green and blue in which each stored value is displayed, if the file has a lookup table.
-        white: The largest value of a min-is-white image, which is displayed as black.
-        pixel: The size of a pixel in um along each axis, if the file states one. It is NaN on an axis left out.
+        black_value: The largest value of a min-is-white image, which is displayed as black.
+        pixel_size: The size of a pixel in um along each axis, if the file states one. It is NaN on an axis left out.
         lossy: Whether the compression has changed the values.
-        measured: Whether this is an ImageJ or OME file, whose values are data however they are displayed.
+        is_measurement: Whether this is an ImageJ or OME file, whose values are data however they are displayed.
     """
 
     samples: Array
@@ -58,7 +58,11 @@ def require_size_within_limits(shape: Sequence[int], bytes_per_pixel: int) -> No
 
 
 def chosen_index(given: Any, count: int, key: str, names: Sequence[str] = ()) -> int:
-    """Return the index of the frame, channel or image that the user chose by number or by name."""
+    """Return the index of the frame, channel or image that the user chose by number or by name.
+
+    `key` says which of these three it is, and `count` is how many the file has. A choice is needed only if there are
+    several.
+    """
     options = f"from 0 to {count - 1}" + "".join(f', or "{name:.40}"' for name in names[:10] if name)
     if given is None and count > 1:
         raise InputError(f"it has {count} {key}s. Choose one, like {{ file = ..., {key} = 0 }}: {options}.")

@@ -1,4 +1,7 @@
-"""Masks, labels and other fields, from images, arrays and tables."""
+"""This module reads masks, zones and other spatial fields from images, `.npy` arrays and CSV tables.
+
+A file is first decoded to the values that it stores. `selection.py` then applies the user's label or threshold.
+"""
 
 import os
 from collections.abc import Callable
@@ -34,20 +37,20 @@ def read_field(
     frame: int | None = None,
     image: int | str | None = None,
 ) -> Array:
-    """An array indexed [x, y, z], for a mask, a zone or any other value.
+    """Read an array indexed [x, y, z], for a mask, a zone or any other value that varies in space.
 
-    In an image, x runs to the right, y runs up from the bottom row, and z counts pages, so a map looks like the
-    image. A `.npy` array is taken as it is. A grid with fewer compartments than it has pixels coarsens it.
+    In an image, x runs to the right, y runs up from the bottom row, and z counts pages, so a map looks like the image.
+    A `.npy` array is taken as it is. A grid with fewer compartments than it has pixels coarsens it.
 
     Args:
         label: A stored value, a colour "#rrggbb", or a list of them. The result is 1 there and 0 elsewhere.
-        column: For a CSV table with one row for each site of a graph, the column to read. A model matches
-            the rows to its sites by name, also after arithmetic on the array.
+        column: For a CSV table with one row for each site of a graph, the column to read. A model matches the rows to
+            its sites by name, also after arithmetic on the array.
         threshold: The result is 1 where the stored value is at least this. "auto" takes Otsu's threshold.
         invert: Swap inside and outside, as for a dark cell on a light background.
-        channel: Its number from 0, or "red", "green" or "blue".
-        frame: Of a time series, its number from 0.
-        image: Of a file that holds several images, such as stage positions, its number from 0 or its name.
+        channel: The channel to read, by its number from 0 or as "red", "green" or "blue".
+        frame: The frame of a time series to read, by its number from 0.
+        image: The image to read, by its number from 0 or its name, if the file holds several (such as stage positions).
     """
     path = Path(path)
     with place(str(path)):
@@ -73,6 +76,7 @@ def _read_column(path: Path, column: str, label: Any, threshold: Any, invert: bo
 
 
 def _decoded(path: Path, decode: Callable[[Path], _Decoded]) -> _Decoded:
+    """Return `decode(path)`, with every failure of the decoder reported as an InputError."""
     if path.suffix.lower() not in FIELD_SUFFIXES:
         raise InputError(f'unknown file type. Use {", ".join(FIELD_SUFFIXES)}, or a .csv table with column = "name".')
     require_file(path)
@@ -94,6 +98,7 @@ def _require_numbers(values: Array) -> None:
 
 
 def _read_npy(path: Path) -> Array:
+    """Read a NumPy array. The file is mapped first, so that its size is checked before it is loaded."""
     values = np.load(path, mmap_mode="r", allow_pickle=False)
     require_size_within_limits(values.shape, values.itemsize)
     _require_numbers(values)

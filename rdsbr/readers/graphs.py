@@ -1,4 +1,4 @@
-"""Graphs from tables."""
+"""This module reads a graph of compartments from a table of sites, and a table or a sparse matrix of links."""
 
 import os
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from .text import require_file
 
 
 def site_indices(table: CsvTable) -> dict[str, int]:
+    """Return the row index of each name in the column `site`, and refuse a name that is listed twice."""
     indices: dict[str, int] = {}
     for (line, _), name in zip(table.rows, table.texts("site"), strict=True):
         if name in indices:
@@ -27,12 +28,13 @@ def site_indices(table: CsvTable) -> dict[str, int]:
 def read_graph(
     sites: str | os.PathLike[str], links: str | os.PathLike[str], *, length_unit: str | None = None
 ) -> Graph:
-    """A graph from two tables.
+    """Read a graph from a table of its sites and a table of its links.
 
     Args:
-        sites: CSV with the columns `site` and `volume`; optionally `x`, `y`, `z`, `outside` and `surface_area`.
-        links: CSV with `from`, `to`, and either `coupling` or `area` and `distance`; each link once.
-            Or a `.npz` matrix of couplings, saved by `scipy.sparse.save_npz`.
+        sites: A CSV file with the columns `site` and `volume`, and optionally `x`, `y`, `z`, `outside` and
+            `surface_area`.
+        links: A CSV file that lists each link once, with the columns `from`, `to`, and either `coupling` or `area` and
+            `distance`. It may also be a `.npz` matrix of couplings, saved by `scipy.sparse.save_npz`.
     """
     with place(str(sites)):
         table = CsvTable(Path(sites), ["site", "volume"])
@@ -58,12 +60,14 @@ def read_graph(
 
 
 def _refuse_misspelt_column(table: CsvTable, optional: str) -> None:
+    """Refuse a column whose name is close to that of an optional one, since it would silently be ignored."""
     near = get_close_matches(optional, table.names, n=1, cutoff=0.8)
     if near and near[0] != optional:
         raise InputError(f"unknown column '{near[0]}'. Did you mean '{optional}'?")
 
 
 def _positive_column(table: CsvTable, name: str, allow_zero: bool = False) -> Array:
+    """Return the numbers in a column, which must be finite and positive."""
     values = table.numbers(name)
     wrong = np.flatnonzero(~np.isfinite(values) | (values < 0 if allow_zero else values <= 0))
     if len(wrong):
@@ -72,6 +76,7 @@ def _positive_column(table: CsvTable, name: str, allow_zero: bool = False) -> Ar
 
 
 def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
+    """Read the sparse matrix of couplings between `size` sites. Such a file gives no areas."""
     from scipy.sparse import load_npz
 
     require_file(path)
@@ -85,6 +90,7 @@ def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
 
 
 def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
+    """Return the symmetric sparse matrices of the links' couplings and areas. The areas are None if not given."""
     from scipy.sparse import csr_array
 
     table = CsvTable(path, ["from", "to"])

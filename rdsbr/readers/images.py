@@ -1,4 +1,4 @@
-"""Decodes image files: TIFF with tifffile, and the other formats with Pillow."""
+"""This module decodes image files. It passes TIFF files to `tiff.py`, and reads the other formats with Pillow."""
 
 import threading
 import warnings
@@ -57,6 +57,7 @@ def _pillow_settings() -> Iterator[None]:
 
 
 def _read_with_pillow(path: Path, header: bytes, frame: Any) -> DecodedImage:
+    """Decode one frame of an image and turn it upright. `header` holds the first bytes of the file."""
     from PIL import Image, ImageMode, ImageOps
 
     with Image.open(path) as file:

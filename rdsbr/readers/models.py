@@ -1,4 +1,8 @@
-"""Loads a model from TOML or SBML."""
+"""This module loads a model file, and chooses its reader by the file's suffix.
+
+A TOML file gives the arguments of `Model`, and its [sbml] table may name an SBML file that supplies the network. An
+SBML file on its own is read as if an otherwise empty TOML file had named it.
+"""
 
 import os
 from collections.abc import Mapping
@@ -25,7 +29,15 @@ def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson:
 
 
 def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], values: Mapping[str, Any]) -> Model:
-    """`earlier` and `values` override parameters. SBML folds them in, so it is read again for each change."""
+    """Read a model with some of its parameters overridden.
+
+    The SBML reader folds parameters into the rates, so the file is read again each time that they change.
+
+    Args:
+        settings: The keywords that were given to `load`, which replace those of the [sbml] table.
+        earlier: The parameter values that earlier changes have set.
+        values: The new parameter values, which take precedence.
+    """
     notes: list[str] = []
     values = {**earlier, **values}
     with place(str(path)):

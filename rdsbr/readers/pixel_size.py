@@ -1,4 +1,7 @@
-"""Reads the pixel size that a TIFF file states, in micrometres."""
+"""This module reads the pixel size that a TIFF file states, in micrometres.
+
+The size comes from the OME-XML metadata, from ImageJ's description, or from the resolution tags of a plain TIFF.
+"""
 
 import math
 import re
@@ -39,7 +42,7 @@ _UNIT_NAMES = {f"{name}meter": 10.0 ** (power + 6) for _, name, power in _PREFIX
     "mile": _UNIT_SYMBOLS["mi"],
 }
 _DIMENSIONLESS_UNITS = ("", "pixel", "px", "voxel", "reference frame", "referenceframe")
-_LARGEST_PIXEL = 20  # um; a coarser resolution in a plain TIFF is a printer's
+_LARGEST_PIXEL = 20  # in um. A coarser resolution in a plain TIFF is meant for a printer.
 
 
 def stated_pixel_size(file: Any, series: Any) -> tuple[float, ...]:
@@ -82,6 +85,7 @@ def _parse_size(stated: object) -> float:
 
 
 def _ome_sizes(file: Any, series: Any) -> list[float]:
+    """Return the pixel size along x, y and z from the PhysicalSize attributes of the series' OME-XML image."""
     images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image")
     if len(images) == len(file.series):
         image = images[file.series.index(series)]
@@ -93,6 +97,7 @@ def _ome_sizes(file: Any, series: Any) -> list[float]:
 
 
 def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
+    """Return the pixel size along x, y and z from the resolution tags and ImageJ's metadata `stated`."""
     from tifffile import RESUNIT
 
     steps = _pixel_steps(page)
@@ -104,6 +109,7 @@ def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
 
 
 def _resolution_sizes(page: Any) -> list[float]:
+    """Return the pixel size that the resolution tags give, or an empty list if they describe a print."""
     from tifffile import RESUNIT
 
     units = {RESUNIT.INCH: _INCH, RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, RESUNIT.MICROMETER: 1.0}

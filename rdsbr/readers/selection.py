@@ -1,7 +1,7 @@
-"""Turns stored values into a field, by a label, by a threshold, or as they are.
+"""This module turns stored values into a field: by a label, by a threshold, or as they are.
 
-A lookup table (a palette, or min-is-white) is for display, so numbers refer to the stored values. The displayed
-colours matter only for a label that is a colour, and for the background of a drawing that is used as a mask.
+A lookup table (a palette, or min-is-white) is for display, so numbers refer to the stored values. The displayed colours
+matter only for a label that is a colour, and for the background of a drawing that is used as a mask.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from ..base.errors import InputError
 from ..model.raster import Raster
 from .decoded_image import DecodedImage
 
-_LUMINANCE = np.array([299, 587, 114])  # thousandths
+_LUMINANCE = np.array([299, 587, 114])  # the weights of red, green and blue in a grey level, in thousandths
 _RGB_PLACE_VALUES = np.array([1 << 16, 1 << 8, 1])
-_MAX_LABEL_VALUES = 8  # an image with no more is taken for labels, whatever their brightness
-_MAX_FAINT_FRACTION = 0.03
+_MAX_LABEL_VALUES = 8  # An image with at most this many values is taken for labels, whatever their brightness.
+_MAX_FAINT_FRACTION = 0.03  # A mask gets a warning if more of its inside than this is nearly black.
 
 
 def select_values(values: Array, label: Any, threshold: Any, invert: bool | None) -> Array:
@@ -33,6 +33,7 @@ def select_values(values: Array, label: Any, threshold: Any, invert: bool | None
 
 
 def _label_number(label: Any) -> float:
+    """Return a label as a number. The colour "#rrggbb" becomes 0xrrggbb."""
     try:
         return int(label[1:], 16) if str(label)[:1] == "#" else float(label)
     except (ValueError, TypeError):
@@ -42,6 +43,10 @@ def _label_number(label: Any) -> float:
 def _match_labels(
     label: Any, find: Callable[[Any], Array], values: Array, format_value: Callable[[Any], str] = str
 ) -> Array:
+    """Return where `find` locates a label, or any of a list of labels.
+
+    A label that does not occur is refused, with a message that lists the `values` that do.
+    """
     found = np.zeros(values.shape, bool)
     for one in label if isinstance(label, list | tuple) else [label]:
         if not (pixels := find(one)).any():
@@ -52,6 +57,7 @@ def _match_labels(
 
 
 def _threshold_value(given: Any, values: Array) -> float:
+    """Return the user's threshold as a number, which must split the values into two classes."""
     if not np.isfinite(values).all():
         raise InputError("some of its values are not numbers (NaN). Replace them.")
     low, high = float(values.min()), float(values.max())
@@ -66,7 +72,10 @@ def _threshold_value(given: Any, values: Array) -> float:
 
 
 def _otsu_threshold(values: Array) -> float:
-    """The cut that leaves the least variance within its two classes."""
+    """Return the threshold that maximises the variance between the two classes of a histogram (Otsu's method).
+
+    Where several thresholds tie, as they do across a gap in the histogram, their mean is taken.
+    """
     counts, edges = np.histogram(values.astype(np.uint8) if values.dtype == bool else values, 256)
     weighted = counts * np.arange(len(counts))
     below, sums = counts.cumsum()[:-1] / counts.sum(), weighted.cumsum()[:-1] / counts.sum()
@@ -95,6 +104,7 @@ def image_field(image: DecodedImage, file: str, label: Any, threshold: Any, inve
 
 
 def _where_opaque(inside: Array, image: DecodedImage) -> Array:
+    """Return the mask `inside` without the image's transparent pixels."""
     return inside if image.opaque is None else inside & image.opaque
 
 
@@ -103,6 +113,7 @@ def _is_grey(colours: Array) -> bool:
 
 
 def _brightness(colours: Array) -> Array:
+    """Return the grey level of each colour."""
     return colours[..., 0] if _is_grey(colours) else colours @ _LUMINANCE / 1000
 
 
@@ -150,7 +161,7 @@ def _grey_levels(image: DecodedImage) -> Array | None:
 
 def _stored_field(image: DecodedImage) -> Raster:
     """Return the stored values, with a colour as 0xrrggbb, and note which of them are background."""
-    if image.lossy:  # its black is not quite black
+    if image.lossy:  # Lossy compression leaves the background not quite black.
         brightness = _displayed_brightness(image)
         return Raster.of(brightness, "", (), floor=(float(brightness.min()) + float(brightness.max())) / 2)
     levels = _grey_levels(image)
@@ -172,7 +183,7 @@ def _background(image: DecodedImage) -> tuple[float, ...]:
 
 
 def _above_threshold(image: DecodedImage, threshold: Any) -> tuple[Array, str]:
-    """Return where the stored value reaches the threshold, and any reason to doubt that this was meant."""
+    """Return where the stored value reaches the threshold, and a warning if that may not be what was meant."""
     values = _brightness(image.samples)
     levels = _grey_levels(image)
     if levels is not None and not (isinstance(threshold, Real) and 0 < float(threshold) <= values.max()):
@@ -198,6 +209,11 @@ def _image_threshold(threshold: Any, values: Array, image: DecodedImage) -> floa
 
 
 def _labelled_pixels(image: DecodedImage, label: Any) -> Array:
+    """Return which pixels have the label, or any of a list of labels.
+
+    A colour is compared with the displayed colours, and a number with the stored values. A number may also be the level
+    of a grey in a colour image, or in a compact palette.
+    """
     samples = image.samples
     is_grey = _is_grey(samples)
     values = samples[..., 0] if is_grey else _pack_rgb(samples)
@@ -222,7 +238,7 @@ def _labelled_pixels(image: DecodedImage, label: Any) -> Array:
 
 
 def _mask_warning(field: Raster, grey: Array) -> str:
-    """Return a reason to doubt that the field's background is the outside of a mask, or an empty string."""
+    """Return a warning if the field's background may not be the outside of a mask, or else an empty string."""
     inside = field.inside()
     rim = np.concatenate([inside[..., [0, -1], :].ravel(), inside[..., [0, -1]].ravel()])
     if inside.all() and grey.min() < grey.max():

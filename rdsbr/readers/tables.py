@@ -1,4 +1,8 @@
-"""CSV tables as people save them: any usual delimiter, decimal commas, title rows and blank rows."""
+"""This module reads CSV tables as people save them.
+
+It accepts any usual delimiter, decimal commas, title rows above the header, blank rows and comment rows. A number such
+as 1,234 is refused unless the rest of the table shows what its mark means.
+"""
 
 import csv
 import io
@@ -20,11 +24,18 @@ _MAX_TITLE_ROWS = 50
 
 
 def _clean(cell: str) -> str:
+    """Return a cell in Unicode's composed form, without surrounding or zero-width spaces."""
     return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
 
 
 class CsvTable:
-    """The header is the first row that has all the `required` names. Names ignore case."""
+    """A CSV table whose header is the first row that has all the `required` column names, in any case.
+
+    Attributes:
+        names: The names of the columns, in lower case.
+        rows: The line number and the cells of each row of data.
+        decimal_marks: The decimal marks that the table's unambiguous numbers use.
+    """
 
     def __init__(self, path: Path, required: Sequence[str]) -> None:
         text = read_text(path, limits.TABLE_FILE_BYTES, [])  # a wrong guess at the encoding can only garble labels
@@ -49,6 +60,7 @@ class CsvTable:
         }
 
     def texts(self, name: str) -> list[str]:
+        """Return the cells of a column, none of which may be empty."""
         require_known([name.lower()], self.names, "column")
         if self.names.count(name.lower()) > 1:
             raise InputError(f"there are two columns '{name}'. Remove one.")
@@ -59,6 +71,7 @@ class CsvTable:
         return [cells[column] for _, cells in self.rows]
 
     def numbers(self, name: str) -> Array:
+        """Return the cells of a column as numbers."""
         return np.array(
             [self._number(line, name, cell) for (line, _), cell in zip(self.rows, self.texts(name), strict=True)]
         )
@@ -78,6 +91,7 @@ class CsvTable:
 
 
 def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
+    """Return the delimiter, the line number and the column names of the first row with all the `required` names."""
     seen = []
     for line, row in enumerate(text.split("\n", _MAX_TITLE_ROWS)[:_MAX_TITLE_ROWS], 1):
         for delimiter in ",;\t|":

@@ -1,4 +1,4 @@
-"""Reads text files however they were saved."""
+"""This module reads text files in whichever encoding, and with whichever line ends, they were saved."""
 
 import codecs
 from pathlib import Path
@@ -15,6 +15,7 @@ _MARKS = (
 
 
 def require_file(path: Path, limit: float = float("inf")) -> None:
+    """Refuse a path that is not an existing file of at most `limit` bytes."""
     try:
         if not path.exists():
             near = suggestion(path.name, (p.name for p in path.parent.glob("*"))) if path.parent.is_dir() else ""
@@ -30,7 +31,10 @@ def require_file(path: Path, limit: float = float("inf")) -> None:
 
 
 def read_text(path: Path, limit: float, notes: list[str]) -> str:
-    """The text, with plain line ends. A guess about the encoding goes into `notes`."""
+    """Return the text of a file of at most `limit` bytes, with Unix line ends.
+
+    If the encoding had to be guessed, a note that says so is appended to `notes`.
+    """
     require_file(path, limit)
     try:
         data = path.read_bytes()

@@ -1,4 +1,8 @@
-"""Decodes TIFF files, including the stacks of ImageJ and OME."""
+"""This module decodes TIFF files with tifffile, including the stacks of ImageJ and OME.
+
+tifffile presents a file as one or more *series*, each an array whose axes are named by letters. The image, the frame
+and the channel are chosen from those, and what remains must be one plane or one stack along z.
+"""
 
 import logging
 import re

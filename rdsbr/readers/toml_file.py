@@ -1,4 +1,7 @@
-"""The model file."""
+"""This module reads a TOML model file into the arguments of `Model`.
+
+It also reads the images, arrays and tables that the file refers to. The `Model` checks the contents of most sections.
+"""
 
 import re
 import tomllib
@@ -48,7 +51,7 @@ _TOKEN = re.compile(
 
 
 def _loads(text: str) -> dict[str, Any]:
-    """tomllib would take many seconds over a value that is far too long, so those are looked for first."""
+    """Parse TOML, after refusing any value that is far too long, over which tomllib would take many seconds."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         for token in _TOKEN.finditer(text):
             start, end = token.span()
@@ -60,6 +63,7 @@ def _loads(text: str) -> dict[str, Any]:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML that may have typographic quotes and spaces, and report any fault as an InputError."""
     too_deep = InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
     if any(key.count(".") > limits.FILE_NESTING for key in re.findall(r"(?m)^[ \t]*\[*[\w\"' .-]+", text)):
         raise too_deep
@@ -98,14 +102,14 @@ def _read_referenced_files(value: Any, folder: Path, depth: int = 0) -> Any:
 
 
 def resolve_path(folder: Path, table: dict[str, Any], key: str) -> Path:
-    """Paths are relative to the model file, and may be written with backslashes."""
+    """Return the path that `table[key]` names. It is relative to `folder`, and may be written with backslashes."""
     if not isinstance(table.get(key), str) or "\0" in table[key]:
         raise InputError(f"'{key}' must be a file name in quotes. Add or correct it.")
     return folder / table[key].replace("\\", "/")
 
 
 def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """The arguments of `Model`, and the [sbml] table."""
+    """Return the arguments of `Model` that a model file gives, and its [sbml] table or None."""
     document = _parse(read_text(path, limits.MODEL_FILE_BYTES, notes))
     if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(f"format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")

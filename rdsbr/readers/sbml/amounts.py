@@ -1,4 +1,4 @@
-"""The units of an SBML model: molecules per amount, and the sizes of its volume and time units."""
+"""This module converts the units of an SBML model to molecules, micrometres and seconds."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -10,7 +10,7 @@ from ...model.scope import Scope, units_in
 from ...model.units import AVOGADRO, NUMBER
 from .document import libsbml
 
-_BASE_UNITS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, and the power it must have
+_BASE_UNITS: dict[str, dict[str, tuple[float, float]]] = {  # the size and the required power of each unit
     "substance": {"mole": (AVOGADRO, 1), "item": (1, 1), "avogadro": (AVOGADRO, 1), "dimensionless": (1, 1)},
     "volume": {"litre": (1e15, 1), "liter": (1e15, 1), "metre": (1e6, 3), "meter": (1e6, 3)},
     "area": {"metre": (1e6, 2), "meter": (1e6, 2)},
@@ -19,7 +19,10 @@ _BASE_UNITS: dict[str, dict[str, tuple[float, float]]] = {  # each unit's size, 
 
 
 def declared_unit_size(model: Any, quantity: str, unit_id: str = "") -> float | None:
-    """The unit of "substance", "volume", "area" or "time" in molecules, um and s; None if the file declares none."""
+    """Return the size of the unit of "substance", "volume", "area" or "time", in molecules, um and s.
+
+    `unit_id` is the unit that an element declares in place of the model's. The result is None if no unit is declared.
+    """
     name = unit_id or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
     definition = model.getUnitDefinition(name)
     if definition is not None:
@@ -45,7 +48,13 @@ def declared_unit_size(model: Any, quantity: str, unit_id: str = "") -> float | 
 def molecules_per_unit(
     model: Any, amounts: Mapping[str, float], needed: Collection[str], override: Any, notes: list[str]
 ) -> dict[str, float]:
-    """For the species in `amounts`, which are the file's initial ones. One that is not `needed` may be left out."""
+    """Return the number of molecules in one unit of substance, for each species in `amounts`.
+
+    Args:
+        amounts: The initial amounts in the file. If it declares no unit, whole numbers are taken for molecule counts.
+        needed: The species whose unit must be convertible. Any other is left out of the result if its unit is not.
+        override: The unit that the user gave for all species, or None.
+    """
     if override is not None:
         with place("substance"):
             text = "molecule" if override in ("item", "items", "count", "counts") else override

@@ -1,4 +1,8 @@
-"""Finds the forward and the backward part of a kinetic law, as it is written."""
+"""This module splits a kinetic law into its forward and its backward rate, following the way that it is written.
+
+SBML gives only the net rate of a reversible reaction, but the noise depends on the rate in each direction. For example,
+V (S - P / K) / (1 + S + P) splits into V S / (1 + S + P) and V (P / K) / (1 + S + P).
+"""
 
 from collections.abc import Collection, Iterator
 from functools import reduce
@@ -13,7 +17,7 @@ _ZERO = number(0.0)
 
 
 class LawDirections(NamedTuple):
-    """The law is forward - backward. A part that is lacking is None."""
+    """The two parts of a law that equals forward - backward. A part that the law lacks is None."""
 
     forward: Node | None
     backward: Node | None
@@ -29,11 +33,16 @@ def is_linear(tree: Node) -> bool:
 
 
 def species_in(node: Node | None) -> set[str]:
+    """Return the names of the species whose counts appear in a tree."""
     return {leaf.value for leaf in walk(node) if leaf.op == "bracket"} if node else set()
 
 
 def split_directions(node: Node, products: Collection[str]) -> LawDirections:
-    """Of several differences in a product, one is taken: if possible, one that takes away the `products`."""
+    """Split a law into its forward and its backward part.
+
+    If a product has several factors that are differences, only one of them is split. A difference that subtracts the
+    reaction's `products` is preferred.
+    """
     if node.op == "value":
         return LawDirections(node, None) if node.value >= 0 else LawDirections(None, number(-node.value))
     if not species_in(node):
@@ -52,11 +61,13 @@ def split_directions(node: Node, products: Collection[str]) -> LawDirections:
 
 
 def _joined(op: str, parts: Collection[Node | None]) -> Node | None:
+    """Combine the parts that are not None with the operator `op`. Return None if there are none."""
     present = [part for part in parts if part]
     return reduce(lambda left, right: folded(op, left, right), present) if present else None
 
 
 def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> LawDirections:
+    """Split a product into its two directions. Each factor comes with the power 1, or -1 in a denominator."""
     falling = set(_falling_factors([part for part, power in parts if power > 0]))
     split = {
         place: split_directions(part, products)
@@ -81,7 +92,10 @@ def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> 
 
 
 def _falling_factors(parts: list[Node]) -> Iterator[Node]:
-    """X - 1 and X - 2 beside X count the ways to pick molecules, and are no differences of directions."""
+    """Yield the factors such as X - 1 and X - 2 that stand beside X.
+
+    They count the ways to pick molecules, and so are not differences between two directions.
+    """
     polynomials = {}
     for part in parts:
         try:
@@ -98,6 +112,7 @@ def _falling_factors(parts: list[Node]) -> Iterator[Node]:
 
 
 def may_be_negative(node: Node) -> bool:
+    """Return whether the form of a tree allows a negative value when no count is negative."""
     if node.op in ("+", "*", "/", "min", "max", "sqrt"):
         return any(map(may_be_negative, node.args))
     if node.op in ("**", "where"):

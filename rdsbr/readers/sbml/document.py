@@ -1,4 +1,7 @@
-"""Opens an SBML file, and refuses the constructs that have no meaning here."""
+"""This module opens an SBML file with libsbml, and refuses the constructs that rdsbr cannot simulate.
+
+The other modules import libsbml from here, so that a missing library is reported with its remedy.
+"""
 
 import re
 from pathlib import Path
@@ -19,13 +22,14 @@ _COSMETIC_ERRORS = (10307, 10308, 10309, *range(10401, 10405), *range(10801, 108
 
 
 def _is_harmless(error: Any) -> bool:
-    """Whether it is about notes, annotations, labels or a drawing."""
+    """Return whether a validation error concerns only notes, annotations, labels or a drawing."""
     if error.getErrorId() in _COSMETIC_ERRORS or error.getPackage() in _HARMLESS_PACKAGES:
         return True
     return re.search(r"(?i)package '?(layout|render)", error.getMessage()) is not None
 
 
 def open_document(path: Path, notes: list[str]) -> Any:
+    """Return the libsbml document of a valid and supported file. What is ignored in it is appended to `notes`."""
     # Identifiers are ASCII, so a guess about the encoding cannot matter.
     text = read_text(path, limits.MODEL_FILE_BYTES, [])
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
@@ -52,6 +56,7 @@ def open_document(path: Path, notes: list[str]) -> Any:
 
 
 def _refuse_unsupported(document: Any, model: Any) -> None:
+    """Refuse required packages, rate rules, algebraic rules, conversion factors and fast reactions."""
     for index in range(document.getNumPlugins() if document.getLevel() > 2 else 0):
         package = document.getPlugin(index).getPackageName()
         if package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
@@ -77,4 +82,5 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
 
 
 def formula_text(math: Any) -> str:
+    """Return the start of a MathML formula as infix text, for a message."""
     return "" if math is None else f"{libsbml.formulaToL3String(math):.120}"

@@ -1,4 +1,4 @@
-"""The events of an SBML network as the event tables of a `Model`."""
+"""This module writes the events of an SBML network as the event tables that a `Model` takes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +16,11 @@ _SHARE = "share_of"
 
 
 class EventTables:
-    """Translates the events of `network`. `text` writes a formula of the file in the syntax of a model.
+    """A writer of the events of `network`. The function `text` writes a tree in the syntax of a model file.
 
     Attributes:
-        shares: The parameters that the tables need beside those of the model.
+        share_parameters: The parameters that the tables need beside those of the model. Each holds the share of an SBML
+            compartment's amount that goes to each compartment of the grid.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class EventTables:
         return location
 
     def _assignment_text(self, name: str, value: Node) -> str:
-        """In space, a change in a species' amount is shared out over its compartment."""
+        """Return the formula that an event assigns to `name`. In space, an amount is shared out by volume."""
         text = self._text(self.network.with_aliases(value))
         if name in self.network.aliases or not self.spatial:
             return text

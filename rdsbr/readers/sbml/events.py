@@ -1,4 +1,4 @@
-"""The events of an SBML model that touch its dynamics."""
+"""This module reads the events of an SBML model that affect its dynamics."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,7 +12,11 @@ from .symbols import SbmlSymbols, scaled
 
 
 class SbmlEvent(NamedTuple):
-    """`values` holds molecules for a floating species, and the symbol's own value for anything else."""
+    """An SBML event whose formulas are expression trees.
+
+    `values` holds what the event assigns: molecules for a floating species, and the symbol's own value for anything
+    else. `initially` is the value of the trigger just before the start.
+    """
 
     name: str
     condition: Node
@@ -29,11 +33,16 @@ class SbmlEvent(NamedTuple):
 
 
 def switches_in(trees: Iterable[Node]) -> set[str]:
+    """Return the names of the switches that appear in any of the trees."""
     return {leaf.value for tree in trees for leaf in walk(tree) if leaf.op == "name"}
 
 
 def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> list[SbmlEvent]:
-    """`switches` are those that the laws use. It gains those that the events use."""
+    """Return the events that change a floating species or a switch that matters.
+
+    At first `switches` holds those that the kinetic laws use. An event that is kept may use further switches, so these
+    are added to the set in place, and the search is repeated until it finds no more.
+    """
     while True:
         events = []
         skipped = []
@@ -56,6 +65,7 @@ def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> l
 
 
 def _note_equal_priorities(events: list[SbmlEvent], notes: list[str]) -> None:
+    """Add a note if two events have the same constant priority, since SBML would order them at random."""
     first_with: dict[float, str] = {}
     for event in events:
         if event.priority and event.priority.op == "value":
@@ -69,6 +79,7 @@ def _note_equal_priorities(events: list[SbmlEvent], notes: list[str]) -> None:
 
 
 def _read_event(symbols: SbmlSymbols, name: str, source: Any, assignments: list[Any]) -> SbmlEvent:
+    """Translate the libsbml event `source`, with only the given `assignments`."""
     if source.isSetDelay() and source.getDelay().isSetMath():
         delay = symbols.during_run.translate(source.getDelay().getMath(), {})
         if delay.op != "value" or delay.value:

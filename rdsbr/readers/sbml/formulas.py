@@ -1,4 +1,7 @@
-"""MathML as the trees of our own expressions. What is constant is folded at once."""
+"""This module translates MathML, as libsbml parses it, into rdsbr's expression trees.
+
+Calls of the file's own functions are inlined, and constant subexpressions are folded at once.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -34,7 +37,7 @@ _CONSTANTS = {
 }
 _OPERATORS = {libsbml.AST_PLUS: "+", libsbml.AST_MINUS: "-", libsbml.AST_TIMES: "*", libsbml.AST_DIVIDE: "/"}
 _OPERATORS[libsbml.AST_POWER] = "**"
-# In terms of the arguments a and b. MathML's quotient and remainder round towards zero.
+# These functions are written in terms of their arguments a and b. MathML's quotient and remainder round towards zero.
 _TEMPLATES = {
     "rem": "sign(a) * (abs(a) % abs(b))",
     "quotient": "sign(a / b) * floor(abs(a / b))",
@@ -56,13 +59,14 @@ _DEFAULT_FIRST_ARGUMENT = {"root": 2.0, "log": 10.0}  # the degree and the base
 
 
 class MathTranslator:
-    """`symbol` gives the tree of an identifier, and `time` is that of the time."""
+    """A translator of one model's formulas. `symbol` returns an identifier's tree, and `time` is the time's tree."""
 
     def __init__(self, model: Any, symbol: Callable[[str], Node], time: Node) -> None:
         self.model, self.symbol, self.time = model, symbol, time
         self.steps = 0
 
     def translate(self, node: Any, bound: Mapping[str, Node]) -> Node:
+        """Return the tree of a libsbml ASTNode. `bound` holds the local parameters or function arguments in scope."""
         self.steps += 1
         if node is None or self.steps > _MAX_NODES:
             raise InputError("the formula is missing, or too large once expanded. Correct it.")
@@ -89,7 +93,7 @@ class MathTranslator:
             raise InputError(f"'{formula_text(node)}' has the wrong number of arguments. Correct it.") from None
 
     def _piecewise(self, children: list[Any], bound: Mapping[str, Node]) -> Node:
-        """A branch that is never taken is never read."""
+        """Translate the list value, condition, value, ..., otherwise. A branch that is never taken is not read."""
         if len(children) < 2:
             return self.translate(children[0], bound) if children else number(0.0)
         condition = self.translate(children[1], bound)
@@ -98,6 +102,7 @@ class MathTranslator:
         return folded("where", condition, self.translate(children[0], bound), self._piecewise(children[2:], bound))
 
     def _call(self, name: str, args: list[Node]) -> Node:
+        """Inline a call of one of the file's function definitions."""
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
             raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
@@ -107,6 +112,7 @@ class MathTranslator:
 
 
 def _operation(name: str, args: list[Node], source: Any) -> Node:
+    """Apply a MathML operator or built-in function to `args`. `source` is its ASTNode, for messages."""
     if name == "xor" and len(args) > 2:
         return reduce(lambda *pair: _operation(name, list(pair), source), args)
     if name == "factorial" and args[0].op == "value" and args[0].value in range(171):
@@ -135,6 +141,7 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
 
 
 def _substitute(template: Node, args: Mapping[str, Node]) -> Node:
+    """Return the template with each name replaced by its tree in `args`."""
     if not template.args:
         return args[template.value] if template.op == "name" else template
     return folded(template.op.removesuffix("()"), *(_substitute(arg, args) for arg in template.args))

@@ -1,4 +1,9 @@
-"""Turns a kinetic law into reactions: of mass action where it is that, and else with the law in full."""
+"""This module converts a kinetic law into reaction channels, each with a propensity of its own.
+
+A law that is a polynomial in the counts becomes one mass-action channel for each term. Stochastic mass action uses
+falling factorials, so both k X (X - 1) and the deterministic form k X^2 become a channel that takes two X. Any other
+law is kept as a general propensity, in a forward and perhaps a backward channel.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -26,13 +31,19 @@ from .polynomial import (
 
 
 class SbmlEquation(NamedTuple):
+    """The stoichiometry of a reaction's floating species, and whether the file marks the reaction as reversible."""
+
     reactants: Counter[str]
     products: Counter[str]
     reversible: bool
 
 
 class Channel(NamedTuple):
-    """It fires at rate * prod n! / (n - r)!; or at `rate` itself, if that is a tree."""
+    """A reaction channel, which is one irreversible reaction with its own propensity.
+
+    If `rate` is a coefficient, the propensity is rate * prod n! / (n - r)!, over the reactants with counts n and
+    stoichiometries r. If `rate` is a tree, it is the propensity itself.
+    """
 
     reactants: dict[str, int]
     products: dict[str, int]
@@ -40,9 +51,11 @@ class Channel(NamedTuple):
 
 
 class ConvertedLaw(NamedTuple):
-    """Attributes:
-    powers: Whether a power X^2 was read as X (X - 1).
-    faithful: Whether the rate equations of these channels are surely the law as it is written.
+    """The channels that a kinetic law became, and how they differ from the law as it is written.
+
+    Attributes:
+        rewrote_power: Whether a power X^2 was read as X (X - 1).
+        keeps_rate_equations: Whether the rate equations of these channels are certain to be those of the law.
     """
 
     channels: list[Channel]
@@ -51,7 +64,7 @@ class ConvertedLaw(NamedTuple):
 
 
 def _falling_factorial(term: tuple[str, ...]) -> Polynomial:
-    """X (X - 1) ... for each species of the term, expanded."""
+    """Return the expansion of the term with each power X^r replaced by X (X - 1) ... (X - r + 1)."""
     result = constant(1.0)
     for position, name in enumerate(term):
         earlier = species_of(term[:position]).count(name)
@@ -60,6 +73,7 @@ def _falling_factorial(term: tuple[str, ...]) -> Polynomial:
 
 
 def _in_falling_factorials(law: Polynomial) -> Polynomial:
+    """Return the coefficients of a polynomial in the basis of falling factorials, by eliminating its leading terms."""
     result: Polynomial = {}
     while law:
         term = max(law, key=len)
@@ -70,7 +84,11 @@ def _in_falling_factorials(law: Polynomial) -> Polynomial:
 
 
 def convert_law(law: Node, equation: SbmlEquation, switches: Mapping[str, float] | None) -> ConvertedLaw:
-    """`switches` holds the first values of what events change; None if they may make the law negative."""
+    """Convert a law into mass-action channels if possible, and otherwise into general ones.
+
+    `switches` holds the initial value of each switch. It is None if a switch may make the law negative, which rules out
+    mass action.
+    """
     if switches is not None:
         with suppress(NotPolynomial):
             return _as_mass_action(law, equation, switches)
@@ -78,6 +96,7 @@ def convert_law(law: Node, equation: SbmlEquation, switches: Mapping[str, float]
 
 
 def _as_mass_action(law: Node, equation: SbmlEquation, switches: Mapping[str, float]) -> ConvertedLaw:
+    """Convert a law into mass-action channels, or raise NotPolynomial."""
     whole = expand(law, switches)
     if not np.isfinite(list(whole.values())).all():
         raise NotPolynomial
@@ -100,7 +119,7 @@ def _as_mass_action(law: Node, equation: SbmlEquation, switches: Mapping[str, fl
 def _mass_action_by_direction(
     law: Node, equation: SbmlEquation, switches: Mapping[str, float], timed: bool
 ) -> ConvertedLaw:
-    """Each direction is expanded by itself, since 2 X - X (X - 1) is not 3 X - X^2."""
+    """Convert the forward and the backward part separately, since 2 X - X (X - 1) has other noise than 3 X - X^2."""
     terms: list[tuple[tuple[str, ...], Coefficient]] = []
     powers = literal = False
     for sign, side in zip((1.0, -1.0), split_directions(law, equation.products), strict=True):
@@ -114,11 +133,12 @@ def _mass_action_by_direction(
 
 
 def _has_power(polynomial: Polynomial) -> bool:
+    """Return whether any term has the same species as a factor more than once."""
     return any(len(set(species)) < len(species) for species in map(species_of, polynomial))
 
 
 def _is_negative(rate: Coefficient, switches: Mapping[str, float]) -> bool | None:
-    """Of its first value that is not zero; None if there is none."""
+    """Return whether the first nonzero value of a coefficient over time is negative."""
     values = values_over_time(rate, switches) if isinstance(rate, str) else np.array([rate])
     signs = values[abs(values) > 0]
     return bool(signs[0] < 0) if len(signs) else None
@@ -127,7 +147,10 @@ def _is_negative(rate: Coefficient, switches: Mapping[str, float]) -> bool | Non
 def _mass_action_channels(
     terms: list[tuple[tuple[str, ...], Coefficient]], equation: SbmlEquation, switches: Mapping[str, float]
 ) -> list[Channel]:
-    """One for each term. A species in a term that the reaction does not use up is a catalyst."""
+    """Return one channel for each term, or raise NotPolynomial if the terms are not mass action.
+
+    A negative term runs the reaction backward. A species in a term that the reaction does not use up is a catalyst.
+    """
     reactants, products, reversible = equation
     change = {name: products[name] - reactants[name] for name in reactants | products}
     result, backward = [], []
@@ -152,6 +175,7 @@ def _mass_action_channels(
 
 
 def _general_channels(law: Node, equation: SbmlEquation) -> list[Channel]:
+    """Return a forward channel with a general propensity, and a backward one if the law has a backward part."""
     reactants, products, reversible = dict(equation.reactants), dict(equation.products), equation.reversible
     forward, backward = split_directions(law, products)
     if forward and backward:

@@ -1,4 +1,9 @@
-"""An SBML network as a `Model`: on its own, or in the space that a model file adds."""
+"""This module builds a `Model` from an SBML network, on its own or in the space that a TOML model file adds.
+
+The network's propensities count the molecules in whole SBML compartments, whereas the rates of a `Model` act on
+densities. So each rate is rescaled by the sizes that its species' compartments have in the SBML file, and is then
+written in the syntax of a model file.
+"""
 
 import math
 import re
@@ -38,7 +43,14 @@ def build_model(
     values: Mapping[str, Any],
     notes: list[str],
 ) -> Model:
-    """`arguments` are those of `Model` from the model file, if the SBML file is `nested` in one."""
+    """Return the model of an SBML file, merged with what a TOML model file says.
+
+    Args:
+        settings: The [sbml] table.
+        arguments: The arguments of `Model` that the TOML file gives. They are empty if there is no such file.
+        values: The parameter values that the user has set.
+        notes: A list that receives remarks on how the file was read.
+    """
     if not isinstance(settings.get("poisson", False), bool):
         raise InputError("[sbml]: 'poisson' must be true or false.")
     own = arguments.get("parameters", {})
@@ -53,6 +65,13 @@ def build_model(
 
 
 class _ModelBuilder:
+    """A builder that writes an SBML network as the arguments of `Model`, and adds them to those of the base model.
+
+    Attributes:
+        species_tables: The entries that the TOML file has under [species].
+        time_unit: The SBML file's unit of time in seconds, or 1 if the base model has no units.
+    """
+
     def __init__(
         self,
         sbml: Any,
@@ -100,9 +119,11 @@ class _ModelBuilder:
         return location
 
     def _with_units(self, value: Any, length: int, time: int) -> Any:
+        """Attach the given powers of um and s to a value, if the model has units."""
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
 
     def _species_table(self, name: str, count: float) -> dict[str, Any]:
+        """Return the fields of a species that starts with `count` molecules. Those in the TOML file take precedence."""
         location = self._location(name)
         own = dict(self.species_tables.get(name, {}))
         held = name not in self.symbols.floating
@@ -125,7 +146,7 @@ class _ModelBuilder:
         return {"scatter": density * size, "fractional": True} | own
 
     def _formula_text(self, tree: Node) -> str:
-        """In which a species counts as if its compartment in the file had its local density."""
+        """Write a tree as text, with each count replaced by the local density times its SBML compartment's size."""
 
         def show(leaf: Node) -> str:
             if leaf.op == "value" and not np.isfinite(leaf.value):
@@ -137,7 +158,10 @@ class _ModelBuilder:
         return unparse(tree, show)
 
     def _reaction_text(self, channel: Channel, others: Collection[str]) -> str:
-        """`others` are all the species of the file's reaction that do not show in the channel's rate."""
+        """Write a channel as a reaction of a model file.
+
+        `others` holds the species of the SBML reaction, including those that do not appear in the channel.
+        """
         named = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
         stage = self.placement.reaction_location({*channel.reactants, *channel.products}, named, others)
         facing = "".join(f"{factor} * " for factor in stage.side_factors)
@@ -157,6 +181,7 @@ class _ModelBuilder:
         return f"{equation} @ {facing}{self._with_units(rate, sum(location.dimension for location in locations) - stage.dimension, -1)}"
 
     def _reactions(self, channels: Mapping[str, Channel]) -> dict[str, str]:
+        """Return the text of each channel, followed by the reactions of the base model."""
         if twice := channels.keys() & self.base_model.reactions.keys():
             raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
         reactions = {}
@@ -167,7 +192,11 @@ class _ModelBuilder:
         return reactions | self.base_model.reactions
 
     def _outputs(self) -> dict[str, str]:
-        """A constant has no meaning in each of many compartments."""
+        """Return the formulas of the linear outputs.
+
+        In space, an output with a constant term or a switch is listed as unreported instead, since a constant has no
+        meaning in each of many compartments.
+        """
         outputs = {}
         for name, terms in self.network.outputs.items():
             if self.spatial and () in terms:
@@ -184,6 +213,7 @@ class _ModelBuilder:
         return outputs | self.base_model.outputs
 
     def build(self) -> Model:
+        """Return the merged model, and add the notes on how it was read."""
         network = self.network
         species = {
             name: self._species_table(name, count)
@@ -222,6 +252,8 @@ class _ModelBuilder:
         return model
 
     def _nonlinear_outputs(self, taken: Collection[str]) -> dict[str, Node]:
+        """Return the rules that only the rate equations can report, except those whose names are `taken`."""
+
         def timed(leaf: Node) -> Node:
             return scaled(leaf, 1 / self.time_unit) if leaf.op == "t" else leaf
 
@@ -229,6 +261,7 @@ class _ModelBuilder:
         return {name: map_leaves(tree, timed) for name, tree in rules.items() if name not in taken}
 
     def _labels(self, names: list[str]) -> dict[str, str]:
+        """Return the display names that the file gives to these identifiers, where they differ from them."""
         parts = {name: self.symbols.species.get(name) or self.sbml.getParameter(name) for name in names}
         labels = {name: " ".join(part.getName().split()) for name, part in parts.items() if part}
         return {name: label for name, label in labels.items() if label not in ("", name)}

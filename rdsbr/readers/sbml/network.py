@@ -1,4 +1,4 @@
-"""An SBML model as molecule counts, propensities and events."""
+"""This module reads an SBML model as a well-mixed network of molecule counts, propensities, events and outputs."""
 
 import math
 from collections import Counter
@@ -21,22 +21,28 @@ from .symbols import SbmlSymbols, scaled
 
 
 class SbmlNetwork:
-    """Attributes:
-    counts: The initial molecules of the species that are reported, other than those that a rule defines.
-    channels, as_written: By name. The latter replace those whose rate equations are not surely the file's.
-    switches: The first value of each parameter or boundary species that events change, by its name in `aliases`.
-    outputs: The rules that are linear in the counts.
-    changing_outputs: The linear rules that use a switch, and the molecules of each boundary species that is one.
-    derived: The other rules for species, which only the rate equations can report.
+    """The well-mixed reaction network of an SBML model, in molecules and in the file's unit of time.
+
+    Attributes:
+        counts: The initial molecules of the species that are reported, other than those that a rule defines.
+        channels: The reaction channels, by name.
+        channels_as_written: The channels for the rate equations. A reaction keeps its whole law here if its `channels`
+            might give other rate equations than the file's.
+        aliases: The name of the model parameter that stands for each switch.
+        switches: The initial value of each switch, by its alias.
+        outputs: The rules that are linear in the counts.
+        switched_outputs: The linear rules that use a switch, and the molecules of each boundary species that is one.
+        nonlinear_outputs: The other rules for species, which only the rate equations can report.
+        unreported: The species and rules that are in none of `counts`, `outputs` and `switched_outputs`.
     """
 
     def __init__(
         self, model: Any, substance: Any, overrides: Mapping[str, float], taken: set[str], notes: list[str]
     ) -> None:
-        """The names in `taken` cannot be those of parameters.
+        """Read the libsbml `model`. The names in `taken` cannot be those of parameters.
 
-        A boundary species that events change becomes a parameter. If its name is taken, an output of that name
-        reports its molecules.
+        A boundary species that events change becomes a parameter. If its name is taken, an output of that name reports
+        its molecules.
         """
         self.notes = notes
         plain = SbmlSymbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
@@ -71,6 +77,7 @@ class SbmlNetwork:
         self.outputs = self._outputs()
 
     def with_aliases(self, tree: Node) -> Node:
+        """Return the tree with each switch renamed to its alias."""
         if not mentions(tree, "name"):
             return tree
         return map_leaves(
@@ -78,6 +85,7 @@ class SbmlNetwork:
         )
 
     def _stoichiometry(self, references: Any) -> Counter[str]:
+        """Return the stoichiometry of the floating species on one side of a reaction."""
         symbols = self.symbols
         side: Counter[str] = Counter()
         for reference in references:
@@ -101,7 +109,7 @@ class SbmlNetwork:
         return +side
 
     def _propensity(self, reaction: Any, equation: SbmlEquation) -> Node:
-        """In molecules."""
+        """Return the kinetic law of a reaction in molecules per unit of time."""
         sizes = {self.molecules[name] for name in equation.reactants | equation.products}
         if len(sizes) > 1:
             raise InputError("its species have different substance units. Give them the same, or pass --substance.")
@@ -113,6 +121,7 @@ class SbmlNetwork:
         return law
 
     def _add_laws(self, laws: Mapping[str, tuple[SbmlEquation, Node]]) -> None:
+        """Convert each reaction's law, and add its channels to `channels` and `channels_as_written`."""
         signed = {name for name, alias in self.aliases.items() if self.switches[alias] < 0}
         signed |= {
             name for one in self.events for name, value in one.values.items() if value.op != "value" or value.value < 0
@@ -135,6 +144,7 @@ class SbmlNetwork:
             )
 
     def _initial_counts(self) -> dict[str, float]:
+        """Return the initial counts. A boundary species without one becomes a switched output, or is unreported."""
         symbols = self.symbols
         counts = {}
         for name in symbols.species:
@@ -153,6 +163,7 @@ class SbmlNetwork:
         return counts
 
     def _outputs(self) -> dict[str, Polynomial]:
+        """Return the rules that are linear in the counts, and sort the others into their attributes."""
         symbols = self.symbols
         outputs = {}
         for name in symbols.rules:
@@ -179,6 +190,7 @@ class SbmlNetwork:
 
 
 def _linear_terms(tree: Node) -> Polynomial:
+    """Expand a tree that is linear in the counts with finite constant weights, or raise NotPolynomial."""
     if mentions(tree, "name"):
         raise NotPolynomial
     terms = expand(tree, {})
@@ -198,7 +210,10 @@ def _is_linear_with_switches(tree: Node) -> bool:
 
 
 def _initial_amounts(symbols: SbmlSymbols) -> dict[str, float]:
-    """Those that tell of the file's unit. A nonlinear rule, such as a ratio, does not."""
+    """Return the initial amount of each species, from which the file's unit of substance may be guessed.
+
+    A species with a nonlinear rule, such as a ratio, says nothing about the unit and is given 0.
+    """
     amounts = {}
     for name in symbols.species:
         amounts[name] = 0.0
@@ -210,10 +225,12 @@ def _initial_amounts(symbols: SbmlSymbols) -> dict[str, float]:
 
 
 def _unused_name(name: str, taken: set[str]) -> str:
+    """Append underscores to a name until it is not in `taken`."""
     return _unused_name(f"{name}_", taken) if name in taken else name
 
 
 def _suffixes(channels: list[Channel]) -> list[str]:
+    """Return the suffixes that tell the channels of one reaction apart. Each is empty or begins with a space."""
     if len(channels) == 2 and isinstance(channels[0].rate, Node):
         return ["", " (backward)"]
     return [f" (term {index})" if len(channels) > 1 else "" for index in range(1, len(channels) + 1)]

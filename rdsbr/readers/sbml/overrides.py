@@ -1,4 +1,4 @@
-"""Which SBML parameters the user's values are meant for."""
+"""This module matches the parameter values that a user sets to the global and local parameters of an SBML model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,9 +11,10 @@ from .symbols import local_parameters
 def find_overrides(
     model: Any, in_file: Mapping[str, Any], given: Mapping[str, Any], notes: list[str]
 ) -> dict[str, float]:
-    """For `Symbols`, from the [parameters] of a model file and the values of --set.
+    """Return the values that replace SBML parameters, with the keys that `SbmlSymbols` expects.
 
-    A local parameter is `reaction.name` or `reaction_name`. With --set it is also `name`, if nothing else is.
+    `in_file` holds the [parameters] of a model file, and `given` the values of --set. A local parameter is named
+    `reaction.name` or `reaction_name`. With --set it may also be named `name`, if nothing else has that name.
     """
     ruled = {rule.getVariable() for rule in model.getListOfRules()}
     targets = {one.getId(): one.getId() for one in model.getListOfParameters() if one.getId() not in ruled}

@@ -1,4 +1,4 @@
-"""The species that take part in an SBML reaction without showing in its propensity."""
+"""This module finds the species that take part in an SBML reaction, even if its propensity does not show them."""
 
 from .document import libsbml
 from .symbols import SbmlSymbols, local_parameters
@@ -23,6 +23,7 @@ def participating_species(symbols: SbmlSymbols, name: str) -> set[str]:
 
 
 def _identifiers(formula: libsbml.ASTNode | None) -> set[str]:
+    """Return the identifiers that appear in a MathML formula."""
     found = set()
     pending = [formula] if formula else []
     while pending:

@@ -1,6 +1,7 @@
-"""Where the compartments of an SBML file lie in a model's space.
+"""This module maps the compartments of an SBML file onto the zones and surfaces of a model's space.
 
-Concentrations carry over. So each species has a *location*, whose size in the file turns its counts into densities.
+The mapping keeps concentrations, not amounts. So each species has a *location*: a zone or a surface, together with the
+size that its compartment has in the SBML file. That size converts its counts into densities.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -25,11 +26,11 @@ from .symbols import SbmlSymbols
 
 
 class SbmlLocation(NamedTuple):
-    """Where a species lives, or where a reaction takes place.
+    """The zone or surface in which a species lives, or in which a reaction takes place.
 
     Attributes:
-        size: That in the file, in um if the model has units. It is a volume, or an area if there is a `surface`.
-        facing: Factors of the rate such as `bath[out]`, which keep a reaction to a part of its surface.
+        size: The volume in the SBML file, or the area if there is a `surface`. It is in um if the model has units.
+        side_factors: Factors of the rate such as `bath[out]`, which keep a reaction to a part of its surface.
     """
 
     size: float
@@ -43,10 +44,11 @@ class SbmlLocation(NamedTuple):
 
 
 class Placement:
-    """The file's one compartment is the whole space.
+    """The default placement, in which the SBML file's one compartment fills the whole space.
 
     Attributes:
-        zones, surfaces: Those that the model needs beside its own.
+        spatial: Whether the base model has a grid or a volume.
+        zones, surfaces: The zones and surfaces that must be added to those of the base model.
     """
 
     def __init__(self, symbols: SbmlSymbols, base_model: Model) -> None:
@@ -59,7 +61,7 @@ class Placement:
         self._locations = self._find_locations()
 
     def _find_locations(self) -> dict[str, SbmlLocation]:
-        """By compartment."""
+        """Return the location of each SBML compartment that has one."""
         names = {self.symbols.species[name].getCompartment() for name in self.symbols.floating}
         if len(names) > 1 and (self.spatial or self.has_units):
             raise InputError(
@@ -70,14 +72,14 @@ class Placement:
         return {one.getId(): location for one in self.symbols.model.getListOfCompartments()}
 
     def _size_in_file(self, name: str, quantity: str = "volume") -> float:
-        """A volume without a unit is in litres."""
+        """Return the volume or the area of an SBML compartment. A volume without a unit is in litres."""
         sbml = self.symbols.model
         compartment = sbml.getCompartment(name)
         size = self.symbols.initial_value(name) if self.symbols.has_size(compartment) else 1.0
         return size * ((declared_unit_size(sbml, quantity, compartment.getUnits()) or 1e15) if self.has_units else 1.0)
 
     def location(self, species: str) -> SbmlLocation | None:
-        """None for a boundary species outside the space. An output is where the first species is."""
+        """Return the location of a species. An output is where the first floating species is."""
         one = self.symbols.species.get(species) or self.symbols.species[min(self.symbols.floating)]
         return self._locations.get(one.getCompartment())
 
@@ -94,14 +96,14 @@ class Placement:
         return next(iter(self._locations.values()))
 
     def dilution(self, name: str) -> float:
-        """In space, a species of another compartment keeps its concentration."""
+        """Return the factor on the amount of a species from another compartment that keeps its concentration."""
         with suppress(InputError):  # a membrane's species has no concentration by volume
             if self.spatial and name in self.symbols.species:
                 return self.reaction_location().size / self._size_in_file(self.symbols.species[name].getCompartment())
         return 1.0
 
     def volume_shares(self, location: SbmlLocation) -> Array:
-        """Each compartment's volume over that of the location."""
+        """Return the volume of each compartment of the grid, divided by the location's size in the SBML file."""
         if self.geometry is None:
             return np.ones(())
         mesh = self.geometry.mesh
@@ -111,7 +113,7 @@ class Placement:
     def accessible_size(self, location: SbmlLocation, confined_to: Any) -> float:
         """Return the volume or the area in the model that is open to a species of this location.
 
-        `confined_to` are the zones that the model file gives it, which replace the zone of its location.
+        `confined_to` holds the zones that the model file gives the species, which replace the zone of its location.
         """
         geometry = self.geometry
         assert geometry
@@ -128,11 +130,12 @@ class Placement:
         return float(self.geometry.mesh.volumes.sum())
 
     def notes(self) -> Iterator[str]:
+        """Return remarks on how the placement departs from the SBML file."""
         return iter(())
 
 
 class TablePlacement(Placement):
-    """`table` gives each compartment a zone, a surface or the grid."""
+    """A placement by the [sbml] table `compartments`, which gives each compartment a zone, a surface or the grid."""
 
     geometry: Geometry
 
@@ -166,7 +169,10 @@ class TablePlacement(Placement):
             }
 
     def _exclusive_zone(self, compartment: str, target: str, others: Collection[str]) -> str:
-        """Without the other compartments' zones that lie within it."""
+        """Return the name of a zone that covers `target`, less those of the `others` that lie within it.
+
+        A new zone is defined if necessary. The name is empty for the whole grid.
+        """
         inside = self.geometry.inside(target)
         nested = []
         for other in sorted(set(others) - {target}):
@@ -187,13 +193,14 @@ class TablePlacement(Placement):
         return name
 
     def _unused_name(self, name: str) -> str:
+        """Append underscores to a name until it means nothing else in the model."""
         base_model = self.base_model
         taken = (*base_model.parameters, *base_model.zones, *base_model.surfaces, *base_model.species, *self.zones)
         is_taken = name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name)
         return self._unused_name(f"{name}_") if is_taken else name
 
     def _surface_location(self, surface: str, compartment: str = "") -> SbmlLocation:
-        """Where the file gives no area, the surface is scaled as the volumes within it are."""
+        """Return the location on a surface. If the file gives no area, it is scaled like the volumes within it."""
         sbml = self.symbols.model
         own = sbml.getCompartment(compartment)
         is_flat = own is not None and own.getSpatialDimensionsAsDouble() == 2
@@ -217,9 +224,9 @@ class TablePlacement(Placement):
     def reaction_location(
         self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()
     ) -> SbmlLocation:
-        """A reaction among several compartments takes place where they all touch.
+        """Return where a reaction takes place, which is where the compartments of all its species touch.
 
-        Its rate does not depend on the counts of the `others`, so it does without them if they are out of reach.
+        Its rate does not depend on the counts of the `others`, so they are left out if they are out of reach.
         """
         needed = self._locations_of([*changed, *read])
         wanted = self._locations_of([*changed, *read, *others])
@@ -235,12 +242,16 @@ class TablePlacement(Placement):
         )
 
     def _locations_of(self, species: Collection[str]) -> list[SbmlLocation]:
+        """Return the distinct locations of those species that have one, in a fixed order."""
         return sorted({location for name in species if (location := self.location(name))})
 
     def _common_location(
         self, locations: list[SbmlLocation], changed: list[SbmlLocation], needed: list[SbmlLocation]
     ) -> SbmlLocation | None:
-        """Return the place where all these locations meet, or None if there is none."""
+        """Return the place where all the `locations` meet, or None if there is none.
+
+        `changed` holds the locations of the reactants and products. `needed` adds those of the species in the rate.
+        """
         zones = sorted({location.zone for location in locations if not location.surface})
         membranes = [location for location in locations if location.surface]
         if len(zones) > 2 or len({location.surface for location in membranes}) > 1:
@@ -282,7 +293,7 @@ class TablePlacement(Placement):
         return float(faces.area[touching].sum()), tuple(side_factors)
 
     def _surface_around(self, name: str) -> str:
-        """Return the name of a surface as it is. For a zone, put a surface around it."""
+        """Return the name of a surface unchanged. For a zone, define a surface around it and return its name."""
         if name in self.base_model.surfaces:
             return name
         surface = self._unused_name(f"{name}_surface")
@@ -290,7 +301,7 @@ class TablePlacement(Placement):
         return surface
 
     def _separating_surface(self, first: Array, second: Array) -> str:
-        """Return the smallest surface that parts two sets of compartments, or failing that the smallest zone."""
+        """Return the smallest surface that separates two masks of the grid, or failing that the smallest zone."""
 
         def parts(name: str) -> bool:
             inside = self.geometry.inside(name)

@@ -1,4 +1,9 @@
-"""Expands a tree into a polynomial in the molecule counts, however it was written."""
+"""This module expands an expression tree into a polynomial in the molecule counts, however it was written.
+
+A coefficient is a number, or the text of a formula if it depends on the time or on a switch. A polynomial maps the
+sorted factors of each term to a number. A factor is the name of a species, or the text of a coefficient, which starts
+with "(". For example, 2 X^2 exp(t) is {("(exp(t))", "X", "X"): 2.0}.
+"""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -11,19 +16,19 @@ from ...model.operations import FUNCTIONS, apply, evaluate, unparse
 from ...model.scope import Scope
 from ...model.syntax import Node
 
-Coefficient = float | str  # text where it depends on the time, or on a parameter that events change
-# By the sorted factors of each term. A factor is a species, or the text of a coefficient, which starts with "(".
+Coefficient = float | str
 Polynomial = dict[tuple[str, ...], float]
 
 _MAX_TERMS = 5000
-_PROBE_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # at which a coefficient is tried, since the run's end is unknown
+_PROBE_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # They span many decades, since the run's end is unknown.
 
 
 class NotPolynomial(Exception):
-    """A species appears where mass action cannot have one, or the expansion is too long."""
+    """The formula is not mass action: a species appears where it cannot, or the expansion is too long."""
 
 
 def combine_coefficients(op: str, *values: Coefficient) -> Coefficient:
+    """Apply an operator or a function to coefficients. The result is a number if they all are, and else text."""
     if not any(isinstance(value, str) for value in values):
         return float(apply(op, *values))
     texts = [value if isinstance(value, str) else f"({value!r})" for value in values]
@@ -35,21 +40,24 @@ def combine_coefficients(op: str, *values: Coefficient) -> Coefficient:
 
 
 def values_over_time(coefficient: Coefficient, switches: Mapping[str, float]) -> np.ndarray:
-    """Its values from the start to far in the future, if no event fired."""
+    """Return the values of a coefficient from the start to far in the future, supposing that no event fires."""
     return evaluate(Scope(switches, set()).timed(coefficient), _PROBE_TIMES) + 0 * _PROBE_TIMES
 
 
 def constant(value: Coefficient) -> Polynomial:
+    """Return the polynomial that consists of this coefficient alone."""
     if isinstance(value, str):
         return {(f"({value})",): 1.0}
     return {(): value} if value != 0 else {}
 
 
 def species_of(term: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the factors of a term that are species."""
     return tuple(factor for factor in term if not factor.startswith("("))
 
 
 def add(left: Polynomial, right: Polynomial) -> Polynomial:
+    """Return the sum of two polynomials, without the terms that cancel to within round-off."""
     result = dict(left)
     for term, value in right.items():
         total = result.pop(term, 0.0) + value
@@ -59,6 +67,7 @@ def add(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
+    """Return the product of two polynomials. Raise NotPolynomial if it is too long, or of too high an order."""
     if min(len(left), len(right)) > 1 and len(left) * len(right) > _MAX_TERMS:
         raise NotPolynomial
     result: Polynomial = {}
@@ -71,7 +80,7 @@ def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def group_by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
-    """With the functions of time moved into the coefficients."""
+    """Return the coefficient of each product of species, with the factors that vary in time moved into it."""
     result: dict[tuple[str, ...], Coefficient] = {}
     for term, number in polynomial.items():
         species, value = species_of(term), cast(Coefficient, number)
@@ -82,6 +91,7 @@ def group_by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficien
 
 
 def as_coefficient(polynomial: Polynomial) -> Coefficient:
+    """Return a polynomial without species as a coefficient, or raise NotPolynomial."""
     terms = group_by_species(polynomial)
     if any(terms):
         raise NotPolynomial
@@ -89,7 +99,7 @@ def as_coefficient(polynomial: Polynomial) -> Coefficient:
 
 
 def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
-    """`switches` holds the first values of the parameters that events change, by their names in the tree."""
+    """Expand a tree into a polynomial, or raise NotPolynomial. `switches` holds the initial value of each switch."""
     if not node.args:
         if node.op == "bracket":
             return {(node.value,): 1.0}
@@ -110,7 +120,10 @@ def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
 
 
 def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Mapping[str, float]) -> Polynomial:
-    """A product would not be 0 where the condition fails, if the branch is not a number there."""
+    """Return a polynomial that equals the given one where the condition `holds`, and is 0 elsewhere.
+
+    Multiplying by the condition is not enough if a coefficient is infinite or NaN where the condition fails.
+    """
     terms = group_by_species(polynomial)
     if all(np.isfinite(values_over_time(value, switches)).all() for value in terms.values()):
         return multiply(polynomial, constant(holds))

@@ -1,7 +1,6 @@
-"""What the identifiers of an SBML model stand for: at time 0 a number, and later a tree.
+"""This module resolves each identifier of an SBML model: to a number at time 0, and to a tree during the run.
 
-The leaves of those trees are values, the time, a "bracket" for the molecules of a species, and a "name" for
-a parameter or boundary species that events change.
+The leaves of those trees are values, the time, a "bracket" for the molecules of a species, and a "name" for a switch.
 """
 
 import math
@@ -15,6 +14,7 @@ from .formulas import MathTranslator
 
 
 def local_parameters(reaction: Any) -> Any:
+    """Return the local parameters of a reaction's kinetic law, at either level of SBML."""
     law = reaction.getKineticLaw()
     if law is None:
         return []
@@ -22,11 +22,16 @@ def local_parameters(reaction: Any) -> Any:
 
 
 class SbmlSymbols:
-    """`overrides` replace parameters: by name, or as "reaction.name". `molecules` is the size of each species' unit.
+    """The symbol table of an SBML model.
+
+    The *symbol* of a species is what its identifier means in a formula, which is its concentration or its amount.
 
     Attributes:
+        overrides: The values that replace parameters, by name or as "reaction.name".
+        molecules: The number of molecules in each species' unit of substance.
         floating: The species that reactions and events may change.
-        assigned: The other identifiers that events change.
+        switches: The other identifiers that events change.
+        at_start, during_run: The translators of a formula into its value at time 0, and into its tree.
     """
 
     def __init__(self, model: Any, overrides: Mapping[str, float], molecules: Mapping[str, float]) -> None:
@@ -51,11 +56,13 @@ class SbmlSymbols:
         self._trees: dict[str, Node] = {}
 
     def initial_value(self, name: str) -> float:
+        """Return the value of an identifier at time 0, which must be finite."""
         if not math.isfinite(value := self._value_at_start(name)):
             raise InputError(f"'{name}' has no finite value. Give it one.")
         return value
 
     def _value_at_start(self, name: str) -> float:
+        """Return the value of an identifier at time 0, from an override, an assignment, a law or its declaration."""
         if name not in self._firsts:
             given = self.initial_assignments.get(name, self.rules.get(name))
             if name in self.overrides:
@@ -70,6 +77,7 @@ class SbmlSymbols:
         return self._firsts[name]
 
     def _declared_value(self, name: str) -> float:
+        """Return the value that the element with this identifier declares, or NaN if it declares none."""
         if species := self.species.get(name):
             if species.isSetInitialAmount():
                 return species.getInitialAmount() / self.amount_per_symbol(name)
@@ -89,11 +97,12 @@ class SbmlSymbols:
         raise InputError(f"'{name}' is not defined. Define it, or correct its name.")
 
     def has_size(self, compartment: Any) -> bool:
+        """Return whether the file gives a compartment a size, directly or by a formula."""
         name = compartment.getId()
         return compartment.isSetSize() or name in self.initial_assignments or name in self.rules
 
     def amount_per_symbol(self, name: str) -> float:
-        """What turns a species' symbol into an amount: its compartment's size, if the symbol is a concentration."""
+        """Return the factor from a species' symbol to its amount: its compartment's size for a concentration, or 1."""
         species = self.species[name]
         compartment = self.model.getCompartment(species.getCompartment())
         if compartment is None:
@@ -107,7 +116,7 @@ class SbmlSymbols:
         return self.initial_value(compartment.getId())
 
     def require_fixed_size(self, name: str) -> None:
-        """Of a species' compartment, wherever its symbol is a concentration."""
+        """Refuse a species whose symbol is a concentration in a compartment that changes its size."""
         compartment = self.species[name].getCompartment()
         changes = compartment in self.switches or (
             compartment in self.rules and self.expression(compartment).op != "value"
@@ -116,7 +125,7 @@ class SbmlSymbols:
             raise InputError(f"the size of the compartment '{compartment}' changes, which is not supported. Fix it.")
 
     def molecules_per_symbol(self, name: str) -> float:
-        """The molecules in one unit of a species' symbol."""
+        """Return the number of molecules in one unit of a species' symbol."""
         return self.molecules.get(name, 1.0) * self.amount_per_symbol(name)
 
     def expression(self, name: str) -> Node:
@@ -125,6 +134,7 @@ class SbmlSymbols:
         return self._trees[name]
 
     def _expression(self, name: str) -> Node:
+        """Return the tree that an identifier stands for during the run."""
         if name in self.rules:
             return self.during_run.translate(self.rules[name], {})
         if name in self.species:
@@ -140,6 +150,7 @@ class SbmlSymbols:
         )
 
     def law(self, reaction: Any, translator: MathTranslator) -> Node:
+        """Translate the kinetic law of a reaction, with the values of its local parameters."""
         law = reaction.getKineticLaw()
         if law is None:
             raise InputError("it has no kinetic law. Give it one.")
@@ -153,4 +164,5 @@ class SbmlSymbols:
 
 
 def scaled(tree: Node, factor: float) -> Node:
+    """Return the tree multiplied by a number."""
     return tree if factor == 1 else folded("*", tree, number(factor))

@@ -1,6 +1,6 @@
-"""Refuses XML that libsbml cannot safely be given.
+"""This module refuses XML that libsbml cannot safely be given.
 
-It would crash on very deep nesting, expand entities, and spend minutes and gigabytes on a huge formula.
+libsbml would crash on very deep nesting, expand entities, and spend minutes and gigabytes on a huge formula.
 """
 
 from typing import Any
@@ -14,6 +14,8 @@ _MAX_FORMULA_ELEMENTS = 2 * limits.EXPANDED_EXPRESSION_NODES  # an operation is 
 
 
 class _XmlChecker:
+    """A streaming XML parser that builds nothing, and raises an InputError as soon as a limit is passed."""
+
     def __init__(self) -> None:
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
@@ -22,7 +24,7 @@ class _XmlChecker:
         self.parser.CharacterDataHandler = self.read_text
         self.parser.EntityDeclHandler = self.declare_entity
         self.depth = 0
-        self.formula_depth: int | None = None  # of the <math> element that is open
+        self.formula_depth: int | None = None  # the depth of the open <math> element, if there is one
         self.formula_line = 0
         self.formula_elements = 0
         self.formula_characters = 0
@@ -32,7 +34,7 @@ class _XmlChecker:
         self.depth += 1
         if self.depth > _MAX_DEPTH:
             raise InputError(f"line {line} nests deeper than {_MAX_DEPTH} levels. Simplify it.")
-        if len(attributes.get("formula", "")) > limits.EXPRESSION_CHARACTERS:  # as level 1 writes it
+        if len(attributes.get("formula", "")) > limits.EXPRESSION_CHARACTERS:  # Level 1 has formulas as attributes.
             raise _too_large(line)
         if self.formula_depth is not None:
             self.formula_elements += 1
@@ -67,6 +69,7 @@ def _too_large(line: int) -> InputError:
 
 
 def check_xml(text: str) -> None:
+    """Refuse XML that is malformed, declares entities, nests too deeply or holds too large a formula."""
     try:
         _XmlChecker().parser.Parse(text, True)
     except expat.ExpatError as error:
