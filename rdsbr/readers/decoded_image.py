@@ -49,7 +49,7 @@ def damage_error(cause: object) -> InputError:
     return InputError(f"the file is damaged or cut short ({cause!s:.160}). Copy or save it again.")
 
 
-def require_size_within_limits(shape: Sequence[int], bytes_per_pixel: int) -> None:
+def require_size(shape: Sequence[int], bytes_per_pixel: int) -> None:
     """Refuse an image that is over the limit of pixels, or too large for the free memory."""
     pixels = math.prod(shape)
     if pixels > limits.PIXELS:
@@ -79,7 +79,7 @@ def opaque_pixels(alpha: Array) -> Array | None:
     return None if opaque.all() else opaque
 
 
-def select_channel(image: DecodedImage, channel: Any) -> DecodedImage:
+def with_channel(image: DecodedImage, channel: Any) -> DecodedImage:
     """Return one colour band of the image, or the whole image if no channel is chosen."""
     if channel is None:
         return image
@@ -94,7 +94,7 @@ def select_channel(image: DecodedImage, channel: Any) -> DecodedImage:
     return image._replace(samples=samples[..., [band]], palette=None)
 
 
-def apply_orientation(pixels: Array, orientation: int) -> Array:
+def oriented(pixels: Array, orientation: int) -> Array:
     """Turn pixels[..., row, column, sample] upright, by the Orientation tag of the TIFF and EXIF standards."""
     if orientation > 4:
         pixels = pixels.swapaxes(-3, -2)

@@ -14,7 +14,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..model.raster import Raster
 from ..model.site_column import SiteColumn
-from .decoded_image import damage_error, require_size_within_limits
+from .decoded_image import damage_error, require_size
 from .graphs import site_indices
 from .images import read_image
 from .selection import image_field, select_values
@@ -71,7 +71,7 @@ def read_field(
 
 def _read_column(path: Path, column: str, label: Any, threshold: Any, invert: bool | None) -> Array:
     table = CsvTable(path, ["site", column])
-    values = table.numbers(column) if label is None else np.array(table.texts(column))
+    values = table.numbers(column) if label is None else np.array(list(table.cells(column).values()))
     return SiteColumn.of(select_values(values, label, threshold, invert), list(site_indices(table)), path.name)
 
 
@@ -100,6 +100,6 @@ def _require_numbers(values: Array) -> None:
 def _read_npy(path: Path) -> Array:
     """Read a NumPy array. The file is mapped first, so that its size is checked before it is loaded."""
     values = np.load(path, mmap_mode="r", allow_pickle=False)
-    require_size_within_limits(values.shape, values.itemsize)
+    require_size(values.shape, values.itemsize)
     _require_numbers(values)
     return np.array(values)

@@ -18,7 +18,7 @@ from .text import require_file
 def site_indices(table: CsvTable) -> dict[str, int]:
     """Return the row index of each name in the column `site`, and refuse a name that is listed twice."""
     indices: dict[str, int] = {}
-    for (line, _), name in zip(table.rows, table.texts("site"), strict=True):
+    for line, name in table.cells("site").items():
         if name in indices:
             raise InputError(f"line {line}: the site '{name}' is listed twice. Remove one.")
         indices[name] = len(indices)
@@ -39,24 +39,19 @@ def read_graph(
     with place(str(sites)):
         table = CsvTable(Path(sites), ["site", "volume"])
         _refuse_misspelt_column(table, "outside")
-        index = site_indices(table)
-        names = list(index)
-        axes = [table.numbers(axis) for axis in "xyz"[: sum(axis in table.names for axis in "xyz")]]
-        columns = {
-            "volumes": _positive_column(table, "volume"),
-            "positions": np.transpose(axes) if axes else None,
-            "outside": table.numbers("outside") if "outside" in table.names else None,
-            "surface_areas": _positive_column(table, "surface_area", allow_zero=True)
-            if "surface_area" in table.names
-            else None,
-        }
-        if not names:
+        indices = site_indices(table)
+        n_axes = sum(axis in table.names for axis in "xyz")
+        positions = np.transpose([table.numbers(axis) for axis in "xyz"[:n_axes]]) if n_axes else None
+        volumes = table.positive("volume")
+        outside = table.numbers("outside") if "outside" in table.names else None
+        surface_areas = table.positive("surface_area", allow_zero=True) if "surface_area" in table.names else None
+        if not indices:
             raise InputError("the table has no rows. List the sites.")
     with place(str(links)):
-        couplings, areas = (
-            _read_matrix(Path(links), len(names)) if str(links).endswith(".npz") else _read_links(Path(links), index)
-        )
-        return Graph(couplings, areas=areas, names=names, length_unit=length_unit, **columns)
+        read_links = _read_matrix if str(links).endswith(".npz") else _read_links
+        couplings, areas = read_links(Path(links), indices)
+        site_data = {"positions": positions, "outside": outside, "surface_areas": surface_areas}
+        return Graph(couplings, volumes, areas=areas, names=list(indices), length_unit=length_unit, **site_data)
 
 
 def _refuse_misspelt_column(table: CsvTable, optional: str) -> None:
@@ -66,17 +61,8 @@ def _refuse_misspelt_column(table: CsvTable, optional: str) -> None:
         raise InputError(f"unknown column '{near[0]}'. Did you mean '{optional}'?")
 
 
-def _positive_column(table: CsvTable, name: str, allow_zero: bool = False) -> Array:
-    """Return the numbers in a column, which must be finite and positive."""
-    values = table.numbers(name)
-    wrong = np.flatnonzero(~np.isfinite(values) | (values < 0 if allow_zero else values <= 0))
-    if len(wrong):
-        raise InputError(f"line {table.rows[wrong[0]][0]}: '{name}' is {values[wrong[0]]:g}. Give a positive number.")
-    return values
-
-
-def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
-    """Read the sparse matrix of couplings between `size` sites. Such a file gives no areas."""
+def _read_matrix(path: Path, indices: Mapping[str, int]) -> tuple[Any, Any]:
+    """Return the sparse matrix of couplings in a `.npz` file, and None for the areas, which it does not give."""
     from scipy.sparse import load_npz
 
     require_file(path)
@@ -84,41 +70,38 @@ def _read_matrix(path: Path, size: int) -> tuple[Any, None]:
         matrix = load_npz(path)
     except Exception as error:  # zip, numpy and scipy each have their own errors
         raise InputError(f"cannot read it ({error!s:.120}). Save it with scipy.sparse.save_npz.") from None
+    size = len(indices)
     if matrix.shape != (size, size):
         raise InputError(f"the matrix has shape {matrix.shape}, but there are {size} sites. Give one row for each.")
     return matrix, None
 
 
-def _read_links(path: Path, index: Mapping[str, int]) -> tuple[Any, Any]:
+def _read_links(path: Path, indices: Mapping[str, int]) -> tuple[Any, Any]:
     """Return the symmetric sparse matrices of the links' couplings and areas. The areas are None if not given."""
     from scipy.sparse import csr_array
 
     table = CsvTable(path, ["from", "to"])
     ends: dict[frozenset[str], tuple[int, int]] = {}
-    for (line, _), first, second in zip(table.rows, table.texts("from"), table.texts("to"), strict=True):
+    for (line, first), second in zip(table.cells("from").items(), table.cells("to").values(), strict=True):
         for name in (first, second):
-            if name not in index:
-                raise InputError(f"line {line}: unknown site '{name}'. {suggestion(name, index)}")
+            if name not in indices:
+                raise InputError(f"line {line}: unknown site '{name}'. {suggestion(name, indices)}")
         if first == second or frozenset((first, second)) in ends:
             raise InputError(f"line {line}: '{first}' to '{second}' is a loop or a repeat. List each link once.")
-        ends[frozenset((first, second))] = index[first], index[second]
-    if len(index) > 1 and (unlinked := index.keys() - {name for pair in ends for name in pair}):
+        ends[frozenset((first, second))] = indices[first], indices[second]
+    unlinked = set(indices).difference(*ends)
+    if unlinked and len(indices) > 1:
         raise InputError(f"no link reaches the site '{min(unlinked)}'. Add one, or remove that row from the sites.")
     _refuse_misspelt_column(table, "coupling")
-    if ("coupling" in table.names) == ("distance" in table.names):
+    has_distance = "distance" in table.names
+    if ("coupling" in table.names) == has_distance:
         raise InputError("give either the column 'coupling', or the columns 'area' and 'distance'.")
-    areas = (
-        _positive_column(table, "area", allow_zero=True) if "area" in table.names or "distance" in table.names else None
-    )
-    couplings = (
-        areas / _positive_column(table, "distance")
-        if "distance" in table.names
-        else _positive_column(table, "coupling", True)
-    )
-    places = tuple(np.array(list(ends.values()), int).reshape(-1, 2).T)
+    areas = table.positive("area", allow_zero=True) if has_distance or "area" in table.names else None
+    couplings = areas / table.positive("distance") if has_distance else table.positive("coupling", allow_zero=True)
+    rows, columns = np.array(list(ends.values()), int).reshape(-1, 2).T
 
-    def matrix(values: Array) -> Any:
-        half = csr_array((values, places), (len(index), len(index)))
+    def symmetric(values: Array) -> Any:
+        half = csr_array((values, (rows, columns)), (len(indices), len(indices)))
         return half + half.T
 
-    return matrix(couplings), None if areas is None else matrix(areas)
+    return symmetric(couplings), None if areas is None else symmetric(areas)

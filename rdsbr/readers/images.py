@@ -11,19 +11,10 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError
-from .decoded_image import (
-    DecodedImage,
-    apply_orientation,
-    chosen_index,
-    damage_error,
-    opaque_pixels,
-    require_size_within_limits,
-    select_channel,
-)
-from .tiff import read_tiff
+from .decoded_image import DecodedImage, chosen_index, damage_error, opaque_pixels, oriented, require_size, with_channel
 
 _TIFF_SIGNATURES = (b"II", b"MM")
-_PNG_BIT_DEPTH_OFFSET = 24  # the offset of that field in the file
+_PNG_BIT_DEPTH_OFFSET = 24  # in bytes from the start of the file
 _GIF_ENDING = b"\0;"  # the end of the last block, and the trailer
 _PILLOW_SETTINGS_LOCK = threading.Lock()
 
@@ -33,10 +24,12 @@ def read_image(path: Path, channel: Any, frame: Any, image: Any) -> DecodedImage
     with path.open("rb") as file:
         header = file.read(256)
     if header.startswith(_TIFF_SIGNATURES):
+        from .tiff import read_tiff
+
         return read_tiff(path, channel, frame, image)
     chosen_index(image, 1, "image")
     with _pillow_settings():
-        return select_channel(_read_with_pillow(path, header, frame), channel)
+        return with_channel(_read_with_pillow(path, header, frame), channel)
 
 
 @contextmanager
@@ -62,7 +55,7 @@ def _read_with_pillow(path: Path, header: bytes, frame: Any) -> DecodedImage:
 
     with Image.open(path) as file:
         mode = ImageMode.getmode(file.mode)
-        require_size_within_limits(file.size, len(mode.bands) * np.dtype(mode.typestr).itemsize)
+        require_size(file.size, len(mode.bands) * np.dtype(mode.typestr).itemsize)
         file.verify()  # decoding alone does not look at a PNG's checksums
     with Image.open(path) as file:
         if file.format == "GIF" and not path.read_bytes().rstrip(b"\0\r\n").endswith(_GIF_ENDING):
@@ -89,9 +82,8 @@ def _stored_values(image: Any) -> DecodedImage:
         if grey.dtype == bool:  # Pillow stores true as 255, which numpy does not expect
             grey = grey.view(np.uint8) != 0
         transparent = image.info.get("transparency")
-        return DecodedImage(
-            grey[..., None], None if transparent is None else opaque_pixels(grey != grey.dtype.type(transparent))
-        )
+        opaque = None if transparent is None else opaque_pixels(grey != grey.dtype.type(transparent))
+        return DecodedImage(grey[..., None], opaque)
     pixels = np.asarray(image.convert("RGBA"))
     return DecodedImage(pixels[..., :3], opaque_pixels(pixels[..., 3]))
 
@@ -101,7 +93,7 @@ def _read_16_bit_colour_png(path: Path, image: Any) -> DecodedImage:
     from imagecodecs import png_decode
     from PIL import ExifTags
 
-    samples = apply_orientation(png_decode(path.read_bytes()), image.getexif().get(ExifTags.Base.Orientation, 1))
+    samples = oriented(png_decode(path.read_bytes()), image.getexif().get(ExifTags.Base.Orientation, 1))
     if samples.shape[-1] in (2, 4):
         return DecodedImage(samples[..., :-1], opaque_pixels(samples[..., -1]))
     return DecodedImage(samples)

@@ -43,7 +43,10 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
     with place(str(path)):
         if path.suffix.lower() not in MODEL_ENDINGS:
             raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
-        arguments, table = read_toml(path, notes) if path.suffix.lower() == ".toml" else ({}, {"file": path.name})
+        if path.suffix.lower() == ".toml":
+            arguments, table = read_toml(path, notes)
+        else:
+            arguments, table = {}, {"file": path.name}
         if table is None:
             if settings:
                 raise InputError(f"'{next(iter(settings))}' applies to SBML only. Drop it.")

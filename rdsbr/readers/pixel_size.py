@@ -9,6 +9,8 @@ import unicodedata
 from typing import Any
 from xml.etree import ElementTree
 
+from tifffile import RESUNIT
+
 from ..base.errors import InputError
 
 _INCH = 25400.0
@@ -63,7 +65,7 @@ def stated_pixel_size(file: Any, series: Any) -> tuple[float, ...]:
 
 def _micrometres(unit: object) -> float:
     """Return the size of a unit, or NaN for one such as "pixel" that stands for no length."""
-    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda escape: chr(int(escape[1], 16)), str(unit))  # as ImageJ writes µ
+    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda escape: chr(int(escape[1], 16)), str(unit))  # ImageJ escapes µ.
     text = unicodedata.normalize("NFKC", text).strip().replace("μ", "u")
     name = text.lower().replace("metre", "meter").removesuffix("s")
     if name in _DIMENSIONLESS_UNITS:
@@ -98,8 +100,6 @@ def _ome_sizes(file: Any, series: Any) -> list[float]:
 
 def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
     """Return the pixel size along x, y and z from the resolution tags and ImageJ's metadata `stated`."""
-    from tifffile import RESUNIT
-
     steps = _pixel_steps(page)
     if page.resolutionunit == RESUNIT.CENTIMETER and stated["unit"] == "um":  # ImageJ reads this pair the same way
         steps = [1e4 * step for step in steps]
@@ -110,8 +110,6 @@ def _imagej_sizes(stated: dict[str, Any], page: Any) -> list[float]:
 
 def _resolution_sizes(page: Any) -> list[float]:
     """Return the pixel size that the resolution tags give, or an empty list if they describe a print."""
-    from tifffile import RESUNIT
-
     units = {RESUNIT.INCH: _INCH, RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, RESUNIT.MICROMETER: 1.0}
     sizes = [step * units.get(page.resolutionunit, math.nan) for step in _pixel_steps(page)]
     return [*sizes, math.nan] if max(sizes) < _LARGEST_PIXEL else []

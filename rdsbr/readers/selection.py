@@ -24,12 +24,15 @@ _MAX_FAINT_FRACTION = 0.03  # A mask gets a warning if more of its inside than t
 def select_values(values: Array, label: Any, threshold: Any, invert: bool | None) -> Array:
     """Apply a label or a threshold to an array or to a column of a table."""
     if label is not None:
-        values = _match_labels(
-            label, lambda one: values == (str(one) if values.dtype.kind == "U" else _label_number(one)), values
-        )
+        convert = str if values.dtype.kind == "U" else _label_number
+        values = _match_labels(label, lambda one: values == convert(one), values)
     elif threshold is not None:
         values = values >= _threshold_value(threshold, values)
     return values == 0 if invert else values
+
+
+def _as_list(label: Any) -> list[Any]:
+    return list(label) if isinstance(label, list | tuple) else [label]
 
 
 def _label_number(label: Any) -> float:
@@ -40,17 +43,16 @@ def _label_number(label: Any) -> float:
         raise InputError(f"the label {label!r} is not a number or a colour '#rrggbb'.") from None
 
 
-def _match_labels(
-    label: Any, find: Callable[[Any], Array], values: Array, format_value: Callable[[Any], str] = str
-) -> Array:
+def _match_labels(label: Any, find: Callable[[Any], Array], values: Array, show: Callable[[Any], str] = str) -> Array:
     """Return where `find` locates a label, or any of a list of labels.
 
     A label that does not occur is refused, with a message that lists the `values` that do.
     """
     found = np.zeros(values.shape, bool)
-    for one in label if isinstance(label, list | tuple) else [label]:
-        if not (pixels := find(one)).any():
-            present = ", ".join(map(format_value, np.unique(values)[:20].tolist()))
+    for one in _as_list(label):
+        pixels = find(one)
+        if not pixels.any():
+            present = ", ".join(map(show, np.unique(values)[:20].tolist()))
             raise InputError(f"the label {one} does not occur. It has: {present}.")
         found |= pixels
     return found
@@ -78,13 +80,17 @@ def _otsu_threshold(values: Array) -> float:
     """
     counts, edges = np.histogram(values.astype(np.uint8) if values.dtype == bool else values, 256)
     weighted = counts * np.arange(len(counts))
-    below, sums = counts.cumsum()[:-1] / counts.sum(), weighted.cumsum()[:-1] / counts.sum()
-    between = (sums - below * weighted.sum() / counts.sum()) ** 2 / (below * (1 - below))
-    return float(edges[1:-1][between >= between.max() * (1 - 1e-12)].mean())
+    share_below = counts.cumsum()[:-1] / counts.sum()
+    moment_below = weighted.cumsum()[:-1] / counts.sum()
+    variance = (moment_below - share_below * weighted.sum() / counts.sum()) ** 2 / (share_below * (1 - share_below))
+    return float(edges[1:-1][variance >= variance.max() * (1 - 1e-12)].mean())
 
 
 def image_field(image: DecodedImage, file: str, label: Any, threshold: Any, invert: bool | None) -> Raster:
-    """Apply a label or a threshold to an image, and return it indexed [x, y, z]."""
+    """Apply a label or a threshold to an image, and return it indexed [x, y, z].
+
+    A user who gives `invert` at all, even as false, has looked at the image and so gets no warning about it.
+    """
     warning = ""
     if label is not None:
         field = Raster.of(_labelled_pixels(image, label) ^ bool(invert), file, ())
@@ -186,16 +192,17 @@ def _above_threshold(image: DecodedImage, threshold: Any) -> tuple[Array, str]:
     """Return where the stored value reaches the threshold, and a warning if that may not be what was meant."""
     values = _brightness(image.samples)
     levels = _grey_levels(image)
-    if levels is not None and not (isinstance(threshold, Real) and 0 < float(threshold) <= values.max()):
+    is_stored_value = isinstance(threshold, Real) and 0 < float(threshold) <= values.max()
+    if levels is not None and not is_stored_value:
         return levels >= _image_threshold(threshold, levels, image), ""
     inside = values >= _image_threshold(threshold, values, image)
     if image.palette is None or image.is_measurement:
         return inside, ""
     steps = np.diff(_brightness(image.palette[_used_palette_entries(image, image.palette)]))
     is_ramp = ((steps >= 0).all() or (steps <= 0).all()) and not _has_compact_palette(image)
-    shown = _displayed_brightness(image)
-    same_as_shown = np.array_equal(inside, shown >= (shown[inside].min() if threshold == "auto" else threshold))
-    if is_ramp or same_as_shown:
+    displayed = _displayed_brightness(image)
+    displayed_threshold = displayed[inside].min() if threshold == "auto" else threshold
+    if is_ramp or np.array_equal(inside, displayed >= displayed_threshold):
         return inside, ""
     return inside, (
         "the threshold applies to the numbers in its palette, which do not follow its brightness. "
@@ -224,15 +231,17 @@ def _labelled_pixels(image: DecodedImage, label: Any) -> Array:
         number = _label_number(one)
         if str(one).startswith("#"):
             return _where_opaque(_pack_rgb(image.displayed()) == number, image)
-        if not is_grey and number and (grey := _where_opaque((samples == number).all(axis=-1), image)).any():
-            return grey
+        if not is_grey and number:
+            grey = _where_opaque((samples == number).all(axis=-1), image)
+            if grey.any():
+                return grey
         found = values == number
         if not found.any() and (levels := _grey_levels(image)) is not None:
             return _where_opaque(levels == number, image)
         return found
 
-    wanted = label if isinstance(label, list | tuple) else [label]
-    if not is_grey or (image.palette is not None and any(str(one).startswith("#") for one in wanted)):
+    names_colour = any(str(one).startswith("#") for one in _as_list(label))
+    if not is_grey or (image.palette is not None and names_colour):
         return _match_labels(label, find, _pack_rgb(image.displayed()), "#{:06x}".format)
     return _match_labels(label, find, values)
 
@@ -244,7 +253,8 @@ def _mask_warning(field: Raster, grey: Array) -> str:
     if inside.all() and grey.min() < grey.max():
         remedy = 'Part cell and background with threshold = "auto" or a number, and invert = true if the cell is dark.'
         return f"no pixel is black, so all of it counts as inside. {remedy}"
-    if inside[..., [0, 0, -1, -1], [0, -1, 0, -1]].all() and rim.mean() > 0.75 and not inside.all():
+    corners = inside[..., [0, 0, -1, -1], [0, -1, 0, -1]]
+    if corners.all() and rim.mean() > 0.75 and not inside.all():
         return "its rim counts as inside, like a light background. If so, add invert = true; if not, invert = false."
     faint = np.count_nonzero(inside & (grey < grey.max() / 4))
     if not field.floor and faint > _MAX_FAINT_FRACTION * inside.sum() and len(np.unique(field)) > _MAX_LABEL_VALUES:

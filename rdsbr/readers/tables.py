@@ -33,48 +33,53 @@ class CsvTable:
 
     Attributes:
         names: The names of the columns, in lower case.
-        rows: The line number and the cells of each row of data.
+        rows: The cells of each row of data, by its line number.
         decimal_marks: The decimal marks that the table's unambiguous numbers use.
     """
 
     def __init__(self, path: Path, required: Sequence[str]) -> None:
         text = read_text(path, limits.TABLE_FILE_BYTES, [])  # a wrong guess at the encoding can only garble labels
-        self.delimiter, first, self.names = _find_header(text, required)
+        self.delimiter, header_line, self.names = _find_header(text, required)
         reader = csv.reader(io.StringIO(text), delimiter=self.delimiter, skipinitialspace=True, strict=False)
-        self.rows: list[tuple[int, list[str]]] = []
+        self.rows: dict[int, list[str]] = {}
         try:
             for row in reader:
                 cells = [_clean(cell) for cell in row]
-                if reader.line_num > first and any(cells) and not cells[0].startswith("#"):
-                    self.rows.append((reader.line_num, cells + [""] * (len(self.names) - len(cells))))
+                if reader.line_num > header_line and any(cells) and not cells[0].startswith("#"):
+                    self.rows[reader.line_num] = cells + [""] * (len(self.names) - len(cells))
         except csv.Error as error:
             raise InputError(f"line {reader.line_num}: {error}. Check its quotes.") from None
-        for line, cells in self.rows:
+        for line, cells in self.rows.items():
             if any(cells[len(self.names) :]):
                 raise InputError(
                     f"line {line} has more cells than the header. With decimal commas, separate cells by semicolons."
                 )
-        numbers = (cell for _, cells in self.rows for cell in cells if _NUMBER.fullmatch(cell))
-        self.decimal_marks = {
-            mark for cell in numbers if not _AMBIGUOUS_NUMBER.fullmatch(cell) for mark in ".," if mark in cell
-        }
+        numbers = (cell for cells in self.rows.values() for cell in cells if _NUMBER.fullmatch(cell))
+        unambiguous = (cell for cell in numbers if not _AMBIGUOUS_NUMBER.fullmatch(cell))
+        self.decimal_marks = {mark for cell in unambiguous for mark in ".," if mark in cell}
 
-    def texts(self, name: str) -> list[str]:
-        """Return the cells of a column, none of which may be empty."""
+    def cells(self, name: str) -> dict[int, str]:
+        """Return the cells of a column by their line numbers. None of them may be empty."""
         require_known([name.lower()], self.names, "column")
         if self.names.count(name.lower()) > 1:
             raise InputError(f"there are two columns '{name}'. Remove one.")
         column = self.names.index(name.lower())
-        for line, cells in self.rows:
+        for line, cells in self.rows.items():
             if not cells[column]:
                 raise InputError(f"line {line}: '{name}' is empty. Fill it in.")
-        return [cells[column] for _, cells in self.rows]
+        return {line: cells[column] for line, cells in self.rows.items()}
 
     def numbers(self, name: str) -> Array:
         """Return the cells of a column as numbers."""
-        return np.array(
-            [self._number(line, name, cell) for (line, _), cell in zip(self.rows, self.texts(name), strict=True)]
-        )
+        return np.array([self._number(line, name, cell) for line, cell in self.cells(name).items()])
+
+    def positive(self, name: str, allow_zero: bool = False) -> Array:
+        """Return the numbers in a column, which must be finite and positive."""
+        values = self.numbers(name)
+        for line, value in zip(self.rows, values.tolist(), strict=True):
+            if not (0 < value < np.inf or (allow_zero and value == 0)):
+                raise InputError(f"line {line}: '{name}' is {value:g}. Give a positive number.")
+        return values
 
     def _number(self, line: int, name: str, cell: str) -> float:
         cell = cell.replace("−", "-")

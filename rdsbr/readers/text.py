@@ -6,13 +6,6 @@ from pathlib import Path
 from ..base.errors import InputError, suggestion
 from ..base.memory import format_size
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def require_file(path: Path, limit: float = float("inf")) -> None:
     """Refuse a path that is not an existing file of at most `limit` bytes."""
@@ -40,8 +33,12 @@ def read_text(path: Path, limit: float, notes: list[str]) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}). Check its permissions.") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200].rstrip(b"\0"):
+    encoding = "utf-8"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:200].rstrip(b"\0"):  # In UTF-16, every other byte of ASCII text is zero.
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)

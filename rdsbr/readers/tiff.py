@@ -13,62 +13,55 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .decoded_image import (
-    DecodedImage,
-    apply_orientation,
-    chosen_index,
-    damage_error,
-    opaque_pixels,
-    require_size_within_limits,
-    select_channel,
-)
+from .decoded_image import DecodedImage, chosen_index, damage_error, opaque_pixels, oriented, require_size, with_channel
 from .pixel_size import stated_pixel_size
 
 _JPEG_COMPRESSIONS = (6, 7, 33007, 34892)  # values of the Compression tag
 # tifffile names each axis by a letter.
 _IMAGE_AXES = "RPM"  # regions, stage positions and mosaic tiles
 _DEPTH_AXES = "ZIQ"  # z, and pages whose meaning the file does not state
-# tifffile logs most damage as errors, and these kinds as warnings.
-_LOST_DATA = re.compile(r"Missing data|missing files|corrupted file|failed to reshape|could not read all|expected \d+ ")
+# tifffile logs most damage as errors, and these kinds as warnings. Their wording is not part of its documented API, so
+# tests/readers/test_image_files.py checks that each phrase is still in use.
+LOST_DATA_PHRASES = ("Missing data", "missing files", "corrupted file", "failed to reshape", "could not read all")
+_LOST_DATA = re.compile("|".join([*LOST_DATA_PHRASES, r"expected \d+ "]))
 _LOGGER_LOCK = threading.Lock()
 
 
 def read_tiff(path: Path, channel: Any, frame: Any, image: Any) -> DecodedImage:
     """Decode one plane, or one stack along z."""
-    import tifffile
-
-    with _refusing_damage() as require_sound, tifffile.TiffFile(path) as file:
+    with _refusing_damage() as require_sound, TiffFile(path) as file:
         _require_all_pages(file)
         require_sound()
         stack = _chosen_series(file, image)
-        first, page = stack[0], stack[0].keyframe
-        require_size_within_limits((len(stack), *first.shape), first.dtype.itemsize)
+        first = stack[0]
+        page = first.keyframe
+        require_size((len(stack), *first.shape), first.dtype.itemsize)
         pixels = np.stack([series.asarray() for series in stack])
         pixel_size = stated_pixel_size(file, first)
-        palette = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
+        palette = page.colormap if page.photometric == PHOTOMETRIC.PALETTE else None
         orientation = int(page.tags.valueof("Orientation", 1))
         is_imagej_data = file.is_imagej and not (file.imagej_metadata or {}).get("8bitcolor")
-        measured = bool(file.is_ome or is_imagej_data)
-    axes = "Q" + first.axes
+        is_measurement = bool(file.is_ome or is_imagej_data)
+    axes = "Q" + first.axes  # The first axis runs over the stacked series.
     if image_axis := _image_axis(first):
         pixels, axes = _take_axis(pixels, axes, image_axis, image, "image")
     pixels, axes = _take_axis(pixels, axes, "T", frame, "frame")
     if "C" in axes:
         pixels, axes = _take_axis(pixels, axes, "C", channel, "channel")
         channel = None
-    pixels = apply_orientation(_as_stack(pixels, axes), orientation)
-    if pixel_size and orientation > 4:
+    pixels = oriented(_as_stack(pixels, axes), orientation)
+    if pixel_size and orientation > 4:  # These orientations swap x and y.
         pixel_size = (pixel_size[1], pixel_size[0], pixel_size[2])
+    lossy = page.compression in _JPEG_COMPRESSIONS
     decoded = _apply_colour_space(pixels, page, palette)
-    decoded = decoded._replace(
-        pixel_size=pixel_size[: pixels.ndim - 1], lossy=page.compression in _JPEG_COMPRESSIONS, is_measurement=measured
-    )
+    decoded = decoded._replace(pixel_size=pixel_size[: pixels.ndim - 1], lossy=lossy, is_measurement=is_measurement)
     if decoded.samples.shape[-1] not in (1, 3):
         chosen_index(channel, decoded.samples.shape[-1], "channel")
-    return select_channel(decoded, channel)
+    return with_channel(decoded, channel)
 
 
 @contextmanager
@@ -162,9 +155,7 @@ def _as_stack(pixels: Array, axes: str) -> Array:
 
 
 def _apply_colour_space(samples: Array, page: Any, palette: Array | None) -> DecodedImage:
-    """Return the decoded that the samples make in the page's colour space."""
-    from tifffile import EXTRASAMPLE, PHOTOMETRIC
-
+    """Return the image that the samples make in the page's colour space."""
     opaque = None
     if page.extrasamples and page.extrasamples[-1] != EXTRASAMPLE.UNSPECIFIED:
         samples, opaque = samples[..., :-1], opaque_pixels(samples[..., -1])

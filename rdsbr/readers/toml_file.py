@@ -18,21 +18,10 @@ from .graphs import read_graph
 from .text import read_text
 
 FORMAT_VERSION = 1
-SECTIONS = (
-    "parameters",
-    "species",
-    "reactions",
-    "grid",
-    "graph",
-    "compartment",
-    "zones",
-    "surfaces",
-    "outputs",
-    "totals",
-    "events",
-    "sbml",
-    "run",
-)
+_NETWORK_SECTIONS = ("parameters", "species", "reactions")
+_SPACE_SECTIONS = ("grid", "graph", "compartment")  # A file has at most one of these.
+_SECTIONS = (*_NETWORK_SECTIONS, *_SPACE_SECTIONS, "zones", "surfaces", "outputs", "totals", "events", "sbml", "run")
+_TOO_DEEP = f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most."
 _TYPOGRAPHIC_TO_ASCII = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "\u202f": " ", "−": "-", "\u200b": ""}
 )
@@ -64,18 +53,17 @@ def _loads(text: str) -> dict[str, Any]:
 
 def _parse(text: str) -> dict[str, Any]:
     """Parse TOML that may have typographic quotes and spaces, and report any fault as an InputError."""
-    too_deep = InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
     if any(key.count(".") > limits.FILE_NESTING for key in re.findall(r"(?m)^[ \t]*\[*[\w\"' .-]+", text)):
-        raise too_deep
+        raise InputError(_TOO_DEEP)
     try:
         try:
             return _loads(text)
-        except tomllib.TOMLDecodeError:  # perhaps typed in a word processor
+        except tomllib.TOMLDecodeError:  # It may have been typed in a word processor.
             return _loads(text.translate(_TYPOGRAPHIC_TO_ASCII))
     except InputError:
         raise
     except RecursionError:
-        raise too_deep from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = f" in '{text.split(chr(10))[int(found[1]) - 1].strip():.80}'" if found else ""
@@ -88,7 +76,7 @@ def _parse(text: str) -> dict[str, Any]:
 def _read_referenced_files(value: Any, folder: Path, depth: int = 0) -> Any:
     """Replace each reference to an image, array or table column by its values."""
     if depth > limits.FILE_NESTING:
-        raise InputError(f"it nests deeper than {limits.FILE_NESTING} levels. A model needs five at most.")
+        raise InputError(_TOO_DEEP)
     if isinstance(value, str) and value.lower().endswith(FIELD_SUFFIXES):
         value = {"file": value}
     if isinstance(value, list):
@@ -111,12 +99,14 @@ def resolve_path(folder: Path, table: dict[str, Any], key: str) -> Path:
 def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """Return the arguments of `Model` that a model file gives, and its [sbml] table or None."""
     document = _parse(read_text(path, limits.MODEL_FILE_BYTES, notes))
-    if (version := document.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    version = document.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
         raise InputError(f"format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
-    require_known(document, SECTIONS, "section")
-    arguments: dict[str, Any] = {"species": {}}
-    if len(spaces := [name for name in ("grid", "graph", "compartment") if name in document]) > 1:
+    require_known(document, _SECTIONS, "section")
+    spaces = [name for name in _SPACE_SECTIONS if name in document]
+    if len(spaces) > 1:
         raise InputError(f"[{spaces[0]}] and [{spaces[1]}] both describe the space. Keep one.")
+    arguments: dict[str, Any] = {"species": {}}
     for name, table in document.items():
         with place(f"[{name}]"):
             if name != "reactions" and type(table) is not dict:
@@ -125,15 +115,13 @@ def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, A
                 arguments["grid"] = from_table(Grid, _read_referenced_files(table, path.parent))
             elif name == "graph":
                 require_known(table, ("sites", "links", "length_unit"), "key")
-                tables = (resolve_path(path.parent, table, key) for key in ("sites", "links"))
-                arguments["grid"] = read_graph(*tables, length_unit=table.get("length_unit"))
+                sites, links = (resolve_path(path.parent, table, key) for key in ("sites", "links"))
+                arguments["grid"] = read_graph(sites, links, length_unit=table.get("length_unit"))
             elif name == "compartment":
                 require_known(table, ["volume"], "key")
                 arguments["volume"] = table.get("volume")
+            elif name in ("parameters", "species", "zones", "events"):
+                arguments[name] = _read_referenced_files(table, path.parent)
             elif name != "sbml":
-                arguments[name] = (
-                    _read_referenced_files(table, path.parent)
-                    if name in ("parameters", "species", "zones", "events")
-                    else table
-                )
+                arguments[name] = table
     return arguments, document.get("sbml")

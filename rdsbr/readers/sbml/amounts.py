@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping
-from contextlib import nullcontext, suppress
 from typing import Any
 
 from ...base.errors import InputError, place
@@ -23,26 +22,28 @@ def declared_unit_size(model: Any, quantity: str, unit_id: str = "") -> float | 
 
     `unit_id` is the unit that an element declares in place of the model's. The result is None if no unit is declared.
     """
-    name = unit_id or (getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity)
+    model_unit = getattr(model, f"get{quantity.title()}Units")() if model.getLevel() > 2 else quantity
+    name = unit_id or model_unit
     definition = model.getUnitDefinition(name)
     if definition is not None:
-        units = definition.getListOfUnits()
-        parts = [
-            (libsbml.UnitKind_toString(u.getKind()), u.getMultiplier() * 10.0 ** u.getScale(), u.getExponentAsDouble())
-            for u in units
-        ]
+        factors = [_unit_factor(unit) for unit in definition.getListOfUnits()]
     elif name in ("", quantity):
         return None
     else:
-        parts = [(name, 1.0, 1.0)]
-    kinds = _BASE_UNITS[quantity]
-    parts = [(kind, scale, 1.0 if kind == "dimensionless" and scale == 1 else power) for kind, scale, power in parts]
-    if not all(kind in kinds and power == kinds[kind][1] for kind, _, power in parts):
-        remedy = (
-            "Say what one unit is with --substance." if quantity == "substance" else "Use plain numbers for the grid."
-        )
-        raise InputError(f"the {quantity} unit '{name}' cannot be converted. {remedy}")
-    return math.prod((scale * kinds[kind][0]) ** power for kind, scale, power in parts)
+        factors = [(name, 1.0, 1.0)]
+    known = _BASE_UNITS[quantity]
+    if not all(kind in known and power == known[kind][1] for kind, _, power in factors):
+        if quantity == "substance":
+            raise InputError(f"the substance unit '{name}' cannot be converted. Say what one unit is with --substance.")
+        raise InputError(f"the {quantity} unit '{name}' cannot be converted. Use plain numbers for the grid.")
+    return math.prod((scale * known[kind][0]) ** power for kind, scale, power in factors)
+
+
+def _unit_factor(unit: Any) -> tuple[str, float, float]:
+    """Return the kind, the scale and the power of one factor of a unit definition."""
+    kind = libsbml.UnitKind_toString(unit.getKind())
+    scale = unit.getMultiplier() * 10.0 ** unit.getScale()
+    return kind, scale, 1.0 if kind == "dimensionless" and scale == 1 else unit.getExponentAsDouble()
 
 
 def molecules_per_unit(
@@ -62,8 +63,11 @@ def molecules_per_unit(
         return dict.fromkeys(amounts, size)
     sizes = {}
     for name in amounts:
-        with nullcontext() if name in needed else suppress(InputError):
+        try:
             sizes[name] = declared_unit_size(model, "substance", model.getSpecies(name).getSubstanceUnits())
+        except InputError:
+            if name in needed:
+                raise
     unknown = [amounts[name] for name, size in sizes.items() if size is None]
     default = 1.0
     if unknown and all(abs(amount - round(amount)) <= 1e-9 * abs(amount) for amount in unknown):

@@ -5,8 +5,9 @@ V (S - P / K) / (1 + S + P) splits into V S / (1 + S + P) and V (P / K) / (1 + S
 """
 
 from collections.abc import Collection, Iterator
-from functools import reduce
-from typing import NamedTuple
+from contextlib import suppress
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 from ...model.linear import NotLinear, linear_terms
 from ...model.operations import factors, folded, map_leaves, walk
@@ -51,63 +52,61 @@ def split_directions(node: Node, products: Collection[str]) -> LawDirections:
         parts = [split_directions(arg, products) for arg in node.args]
         if node.op != "+":
             parts[-1] = LawDirections(parts[-1].backward, parts[-1].forward)
-        return LawDirections(*(_joined("+", side) for side in zip(*parts, strict=True)))
+        return LawDirections(*map(_sum, zip(*parts, strict=True)))
     if node.op == "where":
-        sides = zip(*(split_directions(arg, products) for arg in node.args[1:]), strict=True)
-        return LawDirections(
-            *(folded("where", node.args[0], a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
-        )
+        test, *branches = node.args
+        sides = zip(*(split_directions(branch, products) for branch in branches), strict=True)
+        return LawDirections(*(folded("where", test, a or _ZERO, b or _ZERO) if a or b else None for a, b in sides))
     return _split_product(list(factors(node)), products) if node.op in ("*", "/") else LawDirections(node, None)
 
 
-def _joined(op: str, parts: Collection[Node | None]) -> Node | None:
-    """Combine the parts that are not None with the operator `op`. Return None if there are none."""
+def _sum(parts: Collection[Node | None]) -> Node | None:
+    """Return the sum of the parts that are not None, or None if there are none."""
     present = [part for part in parts if part]
-    return reduce(lambda left, right: folded(op, left, right), present) if present else None
+    return reduce(partial(folded, "+"), present) if present else None
 
 
 def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> LawDirections:
     """Split a product into its two directions. Each factor comes with the power 1, or -1 in a denominator."""
-    falling = set(_falling_factors([part for part, power in parts if power > 0]))
-    split = {
-        place: split_directions(part, products)
-        for place, (part, power) in enumerate(parts)
-        if power > 0 and part not in falling
-    }
-    differences = [place for place, sides in split.items() if all(sides)]
-    chosen = max(differences, key=lambda place: bool(species_in(split[place].backward) & set(products)), default=-1)
-    negative = [place for place, sides in split.items() if not sides.forward]
-    rest = [(split[place].backward if place in negative else part, power) for place, (part, power) in enumerate(parts)]
+    numerator = {index: part for index, (part, power) in enumerate(parts) if power > 0}
+    falling = set(_falling_factors(numerator.values()))
+    split = {index: split_directions(part, products) for index, part in numerator.items() if part not in falling}
+    differences = [index for index, sides in split.items() if all(sides)]
+    chosen = max(differences, key=lambda index: bool(species_in(split[index].backward) & set(products)), default=None)
+    # A negative factor is replaced by its magnitude, and each one swaps the two directions.
+    magnitudes = {index: sides.backward for index, sides in split.items() if not sides.forward}
 
-    def product(side: Node | None) -> Node | None:
+    def product_with(replacements: dict[int, Any]) -> Node:
         result = number(1.0)
-        for place, (part, power) in enumerate(rest):
-            factor = side if place == chosen else part
-            assert factor
-            result = folded("*" if power > 0 else "/", result, factor) if place or power < 0 else factor
+        for index, (part, power) in enumerate(parts):
+            factor = replacements.get(index, part)
+            op = "*" if power > 0 else "/"
+            result = factor if index == 0 and op == "*" else folded(op, result, factor)
         return result
 
-    sides = [product(side) for side in split[chosen]] if chosen >= 0 else [product(None), None]
-    return LawDirections(*(reversed(sides) if len(negative) % 2 else sides))
+    if chosen is None:
+        forward, backward = product_with(magnitudes), None
+    else:
+        forward, backward = (product_with(magnitudes | {chosen: side}) for side in split[chosen])
+    return LawDirections(backward, forward) if len(magnitudes) % 2 else LawDirections(forward, backward)
 
 
-def _falling_factors(parts: list[Node]) -> Iterator[Node]:
+def _falling_factors(parts: Collection[Node]) -> Iterator[Node]:
     """Yield the factors such as X - 1 and X - 2 that stand beside X.
 
     They count the ways to pick molecules, and so are not differences between two directions.
     """
     polynomials = {}
     for part in parts:
-        try:
-            polynomials[part] = expand(part, {}) if len(species_in(part)) == 1 and part.size < 12 else {}
-        except (NotPolynomial, ValueError):
-            continue
+        if len(species_in(part)) == 1 and part.size < 12:
+            with suppress(NotPolynomial, ValueError):
+                polynomials[part] = expand(part, {})
     singles = {term for polynomial in polynomials.values() if len(polynomial) == 1 for term in polynomial}
     for part, polynomial in polynomials.items():
         terms = polynomial.keys() - {()}
         if len(polynomial) == 2 and len(terms) == 1 and terms <= singles and polynomial[min(terms)] > 0:
-            taken = -polynomial[()] / polynomial[min(terms)]
-            if abs(taken - round(taken)) < 1e-9 and round(taken) in range(1, 10):
+            root = -polynomial[()] / polynomial[min(terms)]
+            if abs(root - round(root)) < 1e-9 and round(root) in range(1, 10):
                 yield part
 
 

@@ -35,50 +35,44 @@ def open_document(path: Path, notes: list[str]) -> Any:
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    ignored_lines = []
-    for index in range(document.getNumErrors()):
-        error = document.getError(index)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and _is_harmless(error):
-            ignored_lines.append(error.getLine())
-        elif error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+    reports = map(document.getError, range(document.getNumErrors()))
+    errors = [report for report in reports if report.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
+    for error in errors:
+        if not _is_harmless(error):
             detail = " ".join(error.getMessage().split())
             raise InputError(f"not valid SBML, line {error.getLine()}: {detail:.400} Correct it, or export it again.")
-    if document.getModel() is None or document.getLevel() < 2:
+    model = document.getModel()
+    if model is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Export it at one of those levels.")
-    if ignored_lines:
-        notes.append(
-            f"The SBML file is not valid in line {ignored_lines[0]}, in its layout or annotations. They were ignored."
-        )
-    _refuse_unsupported(document, document.getModel())
-    if constraints := [f"'{formula_text(one.getMath())}'" for one in document.getModel().getListOfConstraints()]:
+    if errors:
+        line = errors[0].getLine()
+        notes.append(f"The SBML file is not valid in line {line}, in its layout or annotations. They were ignored.")
+    _refuse_unsupported(document, model)
+    if constraints := [f"'{formula_text(one.getMath())}'" for one in model.getListOfConstraints()]:
         notes.append(f"The constraints {', '.join(constraints[:5])} do not change the dynamics, and are not checked.")
     return document
 
 
 def _refuse_unsupported(document: Any, model: Any) -> None:
     """Refuse required packages, rate rules, algebraic rules, conversion factors and fast reactions."""
-    for index in range(document.getNumPlugins() if document.getLevel() > 2 else 0):
+    for index in range(document.getNumPlugins()):
         package = document.getPlugin(index).getPackageName()
-        if package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
+        if document.getLevel() > 2 and package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
             raise InputError(f"the SBML package '{package}' is not supported. Export the model as flat core SBML.")
     for rule in model.getListOfRules():
+        if rule.isRate():
+            raise InputError(f"the rate rule for '{rule.getVariable()}' is not supported. Write it as reactions.")
         if not rule.isAssignment():
-            what = (
-                f"rate rule for '{rule.getVariable()}'"
-                if rule.isRate()
-                else f"algebraic rule '{formula_text(rule.getMath())}'"
-            )
-            raise InputError(f"the {what} is not supported. Write it as reactions.")
+            shown = formula_text(rule.getMath())
+            raise InputError(f"the algebraic rule '{shown}' is not supported. Write it as reactions.")
     for element in [model, *model.getListOfSpecies()]:
         if element.isSetConversionFactor():
-            raise InputError(
-                f"the conversion factor of '{element.getId()}' is not supported. Put it into the stoichiometry."
-            )
+            name = element.getId()
+            raise InputError(f"the conversion factor of '{name}' is not supported. Put it into the stoichiometry.")
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
-            raise InputError(
-                f"the reaction '{reaction.getId()}' is marked fast, which is not supported. Give it finite rates."
-            )
+            name = reaction.getId()
+            raise InputError(f"the reaction '{name}' is marked fast, which is not supported. Give it finite rates.")
 
 
 def formula_text(math: Any) -> str:

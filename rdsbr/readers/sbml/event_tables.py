@@ -5,14 +5,11 @@ from typing import Any
 
 from ...base.arrays import Array
 from ...base.errors import InputError
-from ...model.model import Model
 from ...model.syntax import Node
 from .directions import is_linear, species_in
 from .events import SbmlEvent
 from .network import SbmlNetwork
-from .placement import Placement, SbmlLocation
-
-_SHARE = "share_of"
+from .placement import Placement
 
 
 class EventTables:
@@ -23,62 +20,45 @@ class EventTables:
             compartment's amount that goes to each compartment of the grid.
     """
 
-    def __init__(
-        self, network: SbmlNetwork, placement: Placement, base_model: Model, text: Callable[[Node], str]
-    ) -> None:
-        self.network, self.placement, self.base_model = network, placement, base_model
-        self.symbols = network.symbols
-        self.spatial = placement.spatial
-        self._text = text
+    def __init__(self, network: SbmlNetwork, placement: Placement, text: Callable[[Node], str]) -> None:
+        self.network, self.placement = network, placement
+        self._text = lambda tree: text(network.with_aliases(tree))
         self.share_parameters: dict[str, Array] = {}
-
-    def _location(self, species: str) -> SbmlLocation:
-        location = self.placement.location(species)
-        assert location
-        return location
 
     def _assignment_text(self, name: str, value: Node) -> str:
         """Return the formula that an event assigns to `name`. In space, an amount is shared out by volume."""
-        text = self._text(self.network.with_aliases(value))
-        if name in self.network.aliases or not self.spatial:
+        text = self._text(value)
+        if name in self.network.aliases or not self.placement.spatial:
             return text
-        location = self._location(name)
-        named = {self._location(one)._replace(size=0) for one in species_in(value)}
-        if location.surface or named - {location._replace(size=0)}:
+        location = self.placement.locations[name]
+        sources = {self.placement.locations[species].zone_and_surface for species in species_in(value)}
+        if location.surface or sources - {location.zone_and_surface}:
             raise InputError(
                 f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
             )
-        share = f"{_SHARE}_{self.symbols.species[name].getCompartment()}"
+        share = f"share_of_{self.network.symbols.species[name].getCompartment()}"
         self.share_parameters[share] = self.placement.volume_shares(location)
         return f"({text}) * {share}"
 
     def _table(self, event: SbmlEvent) -> dict[str, Any]:
-        network = self.network
-        table = {
-            "when": self._text(network.with_aliases(event.condition)),
+        aliases = self.network.aliases
+        return {
+            "when": self._text(event.condition),
             "initially": event.initially,
             "persistent": event.persistent,
             "values_from_trigger_time": event.values_from_trigger_time,
-            "set": {
-                network.aliases.get(name, name): self._assignment_text(name, tree)
-                for name, tree in event.values.items()
-            },
-            "scatter": self.spatial,
+            "set": {aliases.get(name, name): self._assignment_text(name, tree) for name, tree in event.values.items()},
+            "scatter": self.placement.spatial,
+            "priority": self._text(event.priority) if event.priority else 0,
         }
-        if event.priority:
-            table["priority"] = self._text(network.with_aliases(event.priority))
-        return table
 
     def tables(self) -> dict[str, Any]:
-        """Return the events of the SBML file, and then those of the model file."""
-        events = {event.name: self._table(event) for event in self.network.events}
-        if twice := events.keys() & self.base_model.events.keys():
-            raise InputError(f"the event '{twice.pop()}' is in both files. Rename the one in the model file.")
-        return events | self.base_model.events
+        """Return the table of each event, by its name."""
+        return {event.name: self._table(event) for event in self.network.events}
 
     def notes(self) -> list[str]:
         """Return a note on each event that is not linear in the counts, and so acts differently on a grid."""
-        if self.base_model.grid is None:
+        if self.placement.base_model.grid is None:
             return []
         return [
             f"The event '{event.name}' is not linear in the counts, and acts on those of each compartment. Where they "

@@ -46,14 +46,14 @@ def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> l
     while True:
         events = []
         skipped = []
+        relevant = symbols.floating | switches
         for position, source in enumerate(symbols.model.getListOfEvents(), 1):
             name = source.getId() or f"event_{position}"
-            assignments = [
-                one for one in source.getListOfEventAssignments() if one.getVariable() in symbols.floating | switches
-            ]
-            with place(f"event '{name}'"):
-                events += [_read_event(symbols, name, source, assignments)] if assignments else []
-            skipped += [] if assignments else [f"'{name}'"]
+            if assignments := [one for one in source.getListOfEventAssignments() if one.getVariable() in relevant]:
+                with place(f"event '{name}'"):
+                    events.append(_read_event(symbols, name, source, assignments))
+            else:
+                skipped.append(f"'{name}'")
         used = switches_in(tree for one in events for tree in one.trees)
         if used <= switches:
             break

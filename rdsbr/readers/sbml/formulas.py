@@ -16,18 +16,9 @@ from ...model.units import AVOGADRO
 from .document import formula_text, libsbml
 
 _MAX_NODES = 1_000_000
-_OPS_BY_NAME = {
-    "ceiling": "ceil",
-    "eq": "==",
-    "neq": "!=",
-    "lt": "<",
-    "leq": "<=",
-    "gt": ">",
-    "geq": ">=",
-    "power": "**",
-}
-_OPS_BY_NAME |= {name: name for name in ("and", "or", "not")} | FUNCTIONS
-_IDENTITY_ELEMENTS = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value with no arguments
+_OPS_BY_NAME = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
+_OPS_BY_NAME |= {"and": "and", "or": "or", "not": "not", "ceiling": "ceil", "power": "**"} | FUNCTIONS
+_IDENTITY_ELEMENTS = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value of each operator without arguments
 _CONSTANTS = {
     libsbml.AST_NAME_AVOGADRO: AVOGADRO,
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -63,12 +54,12 @@ class MathTranslator:
 
     def __init__(self, model: Any, symbol: Callable[[str], Node], time: Node) -> None:
         self.model, self.symbol, self.time = model, symbol, time
-        self.steps = 0
+        self.n_nodes = 0
 
     def translate(self, node: Any, bound: Mapping[str, Node]) -> Node:
         """Return the tree of a libsbml ASTNode. `bound` holds the local parameters or function arguments in scope."""
-        self.steps += 1
-        if node is None or self.steps > _MAX_NODES:
+        self.n_nodes += 1
+        if node is None or self.n_nodes > _MAX_NODES:
             raise InputError("the formula is missing, or too large once expanded. Correct it.")
         kind = node.getType()
         if kind == libsbml.AST_NAME:
@@ -81,9 +72,8 @@ class MathTranslator:
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
             return self._piecewise(children, bound)
         if kind == libsbml.AST_FUNCTION_DELAY:
-            raise InputError(
-                f"'{formula_text(node)}' is a delay, which is not supported. Write it as a chain of steps."
-            )
+            shown = formula_text(node)
+            raise InputError(f"'{shown}' is a delay, which is not supported. Write it as a chain of steps.")
         args = [self.translate(child, bound) for child in children]
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), args)
@@ -106,9 +96,8 @@ class MathTranslator:
         function = self.model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(args):
             raise InputError(f"no function '{name}' of {len(args)} arguments is defined. Define it.")
-        return self.translate(
-            function.getBody(), {function.getArgument(i).getName(): arg for i, arg in enumerate(args)}
-        )
+        bound = {function.getArgument(index).getName(): arg for index, arg in enumerate(args)}
+        return self.translate(function.getBody(), bound)
 
 
 def _operation(name: str, args: list[Node], source: Any) -> Node:
@@ -117,18 +106,14 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
         return reduce(lambda *pair: _operation(name, list(pair), source), args)
     if name == "factorial" and args[0].op == "value" and args[0].value in range(171):
         return number(float(math.factorial(int(args[0].value))))
+    if name in _DEFAULT_FIRST_ARGUMENT and len(args) == 1:
+        args = [number(_DEFAULT_FIRST_ARGUMENT[name]), *args]
     if name in _TEMPLATES:
-        args = (
-            [number(_DEFAULT_FIRST_ARGUMENT[name]), *args]
-            if name in _DEFAULT_FIRST_ARGUMENT and len(args) == 1
-            else args
-        )
         return _substitute(parse(_TEMPLATES[name]), dict(zip("ab", args, strict=False)))
     op = name if name in _OPERATORS.values() else _OPS_BY_NAME.get(name)
     if op is None:
-        raise InputError(
-            f"'{formula_text(source)}' uses a function that is not supported. Write it with elementary ones."
-        )
+        shown = formula_text(source)
+        raise InputError(f"'{shown}' uses a function that is not supported. Write it with elementary ones.")
     if op in COMPARISONS:
         return _operation("and", [folded(op, *pair) for pair in pairwise(args)], source)
     if op in (*_IDENTITY_ELEMENTS, "min", "max"):

@@ -6,7 +6,6 @@ law is kept as a general propensity, in a forward and perhaps a backward channel
 """
 
 from collections import Counter
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,20 +13,9 @@ import numpy as np
 
 from ...model.operations import folded, mentions
 from ...model.syntax import Node, number
+from . import polynomial as poly
 from .directions import may_be_negative, species_in, split_directions
-from .polynomial import (
-    Coefficient,
-    NotPolynomial,
-    Polynomial,
-    add,
-    combine_coefficients,
-    constant,
-    expand,
-    group_by_species,
-    multiply,
-    species_of,
-    values_over_time,
-)
+from .polynomial import Coefficient, NotPolynomial, Polynomial, Switches, Term, species_of
 
 
 class SbmlEquation(NamedTuple):
@@ -63,12 +51,12 @@ class ConvertedLaw(NamedTuple):
     keeps_rate_equations: bool = True
 
 
-def _falling_factorial(term: tuple[str, ...]) -> Polynomial:
+def _falling_factorial(term: Term) -> Polynomial:
     """Return the expansion of the term with each power X^r replaced by X (X - 1) ... (X - r + 1)."""
-    result = constant(1.0)
+    result = poly.constant(1.0)
     for position, name in enumerate(term):
         earlier = species_of(term[:position]).count(name)
-        result = multiply(result, add({(name,): 1.0}, constant(-float(earlier))))
+        result = poly.multiply(result, poly.add({(name,): 1.0}, poly.constant(-float(earlier))))
     return result
 
 
@@ -78,12 +66,12 @@ def _in_falling_factorials(law: Polynomial) -> Polynomial:
     while law:
         term = max(law, key=len)
         result[term] = law[term]
-        law = add(law, multiply(_falling_factorial(term), constant(-law[term])))
+        law = poly.add(law, poly.multiply(_falling_factorial(term), poly.constant(-law[term])))
         law.pop(term, None)
     return result
 
 
-def convert_law(law: Node, equation: SbmlEquation, switches: Mapping[str, float] | None) -> ConvertedLaw:
+def convert_law(law: Node, equation: SbmlEquation, switches: Switches | None) -> ConvertedLaw:
     """Convert a law into mass-action channels if possible, and otherwise into general ones.
 
     `switches` holds the initial value of each switch. It is None if a switch may make the law negative, which rules out
@@ -95,41 +83,42 @@ def convert_law(law: Node, equation: SbmlEquation, switches: Mapping[str, float]
     return ConvertedLaw(_general_channels(law, equation))
 
 
-def _as_mass_action(law: Node, equation: SbmlEquation, switches: Mapping[str, float]) -> ConvertedLaw:
+def _as_mass_action(law: Node, equation: SbmlEquation, switches: Switches) -> ConvertedLaw:
     """Convert a law into mass-action channels, or raise NotPolynomial."""
-    whole = expand(law, switches)
-    if not np.isfinite(list(whole.values())).all():
+    expanded = poly.expand(law, switches)
+    if not np.isfinite(list(expanded.values())).all():
         raise NotPolynomial
-    falling = _in_falling_factorials(whole)
-    lost = {species_of(term) for term in whole} - {species_of(term) for term in falling}
-    is_backward = equation.reversible and tuple(sorted(equation.products.elements())) in lost
-    timed = mentions(law, "t", "name")
-    if len(falling) < len(whole) and max(falling.values()) > 0 and not is_backward:  # X * X - X
-        return ConvertedLaw(
-            _mass_action_channels(list(group_by_species(falling).items()), equation, switches),
-            keeps_rate_equations=False,
-        )
+    # A law with fewer terms in falling factorials, such as X * X - X, is a stochastic propensity already,
+    # unless a term that vanishes is the backward rate.
+    falling = _in_falling_factorials(expanded)
+    vanished = {species_of(term) for term in expanded} - {species_of(term) for term in falling}
+    loses_backward_rate = equation.reversible and tuple(sorted(equation.products.elements())) in vanished
+    if len(falling) < len(expanded) and max(falling.values()) > 0 and not loses_backward_rate:
+        return ConvertedLaw(_mass_action_channels([falling], equation, switches), keeps_rate_equations=False)
+    is_constant = not mentions(law, "t", "name")
     with suppress(NotPolynomial):
-        return _mass_action_by_direction(law, equation, switches, timed)
-    return ConvertedLaw(
-        _mass_action_channels(list(group_by_species(whole).items()), equation, switches), _has_power(whole), not timed
-    )
+        return _convert_by_direction(law, equation, switches, is_constant)
+    return ConvertedLaw(_mass_action_channels([expanded], equation, switches), _has_power(expanded), is_constant)
 
 
-def _mass_action_by_direction(
-    law: Node, equation: SbmlEquation, switches: Mapping[str, float], timed: bool
-) -> ConvertedLaw:
-    """Convert the forward and the backward part separately, since 2 X - X (X - 1) has other noise than 3 X - X^2."""
-    terms: list[tuple[tuple[str, ...], Coefficient]] = []
-    powers = literal = False
+def _convert_by_direction(law: Node, equation: SbmlEquation, switches: Switches, is_constant: bool) -> ConvertedLaw:
+    """Convert the forward and the backward part separately, since 2 X - X (X - 1) has other noise than 3 X - X^2.
+
+    `is_constant` says that the law's coefficients depend neither on the time nor on a switch.
+    """
+    parts = []
+    rewrote_power = False
+    keeps_rate_equations = is_constant
     for sign, side in zip((1.0, -1.0), split_directions(law, equation.products), strict=True):
-        polynomial = multiply(expand(side, switches), constant(sign)) if side else {}
-        falling = _in_falling_factorials(polynomial)
-        shorter = len(falling) < len(polynomial)
-        literal |= shorter
-        powers |= not shorter and _has_power(polynomial)
-        terms += group_by_species(falling if shorter else polynomial).items()
-    return ConvertedLaw(_mass_action_channels(terms, equation, switches), powers, not (literal or timed))
+        expanded = poly.multiply(poly.expand(side, switches), poly.constant(sign)) if side else {}
+        falling = _in_falling_factorials(expanded)
+        if len(falling) < len(expanded):
+            parts.append(falling)
+            keeps_rate_equations = False
+        else:
+            parts.append(expanded)
+            rewrote_power |= _has_power(expanded)
+    return ConvertedLaw(_mass_action_channels(parts, equation, switches), rewrote_power, keeps_rate_equations)
 
 
 def _has_power(polynomial: Polynomial) -> bool:
@@ -137,55 +126,51 @@ def _has_power(polynomial: Polynomial) -> bool:
     return any(len(set(species)) < len(species) for species in map(species_of, polynomial))
 
 
-def _is_negative(rate: Coefficient, switches: Mapping[str, float]) -> bool | None:
+def _is_negative(rate: Coefficient, switches: Switches) -> bool:
     """Return whether the first nonzero value of a coefficient over time is negative."""
-    values = values_over_time(rate, switches) if isinstance(rate, str) else np.array([rate])
-    signs = values[abs(values) > 0]
-    return bool(signs[0] < 0) if len(signs) else None
+    values = poly.values_over_time(rate, switches) if isinstance(rate, str) else np.array([rate])
+    nonzero = values[abs(values) > 0]
+    if len(nonzero):
+        return bool(nonzero[0] < 0)
+    # It is a narrow pulse, or has a switch that starts at 0, so only the sign in its text can tell.
+    return str(rate).lstrip("(").startswith("-")
 
 
-def _mass_action_channels(
-    terms: list[tuple[tuple[str, ...], Coefficient]], equation: SbmlEquation, switches: Mapping[str, float]
-) -> list[Channel]:
+def _mass_action_channels(parts: list[Polynomial], equation: SbmlEquation, switches: Switches) -> list[Channel]:
     """Return one channel for each term, or raise NotPolynomial if the terms are not mass action.
 
     A negative term runs the reaction backward. A species in a term that the reaction does not use up is a catalyst.
     """
     reactants, products, reversible = equation
     change = {name: products[name] - reactants[name] for name in reactants | products}
-    result, backward = [], []
+    terms = [item for part in parts for item in poly.group_by_species(part).items()]
+    channels, backward = [], []
     for term, rate in terms:
-        taken = Counter(term)
-        is_backward = _is_negative(rate, switches)
-        if is_backward is None:  # a narrow pulse, or a parameter that starts at 0
-            is_backward = str(rate).lstrip("(").startswith("-")
-        sign = -1 if is_backward else 1
-        after = {name: taken[name] + sign * change.get(name, 0) for name in [*taken, *change]}
-        if min(after.values()) < 0:  # it would not vanish when that species runs out
+        consumed = Counter(term)
+        sign = -1 if _is_negative(rate, switches) else 1
+        if sign < 0:
+            backward.append(consumed)
+        produced = Counter({name: consumed[name] + sign * change.get(name, 0) for name in [*consumed, *change]})
+        if min(produced.values()) < 0:  # The term would not vanish when that species runs out.
             raise NotPolynomial
-        backward += [taken] * is_backward
-        result.append(
-            Channel(dict(taken), {k: n for k, n in after.items() if n}, combine_coefficients("*", float(sign), rate))
-        )
-    # A difference gives the net rate only. It fixes the noise too only if it plainly is forward less backward.
-    mirrored = bool(reactants and products) and backward == [products]
-    if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or mirrored)):
+        channels.append(Channel(dict(consumed), dict(+produced), poly.combine_coefficients("*", float(sign), rate)))
+    # A difference gives only the net rate. It also fixes the noise only if it plainly is forward minus backward.
+    looks_reversible = bool(reactants and products) and backward == [products]
+    if backward and not (len(backward) == 1 and len(terms) <= 2 and (reversible or looks_reversible)):
         raise NotPolynomial
-    return result
+    return channels
 
 
 def _general_channels(law: Node, equation: SbmlEquation) -> list[Channel]:
     """Return a forward channel with a general propensity, and a backward one if the law has a backward part."""
-    reactants, products, reversible = dict(equation.reactants), dict(equation.products), equation.reversible
+    reactants, products = dict(equation.reactants), dict(equation.products)
     forward, backward = split_directions(law, products)
     if forward and backward:
-        own = [species_in(side) - species_in(other) for side, other in ((forward, backward), (backward, forward))]
-        mirrored = bool(own[0] & reactants.keys() and own[1] & products.keys())
-        if not (reversible or mirrored):
-            forward, backward = law, None
-    elif reversible and may_be_negative(law):
+        only_forward = species_in(forward) - species_in(backward)
+        only_backward = species_in(backward) - species_in(forward)
+        if equation.reversible or (only_forward & reactants.keys() and only_backward & products.keys()):
+            return [Channel(reactants, products, forward), Channel(products, reactants, backward)]
+    elif equation.reversible and may_be_negative(law):
         forward, backward = (folded("max", side, number(0.0)) for side in (law, folded("neg", law)))
-    else:
-        forward, backward = law, None
-    sides = ((reactants, products, forward), (products, reactants, backward))
-    return [Channel(taken, made, rate) for taken, made, rate in sides if rate]
+        return [Channel(reactants, products, forward), Channel(products, reactants, backward)]
+    return [Channel(reactants, products, law)]

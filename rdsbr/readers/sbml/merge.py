@@ -29,23 +29,19 @@ from .laws import Channel
 from .network import SbmlNetwork
 from .overrides import find_overrides
 from .participants import participating_species
-from .placement import Placement, SbmlLocation, TablePlacement
+from .placement import Placement, TablePlacement
 from .symbols import scaled
 
+Table = dict[str, Any]  # a table of a model file, or the keyword arguments that it stands for
 _TIME = re.compile(r"\bt\b")
+_START_KEYS = {"initial", "count", "place", "scatter"}  # the fields that give a species its initial molecules
 
 
-def build_model(
-    path: Path,
-    nested: bool,
-    settings: Mapping[str, Any],
-    arguments: dict[str, Any],
-    values: Mapping[str, Any],
-    notes: list[str],
-) -> Model:
+def build_model(path: Path, nested: bool, settings: Table, arguments: Table, values: Table, notes: list[str]) -> Model:
     """Return the model of an SBML file, merged with what a TOML model file says.
 
     Args:
+        nested: Whether a TOML file names this one. Messages then name both files.
         settings: The [sbml] table.
         arguments: The arguments of `Model` that the TOML file gives. They are empty if there is no such file.
         values: The parameter values that the user has set.
@@ -55,10 +51,9 @@ def build_model(
         raise InputError("[sbml]: 'poisson' must be true or false.")
     own = arguments.get("parameters", {})
     arguments = arguments | {"parameters": own | {name: value for name, value in values.items() if name in own}}
-    where = place(path.name) if nested else nullcontext()
     try:
-        with where:
-            document = open_document(path, notes)  # it owns the memory of all its parts
+        with place(path.name) if nested else nullcontext():
+            document = open_document(path, notes)  # It owns the memory of all its parts, so it must stay alive.
             return _ModelBuilder(document.getModel(), settings, arguments, values, notes).build()
     except RecursionError:
         raise InputError(f"{path.name}: its definitions go in a circle, or nest too deeply. Correct them.") from None
@@ -72,87 +67,71 @@ class _ModelBuilder:
         time_unit: The SBML file's unit of time in seconds, or 1 if the base model has no units.
     """
 
-    def __init__(
-        self,
-        sbml: Any,
-        settings: Mapping[str, Any],
-        arguments: dict[str, Any],
-        values: Mapping[str, Any],
-        notes: list[str],
-    ) -> None:
-        self.sbml = sbml
-        self.arguments = arguments
+    def __init__(self, sbml: Any, settings: Table, arguments: Table, values: Table, notes: list[str]) -> None:
+        self.arguments, self.notes = arguments, notes
         self.poisson = settings.get("poisson", False)
-        self.notes = notes
         if not sbml.getNumSpecies():
             raise InputError("it has no species, so there are no molecules to simulate. Write it with reactions.")
         overrides = find_overrides(sbml, arguments["parameters"], values, notes)
         self.species_tables = arguments.get("species", {})
-        names: dict[str, Any] = {one.getId(): {} for one in sbml.getListOfSpecies()}
-        self.base_model = Model(**arguments | {"species": names | self.species_tables})
-        self.has_units = bool(scope_of(self.base_model).used_units)
+        species: Table = {one.getId(): {} for one in sbml.getListOfSpecies()}
+        self.base_model = base_model = Model(**arguments | {"species": species | self.species_tables})
+        self.has_units = bool(scope_of(base_model).used_units)
         self.time_unit = (declared_unit_size(sbml, "time") or 1.0) if self.has_units else 1.0
         self.time = f"(t / ({self.time_unit!r} s))" if self.has_units else "t"
-        taken = {
-            *RESERVED,
-            *KEYWORDS,
-            *filter(is_unit, _identifiers(sbml)),
-            *self.base_model.parameters,
-            *self.base_model.zones,
-        }
-        if not (self.base_model.reactions or self.base_model.events):  # those may use a boundary species as a parameter
-            taken |= names.keys()
+        identifiers = [*species, *(one.getId() for one in sbml.getListOfParameters())]
+        taken = {*RESERVED, *KEYWORDS, *filter(is_unit, identifiers), *base_model.parameters, *base_model.zones}
+        if not (base_model.reactions or base_model.events):  # Those may use a boundary species as a parameter.
+            taken |= species.keys()
         self.network = SbmlNetwork(sbml, settings.get("substance"), overrides, taken, notes)
         self.symbols = self.network.symbols
-        table = settings.get("compartments")
-        self.placement = (
-            Placement(self.symbols, self.base_model)
-            if table is None
-            else TablePlacement(self.symbols, self.base_model, table)
-        )
+        if "compartments" in settings:
+            self.placement: Placement = TablePlacement(self.symbols, base_model, settings["compartments"])
+        else:
+            self.placement = Placement(self.symbols, base_model)
         self.spatial = self.placement.spatial
-        self.event_tables = EventTables(self.network, self.placement, self.base_model, self._formula_text)
-
-    def _location(self, species: str) -> SbmlLocation:
-        location = self.placement.location(species)
-        assert location
-        return location
 
     def _with_units(self, value: Any, length: int, time: int) -> Any:
         """Attach the given powers of um and s to a value, if the model has units."""
         return f"{value} * um**{length} * s**{time}" if self.has_units else value
 
-    def _species_table(self, name: str, count: float) -> dict[str, Any]:
+    def _species_table(self, name: str, count: float) -> Table:
         """Return the fields of a species that starts with `count` molecules. Those in the TOML file take precedence."""
-        location = self._location(name)
-        own = dict(self.species_tables.get(name, {}))
-        held = name not in self.symbols.floating
-        if held and own.keys() & {"initial", "count", "place", "scatter", "confined_to"}:
+        location = self.placement.locations[name]
+        given = dict(self.species_tables.get(name, {}))
+        is_constant = name not in self.symbols.floating
+        if is_constant and given.keys() & {*_START_KEYS, "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
-        own = {key: value for key, value in (("on", location.surface), ("confined_to", location.zone)) if value} | own
+        placed = {"on": location.surface, "confined_to": location.zone}
+        table = {key: value for key, value in placed.items() if value} | given
         if any(name in event.values for event in self.network.events):
-            own = {"fractional": True} | own
-        if own.keys() & {"initial", "count", "place", "scatter"}:
-            return own
+            table.setdefault("fractional", True)
+        if table.keys() & _START_KEYS:
+            return table
         density = count * self.placement.dilution(name) / location.size
-        if self.poisson or (held and self.spatial):
-            return {"initial": self._with_units(density, -location.dimension, 0), "constant": held} | own
-        if self.placement.geometry is None or self.base_model.grid is None or own.get("on", "") != location.surface:
-            return {"count": count * self.placement.volume_shares(location), "fractional": True, "constant": held} | own
+        if self.poisson or (is_constant and self.spatial):
+            return {"initial": self._with_units(density, -location.dimension, 0), "constant": is_constant} | table
+        if self.base_model.grid is None or table.get("on", "") != location.surface:
+            counts = count * self.placement.volume_shares(location)
+            return {"count": counts, "fractional": True, "constant": is_constant} | table
         with place(f"species '{name}'"), place("confined_to"):
-            size = self.placement.accessible_size(location, self.species_tables.get(name, {}).get("confined_to"))
-        return {"scatter": density * size, "fractional": True} | own
+            size = self.placement.accessible_size(location, given.get("confined_to"))
+        return {"scatter": density * size, "fractional": True} | table
 
     def _formula_text(self, tree: Node) -> str:
         """Write a tree as text, with each count replaced by the local density times its SBML compartment's size."""
 
         def show(leaf: Node) -> str:
             if leaf.op == "value" and not np.isfinite(leaf.value):
-                return f"{np.sign(np.nan_to_num(leaf.value)):g} / 0"
-            if leaf.op == "bracket" and ((location := self._location(leaf.value)).size != 1 or self.has_units):
-                return f"([{leaf.value}] * {location.size!r}{f' um**{location.dimension}' * self.has_units})"
+                return f"{np.sign(np.nan_to_num(leaf.value)):g} / 0"  # The syntax has no word for infinity or NaN.
+            if leaf.op == "bracket":
+                location = self.placement.locations[leaf.value]
+                if self.has_units:
+                    return f"([{leaf.value}] * {location.size!r} um**{location.dimension})"
+                if location.size != 1:
+                    return f"([{leaf.value}] * {location.size!r})"
             return self.time if leaf.op == "t" else unparse(leaf)
 
         return unparse(tree, show)
@@ -162,28 +141,29 @@ class _ModelBuilder:
 
         `others` holds the species of the SBML reaction, including those that do not appear in the channel.
         """
-        named = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
-        stage = self.placement.reaction_location({*channel.reactants, *channel.products}, named, others)
-        facing = "".join(f"{factor} * " for factor in stage.side_factors)
+        read = species_in(channel.rate) if isinstance(channel.rate, Node) else set()
+        location = self.placement.reaction_location({*channel.reactants, *channel.products}, read, others)
+        side_factors = "".join(f"{factor} * " for factor in location.side_factors)
         equation = f"{format_side(channel.reactants)} -> {format_side(channel.products)}"
-        equation += f" on {stage.surface}" if stage.surface else ""
+        if location.surface:
+            equation += f" on {location.surface}"
         if isinstance(channel.rate, Node):
-            law = self._formula_text(scaled(channel.rate, 1 / (stage.size * self.time_unit)))
-            if self.has_units or facing:
-                law = self._with_units(f"({law})", -stage.dimension, -1)
-            return f"{equation} @ {FLUX}({facing}{law})"
-        locations = [self._location(name) for name, count in channel.reactants.items() for _ in range(count)]
-        factor = math.prod(location.size for location in locations) / stage.size / self.time_unit
+            law = self._formula_text(scaled(channel.rate, 1 / (location.size * self.time_unit)))
+            if self.has_units or side_factors:
+                law = self._with_units(f"({law})", -location.dimension, -1)
+            return f"{equation} @ {FLUX}({side_factors}{law})"
+        reactants = [self.placement.locations[name] for name, count in channel.reactants.items() for _ in range(count)]
+        factor = math.prod(one.size for one in reactants) / location.size / self.time_unit
         if isinstance(channel.rate, str):
             rate = f"{_TIME.sub(self.time, channel.rate)} * {factor!r}"
         else:
             rate = repr(channel.rate * factor)
-        return f"{equation} @ {facing}{self._with_units(rate, sum(location.dimension for location in locations) - stage.dimension, -1)}"
+        length_power = sum(one.dimension for one in reactants) - location.dimension
+        return f"{equation} @ {side_factors}{self._with_units(rate, length_power, -1)}"
 
     def _reactions(self, channels: Mapping[str, Channel]) -> dict[str, str]:
         """Return the text of each channel, followed by the reactions of the base model."""
-        if twice := channels.keys() & self.base_model.reactions.keys():
-            raise InputError(f"the reaction '{twice.pop()}' is in both files. Rename the one in the model file.")
+        _require_distinct(channels, self.base_model.reactions, "reaction")
         reactions = {}
         for name, channel in channels.items():
             source = name.partition(" ")[0]  # an identifier has no space, and the suffix of a channel begins with one
@@ -214,55 +194,54 @@ class _ModelBuilder:
 
     def build(self) -> Model:
         """Return the merged model, and add the notes on how it was read."""
-        network = self.network
-        species = {
-            name: self._species_table(name, count)
-            for name, count in network.counts.items()
-            if self.placement.location(name)
-        }
+        network, placement, base_model = self.network, self.placement, self.base_model
+        placed = [name for name in network.counts if name in placement.locations]
+        species = {name: self._species_table(name, network.counts[name]) for name in placed}
         for name in self.species_tables.keys() - species.keys():
-            if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(self.base_model)):
+            if not any(name in (reaction.reactants | reaction.products) for reaction in reactions_of(base_model)):
                 require_known([name], species, "species")
-        events, reactions = self.event_tables.tables(), self._reactions(network.channels)
-        merged: dict[str, Any] = self.arguments | {
+        event_tables = EventTables(network, placement, self._formula_text)
+        events = event_tables.tables()
+        _require_distinct(events, base_model.events, "event")
+        reactions = self._reactions(network.channels)  # This may add to the placement's surfaces.
+        merged: Table = self.arguments | {
             "species": species | {name: table for name, table in self.species_tables.items() if name not in species},
-            "parameters": self.arguments["parameters"] | network.switches | self.event_tables.share_parameters,
-            "zones": self.base_model.zones | self.placement.zones,
-            "surfaces": self.base_model.surfaces | self.placement.surfaces,
+            "reactions": reactions,
+            "parameters": self.arguments["parameters"] | network.switches | event_tables.share_parameters,
+            "zones": base_model.zones | placement.zones,
+            "surfaces": base_model.surfaces | placement.surfaces,
             "outputs": self._outputs(),
-            "events": events,
+            "events": events | base_model.events,
         }
-        merged.pop("reactions", None)
         if self.has_units and not self.spatial:
-            merged["volume"] = self._with_units(self.placement.reaction_location().size, 3, 0)
-        model = Model(**merged, reactions=reactions)
-        # On a grid X (X - 1) would be negative in a nearly empty compartment, so there mass action stands.
-        derived = self._nonlinear_outputs(merged["outputs"])
-        if self.base_model.grid is None and (derived or network.channels_as_written != network.channels):
-            merged["outputs"] = merged["outputs"] | dict.fromkeys(derived, "0")
-            origin_of(model).as_written = written = Model(
-                **merged, reactions=self._reactions(network.channels_as_written)
-            )
-            origin_of(written).derived = derived
+            merged["volume"] = self._with_units(placement.locations[placed[0]].size, 3, 0)
+        model = Model(**merged)
+        # The rate equations get a second model, with the laws as they are written. On a grid they keep mass action,
+        # because X (X - 1) would be negative in a nearly empty compartment.
+        nonlinear = self._nonlinear_outputs(merged["outputs"])
+        if base_model.grid is None and (nonlinear or network.channels_as_written != network.channels):
+            merged["outputs"] = merged["outputs"] | dict.fromkeys(nonlinear, "0")
+            merged["reactions"] = self._reactions(network.channels_as_written)
+            origin_of(model).as_written = written = Model(**merged)
+            origin_of(written).derived = nonlinear
         origin_of(model).labels = self._labels([*species, *merged["outputs"]])
-        self._note_unreported(derived)
+        self._note_unreported(nonlinear)
         self._note_general_laws()
-        self.notes += self.event_tables.notes()
-        self.notes += self.placement.notes()
+        self.notes += [*event_tables.notes(), *placement.notes()]
         return model
 
     def _nonlinear_outputs(self, taken: Collection[str]) -> dict[str, Node]:
         """Return the rules that only the rate equations can report, except those whose names are `taken`."""
 
-        def timed(leaf: Node) -> Node:
+        def rescale_time(leaf: Node) -> Node:
             return scaled(leaf, 1 / self.time_unit) if leaf.op == "t" else leaf
 
         rules = {} if self.spatial else self.network.nonlinear_outputs
-        return {name: map_leaves(tree, timed) for name, tree in rules.items() if name not in taken}
+        return {name: map_leaves(tree, rescale_time) for name, tree in rules.items() if name not in taken}
 
     def _labels(self, names: list[str]) -> dict[str, str]:
         """Return the display names that the file gives to these identifiers, where they differ from them."""
-        parts = {name: self.symbols.species.get(name) or self.sbml.getParameter(name) for name in names}
+        parts = {name: self.symbols.species.get(name) or self.symbols.model.getParameter(name) for name in names}
         labels = {name: " ".join(part.getName().split()) for name, part in parts.items() if part}
         return {name: label for name, label in labels.items() if label not in ("", name)}
 
@@ -274,13 +253,17 @@ class _ModelBuilder:
                 "are low, its mean rate is not that in the SBML file, however fast the diffusion."
             )
 
-    def _note_unreported(self, derived: Collection[str]) -> None:
-        others = [name for name in self.network.unreported if name not in derived]
-        for names, verdict in ((others, "Not reported"), (list(derived), "Reported only by --method mak")):
-            shown = ", ".join(f"'{name}'" for name in names[:10]) + ", ..." * (len(names) > 10)
+    def _note_unreported(self, nonlinear: Collection[str]) -> None:
+        others = [name for name in self.network.unreported if name not in nonlinear]
+        for names, verdict in ((others, "Not reported"), (list(nonlinear), "Reported only by --method mak")):
+            shown = ", ".join(f"'{name}'" for name in names[:10])
+            if len(names) > 10:
+                shown += ", ..."
             if names:
                 self.notes.append(f"{verdict}, since only a fixed linear sum of species has a known mean: {shown}.")
 
 
-def _identifiers(sbml: Any) -> list[str]:
-    return [one.getId() for part in (sbml.getListOfParameters(), sbml.getListOfSpecies()) for one in part]
+def _require_distinct(in_sbml: Mapping[str, Any], in_model_file: Mapping[str, Any], kind: str) -> None:
+    """Refuse a reaction or an event whose name is in both files."""
+    if twice := in_sbml.keys() & in_model_file.keys():
+        raise InputError(f"the {kind} '{twice.pop()}' is in both files. Rename the one in the model file.")

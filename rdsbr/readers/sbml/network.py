@@ -45,8 +45,8 @@ class SbmlNetwork:
         its molecules.
         """
         self.notes = notes
-        plain = SbmlSymbols(model, {}, {})  # the file's own amounts decide its unit, whatever the user sets
-        self.molecules = molecules_per_unit(model, _initial_amounts(plain), plain.floating, substance, notes)
+        unmodified = SbmlSymbols(model, {}, {})  # The file's own amounts decide its unit, whatever the user sets.
+        self.molecules = molecules_per_unit(model, _initial_amounts(unmodified), unmodified.floating, substance, notes)
         self.symbols = symbols = SbmlSymbols(model, overrides, self.molecules)
         if not symbols.floating:
             raise InputError(
@@ -63,9 +63,8 @@ class SbmlNetwork:
                     laws[name] = (equation, self._propensity(reaction, equation))
         switches = switches_in(law for _, law in laws.values())
         self.events = read_events(symbols, switches, notes)
-        self.aliases = {
-            name: _unused_name(name, taken | symbols.species.keys() - switches) for name in sorted(switches)
-        }
+        taken = taken | (symbols.species.keys() - switches)
+        self.aliases = {name: _unused_name(name, taken) for name in sorted(switches)}
         self.switches = {alias: symbols.initial_value(name) for name, alias in self.aliases.items()}
         self.channels: dict[str, Channel] = {}
         self.channels_as_written: dict[str, Channel] = {}
@@ -78,11 +77,11 @@ class SbmlNetwork:
 
     def with_aliases(self, tree: Node) -> Node:
         """Return the tree with each switch renamed to its alias."""
-        if not mentions(tree, "name"):
-            return tree
-        return map_leaves(
-            tree, lambda leaf: Node("name", value=self.aliases[leaf.value]) if leaf.op == "name" else leaf
-        )
+
+        def rename(leaf: Node) -> Node:
+            return Node("name", value=self.aliases[leaf.value]) if leaf.op == "name" else leaf
+
+        return map_leaves(tree, rename) if mentions(tree, "name") else tree
 
     def _stoichiometry(self, references: Any) -> Counter[str]:
         """Return the stoichiometry of the floating species on one side of a reaction."""
@@ -122,26 +121,25 @@ class SbmlNetwork:
 
     def _add_laws(self, laws: Mapping[str, tuple[SbmlEquation, Node]]) -> None:
         """Convert each reaction's law, and add its channels to `channels` and `channels_as_written`."""
-        signed = {name for name, alias in self.aliases.items() if self.switches[alias] < 0}
-        signed |= {
-            name for one in self.events for name, value in one.values.items() if value.op != "value" or value.value < 0
-        }
-        powers = []
+        may_be_negative = {name for name, alias in self.aliases.items() if self.switches[alias] < 0}
+        for event in self.events:
+            may_be_negative |= {name for name, tree in event.values.items() if tree.op != "value" or tree.value < 0}
+        rewritten = []
         for name, (equation, law) in laws.items():
+            switches = None if switches_in([law]) & may_be_negative else self.switches
+            law = self.with_aliases(law)
             with place(f"reaction '{name}'"):
-                switches = None if switches_in([law]) & signed else self.switches
-                reading = convert_law(self.with_aliases(law), equation, switches)
-            found = {
-                name + suffix: one for suffix, one in zip(_suffixes(reading.channels), reading.channels, strict=True)
-            }
-            self.channels |= found
-            whole = Channel(dict(equation.reactants), dict(equation.products), self.with_aliases(law))
-            self.channels_as_written |= found if reading.keeps_rate_equations else {name: whole}
-            powers += [f"'{name}'"] * reading.rewrote_power
-        if powers:
-            self.notes.append(
-                f"In the law of {', '.join(powers)}, X^2 was read as the mass-action propensity X (X - 1)."
-            )
+                converted = convert_law(law, equation, switches)
+            channels = _named_channels(name, converted.channels)
+            self.channels |= channels
+            if converted.keeps_rate_equations:
+                self.channels_as_written |= channels
+            else:
+                self.channels_as_written[name] = Channel(dict(equation.reactants), dict(equation.products), law)
+            if converted.rewrote_power:
+                rewritten.append(f"'{name}'")
+        if names := ", ".join(rewritten):
+            self.notes.append(f"In the law of {names}, X^2 was read as the mass-action propensity X (X - 1).")
 
     def _initial_counts(self) -> dict[str, float]:
         """Return the initial counts. A boundary species without one becomes a switched output, or is unreported."""
@@ -172,18 +170,19 @@ class SbmlNetwork:
                 tree = symbols.expression(name)
                 if not (is_species or species_in(tree)):
                     continue
-                if is_species and name not in self.molecules:
-                    raise NotPolynomial
-                if not switches_in([tree]) <= self.aliases.keys():
+                lacks_unit = is_species and name not in self.molecules
+                if lacks_unit or switches_in([tree]) - self.aliases.keys():
                     raise NotPolynomial
                 tree = self.with_aliases(scaled(tree, symbols.molecules_per_symbol(name)) if is_species else tree)
                 if mentions(tree, "name") and _is_linear_with_switches(tree):
                     self.switched_outputs[name] = tree
                     continue
-                if is_species:
-                    self.nonlinear_outputs[name] = tree
-                outputs[name] = _linear_terms(tree)
-                self.nonlinear_outputs.pop(name, None)
+                try:
+                    outputs[name] = _linear_terms(tree)
+                except (InputError, NotPolynomial, RecursionError):
+                    if is_species:
+                        self.nonlinear_outputs[name] = tree
+                    raise
             except (InputError, NotPolynomial, RecursionError):
                 self.unreported.append(name)
         return outputs
@@ -219,7 +218,7 @@ def _initial_amounts(symbols: SbmlSymbols) -> dict[str, float]:
         amounts[name] = 0.0
         with suppress(InputError, NotPolynomial, RecursionError):
             if name in symbols.rules and species_in(symbols.expression(name)):
-                _linear_terms(symbols.expression(name))
+                _linear_terms(symbols.expression(name))  # This raises NotPolynomial for a nonlinear rule.
             amounts[name] = symbols.initial_value(name) * symbols.amount_per_symbol(name)
     return amounts
 
@@ -229,8 +228,10 @@ def _unused_name(name: str, taken: set[str]) -> str:
     return _unused_name(f"{name}_", taken) if name in taken else name
 
 
-def _suffixes(channels: list[Channel]) -> list[str]:
-    """Return the suffixes that tell the channels of one reaction apart. Each is empty or begins with a space."""
+def _named_channels(reaction: str, channels: list[Channel]) -> dict[str, Channel]:
+    """Name the channels of a reaction. Several are told apart by a suffix that begins with a space."""
+    if len(channels) == 1:
+        return {reaction: channels[0]}
     if len(channels) == 2 and isinstance(channels[0].rate, Node):
-        return ["", " (backward)"]
-    return [f" (term {index})" if len(channels) > 1 else "" for index in range(1, len(channels) + 1)]
+        return {reaction: channels[0], f"{reaction} (backward)": channels[1]}
+    return {f"{reaction} (term {index})": channel for index, channel in enumerate(channels, 1)}

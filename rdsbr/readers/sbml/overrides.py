@@ -16,29 +16,25 @@ def find_overrides(
     `in_file` holds the [parameters] of a model file, and `given` the values of --set. A local parameter is named
     `reaction.name` or `reaction_name`. With --set it may also be named `name`, if nothing else has that name.
     """
-    ruled = {rule.getVariable() for rule in model.getListOfRules()}
-    targets = {one.getId(): one.getId() for one in model.getListOfParameters() if one.getId() not in ruled}
-    owners: dict[str, list[str]] = {}
+    owners: dict[str, list[str]] = {}  # the full names of the local parameters that have each identifier
     for reaction in model.getListOfReactions():
         for parameter in local_parameters(reaction):
             owners.setdefault(parameter.getId(), []).append(f"{reaction.getId()}.{parameter.getId()}")
-    targets = {
-        alias: name for names in owners.values() for name in names for alias in (name, name.replace(".", "_"))
-    } | targets
+    targets = {alias: name for names in owners.values() for name in names for alias in (name, name.replace(".", "_"))}
+    has_rule = {rule.getVariable() for rule in model.getListOfRules()}
+    targets |= {one.getId(): one.getId() for one in model.getListOfParameters() if one.getId() not in has_rule}
     for name in given.keys() & owners.keys() - targets.keys() - in_file.keys():
         if len(owners[name]) > 1:
-            raise InputError(
-                f"'{name}' is a local parameter of several reactions. Set one of: {', '.join(owners[name][:20])}."
-            )
+            choices = ", ".join(owners[name][:20])
+            raise InputError(f"'{name}' is a local parameter of several reactions. Set one of: {choices}.")
         targets[name] = owners[name][0]
     require_known(given, [*targets, *in_file, *owners], "parameter")
     overrides = {}
     for name, value in {**in_file, **given}.items():
         if name in owners and targets.get(name) not in owners[name]:
             local = owners[name][0]
-            notes.append(
-                f"'{name}' does not change the local parameter {local}. For that, set {local.replace('.', '_')}."
-            )
+            alias = local.replace(".", "_")
+            notes.append(f"'{name}' does not change the local parameter {local}. For that, set {alias}.")
         if name in targets:
             with place(f"the SBML parameter '{name}', a plain number in that file's units"):
                 overrides[targets[name]] = Scope({}, set()).number(value, signed=True)

@@ -6,6 +6,7 @@ size that its compartment has in the SBML file. That size converts its counts in
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from ...system.layout import Condition, all_hold
 from ...system.zones import union
 from .amounts import declared_unit_size
 from .symbols import SbmlSymbols
+
+SpeciesNames = Collection[str]
 
 
 class SbmlLocation(NamedTuple):
@@ -42,12 +45,17 @@ class SbmlLocation(NamedTuple):
     def dimension(self) -> int:
         return 2 if self.surface else 3
 
+    @property
+    def zone_and_surface(self) -> tuple[str, str]:
+        return self.zone, self.surface
+
 
 class Placement:
     """The default placement, in which the SBML file's one compartment fills the whole space.
 
     Attributes:
         spatial: Whether the base model has a grid or a volume.
+        locations: The location of each species. A boundary species outside the space has none.
         zones, surfaces: The zones and surfaces that must be added to those of the base model.
     """
 
@@ -58,7 +66,11 @@ class Placement:
         self.zones: dict[str, str] = {}
         self.surfaces: dict[str, Any] = {}
         self.geometry = Geometry(base_model) if self.spatial else None
-        self._locations = self._find_locations()
+        self._by_compartment = self._find_locations()
+        self.locations: dict[str, SbmlLocation] = {}
+        for name, species in symbols.species.items():
+            if species.getCompartment() in self._by_compartment:
+                self.locations[name] = self._by_compartment[species.getCompartment()]
 
     def _find_locations(self) -> dict[str, SbmlLocation]:
         """Return the location of each SBML compartment that has one."""
@@ -76,16 +88,11 @@ class Placement:
         sbml = self.symbols.model
         compartment = sbml.getCompartment(name)
         size = self.symbols.initial_value(name) if self.symbols.has_size(compartment) else 1.0
-        return size * ((declared_unit_size(sbml, quantity, compartment.getUnits()) or 1e15) if self.has_units else 1.0)
+        if self.has_units:
+            size *= declared_unit_size(sbml, quantity, compartment.getUnits()) or 1e15
+        return size
 
-    def location(self, species: str) -> SbmlLocation | None:
-        """Return the location of a species. An output is where the first floating species is."""
-        one = self.symbols.species.get(species) or self.symbols.species[min(self.symbols.floating)]
-        return self._locations.get(one.getCompartment())
-
-    def reaction_location(
-        self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()
-    ) -> SbmlLocation:
+    def reaction_location(self, changed: SpeciesNames, read: SpeciesNames, others: SpeciesNames) -> SbmlLocation:
         """Return where a reaction takes place.
 
         Args:
@@ -93,13 +100,13 @@ class Placement:
             read: The other species whose counts its rate depends on.
             others: The further species that the file's reaction involves, such as boundary species.
         """
-        return next(iter(self._locations.values()))
+        return next(iter(self.locations.values()))
 
     def dilution(self, name: str) -> float:
         """Return the factor on the amount of a species from another compartment that keeps its concentration."""
-        with suppress(InputError):  # a membrane's species has no concentration by volume
+        with suppress(InputError):  # A species on a membrane has no concentration by volume.
             if self.spatial and name in self.symbols.species:
-                return self.reaction_location().size / self._size_in_file(self.symbols.species[name].getCompartment())
+                return self.locations[name].size / self._size_in_file(self.symbols.species[name].getCompartment())
         return 1.0
 
     def volume_shares(self, location: SbmlLocation) -> Array:
@@ -107,22 +114,23 @@ class Placement:
         if self.geometry is None:
             return np.ones(())
         mesh = self.geometry.mesh
-        uniform = (mesh.volumes == mesh.volumes[0]).all()
-        return (mesh.volumes[0] if uniform else np.nan_to_num(mesh.spread(mesh.volumes))) / location.size
+        if (mesh.volumes == mesh.volumes[0]).all():
+            return mesh.volumes[0] / location.size
+        return np.nan_to_num(mesh.spread(mesh.volumes)) / location.size
 
     def accessible_size(self, location: SbmlLocation, confined_to: Any) -> float:
         """Return the volume or the area in the model that is open to a species of this location.
 
         `confined_to` holds the zones that the model file gives the species, which replace the zone of its location.
         """
-        geometry = self.geometry
-        assert geometry
-        allowed = union(geometry.zones, confined_to, geometry.mesh.size)
+        assert self.geometry
+        allowed = union(self.geometry.zones, confined_to, self.geometry.mesh.size)
         if location.surface:
-            faces = geometry.faces(location.surface)
+            faces = self.geometry.faces(location.surface)
             inside = allowed[faces.inner]
-            return float(faces.area @ (inside if inside.any() else allowed[faces.outer] & (faces.outer != NONE)))
-        return float(geometry.mesh.volumes @ allowed) if confined_to else self.size_in_model(location)
+            outside = allowed[faces.outer] & (faces.outer != NONE)
+            return float(faces.area @ (inside if inside.any() else outside))
+        return float(self.geometry.mesh.volumes @ allowed) if confined_to else self.size_in_model(location)
 
     def size_in_model(self, location: SbmlLocation) -> float:
         """Return the volume or the area that a location has in the model."""
@@ -150,23 +158,21 @@ class TablePlacement(Placement):
         super().__init__(symbols, base_model)
 
     def _find_locations(self) -> dict[str, SbmlLocation]:
-        base_model, table = self.base_model, self.table
+        table, surfaces = self.table, self.base_model.surfaces
         with place("[sbml] compartments"):
             require_known(table, [one.getId() for one in self.symbols.model.getListOfCompartments()], "compartment")
-            require_known(map(str, table.values()), [*base_model.zones, *base_model.surfaces, WHOLE], "zone or surface")
+            require_known(map(str, table.values()), [*self.base_model.zones, *surfaces, WHOLE], "zone or surface")
             for name in sorted(self.symbols.floating):
-                if (compartment := self.symbols.species[name].getCompartment()) not in table:
+                compartment = self.symbols.species[name].getCompartment()
+                if compartment not in table:
                     raise InputError(
                         f"'{compartment}', which holds '{name}', has no place. Give it a zone or a surface."
                     )
-            volumes = {name: target for name, target in table.items() if target not in base_model.surfaces}
-            zones = {target: self._exclusive_zone(name, target, volumes.values()) for name, target in volumes.items()}
-            self._locations = {
-                name: SbmlLocation(self._size_in_file(name), zones[target]) for name, target in volumes.items()
-            }
-            return self._locations | {
-                name: self._surface_location(target, name) for name, target in table.items() if name not in volumes
-            }
+            targets = {name: target for name, target in table.items() if target not in surfaces}
+            zones = {target: self._exclusive_zone(name, target, targets.values()) for name, target in targets.items()}
+            self._volumes = {name: SbmlLocation(self._size_in_file(name), zones[targets[name]]) for name in targets}
+            membranes = {name: self._surface_location(table[name], name) for name in table if name not in targets}
+            return self._volumes | membranes
 
     def _exclusive_zone(self, compartment: str, target: str, others: Collection[str]) -> str:
         """Return the name of a zone that covers `target`, less those of the `others` that lie within it.
@@ -176,13 +182,15 @@ class TablePlacement(Placement):
         inside = self.geometry.inside(target)
         nested = []
         for other in sorted(set(others) - {target}):
-            within = self.geometry.inside(other)
-            if (within <= inside).all() and (within != inside).any():
+            other_inside = self.geometry.inside(other)
+            holds_other = (other_inside <= inside).all()
+            is_held = (inside <= other_inside).all()
+            if holds_other and not is_held:
                 nested.append(other)
-            elif (within & inside).any() and not ((inside <= within).all() and (within != inside).any()):
+            elif (other_inside & inside).any() and holds_other == is_held:  # They are equal, or overlap in part.
                 raise InputError(f"the zones '{target}' and '{other}' overlap. Let one hold the other, or part them.")
         name = target if target in self.base_model.zones else ""
-        if nested or name in self.base_model.species:  # in a rate, the name would stand for the species
+        if nested or name in self.base_model.species:  # In a rate, such a name would stand for the species.
             parts = [name] if name else []
             if nested:
                 parts.append(f"not ({' or '.join(nested)})")
@@ -194,10 +202,11 @@ class TablePlacement(Placement):
 
     def _unused_name(self, name: str) -> str:
         """Append underscores to a name until it means nothing else in the model."""
-        base_model = self.base_model
-        taken = (*base_model.parameters, *base_model.zones, *base_model.surfaces, *base_model.species, *self.zones)
-        is_taken = name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name)
-        return self._unused_name(f"{name}_") if is_taken else name
+        model = self.base_model
+        taken = {*model.parameters, *model.zones, *model.surfaces, *model.species, *self.zones}
+        while name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name):
+            name += "_"
+        return name
 
     def _surface_location(self, surface: str, compartment: str = "") -> SbmlLocation:
         """Return the location on a surface. If the file gives no area, it is scaled like the volumes within it."""
@@ -207,13 +216,10 @@ class TablePlacement(Placement):
         if is_flat and (not self.has_units or declared_unit_size(sbml, "area", own.getUnits())):
             return SbmlLocation(self._size_in_file(compartment, "area"), surface=surface)
         around = self.surfaces[surface]["around"] if surface in self.surfaces else surface
-        locations = [location for location in self._locations.values() if not location.surface]
-        within = [
-            location
-            for location in locations
-            if (self._zone_masks[location.zone] <= self.geometry.inside(around)).all()
-        ] or locations
-        scale = sum(location.size for location in within) / sum(map(self.size_in_model, within)) if within else 1.0
+        volumes = list(self._volumes.values())
+        inside = self.geometry.inside(around)
+        within = [one for one in volumes if (self._zone_masks[one.zone] <= inside).all()] or volumes
+        scale = sum(one.size for one in within) / sum(map(self.size_in_model, within)) if within else 1.0
         return SbmlLocation(scale * self.geometry.measure("area", around), surface=surface)
 
     def size_in_model(self, location: SbmlLocation) -> float:
@@ -221,36 +227,35 @@ class TablePlacement(Placement):
             return self.geometry.measure("area", location.surface)
         return float(self.geometry.mesh.volumes @ self._zone_masks[location.zone])
 
-    def reaction_location(
-        self, changed: Collection[str] = (), read: Collection[str] = (), others: Collection[str] = ()
-    ) -> SbmlLocation:
+    def reaction_location(self, changed: SpeciesNames, read: SpeciesNames, others: SpeciesNames) -> SbmlLocation:
         """Return where a reaction takes place, which is where the compartments of all its species touch.
 
         Its rate does not depend on the counts of the `others`, so they are left out if they are out of reach.
         """
         needed = self._locations_of([*changed, *read])
-        wanted = self._locations_of([*changed, *read, *others])
-        for locations in (wanted, needed):
-            if stage := self._common_location(locations, self._locations_of(changed), needed):
-                met = {_place(location) for location in locations}
-                self._out_of_reach += [name for name in sorted(others) if _place(self.location(name)) not in met]
-                return stage
+        for locations in (self._locations_of([*changed, *read, *others]), needed):
+            if common := self._common_location(locations, changed, needed):
+                reached = {location.zone_and_surface for location in locations}
+                for name in sorted(others):
+                    if name not in self.locations or self.locations[name].zone_and_surface not in reached:
+                        self._out_of_reach.append(name)
+                return common
         names = sorted({self.symbols.species[name].getCompartment() for name in (*changed, *read)})
         raise InputError(
             f"it joins the compartments {', '.join(names)}, which do not meet on one surface. A reaction can join two "
             "volumes that touch, and the membrane between them. Move the zones, or split it into steps."
         )
 
-    def _locations_of(self, species: Collection[str]) -> list[SbmlLocation]:
+    def _locations_of(self, species: SpeciesNames) -> list[SbmlLocation]:
         """Return the distinct locations of those species that have one, in a fixed order."""
-        return sorted({location for name in species if (location := self.location(name))})
+        return sorted({self.locations[name] for name in species if name in self.locations})
 
     def _common_location(
-        self, locations: list[SbmlLocation], changed: list[SbmlLocation], needed: list[SbmlLocation]
+        self, locations: list[SbmlLocation], changed: SpeciesNames, needed: list[SbmlLocation]
     ) -> SbmlLocation | None:
         """Return the place where all the `locations` meet, or None if there is none.
 
-        `changed` holds the locations of the reactants and products. `needed` adds those of the species in the rate.
+        `changed` names the reactants and products. `needed` holds their locations and those of the species in the rate.
         """
         zones = sorted({location.zone for location in locations if not location.surface})
         membranes = [location for location in locations if location.surface]
@@ -258,23 +263,20 @@ class TablePlacement(Placement):
             return None
         if not membranes and len(zones) == 1:
             return needed[0]
-        around = (
-            membranes[0].surface if membranes else self._separating_surface(*(self._zone_masks[zone] for zone in zones))
-        )
-        area, facing = self._contact(around, zones, {location.zone for location in changed if not location.surface})
+        around = membranes[0].surface if membranes else self._separating_surface(*zones)
+        implied = {location.zone for location in self._locations_of(changed) if not location.surface}
+        area, side_factors = self._contact(around, zones, implied)
         if not area:
             return None
         surface = self._surface_around(around)
-        listed = membranes or [location for location in self._locations.values() if location.surface == surface]
+        listed = membranes or [location for location in self._by_compartment.values() if location.surface == surface]
         if listed:
             scale = listed[0].size / self.size_in_model(listed[0])
-        elif (
-            len({location.zone for location in needed}) == 1
-        ):  # the size of a boundary species' compartment is arbitrary
+        elif len({one.zone for one in needed}) == 1:  # The size of a boundary species' compartment is arbitrary.
             scale = needed[0].size / self.size_in_model(needed[0])
         else:
             scale = self._surface_location(surface).size / self.geometry.measure("area", around)
-        return SbmlLocation(scale * area, surface=surface, side_factors=facing)
+        return SbmlLocation(scale * area, surface=surface, side_factors=side_factors)
 
     def _contact(self, around: str, zones: list[str], implied: Collection[str]) -> tuple[float, tuple[str, ...]]:
         """Return the area of a surface that touches all the zones, and the factors that keep a reaction to it.
@@ -300,26 +302,25 @@ class TablePlacement(Placement):
         self.surfaces[surface] = {"around": name}
         return surface
 
-    def _separating_surface(self, first: Array, second: Array) -> str:
-        """Return the smallest surface that separates two masks of the grid, or failing that the smallest zone."""
+    def _separating_surface(self, first_zone: str, second_zone: str) -> str:
+        """Return the smallest surface that separates two zones, or failing that the smallest zone that does."""
+        first, second = self._zone_masks[first_zone], self._zone_masks[second_zone]
 
-        def parts(name: str) -> bool:
+        def separates(name: str) -> bool:
             inside = self.geometry.inside(name)
-            return any(
-                inside[one].all() and not inside[other].any() for one, other in ((first, second), (second, first))
-            )
+            return any(inside[one].all() and not inside[other].any() for one, other in permutations((first, second)))
 
         def size(name: str) -> tuple[float, int]:
             return self.geometry.measure("volume", name), int(self.geometry.inside(name).argmax())
 
-        candidates = list(filter(parts, sorted(self.base_model.surfaces))) or list(filter(parts, self.table.values()))
-        return min(candidates, key=size)
+        surfaces = list(filter(separates, sorted(self.base_model.surfaces)))
+        return min(surfaces or filter(separates, self.table.values()), key=size)
 
     def dilution(self, name: str) -> float:
         return 1.0
 
     def notes(self) -> Iterator[str]:
-        ratios = {name: self.size_in_model(location) / location.size for name, location in self._locations.items()}
+        ratios = {name: self.size_in_model(location) / location.size for name, location in self._by_compartment.items()}
         if changed := [f"'{name}' is {ratio:.3g} times" for name, ratio in ratios.items() if abs(ratio - 1) > 0.05]:
             yield f"On this grid, {', '.join(changed)} its size in the SBML file. Concentrations are kept, not amounts."
         if self._out_of_reach:
@@ -328,7 +329,3 @@ class TablePlacement(Placement):
                 f"The compartment of {names} has no place, or does not touch the other species of a reaction. "
                 "Such a reaction takes place wherever those others are."
             )
-
-
-def _place(location: SbmlLocation | None) -> tuple[str, str] | None:
-    return (location.zone, location.surface) if location else None

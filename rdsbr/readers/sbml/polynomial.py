@@ -7,7 +7,6 @@ with "(". For example, 2 X^2 exp(t) is {("(exp(t))", "X", "X"): 2.0}.
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import cast
 
 import numpy as np
 
@@ -17,7 +16,9 @@ from ...model.scope import Scope
 from ...model.syntax import Node
 
 Coefficient = float | str
-Polynomial = dict[tuple[str, ...], float]
+Term = tuple[str, ...]
+Polynomial = dict[Term, float]
+Switches = Mapping[str, float]  # the initial value of each switch
 
 _MAX_TERMS = 5000
 _PROBE_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 500)]  # They span many decades, since the run's end is unknown.
@@ -39,7 +40,7 @@ def combine_coefficients(op: str, *values: Coefficient) -> Coefficient:
     return f"(not {texts[0]})" if op == "not" else f"({texts[0]} {op} {texts[1]})"
 
 
-def values_over_time(coefficient: Coefficient, switches: Mapping[str, float]) -> np.ndarray:
+def values_over_time(coefficient: Coefficient, switches: Switches) -> np.ndarray:
     """Return the values of a coefficient from the start to far in the future, supposing that no event fires."""
     return evaluate(Scope(switches, set()).timed(coefficient), _PROBE_TIMES) + 0 * _PROBE_TIMES
 
@@ -51,7 +52,7 @@ def constant(value: Coefficient) -> Polynomial:
     return {(): value} if value != 0 else {}
 
 
-def species_of(term: tuple[str, ...]) -> tuple[str, ...]:
+def species_of(term: Term) -> Term:
     """Return the factors of a term that are species."""
     return tuple(factor for factor in term if not factor.startswith("("))
 
@@ -71,19 +72,20 @@ def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     if min(len(left), len(right)) > 1 and len(left) * len(right) > _MAX_TERMS:
         raise NotPolynomial
     result: Polynomial = {}
-    for first, a in min(left, right, key=len).items():
-        others = right if len(left) <= len(right) else left
-        result = add(result, {tuple(sorted(first + second)): a * b for second, b in others.items()})
+    shorter, longer = sorted((left, right), key=len)
+    for first, a in shorter.items():
+        result = add(result, {tuple(sorted(first + second)): a * b for second, b in longer.items()})
     if any(len(species_of(term)) > MAX_ORDER or len(term) > _MAX_TERMS // 100 for term in result):
         raise NotPolynomial
     return result
 
 
-def group_by_species(polynomial: Polynomial) -> dict[tuple[str, ...], Coefficient]:
+def group_by_species(polynomial: Polynomial) -> dict[Term, Coefficient]:
     """Return the coefficient of each product of species, with the factors that vary in time moved into it."""
-    result: dict[tuple[str, ...], Coefficient] = {}
-    for term, number in polynomial.items():
-        species, value = species_of(term), cast(Coefficient, number)
+    result: dict[Term, Coefficient] = {}
+    value: Coefficient
+    for term, value in polynomial.items():
+        species = species_of(term)
         for factor in term[: len(term) - len(species)]:  # "(" sorts before any name
             value = combine_coefficients("*", value, factor)
         result[species] = combine_coefficients("+", result[species], value) if species in result else value
@@ -98,15 +100,17 @@ def as_coefficient(polynomial: Polynomial) -> Coefficient:
     return terms.get((), 0.0)
 
 
-def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
+def expand(node: Node, switches: Switches) -> Polynomial:
     """Expand a tree into a polynomial, or raise NotPolynomial. `switches` holds the initial value of each switch."""
+    if node.op == "bracket":
+        return {(node.value,): 1.0}
     if not node.args:
-        if node.op == "bracket":
-            return {(node.value,): 1.0}
         return constant(float(node.value) if node.op == "value" else unparse(node))
     args = [expand(arg, switches) for arg in node.args]
-    if node.op in ("+", "*"):
-        return (add if node.op == "+" else multiply)(*args)
+    if node.op == "+":
+        return add(*args)
+    if node.op == "*":
+        return multiply(*args)
     if node.op in ("-", "neg"):
         return add(args[0] if node.op == "-" else {}, multiply(args[-1], constant(-1.0)))
     if node.op == "/":
@@ -119,7 +123,7 @@ def expand(node: Node, switches: Mapping[str, float]) -> Polynomial:
     return constant(combine_coefficients(node.op, *map(as_coefficient, args)))
 
 
-def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Mapping[str, float]) -> Polynomial:
+def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Switches) -> Polynomial:
     """Return a polynomial that equals the given one where the condition `holds`, and is 0 elsewhere.
 
     Multiplying by the condition is not enough if a coefficient is infinite or NaN where the condition fails.
@@ -127,8 +131,5 @@ def _only_if(holds: Coefficient, polynomial: Polynomial, switches: Mapping[str, 
     terms = group_by_species(polynomial)
     if all(np.isfinite(values_over_time(value, switches)).all() for value in terms.values()):
         return multiply(polynomial, constant(holds))
-    guarded = (
-        multiply({term: 1.0}, constant(combine_coefficients("where", holds, value, 0.0)))
-        for term, value in terms.items()
-    )
-    return reduce(add, guarded, {})
+    guarded = {term: combine_coefficients("where", holds, value, 0.0) for term, value in terms.items()}
+    return reduce(add, (multiply({term: 1.0}, constant(value)) for term, value in guarded.items()), {})

@@ -5,6 +5,7 @@ The leaves of those trees are values, the time, a "bracket" for the molecules of
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from ...base.errors import InputError
@@ -31,6 +32,7 @@ class SbmlSymbols:
         molecules: The number of molecules in each species' unit of substance.
         floating: The species that reactions and events may change.
         switches: The other identifiers that events change.
+        expression: A cached function that returns the tree that an identifier stands for during the run.
         at_start, during_run: The translators of a formula into its value at time 0, and into its tree.
     """
 
@@ -50,31 +52,34 @@ class SbmlSymbols:
         self.floating = self.species.keys() - fixed - self.rules.keys()
         targets = {one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()}
         self.switches = targets - self.floating - self.rules.keys()
+        self.expression = cache(self._expression)
         self.at_start = MathTranslator(model, lambda name: number(self._value_at_start(name)), number(0.0))
         self.during_run = MathTranslator(model, self.expression, Node("t"))
-        self._firsts: dict[str, float] = {}
-        self._trees: dict[str, Node] = {}
+        self._start_values: dict[str, float] = {}
 
     def initial_value(self, name: str) -> float:
         """Return the value of an identifier at time 0, which must be finite."""
-        if not math.isfinite(value := self._value_at_start(name)):
+        value = self._value_at_start(name)
+        if not math.isfinite(value):
             raise InputError(f"'{name}' has no finite value. Give it one.")
         return value
 
     def _value_at_start(self, name: str) -> float:
         """Return the value of an identifier at time 0, from an override, an assignment, a law or its declaration."""
-        if name not in self._firsts:
-            given = self.initial_assignments.get(name, self.rules.get(name))
+        if name not in self._start_values:
+            formula = self.initial_assignments.get(name, self.rules.get(name))
             if name in self.overrides:
                 value = self.overrides[name]
-            elif given is not None:
-                value = self.at_start.translate(given, {}).value
+            elif formula is not None:
+                value = self.at_start.translate(formula, {}).value
             elif name in self.reactions:
                 value = self.law(self.reactions[name], self.at_start).value
-            elif math.isnan(value := self._declared_value(name)):
-                raise InputError(f"'{name}' has no finite value. Give it one.")
-            self._firsts[name] = float(value)
-        return self._firsts[name]
+            else:
+                value = self._declared_value(name)
+                if math.isnan(value):
+                    raise InputError(f"'{name}' has no finite value. Give it one.")
+            self._start_values[name] = float(value)
+        return self._start_values[name]
 
     def _declared_value(self, name: str) -> float:
         """Return the value that the element with this identifier declares, or NaN if it declares none."""
@@ -83,11 +88,8 @@ class SbmlSymbols:
                 return species.getInitialAmount() / self.amount_per_symbol(name)
             if not species.isSetInitialConcentration():
                 return math.nan
-            return (
-                species.getInitialConcentration()
-                * self.initial_value(species.getCompartment())
-                / self.amount_per_symbol(name)
-            )
+            amount = species.getInitialConcentration() * self.initial_value(species.getCompartment())
+            return amount / self.amount_per_symbol(name)
         if parameter := self.model.getParameter(name):
             return parameter.getValue() if parameter.isSetValue() else math.nan
         if compartment := self.model.getCompartment(name):
@@ -104,34 +106,27 @@ class SbmlSymbols:
     def amount_per_symbol(self, name: str) -> float:
         """Return the factor from a species' symbol to its amount: its compartment's size for a concentration, or 1."""
         species = self.species[name]
-        compartment = self.model.getCompartment(species.getCompartment())
+        compartment_id = species.getCompartment()
+        compartment = self.model.getCompartment(compartment_id)
         if compartment is None:
-            raise InputError(
-                f"the species '{name}' is in the unknown compartment '{species.getCompartment()}'. Define it."
-            )
+            raise InputError(f"the species '{name}' is in the unknown compartment '{compartment_id}'. Define it.")
         if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
             return 1.0
-        if not self.initial_value(compartment.getId()) > 0:
-            raise InputError(f"the compartment '{compartment.getId()}' has no positive size. Give it one.")
-        return self.initial_value(compartment.getId())
+        if not self.initial_value(compartment_id) > 0:
+            raise InputError(f"the compartment '{compartment_id}' has no positive size. Give it one.")
+        return self.initial_value(compartment_id)
 
     def require_fixed_size(self, name: str) -> None:
         """Refuse a species whose symbol is a concentration in a compartment that changes its size."""
         compartment = self.species[name].getCompartment()
-        changes = compartment in self.switches or (
-            compartment in self.rules and self.expression(compartment).op != "value"
-        )
+        is_variable = compartment in self.switches or compartment in self.rules
+        changes = is_variable and self.expression(compartment).op != "value"
         if changes and not self.species[name].getHasOnlySubstanceUnits():
             raise InputError(f"the size of the compartment '{compartment}' changes, which is not supported. Fix it.")
 
     def molecules_per_symbol(self, name: str) -> float:
         """Return the number of molecules in one unit of a species' symbol."""
         return self.molecules.get(name, 1.0) * self.amount_per_symbol(name)
-
-    def expression(self, name: str) -> Node:
-        if name not in self._trees:
-            self._trees[name] = self._expression(name)
-        return self._trees[name]
 
     def _expression(self, name: str) -> Node:
         """Return the tree that an identifier stands for during the run."""
@@ -143,24 +138,20 @@ class SbmlSymbols:
             return scaled(Node("bracket", value=name), 1 / self.molecules_per_symbol(name))
         if name in self.switches:
             return Node("name", value=name)
-        return (
-            self.law(self.reactions[name], self.during_run)
-            if name in self.reactions
-            else number(self._value_at_start(name))
-        )
+        if name in self.reactions:
+            return self.law(self.reactions[name], self.during_run)
+        return number(self._value_at_start(name))
 
     def law(self, reaction: Any, translator: MathTranslator) -> Node:
         """Translate the kinetic law of a reaction, with the values of its local parameters."""
         law = reaction.getKineticLaw()
         if law is None:
             raise InputError("it has no kinetic law. Give it one.")
-        local = {
-            one.getId(): self.overrides.get(
-                f"{reaction.getId()}.{one.getId()}", one.getValue() if one.isSetValue() else math.nan
-            )
-            for one in local_parameters(reaction)
-        }
-        return translator.translate(law.getMath(), {name: number(value) for name, value in local.items()})
+        local = {}
+        for one in local_parameters(reaction):
+            declared = one.getValue() if one.isSetValue() else math.nan
+            local[one.getId()] = number(self.overrides.get(f"{reaction.getId()}.{one.getId()}", declared))
+        return translator.translate(law.getMath(), local)
 
 
 def scaled(tree: Node, factor: float) -> Node:
