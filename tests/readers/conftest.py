@@ -4,7 +4,7 @@ import pytest
 
 @pytest.fixture
 def sbml(tmp_path):
-    """Writes a model with the species X, Y and the boundary species F, and the parameter k = 0.1."""
+    """Return a function that writes a model with the species X and Y, the boundary species F, and k = 0.1."""
 
     def save(law, taken="X", made="Y", level=3, size=1, amounts=(6, 2), units="item", reversible=False, edit=None):
         document = libsbml.SBMLDocument(level, 1 if level == 3 else 4)

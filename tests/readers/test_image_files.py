@@ -1,5 +1,6 @@
-"""Lookup tables, stated pixel sizes, files of several images, and damaged files."""
+"""These tests cover lookup tables, stated pixel sizes, files of several images, and damaged files."""
 
+import inspect
 import logging
 
 import imagecodecs
@@ -10,6 +11,7 @@ from PIL import Image, ImageFile
 
 from rdsbr import Grid, InputError, Model, load, read_field
 from rdsbr.base import limits
+from rdsbr.readers.tiff import LOST_DATA_PHRASES
 from rdsbr.system.geometry import Geometry
 
 ROWS, COLUMNS = np.indices((20, 24))
@@ -86,7 +88,7 @@ def test_a_cropped_drawing_keeps_its_background_and_arithmetic_does_not(tmp_path
     assert mesh_of(drawing > 0).size == np.count_nonzero(FIELD == 0)
 
 
-def test_a_threshold_on_a_shuffled_palette_is_doubted(tmp_path):
+def test_a_threshold_on_a_shuffled_palette_gets_a_warning(tmp_path):
     with_palette(tmp_path / "a.png", np.roll(GREEN, 200, axis=1))
     assert "numbers in its palette" in read_field(tmp_path / "a.png", threshold=200).doubt
     assert not read_field(tmp_path / "a.png", threshold=200, invert=False).doubt
@@ -250,6 +252,17 @@ def test_corruption_that_a_format_can_show_is_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="damaged"):
             read_field(path)
+
+
+@pytest.mark.parametrize("phrase", LOST_DATA_PHRASES)
+def test_tifffile_still_reports_lost_data_in_the_words_that_we_look_for(phrase):
+    is_in_use = phrase in inspect.getsource(tifffile.tifffile)
+    assert is_in_use, f"tifffile no longer logs '{phrase}'. Update LOST_DATA_PHRASES in rdsbr/readers/tiff.py."
+
+
+def test_tifffile_still_reports_a_shortfall_as_a_count():
+    is_in_use = "expected {size} frames" in inspect.getsource(tifffile.tifffile)
+    assert is_in_use, "tifffile no longer logs 'expected N frames'. Update _LOST_DATA in rdsbr/readers/tiff.py."
 
 
 def test_an_ome_file_that_lacks_planes_is_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""Each file shows the same shape, however it is stored."""
+"""These tests read images that all show the same shape, however it is stored."""
 
 import pickle
 

@@ -1,3 +1,5 @@
+"""These tests cover TOML model files, and the images and tables that they refer to."""
+
 import pickle
 import re
 

@@ -1,4 +1,4 @@
-"""SBML files that others wrote, against the values of the stochastic test suite and of libRoadRunner."""
+"""These tests compare SBML files that others wrote with the stochastic test suite and with libRoadRunner."""
 
 import json
 import tarfile
@@ -18,7 +18,7 @@ SLOW_IN_THE_CENSUS = ("451", "723")
 
 
 def suite_case(path, method, **options):
-    """For each species: our means and standard deviations, and the suite's, where it has a spread."""
+    """Yield our means and standard deviations of each species, and the suite's, at the times where it has a spread."""
     table = pandas.read_csv(path.with_name(f"{path.parent.name}-results.csv"), index_col=0)
     result = simulate(load(path), method=method, t_end=table.index[-1], samples=len(table), **options)
     for name in [column[:-5] for column in table if column.endswith("-mean")]:
@@ -31,7 +31,7 @@ def suite_case(path, method, **options):
 
 @pytest.mark.parametrize("path", SUITE, ids=lambda path: path.stem)
 def test_ssa_passes_the_stochastic_suite_by_its_own_statistics(path):
-    """Z within 3 and Y within 5. The suite expects a few points outside by chance."""
+    """Check that the suite's statistic Z is within 3, and Y within 5. It expects a few points outside by chance."""
     runs = 250 if path.parent.name in MANY_MOLECULES else 1000
     for mean, deviation, true_mean, true_deviation in suite_case(path, "ssa", runs=runs, seed=1):
         z = np.sqrt(runs) * (mean - true_mean) / true_deviation
@@ -94,7 +94,7 @@ def test_most_of_the_census_loads_and_none_is_misread(tmp_path):
 
 
 def molecules_per_unit(ratio):
-    """The nearest of a molecule and a mole with any prefix."""
+    """Return the number of molecules in the unit nearest to `ratio`: a molecule, or a mole with any prefix."""
     units = np.array([1, *(6.02214076 * 10.0 ** np.arange(0, 27))])
     return units[abs(np.log(units / ratio)).argmin()]
 

@@ -1,3 +1,5 @@
+"""These tests cover how SBML laws, units, rules, events and compartments are read."""
+
 import libsbml
 import numpy as np
 import pytest
@@ -113,7 +115,7 @@ def test_a_model_file_adds_space(sbml, write, with_units):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "slope"),
+    ("arguments", "rhs"),
     [
         ({"law": "k * X * (X - 1)", "taken": "XX"}, lambda x: -0.2 * x * (x - 1)),
         ({"law": "X * (1 - X)", "taken": "X", "made": "XX"}, lambda x: x * (1 - x)),
@@ -123,9 +125,9 @@ def test_a_model_file_adds_space(sbml, write, with_units):
     ],
     ids=lambda value: value["law"] if isinstance(value, dict) else "",
 )
-def test_the_rate_equations_are_the_law_as_it_is_written(sbml, arguments, slope):
+def test_the_rate_equations_are_the_law_as_it_is_written(sbml, arguments, rhs):
     result = simulate(load(sbml(**arguments)), method="mak", t_end=2, samples=5)
-    expected = solve_ivp(lambda _, x: [slope(x[0])], (0, 2), [6], t_eval=result.time.values, rtol=1e-10, atol=1e-10)
+    expected = solve_ivp(lambda _, x: [rhs(x[0])], (0, 2), [6], t_eval=result.time.values, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(result.mean_count.sel(species="X"), expected.y[0], atol=1e-5)
 
 

@@ -67,11 +67,11 @@ def cells(draw, laws, amounts=(0, 1, 2, 3, 0.5, 2.3)):
     species, reactions = {}, []
     for _ in range(draw(st.integers(2, 3))):
         first, second = draw(st.permutations(draw(st.sampled_from(touching))))
-        homes = {"A": first, "B": draw(st.sampled_from([second, first])), "F": draw(st.sampled_from([second, first]))}
+        where = {"A": first, "B": draw(st.sampled_from([second, first])), "F": draw(st.sampled_from([second, first]))}
         reactants, products, law = draw(st.sampled_from(laws))
-        names = {role: f"{role}_{home}" for role, home in homes.items() if role in reactants + products + law}
+        names = {role: f"{role}_{place}" for role, place in where.items() if role in reactants + products + law}
         for role, name in names.items():
-            species.setdefault(name, (homes[role], 2 if role == "F" else draw(st.sampled_from(amounts))))
+            species.setdefault(name, (where[role], 2 if role == "F" else draw(st.sampled_from(amounts))))
         law = law.translate(str.maketrans(names | {"k": str(draw(st.sampled_from([0.5, 1.5])))}))
         reactions.append(([names[role] for role in reactants], [names[role] for role in products], law))
     return Cell(space, compartments, species, reactions)

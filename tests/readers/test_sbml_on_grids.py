@@ -1,4 +1,4 @@
-"""Where the reactions of an SBML file take place on a grid, and how its amounts start there."""
+"""These tests check where the reactions of an SBML file take place on a grid, and how its amounts start there."""
 
 import numpy as np
 import pytest
