@@ -9,15 +9,21 @@ from ...parallel.archive import write_arrays
 from .layout import copy_overlap
 from .region import Region
 
+# The arrays whose names in a checkpoint differ from those in the code.
+_STORED_NAMES = {"rhs": "slope", "old_rhs": "old_slope", "rhs_history": "slopes", "provisional_rhs": "rough"}
+_STORED_NAMES |= {"predicted": "guess", "reaction_rhs": "drift"}
+_CODE_NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
+
 
 def write_region(region: Region, folder: Path) -> str:
     """Members are named `<block>/<array>`, so that a reader can take just the blocks that it needs."""
-    sites = region.piece.patch.sites
-    fields = region.fields()
+    sites = region.inputs.patch.sites
+    fields = region.state_arrays()
     arrays = dict[str, Array]()
     for index, block in enumerate(region.blocks):
-        members = {"sites": sites[block.rows]} | {name: field[block.rows] for name, field in fields.items()}
-        arrays |= {f"{index}/{name}": array for name, array in (members | block.arrays()).items()}
+        members = {"sites": sites[block.rows]} | {name: array[block.rows] for name, array in fields.items()}
+        for name, array in (members | block.arrays()).items():
+            arrays[f"{index}/{_STORED_NAMES.get(name, name)}"] = array
     name = f"region-{sites[0]}.npz"
     write_arrays(folder / name, arrays)
     return name
@@ -25,8 +31,8 @@ def write_region(region: Region, folder: Path) -> str:
 
 def read_region(region: Region, paths: list[Path]) -> None:
     """Gather the region's own compartments from files of any partition, one array of one block at a time."""
-    own = region.piece.patch.sites[: region.piece.patch.own]
-    fields = region.fields()
+    own = region.inputs.patch.sites[: region.inputs.patch.own]
+    fields = region.state_arrays()
     for path in paths:
         with np.load(path) as archive:
             members: dict[str, list[str]] = {}
@@ -35,17 +41,23 @@ def read_region(region: Region, paths: list[Path]) -> None:
             for index, names in members.items():
                 sites = archive[f"{index}/sites"]
                 rows = np.minimum(own.searchsorted(sites), len(own) - 1)
-                theirs = np.flatnonzero(own[rows] == sites)
-                for name in set(names) - {"sites"} if len(theirs) else ():
-                    _take(region, fields, name, rows[theirs], archive[f"{index}/{name}"][theirs])
-    region.publish()
+                shared_rows = np.flatnonzero(own[rows] == sites)
+                for name in set(names) - {"sites"} if len(shared_rows) else ():
+                    _copy_rows(
+                        region,
+                        fields,
+                        _CODE_NAMES.get(name, name),
+                        rows[shared_rows],
+                        archive[f"{index}/{name}"][shared_rows],
+                    )
+    region.send_halos()
 
 
-def _take(region: Region, fields: dict[str, Array], name: str, rows: Array, values: Array) -> None:
+def _copy_rows(region: Region, fields: dict[str, Array], name: str, rows: Array, values: Array) -> None:
     if name in fields:
         copy_overlap(fields[name], rows, values)
         return
     for block in region.blocks:
         inside = (rows >= block.rows.start) & (rows < block.rows.stop)
         if inside.any():
-            block.adopt(rows[inside] - block.rows.start, {name: values[inside]})
+            block.copy_from(rows[inside] - block.rows.start, {name: values[inside]})

@@ -19,17 +19,17 @@ from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
 from ..removals import inspect_removals
 from . import archive, two_time
-from .accuracy import RESPONSE_SLACK, THINNING_SHARE, WINDOW_SHARE, Accuracy, Gauge
-from .plan import Turnover
-from .pool import Pool
-from .problem import Problem
-from .reach import radius_for_responses
+from .error_estimates import RESPONSE_TOL_FACTOR, THINNING_SHARE, WINDOW_SHARE, StepErrorEstimator, StepErrors
+from .measurements import StepMeasurements, merge
+from .node_pool import NodePool
+from .problem import SbrSetup
 from .region import Region
-from .report import Report, merge
-from .stepping import EulerStepper, Phase, Position, Stepper
+from .stepping import AdamsController, EulerController, Phase, SbrState
+from .time_step import HistoryUpdate
+from .window_radius import radius_for_responses
 
-_LEAK_EVERY = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
-_NO_TURNOVER = Turnover()
+_LEAK_INTERVAL = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
+_NO_UPDATE = HistoryUpdate()
 
 
 class WindowTooNarrow(Exception):
@@ -48,226 +48,231 @@ class Driver:
         """`radius` is one that an earlier attempt found to be needed, or 0."""
         self.job, self.options, self.team = job, job.options, team
         system, options = job.system, job.options
-        self.problem = problem = Problem(job)
-        self.stepper = (EulerStepper if options.dt else Stepper)(job)
-        self.gauge = Gauge(system, problem.closure, options.t_end, options.tol)
+        self.setup = setup = SbrSetup(job)
+        self.controller = (EulerController if options.dt else AdamsController)(job)
+        self.estimator = StepErrorEstimator(system, setup.tables, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
         self.species = system.species
-        self.reported = problem.closure.pair_places(system.readout.pairs)
+        self.reported = setup.tables.pair_places(system.readout.pairs)
         self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
-        self.landing: Reset | None = None  # an event that is applied, while its step of no length is under way
-        self.position = position = (
-            msgspec.convert(saved.position, Position)
+        self.pending_reset: Reset | None = None  # an event that is applied, while its step of no length is under way
+        self.position = state = (
+            msgspec.convert(saved.position, SbrState)
             if saved
-            else Position(
-                Pool.empty(WIDE),
-                radius or problem.first_radius(),
-                self.stepper.first(),
-                [0.0] * problem.closure.species,
+            else SbrState(
+                NodePool.empty(WIDE),
+                radius or setup.first_radius(),
+                self.controller.initial_step(),
+                [0.0] * setup.tables.species,
             )
         )
-        position.errors = dict.fromkeys(Stepper.estimated_errors, 0.0) | position.errors
-        self.watertight = problem.watertight(position.radius)
-        problem.require_few_steps()
-        problem.split(useful_regions(system.size, team.threads, options.regions), position.radius)
+        state.errors = dict.fromkeys(AdamsController.estimated_errors, 0.0) | state.errors
+        self.windows_cover_grid = setup.windows_cover_grid(state.radius)
+        setup.require_few_steps()
+        setup.split(useful_regions(system.size, team.threads, options.regions), state.radius)
         self._require_memory(
-            max(position.pool.nodes, problem.fewest_nodes()), TooCostly if radius or job.automatic else InputError
+            max(state.pool.nodes, setup.fewest_nodes()), TooCostly if radius or job.automatic else InputError
         )
-        self.step_seconds = problem.step_seconds(position.radius, position.pool.nodes)
+        self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
         if saved:
             self._install()
             team.call(archive.read_region, saved.paths)
-            self.watchdog.peak = position.peak
-            job.statistics["resumed_from"] = position.time
+            self.watchdog.peak = state.peak
+            job.statistics["resumed_from"] = state.time
 
     def _install(self) -> None:
         """This fills the memory."""
-        pieces = self.problem.pieces(self.position.radius, self.position.pool.nodes)
-        self.team.install([partial(Region, piece) for piece in pieces])
+        region_inputs = self.setup.region_inputs(self.position.radius, self.position.pool.nodes)
+        self.team.install([partial(Region, inputs) for inputs in region_inputs])
 
     def events(self) -> Iterator[Sample | Rest]:
-        position, end = self.position, self.options.t_end
+        state, end = self.position, self.options.t_end
         if not self.resumed:
             self._install()
-            yield from self._attempt(position.step.rate_time, arrived=False)
-        while position.time < end or self.landing:
-            rate_time = position.step.rate_time
-            arrived = position.phase is not Phase.REFRESHING or self.landing is not None
+            yield from self._find_step(state.step.rate_time, arrived=False)
+        while state.time < end or self.pending_reset:
+            rate_time = state.step.rate_time
+            arrived = state.phase is not Phase.REFRESHING or self.pending_reset is not None
             self._advance()
-            yield from self._attempt(rate_time, arrived)
-            if not self.landing and self.stepper.resumable(position):
-                position.peak = self.watchdog.peak
-                yield Rest(position, position.time)
+            yield from self._find_step(rate_time, arrived)
+            if not self.pending_reset and self.controller.resumable(state):
+                state.peak = self.watchdog.peak
+                yield Rest(state, state.time)
         self._summarise()
 
     def _advance(self) -> None:
-        position, step = self.position, self.position.step
-        turnover = position.turnover
-        position.time = step.time
-        position.earlier = [step.size, *position.earlier[:1]] if step.size else []
-        position.steps += bool(step.size)
-        position.step = self.stepper.after(position, step.rate_time)
-        if self.problem.spreads and (position.source_lanes or position.steps % _LEAK_EVERY == 0):
-            turnover = turnover._replace(leak_span=step.time - position.leak_time)
-            position.leak_time = step.time
-        self.team.tell("advance", step, turnover, position.step)
-        self.job.spend(self.step_seconds, position.time)
-        self.job.progress(position.time / self.options.t_end)
+        state, step = self.position, self.position.step
+        update = state.update
+        state.time = step.time
+        state.previous_sizes = [step.size, *state.previous_sizes[:1]] if step.size else []
+        state.steps += bool(step.size)
+        state.step = self.controller.next_step(state, step.rate_time)
+        if self.setup.responses_spread and (state.source_lanes or state.steps % _LEAK_INTERVAL == 0):
+            update = update._replace(leak_span=step.time - state.leak_time)
+            state.leak_time = step.time
+        self.team.tell("advance", step, update, state.step)
+        self.job.spend(self.step_seconds, state.time)
+        self.job.progress(state.time / self.options.t_end)
 
-    def _attempt(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
+    def _find_step(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
         """Judge ever shorter steps until one stands. The first judgement also finishes the last step."""
-        position = self.position
+        state = self.position
         while True:
-            heirs, shares = position.pool.stencils()
-            report = merge(self.team.call("judge", position.step, heirs, shares))
-            if arrived and self._fire():
+            stencil, stencil_weights = state.pool.stencils()
+            measured = merge(self.team.call("try_step", state.step, stencil, stencil_weights))
+            if arrived and self._apply_events():
                 arrived = False
                 continue
             if arrived and (sample := self._record()):
                 yield sample
             arrived = False
-            starting = len(position.earlier) < 2
-            accuracy = self.gauge.assess(report, position.step.size, position.average, starting)
-            is_accepted = self.stepper.accepts(position, accuracy, report.fastest)
+            starting = len(state.previous_sizes) < 2
+            errors = self.estimator.estimate(measured, state.step.size, state.average_totals, starting)
+            is_accepted = self.controller.accepts(state, errors, measured.fastest_rate)
             # A step that is lost in the round-off of the time would be taken for ever.
-            if not self.options.dt and position.wish < max(1e-13 * position.time, 1e-60 * self.options.t_end):
-                raise self.watchdog.diverged(position.time)
+            if not self.options.dt and state.dt_next < max(1e-13 * state.time, 1e-60 * self.options.t_end):
+                raise self.watchdog.diverged(state.time)
             if is_accepted:
                 break
-            position.rejected += 1
-            position.step = self.stepper.after(position, rate_time)
-            self.team.tell("propose", position.step)
-        standing = position.pool.standing_error(accuracy.size)
-        if position.step.time <= self.options.t_end:
-            sums, (deepest, highest) = report.sums.tolist(), report.extremes[:, : self.species].tolist()
-            self.watchdog.inspect(position.step.time, deepest, highest, sum(map(sum, sums)))
-            self._account(sums[0], accuracy, standing)
-            self._require_wide_windows(report, accuracy)
-        if position.step.size and position.earlier:
-            self.stepper.review(position, report.fastest)
-        self._renew_nodes(accuracy, standing, heirs, shares)
+            state.rejected += 1
+            state.step = self.controller.next_step(state, rate_time)
+            self.team.tell("predict_step", state.step)
+        accumulated = state.pool.accumulated_error(errors.contribution)
+        if state.step.time <= self.options.t_end:
+            sums, (most_negative, largest) = measured.sums.tolist(), measured.extremes[:, : self.species].tolist()
+            self.watchdog.inspect(state.step.time, most_negative, largest, sum(map(sum, sums)))
+            self._accumulate_errors(sums[0], errors, accumulated)
+            self._check_windows(measured, errors)
+        if state.step.size and state.previous_sizes:
+            self.controller.check_progress(state, measured.fastest_rate)
+        self._update_nodes(errors, accumulated, stencil, stencil_weights)
 
-    def _fire(self) -> bool:
+    def _apply_events(self) -> bool:
         """Apply the events of the time that was just reached, unless that is done. A step of no length follows."""
-        position, system = self.position, self.job.system
-        jumps = [] if self.landing else self.job.schedule.jumps_at(position.time)
-        self.landing = None
+        state, system = self.position, self.job.system
+        jumps = [] if self.pending_reset else self.job.schedule.jumps_at(state.time)
+        self.pending_reset = None
         if not jumps:
             return False
-        self.landing = system.events.reset(jumps, system.start.mean.shape)
-        inspect_removals(self.job, jumps, self.landing, partial(self._sample, position.time))
-        position.step = self.stepper.fresh(position)
-        self.team.tell("reset", self.landing, position.step)
+        self.pending_reset = system.events.reset(jumps, system.start.mean.shape)
+        inspect_removals(self.job, jumps, self.pending_reset, partial(self._sample, state.time))
+        state.step = self.controller.restart_step(state)
+        self.team.tell("reset", self.pending_reset, state.step)
         return True
 
     def _record(self) -> Sample | None:
-        position = self.position
-        if position.time in self.options.response_from:
-            lane = position.pool.lane_at(position.time)
-            self.team.tell("freeze", len(position.source_lanes), lane)
-            position.source_lanes.append(lane)
-            position.pool.pinned = len(position.pool.order)
+        state = self.position
+        if state.time in self.options.response_from:
+            lane = state.pool.lane_at(state.time)
+            self.team.tell("add_source_time", len(state.source_lanes), lane)
+            state.source_lanes.append(lane)
+            state.pool.pinned = len(state.pool.order)
         times, gap = self.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
-        time = times[bisect_left(times, position.time - gap)]
-        return self._sample(time) if abs(time - position.time) <= gap else None
+        time = times[bisect_left(times, state.time - gap)]
+        return self._sample(time) if abs(time - state.time) <= gap else None
 
     def _sample(self, time: float) -> Sample:
-        position, system = self.position, self.job.system
+        state, system = self.position, self.job.system
         mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
-        parts = self.team.call("sample", position.source_lanes)
-        for sites, part in zip(self.problem.regions, parts, strict=True):
+        parts = self.team.call("sample", state.source_lanes)
+        for sites, part in zip(self.setup.regions, parts, strict=True):
             mean[sites], correlation[sites] = part[0], part[1].take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
-            raise self.watchdog.diverged(position.time)
-        if position.source_lanes and not self.watertight:
-            self._require_whole_responses(mean)
+            raise self.watchdog.diverged(state.time)
+        if state.source_lanes and not self.windows_cover_grid:
+            self._check_two_time_windows(mean)
         functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
         by_source = dict(zip(self.options.response_from, functions, strict=False))
         total_variance = None
-        if self.watertight:
+        if self.windows_cover_grid:
             total_variance = system.totals.at(time).variance(mean, reduce(add, self.team.call("zone_correlation")))
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
-    def _require_whole_responses(self, mean: Array) -> None:
+    def _check_two_time_windows(self, mean: Array) -> None:
         """Measure what the windows have cost the two-time functions, before those are handed on."""
-        position, options, statistics = self.position, self.options, self.job.statistics
-        error = two_time.window_error(self.team.call(two_time.losses, position.source_lanes), mean)
+        state, options, statistics = self.position, self.options, self.job.statistics
+        error = two_time.window_error(self.team.call(two_time.losses, state.source_lanes), mean)
         allowed = responses.WINDOW_SHARE * options.tol
         if error > allowed and options.radius is None:
-            growth = options.t_end / position.time
-            raise WindowTooNarrow(radius_for_responses(position.radius, error, allowed, growth))
+            growth = options.t_end / state.time
+            raise WindowTooNarrow(radius_for_responses(state.radius, error, allowed, growth))
         # The statistics outlast a restart, whose earlier samples stand. The position outlasts a checkpoint.
-        worst = max(error, position.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
-        position.errors["responses"] = statistics["error_window"] = worst
+        worst = max(error, state.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
+        state.errors["responses"] = statistics["error_window"] = worst
 
-    def _account(self, totals: list[float], accuracy: Accuracy, standing: float) -> None:
+    def _accumulate_errors(self, totals: list[float], errors: StepErrors, accumulated: float) -> None:
         """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""
-        position = self.position
-        share = position.step.size / self.options.t_end
-        position.average = [old + share * new for old, new in zip(position.average, totals, strict=True)]
-        position.errors["steps"] += accuracy.local + share * max(accuracy.memory, accuracy.lag)
-        position.errors["thinning"] += share * standing
-        position.errors["window"] += share * sum(accuracy.window)
+        state = self.position
+        share = state.step.size / self.options.t_end
+        state.average_totals = [old + share * new for old, new in zip(state.average_totals, totals, strict=True)]
+        state.errors["steps"] += errors.local + share * max(errors.quadrature, errors.response_lag)
+        state.errors["thinning"] += share * accumulated
+        state.errors["window"] += share * sum(errors.window)
 
-    def _require_wide_windows(self, report: Report, accuracy: Accuracy) -> None:
-        position, system, tol = self.position, self.job.system, self.options.tol
-        if self.options.radius is not None or not self.problem.spreads:
+    def _check_windows(self, measured: StepMeasurements, errors: StepErrors) -> None:
+        state, system, tol = self.position, self.job.system, self.options.tol
+        if self.options.radius is not None or not self.setup.responses_spread:
             return
-        now = sum(accuracy.window)
-        done = position.step.time / self.options.t_end
-        escaped = report.escaped[position.source_lanes].sum() / (system.size * system.species)
+        now = sum(errors.window)
+        done = state.step.time / self.options.t_end
+        escaped = measured.escaped[state.source_lanes].sum() / (system.size * system.species)
         ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
-        average = (position.errors["window"] + now * ahead) / (done + ahead or 1)
-        if escaped > RESPONSE_SLACK * tol:
-            memory = 1.0
+        average = (state.errors["window"] + now * ahead) / (done + ahead or 1)
+        if escaped > RESPONSE_TOL_FACTOR * tol:
+            relative_age = 1.0
         elif now > tol or average > WINDOW_SHARE * tol:
-            memory = 1 - float(np.dot(accuracy.window, position.pool.times)) / (now * position.step.time)
+            relative_age = 1 - float(np.dot(errors.window, state.pool.times)) / (now * state.step.time)
         else:
             return
         # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
-        growth = position.radius * memory * (min(done**-0.5, 2.0) - 1)
-        raise WindowTooNarrow(position.radius + max(1, math.ceil(growth - 0.7)))
+        growth = state.radius * relative_age * (min(done**-0.5, 2.0) - 1)
+        raise WindowTooNarrow(state.radius + max(1, math.ceil(growth - 0.7)))
 
-    def _renew_nodes(self, accuracy: Accuracy, standing: float, heirs: Array, shares: Array) -> None:
+    def _update_nodes(self, errors: StepErrors, accumulated: float, stencil: Array, stencil_weights: Array) -> None:
         """Make room for the step's new node."""
-        position, pool, options = self.position, self.position.pool, self.options
-        position.turnover = turnover = _NO_TURNOVER
-        emptied = self.landing and not self.landing.kept.all()  # then the last node's responses are cut off too
-        if not (position.step.size or emptied) and len(pool.order) >= self.stepper.opening_nodes:
+        state, pool, options = self.position, self.position.pool, self.options
+        state.update = update = _NO_UPDATE
+        emptied = (
+            self.pending_reset and not self.pending_reset.kept.all()
+        )  # then the last node's responses are cut off too
+        if not (state.step.size or emptied) and len(pool.order) >= self.controller.initial_nodes:
             return
-        if pool.full and self.stepper.thins:
-            turnover = pool.thin(
-                accuracy.thinning, accuracy.size, heirs, shares, standing, THINNING_SHARE * options.tol
+        if pool.full and self.controller.thins:
+            update = pool.thin(
+                errors.thinning,
+                errors.contribution,
+                stencil,
+                stencil_weights,
+                accumulated,
+                THINNING_SHARE * options.tol,
             )
         if pool.full:
-            pool.grow(self.problem.growth * max(1, pool.nodes // (6 * self.problem.growth)))
+            pool.grow(self.setup.node_increment * max(1, pool.nodes // (6 * self.setup.node_increment)))
             self._require_memory(pool.nodes, TooCostly)
-            self.step_seconds = self.problem.step_seconds(position.radius, pool.nodes)
+            self.step_seconds = self.setup.step_seconds(state.radius, pool.nodes)
             self.team.tell("grow", pool.nodes)
-        lead = self.stepper.lead if pool.order else 0.0
-        position.turnover = pool.add(position.step.time + lead, turnover, waiting=lead > 0)
+        node_offset = self.controller.node_offset if pool.order else 0.0
+        state.update = pool.add(state.step.time + node_offset, update, deferred=node_offset > 0)
 
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
         radius = self.position.radius
-        what = (
-            f"the history ({self.problem.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
-        )
-        self.team.require(self.problem.memory(radius, nodes), what, self.stepper.memory_remedies, error)
-        self.problem.require_room_for_responses(radius, nodes, error)
+        what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
+        self.team.require(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
+        self.setup.require_room_for_responses(radius, nodes, error)
 
     def _summarise(self) -> None:
-        position, problem = self.position, self.problem
+        state, setup = self.position, self.setup
         self.job.statistics |= {
-            "steps": position.steps,
-            "rejected_steps": position.rejected,
-            "nodes": len(position.pool.order),
-            "radius": position.radius,
-            "window_slots": problem.width(position.radius),
-            "regions": len(problem.regions),
-            "history_bytes": problem.bytes_per_compartment(position.radius, position.pool.nodes) * self.job.system.size,
+            "steps": state.steps,
+            "rejected_steps": state.rejected,
+            "nodes": len(state.pool.order),
+            "radius": state.radius,
+            "window_slots": setup.width(state.radius),
+            "regions": len(setup.regions),
+            "history_bytes": setup.bytes_per_compartment(state.radius, state.pool.nodes) * self.job.system.size,
             "halo_bytes": self.team.halo_bytes(),
         }
-        of_responses = max(position.errors.get("responses", 0.0), self.job.statistics.get("error_window", 0.0))
-        self.job.statistics |= {f"error_{name}": position.errors[name] for name in self.stepper.estimated_errors}
-        self.job.statistics["error_window"] = max(position.errors["window"], of_responses)
+        of_responses = max(state.errors.get("responses", 0.0), self.job.statistics.get("error_window", 0.0))
+        self.job.statistics |= {f"error_{name}": state.errors[name] for name in self.controller.estimated_errors}
+        self.job.statistics["error_window"] = max(state.errors["window"], of_responses)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...base.simd import NARROW, at, doubles, gathered, magnitude, narrow, put, total
-from .plan import STENCIL, Step
-from .storage import Field
+from .storage import SiteFields
+from .time_step import STENCIL_SIZE, TimeStep
 
 
-class PairErrors(NamedTuple):
+class ErrorSums(NamedTuple):
     """Sums over compartments.
 
     Attributes:
@@ -31,47 +31,49 @@ def _add(array: Array, offset: int, value: Any) -> None:
 
 @kernel
 def measure(
-    field: Field,
+    fields: SiteFields,
     source_of: Array,
     gross: Array,
     sources: Array,
-    drift: Array,
+    reaction_rhs: Array,
     sensitivity: Array,
-    step: Step,
-    heirs: Array,
-    shares: Array,
-    errors: PairErrors,
+    step: TimeStep,
+    stencil: Array,
+    stencil_weights: Array,
+    errors: ErrorSums,
     escaped: Array,
 ) -> None:
     """gross[site, source, lane] is W from gross fluxes. heirs and shares [STENCIL, lane] interpolate each node."""
-    sites, pairs, count, nodes = field.overlap.shape
-    chi = field.overlap
+    sites, pairs, n_sources, nodes = fields.summed_chi.shape
+    chi = fields.summed_chi
     # Half the gap between the trapezoid rule and the third-order weights is the latter's own error.
-    end, last, before = (step.end - step.size / 2) / 2, (step.last - step.size / 2) / 2, step.before / 2
+    end, last, before = (step.w_new - step.size / 2) / 2, (step.w_last - step.size / 2) / 2, step.w_before / 2
     for site in range(sites):
         for lane in range(0, nodes, NARROW):
-            _add(escaped, lane, doubles(field.leak, site * nodes + lane) * doubles(field.mass, site * nodes + lane))
+            _add(escaped, lane, doubles(fields.leak, site * nodes + lane) * doubles(fields.mass, site * nodes + lane))
         for p in range(pairs):
-            size = 0.0
-            for q in range(count):
-                start = ((site * pairs + p) * count + q) * nodes
-                gap = last * at(chi, start + step.last_lane) * sources[site, 0, count + q]
-                gap += before * at(chi, start + step.before_lane) * sources[site, 1, count + q]
+            gross_c = 0.0
+            for q in range(n_sources):
+                start = ((site * pairs + p) * n_sources + q) * nodes
+                difference = last * at(chi, start + step.last_lane) * sources[site, 0, n_sources + q]
+                difference += before * at(chi, start + step.before_lane) * sources[site, 1, n_sources + q]
                 if source_of[p] == q:
-                    gap += end * drift[site, drift.shape[1] - count + q]
-                    size += step.end * drift[site, drift.shape[1] - count + q]
-                errors.quadrature[p] += abs(gap)
+                    difference += end * reaction_rhs[site, reaction_rhs.shape[1] - n_sources + q]
+                    gross_c += step.w_new * reaction_rhs[site, reaction_rhs.shape[1] - n_sources + q]
+                errors.quadrature[p] += abs(difference)
                 for lane in range(0, nodes, NARROW):
-                    value, leak = doubles(chi, start + lane), doubles(field.leak, site * nodes + lane)
-                    weight = magnitude(doubles(gross, (site * count + q) * nodes + lane))
+                    value, leak = doubles(chi, start + lane), doubles(fields.leak, site * nodes + lane)
+                    weight = magnitude(doubles(gross, (site * n_sources + q) * nodes + lane))
                     part = weight * magnitude(value)
-                    for heir in range(STENCIL):
-                        value -= narrow(shares, heir * nodes + lane) * gathered(chi, start, heirs, heir * nodes + lane)
-                    size += total(part)
+                    for k in range(STENCIL_SIZE):
+                        value -= narrow(stencil_weights, k * nodes + lane) * gathered(
+                            chi, start, stencil, k * nodes + lane
+                        )
+                    gross_c += total(part)
                     _add(errors.by_node, p * nodes + lane, part)
                     _add(errors.by_node, (pairs + p) * nodes + lane, weight * magnitude(value))
                     _add(errors.by_node, (2 * pairs + p) * nodes + lane, part * leak * leak)
             if p < sensitivity.shape[2]:
                 for a in range(sensitivity.shape[1]):
-                    errors.sensitivity[a, p] += sensitivity[site, a, p] * size
-                errors.sensitivity[-1, p] += size
+                    errors.sensitivity[a, p] += sensitivity[site, a, p] * gross_c
+                errors.sensitivity[-1, p] += gross_c

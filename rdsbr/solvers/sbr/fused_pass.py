@@ -3,43 +3,43 @@
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...space.windows import Windows
-from .layout import Layout
-from .memory_kernels import deposit, recall_full, recall_local, renew_memory
+from .layout import HistoryLayout
+from .memory_kernels import add_quadrature_terms, full_memory_integral, local_memory_integral, update_memory_nodes
 from .pair_kernels import correlate
-from .plan import Step, Turnover
-from .response_kernels import begin, correct, differentiate, extrapolate, give_birth, measure_leak
-from .storage import Field, History, Scratch
+from .response_kernels import correct, evaluate_rhs, extrapolate, measure_leak, predict_responses, start_columns
+from .storage import History, SiteFields, Stages
+from .time_step import HistoryUpdate, TimeStep
 
 
 @kernel
 def advance_block(
-    layout: Layout,
+    layout: HistoryLayout,
     windows: Windows,
     history: History,
-    field: Field,
-    scratch: Scratch,
-    step: Step,
-    turnover: Turnover,
-    following: Step,
+    fields: SiteFields,
+    stages: Stages,
+    step: TimeStep,
+    update: HistoryUpdate,
+    next_step: TimeStep,
     next_bubble: Array,
-    move: bool,
+    take_step: bool,
 ) -> None:
     """Take `step` if `move`, leaving the new slopes in `old_slope`; then predict the end of `following`."""
-    newest, older = (history.old_slope, history.slope) if move else (history.slope, history.old_slope)
+    newest, older = (history.old_rhs, history.rhs) if take_step else (history.rhs, history.old_rhs)
     for y in range(len(windows.count)):
-        if move:
-            deposit(layout, windows, history, y, step)
+        if take_step:
+            add_quadrature_terms(layout, windows, history, y, step)
             if layout.full:
-                recall_full(layout, windows, history.memory, field, scratch, y)
+                full_memory_integral(layout, windows, history.memory, fields, stages, y)
             else:
-                recall_local(layout, windows, history.memory, field.bubble, scratch, y)
-            begin(layout, windows, history, scratch, y, step)
-            correct(layout, windows, field, scratch, history, y, step.end)
-            differentiate(layout, windows, field, scratch, history, y, step.end)
-            if turnover.leak_span:
-                measure_leak(layout, windows, field, history.response, y, turnover.leak_span)
-            if turnover.born >= 0:
-                renew_memory(layout, windows, history.memory, newest, y, turnover, step.end)
-                give_birth(layout, windows, history, field, y, turnover)
-        extrapolate(layout, windows, history.response, newest, older, scratch.guess, y, following)
-        correlate(layout, windows, history.response, scratch.guess, field, next_bubble, y, move)
+                local_memory_integral(layout, windows, history.memory, fields.bubble, stages, y)
+            predict_responses(layout, windows, history, stages, y, step)
+            correct(layout, windows, fields, stages, history, y, step.w_new)
+            evaluate_rhs(layout, windows, fields, stages, history, y, step.w_new)
+            if update.leak_span:
+                measure_leak(layout, windows, fields, history.response, y, update.leak_span)
+            if update.new_lane >= 0:
+                update_memory_nodes(layout, windows, history.memory, newest, y, update, step.w_new)
+                start_columns(layout, windows, history, fields, y, update)
+        extrapolate(layout, windows, history.response, newest, older, stages.predicted, y, next_step)
+        correlate(layout, windows, history.response, stages.predicted, fields, next_bubble, y, take_step)

@@ -15,7 +15,7 @@ from ...base.simd import WIDE
 from ...kinetics.closure import Closure
 
 
-class Layout(NamedTuple):
+class HistoryLayout(NamedTuple):
     """Sizes and index tables that are the same in every compartment.
 
     Attributes:
@@ -39,16 +39,16 @@ class Layout(NamedTuple):
     stride: int
     full: bool
 
-    def with_nodes(self, nodes: int) -> "Layout":
+    def with_nodes(self, nodes: int) -> "HistoryLayout":
         return self._replace(nodes=nodes, stride=-(-len(self.columns) * nodes // WIDE) * WIDE)
 
     def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         """The arrays of one source whose window has `width` slots."""
-        slope = (width, self.species + self.responsive, self.stride)
+        rhs = (width, self.species + self.responsive, self.stride)
         return {
             "response": (width, self.species, self.stride),
-            "slope": slope,
-            "old_slope": slope,
+            "rhs": rhs,
+            "old_rhs": rhs,
             "memory": (width, self.responsive, self.nodes, self.stride),
         }
 
@@ -61,11 +61,11 @@ class Layout(NamedTuple):
         return float(floats * np.dtype(dtype).itemsize + 4 * width * (links + 1) + 8 * fields)
 
 
-def build_layout(closure: Closure, mobile: Array, every_column: bool, nodes: int, full: bool) -> Layout:
-    columns = np.arange(closure.species) if every_column else np.unique(closure.sources)
-    sources = np.searchsorted(columns, closure.sources)
-    sizes = (closure.species, closure.feeding, closure.responsive)
-    return Layout(closure.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(nodes)
+def build_layout(tables: Closure, mobile: Array, every_column: bool, nodes: int, full: bool) -> HistoryLayout:
+    columns = np.arange(tables.species) if every_column else np.unique(tables.sources)
+    sources = np.searchsorted(columns, tables.sources)
+    sizes = (tables.species, tables.feeding, tables.responsive)
+    return HistoryLayout(tables.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(nodes)
 
 
 def copy_overlap(target: Array, rows: Any, source: Array) -> None:

@@ -15,10 +15,10 @@ from ...kinetics.closure import Closure
 from ...kinetics.fluxes import add_turnover, linearise, relaxation_rate
 from ...kinetics.law_fluxes import LawTable, LawWork, linearise_laws
 from ...system.transport import Hops, diffusion
-from .plan import STENCIL, Step, Turnover
+from .time_step import STENCIL_SIZE, HistoryUpdate, TimeStep
 
 
-class Means(NamedTuple):
+class MeanState(NamedTuple):
     """Arrays over the sites of a patch. Only `guess` and `trial` are valid in the halo.
 
     Attributes:
@@ -33,31 +33,33 @@ class Means(NamedTuple):
 
     mean: Array
     correlation: Array
-    slopes: Array
-    rough: Array
+    rhs_history: Array
+    provisional_rhs: Array
     sources: Array
-    guess: Array
+    predicted: Array
     trial: Array
-    drift: Array
+    reaction_rhs: Array
 
 
-class Workspace(NamedTuple):
+class ReactionScratch(NamedTuple):
     state: Array
-    drift: Array
+    reaction_rhs: Array
     gross: Array
     jacobian: Array
-    slope: Array
+    flux_gradient: Array
     system: Array
 
 
-def workspace(closure: Closure) -> Workspace:
-    inputs = closure.species + closure.feeding
-    rows = closure.effect.shape[1]
-    system = np.zeros((closure.feeding, closure.feeding + inputs))
-    return Workspace(np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system)
+def reaction_scratch(tables: Closure) -> ReactionScratch:
+    inputs = tables.species + tables.feeding
+    rows = tables.effect.shape[1]
+    system = np.zeros((tables.feeding, tables.feeding + inputs))
+    return ReactionScratch(
+        np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system
+    )
 
 
-class Laws(NamedTuple):
+class GeneralLaws(NamedTuple):
     """Kernels take None in its place for a network of mass action, and are then compiled without that code."""
 
     table: LawTable
@@ -65,24 +67,24 @@ class Laws(NamedTuple):
 
 
 @inner
-def _linearise(closure: Closure, rates: Array, laws: Laws | None, site: int, work: Workspace) -> None:
-    linearise(closure, rates[site], work.state, work.drift, work.gross, work.jacobian, work.slope)
+def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, site: int, work: ReactionScratch) -> None:
+    linearise(tables, rates[site], work.state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     if laws is not None:
-        linearise_laws(laws.table, site, work.state, work.drift, work.gross, work.jacobian, laws.work)
+        linearise_laws(laws.table, site, work.state, work.reaction_rhs, work.gross, work.jacobian, laws.work)
 
 
 @inner
-def _eliminate(closure: Closure, work: Workspace, end: float, width: int) -> None:
+def _eliminate(tables: Closure, work: ReactionScratch, w_new: float, width: int) -> None:
     """Solve (1 - end dG/dc) x = b in place, for the `width` right-hand sides that follow the matrix.
 
     Step control keeps the matrix near the identity, so it needs no pivoting.
     """
-    system, size = work.system, closure.feeding
+    system, size = work.system, tables.feeding
     for p in range(size):
-        q = closure.source_of[p]
+        q = tables.source_of[p]
         for other in range(size):
-            coupling = work.jacobian[closure.species + q, closure.species + other] if q >= 0 else 0.0
-            system[p, other] = (p == other) - end * coupling
+            coupling = work.jacobian[tables.species + q, tables.species + other] if q >= 0 else 0.0
+            system[p, other] = (p == other) - w_new * coupling
     for p in range(size):
         inverse = 1 / system[p, p]
         for column in range(p, size + width):
@@ -95,82 +97,88 @@ def _eliminate(closure: Closure, work: Workspace, end: float, width: int) -> Non
 
 
 @inner
-def _close(
-    closure: Closure,
+def _solve_correlations(
+    tables: Closure,
     rates: Array,
-    laws: Laws | None,
+    laws: GeneralLaws | None,
     site: int,
     mean: Array,
-    history: Array,
-    end: float,
-    work: Workspace,
-    pairs: Array,
+    history_c: Array,
+    w_new: float,
+    work: ReactionScratch,
+    c: Array,
 ) -> None:
     """Fill `pairs` with c, and work.drift with what the reactions do, given the history's part of c."""
-    species, feeding = closure.species, closure.feeding
+    species, n_flux_pairs = tables.species, tables.feeding
     for a in range(species):
         work.state[a] = mean[a]
-    for p in range(feeding):
-        work.state[species + p] = history[p]
-    _linearise(closure, rates, laws, site, work)
-    for p in range(feeding):
-        work.system[p, feeding] = end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0
-    _eliminate(closure, work, end, 1)
-    for row in range(len(work.drift)):
-        for p in range(feeding):
-            work.drift[row] += work.jacobian[row, species + p] * work.system[p, feeding]
-    for p in range(len(pairs)):
-        pairs[p] = history[p] + (end * work.drift[species + closure.source_of[p]] if closure.source_of[p] >= 0 else 0.0)
+    for p in range(n_flux_pairs):
+        work.state[species + p] = history_c[p]
+    _linearise(tables, rates, laws, site, work)
+    for p in range(n_flux_pairs):
+        work.system[p, n_flux_pairs] = (
+            w_new * work.reaction_rhs[species + tables.source_of[p]] if tables.source_of[p] >= 0 else 0.0
+        )
+    _eliminate(tables, work, w_new, 1)
+    for row in range(len(work.reaction_rhs)):
+        for p in range(n_flux_pairs):
+            work.reaction_rhs[row] += work.jacobian[row, species + p] * work.system[p, n_flux_pairs]
+    for p in range(len(c)):
+        c[p] = history_c[p] + (
+            w_new * work.reaction_rhs[species + tables.source_of[p]] if tables.source_of[p] >= 0 else 0.0
+        )
 
 
 @kernel
-def settle(
-    closure: Fixed[Closure],
+def final_corrector(
+    tables: Fixed[Closure],
     rates: Array,
-    laws: Laws | None,
-    means: Means,
-    settled: Array,
+    laws: GeneralLaws | None,
+    means: MeanState,
+    corrected_c: Array,
     weights: Array,
     lane: int,
-    end: float,
-    work: Spare[Workspace],
+    w_new: float,
+    work: Spare[ReactionScratch],
     shift: Array,
 ) -> None:
     """Finish the last step with c from the corrected responses. shift[pair] sums how far that moves c."""
-    species = closure.species
-    sources = len(closure.sources)
+    species = tables.species
+    sources = len(tables.sources)
     for site in range(len(means.mean)):
-        _close(closure, rates, laws, site, means.mean[site], settled[site], end, work, means.correlation[site])
+        _solve_correlations(
+            tables, rates, laws, site, means.mean[site], corrected_c[site], w_new, work, means.correlation[site]
+        )
         for a in range(species):
-            change = work.drift[a] - means.drift[site, a]
-            means.mean[site, a] += end * change
-            means.slopes[site, 0, a] += change
+            change = work.reaction_rhs[a] - means.reaction_rhs[site, a]
+            means.mean[site, a] += w_new * change
+            means.rhs_history[site, 0, a] += change
         for q in range(sources):
-            weights[site, q, lane] += end * (work.drift[species + q] - means.sources[site, 0, q])
-            means.sources[site, 0, q] = work.drift[species + q]
-        for p in range(len(closure.pairs)):
+            weights[site, q, lane] += w_new * (work.reaction_rhs[species + q] - means.sources[site, 0, q])
+            means.sources[site, 0, q] = work.reaction_rhs[species + q]
+        for p in range(len(tables.pairs)):
             shift[p] += abs(means.correlation[site, p] - means.trial[site, species + p])
 
 
 @inner
-def _gap(slopes: Array, site: int, a: int, slope: float, step: Step) -> float:
+def _corrector_distance(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
     """The distance between corrector and predictor."""
-    gap = step.end * slope + step.last * slopes[site, 0, a] + step.before * slopes[site, 1, a]
+    distance = step.w_new * rhs + step.w_last * rhs_history[site, 0, a] + step.w_before * rhs_history[site, 1, a]
     for age in range(3):
-        gap -= step.predict_mean[age] * slopes[site, age, a]
-    return abs(gap)
+        distance -= step.mean_predictor[age] * rhs_history[site, age, a]
+    return abs(distance)
 
 
 @kernel
 def correct(
-    closure: Fixed[Closure],
+    tables: Fixed[Closure],
     rates: Array,
-    laws: Laws | None,
+    laws: GeneralLaws | None,
     hops: Hops,
-    means: Means,
-    predicted: Array,
-    step: Step,
-    work: Spare[Workspace],
+    means: MeanState,
+    predicted_c: Array,
+    step: TimeStep,
+    work: Spare[ReactionScratch],
     sums: Array,
     extremes: Array,
     sensitivity: Array,
@@ -180,94 +188,105 @@ def correct(
     sums[4, species]: the mean, its change, the corrector's change to it, and its nonlinear mass-action flux.
     extremes[2, species]: the largest of -mean and of mean. sensitivity[site, species, feeding pair]: |d(S f)/dc|.
     """
-    species = closure.species
-    sources = len(closure.sources)
-    fastest = 0.0
+    species = tables.species
+    sources = len(tables.sources)
+    fastest_rate = 0.0
     for site in range(len(means.mean)):
         trial = means.trial[site]
-        _close(closure, rates, laws, site, means.guess[site], predicted[site], step.end, work, trial[species:])
+        _solve_correlations(
+            tables, rates, laws, site, means.predicted[site], predicted_c[site], step.w_new, work, trial[species:]
+        )
         for a in range(species):
-            slope = diffusion(hops, means.guess, site, a) + work.drift[a]
-            change = step.end * slope + step.last * means.slopes[site, 0, a] + step.before * means.slopes[site, 1, a]
+            rhs = diffusion(hops, means.predicted, site, a) + work.reaction_rhs[a]
+            change = (
+                step.w_new * rhs
+                + step.w_last * means.rhs_history[site, 0, a]
+                + step.w_before * means.rhs_history[site, 1, a]
+            )
             trial[a] = means.mean[site, a] + change
             sums[0, a] += abs(trial[a])
             sums[1, a] += abs(change)
             # The new slope has the error of its c, which `settle` will remove. That cancels against the rough
             # slopes when steps are even, and vanishes against the settled ones when this step is short.
-            sums[2, a] += min(_gap(means.slopes, site, a, slope, step), _gap(means.rough, site, a, slope, step))
+            sums[2, a] += min(
+                _corrector_distance(means.rhs_history, site, a, rhs, step),
+                _corrector_distance(means.provisional_rhs, site, a, rhs, step),
+            )
             extremes[0, a], extremes[1, a] = max(extremes[0, a], -trial[a]), max(extremes[1, a], trial[a])
-        _close(closure, rates, laws, site, trial, predicted[site], step.end, work, trial[species:])
+        _solve_correlations(tables, rates, laws, site, trial, predicted_c[site], step.w_new, work, trial[species:])
         for row in range(species + sources):
-            means.drift[site, row] = work.drift[row]
+            means.reaction_rhs[site, row] = work.reaction_rhs[row]
         for q in range(sources):
-            means.drift[site, species + sources + q] = work.gross[species + q]
+            means.reaction_rhs[site, species + sources + q] = work.gross[species + q]
         for a in range(species):
-            for p in range(closure.feeding):
+            for p in range(tables.feeding):
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
         # Where c lowers a flux, it screens its own errors by the same factor, so it is left out here.
-        add_turnover(closure, rates[site], trial, sums[3])
+        add_turnover(tables, rates[site], trial, sums[3])
         if laws is not None:
             for a in range(species):
                 sums[3, a] += laws.work.turnover[a]
-        fastest = max(fastest, relaxation_rate(work.jacobian, hops.loss[site]))
-    return fastest
+        fastest_rate = max(fastest_rate, relaxation_rate(work.jacobian, hops.loss[site]))
+    return fastest_rate
 
 
 @kernel
-def accept(hops: Hops, means: Means) -> None:
+def accept(hops: Hops, means: MeanState) -> None:
     species = means.mean.shape[1]
     for site in range(len(means.mean)):
         for a in range(species):
             means.mean[site, a] = means.trial[site, a]
-            slope = diffusion(hops, means.trial, site, a) + means.drift[site, a]
-            for slopes in (means.slopes, means.rough):
-                slopes[site, 2, a], slopes[site, 1, a] = slopes[site, 1, a], slopes[site, 0, a]
-                slopes[site, 0, a] = slope
+            rhs = diffusion(hops, means.trial, site, a) + means.reaction_rhs[site, a]
+            for rhs_history in (means.rhs_history, means.provisional_rhs):
+                rhs_history[site, 2, a], rhs_history[site, 1, a] = rhs_history[site, 1, a], rhs_history[site, 0, a]
+                rhs_history[site, 0, a] = rhs
         for q in range(means.sources.shape[2]):
             means.sources[site, 1, q] = means.sources[site, 0, q]
-            means.sources[site, 0, q] = means.drift[site, species + q]
+            means.sources[site, 0, q] = means.reaction_rhs[site, species + q]
 
 
 @kernel
-def linear_equations(
-    closure: Fixed[Closure],
+def response_coefficients(
+    tables: Fixed[Closure],
     rates: Array,
-    laws: Laws | None,
+    laws: GeneralLaws | None,
     loss: Array,
     trial: Array,
     columns: Fixed[Array],
-    end: float,
-    work: Spare[Workspace],
+    w_new: float,
+    work: Spare[ReactionScratch],
     coefficients: Array,
-    newborn: Array,
+    initial_rhs: Array,
 ) -> None:
     """Fill `Field.coefficients` and `Field.newborn` for SBR-M."""
-    species, feeding, jacobian = closure.species, closure.feeding, work.jacobian
+    species, n_flux_pairs, jacobian = tables.species, tables.feeding, work.jacobian
     for site in range(len(trial)):
-        for k in range(species + feeding):
+        for k in range(species + n_flux_pairs):
             work.state[k] = trial[site, k]
-        _linearise(closure, rates, laws, site, work)
-        for p in range(feeding):  # dc in terms of R and of the history's part of dc
-            q = closure.source_of[p]
+        _linearise(tables, rates, laws, site, work)
+        for p in range(n_flux_pairs):  # dc in terms of R and of the history's part of dc
+            q = tables.source_of[p]
             for a in range(species):
-                work.system[p, feeding + a] = end * jacobian[species + q, a] if q >= 0 else 0.0
-            for other in range(feeding):
-                work.system[p, feeding + species + other] = p == other
-        _eliminate(closure, work, end, species + feeding)
+                work.system[p, n_flux_pairs + a] = w_new * jacobian[species + q, a] if q >= 0 else 0.0
+            for other in range(n_flux_pairs):
+                work.system[p, n_flux_pairs + species + other] = p == other
+        _eliminate(tables, work, w_new, species + n_flux_pairs)
         for a in range(species):
             jacobian[a, a] -= loss[site, a]
-        for row in range(species + closure.responsive):
-            for k in range(species + feeding):
+        for row in range(species + tables.responsive):
+            for k in range(species + n_flux_pairs):
                 value = jacobian[row, k] if k < species else 0.0
-                for p in range(feeding):
-                    value += jacobian[row, species + p] * work.system[p, feeding + k]
+                for p in range(n_flux_pairs):
+                    value += jacobian[row, species + p] * work.system[p, n_flux_pairs + k]
                 coefficients[site, 0, row, k] = value
             for j in range(len(columns)):
-                newborn[site, j, row] = jacobian[row, columns[j]]
+                initial_rhs[site, j, row] = jacobian[row, columns[j]]
 
 
 @kernel
-def update_weights(weights: Array, means: Means, step: Step, turnover: Turnover, without_end: Array) -> None:
+def update_weights(
+    weights: Array, means: MeanState, step: TimeStep, update: HistoryUpdate, without_new_node: Array
+) -> None:
     """Add an accepted step to weights[site, 2 * source, lane]. Call it before `accept`.
 
     `without_end` gets the net weights less the new node's share, which `settle` solves for.
@@ -275,31 +294,33 @@ def update_weights(weights: Array, means: Means, step: Step, turnover: Turnover,
     species = means.mean.shape[1]
     for site in range(len(weights)):
         for q in range(weights.shape[1]):
-            weights[site, q, step.last_lane] += step.last * means.sources[site, 0, q]
-            weights[site, q, step.before_lane] += step.before * means.sources[site, 1, q]
-            if turnover.dropped >= 0:
-                for heir in range(STENCIL):
-                    weights[site, q, turnover.heirs[heir]] += turnover.shares[heir] * weights[site, q, turnover.dropped]
-                weights[site, q, turnover.dropped] = 0.0
-            for lane in range(weights.shape[2] if q < without_end.shape[1] else 0):
-                without_end[site, q, lane] = weights[site, q, lane]
-            if turnover.born >= 0:
-                weights[site, q, turnover.born] += step.end * means.drift[site, species + q]
+            weights[site, q, step.last_lane] += step.w_last * means.sources[site, 0, q]
+            weights[site, q, step.before_lane] += step.w_before * means.sources[site, 1, q]
+            if update.dropped_lane >= 0:
+                for k in range(STENCIL_SIZE):
+                    weights[site, q, update.stencil[k]] += (
+                        update.stencil_weights[k] * weights[site, q, update.dropped_lane]
+                    )
+                weights[site, q, update.dropped_lane] = 0.0
+            for lane in range(weights.shape[2] if q < without_new_node.shape[1] else 0):
+                without_new_node[site, q, lane] = weights[site, q, lane]
+            if update.new_lane >= 0:
+                weights[site, q, update.new_lane] += step.w_new * means.reaction_rhs[site, species + q]
 
 
 @kernel
-def predict(weights: Array, means: Means, step: Step, net: Array, gross: Array) -> None:
+def predict(weights: Array, means: MeanState, step: TimeStep, net: Array, gross: Array) -> None:
     """Fill means.guess, and the net and gross weights with the known shares of `step`."""
     sources = net.shape[1]
     for site in range(len(weights)):
         for a in range(means.mean.shape[1]):
             change = 0.0
             for age in range(3):
-                change += step.predict_mean[age] * means.slopes[site, age, a]
-            means.guess[site, a] = means.mean[site, a] + change
+                change += step.mean_predictor[age] * means.rhs_history[site, age, a]
+            means.predicted[site, a] = means.mean[site, a] + change
         for q in range(2 * sources):
             target, row = (net, q) if q < sources else (gross, q - sources)
             for lane in range(weights.shape[2]):
                 target[site, row, lane] = weights[site, q, lane]
-            target[site, row, step.last_lane] += step.last * means.sources[site, 0, q]
-            target[site, row, step.before_lane] += step.before * means.sources[site, 1, q]
+            target[site, row, step.last_lane] += step.w_last * means.sources[site, 0, q]
+            target[site, row, step.before_lane] += step.w_before * means.sources[site, 1, q]

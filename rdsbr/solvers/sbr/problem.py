@@ -13,51 +13,53 @@ from .. import responses
 from ..job import Cost, Job, Outline
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
-from .reach import guess_radius
-from .region import Piece
-from .single import extend
-from .stepping import STABLE, too_stiff
+from .region import RegionInput
+from .single_species import with_inert_species
+from .stepping import STABILITY_LIMIT, too_stiff
 from .tailored import coefficient_pattern, compile_seconds
+from .window_radius import guess_radius
 
 # From examples/benchmarks/cells.py.
 _STEP_SECONDS = 4e-4
 _BYTES_PER_SECOND = 3e9
 _REPAID = 1.5  # so many times the compilation must the general kernel take
 _PRODUCT_BYTES = 100  # for an entry of a block's responses, while they are multiplied into a two-time covariance
-_STEPS = 10.0  # over the cube root of the tolerance
+_STEP_COUNT_FACTOR = 10.0  # over the cube root of the tolerance
 
 
-class Problem:
+class SbrSetup:
     def __init__(self, job: Job) -> None:
         self.job, system, options = job, job.system, job.options
-        self.single = options.method == "sbr-s"
-        self.closure = extend(system.closure) if self.single else system.closure
-        self.growth = WIDE if self.single else NARROW  # SBR-S needs whole vectors for each column species
+        self.is_sbr_s = options.method == "sbr-s"
+        self.tables = with_inert_species(system.closure) if self.is_sbr_s else system.closure
+        self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species
         # Single precision halves the memory traffic, and its error stays near 1e-6.
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
-        every_column = self.single or bool(options.response_from)
+        every_column = self.is_sbr_s or bool(options.response_from)
         mobile = self._padded(system.mobile) > 0
-        self.layout = build_layout(self.closure, mobile, every_column, WIDE, options.self_energy == "full")
-        self.spreads = bool(self.layout.stride and mobile.any())
+        self.layout = build_layout(self.tables, mobile, every_column, WIDE, options.self_energy == "full")
+        self.responses_spread = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
         self.widths: dict[int, int] = {}
 
     def _padded(self, array: Array) -> Array:
         """With a last column for the inert species of SBR-S."""
-        return np.concatenate([array, np.zeros((*array.shape[:-1], 1))], axis=-1) if self.single else array
+        return np.concatenate([array, np.zeros((*array.shape[:-1], 1))], axis=-1) if self.is_sbr_s else array
 
     def require_few_steps(self) -> None:
         """Hops and steady first-order reactions bound the step for the whole run."""
         system, options = self.job.system, self.job.options
         network = system.network
         decay = system.rates.steady @ ((network.order == 1)[:, None] * network.consumed * -network.change)
-        fastest = (2 * system.hops.loss + abs(decay)).max()
-        if not options.dt and fastest * options.t_end / STABLE > options.max_steps:
-            raise too_stiff(self.job, fastest * options.t_end / STABLE, f"the fastest rate is {fastest:.3g}")
+        fastest_rate = (2 * system.hops.loss + abs(decay)).max()
+        if not options.dt and fastest_rate * options.t_end / STABILITY_LIMIT > options.max_steps:
+            raise too_stiff(
+                self.job, fastest_rate * options.t_end / STABILITY_LIMIT, f"the fastest rate is {fastest_rate:.3g}"
+            )
 
     def first_radius(self) -> int:
         system, fixed = self.job.system, self.job.options.radius
-        if not self.spreads:
+        if not self.responses_spread:
             return 0
         return min(guess_radius(self.job) if fixed is None else fixed, system.size)
 
@@ -71,10 +73,10 @@ class Problem:
             self.widths[radius] = widest_window(self.job.system.hops.neighbours, radius)
         return self.widths[radius]
 
-    def watertight(self, radius: int) -> bool:
+    def windows_cover_grid(self, radius: int) -> bool:
         """Whether no response can leave its window."""
         system = self.job.system
-        if not self.spreads:
+        if not self.responses_spread:
             return True
         if self.width(radius) < system.size:
             return False
@@ -82,8 +84,8 @@ class Problem:
 
     def bytes_per_compartment(self, radius: int, nodes: int) -> float:
         layout, width = self.layout.with_nodes(nodes), self.width(radius)
-        frozen = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
-        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + frozen
+        two_time = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
+        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + two_time
 
     def memory(self, radius: int, nodes: int) -> list[float]:
         """For each region, with the block that is copied when the history grows."""
@@ -95,7 +97,7 @@ class Problem:
         job, sources = self.job, self.job.options.response_from
         if not sources:
             return 0.0
-        correlated = len(self.closure.sources) > 0
+        correlated = len(self.tables.sources) > 0
         lanes = nodes if correlated and max(sources) > 0 else 1
         block = min(job.system.size, SOURCES_PER_BLOCK) * self.width(radius) * self.layout.species**2 * lanes
         return _PRODUCT_BYTES * block + responses.result_bytes(job, radius, 2 * radius if lanes > 1 else radius)
@@ -111,17 +113,18 @@ class Problem:
         history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
         return _STEP_SECONDS + history + 4 * self.job.outlook.law_seconds
 
-    def tailoring(self, radius: int) -> Array | None:
+    def specialisation_pattern(self, radius: int) -> Array | None:
         """The pattern of the coefficients, if a kernel for this network repays its compilation.
 
         The cache and the partition have no say, so they cannot change the round-off of a result.
         """
-        if self.single or self.job.options.dt or self.job.system.size == 1:
+        if self.is_sbr_s or self.job.options.dt or self.job.system.size == 1:
             return None
-        pattern = coefficient_pattern(self.job.system.network, self.closure)
+        pattern = coefficient_pattern(self.job.system.network, self.tables)
         history = self.job.system.size * self.bytes_per_compartment(radius, WIDE)
         steps = max(
-            _STEPS / self.job.options.tol ** (1 / 3), 2 * self.job.system.hops.loss.max() * self.job.options.t_end
+            _STEP_COUNT_FACTOR / self.job.options.tol ** (1 / 3),
+            2 * self.job.system.hops.loss.max() * self.job.options.t_end,
         )
         return (
             pattern if steps * history / _BYTES_PER_SECOND > _REPAID * compile_seconds(self.layout, pattern) else None
@@ -133,32 +136,32 @@ class Problem:
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)
 
-    def pieces(self, radius: int, nodes: int) -> list[Piece]:
+    def region_inputs(self, radius: int, nodes: int) -> list[RegionInput]:
         system = self.job.system
         layout = self.layout.with_nodes(nodes)
         depth = max(1, radius * (2 if layout.full else 1))  # the full self-energy also needs the windows of the halo
         arrays = [
             self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         ]
-        pattern = self.tailoring(radius)
+        pattern = self.specialisation_pattern(radius)
         result = []
         for patch in patches(system.hops.neighbours, self.regions, depth):
-            inflow, loss, mean, excess = (array[patch.sites] for array in arrays)
+            inflow, loss, mean, variance_minus_mean = (array[patch.sites] for array in arrays)
             rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
             result.append(
-                Piece(
+                RegionInput(
                     patch,
                     system.size,
-                    self.closure,
+                    self.tables,
                     layout,
                     radius,
                     self.dtype,
-                    self.single,
+                    self.is_sbr_s,
                     rates,
                     system.laws.on(patch.sites) if system.laws else None,
                     hops,
                     mean,
-                    excess,
+                    variance_minus_mean,
                     system.totals.members[:, patch.sites],
                     pattern,
                 )
@@ -167,29 +170,31 @@ class Problem:
 
 
 def estimate(job: Job) -> Cost:
-    problem = Problem(job)
+    setup = SbrSetup(job)
     options = job.options
-    radius, nodes = problem.first_radius(), problem.fewest_nodes()
+    radius, nodes = setup.first_radius(), setup.fewest_nodes()
     if options.dt:
         steps = options.t_end / options.dt
     else:
         steps = max(
-            _STEPS / options.tol ** (1 / 3), options.samples, job.outlook.fastest.mean() * options.t_end / STABLE
+            _STEP_COUNT_FACTOR / options.tol ** (1 / 3),
+            options.samples,
+            job.outlook.fastest.mean() * options.t_end / STABILITY_LIMIT,
         )
         nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # the history grows slowly with the steps
-    detail = f"radius {radius}, " * problem.spreads + f"{steps:,.0f} steps"
+    detail = f"radius {radius}, " * setup.responses_spread + f"{steps:,.0f} steps"
     if steps > options.max_steps + options.samples and not options.dt:
         detail += ", over --max-steps"
-    size = job.system.size * problem.bytes_per_compartment(radius, nodes) + problem.response_bytes(radius, nodes)
-    return Cost(steps * problem.step_seconds(radius, nodes), size, detail)
+    size = job.system.size * setup.bytes_per_compartment(radius, nodes) + setup.response_bytes(radius, nodes)
+    return Cost(steps * setup.step_seconds(radius, nodes), size, detail)
 
 
 def lacks_totals(job: Job) -> bool:
     """Whether the first samples will have no `total_variance`."""
     if job.system.size == 1:
         return False
-    problem = Problem(job)
-    return not problem.watertight(problem.first_radius())
+    setup = SbrSetup(job)
+    return not setup.windows_cover_grid(setup.first_radius())
 
 
 def least_bytes(outline: Outline) -> float:

@@ -26,37 +26,37 @@ from ...system.rates import Rates
 from ...system.transport import Hops
 from ..job import TwoTime
 from . import mean_kernels, two_time
-from .block import SOURCES_PER_BLOCK, Block
+from .block import SOURCES_PER_BLOCK, SourceBlock
 from .error_kernels import measure
 from .fused_pass import advance_block
-from .layout import Layout, copy_overlap
-from .mean_kernels import Laws, Means
-from .plan import Step, Turnover
-from .report import Report, Reports
-from .single import single_species_equations
-from .storage import Field
+from .layout import HistoryLayout, copy_overlap
+from .mean_kernels import GeneralLaws, MeanState
+from .measurements import MeasurementBuffer, StepMeasurements
+from .single_species import single_species_equations
+from .storage import SiteFields
 from .tailored import TailoredPass
+from .time_step import HistoryUpdate, TimeStep
 from .totals import add_zone_correlation
 
-_SUMMED = ("settled", "predicted")  # these travel from halo to owner; all else from owner to halo
+_SUMMED = ("corrected_c", "predicted_c")  # these travel from halo to owner; all else from owner to halo
 
 
 @dataclass(frozen=True)
-class Piece:
+class RegionInput:
     """A region's share of the problem. Arrays cover its patch; `size` counts all compartments."""
 
     patch: Patch
     size: int
-    closure: Closure
-    layout: Layout
+    tables: Closure
+    layout: HistoryLayout
     radius: int
     dtype: Any
-    single: bool
+    is_sbr_s: bool
     rates: Rates
     laws: LawRates | None
     hops: Hops
     mean: Array
-    excess: Array
+    variance_minus_mean: Array
     members: Array  # [zone, site] of the totals
     pattern: Array | None  # of the coefficients, if a kernel is to be compiled for the network
 
@@ -64,11 +64,11 @@ class Piece:
 class _Kernels:
     """Of one region. In a single compartment, looking up the arguments' types would take longer than the work."""
 
-    def __init__(self, piece: Piece) -> None:
-        of_means = tailored if piece.pattern is not None and not piece.laws else steady
-        self.settle = of_means(mean_kernels.settle)
-        self.correct = of_means(mean_kernels.correct)
-        self.linear_equations = of_means(mean_kernels.linear_equations)
+    def __init__(self, inputs: RegionInput) -> None:
+        bind = tailored if inputs.pattern is not None and not inputs.laws else steady
+        self.final_corrector = bind(mean_kernels.final_corrector)
+        self.correct = bind(mean_kernels.correct)
+        self.response_coefficients = bind(mean_kernels.response_coefficients)
         self.update_weights = steady(mean_kernels.update_weights)
         self.accept = steady(mean_kernels.accept)
         self.predict = steady(mean_kernels.predict)
@@ -77,147 +77,153 @@ class _Kernels:
 
 
 class Region:
-    def __init__(self, piece: Piece) -> None:
-        self.kernels = _Kernels(piece)
+    def __init__(self, inputs: RegionInput) -> None:
+        self.kernels = _Kernels(inputs)
         self.outbox: dict[int, Message] = {}
-        self.unsettled: tuple[Step, int] | None = None
-        self.landed: Array | None = None  # the excess of an event, until it has a node
-        self.law_work = LawWork.empty(piece.laws.table, piece.closure) if piece.laws else None
-        self._allocate(piece)
-        self.blocks = [self._block(start) for start in range(0, piece.patch.own, SOURCES_PER_BLOCK)]
-        own = piece.patch.own
-        self.means.guess[:] = piece.mean
-        self.means.mean[:] = piece.mean[:own]
-        self._expect(piece.excess[:own])
-        self._add_source(piece.excess[:own], 0)
+        self.awaiting_corrector: tuple[TimeStep, int] | None = None
+        self.pending_source: Array | None = None  # the excess of an event, until it has a node
+        self.law_work = LawWork.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
+        self._allocate(inputs)
+        self.blocks = [self._block(start) for start in range(0, inputs.patch.own, SOURCES_PER_BLOCK)]
+        own = inputs.patch.own
+        self.means.predicted[:] = inputs.mean
+        self.means.mean[:] = inputs.mean[:own]
+        self._add_to_predicted_c(inputs.variance_minus_mean[:own])
+        self._add_source(inputs.variance_minus_mean[:own], 0)
 
-    def _own_pairs(self, excess: Array) -> Iterator[tuple[int, Array]]:
-        for a in np.flatnonzero(excess.any(axis=0)).tolist():
-            yield int(self.piece.closure.pair_places([(a, a)])[0]), excess[:, a]
+    def _variance_pairs(self, variance_minus_mean: Array) -> Iterator[tuple[int, Array]]:
+        for a in np.flatnonzero(variance_minus_mean.any(axis=0)).tolist():
+            yield int(self.inputs.tables.pair_places([(a, a)])[0]), variance_minus_mean[:, a]
 
-    def _expect(self, excess: Array) -> None:
+    def _add_to_predicted_c(self, variance_minus_mean: Array) -> None:
         """Exact counts lower c at once."""
-        for pair, values in self._own_pairs(excess):
-            self.field.predicted[: len(values), pair] += values
+        for pair, values in self._variance_pairs(variance_minus_mean):
+            self.fields.predicted_c[: len(values), pair] += values
 
-    def _add_source(self, excess: Array, lane: int) -> None:
-        closure = self.piece.closure
-        for pair, values in self._own_pairs(excess):
-            source = closure.source_of[pair]
+    def _add_source(self, variance_minus_mean: Array, lane: int) -> None:
+        tables = self.inputs.tables
+        for pair, values in self._variance_pairs(variance_minus_mean):
+            source = tables.source_of[pair]
             self.weights[:, source, lane] += values
-            self.field.weight[:, source, lane] += values
-            self.weights[:, len(closure.sources) + source, lane] -= values
+            self.fields.weight[:, source, lane] += values
+            self.weights[:, len(tables.sources) + source, lane] -= values
 
-    def _laws(self, time: float) -> Laws | None:
-        return Laws(self.piece.laws.at(time), self.law_work) if self.piece.laws and self.law_work else None
+    def _laws(self, time: float) -> GeneralLaws | None:
+        return GeneralLaws(self.inputs.laws.at(time), self.law_work) if self.inputs.laws and self.law_work else None
 
-    def reset(self, reset: Reset, step: Step) -> None:
+    def reset(self, reset: Reset, step: TimeStep) -> None:
         """Apply an event after `judge`, and predict `step`, which has no length."""
-        patch = self.piece.patch
-        padding = ((0, 0), (0, int(self.piece.single)))
+        patch = self.inputs.patch
+        padding = ((0, 0), (0, int(self.inputs.is_sbr_s)))
         kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
         here = Reset(kept[: patch.own], np.pad(reset.amount[patch.sites[: patch.own]], padding))
         self.means.mean[:] = self.means.mean * here.kept + here.amount
         for block in self.blocks:
             block.history.response[:] *= kept[block.windows.sites][..., None]
-        self.landed = here.excess
-        self.propose(step)
-        self._expect(here.excess)
+        self.pending_source = here.excess
+        self.predict_step(step)
+        self._add_to_predicted_c(here.excess)
 
-    def _allocate(self, piece: Piece) -> None:
-        self.piece, layout, dtype = piece, piece.layout, piece.dtype
-        own = piece.patch.own
-        sites = len(piece.patch.sites)
+    def _allocate(self, inputs: RegionInput) -> None:
+        self.inputs, layout, dtype = inputs, inputs.layout, inputs.dtype
+        own = inputs.patch.own
+        sites = len(inputs.patch.sites)
         nodes = layout.nodes
         species = layout.species
         pairs = len(layout.pairs)
         sources = len(layout.sources)
-        self.means = Means(
+        self.means = MeanState(
             mean=np.zeros((own, species)),
             correlation=np.zeros((own, pairs)),
-            slopes=np.zeros((own, 3, species)),
-            rough=np.zeros((own, 3, species)),
+            rhs_history=np.zeros((own, 3, species)),
+            provisional_rhs=np.zeros((own, 3, species)),
             sources=np.zeros((own, 2, 2 * sources)),
-            guess=np.zeros((sites, species)),
+            predicted=np.zeros((sites, species)),
             trial=np.zeros((sites, species + pairs)),
-            drift=np.zeros((own, species + 2 * sources)),
+            reaction_rhs=np.zeros((own, species + 2 * sources)),
         )
-        reach = build_windows(piece.hops.neighbours, np.arange(sites), piece.radius).sites if layout.full else None
-        bubble = (sites, 1 if reach is None else reach.shape[1], layout.feeding, layout.responsive, nodes)
+        window_sites = (
+            build_windows(inputs.hops.neighbours, np.arange(sites), inputs.radius).sites if layout.full else None
+        )
+        bubble = (sites, 1 if window_sites is None else window_sites.shape[1], layout.feeding, layout.responsive, nodes)
         rows = species + layout.responsive
-        self.field = Field(
-            degree=(piece.hops.neighbours != NO_LINK).sum(axis=1),
-            inflow=piece.hops.inflow.astype(dtype),
-            coefficients=np.zeros((sites, species if piece.single else 1, rows, species + layout.feeding), dtype),
-            newborn=np.zeros((sites, len(layout.columns), rows)),
+        self.fields = SiteFields(
+            degree=(inputs.hops.neighbours != NO_LINK).sum(axis=1),
+            inflow=inputs.hops.inflow.astype(dtype),
+            coefficients=np.zeros((sites, species if inputs.is_sbr_s else 1, rows, species + layout.feeding), dtype),
+            initial_rhs=np.zeros((sites, len(layout.columns), rows)),
             bubble=aligned_zeros(bubble, dtype),
-            reach=np.zeros((0, 1), np.int32) if reach is None else reach,
-            overlap=aligned_zeros((own, pairs, sources, nodes), dtype),
+            window_sites=np.zeros((0, 1), np.int32) if window_sites is None else window_sites,
+            summed_chi=aligned_zeros((own, pairs, sources, nodes), dtype),
             weight=aligned_zeros((own, sources, nodes), dtype),
             next_weight=aligned_zeros((own, sources, nodes), dtype),
             leak=aligned_zeros((own, nodes), dtype),
             mass=aligned_zeros((own, nodes), dtype),
-            settled=np.zeros((sites, pairs)),
-            predicted=np.zeros((sites, pairs)),
+            corrected_c=np.zeros((sites, pairs)),
+            predicted_c=np.zeros((sites, pairs)),
         )
-        self.next_field = self.field._replace(bubble=aligned_zeros(bubble, dtype))
-        self.reports = Reports(layout)
+        self.next_field = self.fields._replace(bubble=aligned_zeros(bubble, dtype))
+        self.measurements = MeasurementBuffer(layout)
         self.weights = np.zeros((own, 2 * sources, nodes))
         self.gross = np.zeros((own, sources, nodes), dtype)
         self.sensitivity = np.zeros((own, species, layout.feeding))
         self.slot_of = np.full(sites, -1, np.int32)
-        self.work = mean_kernels.workspace(piece.closure)
-        links = piece.hops.neighbours.shape[1]
-        self.tailored = None if piece.pattern is None else TailoredPass(layout, piece.pattern, links, dtype)
+        self.work = mean_kernels.reaction_scratch(inputs.tables)
+        links = inputs.hops.neighbours.shape[1]
+        self.specialised_pass = None if inputs.pattern is None else TailoredPass(layout, inputs.pattern, links, dtype)
 
-    def _block(self, start: int) -> Block:
-        piece = self.piece
-        rows = slice(start, min(start + SOURCES_PER_BLOCK, piece.patch.own))
-        return Block(rows, piece.hops.neighbours, piece.radius, piece.layout, piece.dtype, self.slot_of)
+    def _block(self, start: int) -> SourceBlock:
+        inputs = self.inputs
+        rows = slice(start, min(start + SOURCES_PER_BLOCK, inputs.patch.own))
+        return SourceBlock(rows, inputs.hops.neighbours, inputs.radius, inputs.layout, inputs.dtype, self.slot_of)
 
-    def fields(self) -> dict[str, Array]:
+    def state_arrays(self) -> dict[str, Array]:
         """With the blocks, the whole state between `judge` and `advance`; one row for each own compartment."""
-        arrays = self.means._asdict() | {"weights": self.weights, "leak": self.field.leak, "bubble": self.field.bubble}
-        return {name: array[: self.piece.patch.own] for name, array in arrays.items()}
+        arrays = self.means._asdict() | {
+            "weights": self.weights,
+            "leak": self.fields.leak,
+            "bubble": self.fields.bubble,
+        }
+        return {name: array[: self.inputs.patch.own] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
         """Move to a larger pool of nodes, between `judge` and `advance`."""
-        old = self.fields()
-        self._allocate(replace(self.piece, layout=self.piece.layout.with_nodes(nodes)))
-        for name, array in self.fields().items():
+        old = self.state_arrays()
+        self._allocate(replace(self.inputs, layout=self.inputs.layout.with_nodes(nodes)))
+        for name, array in self.state_arrays().items():
             copy_overlap(array, slice(None), old[name])
-        self.publish()
+        self.send_halos()
         for index in range(len(self.blocks)):
             block = self._block(self.blocks[index].rows.start)
-            block.adopt(slice(None), self.blocks[index].arrays())
+            block.copy_from(slice(None), self.blocks[index].arrays())
             self.blocks[index] = block
 
-    def judge(self, step: Step, heirs: Array, shares: Array) -> Report:
-        piece, field, means = self.piece, self.field, self.means
-        sums, extremes, _, shift, errors, escaped = self.reports.blank()
-        if self.unsettled:
-            (last, lane) = self.unsettled
-            self.unsettled = None
-            rates = piece.rates.at(last.rate_time)
-            self.kernels.settle(
-                piece.closure,
+    def try_step(self, step: TimeStep, stencil: Array, stencil_weights: Array) -> StepMeasurements:
+        inputs, fields, means = self.inputs, self.fields, self.means
+        sums, extremes, _, shift, errors, escaped = self.measurements.blank()
+        if self.awaiting_corrector:
+            (last, lane) = self.awaiting_corrector
+            self.awaiting_corrector = None
+            rates = inputs.rates.at(last.rate_time)
+            self.kernels.final_corrector(
+                inputs.tables,
                 rates,
                 self._laws(last.rate_time),
                 means,
-                field.settled,
+                fields.corrected_c,
                 self.weights,
                 lane,
-                last.end,
+                last.w_new,
                 self.work,
                 shift,
             )
-        fastest = self.kernels.correct(
-            piece.closure,
-            piece.rates.at(step.rate_time),
+        fastest_rate = self.kernels.correct(
+            inputs.tables,
+            inputs.rates.at(step.rate_time),
             self._laws(step.rate_time),
-            piece.hops,
+            inputs.hops,
             means,
-            field.predicted,
+            fields.predicted_c,
             step,
             self.work,
             sums,
@@ -225,87 +231,87 @@ class Region:
             self.sensitivity,
         )
         self.kernels.measure(
-            field,
-            piece.closure.source_of,
+            fields,
+            inputs.tables.source_of,
             self.gross,
             means.sources,
-            means.drift,
+            means.reaction_rhs,
             self.sensitivity,
             step,
-            heirs,
-            shares,
+            stencil,
+            stencil_weights,
             errors,
             escaped,
         )
-        self.publish()
-        return Report(sums, extremes, fastest, shift, errors, escaped)
+        self.send_halos()
+        return StepMeasurements(sums, extremes, fastest_rate, shift, errors, escaped)
 
-    def advance(self, step: Step, turnover: Turnover, following: Step) -> None:
-        piece, field, means = self.piece, self.field, self.means
-        rates = piece.rates.at(step.rate_time)
-        if piece.single:
+    def advance(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep) -> None:
+        inputs, fields, means = self.inputs, self.fields, self.means
+        rates = inputs.rates.at(step.rate_time)
+        if inputs.is_sbr_s:
             single_species_equations(
-                piece.closure, rates[0], means.trial[0], step.end, field.coefficients[0], field.newborn[0]
+                inputs.tables, rates[0], means.trial[0], step.w_new, fields.coefficients[0], fields.initial_rhs[0]
             )
         else:
-            self.kernels.linear_equations(
-                piece.closure,
+            self.kernels.response_coefficients(
+                inputs.tables,
                 rates,
                 self._laws(step.rate_time),
-                piece.hops.loss,
+                inputs.hops.loss,
                 means.trial,
-                piece.layout.columns,
-                step.end,
+                inputs.layout.columns,
+                step.w_new,
                 self.work,
-                field.coefficients,
-                field.newborn,
+                fields.coefficients,
+                fields.initial_rhs,
             )
-        self.kernels.update_weights(self.weights, means, step, turnover, field.weight)
-        if self.landed is not None:
-            self._add_source(self.landed, turnover.born if turnover.born >= 0 else step.last_lane)
-            self.landed = None
-        self.kernels.accept(piece.hops, means)
-        self.unsettled = (step, max(turnover.born, 0))
-        self._sweep(step, turnover, following, True)
+        self.kernels.update_weights(self.weights, means, step, update, fields.weight)
+        if self.pending_source is not None:
+            self._add_source(self.pending_source, update.new_lane if update.new_lane >= 0 else step.last_lane)
+            self.pending_source = None
+        self.kernels.accept(inputs.hops, means)
+        self.awaiting_corrector = (step, max(update.new_lane, 0))
+        self._pass_over_history(step, update, next_step, True)
 
-    def propose(self, step: Step) -> None:
-        self._sweep(step, Turnover(), step, False)
+    def predict_step(self, step: TimeStep) -> None:
+        self._pass_over_history(step, HistoryUpdate(), step, False)
 
-    def _sweep(self, step: Step, turnover: Turnover, following: Step, move: bool) -> None:
-        field, next_bubble = self.field, self.next_field.bubble
-        self.kernels.predict(self.weights, self.means, following, field.next_weight, self.gross)
-        field.settled.fill(0)
-        field.predicted.fill(0)
-        special = self.tailored if move else None
-        if special:
-            special.advance(self.blocks, field, next_bubble, step, turnover, following)
-        for block in self.blocks if self.piece.layout.stride and not special else ():
+    def _pass_over_history(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep, take_step: bool) -> None:
+        fields, next_bubble = self.fields, self.next_field.bubble
+        self.kernels.predict(self.weights, self.means, next_step, fields.next_weight, self.gross)
+        fields.corrected_c.fill(0)
+        fields.predicted_c.fill(0)
+        specialised = self.specialised_pass if take_step else None
+        if specialised:
+            specialised.advance(self.blocks, fields, next_bubble, step, update, next_step)
+        for block in self.blocks if self.inputs.layout.stride and not specialised else ():
             self.kernels.advance_block(
                 block.layout,
                 block.windows,
                 block.history,
-                field,
-                block.scratch,
+                fields,
+                block.stages,
                 step,
-                turnover,
-                following,
+                update,
+                next_step,
                 next_bubble,
-                move,
+                take_step,
             )
-        for block in self.blocks if move else ():
-            block.swap_slopes()
-        self.field, self.next_field = self.next_field, field
-        self._send("guess", *_SUMMED)
+        for block in self.blocks if take_step else ():
+            block.swap_rhs()
+        self.fields, self.next_field = self.next_field, fields
+        self._send("predicted", *_SUMMED)
 
-    def publish(self) -> None:
+    def send_halos(self) -> None:
         """Send the neighbours what their next `advance` needs."""
         self._send("trial", "bubble")
 
     def _shared(self, name: str) -> Array:
-        return getattr(self.means if name in Means._fields else self.field, name)
+        return getattr(self.means if name in MeanState._fields else self.fields, name)
 
     def _send(self, *names: str) -> None:
-        patch = self.piece.patch
+        patch = self.inputs.patch
         if not patch.lent:
             return
         self.outbox = {
@@ -314,7 +320,7 @@ class Region:
         }
 
     def receive(self, messages: Mapping[int, Message]) -> None:
-        patch = self.piece.patch
+        patch = self.inputs.patch
         for other in sorted(messages):
             for name, values in messages[other].items():
                 if name in _SUMMED:
@@ -322,30 +328,30 @@ class Region:
                 else:
                     copy_overlap(self._shared(name), patch.borrowed[other], values)
 
-    def freeze(self, key: int, lane: int) -> None:
+    def add_source_time(self, key: int, lane: int) -> None:
         """Make the last accepted time, whose node is `lane`, a source time."""
         for block in self.blocks:
-            two_time.freeze(block, key, lane, self.weights[block.rows], self.means.mean[block.rows])
+            two_time.add_source_time(block, key, lane, self.weights[block.rows], self.means.mean[block.rows])
 
     def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
         """The means and correlations at the last accepted time, and the functions from each source time."""
-        piece = self.piece
+        inputs = self.inputs
         functions = []
-        species = piece.layout.species - piece.single
+        species = inputs.layout.species - inputs.is_sbr_s
         for key, lane in enumerate(lanes):
             parts = (
-                two_time.evaluate(block, key, lane, piece.patch.sites, piece.size, species) for block in self.blocks
+                two_time.evaluate(block, key, lane, inputs.patch.sites, inputs.size, species) for block in self.blocks
             )
             functions.append(two_time.combine(parts))
         return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions
 
     def zone_correlation(self) -> Array:
         """This region's part of C summed over each zone, at the last accepted time."""
-        layout, members = self.piece.layout, self.piece.members
+        layout, members = self.inputs.layout, self.inputs.members
         result = np.zeros((len(members), layout.species, layout.species))
         summed = np.empty((layout.species, layout.stride))
         for block in self.blocks:
             history = (block.windows.sites, block.history.response, layout.sources, self.weights[block.rows])
             add_zone_correlation(*history, members, summed, result)
-        species = layout.species - self.piece.single
+        species = layout.species - self.inputs.is_sbr_s
         return result[:, :species, :species]

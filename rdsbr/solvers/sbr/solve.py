@@ -12,19 +12,19 @@ from ..course import Rest, Saved
 from ..job import Job, Sample
 from . import archive
 from .driver import Driver, WindowTooNarrow
-from .stepping import Position
+from .stepping import SbrState
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    return conduct(job, _Course, _span)
+    return conduct(job, _ResumableSbr, _saved_times)
 
 
-def _span(saved: Any) -> tuple[float, float]:
-    position = msgspec.convert(saved, Position)
-    return position.time, position.step.time
+def _saved_times(saved: Any) -> tuple[float, float]:
+    state = msgspec.convert(saved, SbrState)
+    return state.time, state.step.time
 
 
-class _Course:
+class _ResumableSbr:
     def __init__(self, job: Job, saved: Saved | None, team: Team) -> None:
         self.job, self.team = job, team
         self.driver = Driver(job, team, saved, 0)
@@ -34,8 +34,8 @@ class _Course:
             try:
                 yield from self.driver.events()
                 return
-            except WindowTooNarrow as need:  # the samples so far were within the tolerance, and stand
-                radius = need.radius
+            except WindowTooNarrow as too_narrow:  # the samples so far were within the tolerance, and stand
+                radius = too_narrow.radius
             self.driver = Driver(self.job, self.team, None, radius)
 
     def save(self, folder: Path) -> list[str]:

@@ -7,15 +7,15 @@ import msgspec
 
 from ...base.errors import TooCostly
 from ..job import REMEDY, Job
-from .accuracy import MEMORY_SHARE, Accuracy
-from .plan import Step, Turnover, adams_step, euler_step
-from .pool import Pool
+from .error_estimates import QUADRATURE_SHARE, StepErrors
+from .node_pool import NodePool
+from .time_step import HistoryUpdate, TimeStep, adams_step, euler_step
 
 MEMORY_REMEDIES = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
-STABLE = 1.0  # the largest step times the fastest rate
-_GROWTH = 1.7
-_REJECT = 2.0
-_REVIEW = 100  # steps between looks at how many are still needed
+STABILITY_LIMIT = 1.0  # the largest step times the fastest rate
+_MAX_GROWTH = 1.7
+_MAX_ERROR_RATIO = 2.0
+_STEPS_PER_CHECK = 100  # steps between looks at how many are still needed
 
 
 class Phase(Enum):
@@ -26,7 +26,7 @@ class Phase(Enum):
     MOVING = auto()
 
 
-class Position(msgspec.Struct):
+class SbrState(msgspec.Struct):
     """Where a run stands between `judge` and `advance`: all that a checkpoint needs beside the regions.
 
     Attributes:
@@ -39,17 +39,17 @@ class Position(msgspec.Struct):
         errors: The running estimates of the error from steps, thinning and the window.
     """
 
-    pool: Pool
+    pool: NodePool
     radius: int
-    step: Step
-    average: list[float]
+    step: TimeStep
+    average_totals: list[float] = msgspec.field(name="average")
     peak: list[float] = []
-    turnover: Turnover = Turnover()
+    update: HistoryUpdate = msgspec.field(default=HistoryUpdate(), name="turnover")
     time: float = 0.0
     leak_time: float = 0.0
-    wish: float = 0.0
-    reviewed_wish: float = 0.0
-    earlier: list[float] = []
+    dt_next: float = msgspec.field(default=0.0, name="wish")
+    dt_at_last_check: float = msgspec.field(default=0.0, name="reviewed_wish")
+    previous_sizes: list[float] = msgspec.field(default_factory=list, name="earlier")
     source_lanes: list[int] = []
     steps: int = 0
     rejected: int = 0
@@ -59,106 +59,106 @@ class Position(msgspec.Struct):
     def phase(self) -> Phase:
         if self.step.size:
             return Phase.MOVING
-        return Phase.OPENING if len(self.pool.order) == 1 and self.turnover.born == 0 else Phase.REFRESHING
+        return Phase.OPENING if len(self.pool.order) == 1 and self.update.new_lane == 0 else Phase.REFRESHING
 
 
-class Stepper:
+class AdamsController:
     """Chooses the steps of the adaptive scheme."""
 
-    opening_nodes = 1  # how many nodes are born before the first step moves
+    initial_nodes = 1  # how many nodes are born before the first step moves
     thins = True
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
     memory_remedies = MEMORY_REMEDIES
-    lead = 0.0  # how long before its own time a node is born
+    node_offset = 0.0  # how long before its own time a node is born
 
     def __init__(self, job: Job) -> None:
         self.job, self.options, self.schedule = job, job.options, job.schedule
 
-    def first(self) -> Step:
+    def initial_step(self) -> TimeStep:
         """A step of no length evaluates the slopes afresh."""
         return adams_step(0.0, 0.0, self.schedule.inside(0.0, 0.0), [], (0, 0))
 
-    def fresh(self, position: Position) -> Step:
+    def restart_step(self, state: SbrState) -> TimeStep:
         """The same later on."""
-        time = position.time
-        return adams_step(time, 0.0, self.schedule.inside(time, time), [], position.pool.newest())
+        time = state.time
+        return adams_step(time, 0.0, self.schedule.inside(time, time), [], state.pool.newest())
 
-    def resumable(self, position: Position) -> bool:
+    def resumable(self, state: SbrState) -> bool:
         return True
 
-    def accepts(self, position: Position, accuracy: Accuracy, fastest: float) -> bool:
+    def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
         """Whether `position.step` stands. Sets the wish for the next attempt."""
-        size, tol, duration = position.step.size, self.options.tol, self.options.t_end
-        longest = STABLE / (fastest + 1e-300)
-        if position.source_lanes or position.step.time in self.options.response_from:
+        size, tol, duration = state.step.size, self.options.tol, self.options.t_end
+        longest = STABILITY_LIMIT / (fastest_rate + 1e-300)
+        if state.source_lanes or state.step.time in self.options.response_from:
             longest *= min(1.0, 1.5 * tol ** (1 / 3))  # a response is not seen by the errors of the means
         if not size:
-            position.wish = 0.5 * tol ** (1 / 3) / (fastest + 2 / duration)
+            state.dt_next = 0.5 * tol ** (1 / 3) / (fastest_rate + 2 / duration)
             return True
-        excess = max(accuracy.demand, accuracy.memory / (MEMORY_SHARE * tol))
-        if not math.isfinite(accuracy.demand + accuracy.memory + fastest):
-            position.wish = size / 5
+        error_ratio = max(errors.error_ratio, errors.quadrature / (QUADRATURE_SHARE * tol))
+        if not math.isfinite(errors.error_ratio + errors.quadrature + fastest_rate):
+            state.dt_next = size / 5
             return False
-        wanted = size * 0.9 / (max(excess, accuracy.lag / (MEMORY_SHARE * tol)) + 1e-30) ** (1 / 3)
-        wish = min(max(min(wanted, _GROWTH * size), size / 5), longest)
-        position.wish = duration * 2 ** (math.floor(16 * math.log2(wish / duration)) / 16)  # hides round-off
-        return excess <= _REJECT and size <= 1.6 * longest
+        wanted = size * 0.9 / (max(error_ratio, errors.response_lag / (QUADRATURE_SHARE * tol)) + 1e-30) ** (1 / 3)
+        dt_next = min(max(min(wanted, _MAX_GROWTH * size), size / 5), longest)
+        state.dt_next = duration * 2 ** (math.floor(16 * math.log2(dt_next / duration)) / 16)  # hides round-off
+        return error_ratio <= _MAX_ERROR_RATIO and size <= 1.6 * longest
 
-    def after(self, position: Position, rate_time: float) -> Step:
+    def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
         """The step from `position.time`, where the slopes were evaluated with the rates of `rate_time`."""
-        time = position.time
-        lanes = position.pool.newest()
+        time = state.time
+        lanes = state.pool.newest()
         schedule = self.schedule
         switched = len(schedule.switches) and schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap)
         if time == self.options.t_end or switched:
-            return self.fresh(position)
+            return self.restart_step(state)
         stop = schedule.next_stop(time)
-        pieces = math.ceil((stop - time) / position.wish - 0.05) or 1
-        end = stop if pieces == 1 else time + (stop - time) / pieces
-        return adams_step(end, end - time, schedule.inside(end, time), position.earlier, lanes)
+        n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1
+        end = stop if n_steps == 1 else time + (stop - time) / n_steps
+        return adams_step(end, end - time, schedule.inside(end, time), state.previous_sizes, lanes)
 
-    def review(self, position: Position, fastest: float) -> None:
+    def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """Give up early when the network's own rates hold the step steady and too many are left."""
-        if position.steps % _REVIEW:
+        if state.steps % _STEPS_PER_CHECK:
             return
-        steady = 0.6 * position.reviewed_wish < position.wish < 1.3 * position.reviewed_wish
-        held = steady and position.wish * fastest > 0.1 * self.options.tol ** (1 / 3)
-        position.reviewed_wish = position.wish
-        left = (self.options.t_end - position.time) / position.wish
+        steady = 0.6 * state.dt_at_last_check < state.dt_next < 1.3 * state.dt_at_last_check
+        is_rate_limited = steady and state.dt_next * fastest_rate > 0.1 * self.options.tol ** (1 / 3)
+        state.dt_at_last_check = state.dt_next
+        left = (self.options.t_end - state.time) / state.dt_next
         # The steps may yet grow when a transient ends, so the first reviews ask for a clear excess.
-        margin = max(1.0, 10 - position.steps / _REVIEW)
-        taken = position.steps - len(self.schedule.stops)
-        if taken > self.options.max_steps or (held and taken + left > margin * self.options.max_steps):
-            cause = f"steps of {position.wish:.2g} at t = {position.time:.4g}"
-            raise too_stiff(self.job, position.steps + left, cause)
+        margin = max(1.0, 10 - state.steps / _STEPS_PER_CHECK)
+        taken = state.steps - len(self.schedule.stops)
+        if taken > self.options.max_steps or (is_rate_limited and taken + left > margin * self.options.max_steps):
+            cause = f"steps of {state.dt_next:.2g} at t = {state.time:.4g}"
+            raise too_stiff(self.job, state.steps + left, cause)
 
 
-class EulerStepper(Stepper):
+class EulerController(AdamsController):
     """The paper's fixed steps. Each node is born one step early, since it takes the sources of that step."""
 
-    opening_nodes = 2
+    initial_nodes = 2
     thins = False
     estimated_errors = ("window",)
     memory_remedies = "Use a larger --dt, or the adaptive scheme."
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.lead = job.options.dt or 0.0
+        self.node_offset = job.options.dt or 0.0
 
-    def resumable(self, position: Position) -> bool:
+    def resumable(self, state: SbrState) -> bool:
         """The last steps reach the end, where the rates are not those of a longer run."""
-        return position.step.time < self.options.t_end
+        return state.step.time < self.options.t_end
 
-    def accepts(self, position: Position, accuracy: Accuracy, fastest: float) -> bool:
+    def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
         return True
 
-    def after(self, position: Position, rate_time: float) -> Step:
-        if len(position.pool.order) == 1:
-            return self.first()
-        end = self.schedule.euler_time(position.time, self.lead)
-        return euler_step(end, self.lead, self.schedule.inside(end, end), position.pool.order[-1])
+    def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
+        if len(state.pool.order) == 1:
+            return self.initial_step()
+        end = self.schedule.euler_time(state.time, self.node_offset)
+        return euler_step(end, self.node_offset, self.schedule.inside(end, end), state.pool.order[-1])
 
-    def review(self, position: Position, fastest: float) -> None:
+    def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """The user chose the number of steps."""
 
 

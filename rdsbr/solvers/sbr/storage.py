@@ -4,7 +4,7 @@
     slope[y, slot, species + responsive source, column]    dR/dt, then dG; `old_slope` is one step older
     memory[y, slot, responsive source, lane, column]       dW
 
-and its scratch, whose extra last slot stays zero and stands for everything outside the window:
+and its stages, whose extra last slot stays zero and stands for everything outside the window:
 
     guess[slot, species + feeding pair, column]            R, then the history's part of dc
 """
@@ -14,17 +14,17 @@ from typing import NamedTuple
 from ...base.arrays import Array
 from ...base.jit import inner
 from ...base.simd import at
-from .layout import Layout
+from .layout import HistoryLayout
 
 
 class History(NamedTuple):
     response: Array
-    slope: Array
-    old_slope: Array
+    rhs: Array
+    old_rhs: Array
     memory: Array
 
 
-class Field(NamedTuple):
+class SiteFields(NamedTuple):
     """What the sources read from, and add to, the compartments of their patch.
 
     Attributes:
@@ -44,22 +44,22 @@ class Field(NamedTuple):
     degree: Array
     inflow: Array
     coefficients: Array
-    newborn: Array
+    initial_rhs: Array
     bubble: Array
-    reach: Array
-    overlap: Array
+    window_sites: Array
+    summed_chi: Array
     weight: Array
     next_weight: Array
     leak: Array
     mass: Array
-    settled: Array
+    corrected_c: Array
+    predicted_c: Array
+
+
+class Stages(NamedTuple):
     predicted: Array
-
-
-class Scratch(NamedTuple):
-    guess: Array
-    better: Array
-    base: Array  # [slot, species, column] the corrector's explicit part
+    corrected: Array
+    explicit_part: Array  # [slot, species, column] the corrector's explicit part
     slot_of: Array  # [site] its slot in the current window, or -1
 
 
@@ -67,27 +67,27 @@ class Scratch(NamedTuple):
 
 
 @inner
-def response_at(layout: Layout, place: int, a: int) -> int:
+def response_at(layout: HistoryLayout, place: int, a: int) -> int:
     """Also for `Scratch.base`, with a slot as the place."""
     return (place * layout.species + a) * layout.stride
 
 
 @inner
-def slope_at(layout: Layout, place: int, row: int) -> int:
+def rhs_at(layout: HistoryLayout, place: int, row: int) -> int:
     return (place * (layout.species + layout.responsive) + row) * layout.stride
 
 
 @inner
-def memory_at(layout: Layout, place: int, source: int, lane: int) -> int:
+def memory_at(layout: HistoryLayout, place: int, source: int, lane: int) -> int:
     return ((place * layout.responsive + source) * layout.nodes + lane) * layout.stride
 
 
 @inner
-def guess_at(layout: Layout, slot: int, row: int) -> int:
+def stage_at(layout: HistoryLayout, slot: int, row: int) -> int:
     """Also for `Scratch.better`."""
     return (slot * (layout.species + layout.feeding) + row) * layout.stride
 
 
 @inner
-def inflow_of(layout: Layout, field: Field, site: int, link: int, a: int) -> float:
-    return at(field.inflow, (site * field.inflow.shape[1] + link) * layout.species + a)
+def inflow_of(layout: HistoryLayout, fields: SiteFields, site: int, link: int, a: int) -> float:
+    return at(fields.inflow, (site * fields.inflow.shape[1] + link) * layout.species + a)

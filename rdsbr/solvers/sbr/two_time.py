@@ -15,14 +15,14 @@ from ...base.arrays import Array
 from ...space.windows import window_matrix
 from ..job import TwoTime
 from ..responses import relative_loss
-from .block import Block
-from .storage import Field
+from .block import SourceBlock
+from .storage import SiteFields
 
 if TYPE_CHECKING:
     from .region import Region
 
 
-def freeze(block: Block, key: int, lane: int, weights: Array, mean: Array) -> None:
+def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mean: Array) -> None:
     """Store all that multiplies R(t, .). `weights` is [source, pair source, lane], and every species has columns."""
     response = block.arrays()["response"]
     factor = np.zeros(response.shape)
@@ -31,12 +31,12 @@ def freeze(block: Block, key: int, lane: int, weights: Array, mean: Array) -> No
             factor[:, :, :, left] += weights[:, None, None, q] * response[:, :, :, right]
     species = np.arange(block.layout.species)
     factor[:, 0, species, species, lane] += mean
-    block.frozen[f"frozen{key}"] = factor
+    block.two_time_factors[f"frozen{key}"] = factor
 
 
-def evaluate(block: Block, key: int, lane: int, sites: Array, size: int, species: int) -> TwoTime:
+def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, species: int) -> TwoTime:
     """This block's part of the two matrices. `sites` numbers the patch's compartments among all `size`."""
-    factor = block.frozen[f"frozen{key}"][:, :, :species]
+    factor = block.two_time_factors[f"frozen{key}"][:, :, :species]
     response = block.arrays()["response"][:, :, :species, :, : factor.shape[-1]]
     windows = sites[block.windows.sites]
     direct = window_matrix(windows, response[..., :species, lane], size, windows[:, 0])
@@ -52,21 +52,21 @@ def losses(region: "Region", lanes: list[int]) -> Array:
 
     The axes are [source time, response or covariance, lost or size, source compartment, species, source species].
     """
-    return np.concatenate([_block_losses(block, region.field, lanes) for block in region.blocks], axis=3)
+    return np.concatenate([_block_losses(block, region.fields, lanes) for block in region.blocks], axis=3)
 
 
-def _block_losses(block: Block, field: Field, lanes: list[int]) -> Array:
+def _block_losses(block: SourceBlock, fields: SiteFields, lanes: list[int]) -> Array:
     magnitudes = abs(block.arrays()["response"])
     outside = block.windows.links == magnitudes.shape[1]
-    leaving = np.einsum("ysl,ysla->ysa", outside, field.inflow[block.windows.sites])
+    leaving = np.einsum("ysl,ysla->ysa", outside, fields.inflow[block.windows.sites])
     sizes = magnitudes.sum(axis=1, dtype=float)
     flux = np.einsum("ysa,ysajm->yajm", leaving, magnitudes).astype(float)
     # The pass measures each node's loss for all species together. It is shared out as they leak at present.
-    node_losses = field.leak[block.rows] * sizes.sum(axis=(1, 2)) / (flux.sum(axis=(1, 2)) + 1e-100)
+    node_losses = fields.leak[block.rows] * sizes.sum(axis=(1, 2)) / (flux.sum(axis=(1, 2)) + 1e-100)
     both = np.array([flux * node_losses[:, None, None], sizes])
     result = []
     for key, lane in enumerate(lanes):
-        factor = abs(block.frozen[f"frozen{key}"]).sum(axis=1)
+        factor = abs(block.two_time_factors[f"frozen{key}"]).sum(axis=1)
         of_covariance = np.einsum("kyajm,ybjm->kyab", both[..., : factor.shape[-1]], factor)
         # A covariance is a product of two responses, and that up to the source time has lost no more than this one.
         older = np.delete(np.arange(factor.shape[-1]), lane)

@@ -34,16 +34,16 @@ def dense_sbr(local, memory=True):
             return mean, mean + np.einsum("xaa->xa", c), responses[0]
         if local:
             chi = [np.einsum("xabzij,wz->wabzij", k, np.eye(SIZE)) for k in chi]
-        for born, response in enumerate(responses):
+        for start, response in enumerate(responses):
             dc = np.zeros((SIZE, 2, 2, SIZE, 2))
-            for k, dg in zip(chi[born:], changes[born], strict=True):
+            for k, dg in zip(chi[start:], changes[start], strict=True):
                 dc += memory * DT * np.einsum("xabzij,zijyk->xabyk", k, dg)
             df = np.zeros((SIZE, len(RATES), SIZE, 2))
             for y, j in np.ndindex(SIZE, 2):
                 df[..., y, j] = fluxes(mean + 1e-30j * response[..., y, j], c + 1e-30j * dc[..., y, j]).imag / 1e-30
-            changes[born].append(np.einsum("rij,zryk->zijyk", g, df))
-            slope = np.einsum("xw,a,wayk->xayk", laplacian, HOPS, response) + np.einsum("ra,xryk->xayk", change, df)
-            responses[born] = response + DT * slope
+            changes[start].append(np.einsum("rij,zryk->zijyk", g, df))
+            rhs = np.einsum("xw,a,wayk->xayk", laplacian, HOPS, response) + np.einsum("ra,xryk->xayk", change, df)
+            responses[start] = response + DT * rhs
         flux = fluxes(mean, c)
         sources.append(np.einsum("rij,zr->zij", g, flux))
         mean = mean + DT * (laplacian @ mean * HOPS + flux @ change)

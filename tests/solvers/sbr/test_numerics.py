@@ -27,11 +27,11 @@ def test_steps_are_third_order(monkeypatch, unthinned):
     errors = []
     for steps in (40, 80):
 
-        def fixed(self, position, accuracy, fastest, size=0.5 / steps):
-            position.wish = size
+        def fixed(self, state, errors, fastest_rate, size=0.5 / steps):
+            state.dt_next = size
             return True
 
-        monkeypatch.setattr(stepping.Stepper, "accepts", fixed)
+        monkeypatch.setattr(stepping.AdamsController, "accepts", fixed)
         errors.append(abs(simulate(model).mean_count[-1].values - limit).max())
     assert np.log2(errors[0] / errors[1]) > 2.8
     assert errors[1] < 2e-5

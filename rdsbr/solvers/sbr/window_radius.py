@@ -11,21 +11,23 @@ from ...base.arrays import Array
 from ..job import Job
 from ..outlook import Moment
 from ..responses import expected_radius
-from .accuracy import VARIANCE_SLACK
+from .error_estimates import VARIANCE_TOL_FACTOR
 
-_RETURN = 0.15  # in three dimensions, about this over the radius is the part of c that comes back from beyond it
+_RETURNING_FRACTION = (
+    0.15  # in three dimensions, about this over the radius is the part of c that comes back from beyond it
+)
 
 
 def guess_radius(job: Job) -> int:
     system, options = job.system, job.options
     axes = system.mesh.dimensions
-    reaches, effects = np.transpose([_reach(job, moment) for moment in job.outlook.moments[1:]])
+    ranges, effects = np.transpose([_correlation_range(job, snapshot) for snapshot in job.outlook.moments[1:]])
     effect = 1.0 if options.response_from else effects.mean()
-    hops = np.median(reaches)
-    excess = max(effect / options.tol, 1.0)
-    radius = math.ceil(math.sqrt(hops / axes * math.log(excess)) + 0.5)
+    hops = np.median(ranges)
+    tolerances = max(effect / options.tol, 1.0)
+    radius = math.ceil(math.sqrt(hops / axes * math.log(tolerances)) + 0.5)
     if axes == 3 and not options.response_from:
-        radius = min(radius, math.ceil(_RETURN * excess))
+        radius = min(radius, math.ceil(_RETURNING_FRACTION * tolerances))
     return min(max(radius, expected_radius(job)), sum(system.mesh.shape))
 
 
@@ -38,27 +40,27 @@ def radius_for_responses(radius: int, error: float, allowed: float, growth: floa
     return max(math.ceil(radius * math.sqrt(needed)), radius + 1)
 
 
-def _reach(job: Job, moment: Moment) -> tuple[float, float]:
+def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
     """The hops that a correlation makes while it lives, and its relative effect on the result."""
-    closure, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
-    duration, species, (i, j) = job.options.t_end, closure.species, closure.sources.T
-    fading = 2 * moment.decay + 1 / duration
-    created = abs(moment.flux @ closure.effect[:, species:])
+    tables, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
+    duration, species, (i, j) = job.options.t_end, tables.species, tables.sources.T
+    decay = 2 * snapshot.decay + 1 / duration
+    created = abs(snapshot.flux @ tables.effect[:, species:])
     created[:, i == j] += (job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted))[
         :, i[i == j]
     ] / duration
-    pair_fading = (fading[:, i] + fading[:, j]) / 2  # a pair lasts only while both its molecules do
-    hops = [_average(loss[:, a] / pair_fading, weights[:, None] * created) for a in (i, j)]
+    pair_decay = (decay[:, i] + decay[:, j]) / 2  # a pair lasts only while both its molecules do
+    hops = [_average(loss[:, a] / pair_decay, weights[:, None] * created) for a in (i, j)]
     if job.options.response_from:
-        hops.append(_average(loss / fading, weights[:, None] * (moment.mean + 1e-100)))
+        hops.append(_average(loss / decay, weights[:, None] * (snapshot.mean + 1e-100)))
 
     # c is what is created, times how long it stays in its compartment.
-    correlation = created / (loss[:, i] + loss[:, j] + pair_fading)
-    totals = weights @ moment.mean + 1e-100
-    on_variances = weights @ correlation / np.sqrt(totals[i] * totals[j]) / VARIANCE_SLACK
-    meetings = weights @ (moment.mean[:, i] * moment.mean[:, j] + correlation) + 1e-100
-    turnover = weights @ (moment.flux * (job.system.network.order > 1)) @ abs(closure.effect[:, :species])
-    on_means = weights @ correlation / meetings * (turnover / (turnover + totals / duration)).max()
+    correlation = created / (loss[:, i] + loss[:, j] + pair_decay)
+    totals = weights @ snapshot.mean + 1e-100
+    on_variances = weights @ correlation / np.sqrt(totals[i] * totals[j]) / VARIANCE_TOL_FACTOR
+    meetings = weights @ (snapshot.mean[:, i] * snapshot.mean[:, j] + correlation) + 1e-100
+    nonlinear_flux = weights @ (snapshot.flux * (job.system.network.order > 1)) @ abs(tables.effect[:, :species])
+    on_means = weights @ correlation / meetings * (nonlinear_flux / (nonlinear_flux + totals / duration)).max()
     return np.concatenate(hops).max(initial=0), min(np.concatenate([on_variances, on_means]).max(initial=0), 1.0)
 
 

@@ -14,41 +14,71 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.simd import NARROW, WIDE
 from ...base.tailoring.emit import Memory, Value, Variable, Writer, totals
-from .layout import Layout
-from .plan import STENCIL
+from .layout import HistoryLayout
+from .time_step import STENCIL_SIZE
 
-_HISTORY = ("response", "slope", "old_slope", "memory")
-_SINGLE = ("inflow", "coefficients", "bubble", "overlap", "weight", "next_weight", "leak", "mass", "next_bubble")
-_DOUBLE = ("newborn", "settled", "predicted")
-OF_BLOCK = ("sources", "width", "count", "sites", "links", *_HISTORY, "guess", "better")
-OF_FIELD = ("degree", *_SINGLE, *_DOUBLE)
-OF_STEP = ("last_lane", "before_lane", "dropped", "born", "elder", "waiting", "stale", "stale_count")
-OF_STEP += tuple(f"heir{k}" for k in range(STENCIL))  # type: ignore[assignment]
-REALS = ("predict0", "predict1", "end", "last", "before", "ahead0", "ahead1", "leak_span")
-REALS += tuple(f"share{k}" for k in range(STENCIL))  # type: ignore[assignment]
+_HISTORY = ("response", "rhs", "old_rhs", "memory")
+_HISTORY_PRECISION = (
+    "inflow",
+    "coefficients",
+    "bubble",
+    "summed_chi",
+    "weight",
+    "next_weight",
+    "leak",
+    "mass",
+    "next_bubble",
+)
+_DOUBLE_PRECISION = ("initial_rhs", "corrected_c", "predicted_c")
+BLOCK_ARGUMENTS = ("sources", "width", "count", "sites", "links", *_HISTORY, "predicted", "corrected")
+FIELD_ARGUMENTS = ("degree", *_HISTORY_PRECISION, *_DOUBLE_PRECISION)
+STEP_ARGUMENTS = (
+    "last_lane",
+    "before_lane",
+    "dropped_lane",
+    "new_lane",
+    "previous_lane",
+    "deferred",
+    "stale",
+    "stale_count",
+)
+STEP_ARGUMENTS += tuple(f"stencil{k}" for k in range(STENCIL_SIZE))  # type: ignore[assignment]
+REAL_ARGUMENTS = (
+    "predictor0",
+    "predictor1",
+    "w_new",
+    "w_last",
+    "w_before",
+    "next_predictor0",
+    "next_predictor1",
+    "leak_span",
+)
+REAL_ARGUMENTS += tuple(f"stencil_weight{k}" for k in range(STENCIL_SIZE))  # type: ignore[assignment]
 _UNROLLED_LINKS = 6
-_LINE = 64  # bytes
-_MOST_FETCHES = 24  # in a row, without a loop
+_CACHE_LINE = 64  # bytes
+_MAX_UNROLLED_PREFETCHES = 24  # in a row, without a loop
 _SOURCES_AHEAD = 2
-_FETCHED = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
+_PREFETCHED_FRACTIONS = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
 
 
-def write_pass(layout: Layout, pattern: Array, links: int, dtype: str) -> str:
+def write_pass(layout: HistoryLayout, pattern: Array, links: int, dtype: str) -> str:
     """pattern[slope row, guess row] is false where the coefficient is always zero."""
-    return _Pass(layout, pattern, links, np.dtype(dtype)).code()
+    return _PassWriter(layout, pattern, links, np.dtype(dtype)).code()
 
 
-class _Pass:
-    def __init__(self, layout: Layout, pattern: Array, links: int, dtype: Any) -> None:
+class _PassWriter:
+    def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: Any) -> None:
         self.layout, self.pattern, self.links = layout, pattern, links
-        self.writer = writer = Writer((*OF_BLOCK, *OF_FIELD, *OF_STEP), REALS)
+        self.writer = writer = Writer((*BLOCK_ARGUMENTS, *FIELD_ARGUMENTS, *STEP_ARGUMENTS), REAL_ARGUMENTS)
         self.given = writer.arguments
-        kinds = dict.fromkeys((*_HISTORY, *_SINGLE, "guess", "better"), dtype) | dict.fromkeys(_DOUBLE, float)
+        kinds = dict.fromkeys((*_HISTORY, *_HISTORY_PRECISION, "predicted", "corrected"), dtype) | dict.fromkeys(
+            _DOUBLE_PRECISION, float
+        )
         kinds |= dict.fromkeys(("count", "sites", "links"), np.int32) | dict.fromkeys(("degree", "stale"), np.int64)
         self.arrays = {name: writer.array(name, kind) for name, kind in kinds.items()}
         self.zero = self.arrays["response"].zero(WIDE)
-        self.weights = {name: self.zero.like(self.given[name]) for name in REALS}
-        self.line = _LINE // np.dtype(dtype).itemsize
+        self.weights = {name: self.zero.like(self.given[name]) for name in REAL_ARGUMENTS}
+        self.line = _CACHE_LINE // np.dtype(dtype).itemsize
         self.rows, self.inputs = pattern.shape
         self.sizes = {name: int(np.prod(shape)) for name, shape in layout.history_shapes(1).items()}
         self.chunk = next(size for size in (3 * WIDE, 2 * WIDE, WIDE) if layout.stride % size == 0)
@@ -60,16 +90,16 @@ class _Pass:
             self.first = y * given["width"]
             self.count = self.arrays["count"][y]
             self.source = self.arrays["sites"][self.first]
-            self._fetch_for_source()
-            for sweep, work in enumerate((self._begin, self._correct, self._differentiate)):
+            self._prefetch_for_source()
+            for sweep, work in enumerate((self._predict, self._correct, self._evaluate_rhs)):
                 with self._slots(sweep):
                     work()
             with writer.when(given["leak_span"].compared("!=", 0)):
                 self._measure_leak()
-            with writer.when(given["born"].compared(">=", 0)):
-                self.arrays["leak"][self.source * self.layout.nodes + given["born"]] = 0
+            with writer.when(given["new_lane"].compared(">=", 0)):
+                self.arrays["leak"][self.source * self.layout.nodes + given["new_lane"]] = 0
                 with self._slots(3):
-                    self._give_birth()
+                    self._start_columns()
             if len(self.layout.sources):  # without a source of pairs, c stays zero
                 self._correlate()
         return writer.code()
@@ -82,40 +112,40 @@ class _Pass:
             self.site = self.arrays["sites"][self.place]
             self.here = {name: self.arrays[name] + self.place * size for name, size in self.sizes.items()}
             if sweep is not None:
-                self._fetch(*_FETCHED[sweep : sweep + 2])
+                self._prefetch_history(*_PREFETCHED_FRACTIONS[sweep : sweep + 2])
             yield
 
-    def _fetch(self, start: float, end: float) -> None:
+    def _prefetch_history(self, start: float, end: float) -> None:
         """This part of each array of the next source, in the order of its addresses."""
         for name, size in self.sizes.items():
             low, high = (round(share * size / self.line) for share in (start, end))
             ahead = self.arrays[name] + (self.first * size + self.given["width"] * (size + low * self.line))
             ahead += self.slot * ((high - low) * self.line)
-            batch = max(min(high - low, _MOST_FETCHES), 1)
+            batch = max(min(high - low, _MAX_UNROLLED_PREFETCHES), 1)
             with self.writer.loop((high - low) * self.line, batch * self.line) as offset:
                 for line in range(batch):
                     ahead.prefetch(offset + line * self.line)
 
-    def _fetch_rows(self, row: Any, **sizes: int) -> None:
+    def _prefetch_rows(self, row: Any, **sizes: int) -> None:
         """Of the small arrays. The processor does not see these coming, and would wait for each line."""
         for name, size in sizes.items():
             start = self.arrays[name] + row * size
-            for offset in range(size - 1, -1, -self.line)[:_MOST_FETCHES]:
+            for offset in range(size - 1, -1, -self.line)[:_MAX_UNROLLED_PREFETCHES]:
                 start.prefetch(offset)
 
-    def _fetch_for_source(self) -> None:
+    def _prefetch_for_source(self) -> None:
         """What later sources keep in the field, and the tables of their windows."""
         layout = self.layout
         weights, chi = len(layout.sources) * layout.nodes, layout.feeding * layout.responsive * layout.nodes
-        self._fetch_rows(
+        self._prefetch_rows(
             self.source + _SOURCES_AHEAD,
-            overlap=len(layout.pairs) * weights,
+            summed_chi=len(layout.pairs) * weights,
             weight=weights,
             next_weight=weights,
             leak=layout.nodes,
             mass=layout.nodes,
             next_bubble=chi,
-            newborn=len(layout.columns) * self.rows,
+            initial_rhs=len(layout.columns) * self.rows,
         )
         first = self.first + self.given["width"] * _SOURCES_AHEAD
         with self.writer.loop(self.given["width"] * self.links, self.line) as offset:
@@ -123,17 +153,17 @@ class _Pass:
         with self.writer.loop(self.given["width"], self.line) as offset:
             self.arrays["sites"].prefetch(first + offset)
 
-    def _fetch_for_slot(self) -> None:
+    def _prefetch_for_slot(self) -> None:
         """What the next source reads from the field in this slot."""
         layout, place = self.layout, self.place + self.given["width"]
         has_next = place.compared("<", self.given["sources"] * self.given["width"])
-        self._fetch_rows(
+        self._prefetch_rows(
             self.arrays["sites"][place.where(has_next, self.place)],
             bubble=layout.feeding * layout.responsive * layout.nodes,
             coefficients=self.rows * self.inputs,
             inflow=self.links * layout.species,
-            settled=len(layout.pairs),
-            predicted=len(layout.pairs),
+            corrected_c=len(layout.pairs),
+            predicted_c=len(layout.pairs),
         )
 
     @contextmanager
@@ -148,38 +178,38 @@ class _Pass:
     def _put(self, array: Memory, row: Any, v: Any, value: Value) -> None:
         array[row * self.layout.stride + v] = value
 
-    def _scratch(self, name: str, slot: Value) -> Memory:
+    def _stage(self, name: str, slot: Value) -> Memory:
         return self.arrays[name] + slot * (self.inputs * self.layout.stride)
 
-    def _begin(self) -> None:
+    def _predict(self) -> None:
         """The memory's part of dc, the predictor, and the known part of the corrector, which replaces R."""
         layout, here, weights, row = self.layout, self.here, self.weights, self._row
-        guess = self._scratch("guess", self.slot)
+        predicted = self._stage("predicted", self.slot)
         with self._columns() as offsets:
             for q, v in product(range(layout.responsive), offsets):
-                for share, slope in (("last", here["slope"]), ("before", here["old_slope"])):
-                    lane = q * layout.nodes + self.given[f"{share}_lane"]
-                    added = weights[share] * row(slope, layout.species + q, v)
+                for which, rhs in (("last", here["rhs"]), ("before", here["old_rhs"])):
+                    lane = q * layout.nodes + self.given[f"{which}_lane"]
+                    added = weights[f"w_{which}"] * row(rhs, layout.species + q, v)
                     self._put(here["memory"], lane, v, row(here["memory"], lane, v) + added)
             for a, v in product(range(layout.species), offsets):
-                value, slope, old = (row(here[name], a, v) for name in _HISTORY[:3])
-                self._put(guess, a, v, value + (weights["predict0"] * slope + weights["predict1"] * old))
-                self._put(here["response"], a, v, value + (weights["last"] * slope + weights["before"] * old))
+                value, rhs, old = (row(here[name], a, v) for name in _HISTORY[:3])
+                self._put(predicted, a, v, value + (weights["predictor0"] * rhs + weights["predictor1"] * old))
+                self._put(here["response"], a, v, value + (weights["w_last"] * rhs + weights["w_before"] * old))
             if layout.responsive:
-                self._recall(offsets)
-                with self.writer.when(self.given["dropped"].compared(">=", 0)):
-                    self._hand_over(offsets)
-        self._forget()
+                self._memory_integral(offsets)
+                with self.writer.when(self.given["dropped_lane"].compared(">=", 0)):
+                    self._drop_node(offsets)
+        self._clear_new_column()
 
-    def _forget(self) -> None:
+    def _clear_new_column(self) -> None:
         """The new column has no memory. Rows that are zero there already are left clean, and need no writing back."""
         layout = self.layout
         with self.writer.loop(self.given["stale_count"]) as index:
-            memory = self.here["memory"] + self.arrays["stale"][index] * layout.stride + self.given["born"]
+            memory = self.here["memory"] + self.arrays["stale"][index] * layout.stride + self.given["new_lane"]
             for q, j in product(range(layout.responsive), range(len(layout.columns))):
                 memory[(q * layout.stride + j) * layout.nodes] = 0
 
-    def _recall(self, offsets: Sequence[Any]) -> None:
+    def _memory_integral(self, offsets: Sequence[Any]) -> None:
         layout = self.layout
         terms = layout.responsive * layout.nodes
         chains = 2 if layout.feeding == 1 else 1  # so that a sum need not wait for its last term
@@ -194,16 +224,16 @@ class _Pass:
                         sums[p, index, term % chains].add(chi[p * terms + start + term] * weight)
             for p, (index, v) in product(pairs, enumerate(offsets)):
                 value: Any = sum(sums[p, index, chain].get() for chain in range(chains))
-                for name in ("guess", "better"):
-                    self._put(self._scratch(name, self.slot), layout.species + p, v, value)
+                for name in ("predicted", "corrected"):
+                    self._put(self._stage(name, self.slot), layout.species + p, v, value)
 
-    def _hand_over(self, offsets: Sequence[Any]) -> None:
+    def _drop_node(self, offsets: Sequence[Any]) -> None:
         memory = self.here["memory"]
         for q, v in product(range(self.layout.responsive), offsets):
-            value = self._row(memory, q * self.layout.nodes + self.given["dropped"], v)
-            for k in range(STENCIL):
-                heir = q * self.layout.nodes + self.given[f"heir{k}"]
-                self._put(memory, heir, v, self._row(memory, heir, v) + self.weights[f"share{k}"] * value)
+            value = self._row(memory, q * self.layout.nodes + self.given["dropped_lane"], v)
+            for k in range(STENCIL_SIZE):
+                lane = q * self.layout.nodes + self.given[f"stencil{k}"]
+                self._put(memory, lane, v, self._row(memory, lane, v) + self.weights[f"stencil_weight{k}"] * value)
 
     @contextmanager
     def _links(self) -> Iterator[list[tuple[Value, Memory]]]:
@@ -219,16 +249,16 @@ class _Pass:
         with self.writer.loop(self.arrays["degree"][self.site]) as index:
             yield [link(index)]
 
-    def _slopes(self, name: str, rows: int, offsets: Sequence[Any]) -> Iterator[tuple[int, Any, Value]]:
-        """The row, the offset and the slope, given R and the history's dc in this scratch."""
-        layout, state = self.layout, self._scratch(name, self.slot)
+    def _rhs_rows(self, name: str, rows: int, offsets: Sequence[Any]) -> Iterator[tuple[int, Any, Value]]:
+        """The row, the offset and the slope, given R and the history's dc in this stages."""
+        layout, state = self.layout, self._stage(name, self.slot)
         coefficients = self.arrays["coefficients"] + self.site * (self.rows * self.inputs)
         for row in range(rows):
             sums = [Variable(self.zero) for _ in offsets]
             if row < layout.species and layout.mobile[row]:
                 with self._links() as links:
                     for origin, rates in links:
-                        rate, there = self.zero.like(rates[row]), self._scratch(name, origin)
+                        rate, there = self.zero.like(rates[row]), self._stage(name, origin)
                         for total, v in zip(sums, offsets, strict=True):
                             total.add(rate * self._row(there, row, v))
             for term in np.flatnonzero(self.pattern[row]).tolist():
@@ -238,25 +268,25 @@ class _Pass:
             yield from ((row, v, total.get()) for total, v in zip(sums, offsets, strict=True))
 
     def _correct(self) -> None:
-        self._fetch_for_slot()
+        self._prefetch_for_slot()
         with self._columns() as offsets:
-            for a, v, slope in self._slopes("guess", self.layout.species, offsets):
-                value = self._row(self.here["response"], a, v) + self.weights["end"] * slope
-                self._put(self._scratch("better", self.slot), a, v, value)
+            for a, v, rhs in self._rhs_rows("predicted", self.layout.species, offsets):
+                value = self._row(self.here["response"], a, v) + self.weights["w_new"] * rhs
+                self._put(self._stage("corrected", self.slot), a, v, value)
 
-    def _differentiate(self) -> None:
-        layout, here, born = self.layout, self.here, self.given["born"]
+    def _evaluate_rhs(self) -> None:
+        layout, here, new_lane = self.layout, self.here, self.given["new_lane"]
         with self._columns() as offsets:
-            for row, v, slope in self._slopes("better", self.rows, offsets):
-                self._put(here["old_slope"], row, v, slope)
+            for row, v, rhs in self._rhs_rows("corrected", self.rows, offsets):
+                self._put(here["old_rhs"], row, v, rhs)
                 if row < layout.species:
                     self._put(
-                        here["response"], row, v, self._row(here["response"], row, v) + self.weights["end"] * slope
+                        here["response"], row, v, self._row(here["response"], row, v) + self.weights["w_new"] * rhs
                     )
                     continue
-                with self.writer.when(born.compared(">=", 0)):
+                with self.writer.when(new_lane.compared(">=", 0)):
                     self._put(
-                        here["memory"], (row - layout.species) * layout.nodes + born, v, self.weights["end"] * slope
+                        here["memory"], (row - layout.species) * layout.nodes + new_lane, v, self.weights["w_new"] * rhs
                     )
 
     def _hops_from(self, slot: Any, species: Sequence[int]) -> list[Value]:
@@ -282,26 +312,26 @@ class _Pass:
             self.arrays["leak"][offset] = self.arrays["leak"].vector(offset, self.part) + lost.get() / mass.get()
             self.arrays["mass"][offset] = mass.get()
 
-    def _give_birth(self) -> None:
+    def _start_columns(self) -> None:
         """As in `response_kernels.py`; and the new column has no memory."""
         layout, here, given = self.layout, self.here, self.given
-        is_source, moves = self.slot.compared("==", 0), given["waiting"].compared("==", 0)
-        has_elder = given["elder"].where(moves, -1).compared(">=", 0)
-        elder = given["elder"].where(has_elder, given["born"])
+        is_source, starts_now = self.slot.compared("==", 0), given["deferred"].compared("==", 0)
+        has_previous = given["previous_lane"].where(starts_now, -1).compared(">=", 0)
+        previous = given["previous_lane"].where(has_previous, given["new_lane"])
         one = here["response"].zero().like(1)
         columns = layout.columns.tolist()
         for j, (added, hop) in enumerate(zip(columns, self._hops_from(0, columns), strict=True)):
             response, older, newest = (here[name] + j * layout.nodes for name in _HISTORY[:3])
-            newborn = self.arrays["newborn"] + (self.source * len(columns) + j) * self.rows
+            initial_rhs = self.arrays["initial_rhs"] + (self.source * len(columns) + j) * self.rows
             for row in range(self.rows):
                 start = row * layout.stride
-                value = one.like(newborn[row]).where(is_source, hop if row == added else 0).where(moves)
-                bend = (newest[start + elder] - older[start + elder]).where(has_elder)
-                newest[start + given["born"]] = value
-                older[start + given["born"]] = value - bend
+                value = one.like(initial_rhs[row]).where(is_source, hop if row == added else 0).where(starts_now)
+                rhs_change = (newest[start + previous] - older[start + previous]).where(has_previous)
+                newest[start + given["new_lane"]] = value
+                older[start + given["new_lane"]] = value - rhs_change
                 if row < layout.species:
-                    response[start + given["born"]] = one.where(is_source) if row == added else 0
-        memory = here["memory"] + given["born"] * (layout.stride + 1)
+                    response[start + given["new_lane"]] = one.where(is_source) if row == added else 0
+        memory = here["memory"] + given["new_lane"] * (layout.stride + 1)
         for q, j in product(range(layout.responsive), range(len(columns))):
             memory[(q * layout.stride + j) * layout.nodes] = 0
 
@@ -311,16 +341,18 @@ class _Pass:
         pairs, sources = layout.pairs.tolist(), layout.sources.tolist()
         zero = self.arrays["response"].zero(part)
         with self.writer.loop(nodes, part) as lane:
-            overlap = {key: Variable(zero) for key in product(range(len(pairs)), range(len(sources)))}
+            summed_chi = {key: Variable(zero) for key in product(range(len(pairs)), range(len(sources)))}
             with self._slots(4):
-                self._correlate_slot(lane, overlap)
-            for (p, q), total in overlap.items():
-                self.arrays["overlap"][((self.source * len(pairs) + p) * len(sources) + q) * nodes + lane] = total.get()
+                self._correlate_slot(lane, summed_chi)
+            for (p, q), total in summed_chi.items():
+                self.arrays["summed_chi"][((self.source * len(pairs) + p) * len(sources) + q) * nodes + lane] = (
+                    total.get()
+                )
                 if p < layout.feeding and q < layout.responsive:
                     row = (self.source * layout.feeding + p) * layout.responsive + q
                     self.arrays["next_bubble"][row * nodes + lane] = total.get()
 
-    def _correlate_slot(self, lane: Any, overlap: dict[tuple[int, int], Variable]) -> None:
+    def _correlate_slot(self, lane: Any, summed_chi: dict[tuple[int, int], Variable]) -> None:
         layout, nodes, part = self.layout, self.layout.nodes, self.part
         now, soon = {}, {}
         for a, j in product(np.unique(layout.pairs).tolist(), np.unique(layout.sources).tolist()):
@@ -328,16 +360,18 @@ class _Pass:
                 self.here[name].vector(a * layout.stride + j * nodes + lane, part) for name in _HISTORY[:3]
             )
             now[a, j] = value
-            soon[a, j] = value + (newest * self.given["ahead0"] + older * self.given["ahead1"])
-        sums: dict[tuple[str, int], Any] = dict.fromkeys(product(("settled", "predicted"), range(len(layout.pairs))), 0)
+            soon[a, j] = value + (newest * self.given["next_predictor0"] + older * self.given["next_predictor1"])
+        sums: dict[tuple[str, int], Any] = dict.fromkeys(
+            product(("corrected_c", "predicted_c"), range(len(layout.pairs))), 0
+        )
         for q, (i, j) in enumerate(layout.sources.tolist()):
             offset = (self.source * len(layout.sources) + q) * nodes + lane
             weight, next_weight = (self.arrays[name].vector(offset, part) for name in ("weight", "next_weight"))
             for p, (a, b) in enumerate(layout.pairs.tolist()):
-                settled, chi = (r[a, i] * r[b, j] + (r[a, j] * r[b, i] if i != j else 0) for r in (now, soon))
-                sums["settled", p] += settled * weight
-                sums["predicted", p] += chi * next_weight
-                overlap[p, q].add(chi)
+                corrected_chi, chi = (r[a, i] * r[b, j] + (r[a, j] * r[b, i] if i != j else 0) for r in (now, soon))
+                sums["corrected_c", p] += corrected_chi * weight
+                sums["predicted_c", p] += chi * next_weight
+                summed_chi[p, q].add(chi)
         for (name, p), total in zip(sums, totals(list(sums.values())), strict=True):
             target = self.arrays[name] + self.site * len(layout.pairs)
             target[p] = target[p] + total

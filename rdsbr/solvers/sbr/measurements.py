@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from .error_kernels import PairErrors
-from .layout import Layout
+from .error_kernels import ErrorSums
+from .layout import HistoryLayout
 
 
-class Report(NamedTuple):
+class StepMeasurements(NamedTuple):
     """See `mean_kernels.correct` and `PairErrors`."""
 
     sums: Array
     extremes: Array
-    fastest: float
+    fastest_rate: float
     shift: Array
-    errors: PairErrors
+    errors: ErrorSums
     escaped: Array  # [lane] how much of the responses has left their windows
 
 
-class Reports:
+class MeasurementBuffer:
     """One region's. They share one array, so each is valid until the next is asked for."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: HistoryLayout) -> None:
         species, pairs, nodes = layout.species, len(layout.pairs), layout.nodes
         of_errors = [(pairs,), (3, pairs, nodes), (species + 1, layout.feeding)]
         shapes = [(4, species), (2, species), (pairs,), (nodes,), *of_errors]
@@ -35,16 +35,18 @@ class Reports:
         sums, extremes, shift, escaped, *errors = map(np.reshape, parts, shapes)
         extremes[:] = -np.inf
         self.initial = self.values.copy()
-        self.report = Report(sums, extremes, 0.0, shift, PairErrors(*errors), escaped)
+        self.measured = StepMeasurements(sums, extremes, 0.0, shift, ErrorSums(*errors), escaped)
 
-    def blank(self) -> Report:
+    def blank(self) -> StepMeasurements:
         self.values[:] = self.initial
-        return self.report
+        return self.measured
 
 
-def merge(reports: list[Report]) -> Report:
-    if len(reports) == 1:
-        return reports[0]
-    sums, extremes, fastest, shift, errors, escaped = zip(*reports, strict=True)
-    merged = PairErrors(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
-    return Report(np.sum(sums, 0), np.max(extremes, 0), max(fastest), np.sum(shift, 0), merged, np.sum(escaped, 0))
+def merge(measurements: list[StepMeasurements]) -> StepMeasurements:
+    if len(measurements) == 1:
+        return measurements[0]
+    sums, extremes, fastest_rate, shift, errors, escaped = zip(*measurements, strict=True)
+    merged = ErrorSums(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
+    return StepMeasurements(
+        np.sum(sums, 0), np.max(extremes, 0), max(fastest_rate), np.sum(shift, 0), merged, np.sum(escaped, 0)
+    )

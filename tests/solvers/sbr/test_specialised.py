@@ -9,10 +9,10 @@ from support import any_network, assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, Model, simulate
 
-OF_MEANS = {"settle", "correct", "linear_equations"}
+MEAN_KERNELS = {"final_corrector", "correct", "response_coefficients"}
 
 
-def both(model, expected=OF_MEANS | {SBR_PASS}, **options):
+def both(model, expected=MEAN_KERNELS | {SBR_PASS}, **options):
     """Return the specialised result and the general one, in double precision unless a tolerance is given."""
     options = {"method": "sbr-m", "tol": 9e-6, "radius": 2} | options
     with kernels(specialised=True) as usage:

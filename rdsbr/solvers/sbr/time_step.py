@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-STENCIL = 4
+STENCIL_SIZE = 4
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """One step of length `size` that ends at `time`. Weights include the length.
 
     Attributes:
@@ -19,16 +19,16 @@ class Step(NamedTuple):
     time: float
     size: float
     rate_time: float
-    predict: tuple[float, float]
-    predict_mean: tuple[float, float, float]
-    end: float
-    last: float
-    before: float
+    predictor: tuple[float, float]
+    mean_predictor: tuple[float, float, float]
+    w_new: float
+    w_last: float
+    w_before: float
     last_lane: int
     before_lane: int
 
 
-class Turnover(NamedTuple):
+class HistoryUpdate(NamedTuple):
     """How the history changes once a step is accepted. A lane of -1 means none.
 
     Attributes:
@@ -39,31 +39,33 @@ class Turnover(NamedTuple):
         leak_span: The time over which to add up the leak from the windows; 0 to skip that.
     """
 
-    dropped: int = -1
-    heirs: tuple[int, ...] = (0,) * STENCIL
-    shares: tuple[float, ...] = (0.0,) * STENCIL
-    born: int = -1
-    elder: int = -1
-    waiting: bool = False
+    dropped_lane: int = -1
+    stencil: tuple[int, ...] = (0,) * STENCIL_SIZE
+    stencil_weights: tuple[float, ...] = (0.0,) * STENCIL_SIZE
+    new_lane: int = -1
+    previous_lane: int = -1
+    deferred: bool = False
     leak_span: float = 0.0
 
 
-def adams_step(time: float, size: float, rate_time: float, earlier: list[float], lanes: tuple[int, int]) -> Step:
+def adams_step(
+    time: float, size: float, rate_time: float, previous_sizes: list[float], lanes: tuple[int, int]
+) -> TimeStep:
     """Third-order Adams weights after steps of the sizes `earlier`, latest first. With none: Heun's method."""
     h = size
-    if not earlier or not h:
-        return Step(time, h, rate_time, (h, 0.0), (h, 0.0, 0.0), h / 2, h / 2, 0.0, *lanes)
-    a = earlier[0]
-    predict = (h + h * h / (2 * a), -h * h / (2 * a))
-    predict_mean = (*predict, 0.0)
-    if len(earlier) > 1:
-        b = earlier[1]
-        bend = h * h * (h / 3 + a / 2) / (a + b)
-        predict_mean = (predict[0] + bend / a, predict[1] - bend / a - bend / b, bend / b)
-    end, before = h * (2 * h + 3 * a) / (6 * (h + a)), -(h**3) / (6 * a * (h + a))
-    return Step(time, h, rate_time, predict, predict_mean, end, h - end - before, before, *lanes)
+    if not previous_sizes or not h:
+        return TimeStep(time, h, rate_time, (h, 0.0), (h, 0.0, 0.0), h / 2, h / 2, 0.0, *lanes)
+    a = previous_sizes[0]
+    predictor = (h + h * h / (2 * a), -h * h / (2 * a))
+    mean_predictor = (*predictor, 0.0)
+    if len(previous_sizes) > 1:
+        b = previous_sizes[1]
+        quadratic = h * h * (h / 3 + a / 2) / (a + b)
+        mean_predictor = (predictor[0] + quadratic / a, predictor[1] - quadratic / a - quadratic / b, quadratic / b)
+    w_new, w_before = h * (2 * h + 3 * a) / (6 * (h + a)), -(h**3) / (6 * a * (h + a))
+    return TimeStep(time, h, rate_time, predictor, mean_predictor, w_new, h - w_new - w_before, w_before, *lanes)
 
 
-def euler_step(time: float, size: float, rate_time: float, lane: int) -> Step:
+def euler_step(time: float, size: float, rate_time: float, lane: int) -> TimeStep:
     """The paper's scheme: the source at the start of a step is propagated from its end, the node `lane`."""
-    return Step(time, size, rate_time, (size, 0.0), (size, 0.0, 0.0), 0.0, size, 0.0, lane, lane)
+    return TimeStep(time, size, rate_time, (size, 0.0), (size, 0.0, 0.0), 0.0, size, 0.0, lane, lane)

@@ -1,0 +1,139 @@
+"""Turns what the regions measured into relative errors of the means, and shares out the tolerance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import inner, kernel, steady
+from ...kinetics.closure import Closure
+from ...system.system import System
+from .measurements import StepMeasurements
+
+# Shares of the tolerance.
+MEAN_SHARE = 0.35
+QUADRATURE_SHARE = 0.3
+THINNING_SHARE = 0.25
+WINDOW_SHARE = 0.5
+VARIANCE_TOL_FACTOR = 4  # variances may be this many times less accurate than means
+RESPONSE_TOL_FACTOR = 2  # the part of an added molecule that a reported response may lose, in tolerances
+
+_MILNE_FACTOR = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
+# The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
+# estimates; examples/benchmarks/tolerance.py sets them against converged solves.
+_QUADRATURE_FACTOR = 0.33
+_SHIFT_FACTOR = 0.03  # for the distance between c from corrected and from predicted responses
+_NOISE_FLOOR = 0.08  # of the step times the fastest rate
+_PERSISTENT_FRACTION = 0.25  # the part of the local errors that neither dies away nor cancels
+_THINNING_FACTOR = 0.2
+# chi loses this times the square of the share of R that left the window, in one, two and three dimensions.
+# The fewer there are, the more likely it is that what has left would have come back.
+_LEAK_FACTORS = (16.0, 0.6, 0.35)
+
+
+class StepErrors(NamedTuple):
+    """Relative errors of the worst species.
+
+    Attributes:
+        local: The error that this step adds to the means.
+        demand: The same, over the part of the tolerance that the step may use.
+        memory: The standing error from the quadrature of the memory integral.
+        lag: The standing error from the responses' own steps, known one step late.
+        size, thinning, window: [lane] the effect of the node as a whole, of dropping it, and of its window.
+    """
+
+    local: float
+    error_ratio: float
+    quadrature: float
+    response_lag: float
+    contribution: list[float]
+    thinning: Array
+    window: list[float]
+
+
+@inner
+def _worst_effect(weights: Array, variance_pairs: Array, errors: Array) -> float:
+    """Of errors[pair] in c, on the worst mean or variance."""
+    worst = 0.0
+    for a in range(len(weights)):
+        on_mean = 0.0
+        for p in range(weights.shape[1] - 1):
+            on_mean += weights[a, p] * errors[p]
+        worst = np.maximum(worst, on_mean)
+        if a < len(variance_pairs):
+            worst = np.maximum(worst, weights[a, -1] * errors[variance_pairs[a]])
+    return worst
+
+
+class _ErrorScales(NamedTuple):
+    """Attributes:
+    weights: [species, feeding pair + 1] scratch for how errors in c act on the mean; and in its own c on its variance.
+    by_node: [3] the factors of `PairErrors.by_node`.
+    """
+
+    compartments: int
+    duration: float
+    tol: float
+    variance_pairs: Array
+    weights: Array
+    by_node: tuple[float, float, float]
+
+
+@kernel
+def _estimate(
+    scales: _ErrorScales, measured: StepMeasurements, size: float, average_totals: Array, starting: bool, by_node: Array
+) -> tuple[float, float, float, float]:
+    """The numbers of `Accuracy`. Its arrays go to `by_node`."""
+    sums, errors, weights, variance_pairs = measured.sums, measured.errors, scales.weights, scales.variance_pairs
+    largest = worst = error_ratio = 0.0
+    for total in sums[0]:
+        largest = np.maximum(largest, total)
+    for a in range(len(average_totals)):
+        total, increment, correction, nonlinear = sums[0, a], sums[1, a], sums[2, a], sums[3, a]
+        scale = np.maximum(total, average_totals[a]) + (1e-4 * min(largest, scales.compartments) + 1e-10)
+        local = _MILNE_FACTOR * correction / scale
+        # A step may err in proportion to how far it gets, in time or in the solution. In a steady state
+        # the estimate sees only the jitter of thinning, which dies away, and a little of that is let through.
+        progress = size * (1 / scales.duration + _NOISE_FLOOR * measured.fastest_rate) + increment / scale
+        worst = np.maximum(worst, local)
+        error_ratio = np.maximum(error_ratio, local / (MEAN_SHARE * scales.tol * (1.0 if starting else progress)))
+        # An error in c changes the nonlinear fluxes, and the means follow in proportion.
+        for p in range(errors.sensitivity.shape[1]):
+            sensitivity = errors.sensitivity[a, p] / (errors.sensitivity[-1, p] + 1e-300)
+            weights[a, p] = sensitivity / (nonlinear + scale / scales.duration)
+        gross_c = 0.0
+        for lane in range(by_node.shape[1] if a < len(variance_pairs) else 0):
+            gross_c += errors.by_node[0, variance_pairs[a], lane]
+        weights[a, -1] = 1 / (VARIANCE_TOL_FACTOR * np.maximum(scale, gross_c))
+    for kind in range(3):
+        for lane in range(by_node.shape[1]):
+            by_node[kind, lane] = scales.by_node[kind] * _worst_effect(
+                weights, variance_pairs, errors.by_node[kind, :, lane]
+            )
+    quadrature, response_lag = (
+        _worst_effect(weights, variance_pairs, errors.quadrature),
+        _worst_effect(weights, variance_pairs, measured.shift),
+    )
+    return (
+        _PERSISTENT_FRACTION * worst,
+        error_ratio if size else 0.0,
+        _QUADRATURE_FACTOR * quadrature,
+        _SHIFT_FACTOR * response_lag,
+    )
+
+
+class StepErrorEstimator:
+    def __init__(self, system: System, tables: Closure, duration: float, tol: float) -> None:
+        variance_pairs = tables.pair_places((a, a) for a in range(system.species))
+        factors = (_THINNING_FACTOR, _THINNING_FACTOR, _LEAK_FACTORS[system.mesh.dimensions - 1])
+        weights = np.zeros((tables.species, tables.feeding + 1))
+        self.scales = _ErrorScales(system.size, float(duration), float(tol), variance_pairs, weights, factors)
+        self.kernel = steady(_estimate)
+
+    def estimate(
+        self, measured: StepMeasurements, size: float, average_totals: list[float], starting: bool
+    ) -> StepErrors:
+        """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
+        by_node = np.empty((3, len(measured.escaped)))
+        numbers = self.kernel(self.scales, measured, size, np.array(average_totals), starting, by_node)
+        return StepErrors(*numbers, by_node[0].tolist(), by_node[1], by_node[2].tolist())

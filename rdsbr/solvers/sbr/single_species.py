@@ -1,0 +1,71 @@
+"""SBR-S: only the response of each species to itself is kept.
+
+In the column of species j, another species a enters the fluxes as the integral of R_aa times what
+the reactions do to a. That is a memory term like dc, with the kernel R_aa in place of R R. So an
+inert extra species, whose response stays 1, lets the pair (a, inert) carry it through the same kernels.
+"""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...kinetics.closure import Closure
+from ...kinetics.fluxes import linearise
+from .mean_kernels import reaction_scratch
+
+
+def with_inert_species(tables: Closure) -> Closure:
+    """With the inert species last, and its pairs first among the pairs and among the sources."""
+    species = tables.species
+    carriers = np.stack([np.arange(species), np.full(species, species)], axis=1)
+    padding = np.zeros((len(tables.effect), species + 1))
+    return Closure(
+        tables.reactants,
+        np.where(tables.partners < 0, -1, tables.partners + species + 1),
+        np.hstack([tables.effect[:, :species], padding, tables.effect[:, species:]]),
+        np.vstack([carriers, tables.pairs]),
+        np.vstack([carriers, tables.sources]),
+        np.concatenate([np.arange(species), np.where(tables.source_of < 0, -1, tables.source_of + species)]),
+        species + 1,
+        tables.feeding + species,
+        tables.responsive + species,
+    )
+
+
+def single_species_equations(
+    tables: Closure, rates: Array, trial: Array, w_new: float, coefficients: Array, initial_rhs: Array
+) -> None:
+    """Fill `Field.coefficients` and `Field.newborn` of one compartment, for an extended closure."""
+    species = tables.species
+    n_flux_pairs = tables.feeding
+    real = tables.species - 1
+    by_reaction = tables._replace(effect=np.eye(len(rates)))
+    work = reaction_scratch(by_reaction)
+    linearise(
+        by_reaction,
+        rates,
+        trial[: species + n_flux_pairs],
+        work.reaction_rhs,
+        work.gross,
+        work.jacobian,
+        work.flux_gradient,
+    )
+    # R_aa already holds the first-order reactions of a, so they do not drive its carrier again.
+    own = (tables.reactants[:, :1] == np.arange(real)) & (tables.reactants[:, 1:2] < 0)
+    fed = np.flatnonzero((tables.source_of[:n_flux_pairs] >= 0) & (tables.source_of[:n_flux_pairs] < tables.responsive))
+    for j in range(real):
+        others = np.flatnonzero(np.arange(real) != j)
+        gradients = work.jacobian.copy()
+        gradients[:, species + others] = gradients[:, others]
+        gradients[:, others] = 0
+        effect = tables.effect[:, : species + tables.responsive].copy()
+        effect[:, species + others] = (effect[:, :real] * ~own)[:, others]
+        effect[:, others] = 0
+        jacobian = effect.T @ gradients
+        feedback = np.zeros((n_flux_pairs, species + n_flux_pairs))
+        feedback[fed] = w_new * jacobian[species + tables.source_of[fed]]
+        solved = np.linalg.solve(
+            np.eye(n_flux_pairs) - feedback[:, species:], np.hstack([feedback[:, :species], np.eye(n_flux_pairs)])
+        )
+        coefficients[j] = jacobian[:, species:] @ solved
+        coefficients[j, :, :species] += jacobian[:, :species]
+        initial_rhs[j] = jacobian[:, j]
