@@ -1,4 +1,4 @@
-"""Regions as the files of a checkpoint."""
+"""This module writes regions to the files of a checkpoint, and reads them back into any partition."""
 
 from pathlib import Path
 
@@ -9,14 +9,17 @@ from ...parallel.archive import write_arrays
 from .layout import copy_overlap
 from .region import Region
 
-# The arrays whose names in a checkpoint differ from those in the code.
+# These arrays have other names in a checkpoint than in the code.
 _STORED_NAMES = {"rhs": "slope", "old_rhs": "old_slope", "rhs_history": "slopes", "provisional_rhs": "rough"}
 _STORED_NAMES |= {"predicted": "guess", "reaction_rhs": "drift"}
 _CODE_NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 
 
 def write_region(region: Region, folder: Path) -> str:
-    """Members are named `<block>/<array>`, so that a reader can take just the blocks that it needs."""
+    """Write the region's state to a file in `folder`, and return the file's name.
+
+    Its members are named `<block>/<array>`, so that a reader can take just the blocks that it needs.
+    """
     sites = region.inputs.patch.sites
     fields = region.state_arrays()
     arrays = dict[str, Array]()
@@ -54,6 +57,7 @@ def read_region(region: Region, paths: list[Path]) -> None:
 
 
 def _copy_rows(region: Region, fields: dict[str, Array], name: str, rows: Array, values: Array) -> None:
+    """Copy `values` to these rows of the named array, which belongs either to the region or to its blocks."""
     if name in fields:
         copy_overlap(fields[name], rows, values)
         return

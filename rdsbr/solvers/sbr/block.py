@@ -1,7 +1,6 @@
-"""The history of a run of source compartments.
+"""This module stores the history of a range of consecutive source compartments.
 
-A region holds many small blocks, so that growing the pool of nodes never needs
-a second copy of more than one block.
+A region holds many such small blocks, so that growing the pool of nodes never needs a second copy of more than one.
 """
 
 from collections.abc import Mapping
@@ -19,6 +18,8 @@ SOURCES_PER_BLOCK = 256
 
 
 class SourceBlock:
+    """The windows, history and scratch arrays of the source compartments `rows` of a region."""
+
     def __init__(
         self, rows: slice, neighbours: Array, radius: int, layout: HistoryLayout, dtype: Any, slot_of: Array
     ) -> None:
@@ -33,10 +34,10 @@ class SourceBlock:
         )
         self.stages = Stages(predicted, corrected, explicit_part, slot_of)
         self.swapped_history = self.history._replace(rhs=self.history.old_rhs, old_rhs=self.history.rhs)
-        self.two_time_factors: dict[str, Array] = {}  # copies kept for two-time covariances
+        self.two_time_factors: dict[str, Array] = {}  # See `two_time.py`. Checkpoints store the keys.
 
     def arrays(self) -> dict[str, Array]:
-        """Views of the history whose last axes are [column species, lane], and the frozen copies."""
+        """Return views of the history whose last axes are [column species, lane], and the two-time factors."""
         columns = len(self.layout.columns)
         nodes = self.layout.nodes
         return {
@@ -45,7 +46,7 @@ class SourceBlock:
         } | self.two_time_factors
 
     def copy_from(self, rows: Any, arrays: Mapping[str, Array]) -> None:
-        """Take over some sources from `arrays`, which may have another window width or fewer lanes."""
+        """Fill the sources `rows` from `arrays`, which may have another window width or fewer lanes."""
         own = self.arrays()
         (sources, width) = self.windows.sites.shape
         for name, array in arrays.items():
@@ -54,4 +55,5 @@ class SourceBlock:
             copy_overlap(own[name], rows, array)
 
     def swap_rhs(self) -> None:
+        """Exchange `rhs` and `old_rhs`, after a step has written the newest derivatives over the older ones."""
         self.history, self.swapped_history = self.swapped_history, self.history

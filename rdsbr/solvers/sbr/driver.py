@@ -1,4 +1,8 @@
-"""The run loop of SBR-M and SBR-S. It holds no history: it decides, and the regions work."""
+"""This module runs the time loop of SBR-M and SBR-S, an adaptive predictor-corrector method.
+
+The driver holds no history. From sums over all regions it accepts or rejects each step, chooses the node to drop, and
+checks that the windows are wide enough. The regions do the arithmetic.
+"""
 
 import math
 from bisect import bisect_left
@@ -28,15 +32,15 @@ from .stepping import AdamsController, EulerController, Phase, SbrState
 from .time_step import HistoryUpdate
 from .window_radius import radius_for_responses
 
-_LEAK_INTERVAL = 4  # steps; the leak changes slowly, and measuring it costs a tenth of a step
+_LEAK_INTERVAL = 4  # The leak is measured once in so many steps. It changes slowly, and costs a tenth of a step.
 _NO_UPDATE = HistoryUpdate()
 
 
 class WindowTooNarrow(Exception):
-    """The run must start again with this radius.
+    """A signal that the run must start again with a larger window radius.
 
-    Widening the windows on the way would not do: what a column has already lost is harmless while it lies
-    far out, but becomes a first-order error once it would have diffused back.
+    Widening the windows on the way would not do: what a column has already lost is harmless while it lies far out, but
+    becomes a first-order error once it would have diffused back.
     """
 
     def __init__(self, radius: int) -> None:
@@ -44,8 +48,10 @@ class WindowTooNarrow(Exception):
 
 
 class Driver:
+    """The time loop of one attempt at a run, with a fixed window radius."""
+
     def __init__(self, job: Job, team: Team, saved: Saved | None, radius: int) -> None:
-        """`radius` is one that an earlier attempt found to be needed, or 0."""
+        """Prepare a new or a saved run. `radius` is one that an earlier attempt found to be needed, or 0."""
         self.job, self.options, self.team = job, job.options, team
         system, options = job.system, job.options
         self.setup = setup = SbrSetup(job)
@@ -56,7 +62,8 @@ class Driver:
         self.reported = setup.tables.pair_places(system.readout.pairs)
         self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
-        self.pending_reset: Reset | None = None  # an event that is applied, while its step of no length is under way
+        # This holds an event that has been applied, while its step of zero length is under way.
+        self.pending_reset: Reset | None = None
         self.position = state = (
             msgspec.convert(saved.position, SbrState)
             if saved
@@ -82,11 +89,12 @@ class Driver:
             job.statistics["resumed_from"] = state.time
 
     def _install(self) -> None:
-        """This fills the memory."""
+        """Build the regions, which allocates the history."""
         region_inputs = self.setup.region_inputs(self.position.radius, self.position.pool.nodes)
         self.team.install([partial(Region, inputs) for inputs in region_inputs])
 
     def events(self) -> Iterator[Sample | Rest]:
+        """Run to the end, and yield each sample and each step boundary at which the run can be saved."""
         state, end = self.position, self.options.t_end
         if not self.resumed:
             self._install()
@@ -102,6 +110,7 @@ class Driver:
         self._summarise()
 
     def _advance(self) -> None:
+        """Take the accepted step in every region, and have them predict the next one."""
         state, step = self.position, self.position.step
         update = state.update
         state.time = step.time
@@ -116,7 +125,11 @@ class Driver:
         self.job.progress(state.time / self.options.t_end)
 
     def _find_step(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
-        """Judge ever shorter steps until one stands. The first judgement also finishes the last step."""
+        """Try ever shorter steps until one is accepted. The first try also finishes the last step's means.
+
+        If the run has just `arrived` at its present time, this applies that time's events and yields its sample.
+        `rate_time` is the time of the rates with which the derivatives were last evaluated.
+        """
         state = self.position
         while True:
             stencil, stencil_weights = state.pool.stencils()
@@ -149,7 +162,10 @@ class Driver:
         self._update_nodes(errors, accumulated, stencil, stencil_weights)
 
     def _apply_events(self) -> bool:
-        """Apply the events of the time that was just reached, unless that is done. A step of no length follows."""
+        """Apply the events of the present time, unless that is done, and return whether there were any.
+
+        They are followed by a step of zero length, which evaluates the derivatives again.
+        """
         state, system = self.position, self.job.system
         jumps = [] if self.pending_reset else self.job.schedule.jumps_at(state.time)
         self.pending_reset = None
@@ -162,17 +178,19 @@ class Driver:
         return True
 
     def _record(self) -> Sample | None:
+        """Start the two-time functions if this is a source time, and return the sample if it is an output time."""
         state = self.position
         if state.time in self.options.response_from:
             lane = state.pool.lane_at(state.time)
             self.team.tell("add_source_time", len(state.source_lanes), lane)
             state.source_lanes.append(lane)
             state.pool.pinned = len(state.pool.order)
-        times, gap = self.times, self.job.schedule.gap  # a resumed run's times may differ by round-off
+        times, gap = self.times, self.job.schedule.gap  # A resumed run's times may differ by round-off.
         time = times[bisect_left(times, state.time - gap)]
         return self._sample(time) if abs(time - state.time) <= gap else None
 
     def _sample(self, time: float) -> Sample:
+        """Gather the regions' results at the present time."""
         state, system = self.position, self.job.system
         mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
         parts = self.team.call("sample", state.source_lanes)
@@ -190,19 +208,19 @@ class Driver:
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
     def _check_two_time_windows(self, mean: Array) -> None:
-        """Measure what the windows have cost the two-time functions, before those are handed on."""
+        """Measure what the windows have cost the two-time functions, and ask for wider ones if it is too much."""
         state, options, statistics = self.position, self.options, self.job.statistics
         error = two_time.window_error(self.team.call(two_time.losses, state.source_lanes), mean)
         allowed = responses.WINDOW_SHARE * options.tol
         if error > allowed and options.radius is None:
             growth = options.t_end / state.time
             raise WindowTooNarrow(radius_for_responses(state.radius, error, allowed, growth))
-        # The statistics outlast a restart, whose earlier samples stand. The position outlasts a checkpoint.
+        # The statistics outlast a restart, whose earlier samples are kept. The state outlasts a checkpoint.
         worst = max(error, state.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
         state.errors["responses"] = statistics["error_window"] = worst
 
     def _accumulate_errors(self, totals: list[float], errors: StepErrors, accumulated: float) -> None:
-        """Standing errors, like that of thinning, are averaged over the run; the means' local errors add up."""
+        """Add a step to the run's error estimates. Local errors add up, and the others are averaged over time."""
         state = self.position
         share = state.step.size / self.options.t_end
         state.average_totals = [old + share * new for old, new in zip(state.average_totals, totals, strict=True)]
@@ -211,13 +229,14 @@ class Driver:
         state.errors["window"] += share * sum(errors.window)
 
     def _check_windows(self, measured: StepMeasurements, errors: StepErrors) -> None:
+        """Raise `WindowTooNarrow` if too much of the responses leaks out, unless the user fixed the radius."""
         state, system, tol = self.position, self.job.system, self.options.tol
         if self.options.radius is not None or not self.setup.responses_spread:
             return
         now = sum(errors.window)
         done = state.step.time / self.options.t_end
         escaped = measured.escaped[state.source_lanes].sum() / (system.size * system.species)
-        ahead = min(done, 1 - done)  # the error is an average over time, so a passing peak may exceed its share
+        ahead = min(done, 1 - done)  # The error is an average over time, so a passing peak may exceed its share.
         average = (state.errors["window"] + now * ahead) / (done + ahead or 1)
         if escaped > RESPONSE_TOL_FACTOR * tol:
             relative_age = 1.0
@@ -225,17 +244,16 @@ class Driver:
             relative_age = 1 - float(np.dot(errors.window, state.pool.times)) / (now * state.step.time)
         else:
             return
-        # If the oldest columns are the ones that leak, the need will go on growing like the root of the time.
+        # If the oldest columns are the ones that leak, the radius needed will go on growing like the root of the time.
         growth = state.radius * relative_age * (min(done**-0.5, 2.0) - 1)
         raise WindowTooNarrow(state.radius + max(1, math.ceil(growth - 0.7)))
 
     def _update_nodes(self, errors: StepErrors, accumulated: float, stencil: Array, stencil_weights: Array) -> None:
-        """Make room for the step's new node."""
+        """Plan the accepted step's new node, and make room for it by dropping another or by growing the pool."""
         state, pool, options = self.position, self.position.pool, self.options
         state.update = update = _NO_UPDATE
-        emptied = (
-            self.pending_reset and not self.pending_reset.kept.all()
-        )  # then the last node's responses are cut off too
+        # An event that empties compartments cuts off the last node's responses too, so it needs a new node.
+        emptied = self.pending_reset and not self.pending_reset.kept.all()
         if not (state.step.size or emptied) and len(pool.order) >= self.controller.initial_nodes:
             return
         if pool.full and self.controller.thins:
@@ -256,12 +274,14 @@ class Driver:
         state.update = pool.add(state.step.time + node_offset, update, deferred=node_offset > 0)
 
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
+        """Raise `error` if a history with this many nodes does not fit in memory."""
         radius = self.position.radius
         what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
         self.team.require(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
         self.setup.require_room_for_responses(radius, nodes, error)
 
     def _summarise(self) -> None:
+        """Add the statistics of the finished run to the job."""
         state, setup = self.position, self.setup
         self.job.statistics |= {
             "steps": state.steps,

@@ -1,4 +1,8 @@
-"""Turns what the regions measured into relative errors of the means, and shares out the tolerance."""
+"""This module turns the regions' measurements into relative errors of the means, and divides up the tolerance.
+
+The local error of a step comes from Milne's device, the distance between predictor and corrector. An error in c counts
+by its effect on the means, through the nonlinear fluxes, and by its effect on the variances.
+"""
 
 from typing import NamedTuple
 
@@ -10,36 +14,36 @@ from ...kinetics.closure import Closure
 from ...system.system import System
 from .measurements import StepMeasurements
 
-# Shares of the tolerance.
+# Each kind of error may use this share of the tolerance.
 MEAN_SHARE = 0.35
 QUADRATURE_SHARE = 0.3
 THINNING_SHARE = 0.25
 WINDOW_SHARE = 0.5
-VARIANCE_TOL_FACTOR = 4  # variances may be this many times less accurate than means
-RESPONSE_TOL_FACTOR = 2  # the part of an added molecule that a reported response may lose, in tolerances
+VARIANCE_TOL_FACTOR = 4  # Variances may be this many times less accurate than means.
+RESPONSE_TOL_FACTOR = 2  # A reported response may lose this many tolerances of the added molecule.
 
-_MILNE_FACTOR = 0.1  # the third-order corrector's error, over its distance from the third-order predictor
+_MILNE_FACTOR = 0.1  # The corrector's error is this times its distance from the predictor, both being of third order.
 # The kernels sum errors without their signs, and use gross fluxes. These factors turn the sums into
 # estimates; examples/benchmarks/tolerance.py sets them against converged solves.
 _QUADRATURE_FACTOR = 0.33
-_SHIFT_FACTOR = 0.03  # for the distance between c from corrected and from predicted responses
-_NOISE_FLOOR = 0.08  # of the step times the fastest rate
-_PERSISTENT_FRACTION = 0.25  # the part of the local errors that neither dies away nor cancels
+_SHIFT_FACTOR = 0.03  # It scales the distance between c from corrected and from predicted responses.
+_NOISE_FLOOR = 0.08  # This times the step size times the fastest rate counts as progress, even in a steady state.
+_PERSISTENT_FRACTION = 0.25  # This part of the local errors neither dies away nor cancels.
 _THINNING_FACTOR = 0.2
-# chi loses this times the square of the share of R that left the window, in one, two and three dimensions.
-# The fewer there are, the more likely it is that what has left would have come back.
+# chi loses this times the square of the fraction of R that left the window, in one, two and three dimensions.
+# The fewer dimensions there are, the more likely it is that what has left would have come back.
 _LEAK_FACTORS = (16.0, 0.6, 0.35)
 
 
 class StepErrors(NamedTuple):
-    """Relative errors of the worst species.
+    """The relative errors of one step, each for the species that it affects most.
 
     Attributes:
         local: The error that this step adds to the means.
-        demand: The same, over the part of the tolerance that the step may use.
-        memory: The standing error from the quadrature of the memory integral.
-        lag: The standing error from the responses' own steps, known one step late.
-        size, thinning, window: [lane] the effect of the node as a whole, of dropping it, and of its window.
+        error_ratio: The local error, divided by the part of the tolerance that the step may use.
+        quadrature: The error from the quadrature of the memory integral. It does not add up from step to step.
+        response_lag: The like error from the time steps of the responses, which is known one step late.
+        contribution, thinning, window: [lane] The effect of the whole node, of dropping it, and of its finite window.
     """
 
     local: float
@@ -53,7 +57,7 @@ class StepErrors(NamedTuple):
 
 @inner
 def _worst_effect(weights: Array, variance_pairs: Array, errors: Array) -> float:
-    """Of errors[pair] in c, on the worst mean or variance."""
+    """Return the largest relative effect of errors[pair] in c on any mean or variance."""
     worst = 0.0
     for a in range(len(weights)):
         on_mean = 0.0
@@ -66,9 +70,12 @@ def _worst_effect(weights: Array, variance_pairs: Array, errors: Array) -> float
 
 
 class _ErrorScales(NamedTuple):
-    """Attributes:
-    weights: [species, feeding pair + 1] scratch for how errors in c act on the mean; and in its own c on its variance.
-    by_node: [3] the factors of `PairErrors.by_node`.
+    """The constants that make errors relative, and scratch space for their weights.
+
+    Attributes:
+        variance_pairs: [species] The index of the pair (a, a).
+        weights: [species, flux pair + 1] Scratch for the effect of an error in c on the mean. The last column is the
+            effect of an error in the species' own c on its variance.
     """
 
     compartments: int
@@ -83,7 +90,7 @@ class _ErrorScales(NamedTuple):
 def _estimate(
     scales: _ErrorScales, measured: StepMeasurements, size: float, average_totals: Array, starting: bool, by_node: Array
 ) -> tuple[float, float, float, float]:
-    """The numbers of `Accuracy`. Its arrays go to `by_node`."""
+    """Return the four scalars of `StepErrors`, and write its three arrays to the rows of `by_node`."""
     sums, errors, weights, variance_pairs = measured.sums, measured.errors, scales.weights, scales.variance_pairs
     largest = worst = error_ratio = 0.0
     for total in sums[0]:
@@ -93,7 +100,7 @@ def _estimate(
         scale = np.maximum(total, average_totals[a]) + (1e-4 * min(largest, scales.compartments) + 1e-10)
         local = _MILNE_FACTOR * correction / scale
         # A step may err in proportion to how far it gets, in time or in the solution. In a steady state
-        # the estimate sees only the jitter of thinning, which dies away, and a little of that is let through.
+        # the estimate sees only the noise from thinning, which dies away, and a little of that is let through.
         progress = size * (1 / scales.duration + _NOISE_FLOOR * measured.fastest_rate) + increment / scale
         worst = np.maximum(worst, local)
         error_ratio = np.maximum(error_ratio, local / (MEAN_SHARE * scales.tol * (1.0 if starting else progress)))
@@ -123,6 +130,8 @@ def _estimate(
 
 
 class StepErrorEstimator:
+    """An estimator of each step's relative errors, for one run."""
+
     def __init__(self, system: System, tables: Closure, duration: float, tol: float) -> None:
         variance_pairs = tables.pair_places((a, a) for a in range(system.species))
         factors = (_THINNING_FACTOR, _THINNING_FACTOR, _LEAK_FACTORS[system.mesh.dimensions - 1])
@@ -133,7 +142,10 @@ class StepErrorEstimator:
     def estimate(
         self, measured: StepMeasurements, size: float, average_totals: list[float], starting: bool
     ) -> StepErrors:
-        """`average` is each species' total, averaged over the whole run so far. A `starting` step has low order."""
+        """Return the errors of a step of this size.
+
+        `averages` holds each species' total, averaged over the run so far. A `starting` step has low order.
+        """
         by_node = np.empty((3, len(measured.escaped)))
         numbers = self.kernel(self.scales, measured, size, np.array(average_totals), starting, by_node)
         return StepErrors(*numbers, by_node[0].tolist(), by_node[1], by_node[2].tolist())

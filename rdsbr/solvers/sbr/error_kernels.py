@@ -1,4 +1,7 @@
-"""Measures the errors in c from quadrature, thinning and the window, using chi summed over each window."""
+"""This module measures the errors in c from quadrature, thinning and the finite windows.
+
+It uses chi summed over each window, and adds up absolute values, so that errors cannot cancel by chance.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,13 +13,14 @@ from .time_step import STENCIL_SIZE, TimeStep
 
 
 class ErrorSums(NamedTuple):
-    """Sums over compartments.
+    """Absolute errors in c, summed over compartments.
 
     Attributes:
-        quadrature: [pair] the error in c from the rule for the memory integral.
-        by_node: [3, pair, lane] each node's gross contribution to c, the error that dropping it would make,
-            and its contribution times the square of the share that has left its window.
-        sensitivity: [species + 1, feeding pair] |d(S f)/dc| weighted by the gross size of c; then the weights.
+        quadrature: [pair] The error from the quadrature rule of the memory integral.
+        by_node: [3, pair, lane] Each node's gross contribution to c, the error that dropping it would make, and its
+            contribution times the square of the fraction that has left its window.
+        sensitivity: [species + 1, flux pair] |d(S f)/dc| weighted by the gross size of c. The last row sums the
+            weights.
     """
 
     quadrature: Array
@@ -26,6 +30,7 @@ class ErrorSums(NamedTuple):
 
 @inner
 def _add(array: Array, offset: int, value: Any) -> None:
+    """Add a vector to the array at this flat offset."""
     put(array, offset, narrow(array, offset) + value)
 
 
@@ -43,10 +48,10 @@ def measure(
     errors: ErrorSums,
     escaped: Array,
 ) -> None:
-    """gross[site, source, lane] is W from gross fluxes. heirs and shares [STENCIL, lane] interpolate each node."""
+    """Add the errors in c at the end of `step`, in each of a region's compartments, to `errors`."""
     sites, pairs, n_sources, nodes = fields.summed_chi.shape
     chi = fields.summed_chi
-    # Half the gap between the trapezoid rule and the third-order weights is the latter's own error.
+    # Half the difference between the trapezoid rule and the third-order weights is the latter's own error.
     end, last, before = (step.w_new - step.size / 2) / 2, (step.w_last - step.size / 2) / 2, step.w_before / 2
     for site in range(sites):
         for lane in range(0, nodes, NARROW):

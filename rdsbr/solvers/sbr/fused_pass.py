@@ -1,4 +1,4 @@
-"""One step of a block of sources, as a single pass over each source while it is in cache."""
+"""This module takes one step of a block of sources, in a single pass over each source while it is in cache."""
 
 from ...base.arrays import Array
 from ...base.jit import kernel
@@ -24,7 +24,10 @@ def advance_block(
     next_bubble: Array,
     take_step: bool,
 ) -> None:
-    """Take `step` if `move`, leaving the new slopes in `old_slope`; then predict the end of `following`."""
+    """Take `step` if `take_step`, and then predict chi and c at the end of `next_step`.
+
+    The new derivatives are left in `history.old_rhs`, so the caller must swap the two arrays after a step.
+    """
     newest, older = (history.old_rhs, history.rhs) if take_step else (history.rhs, history.old_rhs)
     for y in range(len(windows.count)):
         if take_step:

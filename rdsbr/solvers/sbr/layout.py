@@ -1,8 +1,8 @@
-"""The shape of the stored history.
+"""This module describes the shape of the stored history.
 
-A source compartment owns its response columns. Column `j * nodes + lane` is the response to a
-molecule of the j-th column species, added at the time of the history node in `lane`. Lanes are
-an unordered pool, so dropping a node moves no data.
+A source compartment owns its response columns. Column `j * nodes + lane` is the response to a molecule of the j-th
+column species, added at the time of the history node in `lane`. Lanes are an unordered pool, so dropping a node moves
+no data.
 """
 
 import math
@@ -16,16 +16,17 @@ from ...kinetics.closure import Closure
 
 
 class HistoryLayout(NamedTuple):
-    """Sizes and index tables that are the same in every compartment.
+    """The sizes and index tables of the history, which are the same in every compartment.
 
     Attributes:
-        pairs, feeding, responsive, species: As in `Closure`.
-        sources: [source, 2] as places among the column species.
+        pairs: [pair, 2] The species of each pair. The first `n_flux_pairs` of them enter fluxes.
+        sources: [pair source, 2] The species of each pair source, as indices into `columns`. The first
+            `n_memory_sources` of them depend on the state, and so give the responses a memory.
         columns: The species that have response columns.
-        mobile: [species] whether it hops anywhere.
-        nodes: Lanes in the pool.
-        stride: The length of a row of columns, padded for SIMD.
-        full: Whether the self-energy keeps its spread in space.
+        mobile: [species] Whether the species hops anywhere.
+        species, nodes: The numbers of species, and of lanes in the pool.
+        stride: The length of a row of columns, padded to whole SIMD vectors.
+        full: Whether the self-energy keeps its spread in space, instead of being local.
     """
 
     pairs: Array
@@ -40,10 +41,11 @@ class HistoryLayout(NamedTuple):
     full: bool
 
     def with_nodes(self, nodes: int) -> "HistoryLayout":
+        """Return this layout for a pool of another size."""
         return self._replace(nodes=nodes, stride=-(-len(self.columns) * nodes // WIDE) * WIDE)
 
     def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
-        """The arrays of one source whose window has `width` slots."""
+        """Return the shapes of the `History` arrays of one source, whose window has `width` slots."""
         rhs = (width, self.species + self.responsive, self.stride)
         return {
             "response": (width, self.species, self.stride),
@@ -53,6 +55,7 @@ class HistoryLayout(NamedTuple):
         }
 
     def bytes_per_source(self, width: int, links: int, dtype: Any) -> float:
+        """Return the memory of one compartment: its history, its window's tables and its other arrays."""
         floats = sum(math.prod(shape) for shape in self.history_shapes(width).values())
         bubble = (width if self.full else 1) * self.feeding * self.responsive
         floats += self.nodes * (2 * bubble + (len(self.pairs) + 4) * len(self.sources) + 2)
@@ -62,6 +65,7 @@ class HistoryLayout(NamedTuple):
 
 
 def build_layout(tables: Closure, mobile: Array, every_column: bool, nodes: int, full: bool) -> HistoryLayout:
+    """Return the layout for a network. Only species in pair sources get columns, unless `every_column` is set."""
     columns = np.arange(tables.species) if every_column else np.unique(tables.sources)
     sources = np.searchsorted(columns, tables.sources)
     sizes = (tables.species, tables.feeding, tables.responsive)
@@ -69,6 +73,6 @@ def build_layout(tables: Closure, mobile: Array, every_column: bool, nodes: int,
 
 
 def copy_overlap(target: Array, rows: Any, source: Array) -> None:
-    """target[rows] = source, as far as both reach along the other axes."""
+    """Set target[rows] = source, as far as both reach along the other axes."""
     common = tuple(slice(min(a, b)) for a, b in zip(target.shape[1:], source.shape[1:], strict=True))
     target[(rows, *common)] = source[(slice(None), *common)]

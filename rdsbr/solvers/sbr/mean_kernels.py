@@ -1,7 +1,10 @@
-"""The means of a region, and the linearised equations that its responses obey.
+"""This module steps the means of a region, and builds the linearised equations that its responses obey.
 
-The memory integral's end point has chi = identity, so c = (history's part) + end * G(mu, c).
-G is linear in c, which makes this a small linear solve in each compartment.
+The means take an Adams-Bashforth-Moulton step of third order. The corrector is applied twice: once with c from the
+predicted responses, and once more, after the step is accepted, with c from the corrected ones.
+
+At the end point of the memory integral chi is the identity, so c = (the history's part) + w_new * G(mu, c). G is linear
+in c, which makes this a small linear solve in each compartment.
 """
 
 from typing import NamedTuple
@@ -19,16 +22,17 @@ from .time_step import STENCIL_SIZE, HistoryUpdate, TimeStep
 
 
 class MeanState(NamedTuple):
-    """Arrays over the sites of a patch. Only `guess` and `trial` are valid in the halo.
+    """The means and pair correlations of a region. Only `predicted` and `trial` also cover its halo.
 
     Attributes:
-        mean, correlation: [site, species] and [site, pair] at the last accepted time.
-        slopes: [site, 3, species] at the last three times, latest first.
-        rough: The same as first computed, with c from the predicted responses.
-        sources: [site, 2, 2 * source] G at the last two times; then its gross value, for error estimates.
-        guess: [site, species] the predicted means at the end of the step.
-        trial: [site, species + pair] the corrected means there, and c from the predicted responses.
-        drift: [site, species + 2 * source] what the reactions do at `trial`: S f, G and gross G.
+        mean, correlation: [site, species] and [site, pair] The values at the last accepted time.
+        rhs_history: [site, 3, species] dmu/dt at the last three times, latest first.
+        provisional_rhs: The same as first computed, with c from the predicted responses.
+        sources: [site, 2, 2 * pair source] G at the last two times, and then gross G for the error estimates. A gross
+            value sums its terms without their signs.
+        predicted: [site, species] The predicted means at the end of the step.
+        trial: [site, species + pair] The corrected means there, and c from the predicted responses.
+        reaction_rhs: [site, species + 2 * pair source] The reaction terms at `trial`: S f, G and gross G.
     """
 
     mean: Array
@@ -42,6 +46,8 @@ class MeanState(NamedTuple):
 
 
 class ReactionScratch(NamedTuple):
+    """Scratch arrays for one compartment: the arguments of `linearise`, and an augmented linear system for c."""
+
     state: Array
     reaction_rhs: Array
     gross: Array
@@ -51,6 +57,7 @@ class ReactionScratch(NamedTuple):
 
 
 def reaction_scratch(tables: Closure) -> ReactionScratch:
+    """Allocate the scratch arrays for a network."""
     inputs = tables.species + tables.feeding
     rows = tables.effect.shape[1]
     system = np.zeros((tables.feeding, tables.feeding + inputs))
@@ -60,7 +67,10 @@ def reaction_scratch(tables: Closure) -> ReactionScratch:
 
 
 class GeneralLaws(NamedTuple):
-    """Kernels take None in its place for a network of mass action, and are then compiled without that code."""
+    """The rate laws that are not mass action, with their scratch arrays.
+
+    For a network of mass action alone, kernels take None in its place, and are then compiled without that code.
+    """
 
     table: LawTable
     work: LawWork
@@ -68,6 +78,7 @@ class GeneralLaws(NamedTuple):
 
 @inner
 def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, site: int, work: ReactionScratch) -> None:
+    """Fill `work` with the reaction terms at `work.state`, and their Jacobian."""
     linearise(tables, rates[site], work.state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     if laws is not None:
         linearise_laws(laws.table, site, work.state, work.reaction_rhs, work.gross, work.jacobian, laws.work)
@@ -75,9 +86,9 @@ def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, site: in
 
 @inner
 def _eliminate(tables: Closure, work: ReactionScratch, w_new: float, width: int) -> None:
-    """Solve (1 - end dG/dc) x = b in place, for the `width` right-hand sides that follow the matrix.
+    """Solve (1 - w_new dG/dc) x = b in place, for the `width` right-hand sides that follow the matrix.
 
-    Step control keeps the matrix near the identity, so it needs no pivoting.
+    This is Gauss-Jordan elimination. Step control keeps the matrix near the identity, so it needs no pivoting.
     """
     system, size = work.system, tables.feeding
     for p in range(size):
@@ -108,7 +119,7 @@ def _solve_correlations(
     work: ReactionScratch,
     c: Array,
 ) -> None:
-    """Fill `pairs` with c, and work.drift with what the reactions do, given the history's part of c."""
+    """Fill `c` and `work.reaction_rhs` for one compartment, given its means and the history's part of c."""
     species, n_flux_pairs = tables.species, tables.feeding
     for a in range(species):
         work.state[a] = mean[a]
@@ -142,7 +153,10 @@ def final_corrector(
     work: Spare[ReactionScratch],
     shift: Array,
 ) -> None:
-    """Finish the last step with c from the corrected responses. shift[pair] sums how far that moves c."""
+    """Finish the last step with c from the corrected responses, and add how far that moves c to shift[pair].
+
+    `lane` is that of the step's new node, whose entry in `weights` is corrected too.
+    """
     species = tables.species
     sources = len(tables.sources)
     for site in range(len(means.mean)):
@@ -162,7 +176,7 @@ def final_corrector(
 
 @inner
 def _corrector_distance(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
-    """The distance between corrector and predictor."""
+    """Return the distance between the corrector and the predictor of one mean, given its new derivative."""
     distance = step.w_new * rhs + step.w_last * rhs_history[site, 0, a] + step.w_before * rhs_history[site, 1, a]
     for age in range(3):
         distance -= step.mean_predictor[age] * rhs_history[site, age, a]
@@ -183,10 +197,9 @@ def correct(
     extremes: Array,
     sensitivity: Array,
 ) -> float:
-    """Fill `trial` and `drift`, and return the fastest rate.
+    """Apply the corrector to the predicted means, and return the fastest rate of any compartment.
 
-    sums[4, species]: the mean, its change, the corrector's change to it, and its nonlinear mass-action flux.
-    extremes[2, species]: the largest of -mean and of mean. sensitivity[site, species, feeding pair]: |d(S f)/dc|.
+    This fills `trial` and `reaction_rhs` of `means`, and measures the step for its error estimate.
     """
     species = tables.species
     sources = len(tables.sources)
@@ -206,8 +219,8 @@ def correct(
             trial[a] = means.mean[site, a] + change
             sums[0, a] += abs(trial[a])
             sums[1, a] += abs(change)
-            # The new slope has the error of its c, which `settle` will remove. That cancels against the rough
-            # slopes when steps are even, and vanishes against the settled ones when this step is short.
+            # The new derivative has the error of its c, which `final_corrector` will remove. That cancels against the
+            # provisional derivatives when steps are even, and vanishes against the final ones when this step is short.
             sums[2, a] += min(
                 _corrector_distance(means.rhs_history, site, a, rhs, step),
                 _corrector_distance(means.provisional_rhs, site, a, rhs, step),
@@ -232,6 +245,7 @@ def correct(
 
 @kernel
 def accept(hops: Hops, means: MeanState) -> None:
+    """Make the trial means the accepted ones, and shift the histories of dmu/dt and of G by one step."""
     species = means.mean.shape[1]
     for site in range(len(means.mean)):
         for a in range(species):
@@ -258,13 +272,13 @@ def response_coefficients(
     coefficients: Array,
     initial_rhs: Array,
 ) -> None:
-    """Fill `Field.coefficients` and `Field.newborn` for SBR-M."""
+    """Fill `SiteFields.coefficients` and `SiteFields.initial_rhs` for SBR-M, by linearising at `trial`."""
     species, n_flux_pairs, jacobian = tables.species, tables.feeding, work.jacobian
     for site in range(len(trial)):
         for k in range(species + n_flux_pairs):
             work.state[k] = trial[site, k]
         _linearise(tables, rates, laws, site, work)
-        for p in range(n_flux_pairs):  # dc in terms of R and of the history's part of dc
+        for p in range(n_flux_pairs):  # Express dc in terms of R and of the history's part of dc.
             q = tables.source_of[p]
             for a in range(species):
                 work.system[p, n_flux_pairs + a] = w_new * jacobian[species + q, a] if q >= 0 else 0.0
@@ -287,9 +301,9 @@ def response_coefficients(
 def update_weights(
     weights: Array, means: MeanState, step: TimeStep, update: HistoryUpdate, without_new_node: Array
 ) -> None:
-    """Add an accepted step to weights[site, 2 * source, lane]. Call it before `accept`.
+    """Add an accepted step to W, which is weights[site, 2 * pair source, lane]. Call this before `accept`.
 
-    `without_end` gets the net weights less the new node's share, which `settle` solves for.
+    `without_new_node` gets the net weights without the new node's term, which `final_corrector` solves for.
     """
     species = means.mean.shape[1]
     for site in range(len(weights)):
@@ -310,7 +324,7 @@ def update_weights(
 
 @kernel
 def predict(weights: Array, means: MeanState, step: TimeStep, net: Array, gross: Array) -> None:
-    """Fill means.guess, and the net and gross weights with the known shares of `step`."""
+    """Fill `means.predicted`, and fill `net` and `gross` with W plus the terms of `step` that are already known."""
     sources = net.shape[1]
     for site in range(len(weights)):
         for a in range(means.mean.shape[1]):

@@ -1,4 +1,4 @@
-"""What the regions measure of a step."""
+"""This module holds what the regions measure of a trial step, and combines their measurements."""
 
 import math
 from itertools import accumulate
@@ -12,7 +12,7 @@ from .layout import HistoryLayout
 
 
 class StepMeasurements(NamedTuple):
-    """See `mean_kernels.correct` and `PairErrors`."""
+    """What one region, or all of them together, measured of a trial step."""
 
     sums: Array
     extremes: Array
@@ -23,7 +23,10 @@ class StepMeasurements(NamedTuple):
 
 
 class MeasurementBuffer:
-    """One region's. They share one array, so each is valid until the next is asked for."""
+    """The storage for one region's measurements.
+
+    They are views of one array, so that one copy resets them all. Each set is valid until the next is asked for.
+    """
 
     def __init__(self, layout: HistoryLayout) -> None:
         species, pairs, nodes = layout.species, len(layout.pairs), layout.nodes
@@ -38,11 +41,13 @@ class MeasurementBuffer:
         self.measured = StepMeasurements(sums, extremes, 0.0, shift, ErrorSums(*errors), escaped)
 
     def blank(self) -> StepMeasurements:
+        """Reset the measurements, and return them to be filled in."""
         self.values[:] = self.initial
         return self.measured
 
 
 def merge(measurements: list[StepMeasurements]) -> StepMeasurements:
+    """Combine the measurements of all regions."""
     if len(measurements) == 1:
         return measurements[0]
     sums, extremes, fastest_rate, shift, errors, escaped = zip(*measurements, strict=True)

@@ -1,4 +1,7 @@
-"""The memory of the responses: dc = sum over nodes of chi dW, where dW is a quadrature weight times dG."""
+"""This module evaluates and updates the memory integral of the responses.
+
+The integral is dc = sum over nodes of chi dW, where dW is a quadrature weight times dG.
+"""
 
 from ...base.arrays import Array
 from ...base.jit import inner
@@ -8,12 +11,12 @@ from .layout import HistoryLayout
 from .storage import History, SiteFields, Stages, memory_at, rhs_at, stage_at
 from .time_step import STENCIL_SIZE, HistoryUpdate, TimeStep
 
-_MANY_TERMS = 64
+_MANY_TERMS = 64  # A longer sum is taken row by row.
 
 
 @inner
 def add_quadrature_terms(layout: HistoryLayout, windows: Windows, history: History, y: int, step: TimeStep) -> None:
-    """Add the two known shares of the step's dG to dW."""
+    """Add the step's two known terms to dW: those of dG at the last two times."""
     memory, stride = history.memory, layout.stride
     last, before = wide_of(memory, step.w_last), wide_of(memory, step.w_before)
     for slot in range(windows.count[y]):
@@ -29,7 +32,7 @@ def add_quadrature_terms(layout: HistoryLayout, windows: Windows, history: Histo
 
 @inner
 def _contract(bubble: Array, start: int, memory: Array, offset: int, terms: int, stride: int) -> Array:
-    """The sum over `terms` sources and lanes of chi dW, for one vector of columns."""
+    """Return the sum of chi dW over `terms` memory sources and lanes, for one vector of columns."""
     even, odd = wide_of(memory, 0.0), wide_of(memory, 0.0)
     for term in range(0, terms, 2):
         even += wide_of(memory, at(bubble, start + term)) * wide(memory, offset + term * stride)
@@ -41,6 +44,7 @@ def _contract(bubble: Array, start: int, memory: Array, offset: int, terms: int,
 def local_memory_integral(
     layout: HistoryLayout, windows: Windows, memory: Array, bubble: Array, stages: Stages, y: int
 ) -> None:
+    """Write the history's part of dc to both stages, with the local self-energy: chi summed over its window."""
     stride = layout.stride
     terms = layout.responsive * layout.nodes
     for slot in range(windows.count[y]):
@@ -61,7 +65,10 @@ def local_memory_integral(
 def _memory_integral_by_rows(
     layout: HistoryLayout, memory: Array, offset: int, bubble: Array, start: int, stages: Stages, slot: int
 ) -> None:
-    """The same sum for a long history, which must be read in order and once. Many of its chi are zero."""
+    """Do the same sum in one slot for a long history, which must be read once and in order.
+
+    Many of its chi are zero, and their rows are skipped.
+    """
     stride = layout.stride
     terms = layout.responsive * layout.nodes
     predicted = stages.predicted
@@ -85,6 +92,7 @@ def _memory_integral_by_rows(
 def full_memory_integral(
     layout: HistoryLayout, windows: Windows, memory: Array, fields: SiteFields, stages: Stages, y: int
 ) -> None:
+    """Write the history's part of dc to both stages, with the full self-energy: chi spreads dW over the window."""
     stride = layout.stride
     terms = layout.responsive * layout.nodes
     predicted = stages.predicted
@@ -117,7 +125,7 @@ def full_memory_integral(
 def update_memory_nodes(
     layout: HistoryLayout, windows: Windows, memory: Array, rhs: Array, y: int, update: HistoryUpdate, w_new: float
 ) -> None:
-    """Hand the dropped node's dW to its heirs, start the new node's, and clear the new column."""
+    """Interpolate the dropped node's dW onto its stencil, start the new node's dW, and clear the new column."""
     stride = layout.stride
     nodes = layout.nodes
     weight = wide_of(memory, w_new)

@@ -1,8 +1,8 @@
-"""The nodes of the history, and which one to drop.
+"""This module keeps the nodes of the history, and thins them by interpolation.
 
-chi(t, t') is smooth in t' once t' is old. Dropping a node hands its weights to four others with
-cubic Lagrange shares. A node is dropped only when the pool is full, and only if the error, measured
-on the chi of this very run, is small. Otherwise the pool grows.
+chi(t, t') is smooth in t' once t' is old. So a node can be dropped by adding its W to four others, with the weights of
+cubic Lagrange interpolation. A node is dropped only when the pool is full, and only if the error, measured on the chi
+of this very run, is small. Otherwise the pool grows.
 """
 
 from operator import mul
@@ -14,13 +14,16 @@ from ...base.arrays import Array
 from ...base.jit import kernel
 from .time_step import STENCIL_SIZE, HistoryUpdate
 
-_MAX_LEBESGUE_SUM = 8.0  # beyond this sum, interpolation amplifies noise
-_NEGLIGIBLE = 1e-3  # of the allowed error; such a drop is made even when the allowance is used up
+_MAX_LEBESGUE_SUM = 8.0  # If a stencil's absolute weights sum to more, it amplifies noise.
+_NEGLIGIBLE = 1e-3  # A drop that costs this fraction of the allowed error is made even when that is used up.
 
 
 @kernel
 def _lagrange_stencils(times: Array, order: Array, stencil: Array, stencil_weights: Array) -> None:
-    """For the lanes `order`, oldest first. The oldest has no heirs: it can only fade away."""
+    """Fill in the stencil of each of the lanes `order`, which lists them oldest first.
+
+    The newest has none. Nor has the oldest, which can be dropped only once its contribution has faded away.
+    """
     for rank in range(1, len(order) - 1 if len(order) > STENCIL_SIZE else 0):
         lane = order[rank]
         first = max(0, min(rank - STENCIL_SIZE // 2, len(order) - STENCIL_SIZE - 1))
@@ -37,7 +40,10 @@ def _lagrange_stencils(times: Array, order: Array, stencil: Array, stencil_weigh
 
 @kernel
 def _lane_to_drop(errors: Array, stencil_weights: Array, candidates: Array) -> int:
-    """The lane, or -1. Errors that differ by round-off count as equal, so that round-off cannot pick it."""
+    """Return the candidate with the least error whose stencil is well conditioned, or -1.
+
+    Errors that differ by round-off count as equal, so that round-off cannot decide the choice.
+    """
     best, least = -1, np.inf
     for lane in candidates:
         lebesgue_sum = 0.0
@@ -50,9 +56,12 @@ def _lane_to_drop(errors: Array, stencil_weights: Array, candidates: Array) -> i
 
 
 class NodePool(msgspec.Struct):
-    """Lanes are listed in `order`, oldest first. The first `pinned` of them are never dropped.
+    """The nodes of the history, each of which has a lane in the arrays.
 
-    `flaws` holds, for each lane, the relative error that thinning has put into its weights.
+    Attributes:
+        times: [lane] The time of the node.
+        thinning_errors: [lane] The relative error that thinning has put into the node's W.
+        order: The lanes in use, oldest first. The first `pinned` of them are never dropped.
     """
 
     times: list[float]
@@ -73,6 +82,7 @@ class NodePool(msgspec.Struct):
         return len(self.order) == self.nodes
 
     def newest(self) -> tuple[int, int]:
+        """Return the lanes of the newest node and of the one before it, or the same lane twice if it is alone."""
         return self.order[-1], self.order[max(len(self.order) - 2, 0)]
 
     def grow(self, extra: int) -> None:
@@ -80,7 +90,7 @@ class NodePool(msgspec.Struct):
         self.thinning_errors += [0.0] * extra
 
     def stencils(self) -> tuple[Array, Array]:
-        """heirs and shares, each [STENCIL, lane]."""
+        """Return the interpolation stencil of every node. They are all zero until the pool is full."""
         shape = STENCIL_SIZE, self.nodes
         stencil, stencil_weights = np.zeros(shape, np.int64), np.zeros(shape)
         if self.full:
@@ -88,11 +98,11 @@ class NodePool(msgspec.Struct):
         return stencil, stencil_weights
 
     def lane_at(self, time: float) -> int:
-        """An event may leave two nodes at one time. The later counts."""
+        """Return the lane of the node nearest to `time`. If an event left two nodes there, the later one counts."""
         return min(reversed(self.order), key=lambda lane: abs(self.times[lane] - time))
 
     def accumulated_error(self, contributions: list[float]) -> float:
-        """What all the thinning so far costs now. `sizes` is each lane's contribution."""
+        """Return the present error from all the thinning so far, given each lane's contribution to the result."""
         return sum(map(mul, contributions, self.thinning_errors))
 
     def thin(
@@ -104,7 +114,7 @@ class NodePool(msgspec.Struct):
         accumulated: float,
         allowed: float,
     ) -> HistoryUpdate:
-        """Drop the node with the least of `errors`, if the `standing` error stays within what is allowed."""
+        """Drop the node whose loss costs least, if the `accumulated` error then stays within what is `allowed`."""
         lane = _lane_to_drop(errors, stencil_weights, np.array(self.order[self.pinned : -1], int))
         error = errors.item(lane)
         if lane < 0 or not error < max(allowed - accumulated, _NEGLIGIBLE * allowed):
@@ -121,7 +131,7 @@ class NodePool(msgspec.Struct):
         return update
 
     def add(self, time: float, update: HistoryUpdate, deferred: bool) -> HistoryUpdate:
-        """Start a node in the dropped lane, or else in a free one."""
+        """Start a node in the dropped lane, or else in a free one, and return `update` with that node added."""
         lane = update.dropped_lane if update.dropped_lane >= 0 else len(self.order)
         previous_lane = self.order[-1] if self.order else -1
         self.order.append(lane)

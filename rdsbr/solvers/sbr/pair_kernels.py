@@ -1,4 +1,4 @@
-"""From responses to pair correlations: chi = R R, and c = sum over sources and nodes of chi W."""
+"""This module turns responses into pair correlations: chi = R R, and c = sum over sources and nodes of chi W."""
 
 from ...base.arrays import Array
 from ...base.jit import inner
@@ -10,7 +10,7 @@ from .storage import SiteFields, response_at, stage_at
 
 @inner
 def _chi(response: Array, a: int, b: int, i: int, j: int) -> Array:
-    """R_ai R_bj, summed over both orders of a mixed source; the arguments are offsets."""
+    """Return R_ai R_bj, summed over both orders of a source of two species. The indices are flat offsets."""
     value = narrow(response, a + i) * narrow(response, b + j)
     if i != j:
         value += narrow(response, a + j) * narrow(response, b + i)
@@ -28,7 +28,11 @@ def correlate(
     y: int,
     moved: bool,
 ) -> None:
-    """Add this source's part of c = sum of chi W to its window, now and as predicted; and store the predicted chi."""
+    """Add the part of c that source `y` causes to the compartments of its window, and store its predicted chi.
+
+    The `predicted` responses give c at the end of the next step. If a step has just `moved` them, the `response`s
+    themselves give the corrected c at the end of that step.
+    """
     stride = layout.stride
     nodes = layout.nodes
     pairs = len(layout.pairs)

@@ -1,4 +1,6 @@
-"""An SBR problem cut into regions, and what it will cost."""
+"""This module sets up an SBR run: it chooses the precision and the kernels, cuts the grid into regions, and estimates
+the run's time and memory.
+"""
 
 import math
 
@@ -19,20 +21,28 @@ from .stepping import STABILITY_LIMIT, too_stiff
 from .tailored import coefficient_pattern, compile_seconds
 from .window_radius import guess_radius
 
-# From examples/benchmarks/cells.py.
+# These were measured with examples/benchmarks/cells.py.
 _STEP_SECONDS = 4e-4
 _BYTES_PER_SECOND = 3e9
-_REPAID = 1.5  # so many times the compilation must the general kernel take
-_PRODUCT_BYTES = 100  # for an entry of a block's responses, while they are multiplied into a two-time covariance
-_STEP_COUNT_FACTOR = 10.0  # over the cube root of the tolerance
+_REPAID = 1.5  # Specialise if the general kernels would take this many times as long as the compilation.
+_PRODUCT_BYTES = 100  # An entry of a block's responses takes this while they are multiplied into a covariance.
+_STEP_COUNT_FACTOR = 10.0  # A run takes about this many steps, divided by the cube root of the tolerance.
 
 
 class SbrSetup:
+    """The choices and the cost model of an SBR run, for any window radius and number of nodes.
+
+    Attributes:
+        node_increment: The number of nodes is a multiple of this.
+        responses_spread: Whether there are response columns, and any species hops.
+        regions: The compartments of each region, once `split` has been called.
+    """
+
     def __init__(self, job: Job) -> None:
         self.job, system, options = job, job.system, job.options
         self.is_sbr_s = options.method == "sbr-s"
         self.tables = with_inert_species(system.closure) if self.is_sbr_s else system.closure
-        self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species
+        self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species.
         # Single precision halves the memory traffic, and its error stays near 1e-6.
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
         every_column = self.is_sbr_s or bool(options.response_from)
@@ -43,11 +53,11 @@ class SbrSetup:
         self.widths: dict[int, int] = {}
 
     def _padded(self, array: Array) -> Array:
-        """With a last column for the inert species of SBR-S."""
+        """Return array[..., species] with a last column of zeros for the inert species, if the method is SBR-S."""
         return np.concatenate([array, np.zeros((*array.shape[:-1], 1))], axis=-1) if self.is_sbr_s else array
 
     def require_few_steps(self) -> None:
-        """Hops and steady first-order reactions bound the step for the whole run."""
+        """Refuse the run if hops and constant first-order reactions alone would force too many steps."""
         system, options = self.job.system, self.job.options
         network = system.network
         decay = system.rates.steady @ ((network.order == 1)[:, None] * network.consumed * -network.change)
@@ -58,13 +68,14 @@ class SbrSetup:
             )
 
     def first_radius(self) -> int:
+        """Return the window radius of the first attempt."""
         system, fixed = self.job.system, self.job.options.radius
         if not self.responses_spread:
             return 0
         return min(guess_radius(self.job) if fixed is None else fixed, system.size)
 
     def fewest_nodes(self) -> int:
-        """Euler's scheme keeps every step."""
+        """Return the least number of nodes that the run will need. Euler's scheme keeps one for every step."""
         options = self.job.options
         return round(options.t_end / options.dt) + 3 if options.dt else WIDE
 
@@ -74,7 +85,7 @@ class SbrSetup:
         return self.widths[radius]
 
     def windows_cover_grid(self, radius: int) -> bool:
-        """Whether no response can leave its window."""
+        """Return whether no response can leave its window."""
         system = self.job.system
         if not self.responses_spread:
             return True
@@ -83,12 +94,13 @@ class SbrSetup:
         return bool(window_sizes(system.hops.neighbours, np.arange(system.size), radius).min() == system.size)
 
     def bytes_per_compartment(self, radius: int, nodes: int) -> float:
+        """Return the memory of one compartment's history, with its factors of the two-time covariances."""
         layout, width = self.layout.with_nodes(nodes), self.width(radius)
         two_time = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
         return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + two_time
 
     def memory(self, radius: int, nodes: int) -> list[float]:
-        """For each region, with the block that is copied when the history grows."""
+        """Return the bytes of each region, including the one block that is copied when the history grows."""
         each = self.bytes_per_compartment(radius, nodes)
         return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
 
@@ -103,20 +115,23 @@ class SbrSetup:
         return _PRODUCT_BYTES * block + responses.result_bytes(job, radius, 2 * radius if lanes > 1 else radius)
 
     def require_room_for_responses(self, radius: int, nodes: int, error: type[Exception]) -> None:
-        """The result is gathered on one machine, which also holds the history unless there is a cluster."""
+        """Raise `error` if the two-time functions do not fit in memory.
+
+        They are gathered on one machine, which also holds the history unless there is a cluster.
+        """
         if self.job.options.response_from:
             history = 0.0 if self.job.client else sum(self.memory(radius, nodes))
             responses.require_memory(self.job, history + self.response_bytes(radius, nodes), radius, error)
 
     def step_seconds(self, radius: int, nodes: int) -> float:
-        """A step reads and writes the whole history once, and averages the laws four times."""
+        """Estimate a step's time. It reads and writes the whole history once, and averages the laws four times."""
         history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
         return _STEP_SECONDS + history + 4 * self.job.outlook.law_seconds
 
     def specialisation_pattern(self, radius: int) -> Array | None:
-        """The pattern of the coefficients, if a kernel for this network repays its compilation.
+        """Return the sparsity pattern of the coefficients if specialised kernels repay their compilation, or None.
 
-        The cache and the partition have no say, so they cannot change the round-off of a result.
+        The choice ignores the cache and the partition, so that those cannot change the round-off of a result.
         """
         if self.is_sbr_s or self.job.options.dt or self.job.system.size == 1:
             return None
@@ -131,15 +146,17 @@ class SbrSetup:
         )
 
     def split(self, regions: int, radius: int) -> None:
+        """Partition the compartments into this many regions of about equal work."""
         system = self.job.system
         neighbours = system.hops.neighbours
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)
 
     def region_inputs(self, radius: int, nodes: int) -> list[RegionInput]:
+        """Return what each region needs to be built."""
         system = self.job.system
         layout = self.layout.with_nodes(nodes)
-        depth = max(1, radius * (2 if layout.full else 1))  # the full self-energy also needs the windows of the halo
+        depth = max(1, radius * (2 if layout.full else 1))  # The full self-energy also needs the halo's windows.
         arrays = [
             self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         ]
@@ -170,6 +187,7 @@ class SbrSetup:
 
 
 def estimate(job: Job) -> Cost:
+    """Estimate the time and memory of a run."""
     setup = SbrSetup(job)
     options = job.options
     radius, nodes = setup.first_radius(), setup.fewest_nodes()
@@ -181,7 +199,7 @@ def estimate(job: Job) -> Cost:
             options.samples,
             job.outlook.fastest.mean() * options.t_end / STABILITY_LIMIT,
         )
-        nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # the history grows slowly with the steps
+        nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # The history grows slowly with the steps.
     detail = f"radius {radius}, " * setup.responses_spread + f"{steps:,.0f} steps"
     if steps > options.max_steps + options.samples and not options.dt:
         detail += ", over --max-steps"
@@ -190,7 +208,7 @@ def estimate(job: Job) -> Cost:
 
 
 def lacks_totals(job: Job) -> bool:
-    """Whether the first samples will have no `total_variance`."""
+    """Return whether the first samples will have no `total_variance`."""
     if job.system.size == 1:
         return False
     setup = SbrSetup(job)
@@ -198,5 +216,8 @@ def lacks_totals(job: Job) -> bool:
 
 
 def least_bytes(outline: Outline) -> float:
-    """One column species, with a response, two slopes and the memory of one source, in single precision."""
+    """Return a lower bound on the memory of a run.
+
+    It counts one column species, with a response, two derivatives and one memory source, in single precision.
+    """
     return outline.binds * 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)

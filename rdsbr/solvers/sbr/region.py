@@ -1,8 +1,9 @@
-"""One region: it owns the means and the history of its compartments, and exchanges halos by messages.
+"""This module defines a region, which owns the means and the history of its compartments, and exchanges halos by
+messages.
 
-A step takes two rounds. `judge` is light: it finishes the last step's means, tries the next
-step and measures its errors. If the driver accepts, `advance` moves the history and predicts the
-step after; if not, `propose` predicts a shorter one. Nothing needs to be undone.
+A step takes two rounds. `try_step` is cheap: it finishes the last step's means, tries the next step and measures its
+errors. If the driver accepts, `advance` moves the history and predicts the step after. If not, `predict_step` predicts
+a shorter one. Nothing needs to be undone.
 """
 
 from collections.abc import Iterator, Mapping
@@ -38,12 +39,19 @@ from .tailored import TailoredPass
 from .time_step import HistoryUpdate, TimeStep
 from .totals import add_zone_correlation
 
-_SUMMED = ("corrected_c", "predicted_c")  # these travel from halo to owner; all else from owner to halo
+_SUMMED = ("corrected_c", "predicted_c")  # These go from a halo to its owner, and all others the other way.
 
 
 @dataclass(frozen=True)
 class RegionInput:
-    """A region's share of the problem. Arrays cover its patch; `size` counts all compartments."""
+    """All that a region is built from. Its arrays cover the region's patch: its own compartments and their halo.
+
+    Attributes:
+        size: The number of compartments in all regions together.
+        mean, variance_minus_mean: [site, species] The initial state.
+        members: [zone, site] Which compartments each zone of the totals holds.
+        pattern: The sparsity pattern of the coefficients if the kernels are to be specialised, or else None.
+    """
 
     patch: Patch
     size: int
@@ -57,12 +65,15 @@ class RegionInput:
     hops: Hops
     mean: Array
     variance_minus_mean: Array
-    members: Array  # [zone, site] of the totals
-    pattern: Array | None  # of the coefficients, if a kernel is to be compiled for the network
+    members: Array
+    pattern: Array | None
 
 
 class _Kernels:
-    """Of one region. In a single compartment, looking up the arguments' types would take longer than the work."""
+    """The kernels of one region, bound to the types of their arguments.
+
+    In a single compartment, looking up those types at each call would take longer than the work.
+    """
 
     def __init__(self, inputs: RegionInput) -> None:
         bind = tailored if inputs.pattern is not None and not inputs.laws else steady
@@ -77,11 +88,19 @@ class _Kernels:
 
 
 class Region:
+    """One part of the grid, with the state of its compartments and the kernels that step it.
+
+    Attributes:
+        weights: [own site, 2 * pair source, lane] The weighted pair sources W of each node: net, and then gross.
+        awaiting_corrector: The last step and the lane of its new node, until its final corrector has been applied.
+        pending_source: The variance minus the mean of what an event has added, until a node takes it as a source.
+    """
+
     def __init__(self, inputs: RegionInput) -> None:
         self.kernels = _Kernels(inputs)
         self.outbox: dict[int, Message] = {}
         self.awaiting_corrector: tuple[TimeStep, int] | None = None
-        self.pending_source: Array | None = None  # the excess of an event, until it has a node
+        self.pending_source: Array | None = None
         self.law_work = LawWork.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
         self._allocate(inputs)
         self.blocks = [self._block(start) for start in range(0, inputs.patch.own, SOURCES_PER_BLOCK)]
@@ -92,15 +111,17 @@ class Region:
         self._add_source(inputs.variance_minus_mean[:own], 0)
 
     def _variance_pairs(self, variance_minus_mean: Array) -> Iterator[tuple[int, Array]]:
+        """Yield the index of the pair (a, a), and the values, for each species a whose counts are not Poisson."""
         for a in np.flatnonzero(variance_minus_mean.any(axis=0)).tolist():
             yield int(self.inputs.tables.pair_places([(a, a)])[0]), variance_minus_mean[:, a]
 
     def _add_to_predicted_c(self, variance_minus_mean: Array) -> None:
-        """Exact counts lower c at once."""
+        """Add the instant effect of counts that are not Poisson to c. Exact counts lower it."""
         for pair, values in self._variance_pairs(variance_minus_mean):
             self.fields.predicted_c[: len(values), pair] += values
 
     def _add_source(self, variance_minus_mean: Array, lane: int) -> None:
+        """Add counts that are not Poisson to the history, as a point source at the node `lane`."""
         tables = self.inputs.tables
         for pair, values in self._variance_pairs(variance_minus_mean):
             source = tables.source_of[pair]
@@ -112,7 +133,7 @@ class Region:
         return GeneralLaws(self.inputs.laws.at(time), self.law_work) if self.inputs.laws and self.law_work else None
 
     def reset(self, reset: Reset, step: TimeStep) -> None:
-        """Apply an event after `judge`, and predict `step`, which has no length."""
+        """Apply an event after `try_step`, and predict `step`, which has zero length."""
         patch = self.inputs.patch
         padding = ((0, 0), (0, int(self.inputs.is_sbr_s)))
         kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
@@ -125,6 +146,7 @@ class Region:
         self._add_to_predicted_c(here.excess)
 
     def _allocate(self, inputs: RegionInput) -> None:
+        """Allocate every array but those of the blocks, filled with zeros."""
         self.inputs, layout, dtype = inputs, inputs.layout, inputs.dtype
         own = inputs.patch.own
         sites = len(inputs.patch.sites)
@@ -173,12 +195,16 @@ class Region:
         self.specialised_pass = None if inputs.pattern is None else TailoredPass(layout, inputs.pattern, links, dtype)
 
     def _block(self, start: int) -> SourceBlock:
+        """Return an empty block of the sources from `start` on."""
         inputs = self.inputs
         rows = slice(start, min(start + SOURCES_PER_BLOCK, inputs.patch.own))
         return SourceBlock(rows, inputs.hops.neighbours, inputs.radius, inputs.layout, inputs.dtype, self.slot_of)
 
     def state_arrays(self) -> dict[str, Array]:
-        """With the blocks, the whole state between `judge` and `advance`; one row for each own compartment."""
+        """Return the arrays that, with the blocks, are the whole state between `try_step` and `advance`.
+
+        Each has one row for each of the region's own compartments.
+        """
         arrays = self.means._asdict() | {
             "weights": self.weights,
             "leak": self.fields.leak,
@@ -187,7 +213,7 @@ class Region:
         return {name: array[: self.inputs.patch.own] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
-        """Move to a larger pool of nodes, between `judge` and `advance`."""
+        """Move to a larger pool of nodes, between `try_step` and `advance`."""
         old = self.state_arrays()
         self._allocate(replace(self.inputs, layout=self.inputs.layout.with_nodes(nodes)))
         for name, array in self.state_arrays().items():
@@ -199,6 +225,7 @@ class Region:
             self.blocks[index] = block
 
     def try_step(self, step: TimeStep, stencil: Array, stencil_weights: Array) -> StepMeasurements:
+        """Finish the last step's means, correct the means predicted for `step`, and measure the errors."""
         inputs, fields, means = self.inputs, self.fields, self.means
         sums, extremes, _, shift, errors, escaped = self.measurements.blank()
         if self.awaiting_corrector:
@@ -247,6 +274,7 @@ class Region:
         return StepMeasurements(sums, extremes, fastest_rate, shift, errors, escaped)
 
     def advance(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep) -> None:
+        """Accept `step`, take the responses through it, update the nodes, and predict `next_step`."""
         inputs, fields, means = self.inputs, self.fields, self.means
         rates = inputs.rates.at(step.rate_time)
         if inputs.is_sbr_s:
@@ -275,9 +303,11 @@ class Region:
         self._pass_over_history(step, update, next_step, True)
 
     def predict_step(self, step: TimeStep) -> None:
+        """Predict the end of `step`, in place of the step that was predicted before."""
         self._pass_over_history(step, HistoryUpdate(), step, False)
 
     def _pass_over_history(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep, take_step: bool) -> None:
+        """Take the responses through `step` if `take_step`, and predict the means, chi and c after `next_step`."""
         fields, next_bubble = self.fields, self.next_field.bubble
         self.kernels.predict(self.weights, self.means, next_step, fields.next_weight, self.gross)
         fields.corrected_c.fill(0)
@@ -308,9 +338,11 @@ class Region:
         self._send("trial", "bubble")
 
     def _shared(self, name: str) -> Array:
+        """Return the named array of the means or of the fields."""
         return getattr(self.means if name in MeanState._fields else self.fields, name)
 
     def _send(self, *names: str) -> None:
+        """Put the rows of the named arrays that each neighbour needs into the outbox."""
         patch = self.inputs.patch
         if not patch.lent:
             return
@@ -320,6 +352,7 @@ class Region:
         }
 
     def receive(self, messages: Mapping[int, Message]) -> None:
+        """Take in the neighbours' messages. Their parts of c are added up in a fixed order."""
         patch = self.inputs.patch
         for other in sorted(messages):
             for name, values in messages[other].items():
@@ -329,12 +362,12 @@ class Region:
                     copy_overlap(self._shared(name), patch.borrowed[other], values)
 
     def add_source_time(self, key: int, lane: int) -> None:
-        """Make the last accepted time, whose node is `lane`, a source time."""
+        """Make the last accepted time, whose node is `lane`, the source time number `key`."""
         for block in self.blocks:
             two_time.add_source_time(block, key, lane, self.weights[block.rows], self.means.mean[block.rows])
 
     def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
-        """The means and correlations at the last accepted time, and the functions from each source time."""
+        """Return the means and c at the last accepted time, and the two-time functions from each of the `lanes`."""
         inputs = self.inputs
         functions = []
         species = inputs.layout.species - inputs.is_sbr_s
@@ -346,7 +379,7 @@ class Region:
         return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions
 
     def zone_correlation(self) -> Array:
-        """This region's part of C summed over each zone, at the last accepted time."""
+        """Return this region's part of C summed over each zone, at the last accepted time."""
         layout, members = self.inputs.layout, self.inputs.members
         result = np.zeros((len(members), layout.species, layout.species))
         summed = np.empty((layout.species, layout.stride))

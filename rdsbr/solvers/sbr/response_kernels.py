@@ -1,6 +1,8 @@
-"""The step of one source's response columns. For each column, with chi held fixed:
+"""This module steps the response columns of one source. With chi held fixed, each column obeys
 
-dR/dt = H R + S df,      dG = g df,      df = (df/dmu) R + (df/dc) dc
+    dR/dt = H R + S df,      dG = g df,      df = (df/dmu) R + (df/dc) dc
+
+The step is a second-order Adams-Bashforth predictor, and then the third-order Adams-Moulton corrector, applied twice.
 """
 
 from typing import Any
@@ -18,7 +20,7 @@ from .time_step import HistoryUpdate, TimeStep
 def predict_responses(
     layout: HistoryLayout, windows: Windows, history: History, stages: Stages, y: int, step: TimeStep
 ) -> None:
-    """The predictor, and the part of the corrector that is already known."""
+    """Write the predictor to `stages`, and the part of the corrector that is already known."""
     response = history.response
     length = layout.species * layout.stride
     first, second = wide_of(response, step.predictor[0]), wide_of(response, step.predictor[1])
@@ -38,7 +40,7 @@ def predict_responses(
 def _rhs_vector(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, state: Array, place: int, slot: int, row: int, v: int
 ) -> Any:
-    """One vector of one row of the slope, given R and the history's dc in `state`."""
+    """Return one vector of columns of one row of dR/dt or dG, given R and the history's part of dc in `state`."""
     inputs = layout.species + layout.feeding
     site = at(windows.sites, place)
     variants, links = fields.coefficients.shape[1], fields.inflow.shape[1]
@@ -58,7 +60,7 @@ def _rhs_vector(
 
 @inner
 def _prefetch(array: Array, start: int, length: int) -> None:
-    """Start loading one part of the next source, so that memory works while this one is computed."""
+    """Start loading a part of the next source, so that the memory works while this source is computed."""
     for offset in range(start, start + length, WIDE):
         prefetch(array, offset)
 
@@ -67,6 +69,7 @@ def _prefetch(array: Array, start: int, length: int) -> None:
 def correct(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, stages: Stages, history: History, y: int, w_new: float
 ) -> None:
+    """Apply the corrector to the predicted responses, and write the result to `stages.corrected`."""
     response, species, stride = history.response, layout.species, layout.stride
     weight = wide_of(history.response, w_new)
     width = response.shape[1]
@@ -85,7 +88,10 @@ def correct(
 def evaluate_rhs(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, stages: Stages, history: History, y: int, w_new: float
 ) -> None:
-    """Evaluate the slopes at the corrected responses, and with them correct those once more."""
+    """Evaluate the derivatives at the corrected responses, and with them apply the corrector once more.
+
+    The derivatives overwrite `history.old_rhs`, and the result overwrites `history.response`.
+    """
     state, rhs = stages.corrected, history.old_rhs
     weight = wide_of(history.response, w_new)
     rows = layout.species + layout.responsive
@@ -107,6 +113,7 @@ def evaluate_rhs(
 def measure_leak(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, response: Array, y: int, size: float
 ) -> None:
+    """Add to `fields.leak` the fraction of each node's columns that hops out of the window in the time `size`."""
     width, links, source = response.shape[1], fields.inflow.shape[1], windows.sites[y, 0]
     for lane in range(0, layout.nodes, NARROW):
         lost, mass = narrow_of(response, 0.0), narrow_of(response, 1e-30)
@@ -133,10 +140,10 @@ def measure_leak(
 def start_columns(
     layout: HistoryLayout, windows: Windows, history: History, fields: SiteFields, y: int, update: HistoryUpdate
 ) -> None:
-    """Start columns at the identity.
+    """Start the columns of the new node at the identity.
 
-    A new column has no earlier slope. It borrows the change in slope that its elder had over its
-    own first step, so that all columns share the third-order weights.
+    A new column has no earlier derivative. It borrows the change in derivative that the previous node's column had over
+    its own first step, so that all columns can share the third-order weights.
     """
     newest = history.old_rhs
     older = history.rhs
@@ -180,6 +187,7 @@ def extrapolate(
     y: int,
     step: TimeStep,
 ) -> None:
+    """Write the predictor of the responses at the end of `step` to `predicted`."""
     length = layout.species * layout.stride
     first, second = wide_of(response, step.predictor[0]), wide_of(response, step.predictor[1])
     for slot in range(windows.count[y]):

@@ -1,8 +1,8 @@
-"""SBR-S: only the response of each species to itself is kept.
+"""This module adapts the solver to SBR-S, which keeps only the response of each species to itself.
 
-In the column of species j, another species a enters the fluxes as the integral of R_aa times what
-the reactions do to a. That is a memory term like dc, with the kernel R_aa in place of R R. So an
-inert extra species, whose response stays 1, lets the pair (a, inert) carry it through the same kernels.
+In the column of species j, another species a enters the fluxes as the integral of R_aa times what the reactions do to
+a. That is a memory term like dc, with the kernel R_aa in place of R R. So an inert extra species, whose response stays
+1, lets the pair (a, inert) carry it through the same kernels.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from .mean_kernels import reaction_scratch
 
 
 def with_inert_species(tables: Closure) -> Closure:
-    """With the inert species last, and its pairs first among the pairs and among the sources."""
+    """Return the reaction tables with an inert last species, whose pairs come first among pairs and sources."""
     species = tables.species
     carriers = np.stack([np.arange(species), np.full(species, species)], axis=1)
     padding = np.zeros((len(tables.effect), species + 1))
@@ -34,7 +34,7 @@ def with_inert_species(tables: Closure) -> Closure:
 def single_species_equations(
     tables: Closure, rates: Array, trial: Array, w_new: float, coefficients: Array, initial_rhs: Array
 ) -> None:
-    """Fill `Field.coefficients` and `Field.newborn` of one compartment, for an extended closure."""
+    """Fill `SiteFields.coefficients` and `initial_rhs` of one compartment, for tables with the inert species."""
     species = tables.species
     n_flux_pairs = tables.feeding
     real = tables.species - 1

@@ -1,7 +1,7 @@
-"""Writes the pass of `fused_pass.py` for one network, pool and number of links.
+"""This module writes the pass of `fused_pass.py` as LLVM code, for one network, pool size and number of links.
 
-All sizes are constants, loops over species unroll, and coefficients that are always zero are left out. The arrays
-are those of `storage.py`. Each source takes five sweeps over its window, during which the next one is fetched.
+All sizes are constants, loops over species unroll, and coefficients that are always zero are left out. The arrays are
+those of `storage.py`. Each source takes five sweeps over its window, during which the next one is prefetched.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,17 +56,19 @@ REAL_ARGUMENTS = (
 REAL_ARGUMENTS += tuple(f"stencil_weight{k}" for k in range(STENCIL_SIZE))  # type: ignore[assignment]
 _UNROLLED_LINKS = 6
 _CACHE_LINE = 64  # bytes
-_MAX_UNROLLED_PREFETCHES = 24  # in a row, without a loop
+_MAX_UNROLLED_PREFETCHES = 24  # More prefetches in a row than this become a loop.
 _SOURCES_AHEAD = 2
-_PREFETCHED_FRACTIONS = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # how much of the next source each sweep leaves fetched
+_PREFETCHED_FRACTIONS = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # Each sweep prefetches the next source up to here.
 
 
 def write_pass(layout: HistoryLayout, pattern: Array, links: int, dtype: str) -> str:
-    """pattern[slope row, guess row] is false where the coefficient is always zero."""
+    """Return the code of the pass. pattern[rhs row, stage row] is false where the coefficient is always zero."""
     return _PassWriter(layout, pattern, links, np.dtype(dtype)).code()
 
 
 class _PassWriter:
+    """The code generator of the pass. Each method writes the code that does what its docstring says."""
+
     def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: Any) -> None:
         self.layout, self.pattern, self.links = layout, pattern, links
         self.writer = writer = Writer((*BLOCK_ARGUMENTS, *FIELD_ARGUMENTS, *STEP_ARGUMENTS), REAL_ARGUMENTS)
@@ -82,9 +84,10 @@ class _PassWriter:
         self.rows, self.inputs = pattern.shape
         self.sizes = {name: int(np.prod(shape)) for name, shape in layout.history_shapes(1).items()}
         self.chunk = next(size for size in (3 * WIDE, 2 * WIDE, WIDE) if layout.stride % size == 0)
-        self.part = WIDE if layout.nodes % WIDE == 0 else NARROW  # of the lanes of one column species
+        self.part = WIDE if layout.nodes % WIDE == 0 else NARROW  # This is the vector length over one species' lanes.
 
     def code(self) -> str:
+        """Write the loop over a block's sources, and return the whole code."""
         given, writer = self.given, self.writer
         with writer.loop(given["sources"]) as y:
             self.first = y * given["width"]
@@ -100,13 +103,13 @@ class _PassWriter:
                 self.arrays["leak"][self.source * self.layout.nodes + given["new_lane"]] = 0
                 with self._slots(3):
                     self._start_columns()
-            if len(self.layout.sources):  # without a source of pairs, c stays zero
+            if len(self.layout.sources):  # Without a source of pairs, c stays zero.
                 self._correlate()
         return writer.code()
 
     @contextmanager
     def _slots(self, sweep: int | None) -> Iterator[None]:
-        """Within it, `here` has the history of a slot of the window."""
+        """Loop over the window's slots. Inside, `slot`, `place`, `site` and the history `here` refer to one."""
         with self.writer.loop(self.count) as self.slot:
             self.place = self.first + self.slot
             self.site = self.arrays["sites"][self.place]
@@ -116,7 +119,7 @@ class _PassWriter:
             yield
 
     def _prefetch_history(self, start: float, end: float) -> None:
-        """This part of each array of the next source, in the order of its addresses."""
+        """Prefetch each history array of the next source between these fractions, in the order of its addresses."""
         for name, size in self.sizes.items():
             low, high = (round(share * size / self.line) for share in (start, end))
             ahead = self.arrays[name] + (self.first * size + self.given["width"] * (size + low * self.line))
@@ -127,14 +130,14 @@ class _PassWriter:
                     ahead.prefetch(offset + line * self.line)
 
     def _prefetch_rows(self, row: Any, **sizes: int) -> None:
-        """Of the small arrays. The processor does not see these coming, and would wait for each line."""
+        """Prefetch one row of each named small array, which the processor would not see coming and wait for."""
         for name, size in sizes.items():
             start = self.arrays[name] + row * size
             for offset in range(size - 1, -1, -self.line)[:_MAX_UNROLLED_PREFETCHES]:
                 start.prefetch(offset)
 
     def _prefetch_for_source(self) -> None:
-        """What later sources keep in the field, and the tables of their windows."""
+        """Prefetch the rows of the fields that a later source writes, and the tables of its window."""
         layout = self.layout
         weights, chi = len(layout.sources) * layout.nodes, layout.feeding * layout.responsive * layout.nodes
         self._prefetch_rows(
@@ -154,7 +157,7 @@ class _PassWriter:
             self.arrays["sites"].prefetch(first + offset)
 
     def _prefetch_for_slot(self) -> None:
-        """What the next source reads from the field in this slot."""
+        """Prefetch what the next source reads from the fields in this slot."""
         layout, place = self.layout, self.place + self.given["width"]
         has_next = place.compared("<", self.given["sources"] * self.given["width"])
         self._prefetch_rows(
@@ -168,7 +171,7 @@ class _PassWriter:
 
     @contextmanager
     def _columns(self) -> Iterator[list[Any]]:
-        """The offsets of a few vectors at a time."""
+        """Loop over the columns, and yield the offsets of a few vectors at a time."""
         with self.writer.loop(self.layout.stride, self.chunk) as start:
             yield [start + v for v in range(0, self.chunk, WIDE)]
 
@@ -179,10 +182,11 @@ class _PassWriter:
         array[row * self.layout.stride + v] = value
 
     def _stage(self, name: str, slot: Value) -> Memory:
+        """Return one slot of the named array of `Stages`."""
         return self.arrays[name] + slot * (self.inputs * self.layout.stride)
 
     def _predict(self) -> None:
-        """The memory's part of dc, the predictor, and the known part of the corrector, which replaces R."""
+        """Compute the history's part of dc, the predictor, and the known part of the corrector, which replaces R."""
         layout, here, weights, row = self.layout, self.here, self.weights, self._row
         predicted = self._stage("predicted", self.slot)
         with self._columns() as offsets:
@@ -202,7 +206,7 @@ class _PassWriter:
         self._clear_new_column()
 
     def _clear_new_column(self) -> None:
-        """The new column has no memory. Rows that are zero there already are left clean, and need no writing back."""
+        """Zero dW in the new column. Rows that are zero there already are not touched, and need no writing back."""
         layout = self.layout
         with self.writer.loop(self.given["stale_count"]) as index:
             memory = self.here["memory"] + self.arrays["stale"][index] * layout.stride + self.given["new_lane"]
@@ -210,9 +214,10 @@ class _PassWriter:
                 memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _memory_integral(self, offsets: Sequence[Any]) -> None:
+        """Write the sum of chi dW to both stages, for these vectors of columns."""
         layout = self.layout
         terms = layout.responsive * layout.nodes
-        chains = 2 if layout.feeding == 1 else 1  # so that a sum need not wait for its last term
+        chains = 2 if layout.feeding == 1 else 1  # With two, a sum need not wait for its last term.
         for low in range(0, layout.feeding, 6):
             pairs = range(low, min(low + 6, layout.feeding))
             sums = {key: Variable(self.zero) for key in product(pairs, range(len(offsets)), range(chains))}
@@ -228,6 +233,7 @@ class _PassWriter:
                     self._put(self._stage(name, self.slot), layout.species + p, v, value)
 
     def _drop_node(self, offsets: Sequence[Any]) -> None:
+        """Interpolate the dropped node's dW onto its stencil."""
         memory = self.here["memory"]
         for q, v in product(range(self.layout.responsive), offsets):
             value = self._row(memory, q * self.layout.nodes + self.given["dropped_lane"], v)
@@ -237,7 +243,7 @@ class _PassWriter:
 
     @contextmanager
     def _links(self) -> Iterator[list[tuple[Value, Memory]]]:
-        """The slot of each neighbour, and the rates of hopping from there."""
+        """Loop over the links, and yield the slot of each neighbour with the rates of hopping from there."""
 
         def link(index: Any) -> tuple[Value, Memory]:
             rates = self.arrays["inflow"] + (self.site * self.links + index) * self.layout.species
@@ -250,7 +256,7 @@ class _PassWriter:
             yield [link(index)]
 
     def _rhs_rows(self, name: str, rows: int, offsets: Sequence[Any]) -> Iterator[tuple[int, Any, Value]]:
-        """The row, the offset and the slope, given R and the history's dc in this stages."""
+        """Yield the row, the offset and the derivative, given R and the history's part of dc in the named stage."""
         layout, state = self.layout, self._stage(name, self.slot)
         coefficients = self.arrays["coefficients"] + self.site * (self.rows * self.inputs)
         for row in range(rows):
@@ -268,6 +274,7 @@ class _PassWriter:
             yield from ((row, v, total.get()) for total, v in zip(sums, offsets, strict=True))
 
     def _correct(self) -> None:
+        """Apply the corrector to the predicted responses."""
         self._prefetch_for_slot()
         with self._columns() as offsets:
             for a, v, rhs in self._rhs_rows("predicted", self.layout.species, offsets):
@@ -275,6 +282,7 @@ class _PassWriter:
                 self._put(self._stage("corrected", self.slot), a, v, value)
 
     def _evaluate_rhs(self) -> None:
+        """Evaluate the new derivatives, apply the corrector once more, and start the new node's dW."""
         layout, here, new_lane = self.layout, self.here, self.given["new_lane"]
         with self._columns() as offsets:
             for row, v, rhs in self._rhs_rows("corrected", self.rows, offsets):
@@ -290,7 +298,7 @@ class _PassWriter:
                     )
 
     def _hops_from(self, slot: Any, species: Sequence[int]) -> list[Value]:
-        """The rates at which these arrive here from that slot."""
+        """Return the rates at which these species arrive in the current slot from `slot`."""
         sums = [Variable(self.arrays["inflow"].zero()) for _ in species]
         with self._links() as links:
             for (origin, rates), (total, a) in product(links, zip(sums, species, strict=True)):
@@ -298,6 +306,7 @@ class _PassWriter:
         return [total.get() for total in sums]
 
     def _measure_leak(self) -> None:
+        """Do what `response_kernels.measure_leak` does."""
         layout, nodes = self.layout, self.layout.nodes
         zero = self.arrays["response"].zero(self.part)
         with self.writer.loop(nodes, self.part) as lane:
@@ -313,7 +322,7 @@ class _PassWriter:
             self.arrays["mass"][offset] = mass.get()
 
     def _start_columns(self) -> None:
-        """As in `response_kernels.py`; and the new column has no memory."""
+        """Do what `response_kernels.start_columns` does, and zero the new node's dW in the new column."""
         layout, here, given = self.layout, self.here, self.given
         is_source, starts_now = self.slot.compared("==", 0), given["deferred"].compared("==", 0)
         has_previous = given["previous_lane"].where(starts_now, -1).compared(">=", 0)
@@ -336,7 +345,7 @@ class _PassWriter:
             memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _correlate(self) -> None:
-        """As in `pair_kernels.py`, with the responses extrapolated on the way."""
+        """Do what `pair_kernels.correlate` does, with the responses extrapolated on the way."""
         layout, nodes, part = self.layout, self.layout.nodes, self.part
         pairs, sources = layout.pairs.tolist(), layout.sources.tolist()
         zero = self.arrays["response"].zero(part)
@@ -353,6 +362,7 @@ class _PassWriter:
                     self.arrays["next_bubble"][row * nodes + lane] = total.get()
 
     def _correlate_slot(self, lane: Any, summed_chi: dict[tuple[int, int], Variable]) -> None:
+        """Add one vector of lanes to c in the current slot, and to the sums of chi."""
         layout, nodes, part = self.layout, self.layout.nodes, self.part
         now, soon = {}, {}
         for a, j in product(np.unique(layout.pairs).tolist(), np.unique(layout.sources).tolist()):

@@ -1,4 +1,8 @@
-"""Step control. Every choice is made from global sums, so the partition cannot change it."""
+"""This module controls the step size of SBR.
+
+The adaptive scheme uses the elementary controller for a third-order method, within a stability limit from the fastest
+rate. Every choice is made from global sums, so the partition cannot change it.
+"""
 
 import math
 from enum import Enum, auto
@@ -12,10 +16,10 @@ from .node_pool import NodePool
 from .time_step import HistoryUpdate, TimeStep, adams_step, euler_step
 
 MEMORY_REMEDIES = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
-STABILITY_LIMIT = 1.0  # the largest step times the fastest rate
+STABILITY_LIMIT = 1.0  # The step size times the fastest rate stays below this.
 _MAX_GROWTH = 1.7
-_MAX_ERROR_RATIO = 2.0
-_STEPS_PER_CHECK = 100  # steps between looks at how many are still needed
+_MAX_ERROR_RATIO = 2.0  # A step is rejected if its error exceeds its share of the tolerance by this factor.
+_STEPS_PER_CHECK = 100  # This many steps pass between estimates of how many are still needed.
 
 
 class Phase(Enum):
@@ -27,14 +31,14 @@ class Phase(Enum):
 
 
 class SbrState(msgspec.Struct):
-    """Where a run stands between `judge` and `advance`: all that a checkpoint needs beside the regions.
+    """The state of a run between `try_step` and `advance`, which is all that a checkpoint needs beside the regions.
 
     Attributes:
-        time: The last time that the regions advanced to. `step` leads on from it.
+        time: The last time that the regions advanced to. `step` leads on from it, and `update` goes with that step.
+        average_totals, peak: Each species' total averaged over the run, and its largest mean.
         leak_time: When the leak from the windows was last measured.
-        wish: The step size that the errors ask for.
-        earlier: The sizes of the last two steps since the latest fresh start.
-        average, peak: Each species' total averaged over the run, and its largest mean.
+        dt_next: The step size that the errors ask for. `dt_at_last_check` is its value at the last `check_progress`.
+        previous_sizes: The sizes of the last two steps since the multistep method last restarted, latest first.
         source_lanes: The node of each source time that has passed.
         errors: The running estimates of the error from steps, thinning and the window.
     """
@@ -63,9 +67,9 @@ class SbrState(msgspec.Struct):
 
 
 class AdamsController:
-    """Chooses the steps of the adaptive scheme."""
+    """The step-size controller of the adaptive Adams scheme."""
 
-    initial_nodes = 1  # how many nodes are born before the first step moves
+    initial_nodes = 1  # This many nodes are created before the first step of nonzero length.
     thins = True
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
     memory_remedies = MEMORY_REMEDIES
@@ -75,23 +79,24 @@ class AdamsController:
         self.job, self.options, self.schedule = job, job.options, job.schedule
 
     def initial_step(self) -> TimeStep:
-        """A step of no length evaluates the slopes afresh."""
+        """Return the step of zero length that evaluates the derivatives at time 0."""
         return adams_step(0.0, 0.0, self.schedule.inside(0.0, 0.0), [], (0, 0))
 
     def restart_step(self, state: SbrState) -> TimeStep:
-        """The same later on."""
+        """Return a step of zero length, which evaluates the derivatives again and restarts the multistep method."""
         time = state.time
         return adams_step(time, 0.0, self.schedule.inside(time, time), [], state.pool.newest())
 
     def resumable(self, state: SbrState) -> bool:
+        """Return whether a checkpoint of this state could be resumed, also to a later end."""
         return True
 
     def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
-        """Whether `position.step` stands. Sets the wish for the next attempt."""
+        """Return whether `state.step` is accepted, and set `state.dt_next` for the next attempt."""
         size, tol, duration = state.step.size, self.options.tol, self.options.t_end
         longest = STABILITY_LIMIT / (fastest_rate + 1e-300)
         if state.source_lanes or state.step.time in self.options.response_from:
-            longest *= min(1.0, 1.5 * tol ** (1 / 3))  # a response is not seen by the errors of the means
+            longest *= min(1.0, 1.5 * tol ** (1 / 3))  # The errors of the means do not see those of a response.
         if not size:
             state.dt_next = 0.5 * tol ** (1 / 3) / (fastest_rate + 2 / duration)
             return True
@@ -101,11 +106,12 @@ class AdamsController:
             return False
         wanted = size * 0.9 / (max(error_ratio, errors.response_lag / (QUADRATURE_SHARE * tol)) + 1e-30) ** (1 / 3)
         dt_next = min(max(min(wanted, _MAX_GROWTH * size), size / 5), longest)
-        state.dt_next = duration * 2 ** (math.floor(16 * math.log2(dt_next / duration)) / 16)  # hides round-off
+        # Sizes are rounded down to 16 per octave, so that round-off in the sums does not change them.
+        state.dt_next = duration * 2 ** (math.floor(16 * math.log2(dt_next / duration)) / 16)
         return error_ratio <= _MAX_ERROR_RATIO and size <= 1.6 * longest
 
     def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
-        """The step from `position.time`, where the slopes were evaluated with the rates of `rate_time`."""
+        """Return the step from `state.time`, where the derivatives were evaluated with the rates of `rate_time`."""
         time = state.time
         lanes = state.pool.newest()
         schedule = self.schedule
@@ -118,14 +124,14 @@ class AdamsController:
         return adams_step(end, end - time, schedule.inside(end, time), state.previous_sizes, lanes)
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
-        """Give up early when the network's own rates hold the step steady and too many are left."""
+        """Give up early when the network's own rates hold the step size steady and too many steps are left."""
         if state.steps % _STEPS_PER_CHECK:
             return
         steady = 0.6 * state.dt_at_last_check < state.dt_next < 1.3 * state.dt_at_last_check
         is_rate_limited = steady and state.dt_next * fastest_rate > 0.1 * self.options.tol ** (1 / 3)
         state.dt_at_last_check = state.dt_next
         left = (self.options.t_end - state.time) / state.dt_next
-        # The steps may yet grow when a transient ends, so the first reviews ask for a clear excess.
+        # The steps may yet grow when a transient ends, so the first checks ask for a clear excess.
         margin = max(1.0, 10 - state.steps / _STEPS_PER_CHECK)
         taken = state.steps - len(self.schedule.stops)
         if taken > self.options.max_steps or (is_rate_limited and taken + left > margin * self.options.max_steps):
@@ -134,7 +140,10 @@ class AdamsController:
 
 
 class EulerController(AdamsController):
-    """The paper's fixed steps. Each node is born one step early, since it takes the sources of that step."""
+    """The controller of the paper's fixed Euler steps.
+
+    Each node is created one step early, since it takes the pair sources of that step.
+    """
 
     initial_nodes = 2
     thins = False
@@ -146,7 +155,7 @@ class EulerController(AdamsController):
         self.node_offset = job.options.dt or 0.0
 
     def resumable(self, state: SbrState) -> bool:
-        """The last steps reach the end, where the rates are not those of a longer run."""
+        """Return false for the last steps, which reach the end, where the rates are not those of a longer run."""
         return state.step.time < self.options.t_end
 
     def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
@@ -159,10 +168,11 @@ class EulerController(AdamsController):
         return euler_step(end, self.node_offset, self.schedule.inside(end, end), state.pool.order[-1])
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
-        """The user chose the number of steps."""
+        """Do nothing, since the user chose the number of steps."""
 
 
 def too_stiff(job: Job, steps: float, cause: str) -> TooCostly:
+    """Return the error for a run that would need too many steps."""
     return TooCostly(
         f"{job.options.method} would need about {steps:.2g} steps ({cause}), and the limit is {job.options.max_steps}",
         f"The model is stiff or the run is long. {REMEDY}",

@@ -1,12 +1,6 @@
-"""The arrays that the response kernels work on. For the source y of a block:
+"""This module defines the arrays that the response kernels work on, and their flat offsets.
 
-    response[y, slot, species, column]
-    slope[y, slot, species + responsive source, column]    dR/dt, then dG; `old_slope` is one step older
-    memory[y, slot, responsive source, lane, column]       dW
-
-and its stages, whose extra last slot stays zero and stands for everything outside the window:
-
-    guess[slot, species + feeding pair, column]            R, then the history's part of dc
+The columns are the innermost axis, so that every hot loop is a run of vector multiply-adds, whatever the geometry.
 """
 
 from typing import NamedTuple
@@ -18,6 +12,14 @@ from .layout import HistoryLayout
 
 
 class History(NamedTuple):
+    """The stored responses of a block, with one row for each of its sources y.
+
+    Attributes:
+        response: [y, slot, species, column] The response R.
+        rhs, old_rhs: [y, slot, species + memory source, column] dR/dt and then dG, at the last two times.
+        memory: [y, slot, memory source, lane, column] The weighted variations dW of the pair sources.
+    """
+
     response: Array
     rhs: Array
     old_rhs: Array
@@ -25,20 +27,20 @@ class History(NamedTuple):
 
 
 class SiteFields(NamedTuple):
-    """What the sources read from, and add to, the compartments of their patch.
+    """The arrays over a region's patch that the pass over the sources reads from and adds to.
 
     Attributes:
-        degree, inflow: [site] links in use, and the hop rates [site, link, species].
-        coefficients: [site, variant, slope row, guess row] the linearised equations, with the end
-            point of the memory integral solved for. There is one variant, or one for each column species.
-        newborn: [site, column species, slope row] the slope of a column at its birth, without hops in.
-        bubble: [site, slot, feeding pair, responsive source, lane] chi at the end of the step;
-            summed into one slot unless the self-energy is full.
-        reach: [site, slot] the window of every site, for the full self-energy.
-        overlap: [own site, pair, source, lane] chi summed over the window.
-        weight, next_weight: [own site, source, lane] W after this step, and after the next.
-        leak, mass: [own site, lane] the share of a column lost through the window's edge, and its size.
-        settled, predicted: [site, pair] the history's part of c after this step, and after the next.
+        degree, inflow: [site] The number of links in use, and [site, link, species] the rates of hopping in.
+        coefficients: [site, variant, rhs row, stage row] The linearised equations, with the end point of the memory
+            integral solved for. There is one variant, or for SBR-S one for each column species.
+        initial_rhs: [site, column species, rhs row] The derivative of a new column, without hops in.
+        bubble: [site, slot, flux pair, memory source, lane] chi at the end of the step. It is summed into one slot
+            unless the self-energy is full.
+        window_sites: [site, slot] The window of every site, for the full self-energy.
+        summed_chi: [own site, pair, pair source, lane] chi summed over the window.
+        weight, next_weight: [own site, pair source, lane] W after this step, and after the next.
+        leak, mass: [own site, lane] The fraction of a node's columns that has left the window, and their 1-norm.
+        corrected_c, predicted_c: [site, pair] The history's part of c after this step, and after the next.
     """
 
     degree: Array
@@ -57,18 +59,27 @@ class SiteFields(NamedTuple):
 
 
 class Stages(NamedTuple):
+    """The intermediate values of the predictor-corrector step of one source.
+
+    Attributes:
+        predicted, corrected: [slot, species + flux pair, column] R, and then the history's part of dc. An extra last
+            slot stays zero, and stands for everything outside the window.
+        explicit_part: [slot, species, column] The part of the corrector that does not depend on the new derivative.
+        slot_of: [site] The site's slot in the current window, or -1.
+    """
+
     predicted: Array
     corrected: Array
-    explicit_part: Array  # [slot, species, column] the corrector's explicit part
-    slot_of: Array  # [site] its slot in the current window, or -1
+    explicit_part: Array
+    slot_of: Array
 
 
-# Flat offsets of the first column of a row. A `place` is y * width + slot.
+# These functions return the flat offset of the first column of a row. A `place` is y * width + slot.
 
 
 @inner
 def response_at(layout: HistoryLayout, place: int, a: int) -> int:
-    """Also for `Scratch.base`, with a slot as the place."""
+    """Return the offset of a row of `History.response`, or of `Stages.explicit_part` if the place is a slot."""
     return (place * layout.species + a) * layout.stride
 
 
@@ -84,10 +95,11 @@ def memory_at(layout: HistoryLayout, place: int, source: int, lane: int) -> int:
 
 @inner
 def stage_at(layout: HistoryLayout, slot: int, row: int) -> int:
-    """Also for `Scratch.better`."""
+    """Return the offset of a row of `Stages.predicted` or `Stages.corrected`."""
     return (slot * (layout.species + layout.feeding) + row) * layout.stride
 
 
 @inner
 def inflow_of(layout: HistoryLayout, fields: SiteFields, site: int, link: int, a: int) -> float:
+    """Return the rate at which species `a` hops into `site` over this link."""
     return at(fields.inflow, (site * fields.inflow.shape[1] + link) * layout.species + a)

@@ -1,4 +1,7 @@
-"""The step of a region's history, by a kernel that is compiled for the network."""
+"""This module steps a region's history with a kernel that is specialised to the network.
+
+`specialised_code.py` writes the kernel. Here are the sparsity pattern that it exploits, and the code that calls it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,14 +18,16 @@ from .specialised_code import BLOCK_ARGUMENTS, FIELD_ARGUMENTS, write_pass
 from .storage import SiteFields
 from .time_step import HistoryUpdate, TimeStep
 
-_BASE_SECONDS, _SECONDS_PER_TERM = 0.3, 6e-3  # with the kernels of the means
+# These compile times include the kernels of the means.
+_BASE_SECONDS = 0.3
+_SECONDS_PER_TERM = 6e-3
 _MAX_TERMS = 20_000
 
 
 def coefficient_pattern(network: Network, tables: Closure) -> Array:
-    """[slope row, guess row] false where `Field.coefficients` is always zero."""
+    """Return an array [rhs row, stage row] that is false where `SiteFields.coefficients` is always zero."""
     species, n_flux_pairs = tables.species, tables.feeding
-    uses = np.zeros((len(tables.effect), species + n_flux_pairs + 1), bool)  # the last column takes the padding of -1
+    uses = np.zeros((len(tables.effect), species + n_flux_pairs + 1), bool)  # The last column takes the padding of -1.
     for table in (tables.reactants, tables.partners):
         uses[np.arange(len(uses))[:, None], table] = True
     changes = tables.effect != 0
@@ -42,7 +47,7 @@ def coefficient_pattern(network: Network, tables: Closure) -> Array:
 
 
 def compile_seconds(layout: HistoryLayout, pattern: Array) -> float:
-    """An estimate; infinite where there is no such kernel."""
+    """Estimate the time to compile the specialised kernels. It is infinite where there are none."""
     terms = 2 * pattern.sum() + len(layout.pairs) * len(layout.sources) + len(layout.columns) * len(pattern)
     return (
         _BASE_SECONDS + _SECONDS_PER_TERM * terms
@@ -52,7 +57,11 @@ def compile_seconds(layout: HistoryLayout, pattern: Array) -> float:
 
 
 class TailoredPass:
-    """`filled` is [lane, lane of the column] whether the memory may be other than zero there, in any source."""
+    """The specialised form of `advance_block`, for one layout.
+
+    Attributes:
+        filled: [lane, lane of the column] Whether dW may be other than zero there, in any source.
+    """
 
     def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: Any) -> None:
         kernel = native(write_pass, layout, pattern, links, np.dtype(dtype).name)
@@ -62,7 +71,7 @@ class TailoredPass:
         self.filled = np.ones((layout.nodes, layout.nodes), bool)
 
     def _stale_lanes(self, step: TimeStep, update: HistoryUpdate) -> Array:
-        """Those that hold memory of the column which the new one replaces. It takes `filled` through the step."""
+        """Update `filled` for a step, and return the lanes that hold dW of the column which the new one replaces."""
         filled, new_lane = self.filled, update.new_lane
         filled[[step.last_lane, step.before_lane]] = True
         if update.dropped_lane >= 0:
@@ -83,7 +92,7 @@ class TailoredPass:
         update: HistoryUpdate,
         next_step: TimeStep,
     ) -> None:
-        """Like `advance_block` with `move`, for each block."""
+        """Do what `advance_block` does with `take_step`, for each block."""
         arrays = fields._asdict() | {"next_bubble": next_bubble}
         lanes = (
             step.last_lane,
@@ -105,7 +114,7 @@ class TailoredPass:
             self.kernel(*arguments)
 
     def _block_arguments(self, block: SourceBlock) -> tuple[int, ...]:
-        """A region makes new blocks only together with a new pass."""
+        """Return the values of `BLOCK_ARGUMENTS`. They are cached, as new blocks come only with a new pass."""
         key = id(block.history)
         if key not in self.block_arguments:
             arrays = block.windows._asdict() | block.history._asdict() | block.stages._asdict()

@@ -1,4 +1,7 @@
-"""What the driver tells every region to do: the weights of a step, and the change to the history."""
+"""This module defines what the driver tells every region to do: the weights of a step, and the change to the history.
+
+The weights are those of the Adams-Bashforth predictor and the Adams-Moulton corrector for uneven steps.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +9,15 @@ STENCIL_SIZE = 4
 
 
 class TimeStep(NamedTuple):
-    """One step of length `size` that ends at `time`. Weights include the length.
+    """One step of length `size` that ends at `time`, with its weights, which include the length.
 
     Attributes:
-        rate_time: `time`, moved off any switch of a rate.
-        predict: Weights of the last two slopes, for responses.
-        predict_mean: Weights of the last three slopes, for means.
-        end, last, before: Weights of the new slope and the last two. They also integrate the sources.
-        last_lane, before_lane: The history nodes that take those two shares of the sources.
+        rate_time: The time at which to evaluate the rates. It is `time`, moved off any switch of a rate.
+        predictor: The weights of the last two derivatives in the predictor of the responses.
+        mean_predictor: The weights of the last three derivatives in the predictor of the means.
+        w_new, w_last, w_before: The corrector's weights of the new derivative and of the last two. They are also the
+            quadrature weights of G.
+        last_lane, before_lane: The history nodes that take the terms of G with `w_last` and `w_before`.
     """
 
     time: float
@@ -29,14 +33,14 @@ class TimeStep(NamedTuple):
 
 
 class HistoryUpdate(NamedTuple):
-    """How the history changes once a step is accepted. A lane of -1 means none.
+    """The change to the history's nodes once a step is accepted. A lane of -1 means none.
 
     Attributes:
-        dropped: The node whose weights go to the nodes `heirs`, in the given `shares`.
-        born: The node that starts a new column; it may reuse the dropped lane.
-        elder: The column before it, whose first step shows how the new one will bend.
-        waiting: The new column belongs to the next step's end, so it has no slope yet.
-        leak_span: The time over which to add up the leak from the windows; 0 to skip that.
+        dropped_lane: The node that is dropped. Its W goes to the lanes `stencil`, times the `stencil_weights`.
+        new_lane: The node that starts a new column. It may reuse the dropped lane.
+        previous_lane: The node before the new one. Its first step estimates the new column's second derivative.
+        deferred: Whether the new column belongs to the end of the next step, so that it has no derivative yet.
+        leak_span: The time over which to add up the leak from the windows, or 0 to skip that.
     """
 
     dropped_lane: int = -1
@@ -51,7 +55,10 @@ class HistoryUpdate(NamedTuple):
 def adams_step(
     time: float, size: float, rate_time: float, previous_sizes: list[float], lanes: tuple[int, int]
 ) -> TimeStep:
-    """Third-order Adams weights after steps of the sizes `earlier`, latest first. With none: Heun's method."""
+    """Return a third-order Adams step that follows steps of the `previous_sizes`, latest first.
+
+    With no previous step, it is a step of Heun's method.
+    """
     h = size
     if not previous_sizes or not h:
         return TimeStep(time, h, rate_time, (h, 0.0), (h, 0.0, 0.0), h / 2, h / 2, 0.0, *lanes)
@@ -67,5 +74,5 @@ def adams_step(
 
 
 def euler_step(time: float, size: float, rate_time: float, lane: int) -> TimeStep:
-    """The paper's scheme: the source at the start of a step is propagated from its end, the node `lane`."""
+    """Return a step of the paper's forward Euler scheme. G at its start is propagated from its end, the node `lane`."""
     return TimeStep(time, size, rate_time, (size, 0.0), (size, 0.0, 0.0), 0.0, size, 0.0, lane, lane)

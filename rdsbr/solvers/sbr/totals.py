@@ -1,7 +1,8 @@
-"""C summed over zones, from the history: the sum over sources and nodes of W u u^T, with u = R summed over the zone.
+"""This module sums the correlations C over zones, from the history.
 
-This holds only while no response leaves its window. The windows are sized for the correlations
-within a compartment, to which what has left matters little, while a total counts all of it.
+The sum is that of W u u^T over sources and nodes, where u is R summed over the zone. It holds only while no response
+leaves its window. The windows are sized for the correlations within a compartment, to which what has left matters
+little, while a total counts all of it.
 """
 
 from ...base.arrays import Array
@@ -14,7 +15,7 @@ def add_zone_correlation(
 ) -> None:
     """Add a block's part to result[zone, species, species].
 
-    It takes weights[source, pair source, lane], members[zone, site of the patch], and scratch summed[species, column].
+    It takes weights[source, pair source, lane] and members[zone, site]. summed[species, column] is scratch.
     """
     species, nodes = response.shape[2], weights.shape[2]
     for zone in range(len(members)):

@@ -1,8 +1,8 @@
-"""Responses and two-time covariances from a source time T:
+"""This module computes responses and two-time covariances from a source time T:
 
     cov(t, T) = R(t, T) mu(T) + sum over nodes m <= T of R(t, m) W(m) R(T, m)^T
 
-The nodes that are alive at T are never dropped afterwards, so the second factor is stored once.
+The nodes that exist at T are never dropped afterwards, so the factor that multiplies R(t, m) is stored once.
 """
 
 from collections.abc import Iterable
@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 
 def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mean: Array) -> None:
-    """Store all that multiplies R(t, .). `weights` is [source, pair source, lane], and every species has columns."""
+    """Store the factor that multiplies R(t, m) for the source time number `key`, whose node is `lane`.
+
+    `weights` is [source, pair source, lane], and every species must have columns.
+    """
     response = block.arrays()["response"]
     factor = np.zeros(response.shape)
     for q, (i, j) in enumerate(block.layout.sources):
@@ -35,7 +38,7 @@ def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mea
 
 
 def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, species: int) -> TwoTime:
-    """This block's part of the two matrices. `sites` numbers the patch's compartments among all `size`."""
+    """Return this block's part of the two matrices. `sites` numbers the patch's compartments among all `size`."""
     factor = block.two_time_factors[f"frozen{key}"][:, :, :species]
     response = block.arrays()["response"][:, :, :species, :, : factor.shape[-1]]
     windows = sites[block.windows.sites]
@@ -56,6 +59,7 @@ def losses(region: "Region", lanes: list[int]) -> Array:
 
 
 def _block_losses(block: SourceBlock, fields: SiteFields, lanes: list[int]) -> Array:
+    """Return the part of `losses` that belongs to one block."""
     magnitudes = abs(block.arrays()["response"])
     outside = block.windows.links == magnitudes.shape[1]
     leaving = np.einsum("ysl,ysla->ysa", outside, fields.inflow[block.windows.sites])
@@ -86,4 +90,5 @@ def window_error(parts: list[Array], mean: Array) -> float:
 
 
 def combine(parts: Iterable[TwoTime]) -> TwoTime:
+    """Add up the parts of the two-time functions."""
     return reduce(lambda a, b: TwoTime(a.response + b.response, a.covariance + b.covariance), parts)

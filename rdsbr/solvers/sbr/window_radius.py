@@ -1,4 +1,4 @@
-"""How wide SBR's first window should be. It is a low guess, and the run widens it if need be.
+"""This module guesses how wide SBR's windows should be. The guess is low, and the run widens them if need be.
 
 A window must hold a correlation for as long as it lives, but only as well as the result depends on it.
 """
@@ -13,12 +13,12 @@ from ..outlook import Moment
 from ..responses import expected_radius
 from .error_estimates import VARIANCE_TOL_FACTOR
 
-_RETURNING_FRACTION = (
-    0.15  # in three dimensions, about this over the radius is the part of c that comes back from beyond it
-)
+# In three dimensions, the part of c that comes back from beyond the radius is about this over the radius.
+_RETURNING_FRACTION = 0.15
 
 
 def guess_radius(job: Job) -> int:
+    """Return the radius at which the Gaussian tail of a diffusing correlation falls within the tolerance."""
     system, options = job.system, job.options
     axes = system.mesh.dimensions
     ranges, effects = np.transpose([_correlation_range(job, snapshot) for snapshot in job.outlook.moments[1:]])
@@ -41,7 +41,7 @@ def radius_for_responses(radius: int, error: float, allowed: float, growth: floa
 
 
 def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
-    """The hops that a correlation makes while it lives, and its relative effect on the result."""
+    """Return the number of hops that a correlation makes while it lives, and its relative effect on the result."""
     tables, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
     duration, species, (i, j) = job.options.t_end, tables.species, tables.sources.T
     decay = 2 * snapshot.decay + 1 / duration
@@ -49,7 +49,7 @@ def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
     created[:, i == j] += (job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted))[
         :, i[i == j]
     ] / duration
-    pair_decay = (decay[:, i] + decay[:, j]) / 2  # a pair lasts only while both its molecules do
+    pair_decay = (decay[:, i] + decay[:, j]) / 2  # A pair lasts only while both its molecules do.
     hops = [_average(loss[:, a] / pair_decay, weights[:, None] * created) for a in (i, j)]
     if job.options.response_from:
         hops.append(_average(loss / decay, weights[:, None] * (snapshot.mean + 1e-100)))
@@ -65,4 +65,5 @@ def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
 
 
 def _average(values: Array, weights: Array) -> Array:
+    """Return the weighted average over the first axis, or 0 where there is no weight."""
     return (values * weights).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
