@@ -1,5 +1,6 @@
 """This module writes regions to the files of a checkpoint, and reads them back into any partition."""
 
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -35,29 +36,22 @@ def write_region(region: Region, folder: Path) -> str:
 def read_region(region: Region, paths: list[Path]) -> None:
     """Gather the region's own compartments from files of any partition, one array of one block at a time."""
     own = region.inputs.patch.sites[: region.inputs.patch.own]
-    fields = region.state_arrays()
     for path in paths:
         with np.load(path) as archive:
-            members: dict[str, list[str]] = {}
-            for member in archive.files:
-                members.setdefault(member.split("/")[0], []).append(member.split("/")[1])
-            for index, names in members.items():
+            for index, members in groupby(archive.files, lambda member: member.split("/")[0]):
                 sites = archive[f"{index}/sites"]
                 rows = np.minimum(own.searchsorted(sites), len(own) - 1)
-                shared_rows = np.flatnonzero(own[rows] == sites)
-                for name in set(names) - {"sites"} if len(shared_rows) else ():
-                    _copy_rows(
-                        region,
-                        fields,
-                        _CODE_NAMES.get(name, name),
-                        rows[shared_rows],
-                        archive[f"{index}/{name}"][shared_rows],
-                    )
+                is_own = own[rows] == sites
+                if is_own.any():
+                    for member in set(members) - {f"{index}/sites"}:
+                        name = member.split("/")[1]
+                        _copy_rows(region, _CODE_NAMES.get(name, name), rows[is_own], archive[member][is_own])
     region.send_halos()
 
 
-def _copy_rows(region: Region, fields: dict[str, Array], name: str, rows: Array, values: Array) -> None:
+def _copy_rows(region: Region, name: str, rows: Array, values: Array) -> None:
     """Copy `values` to these rows of the named array, which belongs either to the region or to its blocks."""
+    fields = region.state_arrays()
     if name in fields:
         copy_overlap(fields[name], rows, values)
         return

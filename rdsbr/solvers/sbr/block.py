@@ -28,30 +28,25 @@ class SourceBlock:
         sources, width = self.windows.sites.shape
         shapes = layout.history_shapes(width)
         self.history = History(*(aligned_zeros((sources, *shapes[name]), dtype) for name in History._fields))
-        state = (width + 1, layout.species + layout.feeding, layout.stride)
-        predicted, corrected, explicit_part = (
-            aligned_zeros(shape, dtype) for shape in (state, state, shapes["response"])
-        )
-        self.stages = Stages(predicted, corrected, explicit_part, slot_of)
+        stage = (width + 1, layout.species + layout.feeding, layout.stride)
+        predicted, corrected = aligned_zeros(stage, dtype), aligned_zeros(stage, dtype)
+        self.stages = Stages(predicted, corrected, aligned_zeros(shapes["response"], dtype), slot_of)
         self.swapped_history = self.history._replace(rhs=self.history.old_rhs, old_rhs=self.history.rhs)
         self.two_time_factors: dict[str, Array] = {}  # See `two_time.py`. Checkpoints store the keys.
 
     def arrays(self) -> dict[str, Array]:
         """Return views of the history whose last axes are [column species, lane], and the two-time factors."""
-        columns = len(self.layout.columns)
-        nodes = self.layout.nodes
-        return {
-            name: array[..., : columns * nodes].reshape(*array.shape[:-1], columns, nodes)
-            for name, array in self.history._asdict().items()
-        } | self.two_time_factors
+        columns, nodes = len(self.layout.columns), self.layout.nodes
+        views = (array[..., : columns * nodes].reshape(*array.shape[:-1], columns, nodes) for array in self.history)
+        return dict(zip(History._fields, views, strict=True)) | self.two_time_factors
 
     def copy_from(self, rows: Any, arrays: Mapping[str, Array]) -> None:
         """Fill the sources `rows` from `arrays`, which may have another window width or fewer lanes."""
         own = self.arrays()
-        (sources, width) = self.windows.sites.shape
         for name, array in arrays.items():
             if name not in own:
-                own[name] = self.two_time_factors[name] = np.zeros((sources, width, *array.shape[2:]), array.dtype)
+                shape = self.windows.sites.shape + array.shape[2:]
+                own[name] = self.two_time_factors[name] = np.zeros(shape, array.dtype)
             copy_overlap(own[name], rows, array)
 
     def swap_rhs(self) -> None:

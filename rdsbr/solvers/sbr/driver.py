@@ -28,8 +28,8 @@ from .measurements import StepMeasurements, merge
 from .node_pool import NodePool
 from .problem import SbrSetup
 from .region import Region
-from .stepping import AdamsController, EulerController, Phase, SbrState
-from .time_step import HistoryUpdate
+from .stepping import AdamsController, EulerController, SbrState
+from .time_step import HistoryUpdate, Stencils
 from .window_radius import radius_for_responses
 
 _LEAK_INTERVAL = 4  # The leak is measured once in so many steps. It changes slowly, and costs a tenth of a step.
@@ -55,32 +55,26 @@ class Driver:
         self.job, self.options, self.team = job, job.options, team
         system, options = job.system, job.options
         self.setup = setup = SbrSetup(job)
-        self.controller = (EulerController if options.dt else AdamsController)(job)
+        self.controller = EulerController(job) if options.dt else AdamsController(job)
         self.estimator = StepErrorEstimator(system, setup.tables, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
-        self.species = system.species
         self.reported = setup.tables.pair_places(system.readout.pairs)
         self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
         # This holds an event that has been applied, while its step of zero length is under way.
         self.pending_reset: Reset | None = None
-        self.position = state = (
-            msgspec.convert(saved.position, SbrState)
-            if saved
-            else SbrState(
-                NodePool.empty(WIDE),
-                radius or setup.first_radius(),
-                self.controller.initial_step(),
-                [0.0] * setup.tables.species,
-            )
-        )
+        if saved:
+            state = msgspec.convert(saved.position, SbrState)
+        else:
+            pool, step = NodePool([0.0] * WIDE, [0.0] * WIDE), self.controller.initial_step()
+            state = SbrState(pool, radius or setup.first_radius(), step, [0.0] * setup.tables.species)
+        self.position = state
         state.errors = dict.fromkeys(AdamsController.estimated_errors, 0.0) | state.errors
         self.windows_cover_grid = setup.windows_cover_grid(state.radius)
         setup.require_few_steps()
         setup.split(useful_regions(system.size, team.threads, options.regions), state.radius)
-        self._require_memory(
-            max(state.pool.nodes, setup.fewest_nodes()), TooCostly if radius or job.automatic else InputError
-        )
+        error = TooCostly if radius or job.automatic else InputError
+        self._require_memory(max(state.pool.nodes, setup.fewest_nodes()), error)
         self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
         if saved:
             self._install()
@@ -101,7 +95,7 @@ class Driver:
             yield from self._find_step(state.step.rate_time, arrived=False)
         while state.time < end or self.pending_reset:
             rate_time = state.step.rate_time
-            arrived = state.phase is not Phase.REFRESHING or self.pending_reset is not None
+            arrived = not state.is_restarting or self.pending_reset is not None
             self._advance()
             yield from self._find_step(rate_time, arrived)
             if not self.pending_reset and self.controller.resumable(state):
@@ -115,7 +109,8 @@ class Driver:
         update = state.update
         state.time = step.time
         state.previous_sizes = [step.size, *state.previous_sizes[:1]] if step.size else []
-        state.steps += bool(step.size)
+        if step.size:
+            state.steps += 1
         state.step = self.controller.next_step(state, step.rate_time)
         if self.setup.responses_spread and (state.source_lanes or state.steps % _LEAK_INTERVAL == 0):
             update = update._replace(leak_span=step.time - state.leak_time)
@@ -131,15 +126,14 @@ class Driver:
         `rate_time` is the time of the rates with which the derivatives were last evaluated.
         """
         state = self.position
+        stencils = state.pool.stencils()
         while True:
-            stencil, stencil_weights = state.pool.stencils()
-            measured = merge(self.team.call("try_step", state.step, stencil, stencil_weights))
-            if arrived and self._apply_events():
+            measured = merge(self.team.call("try_step", state.step, stencils))
+            if arrived:
                 arrived = False
-                continue
-            if arrived and (sample := self._record()):
-                yield sample
-            arrived = False
+                if self._apply_events():
+                    continue
+                yield from self._record()
             starting = len(state.previous_sizes) < 2
             errors = self.estimator.estimate(measured, state.step.size, state.average_totals, starting)
             is_accepted = self.controller.accepts(state, errors, measured.fastest_rate)
@@ -153,13 +147,14 @@ class Driver:
             self.team.tell("predict_step", state.step)
         accumulated = state.pool.accumulated_error(errors.contribution)
         if state.step.time <= self.options.t_end:
-            sums, (most_negative, largest) = measured.sums.tolist(), measured.extremes[:, : self.species].tolist()
-            self.watchdog.inspect(state.step.time, most_negative, largest, sum(map(sum, sums)))
-            self._accumulate_errors(sums[0], errors, accumulated)
+            most_negative, largest = measured.extremes[:, : self.job.system.species].tolist()
+            check = sum(map(sum, map(np.ndarray.tolist, measured.norms)))  # It is finite if all the norms are.
+            self.watchdog.inspect(state.step.time, most_negative, largest, check)
+            self._accumulate_errors(measured.norms.mean.tolist(), errors, accumulated)
             self._check_windows(measured, errors)
         if state.step.size and state.previous_sizes:
             self.controller.check_progress(state, measured.fastest_rate)
-        self._update_nodes(errors, accumulated, stencil, stencil_weights)
+        self._update_nodes(errors, accumulated, stencils)
 
     def _apply_events(self) -> bool:
         """Apply the events of the present time, unless that is done, and return whether there were any.
@@ -177,8 +172,8 @@ class Driver:
         self.team.tell("reset", self.pending_reset, state.step)
         return True
 
-    def _record(self) -> Sample | None:
-        """Start the two-time functions if this is a source time, and return the sample if it is an output time."""
+    def _record(self) -> Iterator[Sample]:
+        """Start the two-time functions if this is a source time, and yield the sample if it is an output time."""
         state = self.position
         if state.time in self.options.response_from:
             lane = state.pool.lane_at(state.time)
@@ -187,21 +182,22 @@ class Driver:
             state.pool.pinned = len(state.pool.order)
         times, gap = self.times, self.job.schedule.gap  # A resumed run's times may differ by round-off.
         time = times[bisect_left(times, state.time - gap)]
-        return self._sample(time) if abs(time - state.time) <= gap else None
+        if abs(time - state.time) <= gap:
+            yield self._sample(time)
 
     def _sample(self, time: float) -> Sample:
         """Gather the regions' results at the present time."""
         state, system = self.position, self.job.system
-        mean, correlation = (np.empty((system.size, system.species)), np.empty((system.size, len(self.reported))))
-        parts = self.team.call("sample", state.source_lanes)
-        for sites, part in zip(self.setup.regions, parts, strict=True):
-            mean[sites], correlation[sites] = part[0], part[1].take(self.reported, axis=1)
+        mean, correlation = np.empty((system.size, system.species)), np.empty((system.size, len(self.reported)))
+        means, correlations, functions = zip(*self.team.call("sample", state.source_lanes), strict=True)
+        for sites, own_mean, own_correlation in zip(self.setup.regions, means, correlations, strict=True):
+            mean[sites], correlation[sites] = own_mean, own_correlation.take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
             raise self.watchdog.diverged(state.time)
         if state.source_lanes and not self.windows_cover_grid:
             self._check_two_time_windows(mean)
-        functions = map(two_time.combine, zip(*(part[2] for part in parts), strict=True))
-        by_source = dict(zip(self.options.response_from, functions, strict=False))
+        combined = map(two_time.combine, zip(*functions, strict=True))
+        by_source = dict(zip(self.options.response_from, combined, strict=False))
         total_variance = None
         if self.windows_cover_grid:
             total_variance = system.totals.at(time).variance(mean, reduce(add, self.team.call("zone_correlation")))
@@ -235,7 +231,7 @@ class Driver:
             return
         now = sum(errors.window)
         done = state.step.time / self.options.t_end
-        escaped = measured.escaped[state.source_lanes].sum() / (system.size * system.species)
+        escaped = measured.errors.escaped[state.source_lanes].sum() / (system.size * system.species)
         ahead = min(done, 1 - done)  # The error is an average over time, so a passing peak may exceed its share.
         average = (state.errors["window"] + now * ahead) / (done + ahead or 1)
         if escaped > RESPONSE_TOL_FACTOR * tol:
@@ -248,7 +244,7 @@ class Driver:
         growth = state.radius * relative_age * (min(done**-0.5, 2.0) - 1)
         raise WindowTooNarrow(state.radius + max(1, math.ceil(growth - 0.7)))
 
-    def _update_nodes(self, errors: StepErrors, accumulated: float, stencil: Array, stencil_weights: Array) -> None:
+    def _update_nodes(self, errors: StepErrors, accumulated: float, stencils: Stencils) -> None:
         """Plan the accepted step's new node, and make room for it by dropping another or by growing the pool."""
         state, pool, options = self.position, self.position.pool, self.options
         state.update = update = _NO_UPDATE
@@ -257,14 +253,7 @@ class Driver:
         if not (state.step.size or emptied) and len(pool.order) >= self.controller.initial_nodes:
             return
         if pool.full and self.controller.thins:
-            update = pool.thin(
-                errors.thinning,
-                errors.contribution,
-                stencil,
-                stencil_weights,
-                accumulated,
-                THINNING_SHARE * options.tol,
-            )
+            update = pool.thin(errors, stencils, accumulated, THINNING_SHARE * options.tol)
         if pool.full:
             pool.grow(self.setup.node_increment * max(1, pool.nodes // (6 * self.setup.node_increment)))
             self._require_memory(pool.nodes, TooCostly)

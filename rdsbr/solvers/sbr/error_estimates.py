@@ -55,20 +55,6 @@ class StepErrors(NamedTuple):
     window: list[float]
 
 
-@inner
-def _worst_effect(weights: Array, variance_pairs: Array, errors: Array) -> float:
-    """Return the largest relative effect of errors[pair] in c on any mean or variance."""
-    worst = 0.0
-    for a in range(len(weights)):
-        on_mean = 0.0
-        for p in range(weights.shape[1] - 1):
-            on_mean += weights[a, p] * errors[p]
-        worst = np.maximum(worst, on_mean)
-        if a < len(variance_pairs):
-            worst = np.maximum(worst, weights[a, -1] * errors[variance_pairs[a]])
-    return worst
-
-
 class _ErrorScales(NamedTuple):
     """The constants that make errors relative, and scratch space for their weights.
 
@@ -83,50 +69,58 @@ class _ErrorScales(NamedTuple):
     tol: float
     variance_pairs: Array
     weights: Array
-    by_node: tuple[float, float, float]
+    leak_factor: float
+
+
+@inner
+def _worst_effect(scales: _ErrorScales, errors: Array) -> float:
+    """Return the largest relative effect of errors[pair] in c on any mean or variance."""
+    weights = scales.weights
+    worst = 0.0
+    for a in range(len(weights)):
+        on_mean = 0.0
+        for p in range(weights.shape[1] - 1):
+            on_mean += weights[a, p] * errors[p]
+        worst = np.maximum(worst, on_mean)
+        if a < len(scales.variance_pairs):
+            worst = np.maximum(worst, weights[a, -1] * errors[scales.variance_pairs[a]])
+    return worst
 
 
 @kernel
 def _estimate(
-    scales: _ErrorScales, measured: StepMeasurements, size: float, average_totals: Array, starting: bool, by_node: Array
+    scales: _ErrorScales, measured: StepMeasurements, size: float, averages: Array, starting: bool, by_node: Array
 ) -> tuple[float, float, float, float]:
     """Return the four scalars of `StepErrors`, and write its three arrays to the rows of `by_node`."""
-    sums, errors, weights, variance_pairs = measured.sums, measured.errors, scales.weights, scales.variance_pairs
+    norms, errors, weights = measured.norms, measured.errors, scales.weights
     largest = worst = error_ratio = 0.0
-    for total in sums[0]:
+    for total in norms.mean:
         largest = np.maximum(largest, total)
-    for a in range(len(average_totals)):
-        total, increment, correction, nonlinear = sums[0, a], sums[1, a], sums[2, a], sums[3, a]
-        scale = np.maximum(total, average_totals[a]) + (1e-4 * min(largest, scales.compartments) + 1e-10)
-        local = _MILNE_FACTOR * correction / scale
+    for a in range(len(averages)):
+        scale = np.maximum(norms.mean[a], averages[a]) + (1e-4 * min(largest, scales.compartments) + 1e-10)
+        local = _MILNE_FACTOR * norms.correction[a] / scale
         # A step may err in proportion to how far it gets, in time or in the solution. In a steady state
         # the estimate sees only the noise from thinning, which dies away, and a little of that is let through.
-        progress = size * (1 / scales.duration + _NOISE_FLOOR * measured.fastest_rate) + increment / scale
+        progress = size * (1 / scales.duration + _NOISE_FLOOR * measured.fastest_rate) + norms.increment[a] / scale
         worst = np.maximum(worst, local)
         error_ratio = np.maximum(error_ratio, local / (MEAN_SHARE * scales.tol * (1.0 if starting else progress)))
         # An error in c changes the nonlinear fluxes, and the means follow in proportion.
         for p in range(errors.sensitivity.shape[1]):
             sensitivity = errors.sensitivity[a, p] / (errors.sensitivity[-1, p] + 1e-300)
-            weights[a, p] = sensitivity / (nonlinear + scale / scales.duration)
+            weights[a, p] = sensitivity / (norms.nonlinear_flux[a] + scale / scales.duration)
         gross_c = 0.0
-        for lane in range(by_node.shape[1] if a < len(variance_pairs) else 0):
-            gross_c += errors.by_node[0, variance_pairs[a], lane]
+        if a < len(scales.variance_pairs):  # The inert species of SBR-S has no variance.
+            for contribution in errors.contribution[scales.variance_pairs[a]]:
+                gross_c += contribution
         weights[a, -1] = 1 / (VARIANCE_TOL_FACTOR * np.maximum(scale, gross_c))
-    for kind in range(3):
-        for lane in range(by_node.shape[1]):
-            by_node[kind, lane] = scales.by_node[kind] * _worst_effect(
-                weights, variance_pairs, errors.by_node[kind, :, lane]
-            )
-    quadrature, response_lag = (
-        _worst_effect(weights, variance_pairs, errors.quadrature),
-        _worst_effect(weights, variance_pairs, measured.shift),
-    )
-    return (
-        _PERSISTENT_FRACTION * worst,
-        error_ratio if size else 0.0,
-        _QUADRATURE_FACTOR * quadrature,
-        _SHIFT_FACTOR * response_lag,
-    )
+    contributions, thinning, window = by_node[0], by_node[1], by_node[2]
+    for lane in range(len(window)):
+        contributions[lane] = _THINNING_FACTOR * _worst_effect(scales, errors.contribution[:, lane])
+        thinning[lane] = _THINNING_FACTOR * _worst_effect(scales, errors.thinning[:, lane])
+        window[lane] = scales.leak_factor * _worst_effect(scales, errors.window[:, lane])
+    quadrature = _QUADRATURE_FACTOR * _worst_effect(scales, errors.quadrature)
+    response_lag = _SHIFT_FACTOR * _worst_effect(scales, errors.shift)
+    return _PERSISTENT_FRACTION * worst, error_ratio if size else 0.0, quadrature, response_lag
 
 
 class StepErrorEstimator:
@@ -134,18 +128,16 @@ class StepErrorEstimator:
 
     def __init__(self, system: System, tables: Closure, duration: float, tol: float) -> None:
         variance_pairs = tables.pair_places((a, a) for a in range(system.species))
-        factors = (_THINNING_FACTOR, _THINNING_FACTOR, _LEAK_FACTORS[system.mesh.dimensions - 1])
+        leak_factor = _LEAK_FACTORS[system.mesh.dimensions - 1]
         weights = np.zeros((tables.species, tables.feeding + 1))
-        self.scales = _ErrorScales(system.size, float(duration), float(tol), variance_pairs, weights, factors)
+        self.scales = _ErrorScales(system.size, float(duration), float(tol), variance_pairs, weights, leak_factor)
         self.kernel = steady(_estimate)
 
-    def estimate(
-        self, measured: StepMeasurements, size: float, average_totals: list[float], starting: bool
-    ) -> StepErrors:
+    def estimate(self, measured: StepMeasurements, size: float, averages: list[float], starting: bool) -> StepErrors:
         """Return the errors of a step of this size.
 
         `averages` holds each species' total, averaged over the run so far. A `starting` step has low order.
         """
-        by_node = np.empty((3, len(measured.escaped)))
-        numbers = self.kernel(self.scales, measured, size, np.array(average_totals), starting, by_node)
+        by_node = np.empty((3, len(measured.errors.escaped)))
+        numbers = self.kernel(self.scales, measured, size, np.array(averages), starting, by_node)
         return StepErrors(*numbers, by_node[0].tolist(), by_node[1], by_node[2].tolist())

@@ -1,6 +1,5 @@
 """This module takes one step of a block of sources, in a single pass over each source while it is in cache."""
 
-from ...base.arrays import Array
 from ...base.jit import kernel
 from ...space.windows import Windows
 from .layout import HistoryLayout
@@ -16,19 +15,19 @@ def advance_block(
     layout: HistoryLayout,
     windows: Windows,
     history: History,
-    fields: SiteFields,
     stages: Stages,
+    fields: SiteFields,
     step: TimeStep,
     update: HistoryUpdate,
     next_step: TimeStep,
-    next_bubble: Array,
     take_step: bool,
 ) -> None:
     """Take `step` if `take_step`, and then predict chi and c at the end of `next_step`.
 
     The new derivatives are left in `history.old_rhs`, so the caller must swap the two arrays after a step.
     """
-    newest, older = (history.old_rhs, history.rhs) if take_step else (history.rhs, history.old_rhs)
+    # A step overwrites the older derivatives, so that the two arrays exchange their roles.
+    after = History(history.response, history.old_rhs, history.rhs, history.memory) if take_step else history
     for y in range(len(windows.count)):
         if take_step:
             add_quadrature_terms(layout, windows, history, y, step)
@@ -42,7 +41,7 @@ def advance_block(
             if update.leak_span:
                 measure_leak(layout, windows, fields, history.response, y, update.leak_span)
             if update.new_lane >= 0:
-                update_memory_nodes(layout, windows, history.memory, newest, y, update, step.w_new)
+                update_memory_nodes(layout, windows, history.memory, history.old_rhs, y, update, step.w_new)
                 start_columns(layout, windows, history, fields, y, update)
-        extrapolate(layout, windows, history.response, newest, older, stages.predicted, y, next_step)
-        correlate(layout, windows, history.response, stages.predicted, fields, next_bubble, y, take_step)
+        extrapolate(layout, windows, after, stages, y, next_step)
+        correlate(layout, windows, fields, history.response, stages.predicted, y, take_step)

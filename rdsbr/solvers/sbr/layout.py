@@ -36,13 +36,13 @@ class HistoryLayout(NamedTuple):
     species: int
     feeding: int
     responsive: int
-    nodes: int
-    stride: int
     full: bool
+    nodes: int = 0
+    stride: int = 0
 
     def with_nodes(self, nodes: int) -> "HistoryLayout":
         """Return this layout for a pool of another size."""
-        return self._replace(nodes=nodes, stride=-(-len(self.columns) * nodes // WIDE) * WIDE)
+        return self._replace(nodes=nodes, stride=math.ceil(len(self.columns) * nodes / WIDE) * WIDE)
 
     def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         """Return the shapes of the `History` arrays of one source, whose window has `width` slots."""
@@ -64,12 +64,12 @@ class HistoryLayout(NamedTuple):
         return float(floats * np.dtype(dtype).itemsize + 4 * width * (links + 1) + 8 * fields)
 
 
-def build_layout(tables: Closure, mobile: Array, every_column: bool, nodes: int, full: bool) -> HistoryLayout:
-    """Return the layout for a network. Only species in pair sources get columns, unless `every_column` is set."""
+def build_layout(tables: Closure, mobile: Array, every_column: bool, full: bool) -> HistoryLayout:
+    """Return the first layout of a run. Only species in pair sources get columns, unless `every_column` is set."""
     columns = np.arange(tables.species) if every_column else np.unique(tables.sources)
     sources = np.searchsorted(columns, tables.sources)
     sizes = (tables.species, tables.feeding, tables.responsive)
-    return HistoryLayout(tables.pairs, sources, columns, mobile.astype(np.uint8), *sizes, 0, 0, full).with_nodes(nodes)
+    return HistoryLayout(tables.pairs, sources, columns, mobile.astype(np.uint8), *sizes, full).with_nodes(WIDE)
 
 
 def copy_overlap(target: Array, rows: Any, source: Array) -> None:

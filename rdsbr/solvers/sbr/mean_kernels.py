@@ -45,6 +45,21 @@ class MeanState(NamedTuple):
     reaction_rhs: Array
 
 
+class MeanNorms(NamedTuple):
+    """The 1-norms over compartments that a step's error is judged by. Each is an array over species.
+
+    Attributes:
+        mean, increment: The trial means, and their change in the step.
+        correction: The distance between the corrector and the predictor.
+        nonlinear_flux: The gross flux of the nonlinear reactions, with c = 0.
+    """
+
+    mean: Array
+    increment: Array
+    correction: Array
+    nonlinear_flux: Array
+
+
 class ReactionScratch(NamedTuple):
     """Scratch arrays for one compartment: the arguments of `linearise`, and an augmented linear system for c."""
 
@@ -60,10 +75,8 @@ def reaction_scratch(tables: Closure) -> ReactionScratch:
     """Allocate the scratch arrays for a network."""
     inputs = tables.species + tables.feeding
     rows = tables.effect.shape[1]
-    system = np.zeros((tables.feeding, tables.feeding + inputs))
-    return ReactionScratch(
-        np.zeros(inputs), np.zeros(rows), np.zeros(rows), np.zeros((rows, inputs)), np.zeros(6), system
-    )
+    shapes = [(inputs,), (rows,), (rows,), (rows, inputs), (6,), (tables.feeding, tables.feeding + inputs)]
+    return ReactionScratch(*map(np.zeros, shapes))
 
 
 class GeneralLaws(NamedTuple):
@@ -76,8 +89,12 @@ class GeneralLaws(NamedTuple):
     work: LawWork
 
 
+# The kernels that evaluate the reactions all begin with these arguments. The array is rates[site, reaction].
+Reactions = tuple[Closure, Array, GeneralLaws | None, ReactionScratch]
+
+
 @inner
-def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, site: int, work: ReactionScratch) -> None:
+def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, work: ReactionScratch, site: int) -> None:
     """Fill `work` with the reaction terms at `work.state`, and their Jacobian."""
     linearise(tables, rates[site], work.state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     if laws is not None:
@@ -108,36 +125,25 @@ def _eliminate(tables: Closure, work: ReactionScratch, w_new: float, width: int)
 
 
 @inner
-def _solve_correlations(
-    tables: Closure,
-    rates: Array,
-    laws: GeneralLaws | None,
-    site: int,
-    mean: Array,
-    history_c: Array,
-    w_new: float,
-    work: ReactionScratch,
-    c: Array,
-) -> None:
+def _solve_correlations(reactions: Reactions, site: int, mean: Array, history_c: Array, w_new: float, c: Array) -> None:
     """Fill `c` and `work.reaction_rhs` for one compartment, given its means and the history's part of c."""
+    tables, rates, laws, work = reactions
     species, n_flux_pairs = tables.species, tables.feeding
     for a in range(species):
         work.state[a] = mean[a]
     for p in range(n_flux_pairs):
         work.state[species + p] = history_c[p]
-    _linearise(tables, rates, laws, site, work)
+    _linearise(tables, rates, laws, work, site)
     for p in range(n_flux_pairs):
-        work.system[p, n_flux_pairs] = (
-            w_new * work.reaction_rhs[species + tables.source_of[p]] if tables.source_of[p] >= 0 else 0.0
-        )
+        q = tables.source_of[p]
+        work.system[p, n_flux_pairs] = w_new * work.reaction_rhs[species + q] if q >= 0 else 0.0
     _eliminate(tables, work, w_new, 1)
     for row in range(len(work.reaction_rhs)):
         for p in range(n_flux_pairs):
             work.reaction_rhs[row] += work.jacobian[row, species + p] * work.system[p, n_flux_pairs]
     for p in range(len(c)):
-        c[p] = history_c[p] + (
-            w_new * work.reaction_rhs[species + tables.source_of[p]] if tables.source_of[p] >= 0 else 0.0
-        )
+        q = tables.source_of[p]
+        c[p] = history_c[p] + (w_new * work.reaction_rhs[species + q] if q >= 0 else 0.0)
 
 
 @kernel
@@ -145,12 +151,12 @@ def final_corrector(
     tables: Fixed[Closure],
     rates: Array,
     laws: GeneralLaws | None,
+    work: Spare[ReactionScratch],
     means: MeanState,
     corrected_c: Array,
     weights: Array,
     lane: int,
     w_new: float,
-    work: Spare[ReactionScratch],
     shift: Array,
 ) -> None:
     """Finish the last step with c from the corrected responses, and add how far that moves c to shift[pair].
@@ -158,16 +164,14 @@ def final_corrector(
     `lane` is that of the step's new node, whose entry in `weights` is corrected too.
     """
     species = tables.species
-    sources = len(tables.sources)
+    reactions = (tables, rates, laws, work)
     for site in range(len(means.mean)):
-        _solve_correlations(
-            tables, rates, laws, site, means.mean[site], corrected_c[site], w_new, work, means.correlation[site]
-        )
+        _solve_correlations(reactions, site, means.mean[site], corrected_c[site], w_new, means.correlation[site])
         for a in range(species):
             change = work.reaction_rhs[a] - means.reaction_rhs[site, a]
             means.mean[site, a] += w_new * change
             means.rhs_history[site, 0, a] += change
-        for q in range(sources):
+        for q in range(len(tables.sources)):
             weights[site, q, lane] += w_new * (work.reaction_rhs[species + q] - means.sources[site, 0, q])
             means.sources[site, 0, q] = work.reaction_rhs[species + q]
         for p in range(len(tables.pairs)):
@@ -175,9 +179,15 @@ def final_corrector(
 
 
 @inner
+def _increment(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
+    """Return the corrector's change to one mean, given its new derivative."""
+    return step.w_new * rhs + step.w_last * rhs_history[site, 0, a] + step.w_before * rhs_history[site, 1, a]
+
+
+@inner
 def _corrector_distance(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
     """Return the distance between the corrector and the predictor of one mean, given its new derivative."""
-    distance = step.w_new * rhs + step.w_last * rhs_history[site, 0, a] + step.w_before * rhs_history[site, 1, a]
+    distance = _increment(rhs_history, site, a, rhs, step)
     for age in range(3):
         distance -= step.mean_predictor[age] * rhs_history[site, age, a]
     return abs(distance)
@@ -188,45 +198,41 @@ def correct(
     tables: Fixed[Closure],
     rates: Array,
     laws: GeneralLaws | None,
+    work: Spare[ReactionScratch],
     hops: Hops,
     means: MeanState,
     predicted_c: Array,
     step: TimeStep,
-    work: Spare[ReactionScratch],
-    sums: Array,
+    norms: MeanNorms,
     extremes: Array,
     sensitivity: Array,
 ) -> float:
     """Apply the corrector to the predicted means, and return the fastest rate of any compartment.
 
-    This fills `trial` and `reaction_rhs` of `means`, and measures the step for its error estimate.
+    This fills `trial` and `reaction_rhs` of `means`. For the error estimates it adds to `norms`, updates the `extremes`
+    of `StepMeasurements`, and fills sensitivity[site, species, flux pair] with |d(S f)/dc|.
     """
     species = tables.species
     sources = len(tables.sources)
+    reactions = (tables, rates, laws, work)
+    most_negative, largest = extremes[0], extremes[1]
     fastest_rate = 0.0
     for site in range(len(means.mean)):
         trial = means.trial[site]
-        _solve_correlations(
-            tables, rates, laws, site, means.predicted[site], predicted_c[site], step.w_new, work, trial[species:]
-        )
+        _solve_correlations(reactions, site, means.predicted[site], predicted_c[site], step.w_new, trial[species:])
         for a in range(species):
             rhs = diffusion(hops, means.predicted, site, a) + work.reaction_rhs[a]
-            change = (
-                step.w_new * rhs
-                + step.w_last * means.rhs_history[site, 0, a]
-                + step.w_before * means.rhs_history[site, 1, a]
-            )
-            trial[a] = means.mean[site, a] + change
-            sums[0, a] += abs(trial[a])
-            sums[1, a] += abs(change)
+            increment = _increment(means.rhs_history, site, a, rhs, step)
+            trial[a] = means.mean[site, a] + increment
+            norms.mean[a] += abs(trial[a])
+            norms.increment[a] += abs(increment)
             # The new derivative has the error of its c, which `final_corrector` will remove. That cancels against the
             # provisional derivatives when steps are even, and vanishes against the final ones when this step is short.
-            sums[2, a] += min(
-                _corrector_distance(means.rhs_history, site, a, rhs, step),
-                _corrector_distance(means.provisional_rhs, site, a, rhs, step),
-            )
-            extremes[0, a], extremes[1, a] = max(extremes[0, a], -trial[a]), max(extremes[1, a], trial[a])
-        _solve_correlations(tables, rates, laws, site, trial, predicted_c[site], step.w_new, work, trial[species:])
+            from_final = _corrector_distance(means.rhs_history, site, a, rhs, step)
+            norms.correction[a] += min(from_final, _corrector_distance(means.provisional_rhs, site, a, rhs, step))
+            most_negative[a] = max(most_negative[a], -trial[a])
+            largest[a] = max(largest[a], trial[a])
+        _solve_correlations(reactions, site, trial, predicted_c[site], step.w_new, trial[species:])
         for row in range(species + sources):
             means.reaction_rhs[site, row] = work.reaction_rhs[row]
         for q in range(sources):
@@ -235,10 +241,10 @@ def correct(
             for p in range(tables.feeding):
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
         # Where c lowers a flux, it screens its own errors by the same factor, so it is left out here.
-        add_turnover(tables, rates[site], trial, sums[3])
+        add_turnover(tables, rates[site], trial, norms.nonlinear_flux)
         if laws is not None:
             for a in range(species):
-                sums[3, a] += laws.work.turnover[a]
+                norms.nonlinear_flux[a] += laws.work.turnover[a]
         fastest_rate = max(fastest_rate, relaxation_rate(work.jacobian, hops.loss[site]))
     return fastest_rate
 
@@ -264,11 +270,11 @@ def response_coefficients(
     tables: Fixed[Closure],
     rates: Array,
     laws: GeneralLaws | None,
+    work: Spare[ReactionScratch],
     loss: Array,
     trial: Array,
     columns: Fixed[Array],
     w_new: float,
-    work: Spare[ReactionScratch],
     coefficients: Array,
     initial_rhs: Array,
 ) -> None:
@@ -277,7 +283,7 @@ def response_coefficients(
     for site in range(len(trial)):
         for k in range(species + n_flux_pairs):
             work.state[k] = trial[site, k]
-        _linearise(tables, rates, laws, site, work)
+        _linearise(tables, rates, laws, work, site)
         for p in range(n_flux_pairs):  # Express dc in terms of R and of the history's part of dc.
             q = tables.source_of[p]
             for a in range(species):
@@ -298,12 +304,10 @@ def response_coefficients(
 
 
 @kernel
-def update_weights(
-    weights: Array, means: MeanState, step: TimeStep, update: HistoryUpdate, without_new_node: Array
-) -> None:
+def update_weights(weights: Array, means: MeanState, step: TimeStep, update: HistoryUpdate, net: Array) -> None:
     """Add an accepted step to W, which is weights[site, 2 * pair source, lane]. Call this before `accept`.
 
-    `without_new_node` gets the net weights without the new node's term, which `final_corrector` solves for.
+    `net` gets the net weights, without the new node's term, which `final_corrector` solves for.
     """
     species = means.mean.shape[1]
     for site in range(len(weights)):
@@ -311,13 +315,13 @@ def update_weights(
             weights[site, q, step.last_lane] += step.w_last * means.sources[site, 0, q]
             weights[site, q, step.before_lane] += step.w_before * means.sources[site, 1, q]
             if update.dropped_lane >= 0:
+                dropped = weights[site, q, update.dropped_lane]
                 for k in range(STENCIL_SIZE):
-                    weights[site, q, update.stencil[k]] += (
-                        update.stencil_weights[k] * weights[site, q, update.dropped_lane]
-                    )
+                    weights[site, q, update.stencil[k]] += update.stencil_weights[k] * dropped
                 weights[site, q, update.dropped_lane] = 0.0
-            for lane in range(weights.shape[2] if q < without_new_node.shape[1] else 0):
-                without_new_node[site, q, lane] = weights[site, q, lane]
+            if q < net.shape[1]:
+                for lane in range(weights.shape[2]):
+                    net[site, q, lane] = weights[site, q, lane]
             if update.new_lane >= 0:
                 weights[site, q, update.new_lane] += step.w_new * means.reaction_rhs[site, species + q]
 

@@ -1,7 +1,6 @@
 """This module holds what the regions measure of a trial step, and combines their measurements."""
 
 import math
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +8,21 @@ import numpy as np
 from ...base.arrays import Array
 from .error_kernels import ErrorSums
 from .layout import HistoryLayout
+from .mean_kernels import MeanNorms
 
 
 class StepMeasurements(NamedTuple):
-    """What one region, or all of them together, measured of a trial step."""
+    """What one region, or all of them together, measured of a trial step.
 
-    sums: Array
+    Attributes:
+        extremes: [2, species] The largest negated mean, and the largest mean.
+        fastest_rate: An estimate of the spectral radius of the means' Jacobian.
+    """
+
+    norms: MeanNorms
+    errors: ErrorSums
     extremes: Array
     fastest_rate: float
-    shift: Array
-    errors: ErrorSums
-    escaped: Array  # [lane] how much of the responses has left their windows
 
 
 class MeasurementBuffer:
@@ -30,28 +33,26 @@ class MeasurementBuffer:
 
     def __init__(self, layout: HistoryLayout) -> None:
         species, pairs, nodes = layout.species, len(layout.pairs), layout.nodes
-        of_errors = [(pairs,), (3, pairs, nodes), (species + 1, layout.feeding)]
-        shapes = [(4, species), (2, species), (pairs,), (nodes,), *of_errors]
-        ends = list(accumulate(map(math.prod, shapes)))
+        by_node = (pairs, nodes)
+        error_shapes = [(pairs,), (pairs,), by_node, by_node, by_node, (nodes,), (species + 1, layout.feeding)]
+        shapes = [(len(MeanNorms._fields), species), (2, species), *error_shapes]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
         self.values = np.zeros(ends[-1])
-        parts = (self.values[low:high] for low, high in zip([0, *ends], ends, strict=False))
-        sums, extremes, shift, escaped, *errors = map(np.reshape, parts, shapes)
+        norms, extremes, *errors = map(np.reshape, np.split(self.values, ends[:-1]), shapes)
         extremes[:] = -np.inf
         self.initial = self.values.copy()
-        self.measured = StepMeasurements(sums, extremes, 0.0, shift, ErrorSums(*errors), escaped)
+        self.views = (MeanNorms(*norms), ErrorSums(*errors), extremes)
 
-    def blank(self) -> StepMeasurements:
-        """Reset the measurements, and return them to be filled in."""
+    def blank(self) -> tuple[MeanNorms, ErrorSums, Array]:
+        """Reset the arrays of `StepMeasurements`, and return them to be filled in."""
         self.values[:] = self.initial
-        return self.measured
+        return self.views
 
 
 def merge(measurements: list[StepMeasurements]) -> StepMeasurements:
     """Combine the measurements of all regions."""
     if len(measurements) == 1:
         return measurements[0]
-    sums, extremes, fastest_rate, shift, errors, escaped = zip(*measurements, strict=True)
-    merged = ErrorSums(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
-    return StepMeasurements(
-        np.sum(sums, 0), np.max(extremes, 0), max(fastest_rate), np.sum(shift, 0), merged, np.sum(escaped, 0)
-    )
+    norms, errors, extremes, fastest_rates = zip(*measurements, strict=True)
+    summed = ErrorSums(*(np.sum(parts, axis=0) for parts in zip(*errors, strict=True)))
+    return StepMeasurements(MeanNorms(*np.sum(norms, axis=0)), summed, np.max(extremes, axis=0), max(fastest_rates))

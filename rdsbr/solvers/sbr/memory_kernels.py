@@ -79,7 +79,9 @@ def _memory_integral_by_rows(
         for p in range(layout.feeding):
             chi, row, sums = start + p * terms + term, offset + term * stride, first + p * stride
             a, b, c, d = at(bubble, chi), at(bubble, chi + 1), at(bubble, chi + 2), at(bubble, chi + 3)
-            for v in range(0, stride if a or b or c or d else 0, WIDE):
+            if not (a or b or c or d):
+                continue
+            for v in range(0, stride, WIDE):
                 value = wide(predicted, sums + v) + wide_of(predicted, a) * wide(memory, row + v)
                 value += wide_of(predicted, b) * wide(memory, row + stride + v)
                 value += wide_of(predicted, c) * wide(memory, row + 2 * stride + v)
@@ -106,12 +108,12 @@ def full_memory_integral(
         site = windows.sites[y, slot]
         offset = memory_at(layout, y * memory.shape[1] + slot, 0, 0)
         for hop in range(width):
-            if fields.window_sites[site, hop] < 0 or stages.slot_of[fields.window_sites[site, hop]] < 0:
+            other = fields.window_sites[site, hop]
+            if other < 0 or stages.slot_of[other] < 0:
                 continue
-            target = stages.slot_of[fields.window_sites[site, hop]]
             for p in range(layout.feeding):
                 start = ((site * width + hop) * layout.feeding + p) * terms
-                row = stage_at(layout, target, layout.species + p)
+                row = stage_at(layout, stages.slot_of[other], layout.species + p)
                 for v in range(0, stride, WIDE):
                     value = _contract(fields.bubble, start, memory, offset + v, terms, stride)
                     put(predicted, row + v, wide(predicted, row + v) + value)

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
-from .time_step import STENCIL_SIZE, HistoryUpdate
+from .error_estimates import StepErrors
+from .time_step import STENCIL_SIZE, HistoryUpdate, Stencils
 
 _MAX_LEBESGUE_SUM = 8.0  # If a stencil's absolute weights sum to more, it amplifies noise.
 _NEGLIGIBLE = 1e-3  # A drop that costs this fraction of the allowed error is made even when that is used up.
@@ -20,15 +21,15 @@ _NEGLIGIBLE = 1e-3  # A drop that costs this fraction of the allowed error is ma
 
 @kernel
 def _lagrange_stencils(times: Array, order: Array, stencil: Array, stencil_weights: Array) -> None:
-    """Fill in the stencil of each of the lanes `order`, which lists them oldest first.
+    """Fill in the stencil of each of the lanes `order`, a full pool listed oldest first.
 
     The newest has none. Nor has the oldest, which can be dropped only once its contribution has faded away.
     """
-    for rank in range(1, len(order) - 1 if len(order) > STENCIL_SIZE else 0):
+    for rank in range(1, len(order) - 1):
         lane = order[rank]
         first = max(0, min(rank - STENCIL_SIZE // 2, len(order) - STENCIL_SIZE - 1))
         for k in range(STENCIL_SIZE):
-            stencil[k, lane] = order[first + k + (first + k >= rank)]
+            stencil[k, lane] = order[first + k if first + k < rank else first + k + 1]  # It skips the node itself.
         for k in range(STENCIL_SIZE):
             weight = 1.0
             for other in range(STENCIL_SIZE):
@@ -69,10 +70,6 @@ class NodePool(msgspec.Struct):
     order: list[int] = []
     pinned: int = 0
 
-    @classmethod
-    def empty(cls, nodes: int) -> "NodePool":
-        return cls([0.0] * nodes, [0.0] * nodes)
-
     @property
     def nodes(self) -> int:
         return len(self.times)
@@ -89,13 +86,13 @@ class NodePool(msgspec.Struct):
         self.times += [0.0] * extra
         self.thinning_errors += [0.0] * extra
 
-    def stencils(self) -> tuple[Array, Array]:
+    def stencils(self) -> Stencils:
         """Return the interpolation stencil of every node. They are all zero until the pool is full."""
         shape = STENCIL_SIZE, self.nodes
-        stencil, stencil_weights = np.zeros(shape, np.int64), np.zeros(shape)
+        stencils = Stencils(np.zeros(shape, np.int64), np.zeros(shape))
         if self.full:
-            _lagrange_stencils(np.array(self.times, float), np.array(self.order, int), stencil, stencil_weights)
-        return stencil, stencil_weights
+            _lagrange_stencils(np.array(self.times, float), np.array(self.order, int), *stencils)
+        return stencils
 
     def lane_at(self, time: float) -> int:
         """Return the lane of the node nearest to `time`. If an event left two nodes there, the later one counts."""
@@ -105,28 +102,19 @@ class NodePool(msgspec.Struct):
         """Return the present error from all the thinning so far, given each lane's contribution to the result."""
         return sum(map(mul, contributions, self.thinning_errors))
 
-    def thin(
-        self,
-        errors: Array,
-        contributions: list[float],
-        stencil: Array,
-        stencil_weights: Array,
-        accumulated: float,
-        allowed: float,
-    ) -> HistoryUpdate:
+    def thin(self, errors: StepErrors, stencils: Stencils, accumulated: float, allowed: float) -> HistoryUpdate:
         """Drop the node whose loss costs least, if the `accumulated` error then stays within what is `allowed`."""
-        lane = _lane_to_drop(errors, stencil_weights, np.array(self.order[self.pinned : -1], int))
-        error = errors.item(lane)
+        lane = _lane_to_drop(errors.thinning, stencils.weights, np.array(self.order[self.pinned : -1], int))
+        error, contributions = errors.thinning.item(lane), errors.contribution
         if lane < 0 or not error < max(allowed - accumulated, _NEGLIGIBLE * allowed):
             return HistoryUpdate()
         carried = error + self.thinning_errors[lane] * contributions[lane]
-        update = HistoryUpdate(lane, tuple(stencil[:, lane].tolist()), tuple(stencil_weights[:, lane].tolist()))
+        update = HistoryUpdate(lane, tuple(stencils.lanes[:, lane].tolist()), tuple(stencils.weights[:, lane].tolist()))
         for node, weight in zip(update.stencil, update.stencil_weights, strict=True):
             size = contributions[node] + abs(weight) * contributions[lane]
             if weight > 0 and size > 0:
-                self.thinning_errors[node] = (
-                    self.thinning_errors[node] * contributions[node] + min(weight, 1) * carried
-                ) / size
+                own = self.thinning_errors[node] * contributions[node]
+                self.thinning_errors[node] = (own + min(weight, 1) * carried) / size
         self.order.remove(lane)
         return update
 

@@ -19,14 +19,7 @@ def _chi(response: Array, a: int, b: int, i: int, j: int) -> Array:
 
 @inner
 def correlate(
-    layout: HistoryLayout,
-    windows: Windows,
-    response: Array,
-    predicted: Array,
-    fields: SiteFields,
-    bubble: Array,
-    y: int,
-    moved: bool,
+    layout: HistoryLayout, windows: Windows, fields: SiteFields, response: Array, predicted: Array, y: int, moved: bool
 ) -> None:
     """Add the part of c that source `y` causes to the compartments of its window, and store its predicted chi.
 
@@ -38,7 +31,7 @@ def correlate(
     pairs = len(layout.pairs)
     sources = len(layout.sources)
     source = windows.sites[y, 0]
-    summed_chi = fields.summed_chi
+    summed_chi, bubble = fields.summed_chi, fields.next_bubble
     for v in range(source * pairs * sources * nodes, (source + 1) * pairs * sources * nodes, NARROW):
         put(summed_chi, v, narrow_of(summed_chi, 0.0))
     for slot in range(windows.count[y]):
@@ -58,12 +51,14 @@ def correlate(
                     c_next += chi * narrow(fields.next_weight, weights + m)
                     put(summed_chi, summed + m, narrow(summed_chi, summed + m) + chi)
                     if keeps_slots:
-                        row = ((source * bubble.shape[1] + slot) * layout.feeding + p) * layout.responsive + q
-                        put(bubble, row * nodes + m, chi)
+                        row = (source * bubble.shape[1] + slot) * layout.feeding + p
+                        put(bubble, (row * layout.responsive + q) * nodes + m, chi)
             if moved:
                 put(fields.corrected_c, site * pairs + p, at(fields.corrected_c, site * pairs + p) + total(c_now))
             put(fields.predicted_c, site * pairs + p, at(fields.predicted_c, site * pairs + p) + total(c_next))
-    for p in range(0 if layout.full else layout.feeding):
+    if layout.full:
+        return
+    for p in range(layout.feeding):  # The local self-energy uses chi summed over the window.
         start, terms = (source * pairs + p) * sources * nodes, layout.responsive * nodes
         for m in range(0, terms, NARROW):
             put(bubble, (source * layout.feeding + p) * terms + m, narrow(summed_chi, start + m))

@@ -3,6 +3,8 @@ the run's time and memory.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -35,6 +37,7 @@ class SbrSetup:
     Attributes:
         node_increment: The number of nodes is a multiple of this.
         responses_spread: Whether there are response columns, and any species hops.
+        width: A function that gives the number of slots in the widest window of a radius.
         regions: The compartments of each region, once `split` has been called.
     """
 
@@ -47,10 +50,10 @@ class SbrSetup:
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
         every_column = self.is_sbr_s or bool(options.response_from)
         mobile = self._padded(system.mobile) > 0
-        self.layout = build_layout(self.tables, mobile, every_column, WIDE, options.self_energy == "full")
+        self.layout = build_layout(self.tables, mobile, every_column, options.self_energy == "full")
         self.responses_spread = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
-        self.widths: dict[int, int] = {}
+        self.width = cache(partial(widest_window, system.hops.neighbours))
 
     def _padded(self, array: Array) -> Array:
         """Return array[..., species] with a last column of zeros for the inert species, if the method is SBR-S."""
@@ -62,10 +65,9 @@ class SbrSetup:
         network = system.network
         decay = system.rates.steady @ ((network.order == 1)[:, None] * network.consumed * -network.change)
         fastest_rate = (2 * system.hops.loss + abs(decay)).max()
-        if not options.dt and fastest_rate * options.t_end / STABILITY_LIMIT > options.max_steps:
-            raise too_stiff(
-                self.job, fastest_rate * options.t_end / STABILITY_LIMIT, f"the fastest rate is {fastest_rate:.3g}"
-            )
+        steps = fastest_rate * options.t_end / STABILITY_LIMIT
+        if not options.dt and steps > options.max_steps:
+            raise too_stiff(self.job, steps, f"the fastest rate is {fastest_rate:.3g}")
 
     def first_radius(self) -> int:
         """Return the window radius of the first attempt."""
@@ -78,11 +80,6 @@ class SbrSetup:
         """Return the least number of nodes that the run will need. Euler's scheme keeps one for every step."""
         options = self.job.options
         return round(options.t_end / options.dt) + 3 if options.dt else WIDE
-
-    def width(self, radius: int) -> int:
-        if radius not in self.widths:
-            self.widths[radius] = widest_window(self.job.system.hops.neighbours, radius)
-        return self.widths[radius]
 
     def windows_cover_grid(self, radius: int) -> bool:
         """Return whether no response can leave its window."""
@@ -137,13 +134,10 @@ class SbrSetup:
             return None
         pattern = coefficient_pattern(self.job.system.network, self.tables)
         history = self.job.system.size * self.bytes_per_compartment(radius, WIDE)
-        steps = max(
-            _STEP_COUNT_FACTOR / self.job.options.tol ** (1 / 3),
-            2 * self.job.system.hops.loss.max() * self.job.options.t_end,
-        )
-        return (
-            pattern if steps * history / _BYTES_PER_SECOND > _REPAID * compile_seconds(self.layout, pattern) else None
-        )
+        diffusion_steps = 2 * self.job.system.hops.loss.max() * self.job.options.t_end
+        steps = max(_STEP_COUNT_FACTOR / self.job.options.tol ** (1 / 3), diffusion_steps)
+        is_repaid = steps * history / _BYTES_PER_SECOND > _REPAID * compile_seconds(self.layout, pattern)
+        return pattern if is_repaid else None
 
     def split(self, regions: int, radius: int) -> None:
         """Partition the compartments into this many regions of about equal work."""
@@ -152,38 +146,31 @@ class SbrSetup:
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)
 
-    def region_inputs(self, radius: int, nodes: int) -> list[RegionInput]:
-        """Return what each region needs to be built."""
+    def region_inputs(self, radius: int, nodes: int) -> Iterator[RegionInput]:
+        """Yield what each region is built from."""
         system = self.job.system
         layout = self.layout.with_nodes(nodes)
-        depth = max(1, radius * (2 if layout.full else 1))  # The full self-energy also needs the halo's windows.
-        arrays = [
-            self._padded(a) for a in (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
-        ]
+        depth = max(1, 2 * radius if layout.full else radius)  # The full self-energy also needs the halo's windows.
         pattern = self.specialisation_pattern(radius)
-        result = []
+        by_species = (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
         for patch in patches(system.hops.neighbours, self.regions, depth):
-            inflow, loss, mean, variance_minus_mean = (array[patch.sites] for array in arrays)
-            rates, hops = system.rates.on(patch.sites), Hops(patch.neighbours, inflow, loss)
-            result.append(
-                RegionInput(
-                    patch,
-                    system.size,
-                    self.tables,
-                    layout,
-                    radius,
-                    self.dtype,
-                    self.is_sbr_s,
-                    rates,
-                    system.laws.on(patch.sites) if system.laws else None,
-                    hops,
-                    mean,
-                    variance_minus_mean,
-                    system.totals.members[:, patch.sites],
-                    pattern,
-                )
+            inflow, loss, mean, variance_minus_mean = (self._padded(array[patch.sites]) for array in by_species)
+            yield RegionInput(
+                patch,
+                system.size,
+                self.tables,
+                layout,
+                radius,
+                self.dtype,
+                self.is_sbr_s,
+                system.rates.on(patch.sites),
+                system.laws.on(patch.sites) if system.laws else None,
+                Hops(patch.neighbours, inflow, loss),
+                mean,
+                variance_minus_mean,
+                system.totals.members[:, patch.sites],
+                pattern,
             )
-        return result
 
 
 def estimate(job: Job) -> Cost:
@@ -194,13 +181,10 @@ def estimate(job: Job) -> Cost:
     if options.dt:
         steps = options.t_end / options.dt
     else:
-        steps = max(
-            _STEP_COUNT_FACTOR / options.tol ** (1 / 3),
-            options.samples,
-            job.outlook.fastest.mean() * options.t_end / STABILITY_LIMIT,
-        )
+        stable_steps = job.outlook.fastest.mean() * options.t_end / STABILITY_LIMIT
+        steps = max(_STEP_COUNT_FACTOR / options.tol ** (1 / 3), options.samples, stable_steps)
         nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # The history grows slowly with the steps.
-    detail = f"radius {radius}, " * setup.responses_spread + f"{steps:,.0f} steps"
+    detail = f"radius {radius}, {steps:,.0f} steps" if setup.responses_spread else f"{steps:,.0f} steps"
     if steps > options.max_steps + options.samples and not options.dt:
         detail += ", over --max-steps"
     size = job.system.size * setup.bytes_per_compartment(radius, nodes) + setup.response_bytes(radius, nodes)
@@ -220,4 +204,6 @@ def least_bytes(outline: Outline) -> float:
 
     It counts one column species, with a response, two derivatives and one memory source, in single precision.
     """
-    return outline.binds * 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)
+    if not outline.binds:
+        return 0.0
+    return 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)

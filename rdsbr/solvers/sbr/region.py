@@ -31,12 +31,12 @@ from .block import SOURCES_PER_BLOCK, SourceBlock
 from .error_kernels import measure
 from .fused_pass import advance_block
 from .layout import HistoryLayout, copy_overlap
-from .mean_kernels import GeneralLaws, MeanState
+from .mean_kernels import GeneralLaws, MeanState, Reactions
 from .measurements import MeasurementBuffer, StepMeasurements
 from .single_species import single_species_equations
 from .storage import SiteFields
 from .tailored import TailoredPass
-from .time_step import HistoryUpdate, TimeStep
+from .time_step import HistoryUpdate, Stencils, TimeStep
 from .totals import add_zone_correlation
 
 _SUMMED = ("corrected_c", "predicted_c")  # These go from a halo to its owner, and all others the other way.
@@ -91,6 +91,7 @@ class Region:
     """One part of the grid, with the state of its compartments and the kernels that step it.
 
     Attributes:
+        species: The number of species, without the inert one of SBR-S.
         weights: [own site, 2 * pair source, lane] The weighted pair sources W of each node: net, and then gross.
         awaiting_corrector: The last step and the lane of its new node, until its final corrector has been applied.
         pending_source: The variance minus the mean of what an event has added, until a node takes it as a source.
@@ -98,13 +99,14 @@ class Region:
 
     def __init__(self, inputs: RegionInput) -> None:
         self.kernels = _Kernels(inputs)
+        self.species = inputs.layout.species - 1 if inputs.is_sbr_s else inputs.layout.species
         self.outbox: dict[int, Message] = {}
         self.awaiting_corrector: tuple[TimeStep, int] | None = None
         self.pending_source: Array | None = None
         self.law_work = LawWork.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
         self._allocate(inputs)
-        self.blocks = [self._block(start) for start in range(0, inputs.patch.own, SOURCES_PER_BLOCK)]
         own = inputs.patch.own
+        self.blocks = [self._block(start) for start in range(0, own, SOURCES_PER_BLOCK)]
         self.means.predicted[:] = inputs.mean
         self.means.mean[:] = inputs.mean[:own]
         self._add_to_predicted_c(inputs.variance_minus_mean[:own])
@@ -129,13 +131,16 @@ class Region:
             self.fields.weight[:, source, lane] += values
             self.weights[:, len(tables.sources) + source, lane] -= values
 
-    def _laws(self, time: float) -> GeneralLaws | None:
-        return GeneralLaws(self.inputs.laws.at(time), self.law_work) if self.inputs.laws and self.law_work else None
+    def _reactions(self, time: float) -> Reactions:
+        """Return the first arguments of the kernels that evaluate the reactions, with the rates at `time`."""
+        inputs = self.inputs
+        laws = GeneralLaws(inputs.laws.at(time), self.law_work) if inputs.laws and self.law_work else None
+        return inputs.tables, inputs.rates.at(time), laws, self.work
 
     def reset(self, reset: Reset, step: TimeStep) -> None:
         """Apply an event after `try_step`, and predict `step`, which has zero length."""
         patch = self.inputs.patch
-        padding = ((0, 0), (0, int(self.inputs.is_sbr_s)))
+        padding = ((0, 0), (0, self.inputs.layout.species - self.species))
         kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
         here = Reset(kept[: patch.own], np.pad(reset.amount[patch.sites[: patch.own]], padding))
         self.means.mean[:] = self.means.mean * here.kept + here.amount
@@ -164,30 +169,32 @@ class Region:
             trial=np.zeros((sites, species + pairs)),
             reaction_rhs=np.zeros((own, species + 2 * sources)),
         )
-        window_sites = (
-            build_windows(inputs.hops.neighbours, np.arange(sites), inputs.radius).sites if layout.full else None
-        )
-        bubble = (sites, 1 if window_sites is None else window_sites.shape[1], layout.feeding, layout.responsive, nodes)
+        window_sites = np.zeros((0, 1), np.int32)
+        if layout.full:
+            window_sites = build_windows(inputs.hops.neighbours, np.arange(sites), inputs.radius).sites
+        bubble = (sites, window_sites.shape[1], layout.feeding, layout.responsive, nodes)
+        variants = species if inputs.is_sbr_s else 1
         rows = species + layout.responsive
         self.fields = SiteFields(
             degree=(inputs.hops.neighbours != NO_LINK).sum(axis=1),
             inflow=inputs.hops.inflow.astype(dtype),
-            coefficients=np.zeros((sites, species if inputs.is_sbr_s else 1, rows, species + layout.feeding), dtype),
+            coefficients=np.zeros((sites, variants, rows, species + layout.feeding), dtype),
             initial_rhs=np.zeros((sites, len(layout.columns), rows)),
             bubble=aligned_zeros(bubble, dtype),
-            window_sites=np.zeros((0, 1), np.int32) if window_sites is None else window_sites,
+            next_bubble=aligned_zeros(bubble, dtype),
+            window_sites=window_sites,
             summed_chi=aligned_zeros((own, pairs, sources, nodes), dtype),
             weight=aligned_zeros((own, sources, nodes), dtype),
             next_weight=aligned_zeros((own, sources, nodes), dtype),
+            gross_weight=aligned_zeros((own, sources, nodes), dtype),
             leak=aligned_zeros((own, nodes), dtype),
             mass=aligned_zeros((own, nodes), dtype),
             corrected_c=np.zeros((sites, pairs)),
             predicted_c=np.zeros((sites, pairs)),
         )
-        self.next_field = self.fields._replace(bubble=aligned_zeros(bubble, dtype))
+        self.swapped_fields = self.fields._replace(bubble=self.fields.next_bubble, next_bubble=self.fields.bubble)
         self.measurements = MeasurementBuffer(layout)
         self.weights = np.zeros((own, 2 * sources, nodes))
-        self.gross = np.zeros((own, sources, nodes), dtype)
         self.sensitivity = np.zeros((own, species, layout.feeding))
         self.slot_of = np.full(sites, -1, np.int32)
         self.work = mean_kernels.reaction_scratch(inputs.tables)
@@ -205,11 +212,7 @@ class Region:
 
         Each has one row for each of the region's own compartments.
         """
-        arrays = self.means._asdict() | {
-            "weights": self.weights,
-            "leak": self.fields.leak,
-            "bubble": self.fields.bubble,
-        }
+        arrays = dict(self.means._asdict(), weights=self.weights, leak=self.fields.leak, bubble=self.fields.bubble)
         return {name: array[: self.inputs.patch.own] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
@@ -219,118 +222,65 @@ class Region:
         for name, array in self.state_arrays().items():
             copy_overlap(array, slice(None), old[name])
         self.send_halos()
-        for index in range(len(self.blocks)):
-            block = self._block(self.blocks[index].rows.start)
-            block.copy_from(slice(None), self.blocks[index].arrays())
-            self.blocks[index] = block
+        for index, old_block in enumerate(self.blocks):
+            self.blocks[index] = self._block(old_block.rows.start)
+            self.blocks[index].copy_from(slice(None), old_block.arrays())
 
-    def try_step(self, step: TimeStep, stencil: Array, stencil_weights: Array) -> StepMeasurements:
+    def try_step(self, step: TimeStep, stencils: Stencils) -> StepMeasurements:
         """Finish the last step's means, correct the means predicted for `step`, and measure the errors."""
-        inputs, fields, means = self.inputs, self.fields, self.means
-        sums, extremes, _, shift, errors, escaped = self.measurements.blank()
+        kernels, fields, means = self.kernels, self.fields, self.means
+        norms, errors, extremes = self.measurements.blank()
         if self.awaiting_corrector:
-            (last, lane) = self.awaiting_corrector
+            last, lane = self.awaiting_corrector
             self.awaiting_corrector = None
-            rates = inputs.rates.at(last.rate_time)
-            self.kernels.final_corrector(
-                inputs.tables,
-                rates,
-                self._laws(last.rate_time),
-                means,
-                fields.corrected_c,
-                self.weights,
-                lane,
-                last.w_new,
-                self.work,
-                shift,
-            )
-        fastest_rate = self.kernels.correct(
-            inputs.tables,
-            inputs.rates.at(step.rate_time),
-            self._laws(step.rate_time),
-            inputs.hops,
-            means,
-            fields.predicted_c,
-            step,
-            self.work,
-            sums,
-            extremes,
-            self.sensitivity,
+            reactions = self._reactions(last.rate_time)
+            kernels.final_corrector(*reactions, means, fields.corrected_c, self.weights, lane, last.w_new, errors.shift)
+        reactions = self._reactions(step.rate_time)
+        fastest_rate = kernels.correct(
+            *reactions, self.inputs.hops, means, fields.predicted_c, step, norms, extremes, self.sensitivity
         )
-        self.kernels.measure(
-            fields,
-            inputs.tables.source_of,
-            self.gross,
-            means.sources,
-            means.reaction_rhs,
-            self.sensitivity,
-            step,
-            stencil,
-            stencil_weights,
-            errors,
-            escaped,
-        )
+        source_of = self.inputs.tables.source_of
+        kernels.measure(fields, source_of, means.sources, means.reaction_rhs, self.sensitivity, step, stencils, errors)
         self.send_halos()
-        return StepMeasurements(sums, extremes, fastest_rate, shift, errors, escaped)
+        return StepMeasurements(norms, errors, extremes, fastest_rate)
 
     def advance(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep) -> None:
         """Accept `step`, take the responses through it, update the nodes, and predict `next_step`."""
         inputs, fields, means = self.inputs, self.fields, self.means
-        rates = inputs.rates.at(step.rate_time)
         if inputs.is_sbr_s:
-            single_species_equations(
-                inputs.tables, rates[0], means.trial[0], step.w_new, fields.coefficients[0], fields.initial_rhs[0]
-            )
+            single_species_equations(inputs.tables, inputs.rates.at(step.rate_time), means.trial, step.w_new, fields)
         else:
-            self.kernels.response_coefficients(
-                inputs.tables,
-                rates,
-                self._laws(step.rate_time),
-                inputs.hops.loss,
-                means.trial,
-                inputs.layout.columns,
-                step.w_new,
-                self.work,
-                fields.coefficients,
-                fields.initial_rhs,
-            )
+            arguments = (inputs.hops.loss, means.trial, inputs.layout.columns, step.w_new)
+            reactions = self._reactions(step.rate_time)
+            self.kernels.response_coefficients(*reactions, *arguments, fields.coefficients, fields.initial_rhs)
         self.kernels.update_weights(self.weights, means, step, update, fields.weight)
         if self.pending_source is not None:
             self._add_source(self.pending_source, update.new_lane if update.new_lane >= 0 else step.last_lane)
             self.pending_source = None
         self.kernels.accept(inputs.hops, means)
         self.awaiting_corrector = (step, max(update.new_lane, 0))
-        self._pass_over_history(step, update, next_step, True)
+        self._pass_over_history(step, update, next_step, take_step=True)
 
     def predict_step(self, step: TimeStep) -> None:
         """Predict the end of `step`, in place of the step that was predicted before."""
-        self._pass_over_history(step, HistoryUpdate(), step, False)
+        self._pass_over_history(step, HistoryUpdate(), step, take_step=False)
 
     def _pass_over_history(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep, take_step: bool) -> None:
         """Take the responses through `step` if `take_step`, and predict the means, chi and c after `next_step`."""
-        fields, next_bubble = self.fields, self.next_field.bubble
-        self.kernels.predict(self.weights, self.means, next_step, fields.next_weight, self.gross)
+        fields, layout = self.fields, self.inputs.layout
+        self.kernels.predict(self.weights, self.means, next_step, fields.next_weight, fields.gross_weight)
         fields.corrected_c.fill(0)
         fields.predicted_c.fill(0)
-        specialised = self.specialised_pass if take_step else None
-        if specialised:
-            specialised.advance(self.blocks, fields, next_bubble, step, update, next_step)
-        for block in self.blocks if self.inputs.layout.stride and not specialised else ():
-            self.kernels.advance_block(
-                block.layout,
-                block.windows,
-                block.history,
-                fields,
-                block.stages,
-                step,
-                update,
-                next_step,
-                next_bubble,
-                take_step,
-            )
-        for block in self.blocks if take_step else ():
-            block.swap_rhs()
-        self.fields, self.next_field = self.next_field, fields
+        arguments = (fields, step, update, next_step)
+        if take_step and self.specialised_pass:
+            self.specialised_pass.advance(self.blocks, *arguments)
+        elif layout.stride:  # Otherwise there are no columns.
+            for block in self.blocks:
+                self.kernels.advance_block(layout, block.windows, block.history, block.stages, *arguments, take_step)
+        if take_step:
+            for block in self.blocks:
+                block.swap_rhs()
+        self.fields, self.swapped_fields = self.swapped_fields, fields
         self._send("predicted", *_SUMMED)
 
     def send_halos(self) -> None:
@@ -368,15 +318,12 @@ class Region:
 
     def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
         """Return the means and c at the last accepted time, and the two-time functions from each of the `lanes`."""
-        inputs = self.inputs
+        sites, size = self.inputs.patch.sites, self.inputs.size
         functions = []
-        species = inputs.layout.species - inputs.is_sbr_s
         for key, lane in enumerate(lanes):
-            parts = (
-                two_time.evaluate(block, key, lane, inputs.patch.sites, inputs.size, species) for block in self.blocks
-            )
+            parts = (two_time.evaluate(block, key, lane, sites, size, self.species) for block in self.blocks)
             functions.append(two_time.combine(parts))
-        return self.means.mean[:, :species].copy(), self.means.correlation.copy(), functions
+        return self.means.mean[:, : self.species].copy(), self.means.correlation.copy(), functions
 
     def zone_correlation(self) -> Array:
         """Return this region's part of C summed over each zone, at the last accepted time."""
@@ -386,5 +333,4 @@ class Region:
         for block in self.blocks:
             history = (block.windows.sites, block.history.response, layout.sources, self.weights[block.rows])
             add_zone_correlation(*history, members, summed, result)
-        species = layout.species - self.inputs.is_sbr_s
-        return result[:, :species, :species]
+        return result[:, : self.species, : self.species]

@@ -59,25 +59,21 @@ def _rhs_vector(
 
 
 @inner
-def _prefetch(array: Array, start: int, length: int) -> None:
-    """Start loading a part of the next source, so that the memory works while this source is computed."""
-    for offset in range(start, start + length, WIDE):
-        prefetch(array, offset)
-
-
-@inner
 def correct(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, stages: Stages, history: History, y: int, w_new: float
 ) -> None:
     """Apply the corrector to the predicted responses, and write the result to `stages.corrected`."""
     response, species, stride = history.response, layout.species, layout.stride
-    weight = wide_of(history.response, w_new)
+    weight = wide_of(response, w_new)
     width = response.shape[1]
-    part = memory_at(layout, 1, 0, 0) // species
+    # The next source's dW is prefetched in equal parts, so that the memory works while this source is computed.
+    part = memory_at(layout, 1, 0, 0) // species if y + 1 < len(response) else 0
     for slot in range(windows.count[y]):
         place = y * width + slot
         for a in range(species):
-            _prefetch(history.memory, memory_at(layout, place + width, 0, 0) + a * part, part * (y + 1 < len(response)))
+            ahead = memory_at(layout, place + width, 0, 0) + a * part
+            for offset in range(ahead, ahead + part, WIDE):
+                prefetch(history.memory, offset)
             for v in range(0, stride, WIDE):
                 rhs = _rhs_vector(layout, windows, fields, stages.predicted, place, slot, a, v)
                 value = wide(stages.explicit_part, response_at(layout, slot, a) + v) + weight * rhs
@@ -110,21 +106,28 @@ def evaluate_rhs(
 
 
 @inner
+def _hop_rate(layout: HistoryLayout, windows: Windows, fields: SiteFields, place: int, origin: int, a: int) -> float:
+    """Return the rate at which species `a` hops to this place of a window from the slot `origin`."""
+    site = at(windows.sites, place)
+    rate = 0.0
+    for link in range(at(fields.degree, site)):
+        if at(windows.links, place * fields.inflow.shape[1] + link) == origin:
+            rate += inflow_of(layout, fields, site, link, a)
+    return rate
+
+
+@inner
 def measure_leak(
     layout: HistoryLayout, windows: Windows, fields: SiteFields, response: Array, y: int, size: float
 ) -> None:
     """Add to `fields.leak` the fraction of each node's columns that hops out of the window in the time `size`."""
-    width, links, source = response.shape[1], fields.inflow.shape[1], windows.sites[y, 0]
+    width, source = response.shape[1], windows.sites[y, 0]
     for lane in range(0, layout.nodes, NARROW):
         lost, mass = narrow_of(response, 0.0), narrow_of(response, 1e-30)
         for slot in range(windows.count[y]):
             place = y * width + slot
-            site = at(windows.sites, place)
             for a in range(layout.species):
-                leaving = 0.0
-                for link in range(at(fields.degree, site)):
-                    if at(windows.links, place * links + link) == width:
-                        leaving += inflow_of(layout, fields, site, link, a)
+                leaving = _hop_rate(layout, windows, fields, place, width, a)  # That slot stands for the outside.
                 amount = narrow_of(response, 0.0)
                 start = response_at(layout, place, a) + lane
                 for j in range(len(layout.columns)):
@@ -149,22 +152,18 @@ def start_columns(
     older = history.rhs
     source = windows.sites[y, 0]
     rows = layout.species + layout.responsive
-    links = fields.inflow.shape[1]
     fields.leak[source, update.new_lane] = 0.0
     for slot in range(windows.count[y]):
         place = y * newest.shape[1] + slot
-        site = at(windows.sites, place)
         for j in range(len(layout.columns)):
             added = at(layout.columns, j)
-            hop = 0.0
-            for link in range(at(fields.degree, site)):
-                if at(windows.links, place * links + link) == 0:
-                    hop += inflow_of(layout, fields, site, link, added)
+            hop = _hop_rate(layout, windows, fields, place, 0, added)
             column = j * layout.nodes + update.new_lane
             for a in range(layout.species):
                 put(history.response, response_at(layout, place, a) + column, slot == 0 and a == added)
             for row in range(rows):
-                value = fields.initial_rhs[source, j, row] if slot == 0 else hop if row == added else 0.0
+                arriving = hop if row == added else 0.0
+                value = fields.initial_rhs[source, j, row] if slot == 0 else arriving
                 offset = rhs_at(layout, place, row) + column
                 rhs_change = 0.0
                 if update.deferred:
@@ -178,16 +177,10 @@ def start_columns(
 
 @inner
 def extrapolate(
-    layout: HistoryLayout,
-    windows: Windows,
-    response: Array,
-    newest: Array,
-    older: Array,
-    predicted: Array,
-    y: int,
-    step: TimeStep,
+    layout: HistoryLayout, windows: Windows, history: History, stages: Stages, y: int, step: TimeStep
 ) -> None:
-    """Write the predictor of the responses at the end of `step` to `predicted`."""
+    """Write the predictor of the responses at the end of `step` to `stages.predicted`."""
+    response = history.response
     length = layout.species * layout.stride
     first, second = wide_of(response, step.predictor[0]), wide_of(response, step.predictor[1])
     for slot in range(windows.count[y]):
@@ -195,5 +188,5 @@ def extrapolate(
         rhs_start = rhs_at(layout, place, 0)
         row = stage_at(layout, slot, 0)
         for v in range(0, length, WIDE):
-            change = first * wide(newest, rhs_start + v) + second * wide(older, rhs_start + v)
-            put(predicted, row + v, wide(response, response_at(layout, place, 0) + v) + change)
+            change = first * wide(history.rhs, rhs_start + v) + second * wide(history.old_rhs, rhs_start + v)
+            put(stages.predicted, row + v, wide(response, response_at(layout, place, 0) + v) + change)

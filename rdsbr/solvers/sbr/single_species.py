@@ -11,6 +11,7 @@ from ...base.arrays import Array
 from ...kinetics.closure import Closure
 from ...kinetics.fluxes import linearise
 from .mean_kernels import reaction_scratch
+from .storage import SiteFields
 
 
 def with_inert_species(tables: Closure) -> Closure:
@@ -31,24 +32,15 @@ def with_inert_species(tables: Closure) -> Closure:
     )
 
 
-def single_species_equations(
-    tables: Closure, rates: Array, trial: Array, w_new: float, coefficients: Array, initial_rhs: Array
-) -> None:
-    """Fill `SiteFields.coefficients` and `initial_rhs` of one compartment, for tables with the inert species."""
+def single_species_equations(tables: Closure, rates: Array, trial: Array, w_new: float, fields: SiteFields) -> None:
+    """Fill `fields.coefficients` and `fields.initial_rhs` of the one compartment, for tables with the inert species."""
     species = tables.species
     n_flux_pairs = tables.feeding
     real = tables.species - 1
-    by_reaction = tables._replace(effect=np.eye(len(rates)))
+    by_reaction = tables._replace(effect=np.eye(rates.shape[1]))
     work = reaction_scratch(by_reaction)
-    linearise(
-        by_reaction,
-        rates,
-        trial[: species + n_flux_pairs],
-        work.reaction_rhs,
-        work.gross,
-        work.jacobian,
-        work.flux_gradient,
-    )
+    state = trial[0, : species + n_flux_pairs]
+    linearise(by_reaction, rates[0], state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     # R_aa already holds the first-order reactions of a, so they do not drive its carrier again.
     own = (tables.reactants[:, :1] == np.arange(real)) & (tables.reactants[:, 1:2] < 0)
     fed = np.flatnonzero((tables.source_of[:n_flux_pairs] >= 0) & (tables.source_of[:n_flux_pairs] < tables.responsive))
@@ -63,9 +55,8 @@ def single_species_equations(
         jacobian = effect.T @ gradients
         feedback = np.zeros((n_flux_pairs, species + n_flux_pairs))
         feedback[fed] = w_new * jacobian[species + tables.source_of[fed]]
-        solved = np.linalg.solve(
-            np.eye(n_flux_pairs) - feedback[:, species:], np.hstack([feedback[:, :species], np.eye(n_flux_pairs)])
-        )
-        coefficients[j] = jacobian[:, species:] @ solved
-        coefficients[j, :, :species] += jacobian[:, :species]
-        initial_rhs[j] = jacobian[:, j]
+        identity = np.eye(n_flux_pairs)
+        solved = np.linalg.solve(identity - feedback[:, species:], np.hstack([feedback[:, :species], identity]))
+        fields.coefficients[0, j] = jacobian[:, species:] @ solved
+        fields.coefficients[0, j, :, :species] += jacobian[:, :species]
+        fields.initial_rhs[0, j] = jacobian[:, j]

@@ -15,45 +15,22 @@ from ...base.arrays import Array
 from ...base.simd import NARROW, WIDE
 from ...base.tailoring.emit import Memory, Value, Variable, Writer, totals
 from .layout import HistoryLayout
+from .storage import History, SiteFields, Stages
 from .time_step import STENCIL_SIZE
 
-_HISTORY = ("response", "rhs", "old_rhs", "memory")
-_HISTORY_PRECISION = (
-    "inflow",
-    "coefficients",
-    "bubble",
-    "summed_chi",
-    "weight",
-    "next_weight",
-    "leak",
-    "mass",
-    "next_bubble",
-)
-_DOUBLE_PRECISION = ("initial_rhs", "corrected_c", "predicted_c")
-BLOCK_ARGUMENTS = ("sources", "width", "count", "sites", "links", *_HISTORY, "predicted", "corrected")
-FIELD_ARGUMENTS = ("degree", *_HISTORY_PRECISION, *_DOUBLE_PRECISION)
-STEP_ARGUMENTS = (
-    "last_lane",
-    "before_lane",
-    "dropped_lane",
-    "new_lane",
-    "previous_lane",
-    "deferred",
-    "stale",
-    "stale_count",
-)
-STEP_ARGUMENTS += tuple(f"stencil{k}" for k in range(STENCIL_SIZE))  # type: ignore[assignment]
-REAL_ARGUMENTS = (
-    "predictor0",
-    "predictor1",
-    "w_new",
-    "w_last",
-    "w_before",
-    "next_predictor0",
-    "next_predictor1",
-    "leak_span",
-)
-REAL_ARGUMENTS += tuple(f"stencil_weight{k}" for k in range(STENCIL_SIZE))  # type: ignore[assignment]
+_WINDOWS = ["count", "sites", "links"]  # These are the arrays of `Windows`, in order.
+# The kernel takes these integers and reals in this order, with each array as its address.
+BLOCK_ARGUMENTS = ["sources", "width", *_WINDOWS, *History._fields, *Stages._fields]
+_LANES = ["last_lane", "before_lane", "dropped_lane", "new_lane", "previous_lane"]
+_LANES += [f"stencil{k}" for k in range(STENCIL_SIZE)]
+_INTEGERS = [*BLOCK_ARGUMENTS, *SiteFields._fields, *_LANES, "deferred", "stale", "stale_count"]
+_REALS = ["predictor0", "predictor1", "w_new", "w_last", "w_before", "next_predictor0", "next_predictor1", "leak_span"]
+_REALS += [f"stencil_weight{k}" for k in range(STENCIL_SIZE)]
+# The other arrays that it reads have the precision of the history.
+_DTYPES = {"count": "int32", "sites": "int32", "links": "int32", "degree": "int64", "stale": "int64"}
+_DTYPES |= {"initial_rhs": "float64", "corrected_c": "float64", "predicted_c": "float64"}
+_C_ARRAYS = ("corrected_c", "predicted_c")
+_RESPONSE_AND_RHS = ("response", "rhs", "old_rhs")
 _UNROLLED_LINKS = 6
 _CACHE_LINE = 64  # bytes
 _MAX_UNROLLED_PREFETCHES = 24  # More prefetches in a row than this become a loop.
@@ -63,23 +40,20 @@ _PREFETCHED_FRACTIONS = (0.0, 0.25, 0.5, 0.78, 0.9, 1.0)  # Each sweep prefetche
 
 def write_pass(layout: HistoryLayout, pattern: Array, links: int, dtype: str) -> str:
     """Return the code of the pass. pattern[rhs row, stage row] is false where the coefficient is always zero."""
-    return _PassWriter(layout, pattern, links, np.dtype(dtype)).code()
+    return _PassWriter(layout, pattern, links, dtype).code()
 
 
 class _PassWriter:
     """The code generator of the pass. Each method writes the code that does what its docstring says."""
 
-    def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: Any) -> None:
+    def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: str) -> None:
         self.layout, self.pattern, self.links = layout, pattern, links
-        self.writer = writer = Writer((*BLOCK_ARGUMENTS, *FIELD_ARGUMENTS, *STEP_ARGUMENTS), REAL_ARGUMENTS)
+        self.writer = writer = Writer(_INTEGERS, _REALS)
         self.given = writer.arguments
-        kinds = dict.fromkeys((*_HISTORY, *_HISTORY_PRECISION, "predicted", "corrected"), dtype) | dict.fromkeys(
-            _DOUBLE_PRECISION, float
-        )
-        kinds |= dict.fromkeys(("count", "sites", "links"), np.int32) | dict.fromkeys(("degree", "stale"), np.int64)
-        self.arrays = {name: writer.array(name, kind) for name, kind in kinds.items()}
+        arrays = [*_WINDOWS, *History._fields, "predicted", "corrected", *SiteFields._fields, "stale"]
+        self.arrays = {name: writer.array(name, _DTYPES.get(name, dtype)) for name in arrays}
         self.zero = self.arrays["response"].zero(WIDE)
-        self.weights = {name: self.zero.like(self.given[name]) for name in REAL_ARGUMENTS}
+        self.weights = {name: self.zero.like(self.given[name]) for name in _REALS}
         self.line = _CACHE_LINE // np.dtype(dtype).itemsize
         self.rows, self.inputs = pattern.shape
         self.sizes = {name: int(np.prod(shape)) for name, shape in layout.history_shapes(1).items()}
@@ -139,7 +113,7 @@ class _PassWriter:
     def _prefetch_for_source(self) -> None:
         """Prefetch the rows of the fields that a later source writes, and the tables of its window."""
         layout = self.layout
-        weights, chi = len(layout.sources) * layout.nodes, layout.feeding * layout.responsive * layout.nodes
+        weights = len(layout.sources) * layout.nodes
         self._prefetch_rows(
             self.source + _SOURCES_AHEAD,
             summed_chi=len(layout.pairs) * weights,
@@ -147,7 +121,7 @@ class _PassWriter:
             next_weight=weights,
             leak=layout.nodes,
             mass=layout.nodes,
-            next_bubble=chi,
+            next_bubble=layout.feeding * layout.responsive * layout.nodes,
             initial_rhs=len(layout.columns) * self.rows,
         )
         first = self.first + self.given["width"] * _SOURCES_AHEAD
@@ -196,7 +170,7 @@ class _PassWriter:
                     added = weights[f"w_{which}"] * row(rhs, layout.species + q, v)
                     self._put(here["memory"], lane, v, row(here["memory"], lane, v) + added)
             for a, v in product(range(layout.species), offsets):
-                value, rhs, old = (row(here[name], a, v) for name in _HISTORY[:3])
+                value, rhs, old = (row(here[name], a, v) for name in _RESPONSE_AND_RHS)
                 self._put(predicted, a, v, value + (weights["predictor0"] * rhs + weights["predictor1"] * old))
                 self._put(here["response"], a, v, value + (weights["w_last"] * rhs + weights["w_before"] * old))
             if layout.responsive:
@@ -283,19 +257,15 @@ class _PassWriter:
 
     def _evaluate_rhs(self) -> None:
         """Evaluate the new derivatives, apply the corrector once more, and start the new node's dW."""
-        layout, here, new_lane = self.layout, self.here, self.given["new_lane"]
+        layout, here, new_lane, w_new = self.layout, self.here, self.given["new_lane"], self.weights["w_new"]
         with self._columns() as offsets:
             for row, v, rhs in self._rhs_rows("corrected", self.rows, offsets):
                 self._put(here["old_rhs"], row, v, rhs)
                 if row < layout.species:
-                    self._put(
-                        here["response"], row, v, self._row(here["response"], row, v) + self.weights["w_new"] * rhs
-                    )
-                    continue
-                with self.writer.when(new_lane.compared(">=", 0)):
-                    self._put(
-                        here["memory"], (row - layout.species) * layout.nodes + new_lane, v, self.weights["w_new"] * rhs
-                    )
+                    self._put(here["response"], row, v, self._row(here["response"], row, v) + w_new * rhs)
+                else:
+                    with self.writer.when(new_lane.compared(">=", 0)):
+                        self._put(here["memory"], (row - layout.species) * layout.nodes + new_lane, v, w_new * rhs)
 
     def _hops_from(self, slot: Any, species: Sequence[int]) -> list[Value]:
         """Return the rates at which these species arrive in the current slot from `slot`."""
@@ -330,7 +300,7 @@ class _PassWriter:
         one = here["response"].zero().like(1)
         columns = layout.columns.tolist()
         for j, (added, hop) in enumerate(zip(columns, self._hops_from(0, columns), strict=True)):
-            response, older, newest = (here[name] + j * layout.nodes for name in _HISTORY[:3])
+            response, older, newest = (here[name] + j * layout.nodes for name in _RESPONSE_AND_RHS)
             initial_rhs = self.arrays["initial_rhs"] + (self.source * len(columns) + j) * self.rows
             for row in range(self.rows):
                 start = row * layout.stride
@@ -354,9 +324,8 @@ class _PassWriter:
             with self._slots(4):
                 self._correlate_slot(lane, summed_chi)
             for (p, q), total in summed_chi.items():
-                self.arrays["summed_chi"][((self.source * len(pairs) + p) * len(sources) + q) * nodes + lane] = (
-                    total.get()
-                )
+                row = (self.source * len(pairs) + p) * len(sources) + q
+                self.arrays["summed_chi"][row * nodes + lane] = total.get()
                 if p < layout.feeding and q < layout.responsive:
                     row = (self.source * layout.feeding + p) * layout.responsive + q
                     self.arrays["next_bubble"][row * nodes + lane] = total.get()
@@ -366,14 +335,11 @@ class _PassWriter:
         layout, nodes, part = self.layout, self.layout.nodes, self.part
         now, soon = {}, {}
         for a, j in product(np.unique(layout.pairs).tolist(), np.unique(layout.sources).tolist()):
-            value, older, newest = (
-                self.here[name].vector(a * layout.stride + j * nodes + lane, part) for name in _HISTORY[:3]
-            )
+            offset = a * layout.stride + j * nodes + lane
+            value, older, newest = (self.here[name].vector(offset, part) for name in _RESPONSE_AND_RHS)
             now[a, j] = value
             soon[a, j] = value + (newest * self.given["next_predictor0"] + older * self.given["next_predictor1"])
-        sums: dict[tuple[str, int], Any] = dict.fromkeys(
-            product(("corrected_c", "predicted_c"), range(len(layout.pairs))), 0
-        )
+        sums: dict[tuple[str, int], Any] = {(name, p): 0 for name in _C_ARRAYS for p in range(len(layout.pairs))}
         for q, (i, j) in enumerate(layout.sources.tolist()):
             offset = (self.source * len(layout.sources) + q) * nodes + lane
             weight, next_weight = (self.arrays[name].vector(offset, part) for name in ("weight", "next_weight"))

@@ -5,7 +5,6 @@ rate. Every choice is made from global sums, so the partition cannot change it.
 """
 
 import math
-from enum import Enum, auto
 
 import msgspec
 
@@ -15,19 +14,10 @@ from .error_estimates import QUADRATURE_SHARE, StepErrors
 from .node_pool import NodePool
 from .time_step import HistoryUpdate, TimeStep, adams_step, euler_step
 
-MEMORY_REMEDIES = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
 STABILITY_LIMIT = 1.0  # The step size times the fastest rate stays below this.
 _MAX_GROWTH = 1.7
 _MAX_ERROR_RATIO = 2.0  # A step is rejected if its error exceeds its share of the tolerance by this factor.
 _STEPS_PER_CHECK = 100  # This many steps pass between estimates of how many are still needed.
-
-
-class Phase(Enum):
-    """What a step is for."""
-
-    OPENING = auto()  # it has no length, and lays down the state at time 0
-    REFRESHING = auto()  # it has no length, and evaluates the slopes afresh, as after a switch
-    MOVING = auto()
 
 
 class SbrState(msgspec.Struct):
@@ -60,10 +50,10 @@ class SbrState(msgspec.Struct):
     errors: dict[str, float] = {}
 
     @property
-    def phase(self) -> Phase:
-        if self.step.size:
-            return Phase.MOVING
-        return Phase.OPENING if len(self.pool.order) == 1 and self.update.new_lane == 0 else Phase.REFRESHING
+    def is_restarting(self) -> bool:
+        """Whether `step` only evaluates the derivatives again, as after a switch, at a time already reached."""
+        is_initial = len(self.pool.order) == 1 and self.update.new_lane == 0
+        return not self.step.size and not is_initial
 
 
 class AdamsController:
@@ -72,11 +62,11 @@ class AdamsController:
     initial_nodes = 1  # This many nodes are created before the first step of nonzero length.
     thins = True
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
-    memory_remedies = MEMORY_REMEDIES
-    node_offset = 0.0  # how long before its own time a node is born
+    memory_remedies = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
 
     def __init__(self, job: Job) -> None:
         self.job, self.options, self.schedule = job, job.options, job.schedule
+        self.node_offset = job.options.dt or 0.0  # A node is created this long before its own time.
 
     def initial_step(self) -> TimeStep:
         """Return the step of zero length that evaluates the derivatives at time 0."""
@@ -113,15 +103,14 @@ class AdamsController:
     def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
         """Return the step from `state.time`, where the derivatives were evaluated with the rates of `rate_time`."""
         time = state.time
-        lanes = state.pool.newest()
         schedule = self.schedule
         switched = len(schedule.switches) and schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap)
         if time == self.options.t_end or switched:
             return self.restart_step(state)
         stop = schedule.next_stop(time)
-        n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1
+        n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1  # The steps to the next stop are even.
         end = stop if n_steps == 1 else time + (stop - time) / n_steps
-        return adams_step(end, end - time, schedule.inside(end, time), state.previous_sizes, lanes)
+        return adams_step(end, end - time, schedule.inside(end, time), state.previous_sizes, state.pool.newest())
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """Give up early when the network's own rates hold the step size steady and too many steps are left."""
@@ -149,10 +138,6 @@ class EulerController(AdamsController):
     thins = False
     estimated_errors = ("window",)
     memory_remedies = "Use a larger --dt, or the adaptive scheme."
-
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self.node_offset = job.options.dt or 0.0
 
     def resumable(self, state: SbrState) -> bool:
         """Return false for the last steps, which reach the end, where the rates are not those of a longer run."""

@@ -36,9 +36,11 @@ class SiteFields(NamedTuple):
         initial_rhs: [site, column species, rhs row] The derivative of a new column, without hops in.
         bubble: [site, slot, flux pair, memory source, lane] chi at the end of the step. It is summed into one slot
             unless the self-energy is full.
+        next_bubble: The same as predicted for the end of the next step.
         window_sites: [site, slot] The window of every site, for the full self-energy.
         summed_chi: [own site, pair, pair source, lane] chi summed over the window.
         weight, next_weight: [own site, pair source, lane] W after this step, and after the next.
+        gross_weight: The same as `next_weight` from gross fluxes, for the error estimates.
         leak, mass: [own site, lane] The fraction of a node's columns that has left the window, and their 1-norm.
         corrected_c, predicted_c: [site, pair] The history's part of c after this step, and after the next.
     """
@@ -48,10 +50,12 @@ class SiteFields(NamedTuple):
     coefficients: Array
     initial_rhs: Array
     bubble: Array
+    next_bubble: Array
     window_sites: Array
     summed_chi: Array
     weight: Array
     next_weight: Array
+    gross_weight: Array
     leak: Array
     mass: Array
     corrected_c: Array

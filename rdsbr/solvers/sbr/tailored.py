@@ -3,7 +3,6 @@
 `specialised_code.py` writes the kernel. Here are the sparsity pattern that it exploits, and the code that calls it.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...kinetics.closure import Closure
 from ...kinetics.network import Network
 from .block import SourceBlock
 from .layout import HistoryLayout
-from .specialised_code import BLOCK_ARGUMENTS, FIELD_ARGUMENTS, write_pass
+from .specialised_code import BLOCK_ARGUMENTS, write_pass
 from .storage import SiteFields
 from .time_step import HistoryUpdate, TimeStep
 
@@ -49,11 +48,9 @@ def coefficient_pattern(network: Network, tables: Closure) -> Array:
 def compile_seconds(layout: HistoryLayout, pattern: Array) -> float:
     """Estimate the time to compile the specialised kernels. It is infinite where there are none."""
     terms = 2 * pattern.sum() + len(layout.pairs) * len(layout.sources) + len(layout.columns) * len(pattern)
-    return (
-        _BASE_SECONDS + _SECONDS_PER_TERM * terms
-        if layout.stride and not layout.full and terms < _MAX_TERMS
-        else np.inf
-    )
+    if not layout.stride or layout.full or terms >= _MAX_TERMS:
+        return np.inf
+    return _BASE_SECONDS + _SECONDS_PER_TERM * terms
 
 
 class TailoredPass:
@@ -84,28 +81,14 @@ class TailoredPass:
         return stale
 
     def advance(
-        self,
-        blocks: Sequence[SourceBlock],
-        fields: SiteFields,
-        next_bubble: Array,
-        step: TimeStep,
-        update: HistoryUpdate,
-        next_step: TimeStep,
+        self, blocks: list[SourceBlock], fields: SiteFields, step: TimeStep, update: HistoryUpdate, next_step: TimeStep
     ) -> None:
         """Do what `advance_block` does with `take_step`, for each block."""
-        arrays = fields._asdict() | {"next_bubble": next_bubble}
-        lanes = (
-            step.last_lane,
-            step.before_lane,
-            update.dropped_lane,
-            update.new_lane,
-            update.previous_lane,
-            update.deferred,
-        )
         stale = self._stale_lanes(step, update)
-        step_arguments = (*lanes, address(stale), len(stale), *update.stencil)
-        addresses = (address(arrays[name]) for name in FIELD_ARGUMENTS)
-        integers = np.array([0] * len(BLOCK_ARGUMENTS) + [*addresses, *step_arguments], np.int64)
+        addresses = map(address, fields)
+        lanes = (step.last_lane, step.before_lane, update.dropped_lane, update.new_lane, update.previous_lane)
+        other = (*update.stencil, update.deferred, address(stale), len(stale))
+        integers = np.array([0] * len(BLOCK_ARGUMENTS) + [*addresses, *lanes, *other], np.int64)
         weights = (*step.predictor, step.w_new, step.w_last, step.w_before, *next_step.predictor)
         reals = np.array([*weights, update.leak_span, *update.stencil_weights], float)
         arguments = (address(integers), address(reals))
@@ -117,9 +100,6 @@ class TailoredPass:
         """Return the values of `BLOCK_ARGUMENTS`. They are cached, as new blocks come only with a new pass."""
         key = id(block.history)
         if key not in self.block_arguments:
-            arrays = block.windows._asdict() | block.history._asdict() | block.stages._asdict()
-            self.block_arguments[key] = (
-                *block.windows.sites.shape,
-                *(address(arrays[name]) for name in BLOCK_ARGUMENTS[2:]),
-            )
+            arrays = (*block.windows, *block.history, *block.stages)
+            self.block_arguments[key] = (*block.windows.sites.shape, *map(address, arrays))
         return self.block_arguments[key]

@@ -5,7 +5,9 @@ The weights are those of the Adams-Bashforth predictor and the Adams-Moulton cor
 
 from typing import NamedTuple
 
-STENCIL_SIZE = 4
+from ...base.arrays import Array
+
+STENCIL_SIZE = 4  # A dropped node is interpolated from this many others.
 
 
 class TimeStep(NamedTuple):
@@ -32,6 +34,13 @@ class TimeStep(NamedTuple):
     before_lane: int
 
 
+class Stencils(NamedTuple):
+    """For each node, the lanes and the weights that interpolate it from others. Both are [STENCIL_SIZE, lane]."""
+
+    lanes: Array
+    weights: Array
+
+
 class HistoryUpdate(NamedTuple):
     """The change to the history's nodes once a step is accepted. A lane of -1 means none.
 
@@ -53,13 +62,12 @@ class HistoryUpdate(NamedTuple):
 
 
 def adams_step(
-    time: float, size: float, rate_time: float, previous_sizes: list[float], lanes: tuple[int, int]
+    time: float, h: float, rate_time: float, previous_sizes: list[float], lanes: tuple[int, int]
 ) -> TimeStep:
-    """Return a third-order Adams step that follows steps of the `previous_sizes`, latest first.
+    """Return a third-order Adams step of size `h` that follows steps of the `previous_sizes`, latest first.
 
     With no previous step, it is a step of Heun's method.
     """
-    h = size
     if not previous_sizes or not h:
         return TimeStep(time, h, rate_time, (h, 0.0), (h, 0.0, 0.0), h / 2, h / 2, 0.0, *lanes)
     a = previous_sizes[0]
@@ -69,7 +77,8 @@ def adams_step(
         b = previous_sizes[1]
         quadratic = h * h * (h / 3 + a / 2) / (a + b)
         mean_predictor = (predictor[0] + quadratic / a, predictor[1] - quadratic / a - quadratic / b, quadratic / b)
-    w_new, w_before = h * (2 * h + 3 * a) / (6 * (h + a)), -(h**3) / (6 * a * (h + a))
+    w_new = h * (2 * h + 3 * a) / (6 * (h + a))
+    w_before = -(h**3) / (6 * a * (h + a))
     return TimeStep(time, h, rate_time, predictor, mean_predictor, w_new, h - w_new - w_before, w_before, *lanes)
 
 

@@ -34,4 +34,5 @@ def add_zone_correlation(
                         for lane in range(nodes):
                             part += summed[a, i + lane] * weights[y, q, lane] * summed[b, j + lane]
                         result[zone, a, b] += part
-                        result[zone, b, a] += part * (i != j)
+                        if i != j:
+                            result[zone, b, a] += part

@@ -44,9 +44,8 @@ def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, s
     windows = sites[block.windows.sites]
     direct = window_matrix(windows, response[..., :species, lane], size, windows[:, 0])
     lanes = factor.any(axis=(0, 1, 2, 3))
-    left, right = (
-        window_matrix(windows, array[..., lanes].reshape(*array.shape[:3], -1), size) for array in (response, factor)
-    )
+    left = window_matrix(windows, response[..., lanes].reshape(*response.shape[:3], -1), size)
+    right = window_matrix(windows, factor[..., lanes].reshape(*factor.shape[:3], -1), size)
     return TwoTime(direct, left @ right.T)
 
 
@@ -83,9 +82,10 @@ def window_error(parts: list[Array], mean: Array) -> float:
     """Return the largest relative loss of any function, from each region's `losses` and mean[compartment, species]."""
     species = mean.shape[1]
     errors = [0.0]
-    for response, covariance in np.concatenate(parts, axis=3)[..., :species, :species]:
-        errors.append(relative_loss(response[0], response[0] + response[1], 1.0))
-        errors.append(relative_loss(covariance[0], covariance[0] + covariance[1], abs(mean).mean(axis=0)))
+    floors = (1.0, abs(mean).mean(axis=0))  # These are for the response and for the covariance.
+    for functions in np.concatenate(parts, axis=3)[..., :species, :species]:
+        for (lost, kept), floor in zip(functions, floors, strict=True):
+            errors.append(relative_loss(lost, lost + kept, floor))
     return max(errors)
 
 

@@ -43,12 +43,12 @@ def radius_for_responses(radius: int, error: float, allowed: float, growth: floa
 def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
     """Return the number of hops that a correlation makes while it lives, and its relative effect on the result."""
     tables, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
-    duration, species, (i, j) = job.options.t_end, tables.species, tables.sources.T
+    duration, species = job.options.t_end, tables.species
+    i, j = tables.sources.T
     decay = 2 * snapshot.decay + 1 / duration
     created = abs(snapshot.flux @ tables.effect[:, species:])
-    created[:, i == j] += (job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted))[
-        :, i[i == j]
-    ] / duration
+    exact_counts = job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted)
+    created[:, i == j] += exact_counts[:, i[i == j]] / duration
     pair_decay = (decay[:, i] + decay[:, j]) / 2  # A pair lasts only while both its molecules do.
     hops = [_average(loss[:, a] / pair_decay, weights[:, None] * created) for a in (i, j)]
     if job.options.response_from:

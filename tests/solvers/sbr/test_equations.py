@@ -1,4 +1,4 @@
-"""The solver against the equations written out literally, with dense matrices and nothing shared."""
+"""The solver must match the equations written out literally, with dense matrices and no shared code."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ def fluxes(mean, c):
 
 
 def dense_sbr(local, memory=True):
-    """Means, variances and the response from time 0. Derivatives of the fluxes come from a complex step."""
+    """Return the means, variances and response from time 0. The fluxes' derivatives come from a complex step."""
     change, eye = MADE - TAKEN, np.eye(2)
     g = np.einsum("ri,rj->rij", MADE, MADE) - np.einsum("ri,rj->rij", TAKEN, TAKEN) - change[:, :, None] * eye
     laplacian = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])

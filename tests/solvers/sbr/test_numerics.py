@@ -1,3 +1,5 @@
+"""These tests check SBR's order, tolerance and limits, against exact results and converged solves."""
+
 from functools import partial
 
 import numpy as np
@@ -10,16 +12,17 @@ from support import assert_same, assert_samples_agree, binding, error, ring
 from rdsbr import Grid, InputError, Model, RunError, simulate
 from rdsbr.solvers.sbr import driver, stepping
 
-simulate = partial(simulate, method="sbr-m")  # unless a test names another
+simulate = partial(simulate, method="sbr-m")  # A test may name another method.
 
 
 @pytest.fixture
 def unthinned(monkeypatch):
+    """Return a function that turns off the thinning of the history."""
     return lambda: monkeypatch.setattr(driver, "THINNING_SHARE", 0.0)
 
 
 def test_steps_are_third_order(monkeypatch, unthinned):
-    """Against Euler's scheme, extrapolated twice to zero step."""
+    """The reference is Euler's scheme, extrapolated twice to zero step."""
     model = binding(t_end=0.5, samples=2)
     coarse, middle, fine = (simulate(model, scheme="euler", dt=0.5 / n).mean_count[-1].values for n in (150, 300, 600))
     limit = (8 * fine - 6 * middle + coarse) / 3
@@ -119,9 +122,8 @@ def test_sbr_agrees_with_sampling_where_mass_action_does_not():
     result = simulate(model)
     sampled = assert_samples_agree(model, result, runs=100_000, slack=0.002)
     assert error(result.variance, sampled.variance) < 0.015
-    assert error(simulate(model, method="mak").mean_count, sampled.mean_count) > 5 * error(
-        result.mean_count, sampled.mean_count
-    )
+    mass_action = simulate(model, method="mak")
+    assert error(mass_action.mean_count, sampled.mean_count) > 5 * error(result.mean_count, sampled.mean_count)
 
 
 @pytest.mark.parametrize(
