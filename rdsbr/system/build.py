@@ -17,21 +17,21 @@ from ..model.scope import Quantity, Scope
 from ..model.species import Species, density_of
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
-from .arrangement import choose_layout, sides_of
-from .constants import Held, read_held, require_valid_course
-from .drafts import Draft, Sides, read_draft
+from .constants import ConstantAmount, read_constant_amount, require_valid_amounts
 from .event_queue import keys_in
-from .event_reader import EventReader, require_fixed, switches_of
-from .folding import Folding, Paths
+from .event_reader import EventReader, changing_parameters, require_fixed
 from .geometry import Geometry
+from .layout_choice import choose_layout, sides_of
 from .mobility import Mobility
+from .network_builder import NetworkBuilder
 from .observables import Observables
 from .offsets import Offsets
-from .reactions import Reactions
+from .reaction_domains import reaction_domains
 from .readout import Readout
-from .report import Report
-from .stages import reaction_stages
-from .start import Amounts, build_start, read_amounts
+from .resolved_reactions import ResolvedReaction, SideResolver, resolve_reaction
+from .result_layout import ResultLayout
+from .site_mapping import DiffusionLinks, SiteMapping
+from .start import InitialAmounts, build_initial_distribution, read_amounts
 from .system import System
 from .transport import build_hops
 
@@ -39,10 +39,10 @@ from .transport import build_hops
 def build_system(model: Model, end: float) -> System:
     """For a run up to the time `end`."""
     with place(origin_of(model).file) if origin_of(model).file else nullcontext():
-        return _Builder(model, end).system()
+        return _SystemBuilder(model, end).system()
 
 
-class _Builder:
+class _SystemBuilder:
     """It reads the model on its compartments. `system` then folds those into the solvers' sites."""
 
     def __init__(self, model: Model, end: float) -> None:
@@ -54,22 +54,24 @@ class _Builder:
         self.mesh, self.zones = geometry.mesh, geometry.zones
         entries = len(model.species) * (16 + 6 * len(self.mesh.dims)) + 4 * len(model.reactions)
         memory.require_free(8.0 * self.mesh.size * entries, "the model", "Use a coarser grid.")
-        self.moving = [name for name, species in model.species.items() if not species.constant]
-        if not self.moving:
+        self.dynamic_species = [name for name, species in model.species.items() if not species.constant]
+        if not self.dynamic_species:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")
-        self.has_units = bool(geometry.plain.used_units)
-        self.amounts: dict[str, Amounts] = {}
+        self.has_units = bool(geometry.scope.used_units)
+        self.amounts: dict[str, InitialAmounts] = {}
         self.mobility: dict[str, Mobility] = {}
-        self.start = self._scope(self._terms(), self._terms())
+        self.initial_scope = self._scope(self._rate_symbols(), self._rate_symbols())
         for name in model.parameters:
-            self.start.lookup(normalise(name))
-        switches = switches_of(model)
-        self.scope = self._scope(self._terms(), self._terms(), switches)  # it refuses a switch where events cannot act
+            self.initial_scope.lookup(normalise(name))
+        switches = changing_parameters(model)
+        self.scope = self._scope(
+            self._rate_symbols(), self._rate_symbols(), switches
+        )  # it refuses a switch where events cannot act
         self._read_mobility({name: one for name, one in model.species.items() if not one.on}, {})
-        self.drafts = list(self._drafts())
-        self.sides = Sides(self.drafts, geometry, {name: one.allowed for name, one in self.mobility.items()})
-        self.terms = [sides_of(draft, self.sides) for draft in self.drafts]
-        self.layout = choose_layout(geometry, self.sides, self.drafts, self.terms)
+        self.reactions = list(self._resolve_reactions())
+        self.sides = SideResolver(self.reactions, geometry, {name: one.allowed for name, one in self.mobility.items()})
+        self.terms = [sides_of(resolved, self.sides) for resolved in self.reactions]
+        self.layout = choose_layout(geometry, self.sides, self.reactions, self.terms)
         self.areas = {
             name: np.bincount(patches.hosts, patches.area, self.mesh.size)
             for name, patches in self.layout.patches.items()
@@ -77,44 +79,50 @@ class _Builder:
         self._read_mobility({name: one for name, one in model.species.items() if one.on}, self.areas)
         for name, species in model.species.items():
             with place(f"species '{name}'"):
-                self.amounts[name] = read_amounts(species, self.mobility[name].room, self.mesh, self.start, self.zones)
-        self.held = {name: self._held(name) for name, species in model.species.items() if species.constant}
-        counts = self._scope(self._amounts("count"), self._amounts("density"), switches)
-        rooms = {name: self.mobility[name].room for name in self.moving}
-        self.events = EventReader(model, self.start, counts, rooms, self.zones, end)
+                self.amounts[name] = read_amounts(
+                    species, self.mobility[name].space, self.mesh, self.initial_scope, self.zones
+                )
+        self.constants = {
+            name: self._constant_amount(name) for name, species in model.species.items() if species.constant
+        }
+        counts = self._scope(self._event_symbols("count"), self._event_symbols("density"), switches)
+        spaces = {name: self.mobility[name].space for name in self.dynamic_species}
+        self.events = EventReader(model, self.initial_scope, counts, spaces, self.zones, end)
         self._require_valid_constants()
-        held_counts = {name: held.amount for name, held in self.held.items()}
-        self.observables = Observables(model, geometry.plain, self.events, held_counts, self.zones, self.mesh.size)
-        for name in self.observables.followed[len(self.moving) :]:
+        constant_counts = {name: constant.amount for name, constant in self.constants.items()}
+        self.observables = Observables(model, geometry.scope, self.events, constant_counts, self.zones, self.mesh.size)
+        for name in self.observables.solver_species[len(self.dynamic_species) :]:
             self.mobility.setdefault(name, Mobility(Species(), geometry, self.scope))
             nothing = np.zeros(self.mesh.size)
-            self.amounts[name] = Amounts(nothing, self.events.first.get(name, 0.0) + nothing, [], False)
+            self.amounts[name] = InitialAmounts(nothing, self.events.initial_values.get(name, 0.0) + nothing, [], False)
 
-    def _held(self, name: str) -> Held:
+    def _constant_amount(self, name: str) -> ConstantAmount:
         """Return the amount of a constant species. It is read a second time only if an event may change it."""
         if not self.model.events:
-            return Held(number(self.amounts[name].poisson), number(self.amounts[name].counted))
+            return ConstantAmount(number(self.amounts[name].poisson), number(self.amounts[name].exact))
         with place(f"species '{name}'"):
-            room = self.mobility[name].room
-            return read_held(self.model.species[name], self.amounts[name], room, self.mesh, self.scope, self.start)
+            room = self.mobility[name].space
+            return read_constant_amount(
+                self.model.species[name], self.amounts[name], room, self.mesh, self.scope, self.initial_scope
+            )
 
     def _require_valid_constants(self) -> None:
         timed = self.events.timed
-        for name, held in self.held.items():
-            for switch in keys_in([held.amount]) & timed.steps.keys():
+        for name, constant in self.constants.items():
+            for switch in keys_in([constant.amount]) & timed.steps.keys():
                 with place(f"species '{name}'"):
-                    course = held.mapped(self.events.sampled)
-                    require_valid_course(course, self.model.species[name], timed.sampled_times(str(switch)))
+                    amounts = constant.mapped(self.events.resolve_for_outputs)
+                    require_valid_amounts(amounts, self.model.species[name], timed.output_step_times(str(switch)))
 
     def _scope(
         self, bare: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Sequence[str] = ()
     ) -> Scope:
-        return (self.start if switches else self.geometry.located).with_symbols(bare, bracketed, switches)
+        return (self.initial_scope if switches else self.geometry.located).with_symbols(bare, bracketed, switches)
 
     def _dimension(self, name: str, kind: str) -> Dimension:
         return density_of(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
 
-    def _terms(self) -> dict[str, Quantity]:
+    def _rate_symbols(self) -> dict[str, Quantity]:
         """For rates: the density of each species, and of each side of it."""
         terms = [name + side for name in self.model.species for side in ("", *SIDES * bool(self.model.surfaces))]
         return {
@@ -122,12 +130,12 @@ class _Builder:
             for term in terms
         }
 
-    def _amounts(self, kind: str) -> dict[str, Quantity]:
+    def _event_symbols(self, kind: str) -> dict[str, Quantity]:
         """For events: the "count" or the "density" of each species."""
-        leaves = {name: Node(kind, value=a) for a, name in enumerate(self.moving)}
-        for name, held in self.held.items():
-            sizes = self.mobility[name].room.sizes if kind == "density" else 1.0
-            leaves[name] = map_fields(folded("/", held.amount, number(sizes)), scalar_if_even)
+        leaves = {name: Node(kind, value=a) for a, name in enumerate(self.dynamic_species)}
+        for name, constant in self.constants.items():
+            sizes = self.mobility[name].space.sizes if kind == "density" else 1.0
+            leaves[name] = map_fields(folded("/", constant.amount, number(sizes)), scalar_if_even)
         return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
 
     def _read_mobility(self, species: Mapping[str, Species], areas: Mapping[str, Array]) -> None:
@@ -135,89 +143,104 @@ class _Builder:
             with place(f"species '{name}'"):
                 self.mobility[name] = Mobility(one, self.geometry, self.scope, areas.get(one.on or ""))
 
-    def _drafts(self) -> Iterator[Draft]:
+    def _resolve_reactions(self) -> Iterator[ResolvedReaction]:
         for reaction in reactions_of(self.model):
             with place(f"rate of reaction '{reaction.name}'"):
-                draft = read_draft(reaction, self.model, self.scope)
-            yield draft
+                resolved = resolve_reaction(reaction, self.model, self.scope)
+            yield resolved
 
     def system(self) -> System:
         model, events = self.model, self.events
-        followed = self.observables.followed
-        rooms = {name: one.room for name, one in self.mobility.items()}
-        folding = Folding(
-            self.layout, {name: rooms[name] for name in followed}, [*rooms, *model.outputs, *model.totals]
+        solver_species = self.observables.solver_species
+        spaces = {name: one.space for name, one in self.mobility.items()}
+        mapping = SiteMapping(
+            self.layout, {name: spaces[name] for name in solver_species}, [*spaces, *model.outputs, *model.totals]
         )
-        held = {name: one.mapped(events.resolved) for name, one in self.held.items()}
-        paths = self._paths(followed)
-        reactions = self._reactions(Reactions(folding.slots, folding.sizes, held, rooms), folding, paths)
+        constant = {name: one.mapped(events.resolve_for_rates) for name, one in self.constants.items()}
+        diffusion_links = self._diffusion_links(solver_species)
+        reactions = self._add_reactions(
+            NetworkBuilder(mapping.slots, mapping.sizes, constant, spaces), mapping, diffusion_links
+        )
         network = reactions.network()
         whole, totals, offsets = self.observables.build()
-        report = Report(self.mesh, whole.names, offsets, self._homes(whole, offsets), self.areas)
-        readout, report = folding.readout(whole, report)
-        mesh, conductances = folding.transport(paths)
-        doubts = [*self.geometry.doubts, *self.layout.doubts, *(one for draft in self.drafts for one in draft.doubts)]
-        owners = tuple(slot.species for slot in folding.slots)
-        amounts = [folding.amounts(slot, self.amounts[slot.species]) for slot in folding.slots]
-        doubts += events.timed.doubts.values()
+        result_layout = ResultLayout(
+            self.mesh, whole.names, offsets, self._surfaces_of_names(whole, offsets), self.areas
+        )
+        readout, result_layout = mapping.readout(whole, result_layout)
+        mesh, conductances = mapping.transport(diffusion_links)
+        warnings = [
+            *self.geometry.warnings,
+            *self.layout.warnings,
+            *(one for resolved in self.reactions for one in resolved.warnings),
+        ]
+        owners = tuple(slot.species for slot in mapping.slots)
+        amounts = [mapping.amounts(slot, self.amounts[slot.species]) for slot in mapping.slots]
+        warnings += events.timed.warnings.values()
         return System(
             mesh=mesh,
             network=network,
             rates=reactions.rates(),
-            hops=build_hops(mesh, conductances, folding.sizes),
-            start=build_start(amounts, owners, model.species),
-            readout=replace(readout, watched=tuple(network.feeding)),
-            totals=folding.totals(totals, readout, offsets.totals),
+            hops=build_hops(mesh, conductances, mapping.sizes),
+            start=build_initial_distribution(amounts, owners, model.species),
+            readout=replace(readout, extra_pairs=tuple(network.feeding)),
+            totals=mapping.totals(totals, readout, offsets.n_totals),
             has_units=self.has_units,
-            allowed=folding.allowed,
-            sizes=folding.sizes,
-            events=folding.events(events.events()),
-            report=report,
+            allowed=mapping.allowed,
+            sizes=mapping.sizes,
+            events=mapping.events(events.events()),
+            report=result_layout,
             owners=owners,
-            doubts=tuple(doubts),
+            doubts=tuple(warnings),
         )
 
-    def _homes(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
+    def _surfaces_of_names(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
         """An output is on a surface if all of its species are."""
-        homes = {name: one.on for name, one in self.model.species.items() if one.on}
-        for name in self.model.outputs if homes else ():
+        surfaces = {name: one.on for name, one in self.model.species.items() if one.on}
+        for name in self.model.outputs if surfaces else ():
             row = readout.names.index(name)
-            parts = {homes.get(self.moving[a]) for a in np.flatnonzero(readout.involved[row, : len(self.moving)])}
-            if len(parts) == 1 and row not in offsets.local and (home := parts.pop()):
-                homes[name] = home
-        return homes
+            parts = {
+                surfaces.get(self.dynamic_species[a])
+                for a in np.flatnonzero(readout.involved[row, : len(self.dynamic_species)])
+            }
+            if len(parts) == 1 and row not in offsets.by_name and (surface := parts.pop()):
+                surfaces[name] = surface
+        return surfaces
 
-    def _paths(self, followed: list[str]) -> dict[str, Paths]:
-        sheets: dict[str, Paths] = {}
-        paths = {}
-        for name in followed:
+    def _diffusion_links(self, solver_species: list[str]) -> dict[str, DiffusionLinks]:
+        sheets: dict[str, DiffusionLinks] = {}
+        diffusion_links = {}
+        for name in solver_species:
             mobility = self.mobility[name]
             surface = mobility.species.on
             with place(f"species '{name}'"):
                 if not (surface and mobility.diffusion.any()):
-                    paths[name] = (self.mesh.links, mobility.conductance(self.sides.barriers(name)))
+                    diffusion_links[name] = (self.mesh.links, mobility.conductance(self.sides.barriers(name)))
                     continue
                 if surface not in sheets:
                     patches = self.layout.patches[surface]
                     sheets[surface] = self.geometry.surface_links(surface, patches.hosts[patches.of_face])
-                paths[name] = (sheets[surface][0], mobility.surface_conductance(*sheets[surface]))
-        return paths
+                diffusion_links[name] = (sheets[surface][0], mobility.surface_conductance(*sheets[surface]))
+        return diffusion_links
 
-    def _reactions(self, reactions: Reactions, folding: Folding, paths: Mapping[str, Paths]) -> Reactions:
-        for draft, sides in zip(self.drafts, self.terms, strict=True):
-            with place(f"rate of reaction '{draft.reaction.name}'"):
-                stages = reaction_stages(self.layout, self.sides, draft)
-                reactions.lay(draft._replace(rate=self.events.resolved(draft.rate)), stages, sides)
-        for slot in folding.slots if self.mesh.dims else ():
+    def _add_reactions(
+        self, reactions: NetworkBuilder, mapping: SiteMapping, diffusion_links: Mapping[str, DiffusionLinks]
+    ) -> NetworkBuilder:
+        for resolved, sides in zip(self.reactions, self.terms, strict=True):
+            with place(f"rate of reaction '{resolved.reaction.name}'"):
+                domains = reaction_domains(self.layout, self.sides, resolved)
+                reactions.add_model_reaction(
+                    resolved._replace(rate=self.events.resolve_for_rates(resolved.rate)), domains, sides
+                )
+        for slot in mapping.slots if self.mesh.dims else ():
             if not self.mobility[slot.species].species.on:
                 with place(f"species '{slot.species}'"):
                     walls = self.mobility[slot.species].wall_rates()
-                leaving, entering = (self.layout.gathered(rates, slot.region) for rates in walls)
+                leaving, entering = (self.layout.to_sites(rates, slot.region) for rates in walls)
                 if leaving.any():
                     reactions.add(Reaction("wall", {slot.name: 1}, {}, ""), leaving)
                 if entering.any():
                     reactions.add(Reaction("reservoir", {}, {slot.name: 1}, ""), entering)
-        for name, own in paths.items():
-            for leak in folding.leaks(name, own):
-                reactions.add(*leak)
+        for name, own in diffusion_links.items():
+            for hop in mapping.crossing_hops(name, own):
+                reactions.add(*hop)
         return reactions

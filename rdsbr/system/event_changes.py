@@ -36,7 +36,7 @@ def changes_of(executions: Sequence[Execution], names: Sequence[str], variables:
                     value = checked_amount(value, assignment)
             scatter = (species,) if rule.scatter else ()
             change = Change(rule.label, species, assignment.adds, value, assignment.inside, scatter)
-            changes = _followed_by(changes, change)
+            changes = _with_change(changes, change)
     return tuple(change if _may_have_fractions(change) else change._replace(scatter=()) for change in changes)
 
 
@@ -46,16 +46,16 @@ def _may_have_fractions(change: Change) -> bool:
     return bool(np.any(whole_and_fraction(change.value.value)[1] * change.inside))
 
 
-def _followed_by(changes: list[Change], change: Change) -> list[Change]:
+def _with_change(changes: list[Change], change: Change) -> list[Change]:
     """Append a change. One that sets a count to its old value plus a known amount becomes an addition.
 
     Every method can follow an addition. The old value is that from before the jump, so such a change also undoes
     what the earlier ones did to its species.
     """
-    dose = None if change.adds else _as_dose(change)
-    if dose is None:
+    addition = None if change.adds else _as_addition(change)
+    if addition is None:
         return [*changes, change]
-    keeps, amount = dose
+    keeps, amount = addition
     result = [
         one._replace(inside=one.inside & ~change.inside) if one.species == change.species else one for one in changes
     ]
@@ -64,7 +64,7 @@ def _followed_by(changes: list[Change], change: Change) -> list[Change]:
     return [one for one in result if one.species != change.species or one.inside.any()]
 
 
-def _as_dose(change: Change) -> tuple[Array, Node] | None:
+def _as_addition(change: Change) -> tuple[Array, Node] | None:
     """If the value is keeps * count + amount, where keeps is 0 or 1 in each compartment, return those two."""
     try:
         terms = linear_terms(change.value)
@@ -75,21 +75,21 @@ def _as_dose(change: Change) -> tuple[Array, Node] | None:
     factor = terms[change.species].value
     keeps = np.isclose(factor, 1, rtol=1e-9, atol=0)
     amount = terms.get(CONSTANT, number(0.0))
-    is_dose = np.all(keeps | (factor == 0) | ~change.inside) and np.isfinite(amount.value).all()
-    return (keeps, amount) if is_dose else None
+    is_addition = np.all(keeps | (factor == 0) | ~change.inside) and np.isfinite(amount.value).all()
+    return (keeps, amount) if is_addition else None
 
 
-def races(executions: Sequence[Execution]) -> Iterator[tuple[str, str, int | str]]:
+def order_conflicts(executions: Sequence[Execution]) -> Iterator[tuple[str, str, int | str]]:
     """Yield two labels and a target wherever the order of the model's table decided what that target became."""
     earlier: dict[Hashable, list[tuple[str, Assignment, Node]]] = {}
     for rule, values, (priority, joined) in executions:
         for assignment, value in zip(rule.assignments, values, strict=True):
-            rivals = earlier.setdefault((assignment.target, float(priority), joined), [])
-            for label, other, other_value in rivals:
+            competing = earlier.setdefault((assignment.target, float(priority), joined), [])
+            for label, other, other_value in competing:
                 if label != rule.label and not _commute(other, other_value, assignment, value):
                     yield label, rule.label, assignment.target
                     break
-            rivals.append((rule.label, assignment, value))
+            competing.append((rule.label, assignment, value))
 
 
 def _commute(first: Assignment, first_value: Node, second: Assignment, second_value: Node) -> bool:

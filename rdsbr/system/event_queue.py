@@ -22,10 +22,10 @@ from ..base.errors import RunError
 from ..model.operations import apply, folded, map_leaves, mentions, walk
 from ..model.syntax import COMPARISONS, Node, number
 
-_MOST_CASCADED = 1000  # executions at one instant, beyond one for each event
+_MAX_EXTRA_EXECUTIONS = 1000  # executions at one instant, beyond one for each event
 _ROUND_OFF = 1e-12  # the relative difference below which two times are the same
 
-State = dict[Hashable, Node]
+EventState = dict[Hashable, Node]
 
 
 class Assignment(NamedTuple):
@@ -69,10 +69,10 @@ class Rule(NamedTuple):
     @property
     def trees(self) -> list[Node]:
         """List all of its expressions."""
-        return [*self.deciding, *(one.value for one in self.assignments)]
+        return [*self.deciding_trees, *(one.value for one in self.assignments)]
 
     @property
-    def deciding(self) -> list[Node]:
+    def deciding_trees(self) -> list[Node]:
         """List the expressions that decide when it is executed."""
         return [self.condition, self.priority] if self.condition else [self.priority]
 
@@ -87,21 +87,21 @@ class Instant(NamedTuple):
     """
 
     time: Any
-    probe: Any = None
+    condition_time: Any = None
 
-    def value_of(self, tree: Node, state: State) -> Node:
+    def value_of(self, tree: Node, state: EventState) -> Node:
         """Return the tree with the state and the time put in."""
         return substituted(tree, state, self.time)
 
-    def probed(self, tree: Node, state: State) -> Array:
+    def condition_value(self, tree: Node, state: EventState) -> Array:
         """Return the value of a condition, or of a part of one."""
-        if self.probe is None:
-            return np.asarray(_forgiving_value(tree, state, self.time))
-        return np.asarray(substituted(tree, state, self.probe).value)
+        if self.condition_time is None:
+            return np.asarray(_value_up_to_round_off(tree, state, self.time))
+        return np.asarray(substituted(tree, state, self.condition_time).value)
 
-    def holds(self, condition: Node, state: State) -> Array:
+    def holds(self, condition: Node, state: EventState) -> Array:
         """Return whether the condition is true."""
-        return np.asarray(self.probed(condition, state) != 0)
+        return np.asarray(self.condition_value(condition, state) != 0)
 
 
 class Execution(NamedTuple):
@@ -118,7 +118,7 @@ class Execution(NamedTuple):
     rank: tuple[Array, int]
 
 
-def substituted(tree: Node, state: State, time: Any = None) -> Node:
+def substituted(tree: Node, state: EventState, time: Any = None) -> Node:
     """Return the tree with the values that the state has, and with the time if one is given."""
 
     def replacement(leaf: Node) -> Node:
@@ -138,11 +138,11 @@ def _snapped(value: Any, target: Any) -> Any:
     return np.where(np.isclose(value, target, rtol=_ROUND_OFF, atol=0), target, value)
 
 
-def _forgiving_value(tree: Node, state: State, time: float) -> Any:
+def _value_up_to_round_off(tree: Node, state: EventState, time: float) -> Any:
     """Evaluate a tree, and take a function of time that is within round-off of a threshold to be on it."""
     if not (tree.args and mentions(tree, "t")):
         return substituted(tree, state, time).value
-    first, *others = (_forgiving_value(arg, state, time) for arg in tree.args)
+    first, *others = (_value_up_to_round_off(arg, state, time) for arg in tree.args)
     if tree.op in (*COMPARISONS, "-"):
         first = _snapped(first, others[0])
     elif tree.op in ("floor", "ceil"):
@@ -153,7 +153,7 @@ def _forgiving_value(tree: Node, state: State, time: float) -> Any:
     return apply(tree.op, first, *others)
 
 
-class _Waiting(NamedTuple):
+class _QueuedEvent(NamedTuple):
     """An event in the queue. `values` is None if they are taken when it is executed."""
 
     rule: int
@@ -162,17 +162,17 @@ class _Waiting(NamedTuple):
     joined: int
 
 
-class Queue:
+class EventQueue:
     """Executes events, and remembers their conditions from one instant to the next.
 
     Attributes:
         truths: The last value of each rule's condition, which may have an entry for each run.
     """
 
-    def __init__(self, rules: Sequence[Rule], truths: Sequence[Any]) -> None:
+    def __init__(self, rules: Sequence[Rule], trigger_states: Sequence[Any]) -> None:
         self.rules = rules
-        self.truths = [np.asarray(truth) for truth in truths]
-        self._waiting: list[_Waiting] = []
+        self.trigger_states = [np.asarray(value) for value in trigger_states]
+        self._waiting: list[_QueuedEvent] = []
         self._checks = 0
         self._readers: dict[Hashable, set[int]] = defaultdict(set)
         for index, rule in enumerate(rules):
@@ -183,14 +183,14 @@ class Queue:
         """Return the rules whose conditions read any of these counts or parameters."""
         return {index for key in keys for index in self._readers.get(key, ())}
 
-    def run(self, state: State, instant: Instant, due: Iterable[int]) -> Iterator[Execution]:
+    def run(self, state: EventState, instant: Instant, due: Iterable[int]) -> Iterator[Execution]:
         """Check the rules that are `due`, and change the state until the queue is empty.
 
         A rule without a condition fires if it is due. An assignment to something that the state lacks is yielded
         like any other, and changes nothing.
         """
         self._check(due, state, instant)
-        for _ in range(len(self._waiting) + len(self.rules) + _MOST_CASCADED):
+        for _ in range(len(self._waiting) + len(self.rules) + _MAX_EXTRA_EXECUTIONS):
             if not self._waiting:
                 return
             executions = list(self._execute_first(state, instant))
@@ -202,7 +202,7 @@ class Queue:
             "Change their conditions."
         )
 
-    def _check(self, indices: Iterable[int], state: State, instant: Instant) -> None:
+    def _check(self, indices: Iterable[int], state: EventState, instant: Instant) -> None:
         """Queue the events that have turned true, and cancel those that have turned false and are not persistent."""
         self._checks += 1
         for index in sorted(indices, key=lambda index: self.rules[index].position):
@@ -210,44 +210,44 @@ class Queue:
             rising = np.asarray(True)
             if rule.condition:
                 now = instant.holds(rule.condition, state)
-                rising = now & ~self.truths[index]
-                self.truths[index] = now
+                rising = now & ~self.trigger_states[index]
+                self.trigger_states[index] = now
                 if not rule.persistent:
-                    self._waiting = [_kept(one, now) if one.rule == index else one for one in self._waiting]
+                    self._waiting = [_only_in_runs(one, now) if one.rule == index else one for one in self._waiting]
             if rising.any():
-                values = _values(rule, state, instant) if rule.values_from_trigger_time else None
-                self._waiting.append(_Waiting(index, rising, values, self._checks))
+                values = _assignment_values(rule, state, instant) if rule.values_from_trigger_time else None
+                self._waiting.append(_QueuedEvent(index, rising, values, self._checks))
         self._waiting = [one for one in self._waiting if one.runs.any()]
 
-    def _execute_first(self, state: State, instant: Instant) -> Iterator[Execution]:
+    def _execute_first(self, state: EventState, instant: Instant) -> Iterator[Execution]:
         """Execute the event that comes first in each run."""
         priorities = [self._priority(one, state, instant) for one in self._waiting]
         first = np.argmax(np.broadcast_arrays(*priorities), axis=0)
-        for place in np.unique(first).tolist():
-            waiting = self._waiting[place]
-            runs = waiting.runs & (first == place)
-            self._waiting[place] = _kept(waiting, ~runs)
-            rule = self.rules[waiting.rule]
-            values = waiting.values or _values(rule, state, instant)
+        for index in np.unique(first).tolist():
+            queued = self._waiting[index]
+            runs = queued.runs & (first == index)
+            self._waiting[index] = _only_in_runs(queued, ~runs)
+            rule = self.rules[queued.rule]
+            values = queued.values or _assignment_values(rule, state, instant)
             for assignment, value in zip(rule.assignments, values, strict=True):
                 if assignment.target in state:
                     state[assignment.target] = _assigned(state[assignment.target], assignment, value, runs)
-            yield Execution(rule, values, (priorities[place], waiting.joined))
+            yield Execution(rule, values, (priorities[index], queued.joined))
 
-    def _priority(self, waiting: _Waiting, state: State, instant: Instant) -> Array:
+    def _priority(self, queued: _QueuedEvent, state: EventState, instant: Instant) -> Array:
         """Return minus infinity for the runs in which the event does not wait."""
-        rule = self.rules[waiting.rule]
-        priority = np.where(waiting.runs, instant.value_of(rule.priority, state).value, 0.0)
+        rule = self.rules[queued.rule]
+        priority = np.where(queued.runs, instant.value_of(rule.priority, state).value, 0.0)
         if not np.isfinite(priority).all():
             raise RunError(f"the priority of the event '{rule.label}' is not a finite number. Check its divisions.")
-        return np.where(waiting.runs, priority, -np.inf)
+        return np.where(queued.runs, priority, -np.inf)
 
 
-def _kept(waiting: _Waiting, runs: Array) -> _Waiting:
-    return waiting._replace(runs=waiting.runs & runs)
+def _only_in_runs(queued: _QueuedEvent, runs: Array) -> _QueuedEvent:
+    return queued._replace(runs=queued.runs & runs)
 
 
-def _values(rule: Rule, state: State, instant: Instant) -> list[Node]:
+def _assignment_values(rule: Rule, state: EventState, instant: Instant) -> list[Node]:
     return [instant.value_of(one.value, state) for one in rule.assignments]
 
 

@@ -26,14 +26,14 @@ from ..model.units import NUMBER, TIME, Dimension
 from .event_changes import checked_amount
 from .event_queue import Assignment, Rule, keys_in
 from .events import Change, Events, Trigger
-from .start import Room
+from .start import AllowedSpace
 from .timed_events import TimedEvents
-from .zones import listed, union
+from .zones import as_list, union
 
 Result = TypeVar("Result")
 
 
-def switches_of(model: Model) -> list[str]:
+def changing_parameters(model: Model) -> list[str]:
     """List the parameters that events change."""
     names = (name for event in model.events.values() for name, _, _ in assignments(event))
     return list(dict.fromkeys(name for name in names if name in model.parameters and name not in model.species))
@@ -41,7 +41,7 @@ def switches_of(model: Model) -> list[str]:
 
 def require_fixed(model: Model, what: str, values: Any, remedy: str = "Give it a parameter of its own.") -> None:
     """Refuse values that cannot change during a run, if they use a parameter that an event changes."""
-    changing = parameters_in(model, values) & set(switches_of(model)) if model.events else set()
+    changing = parameters_in(model, values) & set(changing_parameters(model)) if model.events else set()
     if changing:
         raise InputError(f"{what} cannot follow '{min(changing)}', which an event changes. {remedy}")
 
@@ -58,9 +58,9 @@ class EventReader:
     def __init__(
         self,
         model: Model,
-        start: Scope,
+        initial_scope: Scope,
         scope: Scope,
-        rooms: Mapping[str, Room],
+        spaces: Mapping[str, AllowedSpace],
         zones: Mapping[str, Array],
         end: float,
     ) -> None:
@@ -71,10 +71,12 @@ class EventReader:
             scope: In it the parameters that events change are switches, and a species is its count.
             rooms: Those of the species that move, in their order.
         """
-        self.model, self.start, self.scope, self.rooms, self.zones = model, start, scope, rooms, zones
-        self.sizes = np.stack([room.sizes for room in rooms.values()], axis=1) if model.events else np.ones((1, 1))
-        self.numbers = {name: index for index, name in enumerate(rooms)}
-        self.first = {name: start.field(name, self._dimension(name), signed=True) for name in switches_of(model)}
+        self.model, self.initial_scope, self.scope, self.spaces, self.zones = model, initial_scope, scope, spaces, zones
+        self.sizes = np.stack([space.sizes for space in spaces.values()], axis=1) if model.events else np.ones((1, 1))
+        self.species_index = {name: index for index, name in enumerate(spaces)}
+        self.initial_values = {
+            name: initial_scope.field(name, self._dimension(name), signed=True) for name in changing_parameters(model)
+        }
         rules = []
         for position, (label, event) in enumerate(model.events.items()):
             with place(f"event '{label}'"):
@@ -83,7 +85,9 @@ class EventReader:
         self.reported = self.variables
         if len(self.sizes) == 1:
             self.reported = self._parameters_set_by(rules, self._has_feedback)
-        self._leaves = {name: Node("count", value=len(rooms) + index) for index, name in enumerate(self.variables)}
+        self._variable_leaves = {
+            name: Node("count", value=len(spaces) + index) for index, name in enumerate(self.variables)
+        }
         self._rules = [_with_condition_if_needed(self._with_variables(rule)) for rule in rules]
         self._triggered = [rule for rule in self._rules if _is_triggered(rule)]
         for rule in self._rules:
@@ -92,21 +96,25 @@ class EventReader:
         self.timed = TimedEvents(
             timed=[rule for rule in self._rules if not _is_triggered(rule)],
             triggered=self._triggered,
-            parameters={name: number(value) for name, value in self.first.items() if name not in self.variables},
-            names=[*rooms, *self.variables],
-            variables=self._variable_numbers,
+            parameters={
+                name: number(value) for name, value in self.initial_values.items() if name not in self.variables
+            },
+            names=[*spaces, *self.variables],
+            variables=self._variable_indices,
             end=end,
         )
-        self._courses = self._leaves | {name: self.timed.course(name) for name in self.timed.steps}
-        self._sampled = self._leaves | {name: self.timed.sampled_course(name) for name in self.timed.steps}
+        self._for_rates = self._variable_leaves | {name: self.timed.function_of_time(name) for name in self.timed.steps}
+        self._for_outputs = self._variable_leaves | {
+            name: self.timed.function_of_output_time(name) for name in self.timed.steps
+        }
 
-    def resolved(self, tree: Node) -> Node:
+    def resolve_for_rates(self, tree: Node) -> Node:
         """Replace the switches in a rate by variables and by functions of time."""
-        return _with_switches(tree, self._courses)
+        return _with_switches(tree, self._for_rates)
 
-    def sampled(self, tree: Node) -> Node:
+    def resolve_for_outputs(self, tree: Node) -> Node:
         """Replace the switches in something that is reported by variables and by functions of an output time."""
-        return _with_switches(tree, self._sampled)
+        return _with_switches(tree, self._for_outputs)
 
     def events(self) -> Events:
         triggers = tuple(map(self._trigger, self._triggered))
@@ -118,16 +126,16 @@ class EventReader:
                 given |= {
                     one.target for one in rule.assignments if isinstance(one.target, int) and not is_zero(one.value)
                 }
-        parameters = {name: self._courses[name] for name in self.timed.steps if name in read}
+        parameters = {name: self._for_rates[name] for name in self.timed.steps if name in read}
         steps = {name: own[1:] for name, own in self.timed.steps.items()}
-        return Events(jumps, triggers, self._variable_numbers, parameters, tuple(sorted(given)), steps)
+        return Events(jumps, triggers, self._variable_indices, parameters, tuple(sorted(given)), steps)
 
     @property
-    def _variable_numbers(self) -> tuple[int, ...]:
-        return tuple(leaf.value for leaf in self._leaves.values())
+    def _variable_indices(self) -> tuple[int, ...]:
+        return tuple(leaf.value for leaf in self._variable_leaves.values())
 
     def _dimension(self, parameter: str) -> Dimension:
-        return self.start.lookup(normalise(parameter)).dimension
+        return self.initial_scope.lookup(normalise(parameter)).dimension
 
     def _read(self, value: Any, read: Callable[[Any], Result]) -> Result:
         """Return read(formula). A species named like a unit is its count, unless only its density fits the units."""
@@ -142,7 +150,7 @@ class EventReader:
     def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
         return with_counts(self.scope.timed(formula, dimension, holder), self.sizes)
 
-    def _even_tree(self, value: Any) -> Node:
+    def _uniform_tree(self, value: Any) -> Node:
         tree = self._read(value, self._tree)
         if len(self.sizes) > 1 and mentions(tree, "count"):
             raise _needs_one_compartment()
@@ -164,13 +172,13 @@ class EventReader:
         condition, times = None, []
         if event.at is None:
             with place("when"):
-                condition = self._even_tree(event.when)
+                condition = self._uniform_tree(event.when)
         else:
             with place("at"):
                 require_fixed(self.model, "a list of times", event.at, 'Write a condition, like when = "t >= due".')
-                times = [self.start.number(time, TIME) for time in listed(event.at)]
+                times = [self.initial_scope.number(time, TIME) for time in as_list(event.at)]
         with place("priority"):
-            priority = self._even_tree(event.priority)
+            priority = self._uniform_tree(event.priority)
         return Rule(
             label=label,
             position=position,
@@ -185,14 +193,16 @@ class EventReader:
         )
 
     def _assignment(self, name: str, adds: bool, inside: Array, formula: Any) -> Assignment:
-        if name in self.first:
+        if name in self.initial_values:
             return Assignment(name, adds, self._tree(formula, self._dimension(name)), np.ones_like(inside), True)
-        species, room = self.model.species[name], self.rooms[name]
+        species, space = self.model.species[name], self.spaces[name]
         is_density = self.scope.dimension_of(formula) == density_of(species)
-        tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, room.allowed))
+        tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, space.allowed))
         if is_density:
-            tree = folded("*", tree, number(scalar_if_even(room.sizes)))
-        assignment = Assignment(self.numbers[name], adds, tree, inside & room.allowed, species.fractional or is_density)
+            tree = folded("*", tree, number(scalar_if_even(space.sizes)))
+        assignment = Assignment(
+            self.species_index[name], adds, tree, inside & space.allowed, species.fractional or is_density
+        )
         return assignment._replace(value=checked_amount(tree, assignment))
 
     def _parameters_set_by(
@@ -216,28 +226,28 @@ class EventReader:
 
     def _with_variables(self, rule: Rule) -> Rule:
         def converted(assignment: Assignment) -> Assignment:
-            leaf = self._leaves.get(assignment.target) if isinstance(assignment.target, str) else None
-            value = _with_switches(assignment.value, self._leaves)
+            leaf = self._variable_leaves.get(assignment.target) if isinstance(assignment.target, str) else None
+            value = _with_switches(assignment.value, self._variable_leaves)
             return assignment._replace(target=leaf.value if leaf else assignment.target, value=value)
 
         return rule._replace(
-            condition=_with_switches(rule.condition, self._leaves) if rule.condition else None,
-            priority=_with_switches(rule.priority, self._leaves),
+            condition=_with_switches(rule.condition, self._variable_leaves) if rule.condition else None,
+            priority=_with_switches(rule.priority, self._variable_leaves),
             assignments=tuple(map(converted, rule.assignments)),
         )
 
     def _require_possible(self, rule: Rule) -> None:
-        changes_variable = any(one.target in self._variable_numbers for one in rule.assignments)
+        changes_variable = any(one.target in self._variable_indices for one in rule.assignments)
         if len(self.sizes) > 1 and (_is_triggered(rule) or changes_variable):
             raise _needs_one_compartment()
 
     def _trigger(self, rule: Rule) -> Trigger:
         assert rule.condition
         changes = tuple(
-            Change(rule.label, int(target), adds, self.resolved(value), inside)
+            Change(rule.label, int(target), adds, self.resolve_for_rates(value), inside)
             for target, adds, value, inside, _ in rule.assignments
         )
-        return Trigger(rule, self.resolved(rule.condition), changes)
+        return Trigger(rule, self.resolve_for_rates(rule.condition), changes)
 
 
 def _needs_one_compartment() -> InputError:
@@ -246,19 +256,19 @@ def _needs_one_compartment() -> InputError:
 
 def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
     """Return whether the counts decide when an assignment is made, or its value."""
-    return any(not isinstance(key, str) or key in variables for key in keys_in([*rule.deciding, value]))
+    return any(not isinstance(key, str) or key in variables for key in keys_in([*rule.deciding_trees, value]))
 
 
 def _is_triggered(rule: Rule) -> bool:
-    return any(mentions(tree, "count") for tree in rule.deciding)
+    return any(mentions(tree, "count") for tree in rule.deciding_trees)
 
 
 def _with_condition_if_needed(rule: Rule) -> Rule:
     """Turn the times of an event into a condition, if the counts decide its priority."""
     if rule.condition or not _is_triggered(rule):
         return rule
-    moments = (branch("==", Node("t"), number(time)) for time in rule.times)
-    condition = reduce(partial(branch, "or"), moments, number(0.0))
+    at_times = (branch("==", Node("t"), number(time)) for time in rule.times)
+    condition = reduce(partial(branch, "or"), at_times, number(0.0))
     return rule._replace(condition=condition, times=(), initially=False)
 
 

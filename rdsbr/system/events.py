@@ -11,7 +11,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, RunError
 from ..model.operations import evaluate, mentions
 from ..model.syntax import Node, number
-from .event_queue import Instant, Queue, Rule, State
+from .event_queue import EventQueue, EventState, Instant, Rule
 
 WHOLE_SLACK = 1e-9  # a count that is so near a whole number is that number
 
@@ -35,7 +35,7 @@ class Change(NamedTuple):
     scatter: tuple[int, ...] = ()
 
 
-class Step(NamedTuple):
+class ParameterStep(NamedTuple):
     """The event `label` gives a parameter this value at `time`, or just after it if the step is `late`."""
 
     label: str
@@ -48,10 +48,10 @@ class Circumstances(NamedTuple):
     """All that a condition depends on, other than the counts."""
 
     instant: Instant
-    parameters: State
+    parameters: EventState
 
 
-class Rerun(NamedTuple):
+class JumpReplay(NamedTuple):
     """What is needed to take a jump's events through the queue again, together with those that the counts set off.
 
     Attributes:
@@ -62,7 +62,7 @@ class Rerun(NamedTuple):
     """
 
     rules: tuple[Rule, ...]
-    truths: tuple[bool, ...]
+    trigger_states: tuple[bool, ...]
     before: Circumstances
     after: Circumstances
 
@@ -79,7 +79,7 @@ class Jump(NamedTuple):
     time: float
     late: bool
     changes: tuple[Change, ...]
-    rerun: Rerun | None = None
+    rerun: JumpReplay | None = None
 
     @property
     def scattered(self) -> list[tuple[int, ...]]:
@@ -105,20 +105,20 @@ class Reset(NamedTuple):
 
     kept: Array
     amount: Array
-    scattered: Sequence[tuple[int, ...]] = ()
+    scatter_groups: Sequence[tuple[int, ...]] = ()
 
     @property
     def excess(self) -> Array:
         """Return the variance of the amounts less their mean, without the molecules that are scattered."""
         whole, fractions = whole_and_fraction(self.amount)
-        for group in self.scattered:
+        for group in self.scatter_groups:
             fractions[:, group] = 0
         return -whole - fractions**2
 
     def scatter_vectors(self) -> Iterator[Array]:
         """Yield the vectors v[compartment, species] for which the scattered molecules add -v v^T to C."""
         fractions = whole_and_fraction(self.amount)[1]
-        for group in self.scattered:
+        for group in self.scatter_groups:
             if total := fractions[:, group].sum():
                 whole, fraction = whole_and_fraction(total)
                 vector = np.zeros(fractions.shape)
@@ -147,9 +147,9 @@ class Events:
     jumps: tuple[Jump, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     variables: tuple[int, ...] = ()
-    parameters: Mapping[str, Node] = field(default_factory=dict)
+    parameter_functions: Mapping[str, Node] = field(default_factory=dict)
     given: tuple[int, ...] = ()
-    steps: Mapping[str, Sequence[Step]] = field(default_factory=dict)
+    steps: Mapping[str, Sequence[ParameterStep]] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.jumps or self.triggers)
@@ -181,21 +181,21 @@ class Events:
                 _apply(change, amount, None)
         return Reset(kept, amount, sorted({group for jump in jumps for group in jump.scattered}))
 
-    def fire(self, jump: Jump, counts: Array, truths: Array) -> tuple[Array, Array]:
+    def fire(self, jump: Jump, counts: Array, trigger_states: Array) -> tuple[Array, Array]:
         """Return the counts[..., compartment, species] and the truths[..., trigger] after a jump.
 
         The new counts need not be whole, and `require_valid` has not seen them.
         """
         if jump.rerun:
-            circumstances = Circumstances(jump.rerun.after.instant, jump.rerun.before.parameters)
-            return self._run_queue(counts, truths, circumstances, jump.rerun.rules, jump.rerun.truths)
+            context = Circumstances(jump.rerun.after.instant, jump.rerun.before.parameters)
+            return self._run_queue(counts, trigger_states, context, jump.rerun.rules, jump.rerun.trigger_states)
         result = counts.astype(float)
         for change in jump.changes:
             _apply(change, result, counts)
-        return result, truths
+        return result, trigger_states
 
     def settled(
-        self, counts: Array, truths: Array, circumstances: Circumstances, rounding: Rounding = np.asarray
+        self, counts: Array, trigger_states: Array, circumstances: Circumstances, rounding: Rounding = np.asarray
     ) -> tuple[Array, Array]:
         """Fire the triggers that have turned true since `truths`, and all that they set off.
 
@@ -203,31 +203,36 @@ class Events:
         """
         while True:
             now = self.truths(counts, circumstances)
-            rising = now & ~truths
+            rising = now & ~trigger_states
             if not rising.any():
                 return counts, now
-            changed, truths = self._run_queue(counts, truths, circumstances, (), ())
-            self.require_valid(counts, changed, circumstances.instant.time, self.changes_of_triggers(rising))
+            changed, trigger_states = self._run_queue(counts, trigger_states, circumstances, (), ())
+            self.require_valid(counts, changed, circumstances.instant.time, self._trigger_changes(rising))
             counts = rounding(changed)
 
-    def changes_of_triggers(self, rising: Array) -> list[Change]:
+    def _trigger_changes(self, rising: Array) -> list[Change]:
         """List the changes of all triggers, beginning with those that are rising[..., trigger] anywhere."""
         has_risen = np.asarray(rising.reshape(-1, len(self.triggers)).any(axis=0))
         order = np.argsort(~has_risen, kind="stable")
         return [change for index in order for change in self.triggers[index].changes]
 
     def _run_queue(
-        self, counts: Array, truths: Array, circumstances: Circumstances, timed: Sequence[Rule], before: Sequence[bool]
+        self,
+        counts: Array,
+        trigger_states: Array,
+        context: Circumstances,
+        timed: Sequence[Rule],
+        before: Sequence[bool],
     ) -> tuple[Array, Array]:
-        state = _state(counts, circumstances)
+        state = _state(counts, context)
         rules = [*(trigger.rule for trigger in self.triggers), *timed]
-        queue = Queue(rules, [*np.moveaxis(truths[..., None], -2, 0), *before])
-        for _ in queue.run(state, circumstances.instant, range(len(rules))):
+        queue = EventQueue(rules, [*np.moveaxis(trigger_states[..., None], -2, 0), *before])
+        for _ in queue.run(state, context.instant, range(len(rules))):
             pass
         result = np.empty(counts.shape)
         for species in range(counts.shape[-1]):
             result[..., species] = state[species].value
-        return result, _by_trigger(queue.truths[: len(self.triggers)], counts)
+        return result, _stack_trigger_states(queue.trigger_states[: len(self.triggers)], counts)
 
     def invalid(self, old: Array, new: Array) -> Array:
         """Return where events have made counts[..., species] negative or not finite."""
@@ -239,29 +244,31 @@ class Events:
         """Refuse counts that are `invalid`, and blame the first of `changes` that could have made them."""
         invalid = np.asarray(self.invalid(old, new).reshape(-1, new.shape[-1]).any(axis=0))
         if invalid.any():
-            suspects = [change for change in (*changes, *self.changes) if invalid[change.species]]
-            culprit = next((change for change in suspects if may_overdraw(change)), suspects[0])
-            raise overdrawn(culprit.label, float(np.mean(time)))
+            candidates = [change for change in (*changes, *self.changes) if invalid[change.species]]
+            cause = next((change for change in candidates if may_overdraw(change)), candidates[0])
+            raise overdrawn(cause.label, float(np.mean(time)))
 
     def between_jumps(self, time: Any) -> Circumstances:
         """Return the circumstances at a time, or at one for each run, that no jump is near."""
-        parameters: State = {name: number(evaluate(course, time)) for name, course in self.parameters.items()}
+        parameters: EventState = {
+            name: number(evaluate(function, time)) for name, function in self.parameter_functions.items()
+        }
         return Circumstances(Instant(time, time), parameters)
 
-    def truths(self, counts: Array, circumstances: Circumstances) -> Array:
+    def truths(self, counts: Array, context: Circumstances) -> Array:
         """Return the conditions[..., trigger] for counts[..., 1, species]."""
-        state = _state(counts, circumstances)
+        state = _state(counts, context)
         conditions = (trigger.rule.condition for trigger in self.triggers)
-        return _by_trigger([circumstances.instant.holds(tree, state) for tree in conditions if tree], counts)
+        return _stack_trigger_states([context.instant.holds(tree, state) for tree in conditions if tree], counts)
 
     def initial_truths(self, shape: tuple[int, ...]) -> Array:
         return np.tile(np.array([trigger.rule.initially for trigger in self.triggers], bool), (*shape, 1))
 
-    def pooled(self, allowed: Array) -> "Events":
+    def well_mixed(self, allowed: Array) -> "Events":
         """Return the events for one compartment, in place of those with allowed[compartment, species]."""
         if len(allowed) == 1:
             return self
-        return replace(self, jumps=tuple(_pooled(jump, allowed) for jump in self.jumps))
+        return replace(self, jumps=tuple(_well_mixed_jump(jump, allowed) for jump in self.jumps))
 
 
 def may_overdraw(change: Change) -> bool:
@@ -282,16 +289,16 @@ def _apply(change: Change, result: Array, before: Array | None) -> None:
     result[..., change.species] = np.where(change.inside, old + new if change.adds else new, old)
 
 
-def _state(counts: Array, circumstances: Circumstances) -> State:
-    state: State = {species: number(counts[..., species]) for species in range(counts.shape[-1])}
-    return state | circumstances.parameters
+def _state(counts: Array, context: Circumstances) -> EventState:
+    state: EventState = {species: number(counts[..., species]) for species in range(counts.shape[-1])}
+    return state | context.parameters
 
 
-def _by_trigger(truths: Sequence[Array], counts: Array) -> Array:
-    return np.concatenate([np.broadcast_to(truth, counts.shape[:-1]) for truth in truths], axis=-1)
+def _stack_trigger_states(trigger_states: Sequence[Array], counts: Array) -> Array:
+    return np.concatenate([np.broadcast_to(state, counts.shape[:-1]) for state in trigger_states], axis=-1)
 
 
-def _pooled(jump: Jump, allowed: Array) -> Jump:
+def _well_mixed_jump(jump: Jump, allowed: Array) -> Jump:
     """Sum what the jump does to each species. It must set either all of a species' molecules, or none."""
     labels = {change.species: change.label for change in jump.changes}
     reading = [change.label for change in jump.changes if mentions(change.value, "count")]

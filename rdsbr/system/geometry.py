@@ -20,7 +20,7 @@ from ..space.graph import graph_mesh
 from ..space.mesh import Mesh, count_pieces
 
 
-def _lay_out(model: Model, scope: Scope) -> Mesh:
+def _build_mesh(model: Model, scope: Scope) -> Mesh:
     if model.grid is not None:
         with place("grid"):
             return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
@@ -41,20 +41,20 @@ class Geometry:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.plain = scope_of(model)
-        self.mesh = mesh = _lay_out(model, self.plain)
+        self.scope = scope_of(model)
+        self.mesh = mesh = _build_mesh(model, self.scope)
         self.periodic = is_periodic(model.grid) if isinstance(model.grid, Grid) else []
         self._faces: dict[str, Faces] = {}
         self._measuring: list[str] = []
-        self.plain.measure = self.measure
-        self.located = self.plain.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
+        self.scope.measure = self.measure
+        self.located = self.scope.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
         self.zones = {name: self._zone(name) for name in model.zones}
 
     def _zone(self, name: str) -> Array:
         return np.broadcast_to(self.located.lookup(normalise(name)).node.value != 0, self.mesh.size)
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """About the images of the mask and the zones."""
         regions = {"mask": getattr(self.model.grid, "mask", None)}
         regions |= {f"zone '{name}'": value for name, value in self.model.zones.items()}
@@ -62,14 +62,14 @@ class Geometry:
         sizes = [*self.mesh.doubts, *self.located.coarsening.doubts]
         return [*sizes, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
 
-    def around(self, name: str) -> str | None:
+    def zone_of(self, name: str) -> str | None:
         """The zone of a surface, or a zone itself; None for the whole grid."""
         zone = self.model.surfaces[name].around if name in self.model.surfaces else name
         return zone if zone in self.model.zones else None
 
     def inside(self, name: str) -> Array:
         """[compartment] for a surface, a zone or the grid."""
-        zone = self.around(name)
+        zone = self.zone_of(name)
         return self._zone(zone) if zone else np.ones(self.mesh.size, bool)
 
     def measure(self, kind: str, name: str) -> float:
@@ -87,7 +87,7 @@ class Geometry:
 
     def faces(self, name: str) -> Faces:
         """Of a surface, a zone or the grid."""
-        zone = self.around(name)
+        zone = self.zone_of(name)
         if (zone or "") not in self._faces:
             with place(f"the surface around '{zone or WHOLE}'"):
                 self._faces[zone or ""] = self._find_faces(zone)
@@ -114,7 +114,7 @@ class Geometry:
         if not isinstance(formula, str):
             return None
         try:
-            return self.plain.located(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True) != 0
+            return self.scope.located(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True) != 0
         except InputError:  # it uses an array, or is undefined beyond the grid
             return None
 

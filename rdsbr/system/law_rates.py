@@ -14,7 +14,7 @@ from ..model.operations import at_sites, evaluate, folded, map_leaves, mentions,
 from ..model.syntax import Node, number
 from .rates import Rates, TimedRate
 
-_MOST_POOLED = 1000  # different forms of a law
+_MAX_LOCAL_FORMS = 1000  # different forms of a law
 
 
 @dataclass(frozen=True)
@@ -34,28 +34,28 @@ class LawRates:
 
 
 def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
-    steady = np.zeros((size, len(trees)))
+    constant = np.zeros((size, len(trees)))
     timed = []
     for slot, (tree, label) in enumerate(zip(trees, labels, strict=True)):
         if mentions(tree, "t"):
             timed.append(TimedRate(slot, label, tree, np.ones(size), signed=True))
         else:
-            steady[:, slot] = evaluate(tree, 0.0)
-    return Rates(steady, tuple(timed))
+            constant[:, slot] = evaluate(tree, 0.0)
+    return Rates(constant, tuple(timed))
 
 
-def pooled_law(law: Law, label: str, allowed: Array) -> Law:
+def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
     """The sum over the compartments, with each species spread evenly over allowed[compartment, species]."""
-    room = (law.sizes * allowed).sum(axis=0)
+    open_sizes = (law.sizes * allowed).sum(axis=0)
     weights = law.factor * (allowed[:, list(law.reactants)].all(axis=1) if law.in_full else 1)
     for a, r in {} if law.in_full else law.reactants.items():
-        weights = weights * (law.sizes[:, a] * allowed[:, a] / room[a]) ** r
+        weights = weights * (law.sizes[:, a] * allowed[:, a] / open_sizes[a]) ** r
     fields = [leaf.value for leaf in walk(law.rate) if leaf.op == "value" and np.ndim(leaf.value)]
-    first, kind = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
-    sums = np.bincount(kind, weights)
-    if np.count_nonzero(sums) > _MOST_POOLED:
+    first, form = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
+    sums = np.bincount(form, weights)
+    if np.count_nonzero(sums) > _MAX_LOCAL_FORMS:
         raise InputError(
-            f"the rate of reaction '{label}' has over {_MOST_POOLED} forms in space, too many to average. "
+            f"the rate of reaction '{label}' has over {_MAX_LOCAL_FORMS} forms in space, too many to average. "
             "Drop --well-mixed, or use a coarser grid."
         )
 
@@ -67,4 +67,4 @@ def pooled_law(law: Law, label: str, allowed: Array) -> Law:
 
     terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
     rate = reduce(lambda left, right: folded("+", left, right), terms) if terms else number(0.0)
-    return replace(law, factor=np.ones(1), sizes=room[None], rate=rate)
+    return replace(law, factor=np.ones(1), sizes=open_sizes[None], rate=rate)

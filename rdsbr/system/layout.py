@@ -22,11 +22,11 @@ from ..space.faces import NONE, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
 
-_NEAR = 2.5  # spacings, or links of a graph; so far may the area of a face move without a warning
-_MOST_MOVED = 0.5  # of a graph's surface, without a warning
+_MAX_MOVE_DISTANCE = 2.5  # spacings, or links of a graph; so far may the area of a face move without a warning
+_MAX_MOVED_FRACTION = 0.5  # of a graph's surface, without a warning
 
 
-class Reach(Enum):
+class SidesUsed(Enum):
     """The sides of a surface that its reactions use."""
 
     INNER = auto()
@@ -41,15 +41,15 @@ class Condition(NamedTuple):
     """
 
     side: str | None
-    holds: Array
+    mask: Array
 
 
 def all_hold(conditions: Sequence[Condition], inner: Array, outer: Array, hosts: Array) -> Array:
     """Return whether all conditions hold, for each face or patch with these compartments."""
     ends = {None: hosts, INSIDE: inner, OUTSIDE: outer}
     met = np.ones(len(hosts), bool)
-    for side, holds in conditions:
-        met &= (ends[side] != NONE) & holds[ends[side]]
+    for side, mask in conditions:
+        met &= (ends[side] != NONE) & mask[ends[side]]
     return met
 
 
@@ -84,8 +84,8 @@ class Layout:
     def __init__(
         self,
         geometry: Geometry,
-        reaches: Mapping[str, Reach],
-        summed: Sequence[Array],
+        sides_used: Mapping[str, SidesUsed],
+        total_zones: Sequence[Array],
         conditions: Mapping[str, Sequence[Sequence[Condition]]],
     ) -> None:
         """`summed` are the zones of totals, each of which must be able to take a site whole.
@@ -93,46 +93,50 @@ class Layout:
         `conditions` holds, for each surface, those of each of its reactions.
         """
         self.geometry, self.mesh = geometry, geometry.mesh
-        self.doubts: list[str] = []
-        self.reaches = reaches
-        self.crossed = [name for name, reach in reaches.items() if reach is Reach.BOTH]
-        self.region, self.sides = self._regions()
-        self._summed = [(zone, np.bincount(self.region, zone) > 0) for zone in summed]
+        self.warnings: list[str] = []
+        self.sides_used = sides_used
+        self.crossed_surfaces = [name for name, used in sides_used.items() if used is SidesUsed.BOTH]
+        self.region, self.region_names = self._regions()
+        self._total_zones = [(zone, np.bincount(self.region, zone) > 0) for zone in total_zones]
         self._partner = np.full(self.mesh.size, NONE)
-        self._pair([(name, chosen) for name in self.crossed for chosen in self._crossings(name, conditions[name])])
-        self._pair([(name, geometry.faces(name).outer != NONE) for name in self.crossed])
+        self._match_compartments(
+            [(name, chosen) for name in self.crossed_surfaces for chosen in self._crossed_faces(name, conditions[name])]
+        )
+        self._match_compartments([(name, geometry.faces(name).outer != NONE) for name in self.crossed_surfaces])
         self.patches = {}
-        for name, reach in reaches.items():
+        for name, used in sides_used.items():
             with place(f"surface '{name}'"):
                 faces = geometry.faces(name)
-                self.patches[name] = self._paired(name, faces) if reach is Reach.BOTH else _one_sided(faces, reach)
+                self.patches[name] = (
+                    self._two_sided_patches(name, faces) if used is SidesUsed.BOTH else _one_sided_patches(faces, used)
+                )
         own = np.arange(self.mesh.size)
-        self._leaders, self.site = np.unique(
+        self._first_compartments, self.site = np.unique(
             np.where(self._partner == NONE, own, np.minimum(own, self._partner)), return_inverse=True
         )
-        self.size = len(self._leaders)
+        self.size = len(self._first_compartments)
 
     @property
-    def is_plain(self) -> bool:
-        return len(self.sides) == 1
+    def has_one_region(self) -> bool:
+        return len(self.region_names) == 1
 
     def _regions(self) -> tuple[Array, list[str]]:
-        if not self.crossed:
+        if not self.crossed_surfaces:
             return np.zeros(self.mesh.size, int), [""]
-        zones = list(dict.fromkeys(str(self.geometry.around(name)) for name in self.crossed))
+        zones = list(dict.fromkeys(str(self.geometry.zone_of(name)) for name in self.crossed_surfaces))
         patterns, region = np.unique(
             np.stack([self.geometry.zones[zone] for zone in zones], 1), axis=0, return_inverse=True
         )
         inside = ["_".join(zone for zone, within in zip(zones, row, strict=True) if within) for row in patterns]
         return region, [f"in_{names}" if names else f"outside_{'_'.join(zones)}" for names in inside]
 
-    def _crossings(self, surface: str, reactions: Sequence[Sequence[Condition]]) -> list[Array]:
+    def _crossed_faces(self, surface: str, reactions: Sequence[Sequence[Condition]]) -> list[Array]:
         """Return the faces on which each reaction takes place, for the reactions that reach the outside."""
         faces = self.geometry.faces(surface)
         crossing = [one for one in reactions if any(condition.side == OUTSIDE for condition in one)]
         return [all_hold(conditions, faces.inner, faces.outer, faces.inner) for conditions in crossing]
 
-    def _pair(self, wanted: Sequence[tuple[str, Array]]) -> None:
+    def _match_compartments(self, wanted: Sequence[tuple[str, Array]]) -> None:
         """Pair the two compartments of as many faces as possible. `wanted` holds surfaces, and sets of their faces.
 
         The sets take turns, so that each gets its share where they compete for compartments. Their order depends
@@ -155,7 +159,7 @@ class Layout:
         usable = usable[np.argsort(-faces.area[usable].round(12), kind="stable")]
         return tuple(zip(faces.inner[usable].tolist(), faces.outer[usable].tolist(), strict=True))
 
-    def _paired(self, name: str, faces: Faces) -> Patches:
+    def _two_sided_patches(self, name: str, faces: Faces) -> Patches:
         """Give each face to the pair of its inner compartment, or of its outer one, or to the nearest.
 
         A face with no pair near it stays with its inner compartment.
@@ -167,10 +171,10 @@ class Layout:
         lost = linked & ((hosts == NONE) | ~paired[hosts])
         if lost.any():
             distances, nearest = self._nearest(faces.inner[lost], np.flatnonzero(paired))
-            hosts[lost] = np.where(distances <= _NEAR, nearest, faces.inner[lost])
+            hosts[lost] = np.where(distances <= _MAX_MOVE_DISTANCE, nearest, faces.inner[lost])
         moved = faces.area[linked & (partner[faces.inner] != faces.outer)].sum() / faces.area.sum()
-        if not self.mesh.spacing and moved > _MOST_MOVED:
-            self.doubts.append(
+        if not self.mesh.spacing and moved > _MAX_MOVED_FRACTION:
+            self.warnings.append(
                 f"Coarse surface: each site has one partner across '{name}', so {moved:.0%} of its area acts on a "
                 "neighbour of the right site. Divide the zone into as many sites as surround it."
             )
@@ -180,7 +184,7 @@ class Layout:
 
     def _splits_a_total(self, faces: Faces) -> Array:
         splits = np.zeros(len(faces.inner), bool)
-        for zone, meets in self._summed:
+        for zone, meets in self._total_zones:
             on_both_sides = meets[self.region[faces.inner]] & meets[self.region[faces.outer]]
             splits |= on_both_sides & (zone[faces.inner] != zone[faces.outer])
         return splits
@@ -209,7 +213,7 @@ class Layout:
         of its faces does, as at the corner between two zones, that face goes to the nearest patch that does.
         """
         faces, patches = self.geometry.faces(surface), self.patches[surface]
-        face_hosts = faces.outer if self.reaches[surface] is Reach.OUTER else faces.inner
+        face_hosts = faces.outer if self.sides_used[surface] is SidesUsed.OUTER else faces.inner
         used = all_hold(conditions, faces.inner, faces.outer, face_hosts)
         suitable = all_hold(conditions, patches.inner, patches.outer, patches.hosts)
         patch = patches.of_face[used]
@@ -229,51 +233,51 @@ class Layout:
         )
         if np.isinf(distance):
             raise InputError(f"{cause}. {remedy}")
-        doubt = f"Coarse surface: {cause}, so a part of its area acts more than two compartments away. {remedy}"
-        if distance > _NEAR and doubt not in self.doubts:
-            self.doubts.append(doubt)
+        warning = f"Coarse surface: {cause}, so a part of its area acts more than two compartments away. {remedy}"
+        if distance > _MAX_MOVE_DISTANCE and warning not in self.warnings:
+            self.warnings.append(warning)
 
     @cached_property
-    def members(self) -> Array:
+    def compartment_at(self) -> Array:
         """[region, site] the compartment, or NONE."""
-        members = np.full((len(self.sides), self.size), NONE)
+        members = np.full((len(self.region_names), self.size), NONE)
         members[self.region, self.site] = np.arange(self.mesh.size)
         return members
 
-    def gathered(self, values: Array, region: int, fill: Any = 0) -> Array:
+    def to_sites(self, values: Array, region: int, fill: Any = 0) -> Array:
         """[..., site] from [..., compartment]."""
-        if self.is_plain:
+        if self.has_one_region:
             return values
-        members = self.members[region]
+        members = self.compartment_at[region]
         return np.where(members == NONE, fill, values[..., members]).astype(values.dtype)
 
-    def sources(self, region: int) -> Any:
+    def compartment_index(self, region: int) -> Any:
         """An index that gives each site a compartment of the region: its own, or any if it has none."""
-        members = self.members[region]
-        return slice(None) if self.is_plain else np.where(members == NONE, members.max(), members)
+        members = self.compartment_at[region]
+        return slice(None) if self.has_one_region else np.where(members == NONE, members.max(), members)
 
     def slots(self, allowed: Mapping[str, Array], taken: Collection[str]) -> Iterator[Slot]:
         """For species that may be in these compartments. A new name is none of `taken`."""
         for species, inside in allowed.items():
-            regions = [0] if self.is_plain else np.unique(self.region[inside]).tolist()
+            regions = [0] if self.has_one_region else np.unique(self.region[inside]).tolist()
             for region in regions:
                 yield Slot(self.part_name(species, region, taken) if len(regions) > 1 else species, species, region)
 
     def part_name(self, name: str, region: int, taken: Collection[str]) -> str:
-        name = f"{name}_{self.sides[region]}"
+        name = f"{name}_{self.region_names[region]}"
         while name in taken:
             name += "_"
         return name
 
     def site_mesh(self, links: Array) -> Mesh:
         """With these links between sites, of which only the ends are known."""
-        mesh, leaders = self.mesh, self._leaders
+        mesh, first = self.mesh, self._first_compartments
         unknown = np.full(len(links), np.nan)
         return replace(
             mesh,
             volumes=np.bincount(self.site, mesh.volumes),
-            selection=mesh.selection[leaders],
-            centres={dim: values[leaders] for dim, values in mesh.centres.items()},
+            selection=mesh.selection[first],
+            centres={dim: values[first] for dim, values in mesh.centres.items()},
             links=links,
             coupling=unknown,
             area=unknown,
@@ -284,8 +288,8 @@ class Layout:
         )
 
 
-def _one_sided(faces: Faces, reach: Reach) -> Patches:
-    hosts, of_face = np.unique(faces.inner if reach is Reach.INNER else faces.outer, return_inverse=True)
+def _one_sided_patches(faces: Faces, used: SidesUsed) -> Patches:
+    hosts, of_face = np.unique(faces.inner if used is SidesUsed.INNER else faces.outer, return_inverse=True)
     none = np.full(len(hosts), NONE)
-    inner, outer = (hosts, none) if reach is Reach.INNER else (none, hosts)
+    inner, outer = (hosts, none) if used is SidesUsed.INNER else (none, hosts)
     return Patches(inner, outer, hosts, np.bincount(of_face, faces.area), of_face)

@@ -10,7 +10,7 @@ from ..model.scope import Scope
 from ..model.species import Species
 from ..model.units import DENSITY, DIFFUSIVITY, SPEED
 from .geometry import Geometry
-from .start import Room
+from .start import AllowedSpace
 from .zones import union
 
 
@@ -25,7 +25,7 @@ class Mobility:
                 raise InputError(
                     "these zones hold none of the compartments that its surface is counted in. Widen them."
                 )
-        self.room = Room(self.allowed, self.mesh.volumes if areas is None else np.where(areas > 0, areas, 1))
+        self.space = AllowedSpace(self.allowed, self.mesh.volumes if areas is None else np.where(areas > 0, areas, 1))
         with place("diffusion"):
             if species.on and isinstance(species.diffusion, list | tuple):
                 raise InputError("a surface has no axes. Give one value.")
@@ -37,12 +37,12 @@ class Mobility:
         The surfaces in `barriers` are tight, unless the species has a permeability for them or for their zones.
         """
         mesh, membranes = self.mesh, dict(self.species.permeability or {})
-        membranes |= {name: 0 for name in barriers if not {name, self.geometry.around(name)} & membranes.keys()}
+        membranes |= {name: 0 for name in barriers if not {name, self.geometry.zone_of(name)} & membranes.keys()}
         with np.errstate(divide="ignore", over="ignore"):
             resistance = self._resistance(mesh.links, mesh.axis) / mesh.coupling
             for name, value in membranes.items():
                 with place("permeability"):
-                    areas = self._membrane(name)
+                    areas = self._membrane_areas(name)
                     crossing = ~np.isnan(areas)
                     resistance[crossing] += 1 / (self.scope.number(value, SPEED) * areas[crossing])
             return 1 / resistance
@@ -54,7 +54,7 @@ class Mobility:
     def _resistance(self, links: Array, axis: Array | int) -> Array:
         return 0.5 / self.diffusion[axis, links[:, 0]] + 0.5 / self.diffusion[axis, links[:, 1]]
 
-    def _membrane(self, name: str) -> Array:
+    def _membrane_areas(self, name: str) -> Array:
         """Return the smooth area of the membrane that each link crosses, and NaN where it crosses none."""
         require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
         return self.geometry.link_areas(name)

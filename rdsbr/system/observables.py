@@ -39,15 +39,15 @@ class Observables:
         model: Model,
         scope: Scope,
         events: EventReader,
-        held: Mapping[str, Node],
+        constants: Mapping[str, Node],
         zones: Mapping[str, Array],
         size: int,
     ) -> None:
         """`held` has the count of each constant species, with a switch for each parameter that changes."""
         self.model, self.scope, self.events, self.size = model, scope, events, size
-        moving = [name for name in model.species if name not in held]
+        dynamic_species = [name for name in model.species if name not in constants]
         # The formula of each name, over the counts of the moving species and over switches.
-        self._rows = {name: Node("count", value=index) for index, name in enumerate(moving)} | dict(held)
+        self._rows = {name: Node("count", value=index) for index, name in enumerate(dynamic_species)} | dict(constants)
         self._rows = {name: self._rows[name] for name in model.species}
         for name in events.reported:
             if name in model.outputs or name in model.totals:
@@ -66,13 +66,13 @@ class Observables:
                 self._read_total(name, entry, zones)
         formulas = [name for name in self._rows if name not in events.variables]
         self.tracked = [name for name in formulas if self._uses_variable(self._rows[name])]
-        self.followed = [*moving, *events.variables, *self.tracked]
+        self.solver_species = [*dynamic_species, *events.variables, *self.tracked]
 
     def _formula(self, text: Any, names: Iterable[str], may_add_constant: bool) -> Node:
         """Read a sum such as "E + 2 * ES". A name that is also `t`, a unit or a parameter is that name here."""
         symbols = {name: Quantity(Node("count", value=name)) for name in names}
         marked = bracketed(text, set(map(normalise, symbols))) if isinstance(text, str) else text
-        switches = parameters_in(self.model, marked) & self.events.first.keys()
+        switches = parameters_in(self.model, marked) & self.events.initial_values.keys()
         scope = self.scope.located({}, (), ()).with_symbols(symbols, symbols, switches)
         if (dimension := scope.dimension_of(marked)) != NUMBER:
             raise InputError(
@@ -113,42 +113,46 @@ class Observables:
 
     def build(self) -> tuple[Readout, Totals, Offsets]:
         """Return the weights of the names and of the totals, and the offsets of both."""
-        columns = {name: Node("count", value=self.followed.index(name)) for name in self.tracked}
+        columns = {name: Node("count", value=self.solver_species.index(name)) for name in self.tracked}
         formulas = [columns.get(name, tree) for name, tree in self._rows.items()]
         formulas += [tree for tree, _ in self._totals.values()]
         terms = [self._terms(tree) for tree in formulas]
-        times, stages = self._stages(terms)
+        times, stages = self._staged_weights(terms)
         names = tuple(self._rows)
         readout = Readout(
             names=names,
             stages=stages[:, : len(names)],
             times=times,
             derived={names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()},
-            tracked={leaf.value: self.events.sampled(self._rows[name]) for name, leaf in columns.items()},
+            tracked={leaf.value: self.events.resolve_for_outputs(self._rows[name]) for name, leaf in columns.items()},
         )
         zones = [inside for _, inside in self._totals.values()]
         members, zone = _distinct_zones(zones, self.size)
         zone = np.concatenate([np.zeros(len(names), int), zone])
         totals = Totals(names=(*names, *self._totals), stages=stages, times=times, zone=zone, members=members)
-        constants = {row: self.events.sampled(own[CONSTANT]) for row, own in enumerate(terms) if CONSTANT in own}
-        local = {row: tree for row, tree in constants.items() if row < len(names)}
-        zonal = {row - len(names): (constants[row], zones[row - len(names)]) for row in constants.keys() - local.keys()}
-        return readout, totals, Offsets(len(names), len(zones), self.size, local, zonal)
+        constants = {
+            row: self.events.resolve_for_outputs(own[CONSTANT]) for row, own in enumerate(terms) if CONSTANT in own
+        }
+        by_name = {row: tree for row, tree in constants.items() if row < len(names)}
+        by_total = {
+            row - len(names): (constants[row], zones[row - len(names)]) for row in constants.keys() - by_name.keys()
+        }
+        return readout, totals, Offsets(len(names), len(zones), self.size, by_name, by_total)
 
     def _terms(self, formula: Node) -> Terms:
         """A variable is reported like the species that stands for it."""
         if formula.op == "switch" and formula.value in self.events.variables:
-            formula = self.events.sampled(formula)
+            formula = self.events.resolve_for_outputs(formula)
         return linear_terms(formula)
 
-    def _stages(self, terms: list[Terms]) -> tuple[Array, Array]:
+    def _staged_weights(self, terms: list[Terms]) -> tuple[Array, Array]:
         """Return the output times at which a weight may change, and weights[stage, row, species]."""
         weights = [
             (row, key, tree) for row, own in enumerate(terms) for key, tree in own.items() if key is not CONSTANT
         ]
         switches = keys_in(tree for _, _, tree in weights)
-        times = np.unique(np.concatenate([[], *(self.events.timed.sampled_times(str(name)) for name in switches)]))
-        shape = (len(times) + 1, len(terms), len(self.followed))
+        times = np.unique(np.concatenate([[], *(self.events.timed.output_step_times(str(name)) for name in switches)]))
+        shape = (len(times) + 1, len(terms), len(self.solver_species))
         memory.require_free(8.0 * np.prod(shape), "the weights of the outputs", "Let fewer events change them.")
         stages = np.zeros(shape)
         names = [*self._rows, *self._totals]
@@ -156,8 +160,8 @@ class Observables:
             if tree.op == "value":
                 stages[:, row, species] = tree.value
                 continue
-            course = self.events.sampled(tree)
-            stages[:, row, species] = [evaluate(course, time) for time in (-np.inf, *times.tolist())]
+            function = self.events.resolve_for_outputs(tree)
+            stages[:, row, species] = [evaluate(function, time) for time in (-np.inf, *times.tolist())]
             if not np.isfinite(stages[:, row, species]).all():
                 raise InputError(f"'{names[row]}' has a weight that is not finite at some time. Check its divisions.")
         return times, stages
@@ -170,7 +174,7 @@ class Observables:
                 return Node("switch", value=leaf.value)
             return self._rows[leaf.value] if leaf.op == "bracket" else leaf
 
-        return self.events.sampled(map_leaves(formula, replacement))
+        return self.events.resolve_for_outputs(map_leaves(formula, replacement))
 
 
 def _not_a_sum() -> InputError:

@@ -21,32 +21,32 @@ class Offsets:
         pooled: Whether the result has one compartment in place of all.
     """
 
-    names: int = 0
-    totals: int = 0
-    size: int = 1
-    local: Mapping[int, Node] = field(default_factory=dict)
-    zonal: Mapping[int, tuple[Node, Array]] = field(default_factory=dict)
-    pooled: bool = False
+    n_names: int = 0
+    n_totals: int = 0
+    n_compartments: int = 1
+    by_name: Mapping[int, Node] = field(default_factory=dict)
+    by_total: Mapping[int, tuple[Node, Array]] = field(default_factory=dict)
+    is_well_mixed: bool = False
 
     def at(self, time: float) -> Array:
         """Return the offsets [name, compartment]. There is a single column if it serves for all compartments."""
-        if not self.local:
-            return np.zeros((self.names, 1))
-        offsets = np.zeros((self.names, self.size))
-        for row, tree in self.local.items():
+        if not self.by_name:
+            return np.zeros((self.n_names, 1))
+        offsets = np.zeros((self.n_names, self.n_compartments))
+        for row, tree in self.by_name.items():
             offsets[row] = evaluate(tree, time)
-        return offsets.sum(axis=1, keepdims=True) if self.pooled else offsets
+        return offsets.sum(axis=1, keepdims=True) if self.is_well_mixed else offsets
 
     def of_totals(self, time: float) -> Array:
         """Return the offset of each name over the whole grid, and then that of each of the model's totals."""
-        zonal = np.zeros(self.totals)
-        for row, (tree, inside) in self.zonal.items():
-            zonal[row] = np.sum(evaluate(tree, time) * inside)
-        return np.concatenate([self.at(time).sum(axis=1), zonal])
+        of_zones = np.zeros(self.n_totals)
+        for row, (tree, inside) in self.by_total.items():
+            of_zones[row] = np.sum(evaluate(tree, time) * inside)
+        return np.concatenate([self.at(time).sum(axis=1), of_zones])
 
     @property
     def reach(self) -> Array:
         """Return whether [name, compartment] may have an offset. It has the shape that `at` gives."""
-        reach = self.at(-np.inf) != 0
-        reach[[row for row, tree in self.local.items() if tree.op != "value"]] = True
-        return reach
+        nonzero = self.at(-np.inf) != 0
+        nonzero[[row for row, tree in self.by_name.items() if tree.op != "value"]] = True
+        return nonzero

@@ -19,7 +19,7 @@ from .events import Jump
 _SCAN_TIMES = 2**12
 _SCAN_CHUNK = 2**10
 _SCAN_SITES = 32
-_LATE = 100  # gaps
+_LATE_DELAY = 100  # gaps
 
 
 class TimedRate(NamedTuple):
@@ -32,13 +32,13 @@ class TimedRate(NamedTuple):
     label: str
     tree: Node
     factor: Array
-    pooled: bool = False
+    is_well_mixed: bool = False
     signed: bool = False
 
     def at(self, time: float | Array) -> Array:
         """[..., compartment] for a time of shape [..., 1] or a scalar."""
         values = self.factor * evaluate(self.tree, time)
-        return values.sum(axis=-1, keepdims=True) if self.pooled else values
+        return values.sum(axis=-1, keepdims=True) if self.is_well_mixed else values
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Rates:
     timed: tuple[TimedRate, ...] = ()
 
     @property
-    def active(self) -> Array:
+    def can_fire(self) -> Array:
         """[reaction] whether its rate may be above 0 anywhere."""
         active = self.steady.max(axis=0) > 0
         active[[rate.reaction for rate in self.timed]] = True
@@ -65,7 +65,7 @@ class Rates:
 
     def on(self, sites: Array) -> "Rates":
         timed = (
-            rate if rate.pooled else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
+            rate if rate.is_well_mixed else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
             for rate in self.timed
         )
         return replace(self, steady=self.steady[sites], timed=tuple(timed))
@@ -96,7 +96,7 @@ class Schedule:
         self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, sampled: Array, end: float
     ) -> None:
         """Steps land on the `fixed` times. A late jump at one of the `sampled` times is put just after it."""
-        self.fixed = fixed
+        self.fixed_times = fixed
         self.end = end
         self.gap = RESOLUTION * end
         switches, peaks = [np.empty(0)], [np.empty(0)]
@@ -106,7 +106,7 @@ class Schedule:
                 edges = np.union1d(switches[-1], [0, end])
                 peaks.append(pulse_times(rate.tree, edges))
                 if not rate.signed:
-                    _require_valid_course(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
+                    _require_valid_rate(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
         times = [self._time_of(jump, sampled) for jump in jumps]
         self.switches = self._merge(np.concatenate([*switches, times]), fixed)
         self.edges = np.concatenate([[0.0], self.switches, [end]])
@@ -117,27 +117,27 @@ class Schedule:
         known = np.union1d(fixed, self.edges)
         self.peaks = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.peaks)
-        self._edges: list[float] = self.edges.tolist()  # lists are quicker to ask at every step
+        self._breakpoints: list[float] = self.edges.tolist()  # lists are quicker to ask at every step
         self._stops: list[float] = self.stops.tolist()
 
     def _time_of(self, jump: Jump, sampled: Array) -> float:
         is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.gap
-        return jump.time + _LATE * self.gap * (jump.late and is_sampled)
+        return jump.time + _LATE_DELAY * self.gap * (jump.late and is_sampled)
 
     def jumps_at(self, time: float) -> list[Jump]:
         """List the jumps at this time. A run that resumes to another end may differ in the time by round-off."""
-        edge = self._edges[max(bisect_right(self._edges, time + self.gap) - 1, 0)]
+        edge = self._breakpoints[max(bisect_right(self._breakpoints, time + self.gap) - 1, 0)]
         return self.jumps.get(edge, []) if time - edge <= self.gap else []
 
     def is_instant(self, start: float) -> bool:
         """Return whether the stretch that holds `start` only parts an output time from the events just after it."""
-        stretch = self.stretch(start)
-        low, high = self._edges[stretch - 1], self._edges[stretch]
-        return high - low <= 2 * _LATE * self.gap and any(jump.late for jump in self.jumps.get(high, ()))
+        interval = self.stretch(start)
+        low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
+        return high - low <= 2 * _LATE_DELAY * self.gap and any(jump.late for jump in self.jumps.get(high, ()))
 
     def stretch(self, time: float) -> int:
         """The number of the stretch between switches that begins at or before `time`."""
-        return min(bisect_right(self._edges, time + self.gap), len(self._edges) - 1)
+        return min(bisect_right(self._breakpoints, time + self.gap), len(self._breakpoints) - 1)
 
     def next_stop(self, time: float) -> float:
         return self._stops[min(bisect_right(self._stops, time + self.gap), len(self._stops) - 1)]
@@ -145,23 +145,25 @@ class Schedule:
     def euler_time(self, time: float, dt: float) -> float:
         """The end of the fixed step from `time`, exactly on an output time if it is at one."""
         end = (round(time / dt) + 1) * dt
-        nearest = float(self.fixed[min(int(self.fixed.searchsorted(end - 1e-5 * dt)), len(self.fixed) - 1)])
+        nearest = float(
+            self.fixed_times[min(int(self.fixed_times.searchsorted(end - 1e-5 * dt)), len(self.fixed_times) - 1)]
+        )
         return nearest if abs(end - nearest) <= 1e-5 * dt else end
 
     def inside(self, time: float, start: float) -> float:
         """`time`, kept clear of the switches at either end of the stretch that holds `start`."""
-        stretch = self.stretch(start)
-        low, high = self._edges[stretch - 1], self._edges[stretch]
+        interval = self.stretch(start)
+        low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
         margin = min(2 * self.gap, (high - low) / 2)
         return float(min(max(time, low + margin), high - margin))
 
     def _merge(self, times: Array, fixed: Array) -> Array:
         """Sorted, without near repeats or the run's ends, and moved onto any fixed time that is as near."""
-        gap = self.gap
-        times = np.sort(times[(times > gap) & (times < self.end - gap)])
-        times = times[np.diff(times, prepend=-np.inf) > gap]
-        nearest = fixed[np.minimum(np.searchsorted(fixed, times - gap), len(fixed) - 1)]
-        return np.unique(np.where(abs(nearest - times) <= gap, nearest, times))
+        resolution = self.gap
+        times = np.sort(times[(times > resolution) & (times < self.end - resolution)])
+        times = times[np.diff(times, prepend=-np.inf) > resolution]
+        nearest = fixed[np.minimum(np.searchsorted(fixed, times - resolution), len(fixed) - 1)]
+        return np.unique(np.where(abs(nearest - times) <= resolution, nearest, times))
 
 
 def _nearest(times: Array, time: float) -> float:
@@ -169,7 +171,7 @@ def _nearest(times: Array, time: float) -> float:
     return float(min(times[max(later - 1, 0)], times[later], key=lambda near: abs(near - time)))
 
 
-def _require_valid_course(rate: TimedRate, special: Array, end: float) -> None:
+def _require_valid_rate(rate: TimedRate, special: Array, end: float) -> None:
     """Refuse a bad rate before the run, from a sample of compartments. `checked` covers all of them during it."""
     sites = distinct_sites(rate.tree)
     sample = sites[np.linspace(0, len(sites) - 1, min(len(sites), _SCAN_SITES)).astype(int)]

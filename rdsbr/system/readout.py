@@ -25,7 +25,7 @@ class Readout(StagedWeights):
     """
 
     names: tuple[str, ...]
-    watched: tuple[Pair, ...] = ()
+    extra_pairs: tuple[Pair, ...] = ()
     derived: Mapping[int, Node] = field(default_factory=dict)
     tracked: Mapping[int, Node] = field(default_factory=dict)
 
@@ -35,7 +35,7 @@ class Readout(StagedWeights):
         used = self.involved.astype(float)
         mixed = np.argwhere(np.triu(used.T @ used, 1)).tolist()
         own = [(a, a) for a in range(used.shape[1])]
-        return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.watched]))
+        return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.extra_pairs]))
 
     def mean(self, mean: Array, time: float) -> Array:
         """Return [..., name, compartment] from [..., compartment, species]."""

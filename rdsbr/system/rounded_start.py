@@ -5,8 +5,8 @@ from dataclasses import replace
 from .system import System
 
 
-def with_rounded_start(system: System, user: str) -> System:
-    """Return the system with each compartment's count rounded at random, and with a warning that names `user`.
+def with_rounded_start(system: System, subject: str) -> System:
+    """Return the system with each compartment's count rounded at random, and with a warning that names `subject`.
 
     It is returned as it is if nothing is scattered, or if the model does not allow fractional counts.
     """
@@ -14,16 +14,16 @@ def with_rounded_start(system: System, user: str) -> System:
     if not (start.scattered and start.may_round):
         return system
     name = system.owners[start.scattered[0].species]
-    doubt = (
-        f"Rounded start: {user} cannot scatter an exact number of molecules, as of '{name}'. Each compartment's "
+    warning = (
+        f"Rounded start: {subject} cannot scatter an exact number of molecules, as of '{name}'. Each compartment's "
         "count is rounded at random by itself, so the total varies. Use --method auto; or start from Poisson "
         "counts, which for SBML is poisson = true under [sbml]."
     )
-    return replace(system, start=start.rounded(), doubts=(*system.doubts, doubt))
+    return replace(system, start=start.rounded(), doubts=(*system.doubts, warning))
 
 
-def with_rounded_events(system: System, user: str) -> System:
-    """Return the system with events that round each compartment's count, and with a warning that names `user`."""
+def with_rounded_events(system: System, subject: str) -> System:
+    """Return the system with events that round each compartment's count, and with a warning that names `subject`."""
     labels = [change.label for change in system.events.changes if change.scatter]
     if not labels:
         return system
@@ -31,8 +31,8 @@ def with_rounded_events(system: System, user: str) -> System:
         jump._replace(changes=tuple(change._replace(scatter=()) for change in jump.changes))
         for jump in system.events.jumps
     )
-    doubt = (
-        f"Rounded event: {user} cannot scatter the molecules of the event '{labels[0]}'. Each compartment's count is "
-        "rounded at random by itself, so the total varies. Use --method auto."
+    warning = (
+        f"Rounded event: {subject} cannot scatter the molecules of the event '{labels[0]}'. Each compartment's count "
+        "is rounded at random by itself, so the total varies. Use --method auto."
     )
-    return replace(system, events=replace(system.events, jumps=jumps), doubts=(*system.doubts, doubt))
+    return replace(system, events=replace(system.events, jumps=jumps), doubts=(*system.doubts, warning))

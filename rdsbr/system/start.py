@@ -14,7 +14,7 @@ from ..model.scope import Scope
 from ..model.species import Species, density_of
 from ..model.units import LENGTH
 from ..space.mesh import Mesh
-from .zones import listed, union
+from .zones import as_list, union
 
 
 class Scatter(NamedTuple):
@@ -26,7 +26,7 @@ class Scatter(NamedTuple):
 
     species: int
     number: float
-    chance: Array
+    probability: Array
 
 
 class Batch(NamedTuple):
@@ -58,14 +58,14 @@ class Start:
     whole: Array
     fraction: Array
     scattered: tuple[Scatter, ...] = ()
-    batch_of: tuple[int, ...] = ()
+    batch_labels: tuple[int, ...] = ()
     may_round: bool = False
 
     @cached_property
     def mean(self) -> Array:
         mean = self.poisson + self.whole + self.fraction
         for group in self.scattered:
-            mean[:, group.species] += group.number * group.chance
+            mean[:, group.species] += group.number * group.probability
         return mean
 
     @property
@@ -76,10 +76,12 @@ class Start:
     @cached_property
     def batches(self) -> list[Batch]:
         parts: dict[int, list[Scatter]] = {}
-        for label, group in zip(self.batch_of, self.scattered, strict=True):
+        for label, group in zip(self.batch_labels, self.scattered, strict=True):
             parts.setdefault(label, []).append(group)
         return [
-            Batch([one.species for one in groups], groups[0].number, np.stack([one.chance for one in groups], axis=1))
+            Batch(
+                [one.species for one in groups], groups[0].number, np.stack([one.probability for one in groups], axis=1)
+            )
             for groups in parts.values()
         ]
 
@@ -100,84 +102,88 @@ class Start:
         whole, fraction = self.whole.copy(), self.fraction.copy()
         for group in self.scattered:
             a = group.species
-            counted = whole_counts(whole[:, a] + fraction[:, a] + group.number * group.chance, fractional=True)
-            whole[:, a], fraction[:, a] = np.divmod(counted, 1)
+            exact = whole_counts(whole[:, a] + fraction[:, a] + group.number * group.probability, fractional=True)
+            whole[:, a], fraction[:, a] = np.divmod(exact, 1)
         return Start(self.poisson, whole, fraction)
 
-    def pooled(self) -> "Start":
+    def well_mixed(self) -> "Start":
         """Return the start in one compartment. Only molecules that may become several species are still scattered."""
         if len(self.poisson) == 1:
             return self
-        counted = (self.whole + self.fraction).sum(axis=0, keepdims=True)
-        scattered, batch_of = [], []
-        for label, group in zip(self.batch_of, self.scattered, strict=True):
-            if self.batch_of.count(label) == 1:
-                counted[0, group.species] += group.number
+        exact = (self.whole + self.fraction).sum(axis=0, keepdims=True)
+        scattered, batch_labels = [], []
+        for label, group in zip(self.batch_labels, self.scattered, strict=True):
+            if self.batch_labels.count(label) == 1:
+                exact[0, group.species] += group.number
             else:
-                scattered.append(group._replace(chance=group.chance.sum(keepdims=True)))
-                batch_of.append(label)
+                scattered.append(group._replace(probability=group.probability.sum(keepdims=True)))
+                batch_labels.append(label)
         poisson = self.poisson.sum(axis=0, keepdims=True)
-        return Start(poisson, np.floor(counted), counted % 1, tuple(scattered), tuple(batch_of), self.may_round)
+        return Start(poisson, np.floor(exact), exact % 1, tuple(scattered), tuple(batch_labels), self.may_round)
 
 
-class Amounts(NamedTuple):
+class InitialAmounts(NamedTuple):
     """Of one species: each compartment's Poisson mean and exact count, and each (number, chance) to scatter."""
 
     poisson: Array
-    counted: Array
+    exact: Array
     scattered: list[tuple[float, Array]]
-    rounded: bool = True  # a count that is not whole is rounded up or down at random
+    is_rounded: bool = True  # a count that is not whole is rounded up or down at random
 
 
-class Room(NamedTuple):
+class AllowedSpace(NamedTuple):
     """Of one species, each [compartment]: where it may be, and the volume or the area there. That is never 0."""
 
     allowed: Array
     sizes: Array
 
 
-def build_start(amounts: Sequence[Amounts], owners: Sequence[str], species: Mapping[str, Species]) -> Start:
+def build_initial_distribution(
+    amounts: Sequence[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
+) -> Start:
     """Return the start of the solvers' species. `owners` names the model's species that each is a part of."""
     poisson = np.stack([one.poisson for one in amounts], axis=1)
-    counted = np.stack([one.counted for one in amounts], axis=1)
-    whole = np.where([one.rounded for one in amounts], np.floor(counted), counted)
-    scattered, batch_of = [], []
+    exact = np.stack([one.exact for one in amounts], axis=1)
+    whole = np.where([one.is_rounded for one in amounts], np.floor(exact), exact)
+    scattered, batch_labels = [], []
     labels: dict[tuple[str, int], int] = {}
     for a, one in enumerate(amounts):
-        for index, (number, chance) in enumerate(one.scattered):
-            if chance.any():
-                scattered.append(Scatter(a, number, chance))
-                batch_of.append(labels.setdefault((owners[a], index), len(labels)))
+        for index, (number, probability) in enumerate(one.scattered):
+            if probability.any():
+                scattered.append(Scatter(a, number, probability))
+                batch_labels.append(labels.setdefault((owners[a], index), len(labels)))
     may_round = all(species[owner].fractional for owner, _ in labels)
-    return Start(poisson, whole, counted - whole, tuple(scattered), tuple(batch_of), may_round)
+    return Start(poisson, whole, exact - whole, tuple(scattered), tuple(batch_labels), may_round)
 
 
-def read_amounts(species: Species, room: Room, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]) -> Amounts:
-    allowed = room.allowed
+def read_amounts(
+    species: Species, space: AllowedSpace, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]
+) -> InitialAmounts:
+    allowed = space.allowed
     holder = Holder(species, allowed)
     with place("initial"):
         density = scope.field(0 if species.initial is None else species.initial, density_of(species), holder=holder)
     with place("count"):
         counts = scope.field(0 if species.count is None else species.count, holder=holder)
-        counted = whole_counts(counts, species.fractional) * allowed
-    for point in listed(species.place):
+        exact = whole_counts(counts, species.fractional) * allowed
+    for point in as_list(species.place):
         with place("place"):
-            site = _site(point, mesh, scope, allowed if species.on else None)
+            site = _compartment_of_point(point, mesh, scope, allowed if species.on else None)
             if not allowed[site]:
                 raise InputError("the point is outside the zones that confine this species. Move it.")
-            counted[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
+            exact[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
     scattered = []
-    for group in listed(species.scatter):
+    for group in as_list(species.scatter):
         with place("scatter"):
-            number, weights = _scatter(group, room.sizes * allowed, scope, zones, species.fractional)
+            number, weights = _read_scatter(group, space.sizes * allowed, scope, zones, species.fractional)
         if np.count_nonzero(weights) == 1:
-            counted[weights > 0] += number
+            exact[weights > 0] += number
         elif number:
             scattered.append((number, weights / weights.sum()))
-    return Amounts(density * room.sizes * allowed, counted, scattered)
+    return InitialAmounts(density * space.sizes * allowed, exact, scattered)
 
 
-def _scatter(
+def _read_scatter(
     group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array], fractional: bool
 ) -> tuple[float, Array]:
     """The number of molecules, and the volume open to them in each compartment."""
@@ -185,13 +191,13 @@ def _scatter(
     require_known(table, ("count", "zone"), "key")
     if "count" not in table or isinstance(table["count"], bool):
         raise InputError('write it like scatter = 30, or scatter = { count = 10, zone = "nucleus" }.')
-    room = volumes * union(zones, table.get("zone"), len(volumes))
-    if not room.any():
+    space = volumes * union(zones, table.get("zone"), len(volumes))
+    if not space.any():
         raise InputError("the zone lies outside those that confine this species. Choose another.")
-    return float(whole_counts(np.array(scope.number(table["count"])), fractional)), room
+    return float(whole_counts(np.array(scope.number(table["count"])), fractional)), space
 
 
-def _site(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:
+def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:
     """On a `surface`, which is true for its compartments, the nearest of those."""
     if isinstance(point, Mapping):
         require_known(point, ("count", "at", "site"), "key")

@@ -13,10 +13,10 @@ from ..kinetics.tape import Program, assemble
 from ..space.mesh import Mesh
 from ..space.windows import NO_LINK
 from .events import Events
-from .law_rates import LawRates, coefficient_rates, pooled_law
+from .law_rates import LawRates, coefficient_rates, well_mixed_law
 from .rates import Rates, TimedRate
 from .readout import Readout
-from .report import Report
+from .result_layout import ResultLayout
 from .start import Start
 from .totals import Totals
 from .transport import Hops, build_hops
@@ -43,7 +43,7 @@ class System:
     allowed: Array
     sizes: Array
     events: Events
-    report: Report
+    report: ResultLayout
     owners: tuple[str, ...]
     doubts: tuple[str, ...] = ()
 
@@ -85,7 +85,7 @@ class System:
     @cached_property
     def active(self) -> Array:
         """[reaction] whether it may ever fire."""
-        active = self.rates.active
+        active = self.rates.can_fire
         active[self.network.general] = True
         return active
 
@@ -150,7 +150,7 @@ class System:
             allowed=self.allowed[sites],
             sizes=self.sizes[sites],
             events=Events(),
-            report=Report(mesh, self.report.names),
+            report=ResultLayout(mesh, self.report.names),
         )
         vars(part).update(closure=self.closure, mobile=self.mobile, laws=self.laws.on(sites) if self.laws else None)
         return part
@@ -159,26 +159,29 @@ class System:
         """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""
         network = self.network
         volumes = self.mesh.volumes
-        room = self.sizes * self.allowed
-        chances = room / room.sum(axis=0)
-        shares = np.ones(self.rates.steady.shape)  # the chance that given reactants are all in a compartment
+        open_sizes = self.sizes * self.allowed
+        probabilities = open_sizes / open_sizes.sum(axis=0)
+        together = np.ones(self.rates.steady.shape)  # the chance that given reactants are all in a compartment
         for reactants in self.network.reactants.T:
-            shares *= np.where(reactants < 0, 1.0, chances[:, reactants])
-        timed = tuple(r._replace(factor=r.factor * shares[:, r.reaction], pooled=True) for r in self.rates.timed)
-        sizes = room.sum(axis=0, keepdims=True)
+            together *= np.where(reactants < 0, 1.0, probabilities[:, reactants])
+        timed = tuple(
+            r._replace(factor=r.factor * together[:, r.reaction], is_well_mixed=True) for r in self.rates.timed
+        )
+        sizes = open_sizes.sum(axis=0, keepdims=True)
         mesh = Mesh(volumes.sum(keepdims=True))
         return replace(
             self,
             mesh=mesh,
             network=replace(
-                network, laws=tuple(pooled_law(law, network.labels[law.reaction], self.allowed) for law in network.laws)
+                network,
+                laws=tuple(well_mixed_law(law, network.labels[law.reaction], self.allowed) for law in network.laws),
             ),
-            events=self.events.pooled(self.allowed),
-            rates=Rates((self.rates.steady * shares).sum(axis=0, keepdims=True), timed),
+            events=self.events.well_mixed(self.allowed),
+            rates=Rates((self.rates.steady * together).sum(axis=0, keepdims=True), timed),
             hops=build_hops(mesh, np.zeros((self.species, 0)), sizes),
             sizes=sizes,
-            report=Report(mesh, self.report.names, replace(self.report.offsets, pooled=True)),
-            start=self.start.pooled(),
-            totals=self.totals.pooled(chances),
+            report=ResultLayout(mesh, self.report.names, replace(self.report.offsets, is_well_mixed=True)),
+            start=self.start.well_mixed(),
+            totals=self.totals.well_mixed(probabilities),
             allowed=np.ones((1, self.species), bool),
         )

@@ -14,12 +14,12 @@ from ..base.errors import InputError, RunError, place
 from ..model.pulses import is_smooth_in_time
 from ..model.scope import require_valid
 from ..model.syntax import Node, branch, number
-from .event_changes import changes_of, races
-from .event_queue import Execution, Instant, Queue, Rule, State, keys_in
-from .event_times import Agenda, Source
-from .events import Circumstances, Jump, Rerun, Step
+from .event_calendar import EventCalendar, TimeSource
+from .event_changes import changes_of, order_conflicts
+from .event_queue import EventQueue, EventState, Execution, Instant, Rule, keys_in
+from .events import Circumstances, Jump, JumpReplay, ParameterStep
 
-_MARGIN = 1.01  # conditions are searched a little beyond the end, so that a switch at the end is found
+_HORIZON_FACTOR = 1.01  # conditions are searched a little beyond the end, so that a switch at the end is found
 
 
 def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
@@ -60,95 +60,103 @@ class TimedEvents:
         """
         self.names, self.variables = names, variables
         self.jumps: list[Jump] = []
-        self.steps: dict[str, list[Step]] = {name: [] for name in parameters}
-        self.doubts: dict[frozenset[str], str] = {}
+        self.steps: dict[str, list[ParameterStep]] = {name: [] for name in parameters}
+        self.warnings: dict[frozenset[str], str] = {}
         self._triggered = triggered
-        self._state: State = {}
-        self._queue = Queue(timed, [rule.initially for rule in timed])
+        self._state: EventState = {}
+        self._queue = EventQueue(timed, [rule.initially for rule in timed])
         self._index = {rule.label: index for index, rule in enumerate(timed)}
         self._counts_read = keys_in(tree for rule in timed for tree in rule.trees) - parameters.keys()
-        self._deciding = keys_in(tree for rule in (*timed, *triggered) for tree in rule.deciding)
+        self._deciding = keys_in(tree for rule in (*timed, *triggered) for tree in rule.deciding_trees)
         self._read_by_triggers = keys_in(tree for rule in triggered for tree in rule.trees)
         self._firings = 0
         for name, value in parameters.items():
             self._state[name] = value
             with place(f"parameter '{name}'"):
-                self._note_step("", name, 0.0, False)
-        self._agenda = Agenda([*timed, *triggered], self._state, _MARGIN * end)
-        self._play()
+                self._record_step("", name, 0.0, False)
+        self._calendar = EventCalendar([*timed, *triggered], self._state, _HORIZON_FACTOR * end)
+        self._simulate()
 
-    def course(self, name: str) -> Node:
+    def function_of_time(self, name: str) -> Node:
         """Return a parameter as a function of time, for rates."""
         steps = self.steps[name]
         return _stepwise([step.time for step in steps], [step.value for step in steps])
 
-    def sampled_times(self, name: str) -> Array:
+    def output_step_times(self, name: str) -> Array:
         """Return the earliest output time that shows each step of a parameter, other than its first value."""
-        gap = self._agenda.gap
+        gap = self._calendar.resolution
         times = [step.time + gap if step.late else step.time - gap for step in self.steps[name][1:]]
         return np.maximum.accumulate(np.array(times, float))
 
-    def sampled_course(self, name: str) -> Node:
+    def function_of_output_time(self, name: str) -> Node:
         """Return a parameter as a function of an output time. Before time 0 it has its first value."""
-        return _stepwise([-np.inf, *self.sampled_times(name).tolist()], [step.value for step in self.steps[name]])
+        return _stepwise([-np.inf, *self.output_step_times(name).tolist()], [step.value for step in self.steps[name]])
 
-    def _play(self) -> None:
+    def _simulate(self) -> None:
         """At time 0 every condition is checked. Later, only those that may have switched are."""
-        agenda = self._agenda
+        calendar = self._calendar
         conditional = [rule for rule in (*self._queue.rules, *self._triggered) if rule.condition]
-        parts = [source for source in agenda.sources if source.part]
-        self._visit(0.0, [*agenda.take(0.0), *parts], conditional)
-        while (time := agenda.next_time()) is not None:
-            due = agenda.take(time)
-            self._visit(time, due, [source.rule for source in due if source.part])
+        parts = [source for source in calendar.sources if source.part]
+        self._process_time(0.0, [*calendar.pop_due(0.0), *parts], conditional)
+        while (time := calendar.next_time()) is not None:
+            due = calendar.pop_due(time)
+            self._process_time(time, due, [source.rule for source in due if source.part])
 
-    def _visit(self, time: float, due: list[Source], checked: list[Rule]) -> None:
+    def _process_time(self, time: float, due: list[TimeSource], checked: list[Rule]) -> None:
         """Run the queue at this very time, and again just after it, where `t > time` turns true."""
-        agenda = self._agenda
-        before, exact, late = Instant(time, time - agenda.gap), Instant(time), Instant(time, time + agenda.gap)
+        calendar = self._calendar
+        before, exact, late = (
+            Instant(time, time - calendar.resolution),
+            Instant(time),
+            Instant(time, time + calendar.resolution),
+        )
         listed = [source.rule for source in due if not source.part]
-        moved = agenda.update(self._jump(before, exact, checked, listed), time)
+        moved = calendar.update(self._record_jump(before, exact, checked, listed), time)
         switching = [source.rule for source in (*due, *moved) if self._may_differ(source, exact, late)]
         if switching:
-            agenda.update(self._jump(exact, late, switching, []), time)
+            calendar.update(self._record_jump(exact, late, switching, []), time)
 
-    def _may_differ(self, source: Source, first: Instant, second: Instant) -> bool:
+    def _may_differ(self, source: TimeSource, first: Instant, second: Instant) -> bool:
         """A part that varies smoothly is left to the solver, if it belongs to an event that the counts set off."""
         if source.part is None:
             return False
         if is_smooth_in_time(source.part):
             return source.rule.label in self._index
-        return bool(np.any(first.probed(source.part, self._state) != second.probed(source.part, self._state)))
+        return bool(
+            np.any(first.condition_value(source.part, self._state) != second.condition_value(source.part, self._state))
+        )
 
-    def _jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
+    def _record_jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
         """Run the queue and note what it does. Return what was assigned to.
 
         `checked` are the rules whose conditions may have switched, and `listed` those that have this time in a list.
         """
-        is_late = instant.probe is not None
+        is_late = instant.condition_time is not None
         labels = {rule.label for rule in checked}
         due = [self._index[label] for label in labels if label in self._index]
         due += [self._index[rule.label] for rule in listed]
-        earlier_state, earlier_truths = (dict(self._state), list(self._queue.truths)) if self._triggered else ({}, [])
-        executions = self._executed(due, instant, is_late)
-        self._note_races(executions, instant.time)
+        earlier_state, earlier_conditions = (
+            (dict(self._state), list(self._queue.trigger_states)) if self._triggered else ({}, [])
+        )
+        executions = self._run_queue(due, instant, is_late)
+        self._warn_of_conflicts(executions, instant.time)
         changes = changes_of(executions, self.names, self.variables)
-        rerun = None
+        replay = None
         if self._triggered and (executions or labels - self._index.keys()):
             fired = {rule.label: rule for rule, _, _ in executions if rule.condition}
             rules = (*fired.values(), *listed)
             needed = (self._read_by_triggers | _keys_of(rules)) & self.steps.keys()
-            rerun = Rerun(
+            replay = JumpReplay(
                 rules=rules,
-                truths=tuple(bool(earlier_truths[self._index[rule.label]]) for rule in rules),
+                trigger_states=tuple(bool(earlier_conditions[self._index[rule.label]]) for rule in rules),
                 before=Circumstances(before, {name: earlier_state[name] for name in needed}),
                 after=Circumstances(instant, {name: self._state[name] for name in needed}),
             )
-        if changes or rerun:
-            self.jumps.append(Jump(instant.time, is_late, changes, rerun))
+        if changes or replay:
+            self.jumps.append(Jump(instant.time, is_late, changes, replay))
         return {one.target for rule, _, _ in executions for one in rule.assignments}
 
-    def _executed(self, due: list[int], instant: Instant, is_late: bool) -> list[Execution]:
+    def _run_queue(self, due: list[int], instant: Instant, is_late: bool) -> list[Execution]:
         """Run the queue on symbols for the counts, and note each step of a parameter."""
         self._state.update((species, Node("count", value=species)) for species in self._counts_read)
         executions = []
@@ -158,7 +166,7 @@ class TimedEvents:
                 for assignment in execution.rule.assignments:
                     if isinstance(assignment.target, str):
                         with place(f"event '{execution.rule.label}': '{assignment.target}'"):
-                            self._note_step(execution.rule.label, assignment.target, instant.time, is_late)
+                            self._record_step(execution.rule.label, assignment.target, instant.time, is_late)
         except RunError as error:
             raise InputError(str(error)) from None
         self._firings += len(executions)
@@ -168,17 +176,17 @@ class TimedEvents:
             )
         return executions
 
-    def _note_step(self, label: str, name: str, time: float, is_late: bool) -> None:
+    def _record_step(self, label: str, name: str, time: float, is_late: bool) -> None:
         value = self._state[name]
         require_valid(np.asarray(value.value), signed=True)
         if name in self._deciding and np.ndim(value.value):
             raise InputError("it varies in space, but a condition or a priority reads it. Give it one number.")
-        self.steps[name].append(Step(label, time, is_late, value))
+        self.steps[name].append(ParameterStep(label, time, is_late, value))
 
-    def _note_races(self, executions: Sequence[Execution], time: float) -> None:
-        for first, second, target in races(executions):
+    def _warn_of_conflicts(self, executions: Sequence[Execution], time: float) -> None:
+        for first, second, target in order_conflicts(executions):
             name = target if isinstance(target, str) else self.names[target]
-            self.doubts.setdefault(
+            self.warnings.setdefault(
                 frozenset((first, second)),
                 f"Simultaneous events: '{first}' and '{second}' both change '{name}' at t = {time:g}, and were "
                 "applied in that order. Give the one that should come first a higher priority.",

@@ -33,8 +33,8 @@ class Totals(StagedWeights):
         """correlation[zone, species, species] is C summed over all pairs of members; by default, 0."""
         variance = self._weighted(self.weights**2, mean)
         if correlation is not None:
-            total, place, weight = self._products
-            variance += np.bincount(total, weight * correlation[place], len(variance))
+            total, index, weight = self._products
+            variance += np.bincount(total, weight * correlation[index], len(variance))
         return variance
 
     @cached_property
@@ -52,9 +52,9 @@ class Totals(StagedWeights):
     def placement_variance(self, mean: Array) -> Array:
         return np.zeros(len(self.names)) if self.placement is None else self.placement[self.stage] @ mean[0]
 
-    def pooled(self, chances: Array) -> "Totals":
+    def well_mixed(self, probabilities: Array) -> "Totals":
         """chances[compartment, species] says where a molecule is."""
-        inside = np.minimum(self.members @ chances, 1)
+        inside = np.minimum(self.members @ probabilities, 1)
         inside[0] = 1
         inside = inside[self.zone]
         return replace(

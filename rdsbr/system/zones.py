@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, require_known
 
 
-def listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """Where a model may give one thing or a list of them."""
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [] if value is None else [value]
 
@@ -18,8 +18,8 @@ def union(zones: Mapping[str, Array], names: Any, size: int) -> Array:
     """The compartments of a zone, or of a list of zones; all of them for None."""
     if names is None:
         return np.ones(size, bool)
-    require_known(listed(names), zones, "zone")
-    inside = np.any([np.zeros(size), *(zones[name] for name in listed(names))], axis=0)
+    require_known(as_list(names), zones, "zone")
+    inside = np.any([np.zeros(size), *(zones[name] for name in as_list(names))], axis=0)
     if not inside.any():
         raise InputError("these zones hold no compartment. Check them against the grid.")
     return inside

@@ -12,7 +12,7 @@ from ..base.errors import place
 from ..model.intervals import RESOLUTION, is_threshold, switch_times
 from ..model.operations import mentions
 from ..model.syntax import Node
-from .event_queue import Rule, State, keys_in, substituted
+from .event_queue import EventState, Rule, keys_in, substituted
 
 
 def _functions_of_time(tree: Node) -> Iterator[Node]:
@@ -26,31 +26,31 @@ def _functions_of_time(tree: Node) -> Iterator[Node]:
         yield tree
 
 
-def _roundest(time: float, slack: float) -> float:
+def _shortest_decimal(time: float, slack: float) -> float:
     """Return the number with the fewest digits that is so near. Most thresholds are round, and `==` needs them."""
     return next(near for digits in range(18) if abs((near := float(f"{time:.{digits}e}")) - time) <= slack)
 
 
-class Source(NamedTuple):
+class TimeSource(NamedTuple):
     """A reason to check a rule: a part of its condition that may switch, or else its list of times."""
 
     rule: Rule
     part: Node | None
 
 
-class Agenda:
+class EventCalendar:
     """A priority queue of the times up to `horizon` at which conditions may switch, and of all listed times.
 
     It reads the present values of the parameters from `state`. Times that are within `gap` count as one.
     """
 
-    def __init__(self, rules: Sequence[Rule], state: State, horizon: float) -> None:
+    def __init__(self, rules: Sequence[Rule], state: EventState, horizon: float) -> None:
         self.state, self.horizon = state, horizon
-        self.gap = RESOLUTION * horizon
-        self.sources = [Source(rule, None) for rule in rules if not rule.condition]
+        self.resolution = RESOLUTION * horizon
+        self.sources = [TimeSource(rule, None) for rule in rules if not rule.condition]
         for rule in rules:
             if rule.condition:
-                self.sources += [Source(rule, part) for part in _functions_of_time(rule.condition)]
+                self.sources += [TimeSource(rule, part) for part in _functions_of_time(rule.condition)]
         self._readers: dict[Hashable, list[int]] = defaultdict(list)
         self._times: dict[int, Array] = {}
         self._is_exact = [True] * len(self.sources)  # other times come from bisection
@@ -67,18 +67,18 @@ class Agenda:
             heapq.heappop(self._heap)
         return self._heap[0][0] if self._heap else None
 
-    def take(self, time: float) -> list[Source]:
+    def pop_due(self, time: float) -> list[TimeSource]:
         """Remove all that is due at this time. A source is listed once for each time that it is due."""
         due = []
-        while (first := self.next_time()) is not None and first <= time + self.gap:
+        while (first := self.next_time()) is not None and first <= time + self.resolution:
             index = heapq.heappop(self._heap)[1]
             times = self._times[index]
-            repeats = times.searchsorted(time + self.gap, "right") - times.searchsorted(time - self.gap)
+            repeats = times.searchsorted(time + self.resolution, "right") - times.searchsorted(time - self.resolution)
             due += [self.sources[index]] * max(int(repeats), 1)
             self._queue_next(index, time)
         return due
 
-    def update(self, changed: Collection[Hashable], time: float) -> list[Source]:
+    def update(self, changed: Collection[Hashable], time: float) -> list[TimeSource]:
         """Search again the parts that read these parameters, and return them."""
         indices = sorted({index for key in changed for index in self._readers.get(key, ())})
         for index in indices:
@@ -98,12 +98,15 @@ class Agenda:
 
     def _queue_next(self, index: int, now: float) -> None:
         times = self._times[index]
-        following = times.searchsorted(now + self.gap, "right")
+        following = times.searchsorted(now + self.resolution, "right")
         if following == len(times):
             self._next.pop(index, None)
             return
         time = float(times[following])
-        if not self._is_exact[index] and (rounded := _roundest(time, self.gap / 20)) > now + self.gap:
+        if (
+            not self._is_exact[index]
+            and (rounded := _shortest_decimal(time, self.resolution / 20)) > now + self.resolution
+        ):
             time = rounded
         self._next[index] = time
         heapq.heappush(self._heap, (time, index))

@@ -12,7 +12,7 @@ from .offsets import Offsets
 
 
 @dataclass(frozen=True)
-class Report:
+class ResultLayout:
     """Attributes:
     offsets: What is added to the amounts that a solver reports.
     on: For each name that lives on a surface, that surface.
@@ -29,7 +29,7 @@ class Report:
     rows: Array | None = None
     site: Array = field(default_factory=lambda: np.zeros(0, int))
     region: Array = field(default_factory=lambda: np.zeros(0, int))
-    members: Array = field(default_factory=lambda: np.zeros((0, 0), int))
+    compartment_at: Array = field(default_factory=lambda: np.zeros((0, 0), int))
 
     def unfolded(self, values: Array, absent: Array | float = 0.0) -> Array:
         """[..., name, compartment] from [..., row, site]."""
@@ -45,4 +45,4 @@ class Report:
         names, regions = np.full((2, max(self.rows.max() + 1, len(self.names))), NONE)
         name, region = np.nonzero(self.rows != NONE)
         names[self.rows[name, region]], regions[self.rows[name, region]] = name, region
-        return names[row], np.where(regions[row] == NONE, NONE, self.members[regions[row], site])
+        return names[row], np.where(regions[row] == NONE, NONE, self.compartment_at[regions[row], site])

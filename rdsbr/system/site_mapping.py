@@ -16,60 +16,60 @@ from ..space.mesh import Mesh
 from .events import Change, Events
 from .layout import Layout, Slot
 from .readout import Readout
-from .report import Report
-from .start import Amounts, Room
+from .result_layout import ResultLayout
+from .start import AllowedSpace, InitialAmounts
 from .totals import Totals
 
-_MOST_DROPPED = 0.2  # of the conductance across a surface
+_MAX_DROPPED_FRACTION = 0.2  # of the conductance across a surface
 
-Paths = tuple[Array, Array]  # [link, 2] compartments, and [link] conductances
+DiffusionLinks = tuple[Array, Array]  # [link, 2] compartments, and [link] conductances
 
 
-class Folding:
+class SiteMapping:
     """`rooms` holds the species that solvers follow, in their order. A slot's new name is none of `taken`."""
 
-    def __init__(self, layout: Layout, rooms: Mapping[str, Room], taken: Sequence[str]) -> None:
-        self.layout, self.rooms, self.taken = layout, rooms, taken
-        self.species = list(rooms)
-        self.slots = list(layout.slots({name: room.allowed for name, room in rooms.items()}, taken))
-        numbers = {name: a for a, name in enumerate(rooms)}
-        self.owners = np.array([numbers[slot.species] for slot in self.slots])
-        self.regions = np.array([slot.region for slot in self.slots])
-        self.allowed = np.stack([layout.gathered(rooms[one.species].allowed, one.region) for one in self.slots], 1)
+    def __init__(self, layout: Layout, spaces: Mapping[str, AllowedSpace], used_names: Sequence[str]) -> None:
+        self.layout, self.spaces, self.used_names = layout, spaces, used_names
+        self.species = list(spaces)
+        self.slots = list(layout.slots({name: space.allowed for name, space in spaces.items()}, used_names))
+        numbers = {name: a for a, name in enumerate(spaces)}
+        self.slot_species = np.array([numbers[slot.species] for slot in self.slots])
+        self.slot_regions = np.array([slot.region for slot in self.slots])
+        self.allowed = np.stack([layout.to_sites(spaces[one.species].allowed, one.region) for one in self.slots], 1)
         self.sizes = self._sizes()
 
     def _sizes(self) -> Array:
         layout = self.layout
         if not layout.patches:
             return np.broadcast_to(layout.mesh.volumes[:, None], self.allowed.shape)
-        return np.stack([layout.gathered(self.rooms[one.species].sizes, one.region, 1) for one in self.slots], axis=1)
+        return np.stack([layout.to_sites(self.spaces[one.species].sizes, one.region, 1) for one in self.slots], axis=1)
 
-    def amounts(self, slot: Slot, whole: Amounts) -> Amounts:
+    def amounts(self, slot: Slot, whole: InitialAmounts) -> InitialAmounts:
         def gathered(values: Array) -> Array:
-            return self.layout.gathered(values, slot.region)
+            return self.layout.to_sites(values, slot.region)
 
         scattered = [(count, gathered(chance)) for count, chance in whole.scattered]
-        return Amounts(gathered(whole.poisson), gathered(whole.counted), scattered, whole.rounded)
+        return InitialAmounts(gathered(whole.poisson), gathered(whole.exact), scattered, whole.is_rounded)
 
-    def transport(self, paths: Mapping[str, Paths]) -> tuple[Mesh, Array]:
+    def transport(self, diffusion_links: Mapping[str, DiffusionLinks]) -> tuple[Mesh, Array]:
         """The sites with their links, and conductances[slot, link]."""
         layout = self.layout
-        if layout.is_plain and all(links is layout.mesh.links for links, _ in paths.values()):
-            return layout.mesh, np.array([conductance for _, conductance in paths.values()])
-        tables = {id(links): links for links, _ in paths.values()}
+        if layout.has_one_region and all(links is layout.mesh.links for links, _ in diffusion_links.values()):
+            return layout.mesh, np.array([conductance for _, conductance in diffusion_links.values()])
+        tables = {id(links): links for links, _ in diffusion_links.values()}
         starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]).tolist(), strict=False))
         ends = np.concatenate(list(tables.values()))
         conductances = np.zeros((len(ends), len(self.slots)))
         for a, slot in enumerate(self.slots):
-            links, conductance = paths[slot.species]
+            links, conductance = diffusion_links[slot.species]
             within = (layout.region[links] == slot.region).all(axis=1)
             conductances[starts[id(links)] :][: len(links), a] = conductance * within
         links, conductances = merged_links(layout.site[ends], conductances, layout.size)
         return layout.site_mesh(links), conductances.T
 
-    def leaks(self, species: str, paths: Paths) -> Iterator[tuple[Reaction, Array]]:
+    def crossing_hops(self, species: str, diffusion_links: DiffusionLinks) -> Iterator[tuple[Reaction, Array]]:
         """Hops from one region to the next, as conversions within the sites that have both."""
-        layout, (links, conductance) = self.layout, paths
+        layout, (links, conductance) = self.layout, diffusion_links
         crossing = (conductance > 0) & (layout.region[links[:, 0]] != layout.region[links[:, 1]])
         if not crossing.any():
             return
@@ -85,7 +85,7 @@ class Folding:
             kept += flow.sum()
             for a, b in ((first, second), (second, first)):
                 yield Reaction("leak", {self.slots[a].name: 1}, {self.slots[b].name: 1}, ""), flow / self.sizes[:, a]
-        if kept < (1 - _MOST_DROPPED) * conductance.sum():
+        if kept < (1 - _MAX_DROPPED_FRACTION) * conductance.sum():
             raise InputError(
                 f"species '{species}' diffuses through a surface that reactions cross, at places where it cannot be "
                 "followed. Confine it to one side."
@@ -95,66 +95,72 @@ class Folding:
         """[link] the site of the patch that it crosses."""
         layout = self.layout
         found: dict[frozenset[int], int] = {}
-        for name in layout.crossed:
+        for name in layout.crossed_surfaces:
             faces, patches = layout.geometry.faces(name), layout.patches[name]
             keys = map(frozenset, zip(faces.inner.tolist(), faces.outer.tolist(), strict=True))
             found |= dict(zip(keys, layout.site[patches.hosts[patches.of_face]].tolist(), strict=True))
         return np.array([found.get(frozenset(link), NONE) for link in links.tolist()])
 
     def events(self, events: Events) -> Events:
-        if self.layout.is_plain:
+        if self.layout.has_one_region:
             return events
         jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
-        given = np.flatnonzero(np.isin(self.owners, events.given)).tolist()
+        given = np.flatnonzero(np.isin(self.slot_species, events.given)).tolist()
         return replace(events, jumps=tuple(jumps), given=tuple(given))
 
     def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
         for change in changes:
-            slots = tuple(np.flatnonzero(self.owners == change.species).tolist())
+            slots = tuple(np.flatnonzero(self.slot_species == change.species).tolist())
             for a in slots:
                 region = self.slots[a].region
                 value = self._in_region(change.value, region)
-                inside = self.layout.gathered(change.inside, region)
+                inside = self.layout.to_sites(change.inside, region)
                 yield change._replace(species=a, value=value, inside=inside, scatter=slots if change.scatter else ())
 
     def _in_region(self, tree: Node, region: int) -> Node:
         def count(leaf: Node) -> Node:
             if leaf.op != "count":
                 return leaf
-            found = np.flatnonzero((self.owners == leaf.value) & (self.regions == region))
+            found = np.flatnonzero((self.slot_species == leaf.value) & (self.slot_regions == region))
             return Node("count", value=int(found[0])) if len(found) else number(0.0)
 
-        return map_leaves(at_sites(tree, self.layout.sources(region)), count)
+        return map_leaves(at_sites(tree, self.layout.compartment_index(region)), count)
 
-    def readout(self, whole: Readout, report: Report) -> tuple[Readout, Report]:
+    def readout(self, whole: Readout, result_layout: ResultLayout) -> tuple[Readout, ResultLayout]:
         """A name that is in several regions gets a further row for each, from which results are put together."""
         layout = self.layout
-        if layout.is_plain:
-            return whole, report
-        reach = np.broadcast_to(report.offsets.reach, (len(whole.names), layout.mesh.size))
-        regions = range(len(layout.sides))
-        stages = np.stack([whole.stages[..., self.owners] * (self.regions == region) for region in regions], axis=2)
-        has_offsets = np.stack([layout.gathered(reach, region).any(axis=1) for region in regions], axis=1)
+        if layout.has_one_region:
+            return whole, result_layout
+        may_have_offset = np.broadcast_to(result_layout.offsets.reach, (len(whole.names), layout.mesh.size))
+        regions = range(len(layout.region_names))
+        stages = np.stack(
+            [whole.stages[..., self.slot_species] * (self.slot_regions == region) for region in regions], axis=2
+        )
+        has_offsets = np.stack([layout.to_sites(may_have_offset, region).any(axis=1) for region in regions], axis=1)
         present = stages.any(axis=(0, 3)) | has_offsets
         parts = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
         rows = np.where(present, np.arange(len(whole.names))[:, None], NONE)
         rows[parts] = len(whole.names) + np.arange(len(parts[0]))
-        names = (layout.part_name(whole.names[row], region, self.taken) for row, region in zip(*parts, strict=True))
+        names = (
+            layout.part_name(whole.names[row], region, self.used_names) for row, region in zip(*parts, strict=True)
+        )
         readout = replace(
             whole,
             names=(*whole.names, *names),
             stages=np.concatenate([stages.sum(axis=2), stages[:, parts[0], parts[1]]], axis=1),
         )
-        return readout, replace(report, rows=rows, site=layout.site, region=layout.region, members=layout.members)
+        return readout, replace(
+            result_layout, rows=rows, site=layout.site, region=layout.region, compartment_at=layout.compartment_at
+        )
 
     def totals(self, whole: Totals, readout: Readout, own: int) -> Totals:
         """The last `own` of the totals are the model's, and the others are the readout's."""
         layout = self.layout
-        if layout.is_plain:
+        if layout.has_one_region:
             return whole
         kept = slice(len(whole.names) - own, None)
         meets = np.array([np.bincount(layout.region, zone) > 0 for zone in whole.members])
-        stages = whole.stages[:, kept][..., self.owners] * meets[whole.zone[kept]][:, self.regions]
+        stages = whole.stages[:, kept][..., self.slot_species] * meets[whole.zone[kept]][:, self.slot_regions]
         return replace(
             whole,
             names=(*readout.names, *whole.names[kept]),

@@ -14,77 +14,90 @@ from ..model.operations import at_sites, factors, folded, map_fields, map_leaves
 from ..model.reactions import Reaction, without_side
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
-from .constants import Held
-from .drafts import Draft
+from .constants import ConstantAmount
 from .layout import Slot
 from .rates import Rates, TimedRate
-from .stages import Spot, Stage
-from .start import Room
+from .reaction_domains import Location, ReactionDomain
+from .resolved_reactions import ResolvedReaction
+from .start import AllowedSpace
 
 
-class Reactions:
+class NetworkBuilder:
     """`slots` are the solvers' species, and `sizes` is [site, slot]. `held` are the constant species."""
 
     def __init__(
-        self, slots: Sequence[Slot], sizes: Array, held: Mapping[str, Held], rooms: Mapping[str, Room]
+        self,
+        slots: Sequence[Slot],
+        sizes: Array,
+        constants: Mapping[str, ConstantAmount],
+        spaces: Mapping[str, AllowedSpace],
     ) -> None:
         self.index = {slot.name: a for a, slot in enumerate(slots)}
-        self.names = {(slot.species, slot.region): slot.name for slot in slots}
-        self.sizes, self.held, self.rooms = sizes, held, rooms
+        self.slot_names = {(slot.species, slot.region): slot.name for slot in slots}
+        self.sizes, self.constants, self.spaces = sizes, constants, spaces
         self.reactions: list[Reaction] = []
-        self.steady: list[Array] = []
+        self.constant_rates: list[Array] = []
         self.timed: list[TimedRate] = []
         self.laws: list[Law] = []
 
-    def lay(self, draft: Draft, stages: Iterable[Stage], sides: Mapping[str, str | None]) -> None:
+    def add_model_reaction(
+        self, resolved: ResolvedReaction, domains: Iterable[ReactionDomain], sides: Mapping[str, str | None]
+    ) -> None:
         """One reaction for each stage that all its species can reach. `sides` is by term."""
-        needed = [*draft.reaction.reactants, *draft.reaction.products]
+        needed = [*resolved.reaction.reactants, *resolved.reaction.products]
 
-        def is_open(stage: Stage) -> bool:
-            spots = [(without_side(term), stage.spots.get(sides.get(term))) for term in needed]
-            return all(spot and (name in self.held or (name, spot.region) in self.names) for name, spot in spots)
+        def is_open(domain: ReactionDomain) -> bool:
+            locations = [(without_side(term), domain.locations.get(sides.get(term))) for term in needed]
+            return all(
+                location and (name in self.constants or (name, location.region) in self.slot_names)
+                for name, location in locations
+            )
 
-        open_stages = list(filter(is_open, stages))
-        if not open_stages:
+        open_domains = list(filter(is_open, domains))
+        if not open_domains:
             raise InputError(
                 "its species are never in one place. Check the zones that confine them, or add 'on' and a surface."
             )
-        for stage in open_stages:
-            name = draft.reaction.name + f" ({stage.where})".replace("_", " ") * (len(open_stages) > 1)
-            self._lay_on(draft, name, stage, {term: stage.spots.get(sides.get(term)) for term in draft.terms})
+        for domain in open_domains:
+            name = resolved.reaction.name + f" ({domain.label})".replace("_", " ") * (len(open_domains) > 1)
+            self._add_in_domain(
+                resolved, name, domain, {term: domain.locations.get(sides.get(term)) for term in resolved.terms}
+            )
 
-    def _lay_on(self, draft: Draft, name: str, stage: Stage, spots: Mapping[str, Spot | None]) -> None:
+    def _add_in_domain(
+        self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Mapping[str, Location | None]
+    ) -> None:
         """Turn the macroscopic rate into k or a law, with sizes, constant species and confinement folded in."""
-        written, in_full = draft.reaction, draft.in_full
-        tree = at_sites(draft.rate, stage.spots[None].compartments)
+        written, is_full_law = resolved.reaction, resolved.is_full_law
+        tree = at_sites(resolved.rate, domain.locations[None].compartments)
         if mentions(tree, "density"):
-            tree = map_leaves(tree, lambda leaf: self._density(leaf.value, spots) if leaf.op == "density" else leaf)
-        factor = stage.size
+            tree = map_leaves(tree, lambda leaf: self._density(leaf.value, locations) if leaf.op == "density" else leaf)
+        factor = domain.size
         sides: list[Counter[str]] = [Counter(), Counter()]
         for side, terms in zip(sides, (written.reactants, written.products), strict=True):
             for term, count in terms.items():
-                species, spot = without_side(term), spots[term]
-                assert spot
+                species, location = without_side(term), locations[term]
+                assert location
                 if side is sides[1]:
-                    factor = factor * self.rooms[species].allowed[spot.compartments]
-                if species not in self.held:
-                    side[self.names[species, spot.region]] += count
-                elif side is sides[0] and not in_full:
-                    ways = self.held[species].at(spot.compartments).ways(count)
-                    if ways.op == "value":
-                        factor = factor * ways.value
+                    factor = factor * self.spaces[species].allowed[location.compartments]
+                if species not in self.constants:
+                    side[self.slot_names[species, location.region]] += count
+                elif side is sides[0] and not is_full_law:
+                    constant_factor = self.constants[species].at(location.compartments).propensity_factor(count)
+                    if constant_factor.op == "value":
+                        factor = factor * constant_factor.value
                     else:
-                        tree = folded("*", tree, ways)
-                    factor = factor / self._sizes(species, spot) ** count
+                        tree = folded("*", tree, constant_factor)
+                    factor = factor / self._sizes(species, location) ** count
         reaction = Reaction(name, dict(sides[0]), dict(sides[1]), written.rate)
-        reaction, tree = (reaction, tree) if in_full else self._with_catalysts(reaction, tree)
+        reaction, tree = (reaction, tree) if is_full_law else self._with_catalysts(reaction, tree)
         reactants = {self.index[slot]: count for slot, count in reaction.reactants.items()}
-        for a, count in () if in_full else reactants.items():
+        for a, count in () if is_full_law else reactants.items():
             factor = factor / self.sizes[:, a] ** count
-        if in_full or reaction.order > MAX_ORDER or mentions(tree, "density", "count"):
+        if is_full_law or reaction.order > MAX_ORDER or mentions(tree, "density", "count"):
             if tree.op == "value":
-                require_valid(np.asarray(tree.value), signed=in_full)
-            self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.sizes, tree, in_full))
+                require_valid(np.asarray(tree.value), signed=is_full_law)
+            self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.sizes, tree, is_full_law))
             self.add(reaction, np.zeros(len(factor)))
         elif tree.op == "value":
             self.add(reaction, require_valid(require_valid(np.asarray(tree.value)) * factor))
@@ -92,15 +105,17 @@ class Reactions:
             self.timed.append(TimedRate(len(self.reactions), name, tree, factor))
             self.add(reaction, np.zeros(len(factor)))
 
-    def _sizes(self, species: str, spot: Spot) -> Array:
-        return self.rooms[species].sizes[spot.compartments]
+    def _sizes(self, species: str, location: Location) -> Array:
+        return self.spaces[species].sizes[location.compartments]
 
-    def _density(self, term: str, spots: Mapping[str, Spot | None]) -> Node:
-        species, spot = without_side(term), spots[term]
-        if spot and species in self.held:
-            density = folded("/", self.held[species].at(spot.compartments).amount, number(self._sizes(species, spot)))
+    def _density(self, term: str, locations: Mapping[str, Location | None]) -> Node:
+        species, location = without_side(term), locations[term]
+        if location and species in self.constants:
+            density = folded(
+                "/", self.constants[species].at(location.compartments).amount, number(self._sizes(species, location))
+            )
             return map_fields(density, scalar_if_even)
-        slot = self.names.get((species, spot.region)) if spot else None
+        slot = self.slot_names.get((species, location.region)) if location else None
         return Node("density", value=self.index[slot]) if slot else number(0.0)
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
@@ -120,10 +135,10 @@ class Reactions:
 
     def add(self, reaction: Reaction, rates: Array) -> None:
         self.reactions.append(reaction)
-        self.steady.append(rates)
+        self.constant_rates.append(rates)
 
     def rates(self) -> Rates:
-        return Rates(np.array(self.steady).reshape(-1, len(self.sizes)).T.copy(), tuple(self.timed))
+        return Rates(np.array(self.constant_rates).reshape(-1, len(self.sizes)).T.copy(), tuple(self.timed))
 
     def network(self) -> Network:
         index = self.index

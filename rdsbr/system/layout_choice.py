@@ -10,36 +10,39 @@ from ..base.errors import InputError, place
 from ..model.operations import walk
 from ..model.species import density_of
 from ..model.syntax import INSIDE, bracketed, normalise, parse
-from .drafts import Draft, Sides
 from .geometry import Geometry
-from .layout import Condition, Layout, Reach
+from .layout import Condition, Layout, SidesUsed
+from .resolved_reactions import ResolvedReaction, SideResolver
 from .zones import union
 
 
-def sides_of(draft: Draft, sides: Sides) -> dict[str, str | None]:
+def sides_of(resolved: ResolvedReaction, sides: SideResolver) -> dict[str, str | None]:
     """Return the side of its surface that each term of a reaction is on. A reaction in the volume has none."""
-    with place(f"reaction '{draft.reaction.name}'"):
-        return {term: sides.of(draft, term) for term in draft.terms} if draft.surface else {}
+    with place(f"reaction '{resolved.reaction.name}'"):
+        return {term: sides.side_of(resolved, term) for term in resolved.terms} if resolved.surface else {}
 
 
 def choose_layout(
-    geometry: Geometry, sides: Sides, drafts: Sequence[Draft], terms: Sequence[Mapping[str, str | None]]
+    geometry: Geometry,
+    sides: SideResolver,
+    reactions: Sequence[ResolvedReaction],
+    terms: Sequence[Mapping[str, str | None]],
 ) -> Layout:
     """Return the layout for these reactions. `terms` holds the result of `sides_of` for each draft."""
     model = geometry.model
     used: dict[str, set[str | None]] = {name: set() for name in model.surfaces}
     conditions: dict[str, list[list[Condition]]] = {name: [] for name in model.surfaces}
-    for draft, sides_by_term in zip(drafts, terms, strict=True):
-        if draft.surface:
-            used[draft.surface].update(sides_by_term.values(), (side for _, side in draft.facing))
-            conditions[draft.surface].append(sides.conditions(draft))
+    for resolved, sides_by_term in zip(reactions, terms, strict=True):
+        if resolved.surface:
+            used[resolved.surface].update(sides_by_term.values(), (side for _, side in resolved.facing_zones))
+            conditions[resolved.surface].append(sides.conditions(resolved))
     zones = _zones_of_totals(geometry) if model.surfaces else {}
     for surface, own in used.items():
-        if sides.reach(surface, own) is Reach.OUTER and _must_be_counted_inside(surface, geometry, zones):
+        if sides.sides_used(surface, own) is SidesUsed.OUTER and _must_be_counted_inside(surface, geometry, zones):
             own.add(INSIDE)
-    reaches = {surface: sides.reach(surface, own) for surface, own in used.items()}
-    layout = Layout(geometry, reaches, list(zones.values()), conditions)
-    layout.doubts += _starts_on_the_other_side(layout)
+    sides_used = {surface: sides.sides_used(surface, own) for surface, own in used.items()}
+    layout = Layout(geometry, sides_used, list(zones.values()), conditions)
+    layout.warnings += _empty_surface_warnings(layout)
     return layout
 
 
@@ -80,7 +83,7 @@ def _names_in(formula: object, names: Collection[str]) -> set[str]:
     return set(names)
 
 
-def _starts_on_the_other_side(layout: Layout) -> Iterator[str]:
+def _empty_surface_warnings(layout: Layout) -> Iterator[str]:
     """Warn of each species on a surface whose density is given only on the side on which it is not counted."""
     geometry = layout.geometry
     for name, species in geometry.model.species.items():
@@ -91,7 +94,7 @@ def _starts_on_the_other_side(layout: Layout) -> Iterator[str]:
             density[:-1] = geometry.located.field(species.initial, density_of(species))
         faces = geometry.faces(species.on)
         counted, other = ("inside", faces.outer)
-        if layout.reaches[species.on] is Reach.OUTER:
+        if layout.sides_used[species.on] is SidesUsed.OUTER:
             counted, other = ("outside", faces.inner)
         if density[other].any() and not density[layout.patches[species.on].hosts].any():
             yield (

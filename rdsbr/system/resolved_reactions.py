@@ -17,10 +17,10 @@ from ..model.syntax import INSIDE, OUTSIDE, Node, branch, normalise, number
 from ..model.units import is_unit, rate_dimension
 from ..space.faces import NONE
 from .geometry import Geometry
-from .layout import Condition, Reach
+from .layout import Condition, SidesUsed
 
 
-class Draft(NamedTuple):
+class ResolvedReaction(NamedTuple):
     """A *term* is a species as the reaction writes it, perhaps with a side. The leaves "density" of `rate` hold terms.
 
     `surface` is empty for a reaction in the volume. `facing` holds the factors of the rate such as `bath[out]`, each
@@ -30,9 +30,9 @@ class Draft(NamedTuple):
     reaction: Reaction
     surface: str
     rate: Node
-    in_full: bool
-    doubts: list[str]
-    facing: tuple[tuple[str, str], ...] = ()
+    is_full_law: bool
+    warnings: list[str]
+    facing_zones: tuple[tuple[str, str], ...] = ()
 
     @property
     def terms(self) -> list[str]:
@@ -40,23 +40,26 @@ class Draft(NamedTuple):
         return list(dict.fromkeys([*self.reaction.reactants, *self.reaction.products, *named]))
 
 
-def read_draft(reaction: Reaction, model: Model, scope: Scope) -> Draft:
+def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> ResolvedReaction:
     parsed = formula_of(model, reaction.rate, bool(scope.used_units))
-    in_full = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
-    if reaction.order > limits.ORDER and not in_full:
+    is_full_law = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
+    if reaction.order > limits.ORDER and not is_full_law:
         raise InputError(
             f"'{reaction}' has order {reaction.order}, and the limit is {limits.ORDER}. Split it into steps."
         )
-    surface = _surface(reaction, model)
+    surface = _surface_of(reaction, model)
     powers = (count * (2 if model.species[without_side(term)].on else 3) for term, count in reaction.reactants.items())
-    dimension = rate_dimension(2 if surface else 3, 0 if in_full else sum(powers))
-    written, facing = _without_sided_zones(parsed.args[0] if in_full else parsed, model)
+    dimension = rate_dimension(2 if surface else 3, 0 if is_full_law else sum(powers))
+    written, facing = _split_facing_zones(parsed.args[0] if is_full_law else parsed, model)
     if facing and not surface:
         raise InputError(f"the zone '{facing[0][0]}' has a side only on a surface. Add 'on NAME' before the @.")
     rate = scope.timed(written, dimension)
-    doubts = [*_ambiguous_names(reaction, parsed, model, scope), *([] if in_full else _repeats(reaction, rate, model))]
-    draft = Draft(reaction, surface, rate, in_full, doubts, facing)
-    for term in draft.terms:
+    warnings = [
+        *_ambiguous_name_warnings(reaction, parsed, model, scope),
+        *([] if is_full_law else _repeated_reactant_warnings(reaction, rate, model)),
+    ]
+    resolved = ResolvedReaction(reaction, surface, rate, is_full_law, warnings, facing)
+    for term in resolved.terms:
         home = model.species[without_side(term)].on
         if home and term != without_side(term):
             raise InputError(f"'{without_side(term)}' lives on a surface, and has no side. Remove the brackets.")
@@ -64,10 +67,10 @@ def read_draft(reaction: Reaction, model: Model, scope: Scope) -> Draft:
             raise InputError(
                 f"'{term}' acts on a surface that the reaction is not on. Add 'on {home or 'NAME'}' before the @."
             )
-    return draft
+    return resolved
 
 
-def _without_sided_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str, str], ...]]:
+def _split_facing_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str, str], ...]]:
     """Split the factors such as `bath[out]` off a parsed rate. Return the rest, and the zone and the side of each."""
     zones = {normalise(name): name for name in model.zones if name not in model.species}
     facing, rest = [], []
@@ -82,7 +85,7 @@ def _without_sided_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[st
     return reduce(lambda product, factor: branch(factor[0], product, factor[1]), rest, number(1.0)), tuple(facing)
 
 
-def _surface(reaction: Reaction, model: Model) -> str:
+def _surface_of(reaction: Reaction, model: Model) -> str:
     terms = [*reaction.reactants, *reaction.products]
     homes = sorted({reaction.surface, *(model.species[without_side(term)].on or "" for term in terms)} - {""})
     if len(homes) > 1:
@@ -91,7 +94,7 @@ def _surface(reaction: Reaction, model: Model) -> str:
     return homes[0] if homes else next(iter(model.surfaces)) if has_sides and len(model.surfaces) == 1 else ""
 
 
-def _repeats(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
+def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
     plain = {part.value for part, power in factors(rate) if part.op == "density" and power > 0}
     for term in reaction.reactants:
         if term in plain and not model.species[without_side(term)].constant:
@@ -101,11 +104,11 @@ def _repeats(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
             )
 
 
-def _ambiguous_names(reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> Iterator[str]:
+def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> Iterator[str]:
     """A name that could be a species, but is read as something else."""
     for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
         is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # so the units cannot tell
-        kind = "unit" if is_molar and not _divides(parsed, name) else None
+        kind = "unit" if is_molar and not _is_in_denominator(parsed, name) else None
         if name in scope.definitions or name in scope.known:
             kind = "parameter or zone" if name in scope.definitions else "coordinate or constant"
         if kind:
@@ -115,7 +118,7 @@ def _ambiguous_names(reaction: Reaction, parsed: Node, model: Model, scope: Scop
             )
 
 
-def _divides(parsed: Node, name: str) -> bool:
+def _is_in_denominator(parsed: Node, name: str) -> bool:
     """As in 1e6 / M / s."""
     products = (part for part in walk(parsed) if part.op in ("*", "/"))
     return any(
@@ -125,32 +128,32 @@ def _divides(parsed: Node, name: str) -> bool:
     )
 
 
-class Sides:
+class SideResolver:
     """On which side of its surface each term of a reaction is. `allowed` is by species of the volume."""
 
-    def __init__(self, drafts: Iterable[Draft], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
+    def __init__(self, reactions: Iterable[ResolvedReaction], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
         self.geometry, self.allowed = geometry, allowed
-        self.drafts = [draft for draft in drafts if draft.surface]
-        self._given = {
-            (without_side(term), draft.surface)
-            for draft in self.drafts
-            for term in draft.terms
+        self.reactions = [resolved for resolved in reactions if resolved.surface]
+        self._named_with_side = {
+            (without_side(term), resolved.surface)
+            for resolved in self.reactions
+            for term in resolved.terms
             if term != without_side(term)
         }
 
     def barriers(self, species: str) -> list[str]:
         """The surfaces at which a reaction tells its two sides apart."""
-        return [surface for surface in self.geometry.model.surfaces if (species, surface) in self._given]
+        return [surface for surface in self.geometry.model.surfaces if (species, surface) in self._named_with_side]
 
-    def of(self, draft: Draft, term: str) -> str | None:
+    def side_of(self, resolved: ResolvedReaction, term: str) -> str | None:
         """INSIDE or OUTSIDE; None where the surface's own species are, if the side makes no difference."""
-        species, surface = without_side(term), draft.surface
+        species, surface = without_side(term), resolved.surface
         if species not in self.allowed:
             return None
         faces, allowed = self.geometry.faces(surface), np.append(self.allowed[species], False)
         possible = [side for side, ends in ((INSIDE, faces.inner), (OUTSIDE, faces.outer)) if allowed[ends].any()]
-        taken = [one for one in draft.reaction.reactants if without_side(one) == species]
-        is_named_only = term not in draft.reaction.reactants | draft.reaction.products
+        taken = [one for one in resolved.reaction.reactants if without_side(one) == species]
+        is_named_only = term not in resolved.reaction.reactants | resolved.reaction.products
         given = (taken[0] if is_named_only and term == species and len(taken) == 1 else term).removeprefix(species)
         if not possible or (given and given not in possible):
             where = {INSIDE: "the inside of", OUTSIDE: "the outside of"}.get(given, "either side of")
@@ -158,23 +161,25 @@ class Sides:
         if given or len(possible) == 1:
             return given or possible[0]
         membranes = self.geometry.model.species[species].permeability or {}
-        if (species, surface) in self._given or {surface, self.geometry.around(surface)} & membranes.keys():
+        if (species, surface) in self._named_with_side or {surface, self.geometry.zone_of(surface)} & membranes.keys():
             raise InputError(
                 f"'{species}' is on both sides of '{surface}'. Write {species}{INSIDE} or {species}{OUTSIDE}."
             )
         return None
 
-    def conditions(self, draft: Draft) -> list[Condition]:
+    def conditions(self, resolved: ResolvedReaction) -> list[Condition]:
         """Return what must hold where a reaction takes place: its species may be there, and it faces its zones."""
-        found = [Condition(side, self.geometry.zones[zone]) for zone, side in draft.facing]
-        for term in draft.reaction.reactants | draft.reaction.products:
+        found = [Condition(side, self.geometry.zones[zone]) for zone, side in resolved.facing_zones]
+        for term in resolved.reaction.reactants | resolved.reaction.products:
             if without_side(term) in self.allowed:
-                side = self.of(draft, term) if draft.surface else None
+                side = self.side_of(resolved, term) if resolved.surface else None
                 found.append(Condition(side, self.allowed[without_side(term)]))
         return found
 
-    def reach(self, surface: str, used: set[str | None]) -> Reach:
+    def sides_used(self, surface: str, used: set[str | None]) -> SidesUsed:
         """`used` are the sides of its reactions' terms."""
         if OUTSIDE not in used:
-            return Reach.INNER
-        return Reach.BOTH if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any() else Reach.OUTER
+            return SidesUsed.INNER
+        return (
+            SidesUsed.BOTH if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any() else SidesUsed.OUTER
+        )

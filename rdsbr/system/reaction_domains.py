@@ -1,0 +1,70 @@
+"""Where a reaction takes place: in the volume of a region, or on a surface between two regions."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..model.syntax import INSIDE, OUTSIDE
+from ..space.faces import NONE
+from .layout import Layout, SidesUsed
+from .resolved_reactions import ResolvedReaction, SideResolver
+
+
+class Location(NamedTuple):
+    """Where a term is: its region, and an index that gives each site a compartment."""
+
+    region: int
+    compartments: Any
+
+
+class ReactionDomain(NamedTuple):
+    """Attributes:
+    size: [site] the volume or the area in which the reaction takes place.
+    spots: By side. Under None is where fields are taken, and any term that has no side.
+    """
+
+    label: str
+    size: Array
+    locations: Mapping[str | None, Location]
+
+
+def reaction_domains(layout: Layout, sides: SideResolver, resolved: ResolvedReaction) -> list[ReactionDomain]:
+    """Return the stages of a reaction, each with the volume or the area that is open to it.
+
+    Mass action stops by itself where a reactant cannot be. A law in full need not, so it is kept from there.
+    """
+    conditions = sides.conditions(resolved)
+    if not resolved.surface:
+        volumes = layout.mesh.volumes
+        if resolved.is_full_law:
+            volumes = volumes * np.all([np.ones(len(volumes)), *(one.mask for one in conditions)], axis=0)
+        return list(_volume_domains(layout, volumes))
+    areas = layout.patches[resolved.surface].area
+    if resolved.is_full_law or resolved.facing_zones or layout.sides_used[resolved.surface] is SidesUsed.BOTH:
+        areas = layout.reaction_areas(resolved.surface, conditions)
+    return list(_surface_domains(layout, resolved.surface, areas))
+
+
+def _volume_domains(layout: Layout, volumes: Array) -> Iterator[ReactionDomain]:
+    for region, label in enumerate(layout.region_names):
+        yield ReactionDomain(
+            label, layout.to_sites(volumes, region), {None: Location(region, layout.compartment_index(region))}
+        )
+
+
+def _surface_domains(layout: Layout, surface: str, areas: Array) -> Iterator[ReactionDomain]:
+    patches = layout.patches[surface]
+    ends = {None: patches.hosts, INSIDE: patches.inner, OUTSIDE: patches.outer}
+    regions = np.stack([np.where(one == NONE, NONE, layout.region[one]) for one in ends.values()], axis=1)
+    for row in np.unique(regions, axis=0):
+        chosen = (regions == row).all(axis=1)
+        sites = layout.site[patches.hosts[chosen]]
+        locations: dict[str | None, Location] = {}
+        for (side, compartments), region in zip(ends.items(), row.tolist(), strict=True):
+            index = np.full(layout.size, compartments[chosen][0])
+            index[sites] = compartments[chosen]
+            locations |= {} if region == NONE else {side: Location(region, index)}
+        label = " and ".join(dict.fromkeys(layout.region_names[location.region] for location in locations.values()))
+        yield ReactionDomain(label, np.bincount(sites, areas[chosen], layout.size), locations)
