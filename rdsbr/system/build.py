@@ -1,4 +1,8 @@
-"""From a `Model` to a `System`. Every value of the model is checked on the way."""
+"""This module builds the `System` of a `Model`, and checks every value of the model on the way.
+
+It works in two passes. The first reads the species, reactions, events and outputs on the model's own compartments. The
+second maps them onto the sites and slots that solvers use, which `layout.py` explains.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -37,13 +41,22 @@ from .transport import build_hops
 
 
 def build_system(model: Model, end: float) -> System:
-    """For a run up to the time `end`."""
+    """Return the system of a model, for a run up to the time `end`."""
     with place(origin_of(model).file) if origin_of(model).file else nullcontext():
         return _SystemBuilder(model, end).system()
 
 
 class _SystemBuilder:
-    """It reads the model on its compartments. `system` then folds those into the solvers' sites."""
+    """A builder reads a model on its compartments when it is made, and `system` maps the result onto sites.
+
+    Attributes:
+        dynamic_species: The names of the species that are not constant.
+        constants: The amount of each constant species.
+        initial_scope: The scope in which every parameter has its initial value.
+        scope: The scope in which each parameter that events change is a "switch" leaf. It refuses such a parameter
+            wherever a value cannot change during a run.
+        areas: For each surface, its area in each compartment.
+    """
 
     def __init__(self, model: Model, end: float) -> None:
         self.model = model
@@ -107,6 +120,7 @@ class _SystemBuilder:
             )
 
     def _require_valid_constants(self) -> None:
+        """Refuse a constant species to which a timed event gives an impossible amount."""
         timed = self.events.timed
         for name, constant in self.constants.items():
             for switch in keys_in([constant.amount]) & timed.steps.keys():
@@ -117,13 +131,15 @@ class _SystemBuilder:
     def _scope(
         self, bare: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Sequence[str] = ()
     ) -> Scope:
+        """Return a scope in which species have these meanings when written as A and as [A], and with these switches."""
         return (self.initial_scope if switches else self.geometry.located).with_symbols(bare, bracketed, switches)
 
     def _dimension(self, name: str, kind: str) -> Dimension:
+        """Return the dimension of the "count" or the "density" of a species."""
         return density_of(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
 
     def _rate_symbols(self) -> dict[str, Quantity]:
-        """For rates: the density of each species, and of each side of it."""
+        """Return the symbols that rates may use: the density of each species, also on either side of a surface."""
         terms = [name + side for name in self.model.species for side in ("", *SIDES * bool(self.model.surfaces))]
         return {
             term: Quantity(Node("density", value=term), self._dimension(without_side(term), "density"))
@@ -131,7 +147,7 @@ class _SystemBuilder:
         }
 
     def _event_symbols(self, kind: str) -> dict[str, Quantity]:
-        """For events: the "count" or the "density" of each species."""
+        """Return the symbols that events may use: the "count" or the "density" of each species."""
         leaves = {name: Node(kind, value=a) for a, name in enumerate(self.dynamic_species)}
         for name, constant in self.constants.items():
             sizes = self.mobility[name].space.sizes if kind == "density" else 1.0
@@ -150,6 +166,7 @@ class _SystemBuilder:
             yield resolved
 
     def system(self) -> System:
+        """Return the system, with everything mapped onto the solvers' sites and slots."""
         model, events = self.model, self.events
         solver_species = self.observables.solver_species
         spaces = {name: one.space for name, one in self.mobility.items()}
@@ -194,7 +211,7 @@ class _SystemBuilder:
         )
 
     def _surfaces_of_names(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
-        """An output is on a surface if all of its species are."""
+        """Return the surface of each name that lives on one. An output does so if all of its species do."""
         surfaces = {name: one.on for name, one in self.model.species.items() if one.on}
         for name in self.model.outputs if surfaces else ():
             row = readout.names.index(name)
@@ -207,6 +224,7 @@ class _SystemBuilder:
         return surfaces
 
     def _diffusion_links(self, solver_species: list[str]) -> dict[str, DiffusionLinks]:
+        """Return the links along which each of these species diffuses, with their conductances."""
         sheets: dict[str, DiffusionLinks] = {}
         diffusion_links = {}
         for name in solver_species:
@@ -225,6 +243,7 @@ class _SystemBuilder:
     def _add_reactions(
         self, reactions: NetworkBuilder, mapping: SiteMapping, diffusion_links: Mapping[str, DiffusionLinks]
     ) -> NetworkBuilder:
+        """Add the model's reactions, then the exchange through walls, and then the hops from one region to another."""
         for resolved, sides in zip(self.reactions, self.terms, strict=True):
             with place(f"rate of reaction '{resolved.reaction.name}'"):
                 domains = reaction_domains(self.layout, self.sides, resolved)

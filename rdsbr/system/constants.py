@@ -1,4 +1,8 @@
-"""Species that are held constant. Their amounts follow any parameter that an event changes."""
+"""This module reads the amounts of the species that are held constant.
+
+Solvers do not follow such a species. Its amount becomes a factor of the propensities, and an offset of the results. The
+amount is an expression tree, because it follows any parameter that an event changes.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -19,7 +23,12 @@ from .zones import as_list
 
 
 class ConstantAmount(NamedTuple):
-    """The amount of a constant species in each compartment: a mean amount, and an exact count."""
+    """A constant amount is the sum of a Poisson part and an exact count, in each compartment.
+
+    Attributes:
+        poisson: The mean of the Poisson part.
+        exact: The exact count.
+    """
 
     poisson: Node
     exact: Node
@@ -33,10 +42,14 @@ class ConstantAmount(NamedTuple):
         return ConstantAmount(change(self.poisson), change(self.exact))
 
     def at(self, compartments: Array) -> "ConstantAmount":
+        """Return the amount in the compartments that this index selects."""
         return self.mapped(lambda tree: at_sites(tree, compartments))
 
     def propensity_factor(self, taken: int) -> Node:
-        """Return the factor of a propensity that has so many reactants of this species."""
+        """Return the factor of this species in the propensity of a reaction that takes `taken` of its molecules.
+
+        It is the product of poisson + max(exact - k, 0) over k = 0, ..., taken - 1.
+        """
         left = (folded("max", folded("-", self.exact, number(float(gone))), number(0.0)) for gone in range(taken))
         return reduce(lambda left, right: folded("*", left, right), (folded("+", self.poisson, n) for n in left))
 
@@ -44,7 +57,10 @@ class ConstantAmount(NamedTuple):
 def read_constant_amount(
     species: Species, initial: InitialAmounts, space: AllowedSpace, mesh: Mesh, scope: Scope, initial_scope: Scope
 ) -> ConstantAmount:
-    """Return the amounts with a "switch" leaf for each parameter that changes. `first` are those at the start."""
+    """Return the amount of a constant species, with a "switch" leaf for each parameter that events change.
+
+    `first` holds its amounts at time 0.
+    """
     holder = Holder(species, space.allowed)
     poisson = number(initial.poisson)
     density = scope.timed(0 if species.initial is None else species.initial, density_of(species), holder)

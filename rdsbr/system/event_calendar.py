@@ -1,4 +1,8 @@
-"""The known times at which events must be checked. A condition such as `t >= due` moves when its parameter does."""
+"""This module is the event calendar: a heap of the future times at which the conditions of events must be checked.
+
+The times come from an event's list of times, or from the parts of its condition that depend on the time and on no
+count. A part such as `t >= due` is searched again whenever its parameter changes.
+"""
 
 import heapq
 from collections import defaultdict
@@ -27,21 +31,31 @@ def _functions_of_time(tree: Node) -> Iterator[Node]:
 
 
 def _shortest_decimal(time: float, slack: float) -> float:
-    """Return the number with the fewest digits that is so near. Most thresholds are round, and `==` needs them."""
+    """Return the number with the fewest digits that is within `slack` of the time.
+
+    Most thresholds are round numbers, and a condition with `==` holds only if the time is exactly on its threshold.
+    """
     return next(near for digits in range(18) if abs((near := float(f"{time:.{digits}e}")) - time) <= slack)
 
 
 class TimeSource(NamedTuple):
-    """A reason to check a rule: a part of its condition that may switch, or else its list of times."""
+    """A time source puts times on the calendar for one event rule.
+
+    Attributes:
+        part: The part of the rule's condition that may switch. It is None if the source is the rule's list of times.
+    """
 
     rule: Rule
     part: Node | None
 
 
 class EventCalendar:
-    """A priority queue of the times up to `horizon` at which conditions may switch, and of all listed times.
+    """An event calendar is a priority queue of all listed times, and of the times at which conditions may switch.
 
-    It reads the present values of the parameters from `state`. Times that are within `gap` count as one.
+    Attributes:
+        state: It holds the present values of the parameters.
+        horizon: Conditions are searched up to this time.
+        resolution: Times that differ by no more than this count as one.
     """
 
     def __init__(self, rules: Sequence[Rule], state: EventState, horizon: float) -> None:
@@ -53,8 +67,8 @@ class EventCalendar:
                 self.sources += [TimeSource(rule, part) for part in _functions_of_time(rule.condition)]
         self._readers: dict[Hashable, list[int]] = defaultdict(list)
         self._times: dict[int, Array] = {}
-        self._is_exact = [True] * len(self.sources)  # other times come from bisection
-        self._next: dict[int, float] = {}  # an entry of the heap that differs from this is out of date
+        self._is_exact = [True] * len(self.sources)  # The times of the other sources come from bisection.
+        self._next: dict[int, float] = {}  # An entry of the heap that differs from this is out of date.
         self._heap: list[tuple[float, int]] = []
         for index, source in enumerate(self.sources):
             for key in keys_in([source.part] if source.part else []):
@@ -68,7 +82,7 @@ class EventCalendar:
         return self._heap[0][0] if self._heap else None
 
     def pop_due(self, time: float) -> list[TimeSource]:
-        """Remove all that is due at this time. A source is listed once for each time that it is due."""
+        """Remove and return the sources that are due at this time. Each is listed once for each time that it is due."""
         due = []
         while (first := self.next_time()) is not None and first <= time + self.resolution:
             index = heapq.heappop(self._heap)[1]
@@ -79,13 +93,14 @@ class EventCalendar:
         return due
 
     def update(self, changed: Collection[Hashable], time: float) -> list[TimeSource]:
-        """Search again the parts that read these parameters, and return them."""
+        """Search again for the times of the sources that read these parameters, and return those sources."""
         indices = sorted({index for key in changed for index in self._readers.get(key, ())})
         for index in indices:
             self._search(index, time)
         return [self.sources[index] for index in indices]
 
     def _search(self, index: int, now: float) -> None:
+        """Find all times of a source, and queue the first one after `now`."""
         rule, part = self.sources[index]
         if part is None:
             self._times[index] = np.sort(rule.times)
@@ -97,6 +112,7 @@ class EventCalendar:
         self._queue_next(index, now)
 
     def _queue_next(self, index: int, now: float) -> None:
+        """Put the first time of a source after `now` on the heap, if it has one."""
         times = self._times[index]
         following = times.searchsorted(now + self.resolution, "right")
         if following == len(times):

@@ -1,4 +1,8 @@
-"""What the events that were executed at one instant do to the counts, in the simplest form that says it."""
+"""This module turns the events that were executed at one instant into changes of the counts.
+
+Each change takes its simplest form, because every method can follow the addition of a known amount, whereas few can
+follow a value that depends on the counts. The module also finds events whose order matters but was not stated.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -24,7 +28,10 @@ def checked_amount(value: Node, assignment: Assignment) -> Node:
 
 
 def changes_of(executions: Sequence[Execution], names: Sequence[str], variables: Sequence[int]) -> tuple[Change, ...]:
-    """Return the changes of species, in order. `names` are those of the species, for messages."""
+    """Return the changes of species that these executions make, in order.
+
+    `names` holds the names of the species, for messages. `variables` are the species that stand for parameters.
+    """
     changes: list[Change] = []
     for rule, values, _ in executions:
         for assignment, value in zip(rule.assignments, values, strict=True):
@@ -49,8 +56,8 @@ def _may_have_fractions(change: Change) -> bool:
 def _with_change(changes: list[Change], change: Change) -> list[Change]:
     """Append a change. One that sets a count to its old value plus a known amount becomes an addition.
 
-    Every method can follow an addition. The old value is that from before the jump, so such a change also undoes
-    what the earlier ones did to its species.
+    Every method can follow an addition. The old value is the one from before the jump, so such a change also undoes
+    what the earlier changes did to its species.
     """
     addition = None if change.adds else _as_addition(change)
     if addition is None:
@@ -65,7 +72,7 @@ def _with_change(changes: list[Change], change: Change) -> list[Change]:
 
 
 def _as_addition(change: Change) -> tuple[Array, Node] | None:
-    """If the value is keeps * count + amount, where keeps is 0 or 1 in each compartment, return those two."""
+    """Return `keeps` and `amount` if the value is keeps * count + amount, with keeps 0 or 1 in each compartment."""
     try:
         terms = linear_terms(change.value)
     except NotLinear:
@@ -80,7 +87,7 @@ def _as_addition(change: Change) -> tuple[Array, Node] | None:
 
 
 def order_conflicts(executions: Sequence[Execution]) -> Iterator[tuple[str, str, int | str]]:
-    """Yield two labels and a target wherever the order of the model's table decided what that target became."""
+    """Yield the labels of two events and a target, wherever their order in the model decided the target's value."""
     earlier: dict[Hashable, list[tuple[str, Assignment, Node]]] = {}
     for rule, values, (priority, joined) in executions:
         for assignment, value in zip(rule.assignments, values, strict=True):
@@ -93,6 +100,7 @@ def order_conflicts(executions: Sequence[Execution]) -> Iterator[tuple[str, str,
 
 
 def _commute(first: Assignment, first_value: Node, second: Assignment, second_value: Node) -> bool:
+    """Tell whether two assignments to one target give the same result in either order."""
     if first.adds and second.adds:
         return True
     shared = first.inside & second.inside

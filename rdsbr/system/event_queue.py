@@ -1,4 +1,4 @@
-"""The event queue of SBML Level 3 Version 2 (Hucka et al., 2019, section 4.12), without delays.
+"""This module is the event queue of SBML Level 3 Version 2 (Hucka et al., 2019, section 4.12), without delays.
 
 At one instant, every event whose condition has turned true joins the queue. Then, until the queue is empty:
 
@@ -6,9 +6,9 @@ At one instant, every event whose condition has turned true joins the queue. The
 2. The conditions are checked again. Events that have turned true join the queue, and those that have turned
    false leave it, unless they are persistent.
 
-The state maps each count or parameter to an expression tree. The trees are plain values while a solver runs, with
-one entry for each run. Before the run the counts are left as symbols, so the same queue finds out what the timed
-events do to any counts.
+The state maps each count or parameter to an expression tree. The trees are plain values while a solver runs, with one
+entry for each run. Before the run the counts are left as symbols, so the same queue finds out what the timed events do
+to any counts.
 """
 
 from collections import defaultdict
@@ -22,20 +22,20 @@ from ..base.errors import RunError
 from ..model.operations import apply, folded, map_leaves, mentions, walk
 from ..model.syntax import COMPARISONS, Node, number
 
-_MAX_EXTRA_EXECUTIONS = 1000  # executions at one instant, beyond one for each event
-_ROUND_OFF = 1e-12  # the relative difference below which two times are the same
+_MAX_EXTRA_EXECUTIONS = 1000  # At one instant, this many executions are allowed beyond one for each event.
+_ROUND_OFF = 1e-12  # Two times are the same if their relative difference is below this.
 
 EventState = dict[Hashable, Node]
 
 
 class Assignment(NamedTuple):
-    """One thing that an event changes.
+    """An assignment is one change that an event makes, to a species or to a parameter.
 
     Attributes:
-        target: The number of a species, or the name of a parameter.
+        target: The index of a species, or the name of a parameter.
         adds: Whether the value is added to the target, rather than put in its place.
         value: A tree over counts, parameters, fields and the time.
-        inside: [compartment] where it applies.
+        inside: Whether the assignment applies in each compartment.
         fractional: Whether a value that is known beforehand may have a fraction of a molecule.
     """
 
@@ -47,12 +47,17 @@ class Assignment(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """An event of the model. Its trees have a "switch" leaf for each parameter whose values are known beforehand.
+    """An event rule is an event of the model, with its formulas resolved into expression trees.
+
+    The trees have a "switch" leaf for each changing parameter whose values are known before the run.
 
     Attributes:
-        position: Its place in the model's table of events.
-        condition: It fires when this turns true. It is None for an event with a list of `times`.
-        initially: The value of the condition before the start.
+        position: The index of the event in the model's table of events.
+        condition: The event fires when this turns true. It is None for an event with a list of `times`.
+        initially: The value of the condition before time 0.
+        persistent: Whether the event stays in the queue if its condition turns false again.
+        values_from_trigger_time: Whether its values are computed when it joins the queue, not when it is executed.
+        scatter: Whether the fractions of molecules that it gives are pooled over the compartments.
     """
 
     label: str
@@ -68,22 +73,22 @@ class Rule(NamedTuple):
 
     @property
     def trees(self) -> list[Node]:
-        """List all of its expressions."""
+        """List all expression trees of the event."""
         return [*self.deciding_trees, *(one.value for one in self.assignments)]
 
     @property
     def deciding_trees(self) -> list[Node]:
-        """List the expressions that decide when it is executed."""
+        """List the trees that decide when the event is executed."""
         return [self.condition, self.priority] if self.condition else [self.priority]
 
 
 class Instant(NamedTuple):
-    """The time at which events fire.
+    """An instant is a time at which events fire, together with the time at which their conditions are checked.
 
     Attributes:
         time: The value of t in assignments and priorities.
-        probe: The value of t in conditions. If it is None, they are checked at `time` itself, where `t >= time`
-            holds and `t > time` does not, whatever the round-off.
+        condition_time: The value of t in conditions. If it is None, they are checked at `time` itself, where `t >=
+            time` holds and `t > time` does not, whatever the round-off.
     """
 
     time: Any
@@ -105,12 +110,12 @@ class Instant(NamedTuple):
 
 
 class Execution(NamedTuple):
-    """An event that was executed.
+    """An execution records that an event was executed.
 
     Attributes:
-        values: Those of its assignments.
-        rank: Its priority, and the number of the check at which it joined the queue. Between events of one rank,
-            only the order of the model's table decides.
+        values: The values of its assignments.
+        rank: Its priority, and the number of the check at which it joined the queue. Between events of one rank, only
+            the order of the model's table decides.
     """
 
     rule: Rule
@@ -135,6 +140,7 @@ def keys_in(trees: Iterable[Node]) -> set[Hashable]:
 
 
 def _snapped(value: Any, target: Any) -> Any:
+    """Return the target where the value is within round-off of it, and the value elsewhere."""
     return np.where(np.isclose(value, target, rtol=_ROUND_OFF, atol=0), target, value)
 
 
@@ -154,19 +160,26 @@ def _value_up_to_round_off(tree: Node, state: EventState, time: float) -> Any:
 
 
 class _QueuedEvent(NamedTuple):
-    """An event in the queue. `values` is None if they are taken when it is executed."""
+    """A queued event has turned true, and waits to be executed.
+
+    Attributes:
+        rule: The index of its rule.
+        runs: Whether it waits, in each run.
+        values: The values of its assignments, or None if they are computed when it is executed.
+        joined: The number of the check at which it joined the queue.
+    """
 
     rule: int
-    runs: Array  # whether it waits, in each run
+    runs: Array
     values: list[Node] | None
     joined: int
 
 
 class EventQueue:
-    """Executes events, and remembers their conditions from one instant to the next.
+    """An event queue executes events in order, and remembers their conditions from one instant to the next.
 
     Attributes:
-        truths: The last value of each rule's condition, which may have an entry for each run.
+        trigger_states: The last value of each rule's condition, which may have an entry for each run.
     """
 
     def __init__(self, rules: Sequence[Rule], trigger_states: Sequence[Any]) -> None:
@@ -180,7 +193,7 @@ class EventQueue:
                 self._readers[key].add(index)
 
     def readers(self, keys: Iterable[Hashable]) -> set[int]:
-        """Return the rules whose conditions read any of these counts or parameters."""
+        """Return the indices of the rules whose conditions read any of these counts or parameters."""
         return {index for key in keys for index in self._readers.get(key, ())}
 
     def run(self, state: EventState, instant: Instant, due: Iterable[int]) -> Iterator[Execution]:
@@ -235,7 +248,7 @@ class EventQueue:
             yield Execution(rule, values, (priorities[index], queued.joined))
 
     def _priority(self, queued: _QueuedEvent, state: EventState, instant: Instant) -> Array:
-        """Return minus infinity for the runs in which the event does not wait."""
+        """Return the priority of a queued event in each run. It is minus infinity where the event does not wait."""
         rule = self.rules[queued.rule]
         priority = np.where(queued.runs, instant.value_of(rule.priority, state).value, 0.0)
         if not np.isfinite(priority).all():
@@ -252,6 +265,7 @@ def _assignment_values(rule: Rule, state: EventState, instant: Instant) -> list[
 
 
 def _assigned(old: Node, assignment: Assignment, value: Node, runs: Array) -> Node:
+    """Return the value of a target after an assignment that is made in these runs."""
     applies = runs if assignment.inside.all() else runs & assignment.inside
     if assignment.adds:
         return folded("+", old, _where(applies, value, number(0.0)))

@@ -1,7 +1,7 @@
-"""From the events of a model to those of a system.
+"""This module reads the events of a model, and makes the `Events` of a system from them.
 
-A parameter that changes only at known times, and by known amounts, becomes a function of time, which every
-method can follow. Any other that an event changes becomes a *variable*: a species that no reaction touches.
+A parameter that changes only at known times, and by known amounts, becomes a function of time, which every method can
+follow. Any other parameter that an event changes becomes a *variable*: a species that no reaction touches.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -47,11 +47,12 @@ def require_fixed(model: Model, what: str, values: Any, remedy: str = "Give it a
 
 
 class EventReader:
-    """Reads the events, and plays through those whose times are known.
+    """An event reader resolves the events of a model, and simulates those whose times are known.
 
     Attributes:
-        first: The value at the start of each parameter that events change.
-        variables: Those of them that depend on the counts. Their species follow the moving ones.
+        initial_values: The value at time 0 of each parameter that events change.
+        variables: Those of these parameters that depend on the counts. Their species come after the dynamic ones.
+        reported: The parameters that a result reports.
         timed: The outcome of the events whose times are known.
     """
 
@@ -67,9 +68,9 @@ class EventReader:
         """Read the events of a run up to the time `end`.
 
         Args:
-            start: It has the parameters' first values.
-            scope: In it the parameters that events change are switches, and a species is its count.
-            rooms: Those of the species that move, in their order.
+            initial_scope: The scope in which every parameter has its initial value.
+            scope: The scope in which the parameters that events change are switches, and a species is its count.
+            spaces: The allowed space of each species that is not constant, in the order of the species.
         """
         self.model, self.initial_scope, self.scope, self.spaces, self.zones = model, initial_scope, scope, spaces, zones
         self.sizes = np.stack([space.sizes for space in spaces.values()], axis=1) if model.events else np.ones((1, 1))
@@ -113,10 +114,11 @@ class EventReader:
         return _with_switches(tree, self._for_rates)
 
     def resolve_for_outputs(self, tree: Node) -> Node:
-        """Replace the switches in something that is reported by variables and by functions of an output time."""
+        """Replace the switches in a reported formula by variables and by functions of the output time."""
         return _with_switches(tree, self._for_outputs)
 
     def events(self) -> Events:
+        """Return the events in the form in which solvers apply them."""
         triggers = tuple(map(self._trigger, self._triggered))
         read = keys_in(tree for rule in self._triggered for tree in rule.trees)
         jumps = tuple(self.timed.jumps)
@@ -148,9 +150,11 @@ class EventReader:
             raise
 
     def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+        """Return the tree of a formula, with each density written as a count over a size."""
         return with_counts(self.scope.timed(formula, dimension, holder), self.sizes)
 
     def _uniform_tree(self, value: Any) -> Node:
+        """Return the tree of a condition or a priority, which must be the same in all compartments."""
         tree = self._read(value, self._tree)
         if len(self.sizes) > 1 and mentions(tree, "count"):
             raise _needs_one_compartment()
@@ -193,6 +197,7 @@ class EventReader:
         )
 
     def _assignment(self, name: str, adds: bool, inside: Array, formula: Any) -> Assignment:
+        """Return the assignment of a formula to a parameter or a species. A density is converted to a count."""
         if name in self.initial_values:
             return Assignment(name, adds, self._tree(formula, self._dimension(name)), np.ones_like(inside), True)
         species, space = self.model.species[name], self.spaces[name]
@@ -208,7 +213,10 @@ class EventReader:
     def _parameters_set_by(
         self, rules: Iterable[Rule], test: Callable[[Rule, Node, Collection[str]], bool]
     ) -> list[str]:
-        """List the parameters of the assignments that pass test(rule, value, the parameters found so far)."""
+        """List the parameters with an assignment that passes test(rule, value, the parameters found so far).
+
+        The search is repeated until it finds no more.
+        """
         found: dict[str, None] = {}
         known = -1
         while known < len(found):
@@ -220,11 +228,13 @@ class EventReader:
         return list(found)
 
     def _has_feedback(self, rule: Rule, value: Node, found: Collection[str]) -> bool:
-        """Return whether a parameter is worth reporting, since one cannot read its course off the model file."""
+        """Tell whether a parameter is worth reporting, because the model file does not show what values it takes."""
         reads_parameters = rule.condition is not None and mentions(rule.condition, "switch")
         return reads_parameters or _reads_counts(rule, value, found)
 
     def _with_variables(self, rule: Rule) -> Rule:
+        """Return the rule with each parameter that is a variable replaced by the species that stands for it."""
+
         def converted(assignment: Assignment) -> Assignment:
             leaf = self._variable_leaves.get(assignment.target) if isinstance(assignment.target, str) else None
             value = _with_switches(assignment.value, self._variable_leaves)

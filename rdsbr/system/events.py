@@ -1,4 +1,9 @@
-"""Events, as solvers apply them. `event_queue.py` has the order in which they act."""
+"""This module holds the events of a system, in the form in which solvers apply them.
+
+An event at a known time is part of a `Jump`, and one that the counts set off is a `Trigger`. The *trigger states* are
+the last values of the triggers' conditions, and a trigger fires when its state turns from false to true.
+`event_queue.py` defines the order in which simultaneous events act.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,18 +18,19 @@ from ..model.operations import evaluate, mentions
 from ..model.syntax import Node, number
 from .event_queue import EventQueue, EventState, Instant, Rule
 
-WHOLE_SLACK = 1e-9  # a count that is so near a whole number is that number
+WHOLE_SLACK = 1e-9  # A count that is this near to a whole number is taken as that number.
 
 Rounding = Callable[[Array], Array]
 
 
 class Change(NamedTuple):
-    """A change of one species in the compartments `inside`.
+    """A change adds to the count of one species, or sets it, in the compartments `inside`.
 
     Attributes:
+        label: The name of the event.
         value: A tree over fields and over the counts from before the jump.
-        scatter: The species whose fractions of molecules are pooled over the compartments, and placed at random.
-            It is this one or none, unless a surface parts a species of the model into several.
+        scatter: The species whose fractions of molecules are pooled over the compartments, and placed at random. It is
+            this one or none, unless a surface splits a species of the model into several.
     """
 
     label: str
@@ -36,7 +42,7 @@ class Change(NamedTuple):
 
 
 class ParameterStep(NamedTuple):
-    """The event `label` gives a parameter this value at `time`, or just after it if the step is `late`."""
+    """In a parameter step, the event `label` gives a parameter a value at `time`, or just after it if `late`."""
 
     label: str
     time: float
@@ -45,20 +51,20 @@ class ParameterStep(NamedTuple):
 
 
 class Circumstances(NamedTuple):
-    """All that a condition depends on, other than the counts."""
+    """An event context holds all that a condition depends on, other than the counts."""
 
     instant: Instant
     parameters: EventState
 
 
 class JumpReplay(NamedTuple):
-    """What is needed to take a jump's events through the queue again, together with those that the counts set off.
+    """A jump replay lets a solver take a jump's events through the queue again, together with the triggers.
 
     Attributes:
         rules: The timed events that fire.
-        truths: Their conditions beforehand.
-        before: The circumstances just before the jump. At the first jump its instant has no meaning.
-        after: Those just after it.
+        trigger_states: The values of their conditions before the jump.
+        before: The context just before the jump. At the first jump its instant has no meaning.
+        after: The context just after the jump.
     """
 
     rules: tuple[Rule, ...]
@@ -68,12 +74,12 @@ class JumpReplay(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """A known time at which events fire, or may fire.
+    """A jump is a known time at which events fire, or may fire.
 
     Attributes:
-        late: Whether it comes just after that time, and so after a sample at that time.
+        late: Whether the jump comes just after that time, and so after a sample at that time.
         changes: What the timed events do to the counts, in order.
-        rerun: It is given in a model whose counts can set events off, and then takes the place of `changes`.
+        replay: It is given in a model whose counts can set events off, and then takes the place of `changes`.
     """
 
     time: float
@@ -88,7 +94,7 @@ class Jump(NamedTuple):
 
 
 class Trigger(NamedTuple):
-    """An event that the counts set off. In `condition` and `changes`, parameters are functions of time."""
+    """A trigger is an event that the counts set off. In `condition` and `changes`, parameters are functions of time."""
 
     rule: Rule
     condition: Node
@@ -96,11 +102,11 @@ class Trigger(NamedTuple):
 
 
 class Reset(NamedTuple):
-    """Changes that do not depend on the counts: n becomes kept * n + amount.
+    """A reset map is the effect of changes that do not depend on the counts: n becomes kept * n + amount.
 
     Attributes:
-        kept, amount: [compartment, species]
-        scattered: Each group of species whose fractions of molecules are pooled.
+        kept, amount: Both have the shape [compartment, species].
+        scatter_groups: Each group of species whose fractions of molecules are pooled.
     """
 
     kept: Array
@@ -109,7 +115,7 @@ class Reset(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        """Return the variance of the amounts less their mean, without the molecules that are scattered."""
+        """Return the variance of the amounts minus their mean, without the molecules that are scattered."""
         whole, fractions = whole_and_fraction(self.amount)
         for group in self.scatter_groups:
             fractions[:, group] = 0
@@ -127,21 +133,22 @@ class Reset(NamedTuple):
 
 
 def whole_and_fraction(counts: Array) -> tuple[Array, Array]:
-    """Split counts into whole molecules and the chance of one more."""
+    """Split counts into whole molecules and the probability of one more."""
     whole = np.floor(counts + WHOLE_SLACK)
     return whole, np.where(counts - whole > WHOLE_SLACK, counts - whole, 0.0)
 
 
 @dataclass(frozen=True)
 class Events:
-    """The events of a system.
+    """This class holds all the events of a system, and applies them to counts.
 
     Attributes:
-        jumps: In order of time.
+        jumps: The jumps, in order of time.
         variables: The species that stand for parameters. They may have any value, and are never rounded.
-        parameters: The time course of each other changing parameter that a trigger reads.
-        steps: By name, the changes of the parameters that are not variables.
-        given: The species that may gain or lose an exact number of molecules, in this run or a longer one.
+        parameter_functions: Each other changing parameter that a trigger reads, as a function of time.
+        exact_count_species: The species that may gain or lose an exact number of molecules, in this run or in a longer
+            one.
+        parameter_steps: By name, the changes of the parameters that are not variables.
     """
 
     jumps: tuple[Jump, ...] = ()
@@ -156,6 +163,7 @@ class Events:
 
     @cached_property
     def changes(self) -> list[Change]:
+        """List the changes of all jumps, and then those of all triggers."""
         events: list[Jump | Trigger] = [*self.jumps, *self.triggers]
         return [change for event in events for change in event.changes]
 
@@ -182,9 +190,9 @@ class Events:
         return Reset(kept, amount, sorted({group for jump in jumps for group in jump.scattered}))
 
     def fire(self, jump: Jump, counts: Array, trigger_states: Array) -> tuple[Array, Array]:
-        """Return the counts[..., compartment, species] and the truths[..., trigger] after a jump.
+        """Return the counts[..., compartment, species] and the trigger states [..., trigger] after a jump.
 
-        The new counts need not be whole, and `require_valid` has not seen them.
+        The new counts need not be whole, and `require_valid` has not checked them.
         """
         if jump.rerun:
             context = Circumstances(jump.rerun.after.instant, jump.rerun.before.parameters)
@@ -197,9 +205,9 @@ class Events:
     def settled(
         self, counts: Array, trigger_states: Array, circumstances: Circumstances, rounding: Rounding = np.asarray
     ) -> tuple[Array, Array]:
-        """Fire the triggers that have turned true since `truths`, and all that they set off.
+        """Fire the triggers that have turned true since these trigger states, and all that they set off.
 
-        It returns the counts and the truths afterwards. The counts are the same array if nothing has fired.
+        Return the counts and the trigger states afterwards. The counts are the same array if nothing has fired.
         """
         while True:
             now = self.truths(counts, circumstances)
@@ -224,6 +232,10 @@ class Events:
         timed: Sequence[Rule],
         before: Sequence[bool],
     ) -> tuple[Array, Array]:
+        """Run the queue on the triggers and the `timed` rules, and return the new counts and trigger states.
+
+        `before` holds the earlier values of the timed rules' conditions.
+        """
         state = _state(counts, context)
         rules = [*(trigger.rule for trigger in self.triggers), *timed]
         queue = EventQueue(rules, [*np.moveaxis(trigger_states[..., None], -2, 0), *before])
@@ -241,7 +253,7 @@ class Events:
         return ~(np.isfinite(new) & (new >= lowest))
 
     def require_valid(self, old: Array, new: Array, time: Any, changes: Sequence[Change]) -> None:
-        """Refuse counts that are `invalid`, and blame the first of `changes` that could have made them."""
+        """Refuse counts that events have made invalid, and blame the first of `changes` that could have done so."""
         invalid = np.asarray(self.invalid(old, new).reshape(-1, new.shape[-1]).any(axis=0))
         if invalid.any():
             candidates = [change for change in (*changes, *self.changes) if invalid[change.species]]
@@ -249,23 +261,24 @@ class Events:
             raise overdrawn(cause.label, float(np.mean(time)))
 
     def between_jumps(self, time: Any) -> Circumstances:
-        """Return the circumstances at a time, or at one for each run, that no jump is near."""
+        """Return the context at a time, or at one time for each run. No jump may be near that time."""
         parameters: EventState = {
             name: number(evaluate(function, time)) for name, function in self.parameter_functions.items()
         }
         return Circumstances(Instant(time, time), parameters)
 
     def truths(self, counts: Array, context: Circumstances) -> Array:
-        """Return the conditions[..., trigger] for counts[..., 1, species]."""
+        """Return the values of the conditions, as [..., trigger], for counts[..., 1, species]."""
         state = _state(counts, context)
         conditions = (trigger.rule.condition for trigger in self.triggers)
         return _stack_trigger_states([context.instant.holds(tree, state) for tree in conditions if tree], counts)
 
     def initial_truths(self, shape: tuple[int, ...]) -> Array:
+        """Return the trigger states before time 0, as [*shape, trigger]."""
         return np.tile(np.array([trigger.rule.initially for trigger in self.triggers], bool), (*shape, 1))
 
     def well_mixed(self, allowed: Array) -> "Events":
-        """Return the events for one compartment, in place of those with allowed[compartment, species]."""
+        """Return the events for one compartment, given allowed[compartment, species] on the grid."""
         if len(allowed) == 1:
             return self
         return replace(self, jumps=tuple(_well_mixed_jump(jump, allowed) for jump in self.jumps))
@@ -277,6 +290,7 @@ def may_overdraw(change: Change) -> bool:
 
 
 def overdrawn(label: str, time: float) -> RunError:
+    """Return the error for an event that has made a count negative or not finite."""
     return RunError(
         f"the event '{label}' makes a count negative or not finite near t = {time:g}. "
         'Bound its value, as in set = { A = "max(0, A - 2)" }.'
@@ -284,6 +298,7 @@ def overdrawn(label: str, time: float) -> RunError:
 
 
 def _apply(change: Change, result: Array, before: Array | None) -> None:
+    """Apply a change to `result` in place. Its value reads the counts `before` the jump."""
     old = result[..., change.species]
     new = evaluate(change.value, None, before)
     result[..., change.species] = np.where(change.inside, old + new if change.adds else new, old)
@@ -295,11 +310,12 @@ def _state(counts: Array, context: Circumstances) -> EventState:
 
 
 def _stack_trigger_states(trigger_states: Sequence[Array], counts: Array) -> Array:
+    """Join the values of the triggers' conditions into one array [..., trigger]."""
     return np.concatenate([np.broadcast_to(state, counts.shape[:-1]) for state in trigger_states], axis=-1)
 
 
 def _well_mixed_jump(jump: Jump, allowed: Array) -> Jump:
-    """Sum what the jump does to each species. It must set either all of a species' molecules, or none."""
+    """Return a jump summed over the compartments. It must set either all of a species' molecules, or none."""
     labels = {change.species: change.label for change in jump.changes}
     reading = [change.label for change in jump.changes if mentions(change.value, "count")]
     if reading:

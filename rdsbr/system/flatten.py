@@ -1,4 +1,8 @@
-"""Compartments as species: a spatial model as the equivalent well-mixed network."""
+"""This module rewrites a spatial model as the equivalent well-mixed network.
+
+The RDME is itself a chemical master equation. Each species in each compartment is a species of its own, and each hop is
+a first-order reaction.
+"""
 
 import warnings
 from dataclasses import replace
@@ -22,7 +26,10 @@ from .system import System
 
 
 def flat_network(system: System) -> Network:
-    """Species a of compartment x is number x * species + a. The reactions, by compartment, precede the hops."""
+    """Return the well-mixed network in which species a of compartment x has the index x * n_species + a.
+
+    The reactions come first, compartment by compartment, and the hops follow them.
+    """
     network, size, species = system.network, system.size, system.species
     if size * species > limits.SPECIES:
         raise InputError(
@@ -52,6 +59,8 @@ def flat_network(system: System) -> Network:
 
 
 def _flat_law(law: Law, site: int, species: int, reactions: int) -> Law:
+    """Return the copy of a law for one site, given the numbers of species and of reactions in each site."""
+
     def shifted(leaf: Node) -> Node:
         return Node(leaf.op, value=site * species + leaf.value) if leaf.op == "count" else leaf
 
@@ -65,6 +74,8 @@ def _flat_law(law: Law, site: int, species: int, reactions: int) -> Law:
 
 
 def _law_text(law: Law, names: tuple[str, ...]) -> str:
+    """Return a law as the text of a rate in a model file."""
+
     def show(leaf: Node) -> str:
         return f"[{names[leaf.value]}]" if leaf.op == "count" else unparse(leaf)
 
@@ -73,7 +84,7 @@ def _law_text(law: Law, names: tuple[str, ...]) -> str:
 
 
 def flat_model(model: Model) -> Model:
-    """In unit volume and plain numbers; a model with units keeps seconds."""
+    """Return the equivalent well-mixed model, in unit volume and plain numbers. A model with units keeps seconds."""
     if model.events:
         raise InputError(f"a flat network cannot have the event '{next(iter(model.events))}'. Remove it.")
     exact = build_system(model, 1.0)

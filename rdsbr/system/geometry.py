@@ -1,4 +1,4 @@
-"""A model's space: its compartments, its zones, and the faces around those."""
+"""This module holds the space of a model: its compartments, its zones, and the faces of the surfaces around them."""
 
 from functools import partial
 
@@ -21,6 +21,7 @@ from ..space.mesh import Mesh, count_pieces
 
 
 def _build_mesh(model: Model, scope: Scope) -> Mesh:
+    """Return the compartments of a model's grid or graph, or its single compartment if it has neither."""
     if model.grid is not None:
         with place("grid"):
             return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
@@ -34,9 +35,12 @@ def _build_mesh(model: Model, scope: Scope) -> Mesh:
 
 
 class Geometry:
-    """Attributes:
-    plain, located: The model's scope, without coordinates and on the compartments.
-    zones: Whether each compartment is in the zone.
+    """A geometry holds the mesh and the zones of a model, and finds the faces of its surfaces on demand.
+
+    Attributes:
+        scope: The model's scope, without coordinates.
+        located_scope: The model's scope on the compartments.
+        zones: For each zone, whether each compartment is in it.
     """
 
     def __init__(self, model: Model) -> None:
@@ -55,7 +59,7 @@ class Geometry:
 
     @property
     def warnings(self) -> list[str]:
-        """About the images of the mask and the zones."""
+        """List the warnings about the sizes of the mesh, and about the images of the mask and the zones."""
         regions = {"mask": getattr(self.model.grid, "mask", None)}
         regions |= {f"zone '{name}'": value for name, value in self.model.zones.items()}
         images = {use: one for use, one in regions.items() if isinstance(one, Raster) and one.doubt}
@@ -63,16 +67,17 @@ class Geometry:
         return [*sizes, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
 
     def zone_of(self, name: str) -> str | None:
-        """The zone of a surface, or a zone itself; None for the whole grid."""
+        """Return the zone that a surface is around, a zone's own name, or None for the whole grid."""
         zone = self.model.surfaces[name].around if name in self.model.surfaces else name
         return zone if zone in self.model.zones else None
 
     def inside(self, name: str) -> Array:
-        """[compartment] for a surface, a zone or the grid."""
+        """Return whether each compartment is inside a surface, a zone or the grid."""
         zone = self.zone_of(name)
         return self._zone(zone) if zone else np.ones(self.mesh.size, bool)
 
     def measure(self, kind: str, name: str) -> float:
+        """Return the "area" or the "volume" of a surface, a zone or the grid, for use in formulas."""
         names = {normalise(one): one for one in (*self.model.zones, *self.model.surfaces, WHOLE)}
         require_known([name], names, "zone or surface")
         if name in self._measuring:
@@ -86,7 +91,7 @@ class Geometry:
             self._measuring.pop()
 
     def faces(self, name: str) -> Faces:
-        """Of a surface, a zone or the grid."""
+        """Return the faces around a surface, a zone or the grid."""
         zone = self.zone_of(name)
         if (zone or "") not in self._faces:
             with place(f"the surface around '{zone or WHOLE}'"):
@@ -111,11 +116,12 @@ class Geometry:
         return faces
 
     def _sample(self, formula: object, axes: list[Array]) -> Array | None:
+        """Return where the formula of a zone or a mask holds at these coordinates, or None if that is unknown."""
         if not isinstance(formula, str):
             return None
         try:
             return self.scope.located(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True) != 0
-        except InputError:  # it uses an array, or is undefined beyond the grid
+        except InputError:  # The formula uses an array, or is undefined beyond the grid.
             return None
 
     def link_areas(self, name: str) -> Array:
@@ -136,12 +142,16 @@ class Geometry:
         return found
 
     def surface_links(self, surface: str, holders: Array) -> tuple[Array, Array]:
-        """[link, 2] and couplings, where holders[face] is the compartment that has its area."""
+        """Return the links within a surface, as [link, 2], and their couplings.
+
+        holders[face] is the compartment in which the area of that face is counted.
+        """
         faces = self.faces(surface)
         if self.mesh.spacing:
             return sheets.grid_links(self.mesh, self.periodic, faces, holders)
         return sheets.graph_links(self.mesh, np.bincount(holders, faces.area, self.mesh.size))
 
     def surface_pieces(self, surface: str) -> int:
+        """Count the connected components of a surface."""
         inner = self.faces(surface).inner
         return count_pieces(self.surface_links(surface, inner)[0], np.bincount(inner, minlength=self.mesh.size) > 0)

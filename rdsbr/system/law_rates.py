@@ -1,4 +1,7 @@
-"""General laws on their compartments: their coefficients in space and time, and their form in one compartment."""
+"""This module holds the coefficients of the rate laws that are not mass action, which may vary in space and time.
+
+It also averages such a law over the grid, for a well-mixed run.
+"""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -14,26 +17,32 @@ from ..model.operations import at_sites, evaluate, folded, map_leaves, mentions,
 from ..model.syntax import Node, number
 from .rates import Rates, TimedRate
 
-_MAX_LOCAL_FORMS = 1000  # different forms of a law
+_MAX_LOCAL_FORMS = 1000  # A well-mixed law is a sum of at most this many different local forms.
 
 
 @dataclass(frozen=True)
 class LawRates:
+    """This class pairs the kernels' table of general laws with the coefficients that fill it at each time."""
+
     table: LawTable
     coefficients: Rates
 
     @property
     def can_be_averaged(self) -> bool:
+        """Tell whether every law has few enough inputs for the closures to average it over their fluctuations."""
         return bool(np.diff(self.table.input_start).max() <= MOST_INPUTS)
 
     def at(self, time: float) -> LawTable:
+        """Return the table with the coefficients at this time."""
         return self.table._replace(coefficients=self.coefficients.at(time))
 
     def on(self, sites: Array) -> "LawRates":
+        """Return the laws with the coefficients of these sites only."""
         return replace(self, coefficients=self.coefficients.on(sites))
 
 
 def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
+    """Return the coefficients with these trees as `Rates` on `size` sites. The labels name them in messages."""
     constant = np.zeros((size, len(trees)))
     timed = []
     for slot, (tree, label) in enumerate(zip(trees, labels, strict=True)):
@@ -45,7 +54,7 @@ def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
 
 
 def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
-    """The sum over the compartments, with each species spread evenly over allowed[compartment, species]."""
+    """Return a law summed over the compartments, with each species spread evenly over allowed[compartment, species]."""
     open_sizes = (law.sizes * allowed).sum(axis=0)
     weights = law.factor * (allowed[:, list(law.reactants)].all(axis=1) if law.in_full else 1)
     for a, r in {} if law.in_full else law.reactants.items():

@@ -1,9 +1,10 @@
-"""How compartments become the sites of a solver.
+"""This module decides how the compartments of a model become the sites of a solver.
 
-Solvers know only reactions within a site. So where reactions reach across a surface, each compartment along its
-inside shares a site with one outside. Such surfaces cut the space into *regions*, and a species has a *slot* for
-each region that it lives in. Two compartments of a site then never share a slot, and nothing is approximated but
-the place of the surface. Without such reactions there is one region, and each site is a compartment.
+Solvers know only reactions within a site. So where reactions reach across a surface, each compartment along its inside
+shares a site with one outside. The pairs come from a greedy matching, with the largest faces first. Such surfaces cut
+the space into *regions*, and a species has a *slot* for each region that it lives in. Two compartments of a site then
+never share a slot, and nothing is approximated but the position of the surface. Without such reactions there is one
+region, and each site is a compartment.
 """
 
 from collections import deque
@@ -22,12 +23,14 @@ from ..space.faces import NONE, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
 
-_MAX_MOVE_DISTANCE = 2.5  # spacings, or links of a graph; so far may the area of a face move without a warning
-_MAX_MOVED_FRACTION = 0.5  # of a graph's surface, without a warning
+# Without a warning, the area of a face may move by this many grid spacings, or links of a graph.
+_MAX_MOVE_DISTANCE = 2.5
+# Without a warning, this fraction of the area of a graph's surface may move.
+_MAX_MOVED_FRACTION = 0.5
 
 
 class SidesUsed(Enum):
-    """The sides of a surface that its reactions use."""
+    """This enumeration says which sides of a surface its reactions use."""
 
     INNER = auto()
     OUTER = auto()
@@ -35,7 +38,7 @@ class SidesUsed(Enum):
 
 
 class Condition(NamedTuple):
-    """A reaction needs a compartment for which `holds` is true on this `side` of its surface.
+    """A side condition says that a reaction needs a compartment of `mask` on this `side` of its surface.
 
     The side is None in the volume, and for a species that is taken where the surface's own species are.
     """
@@ -54,12 +57,13 @@ def all_hold(conditions: Sequence[Condition], inner: Array, outer: Array, hosts:
 
 
 class Patches(NamedTuple):
-    """A surface, as the solvers have it.
+    """The patches of a surface are its faces, merged by the compartment in which they are counted.
 
     Attributes:
-        inner, outer: [patch] the compartments that its reactions reach, or NONE.
-        hosts: [patch] where its species are counted.
-        of_face: [face] its patch.
+        inner, outer: For each patch, the compartments that its reactions reach, or NONE.
+        hosts: For each patch, the compartment in which its species are counted.
+        area: The area of each patch.
+        of_face: The patch of each face.
     """
 
     inner: Array
@@ -70,15 +74,21 @@ class Patches(NamedTuple):
 
 
 class Slot(NamedTuple):
+    """A slot is one of a solver's species: the part of a model's species that lies in one region."""
+
     name: str
     species: str
     region: int
 
 
 class Layout:
-    """Attributes:
-    region, site: [compartment]
-    sides: For each region, words for where it is.
+    """A layout assigns each compartment to a region and to a site, and divides each surface into patches.
+
+    Attributes:
+        region, site: The region and the site of each compartment.
+        region_names: For each region, words that say where it is.
+        crossed_surfaces: The surfaces whose reactions use both sides.
+        size: The number of sites.
     """
 
     def __init__(
@@ -88,9 +98,11 @@ class Layout:
         total_zones: Sequence[Array],
         conditions: Mapping[str, Sequence[Sequence[Condition]]],
     ) -> None:
-        """`summed` are the zones of totals, each of which must be able to take a site whole.
+        """Find the regions, pair the compartments across the crossed surfaces, and make the patches.
 
-        `conditions` holds, for each surface, those of each of its reactions.
+        Args:
+            total_zones: The zones of the totals, each of which must be able to take a site whole.
+            conditions: For each surface, the side conditions of each of its reactions.
         """
         self.geometry, self.mesh = geometry, geometry.mesh
         self.warnings: list[str] = []
@@ -121,6 +133,7 @@ class Layout:
         return len(self.region_names) == 1
 
     def _regions(self) -> tuple[Array, list[str]]:
+        """Return the region of each compartment, and the names of the regions."""
         if not self.crossed_surfaces:
             return np.zeros(self.mesh.size, int), [""]
         zones = list(dict.fromkeys(str(self.geometry.zone_of(name)) for name in self.crossed_surfaces))
@@ -160,9 +173,10 @@ class Layout:
         return tuple(zip(faces.inner[usable].tolist(), faces.outer[usable].tolist(), strict=True))
 
     def _two_sided_patches(self, name: str, faces: Faces) -> Patches:
-        """Give each face to the pair of its inner compartment, or of its outer one, or to the nearest.
+        """Return the patches of a surface whose reactions use both sides.
 
-        A face with no pair near it stays with its inner compartment.
+        Each face goes to the pair of its inner compartment, or of its outer one, or to the nearest pair. A face with no
+        pair near it stays with its inner compartment.
         """
         partner, linked = self._partner, faces.outer != NONE
         inside = np.append(self.geometry.inside(name), False)
@@ -183,6 +197,7 @@ class Layout:
         return Patches(inner, outer, inner, np.bincount(of_face, faces.area), of_face)
 
     def _splits_a_total(self, faces: Faces) -> Array:
+        """Return whether pairing each face would make a site that lies only partly in the zone of a total."""
         splits = np.zeros(len(faces.inner), bool)
         for zone, meets in self._total_zones:
             on_both_sides = meets[self.region[faces.inner]] & meets[self.region[faces.outer]]
@@ -239,38 +254,39 @@ class Layout:
 
     @cached_property
     def compartment_at(self) -> Array:
-        """[region, site] the compartment, or NONE."""
+        """Return the compartment of each [region, site], or NONE if the site has none in that region."""
         members = np.full((len(self.region_names), self.size), NONE)
         members[self.region, self.site] = np.arange(self.mesh.size)
         return members
 
     def to_sites(self, values: Array, region: int, fill: Any = 0) -> Array:
-        """[..., site] from [..., compartment]."""
+        """Map one region of values[..., compartment] to [..., site]. Sites outside the region get `fill`."""
         if self.has_one_region:
             return values
         members = self.compartment_at[region]
         return np.where(members == NONE, fill, values[..., members]).astype(values.dtype)
 
     def compartment_index(self, region: int) -> Any:
-        """An index that gives each site a compartment of the region: its own, or any if it has none."""
+        """Return an index that gives each site a compartment of the region: its own, or any if it has none."""
         members = self.compartment_at[region]
         return slice(None) if self.has_one_region else np.where(members == NONE, members.max(), members)
 
     def slots(self, allowed: Mapping[str, Array], taken: Collection[str]) -> Iterator[Slot]:
-        """For species that may be in these compartments. A new name is none of `taken`."""
+        """Yield the slots of species that may be in these compartments. A new name is none of `taken`."""
         for species, inside in allowed.items():
             regions = [0] if self.has_one_region else np.unique(self.region[inside]).tolist()
             for region in regions:
                 yield Slot(self.part_name(species, region, taken) if len(regions) > 1 else species, species, region)
 
     def part_name(self, name: str, region: int, taken: Collection[str]) -> str:
+        """Return a name for the part of a species or an output that lies in one region. It is none of `taken`."""
         name = f"{name}_{self.region_names[region]}"
         while name in taken:
             name += "_"
         return name
 
     def site_mesh(self, links: Array) -> Mesh:
-        """With these links between sites, of which only the ends are known."""
+        """Return the mesh of the sites with these links. Only the ends of the links are known, not their couplings."""
         mesh, first = self.mesh, self._first_compartments
         unknown = np.full(len(links), np.nan)
         return replace(
@@ -289,6 +305,7 @@ class Layout:
 
 
 def _one_sided_patches(faces: Faces, used: SidesUsed) -> Patches:
+    """Return the patches of a surface whose reactions use only one side."""
     hosts, of_face = np.unique(faces.inner if used is SidesUsed.INNER else faces.outer, return_inverse=True)
     none = np.full(len(hosts), NONE)
     inner, outer = (hosts, none) if used is SidesUsed.INNER else (none, hosts)

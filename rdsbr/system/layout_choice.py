@@ -1,4 +1,4 @@
-"""The layout that a model's surface reactions and totals call for."""
+"""This module chooses the `Layout` of a model, from the sides of each surface that its reactions and totals use."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -28,7 +28,7 @@ def choose_layout(
     reactions: Sequence[ResolvedReaction],
     terms: Sequence[Mapping[str, str | None]],
 ) -> Layout:
-    """Return the layout for these reactions. `terms` holds the result of `sides_of` for each draft."""
+    """Return the layout for the reactions of a model."""
     model = geometry.model
     used: dict[str, set[str | None]] = {name: set() for name in model.surfaces}
     conditions: dict[str, list[list[Condition]]] = {name: [] for name in model.surfaces}
@@ -47,7 +47,7 @@ def choose_layout(
 
 
 def _zones_of_totals(geometry: Geometry) -> dict[str, Array]:
-    """Return the compartments of each total that has a zone."""
+    """Return the mask of compartments of each total that has a zone."""
     zones = {}
     for name, table in geometry.model.totals.items():
         if isinstance(table, Mapping) and "zone" in table:
@@ -74,9 +74,9 @@ def _must_be_counted_inside(surface: str, geometry: Geometry, zones: Mapping[str
 
 
 def _names_in(formula: object, names: Collection[str]) -> set[str]:
-    """Return those of the names that a linear formula sums. One that cannot be read may sum any of them."""
+    """Return those of the names that a linear formula sums. A formula that cannot be parsed may sum any of them."""
     if isinstance(formula, str):
-        with suppress(InputError):  # it is reported, with its place, when the totals are built
+        with suppress(InputError):  # The error is reported, with its place, when the totals are built.
             spelled = {normalise(name): name for name in names}
             leaves = walk(parse(bracketed(formula, spelled)))
             return {spelled[leaf.value] for leaf in leaves if leaf.op == "bracket" and leaf.value in spelled}
@@ -84,13 +84,13 @@ def _names_in(formula: object, names: Collection[str]) -> set[str]:
 
 
 def _empty_surface_warnings(layout: Layout) -> Iterator[str]:
-    """Warn of each species on a surface whose density is given only on the side on which it is not counted."""
+    """Yield a warning for each surface species whose density is given only on the side where it is not counted."""
     geometry = layout.geometry
     for name, species in geometry.model.species.items():
         if species.on is None or species.initial is None:
             continue
-        density = np.zeros(geometry.mesh.size + 1)  # the last entry stands for no compartment
-        with suppress(InputError):  # it is reported, with its place, when the amounts are read
+        density = np.zeros(geometry.mesh.size + 1)  # The last entry stands for no compartment.
+        with suppress(InputError):  # The error is reported, with its place, when the amounts are read.
             density[:-1] = geometry.located.field(species.initial, density_of(species))
         faces = geometry.faces(species.on)
         counted, other = ("inside", faces.outer)

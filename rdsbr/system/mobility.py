@@ -1,4 +1,8 @@
-"""Where a species can be, and how fast it moves."""
+"""This module finds where a species can be, and the conductances with which it diffuses.
+
+Diffusion is discretised by finite volumes with a two-point flux. The flux along a link is its conductance times the
+difference of the densities at its ends, and the conductance uses the harmonic mean of their diffusion constants.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,8 +19,15 @@ from .zones import union
 
 
 class Mobility:
+    """A mobility says where one species may be, and how fast it diffuses there.
+
+    Attributes:
+        allowed: Whether the species may be in each compartment.
+        diffusion: Its diffusion constants, as [axis, compartment].
+    """
+
     def __init__(self, species: Species, geometry: Geometry, scope: Scope, areas: Array | None = None) -> None:
-        """For a species on a surface, areas[compartment] are those of the surface."""
+        """Read the mobility of a species. For one on a surface, areas[compartment] are the areas of that surface."""
         self.species, self.geometry, self.scope = species, geometry, scope
         self.mesh, self.zones = geometry.mesh, geometry.zones
         with place("confined_to"):
@@ -32,9 +43,10 @@ class Mobility:
             self.diffusion = self._diffusion() * self.allowed
 
     def conductance(self, barriers: Sequence[str]) -> Array:
-        """[link] in the volume. Two half compartments and any membranes between them resist in series.
+        """Return the conductance of each link in the volume.
 
-        The surfaces in `barriers` are tight, unless the species has a permeability for them or for their zones.
+        Two half compartments and any membranes between them resist in series. The surfaces in `barriers` are
+        impermeable, unless the species has a permeability for them or for their zones.
         """
         mesh, membranes = self.mesh, dict(self.species.permeability or {})
         membranes |= {name: 0 for name in barriers if not {name, self.geometry.zone_of(name)} & membranes.keys()}
@@ -48,10 +60,12 @@ class Mobility:
             return 1 / resistance
 
     def surface_conductance(self, links: Array, couplings: Array) -> Array:
+        """Return the conductance of each of these links within a surface."""
         with np.errstate(divide="ignore"):
             return couplings / self._resistance(links, 0)
 
     def _resistance(self, links: Array, axis: Array | int) -> Array:
+        """Return the mean of 1 / D over the two ends of each link."""
         return 0.5 / self.diffusion[axis, links[:, 0]] + 0.5 / self.diffusion[axis, links[:, 1]]
 
     def _membrane_areas(self, name: str) -> Array:
@@ -60,7 +74,7 @@ class Mobility:
         return self.geometry.link_areas(name)
 
     def wall_rates(self) -> tuple[Array, Array]:
-        """The rates of leaving through walls (first order) and of entering from a reservoir (order zero).
+        """Return the rates of leaving through walls (first order) and of entering from a reservoir (order zero).
 
         The reservoir lies behind the reservoir walls or, on a grid that has none, behind the absorbing ones.
         """
@@ -80,7 +94,7 @@ class Mobility:
             return (flow["absorbing"] + flow["reservoir"]) / mesh.volumes, inlet * self.scope.field(density, DENSITY)
 
     def _diffusion(self) -> Array:
-        """[axis, compartment]"""
+        """Return the diffusion constants that the model gives, as [axis, compartment]."""
         value = self.species.diffusion
         axes = max(len(self.mesh.spacing), 1)
         values = value if isinstance(value, list | tuple) else [value] * axes
@@ -89,6 +103,7 @@ class Mobility:
         return np.stack([np.broadcast_to(self._by_zone(value), self.mesh.size) for value in values])
 
     def _by_zone(self, value: object) -> Array:
+        """Return the field of a diffusion constant that is given as one value, or as a table of values by zone."""
         if not isinstance(value, Mapping):
             return self.scope.field(0 if value is None else value, DIFFUSIVITY)
         require_known(value, [*self.zones, "default"], "zone")

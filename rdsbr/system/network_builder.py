@@ -1,4 +1,9 @@
-"""From the reactions of a model to a network and its rates."""
+"""This module turns the resolved reactions of a model into the solvers' network and its rate constants.
+
+A model gives macroscopic rates, which act on densities. In a reaction domain of volume or area V, the constant of the
+mass-action propensity is k = rate * V / (V_1 * ... * V_m), where V_i is the volume or the area in which reactant i is
+counted. Any rate that is not mass action of at most third order becomes a general `Law`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,7 +28,14 @@ from .start import AllowedSpace
 
 
 class NetworkBuilder:
-    """`slots` are the solvers' species, and `sizes` is [site, slot]. `held` are the constant species."""
+    """A network builder collects reactions between the solvers' species, each with its rates in all sites.
+
+    Attributes:
+        index: The index of each slot, by its name.
+        slot_names: The name of the slot of each species and region.
+        sizes: The volume or the area of each [site, slot].
+        constants: The amount of each constant species.
+    """
 
     def __init__(
         self,
@@ -43,7 +55,7 @@ class NetworkBuilder:
     def add_model_reaction(
         self, resolved: ResolvedReaction, domains: Iterable[ReactionDomain], sides: Mapping[str, str | None]
     ) -> None:
-        """One reaction for each stage that all its species can reach. `sides` is by term."""
+        """Add a copy of a reaction for each domain that all its species can reach, given the side of each term."""
         needed = [*resolved.reaction.reactants, *resolved.reaction.products]
 
         def is_open(domain: ReactionDomain) -> bool:
@@ -67,7 +79,7 @@ class NetworkBuilder:
     def _add_in_domain(
         self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Mapping[str, Location | None]
     ) -> None:
-        """Turn the macroscopic rate into k or a law, with sizes, constant species and confinement folded in."""
+        """Add a reaction in one domain, with the sizes, the constant species and confinement folded into k or a law."""
         written, is_full_law = resolved.reaction, resolved.is_full_law
         tree = at_sites(resolved.rate, domain.locations[None].compartments)
         if mentions(tree, "density"):
@@ -109,6 +121,7 @@ class NetworkBuilder:
         return self.spaces[species].sizes[location.compartments]
 
     def _density(self, term: str, locations: Mapping[str, Location | None]) -> Node:
+        """Return the tree for the density of a term. It is 0 if the species cannot be at the term's location."""
         species, location = without_side(term), locations[term]
         if location and species in self.constants:
             density = folded(
@@ -119,7 +132,10 @@ class NetworkBuilder:
         return Node("density", value=self.index[slot]) if slot else number(0.0)
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
-        """A -> B at the rate k C is mass action, A + C -> B + C, which is faster and suits every method."""
+        """Return the reaction and its rate, with the species that merely multiply the rate written as catalysts.
+
+        A -> B at the rate k C is the mass-action reaction A + C -> B + C, which is faster and suits every method.
+        """
         parts = list(factors(tree))
         names = list(self.index)
         catalysts = Counter(names[part.value] for part, power in parts if part.op == "density" and power > 0)
@@ -134,6 +150,7 @@ class NetworkBuilder:
         return replace(reaction, reactants=reactants, products=products), rate
 
     def add(self, reaction: Reaction, rates: Array) -> None:
+        """Add a reaction between slots, with its constant rate in each site."""
         self.reactions.append(reaction)
         self.constant_rates.append(rates)
 

@@ -1,7 +1,7 @@
-"""Reads all that a result reports: the species, those held constant, the outputs and the totals.
+"""This module reads all that a result reports: the species, those held constant, the outputs and the totals.
 
-Each is a formula that is linear in the counts. Its coefficients become the weights of a `Readout` or of `Totals`,
-and its constant term becomes an offset. Both follow the parameters that events change.
+Each is a formula that is linear in the counts. Its coefficients become the weights of a `Readout` or of `Totals`, and
+its constant term becomes an offset. Both follow the parameters that events change.
 """
 
 from collections.abc import Iterable, Mapping
@@ -27,11 +27,11 @@ from .zones import union
 
 
 class Observables:
-    """The formulas of a model, on its own compartments.
+    """The observables are the reported formulas of a model, on its own compartments.
 
     Attributes:
         tracked: The names whose formulas use a parameter that depends on the counts. Each gets a species.
-        followed: The species that solvers follow: the moving ones, then the variables, then the tracked names.
+        solver_species: The species that solvers follow: the dynamic ones, the variables, and then the tracked names.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Observables:
         zones: Mapping[str, Array],
         size: int,
     ) -> None:
-        """`held` has the count of each constant species, with a switch for each parameter that changes."""
+        """Read the formulas. `constants` has the amount of each constant species, which may hold switches."""
         self.model, self.scope, self.events, self.size = model, scope, events, size
         dynamic_species = [name for name in model.species if name not in constants]
         # The formula of each name, over the counts of the moving species and over switches.
@@ -95,6 +95,7 @@ class Observables:
         return map_leaves(tree, lambda leaf: self._rows[leaf.value] if leaf.op == "count" else leaf)
 
     def _read_total(self, name: str, entry: Any, zones: Mapping[str, Array]) -> None:
+        """Check an entry of the model's table of totals, and record its formula and its zone."""
         table = {"of": entry} if isinstance(entry, str) else entry
         if isinstance(table, Mapping):
             require_known(table, ("of", "zone"), "key")
@@ -103,7 +104,7 @@ class Observables:
         names = [*self.model.species, *self.model.outputs]
         tree = self._formula(table["of"], names, may_add_constant=False)
         inside = 1.0 * union(zones, table.get("zone"), self.size)
-        if self._uses_variable(tree):  # there is one compartment then, so an output is its own total
+        if self._uses_variable(tree):  # There is only one compartment then, so the total can be an output.
             self._rows[name] = tree
         else:
             self._totals[name] = (tree, inside)
@@ -140,7 +141,7 @@ class Observables:
         return readout, totals, Offsets(len(names), len(zones), self.size, by_name, by_total)
 
     def _terms(self, formula: Node) -> Terms:
-        """A variable is reported like the species that stands for it."""
+        """Return the linear terms of a formula. A variable is reported like the species that stands for it."""
         if formula.op == "switch" and formula.value in self.events.variables:
             formula = self.events.resolve_for_outputs(formula)
         return linear_terms(formula)
@@ -184,7 +185,7 @@ def _not_a_sum() -> InputError:
 
 
 def _distinct_zones(zones: list[Array], size: int) -> tuple[Array, Array]:
-    """Return members[zone, compartment], beginning with the whole grid, and the number of each given zone there."""
+    """Return the distinct masks [zone, compartment], with the whole grid first, and the index of each given zone."""
     members = [np.ones(size)]
     numbers = []
     for inside in zones:

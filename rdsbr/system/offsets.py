@@ -1,4 +1,8 @@
-"""The parts of reported amounts that are not random: constant species, and the constant terms of outputs."""
+"""This module holds the parts of reported amounts that are not random.
+
+These are the constant species, and the constant terms of outputs. No solver sees them, and they are added only when the
+result is made.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,13 +16,14 @@ from ..model.syntax import Node
 
 @dataclass(frozen=True)
 class Offsets:
-    """Trees over fields and the output time, on the model's own compartments. No solver sees them.
+    """Offsets are expression trees over fields and the output time, on the model's own compartments.
 
     Attributes:
-        names, totals, size: The numbers of reported names, of the model's own totals, and of compartments.
-        local: By the number of a name, its offset in each compartment.
-        zonal: By the number of a total, its offset in each compartment, and whether each is in its zone.
-        pooled: Whether the result has one compartment in place of all.
+        n_names: The number of reported names.
+        n_totals: The number of the model's own totals.
+        by_name: By the index of a name, its offset in each compartment.
+        by_total: By the index of a total, its offset in each compartment, and the mask of its zone.
+        is_well_mixed: Whether the result has one compartment in place of all.
     """
 
     n_names: int = 0

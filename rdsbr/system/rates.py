@@ -1,4 +1,8 @@
-"""Rate constants in space and time."""
+"""This module holds the rate constants in space and time, and the schedule of times at which solvers must stop.
+
+An adaptive step can pass over a discontinuity or a narrow pulse of a rate without seeing it. So those times are found
+before the run, and every solver lands on them.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -19,13 +23,15 @@ from .events import Jump
 _SCAN_TIMES = 2**12
 _SCAN_CHUNK = 2**10
 _SCAN_SITES = 32
-_LATE_DELAY = 100  # gaps
+_LATE_DELAY = 100  # A late jump follows an output time by this many times the schedule's resolution.
 
 
 class TimedRate(NamedTuple):
-    """Adds factor[compartment] * tree(t) to a reaction's rate; summed over compartments if `pooled`.
+    """A timed rate is a rate constant that depends on time, as factor[compartment] * tree(t).
 
-    If it is `signed`, it is a coefficient of a law, and may have any value.
+    Attributes:
+        is_well_mixed: Whether the rate is summed over the compartments.
+        signed: Whether it is a coefficient of a general law, and so may have any value.
     """
 
     reaction: int
@@ -36,26 +42,31 @@ class TimedRate(NamedTuple):
     signed: bool = False
 
     def at(self, time: float | Array) -> Array:
-        """[..., compartment] for a time of shape [..., 1] or a scalar."""
+        """Return the rate as [..., compartment], for a time that is a scalar or has the shape [..., 1]."""
         values = self.factor * evaluate(self.tree, time)
         return values.sum(axis=-1, keepdims=True) if self.is_well_mixed else values
 
 
 @dataclass(frozen=True)
 class Rates:
-    """The constants k of the propensities. `steady` is [compartment, reaction], and 0 where `timed` applies."""
+    """This class holds the rate constants k of the propensities.
+
+    Attributes:
+        constant: The rates that do not depend on time, as [compartment, reaction]. They are 0 where `timed` applies.
+    """
 
     steady: Array
     timed: tuple[TimedRate, ...] = ()
 
     @property
     def can_fire(self) -> Array:
-        """[reaction] whether its rate may be above 0 anywhere."""
+        """Return whether the rate of each reaction may be above 0 anywhere."""
         active = self.steady.max(axis=0) > 0
         active[[rate.reaction for rate in self.timed]] = True
         return active
 
     def at(self, time: float) -> Array:
+        """Return all rates at this time, as [compartment, reaction]."""
         if not self.timed:
             return self.steady
         rates = self.steady.copy()
@@ -64,6 +75,7 @@ class Rates:
         return rates
 
     def on(self, sites: Array) -> "Rates":
+        """Return the rates of these sites only."""
         timed = (
             rate if rate.is_well_mixed else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
             for rate in self.timed
@@ -72,6 +84,7 @@ class Rates:
 
 
 def checked(rate: TimedRate, time: float | Array) -> Array:
+    """Return the values of a timed rate. Unless it is signed, refuse any that are negative or not finite."""
     values = rate.at(time)
     if rate.signed:
         return values
@@ -84,18 +97,21 @@ def checked(rate: TimedRate, time: float | Array) -> Array:
 
 
 class Schedule:
-    """The times that no solver may step over.
+    """A schedule holds the times that no solver may step over.
 
     Attributes:
-        switches: Where a rate jumps or has a kink, or an event fires. Solvers start afresh there.
-        jumps: The events by time, in order. Each time is one of the `edges`: 0, the switches and the end.
-        peaks: Where a smooth rate swings. Landing on them keeps a narrow pulse from going unseen.
+        resolution: Times that differ by no more than this count as one.
+        switches: The times at which a rate jumps or has a kink, or an event fires. Solvers restart there.
+        breakpoints: Time 0, the switches and the end. An *interval* lies between two neighbouring breakpoints.
+        jumps: The jumps at each breakpoint that has any, in order.
+        pulse_times: The times at which a smooth rate swings. Landing on them keeps a narrow pulse from going unseen.
+        stops: All times on which steps must land: the fixed times, the breakpoints and the pulse times.
     """
 
     def __init__(
         self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, sampled: Array, end: float
     ) -> None:
-        """Steps land on the `fixed` times. A late jump at one of the `sampled` times is put just after it."""
+        """Find the stops, which include the `fixed` times. A late jump at a `sampled` time is put just after it."""
         self.fixed_times = fixed
         self.end = end
         self.gap = RESOLUTION * end
@@ -117,10 +133,11 @@ class Schedule:
         known = np.union1d(fixed, self.edges)
         self.peaks = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.peaks)
-        self._breakpoints: list[float] = self.edges.tolist()  # lists are quicker to ask at every step
+        self._breakpoints: list[float] = self.edges.tolist()  # A list is quicker than an array to search at every step.
         self._stops: list[float] = self.stops.tolist()
 
     def _time_of(self, jump: Jump, sampled: Array) -> float:
+        """Return the time at which solvers apply a jump."""
         is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.gap
         return jump.time + _LATE_DELAY * self.gap * (jump.late and is_sampled)
 
@@ -130,20 +147,21 @@ class Schedule:
         return self.jumps.get(edge, []) if time - edge <= self.gap else []
 
     def is_instant(self, start: float) -> bool:
-        """Return whether the stretch that holds `start` only parts an output time from the events just after it."""
+        """Tell whether the interval that holds `start` only separates an output time from the events just after it."""
         interval = self.stretch(start)
         low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
         return high - low <= 2 * _LATE_DELAY * self.gap and any(jump.late for jump in self.jumps.get(high, ()))
 
     def stretch(self, time: float) -> int:
-        """The number of the stretch between switches that begins at or before `time`."""
+        """Return the index of the breakpoint that ends the interval which begins at or before `time`."""
         return min(bisect_right(self._breakpoints, time + self.gap), len(self._breakpoints) - 1)
 
     def next_stop(self, time: float) -> float:
+        """Return the first stop after this time, or the last stop if none is left."""
         return self._stops[min(bisect_right(self._stops, time + self.gap), len(self._stops) - 1)]
 
     def euler_time(self, time: float, dt: float) -> float:
-        """The end of the fixed step from `time`, exactly on an output time if it is at one."""
+        """Return the end of the fixed step from `time`. It is exactly on an output time if it is very near one."""
         end = (round(time / dt) + 1) * dt
         nearest = float(
             self.fixed_times[min(int(self.fixed_times.searchsorted(end - 1e-5 * dt)), len(self.fixed_times) - 1)]
@@ -151,14 +169,14 @@ class Schedule:
         return nearest if abs(end - nearest) <= 1e-5 * dt else end
 
     def inside(self, time: float, start: float) -> float:
-        """`time`, kept clear of the switches at either end of the stretch that holds `start`."""
+        """Return `time`, kept clear of the switches at either end of the interval that holds `start`."""
         interval = self.stretch(start)
         low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
         margin = min(2 * self.gap, (high - low) / 2)
         return float(min(max(time, low + margin), high - margin))
 
     def _merge(self, times: Array, fixed: Array) -> Array:
-        """Sorted, without near repeats or the run's ends, and moved onto any fixed time that is as near."""
+        """Sort the times, drop near repeats and the run's ends, and move each onto any fixed time that is as near."""
         resolution = self.gap
         times = np.sort(times[(times > resolution) & (times < self.end - resolution)])
         times = times[np.diff(times, prepend=-np.inf) > resolution]
@@ -167,18 +185,22 @@ class Schedule:
 
 
 def _nearest(times: Array, time: float) -> float:
+    """Return the entry of the sorted `times` that is nearest to `time`."""
     later = min(int(times.searchsorted(time)), len(times) - 1)
     return float(min(times[max(later - 1, 0)], times[later], key=lambda near: abs(near - time)))
 
 
 def _require_valid_rate(rate: TimedRate, special: Array, end: float) -> None:
-    """Refuse a bad rate before the run, from a sample of compartments. `checked` covers all of them during it."""
+    """Refuse a negative or infinite rate before the run, from a sample of compartments and times.
+
+    The sample includes the `special` times. During the run, `checked_rate` covers all compartments.
+    """
     sites = distinct_sites(rate.tree)
     sample = sites[np.linspace(0, len(sites) - 1, min(len(sites), _SCAN_SITES)).astype(int)]
     times = np.union1d((np.arange(_SCAN_TIMES) + 0.5) * end / _SCAN_TIMES, special)
     tree = at_sites(rate.tree, sample)
     values = np.empty((len(times), len(sample)))
-    for first in range(0, len(times), _SCAN_CHUNK):  # a chunk evaluates only the steps of a rate that lie within it
+    for first in range(0, len(times), _SCAN_CHUNK):  # A chunk evaluates only the steps of a rate that lie within it.
         values[first : first + _SCAN_CHUNK] = evaluate(tree, times[first : first + _SCAN_CHUNK, None])
     require_valid(values, signed=True)
     negative = (values < -1e-9 * values.max()).any(axis=1)

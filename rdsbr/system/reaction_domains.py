@@ -1,4 +1,8 @@
-"""Where a reaction takes place: in the volume of a region, or on a surface between two regions."""
+"""This module finds the domains in which a reaction takes place.
+
+A domain is the volume of one region, or the part of a surface that lies between two given regions. The solvers' network
+has a copy of the reaction for each domain, because a species has a different slot in each region.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,16 +17,19 @@ from .resolved_reactions import ResolvedReaction, SideResolver
 
 
 class Location(NamedTuple):
-    """Where a term is: its region, and an index that gives each site a compartment."""
+    """A location says where a term is: its region, and an index that gives each site a compartment."""
 
     region: int
     compartments: Any
 
 
 class ReactionDomain(NamedTuple):
-    """Attributes:
-    size: [site] the volume or the area in which the reaction takes place.
-    spots: By side. Under None is where fields are taken, and any term that has no side.
+    """A reaction domain is a part of the volume or of a surface in which each term of a reaction has one slot.
+
+    Attributes:
+        label: Words that say where the domain is.
+        size: The volume or the area in which the reaction takes place, in each site.
+        locations: The location of each side. Fields, and terms that have no side, are taken at the one under None.
     """
 
     label: str
@@ -31,9 +38,9 @@ class ReactionDomain(NamedTuple):
 
 
 def reaction_domains(layout: Layout, sides: SideResolver, resolved: ResolvedReaction) -> list[ReactionDomain]:
-    """Return the stages of a reaction, each with the volume or the area that is open to it.
+    """Return the domains of a reaction, each with the volume or the area that is open to it.
 
-    Mass action stops by itself where a reactant cannot be. A law in full need not, so it is kept from there.
+    Mass action stops by itself where a reactant cannot be. A full law need not, so it is excluded from there.
     """
     conditions = sides.conditions(resolved)
     if not resolved.surface:
@@ -55,6 +62,7 @@ def _volume_domains(layout: Layout, volumes: Array) -> Iterator[ReactionDomain]:
 
 
 def _surface_domains(layout: Layout, surface: str, areas: Array) -> Iterator[ReactionDomain]:
+    """Yield a domain for each combination of regions that the patches of a surface join."""
     patches = layout.patches[surface]
     ends = {None: patches.hosts, INSIDE: patches.inner, OUTSIDE: patches.outer}
     regions = np.stack([np.where(one == NONE, NONE, layout.region[one]) for one in ends.values()], axis=1)

@@ -1,4 +1,8 @@
-"""Reactions with their rates resolved and their units checked, before they are laid on sites."""
+"""This module resolves the reactions of a model: it evaluates their rates, checks their units, and finds their sides.
+
+A *term* is a species as a reaction writes it, perhaps with a side of a surface, as in `A[out]`. Nothing here depends on
+the solvers' sites, on which `network_builder.py` places the reactions afterwards.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
@@ -21,10 +25,14 @@ from .layout import Condition, SidesUsed
 
 
 class ResolvedReaction(NamedTuple):
-    """A *term* is a species as the reaction writes it, perhaps with a side. The leaves "density" of `rate` hold terms.
+    """A resolved reaction is a reaction of the model whose rate has become an expression tree with checked units.
 
-    `surface` is empty for a reaction in the volume. `facing` holds the factors of the rate such as `bath[out]`, each
-    as a zone and a side. They keep the reaction to the part of its surface that has the zone on that side.
+    Attributes:
+        surface: The surface on which it takes place. It is empty for a reaction in the volume.
+        rate: The tree of the rate. Its "density" leaves hold terms.
+        is_full_law: Whether the rate is the whole law, written in flux(), so that the reactants do not multiply it.
+        facing_zones: The zone and the side of each factor of the rate such as `bath[out]`. These factors keep the
+            reaction to the part of its surface that has the zone on that side.
     """
 
     reaction: Reaction
@@ -36,11 +44,13 @@ class ResolvedReaction(NamedTuple):
 
     @property
     def terms(self) -> list[str]:
+        """List the reactants, the products and the terms that the rate names, each once."""
         named = (leaf.value for leaf in walk(self.rate) if leaf.op == "density")
         return list(dict.fromkeys([*self.reaction.reactants, *self.reaction.products, *named]))
 
 
 def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> ResolvedReaction:
+    """Resolve the rate of a reaction, and check that its terms suit the surface that it is on."""
     parsed = formula_of(model, reaction.rate, bool(scope.used_units))
     is_full_law = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
     if reaction.order > limits.ORDER and not is_full_law:
@@ -86,6 +96,7 @@ def _split_facing_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str
 
 
 def _surface_of(reaction: Reaction, model: Model) -> str:
+    """Return the surface that a reaction names or implies, or an empty string for a reaction in the volume."""
     terms = [*reaction.reactants, *reaction.products]
     homes = sorted({reaction.surface, *(model.species[without_side(term)].on or "" for term in terms)} - {""})
     if len(homes) > 1:
@@ -95,6 +106,7 @@ def _surface_of(reaction: Reaction, model: Model) -> str:
 
 
 def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
+    """Yield a warning for each reactant that is also a factor of the rate, and so counts twice."""
     plain = {part.value for part, power in factors(rate) if part.op == "density" and power > 0}
     for term in reaction.reactants:
         if term in plain and not model.species[without_side(term)].constant:
@@ -105,9 +117,9 @@ def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) ->
 
 
 def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> Iterator[str]:
-    """A name that could be a species, but is read as something else."""
+    """Yield a warning for each name in a rate that could be a species, but is read as something else."""
     for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
-        is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # so the units cannot tell
+        is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # The unit check misses this.
         kind = "unit" if is_molar and not _is_in_denominator(parsed, name) else None
         if name in scope.definitions or name in scope.known:
             kind = "parameter or zone" if name in scope.definitions else "coordinate or constant"
@@ -119,7 +131,7 @@ def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, model: Model, sco
 
 
 def _is_in_denominator(parsed: Node, name: str) -> bool:
-    """As in 1e6 / M / s."""
+    """Tell whether the name stands in a denominator, as M does in 1e6 / M / s."""
     products = (part for part in walk(parsed) if part.op in ("*", "/"))
     return any(
         power < 0 and any(leaf.value == name for leaf in walk(factor) if leaf.op == "name")
@@ -129,7 +141,11 @@ def _is_in_denominator(parsed: Node, name: str) -> bool:
 
 
 class SideResolver:
-    """On which side of its surface each term of a reaction is. `allowed` is by species of the volume."""
+    """A side resolver decides on which side of its surface each term of a reaction is.
+
+    Attributes:
+        allowed: For each species of the volume, whether it may be in each compartment.
+    """
 
     def __init__(self, reactions: Iterable[ResolvedReaction], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
         self.geometry, self.allowed = geometry, allowed
@@ -142,11 +158,14 @@ class SideResolver:
         }
 
     def barriers(self, species: str) -> list[str]:
-        """The surfaces at which a reaction tells its two sides apart."""
+        """List the surfaces at which some reaction names a side of this species, and so tells the two sides apart."""
         return [surface for surface in self.geometry.model.surfaces if (species, surface) in self._named_with_side]
 
     def side_of(self, resolved: ResolvedReaction, term: str) -> str | None:
-        """INSIDE or OUTSIDE; None where the surface's own species are, if the side makes no difference."""
+        """Return the side of a term: INSIDE, OUTSIDE, or None if the side makes no difference.
+
+        A term with the side None is taken in the compartments where the surface's own species are counted.
+        """
         species, surface = without_side(term), resolved.surface
         if species not in self.allowed:
             return None
@@ -177,7 +196,7 @@ class SideResolver:
         return found
 
     def sides_used(self, surface: str, used: set[str | None]) -> SidesUsed:
-        """`used` are the sides of its reactions' terms."""
+        """Return the sides of a surface that the layout must provide, given the sides of its reactions' terms."""
         if OUTSIDE not in used:
             return SidesUsed.INNER
         return (

@@ -1,4 +1,7 @@
-"""The compartments and the names of a result, and where a solver's sites and rows go among them."""
+"""This module maps a solver's sites and rows back to the compartments and names of a result.
+
+It undoes `site_mapping.py`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,12 +16,14 @@ from .offsets import Offsets
 
 @dataclass(frozen=True)
 class ResultLayout:
-    """Attributes:
-    offsets: What is added to the amounts that a solver reports.
-    on: For each name that lives on a surface, that surface.
-    areas: For each surface, its area in each compartment.
-    rows: [name, region] its row in the readout, or NONE. It is None if sites are compartments.
-    site, region, members: As in `Layout`.
+    """A result layout holds the compartments and the names of a result, and where a solver's values go among them.
+
+    Attributes:
+        offsets: What is added to the amounts that a solver reports.
+        surface_of: For each name that lives on a surface, that surface.
+        areas: For each surface, its area in each compartment.
+        rows: The row in the readout of each [name, region], or NONE. It is None if the sites are the compartments.
+        site, region, compartment_at: These are the arrays of the same names in `Layout`.
     """
 
     mesh: Mesh
@@ -32,14 +37,17 @@ class ResultLayout:
     compartment_at: Array = field(default_factory=lambda: np.zeros((0, 0), int))
 
     def unfolded(self, values: Array, absent: Array | float = 0.0) -> Array:
-        """[..., name, compartment] from [..., row, site]."""
+        """Map values[..., row, site] to [..., name, compartment]. Where a name cannot be, the value is `absent`."""
         if self.rows is None:
             return values[..., : len(self.names), :]
         rows = self.rows[:, self.region]
         return np.where(rows == NONE, absent, values[..., rows, self.site])
 
     def located(self, row: Array, site: Array) -> tuple[Array, Array]:
-        """The number of the name, and the compartment; NONE for a row that only sums others."""
+        """Return the index of the name and the compartment of each row and site.
+
+        The compartment is NONE for a row that only sums others.
+        """
         if self.rows is None:
             return row, np.where(row < len(self.names), site, NONE)
         names, regions = np.full((2, max(self.rows.max() + 1, len(self.names))), NONE)

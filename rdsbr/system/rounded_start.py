@@ -1,4 +1,8 @@
-"""The nearest start and events without scattered molecules, for whatever cannot hold their correlations."""
+"""This module replaces scattered molecules by independent random rounding in each compartment.
+
+Scattering an exact number of molecules correlates all compartments, and some methods cannot hold those correlations.
+Rounding keeps the means, but lets the total vary.
+"""
 
 from dataclasses import replace
 

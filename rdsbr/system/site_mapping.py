@@ -1,4 +1,7 @@
-"""From arrays over compartments and species to arrays over sites and slots. See `layout.py`."""
+"""This module maps arrays over a model's compartments and species onto the solvers' sites and slots.
+
+`layout.py` defines sites, slots and regions, and `result_layout.py` undoes the mapping for results.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -20,13 +23,20 @@ from .result_layout import ResultLayout
 from .start import AllowedSpace, InitialAmounts
 from .totals import Totals
 
-_MAX_DROPPED_FRACTION = 0.2  # of the conductance across a surface
+_MAX_DROPPED_FRACTION = 0.2  # At most this part of the conductance across a surface may be lost between regions.
 
-DiffusionLinks = tuple[Array, Array]  # [link, 2] compartments, and [link] conductances
+DiffusionLinks = tuple[Array, Array]  # These are the compartments [link, 2] and the conductance of each link.
 
 
 class SiteMapping:
-    """`rooms` holds the species that solvers follow, in their order. A slot's new name is none of `taken`."""
+    """A site mapping converts each part of a system from compartments and species to sites and slots.
+
+    Attributes:
+        spaces: The allowed space of each species that solvers follow, in their order.
+        used_names: The names that a new slot or a new row of the readout must not take.
+        slot_species, slot_regions: The index of the species, and the region, of each slot.
+        allowed, sizes: Whether each slot may be in each site, and its volume or area there, as [site, slot].
+    """
 
     def __init__(self, layout: Layout, spaces: Mapping[str, AllowedSpace], used_names: Sequence[str]) -> None:
         self.layout, self.spaces, self.used_names = layout, spaces, used_names
@@ -45,6 +55,8 @@ class SiteMapping:
         return np.stack([layout.to_sites(self.spaces[one.species].sizes, one.region, 1) for one in self.slots], axis=1)
 
     def amounts(self, slot: Slot, whole: InitialAmounts) -> InitialAmounts:
+        """Return the part of a species' initial amounts that belongs to one of its slots."""
+
         def gathered(values: Array) -> Array:
             return self.layout.to_sites(values, slot.region)
 
@@ -52,7 +64,7 @@ class SiteMapping:
         return InitialAmounts(gathered(whole.poisson), gathered(whole.exact), scattered, whole.is_rounded)
 
     def transport(self, diffusion_links: Mapping[str, DiffusionLinks]) -> tuple[Mesh, Array]:
-        """The sites with their links, and conductances[slot, link]."""
+        """Return the mesh of the sites with their links, and conductances[slot, link]."""
         layout = self.layout
         if layout.has_one_region and all(links is layout.mesh.links for links, _ in diffusion_links.values()):
             return layout.mesh, np.array([conductance for _, conductance in diffusion_links.values()])
@@ -68,7 +80,7 @@ class SiteMapping:
         return layout.site_mesh(links), conductances.T
 
     def crossing_hops(self, species: str, diffusion_links: DiffusionLinks) -> Iterator[tuple[Reaction, Array]]:
-        """Hops from one region to the next, as conversions within the sites that have both."""
+        """Yield a species' hops between regions, as reactions within the sites that have both, with their rates."""
         layout, (links, conductance) = self.layout, diffusion_links
         crossing = (conductance > 0) & (layout.region[links[:, 0]] != layout.region[links[:, 1]])
         if not crossing.any():
@@ -92,7 +104,7 @@ class SiteMapping:
             )
 
     def _sites_of_faces(self, links: Array) -> Array:
-        """[link] the site of the patch that it crosses."""
+        """Return the site of the patch that each link crosses, or NONE."""
         layout = self.layout
         found: dict[frozenset[int], int] = {}
         for name in layout.crossed_surfaces:
@@ -102,6 +114,7 @@ class SiteMapping:
         return np.array([found.get(frozenset(link), NONE) for link in links.tolist()])
 
     def events(self, events: Events) -> Events:
+        """Return the events with each change of a species split into one for each of its slots."""
         if self.layout.has_one_region:
             return events
         jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
@@ -118,6 +131,8 @@ class SiteMapping:
                 yield change._replace(species=a, value=value, inside=inside, scatter=slots if change.scatter else ())
 
     def _in_region(self, tree: Node, region: int) -> Node:
+        """Return a tree with its fields and its counts taken from one region."""
+
         def count(leaf: Node) -> Node:
             if leaf.op != "count":
                 return leaf
@@ -127,7 +142,10 @@ class SiteMapping:
         return map_leaves(at_sites(tree, self.layout.compartment_index(region)), count)
 
     def readout(self, whole: Readout, result_layout: ResultLayout) -> tuple[Readout, ResultLayout]:
-        """A name that is in several regions gets a further row for each, from which results are put together."""
+        """Return the readout over slots, and the result layout that leads back from it to the compartments.
+
+        A name that is in several regions gets a further row for each, from which results are put together.
+        """
         layout = self.layout
         if layout.has_one_region:
             return whole, result_layout
@@ -154,7 +172,7 @@ class SiteMapping:
         )
 
     def totals(self, whole: Totals, readout: Readout, own: int) -> Totals:
-        """The last `own` of the totals are the model's, and the others are the readout's."""
+        """Return the totals over sites and slots. The last `own` are the model's, and the others are the readout's."""
         layout = self.layout
         if layout.has_one_region:
             return whole

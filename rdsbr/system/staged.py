@@ -1,4 +1,4 @@
-"""Weights of species that change in steps, since they use a parameter that events set."""
+"""This module holds weights of species that change in steps, because they use a parameter that events set."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,12 +11,12 @@ from ..base.arrays import Array
 
 @dataclass(frozen=True, kw_only=True)
 class StagedWeights:
-    """A table of weights for each stage of a run. Most models have only one stage.
+    """Staged weights are a table of weights for each stage of a run. Most models have only one stage.
 
     Attributes:
-        stages: [stage, row, species]
-        times: The earliest output time of each stage after the first.
-        stage: The one that `weights` shows. It is the first until `at` is called.
+        stage_weights: The weights of all stages, as [stage, row, species].
+        stage_times: The earliest output time of each stage after the first.
+        stage: The stage that `weights` shows. It is the first until `at` is called.
     """
 
     stages: Array

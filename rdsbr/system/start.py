@@ -1,4 +1,10 @@
-"""The molecules at time 0."""
+"""This module reads the initial amounts of a model, and defines the distribution of the counts at time 0.
+
+Each count is the sum of independent parts: a Poisson number, an exact number, a Bernoulli trial for a fraction of a
+molecule, and its share of the *scattered* molecules. Those are a given number of molecules that are placed at random,
+so their counts are multinomial. C stands for the covariance of the counts minus the diagonal matrix of their means,
+which is 0 for Poisson counts.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,9 +24,9 @@ from .zones import as_list, union
 
 
 class Scatter(NamedTuple):
-    """`number` molecules, each of which is in a compartment with the probability `chance`.
+    """A scatter is `number` molecules of one species, each of which is in compartment x with probability[x].
 
-    A number that is not whole is rounded up or down at random. The chances add up to less than 1 if the molecules
+    A number that is not whole is rounded up or down at random. The probabilities add up to less than 1 if the molecules
     may also become another of the solvers' species, across a surface.
     """
 
@@ -30,7 +36,7 @@ class Scatter(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Molecules that are scattered together, with the probabilities chance[compartment, index into `species`]."""
+    """A scatter batch is molecules that are scattered together, with probability[compartment, index into `species`]."""
 
     species: list[int]
     number: float
@@ -47,11 +53,12 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Start:
-    """The counts are Poisson(poisson) + whole + Bernoulli(fraction), each [compartment, species], and `scattered`.
+    """The initial distribution gives the counts as Poisson(poisson) + whole + Bernoulli(fraction), plus `scattered`.
 
     Attributes:
-        batch_of: For each entry of `scattered`, a label. Entries with the same label are the same molecules.
-        may_round: Whether the model allows `rounded` in place of this start, for a method that cannot scatter.
+        poisson, whole, fraction: Each has the shape [compartment, species].
+        batch_labels: A label for each entry of `scattered`. Entries with the same label are the same molecules.
+        may_round: Whether the model allows `rounded` in place of this distribution, for a method that cannot scatter.
     """
 
     poisson: Array
@@ -63,6 +70,7 @@ class Start:
 
     @cached_property
     def mean(self) -> Array:
+        """Return the mean counts, as [compartment, species]."""
         mean = self.poisson + self.whole + self.fraction
         for group in self.scattered:
             mean[:, group.species] += group.number * group.probability
@@ -70,11 +78,12 @@ class Start:
 
     @property
     def excess(self) -> Array:
-        """The variance less the mean, without scattered molecules: the weight of the pair source at time 0."""
+        """Return the variance minus the mean, without scattered molecules. It weights the pair source at time 0."""
         return -self.whole - self.fraction**2
 
     @cached_property
     def batches(self) -> list[Batch]:
+        """List the scattered molecules, with the entries that are the same molecules joined into one batch."""
         parts: dict[int, list[Scatter]] = {}
         for label, group in zip(self.batch_labels, self.scattered, strict=True):
             parts.setdefault(label, []).append(group)
@@ -88,8 +97,7 @@ class Start:
     def scatter_vectors(self) -> Array:
         """Return the vectors v for which scattered molecules add -v v^T to C, as [vector, compartment, species].
 
-        There is a vector for each entry of `scattered`, and those beyond the number of batches are 0. For N molecules
-        with the probabilities p, C is (var N - mean N) p p^T.
+        There is a vector for each entry of `scattered`, and those beyond the number of batches are 0.
         """
         vectors = np.zeros((len(self.scattered), *self.poisson.shape))
         for vector, batch in zip(vectors, self.batches, strict=False):
@@ -98,7 +106,7 @@ class Start:
         return vectors
 
     def rounded(self) -> "Start":
-        """Return a start with the same means, in which each compartment's count is rounded at random by itself."""
+        """Return a distribution with the same means, in which each count is rounded at random by itself."""
         whole, fraction = self.whole.copy(), self.fraction.copy()
         for group in self.scattered:
             a = group.species
@@ -107,7 +115,7 @@ class Start:
         return Start(self.poisson, whole, fraction)
 
     def well_mixed(self) -> "Start":
-        """Return the start in one compartment. Only molecules that may become several species are still scattered."""
+        """Return the distribution in one compartment. Only molecules that may become several species stay scattered."""
         if len(self.poisson) == 1:
             return self
         exact = (self.whole + self.fraction).sum(axis=0, keepdims=True)
@@ -123,16 +131,27 @@ class Start:
 
 
 class InitialAmounts(NamedTuple):
-    """Of one species: each compartment's Poisson mean and exact count, and each (number, chance) to scatter."""
+    """This class holds the initial amounts of one species.
+
+    Attributes:
+        poisson, exact: The mean of the Poisson part, and the exact count, in each compartment.
+        scattered: The number and the probabilities [compartment] of each group of molecules to scatter.
+        is_rounded: Whether an exact count that is not whole is rounded up or down at random.
+    """
 
     poisson: Array
     exact: Array
     scattered: list[tuple[float, Array]]
-    is_rounded: bool = True  # a count that is not whole is rounded up or down at random
+    is_rounded: bool = True
 
 
 class AllowedSpace(NamedTuple):
-    """Of one species, each [compartment]: where it may be, and the volume or the area there. That is never 0."""
+    """The allowed space of a species says where it may be, and how much room it has there.
+
+    Attributes:
+        allowed: Whether the species may be in each compartment.
+        sizes: Its volume or area in each compartment. This is never 0, even where the species is not allowed.
+    """
 
     allowed: Array
     sizes: Array
@@ -141,7 +160,7 @@ class AllowedSpace(NamedTuple):
 def build_initial_distribution(
     amounts: Sequence[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
 ) -> Start:
-    """Return the start of the solvers' species. `owners` names the model's species that each is a part of."""
+    """Return the initial distribution of the solvers' species. `owners` names the model's species of each."""
     poisson = np.stack([one.poisson for one in amounts], axis=1)
     exact = np.stack([one.exact for one in amounts], axis=1)
     whole = np.where([one.is_rounded for one in amounts], np.floor(exact), exact)
@@ -159,6 +178,7 @@ def build_initial_distribution(
 def read_amounts(
     species: Species, space: AllowedSpace, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]
 ) -> InitialAmounts:
+    """Return the amounts that the keys 'initial', 'count', 'place' and 'scatter' give to a species."""
     allowed = space.allowed
     holder = Holder(species, allowed)
     with place("initial"):
@@ -186,7 +206,7 @@ def read_amounts(
 def _read_scatter(
     group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array], fractional: bool
 ) -> tuple[float, Array]:
-    """The number of molecules, and the volume open to them in each compartment."""
+    """Return the number of molecules in an entry of 'scatter', and the volume open to them in each compartment."""
     table = group if isinstance(group, Mapping) else {"count": group}
     require_known(table, ("count", "zone"), "key")
     if "count" not in table or isinstance(table["count"], bool):
@@ -198,7 +218,10 @@ def _read_scatter(
 
 
 def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:
-    """On a `surface`, which is true for its compartments, the nearest of those."""
+    """Return the compartment that an entry of 'place' names.
+
+    For a species on a surface, `surface` is the mask of its compartments, and the nearest of those is returned.
+    """
     if isinstance(point, Mapping):
         require_known(point, ("count", "at", "site"), "key")
     if not isinstance(point, Mapping) or "count" not in point or len(point) != 2:
@@ -227,6 +250,7 @@ def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array |
 
 
 def whole_counts(counts: Array, fractional: bool) -> Array:
+    """Return the counts, rounded where they are whole up to round-off. Refuse any others, unless `fractional`."""
     rounded = np.rint(counts)
     near = abs(counts - rounded) <= 1e-9 * np.maximum(counts, 1)
     if not (fractional or near.all()):

@@ -1,4 +1,4 @@
-"""A model laid on its compartments: all that a solver needs."""
+"""This module defines the `System`: a model discretised on its compartments, with all that a solver needs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,12 +24,15 @@ from .transport import Hops, build_hops
 
 @dataclass(frozen=True)
 class System:
-    """Its compartments and species are the sites and slots of `layout.py`.
+    """A system holds the arrays that define the reaction-diffusion master equation of a model.
+
+    Its compartments and species are the sites and slots of `layout.py`.
 
     Attributes:
-        allowed, sizes: [compartment, species] where each may be, and its volume or area there.
-        owners: [species] the model's species.
-        doubts: About how the model is written.
+        allowed: Whether each species may be in each compartment, as [compartment, species].
+        sizes: The volume or the area of each species there, in the same shape.
+        model_species: For each species, the name of the model's species that it is a part of.
+        warnings: The warnings about how the model is written.
     """
 
     mesh: Mesh
@@ -49,25 +52,27 @@ class System:
 
     @property
     def size(self) -> int:
+        """Return the number of compartments."""
         return self.mesh.size
 
     @property
     def species(self) -> int:
+        """Return the number of species."""
         return len(self.network.species)
 
     @property
     def outflow(self) -> Array:
-        """[compartment, link, species] the rate at which a molecule here hops to that neighbour."""
+        """Return the rate at which a molecule hops to each neighbour, as [compartment, link, species]."""
         return self.hops.inflow * (self.sizes[self.hops.neighbours] / self.sizes[:, None])
 
     @cached_property
     def mobile(self) -> Array:
-        """[species] whether it hops anywhere."""
+        """Return whether each species hops anywhere."""
         return self.hops.loss.max(axis=0) > 0
 
     @cached_property
     def counted(self) -> list[int]:
-        """The species that start with exact counts in given compartments, or get them in an event."""
+        """List the species that start with exact counts in given compartments, or get them in an event."""
         return sorted({*np.flatnonzero(self.start.excess.any(axis=0)).tolist(), *self.events.given})
 
     @property
@@ -77,26 +82,27 @@ class System:
 
     @cached_property
     def counted_reactants(self) -> list[int]:
-        """The counted or scattered species that can reach a reaction that is not linear."""
+        """List the species with exact or scattered counts that can reach a reaction that is not linear."""
         binding = {a for pair in self.network.feeding for a in pair}
         exact = sorted({*self.counted, *(group.species for group in self.start.scattered)})
         return [a for a in exact if self.network.reachable([a]) & binding]
 
     @cached_property
     def active(self) -> Array:
-        """[reaction] whether it may ever fire."""
+        """Return whether each reaction may ever fire."""
         active = self.rates.can_fire
         active[self.network.general] = True
         return active
 
     @cached_property
     def program(self) -> Program:
-        """Each law's propensity and rate equation, and then the condition of each trigger."""
+        """Return the program of each law's propensity and rate equation, and then of each trigger's condition."""
         formulas = [tree for law in self.network.laws for tree in (law.propensity, law.rate_equation)]
         return assemble(formulas + [trigger.condition for trigger in self.events.triggers])
 
     @cached_property
     def coefficients(self) -> Rates:
+        """Return the coefficients of `program` in space and time."""
         owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.general, 2)]
         owners += [trigger.rule.label for trigger in self.events.triggers]
         labels = {slot: owner for owner, slots in zip(owners, self.program.uses, strict=True) for slot in slots}
@@ -104,18 +110,19 @@ class System:
 
     @cached_property
     def laws(self) -> LawRates | None:
+        """Return the table of the general laws with their coefficients, or None if all reactions are mass action."""
         if not self.network.laws:
             return None
         return LawRates(law_table(self.network, self.closure, self.program.tape), self.coefficients)
 
     @property
     def timed(self) -> tuple[TimedRate, ...]:
-        """All that depends on time."""
+        """Return all rates and coefficients that depend on time."""
         return self.rates.timed + self.coefficients.timed
 
     @cached_property
     def possible(self) -> Array:
-        """[species] whether it is there at the start, or can ever be made."""
+        """Return whether each species is present at time 0, or can ever be made."""
         network = self.network
         present = self.start.mean.max(axis=0) > 0
         present[list(self.events.given)] = True
@@ -129,12 +136,14 @@ class System:
 
     @cached_property
     def closure(self) -> Closure:
+        """Return the index tables from which the closures compute their reaction terms."""
         return closure(self.network, self.readout.pairs, self.counted)
 
     def on(self, sites: Array, neighbours: Array) -> "System":
-        """What the equations of these compartments need, once they have started.
+        """Return what the equations of these compartments need, once they have started.
 
-        `neighbours` is in the new numbers, and has rows for the first ones. The others are copies, and in no total.
+        `neighbours` uses the new numbering, and has rows for the first compartments only. The others are halo copies,
+        and count in no total.
         """
         own = np.arange(len(sites)) < len(neighbours)
         table = np.pad(neighbours, ((0, len(sites) - len(neighbours)), (0, 0)), constant_values=NO_LINK)
@@ -156,7 +165,10 @@ class System:
         return part
 
     def well_mixed(self) -> "System":
-        """One compartment of the same total volume, in which each molecule is anywhere that it may be, by chance."""
+        """Return the system in one compartment of the same total volume, which is the limit of fast diffusion.
+
+        Each molecule is then distributed evenly over the space in which it may be.
+        """
         network = self.network
         volumes = self.mesh.volumes
         open_sizes = self.sizes * self.allowed

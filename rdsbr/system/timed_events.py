@@ -1,7 +1,7 @@
-"""Plays through the events whose times do not depend on the counts, before any solver starts.
+"""This module simulates the events whose times do not depend on the counts, before any solver starts.
 
-The outcome is a list of jumps, and a time course for each parameter that those events change. Every method can
-follow those.
+It is a discrete-event simulation with symbols in place of the counts. The outcome is a list of jumps, and a step
+function of time for each parameter that those events change. Every method can follow those.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -19,7 +19,7 @@ from .event_changes import changes_of, order_conflicts
 from .event_queue import EventQueue, EventState, Execution, Instant, Rule, keys_in
 from .events import Circumstances, Jump, JumpReplay, ParameterStep
 
-_HORIZON_FACTOR = 1.01  # conditions are searched a little beyond the end, so that a switch at the end is found
+_HORIZON_FACTOR = 1.01  # Conditions are searched a little beyond the end, so that a switch at the end is found.
 
 
 def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
@@ -33,12 +33,12 @@ def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
 
 
 class TimedEvents:
-    """The outcome of the timed events in a run up to the time `end`.
+    """This class simulates the timed events of a run, and holds their outcome.
 
     Attributes:
-        jumps: In order of time.
-        steps: The values of each parameter in order, beginning with its first.
-        doubts: Warnings of events whose order matters, and was not stated.
+        jumps: The jumps, in order of time.
+        steps: The values of each parameter in order, beginning with its initial value.
+        warnings: For each pair of events whose order matters but was not stated, a warning.
     """
 
     def __init__(
@@ -50,12 +50,13 @@ class TimedEvents:
         variables: Sequence[int],
         end: float,
     ) -> None:
-        """Play through the `timed` rules.
+        """Simulate the timed events up to the time `end`.
 
         Args:
-            triggered: The rules that the counts set off. A jump is made wherever their conditions may switch in time.
-            parameters: The first values of the parameters that only the timed rules change, by known amounts.
-            names: Those of the species, for messages.
+            rules: All events. For those that the counts set off, a jump is made wherever their conditions may switch in
+                time.
+            parameters: The initial values of the parameters that only the timed rules change, by known amounts.
+            names: The names of the species, for messages.
             variables: The species that stand for the other parameters.
         """
         self.names, self.variables = names, variables
@@ -93,7 +94,7 @@ class TimedEvents:
         return _stepwise([-np.inf, *self.output_step_times(name).tolist()], [step.value for step in self.steps[name]])
 
     def _simulate(self) -> None:
-        """At time 0 every condition is checked. Later, only those that may have switched are."""
+        """Go through the calendar. All conditions are checked at time 0, and later those that may have switched."""
         calendar = self._calendar
         conditional = [rule for rule in (*self._queue.rules, *self._triggered) if rule.condition]
         parts = [source for source in calendar.sources if source.part]
@@ -117,7 +118,10 @@ class TimedEvents:
             calendar.update(self._record_jump(exact, late, switching, []), time)
 
     def _may_differ(self, source: TimeSource, first: Instant, second: Instant) -> bool:
-        """A part that varies smoothly is left to the solver, if it belongs to an event that the counts set off."""
+        """Tell whether a part of a condition may have different values at two neighbouring instants.
+
+        A part that varies smoothly is left to the solver, if it belongs to an event that the counts set off.
+        """
         if source.part is None:
             return False
         if is_smooth_in_time(source.part):
@@ -127,7 +131,7 @@ class TimedEvents:
         )
 
     def _record_jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
-        """Run the queue and note what it does. Return what was assigned to.
+        """Run the queue, record what it does as a jump, and return the targets of its assignments.
 
         `checked` are the rules whose conditions may have switched, and `listed` those that have this time in a list.
         """
@@ -157,7 +161,7 @@ class TimedEvents:
         return {one.target for rule, _, _ in executions for one in rule.assignments}
 
     def _run_queue(self, due: list[int], instant: Instant, is_late: bool) -> list[Execution]:
-        """Run the queue on symbols for the counts, and note each step of a parameter."""
+        """Run the queue on symbols for the counts, record each step of a parameter, and return the executions."""
         self._state.update((species, Node("count", value=species)) for species in self._counts_read)
         executions = []
         try:
@@ -177,6 +181,7 @@ class TimedEvents:
         return executions
 
     def _record_step(self, label: str, name: str, time: float, is_late: bool) -> None:
+        """Check the present value of a parameter, and append it to the parameter's steps."""
         value = self._state[name]
         require_valid(np.asarray(value.value), signed=True)
         if name in self._deciding and np.ndim(value.value):

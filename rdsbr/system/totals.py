@@ -1,4 +1,4 @@
-"""Sums of species over the grid or over a zone."""
+"""This module computes the totals: the weighted sums of species over the whole grid or over a zone."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,12 +12,12 @@ from .staged import StagedWeights
 
 @dataclass(frozen=True, kw_only=True)
 class Totals(StagedWeights):
-    """Total k is the sum over compartments x of members[zone[k], x] * (weights[k] @ counts[x]), plus an offset.
+    """Total k is the sum over compartments x of zone_masks[zone[k], x] * (weights[k] @ counts[x]), plus an offset.
 
-    Call `at` first, for the weights of an output time. Zone 0 is the whole grid, and a member is 0 or 1.
+    Call `at` first, for the weights of an output time. Zone 0 is the whole grid, and the entries of a mask are 0 or 1.
 
-    When a grid is collapsed, each molecule is in a zone by chance. The weights then include that chance, and
-    placement[stage, k] @ counts is the variance that it adds.
+    In a well-mixed run, each molecule is in a zone with some probability. The weights then include that probability,
+    and placement[stage, k] @ counts is the variance that it adds.
     """
 
     names: tuple[str, ...]
@@ -26,11 +26,15 @@ class Totals(StagedWeights):
     placement: Array | None = None
 
     def of(self, counts: Array) -> Array:
-        """[..., total] from counts[..., compartment, species], without the offsets."""
+        """Return the totals [..., total] of counts[..., compartment, species], without the offsets."""
         return self._weighted(self.weights, counts)
 
     def variance(self, mean: Array, correlation: Array | None = None) -> Array:
-        """correlation[zone, species, species] is C summed over all pairs of members; by default, 0."""
+        """Return the variance of each total.
+
+        correlation[zone, species, species] is C, the covariance minus its Poisson part, summed over all pairs of
+        compartments in the zone. By default it is 0.
+        """
         variance = self._weighted(self.weights**2, mean)
         if correlation is not None:
             total, index, weight = self._products
@@ -39,7 +43,7 @@ class Totals(StagedWeights):
 
     @cached_property
     def _products(self) -> tuple[Array, tuple[Array, Array, Array], Array]:
-        """For each pair of species in a total: the total, the place in a `correlation`, and the product of weights."""
+        """Return, for each pair of species in a total: the total, its index in a `correlation`, and its weight."""
         used = (np.flatnonzero(weights).tolist() for weights in self.weights)
         terms = [(total, a, b) for total, species in enumerate(used) for a, b in product(species, species)]
         total, a, b = np.array(terms, int).reshape(-1, 3).T
@@ -47,13 +51,15 @@ class Totals(StagedWeights):
 
     @cached_property
     def _by_zone(self) -> list[Array]:
+        """List the indices of the totals of each zone."""
         return [np.flatnonzero(self.zone == zone) for zone in range(len(self.members))]
 
     def placement_variance(self, mean: Array) -> Array:
+        """Return the variance that each total has in a well-mixed run because molecules are in its zone at random."""
         return np.zeros(len(self.names)) if self.placement is None else self.placement[self.stage] @ mean[0]
 
     def well_mixed(self, probabilities: Array) -> "Totals":
-        """chances[compartment, species] says where a molecule is."""
+        """Return the totals in one compartment, given where molecules are as probabilities[compartment, species]."""
         inside = np.minimum(self.members @ probabilities, 1)
         inside[0] = 1
         inside = inside[self.zone]
@@ -66,6 +72,7 @@ class Totals(StagedWeights):
         )
 
     def _weighted(self, weights: Array, counts: Array) -> Array:
+        """Return the sum of weights[k] @ counts over the zone of each total k."""
         if len(self.members) == 1:
             return (self.members[0] @ counts) @ weights.T
         result = np.empty((*counts.shape[:-2], len(self.names)))

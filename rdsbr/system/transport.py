@@ -1,4 +1,7 @@
-"""Diffusion as unary conversion between compartments: the sparse generator H."""
+"""This module holds diffusion as first-order hops between compartments, which make up the sparse generator H.
+
+Under diffusion alone, the mean counts obey dn/dt = H n.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +14,12 @@ from ..space.windows import neighbour_table
 
 
 class Hops(NamedTuple):
-    """H, with a padded row for each compartment.
+    """The hops are the generator H in ELLPACK form, with a row of equal length for each compartment.
 
     Attributes:
-        neighbours: [compartment, link]
-        inflow: [compartment, link, species] the rate at which a molecule in that neighbour hops here.
-        loss: [compartment, species] the rate at which a molecule here hops away.
+        neighbours: The neighbours of each compartment, as [compartment, link]. Negative entries pad the rows.
+        inflow: The rate at which a molecule in that neighbour hops here, as [compartment, link, species].
+        loss: The rate at which a molecule here hops away, as [compartment, species].
     """
 
     neighbours: Array
@@ -24,19 +27,19 @@ class Hops(NamedTuple):
     loss: Array
 
     def conductance(self, mesh: Mesh, sizes: Array) -> Array:
-        """[link, species] the volume or the area that crosses each link of the mesh in unit time."""
+        """Return the volume or the area that crosses each link of the mesh in unit time, as [link, species]."""
         places = neighbour_table(mesh.size, mesh.links)[1]
         return self.inflow.reshape(-1, self.loss.shape[1])[places[:, 0]] * sizes[mesh.links[:, 1]]
 
     def entries(self) -> tuple[Array, Array, Array, Array]:
-        """The origin, target, species and rate of every hop that can happen."""
+        """Return the origin, the target, the species and the rate of every hop that can happen."""
         target, link, species = np.nonzero(self.inflow)
         return self.neighbours[target, link], target, species, self.inflow[target, link, species]
 
 
 @inner
 def diffusion(hops: Hops, values: Array, site: int, a: int) -> float:
-    """One entry of H values."""
+    """Return the entry of H @ values for one site and the species `a`."""
     result = -hops.loss[site, a] * values[site, a]
     for link in range(hops.neighbours.shape[1]):
         if hops.neighbours[site, link] < 0:
@@ -46,7 +49,10 @@ def diffusion(hops: Hops, values: Array, site: int, a: int) -> float:
 
 
 def build_hops(mesh: Mesh, conductances: Any, sizes: Array) -> Hops:
-    """conductances[species, link] is the volume or the area that crosses in unit time; `sizes` is [site, species]."""
+    """Return the hops on a mesh, for the volumes or areas sizes[site, species].
+
+    conductances[species, link] is the volume or the area that crosses a link in unit time.
+    """
     neighbours, places = neighbour_table(mesh.size, mesh.links)
     # Unused places of the table take the row of zeros at the end.
     link_at = np.full(neighbours.size, -1)

@@ -1,4 +1,4 @@
-"""Zones, as sets of compartments."""
+"""This module turns the names of zones into masks of compartments."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +10,12 @@ from ..base.errors import InputError, require_known
 
 
 def as_list(value: Any) -> list[Any]:
-    """Where a model may give one thing or a list of them."""
+    """Return a list for a value that a model may give as one thing, as a list of them, or as None."""
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [] if value is None else [value]
 
 
 def union(zones: Mapping[str, Array], names: Any, size: int) -> Array:
-    """The compartments of a zone, or of a list of zones; all of them for None."""
+    """Return whether each compartment is in a zone, or in any of a list of zones. None stands for the whole grid."""
     if names is None:
         return np.ones(size, bool)
     require_known(as_list(names), zones, "zone")
