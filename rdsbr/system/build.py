@@ -4,20 +4,21 @@ It works in two passes. The first reads the species, reactions, events and outpu
 second maps them onto the sites and slots that solvers use, which `layout.py` explains.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import compress, product
 
 import numpy as np
 
 from ..base import memory
-from ..base.arrays import Array
 from ..base.errors import InputError, place
 from ..kinetics.laws import scalar_if_even
+from ..kinetics.network import Network
 from ..model.model import Model, origin_of, reactions_of
 from ..model.operations import folded, map_fields
-from ..model.reactions import Reaction, without_side
-from ..model.scope import Quantity, Scope
+from ..model.reactions import Reaction
+from ..model.scope import Quantity
 from ..model.species import Species, density_of
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
@@ -25,15 +26,15 @@ from .constants import ConstantAmount, read_constant_amount, require_valid_amoun
 from .event_queue import keys_in
 from .event_reader import EventReader, changing_parameters, require_fixed
 from .geometry import Geometry
-from .layout_choice import choose_layout, sides_of
+from .layout_choice import choose_layout
 from .mobility import Mobility
 from .network_builder import NetworkBuilder
 from .observables import Observables
-from .offsets import Offsets
+from .rates import Rates
 from .reaction_domains import reaction_domains
 from .readout import Readout
 from .resolved_reactions import ResolvedReaction, SideResolver, resolve_reaction
-from .result_layout import ResultLayout
+from .result_layout import Offsets, ResultLayout
 from .site_mapping import DiffusionLinks, SiteMapping
 from .start import InitialAmounts, build_initial_distribution, read_amounts
 from .system import System
@@ -60,64 +61,58 @@ class _SystemBuilder:
 
     def __init__(self, model: Model, end: float) -> None:
         self.model = model
-        require_fixed(
-            model, "the geometry", [model.zones, model.volume, model.grid._quantities() if model.grid else None]
-        )
+        grid_values = model.grid._quantities() if model.grid else None
+        require_fixed(model, "the geometry", [model.zones, model.volume, grid_values])
         self.geometry = geometry = Geometry(model)
-        self.mesh, self.zones = geometry.mesh, geometry.zones
-        entries = len(model.species) * (16 + 6 * len(self.mesh.dims)) + 4 * len(model.reactions)
-        memory.require_free(8.0 * self.mesh.size * entries, "the model", "Use a coarser grid.")
+        self.mesh = mesh = geometry.mesh
+        entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
+        memory.require_free(8.0 * mesh.size * entries, "the model", "Use a coarser grid.")
         self.dynamic_species = [name for name, species in model.species.items() if not species.constant]
         if not self.dynamic_species:
             raise InputError("every species is constant, so there is nothing to solve. Let one of them change.")
         self.has_units = bool(geometry.scope.used_units)
-        self.amounts: dict[str, InitialAmounts] = {}
-        self.mobility: dict[str, Mobility] = {}
-        self.initial_scope = self._scope(self._rate_symbols(), self._rate_symbols())
+
+        densities = self._rate_symbols()
+        self.initial_scope = geometry.located.with_symbols(densities, densities)
         for name in model.parameters:
             self.initial_scope.lookup(normalise(name))
         switches = changing_parameters(model)
-        self.scope = self._scope(
-            self._rate_symbols(), self._rate_symbols(), switches
-        )  # it refuses a switch where events cannot act
-        self._read_mobility({name: one for name, one in model.species.items() if not one.on}, {})
-        self.reactions = list(self._resolve_reactions())
-        self.sides = SideResolver(self.reactions, geometry, {name: one.allowed for name, one in self.mobility.items()})
-        self.terms = [sides_of(resolved, self.sides) for resolved in self.reactions]
-        self.layout = choose_layout(geometry, self.sides, self.reactions, self.terms)
-        self.areas = {
-            name: np.bincount(patches.hosts, patches.area, self.mesh.size)
-            for name, patches in self.layout.patches.items()
-        }
-        self._read_mobility({name: one for name, one in model.species.items() if one.on}, self.areas)
+        base_scope = self.initial_scope if switches else geometry.located
+        self.scope = base_scope.with_symbols(densities, densities, switches)
+
+        # The species in the volume decide the layout, and the layout decides where the species on surfaces are.
+        self.mobility = {name: self._read_mobility(name) for name, one in model.species.items() if not one.on}
+        allowed = {name: one.allowed for name, one in self.mobility.items()}
+        self.sides = SideResolver(list(self._resolve_reactions()), geometry, allowed)
+        self.layout = choose_layout(geometry, self.sides)
+        self.areas = {name: np.bincount(one.hosts, one.area, mesh.size) for name, one in self.layout.patches.items()}
+        self.mobility |= {name: self._read_mobility(name) for name, one in model.species.items() if one.on}
+
+        self.amounts: dict[str, InitialAmounts] = {}
         for name, species in model.species.items():
             with place(f"species '{name}'"):
-                self.amounts[name] = read_amounts(
-                    species, self.mobility[name].space, self.mesh, self.initial_scope, self.zones
-                )
-        self.constants = {
-            name: self._constant_amount(name) for name, species in model.species.items() if species.constant
-        }
-        counts = self._scope(self._event_symbols("count"), self._event_symbols("density"), switches)
+                self.amounts[name] = read_amounts(species, self.mobility[name].space, geometry, self.initial_scope)
+        self.constants = {name: self._constant_amount(name) for name, one in model.species.items() if one.constant}
+
+        event_scope = base_scope.with_symbols(self._event_symbols("count"), self._event_symbols("density"), switches)
         spaces = {name: self.mobility[name].space for name in self.dynamic_species}
-        self.events = EventReader(model, self.initial_scope, counts, spaces, self.zones, end)
+        self.events = EventReader(geometry, self.initial_scope, event_scope, spaces, end)
         self._require_valid_constants()
-        constant_counts = {name: constant.amount for name, constant in self.constants.items()}
-        self.observables = Observables(model, geometry.scope, self.events, constant_counts, self.zones, self.mesh.size)
+        self.observables = Observables(geometry, self.events, self.constants)
+
+        # Each variable and each tracked formula is carried by a species that does not move and is not rounded.
         for name in self.observables.solver_species[len(self.dynamic_species) :]:
             self.mobility.setdefault(name, Mobility(Species(), geometry, self.scope))
-            nothing = np.zeros(self.mesh.size)
-            self.amounts[name] = InitialAmounts(nothing, self.events.initial_values.get(name, 0.0) + nothing, [], False)
+            zeros = np.zeros(mesh.size)
+            self.amounts[name] = InitialAmounts(zeros, self.events.initial_values.get(name, 0.0) + zeros, [], False)
 
     def _constant_amount(self, name: str) -> ConstantAmount:
         """Return the amount of a constant species. It is read a second time only if an event may change it."""
+        initial = ConstantAmount(number(self.amounts[name].poisson), number(self.amounts[name].exact))
         if not self.model.events:
-            return ConstantAmount(number(self.amounts[name].poisson), number(self.amounts[name].exact))
+            return initial
         with place(f"species '{name}'"):
-            room = self.mobility[name].space
-            return read_constant_amount(
-                self.model.species[name], self.amounts[name], room, self.mesh, self.scope, self.initial_scope
-            )
+            return read_constant_amount(self.mobility[name], initial, self.scope, self.initial_scope)
 
     def _require_valid_constants(self) -> None:
         """Refuse a constant species to which a timed event gives an impossible amount."""
@@ -128,22 +123,16 @@ class _SystemBuilder:
                     amounts = constant.mapped(self.events.resolve_for_outputs)
                     require_valid_amounts(amounts, self.model.species[name], timed.output_step_times(str(switch)))
 
-    def _scope(
-        self, bare: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Sequence[str] = ()
-    ) -> Scope:
-        """Return a scope in which species have these meanings when written as A and as [A], and with these switches."""
-        return (self.initial_scope if switches else self.geometry.located).with_symbols(bare, bracketed, switches)
-
     def _dimension(self, name: str, kind: str) -> Dimension:
         """Return the dimension of the "count" or the "density" of a species."""
         return density_of(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
 
     def _rate_symbols(self) -> dict[str, Quantity]:
         """Return the symbols that rates may use: the density of each species, also on either side of a surface."""
-        terms = [name + side for name in self.model.species for side in ("", *SIDES * bool(self.model.surfaces))]
+        sides = ("", *SIDES) if self.model.surfaces else ("",)
         return {
-            term: Quantity(Node("density", value=term), self._dimension(without_side(term), "density"))
-            for term in terms
+            name + side: Quantity(Node("density", value=name + side), self._dimension(name, "density"))
+            for name, side in product(self.model.species, sides)
         }
 
     def _event_symbols(self, kind: str) -> dict[str, Quantity]:
@@ -154,10 +143,10 @@ class _SystemBuilder:
             leaves[name] = map_fields(folded("/", constant.amount, number(sizes)), scalar_if_even)
         return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
 
-    def _read_mobility(self, species: Mapping[str, Species], areas: Mapping[str, Array]) -> None:
-        for name, one in species.items():
-            with place(f"species '{name}'"):
-                self.mobility[name] = Mobility(one, self.geometry, self.scope, areas.get(one.on or ""))
+    def _read_mobility(self, name: str) -> Mobility:
+        species = self.model.species[name]
+        with place(f"species '{name}'"):
+            return Mobility(species, self.geometry, self.scope, self.areas.get(species.on) if species.on else None)
 
     def _resolve_reactions(self) -> Iterator[ResolvedReaction]:
         for reaction in reactions_of(self.model):
@@ -167,67 +156,52 @@ class _SystemBuilder:
 
     def system(self) -> System:
         """Return the system, with everything mapped onto the solvers' sites and slots."""
-        model, events = self.model, self.events
-        solver_species = self.observables.solver_species
         spaces = {name: one.space for name, one in self.mobility.items()}
-        mapping = SiteMapping(
-            self.layout, {name: spaces[name] for name in solver_species}, [*spaces, *model.outputs, *model.totals]
-        )
-        constant = {name: one.mapped(events.resolve_for_rates) for name, one in self.constants.items()}
-        diffusion_links = self._diffusion_links(solver_species)
-        reactions = self._add_reactions(
-            NetworkBuilder(mapping.slots, mapping.sizes, constant, spaces), mapping, diffusion_links
-        )
-        network = reactions.network()
-        whole, totals, offsets = self.observables.build()
-        result_layout = ResultLayout(
-            self.mesh, whole.names, offsets, self._surfaces_of_names(whole, offsets), self.areas
-        )
-        readout, result_layout = mapping.readout(whole, result_layout)
-        mesh, conductances = mapping.transport(diffusion_links)
-        warnings = [
-            *self.geometry.warnings,
-            *self.layout.warnings,
-            *(one for resolved in self.reactions for one in resolved.warnings),
-        ]
-        owners = tuple(slot.species for slot in mapping.slots)
+        mapping = SiteMapping(self.layout, spaces, self.observables.solver_species)
+        links = self._diffusion_links()
+        network, rates = self._network_and_rates(mapping, links)
+        readout, totals, offsets = self.observables.build()
+        surface_of = self._surfaces_of_names(readout, offsets)
+        result_layout = ResultLayout(self.mesh, readout.names, offsets, surface_of, self.areas)
+        readout, result_layout = mapping.readout(readout, result_layout)
+        mesh, conductances = mapping.transport(links)
+        model_species = tuple(slot.species for slot in mapping.slots)
         amounts = [mapping.amounts(slot, self.amounts[slot.species]) for slot in mapping.slots]
-        warnings += events.timed.warnings.values()
+        warnings = [*self.geometry.warnings, *self.layout.warnings]
+        warnings += [warning for resolved in self.sides.reactions for warning in resolved.warnings]
         return System(
             mesh=mesh,
             network=network,
-            rates=reactions.rates(),
+            rates=rates,
             hops=build_hops(mesh, conductances, mapping.sizes),
-            start=build_initial_distribution(amounts, owners, model.species),
+            start=build_initial_distribution(amounts, model_species, self.model.species),
             readout=replace(readout, extra_pairs=tuple(network.feeding)),
             totals=mapping.totals(totals, readout, offsets.n_totals),
             has_units=self.has_units,
             allowed=mapping.allowed,
             sizes=mapping.sizes,
-            events=mapping.events(events.events()),
+            events=mapping.events(self.events.events()),
             report=result_layout,
-            owners=owners,
-            doubts=tuple(warnings),
+            owners=model_species,
+            doubts=(*warnings, *self.events.timed.warnings.values()),
         )
 
     def _surfaces_of_names(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
         """Return the surface of each name that lives on one. An output does so if all of its species do."""
-        surfaces = {name: one.on for name, one in self.model.species.items() if one.on}
-        for name in self.model.outputs if surfaces else ():
-            row = readout.names.index(name)
-            parts = {
-                surfaces.get(self.dynamic_species[a])
-                for a in np.flatnonzero(readout.involved[row, : len(self.dynamic_species)])
-            }
-            if len(parts) == 1 and row not in offsets.by_name and (surface := parts.pop()):
-                surfaces[name] = surface
-        return surfaces
+        surface_of = {name: one.on for name, one in self.model.species.items() if one.on}
+        if surface_of:
+            for name in self.model.outputs:
+                row = readout.names.index(name)
+                surfaces = {surface_of.get(one) for one in compress(self.dynamic_species, readout.involved[row])}
+                if len(surfaces) == 1 and row not in offsets.by_name and (surface := surfaces.pop()):
+                    surface_of[name] = surface
+        return surface_of
 
-    def _diffusion_links(self, solver_species: list[str]) -> dict[str, DiffusionLinks]:
-        """Return the links along which each of these species diffuses, with their conductances."""
+    def _diffusion_links(self) -> dict[str, DiffusionLinks]:
+        """Return the links along which each of the solvers' species diffuses, with their conductances."""
         sheets: dict[str, DiffusionLinks] = {}
         diffusion_links = {}
-        for name in solver_species:
+        for name in self.observables.solver_species:
             mobility = self.mobility[name]
             surface = mobility.species.on
             with place(f"species '{name}'"):
@@ -240,26 +214,24 @@ class _SystemBuilder:
                 diffusion_links[name] = (sheets[surface][0], mobility.surface_conductance(*sheets[surface]))
         return diffusion_links
 
-    def _add_reactions(
-        self, reactions: NetworkBuilder, mapping: SiteMapping, diffusion_links: Mapping[str, DiffusionLinks]
-    ) -> NetworkBuilder:
-        """Add the model's reactions, then the exchange through walls, and then the hops from one region to another."""
-        for resolved, sides in zip(self.reactions, self.terms, strict=True):
+    def _network_and_rates(self, mapping: SiteMapping, links: Mapping[str, DiffusionLinks]) -> tuple[Network, Rates]:
+        """Return the network and its rates: the model's reactions, exchange through walls, and hops between regions."""
+        resolve = self.events.resolve_for_rates
+        builder = NetworkBuilder(mapping, {name: one.mapped(resolve) for name, one in self.constants.items()})
+        for resolved, sides in zip(self.sides.reactions, self.sides.term_sides, strict=True):
             with place(f"rate of reaction '{resolved.reaction.name}'"):
-                domains = reaction_domains(self.layout, self.sides, resolved)
-                reactions.add_model_reaction(
-                    resolved._replace(rate=self.events.resolve_for_rates(resolved.rate)), domains, sides
-                )
-        for slot in mapping.slots if self.mesh.dims else ():
-            if not self.mobility[slot.species].species.on:
+                domains = list(reaction_domains(self.layout, self.sides, resolved))
+                builder.add_model_reaction(resolved._replace(rate=resolve(resolved.rate)), domains, sides)
+        for slot in mapping.slots:
+            if self.mesh.dims and not self.mobility[slot.species].species.on:
                 with place(f"species '{slot.species}'"):
                     walls = self.mobility[slot.species].wall_rates()
                 leaving, entering = (self.layout.to_sites(rates, slot.region) for rates in walls)
                 if leaving.any():
-                    reactions.add(Reaction("wall", {slot.name: 1}, {}, ""), leaving)
+                    builder.add(Reaction("wall", {slot.name: 1}, {}, ""), leaving)
                 if entering.any():
-                    reactions.add(Reaction("reservoir", {}, {slot.name: 1}, ""), entering)
-        for name, own in diffusion_links.items():
-            for hop in mapping.crossing_hops(name, own):
-                reactions.add(*hop)
-        return reactions
+                    builder.add(Reaction("reservoir", {}, {slot.name: 1}, ""), entering)
+        for name in links:
+            for reaction, rates in mapping.crossing_hops(name, *links[name]):
+                builder.add(reaction, rates)
+        return builder.network(), builder.rates()

@@ -5,7 +5,7 @@ amount is an expression tree, because it follows any parameter that an event cha
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from ..model.operations import at_sites, evaluate, folded, mentions
 from ..model.scope import Scope, require_valid
 from ..model.species import Species, density_of
 from ..model.syntax import Node, number
-from ..space.mesh import Mesh
-from .start import AllowedSpace, InitialAmounts, read_amounts, whole_counts
+from .mobility import Mobility
+from .start import read_amounts, whole_counts
 from .zones import as_list
 
 
@@ -50,36 +50,37 @@ class ConstantAmount(NamedTuple):
 
         It is the product of poisson + max(exact - k, 0) over k = 0, ..., taken - 1.
         """
-        left = (folded("max", folded("-", self.exact, number(float(gone))), number(0.0)) for gone in range(taken))
-        return reduce(lambda left, right: folded("*", left, right), (folded("+", self.poisson, n) for n in left))
+        remaining = (folded("max", folded("-", self.exact, number(float(k))), number(0.0)) for k in range(taken))
+        return reduce(partial(folded, "*"), (folded("+", self.poisson, count) for count in remaining))
 
 
 def read_constant_amount(
-    species: Species, initial: InitialAmounts, space: AllowedSpace, mesh: Mesh, scope: Scope, initial_scope: Scope
+    mobility: Mobility, initial: ConstantAmount, scope: Scope, initial_scope: Scope
 ) -> ConstantAmount:
     """Return the amount of a constant species, with a "switch" leaf for each parameter that events change.
 
-    `first` holds its amounts at time 0.
+    `initial` is its amount at time 0.
     """
+    species, space = mobility.species, mobility.space
     holder = Holder(species, space.allowed)
-    poisson = number(initial.poisson)
     density = scope.timed(0 if species.initial is None else species.initial, density_of(species), holder)
+    poisson = initial.poisson
     if mentions(density, "switch"):
         poisson = folded("*", density, number(space.sizes * space.allowed))
     parts = [(0 if species.count is None else species.count, 1.0 * space.allowed)]
     for point in as_list(species.place):
         one_molecule = Species(on=species.on, place={**point, "count": 1})
-        parts.append((point["count"], read_amounts(one_molecule, space, mesh, initial_scope, {}).exact))
+        parts.append((point["count"], read_amounts(one_molecule, space, mobility.geometry, initial_scope).exact))
     counts = [folded("*", scope.timed(value, holder=holder), number(field)) for value, field in parts]
-    exact = reduce(lambda left, right: folded("+", left, right), counts)
-    return ConstantAmount(poisson, exact if mentions(exact, "switch") else number(initial.exact))
+    exact = reduce(partial(folded, "+"), counts)
+    return ConstantAmount(poisson, exact if mentions(exact, "switch") else initial.exact)
 
 
-def require_valid_amounts(amount: ConstantAmount, species: Species, times: Array) -> None:
+def require_valid_amounts(constant: ConstantAmount, species: Species, times: Array) -> None:
     """Refuse an amount that events make negative, or an exact count that they make fractional, at any of the times."""
-    if mentions(amount.amount, "count"):
+    if mentions(constant.amount, "count"):
         return
     for time in times.tolist():
         with place(f"after the event at t = {max(round(time, 9), 0):.6g}"):
-            require_valid(np.asarray(evaluate(amount.poisson, time)))
-            whole_counts(require_valid(np.asarray(evaluate(amount.exact, time))), species.fractional)
+            require_valid(np.asarray(evaluate(constant.poisson, time)))
+            whole_counts(require_valid(np.asarray(evaluate(constant.exact, time))), species.fractional)

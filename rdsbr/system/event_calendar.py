@@ -35,7 +35,8 @@ def _shortest_decimal(time: float, slack: float) -> float:
 
     Most thresholds are round numbers, and a condition with `==` holds only if the time is exactly on its threshold.
     """
-    return next(near for digits in range(18) if abs((near := float(f"{time:.{digits}e}")) - time) <= slack)
+    candidates = (float(f"{time:.{digits}e}") for digits in range(18))
+    return next(near for near in candidates if abs(near - time) <= slack)
 
 
 class TimeSource(NamedTuple):
@@ -119,10 +120,9 @@ class EventCalendar:
             self._next.pop(index, None)
             return
         time = float(times[following])
-        if (
-            not self._is_exact[index]
-            and (rounded := _shortest_decimal(time, self.resolution / 20)) > now + self.resolution
-        ):
-            time = rounded
+        if not self._is_exact[index]:
+            rounded = _shortest_decimal(time, self.resolution / 20)
+            if rounded > now + self.resolution:
+                time = rounded
         self._next[index] = time
         heapq.heappush(self._heap, (time, index))

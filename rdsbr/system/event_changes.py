@@ -48,9 +48,7 @@ def changes_of(executions: Sequence[Execution], names: Sequence[str], variables:
 
 
 def _may_have_fractions(change: Change) -> bool:
-    if change.value.op != "value":
-        return True
-    return bool(np.any(whole_and_fraction(change.value.value)[1] * change.inside))
+    return change.value.op != "value" or bool(np.any(whole_and_fraction(change.value.value)[1] * change.inside))
 
 
 def _with_change(changes: list[Change], change: Change) -> list[Change]:

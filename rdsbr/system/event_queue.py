@@ -12,7 +12,7 @@ to any counts.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,11 @@ class Rule(NamedTuple):
         """List the trees that decide when the event is executed."""
         return [self.condition, self.priority] if self.condition else [self.priority]
 
+    @property
+    def is_triggered(self) -> bool:
+        """Tell whether the counts decide when the event is executed."""
+        return any(mentions(tree, "count") for tree in self.deciding_trees)
+
 
 class Instant(NamedTuple):
     """An instant is a time at which events fire, together with the time at which their conditions are checked.
@@ -123,7 +128,7 @@ class Execution(NamedTuple):
     rank: tuple[Array, int]
 
 
-def substituted(tree: Node, state: EventState, time: Any = None) -> Node:
+def substituted(tree: Node, state: Mapping[Any, Node], time: Any = None) -> Node:
     """Return the tree with the values that the state has, and with the time if one is given."""
 
     def replacement(leaf: Node) -> Node:
@@ -184,7 +189,7 @@ class EventQueue:
 
     def __init__(self, rules: Sequence[Rule], trigger_states: Sequence[Any]) -> None:
         self.rules = rules
-        self.trigger_states = [np.asarray(value) for value in trigger_states]
+        self.trigger_states = list(map(np.asarray, trigger_states))
         self._waiting: list[_QueuedEvent] = []
         self._checks = 0
         self._readers: dict[Hashable, set[int]] = defaultdict(set)
@@ -226,7 +231,7 @@ class EventQueue:
                 rising = now & ~self.trigger_states[index]
                 self.trigger_states[index] = now
                 if not rule.persistent:
-                    self._waiting = [_only_in_runs(one, now) if one.rule == index else one for one in self._waiting]
+                    self._waiting = [q._replace(runs=q.runs & now) if q.rule == index else q for q in self._waiting]
             if rising.any():
                 values = _assignment_values(rule, state, instant) if rule.values_from_trigger_time else None
                 self._waiting.append(_QueuedEvent(index, rising, values, self._checks))
@@ -239,7 +244,7 @@ class EventQueue:
         for index in np.unique(first).tolist():
             queued = self._waiting[index]
             runs = queued.runs & (first == index)
-            self._waiting[index] = _only_in_runs(queued, ~runs)
+            self._waiting[index] = queued._replace(runs=queued.runs & ~runs)
             rule = self.rules[queued.rule]
             values = queued.values or _assignment_values(rule, state, instant)
             for assignment, value in zip(rule.assignments, values, strict=True):
@@ -254,10 +259,6 @@ class EventQueue:
         if not np.isfinite(priority).all():
             raise RunError(f"the priority of the event '{rule.label}' is not a finite number. Check its divisions.")
         return np.where(queued.runs, priority, -np.inf)
-
-
-def _only_in_runs(queued: _QueuedEvent, runs: Array) -> _QueuedEvent:
-    return queued._replace(runs=queued.runs & runs)
 
 
 def _assignment_values(rule: Rule, state: EventState, instant: Instant) -> list[Node]:

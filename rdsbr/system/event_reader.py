@@ -18,19 +18,22 @@ from ..model.coarsening import Holder
 from ..model.events import Event, assignments
 from ..model.linear import is_zero
 from ..model.model import Model, formula_of, parameters_in
-from ..model.operations import folded, map_leaves, mentions, walk
+from ..model.operations import folded, mentions, walk
 from ..model.scope import Scope
 from ..model.species import density_of
 from ..model.syntax import Node, branch, normalise, number
 from ..model.units import NUMBER, TIME, Dimension
 from .event_changes import checked_amount
-from .event_queue import Assignment, Rule, keys_in
+from .event_queue import Assignment, Rule, keys_in, substituted
 from .events import Change, Events, Trigger
+from .geometry import Geometry
 from .start import AllowedSpace
 from .timed_events import TimedEvents
 from .zones import as_list, union
 
 Result = TypeVar("Result")
+
+_NEEDS_ONE_COMPARTMENT = "on a grid, the counts cannot set off an event or change a parameter. Use 'at'."
 
 
 def changing_parameters(model: Model) -> list[str]:
@@ -57,13 +60,7 @@ class EventReader:
     """
 
     def __init__(
-        self,
-        model: Model,
-        initial_scope: Scope,
-        scope: Scope,
-        spaces: Mapping[str, AllowedSpace],
-        zones: Mapping[str, Array],
-        end: float,
+        self, geometry: Geometry, initial_scope: Scope, scope: Scope, spaces: Mapping[str, AllowedSpace], end: float
     ) -> None:
         """Read the events of a run up to the time `end`.
 
@@ -72,42 +69,33 @@ class EventReader:
             scope: The scope in which the parameters that events change are switches, and a species is its count.
             spaces: The allowed space of each species that is not constant, in the order of the species.
         """
-        self.model, self.initial_scope, self.scope, self.spaces, self.zones = model, initial_scope, scope, spaces, zones
+        self.model = model = geometry.model
+        self.zones = geometry.zones
+        self.initial_scope, self.scope, self.spaces = initial_scope, scope, spaces
         self.sizes = np.stack([space.sizes for space in spaces.values()], axis=1) if model.events else np.ones((1, 1))
         self.species_index = {name: index for index, name in enumerate(spaces)}
-        self.initial_values = {
-            name: initial_scope.field(name, self._dimension(name), signed=True) for name in changing_parameters(model)
-        }
+        changing = changing_parameters(model)
+        self.initial_values = {name: initial_scope.field(name, self._dimension(name), signed=True) for name in changing}
         rules = []
         for position, (label, event) in enumerate(model.events.items()):
             with place(f"event '{label}'"):
                 rules.append(self._rule(label, position, event))
-        self.variables = self._parameters_set_by(rules, _reads_counts)
-        self.reported = self.variables
+
+        self.reported = self.variables = _parameters_set_by(rules, _reads_counts)
         if len(self.sizes) == 1:
-            self.reported = self._parameters_set_by(rules, self._has_feedback)
-        self._variable_leaves = {
-            name: Node("count", value=len(spaces) + index) for index, name in enumerate(self.variables)
-        }
-        self._rules = [_with_condition_if_needed(self._with_variables(rule)) for rule in rules]
-        self._triggered = [rule for rule in self._rules if _is_triggered(rule)]
+            self.reported = _parameters_set_by(rules, _has_feedback)
+        leaves = {name: Node("count", value=index) for index, name in enumerate(self.variables, len(spaces))}
+        self._variable_indices = tuple(leaf.value for leaf in leaves.values())
+        self._rules = [_with_condition_if_needed(_with_variables(rule, leaves)) for rule in rules]
         for rule in self._rules:
-            with place(f"event '{rule.label}'"):
-                self._require_possible(rule)
-        self.timed = TimedEvents(
-            timed=[rule for rule in self._rules if not _is_triggered(rule)],
-            triggered=self._triggered,
-            parameters={
-                name: number(value) for name, value in self.initial_values.items() if name not in self.variables
-            },
-            names=[*spaces, *self.variables],
-            variables=self._variable_indices,
-            end=end,
-        )
-        self._for_rates = self._variable_leaves | {name: self.timed.function_of_time(name) for name in self.timed.steps}
-        self._for_outputs = self._variable_leaves | {
-            name: self.timed.function_of_output_time(name) for name in self.timed.steps
-        }
+            changes_variable = any(one.target in self._variable_indices for one in rule.assignments)
+            if len(self.sizes) > 1 and (rule.is_triggered or changes_variable):
+                raise InputError(f"event '{rule.label}': {_NEEDS_ONE_COMPARTMENT}")
+
+        known = {name: number(value) for name, value in self.initial_values.items() if name not in self.variables}
+        self.timed = TimedEvents(self._rules, known, [*spaces, *self.variables], self._variable_indices, end)
+        self._for_rates = leaves | {name: self.timed.function_of_time(name) for name in known}
+        self._for_outputs = leaves | {name: self.timed.function_of_output_time(name) for name in known}
 
     def resolve_for_rates(self, tree: Node) -> Node:
         """Replace the switches in a rate by variables and by functions of time."""
@@ -119,22 +107,15 @@ class EventReader:
 
     def events(self) -> Events:
         """Return the events in the form in which solvers apply them."""
-        triggers = tuple(map(self._trigger, self._triggered))
-        read = keys_in(tree for rule in self._triggered for tree in rule.trees)
         jumps = tuple(self.timed.jumps)
-        given = {change.species for jump in jumps for change in jump.changes if not is_zero(change.value)}
-        for rule in self._rules:
-            if rule.condition:  # it may fire only after the end, and a checkpoint must fit a longer run too
-                given |= {
-                    one.target for one in rule.assignments if isinstance(one.target, int) and not is_zero(one.value)
-                }
-        parameters = {name: self._for_rates[name] for name in self.timed.steps if name in read}
+        triggers = tuple(self._trigger(rule) for rule in self._rules if rule.is_triggered)
+        exact = {change.species for jump in jumps for change in jump.changes if not is_zero(change.value)}
+        # A condition may turn true only after the end, and a checkpoint must fit a longer run too.
+        conditional = (one for rule in self._rules if rule.condition for one in rule.assignments)
+        exact |= {one.target for one in conditional if isinstance(one.target, int) and not is_zero(one.value)}
+        functions = {name: self._for_rates[name] for name in self.timed.steps if name in self.timed.read_by_triggers}
         steps = {name: own[1:] for name, own in self.timed.steps.items()}
-        return Events(jumps, triggers, self._variable_indices, parameters, tuple(sorted(given)), steps)
-
-    @property
-    def _variable_indices(self) -> tuple[int, ...]:
-        return tuple(leaf.value for leaf in self._variable_leaves.values())
+        return Events(jumps, triggers, self._variable_indices, functions, tuple(sorted(exact)), steps)
 
     def _dimension(self, parameter: str) -> Dimension:
         return self.initial_scope.lookup(normalise(parameter)).dimension
@@ -157,7 +138,7 @@ class EventReader:
         """Return the tree of a condition or a priority, which must be the same in all compartments."""
         tree = self._read(value, self._tree)
         if len(self.sizes) > 1 and mentions(tree, "count"):
-            raise _needs_one_compartment()
+            raise InputError(_NEEDS_ONE_COMPARTMENT)
         if any(leaf.op == "value" and np.ndim(leaf.value) for leaf in walk(tree)):
             raise InputError("it varies in space. Remove x, y, z, zones and arrays from it.")
         return tree
@@ -205,51 +186,9 @@ class EventReader:
         tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, space.allowed))
         if is_density:
             tree = folded("*", tree, number(scalar_if_even(space.sizes)))
-        assignment = Assignment(
-            self.species_index[name], adds, tree, inside & space.allowed, species.fractional or is_density
-        )
+        fractional = species.fractional or is_density
+        assignment = Assignment(self.species_index[name], adds, tree, inside & space.allowed, fractional)
         return assignment._replace(value=checked_amount(tree, assignment))
-
-    def _parameters_set_by(
-        self, rules: Iterable[Rule], test: Callable[[Rule, Node, Collection[str]], bool]
-    ) -> list[str]:
-        """List the parameters with an assignment that passes test(rule, value, the parameters found so far).
-
-        The search is repeated until it finds no more.
-        """
-        found: dict[str, None] = {}
-        known = -1
-        while known < len(found):
-            known = len(found)
-            for rule in rules:
-                for target, _, value, *_ in rule.assignments:
-                    if isinstance(target, str) and test(rule, value, found):
-                        found[target] = None
-        return list(found)
-
-    def _has_feedback(self, rule: Rule, value: Node, found: Collection[str]) -> bool:
-        """Tell whether a parameter is worth reporting, because the model file does not show what values it takes."""
-        reads_parameters = rule.condition is not None and mentions(rule.condition, "switch")
-        return reads_parameters or _reads_counts(rule, value, found)
-
-    def _with_variables(self, rule: Rule) -> Rule:
-        """Return the rule with each parameter that is a variable replaced by the species that stands for it."""
-
-        def converted(assignment: Assignment) -> Assignment:
-            leaf = self._variable_leaves.get(assignment.target) if isinstance(assignment.target, str) else None
-            value = _with_switches(assignment.value, self._variable_leaves)
-            return assignment._replace(target=leaf.value if leaf else assignment.target, value=value)
-
-        return rule._replace(
-            condition=_with_switches(rule.condition, self._variable_leaves) if rule.condition else None,
-            priority=_with_switches(rule.priority, self._variable_leaves),
-            assignments=tuple(map(converted, rule.assignments)),
-        )
-
-    def _require_possible(self, rule: Rule) -> None:
-        changes_variable = any(one.target in self._variable_indices for one in rule.assignments)
-        if len(self.sizes) > 1 and (_is_triggered(rule) or changes_variable):
-            raise _needs_one_compartment()
 
     def _trigger(self, rule: Rule) -> Trigger:
         assert rule.condition
@@ -260,8 +199,26 @@ class EventReader:
         return Trigger(rule, self.resolve_for_rates(rule.condition), changes)
 
 
-def _needs_one_compartment() -> InputError:
-    return InputError("on a grid, the counts cannot set off an event or change a parameter. Use 'at'.")
+def _parameters_set_by(rules: Iterable[Rule], test: Callable[[Rule, Node, Collection[str]], bool]) -> list[str]:
+    """List the parameters with an assignment that passes test(rule, value, the parameters found so far).
+
+    The search is repeated until it finds no more.
+    """
+    found: dict[str, None] = {}
+    known = -1
+    while known < len(found):
+        known = len(found)
+        for rule in rules:
+            for target, _, value, *_ in rule.assignments:
+                if isinstance(target, str) and test(rule, value, found):
+                    found[target] = None
+    return list(found)
+
+
+def _has_feedback(rule: Rule, value: Node, found: Collection[str]) -> bool:
+    """Tell whether a parameter is worth reporting, because the model file does not show what values it takes."""
+    reads_parameters = rule.condition is not None and mentions(rule.condition, "switch")
+    return reads_parameters or _reads_counts(rule, value, found)
 
 
 def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
@@ -269,13 +226,20 @@ def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
     return any(not isinstance(key, str) or key in variables for key in keys_in([*rule.deciding_trees, value]))
 
 
-def _is_triggered(rule: Rule) -> bool:
-    return any(mentions(tree, "count") for tree in rule.deciding_trees)
+def _with_variables(rule: Rule, leaves: Mapping[Any, Node]) -> Rule:
+    """Return the rule with each parameter that is a variable replaced by its leaf, the count of its species."""
+    converted = []
+    for one in rule.assignments:
+        target = leaves[one.target].value if one.target in leaves else one.target
+        converted.append(one._replace(target=target, value=_with_switches(one.value, leaves)))
+    condition = _with_switches(rule.condition, leaves) if rule.condition else None
+    priority = _with_switches(rule.priority, leaves)
+    return rule._replace(condition=condition, priority=priority, assignments=tuple(converted))
 
 
 def _with_condition_if_needed(rule: Rule) -> Rule:
     """Turn the times of an event into a condition, if the counts decide its priority."""
-    if rule.condition or not _is_triggered(rule):
+    if rule.condition or not rule.is_triggered:
         return rule
     at_times = (branch("==", Node("t"), number(time)) for time in rule.times)
     condition = reduce(partial(branch, "or"), at_times, number(0.0))
@@ -283,6 +247,5 @@ def _with_condition_if_needed(rule: Rule) -> Rule:
 
 
 def _with_switches(tree: Node, replacements: Mapping[str, Node]) -> Node:
-    if not mentions(tree, "switch"):
-        return tree
-    return map_leaves(tree, lambda leaf: replacements.get(leaf.value, leaf) if leaf.op == "switch" else leaf)
+    """Return the tree with these parameters replaced. A tree without switches is returned as it is."""
+    return substituted(tree, replacements) if mentions(tree, "switch") else tree

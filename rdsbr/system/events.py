@@ -126,9 +126,8 @@ class Reset(NamedTuple):
         fractions = whole_and_fraction(self.amount)[1]
         for group in self.scatter_groups:
             if total := fractions[:, group].sum():
-                whole, fraction = whole_and_fraction(total)
                 vector = np.zeros(fractions.shape)
-                vector[:, group] = np.sqrt(whole + fraction**2) * fractions[:, group] / total
+                vector[:, group] = scatter_scale(*whole_and_fraction(total)) * fractions[:, group] / total
                 yield vector
 
 
@@ -136,6 +135,15 @@ def whole_and_fraction(counts: Array) -> tuple[Array, Array]:
     """Split counts into whole molecules and the probability of one more."""
     whole = np.floor(counts + WHOLE_SLACK)
     return whole, np.where(counts - whole > WHOLE_SLACK, counts - whole, 0.0)
+
+
+def scatter_scale(whole: Any, fraction: Any) -> Any:
+    """Return the factor s for which scattering N molecules with the probabilities p adds -(s p) (s p)^T to C.
+
+    C is the covariance of the counts minus the diagonal matrix of their means. N is `whole`, plus one more with the
+    probability `fraction`. The molecules add (var N - mean N) p p^T to C, and mean N - var N = whole + fraction^2.
+    """
+    return np.sqrt(whole + fraction**2)
 
 
 @dataclass(frozen=True)
@@ -225,20 +233,15 @@ class Events:
         return [change for index in order for change in self.triggers[index].changes]
 
     def _run_queue(
-        self,
-        counts: Array,
-        trigger_states: Array,
-        context: Circumstances,
-        timed: Sequence[Rule],
-        before: Sequence[bool],
+        self, counts: Array, states: Array, context: Circumstances, timed: Sequence[Rule], before: Sequence[bool]
     ) -> tuple[Array, Array]:
         """Run the queue on the triggers and the `timed` rules, and return the new counts and trigger states.
 
-        `before` holds the earlier values of the timed rules' conditions.
+        `states` are the earlier trigger states, and `before` holds the earlier values of the timed rules' conditions.
         """
         state = _state(counts, context)
         rules = [*(trigger.rule for trigger in self.triggers), *timed]
-        queue = EventQueue(rules, [*np.moveaxis(trigger_states[..., None], -2, 0), *before])
+        queue = EventQueue(rules, [*np.moveaxis(states[..., None], -2, 0), *before])
         for _ in queue.run(state, context.instant, range(len(rules))):
             pass
         result = np.empty(counts.shape)
@@ -262,9 +265,7 @@ class Events:
 
     def between_jumps(self, time: Any) -> Circumstances:
         """Return the context at a time, or at one time for each run. No jump may be near that time."""
-        parameters: EventState = {
-            name: number(evaluate(function, time)) for name, function in self.parameter_functions.items()
-        }
+        parameters: EventState = {name: number(evaluate(tree, time)) for name, tree in self.parameter_functions.items()}
         return Circumstances(Instant(time, time), parameters)
 
     def truths(self, counts: Array, context: Circumstances) -> Array:
@@ -317,9 +318,9 @@ def _stack_trigger_states(trigger_states: Sequence[Array], counts: Array) -> Arr
 def _well_mixed_jump(jump: Jump, allowed: Array) -> Jump:
     """Return a jump summed over the compartments. It must set either all of a species' molecules, or none."""
     labels = {change.species: change.label for change in jump.changes}
-    reading = [change.label for change in jump.changes if mentions(change.value, "count")]
-    if reading:
-        raise _depends_on_place(reading[0])
+    for change in jump.changes:
+        if mentions(change.value, "count"):
+            raise _depends_on_place(change.label)
     reset = Events().reset([jump], allowed.shape)
     changes = []
     for species, label in labels.items():

@@ -40,21 +40,16 @@ def flat_network(system: System) -> Network:
     hops = np.full((len(moved), 3), -1)
     hops[:, 0] = origin * species + moved
     identity = np.eye(size * species, dtype=int)
+    reaction_changes = np.kron(np.eye(size, dtype=int), network.change)
+    hop_changes = identity[target * species + moved] - identity[hops[:, 0]]
+    labels = [f"{label} {b} in {x}" for x in range(size) for b, label in enumerate(network.labels)]
     return replace(
         network,
         species=tuple(f"{name}_{x}" for x in range(size) for name in network.species),
-        labels=(
-            *(f"{label} {b} in {x}" for x in range(size) for b, label in enumerate(network.labels)),
-            *(f"hop {index}" for index in range(len(moved))),
-        ),
+        labels=(*labels, *(f"hop {index}" for index in range(len(moved)))),
         laws=tuple(_flat_law(law, x, species, len(network.labels)) for x in range(size) for law in network.laws),
         reactants=np.vstack([np.where(network.reactants < 0, -1, shifted).reshape(-1, 3), hops]),
-        change=np.vstack(
-            [
-                np.kron(np.eye(size, dtype=int), network.change),
-                identity[target * species + moved] - identity[hops[:, 0]],
-            ]
-        ),
+        change=np.vstack([reaction_changes, hop_changes]),
     )
 
 
@@ -98,7 +93,8 @@ def flat_model(model: Model) -> Model:
         raise InputError(
             f"species '{name}' is scattered, which a flat network cannot express. Use 'initial' or 'place'."
         )
-    rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *system.hops.entries()[3].tolist()]]
+    *_, hop_rates = system.hops.entries()
+    rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *hop_rates.tolist()]]
     for rate in system.rates.timed:
         for x, factor in enumerate(rate.factor.tolist()):
             rates[x * len(system.network.labels) + rate.reaction] = f"{factor!r} * ({unparse(at_sites(rate.tree, x))})"
@@ -110,8 +106,8 @@ def flat_model(model: Model) -> Model:
         reactions[label] = f"{left} -> {right} @ {text}"
     amounts = zip(network.species, start.poisson.flat, (start.whole + start.fraction).flat, strict=True)
     species = {
-        name: Species(initial=poisson, place={"count": counted, "site": 0}, fractional=True)
-        for name, poisson, counted in amounts
+        name: Species(initial=poisson, place={"count": count, "site": 0}, fractional=True)
+        for name, poisson, count in amounts
     }
     run = {key: value for key, value in model.run.items() if key == "samples"}
     if "t_end" in model.run:

@@ -48,7 +48,7 @@ class Geometry:
         self.scope = scope_of(model)
         self.mesh = mesh = _build_mesh(model, self.scope)
         self.periodic = is_periodic(model.grid) if isinstance(model.grid, Grid) else []
-        self._faces: dict[str, Faces] = {}
+        self._faces: dict[str | None, Faces] = {}
         self._measuring: list[str] = []
         self.scope.measure = self.measure
         self.located = self.scope.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
@@ -93,10 +93,10 @@ class Geometry:
     def faces(self, name: str) -> Faces:
         """Return the faces around a surface, a zone or the grid."""
         zone = self.zone_of(name)
-        if (zone or "") not in self._faces:
+        if zone not in self._faces:
             with place(f"the surface around '{zone or WHOLE}'"):
-                self._faces[zone or ""] = self._find_faces(zone)
-        return self._faces[zone or ""]
+                self._faces[zone] = self._find_faces(zone)
+        return self._faces[zone]
 
     def _find_faces(self, zone: str | None) -> Faces:
         mesh = self.mesh

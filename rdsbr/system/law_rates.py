@@ -4,7 +4,7 @@ It also averages such a law over the grid, for a well-mixed run.
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -56,9 +56,12 @@ def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
 def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
     """Return a law summed over the compartments, with each species spread evenly over allowed[compartment, species]."""
     open_sizes = (law.sizes * allowed).sum(axis=0)
-    weights = law.factor * (allowed[:, list(law.reactants)].all(axis=1) if law.in_full else 1)
-    for a, r in {} if law.in_full else law.reactants.items():
-        weights = weights * (law.sizes[:, a] * allowed[:, a] / open_sizes[a]) ** r
+    weights = law.factor
+    if law.in_full:
+        weights = weights * allowed[:, list(law.reactants)].all(axis=1)
+    else:
+        for a, order in law.reactants.items():
+            weights = weights * (law.sizes[:, a] * allowed[:, a] / open_sizes[a]) ** order
     fields = [leaf.value for leaf in walk(law.rate) if leaf.op == "value" and np.ndim(leaf.value)]
     first, form = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
     sums = np.bincount(form, weights)
@@ -75,5 +78,5 @@ def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
         return folded("*", number(weight), map_leaves(at_sites(law.rate, site), local))
 
     terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
-    rate = reduce(lambda left, right: folded("+", left, right), terms) if terms else number(0.0)
+    rate = reduce(partial(folded, "+"), terms) if terms else number(0.0)
     return replace(law, factor=np.ones(1), sizes=open_sizes[None], rate=rate)

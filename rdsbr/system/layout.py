@@ -8,10 +8,11 @@ region, and each site is a compartment.
 """
 
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,9 @@ class Condition(NamedTuple):
 
     side: str | None
     mask: Array
+
+
+Conditions = Mapping[str, Sequence[Sequence[Condition]]]  # It has those of each reaction, by surface.
 
 
 def all_hold(conditions: Sequence[Condition], inner: Array, outer: Array, hosts: Array) -> Array:
@@ -92,11 +96,7 @@ class Layout:
     """
 
     def __init__(
-        self,
-        geometry: Geometry,
-        sides_used: Mapping[str, SidesUsed],
-        total_zones: Sequence[Array],
-        conditions: Mapping[str, Sequence[Sequence[Condition]]],
+        self, geometry: Geometry, sides_used: dict[str, SidesUsed], total_zones: list[Array], conditions: Conditions
     ) -> None:
         """Find the regions, pair the compartments across the crossed surfaces, and make the patches.
 
@@ -109,47 +109,43 @@ class Layout:
         self.sides_used = sides_used
         self.crossed_surfaces = [name for name, used in sides_used.items() if used is SidesUsed.BOTH]
         self.region, self.region_names = self._regions()
+        self.has_one_region = len(self.region_names) == 1
         self._total_zones = [(zone, np.bincount(self.region, zone) > 0) for zone in total_zones]
         self._partner = np.full(self.mesh.size, NONE)
-        self._match_compartments(
-            [(name, chosen) for name in self.crossed_surfaces for chosen in self._crossed_faces(name, conditions[name])]
-        )
-        self._match_compartments([(name, geometry.faces(name).outer != NONE) for name in self.crossed_surfaces])
+        # The faces that reactions cross are matched first, and then any others that have an outside.
+        self._match_compartments(self._crossed_faces(conditions))
+        self._match_compartments((name, geometry.faces(name).outer != NONE) for name in self.crossed_surfaces)
         self.patches = {}
         for name, used in sides_used.items():
             with place(f"surface '{name}'"):
-                faces = geometry.faces(name)
-                self.patches[name] = (
-                    self._two_sided_patches(name, faces) if used is SidesUsed.BOTH else _one_sided_patches(faces, used)
-                )
+                if used is SidesUsed.BOTH:
+                    self.patches[name] = self._two_sided_patches(name, geometry.faces(name))
+                else:
+                    self.patches[name] = _one_sided_patches(geometry.faces(name), used)
         own = np.arange(self.mesh.size)
-        self._first_compartments, self.site = np.unique(
-            np.where(self._partner == NONE, own, np.minimum(own, self._partner)), return_inverse=True
-        )
+        first_of_pair = np.where(self._partner == NONE, own, np.minimum(own, self._partner))
+        self._first_compartments, self.site = np.unique(first_of_pair, return_inverse=True)
         self.size = len(self._first_compartments)
-
-    @property
-    def has_one_region(self) -> bool:
-        return len(self.region_names) == 1
 
     def _regions(self) -> tuple[Array, list[str]]:
         """Return the region of each compartment, and the names of the regions."""
         if not self.crossed_surfaces:
             return np.zeros(self.mesh.size, int), [""]
         zones = list(dict.fromkeys(str(self.geometry.zone_of(name)) for name in self.crossed_surfaces))
-        patterns, region = np.unique(
-            np.stack([self.geometry.zones[zone] for zone in zones], 1), axis=0, return_inverse=True
-        )
-        inside = ["_".join(zone for zone, within in zip(zones, row, strict=True) if within) for row in patterns]
+        membership = np.stack([self.geometry.zones[zone] for zone in zones], axis=1)
+        patterns, region = np.unique(membership, axis=0, return_inverse=True)
+        inside = ["_".join(compress(zones, row)) for row in patterns]
         return region, [f"in_{names}" if names else f"outside_{'_'.join(zones)}" for names in inside]
 
-    def _crossed_faces(self, surface: str, reactions: Sequence[Sequence[Condition]]) -> list[Array]:
-        """Return the faces on which each reaction takes place, for the reactions that reach the outside."""
-        faces = self.geometry.faces(surface)
-        crossing = [one for one in reactions if any(condition.side == OUTSIDE for condition in one)]
-        return [all_hold(conditions, faces.inner, faces.outer, faces.inner) for conditions in crossing]
+    def _crossed_faces(self, conditions: Conditions) -> Iterator[tuple[str, Array]]:
+        """Yield the surface, and the faces on which it takes place, of each reaction that reaches an outside."""
+        for surface in self.crossed_surfaces:
+            faces = self.geometry.faces(surface)
+            for own in conditions[surface]:
+                if any(condition.side == OUTSIDE for condition in own):
+                    yield surface, all_hold(own, faces.inner, faces.outer, faces.inner)
 
-    def _match_compartments(self, wanted: Sequence[tuple[str, Array]]) -> None:
+    def _match_compartments(self, wanted: Iterable[tuple[str, Array]]) -> None:
         """Pair the two compartments of as many faces as possible. `wanted` holds surfaces, and sets of their faces.
 
         The sets take turns, so that each gets its share where they compete for compartments. Their order depends
@@ -178,7 +174,8 @@ class Layout:
         Each face goes to the pair of its inner compartment, or of its outer one, or to the nearest pair. A face with no
         pair near it stays with its inner compartment.
         """
-        partner, linked = self._partner, faces.outer != NONE
+        partner = self._partner
+        linked = faces.outer != NONE
         inside = np.append(self.geometry.inside(name), False)
         paired = (partner != NONE) & inside[:-1] & ~inside[partner]
         hosts = np.where(linked & ~paired[faces.inner], partner[faces.outer], faces.inner)

@@ -1,6 +1,6 @@
 """This module chooses the `Layout` of a model, from the sides of each surface that its reactions and totals use."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -12,27 +12,16 @@ from ..model.species import density_of
 from ..model.syntax import INSIDE, bracketed, normalise, parse
 from .geometry import Geometry
 from .layout import Condition, Layout, SidesUsed
-from .resolved_reactions import ResolvedReaction, SideResolver
+from .resolved_reactions import SideResolver
 from .zones import union
 
 
-def sides_of(resolved: ResolvedReaction, sides: SideResolver) -> dict[str, str | None]:
-    """Return the side of its surface that each term of a reaction is on. A reaction in the volume has none."""
-    with place(f"reaction '{resolved.reaction.name}'"):
-        return {term: sides.side_of(resolved, term) for term in resolved.terms} if resolved.surface else {}
-
-
-def choose_layout(
-    geometry: Geometry,
-    sides: SideResolver,
-    reactions: Sequence[ResolvedReaction],
-    terms: Sequence[Mapping[str, str | None]],
-) -> Layout:
+def choose_layout(geometry: Geometry, sides: SideResolver) -> Layout:
     """Return the layout for the reactions of a model."""
     model = geometry.model
     used: dict[str, set[str | None]] = {name: set() for name in model.surfaces}
     conditions: dict[str, list[list[Condition]]] = {name: [] for name in model.surfaces}
-    for resolved, sides_by_term in zip(reactions, terms, strict=True):
+    for resolved, sides_by_term in zip(sides.reactions, sides.term_sides, strict=True):
         if resolved.surface:
             used[resolved.surface].update(sides_by_term.values(), (side for _, side in resolved.facing_zones))
             conditions[resolved.surface].append(sides.conditions(resolved))
@@ -93,9 +82,9 @@ def _empty_surface_warnings(layout: Layout) -> Iterator[str]:
         with suppress(InputError):  # The error is reported, with its place, when the amounts are read.
             density[:-1] = geometry.located.field(species.initial, density_of(species))
         faces = geometry.faces(species.on)
-        counted, other = ("inside", faces.outer)
+        counted, other = "inside", faces.outer
         if layout.sides_used[species.on] is SidesUsed.OUTER:
-            counted, other = ("outside", faces.inner)
+            counted, other = "outside", faces.inner
         if density[other].any() and not density[layout.patches[species.on].hosts].any():
             yield (
                 f"Empty surface: '{name}' is counted along the {counted} of '{species.on}', where its 'initial' is 0. "

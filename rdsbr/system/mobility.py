@@ -30,13 +30,14 @@ class Mobility:
         """Read the mobility of a species. For one on a surface, areas[compartment] are the areas of that surface."""
         self.species, self.geometry, self.scope = species, geometry, scope
         self.mesh, self.zones = geometry.mesh, geometry.zones
+        on_surface = True if areas is None else areas > 0
         with place("confined_to"):
-            self.allowed = union(self.zones, species.confined_to, self.mesh.size) & (areas is None or areas > 0)
+            self.allowed = union(self.zones, species.confined_to, self.mesh.size) & on_surface
             if not self.allowed.any():
                 raise InputError(
                     "these zones hold none of the compartments that its surface is counted in. Widen them."
                 )
-        self.space = AllowedSpace(self.allowed, self.mesh.volumes if areas is None else np.where(areas > 0, areas, 1))
+        self.space = AllowedSpace(self.allowed, self.mesh.volumes if areas is None else np.where(on_surface, areas, 1))
         with place("diffusion"):
             if species.on and isinstance(species.diffusion, list | tuple):
                 raise InputError("a surface has no axes. Give one value.")
@@ -48,13 +49,15 @@ class Mobility:
         Two half compartments and any membranes between them resist in series. The surfaces in `barriers` are
         impermeable, unless the species has a permeability for them or for their zones.
         """
-        mesh, membranes = self.mesh, dict(self.species.permeability or {})
+        mesh = self.mesh
+        membranes = dict(self.species.permeability or {})
         membranes |= {name: 0 for name in barriers if not {name, self.geometry.zone_of(name)} & membranes.keys()}
         with np.errstate(divide="ignore", over="ignore"):
             resistance = self._resistance(mesh.links, mesh.axis) / mesh.coupling
             for name, value in membranes.items():
                 with place("permeability"):
-                    areas = self._membrane_areas(name)
+                    require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
+                    areas = self.geometry.link_areas(name)
                     crossing = ~np.isnan(areas)
                     resistance[crossing] += 1 / (self.scope.number(value, SPEED) * areas[crossing])
             return 1 / resistance
@@ -67,11 +70,6 @@ class Mobility:
     def _resistance(self, links: Array, axis: Array | int) -> Array:
         """Return the mean of 1 / D over the two ends of each link."""
         return 0.5 / self.diffusion[axis, links[:, 0]] + 0.5 / self.diffusion[axis, links[:, 1]]
-
-    def _membrane_areas(self, name: str) -> Array:
-        """Return the smooth area of the membrane that each link crosses, and NaN where it crosses none."""
-        require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
-        return self.geometry.link_areas(name)
 
     def wall_rates(self) -> tuple[Array, Array]:
         """Return the rates of leaving through walls (first order) and of entering from a reservoir (order zero).

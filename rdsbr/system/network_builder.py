@@ -6,7 +6,7 @@ counted. Any rate that is not mass action of at most third order becomes a gener
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +20,10 @@ from ..model.reactions import Reaction, without_side
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
 from .constants import ConstantAmount
-from .layout import Slot
 from .rates import Rates, TimedRate
 from .reaction_domains import Location, ReactionDomain
 from .resolved_reactions import ResolvedReaction
-from .start import AllowedSpace
+from .site_mapping import SiteMapping
 
 
 class NetworkBuilder:
@@ -37,16 +36,11 @@ class NetworkBuilder:
         constants: The amount of each constant species.
     """
 
-    def __init__(
-        self,
-        slots: Sequence[Slot],
-        sizes: Array,
-        constants: Mapping[str, ConstantAmount],
-        spaces: Mapping[str, AllowedSpace],
-    ) -> None:
-        self.index = {slot.name: a for a, slot in enumerate(slots)}
-        self.slot_names = {(slot.species, slot.region): slot.name for slot in slots}
-        self.sizes, self.constants, self.spaces = sizes, constants, spaces
+    def __init__(self, mapping: SiteMapping, constants: Mapping[str, ConstantAmount]) -> None:
+        self.index = {slot.name: a for a, slot in enumerate(mapping.slots)}
+        self.slot_names = {(slot.species, slot.region): slot.name for slot in mapping.slots}
+        self.sizes, self.spaces = mapping.sizes, mapping.spaces
+        self.constants = constants
         self.reactions: list[Reaction] = []
         self.constant_rates: list[Array] = []
         self.timed: list[TimedRate] = []
@@ -56,28 +50,25 @@ class NetworkBuilder:
         self, resolved: ResolvedReaction, domains: Iterable[ReactionDomain], sides: Mapping[str, str | None]
     ) -> None:
         """Add a copy of a reaction for each domain that all its species can reach, given the side of each term."""
-        needed = [*resolved.reaction.reactants, *resolved.reaction.products]
-
-        def is_open(domain: ReactionDomain) -> bool:
-            locations = [(without_side(term), domain.locations.get(sides.get(term))) for term in needed]
-            return all(
-                location and (name in self.constants or (name, location.region) in self.slot_names)
-                for name, location in locations
-            )
-
-        open_domains = list(filter(is_open, domains))
+        needed = resolved.reaction.reactants | resolved.reaction.products
+        open_domains = []
+        for domain in domains:
+            locations = {term: domain.locations[side] for term, side in sides.items() if side in domain.locations}
+            if all(term in locations and self._is_present(without_side(term), locations[term]) for term in needed):
+                open_domains.append((domain, locations))
         if not open_domains:
             raise InputError(
                 "its species are never in one place. Check the zones that confine them, or add 'on' and a surface."
             )
-        for domain in open_domains:
-            name = resolved.reaction.name + f" ({domain.label})".replace("_", " ") * (len(open_domains) > 1)
-            self._add_in_domain(
-                resolved, name, domain, {term: domain.locations.get(sides.get(term)) for term in resolved.terms}
-            )
+        for domain, locations in open_domains:
+            suffix = f" ({domain.label})".replace("_", " ") if len(open_domains) > 1 else ""
+            self._add_in_domain(resolved, resolved.reaction.name + suffix, domain, locations)
+
+    def _is_present(self, species: str, location: Location) -> bool:
+        return species in self.constants or (species, location.region) in self.slot_names
 
     def _add_in_domain(
-        self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Mapping[str, Location | None]
+        self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Mapping[str, Location]
     ) -> None:
         """Add a reaction in one domain, with the sizes, the constant species and confinement folded into k or a law."""
         written, is_full_law = resolved.reaction, resolved.is_full_law
@@ -85,31 +76,33 @@ class NetworkBuilder:
         if mentions(tree, "density"):
             tree = map_leaves(tree, lambda leaf: self._density(leaf.value, locations) if leaf.op == "density" else leaf)
         factor = domain.size
-        sides: list[Counter[str]] = [Counter(), Counter()]
-        for side, terms in zip(sides, (written.reactants, written.products), strict=True):
-            for term, count in terms.items():
-                species, location = without_side(term), locations[term]
-                assert location
-                if side is sides[1]:
-                    factor = factor * self.spaces[species].allowed[location.compartments]
-                if species not in self.constants:
-                    side[self.slot_names[species, location.region]] += count
-                elif side is sides[0] and not is_full_law:
-                    constant_factor = self.constants[species].at(location.compartments).propensity_factor(count)
-                    if constant_factor.op == "value":
-                        factor = factor * constant_factor.value
-                    else:
-                        tree = folded("*", tree, constant_factor)
-                    factor = factor / self._sizes(species, location) ** count
-        reaction = Reaction(name, dict(sides[0]), dict(sides[1]), written.rate)
-        reaction, tree = (reaction, tree) if is_full_law else self._with_catalysts(reaction, tree)
-        reactants = {self.index[slot]: count for slot, count in reaction.reactants.items()}
-        for a, count in () if is_full_law else reactants.items():
-            factor = factor / self.sizes[:, a] ** count
+        reactants, products = Counter[str](), Counter[str]()
+        for term, count in written.reactants.items():
+            species, (region, compartments) = without_side(term), locations[term]
+            if species not in self.constants:
+                reactants[self.slot_names[species, region]] += count
+            elif not is_full_law:
+                constant_factor = self.constants[species].at(compartments).propensity_factor(count)
+                if constant_factor.op == "value":
+                    factor = factor * constant_factor.value
+                else:
+                    tree = folded("*", tree, constant_factor)
+                factor = factor / self.spaces[species].sizes[compartments] ** count
+        for term, count in written.products.items():
+            species, (region, compartments) = without_side(term), locations[term]
+            factor = factor * self.spaces[species].allowed[compartments]
+            if species not in self.constants:
+                products[self.slot_names[species, region]] += count
+        reaction = Reaction(name, dict(reactants), dict(products), written.rate)
+        if not is_full_law:
+            reaction, tree = self._with_catalysts(reaction, tree)
+            for slot, count in reaction.reactants.items():
+                factor = factor / self.sizes[:, self.index[slot]] ** count
         if is_full_law or reaction.order > MAX_ORDER or mentions(tree, "density", "count"):
             if tree.op == "value":
                 require_valid(np.asarray(tree.value), signed=is_full_law)
-            self.laws.append(Law(len(self.reactions), reactants, require_valid(factor), self.sizes, tree, is_full_law))
+            orders = {self.index[slot]: count for slot, count in reaction.reactants.items()}
+            self.laws.append(Law(len(self.reactions), orders, require_valid(factor), self.sizes, tree, is_full_law))
             self.add(reaction, np.zeros(len(factor)))
         elif tree.op == "value":
             self.add(reaction, require_valid(require_valid(np.asarray(tree.value)) * factor))
@@ -117,19 +110,16 @@ class NetworkBuilder:
             self.timed.append(TimedRate(len(self.reactions), name, tree, factor))
             self.add(reaction, np.zeros(len(factor)))
 
-    def _sizes(self, species: str, location: Location) -> Array:
-        return self.spaces[species].sizes[location.compartments]
-
-    def _density(self, term: str, locations: Mapping[str, Location | None]) -> Node:
+    def _density(self, term: str, locations: Mapping[str, Location]) -> Node:
         """Return the tree for the density of a term. It is 0 if the species cannot be at the term's location."""
-        species, location = without_side(term), locations[term]
-        if location and species in self.constants:
-            density = folded(
-                "/", self.constants[species].at(location.compartments).amount, number(self._sizes(species, location))
-            )
-            return map_fields(density, scalar_if_even)
-        slot = self.slot_names.get((species, location.region)) if location else None
-        return Node("density", value=self.index[slot]) if slot else number(0.0)
+        species = without_side(term)
+        if term not in locations or not self._is_present(species, locations[term]):
+            return number(0.0)
+        region, compartments = locations[term]
+        if species not in self.constants:
+            return Node("density", value=self.index[self.slot_names[species, region]])
+        amount = self.constants[species].at(compartments).amount
+        return map_fields(folded("/", amount, number(self.spaces[species].sizes[compartments])), scalar_if_even)
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
         """Return the reaction and its rate, with the species that merely multiply the rate written as catalysts.

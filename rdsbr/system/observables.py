@@ -13,17 +13,21 @@ from ..base import memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
 from ..model.linear import CONSTANT, NotLinear, Terms, linear_terms
-from ..model.model import Model, origin_of, parameters_in
+from ..model.model import origin_of, parameters_in
 from ..model.operations import evaluate, map_leaves, mentions
-from ..model.scope import Quantity, Scope
+from ..model.scope import Quantity
 from ..model.syntax import Node, bracketed, normalise
 from ..model.units import NUMBER
+from .constants import ConstantAmount
 from .event_queue import keys_in
 from .event_reader import EventReader
-from .offsets import Offsets
+from .geometry import Geometry
 from .readout import Readout
+from .result_layout import Offsets
 from .totals import Totals
 from .zones import union
+
+_NOT_A_SUM = "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
 
 
 class Observables:
@@ -34,21 +38,13 @@ class Observables:
         solver_species: The species that solvers follow: the dynamic ones, the variables, and then the tracked names.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        scope: Scope,
-        events: EventReader,
-        constants: Mapping[str, Node],
-        zones: Mapping[str, Array],
-        size: int,
-    ) -> None:
-        """Read the formulas. `constants` has the amount of each constant species, which may hold switches."""
-        self.model, self.scope, self.events, self.size = model, scope, events, size
-        dynamic_species = [name for name in model.species if name not in constants]
-        # The formula of each name, over the counts of the moving species and over switches.
-        self._rows = {name: Node("count", value=index) for index, name in enumerate(dynamic_species)} | dict(constants)
-        self._rows = {name: self._rows[name] for name in model.species}
+    def __init__(self, geometry: Geometry, events: EventReader, constants: Mapping[str, ConstantAmount]) -> None:
+        self.model = model = geometry.model
+        self.geometry, self.events = geometry, events
+        # These are the formulas of the names, over the counts of the dynamic species and over switches.
+        amounts = {name: Node("count", value=index) for name, index in events.species_index.items()}
+        amounts |= {name: constant.amount for name, constant in constants.items()}
+        self._rows = {name: amounts[name] for name in model.species}
         for name in events.reported:
             if name in model.outputs or name in model.totals:
                 raise InputError(
@@ -63,17 +59,17 @@ class Observables:
         self._totals: dict[str, tuple[Node, Array]] = {}
         for name, entry in model.totals.items():
             with place(f"total '{name}'"):
-                self._read_total(name, entry, zones)
+                self._read_total(name, entry)
         formulas = [name for name in self._rows if name not in events.variables]
         self.tracked = [name for name in formulas if self._uses_variable(self._rows[name])]
-        self.solver_species = [*dynamic_species, *events.variables, *self.tracked]
+        self.solver_species = [*events.species_index, *events.variables, *self.tracked]
 
     def _formula(self, text: Any, names: Iterable[str], may_add_constant: bool) -> Node:
         """Read a sum such as "E + 2 * ES". A name that is also `t`, a unit or a parameter is that name here."""
         symbols = {name: Quantity(Node("count", value=name)) for name in names}
         marked = bracketed(text, set(map(normalise, symbols))) if isinstance(text, str) else text
         switches = parameters_in(self.model, marked) & self.events.initial_values.keys()
-        scope = self.scope.located({}, (), ()).with_symbols(symbols, symbols, switches)
+        scope = self.geometry.scope.located({}, (), ()).with_symbols(symbols, symbols, switches)
         if (dimension := scope.dimension_of(marked)) != NUMBER:
             raise InputError(
                 f"'{text}' has the units {dimension}, but it is reported in molecules. Cancel the units of its "
@@ -83,9 +79,9 @@ class Observables:
         try:
             terms = linear_terms(tree)
         except NotLinear:
-            raise _not_a_sum() from None
+            raise InputError(_NOT_A_SUM) from None
         if mentions(tree, "t") or not all(np.isfinite(one.value) for one in terms.values() if one.op == "value"):
-            raise _not_a_sum()
+            raise InputError(_NOT_A_SUM)
         reports_parameter = CONSTANT in terms and not keys_in([terms[CONSTANT]]).isdisjoint(self.events.reported)
         if CONSTANT in terms and not (may_add_constant or reports_parameter):
             raise InputError(f"'{text}' adds a constant. Write a sum of species times numbers.")
@@ -94,7 +90,7 @@ class Observables:
                 raise InputError(f"an event makes '{name}' vary in space, and a weight cannot. Give it one number.")
         return map_leaves(tree, lambda leaf: self._rows[leaf.value] if leaf.op == "count" else leaf)
 
-    def _read_total(self, name: str, entry: Any, zones: Mapping[str, Array]) -> None:
+    def _read_total(self, name: str, entry: Any) -> None:
         """Check an entry of the model's table of totals, and record its formula and its zone."""
         table = {"of": entry} if isinstance(entry, str) else entry
         if isinstance(table, Mapping):
@@ -103,7 +99,7 @@ class Observables:
             raise InputError('write it like { of = "M + P", zone = "nucleus" }.')
         names = [*self.model.species, *self.model.outputs]
         tree = self._formula(table["of"], names, may_add_constant=False)
-        inside = 1.0 * union(zones, table.get("zone"), self.size)
+        inside = 1.0 * union(self.geometry.zones, table.get("zone"), self.geometry.mesh.size)
         if self._uses_variable(tree):  # There is only one compartment then, so the total can be an output.
             self._rows[name] = tree
         else:
@@ -114,31 +110,27 @@ class Observables:
 
     def build(self) -> tuple[Readout, Totals, Offsets]:
         """Return the weights of the names and of the totals, and the offsets of both."""
+        resolve = self.events.resolve_for_outputs
+        size = self.geometry.mesh.size
         columns = {name: Node("count", value=self.solver_species.index(name)) for name in self.tracked}
         formulas = [columns.get(name, tree) for name, tree in self._rows.items()]
         formulas += [tree for tree, _ in self._totals.values()]
         terms = [self._terms(tree) for tree in formulas]
         times, stages = self._staged_weights(terms)
         names = tuple(self._rows)
-        readout = Readout(
-            names=names,
-            stages=stages[:, : len(names)],
-            times=times,
-            derived={names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()},
-            tracked={leaf.value: self.events.resolve_for_outputs(self._rows[name]) for name, leaf in columns.items()},
-        )
+        derived = {names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()}
+        tracked = {leaf.value: resolve(self._rows[name]) for name, leaf in columns.items()}
+        readout = Readout(names=names, stages=stages[:, : len(names)], times=times, derived=derived, tracked=tracked)
+
         zones = [inside for _, inside in self._totals.values()]
-        members, zone = _distinct_zones(zones, self.size)
-        zone = np.concatenate([np.zeros(len(names), int), zone])
-        totals = Totals(names=(*names, *self._totals), stages=stages, times=times, zone=zone, members=members)
-        constants = {
-            row: self.events.resolve_for_outputs(own[CONSTANT]) for row, own in enumerate(terms) if CONSTANT in own
-        }
-        by_name = {row: tree for row, tree in constants.items() if row < len(names)}
-        by_total = {
-            row - len(names): (constants[row], zones[row - len(names)]) for row in constants.keys() - by_name.keys()
-        }
-        return readout, totals, Offsets(len(names), len(zones), self.size, by_name, by_total)
+        masks, indices = _distinct_zones(zones, size)
+        zone = np.array([0] * len(names) + indices)  # The total of a name is over the whole grid.
+        totals = Totals(names=(*names, *self._totals), stages=stages, times=times, zone=zone, members=masks)
+
+        by_name = {row: resolve(own[CONSTANT]) for row, own in enumerate(terms[: len(names)]) if CONSTANT in own}
+        total_terms = enumerate(terms[len(names) :])
+        by_total = {row: (resolve(own[CONSTANT]), zones[row]) for row, own in total_terms if CONSTANT in own}
+        return readout, totals, Offsets(len(names), len(zones), size, by_name, by_total)
 
     def _terms(self, formula: Node) -> Terms:
         """Return the linear terms of a formula. A variable is reported like the species that stands for it."""
@@ -148,16 +140,14 @@ class Observables:
 
     def _staged_weights(self, terms: list[Terms]) -> tuple[Array, Array]:
         """Return the output times at which a weight may change, and weights[stage, row, species]."""
-        weights = [
-            (row, key, tree) for row, own in enumerate(terms) for key, tree in own.items() if key is not CONSTANT
-        ]
-        switches = keys_in(tree for _, _, tree in weights)
+        weights = {(row, a): tree for row, own in enumerate(terms) for a, tree in own.items() if a is not CONSTANT}
+        switches = keys_in(weights.values())
         times = np.unique(np.concatenate([[], *(self.events.timed.output_step_times(str(name)) for name in switches)]))
         shape = (len(times) + 1, len(terms), len(self.solver_species))
         memory.require_free(8.0 * np.prod(shape), "the weights of the outputs", "Let fewer events change them.")
         stages = np.zeros(shape)
         names = [*self._rows, *self._totals]
-        for row, species, tree in weights:
+        for (row, species), tree in weights.items():
             if tree.op == "value":
                 stages[:, row, species] = tree.value
                 continue
@@ -178,18 +168,7 @@ class Observables:
         return self.events.resolve_for_outputs(map_leaves(formula, replacement))
 
 
-def _not_a_sum() -> InputError:
-    return InputError(
-        "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
-    )
-
-
-def _distinct_zones(zones: list[Array], size: int) -> tuple[Array, Array]:
+def _distinct_zones(zones: list[Array], size: int) -> tuple[Array, list[int]]:
     """Return the distinct masks [zone, compartment], with the whole grid first, and the index of each given zone."""
-    members = [np.ones(size)]
-    numbers = []
-    for inside in zones:
-        if not any(np.array_equal(inside, known) for known in members):
-            members.append(inside)
-        numbers.append(next(index for index, known in enumerate(members) if np.array_equal(inside, known)))
-    return np.array(members), np.array(numbers, int)
+    distinct = {mask.tobytes(): mask for mask in (np.ones(size), *zones)}
+    return np.array(list(distinct.values())), [list(distinct).index(mask.tobytes()) for mask in zones]

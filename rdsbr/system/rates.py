@@ -139,7 +139,7 @@ class Schedule:
     def _time_of(self, jump: Jump, sampled: Array) -> float:
         """Return the time at which solvers apply a jump."""
         is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.gap
-        return jump.time + _LATE_DELAY * self.gap * (jump.late and is_sampled)
+        return jump.time + _LATE_DELAY * self.gap if jump.late and is_sampled else jump.time
 
     def jumps_at(self, time: float) -> list[Jump]:
         """List the jumps at this time. A run that resumes to another end may differ in the time by round-off."""
@@ -163,9 +163,8 @@ class Schedule:
     def euler_time(self, time: float, dt: float) -> float:
         """Return the end of the fixed step from `time`. It is exactly on an output time if it is very near one."""
         end = (round(time / dt) + 1) * dt
-        nearest = float(
-            self.fixed_times[min(int(self.fixed_times.searchsorted(end - 1e-5 * dt)), len(self.fixed_times) - 1)]
-        )
+        fixed = self.fixed_times
+        nearest = float(fixed[min(int(fixed.searchsorted(end - 1e-5 * dt)), len(fixed) - 1)])
         return nearest if abs(end - nearest) <= 1e-5 * dt else end
 
     def inside(self, time: float, start: float) -> float:
@@ -180,7 +179,7 @@ class Schedule:
         resolution = self.gap
         times = np.sort(times[(times > resolution) & (times < self.end - resolution)])
         times = times[np.diff(times, prepend=-np.inf) > resolution]
-        nearest = fixed[np.minimum(np.searchsorted(fixed, times - resolution), len(fixed) - 1)]
+        nearest = fixed.take(fixed.searchsorted(times - resolution), mode="clip")
         return np.unique(np.where(abs(nearest - times) <= resolution, nearest, times))
 
 

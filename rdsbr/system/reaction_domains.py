@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..model.syntax import INSIDE, OUTSIDE
 from ..space.faces import NONE
-from .layout import Layout, SidesUsed
+from .layout import Layout
 from .resolved_reactions import ResolvedReaction, SideResolver
 
 
@@ -37,28 +37,24 @@ class ReactionDomain(NamedTuple):
     locations: Mapping[str | None, Location]
 
 
-def reaction_domains(layout: Layout, sides: SideResolver, resolved: ResolvedReaction) -> list[ReactionDomain]:
-    """Return the domains of a reaction, each with the volume or the area that is open to it.
+def reaction_domains(layout: Layout, sides: SideResolver, resolved: ResolvedReaction) -> Iterator[ReactionDomain]:
+    """Yield the domains of a reaction, each with the volume or the area that is open to it.
 
     Mass action stops by itself where a reactant cannot be. A full law need not, so it is excluded from there.
     """
     conditions = sides.conditions(resolved)
-    if not resolved.surface:
-        volumes = layout.mesh.volumes
-        if resolved.is_full_law:
-            volumes = volumes * np.all([np.ones(len(volumes)), *(one.mask for one in conditions)], axis=0)
-        return list(_volume_domains(layout, volumes))
-    areas = layout.patches[resolved.surface].area
-    if resolved.is_full_law or resolved.facing_zones or layout.sides_used[resolved.surface] is SidesUsed.BOTH:
-        areas = layout.reaction_areas(resolved.surface, conditions)
-    return list(_surface_domains(layout, resolved.surface, areas))
-
-
-def _volume_domains(layout: Layout, volumes: Array) -> Iterator[ReactionDomain]:
+    if resolved.surface:
+        areas = layout.patches[resolved.surface].area
+        if resolved.is_full_law or resolved.facing_zones or resolved.surface in layout.crossed_surfaces:
+            areas = layout.reaction_areas(resolved.surface, conditions)
+        yield from _surface_domains(layout, resolved.surface, areas)
+        return
+    volumes = layout.mesh.volumes
+    if resolved.is_full_law:
+        volumes = volumes * np.all([np.ones(len(volumes)), *(one.mask for one in conditions)], axis=0)
     for region, label in enumerate(layout.region_names):
-        yield ReactionDomain(
-            label, layout.to_sites(volumes, region), {None: Location(region, layout.compartment_index(region))}
-        )
+        location = Location(region, layout.compartment_index(region))
+        yield ReactionDomain(label, layout.to_sites(volumes, region), {None: location})
 
 
 def _surface_domains(layout: Layout, surface: str, areas: Array) -> Iterator[ReactionDomain]:
@@ -71,8 +67,9 @@ def _surface_domains(layout: Layout, surface: str, areas: Array) -> Iterator[Rea
         sites = layout.site[patches.hosts[chosen]]
         locations: dict[str | None, Location] = {}
         for (side, compartments), region in zip(ends.items(), row.tolist(), strict=True):
-            index = np.full(layout.size, compartments[chosen][0])
-            index[sites] = compartments[chosen]
-            locations |= {} if region == NONE else {side: Location(region, index)}
+            if region != NONE:
+                index = np.full(layout.size, compartments[chosen][0])
+                index[sites] = compartments[chosen]
+                locations[side] = Location(region, index)
         label = " and ".join(dict.fromkeys(layout.region_names[location.region] for location in locations.values()))
         yield ReactionDomain(label, np.bincount(sites, areas[chosen], layout.size), locations)

@@ -4,7 +4,7 @@ A *term* is a species as a reaction writes it, perhaps with a side of a surface,
 the solvers' sites, on which `network_builder.py` places the reactions afterwards.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.errors import InputError, place
 from ..model.model import Model, formula_of
 from ..model.operations import factors, walk
 from ..model.reactions import Reaction, without_side
@@ -58,22 +58,23 @@ def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> Resolved
             f"'{reaction}' has order {reaction.order}, and the limit is {limits.ORDER}. Split it into steps."
         )
     surface = _surface_of(reaction, model)
+    # Each reactant is a density per area or per volume, so it brings two or three powers of a length.
     powers = (count * (2 if model.species[without_side(term)].on else 3) for term, count in reaction.reactants.items())
     dimension = rate_dimension(2 if surface else 3, 0 if is_full_law else sum(powers))
     written, facing = _split_facing_zones(parsed.args[0] if is_full_law else parsed, model)
     if facing and not surface:
         raise InputError(f"the zone '{facing[0][0]}' has a side only on a surface. Add 'on NAME' before the @.")
     rate = scope.timed(written, dimension)
-    warnings = [
-        *_ambiguous_name_warnings(reaction, parsed, model, scope),
-        *([] if is_full_law else _repeated_reactant_warnings(reaction, rate, model)),
-    ]
+    warnings = list(_ambiguous_name_warnings(reaction, parsed, scope))
+    if not is_full_law:
+        warnings += _repeated_reactant_warnings(reaction, rate, model)
     resolved = ResolvedReaction(reaction, surface, rate, is_full_law, warnings, facing)
     for term in resolved.terms:
-        home = model.species[without_side(term)].on
-        if home and term != without_side(term):
-            raise InputError(f"'{without_side(term)}' lives on a surface, and has no side. Remove the brackets.")
-        if (home or surface) != surface or (term != without_side(term) and not surface):
+        species = without_side(term)
+        home = model.species[species].on
+        if home and term != species:
+            raise InputError(f"'{species}' lives on a surface, and has no side. Remove the brackets.")
+        if (home and home != surface) or (term != species and not surface):
             raise InputError(
                 f"'{term}' acts on a surface that the reaction is not on. Add 'on {home or 'NAME'}' before the @."
             )
@@ -101,8 +102,9 @@ def _surface_of(reaction: Reaction, model: Model) -> str:
     homes = sorted({reaction.surface, *(model.species[without_side(term)].on or "" for term in terms)} - {""})
     if len(homes) > 1:
         raise InputError(f"it joins the surfaces '{homes[0]}' and '{homes[1]}'. Go through a species in the volume.")
-    has_sides = any(term != without_side(term) for term in terms)
-    return homes[0] if homes else next(iter(model.surfaces)) if has_sides and len(model.surfaces) == 1 else ""
+    if not homes and len(model.surfaces) == 1 and any(term != without_side(term) for term in terms):
+        homes = list(model.surfaces)
+    return homes[0] if homes else ""
 
 
 def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
@@ -116,7 +118,7 @@ def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) ->
             )
 
 
-def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, model: Model, scope: Scope) -> Iterator[str]:
+def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, scope: Scope) -> Iterator[str]:
     """Yield a warning for each name in a rate that could be a species, but is read as something else."""
     for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
         is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # The unit check misses this.
@@ -132,12 +134,8 @@ def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, model: Model, sco
 
 def _is_in_denominator(parsed: Node, name: str) -> bool:
     """Tell whether the name stands in a denominator, as M does in 1e6 / M / s."""
-    products = (part for part in walk(parsed) if part.op in ("*", "/"))
-    return any(
-        power < 0 and any(leaf.value == name for leaf in walk(factor) if leaf.op == "name")
-        for part in products
-        for factor, power in factors(part)
-    )
+    divisors = (factor for part in walk(parsed) for factor, power in factors(part) if power < 0)
+    return any(leaf.op == "name" and leaf.value == name for divisor in divisors for leaf in walk(divisor))
 
 
 class SideResolver:
@@ -145,17 +143,17 @@ class SideResolver:
 
     Attributes:
         allowed: For each species of the volume, whether it may be in each compartment.
+        term_sides: For each of the `reactions`, the side of each of its terms.
     """
 
-    def __init__(self, reactions: Iterable[ResolvedReaction], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
-        self.geometry, self.allowed = geometry, allowed
-        self.reactions = [resolved for resolved in reactions if resolved.surface]
-        self._named_with_side = {
-            (without_side(term), resolved.surface)
-            for resolved in self.reactions
-            for term in resolved.terms
-            if term != without_side(term)
-        }
+    def __init__(self, reactions: list[ResolvedReaction], geometry: Geometry, allowed: Mapping[str, Array]) -> None:
+        self.reactions, self.geometry, self.allowed = reactions, geometry, allowed
+        terms = ((term, resolved.surface) for resolved in reactions if resolved.surface for term in resolved.terms)
+        self._named_with_side = {(without_side(term), surface) for term, surface in terms if term != without_side(term)}
+        self.term_sides: list[dict[str, str | None]] = []
+        for resolved in reactions:
+            with place(f"reaction '{resolved.reaction.name}'"):
+                self.term_sides.append({term: self.side_of(resolved, term) for term in resolved.terms})
 
     def barriers(self, species: str) -> list[str]:
         """List the surfaces at which some reaction names a side of this species, and so tells the two sides apart."""
@@ -164,16 +162,19 @@ class SideResolver:
     def side_of(self, resolved: ResolvedReaction, term: str) -> str | None:
         """Return the side of a term: INSIDE, OUTSIDE, or None if the side makes no difference.
 
-        A term with the side None is taken in the compartments where the surface's own species are counted.
+        In the volume it never does. On a surface, a term with the side None is taken where the surface's
+        own species are counted.
         """
         species, surface = without_side(term), resolved.surface
-        if species not in self.allowed:
+        if not surface or species not in self.allowed:
             return None
         faces, allowed = self.geometry.faces(surface), np.append(self.allowed[species], False)
         possible = [side for side, ends in ((INSIDE, faces.inner), (OUTSIDE, faces.outer)) if allowed[ends].any()]
         taken = [one for one in resolved.reaction.reactants if without_side(one) == species]
         is_named_only = term not in resolved.reaction.reactants | resolved.reaction.products
-        given = (taken[0] if is_named_only and term == species and len(taken) == 1 else term).removeprefix(species)
+        if is_named_only and term == species and len(taken) == 1:
+            term = taken[0]  # In a rate, a species without a side is on the side of the reactant.
+        given = term.removeprefix(species)
         if not possible or (given and given not in possible):
             where = {INSIDE: "the inside of", OUTSIDE: "the outside of"}.get(given, "either side of")
             raise InputError(f"'{species}' is never on {where} the surface '{surface}'. Check the zones and the mask.")
@@ -191,14 +192,13 @@ class SideResolver:
         found = [Condition(side, self.geometry.zones[zone]) for zone, side in resolved.facing_zones]
         for term in resolved.reaction.reactants | resolved.reaction.products:
             if without_side(term) in self.allowed:
-                side = self.side_of(resolved, term) if resolved.surface else None
-                found.append(Condition(side, self.allowed[without_side(term)]))
+                found.append(Condition(self.side_of(resolved, term), self.allowed[without_side(term)]))
         return found
 
     def sides_used(self, surface: str, used: set[str | None]) -> SidesUsed:
         """Return the sides of a surface that the layout must provide, given the sides of its reactions' terms."""
         if OUTSIDE not in used:
             return SidesUsed.INNER
-        return (
-            SidesUsed.BOTH if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any() else SidesUsed.OUTER
-        )
+        if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any():
+            return SidesUsed.BOTH
+        return SidesUsed.OUTER

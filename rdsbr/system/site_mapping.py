@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -32,42 +33,37 @@ class SiteMapping:
     """A site mapping converts each part of a system from compartments and species to sites and slots.
 
     Attributes:
-        spaces: The allowed space of each species that solvers follow, in their order.
+        spaces: The allowed space of each species, also of those that are constant.
         used_names: The names that a new slot or a new row of the readout must not take.
         slot_species, slot_regions: The index of the species, and the region, of each slot.
         allowed, sizes: Whether each slot may be in each site, and its volume or area there, as [site, slot].
     """
 
-    def __init__(self, layout: Layout, spaces: Mapping[str, AllowedSpace], used_names: Sequence[str]) -> None:
-        self.layout, self.spaces, self.used_names = layout, spaces, used_names
-        self.species = list(spaces)
-        self.slots = list(layout.slots({name: space.allowed for name, space in spaces.items()}, used_names))
-        numbers = {name: a for a, name in enumerate(spaces)}
-        self.slot_species = np.array([numbers[slot.species] for slot in self.slots])
-        self.slot_regions = np.array([slot.region for slot in self.slots])
-        self.allowed = np.stack([layout.to_sites(spaces[one.species].allowed, one.region) for one in self.slots], 1)
-        self.sizes = self._sizes()
+    def __init__(self, layout: Layout, spaces: Mapping[str, AllowedSpace], solver_species: Sequence[str]) -> None:
+        self.layout, self.spaces = layout, spaces
+        self.used_names = [*spaces, *layout.geometry.model.outputs, *layout.geometry.model.totals]
+        self.slots = slots = list(layout.slots({one: spaces[one].allowed for one in solver_species}, self.used_names))
+        index = {name: a for a, name in enumerate(solver_species)}
+        self.slot_species = np.array([index[slot.species] for slot in slots])
+        self.slot_regions = np.array([slot.region for slot in slots])
+        self.allowed = np.stack([layout.to_sites(spaces[one.species].allowed, one.region) for one in slots], axis=1)
+        if layout.patches:
+            self.sizes = np.stack([layout.to_sites(spaces[one.species].sizes, one.region, 1) for one in slots], axis=1)
+        else:
+            self.sizes = np.broadcast_to(layout.mesh.volumes[:, None], self.allowed.shape)
 
-    def _sizes(self) -> Array:
-        layout = self.layout
-        if not layout.patches:
-            return np.broadcast_to(layout.mesh.volumes[:, None], self.allowed.shape)
-        return np.stack([layout.to_sites(self.spaces[one.species].sizes, one.region, 1) for one in self.slots], axis=1)
-
-    def amounts(self, slot: Slot, whole: InitialAmounts) -> InitialAmounts:
+    def amounts(self, slot: Slot, amounts: InitialAmounts) -> InitialAmounts:
         """Return the part of a species' initial amounts that belongs to one of its slots."""
-
-        def gathered(values: Array) -> Array:
-            return self.layout.to_sites(values, slot.region)
-
-        scattered = [(count, gathered(chance)) for count, chance in whole.scattered]
-        return InitialAmounts(gathered(whole.poisson), gathered(whole.exact), scattered, whole.is_rounded)
+        to_sites = partial(self.layout.to_sites, region=slot.region)
+        scattered = [(count, to_sites(probability)) for count, probability in amounts.scattered]
+        return InitialAmounts(to_sites(amounts.poisson), to_sites(amounts.exact), scattered, amounts.is_rounded)
 
     def transport(self, diffusion_links: Mapping[str, DiffusionLinks]) -> tuple[Mesh, Array]:
         """Return the mesh of the sites with their links, and conductances[slot, link]."""
         layout = self.layout
         if layout.has_one_region and all(links is layout.mesh.links for links, _ in diffusion_links.values()):
             return layout.mesh, np.array([conductance for _, conductance in diffusion_links.values()])
+        # Species that diffuse in the same volume or surface share one table of links, which is listed only once.
         tables = {id(links): links for links, _ in diffusion_links.values()}
         starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]).tolist(), strict=False))
         ends = np.concatenate(list(tables.values()))
@@ -79,15 +75,16 @@ class SiteMapping:
         links, conductances = merged_links(layout.site[ends], conductances, layout.size)
         return layout.site_mesh(links), conductances.T
 
-    def crossing_hops(self, species: str, diffusion_links: DiffusionLinks) -> Iterator[tuple[Reaction, Array]]:
+    def crossing_hops(self, species: str, links: Array, conductance: Array) -> Iterator[tuple[Reaction, Array]]:
         """Yield a species' hops between regions, as reactions within the sites that have both, with their rates."""
-        layout, (links, conductance) = self.layout, diffusion_links
+        layout = self.layout
         crossing = (conductance > 0) & (layout.region[links[:, 0]] != layout.region[links[:, 1]])
         if not crossing.any():
             return
         links, conductance = links[crossing], conductance[crossing]
         slots = {slot.region: a for a, slot in enumerate(self.slots) if slot.species == species}
-        sites, regions = self._sites_of_faces(links), np.sort(layout.region[links])
+        sites = self._sites_of_faces(links)
+        regions = np.sort(layout.region[links])
         kept = 0.0
         for pair in np.unique(regions, axis=0).tolist():
             chosen = (regions == pair).all(axis=1) & (sites != NONE)
@@ -118,8 +115,8 @@ class SiteMapping:
         if self.layout.has_one_region:
             return events
         jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
-        given = np.flatnonzero(np.isin(self.slot_species, events.given)).tolist()
-        return replace(events, jumps=tuple(jumps), given=tuple(given))
+        exact = np.flatnonzero(np.isin(self.slot_species, events.given)).tolist()
+        return replace(events, jumps=tuple(jumps), given=tuple(exact))
 
     def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
         for change in changes:
@@ -141,48 +138,43 @@ class SiteMapping:
 
         return map_leaves(at_sites(tree, self.layout.compartment_index(region)), count)
 
-    def readout(self, whole: Readout, result_layout: ResultLayout) -> tuple[Readout, ResultLayout]:
+    def readout(self, readout: Readout, result: ResultLayout) -> tuple[Readout, ResultLayout]:
         """Return the readout over slots, and the result layout that leads back from it to the compartments.
 
         A name that is in several regions gets a further row for each, from which results are put together.
         """
-        layout = self.layout
+        layout, names = self.layout, readout.names
         if layout.has_one_region:
-            return whole, result_layout
-        may_have_offset = np.broadcast_to(result_layout.offsets.reach, (len(whole.names), layout.mesh.size))
+            return readout, result
         regions = range(len(layout.region_names))
-        stages = np.stack(
-            [whole.stages[..., self.slot_species] * (self.slot_regions == region) for region in regions], axis=2
-        )
+        by_slot = readout.stages[..., self.slot_species]
+        # The weights are split by region, as [stage, name, region, slot].
+        weights = np.stack([by_slot * (self.slot_regions == region) for region in regions], axis=2)
+        may_have_offset = np.broadcast_to(result.offsets.reach, (len(names), layout.mesh.size))
         has_offsets = np.stack([layout.to_sites(may_have_offset, region).any(axis=1) for region in regions], axis=1)
-        present = stages.any(axis=(0, 3)) | has_offsets
+        present = weights.any(axis=(0, 3)) | has_offsets
         parts = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
-        rows = np.where(present, np.arange(len(whole.names))[:, None], NONE)
-        rows[parts] = len(whole.names) + np.arange(len(parts[0]))
-        names = (
-            layout.part_name(whole.names[row], region, self.used_names) for row, region in zip(*parts, strict=True)
-        )
-        readout = replace(
-            whole,
-            names=(*whole.names, *names),
-            stages=np.concatenate([stages.sum(axis=2), stages[:, parts[0], parts[1]]], axis=1),
-        )
-        return readout, replace(
-            result_layout, rows=rows, site=layout.site, region=layout.region, compartment_at=layout.compartment_at
-        )
+        rows = np.where(present, np.arange(len(names))[:, None], NONE)
+        rows[parts] = len(names) + np.arange(len(parts[0]))
+        part_names = [layout.part_name(names[row], region, self.used_names) for row, region in zip(*parts, strict=True)]
+        weights = np.concatenate([weights.sum(axis=2), weights[:, parts[0], parts[1]]], axis=1)
+        readout = replace(readout, names=(*names, *part_names), stages=weights)
+        result = replace(result, site=layout.site, region=layout.region, compartment_at=layout.compartment_at)
+        return readout, replace(result, rows=rows)
 
-    def totals(self, whole: Totals, readout: Readout, own: int) -> Totals:
-        """Return the totals over sites and slots. The last `own` are the model's, and the others are the readout's."""
+    def totals(self, totals: Totals, readout: Readout, n_own: int) -> Totals:
+        """Return the totals over sites and slots. The last `n_own` are the model's, and the rest are the readout's."""
         layout = self.layout
         if layout.has_one_region:
-            return whole
-        kept = slice(len(whole.names) - own, None)
-        meets = np.array([np.bincount(layout.region, zone) > 0 for zone in whole.members])
-        stages = whole.stages[:, kept][..., self.slot_species] * meets[whole.zone[kept]][:, self.slot_regions]
+            return totals
+        kept = slice(len(totals.names) - n_own, None)
+        # A total has weights only for the slots of the regions that its zone meets.
+        meets = np.array([np.bincount(layout.region, zone) > 0 for zone in totals.members])
+        stages = totals.stages[:, kept][..., self.slot_species] * meets[totals.zone[kept]][:, self.slot_regions]
         return replace(
-            whole,
-            names=(*readout.names, *whole.names[kept]),
+            totals,
+            names=(*readout.names, *totals.names[kept]),
             stages=np.concatenate([readout.stages, stages], axis=1),
-            zone=np.concatenate([np.zeros(len(readout.names), int), whole.zone[kept]]),
-            members=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in whole.members]),
+            zone=np.concatenate([np.zeros(len(readout.names), int), totals.zone[kept]]),
+            members=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in totals.members]),
         )

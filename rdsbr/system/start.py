@@ -9,7 +9,7 @@ which is 0 for Poisson counts.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,13 @@ from ..model.scope import Scope
 from ..model.species import Species, density_of
 from ..model.units import LENGTH
 from ..space.mesh import Mesh
+from .events import scatter_scale
 from .zones import as_list, union
+
+if (
+    TYPE_CHECKING
+):  # Kernels import this module, and a real import would make their caches depend on all of the geometry.
+    from .geometry import Geometry
 
 
 class Scatter(NamedTuple):
@@ -87,12 +93,11 @@ class Start:
         parts: dict[int, list[Scatter]] = {}
         for label, group in zip(self.batch_labels, self.scattered, strict=True):
             parts.setdefault(label, []).append(group)
-        return [
-            Batch(
-                [one.species for one in groups], groups[0].number, np.stack([one.probability for one in groups], axis=1)
-            )
-            for groups in parts.values()
-        ]
+        batches = []
+        for groups in parts.values():
+            species, numbers, probabilities = zip(*groups, strict=True)
+            batches.append(Batch(list(species), numbers[0], np.stack(probabilities, axis=1)))
+        return batches
 
     def scatter_vectors(self) -> Array:
         """Return the vectors v for which scattered molecules add -v v^T to C, as [vector, compartment, species].
@@ -101,8 +106,7 @@ class Start:
         """
         vectors = np.zeros((len(self.scattered), *self.poisson.shape))
         for vector, batch in zip(vectors, self.batches, strict=False):
-            whole, fraction = divmod(batch.number, 1)
-            vector[:, batch.species] = np.sqrt(whole + fraction**2) * batch.chance
+            vector[:, batch.species] = scatter_scale(*divmod(batch.number, 1)) * batch.chance
         return vectors
 
     def rounded(self) -> "Start":
@@ -158,7 +162,7 @@ class AllowedSpace(NamedTuple):
 
 
 def build_initial_distribution(
-    amounts: Sequence[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
+    amounts: list[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
 ) -> Start:
     """Return the initial distribution of the solvers' species. `owners` names the model's species of each."""
     poisson = np.stack([one.poisson for one in amounts], axis=1)
@@ -175,9 +179,7 @@ def build_initial_distribution(
     return Start(poisson, whole, exact - whole, tuple(scattered), tuple(batch_labels), may_round)
 
 
-def read_amounts(
-    species: Species, space: AllowedSpace, mesh: Mesh, scope: Scope, zones: Mapping[str, Array]
-) -> InitialAmounts:
+def read_amounts(species: Species, space: AllowedSpace, geometry: "Geometry", scope: Scope) -> InitialAmounts:
     """Return the amounts that the keys 'initial', 'count', 'place' and 'scatter' give to a species."""
     allowed = space.allowed
     holder = Holder(species, allowed)
@@ -188,14 +190,14 @@ def read_amounts(
         exact = whole_counts(counts, species.fractional) * allowed
     for point in as_list(species.place):
         with place("place"):
-            site = _compartment_of_point(point, mesh, scope, allowed if species.on else None)
+            site = _compartment_of_point(point, geometry.mesh, scope, allowed if species.on else None)
             if not allowed[site]:
                 raise InputError("the point is outside the zones that confine this species. Move it.")
             exact[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
     scattered = []
     for group in as_list(species.scatter):
         with place("scatter"):
-            number, weights = _read_scatter(group, space.sizes * allowed, scope, zones, species.fractional)
+            number, weights = _read_scatter(group, space.sizes * allowed, scope, geometry.zones, species.fractional)
         if np.count_nonzero(weights) == 1:
             exact[weights > 0] += number
         elif number:
@@ -204,17 +206,17 @@ def read_amounts(
 
 
 def _read_scatter(
-    group: Any, volumes: Array, scope: Scope, zones: Mapping[str, Array], fractional: bool
+    group: Any, sizes: Array, scope: Scope, zones: dict[str, Array], fractional: bool
 ) -> tuple[float, Array]:
     """Return the number of molecules in an entry of 'scatter', and the volume open to them in each compartment."""
     table = group if isinstance(group, Mapping) else {"count": group}
     require_known(table, ("count", "zone"), "key")
     if "count" not in table or isinstance(table["count"], bool):
         raise InputError('write it like scatter = 30, or scatter = { count = 10, zone = "nucleus" }.')
-    space = volumes * union(zones, table.get("zone"), len(volumes))
-    if not space.any():
+    open_sizes = sizes * union(zones, table.get("zone"), len(sizes))
+    if not open_sizes.any():
         raise InputError("the zone lies outside those that confine this species. Choose another.")
-    return float(whole_counts(np.array(scope.number(table["count"])), fractional)), space
+    return float(whole_counts(np.array(scope.number(table["count"])), fractional)), open_sizes
 
 
 def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array | None) -> int:
@@ -240,7 +242,9 @@ def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array |
     position = np.array([scope.number(value, LENGTH, signed=True) for value in given])
     if not mesh.spacing or surface is not None:
         distances = ((np.stack(list(mesh.centres.values()), axis=1) - position) ** 2).sum(axis=1)
-        return int((distances if surface is None else np.where(surface, distances, np.inf)).argmin())
+        if surface is not None:
+            distances[~surface] = np.inf
+        return int(distances.argmin())
     index = np.floor(position / mesh.spacing + 1e-9)
     if (index >= 0).all() and (index < mesh.shape).all():
         found = np.flatnonzero(mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))

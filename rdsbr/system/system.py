@@ -161,7 +161,9 @@ class System:
             events=Events(),
             report=ResultLayout(mesh, self.report.names),
         )
-        vars(part).update(closure=self.closure, mobile=self.mobile, laws=self.laws.on(sites) if self.laws else None)
+        # These cached properties are filled in, because the part lacks what they are computed from.
+        laws = self.laws.on(sites) if self.laws else None
+        vars(part).update({"closure": self.closure, "mobile": self.mobile, "laws": laws})
         return part
 
     def well_mixed(self) -> "System":
@@ -170,26 +172,21 @@ class System:
         Each molecule is then distributed evenly over the space in which it may be.
         """
         network = self.network
-        volumes = self.mesh.volumes
         open_sizes = self.sizes * self.allowed
         probabilities = open_sizes / open_sizes.sum(axis=0)
-        together = np.ones(self.rates.steady.shape)  # the chance that given reactants are all in a compartment
-        for reactants in self.network.reactants.T:
-            together *= np.where(reactants < 0, 1.0, probabilities[:, reactants])
-        timed = tuple(
-            r._replace(factor=r.factor * together[:, r.reaction], is_well_mixed=True) for r in self.rates.timed
-        )
+        meeting = np.ones(self.rates.steady.shape)  # It is the probability that all reactants are in a compartment.
+        for reactants in network.reactants.T:
+            meeting *= np.where(reactants < 0, 1.0, probabilities[:, reactants])
+        timed = [r._replace(factor=r.factor * meeting[:, r.reaction], is_well_mixed=True) for r in self.rates.timed]
+        laws = tuple(well_mixed_law(law, network.labels[law.reaction], self.allowed) for law in network.laws)
         sizes = open_sizes.sum(axis=0, keepdims=True)
-        mesh = Mesh(volumes.sum(keepdims=True))
+        mesh = Mesh(self.mesh.volumes.sum(keepdims=True))
         return replace(
             self,
             mesh=mesh,
-            network=replace(
-                network,
-                laws=tuple(well_mixed_law(law, network.labels[law.reaction], self.allowed) for law in network.laws),
-            ),
+            network=replace(network, laws=laws),
             events=self.events.well_mixed(self.allowed),
-            rates=Rates((self.rates.steady * together).sum(axis=0, keepdims=True), timed),
+            rates=Rates((self.rates.steady * meeting).sum(axis=0, keepdims=True), tuple(timed)),
             hops=build_hops(mesh, np.zeros((self.species, 0)), sizes),
             sizes=sizes,
             report=ResultLayout(mesh, self.report.names, replace(self.report.offsets, is_well_mixed=True)),

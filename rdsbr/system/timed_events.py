@@ -4,7 +4,7 @@ It is a discrete-event simulation with symbols in place of the counts. The outco
 function of time for each parameter that those events change. Every method can follow those.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -38,17 +38,12 @@ class TimedEvents:
     Attributes:
         jumps: The jumps, in order of time.
         steps: The values of each parameter in order, beginning with its initial value.
+        read_by_triggers: The counts and parameters that are read by the events which the counts set off.
         warnings: For each pair of events whose order matters but was not stated, a warning.
     """
 
     def __init__(
-        self,
-        timed: Sequence[Rule],
-        triggered: Sequence[Rule],
-        parameters: Mapping[str, Node],
-        names: Sequence[str],
-        variables: Sequence[int],
-        end: float,
+        self, rules: list[Rule], parameters: Mapping[str, Node], names: list[str], variables: Sequence[int], end: float
     ) -> None:
         """Simulate the timed events up to the time `end`.
 
@@ -63,16 +58,16 @@ class TimedEvents:
         self.jumps: list[Jump] = []
         self.steps: dict[str, list[ParameterStep]] = {name: [] for name in parameters}
         self.warnings: dict[frozenset[str], str] = {}
-        self._triggered = triggered
-        self._state: EventState = {}
+        timed = [rule for rule in rules if not rule.is_triggered]
+        self._triggered = triggered = [rule for rule in rules if rule.is_triggered]
+        self._state: EventState = dict(parameters.items())
         self._queue = EventQueue(timed, [rule.initially for rule in timed])
         self._index = {rule.label: index for index, rule in enumerate(timed)}
         self._counts_read = keys_in(tree for rule in timed for tree in rule.trees) - parameters.keys()
-        self._deciding = keys_in(tree for rule in (*timed, *triggered) for tree in rule.deciding_trees)
-        self._read_by_triggers = keys_in(tree for rule in triggered for tree in rule.trees)
+        self._deciding = keys_in(tree for rule in rules for tree in rule.deciding_trees)
+        self.read_by_triggers = keys_in(tree for rule in triggered for tree in rule.trees)
         self._firings = 0
-        for name, value in parameters.items():
-            self._state[name] = value
+        for name in parameters:
             with place(f"parameter '{name}'"):
                 self._record_step("", name, 0.0, False)
         self._calendar = EventCalendar([*timed, *triggered], self._state, _HORIZON_FACTOR * end)
@@ -85,8 +80,8 @@ class TimedEvents:
 
     def output_step_times(self, name: str) -> Array:
         """Return the earliest output time that shows each step of a parameter, other than its first value."""
-        gap = self._calendar.resolution
-        times = [step.time + gap if step.late else step.time - gap for step in self.steps[name][1:]]
+        margin = self._calendar.resolution
+        times = [step.time + margin if step.late else step.time - margin for step in self.steps[name][1:]]
         return np.maximum.accumulate(np.array(times, float))
 
     def function_of_output_time(self, name: str) -> Node:
@@ -106,11 +101,9 @@ class TimedEvents:
     def _process_time(self, time: float, due: list[TimeSource], checked: list[Rule]) -> None:
         """Run the queue at this very time, and again just after it, where `t > time` turns true."""
         calendar = self._calendar
-        before, exact, late = (
-            Instant(time, time - calendar.resolution),
-            Instant(time),
-            Instant(time, time + calendar.resolution),
-        )
+        before = Instant(time, time - calendar.resolution)
+        exact = Instant(time)
+        late = Instant(time, time + calendar.resolution)
         listed = [source.rule for source in due if not source.part]
         moved = calendar.update(self._record_jump(before, exact, checked, listed), time)
         switching = [source.rule for source in (*due, *moved) if self._may_differ(source, exact, late)]
@@ -126,9 +119,8 @@ class TimedEvents:
             return False
         if is_smooth_in_time(source.part):
             return source.rule.label in self._index
-        return bool(
-            np.any(first.condition_value(source.part, self._state) != second.condition_value(source.part, self._state))
-        )
+        earlier = first.condition_value(source.part, self._state)
+        return bool(np.any(earlier != second.condition_value(source.part, self._state)))
 
     def _record_jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
         """Run the queue, record what it does as a jump, and return the targets of its assignments.
@@ -139,9 +131,8 @@ class TimedEvents:
         labels = {rule.label for rule in checked}
         due = [self._index[label] for label in labels if label in self._index]
         due += [self._index[rule.label] for rule in listed]
-        earlier_state, earlier_conditions = (
-            (dict(self._state), list(self._queue.trigger_states)) if self._triggered else ({}, [])
-        )
+        if self._triggered:  # Only a replay needs these copies.
+            earlier_state, earlier_conditions = dict(self._state), list(self._queue.trigger_states)
         executions = self._run_queue(due, instant, is_late)
         self._warn_of_conflicts(executions, instant.time)
         changes = changes_of(executions, self.names, self.variables)
@@ -149,7 +140,9 @@ class TimedEvents:
         if self._triggered and (executions or labels - self._index.keys()):
             fired = {rule.label: rule for rule, _, _ in executions if rule.condition}
             rules = (*fired.values(), *listed)
-            needed = (self._read_by_triggers | _keys_of(rules)) & self.steps.keys()
+            read = keys_in(tree for rule in rules for tree in rule.trees)
+            changed = {one.target for rule in rules for one in rule.assignments}
+            needed = (self.read_by_triggers | read | changed) & self.steps.keys()
             replay = JumpReplay(
                 rules=rules,
                 trigger_states=tuple(bool(earlier_conditions[self._index[rule.label]]) for rule in rules),
@@ -196,11 +189,3 @@ class TimedEvents:
                 f"Simultaneous events: '{first}' and '{second}' both change '{name}' at t = {time:g}, and were "
                 "applied in that order. Give the one that should come first a higher priority.",
             )
-
-
-def _keys_of(rules: Iterable[Rule]) -> set[Hashable]:
-    """Return all that the rules read or change."""
-    keys: set[Hashable] = set()
-    for rule in rules:
-        keys |= keys_in(rule.trees) | {one.target for one in rule.assignments}
-    return keys

@@ -11,7 +11,9 @@ from ..base.errors import InputError, require_known
 
 def as_list(value: Any) -> list[Any]:
     """Return a list for a value that a model may give as one thing, as a list of them, or as None."""
-    return list(value) if isinstance(value, list | tuple | np.ndarray) else [] if value is None else [value]
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
 def union(zones: Mapping[str, Array], names: Any, size: int) -> Array:

@@ -1,4 +1,4 @@
-"""Exactly N molecules, placed at random."""
+"""These tests check the initial condition in which exactly N molecules are placed at random."""
 
 import numpy as np
 import pytest

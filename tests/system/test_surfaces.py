@@ -1,4 +1,4 @@
-"""Reactions on surfaces, and across them."""
+"""These tests check reactions on surfaces, and across them."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def test_uptake_by_a_sphere(speed):
 
 
 def test_units_of_each_kind_of_reaction():
-    """In one compartment of 2 x 2 x 2 um, whose walls have 24 um^2."""
+    """The grid is one compartment of 2 x 2 x 2 um, whose walls have 24 um^2."""
 
     def first_change(reaction):
         species = {"E": {"initial": "3 / um^3"}, "R": {"on": "skin", "initial": "5 / um^2"}, "P": {"on": "skin"}}
@@ -294,7 +294,7 @@ def test_nothing_crosses_where_a_surface_lies_on_the_wall():
     assert taken / 1e-6 == pytest.approx(8, rel=1e-4)
 
 
-def test_a_law_in_full_keeps_to_where_its_reactant_is_confined():
+def test_a_full_law_keeps_to_where_its_reactant_is_confined():
     species = {"A": {"initial": 5, "confined_to": "left"}}
     model = Model(species, ["A -> 0 @ flux(1)"], grid=Grid([4]), zones={"left": "x < 2"})
     np.testing.assert_allclose(simulate(model, method="mak", t_end=1, samples=2).mean_count[-1, 0], [4, 4, 0, 0])

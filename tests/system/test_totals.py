@@ -1,4 +1,4 @@
-"""Sums over the grid and over zones."""
+"""These tests check the sums of species over the grid and over zones."""
 
 import numpy as np
 import pandas

@@ -1,4 +1,4 @@
-"""Geometry and species features, against exact steady states and against sampling."""
+"""These tests check geometry and species features against exact steady states and against sampling."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A collapsed grid must be the limit of fast diffusion."""
+"""A well-mixed run must be the limit of fast diffusion on the grid."""
 
 import numpy as np
 import pytest
