@@ -11,7 +11,7 @@ from pathlib import Path
 from .errors import InputError
 
 
-def sibling(path: Path) -> Path:
+def _unused_sibling(path: Path) -> Path:
     """A hidden, unused name in the same folder, with the same ending."""
     return path.with_name(f".rdsbr-{secrets.token_hex(6)}{path.suffix}")
 
@@ -19,7 +19,7 @@ def sibling(path: Path) -> Path:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a temporary path, whose file or folder takes the place of `path` if all goes well."""
-    temporary = sibling(path)
+    temporary = _unused_sibling(path)
     try:
         yield temporary
         commit(temporary, path)
@@ -31,7 +31,7 @@ def commit(temporary: Path, path: Path) -> None:
     """The new contents and their name are on the disk before the old ones go."""
     for part in [*temporary.rglob("*"), temporary] if temporary.is_dir() else [temporary]:
         sync(part)
-    old = path.rename(sibling(path)) if temporary.is_dir() and path.is_dir() else None
+    old = path.rename(_unused_sibling(path)) if temporary.is_dir() and path.is_dir() else None
     temporary.replace(path)
     sync(path.parent)
     if old:

@@ -30,7 +30,7 @@ class RunError(RuntimeError):
     partial: Any = None
 
 
-class _Remediable(RunError):
+class _ErrorWithRemedy(RunError):
     """`cause` is the message without its remedy."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
@@ -38,7 +38,7 @@ class _Remediable(RunError):
         self.cause = cause
 
 
-class MethodFailure(_Remediable):
+class MethodFailure(_ErrorWithRemedy):
     """This method cannot finish the run, and another may."""
 
 
@@ -58,7 +58,7 @@ class TooCostly(MethodFailure):
     """The run needs too many steps, or too much time or memory."""
 
 
-class WriteError(_Remediable):
+class WriteError(_ErrorWithRemedy):
     """A result or a checkpoint could not be written."""
 
 

@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No "reassoc": the order of sums must stay as written, so that results are repeatable.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _UNCOUNTED = reference_counting(False)
-_ENTRIES: dict[Any, Any] = {}  # by kernel and kinds of argument
+_ENTRY_POINTS: dict[Any, Any] = {}  # by kernel and kinds of argument
 
 
 def _cached(function: Function, **flags: Any) -> Function:
@@ -50,23 +50,23 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_UNCOUNTED, **_FLAGS)(function))
 
 
-def _kind(value: Any) -> Any:
+def _type_key(value: Any) -> Any:
     """All that decides its type in numba, and is much quicker to find."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
-    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+    return (type(value), *map(_type_key, value)) if isinstance(value, tuple) else type(value)
 
 
-def _entry(compiled: Any, arguments: tuple[Any, ...]) -> Any:
-    key = compiled, _kind(arguments)
-    if key not in _ENTRIES:
-        _ENTRIES[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
-    return _ENTRIES[key]
+def _entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Any:
+    key = compiled, _type_key(arguments)
+    if key not in _ENTRY_POINTS:
+        _ENTRY_POINTS[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
+    return _ENTRY_POINTS[key]
 
 
 def tied(compiled: Any, *arguments: Any) -> Callable[[], None]:
     """A call of a kernel that skips the look-up of its arguments' types, which is slow for large tuples."""
-    return partial(_entry(compiled, arguments), *arguments)
+    return partial(_entry_point(compiled, arguments), *arguments)
 
 
 def steady(compiled: Function) -> Function:
@@ -75,17 +75,17 @@ def steady(compiled: Function) -> Function:
 
     def call(*arguments: Any) -> Any:
         nonlocal entry
-        entry = entry or _entry(compiled, arguments)
+        entry = entry or _entry_point(compiled, arguments)
         return entry(*arguments)
 
     return cast(Function, call)
 
 
-class _Listener(event.Listener):
+class _CompilationListener(event.Listener):
     """Says once why a first run is slow, and times the compiler, which works on one kernel at a time."""
 
     def __init__(self) -> None:
-        self.said = False
+        self.has_announced = False
         self.depth = 0
         self.began = 0.0
         self.seconds = 0.0
@@ -94,8 +94,8 @@ class _Listener(event.Listener):
         if not self.depth:
             self.began = time.monotonic()
         self.depth += 1
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
-            self.said = True
+        if not self.has_announced and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
+            self.has_announced = True
             announce("Compiling kernels, which can take a minute. Later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
@@ -104,7 +104,7 @@ class _Listener(event.Listener):
             self.seconds += time.monotonic() - self.began
 
 
-_LISTENER = _Listener()
+_LISTENER = _CompilationListener()
 event.register("numba:compile", _LISTENER)
 
 

@@ -21,10 +21,10 @@ class ProcessLimit(NamedTuple):
 
     command: str
     size: int
-    measure: str
+    usage_field: str
 
 
-def _granted(variable: str) -> float:
+def _slurm_limit(variable: str) -> float:
     """A number that SLURM sets for the job; infinite if it sets none."""
     value = os.environ.get(f"SLURM_{variable}", "")
     return int(value) if value.isdecimal() and int(value) else float("inf")
@@ -39,7 +39,7 @@ def _fixed(limit: Callable[[], int]) -> int:
 def cores() -> int:
     from dask.system import cpu_count
 
-    return int(min(_fixed(cpu_count), _granted("CPUS_PER_TASK"), _granted("CPUS_ON_NODE")))
+    return int(min(_fixed(cpu_count), _slurm_limit("CPUS_PER_TASK"), _slurm_limit("CPUS_ON_NODE")))
 
 
 @cache
@@ -79,16 +79,18 @@ def process_limits() -> list[ProcessLimit]:
 
 def conserve_address_space() -> None:
     """Under `ulimit -v`, let all threads share one heap. glibc would otherwise reserve 64 MB for each of them."""
-    if any(limit.measure == "vms" for limit in process_limits()):
+    if any(limit.usage_field == "vms" for limit in process_limits()):
         with suppress(AttributeError):  # another C library
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def free_memory() -> float:
-    cpus = _granted("CPUS_ON_NODE")
-    granted = min(_granted("MEM_PER_NODE"), _granted("MEM_PER_CPU") * (cpus if cpus < float("inf") else cores()))
+    cpus = _slurm_limit("CPUS_ON_NODE")
+    granted = min(
+        _slurm_limit("MEM_PER_NODE"), _slurm_limit("MEM_PER_CPU") * (cpus if cpus < float("inf") else cores())
+    )
     usage = psutil.Process().memory_info()
     limits_and_uses = [(min(_container_memory(), granted * 2**20), usage.rss)]
-    limits_and_uses += [(limit.size, getattr(usage, limit.measure)) for limit in process_limits()]
+    limits_and_uses += [(limit.size, getattr(usage, limit.usage_field)) for limit in process_limits()]
     unused = min(max(limit - used, limit / 20) for limit, used in limits_and_uses)
     return float(min(psutil.virtual_memory().available, unused))

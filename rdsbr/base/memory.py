@@ -11,7 +11,7 @@ from .machine import free_memory, process_limits
 LITTLE = 1e6  # bytes that always fit. Asking what is free takes as long as several steps of a small run.
 _SIZE = re.compile(r"\s*(\d{1,400}+\.?\d{0,400}+(?:e\d{1,2})?)\s*+([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 # How the loader of libraries, the thread library and C++ say that they were refused memory.
-_REFUSAL = re.compile(
+_ALLOCATION_FAILURE = re.compile(
     "failed to map segment|cannot map zero-fill|cannot allocate memory|"
     "memory allocation|can't start new thread|bad_alloc",
     re.IGNORECASE,
@@ -51,7 +51,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
-        if process_limits() and _REFUSAL.search(str(error)):
+        if process_limits() and _ALLOCATION_FAILURE.search(str(error)):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextmanager
@@ -21,7 +21,7 @@ def _handling(numbers: Iterable[int], handler: Callable[[int, Any], Any]) -> Ite
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Within this context, a signal that would end the process raises KeyboardInterrupt."""
-    fatal = [number for number in _STOPS if signal.getsignal(number) == signal.SIG_DFL]
+    fatal = [number for number in _STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
     with _handling(fatal, signal.default_int_handler):
         yield
 
@@ -39,8 +39,8 @@ class Interruption:
         self.happened = True
 
     def __enter__(self) -> "Interruption":
-        under_nohup = [n for n in _STOPS if n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN]
-        self._stack.enter_context(_handling([n for n in _STOPS if n not in under_nohup], self._handle))
+        under_nohup = [n for n in _STOP_SIGNALS if n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN]
+        self._stack.enter_context(_handling([n for n in _STOP_SIGNALS if n not in under_nohup], self._handle))
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -22,13 +22,13 @@ from .arrays import Array, address
 SHORT = 4
 NARROW = 8  # history nodes come in multiples of this
 WIDE = 16  # and response columns are padded to a multiple of this
-_MAPPED = 2**20  # bytes; taking all the pages of a larger array at once is quicker than a fault for each
+_PREFAULT_BYTES = 2**20  # bytes; taking all the pages of a larger array at once is quicker than a fault for each
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two. All of them will be used."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size >= _MAPPED and hasattr(mmap, "MAP_POPULATE"):
+    if size >= _PREFAULT_BYTES and hasattr(mmap, "MAP_POPULATE"):
         with suppress(OSError):  # numpy then reports it
             pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
             return np.frombuffer(pages, dtype).reshape(shape)
@@ -75,7 +75,7 @@ def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any,
     return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
 
 
-def _fill(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count)
 
@@ -88,7 +88,7 @@ def _of_width(width: int) -> tuple[Any, Any]:
 
     @intrinsic
     def fill(typer: Any, like: Any, value: Any) -> Any:
-        return Vector(like.dtype, width)(like, like.dtype), _fill
+        return Vector(like.dtype, width)(like, like.dtype), _broadcast
 
     return load, fill
 
@@ -115,7 +115,7 @@ def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def fill_like(typer: Any, like: Any, value: Any) -> Any:
-    return like(like, like.dtype), _fill
+    return like(like, like.dtype), _broadcast
 
 
 @intrinsic
@@ -248,7 +248,7 @@ def magnitude(typer: Any, vector: Any) -> Any:
     return vector(vector), generate
 
 
-def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+def _overload_operator(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def combine(typer: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -265,8 +265,8 @@ def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
 
 
 for _symbol in (operator.add, operator.iadd):
-    _arithmetic(_symbol, "fadd")
+    _overload_operator(_symbol, "fadd")
 for _symbol in (operator.sub, operator.isub):
-    _arithmetic(_symbol, "fsub")
-_arithmetic(operator.mul, "fmul")
-_arithmetic(operator.truediv, "fdiv")
+    _overload_operator(_symbol, "fsub")
+_overload_operator(operator.mul, "fmul")
+_overload_operator(operator.truediv, "fdiv")

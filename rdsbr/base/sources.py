@@ -24,7 +24,7 @@ def source_text(file: str) -> str:
 
 
 @cache
-def _read(path: Path) -> tuple[bytes, list[Path]]:
+def _digest_and_imports(path: Path) -> tuple[bytes, list[Path]]:
     """Its digest, and the files that it imports from its own package."""
     text = source_text(str(path))
     imported = []
@@ -44,6 +44,6 @@ def source_digest(file: str) -> str:
     while waiting:
         path = waiting.pop()
         if path not in found and path not in _NEVER_COMPILED:
-            found[path], imported = _read(path)
+            found[path], imported = _digest_and_imports(path)
             waiting += imported
     return hashlib.sha256(b"".join(sorted(found.values()))).hexdigest()[:12]

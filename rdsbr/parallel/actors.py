@@ -18,47 +18,47 @@ from distributed.protocol.pickle import dumps
 
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
 from ..model.options import Options
-from .dask_client import Watch, settled
+from .dask_client import Watch, finishes_soon
 from .holding import holding
-from .peers import Member, PeerTeam, Seat, homes_of, portable
-from .post import LEAD, PeerFailure, Post
-from .releases import missing_package, on_same_release
+from .peers import ClusterExecutor, Rank, Seat, assign_ranks, portable
+from .post import ROOT, MessageTransport, PeerFailure
+from .releases import on_same_release, wrong_release_error
 from .team import Team, useful_regions
 
-_SEATINGS = 4  # attempts to place the actors
+_PLACEMENT_ATTEMPTS = 4  # attempts to place the actors
 
 
-class MemberActor:
+class RankActor:
     """Messages are pickled whole. dask's own serialiser takes longer over many small arrays than a step does."""
 
     def __init__(self, key: str, run: str, rank: int, seats: list[Seat]) -> None:
-        self.seats = seats
-        self.post = Post(get_worker(), key, run, rank, [seat.address for seat in seats])
-        self.member = Member(self.post, seats[rank].threads)
-        self.guest: Any = None
+        self.workers = seats
+        self.transport = MessageTransport(get_worker(), key, run, rank, [seat.address for seat in seats])
+        self.rank = Rank(self.transport, seats[rank].threads)
+        self.solver: Any = None
 
-    def ready(self) -> None:
+    def start(self) -> None:
         """A follower gets a thread of its own, since all the actors of a worker share one."""
-        if self.post.rank != LEAD:
-            threading.Thread(target=self.member.follow, name="rdsbr-follower", daemon=True).start()
+        if self.transport.rank != ROOT:
+            threading.Thread(target=self.rank.serve, name="rdsbr-follower", daemon=True).start()
 
     def run(self, request: bytes) -> bytes:
         """An error comes back as a value. Whatever dask itself raises then means that the worker is lost."""
         try:
             method, args = pickle.loads(request)
-            return pickle.dumps(getattr(self.guest or self, method)(*args), protocol=5)
+            return pickle.dumps(getattr(self.solver or self, method)(*args), protocol=5)
         except Exception as error:
             return pickle.dumps(portable(error))
 
     def host(self, build: Callable[[Team], Any], options: Options) -> None:
         """The first request. Later ones are for the guest."""
-        self.guest = build(PeerTeam(self.member, self.seats, options))
+        self.solver = build(ClusterExecutor(self.rank, self.workers, options))
 
     def __del__(self) -> None:
-        self.post.close()
-        if self.post.rank == LEAD:
-            self.guest = None
-            self.member.dismiss()
+        self.transport.close()
+        if self.transport.rank == ROOT:
+            self.solver = None
+            self.rank.release()
 
 
 class Lead:
@@ -67,92 +67,94 @@ class Lead:
     def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
         self.options, self.client, self.lost = options, client, lost
         self.compartments = compartments
-        self.watch = Watch(client)
+        self.monitor = Watch(client)
         self.holds = ExitStack()
-        self.seats: list[Seat] = []
+        self.workers: list[Seat] = []
         self.futures: list[Any] = []
         self.actors: list[Any] = []
 
     def host(self, build: Callable[[Team], Any]) -> None:
         """Place the actors and build the guest. A worker that drops out before the run has begun is left out."""
-        for attempt in range(1, _SEATINGS + 1):
-            self._choose_seats()
+        for attempt in range(1, _PLACEMENT_ATTEMPTS + 1):
+            self._choose_workers()
             try:
                 self._place_actors()
                 break
             except WorkerLost as error:
-                if attempt == _SEATINGS:
+                if attempt == _PLACEMENT_ATTEMPTS:
                     raise RunError(f"the run could not start in {attempt} attempts. {error}") from None
                 self.close()
         self.call("host", build, self.options)
 
-    def _choose_seats(self) -> None:
+    def _choose_workers(self) -> None:
         options = self.options
-        workers = self.watch.workers(avoid=self.lost)
+        workers = self.monitor.workers(avoid=self.lost)
         seats = [Seat(worker.address, options.threads or worker.threads, worker.room) for worker in workers]
         threads = [seat.threads for seat in seats]
-        homes = homes_of(useful_regions(self.compartments, sum(threads), options.regions), threads)
-        self.seats = [seats[index] for index in sorted(set(homes))]
+        homes = assign_ranks(useful_regions(self.compartments, sum(threads), options.regions), threads)
+        self.workers = [seats[index] for index in sorted(set(homes))]
 
     def _place_actors(self) -> None:
-        self.holds.enter_context(holding(self.client, [seat.address for seat in self.seats]))
+        self.holds.enter_context(holding(self.client, [seat.address for seat in self.workers]))
         run = secrets.token_hex(8)
-        for rank, seat in enumerate(self.seats):
+        for rank, seat in enumerate(self.workers):
             key = f"rdsbr-regions-{run}{rank:x}"
-            create = on_same_release(MemberActor, key, run, rank, self.seats)
+            create = on_same_release(RankActor, key, run, rank, self.workers)
             self.futures.append(self.client.submit(create, actor=True, workers=[seat.address], key=key))
         for rank, future in enumerate(self.futures):
             self._wait(rank, future, partial(self._require_usable, rank))
             with self.client.as_current():  # the handle in the future would use dask's default client
-                self.actors.append(Actor(MemberActor, self.seats[rank].address, future.key))
-        for rank, call in enumerate([actor.ready() for actor in self.actors]):
+                self.actors.append(Actor(RankActor, self.workers[rank].address, future.key))
+        for rank, call in enumerate([actor.start() for actor in self.actors]):
             self._wait(rank, call)
 
     def _require_usable(self, rank: int) -> None:
         """A paused worker would never create its actor. Once that exists, a pause does not hold up its calls."""
-        address = self.seats[rank].address
-        if not any(worker.address == address and self.watch.is_usable(worker) for worker in self.watch.ask()):
+        address = self.workers[rank].address
+        if not any(
+            worker.address == address and self.monitor.is_usable(worker) for worker in self.monitor.query_workers()
+        ):
             raise WorkerLost(f"The dask worker {address} was paused or closed. Check its log and its memory limit.")
 
     def call(self, method: str, *args: Any) -> Any:
         """A method of the guest."""
         try:
-            call = self.actors[LEAD].run(dumps((method, args), protocol=5))
+            call = self.actors[ROOT].run(dumps((method, args), protocol=5))
         except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone
-            raise self._loss(LEAD, error) from None
-        answer = pickle.loads(self._wait(LEAD, call))
+            raise self._record_loss(ROOT, error) from None
+        answer = pickle.loads(self._wait(ROOT, call))
         if isinstance(answer, Exception):
             raise self.explained(answer)
         return answer
 
-    def explained(self, error: Exception, rank: int = LEAD) -> Exception:
+    def explained(self, error: Exception, rank: int = ROOT) -> Exception:
         """For one that a worker raised."""
         if isinstance(error, PeerFailure) and error.error:
             return self.explained(error.error, error.rank)
         if isinstance(error, PeerFailure):
-            return self._loss(error.rank, OSError("another worker lost its connection to it"))
+            return self._record_loss(error.rank, OSError("another worker lost its connection to it"))
         if isinstance(error, ImportError):
-            return missing_package(error)
+            return wrong_release_error(error)
         if isinstance(error, InputError | RunError | MemoryError):
             return error
-        return WorkerError(self.seats[rank].address, error)
+        return WorkerError(self.workers[rank].address, error)
 
     def _wait(self, rank: int, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
         try:
-            with self.watch.awaiting(lambda: future) as answer:
-                while not settled(answer):
-                    self.watch.require_alive([seat.address for seat in self.seats], self.lost)
+            with self.monitor.awaiting(lambda: future) as answer:
+                while not finishes_soon(answer):
+                    self.monitor.require_alive([seat.address for seat in self.workers], self.lost)
                     poll()
                 return answer.result()
         except RunError:
             raise
         except ImportError as error:
-            raise missing_package(f"{self.seats[rank].address}: {error}") from None
+            raise wrong_release_error(f"{self.workers[rank].address}: {error}") from None
         except Exception as error:
-            raise self._loss(rank, error) from None
+            raise self._record_loss(rank, error) from None
 
-    def _loss(self, rank: int, error: BaseException) -> WorkerLost:
-        self.lost.append(self.seats[rank].address)
+    def _record_loss(self, rank: int, error: BaseException) -> WorkerLost:
+        self.lost.append(self.workers[rank].address)
         return WorkerLost(
             f"The dask worker {self.lost[-1]} died or cannot be reached ({type(error).__name__}: {error!s:.200})."
         )
@@ -163,6 +165,6 @@ class Lead:
         with (
             self.holds,
             suppress(OSError, RuntimeError, AttributeError, CancelledError),  # the scheduler may be gone
-            self.watch.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,
+            self.monitor.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,
         ):
             answer.result(5)

@@ -14,7 +14,7 @@ def write_arrays(path: Path, arrays: dict[str, Array]) -> None:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def damage(path: Path) -> str | None:
+def find_damage(path: Path) -> str | None:
     """What is wrong with a file, if anything. It is streamed, never held."""
     try:
         with zipfile.ZipFile(path) as archive:

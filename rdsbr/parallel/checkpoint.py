@@ -25,14 +25,14 @@ from ..base.atomic import sync
 from ..base.errors import InputError, WorkerError, WriteError
 from ..base.signals import Interruption
 from ..model.options import Options
-from .archive import damage
+from .archive import find_damage
 from .manifest import Manifest, read_manifest, write_manifest
 
 SAMPLING_FOLDER = "sampling"
 _OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pair")
 
 
-Expectation = Callable[[Manifest], dict[str, str]]
+ExpectedRun = Callable[[Manifest], dict[str, str]]
 
 
 class Store:
@@ -48,7 +48,7 @@ class Store:
         options: Options,
         run: dict[str, str],
         require_lock: Callable[[], None],
-        expected: Expectation | None,
+        expected: ExpectedRun | None,
     ) -> None:
         self.require_lock = require_lock
         self.folder, self.options, self.run = folder, options, run
@@ -77,7 +77,7 @@ class Store:
         if differing:
             raise InputError(f"belongs to a different run (it differs in: {', '.join(differing)})")
         for path in self.state_paths() + [self.sample_path(index) for index in range(len(manifest.times))]:
-            if problem := damage(path):
+            if problem := find_damage(path):
                 raise InputError(f"is damaged ({path.relative_to(self.folder)}: {problem})")
 
     def start_again(self) -> None:
@@ -150,7 +150,7 @@ def saved_run(folder: Path) -> dict[str, str]:
 
 @contextmanager
 def open_store(
-    path: str, options: Options, run: dict[str, str], expected: Expectation | None = None
+    path: str, options: Options, run: dict[str, str], expected: ExpectedRun | None = None
 ) -> Iterator[Store]:
     """Only one run at a time may use a folder."""
     from .folder_lock import FolderLock

@@ -14,14 +14,14 @@ from distributed.protocol.pickle import dumps
 
 from ..base.arrays import Array
 from ..base.errors import WorkerLost
-from .dask_client import Watch, Worker, no_usable_worker, settled
-from .releases import missing_package, on_same_release
+from .dask_client import Watch, WorkerInfo, finishes_soon, no_usable_worker
+from .releases import on_same_release, wrong_release_error
 
-_LOOK = 2.0  # the most seconds between looks at the workers
+_CHECK_SECONDS = 2.0  # the most seconds between looks at the workers
 _UNPICKLED: dict[int, Any] = {}  # On a worker, the shared values, by the id of their pickled form.
 
 
-class Task:
+class SubmittedTask:
     """A call, and the future of its latest submission."""
 
     def __init__(self, call: Callable[..., Any], future: Any) -> None:
@@ -40,77 +40,79 @@ class ClusterTasks:
 
     def __init__(self, shared: Any, client: Any) -> None:
         self.client = client
-        self.watch = Watch(client)
-        workers = self.watch.workers()
-        self.watch.require_same_release([worker.address for worker in workers])
+        self.monitor = Watch(client)
+        workers = self.monitor.workers()
+        self.monitor.require_same_release([worker.address for worker in workers])
         self.threads = sum(worker.threads for worker in workers)
-        self.pending: list[Task] = []
+        self.pending: list[SubmittedTask] = []
         self.pickled = dumps(shared, protocol=5)
-        self.shared = self._share()
+        self.shared = self._submit_shared()
         self.last_able_to_work = time.monotonic()
 
-    def _share(self) -> Any:
+    def _submit_shared(self) -> Any:
         """A task, unlike scattered data, is made again if its worker dies. Any worker can load its plain bytes."""
         return self.client.submit(np.frombuffer, self.pickled, "uint8", key=f"rdsbr-shared-{secrets.token_hex(8)}")
 
     def _start(self, call: Callable[..., Any]) -> Any:
         return self.client.submit(call, self.shared, key=f"{call.__name__}-{secrets.token_hex(16)}")
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Task:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> SubmittedTask:
         call = on_same_release(_call_with_shared, function, arguments)
         call.__name__ = f"rdsbr-{function.__name__}"  # dask estimates the duration of a task from its name.
-        task = Task(call, self._start(call))
+        task = SubmittedTask(call, self._start(call))
         self.pending.append(task)
         return task
 
-    def wait(self, task: Task, poll: Callable[[], None]) -> Any:
+    def wait(self, task: SubmittedTask, poll: Callable[[], None]) -> Any:
         """Return the task's result. `poll` is called now and then, and may raise an error to end the wait."""
         try:
-            if time.monotonic() > self.watch.asked + _LOOK:  # Results may come too fast for any wait to time out.
-                self._look_at_workers()
+            if (
+                time.monotonic() > self.monitor.queried_at + _CHECK_SECONDS
+            ):
+                self._check_workers()
             while True:
                 awaited = task.future
-                with self.watch.awaiting(lambda: task.future) as answer:
+                with self.monitor.awaiting(lambda: task.future) as answer:
                     while task.future is awaited:  # The wait starts again if the task is submitted anew.
-                        if settled(answer):
+                        if finishes_soon(answer):
                             return answer.result()
                         poll()
-                        self._look_at_workers()
+                        self._check_workers()
         except (KilledWorker, CancelledError) as error:
             raise WorkerLost(
                 f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
             ) from None
         except ImportError as error:  # The worker joined after the start, so there may be results to keep.
-            raise WorkerLost(f"A task was lost: {missing_package(error)}") from None
+            raise WorkerLost(f"A task was lost: {wrong_release_error(error)}") from None
         finally:
             self.pending.remove(task)
             task.cancel()  # This frees the result now, and not when Python's garbage collector finds it.
 
-    def everywhere(self, function: Callable[[], None]) -> None:
-        self.watch.run_briefly(function)
+    def run_everywhere(self, function: Callable[[], None]) -> None:
+        self.monitor.run_briefly(function)
 
     def close(self) -> None:
         self.shared.release()
 
-    def _look_at_workers(self) -> None:
-        workers = self.watch.ask()
-        usable = [worker for worker in workers if self.watch.is_usable(worker)]
+    def _check_workers(self) -> None:
+        workers = self.monitor.query_workers()
+        usable = [worker for worker in workers if self.monitor.is_usable(worker)]
         self.threads = sum(worker.threads for worker in usable) or self.threads
         self._require_no_silent_task(workers)
         states = self._states_on([worker.address for worker in workers if worker.paused])
         self._resubmit({key for key, state in states.items() if state in ("waiting", "ready")})
         if usable or "executing" in states.values():
             self.last_able_to_work = time.monotonic()
-        elif time.monotonic() > self.last_able_to_work + self.watch.longest_wait:
+        elif time.monotonic() > self.last_able_to_work + self.monitor.longest_wait:
             raise WorkerLost(f"The run cannot go on: {no_usable_worker(workers)}")
 
     @property
     def _keys(self) -> set[str]:
         return {self.shared.key} | {task.future.key for task in self.pending}
 
-    def _require_no_silent_task(self, workers: list[Worker]) -> None:
+    def _require_no_silent_task(self, workers: list[WorkerInfo]) -> None:
         for worker in workers:
-            if worker.silence <= self.watch.patience:
+            if worker.silence <= self.monitor.timeout:
                 continue
             if self._keys.intersection(self.client.processing([worker.address]).get(worker.address, ())):
                 raise WorkerLost(
@@ -128,7 +130,7 @@ class ClusterTasks:
             tasks = dask_worker.state.tasks
             return {key: tasks[key].state for key in keys if key in tasks}
 
-        answers = self.watch.run_briefly(states, addresses).values()
+        answers = self.monitor.run_briefly(states, addresses).values()
         return {key: state for answer in answers if isinstance(answer, dict) for key, state in answer.items()}
 
     def _resubmit(self, keys: set[str]) -> None:
@@ -136,7 +138,7 @@ class ClusterTasks:
         all_are_stuck = self.shared.key in keys
         if all_are_stuck:
             self.shared.release()
-            self.shared = self._share()
+            self.shared = self._submit_shared()
         for task in self.pending:
             if task.future.key in keys or (all_are_stuck and not task.future.done()):
                 task.cancel()

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALLEST_SHARE = 150_000  # operations on entries; less does not repay waking a thread
+_MIN_WORK_PER_THREAD = 150_000  # operations on entries; less does not repay waking a thread
 
 
 class Crew:
@@ -15,19 +15,19 @@ class Crew:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self.pool = ThreadPoolExecutor(threads, "rdsbr")
+        self.executor = ThreadPoolExecutor(threads, "rdsbr")
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         def share(start: int) -> list[Result]:
             return [function(item) for item in items[start :: self.threads]]
 
-        others = [self.pool.submit(share, start) for start in range(1, min(self.threads, len(items)))]
+        others = [self.executor.submit(share, start) for start in range(1, min(self.threads, len(items)))]
         shares = [share(0), *(other.result() for other in others)]
         return [shares[index % self.threads][index // self.threads] for index in range(len(items))]
 
     def divide(self, function: Callable[..., None], span: range, work: float, *args: Any) -> None:
         """Call function(low, high, *args) on even parts of `span`, each of whose members takes `work` operations."""
-        parts = min(self.threads, int(len(span) * work / _SMALLEST_SHARE))
+        parts = min(self.threads, int(len(span) * work / _MIN_WORK_PER_THREAD))
         if parts <= 1:
             function(span.start, span.stop, *args)
             return
@@ -35,4 +35,4 @@ class Crew:
         self.map(lambda part: function(bounds[part], bounds[part + 1], *args), range(parts))
 
     def close(self) -> None:
-        self.pool.shutdown(cancel_futures=True)
+        self.executor.shutdown(cancel_futures=True)

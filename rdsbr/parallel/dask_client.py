@@ -15,14 +15,14 @@ from dask.utils import parse_timedelta
 from ..base.errors import InputError, RunError, WorkerLost
 from ..base.machine import cores
 from ..model.options import Options
-from .releases import missing_package, on_same_release
+from .releases import on_same_release, wrong_release_error
 
-POLL = 0.5
-_LOOKS = 6  # at the heartbeats, within the silence that loses a worker
-_BRIEF = 3.0  # seconds
-_USABLE = 0.75  # dask pauses a worker at 80% of its limit
+_POLL_SECONDS = 0.5
+_CHECKS_PER_TIMEOUT = 6  # at the heartbeats, within the silence that loses a worker
+_BRIEF_CALL_SECONDS = 3.0  # seconds
+_USABLE_FRACTION = 0.75  # dask pauses a worker at 80% of its limit
 _PROCESS_BYTES = 300e6
-_ROOM = "rdsbr-room"  # the resource by which a worker of our own states its room
+_MEMORY_RESOURCE = "rdsbr-room"  # the resource by which a worker of our own states its room
 # Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -34,21 +34,21 @@ _QUIET = {
 # dask has glibc return memory at once. Each halo would then fault in new pages several times on its way.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**26}
 _SPAWN = "distributed.nanny.pre-spawn-environ"
-_SPARE = 0.03  # of the memory, on our own cluster
+_RESERVED_FRACTION = 0.03  # of the memory, on our own cluster
 
 
 def _setting(name: str, default: str) -> float:
     return parse_timedelta(dask.config.get(f"rdsbr.{name}", default))
 
 
-def settled(future: Future[Any]) -> bool:
+def finishes_soon(future: Future[Any]) -> bool:
     """Whether it ends, in any way, within one poll."""
     with suppress(TimeoutError, CancelledError):
-        future.exception(POLL)
+        future.exception(_POLL_SECONDS)
     return future.done()
 
 
-class Worker(NamedTuple):
+class WorkerInfo(NamedTuple):
     address: str
     threads: int
     room: float  # the bytes that a run may take there
@@ -61,15 +61,15 @@ class Worker(NamedTuple):
         return self.status == "paused"
 
 
-def _share_of_memory(options: Options) -> float:
+def _local_worker_memory(options: Options) -> float:
     """For a worker of our own. It holds nothing that dask could spill, so dask's margins would only be lost."""
-    share = (1 - _SPARE) * options.memory_limit / (options.workers or 1)
+    share = (1 - _RESERVED_FRACTION) * options.memory_limit / (options.workers or 1)
     return max(share - _PROCESS_BYTES, 0.1 * share, _PROCESS_BYTES)
 
 
-def _room(worker: dict[str, Any]) -> float:
+def _usable_memory(worker: dict[str, Any]) -> float:
     limit = worker["memory_limit"] or float("inf")
-    return worker["resources"].get(_ROOM) or max(_USABLE * limit - _PROCESS_BYTES, 0.1 * limit)
+    return worker["resources"].get(_MEMORY_RESOURCE) or max(_USABLE_FRACTION * limit - _PROCESS_BYTES, 0.1 * limit)
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def connect(options: Options) -> Iterator[Any]:
                 n_workers=options.workers,
                 threads_per_worker=options.threads or max(1, cores() // options.workers),
                 memory_limit=0,
-                resources={_ROOM: _share_of_memory(options)},
+                resources={_MEMORY_RESOURCE: _local_worker_memory(options)},
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -109,10 +109,10 @@ class Watch:
 
     def __init__(self, client: Any) -> None:
         self.client = client
-        self.patience = _setting("worker-timeout", "30s")
+        self.timeout = _setting("worker-timeout", "30s")
         self.longest_wait = _setting("wait-for-workers", "60s")
-        self.heard: dict[str, tuple[float, float]] = {}
-        self.asked = -float("inf")
+        self.heartbeats: dict[str, tuple[float, float]] = {}
+        self.queried_at = -float("inf")
 
     @contextmanager
     def awaiting(self, start: Callable[[], Any]) -> Iterator[Future[Any]]:
@@ -130,47 +130,47 @@ class Watch:
         finally:
             future.cancel()
 
-    def ask(self) -> list[Worker]:
+    def query_workers(self) -> list[WorkerInfo]:
         """Return all the workers that the scheduler knows."""
         try:
             with self.awaiting(lambda: self.client.scheduler.identity(n_workers=-1)) as answer:
-                info = answer.result(self.patience)
+                info = answer.result(self.timeout)
         except (OSError, AttributeError, RuntimeError, CancelledError) as error:
             raise RunError(
                 f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
             ) from None
-        now = self.asked = time.monotonic()
+        now = self.queried_at = time.monotonic()
         workers = []
         for address, worker in sorted(info["workers"].items()):
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
-            if self.heard.get(address, (None,))[0] != worker["last_seen"]:
-                self.heard[address] = worker["last_seen"], now
-            silence = now - self.heard[address][1]
-            workers.append(Worker(address, worker["nthreads"], _room(worker), silence, worker["status"]))
+            if self.heartbeats.get(address, (None,))[0] != worker["last_seen"]:
+                self.heartbeats[address] = worker["last_seen"], now
+            silence = now - self.heartbeats[address][1]
+            workers.append(WorkerInfo(address, worker["nthreads"], _usable_memory(worker), silence, worker["status"]))
         return workers
 
-    def is_usable(self, worker: Worker) -> bool:
+    def is_usable(self, worker: WorkerInfo) -> bool:
         """Whether it can start new work."""
-        return worker.status == "running" and worker.silence < self.patience
+        return worker.status == "running" and worker.silence < self.timeout
 
-    def workers(self, avoid: Collection[str] = ()) -> list[Worker]:
+    def workers(self, avoid: Collection[str] = ()) -> list[WorkerInfo]:
         """The usable workers, after waiting for the first."""
         deadline = time.monotonic() + self.longest_wait
         while True:
-            workers = [worker for worker in self.ask() if worker.address not in avoid]
+            workers = [worker for worker in self.query_workers() if worker.address not in avoid]
             if usable := [worker for worker in workers if self.is_usable(worker)]:
                 return usable
             if time.monotonic() > deadline:
                 raise RunError(no_usable_worker(workers))
-            time.sleep(POLL)
+            time.sleep(_POLL_SECONDS)
 
     def require_alive(self, addresses: Collection[str], lost: list[str]) -> None:
         """It asks only now and then. A worker that dies also breaks its connections, which is noticed at once."""
-        if time.monotonic() < self.asked + self.patience / _LOOKS:
+        if time.monotonic() < self.queried_at + self.timeout / _CHECKS_PER_TIMEOUT:
             return
-        silence = {worker.address: worker.silence for worker in self.ask()}
+        silence = {worker.address: worker.silence for worker in self.query_workers()}
         for address in addresses:
-            if silence.get(address, float("inf")) > self.patience:
+            if silence.get(address, float("inf")) > self.timeout:
                 lost.append(address)
                 what = f"has not answered for {silence[address]:.0f} s" if address in silence else "died"
                 raise WorkerLost(f"The dask worker {address} {what}.")
@@ -185,17 +185,17 @@ class Watch:
             return self.client.run(function, workers=addresses, on_error="return", asynchronous=True)
 
         with suppress(OSError, AttributeError, RuntimeError, CancelledError), self.awaiting(start) as answers:
-            return answers.result(_BRIEF)
+            return answers.result(_BRIEF_CALL_SECONDS)
         return {}
 
     def require_same_release(self, addresses: list[str]) -> None:
         """Refuse a worker with another release of rdsbr. One that is slow to answer is caught by its first task."""
         for address, answer in self.run_briefly(on_same_release(int), addresses).items():
             if isinstance(answer, ImportError):
-                raise missing_package(f"{address}: {answer}")
+                raise wrong_release_error(f"{address}: {answer}")
 
 
-def no_usable_worker(workers: list[Worker]) -> str:
+def no_usable_worker(workers: list[WorkerInfo]) -> str:
     """Return the message for a cluster on which none of these workers can start any work."""
     if paused := [worker.address for worker in workers if worker.paused]:
         return (

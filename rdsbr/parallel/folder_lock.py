@@ -16,7 +16,7 @@ from ..base.errors import InputError, WriteError, announce
 
 LEASE_SECONDS = 30.0  # Every release must use the same value, or filelock refuses to compare their leases.
 _RENEWALS = 10  # within the duration of a lease
-_PATIENCE = 2  # the durations of a lease for which a locked folder is watched
+_LEASES_TO_WAIT = 2  # the durations of a lease for which a locked folder is watched
 
 
 class FolderLock:
@@ -64,7 +64,7 @@ class FolderLock:
             return self._last_renewal() not in (first_seen, None)
 
         try:
-            self.lease.acquire(timeout=_PATIENCE * LEASE_SECONDS, poll_interval=0.2, cancel_check=was_renewed)
+            self.lease.acquire(timeout=_LEASES_TO_WAIT * LEASE_SECONDS, poll_interval=0.2, cancel_check=was_renewed)
         except Timeout:
             raise self._in_use() from None
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from distributed.comm import get_address_host
 
-_LOOK = 0.5  # seconds between looks for new workers; by default, dask closes one after 3 s of idleness
+_CHECK_SECONDS = 0.5  # seconds between looks for new workers; by default, dask closes one after 3 s of idleness
 _PRIORITY = 10**6  # A hold starts before the tasks that are waiting.
 _LONGEST_JOIN = 3.0  # seconds
 
@@ -31,7 +31,7 @@ def holding(client: Any, addresses: Collection[str] = ()) -> Iterator[None]:
         with suppress(Exception):  # A cluster that is gone is reported by those who wait on it.
             while not done.is_set():
                 holds.update(client.nthreads())
-                done.wait(_LOOK)
+                done.wait(_CHECK_SECONDS)
         with suppress(Exception):
             holds.keep_only([])
 

@@ -17,10 +17,10 @@ from distributed.protocol import Serialize, to_serialize
 
 _OPERATION = "rdsbr_post"
 _LARGE = 2**16  # bytes; a longer message goes as a frame of its own
-_LOOK = 0.5  # seconds between looks at whether the run is still wanted
-_OPEN: dict[tuple[str, int], "Post"] = {}  # by run and rank, since workers may share a process
+_CHECK_SECONDS = 0.5  # seconds between looks at whether the run is still wanted
+_OPEN: dict[tuple[str, int], "MessageTransport"] = {}  # by run and rank, since workers may share a process
 _FAILURE = "failure"
-LEAD = 0
+ROOT = 0
 
 
 class PeerFailure(Exception):
@@ -31,7 +31,7 @@ class PeerFailure(Exception):
         self.rank, self.error = rank, error
 
 
-class Dismissed(Exception):
+class RunEnded(Exception):
     """The run is over."""
 
 
@@ -46,7 +46,7 @@ async def _listen(comm: Any, run: str, sender: int, addressee: int) -> Status:
     return Status.dont_reply
 
 
-class Post:
+class MessageTransport:
     """`key` is that of the actor which holds it. Once the client lets go of that, it closes."""
 
     def __init__(self, worker: Any, key: str, run: str, rank: int, addresses: list[str]) -> None:
@@ -55,8 +55,8 @@ class Post:
         self.closed = False
         self.failure: Exception | None = None
         self.arrival = threading.Condition()
-        self.boxes: dict[tuple[int, str], deque[Any]] = defaultdict(deque)
-        self.lines: dict[int, tuple[asyncio.Queue[Any], asyncio.Task[None]]] = {}
+        self.inboxes: dict[tuple[int, str], deque[Any]] = defaultdict(deque)
+        self.connections: dict[int, tuple[asyncio.Queue[Any], asyncio.Task[None]]] = {}
         _OPEN[run, rank] = self
         worker.handlers[_OPERATION] = _listen
 
@@ -71,10 +71,10 @@ class Post:
     def _queue(self, addressee: int, message: Any) -> None:
         if self.closed:
             return
-        if addressee not in self.lines:
+        if addressee not in self.connections:
             queue: asyncio.Queue[Any] = asyncio.Queue()
-            self.lines[addressee] = queue, self.loop.create_task(self._write(addressee, queue))
-        self.lines[addressee][0].put_nowait(message)
+            self.connections[addressee] = queue, self.loop.create_task(self._write(addressee, queue))
+        self.connections[addressee][0].put_nowait(message)
 
     async def _write(self, addressee: int, queue: "asyncio.Queue[Any]") -> None:
         comm = None
@@ -98,14 +98,14 @@ class Post:
             self.fail(pickle.loads(data))
             return
         with self.arrival:
-            self.boxes[sender, kind].append(data)
+            self.inboxes[sender, kind].append(data)
             self.arrival.notify()
 
     def receive(self, sender: int, kind: str) -> Any:
         with self.arrival:
-            box = self.boxes[sender, kind]
+            box = self.inboxes[sender, kind]
             while not (box or self.failure):
-                if not self.arrival.wait(_LOOK) and self.key not in self.worker.state.actors:
+                if not self.arrival.wait(_CHECK_SECONDS) and self.key not in self.worker.state.actors:
                     self.close()
             if self.failure:
                 raise self.failure
@@ -120,17 +120,17 @@ class Post:
 
     def report(self, failure: PeerFailure) -> None:
         """The connections stay open, so that the lead does not take this worker for the one that is lost."""
-        self.send(LEAD, _FAILURE, failure)
+        self.send(ROOT, _FAILURE, failure)
 
     def close(self) -> None:
         self.closed = True
-        self.fail(Dismissed())
+        self.fail(RunEnded())
         _OPEN.pop((self.run, self.rank), None)
         with suppress(RuntimeError):  # the worker has stopped
-            self.loop.call_soon_threadsafe(self._hang_up)
+            self.loop.call_soon_threadsafe(self._disconnect)
 
-    def _hang_up(self) -> None:
-        for _, task in self.lines.values():
+    def _disconnect(self) -> None:
+        for _, task in self.connections.values():
             task.cancel()
         if not any(post.worker is self.worker for post in list(_OPEN.values())):
             self.worker.handlers.pop(_OPERATION, None)

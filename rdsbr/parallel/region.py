@@ -7,7 +7,7 @@ from ..base.arrays import Array
 from .crew import Crew
 
 Message = dict[str, Array]
-Task = str | Callable[..., Any]  # a method of a region, or a function of it
+RegionCall = str | Callable[..., Any]  # a method of a region, or a function of it
 
 
 class Region(Protocol):
@@ -19,7 +19,7 @@ class Region(Protocol):
         """Take in the messages of the call before, by sender."""
 
 
-def perform(region: Region, task: Task, args: tuple[Any, ...]) -> Any:
+def call_region(region: Region, task: RegionCall, args: tuple[Any, ...]) -> Any:
     return getattr(region, task)(*args) if isinstance(task, str) else task(region, *args)
 
 
@@ -37,5 +37,5 @@ class Circle(Protocol):
 
 
 # Each builds a region in the process that will hold it.
-Blueprint = Callable[[], Region]
-Partner = Callable[[Circle, Crew], Region]
+RegionFactory = Callable[[], Region]
+CommunicatingRegionFactory = Callable[[Circle, Crew], Region]

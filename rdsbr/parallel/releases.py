@@ -38,5 +38,5 @@ def on_same_release(function: Callable[..., Any], *arguments: Any) -> Callable[.
     return call
 
 
-def missing_package(cause: object) -> InputError:
+def wrong_release_error(cause: object) -> InputError:
     return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")

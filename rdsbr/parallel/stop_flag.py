@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 
 _ARRAYS: WeakValueDictionary[str, Array] = WeakValueDictionary()
-_RAISED: deque[Array] = deque(maxlen=100)  # They are kept for a task that is still being unpickled.
+_RECENTLY_SET: deque[Array] = deque(maxlen=100)  # They are kept for a task that is still being unpickled.
 
 
 class StopFlag:
@@ -23,6 +23,6 @@ class StopFlag:
     def __reduce__(self) -> tuple[Any, ...]:
         return StopFlag, (self.name,)
 
-    def raise_here(self) -> None:
+    def set_in_this_process(self) -> None:
         self.array[0] = 1
-        _RAISED.append(self.array)
+        _RECENTLY_SET.append(self.array)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from .stop_flag import StopFlag
 
 Result = TypeVar("Result")
-_POLL = 0.05
+_POLL_SECONDS = 0.05
 
 
 class Halt(NamedTuple):
@@ -19,7 +19,7 @@ class Halt(NamedTuple):
     flag: StopFlag
 
 
-class _Halted(Exception):
+class _Stopped(Exception):
     pass
 
 
@@ -35,11 +35,11 @@ def map_in_order(
 
     def poll() -> None:
         if halt and halt.is_due():
-            raise _Halted
+            raise _Stopped
 
     pending: deque[Any] = deque()
     with ExitStack() as stack:
-        place = _Threads(stack, shared, threads) if client is None else _on_cluster(stack, shared, client)
+        place = _ThreadTasks(stack, shared, threads) if client is None else _on_cluster(stack, shared, client)
 
         def oldest() -> Result:
             poll()
@@ -54,16 +54,16 @@ def map_in_order(
                     yield oldest()
             while pending:
                 yield oldest()
-        except _Halted:
+        except _Stopped:
             pass
         finally:
             for future in pending:
                 future.cancel()
             if halt and pending:
-                place.everywhere(halt.flag.raise_here)
+                place.run_everywhere(halt.flag.set_in_this_process)
 
 
-class _Threads:
+class _ThreadTasks:
     def __init__(self, stack: ExitStack, shared: Any, threads: int) -> None:
         self.shared, self.threads = shared, threads
         self.pool = stack.enter_context(futures.ThreadPoolExecutor(threads, "rdsbr"))
@@ -72,11 +72,11 @@ class _Threads:
         return self.pool.submit(function, self.shared, *arguments)
 
     def wait(self, future: Any, poll: Callable[[], None]) -> Any:
-        while futures.wait([future], _POLL).not_done:
+        while futures.wait([future], _POLL_SECONDS).not_done:
             poll()
         return future.result()
 
-    def everywhere(self, function: Callable[[], None]) -> None:
+    def run_everywhere(self, function: Callable[[], None]) -> None:
         function()
 
 

@@ -9,13 +9,13 @@ from ..base.machine import cores
 from ..model.options import Options
 from .crew import Crew
 from .group import RegionGroup
-from .region import Blueprint, Partner, Task, perform
+from .region import CommunicatingRegionFactory, RegionCall, RegionFactory, call_region
 
-_SMALLEST_REGION = 64  # below this, a thread costs more than it saves
+_MIN_REGION_COMPARTMENTS = 64  # below this, a thread costs more than it saves
 
 
 def useful_regions(compartments: int, threads: int, wanted: int | None) -> int:
-    return min(wanted or max(1, min(threads, compartments // _SMALLEST_REGION)), compartments)
+    return min(wanted or max(1, min(threads, compartments // _MIN_REGION_COMPARTMENTS)), compartments)
 
 
 class Team(ABC):
@@ -30,18 +30,18 @@ class Team(ABC):
         """Refuse regions of these sizes in bytes if they do not fit."""
 
     @abstractmethod
-    def install(self, blueprints: list[Blueprint]) -> None:
+    def install(self, blueprints: list[RegionFactory]) -> None:
         """Build the regions."""
 
-    def join(self, partners: list[Partner]) -> None:
+    def join(self, partners: list[CommunicatingRegionFactory]) -> None:
         """Build one region on each of several workers."""
         raise TypeError("a team in one process has no workers to join")
 
     @abstractmethod
-    def call(self, task: Task, *args: Any) -> list[Any]:
+    def call(self, task: RegionCall, *args: Any) -> list[Any]:
         """Run `task` on every region, after delivering the halos of the call before."""
 
-    def tell(self, task: Task, *args: Any) -> None:
+    def tell(self, task: RegionCall, *args: Any) -> None:
         """The same without an answer. It may wait, and travel with the next call."""
         self.call(task, *args)
 
@@ -58,20 +58,20 @@ class ThreadTeam(Team):
         self.crew = self.group.crew
 
     @cached_property
-    def limit(self) -> float:
+    def memory_limit(self) -> float:
         """From before the regions took much."""
         return self.options.memory_limit
 
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         if not self.options.surely_fits(sum(sizes)):
-            memory.require(sum(sizes), self.limit, what, remedies, error)
+            memory.require(sum(sizes), self.memory_limit, what, remedies, error)
 
-    def install(self, blueprints: list[Blueprint]) -> None:
-        self.group.install(dict(enumerate(blueprints)))
+    def install(self, blueprints: list[RegionFactory]) -> None:
+        self.group.build(dict(enumerate(blueprints)))
 
-    def call(self, task: Task, *args: Any) -> list[Any]:
+    def call(self, task: RegionCall, *args: Any) -> list[Any]:
         if len(self.group.regions) == 1:  # it has no halos, and may be so small that the mail would take longer
-            return [perform(self.group.regions[0], task, args)]
+            return [call_region(self.group.regions[0], task, args)]
         return list(self.group.call(task, args, {})[0].values())
 
     def close(self) -> None:

@@ -77,8 +77,8 @@ def test_scratch_carries_vectors_through_a_loop():
 
 def test_code_that_is_too_long_leaves_the_work_to_the_general_kernel(tmp_path, monkeypatch):
     monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(tracer, "_MOST_STATEMENTS", 0)
-    monkeypatch.setattr(native, "_compiled", None)
+    monkeypatch.setattr(tracer, "_MAX_STATEMENTS", 0)
+    monkeypatch.setattr(native, "_compile", None)
     assert tailored(branching)(np.full(3, 7.0), np.zeros(3), np.array([[0.0, 7.0, 0.0]]), np.zeros(1), 1.0) == 7
 
 
@@ -102,7 +102,7 @@ def test_strided_arrays_are_refused():
 
 def _scaling(factor):
     writer = Writer([], ["value"])
-    writer.answer(writer.arguments["value"] * factor)
+    writer.set_result(writer.arguments["value"] * factor)
     return writer.code()
 
 
@@ -119,7 +119,7 @@ def test_the_cache_follows_the_arguments_and_survives_damage(tmp_path, monkeypat
     files = list(tmp_path.rglob("*.kernel"))
     assert len(files) == 2
     with monkeypatch.context() as patch:
-        patch.setattr(native, "_compiled", None)
+        patch.setattr(native, "_compile", None)
         assert result_of(2) == 6
     for file in files:
         file.write_bytes(file.read_bytes()[:200])

@@ -131,7 +131,7 @@ def test_a_worker_that_is_already_paused_is_left_out(client, pause, run, rank):
 
 @pytest.mark.parametrize("rank", [0, 1], ids=["lead", "follower"])
 def test_a_closure_starts_without_a_worker_that_pauses_just_before(client, pause, after, rank):
-    after(Lead, "_choose_seats", lambda: pause(rank))
+    after(Lead, "_choose_workers", lambda: pause(rank))
     assert_same(RUNS["closure"](client=client), RUNS["closure"]())
 
 
@@ -183,20 +183,20 @@ def test_tasks_move_away_from_a_worker_that_pauses(client, pause, after, wait_un
 
 
 def test_a_task_that_has_begun_on_a_paused_worker_is_left_to_finish(client, pause, monkeypatch):
-    look = ClusterTasks._look_at_workers
+    look = ClusterTasks._check_workers
     begun, may_finish = threading.Event(), threading.Event()
 
     def pause_look_and_finish(tasks):
         assert begun.wait(60)
         pause(0, 1)
-        tasks.watch.longest_wait = 0
+        tasks.monitor.longest_wait = 0
         look(tasks)
         may_finish.set()
-        monkeypatch.setattr(ClusterTasks, "_look_at_workers", lambda tasks: None)
+        monkeypatch.setattr(ClusterTasks, "_check_workers", lambda tasks: None)
 
-    monkeypatch.setattr(ClusterTasks, "_look_at_workers", pause_look_and_finish)
-    monkeypatch.setattr("rdsbr.parallel.cluster_tasks._LOOK", 0)
-    monkeypatch.setattr("rdsbr.parallel.dask_client._BRIEF", 60)
+    monkeypatch.setattr(ClusterTasks, "_check_workers", pause_look_and_finish)
+    monkeypatch.setattr("rdsbr.parallel.cluster_tasks._CHECK_SECONDS", 0)
+    monkeypatch.setattr("rdsbr.parallel.dask_client._BRIEF_CALL_SECONDS", 60)
     monkeypatch.setattr(rdsbr, "test_events", (begun, may_finish), raising=False)  # They cannot be pickled.
 
     def add(shared, number):
@@ -227,7 +227,7 @@ def test_sampling_keeps_its_finished_runs_when_every_worker_pauses(client, pause
 @every_kind_of_run
 def test_workers_with_another_release_are_refused(client, monkeypatch, run):
     """The client has read its own version by now, and the workers read it anew."""
-    monkeypatch.setattr("rdsbr.parallel.dask_client._BRIEF", 60)
+    monkeypatch.setattr("rdsbr.parallel.dask_client._BRIEF_CALL_SECONDS", 60)
     monkeypatch.setattr(rdsbr, "__version__", "0.0.1")
     with pytest.raises(InputError, match=r"tcp://127.0.0.1:\d+.* has rdsbr 0.0.1.*Install rdsbr"):
         run(client=client)

@@ -59,7 +59,7 @@ def test_a_run_that_was_killed_on_another_node_does_not_block_resuming(tmp_path,
         process.kill()
     assert (tmp_path / "lock.lease").exists()
     with monkeypatch.context() as patch:  # So short a lease could otherwise run out on a slow machine.
-        patch.setattr(folder_lock, "_PATIENCE", 200)
+        patch.setattr(folder_lock, "_LEASES_TO_WAIT", 200)
         resumed = simulate(ring(), method="kirkwood", checkpoint=tmp_path, t_end=2, samples=5)
     assert resumed.resumed_from == 1
     assert not (tmp_path / "lock.lease").exists()

@@ -115,7 +115,7 @@ def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_pa
     expected = simulate(model, regions=1, method=method)
     addresses, workers = zip(*sorted(client.run(os.getpid).items()), strict=True)
     struck = set()
-    ask = dask_client.Watch.ask
+    ask = dask_client.Watch.query_workers
 
     def ask_with_scaled_silences(watch):
         """A stopped worker is soon given up, and one that is only slow never is."""
@@ -125,8 +125,8 @@ def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_pa
         os.kill(workers[rank], blow)
         struck.add(addresses[rank])
 
-    monkeypatch.setattr(dask_client.Watch, "ask", ask_with_scaled_silences)
-    monkeypatch.setattr(dask_client, "_LOOKS", 60)
+    monkeypatch.setattr(dask_client.Watch, "query_workers", ask_with_scaled_silences)
+    monkeypatch.setattr(dask_client, "_CHECKS_PER_TIMEOUT", 60)
     at_leg(8, lambda: strike(victim))
     result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
     assert_same(result, expected)

@@ -9,7 +9,7 @@ from ..simd import SHORT
 from .emit import Value, zero
 
 
-class Store(Protocol):
+class FlatStorage(Protocol):
     """The elements of an array, by flat offset."""
 
     def __getitem__(self, offset: Any) -> Any: ...
@@ -21,10 +21,10 @@ class Store(Protocol):
 
 class Lane(NamedTuple):
     vector: Value
-    place: int
+    position: int
 
 
-class Registers:
+class ScratchRegisters:
     """Scratch, as the values that were last put there. It takes no memory, and its offsets must be known."""
 
     def __init__(self, size: int, builder: Any) -> None:
@@ -33,7 +33,7 @@ class Registers:
 
     def __getitem__(self, offset: int) -> Any:
         element = self.elements[offset]
-        return element.vector.lane(element.place) if isinstance(element, Lane) else element
+        return element.vector.lane(element.position) if isinstance(element, Lane) else element
 
     def __setitem__(self, offset: int, value: Any) -> None:
         if isinstance(value, Value) and value.lanes:
@@ -42,19 +42,19 @@ class Registers:
         else:
             self.elements[offset] = zero(self.builder).like(value) if isinstance(value, Value) else float(value)
 
-    def _whole(self, offset: int) -> Value | None:
+    def _intact_vector(self, offset: int) -> Value | None:
         """The vector that was put here, if all of it is still there."""
         first = self.elements[offset]
-        if not isinstance(first, Lane) or first.place:
+        if not isinstance(first, Lane) or first.position:
             return None
         lanes = [Lane(first.vector, place) for place in range(first.vector.lanes)]
         return first.vector if self.elements[offset : offset + len(lanes)] == lanes else None
 
     def vectors(self) -> dict[int, Value]:
-        return {offset: vector for offset in range(len(self.elements)) if (vector := self._whole(offset))}
+        return {offset: vector for offset in range(len(self.elements)) if (vector := self._intact_vector(offset))}
 
     def vector(self, offset: int, lanes: int) -> Value:
-        if (whole := self._whole(offset)) and whole.lanes == lanes:
+        if (whole := self._intact_vector(offset)) and whole.lanes == lanes:
             return whole
         vector = zero(self.builder, lanes)
         for place in range(lanes):
@@ -63,11 +63,11 @@ class Registers:
         return vector
 
 
-class View:
+class TracedArray:
     """Part of a C-contiguous array. Only its first length may be unknown."""
 
-    def __init__(self, store: Store, shape: tuple[Any, ...], start: Any = 0) -> None:
-        self.store, self.shape, self.start = store, shape, start
+    def __init__(self, store: FlatStorage, shape: tuple[Any, ...], start: Any = 0) -> None:
+        self.storage, self.shape, self.start = store, shape, start
 
     def _offset(self, indices: tuple[Any, ...]) -> Any:
         offset = self.start
@@ -78,28 +78,28 @@ class View:
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):
             kept = range(self.shape[0])[key]
-            return View(self.store, (len(kept), *self.shape[1:]), self._offset((kept.start,)))
+            return TracedArray(self.storage, (len(kept), *self.shape[1:]), self._offset((kept.start,)))
         indices = key if isinstance(key, tuple) else (key,)
         if len(indices) < len(self.shape):
-            return View(self.store, self.shape[len(indices) :], self._offset(indices))
+            return TracedArray(self.storage, self.shape[len(indices) :], self._offset(indices))
         return self.at(self._offset(indices))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self.store[self._offset(key if isinstance(key, tuple) else (key,))] = value
+        self.storage[self._offset(key if isinstance(key, tuple) else (key,))] = value
 
     def at(self, offset: Any) -> Any:
         """Arithmetic on single elements is in double precision."""
-        element = self.store[offset]
-        return element.widened() if isinstance(element, Value) else element
+        element = self.storage[offset]
+        return element.as_double() if isinstance(element, Value) else element
 
 
 def element_at(array: Any, offset: Any) -> Any:
     return array.item(offset) if isinstance(array, np.ndarray) else array.at(array.start + offset)
 
 
-def put_at(array: View, offset: Any, value: Any) -> None:
-    array.store[array.start + offset] = value
+def put_at(array: TracedArray, offset: Any, value: Any) -> None:
+    array.storage[array.start + offset] = value
 
 
-def short_at(array: View, offset: Any) -> Value:
-    return array.store.vector(array.start + offset, SHORT)
+def short_at(array: TracedArray, offset: Any) -> Value:
+    return array.storage.vector(array.start + offset, SHORT)

@@ -13,32 +13,32 @@ from llvmlite import ir
 
 from .native import ENTRY
 
-_INDEX, _WORD, _TRUTH = ir.IntType(64), ir.IntType(32), ir.IntType(1)
+_INT64, _INT32, _BOOL = ir.IntType(64), ir.IntType(32), ir.IntType(1)
 _SINGLE, _DOUBLE = ir.FloatType(), ir.DoubleType()
-_TYPES = {"float32": _SINGLE, "float64": _DOUBLE, "bool": ir.IntType(8), "int32": _WORD, "int64": _INDEX}
-_FROM_TRUTH = {_INDEX: "zext", _SINGLE: "uitofp", _DOUBLE: "uitofp"}
+_TYPES = {"float32": _SINGLE, "float64": _DOUBLE, "bool": ir.IntType(8), "int32": _INT32, "int64": _INT64}
+_FROM_TRUTH = {_INT64: "zext", _SINGLE: "uitofp", _DOUBLE: "uitofp"}
 
 
 def _lanes(kind: Any) -> int:
     return kind.count if isinstance(kind, ir.VectorType) else 0
 
 
-def _is_whole(number: Any) -> bool:
+def _is_integer(number: Any) -> bool:
     return isinstance(number.raw.type, ir.IntType) if isinstance(number, Value) else not isinstance(number, float)
 
 
 def constant(builder: Any, number: Any) -> "Value":
-    kind = _TRUTH if isinstance(number, bool) else _INDEX if _is_whole(number) else _DOUBLE
+    kind = _BOOL if isinstance(number, bool) else _INT64 if _is_integer(number) else _DOUBLE
     return Value(builder, ir.Constant(kind, number))
 
 
-def common(builder: Any, first: Any, second: Any) -> "Value":
+def promotion_target(builder: Any, first: Any, second: Any) -> "Value":
     """The one whose type both can take. It is the first, unless only the second is a vector, or real, or no truth."""
 
     def rank(number: Any) -> tuple[bool, bool, bool, bool]:
         is_known = not isinstance(number, Value)
         kind = (constant(builder, number) if is_known else number).raw.type
-        return _lanes(kind) > 0, not _is_whole(number), kind != _TRUTH, not is_known
+        return _lanes(kind) > 0, not _is_integer(number), kind != _BOOL, not is_known
 
     model = max(first, second, key=rank)
     return model if isinstance(model, Value) else constant(builder, model)
@@ -64,39 +64,39 @@ class Value:
         kind, builder = self.raw.type, self.builder
         element = kind.element if self.lanes else kind
         if not isinstance(other, Value):
-            number = ir.Constant(element, int(other) if _is_whole(self) else float(other))
+            number = ir.Constant(element, int(other) if _is_integer(self) else float(other))
             return Value(builder, ir.Constant(kind, [number] * kind.count) if self.lanes else number)
         raw = other.raw
         if other.lanes:
             return other
-        if raw.type == _TRUTH != element:
+        if raw.type == _BOOL != element:
             raw = getattr(builder, _FROM_TRUTH[element])(raw, element)
-        elif raw.type == _INDEX != element:
+        elif raw.type == _INT64 != element:
             raw = builder.sitofp(raw, element)
         elif raw.type != element:
             raw = (builder.fptrunc if element == _SINGLE else builder.fpext)(raw, element)
         if not self.lanes:
             return Value(builder, raw)
-        first = Value(builder, builder.insert_element(ir.Constant(kind, ir.Undefined), raw, _WORD(0)))
+        first = Value(builder, builder.insert_element(ir.Constant(kind, ir.Undefined), raw, _INT32(0)))
         return first.shuffled(first, [0] * kind.count)
 
-    def widened(self) -> "Value":
+    def as_double(self) -> "Value":
         """A single real, in double precision."""
         return zero(self.builder).like(self) if self.raw.type == _SINGLE else self
 
     def shuffled(self, other: "Value", lanes: Sequence[int]) -> "Value":
-        picks = ir.Constant(ir.VectorType(_WORD, len(lanes)), list(lanes))
+        picks = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
         return Value(self.builder, self.builder.shuffle_vector(self.raw, other.raw, picks))
 
     def lane(self, index: int) -> "Value":
-        return Value(self.builder, self.builder.extract_element(self.raw, _WORD(index)))
+        return Value(self.builder, self.builder.extract_element(self.raw, _INT32(index)))
 
     def with_lane(self, index: int, value: "Value") -> "Value":
-        return Value(self.builder, self.builder.insert_element(self.raw, value.raw, _WORD(index)))
+        return Value(self.builder, self.builder.insert_element(self.raw, value.raw, _INT32(index)))
 
     def _apply(self, name: str, first: Any, second: Any) -> "Value":
-        left, right = map(common(self.builder, first, second).like, (first, second))
-        if left.raw.type == _INDEX:
+        left, right = map(promotion_target(self.builder, first, second).like, (first, second))
+        if left.raw.type == _INT64:
             return Value(self.builder, getattr(self.builder, name)(left.raw, right.raw, flags=("nsw",)))
         return Value(self.builder, getattr(self.builder, f"f{name}")(left.raw, right.raw, flags=("contract",)))
 
@@ -142,9 +142,9 @@ class Value:
     def compared(self, relation: str, other: Any) -> "Value":
         """As in Python, NaN differs from everything, and has no other relation."""
         builder = self.builder
-        left, right = map(common(builder, self, other).like, (self, other))
+        left, right = map(promotion_target(builder, self, other).like, (self, other))
         of_reals = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
-        return Value(builder, (builder.icmp_signed if _is_whole(left) else of_reals)(relation, left.raw, right.raw))
+        return Value(builder, (builder.icmp_signed if _is_integer(left) else of_reals)(relation, left.raw, right.raw))
 
     def where(self, condition: "Value", otherwise: Any = 0) -> "Value":
         return Value(self.builder, self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
@@ -169,12 +169,12 @@ class Memory:
         self.builder, self.pointer, self.element = builder, pointer, pointer.type.pointee
 
     def __add__(self, offset: Any) -> "Memory":
-        raw = offset.raw if isinstance(offset, Value) else _INDEX(int(offset))
+        raw = offset.raw if isinstance(offset, Value) else _INT64(int(offset))
         return Memory(self.builder, self.builder.gep(self.pointer, [raw]))
 
     def __getitem__(self, offset: Any) -> Value:
         raw = self.builder.load((self + offset).pointer)
-        return Value(self.builder, self.builder.sext(raw, _INDEX) if isinstance(raw.type, ir.IntType) else raw)
+        return Value(self.builder, self.builder.sext(raw, _INT64) if isinstance(raw.type, ir.IntType) else raw)
 
     def vector(self, offset: Any, lanes: int) -> Value:
         pointer = self.builder.bitcast((self + offset).pointer, ir.VectorType(self.element, lanes).as_pointer())
@@ -191,26 +191,26 @@ class Memory:
         """For reading, into the second level. An offset beyond the array does no harm."""
         address = self.builder.bitcast((self + offset).pointer, ir.IntType(8).as_pointer())
         module, name = self.builder.module, "llvm.prefetch.p0"
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = module.globals.get(name) or ir.Function(module, kind, name)
-        self.builder.call(function, [address, _WORD(0), _WORD(2), _WORD(1)])
+        self.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
 
 
 class Variable:
     """A value that a loop carries on."""
 
     def __init__(self, first: Value) -> None:
-        self.first, self.builder = first, first.builder
+        self.initial, self.builder = first, first.builder
         with self.builder.goto_entry_block():
-            self.place = self.builder.alloca(first.raw.type)
+            self.slot = self.builder.alloca(first.raw.type)
         self.builder.position_at_end(self.builder.block)
-        self.builder.store(first.raw, self.place)
+        self.builder.store(first.raw, self.slot)
 
     def get(self) -> Value:
-        return Value(self.builder, self.builder.load(self.place))
+        return Value(self.builder, self.builder.load(self.slot))
 
     def set(self, value: Any) -> None:
-        self.builder.store(self.first.like(value).raw, self.place)
+        self.builder.store(self.initial.like(value).raw, self.slot)
 
     def add(self, value: Value) -> None:
         self.set(self.get() + value)
@@ -221,7 +221,7 @@ class Writer:
 
     def __init__(self, integers: Sequence[str], reals: Sequence[str]) -> None:
         self.module = ir.Module()
-        kind = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer(), ir.DoubleType().as_pointer()])
+        kind = ir.FunctionType(ir.VoidType(), [_INT64.as_pointer(), ir.DoubleType().as_pointer()])
         function = ir.Function(self.module, kind, ENTRY)
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
         body = function.append_basic_block()
@@ -233,7 +233,7 @@ class Writer:
             for index, name in enumerate(names)
         }
 
-    def answer(self, value: Any) -> None:
+    def set_result(self, value: Any) -> None:
         """It replaces the first of the reals."""
         Memory(self.builder, self.builder.function.args[1])[0] = value
 

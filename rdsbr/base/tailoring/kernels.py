@@ -14,9 +14,9 @@ import numpy as np
 
 from ..arrays import address
 from ..sources import source_digest
-from .arrays import View
+from .arrays import TracedArray
 from .emit import Writer
-from .native import Native, fingerprint, native
+from .native import NativeFunction, fingerprint, native
 from .tracer import Tracer, Untraceable
 
 Kind = TypeVar("Kind")
@@ -29,19 +29,19 @@ def _role(parameter: inspect.Parameter) -> str:
     return getattr(parameter.annotation, "__metadata__", ("passed",))[0]
 
 
-class _Arguments:
+class _PackedArguments:
     """As a function takes them. An array gives its address and its first length, and `form` has all else."""
 
     def __init__(self, roles: list[str], arguments: tuple[Any, ...]) -> None:
         self.integers: list[int] = []
         self.reals = [0.0]  # for the answer
-        self.form = tuple(map(self._take, roles, arguments))
+        self.signature = tuple(map(self._pack, roles, arguments))
 
-    def _take(self, role: str, value: Any) -> Any:
+    def _pack(self, role: str, value: Any) -> Any:
         if role == "fixed" or value is None:
             return fingerprint(value)
         if isinstance(value, tuple):
-            return tuple(self._take(role, part) for part in value)
+            return tuple(self._pack(role, part) for part in value)
         if role == "spare":
             return value.shape
         if isinstance(value, np.ndarray):
@@ -54,57 +54,59 @@ class _Arguments:
         return is_whole
 
 
-class _Tailored:
+class _SpecialisedKernel:
     def __init__(self, kernel: Any) -> None:
         self.kernel = kernel
         self.roles = [_role(parameter) for parameter in inspect.signature(kernel.py_func).parameters.values()]
-        self.functions: dict[Any, Native | None] = {}
+        self.functions: dict[Any, NativeFunction | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        taken = _Arguments(self.roles, arguments)
-        if taken.form not in self.functions:
+        taken = _PackedArguments(self.roles, arguments)
+        if taken.signature not in self.functions:
             source = self.kernel.py_func
-            identity = (source_digest(source.__code__.co_filename), source.__module__, source.__name__, taken.form)
-            self.functions[taken.form] = native(lambda *_: self._code(taken, arguments), *identity)
-        function = self.functions[taken.form]
+            identity = (source_digest(source.__code__.co_filename), source.__module__, source.__name__, taken.signature)
+            self.functions[taken.signature] = native(lambda *_: self._code(taken, arguments), *identity)
+        function = self.functions[taken.signature]
         if not function:
             return self.kernel(*arguments)
         integers, reals = np.array(taken.integers, np.int64), np.array(taken.reals)
         function(integers.ctypes.data, reals.ctypes.data)
         return reals.item(0)
 
-    def _code(self, taken: _Arguments, arguments: tuple[Any, ...]) -> str | None:
+    def _code(self, taken: _PackedArguments, arguments: tuple[Any, ...]) -> str | None:
         integers = [f"integer{index}" for index in range(len(taken.integers))]
         reals = [f"real{index}" for index in range(len(taken.reals))]
         writer = Writer(integers, reals)
         tracer = Tracer(writer)
         names = iter(integers), iter(reals[1:])
         try:
-            stand_ins = [_stand_in(tracer, *both, *names) for both in zip(self.roles, arguments, strict=True)]
-            writer.answer(tracer.call(self.kernel, *stand_ins) or 0.0)
+            stand_ins = [_traced_argument(tracer, *both, *names) for both in zip(self.roles, arguments, strict=True)]
+            writer.set_result(tracer.call(self.kernel, *stand_ins) or 0.0)
         except Untraceable:
             return None
         return writer.code()
 
 
-def _stand_in(tracer: Tracer, role: str, value: Any, integers: Iterator[str], reals: Iterator[str]) -> Any:
+def _traced_argument(tracer: Tracer, role: str, value: Any, integers: Iterator[str], reals: Iterator[str]) -> Any:
     writer = tracer.writer
     if role == "fixed" or value is None:
         return value
     if isinstance(value, tuple):
-        parts = [_stand_in(tracer, role, part, integers, reals) for part in value]
+        parts = [_traced_argument(tracer, role, part, integers, reals) for part in value]
         return getattr(value, "_make", tuple)(parts)
     if role == "spare":
-        return tracer.registers(value.shape)
+        return tracer.new_scratch(value.shape)
     if isinstance(value, np.ndarray):
-        return View(writer.array(next(integers), value.dtype), (writer.arguments[next(integers)], *value.shape[1:]))
+        return TracedArray(
+            writer.array(next(integers), value.dtype), (writer.arguments[next(integers)], *value.shape[1:])
+        )
     return writer.arguments[next(integers if isinstance(value, Integral) else reals)]
 
 
 @cache
 def tailored(kernel: Function) -> Function:
     """It compiles at its first call with each set of tables. If their code would be too long, it is the kernel."""
-    return cast(Function, _Tailored(kernel))
+    return cast(Function, _SpecialisedKernel(kernel))
 
 
 def tailored_if(repays: bool, kernel: Function) -> Function:

@@ -5,31 +5,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Lane
-from .emit import Value, common
+from .emit import Value, promotion_target
 
 
-class Branch(NamedTuple):
+class BranchState(NamedTuple):
     """At its end: its block of code, the value that it gives, the function's own names, and the scratch."""
 
     block: Any
-    answer: Any
+    result: Any
     names: dict[str, Any]
-    elements: list[list[Any]]
+    scratch: list[list[Any]]
 
 
-def merged(builder: Any, first: Branch, second: Branch) -> Branch:
+def merge_branches(builder: Any, first: BranchState, second: BranchState) -> BranchState:
     """A name that only one branch sets is dropped."""
     choices: dict[Any, Value] = {}
 
-    def single(branch: Branch, value: Any) -> Any:
+    def single(branch: BranchState, value: Any) -> Any:
         with builder.goto_block(branch.block):
-            return value.vector.lane(value.place) if isinstance(value, Lane) else value
+            return value.vector.lane(value.position) if isinstance(value, Lane) else value
 
     def choice(one: Any, other: Any) -> Any:
         if one is other or (not isinstance(one, np.ndarray) and one == other):
             return one
-        if isinstance(one, Lane) and isinstance(other, Lane) and one.place == other.place:
-            return Lane(choice(one.vector, other.vector), one.place)
+        if isinstance(one, Lane) and isinstance(other, Lane) and one.position == other.position:
+            return Lane(choice(one.vector, other.vector), one.position)
         if isinstance(one, tuple) and not isinstance(one, Lane):
             return tuple(map(choice, one, other))
         key = one, other, type(one), type(other)
@@ -38,7 +38,7 @@ def merged(builder: Any, first: Branch, second: Branch) -> Branch:
         return choices[key]
 
     def phi(*values: Any) -> Value:
-        model, incoming = common(builder, *values), []
+        model, incoming = promotion_target(builder, *values), []
         for value, branch in zip(values, (first, second), strict=True):
             with builder.goto_block(branch.block):
                 incoming.append(model.like(value))
@@ -48,6 +48,6 @@ def merged(builder: Any, first: Branch, second: Branch) -> Branch:
         return Value(builder, node)
 
     names = {name: choice(value, second.names[name]) for name, value in first.names.items() if name in second.names}
-    both = zip(first.elements, second.elements, strict=True)
+    both = zip(first.scratch, second.scratch, strict=True)
     elements = [one if one == other else list(map(choice, one, other)) for one, other in both]
-    return Branch(builder.block, choice(first.answer, second.answer), names, elements)
+    return BranchState(builder.block, choice(first.result, second.result), names, elements)

@@ -26,11 +26,11 @@ ENTRY = "entry"  # void entry(int64 *integers, double *reals)
 _LOCK = threading.Lock()
 _ENGINES: list[Any] = []  # they own the code
 
-Native = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
-_FUNCTIONS: dict[str, Native | None] = {}
+NativeFunction = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
+_FUNCTIONS: dict[str, NativeFunction | None] = {}
 
 
-def _folders() -> Iterator[Path]:
+def _cache_folders() -> Iterator[Path]:
     """Where numba would keep its kernels."""
     if config.CACHE_DIR:
         yield Path(config.CACHE_DIR) / "rdsbr"
@@ -49,13 +49,13 @@ def _processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-def _machine() -> Any:
+def _target_machine() -> Any:
     name, features = _processor()
     return llvm.Target.from_default_triple().create_target_machine(name, features, opt=2, jit=True)
 
 
-def _compiled(code: str) -> bytes:
-    machine = _machine()
+def _compile(code: str) -> bytes:
+    machine = _target_machine()
     module = llvm.parse_assembly(code)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
@@ -67,7 +67,7 @@ def _compiled(code: str) -> bytes:
 
 
 def _stored(name: str) -> bytes | None:
-    for folder in _folders():
+    for folder in _cache_folders():
         machine_code = read_cached(folder / name, version=name)
         if machine_code is not None:
             return machine_code
@@ -75,7 +75,7 @@ def _stored(name: str) -> bytes | None:
 
 
 def _store(name: str, machine_code: bytes) -> None:
-    for folder in _folders():
+    for folder in _cache_folders():
         if write_cached(folder / name, version=name, content=machine_code):
             return
 
@@ -87,27 +87,27 @@ def fingerprint(value: Any) -> Any:
     return tuple(map(fingerprint, value)) if isinstance(value, tuple) else value
 
 
-def native(write: Callable[..., str | None], *arguments: Any) -> Native | None:
+def native(write: Callable[..., str | None], *arguments: Any) -> NativeFunction | None:
     """The function whose code is write(*arguments), if that gives any. It may depend on nothing else."""
     sources = source_digest(write.__code__.co_filename)
     identity = repr((sources, write.__qualname__, fingerprint(arguments)))
     with _LOCK:
         if identity not in _FUNCTIONS:
-            _FUNCTIONS[identity] = _loaded(identity, lambda: write(*arguments))
+            _FUNCTIONS[identity] = _load_or_compile(identity, lambda: write(*arguments))
         return _FUNCTIONS[identity]
 
 
-def _loaded(identity: str, write: Callable[[], str | None]) -> Native | None:
+def _load_or_compile(identity: str, write: Callable[[], str | None]) -> NativeFunction | None:
     recipe = " ".join([identity, *_processor(), llvmlite.__version__])
     name = hashlib.sha256(recipe.encode()).hexdigest()[:32] + ".kernel"
     machine_code = _stored(name)
     if machine_code is None:
         code = write()
-        machine_code = _compiled(code) if code else b""
+        machine_code = _compile(code) if code else b""
         _store(name, machine_code)
     if not machine_code:
         return None
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()
     _ENGINES.append(engine)

@@ -21,12 +21,12 @@ import numpy as np
 
 from .. import simd
 from ..sources import source_text
-from .arrays import Registers, View, element_at, put_at, short_at
+from .arrays import ScratchRegisters, TracedArray, element_at, put_at, short_at
 from .emit import Value, Variable, Writer, constant, zero
-from .merging import Branch, merged
+from .merging import BranchState, merge_branches
 
-_MOST_STATEMENTS = 30_000
-_MOST_NESTED = 40  # unknown conditions; each turn of a loop that may break adds one
+_MAX_STATEMENTS = 30_000
+_MAX_NESTING = 40  # unknown conditions; each turn of a loop that may break adds one
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _ARITHMETIC |= {ast.BitXor: operator.xor, ast.FloorDiv: operator.floordiv}
 _RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
@@ -70,29 +70,29 @@ def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
 class Tracer:
     def __init__(self, writer: Writer) -> None:
         self.writer, self.builder = writer, writer.builder
-        self.scratch: list[Registers] = []
+        self.scratch: list[ScratchRegisters] = []
         self.names: ChainMap[str, Any] = ChainMap()
         self.returned: Any = None
-        self.statements = self.nested = 0
-        self.stand_ins: dict[Any, Callable[..., Any]] = {
-            len: lambda sized: sized.shape[0] if isinstance(sized, View) else len(sized),
+        self.statements = self.nesting = 0
+        self.replacements: dict[Any, Callable[..., Any]] = {
+            len: lambda sized: sized.shape[0] if isinstance(sized, TracedArray) else len(sized),
             max: partial(self._extreme, ast.Gt),
             min: partial(self._extreme, ast.Lt),
             math.sqrt: lambda value: math.sqrt(value) if _is_known(value) else value.sqrt(),
             simd.at: element_at,
             simd.put: put_at,
-            simd.prefetch: lambda array, offset: array.store.prefetch(array.start + offset),
+            simd.prefetch: lambda array, offset: array.storage.prefetch(array.start + offset),
             simd.short: short_at,
             simd.short_of: lambda _, value: zero(self.builder, simd.SHORT).like(value),
         }
 
-    def registers(self, shape: tuple[int, ...]) -> View:
-        self.scratch.append(Registers(math.prod(shape), self.builder))
-        return View(self.scratch[-1], shape)
+    def new_scratch(self, shape: tuple[int, ...]) -> TracedArray:
+        self.scratch.append(ScratchRegisters(math.prod(shape), self.builder))
+        return TracedArray(self.scratch[-1], shape)
 
     def call(self, function: Any, *arguments: Any) -> Any:
         if not hasattr(function, "py_func"):
-            return self.stand_ins.get(function, function)(*arguments)
+            return self.replacements.get(function, function)(*arguments)
         function, outer = function.py_func, self.names
         definition = _definitions(function.__code__.co_filename).get(function.__name__)
         if not definition:
@@ -112,44 +112,46 @@ class Tracer:
                     if _is_known(condition):
                         return self._block([*(body if condition else orelse), *rest], later)
                     if isinstance(body[-1], ast.Continue | ast.Break):
-                        return self._leave_if(condition, body, [*orelse, *rest], later)
-                    ended = self._fork(condition, partial(self._whole, body), partial(self._whole, orelse))
+                        return self._conditional_exit(condition, body, [*orelse, *rest], later)
+                    ended = self._emit_branches(
+                        condition, partial(self._branch_body, body), partial(self._branch_body, orelse)
+                    )
                 case ast.For():
                     ended = self._loop(statement)
                 case _:
-                    ended = self._simple(statement)
+                    ended = self._simple_statement(statement)
             if ended:
                 return ended
         return None
 
-    def _whole(self, statements: Sequence[ast.stmt]) -> None:
+    def _branch_body(self, statements: Sequence[ast.stmt]) -> None:
         if self._block(statements):
             raise SyntaxError(f"a kernel leaves the block at its line {statements[0].lineno} on an unknown condition")
 
-    def _leave_if(
+    def _conditional_exit(
         self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: Callable[[], Any] | None
     ) -> _Exit:
         """What would be skipped becomes the other branch."""
         if isinstance(body[-1], ast.Continue):
-            self._fork(condition, partial(self._whole, body[:-1]), partial(self._turn, rest))
+            self._emit_branches(condition, partial(self._branch_body, body[:-1]), partial(self._iteration, rest))
             return _Exit.CONTINUE
         if not later:
             raise SyntaxError(f"a kernel has a break at its line {body[-1].lineno}, in a loop of unknown length")
 
         def go_on() -> None:
-            self._turn(rest)
+            self._iteration(rest)
             later()
 
-        self._fork(condition, partial(self._whole, body[:-1]), go_on)
+        self._emit_branches(condition, partial(self._branch_body, body[:-1]), go_on)
         return _Exit.BREAK
 
-    def _turn(self, statements: Sequence[ast.stmt]) -> None:
+    def _iteration(self, statements: Sequence[ast.stmt]) -> None:
         if self._block(statements) not in (None, _Exit.CONTINUE):
             raise SyntaxError(f"a kernel leaves the loop at its line {statements[0].lineno} on an unknown condition")
 
-    def _simple(self, statement: ast.stmt) -> _Exit | None:
+    def _simple_statement(self, statement: ast.stmt) -> _Exit | None:
         self.statements += 1
-        if self.statements > _MOST_STATEMENTS:
+        if self.statements > _MAX_STATEMENTS:
             raise Untraceable
         match statement:
             case ast.Assign(targets, expression):
@@ -189,7 +191,7 @@ class Tracer:
                 bounds = [self._value(argument) for argument in arguments]
                 if _is_known(*bounds):
                     return self._unroll(loop, range(*bounds))
-                self._repeat(loop, *bounds)
+                self._emit_loop(loop, *bounds)
                 return None
         return self._unroll(loop, self._value(loop.iter))
 
@@ -203,12 +205,12 @@ class Tracer:
                 return ended
         return None
 
-    def _repeat(self, loop: ast.For, *bounds: Any) -> None:
+    def _emit_loop(self, loop: ast.For, *bounds: Any) -> None:
         start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
         own = self.names.maps[0]
         stored = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
         changed = {node.id: None for node in stored if isinstance(node.ctx, ast.Store) and node.id in own}
-        carried = {name: Variable(self._unknown(own[name])) for name in changed}
+        carried = {name: Variable(self._as_value(own[name])) for name in changed}
         vectors = [(store, *place) for store in self.scratch for place in store.vectors().items()]
         carried_vectors = [(store, offset, Variable(vector)) for store, offset, vector in vectors]
 
@@ -217,55 +219,55 @@ class Tracer:
             for store, offset, variable in carried_vectors:
                 store[offset] = variable.get()
 
-        before = self._branch(None)
+        before = self._capture_state(None)
         with self.writer.loop(stop, step, start) as index:
             take_up()
             self._assign(loop.target, index)
-            self._turn(loop.body)
+            self._iteration(loop.body)
             for name, variable in carried.items():
                 variable.set(own[name])
             for store, offset, variable in carried_vectors:
-                variable.set(store.vector(offset, variable.first.lanes))
-        self._resume(before)
+                variable.set(store.vector(offset, variable.initial.lanes))
+        self._restore_state(before)
         take_up()
 
-    def _unknown(self, value: Any) -> Value:
+    def _as_value(self, value: Any) -> Value:
         return constant(self.builder, value) if _is_known(value) else value
 
-    def _branch(self, answer: Any) -> Branch:
+    def _capture_state(self, answer: Any) -> BranchState:
         elements = [list(registers.elements) for registers in self.scratch]
-        return Branch(self.builder.block, answer, dict(self.names.maps[0]), elements)
+        return BranchState(self.builder.block, answer, dict(self.names.maps[0]), elements)
 
-    def _resume(self, branch: Branch) -> None:
+    def _restore_state(self, branch: BranchState) -> None:
         self.names.maps[0].clear()
         self.names.maps[0].update(branch.names)
-        for registers, elements in zip(self.scratch, branch.elements, strict=True):
+        for registers, elements in zip(self.scratch, branch.scratch, strict=True):
             registers.elements = list(elements)
 
-    def _fork(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        if self.nested >= _MOST_NESTED:
+    def _emit_branches(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        if self.nesting >= _MAX_NESTING:
             raise Untraceable
-        self.nested += 1
-        before, ends = self._branch(None), []
+        self.nesting += 1
+        before, ends = self._capture_state(None), []
         with self.builder.if_else(condition.raw) as blocks:
             for block, work in zip(blocks, (if_true, if_false), strict=True):
                 with block:
-                    self._resume(before)
-                    ends.append(self._branch(work()))
-        self.nested -= 1
-        after = merged(self.builder, *ends)
-        self._resume(after)
-        return after.answer
+                    self._restore_state(before)
+                    ends.append(self._capture_state(work()))
+        self.nesting -= 1
+        after = merge_branches(self.builder, *ends)
+        self._restore_state(after)
+        return after.result
 
     def _choose(self, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         if _is_known(condition):
             return if_true() if condition else if_false()
-        return self._fork(condition, if_true, if_false)
+        return self._emit_branches(condition, if_true, if_false)
 
     def _compare(self, relation: type[ast.cmpop], left: Any, right: Any) -> Any:
         if _is_known(left, right):
             return _COMPARISONS[relation](left, right)
-        return self._unknown(left).compared(_RELATIONS[relation], right)
+        return self._as_value(left).compared(_RELATIONS[relation], right)
 
     def _extreme(self, relation: type[ast.cmpop], first: Any, second: Any) -> Any:
         return self._choose(self._compare(relation, second, first), lambda: second, lambda: first)
