@@ -1,1 +1,1 @@
-"""Errors, limits, memory, files, compiler settings and vectors."""
+"""The lowest layer holds errors, limits on input and memory, atomic files, and the tools that compile kernels."""

@@ -1,4 +1,7 @@
-"""Files appear whole or not at all."""
+"""Files are written atomically, so that they appear whole or not at all.
+
+The contents go to a temporary name in the same folder, are flushed to the disk, and are then renamed.
+"""
 
 import os
 import secrets
@@ -12,13 +15,13 @@ from .errors import InputError
 
 
 def _unused_sibling(path: Path) -> Path:
-    """A hidden, unused name in the same folder, with the same ending."""
+    """Return a hidden, unused name in the same folder, with the same ending."""
     return path.with_name(f".rdsbr-{secrets.token_hex(6)}{path.suffix}")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives a temporary path, whose file or folder takes the place of `path` if all goes well."""
+    """Yield a temporary path, whose file or folder takes the place of `path` unless an error is raised."""
     temporary = _unused_sibling(path)
     try:
         yield temporary
@@ -28,7 +31,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def commit(temporary: Path, path: Path) -> None:
-    """The new contents and their name are on the disk before the old ones go."""
+    """Move a file or folder to `path`. The new contents and their name are on the disk before the old ones go."""
     for part in [*temporary.rglob("*"), temporary] if temporary.is_dir() else [temporary]:
         sync(part)
     old = path.rename(_unused_sibling(path)) if temporary.is_dir() and path.is_dir() else None
@@ -50,6 +53,7 @@ def sync(path: Path) -> None:
 
 
 def remove(path: Path) -> None:
+    """Delete a file or a whole folder, if it exists."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
@@ -57,7 +61,7 @@ def remove(path: Path) -> None:
 
 
 def require_writable(path: Path, endings: Collection[str]) -> None:
-    """Refuse an output path now, and not after the work is done."""
+    """Raise InputError if a result cannot be written to `path`, so that this is known before the work is done."""
     ending = path.suffix.lower()
     if ending not in endings:
         raise InputError(f"output '{path}': unknown file type. End the name with one of {', '.join(endings)}.")

@@ -1,10 +1,13 @@
-"""A limit on time. Compiling does not count, so a first run gets as far as a later one."""
+"""A budget limits the time that some work may take. Compiling does not count.
+
+A first run therefore gets as far as a later one, which finds its kernels in the cache.
+"""
 
 from .jit import working_time
 
 
 class Budget:
-    """It starts when it is made. `seconds` may be infinite."""
+    """A budget is a time limit that runs from when it is created. `seconds` may be infinite."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds

@@ -1,5 +1,6 @@
-"""The files of the kernel cache. A damaged file counts as absent, and one that cannot be written is done without.
+"""This module reads and writes the files of the kernel cache.
 
+A damaged file counts as absent, and a file that cannot be written is skipped.
 Machine code is run as it is read, so a single wrong byte could crash the process or change a result.
 Every file therefore begins with a checksum.
 """

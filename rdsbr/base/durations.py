@@ -1,4 +1,4 @@
-"""Lengths of time, for people."""
+"""This module formats estimated durations for messages."""
 
 # Each unit, its size in seconds, and the shortest time that is given in it.
 _UNITS = (
@@ -12,10 +12,11 @@ _UNITS = (
 
 
 def round_figures(value: float) -> float:
-    """To two figures, as befits an estimate."""
+    """Round an estimate to two significant figures."""
     return float(f"{value:.2g}")
 
 
 def format_duration(seconds: float) -> str:
+    """Return a duration in a suitable unit and to two significant figures, such as "3.5 min"."""
     name, size, _ = next((unit for unit in _UNITS if seconds >= unit[2]), _UNITS[-1])
     return f"{round_figures(seconds / size):,g} {name}"

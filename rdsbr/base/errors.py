@@ -1,4 +1,4 @@
-"""The errors and messages that users see. Each error names the place, the cause and the remedy."""
+"""These are the errors and messages that users see. Each error names the place, the cause and the remedy."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -31,7 +31,7 @@ class RunError(RuntimeError):
 
 
 class _ErrorWithRemedy(RunError):
-    """`cause` is the message without its remedy."""
+    """This error keeps its `cause`, which is the message without the remedy, so that a caller can offer another."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}. {remedy}" if remedy else cause)
@@ -47,11 +47,11 @@ class Breakdown(MethodFailure):
 
 
 class NoisyOscillator(Breakdown):
-    """No closure can follow it."""
+    """The model is a noisy oscillator, which no moment closure can follow."""
 
 
 class LawFailure(MethodFailure):
-    """A rate that is given in full is no propensity at some counts. The rate equations may still hold."""
+    """A general rate law is not a valid propensity at some counts. The rate equations may still hold."""
 
 
 class TooCostly(MethodFailure):
@@ -76,11 +76,11 @@ class WorkerError(RunError):
 
 
 class RdsbrWarning(UserWarning):
-    """A reason to doubt a result, or a note on how the input was read."""
+    """This warning gives a reason to doubt a result, or says how the input was read."""
 
 
 def announce(message: str) -> None:
-    """Tell of something that a user would otherwise wait for in the dark.
+    """Log a message that tells the user why the program is taking time, or what it is doing.
 
     Python shows nothing below a warning unless logging is set up, so that is the level.
     """
@@ -97,7 +97,7 @@ def place(where: str) -> Iterator[None]:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or lists them."""
+    """Return a sentence that offers the nearest of `choices`, or lists them."""
     names = list(dict.fromkeys(choices))
     folded = {name.lower(): name for name in names}
     close = get_close_matches(str(word)[:_LONGEST_MESSAGE].lower(), folded, n=1)

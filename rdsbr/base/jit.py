@@ -1,4 +1,7 @@
-"""How kernels are compiled: serial, without the GIL, and cached where a folder is writable."""
+"""These decorators compile kernels with numba: serial, without the GIL, and cached where a folder is writable.
+
+Kernels run in parallel on a thread pool. numba's own parallel loops would make sums depend on the number of threads.
+"""
 
 import time
 from collections.abc import Callable
@@ -22,6 +25,7 @@ _ENTRY_POINTS: dict[Any, Any] = {}  # by kernel and kinds of argument
 
 
 def _cached(function: Function, **flags: Any) -> Function:
+    """Wrap a function for compilation at its first call, with a cache on disk if there can be one."""
     # numba names its cache after the function, and does not see changes in other files.
     function.__qualname__ += "_" + source_digest(function.__code__.co_filename)
     try:
@@ -42,6 +46,7 @@ def kernel(function: Function) -> Function:
 
 
 def allocating_kernel(function: Function) -> Function:
+    """Compile a function that may allocate arrays, and must therefore count references to them."""
     return _cached(function, **reference_counting(True))
 
 
@@ -51,13 +56,14 @@ def inner(function: Function) -> Function:
 
 
 def _type_key(value: Any) -> Any:
-    """All that decides its type in numba, and is much quicker to find."""
+    """Return a key that decides the value's numba type, and is much quicker to find than that type."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return (type(value), *map(_type_key, value)) if isinstance(value, tuple) else type(value)
 
 
 def _entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return the machine code of a kernel for arguments of these types."""
     key = compiled, _type_key(arguments)
     if key not in _ENTRY_POINTS:
         _ENTRY_POINTS[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
@@ -65,12 +71,12 @@ def _entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Any:
 
 
 def tied(compiled: Any, *arguments: Any) -> Callable[[], None]:
-    """A call of a kernel that skips the look-up of its arguments' types, which is slow for large tuples."""
+    """Bind a kernel to its arguments. Calls then skip the look-up of types, which is slow for large tuples."""
     return partial(_entry_point(compiled, arguments), *arguments)
 
 
 def steady(compiled: Function) -> Function:
-    """The same for a caller whose arguments change, but never in type. Their types are looked up at the first call."""
+    """Bind a kernel to the types of its first call's arguments. Later calls must have the same: nothing checks them."""
     entry: Any = None
 
     def call(*arguments: Any) -> Any:
@@ -82,7 +88,7 @@ def steady(compiled: Function) -> Function:
 
 
 class _CompilationListener(event.Listener):
-    """Says once why a first run is slow, and times the compiler, which works on one kernel at a time."""
+    """This listener says once why a first run is slow, and times the compiler, which works on one kernel at a time."""
 
     def __init__(self) -> None:
         self.has_announced = False
@@ -109,5 +115,5 @@ event.register("numba:compile", _LISTENER)
 
 
 def working_time() -> float:
-    """A clock in seconds that stands still while this process compiles."""
+    """Read a clock in seconds that stands still while this process compiles."""
     return (_LISTENER.began if _LISTENER.depth else time.monotonic()) - _LISTENER.seconds

@@ -1,4 +1,4 @@
-"""Limits on input. They lie far above real models, and make absurd ones fail quickly."""
+"""These limits on input lie far above real models, and make absurd ones fail quickly."""
 
 MODEL_FILE_BYTES = 50 * 10**6
 TABLE_FILE_BYTES = 2 * 10**9

@@ -1,4 +1,7 @@
-"""The cores and the memory that this process may use. dask knows the limits of containers, and SLURM states its own."""
+"""This module finds the cores and the memory that this process may use.
+
+dask knows the limits of a container, SLURM states its own in environment variables, and `ulimit` may set more.
+"""
 
 import ctypes
 import os
@@ -17,7 +20,7 @@ _M_ARENA_MAX = -8  # from <malloc.h>
 
 
 class ProcessLimit(NamedTuple):
-    """A limit in bytes on this process's memory, with the shell command that sets it and psutil's name for its use."""
+    """The shell `command` limits this process to `size` bytes. psutil reports their use as `usage_field`."""
 
     command: str
     size: int
@@ -25,7 +28,7 @@ class ProcessLimit(NamedTuple):
 
 
 def _slurm_limit(variable: str) -> float:
-    """A number that SLURM sets for the job; infinite if it sets none."""
+    """Return a limit that SLURM sets for the job, or infinity if it sets none."""
     value = os.environ.get(f"SLURM_{variable}", "")
     return int(value) if value.isdecimal() and int(value) else float("inf")
 
@@ -37,6 +40,7 @@ def _fixed(limit: Callable[[], int]) -> int:
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     from dask.system import cpu_count
 
     return int(min(_fixed(cpu_count), _slurm_limit("CPUS_PER_TASK"), _slurm_limit("CPUS_ON_NODE")))
@@ -85,6 +89,7 @@ def conserve_address_space() -> None:
 
 
 def free_memory() -> float:
+    """Return the bytes that this process may still allocate. At least a twentieth of each limit counts as free."""
     cpus = _slurm_limit("CPUS_ON_NODE")
     granted = min(
         _slurm_limit("MEM_PER_NODE"), _slurm_limit("MEM_PER_CPU") * (cpus if cpus < float("inf") else cores())

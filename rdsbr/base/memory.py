@@ -1,4 +1,4 @@
-"""Memory is estimated before it is allocated."""
+"""This module compares estimates of memory with a limit before anything is allocated, and reports failures."""
 
 import errno
 import re
@@ -19,7 +19,7 @@ _ALLOCATION_FAILURE = re.compile(
 
 
 def parse_size(size: str | float) -> float:
-    """Bytes from a number, or from text such as "500 MB" or "8GiB"."""
+    """Return the bytes that a number stands for, or a text such as "500 MB" or "8GiB"."""
     match = _SIZE.fullmatch(size if isinstance(size, str) else f"{size:.0f}")
     if not match or float(match[1]) == 0:
         raise InputError(f"'{size}' is not a size. Write it like 500MB or 8GB.")
@@ -27,6 +27,7 @@ def parse_size(size: str | float) -> float:
 
 
 def format_size(size: float) -> str:
+    """Return a number of bytes in a decimal unit, to three significant figures."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -35,13 +36,14 @@ def format_size(size: float) -> str:
 
 
 def require(needed: float, limit: float, what: str, remedies: str, error: type[Exception] = InputError) -> None:
-    """Refuse to go on when `needed` bytes exceed `limit`."""
+    """Raise `error` if `needed` bytes exceed `limit`. Its message says `what` needs them, and gives the remedies."""
     if needed > limit:
         cause = f"{what} needs about {format_size(needed)} of memory, but the limit is {format_size(limit)}"
         raise error(cause, remedies) if issubclass(error, MethodFailure) else error(f"{cause}. {remedies}")
 
 
 def require_free(needed: float, what: str, remedies: str) -> None:
+    """Raise InputError if `needed` bytes exceed the memory that is free now."""
     if needed >= LITTLE:
         require(needed, free_memory(), what, remedies)
 

@@ -1,7 +1,8 @@
-"""Every use of numba's private API.
+"""This module holds every use of numba's private or undocumented API.
 
-If a release of numba changes that API, kernels still work: they count references, or use numba's unchecked cache.
-A test of the kernel cache then fails, and points to this module.
+If a release of numba changes its options or its cache, kernels still work: they count references, or use numba's
+unchecked cache. The other functions have no substitute. In either case `tests/base/test_kernel_cache.py` fails, and
+points to this module. llvmlite is used only through its public API.
 """
 
 import pickle
@@ -25,7 +26,7 @@ def reference_counting(enabled: bool) -> dict[str, bool]:
 
 
 class _CheckedFiles:
-    """Stands in for numba's `IndexDataCacheFile`, which trusts whatever it reads.
+    """This class replaces numba's `IndexDataCacheFile`, which trusts whatever it reads.
 
     The index numbers the signatures of one function, and each number has a data file. A data file repeats its key,
     because a number is given out again when the index is lost, or when two processes compile at once.

@@ -11,6 +11,7 @@ _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP
 
 @contextmanager
 def _handling(numbers: Iterable[int], handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Handle these signals with `handler` within this context. Only the main thread can, so others do nothing."""
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in numbers:
@@ -20,14 +21,14 @@ def _handling(numbers: Iterable[int], handler: Callable[[int, Any], Any]) -> Ite
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Within this context, a signal that would end the process raises KeyboardInterrupt."""
+    """Make a signal that would end the process raise KeyboardInterrupt instead, within this context."""
     fatal = [number for number in _STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
     with _handling(fatal, signal.default_int_handler):
         yield
 
 
 class Interruption:
-    """Within this context, the first signal only sets `happened`. The second stops the run at once."""
+    """This context defers an interrupt: the first signal only sets `requested`. A second one stops the run at once."""
 
     def __init__(self) -> None:
         self.happened = False

@@ -1,8 +1,11 @@
-"""Explicit SIMD vectors for numba.
+"""This module gives numba's kernels explicit SIMD vectors.
 
 The hot loops run over a few dozen columns. That is too short for LLVM's loop vectoriser, whose
 set-up costs more than the loop. LLVM lowers these vector types to whatever the processor has.
 Offsets count elements from the start of a C-contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
+
+Each operation is a numba intrinsic, which a kernel calls without the first parameter. Its body runs at compile time
+on the types of the arguments, and returns a signature with a function that emits the code.
 """
 
 import math
@@ -26,7 +29,7 @@ _PREFAULT_BYTES = 2**20  # bytes; taking all the pages of a larger array at once
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two. All of them will be used."""
+    """Return zeros that start on a cache line, so that no vector straddles two. They may all take memory at once."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size >= _PREFAULT_BYTES and hasattr(mmap, "MAP_POPULATE"):
         with suppress(OSError):  # numpy then reports it
@@ -37,11 +40,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def whole_vectors(count: int, lanes: int) -> int:
-    """`count`, padded to at least one vector."""
+    """Round `count` up to a multiple of `lanes`, and to at least one vector."""
     return max(-(-count // lanes), 1) * lanes
 
 
 class Vector(types.Type):
+    """This is numba's type for a SIMD vector that has `lanes` elements of type `dtype`."""
+
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
@@ -49,12 +54,14 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """This model tells numba to hold a `Vector` as one LLVM value."""
+
     def __init__(self, manager: Any, kind: Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
 
 
 def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, length: int) -> Any:
-    """To `length` elements."""
+    """Emit a pointer to `length` elements, for an intrinsic whose first arguments are an array and an offset."""
     parts = context.make_array(array_type)(context, builder, array)
     if config.BOUNDSCHECK and length:
         for end in (offset, builder.add(offset, offset.type(length - 1))):
@@ -71,11 +78,13 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
 
 
 def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any, offset: Any) -> Any:
+    """Emit the load of the vector that an intrinsic returns. Its last arguments are an array and an offset."""
     address = _pointer(context, builder, array_type, array, offset, kind.lanes)
     return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
 
 
 def _broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit a vector that has an intrinsic's second argument in every lane."""
     empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count)
 
@@ -101,13 +110,14 @@ wide, wide_of = _of_width(WIDE)
 
 @intrinsic
 def zeros_for(typer: Any, parts: Any) -> Any:
-    """A vector of double zeros, with SHORT lanes for each entry of a tuple."""
+    """Return a vector of zeros in double precision, with SHORT lanes for each entry of a tuple."""
     kind = Vector(types.float64, SHORT * len(parts))
     return kind(parts), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @intrinsic
 def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Load a vector of the same type as the vector `like`."""
     return like(like, array, types.intp), lambda context, builder, _, args: _load(
         context, builder, like, array, *args[1:]
     )
@@ -115,17 +125,19 @@ def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def fill_like(typer: Any, like: Any, value: Any) -> Any:
+    """Return a vector of the same type as the vector `like`, with `value` in every lane."""
     return like(like, like.dtype), _broadcast
 
 
 @intrinsic
 def lanes(typer: Any, vector: Any) -> Any:
+    """Return the number of lanes of a vector, as a constant."""
     return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.lanes)
 
 
 @intrinsic
 def at(typer: Any, array: Any, offset: Any) -> Any:
-    """One element."""
+    """Load one element from a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args))
@@ -135,7 +147,7 @@ def at(typer: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Store a vector, or one element."""
+    """Store one element, or a vector of the array's precision, at a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         length = value.lanes if isinstance(value, Vector) else 1
@@ -150,7 +162,7 @@ def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def doubles(typer: Any, array: Any, offset: Any) -> Any:
-    """Like `narrow`, in double precision."""
+    """Load NARROW elements, and convert them to double precision."""
     kind = Vector(types.float64, NARROW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -162,7 +174,7 @@ def doubles(typer: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def gathered(typer: Any, array: Any, start: Any, places: Any, offset: Any) -> Any:
-    """Like `doubles`, from start + places[offset], start + places[offset + 1], and so on."""
+    """Gather a vector of NARROW doubles, whose lane k is the element at `start + indices[offset + k]`."""
     kind = Vector(types.float64, NARROW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -180,7 +192,7 @@ def gathered(typer: Any, array: Any, start: Any, places: Any, offset: Any) -> An
 
 @intrinsic
 def total(typer: Any, vector: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+    """Return the sum of the lanes. The order is fixed: the two halves are added until one lane is left."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
@@ -196,7 +208,7 @@ def total(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def running_sum(typer: Any, vector: Any) -> Any:
-    """Lane k becomes the sum of lanes 0 to k."""
+    """Return the inclusive prefix sum, whose lane k is the sum of lanes 0 to k. It is the Hillis-Steele scan."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
@@ -213,7 +225,7 @@ def running_sum(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
-    """The number of lanes that do not exceed those of `bound`."""
+    """Return the number of lanes that do not exceed those of the vector `bound`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(vector.lanes))
@@ -224,7 +236,7 @@ def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
 
 @intrinsic
 def prefetch(typer: Any, array: Any, offset: Any) -> Any:
-    """Ask for a cache line. An offset beyond the array does no harm."""
+    """Ask for the cache line of an element. An offset beyond the array does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, args, 0), cgutils.voidptr_t)
@@ -240,6 +252,8 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def magnitude(typer: Any, vector: Any) -> Any:
+    """Return the absolute value of each lane."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
@@ -249,6 +263,8 @@ def magnitude(typer: Any, vector: Any) -> Any:
 
 
 def _overload_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make an arithmetic operator work lane by lane on two vectors of the same type. It may fuse with another."""
+
     @intrinsic
     def combine(typer: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

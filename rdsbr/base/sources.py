@@ -1,4 +1,8 @@
-"""A digest of all the source that a module's compiled code can depend on."""
+"""This module computes a digest of all the source that a module's compiled code can depend on.
+
+numba notices changes only in a kernel's own file. Caches are therefore named after a digest that also covers every
+file that is reached through relative imports at the top level.
+"""
 
 import hashlib
 import re
@@ -16,7 +20,7 @@ _NEVER_COMPILED = {
 
 @cache
 def source_text(file: str) -> str:
-    """As it was first read, so that an edit during a run cannot part a kernel from its digest."""
+    """Return a file's text as it was first read, so that an edit during a run cannot part a kernel from its digest."""
     try:
         return Path(file).read_text("utf-8")
     except OSError:
@@ -25,7 +29,7 @@ def source_text(file: str) -> str:
 
 @cache
 def _digest_and_imports(path: Path) -> tuple[bytes, list[Path]]:
-    """Its digest, and the files that it imports from its own package."""
+    """Return the digest of one file, and the files that it imports from its own package."""
     text = source_text(str(path))
     imported = []
     for dots, module, names in _RELATIVE_IMPORT.findall(text):
@@ -39,7 +43,7 @@ def _digest_and_imports(path: Path) -> tuple[bytes, list[Path]]:
 
 @cache
 def source_digest(file: str) -> str:
-    """Of this file, of those that it imports, of theirs, and so on."""
+    """Return a digest of this file and of all that it imports from its package, directly or indirectly."""
     found, waiting = {}, [Path(file)]
     while waiting:
         path = waiting.pop()

@@ -1,1 +1,5 @@
-"""Teams on threads or on dask, halos and checkpoints. This package knows no solver."""
+"""This package runs solvers on threads or on dask, and keeps their checkpoints. It knows no solver.
+
+A solver that decomposes its domain into regions uses `executor.py`. Independent tasks, such as batches of
+stochastic runs, use `tasks.py`.
+"""

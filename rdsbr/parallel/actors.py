@@ -1,7 +1,7 @@
-"""A run on dask, as the client sees it: one actor on each worker, of which it calls only the lead.
+"""This is the client's side of a run on dask. It places one actor on each worker, and calls only the root rank's.
 
-Actors never call each other, since a call to a dead peer hangs; see `post.py`. The state is not in futures,
-since dask would silently compute it again after a loss.
+Actors never call each other, since a call to a dead peer hangs. They use `transport.py` instead. The state is not
+kept in futures, since dask would silently compute it again after a loss.
 """
 
 import pickle
@@ -29,7 +29,11 @@ _PLACEMENT_ATTEMPTS = 4  # attempts to place the actors
 
 
 class RankActor:
-    """Messages are pickled whole. dask's own serialiser takes longer over many small arrays than a step does."""
+    """This dask actor holds one rank of a run. That of the root rank also holds the solver.
+
+    Requests and replies are pickled whole, since dask's own serialiser takes longer over many small arrays than a
+    step does.
+    """
 
     def __init__(self, key: str, run: str, rank: int, seats: list[Seat]) -> None:
         self.workers = seats
@@ -38,12 +42,12 @@ class RankActor:
         self.solver: Any = None
 
     def start(self) -> None:
-        """A follower gets a thread of its own, since all the actors of a worker share one."""
+        """Let a rank serve the root's commands. It needs its own thread, since all the actors of a worker share one."""
         if self.transport.rank != ROOT:
             threading.Thread(target=self.rank.serve, name="rdsbr-follower", daemon=True).start()
 
     def run(self, request: bytes) -> bytes:
-        """An error comes back as a value. Whatever dask itself raises then means that the worker is lost."""
+        """Call a method by name. An error is returned as a value, so any that dask raises means a lost worker."""
         try:
             method, args = pickle.loads(request)
             return pickle.dumps(getattr(self.solver or self, method)(*args), protocol=5)
@@ -62,7 +66,10 @@ class RankActor:
 
 
 class Lead:
-    """Holds a *guest* on the first worker, which drives the others. `lost` has the workers to avoid, and gains any."""
+    """This is the client's proxy for a solver on the root rank, which drives the other workers.
+
+    `lost` lists the addresses of workers to avoid. A worker that is lost during the run is appended to it.
+    """
 
     def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
         self.options, self.client, self.lost = options, client, lost
@@ -74,7 +81,7 @@ class Lead:
         self.actors: list[Any] = []
 
     def host(self, build: Callable[[Team], Any]) -> None:
-        """Place the actors and build the guest. A worker that drops out before the run has begun is left out."""
+        """Place the actors and build the solver. A worker that drops out before the run has begun is left out."""
         for attempt in range(1, _PLACEMENT_ATTEMPTS + 1):
             self._choose_workers()
             try:
@@ -87,6 +94,7 @@ class Lead:
         self.call("host", build, self.options)
 
     def _choose_workers(self) -> None:
+        """Choose those usable workers that would get at least one region."""
         options = self.options
         workers = self.monitor.workers(avoid=self.lost)
         seats = [Seat(worker.address, options.threads or worker.threads, worker.room) for worker in workers]
@@ -95,6 +103,7 @@ class Lead:
         self.workers = [seats[index] for index in sorted(set(homes))]
 
     def _place_actors(self) -> None:
+        """Create an actor on each chosen worker, and start them once they all exist."""
         self.holds.enter_context(holding(self.client, [seat.address for seat in self.workers]))
         run = secrets.token_hex(8)
         for rank, seat in enumerate(self.workers):
@@ -109,7 +118,7 @@ class Lead:
             self._wait(rank, call)
 
     def _require_usable(self, rank: int) -> None:
-        """A paused worker would never create its actor. Once that exists, a pause does not hold up its calls."""
+        """Give up a paused worker, which would never create its actor. A pause does not hold up an existing actor."""
         address = self.workers[rank].address
         if not any(
             worker.address == address and self.monitor.is_usable(worker) for worker in self.monitor.query_workers()
@@ -117,7 +126,7 @@ class Lead:
             raise WorkerLost(f"The dask worker {address} was paused or closed. Check its log and its memory limit.")
 
     def call(self, method: str, *args: Any) -> Any:
-        """A method of the guest."""
+        """Call the solver's method of this name on the root rank, and return its result."""
         try:
             call = self.actors[ROOT].run(dumps((method, args), protocol=5))
         except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone
@@ -128,7 +137,7 @@ class Lead:
         return answer
 
     def explained(self, error: Exception, rank: int = ROOT) -> Exception:
-        """For one that a worker raised."""
+        """Return the error that the user should see for one that this rank raised."""
         if isinstance(error, PeerFailure) and error.error:
             return self.explained(error.error, error.rank)
         if isinstance(error, PeerFailure):
@@ -140,6 +149,7 @@ class Lead:
         return WorkerError(self.workers[rank].address, error)
 
     def _wait(self, rank: int, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
+        """Return the result of a future on this rank, and meanwhile check that all the run's workers are alive."""
         try:
             with self.monitor.awaiting(lambda: future) as answer:
                 while not finishes_soon(answer):
@@ -154,13 +164,14 @@ class Lead:
             raise self._record_loss(rank, error) from None
 
     def _record_loss(self, rank: int, error: BaseException) -> WorkerLost:
+        """Add this rank's worker to `lost`, and return the error to raise."""
         self.lost.append(self.workers[rank].address)
         return WorkerLost(
             f"The dask worker {self.lost[-1]} died or cannot be reached ({type(error).__name__}: {error!s:.200})."
         )
 
     def close(self) -> None:
-        """Cancelling frees the actors now; merely dropping them would wait for Python's garbage collector."""
+        """Free the actors now by cancelling them. Merely dropping them would wait for Python's garbage collector."""
         futures, self.futures, self.actors = self.futures, [], []
         with (
             self.holds,

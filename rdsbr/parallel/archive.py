@@ -1,4 +1,4 @@
-"""The files of a checkpoint: uncompressed .npz archives, whose members carry checksums."""
+"""The files of a checkpoint are uncompressed .npz archives, whose members carry checksums."""
 
 import zipfile
 from pathlib import Path
@@ -10,12 +10,13 @@ from ..base.atomic import replacing
 
 
 def write_arrays(path: Path, arrays: dict[str, Array]) -> None:
+    """Write named arrays to an archive, atomically."""
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
 def find_damage(path: Path) -> str | None:
-    """What is wrong with a file, if anything. It is streamed, never held."""
+    """Return what is wrong with an archive, or None if it is whole. The file is streamed, and not held in memory."""
     try:
         with zipfile.ZipFile(path) as archive:
             return "a checksum fails" if archive.testzip() else None

@@ -1,7 +1,7 @@
-"""The folder of a run's checkpoints.
+"""This module manages the folder of a run's checkpoints, which has this layout.
 
     DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
-    DIR/state-<id>/         one file for each region, or one for a cascade or for the sums of sampling
+    DIR/state-<id>/         one file for each region, or one for a block hierarchy or for the sums of sampling
     DIR/samples/            one file for each finished output time
     DIR/lock, lock.lease    keep a second run out; see `folder_lock.py`
     DIR/sampling/           a folder like this one, for sampling that follows a closure
@@ -36,10 +36,10 @@ ExpectedRun = Callable[[Manifest], dict[str, str]]
 
 
 class Store:
-    """`run` says what the saved state depends on. A folder that holds another run is refused.
+    """A checkpoint store reads and writes the folder that `lock` holds.
 
-    `require_lock` raises an error if this run may no longer write to the folder. `expected` gives what a saved manifest
-    must say of its run, where that may differ from `run`.
+    `run` says what the saved state depends on, and a folder that holds another run is refused. `expected` gives what
+    a saved manifest must say of its run, where that may differ from `run`.
     """
 
     def __init__(
@@ -70,6 +70,7 @@ class Store:
         self.interruption = Interruption()
 
     def _verify(self, manifest: Manifest, expected: dict[str, str]) -> None:
+        """Raise InputError if the checkpoint belongs to another run, or if any of its files is damaged."""
         options = self.options
         differing = [key for key, value in expected.items() if manifest.run.get(key) != value]
         if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (manifest.t_end, manifest.samples):
@@ -88,13 +89,16 @@ class Store:
         self.times = []
 
     def sample_path(self, index: int) -> Path:
+        """Return the file for the sample of this output time."""
         return self.folder / "samples" / f"{index:07d}.npz"
 
     def state_paths(self) -> list[Path]:
+        """Return the files of the saved state. There are none before the first checkpoint."""
         return [self.folder / self.manifest.folder / name for name in self.manifest.files] if self.manifest else []
 
     @property
     def seconds_left(self) -> float:
+        """Return the seconds until the next checkpoint is due."""
         return max(self.saved_at + self.options.checkpoint_every - time.monotonic(), 0.0)
 
     @property
@@ -102,7 +106,7 @@ class Store:
         return not self.seconds_left
 
     def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
-        """`write_state` fills a folder, and returns the names of its files."""
+        """Save a checkpoint, and delete the last one. `write_state` fills a folder, and returns its files' names."""
         state = self.folder / f"state-{secrets.token_hex(6)}"
         options = self.options
         plain = msgspec.to_builtins(position, enc_hook=float)
@@ -125,6 +129,7 @@ class Store:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
+        """Check the lock, and turn a failure to read or write within this context into a WriteError."""
         self.require_lock()
         try:
             yield
@@ -140,7 +145,7 @@ class Store:
 
 
 def saved_run(folder: Path) -> dict[str, str]:
-    """What the folder's checkpoint says of its run; nothing if it has none that can be read."""
+    """Return what the folder's checkpoint says of its run, which is nothing if it has none that can be read."""
     try:
         manifest = read_manifest(folder / "checkpoint.json")
     except InputError:
@@ -152,7 +157,7 @@ def saved_run(folder: Path) -> dict[str, str]:
 def open_store(
     path: str, options: Options, run: dict[str, str], expected: ExpectedRun | None = None
 ) -> Iterator[Store]:
-    """Only one run at a time may use a folder."""
+    """Create and lock a checkpoint folder, and yield its store. Meanwhile an interrupt waits for a checkpoint."""
     from .folder_lock import FolderLock
 
     folder = Path(path).resolve()

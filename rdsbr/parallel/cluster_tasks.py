@@ -1,4 +1,4 @@
-"""Independent tasks on a dask cluster whose workers may join, leave, pause or fall silent."""
+"""This module runs independent tasks on a dask cluster whose workers may join, leave, pause or fall silent."""
 
 import pickle
 import secrets
@@ -22,7 +22,7 @@ _UNPICKLED: dict[int, Any] = {}  # On a worker, the shared values, by the id of 
 
 
 class SubmittedTask:
-    """A call, and the future of its latest submission."""
+    """A submitted task holds its call, so that it can be submitted again, and the future of its latest submission."""
 
     def __init__(self, call: Callable[..., Any], future: Any) -> None:
         self.call, self.future = call, future
@@ -32,7 +32,7 @@ class SubmittedTask:
 
 
 class ClusterTasks:
-    """Every task gets `shared` as its first argument, which is sent to the cluster only once.
+    """This class runs tasks on dask. Each gets `shared` as its first argument, which is sent to the cluster only once.
 
     dask runs a task again when its worker dies. But it leaves tasks waiting on a paused worker for ever,
     and on a silent one for minutes, so those are looked for here.
@@ -50,13 +50,17 @@ class ClusterTasks:
         self.last_able_to_work = time.monotonic()
 
     def _submit_shared(self) -> Any:
-        """A task, unlike scattered data, is made again if its worker dies. Any worker can load its plain bytes."""
+        """Submit the shared value as a task, which is run again if its worker dies, unlike scattered data.
+
+        Its result is plain bytes, which a worker with any release of rdsbr can load.
+        """
         return self.client.submit(np.frombuffer, self.pickled, "uint8", key=f"rdsbr-shared-{secrets.token_hex(8)}")
 
     def _start(self, call: Callable[..., Any]) -> Any:
         return self.client.submit(call, self.shared, key=f"{call.__name__}-{secrets.token_hex(16)}")
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> SubmittedTask:
+        """Start `function(shared, *arguments)` on any worker."""
         call = on_same_release(_call_with_shared, function, arguments)
         call.__name__ = f"rdsbr-{function.__name__}"  # dask estimates the duration of a task from its name.
         task = SubmittedTask(call, self._start(call))
@@ -89,12 +93,14 @@ class ClusterTasks:
             task.cancel()  # This frees the result now, and not when Python's garbage collector finds it.
 
     def run_everywhere(self, function: Callable[[], None]) -> None:
+        """Call a function on every worker, beside any tasks that are running there."""
         self.monitor.run_briefly(function)
 
     def close(self) -> None:
         self.shared.release()
 
     def _check_workers(self) -> None:
+        """Move tasks away from paused workers, and raise WorkerLost if the run cannot go on."""
         workers = self.monitor.query_workers()
         usable = [worker for worker in workers if self.monitor.is_usable(worker)]
         self.threads = sum(worker.threads for worker in usable) or self.threads
@@ -111,6 +117,7 @@ class ClusterTasks:
         return {self.shared.key} | {task.future.key for task in self.pending}
 
     def _require_no_silent_task(self, workers: list[WorkerInfo]) -> None:
+        """Raise WorkerLost if a worker that no longer answers has one of our tasks."""
         for worker in workers:
             if worker.silence <= self.monitor.timeout:
                 continue
@@ -146,7 +153,7 @@ class ClusterTasks:
 
 
 def _call_with_shared(function: Callable[..., Any], arguments: tuple[Any, ...], pickled: Array) -> Any:
-    """The worker keeps the unpickled value for as long as dask keeps its pickled form."""
+    """Run one task on a worker, which keeps the unpickled shared value for as long as dask keeps its pickled form."""
     if id(pickled) not in _UNPICKLED:
         _UNPICKLED[id(pickled)] = pickle.loads(pickled.data)
         weakref.finalize(pickled, _UNPICKLED.pop, id(pickled), None)

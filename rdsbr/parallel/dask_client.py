@@ -1,4 +1,4 @@
-"""Starting or joining a dask cluster, and waiting on it without ever hanging."""
+"""This module starts or joins a dask cluster, and watches its workers' heartbeats so that no wait can hang."""
 
 import asyncio
 import logging
@@ -38,17 +38,20 @@ _RESERVED_FRACTION = 0.03  # of the memory, on our own cluster
 
 
 def _setting(name: str, default: str) -> float:
+    """Return a duration in seconds from the section `rdsbr` of dask's configuration."""
     return parse_timedelta(dask.config.get(f"rdsbr.{name}", default))
 
 
 def finishes_soon(future: Future[Any]) -> bool:
-    """Whether it ends, in any way, within one poll."""
+    """Wait for one polling interval at most, and tell whether the future has ended, in any way."""
     with suppress(TimeoutError, CancelledError):
         future.exception(_POLL_SECONDS)
     return future.done()
 
 
 class WorkerInfo(NamedTuple):
+    """This is what the client knows of one dask worker."""
+
     address: str
     threads: int
     room: float  # the bytes that a run may take there
@@ -62,19 +65,23 @@ class WorkerInfo(NamedTuple):
 
 
 def _local_worker_memory(options: Options) -> float:
-    """For a worker of our own. It holds nothing that dask could spill, so dask's margins would only be lost."""
+    """Return the bytes that a run may take on each worker of a local cluster that rdsbr starts.
+
+    Such a worker holds nothing that dask could spill, so dask's margins would only be lost.
+    """
     share = (1 - _RESERVED_FRACTION) * options.memory_limit / (options.workers or 1)
     return max(share - _PROCESS_BYTES, 0.1 * share, _PROCESS_BYTES)
 
 
 def _usable_memory(worker: dict[str, Any]) -> float:
+    """Return the bytes that a run may take on a worker with this memory limit and these dask resources."""
     limit = worker["memory_limit"] or float("inf")
     return worker["resources"].get(_MEMORY_RESOURCE) or max(_USABLE_FRACTION * limit - _PROCESS_BYTES, 0.1 * limit)
 
 
 @contextmanager
 def connect(options: Options) -> Iterator[Any]:
-    """A client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
+    """Yield a client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
     settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
     with ExitStack() as stack:
         if options.workers:
@@ -105,7 +112,7 @@ def connect(options: Options) -> Iterator[Any]:
 
 
 class Watch:
-    """Knows which workers are alive, from the heartbeats that the scheduler gets."""
+    """A worker monitor knows which workers are alive, from the heartbeats that the scheduler gets."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -150,11 +157,11 @@ class Watch:
         return workers
 
     def is_usable(self, worker: WorkerInfo) -> bool:
-        """Whether it can start new work."""
+        """Tell whether a worker can start new work."""
         return worker.status == "running" and worker.silence < self.timeout
 
     def workers(self, avoid: Collection[str] = ()) -> list[WorkerInfo]:
-        """The usable workers, after waiting for the first."""
+        """Return the usable workers whose addresses are not in `avoid`, after waiting for there to be one."""
         deadline = time.monotonic() + self.longest_wait
         while True:
             workers = [worker for worker in self.query_workers() if worker.address not in avoid]
@@ -165,7 +172,11 @@ class Watch:
             time.sleep(_POLL_SECONDS)
 
     def require_alive(self, addresses: Collection[str], lost: list[str]) -> None:
-        """It asks only now and then. A worker that dies also breaks its connections, which is noticed at once."""
+        """Raise WorkerLost if one of these workers is dead or silent, and append its address to `lost`.
+
+        The scheduler is asked only now and then. A worker that dies also breaks its connections, which is noticed
+        at once.
+        """
         if time.monotonic() < self.queried_at + self.timeout / _CHECKS_PER_TIMEOUT:
             return
         silence = {worker.address: worker.silence for worker in self.query_workers()}
@@ -176,7 +187,7 @@ class Watch:
                 raise WorkerLost(f"The dask worker {address} {what}.")
 
     def run_briefly(self, function: Callable[..., Any], addresses: list[str] | None = None) -> dict[str, Any]:
-        """Call it on these workers, or on all, beside any tasks that are running there.
+        """Call a function on these workers, or on all, beside any tasks that are running there.
 
         Return each worker's answer or error, or nothing if they do not all answer soon.
         """

@@ -1,4 +1,4 @@
-"""Keeps a second run out of a checkpoint folder, whichever node it is on.
+"""This module keeps a second run out of a checkpoint folder, whichever node it is on.
 
 The lock is a lease: a file that its holder keeps renewing, and that another run may take over once the renewals
 stop. That works on any shared file system, whereas `flock` is missing on some, and sees only one node on others.
@@ -20,6 +20,8 @@ _LEASES_TO_WAIT = 2  # the durations of a lease for which a locked folder is wat
 
 
 class FolderLock:
+    """This is the lock on one checkpoint folder, which consists of a lease and, where possible, an `flock`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.lease = SoftFileLease(
@@ -53,7 +55,7 @@ class FolderLock:
             )
 
     def _take_lease(self) -> None:
-        """A lease of a dead process on this node is taken at once. Any other is watched for a renewal."""
+        """Take the lease: at once from a dead process on this node, and from any other only if it is not renewed."""
         with suppress(Timeout):
             self.lease.acquire(timeout=0)
             return

@@ -1,4 +1,4 @@
-"""The regions of one process, on a pool of threads. On a cluster, each worker holds one group."""
+"""This module runs the regions of one process on a thread pool, and exchanges their halos."""
 
 from collections import defaultdict
 from typing import Any
@@ -10,19 +10,22 @@ Halos = dict[tuple[int, int], Message]  # by sender and addressee
 
 
 class RegionGroup:
+    """A group holds the regions of one process, by their numbers. On a cluster, each worker has one group."""
+
     def __init__(self, threads: int) -> None:
         self.crew = Crew(threads)
         self.regions: dict[int, Region] = {}
         self.undelivered: Halos = {}
 
     def build(self, blueprints: dict[int, RegionFactory]) -> None:
+        """Replace the regions. The old ones go first, so that both are never in memory."""
         self.regions, self.undelivered = {}, {}  # the old ones must go first
         self.regions = dict(
             zip(blueprints, self.crew.map(lambda build: build(), list(blueprints.values())), strict=True)
         )
 
     def call(self, task: RegionCall, args: tuple[Any, ...], mail: Halos) -> tuple[dict[int, Any], Halos]:
-        """Deliver the mail, and run the task on each region. Return the mail for other groups."""
+        """Deliver the halos, and run the task on each region. Return the results, and the halos for other groups."""
         inboxes: dict[int, dict[int, Message]] = defaultdict(dict)
         for (sender, addressee), message in (self.undelivered | mail).items():
             inboxes[addressee][sender] = message

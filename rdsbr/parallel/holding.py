@@ -1,4 +1,4 @@
-"""Tells dask that workers are in use, although they may have no task.
+"""This module tells dask that workers are in use, although they may have no task.
 
 dask knows only of tasks, and calls to actors are none. So an adaptive cluster would close the workers of a run as
 idle, and a scheduler with an `idle_timeout` would close itself. A *hold* prevents both. It is a task that leaves the
@@ -20,7 +20,7 @@ _LONGEST_JOIN = 3.0  # seconds
 
 @contextmanager
 def holding(client: Any, addresses: Collection[str] = ()) -> Iterator[None]:
-    """Hold these workers, or else any one worker, which an adaptive cluster starts if it has none.
+    """Keep these workers alive, or else any one worker, which an adaptive cluster starts if it has none.
 
     The other workers on their hosts are held too. A batch job may run several, and ends if any of them is closed.
     """

@@ -1,4 +1,4 @@
-"""The file that says what a checkpoint holds, and of which run."""
+"""This module reads and writes the manifest, which says what a checkpoint holds and to which run it belongs."""
 
 import hashlib
 from pathlib import Path
@@ -13,9 +13,10 @@ FORMAT_VERSION = 1
 
 
 class Manifest(msgspec.Struct):
-    """`files` are in `folder`, one for each region. `times` are those of the saved samples.
+    """A manifest describes one checkpoint. Its field names are part of the stored format.
 
-    `position` is the solver's own record of where it stands.
+    `run` says what the saved state depends on. `position` is the solver's own record of where it stands. The state's
+    `files` are in `folder`, one for each region. `times` are those of the saved samples.
     """
 
     run: dict[str, str]
@@ -28,13 +29,15 @@ class Manifest(msgspec.Struct):
 
 
 class _Envelope(msgspec.Struct):
+    """An envelope wraps the manifest's JSON with the version of the format and a checksum."""
+
     format_version: int
     sha256: str = ""
     manifest: msgspec.Raw = msgspec.Raw(b"null")
 
 
 def write_manifest(path: Path, manifest: Manifest | None) -> None:
-    """None marks a folder whose run has saved nothing yet."""
+    """Write a manifest atomically. None marks a folder whose run has saved nothing yet."""
     content = msgspec.json.encode(manifest, enc_hook=float)
     envelope = _Envelope(FORMAT_VERSION, hashlib.sha256(content).hexdigest(), msgspec.Raw(content))
     with replacing(path) as temporary:
@@ -42,7 +45,7 @@ def write_manifest(path: Path, manifest: Manifest | None) -> None:
 
 
 def read_manifest(path: Path) -> Manifest | None:
-    """The message of an error continues "the checkpoint ..."."""
+    """Read and verify a manifest. The message of an InputError continues the sentence "the checkpoint ..."."""
     try:
         envelope = msgspec.json.decode(path.read_bytes(), type=_Envelope)
         if envelope.format_version != FORMAT_VERSION:

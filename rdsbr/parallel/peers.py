@@ -1,6 +1,7 @@
-"""The workers of a run among themselves. The first leads: its orders go down a tree, and the answers come up.
+"""This module coordinates the workers of one run, which are numbered as ranks, as in MPI.
 
-Halos go straight from worker to worker. Only the lead decides, so machines that round differently cannot disagree.
+The root rank broadcasts commands down a tree, and gathers the results up the same tree. Halos go straight from rank
+to rank. Only the root decides, so machines that round differently cannot disagree.
 """
 
 import gc
@@ -31,7 +32,10 @@ class Seat(NamedTuple):
 
 
 class _Command(NamedTuple):
-    """A method of `Member`. If it is `personal`, each worker's further argument follows from the lead."""
+    """A command calls a method of `Rank` on every rank, and that returns a dictionary of results.
+
+    If it `is_scattered`, each rank gets one more argument of its own, straight from the root.
+    """
 
     method: str
     arguments: tuple[Any, ...] = ()
@@ -39,12 +43,12 @@ class _Command(NamedTuple):
 
 
 def assign_ranks(regions: int, threads: Sequence[int]) -> list[int]:
-    """Neighbouring regions share a worker, and each worker gets regions in proportion to its threads."""
+    """Return the rank of each region. Neighbours share a rank, which gets regions in proportion to its threads."""
     return np.cumsum(threads).searchsorted((np.arange(regions) + 0.5) * sum(threads) / regions).tolist()
 
 
 def portable(error: Exception) -> Exception:
-    """One that the client can load and explain. Any other goes to this worker's log."""
+    """Return an error that the client can unpickle and explain. An unexpected one goes to this worker's log."""
     if isinstance(error, InputError | RunError | MemoryError | OSError | ImportError | PeerFailure):
         return error
     logging.getLogger("distributed.worker").exception("A region of rdsbr failed")
@@ -52,7 +56,7 @@ def portable(error: Exception) -> Exception:
 
 
 class Rank:
-    """One worker's part. To a region that works in step with the others, it is the `Circle`."""
+    """A rank is one worker's part of a run. It is also the `Communicator` of a region that needs one."""
 
     def __init__(self, post: MessageTransport, threads: int) -> None:
         self.transport, self.rank, self.size = post, post.rank, len(post.addresses)
@@ -64,7 +68,7 @@ class Rank:
         self.halo_bytes = 0
 
     def serve(self) -> None:
-        """Obey until the run ends."""
+        """Execute the root's commands until the run ends."""
         try:
             while True:
                 answers = self.execute(self.transport.receive(self.parent, "order"), {})
@@ -77,12 +81,15 @@ class Rank:
             self.release()
 
     def release(self) -> None:
-        """Regions may refer to themselves, and the next run needs their memory now."""
+        """Free the regions now, for the next run. They may refer to themselves, so that takes a garbage collection."""
         self.group.close()
         gc.collect()
 
     def execute(self, orders: list[_Command], parcels: Mapping[int, Any]) -> dict[int, Any]:
-        """Return the answers to the last order, of this worker and of those below it. The lead has the `parcels`."""
+        """Execute commands on this rank and on those below it, and return their results of the last one.
+
+        On the root, `scattered` has each rank's argument for a scattered command. It is empty elsewhere.
+        """
         for child in self.children:
             self.transport.send(child, "order", orders)
         for rank in parcels.keys() - {ROOT}:
@@ -96,7 +103,7 @@ class Rank:
         return answers
 
     def _receive_halos(self) -> Halos:
-        """Neighbours are mutual, so a worker that was sent halos has sent some too."""
+        """Wait for the halos of the last call. Neighbours are mutual, so each rank that was sent some sends some."""
         mail = Halos()
         for rank in self.halo_senders:
             mail |= self.transport.receive(rank, "halo")
@@ -113,6 +120,7 @@ class Rank:
         return self.install(list(range(self.size)), {self.rank: lambda: partner(self, self.group.crew)})
 
     def call(self, task: RegionCall, *arguments: Any) -> dict[int, Any]:
+        """Call this rank's regions, send their halos in one message for each rank, and return results by region."""
         results, leaving = self.group.call(task, arguments, self._receive_halos())
         letters: dict[int, Halos] = defaultdict(dict)
         for route, message in leaving.items():
@@ -133,6 +141,7 @@ class Rank:
         return self.transport.receive(sender, "exchange")
 
     def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+        """Reduce the values of all ranks up the tree, and broadcast the result down it."""
         for child in self.children:
             value = combine(value, self.transport.receive(child, "part"))
         if self.rank != ROOT:
@@ -144,7 +153,7 @@ class Rank:
 
 
 class ClusterExecutor(Team):
-    """The team, as the lead sees it."""
+    """This domain executor lives on the root rank, and spreads the regions over all ranks."""
 
     def __init__(self, member: Rank, seats: Sequence[Seat], options: Options) -> None:
         self.root, self.seats, self.options = member, seats, options
@@ -157,6 +166,7 @@ class ClusterExecutor(Team):
         return assign_ranks(regions, [seat.threads for seat in self.seats])
 
     def _execute(self, order: _Command, parcels: Mapping[int, Any] | None = None) -> list[Any]:
+        """Execute the deferred commands and then this one on every rank, and return its results in order."""
         orders, self.pending = [*self.pending, order], []
         answers = self.root.execute(orders, parcels or {})
         return [answers[key] for key in sorted(answers)]

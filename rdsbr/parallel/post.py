@@ -1,7 +1,7 @@
-"""Messages between the dask workers of one run, over dask's own connections and so with its TLS.
+"""This module passes messages between the dask workers of one run, over dask's own connections and so with its TLS.
 
-Each sender keeps one connection open to each addressee. The worker's event loop reads and writes, and the thread
-that computes waits only for its mailbox. No wait outlasts a failure or the run.
+Each sender keeps one connection open to each receiver. The worker's event loop reads and writes, and the thread
+that computes waits only for its inbox. No wait outlasts a failure or the run.
 """
 
 import asyncio
@@ -32,7 +32,7 @@ class PeerFailure(Exception):
 
 
 class RunEnded(Exception):
-    """The run is over."""
+    """The run is over, so no more messages will come."""
 
 
 async def _listen(comm: Any, run: str, sender: int, addressee: int) -> Status:
@@ -47,7 +47,10 @@ async def _listen(comm: Any, run: str, sender: int, addressee: int) -> Status:
 
 
 class MessageTransport:
-    """`key` is that of the actor which holds it. Once the client lets go of that, it closes."""
+    """A transport sends and receives the messages of one rank. Those with one sender and one tag keep their order.
+
+    `key` is dask's key of the actor that holds the transport. It closes once the client lets go of that actor.
+    """
 
     def __init__(self, worker: Any, key: str, run: str, rank: int, addresses: list[str]) -> None:
         self.worker, self.key, self.run, self.rank, self.addresses = worker, key, run, rank, addresses
@@ -61,7 +64,7 @@ class MessageTransport:
         worker.handlers[_OPERATION] = _listen
 
     def send(self, addressee: int, kind: str, content: Any) -> int:
-        """Return its size in bytes."""
+        """Send a message without waiting, and return its size in bytes."""
         data = pickle.dumps(content, protocol=5)
         self.loop.call_soon_threadsafe(
             self._queue, addressee, (kind, to_serialize(data) if len(data) > _LARGE else data)
@@ -69,6 +72,7 @@ class MessageTransport:
         return len(data)
 
     def _queue(self, addressee: int, message: Any) -> None:
+        """Queue a message on the event loop. The first one for a receiver opens the connection."""
         if self.closed:
             return
         if addressee not in self.connections:
@@ -92,6 +96,7 @@ class MessageTransport:
                 comm.abort()
 
     def deliver(self, sender: int, kind: str, data: Any) -> None:
+        """Put a message that has arrived into its inbox, and wake the thread that may be waiting."""
         if isinstance(data, Serialize):  # within one process, dask passes it on as it is
             data = data.data
         if kind == _FAILURE:
@@ -102,6 +107,7 @@ class MessageTransport:
             self.arrival.notify()
 
     def receive(self, sender: int, kind: str) -> Any:
+        """Wait for the oldest message with this sender and tag. Raise `PeerFailure` or `RunEnded` if either occurs."""
         with self.arrival:
             box = self.inboxes[sender, kind]
             while not (box or self.failure):
@@ -119,10 +125,11 @@ class MessageTransport:
             self.arrival.notify()
 
     def report(self, failure: PeerFailure) -> None:
-        """The connections stay open, so that the lead does not take this worker for the one that is lost."""
+        """Tell the root of a failure. The connections stay open, so that it does not take this worker for lost."""
         self.send(ROOT, _FAILURE, failure)
 
     def close(self) -> None:
+        """End every wait with `RunEnded`, and close the connections."""
         self.closed = True
         self.fail(RunEnded())
         _OPEN.pop((self.run, self.rank), None)

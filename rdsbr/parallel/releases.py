@@ -1,4 +1,4 @@
-"""Makes sure that a worker has the client's release of rdsbr, before it loads any of the client's objects.
+"""This module checks that a worker has the client's release of rdsbr, before it loads any of the client's objects.
 
 Another release might give other numbers. It might also fail to unpickle a task, and dask then closes the worker.
 """
@@ -39,4 +39,5 @@ def on_same_release(function: Callable[..., Any], *arguments: Any) -> Callable[.
 
 
 def wrong_release_error(cause: object) -> InputError:
+    """Return the error for a worker that has another release of rdsbr, or cannot import it."""
     return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")

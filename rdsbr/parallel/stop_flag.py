@@ -1,4 +1,4 @@
-"""A flag that running kernels read, on threads or on dask workers."""
+"""This module lets a run stop its kernels while they are running, on threads or on dask workers."""
 
 import secrets
 from collections import deque
@@ -14,7 +14,7 @@ _RECENTLY_SET: deque[Array] = deque(maxlen=100)  # They are kept for a task that
 
 
 class StopFlag:
-    """All its copies in one process share `array`, which is [1] once the flag is raised there."""
+    """Kernels poll a stop flag's `array`. All copies in one process share it, and it is [1] once the flag is set."""
 
     def __init__(self, name: str | None = None) -> None:
         self.name = name or secrets.token_hex(8)

@@ -1,4 +1,4 @@
-"""Independent tasks on threads or on dask."""
+"""This module maps a function over independent tasks, on threads or on dask, and yields the results in order."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -13,13 +13,15 @@ _POLL_SECONDS = 0.05
 
 
 class Halt(NamedTuple):
-    """Once `is_due()`, no more results come. `flag` is raised wherever tasks are left running, for any reason."""
+    """A stop condition ends a map once `is_due()`. `flag` is set wherever tasks are left running, for any reason."""
 
     is_due: Callable[[], bool]
     flag: StopFlag
 
 
 class _Stopped(Exception):
+    """The stop condition is due."""
+
     pass
 
 
@@ -31,7 +33,10 @@ def map_in_order(
     client: Any,
     halt: Halt | None = None,
 ) -> Generator[Result, None, None]:
-    """function(shared, *each) for each of `arguments`. Few results are held at once, and their order is fixed."""
+    """Yield `function(shared, *each)` for each of `arguments`, in order. Few results are held at once.
+
+    The tasks run on the cluster of the dask `client`, or on `threads` threads if that is None.
+    """
 
     def poll() -> None:
         if halt and halt.is_due():
@@ -64,6 +69,8 @@ def map_in_order(
 
 
 class _ThreadTasks:
+    """This class runs tasks on threads, with the same methods as `ClusterTasks`."""
+
     def __init__(self, stack: ExitStack, shared: Any, threads: int) -> None:
         self.shared, self.threads = shared, threads
         self.pool = stack.enter_context(futures.ThreadPoolExecutor(threads, "rdsbr"))

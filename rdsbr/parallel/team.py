@@ -1,4 +1,7 @@
-"""Where regions run. The driver sees the same few calls on threads and on dask."""
+"""A domain executor runs the regions of a domain decomposition, and exchanges their halos between calls.
+
+A solver sees the same few methods whether the regions are on threads (here) or on dask workers (`ranks.py`).
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -15,11 +18,15 @@ _MIN_REGION_COMPARTMENTS = 64  # below this, a thread costs more than it saves
 
 
 def useful_regions(compartments: int, threads: int, wanted: int | None) -> int:
+    """Return the number of regions: as many as are wanted, or else one for each thread that has enough to do."""
     return min(wanted or max(1, min(threads, compartments // _MIN_REGION_COMPARTMENTS)), compartments)
 
 
 class Team(ABC):
-    """`crew` is for the driver's own work, between calls."""
+    """A domain executor builds a solver's regions and calls them, wherever they are.
+
+    `threads` counts those of all workers. `thread_pool` is for the solver's own work, between calls.
+    """
 
     threads: int
     workers = 1
@@ -27,30 +34,32 @@ class Team(ABC):
 
     @abstractmethod
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
-        """Refuse regions of these sizes in bytes if they do not fit."""
+        """Raise `error` if regions of these sizes in bytes do not fit into memory."""
 
     @abstractmethod
     def install(self, blueprints: list[RegionFactory]) -> None:
-        """Build the regions."""
+        """Build the regions, in place of any earlier ones."""
 
     def join(self, partners: list[CommunicatingRegionFactory]) -> None:
-        """Build one region on each of several workers."""
+        """Build one region on each of several workers, and give each region a `Communicator`."""
         raise TypeError("a team in one process has no workers to join")
 
     @abstractmethod
     def call(self, task: RegionCall, *args: Any) -> list[Any]:
-        """Run `task` on every region, after delivering the halos of the call before."""
+        """Deliver the halos of the previous call, run `task` on every region, and return the results in order."""
 
     def tell(self, task: RegionCall, *args: Any) -> None:
-        """The same without an answer. It may wait, and travel with the next call."""
+        """Run `task` on every region, without results. It may be deferred, and sent together with the next call."""
         self.call(task, *args)
 
     def halo_bytes(self) -> int:
-        """Of all that went between processes."""
+        """Return the bytes of all halos that have gone between processes."""
         return 0
 
 
 class ThreadTeam(Team):
+    """This domain executor runs all regions on threads of this process."""
+
     def __init__(self, options: Options) -> None:
         self.threads = options.threads or cores()
         self.options = options
@@ -59,7 +68,7 @@ class ThreadTeam(Team):
 
     @cached_property
     def memory_limit(self) -> float:
-        """From before the regions took much."""
+        """Return the limit in bytes. It is found only once, before the regions have taken much of the free memory."""
         return self.options.memory_limit
 
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:

@@ -18,7 +18,7 @@ CHANGED = "numba's private API has changed. Adapt rdsbr/base/numba_internals.py.
 
 @pytest.fixture
 def fresh_kernel(tmp_path, monkeypatch):
-    """Loads the kernel as a new process would, with nothing but its files to go by."""
+    """Return a function that loads the kernel as a new process would, with nothing but its files to go by."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "tiny.py").write_text(SOURCE)
 
@@ -49,7 +49,7 @@ def flip_a_bit(path):
 
 
 def make_unreadable(path):
-    """A link to itself cannot be read even by the superuser."""
+    """Replace a file by a link to itself, which cannot be read even by the superuser."""
     path.unlink()
     path.symlink_to(path.name)
 

@@ -1,3 +1,5 @@
+"""These tests check that the limits of containers, of SLURM and of the process are respected."""
+
 import resource
 import subprocess
 import sys

@@ -1,3 +1,5 @@
+"""This test checks that the digest of a kernel's source decides when it is compiled again."""
+
 import subprocess
 import sys
 

@@ -1,4 +1,4 @@
-"""Tailored kernels, against the same source as Python runs it; and their cache."""
+"""These tests compare specialised kernels with the same source as Python runs it, and check their cache."""
 
 import math
 import subprocess

@@ -1,3 +1,5 @@
+"""These fixtures start clusters on loopback, and let a test act at a chosen point of a run."""
+
 import itertools
 import json
 import subprocess
@@ -12,7 +14,7 @@ from distributed import Client, LocalCluster
 
 @contextmanager
 def dask_commands(folder, workers):
-    """A scheduler and workers on loopback, started by dask's own commands."""
+    """Start a scheduler and workers on loopback, with dask's own commands."""
     file, local = (
         folder / "scheduler.json",
         ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
@@ -61,7 +63,7 @@ def wait_until():
 
 @pytest.fixture
 def at_step(monkeypatch):
-    """Calls `action` once, just before the given step."""
+    """Return a function that arranges for `action` to be called once, just before the given step of SBR."""
     from rdsbr.solvers.sbr.driver import Driver
 
     def arrange(step, action):
@@ -79,7 +81,7 @@ def at_step(monkeypatch):
 
 @pytest.fixture
 def at_leg(monkeypatch):
-    """Makes each leg of a run on a cluster one step. Calls `action` once, just before the given leg."""
+    """Make each request to the root rank one step long, and arrange an `action` just before the given request."""
     from rdsbr.parallel.actors import Lead
     from rdsbr.solvers import remote
 
@@ -100,7 +102,7 @@ def at_leg(monkeypatch):
 
 @pytest.fixture(scope="module")
 def crowd():
-    """Ten workers in this process, so that orders pass through a second level of the tree."""
+    """Start ten workers in this process, so that commands pass through a second level of the tree."""
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "memory_limit": "20GB"}
     with (
         LocalCluster(n_workers=10, threads_per_worker=1, processes=False, **local) as cluster,

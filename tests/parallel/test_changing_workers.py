@@ -1,4 +1,4 @@
-"""Workers that dask starts, closes or pauses. They live in this process, so that a test decides when that happens."""
+"""In these tests dask starts, closes or pauses workers. They live in this process, so a test decides when."""
 
 import threading
 from contextlib import contextmanager
@@ -45,7 +45,7 @@ def client():
 
 
 def workers_of(client):
-    """The first is the lead."""
+    """Return the workers in the order of their ranks."""
     return sorted(client.cluster.workers.values(), key=lambda worker: worker.address)
 
 

@@ -1,3 +1,5 @@
+"""These tests interrupt, damage and resume checkpoints."""
+
 import json
 import shutil
 import signal

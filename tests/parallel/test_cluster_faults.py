@@ -1,4 +1,4 @@
-"""Clusters as people set them up, with workers in this process so that a test can make them fail."""
+"""These clusters are set up as people do, but with workers in this process so that a test can make them fail."""
 
 import pytest
 from distributed import Client, LocalCluster

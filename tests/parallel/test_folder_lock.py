@@ -1,4 +1,4 @@
-"""The lock on a checkpoint folder, with and without flock, and with its holder on another node."""
+"""These tests lock a checkpoint folder, with and without flock, and with its holder on another node."""
 
 import errno
 import subprocess
@@ -34,7 +34,7 @@ with folder_lock.FolderLock(pathlib.Path(sys.argv[1])).held():
 
 @contextmanager
 def run_on_another_node(folder):
-    """It renews its lease ten times a second."""
+    """Start a process that holds the lock under another host name, and renews its lease ten times a second."""
     command = [sys.executable, "-c", HOLDER, folder, str(folder_lock.LEASE_SECONDS)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         assert process.stdout.readline() == b"locked\n"

@@ -13,7 +13,7 @@ COUNTED = Model({"A": {"count": 6}}, ["0 -> A @ 3", "2 A -> A @ 0.2"])  # `auto`
 
 @pytest.fixture
 def stiff_if_long(monkeypatch):
-    """Makes a small model count as stiff and slow, if it is run for long enough."""
+    """Make a small model count as stiff and slow, if it is run for long enough."""
     monkeypatch.setattr(sizing, "_QUICK", 0)
     return binding(Grid([6]), diffusion=30)
 

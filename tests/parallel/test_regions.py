@@ -1,3 +1,5 @@
+"""SBR must give the same result however its regions are spread over threads and workers."""
+
 import gc
 import os
 import signal

@@ -1,4 +1,4 @@
-"""Sampling on a cluster, and sampling that is stopped or resumed."""
+"""These tests run sampling on a cluster, and stop and resume it."""
 
 import signal
 
@@ -16,7 +16,7 @@ ENDLESS = Model({"A": {}}, ["0 <-> A @ 1e10, 1"], run={"t_end": 1, "samples": 2,
 
 @pytest.fixture
 def after_batch(monkeypatch):
-    """Calls `action` once, when that many batches are in."""
+    """Return a function that arranges for `action` to be called once, when that many batches are in."""
 
     def arrange(number, action):
         add = Tally.add

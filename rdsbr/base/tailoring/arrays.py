@@ -1,4 +1,4 @@
-"""What stands for an array while a kernel is traced."""
+"""These classes represent arrays while a kernel is traced."""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -20,12 +20,17 @@ class FlatStorage(Protocol):
 
 
 class Lane(NamedTuple):
+    """A lane refers to one element of a vector, which is extracted only if it is read alone."""
+
     vector: Value
     position: int
 
 
 class ScratchRegisters:
-    """Scratch, as the values that were last put there. It takes no memory, and its offsets must be known."""
+    """A scratch array is held as the values that were last stored in it, in double precision.
+
+    It takes no memory, and its offsets must be known while tracing. Compilers call this scalar replacement.
+    """
 
     def __init__(self, size: int, builder: Any) -> None:
         self.elements: list[Any] = [0.0] * size
@@ -43,7 +48,7 @@ class ScratchRegisters:
             self.elements[offset] = zero(self.builder).like(value) if isinstance(value, Value) else float(value)
 
     def _intact_vector(self, offset: int) -> Value | None:
-        """The vector that was put here, if all of it is still there."""
+        """Return the vector that was stored at this offset, if all of it is still there."""
         first = self.elements[offset]
         if not isinstance(first, Lane) or first.position:
             return None
@@ -51,9 +56,11 @@ class ScratchRegisters:
         return first.vector if self.elements[offset : offset + len(lanes)] == lanes else None
 
     def vectors(self) -> dict[int, Value]:
+        """Return every stored vector that is still intact, by its offset."""
         return {offset: vector for offset in range(len(self.elements)) if (vector := self._intact_vector(offset))}
 
     def vector(self, offset: int, lanes: int) -> Value:
+        """Return consecutive elements as a vector, which is put together lane by lane unless it was stored whole."""
         if (whole := self._intact_vector(offset)) and whole.lanes == lanes:
             return whole
         vector = zero(self.builder, lanes)
@@ -64,7 +71,7 @@ class ScratchRegisters:
 
 
 class TracedArray:
-    """Part of a C-contiguous array. Only its first length may be unknown."""
+    """A traced array views C-contiguous storage from the offset `start`. Only its first length can be unknown."""
 
     def __init__(self, store: FlatStorage, shape: tuple[Any, ...], start: Any = 0) -> None:
         self.storage, self.shape, self.start = store, shape, start

@@ -1,7 +1,8 @@
-"""Writes LLVM code by running Python: a `for` over a range unrolls, and `Writer.loop` makes a loop.
+"""This module writes LLVM code by running Python, through overloaded operators.
 
-numba takes a quarter of a minute over a kernel that this writes and compiles in under a second. So a kernel can be
-made for each network.
+Arithmetic on a `Value` emits an instruction. A Python `for` over a range unrolls, and `FunctionWriter.loop` emits a
+loop. numba takes a quarter of a minute over a kernel that this writes and compiles in under a second, so a kernel can
+be made for each network.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,6 +25,7 @@ def _lanes(kind: Any) -> int:
 
 
 def _is_integer(number: Any) -> bool:
+    """Tell whether a `Value` or a Python number is an integer or a boolean."""
     return isinstance(number.raw.type, ir.IntType) if isinstance(number, Value) else not isinstance(number, float)
 
 
@@ -33,7 +35,11 @@ def constant(builder: Any, number: Any) -> "Value":
 
 
 def promotion_target(builder: Any, first: Any, second: Any) -> "Value":
-    """The one whose type both can take. It is the first, unless only the second is a vector, or real, or no truth."""
+    """Return the operand to whose type both can be converted.
+
+    A vector wins over a real, a real over an integer, and an integer over a boolean. Between equals a `Value` wins
+    over a Python number, and then the first operand wins.
+    """
 
     def rank(number: Any) -> tuple[bool, bool, bool, bool]:
         is_known = not isinstance(number, Value)
@@ -45,12 +51,15 @@ def promotion_target(builder: Any, first: Any, second: Any) -> "Value":
 
 
 def zero(builder: Any, lanes: int = 0) -> "Value":
-    """In double precision."""
+    """Return a vector of zeros, or a scalar zero if `lanes` is 0."""
     return Value(builder, ir.Constant(ir.VectorType(_DOUBLE, lanes) if lanes else _DOUBLE, None))
 
 
 class Value:
-    """A truth, an integer, a real number or a vector of reals. A number that meets a vector fills it."""
+    """A value is a boolean, an integer, a real number or a vector of reals that is known only at run time.
+
+    `raw` is llvmlite's value, and `lanes` is 0 for a scalar. A scalar that meets a vector is broadcast to every lane.
+    """
 
     def __init__(self, builder: Any, raw: Any) -> None:
         self.builder, self.raw = builder, raw
@@ -60,7 +69,7 @@ class Value:
         return _lanes(self.raw.type)
 
     def like(self, other: Any) -> "Value":
-        """`other`, with this type."""
+        """Return `other`, converted to the type of this value. A vector is returned as it is."""
         kind, builder = self.raw.type, self.builder
         element = kind.element if self.lanes else kind
         if not isinstance(other, Value):
@@ -81,10 +90,11 @@ class Value:
         return first.shuffled(first, [0] * kind.count)
 
     def as_double(self) -> "Value":
-        """A single real, in double precision."""
+        """Return a single-precision scalar in double precision, and any other value as it is."""
         return zero(self.builder).like(self) if self.raw.type == _SINGLE else self
 
     def shuffled(self, other: "Value", lanes: Sequence[int]) -> "Value":
+        """Return a vector of the chosen lanes. Those of `other` are numbered after this vector's."""
         picks = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
         return Value(self.builder, self.builder.shuffle_vector(self.raw, other.raw, picks))
 
@@ -95,6 +105,7 @@ class Value:
         return Value(self.builder, self.builder.insert_element(self.raw, value.raw, _INT32(index)))
 
     def _apply(self, name: str, first: Any, second: Any) -> "Value":
+        """Emit the arithmetic instruction of this name, after converting both operands to one type."""
         left, right = map(promotion_target(self.builder, first, second).like, (first, second))
         if left.raw.type == _INT64:
             return Value(self.builder, getattr(self.builder, name)(left.raw, right.raw, flags=("nsw",)))
@@ -140,18 +151,23 @@ class Value:
         return self._intrinsic("sqrt")
 
     def compared(self, relation: str, other: Any) -> "Value":
-        """As in Python, NaN differs from everything, and has no other relation."""
+        """Emit a comparison such as "<". As in Python, NaN differs from everything, and has no other relation."""
         builder = self.builder
         left, right = map(promotion_target(builder, self, other).like, (self, other))
         of_reals = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
         return Value(builder, (builder.icmp_signed if _is_integer(left) else of_reals)(relation, left.raw, right.raw))
 
     def where(self, condition: "Value", otherwise: Any = 0) -> "Value":
+        """Return this value if `condition` holds, and else `otherwise`, without a branch."""
         return Value(self.builder, self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
 
 
 def totals(vectors: Sequence[Value]) -> list[Value]:
-    """The sum of each one's lanes. Two vectors are halved into one, again and again, which shares the shuffles."""
+    """Return the sum of the lanes of each vector.
+
+    Each round adds the two halves of every partial sum, and packs the results of two vectors into one. That takes
+    fewer shuffles than summing each vector alone.
+    """
     width = group = vectors[0].lanes
     packed = list(vectors)
     while group > 1:
@@ -163,7 +179,7 @@ def totals(vectors: Sequence[Value]) -> list[Value]:
 
 
 class Memory:
-    """A flat array. Nothing checks its bounds."""
+    """A pointer to a flat array emits loads and stores when it is indexed. Nothing checks its bounds."""
 
     def __init__(self, builder: Any, pointer: Any) -> None:
         self.builder, self.pointer, self.element = builder, pointer, pointer.type.pointee
@@ -177,10 +193,12 @@ class Memory:
         return Value(self.builder, self.builder.sext(raw, _INT64) if isinstance(raw.type, ir.IntType) else raw)
 
     def vector(self, offset: Any, lanes: int) -> Value:
+        """Load a vector of consecutive elements."""
         pointer = self.builder.bitcast((self + offset).pointer, ir.VectorType(self.element, lanes).as_pointer())
         return Value(self.builder, self.builder.load(pointer, align=4))
 
     def zero(self, lanes: int = 0) -> Value:
+        """Return a vector of zeros in the array's precision, or a scalar zero if `lanes` is 0."""
         return Value(self.builder, ir.Constant(ir.VectorType(self.element, lanes) if lanes else self.element, None))
 
     def __setitem__(self, offset: Any, value: Any) -> None:
@@ -188,7 +206,7 @@ class Memory:
         self.builder.store(raw, self.builder.bitcast((self + offset).pointer, raw.type.as_pointer()), align=4)
 
     def prefetch(self, offset: Any) -> None:
-        """For reading, into the second level. An offset beyond the array does no harm."""
+        """Ask for the cache line of an element. An offset beyond the array does no harm."""
         address = self.builder.bitcast((self + offset).pointer, ir.IntType(8).as_pointer())
         module, name = self.builder.module, "llvm.prefetch.p0"
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
@@ -197,7 +215,7 @@ class Memory:
 
 
 class Variable:
-    """A value that a loop carries on."""
+    """A variable carries a value from one iteration of a loop to the next. It keeps the type of its initial value."""
 
     def __init__(self, first: Value) -> None:
         self.initial, self.builder = first, first.builder
@@ -217,7 +235,11 @@ class Variable:
 
 
 class Writer:
-    """Of one function. `integers` and `reals` name its arguments; an array is passed as its address."""
+    """A function writer emits the body of `void entry(int64 *integers, double *reals)`.
+
+    `integers` and `reals` name the entries of those two arrays, whose values are then in `arguments`. An array is
+    passed as its address, among the integers.
+    """
 
     def __init__(self, integers: Sequence[str], reals: Sequence[str]) -> None:
         self.module = ir.Module()
@@ -234,16 +256,17 @@ class Writer:
         }
 
     def set_result(self, value: Any) -> None:
-        """It replaces the first of the reals."""
+        """Store the function's result in place of the first of the reals."""
         Memory(self.builder, self.builder.function.args[1])[0] = value
 
     def array(self, name: str, dtype: Any) -> Memory:
+        """Return the array whose address is the integer argument of this name."""
         kind = _TYPES[np.dtype(dtype).name].as_pointer()
         return Memory(self.builder, self.builder.inttoptr(self.arguments[name].raw, kind))
 
     @contextmanager
     def loop(self, stop: Any, step: int = 1, start: Any = 0) -> Iterator[Any]:
-        """Over range(start, stop, step)."""
+        """Emit a loop over range(start, stop, step) around the code of this context, and yield its index."""
         if isinstance(stop, int) and start == 0 < stop <= step:
             yield 0
             return
@@ -260,8 +283,10 @@ class Writer:
         builder.position_at_end(after)
 
     def when(self, condition: Value) -> Any:
+        """Return a context whose code runs only if `condition` holds."""
         return self.builder.if_then(condition.raw)
 
     def code(self) -> str:
+        """End the function, and return its module as LLVM assembly."""
         self.builder.ret_void()
         return str(self.module)

@@ -1,7 +1,8 @@
-"""A numba kernel, compiled anew for the tables that it is given.
+"""This module specialises a numba kernel to the tables that it is given.
 
-The kernel says what its arguments are for. One that is `Fixed` becomes part of the code. `Spare` arrays are scratch,
-which is not passed at all. Of any other array, all lengths but the first become part of the code.
+The annotations of a kernel's parameters give their roles. A `Static` argument becomes part of the code. A `Scratch`
+array is not passed at all, and its elements are held in registers. Of any other array, all lengths but the first
+become part of the code.
 """
 
 import inspect
@@ -30,7 +31,10 @@ def _role(parameter: inspect.Parameter) -> str:
 
 
 class _PackedArguments:
-    """As a function takes them. An array gives its address and its first length, and `form` has all else."""
+    """These are the arguments of one call, as the machine code takes them.
+
+    An array is passed as its address and its first length. `signature` holds all that is compiled into the code.
+    """
 
     def __init__(self, roles: list[str], arguments: tuple[Any, ...]) -> None:
         self.integers: list[int] = []
@@ -38,6 +42,7 @@ class _PackedArguments:
         self.signature = tuple(map(self._pack, roles, arguments))
 
     def _pack(self, role: str, value: Any) -> Any:
+        """Append what is passed of one argument, and return its part of the signature."""
         if role == "fixed" or value is None:
             return fingerprint(value)
         if isinstance(value, tuple):
@@ -55,6 +60,8 @@ class _PackedArguments:
 
 
 class _SpecialisedKernel:
+    """This callable keeps one compiled function for each signature, or None where the general kernel must run."""
+
     def __init__(self, kernel: Any) -> None:
         self.kernel = kernel
         self.roles = [_role(parameter) for parameter in inspect.signature(kernel.py_func).parameters.values()]
@@ -74,6 +81,7 @@ class _SpecialisedKernel:
         return reals.item(0)
 
     def _code(self, taken: _PackedArguments, arguments: tuple[Any, ...]) -> str | None:
+        """Trace the kernel, and return its LLVM code, or None if the tracer gives up."""
         integers = [f"integer{index}" for index in range(len(taken.integers))]
         reals = [f"real{index}" for index in range(len(taken.reals))]
         writer = Writer(integers, reals)
@@ -88,6 +96,7 @@ class _SpecialisedKernel:
 
 
 def _traced_argument(tracer: Tracer, role: str, value: Any, integers: Iterator[str], reals: Iterator[str]) -> Any:
+    """Return what represents an argument in the tracer. It takes names in the order in which `_pack` appends."""
     writer = tracer.writer
     if role == "fixed" or value is None:
         return value
@@ -105,9 +114,13 @@ def _traced_argument(tracer: Tracer, role: str, value: Any, integers: Iterator[s
 
 @cache
 def tailored(kernel: Function) -> Function:
-    """It compiles at its first call with each set of tables. If their code would be too long, it is the kernel."""
+    """Return the specialised form of a kernel, which is compiled at its first call with each set of tables.
+
+    If the code for those tables would be too long, the general kernel runs instead.
+    """
     return cast(Function, _SpecialisedKernel(kernel))
 
 
 def tailored_if(repays: bool, kernel: Function) -> Function:
+    """Return the specialised form of a kernel if that is worth its compilation, and else the kernel itself."""
     return tailored(kernel) if repays else kernel

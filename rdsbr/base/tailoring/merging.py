@@ -1,4 +1,7 @@
-"""Where the two branches of a traced `if` meet, each value that differs becomes a choice between them."""
+"""This module merges the two branches of a traced `if`.
+
+LLVM code is in static single assignment form, so each value that differs between the branches becomes a phi node.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +12,7 @@ from .emit import Value, promotion_target
 
 
 class BranchState(NamedTuple):
-    """At its end: its block of code, the value that it gives, the function's own names, and the scratch."""
+    """This is the tracer's state at the end of a branch."""
 
     block: Any
     result: Any
@@ -18,7 +21,7 @@ class BranchState(NamedTuple):
 
 
 def merge_branches(builder: Any, first: BranchState, second: BranchState) -> BranchState:
-    """A name that only one branch sets is dropped."""
+    """Return the state after two branches have met. A name that only one of them sets is dropped."""
     choices: dict[Any, Value] = {}
 
     def single(branch: BranchState, value: Any) -> Any:

@@ -1,7 +1,7 @@
-"""Turns LLVM code into a function, and keeps its machine code on disk.
+"""This module compiles LLVM code into a function that Python can call, and caches its machine code on disk.
 
-A file is named by a hash of all that went into it: the source that wrote the code, what that was given, and the
-processor. So it is never stale.
+A file is named by a hash of all that went into it: the source that wrote the code, the arguments of that source, and
+the processor. So it is never stale.
 """
 
 import ctypes
@@ -31,7 +31,7 @@ _FUNCTIONS: dict[str, NativeFunction | None] = {}
 
 
 def _cache_folders() -> Iterator[Path]:
-    """Where numba would keep its kernels."""
+    """Yield the folders in which numba would keep its kernels, in order of preference."""
     if config.CACHE_DIR:
         yield Path(config.CACHE_DIR) / "rdsbr"
         return
@@ -42,6 +42,7 @@ def _cache_folders() -> Iterator[Path]:
 
 @cache
 def _processor() -> tuple[str, str]:
+    """Return the name and the features of the processor for which numba compiles."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if config.CPU_NAME:
@@ -55,6 +56,7 @@ def _target_machine() -> Any:
 
 
 def _compile(code: str) -> bytes:
+    """Optimise LLVM assembly, and return it as an object file."""
     machine = _target_machine()
     module = llvm.parse_assembly(code)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -81,14 +83,17 @@ def _store(name: str, machine_code: bytes) -> None:
 
 
 def fingerprint(value: Any) -> Any:
-    """Of plain values, arrays, and tuples of them. Its `repr` is the same in every process."""
+    """Return a key for plain values, arrays, and tuples of them. Its `repr` is the same in every process."""
     if isinstance(value, np.ndarray):
         return value.dtype.num, value.shape, value.tobytes()
     return tuple(map(fingerprint, value)) if isinstance(value, tuple) else value
 
 
 def native(write: Callable[..., str | None], *arguments: Any) -> NativeFunction | None:
-    """The function whose code is write(*arguments), if that gives any. It may depend on nothing else."""
+    """Return the function whose LLVM code is `write(*arguments)`, or None if that gives no code.
+
+    The code may depend on nothing but those arguments and the source of `write`, since they identify it in the cache.
+    """
     sources = source_digest(write.__code__.co_filename)
     identity = repr((sources, write.__qualname__, fingerprint(arguments)))
     with _LOCK:
@@ -98,6 +103,7 @@ def native(write: Callable[..., str | None], *arguments: Any) -> NativeFunction 
 
 
 def _load_or_compile(identity: str, write: Callable[[], str | None]) -> NativeFunction | None:
+    """Link the machine code that has this identity into the process, and return its function."""
     recipe = " ".join([identity, *_processor(), llvmlite.__version__])
     name = hashlib.sha256(recipe.encode()).hexdigest()[:32] + ".kernel"
     machine_code = _stored(name)

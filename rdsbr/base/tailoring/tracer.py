@@ -1,11 +1,14 @@
-"""Runs a kernel's source on values of which some are unknown, and writes the code for what remains to be done.
+"""The tracer is an online partial evaluator: it runs a kernel's source on values of which some are unknown.
 
 Whatever follows from the known values is done now: tables are read, their loops unroll, and terms that are zero
-drop out. It takes the Python that kernels are written in, with these limits where values are unknown:
+drop out. LLVM code is emitted for the rest. An unknown value is a `Value`, and any other object is known.
+
+The tracer takes the Python that kernels are written in, with these limits where a condition or the length of a loop
+is unknown:
 
 - `continue` and `break` stand last in one such `if`, and `break` needs a loop that unrolls.
 - `return` stands in no such `if` or loop.
-- From one turn of a loop to the next, and out of it, scratch carries only vectors that were put there before it.
+- From one iteration of a loop to the next, and out of it, scratch carries only vectors that were stored before it.
 """
 
 import ast
@@ -48,6 +51,7 @@ class _Exit(Enum):
 
 @cache
 def _definitions(file: str) -> dict[str, ast.FunctionDef]:
+    """Return the syntax trees of a file's top-level functions, by name."""
     return {node.name: node for node in ast.parse(source_text(file)).body if isinstance(node, ast.FunctionDef)}
 
 
@@ -56,7 +60,7 @@ def _is_known(*values: Any) -> bool:
 
 
 def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
-    """It writes no code for a term that is known to be zero."""
+    """Apply an arithmetic operator. No code is emitted for a term that is known to be zero."""
     if _is_known(left) == _is_known(right):
         return _ARITHMETIC[operation](left, right)
     known, unknown = (left, right) if _is_known(left) else (right, left)
@@ -68,6 +72,12 @@ def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
 
 
 class Tracer:
+    """A tracer interprets the syntax trees of kernels, and emits code through one function writer.
+
+    A kernel that is called is inlined. Any other function is called directly, unless `replacements` has a form of it
+    that takes unknown values.
+    """
+
     def __init__(self, writer: Writer) -> None:
         self.writer, self.builder = writer, writer.builder
         self.scratch: list[ScratchRegisters] = []
@@ -87,10 +97,12 @@ class Tracer:
         }
 
     def new_scratch(self, shape: tuple[int, ...]) -> TracedArray:
+        """Return a scratch array of zeros, whose elements are held in registers."""
         self.scratch.append(ScratchRegisters(math.prod(shape), self.builder))
         return TracedArray(self.scratch[-1], shape)
 
     def call(self, function: Any, *arguments: Any) -> Any:
+        """Trace a call, and return its result."""
         if not hasattr(function, "py_func"):
             return self.replacements.get(function, function)(*arguments)
         function, outer = function.py_func, self.names
@@ -104,7 +116,7 @@ class Tracer:
         return self.returned if ended is _Exit.RETURN else None
 
     def _block(self, statements: Sequence[ast.stmt], later: Callable[[], Any] | None = None) -> _Exit | None:
-        """`later` takes the remaining turns of the unrolled loop whose body this is."""
+        """Trace statements. If they are the body of an unrolled loop, `later` traces its remaining iterations."""
         for index, statement in enumerate(statements):
             match statement:
                 case ast.If(test, body, orelse):
@@ -131,7 +143,7 @@ class Tracer:
     def _conditional_exit(
         self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: Callable[[], Any] | None
     ) -> _Exit:
-        """What would be skipped becomes the other branch."""
+        """Trace an `if` that ends in `continue` or `break`. All that it would skip becomes its other branch."""
         if isinstance(body[-1], ast.Continue):
             self._emit_branches(condition, partial(self._branch_body, body[:-1]), partial(self._iteration, rest))
             return _Exit.CONTINUE
@@ -150,6 +162,7 @@ class Tracer:
             raise SyntaxError(f"a kernel leaves the loop at its line {statements[0].lineno} on an unknown condition")
 
     def _simple_statement(self, statement: ast.stmt) -> _Exit | None:
+        """Trace a statement that contains no others."""
         self.statements += 1
         if self.statements > _MAX_STATEMENTS:
             raise Untraceable
@@ -186,6 +199,7 @@ class Tracer:
                 raise SyntaxError(f"cannot assign to '{ast.unparse(target)}'")
 
     def _loop(self, loop: ast.For) -> _Exit | None:
+        """Unroll a loop over known items, or emit a loop over a range with unknown bounds."""
         match loop.iter:
             case ast.Call(ast.Name("range"), arguments):
                 bounds = [self._value(argument) for argument in arguments]
@@ -206,6 +220,7 @@ class Tracer:
         return None
 
     def _emit_loop(self, loop: ast.For, *bounds: Any) -> None:
+        """Emit a loop. Variables carry the scratch vectors, and the earlier names that the loop assigns."""
         start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
         own = self.names.maps[0]
         stored = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
@@ -260,6 +275,7 @@ class Tracer:
         return after.result
 
     def _choose(self, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        """Trace the branch that a known condition takes, or emit both for an unknown one, and return the result."""
         if _is_known(condition):
             return if_true() if condition else if_false()
         return self._emit_branches(condition, if_true, if_false)
@@ -270,12 +286,15 @@ class Tracer:
         return self._as_value(left).compared(_RELATIONS[relation], right)
 
     def _extreme(self, relation: type[ast.cmpop], first: Any, second: Any) -> Any:
+        """Trace `max` or `min`. As in Python, the result is `first` unless `second` has this relation to it."""
         return self._choose(self._compare(relation, second, first), lambda: second, lambda: first)
 
     def _truth(self, expression: ast.expr) -> Any:
+        """Trace an expression that is used as a condition."""
         return self._compare(ast.NotEq, self._value(expression), False)
 
     def _value(self, expression: ast.expr) -> Any:
+        """Trace an expression, and turn a numpy scalar into a Python number. An omitted expression gives None."""
         value = self._evaluate(expression)
         return value.item() if isinstance(value, np.generic) else value
 
