@@ -32,8 +32,9 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def commit(temporary: Path, path: Path) -> None:
     """Move a file or folder to `path`. The new contents and their name are on the disk before the old ones go."""
-    for part in [*temporary.rglob("*"), temporary] if temporary.is_dir() else [temporary]:
+    for part in temporary.rglob("*"):  # A file has no parts.
         sync(part)
+    sync(temporary)
     old = path.rename(_unused_sibling(path)) if temporary.is_dir() and path.is_dir() else None
     temporary.replace(path)
     sync(path.parent)

@@ -1,6 +1,6 @@
 """This module formats estimated durations for messages."""
 
-# Each unit, its size in seconds, and the shortest time that is given in it.
+# Each row has a unit's name, its size in seconds, and the shortest duration that is given in that unit.
 _UNITS = (
     ("years", 3.156e7, 6e7),
     ("days", 86400, 2e5),
@@ -18,5 +18,5 @@ def round_figures(value: float) -> float:
 
 def format_duration(seconds: float) -> str:
     """Return a duration in a suitable unit and to two significant figures, such as "3.5 min"."""
-    name, size, _ = next((unit for unit in _UNITS if seconds >= unit[2]), _UNITS[-1])
+    name, size, _ = next(((name, size, least) for name, size, least in _UNITS if seconds >= least), _UNITS[-1])
     return f"{round_figures(seconds / size):,g} {name}"

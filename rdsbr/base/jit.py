@@ -12,27 +12,26 @@ import numba
 import numpy as np
 from numba.core import event
 
+from . import numba_internals
 from .errors import announce
-from .numba_internals import protect_cache, reference_counting
 from .sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# No "reassoc": the order of sums must stay as written, so that results are repeatable.
-_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_UNCOUNTED = reference_counting(False)
-_ENTRY_POINTS: dict[Any, Any] = {}  # by kernel and kinds of argument
+# The flag "reassoc" is left out because the order of sums must stay as written, so that results are repeatable.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_ENTRY_POINTS: dict[Any, Any] = {}  # The keys are a kernel and the types of its arguments.
 
 
-def _cached(function: Function, **flags: Any) -> Function:
+def _cached(function: Function, options: dict[str, bool]) -> Function:
     """Wrap a function for compilation at its first call, with a cache on disk if there can be one."""
     # numba names its cache after the function, and does not see changes in other files.
     function.__qualname__ += "_" + source_digest(function.__code__.co_filename)
     try:
-        dispatcher = numba.njit(cache=True, **_FLAGS, **flags)(function)
-    except RuntimeError:  # no writable cache folder
-        return cast(Function, numba.njit(**_FLAGS, **flags)(function))
-    protect_cache(dispatcher)
+        dispatcher = numba.njit(cache=True, **_FLAGS, **options)(function)
+    except RuntimeError:  # No cache folder is writable.
+        return cast(Function, numba.njit(**_FLAGS, **options)(function))
+    numba_internals.protect_cache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -42,17 +41,17 @@ def kernel(function: Function) -> Function:
     Reference counting is off: its atomic updates, on every array of every tuple that is passed on,
     would cost more than the arithmetic.
     """
-    return _cached(function, **_UNCOUNTED)
+    return _cached(function, numba_internals.KERNEL_OPTIONS)
 
 
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that may allocate arrays, and must therefore count references to them."""
-    return _cached(function, **reference_counting(True))
+    return _cached(function, numba_internals.ALLOCATING_OPTIONS)
 
 
 def inner(function: Function) -> Function:
     """Compile a function that is inlined into the kernels that call it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_UNCOUNTED, **_FLAGS)(function))
+    return cast(Function, numba.njit(**_FLAGS, **numba_internals.INLINE_OPTIONS)(function))
 
 
 def _type_key(value: Any) -> Any:
@@ -66,7 +65,7 @@ def _entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Any:
     """Return the machine code of a kernel for arguments of these types."""
     key = compiled, _type_key(arguments)
     if key not in _ENTRY_POINTS:
-        _ENTRY_POINTS[key] = compiled.compile(tuple(map(numba.typeof, arguments)))
+        _ENTRY_POINTS[key] = numba_internals.entry_point(compiled, arguments)
     return _ENTRY_POINTS[key]
 
 
@@ -90,17 +89,17 @@ def steady(compiled: Function) -> Function:
 class _CompilationListener(event.Listener):
     """This listener says once why a first run is slow, and times the compiler, which works on one kernel at a time."""
 
-    def __init__(self) -> None:
-        self.has_announced = False
-        self.depth = 0
-        self.began = 0.0
-        self.seconds = 0.0
+    has_announced = False
+    depth = 0  # Compilations nest when one kernel calls another.
+    began = 0.0
+    seconds = 0.0
 
     def on_start(self, started: Any) -> None:
         if not self.depth:
             self.began = time.monotonic()
         self.depth += 1
-        if not self.has_announced and started.data["dispatcher"].py_func.__module__.startswith("rdsbr"):
+        function = numba_internals.python_function(started.data["dispatcher"])
+        if not self.has_announced and function.__module__.startswith("rdsbr"):
             self.has_announced = True
             announce("Compiling kernels, which can take a minute. Later runs reuse them.")
 

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from .errors import InputError, MethodFailure, RunError
 from .machine import free_memory, process_limits
 
-LITTLE = 1e6  # bytes that always fit. Asking what is free takes as long as several steps of a small run.
+# So many bytes are assumed to fit. Asking what is free takes as long as several steps of a small run.
+LITTLE = 1e6
 _SIZE = re.compile(r"\s*(\d{1,400}+\.?\d{0,400}+(?:e\d{1,2})?)\s*+([kmgt]?)(i?)b?\s*", re.IGNORECASE)
-# How the loader of libraries, the thread library and C++ say that they were refused memory.
+# In these words the dynamic loader, the thread library and C++ say that they were refused memory.
 _ALLOCATION_FAILURE = re.compile(
     "failed to map segment|cannot map zero-fill|cannot allocate memory|"
     "memory allocation|can't start new thread|bad_alloc",
@@ -23,7 +24,8 @@ def parse_size(size: str | float) -> float:
     match = _SIZE.fullmatch(size if isinstance(size, str) else f"{size:.0f}")
     if not match or float(match[1]) == 0:
         raise InputError(f"'{size}' is not a size. Write it like 500MB or 8GB.")
-    return float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2].lower() or " ")
+    number, prefix, binary = match.groups()
+    return float(number) * (1024 if binary else 1000) ** ["", "k", "m", "g", "t"].index(prefix.lower())
 
 
 def format_size(size: float) -> str:

@@ -9,33 +9,59 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+from numba.core import cgutils, cpu
 
 from .cache_files import read_cached, write_cached
 
 
-def reference_counting(enabled: bool) -> dict[str, bool]:
-    """Return the compiler option that turns the counting of references to arrays on or off."""
-    try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return {}
-    return {"_nrt": enabled} if hasattr(CPUTargetOptions, "_nrt") else {}
+def _supported(**options: bool) -> dict[str, bool]:
+    """Return those of these compiler options that the installed numba knows."""
+    return {name: value for name, value in options.items() if hasattr(getattr(cpu, "CPUTargetOptions", None), name)}
 
 
-class _CheckedFiles:
+# `_nrt` turns the counting of references to arrays on or off. A wrapper that nothing calls only takes time to compile.
+KERNEL_OPTIONS = _supported(_nrt=False, no_cfunc_wrapper=True)
+ALLOCATING_OPTIONS = _supported(_nrt=True, no_cfunc_wrapper=True)
+INLINE_OPTIONS = KERNEL_OPTIONS | _supported(no_cpython_wrapper=True, forceinline=True)
+
+
+def settings() -> tuple[str, str | None, str | None]:
+    """Return the cache folder, the processor's name and its features. Each is empty unless the user has set it."""
+    return numba.config.CACHE_DIR, numba.config.CPU_NAME, numba.config.CPU_FEATURES
+
+
+def python_function(kernel: Any) -> Any:
+    """Return the Python function from which a kernel is compiled, or None if this is not a kernel."""
+    return getattr(kernel, "py_func", None)
+
+
+def entry_point(kernel: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return the kernel's machine code for the types of these arguments, as a function that does not check them."""
+    return kernel.compile(tuple(map(numba.typeof, arguments)))
+
+
+def element_pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, length: int) -> Any:
+    """Emit a pointer to `length` elements of an array from a flat offset. NUMBA_BOUNDSCHECK=1 checks both ends."""
+    parts = context.make_array(array_type)(context, builder, array)
+    if numba.config.BOUNDSCHECK and length:
+        for end in (offset, builder.add(offset, offset.type(length - 1))):
+            cgutils.do_boundscheck(context, builder, end, parts.nitems)
+    return builder.gep(parts.data, [offset])
+
+
+class _CheckedFiles(NamedTuple):
     """This class replaces numba's `IndexDataCacheFile`, which trusts whatever it reads.
 
     The index numbers the signatures of one function, and each number has a data file. A data file repeats its key,
     because a number is given out again when the index is lost, or when two processes compile at once.
     """
 
-    def __init__(self, index_path: Path, version: str, serialise: Callable[[Any], bytes]) -> None:
-        self.index_path = index_path
-        self.version = version
-        self.serialise = serialise
+    index_path: Path
+    version: str
+    serialise: Callable[[Any], bytes]
 
     def load(self, key: Any) -> Any:
         number = self._index().get(key)
@@ -65,7 +91,7 @@ class _CheckedFiles:
             return None
         try:
             return pickle.loads(content)
-        except (AttributeError, ImportError, TypeError):  # a class in a signature has been moved or changed
+        except (AttributeError, ImportError, TypeError):  # A class in a signature has been moved or changed.
             return None
 
     def _write(self, path: Path, value: Any) -> bool:
@@ -84,7 +110,7 @@ def protect_cache(dispatcher: Any) -> None:
         return
 
     def save_if_possible(*arguments: Any) -> None:
-        with suppress(OSError):  # numba first tries the folder with a file of its own
+        with suppress(OSError):  # numba first tests the folder by writing a file of its own.
             save_overload(*arguments)
 
     cache._cache_file = checked_files

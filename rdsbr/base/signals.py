@@ -15,7 +15,8 @@ def _handling(numbers: Iterable[int], handler: Callable[[int, Any], Any]) -> Ite
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in numbers:
-                stack.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
+                previous = signal.signal(number, handler)  # It is None if Python did not install it.
+                stack.callback(signal.signal, number, previous or signal.SIG_DFL)
         yield
 
 
@@ -27,12 +28,10 @@ def interruptible() -> Iterator[None]:
         yield
 
 
-class Interruption:
+class Interruption(ExitStack):
     """This context defers an interrupt: the first signal only sets `requested`. A second one stops the run at once."""
 
-    def __init__(self) -> None:
-        self.happened = False
-        self._stack = ExitStack()
+    happened = False
 
     def _handle(self, number: int, frame: object) -> None:
         if self.happened:
@@ -41,8 +40,5 @@ class Interruption:
 
     def __enter__(self) -> "Interruption":
         under_nohup = [n for n in _STOP_SIGNALS if n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN]
-        self._stack.enter_context(_handling([n for n in _STOP_SIGNALS if n not in under_nohup], self._handle))
+        self.enter_context(_handling([n for n in _STOP_SIGNALS if n not in under_nohup], self._handle))
         return self
-
-    def __exit__(self, *error: object) -> None:
-        self._stack.close()

@@ -17,22 +17,26 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, config, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from . import llvm_ir
 from .arrays import Array, address
+from .llvm_ir import INT32, INT64
+from .numba_internals import element_pointer
 
+# Vectors come with these three numbers of lanes.
 SHORT = 4
-NARROW = 8  # history nodes come in multiples of this
-WIDE = 16  # and response columns are padded to a multiple of this
-_PREFAULT_BYTES = 2**20  # bytes; taking all the pages of a larger array at once is quicker than a fault for each
+NARROW = 8  # SBR's history nodes come in multiples of this.
+WIDE = 16  # SBR's response columns are padded to a multiple of this.
+_PREFAULT_BYTES = 2**20  # Taking all the pages of a larger array at once is quicker than a fault for each.
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return zeros that start on a cache line, so that no vector straddles two. They may all take memory at once."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size >= _PREFAULT_BYTES and hasattr(mmap, "MAP_POPULATE"):
-        with suppress(OSError):  # numpy then reports it
+        with suppress(OSError):  # If memory is short, numpy reports that below.
             pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
             return np.frombuffer(pages, dtype).reshape(shape)
     raw = np.zeros(size + 64, np.uint8)
@@ -51,76 +55,69 @@ class Vector(types.Type):
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
+    @property
+    def llvm_type(self) -> Any:
+        return ir.VectorType(llvm_ir.ELEMENT_TYPES[str(self.dtype)], self.lanes)
+
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     """This model tells numba to hold a `Vector` as one LLVM value."""
 
-    def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm_type)
 
 
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, length: int) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, length: int) -> Any:
     """Emit a pointer to `length` elements, for an intrinsic whose first arguments are an array and an offset."""
-    parts = context.make_array(array_type)(context, builder, array)
-    if config.BOUNDSCHECK and length:
-        for end in (offset, builder.add(offset, offset.type(length - 1))):
-            cgutils.do_boundscheck(context, builder, end, parts.nitems)
-    return builder.gep(parts.data, [offset])
+    return element_pointer(context, builder, signature.args[0], args[0], args[1], length)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, length: int = 1) -> Any:
-    return _pointer(context, builder, signature.args[0], args[0], args[1], length)
-
-
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
-
-
-def _load(context: Any, builder: Any, kind: Vector, array_type: Any, array: Any, offset: Any) -> Any:
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Emit the load of the vector that an intrinsic returns. Its last arguments are an array and an offset."""
-    address = _pointer(context, builder, array_type, array, offset, kind.lanes)
-    return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=4)
+    vector = signature.return_type
+    pointer = element_pointer(context, builder, signature.args[-2], args[-2], args[-1], vector.lanes)
+    return llvm_ir.load(builder, pointer, vector.llvm_type)
 
 
 def _broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Emit a vector that has an intrinsic's second argument in every lane."""
-    empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, args[1], ir.IntType(32)(0)), [0] * empty.type.count)
+    return llvm_ir.broadcast(builder, args[1], signature.return_type.lanes)
 
 
-def _of_width(width: int) -> tuple[Any, Any]:
+def _load_and_broadcast(width: int) -> tuple[Any, Any]:
+    """Return the two intrinsics that make vectors of this width."""
+
     @intrinsic
     def load(typer: Any, array: Any, offset: Any) -> Any:
-        kind = Vector(array.dtype, width)
-        return kind(array, types.intp), lambda context, builder, _, args: _load(context, builder, kind, array, *args)
+        """Load a vector from an array."""
+        return Vector(array.dtype, width)(array, types.intp), _load
 
     @intrinsic
-    def fill(typer: Any, like: Any, value: Any) -> Any:
-        return Vector(like.dtype, width)(like, like.dtype), _broadcast
+    def broadcast(typer: Any, array: Any, value: Any) -> Any:
+        """Return a vector that has `value` in every lane, in the precision of `array`."""
+        return Vector(array.dtype, width)(array, array.dtype), _broadcast
 
-    return load, fill
+    return load, broadcast
 
 
-# wide(array, offset) loads a vector; wide_of(array, value) repeats a value in the array's precision.
-short, short_of = _of_width(SHORT)
-narrow, narrow_of = _of_width(NARROW)
-wide, wide_of = _of_width(WIDE)
+short, short_of = _load_and_broadcast(SHORT)
+narrow, narrow_of = _load_and_broadcast(NARROW)
+wide, wide_of = _load_and_broadcast(WIDE)
+_DOUBLES = Vector(types.float64, NARROW)
 
 
 @intrinsic
 def zeros_for(typer: Any, parts: Any) -> Any:
     """Return a vector of zeros in double precision, with SHORT lanes for each entry of a tuple."""
-    kind = Vector(types.float64, SHORT * len(parts))
-    return kind(parts), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+    vector = Vector(types.float64, SHORT * len(parts))
+    return vector(parts), lambda *_: ir.Constant(vector.llvm_type, None)
 
 
 @intrinsic
 def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
     """Load a vector of the same type as the vector `like`."""
-    return like(like, array, types.intp), lambda context, builder, _, args: _load(
-        context, builder, like, array, *args[1:]
-    )
+    return like(like, array, types.intp), _load
 
 
 @intrinsic
@@ -132,7 +129,7 @@ def fill_like(typer: Any, like: Any, value: Any) -> Any:
 @intrinsic
 def lanes(typer: Any, vector: Any) -> Any:
     """Return the number of lanes of a vector, as a constant."""
-    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.lanes)
+    return types.int64(vector), lambda *_: INT64(vector.lanes)
 
 
 @intrinsic
@@ -140,7 +137,7 @@ def at(typer: Any, array: Any, offset: Any) -> Any:
     """Load one element from a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args))
+        return builder.load(_pointer(context, builder, signature, args, 1))
 
     return array.dtype(array, types.intp), generate
 
@@ -148,46 +145,45 @@ def at(typer: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     """Store one element, or a vector of the array's precision, at a flat offset."""
+    is_vector = isinstance(value, Vector)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        length = value.lanes if isinstance(value, Vector) else 1
-        address = builder.bitcast(_address(context, builder, signature, args, length), args[2].type.as_pointer())
-        builder.store(args[2], address, align=4)
-        return context.get_dummy_value()
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        llvm_ir.store(builder, _pointer(context, builder, signature, args, value.lanes if is_vector else 1), args[2])
 
-    if isinstance(value, Vector) and value.dtype != array.dtype:
+    if is_vector and value.dtype != array.dtype:
         return None
-    return types.void(array, types.intp, value if isinstance(value, Vector) else array.dtype), generate
+    return types.void(array, types.intp, value if is_vector else array.dtype), generate
 
 
 @intrinsic
 def doubles(typer: Any, array: Any, offset: Any) -> Any:
     """Load NARROW elements, and convert them to double precision."""
-    kind = Vector(types.float64, NARROW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = _load(context, builder, Vector(array.dtype, NARROW), array, *args)
-        return value if array.dtype == kind.dtype else builder.fpext(value, context.get_value_type(kind))
+        pointer = _pointer(context, builder, signature, args, NARROW)
+        return _as_doubles(builder, llvm_ir.load(builder, pointer, Vector(array.dtype, NARROW).llvm_type))
 
-    return kind(array, types.intp), generate
+    return _DOUBLES(array, types.intp), generate
 
 
 @intrinsic
-def gathered(typer: Any, array: Any, start: Any, places: Any, offset: Any) -> Any:
+def gathered(typer: Any, array: Any, start: Any, indices: Any, offset: Any) -> Any:
     """Gather a vector of NARROW doubles, whose lane k is the element at `start + indices[offset + k]`."""
-    kind = Vector(types.float64, NARROW)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = ir.Constant(context.get_value_type(Vector(array.dtype, NARROW)), ir.Undefined)
-        first = _pointer(context, builder, places, args[2], args[3], NARROW)
-        for lane in map(ir.IntType(32), range(NARROW)):
-            place = builder.add(args[1], builder.load(builder.gep(first, [lane])))
-            value = builder.insert_element(
-                value, builder.load(_pointer(context, builder, array, args[0], place, 1)), lane
-            )
-        return value if array.dtype == kind.dtype else builder.fpext(value, context.get_value_type(kind))
+        vector = ir.Constant(Vector(array.dtype, NARROW).llvm_type, ir.Undefined)
+        first_index = element_pointer(context, builder, indices, args[2], args[3], NARROW)
+        for lane in map(INT32, range(NARROW)):
+            index = builder.add(args[1], builder.load(builder.gep(first_index, [lane])))
+            element = builder.load(element_pointer(context, builder, array, args[0], index, 1))
+            vector = builder.insert_element(vector, element, lane)
+        return _as_doubles(builder, vector)
 
-    return kind(array, types.intp, places, types.intp), generate
+    return _DOUBLES(array, types.intp, indices, types.intp), generate
+
+
+def _as_doubles(builder: Any, vector: Any) -> Any:
+    return vector if vector.type == _DOUBLES.llvm_type else builder.fpext(vector, _DOUBLES.llvm_type)
 
 
 @intrinsic
@@ -196,12 +192,11 @@ def total(typer: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
-        lanes = vector.lanes
-        while lanes > 1:
-            lanes //= 2
-            halves = (_shuffle(builder, value, list(range(start, start + lanes))) for start in (0, lanes))
-            value = builder.fadd(*halves)
-        return builder.extract_element(value, ir.IntType(32)(0))
+        while value.type.count > 1:
+            half = value.type.count // 2
+            low, high = (llvm_ir.shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, INT32(0))
 
     return vector.dtype(vector), generate
 
@@ -212,11 +207,10 @@ def running_sum(typer: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
-        lanes = vector.lanes
         shift = 1
-        while shift < lanes:
-            picks = ir.Constant(ir.VectorType(ir.IntType(32), lanes), [lanes - shift + k for k in range(lanes)])
-            value = builder.fadd(value, builder.shuffle_vector(ir.Constant(value.type, None), value, picks))
+        while shift < vector.lanes:
+            shifted = range(vector.lanes - shift, 2 * vector.lanes - shift)
+            value = builder.fadd(value, llvm_ir.shuffle(builder, ir.Constant(value.type, None), value, shifted))
             shift *= 2
         return value
 
@@ -229,23 +223,17 @@ def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(vector.lanes))
-        return builder.ctpop(builder.zext(mask, context.get_value_type(types.intp)))
+        return llvm_ir.call_intrinsic(builder, "llvm.ctpop.i64", INT64, builder.zext(mask, INT64))
 
-    return types.intp(vector, bound), generate
+    return types.int64(vector, bound), generate
 
 
 @intrinsic
 def prefetch(typer: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of an element. An offset beyond the array does no harm."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, args, 0), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # For reading, into the second level at least, as data.
-        builder.call(function, [address, word(0), word(2), word(1)])
-        return context.get_dummy_value()
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        llvm_ir.prefetch(builder, _pointer(context, builder, signature, args, 0))
 
     return types.void(array, types.intp), generate
 
@@ -253,13 +241,7 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def magnitude(typer: Any, vector: Any) -> Any:
     """Return the absolute value of each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
-        return builder.call(function, args)
-
-    return vector(vector), generate
+    return vector(vector), lambda context, builder, signature, args: llvm_ir.call_math(builder, "fabs", args[0])
 
 
 def _overload_operator(symbol: Callable[..., Any], instruction: str) -> None:
@@ -280,9 +262,6 @@ def _overload_operator(symbol: Callable[..., Any], instruction: str) -> None:
         return implementation if isinstance(left, Vector) and left == right else None
 
 
-for _symbol in (operator.add, operator.iadd):
-    _overload_operator(_symbol, "fadd")
-for _symbol in (operator.sub, operator.isub):
-    _overload_operator(_symbol, "fsub")
-_overload_operator(operator.mul, "fmul")
-_overload_operator(operator.truediv, "fdiv")
+_INSTRUCTIONS = {"add": "fadd", "iadd": "fadd", "sub": "fsub", "isub": "fsub", "mul": "fmul", "truediv": "fdiv"}
+for _name, _instruction in _INSTRUCTIONS.items():
+    _overload_operator(getattr(operator, _name), _instruction)

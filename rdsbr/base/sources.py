@@ -14,7 +14,7 @@ _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.M
 # Nothing in these modules becomes machine code, so an edit to them leaves the cached kernels valid.
 _NEVER_COMPILED = {
     Path(__file__).with_name(f"{name}.py")
-    for name in ("atomic", "cache_files", "errors", "machine", "memory", "numba_internals", "sources")
+    for name in ("atomic", "cache_files", "dask_internals", "errors", "machine", "memory", "sources")
 }
 
 
@@ -44,10 +44,11 @@ def _digest_and_imports(path: Path) -> tuple[bytes, list[Path]]:
 @cache
 def source_digest(file: str) -> str:
     """Return a digest of this file and of all that it imports from its package, directly or indirectly."""
-    found, waiting = {}, [Path(file)]
+    digests = {}
+    waiting = [Path(file)]
     while waiting:
         path = waiting.pop()
-        if path not in found and path not in _NEVER_COMPILED:
-            found[path], imported = _digest_and_imports(path)
+        if path not in digests and path not in _NEVER_COMPILED:
+            digests[path], imported = _digest_and_imports(path)
             waiting += imported
-    return hashlib.sha256(b"".join(sorted(found.values()))).hexdigest()[:12]
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:12]

@@ -13,19 +13,19 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
-from distributed import Actor, get_worker
-from distributed.protocol.pickle import dumps
+from distributed import get_worker
 
+from ..base.dask_internals import actor_handle, dumps
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
 from ..model.options import Options
-from .dask_client import Watch, finishes_soon
+from .dask_client import Watch, WorkerInfo, finishes_soon
 from .holding import holding
-from .peers import ClusterExecutor, Rank, Seat, assign_ranks, portable
+from .peers import ClusterExecutor, Rank, assign_ranks, portable
 from .post import ROOT, MessageTransport, PeerFailure
 from .releases import on_same_release, wrong_release_error
 from .team import Team, useful_regions
 
-_PLACEMENT_ATTEMPTS = 4  # attempts to place the actors
+_PLACEMENT_ATTEMPTS = 4
 
 
 class RankActor:
@@ -35,16 +35,16 @@ class RankActor:
     step does.
     """
 
-    def __init__(self, key: str, run: str, rank: int, seats: list[Seat]) -> None:
-        self.workers = seats
-        self.transport = MessageTransport(get_worker(), key, run, rank, [seat.address for seat in seats])
-        self.rank = Rank(self.transport, seats[rank].threads)
+    def __init__(self, key: str, run: str, rank: int, workers: list[WorkerInfo]) -> None:
+        self.workers = workers
+        self.transport = MessageTransport(get_worker(), key, run, rank, [worker.address for worker in workers])
+        self.rank = Rank(self.transport, workers[rank].threads)
         self.solver: Any = None
 
     def start(self) -> None:
         """Let a rank serve the root's commands. It needs its own thread, since all the actors of a worker share one."""
         if self.transport.rank != ROOT:
-            threading.Thread(target=self.rank.serve, name="rdsbr-follower", daemon=True).start()
+            threading.Thread(target=self.rank.serve, name="rdsbr-rank", daemon=True).start()
 
     def run(self, request: bytes) -> bytes:
         """Call a method by name. An error is returned as a value, so any that dask raises means a lost worker."""
@@ -54,8 +54,8 @@ class RankActor:
         except Exception as error:
             return pickle.dumps(portable(error))
 
-    def host(self, build: Callable[[Team], Any], options: Options) -> None:
-        """The first request. Later ones are for the guest."""
+    def build_solver(self, build: Callable[[Team], Any], options: Options) -> None:
+        """Build the solver. This is the first request, and all later ones go to the solver."""
         self.solver = build(ClusterExecutor(self.rank, self.workers, options))
 
     def __del__(self) -> None:
@@ -72,11 +72,10 @@ class Lead:
     """
 
     def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
-        self.options, self.client, self.lost = options, client, lost
-        self.compartments = compartments
+        self.options, self.client, self.lost, self.compartments = options, client, lost, compartments
         self.monitor = Watch(client)
         self.holds = ExitStack()
-        self.workers: list[Seat] = []
+        self.workers: list[WorkerInfo] = []
         self.futures: list[Any] = []
         self.actors: list[Any] = []
 
@@ -91,50 +90,44 @@ class Lead:
                 if attempt == _PLACEMENT_ATTEMPTS:
                     raise RunError(f"the run could not start in {attempt} attempts. {error}") from None
                 self.close()
-        self.call("host", build, self.options)
+        self.call("build_solver", build, self.options)
 
     def _choose_workers(self) -> None:
         """Choose those usable workers that would get at least one region."""
-        options = self.options
-        workers = self.monitor.workers(avoid=self.lost)
-        seats = [Seat(worker.address, options.threads or worker.threads, worker.room) for worker in workers]
-        threads = [seat.threads for seat in seats]
-        homes = assign_ranks(useful_regions(self.compartments, sum(threads), options.regions), threads)
-        self.workers = [seats[index] for index in sorted(set(homes))]
+        usable = self.monitor.workers(avoid=self.lost)
+        threads = [self.options.threads or worker.threads for worker in usable]
+        ranks = assign_ranks(useful_regions(self.compartments, sum(threads), self.options.regions), threads)
+        self.workers = [usable[index]._replace(threads=threads[index]) for index in sorted(set(ranks))]
 
     def _place_actors(self) -> None:
         """Create an actor on each chosen worker, and start them once they all exist."""
-        self.holds.enter_context(holding(self.client, [seat.address for seat in self.workers]))
+        self.holds.enter_context(holding(self.client, [worker.address for worker in self.workers]))
         run = secrets.token_hex(8)
-        for rank, seat in enumerate(self.workers):
+        for rank, worker in enumerate(self.workers):
             key = f"rdsbr-regions-{run}{rank:x}"
             create = on_same_release(RankActor, key, run, rank, self.workers)
-            self.futures.append(self.client.submit(create, actor=True, workers=[seat.address], key=key))
+            self.futures.append(self.client.submit(create, actor=True, workers=[worker.address], key=key))
         for rank, future in enumerate(self.futures):
-            self._wait(rank, future, partial(self._require_usable, rank))
-            with self.client.as_current():  # the handle in the future would use dask's default client
-                self.actors.append(Actor(RankActor, self.workers[rank].address, future.key))
+            self._wait(rank, future, partial(self._require_usable, self.workers[rank].address))
+            self.actors.append(actor_handle(self.client, RankActor, self.workers[rank].address, future.key))
         for rank, call in enumerate([actor.start() for actor in self.actors]):
             self._wait(rank, call)
 
-    def _require_usable(self, rank: int) -> None:
+    def _require_usable(self, address: str) -> None:
         """Give up a paused worker, which would never create its actor. A pause does not hold up an existing actor."""
-        address = self.workers[rank].address
-        if not any(
-            worker.address == address and self.monitor.is_usable(worker) for worker in self.monitor.query_workers()
-        ):
+        if address not in [one.address for one in self.monitor.query_workers() if self.monitor.is_usable(one)]:
             raise WorkerLost(f"The dask worker {address} was paused or closed. Check its log and its memory limit.")
 
     def call(self, method: str, *args: Any) -> Any:
         """Call the solver's method of this name on the root rank, and return its result."""
         try:
-            call = self.actors[ROOT].run(dumps((method, args), protocol=5))
-        except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone
+            call = self.actors[ROOT].run(dumps((method, args)))
+        except (ValueError, RuntimeError) as error:  # dask already knows that the actor is gone.
             raise self._record_loss(ROOT, error) from None
-        answer = pickle.loads(self._wait(ROOT, call))
-        if isinstance(answer, Exception):
-            raise self.explained(answer)
-        return answer
+        reply = pickle.loads(self._wait(ROOT, call))
+        if isinstance(reply, Exception):
+            raise self.explained(reply)
+        return reply
 
     def explained(self, error: Exception, rank: int = ROOT) -> Exception:
         """Return the error that the user should see for one that this rank raised."""
@@ -151,11 +144,11 @@ class Lead:
     def _wait(self, rank: int, future: Any, poll: Callable[[], None] = lambda: None) -> Any:
         """Return the result of a future on this rank, and meanwhile check that all the run's workers are alive."""
         try:
-            with self.monitor.awaiting(lambda: future) as answer:
-                while not finishes_soon(answer):
-                    self.monitor.require_alive([seat.address for seat in self.workers], self.lost)
+            with self.monitor.awaiting(lambda: future) as reply:
+                while not finishes_soon(reply):
+                    self.monitor.require_alive([worker.address for worker in self.workers], self.lost)
                     poll()
-                return answer.result()
+                return reply.result()
         except RunError:
             raise
         except ImportError as error:
@@ -166,16 +159,13 @@ class Lead:
     def _record_loss(self, rank: int, error: BaseException) -> WorkerLost:
         """Add this rank's worker to `lost`, and return the error to raise."""
         self.lost.append(self.workers[rank].address)
-        return WorkerLost(
-            f"The dask worker {self.lost[-1]} died or cannot be reached ({type(error).__name__}: {error!s:.200})."
-        )
+        cause = f"{type(error).__name__}: {error!s:.200}"
+        return WorkerLost(f"The dask worker {self.lost[-1]} died or cannot be reached ({cause}).")
 
     def close(self) -> None:
         """Free the actors now by cancelling them. Merely dropping them would wait for Python's garbage collector."""
-        futures, self.futures, self.actors = self.futures, [], []
-        with (
-            self.holds,
-            suppress(OSError, RuntimeError, AttributeError, CancelledError),  # the scheduler may be gone
-            self.monitor.awaiting(lambda: self.client.cancel(futures, asynchronous=True)) as answer,
-        ):
-            answer.result(5)
+        cancel = partial(self.client.cancel, self.futures, asynchronous=True)
+        self.futures, self.actors = [], []
+        scheduler_is_gone = (OSError, RuntimeError, AttributeError, CancelledError)
+        with self.holds, suppress(*scheduler_is_gone), self.monitor.awaiting(cancel) as reply:
+            reply.result(5)

@@ -17,7 +17,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -28,9 +28,11 @@ from ..model.options import Options
 from .archive import find_damage
 from .manifest import Manifest, read_manifest, write_manifest
 
+if TYPE_CHECKING:
+    from .folder_lock import FolderLock
+
 SAMPLING_FOLDER = "sampling"
 _OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pair")
-
 
 ExpectedRun = Callable[[Manifest], dict[str, str]]
 
@@ -42,16 +44,9 @@ class Store:
     a saved manifest must say of its run, where that may differ from `run`.
     """
 
-    def __init__(
-        self,
-        folder: Path,
-        options: Options,
-        run: dict[str, str],
-        require_lock: Callable[[], None],
-        expected: ExpectedRun | None,
-    ) -> None:
-        self.require_lock = require_lock
-        self.folder, self.options, self.run = folder, options, run
+    def __init__(self, lock: "FolderLock", options: Options, run: dict[str, str], expected: ExpectedRun | None) -> None:
+        self.lock, self.options, self.run = lock, options, run
+        self.folder = folder = lock.folder
         self.path = folder / "checkpoint.json"
         if not (folder / "samples").exists() and not self.path.exists():
             write_manifest(self.path, None)
@@ -115,11 +110,11 @@ class Store:
             try:
                 files = write_state(state)
             except BaseException:
-                shutil.rmtree(state, ignore_errors=True)  # a full disk needs the room
+                shutil.rmtree(state, ignore_errors=True)  # A full disk needs the space.
                 raise
             sync(self.folder)
             manifest = Manifest(self.run, options.t_end, options.samples, plain, state.name, files, list(self.times))
-            self.require_lock()  # Writing the state may have taken long.
+            self.lock.require_held()  # Writing the state may have taken long.
             write_manifest(self.path, manifest)
         self.manifest = manifest
         self.saved_at = time.monotonic()
@@ -130,7 +125,7 @@ class Store:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Check the lock, and turn a failure to read or write within this context into a WriteError."""
-        self.require_lock()
+        self.lock.require_held()
         try:
             yield
         except (OSError, WorkerError) as error:
@@ -158,24 +153,22 @@ def open_store(
     path: str, options: Options, run: dict[str, str], expected: ExpectedRun | None = None
 ) -> Iterator[Store]:
     """Create and lock a checkpoint folder, and yield its store. Meanwhile an interrupt waits for a checkpoint."""
-    from .folder_lock import FolderLock
+    from .folder_lock import FolderLock  # filelock is imported only by runs that need it.
 
     folder = Path(path).resolve()
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             names = {entry.name for entry in folder.iterdir()}
-            strays = sorted(name for name in names if not name.startswith(_OWN_NAMES))
-            if strays and "checkpoint.json" not in names:
-                raise InputError(
-                    f"the checkpoint folder '{folder}' holds other files ({strays[0]}). Give an empty or new one."
-                )
+            others = sorted(name for name in names if not name.startswith(_OWN_NAMES))
+            if others and "checkpoint.json" not in names:
+                remedy = "Give an empty or new one."
+                raise InputError(f"the checkpoint folder '{folder}' holds other files ({others[0]}). {remedy}")
             lock = FolderLock(folder)
             stack.enter_context(lock.held())
-            store = Store(folder, options, run, lock.require_held, expected)
+            store = Store(lock, options, run, expected)
         except OSError as error:
-            raise InputError(
-                f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
-            ) from None
+            message = f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
+            raise InputError(message) from None
         stack.enter_context(store.interruption)
         yield store

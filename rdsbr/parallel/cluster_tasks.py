@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 from distributed import KilledWorker
-from distributed.protocol.pickle import dumps
 
 from ..base.arrays import Array
+from ..base.dask_internals import dumps, task_state_reader
 from ..base.errors import WorkerLost
 from .dask_client import Watch, WorkerInfo, finishes_soon, no_usable_worker
 from .releases import on_same_release, wrong_release_error
 
-_CHECK_SECONDS = 2.0  # the most seconds between looks at the workers
-_UNPICKLED: dict[int, Any] = {}  # On a worker, the shared values, by the id of their pickled form.
+_CHECK_SECONDS = 2.0  # The workers are checked at least this often.
+_UNPICKLED: dict[int, Any] = {}  # A worker keeps the shared values here, by the id of their pickled form.
 
 
 class SubmittedTask:
@@ -45,7 +45,7 @@ class ClusterTasks:
         self.monitor.require_same_release([worker.address for worker in workers])
         self.threads = sum(worker.threads for worker in workers)
         self.pending: list[SubmittedTask] = []
-        self.pickled = dumps(shared, protocol=5)
+        self.pickled = dumps(shared)
         self.shared = self._submit_shared()
         self.last_able_to_work = time.monotonic()
 
@@ -70,9 +70,8 @@ class ClusterTasks:
     def wait(self, task: SubmittedTask, poll: Callable[[], None]) -> Any:
         """Return the task's result. `poll` is called now and then, and may raise an error to end the wait."""
         try:
-            if (
-                time.monotonic() > self.monitor.queried_at + _CHECK_SECONDS
-            ):
+            # Results may come so fast that no wait times out, and the workers must be checked all the same.
+            if time.monotonic() > self.monitor.queried_at + _CHECK_SECONDS:
                 self._check_workers()
             while True:
                 awaited = task.future
@@ -83,9 +82,8 @@ class ClusterTasks:
                         poll()
                         self._check_workers()
         except (KilledWorker, CancelledError) as error:
-            raise WorkerLost(
-                f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
-            ) from None
+            message = f"A task was lost ({type(error).__name__}). Check the workers' logs and memory limits."
+            raise WorkerLost(message) from None
         except ImportError as error:  # The worker joined after the start, so there may be results to keep.
             raise WorkerLost(f"A task was lost: {wrong_release_error(error)}") from None
         finally:
@@ -102,10 +100,10 @@ class ClusterTasks:
     def _check_workers(self) -> None:
         """Move tasks away from paused workers, and raise WorkerLost if the run cannot go on."""
         workers = self.monitor.query_workers()
-        usable = [worker for worker in workers if self.monitor.is_usable(worker)]
+        usable = list(filter(self.monitor.is_usable, workers))
         self.threads = sum(worker.threads for worker in usable) or self.threads
         self._require_no_silent_task(workers)
-        states = self._states_on([worker.address for worker in workers if worker.paused])
+        states = self._states_on([worker.address for worker in workers if worker.is_paused])
         self._resubmit({key for key, state in states.items() if state in ("waiting", "ready")})
         if usable or "executing" in states.values():
             self.last_able_to_work = time.monotonic()
@@ -118,26 +116,17 @@ class ClusterTasks:
 
     def _require_no_silent_task(self, workers: list[WorkerInfo]) -> None:
         """Raise WorkerLost if a worker that no longer answers has one of our tasks."""
-        for worker in workers:
-            if worker.silence <= self.monitor.timeout:
-                continue
-            if self._keys.intersection(self.client.processing([worker.address]).get(worker.address, ())):
-                raise WorkerLost(
-                    f"The dask worker {worker.address} has not answered for {worker.silence:.0f} s. "
-                    "Stop it, and run again."
-                )
+        silences = {worker.address: worker.silence for worker in workers if worker.silence > self.monitor.timeout}
+        for address, silence in silences.items():
+            if self._keys.intersection(self.client.processing([address]).get(address, ())):
+                remedy = "Stop it, and run again."
+                raise WorkerLost(f"The dask worker {address} has not answered for {silence:.0f} s. {remedy}")
 
     def _states_on(self, addresses: list[str]) -> dict[str, str]:
         """Return the state of each of our tasks that these workers have, by its key."""
         if not addresses:
             return {}
-        keys = self._keys
-
-        def states(dask_worker: Any) -> dict[str, str]:
-            tasks = dask_worker.state.tasks
-            return {key: tasks[key].state for key in keys if key in tasks}
-
-        answers = self.monitor.run_briefly(states, addresses).values()
+        answers = self.monitor.run_briefly(task_state_reader(self._keys), addresses).values()
         return {key: state for answer in answers if isinstance(answer, dict) for key, state in answer.items()}
 
     def _resubmit(self, keys: set[str]) -> None:

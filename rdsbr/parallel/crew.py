@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MIN_WORK_PER_THREAD = 150_000  # operations on entries; less does not repay waking a thread
+_MIN_WORK_PER_THREAD = 150_000  # Fewer operations on array entries do not repay waking a thread.
 
 
 class Crew:
@@ -17,15 +16,15 @@ class Crew:
         self.threads = threads
         self.executor = ThreadPoolExecutor(threads, "rdsbr")
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
         """Return `function(item)` for each item, in order. The items are dealt to the threads in turn."""
 
-        def share(start: int) -> list[Result]:
-            return [function(item) for item in items[start :: self.threads]]
+        def run(thread: int) -> list[Result]:
+            return [function(item) for item in items[thread :: self.threads]]
 
-        others = [self.executor.submit(share, start) for start in range(1, min(self.threads, len(items)))]
-        shares = [share(0), *(other.result() for other in others)]
-        return [shares[index % self.threads][index // self.threads] for index in range(len(items))]
+        others = [self.executor.submit(run, thread) for thread in range(1, min(self.threads, len(items)))]
+        results = [run(0), *(other.result() for other in others)]
+        return [results[index % self.threads][index // self.threads] for index in range(len(items))]
 
     def divide(self, function: Callable[..., None], span: range, work: float, *args: Any) -> None:
         """Call `function(low, high, *args)` on even parts of `span`, each of whose indices takes `work` operations."""

@@ -2,27 +2,30 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
 import distributed
 from dask.utils import parse_timedelta
 
+from ..base.dask_internals import event_loop, worker_records
 from ..base.errors import InputError, RunError, WorkerLost
 from ..base.machine import cores
 from ..model.options import Options
 from .releases import on_same_release, wrong_release_error
 
 _POLL_SECONDS = 0.5
-_CHECKS_PER_TIMEOUT = 6  # at the heartbeats, within the silence that loses a worker
-_BRIEF_CALL_SECONDS = 3.0  # seconds
-_USABLE_FRACTION = 0.75  # dask pauses a worker at 80% of its limit
-_PROCESS_BYTES = 300e6
-_MEMORY_RESOURCE = "rdsbr-room"  # the resource by which a worker of our own states its room
+_CHECKS_PER_TIMEOUT = 6  # Heartbeats are checked so many times within the silence that loses a worker.
+_BRIEF_CALL_SECONDS = 3.0
+_USABLE_FRACTION = 0.75  # dask pauses a worker at 80% of its limit.
+_PROCESS_BYTES = 300e6  # A worker takes about this much before it holds any data.
+_MEMORY_RESOURCE = "rdsbr-room"  # By this dask resource, a worker of our own states the bytes that a run may take.
 # Our own cluster has no dashboard, and its monitors would take time from workers that fill every core.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -34,7 +37,7 @@ _QUIET = {
 # dask has glibc return memory at once. Each halo would then fault in new pages several times on its way.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**26}
 _SPAWN = "distributed.nanny.pre-spawn-environ"
-_RESERVED_FRACTION = 0.03  # of the memory, on our own cluster
+_RESERVED_FRACTION = 0.03  # So much of the memory is left unused on our own cluster.
 
 
 def _setting(name: str, default: str) -> float:
@@ -54,13 +57,13 @@ class WorkerInfo(NamedTuple):
 
     address: str
     threads: int
-    room: float  # the bytes that a run may take there
-    silence: float  # seconds since the scheduler last heard from it
-    status: str  # dask's name for it
+    room: float  # A run may take so many bytes there.
+    silence: float  # The scheduler last heard from it so many seconds ago.
+    status: str  # This is dask's word for its state, such as "running".
 
     @property
-    def paused(self) -> bool:
-        """Whether it is short of memory. It then starts no task, but goes on with those that it has begun."""
+    def is_paused(self) -> bool:
+        """Tell whether it is short of memory. It then starts no task, but goes on with those that it has begun."""
         return self.status == "paused"
 
 
@@ -73,10 +76,9 @@ def _local_worker_memory(options: Options) -> float:
     return max(share - _PROCESS_BYTES, 0.1 * share, _PROCESS_BYTES)
 
 
-def _usable_memory(worker: dict[str, Any]) -> float:
+def _usable_memory(limit: float, resources: dict[str, float]) -> float:
     """Return the bytes that a run may take on a worker with this memory limit and these dask resources."""
-    limit = worker["memory_limit"] or float("inf")
-    return worker["resources"].get(_MEMORY_RESOURCE) or max(_USABLE_FRACTION * limit - _PROCESS_BYTES, 0.1 * limit)
+    return resources.get(_MEMORY_RESOURCE) or max(_USABLE_FRACTION * limit - _PROCESS_BYTES, 0.1 * limit)
 
 
 @contextmanager
@@ -118,8 +120,9 @@ class Watch:
         self.client = client
         self.timeout = _setting("worker-timeout", "30s")
         self.longest_wait = _setting("wait-for-workers", "60s")
-        self.heartbeats: dict[str, tuple[float, float]] = {}
-        self.queried_at = -float("inf")
+        self.stamps: dict[str, float] = {}  # The scheduler's clock gives the time of each worker's last heartbeat.
+        self.heard_at: dict[str, float] = {}  # Our clock gives the time at which each stamp last changed.
+        self.queried_at = -math.inf
 
     @contextmanager
     def awaiting(self, start: Callable[[], Any]) -> Iterator[Future[Any]]:
@@ -131,7 +134,7 @@ class Watch:
         async def outcome() -> Any:
             return await start()
 
-        future = asyncio.run_coroutine_threadsafe(outcome(), self.client.loop.asyncio_loop)
+        future = asyncio.run_coroutine_threadsafe(outcome(), event_loop(self.client))
         try:
             yield future
         finally:
@@ -140,20 +143,19 @@ class Watch:
     def query_workers(self) -> list[WorkerInfo]:
         """Return all the workers that the scheduler knows."""
         try:
-            with self.awaiting(lambda: self.client.scheduler.identity(n_workers=-1)) as answer:
-                info = answer.result(self.timeout)
+            with self.awaiting(lambda: worker_records(self.client)) as answer:
+                records = answer.result(self.timeout)
         except (OSError, AttributeError, RuntimeError, CancelledError) as error:
-            raise RunError(
-                f"the dask scheduler stopped answering ({type(error).__name__}). Restart the cluster, and run again."
-            ) from None
+            remedy = "Restart the cluster, and run again."
+            raise RunError(f"the dask scheduler stopped answering ({type(error).__name__}). {remedy}") from None
         now = self.queried_at = time.monotonic()
         workers = []
-        for address, worker in sorted(info["workers"].items()):
+        for address, (threads, limit, resources, stamp, status) in sorted(records.items()):
             # Only changes in the scheduler's stamp count, so the two clocks need not agree.
-            if self.heartbeats.get(address, (None,))[0] != worker["last_seen"]:
-                self.heartbeats[address] = worker["last_seen"], now
-            silence = now - self.heartbeats[address][1]
-            workers.append(WorkerInfo(address, worker["nthreads"], _usable_memory(worker), silence, worker["status"]))
+            if self.stamps.get(address) != stamp:
+                self.stamps[address], self.heard_at[address] = stamp, now
+            usable_memory = _usable_memory(limit or math.inf, resources)
+            workers.append(WorkerInfo(address, threads, usable_memory, now - self.heard_at[address], status))
         return workers
 
     def is_usable(self, worker: WorkerInfo) -> bool:
@@ -165,7 +167,8 @@ class Watch:
         deadline = time.monotonic() + self.longest_wait
         while True:
             workers = [worker for worker in self.query_workers() if worker.address not in avoid]
-            if usable := [worker for worker in workers if self.is_usable(worker)]:
+            usable = list(filter(self.is_usable, workers))
+            if usable:
                 return usable
             if time.monotonic() > deadline:
                 raise RunError(no_usable_worker(workers))
@@ -181,7 +184,7 @@ class Watch:
             return
         silence = {worker.address: worker.silence for worker in self.query_workers()}
         for address in addresses:
-            if silence.get(address, float("inf")) > self.timeout:
+            if silence.get(address, math.inf) > self.timeout:
                 lost.append(address)
                 what = f"has not answered for {silence[address]:.0f} s" if address in silence else "died"
                 raise WorkerLost(f"The dask worker {address} {what}.")
@@ -191,10 +194,7 @@ class Watch:
 
         Return each worker's answer or error, or nothing if they do not all answer soon.
         """
-
-        def start() -> Any:
-            return self.client.run(function, workers=addresses, on_error="return", asynchronous=True)
-
+        start = partial(self.client.run, function, workers=addresses, on_error="return", asynchronous=True)
         with suppress(OSError, AttributeError, RuntimeError, CancelledError), self.awaiting(start) as answers:
             return answers.result(_BRIEF_CALL_SECONDS)
         return {}
@@ -208,7 +208,8 @@ class Watch:
 
 def no_usable_worker(workers: list[WorkerInfo]) -> str:
     """Return the message for a cluster on which none of these workers can start any work."""
-    if paused := [worker.address for worker in workers if worker.paused]:
+    paused = [worker.address for worker in workers if worker.is_paused]
+    if paused:
         return (
             f"dask has paused the worker {paused[0]}, which is short of memory, and no other can work. "
             "Free its memory or raise its --memory-limit, and run again."

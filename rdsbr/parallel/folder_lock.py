@@ -15,8 +15,8 @@ from filelock import SoftFileLease, Timeout, lock_descriptor
 from ..base.errors import InputError, WriteError, announce
 
 LEASE_SECONDS = 30.0  # Every release must use the same value, or filelock refuses to compare their leases.
-_RENEWALS = 10  # within the duration of a lease
-_LEASES_TO_WAIT = 2  # the durations of a lease for which a locked folder is watched
+_RENEWALS = 10  # A lease is renewed this many times within its duration.
+_LEASES_TO_WAIT = 2  # A locked folder is watched for this many durations of a lease.
 
 
 class FolderLock:

@@ -15,20 +15,13 @@ import numpy as np
 from ..base import memory
 from ..base.errors import InputError, RunError
 from ..model.options import Options
+from .dask_client import WorkerInfo
 from .group import Halos, RegionGroup
 from .post import ROOT, MessageTransport, PeerFailure, RunEnded
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory
 from .team import Team
 
-_BRANCHES = 8
-
-
-class Seat(NamedTuple):
-    """A worker's place in a run. `room` is the bytes that the run may take there."""
-
-    address: str
-    threads: int
-    room: float
+_BRANCHES = 8  # Each rank has up to this many children in the tree.
 
 
 class _Command(NamedTuple):
@@ -37,7 +30,7 @@ class _Command(NamedTuple):
     If it `is_scattered`, each rank gets one more argument of its own, straight from the root.
     """
 
-    method: str
+    method: Callable[..., dict[int, Any]]
     arguments: tuple[Any, ...] = ()
     is_scattered: bool = False
 
@@ -58,25 +51,28 @@ def portable(error: Exception) -> Exception:
 class Rank:
     """A rank is one worker's part of a run. It is also the `Communicator` of a region that needs one."""
 
-    def __init__(self, post: MessageTransport, threads: int) -> None:
-        self.transport, self.rank, self.size = post, post.rank, len(post.addresses)
+    def __init__(self, transport: MessageTransport, threads: int) -> None:
+        self.transport = transport
+        self.rank, self.size = transport.rank, len(transport.addresses)
         self.group = RegionGroup(threads)
         self.parent = (self.rank - 1) // _BRANCHES
         self.children = range(self.rank * _BRANCHES + 1, min((self.rank + 1) * _BRANCHES + 1, self.size))
         self.rank_of_region: list[int] = []
-        self.halo_senders: list[int] = []  # the workers whose halos are under way
+        self.halo_senders: list[int] = []  # The halos of these ranks are under way.
         self.halo_bytes = 0
 
     def serve(self) -> None:
         """Execute the root's commands until the run ends."""
         try:
             while True:
-                answers = self.execute(self.transport.receive(self.parent, "order"), {})
-                self.transport.send(self.parent, "answer", answers)
+                results = self.execute(self.transport.receive(self.parent, "commands"), {})
+                self.transport.send(self.parent, "results", results)
         except RunEnded:
             pass
+        except PeerFailure as failure:
+            self.transport.report(failure)
         except Exception as error:
-            self.transport.report(error if isinstance(error, PeerFailure) else PeerFailure(self.rank, portable(error)))
+            self.transport.report(PeerFailure(self.rank, portable(error)))
         finally:
             self.release()
 
@@ -85,52 +81,54 @@ class Rank:
         self.group.close()
         gc.collect()
 
-    def execute(self, orders: list[_Command], parcels: Mapping[int, Any]) -> dict[int, Any]:
+    def execute(self, commands: list[_Command], scattered: Mapping[int, Any]) -> dict[int, Any]:
         """Execute commands on this rank and on those below it, and return their results of the last one.
 
         On the root, `scattered` has each rank's argument for a scattered command. It is empty elsewhere.
         """
         for child in self.children:
-            self.transport.send(child, "order", orders)
-        for rank in parcels.keys() - {ROOT}:
-            self.transport.send(rank, "parcel", parcels[rank])
-        for method, arguments, personal in orders:
-            if personal:
-                arguments += (parcels[ROOT] if self.rank == ROOT else self.transport.receive(ROOT, "parcel"),)
-            answers = getattr(self, method)(*arguments)
+            self.transport.send(child, "commands", commands)
+        for rank in scattered.keys() - {ROOT}:
+            self.transport.send(rank, "scatter", scattered[rank])
+        for method, arguments, is_scattered in commands:
+            if is_scattered:
+                arguments += (scattered[ROOT] if self.rank == ROOT else self.transport.receive(ROOT, "scatter"),)
+            results = method(self, *arguments)
         for child in self.children:
-            answers |= self.transport.receive(child, "answer")
-        return answers
+            results |= self.transport.receive(child, "results")
+        return results
 
     def _receive_halos(self) -> Halos:
         """Wait for the halos of the last call. Neighbours are mutual, so each rank that was sent some sends some."""
-        mail = Halos()
+        halos = Halos()
         for rank in self.halo_senders:
-            mail |= self.transport.receive(rank, "halo")
+            halos |= self.transport.receive(rank, "halo")
         self.halo_senders = []
-        return mail
+        return halos
 
-    def install(self, homes: list[int], blueprints: dict[int, RegionFactory]) -> dict[int, Any]:
+    def build_group(self, rank_of_region: list[int], factories: dict[int, RegionFactory]) -> dict[int, Any]:
+        """Replace this rank's regions, and discard any halos that were meant for the old ones."""
         self._receive_halos()
-        self.rank_of_region = homes
-        self.group.build(blueprints)
+        self.rank_of_region = rank_of_region
+        self.group.build(factories)
         return {}
 
-    def join(self, partner: CommunicatingRegionFactory) -> dict[int, Any]:
-        return self.install(list(range(self.size)), {self.rank: lambda: partner(self, self.group.crew)})
+    def build_single_region(self, factory: CommunicatingRegionFactory) -> dict[int, Any]:
+        """Build one region, which has this rank's number and uses it as its communicator."""
+        return self.build_group(list(range(self.size)), {self.rank: lambda: factory(self, self.group.thread_pool)})
 
     def call(self, task: RegionCall, *arguments: Any) -> dict[int, Any]:
         """Call this rank's regions, send their halos in one message for each rank, and return results by region."""
-        results, leaving = self.group.call(task, arguments, self._receive_halos())
-        letters: dict[int, Halos] = defaultdict(dict)
-        for route, message in leaving.items():
-            letters[self.rank_of_region[route[1]]][route] = message
-        for rank, letter in letters.items():
-            self.halo_bytes += self.transport.send(rank, "halo", letter)
-        self.halo_senders = list(letters)
+        results, outgoing = self.group.call(task, arguments, self._receive_halos())
+        halos_for_rank: dict[int, Halos] = defaultdict(dict)
+        for (sender, receiver), message in outgoing.items():
+            halos_for_rank[self.rank_of_region[receiver]][sender, receiver] = message
+        for rank, halos in halos_for_rank.items():
+            self.halo_bytes += self.transport.send(rank, "halo", halos)
+        self.halo_senders = list(halos_for_rank)
         return results
 
-    def traffic(self) -> dict[int, Any]:
+    def bytes_sent(self) -> dict[int, Any]:
         return {self.rank: self.halo_bytes}
 
     def send(self, messages: Mapping[int, Any]) -> None:
@@ -143,54 +141,55 @@ class Rank:
     def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
         """Reduce the values of all ranks up the tree, and broadcast the result down it."""
         for child in self.children:
-            value = combine(value, self.transport.receive(child, "part"))
+            value = combine(value, self.transport.receive(child, "reduce"))
         if self.rank != ROOT:
-            self.transport.send(self.parent, "part", value)
-            value = self.transport.receive(self.parent, "whole")
+            self.transport.send(self.parent, "reduce", value)
+            value = self.transport.receive(self.parent, "broadcast")
         for child in self.children:
-            self.transport.send(child, "whole", value)
+            self.transport.send(child, "broadcast", value)
         return value
 
 
 class ClusterExecutor(Team):
     """This domain executor lives on the root rank, and spreads the regions over all ranks."""
 
-    def __init__(self, member: Rank, seats: Sequence[Seat], options: Options) -> None:
-        self.root, self.seats, self.options = member, seats, options
-        self.crew = member.group.crew
-        self.threads = sum(seat.threads for seat in seats)
-        self.workers = len(seats)
-        self.pending: list[_Command] = []
+    def __init__(self, root: Rank, workers: Sequence[WorkerInfo], options: Options) -> None:
+        self.root, self.worker_infos, self.options = root, workers, options
+        self.crew = root.group.thread_pool
+        self.threads = sum(worker.threads for worker in workers)
+        self.workers = len(workers)
+        self.deferred: list[_Command] = []
 
     def _assign_ranks(self, regions: int) -> list[int]:
-        return assign_ranks(regions, [seat.threads for seat in self.seats])
+        return assign_ranks(regions, [worker.threads for worker in self.worker_infos])
 
-    def _execute(self, order: _Command, parcels: Mapping[int, Any] | None = None) -> list[Any]:
+    def _execute(self, command: _Command, scattered: Mapping[int, Any] | None = None) -> list[Any]:
         """Execute the deferred commands and then this one on every rank, and return its results in order."""
-        orders, self.pending = [*self.pending, order], []
-        answers = self.root.execute(orders, parcels or {})
-        return [answers[key] for key in sorted(answers)]
+        commands = [*self.deferred, command]
+        self.deferred = []
+        results = self.root.execute(commands, scattered or {})
+        return [results[key] for key in sorted(results)]
 
     def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
-        for seat, size in zip(self.seats, np.bincount(self._assign_ranks(len(sizes)), sizes), strict=False):
-            memory.require(size, seat.room, f"on the worker {seat.address}, {what}", remedies, error)
+        for worker, size in zip(self.worker_infos, np.bincount(self._assign_ranks(len(sizes)), sizes), strict=False):
+            memory.require(size, worker.room, f"on the worker {worker.address}, {what}", remedies, error)
 
-    def install(self, blueprints: list[RegionFactory]) -> None:
-        homes = self._assign_ranks(len(blueprints))
-        shares: dict[int, dict[int, RegionFactory]] = {rank: {} for rank in range(self.workers)}
-        for region, blueprint in enumerate(blueprints):
-            shares[homes[region]][region] = blueprint
-        self._execute(_Command("install", (homes,), is_scattered=True), shares)
+    def install(self, factories: list[RegionFactory]) -> None:
+        ranks = self._assign_ranks(len(factories))
+        factories_of_rank: dict[int, dict[int, RegionFactory]] = {rank: {} for rank in range(self.workers)}
+        for region, factory in enumerate(factories):
+            factories_of_rank[ranks[region]][region] = factory
+        self._execute(_Command(Rank.build_group, (ranks,), is_scattered=True), factories_of_rank)
 
-    def join(self, partners: list[CommunicatingRegionFactory]) -> None:
-        self._execute(_Command("join", is_scattered=True), dict(enumerate(partners)))
+    def join(self, factories: list[CommunicatingRegionFactory]) -> None:
+        self._execute(_Command(Rank.build_single_region, is_scattered=True), dict(enumerate(factories)))
 
     def tell(self, task: RegionCall, *args: Any) -> None:
-        self.pending.append(_Command("call", (task, *args)))
+        self.deferred.append(_Command(Rank.call, (task, *args)))
 
     def call(self, task: RegionCall, *args: Any) -> list[Any]:
-        return self._execute(_Command("call", (task, *args)))
+        return self._execute(_Command(Rank.call, (task, *args)))
 
     def halo_bytes(self) -> int:
-        return sum(self._execute(_Command("traffic")))
+        return sum(self._execute(_Command(Rank.bytes_sent)))

@@ -11,16 +11,15 @@ from collections import defaultdict, deque
 from contextlib import suppress
 from typing import Any
 
-from distributed.comm import connect
-from distributed.core import Status
-from distributed.protocol import Serialize, to_serialize
+from distributed.protocol import to_serialize
 
-_OPERATION = "rdsbr_post"
-_LARGE = 2**16  # bytes; a longer message goes as a frame of its own
-_CHECK_SECONDS = 0.5  # seconds between looks at whether the run is still wanted
-_OPEN: dict[tuple[str, int], "MessageTransport"] = {}  # by run and rank, since workers may share a process
-_FAILURE = "failure"
+from ..base import dask_internals
+
 ROOT = 0
+_LARGE = 2**16  # A message of more bytes goes as a frame of its own.
+_CHECK_SECONDS = 0.5  # A waiting thread checks this often whether the run is still wanted.
+_OPEN: dict[tuple[str, int], "MessageTransport"] = {}  # The keys are run and rank, since workers may share a process.
+_FAILURE = "failure"
 
 
 class PeerFailure(Exception):
@@ -35,15 +34,14 @@ class RunEnded(Exception):
     """The run is over, so no more messages will come."""
 
 
-async def _listen(comm: Any, run: str, sender: int, addressee: int) -> Status:
-    post = _OPEN.get((run, addressee))
-    with suppress(OSError):
-        while post and not post.closed:
-            post.deliver(sender, *await comm.read())
-    if post:
-        post.fail(PeerFailure(sender))
-    comm.abort()
-    return Status.dont_reply
+async def _read_stream(comm: Any, run: str, sender: int, receiver: int) -> None:
+    """Deliver the messages of one incoming connection, until it breaks or the run ends."""
+    transport = _OPEN.get((run, receiver))
+    if transport:
+        with suppress(OSError):
+            while not transport.closed:
+                transport.deliver(sender, *await comm.read())
+        transport.fail(PeerFailure(sender))
 
 
 class MessageTransport:
@@ -54,68 +52,60 @@ class MessageTransport:
 
     def __init__(self, worker: Any, key: str, run: str, rank: int, addresses: list[str]) -> None:
         self.worker, self.key, self.run, self.rank, self.addresses = worker, key, run, rank, addresses
-        self.loop = worker.loop.asyncio_loop
+        self.loop = dask_internals.event_loop(worker)
         self.closed = False
         self.failure: Exception | None = None
         self.arrival = threading.Condition()
         self.inboxes: dict[tuple[int, str], deque[Any]] = defaultdict(deque)
-        self.connections: dict[int, tuple[asyncio.Queue[Any], asyncio.Task[None]]] = {}
+        self.outboxes: dict[int, asyncio.Queue[Any]] = defaultdict(asyncio.Queue)
+        self.writers: dict[int, asyncio.Task[None]] = {}
         _OPEN[run, rank] = self
-        worker.handlers[_OPERATION] = _listen
+        dask_internals.accept_streams(worker, _read_stream)
 
-    def send(self, addressee: int, kind: str, content: Any) -> int:
+    def send(self, receiver: int, tag: str, content: Any) -> int:
         """Send a message without waiting, and return its size in bytes."""
         data = pickle.dumps(content, protocol=5)
-        self.loop.call_soon_threadsafe(
-            self._queue, addressee, (kind, to_serialize(data) if len(data) > _LARGE else data)
-        )
+        frame = to_serialize(data) if len(data) > _LARGE else data
+        self.loop.call_soon_threadsafe(self._queue, receiver, (tag, frame))
         return len(data)
 
-    def _queue(self, addressee: int, message: Any) -> None:
+    def _queue(self, receiver: int, message: Any) -> None:
         """Queue a message on the event loop. The first one for a receiver opens the connection."""
         if self.closed:
             return
-        if addressee not in self.connections:
-            queue: asyncio.Queue[Any] = asyncio.Queue()
-            self.connections[addressee] = queue, self.loop.create_task(self._write(addressee, queue))
-        self.connections[addressee][0].put_nowait(message)
+        if receiver not in self.writers:
+            self.writers[receiver] = self.loop.create_task(self._write_stream(receiver))
+        self.outboxes[receiver].put_nowait(message)
 
-    async def _write(self, addressee: int, queue: "asyncio.Queue[Any]") -> None:
-        comm = None
+    async def _write_stream(self, receiver: int) -> None:
+        address = self.addresses[receiver]
         try:
-            comm = await connect(self.addresses[addressee], **self.worker.connection_args)
-            await comm.write(
-                {"op": _OPERATION, "run": self.run, "sender": self.rank, "addressee": addressee, "reply": False}
-            )
-            while True:
-                await comm.write(await queue.get())
+            async with dask_internals.open_stream(self.worker, address, self.run, self.rank, receiver) as comm:
+                while True:
+                    await comm.write(await self.outboxes[receiver].get())
         except OSError:
-            self.fail(PeerFailure(addressee))
-        finally:
-            if comm:
-                comm.abort()
+            self.fail(PeerFailure(receiver))
 
-    def deliver(self, sender: int, kind: str, data: Any) -> None:
+    def deliver(self, sender: int, tag: str, frame: Any) -> None:
         """Put a message that has arrived into its inbox, and wake the thread that may be waiting."""
-        if isinstance(data, Serialize):  # within one process, dask passes it on as it is
-            data = data.data
-        if kind == _FAILURE:
+        data = dask_internals.frame_content(frame)
+        if tag == _FAILURE:
             self.fail(pickle.loads(data))
             return
         with self.arrival:
-            self.inboxes[sender, kind].append(data)
+            self.inboxes[sender, tag].append(data)
             self.arrival.notify()
 
-    def receive(self, sender: int, kind: str) -> Any:
+    def receive(self, sender: int, tag: str) -> Any:
         """Wait for the oldest message with this sender and tag. Raise `PeerFailure` or `RunEnded` if either occurs."""
         with self.arrival:
-            box = self.inboxes[sender, kind]
-            while not (box or self.failure):
-                if not self.arrival.wait(_CHECK_SECONDS) and self.key not in self.worker.state.actors:
+            inbox = self.inboxes[sender, tag]
+            while not (inbox or self.failure):
+                if not self.arrival.wait(_CHECK_SECONDS) and not dask_internals.has_actor(self.worker, self.key):
                     self.close()
             if self.failure:
                 raise self.failure
-            data = box.popleft()
+            data = inbox.popleft()
         return pickle.loads(data)
 
     def fail(self, failure: Exception) -> None:
@@ -133,11 +123,11 @@ class MessageTransport:
         self.closed = True
         self.fail(RunEnded())
         _OPEN.pop((self.run, self.rank), None)
-        with suppress(RuntimeError):  # the worker has stopped
+        with suppress(RuntimeError):  # The worker has stopped.
             self.loop.call_soon_threadsafe(self._disconnect)
 
     def _disconnect(self) -> None:
-        for _, task in self.connections.values():
-            task.cancel()
-        if not any(post.worker is self.worker for post in list(_OPEN.values())):
-            self.worker.handlers.pop(_OPERATION, None)
+        for writer in self.writers.values():
+            writer.cancel()
+        if not any(transport.worker is self.worker for transport in list(_OPEN.values())):
+            dask_internals.refuse_streams(self.worker)

@@ -7,7 +7,7 @@ from ..base.arrays import Array
 from .crew import Crew
 
 Message = dict[str, Array]
-RegionCall = str | Callable[..., Any]  # a method of a region, or a function of it
+RegionCall = str | Callable[..., Any]  # This is the name of a region's method, or a function of a region.
 
 
 class Region(Protocol):
@@ -43,6 +43,6 @@ class Circle(Protocol):
         """Combine the values of all regions in a fixed order, and return the result to each of them."""
 
 
-# Each builds a region in the process that will hold it.
+# A factory builds a region in the process that will hold it.
 RegionFactory = Callable[[], Region]
 CommunicatingRegionFactory = Callable[[Circle, Crew], Region]

@@ -6,9 +6,8 @@ Another release might give other numbers. It might also fail to unpickle a task,
 from collections.abc import Callable
 from typing import Any
 
-from distributed.protocol.pickle import dumps
-
 from .. import __version__
+from ..base.dask_internals import dumps
 from ..base.errors import InputError
 
 
@@ -17,7 +16,7 @@ def on_same_release(function: Callable[..., Any], *arguments: Any) -> Callable[.
 
     On a worker with another release of rdsbr, or with none, a call raises ImportError.
     """
-    pickled = dumps((function, arguments), protocol=5)
+    pickled = dumps((function, arguments))
     wanted = __version__
 
     # A nested function is sent by value. It must not use the globals of this module.

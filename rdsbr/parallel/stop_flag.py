@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array
 
 _ARRAYS: WeakValueDictionary[str, Array] = WeakValueDictionary()
-_RECENTLY_SET: deque[Array] = deque(maxlen=100)  # They are kept for a task that is still being unpickled.
+_RECENTLY_SET: deque[Array] = deque(maxlen=100)  # They are kept for tasks that are yet to be unpickled.
 
 
 class StopFlag:

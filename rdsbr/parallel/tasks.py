@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from contextlib import ExitStack, closing
+from contextlib import closing, suppress
 from typing import Any, NamedTuple, TypeVar
 
 from .stop_flag import StopFlag
@@ -22,8 +22,6 @@ class Halt(NamedTuple):
 class _Stopped(Exception):
     """The stop condition is due."""
 
-    pass
-
 
 def map_in_order(
     function: Callable[..., Result],
@@ -31,52 +29,54 @@ def map_in_order(
     arguments: Iterable[tuple[Any, ...]],
     threads: int,
     client: Any,
-    halt: Halt | None = None,
+    stop: Halt | None = None,
 ) -> Generator[Result, None, None]:
     """Yield `function(shared, *each)` for each of `arguments`, in order. Few results are held at once.
 
     The tasks run on the cluster of the dask `client`, or on `threads` threads if that is None.
     """
+    if client is None:
+        runner: Any = _ThreadTasks(shared, threads)
+    else:
+        from .cluster_tasks import ClusterTasks  # dask is slow to import.
+
+        runner = ClusterTasks(shared, client)
+    pending: deque[Any] = deque()
 
     def poll() -> None:
-        if halt and halt.is_due():
+        if stop and stop.is_due():
             raise _Stopped
 
-    pending: deque[Any] = deque()
-    with ExitStack() as stack:
-        place = _ThreadTasks(stack, shared, threads) if client is None else _on_cluster(stack, shared, client)
+    def oldest_result() -> Result:
+        poll()
+        result = runner.wait(pending[0], poll)
+        pending.popleft()
+        return result
 
-        def oldest() -> Result:
-            poll()
-            result = place.wait(pending[0], poll)
-            pending.popleft()
-            return result
-
+    with closing(runner), suppress(_Stopped):
         try:
             for each in arguments:
-                pending.append(place.submit(function, *each))
-                if len(pending) > 2 * place.threads:
-                    yield oldest()
+                pending.append(runner.submit(function, *each))
+                if len(pending) > 2 * runner.threads:
+                    yield oldest_result()
             while pending:
-                yield oldest()
-        except _Stopped:
-            pass
+                yield oldest_result()
         finally:
-            for future in pending:
-                future.cancel()
-            if halt and pending:
-                place.run_everywhere(halt.flag.set_in_this_process)
+            for task in pending:
+                task.cancel()
+            if stop and pending:
+                runner.run_everywhere(stop.flag.set_in_this_process)
 
 
 class _ThreadTasks:
     """This class runs tasks on threads, with the same methods as `ClusterTasks`."""
 
-    def __init__(self, stack: ExitStack, shared: Any, threads: int) -> None:
+    def __init__(self, shared: Any, threads: int) -> None:
         self.shared, self.threads = shared, threads
-        self.pool = stack.enter_context(futures.ThreadPoolExecutor(threads, "rdsbr"))
+        self.executor = futures.ThreadPoolExecutor(threads, "rdsbr")
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.pool.submit(function, self.shared, *arguments)
+        return self.executor.submit(function, self.shared, *arguments)
 
     def wait(self, future: Any, poll: Callable[[], None]) -> Any:
         while futures.wait([future], _POLL_SECONDS).not_done:
@@ -86,8 +86,5 @@ class _ThreadTasks:
     def run_everywhere(self, function: Callable[[], None]) -> None:
         function()
 
-
-def _on_cluster(stack: ExitStack, shared: Any, client: Any) -> Any:
-    from .cluster_tasks import ClusterTasks  # dask is slow to import.
-
-    return stack.enter_context(closing(ClusterTasks(shared, client)))
+    def close(self) -> None:
+        self.executor.shutdown()

@@ -14,7 +14,7 @@ from .crew import Crew
 from .group import RegionGroup
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory, call_region
 
-_MIN_REGION_COMPARTMENTS = 64  # below this, a thread costs more than it saves
+_MIN_REGION_COMPARTMENTS = 64  # For a smaller region, a thread costs more than it saves.
 
 
 def useful_regions(compartments: int, threads: int, wanted: int | None) -> int:
@@ -37,12 +37,12 @@ class Team(ABC):
         """Raise `error` if regions of these sizes in bytes do not fit into memory."""
 
     @abstractmethod
-    def install(self, blueprints: list[RegionFactory]) -> None:
+    def install(self, factories: list[RegionFactory]) -> None:
         """Build the regions, in place of any earlier ones."""
 
-    def join(self, partners: list[CommunicatingRegionFactory]) -> None:
+    def join(self, factories: list[CommunicatingRegionFactory]) -> None:
         """Build one region on each of several workers, and give each region a `Communicator`."""
-        raise TypeError("a team in one process has no workers to join")
+        raise TypeError("an executor in one process has no workers")
 
     @abstractmethod
     def call(self, task: RegionCall, *args: Any) -> list[Any]:
@@ -64,7 +64,7 @@ class ThreadTeam(Team):
         self.threads = options.threads or cores()
         self.options = options
         self.group = RegionGroup(self.threads)
-        self.crew = self.group.crew
+        self.crew = self.group.thread_pool
 
     @cached_property
     def memory_limit(self) -> float:
@@ -75,11 +75,11 @@ class ThreadTeam(Team):
         if not self.options.surely_fits(sum(sizes)):
             memory.require(sum(sizes), self.memory_limit, what, remedies, error)
 
-    def install(self, blueprints: list[RegionFactory]) -> None:
-        self.group.build(dict(enumerate(blueprints)))
+    def install(self, factories: list[RegionFactory]) -> None:
+        self.group.build(dict(enumerate(factories)))
 
     def call(self, task: RegionCall, *args: Any) -> list[Any]:
-        if len(self.group.regions) == 1:  # it has no halos, and may be so small that the mail would take longer
+        if len(self.group.regions) == 1:  # It has no halos, and looking for them may take longer than its work.
             return [call_region(self.group.regions[0], task, args)]
         return list(self.group.call(task, args, {})[0].values())
 

@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 from rdsbr.base import numba_internals
+from rdsbr.base.simd import at
 from rdsbr.base.tailoring import native
 
 SOURCE = "from rdsbr.base.jit import kernel\n@kernel\ndef triple(x): return 3 * x\n"
@@ -64,13 +66,23 @@ DAMAGE = {
 }
 
 
-def test_numba_still_has_the_private_api_that_we_use(fresh_kernel):
-    assert numba_internals.reference_counting(False) == {"_nrt": False}, CHANGED
+def test_numba_still_has_the_private_api_that_we_use(fresh_kernel, tmp_path):
+    assert len(numba_internals.INLINE_OPTIONS) == 4, CHANGED  # An option that numba does not know is left out.
+    assert numba_internals.settings()[0] == str(tmp_path / "cache"), CHANGED
     kernel = fresh_kernel()
+    assert numba_internals.python_function(kernel)(7) == 21, CHANGED
     assert isinstance(getattr(kernel._cache, "_cache_file", None), numba_internals._CheckedFiles), CHANGED
-    kernel(7)
+    assert numba_internals.entry_point(kernel, (7,))(8) == 24, CHANGED
     assert len(kernel._cache._cache_file._index()) == 1, CHANGED
     assert value_and_hits(fresh_kernel()) == (21, 1), CHANGED
+
+
+def test_numba_still_lets_us_address_and_check_elements(monkeypatch):
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    element = numba.njit(lambda array, offset: at(array, offset))
+    assert element(np.arange(3.0), 2) == 2, CHANGED
+    with pytest.raises(IndexError):
+        element(np.arange(3.0), 3)
 
 
 @pytest.mark.parametrize("damage", DAMAGE)

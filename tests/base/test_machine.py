@@ -3,18 +3,18 @@
 import resource
 import subprocess
 import sys
+from functools import partial
 
-import dask.system
-import distributed.system
 import pytest
 
 from rdsbr import Grid, InputError, Model, simulate
+from rdsbr.base import machine
 from rdsbr.base.machine import cores, free_memory
 
 
-def test_the_limits_of_a_container_come_from_dask(monkeypatch):
-    monkeypatch.setattr(dask.system, "cpu_count", lambda: 37)
-    monkeypatch.setattr(distributed.system, "memory_limit", lambda: 10**8)
+def test_the_limits_of_a_container_are_respected(monkeypatch):
+    monkeypatch.setattr(machine, "container_cores", lambda: 37)
+    monkeypatch.setattr(machine, "container_memory", lambda: 10**8)
     assert cores() == 37
     with pytest.raises(InputError, match="but the limit is"):
         simulate(Model({"A": {}}, grid=Grid([1000, 1000])), t_end=1)
@@ -22,7 +22,7 @@ def test_the_limits_of_a_container_come_from_dask(monkeypatch):
 
 @pytest.mark.parametrize("granted", [{"MEM_PER_NODE": 90}, {"MEM_PER_CPU": 30}], ids=str)
 def test_slurm_states_its_own_limits(monkeypatch, granted):
-    monkeypatch.setattr(dask.system, "cpu_count", lambda: 64)
+    monkeypatch.setattr(machine, "container_cores", lambda: 64)
     for name, value in (granted | {"CPUS_ON_NODE": 3}).items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert cores() == 3
@@ -31,12 +31,7 @@ def test_slurm_states_its_own_limits(monkeypatch, granted):
 
 def test_a_limit_on_resident_memory_counts_without_loading_the_cluster_code():
     code = "import sys; from rdsbr.base.machine import free_memory; print(free_memory(), 'distributed' in sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_RSS, (10**8, 10**8)),
-    )
-    free, loaded = done.stdout.split()
+    limit = partial(resource.setrlimit, resource.RLIMIT_RSS, (10**8, 10**8))
+    free, loaded = subprocess.check_output([sys.executable, "-c", code], text=True, preexec_fn=limit).split()
     assert 5e7 < float(free) < 1e8
     assert loaded == "False"

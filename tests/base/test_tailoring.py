@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -76,7 +77,7 @@ def test_scratch_carries_vectors_through_a_loop():
 
 
 def test_code_that_is_too_long_leaves_the_work_to_the_general_kernel(tmp_path, monkeypatch):
-    monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(tracer, "_MAX_STATEMENTS", 0)
     monkeypatch.setattr(native, "_compile", None)
     assert tailored(branching)(np.full(3, 7.0), np.zeros(3), np.array([[0.0, 7.0, 0.0]]), np.zeros(1), 1.0) == 7
@@ -107,7 +108,7 @@ def _scaling(factor):
 
 
 def test_the_cache_follows_the_arguments_and_survives_damage(tmp_path, monkeypatch):
-    monkeypatch.setattr(native.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
     def result_of(factor):
         monkeypatch.setattr(native, "_FUNCTIONS", {})

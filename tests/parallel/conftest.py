@@ -11,26 +11,24 @@ from types import SimpleNamespace
 import pytest
 from distributed import Client, LocalCluster
 
+THREADS = ("1", "2")  # The two worker processes have these numbers of threads.
+
 
 @contextmanager
-def dask_commands(folder, workers):
+def dask_commands(folder):
     """Start a scheduler and workers on loopback, with dask's own commands."""
-    file, local = (
-        folder / "scheduler.json",
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    file = folder / "scheduler.json"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
     def start(*arguments):
         call = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", str(file), *local]
         return subprocess.Popen(call, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=folder)
 
     processes = [start("scheduler", "--port", "0")]
-    processes += [
-        start("worker", "--no-nanny", "--nthreads", str(1 + n % 2), "--memory-limit", "2GB") for n in range(workers)
-    ]
+    processes += [start("worker", "--no-nanny", "--nthreads", threads, "--memory-limit", "2GB") for threads in THREADS]
     try:
         with Client(scheduler_file=str(file), timeout=90, set_as_default=False) as client:
-            client.wait_for_workers(workers, timeout=90)
+            client.wait_for_workers(len(THREADS), timeout=90)
             yield SimpleNamespace(client=client, address=json.loads(file.read_text())["address"], workers=processes[1:])
     finally:
         for process in processes:
@@ -40,13 +38,13 @@ def dask_commands(folder, workers):
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
-    with dask_commands(tmp_path_factory.mktemp("cluster"), 2) as running:
+    with dask_commands(tmp_path_factory.mktemp("cluster")) as running:
         yield running
 
 
 @pytest.fixture
 def doomed_cluster(tmp_path):
-    with dask_commands(tmp_path, 2) as running:
+    with dask_commands(tmp_path) as running:
         yield running
 
 
@@ -59,6 +57,25 @@ def wait_until():
             time.sleep(0.02)
 
     return wait
+
+
+@pytest.fixture
+def after(monkeypatch):
+    """Return a function that arranges an `action` after the first call of a method whose object satisfies `when`."""
+
+    def arrange(owner, name, action, when=lambda instance: True):
+        method = getattr(owner, name)
+
+        def wrapped(instance, *arguments):
+            result = method(instance, *arguments)
+            if when(instance):
+                monkeypatch.setattr(owner, name, method)
+                action()
+            return result
+
+        monkeypatch.setattr(owner, name, wrapped)
+
+    return arrange
 
 
 @pytest.fixture
@@ -100,12 +117,22 @@ def at_leg(monkeypatch):
     return arrange
 
 
+@pytest.fixture(scope="session")
+def local_client():
+    """Return a context manager for the client of a cluster whose workers live in this process."""
+
+    @contextmanager
+    def start(workers, memory_limit="20GB"):
+        local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "processes": False}
+        cluster = LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory_limit, **local)
+        with cluster, Client(cluster, set_as_default=False) as client:
+            yield client
+
+    return start
+
+
 @pytest.fixture(scope="module")
-def crowd():
+def crowd(local_client):
     """Start ten workers in this process, so that commands pass through a second level of the tree."""
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "memory_limit": "20GB"}
-    with (
-        LocalCluster(n_workers=10, threads_per_worker=1, processes=False, **local) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(10) as client:
         yield client

@@ -1,11 +1,9 @@
 """In these tests dask starts, closes or pauses workers. They live in this process, so a test decides when."""
 
 import threading
-from contextlib import contextmanager
 
 import dask
 import pytest
-from distributed import Client, LocalCluster
 from distributed.core import Status
 from support import assert_same, ring
 
@@ -26,21 +24,15 @@ RUNS = {
 every_kind_of_run = pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 
 
-@contextmanager
-def local_client(workers):
-    """Without a memory limit, dask leaves a worker paused."""
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "memory_limit": 0}
-    with (
-        dask.config.set({"distributed.scheduler.work-stealing": False}),
-        LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **local) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+@pytest.fixture(autouse=True)
+def no_work_stealing():
+    with dask.config.set({"distributed.scheduler.work-stealing": False}):
+        yield
 
 
 @pytest.fixture
-def client():
-    with local_client(2) as client:
+def client(local_client):
+    with local_client(2, memory_limit=0) as client:  # Without a memory limit, dask leaves a worker paused.
         yield client
 
 
@@ -61,33 +53,11 @@ def pause(client, wait_until):
     return pause_workers
 
 
-@pytest.fixture
-def after(monkeypatch):
-    """Calls `action` once, after the first call of a method."""
-
-    def arrange(owner, name, action):
-        method = getattr(owner, name)
-
-        def wrapped(*arguments):
-            monkeypatch.setattr(owner, name, method)
-            result = method(*arguments)
-            action()
-            return result
-
-        monkeypatch.setattr(owner, name, wrapped)
-
-    return arrange
-
-
 def adapt_once(cluster):
     """Let dask close at once every worker that it takes for idle."""
     adaptive = cluster.adapt(minimum=0, maximum=2, interval="1h", wait_count=1)
     cluster.sync(adaptive.adapt)
     return len(cluster.scheduler.workers)
-
-
-def all_are_held(cluster):
-    return all(worker.long_running for worker in cluster.scheduler.workers.values())
 
 
 def test_an_adaptive_cluster_keeps_the_workers_of_a_closure_until_it_ends(client, after, wait_until):
@@ -106,7 +76,7 @@ def test_an_idle_worker_on_the_same_host_is_kept_too(client, after, wait_until):
     left = []
 
     def adapt():
-        wait_until(lambda: all_are_held(client.cluster))
+        wait_until(lambda: all(worker.long_running for worker in client.cluster.scheduler.workers.values()))
         left.append(adapt_once(client.cluster))
 
     after(Lead, "host", adapt)
@@ -115,21 +85,21 @@ def test_an_idle_worker_on_the_same_host_is_kept_too(client, after, wait_until):
 
 
 @every_kind_of_run
-def test_an_adaptive_cluster_starts_from_no_workers_and_returns_to_none(run, wait_until):
-    with local_client(0) as client:
+def test_an_adaptive_cluster_starts_from_no_workers_and_returns_to_none(run, local_client, wait_until):
+    with local_client(0, memory_limit=0) as client:
         client.cluster.adapt(minimum=0, maximum=2, interval="50ms")
         assert_same(run(client=client), run())
         wait_until(lambda: not client.cluster.scheduler.workers and not client.cluster.scheduler.tasks)
 
 
 @every_kind_of_run
-@pytest.mark.parametrize("rank", [0, 1], ids=["lead", "follower"])
+@pytest.mark.parametrize("rank", [0, 1], ids=["root", "other rank"])
 def test_a_worker_that_is_already_paused_is_left_out(client, pause, run, rank):
     pause(rank)
     assert_same(run(client=client), run())
 
 
-@pytest.mark.parametrize("rank", [0, 1], ids=["lead", "follower"])
+@pytest.mark.parametrize("rank", [0, 1], ids=["root", "other rank"])
 def test_a_closure_starts_without_a_worker_that_pauses_just_before(client, pause, after, rank):
     after(Lead, "_choose_workers", lambda: pause(rank))
     assert_same(RUNS["closure"](client=client), RUNS["closure"]())
@@ -153,11 +123,6 @@ def test_the_solve_for_sbrs_totals_moves_to_the_client_when_every_worker_pauses(
     assert_same(result, simulate(ring(), **options))
 
 
-def pause_unknown_to_the_scheduler(worker):
-    """The worker starts no more tasks, but is still given some, as happens just when it pauses."""
-    worker.state.running = False
-
-
 @pytest.mark.parametrize("kind", ["sampling", "sweep"])
 @pytest.mark.parametrize("ranks", [[0], [1], [0, 1]], ids=str)
 def test_tasks_move_away_from_a_worker_that_pauses(client, pause, after, wait_until, monkeypatch, kind, ranks):
@@ -178,7 +143,8 @@ def test_tasks_move_away_from_a_worker_that_pauses(client, pause, after, wait_un
     expected = RUNS[kind]()
     monkeypatch.setattr(ClusterTasks, "wait", pause_with_tasks)
     for rank in ranks:
-        pause_unknown_to_the_scheduler(workers[rank])
+        # The worker starts no more tasks but is still given some, as happens just when it pauses.
+        workers[rank].state.running = False
     assert_same(RUNS[kind](client=client), expected)
 
 

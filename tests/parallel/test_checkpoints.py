@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -22,10 +23,6 @@ class Killed(BaseException):
     pass
 
 
-def die():
-    raise Killed
-
-
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != "lock"}
 
@@ -38,7 +35,7 @@ def folder(tmp_path):
 @pytest.fixture
 def interrupted(folder, at_step):
     def run(model, step=30, **options):
-        at_step(step, die)
+        at_step(step, Mock(side_effect=Killed))
         with pytest.raises(Killed):
             simulate(model, checkpoint=folder, checkpoint_every=0, **options)
 
@@ -70,9 +67,8 @@ def test_resuming_with_other_regions_gives_the_uninterrupted_result(interrupted,
     assert resumed.resumed_from > 0
     assert_same(resumed, expected)
     if "response" in expected:
-        np.testing.assert_allclose(
-            resumed.two_time_covariance.data.todense(), expected.two_time_covariance.data.todense(), atol=1e-8
-        )
+        covariances = [result.two_time_covariance.data.todense() for result in (resumed, expected)]
+        np.testing.assert_allclose(*covariances, atol=1e-8)
 
 
 def test_a_finished_run_can_be_repeated_and_continued(folder):
@@ -109,7 +105,10 @@ def test_a_damaged_checkpoint_is_left_alone(interrupted, folder, pattern, harm):
     path = min(folder.glob(pattern))
     data = bytearray(path.read_bytes())
     data[len(data) // 5] ^= 1
-    path.unlink() if harm == "missing" else path.write_bytes(data if harm == "flipped" else data[: len(data) // 2])
+    if harm == "missing":
+        path.unlink()
+    else:
+        path.write_bytes(data if harm == "flipped" else data[: len(data) // 2])
     before = contents(folder)
     with pytest.raises(InputError, match="damaged"):
         simulate(ring(), checkpoint=folder)

@@ -4,6 +4,7 @@ import errno
 import subprocess
 import sys
 from contextlib import contextmanager
+from unittest.mock import Mock
 
 import pytest
 from support import assert_same, ring
@@ -43,10 +44,7 @@ def run_on_another_node(folder):
 
 
 def remove_flock(monkeypatch, number=errno.ENOSYS):
-    def no_flock(*arguments):
-        raise OSError(number, "No flock")
-
-    monkeypatch.setattr(fcntl, "flock", no_flock)
+    monkeypatch.setattr(fcntl, "flock", Mock(side_effect=OSError(number, "No flock")))
 
 
 @pytest.mark.slow

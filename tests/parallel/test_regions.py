@@ -65,11 +65,10 @@ def no_garbage_collection():
 @pytest.mark.slow
 def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until, no_garbage_collection):
     for name, model in MODELS.items():
-        result = (
-            simulate(model, client=cluster.client, regions=4)
-            if name != "masked"
-            else simulate(model, scheduler=cluster.address, regions=3)
-        )
+        if name == "masked":
+            result = simulate(model, scheduler=cluster.address, regions=3)
+        else:
+            result = simulate(model, client=cluster.client, regions=4)
         assert result.halo_bytes > 0
         assert_same(result, simulate(model, regions=1))
     assert simulate(binding(Grid([16, 16]), t_end=0.05), client=cluster.client).regions == 3  # one for each thread
@@ -83,13 +82,8 @@ def test_dask_agrees_with_the_serial_run_and_leaves_nothing(cluster, wait_until,
         simulate(binding(Grid([400, 400])), client=cluster.client)
 
     wait_until(lambda: not cluster.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
-    wait_until(
-        lambda: (
-            not any(
-                cluster.client.run(lambda dask_worker: len(dask_worker.state.actors) + len(dask_worker.data)).values()
-            )
-        )
-    )
+    leftovers = partial(cluster.client.run, lambda dask_worker: len([*dask_worker.state.actors, *dask_worker.data]))
+    wait_until(lambda: not any(leftovers().values()))
     assert all(worker.poll() is None for worker in cluster.workers)
 
 
@@ -106,28 +100,28 @@ def test_many_workers_exchange_halos_among_themselves(crowd):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("blow", "victim", "method"),
+    ("signal_number", "victim", "method"),
     [(signal.SIGKILL, 0, "sbr-m"), (signal.SIGSTOP, 1, "sbr-m"), (signal.SIGKILL, 1, "kirkwood")],
-    ids=["the lead is killed", "a follower is silent", "a follower is killed"],
+    ids=["the root is killed", "another rank is silent", "another rank is killed"],
 )
-def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_path, blow, victim, method):
+def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_path, signal_number, victim, method):
     """With checkpoints the run carries on. Without, the loss of the other worker ends it."""
     client = doomed_cluster.client
     model, options = MODELS["periodic"], {"client": client, "regions": 3, "method": method}
     expected = simulate(model, regions=1, method=method)
     addresses, workers = zip(*sorted(client.run(os.getpid).items()), strict=True)
     struck = set()
-    ask = dask_client.Watch.query_workers
+    query = dask_client.Watch.query_workers
 
-    def ask_with_scaled_silences(watch):
+    def query_with_scaled_silences(monitor):
         """A stopped worker is soon given up, and one that is only slow never is."""
-        return [one._replace(silence=one.silence * (100 if one.address in struck else 0)) for one in ask(watch)]
+        return [one._replace(silence=one.silence * (100 if one.address in struck else 0)) for one in query(monitor)]
 
     def strike(rank):
-        os.kill(workers[rank], blow)
+        os.kill(workers[rank], signal_number)
         struck.add(addresses[rank])
 
-    monkeypatch.setattr(dask_client.Watch, "query_workers", ask_with_scaled_silences)
+    monkeypatch.setattr(dask_client.Watch, "query_workers", query_with_scaled_silences)
     monkeypatch.setattr(dask_client, "_CHECKS_PER_TIMEOUT", 60)
     at_leg(8, lambda: strike(victim))
     result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)

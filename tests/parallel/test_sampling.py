@@ -15,21 +15,9 @@ ENDLESS = Model({"A": {}}, ["0 <-> A @ 1e10, 1"], run={"t_end": 1, "samples": 2,
 
 
 @pytest.fixture
-def after_batch(monkeypatch):
+def after_batch(after):
     """Return a function that arranges for `action` to be called once, when that many batches are in."""
-
-    def arrange(number, action):
-        add = Tally.add
-
-        def wrapped(tally, batch):
-            add(tally, batch)
-            if tally.batches == number:
-                monkeypatch.setattr(Tally, "add", add)
-                action()
-
-        monkeypatch.setattr(Tally, "add", wrapped)
-
-    return arrange
+    return lambda number, action: after(Tally, "add", action, when=lambda tally: tally.batches == number)
 
 
 @pytest.mark.parametrize("method", ["ssa", "guided"])

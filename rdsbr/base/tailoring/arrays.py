@@ -1,22 +1,11 @@
 """These classes represent arrays while a kernel is traced."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..simd import SHORT
-from .emit import Value, zero
-
-
-class FlatStorage(Protocol):
-    """The elements of an array, by flat offset."""
-
-    def __getitem__(self, offset: Any) -> Any: ...
-
-    def __setitem__(self, offset: Any, value: Any) -> None: ...
-
-    def vector(self, offset: Any, lanes: int) -> Value: ...
+from .emit import Memory, Value, zero
 
 
 class Lane(NamedTuple):
@@ -24,6 +13,9 @@ class Lane(NamedTuple):
 
     vector: Value
     position: int
+
+    def extract(self) -> Value:
+        return self.vector.lane(self.position)
 
 
 class ScratchRegisters:
@@ -38,12 +30,12 @@ class ScratchRegisters:
 
     def __getitem__(self, offset: int) -> Any:
         element = self.elements[offset]
-        return element.vector.lane(element.position) if isinstance(element, Lane) else element
+        return element.extract() if isinstance(element, Lane) else element
 
     def __setitem__(self, offset: int, value: Any) -> None:
         if isinstance(value, Value) and value.lanes:
-            for place in range(value.lanes):
-                self.elements[offset + place] = Lane(value, place)
+            for position in range(value.lanes):
+                self.elements[offset + position] = Lane(value, position)
         else:
             self.elements[offset] = zero(self.builder).like(value) if isinstance(value, Value) else float(value)
 
@@ -52,7 +44,7 @@ class ScratchRegisters:
         first = self.elements[offset]
         if not isinstance(first, Lane) or first.position:
             return None
-        lanes = [Lane(first.vector, place) for place in range(first.vector.lanes)]
+        lanes = [Lane(first.vector, position) for position in range(first.vector.lanes)]
         return first.vector if self.elements[offset : offset + len(lanes)] == lanes else None
 
     def vectors(self) -> dict[int, Value]:
@@ -61,20 +53,22 @@ class ScratchRegisters:
 
     def vector(self, offset: int, lanes: int) -> Value:
         """Return consecutive elements as a vector, which is put together lane by lane unless it was stored whole."""
-        if (whole := self._intact_vector(offset)) and whole.lanes == lanes:
-            return whole
+        intact = self._intact_vector(offset)
+        if intact and intact.lanes == lanes:
+            return intact
         vector = zero(self.builder, lanes)
-        for place in range(lanes):
-            if (element := self[offset + place]) != 0:
-                vector = vector.with_lane(place, zero(self.builder).like(element))
+        for position in range(lanes):
+            element = self[offset + position]
+            if element != 0:
+                vector = vector.with_lane(position, zero(self.builder).like(element))
         return vector
 
 
 class TracedArray:
     """A traced array views C-contiguous storage from the offset `start`. Only its first length can be unknown."""
 
-    def __init__(self, store: FlatStorage, shape: tuple[Any, ...], start: Any = 0) -> None:
-        self.storage, self.shape, self.start = store, shape, start
+    def __init__(self, storage: Memory | ScratchRegisters, shape: tuple[Any, ...], start: Any = 0) -> None:
+        self.storage, self.shape, self.start = storage, shape, start
 
     def _offset(self, indices: tuple[Any, ...]) -> Any:
         offset = self.start
@@ -89,24 +83,22 @@ class TracedArray:
         indices = key if isinstance(key, tuple) else (key,)
         if len(indices) < len(self.shape):
             return TracedArray(self.storage, self.shape[len(indices) :], self._offset(indices))
-        return self.at(self._offset(indices))
+        return self.load(self._offset(indices))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self.storage[self._offset(key if isinstance(key, tuple) else (key,))] = value
 
-    def at(self, offset: Any) -> Any:
-        """Arithmetic on single elements is in double precision."""
+    def load(self, offset: Any) -> Any:
+        """Return the element at an offset in the storage. Arithmetic on single elements is in double precision."""
         element = self.storage[offset]
         return element.as_double() if isinstance(element, Value) else element
 
 
-def element_at(array: Any, offset: Any) -> Any:
-    return array.item(offset) if isinstance(array, np.ndarray) else array.at(array.start + offset)
+def load_element(array: Any, offset: Any) -> Any:
+    """Do the work of `simd.load_at` on a static or a traced array."""
+    return array.item(offset) if isinstance(array, np.ndarray) else array.load(array.start + offset)
 
 
-def put_at(array: TracedArray, offset: Any, value: Any) -> None:
+def store_element(array: TracedArray, offset: Any, value: Any) -> None:
+    """Do the work of `simd.store_at` on a traced array."""
     array.storage[array.start + offset] = value
-
-
-def short_at(array: TracedArray, offset: Any) -> Value:
-    return array.storage.vector(array.start + offset, SHORT)

@@ -14,16 +14,17 @@ from typing import Annotated, Any, TypeVar, cast
 import numpy as np
 
 from ..arrays import address
+from ..numba_internals import python_function
 from ..sources import source_digest
 from .arrays import TracedArray
 from .emit import Writer
 from .native import NativeFunction, fingerprint, native
 from .tracer import Tracer, Untraceable
 
-Kind = TypeVar("Kind")
+Argument = TypeVar("Argument")
 Function = TypeVar("Function", bound=Callable[..., Any])
-Fixed = Annotated[Kind, "fixed"]
-Spare = Annotated[Kind, "spare"]
+Fixed = Annotated[Argument, "static"]
+Spare = Annotated[Argument, "scratch"]
 
 
 def _role(parameter: inspect.Parameter) -> str:
@@ -38,25 +39,25 @@ class _PackedArguments:
 
     def __init__(self, roles: list[str], arguments: tuple[Any, ...]) -> None:
         self.integers: list[int] = []
-        self.reals = [0.0]  # for the answer
+        self.reals = [0.0]  # The first one receives the result.
         self.signature = tuple(map(self._pack, roles, arguments))
 
     def _pack(self, role: str, value: Any) -> Any:
         """Append what is passed of one argument, and return its part of the signature."""
-        if role == "fixed" or value is None:
+        if role == "static" or value is None:
             return fingerprint(value)
         if isinstance(value, tuple):
             return tuple(self._pack(role, part) for part in value)
-        if role == "spare":
+        if role == "scratch":
             return value.shape
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
-                raise TypeError("a tailored kernel takes only contiguous arrays")
+                raise TypeError("a specialised kernel takes only contiguous arrays")
             self.integers += address(value), len(value)
             return value.dtype.num, value.shape[1:]
-        is_whole = isinstance(value, Integral)
-        (self.integers if is_whole else self.reals).append(value)
-        return is_whole
+        is_integer = isinstance(value, Integral)
+        (self.integers if is_integer else self.reals).append(value)
+        return is_integer
 
 
 class _SpecialisedKernel:
@@ -64,51 +65,50 @@ class _SpecialisedKernel:
 
     def __init__(self, kernel: Any) -> None:
         self.kernel = kernel
-        self.roles = [_role(parameter) for parameter in inspect.signature(kernel.py_func).parameters.values()]
+        self.source = python_function(kernel)
+        self.roles = [_role(parameter) for parameter in inspect.signature(self.source).parameters.values()]
         self.functions: dict[Any, NativeFunction | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        taken = _PackedArguments(self.roles, arguments)
-        if taken.signature not in self.functions:
-            source = self.kernel.py_func
-            identity = (source_digest(source.__code__.co_filename), source.__module__, source.__name__, taken.signature)
-            self.functions[taken.signature] = native(lambda *_: self._code(taken, arguments), *identity)
-        function = self.functions[taken.signature]
+        packed = _PackedArguments(self.roles, arguments)
+        if packed.signature not in self.functions:
+            digest = source_digest(self.source.__code__.co_filename)
+            identity = (digest, self.source.__module__, self.source.__name__, packed.signature)
+            self.functions[packed.signature] = native(lambda *_: self._code(packed, arguments), *identity)
+        function = self.functions[packed.signature]
         if not function:
             return self.kernel(*arguments)
-        integers, reals = np.array(taken.integers, np.int64), np.array(taken.reals)
+        integers, reals = np.array(packed.integers, np.int64), np.array(packed.reals)
         function(integers.ctypes.data, reals.ctypes.data)
         return reals.item(0)
 
-    def _code(self, taken: _PackedArguments, arguments: tuple[Any, ...]) -> str | None:
+    def _code(self, packed: _PackedArguments, arguments: tuple[Any, ...]) -> str | None:
         """Trace the kernel, and return its LLVM code, or None if the tracer gives up."""
-        integers = [f"integer{index}" for index in range(len(taken.integers))]
-        reals = [f"real{index}" for index in range(len(taken.reals))]
-        writer = Writer(integers, reals)
-        tracer = Tracer(writer)
+        integers = [f"integer{index}" for index in range(len(packed.integers))]
+        reals = [f"real{index}" for index in range(len(packed.reals))]
+        tracer = Tracer(Writer(integers, reals))
         names = iter(integers), iter(reals[1:])
         try:
-            stand_ins = [_traced_argument(tracer, *both, *names) for both in zip(self.roles, arguments, strict=True)]
-            writer.set_result(tracer.call(self.kernel, *stand_ins) or 0.0)
+            traced = [_traced_argument(tracer, *pair, *names) for pair in zip(self.roles, arguments, strict=True)]
+            tracer.writer.set_result(tracer.call(self.kernel, *traced) or 0.0)
         except Untraceable:
             return None
-        return writer.code()
+        return tracer.writer.code()
 
 
 def _traced_argument(tracer: Tracer, role: str, value: Any, integers: Iterator[str], reals: Iterator[str]) -> Any:
     """Return what represents an argument in the tracer. It takes names in the order in which `_pack` appends."""
     writer = tracer.writer
-    if role == "fixed" or value is None:
+    if role == "static" or value is None:
         return value
     if isinstance(value, tuple):
         parts = [_traced_argument(tracer, role, part, integers, reals) for part in value]
-        return getattr(value, "_make", tuple)(parts)
-    if role == "spare":
+        return getattr(value, "_make", tuple)(parts)  # A named tuple keeps its class.
+    if role == "scratch":
         return tracer.new_scratch(value.shape)
     if isinstance(value, np.ndarray):
-        return TracedArray(
-            writer.array(next(integers), value.dtype), (writer.arguments[next(integers)], *value.shape[1:])
-        )
+        pointer = writer.array(next(integers), value.dtype)
+        return TracedArray(pointer, (writer.arguments[next(integers)], *value.shape[1:]))
     return writer.arguments[next(integers if isinstance(value, Integral) else reals)]
 
 
@@ -121,6 +121,6 @@ def tailored(kernel: Function) -> Function:
     return cast(Function, _SpecialisedKernel(kernel))
 
 
-def tailored_if(repays: bool, kernel: Function) -> Function:
+def tailored_if(is_worthwhile: bool, kernel: Function) -> Function:
     """Return the specialised form of a kernel if that is worth its compilation, and else the kernel itself."""
-    return tailored(kernel) if repays else kernel
+    return tailored(kernel) if is_worthwhile else kernel

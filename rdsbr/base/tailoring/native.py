@@ -17,26 +17,27 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
-from numba import config
 
+from .. import numba_internals
 from ..cache_files import read_cached, write_cached
 from ..sources import source_digest
 
-ENTRY = "entry"  # void entry(int64 *integers, double *reals)
+ENTRY = "entry"  # The function is `void entry(int64 *integers, double *reals)`.
 _LOCK = threading.Lock()
-_ENGINES: list[Any] = []  # they own the code
+_ENGINES: list[Any] = []  # They own the machine code, and so must stay alive.
 
-NativeFunction = Callable[[int, int], None]  # takes the addresses of the two arrays, and releases the GIL
+NativeFunction = Callable[[int, int], None]  # It takes the addresses of the two arrays, and releases the GIL.
 _FUNCTIONS: dict[str, NativeFunction | None] = {}
 
 
 def _cache_folders() -> Iterator[Path]:
     """Yield the folders in which numba would keep its kernels, in order of preference."""
-    if config.CACHE_DIR:
-        yield Path(config.CACHE_DIR) / "rdsbr"
+    chosen_folder, _, _ = numba_internals.settings()
+    if chosen_folder:
+        yield Path(chosen_folder) / "rdsbr"
         return
     yield Path(__file__).parent / "__pycache__"
-    with suppress(RuntimeError):
+    with suppress(RuntimeError):  # The user has no home folder.
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rdsbr"
 
 
@@ -45,8 +46,9 @@ def _processor() -> tuple[str, str]:
     """Return the name and the features of the processor for which numba compiles."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    if config.CPU_NAME:
-        return config.CPU_NAME, config.CPU_FEATURES or ""
+    _, name, features = numba_internals.settings()
+    if name:
+        return name, features or ""
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
@@ -66,20 +68,6 @@ def _compile(code: str) -> bytes:
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     return bytes(machine.emit_object(module))
-
-
-def _stored(name: str) -> bytes | None:
-    for folder in _cache_folders():
-        machine_code = read_cached(folder / name, version=name)
-        if machine_code is not None:
-            return machine_code
-    return None
-
-
-def _store(name: str, machine_code: bytes) -> None:
-    for folder in _cache_folders():
-        if write_cached(folder / name, version=name, content=machine_code):
-            return
 
 
 def fingerprint(value: Any) -> Any:
@@ -102,15 +90,24 @@ def native(write: Callable[..., str | None], *arguments: Any) -> NativeFunction 
         return _FUNCTIONS[identity]
 
 
+def _machine_code(name: str, write: Callable[[], str | None]) -> bytes:
+    """Return the cached object file of this name, or compile and store it. It is empty if `write` gives no code."""
+    for folder in _cache_folders():
+        machine_code = read_cached(folder / name, version=name)
+        if machine_code is not None:
+            return machine_code
+    code = write()
+    machine_code = _compile(code) if code else b""
+    for folder in _cache_folders():
+        if write_cached(folder / name, version=name, content=machine_code):
+            break
+    return machine_code
+
+
 def _load_or_compile(identity: str, write: Callable[[], str | None]) -> NativeFunction | None:
     """Link the machine code that has this identity into the process, and return its function."""
-    recipe = " ".join([identity, *_processor(), llvmlite.__version__])
-    name = hashlib.sha256(recipe.encode()).hexdigest()[:32] + ".kernel"
-    machine_code = _stored(name)
-    if machine_code is None:
-        code = write()
-        machine_code = _compile(code) if code else b""
-        _store(name, machine_code)
+    key = " ".join([identity, *_processor(), llvmlite.__version__])
+    machine_code = _machine_code(hashlib.sha256(key.encode()).hexdigest()[:32] + ".kernel", write)
     if not machine_code:
         return None
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())

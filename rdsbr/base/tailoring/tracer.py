@@ -16,37 +16,32 @@ import math
 import operator
 from collections import ChainMap
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .. import simd
+from ..numba_internals import python_function
 from ..sources import source_text
-from .arrays import ScratchRegisters, TracedArray, element_at, put_at, short_at
-from .emit import Value, Variable, Writer, constant, zero
+from .arrays import ScratchRegisters, TracedArray, load_element, store_element
+from .emit import Value, Variable, Writer, as_value, zero
 from .merging import BranchState, merge_branches
 
 _MAX_STATEMENTS = 30_000
-_MAX_NESTING = 40  # unknown conditions; each turn of a loop that may break adds one
+_MAX_NESTING = 40  # This counts unknown conditions. Each iteration of a loop that may break adds one.
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _ARITHMETIC |= {ast.BitXor: operator.xor, ast.FloorDiv: operator.floordiv}
 _RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le}
 _COMPARISONS |= {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not}
 
+_Trace = Callable[[], Any]  # Calling it traces a piece of the kernel.
+_Exit = type[ast.stmt]  # A block was left early by `ast.Continue`, `ast.Break` or `ast.Return`.
+
 
 class Untraceable(Exception):
     """The code would take too long to compile, or the source is not installed."""
-
-
-class _Exit(Enum):
-    """How a block of statements ended, if not at its end."""
-
-    CONTINUE = auto()
-    BREAK = auto()
-    RETURN = auto()
 
 
 @cache
@@ -61,13 +56,12 @@ def _is_known(*values: Any) -> bool:
 
 def _calculate(operation: type[ast.operator], left: Any, right: Any) -> Any:
     """Apply an arithmetic operator. No code is emitted for a term that is known to be zero."""
-    if _is_known(left) == _is_known(right):
-        return _ARITHMETIC[operation](left, right)
-    known, unknown = (left, right) if _is_known(left) else (right, left)
-    if known == 0 and operation is ast.Mult:
-        return known
-    if known == 0 and (operation is ast.Add or (operation is ast.Sub and unknown is left)):
-        return unknown
+    if _is_known(left) != _is_known(right):
+        known, unknown = (left, right) if _is_known(left) else (right, left)
+        if known == 0 and operation is ast.Mult:
+            return known
+        if known == 0 and (operation is ast.Add or (operation is ast.Sub and unknown is left)):
+            return unknown
     return _ARITHMETIC[operation](left, right)
 
 
@@ -81,7 +75,7 @@ class Tracer:
     def __init__(self, writer: Writer) -> None:
         self.writer, self.builder = writer, writer.builder
         self.scratch: list[ScratchRegisters] = []
-        self.names: ChainMap[str, Any] = ChainMap()
+        self.names: ChainMap[str, Any] = ChainMap()  # The first map has the current function's local variables.
         self.returned: Any = None
         self.statements = self.nesting = 0
         self.replacements: dict[Any, Callable[..., Any]] = {
@@ -89,10 +83,10 @@ class Tracer:
             max: partial(self._extreme, ast.Gt),
             min: partial(self._extreme, ast.Lt),
             math.sqrt: lambda value: math.sqrt(value) if _is_known(value) else value.sqrt(),
-            simd.at: element_at,
-            simd.put: put_at,
+            simd.at: load_element,
+            simd.put: store_element,
             simd.prefetch: lambda array, offset: array.storage.prefetch(array.start + offset),
-            simd.short: short_at,
+            simd.short: lambda array, offset: array.storage.vector(array.start + offset, simd.SHORT),
             simd.short_of: lambda _, value: zero(self.builder, simd.SHORT).like(value),
         }
 
@@ -103,31 +97,33 @@ class Tracer:
 
     def call(self, function: Any, *arguments: Any) -> Any:
         """Trace a call, and return its result."""
-        if not hasattr(function, "py_func"):
+        source = python_function(function)
+        if source is None:
             return self.replacements.get(function, function)(*arguments)
-        function, outer = function.py_func, self.names
-        definition = _definitions(function.__code__.co_filename).get(function.__name__)
+        definition = _definitions(source.__code__.co_filename).get(source.__name__)
         if not definition:
             raise Untraceable
-        own = {parameter.arg: value for parameter, value in zip(definition.args.args, arguments, strict=True)}
-        self.names = ChainMap(own, function.__globals__, function.__builtins__)
+        outer_names = self.names
+        local_names = {parameter.arg: value for parameter, value in zip(definition.args.args, arguments, strict=True)}
+        self.names = ChainMap(local_names, source.__globals__, source.__builtins__)
         ended = self._block(definition.body)
-        self.names = outer
-        return self.returned if ended is _Exit.RETURN else None
+        self.names = outer_names
+        return self.returned if ended is ast.Return else None
 
-    def _block(self, statements: Sequence[ast.stmt], later: Callable[[], Any] | None = None) -> _Exit | None:
+    def _block(self, statements: Sequence[ast.stmt], later: _Trace | None = None) -> _Exit | None:
         """Trace statements. If they are the body of an unrolled loop, `later` traces its remaining iterations."""
         for index, statement in enumerate(statements):
             match statement:
+                case ast.Expr(ast.Constant()):  # A docstring must not count towards the limit on statements.
+                    continue
                 case ast.If(test, body, orelse):
-                    condition, rest = self._truth(test), statements[index + 1 :]
+                    condition = self._truth(test)
+                    rest = statements[index + 1 :]
                     if _is_known(condition):
                         return self._block([*(body if condition else orelse), *rest], later)
                     if isinstance(body[-1], ast.Continue | ast.Break):
                         return self._conditional_exit(condition, body, [*orelse, *rest], later)
-                    ended = self._emit_branches(
-                        condition, partial(self._branch_body, body), partial(self._branch_body, orelse)
-                    )
+                    ended = self._choose(condition, partial(self._body, body), partial(self._body, orelse))
                 case ast.For():
                     ended = self._loop(statement)
                 case _:
@@ -136,30 +132,26 @@ class Tracer:
                 return ended
         return None
 
-    def _branch_body(self, statements: Sequence[ast.stmt]) -> None:
-        if self._block(statements):
+    def _body(self, statements: Sequence[ast.stmt], allowed_exit: _Exit | None = None) -> None:
+        """Trace statements that run under an unknown condition, and so may not be left by any other exit."""
+        if self._block(statements) not in (None, allowed_exit):
             raise SyntaxError(f"a kernel leaves the block at its line {statements[0].lineno} on an unknown condition")
 
     def _conditional_exit(
-        self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: Callable[[], Any] | None
+        self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: _Trace | None
     ) -> _Exit:
         """Trace an `if` that ends in `continue` or `break`. All that it would skip becomes its other branch."""
-        if isinstance(body[-1], ast.Continue):
-            self._emit_branches(condition, partial(self._branch_body, body[:-1]), partial(self._iteration, rest))
-            return _Exit.CONTINUE
-        if not later:
+        breaks = isinstance(body[-1], ast.Break)
+        if breaks and not later:
             raise SyntaxError(f"a kernel has a break at its line {body[-1].lineno}, in a loop of unknown length")
 
-        def go_on() -> None:
-            self._iteration(rest)
-            later()
+        def otherwise() -> None:
+            self._body(rest, ast.Continue)
+            if breaks and later:
+                later()
 
-        self._emit_branches(condition, partial(self._branch_body, body[:-1]), go_on)
-        return _Exit.BREAK
-
-    def _iteration(self, statements: Sequence[ast.stmt]) -> None:
-        if self._block(statements) not in (None, _Exit.CONTINUE):
-            raise SyntaxError(f"a kernel leaves the loop at its line {statements[0].lineno} on an unknown condition")
+        self._choose(condition, partial(self._body, body[:-1]), otherwise)
+        return type(body[-1])
 
     def _simple_statement(self, statement: ast.stmt) -> _Exit | None:
         """Trace a statement that contains no others."""
@@ -175,13 +167,11 @@ class Tracer:
                 self._assign(target, _calculate(type(operation), self._value(target), self._value(expression)))
             case ast.Expr(expression):
                 self._value(expression)
-            case ast.Return(answer):
-                self.returned = answer and self._value(answer)
-                return _Exit.RETURN
-            case ast.Continue():
-                return _Exit.CONTINUE
-            case ast.Break():
-                return _Exit.BREAK
+            case ast.Return(result):
+                self.returned = self._value(result)
+                return ast.Return
+            case ast.Continue() | ast.Break():
+                return type(statement)
             case _:
                 raise SyntaxError(f"cannot trace '{ast.unparse(statement)}'")
         return None
@@ -205,6 +195,8 @@ class Tracer:
                 bounds = [self._value(argument) for argument in arguments]
                 if _is_known(*bounds):
                     return self._unroll(loop, range(*bounds))
+                if len(bounds) == 1:
+                    bounds.insert(0, 0)
                 self._emit_loop(loop, *bounds)
                 return None
         return self._unroll(loop, self._value(loop.iter))
@@ -213,77 +205,73 @@ class Tracer:
         for index, item in enumerate(items):
             self._assign(loop.target, item)
             ended = self._block(loop.body, partial(self._unroll, loop, items[index + 1 :]))
-            if ended is _Exit.BREAK:
+            if ended is ast.Break:
                 break
-            if ended is _Exit.RETURN:
+            if ended is ast.Return:
                 return ended
         return None
 
-    def _emit_loop(self, loop: ast.For, *bounds: Any) -> None:
+    def _emit_loop(self, loop: ast.For, start: Any, stop: Any, step: int = 1) -> None:
         """Emit a loop. Variables carry the scratch vectors, and the earlier names that the loop assigns."""
-        start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
-        own = self.names.maps[0]
-        stored = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
-        changed = {node.id: None for node in stored if isinstance(node.ctx, ast.Store) and node.id in own}
-        carried = {name: Variable(self._as_value(own[name])) for name in changed}
-        vectors = [(store, *place) for store in self.scratch for place in store.vectors().items()]
-        carried_vectors = [(store, offset, Variable(vector)) for store, offset, vector in vectors]
+        local_names = self.names.maps[0]
+        mentioned = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
+        assigned = dict.fromkeys(node.id for node in mentioned if isinstance(node.ctx, ast.Store))
+        carried = {
+            name: Variable(as_value(self.builder, local_names[name])) for name in assigned if name in local_names
+        }
+        vectors = [(array, offset, vector) for array in self.scratch for offset, vector in array.vectors().items()]
+        carried_vectors = [(array, offset, Variable(vector)) for array, offset, vector in vectors]
 
-        def take_up() -> None:
-            own.update({name: variable.get() for name, variable in carried.items()})
-            for store, offset, variable in carried_vectors:
-                store[offset] = variable.get()
+        def load_carried() -> None:
+            local_names.update({name: variable.get() for name, variable in carried.items()})
+            for array, offset, variable in carried_vectors:
+                array[offset] = variable.get()
 
-        before = self._capture_state(None)
+        before = self._capture_state()
         with self.writer.loop(stop, step, start) as index:
-            take_up()
+            load_carried()
             self._assign(loop.target, index)
-            self._iteration(loop.body)
+            self._body(loop.body, ast.Continue)
             for name, variable in carried.items():
-                variable.set(own[name])
-            for store, offset, variable in carried_vectors:
-                variable.set(store.vector(offset, variable.initial.lanes))
+                variable.set(local_names[name])
+            for array, offset, variable in carried_vectors:
+                variable.set(array.vector(offset, variable.initial.lanes))
         self._restore_state(before)
-        take_up()
+        load_carried()
 
-    def _as_value(self, value: Any) -> Value:
-        return constant(self.builder, value) if _is_known(value) else value
+    def _capture_state(self, result: Any = None) -> BranchState:
+        scratch = [list(array.elements) for array in self.scratch]
+        return BranchState(self.builder.block, result, dict(self.names.maps[0]), scratch)
 
-    def _capture_state(self, answer: Any) -> BranchState:
-        elements = [list(registers.elements) for registers in self.scratch]
-        return BranchState(self.builder.block, answer, dict(self.names.maps[0]), elements)
-
-    def _restore_state(self, branch: BranchState) -> None:
+    def _restore_state(self, state: BranchState) -> None:
         self.names.maps[0].clear()
-        self.names.maps[0].update(branch.names)
-        for registers, elements in zip(self.scratch, branch.scratch, strict=True):
-            registers.elements = list(elements)
+        self.names.maps[0].update(state.names)
+        for array, elements in zip(self.scratch, state.scratch, strict=True):
+            array.elements = list(elements)
 
-    def _emit_branches(self, condition: Value, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    def _choose(self, condition: Any, if_true: _Trace, if_false: _Trace) -> Any:
+        """Trace the branch that a known condition takes, or emit both for an unknown one, and return the result."""
+        if _is_known(condition):
+            return if_true() if condition else if_false()
         if self.nesting >= _MAX_NESTING:
             raise Untraceable
         self.nesting += 1
-        before, ends = self._capture_state(None), []
+        before = self._capture_state()
+        ends = []
         with self.builder.if_else(condition.raw) as blocks:
-            for block, work in zip(blocks, (if_true, if_false), strict=True):
+            for block, trace in zip(blocks, (if_true, if_false), strict=True):
                 with block:
                     self._restore_state(before)
-                    ends.append(self._capture_state(work()))
+                    ends.append(self._capture_state(trace()))
         self.nesting -= 1
         after = merge_branches(self.builder, *ends)
         self._restore_state(after)
         return after.result
 
-    def _choose(self, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        """Trace the branch that a known condition takes, or emit both for an unknown one, and return the result."""
-        if _is_known(condition):
-            return if_true() if condition else if_false()
-        return self._emit_branches(condition, if_true, if_false)
-
     def _compare(self, relation: type[ast.cmpop], left: Any, right: Any) -> Any:
         if _is_known(left, right):
             return _COMPARISONS[relation](left, right)
-        return self._as_value(left).compared(_RELATIONS[relation], right)
+        return as_value(self.builder, left).compared(_RELATIONS[relation], right)
 
     def _extreme(self, relation: type[ast.cmpop], first: Any, second: Any) -> Any:
         """Trace `max` or `min`. As in Python, the result is `first` unless `second` has this relation to it."""
@@ -293,9 +281,9 @@ class Tracer:
         """Trace an expression that is used as a condition."""
         return self._compare(ast.NotEq, self._value(expression), False)
 
-    def _value(self, expression: ast.expr) -> Any:
+    def _value(self, expression: ast.expr | None) -> Any:
         """Trace an expression, and turn a numpy scalar into a Python number. An omitted expression gives None."""
-        value = self._evaluate(expression)
+        value = None if expression is None else self._evaluate(expression)
         return value.item() if isinstance(value, np.generic) else value
 
     def _evaluate(self, expression: ast.expr) -> Any:
@@ -310,7 +298,7 @@ class Tracer:
             case ast.Subscript(array, key):
                 return value(array)[value(key)]
             case ast.Slice(lower, upper, None):
-                return slice(lower and value(lower), upper and value(upper))
+                return slice(value(lower), value(upper))
             case ast.Tuple(parts):
                 return tuple(map(value, parts))
             case ast.Call(function, arguments, []):
@@ -326,7 +314,8 @@ class Tracer:
             case ast.IfExp(test, if_true, if_false):
                 return self._choose(self._truth(test), partial(value, if_true), partial(value, if_false))
             case ast.BoolOp(operation, [first, *others]):
-                rest = partial(self._truth, ast.BoolOp(operation, others) if others[1:] else others[0])
-                outcomes = (rest, lambda: False) if isinstance(operation, ast.And) else (lambda: True, rest)
-                return self._choose(self._truth(first), *outcomes)
+                rest = partial(self._truth, ast.BoolOp(operation, others) if len(others) > 1 else others[0])
+                if isinstance(operation, ast.And):
+                    return self._choose(self._truth(first), rest, lambda: False)
+                return self._choose(self._truth(first), lambda: True, rest)
         raise SyntaxError(f"cannot trace '{ast.unparse(expression)}'")
