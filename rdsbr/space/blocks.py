@@ -13,12 +13,12 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 from .mesh import Mesh
 
-_STRONG = 0.15  # of the best link of the weaker end
-_STALLED = 0.8  # a level that keeps more of its blocks is merged again, over any link
-_DETOUR = 2.0  # the most that the way from a block's centre adds to a link's resistance, in multiples of it
+_STRONG_LINK = 0.15  # of the best link of the weaker end
+_STALLED_RATIO = 0.8  # a level that keeps more of its blocks is merged again, over any link
+_MAX_DETOUR = 2.0  # the most that the way from a block's centre adds to a link's resistance, in multiples of it
 
 
-class Level(NamedTuple):
+class BlockLevel(NamedTuple):
     """Blocks, and how each kind of molecule moves between them.
 
     Attributes:
@@ -31,7 +31,7 @@ class Level(NamedTuple):
     links: Array
     conductance: Array
     volumes: Array
-    places: Array
+    indices: Array
 
     @property
     def size(self) -> int:
@@ -39,24 +39,24 @@ class Level(NamedTuple):
 
     def rates(self) -> Array:
         """[link, end, kind] of hopping away from that end."""
-        return _ratio(self.conductance[:, None], self.volumes[self.links])
+        return _safe_ratio(self.conductance[:, None], self.volumes[self.links])
 
 
-class Hierarchy:
+class Coarsening:
     """Level 0 is the grid. `parents[l]` gives the block on level l + 1 of each block on level l."""
 
     def __init__(self, mesh: Mesh, conductance: Array, sizes: Array) -> None:
         """`conductance` is [link, kind], for the links of the mesh. `sizes` is [compartment, kind]."""
-        places = np.zeros((mesh.size, 0), int)
+        indices = np.zeros((mesh.size, 0), int)
         if mesh.spacing:
-            places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
+            indices = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
         links, conductance = merged_links(mesh.links, conductance, mesh.size)
-        moves = _at_ends(links, conductance, mesh.size) > 0
-        self.levels = [Level(links, conductance, sizes * moves, places)]
+        moves = _max_over_links(links, conductance, mesh.size) > 0
+        self.levels = [BlockLevel(links, conductance, sizes * moves, indices)]
         self.parents: list[Array] = []
         self.axes = mesh.dimensions
 
-    def level(self, number: int) -> Level:
+    def level(self, number: int) -> BlockLevel:
         """Levels are built when they are first asked for."""
         while len(self.levels) <= number:
             parent, coarse = self._coarsened(self.levels[-1])
@@ -64,28 +64,28 @@ class Hierarchy:
             self.levels.append(coarse)
         return self.levels[number]
 
-    def _coarsened(self, fine: Level) -> tuple[Array, Level]:
+    def _coarsened(self, fine: BlockLevel) -> tuple[Array, BlockLevel]:
         parent = np.arange(fine.size)
         level = fine
-        for axis in range(fine.places.shape[1] or self.axes):
-            step, level = _merge(level, axis, strict=True)
+        for axis in range(fine.indices.shape[1] or self.axes):
+            step, level = _merge(level, axis, strong_only=True)
             parent = step[parent]
-        if level.size > _STALLED * fine.size:
-            step, level = _merge(level, 0, strict=False)
+        if level.size > _STALLED_RATIO * fine.size:
+            step, level = _merge(level, 0, strong_only=False)
             parent = step[parent]
         return parent, level
 
 
-def _ratio(above: Array, below: Array) -> Array:
+def _safe_ratio(numerator: Array, denominator: Array) -> Array:
     """Zero where `below` is."""
-    return above / np.where(below > 0, below, np.inf)
+    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _sums(groups: Array, values: Array, count: int) -> Array:
+def group_sums(groups: Array, values: Array, count: int) -> Array:
     return np.stack([np.bincount(groups, column, count) for column in values.T], axis=1, dtype=float)
 
 
-def _at_ends(links: Array, values: Array, size: int) -> Array:
+def _max_over_links(links: Array, values: Array, size: int) -> Array:
     """[block, kind] the largest value among each block's links."""
     result = np.zeros((size, values.shape[1]))
     for end in links.T:
@@ -97,62 +97,62 @@ def merged_links(ends: Array, conductance: Array, size: int) -> tuple[Array, Arr
     """Parallel links as one, without those that nothing crosses."""
     used = conductance.any(axis=1)
     keys, index = np.unique(np.sort(ends[used], axis=1) @ np.array([size, 1]), return_inverse=True)
-    return np.stack(np.divmod(keys, size), axis=1), _sums(index, conductance[used], len(keys))
+    return np.stack(np.divmod(keys, size), axis=1), group_sums(index, conductance[used], len(keys))
 
 
-def _strength(level: Level) -> Array:
+def _strength(level: BlockLevel) -> Array:
     """[link] for the kind that it hinders most, among those that move at both ends."""
-    best = _at_ends(level.links, level.conductance, level.size)[level.links].min(axis=1)
-    return np.where(best > 0, _ratio(level.conductance, best), 1.0).min(axis=1)
+    best = _max_over_links(level.links, level.conductance, level.size)[level.links].min(axis=1)
+    return np.where(best > 0, _safe_ratio(level.conductance, best), 1.0).min(axis=1)
 
 
 @kernel
-def _match(links: Array, adopt: bool, leader: Array) -> None:
+def _match_greedily(links: Array, join_leftovers: bool, leader: Array) -> None:
     """Pair the ends of the links in turn. With `adopt`, a block that is left over joins a neighbour's pair."""
     for link in range(len(links)):
         first, second = links[link, 0], links[link, 1]
         if leader[first] < 0 and leader[second] < 0:
             leader[first] = leader[second] = first
-    for link in range(len(links) if adopt else 0):
+    for link in range(len(links) if join_leftovers else 0):
         for end in range(2):
             if leader[links[link, end]] < 0:
                 leader[links[link, end]] = leader[links[link, 1 - end]]
 
 
-def _merge(level: Level, axis: int, strict: bool) -> tuple[Array, Level]:
+def _merge(level: BlockLevel, axis: int, strong_only: bool) -> tuple[Array, BlockLevel]:
     """One round of pairing: each block's new number, and the new blocks."""
-    places, strength = level.places.copy(), _strength(level)
-    usable = strength >= _STRONG * strict
-    aligned = strict and places.shape[1] > 0
+    indices, strength = level.indices.copy(), _strength(level)
+    usable = strength >= _STRONG_LINK * strong_only
+    aligned = strong_only and indices.shape[1] > 0
     if aligned:
-        places[:, axis] //= 2
-        usable &= (places[level.links[:, 0]] == places[level.links[:, 1]]).all(axis=1)
+        indices[:, axis] //= 2
+        usable &= (indices[level.links[:, 0]] == indices[level.links[:, 1]]).all(axis=1)
     order = np.argsort(-strength[usable].round(3), kind="stable")
     leader = np.full(level.size, -1)
-    _match(level.links[usable][order], not aligned, leader)
+    _match_greedily(level.links[usable][order], not aligned, leader)
     leaders, parent = np.unique(np.where(leader < 0, np.arange(level.size), leader), return_inverse=True)
-    volumes = _sums(parent, level.volumes, len(leaders))
-    return parent, Level(*_faces(level, parent, volumes), volumes, places[leaders])
+    volumes = group_sums(parent, level.volumes, len(leaders))
+    return parent, BlockLevel(*_coarse_links(level, parent, volumes), volumes, indices[leaders])
 
 
-def _faces(level: Level, parent: Array, volumes: Array) -> tuple[Array, Array]:
+def _coarse_links(level: BlockLevel, parent: Array, volumes: Array) -> tuple[Array, Array]:
     """The links between merged blocks. Those across a face conduct in parallel, and in series with the way there."""
     size = len(volumes)
     ends = parent[level.links]
     inner = ends[:, 0] == ends[:, 1]
     inner_links = np.bincount(ends[inner, 0], minlength=size)[:, None]
-    inside = _ratio(_sums(ends[inner, 0], level.conductance[inner], size), inner_links)
+    inside = _safe_ratio(group_sums(ends[inner, 0], level.conductance[inner], size), inner_links)
     faces, across = merged_links(ends[~inner], level.conductance[~inner], size)
 
     # Each member's conductance towards each neighbouring block.
     touching = np.concatenate([level.links[~inner, side] * size + ends[~inner, 1 - side] for side in (0, 1)])
     keys, index = np.unique(touching, return_inverse=True)
     member, neighbour = np.divmod(keys, size)
-    towards = _sums(index, np.tile(level.conductance[~inner], (2, 1)), len(keys))
+    towards = group_sums(index, np.tile(level.conductance[~inner], (2, 1)), len(keys))
     own = parent[member]
     face = (faces @ np.array([size, 1])).searchsorted(np.minimum(own, neighbour) * size + np.maximum(own, neighbour))
 
     # What crosses at a member beyond its share of the volume has to pass through the block first.
-    passing = np.maximum(_ratio(towards, across[face]) - _ratio(level.volumes[member], volumes[own]), 0)
-    detour = _sums(face, _ratio(passing, inside[own]), len(faces)) * across
-    return faces, across / (1 + np.minimum(detour, _DETOUR))
+    passing = np.maximum(_safe_ratio(towards, across[face]) - _safe_ratio(level.volumes[member], volumes[own]), 0)
+    detour = group_sums(face, _safe_ratio(passing, inside[own]), len(faces)) * across
+    return faces, across / (1 + np.minimum(detour, _MAX_DETOUR))

@@ -4,26 +4,26 @@ from hypothesis import strategies as st
 
 from rdsbr import Graph, Grid
 from rdsbr.model.scope import Scope
-from rdsbr.space.blocks import Hierarchy
+from rdsbr.space.block_hierarchy import NOWHERE, build_hierarchy, find_oriented
+from rdsbr.space.blocks import Coarsening
 from rdsbr.space.cartesian import grid_mesh
-from rdsbr.space.cascade import NOWHERE, build_cascade, find_views
 from rdsbr.space.graph import graph_mesh
 
 
-def hierarchy(space, weaken=lambda mesh: 1):
+def coarsening(space, weaken=lambda mesh: 1):
     mesh = (grid_mesh if isinstance(space, Grid) else graph_mesh)(space, Scope({}, set()))
-    return Hierarchy(mesh, (mesh.coupling * weaken(mesh))[:, None], mesh.volumes[:, None])
+    return Coarsening(mesh, (mesh.coupling * weaken(mesh))[:, None], mesh.volumes[:, None])
 
 
 def test_a_coarse_level_hops_like_the_coarser_grid():
-    blocks = hierarchy(Grid([16, 16, 16], boundary="periodic"))
+    blocks = coarsening(Grid([16, 16, 16], boundary="periodic"))
     for number in (1, 2):
         assert blocks.level(number).size == (16 >> number) ** 3
         np.testing.assert_allclose(blocks.level(number).rates(), 4.0**-number)
 
 
 def test_a_membrane_is_not_merged_over_and_keeps_its_resistance():
-    blocks = hierarchy(Grid([8]), lambda mesh: np.where(mesh.links[:, 0] == 2, 0.01, 1))
+    blocks = coarsening(Grid([8]), lambda mesh: np.where(mesh.links[:, 0] == 2, 0.01, 1))
     level = blocks.level(1)
     assert blocks.parents[0].tolist() == [0, 0, 1, 2, 3, 3, 4, 4]
     np.testing.assert_allclose(1 / level.conductance[:, 0], [1.5, 100, 1.5, 2])
@@ -32,23 +32,23 @@ def test_a_membrane_is_not_merged_over_and_keeps_its_resistance():
 def test_a_star_shrinks_at_once():
     couplings = np.zeros((200, 200))
     couplings[0, 1:] = couplings[1:, 0] = 1
-    assert hierarchy(Graph(couplings)).level(1).size == 1
+    assert coarsening(Graph(couplings)).level(1).size == 1
 
 
-def test_cells_per_compartment_do_not_grow_with_the_grid():
+def test_block_pairs_per_compartment_do_not_grow_with_the_grid():
     for side in (16, 32):
-        assert build_cascade(hierarchy(Grid([side] * 3, boundary="periodic")), 1).size < 5.9 * side**3
+        assert build_hierarchy(coarsening(Grid([side] * 3, boundary="periodic")), 1).size < 5.9 * side**3
 
 
 @given(st.lists(st.integers(1, 8), min_size=1, max_size=3), st.integers(0, 99), st.integers(0, 3))
-def test_every_hop_out_of_a_cell_lands_in_one(shape, seed, radius):
+def test_every_hop_out_of_a_block_pair_lands_in_one(shape, seed, radius):
     mask = np.random.default_rng(seed).random(shape) < 0.75
     mask.flat[0] = True
-    cascade = build_cascade(hierarchy(Grid(mask=mask, boundary=["periodic", "reflecting"][seed % 2])), radius)
-    cells, transport = cascade.cells, cascade.transport
-    leaving = np.bincount(transport.origin, transport.rates[transport.rate, 0], cascade.size)
-    both = transport.loss[cells.first, 0] + transport.loss[cells.second, 0] * (cells.first != cells.second)
+    hierarchy = build_hierarchy(coarsening(Grid(mask=mask, boundary=["periodic", "reflecting"][seed % 2])), radius)
+    pairs, hops = hierarchy.pairs, hierarchy.hops
+    leaving = np.bincount(hops.origin, hops.rates[hops.rate, 0], hierarchy.n_pairs)
+    both = hops.loss[pairs.first, 0] + hops.loss[pairs.second, 0] * (pairs.first != pairs.second)
     np.testing.assert_allclose(leaving, both)
-    views = find_views(cells, cells.second, cells.first)
-    assert (views != NOWHERE).all()
-    np.testing.assert_array_equal(views, 2 * np.arange(cascade.size) + (cells.first != cells.second))
+    oriented = find_oriented(pairs, pairs.second, pairs.first)
+    assert (oriented != NOWHERE).all()
+    np.testing.assert_array_equal(oriented, 2 * np.arange(hierarchy.n_pairs) + (pairs.first != pairs.second))

@@ -19,14 +19,14 @@ from ...parallel.crew import Crew
 
 ARRAYS = 5
 _DAMPING = 1.0  # the usual 2/13 lets fast modes linger in the error estimate, which costs up to 1.5 times the stages
-_REACH = 0.58  # at that damping
-_MARGIN = 1.1  # on the estimate of the fastest rate
-_MOST_STAGES = 2000  # round-off grows as their square
-_GROWTH = 5.0
-_BLOW_UP = 1e3  # an error this far over the allowed one comes from instability
+_STABILITY_BOUND = 0.58  # at that damping
+_RADIUS_MARGIN = 1.1  # on the estimate of the fastest rate
+_MAX_STAGES = 2000  # round-off grows as their square
+_MAX_GROWTH = 5.0
+_UNSTABLE_NORM = 1e3  # an error this far over the allowed one comes from instability
 
 
-class Problem(NamedTuple):
+class OdeCallbacks(NamedTuple):
     """Attributes:
     slope: (time, state, result) fills the result.
     fastest: (time, state) estimates the size of the largest eigenvalue.
@@ -34,34 +34,34 @@ class Problem(NamedTuple):
     accept: (error, state, slope) is told of a step that stands.
     """
 
-    slope: Callable[[float, Array, Array], None]
-    fastest: Callable[[float, Array], float]
-    excess: Callable[[Array, Array], float]
+    rhs: Callable[[float, Array, Array], None]
+    spectral_radius: Callable[[float, Array], float]
+    error_norm: Callable[[Array, Array], float]
     accept: Callable[[Array, Array, Array], None]
 
 
-class Pace(NamedTuple):
+class StepSizeState(NamedTuple):
     """Where a stepper stands. `wish` is the length of its next step, or 0.
 
     `caution` raises the estimate of the fastest rate after an unstable step.
     """
 
-    wish: float = 0.0
+    dt_next: float = 0.0
     time: float = 0.0
-    caution: float = 1.0
+    safety_factor: float = 1.0
 
 
 def stages_for(stiffness: float) -> int:
     """For a step's length times the fastest rate."""
-    return max(2, math.ceil(math.sqrt(_MARGIN * stiffness / _REACH + 1)))
+    return max(2, math.ceil(math.sqrt(_RADIUS_MARGIN * stiffness / _STABILITY_BOUND + 1)))
 
 
-def _change(excess: float) -> float:
+def _step_factor(error_norm: float) -> float:
     """Of the step. Machines differ in the last bit of a root, and regions must agree, so it is rounded."""
-    return float(np.float32(0.8 / excess ** (1 / 3)))
+    return float(np.float32(0.8 / error_norm ** (1 / 3)))
 
 
-def _stages(count: int) -> Iterator[tuple[float, float, float, float, float]]:
+def _stage_coefficients(count: int) -> Iterator[tuple[float, float, float, float, float]]:
     """For each stage: the time of its slope, and the weights of the last two stages, that slope and the first."""
     shift = 1 + _DAMPING / count**2
     value, first, second = [1.0, shift], [0.0, 1.0], [0.0, 0.0]  # Chebyshev polynomials and their derivatives there
@@ -90,90 +90,96 @@ def _combine(low: int, high: int, weights: tuple[float, ...], arrays: tuple[Arra
         result[k] = weights[0] * a[k] + weights[1] * b[k] + weights[2] * c[k] + weights[3] * d[k] + weights[4] * e[k]
 
 
-class Chebyshev:
+class RKC:
     """Steps from time 0 to `span`. It takes `state` over, and overwrites it."""
 
     def __init__(
         self,
-        problem: Problem,
-        crew: Crew,
+        ode: OdeCallbacks,
+        pool: Crew,
         state: Array,
         span: float,
-        longest: float,
-        pace: Pace,
-        slope: Array | None = None,
+        max_step: float,
+        controller: StepSizeState,
+        derivative: Array | None = None,
     ) -> None:
         """With the `slope` of a stepper that stood at `pace`, it goes on exactly as that one would."""
-        self.problem, self.crew, self.span, self.longest = problem, crew, span, longest
-        self.wish, self.time, self.caution = pace
+        self.ode, self.pool, self.span, self.max_step = ode, pool, span, max_step
+        self.dt_next, self.time, self.safety_factor = controller
         self.state = state
-        self.slope, self.before, self.slope_before, self.spare = (
+        self.derivative, self.previous, self.previous_derivative, self.scratch = (
             aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)
         )
-        self.size = 0.0
-        self.rejected = self.unseen = 0
-        if slope is None:
-            problem.slope(self.time, state, self.slope)
+        self.dt = 0.0
+        self.rejected = self.inner_steps = 0
+        if derivative is None:
+            ode.rhs(self.time, state, self.derivative)
         else:
-            self.slope[:] = slope
+            self.derivative[:] = derivative
 
     @property
-    def pace(self) -> Pace:
-        return Pace(self.wish, self.time, self.caution)
+    def controller(self) -> StepSizeState:
+        return StepSizeState(self.dt_next, self.time, self.safety_factor)
 
-    def _sum(self, result: Array, *terms: tuple[float, Array]) -> Array:
+    def _linear_combination(self, result: Array, *terms: tuple[float, Array]) -> Array:
         weights, arrays = zip(*terms, *[(0.0, terms[0][1])] * (ARRAYS - len(terms)), strict=True)
-        self.crew.divide(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
+        self.pool.divide(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
         return result
 
-    def _attempt(self, size: float, stages: int) -> float:
+    def _attempt(self, dt: float, stages: int) -> float:
         """Leave the new state and its slope in `before` and `slope_before`, and return the excess error."""
-        start, first_slope, slope = self.state, self.slope, self.slope_before
-        last, earlier = self.before, self.spare
-        for stage, (at, of_last, of_earlier, of_slope, of_first) in enumerate(_stages(stages)):
-            terms = [(1 - of_last - of_earlier, start), (size * of_first, first_slope)]
+        start, first_derivative, derivative = self.state, self.derivative, self.previous_derivative
+        last, earlier = self.previous, self.scratch
+        for stage, (offset, of_last, of_earlier, of_derivative, of_first) in enumerate(_stage_coefficients(stages)):
+            terms = [(1 - of_last - of_earlier, start), (dt * of_first, first_derivative)]
             if stage:
-                self.problem.slope(self.time + at * size, last, slope)
-                terms += [(of_last, last), (of_earlier, earlier if stage > 1 else start), (size * of_slope, slope)]
-            last, earlier = self._sum(earlier, *terms), last
-        self.before, self.spare = last, earlier
-        self.problem.slope(self.time + size, last, slope)
-        error = self._sum(self.spare, (0.8, start), (-0.8, last), (0.4 * size, first_slope), (0.4 * size, slope))
-        return self.problem.excess(error, last)
+                self.ode.rhs(self.time + offset * dt, last, derivative)
+                terms += [
+                    (of_last, last),
+                    (of_earlier, earlier if stage > 1 else start),
+                    (dt * of_derivative, derivative),
+                ]
+            last, earlier = self._linear_combination(earlier, *terms), last
+        self.previous, self.scratch = last, earlier
+        self.ode.rhs(self.time + dt, last, derivative)
+        error = self._linear_combination(
+            self.scratch, (0.8, start), (-0.8, last), (0.4 * dt, first_derivative), (0.4 * dt, derivative)
+        )
+        return self.ode.error_norm(error, last)
 
     def step(self, until: float = 0.0) -> bool:
         """False if no step is short enough. It takes one step only, so any time `until` will do."""
-        estimate = self.problem.fastest(self.time, self.state) + 1 / self.span
-        self.wish = self.wish or 0.1 / estimate
-        growth = _GROWTH
-        while math.isfinite(estimate) and self.wish > 1e-14 * self.time + 1e-60 * self.span:
-            fastest, left = self.caution * estimate, self.span - self.time
-            size = min(self.wish, self.longest, _REACH * _MOST_STAGES**2 / fastest)
-            size = left if 1.1 * size >= left else size
-            excess = self._attempt(size, stages_for(size * fastest))
-            if excess <= 1:
-                self.state, self.before = self.before, self.state
-                self.slope, self.slope_before = self.slope_before, self.slope
-                self.problem.accept(self.spare, self.state, self.slope)
-                self.size = size
-                self.time = self.span if size == left else self.time + size
-                self.wish = size * min(growth, _change(excess + 1e-9))
-                self.caution = max(1.0, 0.95 * self.caution)
+        estimate = self.ode.spectral_radius(self.time, self.state) + 1 / self.span
+        self.dt_next = self.dt_next or 0.1 / estimate
+        growth = _MAX_GROWTH
+        while math.isfinite(estimate) and self.dt_next > 1e-14 * self.time + 1e-60 * self.span:
+            spectral_radius, left = self.safety_factor * estimate, self.span - self.time
+            dt = min(self.dt_next, self.max_step, _STABILITY_BOUND * _MAX_STAGES**2 / spectral_radius)
+            dt = left if 1.1 * dt >= left else dt
+            error_norm = self._attempt(dt, stages_for(dt * spectral_radius))
+            if error_norm <= 1:
+                self.state, self.previous = self.previous, self.state
+                self.derivative, self.previous_derivative = self.previous_derivative, self.derivative
+                self.ode.accept(self.scratch, self.state, self.derivative)
+                self.dt = dt
+                self.time = self.span if dt == left else self.time + dt
+                self.dt_next = dt * min(growth, _step_factor(error_norm + 1e-9))
+                self.safety_factor = max(1.0, 0.95 * self.safety_factor)
                 return True
             self.rejected += 1
             growth = 1.0
-            if excess < _BLOW_UP:
-                self.wish = size * max(0.2, _change(excess))
+            if error_norm < _UNSTABLE_NORM:
+                self.dt_next = dt * max(0.2, _step_factor(error_norm))
             else:
-                self.wish = size / 3
-                self.caution = min(1.5 * self.caution, 100.0)
+                self.dt_next = dt / 3
+                self.safety_factor = min(1.5 * self.safety_factor, 100.0)
         return False
 
-    def at(self, time: float) -> Array:
+    def interpolate(self, time: float) -> Array:
         """Hermite's interpolation within the last step. The array is valid until the next call."""
-        x = 1 - (self.time - time) / self.size
-        size = self.size
+        x = 1 - (self.time - time) / self.dt
+        dt = self.dt
         blend = x * x * (3 - 2 * x)
-        ends = ((1 - blend, self.before), (blend, self.state))
-        slopes = ((size * x * (1 - x) ** 2, self.slope_before), (size * x * x * (x - 1), self.slope))
-        return self._sum(self.spare, *ends, *slopes)
+        ends = ((1 - blend, self.previous), (blend, self.state))
+        derivatives = ((dt * x * (1 - x) ** 2, self.previous_derivative), (dt * x * x * (x - 1), self.derivative))
+        return self._linear_combination(self.scratch, *ends, *derivatives)

@@ -20,22 +20,22 @@ from ...base.tailoring.kernels import tailored_if
 from ...kinetics.jacobian import Treatment, sparse_form
 from ...model.options import Options
 from ...parallel.crew import Crew
-from ...space.blocks import Hierarchy
-from ...space.cascade import Cascade, build_cascade, find_views
+from ...space.block_hierarchy import BlockHierarchy, build_hierarchy, find_oriented
+from ...space.blocks import Coarsening
 from ...system.events import Reset
 from ...system.system import System
 from ..job import Sample, TwoTime, count_covariance
-from .cascade_kernels import PADDING, Floors
 from .correlations import Correlations
-from .share import Share
-from .site_kernels import SiteLaws, Sites, carry, fastest_rate, react_sites
-from .two_time import Windowed
+from .pair_kernels import PADDING, MeanFloors
+from .site_kernels import SiteLaws, SiteTerms, estimate_spectral_radius, linearised_rhs, react_sites
+from .subdomain import WholeDomain
+from .two_time import TwoTimeWindows
 from .variants import VARIANTS
 
 _NO_PAIRS = np.zeros((0, 0))
 
 
-class Parts(NamedTuple):
+class StateViews(NamedTuple):
     """Views of a state, which also starts with the cells of C and ends with padding.
 
     Attributes:
@@ -48,98 +48,102 @@ class Parts(NamedTuple):
 
     mean: Array
     shift: Array
-    window_flaw: Array
-    step_flaw: Array
+    window_error: Array
+    step_error: Array
     scattered: Array
     functions: Array
 
 
-class Equations:
+class MomentEquations:
     def __init__(
-        self, system: System, options: Options, crew: Crew, radius: int, follows_steps: bool, tailors: bool
+        self, system: System, options: Options, pool: Crew, radius: int, tracks_step_error: bool, specialise: bool
     ) -> None:
         """`follows_steps` says whether `add_step_error` will be called, and `tailors` whether kernels are tailored."""
-        self.tailors = tailors
-        self.system, self.options, self.crew = system, options, crew
-        self.share = Share(system.size)
-        self.closure = closure = system.closure
+        self.specialise = specialise
+        self.system, self.options, self.pool = system, options, pool
+        self.domain = WholeDomain(system.size)
+        self.tables = tables = system.closure
         self.variant = VARIANTS[options.method]
-        self.pattern, self.effects = sparse_form(system.network, closure)
-        self.laws = SiteLaws(system.laws, closure, self.pattern) if system.laws else None
-        self.groups = system.scatterings * self.variant.correlated
-        self.feeding = closure.pairs[: closure.feeding]
-        self.floors = Floors(*np.ones((2, system.species)))
+        self.pattern, self.effects = sparse_form(system.network, tables)
+        self.laws = SiteLaws(system.laws, tables, self.pattern) if system.laws else None
+        self.n_groups = system.scatterings * self.variant.correlated
+        self.flux_pairs = tables.pairs[: tables.feeding]
+        self.floors = MeanFloors(*np.ones((2, system.species)))
         self.sources: list[float] = []
-        self.windowed = Windowed(system, 0)
+        self.two_time = TwoTimeWindows(system, 0)
         self.correlations: Correlations | None = None
-        self._hold(self.cascade_of(radius) if self.variant.correlated and len(closure.sources) else None)
-        windows = self.correlations is not None and self.correlations.cascade.levels > 1
-        flawed = windows and closure.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
-        stepped = follows_steps and not self.variant.treatment.bare
-        bounds = np.cumsum([1, self.variant.shifted, flawed, stepped, self.groups]).tolist()
-        self.vectors = bounds[-1]
-        self.kinds = [slice(low, high) for low, high in pairwise(bounds)]
-        self.pair_flaws = np.zeros((system.size * flawed, closure.feeding))  # the windows' error in c, which drives it
+        self._use_hierarchy(self._hierarchy_of(radius) if self.variant.correlated and len(tables.sources) else None)
+        windows = self.correlations is not None and self.correlations.hierarchy.n_levels > 1
+        has_window_error = windows and tables.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
+        has_step_error = tracks_step_error and not self.variant.treatment.bare
+        bounds = np.cumsum([1, self.variant.shifted, has_window_error, has_step_error, self.n_groups]).tolist()
+        self.n_vectors = bounds[-1]
+        self._vector_slices = [slice(low, high) for low, high in pairwise(bounds)]
+        self.correlation_error = np.zeros(
+            (system.size * has_window_error, tables.feeding)
+        )  # the windows' error in c, which drives it
 
     @cached_property
-    def hierarchy(self) -> Hierarchy:
+    def coarsening(self) -> Coarsening:
         system = self.system
-        return Hierarchy(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
+        return Coarsening(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
 
-    def cascade_of(self, radius: int) -> Cascade:
-        return build_cascade(self.hierarchy, radius)
+    def _hierarchy_of(self, radius: int) -> BlockHierarchy:
+        return build_hierarchy(self.coarsening, radius)
 
-    def on(self, sites: Array, neighbours: Array) -> "Equations":
+    def restricted_to(self, sites: Array, neighbours: Array) -> "MomentEquations":
         """For a region, which must then `settle` them. `neighbours` is in its own numbers."""
         part = copy(self)
-        vars(part).pop("hierarchy", None)
+        vars(part).pop("coarsening", None)
         part.system = system = self.system.on(sites, neighbours)
-        part.laws = SiteLaws(system.laws, self.closure, self.pattern) if system.laws else None
-        part.windowed = Windowed(system, 0)
-        part.pair_flaws = self.pair_flaws[sites] if len(self.pair_flaws) else self.pair_flaws
+        part.laws = SiteLaws(system.laws, self.tables, self.pattern) if system.laws else None
+        part.two_time = TwoTimeWindows(system, 0)
+        part.correlation_error = (
+            self.correlation_error[sites] if len(self.correlation_error) else self.correlation_error
+        )
         part.correlations = None
-        del part.crew, part.sites
+        del part.pool, part.sites
         return part
 
-    def settle(self, crew: Crew, share: Share, cascade: Cascade) -> None:
-        self.crew, self.share = crew, share
-        self._hold(cascade)
+    def attach(self, pool: Crew, domain: WholeDomain, hierarchy: BlockHierarchy) -> None:
+        self.pool, self.domain = pool, domain
+        self._use_hierarchy(hierarchy)
 
-    def _hold(self, cascade: Cascade | None) -> None:
+    def _use_hierarchy(self, hierarchy: BlockHierarchy | None) -> None:
         """Make the arrays for this cascade, or for none."""
-        size, closure = self.system.size, self.closure
-        inverse, matrix = np.zeros((size, closure.species)), np.zeros((size, len(self.pattern.column)))
-        if cascade is not None:
+        size, tables = self.system.size, self.tables
+        inverse, matrix = np.zeros((size, tables.species)), np.zeros((size, len(self.pattern.column)))
+        if hierarchy is not None:
             triplets = self.variant.treatment.renormalised
             self.correlations = Correlations(
-                cascade, closure, self.pattern, self.groups, triplets, self.share, self.tailors
+                hierarchy, tables, self.pattern, self.n_groups, triplets, self.domain, self.specialise
             )
             inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
-        self.sites = Sites(
-            np.zeros((size, closure.feeding)), inverse, np.zeros((size, closure.effect.shape[1])), matrix
+        self.sites = SiteTerms(
+            np.zeros((size, tables.feeding)), inverse, np.zeros((size, tables.effect.shape[1])), matrix
         )
         self.offset = self.correlations.length if self.correlations else 0
-        self.euler_windows: tuple[Windowed, Array] | None = None
+        self.euler_windows: tuple[TwoTimeWindows, Array] | None = None
 
     def site_vectors(self, state: Array) -> Array:
         """A view: [vector, site, species], of which the first is the means."""
         start = self.system.start.mean
-        return state[self.offset : self.offset + self.vectors * start.size].reshape(-1, *start.shape)
+        return state[self.offset : self.offset + self.n_vectors * start.size].reshape(-1, *start.shape)
 
-    def parts(self, state: Array) -> Parts:
+    def parts(self, state: Array) -> StateViews:
         vectors = self.site_vectors(state)
-        functions = state[self.offset + vectors.size : -PADDING].reshape(-1, *self.windowed.shape)
-        shift, window_flaw, step_flaw, scattered = self.kinds
-        return Parts(
-            vectors[0], vectors[shift], vectors[window_flaw], vectors[step_flaw], vectors[scattered], functions
+        functions = state[self.offset + vectors.size : -PADDING].reshape(-1, *self.two_time.shape)
+        shift, window_error, step_error, scattered = self._vector_slices
+        return StateViews(
+            vectors[0], vectors[shift], vectors[window_error], vectors[step_error], vectors[scattered], functions
         )
 
-    def initial(self) -> Array:
+    def initial_state(self) -> Array:
         start = self.system.start
-        state = np.zeros(self.offset + self.vectors * start.mean.size + PADDING)
+        state = np.zeros(self.offset + self.n_vectors * start.mean.size + PADDING)
         parts = self.parts(state)
         parts.mean[:] = start.mean
-        if self.groups:
+        if self.n_groups:
             parts.scattered[: len(start.scattered)] = start.scatter_vectors()
         if self.correlations:
             self.correlations.add_sources(state, start.excess)
@@ -155,106 +159,110 @@ class Equations:
         """Set the shares of the cascade from its means."""
         if self.correlations:
             vectors = self.site_vectors(state)
-            self.correlations.weigh(state, vectors, vectors[self.kinds[-1]], self.floors)
+            self.correlations.weigh(state, vectors, vectors[self._vector_slices[-1]], self.floors)
 
-    def local(self, state: Array, parts: Parts, pairs: Array) -> Array:
+    def local(self, state: Array, parts: StateViews, pairs: Array) -> Array:
         """[site, pair] c, after `weigh`."""
         result = (
             self.correlations.local(state, pairs) if self.correlations else np.zeros((self.system.size, len(pairs)))
         )
-        for vector in parts.scattered if self.groups else ():
+        for vector in parts.scattered if self.n_groups else ():
             result -= vector[:, pairs[:, 0]] * vector[:, pairs[:, 1]]
         return result
 
-    def react(self, time: float, state: Array, parts: Parts, slopes: Array, treatment: Treatment, matrix: bool) -> None:
+    def react(
+        self, time: float, state: Array, parts: StateViews, derivative: Array, treatment: Treatment, matrix: bool
+    ) -> None:
         """Fill `sites`, its matrix only if asked to, and the slopes of the means; after `weigh`."""
-        if self.correlations or self.groups:
-            self.sites.pairs[:] = self.local(state, parts, self.feeding)
+        if self.correlations or self.n_groups:
+            self.sites.pairs[:] = self.local(state, parts, self.flux_pairs)
         sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
-        chemistry = (self.tailors, self.closure, self.effects, treatment, self.system.rates.at(time))
+        chemistry = (self.specialise, self.tables, self.effects, treatment, self.system.rates.at(time))
         work = 10 + len(self.effects.row) + matrix * len(self.effects.entry)
-        self.crew.divide(
-            react_sites, range(self.share.own), work, *chemistry, self.system.hops, sites, parts.mean, slopes
+        self.pool.divide(
+            react_sites, range(self.domain.n_own), work, *chemistry, self.system.hops, sites, parts.mean, derivative
         )
         if self.laws:
-            self.laws.react(self.crew, time, treatment, parts.mean[: self.share.own], sites, slopes)
+            self.laws.react(self.pool, time, treatment, parts.mean[: self.domain.n_own], sites, derivative)
 
-    def slope(self, time: float, state: Array, result: Array) -> None:
+    def rhs(self, time: float, state: Array, result: Array) -> None:
         """A region works on while its copies are under way."""
-        parts, slopes, correlations = self.parts(state), self.parts(result), self.correlations
+        parts, derivative, correlations = self.parts(state), self.parts(result), self.correlations
         self.weigh(state)
-        await_cells = self.share.exchange(cells=[correlations.matrices(state)] if correlations else [])
+        await_cells = self.domain.exchange(pairs=[correlations.matrices(state)] if correlations else [])
         matrix = len(state) > parts.mean.size + PADDING
-        self.react(time, state, parts, slopes.mean, self.variant.treatment, matrix)
+        self.react(time, state, parts, derivative.mean, self.variant.treatment, matrix)
 
         def meanwhile() -> None:
-            self._linear_slopes(parts, slopes)
+            self._linear_rhs(parts, derivative)
             await_cells()
 
         if correlations:
-            correlations.slopes(self.crew, self.sites.drift, state, result, meanwhile)
+            correlations.rhs(self.pool, self.sites.reaction_rhs, state, result, meanwhile)
         else:
             meanwhile()
 
-    def _linear_slopes(self, parts: Parts, slopes: Parts) -> None:
+    def _linear_rhs(self, parts: StateViews, derivative: StateViews) -> None:
         """Of all that follows J."""
         for vectors, results, pairs in (
-            (parts.shift, slopes.shift, self.sites.pairs),
-            (parts.window_flaw, slopes.window_flaw, self.pair_flaws),
-            (parts.step_flaw, slopes.step_flaw, _NO_PAIRS),
-            (parts.scattered, slopes.scattered, _NO_PAIRS),
+            (parts.shift, derivative.shift, self.sites.pairs),
+            (parts.window_error, derivative.window_error, self.correlation_error),
+            (parts.step_error, derivative.step_error, _NO_PAIRS),
+            (parts.scattered, derivative.scattered, _NO_PAIRS),
         ):
             for index in range(len(vectors)):
-                self._carry(pairs, vectors[index], results[index])
+                self._linearised_rhs(pairs, vectors[index], results[index])
         for index in range(len(parts.functions)):
-            self.windowed.propagate(self.pattern, self.sites.matrix, parts.functions[index], slopes.functions[index])
+            self.two_time.propagate(
+                self.pattern, self.sites.matrix, parts.functions[index], derivative.functions[index]
+            )
 
-    def complete_error(self, error: Array) -> None:
+    def refresh_halo(self, error: Array) -> None:
         """Renew the copies that a region needs to judge and follow a step's error."""
         if self.correlations:
-            self.share.exchange(tops=[self.correlations.matrices(error)], sites=list(self.site_vectors(error)))()
+            self.domain.exchange(top_pairs=[self.correlations.matrices(error)], sites=list(self.site_vectors(error)))()
 
-    def add_step_error(self, error: Array, state: Array, slope: Array) -> None:
+    def add_step_error(self, error: Array, state: Array, derivative: Array) -> None:
         """After a step to `state`, where the slope was last taken, and after `complete_error`."""
-        for flaw, result in zip(self.parts(state).step_flaw, self.parts(slope).step_flaw, strict=True):
-            flaw += self.means(error)
-            self._carry(_NO_PAIRS, flaw, result)
+        for step_error, result in zip(self.parts(state).step_error, self.parts(derivative).step_error, strict=True):
+            step_error += self.means(error)
+            self._linearised_rhs(_NO_PAIRS, step_error, result)
 
-    def _carry(self, pairs: Array, vector: Array, slopes: Array) -> None:
-        arguments = (self.pattern, self.system.hops, self.sites.matrix, pairs, vector, slopes)
+    def _linearised_rhs(self, pairs: Array, vector: Array, derivative: Array) -> None:
+        arguments = (self.pattern, self.system.hops, self.sites.matrix, pairs, vector, derivative)
         work = 5 * self.system.species + len(self.pattern.column)
-        self.crew.divide(tailored_if(self.tailors, carry), range(self.share.own), work, *arguments)
+        self.pool.divide(tailored_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments)
 
     def euler_step(self, time: float, state: Array, dt: float) -> Array:
-        slope = np.zeros(len(state))
-        self.slope(time, state, slope)
+        derivative = np.zeros(len(state))
+        self.rhs(time, state, derivative)
         if self.correlations and self.variant.euler_product:
-            self._add_product(self.correlations, state, slope, dt)
-        return state + dt * slope
+            self._add_product(self.correlations, state, derivative, dt)
+        return state + dt * derivative
 
-    def _add_product(self, correlations: Correlations, state: Array, slope: Array, dt: float) -> None:
+    def _add_product(self, correlations: Correlations, state: Array, derivative: Array, dt: float) -> None:
         """Add dt J C J^T, within the windows of the grid's own level."""
         if self.euler_windows is None:
-            windowed = Windowed(self.system, correlations.cascade.radius)
-            self.euler_windows = windowed, find_views(correlations.cells, *windowed.pairs)
-        windowed, views = self.euler_windows
-        product = np.empty(windowed.shape)
-        windowed.propagate(
-            self.pattern, self.sites.matrix, windowed.filled(correlations.own_part(state, views)), product
+            two_time = TwoTimeWindows(self.system, correlations.hierarchy.radius)
+            self.euler_windows = two_time, find_oriented(correlations.pairs, *two_time.pairs)
+        two_time, oriented = self.euler_windows
+        product = np.empty(two_time.shape)
+        two_time.propagate(
+            self.pattern, self.sites.matrix, two_time.from_pairs(correlations.stored_matrices(state, oriented)), product
         )
-        windowed.propagate(self.pattern, self.sites.matrix, windowed.transposed(product), product)
-        stored = (views >= 0) & (views % 2 == 0) & (views < correlations.fine_views)
-        correlations.matrices(slope)[views[stored] // 2] += dt * product[windowed.used][stored]
+        two_time.propagate(self.pattern, self.sites.matrix, two_time.transposed(product), product)
+        stored = (oriented >= 0) & (oriented % 2 == 0) & (oriented < correlations.first_coarse)
+        correlations.matrices(derivative)[oriented[stored] // 2] += dt * product[two_time.used][stored]
 
-    def fastest(self, time: float, state: Array) -> float:
+    def spectral_radius(self, time: float, state: Array) -> float:
         """An estimate of the size of the equations' largest eigenvalue."""
         parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
         self.weigh(state)
         self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
-        rate = tailored_if(self.tailors, fastest_rate)(
-            self.pattern, self.sites.matrix, self.system.hops.loss[: self.share.own]
+        rate = tailored_if(self.specialise, estimate_spectral_radius)(
+            self.pattern, self.sites.matrix, self.system.hops.loss[: self.domain.n_own]
         )
-        return (2 if self.correlations else 1) * float(self.share.max(rate))
+        return (2 if self.correlations else 1) * float(self.domain.max(rate))
 
     def reset(self, state: Array, reset: Reset) -> Array:
         """After an event. Molecules that are taken away take their correlations and responses with them."""
@@ -264,11 +272,11 @@ class Equations:
             self.weigh(state)
             self.correlations.keep_only(state, reset.kept)
             self.correlations.add_sources(state, reset.excess)
-        for vectors in (parts.mean, parts.shift, parts.window_flaw, parts.step_flaw, parts.scattered):
+        for vectors in (parts.mean, parts.shift, parts.window_error, parts.step_error, parts.scattered):
             vectors *= reset.kept
-        parts.functions[:] *= reset.kept[self.windowed.windows.sites][..., None]
+        parts.functions[:] *= reset.kept[self.two_time.windows.sites][..., None]
         parts.mean[:] += reset.amount
-        if self.groups:
+        if self.n_groups:
             unused = (vector for vector in parts.scattered if not vector.any())
             for vector in reset.scatter_vectors():
                 next(unused)[:] = vector
@@ -280,48 +288,50 @@ class Equations:
         rest = state[self.offset :]
         assert narrow
         self.weigh(state)
-        self._hold(self.cascade_of(radius))
+        self._use_hierarchy(self._hierarchy_of(radius))
         assert self.correlations
-        return np.concatenate([narrow.moved_to(self.correlations.cascade, self.crew, state), rest])
+        return np.concatenate([narrow.transferred_to(self.correlations.hierarchy, self.pool, state), rest])
 
     def with_function_radius(self, state: Array, radius: int) -> Array:
         """The same state with its two-time functions in wider windows."""
         functions = self.parts(state).functions
-        self.windowed = Windowed(self.system, radius)
-        wider = np.zeros((len(functions), *self.windowed.shape))
+        self.two_time = TwoTimeWindows(self.system, radius)
+        wider = np.zeros((len(functions), *self.two_time.shape))
         wider[:, :, : functions.shape[2]] = functions
         return np.concatenate([state[: -PADDING - functions.size], wider.ravel(), state[-PADDING:]])
 
-    def equal_time(self, state: Array) -> Array:
+    def equal_time_covariance(self, state: Array) -> Array:
         """The covariance of the counts, in the windows of the two-time functions."""
         parts = self.parts(state)
-        (rows, columns) = self.windowed.pairs
+        (rows, columns) = self.two_time.pairs
         values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
         if self.correlations:
             self.weigh(state)
-            values += self.correlations.between(self.crew, state, rows, columns)
-        covariance, species = self.windowed.filled(values), np.arange(self.system.species)
+            values += self.correlations.between(self.pool, state, rows, columns)
+        covariance, species = self.two_time.from_pairs(values), np.arange(self.system.species)
         covariance[:, 0, species, species] += parts.mean
         return covariance
 
     def with_source(self, time: float, state: Array) -> Array:
         """The state with a response and a two-time covariance that start now."""
-        response = np.zeros(self.windowed.shape)
+        response = np.zeros(self.two_time.shape)
         response[:, 0] = np.eye(self.system.species)
         self.sources.append(time)
-        return np.concatenate([state[:-PADDING], response.ravel(), self.equal_time(state).ravel(), state[-PADDING:]])
+        return np.concatenate(
+            [state[:-PADDING], response.ravel(), self.equal_time_covariance(state).ravel(), state[-PADDING:]]
+        )
 
     def sample(self, time: float, state: Array) -> Sample:
         system = self.system
         parts = self.parts(state)
         total_variance = self.total_variance(state, time)  # which weighs
         covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
-        functions = parts.functions.reshape(-1, 2, *self.windowed.shape)
-        two_time = {
-            source: TwoTime(*map(self.windowed.sparse, both))
+        functions = parts.functions.reshape(-1, 2, *self.two_time.shape)
+        by_source = {
+            source: TwoTime(*map(self.two_time.sparse, both))
             for source, both in zip(self.sources, functions, strict=True)
         }
-        return Sample(time, self.means(state), covariance, total_variance, two_time)
+        return Sample(time, self.means(state), covariance, total_variance, by_source)
 
     def total_variance(self, state: Array, time: float = 0.0) -> Array:
         totals = self.system.totals.at(time)
@@ -333,5 +343,5 @@ class Equations:
             else 0.0
         )
         scattered = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
-        poisson, correlated, scattered = self.share.sums(totals.variance(parts.mean), correlated, scattered)
+        poisson, correlated, scattered = self.domain.sums(totals.variance(parts.mean), correlated, scattered)
         return poisson + totals.variance(0 * parts.mean, correlated - scattered.swapaxes(1, 2) @ scattered)

@@ -17,95 +17,99 @@ from ..conduct import conduct
 from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog
 from . import lsoda
-from .accuracy import WINDOW_SHARE, Gauge
-from .chebyshev import Chebyshev, Pace
-from .equations import Equations
-from .firing import Firing
+from .accuracy import WINDOW_SHARE, MomentErrorEstimator
+from .chebyshev import RKC, StepSizeState
+from .distributed_rkc import DistributedRKC, RemoteState
+from .equations import MomentEquations
+from .event_handler import EventHandler
 from .lsoda import Lsoda, Means
-from .normal import Normal
-from .oscillation import Oscillation
-from .position import Counts, Position
-from .probe import Clock, Probe
+from .normal import NormalClosure
+from .oscillation import OscillationDetector
+from .probe import Clock, StateProbe
 from .rate_equations import RateEquations
-from .response_windows import ResponseWindows
+from .response_windows import ResponseWindowControl
+from .saved_state import MomentCheckpoint, StepCounts
 from .sizing import Sizing
-from .spread import Held, Spread
-from .two_time import Windowed
+from .two_time import TwoTimeWindows
 
 _FILE = "cascade.npz"
-_STEP_ALLOWANCE = 20  # these steps are cheap, so --max-steps counts this many as one
+_STEPS_PER_COUNTED_STEP = 20  # these steps are cheap, so --max-steps counts this many as one
 _LOOK_AHEAD = 0.05  # of the run
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    return conduct(job, _Run, lambda saved: (saved["time"],) * 2)
+    return conduct(job, MomentSolver, lambda saved: (saved["time"],) * 2)
 
 
 def _clock(schedule: Schedule | None, origin: float, time: float) -> float:
     return schedule.inside(origin + time, origin) if schedule else origin + time
 
 
-class _Run:
+class MomentSolver:
     """Its `state` is an array, or `Held` while it is on the workers of a cluster.
 
     A *stretch* lasts until a rate switches, an event fires, the windows widen, or LSODA's tolerances are stale.
     Each has a stepper, whose clock starts at 0 so that it can take tiny steps just after a switch.
     """
 
-    def __init__(self, job: Job, saved: Saved | None, team: Team) -> None:
-        self.job, self.options, self.team = job, job.options, team
-        position = msgspec.convert(saved.position, Position) if saved else None
-        self.sizing = Sizing(job)
-        self.radius = self.first_radius = position.radii[0] if position else self.sizing.first_radius()
-        self.sizing.require(self.radius, 0, InputError)
-        follows_steps = not (job.options.dt or lsoda.suits(job.system.size, self.sizing.length(self.radius, 0)))
-        kind = Normal if job.options.method == "normal" else Equations
-        self.equations = kind(job.system, job.options, team.crew, self.radius, follows_steps, self.sizing.tailors())
-        self.gauge = Gauge(self.equations, follows_steps or bool(job.options.response_from))
-        self.here = Probe(self.gauge)
-        self.response_windows = ResponseWindows(job, self.sizing, self.equations)
+    def __init__(self, job: Job, saved: Saved | None, executor: Team) -> None:
+        self.job, self.options, self.executor = job, job.options, executor
+        position = msgspec.convert(saved.position, MomentCheckpoint) if saved else None
+        self.costs = Sizing(job)
+        self.radius = self.first_radius = position.radii[0] if position else self.costs.first_radius()
+        self.costs.require(self.radius, 0, InputError)
+        tracks_step_error = not (
+            job.options.dt or lsoda.suits(job.system.size, self.costs.state_length(self.radius, 0))
+        )
+        kind = NormalClosure if job.options.method == "normal" else MomentEquations
+        self.equations = kind(
+            job.system, job.options, executor.crew, self.radius, tracks_step_error, self.costs.tailors()
+        )
+        self.estimator = MomentErrorEstimator(self.equations, tracks_step_error or bool(job.options.response_from))
+        self.local_probe = StateProbe(self.estimator)
+        self.response_windows = ResponseWindowControl(job, self.costs, self.equations)
         self.watchdog = Watchdog(job)
-        self.firing = Firing(job, self.equations)
-        self.sizes = lsoda.Sizes(job.system.species)
+        self.event_handler = EventHandler(job, self.equations)
+        self.scales = lsoda.SpeciesScales(job.system.species)
         self.bounds = np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from])
-        self.state: Any = self.equations.initial()
-        self.oscillation = Oscillation(job.system.start.mean.sum(axis=0))
+        self.state: Any = self.equations.initial_state()
+        self.oscillation = OscillationDetector(job.system.start.mean.sum(axis=0))
         self.failure: Breakdown | None = None
-        self.stepper: Chebyshev | Lsoda | Spread | None = None
-        self.spread: Spread | None = None
+        self.stepper: RKC | Lsoda | DistributedRKC | None = None
+        self.distributed: DistributedRKC | None = None
         self.time = self.origin = self.end = 0.0
-        self.pace = Pace()
-        self.slope: Array | None = None  # from a checkpoint within a stretch
-        self.counts = Counts()
-        self.sampled = 0
-        self.gauge.account(self.state, 0.0)
+        self.controller = StepSizeState()
+        self.saved_derivative: Array | None = None  # from a checkpoint within a stretch
+        self.counts = StepCounts()
+        self.n_sampled = 0
+        self.estimator.record_step(self.state, 0.0)
         if saved and position:
             self._restore(position, saved.paths[0])
 
     @property
     def probe(self) -> Any:
-        return self.spread if isinstance(self.state, Held) else self.here
+        return self.distributed if isinstance(self.state, RemoteState) else self.local_probe
 
     def events(self) -> Iterator[Sample | Rest]:
-        if not self.sampled:
-            yield from self._arrive()
+        if not self.n_sampled:
+            yield from self._handle_stop()
         while self.time < self.options.t_end:
             yield from self._euler_step() if self.options.dt else self._step()
             yield Rest(self._position() if self.options.checkpoint else None, self.time)
         self._summarise()
 
-    def _position(self) -> Position:
+    def _position(self) -> MomentCheckpoint:
         counts = msgspec.structs.replace(self.counts)
         counts.rejected += self.stepper.rejected if self.stepper else 0
-        return Position(
+        return MomentCheckpoint(
             time=self.time,
             origin=self.origin,
-            pace=self.stepper.pace if self.stepper else self.pace,
-            radii=(self.first_radius, self.radius, self.equations.windowed.radius),
+            controller=self.stepper.controller if self.stepper else self.controller,
+            radii=(self.first_radius, self.radius, self.equations.two_time.radius),
             sources=self.equations.sources,
             counts=counts,
             spent=self.job.spent,
-            ledger=self.gauge.ledger,
+            error_state=self.estimator.error_state,
             peak=self.watchdog.peak,
             oscillation={name: values.tolist() for name, values in vars(self.oscillation).items()},
             failure=self.failure.cause if self.failure else "",
@@ -113,54 +117,63 @@ class _Run:
 
     def save(self, folder: Path) -> list[str]:
         arrays = {"state": self.state}
-        if self.spread and isinstance(self.state, Held):
-            arrays = dict(zip(("state", "slope"), self.spread.gathered(), strict=True))
-        elif isinstance(self.stepper, Chebyshev):
-            arrays["slope"] = self.stepper.slope
-        write_arrays(folder / _FILE, arrays | {"pair_flaws": self.equations.pair_flaws})
+        if self.distributed and isinstance(self.state, RemoteState):
+            arrays = dict(zip(("state", "slope"), self.distributed.gathered(), strict=True))
+        elif isinstance(self.stepper, RKC):
+            arrays["slope"] = self.stepper.derivative
+        write_arrays(folder / _FILE, arrays | {"pair_flaws": self.equations.correlation_error})
         return [_FILE]
 
-    def _restore(self, position: Position, path: Path) -> None:
+    def _restore(self, position: MomentCheckpoint, path: Path) -> None:
         equations = self.equations
         _, self.radius, function_radius = position.radii
-        self.sizing.require(self.radius, function_radius, InputError)
+        self.costs.require(self.radius, function_radius, InputError)
         if self.radius != self.first_radius:
             equations.with_radius(self.state, self.radius)
-        equations.windowed = Windowed(self.job.system, function_radius)
+        equations.two_time = TwoTimeWindows(self.job.system, function_radius)
         equations.sources = list(position.sources)
         with np.load(path) as arrays:
             self.state = self.response_windows.with_deficits(arrays["state"])
-            self.slope = self.response_windows.with_deficits(arrays["slope"]) if position.pace.time else None
-            equations.pair_flaws[:] = arrays["pair_flaws"]
-        self.time, self.origin, self.pace, self.counts = position.time, position.origin, position.pace, position.counts
-        self.sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.gap))
+            self.saved_derivative = (
+                self.response_windows.with_deficits(arrays["slope"]) if position.controller.time else None
+            )
+            equations.correlation_error[:] = arrays["pair_flaws"]
+        self.time, self.origin, self.controller, self.counts = (
+            position.time,
+            position.origin,
+            position.controller,
+            position.counts,
+        )
+        self.n_sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.gap))
         self.job.spent = position.spent
-        self.gauge.ledger = position.ledger
+        self.estimator.error_state = position.error_state
         self.watchdog.peak = position.peak
         vars(self.oscillation).update({name: np.array(values) for name, values in position.oscillation.items()})
         self.failure = Breakdown(position.failure) if position.failure else None
-        self.firing.skip_to(self.time)
+        self.event_handler.skip_to(self.time)
         self.job.statistics["resumed_from"] = self.time
 
-    def _whole(self) -> Array:
+    def _gathered_state(self) -> Array:
         """The state as an array."""
-        return self.spread.gathered()[0] if self.spread and isinstance(self.state, Held) else self.state
+        return (
+            self.distributed.gathered()[0] if self.distributed and isinstance(self.state, RemoteState) else self.state
+        )
 
-    def _arrive(self) -> Iterator[Sample]:
-        if self.firing.is_due(self.time):
-            self.state = self.firing.fire(self.time, self._whole())
+    def _handle_stop(self) -> Iterator[Sample]:
+        if self.event_handler.is_due(self.time):
+            self.state = self.event_handler.fire(self.time, self._gathered_state())
         if self.time in self.options.response_from:
             self.state = self.response_windows.add_source(self.time, self.state, self.radius)
-        if self.sampled < len(self.job.times) and self.time == self.job.times[self.sampled]:
-            self.sampled += 1
+        if self.n_sampled < len(self.job.times) and self.time == self.job.times[self.n_sampled]:
+            self.n_sampled += 1
             yield self.probe.sample(self.state, self.time)
 
-    def _move(self, time: float, state: Any) -> None:
+    def _accept_step(self, time: float, state: Any) -> None:
         """Accept a step."""
-        window_error = self.probe.account(state, time - self.time)
+        window_error = self.probe.record_step(state, time - self.time)
         self.time, self.state = time, state
         self.counts.steps += 1
-        self.job.statistics |= self.gauge.statistics
+        self.job.statistics |= self.estimator.statistics
         self.job.progress(time / self.options.t_end)
         self._watch_for_failure()
         self._keep_windows_wide(window_error)
@@ -180,7 +193,7 @@ class _Run:
         driven = self.job.system.timed or self.job.system.events
         if not driven and self.oscillation.is_noisy(self.probe.totals(self.state), variances):
             self.failure = NoisyOscillator(f"the model shows noisy oscillations by t = {self.time:.4g}")
-        elif self.gauge.unstable:
+        elif self.estimator.unstable:
             self.failure = Breakdown(f"small errors have grown large by t = {self.time:.4g}")
         if self.failure and self.job.strict:
             raise self.failure
@@ -191,13 +204,13 @@ class _Run:
         tol = self.options.tol
         done = self.time / self.options.t_end
         ahead = min(done + _LOOK_AHEAD, 1 - done)
-        average = (self.gauge.errors["window"] + error * ahead) / (done + ahead)
-        for_sources = self.response_windows.needs_wider_cascade(self.state, self.radius, self.first_radius)
+        average = (self.estimator.errors["window"] + error * ahead) / (done + ahead)
+        for_sources = self.response_windows.needs_wider_hierarchy(self.state, self.radius, self.first_radius)
         if for_sources or (min(error, average) > WINDOW_SHARE * tol and ahead > 0):
-            wider = self.sizing.wider(self.radius, equations.windowed.radius)
+            wider = self.costs.wider(self.radius, equations.two_time.radius)
             if wider > self.radius:
                 self.radius = wider
-                self.state = equations.with_radius(self._whole(), wider)
+                self.state = equations.with_radius(self._gathered_state(), wider)
 
     def _euler_step(self) -> Iterator[Sample]:
         schedule = self.job.schedule
@@ -205,38 +218,38 @@ class _Run:
         time = schedule.euler_time(self.time, dt)
         with np.errstate(all="ignore"):
             state = self.equations.euler_step(schedule.inside(self.time, self.time), self.state, dt)
-            self.watchdog.inspect(time, *self.here.extremes(state))
-        self._move(time, state)
-        yield from self._arrive()
+            self.watchdog.inspect(time, *self.local_probe.extremes(state))
+        self._accept_step(time, state)
+        yield from self._handle_stop()
 
     def _step(self) -> Iterator[Sample]:
-        stepper = self.stepper = self.stepper or self._begin_stretch()
+        stepper = self.stepper = self.stepper or self._start_stepper()
         times, origin, end = self.job.times, self.origin, self.end
 
         def state_at(time: float) -> Any:
-            return stepper.at(time - origin)
+            return stepper.interpolate(time - origin)
 
         with np.errstate(all="ignore"):  # a failure is explained below
-            if not stepper.step(times[self.sampled] - origin):
+            if not stepper.step(times[self.n_sampled] - origin):
                 raise self.watchdog.stalled(self.time)
             time = end if stepper.time >= end - origin else min(origin + stepper.time, end)
             self.watchdog.inspect(time, *self.probe.extremes(stepper.state))
-        rise = self.firing.first_rise(self.time, time, state_at)
+        rise = self.event_handler.first_rise(self.time, time, state_at)
         time = rise or time
-        while times[self.sampled] < time:
-            yield self.probe.sample(state_at(times[self.sampled]), float(times[self.sampled]))
-            self.sampled += 1
-        self._move(time, state_at(time).copy() if rise else stepper.state)
-        yield from self._arrive()
+        while times[self.n_sampled] < time:
+            yield self.probe.sample(state_at(times[self.n_sampled]), float(times[self.n_sampled]))
+            self.n_sampled += 1
+        self._accept_step(time, state_at(time).copy() if rise else stepper.state)
+        yield from self._handle_stop()
         self._require_few_steps()
-        if time >= end or self.state is not stepper.state or (isinstance(stepper, Lsoda) and stepper.stale):
+        if time >= end or self.state is not stepper.state or (isinstance(stepper, Lsoda) and stepper.needs_restart):
             self.counts.rejected += stepper.rejected
-            self.counts.unseen += stepper.unseen
-            self.pace = Pace(stepper.pace.wish if time < end else 0.0)
+            self.counts.inner_steps += stepper.inner_steps
+            self.controller = StepSizeState(stepper.controller.dt_next if time < end else 0.0)
             self.stepper = None
 
     def _require_few_steps(self) -> None:
-        if self.counts.steps > _STEP_ALLOWANCE * self.options.max_steps:
+        if self.counts.steps > _STEPS_PER_COUNTED_STEP * self.options.max_steps:
             raise TooCostly(
                 f"the method '{self.options.method}' took {self.counts.steps} steps to reach t = {self.time:.6g}",
                 "The solution changes very fast, or the closure is failing. Use --method guided, or raise --max-steps.",
@@ -246,57 +259,57 @@ class _Run:
     def rate_equations(self) -> RateEquations:
         return RateEquations(self.equations)
 
-    def _begin_stretch(self) -> Chebyshev | Lsoda | Spread:
+    def _start_stepper(self) -> RKC | Lsoda | DistributedRKC:
         job, equations = self.job, self.equations
-        origin = self.origin = self.origin if self.pace.time else self.time
+        origin = self.origin = self.origin if self.controller.time else self.time
         self.end = float(self.bounds[self.bounds.searchsorted(self.time, side="right")])
         span = self.end - origin
         # Over a long quiet spell the step could otherwise outgrow a smooth pulse that the scan found.
-        longest = span / 8 if job.system.timed or job.system.events.triggers else np.inf
+        max_step = span / 8 if job.system.timed or job.system.events.triggers else np.inf
         clock = partial(_clock, job.schedule if job.system.timed else None, origin)
-        seconds = self.sizing.evaluation_seconds(self.radius, equations.windowed.radius)
-        slope, self.slope = self.slope, None
+        seconds = self.costs.evaluation_seconds(self.radius, equations.two_time.radius)
+        derivative, self.saved_derivative = self.saved_derivative, None
 
         def count(time: float) -> None:
             self.counts.evaluations += 1
             job.spend(seconds, origin + time)
 
-        if lsoda.suits(job.system.size, self.sizing.length(self.radius, equations.windowed.radius)):
-            return self._lsoda(clock, count, span, longest)
-        if self.team.workers == 1 or self.options.response_from or not equations.correlations:
-            problem = self.here.problem(clock, count, equations.slope)
-            return Chebyshev(problem, self.team.crew, self.state, span, longest, self.pace, slope)
-        if not (self.spread and isinstance(self.state, Held)):
-            self.spread = Spread(self.team, self.gauge, self.state, slope)
-            self.state = self.spread.state
-        self.spread.begin(clock, count, span, longest, self.pace)
-        return self.spread
+        if lsoda.suits(job.system.size, self.costs.state_length(self.radius, equations.two_time.radius)):
+            return self._lsoda(clock, count, span, max_step)
+        if self.executor.workers == 1 or self.options.response_from or not equations.correlations:
+            problem = self.local_probe.problem(clock, count, equations.rhs)
+            return RKC(problem, self.executor.crew, self.state, span, max_step, self.controller, derivative)
+        if not (self.distributed and isinstance(self.state, RemoteState)):
+            self.distributed = DistributedRKC(self.executor, self.estimator, self.state, derivative)
+            self.state = self.distributed.state
+        self.distributed.begin(clock, count, span, max_step, self.controller)
+        return self.distributed
 
-    def _lsoda(self, clock: Clock, count: Callable[[float], None], span: float, longest: float) -> Lsoda:
+    def _lsoda(self, clock: Clock, count: Callable[[float], None], span: float, max_step: float) -> Lsoda:
         equations = self.equations
 
         def jacobian(time: float, state: Array, dense: bool) -> Any:
             return self.rate_equations.jacobian(clock(time), state, dense)
 
-        def sides(time: float, state: Array) -> Array:
-            return self.rate_equations.sides(clock(time), state)
+        def pole_sides(time: float, state: Array) -> Array:
+            return self.rate_equations.pole_sides(clock(time), state)
 
-        means = None if equations.variant.correlated or equations.sources else Means(jacobian, sides)
-        problem = self.here.problem(clock, count, self.rate_equations.slope if means else equations.slope)
-        return Lsoda(problem, means, equations, self.sizes, self.state, span, longest)
+        means = None if equations.variant.correlated or equations.sources else Means(jacobian, pole_sides)
+        problem = self.local_probe.problem(clock, count, self.rate_equations.rhs if means else equations.rhs)
+        return Lsoda(problem, means, equations, self.scales, self.state, span, max_step)
 
     def _summarise(self) -> None:
         statistics, correlations, counts = self.job.statistics, self.equations.correlations, self.counts
-        statistics |= self.gauge.statistics
-        statistics |= {"steps": counts.steps + counts.unseen, "rejected_steps": counts.rejected}
+        statistics |= self.estimator.statistics
+        statistics |= {"steps": counts.steps + counts.inner_steps, "rejected_steps": counts.rejected}
         statistics["evaluations"] = counts.evaluations
-        statistics["radius"] = self.radius if correlations else self.equations.windowed.radius
-        statistics["window_slots"] = self.sizing.width(statistics["radius"])
+        statistics["radius"] = self.radius if correlations else self.equations.two_time.radius
+        statistics["window_slots"] = self.costs.window_slots(statistics["radius"])
         if self.failure:
             self.job.warnings.append(f"Unstable: {self.failure.cause}. Closures fail there; use --method guided.")
         if correlations:
-            statistics["levels"] = correlations.cascade.levels
-        if self.spread:
-            statistics |= {"regions": self.team.workers, "halo_bytes": self.team.halo_bytes()}
-        elif self.team.workers > 1 and (self.options.response_from or self.options.dt):
+            statistics["levels"] = correlations.hierarchy.n_levels
+        if self.distributed:
+            statistics |= {"regions": self.executor.workers, "halo_bytes": self.executor.halo_bytes()}
+        elif self.executor.workers > 1 and (self.options.response_from or self.options.dt):
             self.job.warnings.append(f"With responses or Euler steps, '{self.options.method}' ran on one worker only.")

@@ -13,31 +13,31 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError, RunError
-from .cascade_kernels import PADDING
-from .chebyshev import Pace, Problem
-from .equations import Equations
+from .chebyshev import OdeCallbacks, StepSizeState
+from .equations import MomentEquations
+from .pair_kernels import PADDING
 
-_WELL_MIXED, _SPATIAL = 2600, 500  # the longest such states
-_SPARSE = 400  # in longer states of the rate equations, BDF with a sparse Jacobian is the faster
-_STRIDE = 12  # steps of the rate equations that are taken without a look at the state
-_SHORTER = 8  # the steps of each retry
-_RETRIES, _RETRIES_IN_ALL = 8, 200  # with ever shorter steps, before a pole counts as one that may be crossed
-_STIFF = 1e3
-_TIGHTER = 300  # each step's tolerance, against the result's
+_MAX_MIXED_LENGTH, _MAX_SPATIAL_LENGTH = 2600, 500  # the longest such states
+_MIN_SPARSE_LENGTH = 400  # in longer states of the rate equations, BDF with a sparse Jacobian is the faster
+_STEPS_PER_BATCH = 12  # steps of the rate equations that are taken without a look at the state
+_RETRY_FACTOR = 8  # the steps of each retry
+_MAX_RETRIES, _MAX_REJECTED = 8, 200  # with ever shorter steps, before a pole counts as one that may be crossed
+_MIN_STIFFNESS = 1e3
+_TOL_DIVISOR = 300  # each step's tolerance, against the result's
 # Rate equations often describe sharp oscillators, whose phase drifts, and whose troughs decide the next peak.
-_TIGHTER_MEANS, _DEEPER_MEANS = 30, 10
-_CRAWL = 200  # steps without a Jacobian, after which the pace is judged
-_FAR = 1e5  # so many steps still to go, at the limit of stability, are a crawl
-_RESCALE = 30  # a change in a species' size that calls for new absolute tolerances
+_MEANS_RTOL_DIVISOR, _MEANS_ATOL_DIVISOR = 30, 10
+_CRAWL_CHECK_STEPS = 200  # steps without a Jacobian, after which the pace is judged
+_CRAWL_STEPS_LEFT = 1e5  # so many steps still to go, at the limit of stability, are a crawl
+_RESCALE_FACTOR = 30  # a change in a species' size that calls for new absolute tolerances
 
 warnings.filterwarnings("ignore", "lsoda: ", UserWarning)  # its failures are dealt with here
 
 
 def suits(compartments: int, length: float) -> bool:
-    return length <= (_WELL_MIXED if compartments == 1 else _SPATIAL)
+    return length <= (_MAX_MIXED_LENGTH if compartments == 1 else _MAX_SPATIAL_LENGTH)
 
 
-class Sizes:
+class SpeciesScales:
     """The size of each species, in the integrator's own norm."""
 
     def __init__(self, species: int) -> None:
@@ -53,43 +53,43 @@ class Means(NamedTuple):
     """What the rate equations offer, if the state holds nothing else. See `RateEquations`."""
 
     jacobian: Callable[[float, Array, bool], Any]
-    sides: Callable[[float, Array], Array]
+    pole_sides: Callable[[float, Array], Array]
 
 
-class _Wariness(NamedTuple):
+class _PoleRetry(NamedTuple):
     """Near a pole, steps are held to `longest` up to the time `until`."""
 
     retries: int = 0
     until: float = 0.0
-    longest: float = np.inf
+    max_step: float = np.inf
 
 
 class Lsoda:
     """Steps from time 0 to `span`, like `Chebyshev`."""
 
-    pace = Pace()  # a checkpoint starts it afresh
+    controller = StepSizeState()  # a checkpoint starts it afresh
 
     def __init__(
         self,
-        problem: Problem,
+        problem: OdeCallbacks,
         means: Means | None,
-        equations: Equations,
-        sizes: Sizes,
+        equations: MomentEquations,
+        scales: SpeciesScales,
         state: Array,
         span: float,
-        longest: float,
+        max_step: float,
     ) -> None:
-        self.problem, self.equations, self.sizes, self.state = problem, equations, sizes, state
-        self.means, self.span, self.longest = means, span, longest
-        self.scale = sizes(equations.means(state))
+        self.problem, self.equations, self.scales, self.state = problem, equations, scales, state
+        self.means, self.span, self.max_step = means, span, max_step
+        self.scale = scales(equations.means(state))
         self.time = 0.0
         self.rejected = 0
-        self.unseen = 0  # steps that were not the last of their stride
-        self.wariness = _Wariness()
-        sparse = means is not None and len(state) > _SPARSE
-        self.stride = _STRIDE if means and not equations.system.events.triggers else 1
-        self.sides = means.sides(0.0, state) if means else np.zeros(0)
-        self._start("BDF" if sparse and problem.fastest(0.0, state) * span > _STIFF else "LSODA")
+        self.inner_steps = 0  # steps that were not the last of their stride
+        self.retry = _PoleRetry()
+        sparse = means is not None and len(state) > _MIN_SPARSE_LENGTH
+        self.batch_size = _STEPS_PER_BATCH if means and not equations.system.events.triggers else 1
+        self.pole_sides = means.pole_sides(0.0, state) if means else np.zeros(0)
+        self._start("BDF" if sparse and problem.spectral_radius(0.0, state) * span > _MIN_STIFFNESS else "LSODA")
 
     def _start(self, method: str) -> None:
         from scipy import integrate
@@ -99,54 +99,56 @@ class Lsoda:
         self.origin = origin = self.time
         padded = np.zeros(len(self.state))
 
-        def slope(time: float, values: Array) -> Array:
+        def rhs(time: float, values: Array) -> Array:
             result = np.empty(len(padded))
             padded[:-PADDING] = values
-            problem.slope(origin + time, padded, result)
+            problem.rhs(origin + time, padded, result)
             return result[:-PADDING]
 
         def jacobian(time: float, values: Array) -> Any:
             assert means
             return means.jacobian(origin + time, _padded(values), method == "LSODA")
 
-        tighter = _TIGHTER * (_TIGHTER_MEANS if means else 1) * _SHORTER**self.wariness.retries
+        tighter = _TOL_DIVISOR * (_MEANS_RTOL_DIVISOR if means else 1) * _RETRY_FACTOR**self.retry.retries
         rtol = max(self.equations.options.tol / tighter, 1e-13)
         self.solver = getattr(integrate, method)(
-            slope,
+            rhs,
             0,
             self.state[:-PADDING],
             self.span - origin,
             rtol=rtol,
-            atol=rtol * self._floors()[:-PADDING] / (_DEEPER_MEANS if means else 1),
-            max_step=min(self.longest, self.wariness.longest),
+            atol=rtol * self._negligible_sizes()[:-PADDING] / (_MEANS_ATOL_DIVISOR if means else 1),
+            max_step=min(self.max_step, self.retry.max_step),
             jac=jacobian if means else None,
         )
         self.may_switch = method == "LSODA"
         if self.may_switch:
             weakref.finalize(self, _release, self.solver)
 
-    def _floors(self) -> Array:
+    def _negligible_sizes(self) -> Array:
         """For each entry of the state, a size below which it does not matter."""
         equations = self.equations
         scale = self.scale
-        floors = np.empty(len(self.state))
-        parts, product = equations.parts(floors), np.outer(scale, scale)
+        negligible = np.empty(len(self.state))
+        parts, product = equations.parts(negligible), np.outer(scale, scale)
         parts.mean[:] = parts.shift[:] = scale
         parts.scattered[:] = np.minimum(scale, np.sqrt(scale))
-        parts.window_flaw[:] = parts.step_flaw[:] = 1e4 * scale
+        parts.window_error[:] = parts.step_error[:] = 1e4 * scale
         parts.functions[::2] = 0.1
         parts.functions[1::2] = np.sqrt(product)
         if equations.correlations:
             matrix = np.sqrt(product)
-            (a, b) = equations.feeding.T
+            (a, b) = equations.flux_pairs.T
             matrix[a, b] = np.minimum(product, matrix)[a, b]  # these must also be accurate against mu_a mu_b
-            equations.correlations.matrices(floors)[:] = matrix
-        return floors
+            equations.correlations.matrices(negligible)[:] = matrix
+        return negligible
 
     @property
-    def stale(self) -> bool:
+    def needs_restart(self) -> bool:
         """Whether the absolute tolerances are out of date."""
-        return bool(abs(np.log(self.sizes(self.equations.means(self.state)) / self.scale)).max() > np.log(_RESCALE))
+        return bool(
+            abs(np.log(self.scales(self.equations.means(self.state)) / self.scale)).max() > np.log(_RESCALE_FACTOR)
+        )
 
     def step(self, until: float) -> bool:
         """One step, or a few of which only the last passes `until`. False if no step is short enough.
@@ -154,38 +156,40 @@ class Lsoda:
         A law such as x / (K + x) turns the solution back just before its pole, where a long step may not look.
         So steps that have crossed a pole are taken again, shorter and more accurate.
         """
-        if self.wariness.retries and self.time >= self.wariness.until:
-            self._go_on(_Wariness())
+        if self.retry.retries and self.time >= self.retry.until:
+            self._restart(_PoleRetry())
         time, state = self.time, self.state
-        while self._stride(until):
-            sides = self.means.sides(self.time, self.state) if self.means and self.sides.size else self.sides
+        while self._take_batch(until):
+            pole_sides = (
+                self.means.pole_sides(self.time, self.state) if self.means and self.pole_sides.size else self.pole_sides
+            )
             if (
-                self.wariness.retries == _RETRIES
-                or self.rejected == _RETRIES_IN_ALL
-                or not (sides * self.sides < 0).any()
+                self.retry.retries == _MAX_RETRIES
+                or self.rejected == _MAX_REJECTED
+                or not (pole_sides * self.pole_sides < 0).any()
             ):
-                self.sides = sides
+                self.pole_sides = pole_sides
                 return True
-            wariness = _Wariness(self.wariness.retries + 1, self.time, (self.time - time) / self.stride / _SHORTER)
+            retry = _PoleRetry(self.retry.retries + 1, self.time, (self.time - time) / self.batch_size / _RETRY_FACTOR)
             self.rejected += 1
             self.time, self.state = time, state
-            self._go_on(wariness)
+            self._restart(retry)
         return False
 
-    def _go_on(self, wariness: _Wariness) -> None:
-        self.wariness = wariness
+    def _restart(self, retry: _PoleRetry) -> None:
+        self.retry = retry
         self._start("LSODA" if self.may_switch else "BDF")
 
-    def _stride(self, until: float) -> bool:
-        for taken in range(self.stride):
-            if not self._advance_somehow():
+    def _take_batch(self, until: float) -> bool:
+        for taken in range(self.batch_size):
+            if not self._advance_with_fallback():
                 return False
-            self.unseen += taken > 0
+            self.inner_steps += taken > 0
             if self.time >= min(until, self.span):
                 break
         return True
 
-    def _advance_somehow(self) -> bool:
+    def _advance_with_fallback(self) -> bool:
         if self.may_switch and self._crawls():
             self._start("BDF")
         if self._advance():
@@ -197,10 +201,13 @@ class Lsoda:
 
     def _crawls(self) -> bool:
         solver = self.solver
-        if not self.steps or self.steps % _CRAWL or solver.njev:
+        if not self.steps or self.steps % _CRAWL_CHECK_STEPS or solver.njev:
             return False
         size = solver.t - solver.t_old
-        return bool(self.span - self.time > _FAR * size and size * self.problem.fastest(self.time, self.state) > 0.1)
+        return bool(
+            self.span - self.time > _CRAWL_STEPS_LEFT * size
+            and size * self.problem.spectral_radius(self.time, self.state) > 0.1
+        )
 
     def _advance(self) -> bool:
         solver = self.solver
@@ -217,7 +224,7 @@ class Lsoda:
         self.state = _padded(solver.y)
         return True
 
-    def at(self, time: float) -> Array:
+    def interpolate(self, time: float) -> Array:
         return _padded(self.solver.dense_output()(time - self.origin))
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...base.arrays import Array
 
-_TURNS = 6
-_SWING = 0.1  # the least that counts, of a total's largest value
+_MIN_TURNS = 6
+_MIN_SWING = 0.1  # the least that counts, of a total's largest value
 _UNDAMPED = 0.5  # of the largest swing
-_SPREAD = 0.25  # a standard deviation of this much of the swing
+_NOISY_SPREAD = 0.25  # a standard deviation of this much of the swing
 
 
-class Oscillation:
+class OscillationDetector:
     """Follows each species' total from step to step."""
 
     def __init__(self, totals: Array) -> None:
@@ -31,7 +31,7 @@ class Oscillation:
         """Take the next totals. `variances` gives theirs, and is called only at a turn."""
         self.peak = np.maximum(self.peak, totals)
         self.extreme = np.where(self.rising, np.maximum(self.extreme, totals), np.minimum(self.extreme, totals))
-        turning = abs(totals - self.extreme) > _SWING * self.peak + 1e-6
+        turning = abs(totals - self.extreme) > _MIN_SWING * self.peak + 1e-6
         if not turning.any():
             return False
         swing = abs(self.extreme - self.turned_at) * turning
@@ -40,5 +40,5 @@ class Oscillation:
         self.extreme = np.where(turning, totals, self.extreme)
         self.rising ^= turning
         self.turns += turning
-        sustained = turning & (self.turns >= _TURNS) & (swing > _UNDAMPED * self.widest)
-        return bool(sustained.any() and (variances() > (_SPREAD * swing) ** 2)[sustained].any())
+        sustained = turning & (self.turns >= _MIN_TURNS) & (swing > _UNDAMPED * self.widest)
+        return bool(sustained.any() and (variances() > (_NOISY_SPREAD * swing) ** 2)[sustained].any())

@@ -12,47 +12,47 @@ from ...base.arrays import Array
 from ...base.jit import tied
 from ...kinetics.law_fluxes import LawWork, react_by_laws
 from ...kinetics.tape import denominator_signs
-from .cascade_kernels import PADDING
-from .equations import Equations
+from .equations import MomentEquations
+from .pair_kernels import PADDING
 from .site_kernels import SiteScratch, react_with_scratch
 
 
 class RateEquations:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: MomentEquations) -> None:
         self.equations = equations
         self.system = system = equations.system
-        self.mean, self.slopes = np.zeros((2, *system.start.mean.shape))
-        self.flat_mean, self.flat_slopes = self.mean.ravel(), self.slopes.ravel()
+        self.mean, self.derivative = np.zeros((2, *system.start.mean.shape))
+        self.flat_mean, self.flat_derivative = self.mean.ravel(), self.derivative.ravel()
         self.rates = system.rates.steady.copy()
         self.coefficients = system.coefficients.steady.copy()
         self.timed = bool(system.timed)
-        closure, treatment = system.closure, equations.variant.treatment
+        tables, treatment = system.closure, equations.variant.treatment
         sites = equations.sites._replace(matrix=np.zeros((system.size, 0)))
-        chemistry = (closure, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.slopes)
-        self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(closure), *chemistry)]
+        chemistry = (tables, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.derivative)
+        self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
         if laws := equations.laws:
             table = laws.laws.table._replace(coefficients=self.coefficients)
-            work = LawWork.empty(table, closure)
-            arrays = (laws.entries, self.mean, sites.pairs, sites.drift, sites.matrix, self.slopes)
+            work = LawWork.empty(table, tables)
+            arrays = (laws.entries, self.mean, sites.pairs, sites.reaction_rhs, sites.matrix, self.derivative)
             self.calls.append(tied(react_by_laws, 0, system.size, work, table, treatment, *arrays))
 
-    def _take(self, time: float, state: Array) -> None:
+    def _load(self, time: float, state: Array) -> None:
         self.flat_mean[:] = state[:-PADDING]
         if self.timed:
             self.rates[:] = self.system.rates.at(time)
             self.coefficients[:] = self.system.coefficients.at(time)
 
-    def slope(self, time: float, state: Array, result: Array) -> None:
-        self._take(time, state)
+    def rhs(self, time: float, state: Array, result: Array) -> None:
+        self._load(time, state)
         for call in self.calls:
             call()
-        result[:-PADDING] = self.flat_slopes
+        result[:-PADDING] = self.flat_derivative
 
-    def sides(self, time: float, state: Array) -> Array:
+    def pole_sides(self, time: float, state: Array) -> Array:
         """The sign of each denominator in the laws, which says on which side of its pole the state is."""
         if not self.system.laws:
             return np.zeros(0)
-        self._take(time, state)
+        self._load(time, state)
         tape = self.system.laws.table.tape
         signs = np.zeros((self.system.size, len(tape.code)))
         formulas = 2 * np.arange(len(self.system.network.laws)) + 1
@@ -62,8 +62,8 @@ class RateEquations:
     def jacobian(self, time: float, state: Array, dense: bool) -> Any:
         equations, size = self.equations, self.mean.size
         treatment = equations.variant.treatment._replace(bare=False)
-        equations.react(time, state, equations.parts(state), self.slopes, treatment, True)
-        entries, transport, rows, columns = self._form
+        equations.react(time, state, equations.parts(state), self.derivative, treatment, True)
+        entries, transport, rows, columns = self._sparsity
         values = np.concatenate([equations.sites.matrix[:, entries].ravel(), transport])
         if dense:
             return np.bincount(rows * size + columns, values, size * size).reshape(size, size)
@@ -72,7 +72,7 @@ class RateEquations:
         return csc_array((values, (rows, columns)), (size, size))
 
     @cached_property
-    def _form(self) -> tuple[Array, Array, Array, Array]:
+    def _sparsity(self) -> tuple[Array, Array, Array, Array]:
         """The entries of a site's matrix that belong to species; the rates of H; and the rows and columns of both."""
         system, pattern = self.system, self.equations.pattern
         entries = np.flatnonzero(pattern.column < system.species)

@@ -11,8 +11,8 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ..job import Job
 from ..responses import relative_loss
-from .cascade_kernels import PADDING
-from .equations import Equations
+from .equations import MomentEquations
+from .pair_kernels import PADDING
 from .sizing import Sizing
 from .two_time import DEFICIT
 
@@ -24,17 +24,17 @@ _UNLINKED = (
 )
 
 
-def _losses(equations: Equations, state: Array, index: int, *lost: Array) -> list[float]:
+def _losses(equations: MomentEquations, state: Array, index: int, *lost: Array) -> list[float]:
     """Return each of `lost` relative to the two-time function of this index."""
     parts = equations.parts(state)
     function = parts.functions[index]
-    sizes = equations.windowed.row_sizes(function) + abs(function[:, DEFICIT])
+    sizes = equations.two_time.row_sizes(function) + abs(function[:, DEFICIT])
     is_covariance = index % 2 == 1
     unit = abs(parts.mean).mean(axis=0) if is_covariance else 1.0
     return [relative_loss(abs(amount), sizes, unit) for amount in lost]
 
 
-def _cascade_error(equations: Equations, state: Array) -> float:
+def _hierarchy_error(equations: MomentEquations, state: Array) -> float:
     """Return the relative error of the covariance that a source time still to come would start from.
 
     The coarse levels know only which blocks their part of C lies in, so all of that part counts as error.
@@ -42,63 +42,63 @@ def _cascade_error(equations: Equations, state: Array) -> float:
     correlations = equations.correlations
     if not correlations or len(equations.sources) == len(equations.options.response_from):
         return 0.0
-    levels = np.split(abs(correlations.matrices(state)), [correlations.cascade.cell_bounds[1]])
-    fine, coarse = (cells.sum(axis=0) + cells.sum(axis=0).T for cells in levels)
+    levels = np.split(abs(correlations.matrices(state)), [correlations.hierarchy.pair_bounds[1]])
+    fine, coarse = (pairs.sum(axis=0) + pairs.sum(axis=0).T for pairs in levels)
     totals = abs(equations.parts(state).mean).sum(axis=0)
     return relative_loss(coarse[None], (np.diag(totals) + fine + coarse)[None], totals)
 
 
-def response_error(equations: Equations, state: Array) -> float:
+def response_error(equations: MomentEquations, state: Array) -> float:
     """Return the largest relative error that the windows cause in any two-time function."""
-    errors = [_cascade_error(equations, state)]
-    if equations.windowed.has_deficit:
+    errors = [_hierarchy_error(equations, state)]
+    if equations.two_time.has_deficit:
         for index, function in enumerate(equations.parts(state).functions):
             errors += _losses(equations, state, index, function[:, DEFICIT])
     return max(errors)
 
 
-class ResponseWindows:
+class ResponseWindowControl:
     """Starts the two-time functions at each source time, and widens their windows as they spread."""
 
-    def __init__(self, job: Job, sizing: Sizing, equations: Equations) -> None:
-        self.job, self.sizing, self.equations = job, sizing, equations
+    def __init__(self, job: Job, costs: Sizing, equations: MomentEquations) -> None:
+        self.job, self.costs, self.equations = job, costs, equations
         self.allowed = _LEAK_SHARE * job.options.tol
 
-    def add_source(self, time: float, state: Array, cascade_radius: int) -> Array:
+    def add_source(self, time: float, state: Array, hierarchy_radius: int) -> Array:
         """Return the state with a source at this time. The windows must hold the present covariance."""
         equations = self.equations
         self._warn_of_unlinked_molecules(state)
-        if not equations.windowed.has_deficit:
+        if not equations.two_time.has_deficit:
             return equations.with_source(time, state)
         first_radius = self._first_radius(time)
-        if equations.windowed.radius < first_radius:
-            state = self._with_radius(first_radius, time, state, cascade_radius)
+        if equations.two_time.radius < first_radius:
+            state = self._with_radius(first_radius, time, state, hierarchy_radius)
         state = equations.with_source(time, state)
         while self._start_covariance(state) > self.allowed and self._may_widen():
-            state = self._widen(time, state, cascade_radius)
+            state = self._widen(time, state, hierarchy_radius)
         return state
 
-    def keep_wide(self, time: float, state: Array, cascade_radius: int) -> Array:
+    def keep_wide(self, time: float, state: Array, hierarchy_radius: int) -> Array:
         """Return the state after a step, in wider windows if it needs them."""
         if self.equations.sources and self._may_widen() and self._leaks(time, state):
-            return self._widen(time, state, cascade_radius)
+            return self._widen(time, state, hierarchy_radius)
         return state
 
-    def needs_wider_cascade(self, state: Array, radius: int, first_radius: int) -> bool:
+    def needs_wider_hierarchy(self, state: Array, radius: int, first_radius: int) -> bool:
         """What the coarse levels hold stays there when the cascade widens. So each doubling has its own allowance."""
         if not self.job.options.response_from:
             return False
         doublings = math.log2(max(radius, 1) / max(first_radius, 1))
-        return _cascade_error(self.equations, state) > _COARSE_SHARE * self.job.options.tol * (1 + doublings)
+        return _hierarchy_error(self.equations, state) > _COARSE_SHARE * self.job.options.tol * (1 + doublings)
 
     def with_deficits(self, stored: Array) -> Array:
         """Return a state or a slope from a checkpoint, with deficits of zero if it holds none."""
         equations = self.equations
         count = 2 * len(equations.sources)
-        start = len(equations.initial()) - PADDING
-        if len(stored) == start + count * equations.windowed.length + PADDING:
+        start = len(equations.initial_state()) - PADDING
+        if len(stored) == start + count * equations.two_time.length + PADDING:
             return stored
-        size, _, *species = equations.windowed.shape
+        size, _, *species = equations.two_time.shape
         functions = np.insert(stored[start:-PADDING].reshape(count, size, -1, *species), DEFICIT, 0, axis=2)
         return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
 
@@ -130,9 +130,9 @@ class ResponseWindows:
         equations = self.equations
         functions = equations.parts(state).functions
         covariance = functions[-1]
-        covariance[:] = equations.equal_time(state)
+        covariance[:] = equations.equal_time_covariance(state)
         outside = self._total_covariance(state) - covariance.sum(axis=(0, 1))
-        sizes = equations.windowed.row_sizes(covariance) + 1e-100
+        sizes = equations.two_time.row_sizes(covariance) + 1e-100
         covariance[:, DEFICIT] = outside * (sizes / sizes.sum(axis=0))
         return _losses(equations, state, len(functions) - 1, covariance[:, DEFICIT])[0]
 
@@ -150,19 +150,19 @@ class ResponseWindows:
         equations = self.equations
         for index, function in enumerate(equations.parts(state).functions):
             age = time - equations.sources[index // 2]
-            leak = equations.windowed.leak(function)
+            leak = equations.two_time.leak(function)
             lost, to_be_lost = _losses(equations, state, index, function[:, DEFICIT], age * leak)
             if lost > self.allowed / 4 and to_be_lost > self.allowed:
                 return True
         return False
 
     def _may_widen(self) -> bool:
-        windowed = self.equations.windowed
-        return self.job.options.radius is None and windowed.has_deficit and bool(windowed.edge.any())
+        two_time = self.equations.two_time
+        return self.job.options.radius is None and two_time.has_deficit and bool(two_time.edge.any())
 
-    def _widen(self, time: float, state: Array, cascade_radius: int) -> Array:
-        return self._with_radius(self.equations.windowed.radius * 5 // 4 + 1, time, state, cascade_radius)
+    def _widen(self, time: float, state: Array, hierarchy_radius: int) -> Array:
+        return self._with_radius(self.equations.two_time.radius * 5 // 4 + 1, time, state, hierarchy_radius)
 
-    def _with_radius(self, radius: int, time: float, state: Array, cascade_radius: int) -> Array:
-        self.sizing.require(cascade_radius, radius, TooCostly if time else InputError)
+    def _with_radius(self, radius: int, time: float, state: Array, hierarchy_radius: int) -> Array:
+        self.costs.require(hierarchy_radius, radius, TooCostly if time else InputError)
         return self.equations.with_function_radius(state, radius)

@@ -19,7 +19,7 @@ from ...system.law_rates import LawRates
 from ...system.transport import Hops, diffusion
 
 
-class Sites(NamedTuple):
+class SiteTerms(NamedTuple):
     """Attributes:
     pairs: [site, feeding pair] c.
     inverse: [site, species] 1 / mu with a floor.
@@ -29,7 +29,7 @@ class Sites(NamedTuple):
 
     pairs: Array
     inverse: Array
-    drift: Array
+    reaction_rhs: Array
     matrix: Array
 
 
@@ -37,38 +37,40 @@ class SiteScratch(NamedTuple):
     """The arguments of `react` with these names."""
 
     states: Array
-    slopes: Array
+    dflux_dstate: Array
 
     @classmethod
-    def empty(cls, closure: Closure) -> "SiteScratch":
-        return cls(np.zeros((2, closure.species + closure.feeding)), np.zeros((2, 6)))
+    def empty(cls, tables: Closure) -> "SiteScratch":
+        return cls(np.zeros((2, tables.species + tables.feeding)), np.zeros((2, 6)))
 
 
-def react_sites(low: int, high: int, tailors: bool, closure: Closure, *arguments: Any) -> None:
+def react_sites(low: int, high: int, specialise: bool, tables: Closure, *arguments: Any) -> None:
     """Fill the drift and the matrix of these sites, and the slopes of their means."""
-    tailored_if(tailors, react_with_scratch)(low, high, SiteScratch.empty(closure), closure, *arguments)
+    tailored_if(specialise, react_with_scratch)(low, high, SiteScratch.empty(tables), tables, *arguments)
 
 
 class SiteLaws:
     """Adds the general laws to what `react_sites` has filled."""
 
-    def __init__(self, laws: LawRates, closure: Closure, pattern: Pattern) -> None:
-        self.laws, self.closure = laws, closure
-        self.entries = np.zeros((closure.species, closure.species + closure.feeding), np.int32)
+    def __init__(self, laws: LawRates, tables: Closure, pattern: Pattern) -> None:
+        self.laws, self.tables = laws, tables
+        self.entries = np.zeros((tables.species, tables.species + tables.feeding), np.int32)
         self.entries[pattern.rows, pattern.column] = np.arange(len(pattern.column))
         self.idle: list[LawWork] = []
 
-    def react(self, crew: Crew, time: float, treatment: Treatment, mean: Array, sites: Sites, slopes: Array) -> None:
+    def react(
+        self, pool: Crew, time: float, treatment: Treatment, mean: Array, sites: SiteTerms, derivative: Array
+    ) -> None:
         table = self.laws.at(time)
         work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
-        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.drift, sites.matrix, slopes)
-        crew.divide(self._react, range(len(mean)), work, *arguments)
+        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.reaction_rhs, sites.matrix, derivative)
+        pool.divide(self._react, range(len(mean)), work, *arguments)
 
     def _react(self, low: int, high: int, *arguments: Any) -> None:
         try:
             work = self.idle.pop()
         except IndexError:
-            work = LawWork.empty(self.laws.table, self.closure)
+            work = LawWork.empty(self.laws.table, self.tables)
         react_by_laws(low, high, work, *arguments)
         self.idle.append(work)
 
@@ -78,56 +80,73 @@ def react_with_scratch(
     low: int,
     high: int,
     scratch: Spare[SiteScratch],
-    closure: Fixed[Closure],
+    tables: Fixed[Closure],
     effects: Fixed[Effects],
     treatment: Fixed[Treatment],
     rates: Array,
     hops: Hops,
-    sites: Sites,
+    sites: SiteTerms,
     mean: Array,
-    slopes: Array,
+    derivative: Array,
 ) -> None:
     states = scratch.states
     for site in range(low, high):
-        for a in range(closure.species):
+        for a in range(tables.species):
             states[0, a] = states[1, a] = mean[site, a]
-        for p in range(closure.feeding):
-            states[0, closure.species + p] = sites.pairs[site, p]
-        drift, matrix = sites.drift[site], sites.matrix[site]
-        for row in range(len(drift)):
-            drift[row] = 0.0
+        for p in range(tables.feeding):
+            states[0, tables.species + p] = sites.pairs[site, p]
+        reaction_rhs, matrix = sites.reaction_rhs[site], sites.matrix[site]
+        for row in range(len(reaction_rhs)):
+            reaction_rhs[row] = 0.0
         for entry in range(len(matrix)):
             matrix[entry] = 0.0
-        react(closure, effects, treatment, rates[site], states, sites.inverse[site], scratch.slopes, drift, matrix)
-        for a in range(closure.species):
-            slopes[site, a] = drift[a] + diffusion(hops, mean, site, a)
+        react(
+            tables,
+            effects,
+            treatment,
+            rates[site],
+            states,
+            sites.inverse[site],
+            scratch.dflux_dstate,
+            reaction_rhs,
+            matrix,
+        )
+        for a in range(tables.species):
+            derivative[site, a] = reaction_rhs[a] + diffusion(hops, mean, site, a)
 
 
 @kernel
-def carry(
-    low: int, high: int, pattern: Fixed[Pattern], hops: Hops, matrix: Array, pairs: Array, vector: Array, slopes: Array
+def linearised_rhs(
+    low: int,
+    high: int,
+    pattern: Fixed[Pattern],
+    hops: Hops,
+    matrix: Array,
+    pairs: Array,
+    vector: Array,
+    derivative: Array,
 ) -> None:
     """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may have no columns."""
     species = vector.shape[1]
     for site in range(low, high):
         for a in range(species):
-            slope = diffusion(hops, vector, site, a)
+            total = diffusion(hops, vector, site, a)
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
-                slope += matrix[site, entry] * vector[site, pattern.column[entry]]
+                total += matrix[site, entry] * vector[site, pattern.column[entry]]
             for entry in range(pattern.pairs_start[a], pattern.start[a + 1] if pairs.shape[1] else 0):
-                slope += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
-            slopes[site, a] = slope
+                total += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
+            derivative[site, a] = total
 
 
 @kernel
-def fastest_rate(pattern: Fixed[Pattern], matrix: Array, loss: Array) -> float:
+def estimate_spectral_radius(pattern: Fixed[Pattern], matrix: Array, loss: Array) -> float:
     """An estimate of the largest eigenvalue of H + J in size, from each species' loops of one and two steps."""
-    fastest = 0.0
+    largest = 0.0
     for site in range(len(loss)):
         for a in range(loss.shape[1]):
             rate = 2 * loss[site, a]
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
                 if pattern.opposite[entry] >= 0:
                     rate += math.sqrt(abs(matrix[site, entry] * matrix[site, pattern.opposite[entry]]))
-            fastest = max(fastest, rate)
-    return fastest
+            largest = max(largest, rate)
+    return largest

@@ -32,7 +32,7 @@ def reaches_beyond_compartments(system: System) -> bool:
     return bool(system.mobile.any() or (system.scatterings and system.size > 1))
 
 
-class Windowed:
+class TwoTimeWindows:
     """The windows of one radius, and the operations on matrices that are kept in them.
 
     Attributes:
@@ -59,7 +59,7 @@ class Windowed:
         """The compartments of the rows and of the columns, for the slots in use."""
         return self.windows.sites[self.used], np.nonzero(self.used)[0]
 
-    def filled(self, values: Array) -> Array:
+    def from_pairs(self, values: Array) -> Array:
         """The matrix with values[pair, a, b] for `pairs`."""
         matrix = np.zeros(self.shape)
         matrix[self.used] = values
@@ -103,7 +103,7 @@ class Windowed:
         return _reversed_pairs(*self.pairs)
 
     def transposed(self, matrix: Array) -> Array:
-        return self.filled(matrix[self.used][self._mirror].swapaxes(1, 2))
+        return self.from_pairs(matrix[self.used][self._mirror].swapaxes(1, 2))
 
     def sparse(self, matrix: Array) -> Any:
         return window_matrix(self.windows.sites, matrix * self.used[..., None, None], self.system.size)

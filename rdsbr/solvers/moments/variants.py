@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ...kinetics.jacobian import Treatment
 
 
-class Variant(NamedTuple):
+class ClosureVariant(NamedTuple):
     """Attributes:
     correlated: C is solved for.
     shifted: EMRE: the mean gets a correction m, with dm/dt = J m + (d(S f)/dc) c.
@@ -20,12 +20,12 @@ class Variant(NamedTuple):
 
 _LINEAR = Treatment(c_in_mean=False, c_in_source=False)
 VARIANTS = {
-    "kirkwood": Variant(Treatment(renormalised=True)),
-    "pair": Variant(euler_product=True),
-    "normal": Variant(),
-    "br": Variant(Treatment(bare=True), euler_product=True),
-    "one-loop": Variant(Treatment(c_in_source=False, bare=True), euler_product=True),
-    "lna": Variant(_LINEAR),
-    "emre": Variant(_LINEAR, shifted=True),
-    "mak": Variant(_LINEAR._replace(bare=True), correlated=False),
+    "kirkwood": ClosureVariant(Treatment(renormalised=True)),
+    "pair": ClosureVariant(euler_product=True),
+    "normal": ClosureVariant(),
+    "br": ClosureVariant(Treatment(bare=True), euler_product=True),
+    "one-loop": ClosureVariant(Treatment(c_in_source=False, bare=True), euler_product=True),
+    "lna": ClosureVariant(_LINEAR),
+    "emre": ClosureVariant(_LINEAR, shifted=True),
+    "mak": ClosureVariant(_LINEAR._replace(bare=True), correlated=False),
 }

@@ -5,24 +5,24 @@ from support import binding, error
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.parallel.crew import Crew
-from rdsbr.solvers.moments.chebyshev import Chebyshev, Pace, Problem
+from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks, StepSizeState
 
 
-def stepper(slope, fastest, state, span, size):
+def stepper(rhs, spectral_radius, state, span, size):
     """With steps of a fixed size."""
 
     def fill(time, values, result):
-        result[:] = slope(time, values)
+        result[:] = rhs(time, values)
 
-    problem = Problem(fill, lambda *_: fastest, lambda *_: 0.0, lambda *_: None)
-    return Chebyshev(problem, Crew(1), np.array(state, float), span, size, Pace(size))
+    problem = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
+    return RKC(problem, Crew(1), np.array(state, float), span, size, StepSizeState(size))
 
 
 @pytest.mark.parametrize("fastest", [1, 1e4], ids=["two stages", "many"])
-def test_steps_are_second_order(fastest):
+def test_steps_are_second_order(spectral_radius):
     errors = []
     for size in (0.02, 0.01):
-        run = stepper(lambda time, y: -2 * time * y**2, fastest, [1], 1, size)
+        run = stepper(lambda time, y: -2 * time * y**2, spectral_radius, [1], 1, size)
         while run.time < 1:
             assert run.step()
         errors.append(abs(run.state[0] - 0.5))
@@ -31,9 +31,9 @@ def test_steps_are_second_order(fastest):
 
 
 @pytest.mark.parametrize("fastest", [3, 50, 1e3, 1e6])
-def test_every_rate_up_to_the_estimate_is_damped(fastest):
-    rates = np.linspace(0, fastest, 5000)
-    run = stepper(lambda time, y: -rates * y, fastest, np.ones(len(rates)), 1, 1)
+def test_every_rate_up_to_the_estimate_is_damped(spectral_radius):
+    rates = np.linspace(0, spectral_radius, 5000)
+    run = stepper(lambda time, y: -rates * y, spectral_radius, np.ones(len(rates)), 1, 1)
     assert run.step()
     assert abs(run.state).max() <= 1 + 1e-9
 

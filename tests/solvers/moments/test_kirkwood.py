@@ -15,26 +15,26 @@ START = np.array([[1.0, 2.0], [2.0, 0.5], [0.6, 1.0], [1.5, 1.5]])
 HOPS = (1.0, 0.3)
 
 
-def dense_slope(time, state):
+def dense_rhs(time, state):
     size = START.size
     mean, correlation = state[:size], state[size:].reshape(size, size)
     chain = np.eye(4, k=1) + np.eye(4, k=-1) - np.diag([1, 2, 2, 1])
     jacobian = np.kron(chain, np.diag(HOPS))
-    slope, triplets, source = jacobian @ mean, np.zeros((size, size)), np.zeros((size, size))
+    derivative, triplets, source = jacobian @ mean, np.zeros((size, size)), np.zeros((size, size))
     for site in range(4):
         for reactants, products, rate in REACTIONS:
             taken = [2 * site + a for a in reactants]
             r, s = (np.bincount(np.array(side, int) + 2 * site, minlength=size) for side in (reactants, products))
             plain = rate * np.prod(mean[taken])
             flux = plain * (1 + sum(correlation[i, j] / (mean[i] * mean[j]) for i, j in combinations(taken, 2)))
-            slope += (s - r) * flux
+            derivative += (s - r) * flux
             source += (np.outer(s, s) - np.outer(r, r) - np.diag(s - r)) * flux
             jacobian += np.outer(s - r, flux * r / mean)
             for i, j in combinations(taken, 2):
                 weight = (1 if i == j else 0.5) * flux / (mean[i] * mean[j])
                 triplets += np.outer(s - r, weight * correlation[i] * correlation[j] / mean)
     product = jacobian @ correlation + triplets
-    return np.concatenate([slope, (product + product.T + source).ravel()])
+    return np.concatenate([derivative, (product + product.T + source).ravel()])
 
 
 def test_the_equations_up_to_third_order_with_a_scattered_start():
@@ -50,7 +50,7 @@ def test_the_equations_up_to_third_order_with_a_scattered_start():
     result = simulate(model, method="kirkwood", t_end=1, samples=2, tol=1e-7)
     scattered = np.tile([0.5, 0], 4)
     start = np.concatenate([START.ravel() + scattered, -np.outer(scattered, scattered).ravel() / 2])
-    end = solve_ivp(dense_slope, (0, 1), start, rtol=1e-10, atol=1e-12).y[:, -1]
+    end = solve_ivp(dense_rhs, (0, 1), start, rtol=1e-10, atol=1e-12).y[:, -1]
     covariance = np.diag(end[:8]) + end[8:].reshape(8, 8)
     np.testing.assert_allclose(result.mean_count[-1].T, end[:8].reshape(4, 2), rtol=1e-5)
     np.testing.assert_allclose(result.variance[-1].T, covariance.diagonal().reshape(4, 2), rtol=1e-5)

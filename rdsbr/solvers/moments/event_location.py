@@ -21,7 +21,7 @@ _NODES = chebyshev.chebpts2(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _SECOND_DERIVATIVE = chebyshev.chebder(np.eye(_DEGREE + 1), 2)
 _PARTS, _LEVELS = 16, 10  # a span is split into so many parts, so many times: to 1e-12 of the step
-_MOST_OPEN = 64  # more open spans mean that two sides stay equal, which splitting cannot settle
+_MAX_UNDECIDED = 64  # more open spans mean that two sides stay equal, which splitting cannot settle
 
 
 class Crossing(NamedTuple):
@@ -37,7 +37,7 @@ class Crossing(NamedTuple):
     truths: Array
 
 
-class Step:
+class StepPolynomial:
     """The counts within one step, as a Chebyshev series in x, which runs from -1 to 1.
 
     The series is that of the change since the start of the step, so a count that stays constant does so exactly.
@@ -55,8 +55,8 @@ class Step:
 
     def first_rise(self, conditions: Sequence[Node], truths: Array) -> Crossing:
         """Search for the first condition to turn true. `truths` are their values before the step."""
-        points = self._telling_points(conditions, truths)
-        sequence = np.vstack([truths, self._truths(conditions, points)])
+        points = self._decisive_points(conditions, truths)
+        sequence = np.vstack([truths, self._truth_values(conditions, points)])
         rises = _rises(sequence)
         if not len(rises):
             return Crossing(None, self._first, sequence[-1])
@@ -64,41 +64,41 @@ class Step:
         time = max(float(self._times(point)), np.nextafter(self.start, np.inf))
         return Crossing(time, self._counts(point), sequence[rises[0]])
 
-    def _telling_points(self, conditions: Sequence[Node], truths: Array) -> Array:
+    def _decisive_points(self, conditions: Sequence[Node], truths: Array) -> Array:
         """Return values of x, in order, between which no condition changes unseen before the first rise."""
         points = np.array([-1.0, 1.0])
         lows = points[:1]
         width = 2.0
         for _ in range(_LEVELS):
-            lows = lows[self._is_open(conditions, lows, width)]
+            lows = lows[self._may_change(conditions, lows, width)]
             if not len(lows):
                 break
-            rises = _rises(np.vstack([truths, self._truths(conditions, points)]))
+            rises = _rises(np.vstack([truths, self._truth_values(conditions, points)]))
             if len(rises):
                 lows = lows[lows < points[rises[0]]]
-            if len(lows) > _MOST_OPEN:
+            if len(lows) > _MAX_UNDECIDED:
                 lows = lows[-1:] if len(rises) else lows[:0]
             width /= _PARTS
             lows = (lows[:, None] + width * np.arange(_PARTS)).ravel()
             points = np.union1d(points, lows)
         return points
 
-    def _is_open(self, conditions: Sequence[Node], lows: Array, width: float) -> Array:
+    def _may_change(self, conditions: Sequence[Node], lows: Array, width: float) -> Array:
         """Return whether any condition may change within each span of this width."""
         highs = lows + width
         first, last = self._counts(lows), self._counts(highs)
         bulge = self._curvature * width**2 / 8
         counts = (np.minimum(first, last) - bulge, np.maximum(first, last) + bulge)
-        times = (self._seen_times(lows), self._seen_times(highs))
-        is_open = np.zeros(len(lows), bool)
+        times = (self._clipped_times(lows), self._clipped_times(highs))
+        may_change = np.zeros(len(lows), bool)
         for condition in conditions:
             with np.errstate(all="ignore"):
                 low, high = enclose(condition, times, counts)
-            is_open |= (low < high) & (low <= 0) & (high >= 0)
-        return is_open
+            may_change |= (low < high) & (low <= 0) & (high >= 0)
+        return may_change
 
-    def _truths(self, conditions: Sequence[Node], points: Array) -> Array:
-        times, counts = self._seen_times(points), self._counts(points)
+    def _truth_values(self, conditions: Sequence[Node], points: Array) -> Array:
+        times, counts = self._clipped_times(points), self._counts(points)
         return np.column_stack([np.broadcast_to(evaluate(one, times, counts) != 0, len(points)) for one in conditions])
 
     def _counts(self, x: Array) -> Array:
@@ -108,7 +108,7 @@ class Step:
     def _times(self, x: Array) -> Array:
         return np.where(x < 1, self.start + (self.end - self.start) * (1 + x) / 2, self.end)
 
-    def _seen_times(self, x: Array) -> Array:
+    def _clipped_times(self, x: Array) -> Array:
         return np.clip(self._times(x), *self.limits)
 
 

@@ -16,13 +16,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from ..base.simd import SHORT, whole_vectors
-from .blocks import Hierarchy, Level
+from .blocks import BlockLevel, Coarsening
 from .windows import neighbour_table, window_sites
 
 NOWHERE = -1
 
 
-class Cells(NamedTuple):
+class BlockPairs(NamedTuple):
     """Cells are sorted by block, so the cell of a block with itself is start[block].
 
     Attributes:
@@ -37,11 +37,11 @@ class Cells(NamedTuple):
     start: Array
     first: Array
     second: Array
-    above: Array
-    foreign: Array
+    coarser: Array
+    in_halo: Array
 
 
-class Transport(NamedTuple):
+class PairHops(NamedTuple):
     """The hops into each view: from the cell origin[hop], times the matrix rates[rate[hop]], entry by entry.
 
     A cell of one block gets half of its hops, and is the sum of those and their transpose.
@@ -59,25 +59,25 @@ class Transport(NamedTuple):
     loss: Array
 
 
-class Cascade(NamedTuple):
+class BlockHierarchy(NamedTuple):
     """block_bounds[level] and cell_bounds[level] are where each level begins, and one more entry ends the last."""
 
     radius: int
-    cells: Cells
-    transport: Transport
+    pairs: BlockPairs
+    hops: PairHops
     block_bounds: Array
-    cell_bounds: Array
+    pair_bounds: Array
 
     @property
-    def size(self) -> int:
-        return len(self.cells.first)
+    def n_pairs(self) -> int:
+        return len(self.pairs.first)
 
     @property
-    def blocks(self) -> int:
-        return len(self.cells.parent)
+    def n_blocks(self) -> int:
+        return len(self.pairs.parent)
 
     @property
-    def levels(self) -> int:
+    def n_levels(self) -> int:
         return len(self.block_bounds) - 1
 
 
@@ -87,57 +87,57 @@ def coarse_radius(radius: int) -> int:
 
 
 @inner
-def _find(cells: Cells, x: int, y: int) -> int:
+def _find(pairs: BlockPairs, x: int, y: int) -> int:
     """The view that holds the pair, on its own level or the first above that keeps it."""
     while x != NOWHERE:
         lower, upper = min(x, y), max(x, y)
-        low, high = cells.start[lower], cells.start[lower + 1]
+        low, high = pairs.start[lower], pairs.start[lower + 1]
         while high - low > 1:
             middle = (low + high) // 2
-            if cells.second[middle] <= upper:
+            if pairs.second[middle] <= upper:
                 low = middle
             else:
                 high = middle
-        if cells.second[low] == upper:
+        if pairs.second[low] == upper:
             return 2 * low + (x > y)
-        x, y = cells.parent[x], cells.parent[y]
+        x, y = pairs.parent[x], pairs.parent[y]
     return NOWHERE
 
 
 @kernel
-def _find_each(cells: Cells, first: Array, second: Array, views: Array) -> None:
-    for pair in range(len(views)):
-        views[pair] = _find(cells, first[pair], second[pair])
+def _find_each(pairs: BlockPairs, first: Array, second: Array, oriented: Array) -> None:
+    for pair in range(len(oriented)):
+        oriented[pair] = _find(pairs, first[pair], second[pair])
 
 
-def find_views(cells: Cells, first: Array, second: Array) -> Array:
+def find_oriented(pairs: BlockPairs, first: Array, second: Array) -> Array:
     """For pairs of blocks on one level."""
-    views = np.empty(len(first), np.int32)
-    _find_each(cells, first.astype(np.int32), second.astype(np.int32), views)
-    return views
+    oriented = np.empty(len(first), np.int32)
+    _find_each(pairs, first.astype(np.int32), second.astype(np.int32), oriented)
+    return oriented
 
 
 @kernel
 def _list_hops(
-    cells: Cells, exits: Array, target: Array, kind: Array, cursor: Array, origin: Array, rate: Array
+    pairs: BlockPairs, link_start: Array, target: Array, rate_class: Array, cursor: Array, origin: Array, rate: Array
 ) -> None:
     """Move cursor[view] on for each hop into the view, and write the hop there if `origin` has room.
 
     Block X has the links exits[X] to exits[X + 1], each with a target and a kind of rate.
     """
-    for cell in range(len(cells.first)):
-        x, y = cells.first[cell], cells.second[cell]
+    for pair in range(len(pairs.first)):
+        x, y = pairs.first[pair], pairs.second[pair]
         for side in range(1 if x == y else 2):
             mover = y if side else x
-            for link in range(exits[mover], exits[mover + 1]):
-                view = _find(cells, x, target[link]) if side else _find(cells, target[link], y)
+            for link in range(link_start[mover], link_start[mover + 1]):
+                oriented = _find(pairs, x, target[link]) if side else _find(pairs, target[link], y)
                 if len(origin):
-                    origin[cursor[view]] = cell
-                    rate[cursor[view]] = 2 * kind[link] + side
-                cursor[view] += 1
+                    origin[cursor[oriented]] = pair
+                    rate[cursor[oriented]] = 2 * rate_class[link] + side
+                cursor[oriented] += 1
 
 
-def _kept_pairs(level: Level, radius: int) -> tuple[Array, Array]:
+def _kept_pairs(level: BlockLevel, radius: int) -> tuple[Array, Array]:
     """X and Y, in the order of the cells."""
     neighbours = neighbour_table(level.size, level.links)[0]
     sites = window_sites(neighbours, np.arange(level.size), radius)
@@ -147,7 +147,7 @@ def _kept_pairs(level: Level, radius: int) -> tuple[Array, Array]:
     return first[order], second[order]
 
 
-def _covered(level: Level, first: Array, second: Array) -> bool:
+def _windows_cover_level(level: BlockLevel, first: Array, second: Array) -> bool:
     """Whether each window holds a whole connected piece: linked blocks then have the same lowest partner."""
     lowest = np.arange(level.size)
     np.minimum.at(lowest, second, first)
@@ -157,48 +157,48 @@ def _covered(level: Level, first: Array, second: Array) -> bool:
     return bool((members * (members + 1) // 2).sum() == len(first))
 
 
-def _transport(cells: Cells, levels: list[Level], bounds: Array) -> Transport:
+def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: Array) -> PairHops:
     links = np.concatenate([level.links + start for level, start in zip(levels, bounds, strict=False)])
     kinds = levels[0].volumes.shape[1]
-    blocks = len(cells.parent)
+    blocks = len(pairs.parent)
     order = np.argsort(links.ravel(), kind="stable")
     mover = links.ravel()[order]
     target = links[:, ::-1].ravel()[order].astype(np.int32)
     leaving = np.concatenate([level.rates() for level in levels]).reshape(-1, kinds)[order]
     loss = np.stack([np.bincount(mover, column, blocks) for column in leaving.T], axis=1, dtype=float)
 
-    _, examples, kind = np.unique(leaving.view(f"V{8 * kinds}").ravel(), return_index=True, return_inverse=True)
+    _, examples, rate_class = np.unique(leaving.view(f"V{8 * kinds}").ravel(), return_index=True, return_inverse=True)
     rates = np.zeros((len(examples), 2, whole_vectors(kinds**2, SHORT)))
     rates[:, 0, : kinds**2] = np.repeat(leaving[examples], kinds, axis=1)
     rates[:, 1, : kinds**2] = np.tile(leaving[examples], kinds)
 
-    exits = mover.searchsorted(np.arange(blocks + 1))
-    counts, nothing = np.zeros(2 * len(cells.first), int), np.zeros(0, np.int32)
-    _list_hops(cells, exits, target, kind, counts, nothing, nothing)
+    link_start = mover.searchsorted(np.arange(blocks + 1))
+    counts, nothing = np.zeros(2 * len(pairs.first), int), np.zeros(0, np.int32)
+    _list_hops(pairs, link_start, target, rate_class, counts, nothing, nothing)
     start = np.concatenate([[0], counts.cumsum()])
     origin, rate = np.empty((2, start[-1]), np.int32)
-    _list_hops(cells, exits, target, kind, start[:-1].copy(), origin, rate)
-    return Transport(start, origin, rate, rates.reshape(-1, rates.shape[2]), loss)
+    _list_hops(pairs, link_start, target, rate_class, start[:-1].copy(), origin, rate)
+    return PairHops(start, origin, rate, rates.reshape(-1, rates.shape[2]), loss)
 
 
-def build_cascade(hierarchy: Hierarchy, radius: int) -> Cascade:
-    levels: list[Level] = []
-    pairs: list[Array] = []
+def build_hierarchy(coarsening: Coarsening, radius: int) -> BlockHierarchy:
+    levels: list[BlockLevel] = []
+    kept_pairs: list[Array] = []
     bounds = [0]
     while True:
-        level = hierarchy.level(len(levels))
+        level = coarsening.level(len(levels))
         first, second = _kept_pairs(level, coarse_radius(radius) if levels else radius)
         levels.append(level)
-        pairs.append(np.stack([first, second]) + bounds[-1])
+        kept_pairs.append(np.stack([first, second]) + bounds[-1])
         bounds.append(bounds[-1] + level.size)
-        if _covered(level, first, second):
+        if _windows_cover_level(level, first, second):
             break
-    parents = [parent + start for parent, start in zip(hierarchy.parents, bounds[1:-1], strict=False)]
+    parents = [parent + start for parent, start in zip(coarsening.parents, bounds[1:-1], strict=False)]
     parent = np.concatenate([*parents, np.full(levels[-1].size, NOWHERE)]).astype(np.int32)
-    first, second = np.concatenate(pairs, axis=1).astype(np.int32, "C")
+    first, second = np.concatenate(kept_pairs, axis=1).astype(np.int32, "C")
     start = first.searchsorted(np.arange(bounds[-1] + 1))
-    cells = Cells(parent, start, first, second, np.zeros(0, np.int32), np.zeros(len(first), bool))
-    cells = cells._replace(above=find_views(cells, parent[first], parent[second]))
+    pairs = BlockPairs(parent, start, first, second, np.zeros(0, np.int32), np.zeros(len(first), bool))
+    pairs = pairs._replace(coarser=find_oriented(pairs, parent[first], parent[second]))
     block_bounds = np.array(bounds)
-    transport = _transport(cells, levels, block_bounds)
-    return Cascade(radius, cells, transport, block_bounds, start[block_bounds])
+    hops = _build_hops(pairs, levels, block_bounds)
+    return BlockHierarchy(radius, pairs, hops, block_bounds, start[block_bounds])

@@ -10,9 +10,9 @@ from rdsbr import Graph, Grid, InputError, Model, simulate
 from rdsbr.parallel import post
 from rdsbr.solvers import checkpoints
 from rdsbr.solvers.moments.sizing import Sizing
-from rdsbr.space.blocks import Hierarchy
-from rdsbr.space.cascade import build_cascade
-from rdsbr.space.cascade_parts import cut_cascade
+from rdsbr.space.block_hierarchy import build_hierarchy
+from rdsbr.space.blocks import Coarsening
+from rdsbr.space.hierarchy_parts import partition_hierarchy
 from rdsbr.workflows.simulation import prepare
 
 pytestmark = pytest.mark.slow
@@ -65,10 +65,10 @@ def test_any_number_of_workers_gives_the_serial_result(crowd, name, workers):
     assert_equal(result, simulate(model, **options))
 
 
-def test_tailored_kernels_and_large_messages_between_workers_in_one_process(monkeypatch):
+def test_specialised_kernels_and_large_messages_between_workers_in_one_process(monkeypatch):
     monkeypatch.setattr(post, "_LARGE", 100)
     expected = simulate(CELL, method="kirkwood")
-    monkeypatch.setattr(Sizing, "tailors", lambda sizing: sizing.correlated)
+    monkeypatch.setattr(Sizing, "tailors", lambda costs: costs.correlated)
     local = {"processes": False, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         result = simulate(CELL, method="kirkwood", client=client)
@@ -79,10 +79,12 @@ def test_tailored_kernels_and_large_messages_between_workers_in_one_process(monk
 @pytest.mark.parametrize(("size", "regions"), [(1200, 10), (1200, 40), (20, 10), (12, 12)])
 def test_every_region_gets_a_site_and_every_site_a_region(size, regions):
     system = prepare(binding(Grid([size])), {}).system
-    cascade = build_cascade(Hierarchy(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8)
-    parts = cut_cascade(cascade, system.hops.neighbours, np.array_split(np.arange(size), regions))
-    assert min(part.own for part in parts) > 0
-    assert sorted(site for part in parts for site in part.sites[: part.own]) == list(range(size))
+    hierarchy = build_hierarchy(
+        Coarsening(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8
+    )
+    parts = partition_hierarchy(hierarchy, system.hops.neighbours, np.array_split(np.arange(size), regions))
+    assert min(part.n_own for part in parts) > 0
+    assert sorted(site for part in parts for site in part.sites[: part.n_own]) == list(range(size))
 
 
 class Killed(BaseException):
@@ -93,11 +95,11 @@ class Killed(BaseException):
 def interrupted(monkeypatch, tmp_path):
     """Runs until a checkpoint beyond this share of the run is saved."""
 
-    def run(model, share, **options):
+    def run(model, domain, **options):
         offer = checkpoints.Checkpoints.offer
 
         def offer_and_die(self, course, rest):
-            if rest.time > share * self.job.options.t_end:
+            if rest.time > domain * self.job.options.t_end:
                 offer(self, course, rest)
                 raise Killed
 

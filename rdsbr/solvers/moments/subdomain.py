@@ -7,10 +7,10 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...parallel.region import Circle
-from ...space.cascade_parts import Part, Rows
+from ...space.hierarchy_parts import HaloRows, HierarchyPart
 
 
-class Share:
+class WholeDomain:
     """The whole.
 
     Attributes:
@@ -19,7 +19,7 @@ class Share:
     """
 
     def __init__(self, size: int) -> None:
-        self.size = self.own = size
+        self.size = self.n_own = size
         self.cut = 0
 
     def exchange(self, **arrays: Sequence[Array]) -> Callable[[], None]:
@@ -36,36 +36,39 @@ class Share:
     def max(self, value: Any) -> Any:
         return value
 
-    def part(self, values: Array) -> Array:
+    def own_sum(self, values: Array) -> Array:
         """The sum of values[site, ...] over the own sites."""
-        return np.einsum("x...->...", values[: self.own])  # several times as quick as `sum` on short rows
+        return np.einsum("x...->...", values[: self.n_own])  # several times as quick as `sum` on short rows
 
     def totals(self, *arrays: Array) -> tuple[Array, ...]:
         """The same over the whole grid."""
-        return self.sums(*map(self.part, arrays))
+        return self.sums(*map(self.own_sum, arrays))
 
 
-class RegionShare(Share):
-    def __init__(self, size: int, part: Part, circle: Circle) -> None:
-        self.size, self.own, self.cut = size, part.own, part.cut
-        self.lent, self.borrowed, self.circle = part.lent, part.borrowed, circle
+class Subdomain(WholeDomain):
+    def __init__(self, size: int, part: HierarchyPart, communicator: Circle) -> None:
+        self.size, self.n_own, self.cut = size, part.n_own, part.cut
+        self.to_send, self.to_receive, self.communicator = part.to_send, part.to_receive, communicator
 
     def exchange(self, **arrays: Sequence[Array]) -> Callable[[], None]:
-        def matched(rows: Rows) -> list[tuple[Array, Array]]:
+        def matched(rows: HaloRows) -> list[tuple[Array, Array]]:
             return [(array, getattr(rows, kind)) for kind, group in arrays.items() for array in group]
 
         def wait() -> None:
-            for other, rows in self.borrowed.items():
-                for (array, own), values in zip(matched(rows), self.circle.receive(other), strict=True):
-                    array[own] = values
+            for other, rows in self.to_receive.items():
+                for (array, indices), values in zip(matched(rows), self.communicator.receive(other), strict=True):
+                    array[indices] = values
 
-        self.circle.send(
-            {other: [array.take(own, axis=0) for array, own in matched(rows)] for other, rows in self.lent.items()}
+        self.communicator.send(
+            {
+                other: [array.take(indices, axis=0) for array, indices in matched(rows)]
+                for other, rows in self.to_send.items()
+            }
         )
         return wait
 
     def sums(self, *values: Any) -> tuple[Any, ...]:
-        return self.circle.agreed(values, lambda first, second: tuple(map(np.add, first, second)))
+        return self.communicator.agreed(values, lambda first, second: tuple(map(np.add, first, second)))
 
     def max(self, value: Any) -> Any:
-        return self.circle.agreed(value, np.maximum)
+        return self.communicator.agreed(value, np.maximum)

@@ -9,7 +9,7 @@ from support import any_network, assert_same, binding, digestion, ring
 from rdsbr import Graph, Grid, Model, simulate
 
 OF_SITES = {"react_with_scratch"}
-OF_CASCADE = OF_SITES | {"cell_slopes", "coarsen_matrix", "local_pairs"}
+OF_HIERARCHY = OF_SITES | {"pair_rhs", "coarsen_matrix", "local_correlations"}
 
 
 def assert_both_agree(model, **options):
@@ -37,10 +37,10 @@ STAR = np.pad(np.ones((1, 300)), ((0, 300), (1, 0)))
 @pytest.mark.parametrize(
     ("model", "options", "expected"),
     [
-        (FIVE, {}, OF_CASCADE | {"carry", "sum_levels", "fastest_rate"}),
-        (digestion(), {"method": "pair"}, OF_CASCADE),
-        (ring(), {"method": "emre", "response_from": 0.2}, OF_CASCADE | {"carry"}),
-        (binding(Grid([12, 12])), {"method": "mak"}, OF_SITES | {"fastest_rate"}),
+        (FIVE, {}, OF_HIERARCHY | {"linearised_rhs", "sum_levels", "estimate_spectral_radius"}),
+        (digestion(), {"method": "pair"}, OF_HIERARCHY),
+        (ring(), {"method": "emre", "response_from": 0.2}, OF_HIERARCHY | {"linearised_rhs"}),
+        (binding(Grid([12, 12])), {"method": "mak"}, OF_SITES | {"estimate_spectral_radius"}),
     ],
     ids=["scattered, third order", "laws and events", "responses", "means alone"],
 )
@@ -54,7 +54,7 @@ def test_kernels_that_would_unroll_too_many_links_stay_general():
     model = binding(Graph(0.01 * (STAR + STAR.T), positions=np.arange(301)[:, None]), t_end=0.1)
     usage = assert_both_agree(model, radius=0)
     assert "react_with_scratch" in usage.declined
-    assert "local_pairs" in usage.ran
+    assert "local_correlations" in usage.ran
 
 
 @pytest.mark.slow

@@ -10,18 +10,18 @@ from ...base.arrays import Array
 from ...system.events import Jump
 from ..job import Job
 from ..removals import inspect_removals
-from .crossing import Step
-from .equations import Equations
+from .equations import MomentEquations
+from .event_location import StepPolynomial
 
 
-class Firing:
+class EventHandler:
     """Applies the events to the states of one run.
 
     Attributes:
         truths: [trigger] each condition when it was last checked.
     """
 
-    def __init__(self, job: Job, equations: Equations) -> None:
+    def __init__(self, job: Job, equations: MomentEquations) -> None:
         self.job, self.equations = job, equations
         self.events, self.schedule = job.system.events, job.schedule
         self.pending = deque(job.schedule.jumps.items())
@@ -30,7 +30,7 @@ class Firing:
         self._crossing: tuple[Array, float] | None = None  # the counts and the time at which a condition has risen
         # An implicit step can leave round-off in a count that no reaction changes, and `done == 0` would notice.
         self._is_inert = ~job.system.network.change.any(axis=0) & (job.system.size == 1)
-        self._last_set = job.system.start.mean
+        self._last_assigned = job.system.start.mean
 
     def is_due(self, time: float) -> bool:
         """Return whether anything fires at this time."""
@@ -56,7 +56,7 @@ class Firing:
         if not self.events.triggers or self.schedule.is_instant(start):
             return None
         limits = (self.schedule.inside(start, start), self.schedule.inside(end, start))
-        step = Step(start, end, lambda time: self._means(state_at(time))[0], limits)
+        step = StepPolynomial(start, end, lambda time: self._means(state_at(time))[0], limits)
         time, counts, self.truths = step.first_rise([one.condition for one in self.events.triggers], self.truths)
         if time is not None:
             self._crossing = (counts[None], float(np.clip(time, *limits)))
@@ -76,11 +76,11 @@ class Firing:
         if self._crossing and not jumps:
             means, self.truths = events.settled(means, self.truths, events.between_jumps(self._crossing[1]))
         self._crossing = None
-        self._last_set = means
+        self._last_assigned = means
         return means
 
     def _means(self, state: Array) -> Array:
-        return np.where(self._is_inert, self._last_set, self.equations.means(state))
+        return np.where(self._is_inert, self._last_assigned, self.equations.means(state))
 
     def _with_means(self, state: Array, means: Array) -> Array:
         state = state.copy()

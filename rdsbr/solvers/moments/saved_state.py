@@ -4,20 +4,20 @@ from typing import Any
 
 import msgspec
 
-from .accuracy import Ledger
-from .chebyshev import Pace
+from .accuracy import MomentErrorState
+from .chebyshev import StepSizeState
 
 
-class Counts(msgspec.Struct):
+class StepCounts(msgspec.Struct):
     """`unseen` are steps that LSODA took in a stride."""
 
     steps: int = 0
-    unseen: int = 0
+    inner_steps: int = msgspec.field(default=0, name="unseen")
     rejected: int = 0
     evaluations: int = 0
 
 
-class Position(msgspec.Struct):
+class MomentCheckpoint(msgspec.Struct, kw_only=True):
     """Attributes:
     radii: Of the first cascade, of the present one, and of the two-time functions.
     origin: The time at which the stepper's clock started. If the `pace` is beyond 0, the arrays have its slope.
@@ -26,12 +26,12 @@ class Position(msgspec.Struct):
 
     time: float
     origin: float
-    pace: Pace
+    controller: StepSizeState = msgspec.field(name="pace")
     radii: tuple[int, int, int]
     sources: list[float]
-    counts: Counts
+    counts: StepCounts
     spent: float
-    ledger: Ledger
+    error_state: MomentErrorState = msgspec.field(name="ledger")
     peak: list[float]
     oscillation: dict[str, list[Any]]
     failure: str

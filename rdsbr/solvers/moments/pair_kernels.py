@@ -1,0 +1,360 @@
+"""The equation for C on a cascade of windows.
+
+The levels add up. Going down, a block's C is shared out in proportion to the means, which keeps a
+single gene or a membrane species in its place. Call U what a cell gets from the levels above it.
+Then, with B = (J - loss) C + T(C + U) - T(U) + hops in, taken once for the rows and once for the columns,
+
+    dC/dt = B[X, Y] + B[Y, X]^T + G
+
+The state is read in whole vectors, so `PADDING` finite numbers must follow the last cell.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.jit import inner, kernel
+from ...base.simd import SHORT, at, prefetch, put, short, short_of
+from ...base.tailoring.kernels import Fixed, Spare
+from ...kinetics.closure import Closure
+from ...kinetics.jacobian import Pattern
+from ...space.block_hierarchy import NOWHERE, BlockPairs, PairHops
+
+PADDING = 32
+_PREFETCH_HOPS = 64  # hops
+_CACHE_LINE = 8  # numbers
+VANISHING_MASS = 1e-100  # a block with a smaller mean shares out nothing
+
+
+class BlockWeights(NamedTuple):
+    """Arrays over the blocks of all levels. Rows over species are padded.
+
+    Attributes:
+        mass: [block, species] the size of the means, plus a trace wherever the species moves.
+        reciprocal: 1 / mass, or 0.
+        inverse: 1 / mass with a floor, for Kirkwood's terms.
+        scattered: [block, group, species] the vectors v of scattered molecules, whose C is -v v^T.
+        matrix: [block, entry] the chemical part of J, and T.
+    """
+
+    mass: Array
+    reciprocal: Array
+    inverse: Array
+    scattered: Array
+    matrix: Array
+
+
+class MeanFloors(NamedTuple):
+    """[species] what keeps the equations tame where a mean vanishes.
+
+    Attributes:
+        trace: Coarse levels carry C further into an empty region than the grid carries the mean. Shares that
+            followed so tiny a mean would turn its noise into fluxes, so they count this much more.
+        divisor: Kirkwood's terms divide by means, and fade out below this.
+    """
+
+    trace: Array
+    divisor: Array
+
+
+class PairScratch(NamedTuple):
+    """For one cell, as stored and transposed.
+
+    Attributes:
+        rows: [2, padded rows] of C, then of the triplet terms.
+        arriving: [2, entries] by hops.
+        inherited: The padded rows of U.
+        halves: [2, padded rows] of B.
+    """
+
+    rows: Array
+    arriving: Array
+    inherited: Array
+    halves: Array
+
+    @classmethod
+    def empty(cls, tables: Closure, stride: int) -> "PairScratch":
+        species = tables.species
+        rows, arriving = np.zeros((2, (species + tables.feeding) * stride)), np.zeros((2, species**2 + 2 * SHORT))
+        return cls(rows, arriving, np.zeros(species * stride), np.zeros((2, species * stride)))
+
+
+@kernel
+def fill_site_masses(loss: Array, mean: Array, scattered: Array, floors: MeanFloors, weights: BlockWeights) -> None:
+    """Fill `mass` and `scattered` from mean[site, species] and scattered[group, site, species]; with 0 above."""
+    sites, species = mean.shape
+    for block in range(len(loss)):
+        for a in range(species):
+            weights.mass[block, a] = (
+                abs(mean[block, a]) + floors.trace[a] * (loss[block, a] > 0) if block < sites else 0.0
+            )
+            for group in range(len(scattered)):
+                weights.scattered[block, group, a] = scattered[group, block, a] if block < sites else 0.0
+
+
+@kernel
+def add_to_parents(low: int, high: int, parent: Array, rows: Array) -> None:
+    for block in range(low, high):
+        if parent[block] != NOWHERE:
+            for column in range(rows.shape[1]):
+                rows[parent[block], column] += rows[block, column]
+
+
+@kernel
+def invert_masses(mean: Array, floors: MeanFloors, weights: BlockWeights) -> None:
+    """Fill `reciprocal` and `inverse`."""
+    sites, species = mean.shape
+    for block in range(len(weights.mass)):
+        for a in range(species):
+            mass = weights.mass[block, a]
+            weights.reciprocal[block, a] = 1 / mass if mass > VANISHING_MASS else 0.0
+            divisor = abs(mean[block, a]) if block < sites else mass
+            weights.inverse[block, a] = divisor / (divisor**2 + floors.divisor[a] ** 2)
+
+
+@inner
+def _share(weights: BlockWeights, block: int, parent: int, a: int) -> float:
+    return weights.mass[block, a] * weights.reciprocal[parent, a]
+
+
+@kernel
+def local_correlations(
+    pairs: BlockPairs,
+    weights: BlockWeights,
+    species: Fixed[int],
+    values: Array,
+    species_pairs: Fixed[Array],
+    result: Array,
+) -> None:
+    """result[block, pair] = C of the block with itself, summed from its level upward."""
+    for block in range(len(pairs.parent) - 1, -1, -1):
+        parent = pairs.parent[block]
+        for p in range(len(species_pairs)):
+            a, b = species_pairs[p, 0], species_pairs[p, 1]
+            value = values[(pairs.start[block] * species + a) * species + b]
+            if parent != NOWHERE:
+                value += _share(weights, block, parent, a) * _share(weights, block, parent, b) * result[parent, p]
+            result[block, p] = value
+
+
+@kernel
+def coarsen_matrix(
+    low: int,
+    high: int,
+    tables: Fixed[Closure],
+    pattern: Fixed[Pattern],
+    parent: Array,
+    weights: BlockWeights,
+    shares: Spare[Array],
+) -> None:
+    """Add these blocks' chemistry to their parents', weighted by shares[column]."""
+    species, matrix = tables.species, weights.matrix
+    for block in range(low, high):
+        if parent[block] != NOWHERE:
+            for a in range(species):
+                shares[a] = _share(weights, block, parent[block], a)
+            for p in range(tables.feeding):
+                shares[species + p] = shares[tables.pairs[p, 0]] * shares[tables.pairs[p, 1]]
+            for entry in range(matrix.shape[1]):
+                matrix[parent[block], entry] += shares[pattern.column[entry]] * matrix[block, entry]
+
+
+@inner
+def _store_relative(
+    species: int,
+    pairs: BlockPairs,
+    weights: BlockWeights,
+    values: Array,
+    pair: int,
+    first_coarse: int,
+    relative: Array,
+    inherits: bool,
+) -> None:
+    x, y, stride = pairs.first[pair], pairs.second[pair], weights.mass.shape[1]
+    own = (2 * pair - first_coarse) * species * stride
+    inherited = (pairs.coarser[pair] - first_coarse) * species * stride
+    for a in range(species):
+        scale = at(weights.reciprocal, x * stride + a)
+        for b in range(species):
+            value = at(values, (pair * species + a) * species + b) * scale * at(weights.reciprocal, y * stride + b)
+            if inherits:
+                value += at(relative, inherited + a * stride + b)
+            put(relative, own + a * stride + b, value)
+            put(relative, own + (species + b) * stride + a, value)
+
+
+@kernel
+def sum_levels(
+    low: int,
+    high: int,
+    species: Fixed[int],
+    pairs: BlockPairs,
+    weights: BlockWeights,
+    values: Array,
+    first_coarse: int,
+    relative: Array,
+) -> None:
+    """relative[view - skipped] = C / (mu mu), summed from the cell's level upward. Coarser cells must be done."""
+    for pair in range(high - 1, low - 1, -1):
+        if pairs.coarser[pair] == NOWHERE:
+            _store_relative(species, pairs, weights, values, pair, first_coarse, relative, False)
+        else:
+            _store_relative(species, pairs, weights, values, pair, first_coarse, relative, True)
+
+
+@inner
+def _broadcast(array: Array, offset: int) -> Any:
+    return short_of(array, at(array, offset))
+
+
+@inner
+def _gather_hops(hops: PairHops, oriented: int, size: int, values: Array, arriving: Array) -> None:
+    for v in range(0, size, SHORT):
+        put(arriving, v, short_of(values, 0.0))
+    for hop in range(at(hops.start, oriented), at(hops.start, oriented + 1)):
+        rates, origin = at(hops.rate, hop) * hops.rates.shape[1], at(hops.origin, hop) * size
+        ahead = at(hops.origin, min(hop + _PREFETCH_HOPS, len(hops.origin) - 1)) * size
+        for v in range(0, size, _CACHE_LINE):
+            prefetch(values, ahead + v)
+        for v in range(0, size, SHORT):
+            put(arriving, v, short(arriving, v) + short(hops.rates, rates + v) * short(values, origin + v))
+
+
+@inner
+def _fill_inherited(
+    weights: BlockWeights, relative: Array, oriented: int, x: int, y: int, species: int, stride: int, inherited: Array
+) -> None:
+    """Fill the rows of U, from the view `view` of `relative` if it is not negative, and from scattered molecules."""
+    groups = weights.scattered.shape[1]
+    for a in range(species):
+        for v in range(0, stride, SHORT):
+            row = short_of(weights.mass, 0.0)
+            for group in range(groups):
+                here = _broadcast(weights.scattered, (x * groups + group) * stride + a)
+                row = row - here * short(weights.scattered, (y * groups + group) * stride + v)
+            put(inherited, a * stride + v, row)
+    if oriented >= 0:
+        for a in range(species):
+            for v in range(0, stride, SHORT):
+                masses = _broadcast(weights.mass, x * stride + a) * short(weights.mass, y * stride + v)
+                part = masses * short(relative, (oriented * species + a) * stride + v)
+                put(inherited, a * stride + v, short(inherited, a * stride + v) + part)
+
+
+@inner
+def _append_triplets(
+    tables: Closure, weights: BlockWeights, y: int, topmost: bool, stride: int, inherited: Array, rows: Array
+) -> None:
+    """After the rows of C, put those of ((C + U)_i (C + U)_j - U_i U_j) / mu_e. No level holds the topmost U_i U_j."""
+    top_weight = short_of(weights.mass, 1.0 if topmost else 0.0)
+    for p in range(tables.feeding):
+        i, j = at(tables.pairs, 2 * p) * stride, at(tables.pairs, 2 * p + 1) * stride
+        for v in range(0, stride, SHORT):
+            own_i, own_j = short(rows, i + v), short(rows, j + v)
+            coarse_i, coarse_j = short(inherited, i + v), short(inherited, j + v)
+            product = own_j * (own_i + coarse_i) + coarse_j * (own_i + top_weight * coarse_i)
+            put(rows, (tables.species + p) * stride + v, product * short(weights.inverse, y * stride + v))
+
+
+@inner
+def _multiply(
+    pattern: Pattern,
+    ends: Array,
+    loss: Array,
+    weights: BlockWeights,
+    x: int,
+    species: int,
+    stride: int,
+    rows: Array,
+    arriving: Array,
+    result: Array,
+) -> None:
+    """result = arriving + (the matrix of block x - loss) rows, up to the entry ends[a] of each of its rows."""
+    entries = weights.matrix.shape[1]
+    for a in range(species):
+        for v in range(0, stride, SHORT):
+            leaving = _broadcast(loss, x * species + a) * short(rows, a * stride + v)
+            total = short(arriving, a * species + v) - leaving
+            for entry in range(at(pattern.start, a), at(ends, a)):
+                coefficient = _broadcast(weights.matrix, x * entries + entry)
+                total += coefficient * short(rows, at(pattern.column, entry) * stride + v)
+            put(result, a * stride + v, total)
+
+
+@kernel
+def pair_rhs(
+    low: int,
+    high: int,
+    scratch: Spare[PairScratch],
+    tables: Fixed[Closure],
+    pattern: Fixed[Pattern],
+    pairs: BlockPairs,
+    hops: PairHops,
+    weights: BlockWeights,
+    triplets: Fixed[bool],
+    first_coarse: int,
+    relative: Array,
+    reaction_rhs: Array,
+    values: Array,
+    derivative: Array,
+) -> None:
+    """Fill the slopes of these cells. drift[site] holds G after the species; `relative` is that of `sum_levels`."""
+    species, stride = tables.species, weights.mass.shape[1]
+    size = species * species
+    ends = pattern.start[1:] if triplets else pattern.pairs_start
+    rows, arriving, inherited, halves = scratch
+    for pair in range(low, high):
+        if pairs.in_halo[pair]:
+            continue
+        x, y, coarser = at(pairs.first, pair), at(pairs.second, pair), at(pairs.coarser, pair)
+        for a in range(species):
+            for v in range(0, stride, SHORT):
+                put(rows, a * stride + v, short(values, pair * size + a * species + v))
+            for b in range(species):
+                put(rows, rows.shape[1] + b * stride + a, at(values, pair * size + a * species + b))
+        for side in range(2):
+            if side and x == y:
+                continue
+            _gather_hops(hops, 2 * pair + side, size, values, arriving[side])
+            near, far = (y, x) if side else (x, y)
+            if triplets:
+                oriented = NOWHERE if coarser == NOWHERE else (coarser ^ side) - first_coarse
+                _fill_inherited(weights, relative, oriented, near, far, species, stride, inherited)
+                _append_triplets(tables, weights, far, coarser == NOWHERE, stride, inherited, rows[side])
+            _multiply(
+                pattern, ends, hops.loss, weights, near, species, stride, rows[side], arriving[side], halves[side]
+            )
+        if x == y:
+            for v in range(0, species * stride, SHORT):
+                put(halves[1], v, short(halves, v))
+        for a in range(species):
+            for b in range(species):
+                value = at(halves, a * stride + b) + at(halves[1], b * stride + a)
+                put(derivative, pair * size + a * species + b, value)
+        if x == y and x < len(reaction_rhs):
+            for q in range(len(tables.sources)):
+                i, j = tables.sources[q, 0], tables.sources[q, 1]
+                derivative[pair * size + i * species + j] += reaction_rhs[x, species + q]
+                if i != j:
+                    derivative[pair * size + j * species + i] += reaction_rhs[x, species + q]
+
+
+@kernel
+def add_sizes(in_halo: Array, values: Array, sizes: Array) -> None:
+    """Add to sizes[entry of a cell] the sum of |C| over the cells."""
+    for pair in range(len(in_halo)):
+        for entry in range(0 if in_halo[pair] else len(sizes)):
+            sizes[entry] += abs(at(values, pair * len(sizes) + entry))
+
+
+@kernel
+def sum_over_zone(pairs: BlockPairs, values: Array, inside: Array, half: Array) -> None:
+    """Add to `half` the matrix whose sum with its transpose is C over a zone, given inside[block, species]."""
+    species = len(half)
+    for pair in range(len(pairs.first)):
+        x, y = pairs.first[pair], pairs.second[pair]
+        for a in range(0 if pairs.in_halo[pair] else species):
+            share = inside[x, a] * (0.5 if x == y else 1.0)
+            for b in range(species):
+                half[a, b] += share * values[(pair * species + a) * species + b] * inside[y, b]
