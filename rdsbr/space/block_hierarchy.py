@@ -1,12 +1,12 @@
-"""A cascade of windows, for a symmetric quantity that belongs to pairs of compartments.
+"""A multilevel store for a symmetric quantity that belongs to pairs of compartments, such as a correlation.
 
-Each level of blocks keeps the pairs within a radius, up to the level where one window covers
-everything. What hops out of a window goes to the pair of blocks that it lands in, on the first
-coarser level that keeps that pair. So nothing is lost, and the size does not depend on how far things spread.
+Each level of blocks (see `blocks.py`) keeps the pairs within a radius, up to the level where one window covers
+everything. What hops out of a window goes to the pair of blocks that it lands in, on the first coarser level that keeps
+that pair. So nothing is lost, and the size does not depend on how far things spread.
 
-Blocks are numbered through all levels, finest first. A *cell* is a kept pair of blocks X <= Y, and
-holds a matrix over kinds of molecule, with rows in X and columns in Y. A *view* of a cell is
-2 * cell for that matrix, and 2 * cell + 1 for its transpose.
+Blocks are numbered through all levels, finest first. A *block pair* is a kept pair of blocks X <= Y. It holds a matrix
+over the kinds of molecule, with rows in X and columns in Y. An *oriented pair* is a block pair with an orientation. Its
+number is 2 * pair for the stored matrix, and 2 * pair + 1 for the transpose.
 """
 
 from typing import NamedTuple
@@ -23,14 +23,15 @@ NOWHERE = -1
 
 
 class BlockPairs(NamedTuple):
-    """Cells are sorted by block, so the cell of a block with itself is start[block].
+    """The block pairs of all levels, sorted by block, so that start[block] is the pair of a block with itself.
 
     Attributes:
-        parent: [block] on the next level, or NOWHERE.
-        start: [block + 1] the first cell that has this block as X.
-        first, second: [cell] X and Y.
-        above: [cell] the view that holds this pair on the first coarser level that keeps it, or NOWHERE.
-        foreign: [cell] whether it is only a copy of another region's.
+        parent: For each block, the block on the next level that contains it, or NOWHERE.
+        start: For each block, the first pair that has it as X. One more entry ends the last.
+        first, second: X and Y of each pair.
+        coarser: For each pair, the oriented pair that contains it on the first coarser level that keeps one, or
+            NOWHERE.
+        in_halo: Whether each pair is only a copy of another region's.
     """
 
     parent: Array
@@ -42,14 +43,15 @@ class BlockPairs(NamedTuple):
 
 
 class PairHops(NamedTuple):
-    """The hops into each view: from the cell origin[hop], times the matrix rates[rate[hop]], entry by entry.
+    """The diffusion operator on block pairs, as a list of the hops into each oriented pair.
 
-    A cell of one block gets half of its hops, and is the sum of those and their transpose.
+    A hop brings the matrix of the pair origin[hop], multiplied entry by entry with the matrix rates[rate[hop]]. The
+    pair of a block with itself lists half of its hops, and gets the sum of those and their transpose.
 
     Attributes:
-        start: [view + 1] its first hop.
-        rates: Its rows are padded to whole vectors.
-        loss: [block, kind] the rate of hopping away.
+        start: The first hop into each oriented pair. One more entry ends the last.
+        rates: The distinct matrices of rates, each flattened and padded to whole vectors.
+        loss: The total rate of hopping away, as [block, kind].
     """
 
     start: Array
@@ -60,7 +62,10 @@ class PairHops(NamedTuple):
 
 
 class BlockHierarchy(NamedTuple):
-    """block_bounds[level] and cell_bounds[level] are where each level begins, and one more entry ends the last."""
+    """The block pairs that are kept for one radius, and the hops between them.
+
+    Each level begins at block_bounds[level] and pair_bounds[level], and one more entry ends the last.
+    """
 
     radius: int
     pairs: BlockPairs
@@ -82,13 +87,13 @@ class BlockHierarchy(NamedTuple):
 
 
 def coarse_radius(radius: int) -> int:
-    """Coarse levels cost little, and much of the error arises there."""
+    """Return the radius of the coarse levels, which is wider since they cost little and cause much of the error."""
     return max(radius + 1, 2)
 
 
 @inner
 def _find(pairs: BlockPairs, x: int, y: int) -> int:
-    """The view that holds the pair, on its own level or the first above that keeps it."""
+    """Return the oriented pair that holds the blocks (x, y), on their own level or the first above that keeps them."""
     while x != NOWHERE:
         lower, upper = min(x, y), max(x, y)
         low, high = pairs.start[lower], pairs.start[lower + 1]
@@ -111,7 +116,7 @@ def _find_each(pairs: BlockPairs, first: Array, second: Array, oriented: Array) 
 
 
 def find_oriented(pairs: BlockPairs, first: Array, second: Array) -> Array:
-    """For pairs of blocks on one level."""
+    """Return the oriented pair that holds each (first, second) of one level, on that level or a coarser one."""
     oriented = np.empty(len(first), np.int32)
     _find_each(pairs, first.astype(np.int32), second.astype(np.int32), oriented)
     return oriented
@@ -121,9 +126,9 @@ def find_oriented(pairs: BlockPairs, first: Array, second: Array) -> Array:
 def _list_hops(
     pairs: BlockPairs, link_start: Array, target: Array, rate_class: Array, cursor: Array, origin: Array, rate: Array
 ) -> None:
-    """Move cursor[view] on for each hop into the view, and write the hop there if `origin` has room.
+    """Advance cursor[oriented pair] for each hop into that pair, and write the hop there unless `origin` is empty.
 
-    Block X has the links exits[X] to exits[X + 1], each with a target and a kind of rate.
+    Block X has the links from link_start[X] to link_start[X + 1], each with a target and a class of equal rates.
     """
     for pair in range(len(pairs.first)):
         x, y = pairs.first[pair], pairs.second[pair]
@@ -138,7 +143,7 @@ def _list_hops(
 
 
 def _kept_pairs(level: BlockLevel, radius: int) -> tuple[Array, Array]:
-    """X and Y, in the order of the cells."""
+    """Return X and Y of the pairs within the radius on one level, sorted by X and then by Y."""
     neighbours = neighbour_table(level.size, level.links)[0]
     sites = window_sites(neighbours, np.arange(level.size), radius)
     first, slot = np.nonzero(sites >= np.arange(level.size)[:, None])
@@ -148,7 +153,10 @@ def _kept_pairs(level: BlockLevel, radius: int) -> tuple[Array, Array]:
 
 
 def _windows_cover_level(level: BlockLevel, first: Array, second: Array) -> bool:
-    """Whether each window holds a whole connected piece: linked blocks then have the same lowest partner."""
+    """Return whether each window holds a whole connected piece of the level.
+
+    Linked blocks then have the same lowest partner, and all the pairs within each piece are kept.
+    """
     lowest = np.arange(level.size)
     np.minimum.at(lowest, second, first)
     if (lowest[level.links[:, 0]] != lowest[level.links[:, 1]]).any():
@@ -158,6 +166,7 @@ def _windows_cover_level(level: BlockLevel, first: Array, second: Array) -> bool
 
 
 def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: Array) -> PairHops:
+    """List the hops between block pairs in two passes, of which the first only counts them."""
     links = np.concatenate([level.links + start for level, start in zip(levels, bounds, strict=False)])
     kinds = levels[0].volumes.shape[1]
     blocks = len(pairs.parent)
@@ -182,6 +191,7 @@ def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: Array) -> P
 
 
 def build_hierarchy(coarsening: Coarsening, radius: int) -> BlockHierarchy:
+    """Build the hierarchy that keeps the pairs of compartments within this radius, and the rest on coarser levels."""
     levels: list[BlockLevel] = []
     kept_pairs: list[Array] = []
     bounds = [0]

@@ -1,8 +1,8 @@
-"""Ever coarser levels of blocks, each with the hops of its own grid.
+"""Coarsens a mesh into ever larger blocks by pairwise aggregation, as algebraic multigrid does.
 
-A level merges neighbours in pairs, once for each axis: 2 x 2 x 2 compartments in the bulk of a
-Cartesian grid. Only strong links are merged over, so a block does not short-circuit a membrane
-or a gap in a mask until nothing else is left to merge.
+Each level merges neighbours in pairs, once for each axis, which gives blocks of 2 x 2 x 2 compartments in the bulk of a
+Cartesian grid. Only strong links are merged over, so a block does not short-circuit a membrane or a gap in a mask until
+nothing else is left to merge. Each level has hop rates of its own.
 """
 
 from typing import NamedTuple
@@ -13,19 +13,19 @@ from ..base.arrays import Array
 from ..base.jit import kernel
 from .mesh import Mesh
 
-_STRONG_LINK = 0.15  # of the best link of the weaker end
-_STALLED_RATIO = 0.8  # a level that keeps more of its blocks is merged again, over any link
-_MAX_DETOUR = 2.0  # the most that the way from a block's centre adds to a link's resistance, in multiples of it
+_STRONG_LINK = 0.15  # A strong link has at least this share of the best conductance at its weaker end.
+_STALLED_RATIO = 0.8  # A level that keeps a larger share of its blocks is merged again, over any link.
+_MAX_DETOUR = 2.0  # The way from a block's centre adds at most this multiple of a link's resistance.
 
 
 class BlockLevel(NamedTuple):
-    """Blocks, and how each kind of molecule moves between them.
+    """The blocks of one level, and how each kind of molecule moves between them.
 
     Attributes:
-        links: [link, 2] the two ends, the lower first; each pair is listed once.
-        conductance: [link, kind] the volume that crosses the link in unit time.
-        volumes: [block, kind] the volume in which the kind can move.
-        places: [block, axis] its index on a Cartesian grid; no axes on a graph.
+        links: The two ends of each link, the lower first, as [link, 2]. Each pair is listed once.
+        conductance: The volume that crosses each link in unit time, as [link, kind].
+        volumes: The volume in which each kind can move, as [block, kind].
+        indices: The index of each block on a Cartesian grid, as [block, axis]. A graph has no axes.
     """
 
     links: Array
@@ -38,15 +38,18 @@ class BlockLevel(NamedTuple):
         return len(self.volumes)
 
     def rates(self) -> Array:
-        """[link, end, kind] of hopping away from that end."""
+        """Return the rate of hopping away from each end of each link, as [link, end, kind]."""
         return _safe_ratio(self.conductance[:, None], self.volumes[self.links])
 
 
 class Coarsening:
-    """Level 0 is the grid. `parents[l]` gives the block on level l + 1 of each block on level l."""
+    """The levels of blocks over one mesh, of which level 0 is the mesh itself.
+
+    `parents[l]` gives, for each block on level l, the block on level l + 1 that contains it.
+    """
 
     def __init__(self, mesh: Mesh, conductance: Array, sizes: Array) -> None:
-        """`conductance` is [link, kind], for the links of the mesh. `sizes` is [compartment, kind]."""
+        """Start from conductance[link, kind] for the links of the mesh, and from sizes[compartment, kind]."""
         indices = np.zeros((mesh.size, 0), int)
         if mesh.spacing:
             indices = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
@@ -57,7 +60,7 @@ class Coarsening:
         self.axes = mesh.dimensions
 
     def level(self, number: int) -> BlockLevel:
-        """Levels are built when they are first asked for."""
+        """Return the level of this number, which is built when it is first asked for."""
         while len(self.levels) <= number:
             parent, coarse = self._coarsened(self.levels[-1])
             self.parents.append(parent)
@@ -65,6 +68,7 @@ class Coarsening:
         return self.levels[number]
 
     def _coarsened(self, fine: BlockLevel) -> tuple[Array, BlockLevel]:
+        """Return the parent of each block of `fine`, and the next coarser level."""
         parent = np.arange(fine.size)
         level = fine
         for axis in range(fine.indices.shape[1] or self.axes):
@@ -77,16 +81,17 @@ class Coarsening:
 
 
 def _safe_ratio(numerator: Array, denominator: Array) -> Array:
-    """Zero where `below` is."""
+    """Divide, with a result of zero wherever the denominator is zero."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def group_sums(groups: Array, values: Array, count: int) -> Array:
+    """Return the sums of the rows of `values` in each of `count` groups, where groups[row] names a row's group."""
     return np.stack([np.bincount(groups, column, count) for column in values.T], axis=1, dtype=float)
 
 
 def _max_over_links(links: Array, values: Array, size: int) -> Array:
-    """[block, kind] the largest value among each block's links."""
+    """Return the largest of values[link, kind] among the links of each block, as [block, kind]."""
     result = np.zeros((size, values.shape[1]))
     for end in links.T:
         np.maximum.at(result, end, values)
@@ -94,21 +99,27 @@ def _max_over_links(links: Array, values: Array, size: int) -> Array:
 
 
 def merged_links(ends: Array, conductance: Array, size: int) -> tuple[Array, Array]:
-    """Parallel links as one, without those that nothing crosses."""
+    """Return links and their conductances, with parallel links merged and those that nothing crosses dropped."""
     used = conductance.any(axis=1)
     keys, index = np.unique(np.sort(ends[used], axis=1) @ np.array([size, 1]), return_inverse=True)
     return np.stack(np.divmod(keys, size), axis=1), group_sums(index, conductance[used], len(keys))
 
 
 def _strength(level: BlockLevel) -> Array:
-    """[link] for the kind that it hinders most, among those that move at both ends."""
+    """Return the conductance of each link relative to the best link of its weaker end.
+
+    The value is that of the kind which the link hinders most, among the kinds that move at both ends.
+    """
     best = _max_over_links(level.links, level.conductance, level.size)[level.links].min(axis=1)
     return np.where(best > 0, _safe_ratio(level.conductance, best), 1.0).min(axis=1)
 
 
 @kernel
 def _match_greedily(links: Array, join_leftovers: bool, leader: Array) -> None:
-    """Pair the ends of the links in turn. With `adopt`, a block that is left over joins a neighbour's pair."""
+    """Pair the ends of the links in turn, and write the first block of each pair to `leader`.
+
+    With `join_leftovers`, a block that is left over joins a neighbour's pair.
+    """
     for link in range(len(links)):
         first, second = links[link, 0], links[link, 1]
         if leader[first] < 0 and leader[second] < 0:
@@ -120,7 +131,7 @@ def _match_greedily(links: Array, join_leftovers: bool, leader: Array) -> None:
 
 
 def _merge(level: BlockLevel, axis: int, strong_only: bool) -> tuple[Array, BlockLevel]:
-    """One round of pairing: each block's new number, and the new blocks."""
+    """Do one round of pairing, and return the new number of each block and the merged level."""
     indices, strength = level.indices.copy(), _strength(level)
     usable = strength >= _STRONG_LINK * strong_only
     aligned = strong_only and indices.shape[1] > 0
@@ -136,7 +147,10 @@ def _merge(level: BlockLevel, axis: int, strong_only: bool) -> tuple[Array, Bloc
 
 
 def _coarse_links(level: BlockLevel, parent: Array, volumes: Array) -> tuple[Array, Array]:
-    """The links between merged blocks. Those across a face conduct in parallel, and in series with the way there."""
+    """Return the links between merged blocks, and their conductances.
+
+    The fine links across a face conduct in parallel, and in series with the way to that face through the block.
+    """
     size = len(volumes)
     ends = parent[level.links]
     inner = ends[:, 0] == ends[:, 1]

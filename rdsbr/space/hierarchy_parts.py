@@ -1,8 +1,9 @@
-"""Cuts a cascade into the parts of regions.
+"""Domain decomposition of a block hierarchy: cuts it into one part for each region, with a halo.
 
-On one level, the *cut*, each block goes to a region, with all the blocks below it. The levels above go to region 0.
-A cell belongs with its first block. A part also has copies of the cells and blocks that its own ones read, and of
-every block from the cut upward. It keeps the order of all sums, so its slopes are those of the whole cascade.
+On one level, the *cut*, each block goes to a region, with all the blocks below it. The levels above go to region 0. A
+block pair belongs with its first block. A part's halo has copies of the pairs and blocks that its own ones read, and of
+every block from the cut upward. A part keeps the order of all sums, so its time derivatives are those of the whole
+hierarchy.
 """
 
 from typing import NamedTuple
@@ -12,14 +13,16 @@ import numpy as np
 from ..base.arrays import Array
 from .block_hierarchy import NOWHERE, BlockHierarchy, BlockPairs, PairHops
 
-_BLOCKS_AT_CUT = 24  # for each region, at least
+_BLOCKS_AT_CUT = 24  # The cut level has at least this many blocks for each region, if any level has.
 
 
 class HaloRows(NamedTuple):
-    """In a part's own numbers. Its sites are its first blocks.
+    """The rows that a part sends to one other region, or receives from it, in the part's own numbers.
 
     Attributes:
-        cells, tops: The cells up to the cut level, and those above it. Only a slope needs copies of the first.
+        pairs: The block pairs up to the cut level. Only the right-hand side needs copies of these.
+        top_pairs: The block pairs above the cut level.
+        blocks, sites: The blocks, and those of them that are sites. A part's sites are its first blocks.
     """
 
     pairs: Array
@@ -29,10 +32,12 @@ class HaloRows(NamedTuple):
 
 
 class HierarchyPart(NamedTuple):
-    """Attributes:
-    cells, sites: The global number of each. The first `own` sites are the region's.
-    cut: Its first block on the cut level.
-    lent, borrowed: By the other region.
+    """One region's part of a block hierarchy, with its halo.
+
+    Attributes:
+        pairs, sites: The global number of each block pair and site. The first `n_own` sites are the region's own.
+        cut: The part's first block on the cut level.
+        to_send, to_receive: The rows to exchange, by the number of the other region.
     """
 
     hierarchy: BlockHierarchy
@@ -45,13 +50,13 @@ class HierarchyPart(NamedTuple):
 
 
 def _without_gaps(ascending: Array, count: int) -> Array:
-    """The same, moved as little as it takes to have every number below `count`."""
+    """Return an ascending array, changed as little as it takes to contain every number below `count`."""
     place = np.arange(len(ascending))
     return place + np.minimum.accumulate(ascending - place).clip(count - len(ascending), 0)
 
 
 def _owners(hierarchy: BlockHierarchy, regions: list[Array], level: int) -> Array:
-    """[block] its region. Blocks follow the regions of their sites, as far as equal work allows."""
+    """Return the region of each block. Blocks follow the regions of their sites, as far as equal work allows."""
     pairs, bounds = hierarchy.pairs, hierarchy.block_bounds.tolist()
     sums = np.zeros((hierarchy.n_blocks, 3))  # sites, their regions, and work
     for number, sites in enumerate(regions):
@@ -71,6 +76,7 @@ def _owners(hierarchy: BlockHierarchy, regions: list[Array], level: int) -> Arra
 
 
 def partition_hierarchy(hierarchy: BlockHierarchy, neighbours: Array, regions: list[Array]) -> list[HierarchyPart]:
+    """Cut a hierarchy into parts that roughly follow `regions`, each of which lists its sites."""
     level = max(int(np.count_nonzero(np.diff(hierarchy.block_bounds) >= _BLOCKS_AT_CUT * len(regions))) - 1, 0)
     partitioner = _Partitioner(hierarchy, neighbours, _owners(hierarchy, regions, level), level)
     parts, blocks = zip(*map(partitioner.part, range(len(regions))), strict=True)
@@ -90,12 +96,17 @@ def partition_hierarchy(hierarchy: BlockHierarchy, neighbours: Array, regions: l
 
 
 class _Partitioner:
+    """Builds the part of each region, given the region that owns each block."""
+
     def __init__(self, hierarchy: BlockHierarchy, neighbours: Array, owners: Array, level: int) -> None:
         self.hierarchy, self.neighbours, self.owners = hierarchy, neighbours, owners
         self.cut = int(hierarchy.block_bounds[level])
 
     def _summed_pairs(self, own: Array) -> Array:
-        """[cell] these, the ones above them, and those of the top blocks with themselves."""
+        """Return a mask of the pairs that a region's sums over levels read.
+
+        Those are its own pairs, the pairs of the top blocks with themselves, and all the coarser pairs above both.
+        """
         pairs = self.hierarchy.pairs
         summed = own.copy()
         summed[pairs.start[self.cut : -1]] = True
@@ -105,7 +116,7 @@ class _Partitioner:
         return summed
 
     def _blocks(self, region: int, summed: Array) -> tuple[Array, int]:
-        """With the region's own sites first, and how many those are."""
+        """Return the blocks that a region needs, with its own sites first, and the number of those sites."""
         pairs, sites = self.hierarchy.pairs, len(self.neighbours)
         own = np.flatnonzero(self.owners[:sites] == region)
         used = np.arange(self.hierarchy.n_blocks) >= self.cut
@@ -116,7 +127,7 @@ class _Partitioner:
         return np.concatenate([own, np.flatnonzero(used)]), len(own)
 
     def part(self, region: int) -> tuple[HierarchyPart, Array]:
-        """And the global number of each of its blocks."""
+        """Return the part of a region, with empty halo lists, and the global number of each of its blocks."""
         whole, pairs, all_hops = self.hierarchy, self.hierarchy.pairs, self.hierarchy.hops
         own = self.owners[pairs.first] == region
         summed = self._summed_pairs(own)

@@ -93,7 +93,7 @@ class Killed(BaseException):
 
 @pytest.fixture
 def interrupted(monkeypatch, tmp_path):
-    """Runs until a checkpoint beyond this share of the run is saved."""
+    """Return a function that runs a model until a checkpoint beyond a given share of the run is saved."""
 
     def run(model, domain, **options):
         offer = checkpoints.Checkpoints.offer

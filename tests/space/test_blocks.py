@@ -1,3 +1,5 @@
+"""The coarsening of meshes into blocks, and the block pairs that a hierarchy keeps."""
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st

@@ -1,4 +1,10 @@
-"""Turns errors in the state into relative errors of the result, and shares out the tolerance."""
+"""Error estimates for the closures without memory, as relative errors of the result.
+
+There are two sources of error. The local error of a time step gives the norm that controls the step size. The coarse
+levels of the block hierarchy misplace a part of the correlations, which decides when the windows widen. Both errors
+drive linearised equations that are integrated with the state (see `StateViews`), and those give the global error of the
+means.
+"""
 
 from typing import NamedTuple
 
@@ -9,27 +15,31 @@ from .equations import MomentEquations
 from .pair_kernels import MeanFloors
 from .response_windows import response_error
 
-WINDOW_SHARE = 0.4  # of the tolerance
-_STEP_TOLERANCE = 4.0  # a step may err by this times tol^1.5, since the steps are of second order
-_TRUE_OVER_ESTIMATED = 0.6  # a step's true error, over its estimate
-_UNSTABLE_ERROR = 0.1  # an error of the steps this large has been amplified
-_VARIANCE_SLACK = 2  # variances may be this many times less accurate than means
-_SOURCE_SLACK = 0.3  # the same while C is still to start a two-time covariance, which adds errors of its own
-# The part of the coarse levels' c that is wrong. examples/benchmarks/cascade.py tests these.
-_MOBILE_ERROR = 0.2  # over the radius, for two species that move
-_UNIFORM_DISCOUNT = 0.8  # their c that is even over the whole grid counts this much less
-_IMMOBILE_ERROR = 0.5  # for one that does not, since its blocks never even out
-_SHORT_RANGE = 0.03  # where the coarse levels hold less than this share of c, blocks are too large for it
-_MINOR_FUNCTION = 0.03  # of the largest two-time function of a source species; smaller ones need less relative accuracy
-_FLOOR = 1e-3  # of a species' typical mean; see `Floors`
+WINDOW_SHARE = 0.4  # The windows may use up this share of the tolerance.
+_STEP_TOLERANCE = 4.0  # A step may err by this times tol^1.5, since the steps are of second order.
+_TRUE_OVER_ESTIMATED = 0.6  # This is the ratio of a step's true error to its estimate.
+_UNSTABLE_ERROR = 0.1  # A step error this large has been amplified by the equations.
+_VARIANCE_SLACK = 2  # Variances may be this many times less accurate than means.
+# This replaces that slack while C is still to start a two-time covariance, which adds errors of its own.
+_SOURCE_SLACK = 0.3
+# The next four give the share of the coarse levels' c that is wrong. examples/benchmarks/cascade.py tests them.
+_MOBILE_ERROR = 0.2  # For two species that move, the share is this number over the radius.
+_UNIFORM_DISCOUNT = 0.8  # The part of their c that is uniform over the whole grid counts this much less.
+_IMMOBILE_ERROR = 0.5  # This is the share if one species does not move, since its blocks never even out.
+_SHORT_RANGE = 0.03  # Where the coarse levels hold less than this share of c, blocks are too large for it.
+# Two-time functions below this share of the largest for their source species need less relative accuracy.
+_MINOR_FUNCTION = 0.03
+_FLOOR = 1e-3  # The `MeanFloors` are this share of a species' typical mean.
 
 
 class MomentErrorState(NamedTuple):
-    """What a gauge has found so far.
+    """What a `MomentErrorEstimator` has found so far. Checkpoints store the fields in this order.
 
     Attributes:
         average: Each species' total, averaged over the whole run.
+        errors: The relative errors so far, by their source.
         unstable: Whether the equations have amplified numerical errors.
+        floors: The equations' `MeanFloors`.
     """
 
     average: list[float]
@@ -45,8 +55,10 @@ def _function_error(function: Array, error: Array) -> float:
 
 
 class MomentErrorEstimator:
+    """Measures the error of each time step, and accumulates the errors of a run."""
+
     def __init__(self, equations: MomentEquations, controls_steps: bool) -> None:
-        """`controls_steps` says whether `excess` may be called."""
+        """Start with no error. `controls_steps` says whether `error_norm` may be called."""
         self.equations, self.options, self.domain = equations, equations.options, equations.domain
         species = equations.system.species
         self.average = np.zeros(species)
@@ -58,13 +70,14 @@ class MomentErrorEstimator:
 
     @property
     def statistics(self) -> dict[str, float]:
-        """The error estimates of the result. That of the windows covers the cascade and the two-time functions."""
+        """The error estimates of the result. That of the windows covers the hierarchy and the two-time functions."""
         errors = dict(self.errors)
         errors["window"] = max(errors["window"], errors.pop("responses", 0.0))
         return {f"error_{name}": float(value) for name, value in errors.items()}
 
     @property
     def error_state(self) -> MomentErrorState:
+        """The findings so far, in plain types for a checkpoint or a message."""
         return MomentErrorState(
             self.average.tolist(), dict(self.errors), bool(self.unstable), np.array(self.equations.floors).tolist()
         )
@@ -79,7 +92,7 @@ class MomentErrorEstimator:
         self.equations.floors = MeanFloors(*np.array(error_state.floors))
 
     def _scale(self, total: Array) -> Array:
-        """[species] the total against which errors count."""
+        """Return the total of each species against which its errors count."""
         return np.maximum(total, self.average) + 1e-4 * min(total.max(), self.domain.size) + 1e-10
 
     def error_norm(self, error: Array, state: Array) -> float:
@@ -97,7 +110,7 @@ class MomentErrorEstimator:
         return float(np.max(relative)) / max(_STEP_TOLERANCE * self.options.tol**1.5, 1e-11)
 
     def _correlation_errors(self, error: Array, state: Array, scale: Array) -> list[float]:
-        """Relative, in C as a whole and in the c that feeds the fluxes."""
+        """Return a step's relative errors in C as a whole, and in the local correlations c that enter the fluxes."""
         equations, correlations, domain = self.equations, self.equations.correlations, self.domain
         if not correlations:
             return []
@@ -116,7 +129,10 @@ class MomentErrorEstimator:
         ]
 
     def _window_error(self, state: Array, totals: Array) -> float:
-        """c errs by a part of what the coarse levels give it, and the equations carry that on to the means."""
+        """Return the relative error that the coarse levels cause now, and update the equations' `correlation_error`.
+
+        c is wrong by a part of what the coarse levels give it, and the equations carry that error on to the means.
+        """
         equations, correlations = self.equations, self.equations.correlations
         if not correlations or correlations.hierarchy.n_levels == 1:
             equations.correlation_error[:] = 0
@@ -125,7 +141,7 @@ class MomentErrorEstimator:
         pairs = equations.tables.pairs
         equations.weigh(state)
         local, finest = correlations.local(state, pairs), correlations.finest(state, pairs)
-        # The c that the top level would give if it were spread over the whole grid.
+        # `uniform` is the c that the top level would give if it were spread over the whole grid.
         a, b = pairs.T
         (top,) = self.domain.sums(correlations.top_level_sum(state))
         shares = abs(parts.mean) / (totals + 1e-100)
@@ -149,9 +165,9 @@ class MomentErrorEstimator:
         return float(max((carried / scale).max(), on_variances.max() / _VARIANCE_SLACK))
 
     def _screening(self, mean: Array, summed: Array) -> Array:
-        """[feeding pair] Where c lowers a flux, it screens its own errors by the same factor. Kirkwood's J has that.
+        """Return the factor by which each flux pair screens its own errors, given its c summed over the whole grid.
 
-        `summed` is c over the whole grid.
+        Where c lowers a flux, it lowers its own errors by the same factor. Kirkwood's J already includes that.
         """
         a, b = self.equations.flux_pairs.T
         if self.equations.variant.treatment.renormalised:
@@ -160,7 +176,10 @@ class MomentErrorEstimator:
         return np.clip(1 + summed / (encounters + 1e-300), 0, 1)
 
     def record_step(self, state: Array, dt: float) -> float:
-        """Add a step of this size that ends at `state`, and return the error of the windows now."""
+        """Add the errors of a step that ends at `state`, and return the present error of the windows.
+
+        This also updates the two parameters that the equations take from the run, `floors` and `correlation_error`.
+        """
         equations = self.equations
         weight = dt / self.options.t_end
         if not self.is_needed:

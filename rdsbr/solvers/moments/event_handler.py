@@ -1,4 +1,8 @@
-"""Events in the equations without memory. Only the rate equations follow those that depend on the counts."""
+"""Applies events to the state of the closures without memory.
+
+Every closure follows the events whose times are known in advance. Only the rate equations follow those whose times or
+values depend on the counts.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -18,16 +22,18 @@ class EventHandler:
     """Applies the events to the states of one run.
 
     Attributes:
-        truths: [trigger] each condition when it was last checked.
+        pending: The jumps that are still to come, by time.
+        truths: The value of each trigger's condition when it was last checked.
     """
 
     def __init__(self, job: Job, equations: MomentEquations) -> None:
         self.job, self.equations = job, equations
         self.events, self.schedule = job.system.events, job.schedule
         self.pending = deque(job.schedule.jumps.items())
-        self.slack = 1e-5 * (job.options.dt or 0)  # an Euler step need not land on an event
+        self.slack = 1e-5 * (job.options.dt or 0)  # An Euler step need not land exactly on an event.
         self.truths = self.events.initial_truths(())
-        self._crossing: tuple[Array, float] | None = None  # the counts and the time at which a condition has risen
+        # Once a condition has turned true, this holds the counts and the time until its event has fired.
+        self._crossing: tuple[Array, float] | None = None
         # An implicit step can leave round-off in a count that no reaction changes, and `done == 0` would notice.
         self._is_inert = ~job.system.network.change.any(axis=0) & (job.system.size == 1)
         self._last_assigned = job.system.start.mean
@@ -66,7 +72,10 @@ class EventHandler:
         return bool(self.pending) and self.pending[0][0] <= time + self.slack
 
     def _means_after(self, jumps: list[Jump], time: float, state: Array) -> Array:
-        """A condition that rises at the very time of a jump joins the queue of that jump."""
+        """Return the means after the jumps, and after the events that a condition has set off.
+
+        A condition that rises at the very time of a jump joins the queue of that jump.
+        """
         events = self.events
         means = self._crossing[0] if self._crossing else self._means(state)
         for jump in jumps:
@@ -80,6 +89,7 @@ class EventHandler:
         return means
 
     def _means(self, state: Array) -> Array:
+        """Return the means, with the exact value of each count that only events change."""
         return np.where(self._is_inert, self._last_assigned, self.equations.means(state))
 
     def _with_means(self, state: Array, means: Array) -> Array:

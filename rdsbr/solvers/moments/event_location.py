@@ -1,7 +1,7 @@
 """Event location: finds when a condition first turns true within one step of the rate equations.
 
-A condition such as 40 < A < 45 can turn true and false again between any two times that are looked at. So the step
-is searched by interval arithmetic on its interpolating polynomial. A span is split for as long as the bounds of a
+A condition such as 40 < A < 45 can turn true and false again between any two times that are looked at. So the step is
+searched by interval arithmetic on its interpolating polynomial. A span is split for as long as the bounds of a
 condition leave its truth open.
 """
 
@@ -16,20 +16,20 @@ from ...model.intervals import enclose
 from ...model.operations import evaluate
 from ...model.syntax import Node
 
-_DEGREE = 12  # the highest order of LSODA's own interpolation
+_DEGREE = 12  # This is the highest order of LSODA's own interpolation.
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _SECOND_DERIVATIVE = chebyshev.chebder(np.eye(_DEGREE + 1), 2)
-_PARTS, _LEVELS = 16, 10  # a span is split into so many parts, so many times: to 1e-12 of the step
-_MAX_UNDECIDED = 64  # more open spans mean that two sides stay equal, which splitting cannot settle
+_PARTS, _LEVELS = 16, 10  # A span is split into 16 parts, up to 10 times, which reaches 1e-12 of the step.
+_MAX_UNDECIDED = 64  # More undecided spans mean that two sides stay equal, which splitting cannot settle.
 
 
 class Crossing(NamedTuple):
-    """The outcome of a search.
+    """The outcome of a search for a condition that turns true.
 
     Attributes:
         time, counts: The time and the counts[species] just after the first rise. `time` is None if there is none.
-        truths: [condition] just before that, or else at the end of the step.
+        truths: The value of each condition just before that, or else at the end of the step.
     """
 
     time: float | None
@@ -46,7 +46,10 @@ class StepPolynomial:
     def __init__(
         self, start: float, end: float, counts_at: Callable[[float], Array], limits: tuple[float, float]
     ) -> None:
-        """`limits` bound the time that conditions see, which keeps it clear of their switches at the step's ends."""
+        """Fit the series to `counts_at`.
+
+        `limits` bound the time that conditions see, which keeps it clear of their switches at the ends of the step.
+        """
         self.start, self.end, self.limits = start, end, limits
         values = np.array([counts_at(time) for time in self._times(_NODES).tolist()])
         self._first = values[0]
@@ -98,6 +101,7 @@ class StepPolynomial:
         return may_change
 
     def _truth_values(self, conditions: Sequence[Node], points: Array) -> Array:
+        """Return the value of each condition at these values of x, as [point, condition]."""
         times, counts = self._clipped_times(points), self._counts(points)
         return np.column_stack([np.broadcast_to(evaluate(one, times, counts) != 0, len(points)) for one in conditions])
 

@@ -1,12 +1,12 @@
-"""The equation for C on a cascade of windows.
+"""The kernels of the equation for the correlations C on a block hierarchy.
 
-The levels add up. Going down, a block's C is shared out in proportion to the means, which keeps a
-single gene or a membrane species in its place. Call U what a cell gets from the levels above it.
-Then, with B = (J - loss) C + T(C + U) - T(U) + hops in, taken once for the rows and once for the columns,
+C is the sum of all levels. Going down, a block pair's C is shared out in proportion to the means, which keeps a single
+gene or a membrane species in its place. Call U what a pair inherits from the levels above it. Then, with B = (J - loss)
+C + T(C + U) - T(U) + hops in, taken once for the rows and once for the columns,
 
     dC/dt = B[X, Y] + B[Y, X]^T + G
 
-The state is read in whole vectors, so `PADDING` finite numbers must follow the last cell.
+The state is read in whole SIMD vectors, so `PADDING` finite numbers must follow the last block pair.
 """
 
 from typing import Any, NamedTuple
@@ -22,9 +22,9 @@ from ...kinetics.jacobian import Pattern
 from ...space.block_hierarchy import NOWHERE, BlockPairs, PairHops
 
 PADDING = 32
-_PREFETCH_HOPS = 64  # hops
-_CACHE_LINE = 8  # numbers
-VANISHING_MASS = 1e-100  # a block with a smaller mean shares out nothing
+_PREFETCH_HOPS = 64  # The origin of a hop is prefetched this many hops ahead.
+_CACHE_LINE = 8  # A cache line holds this many numbers.
+VANISHING_MASS = 1e-100  # A block with a smaller mass shares out nothing.
 
 
 class BlockWeights(NamedTuple):
@@ -46,12 +46,12 @@ class BlockWeights(NamedTuple):
 
 
 class MeanFloors(NamedTuple):
-    """[species] what keeps the equations tame where a mean vanishes.
+    """Floors for each species that regularise the equations where a mean vanishes.
 
     Attributes:
-        trace: Coarse levels carry C further into an empty region than the grid carries the mean. Shares that
-            followed so tiny a mean would turn its noise into fluxes, so they count this much more.
-        divisor: Kirkwood's terms divide by means, and fade out below this.
+        trace: What is added to a mean where it weights a share of C. Coarse levels carry C further into an empty region
+            than the grid carries the mean, and shares that followed so tiny a mean would turn its noise into fluxes.
+        divisor: The mean below which Kirkwood's terms, which divide by means, fade out.
     """
 
     trace: Array
@@ -59,13 +59,13 @@ class MeanFloors(NamedTuple):
 
 
 class PairScratch(NamedTuple):
-    """For one cell, as stored and transposed.
+    """Scratch arrays for one block pair. A first axis of length 2 is for its two orientations.
 
     Attributes:
-        rows: [2, padded rows] of C, then of the triplet terms.
-        arriving: [2, entries] by hops.
-        inherited: The padded rows of U.
-        halves: [2, padded rows] of B.
+        rows: The padded rows of C, and then those of the triplet terms.
+        arriving: The entries that hops bring in.
+        inherited: The padded rows of U, for one orientation at a time.
+        halves: The padded rows of B.
     """
 
     rows: Array
@@ -82,7 +82,7 @@ class PairScratch(NamedTuple):
 
 @kernel
 def fill_site_masses(loss: Array, mean: Array, scattered: Array, floors: MeanFloors, weights: BlockWeights) -> None:
-    """Fill `mass` and `scattered` from mean[site, species] and scattered[group, site, species]; with 0 above."""
+    """Fill `mass` and `scattered` from mean[site, species] and scattered[group, site, species], and zero the rest."""
     sites, species = mean.shape
     for block in range(len(loss)):
         for a in range(species):
@@ -95,6 +95,7 @@ def fill_site_masses(loss: Array, mean: Array, scattered: Array, floors: MeanFlo
 
 @kernel
 def add_to_parents(low: int, high: int, parent: Array, rows: Array) -> None:
+    """Add the row of each block from `low` to `high` to the row of its parent."""
     for block in range(low, high):
         if parent[block] != NOWHERE:
             for column in range(rows.shape[1]):
@@ -103,7 +104,7 @@ def add_to_parents(low: int, high: int, parent: Array, rows: Array) -> None:
 
 @kernel
 def invert_masses(mean: Array, floors: MeanFloors, weights: BlockWeights) -> None:
-    """Fill `reciprocal` and `inverse`."""
+    """Fill `reciprocal` and `inverse` from the masses."""
     sites, species = mean.shape
     for block in range(len(weights.mass)):
         for a in range(species):
@@ -115,6 +116,7 @@ def invert_masses(mean: Array, floors: MeanFloors, weights: BlockWeights) -> Non
 
 @inner
 def _share(weights: BlockWeights, block: int, parent: int, a: int) -> float:
+    """Return the share of its parent's mass of species `a` that a block holds."""
     return weights.mass[block, a] * weights.reciprocal[parent, a]
 
 
@@ -127,7 +129,7 @@ def local_correlations(
     species_pairs: Fixed[Array],
     result: Array,
 ) -> None:
-    """result[block, pair] = C of the block with itself, summed from its level upward."""
+    """Set result[block, p] to C of the block with itself for the species wanted[p], summed from its level upward."""
     for block in range(len(pairs.parent) - 1, -1, -1):
         parent = pairs.parent[block]
         for p in range(len(species_pairs)):
@@ -148,7 +150,7 @@ def coarsen_matrix(
     weights: BlockWeights,
     shares: Spare[Array],
 ) -> None:
-    """Add these blocks' chemistry to their parents', weighted by shares[column]."""
+    """Add the reaction matrices of these blocks to their parents', with each column weighted by the block's share."""
     species, matrix = tables.species, weights.matrix
     for block in range(low, high):
         if parent[block] != NOWHERE:
@@ -171,6 +173,7 @@ def _store_relative(
     relative: Array,
     inherits: bool,
 ) -> None:
+    """Store C / (mu mu) of one pair in both orientations, plus that of its coarser pair if it `inherits`."""
     x, y, stride = pairs.first[pair], pairs.second[pair], weights.mass.shape[1]
     own = (2 * pair - first_coarse) * species * stride
     inherited = (pairs.coarser[pair] - first_coarse) * species * stride
@@ -195,7 +198,7 @@ def sum_levels(
     first_coarse: int,
     relative: Array,
 ) -> None:
-    """relative[view - skipped] = C / (mu mu), summed from the cell's level upward. Coarser cells must be done."""
+    """Sum C / (mu mu) of these pairs from their level upward. The coarser pairs must have been summed."""
     for pair in range(high - 1, low - 1, -1):
         if pairs.coarser[pair] == NOWHERE:
             _store_relative(species, pairs, weights, values, pair, first_coarse, relative, False)
@@ -205,11 +208,13 @@ def sum_levels(
 
 @inner
 def _broadcast(array: Array, offset: int) -> Any:
+    """Return a SIMD vector that repeats one element of an array."""
     return short_of(array, at(array, offset))
 
 
 @inner
 def _gather_hops(hops: PairHops, oriented: int, size: int, values: Array, arriving: Array) -> None:
+    """Set `arriving` to the sum of the hops into an oriented pair, whose matrix has `size` entries."""
     for v in range(0, size, SHORT):
         put(arriving, v, short_of(values, 0.0))
     for hop in range(at(hops.start, oriented), at(hops.start, oriented + 1)):
@@ -225,7 +230,7 @@ def _gather_hops(hops: PairHops, oriented: int, size: int, values: Array, arrivi
 def _fill_inherited(
     weights: BlockWeights, relative: Array, oriented: int, x: int, y: int, species: int, stride: int, inherited: Array
 ) -> None:
-    """Fill the rows of U, from the view `view` of `relative` if it is not negative, and from scattered molecules."""
+    """Fill the rows of U from the scattered molecules, and from relative[oriented] unless that index is negative."""
     groups = weights.scattered.shape[1]
     for a in range(species):
         for v in range(0, stride, SHORT):
@@ -246,7 +251,10 @@ def _fill_inherited(
 def _append_triplets(
     tables: Closure, weights: BlockWeights, y: int, topmost: bool, stride: int, inherited: Array, rows: Array
 ) -> None:
-    """After the rows of C, put those of ((C + U)_i (C + U)_j - U_i U_j) / mu_e. No level holds the topmost U_i U_j."""
+    """Put the rows of ((C + U)_i (C + U)_j - U_i U_j) / mu_e after the rows of C.
+
+    No level holds U_i U_j for a topmost pair, so there it is not subtracted.
+    """
     top_weight = short_of(weights.mass, 1.0 if topmost else 0.0)
     for p in range(tables.feeding):
         i, j = at(tables.pairs, 2 * p) * stride, at(tables.pairs, 2 * p + 1) * stride
@@ -270,7 +278,7 @@ def _multiply(
     arriving: Array,
     result: Array,
 ) -> None:
-    """result = arriving + (the matrix of block x - loss) rows, up to the entry ends[a] of each of its rows."""
+    """Set result = arriving + (matrix - loss) rows for one block, up to the entry ends[a] of each row of its matrix."""
     entries = weights.matrix.shape[1]
     for a in range(species):
         for v in range(0, stride, SHORT):
@@ -299,7 +307,7 @@ def pair_rhs(
     values: Array,
     derivative: Array,
 ) -> None:
-    """Fill the slopes of these cells. drift[site] holds G after the species; `relative` is that of `sum_levels`."""
+    """Fill dC/dt of the block pairs from `low` to `high`. The level sums are read only with `triplets`."""
     species, stride = tables.species, weights.mass.shape[1]
     size = species * species
     ends = pattern.start[1:] if triplets else pattern.pairs_start
@@ -342,7 +350,7 @@ def pair_rhs(
 
 @kernel
 def add_sizes(in_halo: Array, values: Array, sizes: Array) -> None:
-    """Add to sizes[entry of a cell] the sum of |C| over the cells."""
+    """Add the sum of |C| over the region's own block pairs to sizes[entry of a pair's matrix]."""
     for pair in range(len(in_halo)):
         for entry in range(0 if in_halo[pair] else len(sizes)):
             sizes[entry] += abs(at(values, pair * len(sizes) + entry))
@@ -350,7 +358,10 @@ def add_sizes(in_halo: Array, values: Array, sizes: Array) -> None:
 
 @kernel
 def sum_over_zone(pairs: BlockPairs, values: Array, inside: Array, half: Array) -> None:
-    """Add to `half` the matrix whose sum with its transpose is C over a zone, given inside[block, species]."""
+    """Add to `half` the matrix whose sum with its transpose is C over a zone.
+
+    inside[block, species] is the share of each block that lies in the zone.
+    """
     species = len(half)
     for pair in range(len(pairs.first)):
         x, y = pairs.first[pair], pairs.second[pair]

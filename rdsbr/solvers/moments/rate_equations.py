@@ -1,6 +1,7 @@
-"""The rate equations alone, for an implicit integrator, which takes thousands of cheap steps.
+"""The right-hand side and the Jacobian of the rate equations alone, for an implicit integrator.
 
-Python would cost more than the arithmetic, so the kernels are tied to their arrays once.
+Such an integrator takes thousands of cheap steps, in which Python would cost more than the arithmetic. So the kernels
+are bound to their arrays once.
 """
 
 from functools import cached_property
@@ -18,6 +19,8 @@ from .site_kernels import SiteScratch, react_with_scratch
 
 
 class RateEquations:
+    """The rate equations, for a state that holds only the means."""
+
     def __init__(self, equations: MomentEquations) -> None:
         self.equations = equations
         self.system = system = equations.system
@@ -37,19 +40,21 @@ class RateEquations:
             self.calls.append(tied(react_by_laws, 0, system.size, work, table, treatment, *arrays))
 
     def _load(self, time: float, state: Array) -> None:
+        """Copy the state and the rates at this time into the arrays that the kernels are bound to."""
         self.flat_mean[:] = state[:-PADDING]
         if self.timed:
             self.rates[:] = self.system.rates.at(time)
             self.coefficients[:] = self.system.coefficients.at(time)
 
     def rhs(self, time: float, state: Array, result: Array) -> None:
+        """Write the time derivative of the state to `result`."""
         self._load(time, state)
         for call in self.calls:
             call()
         result[:-PADDING] = self.flat_derivative
 
     def pole_sides(self, time: float, state: Array) -> Array:
-        """The sign of each denominator in the laws, which says on which side of its pole the state is."""
+        """Return the sign of each denominator in the laws, which says on which side of its pole the state is."""
         if not self.system.laws:
             return np.zeros(0)
         self._load(time, state)
@@ -60,6 +65,7 @@ class RateEquations:
         return signs
 
     def jacobian(self, time: float, state: Array, dense: bool) -> Any:
+        """Return the Jacobian H + J of all the means, as a dense or a sparse matrix."""
         equations, size = self.equations, self.mean.size
         treatment = equations.variant.treatment._replace(bare=False)
         equations.react(time, state, equations.parts(state), self.derivative, treatment, True)
@@ -73,7 +79,7 @@ class RateEquations:
 
     @cached_property
     def _sparsity(self) -> tuple[Array, Array, Array, Array]:
-        """The entries of a site's matrix that belong to species; the rates of H; and the rows and columns of both."""
+        """The entries of a site's matrix that belong to species, the rates of H, and the rows and columns of both."""
         system, pattern = self.system, self.equations.pattern
         entries = np.flatnonzero(pattern.column < system.species)
         states = np.arange(system.size * system.species)

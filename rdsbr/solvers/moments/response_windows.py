@@ -1,4 +1,7 @@
-"""Measures what the windows of the responses and two-time covariances lose, and widens them in good time."""
+"""Measures what the windows of the responses and two-time covariances lose, and widens them in good time.
+
+The loss is the deficit that `two_time.py` integrates with each function.
+"""
 
 import math
 
@@ -16,8 +19,8 @@ from .pair_kernels import PADDING
 from .sizing import Sizing
 from .two_time import DEFICIT
 
-_LEAK_SHARE = 0.1  # of the tolerance, that windows of one radius may lose; a run goes through several radii
-_COARSE_SHARE = 0.2  # the same for the error that the cascade's coarse levels bring to a covariance
+_LEAK_SHARE = 0.1  # Windows of one radius may lose this share of the tolerance. A run goes through several radii.
+_COARSE_SHARE = 0.2  # The hierarchy's coarse levels may bring this share of the tolerance into a covariance.
 _UNLINKED = (
     "Unlinked compartments: molecules are scattered over compartments that no links join, and two_time_covariance "
     "leaves out the covariance between those. Use --method cme for it, or start from Poisson counts."
@@ -85,14 +88,18 @@ class ResponseWindowControl:
         return state
 
     def needs_wider_hierarchy(self, state: Array, radius: int, first_radius: int) -> bool:
-        """What the coarse levels hold stays there when the cascade widens. So each doubling has its own allowance."""
+        """Return whether the block hierarchy is too narrow for a two-time covariance that is still to start.
+
+        What the coarse levels hold stays there when the hierarchy widens. So each doubling of the radius has its own
+        allowance.
+        """
         if not self.job.options.response_from:
             return False
         doublings = math.log2(max(radius, 1) / max(first_radius, 1))
         return _hierarchy_error(self.equations, state) > _COARSE_SHARE * self.job.options.tol * (1 + doublings)
 
     def with_deficits(self, stored: Array) -> Array:
-        """Return a state or a slope from a checkpoint, with deficits of zero if it holds none."""
+        """Return a state or a time derivative from a checkpoint, with deficits of zero if it holds none."""
         equations = self.equations
         count = 2 * len(equations.sources)
         start = len(equations.initial_state()) - PADDING
@@ -103,7 +110,10 @@ class ResponseWindowControl:
         return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
 
     def _warn_of_unlinked_molecules(self, state: Array) -> None:
-        """Windows grow along links, so they never hold the covariance between separate pieces of a grid."""
+        """Warn if molecules are scattered over separate pieces of a grid.
+
+        Windows grow along links, so they never hold the covariance between such pieces.
+        """
         scattered = self.equations.parts(state).scattered
         if not len(scattered) or _UNLINKED in self.job.warnings:
             return
@@ -115,7 +125,10 @@ class ResponseWindowControl:
             self.job.warnings.append(_UNLINKED)
 
     def _first_radius(self, time: float) -> int:
-        """A leak is seen only after a step. So the windows start wide enough for the first steps, of half a hop."""
+        """Return the radius at a source time, which is wide enough for the first steps, of half a hop.
+
+        It cannot start smaller, since a leak is seen only after a step.
+        """
         options, system = self.job.options, self.job.system
         if options.radius is not None:
             return min(options.radius, system.size)
@@ -146,7 +159,7 @@ class ResponseWindowControl:
         return total
 
     def _leaks(self, time: float, state: Array) -> bool:
-        """Whether a function has lost a noticeable part, and would lose too much if it leaked as long again."""
+        """Return whether a function has lost a noticeable part, and would lose too much if it leaked as long again."""
         equations = self.equations
         for index, function in enumerate(equations.parts(state).functions):
             age = time - equations.sources[index // 2]

@@ -1,4 +1,7 @@
-"""What a checkpoint of the closures without memory holds beside its arrays."""
+"""What a checkpoint of the closures without memory holds beside its arrays.
+
+Where a field has a `name`, that is its key in the stored format.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from .chebyshev import StepSizeState
 
 
 class StepCounts(msgspec.Struct):
-    """`unseen` are steps that LSODA took in a stride."""
+    """The work of a run so far. `inner_steps` are those that a stepper took without returning to the run loop."""
 
     steps: int = 0
     inner_steps: int = msgspec.field(default=0, name="unseen")
@@ -18,10 +21,15 @@ class StepCounts(msgspec.Struct):
 
 
 class MomentCheckpoint(msgspec.Struct, kw_only=True):
-    """Attributes:
-    radii: Of the first cascade, of the present one, and of the two-time functions.
-    origin: The time at which the stepper's clock started. If the `pace` is beyond 0, the arrays have its slope.
-    failure: Why the closure is in doubt, if it is.
+    """The state of a `MomentSolver` at a step boundary, apart from its arrays.
+
+    Attributes:
+        origin: The time at which the stepper's clock started.
+        controller: The state of the step-size controller. If its time is beyond 0, the arrays include the time
+            derivative.
+        radii: The radii of the first hierarchy, of the present one, and of the two-time functions.
+        sources: The source times of the two-time functions that have started.
+        failure: Why the closure cannot be trusted, or else empty.
     """
 
     time: float

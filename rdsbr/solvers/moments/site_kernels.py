@@ -1,6 +1,6 @@
-"""The parts of the equations that belong to single compartments.
+"""The kernels of the terms that belong to single compartments: the reactions, and the diffusion of the means.
 
-matrix[site, entry] holds the chemical part of J, in the `Pattern` of kinetics/jacobian.py.
+matrix[site, entry] holds the chemical part of the Jacobian J, in the sparse `Pattern` of kinetics/jacobian.py.
 """
 
 import math
@@ -20,11 +20,14 @@ from ...system.transport import Hops, diffusion
 
 
 class SiteTerms(NamedTuple):
-    """Attributes:
-    pairs: [site, feeding pair] c.
-    inverse: [site, species] 1 / mu with a floor.
-    drift: [site, species + source] what the reactions do: S f, then G.
-    matrix: [site, entry]; it has no entries when nothing needs them.
+    """The inputs and outputs of the reactions in each compartment.
+
+    Attributes:
+        pairs: The local correlations c that enter the fluxes, as [site, flux pair].
+        inverse: 1 / mu with a floor, as [site, species].
+        reaction_rhs: What the reactions add to the time derivatives, S f and then G, as [site, species + source].
+        matrix: The chemical part of J, and T, as [site, entry]. The rows of the coarse blocks follow those of the
+            sites. It has no entries when nothing needs them.
     """
 
     pairs: Array
@@ -34,7 +37,7 @@ class SiteTerms(NamedTuple):
 
 
 class SiteScratch(NamedTuple):
-    """The arguments of `react` with these names."""
+    """The scratch arrays of `kinetics.jacobian.react`, for one thread."""
 
     states: Array
     dflux_dstate: Array
@@ -45,12 +48,12 @@ class SiteScratch(NamedTuple):
 
 
 def react_sites(low: int, high: int, specialise: bool, tables: Closure, *arguments: Any) -> None:
-    """Fill the drift and the matrix of these sites, and the slopes of their means."""
+    """Fill `reaction_rhs` and `matrix` of these sites and the time derivatives of their means, for mass action."""
     tailored_if(specialise, react_with_scratch)(low, high, SiteScratch.empty(tables), tables, *arguments)
 
 
 class SiteLaws:
-    """Adds the general laws to what `react_sites` has filled."""
+    """Adds the rate laws beyond mass action to what `react_sites` has filled."""
 
     def __init__(self, laws: LawRates, tables: Closure, pattern: Pattern) -> None:
         self.laws, self.tables = laws, tables
@@ -61,12 +64,14 @@ class SiteLaws:
     def react(
         self, pool: Crew, time: float, treatment: Treatment, mean: Array, sites: SiteTerms, derivative: Array
     ) -> None:
+        """Add the laws of every site of `mean` to `sites`, and to the time derivatives of the means."""
         table = self.laws.at(time)
         work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
         arguments = (table, treatment, self.entries, mean, sites.pairs, sites.reaction_rhs, sites.matrix, derivative)
         pool.divide(self._react, range(len(mean)), work, *arguments)
 
     def _react(self, low: int, high: int, *arguments: Any) -> None:
+        """Do one thread's sites, with scratch arrays that no other thread is using."""
         try:
             work = self.idle.pop()
         except IndexError:
@@ -89,6 +94,7 @@ def react_with_scratch(
     mean: Array,
     derivative: Array,
 ) -> None:
+    """Do the work of `react_sites` with the given scratch arrays."""
     states = scratch.states
     for site in range(low, high):
         for a in range(tables.species):
@@ -126,7 +132,7 @@ def linearised_rhs(
     vector: Array,
     derivative: Array,
 ) -> None:
-    """slopes = (H + J) vector + (d(S f)/dc) pairs. `pairs` may have no columns."""
+    """Set result = (H + J) vector + (d(S f)/dc) pairs for these sites. `pairs` may have no columns."""
     species = vector.shape[1]
     for site in range(low, high):
         for a in range(species):
@@ -140,7 +146,7 @@ def linearised_rhs(
 
 @kernel
 def estimate_spectral_radius(pattern: Fixed[Pattern], matrix: Array, loss: Array) -> float:
-    """An estimate of the largest eigenvalue of H + J in size, from each species' loops of one and two steps."""
+    """Estimate the spectral radius of H + J from each species' feedback loops of one and two steps."""
     largest = 0.0
     for site in range(len(loss)):
         for a in range(loss.shape[1]):

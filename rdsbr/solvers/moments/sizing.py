@@ -1,4 +1,7 @@
-"""What the closures without memory cost, and how wide their windows may be."""
+"""The cost model of the closures without memory: their time and memory, and how wide their windows may be.
+
+`radius` is that of the block hierarchy, and `function_radius` that of the two-time functions.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,25 +19,27 @@ from . import chebyshev, lsoda
 from .two_time import reaches_beyond_compartments
 from .variants import VARIANTS
 
-STIFF_TOL = 5e-3  # the default on a stiff grid
-_MIN_STIFFNESS = 300  # the duration times the fastest rate
-_QUICK = 3.0  # seconds; a run that takes less keeps the usual tolerance
-_FIRST_RADII = (8, 2, 1)  # in one to three dimensions, at STIFF_TOL
-_FUNCTION_RADIUS = 3  # a guess at that of the responses, for the estimate of time
-_FEW_ENTRIES = 20_000  # all of C is kept if it has no more
-_MODEST_ENTRIES = 500_000  # or if it has no more than these, and windows prove too narrow
+STIFF_TOL = 5e-3  # This is the default tolerance on a stiff grid.
+_MIN_STIFFNESS = 300  # A run is stiff if its duration times its fastest rate exceeds this.
+_QUICK = 3.0  # A run that takes fewer seconds keeps the usual tolerance.
+_FIRST_RADII = (8, 2, 1)  # These are the first radii in one to three dimensions, at STIFF_TOL.
+_FUNCTION_RADIUS = 3  # The estimate of time assumes this radius for the two-time functions.
+_FEW_ENTRIES = 20_000  # All of C is kept if it has no more entries than this.
+_MODEST_ENTRIES = 500_000  # Up to this many entries, all of C is kept once the windows prove too narrow.
 
-# CPU seconds, from examples/benchmarks/cells.py.
+# These costs are in CPU seconds, and come from examples/benchmarks/cells.py.
 _CALL = 1.2e-4
 _SITE, _SITE_TERM = 2e-8, 8e-9
 _PAIR, _PAIR_ENTRY = 4e-8, 1.6e-8
 _FUNCTION_ENTRY = 1.5e-8
-_BREAK_EVEN, _BREAK_EVEN_ENTRY = 0.4, 3e-2  # 1.5 times the compilation of tailored kernels
-_MAX_SPECIALISED_SPECIES = 24  # species
-_STEPS_AT_UNIT_TOL = 5.0  # over the root of the tolerance
+_BREAK_EVEN, _BREAK_EVEN_ENTRY = 0.4, 3e-2  # This is 1.5 times the compilation of the specialised kernels.
+_MAX_SPECIALISED_SPECIES = 24
+_STEPS_AT_UNIT_TOL = 5.0  # A run takes about this many steps, divided by the root of the tolerance.
 
 
 class Sizing:
+    """Estimates the time and memory of one job, and chooses the radii that it can afford."""
+
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.options = job, job.system, job.options
         self.variant = VARIANTS[job.options.method]
@@ -44,6 +49,7 @@ class Sizing:
         self.widths: dict[int, int] = {}
 
     def window_slots(self, radius: int) -> int:
+        """Return the number of compartments in the widest window of C, which is one if nothing moves."""
         return self._window(radius if self.spreads else 0)
 
     def _window(self, radius: int) -> int:
@@ -52,6 +58,7 @@ class Sizing:
         return self.widths[radius]
 
     def n_pairs(self, radius: int) -> float:
+        """Estimate the number of block pairs on all levels."""
         if not self.correlated:
             return 0.0
         size = float(self.system.size)
@@ -64,17 +71,19 @@ class Sizing:
         return n_pairs + size * (min(slots, size) + 1) / 2
 
     def _function_entries(self, radius: int) -> float:
-        slots = self._window(radius) + 1 if self.functions_spread else 1  # with that of the deficit
+        """Return the number of entries in all the two-time functions."""
+        slots = self._window(radius) + 1 if self.functions_spread else 1  # One slot is the deficit's.
         return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.species**2
 
     def state_length(self, radius: int, function_radius: int) -> float:
-        """Of the state."""
+        """Estimate the number of entries in the state vector."""
         system = self.system
         vectors = 1 + self.variant.correlated * (3 + system.scatterings)
         correlations = self.n_pairs(radius) * system.species**2
         return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
 
     def bytes(self, radius: int, function_radius: int) -> float:
+        """Estimate the memory of the solver."""
         system = self.system
         state_length = self.state_length(radius, function_radius)
         links = system.hops.neighbours.shape[1]
@@ -109,6 +118,7 @@ class Sizing:
 
     @cached_property
     def _law_seconds(self) -> float:
+        """The time that the rate laws beyond mass action take in one evaluation."""
         if not self.system.laws:
             return 0.0
         if self.variant.treatment.c_in_mean:
@@ -116,19 +126,23 @@ class Sizing:
         return _CALL / 2 + self.system.size * _SITE_TERM * len(self.system.laws.table.tape.code)
 
     def _kernel_seconds(self, radius: int) -> float:
+        """Estimate the time that the general kernels take in one evaluation."""
         system = self.system
         sites = system.size * (_SITE * system.species + _SITE_TERM * self._terms)
         return sites + self.n_pairs(radius) * (_PAIR + _PAIR_ENTRY * system.species**2)
 
     def evaluation_seconds(self, radius: int, function_radius: int) -> float:
+        """Estimate the time of one evaluation of the right-hand side."""
         functions = _FUNCTION_ENTRY * self._function_entries(function_radius)
         return _CALL * (1 + self.correlated) + self._kernel_seconds(radius) + self._law_seconds + functions
 
     @cached_property
     def evaluations(self) -> float:
+        """The expected number of evaluations of the right-hand side in the whole run."""
         return self._evaluations(lambda: self.job.outlook.fastest)
 
     def _evaluations(self, fastest_rates: Callable[[], Array]) -> float:
+        """Estimate the number of evaluations. `fastest_rates` may be costly, and is called only for RKC steps."""
         options = self.options
         if options.dt:
             return options.t_end / options.dt
@@ -145,26 +159,34 @@ class Sizing:
         return steps / 2 * (3 + float(np.mean([chebyshev.stages_for(value) for value in stiffness])))
 
     def seconds(self, radius: int) -> float:
+        """Estimate the time of the whole run."""
         return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
 
     def tailors(self) -> bool:
-        """Whether kernels for this network repay their compilation. The cache has no say, nor have the regions."""
+        """Return whether specialised kernels would repay their compilation.
+
+        The answer depends neither on the cache nor on the regions, so that the result does not.
+        """
         radius, system = self.first_radius(), self.system
         if system.species > _MAX_SPECIALISED_SPECIES or lsoda.suits(system.size, self.state_length(radius, 0)):
             return False
-        # The outlook is itself a solve of the rate equations.
+        # The coarse solve is itself a run of the rate equations, so their estimate cannot ask for it.
         hops = 2 * system.hops.loss.max(keepdims=True).ravel()
         evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
         general = evaluations * self._kernel_seconds(radius)
         return general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.species**2
 
     def _affordable(self, radius: int, function_radius: int) -> bool:
-        """A tolerance that was asked for is held back by memory alone; the default, by time too."""
-        if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # both states are held while widening
+        """Return whether the run may use these radii.
+
+        A tolerance that the user asked for is limited by memory alone, and the default one by time too.
+        """
+        if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # Widening holds two states.
             return False
         return "tol" in self.job.given or self.job.spent + self.seconds(radius) <= self.job.allowance
 
     def first_radius(self) -> int:
+        """Return the radius that the block hierarchy starts with."""
         system, options = self.system, self.options
         if options.radius is not None:
             return min(options.radius, system.size)
@@ -182,10 +204,11 @@ class Sizing:
         return self.system.size - 1
 
     def wider(self, radius: int, function_radius: int) -> int:
-        """The next radius to try, or the same if no wider one can be had.
+        """Return the next radius to try, or the same one if no wider one is affordable.
 
-        The tolerance alone sets the widest, so that memory is bounded whatever the diffusion and the duration.
-        But a two-time covariance starts from all of C, and its own windows take more than the cascade does.
+        The tolerance alone sets the widest, so that memory is bounded whatever the diffusion and the duration. The
+        exception is a two-time covariance, which starts from all of C, and whose own windows take more memory than the
+        hierarchy does.
         """
         if self.options.radius is not None:
             return radius
@@ -207,6 +230,7 @@ class Sizing:
 
 
 def estimate(job: Job) -> Cost:
+    """Estimate the time and the memory of a job."""
     costs = Sizing(job)
     radius = costs.first_radius()
     detail = f"radius {radius}" if costs.correlated and costs.window_slots(radius) < job.system.size else ""
@@ -214,7 +238,7 @@ def estimate(job: Job) -> Cost:
 
 
 def on_stiff_grid(job: Job) -> bool:
-    """Whether the run is stiff, and long enough for a looser tolerance to matter."""
+    """Return whether the run is stiff, and long enough for a looser tolerance to matter."""
     costs = Sizing(job)
     if job.system.size == 1 or job.options.dt or not costs.correlated:
         return False
@@ -223,5 +247,5 @@ def on_stiff_grid(job: Job) -> bool:
 
 
 def least_bytes(outline: Outline) -> float:
-    """The means alone; `Sizing` knows the rest."""
+    """Return a lower bound on the memory, which counts only the means."""
     return 8.0 * chebyshev.ARRAYS * outline.compartments * outline.species

@@ -1,4 +1,4 @@
-"""Whether equations hold a whole grid, or a region's part of it with copies of what that reads."""
+"""Halo exchanges and global sums, so that the same equations serve a whole grid and one region of it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,11 +11,12 @@ from ...space.hierarchy_parts import HaloRows, HierarchyPart
 
 
 class WholeDomain:
-    """The whole.
+    """The whole grid in one process, where an exchange does nothing and every sum is already global.
 
     Attributes:
-        size, own: The sites of the grid, and how many of the first here are no copies.
-        cut: The blocks from this one on are summed up only after an `exchange`.
+        size: The number of sites of the whole grid.
+        n_own: The number of sites that are computed here. They come first, and the halo follows.
+        cut: The first of the blocks that are summed upward only after an `exchange`.
     """
 
     def __init__(self, size: int) -> None:
@@ -23,29 +24,32 @@ class WholeDomain:
         self.cut = 0
 
     def exchange(self, **arrays: Sequence[Array]) -> Callable[[], None]:
-        """Send for new copies, and return the call that waits for them. Such calls must keep their order.
+        """Start a halo exchange, and return the call that waits for its end. Such calls must keep their order.
 
-        A keyword is a field of `Rows`, and its arrays have a row for each of those.
+        Each keyword is a field of `HaloRows`, and its arrays have a row for each block pair, block or site.
         """
         return lambda: None
 
     def sums(self, *values: Any) -> tuple[Any, ...]:
-        """Over the regions. That takes a round of messages, so ask for many at once."""
+        """Return each value summed over the regions. That takes a round of messages, so ask for many at once."""
         return values
 
     def max(self, value: Any) -> Any:
+        """Return the largest value over the regions, entry by entry."""
         return value
 
     def own_sum(self, values: Array) -> Array:
-        """The sum of values[site, ...] over the own sites."""
-        return np.einsum("x...->...", values[: self.n_own])  # several times as quick as `sum` on short rows
+        """Return the sum of values[site, ...] over the own sites."""
+        return np.einsum("x...->...", values[: self.n_own])  # On short rows, `sum` is several times slower.
 
     def totals(self, *arrays: Array) -> tuple[Array, ...]:
-        """The same over the whole grid."""
+        """Return the sum of each array[site, ...] over the whole grid."""
         return self.sums(*map(self.own_sum, arrays))
 
 
 class Subdomain(WholeDomain):
+    """One region's part of the grid, which exchanges its halo and its sums with the other regions."""
+
     def __init__(self, size: int, part: HierarchyPart, communicator: Circle) -> None:
         self.size, self.n_own, self.cut = size, part.n_own, part.cut
         self.to_send, self.to_receive, self.communicator = part.to_send, part.to_receive, communicator

@@ -1,10 +1,10 @@
-"""Responses R and two-time covariances K. From a source time, both obey dX/dt = (H + J) X.
+"""The responses R and the two-time covariances K. From a source time on, both obey dX/dt = (H + J) X.
 
-They are results in themselves, so they are kept in plain windows, with zero outside. A windowed
-matrix X[y, slot, a, b] has rows (a, the compartment in that slot) and columns (b, y).
+They are results in themselves, so they are kept in plain windows, with zero outside. A windowed matrix X[y, slot, a, b]
+has rows (a, the compartment in that slot) and columns (b, y).
 
-The equation is linear, so the error of the windows obeys it too, with the flux F that leaves them as its source.
-Summed over the columns' compartments, that error needs no window:
+The equation is linear, so the error of the windows obeys it too, with the flux F that leaves them as its source. Summed
+over the columns' compartments, that error needs no window:
 
     dD/dt = (H + J) D + F
 
@@ -24,7 +24,7 @@ from ...space.windows import Windows, build_windows, window_matrix
 from ...system.system import System
 from ...system.transport import Hops
 
-DEFICIT = 1  # its slot, which the windows have only if the functions reach beyond single compartments
+DEFICIT = 1  # The windows have this slot only if the functions reach beyond single compartments.
 
 
 def reaches_beyond_compartments(system: System) -> bool:
@@ -36,8 +36,8 @@ class TwoTimeWindows:
     """The windows of one radius, and the operations on matrices that are kept in them.
 
     Attributes:
-        used: [y, slot] whether the slot holds entries of the matrix.
-        edge: [y, slot] whether a link leads from it out of the window.
+        used: Whether each slot holds entries of the matrix, as [y, slot].
+        edge: Whether a link leads from each slot out of the window, as [y, slot].
     """
 
     def __init__(self, system: System, radius: int) -> None:
@@ -60,13 +60,13 @@ class TwoTimeWindows:
         return self.windows.sites[self.used], np.nonzero(self.used)[0]
 
     def from_pairs(self, values: Array) -> Array:
-        """The matrix with values[pair, a, b] for `pairs`."""
+        """Return the windowed matrix that has values[pair, a, b] at the compartments of `pairs`."""
         matrix = np.zeros(self.shape)
         matrix[self.used] = values
         return matrix
 
     def propagate(self, pattern: Pattern, jacobian: Array, matrix: Array, result: Array) -> None:
-        """Set result = (H + J) matrix, and the slope of its deficit."""
+        """Set result = (H + J) matrix, with the time derivative of the deficit in its slot."""
         hops = self.system.hops
         _propagate(self.windows, hops, pattern, jacobian, matrix, result)
         if self.has_deficit:
@@ -91,7 +91,7 @@ class TwoTimeWindows:
 
     @cached_property
     def _outflow(self) -> Array:
-        """[compartment, link, species] the rate at which a molecule here hops to that neighbour."""
+        """The rate at which a molecule hops to each neighbour, as [compartment, link, species]."""
         hops = self.system.hops
         linked = hops.neighbours >= 0
         outflow = np.zeros(hops.inflow.shape)
@@ -106,11 +106,12 @@ class TwoTimeWindows:
         return self.from_pairs(matrix[self.used][self._mirror].swapaxes(1, 2))
 
     def sparse(self, matrix: Array) -> Any:
+        """Return a windowed matrix as a scipy sparse matrix, without its deficit."""
         return window_matrix(self.windows.sites, matrix * self.used[..., None, None], self.system.size)
 
 
 def _with_deficit_slot(windows: Windows) -> Windows:
-    """That slot lies in the source's own compartment, and none of its links leads into the window."""
+    """Insert the deficit's slot, which lies in the source's own compartment and has no link into the window."""
     outside = windows.sites.shape[1] + 1
     sites = np.insert(windows.sites, DEFICIT, windows.sites[:, 0], axis=1)
     links = np.insert(windows.links + (windows.links >= DEFICIT), DEFICIT, outside, axis=1)
@@ -126,6 +127,7 @@ def _reversed_pairs(first: Array, second: Array) -> Array:
 
 @kernel
 def _add_deficit_hops(hops: Hops, matrix: Array, result: Array) -> None:
+    """Add the hops that bring the deficit into each compartment to its time derivative."""
     species = matrix.shape[2]
     for site in range(len(matrix)):
         for link in range(hops.neighbours.shape[1]):
@@ -168,6 +170,7 @@ def _add_row_sizes(sites: Array, used: Array, matrix: Array, sizes: Array) -> No
 
 @kernel
 def _propagate(windows: Windows, hops: Hops, pattern: Pattern, jacobian: Array, matrix: Array, result: Array) -> None:
+    """Set result = (H + J) matrix within the windows. The deficit gets every term but the hops into it."""
     width, species, links = matrix.shape[1], matrix.shape[2], hops.inflow.shape[1]
     for y in range(len(matrix)):
         for slot in range(width):

@@ -1,4 +1,4 @@
-"""How the closures without memory differ."""
+"""The table of the closures without memory, which says how each differs from the others."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,13 @@ from ...kinetics.jacobian import Treatment
 
 
 class ClosureVariant(NamedTuple):
-    """Attributes:
-    correlated: C is solved for.
-    shifted: EMRE: the mean gets a correction m, with dm/dt = J m + (d(S f)/dc) c.
-    euler_product: In the paper's scheme C goes to (1 + dt J) C (1 + dt J)^T + dt G.
+    """The terms that one closure includes.
+
+    Attributes:
+        treatment: Where the local correlations c enter the reactions.
+        correlated: Whether C is solved for.
+        shifted: Whether the mean gets EMRE's correction m, with dm/dt = J m + (d(S f)/dc) c.
+        euler_product: Whether an Euler step takes C to (1 + dt J) C (1 + dt J)^T + dt G, as in the paper on SBR.
     """
 
     treatment: Treatment = Treatment()

@@ -1,4 +1,4 @@
-"""The cascade of windows against solves with no window, and against what must hold exactly."""
+"""The block hierarchy against solves with no window, and against what must hold exactly."""
 
 import numpy as np
 import pytest

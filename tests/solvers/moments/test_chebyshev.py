@@ -1,3 +1,5 @@
+"""The order, the stability and the error estimate of the Runge-Kutta-Chebyshev stepper."""
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -9,7 +11,7 @@ from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks, StepSizeState
 
 
 def stepper(rhs, spectral_radius, state, span, size):
-    """With steps of a fixed size."""
+    """Return an RKC stepper that takes steps of a fixed size."""
 
     def fill(time, values, result):
         result[:] = rhs(time, values)

@@ -1,3 +1,5 @@
+"""Small, very stiff networks, which LSODA and BDF integrate."""
+
 import gc
 import tracemalloc
 
