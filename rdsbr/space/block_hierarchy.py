@@ -16,7 +16,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from ..base.simd import SHORT, whole_vectors
-from .blocks import BlockLevel, Coarsening
+from .blocks import BlockLevel, Coarsening, group_sums
 from .windows import neighbour_table, window_sites
 
 NOWHERE = -1
@@ -132,7 +132,8 @@ def _list_hops(
     """
     for pair in range(len(pairs.first)):
         x, y = pairs.first[pair], pairs.second[pair]
-        for side in range(1 if x == y else 2):
+        n_sides = 1 if x == y else 2
+        for side in range(n_sides):
             mover = y if side else x
             for link in range(link_start[mover], link_start[mover + 1]):
                 oriented = _find(pairs, x, target[link]) if side else _find(pairs, target[link], y)
@@ -165,24 +166,24 @@ def _windows_cover_level(level: BlockLevel, first: Array, second: Array) -> bool
     return bool((members * (members + 1) // 2).sum() == len(first))
 
 
-def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: Array) -> PairHops:
+def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: list[int]) -> PairHops:
     """List the hops between block pairs in two passes, of which the first only counts them."""
     links = np.concatenate([level.links + start for level, start in zip(levels, bounds, strict=False)])
     kinds = levels[0].volumes.shape[1]
-    blocks = len(pairs.parent)
     order = np.argsort(links.ravel(), kind="stable")
     mover = links.ravel()[order]
     target = links[:, ::-1].ravel()[order].astype(np.int32)
     leaving = np.concatenate([level.rates() for level in levels]).reshape(-1, kinds)[order]
-    loss = np.stack([np.bincount(mover, column, blocks) for column in leaving.T], axis=1, dtype=float)
+    loss = group_sums(mover, leaving, len(pairs.parent))
 
     _, examples, rate_class = np.unique(leaving.view(f"V{8 * kinds}").ravel(), return_index=True, return_inverse=True)
     rates = np.zeros((len(examples), 2, whole_vectors(kinds**2, SHORT)))
     rates[:, 0, : kinds**2] = np.repeat(leaving[examples], kinds, axis=1)
     rates[:, 1, : kinds**2] = np.tile(leaving[examples], kinds)
 
-    link_start = mover.searchsorted(np.arange(blocks + 1))
-    counts, nothing = np.zeros(2 * len(pairs.first), int), np.zeros(0, np.int32)
+    link_start = mover.searchsorted(np.arange(len(loss) + 1))
+    counts = np.zeros(2 * len(pairs.first), int)
+    nothing = np.zeros(0, np.int32)
     _list_hops(pairs, link_start, target, rate_class, counts, nothing, nothing)
     start = np.concatenate([[0], counts.cumsum()])
     origin, rate = np.empty((2, start[-1]), np.int32)
@@ -209,6 +210,4 @@ def build_hierarchy(coarsening: Coarsening, radius: int) -> BlockHierarchy:
     start = first.searchsorted(np.arange(bounds[-1] + 1))
     pairs = BlockPairs(parent, start, first, second, np.zeros(0, np.int32), np.zeros(len(first), bool))
     pairs = pairs._replace(coarser=find_oriented(pairs, parent[first], parent[second]))
-    block_bounds = np.array(bounds)
-    hops = _build_hops(pairs, levels, block_bounds)
-    return BlockHierarchy(radius, pairs, hops, block_bounds, start[block_bounds])
+    return BlockHierarchy(radius, pairs, _build_hops(pairs, levels, bounds), np.array(bounds), start[bounds])

@@ -71,7 +71,8 @@ class Coarsening:
         """Return the parent of each block of `fine`, and the next coarser level."""
         parent = np.arange(fine.size)
         level = fine
-        for axis in range(fine.indices.shape[1] or self.axes):
+        n_axes = fine.indices.shape[1] or self.axes
+        for axis in range(n_axes):
             step, level = _merge(level, axis, strong_only=True)
             parent = step[parent]
         if level.size > _STALLED_RATIO * fine.size:
@@ -124,16 +125,18 @@ def _match_greedily(links: Array, join_leftovers: bool, leader: Array) -> None:
         first, second = links[link, 0], links[link, 1]
         if leader[first] < 0 and leader[second] < 0:
             leader[first] = leader[second] = first
-    for link in range(len(links) if join_leftovers else 0):
-        for end in range(2):
-            if leader[links[link, end]] < 0:
-                leader[links[link, end]] = leader[links[link, 1 - end]]
+    if join_leftovers:
+        for link in range(len(links)):
+            for end in range(2):
+                if leader[links[link, end]] < 0:
+                    leader[links[link, end]] = leader[links[link, 1 - end]]
 
 
 def _merge(level: BlockLevel, axis: int, strong_only: bool) -> tuple[Array, BlockLevel]:
     """Do one round of pairing, and return the new number of each block and the merged level."""
-    indices, strength = level.indices.copy(), _strength(level)
-    usable = strength >= _STRONG_LINK * strong_only
+    indices = level.indices.copy()
+    strength = _strength(level)
+    usable = strength >= (_STRONG_LINK if strong_only else 0.0)
     aligned = strong_only and indices.shape[1] > 0
     if aligned:
         indices[:, axis] //= 2
@@ -158,7 +161,7 @@ def _coarse_links(level: BlockLevel, parent: Array, volumes: Array) -> tuple[Arr
     inside = _safe_ratio(group_sums(ends[inner, 0], level.conductance[inner], size), inner_links)
     faces, across = merged_links(ends[~inner], level.conductance[~inner], size)
 
-    # Each member's conductance towards each neighbouring block.
+    # Find each member's conductance towards each neighbouring block.
     touching = np.concatenate([level.links[~inner, side] * size + ends[~inner, 1 - side] for side in (0, 1)])
     keys, index = np.unique(touching, return_inverse=True)
     member, neighbour = np.divmod(keys, size)

@@ -60,12 +60,11 @@ class MomentErrorEstimator:
     def __init__(self, equations: MomentEquations, controls_steps: bool) -> None:
         """Start with no error. `controls_steps` says whether `error_norm` may be called."""
         self.equations, self.options, self.domain = equations, equations.options, equations.domain
-        species = equations.system.species
-        self.average = np.zeros(species)
+        self.average = np.zeros(equations.system.species)
         self.is_needed = controls_steps or self.domain.size > 1 or equations.variant.treatment.renormalised
         self.unstable = False
         self.errors = {"window": 0.0}
-        self.variance_columns = equations.tables.pair_places((a, a) for a in range(species))
+        self.variance_columns = equations.tables.pair_places((a, a) for a in range(equations.system.species))
         self.both_move = equations.system.mobile[equations.tables.pairs].all(axis=1)
 
     @property
@@ -78,18 +77,13 @@ class MomentErrorEstimator:
     @property
     def error_state(self) -> MomentErrorState:
         """The findings so far, in plain types for a checkpoint or a message."""
-        return MomentErrorState(
-            self.average.tolist(), dict(self.errors), bool(self.unstable), np.array(self.equations.floors).tolist()
-        )
+        floors = np.array(self.equations.floors).tolist()
+        return MomentErrorState(self.average.tolist(), dict(self.errors), bool(self.unstable), floors)
 
     @error_state.setter
-    def error_state(self, error_state: MomentErrorState) -> None:
-        self.average, self.errors, self.unstable = (
-            np.array(error_state.average),
-            dict(error_state.errors),
-            error_state.unstable,
-        )
-        self.equations.floors = MeanFloors(*np.array(error_state.floors))
+    def error_state(self, saved: MomentErrorState) -> None:
+        self.average, self.errors, self.unstable = np.array(saved.average), dict(saved.errors), saved.unstable
+        self.equations.floors = MeanFloors(*np.array(saved.floors))
 
     def _scale(self, total: Array) -> Array:
         """Return the total of each species against which its errors count."""
@@ -123,10 +117,9 @@ class MomentErrorEstimator:
         )
         variance_scale = scale + sizes.diagonal()
         slack = _SOURCE_SLACK if len(equations.sources) < len(self.options.response_from) else _VARIANCE_SLACK
-        return [
-            (deviations / np.sqrt(np.outer(variance_scale, variance_scale))).max() / slack,
-            (local_deviations / (encounters + scale[a] * scale[b] / domain.size)).max(initial=0),
-        ]
+        in_all = (deviations / np.sqrt(np.outer(variance_scale, variance_scale))).max() / slack
+        in_fluxes = (local_deviations / (encounters + scale[a] * scale[b] / domain.size)).max(initial=0)
+        return [in_all, in_fluxes]
 
     def _window_error(self, state: Array, totals: Array) -> float:
         """Return the relative error that the coarse levels cause now, and update the equations' `correlation_error`.
@@ -147,22 +140,19 @@ class MomentErrorEstimator:
         shares = abs(parts.mean) / (totals + 1e-100)
         uniform = _UNIFORM_DISCOUNT * self.both_move * top[a, b] * shares.take(a, axis=1) * shares.take(b, axis=1)
         coarse = abs(local - finest - uniform)
-        all_coarse, all_finest, all_local, carried = self.domain.totals(
-            coarse, abs(finest), local, abs(parts.window_error).sum(axis=0)
-        )
+        propagated = abs(parts.window_error).sum(axis=0)
+        all_coarse, all_finest, all_local, in_means = self.domain.totals(coarse, abs(finest), local, propagated)
         coarse_share = all_coarse / (all_coarse + all_finest + 1e-300)
         smooth_error = np.where(self.both_move, _MOBILE_ERROR / max(correlations.hierarchy.radius, 1), _IMMOBILE_ERROR)
         wrong_share = smooth_error + (1 - coarse_share) * _SHORT_RANGE / (_SHORT_RANGE + coarse_share)
         if len(equations.correlation_error):
             in_flux = slice(equations.tables.feeding)
-            equations.correlation_error[:] = coarse[:, in_flux] * (
-                wrong_share[in_flux] * self._screening(parts.mean, all_local[in_flux])
-            )
+            screening = self._screening(parts.mean, all_local[in_flux])
+            equations.correlation_error[:] = coarse[:, in_flux] * (wrong_share[in_flux] * screening)
         scale = self._scale(totals)
-        on_variances = (all_coarse * wrong_share)[self.variance_columns] / (
-            scale + np.maximum(all_local[self.variance_columns], 0)
-        )
-        return float(max((carried / scale).max(), on_variances.max() / _VARIANCE_SLACK))
+        variances = scale + np.maximum(all_local[self.variance_columns], 0)
+        in_variances = (all_coarse * wrong_share)[self.variance_columns] / variances
+        return float(max((in_means / scale).max(), in_variances.max() / _VARIANCE_SLACK))
 
     def _screening(self, mean: Array, summed: Array) -> Array:
         """Return the factor by which each flux pair screens its own errors, given its c summed over the whole grid.

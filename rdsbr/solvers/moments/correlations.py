@@ -46,8 +46,8 @@ class Correlations:
             scattered=np.zeros((hierarchy.n_blocks, groups, stride)),
             matrix=np.zeros((hierarchy.n_blocks, len(pattern.column))),
         )
-        self.first_coarse = 2 * int(hierarchy.pair_bounds[1])
-        self.relative = np.zeros((2 * hierarchy.n_pairs - self.first_coarse, species, stride))
+        first = 2 * int(hierarchy.pair_bounds[1])
+        self.sums = kernels.LevelSums(first, np.zeros((2 * hierarchy.n_pairs - first, species, stride)))
 
     def matrices(self, values: Array) -> Array:
         """A view: [cell, species, species]."""
@@ -82,7 +82,7 @@ class Correlations:
     def _sum_levels(self, pool: Crew, values: Array) -> None:
         bounds = self.hierarchy.pair_bounds.tolist()
         sum_levels = self.kernel_form(kernels.sum_levels)
-        arguments = (self.species, self.pairs, self.blocks, values, self.first_coarse, self.relative)
+        arguments = (self.species, self.pairs, self.blocks, values, self.sums)
         if self.hierarchy.n_levels > 2:
             sum_levels(bounds[2], bounds[-1], *arguments)
         if self.hierarchy.n_levels > 1:
@@ -106,7 +106,7 @@ class Correlations:
         await_matrices()
         self._coarsen(self.domain.cut, self.hierarchy.n_blocks)
         structure = (tables, pattern, pairs, self.hierarchy.hops, blocks)
-        arguments = (*structure, self.triplets, self.first_coarse, self.relative, reaction_rhs, values, rhs)
+        arguments = (*structure, self.triplets, self.sums, reaction_rhs, values, rhs)
         pool.divide(self._pair_rhs, range(self.hierarchy.n_pairs), 30 + 4 * self.species**2, *arguments)
 
     def _pair_rhs(self, low: int, high: int, *arguments: Any) -> None:
@@ -129,7 +129,7 @@ class Correlations:
         rows, columns = (self.blocks.mass[blocks[inheriting], : self.species] for blocks in (first, second))
         result = np.zeros((len(oriented), self.species, self.species))
         result[inheriting] = (
-            self.relative[coarser - self.first_coarse, :, : self.species] * rows[..., None] * columns[:, None]
+            self.sums.relative[coarser - self.sums.first, :, : self.species] * rows[..., None] * columns[:, None]
         )
         result[kept] += self.stored_matrices(values, oriented[kept])
         return result

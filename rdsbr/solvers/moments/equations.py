@@ -251,7 +251,7 @@ class MomentEquations:
             self.pattern, self.sites.matrix, two_time.from_pairs(correlations.stored_matrices(state, oriented)), product
         )
         two_time.propagate(self.pattern, self.sites.matrix, two_time.transposed(product), product)
-        stored = (oriented >= 0) & (oriented % 2 == 0) & (oriented < correlations.first_coarse)
+        stored = (oriented >= 0) & (oriented % 2 == 0) & (oriented < correlations.sums.first)
         correlations.matrices(derivative)[oriented[stored] // 2] += dt * product[two_time.used][stored]
 
     def spectral_radius(self, time: float, state: Array) -> float:

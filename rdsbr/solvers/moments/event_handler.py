@@ -52,7 +52,9 @@ class EventHandler:
         while self._has_jump(time):
             jumps += self.pending.popleft()[1]
         if self.events.reading:
-            return self._with_means(state, self._means_after(jumps, time, state))
+            after = state.copy()
+            self.equations.parts(after).mean[:] = self._means_after(jumps, time, state)
+            return after
         reset = self.events.reset(jumps, self.job.system.start.mean.shape)
         inspect_removals(self.job, jumps, reset, partial(self.equations.sample, time, state))
         return self.equations.reset(state, reset)
@@ -91,8 +93,3 @@ class EventHandler:
     def _means(self, state: Array) -> Array:
         """Return the means, with the exact value of each count that only events change."""
         return np.where(self._is_inert, self._last_assigned, self.equations.means(state))
-
-    def _with_means(self, state: Array, means: Array) -> Array:
-        state = state.copy()
-        self.equations.parts(state).mean[:] = means
-        return state

@@ -79,7 +79,7 @@ class StepPolynomial:
             rises = _rises(np.vstack([truths, self._truth_values(conditions, points)]))
             if len(rises):
                 lows = lows[lows < points[rises[0]]]
-            if len(lows) > _MAX_UNDECIDED:
+            if len(lows) > _MAX_UNDECIDED:  # Follow only the span just before a rise, if there is one.
                 lows = lows[-1:] if len(rises) else lows[:0]
             width /= _PARTS
             lows = (lows[:, None] + width * np.arange(_PARTS)).ravel()

@@ -58,6 +58,18 @@ class MeanFloors(NamedTuple):
     divisor: Array
 
 
+class LevelSums(NamedTuple):
+    """C / (mu mu) of the oriented pairs on the coarse levels, each summed from its own level upward.
+
+    Attributes:
+        first: The number of the first oriented pair on a coarse level.
+        relative: The sums, as [oriented pair - first, species, padded species].
+    """
+
+    first: int
+    relative: Array
+
+
 class PairScratch(NamedTuple):
     """Scratch arrays for one block pair. A first axis of length 2 is for its two orientations.
 
@@ -85,12 +97,12 @@ def fill_site_masses(loss: Array, mean: Array, scattered: Array, floors: MeanFlo
     """Fill `mass` and `scattered` from mean[site, species] and scattered[group, site, species], and zero the rest."""
     sites, species = mean.shape
     for block in range(len(loss)):
+        is_site = block < sites
         for a in range(species):
-            weights.mass[block, a] = (
-                abs(mean[block, a]) + floors.trace[a] * (loss[block, a] > 0) if block < sites else 0.0
-            )
+            trace = floors.trace[a] if loss[block, a] > 0 else 0.0
+            weights.mass[block, a] = abs(mean[block, a]) + trace if is_site else 0.0
             for group in range(len(scattered)):
-                weights.scattered[block, group, a] = scattered[group, block, a] if block < sites else 0.0
+                weights.scattered[block, group, a] = scattered[group, block, a] if is_site else 0.0
 
 
 @kernel
@@ -122,18 +134,13 @@ def _share(weights: BlockWeights, block: int, parent: int, a: int) -> float:
 
 @kernel
 def local_correlations(
-    pairs: BlockPairs,
-    weights: BlockWeights,
-    species: Fixed[int],
-    values: Array,
-    species_pairs: Fixed[Array],
-    result: Array,
+    pairs: BlockPairs, weights: BlockWeights, species: Fixed[int], values: Array, wanted: Fixed[Array], result: Array
 ) -> None:
     """Set result[block, p] to C of the block with itself for the species wanted[p], summed from its level upward."""
     for block in range(len(pairs.parent) - 1, -1, -1):
         parent = pairs.parent[block]
-        for p in range(len(species_pairs)):
-            a, b = species_pairs[p, 0], species_pairs[p, 1]
+        for p in range(len(wanted)):
+            a, b = wanted[p, 0], wanted[p, 1]
             value = values[(pairs.start[block] * species + a) * species + b]
             if parent != NOWHERE:
                 value += _share(weights, block, parent, a) * _share(weights, block, parent, b) * result[parent, p]
@@ -164,46 +171,32 @@ def coarsen_matrix(
 
 @inner
 def _store_relative(
-    species: int,
-    pairs: BlockPairs,
-    weights: BlockWeights,
-    values: Array,
-    pair: int,
-    first_coarse: int,
-    relative: Array,
-    inherits: bool,
+    species: int, pairs: BlockPairs, weights: BlockWeights, values: Array, pair: int, sums: LevelSums, inherits: bool
 ) -> None:
     """Store C / (mu mu) of one pair in both orientations, plus that of its coarser pair if it `inherits`."""
     x, y, stride = pairs.first[pair], pairs.second[pair], weights.mass.shape[1]
-    own = (2 * pair - first_coarse) * species * stride
-    inherited = (pairs.coarser[pair] - first_coarse) * species * stride
+    own = (2 * pair - sums.first) * species * stride
+    inherited = (pairs.coarser[pair] - sums.first) * species * stride
     for a in range(species):
         scale = at(weights.reciprocal, x * stride + a)
         for b in range(species):
             value = at(values, (pair * species + a) * species + b) * scale * at(weights.reciprocal, y * stride + b)
             if inherits:
-                value += at(relative, inherited + a * stride + b)
-            put(relative, own + a * stride + b, value)
-            put(relative, own + (species + b) * stride + a, value)
+                value += at(sums.relative, inherited + a * stride + b)
+            put(sums.relative, own + a * stride + b, value)
+            put(sums.relative, own + (species + b) * stride + a, value)
 
 
 @kernel
 def sum_levels(
-    low: int,
-    high: int,
-    species: Fixed[int],
-    pairs: BlockPairs,
-    weights: BlockWeights,
-    values: Array,
-    first_coarse: int,
-    relative: Array,
+    low: int, high: int, species: Fixed[int], pairs: BlockPairs, weights: BlockWeights, values: Array, sums: LevelSums
 ) -> None:
     """Sum C / (mu mu) of these pairs from their level upward. The coarser pairs must have been summed."""
     for pair in range(high - 1, low - 1, -1):
         if pairs.coarser[pair] == NOWHERE:
-            _store_relative(species, pairs, weights, values, pair, first_coarse, relative, False)
+            _store_relative(species, pairs, weights, values, pair, sums, False)
         else:
-            _store_relative(species, pairs, weights, values, pair, first_coarse, relative, True)
+            _store_relative(species, pairs, weights, values, pair, sums, True)
 
 
 @inner
@@ -267,26 +260,16 @@ def _append_triplets(
 
 @inner
 def _multiply(
-    pattern: Pattern,
-    ends: Array,
-    loss: Array,
-    weights: BlockWeights,
-    x: int,
-    species: int,
-    stride: int,
-    rows: Array,
-    arriving: Array,
-    result: Array,
+    pattern: Pattern, ends: Array, loss: Array, matrix: Array, stride: int, rows: Array, arriving: Array, result: Array
 ) -> None:
     """Set result = arriving + (matrix - loss) rows for one block, up to the entry ends[a] of each row of its matrix."""
-    entries = weights.matrix.shape[1]
+    species = len(loss)
     for a in range(species):
         for v in range(0, stride, SHORT):
-            leaving = _broadcast(loss, x * species + a) * short(rows, a * stride + v)
+            leaving = _broadcast(loss, a) * short(rows, a * stride + v)
             total = short(arriving, a * species + v) - leaving
             for entry in range(at(pattern.start, a), at(ends, a)):
-                coefficient = _broadcast(weights.matrix, x * entries + entry)
-                total += coefficient * short(rows, at(pattern.column, entry) * stride + v)
+                total += _broadcast(matrix, entry) * short(rows, at(pattern.column, entry) * stride + v)
             put(result, a * stride + v, total)
 
 
@@ -301,8 +284,7 @@ def pair_rhs(
     hops: PairHops,
     weights: BlockWeights,
     triplets: Fixed[bool],
-    first_coarse: int,
-    relative: Array,
+    sums: LevelSums,
     reaction_rhs: Array,
     values: Array,
     derivative: Array,
@@ -327,11 +309,11 @@ def pair_rhs(
             _gather_hops(hops, 2 * pair + side, size, values, arriving[side])
             near, far = (y, x) if side else (x, y)
             if triplets:
-                oriented = NOWHERE if coarser == NOWHERE else (coarser ^ side) - first_coarse
-                _fill_inherited(weights, relative, oriented, near, far, species, stride, inherited)
+                oriented = NOWHERE if coarser == NOWHERE else (coarser ^ side) - sums.first
+                _fill_inherited(weights, sums.relative, oriented, near, far, species, stride, inherited)
                 _append_triplets(tables, weights, far, coarser == NOWHERE, stride, inherited, rows[side])
             _multiply(
-                pattern, ends, hops.loss, weights, near, species, stride, rows[side], arriving[side], halves[side]
+                pattern, ends, hops.loss[near], weights.matrix[near], stride, rows[side], arriving[side], halves[side]
             )
         if x == y:
             for v in range(0, species * stride, SHORT):
@@ -352,8 +334,9 @@ def pair_rhs(
 def add_sizes(in_halo: Array, values: Array, sizes: Array) -> None:
     """Add the sum of |C| over the region's own block pairs to sizes[entry of a pair's matrix]."""
     for pair in range(len(in_halo)):
-        for entry in range(0 if in_halo[pair] else len(sizes)):
-            sizes[entry] += abs(at(values, pair * len(sizes) + entry))
+        if not in_halo[pair]:
+            for entry in range(len(sizes)):
+                sizes[entry] += abs(at(values, pair * len(sizes) + entry))
 
 
 @kernel
@@ -364,8 +347,10 @@ def sum_over_zone(pairs: BlockPairs, values: Array, inside: Array, half: Array) 
     """
     species = len(half)
     for pair in range(len(pairs.first)):
+        if pairs.in_halo[pair]:
+            continue
         x, y = pairs.first[pair], pairs.second[pair]
-        for a in range(0 if pairs.in_halo[pair] else species):
+        for a in range(species):
             share = inside[x, a] * (0.5 if x == y else 1.0)
             for b in range(species):
                 half[a, b] += share * values[(pair * species + a) * species + b] * inside[y, b]

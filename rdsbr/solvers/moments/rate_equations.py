@@ -33,7 +33,8 @@ class RateEquations:
         sites = equations.sites._replace(matrix=np.zeros((system.size, 0)))
         chemistry = (tables, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.derivative)
         self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
-        if laws := equations.laws:
+        laws = equations.laws
+        if laws:
             table = laws.laws.table._replace(coefficients=self.coefficients)
             work = LawWork.empty(table, tables)
             arrays = (laws.entries, self.mean, sites.pairs, sites.reaction_rhs, sites.matrix, self.derivative)

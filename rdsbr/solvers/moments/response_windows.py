@@ -103,7 +103,7 @@ class ResponseWindowControl:
         equations = self.equations
         count = 2 * len(equations.sources)
         start = len(equations.initial_state()) - PADDING
-        if len(stored) == start + count * equations.two_time.length + PADDING:
+        if len(stored) == start + count * math.prod(equations.two_time.shape) + PADDING:
             return stored
         size, _, *species = equations.two_time.shape
         functions = np.insert(stored[start:-PADDING].reshape(count, size, -1, *species), DEFICIT, 0, axis=2)

@@ -61,13 +61,11 @@ class SiteLaws:
         self.entries[pattern.rows, pattern.column] = np.arange(len(pattern.column))
         self.idle: list[LawWork] = []
 
-    def react(
-        self, pool: Crew, time: float, treatment: Treatment, mean: Array, sites: SiteTerms, derivative: Array
-    ) -> None:
+    def react(self, pool: Crew, time: float, treatment: Treatment, mean: Array, sites: SiteTerms, out: Array) -> None:
         """Add the laws of every site of `mean` to `sites`, and to the time derivatives of the means."""
         table = self.laws.at(time)
         work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
-        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.reaction_rhs, sites.matrix, derivative)
+        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.reaction_rhs, sites.matrix, out)
         pool.divide(self._react, range(len(mean)), work, *arguments)
 
     def _react(self, low: int, high: int, *arguments: Any) -> None:
@@ -95,7 +93,7 @@ def react_with_scratch(
     derivative: Array,
 ) -> None:
     """Do the work of `react_sites` with the given scratch arrays."""
-    states = scratch.states
+    states, dflux_dstate = scratch
     for site in range(low, high):
         for a in range(tables.species):
             states[0, a] = states[1, a] = mean[site, a]
@@ -106,31 +104,14 @@ def react_with_scratch(
             reaction_rhs[row] = 0.0
         for entry in range(len(matrix)):
             matrix[entry] = 0.0
-        react(
-            tables,
-            effects,
-            treatment,
-            rates[site],
-            states,
-            sites.inverse[site],
-            scratch.dflux_dstate,
-            reaction_rhs,
-            matrix,
-        )
+        react(tables, effects, treatment, rates[site], states, sites.inverse[site], dflux_dstate, reaction_rhs, matrix)
         for a in range(tables.species):
             derivative[site, a] = reaction_rhs[a] + diffusion(hops, mean, site, a)
 
 
 @kernel
 def linearised_rhs(
-    low: int,
-    high: int,
-    pattern: Fixed[Pattern],
-    hops: Hops,
-    matrix: Array,
-    pairs: Array,
-    vector: Array,
-    derivative: Array,
+    low: int, high: int, pattern: Fixed[Pattern], hops: Hops, matrix: Array, pairs: Array, vector: Array, result: Array
 ) -> None:
     """Set result = (H + J) vector + (d(S f)/dc) pairs for these sites. `pairs` may have no columns."""
     species = vector.shape[1]
@@ -139,9 +120,10 @@ def linearised_rhs(
             total = diffusion(hops, vector, site, a)
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
                 total += matrix[site, entry] * vector[site, pattern.column[entry]]
-            for entry in range(pattern.pairs_start[a], pattern.start[a + 1] if pairs.shape[1] else 0):
-                total += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
-            derivative[site, a] = total
+            if pairs.shape[1] > 0:
+                for entry in range(pattern.pairs_start[a], pattern.start[a + 1]):
+                    total += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
+            result[site, a] = total
 
 
 @kernel

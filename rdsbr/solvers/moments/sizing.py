@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -46,16 +46,13 @@ class Sizing:
         self.correlated = self.variant.correlated and len(job.system.closure.sources) > 0
         self.spreads = bool(job.system.mobile.any())
         self.functions_spread = reaches_beyond_compartments(job.system)
-        self.widths: dict[int, int] = {}
+        self._window = cache(partial(widest_window, job.system.hops.neighbours))
+        self._covering_radius = job.system.size - 1
+        self._full_entries = (job.system.size * job.system.species) ** 2 / 2  # This is the size of C with no windows.
 
     def window_slots(self, radius: int) -> int:
         """Return the number of compartments in the widest window of C, which is one if nothing moves."""
         return self._window(radius if self.spreads else 0)
-
-    def _window(self, radius: int) -> int:
-        if radius not in self.widths:
-            self.widths[radius] = widest_window(self.system.hops.neighbours, radius)
-        return self.widths[radius]
 
     def n_pairs(self, radius: int) -> float:
         """Estimate the number of block pairs on all levels."""
@@ -78,21 +75,18 @@ class Sizing:
     def state_length(self, radius: int, function_radius: int) -> float:
         """Estimate the number of entries in the state vector."""
         system = self.system
-        vectors = 1 + self.variant.correlated * (3 + system.scatterings)
+        vectors = 4 + system.scatterings if self.variant.correlated else 1
         correlations = self.n_pairs(radius) * system.species**2
         return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
 
     def bytes(self, radius: int, function_radius: int) -> float:
         """Estimate the memory of the solver."""
         system = self.system
-        state_length = self.state_length(radius, function_radius)
+        length = self.state_length(radius, function_radius)
         links = system.hops.neighbours.shape[1]
         tables = self.n_pairs(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.species + 4 * self._terms)
-        return (
-            8 * (chebyshev.ARRAYS + 2) * state_length
-            + tables
-            + 16 * state_length**2 * lsoda.suits(system.size, state_length)
-        )
+        dense_jacobian = 16 * length**2 if lsoda.suits(system.size, length) else 0
+        return 8 * (chebyshev.ARRAYS + 2) * length + tables + dense_jacobian
 
     def require(self, radius: int, function_radius: int, error: type[Exception]) -> None:
         """Refuse to go on unless there is memory for these radii, and for the responses as they will be at the end."""
@@ -113,8 +107,10 @@ class Sizing:
 
     @cached_property
     def _terms(self) -> int:
+        """The number of terms that the reactions of one compartment add up."""
         network = self.system.network
-        return int((network.change != 0).sum(axis=1) @ (1 + self.variant.correlated * network.order))
+        changes = (network.change != 0).sum(axis=1)
+        return int(changes @ (1 + network.order) if self.variant.correlated else changes.sum())
 
     @cached_property
     def _law_seconds(self) -> float:
@@ -134,7 +130,8 @@ class Sizing:
     def evaluation_seconds(self, radius: int, function_radius: int) -> float:
         """Estimate the time of one evaluation of the right-hand side."""
         functions = _FUNCTION_ENTRY * self._function_entries(function_radius)
-        return _CALL * (1 + self.correlated) + self._kernel_seconds(radius) + self._law_seconds + functions
+        calls = 2 if self.correlated else 1
+        return _CALL * calls + self._kernel_seconds(radius) + self._law_seconds + functions
 
     @cached_property
     def evaluations(self) -> float:
@@ -146,16 +143,12 @@ class Sizing:
         options = self.options
         if options.dt:
             return options.t_end / options.dt
-        steps = (
-            _STEPS_AT_UNIT_TOL
-            * (1 + self.correlated / 2)
-            * math.sqrt(len(self.job.schedule.switches) + 1)
-            / options.tol**0.5
-        )
+        intervals = len(self.job.schedule.switches) + 1
+        steps = _STEPS_AT_UNIT_TOL * (1.5 if self.correlated else 1.0) * math.sqrt(intervals) / options.tol**0.5
         if lsoda.suits(self.system.size, self.state_length(1, 1)):
             return 10 * _STEPS_AT_UNIT_TOL / options.tol**0.25 + 5 * self.state_length(1, 1)
         # The first steps are short, so about half of them cover the run.
-        stiffness = (1 + self.correlated) * fastest_rates() * options.t_end / (steps / 2)
+        stiffness = (2 if self.correlated else 1) * fastest_rates() * options.t_end / (steps / 2)
         return steps / 2 * (3 + float(np.mean([chebyshev.stages_for(value) for value in stiffness])))
 
     def seconds(self, radius: int) -> float:
@@ -193,15 +186,12 @@ class Sizing:
         if not (self.correlated and self.spreads):
             return 0
         if self._full_entries <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
-            return self._covering_radius()
-        radius = round(self._usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
+            return self._covering_radius
+        radius = round(self.usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
         radius = max(radius, responses.correlation_radius(self.job))
         while radius > 1 and self.seconds(radius) > _QUICK and not self._affordable(radius, 0):
             radius = radius * 2 // 3
         return max(radius, 1)
-
-    def _covering_radius(self) -> int:
-        return self.system.size - 1
 
     def wider(self, radius: int, function_radius: int) -> int:
         """Return the next radius to try, or the same one if no wider one is affordable.
@@ -212,21 +202,19 @@ class Sizing:
         """
         if self.options.radius is not None:
             return radius
-        widest = round(2 * self._usual_radius * (STIFF_TOL / self.options.tol) ** 0.5)
+        widest = round(2 * self.usual_radius * (STIFF_TOL / self.options.tol) ** 0.5)
         if max(self.options.response_from, default=0) > 0:
-            widest = self._covering_radius()
+            widest = self._covering_radius
         wider = min(radius + 1 + radius // 2, max(widest, radius))
+        # All of C may cost little more than the wider windows, or be the only way left to widen.
         near = wider == radius or 2 * self.n_pairs(wider) >= self.system.size**2 / 2
-        options = [self._covering_radius()] * (near and self._full_entries <= _MODEST_ENTRIES) + [wider]
-        return next((option for option in options if self._affordable(option, function_radius)), radius)
+        if near and self._full_entries <= _MODEST_ENTRIES and self._affordable(self._covering_radius, function_radius):
+            return self._covering_radius
+        return wider if self._affordable(wider, function_radius) else radius
 
     @property
-    def _usual_radius(self) -> int:
+    def usual_radius(self) -> int:
         return _FIRST_RADII[self.system.mesh.dimensions - 1]
-
-    @property
-    def _full_entries(self) -> float:
-        return (self.system.size * self.system.species) ** 2 / 2
 
 
 def estimate(job: Job) -> Cost:
@@ -243,7 +231,7 @@ def on_stiff_grid(job: Job) -> bool:
     if job.system.size == 1 or job.options.dt or not costs.correlated:
         return False
     stiff = job.outlook.fastest.mean() * job.options.t_end > _MIN_STIFFNESS
-    return stiff and costs.seconds(_FIRST_RADII[job.system.mesh.dimensions - 1] + 1) > _QUICK
+    return stiff and costs.seconds(costs.usual_radius + 1) > _QUICK
 
 
 def least_bytes(outline: Outline) -> float:

@@ -63,12 +63,10 @@ class Subdomain(WholeDomain):
                 for (array, indices), values in zip(matched(rows), self.communicator.receive(other), strict=True):
                     array[indices] = values
 
-        self.communicator.send(
-            {
-                other: [array.take(indices, axis=0) for array, indices in matched(rows)]
-                for other, rows in self.to_send.items()
-            }
-        )
+        def packed(rows: HaloRows) -> list[Array]:
+            return [array.take(indices, axis=0) for array, indices in matched(rows)]
+
+        self.communicator.send({other: packed(rows) for other, rows in self.to_send.items()})
         return wait
 
     def sums(self, *values: Any) -> tuple[Any, ...]:

@@ -43,15 +43,15 @@ class TwoTimeWindows:
     def __init__(self, system: System, radius: int) -> None:
         self.system, self.radius = system, radius
         neighbours = system.hops.neighbours
-        windows = build_windows(neighbours, np.arange(system.size), radius)
+        self.windows = build_windows(neighbours, np.arange(system.size), radius)
         self.has_deficit = reaches_beyond_compartments(system)
-        self.windows = windows = _with_deficit_slot(windows) if self.has_deficit else windows
-        self.shape = (*windows.sites.shape, system.species, system.species)
-        self.length = int(np.prod(self.shape))
-        self.used = windows.sites >= 0
+        if self.has_deficit:
+            self.windows = _with_deficit_slot(self.windows)
+        self.shape = (*self.windows.sites.shape, system.species, system.species)
+        self.used = self.windows.sites >= 0
         if self.has_deficit:
             self.used[:, DEFICIT] = False
-        leaving = (windows.links == self.shape[1]) & (neighbours[windows.sites] >= 0)
+        leaving = (self.windows.links == self.shape[1]) & (neighbours[self.windows.sites] >= 0)
         self.edge = leaving.any(axis=2) & self.used
 
     @property
@@ -185,7 +185,9 @@ def _propagate(windows: Windows, hops: Hops, pattern: Pattern, jacobian: Array, 
                     origin = row + (pattern.column[entry] - a) * species
                     for b in range(species):
                         put(result, row + b, at(result, row + b) + jacobian[site, entry] * at(matrix, origin + b))
-                for link in range(links if hops.loss[site, a] else 0):
+                if hops.loss[site, a] == 0:
+                    continue
+                for link in range(links):
                     if windows.links[y, slot, link] < width:
                         origin = row + (windows.links[y, slot, link] - slot) * species**2
                         rate = hops.inflow[site, link, a]
