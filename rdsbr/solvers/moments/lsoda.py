@@ -4,7 +4,6 @@ It always starts with its explicit method, and in a very stiff state it may fail
 scipy's BDF, which is slower but implicit from the start, then takes over.
 """
 
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from ...base.errors import InputError, RunError
 from .chebyshev import OdeCallbacks, StepSizeState
 from .equations import MomentEquations
 from .pair_kernels import PADDING
+from .scipy_internals import release_work_arrays
 
 _MAX_MIXED_LENGTH, _MAX_SPATIAL_LENGTH = 2600, 500  # the longest such states
 _MIN_SPARSE_LENGTH = 400  # in longer states of the rate equations, BDF with a sparse Jacobian is the faster
@@ -29,8 +29,6 @@ _MEANS_RTOL_DIVISOR, _MEANS_ATOL_DIVISOR = 30, 10
 _CRAWL_CHECK_STEPS = 200  # steps without a Jacobian, after which the pace is judged
 _CRAWL_STEPS_LEFT = 1e5  # so many steps still to go, at the limit of stability, are a crawl
 _RESCALE_FACTOR = 30  # a change in a species' size that calls for new absolute tolerances
-
-warnings.filterwarnings("ignore", "lsoda: ", UserWarning)  # its failures are dealt with here
 
 
 def suits(compartments: int, length: float) -> bool:
@@ -123,7 +121,7 @@ class Lsoda:
         )
         self.may_switch = method == "LSODA"
         if self.may_switch:
-            weakref.finalize(self, _release, self.solver)
+            weakref.finalize(self, release_work_arrays, self.solver)
 
     def _negligible_sizes(self) -> Array:
         """For each entry of the state, a size below which it does not matter."""
@@ -226,15 +224,6 @@ class Lsoda:
 
     def interpolate(self, time: float) -> Array:
         return _padded(self.solver.dense_output()(time - self.origin))
-
-
-def _release(solver: Any) -> None:
-    """scipy 1.17 keeps a reference to LSODA's work arrays for good. Emptying them gives their memory back."""
-    integrator = getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None)
-    for name in ("rwork", "iwork"):
-        work = getattr(integrator, name, None)
-        if isinstance(work, np.ndarray) and work.flags.owndata:
-            work.resize(0, refcheck=False)
 
 
 def _padded(values: Array) -> Array:
