@@ -1,9 +1,9 @@
-"""Runge-Kutta-Chebyshev steps of second order (Sommeijer, Shampine and Verwer, J. Comput. Appl. Math. 88, 1998).
+"""Runge-Kutta-Chebyshev (RKC) steps of second order (Sommeijer, Shampine and Verwer, J. Comput. Appl. Math. 88, 1998).
 
-A step of s stages is stable while its length times the fastest rate stays below about 0.6 s^2, so
-the cost grows as the root of the stiffness, with no linear solves. The libraries' versions make a
-new array for every term of every stage, and take longer over that than the equations take. This
-one keeps five arrays, combines them in one pass on threads, and leaves the norm to its caller.
+A step of s stages is stable while its size times the spectral radius stays below about 0.6 s^2, so the cost grows as
+the root of the stiffness, with no linear solves. The libraries' versions make a new array for every term of every
+stage, and take longer over that than the equations take. This one keeps five arrays, combines them in one pass on
+threads, and leaves the norm to its caller.
 """
 
 import math
@@ -16,22 +16,25 @@ from ...base.arrays import Array
 from ...base.jit import kernel
 from ...base.simd import aligned_zeros
 from ...parallel.crew import Crew
+from .stepper import Interval, Stepper, StepSizeState
 
-ARRAYS = 5
-_DAMPING = 1.0  # the usual 2/13 lets fast modes linger in the error estimate, which costs up to 1.5 times the stages
-_STABILITY_BOUND = 0.58  # at that damping
-_RADIUS_MARGIN = 1.1  # on the estimate of the fastest rate
-_MAX_STAGES = 2000  # round-off grows as their square
+ARRAYS = 5  # The stepper keeps this many arrays of the size of the state.
+_DAMPING = 1.0  # The usual 2/13 lets fast modes linger in the error estimate, which costs up to 1.5 times the stages.
+_STABILITY_BOUND = 0.58  # At that damping, s stages are stable up to dt times the spectral radius = this times s^2.
+_RADIUS_MARGIN = 1.1  # The estimate of the spectral radius is raised by this factor.
+_MAX_STAGES = 2000  # Round-off grows as the square of the number of stages.
 _MAX_GROWTH = 5.0
-_UNSTABLE_NORM = 1e3  # an error this far over the allowed one comes from instability
+_UNSTABLE_NORM = 1e3  # An error this far over the allowed one comes from instability.
 
 
 class OdeCallbacks(NamedTuple):
-    """Attributes:
-    slope: (time, state, result) fills the result.
-    fastest: (time, state) estimates the size of the largest eigenvalue.
-    excess: (error, state) is the error over the allowed one.
-    accept: (error, state, slope) is told of a step that stands.
+    """What the RKC stepper needs of a system of ODEs.
+
+    Attributes:
+        rhs: Called with (time, state, result), it writes the time derivative to `result`.
+        spectral_radius: Called with (time, state), it estimates the size of the Jacobian's largest eigenvalue.
+        error_norm: Called with (error, state), it returns a step's error over the allowed one.
+        accept: It is called with (error, state, derivative) after each accepted step.
     """
 
     rhs: Callable[[float, Array, Array], None]
@@ -40,31 +43,28 @@ class OdeCallbacks(NamedTuple):
     accept: Callable[[Array, Array, Array], None]
 
 
-class StepSizeState(NamedTuple):
-    """Where a stepper stands. `wish` is the length of its next step, or 0.
-
-    `caution` raises the estimate of the fastest rate after an unstable step.
-    """
-
-    dt_next: float = 0.0
-    time: float = 0.0
-    safety_factor: float = 1.0
-
-
 def stages_for(stiffness: float) -> int:
-    """For a step's length times the fastest rate."""
+    """Return the number of stages that a step needs, given its size times the spectral radius."""
     return max(2, math.ceil(math.sqrt(_RADIUS_MARGIN * stiffness / _STABILITY_BOUND + 1)))
 
 
 def _step_factor(error_norm: float) -> float:
-    """Of the step. Machines differ in the last bit of a root, and regions must agree, so it is rounded."""
+    """Return the factor by which the step size should change.
+
+    Machines differ in the last bit of a root, and regions must agree, so it is rounded.
+    """
     return float(np.float32(0.8 / error_norm ** (1 / 3)))
 
 
 def _stage_coefficients(count: int) -> Iterator[tuple[float, float, float, float, float]]:
-    """For each stage: the time of its slope, and the weights of the last two stages, that slope and the first."""
+    """Yield five coefficients for each of `count` stages.
+
+    The first is the time at which the stage evaluates the right-hand side, as a share of the step. The others are the
+    weights of the last stage, of the one before it, of that time derivative, and of the step's first time derivative.
+    """
     shift = 1 + _DAMPING / count**2
-    value, first, second = [1.0, shift], [0.0, 1.0], [0.0, 0.0]  # Chebyshev polynomials and their derivatives there
+    # These lists hold the Chebyshev polynomials at `shift`, and their first and second derivatives.
+    value, first, second = [1.0, shift], [0.0, 1.0], [0.0, 0.0]
     for _ in range(count - 1):
         second.append(2 * shift * second[-1] - second[-2] + 4 * first[-1])
         first.append(2 * shift * first[-1] - first[-2] + 2 * value[-1])
@@ -73,14 +73,9 @@ def _stage_coefficients(count: int) -> Iterator[tuple[float, float, float, float
     b = [second[max(j, 2)] / first[max(j, 2)] ** 2 for j in range(count + 1)]
     yield 0.0, 0.0, 0.0, 0.0, b[1] * scale
     for j in range(2, count + 1):
+        offset = scale * b[j - 1] * first[j - 1]
         new = 2 * scale * b[j] / b[j - 1]
-        yield (
-            scale * b[j - 1] * first[j - 1],
-            new * shift / scale,
-            -b[j] / b[j - 2],
-            new,
-            -new * (1 - b[j - 1] * value[j - 1]),
-        )
+        yield offset, new * shift / scale, -b[j] / b[j - 2], new, -new * (1 - b[j - 1] * value[j - 1])
 
 
 @kernel
@@ -90,71 +85,63 @@ def _combine(low: int, high: int, weights: tuple[float, ...], arrays: tuple[Arra
         result[k] = weights[0] * a[k] + weights[1] * b[k] + weights[2] * c[k] + weights[3] * d[k] + weights[4] * e[k]
 
 
-class RKC:
-    """Steps from time 0 to `span`. It takes `state` over, and overwrites it."""
+class RKC(Stepper):
+    """Takes adaptive Runge-Kutta-Chebyshev steps over one interval. It takes `state` over, and overwrites it."""
 
     def __init__(
-        self,
-        ode: OdeCallbacks,
-        pool: Crew,
-        state: Array,
-        span: float,
-        max_step: float,
-        controller: StepSizeState,
-        derivative: Array | None = None,
+        self, ode: OdeCallbacks, pool: Crew, state: Array, saved: Array | None, interval: Interval, start: StepSizeState
     ) -> None:
-        """With the `slope` of a stepper that stood at `pace`, it goes on exactly as that one would."""
-        self.ode, self.pool, self.span, self.max_step = ode, pool, span, max_step
-        self.dt_next, self.time, self.safety_factor = controller
-        self.state = state
-        self.derivative, self.previous, self.previous_derivative, self.scratch = (
-            aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)
-        )
+        """With the `saved` time derivative of a stepper whose controller was at `start`, resume it exactly."""
+        self.ode, self.pool, self.interval = ode, pool, interval
+        self.state, self.controller, self.time = state, start, start.time
+        arrays = [aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)]
+        self.derivative, self.previous, self.previous_derivative, self.scratch = arrays
         self.dt = 0.0
-        self.rejected = self.inner_steps = 0
-        if derivative is None:
+        if saved is None:
             ode.rhs(self.time, state, self.derivative)
         else:
-            self.derivative[:] = derivative
+            self.derivative[:] = saved
 
-    @property
-    def controller(self) -> StepSizeState:
-        return StepSizeState(self.dt_next, self.time, self.safety_factor)
+    def checkpoint_arrays(self) -> dict[str, Array]:
+        return {"state": self.state, "slope": self.derivative}
 
     def _linear_combination(self, result: Array, *terms: tuple[float, Array]) -> Array:
+        """Set `result` to the sum of up to five terms (weight, array), and return it."""
         weights, arrays = zip(*terms, *[(0.0, terms[0][1])] * (ARRAYS - len(terms)), strict=True)
         self.pool.divide(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
         return result
 
     def _attempt(self, dt: float, stages: int) -> float:
-        """Leave the new state and its slope in `before` and `slope_before`, and return the excess error."""
+        """Try a step, and return its error norm.
+
+        The new state and its time derivative are left in `previous` and `previous_derivative`, and the error in
+        `scratch`.
+        """
         start, first_derivative, derivative = self.state, self.derivative, self.previous_derivative
         last, earlier = self.previous, self.scratch
         for stage, (offset, of_last, of_earlier, of_derivative, of_first) in enumerate(_stage_coefficients(stages)):
             terms = [(1 - of_last - of_earlier, start), (dt * of_first, first_derivative)]
             if stage:
                 self.ode.rhs(self.time + offset * dt, last, derivative)
-                terms += [
-                    (of_last, last),
-                    (of_earlier, earlier if stage > 1 else start),
-                    (dt * of_derivative, derivative),
-                ]
+                before_last = earlier if stage > 1 else start
+                terms += [(of_last, last), (of_earlier, before_last), (dt * of_derivative, derivative)]
             last, earlier = self._linear_combination(earlier, *terms), last
         self.previous, self.scratch = last, earlier
         self.ode.rhs(self.time + dt, last, derivative)
-        error = self._linear_combination(
-            self.scratch, (0.8, start), (-0.8, last), (0.4 * dt, first_derivative), (0.4 * dt, derivative)
-        )
-        return self.ode.error_norm(error, last)
+        terms = [(0.8, start), (-0.8, last), (0.4 * dt, first_derivative), (0.4 * dt, derivative)]
+        return self.ode.error_norm(self._linear_combination(self.scratch, *terms), last)
 
     def step(self, until: float = 0.0) -> bool:
-        """False if no step is short enough. It takes one step only, so any time `until` will do."""
-        estimate = self.ode.spectral_radius(self.time, self.state) + 1 / self.span
-        self.dt_next = self.dt_next or 0.1 / estimate
+        """Take one step, whatever `until` is. Return False if no step is short enough."""
+        span = self.interval.span
+        estimate = self.ode.spectral_radius(self.time, self.state) + 1 / span
+        dt_next = self.controller.dt_next or 0.1 / estimate
+        safety_factor = self.controller.safety_factor
         growth = _MAX_GROWTH
-        while math.isfinite(estimate) and self.dt_next > 1e-14 * self.time + 1e-60 * self.span:
-            spectral_radius, left = self.safety_factor * estimate, self.span - self.time
-            dt = min(self.dt_next, self.max_step, _STABILITY_BOUND * _MAX_STAGES**2 / spectral_radius)
+        while math.isfinite(estimate) and dt_next > 1e-14 * self.time + 1e-60 * span:
+            spectral_radius = safety_factor * estimate
+            left = span - self.time
+            dt = min(dt_next, self.interval.max_step, _STABILITY_BOUND * _MAX_STAGES**2 / spectral_radius)
             dt = left if 1.1 * dt >= left else dt
             error_norm = self._attempt(dt, stages_for(dt * spectral_radius))
             if error_norm <= 1:
@@ -162,24 +149,23 @@ class RKC:
                 self.derivative, self.previous_derivative = self.previous_derivative, self.derivative
                 self.ode.accept(self.scratch, self.state, self.derivative)
                 self.dt = dt
-                self.time = self.span if dt == left else self.time + dt
-                self.dt_next = dt * min(growth, _step_factor(error_norm + 1e-9))
-                self.safety_factor = max(1.0, 0.95 * self.safety_factor)
+                self.time = span if dt == left else self.time + dt
+                dt_next = dt * min(growth, _step_factor(error_norm + 1e-9))
+                self.controller = StepSizeState(dt_next, self.time, max(1.0, 0.95 * safety_factor))
                 return True
             self.rejected += 1
             growth = 1.0
             if error_norm < _UNSTABLE_NORM:
-                self.dt_next = dt * max(0.2, _step_factor(error_norm))
+                dt_next = dt * max(0.2, _step_factor(error_norm))
             else:
-                self.dt_next = dt / 3
-                self.safety_factor = min(1.5 * self.safety_factor, 100.0)
+                dt_next = dt / 3
+                safety_factor = min(1.5 * safety_factor, 100.0)
         return False
 
     def interpolate(self, time: float) -> Array:
-        """Hermite's interpolation within the last step. The array is valid until the next call."""
+        """Interpolate within the last step by a cubic Hermite polynomial. The array is valid until the next call."""
         x = 1 - (self.time - time) / self.dt
-        dt = self.dt
         blend = x * x * (3 - 2 * x)
-        ends = ((1 - blend, self.previous), (blend, self.state))
-        derivatives = ((dt * x * (1 - x) ** 2, self.previous_derivative), (dt * x * x * (x - 1), self.derivative))
-        return self._linear_combination(self.scratch, *ends, *derivatives)
+        ends = [(1 - blend, self.previous), (blend, self.state)]
+        tangents = (self.dt * x * (1 - x) ** 2, self.previous_derivative), (self.dt * x * x * (x - 1), self.derivative)
+        return self._linear_combination(self.scratch, *ends, *tangents)

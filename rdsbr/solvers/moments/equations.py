@@ -233,12 +233,10 @@ class MomentEquations:
         work = 5 * self.system.species + len(self.pattern.column)
         self.pool.divide(tailored_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments)
 
-    def euler_step(self, time: float, state: Array, dt: float) -> Array:
-        derivative = np.zeros(len(state))
+    def euler_derivative(self, time: float, state: Array, derivative: Array, dt: float) -> None:
         self.rhs(time, state, derivative)
         if self.correlations and self.variant.euler_product:
             self._add_product(self.correlations, state, derivative, dt)
-        return state + dt * derivative
 
     def _add_product(self, correlations: Correlations, state: Array, derivative: Array, dt: float) -> None:
         """Add dt J C J^T, within the windows of the grid's own level."""

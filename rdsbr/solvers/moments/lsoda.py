@@ -1,42 +1,39 @@
-"""LSODA, for states so small that a dense Jacobian pays.
+"""A stepper around scipy's LSODA, for states so small that a dense Jacobian pays.
 
-It always starts with its explicit method, and in a very stiff state it may fail or crawl before it switches.
-scipy's BDF, which is slower but implicit from the start, then takes over.
+LSODA switches between Adams and BDF formulas by itself. But it always starts with the Adams method, and in a very stiff
+state it may fail or crawl before it switches. scipy's BDF, which is slower but suits a stiff system from the start,
+then takes over.
 """
 
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError, RunError
-from .chebyshev import OdeCallbacks, StepSizeState
 from .equations import MomentEquations
 from .pair_kernels import PADDING
+from .rate_equations import RateEquations
 from .scipy_internals import release_work_arrays
+from .stepper import CountEvaluation, Interval, Stepper
 
-_MAX_MIXED_LENGTH, _MAX_SPATIAL_LENGTH = 2600, 500  # the longest such states
-_MIN_SPARSE_LENGTH = 400  # in longer states of the rate equations, BDF with a sparse Jacobian is the faster
-_STEPS_PER_BATCH = 12  # steps of the rate equations that are taken without a look at the state
-_RETRY_FACTOR = 8  # the steps of each retry
-_MAX_RETRIES, _MAX_REJECTED = 8, 200  # with ever shorter steps, before a pole counts as one that may be crossed
-_MIN_STIFFNESS = 1e3
-_TOL_DIVISOR = 300  # each step's tolerance, against the result's
+_MIN_SPARSE_LENGTH = 400  # In longer states of the rate equations, BDF with a sparse Jacobian is the faster.
+_STEPS_PER_BATCH = 12  # The rate equations take this many steps without a look at the state.
+_RETRY_FACTOR = 8  # Each retry near a pole divides the step size and the tolerance by this.
+# After so many retries in a row, or in all, a pole counts as one that may be crossed.
+_MAX_RETRIES, _MAX_REJECTED = 8, 200
+_MIN_STIFFNESS = 1e3  # BDF pays from the start if the spectral radius times the interval exceeds this.
+_TOL_DIVISOR = 300  # The tolerance of each step is that of the result, divided by this.
 # Rate equations often describe sharp oscillators, whose phase drifts, and whose troughs decide the next peak.
-_MEANS_RTOL_DIVISOR, _MEANS_ATOL_DIVISOR = 30, 10
-_CRAWL_CHECK_STEPS = 200  # steps without a Jacobian, after which the pace is judged
-_CRAWL_STEPS_LEFT = 1e5  # so many steps still to go, at the limit of stability, are a crawl
-_RESCALE_FACTOR = 30  # a change in a species' size that calls for new absolute tolerances
-
-
-def suits(compartments: int, length: float) -> bool:
-    return length <= (_MAX_MIXED_LENGTH if compartments == 1 else _MAX_SPATIAL_LENGTH)
+_RATE_EQUATION_DIVISORS = (30, 10)  # So their relative and absolute tolerances are divided again, by these.
+_CRAWL_CHECK_STEPS = 200  # After every so many steps without a Jacobian, LSODA's progress is checked.
+_CRAWL_STEPS_LEFT = 1e5  # It crawls if so many steps are still to go, at the limit of stability.
+_RESCALE_FACTOR = 30  # A change in a species' size by this factor calls for new absolute tolerances.
 
 
 class SpeciesScales:
-    """The size of each species, in the integrator's own norm."""
+    """Gives the size of each species in the integrator's own norm, with a floor that follows its peak so far."""
 
     def __init__(self, species: int) -> None:
         self.peak = np.zeros(species)
@@ -47,52 +44,52 @@ class SpeciesScales:
         return np.maximum(size, 1e-3 * self.peak) + 1e-4 * (min(self.peak.max(), 1.0) or 1e-4)
 
 
-class Means(NamedTuple):
-    """What the rate equations offer, if the state holds nothing else. See `RateEquations`."""
-
-    jacobian: Callable[[float, Array, bool], Any]
-    pole_sides: Callable[[float, Array], Array]
-
-
 class _PoleRetry(NamedTuple):
-    """Near a pole, steps are held to `longest` up to the time `until`."""
+    """The limits near a pole: after `count` retries, steps are held to `max_step` up to the time `until`."""
 
-    retries: int = 0
+    count: int = 0
     until: float = 0.0
     max_step: float = np.inf
 
 
-class Lsoda:
-    """Steps from time 0 to `span`, like `Chebyshev`."""
-
-    controller = StepSizeState()  # a checkpoint starts it afresh
+class Lsoda(Stepper):
+    """Integrates over one interval with scipy's LSODA or BDF. A checkpoint starts it afresh."""
 
     def __init__(
         self,
-        problem: OdeCallbacks,
-        means: Means | None,
         equations: MomentEquations,
+        rate_equations: RateEquations | None,
         scales: SpeciesScales,
         state: Array,
-        span: float,
-        max_step: float,
+        interval: Interval,
+        count: CountEvaluation,
     ) -> None:
-        self.problem, self.equations, self.scales, self.state = problem, equations, scales, state
-        self.means, self.span, self.max_step = means, span, max_step
+        """Give `rate_equations` if the state holds only the means. They are quicker, and have an exact Jacobian."""
+        self.equations, self.rate_equations, self.scales = equations, rate_equations, scales
+        self.state, self.interval, self.count = state, interval, count
         self.scale = scales(equations.means(state))
-        self.time = 0.0
-        self.rejected = 0
-        self.inner_steps = 0  # steps that were not the last of their stride
         self.retry = _PoleRetry()
-        sparse = means is not None and len(state) > _MIN_SPARSE_LENGTH
-        self.batch_size = _STEPS_PER_BATCH if means and not equations.system.events.triggers else 1
-        self.pole_sides = means.pole_sides(0.0, state) if means else np.zeros(0)
-        self._start("BDF" if sparse and problem.spectral_radius(0.0, state) * span > _MIN_STIFFNESS else "LSODA")
+        self.batch_size = _STEPS_PER_BATCH if rate_equations and not equations.system.events.triggers else 1
+        self.pole_sides = self._pole_sides()
+        is_sparse = rate_equations is not None and len(state) > _MIN_SPARSE_LENGTH
+        self._start("BDF" if is_sparse and self._spectral_radius() * interval.span > _MIN_STIFFNESS else "LSODA")
+
+    def _spectral_radius(self) -> float:
+        return self.equations.spectral_radius(self.interval.rate_time(self.time), self.state)
+
+    def _pole_sides(self) -> Array:
+        """Return the sign of each denominator in the laws of the rate equations, or nothing for other equations."""
+        if self.rate_equations and self.equations.laws:
+            return self.rate_equations.pole_sides(self.interval.rate_time(self.time), self.state)
+        return np.zeros(0)
 
     def _start(self, method: str) -> None:
+        """Start scipy's solver of this name from the present state, with a clock of its own that starts at 0."""
         from scipy import integrate
 
-        problem, means = self.problem, self.means
+        # The solver's callbacks must not refer to this stepper, or the finaliser below would keep it alive.
+        rate_equations, rate_time, count = self.rate_equations, self.interval.rate_time, self.count
+        evaluate = rate_equations.rhs if rate_equations else self.equations.rhs
         self.steps = 0
         self.origin = origin = self.time
         padded = np.zeros(len(self.state))
@@ -100,35 +97,30 @@ class Lsoda:
         def rhs(time: float, values: Array) -> Array:
             result = np.empty(len(padded))
             padded[:-PADDING] = values
-            problem.rhs(origin + time, padded, result)
+            count(origin + time)
+            evaluate(rate_time(origin + time), padded, result)
             return result[:-PADDING]
 
         def jacobian(time: float, values: Array) -> Any:
-            assert means
-            return means.jacobian(origin + time, _padded(values), method == "LSODA")
+            assert rate_equations
+            return rate_equations.jacobian(rate_time(origin + time), _padded(values), dense=method == "LSODA")
 
-        tighter = _TOL_DIVISOR * (_MEANS_RTOL_DIVISOR if means else 1) * _RETRY_FACTOR**self.retry.retries
-        rtol = max(self.equations.options.tol / tighter, 1e-13)
-        self.solver = getattr(integrate, method)(
-            rhs,
-            0,
-            self.state[:-PADDING],
-            self.span - origin,
-            rtol=rtol,
-            atol=rtol * self._negligible_sizes()[:-PADDING] / (_MEANS_ATOL_DIVISOR if means else 1),
-            max_step=min(self.max_step, self.retry.max_step),
-            jac=jacobian if means else None,
-        )
-        self.may_switch = method == "LSODA"
-        if self.may_switch:
+        rtol_divisor, atol_divisor = _RATE_EQUATION_DIVISORS if rate_equations else (1, 1)
+        rtol = max(self.equations.options.tol / (_TOL_DIVISOR * rtol_divisor * _RETRY_FACTOR**self.retry.count), 1e-13)
+        atol = rtol * self._negligible_sizes()[:-PADDING] / atol_divisor
+        max_step = min(self.interval.max_step, self.retry.max_step)
+        settings = {"rtol": rtol, "atol": atol, "max_step": max_step, "jac": jacobian if rate_equations else None}
+        self.solver = getattr(integrate, method)(rhs, 0, self.state[:-PADDING], self.interval.span - origin, **settings)
+        self.method = method
+        if method == "LSODA":
             weakref.finalize(self, release_work_arrays, self.solver)
 
     def _negligible_sizes(self) -> Array:
-        """For each entry of the state, a size below which it does not matter."""
-        equations = self.equations
-        scale = self.scale
+        """Return, for each entry of the state, a size below which it does not matter."""
+        equations, scale = self.equations, self.scale
         negligible = np.empty(len(self.state))
-        parts, product = equations.parts(negligible), np.outer(scale, scale)
+        parts = equations.parts(negligible)
+        product = np.outer(scale, scale)
         parts.mean[:] = parts.shift[:] = scale
         parts.scattered[:] = np.minimum(scale, np.sqrt(scale))
         parts.window_error[:] = parts.step_error[:] = 1e4 * scale
@@ -136,89 +128,79 @@ class Lsoda:
         parts.functions[1::2] = np.sqrt(product)
         if equations.correlations:
             matrix = np.sqrt(product)
-            (a, b) = equations.flux_pairs.T
-            matrix[a, b] = np.minimum(product, matrix)[a, b]  # these must also be accurate against mu_a mu_b
+            a, b = equations.flux_pairs.T
+            matrix[a, b] = np.minimum(product, matrix)[a, b]  # These must also be accurate against mu_a mu_b.
             equations.correlations.matrices(negligible)[:] = matrix
         return negligible
 
     @property
     def needs_restart(self) -> bool:
         """Whether the absolute tolerances are out of date."""
-        return bool(
-            abs(np.log(self.scales(self.equations.means(self.state)) / self.scale)).max() > np.log(_RESCALE_FACTOR)
-        )
+        change = self.scales(self.equations.means(self.state)) / self.scale
+        return bool(abs(np.log(change)).max() > np.log(_RESCALE_FACTOR))
 
     def step(self, until: float) -> bool:
-        """One step, or a few of which only the last passes `until`. False if no step is short enough.
+        """Take one step, or a few of which only the last passes `until`. Return False if no step is short enough.
 
-        A law such as x / (K + x) turns the solution back just before its pole, where a long step may not look.
-        So steps that have crossed a pole are taken again, shorter and more accurate.
+        A law such as x / (K + x) turns the solution back just before its pole, where a long step may not look. So steps
+        that have crossed a pole are taken again, shorter and more accurate.
         """
-        if self.retry.retries and self.time >= self.retry.until:
-            self._restart(_PoleRetry())
+        if self.retry.count and self.time >= self.retry.until:
+            self.retry = _PoleRetry()
+            self._start(self.method)
         time, state = self.time, self.state
         while self._take_batch(until):
-            pole_sides = (
-                self.means.pole_sides(self.time, self.state) if self.means and self.pole_sides.size else self.pole_sides
-            )
-            if (
-                self.retry.retries == _MAX_RETRIES
-                or self.rejected == _MAX_REJECTED
-                or not (pole_sides * self.pole_sides < 0).any()
-            ):
+            pole_sides = self._pole_sides()
+            may_retry = self.retry.count < _MAX_RETRIES and self.rejected < _MAX_REJECTED
+            if not (may_retry and (pole_sides * self.pole_sides < 0).any()):
                 self.pole_sides = pole_sides
                 return True
-            retry = _PoleRetry(self.retry.retries + 1, self.time, (self.time - time) / self.batch_size / _RETRY_FACTOR)
+            max_step = (self.time - time) / self.batch_size / _RETRY_FACTOR
+            self.retry = _PoleRetry(self.retry.count + 1, self.time, max_step)
             self.rejected += 1
             self.time, self.state = time, state
-            self._restart(retry)
+            self._start(self.method)
         return False
-
-    def _restart(self, retry: _PoleRetry) -> None:
-        self.retry = retry
-        self._start("LSODA" if self.may_switch else "BDF")
 
     def _take_batch(self, until: float) -> bool:
         for taken in range(self.batch_size):
             if not self._advance_with_fallback():
                 return False
-            self.inner_steps += taken > 0
-            if self.time >= min(until, self.span):
+            if taken:
+                self.inner_steps += 1
+            if self.time >= min(until, self.interval.span):
                 break
         return True
 
     def _advance_with_fallback(self) -> bool:
-        if self.may_switch and self._crawls():
+        """Take one of scipy's steps, with BDF from now on if LSODA crawls or fails."""
+        if self.method == "LSODA":
+            if not self._crawls() and self._advance():
+                return True
             self._start("BDF")
-        if self._advance():
-            return True
-        if not self.may_switch:
-            return False
-        self._start("BDF")
         return self._advance()
 
     def _crawls(self) -> bool:
+        """Return whether LSODA is stuck in its Adams method, with steps at the limit of stability."""
         solver = self.solver
         if not self.steps or self.steps % _CRAWL_CHECK_STEPS or solver.njev:
             return False
-        size = solver.t - solver.t_old
-        return bool(
-            self.span - self.time > _CRAWL_STEPS_LEFT * size
-            and size * self.problem.spectral_radius(self.time, self.state) > 0.1
-        )
+        dt = solver.t - solver.t_old
+        return bool(self.interval.span - self.time > _CRAWL_STEPS_LEFT * dt and dt * self._spectral_radius() > 0.1)
 
     def _advance(self) -> bool:
+        """Take one of scipy's steps, and return whether it succeeded."""
         solver = self.solver
         try:
             solver.step()
-        except (ValueError, RuntimeError) as error:  # BDF's answers to a Jacobian that is not finite
+        except (ValueError, RuntimeError) as error:  # BDF raises these for a Jacobian that is not finite.
             if isinstance(error, InputError | RunError):
                 raise
             return False
         if solver.status == "failed" or solver.t - solver.t_old <= 1e-15 * solver.t:
             return False
         self.steps += 1
-        self.time = self.span if solver.status == "finished" else self.origin + solver.t
+        self.time = self.interval.span if solver.status == "finished" else self.origin + solver.t
         self.state = _padded(solver.y)
         return True
 

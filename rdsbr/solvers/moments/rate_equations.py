@@ -56,8 +56,7 @@ class RateEquations:
 
     def pole_sides(self, time: float, state: Array) -> Array:
         """Return the sign of each denominator in the laws, which says on which side of its pole the state is."""
-        if not self.system.laws:
-            return np.zeros(0)
+        assert self.system.laws
         self._load(time, state)
         tape = self.system.laws.table.tape
         signs = np.zeros((self.system.size, len(tape.code)))

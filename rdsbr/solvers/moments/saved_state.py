@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from .accuracy import MomentErrorState
-from .chebyshev import StepSizeState
+from .stepper import StepSizeState
 
 
 class StepCounts(msgspec.Struct):

@@ -15,7 +15,7 @@ from ...space.block_hierarchy import coarse_radius
 from ...space.windows import widest_window
 from .. import responses
 from ..job import REMEDY, Cost, Job, Outline
-from . import chebyshev, lsoda
+from . import chebyshev
 from .two_time import reaches_beyond_compartments
 from .variants import VARIANTS
 
@@ -26,6 +26,7 @@ _FIRST_RADII = (8, 2, 1)  # These are the first radii in one to three dimensions
 _FUNCTION_RADIUS = 3  # The estimate of time assumes this radius for the two-time functions.
 _FEW_ENTRIES = 20_000  # All of C is kept if it has no more entries than this.
 _MODEST_ENTRIES = 500_000  # Up to this many entries, all of C is kept once the windows prove too narrow.
+_LSODA_MIXED, _LSODA_SPATIAL = 2600, 500  # LSODA takes states up to these lengths, in one and in many compartments.
 
 # These costs are in CPU seconds, and come from examples/benchmarks/cells.py.
 _CALL = 1.2e-4
@@ -79,13 +80,17 @@ class Sizing:
         correlations = self.n_pairs(radius) * system.species**2
         return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
 
+    def suits_lsoda(self, radius: int, function_radius: int) -> bool:
+        """Return whether the state is so short that LSODA, with its dense Jacobian, is faster than RKC."""
+        return self.state_length(radius, function_radius) <= (_LSODA_MIXED if self.system.size == 1 else _LSODA_SPATIAL)
+
     def bytes(self, radius: int, function_radius: int) -> float:
         """Estimate the memory of the solver."""
         system = self.system
         length = self.state_length(radius, function_radius)
         links = system.hops.neighbours.shape[1]
         tables = self.n_pairs(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.species + 4 * self._terms)
-        dense_jacobian = 16 * length**2 if lsoda.suits(system.size, length) else 0
+        dense_jacobian = 16 * length**2 if self.suits_lsoda(radius, function_radius) else 0
         return 8 * (chebyshev.ARRAYS + 2) * length + tables + dense_jacobian
 
     def require(self, radius: int, function_radius: int, error: type[Exception]) -> None:
@@ -145,7 +150,7 @@ class Sizing:
             return options.t_end / options.dt
         intervals = len(self.job.schedule.switches) + 1
         steps = _STEPS_AT_UNIT_TOL * (1.5 if self.correlated else 1.0) * math.sqrt(intervals) / options.tol**0.5
-        if lsoda.suits(self.system.size, self.state_length(1, 1)):
+        if self.suits_lsoda(1, 1):
             return 10 * _STEPS_AT_UNIT_TOL / options.tol**0.25 + 5 * self.state_length(1, 1)
         # The first steps are short, so about half of them cover the run.
         stiffness = (2 if self.correlated else 1) * fastest_rates() * options.t_end / (steps / 2)
@@ -161,7 +166,7 @@ class Sizing:
         The answer depends neither on the cache nor on the regions, so that the result does not.
         """
         radius, system = self.first_radius(), self.system
-        if system.species > _MAX_SPECIALISED_SPECIES or lsoda.suits(system.size, self.state_length(radius, 0)):
+        if system.species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
             return False
         # The coarse solve is itself a run of the rate equations, so their estimate cannot ask for it.
         hops = 2 * system.hops.loss.max(keepdims=True).ravel()

@@ -7,7 +7,8 @@ from support import binding, error
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.parallel.crew import Crew
-from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks, StepSizeState
+from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks
+from rdsbr.solvers.moments.stepper import Interval, StepSizeState
 
 
 def stepper(rhs, spectral_radius, state, span, size):
@@ -17,7 +18,7 @@ def stepper(rhs, spectral_radius, state, span, size):
         result[:] = rhs(time, values)
 
     problem = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
-    return RKC(problem, Crew(1), np.array(state, float), span, size, StepSizeState(size))
+    return RKC(problem, Crew(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
 
 
 @pytest.mark.parametrize("fastest", [1, 1e4], ids=["two stages", "many"])

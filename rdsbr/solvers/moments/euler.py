@@ -1,0 +1,28 @@
+"""The explicit Euler method with a fixed step, which reproduces the scheme of the paper on SBR."""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...system.rates import Schedule
+from .equations import MomentEquations
+from .stepper import Stepper
+
+
+class Euler(Stepper):
+    """Takes steps of size `dt`. They lie on one grid for the whole run, so its clock is that of the run."""
+
+    def __init__(self, equations: MomentEquations, schedule: Schedule, state: Array, time: float, dt: float) -> None:
+        self.equations, self.schedule, self.dt = equations, schedule, dt
+        self.time, self.state = time, state
+        self.derivative = np.zeros(len(state))
+
+    def step(self, until: float) -> bool:
+        self.equations.euler_derivative(
+            self.schedule.inside(self.time, self.time), self.state, self.derivative, self.dt
+        )
+        self.state = self.state + self.dt * self.derivative
+        self.time = self.schedule.euler_time(self.time, self.dt)
+        return True
+
+    def interpolate(self, time: float) -> Array:
+        return self.state - (self.time - time) * self.derivative
