@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from .correlations import LocalTerms
 from .equations import MomentEquations
 from .pair_kernels import MeanFloors
 from .response_windows import response_error
@@ -89,21 +90,26 @@ class MomentErrorEstimator:
         """Return the total of each species against which its errors count."""
         return np.maximum(total, self.average) + 1e-4 * min(total.max(), self.domain.size) + 1e-10
 
-    def error_norm(self, error: Array, state: Array) -> float:
-        """A step's error over the allowed one. The equations' slope was last taken at `state`."""
+    def error_norm(self, error: Array, state: Array, terms: LocalTerms) -> float:
+        """Return a step's error over the allowed one. `terms` are those of the right-hand side at `state`, its end.
+
+        In a region, this also brings the halo of `error` up to date.
+        """
         equations, totals = self.equations, self.domain.totals
-        equations.refresh_halo(error)
+        if equations.correlations:
+            top_pairs = [equations.correlations.matrices(error)]
+            self.domain.exchange(top_pairs=top_pairs, sites=list(equations.site_vectors(error)))()
         parts, errors = equations.parts(state), equations.parts(error)
         size, deviation = totals(abs(parts.mean), abs(errors.mean) + abs(errors.shift).sum(axis=0))
         scale = self._scale(size)
-        relative = [(deviation / scale).max(), *self._correlation_errors(error, state, scale)]
+        relative = [(deviation / scale).max(), *self._correlation_errors(error, state, terms, scale)]
         relative += map(_function_error, parts.functions, errors.functions)
         for both in zip(parts.scattered, errors.scattered, strict=True):
             size, deviation = totals(*map(abs, both))
             relative.append(deviation.sum() / (size.sum() + 1e-3 * min(scale.sum(), 1)))
         return float(np.max(relative)) / max(_STEP_TOLERANCE * self.options.tol**1.5, 1e-11)
 
-    def _correlation_errors(self, error: Array, state: Array, scale: Array) -> list[float]:
+    def _correlation_errors(self, error: Array, state: Array, terms: LocalTerms, scale: Array) -> list[float]:
         """Return a step's relative errors in C as a whole, and in the local correlations c that enter the fluxes."""
         equations, correlations, domain = self.equations, self.equations.correlations, self.domain
         if not correlations:
@@ -112,8 +118,8 @@ class MomentErrorEstimator:
         sizes, deviations, encounters, local_deviations = domain.sums(
             correlations.sizes(state),
             correlations.sizes(error),
-            domain.own_sum(abs(mean[:, a] * mean[:, b]) + abs(equations.sites.pairs)),
-            domain.own_sum(abs(correlations.local(error, equations.flux_pairs))),
+            domain.own_sum(abs(mean[:, a] * mean[:, b]) + abs(terms.sites.pairs)),
+            domain.own_sum(abs(correlations.local(error, terms.weights, equations.flux_pairs))),
         )
         variance_scale = scale + sizes.diagonal()
         slack = _SOURCE_SLACK if len(equations.sources) < len(self.options.response_from) else _VARIANCE_SLACK
@@ -132,8 +138,8 @@ class MomentErrorEstimator:
             return 0.0
         parts = equations.parts(state)
         pairs = equations.tables.pairs
-        equations.weigh(state)
-        local, finest = correlations.local(state, pairs), correlations.finest(state, pairs)
+        local = correlations.local(state, equations.block_weights(state), pairs)
+        finest = correlations.finest(state, pairs)
         # `uniform` is the c that the top level would give if it were spread over the whole grid.
         a, b = pairs.T
         (top,) = self.domain.sums(correlations.top_level_sum(state))

@@ -8,7 +8,7 @@ threads, and leaves the norm to its caller.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,16 +31,18 @@ class OdeCallbacks(NamedTuple):
     """What the RKC stepper needs of a system of ODEs.
 
     Attributes:
-        rhs: Called with (time, state, result), it writes the time derivative to `result`.
+        rhs: Called with (time, state, out), it writes the time derivative to `out`. It may return an auxiliary output,
+            which need only last until the next call of `rhs` or `spectral_radius`.
         spectral_radius: Called with (time, state), it estimates the size of the Jacobian's largest eigenvalue.
-        error_norm: Called with (error, state), it returns a step's error over the allowed one.
-        accept: It is called with (error, state, derivative) after each accepted step.
+        error_norm: Called with (error, state, auxiliary output at that state), it returns a step's error over the
+            allowed one.
+        accept: It is called with (error, state, derivative, auxiliary output) after each accepted step.
     """
 
-    rhs: Callable[[float, Array, Array], None]
+    rhs: Callable[[float, Array, Array], Any]
     spectral_radius: Callable[[float, Array], float]
-    error_norm: Callable[[Array, Array], float]
-    accept: Callable[[Array, Array, Array], None]
+    error_norm: Callable[[Array, Array, Any], float]
+    accept: Callable[[Array, Array, Array, Any], None]
 
 
 def stages_for(stiffness: float) -> int:
@@ -111,8 +113,8 @@ class RKC(Stepper):
         self.pool.divide(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
         return result
 
-    def _attempt(self, dt: float, stages: int) -> float:
-        """Try a step, and return its error norm.
+    def _attempt(self, dt: float, stages: int) -> tuple[float, Any]:
+        """Try a step, and return its error norm and the auxiliary output of the right-hand side at its end.
 
         The new state and its time derivative are left in `previous` and `previous_derivative`, and the error in
         `scratch`.
@@ -127,9 +129,9 @@ class RKC(Stepper):
                 terms += [(of_last, last), (of_earlier, before_last), (dt * of_derivative, derivative)]
             last, earlier = self._linear_combination(earlier, *terms), last
         self.previous, self.scratch = last, earlier
-        self.ode.rhs(self.time + dt, last, derivative)
+        auxiliary = self.ode.rhs(self.time + dt, last, derivative)
         terms = [(0.8, start), (-0.8, last), (0.4 * dt, first_derivative), (0.4 * dt, derivative)]
-        return self.ode.error_norm(self._linear_combination(self.scratch, *terms), last)
+        return self.ode.error_norm(self._linear_combination(self.scratch, *terms), last, auxiliary), auxiliary
 
     def step(self, until: float = 0.0) -> bool:
         """Take one step, whatever `until` is. Return False if no step is short enough."""
@@ -143,11 +145,11 @@ class RKC(Stepper):
             left = span - self.time
             dt = min(dt_next, self.interval.max_step, _STABILITY_BOUND * _MAX_STAGES**2 / spectral_radius)
             dt = left if 1.1 * dt >= left else dt
-            error_norm = self._attempt(dt, stages_for(dt * spectral_radius))
+            error_norm, auxiliary = self._attempt(dt, stages_for(dt * spectral_radius))
             if error_norm <= 1:
                 self.state, self.previous = self.previous, self.state
                 self.derivative, self.previous_derivative = self.previous_derivative, self.derivative
-                self.ode.accept(self.scratch, self.state, self.derivative)
+                self.ode.accept(self.scratch, self.state, self.derivative, auxiliary)
                 self.dt = dt
                 self.time = span if dt == left else self.time + dt
                 dt_next = dt * min(growth, _step_factor(error_norm + 1e-9))

@@ -38,14 +38,13 @@ class _RKCRegion:
         self,
         equations: MomentEquations,
         part: HierarchyPart,
-        size: int,
         error_state: MomentErrorState,
         arrays: list[Array],
         communicator: Circle,
         pool: Crew,
     ) -> None:
         """Take over `arrays`, which are the state and, if a checkpoint has it, its time derivative."""
-        equations.attach(pool, Subdomain(size, part, communicator), part.hierarchy)
+        equations.attach(pool, Subdomain(equations.domain.size, part, communicator), part.hierarchy)
         self.probe = StateProbe(MomentErrorEstimator(equations, controls_steps=True))
         self.probe.estimator.error_state = error_state
         self.outbox: dict[int, Message] = {}
@@ -113,7 +112,7 @@ class DistributedProbe:
             matrices = self.correlations.matrices(array)[part.pairs]
             vectors = self.equations.site_vectors(array)[:, part.sites]
             pieces.append(np.concatenate([matrices.ravel(), vectors.ravel(), np.zeros(PADDING)]))
-        return partial(_RKCRegion, equations, part, system.size, self.estimator.error_state, pieces)
+        return partial(_RKCRegion, equations, part, self.estimator.error_state, pieces)
 
     def gather_with_derivative(self) -> Array:
         """Return the state and its time derivative as [2, entry], and update the equations' `correlation_error`."""

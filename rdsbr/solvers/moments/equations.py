@@ -1,11 +1,15 @@
-"""The closures without memory. With dc = 0 the memory integral collapses to
+"""The right-hand side of the closures without memory. With dc = 0 the memory integral collapses to
 
     dmu/dt = H mu + S f,      dC/dt = J C + C J^T + G,      J = H + S df/dmu
 
-for the field correlations C. kinetics/jacobian.py has Kirkwood's J and his triplet term.
+for the means mu and the field correlations C. H is diffusion, S the stoichiometry, f the fluxes, and G the source of
+pairs. c is C within one compartment. kinetics/jacobian.py has Kirkwood's J and his triplet term.
 
 N scattered molecules start with C = -v v^T, for v = mu / sqrt(N). That part is kept as the vector v,
 which obeys dv/dt = J v, so no window approximates it.
+
+`MomentEquations.rhs` is a pure function of the time and the state. Whatever one method computes for another, such as
+the `BlockWeights` of a state, is passed as an argument, so the order of calls never matters.
 """
 
 from copy import copy
@@ -16,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.simd import SHORT, whole_vectors
 from ...base.tailoring.kernels import tailored_if
 from ...kinetics.jacobian import Treatment, sparse_form
 from ...model.options import Options
@@ -25,8 +30,8 @@ from ...space.blocks import Coarsening
 from ...system.events import Reset
 from ...system.system import System
 from ..job import Sample, TwoTime, count_covariance
-from .correlations import Correlations
-from .pair_kernels import PADDING, MeanFloors
+from .correlations import Correlations, LocalTerms
+from .pair_kernels import PADDING, BlockWeights, MeanFloors
 from .site_kernels import SiteLaws, SiteTerms, estimate_spectral_radius, linearised_rhs, react_sites
 from .subdomain import WholeDomain
 from .two_time import TwoTimeWindows
@@ -36,14 +41,17 @@ _NO_PAIRS = np.zeros((0, 0))
 
 
 class StateViews(NamedTuple):
-    """Views of a state, which also starts with the cells of C and ends with padding.
+    """Views of the parts of a state vector. The block pairs of C come before these, and `PADDING` comes after.
+
+    All but the first and the last are [vector, site, species], and have no vectors where they do not apply.
 
     Attributes:
-        mean: [site, species]
-        shift, scattered: [vector, site, species] EMRE's m, if any, and each v.
-        window_flaw, step_flaw: [vector, site, species] estimates of the error in the means, where those apply.
-            They obey the linearised equations, and are fed by the errors of the windows and of the steps.
-        functions: [matrix, site, slot, species, species] R and K for each source time.
+        mean: The means, as [site, species].
+        shift: EMRE's correction m to the means.
+        window_error, step_error: Estimates of the global error in the means. They obey the linearised equations, and
+            are driven by the errors of the windows and of the time steps.
+        scattered: The vector v of each group of scattered molecules.
+        functions: R and K for each source time, as [matrix, site, slot, species, species].
     """
 
     mean: Array
@@ -55,88 +63,87 @@ class StateViews(NamedTuple):
 
 
 class MomentEquations:
+    """The equations of one closure on one system, and the layout of their state vector.
+
+    Beside the model, the equations have two parameters. No method here changes them, but a run's error estimator
+    updates them between steps. The `with_...` methods change the layout, and return the state in the new one.
+
+    Attributes:
+        floors: The floors that regularise the equations where a mean vanishes. They are 1 until they are set.
+        correlation_error: The windows' error in c, as [site, flux pair]. It drives `window_error` and nothing else.
+        flux_pairs: The pairs of species whose c enters a flux, as [flux pair, 2].
+        sources: The source times of the two-time functions in the state.
+    """
+
     def __init__(
         self, system: System, options: Options, pool: Crew, radius: int, tracks_step_error: bool, specialise: bool
     ) -> None:
-        """`follows_steps` says whether `add_step_error` will be called, and `tailors` whether kernels are tailored."""
-        self.specialise = specialise
-        self.system, self.options, self.pool = system, options, pool
+        """`tracks_step_error` makes room for `add_step_error`, and `specialise` asks for specialised kernels."""
+        self.system, self.options, self.pool, self.specialise = system, options, pool, specialise
         self.domain = WholeDomain(system.size)
         self.tables = tables = system.closure
-        self.variant = VARIANTS[options.method]
+        self.variant = variant = VARIANTS[options.method]
         self.pattern, self.effects = sparse_form(system.network, tables)
         self.laws = SiteLaws(system.laws, tables, self.pattern) if system.laws else None
-        self.n_groups = system.scatterings * self.variant.correlated
+        self.n_groups = system.scatterings if variant.correlated else 0
         self.flux_pairs = tables.pairs[: tables.feeding]
         self.floors = MeanFloors(*np.ones((2, system.species)))
         self.sources: list[float] = []
         self.two_time = TwoTimeWindows(system, 0)
         self.correlations: Correlations | None = None
-        self._use_hierarchy(self._hierarchy_of(radius) if self.variant.correlated and len(tables.sources) else None)
-        windows = self.correlations is not None and self.correlations.hierarchy.n_levels > 1
-        has_window_error = windows and tables.feeding > 0 and (self.variant.treatment.c_in_mean or self.variant.shifted)
-        has_step_error = tracks_step_error and not self.variant.treatment.bare
-        bounds = np.cumsum([1, self.variant.shifted, has_window_error, has_step_error, self.n_groups]).tolist()
+        hierarchy = build_hierarchy(self.coarsening, radius) if variant.correlated and len(tables.sources) else None
+        self._use_hierarchy(hierarchy)
+        c_moves_means = tables.feeding > 0 and (variant.treatment.c_in_mean or variant.shifted)
+        has_window_error = hierarchy is not None and hierarchy.n_levels > 1 and c_moves_means
+        has_step_error = tracks_step_error and not variant.treatment.bare
+        bounds = np.cumsum([1, variant.shifted, has_window_error, has_step_error, self.n_groups]).tolist()
         self.n_vectors = bounds[-1]
         self._vector_slices = [slice(low, high) for low, high in pairwise(bounds)]
-        self.correlation_error = np.zeros(
-            (system.size * has_window_error, tables.feeding)
-        )  # the windows' error in c, which drives it
+        self.correlation_error = np.zeros((system.size if has_window_error else 0, tables.feeding))
 
     @cached_property
     def coarsening(self) -> Coarsening:
         system = self.system
         return Coarsening(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
 
-    def _hierarchy_of(self, radius: int) -> BlockHierarchy:
-        return build_hierarchy(self.coarsening, radius)
-
     def restricted_to(self, sites: Array, neighbours: Array) -> "MomentEquations":
-        """For a region, which must then `settle` them. `neighbours` is in its own numbers."""
+        """Return a copy for a region's sites, to be sent to its worker and completed there by `attach`.
+
+        `neighbours` is in the region's own numbers.
+        """
         part = copy(self)
-        vars(part).pop("coarsening", None)
         part.system = system = self.system.on(sites, neighbours)
         part.laws = SiteLaws(system.laws, self.tables, self.pattern) if system.laws else None
         part.two_time = TwoTimeWindows(system, 0)
-        part.correlation_error = (
-            self.correlation_error[sites] if len(self.correlation_error) else self.correlation_error
-        )
-        part.correlations = None
-        del part.pool, part.sites
+        if len(self.correlation_error):
+            part.correlation_error = self.correlation_error[sites]
+        del part.pool, part.coarsening, part.correlations, part._scratch
         return part
 
     def attach(self, pool: Crew, domain: WholeDomain, hierarchy: BlockHierarchy) -> None:
+        """Give the result of `restricted_to` its worker's thread pool, its subdomain and its part of the hierarchy."""
         self.pool, self.domain = pool, domain
         self._use_hierarchy(hierarchy)
 
     def _use_hierarchy(self, hierarchy: BlockHierarchy | None) -> None:
-        """Make the arrays for this cascade, or for none."""
-        size, tables = self.system.size, self.tables
-        inverse, matrix = np.zeros((size, tables.species)), np.zeros((size, len(self.pattern.column)))
-        if hierarchy is not None:
-            triplets = self.variant.treatment.renormalised
-            self.correlations = Correlations(
-                hierarchy, tables, self.pattern, self.n_groups, triplets, self.domain, self.specialise
-            )
-            inverse, matrix = self.correlations.blocks.inverse, self.correlations.blocks.matrix
-        self.sites = SiteTerms(
-            np.zeros((size, tables.feeding)), inverse, np.zeros((size, tables.effect.shape[1])), matrix
-        )
+        """Lay the state out for this hierarchy, or for equations without C."""
+        if hierarchy:
+            self.correlations = Correlations(hierarchy, self.tables, self.pattern, self.domain, self.specialise)
+        self.n_blocks = hierarchy.n_blocks if hierarchy else self.system.size
         self.offset = self.correlations.length if self.correlations else 0
-        self.euler_windows: tuple[TwoTimeWindows, Array] | None = None
+        self._scratch = self.new_terms()
+        self._euler_windows: tuple[TwoTimeWindows, Array] | None = None
 
     def site_vectors(self, state: Array) -> Array:
-        """A view: [vector, site, species], of which the first is the means."""
+        """Return a view of the means and of the vectors that follow them, as [vector, site, species]."""
         start = self.system.start.mean
         return state[self.offset : self.offset + self.n_vectors * start.size].reshape(-1, *start.shape)
 
     def parts(self, state: Array) -> StateViews:
+        """Return views of the parts of a state, or of any array with the same layout."""
         vectors = self.site_vectors(state)
         functions = state[self.offset + vectors.size : -PADDING].reshape(-1, *self.two_time.shape)
-        shift, window_error, step_error, scattered = self._vector_slices
-        return StateViews(
-            vectors[0], vectors[shift], vectors[window_error], vectors[step_error], vectors[scattered], functions
-        )
+        return StateViews._make([vectors[0], *[vectors[rows] for rows in self._vector_slices], functions])
 
     def initial_state(self) -> Array:
         start = self.system.start
@@ -150,128 +157,153 @@ class MomentEquations:
         return state
 
     def means(self, state: Array) -> Array:
-        start = self.system.start.mean
-        if self.variant.shifted:
-            return state[self.offset : self.offset + 2 * start.size].reshape(2, *start.shape).sum(axis=0)
-        return state[self.offset : self.offset + start.size].reshape(start.shape).copy()
+        """Return a copy of the means as [site, species], with EMRE's correction added."""
+        vectors = self.site_vectors(state)
+        return vectors[:2].sum(axis=0) if self.variant.shifted else vectors[0].copy()
 
-    def weigh(self, state: Array) -> None:
-        """Set the shares of the cascade from its means."""
+    def _new_weights(self) -> BlockWeights:
+        stride = whole_vectors(self.system.species, SHORT)
+        mass, reciprocal, inverse = np.zeros((3, self.n_blocks, stride))
+        return BlockWeights(mass, reciprocal, inverse, np.zeros((self.n_blocks, self.n_groups, stride)))
+
+    def new_terms(self) -> LocalTerms:
+        """Return arrays for `rhs` to fill with its intermediate results. They fit until the radius changes."""
+        weights = self._new_weights()
+        pairs = np.zeros((self.system.size, self.tables.feeding))
+        reaction_rhs = np.zeros((self.system.size, self.tables.effect.shape[1]))
+        matrix = np.zeros((self.n_blocks, len(self.pattern.column)))
+        return LocalTerms(weights, SiteTerms(pairs, weights.inverse, reaction_rhs, matrix))
+
+    def block_weights(self, state: Array, out: BlockWeights | None = None) -> BlockWeights:
+        """Return the weights by which the means of a state share out its coarse levels of C, in `out` if it is given.
+
+        In a region, this also brings the halo of the state's site vectors and top pairs up to date.
+        """
+        weights = out or self._new_weights()
         if self.correlations:
             vectors = self.site_vectors(state)
-            self.correlations.weigh(state, vectors, vectors[self._vector_slices[-1]], self.floors)
+            self.correlations.fill_weights(weights, state, vectors, vectors[self._vector_slices[-1]], self.floors)
+        return weights
 
-    def local(self, state: Array, parts: StateViews, pairs: Array) -> Array:
-        """[site, pair] c, after `weigh`."""
-        result = (
-            self.correlations.local(state, pairs) if self.correlations else np.zeros((self.system.size, len(pairs)))
-        )
-        for vector in parts.scattered if self.n_groups else ():
-            result -= vector[:, pairs[:, 0]] * vector[:, pairs[:, 1]]
+    def _local_correlations(self, state: Array, parts: StateViews, weights: BlockWeights, pairs: Array) -> Array:
+        """Return c for these pairs of species as [site, pair], with the part of the scattered molecules."""
+        if self.correlations:
+            result = self.correlations.local(state, weights, pairs)
+        else:
+            result = np.zeros((self.system.size, len(pairs)))
+        if self.n_groups:
+            for vector in parts.scattered:
+                result -= vector[:, pairs[:, 0]] * vector[:, pairs[:, 1]]
         return result
 
-    def react(
-        self, time: float, state: Array, parts: StateViews, derivative: Array, treatment: Treatment, matrix: bool
-    ) -> None:
-        """Fill `sites`, its matrix only if asked to, and the slopes of the means; after `weigh`."""
-        if self.correlations or self.n_groups:
-            self.sites.pairs[:] = self.local(state, parts, self.flux_pairs)
-        sites = self.sites if matrix else self.sites._replace(matrix=np.zeros((self.system.size, 0)))
-        chemistry = (self.specialise, self.tables, self.effects, treatment, self.system.rates.at(time))
-        work = 10 + len(self.effects.row) + matrix * len(self.effects.entry)
-        self.pool.divide(
-            react_sites, range(self.domain.n_own), work, *chemistry, self.system.hops, sites, parts.mean, derivative
-        )
-        if self.laws:
-            self.laws.react(self.pool, time, treatment, parts.mean[: self.domain.n_own], sites, derivative)
+    def rhs(self, time: float, state: Array, out: Array | None = None, terms: LocalTerms | None = None) -> Array:
+        """Return the time derivative of a state. If `out` is given, all of it but the padding is overwritten with that.
 
-    def rhs(self, time: float, state: Array, result: Array) -> None:
-        """A region works on while its copies are under way."""
-        parts, derivative, correlations = self.parts(state), self.parts(result), self.correlations
-        self.weigh(state)
-        await_cells = self.domain.exchange(pairs=[correlations.matrices(state)] if correlations else [])
-        matrix = len(state) > parts.mean.size + PADDING
-        self.react(time, state, parts, derivative.mean, self.variant.treatment, matrix)
+        `terms` from `new_terms` get the intermediate results, whatever they held. Their matrix is left alone if the
+        state holds only the means. A region goes on working while its halo is under way.
+        """
+        out = np.zeros(len(state)) if out is None else out
+        terms = terms or self._scratch
+        parts, derivative, correlations = self.parts(state), self.parts(out), self.correlations
+        self.block_weights(state, terms.weights)
+        await_pairs = self.domain.exchange(pairs=[correlations.matrices(state)] if correlations else [])
+        if len(state) == parts.mean.size + PADDING:
+            terms = LocalTerms(terms.weights, terms.sites._replace(matrix=np.zeros((self.system.size, 0))))
+        self._react(time, state, parts, self.variant.treatment, terms, derivative.mean)
 
         def meanwhile() -> None:
-            self._linear_rhs(parts, derivative)
-            await_cells()
+            self._linear_rhs(parts, terms.sites, derivative)
+            await_pairs()
 
         if correlations:
-            correlations.rhs(self.pool, self.sites.reaction_rhs, state, result, meanwhile)
+            correlations.rhs(self.pool, state, terms, self.variant.treatment.renormalised, out, meanwhile)
         else:
             meanwhile()
+        return out
 
-    def _linear_rhs(self, parts: StateViews, derivative: StateViews) -> None:
-        """Of all that follows J."""
+    def _react(
+        self, time: float, state: Array, parts: StateViews, treatment: Treatment, terms: LocalTerms, out: Array
+    ) -> None:
+        """Fill `terms.sites` from the state and `terms.weights`, and write the means' time derivative to `out`."""
+        weights, sites = terms
+        if self.correlations or self.n_groups:
+            sites.pairs[:] = self._local_correlations(state, parts, weights, self.flux_pairs)
+        chemistry = (self.specialise, self.tables, self.effects, treatment, self.system.rates.at(time))
+        work = 10 + len(self.effects.row) + (len(self.effects.entry) if sites.matrix.size else 0)
+        n_own = self.domain.n_own
+        self.pool.divide(react_sites, range(n_own), work, *chemistry, self.system.hops, sites, parts.mean, out)
+        if self.laws:
+            self.laws.react(self.pool, time, treatment, parts.mean[:n_own], sites, out)
+
+    def _linear_rhs(self, parts: StateViews, sites: SiteTerms, derivative: StateViews) -> None:
+        """Fill the time derivatives of all the parts that obey the linearised equations."""
         for vectors, results, pairs in (
-            (parts.shift, derivative.shift, self.sites.pairs),
+            (parts.shift, derivative.shift, sites.pairs),
             (parts.window_error, derivative.window_error, self.correlation_error),
             (parts.step_error, derivative.step_error, _NO_PAIRS),
             (parts.scattered, derivative.scattered, _NO_PAIRS),
         ):
             for index in range(len(vectors)):
-                self._linearised_rhs(pairs, vectors[index], results[index])
+                self._linearised_rhs(sites.matrix, pairs, vectors[index], results[index])
         for index in range(len(parts.functions)):
-            self.two_time.propagate(
-                self.pattern, self.sites.matrix, parts.functions[index], derivative.functions[index]
-            )
+            self.two_time.propagate(self.pattern, sites.matrix, parts.functions[index], derivative.functions[index])
 
-    def refresh_halo(self, error: Array) -> None:
-        """Renew the copies that a region needs to judge and follow a step's error."""
-        if self.correlations:
-            self.domain.exchange(top_pairs=[self.correlations.matrices(error)], sites=list(self.site_vectors(error)))()
-
-    def add_step_error(self, error: Array, state: Array, derivative: Array) -> None:
-        """After a step to `state`, where the slope was last taken, and after `complete_error`."""
-        for step_error, result in zip(self.parts(state).step_error, self.parts(derivative).step_error, strict=True):
-            step_error += self.means(error)
-            self._linearised_rhs(_NO_PAIRS, step_error, result)
-
-    def _linearised_rhs(self, pairs: Array, vector: Array, derivative: Array) -> None:
-        arguments = (self.pattern, self.system.hops, self.sites.matrix, pairs, vector, derivative)
+    def _linearised_rhs(self, matrix: Array, pairs: Array, vector: Array, out: Array) -> None:
+        arguments = (self.pattern, self.system.hops, matrix, pairs, vector, out)
         work = 5 * self.system.species + len(self.pattern.column)
         self.pool.divide(tailored_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments)
 
-    def euler_derivative(self, time: float, state: Array, derivative: Array, dt: float) -> None:
-        self.rhs(time, state, derivative)
-        if self.correlations and self.variant.euler_product:
-            self._add_product(self.correlations, state, derivative, dt)
+    def add_step_error(self, error: Array, state: Array, derivative: Array, terms: LocalTerms) -> None:
+        """Add a step's local error to the state's `step_error`, and correct its time derivative to match.
 
-    def _add_product(self, correlations: Correlations, state: Array, derivative: Array, dt: float) -> None:
-        """Add dt J C J^T, within the windows of the grid's own level."""
-        if self.euler_windows is None:
-            two_time = TwoTimeWindows(self.system, correlations.hierarchy.radius)
-            self.euler_windows = two_time, find_oriented(correlations.pairs, *two_time.pairs)
-        two_time, oriented = self.euler_windows
-        product = np.empty(two_time.shape)
-        two_time.propagate(
-            self.pattern, self.sites.matrix, two_time.from_pairs(correlations.stored_matrices(state, oriented)), product
-        )
-        two_time.propagate(self.pattern, self.sites.matrix, two_time.transposed(product), product)
+        `terms` are those of the right-hand side at `state`. In a region, the halo of `error` must be up to date.
+        """
+        for step_error, out in zip(self.parts(state).step_error, self.parts(derivative).step_error, strict=True):
+            step_error += self.means(error)
+            self._linearised_rhs(terms.sites.matrix, _NO_PAIRS, step_error, out)
+
+    def euler_derivative(self, time: float, state: Array, out: Array, dt: float) -> None:
+        """Write the change over an Euler step, divided by `dt`, to `out`.
+
+        That is the right-hand side, to which some closures add dt J C J^T within the windows of the finest level.
+        """
+        self.rhs(time, state, out)
+        correlations, jacobian = self.correlations, self._scratch.sites.matrix
+        if not (correlations and self.variant.euler_product):
+            return
+        if self._euler_windows is None:
+            windows = TwoTimeWindows(self.system, correlations.hierarchy.radius)
+            self._euler_windows = windows, find_oriented(correlations.pairs, *windows.pairs)
+        windows, oriented = self._euler_windows
+        windowed = windows.from_pairs(correlations.stored_matrices(state, oriented))
+        product = np.empty(windows.shape)
+        windows.propagate(self.pattern, jacobian, windowed, product)
+        windows.propagate(self.pattern, jacobian, windows.transposed(product), product)
         stored = (oriented >= 0) & (oriented % 2 == 0) & (oriented < correlations.sums.first)
-        correlations.matrices(derivative)[oriented[stored] // 2] += dt * product[two_time.used][stored]
+        correlations.matrices(out)[oriented[stored] // 2] += dt * product[windows.used][stored]
 
-    def spectral_radius(self, time: float, state: Array) -> float:
-        """An estimate of the size of the equations' largest eigenvalue."""
-        parts, treatment = self.parts(state), self.variant.treatment._replace(bare=False)
-        self.weigh(state)
-        self.react(time, state, parts, np.empty_like(parts.mean), treatment, True)
-        rate = tailored_if(self.specialise, estimate_spectral_radius)(
-            self.pattern, self.sites.matrix, self.system.hops.loss[: self.domain.n_own]
-        )
-        return (2 if self.correlations else 1) * float(self.domain.max(rate))
+    def reaction_jacobian(self, time: float, state: Array, terms: LocalTerms) -> Array:
+        """Fill `terms` for this state, and return their matrix: the chemical part of J in full, never the bare one."""
+        parts = self.parts(state)
+        self.block_weights(state, terms.weights)
+        self._react(time, state, parts, self.variant.treatment._replace(bare=False), terms, np.empty_like(parts.mean))
+        return terms.sites.matrix
+
+    def spectral_radius(self, time: float, state: Array, terms: LocalTerms | None = None) -> float:
+        """Estimate the size of the largest eigenvalue of the equations' Jacobian. It overwrites `terms`, if given."""
+        matrix = self.reaction_jacobian(time, state, terms or self._scratch)
+        loss = self.system.hops.loss[: self.domain.n_own]
+        rate = self.domain.max(tailored_if(self.specialise, estimate_spectral_radius)(self.pattern, matrix, loss))
+        return float(2 * rate if self.correlations else rate)  # J acts on both the rows and the columns of C.
 
     def reset(self, state: Array, reset: Reset) -> Array:
-        """After an event. Molecules that are taken away take their correlations and responses with them."""
+        """Return the state after an event. Molecules that it removes take their correlations and responses along."""
         state = state.copy()
         parts = self.parts(state)
         if self.correlations:
-            self.weigh(state)
-            self.correlations.keep_only(state, reset.kept)
+            self.correlations.keep_only(state, self.block_weights(state), reset.kept)
             self.correlations.add_sources(state, reset.excess)
-        for vectors in (parts.mean, parts.shift, parts.window_error, parts.step_error, parts.scattered):
-            vectors *= reset.kept
+        self.site_vectors(state)[:] *= reset.kept
         parts.functions[:] *= reset.kept[self.two_time.windows.sites][..., None]
         parts.mean[:] += reset.amount
         if self.n_groups:
@@ -281,65 +313,59 @@ class MomentEquations:
         return state
 
     def with_radius(self, state: Array, radius: int) -> Array:
-        """The same state on a wider cascade."""
-        narrow = self.correlations
-        rest = state[self.offset :]
-        assert narrow
-        self.weigh(state)
-        self._use_hierarchy(self._hierarchy_of(radius))
+        """Widen the block hierarchy, and return the same state on it."""
         assert self.correlations
-        return np.concatenate([narrow.transferred_to(self.correlations.hierarchy, self.pool, state), rest])
+        wider = build_hierarchy(self.coarsening, radius)
+        matrices = self.correlations.transferred_to(wider, self.pool, state, self.block_weights(state))
+        state = np.concatenate([matrices.ravel(), state[self.offset :]])
+        self._use_hierarchy(wider)
+        return state
 
     def with_function_radius(self, state: Array, radius: int) -> Array:
-        """The same state with its two-time functions in wider windows."""
+        """Widen the windows of the two-time functions, and return the same state in them."""
         functions = self.parts(state).functions
         self.two_time = TwoTimeWindows(self.system, radius)
         wider = np.zeros((len(functions), *self.two_time.shape))
         wider[:, :, : functions.shape[2]] = functions
         return np.concatenate([state[: -PADDING - functions.size], wider.ravel(), state[-PADDING:]])
 
+    def with_source(self, time: float, state: Array) -> Array:
+        """Add a source time, and return the state with a response and a two-time covariance that start now."""
+        response = np.zeros(self.two_time.shape)
+        response[:, 0] = np.eye(self.system.species)
+        covariance = self.equal_time_covariance(state)
+        self.sources.append(time)
+        return np.concatenate([state[:-PADDING], response.ravel(), covariance.ravel(), state[-PADDING:]])
+
     def equal_time_covariance(self, state: Array) -> Array:
-        """The covariance of the counts, in the windows of the two-time functions."""
+        """Return the covariance of the counts, in the windows of the two-time functions."""
         parts = self.parts(state)
-        (rows, columns) = self.two_time.pairs
+        rows, columns = self.two_time.pairs
         values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
         if self.correlations:
-            self.weigh(state)
-            values += self.correlations.between(self.pool, state, rows, columns)
-        covariance, species = self.two_time.from_pairs(values), np.arange(self.system.species)
+            values += self.correlations.between(self.pool, state, self.block_weights(state), rows, columns)
+        covariance = self.two_time.from_pairs(values)
+        species = np.arange(self.system.species)
         covariance[:, 0, species, species] += parts.mean
         return covariance
 
-    def with_source(self, time: float, state: Array) -> Array:
-        """The state with a response and a two-time covariance that start now."""
-        response = np.zeros(self.two_time.shape)
-        response[:, 0] = np.eye(self.system.species)
-        self.sources.append(time)
-        return np.concatenate(
-            [state[:-PADDING], response.ravel(), self.equal_time_covariance(state).ravel(), state[-PADDING:]]
-        )
-
     def sample(self, time: float, state: Array) -> Sample:
-        system = self.system
-        parts = self.parts(state)
-        total_variance = self.total_variance(state, time)  # which weighs
-        covariance = count_covariance(system, parts.mean, self.local(state, parts, np.array(system.readout.pairs)))
-        functions = parts.functions.reshape(-1, 2, *self.two_time.shape)
-        by_source = {
-            source: TwoTime(*map(self.two_time.sparse, both))
-            for source, both in zip(self.sources, functions, strict=True)
-        }
-        return Sample(time, self.means(state), covariance, total_variance, by_source)
+        """Return the means, the covariances and the two-time functions that a state stands for."""
+        parts, weights = self.parts(state), self.block_weights(state)
+        total_variance = self.total_variance(state, weights, time)
+        local = self._local_correlations(state, parts, weights, np.array(self.system.readout.pairs))
+        functions = zip(self.sources, parts.functions.reshape(-1, 2, *self.two_time.shape), strict=True)
+        two_time = {source: TwoTime(*map(self.two_time.sparse, both)) for source, both in functions}
+        covariance = count_covariance(self.system, parts.mean, local)
+        return Sample(time, self.means(state), covariance, total_variance, two_time)
 
-    def total_variance(self, state: Array, time: float = 0.0) -> Array:
+    def total_variance(self, state: Array, weights: BlockWeights, time: float = 0.0) -> Array:
+        """Return the variance of each of the model's totals, given the state's `block_weights`."""
         totals = self.system.totals.at(time)
         parts = self.parts(state)
-        self.weigh(state)
-        correlated = (
-            np.array([self.correlations.over_zone(state, members) for members in totals.members])
-            if self.correlations
-            else 0.0
-        )
+        correlated = np.zeros(())
+        if self.correlations:
+            correlated = np.array([self.correlations.over_zone(state, weights, zone) for zone in totals.members])
         scattered = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
         poisson, correlated, scattered = self.domain.sums(totals.variance(parts.mean), correlated, scattered)
         return poisson + totals.variance(0 * parts.mean, correlated - scattered.swapaxes(1, 2) @ scattered)

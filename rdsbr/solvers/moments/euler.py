@@ -17,9 +17,8 @@ class Euler(Stepper):
         self.derivative = np.zeros(len(state))
 
     def step(self, until: float) -> bool:
-        self.equations.euler_derivative(
-            self.schedule.inside(self.time, self.time), self.state, self.derivative, self.dt
-        )
+        rate_time = self.schedule.inside(self.time, self.time)
+        self.equations.euler_derivative(rate_time, self.state, self.derivative, self.dt)
         self.state = self.state + self.dt * self.derivative
         self.time = self.schedule.euler_time(self.time, self.dt)
         return True

@@ -45,9 +45,9 @@ class SpeciesScales:
 
 
 class _PoleRetry(NamedTuple):
-    """The limits near a pole: after `count` retries, steps are held to `max_step` up to the time `until`."""
+    """The limits near a pole: after so many `attempts`, steps are held to `max_step` up to the time `until`."""
 
-    count: int = 0
+    attempts: int = 0
     until: float = 0.0
     max_step: float = np.inf
 
@@ -89,7 +89,7 @@ class Lsoda(Stepper):
 
         # The solver's callbacks must not refer to this stepper, or the finaliser below would keep it alive.
         rate_equations, rate_time, count = self.rate_equations, self.interval.rate_time, self.count
-        evaluate = rate_equations.rhs if rate_equations else self.equations.rhs
+        evaluate = (rate_equations or self.equations).rhs
         self.steps = 0
         self.origin = origin = self.time
         padded = np.zeros(len(self.state))
@@ -106,7 +106,8 @@ class Lsoda(Stepper):
             return rate_equations.jacobian(rate_time(origin + time), _padded(values), dense=method == "LSODA")
 
         rtol_divisor, atol_divisor = _RATE_EQUATION_DIVISORS if rate_equations else (1, 1)
-        rtol = max(self.equations.options.tol / (_TOL_DIVISOR * rtol_divisor * _RETRY_FACTOR**self.retry.count), 1e-13)
+        rtol_divisor *= _TOL_DIVISOR * _RETRY_FACTOR**self.retry.attempts
+        rtol = max(self.equations.options.tol / rtol_divisor, 1e-13)
         atol = rtol * self._negligible_sizes()[:-PADDING] / atol_divisor
         max_step = min(self.interval.max_step, self.retry.max_step)
         settings = {"rtol": rtol, "atol": atol, "max_step": max_step, "jac": jacobian if rate_equations else None}
@@ -145,18 +146,18 @@ class Lsoda(Stepper):
         A law such as x / (K + x) turns the solution back just before its pole, where a long step may not look. So steps
         that have crossed a pole are taken again, shorter and more accurate.
         """
-        if self.retry.count and self.time >= self.retry.until:
+        if self.retry.attempts and self.time >= self.retry.until:
             self.retry = _PoleRetry()
             self._start(self.method)
         time, state = self.time, self.state
         while self._take_batch(until):
             pole_sides = self._pole_sides()
-            may_retry = self.retry.count < _MAX_RETRIES and self.rejected < _MAX_REJECTED
+            may_retry = self.retry.attempts < _MAX_RETRIES and self.rejected < _MAX_REJECTED
             if not (may_retry and (pole_sides * self.pole_sides < 0).any()):
                 self.pole_sides = pole_sides
                 return True
             max_step = (self.time - time) / self.batch_size / _RETRY_FACTOR
-            self.retry = _PoleRetry(self.retry.count + 1, self.time, max_step)
+            self.retry = _PoleRetry(self.retry.attempts + 1, self.time, max_step)
             self.rejected += 1
             self.time, self.state = time, state
             self._start(self.method)

@@ -28,21 +28,21 @@ VANISHING_MASS = 1e-100  # A block with a smaller mass shares out nothing.
 
 
 class BlockWeights(NamedTuple):
-    """Arrays over the blocks of all levels. Rows over species are padded.
+    """The weights by which the means of a state share C out, for the blocks of all levels.
+
+    The axes over species are padded to whole SIMD vectors.
 
     Attributes:
-        mass: [block, species] the size of the means, plus a trace wherever the species moves.
-        reciprocal: 1 / mass, or 0.
+        mass: The size of the means, plus a trace wherever the species moves, as [block, species].
+        reciprocal: 1 / mass, or 0 where the mass vanishes.
         inverse: 1 / mass with a floor, for Kirkwood's terms.
-        scattered: [block, group, species] the vectors v of scattered molecules, whose C is -v v^T.
-        matrix: [block, entry] the chemical part of J, and T.
+        scattered: The vectors v of scattered molecules, whose C is -v v^T, as [block, group, species].
     """
 
     mass: Array
     reciprocal: Array
     inverse: Array
     scattered: Array
-    matrix: Array
 
 
 class MeanFloors(NamedTuple):
@@ -153,12 +153,13 @@ def coarsen_matrix(
     high: int,
     tables: Fixed[Closure],
     pattern: Fixed[Pattern],
-    parent: Array,
     weights: BlockWeights,
+    matrix: Array,
+    parent: Array,
     shares: Spare[Array],
 ) -> None:
     """Add the reaction matrices of these blocks to their parents', with each column weighted by the block's share."""
-    species, matrix = tables.species, weights.matrix
+    species = tables.species
     for block in range(low, high):
         if parent[block] != NOWHERE:
             for a in range(species):
@@ -280,16 +281,20 @@ def pair_rhs(
     scratch: Spare[PairScratch],
     tables: Fixed[Closure],
     pattern: Fixed[Pattern],
+    weights: BlockWeights,
+    matrix: Array,
     pairs: BlockPairs,
     hops: PairHops,
-    weights: BlockWeights,
     triplets: Fixed[bool],
     sums: LevelSums,
     reaction_rhs: Array,
     values: Array,
     derivative: Array,
 ) -> None:
-    """Fill dC/dt of the block pairs from `low` to `high`. The level sums are read only with `triplets`."""
+    """Fill dC/dt of the block pairs from `low` to `high`.
+
+    `matrix` and `reaction_rhs` are those of `SiteTerms`. The level sums are read only with `triplets`.
+    """
     species, stride = tables.species, weights.mass.shape[1]
     size = species * species
     ends = pattern.start[1:] if triplets else pattern.pairs_start
@@ -312,9 +317,7 @@ def pair_rhs(
                 oriented = NOWHERE if coarser == NOWHERE else (coarser ^ side) - sums.first
                 _fill_inherited(weights, sums.relative, oriented, near, far, species, stride, inherited)
                 _append_triplets(tables, weights, far, coarser == NOWHERE, stride, inherited, rows[side])
-            _multiply(
-                pattern, ends, hops.loss[near], weights.matrix[near], stride, rows[side], arriving[side], halves[side]
-            )
+            _multiply(pattern, ends, hops.loss[near], matrix[near], stride, rows[side], arriving[side], halves[side])
         if x == y:
             for v in range(0, species * stride, SHORT):
                 put(halves[1], v, short(halves, v))

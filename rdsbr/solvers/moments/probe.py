@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ..job import Sample
 from .accuracy import MomentErrorEstimator
 from .chebyshev import RKC, OdeCallbacks
+from .correlations import LocalTerms
 from .stepper import CountEvaluation, Interval, StepSizeState
 
 
@@ -24,13 +25,15 @@ class StateProbe:
     ) -> RKC:
         """Return an RKC stepper for the equations. `saved` is the state's time derivative, if a checkpoint has it."""
         equations = self.equations
+        terms = equations.new_terms()
 
-        def rhs(time: float, state: Array, result: Array) -> None:
+        def rhs(time: float, state: Array, out: Array) -> LocalTerms:
             count(time)
-            equations.rhs(interval.rate_time(time), state, result)
+            equations.rhs(interval.rate_time(time), state, out, terms)
+            return terms
 
         def spectral_radius(time: float, state: Array) -> float:
-            return equations.spectral_radius(interval.rate_time(time), state)
+            return equations.spectral_radius(interval.rate_time(time), state, terms)
 
         ode = OdeCallbacks(rhs, spectral_radius, self.estimator.error_norm, equations.add_step_error)
         return RKC(ode, equations.pool, state, saved, interval, controller)
@@ -53,7 +56,7 @@ class StateProbe:
 
     def total_variance(self, state: Array) -> Array:
         """Return the variance of each of the model's totals."""
-        return self.equations.total_variance(state)
+        return self.equations.total_variance(state, self.equations.block_weights(state))
 
     def record_step(self, state: Array, dt: float) -> float:
         """Tell the error estimator of a step that ends at `state`, and return the present error of the windows."""

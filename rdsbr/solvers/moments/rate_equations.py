@@ -30,7 +30,8 @@ class RateEquations:
         self.coefficients = system.coefficients.steady.copy()
         self.timed = bool(system.timed)
         tables, treatment = system.closure, equations.variant.treatment
-        sites = equations.sites._replace(matrix=np.zeros((system.size, 0)))
+        self.terms = equations.new_terms()
+        sites = self.terms.sites._replace(matrix=np.zeros((system.size, 0)))
         chemistry = (tables, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.derivative)
         self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
         laws = equations.laws
@@ -66,11 +67,10 @@ class RateEquations:
 
     def jacobian(self, time: float, state: Array, dense: bool) -> Any:
         """Return the Jacobian H + J of all the means, as a dense or a sparse matrix."""
-        equations, size = self.equations, self.mean.size
-        treatment = equations.variant.treatment._replace(bare=False)
-        equations.react(time, state, equations.parts(state), self.derivative, treatment, True)
+        size = self.mean.size
+        matrix = self.equations.reaction_jacobian(time, state, self.terms)
         entries, transport, rows, columns = self._sparsity
-        values = np.concatenate([equations.sites.matrix[:, entries].ravel(), transport])
+        values = np.concatenate([matrix[:, entries].ravel(), transport])
         if dense:
             return np.bincount(rows * size + columns, values, size * size).reshape(size, size)
         from scipy.sparse import csc_array

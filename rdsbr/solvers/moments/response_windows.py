@@ -150,12 +150,12 @@ class ResponseWindowControl:
         return _losses(equations, state, len(functions) - 1, covariance[:, DEFICIT])[0]
 
     def _total_covariance(self, state: Array) -> Array:
-        """Return the covariance [a, b] of the species' totals, after `equal_time`."""
+        """Return the covariance [a, b] of the species' totals."""
         parts, correlations = self.equations.parts(state), self.equations.correlations
         scattered = parts.scattered.sum(axis=1)
         total = np.diag(parts.mean.sum(axis=0)) - scattered.T @ scattered
         if correlations:
-            total += correlations.over_zone(state, np.ones(self.job.system.size))
+            total += correlations.over_zone(state, self.equations.block_weights(state), np.ones(self.job.system.size))
         return total
 
     def _leaks(self, time: float, state: Array) -> bool:

@@ -53,6 +53,7 @@ class TwoTimeWindows:
             self.used[:, DEFICIT] = False
         leaving = (self.windows.links == self.shape[1]) & (neighbours[self.windows.sites] >= 0)
         self.edge = leaving.any(axis=2) & self.used
+        self._edge_slots = np.ascontiguousarray(np.argwhere(self.edge))
 
     @property
     def pairs(self) -> tuple[Array, Array]:
@@ -84,10 +85,6 @@ class TwoTimeWindows:
         sizes = np.zeros((self.system.size, *self.shape[2:]))
         _add_row_sizes(self.windows.sites, self.used, matrix, sizes)
         return sizes
-
-    @cached_property
-    def _edge_slots(self) -> Array:
-        return np.ascontiguousarray(np.argwhere(self.edge))
 
     @cached_property
     def _outflow(self) -> Array:
