@@ -39,7 +39,7 @@ def test_a_star_shrinks_at_once():
 
 def test_block_pairs_per_compartment_do_not_grow_with_the_grid():
     for side in (16, 32):
-        assert build_hierarchy(coarsening(Grid([side] * 3, boundary="periodic")), 1).size < 5.9 * side**3
+        assert build_hierarchy(coarsening(Grid([side] * 3, boundary="periodic")), 1).n_pairs < 5.9 * side**3
 
 
 @given(st.lists(st.integers(1, 8), min_size=1, max_size=3), st.integers(0, 99), st.integers(0, 3))

@@ -17,11 +17,11 @@ def stepper(rhs, spectral_radius, state, span, size):
     def fill(time, values, result):
         result[:] = rhs(time, values)
 
-    problem = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
-    return RKC(problem, Crew(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
+    ode = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
+    return RKC(ode, Crew(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
 
 
-@pytest.mark.parametrize("fastest", [1, 1e4], ids=["two stages", "many"])
+@pytest.mark.parametrize("spectral_radius", [1, 1e4], ids=["two stages", "many"])
 def test_steps_are_second_order(spectral_radius):
     errors = []
     for size in (0.02, 0.01):
@@ -33,7 +33,7 @@ def test_steps_are_second_order(spectral_radius):
     assert errors[1] < 3e-5
 
 
-@pytest.mark.parametrize("fastest", [3, 50, 1e3, 1e6])
+@pytest.mark.parametrize("spectral_radius", [3, 50, 1e3, 1e6])
 def test_every_rate_up_to_the_estimate_is_damped(spectral_radius):
     rates = np.linspace(0, spectral_radius, 5000)
     run = stepper(lambda time, y: -rates * y, spectral_radius, np.ones(len(rates)), 1, 1)
