@@ -16,7 +16,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
 from ..base.simd import SHORT, whole_vectors
-from .blocks import BlockLevel, Coarsening, group_sums
+from .blocks import BlockAggregation, BlockLevel, group_sums
 from .windows import neighbour_table, window_sites
 
 NOWHERE = -1
@@ -191,20 +191,20 @@ def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: list[int]) 
     return PairHops(start, origin, rate, rates.reshape(-1, rates.shape[2]), loss)
 
 
-def build_hierarchy(coarsening: Coarsening, radius: int) -> BlockHierarchy:
+def build_hierarchy(aggregation: BlockAggregation, radius: int) -> BlockHierarchy:
     """Build the hierarchy that keeps the pairs of compartments within this radius, and the rest on coarser levels."""
     levels: list[BlockLevel] = []
     kept_pairs: list[Array] = []
     bounds = [0]
     while True:
-        level = coarsening.level(len(levels))
+        level = aggregation.level(len(levels))
         first, second = _kept_pairs(level, coarse_radius(radius) if levels else radius)
         levels.append(level)
         kept_pairs.append(np.stack([first, second]) + bounds[-1])
         bounds.append(bounds[-1] + level.size)
         if _windows_cover_level(level, first, second):
             break
-    parents = [parent + start for parent, start in zip(coarsening.parents, bounds[1:-1], strict=False)]
+    parents = [parent + start for parent, start in zip(aggregation.parents, bounds[1:-1], strict=False)]
     parent = np.concatenate([*parents, np.full(levels[-1].size, NOWHERE)]).astype(np.int32)
     first, second = np.concatenate(kept_pairs, axis=1).astype(np.int32, "C")
     start = first.searchsorted(np.arange(bounds[-1] + 1))

@@ -42,7 +42,7 @@ class BlockLevel(NamedTuple):
         return _safe_ratio(self.conductance[:, None], self.volumes[self.links])
 
 
-class Coarsening:
+class BlockAggregation:
     """The levels of blocks over one mesh, of which level 0 is the mesh itself.
 
     `parents[l]` gives, for each block on level l, the block on level l + 1 that contains it.

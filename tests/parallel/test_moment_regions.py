@@ -11,7 +11,7 @@ from rdsbr.parallel import post
 from rdsbr.solvers import checkpoints
 from rdsbr.solvers.moments.sizing import Sizing
 from rdsbr.space.block_hierarchy import build_hierarchy
-from rdsbr.space.blocks import Coarsening
+from rdsbr.space.blocks import BlockAggregation
 from rdsbr.space.hierarchy_parts import partition_hierarchy
 from rdsbr.workflows.simulation import prepare
 
@@ -80,7 +80,7 @@ def test_specialised_kernels_and_large_messages_between_workers_in_one_process(m
 def test_every_region_gets_a_site_and_every_site_a_region(size, regions):
     system = prepare(binding(Grid([size])), {}).system
     hierarchy = build_hierarchy(
-        Coarsening(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8
+        BlockAggregation(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8
     )
     parts = partition_hierarchy(hierarchy, system.hops.neighbours, np.array_split(np.arange(size), regions))
     assert min(part.n_own for part in parts) > 0

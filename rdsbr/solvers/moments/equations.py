@@ -26,7 +26,7 @@ from ...kinetics.jacobian import Treatment, sparse_form
 from ...model.options import Options
 from ...parallel.crew import Crew
 from ...space.block_hierarchy import BlockHierarchy, build_hierarchy, find_oriented
-from ...space.blocks import Coarsening
+from ...space.blocks import BlockAggregation
 from ...system.events import Reset
 from ...system.system import System
 from ..job import Sample, TwoTime, count_covariance
@@ -91,7 +91,7 @@ class MomentEquations:
         self.sources: list[float] = []
         self.two_time = TwoTimeWindows(system, 0)
         self.correlations: Correlations | None = None
-        hierarchy = build_hierarchy(self.coarsening, radius) if variant.correlated and len(tables.sources) else None
+        hierarchy = build_hierarchy(self.aggregation, radius) if variant.correlated and len(tables.sources) else None
         self._use_hierarchy(hierarchy)
         c_moves_means = tables.feeding > 0 and (variant.treatment.c_in_mean or variant.shifted)
         has_window_error = hierarchy is not None and hierarchy.n_levels > 1 and c_moves_means
@@ -102,9 +102,9 @@ class MomentEquations:
         self.correlation_error = np.zeros((system.size if has_window_error else 0, tables.feeding))
 
     @cached_property
-    def coarsening(self) -> Coarsening:
+    def aggregation(self) -> BlockAggregation:
         system = self.system
-        return Coarsening(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
+        return BlockAggregation(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes)
 
     def restricted_to(self, sites: Array, neighbours: Array) -> "MomentEquations":
         """Return a copy for a region's sites, to be sent to its worker and completed there by `attach`.
@@ -117,7 +117,7 @@ class MomentEquations:
         part.two_time = TwoTimeWindows(system, 0)
         if len(self.correlation_error):
             part.correlation_error = self.correlation_error[sites]
-        del part.pool, part.coarsening, part.correlations, part._scratch
+        del part.pool, part.aggregation, part.correlations, part._scratch
         return part
 
     def attach(self, pool: Crew, domain: WholeDomain, hierarchy: BlockHierarchy) -> None:
@@ -315,7 +315,7 @@ class MomentEquations:
     def with_radius(self, state: Array, radius: int) -> Array:
         """Widen the block hierarchy, and return the same state on it."""
         assert self.correlations
-        wider = build_hierarchy(self.coarsening, radius)
+        wider = build_hierarchy(self.aggregation, radius)
         matrices = self.correlations.transferred_to(wider, self.pool, state, self.block_weights(state))
         state = np.concatenate([matrices.ravel(), state[self.offset :]])
         self._use_hierarchy(wider)
