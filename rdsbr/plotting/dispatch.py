@@ -15,29 +15,29 @@ from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, require_known
 from ..model.model import Model
 from ..readers.models import MODEL_ENDINGS, load
-from ..results.files import open_result, writing
-from ..results.places import cell_edges
-from ..results.unfinished import unfinished_part, warn_if_unfinished
+from ..results.files import open_result, reporting_write_errors
+from ..results.positions import compartment_edges
+from ..results.unfinished import describe_if_unfinished, warn_if_unfinished
 from . import fields, lines, preview
-from .picture import Picture
+from .notebook_figure import NotebookFigure
 from .single_runs import single_runs
-from .view import COLOURS, QUANTITIES, View, literal, place_dims
+from .view import COLOURS, QUANTITIES, PlotView, escape_label, spatial_dims
 
 # Each kind, and the dimensions of place that it can show.
 _GRIDS = [("x",), ("x", "y"), ("x", "y", "z")]
-_KINDS: dict[str, tuple[Callable[[View], lines.Panels], Sequence[tuple[str, ...]]]] = {
+_KINDS: dict[str, tuple[Callable[[PlotView], lines.Panels], Sequence[tuple[str, ...]]]] = {
     "slices": (fields.slices, _GRIDS[2:]),
     "map": (fields.plane, _GRIDS[1:]),
     "kymograph": (fields.kymograph, _GRIDS),
     "profile": (lines.profile, _GRIDS),
     "graph": (fields.graph, [("site",)]),
-    "course": (lines.course, [(), ("site",), *_GRIDS]),
+    "course": (lines.time_course, [(), ("site",), *_GRIDS]),
     "totals": (lines.totals, [(), ("site",), *_GRIDS]),
     "response": (lines.response, [(), ("site",), *_GRIDS]),
 }
-_TIMELESS = ("kymograph", "course", "totals", "response")
-_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".gif")
-_MOST_SPECIES, _MOST_FRAMES, _ROW = 6, 120, 3
+_KINDS_WITH_TIME_AXIS = ("kymograph", "course", "totals", "response")
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".gif")
+_MAX_SPECIES, _MAX_FRAMES, _MAX_COLUMNS = 6, 120, 3
 
 
 def plot(
@@ -67,7 +67,7 @@ def plot(
         kind, quantity = "auto", "fano"
     path = None if output is None else Path(output)
     if path:
-        require_writable(path, _ENDINGS)
+        require_writable(path, _SUFFIXES)
     animated = path is not None and path.suffix.lower() == ".gif"
     if isinstance(result, list | tuple) and len(result) == 1:
         result = result[0]
@@ -76,20 +76,20 @@ def plot(
     if isinstance(result, Model):
         if animated or (kind, time, run) != ("auto", None, None) or quantity not in ("mean", "concentration"):
             raise InputError("a model has one picture, of its means at the start. For any other, run it first.")
-        return _preview(result, species, quantity, ax, path)
-    results = _labelled(result)
-    caption = _unfinished(results)
+        return _plot_model(result, species, quantity, ax, path)
+    results = _labelled_results(result)
+    caption = _unfinished_caption(results)
     if run is not None:
         results = single_runs(results, run, quantity)
     if kind == "totals" and not animated:
         results, species = _totals_as_species(results, species, quantity)
-    view = _view(results, species, quantity, time, animated)
-    builder = _KINDS[_kind(kind, view)][0]
+    view = _make_view(results, species, quantity, time, animated)
+    builder = _KINDS[_choose_kind(kind, view)][0]
     if view.is_single_run and builder is fields.plane:  # one cut would show too few molecules
-        view.averaged = ("z",)
+        view.averaged_dims = ("z",)
     figure = _draw(builder(view), ax, _panel_size(view, builder), caption, interactive=path is None)
     if path:
-        with writing(path), replacing(path) as temporary:
+        with reporting_write_errors(path), replacing(path) as temporary:
             if animated:
                 _animate(view, builder, caption, temporary)
             else:
@@ -101,28 +101,30 @@ def _save(figure: Figure, path: Path) -> None:
     figure.savefig(path, dpi=130, bbox_inches="tight")
 
 
-def _preview(model: Model, species: str | Sequence[str] | None, quantity: str, axes: Any, path: Path | None) -> Figure:
+def _plot_model(
+    model: Model, species: str | Sequence[str] | None, quantity: str, axes: Any, path: Path | None
+) -> Figure:
     """By default, of the species that start with any molecules."""
-    start = preview.start_result(model)
+    start = preview.initial_result(model)
     present = [name for name in start["species"].values.tolist() if start["mean_count"].sel(species=name).sum() > 0]
-    view = _view({"start": start}, species or present[: _MOST_SPECIES - 1], quantity, None, False)
+    view = _make_view({"start": start}, species or present[: _MAX_SPECIES - 1], quantity, None, False)
     view.species = view.species if species or present or model.grid is None else []
-    size = _panel_size(view, fields.plane if "y" in place_dims(start) else fields.graph)
+    size = _panel_size(view, fields.plane if "y" in spatial_dims(start) else fields.graph)
     figure = _draw(preview.panels(model, view), axes, (size[0] + 0.4, size[1]), "", interactive=path is None)
     if path:
-        with writing(path), replacing(path) as temporary:
+        with reporting_write_errors(path), replacing(path) as temporary:
             _save(figure, temporary)
     return figure
 
 
-def _labelled(result: Any) -> dict[str, xarray.Dataset]:
+def _labelled_results(result: Any) -> dict[str, xarray.Dataset]:
     is_table = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
     given = list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
     results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in given]
     if not results or not all(isinstance(one, xarray.Dataset) and "mean_count" in one for one in results):
         raise InputError("there is no result to plot. Give what simulate returns, or the path of a saved result.")
     for one in results:
-        if one["mean_count"].dims != ("time", "species", *place_dims(one)):
+        if one["mean_count"].dims != ("time", "species", *spatial_dims(one)):
             raise InputError(
                 f"the result has the dimensions {one['mean_count'].dims}. Keep time and species, and for a sweep "
                 "pick one value of each parameter with .sel()."
@@ -136,12 +138,12 @@ def _labelled(result: Any) -> dict[str, xarray.Dataset]:
     return dict(zip(labels, results, strict=True))
 
 
-def _unfinished(results: dict[str, xarray.Dataset]) -> str:
+def _unfinished_caption(results: dict[str, xarray.Dataset]) -> str:
     """Warn of each unfinished result, and return a caption that says the same."""
     captions = []
     for label, result in results.items():
         warn_if_unfinished(result, "the picture" if len(results) == 1 else f"the picture, '{label}',")
-        if part := unfinished_part(result):
+        if part := describe_if_unfinished(result):
             captions.append(f"Unfinished: {part}" + f" ({label})" * (len(results) > 1))
     return "\n".join(captions)
 
@@ -158,22 +160,22 @@ def _totals_as_species(
     named = [name for name in first["total"].values.tolist() if name not in first["species"]]
     names = {"total": "species", "total_mean": "mean_count", "total_variance": "variance"}
     renamed = {label: result[["total_mean", "total_variance"]].rename(names) for label, result in results.items()}
-    return renamed, chosen or named[:_MOST_SPECIES]
+    return renamed, chosen or named[:_MAX_SPECIES]
 
 
-def _view(
+def _make_view(
     results: dict[str, xarray.Dataset],
     species: str | Sequence[str] | None,
     quantity: str,
     time: float | None,
     animated: bool,
-) -> View:
+) -> PlotView:
     require_known([quantity], QUANTITIES, "quantity")
     first = next(iter(results.values()))
     shared = [
         name for name in first["species"].values.tolist() if all(name in one["species"] for one in results.values())
     ]
-    chosen = [species] if isinstance(species, str) else list(species or shared[:_MOST_SPECIES])
+    chosen = [species] if isinstance(species, str) else list(species or shared[:_MAX_SPECIES])
     if "display_name" in first.coords:
         by_display = dict(zip(first["display_name"].values.tolist(), first["species"].values.tolist(), strict=True))
         chosen = [name if name in shared else by_display.get(name, name) for name in chosen]
@@ -183,14 +185,16 @@ def _view(
     end = float(first["time"].max())
     if time is not None and not 0 <= time <= end * (1 + 1e-9):
         raise InputError(f"the time {time:g} is outside the result. Give one from 0 to {end:g}.")
-    return View(results, chosen, quantity, end if time is None else time, animated)
+    return PlotView(results, chosen, quantity, end if time is None else time, animated)
 
 
-def _kind(kind: str, view: View) -> str:
+def _choose_kind(kind: str, view: PlotView) -> str:
     require_known([kind], ["auto", *_KINDS], "kind")
-    fitting = [name for name, (_, dims) in _KINDS.items() if all(place_dims(r) in dims for r in view.results.values())]
-    if view.whole_run:
-        fitting = [name for name in fitting if name not in _TIMELESS]
+    fitting = [
+        name for name, (_, dims) in _KINDS.items() if all(spatial_dims(r) in dims for r in view.results.values())
+    ]
+    if view.animated:
+        fitting = [name for name in fitting if name not in _KINDS_WITH_TIME_AXIS]
     if not fitting:
         raise InputError("a well-mixed result has nothing to animate. Save it as .png.")
     if kind == "auto":
@@ -199,33 +203,33 @@ def _kind(kind: str, view: View) -> str:
         return comparing.get(fitting[0], fitting[0])
     if kind not in fitting:
         raise InputError(
-            f"the kind '{kind}' does not suit this {'GIF' if view.whole_run else 'result'}. "
+            f"the kind '{kind}' does not suit this {'GIF' if view.animated else 'result'}. "
             f"Use one of: {', '.join(fitting)}."
         )
     return kind
 
 
-def _panel_size(view: View, builder: Callable[[View], lines.Panels]) -> tuple[float, float]:
+def _panel_size(view: PlotView, builder: Callable[[PlotView], lines.Panels]) -> tuple[float, float]:
     if builder in (fields.plane, fields.slices):
-        width, height = (np.ptp(cell_edges(view.first[dim].values, view.first[dim].attrs)) for dim in "xy")
+        width, height = (np.ptp(compartment_edges(view.first[dim].values, view.first[dim].attrs)) for dim in "xy")
         if width > 1.7 * height:
             return 4.2, 1.7 + 3.5 * height / width
-    return (6.4, 4.0) if builder in (lines.course, lines.totals, lines.profile) else (4.4, 3.4)
+    return (6.4, 4.0) if builder in (lines.time_course, lines.totals, lines.profile) else (4.4, 3.4)
 
 
 def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: str, interactive: bool) -> Figure:
     flat = [panel for row in panels for panel in row]
     if axes is None:
-        columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _ROW))
+        columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _MAX_COLUMNS))
         rows = -(-len(flat) // columns)
-        new: Callable[..., Figure] = Picture
+        new: Callable[..., Figure] = NotebookFigure
         if interactive:
             from matplotlib import pyplot
 
-            new = partial(pyplot.figure, FigureClass=Picture)
+            new = partial(pyplot.figure, FigureClass=NotebookFigure)
         figure = new(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         if caption:
-            figure.suptitle(literal(caption), color=COLOURS[1], fontsize="medium")
+            figure.suptitle(escape_label(caption), color=COLOURS[1], fontsize="medium")
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
     axes = np.ravel(axes)
     if len(axes) != len(flat):
@@ -237,13 +241,13 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: s
     return axes[0].figure
 
 
-def _animate(view: View, builder: Callable[[View], lines.Panels], caption: str, path: Path) -> None:
+def _animate(view: PlotView, builder: Callable[[PlotView], lines.Panels], caption: str, path: Path) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
     times = view.first["time"].values
     frames = []
-    for index in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
+    for index in np.unique(np.linspace(0, len(times) - 1, _MAX_FRAMES).round().astype(int)):
         view.time = float(times[index])
         canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), caption, interactive=False))
         canvas.draw()

@@ -11,19 +11,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ..base.arrays import Array
-from ..results.places import cell_edges, kept_links
+from ..results.positions import compartment_edges, remaining_links
 from .lines import Panels
-from .view import View, axis_label
+from .view import PlotView, axis_label
 
 
-def _each(view: View, draw: Callable[..., None]) -> Panels:
+def _panel_grid(view: PlotView, draw: Callable[..., None]) -> Panels:
     """Results lie side by side, so that they are easy to compare. They share a scale, and the last has its bar."""
     last = list(view.results)[-1]
     panels = [[partial(draw, view, label, name, label == last) for label in view.results] for name in view.species]
     return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
 
 
-def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: str, axes: Axes) -> None:
+def _draw_image(
+    view: PlotView, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: str, axes: Axes
+) -> None:
     """`values` has the horizontal axis first. `bar` is the label of a colour bar, if it is to have one."""
     across, up = map(str, values.dims)
     picture = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **colouring)
@@ -31,17 +33,17 @@ def _image(view: View, values: xarray.DataArray, colouring: dict[str, Any], titl
     if up != "time":
         axes.set_aspect("equal")
     if bar:
-        _colour_bar(bar, picture, axes)
+        _add_colour_bar(bar, picture, axes)
 
 
 def _edges(axis: xarray.DataArray) -> Array:
     centres = axis.values
     if axis.name == "time":
         return np.r_[centres[0], (centres[1:] + centres[:-1]) / 2, centres[-1]]
-    return cell_edges(centres, axis.attrs)
+    return compartment_edges(centres, axis.attrs)
 
 
-def _colour_bar(label: str, picture: Any, axes: Axes) -> None:
+def _add_colour_bar(label: str, picture: Any, axes: Axes) -> None:
     """Beside a tall picture, and under a flat one."""
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
     if axes.get_aspect() != "auto" and width > 1.7 * height:
@@ -50,36 +52,36 @@ def _colour_bar(label: str, picture: Any, axes: Axes) -> None:
         axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label=label)
 
 
-def kymograph(view: View) -> Panels:
+def kymograph(view: PlotView) -> Panels:
     """Along x, averaged over any other axes."""
 
-    def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
-        values = view.course(label, name).transpose("x", "time")
+    def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
+        values = view.over_time(label, name).transpose("x", "time")
         title = view.title(label, name, timed=False)
-        _image(view, values, view.colouring(name, whole_run=True), title, bar * view.colour_label(name), axes)
+        _draw_image(view, values, view.colour_scale(name, whole_run=True), title, bar * view.colour_label(name), axes)
 
-    return _each(replace(view, averaged=("y", "z")), draw)
+    return _panel_grid(replace(view, averaged_dims=("y", "z")), draw)
 
 
-def _plane(view: View, label: str, name: str, bar: bool, axes: Axes, cut: str = "z") -> None:
-    values, title = view.now(label, name), view.title(label, name)
+def _draw_plane(view: PlotView, label: str, name: str, bar: bool, axes: Axes, cut: str = "z") -> None:
+    values, title = view.at_time(label, name), view.title(label, name)
     if cut in values.dims:
         values = values.isel({cut: values.sizes[cut] // 2})
         title += f", {cut} = {float(values[cut]):.3g}"
-    elif view.averaged and "z" in view.first.dims:
+    elif view.averaged_dims and "z" in view.first.dims:
         title += ", averaged over z"
-    _image(view, values, view.colouring(name), title, bar * view.colour_label(name), axes)
+    _draw_image(view, values, view.colour_scale(name), title, bar * view.colour_label(name), axes)
 
 
-def plane(view: View) -> Panels:
-    return _each(view, _plane)
+def plane(view: PlotView) -> Panels:
+    return _panel_grid(view, _draw_plane)
 
 
-def slices(view: View) -> Panels:
+def slices(view: PlotView) -> Panels:
     """Through the middle, across each axis. A species' panels share a scale, and the last has its bar."""
     last = list(view.results)[-1]
     return [
-        [partial(_plane, view, label, name, (label, cut) == (last, "x"), cut=cut) for cut in "zyx"]
+        [partial(_draw_plane, view, label, name, (label, cut) == (last, "x"), cut=cut) for cut in "zyx"]
         for name in view.species
         for label in view.results
     ]
@@ -93,7 +95,7 @@ def site_positions(result: xarray.Dataset) -> Array:
     from scipy.sparse.csgraph import shortest_path
 
     size = result.sizes["site"]
-    links = kept_links(result.coords)
+    links = remaining_links(result.coords)
     matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
     hops = shortest_path(matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)).T
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
@@ -102,24 +104,24 @@ def site_positions(result: xarray.Dataset) -> Array:
     return np.pad(directions * np.sqrt(spreads), ((0, 0), (0, 1)))[:, :2]
 
 
-def graph(view: View) -> Panels:
-    def draw(view: View, label: str, name: str, bar: bool, axes: Axes) -> None:
+def graph(view: PlotView) -> Panels:
+    def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
         result = view.results[label]
         positions = site_positions(result)
         volumes = result["volume"].values
         axes.add_collection(
-            LineCollection(list(positions[kept_links(result.coords)]), colors="0.7", linewidths=1, zorder=1)
+            LineCollection(list(positions[remaining_links(result.coords)]), colors="0.7", linewidths=1, zorder=1)
         )
         areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
         dots = axes.scatter(
             positions[:, 0],
             positions[:, 1],
             s=areas,
-            c=view.now(label, name),
+            c=view.at_time(label, name),
             zorder=2,
             edgecolors="0.4",
             linewidths=0.3,
-            **view.colouring(name),
+            **view.colour_scale(name),
         )
         axes.set(title=view.title(label, name))
         axes.margins(0.05, 0.15)
@@ -128,6 +130,6 @@ def graph(view: View) -> Panels:
         else:
             axes.set_axis_off()
         if bar:
-            _colour_bar(view.colour_label(name), dots, axes)
+            _add_colour_bar(view.colour_label(name), dots, axes)
 
-    return _each(view, draw)
+    return _panel_grid(view, draw)

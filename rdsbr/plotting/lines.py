@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..base.errors import InputError
-from .view import COLOURS, STYLES, View, axis_label, literal, place_dims, values_of
+from .view import COLOURS, LINE_STYLES, PlotView, axis_label, escape_label, spatial_dims, values_of
 
 Panels = list[list[Callable[[Axes], None]]]
 
 
-def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
+def _draw_curves(view: PlotView, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
     """Colour tells species apart, and dashes tell results apart. The band belongs to the first result."""
     handles: list[Any] = []
     banded = view.quantity in ("mean", "concentration") and not view.is_single_run
@@ -24,7 +24,7 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
             data = reduce(result.sel(species=name))
             values = values_of(data, view.quantity)
             colour = COLOURS[(index if len(view.species) > 1 else number) % len(COLOURS)]
-            axes.plot(data[along], values, STYLES[number % len(STYLES)], color=colour)
+            axes.plot(data[along], values, LINE_STYLES[number % len(LINE_STYLES)], color=colour)
             if number == 0 and banded:
                 mean = data["mean_count"]
                 spread = np.sqrt(data["variance"].where(data["variance"] >= 0)) * (
@@ -35,54 +35,60 @@ def _curves(view: View, reduce: Callable[[xarray.Dataset], xarray.Dataset], alon
                 )
             if len(view.species) == 1:
                 handles.append(
-                    Line2D([], [], color=colour, ls=STYLES[number % len(STYLES)], label=view.legend_entry(label, name))
+                    Line2D(
+                        [],
+                        [],
+                        color=colour,
+                        ls=LINE_STYLES[number % len(LINE_STYLES)],
+                        label=view.legend_entry(label, name),
+                    )
                 )
         if len(view.species) > 1:
-            handles.append(Line2D([], [], color=colour, label=literal(view.shown(name))))
+            handles.append(Line2D([], [], color=colour, label=escape_label(view.display_name(name))))
     if len(view.results) > 1 and len(view.species) > 1:
         handles += [
-            Line2D([], [], color="0.3", ls=STYLES[n % len(STYLES)], label=view.legend_name(label))
+            Line2D([], [], color="0.3", ls=LINE_STYLES[n % len(LINE_STYLES)], label=view.legend_name(label))
             for n, label in enumerate(view.results)
         ]
     if view.quantity == "fano":
         axes.axhline(1, color="0.7", lw=0.8, zorder=0)
-    axes.set(xlabel=axis_label(view.first, along), ylabel=view.label + ", ± 1 sd" * banded)
+    axes.set(xlabel=axis_label(view.first, along), ylabel=view.quantity_label + ", ± 1 sd" * banded)
     axes.margins(x=0)
     axes.legend(handles=handles, frameon=False, fontsize="small", ncols=1 + len(handles) // 6)
 
 
-def course(view: View) -> Panels:
+def time_course(view: PlotView) -> Panels:
     def averaged(data: xarray.Dataset) -> xarray.Dataset:
         return data[[name for name in ("mean_count", "variance", "concentration") if name in data]].mean(
-            place_dims(data)
+            spatial_dims(data)
         )
 
     def draw(axes: Axes) -> None:
-        _curves(view, averaged, "time", axes)
-        axes.set_title("average over the compartments" if place_dims(view.first) else "")
+        _draw_curves(view, averaged, "time", axes)
+        axes.set_title("average over the compartments" if spatial_dims(view.first) else "")
 
     return [[draw]]
 
 
-def totals(view: View) -> Panels:
+def totals(view: PlotView) -> Panels:
     def draw(axes: Axes) -> None:
-        _curves(view, lambda data: data, "time", axes)
+        _draw_curves(view, lambda data: data, "time", axes)
         axes.set_ylabel(axes.get_ylabel().replace("per compartment", "in all"))
 
     return [[draw]]
 
 
-def profile(view: View) -> Panels:
+def profile(view: PlotView) -> Panels:
     """Along x, averaged over any other axes."""
 
     def along_x(data: xarray.Dataset) -> xarray.Dataset:
         fields = data[[name for name in ("mean_count", "variance", "concentration") if name in data]]
-        return fields.sel(time=view.time, method="nearest").mean(place_dims(data)[1:])
+        return fields.sel(time=view.time, method="nearest").mean(spatial_dims(data)[1:])
 
     def draw(axes: Axes) -> None:
-        _curves(view, along_x, "x", axes)
+        _draw_curves(view, along_x, "x", axes)
         axes.set_title(view.title(next(iter(view.results)), view.species[0]).split(", ")[-1])
-        if view.whole_run:
+        if view.animated:
             fields = (values_of(one.sel(species=view.species), view.quantity) for one in view.results.values())
             top = float(np.nanmax([0, *(field.max() for field in fields)])) or 1.0
             axes.set_ylim(0, 1.05 * top + (view.quantity == "mean") * top**0.5)
@@ -95,7 +101,7 @@ def _total_response(result: xarray.Dataset) -> xarray.DataArray:
     if "response" not in result:
         raise InputError("the result holds no responses. Run again with --response-from 0.")
     response = result["response"]
-    dims = place_dims(result)
+    dims = spatial_dims(result)
     if not dims:
         return response
     sources = int(result["mean_count"][0, 0].notnull().sum())
@@ -103,7 +109,7 @@ def _total_response(result: xarray.Dataset) -> xarray.DataArray:
     return total.copy(data=total.data.todense() / sources)
 
 
-def response(view: View) -> Panels:
+def response(view: PlotView) -> Panels:
     totals = [_total_response(result) for result in view.results.values()]
 
     def draw(added: str, axes: Axes) -> None:
@@ -115,7 +121,7 @@ def response(view: View) -> Panels:
                     axes.plot(
                         line["time"],
                         line,
-                        STYLES[number % len(STYLES)],
+                        LINE_STYLES[number % len(LINE_STYLES)],
                         color=COLOURS[index % len(COLOURS)],
                         label=legend,
                     )
@@ -123,7 +129,7 @@ def response(view: View) -> Panels:
         axes.set(
             xlabel=axis_label(view.first, "time"),
             ylabel="change in molecules",
-            title=literal(f"response to one more {view.shown(added)}"),
+            title=escape_label(f"response to one more {view.display_name(added)}"),
         )
         axes.legend(frameon=False, fontsize="small")
 

@@ -16,87 +16,99 @@ from matplotlib.patches import Patch
 from ..base.arrays import Array
 from ..base.errors import RdsbrWarning
 from ..model.model import Model
-from ..results.contents import start_of
-from ..results.places import kept_links
+from ..results.contents import initial_contents
+from ..results.positions import remaining_links
 from ..space.faces import NONE
 from ..system.build import build_system
 from ..system.geometry import Geometry
 from . import fields, lines
-from .view import COLOURS, View, axis_label, literal
+from .view import COLOURS, PlotView, axis_label, escape_label
 
-_MASK = (0.85, 0.85, 0.85)
-_SURFACES = ("#000000", "#B2182B", "#542788", "#01665E")
+_MASK_COLOUR = (0.85, 0.85, 0.85)
+_SURFACE_COLOURS = ("#000000", "#B2182B", "#542788", "#01665E")
 
 
-def start_result(model: Model) -> xarray.Dataset:
+def initial_result(model: Model) -> xarray.Dataset:
     """Like a result that has only the time 0. It warns as a run would of doubtful images."""
     system = build_system(model, 1.0)
     for doubt in system.doubts:
         warnings.warn(doubt, RdsbrWarning, stacklevel=3)
-    return start_of(system, model).dataset()
+    return initial_contents(system, model).dataset()
 
 
-def panels(model: Model, view: View) -> lines.Panels:
+def panels(model: Model, view: PlotView) -> lines.Panels:
     """The geometry, and then each species."""
     if model.grid is None:
-        return [[partial(_bars, view)]]
-    drawing = _Drawing(Geometry(model), view.first)
+        return [[partial(_draw_bars, view)]]
+    drawing = _GeometryPlot(Geometry(model), view.first)
     dims = drawing.mesh.dims
     if len(dims) == 3:
         return [
-            [partial(drawing.cut, axis, axis == 0) for axis in (2, 1, 0)],
+            [partial(drawing.draw_section, axis, axis == 0) for axis in (2, 1, 0)],
             *(fields.slices(view) if view.species else []),
         ]
-    own = drawing.graph if dims == ("site",) else drawing.line if dims == ("x",) else partial(drawing.cut, 2, True)
+    own = (
+        drawing.draw_graph
+        if dims == ("site",)
+        else drawing.draw_line
+        if dims == ("x",)
+        else partial(drawing.draw_section, 2, True)
+    )
     others = fields.graph if dims == ("site",) else lines.profile if dims == ("x",) else fields.plane
     return [[own, *(others(view)[0] if view.species else [])]]
 
 
-def _bars(view: View, axes: Axes) -> None:
+def _draw_bars(view: PlotView, axes: Axes) -> None:
     counts = view.first["mean_count"].sel(species=view.species)[0]
-    axes.bar([literal(view.shown(name)) for name in view.species], counts, color=COLOURS[0])
+    axes.bar([escape_label(view.display_name(name)) for name in view.species], counts, color=COLOURS[0])
     axes.set(ylabel="molecules", title="well mixed, t = 0")
 
 
-def _pale(index: int) -> Array:
+def _zone_colour(index: int) -> Array:
     return 0.35 + 0.65 * np.array(to_rgb(COLOURS[index % (len(COLOURS) - 1)]))
 
 
-class _Drawing:
+class _GeometryPlot:
     def __init__(self, geometry: Geometry, result: xarray.Dataset) -> None:
         self.geometry, self.mesh, self.result = geometry, geometry.mesh, result
-        self.colours: list[Any] = [_MASK, *map(_pale, range(len(geometry.zones)))]
-        self.surfaces = dict(zip(geometry.model.surfaces, _SURFACES * len(geometry.model.surfaces), strict=False))
-        self.top = np.zeros(self.mesh.size, int)  # the smallest zone of each compartment, from 1
+        self.zone_colours: list[Any] = [_MASK_COLOUR, *map(_zone_colour, range(len(geometry.zones)))]
+        self.surface_colours = dict(
+            zip(geometry.model.surfaces, _SURFACE_COLOURS * len(geometry.model.surfaces), strict=False)
+        )
+        self.smallest_zone = np.zeros(self.mesh.size, int)  # the smallest zone of each compartment, from 1
         for index, inside in sorted(enumerate(geometry.zones.values(), 1), key=lambda pair: -pair[1].sum()):
-            self.top[inside] = index
+            self.smallest_zone[inside] = index
 
-    def _legend(self, axes: Axes) -> None:
+    def _add_legend(self, axes: Axes) -> None:
         names = ["grid", *self.geometry.zones]
         handles: list[Any] = [
-            Patch(color=one, label=literal(name)) for name, one in zip(names, self.colours, strict=True)
+            Patch(color=one, label=escape_label(name)) for name, one in zip(names, self.zone_colours, strict=True)
         ]
-        handles += [Line2D([], [], color=colour, label=literal(name)) for name, colour in self.surfaces.items()]
+        handles += [
+            Line2D([], [], color=colour, label=escape_label(name)) for name, colour in self.surface_colours.items()
+        ]
         axes.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
-    def cut(self, across: int, with_legend: bool, axes: Axes) -> None:
+    def draw_section(self, across: int, with_legend: bool, axes: Axes) -> None:
         """Through the middle, across this axis."""
         mesh = self.mesh
         shown = [axis for axis in range(len(mesh.dims)) if axis != across]
-        zones, title = mesh.spread(self.top), "geometry"
+        zones, title = mesh.spread(self.smallest_zone), "geometry"
         middle = mesh.shape[across] // 2 if zones.ndim == 3 else None
         if middle is not None:
             zones = zones.take(middle, across)
             title += f", {mesh.dims[across]} = {(middle + 0.5) * mesh.spacing[across]:.3g}"
         edges = [np.arange(mesh.shape[axis] + 1) * mesh.spacing[axis] for axis in shown]
-        axes.pcolormesh(*edges, zones.T, cmap=ListedColormap(self.colours), vmin=-0.5, vmax=len(self.colours) - 0.5)
-        for name, colour in self.surfaces.items():
+        axes.pcolormesh(
+            *edges, zones.T, cmap=ListedColormap(self.zone_colours), vmin=-0.5, vmax=len(self.zone_colours) - 0.5
+        )
+        for name, colour in self.surface_colours.items():
             segments = self._outline(name, shown, across, middle)
             axes.add_collection(LineCollection(list(segments), colors=colour, linewidths=1.5, clip_on=False), False)
         labels = [axis_label(self.result, mesh.dims[axis]) for axis in shown]
         axes.set(xlabel=labels[0], ylabel=labels[1], title=title, aspect="equal")
         if with_legend:
-            self._legend(axes)
+            self._add_legend(axes)
 
     def _outline(self, surface: str, shown: Sequence[int], across: int, middle: int | None) -> Array:
         """[segment, end, 2] the faces that the cut meets."""
@@ -113,33 +125,35 @@ class _Drawing:
             np.stack([centres + steps[:, ::-1] * half for half in (-0.5, 0.5)], axis=1) * np.array(mesh.spacing)[shown]
         )
 
-    def line(self, axes: Axes) -> None:
+    def draw_line(self, axes: Axes) -> None:
         """A row for each zone."""
         mesh, step = self.mesh, self.mesh.spacing[0]
         rows = {"grid": np.ones(mesh.size, bool)} | self.geometry.zones
-        for row, (inside, colour) in enumerate(zip(rows.values(), self.colours, strict=True)):
+        for row, (inside, colour) in enumerate(zip(rows.values(), self.zone_colours, strict=True)):
             axes.broken_barh(
                 [(index * step, step) for index in mesh.selection[inside]], (-row - 0.4, 0.8), color=colour
             )
-        for name, colour in self.surfaces.items():
+        for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)
             axes.vlines(mesh.centres["x"][faces.inner] + faces.step[:, 0] * step / 2, 0.5 - len(rows), 0.5, colour)
         axes.set(xlabel=axis_label(self.result, "x"), yticks=[], title="geometry")
-        self._legend(axes)
+        self._add_legend(axes)
 
-    def graph(self, axes: Axes) -> None:
+    def draw_graph(self, axes: Axes) -> None:
         """A link that crosses a surface has its colour, and so has the rim of a site on an outer one."""
         positions = fields.site_positions(self.result)
-        axes.add_collection(LineCollection(list(positions[kept_links(self.result.coords)]), colors="0.7", zorder=1))
+        axes.add_collection(
+            LineCollection(list(positions[remaining_links(self.result.coords)]), colors="0.7", zorder=1)
+        )
         rims = np.full(self.mesh.size, "0.6", object)
-        for name, colour in self.surfaces.items():
+        for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)
             links = np.stack([faces.inner, faces.outer], axis=1)[faces.outer != NONE]
             axes.add_collection(LineCollection(list(positions[links]), colors=colour, linewidths=2, zorder=1))
             rims[faces.inner[faces.outer == NONE]] = colour
         size = min(90, 2500 / self.mesh.size)
-        colours = np.array(self.colours)[self.top]
+        colours = np.array(self.zone_colours)[self.smallest_zone]
         axes.scatter(positions[:, 0], positions[:, 1], s=size, c=colours, edgecolors=list(rims), zorder=2)
         axes.set(title="geometry")
         axes.margins(0.05, 0.15)
-        self._legend(axes)
+        self._add_legend(axes)

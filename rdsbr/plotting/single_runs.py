@@ -7,7 +7,7 @@ import xarray
 
 from ..base.errors import InputError
 from ..model.units import NANOMOLAR
-from .view import SINGLE_RUN, place_dims
+from .view import SINGLE_RUN, spatial_dims
 
 
 def single_runs(
@@ -33,7 +33,7 @@ def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:
     if number not in saved:
         raise InputError(f"the result has no run {number}. Give one from {saved[0]} to {saved[-1]}.")
     counts = result["trajectory"].sel(run=number, drop=True)
-    totals = counts.sum(place_dims(result)).reset_coords(drop=True).rename(species="total")
+    totals = counts.sum(spatial_dims(result)).reset_coords(drop=True).rename(species="total")
     fields = {"mean_count": counts, "variance": 0 * counts, "total_mean": totals, "total_variance": 0 * totals}
     if "concentration" in result:
         fields["concentration"] = counts / (result["volume"] * NANOMOLAR)

@@ -12,7 +12,7 @@ from ..base.errors import InputError
 
 # Okabe and Ito's palette, and maps that keep their order for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-STYLES = ("-", "--", ":", "-.")
+LINE_STYLES = ("-", "--", ":", "-.")
 SINGLE_RUN = "single_run"  # an attribute
 QUANTITIES = {
     "mean": "molecules per compartment",
@@ -22,7 +22,7 @@ QUANTITIES = {
 }
 _PER_AREA = ("mean", "concentration")
 # Legends have room for these. The titles of panels keep the short names.
-PLAIN_NAMES = {
+_METHOD_NAMES = {
     "sbr-m": "SBR-M",
     "sbr-s": "SBR-S",
     "kirkwood": "Kirkwood closure",
@@ -39,7 +39,7 @@ PLAIN_NAMES = {
 }
 
 
-def literal(text: str) -> str:
+def escape_label(text: str) -> str:
     """Matplotlib would read dollars as mathematics, and leave a label that starts with _ out of a legend."""
     text = text.encode(errors="replace").decode().replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -53,7 +53,7 @@ def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
     return result["mean_count" if quantity == "mean" else quantity]
 
 
-def place_dims(result: xarray.Dataset) -> tuple[str, ...]:
+def spatial_dims(result: xarray.Dataset) -> tuple[str, ...]:
     return tuple(dim for dim in ("x", "y", "z", "site") if dim in result["mean_count"].dims)
 
 
@@ -63,7 +63,7 @@ def axis_label(result: xarray.Dataset, name: str) -> str:
 
 
 @dataclass
-class View:
+class PlotView:
     """`results` are by label. With `whole_run`, scales cover every time, as an animation needs.
 
     Values are averaged along the axes in `averaged`.
@@ -73,8 +73,8 @@ class View:
     species: list[str]
     quantity: str
     time: float
-    whole_run: bool = False
-    averaged: tuple[str, ...] = ()
+    animated: bool = False
+    averaged_dims: tuple[str, ...] = ()
 
     @property
     def first(self) -> xarray.Dataset:
@@ -85,7 +85,7 @@ class View:
         return SINGLE_RUN in self.first.attrs
 
     @property
-    def label(self) -> str:
+    def quantity_label(self) -> str:
         return QUANTITIES[self.quantity]
 
     def _area(self, label: str, species: str) -> xarray.DataArray | None:
@@ -99,42 +99,42 @@ class View:
     def colour_label(self, species: str) -> str:
         area = self._area(next(iter(self.results)), species)
         if area is None or self.quantity not in _PER_AREA:
-            return self.label
+            return self.quantity_label
         return "molecules per µm²" if "concentration" in self.first else "molecules per area"
 
-    def course(self, label: str, species: str) -> xarray.DataArray:
+    def over_time(self, label: str, species: str) -> xarray.DataArray:
         """Patches differ in area, so a species on a surface is shown by its density."""
         result, area = self.results[label].sel(species=species), self._area(label, species)
         values = values_of(result, self.quantity)
-        dims = [dim for dim in self.averaged if dim in values.dims]
+        dims = [dim for dim in self.averaged_dims if dim in values.dims]
         if area is not None and self.quantity in _PER_AREA:
             return result["mean_count"].sum(dims) / area.sum(dims, min_count=1)
         values = values if area is None else values.where(area > 0)
         return values.mean(dims) if dims else values
 
-    def now(self, label: str, species: str) -> xarray.DataArray:
-        return self.course(label, species).sel(time=self.time, method="nearest")
+    def at_time(self, label: str, species: str) -> xarray.DataArray:
+        return self.over_time(label, species).sel(time=self.time, method="nearest")
 
-    def shown(self, species: str) -> str:
+    def display_name(self, species: str) -> str:
         """Its display name, where an SBML file gave one."""
         first = self.first
         return str(first["display_name"].sel(species=species).item()) if "display_name" in first.coords else species
 
     def title(self, label: str, species: str, timed: bool = True) -> str:
-        parts = [self.shown(species)] + [label] * (len(self.results) > 1 or self.is_single_run)
+        parts = [self.display_name(species)] + [label] * (len(self.results) > 1 or self.is_single_run)
         if timed:
-            time = self.now(label, species)["time"]
+            time = self.at_time(label, species)["time"]
             parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())
-        return literal(", ".join(parts))
+        return escape_label(", ".join(parts))
 
     def legend_name(self, label: str) -> str:
         is_method = self.results[label].attrs.get("method") == label
-        return literal(PLAIN_NAMES.get(label, label) if is_method else label)
+        return escape_label(_METHOD_NAMES.get(label, label) if is_method else label)
 
     def legend_entry(self, label: str, species: str) -> str:
         if len(self.results) > 1 or self.is_single_run:
-            return f"{literal(self.shown(species))}, {self.legend_name(label)}"
-        return literal(self.shown(species))
+            return f"{escape_label(self.display_name(species))}, {self.legend_name(label)}"
+        return escape_label(self.display_name(species))
 
     @cached_property
     def _ranges(self) -> dict[tuple[str, bool], tuple[float, float]]:
@@ -142,14 +142,14 @@ class View:
 
     def limits(self, species: str, whole_run: bool = False) -> tuple[float, float]:
         """The range of a species over all the results, so that their panels share a scale."""
-        key = species, whole_run or self.whole_run
+        key = species, whole_run or self.animated
         if key not in self._ranges:
-            fields = [(self.course if key[1] else self.now)(label, species) for label in self.results]
+            fields = [(self.over_time if key[1] else self.at_time)(label, species) for label in self.results]
             ends = np.array([[float(field.min()), float(field.max())] for field in fields])
             self._ranges[key] = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0.0, 1.0)
         return self._ranges[key]
 
-    def colouring(self, species: str, whole_run: bool = False) -> dict[str, Any]:
+    def colour_scale(self, species: str, whole_run: bool = False) -> dict[str, Any]:
         low, high = self.limits(species, whole_run)
         if self.quantity == "fano":  # 1 is Poisson
             return {"cmap": "PuOr_r", "norm": CenteredNorm(1, max(1 - low, high - 1, 1e-3))}

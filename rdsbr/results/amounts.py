@@ -8,7 +8,7 @@ from ..solvers.job import Job, Sample
 from ..system.system import System
 
 
-def amounts_of(system: System, counts: Array, time: float) -> Array:
+def reported_amounts(system: System, counts: Array, time: float) -> Array:
     """Return what is reported, [..., name, compartment], for counts[..., site, species] at an output time."""
     report = system.report
     return report.unfolded(system.readout.mean(counts, time)) + report.offsets.at(time)
@@ -16,7 +16,7 @@ def amounts_of(system: System, counts: Array, time: float) -> Array:
 
 def first_means(system: System) -> Array:
     """Return the means [name, compartment] of the counts that a run starts from."""
-    return amounts_of(system, system.readout.with_tracked(system.start.mean, 0.0), 0.0)
+    return reported_amounts(system, system.readout.with_tracked(system.start.mean, 0.0), 0.0)
 
 
 def total_rows(system: System) -> list[int]:
@@ -28,31 +28,31 @@ def local_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
     """Return the means and the variances, each [name, compartment]."""
     system = job.system
     variance = system.readout.variance(sample.covariance, sample.time)
-    variance[_without_variance(job)] = np.nan
-    return amounts_of(system, _means(job, sample), sample.time), system.report.unfolded(variance)
+    variance[_rows_without_variance(job)] = np.nan
+    return reported_amounts(system, _means_with_tracked(job, sample), sample.time), system.report.unfolded(variance)
 
 
 def total_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
     """Return the means and the variances of the totals that `total_rows` lists."""
     system, time = job.system, sample.time
-    totals, counts = system.totals.at(time), _means(job, sample)
+    totals, counts = system.totals.at(time), _means_with_tracked(job, sample)
     mean = totals.of(counts)
     variance = totals.placement_variance(counts) + sample.total_variance
     if derived := list(system.readout.derived):
         mean[derived] = system.readout.mean(counts, time)[derived].sum(axis=1)
-    variance[_without_variance(job)] = np.nan
+    variance[_rows_without_variance(job)] = np.nan
     rows = total_rows(system)
     return mean[rows] + system.report.offsets.of_totals(time), variance[rows]
 
 
-def _means(job: Job, sample: Sample) -> Array:
+def _means_with_tracked(job: Job, sample: Sample) -> Array:
     """An exact method has averaged each tracked formula. For any other, it is evaluated at the means."""
     if METHODS[job.options.method].exact:
         return sample.mean
     return job.system.readout.with_tracked(sample.mean, sample.time)
 
 
-def _without_variance(job: Job) -> list[int]:
+def _rows_without_variance(job: Job) -> list[int]:
     """List the rows that are formulas of the means."""
     readout = job.system.readout
     if METHODS[job.options.method].exact or not readout.tracked:

@@ -16,17 +16,17 @@ from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 from ..system.system import System
-from .amounts import amounts_of, first_means, local_moments, total_moments, total_rows
+from .amounts import first_means, local_moments, reported_amounts, total_moments, total_rows
 from .notebook import show_results_in_notebook
-from .packed import Packed, stays_packed
+from .packed import PackedField, should_stay_packed
 from .two_time import source_species, two_time_array
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
-Variable = tuple[tuple[str, ...], Any, dict[str, Any]]  # dimensions, values, attributes
-_MEANINGS = {
+ResultVariable = tuple[tuple[str, ...], Any, dict[str, Any]]  # dimensions, values, attributes
+_DESCRIPTIONS = {
     "mean_count": ("mean molecules per compartment", "molecule"),
     "variance": ("variance of the molecules per compartment", "molecule**2"),
     "standard_error": ("standard error of the mean", "molecule"),
@@ -39,7 +39,7 @@ _MEANINGS = {
     "response": ("response to one molecule added at the source", "1"),
     "two_time_covariance": ("covariance with the count at the source", "molecule**2"),
 }
-_LONGEST_LIST = 10_000  # larger arrays in a model are recorded by shape and checksum
+_MAX_LISTED_VALUES = 10_000  # larger arrays in a model are recorded by shape and checksum
 
 
 class Ending(NamedTuple):
@@ -59,14 +59,14 @@ class Ending(NamedTuple):
 class Contents(NamedTuple):
     """A result as plain arrays. The command line writes these, and so never waits for xarray to load."""
 
-    variables: dict[str, Variable]
-    coordinates: dict[str, Variable]
+    variables: dict[str, ResultVariable]
+    coordinates: dict[str, ResultVariable]
     attributes: dict[str, Any]
     ending: Ending = Ending({}, {}, {}, {})
 
-    def unpacked(self, unpack: Callable[[Packed], Any] = np.asarray) -> "Contents":
+    def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> "Contents":
         variables = {
-            name: (dims, unpack(values) if isinstance(values, Packed) else values, attrs)
+            name: (dims, unpack(values) if isinstance(values, PackedField) else values, attrs)
             for name, (dims, values, attrs) in self.variables.items()
         }
         return self._replace(variables=variables)
@@ -74,57 +74,57 @@ class Contents(NamedTuple):
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
-        from .lazy import lazy_dataset
+        from .xarray_internals import lazy_dataset
 
         show_results_in_notebook()
-        packed = [values for _, values, _ in self.variables.values() if isinstance(values, Packed)]
-        if packed and stays_packed(packed[0].mesh, sum(one.values.nbytes for one in packed)):
+        packed = [values for _, values, _ in self.variables.values() if isinstance(values, PackedField)]
+        if packed and should_stay_packed(packed[0].mesh, sum(one.values.nbytes for one in packed)):
             return lazy_dataset(lambda unpack: xarray.Dataset(*self.unpacked(unpack)[:3]))
         return xarray.Dataset(*self.unpacked()[:3])
 
 
-def _described(name: str, dims: tuple[str, ...], values: Any) -> Variable:
-    long_name, units = _MEANINGS[name]
+def _variable(name: str, dims: tuple[str, ...], values: Any) -> ResultVariable:
+    long_name, units = _DESCRIPTIONS[name]
     return dims, values, {"long_name": long_name, "units": units}
 
 
-def fields(job: Job, sample: Sample) -> dict[str, Variable]:
+def field_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
     """The variables over time, species and place, at one time."""
     values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
     if sample.errors:
         values["standard_error"] = job.system.report.unfolded(sample.errors.local)
-    return _placed(job.system, values)
+    return _pack_fields(job.system, values)
 
 
-def _placed(system: System, values: dict[str, Array]) -> dict[str, Variable]:
+def _pack_fields(system: System, values: dict[str, Array]) -> dict[str, ResultVariable]:
     report = system.report
     if system.has_units:
         values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
     dims = ("time", "species", *report.mesh.dims)
-    return {name: _described(name, dims, Packed(array[None], report.mesh)) for name, array in values.items()}
+    return {name: _variable(name, dims, PackedField(array[None], report.mesh)) for name, array in values.items()}
 
 
-def start_of(system: System, model: Model) -> Contents:
+def initial_contents(system: System, model: Model) -> Contents:
     """The means at time 0, for a picture. Their variances are NaN."""
     mean = first_means(system)
-    variables = _placed(system, {"mean_count": mean, "variance": np.nan * mean})
+    variables = _pack_fields(system, {"mean_count": mean, "variance": np.nan * mean})
     return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
-def totals(job: Job, sample: Sample) -> dict[str, Variable]:
+def total_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
     """The variables over time and totals, at one time."""
     values = dict(zip(("total_mean", "total_variance"), total_moments(job, sample), strict=True))
     if sample.errors:
         values["total_standard_error"] = sample.errors.totals[total_rows(job.system)]
-    return {name: _described(name, ("time", "total"), array[None]) for name, array in values.items()}
+    return {name: _variable(name, ("time", "total"), array[None]) for name, array in values.items()}
 
 
-def ending(job: Job, sample: Sample) -> Ending:
+def final_summary(job: Job, sample: Sample) -> Ending:
     system = job.system
     readout, report = system.readout, system.report
     means, variances = local_moments(job, sample)
     local = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
-    columns = [values[0] for _, values, _ in totals(job, sample).values()]
+    columns = [values[0] for _, values, _ in total_variables(job, sample).values()]
     names = [system.totals.names[row] for row in total_rows(job.system)]
     summed = list(zip(names, zip(*columns, strict=True), strict=True))
     own = len(report.names)
@@ -147,7 +147,7 @@ def packed_bytes(job: Job) -> float:
     return 8.0 * variables * len(job.system.report.names) * job.system.report.mesh.size
 
 
-def field_bytes(job: Job) -> float:
+def unpacked_bytes(job: Job) -> float:
     """For one time, with the NaN outside the mask."""
     mesh = job.system.report.mesh
     return packed_bytes(job) * float(np.prod(mesh.shape)) / mesh.size
@@ -156,19 +156,19 @@ def field_bytes(job: Job) -> float:
 def result_bytes(job: Job) -> float:
     """The most that a result takes in memory."""
     packed = packed_bytes(job) * len(job.times)
-    if stays_packed(job.system.report.mesh, packed):
-        return 2 * packed + field_bytes(job)
-    return packed + field_bytes(job) * len(job.times)
+    if should_stay_packed(job.system.report.mesh, packed):
+        return 2 * packed + unpacked_bytes(job)
+    return packed + unpacked_bytes(job) * len(job.times)
 
 
-def _units(system: System, unit: str) -> dict[str, Any]:
+def _unit_attribute(system: System, unit: str) -> dict[str, Any]:
     return {"units": unit} if system.has_units else {}
 
 
-def coordinates(system: System, times: list[float]) -> dict[str, Variable]:
+def coordinates(system: System, times: list[float]) -> dict[str, ResultVariable]:
     report, mesh = system.report, system.report.mesh
-    result: dict[str, Variable] = {
-        "time": (("time",), np.array(times), _units(system, "s")),
+    result: dict[str, ResultVariable] = {
+        "time": (("time",), np.array(times), _unit_attribute(system, "s")),
         "species": (("species",), np.array(report.names, object), {}),
         "total": (("total",), np.array(system.totals.names, object)[total_rows(system)], {}),
     }
@@ -176,30 +176,30 @@ def coordinates(system: System, times: list[float]) -> dict[str, Variable]:
         result["on"] = (("species",), np.array([report.on.get(name, "") for name in report.names], object), {})
         result["surface"] = (("surface",), np.array(list(report.areas), object), {})
         areas = mesh.spread(np.array(list(report.areas.values())))
-        result["area"] = (("surface", *mesh.dims), areas, _units(system, "um**2"))
+        result["area"] = (("surface", *mesh.dims), areas, _unit_attribute(system, "um**2"))
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
-            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _units(system, "um") | {"spacing": step})
-        return result | {"volume": ((), mesh.volumes[0], _units(system, "um**3"))}
+            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _unit_attribute(system, "um") | {"spacing": step})
+        return result | {"volume": ((), mesh.volumes[0], _unit_attribute(system, "um**3"))}
     result["site"] = (("site",), np.array(mesh.labels, object) if mesh.labels else np.arange(mesh.size), {})
     if mesh.labels:
         result["site_number"] = (("site",), np.arange(mesh.size), {})
     result["links"] = (("link", "end"), mesh.links, {})
-    result["volume"] = (("site",), mesh.volumes, _units(system, "um**3"))
-    return result | {dim: (("site",), centres, _units(system, "um")) for dim, centres in mesh.centres.items()}
+    result["volume"] = (("site",), mesh.volumes, _unit_attribute(system, "um**3"))
+    return result | {dim: (("site",), centres, _unit_attribute(system, "um")) for dim, centres in mesh.centres.items()}
 
 
-def display_names(system: System, model: Model) -> dict[str, Variable]:
+def display_names(system: System, model: Model) -> dict[str, ResultVariable]:
     """For a model whose file has any."""
     labels = origin_of(model).labels
     names = np.array([labels.get(name, name) for name in system.report.names], object)
     return {"display_name": (("species",), names, {})} if labels else {}
 
 
-def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[str, Variable]]:
+def optional_variables(job: Job, samples: list[Sample]) -> tuple[dict[str, ResultVariable], dict[str, ResultVariable]]:
     """The other variables and their coordinates: marginals, single runs, and the two-time functions."""
-    variables: dict[str, Variable] = {}
-    labels: dict[str, Variable] = {}
+    variables: dict[str, ResultVariable] = {}
+    labels: dict[str, ResultVariable] = {}
     marginals = [sample.marginals for sample in samples if sample.marginals is not None]
     if len(marginals) == len(samples):
         variables["probability"] = _probability(job, marginals)
@@ -210,23 +210,27 @@ def extras(job: Job, samples: list[Sample]) -> tuple[dict[str, Variable], dict[s
         labels["run"] = (("run",), np.arange(len(trajectories[samples[0].time])), {})
     if job.options.response_from:
         own = coordinates(job.system, [])
-        labels["source_time"] = (("source_time",), np.array(job.options.response_from), _units(job.system, "s"))
+        labels["source_time"] = (
+            ("source_time",),
+            np.array(job.options.response_from),
+            _unit_attribute(job.system, "s"),
+        )
         labels["source_species"] = (("source_species",), np.array(source_species(job), object), {})
         labels |= {f"source_{dim}": ((f"source_{dim}",), *own[dim][1:]) for dim in job.system.mesh.dims}
         dims = ("time", "species", *job.system.mesh.dims, *(name for name in labels if name != "count"))
         for part, name in enumerate(("response", "two_time_covariance")):
-            variables[name] = _described(name, dims, two_time_array(job, samples, part))
+            variables[name] = _variable(name, dims, two_time_array(job, samples, part))
     return variables, labels
 
 
-def _trajectory(job: Job, counts: Mapping[float, Array]) -> Variable:
+def _trajectory(job: Job, counts: Mapping[float, Array]) -> ResultVariable:
     """`counts` has [run, site, species] for each time."""
     system, mesh = job.system, job.system.report.mesh
-    values = np.array([amounts_of(system, runs, time) for time, runs in counts.items()])
-    return _described("trajectory", ("run", "time", "species", *mesh.dims), Packed(values.swapaxes(0, 1), mesh))
+    values = np.array([reported_amounts(system, runs, time) for time, runs in counts.items()])
+    return _variable("trajectory", ("run", "time", "species", *mesh.dims), PackedField(values.swapaxes(0, 1), mesh))
 
 
-def _probability(job: Job, marginals: list[Array]) -> Variable:
+def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
     """NaN for constant species and outputs."""
     system = job.system
     longest = max(part.shape[-1] for part in marginals)
@@ -238,12 +242,12 @@ def _probability(job: Job, marginals: list[Array]) -> Variable:
     followed = np.where(np.isin(system.report.names, system.owners), 1.0, np.nan)
     none = (np.arange(longest) == 0)[:, None, None] * followed[:, None]
     dims = ("time", "species", *system.mesh.dims, "count")
-    return _described(
+    return _variable(
         "probability", dims, np.moveaxis(system.report.mesh.spread(system.report.unfolded(values, none)), 1, -1)
     )
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     """What JSON cannot hold, as something that it can."""
     if is_dataclass(value):
         return given(value)
@@ -251,7 +255,7 @@ def _plain(value: Any) -> Any:
         entries = value.tocoo()
         return {"row": entries.row, "column": entries.col, "value": entries.data}
     if isinstance(value, np.ndarray | np.generic):
-        if value.size <= _LONGEST_LIST:
+        if value.size <= _MAX_LISTED_VALUES:
             return value.tolist()
         from hashlib import sha256
 
@@ -267,7 +271,7 @@ def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
         "tolerance": job.options.tol,
         "complete": int(complete),
         "model": json.dumps(
-            {key: value for key, value in arguments_of(model).items() if _stated(value)}, default=_plain
+            {key: value for key, value in arguments_of(model).items() if _is_stated(value)}, default=_to_json
         ),
         "options": json.dumps(msgspec.structs.asdict(job.options)),
         "warnings": "\n".join(job.warnings),
@@ -278,5 +282,5 @@ def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
     }
 
 
-def _stated(value: Any) -> bool:
+def _is_stated(value: Any) -> bool:
     return value is not None and not (isinstance(value, dict) and not value)

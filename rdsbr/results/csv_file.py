@@ -12,18 +12,18 @@ from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
 
-_BESIDE = {"total_mean": "totals", "trajectory": "trajectories"}  # a variable, and its NAME.<this>.csv
+_COMPANION_FILES = {"total_mean": "totals", "trajectory": "trajectories"}  # a variable, and its NAME.<this>.csv
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
 )
 # What a spreadsheet would run as a formula, or turn into a number, a truth value or a date (SEPT2, OCT4).
-_MISREAD = re.compile(
+_MISREAD_BY_SPREADSHEETS = re.compile(
     rf"(?!(0|[1-9][0-9]{{0,14}})$)([-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$)", re.IGNORECASE
 )
 
 
-def _cell(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and _MISREAD.match(value) else value
+def _escape_for_spreadsheets(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _MISREAD_BY_SPREADSHEETS.match(value) else value
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -31,7 +31,7 @@ def write(contents: Contents, path: Path) -> None:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
     with replacing(path) as temporary:
         _write_table(contents, "mean_count", temporary)
-        for leading, name in _BESIDE.items():
+        for leading, name in _COMPANION_FILES.items():
             if leading in contents.variables:
                 with replacing(path.with_suffix(f".{name}{path.suffix}")) as beside:
                     _write_table(contents, leading, beside)
@@ -41,7 +41,9 @@ def _write_table(contents: Contents, leading: str, path: Path) -> None:
     """The variable `leading`, and all that have its dimensions."""
     dims = contents.variables[leading][0]
     columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
-    labels = [[_cell(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims]
+    labels = [
+        [_escape_for_spreadsheets(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims
+    ]
     units = {
         f"{name}_unit": attrs["units"]
         for name, (_, _, attrs) in contents.coordinates.items()
@@ -55,7 +57,7 @@ def _write_table(contents: Contents, leading: str, path: Path) -> None:
     encoding = "utf-8" if str(labels).isascii() else "utf-8-sig"
     with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([*map(_cell, dims), *columns, *units])
+        writer.writerow([*map(_escape_for_spreadsheets, dims), *columns, *units])
         writer.writerows(
             (*place, *map(float, values), *units.values()) for place, *values in itertools.compress(rows, inside)
         )

@@ -7,12 +7,12 @@ from ..base.errors import InputError
 from ..base.memory import is_out_of_memory
 
 
-def damaged(cause: str) -> InputError:
+def damage_error(cause: str) -> InputError:
     return InputError(f"the result is damaged: {cause}. Copy it again from its source, or run the model again.")
 
 
 @contextmanager
-def reading(what: str) -> Iterator[None]:
+def reporting_damage(what: str) -> Iterator[None]:
     """Report a failure to read `what` as damage. Decoders raise errors of every type on bad bytes."""
     try:
         yield
@@ -23,4 +23,4 @@ def reading(what: str) -> Iterator[None]:
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        raise damaged(f"{what} cannot be read ({error!s:.120})") from None
+        raise damage_error(f"{what} cannot be read ({error!s:.120})") from None

@@ -12,7 +12,7 @@ from ..base.errors import InputError, RunError, WriteError, place
 from ..base.memory import is_out_of_memory
 from ..readers.text import require_file
 from .contents import Contents
-from .damage import damaged, reading
+from .damage import damage_error, reporting_damage
 from .notebook import show_results_in_notebook
 from .unfinished import warn_if_unfinished
 
@@ -28,7 +28,7 @@ def file_format(path: Path) -> Any:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def reporting_write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except RunError:
@@ -41,7 +41,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_contents(contents: Contents, path: Path) -> None:
-    with writing(path):
+    with reporting_write_errors(path):
         if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
             file_format(path).write(contents.unpacked(), path)
             return
@@ -79,7 +79,7 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
             raise InputError("only .nc and .zarr results can be opened. Run again with -o NAME.nc.")
         is_store = path.is_dir()
         if is_store and not (path / "zarr.json").exists() and any(path.glob("*/zarr.json")):
-            raise damaged("its file 'zarr.json' is missing")
+            raise damage_error("its file 'zarr.json' is missing")
         require_file(path / "zarr.json" if is_store else path)
-        with reading("it"):
+        with reporting_damage("it"):
             return file_format(path).read(path)

@@ -12,19 +12,19 @@ import netCDF4
 import numpy as np
 
 from .contents import Contents
+from .encoding import decode, encode, require_format
 from .netcdf_checksum import append_checksum, verify_checksum
-from .packed import Packed
-from .stored import require_format, restore, to_arrays
+from .packed import PackedField
 
 if TYPE_CHECKING:
     import xarray
 
-_CHUNK = 2**17  # values
-_FEWEST_ROWS = 16  # a chunk of fewer rows has just one, because the last chunk is padded to the full size
+_MAX_CHUNK_VALUES = 2**17  # values
+_MIN_CHUNK_ROWS = 16  # a chunk of fewer rows has just one, because the last chunk is padded to the full size
 
 
 @contextmanager
-def _library_name(path: Path) -> Iterator[str]:
+def _safe_file_name(path: Path) -> Iterator[str]:
     """Give a name for `path` that the netCDF library reads literally.
 
     The library takes a backslash for a separator on every system, and refuses a name that is not valid Unicode.
@@ -44,14 +44,14 @@ def _chunk_shape(shape: tuple[int, ...]) -> list[int]:
     """Choose chunks that follow the order of writing, so that each is written once."""
     chunks = list(shape)
     for axis, size in enumerate(shape):
-        rows = _CHUNK // math.prod(shape[axis + 1 :])
+        rows = _MAX_CHUNK_VALUES // math.prod(shape[axis + 1 :])
         if rows >= size:
             break
-        chunks[axis] = math.ceil(size / math.ceil(size / rows)) if rows >= _FEWEST_ROWS else 1
+        chunks[axis] = math.ceil(size / math.ceil(size / rows)) if rows >= _MIN_CHUNK_ROWS else 1
     return chunks
 
 
-def _create(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:
+def _create_variable(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:
     """Numbers get HDF5's checksum, which every reader verifies. It applies only to chunks of numbers."""
     if values.dtype.kind in "OUT":
         return file.createVariable(name, str, dims)
@@ -61,18 +61,18 @@ def _create(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:
 
 
 def write(contents: Contents, path: Path) -> None:
-    arrays, attributes = to_arrays(contents)
-    with _library_name(path) as file_name, netCDF4.Dataset(file_name, "w") as file:
+    arrays, attributes = encode(contents)
+    with _safe_file_name(path) as file_name, netCDF4.Dataset(file_name, "w") as file:
         file.setncatts(attributes)
         for name, (dims, values, attrs) in arrays.items():
-            values = values if isinstance(values, Packed) else np.asarray(values)
+            values = values if isinstance(values, PackedField) else np.asarray(values)
             for dim, size in zip(dims, values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
             is_text = values.dtype.kind in "OUT"
-            variable = _create(file, name, dims, values)
+            variable = _create_variable(file, name, dims, values)
             variable.setncatts(attrs)
-            if isinstance(values, Packed) and len(values.mesh.shape):
+            if isinstance(values, PackedField) and len(values.mesh.shape):
                 for index in np.ndindex(values.shape[: dims.index("time") + 1]):
                     variable[index] = values[index]
             elif np.prod(values.shape):
@@ -85,8 +85,8 @@ def read(path: Path) -> "xarray.Dataset":
     import xarray
 
     verify_checksum(path)
-    with _library_name(path) as file_name:
+    with _safe_file_name(path) as file_name:
         store = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(file_name))
         dataset = xarray.load_dataset(store, decode_times=False, decode_timedelta=False)
     require_format(dataset.attrs)
-    return restore(dataset)
+    return decode(dataset)

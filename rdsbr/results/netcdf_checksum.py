@@ -11,7 +11,7 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-from .damage import damaged
+from .damage import damage_error
 
 _MARK = b"rdsbr crc32 v1: "
 _TRAILER = struct.Struct(f"<{len(_MARK)}sI")
@@ -34,14 +34,14 @@ def verify_checksum(path: Path) -> None:
         data_end = _end_of_data(file) or size
         has_room_for_trailer = size == data_end + _TRAILER.size
         if size != data_end and size < data_end + _TRAILER.size:
-            raise damaged("the file is cut short")
+            raise damage_error("the file is cut short")
         trailer_start = max(size - _TRAILER.size, 0)
         file.seek(trailer_start)
         stored = file.read()
         # Damage may have taken either the mark or the superblock.
         has_trailer = stored.startswith(_MARK) or has_room_for_trailer
         if has_trailer and stored != _trailer(file, trailer_start):
-            raise damaged("the file does not match its checksum")
+            raise damage_error("the file does not match its checksum")
 
 
 def _end_of_data(file: BinaryIO) -> int | None:

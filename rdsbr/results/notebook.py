@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .unfinished import unfinished_part
+from .unfinished import describe_if_unfinished
 
 if TYPE_CHECKING:
     import xarray
 
-_MOST_ROWS = 12
+_MAX_ROWS = 12
 
 
 def show_results_in_notebook() -> None:
@@ -27,25 +27,25 @@ def _register(formatter: Any) -> None:
     import xarray
 
     usual = formatter.for_type(xarray.Dataset) or xarray.Dataset._repr_html_
-    formatter.for_type(xarray.Dataset, lambda dataset: "".join(overview(dataset)) + usual(dataset))
+    formatter.for_type(xarray.Dataset, lambda dataset: "".join(overview_html(dataset)) + usual(dataset))
 
 
-def overview(result: "xarray.Dataset") -> Iterator[str]:
+def overview_html(result: "xarray.Dataset") -> Iterator[str]:
     """As HTML; nothing for a Dataset that is not a run's result."""
     attributes = result.attrs
     if "rdsbr_version" not in attributes or "method" not in attributes:
         return
     method = escape(str(attributes["method"]))
     yield f"<p><b>rdsbr result</b>, by <code>{method}</code>. Draw it with <code>rdsbr.plot</code>.</p>"
-    if part := unfinished_part(result):
+    if part := describe_if_unfinished(result):
         yield f"<p><b>Unfinished:</b> {escape(part)}.</p>"
     for warning in str(attributes.get("warnings", "")).splitlines():
         yield f"<p><b>Warning.</b> {escape(warning)}</p>"
     if all(name in result and result[name].dims == ("time", "total") for name in ("total_mean", "total_variance")):
-        yield from _totals(result.isel(time=slice(-1, None), total=slice(_MOST_ROWS)))
+        yield from _totals_table(result.isel(time=slice(-1, None), total=slice(_MAX_ROWS)))
 
 
-def _totals(last: "xarray.Dataset") -> Iterator[str]:
+def _totals_table(last: "xarray.Dataset") -> Iterator[str]:
     for index, time in enumerate(last["time"].values):
         heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
         yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"

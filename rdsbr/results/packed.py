@@ -8,16 +8,16 @@ import numpy as np
 from ..base.arrays import Array
 from ..space.mesh import Mesh
 
-_MOST_UNPACKED = 100e6  # bytes
+_MAX_UNPACKED_BYTES = 100e6  # bytes
 
 
-def stays_packed(mesh: Mesh, packed_bytes: float) -> bool:
+def should_stay_packed(mesh: Mesh, packed_bytes: float) -> bool:
     """Whether a Dataset should spread such fields over the box only when they are used."""
     box = float(np.prod(mesh.shape))
-    return 2 * mesh.size < box and packed_bytes * box / mesh.size > _MOST_UNPACKED
+    return 2 * mesh.size < box and packed_bytes * box / mesh.size > _MAX_UNPACKED_BYTES
 
 
-class Packed:
+class PackedField:
     """values[..., compartment], which stands for an array [..., *mesh.shape] with NaN outside the mask."""
 
     def __init__(self, values: Array, mesh: Mesh) -> None:
@@ -26,9 +26,9 @@ class Packed:
         self.dtype = np.dtype(float)
 
     @classmethod
-    def joined(cls, parts: Sequence[Any]) -> Any:
+    def concatenate(cls, parts: Sequence[Any]) -> Any:
         """Along the first axis. The parts may also be plain arrays."""
-        if not isinstance(parts[0], Packed):
+        if not isinstance(parts[0], PackedField):
             return np.concatenate(parts)
         return cls(np.concatenate([part.values for part in parts]), parts[0].mesh)
 

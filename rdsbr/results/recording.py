@@ -13,10 +13,10 @@ from ..base.errors import WriteError
 from ..model.model import Model
 from ..solvers.job import Job, Sample
 from . import contents as result
-from .contents import Contents, Variable
-from .files import write_contents, writing
-from .packed import Packed
-from .room import refuges
+from .contents import Contents, ResultVariable
+from .files import reporting_write_errors, write_contents
+from .packed import PackedField
+from .room import fallback_paths
 
 
 class Recorder:
@@ -31,9 +31,9 @@ class Recorder:
 
     def __init__(self, job: Job, model: Model, output: Path | None) -> None:
         self.job, self.model, self.output = job, model, output
-        self.unfinished = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
+        self.partial_path = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
-        self.rows: list[dict[str, Variable]] = []
+        self.rows: list[dict[str, ResultVariable]] = []
         self.saved: Path | None = None
         self.failure: WriteError | None = None
 
@@ -49,36 +49,39 @@ class Recorder:
             self.job = job
             self.samples = []
             self.rows = []
-        self._store(sample.time, result.fields(job, sample) | result.totals(job, sample))
-        self.last = sample
+        self._store(sample.time, result.field_variables(job, sample) | result.total_variables(job, sample))
+        self.last_sample = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0), errors=None))
 
-    def _store(self, time: float, row: dict[str, Variable]) -> None:
+    def _store(self, time: float, row: dict[str, ResultVariable]) -> None:
         self.rows.append(row)
 
     def contents(self, complete: bool) -> Contents:
         job = self.job
         rows = self.rows[: len(self.samples)]
-        variables, labels = result.extras(job, self.samples)
+        variables, labels = result.optional_variables(job, self.samples)
         fields = {
-            name: (dims, Packed.joined([row[name][1] for row in rows]), attrs)
+            name: (dims, PackedField.concatenate([row[name][1] for row in rows]), attrs)
             for name, (dims, _, attrs) in (rows[0].items() if rows else ())
         }
         labels = result.coordinates(job.system, [sample.time for sample in self.samples]) | labels
         labels |= result.display_names(job.system, self.model)
         return Contents(
-            fields | variables, labels, result.attributes(job, self.model, complete), result.ending(job, self.last)
+            fields | variables,
+            labels,
+            result.attributes(job, self.model, complete),
+            result.final_summary(job, self.last_sample),
         )
 
     def finish(self, complete: bool) -> Contents:
         contents = self.contents(complete)
-        if path := self.output if complete else self.unfinished:
+        if path := self.output if complete else self.partial_path:
             self._save(path, lambda place: write_contents(contents, place))
         return contents
 
     def _save(self, path: Path, write: Callable[[Path], None]) -> bool:
         """To `path`, or else to the first refuge that takes it."""
-        for place in chain([path], refuges(path)):
+        for place in chain([path], fallback_paths(path)):
             try:
                 write(place)
             except WriteError as error:
@@ -97,9 +100,9 @@ class ZarrRecorder(Recorder):
 
     def require_room(self, job: Job) -> None:
         limit = job.options.memory_limit
-        memory.require(4 * result.field_bytes(job), limit, "one time of the result", "Use a coarser grid.")
+        memory.require(4 * result.unpacked_bytes(job), limit, "one time of the result", "Use a coarser grid.")
 
-    def _store(self, time: float, row: dict[str, Variable]) -> None:
+    def _store(self, time: float, row: dict[str, ResultVariable]) -> None:
         from . import zarr_store
 
         contents = Contents(
@@ -111,11 +114,11 @@ class ZarrRecorder(Recorder):
 
     def _extend(self, write: Callable[[Path], None]) -> bool:
         """If the store cannot grow where it is, a copy goes on in a refuge."""
-        store = self.saved or self.unfinished
+        store = self.saved or self.partial_path
 
         def attempt(place: Path) -> None:
             try:
-                with writing(place):
+                with reporting_write_errors(place):
                     if place != store and self.saved:
                         shutil.copytree(store, place)
                     write(place)
@@ -131,8 +134,8 @@ class ZarrRecorder(Recorder):
 
         contents = self.contents(complete)
         self._extend(lambda store: zarr_store.write(contents, store, mode="a"))
-        if complete and not self.failure and self.unfinished != self.output:
-            with writing(self.output):
-                commit(self.unfinished, self.output)
+        if complete and not self.failure and self.partial_path != self.output:
+            with reporting_write_errors(self.output):
+                commit(self.partial_path, self.output)
             self.saved = self.output
         return contents

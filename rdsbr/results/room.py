@@ -10,18 +10,18 @@ from pathlib import Path
 from ..base.errors import InputError, announce
 from ..base.memory import format_size
 from ..solvers.job import Job
-from .contents import field_bytes, packed_bytes
+from .contents import packed_bytes, unpacked_bytes
 
-_OVERHEAD = 20e3  # bytes of coordinates and attributes
-_TEXT = 1.5  # a table takes at least this many times the bytes of its numbers
+_METADATA_BYTES = 20e3  # bytes of coordinates and attributes
+_CSV_SIZE_FACTOR = 1.5  # a table takes at least this many times the bytes of its numbers
 
 
 def require_disk(job: Job, path: Path) -> None:
     """Zarr compresses by an unknown factor, so it is refused only if one time may not fit."""
     ending = path.suffix.lower()
-    needed = _OVERHEAD + field_bytes(job) * len(job.times)
+    needed = _METADATA_BYTES + unpacked_bytes(job) * len(job.times)
     if ending == ".csv":
-        needed *= _TEXT * packed_bytes(job) / field_bytes(job)
+        needed *= _CSV_SIZE_FACTOR * packed_bytes(job) / unpacked_bytes(job)
     try:
         free = shutil.disk_usage(path.parent).free
     except OSError:  # some file systems do not tell
@@ -29,12 +29,12 @@ def require_disk(job: Job, path: Path) -> None:
     if needed <= free:
         return
     cause = f"output '{path}' needs about {format_size(needed)}, but its disk has {format_size(free)} free"
-    if ending != ".zarr" or free < _OVERHEAD + field_bytes(job):
+    if ending != ".zarr" or free < _METADATA_BYTES + unpacked_bytes(job):
         raise InputError(f"{cause}. Free some space, give another path, or use fewer --samples.")
     announce(f"Before compression, the {cause}.")
 
 
-def refuges(path: Path) -> Iterator[Path]:
+def fallback_paths(path: Path) -> Iterator[Path]:
     """Unused names for a result that could not be written to `path`: here, at home, and in the temporary folder."""
     name = f"{path.stem[:50]}-rescued-{secrets.token_hex(3)}{path.suffix}"
     tried = {path.parent.resolve()}

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-def unfinished_part(result: "xarray.Dataset") -> str | None:
+def describe_if_unfinished(result: "xarray.Dataset") -> str | None:
     """A few words on how far a stopped run got; None for a finished one."""
     if "complete" in result.variables:  # a sweep
         stopped = int((result["complete"] == 0).sum())
@@ -27,5 +27,5 @@ def unfinished_part(result: "xarray.Dataset") -> str | None:
 
 
 def warn_if_unfinished(result: "xarray.Dataset", what: str) -> None:
-    if part := unfinished_part(result):
+    if part := describe_if_unfinished(result):
         warnings.warn(f"The result in {what} is unfinished: {part}.", RdsbrWarning, stacklevel=3)

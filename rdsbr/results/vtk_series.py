@@ -13,9 +13,9 @@ from ..base.arrays import Array
 from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
-from .places import cell_edges, kept_links
+from .positions import compartment_edges, remaining_links
 
-_OWN_ENDINGS = (".vti", ".vtr", ".vtu")
+_VTK_SUFFIXES = (".vti", ".vtr", ".vtu")
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -26,23 +26,25 @@ def write(contents: Contents, path: Path) -> None:
     dims = contents.variables["mean_count"][0] if "mean_count" in contents.variables else None
     if dims is None or not set(dims) <= set(order) <= set(labels) or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
-    fields = {name: _arranged(values, dims, order) for name, values in _fields(contents, dims)}
+    fields = {name: _with_axes(values, dims, order) for name, values in _fields(contents, dims)}
     folder = path.with_name(f"{path.stem}_vtk")
-    if folder.exists() and (folder.is_file() or any(file.suffix not in _OWN_ENDINGS for file in folder.iterdir())):
+    if folder.exists() and (folder.is_file() or any(file.suffix not in _VTK_SUFFIXES for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")
     files = []
     with replacing(folder) as temporary:
         temporary.mkdir()
         for index in range(len(labels["time"])):
             data = {
-                f"{_as_xml(species)}_{name}": np.ascontiguousarray(values[index, row], float)
+                f"{_escape_xml(species)}_{name}": np.ascontiguousarray(values[index, row], float)
                 for name, values in fields.items()
                 for row, species in enumerate(labels["species"])
             }
             stem = str(temporary / f"{index:06d}")
-            written = _graph(stem, labels, data) if "site" in labels else _grid(stem, contents, places, data)
+            written = (
+                _write_graph(stem, labels, data) if "site" in labels else _write_grid(stem, contents, places, data)
+            )
             files.append(f"{folder.name}/{Path(written).name}")
-    _write_list(path, files, labels["time"].tolist())
+    _write_collection(path, files, labels["time"].tolist())
 
 
 def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
@@ -54,18 +56,18 @@ def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, An
             yield from ((f"run_{run}", one) for run, one in zip(contents.coordinates["run"][1], runs, strict=True))
 
 
-def _arranged(values: Any, dims: tuple[str, ...], order: list[str]) -> Any:
+def _with_axes(values: Any, dims: tuple[str, ...], order: list[str]) -> Any:
     """With its axes in this order. An axis of which one value was selected comes back."""
     missing = [dim for dim in order if dim not in dims]
     return values[(..., *[None] * len(missing))].transpose([[*dims, *missing].index(dim) for dim in order])
 
 
-def _as_xml(name: Any) -> str:
+def _escape_xml(name: Any) -> str:
     """pyevtk escapes nothing."""
     return escape(str(name), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _write_list(path: Path, files: list[str], times: list[float]) -> None:
+def _write_collection(path: Path, files: list[str], times: list[float]) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for file, time in zip(files, times, strict=True):
@@ -75,11 +77,11 @@ def _write_list(path: Path, files: list[str], times: list[float]) -> None:
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
-def _grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]) -> str:
+def _write_grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]) -> str:
     """Compartments that were picked unevenly make a rectilinear grid."""
     ascending = [np.argsort(np.atleast_1d(contents.coordinates[axis][1])) for axis in axes]
     edges = [
-        cell_edges(np.atleast_1d(contents.coordinates[axis][1])[rows], contents.coordinates[axis][2])
+        compartment_edges(np.atleast_1d(contents.coordinates[axis][1])[rows], contents.coordinates[axis][2])
         for axis, rows in zip(axes, ascending, strict=True)
     ]
     edges += [np.array([0, min(one[1] - one[0] for one in edges)])] * (3 - len(edges))
@@ -92,9 +94,9 @@ def _grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]
     return hl.imageToVTK(stem, origin=origin, spacing=spacing, cellData=cells)
 
 
-def _graph(stem: str, labels: dict[str, Any], data: dict[str, Array]) -> str:
+def _write_graph(stem: str, labels: dict[str, Any], data: dict[str, Array]) -> str:
     points = [np.array(labels.get(axis, 0 * labels["x"]), float) for axis in "xyz"]
-    links = kept_links(labels)
+    links = remaining_links(labels)
     size = len(points[0])
     connectivity = np.concatenate([np.arange(size), links.ravel()])
     ends = np.concatenate([np.arange(1, size + 1), size + 2 * np.arange(1, len(links) + 1)])

@@ -18,16 +18,16 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import RdsbrWarning
-from .damage import damaged, reading
+from .damage import damage_error, reporting_damage
 
 # xarray hides attributes that begin with "_nc", so the manifest does not pass into an edited copy that it writes.
 MANIFEST = "_nc_rdsbr_manifest"
 _MANIFEST_VERSION = 1
 
-Region = dict[str, slice]  # a chunk's extent along each dimension
+ChunkExtent = dict[str, slice]  # a chunk's extent along each dimension
 
 
-def manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]) -> dict[str, Any]:
+def build_manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]) -> dict[str, Any]:
     """Describe a store whose group is about to be given these `attributes`.
 
     The arrays of a growing store are only named, because their metadata change while it can be read.
@@ -35,7 +35,7 @@ def manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]) -> d
     is_growing = "finished_times" in attributes
     return {
         "version": _MANIFEST_VERSION,
-        "group": _entry({"attributes": attributes}, attributes),
+        "group": _manifest_entry({"attributes": attributes}, attributes),
         "arrays": {name: None if is_growing else _array_entry(path / name) for name in arrays},
     }
 
@@ -48,35 +48,35 @@ def verify_structure(path: Path, group: Any) -> None:
         _verify_without_manifest(path, group, finished)
         return
     listed = attributes[MANIFEST]
-    if listed["group"] != _entry({"attributes": attributes}, listed["group"]["attributes"]):
-        raise damaged("its attributes do not match their checksum")
+    if listed["group"] != _manifest_entry({"attributes": attributes}, listed["group"]["attributes"]):
+        raise damage_error("its attributes do not match their checksum")
     for name, entry in listed["arrays"].items():
         if not (path / name / "zarr.json").exists():
-            raise damaged(f"the variable '{name}' is missing")
-        with reading(f"the variable '{name}'"):
-            if entry and entry != _entry(_metadata(path / name), entry["attributes"]):
-                raise damaged(f"'{name}/zarr.json' does not match its checksum")
+            raise damage_error(f"the variable '{name}' is missing")
+        with reporting_damage(f"the variable '{name}'"):
+            if entry and entry != _manifest_entry(_read_metadata(path / name), entry["attributes"]):
+                raise damage_error(f"'{name}/zarr.json' does not match its checksum")
             for key, _ in _absent_chunks(path, group[name], finished):
-                raise damaged(f"the chunk '{key}' is missing")
+                raise damage_error(f"the chunk '{key}' is missing")
 
 
-def _metadata(folder: Path) -> dict[str, Any]:
+def _read_metadata(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "zarr.json").read_bytes())
 
 
 def _array_entry(folder: Path) -> dict[str, Any]:
-    metadata = _metadata(folder)
-    return _entry(metadata, metadata["attributes"])
+    metadata = _read_metadata(folder)
+    return _manifest_entry(metadata, metadata["attributes"])
 
 
-def _entry(metadata: dict[str, Any], attribute_names: Iterable[str]) -> dict[str, Any]:
+def _manifest_entry(metadata: dict[str, Any], attribute_names: Iterable[str]) -> dict[str, Any]:
     """The checksum covers only the named attributes, so that users may add their own."""
     names = sorted(attribute_names)
     covered = metadata | {"attributes": {name: metadata["attributes"].get(name) for name in names}}
     return {"attributes": names, "crc32": zlib.crc32(json.dumps(covered, sort_keys=True).encode())}
 
 
-def _absent_chunks(path: Path, array: Any, finished: int | None) -> Iterator[tuple[str, Region]]:
+def _absent_chunks(path: Path, array: Any, finished: int | None) -> Iterator[tuple[str, ChunkExtent]]:
     """Yield the key and the extent of each chunk that has no file, apart from the times that are still to come."""
     dims = array.metadata.dimension_names or ()
     chunk_shape = array.shards or array.chunks
@@ -97,14 +97,14 @@ def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> No
     arrays = dict(group.arrays())
     for folder in path.iterdir():
         if (folder / "c").exists() and folder.name not in arrays:
-            raise damaged(f"'{folder.name}/zarr.json' is missing")
+            raise damage_error(f"'{folder.name}/zarr.json' is missing")
     for name, array in arrays.items():
         has_blank_fill = str(array.fill_value) in ("nan", "")
         if not has_blank_fill:
             continue
         if array.metadata.dimension_names == (name,):
             for key, _ in _absent_chunks(path, array, finished):
-                raise damaged(f"the chunk '{key}' is missing")
+                raise damage_error(f"the chunk '{key}' is missing")
         elif name in ("mean_count", "total_mean") and "complete" not in arrays:
             _warn_of_absent_means(path, array, arrays.get("volume"), finished)
 
@@ -117,6 +117,6 @@ def _warn_of_absent_means(path: Path, means: Any, volume: Any, finished: int | N
             return
 
 
-def _holds_compartments(volume: Any, region: Region) -> bool:
+def _holds_compartments(volume: Any, region: ChunkExtent) -> bool:
     extents = tuple(region.get(dim, slice(None)) for dim in volume.metadata.dimension_names or ())
     return bool(np.any(volume[extents] > 0))

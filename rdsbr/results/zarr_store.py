@@ -18,27 +18,27 @@ from zarr.storage import LocalStore
 
 from ..base.arrays import Array
 from ..base.errors import place
-from .contents import Contents, Variable
-from .damage import reading
-from .stored import require_format, restore, to_arrays
-from .zarr_checks import MANIFEST, manifest, verify_structure
+from .contents import Contents, ResultVariable
+from .damage import reporting_damage
+from .encoding import decode, encode, require_format
+from .zarr_checks import MANIFEST, build_manifest, verify_structure
 
 if TYPE_CHECKING:
     import xarray
 
-_CHUNK = 2**22  # values
+_MAX_CHUNK_VALUES = 2**22  # values
 # A store within both limits is read through on opening, in a second or two. A larger one is checked as it is used.
-_MOST_BYTES_VERIFIED = 10**8
-_MOST_CHUNKS_VERIFIED = 2000
+_MAX_BYTES_VERIFIED = 10**8
+_MAX_CHUNKS_VERIFIED = 2000
 
 
-def _create(group: Any, name: str, variable: Variable, shape: tuple[int, ...]) -> Any:
+def _create_array(group: Any, name: str, variable: ResultVariable, shape: tuple[int, ...]) -> Any:
     dims, values, attrs = variable
     chunks = [
         1 if dim in ("time", "species") and len(dims) > 2 else max(size, 1)
         for dim, size in zip(dims, shape, strict=True)
     ]
-    while np.prod(chunks) > _CHUNK:
+    while np.prod(chunks) > _MAX_CHUNK_VALUES:
         chunks[int(np.argmax(chunks))] //= 2
     kind = str if values.dtype.kind in "OUT" else values.dtype
     unwritten = np.nan if values.dtype.kind == "f" else None
@@ -65,12 +65,12 @@ def _writable_group(path: Path, mode: str) -> Iterator[Any]:
 def _put_attributes(group: Any, path: Path, attributes: dict[str, Any], arrays: list[str]) -> None:
     """Write the attributes and the manifest in one step, so that a reader never finds them at odds."""
     plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()}
-    group.attrs.put(plain | {MANIFEST: manifest(path, arrays, plain)})
+    group.attrs.put(plain | {MANIFEST: build_manifest(path, arrays, plain)})
 
 
 def write(contents: Contents, path: Path, mode: str = "w") -> None:
     """With mode "a", finish a store that `append` began; `contents` then lacks the variables that it holds."""
-    arrays, attributes = to_arrays(contents)
+    arrays, attributes = encode(contents)
     times = len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0
     with _writable_group(path, mode) as group:
         appended = dict(group.arrays())
@@ -79,20 +79,20 @@ def write(contents: Contents, path: Path, mode: str = "w") -> None:
                 array.resize((times, *array.shape[1:]))
         for name, (dims, values, attrs) in arrays.items():
             values = np.asarray(values)
-            _create(group, name, (dims, values, attrs), values.shape)[...] = values
+            _create_array(group, name, (dims, values, attrs), values.shape)[...] = values
         _put_attributes(group, path, attributes, sorted({*appended, *arrays}))
 
 
 def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
     """Write one time as number `index`. A resumed run may depart from the `planned` times."""
-    arrays, attributes = to_arrays(contents)
+    arrays, attributes = encode(contents)
     with _writable_group(path, "a" if index else "w") as group:
         for name, (dims, values, attrs) in arrays.items():
             values = np.asarray(values)
             timed = dims[:1] == ("time",)
             if not index:
                 shape = (len(planned), *values.shape[1:]) if timed else values.shape
-                array = _create(group, name, (dims, values, attrs), shape)
+                array = _create_array(group, name, (dims, values, attrs), shape)
                 if name == "time":
                     array[...] = planned
                 array[slice(1) if timed else ...] = values
@@ -104,7 +104,7 @@ def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
         _put_attributes(group, path, attributes | {"finished_times": index + 1}, list(arrays))
 
 
-class _ReportingArray:
+class _DamageReportingArray:
     """A stored variable that reports a bad chunk as damage, however long after opening it is read."""
 
     def __init__(self, path: Path, name: str, variable: "xarray.Variable") -> None:
@@ -112,7 +112,7 @@ class _ReportingArray:
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, key: Any) -> Array:
-        with place(str(self.path)), reading(f"a chunk of '{self.name}'"):
+        with place(str(self.path)), reporting_damage(f"a chunk of '{self.name}'"):
             return self.variable[key].values
 
 
@@ -121,9 +121,9 @@ def _verify_chunks_if_small(dataset: "xarray.Dataset") -> None:
         math.prod(math.ceil(size / length) for size, length in zip(one.shape, one.encoding["chunks"], strict=True))
         for one in dataset.variables.values()
     )
-    if dataset.nbytes <= _MOST_BYTES_VERIFIED and chunks <= _MOST_CHUNKS_VERIFIED:
+    if dataset.nbytes <= _MAX_BYTES_VERIFIED and chunks <= _MAX_CHUNKS_VERIFIED:
         for name, variable in dataset.variables.items():
-            with reading(f"a chunk of '{name}'"):
+            with reporting_damage(f"a chunk of '{name}'"):
                 variable.to_numpy()
 
 
@@ -147,7 +147,7 @@ def read(path: Path) -> "xarray.Dataset":
     _verify_chunks_if_small(dataset)
     for name, variable in dataset.variables.items():
         if name not in dataset.indexes:
-            stored = _ReportingArray(path, str(name), variable.copy(deep=False))
+            stored = _DamageReportingArray(path, str(name), variable.copy(deep=False))
             empty = np.empty((0,) * variable.ndim, variable.dtype)
             variable.data = dask.array.from_array(stored, variable.encoding["chunks"], name=False, meta=empty)
-    return restore(dataset)
+    return decode(dataset)

@@ -12,13 +12,13 @@ from ..model.grid import Grid, wall_kinds
 from ..model.image_sizes import ImageSizes
 from ..model.scope import Scope
 from ..model.units import LENGTH
-from .extent import extent_of
+from .extent import grid_extent
 from .mesh import Mesh, Wall
 
 
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     """Lay out the compartments that the mask keeps, and tell `scope` how to bring images onto them."""
-    shape, spacing, doubts = extent_of(grid, scope)
+    shape, spacing, doubts = grid_extent(grid, scope)
     dims = ("x", "y", "z")[: len(shape)]
     memory.require_free(200.0 * math.prod(shape) * len(dims), "the geometry", "Use a coarser grid.")
     volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))
@@ -26,7 +26,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
     indices = np.indices(shape).reshape(len(dims), -1)
     centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
-    scope.coarsening = _masked(grid, ImageSizes(shape, spacing, grid.mask), scope, centres)
+    scope.coarsening = _apply_mask(grid, ImageSizes(shape, spacing, grid.mask), scope, centres)
     selection = scope.coarsening.kept
     numbers = np.full(shape, -1)
     numbers.flat[selection] = np.arange(len(selection))
@@ -70,7 +70,7 @@ def _thickness(grid: Grid, scope: Scope) -> float:
     return 1.0
 
 
-def _masked(grid: Grid, sizes: ImageSizes, scope: Scope, centres: dict[str, Array]) -> Coarsening:
+def _apply_mask(grid: Grid, sizes: ImageSizes, scope: Scope, centres: dict[str, Array]) -> Coarsening:
     """Evaluate the mask on the whole box, and return the coarsening onto the compartments that it keeps."""
     box = scope.located(centres, sizes.shape, slice(None))
     box.coarsening = Coarsening(sizes)

@@ -13,10 +13,10 @@ from ..model.scope import Scope
 from ..model.units import LENGTH
 
 
-class Extent(NamedTuple):
+class GridExtent(NamedTuple):
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
@@ -24,22 +24,22 @@ def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
         return np.array([scope.positive(value, LENGTH) for value in per_axis(grid, key)])
 
 
-def extent_of(grid: Grid, scope: Scope) -> Extent:
+def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
     image = grid.mask
     if not isinstance(image, Raster) or image.ndim != len(grid.shape):
-        return Extent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
+        return GridExtent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
     pixels, shape = np.array(image.shape), np.array(grid.shape)
     stated = not isinstance(grid.spacing, Unstated)
-    pixel = _pixel(grid, image, scope)
+    pixel = _pixel_size(grid, image, scope)
     if pixel is not None and stated and grid.pixel is not None and grid.shape == image.shape:
         shape = np.clip(np.rint(pixels * pixel / _lengths(grid, "spacing", scope)), 1, pixels).astype(int)
         stated = False
     spacing = _lengths(grid, "spacing", scope) if stated or pixel is None else pixels * pixel / shape
-    doubts = _doubts(image, spacing * shape / pixels, pixel, grid.shape != image.shape)
-    return Extent(tuple(shape.tolist()), tuple(spacing.tolist()), doubts)
+    doubts = _size_warnings(image, spacing * shape / pixels, pixel, grid.shape != image.shape)
+    return GridExtent(tuple(shape.tolist()), tuple(spacing.tolist()), doubts)
 
 
-def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
+def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     from_file = isinstance(grid.pixel, str) and grid.pixel == "file"
     if from_file and not image.pixel:
         raise InputError('pixel: the mask\'s file states no size for its pixels. Give one, like "0.02 um".')
@@ -55,7 +55,7 @@ def _pixel(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     return pixel if image.pixel else None
 
 
-def _doubts(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
+def _size_warnings(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
     """`taken` is the size that the grid gives a pixel."""
     start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(taken)}"
     stated = np.array(image.pixel) if image.pixel else pixel

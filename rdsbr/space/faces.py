@@ -15,16 +15,16 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .mesh import Mesh
-from .resampling import interpolated
+from .resampling import interpolate_shape
 
 NONE = -1  # in place of a compartment beyond the mask or a wall
 _PAD = 5  # compartments around the box
-_BLUR = 1.5  # compartments
-_CLIFF = 3  # a flat run and a drop of this many compartments each make an edge, which no smooth shape has
-_EVEN = 0.25  # of the area goes to all faces alike, since a sliver would make diffusion stiff
-_FINER = 3  # a formula is also sampled so many times as finely, for the total area
-_MOST_FINE = 10**7  # points
-_MOST_RESCALED = 4 / 3  # a larger change of area on finer voxels means that they show another shape
+_BLUR_SIGMA = 1.5  # compartments
+_SHARP_EDGE_LENGTH = 3  # a flat run and a drop of this many compartments each make an edge, which no smooth shape has
+_UNIFORM_SHARE = 0.25  # of the area goes to all faces alike, since a sliver would make diffusion stiff
+_FORMULA_REFINEMENT = 3  # a formula is also sampled so many times as finely, for the total area
+_MAX_FINE_POINTS = 10**7  # points
+_MAX_RESCALING = 4 / 3  # a larger change of area on finer voxels means that they show another shape
 
 # Whether the points of an open mesh are inside a shape; None where the shape is known only in the compartments.
 Formula = Callable[[list[Array]], Array | None]
@@ -50,19 +50,19 @@ class _Staircase(NamedTuple):
         places, step, normal: [face, axis] the voxel inside, the way out of it, and the normal of the smooth shape.
     """
 
-    places: Array
+    voxels: Array
     step: Array
     normal: Array
     spacing: Array
 
     @property
     def centres(self) -> Array:
-        return (self.places + 0.5 + self.step / 2) * self.spacing
+        return (self.voxels + 0.5 + self.step / 2) * self.spacing
 
     def areas(self, volume: float) -> Array:
         """Return the smooth area that each face stands for, where a voxel has this volume."""
         across = abs(self.normal * self.step).sum(axis=1)
-        share = (1 - _EVEN) * across + _EVEN / abs(self.normal).sum(axis=1)
+        share = (1 - _UNIFORM_SHARE) * across + _UNIFORM_SHARE / abs(self.normal).sum(axis=1)
         return share / (abs(self.step) @ self.spacing) * volume
 
 
@@ -86,12 +86,12 @@ def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
 def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formula, closed: bool) -> Faces | None:
     """Around the shape that fills box[x, y, z]. Without a formula, it ends at the walls if it is `closed`."""
     whole = np.ones(box.ndim, int)
-    sampled = _sampled(mesh, periodic, formula, whole)
+    sampled = _sample_formula(mesh, periodic, formula, whole)
     spacing = np.array(mesh.spacing)
-    stairs = _staircase(_padded(box, periodic, closed) if sampled is None else sampled, spacing)
+    stairs = _find_staircase(_pad_shape(box, periodic, closed) if sampled is None else sampled, spacing)
     numbers = np.full(mesh.shape, NONE)
     numbers.flat[mesh.selection] = np.arange(mesh.size)
-    inner = numbers[tuple(stairs.places.T)]
+    inner = numbers[tuple(stairs.voxels.T)]
     kept = inner != NONE
     if not kept.any():
         return None
@@ -99,30 +99,30 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     if is_plain_box:
         stairs = stairs._replace(normal=stairs.step.astype(float))
     area = stairs.areas(mesh.volumes[0])
-    factors = _subdivision(mesh, 1 if sampled is None else _FINER)
+    factors = _subdivision_factors(mesh, 1 if sampled is None else _FORMULA_REFINEMENT)
     if (factors > 1).any() and not is_plain_box:
         fine: Array | None
         if sampled is None:
-            fine = _padded(interpolated(box, spacing, factors, periodic), periodic, closed)
+            fine = _pad_shape(interpolate_shape(box, spacing, factors, periodic), periodic, closed)
         else:
-            fine = _sampled(mesh, periodic, formula, factors)
+            fine = _sample_formula(mesh, periodic, formula, factors)
         if fine is not None:
-            stairs, area = _refined(stairs, _staircase(fine, spacing / factors), mesh.volumes[0])
-    beyond = np.where(periodic, (stairs.places + stairs.step) % mesh.shape, stairs.places + stairs.step)
+            stairs, area = _correct_by_finer(stairs, _find_staircase(fine, spacing / factors), mesh.volumes[0])
+    beyond = np.where(periodic, (stairs.voxels + stairs.step) % mesh.shape, stairs.voxels + stairs.step)
     within = ((beyond >= 0) & (beyond < mesh.shape)).all(axis=1)
     outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NONE)
     vectors = (np.pad(one[kept], ((0, 0), (0, 3 - box.ndim))) for one in (stairs.step, stairs.normal))
     return Faces(inner[kept], outer[kept], area[kept], *vectors)
 
 
-def _padded(box: Array, periodic: Sequence[bool], closed: bool) -> Array:
+def _pad_shape(box: Array, periodic: Sequence[bool], closed: bool) -> Array:
     for axis, wraps in enumerate(periodic):
         widths = [(_PAD * (other == axis),) * 2 for other in range(box.ndim)]
         box = np.pad(box, widths, "wrap" if wraps else "constant" if closed else "edge")  # type: ignore
     return box
 
 
-def _sampled(mesh: Mesh, periodic: Sequence[bool], formula: Formula, factors: Array) -> Array | None:
+def _sample_formula(mesh: Mesh, periodic: Sequence[bool], formula: Formula, factors: Array) -> Array | None:
     """Return the padded shape of a formula, with each compartment divided by these factors along the axes."""
     axes = []
     for size, spacing, wraps, factor in zip(mesh.shape, mesh.spacing, periodic, factors, strict=True):
@@ -132,7 +132,7 @@ def _sampled(mesh: Mesh, periodic: Sequence[bool], formula: Formula, factors: Ar
     return None if inside is None else np.broadcast_to(inside, [len(axis) for axis in axes])
 
 
-def _subdivision(mesh: Mesh, finer: int) -> Array:
+def _subdivision_factors(mesh: Mesh, finer: int) -> Array:
     """Return the factor for each axis that divides compartments into cubes, of their shortest side over `finer`.
 
     If those would be too many, the cubes are larger. Cubic compartments are then not divided at all.
@@ -141,12 +141,12 @@ def _subdivision(mesh: Mesh, finer: int) -> Array:
     fineness = float(finer)
     while True:
         factors = np.maximum(np.rint(fineness * ratios), 1).astype(int)
-        if np.prod(factors * mesh.shape + 2.0 * _PAD) <= _MOST_FINE or (factors == 1).all():
+        if np.prod(factors * mesh.shape + 2.0 * _PAD) <= _MAX_FINE_POINTS or (factors == 1).all():
             return factors
         fineness = min(1.0, 0.8 * fineness)
 
 
-def _refined(coarse: _Staircase, fine: _Staircase, volume: float) -> tuple[_Staircase, Array]:
+def _correct_by_finer(coarse: _Staircase, fine: _Staircase, volume: float) -> tuple[_Staircase, Array]:
     """Return the coarse faces and their areas, as corrected by the same shape on finer voxels.
 
     `volume` is that of a coarse voxel. The fine faces give the total area. If the coarse voxels are far from cubic,
@@ -160,15 +160,15 @@ def _refined(coarse: _Staircase, fine: _Staircase, volume: float) -> tuple[_Stai
         refined = coarse._replace(normal=fine.normal[KDTree(fine.centres).query(coarse.centres)[1]])
     areas = refined.areas(volume)
     ratio = total / areas.sum()
-    if 1 / _MOST_RESCALED < ratio < _MOST_RESCALED:
+    if 1 / _MAX_RESCALING < ratio < _MAX_RESCALING:
         return refined, ratio * areas
     return coarse, coarse.areas(volume)
 
 
-def _staircase(padded: Array, spacing: Array) -> _Staircase:
+def _find_staircase(padded: Array, spacing: Array) -> _Staircase:
     from scipy.ndimage import gaussian_filter
 
-    blurred = gaussian_filter(padded.astype(np.float32), _BLUR, radius=_PAD - 1)
+    blurred = gaussian_filter(padded.astype(np.float32), _BLUR_SIGMA, radius=_PAD - 1)
     units = np.eye(padded.ndim, dtype=int)
 
     def box(shift: Array) -> Array:
@@ -205,9 +205,9 @@ def _is_flat(padded: Array, places: Array, step: Array, along: Array) -> Array:
         for distance in range(1, _PAD):
             here = places + distance * direction
             goes_on = _at(padded, here) & ~_at(padded, here + step)
-            drops = ~np.any([_at(padded, here - depth * step) for depth in range(_CLIFF)], axis=0)
-            rises = np.all([_at(padded, here + (height + 1) * step) for height in range(_CLIFF)], axis=0)
+            drops = ~np.any([_at(padded, here - depth * step) for depth in range(_SHARP_EDGE_LENGTH)], axis=0)
+            rises = np.all([_at(padded, here + (height + 1) * step) for height in range(_SHARP_EDGE_LENGTH)], axis=0)
             sloping |= going & ~(goes_on | drops | rises)
             going &= goes_on
             length += going
-    return ~sloping & (length >= _CLIFF)
+    return ~sloping & (length >= _SHARP_EDGE_LENGTH)

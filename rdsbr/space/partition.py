@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from .mesh import Mesh
-from .windows import BEYOND, surroundings
+from .windows import OUTSIDE_HALO, halo_of
 
 
 class Patch(NamedTuple):
@@ -34,7 +34,7 @@ def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[
     if mesh.spacing:
         places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
     else:
-        places = _graph_order(neighbours)[:, None]
+        places = _cuthill_mckee_ranks(neighbours)[:, None]
 
     def split(sites: Array, parts: int) -> list[Array]:
         if parts == 1:
@@ -50,7 +50,7 @@ def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[
     return split(np.arange(mesh.size), regions)
 
 
-def _graph_order(neighbours: Array) -> Array:
+def _cuthill_mckee_ranks(neighbours: Array) -> Array:
     """A place on a line for each compartment, such that neighbours lie close."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -66,9 +66,9 @@ def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
         owner[sites] = index
     result = []
     for own in regions:
-        halo = surroundings(neighbours, own, depth)
+        halo = halo_of(neighbours, own, depth)
         sites = np.concatenate([own, halo])
-        local = np.full(len(neighbours), BEYOND, np.int32)
+        local = np.full(len(neighbours), OUTSIDE_HALO, np.int32)
         local[sites] = np.arange(len(sites))
         table = np.where(neighbours[sites] >= 0, local[neighbours[sites]], neighbours[sites])
         borrowed = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..base.arrays import Array
 
-_STEEPEST = 2  # times the slope on the other side of a slice
+_MAX_SLOPE_RATIO = 2  # times the slope on the other side of a slice
 
 
-def interpolated(shape: Array, spacing: Array, factors: Array, periodic: Sequence[bool]) -> Array:
+def interpolate_shape(shape: Array, spacing: Array, factors: Array, periodic: Sequence[bool]) -> Array:
     """Return a boolean array in which each voxel of `shape` is divided by these factors along the axes.
 
     At least one factor is 1. The axes are divided one by one, from the finest to the coarsest.
@@ -24,7 +24,7 @@ def interpolated(shape: Array, spacing: Array, factors: Array, periodic: Sequenc
     for axis in np.argsort(factors, kind="stable").tolist():
         if not is_fine[axis]:
             distance = _signed_distance(shape, spacing, is_fine, periodic)
-            shape = _divided(distance, axis, int(factors[axis]), periodic[axis])
+            shape = _subdivide_slices(distance, axis, int(factors[axis]), periodic[axis])
             spacing[axis] /= factors[axis]
             is_fine[axis] = True
     return shape
@@ -49,13 +49,13 @@ def _signed_distance(shape: Array, spacing: Array, is_fine: Array, periodic: Seq
     return distance[tuple(slice(margin, margin + size) for margin, size in zip(margins, shape.shape, strict=True))]
 
 
-def _divided(distance: Array, axis: int, factor: int, wraps: bool) -> Array:
+def _subdivide_slices(distance: Array, axis: int, factor: int, wraps: bool) -> Array:
     """Return where the distance is positive, in slices that are `factor` times thinner along the axis."""
     distance = np.moveaxis(distance, axis, 0)
     index = np.arange(len(distance))
     below, above = (distance.take(index + step, axis=0, mode="wrap" if wraps else "clip") for step in (-1, 1))
     lower_slope, upper_slope = distance - below, above - distance
-    lower_half, upper_half = _limited(lower_slope, upper_slope), _limited(upper_slope, lower_slope)
+    lower_half, upper_half = _limit_slope(lower_slope, upper_slope), _limit_slope(upper_slope, lower_slope)
     result = np.empty((len(distance) * factor, *distance.shape[1:]), bool)
     for part in range(factor):
         offset = (part + 0.5) / factor - 0.5
@@ -63,6 +63,6 @@ def _divided(distance: Array, axis: int, factor: int, wraps: bool) -> Array:
     return np.moveaxis(result, 0, axis)
 
 
-def _limited(slope: Array, other: Array) -> Array:
+def _limit_slope(slope: Array, other: Array) -> Array:
     """Return the slope, or less where the `other` one, on the opposite side of the slice, does not bear it out."""
-    return np.where(slope * other > 0, np.sign(slope) * np.minimum(abs(slope), _STEEPEST * abs(other)), 0)
+    return np.where(slope * other > 0, np.sign(slope) * np.minimum(abs(slope), _MAX_SLOPE_RATIO * abs(other)), 0)

@@ -15,12 +15,12 @@ from ..base.arrays import Array
 from .faces import Faces
 from .mesh import Mesh
 
-_REACH = 6  # the square of the longest link, in compartments
-_OPEN = 1.5  # a border that runs further from its link, in spacings, has no end
-_BACK_TO_BACK = -0.3  # the product of the normals on the two sides of a thin layer is less
-_FOLDED = 1.5  # a patch with so many times the area of its cell holds several sheets, as in a thin tube
-_NARROWEST = 0.02
-_CHUNK = 2000  # patches
+_MAX_SQUARED_LENGTH = 6  # the square of the longest link, in compartments
+_UNBOUNDED_DISTANCE = 1.5  # a border that runs further from its link, in spacings, has no end
+_MIN_NORMAL_PRODUCT = -0.3  # the product of the normals on the two sides of a thin layer is less
+_FOLDED_AREA_RATIO = 1.5  # a patch with so many times the area of its cell holds several sheets, as in a thin tube
+_MIN_RELATIVE_WIDTH = 0.02
+_PATCHES_PER_BATCH = 2000  # patches
 
 
 def graph_links(mesh: Mesh, areas: Array) -> tuple[Array, Array]:
@@ -36,21 +36,21 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
 
     hosts, patch = np.unique(holders, return_inverse=True)
     areas = np.bincount(patch, faces.area)
-    outward, normals = _normals(faces, patch)
+    outward, normals = _patch_normals(faces, patch)
     places = np.stack(np.unravel_index(mesh.selection[hosts], mesh.shape), axis=1)
-    first, second, steps = _candidates(places, mesh.shape, periodic)
-    facing = (outward[first] * outward[second]).sum(axis=1) > _BACK_TO_BACK
+    first, second, steps = _candidate_links(places, mesh.shape, periodic)
+    facing = (outward[first] * outward[second]).sum(axis=1) > _MIN_NORMAL_PRODUCT
     first, second = first[facing], second[facing]
     if not len(first):
         return np.zeros((0, 2), int), np.zeros(0)
     offsets = np.pad(steps[facing] * mesh.spacing, ((0, 0), (0, 3 - len(mesh.shape))))
-    lift = _lift(outward, normals, mesh.spacing) * (-1 if np.isin(holders, faces.outer).all() else 1)
+    lift = _offsets_to_surface(outward, normals, mesh.spacing) * (-1 if np.isin(holders, faces.outer).all() else 1)
     offsets += lift[second] - lift[first]
-    flat = _flattened(offsets, normals[first], normals[second])
+    flat = _project_to_tangent_plane(offsets, normals[first], normals[second])
     distance = np.linalg.norm(flat, axis=1)
-    low, high = _borders(first, flat, normals)
-    open_ends = np.stack([low, -high]) < -_OPEN * max(mesh.spacing)
-    depth = _depths(mesh, np.cross(normals[first], flat))
+    low, high = _voronoi_edges(first, flat, normals)
+    open_ends = np.stack([low, -high]) < -_UNBOUNDED_DISTANCE * max(mesh.spacing)
+    depth = _strip_widths(mesh, np.cross(normals[first], flat))
     width = np.select([open_ends.all(axis=0), *open_ends], [depth, 2 * high, -2 * low], high - low)
     width = np.where(high > low, np.maximum(width, 0), 0)
     # Between two walls that the surface runs into, a link also stands for the half of the cell behind its patch.
@@ -58,7 +58,12 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
     halves = 1 + (between_walls & (steps[facing] != 0)).any(axis=1)
     cells = np.bincount(first, halves * width * distance * (2 + open_ends.sum(axis=0)) / 8, len(hosts))
     sheets = (areas[first] + areas[second]) / np.maximum(cells[first] + cells[second], 1e-300)
-    coupling = width / distance * np.where(sheets > _FOLDED, np.minimum(sheets, 6), 1) * (width > _NARROWEST * distance)
+    coupling = (
+        width
+        / distance
+        * np.where(sheets > _FOLDED_AREA_RATIO, np.minimum(sheets, 6), 1)
+        * (width > _MIN_RELATIVE_WIDTH * distance)
+    )
     matrix = csr_array((coupling, (first, second)), (len(hosts), len(hosts)))
     both = triu((matrix + matrix.T) / 2, 1, "csr")
     both.eliminate_zeros()
@@ -66,7 +71,7 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
     return hosts[np.stack([entries.row, entries.col], axis=1)], entries.data
 
 
-def _depths(mesh: Mesh, borders: Array) -> Array | float:
+def _strip_widths(mesh: Mesh, borders: Array) -> Array | float:
     """Return a compartment's extent along each of borders[link, 3], which is the width of a strip that is one wide."""
     if len(mesh.shape) < 3:
         return float(mesh.volumes[0] / np.prod(mesh.spacing))
@@ -75,7 +80,7 @@ def _depths(mesh: Mesh, borders: Array) -> Array | float:
     return np.where(lengths > 1e-6 * min(mesh.spacing), extents, np.cbrt(mesh.volumes[0]))
 
 
-def _normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
+def _patch_normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
     """[patch, 3] the mean normal, which is short in a thin layer; and the unit axis that the normals lie along."""
     weighted = faces.normal * faces.area[:, None]
     outward, spread = np.zeros((patch.max() + 1, 3)), np.zeros((patch.max() + 1, 3, 3))
@@ -86,14 +91,14 @@ def _normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
     return outward, np.where(lengths > 0.5, outward / np.maximum(lengths, 0.5), np.linalg.eigh(spread)[1][:, :, -1])
 
 
-def _lift(outward: Array, normals: Array, spacing: tuple[float, ...]) -> Array:
+def _offsets_to_surface(outward: Array, normals: Array, spacing: tuple[float, ...]) -> Array:
     """[patch, 3] from a compartment's centre to the surface. At a sharp edge, where normals differ, that is further."""
     squares = (outward**2).sum(axis=1)
     depth = abs(normals[:, : len(spacing)] * spacing).max(axis=1) / 2
     return normals * np.where(squares > 0.25, depth / np.maximum(squares, 0.25), 0)[:, None]
 
 
-def _candidates(places: Array, shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[Array, Array, Array]:
+def _candidate_links(places: Array, shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[Array, Array, Array]:
     """The patches that touch, or touch a common one, sorted by the first; and the steps between them."""
     from scipy.sparse import csr_array
 
@@ -109,7 +114,7 @@ def _candidates(places: Array, shape: tuple[int, ...], periodic: Sequence[bool])
     pairs = (touching @ touching).tocoo()
     steps = places[pairs.col] - places[pairs.row]
     steps = np.where(periodic, (steps + np.array(shape) // 2) % shape - np.array(shape) // 2, steps)
-    kept = ((steps**2).sum(axis=1) <= _REACH) & (pairs.row != pairs.col)
+    kept = ((steps**2).sum(axis=1) <= _MAX_SQUARED_LENGTH) & (pairs.row != pairs.col)
     first, second, steps = pairs.row[kept], pairs.col[kept], steps[kept]
     for axis in np.flatnonzero(np.array(periodic) & (np.array(shape) == 2)):  # the same patch lies on both sides
         again = np.flatnonzero(steps[:, axis])
@@ -120,29 +125,31 @@ def _candidates(places: Array, shape: tuple[int, ...], periodic: Sequence[bool])
     return first[order], second[order], steps[order]
 
 
-def _across(vectors: Array, normals: Array) -> Array:
+def _tangential_part(vectors: Array, normals: Array) -> Array:
     return vectors - normals * (vectors * normals).sum(axis=1, keepdims=True)
 
 
-def _flattened(offsets: Array, here: Array, there: Array) -> Array:
+def _project_to_tangent_plane(offsets: Array, here: Array, there: Array) -> Array:
     """In the plane of the normals `here`, and as long as they are in the plane halfway."""
     halfway = here + there * np.where((here * there).sum(axis=1, keepdims=True) < 0, -1, 1)
     halfway /= np.linalg.norm(halfway, axis=1, keepdims=True)
-    lengths = np.maximum(np.linalg.norm(_across(offsets, halfway), axis=1), 0.3 * np.linalg.norm(offsets, axis=1))
-    directions = _across(offsets, here)
+    lengths = np.maximum(
+        np.linalg.norm(_tangential_part(offsets, halfway), axis=1), 0.3 * np.linalg.norm(offsets, axis=1)
+    )
+    directions = _tangential_part(offsets, here)
     directions += offsets * (np.linalg.norm(directions, axis=1) < 1e-6 * lengths)[:, None]
     return directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
 
 
-def _borders(first: Array, flat: Array, normals: Array) -> tuple[Array, Array]:
+def _voronoi_edges(first: Array, flat: Array, normals: Array) -> tuple[Array, Array]:
     """[candidate] where its border with the patch begins and ends, measured from the middle of the link."""
     slot = np.arange(len(first)) - first.searchsorted(first)
     table = np.zeros((len(normals), slot.max() + 1, 3))
     table[first, slot] = flat
     scale = np.linalg.norm(flat, axis=1).max()
     low, high = np.empty((2, *table.shape[:2]))
-    for start in range(0, len(table), _CHUNK):
-        rows = slice(start, start + _CHUNK)
+    for start in range(0, len(table), _PATCHES_PER_BATCH):
+        rows = slice(start, start + _PATCHES_PER_BATCH)
         others = table[rows].swapaxes(1, 2)
         lengths = np.linalg.norm(table[rows], axis=2, keepdims=True)
         slope = np.cross(normals[rows, None], table[rows]) / np.maximum(lengths, 1e-300) @ others

@@ -12,8 +12,8 @@ from ..base.arrays import Array
 from ..base.jit import allocating_kernel
 
 NO_LINK = -1  # pads a row of a neighbour table
-BEYOND = -2  # a neighbour that lies outside a region and its halo
-_HUGE = 20_000  # slots; such windows are slow to count, and never fit
+OUTSIDE_HALO = -2  # a neighbour that lies outside a region and its halo
+_HUGE_WINDOW = 20_000  # slots; such windows are slow to count, and never fit
 
 
 class Windows(NamedTuple):
@@ -43,7 +43,9 @@ def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
 
 
 @allocating_kernel
-def _search(neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array) -> None:
+def _breadth_first_search(
+    neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array
+) -> None:
     """Fill `count`, and each of the two tables too if it has any rows."""
     slot_of = np.full(len(neighbours), -1, np.int32)
     queue = np.empty(len(neighbours), np.int32)
@@ -77,7 +79,7 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
     count = np.ones(len(sources), np.int32)
     if radius and neighbours.size:
         nothing = np.empty((0, 0), np.int32)
-        _search(neighbours, sources.astype(np.int32), radius, count, nothing, nothing.reshape(0, 0, 0))
+        _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, nothing, nothing.reshape(0, 0, 0))
     return count
 
 
@@ -87,7 +89,7 @@ def widest_window(neighbours: Array, radius: int) -> int:
         return 1
     sample = np.random.default_rng(0).choice(len(neighbours), min(len(neighbours), 64), replace=False)
     first = int(window_sizes(neighbours, sample[:4], radius).max())
-    return first if first > _HUGE else int(window_sizes(neighbours, sample, radius).max())
+    return first if first > _HUGE_WINDOW else int(window_sizes(neighbours, sample, radius).max())
 
 
 def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
@@ -97,7 +99,7 @@ def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
     sites[:, 0] = sources
     links = np.full((len(sources), width, neighbours.shape[1]), width, np.int32)
     if width > 1:
-        _search(neighbours, sources.astype(np.int32), radius, count, sites, links)
+        _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, sites, links)
     return Windows(count, sites, links)
 
 
@@ -105,11 +107,11 @@ def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
     """Only the `sites` of those windows."""
     count = window_sizes(neighbours, sources, radius)
     sites = np.full((len(sources), count.max()), -1, np.int32)
-    _search(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
+    _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
     return sites
 
 
-def surroundings(neighbours: Array, sites: Array, radius: int) -> Array:
+def halo_of(neighbours: Array, sites: Array, radius: int) -> Array:
     """The other compartments within `radius` hops of `sites`, in ascending order."""
     reached = np.zeros(len(neighbours), bool)
     reached[sites] = True

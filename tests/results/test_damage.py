@@ -13,7 +13,7 @@ from support import ROOT
 from rdsbr import InputError, RdsbrWarning, open_result, save_result
 from rdsbr.results import netcdf, zarr_store
 from rdsbr.results.files import contents_of
-from rdsbr.results.notebook import overview
+from rdsbr.results.notebook import overview_html
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 CHUNK = "mean_count/c/1/0/0"
@@ -80,7 +80,7 @@ def test_a_damaged_store_is_refused(result, tmp_path, damage):
     ("command", "ending"), [("export", "csv"), ("export", "nc"), ("export", "zarr"), ("plot", "png")]
 )
 def test_a_large_store_reports_a_bad_chunk_when_it_is_read(result, tmp_path, cli, monkeypatch, command, ending):
-    monkeypatch.setattr(zarr_store, "_MOST_BYTES_VERIFIED", 0)
+    monkeypatch.setattr(zarr_store, "_MAX_BYTES_VERIFIED", 0)
     store = saved(result, tmp_path / "out.zarr")
     ZARR_DAMAGE["cut chunk"](store)
     np.testing.assert_array_equal(open_result(store).mean_count[0], result.mean_count[0])
@@ -189,6 +189,6 @@ def test_a_notebook_shows_no_text_of_a_file_as_markup():
         {"time": ("time", [0.0], {"units": markup}), "total": [markup]},
         {"rdsbr_version": markup, "method": markup, "warnings": markup, "complete": 0, "runs": markup},
     )
-    shown = "".join(overview(result))
+    shown = "".join(overview_html(result))
     assert markup not in shown
     assert shown.count("&lt;script&gt;") == 5

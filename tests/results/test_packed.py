@@ -16,7 +16,7 @@ THREAD = Model(
 
 def test_a_packed_result_reads_like_any_other(monkeypatch, tmp_path):
     whole = simulate(THREAD)
-    monkeypatch.setattr(packed, "_MOST_UNPACKED", 0)
+    monkeypatch.setattr(packed, "_MAX_UNPACKED_BYTES", 0)
     lazy = simulate(THREAD, output=tmp_path / "out.nc", max_memory="4MB")  # spread out, it has 9 MB
     for pick in ({"time": -1}, {"x": 3, "y": slice(2, 9, 3)}, {"time": [4, 2], "z": slice(None, None, -1)}):
         xarray.testing.assert_equal(lazy.isel(pick), whole.isel(pick))

@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLUnstructuredGridRea
 
 from rdsbr import Graph, Grid, InputError, Model, RunError, load, open_result, save_result, simulate
 from rdsbr.results import netcdf
-from rdsbr.results.notebook import overview
+from rdsbr.results.notebook import overview_html
 
 NAMES = ["=1+1", "007", "née"]
 MODELS = {
@@ -192,8 +192,8 @@ def test_file_names_stay_text(cli, tmp_path, monkeypatch, stem):
 
 def test_a_notebook_shows_the_totals_and_warnings_first():
     result = simulate(PLANE).assign_attrs(warnings="a < b")
-    shown = "".join(overview(result))
+    shown = "".join(overview_html(result))
     assert f"<th>B</th><td>{float(result.total_mean[-1, 1]):.4g}</td>" in shown
     assert "a &lt; b" in shown
-    assert "<table>" not in "".join(overview(result.isel(time=0)))
-    assert not list(overview(xarray.Dataset()))
+    assert "<table>" not in "".join(overview_html(result.isel(time=0)))
+    assert not list(overview_html(xarray.Dataset()))

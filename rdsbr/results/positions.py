@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 
 
-def cell_edges(centres: Array, attributes: Mapping[str, Any]) -> Array:
+def compartment_edges(centres: Array, attributes: Mapping[str, Any]) -> Array:
     """Along an axis of a grid. Where compartments were left out, their neighbours share the room."""
     centres = np.atleast_1d(np.asarray(centres, float))
     if len(centres) == 1:
@@ -18,7 +18,7 @@ def cell_edges(centres: Array, attributes: Mapping[str, Any]) -> Array:
     return np.r_[centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2]
 
 
-def kept_links(coordinates: Mapping[Any, Any]) -> Array:
+def remaining_links(coordinates: Mapping[Any, Any]) -> Array:
     """[link, 2] the links between the sites that are left, by their places among those.
 
     `links` counts the sites of the whole graph.

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import InputError
-from .contents import FORMAT_VERSION, Contents, Variable
+from .contents import FORMAT_VERSION, Contents, ResultVariable
 
 if TYPE_CHECKING:
     import xarray
 
 
-def to_arrays(contents: Contents) -> tuple[dict[str, Variable], dict[str, Any]]:
+def encode(contents: Contents) -> tuple[dict[str, ResultVariable], dict[str, Any]]:
     """Dense variables and attributes, in the convention by which xarray finds coordinates."""
     arrays = dict(contents.coordinates)
     for name, (dims, values, attrs) in contents.variables.items():
@@ -38,7 +38,7 @@ def require_format(attributes: Mapping[Any, Any]) -> None:
         raise InputError(f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
 
 
-def restore(dataset: "xarray.Dataset") -> "xarray.Dataset":
+def decode(dataset: "xarray.Dataset") -> "xarray.Dataset":
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO
 

@@ -6,7 +6,7 @@ import sys
 from matplotlib.figure import Figure
 
 
-class Picture(Figure):
+class NotebookFigure(Figure):
     def _ipython_display_(self) -> None:
         """pyplot would show it again at the end of the cell, and would not know a figure that was only saved."""
         from IPython.display import display

@@ -7,11 +7,11 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from .packed import Packed
+from .packed import PackedField
 
 
-class _Field(BackendArray):
-    def __init__(self, packed: Packed) -> None:
+class _PackedBackendArray(BackendArray):
+    def __init__(self, packed: PackedField) -> None:
         self.packed, self.shape, self.dtype = packed, packed.shape, packed.dtype
 
     def __getitem__(self, key: Any) -> Any:
@@ -20,12 +20,12 @@ class _Field(BackendArray):
         )
 
 
-class _Backend(BackendEntrypoint):
+class _InMemoryBackend(BackendEntrypoint):
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xarray.Dataset:
         return filename_or_obj()
 
 
-def lazy_dataset(build: Callable[[Callable[[Packed], Any]], xarray.Dataset]) -> xarray.Dataset:
+def lazy_dataset(build: Callable[[Callable[[PackedField], Any]], xarray.Dataset]) -> xarray.Dataset:
     """`build` makes it, given what to do with each packed field. xarray adds a cache, and copies on writing."""
-    source: Any = lambda: build(lambda packed: indexing.LazilyIndexedArray(_Field(packed)))  # noqa: E731
-    return xarray.open_dataset(source, engine=_Backend)
+    source: Any = lambda: build(lambda packed: indexing.LazilyIndexedArray(_PackedBackendArray(packed)))  # noqa: E731
+    return xarray.open_dataset(source, engine=_InMemoryBackend)
