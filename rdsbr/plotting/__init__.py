@@ -1,1 +1,1 @@
-"""Pictures of results."""
+"""This package draws pictures of results and of models, with matplotlib."""

@@ -1,4 +1,8 @@
-"""Picks the kind of picture, lays out its panels, and saves it."""
+"""This module implements `rdsbr.plot`. It picks the kind of picture, lays out its panels, and saves it.
+
+Each kind has a builder in `fields.py` or `lines.py`. A builder turns a `PlotView` into rows of panels, and a panel
+is a function that draws on one matplotlib Axes.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -23,8 +27,8 @@ from .notebook_figure import NotebookFigure
 from .single_runs import single_runs
 from .view import COLOURS, QUANTITIES, PlotView, escape_label, spatial_dims
 
-# Each kind, and the dimensions of place that it can show.
 _GRIDS = [("x",), ("x", "y"), ("x", "y", "z")]
+# Each kind has a builder, and a list of the spatial dimensions that it can show. "auto" takes the first that fits.
 _KINDS: dict[str, tuple[Callable[[PlotView], lines.Panels], Sequence[tuple[str, ...]]]] = {
     "slices": (fields.slices, _GRIDS[2:]),
     "map": (fields.plane, _GRIDS[1:]),
@@ -104,7 +108,7 @@ def _save(figure: Figure, path: Path) -> None:
 def _plot_model(
     model: Model, species: str | Sequence[str] | None, quantity: str, axes: Any, path: Path | None
 ) -> Figure:
-    """By default, of the species that start with any molecules."""
+    """Draw the geometry of a model and its initial means. By default, show the species that start with molecules."""
     start = preview.initial_result(model)
     present = [name for name in start["species"].values.tolist() if start["mean_count"].sel(species=name).sum() > 0]
     view = _make_view({"start": start}, species or present[: _MAX_SPECIES - 1], quantity, None, False)
@@ -118,6 +122,11 @@ def _plot_model(
 
 
 def _labelled_results(result: Any) -> dict[str, xarray.Dataset]:
+    """Open and check the results that the user gave, and return them by label.
+
+    The labels are the first of these that tell the results apart: the keys of a dict or else the methods, the names
+    of the files, or the former with numbers.
+    """
     is_table = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
     given = list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
     results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in given]
@@ -151,7 +160,10 @@ def _unfinished_caption(results: dict[str, xarray.Dataset]) -> str:
 def _totals_as_species(
     results: dict[str, xarray.Dataset], chosen: str | Sequence[str] | None, quantity: str
 ) -> tuple[dict[str, xarray.Dataset], str | Sequence[str] | None]:
-    """Totals are drawn like the species of a well-mixed result."""
+    """Rename the totals so that they are drawn like the species of a well-mixed result.
+
+    Return those results, and the names of the totals to draw.
+    """
     if not all("total_mean" in result for result in results.values()):
         raise InputError("the result has no totals, as an earlier release wrote it. Run again, or use --kind course.")
     if quantity == "concentration":
@@ -170,6 +182,7 @@ def _make_view(
     time: float | None,
     animated: bool,
 ) -> PlotView:
+    """Check the user's choices against the results, and fill in the defaults. Display names are accepted too."""
     require_known([quantity], QUANTITIES, "quantity")
     first = next(iter(results.values()))
     shared = [
@@ -189,6 +202,7 @@ def _make_view(
 
 
 def _choose_kind(kind: str, view: PlotView) -> str:
+    """Return the kind of picture to draw: the one asked for if it suits the results, or the best one for "auto"."""
     require_known([kind], ["auto", *_KINDS], "kind")
     fitting = [
         name for name, (_, dims) in _KINDS.items() if all(spatial_dims(r) in dims for r in view.results.values())
@@ -210,6 +224,7 @@ def _choose_kind(kind: str, view: PlotView) -> str:
 
 
 def _panel_size(view: PlotView, builder: Callable[[PlotView], lines.Panels]) -> tuple[float, float]:
+    """Return the width and the height of one panel, in inches."""
     if builder in (fields.plane, fields.slices):
         width, height = (np.ptp(compartment_edges(view.first[dim].values, view.first[dim].attrs)) for dim in "xy")
         if width > 1.7 * height:
@@ -218,6 +233,7 @@ def _panel_size(view: PlotView, builder: Callable[[PlotView], lines.Panels]) -> 
 
 
 def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: str, interactive: bool) -> Figure:
+    """Draw the panels on the user's axes, or else in a new figure. Only an interactive figure is known to pyplot."""
     flat = [panel for row in panels for panel in row]
     if axes is None:
         columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _MAX_COLUMNS))
@@ -242,6 +258,7 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: s
 
 
 def _animate(view: PlotView, builder: Callable[[PlotView], lines.Panels], caption: str, path: Path) -> None:
+    """Save a GIF with a frame for each output time, or for evenly chosen ones if there are too many."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 

@@ -1,4 +1,4 @@
-"""Kymographs, maps, slices and graphs: one panel for each species and result."""
+"""This module draws fields as kymographs, maps, slices and graphs, with a panel for each species and result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +17,10 @@ from .view import PlotView, axis_label
 
 
 def _panel_grid(view: PlotView, draw: Callable[..., None]) -> Panels:
-    """Results lie side by side, so that they are easy to compare. They share a scale, and the last has its bar."""
+    """Return a panel for each species and result, which calls `draw(view, label, species, with_bar, axes)`.
+
+    Results lie side by side, so that they are easy to compare. They share a scale, and the last has the colour bar.
+    """
     last = list(view.results)[-1]
     panels = [[partial(draw, view, label, name, label == last) for label in view.results] for name in view.species]
     return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
@@ -26,7 +29,7 @@ def _panel_grid(view: PlotView, draw: Callable[..., None]) -> Panels:
 def _draw_image(
     view: PlotView, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: str, axes: Axes
 ) -> None:
-    """`values` has the horizontal axis first. `bar` is the label of a colour bar, if it is to have one."""
+    """Draw the values of the species `name` as an image. Their first dimension is the horizontal axis."""
     across, up = map(str, values.dims)
     picture = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **colouring)
     axes.set(xlabel=axis_label(view.first, across), ylabel=axis_label(view.first, up), title=title)
@@ -37,6 +40,7 @@ def _draw_image(
 
 
 def _edges(axis: xarray.DataArray) -> Array:
+    """Return the edges of the pixels along an axis. The time axis does not reach beyond the first and last times."""
     centres = axis.values
     if axis.name == "time":
         return np.r_[centres[0], (centres[1:] + centres[:-1]) / 2, centres[-1]]
@@ -44,7 +48,7 @@ def _edges(axis: xarray.DataArray) -> Array:
 
 
 def _add_colour_bar(label: str, picture: Any, axes: Axes) -> None:
-    """Beside a tall picture, and under a flat one."""
+    """Add a colour bar beside a tall picture, or under a wide one."""
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
     if axes.get_aspect() != "auto" and width > 1.7 * height:
         axes.figure.colorbar(picture, ax=axes, label=label, location="bottom", shrink=0.7, aspect=30)
@@ -53,7 +57,7 @@ def _add_colour_bar(label: str, picture: Any, axes: Axes) -> None:
 
 
 def kymograph(view: PlotView) -> Panels:
-    """Along x, averaged over any other axes."""
+    """Return images of x against time. The values are averaged over any other axes."""
 
     def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
         values = view.over_time(label, name).transpose("x", "time")
@@ -64,6 +68,7 @@ def kymograph(view: PlotView) -> Panels:
 
 
 def _draw_plane(view: PlotView, label: str, name: str, bar: bool, axes: Axes, cut: str = "z") -> None:
+    """Draw a map at the view's time. If the values have the dimension `cut`, take the section through its middle."""
     values, title = view.at_time(label, name), view.title(label, name)
     if cut in values.dims:
         values = values.isel({cut: values.sizes[cut] // 2})
@@ -74,11 +79,15 @@ def _draw_plane(view: PlotView, label: str, name: str, bar: bool, axes: Axes, cu
 
 
 def plane(view: PlotView) -> Panels:
+    """Return maps in the plane of x and y. A grid with three axes is cut through the middle, or averaged over z."""
     return _panel_grid(view, _draw_plane)
 
 
 def slices(view: PlotView) -> Panels:
-    """Through the middle, across each axis. A species' panels share a scale, and the last has its bar."""
+    """Return three sections through the middle of the grid, one across each axis.
+
+    The panels of a species share a colour scale, and the last of them has the colour bar.
+    """
     last = list(view.results)[-1]
     return [
         [partial(_draw_plane, view, label, name, (label, cut) == (last, "x"), cut=cut) for cut in "zyx"]
@@ -88,7 +97,11 @@ def slices(view: PlotView) -> Panels:
 
 
 def site_positions(result: xarray.Dataset) -> Array:
-    """[site, 2]. Without positions, the sites are placed so that distances in the picture follow those in hops."""
+    """Return the positions [site, 2] at which to draw the sites of a graph.
+
+    A graph without positions is laid out by pivot multidimensional scaling: the leading singular vectors of the
+    double-centred squared distances, in hops, to at most 50 of its sites.
+    """
     if "x" in result.coords:
         return np.column_stack([result["x"], result["y"] if "y" in result.coords else 0 * result["x"]])
     from scipy.sparse import csr_array
@@ -105,6 +118,8 @@ def site_positions(result: xarray.Dataset) -> Array:
 
 
 def graph(view: PlotView) -> Panels:
+    """Return pictures of a graph, with a line for each link and a dot for each site, sized by its volume."""
+
     def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
         result = view.results[label]
         positions = site_positions(result)

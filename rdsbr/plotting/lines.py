@@ -1,4 +1,4 @@
-"""Time courses, profiles along a line, and responses."""
+"""This module draws curves: time courses, totals, profiles along x, and responses."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,10 @@ Panels = list[list[Callable[[Axes], None]]]
 
 
 def _draw_curves(view: PlotView, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
-    """Colour tells species apart, and dashes tell results apart. The band belongs to the first result."""
+    """Draw a curve for each species and result, once `reduce` has left only the dimension `along`.
+
+    Colours tell species apart, and dashes tell results apart. The band of the noise belongs to the first result.
+    """
     handles: list[Any] = []
     banded = view.quantity in ("mean", "concentration") and not view.is_single_run
     for index, name in enumerate(view.species):
@@ -58,6 +61,8 @@ def _draw_curves(view: PlotView, reduce: Callable[[xarray.Dataset], xarray.Datas
 
 
 def time_course(view: PlotView) -> Panels:
+    """Return one panel with the average over the compartments against time."""
+
     def averaged(data: xarray.Dataset) -> xarray.Dataset:
         return data[[name for name in ("mean_count", "variance", "concentration") if name in data]].mean(
             spatial_dims(data)
@@ -71,6 +76,8 @@ def time_course(view: PlotView) -> Panels:
 
 
 def totals(view: PlotView) -> Panels:
+    """Return one panel with the totals against time. The view holds them in place of species."""
+
     def draw(axes: Axes) -> None:
         _draw_curves(view, lambda data: data, "time", axes)
         axes.set_ylabel(axes.get_ylabel().replace("per compartment", "in all"))
@@ -79,7 +86,7 @@ def totals(view: PlotView) -> Panels:
 
 
 def profile(view: PlotView) -> Panels:
-    """Along x, averaged over any other axes."""
+    """Return one panel with the values along x at the view's time, averaged over any other axes."""
 
     def along_x(data: xarray.Dataset) -> xarray.Dataset:
         fields = data[[name for name in ("mean_count", "variance", "concentration") if name in data]]
@@ -97,7 +104,10 @@ def profile(view: PlotView) -> Panels:
 
 
 def _total_response(result: xarray.Dataset) -> xarray.DataArray:
-    """[time, species, source_time, source_species]: summed over places, and averaged over the source's place."""
+    """Return the response [time, species, source_time, source_species] of the total counts.
+
+    It is summed over the compartments, and averaged over the compartment of the source.
+    """
     if "response" not in result:
         raise InputError("the result holds no responses. Run again with --response-from 0.")
     response = result["response"]
@@ -110,6 +120,7 @@ def _total_response(result: xarray.Dataset) -> xarray.DataArray:
 
 
 def response(view: PlotView) -> Panels:
+    """Return a panel for each source species, with the response of the total counts to one more molecule of it."""
     totals = [_total_response(result) for result in view.results.values()]
 
     def draw(added: str, axes: Axes) -> None:

@@ -1,4 +1,4 @@
-"""A figure that a notebook shows once."""
+"""This module makes a notebook show each figure exactly once."""
 
 import io
 import sys
@@ -7,8 +7,14 @@ from matplotlib.figure import Figure
 
 
 class NotebookFigure(Figure):
+    """A figure that a notebook shows once, whether or not pyplot manages it."""
+
     def _ipython_display_(self) -> None:
-        """pyplot would show it again at the end of the cell, and would not know a figure that was only saved."""
+        """Show the figure as a PNG image. IPython calls this method for the value of a notebook cell.
+
+        Left to itself, pyplot would show the figure again at the end of the cell, and would not know a figure that
+        was only saved.
+        """
         from IPython.display import display
 
         pyplot = sys.modules.get("matplotlib.pyplot")

@@ -1,4 +1,4 @@
-"""A model before any run: its mask, zones and surfaces, and where its molecules start."""
+"""This module draws a model before any run: its mask, zones and surfaces, and where its molecules start."""
 
 import warnings
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _SURFACE_COLOURS = ("#000000", "#B2182B", "#542788", "#01665E")
 
 
 def initial_result(model: Model) -> xarray.Dataset:
-    """Like a result that has only the time 0. It warns as a run would of doubtful images."""
+    """Return a result that has only the time 0. It gives the same warnings about images as a run would."""
     system = build_system(model, 1.0)
     for doubt in system.doubts:
         warnings.warn(doubt, RdsbrWarning, stacklevel=3)
@@ -37,7 +37,7 @@ def initial_result(model: Model) -> xarray.Dataset:
 
 
 def panels(model: Model, view: PlotView) -> lines.Panels:
-    """The geometry, and then each species."""
+    """Return the panels of a model's picture: first its geometry, and then the initial means of each species."""
     if model.grid is None:
         return [[partial(_draw_bars, view)]]
     drawing = _GeometryPlot(Geometry(model), view.first)
@@ -59,23 +59,32 @@ def panels(model: Model, view: PlotView) -> lines.Panels:
 
 
 def _draw_bars(view: PlotView, axes: Axes) -> None:
+    """Draw the initial counts of a well-mixed model as a bar chart."""
     counts = view.first["mean_count"].sel(species=view.species)[0]
     axes.bar([escape_label(view.display_name(name)) for name in view.species], counts, color=COLOURS[0])
     axes.set(ylabel="molecules", title="well mixed, t = 0")
 
 
 def _zone_colour(index: int) -> Array:
+    """Return a pale colour for the zone with this index. Black is left for the surfaces."""
     return 0.35 + 0.65 * np.array(to_rgb(COLOURS[index % (len(COLOURS) - 1)]))
 
 
 class _GeometryPlot:
+    """A picture of the mask, zones and surfaces of a model, on a grid or on a graph.
+
+    Attributes:
+        zone_colours: The colour of the mask, and then that of each zone.
+        smallest_zone: For each compartment, the smallest zone that holds it, counted from 1. It is 0 outside all zones.
+    """
+
     def __init__(self, geometry: Geometry, result: xarray.Dataset) -> None:
         self.geometry, self.mesh, self.result = geometry, geometry.mesh, result
         self.zone_colours: list[Any] = [_MASK_COLOUR, *map(_zone_colour, range(len(geometry.zones)))]
         self.surface_colours = dict(
             zip(geometry.model.surfaces, _SURFACE_COLOURS * len(geometry.model.surfaces), strict=False)
         )
-        self.smallest_zone = np.zeros(self.mesh.size, int)  # the smallest zone of each compartment, from 1
+        self.smallest_zone = np.zeros(self.mesh.size, int)
         for index, inside in sorted(enumerate(geometry.zones.values(), 1), key=lambda pair: -pair[1].sum()):
             self.smallest_zone[inside] = index
 
@@ -90,7 +99,7 @@ class _GeometryPlot:
         axes.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
     def draw_section(self, across: int, with_legend: bool, axes: Axes) -> None:
-        """Through the middle, across this axis."""
+        """Draw a grid of two axes, or the section through the middle of a grid of three, across the axis `across`."""
         mesh = self.mesh
         shown = [axis for axis in range(len(mesh.dims)) if axis != across]
         zones, title = mesh.spread(self.smallest_zone), "geometry"
@@ -111,7 +120,7 @@ class _GeometryPlot:
             self._add_legend(axes)
 
     def _outline(self, surface: str, shown: Sequence[int], across: int, middle: int | None) -> Array:
-        """[segment, end, 2] the faces that the cut meets."""
+        """Return the line segments [segment, end, 2] in which a section meets the faces of a surface."""
         faces, mesh = self.geometry.faces(surface), self.mesh
         places = np.stack(np.unravel_index(mesh.selection[faces.inner], mesh.shape), axis=1)
         met = (
@@ -126,7 +135,7 @@ class _GeometryPlot:
         )
 
     def draw_line(self, axes: Axes) -> None:
-        """A row for each zone."""
+        """Draw a grid of one axis, with a row of bars for each zone and a vertical line for each face of a surface."""
         mesh, step = self.mesh, self.mesh.spacing[0]
         rows = {"grid": np.ones(mesh.size, bool)} | self.geometry.zones
         for row, (inside, colour) in enumerate(zip(rows.values(), self.zone_colours, strict=True)):
@@ -140,7 +149,7 @@ class _GeometryPlot:
         self._add_legend(axes)
 
     def draw_graph(self, axes: Axes) -> None:
-        """A link that crosses a surface has its colour, and so has the rim of a site on an outer one."""
+        """Draw a graph. The colour of a surface marks the links that cross it, and the rims of sites that face out."""
         positions = fields.site_positions(self.result)
         axes.add_collection(
             LineCollection(list(positions[remaining_links(self.result.coords)]), colors="0.7", zorder=1)

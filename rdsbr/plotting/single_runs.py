@@ -1,4 +1,4 @@
-"""Turns the trajectories of a result into results of their own, which every kind of picture can draw."""
+"""This module turns the trajectories of a result into results of their own, which every kind of picture can draw."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from .view import SINGLE_RUN, spatial_dims
 def single_runs(
     results: dict[str, xarray.Dataset], runs: int | Sequence[int], quantity: str
 ) -> dict[str, xarray.Dataset]:
-    """By label."""
+    """Return a result for each of these runs of each result, under a label that names the run."""
     if quantity in ("variance", "fano"):
         raise InputError(f"a single run has no {quantity}. Drop --run, or plot the mean.")
     numbers = np.ravel(runs).tolist()
@@ -27,6 +27,7 @@ def single_runs(
 
 
 def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:
+    """Return a result whose means are the counts of one run, and whose variances are 0."""
     if "trajectory" not in result:
         raise InputError("the result holds no single runs. Run again with --trajectories 1.")
     saved = result["run"].values.tolist()

@@ -1,4 +1,4 @@
-"""What to show of one or more results: the values, their labels and their colours."""
+"""This module selects what a picture shows of one or more results, and gives those values their labels and colours."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +10,18 @@ from matplotlib.colors import CenteredNorm, Normalize
 
 from ..base.errors import InputError
 
-# Okabe and Ito's palette, and maps that keep their order for colour-blind readers.
+# This is Okabe and Ito's palette. Like the colour maps below, it suits colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 LINE_STYLES = ("-", "--", ":", "-.")
-SINGLE_RUN = "single_run"  # an attribute
+SINGLE_RUN = "single_run"  # This attribute marks a result that was made from one trajectory.
 QUANTITIES = {
     "mean": "molecules per compartment",
     "variance": "variance (molecules²)",
     "fano": "Fano factor (variance / mean)",
     "concentration": "concentration (nM)",
 }
-_PER_AREA = ("mean", "concentration")
-# Legends have room for these. The titles of panels keep the short names.
+_PER_AREA = ("mean", "concentration")  # On a surface, these quantities are shown as densities.
+# Legends have room for these full names. The titles of panels keep the short names.
 _METHOD_NAMES = {
     "sbr-m": "SBR-M",
     "sbr-s": "SBR-S",
@@ -40,12 +40,16 @@ _METHOD_NAMES = {
 
 
 def escape_label(text: str) -> str:
-    """Matplotlib would read dollars as mathematics, and leave a label that starts with _ out of a legend."""
+    """Return a text in the form in which matplotlib shows it unchanged.
+
+    Matplotlib would read dollars as mathematics, and leave a label that starts with _ out of a legend.
+    """
     text = text.encode(errors="replace").decode().replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
+    """Return the values of one of the `QUANTITIES`. The Fano factor is NaN where the mean is all but 0."""
     if quantity == "fano":
         return result["variance"] / result["mean_count"].where(result["mean_count"] > 1e-9)
     if quantity == "concentration" and "concentration" not in result:
@@ -58,15 +62,21 @@ def spatial_dims(result: xarray.Dataset) -> tuple[str, ...]:
 
 
 def axis_label(result: xarray.Dataset, name: str) -> str:
+    """Return the name of a coordinate, with its unit if it has one."""
     unit = result[name].attrs.get("units") if name in result.coords else None
     return f"{name} ({unit.replace('um', 'µm')})" if unit else name
 
 
 @dataclass
 class PlotView:
-    """`results` are by label. With `whole_run`, scales cover every time, as an animation needs.
+    """A selection of what to draw from one or more results.
 
-    Values are averaged along the axes in `averaged`.
+    Attributes:
+        results: The results, by the labels that titles and legends show.
+        quantity: One of the keys of `QUANTITIES`.
+        time: The time to show. Each result gives its output time that is nearest to this one.
+        animated: Whether the picture is a frame of an animation, so that its scales must cover every time.
+        averaged_dims: The axes along which the values are averaged.
     """
 
     results: dict[str, xarray.Dataset]
@@ -89,7 +99,10 @@ class PlotView:
         return QUANTITIES[self.quantity]
 
     def _area(self, label: str, species: str) -> xarray.DataArray | None:
-        """For a species on a surface; NaN off it."""
+        """Return the area in each compartment of the surface that a species lives on, or None for a volume species.
+
+        The area is NaN in the compartments that the surface does not touch.
+        """
         result = self.results[label]
         if "area" not in result.coords or not (surface := result["on"].sel(species=species).item()):
             return None
@@ -97,13 +110,17 @@ class PlotView:
         return area.where(area > 0)
 
     def colour_label(self, species: str) -> str:
+        """Return the label of the colour bar of a species."""
         area = self._area(next(iter(self.results)), species)
         if area is None or self.quantity not in _PER_AREA:
             return self.quantity_label
         return "molecules per µm²" if "concentration" in self.first else "molecules per area"
 
     def over_time(self, label: str, species: str) -> xarray.DataArray:
-        """Patches differ in area, so a species on a surface is shown by its density."""
+        """Return the values of a species in one result, at all times.
+
+        Compartments hold different areas of a surface, so a species on a surface is shown by its density.
+        """
         result, area = self.results[label].sel(species=species), self._area(label, species)
         values = values_of(result, self.quantity)
         dims = [dim for dim in self.averaged_dims if dim in values.dims]
@@ -113,14 +130,16 @@ class PlotView:
         return values.mean(dims) if dims else values
 
     def at_time(self, label: str, species: str) -> xarray.DataArray:
+        """Return the values of a species in one result, at the output time that is nearest to the view's."""
         return self.over_time(label, species).sel(time=self.time, method="nearest")
 
     def display_name(self, species: str) -> str:
-        """Its display name, where an SBML file gave one."""
+        """Return the display name that an SBML file gave a species, or else its name."""
         first = self.first
         return str(first["display_name"].sel(species=species).item()) if "display_name" in first.coords else species
 
     def title(self, label: str, species: str, timed: bool = True) -> str:
+        """Return the title of a panel: its species, its result if that needs saying, and its time."""
         parts = [self.display_name(species)] + [label] * (len(self.results) > 1 or self.is_single_run)
         if timed:
             time = self.at_time(label, species)["time"]
@@ -128,10 +147,12 @@ class PlotView:
         return escape_label(", ".join(parts))
 
     def legend_name(self, label: str) -> str:
+        """Return the name of a result in a legend. A label that is the result's method is spelled out."""
         is_method = self.results[label].attrs.get("method") == label
         return escape_label(_METHOD_NAMES.get(label, label) if is_method else label)
 
     def legend_entry(self, label: str, species: str) -> str:
+        """Return the name of one curve in a legend: its species, and its result if that needs saying."""
         if len(self.results) > 1 or self.is_single_run:
             return f"{escape_label(self.display_name(species))}, {self.legend_name(label)}"
         return escape_label(self.display_name(species))
@@ -141,7 +162,7 @@ class PlotView:
         return {}
 
     def limits(self, species: str, whole_run: bool = False) -> tuple[float, float]:
-        """The range of a species over all the results, so that their panels share a scale."""
+        """Return the range of a species over all the results, so that their panels share a scale."""
         key = species, whole_run or self.animated
         if key not in self._ranges:
             fields = [(self.over_time if key[1] else self.at_time)(label, species) for label in self.results]
@@ -150,6 +171,7 @@ class PlotView:
         return self._ranges[key]
 
     def colour_scale(self, species: str, whole_run: bool = False) -> dict[str, Any]:
+        """Return matplotlib's keywords for the colour map of a species and for the range that it covers."""
         low, high = self.limits(species, whole_run)
         if self.quantity == "fano":  # 1 is Poisson
             return {"cmap": "PuOr_r", "norm": CenteredNorm(1, max(1 - low, high - 1, 1e-3))}

@@ -1,1 +1,1 @@
-"""The Dataset, and its files: netCDF, Zarr, CSV and VTK."""
+"""This package turns a solver's samples into an xarray Dataset, and writes it as netCDF, Zarr, CSV or VTK."""

@@ -1,4 +1,8 @@
-"""The means and variances that a result reports, from those of a solver's species."""
+"""This module computes the means and variances that a result reports, from those of a solver's species.
+
+A reported name is a species or an output. Its amount is a weighted sum or a formula of the solver's counts. The part
+that is not random, such as a constant species, is added here.
+"""
 
 import numpy as np
 
@@ -9,7 +13,7 @@ from ..system.system import System
 
 
 def reported_amounts(system: System, counts: Array, time: float) -> Array:
-    """Return what is reported, [..., name, compartment], for counts[..., site, species] at an output time."""
+    """Return the reported amounts [..., name, compartment] for counts[..., site, species] at an output time."""
     report = system.report
     return report.unfolded(system.readout.mean(counts, time)) + report.offsets.at(time)
 
@@ -46,14 +50,17 @@ def total_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
 
 
 def _means_with_tracked(job: Job, sample: Sample) -> Array:
-    """An exact method has averaged each tracked formula. For any other, it is evaluated at the means."""
+    """Return the means of a sample, including those of the tracked formulas.
+
+    An exact method has averaged each tracked formula. For any other method, the formula is evaluated at the means.
+    """
     if METHODS[job.options.method].exact:
         return sample.mean
     return job.system.readout.with_tracked(sample.mean, sample.time)
 
 
 def _rows_without_variance(job: Job) -> list[int]:
-    """List the rows that are formulas of the means."""
+    """List the rows that are formulas of the means, and whose variance is therefore unknown."""
     readout = job.system.readout
     if METHODS[job.options.method].exact or not readout.tracked:
         return list(readout.derived)

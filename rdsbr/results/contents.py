@@ -1,4 +1,7 @@
-"""Turns samples into the result: an xarray Dataset."""
+"""This module builds the variables, coordinates and attributes of a result from a solver's samples.
+
+They are held as plain arrays, and become an xarray Dataset only on request, because xarray is slow to import.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -39,15 +42,19 @@ _DESCRIPTIONS = {
     "response": ("response to one molecule added at the source", "1"),
     "two_time_covariance": ("covariance with the count at the source", "molecule**2"),
 }
-_MAX_LISTED_VALUES = 10_000  # larger arrays in a model are recorded by shape and checksum
+_MAX_LISTED_VALUES = 10_000  # A larger array in a model is recorded by its shape and checksum.
 
 
 class Ending(NamedTuple):
-    """For a summary: the last mean and variance of each species, averaged over the compartments, and of each total.
+    """The means and variances at the last output time, which the command line prints after a run.
 
-    A sampled total also has its standard error. The totals of the model's own [totals] come first.
-    `species` is empty for one compartment. `concentrations` are in nM, over the volume that each may be in.
-    `densities` are over the whole surface, for the species that live on one.
+    Attributes:
+        species: The mean and variance of each species, averaged over the compartments. It is empty if there is only
+            one compartment.
+        totals: The mean and variance of each total, and its standard error if it was sampled. The totals of the
+            model's own [totals] table come first.
+        concentrations: The concentration of each species in nM, over the volume that it may be in.
+        densities: The molecules per area of each species that lives on a surface, over the whole surface.
     """
 
     species: dict[str, tuple[float, ...]]
@@ -57,7 +64,7 @@ class Ending(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """A result as plain arrays. The command line writes these, and so never waits for xarray to load."""
+    """A result held as plain arrays. The command line writes these, and so never waits for xarray to load."""
 
     variables: dict[str, ResultVariable]
     coordinates: dict[str, ResultVariable]
@@ -65,6 +72,7 @@ class Contents(NamedTuple):
     ending: Ending = Ending({}, {}, {}, {})
 
     def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> "Contents":
+        """Return a copy in which `unpack` has converted each packed field, by default to an array on the full grid."""
         variables = {
             name: (dims, unpack(values) if isinstance(values, PackedField) else values, attrs)
             for name, (dims, values, attrs) in self.variables.items()
@@ -72,6 +80,7 @@ class Contents(NamedTuple):
         return self._replace(variables=variables)
 
     def dataset(self) -> "xarray.Dataset":
+        """Return the result as a Dataset. Large fields that lie mostly outside the mask are unpacked lazily."""
         import xarray
 
         from .xarray_internals import lazy_dataset
@@ -84,12 +93,13 @@ class Contents(NamedTuple):
 
 
 def _variable(name: str, dims: tuple[str, ...], values: Any) -> ResultVariable:
+    """Return the variable of this name, with its description and its units as attributes."""
     long_name, units = _DESCRIPTIONS[name]
     return dims, values, {"long_name": long_name, "units": units}
 
 
 def field_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
-    """The variables over time, species and place, at one time."""
+    """Return the variables that have a value for each species and compartment, at the time of one sample."""
     values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
     if sample.errors:
         values["standard_error"] = job.system.report.unfolded(sample.errors.local)
@@ -97,6 +107,7 @@ def field_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
 
 
 def _pack_fields(system: System, values: dict[str, Array]) -> dict[str, ResultVariable]:
+    """Turn arrays [name, compartment] into the variables of one time. A model with units also gets concentrations."""
     report = system.report
     if system.has_units:
         values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
@@ -105,14 +116,14 @@ def _pack_fields(system: System, values: dict[str, Array]) -> dict[str, ResultVa
 
 
 def initial_contents(system: System, model: Model) -> Contents:
-    """The means at time 0, for a picture. Their variances are NaN."""
+    """Return a result that holds only the means at time 0, for a picture of the model. Its variances are NaN."""
     mean = first_means(system)
     variables = _pack_fields(system, {"mean_count": mean, "variance": np.nan * mean})
     return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
 def total_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
-    """The variables over time and totals, at one time."""
+    """Return the variables that have a value for each total, at the time of one sample."""
     values = dict(zip(("total_mean", "total_variance"), total_moments(job, sample), strict=True))
     if sample.errors:
         values["total_standard_error"] = sample.errors.totals[total_rows(job.system)]
@@ -120,6 +131,7 @@ def total_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
 
 
 def final_summary(job: Job, sample: Sample) -> Ending:
+    """Summarise the last sample of a run."""
     system = job.system
     readout, report = system.readout, system.report
     means, variances = local_moments(job, sample)
@@ -141,20 +153,20 @@ def final_summary(job: Job, sample: Sample) -> Ending:
 
 
 def packed_bytes(job: Job) -> float:
-    """For one time."""
+    """Return the bytes that the fields of one output time take in the compartments alone."""
     sampled = job.options.method in METHODS and METHODS[job.options.method].samples
     variables = 2 + job.system.has_units + sampled + job.options.trajectories
     return 8.0 * variables * len(job.system.report.names) * job.system.report.mesh.size
 
 
 def unpacked_bytes(job: Job) -> float:
-    """For one time, with the NaN outside the mask."""
+    """Return the bytes that the fields of one output time take on the full grid, with NaN outside the mask."""
     mesh = job.system.report.mesh
     return packed_bytes(job) * float(np.prod(mesh.shape)) / mesh.size
 
 
 def result_bytes(job: Job) -> float:
-    """The most that a result takes in memory."""
+    """Return the most bytes that the result of a job takes in memory."""
     packed = packed_bytes(job) * len(job.times)
     if should_stay_packed(job.system.report.mesh, packed):
         return 2 * packed + unpacked_bytes(job)
@@ -166,6 +178,7 @@ def _unit_attribute(system: System, unit: str) -> dict[str, Any]:
 
 
 def coordinates(system: System, times: list[float]) -> dict[str, ResultVariable]:
+    """Return the coordinates of a result: its times, its names, and the geometry of its grid or graph."""
     report, mesh = system.report, system.report.mesh
     result: dict[str, ResultVariable] = {
         "time": (("time",), np.array(times), _unit_attribute(system, "s")),
@@ -190,14 +203,14 @@ def coordinates(system: System, times: list[float]) -> dict[str, ResultVariable]
 
 
 def display_names(system: System, model: Model) -> dict[str, ResultVariable]:
-    """For a model whose file has any."""
+    """Return the coordinate `display_name`, or nothing if the model's file gives no display names."""
     labels = origin_of(model).labels
     names = np.array([labels.get(name, name) for name in system.report.names], object)
     return {"display_name": (("species",), names, {})} if labels else {}
 
 
 def optional_variables(job: Job, samples: list[Sample]) -> tuple[dict[str, ResultVariable], dict[str, ResultVariable]]:
-    """The other variables and their coordinates: marginals, single runs, and the two-time functions."""
+    """Return the marginals, single runs and two-time functions that the samples have, and their coordinates."""
     variables: dict[str, ResultVariable] = {}
     labels: dict[str, ResultVariable] = {}
     marginals = [sample.marginals for sample in samples if sample.marginals is not None]
@@ -224,14 +237,14 @@ def optional_variables(job: Job, samples: list[Sample]) -> tuple[dict[str, Resul
 
 
 def _trajectory(job: Job, counts: Mapping[float, Array]) -> ResultVariable:
-    """`counts` has [run, site, species] for each time."""
+    """Return the variable that holds single runs, given their counts [run, site, species] at each time."""
     system, mesh = job.system, job.system.report.mesh
     values = np.array([reported_amounts(system, runs, time) for time, runs in counts.items()])
     return _variable("trajectory", ("run", "time", "species", *mesh.dims), PackedField(values.swapaxes(0, 1), mesh))
 
 
 def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
-    """NaN for constant species and outputs."""
+    """Return the variable that holds the marginal distributions. It is NaN for constant species and outputs."""
     system = job.system
     longest = max(part.shape[-1] for part in marginals)
     values = np.full((len(marginals), longest, len(system.readout.names), system.size), np.nan)
@@ -248,7 +261,7 @@ def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
 
 
 def _to_json(value: Any) -> Any:
-    """What JSON cannot hold, as something that it can."""
+    """Convert a value that JSON cannot hold into one that it can."""
     if is_dataclass(value):
         return given(value)
     if hasattr(value, "tocoo"):
@@ -264,6 +277,7 @@ def _to_json(value: Any) -> Any:
 
 
 def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
+    """Return the attributes of a result, which record the model, the options and the statistics of its run."""
     result = {
         "format_version": FORMAT_VERSION,
         "rdsbr_version": __version__,
@@ -283,4 +297,5 @@ def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
 
 
 def _is_stated(value: Any) -> bool:
+    """Tell whether an argument of a model was given, that is, whether it is neither None nor an empty table."""
     return value is not None and not (isinstance(value, dict) and not value)

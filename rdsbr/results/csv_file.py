@@ -1,4 +1,7 @@
-"""Results as a tidy table: one row for each time, species and place. Totals and single runs go beside it."""
+"""This module writes a result as a tidy table, with one row for each time, species and compartment.
+
+Totals and single runs have other dimensions, so they go into files of their own beside that table.
+"""
 
 import csv
 import itertools
@@ -12,21 +15,24 @@ from ..base.atomic import replacing
 from ..base.errors import InputError
 from .contents import Contents
 
-_COMPANION_FILES = {"total_mean": "totals", "trajectory": "trajectories"}  # a variable, and its NAME.<this>.csv
+# These variables go to NAME.totals.csv and NAME.trajectories.csv.
+_COMPANION_FILES = {"total_mean": "totals", "trajectory": "trajectories"}
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
 )
-# What a spreadsheet would run as a formula, or turn into a number, a truth value or a date (SEPT2, OCT4).
+# A spreadsheet would run these texts as formulas, or turn one into a number, a truth value or a date (SEPT2, OCT4).
 _MISREAD_BY_SPREADSHEETS = re.compile(
     rf"(?!(0|[1-9][0-9]{{0,14}})$)([-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$)", re.IGNORECASE
 )
 
 
 def _escape_for_spreadsheets(value: Any) -> Any:
+    """Put an apostrophe before a text that a spreadsheet would misread, so that it stays text."""
     return f"'{value}" if isinstance(value, str) and _MISREAD_BY_SPREADSHEETS.match(value) else value
 
 
 def write(contents: Contents, path: Path) -> None:
+    """Write the fields to `path`, and any totals and single runs to files beside it."""
     if "response" in contents.variables:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
     with replacing(path) as temporary:
@@ -38,7 +44,7 @@ def write(contents: Contents, path: Path) -> None:
 
 
 def _write_table(contents: Contents, leading: str, path: Path) -> None:
-    """The variable `leading`, and all that have its dimensions."""
+    """Write the variable `leading`, and all others that have its dimensions, with no rows outside the mask."""
     dims = contents.variables[leading][0]
     columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
     labels = [

@@ -1,4 +1,4 @@
-"""How a result that cannot be read whole is reported."""
+"""This module turns a failure to read a result into an error that says that the result is damaged."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from ..base.memory import is_out_of_memory
 
 
 def damage_error(cause: str) -> InputError:
+    """Return the error for a result that is damaged in the way that `cause` describes."""
     return InputError(f"the result is damaged: {cause}. Copy it again from its source, or run the model again.")
 
 

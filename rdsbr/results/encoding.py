@@ -1,7 +1,7 @@
-"""What netCDF and Zarr files have in common.
+"""This module encodes a result as the dense arrays and attributes that netCDF and Zarr can hold, and decodes it.
 
-Neither can hold a sparse array. So `NAME` is stored as `NAME_values` and `NAME_index`, with its
-dimensions in the attribute `sparse_dims`, and is put together again on opening.
+Neither format can hold a sparse array. So `NAME` is stored in coordinate (COO) form, as `NAME_values` and
+`NAME_index`, with its dimensions in the attribute `sparse_dims`.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def encode(contents: Contents) -> tuple[dict[str, ResultVariable], dict[str, Any]]:
-    """Dense variables and attributes, in the convention by which xarray finds coordinates."""
+    """Return the dense arrays and the attributes to store.
+
+    By xarray's convention, the attribute `coordinates` lists the coordinates that are not themselves a dimension.
+    """
     arrays = dict(contents.coordinates)
     for name, (dims, values, attrs) in contents.variables.items():
         if hasattr(values, "todense"):
@@ -31,6 +34,7 @@ def encode(contents: Contents) -> tuple[dict[str, ResultVariable], dict[str, Any
 
 
 def require_format(attributes: Mapping[Any, Any]) -> None:
+    """Raise an InputError unless these are the attributes of a result in the format that this release reads."""
     version = attributes.get("format_version")
     if version is None:
         raise InputError("this is not an rdsbr result. Give a file that 'rdsbr run' wrote.")
@@ -39,6 +43,7 @@ def require_format(attributes: Mapping[Any, Any]) -> None:
 
 
 def decode(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Rebuild the sparse arrays of a stored result, and turn its text coordinates back into Python strings."""
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO
 

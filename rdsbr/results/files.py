@@ -1,4 +1,4 @@
-"""Saves and opens results."""
+"""This module saves and opens results. The suffix of a path selects the module that handles its format."""
 
 import os
 from collections.abc import Iterator
@@ -23,12 +23,13 @@ WRITERS = {".nc": ".netcdf", ".zarr": ".zarr_store", ".csv": ".csv_file", ".pvd"
 
 
 def file_format(path: Path) -> Any:
-    """Import and return the module that writes files with this ending."""
+    """Import and return the module that writes files with the suffix of `path`."""
     return import_module(WRITERS[path.suffix.lower()], __package__)
 
 
 @contextmanager
 def reporting_write_errors(path: Path) -> Iterator[None]:
+    """Turn a failure to write `path` into a WriteError, unless its cause is a lack of memory."""
     try:
         yield
     except RunError:
@@ -41,6 +42,7 @@ def reporting_write_errors(path: Path) -> Iterator[None]:
 
 
 def write_contents(contents: Contents, path: Path) -> None:
+    """Write a result in the format that the suffix of `path` names. Each file appears whole or not at all."""
     with reporting_write_errors(path):
         if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
             file_format(path).write(contents.unpacked(), path)
@@ -50,6 +52,7 @@ def write_contents(contents: Contents, path: Path) -> None:
 
 
 def contents_of(result: "xarray.Dataset") -> Contents:
+    """Return the arrays of a Dataset in the form that the writers take."""
     variables, coordinates = (
         {str(name): (tuple(map(str, array.dims)), array.data, dict(array.attrs)) for name, array in group.items()}
         for group in (result.data_vars, result.coords)

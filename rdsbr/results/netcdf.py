@@ -1,4 +1,4 @@
-"""Results as netCDF-4."""
+"""This module writes and reads results as netCDF-4 files, with checksums that reveal damage."""
 
 import math
 import os
@@ -19,8 +19,8 @@ from .packed import PackedField
 if TYPE_CHECKING:
     import xarray
 
-_MAX_CHUNK_VALUES = 2**17  # values
-_MIN_CHUNK_ROWS = 16  # a chunk of fewer rows has just one, because the last chunk is padded to the full size
+_MAX_CHUNK_VALUES = 2**17
+_MIN_CHUNK_ROWS = 16  # If fewer rows fit, a chunk has just one, because the last chunk is padded to the full size.
 
 
 @contextmanager
@@ -52,7 +52,11 @@ def _chunk_shape(shape: tuple[int, ...]) -> list[int]:
 
 
 def _create_variable(file: Any, name: str, dims: tuple[str, ...], values: Any) -> Any:
-    """Numbers get HDF5's checksum, which every reader verifies. It applies only to chunks of numbers."""
+    """Create a variable in the file.
+
+    An array of numbers gets HDF5's Fletcher-32 checksum, which every reader verifies. That checksum applies only to
+    chunks of numbers, so texts, scalars and empty arrays have none.
+    """
     if values.dtype.kind in "OUT":
         return file.createVariable(name, str, dims)
     if not dims or 0 in values.shape:
@@ -61,6 +65,7 @@ def _create_variable(file: Any, name: str, dims: tuple[str, ...], values: Any) -
 
 
 def write(contents: Contents, path: Path) -> None:
+    """Write a result. Packed fields are unpacked one time after another, so that they never fill the memory."""
     arrays, attributes = encode(contents)
     with _safe_file_name(path) as file_name, netCDF4.Dataset(file_name, "w") as file:
         file.setncatts(attributes)
@@ -82,6 +87,7 @@ def write(contents: Contents, path: Path) -> None:
 
 
 def read(path: Path) -> "xarray.Dataset":
+    """Verify the checksum of a file, and read the result into memory."""
     import xarray
 
     verify_checksum(path)

@@ -1,4 +1,4 @@
-"""A checksum of a whole netCDF-4 file, kept in a trailer after the end of its HDF5 data.
+"""This module keeps a CRC-32 checksum of a whole netCDF-4 file, in a trailer after the end of its HDF5 data.
 
 HDF5's own checksums leave out strings and the index of chunks, and they accept a chunk that is zeroed whole.
 The library can also crash on a damaged file, so the trailer is checked before the library sees it.
@@ -17,12 +17,13 @@ _MARK = b"rdsbr crc32 v1: "
 _TRAILER = struct.Struct(f"<{len(_MARK)}sI")
 _BLOCK_BYTES = 2**22
 
-# Versions 2 and 3 of HDF5's superblock: the signature, the version, and the address of the end of the data.
+# This reads the signature, the version and the end of the data from an HDF5 superblock of version 2 or 3.
 _SUPERBLOCK = struct.Struct("<8sB19xQ")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def append_checksum(path: Path) -> None:
+    """Append the trailer to a file that the netCDF library has closed."""
     with path.open("r+b") as file:
         file.write(_trailer(file, path.stat().st_size))
 

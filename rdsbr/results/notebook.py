@@ -1,4 +1,7 @@
-"""In a notebook, a result shows what matters most above xarray's own view. It stays a plain Dataset."""
+"""This module makes a notebook show the method, warnings and totals of a result, above xarray's own view of it.
+
+It registers a formatter with IPython, so that a result stays a plain Dataset.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -17,6 +20,7 @@ _MAX_ROWS = 12
 
 
 def show_results_in_notebook() -> None:
+    """Register the formatter for results, if this process runs IPython."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if shell:
         _register(shell.display_formatter.formatters["text/html"])
@@ -24,6 +28,7 @@ def show_results_in_notebook() -> None:
 
 @cache
 def _register(formatter: Any) -> None:
+    """Put the overview before whatever the formatter already shows for a Dataset. The cache makes it happen once."""
     import xarray
 
     usual = formatter.for_type(xarray.Dataset) or xarray.Dataset._repr_html_
@@ -31,7 +36,7 @@ def _register(formatter: Any) -> None:
 
 
 def overview_html(result: "xarray.Dataset") -> Iterator[str]:
-    """As HTML; nothing for a Dataset that is not a run's result."""
+    """Yield the pieces of HTML that summarise a result, or nothing for a Dataset that is not the result of a run."""
     attributes = result.attrs
     if "rdsbr_version" not in attributes or "method" not in attributes:
         return
@@ -46,6 +51,7 @@ def overview_html(result: "xarray.Dataset") -> Iterator[str]:
 
 
 def _totals_table(last: "xarray.Dataset") -> Iterator[str]:
+    """Yield a table of the totals and their standard deviations. `last` holds the last time of a result, if any."""
     for index, time in enumerate(last["time"].values):
         heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
         yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"

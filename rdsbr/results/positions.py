@@ -1,4 +1,4 @@
-"""Where the compartments of a result lie, also after it has been cropped or thinned."""
+"""This module finds where the compartments of a result lie, also after a user has cropped it or selected from it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,19 +9,22 @@ from ..base.arrays import Array
 
 
 def compartment_edges(centres: Array, attributes: Mapping[str, Any]) -> Array:
-    """Along an axis of a grid. Where compartments were left out, their neighbours share the room."""
+    """Return the edges of the compartments along one axis of a grid, given its coordinate and that one's attributes.
+
+    Where compartments were left out, their neighbours share the gap.
+    """
     centres = np.atleast_1d(np.asarray(centres, float))
     if len(centres) == 1:
-        half = attributes.get("spacing", 2 * centres[0]) / 2  # older results have no spacing
+        half = attributes.get("spacing", 2 * centres[0]) / 2  # Older results have no spacing.
         return centres[0] + np.array([-half, half])
     steps = np.diff(centres)
     return np.r_[centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2]
 
 
 def remaining_links(coordinates: Mapping[Any, Any]) -> Array:
-    """[link, 2] the links between the sites that are left, by their places among those.
+    """Return the links [link, 2] between the sites that a result still has, by their indices among those sites.
 
-    `links` counts the sites of the whole graph.
+    The coordinate `links` numbers the sites of the whole graph, so it has to be renumbered after a selection.
     """
     links = np.asarray(coordinates["links"]).reshape(-1, 2)
     sites = np.atleast_1d(np.asarray(coordinates["site"]))
@@ -29,7 +32,7 @@ def remaining_links(coordinates: Mapping[Any, Any]) -> Array:
         numbers = np.atleast_1d(np.asarray(coordinates["site_number"]))
     elif sites.dtype.kind in "iu":
         numbers = sites
-    else:  # an older result, whose sites can be told only if all are there
+    else:  # In an older result, the sites can be identified only if all of them are there.
         numbers = np.arange(len(sites))
         links = links if links.max(initial=0) < len(sites) else links[:0]
     place = np.full(max(links.max(initial=0), numbers.max()) + 1, -1)

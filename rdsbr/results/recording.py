@@ -1,4 +1,4 @@
-"""Where the samples of a run go as they are finished."""
+"""This module collects the samples of a run as they are finished, and saves them as its result."""
 
 import shutil
 from collections.abc import Callable
@@ -20,13 +20,15 @@ from .room import fallback_paths
 
 
 class Recorder:
-    """Keeps the samples in memory, and writes them to `output` at the end.
+    """A collector that keeps the samples in memory, and writes them to `output` at the end.
 
     An unfinished run never replaces an earlier result: it goes to NAME.partial.nc or the like.
 
     Attributes:
-        saved: Where the result is, once it is anywhere.
-        failure: Why it is not where it was meant to go.
+        partial_path: The path for the result of a run that has not finished.
+        rows: The variables of each output time.
+        saved: The path of the result, once it has been written anywhere.
+        failure: The error that kept the result from the path that it was meant for.
     """
 
     def __init__(self, job: Job, model: Model, output: Path | None) -> None:
@@ -38,13 +40,14 @@ class Recorder:
         self.failure: WriteError | None = None
 
     def require_room(self, job: Job) -> None:
+        """Refuse a job whose result would not fit in memory."""
         size = result.result_bytes(job)
         remedies = "Write it to a .zarr output, which is not held in memory, or use fewer --samples."
         if not job.options.surely_fits(size):
             memory.require(size, job.options.memory_limit, "the result", remedies)
 
     def add(self, job: Job, sample: Sample) -> None:
-        """The first sample of another job, as when `auto` goes on to the next method, starts afresh."""
+        """Record a sample. The first one of another job, as when `auto` tries its next method, starts afresh."""
         if job is not self.job:
             self.job = job
             self.samples = []
@@ -57,6 +60,7 @@ class Recorder:
         self.rows.append(row)
 
     def contents(self, complete: bool) -> Contents:
+        """Return the result of the samples so far."""
         job = self.job
         rows = self.rows[: len(self.samples)]
         variables, labels = result.optional_variables(job, self.samples)
@@ -74,13 +78,14 @@ class Recorder:
         )
 
     def finish(self, complete: bool) -> Contents:
+        """Return the result, and write it if there is an output path. A failure to write is left in `failure`."""
         contents = self.contents(complete)
         if path := self.output if complete else self.partial_path:
             self._save(path, lambda place: write_contents(contents, place))
         return contents
 
     def _save(self, path: Path, write: Callable[[Path], None]) -> bool:
-        """To `path`, or else to the first refuge that takes it."""
+        """Write to `path`, or else to the first fallback path that works. Return whether any write succeeded."""
         for place in chain([path], fallback_paths(path)):
             try:
                 write(place)
@@ -93,10 +98,13 @@ class Recorder:
 
 
 class ZarrRecorder(Recorder):
-    """Writes each time as it comes, and keeps none. What `finish` returns lacks the variables over time."""
+    """A collector that appends each output time to a Zarr store as it comes, and keeps none in memory.
+
+    The result that `finish` returns therefore lacks the fields and the totals.
+    """
 
     output: Path
-    unfinished: Path
+    partial_path: Path
 
     def require_room(self, job: Job) -> None:
         limit = job.options.memory_limit
@@ -113,7 +121,7 @@ class ZarrRecorder(Recorder):
             raise self.failure
 
     def _extend(self, write: Callable[[Path], None]) -> bool:
-        """If the store cannot grow where it is, a copy goes on in a refuge."""
+        """Write more to the store. If it cannot grow where it is, go on with a copy at a fallback path."""
         store = self.saved or self.partial_path
 
         def attempt(place: Path) -> None:

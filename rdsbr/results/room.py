@@ -1,4 +1,4 @@
-"""Room on the disk: checked before a run, and looked for elsewhere when a write fails all the same."""
+"""This module checks the free disk space before a run, and finds other folders for a result if a write still fails."""
 
 import secrets
 import shutil
@@ -12,19 +12,22 @@ from ..base.memory import format_size
 from ..solvers.job import Job
 from .contents import packed_bytes, unpacked_bytes
 
-_METADATA_BYTES = 20e3  # bytes of coordinates and attributes
-_CSV_SIZE_FACTOR = 1.5  # a table takes at least this many times the bytes of its numbers
+_METADATA_BYTES = 20e3  # The coordinates and attributes take about this much.
+_CSV_SIZE_FACTOR = 1.5  # A table takes at least this many times the bytes of its numbers.
 
 
 def require_disk(job: Job, path: Path) -> None:
-    """Zarr compresses by an unknown factor, so it is refused only if one time may not fit."""
+    """Refuse a job whose result would not fit on the disk of `path`.
+
+    Zarr compresses by an unknown factor, so a Zarr output is refused only if a single output time may not fit.
+    """
     ending = path.suffix.lower()
     needed = _METADATA_BYTES + unpacked_bytes(job) * len(job.times)
     if ending == ".csv":
         needed *= _CSV_SIZE_FACTOR * packed_bytes(job) / unpacked_bytes(job)
     try:
         free = shutil.disk_usage(path.parent).free
-    except OSError:  # some file systems do not tell
+    except OSError:  # Some file systems do not report their free space.
         return
     if needed <= free:
         return
@@ -35,7 +38,7 @@ def require_disk(job: Job, path: Path) -> None:
 
 
 def fallback_paths(path: Path) -> Iterator[Path]:
-    """Unused names for a result that could not be written to `path`: here, at home, and in the temporary folder."""
+    """Yield unused paths for a result that could not be written, in the working, home and temporary folders."""
     name = f"{path.stem[:50]}-rescued-{secrets.token_hex(3)}{path.suffix}"
     tried = {path.parent.resolve()}
     for find in (Path.cwd, Path.home, tempfile.gettempdir):

@@ -1,4 +1,7 @@
-"""Gathers the responses or the two-time covariances of all the samples into one array."""
+"""This module gathers the responses, or the two-time covariances, of all the samples into one array.
+
+Its axes are the time, the name and the position, and then the time, the species and the position of the source.
+"""
 
 import math
 from typing import Any
@@ -11,11 +14,12 @@ from ..space.faces import NONE
 
 
 def source_species(job: Job) -> list[str]:
+    """List the species of the model that a source can be, each once and in the solver's order."""
     return list(dict.fromkeys(job.system.owners))
 
 
 def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
-    """Return the array of this part of `TwoTime`, which is sparse on a grid.
+    """Return the array of one field of `TwoTime`, "response" or "covariance". It is dense only if well mixed.
 
     Before its source time a response is 0, and a covariance is not computed.
     """
@@ -33,7 +37,7 @@ def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
 
 
 def _entries(job: Job, sample: Sample, part: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the ascending flat places in `shape`, and the values, of one sample for all its source times."""
+    """Return the ascending flat indices, and the values, of one sample's entries for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
     system, report = job.system, job.system.report
@@ -59,7 +63,10 @@ def _entries(job: Job, sample: Sample, part: int, shape: tuple[int, ...]) -> tup
 
 
 def _sparse_array(by_time: list[tuple[Array, Array]], shape: tuple[int, ...]) -> Any:
-    """Fill the array in its own order, since sorting it would take twice its memory again. It empties `by_time`."""
+    """Build a sparse array from the entries of each time, and empty `by_time` on the way.
+
+    The array is filled in sorted order, since sorting it afterwards would take twice its memory again.
+    """
     from sparse import COO
 
     times = len(by_time)

@@ -1,4 +1,4 @@
-"""Says so when a result is of a run that stopped."""
+"""This module tells the user when a result comes from a run that stopped early."""
 
 import warnings
 from numbers import Real
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def describe_if_unfinished(result: "xarray.Dataset") -> str | None:
-    """A few words on how far a stopped run got; None for a finished one."""
+    """Return a few words on how far a stopped run got, or None for a run that finished."""
     if "complete" in result.variables:  # a sweep
         stopped = int((result["complete"] == 0).sum())
         return f"{stopped} of {result['complete'].size} runs stopped early" if stopped else None
@@ -27,5 +27,6 @@ def describe_if_unfinished(result: "xarray.Dataset") -> str | None:
 
 
 def warn_if_unfinished(result: "xarray.Dataset", what: str) -> None:
+    """Warn if the result is unfinished. `what` names the file or the picture that it went into."""
     if part := describe_if_unfinished(result):
         warnings.warn(f"The result in {what} is unfinished: {part}.", RdsbrWarning, stacklevel=3)

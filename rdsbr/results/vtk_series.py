@@ -1,4 +1,4 @@
-"""Results for ParaView: NAME.pvd lists one file for each time, in the folder NAME_vtk."""
+"""This module exports a result for ParaView. NAME.pvd lists one VTK file for each time, in the folder NAME_vtk."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +19,7 @@ _VTK_SUFFIXES = (".vti", ".vtr", ".vtu")
 
 
 def write(contents: Contents, path: Path) -> None:
-    """A grid becomes an image with cell data, NaN outside the mask. A graph becomes points and lines."""
+    """Write a grid as images with cell data, which is NaN outside the mask. Write a graph as points and lines."""
     labels = {name: np.atleast_1d(coordinate[1]) for name, coordinate in contents.coordinates.items()}
     places = ["site"] if "site" in labels else [axis for axis in "xyz" if axis in labels]
     order = ["time", "species", *places]
@@ -48,6 +48,7 @@ def write(contents: Contents, path: Path) -> None:
 
 
 def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    """Yield the name and the values of each variable that has these dimensions, and of each single run."""
     for name, (own, values, _) in contents.variables.items():
         if own == dims:
             yield name, values
@@ -57,17 +58,18 @@ def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, An
 
 
 def _with_axes(values: Any, dims: tuple[str, ...], order: list[str]) -> Any:
-    """With its axes in this order. An axis of which one value was selected comes back."""
+    """Return the values with their axes in this order. An axis that a selection dropped comes back with length 1."""
     missing = [dim for dim in order if dim not in dims]
     return values[(..., *[None] * len(missing))].transpose([[*dims, *missing].index(dim) for dim in order])
 
 
 def _escape_xml(name: Any) -> str:
-    """pyevtk escapes nothing."""
+    """Return a name in the form that an XML attribute needs, since pyevtk escapes nothing."""
     return escape(str(name), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _write_collection(path: Path, files: list[str], times: list[float]) -> None:
+    """Write the .pvd file, which lists the file of each time."""
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for file, time in zip(files, times, strict=True):
@@ -78,7 +80,7 @@ def _write_collection(path: Path, files: list[str], times: list[float]) -> None:
 
 
 def _write_grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]) -> str:
-    """Compartments that were picked unevenly make a rectilinear grid."""
+    """Write one time of a grid, and return the file's name. Unevenly selected compartments make a rectilinear grid."""
     ascending = [np.argsort(np.atleast_1d(contents.coordinates[axis][1])) for axis in axes]
     edges = [
         compartment_edges(np.atleast_1d(contents.coordinates[axis][1])[rows], contents.coordinates[axis][2])
@@ -95,6 +97,7 @@ def _write_grid(stem: str, contents: Contents, axes: list[str], data: dict[str, 
 
 
 def _write_graph(stem: str, labels: dict[str, Any], data: dict[str, Array]) -> str:
+    """Write one time of a graph, with a vertex for each site and a line for each link. Return the file's name."""
     points = [np.array(labels.get(axis, 0 * labels["x"]), float) for axis in "xyz"]
     links = remaining_links(labels)
     size = len(points[0])

@@ -1,4 +1,4 @@
-"""Finds damage in a Zarr store.
+"""This module finds damage in a Zarr store.
 
 Zarr reads a missing chunk as fill values, and a missing array as no array. So we write every chunk, and keep a
 manifest that lists the arrays, with a checksum of their metadata. Each chunk has a checksum of its own.
@@ -24,7 +24,7 @@ from .damage import damage_error, reporting_damage
 MANIFEST = "_nc_rdsbr_manifest"
 _MANIFEST_VERSION = 1
 
-ChunkExtent = dict[str, slice]  # a chunk's extent along each dimension
+ChunkExtent = dict[str, slice]  # This is the range of a chunk along each dimension.
 
 
 def build_manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]) -> dict[str, Any]:
@@ -70,7 +70,10 @@ def _array_entry(folder: Path) -> dict[str, Any]:
 
 
 def _manifest_entry(metadata: dict[str, Any], attribute_names: Iterable[str]) -> dict[str, Any]:
-    """The checksum covers only the named attributes, so that users may add their own."""
+    """Return the manifest's entry for some metadata: the names of their attributes, and a checksum.
+
+    The checksum covers only the named attributes, so that users may add their own.
+    """
     names = sorted(attribute_names)
     covered = metadata | {"attributes": {name: metadata["attributes"].get(name) for name in names}}
     return {"attributes": names, "crc32": zlib.crc32(json.dumps(covered, sort_keys=True).encode())}
@@ -93,7 +96,11 @@ def _absent_chunks(path: Path, array: Any, finished: int | None) -> Iterator[tup
 
 
 def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> None:
-    """A label is never NaN or empty. A mean inside the mask is NaN only in a sweep, or if a user has made it so."""
+    """Look for lost arrays and chunks in a store that has no manifest.
+
+    A coordinate is never NaN or empty, so the lack of one of its chunks is an error. A mean inside the mask is NaN
+    only in a sweep, or if a user has made it so, so the lack of one of its chunks gives a warning.
+    """
     arrays = dict(group.arrays())
     for folder in path.iterdir():
         if (folder / "c").exists() and folder.name not in arrays:
@@ -110,6 +117,7 @@ def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> No
 
 
 def _warn_of_absent_means(path: Path, means: Any, volume: Any, finished: int | None) -> None:
+    """Warn of the first absent chunk of `means` that holds any compartment, as judged by the array of volumes."""
     for key, region in _absent_chunks(path, means, finished):
         if volume is None or _holds_compartments(volume, region):
             message = f"The result '{path}' is probably damaged: the chunk '{key}' is missing, and is read as NaN."
@@ -118,5 +126,6 @@ def _warn_of_absent_means(path: Path, means: Any, volume: Any, finished: int | N
 
 
 def _holds_compartments(volume: Any, region: ChunkExtent) -> bool:
+    """Tell whether any part of a chunk lies inside the mask."""
     extents = tuple(region.get(dim, slice(None)) for dim in volume.metadata.dimension_names or ())
     return bool(np.any(volume[extents] > 0))

@@ -1,4 +1,4 @@
-"""Results as Zarr, one time after another.
+"""This module writes results as Zarr stores, whole or one time after another, and opens them lazily.
 
 The attribute `finished_times` is raised only after a time has been written in full, so a store
 that is still growing, or whose run was killed, opens with just its finished times. Other tools
@@ -26,13 +26,14 @@ from .zarr_checks import MANIFEST, build_manifest, verify_structure
 if TYPE_CHECKING:
     import xarray
 
-_MAX_CHUNK_VALUES = 2**22  # values
+_MAX_CHUNK_VALUES = 2**22
 # A store within both limits is read through on opening, in a second or two. A larger one is checked as it is used.
 _MAX_BYTES_VERIFIED = 10**8
 _MAX_CHUNKS_VERIFIED = 2000
 
 
 def _create_array(group: Any, name: str, variable: ResultVariable, shape: tuple[int, ...]) -> Any:
+    """Create an empty array for a variable. A chunk of a field holds one time and one species, or a part of those."""
     dims, values, attrs = variable
     chunks = [
         1 if dim in ("time", "species") and len(dims) > 2 else max(size, 1)
@@ -57,7 +58,7 @@ def _create_array(group: Any, name: str, variable: ResultVariable, shape: tuple[
 
 @contextmanager
 def _writable_group(path: Path, mode: str) -> Iterator[Any]:
-    """Chunks of pure fill values are written too, so that an absent chunk is always a lost one."""
+    """Open a store for writing. Chunks of pure fill values are written too, so an absent chunk is always a lost one."""
     with zarr.config.set({"array.write_empty_chunks": True}):
         yield zarr.open_group(LocalStore(path), mode=mode)
 
@@ -69,7 +70,10 @@ def _put_attributes(group: Any, path: Path, attributes: dict[str, Any], arrays: 
 
 
 def write(contents: Contents, path: Path, mode: str = "w") -> None:
-    """With mode "a", finish a store that `append` began; `contents` then lacks the variables that it holds."""
+    """Write a result.
+
+    With mode "a", finish a store that `append` began. `contents` then lacks the variables that the store holds.
+    """
     arrays, attributes = encode(contents)
     times = len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0
     with _writable_group(path, mode) as group:
@@ -84,7 +88,10 @@ def write(contents: Contents, path: Path, mode: str = "w") -> None:
 
 
 def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
-    """Write one time as number `index`. A resumed run may depart from the `planned` times."""
+    """Write the variables of one output time, as number `index`. The first call creates the arrays.
+
+    The arrays have room for the `planned` times. A resumed run may depart from those, and the arrays then grow.
+    """
     arrays, attributes = encode(contents)
     with _writable_group(path, "a" if index else "w") as group:
         for name, (dims, values, attrs) in arrays.items():
@@ -117,6 +124,7 @@ class _DamageReportingArray:
 
 
 def _verify_chunks_if_small(dataset: "xarray.Dataset") -> None:
+    """Decode every chunk of a small store, so that any damage is reported on opening."""
     chunks = sum(
         math.prod(math.ceil(size / length) for size, length in zip(one.shape, one.encoding["chunks"], strict=True))
         for one in dataset.variables.values()
@@ -128,6 +136,7 @@ def _verify_chunks_if_small(dataset: "xarray.Dataset") -> None:
 
 
 def read(path: Path) -> "xarray.Dataset":
+    """Check a store for damage, and open it as a Dataset of dask arrays."""
     import dask.array
     import xarray
 

@@ -1,1 +1,4 @@
-"""Compartments, links, windows, the cascade and regions. This package knows no chemistry."""
+"""This package describes space: compartments, links, surfaces, windows, the block hierarchy and parallel regions.
+
+It knows no chemistry.
+"""

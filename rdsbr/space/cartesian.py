@@ -1,4 +1,8 @@
-"""The compartments of a Cartesian grid."""
+"""This module builds the mesh of a Cartesian grid, by the cell-centred finite-volume method.
+
+Neighbouring compartments are linked through the face that they share. The coupling of a link is the area of that face
+over the distance between the two centres, which gives the usual second-order stencil for diffusion.
+"""
 
 import math
 
@@ -37,7 +41,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         ends = (ends if sides[0] == "periodic" and len(rows) > 1 else ends[:-1]).reshape(-1, 2)
         links.append(ends[(ends >= 0).all(axis=1)])
         for kind, face in zip(sides, (np.ravel(rows[0]), np.ravel(rows[-1])), strict=True):
-            if kind in ("absorbing", "reservoir"):  # the wall is half a spacing away
+            if kind in ("absorbing", "reservoir"):  # The wall is half a spacing away from the centres.
                 sites = face[face >= 0]
                 walls.append(Wall(kind, axis, sites, np.full(len(sites), 2 * volume / spacing[axis] ** 2)))
     axes = np.repeat(np.arange(len(dims)), [len(ends) for ends in links])
@@ -59,6 +63,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
 
 
 def _thickness(grid: Grid, scope: Scope) -> float:
+    """Return the extent of the compartments along the axes that a grid of one or two axes lacks."""
     if grid.thickness is not None:
         with place("thickness"):
             return scope.positive(grid.thickness, LENGTH)

@@ -1,4 +1,4 @@
-"""The shape and the spacing of a grid, from what the model says and what the image of its mask says."""
+"""This module works out the shape and the spacing of a grid, from the model and from the image of its mask."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,25 @@ from ..model.units import LENGTH
 
 
 class GridExtent(NamedTuple):
+    """The number of compartments and their spacing along each axis, with any warnings about the image's scale."""
+
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     warnings: tuple[str, ...] = ()
 
 
 def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
+    """Return the grid's `spacing` or `pixel`, as `key` says, with one length for each axis."""
     with place(key):
         return np.array([scope.positive(value, LENGTH) for value in per_axis(grid, key)])
 
 
 def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
+    """Return the shape and the spacing of a grid.
+
+    If the model gives both `pixel` and `spacing` for an image, but no other shape, the image is coarsened to the
+    whole number of compartments that comes nearest to that spacing. Without `spacing`, the grid spans the image.
+    """
     image = grid.mask
     if not isinstance(image, Raster) or image.ndim != len(grid.shape):
         return GridExtent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
@@ -40,6 +48,7 @@ def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
 
 
 def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
+    """Return the size of a pixel along each axis, as the model or else the file states it, or None if neither does."""
     from_file = isinstance(grid.pixel, str) and grid.pixel == "file"
     if from_file and not image.pixel:
         raise InputError('pixel: the mask\'s file states no size for its pixels. Give one, like "0.02 um".')
@@ -56,7 +65,7 @@ def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
 
 
 def _size_warnings(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
-    """`taken` is the size that the grid gives a pixel."""
+    """Warn if `implied`, the size that the grid gives a pixel, differs from the stated size or stretches the image."""
     start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(taken)}"
     stated = np.array(image.pixel) if image.pixel else pixel
     if stated is not None and (abs(taken - stated) > SAME_SIZE * stated).any():

@@ -1,7 +1,9 @@
-"""The faces of compartments that a surface runs along, with the areas of the smooth shape.
+"""This module finds the faces of compartments that a surface runs along, and gives them the area of the smooth shape.
 
-A staircase has too much area: half as much again, for a sphere. But a face across the axis a covers n_a of the
-smooth surface that it stands for, and those sum to its area. The normal n is that of the blurred shape.
+A staircase of voxel faces has too much area: 1.5 times too much for a sphere. But a smooth surface with the unit
+normal n projects the fraction |n_a| of its area onto the faces across the axis a, and the squares of those fractions
+sum to 1. So each face is weighted by |n_a|, and the weighted areas sum to the smooth area. The normal is the
+gradient of the shape after a Gaussian blur.
 
 Blurring finds the normals only on voxels that are about cubic. So a shape on other voxels is first resampled on
 cubic ones, from its formula or by interpolating between its slices.
@@ -17,23 +19,28 @@ from ..base.errors import InputError
 from .mesh import Mesh
 from .resampling import interpolate_shape
 
-NONE = -1  # in place of a compartment beyond the mask or a wall
-_PAD = 5  # compartments around the box
-_BLUR_SIGMA = 1.5  # compartments
-_SHARP_EDGE_LENGTH = 3  # a flat run and a drop of this many compartments each make an edge, which no smooth shape has
-_UNIFORM_SHARE = 0.25  # of the area goes to all faces alike, since a sliver would make diffusion stiff
-_FORMULA_REFINEMENT = 3  # a formula is also sampled so many times as finely, for the total area
-_MAX_FINE_POINTS = 10**7  # points
-_MAX_RESCALING = 4 / 3  # a larger change of area on finer voxels means that they show another shape
+NONE = -1  # This stands for a missing index, such as that of a compartment beyond the mask or a wall.
+_PAD = 5  # The grid is padded by this many voxels on each side.
+_BLUR_SIGMA = 1.5  # The Gaussian blur has this standard deviation, in voxels.
+_SHARP_EDGE_LENGTH = 3  # A flat run and a drop, each this many voxels long, make an edge that no smooth shape has.
+_UNIFORM_SHARE = 0.25  # This share of the area goes to all faces alike, since a sliver would make diffusion stiff.
+_FORMULA_REFINEMENT = 3  # For the total area, a formula is also sampled this many times as finely.
+_MAX_FINE_POINTS = 10**7
+_MAX_RESCALING = 4 / 3  # A larger change of area on finer voxels means that they show another shape.
 
-# Whether the points of an open mesh are inside a shape; None where the shape is known only in the compartments.
+# A formula takes the coordinates along each axis, shaped as by `np.ix_`, and tells which points are inside a shape.
+# It returns None if the shape is known only in the compartments.
 Formula = Callable[[list[Array]], Array | None]
 
 
 class Faces(NamedTuple):
-    """Attributes:
-    inner, outer, area: [face] the compartments on its two sides, and its area.
-    step, normal: [face, 3] from the inner to the outer one, and across the smooth surface. They are 0 on a graph.
+    """The faces of compartments that make up a surface.
+
+    Attributes:
+        inner, outer: The compartments on the two sides of each face. `outer` is NO_INDEX beyond the mask or a wall.
+        area: The area of the smooth surface that each face stands for.
+        step: The step [face, 3] along the grid from the inner compartment to the outer one. It is 0 on a graph.
+        normal: The outward unit normal [face, 3] of the smooth surface. It is 0 on a graph.
     """
 
     inner: Array
@@ -47,7 +54,10 @@ class _Staircase(NamedTuple):
     """The faces of a shape on voxels of any size.
 
     Attributes:
-        places, step, normal: [face, axis] the voxel inside, the way out of it, and the normal of the smooth shape.
+        voxels: The indices [face, axis] of the voxel inside each face.
+        step: The step [face, axis] out of that voxel, through the face.
+        normal: The outward unit normal [face, axis] of the smooth shape.
+        spacing: The size of a voxel along each axis.
     """
 
     voxels: Array
@@ -67,7 +77,7 @@ class _Staircase(NamedTuple):
 
 
 def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
-    """Around these compartments, or around the whole graph."""
+    """Return the faces around the compartments that `inside` marks, or around the whole graph if it is None."""
     if inside is None:
         if mesh.rim is None or not mesh.rim.any():
             raise InputError("the graph gives no outer areas. Add the column 'surface_area' to its sites.")
@@ -84,7 +94,11 @@ def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
 
 
 def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formula, closed: bool) -> Faces | None:
-    """Around the shape that fills box[x, y, z]. Without a formula, it ends at the walls if it is `closed`."""
+    """Return the faces around the shape that fills box[x, y, z], or None if no compartment has any.
+
+    A formula tells how the shape goes on beyond the walls. Without one, the shape ends at the walls if it is
+    `closed`, and otherwise goes straight on.
+    """
     whole = np.ones(box.ndim, int)
     sampled = _sample_formula(mesh, periodic, formula, whole)
     spacing = np.array(mesh.spacing)
@@ -95,7 +109,7 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     kept = inner != NONE
     if not kept.any():
         return None
-    is_plain_box = sampled is None and box.all()  # its faces are the walls themselves, however thin it is
+    is_plain_box = sampled is None and box.all()  # Its faces are the walls themselves, however thin it is.
     if is_plain_box:
         stairs = stairs._replace(normal=stairs.step.astype(float))
     area = stairs.areas(mesh.volumes[0])
@@ -116,6 +130,7 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
 
 
 def _pad_shape(box: Array, periodic: Sequence[bool], closed: bool) -> Array:
+    """Pad a shape on all sides. Beyond a wall it is empty if it is `closed`, and otherwise goes straight on."""
     for axis, wraps in enumerate(periodic):
         widths = [(_PAD * (other == axis),) * 2 for other in range(box.ndim)]
         box = np.pad(box, widths, "wrap" if wraps else "constant" if closed else "edge")  # type: ignore
@@ -166,6 +181,7 @@ def _correct_by_finer(coarse: _Staircase, fine: _Staircase, volume: float) -> tu
 
 
 def _find_staircase(padded: Array, spacing: Array) -> _Staircase:
+    """Find the faces of a padded shape, and their normals from central differences of the blurred shape."""
     from scipy.ndimage import gaussian_filter
 
     blurred = gaussian_filter(padded.astype(np.float32), _BLUR_SIGMA, radius=_PAD - 1)
@@ -193,11 +209,15 @@ def _find_staircase(padded: Array, spacing: Array) -> _Staircase:
 
 
 def _at(values: Array, places: Array) -> Array:
+    """Return the elements of an array at indices[point, axis]."""
     return values[tuple(places.T)]
 
 
 def _is_flat(padded: Array, places: Array, step: Array, along: Array) -> Array:
-    """Whether each face lies in a run that ends only at edges. Blurring would round those, and lose area."""
+    """Tell whether each face lies in a flat run, in the direction `along`, that ends only at sharp edges.
+
+    Blurring would round those edges, and lose area.
+    """
     length = np.ones(len(places), int)
     sloping = np.zeros(len(places), bool)
     for direction in (along, -along):

@@ -1,4 +1,4 @@
-"""The compartments of a graph."""
+"""This module builds the mesh of a graph, whose compartments and links the user lists."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from .mesh import Mesh, Wall
 
 
 def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
+    """Return the mesh of a graph, with its lengths, areas and volumes converted from its `length_unit`."""
     if scope.used_units and graph.length_unit is None:
         raise InputError('the model uses units, so the graph needs one too. Add length_unit = "um".')
     with place("length_unit"):

@@ -1,4 +1,4 @@
-"""Compartments and their links, in the one form that grids and graphs share."""
+"""This module defines the mesh: compartments and their links, in the one form that grids and graphs share."""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +9,7 @@ from ..base.arrays import Array
 
 @dataclass(frozen=True)
 class Wall:
-    """Contact with the outside. `coupling` is area over distance, for each of `sites`."""
+    """A contact of some compartments with the outside. `coupling` is area over distance, for each of `sites`."""
 
     kind: str  # "absorbing" or "reservoir"
     axis: int
@@ -19,15 +19,19 @@ class Wall:
 
 @dataclass(frozen=True)
 class Mesh:
-    """A molecule hops over a link at the rate diffusion * coupling / (volume of the compartment it leaves).
+    """The compartments of a model and the links between them, as in a finite-volume method.
+
+    A molecule hops over a link at the rate diffusion * coupling / (volume of the compartment that it leaves).
 
     Attributes:
-        dims, shape: The axes of a result.
-        selection: Each compartment's flat index in an array of that shape.
-        links: [link, 2] the two ends; each link is listed once.
-        coupling, area, axis: For each link. `area` is NaN where it is not known.
-        rim: On a graph, each compartment's area of the outer membrane.
-        doubts: About how an image was scaled.
+        dims, shape: The names and the lengths of the spatial axes of a result.
+        selection: The flat index of each compartment in an array of that shape.
+        links: The two ends [link, 2] of each link, which is listed once.
+        coupling: The area of each link over its length.
+        area, axis: The area of each link, which is NaN where it is not known, and the axis that it runs along.
+        labels: The names of the compartments, if a graph gives any.
+        rim: On a graph, the area of the outer membrane in each compartment.
+        doubts: Warnings about how the image of the mask was scaled.
     """
 
     volumes: Array
@@ -51,21 +55,22 @@ class Mesh:
 
     @property
     def dimensions(self) -> int:
-        """In how many a molecule spreads, from 1 to 3; judged by the number of links."""
+        """Return the number of dimensions in which a molecule spreads, from 1 to 3, judged by the number of links."""
         return min(max(round(len(self.links) / self.size), 1), 3)
 
     def pieces(self, inside: Array) -> int:
-        """How many separate ones these compartments form."""
+        """Return the number of connected components that the compartments marked in `inside` form."""
         return count_pieces(self.links[inside[self.links].all(axis=1)], inside)
 
     def spread(self, values: Array) -> Array:
-        """[..., compartment] as [..., *shape], with NaN outside the mask."""
+        """Return values[..., compartment] as an array [..., *shape] on the full grid, with NaN outside the mask."""
         full = np.full((*values.shape[:-1], int(np.prod(self.shape))), np.nan)
         full[..., self.selection] = values
         return full.reshape(*values.shape[:-1], *self.shape)
 
 
 def count_pieces(links: Array, members: Array) -> int:
+    """Return the number of connected components that hold any of the compartments marked in `members`."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 

@@ -1,4 +1,8 @@
-"""Splits compartments into regions, and finds the halos that they exchange."""
+"""This module splits the compartments into regions for parallel work, and finds the halos that the regions exchange.
+
+The split is a recursive coordinate bisection. A graph has no grid coordinates, so it is bisected along its reverse
+Cuthill-McKee ordering.
+"""
 
 from typing import NamedTuple
 
@@ -13,11 +17,11 @@ class Patch(NamedTuple):
     """A region and its halo, numbered from 0 with the region's own compartments first.
 
     Attributes:
-        sites: The global number of each.
-        own: How many of them the region owns.
-        neighbours: The neighbour table, in the patch's numbers.
-        borrowed: For each other region, the halo compartments that it owns.
-        lent: For each other region, the own compartments that are in its halo.
+        sites: The global number of each compartment.
+        own: The number of compartments that the region owns.
+        neighbours: The neighbour table, in the local numbering.
+        borrowed: The receive list for each other region: the compartments of the halo that it owns.
+        lent: The send list for each other region: the compartments of this region that are in its halo.
     """
 
     sites: Array
@@ -28,7 +32,7 @@ class Patch(NamedTuple):
 
 
 def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[Array]:
-    """Cut along the longest axis again and again, so that regions are compact and have equal work."""
+    """Return the compartments of each of `regions` compact regions, which have about equal sums of `work`."""
     if regions == 1:
         return [np.arange(mesh.size)]
     if mesh.spacing:
@@ -51,7 +55,7 @@ def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[
 
 
 def _cuthill_mckee_ranks(neighbours: Array) -> Array:
-    """A place on a line for each compartment, such that neighbours lie close."""
+    """Return the rank of each compartment in the reverse Cuthill-McKee ordering, in which neighbours lie close."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -61,6 +65,7 @@ def _cuthill_mckee_ranks(neighbours: Array) -> Array:
 
 
 def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
+    """Give each region a halo that is `depth` hops deep, with the lists of what it sends and receives."""
     owner = np.empty(len(neighbours), int)
     for index, sites in enumerate(regions):
         owner[sites] = index

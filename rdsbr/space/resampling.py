@@ -1,4 +1,4 @@
-"""Divides the thick slices of a shape that is known only as pixels into thin ones.
+"""This module divides the thick slices of a shape that is known only as pixels into thin ones.
 
 The method is shape-based interpolation: the signed distance to the outline within each slice is interpolated
 between the slices, and the shape is where it is positive. As in a finite-volume scheme, a limiter on the slope
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array
 
-_MAX_SLOPE_RATIO = 2  # times the slope on the other side of a slice
+_MAX_SLOPE_RATIO = 2  # A slope may be at most this many times the one on the other side of its slice.
 
 
 def interpolate_shape(shape: Array, spacing: Array, factors: Array, periodic: Sequence[bool]) -> Array:
@@ -43,7 +43,7 @@ def _signed_distance(shape: Array, spacing: Array, is_fine: Array, periodic: Seq
     sampling = np.where(is_fine, spacing, 10 * extent)
     margins = [size // 2 if wraps else 0 for size, wraps in zip(shape.shape, is_fine & periodic, strict=True)]
     wrapped = np.pad(shape, [(margin, margin) for margin in margins], "wrap")
-    half = spacing[is_fine].min() / 2  # the transform measures to the centres of voxels
+    half = spacing[is_fine].min() / 2  # The transform measures to the centres of voxels, not to their edges.
     inward, outward = (distance_transform_edt(part, sampling) - half for part in (wrapped, ~wrapped))
     distance = np.clip(np.where(wrapped, inward, -outward), -4 * extent, 4 * extent)
     return distance[tuple(slice(margin, margin + size) for margin, size in zip(margins, shape.shape, strict=True))]

@@ -1,8 +1,8 @@
-"""The links within a surface, over which its species diffuse.
+"""This module builds the links within a surface, over which its species diffuse, by the Voronoi finite-volume method.
 
-A link's coupling is the width of the border between two patches over their distance. On a grid, the patches are the
-Voronoi cells of their compartments in the tangent plane. So a flat surface conducts alike in every direction,
-whatever its tilt against the grid.
+A patch is the part of the surface that one compartment holds. The coupling of a link is the width of the edge between
+two patches over their distance. On a grid, the patches are the Voronoi cells of their compartments in the tangent
+plane. So a flat surface conducts alike in every direction, whatever its tilt against the grid.
 """
 
 from collections.abc import Sequence
@@ -15,23 +15,29 @@ from ..base.arrays import Array
 from .faces import Faces
 from .mesh import Mesh
 
-_MAX_SQUARED_LENGTH = 6  # the square of the longest link, in compartments
-_UNBOUNDED_DISTANCE = 1.5  # a border that runs further from its link, in spacings, has no end
-_MIN_NORMAL_PRODUCT = -0.3  # the product of the normals on the two sides of a thin layer is less
-_FOLDED_AREA_RATIO = 1.5  # a patch with so many times the area of its cell holds several sheets, as in a thin tube
-_MIN_RELATIVE_WIDTH = 0.02
-_PATCHES_PER_BATCH = 2000  # patches
+_MAX_SQUARED_LENGTH = 6  # No link is longer than the root of this, in compartments.
+_UNBOUNDED_DISTANCE = 1.5  # A Voronoi edge that runs further from its link, in spacings, is taken to have no end.
+_MIN_NORMAL_PRODUCT = -0.3  # Patches whose normals have a smaller product lie on the two sides of a thin layer.
+_FOLDED_AREA_RATIO = 1.5  # A patch with this many times the area of its Voronoi cell has several layers, as in a tube.
+_MIN_RELATIVE_WIDTH = 0.02  # A link is dropped if its edge is narrower than this, relative to its length.
+_PATCHES_PER_BATCH = 2000
 
 
 def graph_links(mesh: Mesh, areas: Array) -> tuple[Array, Array]:
-    """[link, 2] and couplings, for areas[compartment]. The surface is taken to fill each compartment evenly."""
+    """Return the links [link, 2] within a surface on a graph and their couplings, given its areas[compartment].
+
+    The surface is taken to fill each compartment evenly.
+    """
     kept = (areas[mesh.links] > 0).all(axis=1)
     depths = mesh.volumes[mesh.links[kept]] / areas[mesh.links[kept]]
     return mesh.links[kept], mesh.coupling[kept] / depths.mean(axis=1)
 
 
 def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Array) -> tuple[Array, Array]:
-    """[link, 2] and couplings, where holders[face] is the compartment that has its area."""
+    """Return the links [link, 2] within a surface on a grid, and their couplings.
+
+    holders[face] is the compartment that holds the area of each face.
+    """
     from scipy.sparse import csr_array, triu
 
     hosts, patch = np.unique(holders, return_inverse=True)
@@ -72,7 +78,10 @@ def grid_links(mesh: Mesh, periodic: Sequence[bool], faces: Faces, holders: Arra
 
 
 def _strip_widths(mesh: Mesh, borders: Array) -> Array | float:
-    """Return a compartment's extent along each of borders[link, 3], which is the width of a strip that is one wide."""
+    """Return the extent of a compartment along each of edges[link, 3].
+
+    That is the width of a strip of surface that is one compartment wide, whose Voronoi edges have no ends.
+    """
     if len(mesh.shape) < 3:
         return float(mesh.volumes[0] / np.prod(mesh.spacing))
     lengths = np.linalg.norm(borders, axis=1)
@@ -81,7 +90,11 @@ def _strip_widths(mesh: Mesh, borders: Array) -> Array | float:
 
 
 def _patch_normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
-    """[patch, 3] the mean normal, which is short in a thin layer; and the unit axis that the normals lie along."""
+    """Return the mean normal [patch, 3] of each patch, and the unit vector along which its normals lie.
+
+    In a thin layer the normals of the two sides cancel, so their mean is short. The unit vector is then their
+    principal axis.
+    """
     weighted = faces.normal * faces.area[:, None]
     outward, spread = np.zeros((patch.max() + 1, 3)), np.zeros((patch.max() + 1, 3, 3))
     np.add.at(outward, patch, weighted)
@@ -92,14 +105,20 @@ def _patch_normals(faces: Faces, patch: Array) -> tuple[Array, Array]:
 
 
 def _offsets_to_surface(outward: Array, normals: Array, spacing: tuple[float, ...]) -> Array:
-    """[patch, 3] from a compartment's centre to the surface. At a sharp edge, where normals differ, that is further."""
+    """Return the vector [patch, 3] from the centre of each compartment to the surface.
+
+    It is longer at a sharp edge, where the normals of a patch differ.
+    """
     squares = (outward**2).sum(axis=1)
     depth = abs(normals[:, : len(spacing)] * spacing).max(axis=1) / 2
     return normals * np.where(squares > 0.25, depth / np.maximum(squares, 0.25), 0)[:, None]
 
 
 def _candidate_links(places: Array, shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[Array, Array, Array]:
-    """The patches that touch, or touch a common one, sorted by the first; and the steps between them."""
+    """List the pairs of patches that touch, or that touch a common patch, in both orders and sorted by the first.
+
+    Return the first patches, the second ones, and the steps [pair, axis] along the grid from the one to the other.
+    """
     from scipy.sparse import csr_array
 
     size = len(places)
@@ -116,7 +135,7 @@ def _candidate_links(places: Array, shape: tuple[int, ...], periodic: Sequence[b
     steps = np.where(periodic, (steps + np.array(shape) // 2) % shape - np.array(shape) // 2, steps)
     kept = ((steps**2).sum(axis=1) <= _MAX_SQUARED_LENGTH) & (pairs.row != pairs.col)
     first, second, steps = pairs.row[kept], pairs.col[kept], steps[kept]
-    for axis in np.flatnonzero(np.array(periodic) & (np.array(shape) == 2)):  # the same patch lies on both sides
+    for axis in np.flatnonzero(np.array(periodic) & (np.array(shape) == 2)):  # One patch lies on both sides.
         again = np.flatnonzero(steps[:, axis])
         mirrored = steps[again] * np.where(np.arange(len(shape)) == axis, -1, 1)
         first, second = np.append(first, first[again]), np.append(second, second[again])
@@ -130,7 +149,11 @@ def _tangential_part(vectors: Array, normals: Array) -> Array:
 
 
 def _project_to_tangent_plane(offsets: Array, here: Array, there: Array) -> Array:
-    """In the plane of the normals `here`, and as long as they are in the plane halfway."""
+    """Project the offsets between patches onto the planes with the normals `here`.
+
+    Each is scaled to the length that it has in the plane halfway between `here` and `there`, so that a link is as long
+    from one end as from the other.
+    """
     halfway = here + there * np.where((here * there).sum(axis=1, keepdims=True) < 0, -1, 1)
     halfway /= np.linalg.norm(halfway, axis=1, keepdims=True)
     lengths = np.maximum(
@@ -142,7 +165,11 @@ def _project_to_tangent_plane(offsets: Array, here: Array, there: Array) -> Arra
 
 
 def _voronoi_edges(first: Array, flat: Array, normals: Array) -> tuple[Array, Array]:
-    """[candidate] where its border with the patch begins and ends, measured from the middle of the link."""
+    """Return where the Voronoi edge of each candidate link begins and ends, measured from the middle of the link.
+
+    The edge lies on the perpendicular bisector of the link. Each other link of the same patch keeps the points at
+    the distances s along the bisector for which s * approach <= gap. An edge that is cut away whole has low >= high.
+    """
     slot = np.arange(len(first)) - first.searchsorted(first)
     table = np.zeros((len(normals), slot.max() + 1, 3))
     table[first, slot] = flat

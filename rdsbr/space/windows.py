@@ -1,4 +1,4 @@
-"""Windows: the compartments within a number of hops of a source.
+"""This module builds windows. A window is the set of compartments within some number of hops of a source.
 
 A breadth-first search builds them, so masks, graphs and periodic axes need no special care, no
 compartment appears twice, and a smaller window is the beginning of a larger one.
@@ -11,18 +11,19 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import allocating_kernel
 
-NO_LINK = -1  # pads a row of a neighbour table
-OUTSIDE_HALO = -2  # a neighbour that lies outside a region and its halo
-_HUGE_WINDOW = 20_000  # slots; such windows are slow to count, and never fit
+NO_LINK = -1  # This pads a row of a neighbour table.
+OUTSIDE_HALO = -2  # This stands for a neighbour that lies outside a region and its halo.
+_HUGE_WINDOW = 20_000  # Windows with more slots than this are slow to count, and never fit in memory.
 
 
 class Windows(NamedTuple):
-    """Slot 0 of a window is its source.
+    """The windows of some sources. A slot is a position within a window, and slot 0 holds the source itself.
 
     Attributes:
-        count: [source] slots in use.
-        sites: [source, slot] the compartment, or -1.
-        links: [source, slot, link] the slot of that neighbour; the table's width if it is outside.
+        count: The number of slots that each source uses.
+        sites: The compartment in each [source, slot], or -1 in an unused slot.
+        links: The slot of each neighbour [source, slot, link]. A neighbour outside the window gets the number of slots
+            that the table has.
     """
 
     count: Array  # type: ignore[assignment]
@@ -31,7 +32,7 @@ class Windows(NamedTuple):
 
 
 def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
-    """[compartment, position] neighbours, and where in that flat table each [link, end] is listed."""
+    """Return the table of neighbours [compartment, position], and the flat index in it of each [link, end]."""
     ends = links.ravel()
     order = np.argsort(ends, kind="stable")
     degree = np.bincount(ends, minlength=size)
@@ -46,7 +47,7 @@ def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
 def _breadth_first_search(
     neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array
 ) -> None:
-    """Fill `count`, and each of the two tables too if it has any rows."""
+    """Fill `count` with the size of each source's window. Fill `sites` and `links` too, unless they are empty."""
     slot_of = np.full(len(neighbours), -1, np.int32)
     queue = np.empty(len(neighbours), np.int32)
     for y in range(len(sources)):
@@ -76,6 +77,7 @@ def _breadth_first_search(
 
 
 def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
+    """Return the number of compartments in the window of each source."""
     count = np.ones(len(sources), np.int32)
     if radius and neighbours.size:
         nothing = np.empty((0, 0), np.int32)
@@ -84,7 +86,7 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
 
 
 def widest_window(neighbours: Array, radius: int) -> int:
-    """The size of the largest window, judged from a sample of sources."""
+    """Estimate the size of the largest window, from a fixed random sample of sources."""
     if not radius:
         return 1
     sample = np.random.default_rng(0).choice(len(neighbours), min(len(neighbours), 64), replace=False)
@@ -93,6 +95,7 @@ def widest_window(neighbours: Array, radius: int) -> int:
 
 
 def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
+    """Return the windows that reach `radius` hops from these sources."""
     count = window_sizes(neighbours, sources, radius)
     width = int(count.max())
     sites = np.full((len(sources), width), -1, np.int32)
@@ -104,7 +107,7 @@ def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
 
 
 def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
-    """Only the `sites` of those windows."""
+    """Return only the table `sites` of the windows that `build_windows` would build."""
     count = window_sizes(neighbours, sources, radius)
     sites = np.full((len(sources), count.max()), -1, np.int32)
     _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
@@ -112,7 +115,7 @@ def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
 
 
 def halo_of(neighbours: Array, sites: Array, radius: int) -> Array:
-    """The other compartments within `radius` hops of `sites`, in ascending order."""
+    """Return the other compartments within `radius` hops of `sites`, in ascending order."""
     reached = np.zeros(len(neighbours), bool)
     reached[sites] = True
     frontier = sites
@@ -126,9 +129,9 @@ def halo_of(neighbours: Array, sites: Array, radius: int) -> Array:
 
 
 def window_matrix(sites: Array, values: Array, size: int, columns: Array | None = None) -> Any:
-    """A sparse matrix from values[source, slot, a, b], with rows numbered compartment * species + a.
+    """Return values[source, slot, a, b] as a sparse matrix, whose rows are numbered compartment * species + a.
 
-    Columns are numbered alike for the compartments `columns`, which are 0, 1, ... by default.
+    The columns are numbered in the same way, for the compartments `columns`, which are 0, 1, ... by default.
     Unused slots hold zeros, and drop out.
     """
     from scipy.sparse import csr_array
