@@ -4,6 +4,7 @@ Each kind has a builder in `fields.py` or `lines.py`. A builder turns a `PlotVie
 is a function that draws on one matplotlib Axes.
 """
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -25,11 +26,14 @@ from ..results.unfinished import describe_if_unfinished, warn_if_unfinished
 from . import fields, lines, preview
 from .notebook_figure import NotebookFigure
 from .single_runs import single_runs
-from .view import COLOURS, QUANTITIES, PlotView, escape_label, spatial_dims
+from .view import COLOURS, QUANTITIES, PlotView, Results, escape_label, spatial_dims
+
+_Builder = Callable[[PlotView], lines.Panels]
+_Names = str | Sequence[str] | None
 
 _GRIDS = [("x",), ("x", "y"), ("x", "y", "z")]
 # Each kind has a builder, and a list of the spatial dimensions that it can show. "auto" takes the first that fits.
-_KINDS: dict[str, tuple[Callable[[PlotView], lines.Panels], Sequence[tuple[str, ...]]]] = {
+_KINDS: dict[str, tuple[_Builder, Sequence[tuple[str, ...]]]] = {
     "slices": (fields.slices, _GRIDS[2:]),
     "map": (fields.plane, _GRIDS[1:]),
     "kymograph": (fields.kymograph, _GRIDS),
@@ -41,7 +45,9 @@ _KINDS: dict[str, tuple[Callable[[PlotView], lines.Panels], Sequence[tuple[str, 
 }
 _KINDS_WITH_TIME_AXIS = ("kymograph", "course", "totals", "response")
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".gif")
-_MAX_SPECIES, _MAX_FRAMES, _MAX_COLUMNS = 6, 120, 3
+_MAX_SPECIES = 6
+_MAX_FRAMES = 120
+_MAX_COLUMNS = 3
 
 
 def plot(
@@ -88,47 +94,46 @@ def plot(
     if kind == "totals" and not animated:
         results, species = _totals_as_species(results, species, quantity)
     view = _make_view(results, species, quantity, time, animated)
-    builder = _KINDS[_choose_kind(kind, view)][0]
-    if view.is_single_run and builder is fields.plane:  # one cut would show too few molecules
+    builder, _ = _KINDS[_choose_kind(kind, view)]
+    if view.is_single_run and builder is fields.plane:  # A single section would show too few molecules.
         view.averaged_dims = ("z",)
     figure = _draw(builder(view), ax, _panel_size(view, builder), caption, interactive=path is None)
-    if path:
-        with reporting_write_errors(path), replacing(path) as temporary:
-            if animated:
-                _animate(view, builder, caption, temporary)
-            else:
-                _save(figure, temporary)
+    if path and animated:
+        _animate(view, builder, caption, path)
+    elif path:
+        _save(figure, path)
     return figure
 
 
 def _save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=130, bbox_inches="tight")
+    with reporting_write_errors(path), replacing(path) as temporary:
+        figure.savefig(temporary, dpi=130, bbox_inches="tight")
 
 
-def _plot_model(
-    model: Model, species: str | Sequence[str] | None, quantity: str, axes: Any, path: Path | None
-) -> Figure:
+def _plot_model(model: Model, species: _Names, quantity: str, axes: Any, path: Path | None) -> Figure:
     """Draw the geometry of a model and its initial means. By default, show the species that start with molecules."""
     start = preview.initial_result(model)
     present = [name for name in start["species"].values.tolist() if start["mean_count"].sel(species=name).sum() > 0]
-    view = _make_view({"start": start}, species or present[: _MAX_SPECIES - 1], quantity, None, False)
-    view.species = view.species if species or present or model.grid is None else []
-    size = _panel_size(view, fields.plane if "y" in spatial_dims(start) else fields.graph)
-    figure = _draw(preview.panels(model, view), axes, (size[0] + 0.4, size[1]), "", interactive=path is None)
+    view = _make_view({"start": start}, species or present[: _MAX_SPECIES - 1], quantity, time=None, animated=False)
+    if model.grid is not None and not species and not present:
+        view.species = []
+    width, height = _panel_size(view, fields.plane if "y" in spatial_dims(start) else fields.graph)
+    figure = _draw(preview.panels(model, view), axes, (width + 0.4, height), "", interactive=path is None)
     if path:
-        with reporting_write_errors(path), replacing(path) as temporary:
-            _save(figure, temporary)
+        _save(figure, path)
     return figure
 
 
-def _labelled_results(result: Any) -> dict[str, xarray.Dataset]:
+def _labelled_results(result: Any) -> Results:
     """Open and check the results that the user gave, and return them by label.
 
     The labels are the first of these that tell the results apart: the keys of a dict or else the methods, the names
     of the files, or the former with numbers.
     """
-    is_table = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
-    given = list(result.values()) if is_table else list(result) if isinstance(result, list | tuple) else [result]
+    is_dict = isinstance(result, Mapping) and not isinstance(result, xarray.Dataset)
+    given = result if isinstance(result, list | tuple) else [result]
+    if is_dict:
+        given = list(result.values())
     results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in given]
     if not results or not all(isinstance(one, xarray.Dataset) and "mean_count" in one for one in results):
         raise InputError("there is no result to plot. Give what simulate returns, or the path of a saved result.")
@@ -138,28 +143,24 @@ def _labelled_results(result: Any) -> dict[str, xarray.Dataset]:
                 f"the result has the dimensions {one['mean_count'].dims}. Keep time and species, and for a sweep "
                 "pick one value of each parameter with .sel()."
             )
-    labels = list(map(str, result)) if is_table else [str(one.attrs.get("method", "result")) for one in results]
+    labels = list(map(str, result)) if is_dict else [str(one.attrs.get("method", "result")) for one in results]
     if len(set(labels)) < len(labels):
-        paths = [Path(one).stem if isinstance(one, str | os.PathLike) else "" for one in given]
-        labels = (
-            paths if len(set(paths) - {""}) == len(paths) else [f"{label} {n}" for n, label in enumerate(labels, 1)]
-        )
+        stems = [Path(one).stem for one in given if isinstance(one, str | os.PathLike)]
+        labels = stems if len(set(stems)) == len(given) else [f"{label} {n}" for n, label in enumerate(labels, 1)]
     return dict(zip(labels, results, strict=True))
 
 
-def _unfinished_caption(results: dict[str, xarray.Dataset]) -> str:
+def _unfinished_caption(results: Results) -> str:
     """Warn of each unfinished result, and return a caption that says the same."""
     captions = []
     for label, result in results.items():
         warn_if_unfinished(result, "the picture" if len(results) == 1 else f"the picture, '{label}',")
-        if part := describe_if_unfinished(result):
-            captions.append(f"Unfinished: {part}" + f" ({label})" * (len(results) > 1))
+        if progress := describe_if_unfinished(result):
+            captions.append(f"Unfinished: {progress}" if len(results) == 1 else f"Unfinished: {progress} ({label})")
     return "\n".join(captions)
 
 
-def _totals_as_species(
-    results: dict[str, xarray.Dataset], chosen: str | Sequence[str] | None, quantity: str
-) -> tuple[dict[str, xarray.Dataset], str | Sequence[str] | None]:
+def _totals_as_species(results: Results, chosen: _Names, quantity: str) -> tuple[Results, _Names]:
     """Rename the totals so that they are drawn like the species of a well-mixed result.
 
     Return those results, and the names of the totals to draw.
@@ -175,23 +176,16 @@ def _totals_as_species(
     return renamed, chosen or named[:_MAX_SPECIES]
 
 
-def _make_view(
-    results: dict[str, xarray.Dataset],
-    species: str | Sequence[str] | None,
-    quantity: str,
-    time: float | None,
-    animated: bool,
-) -> PlotView:
+def _make_view(results: Results, species: _Names, quantity: str, time: float | None, animated: bool) -> PlotView:
     """Check the user's choices against the results, and fill in the defaults. Display names are accepted too."""
     require_known([quantity], QUANTITIES, "quantity")
     first = next(iter(results.values()))
-    shared = [
-        name for name in first["species"].values.tolist() if all(name in one["species"] for one in results.values())
-    ]
+    names = first["species"].values.tolist()
+    shared = [name for name in names if all(name in result["species"] for result in results.values())]
     chosen = [species] if isinstance(species, str) else list(species or shared[:_MAX_SPECIES])
     if "display_name" in first.coords:
-        by_display = dict(zip(first["display_name"].values.tolist(), first["species"].values.tolist(), strict=True))
-        chosen = [name if name in shared else by_display.get(name, name) for name in chosen]
+        by_display_name = dict(zip(first["display_name"].values.tolist(), names, strict=True))
+        chosen = [name if name in shared else by_display_name.get(name, name) for name in chosen]
     require_known(chosen, shared, "species")
     if not chosen:
         raise InputError("the results have no species in common. Plot them one by one.")
@@ -204,30 +198,28 @@ def _make_view(
 def _choose_kind(kind: str, view: PlotView) -> str:
     """Return the kind of picture to draw: the one asked for if it suits the results, or the best one for "auto"."""
     require_known([kind], ["auto", *_KINDS], "kind")
-    fitting = [
-        name for name, (_, dims) in _KINDS.items() if all(spatial_dims(r) in dims for r in view.results.values())
-    ]
+    spaces = {spatial_dims(result) for result in view.results.values()}
+    fitting = [name for name, (_, supported) in _KINDS.items() if spaces.issubset(supported)]
     if view.animated:
         fitting = [name for name in fitting if name not in _KINDS_WITH_TIME_AXIS]
     if not fitting:
         raise InputError("a well-mixed result has nothing to animate. Save it as .png.")
     if kind == "auto":
-        comparing = {"slices": "map", "kymograph": "profile"} if len(view.results) > 1 else {}
-        comparing = {"slices": "map"} if view.is_single_run else comparing
-        return comparing.get(fitting[0], fitting[0])
+        if view.is_single_run:
+            return "map" if fitting[0] == "slices" else fitting[0]
+        for_comparison = {"slices": "map", "kymograph": "profile"} if len(view.results) > 1 else {}
+        return for_comparison.get(fitting[0], fitting[0])
     if kind not in fitting:
-        raise InputError(
-            f"the kind '{kind}' does not suit this {'GIF' if view.animated else 'result'}. "
-            f"Use one of: {', '.join(fitting)}."
-        )
+        subject = "GIF" if view.animated else "result"
+        raise InputError(f"the kind '{kind}' does not suit this {subject}. Use one of: {', '.join(fitting)}.")
     return kind
 
 
-def _panel_size(view: PlotView, builder: Callable[[PlotView], lines.Panels]) -> tuple[float, float]:
+def _panel_size(view: PlotView, builder: _Builder) -> tuple[float, float]:
     """Return the width and the height of one panel, in inches."""
     if builder in (fields.plane, fields.slices):
         width, height = (np.ptp(compartment_edges(view.first[dim].values, view.first[dim].attrs)) for dim in "xy")
-        if width > 1.7 * height:
+        if width > fields.WIDE_RATIO * height:
             return 4.2, 1.7 + 3.5 * height / width
     return (6.4, 4.0) if builder in (lines.time_course, lines.totals, lines.profile) else (4.4, 3.4)
 
@@ -236,14 +228,15 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: s
     """Draw the panels on the user's axes, or else in a new figure. Only an interactive figure is known to pyplot."""
     flat = [panel for row in panels for panel in row]
     if axes is None:
-        columns = len(panels[0]) if len(panels) > 1 else -(-len(flat) // -(-len(flat) // _MAX_COLUMNS))
-        rows = -(-len(flat) // columns)
-        new: Callable[..., Figure] = NotebookFigure
+        # A single row of panels is wrapped into rows of about equal length.
+        rows = len(panels) if len(panels) > 1 else math.ceil(len(flat) / _MAX_COLUMNS)
+        columns = math.ceil(len(flat) / rows)
+        new_figure: Callable[..., Figure] = NotebookFigure
         if interactive:
             from matplotlib import pyplot
 
-            new = partial(pyplot.figure, FigureClass=NotebookFigure)
-        figure = new(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
+            new_figure = partial(pyplot.figure, FigureClass=NotebookFigure)
+        figure = new_figure(figsize=(size[0] * columns, size[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         if caption:
             figure.suptitle(escape_label(caption), color=COLOURS[1], fontsize="medium")
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
@@ -252,12 +245,12 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: s
         raise InputError(
             f"this picture has {len(flat)} panel(s), but {len(axes)} axes are given. Pass as many, or choose species."
         )
-    for panel, one in zip(flat, axes, strict=True):
-        panel(one)
+    for panel, panel_axes in zip(flat, axes, strict=True):
+        panel(panel_axes)
     return axes[0].figure
 
 
-def _animate(view: PlotView, builder: Callable[[PlotView], lines.Panels], caption: str, path: Path) -> None:
+def _animate(view: PlotView, builder: _Builder, caption: str, path: Path) -> None:
     """Save a GIF with a frame for each output time, or for evenly chosen ones if there are too many."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
@@ -269,6 +262,6 @@ def _animate(view: PlotView, builder: Callable[[PlotView], lines.Panels], captio
         canvas = FigureCanvasAgg(_draw(builder(view), None, _panel_size(view, builder), caption, interactive=False))
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    frames[0].save(
-        path, save_all=True, append_images=frames[1:], duration=int(np.clip(4000 / len(frames), 50, 500)), loop=0
-    )
+    milliseconds = int(np.clip(4000 / len(frames), 50, 500))
+    with reporting_write_errors(path), replacing(path) as temporary:
+        frames[0].save(temporary, save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)

@@ -12,8 +12,11 @@ from matplotlib.collections import LineCollection
 
 from ..base.arrays import Array
 from ..results.positions import compartment_edges, remaining_links
+from ..space.mesh import adjacency_matrix
 from .lines import Panels
 from .view import PlotView, axis_label
+
+WIDE_RATIO = 1.7  # A map counts as wide if its width is more than this many times its height.
 
 
 def _panel_grid(view: PlotView, draw: Callable[..., None]) -> Panels:
@@ -22,21 +25,20 @@ def _panel_grid(view: PlotView, draw: Callable[..., None]) -> Panels:
     Results lie side by side, so that they are easy to compare. They share a scale, and the last has the colour bar.
     """
     last = list(view.results)[-1]
-    panels = [[partial(draw, view, label, name, label == last) for label in view.results] for name in view.species]
-    return list(map(list, panels if len(view.results) > 1 else zip(*panels, strict=True)))
+    rows: Any = [[partial(draw, view, label, name, label == last) for label in view.results] for name in view.species]
+    return rows if len(view.results) > 1 else [[row[0] for row in rows]]
 
 
-def _draw_image(
-    view: PlotView, values: xarray.DataArray, colouring: dict[str, Any], title: str, bar: str, axes: Axes
-) -> None:
+def _draw_image(view: PlotView, name: str, values: xarray.DataArray, title: str, with_bar: bool, axes: Axes) -> None:
     """Draw the values of the species `name` as an image. Their first dimension is the horizontal axis."""
     across, up = map(str, values.dims)
-    picture = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **colouring)
+    scale = view.colour_scale(name, all_times=up == "time")
+    image = axes.pcolormesh(_edges(values[across]), _edges(values[up]), values.values.T, rasterized=True, **scale)
     axes.set(xlabel=axis_label(view.first, across), ylabel=axis_label(view.first, up), title=title)
     if up != "time":
         axes.set_aspect("equal")
-    if bar:
-        _add_colour_bar(bar, picture, axes)
+    if with_bar:
+        _add_colour_bar(view.colour_label(name), image, axes)
 
 
 def _edges(axis: xarray.DataArray) -> Array:
@@ -50,7 +52,7 @@ def _edges(axis: xarray.DataArray) -> Array:
 def _add_colour_bar(label: str, picture: Any, axes: Axes) -> None:
     """Add a colour bar beside a tall picture, or under a wide one."""
     width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
-    if axes.get_aspect() != "auto" and width > 1.7 * height:
+    if axes.get_aspect() != "auto" and width > WIDE_RATIO * height:
         axes.figure.colorbar(picture, ax=axes, label=label, location="bottom", shrink=0.7, aspect=30)
     else:
         axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.045, 1)), label=label)
@@ -59,15 +61,14 @@ def _add_colour_bar(label: str, picture: Any, axes: Axes) -> None:
 def kymograph(view: PlotView) -> Panels:
     """Return images of x against time. The values are averaged over any other axes."""
 
-    def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
+    def draw(view: PlotView, label: str, name: str, with_bar: bool, axes: Axes) -> None:
         values = view.over_time(label, name).transpose("x", "time")
-        title = view.title(label, name, timed=False)
-        _draw_image(view, values, view.colour_scale(name, whole_run=True), title, bar * view.colour_label(name), axes)
+        _draw_image(view, name, values, view.title(label, name, with_time=False), with_bar, axes)
 
     return _panel_grid(replace(view, averaged_dims=("y", "z")), draw)
 
 
-def _draw_plane(view: PlotView, label: str, name: str, bar: bool, axes: Axes, cut: str = "z") -> None:
+def _draw_plane(view: PlotView, label: str, name: str, with_bar: bool, axes: Axes, cut: str = "z") -> None:
     """Draw a map at the view's time. If the values have the dimension `cut`, take the section through its middle."""
     values, title = view.at_time(label, name), view.title(label, name)
     if cut in values.dims:
@@ -75,7 +76,7 @@ def _draw_plane(view: PlotView, label: str, name: str, bar: bool, axes: Axes, cu
         title += f", {cut} = {float(values[cut]):.3g}"
     elif view.averaged_dims and "z" in view.first.dims:
         title += ", averaged over z"
-    _draw_image(view, values, view.colour_scale(name), title, bar * view.colour_label(name), axes)
+    _draw_image(view, name, values, title, with_bar, axes)
 
 
 def plane(view: PlotView) -> Panels:
@@ -104,47 +105,36 @@ def site_positions(result: xarray.Dataset) -> Array:
     """
     if "x" in result.coords:
         return np.column_stack([result["x"], result["y"] if "y" in result.coords else 0 * result["x"]])
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import shortest_path
 
     size = result.sizes["site"]
-    links = remaining_links(result.coords)
-    matrix = csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
-    hops = shortest_path(matrix, directed=False, indices=np.linspace(0, size - 1, min(size, 50)).astype(int)).T
+    pivots = np.linspace(0, size - 1, min(size, 50)).astype(int)
+    hops = shortest_path(adjacency_matrix(remaining_links(result.coords), size), directed=False, indices=pivots).T
     squares = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(axis=0)
-    directions, spreads, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
-    return np.pad(directions * np.sqrt(spreads), ((0, 0), (0, 1)))[:, :2]
+    vectors, singular_values, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    return np.pad(vectors * np.sqrt(singular_values), ((0, 0), (0, 1)))[:, :2]
+
+
+def _draw_graph(view: PlotView, label: str, name: str, with_bar: bool, axes: Axes) -> None:
+    result = view.results[label]
+    positions = site_positions(result)
+    segments = list(positions[remaining_links(result.coords)])
+    axes.add_collection(LineCollection(segments, colors="0.7", linewidths=1, zorder=1))
+    volumes = result["volume"].values
+    areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
+    style: dict[str, Any] = {"zorder": 2, "edgecolors": "0.4", "linewidths": 0.3, **view.colour_scale(name)}
+    dots = axes.scatter(positions[:, 0], positions[:, 1], s=areas, c=view.at_time(label, name), **style)
+    axes.set(title=view.title(label, name))
+    axes.margins(0.05, 0.15)
+    if "x" in result.coords:
+        axes.set(xlabel=axis_label(result, "x"), ylabel=axis_label(result, "y"))
+    else:
+        axes.set_axis_off()
+    if with_bar:
+        _add_colour_bar(view.colour_label(name), dots, axes)
 
 
 def graph(view: PlotView) -> Panels:
     """Return pictures of a graph, with a line for each link and a dot for each site, sized by its volume."""
-
-    def draw(view: PlotView, label: str, name: str, bar: bool, axes: Axes) -> None:
-        result = view.results[label]
-        positions = site_positions(result)
-        volumes = result["volume"].values
-        axes.add_collection(
-            LineCollection(list(positions[remaining_links(result.coords)]), colors="0.7", linewidths=1, zorder=1)
-        )
-        areas = min(90, 2500 / len(volumes)) * (volumes / volumes.mean()) ** (2 / 3)
-        dots = axes.scatter(
-            positions[:, 0],
-            positions[:, 1],
-            s=areas,
-            c=view.at_time(label, name),
-            zorder=2,
-            edgecolors="0.4",
-            linewidths=0.3,
-            **view.colour_scale(name),
-        )
-        axes.set(title=view.title(label, name))
-        axes.margins(0.05, 0.15)
-        if "x" in result.coords:
-            axes.set(xlabel=axis_label(result, "x"), ylabel=axis_label(result, "y"))
-        else:
-            axes.set_axis_off()
-        if bar:
-            _add_colour_bar(view.colour_label(name), dots, axes)
-
-    return _panel_grid(view, draw)
+    return _panel_grid(view, _draw_graph)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from ..base.arrays import Array
 from ..base.errors import RdsbrWarning
 from ..model.model import Model
 from ..results.contents import initial_contents
-from ..results.positions import remaining_links
 from ..space.faces import NONE
 from ..system.build import build_system
 from ..system.geometry import Geometry
@@ -31,8 +31,8 @@ _SURFACE_COLOURS = ("#000000", "#B2182B", "#542788", "#01665E")
 def initial_result(model: Model) -> xarray.Dataset:
     """Return a result that has only the time 0. It gives the same warnings about images as a run would."""
     system = build_system(model, 1.0)
-    for doubt in system.doubts:
-        warnings.warn(doubt, RdsbrWarning, stacklevel=3)
+    for message in system.doubts:
+        warnings.warn(message, RdsbrWarning, stacklevel=3)
     return initial_contents(system, model).dataset()
 
 
@@ -40,22 +40,16 @@ def panels(model: Model, view: PlotView) -> lines.Panels:
     """Return the panels of a model's picture: first its geometry, and then the initial means of each species."""
     if model.grid is None:
         return [[partial(_draw_bars, view)]]
-    drawing = _GeometryPlot(Geometry(model), view.first)
-    dims = drawing.mesh.dims
-    if len(dims) == 3:
-        return [
-            [partial(drawing.draw_section, axis, axis == 0) for axis in (2, 1, 0)],
-            *(fields.slices(view) if view.species else []),
-        ]
-    own = (
-        drawing.draw_graph
-        if dims == ("site",)
-        else drawing.draw_line
-        if dims == ("x",)
-        else partial(drawing.draw_section, 2, True)
-    )
-    others = fields.graph if dims == ("site",) else lines.profile if dims == ("x",) else fields.plane
-    return [[own, *(others(view)[0] if view.species else [])]]
+    geometry = _GeometryPlot(Geometry(model), view.first)
+    if len(geometry.mesh.dims) == 3:
+        return [[partial(geometry.draw_section, axis, axis == 0) for axis in (2, 1, 0)], *fields.slices(view)]
+    by_dims: dict[tuple[str, ...], Any] = {
+        ("site",): (geometry.draw_graph, fields.graph),
+        ("x",): (geometry.draw_line, lines.profile),
+        ("x", "y"): (partial(geometry.draw_section, 2, True), fields.plane),
+    }
+    draw_geometry, builder = by_dims[geometry.mesh.dims]
+    return [[draw_geometry, *builder(view)[0]]] if view.species else [[draw_geometry]]
 
 
 def _draw_bars(view: PlotView, axes: Axes) -> None:
@@ -81,21 +75,16 @@ class _GeometryPlot:
     def __init__(self, geometry: Geometry, result: xarray.Dataset) -> None:
         self.geometry, self.mesh, self.result = geometry, geometry.mesh, result
         self.zone_colours: list[Any] = [_MASK_COLOUR, *map(_zone_colour, range(len(geometry.zones)))]
-        self.surface_colours = dict(
-            zip(geometry.model.surfaces, _SURFACE_COLOURS * len(geometry.model.surfaces), strict=False)
-        )
+        self.surface_colours = dict(zip(geometry.model.surfaces, cycle(_SURFACE_COLOURS)))
         self.smallest_zone = np.zeros(self.mesh.size, int)
         for index, inside in sorted(enumerate(geometry.zones.values(), 1), key=lambda pair: -pair[1].sum()):
             self.smallest_zone[inside] = index
 
     def _add_legend(self, axes: Axes) -> None:
-        names = ["grid", *self.geometry.zones]
-        handles: list[Any] = [
-            Patch(color=one, label=escape_label(name)) for name, one in zip(names, self.zone_colours, strict=True)
-        ]
-        handles += [
-            Line2D([], [], color=colour, label=escape_label(name)) for name, colour in self.surface_colours.items()
-        ]
+        zones = zip(["grid", *self.geometry.zones], self.zone_colours, strict=True)
+        handles: list[Any] = [Patch(color=colour, label=escape_label(name)) for name, colour in zones]
+        for name, colour in self.surface_colours.items():
+            handles.append(Line2D([], [], color=colour, label=escape_label(name)))
         axes.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
     def draw_section(self, across: int, with_legend: bool, axes: Axes) -> None:
@@ -108,40 +97,34 @@ class _GeometryPlot:
             zones = zones.take(middle, across)
             title += f", {mesh.dims[across]} = {(middle + 0.5) * mesh.spacing[across]:.3g}"
         edges = [np.arange(mesh.shape[axis] + 1) * mesh.spacing[axis] for axis in shown]
-        axes.pcolormesh(
-            *edges, zones.T, cmap=ListedColormap(self.zone_colours), vmin=-0.5, vmax=len(self.zone_colours) - 0.5
-        )
+        colour_map = ListedColormap(self.zone_colours)
+        axes.pcolormesh(*edges, zones.T, cmap=colour_map, vmin=-0.5, vmax=colour_map.N - 0.5)
         for name, colour in self.surface_colours.items():
-            segments = self._outline(name, shown, across, middle)
-            axes.add_collection(LineCollection(list(segments), colors=colour, linewidths=1.5, clip_on=False), False)
-        labels = [axis_label(self.result, mesh.dims[axis]) for axis in shown]
-        axes.set(xlabel=labels[0], ylabel=labels[1], title=title, aspect="equal")
+            segments = list(self._outline(name, shown, across, middle))
+            axes.add_collection(LineCollection(segments, colors=colour, linewidths=1.5, clip_on=False), autolim=False)
+        xlabel, ylabel = (axis_label(self.result, mesh.dims[axis]) for axis in shown)
+        axes.set(xlabel=xlabel, ylabel=ylabel, title=title, aspect="equal")
         if with_legend:
             self._add_legend(axes)
 
     def _outline(self, surface: str, shown: Sequence[int], across: int, middle: int | None) -> Array:
         """Return the line segments [segment, end, 2] in which a section meets the faces of a surface."""
-        faces, mesh = self.geometry.faces(surface), self.mesh
-        places = np.stack(np.unravel_index(mesh.selection[faces.inner], mesh.shape), axis=1)
-        met = (
-            np.ones(len(places), bool)
-            if middle is None
-            else (places[:, across] == middle) & (faces.step[:, across] == 0)
-        )
-        steps = faces.step[met][:, shown]
-        centres = places[met][:, shown] + 0.5 + steps / 2
-        return (
-            np.stack([centres + steps[:, ::-1] * half for half in (-0.5, 0.5)], axis=1) * np.array(mesh.spacing)[shown]
-        )
+        faces = self.geometry.faces(surface)
+        indices, steps = self.mesh.grid_indices()[faces.inner], faces.step
+        if middle is not None:
+            in_section = (indices[:, across] == middle) & (steps[:, across] == 0)
+            indices, steps = indices[in_section], steps[in_section]
+        centres = indices[:, shown] + 0.5 + steps[:, shown] / 2
+        half_length = steps[:, shown[::-1]] / 2
+        return np.stack([centres - half_length, centres + half_length], axis=1) * np.array(self.mesh.spacing)[shown]
 
     def draw_line(self, axes: Axes) -> None:
         """Draw a grid of one axis, with a row of bars for each zone and a vertical line for each face of a surface."""
         mesh, step = self.mesh, self.mesh.spacing[0]
         rows = {"grid": np.ones(mesh.size, bool)} | self.geometry.zones
         for row, (inside, colour) in enumerate(zip(rows.values(), self.zone_colours, strict=True)):
-            axes.broken_barh(
-                [(index * step, step) for index in mesh.selection[inside]], (-row - 0.4, 0.8), color=colour
-            )
+            bars = [(index * step, step) for index in mesh.selection[inside]]
+            axes.broken_barh(bars, (-row - 0.4, 0.8), color=colour)
         for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)
             axes.vlines(mesh.centres["x"][faces.inner] + faces.step[:, 0] * step / 2, 0.5 - len(rows), 0.5, colour)
@@ -151,9 +134,7 @@ class _GeometryPlot:
     def draw_graph(self, axes: Axes) -> None:
         """Draw a graph. The colour of a surface marks the links that cross it, and the rims of sites that face out."""
         positions = fields.site_positions(self.result)
-        axes.add_collection(
-            LineCollection(list(positions[remaining_links(self.result.coords)]), colors="0.7", zorder=1)
-        )
+        axes.add_collection(LineCollection(list(positions[self.mesh.links]), colors="0.7", zorder=1))
         rims = np.full(self.mesh.size, "0.6", object)
         for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)

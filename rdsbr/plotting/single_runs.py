@@ -7,12 +7,10 @@ import xarray
 
 from ..base.errors import InputError
 from ..model.units import NANOMOLAR
-from .view import SINGLE_RUN, spatial_dims
+from .view import SINGLE_RUN, Results, spatial_dims
 
 
-def single_runs(
-    results: dict[str, xarray.Dataset], runs: int | Sequence[int], quantity: str
-) -> dict[str, xarray.Dataset]:
+def single_runs(results: Results, runs: int | Sequence[int], quantity: str) -> Results:
     """Return a result for each of these runs of each result, under a label that names the run."""
     if quantity in ("variance", "fano"):
         raise InputError(f"a single run has no {quantity}. Drop --run, or plot the mean.")
@@ -38,5 +36,5 @@ def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:
     fields = {"mean_count": counts, "variance": 0 * counts, "total_mean": totals, "total_variance": 0 * totals}
     if "concentration" in result:
         fields["concentration"] = counts / (result["volume"] * NANOMOLAR)
-    others = {name: result[name] for name in ("links", "area") if name in result.coords}
-    return xarray.Dataset(fields, others, {SINGLE_RUN: 1})
+    geometry = {name: result[name] for name in ("links", "area") if name in result.coords}
+    return xarray.Dataset(fields, geometry, {SINGLE_RUN: 1})

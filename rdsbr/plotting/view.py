@@ -1,7 +1,6 @@
 """This module selects what a picture shows of one or more results, and gives those values their labels and colours."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ import xarray
 from matplotlib.colors import CenteredNorm, Normalize
 
 from ..base.errors import InputError
+
+Results = dict[str, xarray.Dataset]
 
 # This is Okabe and Ito's palette. Like the colour maps below, it suits colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -48,6 +49,11 @@ def escape_label(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def line_style(colour: int, dashes: int) -> dict[str, Any]:
+    """Return matplotlib's keywords for the colour and the pattern of dashes with these numbers. Both repeat."""
+    return {"color": COLOURS[colour % len(COLOURS)], "linestyle": LINE_STYLES[dashes % len(LINE_STYLES)]}
+
+
 def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
     """Return the values of one of the `QUANTITIES`. The Fano factor is NaN where the mean is all but 0."""
     if quantity == "fano":
@@ -79,12 +85,13 @@ class PlotView:
         averaged_dims: The axes along which the values are averaged.
     """
 
-    results: dict[str, xarray.Dataset]
+    results: Results
     species: list[str]
     quantity: str
     time: float
     animated: bool = False
     averaged_dims: tuple[str, ...] = ()
+    _ranges: dict[tuple[str, bool], tuple[float, float]] = field(default_factory=dict, init=False)
 
     @property
     def first(self) -> xarray.Dataset:
@@ -104,7 +111,8 @@ class PlotView:
         The area is NaN in the compartments that the surface does not touch.
         """
         result = self.results[label]
-        if "area" not in result.coords or not (surface := result["on"].sel(species=species).item()):
+        surface = result["on"].sel(species=species).item() if "area" in result.coords else ""
+        if not surface:
             return None
         area = result["area"].sel(surface=surface).reset_coords(drop=True)
         return area.where(area > 0)
@@ -138,12 +146,18 @@ class PlotView:
         first = self.first
         return str(first["display_name"].sel(species=species).item()) if "display_name" in first.coords else species
 
-    def title(self, label: str, species: str, timed: bool = True) -> str:
+    def time_label(self, result: xarray.Dataset) -> str:
+        """Return a text such as "t = 2 s", for the output time of a result that is nearest to the view's."""
+        time = result["time"].sel(time=self.time, method="nearest")
+        return f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip()
+
+    def title(self, label: str, species: str, with_time: bool = True) -> str:
         """Return the title of a panel: its species, its result if that needs saying, and its time."""
-        parts = [self.display_name(species)] + [label] * (len(self.results) > 1 or self.is_single_run)
-        if timed:
-            time = self.at_time(label, species)["time"]
-            parts.append(f"t = {float(time):.4g} {time.attrs.get('units', '')}".strip())
+        parts = [self.display_name(species)]
+        if len(self.results) > 1 or self.is_single_run:
+            parts.append(label)
+        if with_time:
+            parts.append(self.time_label(self.results[label]))
         return escape_label(", ".join(parts))
 
     def legend_name(self, label: str) -> str:
@@ -157,26 +171,22 @@ class PlotView:
             return f"{escape_label(self.display_name(species))}, {self.legend_name(label)}"
         return escape_label(self.display_name(species))
 
-    @cached_property
-    def _ranges(self) -> dict[tuple[str, bool], tuple[float, float]]:
-        return {}
-
-    def limits(self, species: str, whole_run: bool = False) -> tuple[float, float]:
+    def limits(self, species: str, all_times: bool) -> tuple[float, float]:
         """Return the range of a species over all the results, so that their panels share a scale."""
-        key = species, whole_run or self.animated
+        key = species, all_times
         if key not in self._ranges:
-            fields = [(self.over_time if key[1] else self.at_time)(label, species) for label in self.results]
-            ends = np.array([[float(field.min()), float(field.max())] for field in fields])
+            select = self.over_time if all_times else self.at_time
+            arrays = [select(label, species) for label in self.results]
+            ends = np.array([[float(array.min()), float(array.max())] for array in arrays])
             self._ranges[key] = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0.0, 1.0)
         return self._ranges[key]
 
-    def colour_scale(self, species: str, whole_run: bool = False) -> dict[str, Any]:
+    def colour_scale(self, species: str, all_times: bool = False) -> dict[str, Any]:
         """Return matplotlib's keywords for the colour map of a species and for the range that it covers."""
-        low, high = self.limits(species, whole_run)
-        if self.quantity == "fano":  # 1 is Poisson
+        low, high = self.limits(species, all_times or self.animated)
+        if self.quantity == "fano":  # The scale is centred on 1, the Fano factor of a Poisson distribution.
             return {"cmap": "PuOr_r", "norm": CenteredNorm(1, max(1 - low, high - 1, 1e-3))}
-        uniform = high - low < 1e-6 * abs(high)
-        return {
-            "cmap": "viridis",
-            "norm": Normalize(min(low, 0) if uniform else low, high if high > low or high > 0 else 1),
-        }
+        is_uniform = high - low < 1e-6 * abs(high)  # Its scale starts at 0, or it would magnify the round-off.
+        bottom = min(low, 0) if is_uniform else low
+        top = high if high > low or high > 0 else 1
+        return {"cmap": "viridis", "norm": Normalize(bottom, top)}

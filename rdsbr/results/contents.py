@@ -3,8 +3,9 @@
 They are held as plain arrays, and become an xarray Dataset only on request, because xarray is slow to import.
 """
 
+import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import is_dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
-ResultVariable = tuple[tuple[str, ...], Any, dict[str, Any]]  # dimensions, values, attributes
 _DESCRIPTIONS = {
     "mean_count": ("mean molecules per compartment", "molecule"),
     "variance": ("variance of the molecules per compartment", "molecule**2"),
@@ -43,6 +43,17 @@ _DESCRIPTIONS = {
     "two_time_covariance": ("covariance with the count at the source", "molecule**2"),
 }
 _MAX_LISTED_VALUES = 10_000  # A larger array in a model is recorded by its shape and checksum.
+
+
+class ResultVariable(NamedTuple):
+    """A variable or a coordinate of a result, as the tuple that xarray accepts for one."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any] = {}
+
+
+Variables = dict[str, ResultVariable]
 
 
 class Ending(NamedTuple):
@@ -66,17 +77,17 @@ class Ending(NamedTuple):
 class Contents(NamedTuple):
     """A result held as plain arrays. The command line writes these, and so never waits for xarray to load."""
 
-    variables: dict[str, ResultVariable]
-    coordinates: dict[str, ResultVariable]
+    variables: Variables
+    coordinates: Variables
     attributes: dict[str, Any]
     ending: Ending = Ending({}, {}, {}, {})
 
     def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> "Contents":
         """Return a copy in which `unpack` has converted each packed field, by default to an array on the full grid."""
-        variables = {
-            name: (dims, unpack(values) if isinstance(values, PackedField) else values, attrs)
-            for name, (dims, values, attrs) in self.variables.items()
-        }
+        variables = dict(self.variables)
+        for name, variable in self.variables.items():
+            if isinstance(variable.values, PackedField):
+                variables[name] = variable._replace(values=unpack(variable.values))
         return self._replace(variables=variables)
 
     def dataset(self) -> "xarray.Dataset":
@@ -87,18 +98,18 @@ class Contents(NamedTuple):
 
         show_results_in_notebook()
         packed = [values for _, values, _ in self.variables.values() if isinstance(values, PackedField)]
-        if packed and should_stay_packed(packed[0].mesh, sum(one.values.nbytes for one in packed)):
-            return lazy_dataset(lambda unpack: xarray.Dataset(*self.unpacked(unpack)[:3]))
-        return xarray.Dataset(*self.unpacked()[:3])
+        if packed and should_stay_packed(packed[0].mesh, sum(field.values.nbytes for field in packed)):
+            return lazy_dataset(lambda unpack: self.unpacked(unpack).variables, self.coordinates, self.attributes)
+        return xarray.Dataset(self.unpacked().variables, self.coordinates, self.attributes)
 
 
 def _variable(name: str, dims: tuple[str, ...], values: Any) -> ResultVariable:
     """Return the variable of this name, with its description and its units as attributes."""
     long_name, units = _DESCRIPTIONS[name]
-    return dims, values, {"long_name": long_name, "units": units}
+    return ResultVariable(dims, values, {"long_name": long_name, "units": units})
 
 
-def field_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
+def field_variables(job: Job, sample: Sample) -> Variables:
     """Return the variables that have a value for each species and compartment, at the time of one sample."""
     values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
     if sample.errors:
@@ -106,7 +117,7 @@ def field_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
     return _pack_fields(job.system, values)
 
 
-def _pack_fields(system: System, values: dict[str, Array]) -> dict[str, ResultVariable]:
+def _pack_fields(system: System, values: dict[str, Array]) -> Variables:
     """Turn arrays [name, compartment] into the variables of one time. A model with units also gets concentrations."""
     report = system.report
     if system.has_units:
@@ -122,7 +133,7 @@ def initial_contents(system: System, model: Model) -> Contents:
     return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
-def total_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
+def total_variables(job: Job, sample: Sample) -> Variables:
     """Return the variables that have a value for each total, at the time of one sample."""
     values = dict(zip(("total_mean", "total_variance"), total_moments(job, sample), strict=True))
     if sample.errors:
@@ -132,21 +143,21 @@ def total_variables(job: Job, sample: Sample) -> dict[str, ResultVariable]:
 
 def final_summary(job: Job, sample: Sample) -> Ending:
     """Summarise the last sample of a run."""
-    system = job.system
-    readout, report = system.readout, system.report
+    system, report = job.system, job.system.report
     means, variances = local_moments(job, sample)
-    local = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
-    columns = [values[0] for _, values, _ in total_variables(job, sample).values()]
-    names = [system.totals.names[row] for row in total_rows(job.system)]
-    summed = list(zip(names, zip(*columns, strict=True), strict=True))
-    own = len(report.names)
+    averages = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
+    total_names = [system.totals.names[row] for row in total_rows(system)]
+    columns = [variable.values[0] for variable in total_variables(job, sample).values()]
+    totals = list(zip(total_names, zip(*columns, strict=True), strict=True))
+    n_names = len(report.names)  # Each name has a total, and these come before the model's own totals.
     amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
-    rooms = (report.unfolded(1.0 * readout.involved @ system.allowed.T) > 0) | report.offsets.reach
-    rooms |= ~rooms.any(axis=1, keepdims=True)
-    molar = dict(zip(report.names, means.sum(axis=1) / (rooms @ report.mesh.volumes * NANOMOLAR), strict=True))
+    # This tells which compartments each name may be in. A name that may be in none is given the whole volume.
+    accessible = (report.unfolded(1.0 * system.readout.involved @ system.allowed.T) > 0) | report.offsets.reach
+    accessible |= ~accessible.any(axis=1, keepdims=True)
+    molar = dict(zip(report.names, means.sum(axis=1) / (accessible @ report.mesh.volumes * NANOMOLAR), strict=True))
     return Ending(
-        species=dict(zip(report.names, local, strict=True)) if report.mesh.size > 1 else {},
-        totals=dict(summed[own:] + summed[:own]),
+        species=dict(zip(report.names, averages, strict=True)) if report.mesh.size > 1 else {},
+        totals=dict(totals[n_names:] + totals[:n_names]),
         concentrations={name: molar[name] for name in molar if system.has_units and name not in report.on},
         densities={name: amounts[name] / report.areas[surface].sum() for name, surface in report.on.items()},
     )
@@ -154,9 +165,10 @@ def final_summary(job: Job, sample: Sample) -> Ending:
 
 def packed_bytes(job: Job) -> float:
     """Return the bytes that the fields of one output time take in the compartments alone."""
-    sampled = job.options.method in METHODS and METHODS[job.options.method].samples
-    variables = 2 + job.system.has_units + sampled + job.options.trajectories
-    return 8.0 * variables * len(job.system.report.names) * job.system.report.mesh.size
+    is_sampled = job.options.method in METHODS and METHODS[job.options.method].samples
+    # Beside the means and variances, there may be concentrations, standard errors and single runs.
+    n_fields = 2 + int(job.system.has_units) + int(is_sampled) + job.options.trajectories
+    return 8.0 * n_fields * len(job.system.report.names) * job.system.report.mesh.size
 
 
 def unpacked_bytes(job: Job) -> float:
@@ -173,91 +185,87 @@ def result_bytes(job: Job) -> float:
     return packed + unpacked_bytes(job) * len(job.times)
 
 
-def _unit_attribute(system: System, unit: str) -> dict[str, Any]:
-    return {"units": unit} if system.has_units else {}
+def _name_coordinate(dim: str, names: Iterable[str]) -> ResultVariable:
+    return ResultVariable((dim,), np.array(list(names), object))
 
 
-def coordinates(system: System, times: list[float]) -> dict[str, ResultVariable]:
+def coordinates(system: System, times: list[float]) -> Variables:
     """Return the coordinates of a result: its times, its names, and the geometry of its grid or graph."""
     report, mesh = system.report, system.report.mesh
-    result: dict[str, ResultVariable] = {
-        "time": (("time",), np.array(times), _unit_attribute(system, "s")),
-        "species": (("species",), np.array(report.names, object), {}),
-        "total": (("total",), np.array(system.totals.names, object)[total_rows(system)], {}),
+
+    def quantity(dims: tuple[str, ...], values: Any, unit: str, **attrs: float) -> ResultVariable:
+        return ResultVariable(dims, values, {"units": unit, **attrs} if system.has_units else attrs)
+
+    result = {
+        "time": quantity(("time",), np.array(times), "s"),
+        "species": _name_coordinate("species", report.names),
+        "total": _name_coordinate("total", (system.totals.names[row] for row in total_rows(system))),
     }
     if report.areas:
-        result["on"] = (("species",), np.array([report.on.get(name, "") for name in report.names], object), {})
-        result["surface"] = (("surface",), np.array(list(report.areas), object), {})
-        areas = mesh.spread(np.array(list(report.areas.values())))
-        result["area"] = (("surface", *mesh.dims), areas, _unit_attribute(system, "um**2"))
+        result["on"] = _name_coordinate("species", (report.on.get(name, "") for name in report.names))
+        result["surface"] = _name_coordinate("surface", report.areas)
+        result["area"] = quantity(("surface", *mesh.dims), mesh.spread(np.array(list(report.areas.values()))), "um**2")
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
-            result[dim] = ((dim,), (np.arange(count) + 0.5) * step, _unit_attribute(system, "um") | {"spacing": step})
-        return result | {"volume": ((), mesh.volumes[0], _unit_attribute(system, "um**3"))}
-    result["site"] = (("site",), np.array(mesh.labels, object) if mesh.labels else np.arange(mesh.size), {})
+            result[dim] = quantity((dim,), (np.arange(count) + 0.5) * step, "um", spacing=step)
+        return result | {"volume": quantity((), mesh.volumes[0], "um**3")}
+    result["site"] = ResultVariable(("site",), np.arange(mesh.size))
     if mesh.labels:
-        result["site_number"] = (("site",), np.arange(mesh.size), {})
-    result["links"] = (("link", "end"), mesh.links, {})
-    result["volume"] = (("site",), mesh.volumes, _unit_attribute(system, "um**3"))
-    return result | {dim: (("site",), centres, _unit_attribute(system, "um")) for dim, centres in mesh.centres.items()}
+        result |= {"site": _name_coordinate("site", mesh.labels), "site_number": result["site"]}
+    result["links"] = ResultVariable(("link", "end"), mesh.links)
+    result["volume"] = quantity(("site",), mesh.volumes, "um**3")
+    return result | {dim: quantity(("site",), centres, "um") for dim, centres in mesh.centres.items()}
 
 
-def display_names(system: System, model: Model) -> dict[str, ResultVariable]:
+def display_names(system: System, model: Model) -> Variables:
     """Return the coordinate `display_name`, or nothing if the model's file gives no display names."""
     labels = origin_of(model).labels
-    names = np.array([labels.get(name, name) for name in system.report.names], object)
-    return {"display_name": (("species",), names, {})} if labels else {}
+    names = [labels.get(name, name) for name in system.report.names]
+    return {"display_name": _name_coordinate("species", names)} if labels else {}
 
 
-def optional_variables(job: Job, samples: list[Sample]) -> tuple[dict[str, ResultVariable], dict[str, ResultVariable]]:
+def optional_variables(job: Job, samples: list[Sample]) -> tuple[Variables, Variables]:
     """Return the marginals, single runs and two-time functions that the samples have, and their coordinates."""
-    variables: dict[str, ResultVariable] = {}
-    labels: dict[str, ResultVariable] = {}
+    variables, labels = {}, {}
     marginals = [sample.marginals for sample in samples if sample.marginals is not None]
     if len(marginals) == len(samples):
         variables["probability"] = _probability(job, marginals)
-        labels["count"] = (("count",), np.arange(variables["probability"][1].shape[-1]), {})
+        labels["count"] = ResultVariable(("count",), np.arange(variables["probability"].values.shape[-1]))
     trajectories = {sample.time: sample.trajectories for sample in samples if sample.trajectories is not None}
     if trajectories:
         variables["trajectory"] = _trajectory(job, trajectories)
-        labels["run"] = (("run",), np.arange(len(trajectories[samples[0].time])), {})
+        labels["run"] = ResultVariable(("run",), np.arange(len(trajectories[samples[0].time])))
     if job.options.response_from:
-        own = coordinates(job.system, [])
-        labels["source_time"] = (
-            ("source_time",),
-            np.array(job.options.response_from),
-            _unit_attribute(job.system, "s"),
-        )
-        labels["source_species"] = (("source_species",), np.array(source_species(job), object), {})
-        labels |= {f"source_{dim}": ((f"source_{dim}",), *own[dim][1:]) for dim in job.system.mesh.dims}
-        dims = ("time", "species", *job.system.mesh.dims, *(name for name in labels if name != "count"))
-        for part, name in enumerate(("response", "two_time_covariance")):
-            variables[name] = _variable(name, dims, two_time_array(job, samples, part))
+        source = coordinates(job.system, list(job.options.response_from))
+        source["species"] = _name_coordinate("species", source_species(job))
+        dims = ("time", "species", *job.system.mesh.dims)
+        labels |= {f"source_{dim}": source[dim]._replace(dims=(f"source_{dim}",)) for dim in dims}
+        dims = (*dims, *(f"source_{dim}" for dim in dims))
+        for name, function in {"response": "response", "two_time_covariance": "covariance"}.items():
+            variables[name] = _variable(name, dims, two_time_array(job, samples, function))
     return variables, labels
 
 
 def _trajectory(job: Job, counts: Mapping[float, Array]) -> ResultVariable:
     """Return the variable that holds single runs, given their counts [run, site, species] at each time."""
-    system, mesh = job.system, job.system.report.mesh
-    values = np.array([reported_amounts(system, runs, time) for time, runs in counts.items()])
+    mesh = job.system.report.mesh
+    values = np.array([reported_amounts(job.system, runs, time) for time, runs in counts.items()])
     return _variable("trajectory", ("run", "time", "species", *mesh.dims), PackedField(values.swapaxes(0, 1), mesh))
 
 
 def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
     """Return the variable that holds the marginal distributions. It is NaN for constant species and outputs."""
-    system = job.system
-    longest = max(part.shape[-1] for part in marginals)
-    values = np.full((len(marginals), longest, len(system.readout.names), system.size), np.nan)
+    system, report = job.system, job.system.report
+    n_counts = max(marginal.shape[-1] for marginal in marginals)
+    values = np.full((len(marginals), n_counts, len(system.readout.names), system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
-    for index, part in enumerate(marginals):
-        values[index][:, rows] = np.pad(part, ((0, 0), (0, 0), (0, longest - part.shape[-1]))).T
+    for index, marginal in enumerate(marginals):
+        values[index][:, rows] = np.pad(marginal, ((0, 0), (0, 0), (0, n_counts - marginal.shape[-1]))).T
     values[:, :, [rows[species] for species in system.readout.tracked]] = np.nan
-    followed = np.where(np.isin(system.report.names, system.owners), 1.0, np.nan)
-    none = (np.arange(longest) == 0)[:, None, None] * followed[:, None]
-    dims = ("time", "species", *system.mesh.dims, "count")
-    return _variable(
-        "probability", dims, np.moveaxis(system.report.mesh.spread(system.report.unfolded(values, none)), 1, -1)
-    )
+    # In a compartment that a species cannot be in, its count is 0 with probability 1.
+    if_absent = np.where(np.isin(report.names, system.owners)[:, None], np.eye(n_counts, 1)[:, None], np.nan)
+    on_grid = report.mesh.spread(report.unfolded(values, if_absent))
+    return _variable("probability", ("time", "species", *system.mesh.dims, "count"), np.moveaxis(on_grid, 1, -1))
 
 
 def _to_json(value: Any) -> Any:
@@ -270,30 +278,30 @@ def _to_json(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         if value.size <= _MAX_LISTED_VALUES:
             return value.tolist()
-        from hashlib import sha256
-
-        return {"shape": value.shape, "sha256": sha256(np.ascontiguousarray(value).tobytes()).hexdigest()}
+        return {"shape": value.shape, "sha256": hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()}
     return dict(value) if isinstance(value, Mapping) else str(value)
 
 
 def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
     """Return the attributes of a result, which record the model, the options and the statistics of its run."""
-    result = {
+    stated = {key: value for key, value in arguments_of(model).items() if _is_stated(value)}
+    return {
         "format_version": FORMAT_VERSION,
         "rdsbr_version": __version__,
         "method": job.options.method,
         "tolerance": job.options.tol,
         "complete": int(complete),
-        "model": json.dumps(
-            {key: value for key, value in arguments_of(model).items() if _is_stated(value)}, default=_to_json
-        ),
+        "model": json.dumps(stated, default=_to_json),
         "options": json.dumps(msgspec.structs.asdict(job.options)),
         "warnings": "\n".join(job.warnings),
         "notes": "\n".join([*origin_of(model).notes, *job.input_notes, *job.notes]),
+        **without_numpy_scalars(job.statistics),
     }
-    return result | {
-        key: value.item() if isinstance(value, np.generic) else value for key, value in job.statistics.items()
-    }
+
+
+def without_numpy_scalars(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes with Python's numbers in place of numpy's, which JSON cannot hold."""
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
 
 
 def _is_stated(value: Any) -> bool:

@@ -39,31 +39,24 @@ def write(contents: Contents, path: Path) -> None:
         _write_table(contents, "mean_count", temporary)
         for leading, name in _COMPANION_FILES.items():
             if leading in contents.variables:
-                with replacing(path.with_suffix(f".{name}{path.suffix}")) as beside:
-                    _write_table(contents, leading, beside)
+                with replacing(path.with_suffix(f".{name}{path.suffix}")) as companion:
+                    _write_table(contents, leading, companion)
 
 
 def _write_table(contents: Contents, leading: str, path: Path) -> None:
     """Write the variable `leading`, and all others that have its dimensions, with no rows outside the mask."""
-    dims = contents.variables[leading][0]
-    columns = {name: np.asarray(values) for name, (own, values, _) in contents.variables.items() if own == dims}
-    labels = [
-        [_escape_for_spreadsheets(value) for value in np.asarray(contents.coordinates[dim][1]).tolist()] for dim in dims
-    ]
-    units = {
-        f"{name}_unit": attrs["units"]
-        for name, (_, _, attrs) in contents.coordinates.items()
-        if name in dims and "units" in attrs
-    }
+    dims = contents.variables[leading].dims
+    columns = {name: np.asarray(one.values) for name, one in contents.variables.items() if one.dims == dims}
+    axes = {name: coordinate for name, coordinate in contents.coordinates.items() if name in dims}
+    labels = [list(map(_escape_for_spreadsheets, np.asarray(axes[dim].values).tolist())) for dim in dims]
+    units = {f"{name}_unit": axis.attrs["units"] for name, axis in axes.items() if "units" in axis.attrs}
     if "concentration" in columns:
-        units["concentration_unit"] = contents.variables["concentration"][2]["units"]
-    inside = np.isfinite(columns[leading]).ravel()
+        units["concentration_unit"] = contents.variables["concentration"].attrs["units"]
     rows = zip(itertools.product(*labels), *(values.flat for values in columns.values()), strict=True)
+    rows_inside = itertools.compress(rows, np.isfinite(columns[leading]).ravel())
     # Spreadsheets take a file without a byte-order mark to be in the local code page.
     encoding = "utf-8" if str(labels).isascii() else "utf-8-sig"
     with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         writer.writerow([*map(_escape_for_spreadsheets, dims), *columns, *units])
-        writer.writerows(
-            (*place, *map(float, values), *units.values()) for place, *values in itertools.compress(rows, inside)
-        )
+        writer.writerows((*keys, *map(float, values), *units.values()) for keys, *values in rows_inside)

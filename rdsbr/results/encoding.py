@@ -10,13 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import InputError
-from .contents import FORMAT_VERSION, Contents, ResultVariable
+from .contents import FORMAT_VERSION, Contents, ResultVariable, Variables
 
 if TYPE_CHECKING:
     import xarray
 
 
-def encode(contents: Contents) -> tuple[dict[str, ResultVariable], dict[str, Any]]:
+def is_text(values: Any) -> bool:
+    """Tell whether an array holds strings, in any of numpy's three types for them."""
+    return values.dtype.kind in "OUT"
+
+
+def encode(contents: Contents) -> tuple[Variables, dict[str, Any]]:
     """Return the dense arrays and the attributes to store.
 
     By xarray's convention, the attribute `coordinates` lists the coordinates that are not themselves a dimension.
@@ -24,13 +29,13 @@ def encode(contents: Contents) -> tuple[dict[str, ResultVariable], dict[str, Any
     arrays = dict(contents.coordinates)
     for name, (dims, values, attrs) in contents.variables.items():
         if hasattr(values, "todense"):
-            entries = values.asformat("coo")
-            arrays[f"{name}_values"] = ((f"{name}_entry",), entries.data, attrs | {"sparse_dims": " ".join(dims)})
-            arrays[f"{name}_index"] = ((f"{name}_axis", f"{name}_entry"), entries.coords.astype(np.int32), {})
+            coo, entry = values.asformat("coo"), f"{name}_entry"
+            arrays[f"{name}_values"] = ResultVariable((entry,), coo.data, attrs | {"sparse_dims": " ".join(dims)})
+            arrays[f"{name}_index"] = ResultVariable((f"{name}_axis", entry), coo.coords.astype(np.int32))
         else:
-            arrays[name] = (dims, values, attrs)
-    others = " ".join(name for name, (dims, _, _) in contents.coordinates.items() if dims != (name,))
-    return arrays, contents.attributes | ({"coordinates": others} if others else {})
+            arrays[name] = contents.variables[name]
+    auxiliary = " ".join(name for name, coordinate in contents.coordinates.items() if coordinate.dims != (name,))
+    return arrays, contents.attributes | ({"coordinates": auxiliary} if auxiliary else {})
 
 
 def require_format(attributes: Mapping[Any, Any]) -> None:
@@ -47,14 +52,12 @@ def decode(dataset: "xarray.Dataset") -> "xarray.Dataset":
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO
 
-        name, attrs = stored.removesuffix("_values"), dict(dataset[stored].attrs)
+        name = stored.removesuffix("_values")
+        attrs = dict(dataset[stored].attrs)
         dims = attrs.pop("sparse_dims").split()
         shape = tuple(dataset.sizes[dim] for dim in dims)
         array = COO(dataset[f"{name}_index"].values.astype(np.intp), dataset[stored].values, shape)
         dataset = dataset.drop_vars([stored, f"{name}_index"]).assign({name: (dims, array, attrs)})
-    texts = {
-        name: (c.dims, np.array(c.values.tolist(), object), c.attrs)
-        for name, c in dataset.coords.items()
-        if c.dtype.kind in "UT"
-    }
-    return dataset.assign_coords(texts)
+    texts = {name: coordinate for name, coordinate in dataset.coords.items() if coordinate.dtype.kind in "UT"}
+    as_objects = {name: (text.dims, np.array(text.values.tolist(), object), text.attrs) for name, text in texts.items()}
+    return dataset.assign_coords(as_objects)

@@ -1,7 +1,7 @@
 """This module saves and opens results. The suffix of a path selects the module that handles its format."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -11,7 +11,7 @@ from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError, RunError, WriteError, place
 from ..base.memory import is_out_of_memory
 from ..readers.text import require_file
-from .contents import Contents
+from .contents import Contents, ResultVariable, Variables
 from .damage import damage_error, reporting_damage
 from .notebook import show_results_in_notebook
 from .unfinished import warn_if_unfinished
@@ -44,20 +44,20 @@ def reporting_write_errors(path: Path) -> Iterator[None]:
 def write_contents(contents: Contents, path: Path) -> None:
     """Write a result in the format that the suffix of `path` names. Each file appears whole or not at all."""
     with reporting_write_errors(path):
-        if path.suffix.lower() in (".pvd", ".csv"):  # several files, which these put in place themselves
+        if path.suffix.lower() in (".pvd", ".csv"):  # These write several files, and put each in place themselves.
             file_format(path).write(contents.unpacked(), path)
-            return
-        with replacing(path) as temporary:
-            file_format(path).write(contents, temporary)
+        else:
+            with replacing(path) as temporary:
+                file_format(path).write(contents, temporary)
+
+
+def _variables_of(arrays: Mapping[Any, Any]) -> Variables:
+    return {str(name): ResultVariable(tuple(map(str, a.dims)), a.data, dict(a.attrs)) for name, a in arrays.items()}
 
 
 def contents_of(result: "xarray.Dataset") -> Contents:
     """Return the arrays of a Dataset in the form that the writers take."""
-    variables, coordinates = (
-        {str(name): (tuple(map(str, array.dims)), array.data, dict(array.attrs)) for name, array in group.items()}
-        for group in (result.data_vars, result.coords)
-    )
-    return Contents(variables, coordinates, dict(result.attrs))
+    return Contents(_variables_of(result.data_vars), _variables_of(result.coords), dict(result.attrs))
 
 
 def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:

@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 
 from .contents import Contents
-from .encoding import decode, encode, require_format
+from .encoding import decode, encode, is_text, require_format
 from .netcdf_checksum import append_checksum, verify_checksum
 from .packed import PackedField
 
@@ -57,7 +57,7 @@ def _create_variable(file: Any, name: str, dims: tuple[str, ...], values: Any) -
     An array of numbers gets HDF5's Fletcher-32 checksum, which every reader verifies. That checksum applies only to
     chunks of numbers, so texts, scalars and empty arrays have none.
     """
-    if values.dtype.kind in "OUT":
+    if is_text(values):
         return file.createVariable(name, str, dims)
     if not dims or 0 in values.shape:
         return file.createVariable(name, values.dtype, dims)
@@ -74,15 +74,13 @@ def write(contents: Contents, path: Path) -> None:
             for dim, size in zip(dims, values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
-            is_text = values.dtype.kind in "OUT"
             variable = _create_variable(file, name, dims, values)
             variable.setncatts(attrs)
-            if isinstance(values, PackedField) and len(values.mesh.shape):
+            if isinstance(values, PackedField) and values.mesh.shape:
                 for index in np.ndindex(values.shape[: dims.index("time") + 1]):
                     variable[index] = values[index]
             elif np.prod(values.shape):
-                values = np.asarray(values)
-                variable[...] = values.astype(object) if is_text else values
+                variable[...] = np.asarray(values, object if is_text(values) else None)
     append_checksum(path)
 
 

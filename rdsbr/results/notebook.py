@@ -31,7 +31,9 @@ def _register(formatter: Any) -> None:
     """Put the overview before whatever the formatter already shows for a Dataset. The cache makes it happen once."""
     import xarray
 
-    usual = formatter.for_type(xarray.Dataset) or xarray.Dataset._repr_html_
+    from .xarray_internals import default_html
+
+    usual = formatter.for_type(xarray.Dataset) or default_html
     formatter.for_type(xarray.Dataset, lambda dataset: "".join(overview_html(dataset)) + usual(dataset))
 
 
@@ -55,10 +57,9 @@ def _totals_table(last: "xarray.Dataset") -> Iterator[str]:
     for index, time in enumerate(last["time"].values):
         heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
         yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"
+        means = last["total_mean"].values[index]
         with np.errstate(invalid="ignore"):
             deviations = np.sqrt(last["total_variance"].values[index].round(9))
-        for name, mean, deviation in zip(
-            last["total"].values, last["total_mean"].values[index], deviations, strict=True
-        ):
+        for name, mean, deviation in zip(last["total"].values, means, deviations, strict=True):
             yield f"<tr><th>{escape(str(name))}</th><td>{mean:.4g}</td><td>{deviation:.3g}</td></tr>"
         yield "</table>"

@@ -13,8 +13,8 @@ _MAX_UNPACKED_BYTES = 100e6
 
 def should_stay_packed(mesh: Mesh, packed_bytes: float) -> bool:
     """Tell whether a Dataset should unpack fields of this size onto the full grid only when they are used."""
-    box = float(np.prod(mesh.shape))
-    return 2 * mesh.size < box and packed_bytes * box / mesh.size > _MAX_UNPACKED_BYTES
+    grid_size = float(np.prod(mesh.shape))
+    return 2 * mesh.size < grid_size and packed_bytes * grid_size / mesh.size > _MAX_UNPACKED_BYTES
 
 
 class PackedField:
@@ -37,9 +37,9 @@ class PackedField:
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
         """Unpack a part of the field. The key has an integer or a slice for each axis, or for the first few."""
-        leading = self.values.ndim - 1
-        values = self.values[key[:leading]]
-        if len(key) <= leading or all(part == slice(None) for part in key[leading:]):
+        n_leading = self.values.ndim - 1
+        values = self.values[key[:n_leading]]
+        if len(key) <= n_leading or all(part == slice(None) for part in key[n_leading:]):
             return self.mesh.spread(values)
-        numbers = self.mesh.spread(np.arange(self.mesh.size))[key[leading:]]
-        return np.where(np.isnan(numbers), np.nan, values[..., np.nan_to_num(numbers).astype(int)])
+        compartments = self.mesh.spread(np.arange(self.mesh.size))[key[n_leading:]]
+        return np.where(np.isnan(compartments), np.nan, values[..., np.nan_to_num(compartments).astype(int)])

@@ -35,7 +35,7 @@ def remaining_links(coordinates: Mapping[Any, Any]) -> Array:
     else:  # In an older result, the sites can be identified only if all of them are there.
         numbers = np.arange(len(sites))
         links = links if links.max(initial=0) < len(sites) else links[:0]
-    place = np.full(max(links.max(initial=0), numbers.max()) + 1, -1)
-    place[numbers] = np.arange(len(numbers))
-    links = place[links]
+    new_index = np.full(max(links.max(initial=0), numbers.max()) + 1, -1)
+    new_index[numbers] = np.arange(len(numbers))
+    links = new_index[links]
     return links[(links >= 0).all(axis=1)]

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from ..base.errors import WriteError
 from ..model.model import Model
 from ..solvers.job import Job, Sample
 from . import contents as result
-from .contents import Contents, ResultVariable
+from .contents import Contents, Variables
 from .files import reporting_write_errors, write_contents
 from .packed import PackedField
 from .room import fallback_paths
@@ -35,7 +36,7 @@ class Recorder:
         self.job, self.model, self.output = job, model, output
         self.partial_path = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
-        self.rows: list[dict[str, ResultVariable]] = []
+        self.rows: list[Variables] = []
         self.saved: Path | None = None
         self.failure: WriteError | None = None
 
@@ -56,43 +57,39 @@ class Recorder:
         self.last_sample = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0), errors=None))
 
-    def _store(self, time: float, row: dict[str, ResultVariable]) -> None:
+    def _store(self, time: float, row: Variables) -> None:
         self.rows.append(row)
 
     def contents(self, complete: bool) -> Contents:
         """Return the result of the samples so far."""
         job = self.job
-        rows = self.rows[: len(self.samples)]
+        rows = self.rows[: len(self.samples)]  # An interrupt may have come between a row and its sample.
+        fields = dict(rows[0]) if rows else {}
+        for name, first in fields.items():
+            fields[name] = first._replace(values=PackedField.concatenate([row[name].values for row in rows]))
         variables, labels = result.optional_variables(job, self.samples)
-        fields = {
-            name: (dims, PackedField.concatenate([row[name][1] for row in rows]), attrs)
-            for name, (dims, _, attrs) in (rows[0].items() if rows else ())
-        }
         labels = result.coordinates(job.system, [sample.time for sample in self.samples]) | labels
         labels |= result.display_names(job.system, self.model)
-        return Contents(
-            fields | variables,
-            labels,
-            result.attributes(job, self.model, complete),
-            result.final_summary(job, self.last_sample),
-        )
+        attributes = result.attributes(job, self.model, complete)
+        return Contents(fields | variables, labels, attributes, result.final_summary(job, self.last_sample))
 
     def finish(self, complete: bool) -> Contents:
         """Return the result, and write it if there is an output path. A failure to write is left in `failure`."""
         contents = self.contents(complete)
-        if path := self.output if complete else self.partial_path:
-            self._save(path, lambda place: write_contents(contents, place))
+        path = self.output if complete else self.partial_path
+        if path:
+            self._save(path, partial(write_contents, contents))
         return contents
 
     def _save(self, path: Path, write: Callable[[Path], None]) -> bool:
         """Write to `path`, or else to the first fallback path that works. Return whether any write succeeded."""
-        for place in chain([path], fallback_paths(path)):
+        for target in chain([path], fallback_paths(path)):
             try:
-                write(place)
+                write(target)
             except WriteError as error:
                 self.failure = self.failure or error
             else:
-                self.saved = place
+                self.saved = target
                 return True
         return False
 
@@ -110,12 +107,11 @@ class ZarrRecorder(Recorder):
         limit = job.options.memory_limit
         memory.require(4 * result.unpacked_bytes(job), limit, "one time of the result", "Use a coarser grid.")
 
-    def _store(self, time: float, row: dict[str, ResultVariable]) -> None:
+    def _store(self, time: float, row: Variables) -> None:
         from . import zarr_store
 
-        contents = Contents(
-            row, result.coordinates(self.job.system, [time]), result.attributes(self.job, self.model, False)
-        )
+        attributes = result.attributes(self.job, self.model, complete=False)
+        contents = Contents(row, result.coordinates(self.job.system, [time]), attributes)
         if not self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), self.job.times)):
             assert self.failure
             raise self.failure
@@ -124,15 +120,15 @@ class ZarrRecorder(Recorder):
         """Write more to the store. If it cannot grow where it is, go on with a copy at a fallback path."""
         store = self.saved or self.partial_path
 
-        def attempt(place: Path) -> None:
+        def attempt(target: Path) -> None:
             try:
-                with reporting_write_errors(place):
-                    if place != store and self.saved:
-                        shutil.copytree(store, place)
-                    write(place)
+                with reporting_write_errors(target):
+                    if target != store and self.saved:
+                        shutil.copytree(store, target)
+                    write(target)
             except WriteError:
-                if place != self.saved:
-                    remove(place)
+                if target != self.saved:
+                    remove(target)
                 raise
 
         return self._save(store, attempt)

@@ -4,7 +4,6 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from ..base.errors import InputError, announce
@@ -21,9 +20,9 @@ def require_disk(job: Job, path: Path) -> None:
 
     Zarr compresses by an unknown factor, so a Zarr output is refused only if a single output time may not fit.
     """
-    ending = path.suffix.lower()
+    suffix = path.suffix.lower()
     needed = _METADATA_BYTES + unpacked_bytes(job) * len(job.times)
-    if ending == ".csv":
+    if suffix == ".csv":
         needed *= _CSV_SIZE_FACTOR * packed_bytes(job) / unpacked_bytes(job)
     try:
         free = shutil.disk_usage(path.parent).free
@@ -32,7 +31,7 @@ def require_disk(job: Job, path: Path) -> None:
     if needed <= free:
         return
     cause = f"output '{path}' needs about {format_size(needed)}, but its disk has {format_size(free)} free"
-    if ending != ".zarr" or free < _METADATA_BYTES + unpacked_bytes(job):
+    if suffix != ".zarr" or free < _METADATA_BYTES + unpacked_bytes(job):
         raise InputError(f"{cause}. Free some space, give another path, or use fewer --samples.")
     announce(f"Before compression, the {cause}.")
 
@@ -41,10 +40,11 @@ def fallback_paths(path: Path) -> Iterator[Path]:
     """Yield unused paths for a result that could not be written, in the working, home and temporary folders."""
     name = f"{path.stem[:50]}-rescued-{secrets.token_hex(3)}{path.suffix}"
     tried = {path.parent.resolve()}
-    for find in (Path.cwd, Path.home, tempfile.gettempdir):
-        folder = None
-        with suppress(OSError, RuntimeError):
-            folder = Path(find()).resolve()
-        if folder and folder not in tried:
+    for find_folder in (Path.cwd, Path.home, tempfile.gettempdir):
+        try:
+            folder = Path(find_folder()).resolve()
+        except (OSError, RuntimeError):
+            continue
+        if folder not in tried:
             tried.add(folder)
             yield folder / name

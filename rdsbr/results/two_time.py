@@ -18,48 +18,48 @@ def source_species(job: Job) -> list[str]:
     return list(dict.fromkeys(job.system.owners))
 
 
-def two_time_array(job: Job, samples: list[Sample], part: int) -> Any:
+def two_time_array(job: Job, samples: list[Sample], function: str) -> Any:
     """Return the array of one field of `TwoTime`, "response" or "covariance". It is dense only if well mixed.
 
     Before its source time a response is 0, and a covariance is not computed.
     """
-    report, sources = job.system.report, job.options.response_from
-    box = report.mesh.shape
-    shape = (len(report.names), *box, len(sources), len(source_species(job)), *box)
-    by_time = [_entries(job, sample, part, shape) for sample in samples]
+    report, source_times = job.system.report, job.options.response_from
+    shape = (len(report.names), *report.mesh.shape, len(source_times), len(source_species(job)), *report.mesh.shape)
+    by_time = [_entries(job, sample, function) for sample in samples]
     if report.mesh.dims:
         return _sparse_array(by_time, shape)
     dense = np.zeros((len(samples), *shape))
-    for row, (places, values) in zip(dense, by_time, strict=True):
-        row.flat[places] = values
-    early = np.array([sample.time for sample in samples])[:, None, None, None] < np.array(sources)[:, None]
-    return np.where(early & bool(part), np.nan, dense)
+    for row, sample, (indices, values) in zip(dense, samples, by_time, strict=True):
+        row.flat[indices] = values
+        if function == "covariance":
+            row[:, sample.time < np.array(source_times)] = np.nan
+    return dense
 
 
-def _entries(job: Job, sample: Sample, part: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _entries(job: Job, sample: Sample, function: str) -> tuple[Array, Array]:
     """Return the ascending flat indices, and the values, of one sample's entries for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
     system, report = job.system, job.system.report
     names = system.readout.names
     readout = kron(eye_array(system.size), coo_array(system.readout.at(sample.time).weights), "csr")
-    own_rows = np.array([names.index(name) for name in system.network.species])
+    species_rows = np.array([names.index(name) for name in system.network.species])
     owners = np.array([source_species(job).index(name) for name in system.owners])
-    in_box, box_size = report.mesh.selection, math.prod(report.mesh.shape)
-    flat_shape = (shape[0], box_size, len(job.options.response_from), owners.max() + 1, box_size)
-    places, values = [np.zeros(0, np.intp)], [np.zeros(0)]
-    for source, functions in enumerate(sample.two_time.values()):
-        entries = (readout @ functions[part]).tocoo()
+    on_grid, grid_size = report.mesh.selection, math.prod(report.mesh.shape)
+    shape = (len(report.names), grid_size, len(job.options.response_from), owners.max() + 1, grid_size)
+    indices, values = [np.zeros(0, np.intp)], [np.zeros(0)]
+    for source_time, functions in enumerate(sample.two_time.values()):
+        entries = (readout @ getattr(functions, function)).tocoo()
         site, row = divmod(entries.row, len(names))
-        origin, added = divmod(entries.col, system.species)
-        name, site = report.located(row, site)
-        origin = report.located(own_rows[added], origin)[1]
-        kept = (site != NONE) & (origin != NONE)
-        indices = (name[kept], in_box[site[kept]], source, owners[added[kept]], in_box[origin[kept]])
-        places.append(np.ravel_multi_index(indices, flat_shape))
+        source_site, species = divmod(entries.col, system.species)
+        name, target = report.located(row, site)
+        _, source = report.located(species_rows[species], source_site)
+        kept = (target != NONE) & (source != NONE)
+        index = (name[kept], on_grid[target[kept]], source_time, owners[species[kept]], on_grid[source[kept]])
+        indices.append(np.ravel_multi_index(index, shape))
         values.append(entries.data[kept])
-    distinct, which = np.unique(np.concatenate(places), return_inverse=True)
-    return distinct, np.bincount(which, np.concatenate(values), len(distinct))
+    distinct, inverse = np.unique(np.concatenate(indices), return_inverse=True)
+    return distinct, np.bincount(inverse, np.concatenate(values), len(distinct))
 
 
 def _sparse_array(by_time: list[tuple[Array, Array]], shape: tuple[int, ...]) -> Any:
@@ -69,14 +69,14 @@ def _sparse_array(by_time: list[tuple[Array, Array]], shape: tuple[int, ...]) ->
     """
     from sparse import COO
 
-    times = len(by_time)
+    n_times = len(by_time)
     end = sum(len(values) for _, values in by_time)
     coordinates, data = np.empty((1 + len(shape), end), np.intp), np.empty(end)
     while by_time:
-        places, values = by_time.pop()
+        indices, values = by_time.pop()
         start = end - len(values)
         coordinates[0, start:end] = len(by_time)
-        coordinates[1:, start:end] = np.unravel_index(places, shape)
+        coordinates[1:, start:end] = np.unravel_index(indices, shape)
         data[start:end] = values
         end = start
-    return COO(coordinates, data, (times, *shape), has_duplicates=False, sorted=True)
+    return COO(coordinates, data, (n_times, *shape), has_duplicates=False, sorted=True)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def describe_if_unfinished(result: "xarray.Dataset") -> str | None:
     """Return a few words on how far a stopped run got, or None for a run that finished."""
-    if "complete" in result.variables:  # a sweep
+    if "complete" in result.variables:  # A sweep has this flag for each of its runs.
         stopped = int((result["complete"] == 0).sum())
         return f"{stopped} of {result['complete'].size} runs stopped early" if stopped else None
     if result.attrs.get("complete", 1):
@@ -21,9 +21,9 @@ def describe_if_unfinished(result: "xarray.Dataset") -> str | None:
         runs = result.attrs["runs"]
         count = f"{runs:,}" if isinstance(runs, Real) else runs
         return f"sampling stopped after {count} runs"
-    return (
-        f"the run stopped after t = {float(result['time'].max()):g}" if "time" in result.coords else "the run stopped"
-    )
+    if "time" in result.coords:
+        return f"the run stopped after t = {float(result['time'].max()):g}"
+    return "the run stopped"
 
 
 def warn_if_unfinished(result: "xarray.Dataset", what: str) -> None:

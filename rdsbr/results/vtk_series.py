@@ -12,7 +12,7 @@ from pyevtk import hl, vtk
 from ..base.arrays import Array
 from ..base.atomic import replacing
 from ..base.errors import InputError
-from .contents import Contents
+from .contents import Contents, Variables
 from .positions import compartment_edges, remaining_links
 
 _VTK_SUFFIXES = (".vti", ".vtr", ".vtu")
@@ -20,10 +20,10 @@ _VTK_SUFFIXES = (".vti", ".vtr", ".vtu")
 
 def write(contents: Contents, path: Path) -> None:
     """Write a grid as images with cell data, which is NaN outside the mask. Write a graph as points and lines."""
-    labels = {name: np.atleast_1d(coordinate[1]) for name, coordinate in contents.coordinates.items()}
-    places = ["site"] if "site" in labels else [axis for axis in "xyz" if axis in labels]
-    order = ["time", "species", *places]
-    dims = contents.variables["mean_count"][0] if "mean_count" in contents.variables else None
+    labels = {name: np.atleast_1d(coordinate.values) for name, coordinate in contents.coordinates.items()}
+    axes = {axis: contents.coordinates[axis] for axis in "xyz" if axis in labels}
+    order = ["time", "species", "site"] if "site" in labels else ["time", "species", *axes]
+    dims = contents.variables["mean_count"].dims if "mean_count" in contents.variables else None
     if dims is None or not set(dims) <= set(order) <= set(labels) or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
     fields = {name: _with_axes(values, dims, order) for name, values in _fields(contents, dims)}
@@ -40,21 +40,19 @@ def write(contents: Contents, path: Path) -> None:
                 for row, species in enumerate(labels["species"])
             }
             stem = str(temporary / f"{index:06d}")
-            written = (
-                _write_graph(stem, labels, data) if "site" in labels else _write_grid(stem, contents, places, data)
-            )
+            written = _write_graph(stem, labels, data) if "site" in labels else _write_grid(stem, axes, data)
             files.append(f"{folder.name}/{Path(written).name}")
     _write_collection(path, files, labels["time"].tolist())
 
 
 def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     """Yield the name and the values of each variable that has these dimensions, and of each single run."""
-    for name, (own, values, _) in contents.variables.items():
-        if own == dims:
-            yield name, values
+    for name, variable in contents.variables.items():
+        if variable.dims == dims:
+            yield name, variable.values
         elif name == "trajectory":
-            runs = np.moveaxis(values, own.index("run"), 0)
-            yield from ((f"run_{run}", one) for run, one in zip(contents.coordinates["run"][1], runs, strict=True))
+            names = [f"run_{run}" for run in contents.coordinates["run"].values]
+            yield from zip(names, np.moveaxis(variable.values, variable.dims.index("run"), 0), strict=True)
 
 
 def _with_axes(values: Any, dims: tuple[str, ...], order: list[str]) -> Any:
@@ -79,21 +77,19 @@ def _write_collection(path: Path, files: list[str], times: list[float]) -> None:
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
-def _write_grid(stem: str, contents: Contents, axes: list[str], data: dict[str, Array]) -> str:
+def _write_grid(stem: str, axes: Variables, data: dict[str, Array]) -> str:
     """Write one time of a grid, and return the file's name. Unevenly selected compartments make a rectilinear grid."""
-    ascending = [np.argsort(np.atleast_1d(contents.coordinates[axis][1])) for axis in axes]
-    edges = [
-        compartment_edges(np.atleast_1d(contents.coordinates[axis][1])[rows], contents.coordinates[axis][2])
-        for axis, rows in zip(axes, ascending, strict=True)
-    ]
-    edges += [np.array([0, min(one[1] - one[0] for one in edges)])] * (3 - len(edges))
-    shape = [len(one) - 1 for one in edges]
-    cells = {name: values[np.ix_(*ascending)].reshape(shape).copy("C") for name, values in data.items()}
-    if not all(np.allclose(np.diff(one), one[1] - one[0], rtol=1e-6, atol=0) for one in edges):
-        return hl.gridToVTK(stem, *edges, cellData=cells)
-    origin = tuple(float(one[0]) for one in edges)
-    spacing = tuple(float(one[-1] - one[0]) / size for one, size in zip(edges, shape, strict=True))
-    return hl.imageToVTK(stem, origin=origin, spacing=spacing, cellData=cells)
+    ascending = [np.argsort(np.atleast_1d(axis.values)) for axis in axes.values()]
+    edges = [compartment_edges(np.sort(np.atleast_1d(axis.values)), axis.attrs) for axis in axes.values()]
+    # VTK needs three axes. Each missing one gets a single layer, as thick as the smallest spacing.
+    edges += [np.array([0, min(edge[1] - edge[0] for edge in edges)])] * (3 - len(edges))
+    shape = [len(edge) - 1 for edge in edges]
+    cell_data = {name: values[np.ix_(*ascending)].reshape(shape).copy("C") for name, values in data.items()}
+    if not all(np.allclose(np.diff(edge), edge[1] - edge[0], rtol=1e-6, atol=0) for edge in edges):
+        return hl.gridToVTK(stem, *edges, cellData=cell_data)
+    origin = tuple(float(edge[0]) for edge in edges)
+    spacing = tuple(float(edge[-1] - edge[0]) / size for edge, size in zip(edges, shape, strict=True))
+    return hl.imageToVTK(stem, origin=origin, spacing=spacing, cellData=cell_data)
 
 
 def _write_graph(stem: str, labels: dict[str, Any], data: dict[str, Array]) -> str:

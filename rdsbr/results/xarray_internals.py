@@ -4,7 +4,8 @@ xarray indexes an array lazily only if a storage backend supplies it, wrapped in
 So packed fields pose as the variables of a file, and are unpacked only as far as they are indexed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import xarray
@@ -21,9 +22,8 @@ class _PackedBackendArray(BackendArray):
         self.packed, self.shape, self.dtype = packed, packed.shape, packed.dtype
 
     def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, self.packed.__getitem__
-        )
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.packed.__getitem__)
 
 
 class _InMemoryBackend(BackendEntrypoint):
@@ -33,10 +33,16 @@ class _InMemoryBackend(BackendEntrypoint):
         return filename_or_obj()
 
 
-def lazy_dataset(build: Callable[[Callable[[PackedField], Any]], xarray.Dataset]) -> xarray.Dataset:
+def lazy_dataset(variables: Callable[[Callable], Mapping], coordinates: Mapping, attributes: Mapping) -> xarray.Dataset:
     """Return a Dataset whose packed fields are unpacked on demand. xarray adds a cache, and copies on writing.
 
     `variables` returns the data variables, given the function that it must apply to each packed field.
     """
-    source: Any = lambda: build(lambda packed: indexing.LazilyIndexedArray(_PackedBackendArray(packed)))  # noqa: E731
+    lazy = variables(lambda packed: indexing.LazilyIndexedArray(_PackedBackendArray(packed)))
+    source: Any = partial(xarray.Dataset, lazy, coordinates, attributes)
     return xarray.open_dataset(source, engine=_InMemoryBackend)
+
+
+def default_html(dataset: xarray.Dataset) -> str:
+    """Return the HTML by which xarray itself shows a Dataset in a notebook."""
+    return dataset._repr_html_()

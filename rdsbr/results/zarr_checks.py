@@ -7,8 +7,8 @@ A store without a manifest comes from an earlier release or from another program
 are rightly absent, so a lost chunk shows only where the fill value is impossible.
 """
 
-import itertools
 import json
+import math
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -19,6 +19,7 @@ import numpy as np
 
 from ..base.errors import RdsbrWarning
 from .damage import damage_error, reporting_damage
+from .zarr_internals import chunk_key, dimension_names
 
 # xarray hides attributes that begin with "_nc", so the manifest does not pass into an edited copy that it writes.
 MANIFEST = "_nc_rdsbr_manifest"
@@ -81,15 +82,13 @@ def _manifest_entry(metadata: dict[str, Any], attribute_names: Iterable[str]) ->
 
 def _absent_chunks(path: Path, array: Any, finished: int | None) -> Iterator[tuple[str, ChunkExtent]]:
     """Yield the key and the extent of each chunk that has no file, apart from the times that are still to come."""
-    dims = array.metadata.dimension_names or ()
+    dims = dimension_names(array)
     chunk_shape = array.shards or array.chunks
-    sizes = [
-        finished if dim == "time" and finished is not None else size
-        for dim, size in zip(dims, array.shape, strict=True)
-    ]
-    counts = [-(-size // length) for size, length in zip(sizes, chunk_shape, strict=True)]
-    for index in itertools.product(*map(range, counts)):
-        key = f"{array.path}/{array.metadata.encode_chunk_key(index)}"
+    written = {} if finished is None else {"time": finished}
+    sizes = [written.get(dim, size) for dim, size in zip(dims, array.shape, strict=True)]
+    counts = [math.ceil(size / length) for size, length in zip(sizes, chunk_shape, strict=True)]
+    for index in np.ndindex(*counts):
+        key = chunk_key(array, index)
         if not (path / key).exists():
             extents = [slice(i * length, (i + 1) * length) for i, length in zip(index, chunk_shape, strict=True)]
             yield key, dict(zip(dims, extents, strict=True))
@@ -106,10 +105,9 @@ def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> No
         if (folder / "c").exists() and folder.name not in arrays:
             raise damage_error(f"'{folder.name}/zarr.json' is missing")
     for name, array in arrays.items():
-        has_blank_fill = str(array.fill_value) in ("nan", "")
-        if not has_blank_fill:
+        if str(array.fill_value) not in ("nan", ""):  # Any other fill value may be a true value.
             continue
-        if array.metadata.dimension_names == (name,):
+        if dimension_names(array) == (name,):
             for key, _ in _absent_chunks(path, array, finished):
                 raise damage_error(f"the chunk '{key}' is missing")
         elif name in ("mean_count", "total_mean") and "complete" not in arrays:
@@ -118,14 +116,13 @@ def _verify_without_manifest(path: Path, group: Any, finished: int | None) -> No
 
 def _warn_of_absent_means(path: Path, means: Any, volume: Any, finished: int | None) -> None:
     """Warn of the first absent chunk of `means` that holds any compartment, as judged by the array of volumes."""
-    for key, region in _absent_chunks(path, means, finished):
-        if volume is None or _holds_compartments(volume, region):
+    for key, extent in _absent_chunks(path, means, finished):
+        if volume is None or _holds_compartments(volume, extent):
             message = f"The result '{path}' is probably damaged: the chunk '{key}' is missing, and is read as NaN."
             warnings.warn(message, RdsbrWarning, stacklevel=2)
             return
 
 
-def _holds_compartments(volume: Any, region: ChunkExtent) -> bool:
+def _holds_compartments(volume: Any, extent: ChunkExtent) -> bool:
     """Tell whether any part of a chunk lies inside the mask."""
-    extents = tuple(region.get(dim, slice(None)) for dim in volume.metadata.dimension_names or ())
-    return bool(np.any(volume[extents] > 0))
+    return bool(np.any(volume[tuple(extent.get(dim, slice(None)) for dim in dimension_names(volume))] > 0))

@@ -5,7 +5,6 @@ that is still growing, or whose run was killed, opens with just its finished tim
 see all the planned times, with NaN for those that are not written.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,10 +17,11 @@ from zarr.storage import LocalStore
 
 from ..base.arrays import Array
 from ..base.errors import place
-from .contents import Contents, ResultVariable
+from .contents import Contents, ResultVariable, without_numpy_scalars
 from .damage import reporting_damage
-from .encoding import decode, encode, require_format
+from .encoding import decode, encode, is_text, require_format
 from .zarr_checks import MANIFEST, build_manifest, verify_structure
+from .zarr_internals import dimension_names
 
 if TYPE_CHECKING:
     import xarray
@@ -35,21 +35,17 @@ _MAX_CHUNKS_VERIFIED = 2000
 def _create_array(group: Any, name: str, variable: ResultVariable, shape: tuple[int, ...]) -> Any:
     """Create an empty array for a variable. A chunk of a field holds one time and one species, or a part of those."""
     dims, values, attrs = variable
-    chunks = [
-        1 if dim in ("time", "species") and len(dims) > 2 else max(size, 1)
-        for dim, size in zip(dims, shape, strict=True)
-    ]
+    split_dims = ("time", "species") if len(dims) > 2 else ()
+    chunks = [1 if dim in split_dims else max(size, 1) for dim, size in zip(dims, shape, strict=True)]
     while np.prod(chunks) > _MAX_CHUNK_VALUES:
         chunks[int(np.argmax(chunks))] //= 2
-    kind = str if values.dtype.kind in "OUT" else values.dtype
-    unwritten = np.nan if values.dtype.kind == "f" else None
     return group.create_array(
         name,
         shape=shape,
-        dtype=kind,
+        dtype=str if is_text(values) else values.dtype,
         chunks=tuple(chunks),
         compressors=(ZstdCodec(), Crc32cCodec()),
-        fill_value=unwritten,
+        fill_value=np.nan if values.dtype.kind == "f" else None,
         dimension_names=dims,
         attributes=attrs,
         overwrite=True,
@@ -65,7 +61,7 @@ def _writable_group(path: Path, mode: str) -> Iterator[Any]:
 
 def _put_attributes(group: Any, path: Path, attributes: dict[str, Any], arrays: list[str]) -> None:
     """Write the attributes and the manifest in one step, so that a reader never finds them at odds."""
-    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in attributes.items()}
+    plain = without_numpy_scalars(attributes)
     group.attrs.put(plain | {MANIFEST: build_manifest(path, arrays, plain)})
 
 
@@ -75,15 +71,15 @@ def write(contents: Contents, path: Path, mode: str = "w") -> None:
     With mode "a", finish a store that `append` began. `contents` then lacks the variables that the store holds.
     """
     arrays, attributes = encode(contents)
-    times = len(np.atleast_1d(arrays["time"][1])) if "time" in arrays else 0
+    n_times = len(np.atleast_1d(arrays["time"].values)) if "time" in arrays else 0
     with _writable_group(path, mode) as group:
         appended = dict(group.arrays())
         for name, array in appended.items():
-            if array.metadata.dimension_names and array.metadata.dimension_names[0] == "time" and name != "time":
-                array.resize((times, *array.shape[1:]))
+            if dimension_names(array)[:1] == ("time",) and name != "time":
+                array.resize((n_times, *array.shape[1:]))
         for name, (dims, values, attrs) in arrays.items():
             values = np.asarray(values)
-            _create_array(group, name, (dims, values, attrs), values.shape)[...] = values
+            _create_array(group, name, ResultVariable(dims, values, attrs), values.shape)[...] = values
         _put_attributes(group, path, attributes, sorted({*appended, *arrays}))
 
 
@@ -96,14 +92,14 @@ def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
     with _writable_group(path, "a" if index else "w") as group:
         for name, (dims, values, attrs) in arrays.items():
             values = np.asarray(values)
-            timed = dims[:1] == ("time",)
-            if not index:
-                shape = (len(planned), *values.shape[1:]) if timed else values.shape
-                array = _create_array(group, name, (dims, values, attrs), shape)
+            has_time = dims[:1] == ("time",)
+            if index == 0:
+                shape = (len(planned), *values.shape[1:]) if has_time else values.shape
+                array = _create_array(group, name, ResultVariable(dims, values, attrs), shape)
                 if name == "time":
                     array[...] = planned
-                array[slice(1) if timed else ...] = values
-            elif timed:
+                array[slice(1) if has_time else ...] = values
+            elif has_time:
                 array = group[name]
                 if index >= array.shape[0]:
                     array.resize((index + 1, *array.shape[1:]))
@@ -125,12 +121,10 @@ class _DamageReportingArray:
 
 def _verify_chunks_if_small(dataset: "xarray.Dataset") -> None:
     """Decode every chunk of a small store, so that any damage is reported on opening."""
-    chunks = sum(
-        math.prod(math.ceil(size / length) for size, length in zip(one.shape, one.encoding["chunks"], strict=True))
-        for one in dataset.variables.values()
-    )
-    if dataset.nbytes <= _MAX_BYTES_VERIFIED and chunks <= _MAX_CHUNKS_VERIFIED:
-        for name, variable in dataset.variables.items():
+    variables = dataset.variables
+    n_chunks = sum(np.ceil(np.divide(one.shape, one.encoding["chunks"])).prod() for one in variables.values())
+    if dataset.nbytes <= _MAX_BYTES_VERIFIED and n_chunks <= _MAX_CHUNKS_VERIFIED:
+        for name, variable in variables.items():
             with reporting_damage(f"a chunk of '{name}'"):
                 variable.to_numpy()
 
@@ -140,14 +134,12 @@ def read(path: Path) -> "xarray.Dataset":
     import dask.array
     import xarray
 
-    store = LocalStore(path.resolve(), read_only=True)
+    store: Any = LocalStore(path.resolve(), read_only=True)
     group = zarr.open_group(store, mode="r", use_consolidated=False)
     require_format(group.attrs)
     verify_structure(path, group)
-    source: Any = store
-    dataset = xarray.open_dataset(
-        source, engine="zarr", consolidated=False, cache=False, decode_times=False, decode_timedelta=False
-    )
+    plain_numbers: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    dataset = xarray.open_dataset(store, engine="zarr", consolidated=False, cache=False, **plain_numbers)
     dataset.attrs.pop(MANIFEST, None)
     dataset.attrs.pop("finished_times", None)
     # A run may have gone on since its store was verified, so the group's count is the one to use.

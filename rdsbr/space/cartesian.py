@@ -22,7 +22,7 @@ from .mesh import Mesh, Wall
 
 def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     """Lay out the compartments that the mask keeps, and tell `scope` how to bring images onto them."""
-    shape, spacing, doubts = grid_extent(grid, scope)
+    shape, spacing, warnings = grid_extent(grid, scope)
     dims = ("x", "y", "z")[: len(shape)]
     memory.require_free(200.0 * math.prod(shape) * len(dims), "the geometry", "Use a coarser grid.")
     volume = math.prod(spacing) * _thickness(grid, scope) ** (3 - len(dims))
@@ -38,11 +38,12 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
     for axis, sides in enumerate(wall_kinds(grid)):
         rows = np.moveaxis(numbers, axis, 0)
         ends = np.stack([rows, np.roll(rows, -1, 0)], axis=-1)
-        ends = (ends if sides[0] == "periodic" and len(rows) > 1 else ends[:-1]).reshape(-1, 2)
-        links.append(ends[(ends >= 0).all(axis=1)])
-        for kind, face in zip(sides, (np.ravel(rows[0]), np.ravel(rows[-1])), strict=True):
+        if sides[0] != "periodic" or len(rows) == 1:
+            ends = ends[:-1]  # No link joins the last layer to the first.
+        links.append(ends[(ends >= 0).all(axis=-1)])
+        for kind, layer in zip(sides, (np.ravel(rows[0]), np.ravel(rows[-1])), strict=True):
             if kind in ("absorbing", "reservoir"):  # The wall is half a spacing away from the centres.
-                sites = face[face >= 0]
+                sites = layer[layer >= 0]
                 walls.append(Wall(kind, axis, sites, np.full(len(sites), 2 * volume / spacing[axis] ** 2)))
     axes = np.repeat(np.arange(len(dims)), [len(ends) for ends in links])
     length = np.array(spacing)[axes]
@@ -58,7 +59,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         area=volume / length,
         axis=axes,
         walls=tuple(walls),
-        doubts=doubts,
+        doubts=warnings,
     )
 
 

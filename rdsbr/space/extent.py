@@ -36,15 +36,17 @@ def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
     image = grid.mask
     if not isinstance(image, Raster) or image.ndim != len(grid.shape):
         return GridExtent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
-    pixels, shape = np.array(image.shape), np.array(grid.shape)
-    stated = not isinstance(grid.spacing, Unstated)
+    n_pixels, shape = np.array(image.shape), np.array(grid.shape)
     pixel = _pixel_size(grid, image, scope)
-    if pixel is not None and stated and grid.pixel is not None and grid.shape == image.shape:
-        shape = np.clip(np.rint(pixels * pixel / _lengths(grid, "spacing", scope)), 1, pixels).astype(int)
-        stated = False
-    spacing = _lengths(grid, "spacing", scope) if stated or pixel is None else pixels * pixel / shape
-    doubts = _size_warnings(image, spacing * shape / pixels, pixel, grid.shape != image.shape)
-    return GridExtent(tuple(shape.tolist()), tuple(spacing.tolist()), doubts)
+    if pixel is not None and isinstance(grid.spacing, Unstated):
+        spacing = n_pixels * pixel / shape
+    elif pixel is not None and grid.pixel is not None and grid.shape == image.shape:
+        shape = np.clip(np.rint(n_pixels * pixel / _lengths(grid, "spacing", scope)), 1, n_pixels).astype(int)
+        spacing = n_pixels * pixel / shape
+    else:
+        spacing = _lengths(grid, "spacing", scope)
+    warnings = _size_warnings(image, spacing * shape / n_pixels, pixel, coarsened=grid.shape != image.shape)
+    return GridExtent(tuple(shape.tolist()), tuple(spacing.tolist()), warnings)
 
 
 def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
@@ -64,15 +66,15 @@ def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     return pixel if image.pixel else None
 
 
-def _size_warnings(image: Raster, taken: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
+def _size_warnings(image: Raster, implied: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
     """Warn if `implied`, the size that the grid gives a pixel, differs from the stated size or stretches the image."""
-    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(taken)}"
+    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(implied)}"
     stated = np.array(image.pixel) if image.pixel else pixel
-    if stated is not None and (abs(taken - stated) > SAME_SIZE * stated).any():
+    if stated is not None and (abs(implied - stated) > SAME_SIZE * stated).any():
         remedy = "Drop 'spacing', or coarsen to it with pixel = \"file\"."
         if np.isnan(stated).any():
             remedy = "Check 'spacing' and 'pixel'."
         return (f"{start}, where {shown_lengths(stated)} um is stated. {remedy}",)
-    if stated is None and coarsened and is_stretched(taken):
+    if stated is None and coarsened and is_stretched(implied):
         return (f"{start}, which stretches it. Give 'shape' the image's proportions, or state 'pixel'.",)
     return ()

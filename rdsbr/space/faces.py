@@ -10,7 +10,7 @@ cubic ones, from its formula or by interpolating between its slices.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,8 +99,7 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     A formula tells how the shape goes on beyond the walls. Without one, the shape ends at the walls if it is
     `closed`, and otherwise goes straight on.
     """
-    whole = np.ones(box.ndim, int)
-    sampled = _sample_formula(mesh, periodic, formula, whole)
+    sampled = _sample_formula(mesh, periodic, formula, factors=np.ones(box.ndim, int))
     spacing = np.array(mesh.spacing)
     stairs = _find_staircase(_pad_shape(box, periodic, closed) if sampled is None else sampled, spacing)
     numbers = np.full(mesh.shape, NONE)
@@ -115,25 +114,24 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     area = stairs.areas(mesh.volumes[0])
     factors = _subdivision_factors(mesh, 1 if sampled is None else _FORMULA_REFINEMENT)
     if (factors > 1).any() and not is_plain_box:
-        fine: Array | None
-        if sampled is None:
-            fine = _pad_shape(interpolate_shape(box, spacing, factors, periodic), periodic, closed)
-        else:
+        if sampled is not None:
             fine = _sample_formula(mesh, periodic, formula, factors)
+        else:
+            fine = _pad_shape(interpolate_shape(box, spacing, factors, periodic), periodic, closed)
         if fine is not None:
             stairs, area = _correct_by_finer(stairs, _find_staircase(fine, spacing / factors), mesh.volumes[0])
     beyond = np.where(periodic, (stairs.voxels + stairs.step) % mesh.shape, stairs.voxels + stairs.step)
     within = ((beyond >= 0) & (beyond < mesh.shape)).all(axis=1)
     outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NONE)
-    vectors = (np.pad(one[kept], ((0, 0), (0, 3 - box.ndim))) for one in (stairs.step, stairs.normal))
-    return Faces(inner[kept], outer[kept], area[kept], *vectors)
+    step, normal = (np.pad(vector[kept], ((0, 0), (0, 3 - box.ndim))) for vector in (stairs.step, stairs.normal))
+    return Faces(inner[kept], outer[kept], area[kept], step, normal)
 
 
 def _pad_shape(box: Array, periodic: Sequence[bool], closed: bool) -> Array:
     """Pad a shape on all sides. Beyond a wall it is empty if it is `closed`, and otherwise goes straight on."""
-    for axis, wraps in enumerate(periodic):
-        widths = [(_PAD * (other == axis),) * 2 for other in range(box.ndim)]
-        box = np.pad(box, widths, "wrap" if wraps else "constant" if closed else "edge")  # type: ignore
+    at_walls: Any = "constant" if closed else "edge"
+    for wraps, widths in zip(periodic, _PAD * np.eye(box.ndim, dtype=int), strict=True):
+        box = np.pad(box, np.column_stack([widths, widths]), "wrap" if wraps else at_walls)
     return box
 
 
@@ -147,13 +145,13 @@ def _sample_formula(mesh: Mesh, periodic: Sequence[bool], formula: Formula, fact
     return None if inside is None else np.broadcast_to(inside, [len(axis) for axis in axes])
 
 
-def _subdivision_factors(mesh: Mesh, finer: int) -> Array:
-    """Return the factor for each axis that divides compartments into cubes, of their shortest side over `finer`.
+def _subdivision_factors(mesh: Mesh, refinement: int) -> Array:
+    """Return the factor for each axis that cuts compartments into cubes, of their shortest side over `refinement`.
 
     If those would be too many, the cubes are larger. Cubic compartments are then not divided at all.
     """
     ratios = np.array(mesh.spacing) / min(mesh.spacing)
-    fineness = float(finer)
+    fineness = float(refinement)
     while True:
         factors = np.maximum(np.rint(fineness * ratios), 1).astype(int)
         if np.prod(factors * mesh.shape + 2.0 * _PAD) <= _MAX_FINE_POINTS or (factors == 1).all():
@@ -187,47 +185,47 @@ def _find_staircase(padded: Array, spacing: Array) -> _Staircase:
     blurred = gaussian_filter(padded.astype(np.float32), _BLUR_SIGMA, radius=_PAD - 1)
     units = np.eye(padded.ndim, dtype=int)
 
-    def box(shift: Array) -> Array:
+    def shifted(shift: Array) -> Array:
         return padded[tuple(slice(_PAD + by, size - _PAD + by) for by, size in zip(shift, padded.shape, strict=True))]
 
     parts = []
     for axis in range(padded.ndim):
         for step in (units[axis], -units[axis]):
-            places = np.argwhere(box(0 * step) & ~box(step)) + _PAD
-            fall = np.zeros(places.shape)
+            voxels = np.argwhere(shifted(0 * step) & ~shifted(step)) + _PAD
+            descent = np.zeros(voxels.shape)
             for other, unit in enumerate(units):
-                slope = sum(_at(blurred, at - unit) - _at(blurred, at + unit) for at in (places, places + step))
-                if other == axis:
-                    fall[:, other] = step[axis] * np.maximum(step[axis] * slope, 1e-3)
+                fall = sum(_at(blurred, side - unit) - _at(blurred, side + unit) for side in (voxels, voxels + step))
+                if other == axis:  # The normal must point out through its own face.
+                    descent[:, other] = step[axis] * np.maximum(step[axis] * fall, 1e-3)
                 else:
-                    fall[:, other] = np.where(_is_flat(padded, places, step, unit), 0, slope)
-            normal = fall / spacing
+                    descent[:, other] = np.where(_is_flat(padded, voxels, step, unit), 0, fall)
+            normal = descent / spacing
             normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-            parts.append((places - _PAD, np.broadcast_to(step, places.shape), normal))
-    places, steps, normals = map(np.concatenate, zip(*parts, strict=True))
-    return _Staircase(places, steps, normals, spacing)
+            parts.append((voxels - _PAD, np.broadcast_to(step, voxels.shape), normal))
+    voxels, steps, normals = map(np.concatenate, zip(*parts, strict=True))
+    return _Staircase(voxels, steps, normals, spacing)
 
 
-def _at(values: Array, places: Array) -> Array:
+def _at(values: Array, indices: Array) -> Array:
     """Return the elements of an array at indices[point, axis]."""
-    return values[tuple(places.T)]
+    return values[tuple(indices.T)]
 
 
-def _is_flat(padded: Array, places: Array, step: Array, along: Array) -> Array:
+def _is_flat(padded: Array, voxels: Array, step: Array, along: Array) -> Array:
     """Tell whether each face lies in a flat run, in the direction `along`, that ends only at sharp edges.
 
     Blurring would round those edges, and lose area.
     """
-    length = np.ones(len(places), int)
-    sloping = np.zeros(len(places), bool)
+    length = np.ones(len(voxels), int)
+    sloping = np.zeros(len(voxels), bool)
     for direction in (along, -along):
-        going = np.ones(len(places), bool)
+        in_run = np.ones(len(voxels), bool)
         for distance in range(1, _PAD):
-            here = places + distance * direction
-            goes_on = _at(padded, here) & ~_at(padded, here + step)
+            here = voxels + distance * direction
+            continues = _at(padded, here) & ~_at(padded, here + step)
             drops = ~np.any([_at(padded, here - depth * step) for depth in range(_SHARP_EDGE_LENGTH)], axis=0)
             rises = np.all([_at(padded, here + (height + 1) * step) for height in range(_SHARP_EDGE_LENGTH)], axis=0)
-            sloping |= going & ~(goes_on | drops | rises)
-            going &= goes_on
-            length += going
+            sloping |= in_run & ~(continues | drops | rises)
+            in_run &= continues
+            length += in_run
     return ~sloping & (length >= _SHARP_EDGE_LENGTH)

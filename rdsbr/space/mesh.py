@@ -1,6 +1,7 @@
 """This module defines the mesh: compartments and their links, in the one form that grids and graphs share."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,10 @@ class Mesh:
         """Return the number of dimensions in which a molecule spreads, from 1 to 3, judged by the number of links."""
         return min(max(round(len(self.links) / self.size), 1), 3)
 
+    def grid_indices(self) -> Array:
+        """Return the indices [compartment, axis] of the compartments along the axes of the grid."""
+        return np.stack(np.unravel_index(self.selection, self.shape), axis=1)
+
     def pieces(self, inside: Array) -> int:
         """Return the number of connected components that the compartments marked in `inside` form."""
         return count_pieces(self.links[inside[self.links].all(axis=1)], inside)
@@ -69,10 +74,16 @@ class Mesh:
         return full.reshape(*values.shape[:-1], *self.shape)
 
 
+def adjacency_matrix(links: Array, size: int) -> Any:
+    """Return the sparse matrix that has a 1 in row i and column j for each pair (i, j) of links[link, 2]."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
+
+
 def count_pieces(links: Array, members: Array) -> int:
     """Return the number of connected components that hold any of the compartments marked in `members`."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    matrix = csr_array((np.ones(len(links)), tuple(links.T)), (len(members), len(members)))
-    return len(np.unique(connected_components(matrix, directed=False)[1][members]))
+    _, components = connected_components(adjacency_matrix(links, len(members)), directed=False)
+    return len(np.unique(components[members]))

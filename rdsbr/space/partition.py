@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from .mesh import Mesh
+from .mesh import Mesh, adjacency_matrix
 from .windows import OUTSIDE_HALO, halo_of
 
 
@@ -35,32 +35,28 @@ def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[
     """Return the compartments of each of `regions` compact regions, which have about equal sums of `work`."""
     if regions == 1:
         return [np.arange(mesh.size)]
-    if mesh.spacing:
-        places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
-    else:
-        places = _cuthill_mckee_ranks(neighbours)[:, None]
+    positions = mesh.grid_indices() if mesh.spacing else _cuthill_mckee_ranks(neighbours)[:, None]
 
-    def split(sites: Array, parts: int) -> list[Array]:
+    def bisect(sites: Array, parts: int) -> list[Array]:
         if parts == 1:
             return [np.sort(sites)]
-        axis = np.ptp(places[sites], axis=0).argmax()
-        sites = sites[np.argsort(places[sites, axis], kind="stable")]
-        total = np.cumsum(work[sites], dtype=float)
-        first = parts // 2
-        cut = np.searchsorted(total, total[-1] * first / parts, side="right")
-        cut = np.clip(cut, first, len(sites) - (parts - first))
-        return split(sites[:cut], first) + split(sites[cut:], parts - first)
+        longest_axis = np.ptp(positions[sites], axis=0).argmax()
+        sites = sites[np.argsort(positions[sites, longest_axis], kind="stable")]
+        cumulative_work = np.cumsum(work[sites], dtype=float)
+        lower_parts = parts // 2
+        cut = np.searchsorted(cumulative_work, cumulative_work[-1] * lower_parts / parts, side="right")
+        cut = np.clip(cut, lower_parts, len(sites) - (parts - lower_parts))  # Each region needs a compartment.
+        return bisect(sites[:cut], lower_parts) + bisect(sites[cut:], parts - lower_parts)
 
-    return split(np.arange(mesh.size), regions)
+    return bisect(np.arange(mesh.size), regions)
 
 
 def _cuthill_mckee_ranks(neighbours: Array) -> Array:
     """Return the rank of each compartment in the reverse Cuthill-McKee ordering, in which neighbours lie close."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     rows, columns = np.nonzero(neighbours >= 0)
-    graph = csr_array((np.ones(len(rows)), (rows, neighbours[rows, columns])), shape=(len(neighbours),) * 2)
+    graph = adjacency_matrix(np.column_stack([rows, neighbours[rows, columns]]), len(neighbours))
     return np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
 
 
@@ -76,8 +72,8 @@ def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
         local = np.full(len(neighbours), OUTSIDE_HALO, np.int32)
         local[sites] = np.arange(len(sites))
         table = np.where(neighbours[sites] >= 0, local[neighbours[sites]], neighbours[sites])
-        borrowed = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}
-        result.append(Patch(sites, len(own), table, borrowed, {}))
+        received = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}
+        result.append(Patch(sites, len(own), table, received, {}))
     for index, patch in enumerate(result):
         for other, rows in patch.borrowed.items():
             result[other].lent[index] = np.searchsorted(regions[other], patch.sites[rows])

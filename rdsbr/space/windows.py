@@ -44,34 +44,33 @@ def neighbour_table(size: int, links: Array) -> tuple[Array, Array]:
 
 
 @allocating_kernel
-def _breadth_first_search(
-    neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array
-) -> None:
+def _search_windows(neighbours: Array, sources: Array, radius: int, count: Array, sites: Array, links: Array) -> None:
     """Fill `count` with the size of each source's window. Fill `sites` and `links` too, unless they are empty."""
     slot_of = np.full(len(neighbours), -1, np.int32)
     queue = np.empty(len(neighbours), np.int32)
-    for y in range(len(sources)):
-        queue[0] = sources[y]
-        slot_of[sources[y]] = 0
+    for window in range(len(sources)):
+        queue[0] = sources[window]
+        slot_of[sources[window]] = 0
         start, end = 0, 1
         for _ in range(radius):
-            frontier = end
-            for slot in range(start, frontier):
+            layer_end = end
+            for slot in range(start, layer_end):
                 for other in neighbours[queue[slot]]:
                     if other >= 0 and slot_of[other] < 0:
-                        slot_of[other], queue[end] = end, other
+                        slot_of[other] = end
+                        queue[end] = other
                         end += 1
-            if end == frontier:
+            if end == layer_end:
                 break
-            start = frontier
-        count[y] = end
+            start = layer_end
+        count[window] = end
         if len(sites):
             for slot in range(end):
-                sites[y, slot] = queue[slot]
-                for link in range(neighbours.shape[1] if len(links) else 0):
+                sites[window, slot] = queue[slot]
+                for link in range(links.shape[2]):
                     other = neighbours[queue[slot], link]
                     if other >= 0 and slot_of[other] >= 0:
-                        links[y, slot, link] = slot_of[other]
+                        links[window, slot, link] = slot_of[other]
         for slot in range(end):
             slot_of[queue[slot]] = -1
 
@@ -81,7 +80,7 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
     count = np.ones(len(sources), np.int32)
     if radius and neighbours.size:
         nothing = np.empty((0, 0), np.int32)
-        _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, nothing, nothing.reshape(0, 0, 0))
+        _search_windows(neighbours, sources.astype(np.int32), radius, count, nothing, nothing.reshape(0, 0, 0))
     return count
 
 
@@ -102,7 +101,7 @@ def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
     sites[:, 0] = sources
     links = np.full((len(sources), width, neighbours.shape[1]), width, np.int32)
     if width > 1:
-        _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, sites, links)
+        _search_windows(neighbours, sources.astype(np.int32), radius, count, sites, links)
     return Windows(count, sites, links)
 
 
@@ -110,7 +109,7 @@ def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
     """Return only the table `sites` of the windows that `build_windows` would build."""
     count = window_sizes(neighbours, sources, radius)
     sites = np.full((len(sources), count.max()), -1, np.int32)
-    _breadth_first_search(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
+    _search_windows(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
     return sites
 
 
@@ -138,6 +137,7 @@ def window_matrix(sites: Array, values: Array, size: int, columns: Array | None 
 
     source, slot, a, b = np.nonzero(values)
     height, width = values.shape[2:]
-    owners, count = (source, len(values)) if columns is None else (columns[source], size)
-    places = (sites[source, slot].astype(np.int64) * height + a, owners * width + b)
-    return csr_array((values[source, slot, a, b].astype(float), places), (size * height, count * width))
+    column_sites = source if columns is None else columns[source]
+    shape = (size * height, (len(values) if columns is None else size) * width)
+    indices = (sites[source, slot].astype(np.int64) * height + a, column_sites * width + b)
+    return csr_array((values[source, slot, a, b].astype(float), indices), shape)
