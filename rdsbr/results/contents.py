@@ -7,7 +7,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import is_dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -82,7 +82,7 @@ class Contents(NamedTuple):
     attributes: dict[str, Any]
     ending: Ending = Ending({}, {}, {}, {})
 
-    def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> "Contents":
+    def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> Self:
         """Return a copy in which `unpack` has converted each packed field, by default to an array on the full grid."""
         variables = dict(self.variables)
         for name, variable in self.variables.items():

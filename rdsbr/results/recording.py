@@ -28,8 +28,8 @@ class Recorder:
     Attributes:
         partial_path: The path for the result of a run that has not finished.
         rows: The variables of each output time.
-        saved: The path of the result, once it has been written anywhere.
-        failure: The error that kept the result from the path that it was meant for.
+        saved_path: The path of the result, once it has been written anywhere.
+        write_error: The error that kept the result from the path that it was meant for.
     """
 
     def __init__(self, job: Job, model: Model, output: Path | None) -> None:
@@ -74,7 +74,7 @@ class Recorder:
         return Contents(fields | variables, labels, attributes, result.final_summary(job, self.last_sample))
 
     def finish(self, complete: bool) -> Contents:
-        """Return the result, and write it if there is an output path. A failure to write is left in `failure`."""
+        """Return the result, and write it if there is an output path. A failure is left in `write_error`."""
         contents = self.contents(complete)
         path = self.output if complete else self.partial_path
         if path:

@@ -26,13 +26,13 @@ class Mesh:
 
     Attributes:
         dims, shape: The names and the lengths of the spatial axes of a result.
-        selection: The flat index of each compartment in an array of that shape.
+        flat_indices: The flat index of each compartment in an array of that shape.
         links: The two ends [link, 2] of each link, which is listed once.
         coupling: The area of each link over its length.
         area, axis: The area of each link, which is NaN where it is not known, and the axis that it runs along.
         labels: The names of the compartments, if a graph gives any.
-        rim: On a graph, the area of the outer membrane in each compartment.
-        doubts: Warnings about how the image of the mask was scaled.
+        outer_areas: On a graph, the area of the outer membrane in each compartment.
+        warnings: Warnings about how the image of the mask was scaled.
     """
 
     volumes: Array

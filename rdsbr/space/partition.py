@@ -18,10 +18,10 @@ class Patch(NamedTuple):
 
     Attributes:
         sites: The global number of each compartment.
-        own: The number of compartments that the region owns.
+        n_owned: The number of compartments that the region owns.
         neighbours: The neighbour table, in the local numbering.
-        borrowed: The receive list for each other region: the compartments of the halo that it owns.
-        lent: The send list for each other region: the compartments of this region that are in its halo.
+        receive_lists: For each other region, the compartments of the halo that it owns.
+        send_lists: For each other region, the compartments of this region that are in its halo.
     """
 
     sites: Array
