@@ -11,19 +11,21 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
-from .laws import ROUGH, SMOOTH
-from .poisson import DERIVATIVES, LARGE, MOST_NODES, make_rule
-from .tape import Tape, run_along
+from .laws import NONSMOOTH, SMOOTH
+from .poisson import DERIVATIVES, LARGE_MEAN, MAX_NODES, quadrature_rule
+from .tape import Tape, run_tape_along
 
 MOST_INPUTS = 12
-_MOST_FOR_TRIPLES = 6
+_MAX_FOR_TRIPLES = 6
 _CHUNK = 64  # nodes that are run together
-_WANTED = np.array([[0, 64, 32, 22], [0, MOST_NODES - 8, 128, 40]])  # nodes; by roughness, and by species in a part
+_TARGET_NODES = np.array(
+    [[0, 64, 32, 22], [0, MAX_NODES - 8, 128, 40]]
+)  # nodes; by roughness, and by species in a part
 _STRIDES = np.array([DERIVATIVES**2, DERIVATIVES, 1])  # in `cube`
 _NEGLIGIBLE = 1e-9  # a probability at which a law may be singular
 
 
-class Averages(NamedTuple):
+class PoissonAverages(NamedTuple):
     """For the inputs of one law.
 
     Attributes:
@@ -51,9 +53,9 @@ class Averages(NamedTuple):
     cube: Array
 
     @classmethod
-    def empty(cls, inputs: int, species: int, registers: int) -> "Averages":
+    def empty(cls, inputs: int, species: int, registers: int) -> "PoissonAverages":
         inputs = min(inputs, MOST_INPUTS)
-        weights = np.zeros((inputs + 1, DERIVATIVES, MOST_NODES))
+        weights = np.zeros((inputs + 1, DERIVATIVES, MAX_NODES))
         weights[-1, 0, 0] = 1
         return cls(
             correlation=np.zeros((inputs, inputs)),
@@ -62,7 +64,7 @@ class Averages(NamedTuple):
             second=np.zeros((inputs, inputs)),
             third=np.zeros((inputs, inputs, inputs)),
             fourth=np.zeros((inputs, inputs)),
-            nodes=np.zeros((inputs + 1, MOST_NODES)),
+            nodes=np.zeros((inputs + 1, MAX_NODES)),
             weights=weights,
             sizes=np.ones(inputs + 1, np.int64),
             part=np.zeros(3, np.int64),
@@ -77,59 +79,59 @@ class Averages(NamedTuple):
 def evaluations(degrees: Array, mean: Array) -> float:
     """About how often an average evaluates the law."""
     size = len(degrees)
-    at_once = _at_once(size, int(((degrees >= SMOOTH) & (mean < LARGE)).sum()))
-    summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _WANTED[(degrees == ROUGH) * 1, at_once] + 10)
-    nodes = np.where(degrees < SMOOTH, degrees + 1, np.where(mean < LARGE, summed, DERIVATIVES))
-    return math.comb(size, at_once) * float(np.exp(np.log(nodes).mean() * at_once)) if size else 1.0
+    order = _expansion_order(size, int(((degrees >= SMOOTH) & (mean < LARGE_MEAN)).sum()))
+    summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _TARGET_NODES[(degrees == NONSMOOTH) * 1, order] + 10)
+    nodes = np.where(degrees < SMOOTH, degrees + 1, np.where(mean < LARGE_MEAN, summed, DERIVATIVES))
+    return math.comb(size, order) * float(np.exp(np.log(nodes).mean() * order)) if size else 1.0
 
 
 @kernel
-def _at_once(inputs: int, summed: int) -> int:
+def _expansion_order(inputs: int, summed: int) -> int:
     """`summed` inputs have too few molecules to count as polynomial."""
-    return min(inputs, 3 if inputs == 3 or (inputs <= _MOST_FOR_TRIPLES and summed > 1) else 2)
+    return min(inputs, 3 if inputs == 3 or (inputs <= _MAX_FOR_TRIPLES and summed > 1) else 2)
 
 
 @inner
-def _share(inputs: int, at_once: int, size: int) -> float:
+def _part_weight(inputs: int, order: int, size: int) -> float:
     """The weight of a part in `size` species: (-1)^k binomial(inputs - size - 1, k), for k = at_once - size."""
-    share = 1.0
-    for k in range(at_once - size):
-        share *= -(inputs - size - 1 - k) / (k + 1)
-    return share
+    weight = 1.0
+    for k in range(order - size):
+        weight *= -(inputs - size - 1 - k) / (k + 1)
+    return weight
 
 
 @kernel
-def average(
-    tape: Tape, formula: int, inputs: Array, degrees: Array, coefficients: Array, mean: Array, work: Averages
+def poisson_average(
+    tape: Tape, formula: int, inputs: Array, degrees: Array, coefficients: Array, mean: Array, work: PoissonAverages
 ) -> None:
     size = len(inputs)
     none = len(work.sizes) - 1
     summed = 0
     work.value[0] = 0.0
     for i in range(size):
-        summed += degrees[i] >= SMOOTH and mean[inputs[i]] < LARGE
+        summed += degrees[i] >= SMOOTH and mean[inputs[i]] < LARGE_MEAN
         work.first[i] = 0.0
         for j in range(size):
             work.second[i, j] = work.fourth[i, j] = 0.0
             for k in range(size):
                 work.third[i, j, k] = 0.0
-    at_once = _at_once(size, summed)
+    order = _expansion_order(size, summed)
     for i in range(size):
-        wanted = _WANTED[np.int64(degrees[i] == ROUGH), at_once]
-        work.sizes[i] = make_rule(mean[inputs[i]], degrees[i], wanted, work.nodes[i], work.weights[i], work.line)
+        target = _TARGET_NODES[np.int64(degrees[i] == NONSMOOTH), order]
+        work.sizes[i] = quadrature_rule(mean[inputs[i]], degrees[i], target, work.nodes[i], work.weights[i], work.line)
     for k in range(-1, size):  # -1 stands for no species
         for j in range(-1, max(k, 0)):
             for i in range(-1, max(j, 0)):
                 members = (i >= 0) + (j >= 0) + (k >= 0)
-                share = _share(size, at_once, members) if members <= at_once else 0.0
-                if share:
+                weight = _part_weight(size, order, members) if members <= order else 0.0
+                if weight:
                     work.part[0], work.part[1], work.part[2] = i % (none + 1), j % (none + 1), k % (none + 1)
                     _sum_part(tape, formula, inputs, coefficients, mean, work)
-                    _add_part(work, 3 - members, share)
+                    _add_part(work, 3 - members, weight)
 
 
 @inner
-def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean: Array, work: Averages) -> None:
+def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean: Array, work: PoissonAverages) -> None:
     """Fill cube[derivative by each species of the part]."""
     part, point, weights = work.part, work.point, work.weights
     for place in (0, 1):  # the longest rule goes innermost
@@ -159,16 +161,18 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
 
 
 @inner
-def _sum_line(tape: Tape, formula: int, inputs: Array, coefficients: Array, chance: float, work: Averages) -> None:
+def _sum_line(
+    tape: Tape, formula: int, inputs: Array, coefficients: Array, probability: float, work: PoissonAverages
+) -> None:
     inner = work.part[2]
     species = inputs[inner] if inner < len(inputs) else -1
     for k in range(DERIVATIVES):
         work.line[k] = 0.0
     for start in range(0, work.sizes[inner], _CHUNK):
         nodes = work.nodes[inner, start : min(start + _CHUNK, work.sizes[inner])]
-        values = work.rows[run_along(tape, formula, work.point, coefficients, species, nodes, work.rows)]
+        values = work.rows[run_tape_along(tape, formula, work.point, coefficients, species, nodes, work.rows)]
         for m in range(len(nodes)):
-            if not math.isfinite(values[m]) and abs(chance * work.weights[inner, 0, start + m]) < _NEGLIGIBLE:
+            if not math.isfinite(values[m]) and abs(probability * work.weights[inner, 0, start + m]) < _NEGLIGIBLE:
                 values[m] = 0.0
         for k in range(DERIVATIVES):
             total = 0.0
@@ -178,17 +182,17 @@ def _sum_line(tape: Tape, formula: int, inputs: Array, coefficients: Array, chan
 
 
 @inner
-def _add_part(work: Averages, first: int, share: float) -> None:
+def _add_part(work: PoissonAverages, first: int, weight: float) -> None:
     """The part's species are those from the place `first` on."""
     part, cube = work.part, work.cube
-    work.value[0] += share * cube[0]
+    work.value[0] += weight * cube[0]
     for p in range(first, 3):
-        work.first[part[p]] += share * cube[_STRIDES[p]]
+        work.first[part[p]] += weight * cube[_STRIDES[p]]
         for q in range(first, 3):
             twice = _STRIDES[p] + _STRIDES[q]
-            work.second[part[p], part[q]] += share * cube[twice]
+            work.second[part[p], part[q]] += weight * cube[twice]
             for r in range(first, 3):
-                work.third[part[p], part[q], part[r]] += share * cube[twice + _STRIDES[r]]
+                work.third[part[p], part[q], part[r]] += weight * cube[twice + _STRIDES[r]]
                 for s in range(first, 3):
-                    fourth = share * cube[twice + _STRIDES[r] + _STRIDES[s]]
+                    fourth = weight * cube[twice + _STRIDES[r] + _STRIDES[s]]
                     work.fourth[part[p], part[q]] += 0.5 * work.correlation[part[r], part[s]] * fourth

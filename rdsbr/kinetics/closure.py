@@ -42,21 +42,23 @@ class Closure(NamedTuple):
 def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) -> Closure:
     """`counted` are the species that start with exact counts or get them in an event, which is a pair source."""
     species = len(network.species)
-    feeding = {pair: place for place, pair in enumerate(network.feeding)}
+    flux_pairs = {pair: place for place, pair in enumerate(network.feeding)}
     partners = np.full(network.reactants.shape, -1)
     for reaction, meeting in enumerate(network.meeting):
         for term, pair in enumerate(meeting):
-            partners[reaction, term] = species + feeding[pair]
-    creation = network.pair_creation
-    responsive = dict.fromkeys(pair for g, order in zip(creation, network.order, strict=True) if order for pair in g)
-    responsive |= {pair: None for law in network.laws for pair, _, _ in network.law_creation(law)}
-    sources = list(responsive | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted})
+            partners[reaction, term] = species + flux_pairs[pair]
+    creation = network.pair_sources
+    state_dependent = dict.fromkeys(
+        pair for g, order in zip(creation, network.order, strict=True) if order for pair in g
+    )
+    state_dependent |= {pair: None for law in network.laws for pair, _, _ in network.law_pair_sources(law)}
+    sources = list(state_dependent | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted})
     places = {pair: q for q, pair in enumerate(sources)}
     effect = np.hstack([network.change, np.zeros((len(creation), len(sources)))])
     for reaction, g in enumerate(creation):
         for pair, value in g.items():
             effect[reaction, species + places[pair]] = value
-    pairs = list(dict.fromkeys([*feeding, *reported]))
+    pairs = list(dict.fromkeys([*flux_pairs, *reported]))
     return Closure(
         network.reactants,
         partners,
@@ -65,6 +67,6 @@ def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) 
         np.array(sources, int).reshape(-1, 2),
         np.array([places.get(pair, -1) for pair in pairs], int),
         species,
-        len(feeding),
-        len(responsive) if feeding else 0,
+        len(flux_pairs),
+        len(state_dependent) if flux_pairs else 0,
     )

@@ -14,11 +14,11 @@ def conserved_totals(change: Array) -> list[list[int]]:
     """A basis of whole weights, by exact elimination. A reaction touches only the sums that hold its species."""
     size = change.shape[1]
     basis = {a: {a: 1} for a in range(size)}
-    holders = {a: {a} for a in range(size)}  # the sums that may hold each species
+    sums_with = {a: {a} for a in range(size)}  # the sums that may hold each species
     for row in change:
         effects: dict[int, int] = defaultdict(int)
         for a in np.flatnonzero(row).tolist():
-            for index in holders[a] & basis.keys():
+            for index in sums_with[a] & basis.keys():
                 effects[index] += basis[index].get(a, 0) * int(row[a])
         moved = sorted(index for index, effect in effects.items() if effect)
         if not moved:
@@ -26,21 +26,21 @@ def conserved_totals(change: Array) -> list[list[int]]:
         # Combining with a sum that moves the other way keeps the weights positive where that is possible.
         rising = sum(effects[index] > 0 for index in moved)
         pivot = min(moved, key=lambda index: rising if effects[index] > 0 else len(moved) - rising)
-        spent = basis.pop(pivot)
+        pivot_weights = basis.pop(pivot)
         for index in basis.keys() & moved:
-            _cancel(basis[index], effects[index], spent, effects[pivot])
-            for a in spent:
-                holders[a].add(index)
+            _cancel(basis[index], effects[index], pivot_weights, effects[pivot])
+            for a in pivot_weights:
+                sums_with[a].add(index)
     return [_in_lowest_terms(weights, size) for weights in basis.values()]
 
 
-def _cancel(weights: Weights, effect: int, spent: Weights, spent_effect: int) -> None:
+def _cancel(weights: Weights, effect: int, pivot_weights: Weights, pivot_effect: int) -> None:
     """Add as much of `spent` as makes the reaction's effect vanish."""
-    scale = abs(spent_effect) // math.gcd(effect, spent_effect)
+    scale = abs(pivot_effect) // math.gcd(effect, pivot_effect)
     for a in weights if scale > 1 else ():
         weights[a] *= scale
-    for a, weight in spent.items():
-        weights[a] = weights.get(a, 0) - weight * (scale * effect // spent_effect)
+    for a, weight in pivot_weights.items():
+        weights[a] = weights.get(a, 0) - weight * (scale * effect // pivot_effect)
 
 
 def _in_lowest_terms(weights: Weights, size: int) -> list[int]:

@@ -17,76 +17,76 @@ from .network import Network, Pair
 
 
 @inner
-def flux(closure: Closure, reaction: int, rate: float, state: Array, slope: Array) -> float:
+def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Array) -> float:
     """The flux. slope[:3] becomes its derivative by each reactant, and slope[3:] by each partner pair."""
-    a, b, d = closure.reactants[reaction, 0], closure.reactants[reaction, 1], closure.reactants[reaction, 2]
+    a, b, d = tables.reactants[reaction, 0], tables.reactants[reaction, 1], tables.reactants[reaction, 2]
     if a < 0:
         return rate
     if b < 0:
-        slope[0] = rate
+        gradient[0] = rate
         return rate * state[a]
-    first = state[closure.partners[reaction, 0]]
+    first = state[tables.partners[reaction, 0]]
     if d < 0:
-        slope[0] = rate * state[b]
-        slope[1] = rate * state[a]
-        slope[3] = rate
+        gradient[0] = rate * state[b]
+        gradient[1] = rate * state[a]
+        gradient[3] = rate
         return rate * (state[a] * state[b] + first)
-    second, third = state[closure.partners[reaction, 1]], state[closure.partners[reaction, 2]]
-    slope[0] = rate * (state[b] * state[d] + first)
-    slope[1] = rate * (state[a] * state[d] + second)
-    slope[2] = rate * (state[a] * state[b] + third)
-    slope[3], slope[4], slope[5] = rate * state[a], rate * state[b], rate * state[d]
-    return state[a] * slope[0] + slope[4] * second + slope[5] * third
+    second, third = state[tables.partners[reaction, 1]], state[tables.partners[reaction, 2]]
+    gradient[0] = rate * (state[b] * state[d] + first)
+    gradient[1] = rate * (state[a] * state[d] + second)
+    gradient[2] = rate * (state[a] * state[b] + third)
+    gradient[3], gradient[4], gradient[5] = rate * state[a], rate * state[b], rate * state[d]
+    return state[a] * gradient[0] + gradient[4] * second + gradient[5] * third
 
 
 @inner
-def add_turnover(closure: Closure, rates: Array, mean: Array, turnover: Array) -> None:
+def add_turnover(tables: Closure, rates: Array, mean: Array, gross_flux: Array) -> None:
     """Add to turnover[species] the fluxes of order 2 and 3 that change it, without signs and with c = 0."""
-    for reaction in range(len(closure.reactants)):
-        if closure.reactants[reaction, 1] >= 0:
+    for reaction in range(len(tables.reactants)):
+        if tables.reactants[reaction, 1] >= 0:
             value = rates[reaction]
             for term in range(3):
-                if closure.reactants[reaction, term] >= 0:
-                    value *= mean[closure.reactants[reaction, term]]
-            for a in range(closure.species):
-                turnover[a] += abs(closure.effect[reaction, a] * value)
+                if tables.reactants[reaction, term] >= 0:
+                    value *= mean[tables.reactants[reaction, term]]
+            for a in range(tables.species):
+                gross_flux[a] += abs(tables.effect[reaction, a] * value)
 
 
 @kernel
 def linearise(
-    closure: Closure, rates: Array, state: Array, drift: Array, gross: Array, jacobian: Array, slope: Array
+    tables: Closure, rates: Array, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, gradient: Array
 ) -> None:
     """Fill drift[row], its sum without signs gross[row], and jacobian[row, state]. `slope` is scratch of 6."""
-    for row in range(len(drift)):
-        drift[row] = gross[row] = 0.0
+    for row in range(len(reaction_rhs)):
+        reaction_rhs[row] = gross[row] = 0.0
         for column in range(len(state)):
             jacobian[row, column] = 0.0
-    for reaction in range(len(closure.reactants)):
-        value = flux(closure, reaction, rates[reaction], state, slope)
-        for row in range(len(drift)):
-            effect = closure.effect[reaction, row]
+    for reaction in range(len(tables.reactants)):
+        value = flux(tables, reaction, rates[reaction], state, gradient)
+        for row in range(len(reaction_rhs)):
+            effect = tables.effect[reaction, row]
             if effect == 0:
                 continue
-            drift[row] += effect * value
+            reaction_rhs[row] += effect * value
             gross[row] += abs(effect * value)
             for term in range(3):
-                if closure.reactants[reaction, term] < 0:
+                if tables.reactants[reaction, term] < 0:
                     break
-                jacobian[row, closure.reactants[reaction, term]] += effect * slope[term]
-                if closure.partners[reaction, term] >= 0:
-                    jacobian[row, closure.partners[reaction, term]] += effect * slope[3 + term]
+                jacobian[row, tables.reactants[reaction, term]] += effect * gradient[term]
+                if tables.partners[reaction, term] >= 0:
+                    jacobian[row, tables.partners[reaction, term]] += effect * gradient[3 + term]
 
 
 @inner
 def relaxation_rate(jacobian: Array, loss: Array) -> float:
     """An estimate of the fastest rate of a compartment, from its Jacobian and its hop rates loss[species]."""
-    fastest = 0.0
+    rate_bound = 0.0
     for a in range(len(loss)):
         rate = 2 * loss[a]
         for b in range(len(loss)):
             rate += math.sqrt(abs(jacobian[a, b] * jacobian[b, a]))
-        fastest = max(fastest, rate)
-    return fastest
+        rate_bound = max(rate_bound, rate)
+    return rate_bound
 
 
 def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> tuple[Array, Array]:
@@ -106,6 +106,6 @@ def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Ar
     decay = np.zeros(padded.shape)
     taken = np.pad(-np.minimum(network.change, 0), ((0, 0), (0, 1)))
     for term, reactant in enumerate(network.reactants.T):
-        slope = rates * np.delete(factors, term, axis=2).prod(axis=2)
-        np.add.at(decay.T, reactant, (slope * taken[np.arange(len(taken)), reactant]).T)
+        gradient = rates * np.delete(factors, term, axis=2).prod(axis=2)
+        np.add.at(decay.T, reactant, (gradient * taken[np.arange(len(taken)), reactant]).T)
     return rates * factors.prod(axis=2), decay[:, :-1]

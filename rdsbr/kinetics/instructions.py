@@ -94,8 +94,8 @@ def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float
     if op == HILL:
         if a == 0:
             return 1 / b if c == 1 else 0.0, 0.0, 0.0
-        bend = value / (1 + _power(a / b, c))
-        return c * bend / a, -c * bend / b, bend * math.log(a / b)
+        log_derivative = value / (1 + _power(a / b, c))
+        return c * log_derivative / a, -c * log_derivative / b, log_derivative * math.log(a / b)
     if op == WHERE:
         return 0.0, 1.0 * (a != 0), 1.0 * (a == 0)
     if op in (MIN, MAX):
@@ -106,11 +106,11 @@ def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float
         return a / value, b / value, 0.0
     if op == ATAN2:
         return b / (a * a + b * b), -a / (a * a + b * b), 0.0
-    return _slope(op, a, value), 0.0, 0.0
+    return _derivative(op, a, value), 0.0, 0.0
 
 
 @kernel
-def _slope(op: int, a: float, value: float) -> float:
+def _derivative(op: int, a: float, value: float) -> float:
     """Of a function of one argument; 0 for those that are piecewise constant."""
     if op in (NEGATE, ABS):
         return -1.0 if op == NEGATE else np.sign(a)

@@ -19,7 +19,7 @@ from .closure import Closure
 from .fluxes import flux
 from .network import Network
 
-UNLIKE_TRIPLETS = 0.5  # w for two different species; empirical. It is 1 for two of a kind.
+UNLIKE_TRIPLET_WEIGHT = 0.5  # w for two different species; empirical. It is 1 for two of a kind.
 
 
 class Treatment(NamedTuple):
@@ -67,13 +67,13 @@ class Effects(NamedTuple):
     entry: Array
     term: Array
     weight: Array
-    triplet: Array
-    bare: Array
+    triplet_weight: Array
+    is_decay_or_conversion: Array
 
 
-def sparse_form(network: Network, closure: Closure) -> tuple[Pattern, Effects]:
-    species = closure.species
-    inputs = np.hstack([closure.reactants, closure.partners])
+def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
+    species = tables.species
+    inputs = np.hstack([tables.reactants, tables.partners])
     contributions = [
         (reaction, a, inputs[reaction, term], term)
         for reaction, a in np.argwhere(network.change).tolist()
@@ -81,9 +81,9 @@ def sparse_form(network: Network, closure: Closure) -> tuple[Pattern, Effects]:
     ]
     reaction, row, column, term = np.array(contributions, int).reshape(-1, 4).T.copy()
     places = {(a, a) for a in range(species)} | set(zip(row.tolist(), column.tolist(), strict=True))
-    feeding = {pair: species + place for place, pair in enumerate(network.feeding)}
+    pair_slot = {pair: species + place for place, pair in enumerate(network.feeding)}
     for law in network.laws:
-        read = [*law.degrees, *(feeding[pair] for pair in law.pairs)]
+        read = [*law.degrees, *(pair_slot[pair] for pair in law.pairs)]
         places |= {(a, place) for a in np.flatnonzero(network.change[law.reaction]).tolist() for place in read}
     ordered = sorted(places, key=lambda place: (place[0], place[0] != place[1], place[1]))
     entries = {place: entry for entry, place in enumerate(ordered)}
@@ -95,45 +95,45 @@ def sparse_form(network: Network, closure: Closure) -> tuple[Pattern, Effects]:
         column=columns,
         opposite=np.array([entries.get((b, a), -1) for a, b in ordered]),
     )
-    weights = np.concatenate([np.ones(species), np.where(np.diff(closure.pairs).ravel(), UNLIKE_TRIPLETS, 1.0)])
-    changing, changed = np.argwhere(closure.effect).T.copy()
+    weights = np.concatenate([np.ones(species), np.where(np.diff(tables.pairs).ravel(), UNLIKE_TRIPLET_WEIGHT, 1.0)])
+    changing, changed = np.argwhere(tables.effect).T.copy()
     reactions = np.arange(len(inputs) + 1)
     effects = Effects(
         change_start=changing.searchsorted(reactions),
         row=changed,
-        change=closure.effect[changing, changed],
+        change=tables.effect[changing, changed],
         entry_start=reaction.searchsorted(reactions),
         entry=np.array([entries[place] for place in zip(row.tolist(), column.tolist(), strict=True)], int),
         term=term,
         weight=network.change[reaction, row].astype(float),
-        triplet=weights[column],
-        bare=network.bare,
+        triplet_weight=weights[column],
+        is_decay_or_conversion=network.is_decay_or_conversion,
     )
     return pattern, effects
 
 
 @inner
-def _renormalisation(closure: Closure, reaction: int, state: Array, inverse: Array) -> float:
+def _renormalisation(tables: Closure, reaction: int, state: Array, inverse: Array) -> float:
     """rho = 1 + the sum of c_ij / (mu_i mu_j) over the pairs of reactants."""
     rho = 1.0
     for term in range(3):
-        place = closure.partners[reaction, term]
+        place = tables.partners[reaction, term]
         if place >= 0:
-            pair = place - closure.species
-            rho += state[place] * inverse[closure.pairs[pair, 0]] * inverse[closure.pairs[pair, 1]]
+            pair = place - tables.species
+            rho += state[place] * inverse[tables.pairs[pair, 0]] * inverse[tables.pairs[pair, 1]]
     return max(rho, 0.0)
 
 
 @inner
 def react(
-    closure: Closure,
+    tables: Closure,
     effects: Effects,
-    treatment: Treatment,
+    terms: Treatment,
     rates: Array,
     states: Array,
     inverse: Array,
-    slopes: Array,
-    drift: Array,
+    gradients: Array,
+    reaction_rhs: Array,
     matrix: Array,
 ) -> None:
     """Add S f and G to `drift`, and J and T to `matrix` unless it is empty.
@@ -141,25 +141,25 @@ def react(
     states[0] is the compartment's state, and states[1] the same with c = 0. `inverse` is 1 / mu with
     a floor. slopes[2, 6] is scratch.
     """
-    linearised = 0 if treatment.c_in_mean and not treatment.renormalised else 1
-    for reaction in range(len(closure.reactants)):
+    linearised = 0 if terms.c_in_mean and not terms.renormalised else 1
+    for reaction in range(len(tables.reactants)):
         if rates[reaction] == 0:
             continue
-        plain = full = flux(closure, reaction, rates[reaction], states[1], slopes[1])
-        nonlinear = closure.reactants[reaction, 1] >= 0
-        if nonlinear and treatment.c_in_mean:
-            full = flux(closure, reaction, rates[reaction], states[0], slopes[0])
-        in_source = full if treatment.c_in_source else plain
+        uncorrelated = full = flux(tables, reaction, rates[reaction], states[1], gradients[1])
+        nonlinear = tables.reactants[reaction, 1] >= 0
+        if nonlinear and terms.c_in_mean:
+            full = flux(tables, reaction, rates[reaction], states[0], gradients[0])
+        in_source = full if terms.c_in_source else uncorrelated
         for k in range(effects.change_start[reaction], effects.change_start[reaction + 1]):
-            drift[effects.row[k]] += effects.change[k] * (full if effects.row[k] < closure.species else in_source)
+            reaction_rhs[effects.row[k]] += effects.change[k] * (full if effects.row[k] < tables.species else in_source)
         if not len(matrix):
             continue
-        renormalised = nonlinear and treatment.renormalised
-        rho = _renormalisation(closure, reaction, states[0], inverse) if renormalised else 1.0
+        renormalised = nonlinear and terms.renormalised
+        rho = _renormalisation(tables, reaction, states[0], inverse) if renormalised else 1.0
         for k in range(effects.entry_start[reaction], effects.entry_start[reaction + 1]):
-            if treatment.bare and not effects.bare[reaction] and effects.term[k] < 3:
+            if terms.bare and not effects.is_decay_or_conversion[reaction] and effects.term[k] < 3:
                 continue
-            factor = rho * effects.triplet[k] if renormalised else 1.0
+            factor = rho * effects.triplet_weight[k] if renormalised else 1.0
             matrix[effects.entry[k]] += (
-                factor * effects.weight[k] * slopes[linearised if nonlinear else 1, effects.term[k]]
+                factor * effects.weight[k] * gradients[linearised if nonlinear else 1, effects.term[k]]
             )

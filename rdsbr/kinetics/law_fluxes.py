@@ -17,7 +17,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
-from .averages import Averages, average
+from .averages import PoissonAverages, poisson_average
 from .closure import Closure
 from .jacobian import Treatment
 from .network import Network
@@ -41,7 +41,7 @@ class LawTable(NamedTuple):
     effect_start: Array
     inputs: Array
     degrees: Array
-    places: Array
+    pair_slots: Array
     row: Array
     output: Array
     weight: Array
@@ -51,42 +51,44 @@ class LawTable(NamedTuple):
 class LawWork(NamedTuple):
     """Scratch for one thread. `outputs` and `slopes`, the derivatives of f, are those of the last law."""
 
-    averages: Averages
+    averages: PoissonAverages
     outputs: Array
-    slopes: Array
+    dflux_dmean: Array
     state: Array
     gradient: Array
     turnover: Array
     registers: Array
 
     @classmethod
-    def empty(cls, table: LawTable, closure: Closure) -> "LawWork":
+    def empty(cls, table: LawTable, tables: Closure) -> "LawWork":
         inputs = int(np.diff(table.input_start).max())
         return cls(
-            averages=Averages.empty(inputs, closure.species, table.tape.longest),
+            averages=PoissonAverages.empty(inputs, tables.species, table.tape.longest),
             outputs=np.zeros(1 + inputs),
-            slopes=np.zeros(inputs),
-            state=np.zeros(closure.species + closure.feeding),
-            gradient=np.zeros(closure.species),
-            turnover=np.zeros(closure.species),
+            dflux_dmean=np.zeros(inputs),
+            state=np.zeros(tables.species + tables.feeding),
+            gradient=np.zeros(tables.species),
+            turnover=np.zeros(tables.species),
             registers=np.zeros((2, table.tape.longest)),
         )
 
 
-def law_table(network: Network, closure: Closure, tape: Tape) -> LawTable:
+def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
     """Without coefficients."""
-    species = closure.species
-    feeding = {(a, b): species + p for p, (a, b) in enumerate(closure.pairs[: closure.feeding].tolist())}
-    sources = {(a, b): species + q for q, (a, b) in enumerate(closure.sources.tolist())}
+    species = tables.species
+    pair_slot = {(a, b): species + p for p, (a, b) in enumerate(tables.pairs[: tables.feeding].tolist())}
+    sources = {(a, b): species + q for q, (a, b) in enumerate(tables.sources.tolist())}
     places = []
     effects = []
     for law in network.laws:
         own = set(law.pairs)
         pairs = [(min(a, b), max(a, b)) for a in law.degrees for b in law.degrees]
-        places.append([feeding[pair] if pair in own else -1 for pair in pairs])
+        places.append([pair_slot[pair] if pair in own else -1 for pair in pairs])
         change = network.change[law.reaction]
         found = [(a, 0, change[a]) for a in np.flatnonzero(change)]
-        effects.append(found + [(sources[pair], output, weight) for pair, output, weight in network.law_creation(law)])
+        effects.append(
+            found + [(sources[pair], output, weight) for pair, output, weight in network.law_pair_sources(law)]
+        )
     row, output, weight = np.array([one for own in effects for one in own], float).reshape(-1, 3).T.copy()
     return LawTable(
         tape=tape,
@@ -95,7 +97,7 @@ def law_table(network: Network, closure: Closure, tape: Tape) -> LawTable:
         effect_start=np.cumsum([0, *map(len, effects)]),
         inputs=np.array([a for law in network.laws for a in law.degrees], np.int64),
         degrees=np.array([degree for law in network.laws for degree in law.degrees.values()], np.int64),
-        places=np.array([place for own in places for place in own], np.int64),
+        pair_slots=np.array([slot for own in places for slot in own], np.int64),
         row=row.astype(np.int64),
         output=output.astype(np.int64),
         weight=weight,
@@ -109,12 +111,12 @@ def _size(table: LawTable, law: int) -> int:
 
 
 @inner
-def _place(table: LawTable, law: int, i: int, k: int) -> int:
-    return table.places[table.pair_start[law] + i * _size(table, law) + k]
+def _pair_slot(table: LawTable, law: int, i: int, k: int) -> int:
+    return table.pair_slots[table.pair_start[law] + i * _size(table, law) + k]
 
 
 @kernel
-def _at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
     """Where the law is not a number, as at a mean just below 0, the propensity at the nearest counts stands in."""
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     formula = 2 * law + 1
@@ -129,45 +131,45 @@ def _at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork)
     add_gradient(table.tape, formula, work.registers[0], work.registers[1], work.gradient)
     work.outputs[0] = value
     for j, a in enumerate(inputs):
-        work.slopes[j] = work.gradient[a] if math.isfinite(work.gradient[a]) else 0.0
-        work.outputs[1 + j] = state[a] * work.slopes[j]
+        work.dflux_dmean[j] = work.gradient[a] if math.isfinite(work.gradient[a]) else 0.0
+        work.outputs[1 + j] = state[a] * work.dflux_dmean[j]
 
 
 @kernel
-def _averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     found = work.averages
     size = len(inputs)
     for i in range(size):
         for k in range(size):
-            place = _place(table, law, i, k)
-            found.correlation[i, k] = state[place] if place >= 0 else 0.0
+            slot = _pair_slot(table, law, i, k)
+            found.correlation[i, k] = state[slot] if slot >= 0 else 0.0
     degrees = table.degrees[table.input_start[law] : table.input_start[law + 1]]
-    average(table.tape, 2 * law, inputs, degrees, table.coefficients[site], state, found)
+    poisson_average(table.tape, 2 * law, inputs, degrees, table.coefficients[site], state, found)
     work.outputs[0] = found.value[0]
     for j in range(size):
-        slope = found.first[j]
+        derivative = found.first[j]
         own = 0.0
         for i in range(size):
             own += found.correlation[j, i] * found.second[j, i]
             for k in range(size):
-                slope += 0.5 * found.correlation[i, k] * found.third[j, i, k]
-        work.slopes[j] = slope
+                derivative += 0.5 * found.correlation[i, k] * found.third[j, i, k]
+        work.dflux_dmean[j] = derivative
         work.outputs[0] += 0.5 * own
-        work.outputs[1 + j] = state[inputs[j]] * slope + own
+        work.outputs[1 + j] = state[inputs[j]] * derivative + own
 
 
 @inner
-def _by_mean(found: Averages, slopes: Array, size: int, mean: float, j: int, k: int) -> float:
+def _derivative_by_mean(found: PoissonAverages, dflux_dmean: Array, size: int, mean: float, j: int, k: int) -> float:
     """dphi_j/dmu_k"""
-    value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * slopes[j]
+    value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * dflux_dmean[j]
     for i in range(size):
         value += found.correlation[j, i] * found.third[j, i, k]
     return value
 
 
 @inner
-def _by_pair(found: Averages, mean: float, j: int, i: int, k: int) -> float:
+def _derivative_by_pair(found: PoissonAverages, mean: float, j: int, i: int, k: int) -> float:
     """dphi_j/dc_ik, or df/dc_ik for j = -1."""
     halving = 0.5 if i == k else 1.0
     if j < 0:
@@ -177,29 +179,35 @@ def _by_pair(found: Averages, mean: float, j: int, i: int, k: int) -> float:
 
 @kernel
 def linearise_laws(
-    table: LawTable, site: int, state: Array, drift: Array, gross: Array, jacobian: Array, work: LawWork
+    table: LawTable, site: int, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, work: LawWork
 ) -> None:
     """Add the laws to what `fluxes.linearise` gives, and note their fluxes without signs in `work.turnover`."""
     for a in range(len(work.turnover)):
         work.turnover[a] = 0.0
     for law in range(len(table.input_start) - 1):
         inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
-        _averaged(table, law, site, state, work)
+        _evaluate_averaged(table, law, site, state, work)
         for effect in range(table.effect_start[law], table.effect_start[law + 1]):
             row = table.row[effect]
             weight = table.weight[effect]
             j = table.output[effect] - 1
             mean = state[inputs[j]] if j >= 0 else 0.0
-            drift[row] += weight * work.outputs[1 + j]
+            reaction_rhs[row] += weight * work.outputs[1 + j]
             gross[row] += abs(weight * work.outputs[1 + j])
             if row < len(work.turnover):
                 work.turnover[row] += abs(weight * work.averages.value[0])
             for k in range(len(inputs)):
-                slope = _by_mean(work.averages, work.slopes, len(inputs), mean, j, k) if j >= 0 else work.slopes[k]
-                jacobian[row, inputs[k]] += weight * slope
+                derivative = (
+                    _derivative_by_mean(work.averages, work.dflux_dmean, len(inputs), mean, j, k)
+                    if j >= 0
+                    else work.dflux_dmean[k]
+                )
+                jacobian[row, inputs[k]] += weight * derivative
                 for i in range(k + 1):
-                    if _place(table, law, i, k) >= 0:
-                        jacobian[row, _place(table, law, i, k)] += weight * _by_pair(work.averages, mean, j, i, k)
+                    if _pair_slot(table, law, i, k) >= 0:
+                        jacobian[row, _pair_slot(table, law, i, k)] += weight * _derivative_by_pair(
+                            work.averages, mean, j, i, k
+                        )
 
 
 @kernel
@@ -208,42 +216,44 @@ def react_by_laws(
     high: int,
     work: LawWork,
     table: LawTable,
-    treatment: Treatment,
+    terms: Treatment,
     entries: Array,
     mean: Array,
     pairs: Array,
-    drift: Array,
+    reaction_rhs: Array,
     matrix: Array,
-    slopes: Array,
+    mean_rhs: Array,
 ) -> None:
     """Add the laws to what `jacobian.react` gives for these sites, and to the slopes of their means.
 
     entries[species, place in the state] numbers the matrix. `pairs` is [site, feeding pair].
     """
     species = mean.shape[1]
-    by_pairs = treatment.c_in_mean and not treatment.renormalised
+    by_pairs = terms.c_in_mean and not terms.renormalised
     for site in range(low, high):
-        for place in range(len(work.state)):
-            work.state[place] = mean[site, place] if place < species else pairs[site, place - species]
+        for slot in range(len(work.state)):
+            work.state[slot] = mean[site, slot] if slot < species else pairs[site, slot - species]
         for law in range(len(table.input_start) - 1):
             inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
-            if treatment.c_in_mean:
-                _averaged(table, law, site, work.state, work)
+            if terms.c_in_mean:
+                _evaluate_averaged(table, law, site, work.state, work)
             else:
-                _at_means(table, law, site, work.state, work)
+                _evaluate_at_means(table, law, site, work.state, work)
             for effect in range(table.effect_start[law], table.effect_start[law + 1]):
                 row = table.row[effect]
                 weight = table.weight[effect]
-                drift[site, row] += weight * work.outputs[table.output[effect]]
+                reaction_rhs[site, row] += weight * work.outputs[table.output[effect]]
                 if row >= species:
                     continue
-                slopes[site, row] += weight * work.outputs[0]
-                for k in range(len(inputs) if matrix.shape[1] and not treatment.bare else 0):
-                    matrix[site, entries[row, inputs[k]]] += weight * work.slopes[k]
+                mean_rhs[site, row] += weight * work.outputs[0]
+                for k in range(len(inputs) if matrix.shape[1] and not terms.bare else 0):
+                    matrix[site, entries[row, inputs[k]]] += weight * work.dflux_dmean[k]
                     for i in range(k + 1 if by_pairs else 0):
-                        place = _place(table, law, i, k)
-                        if place >= 0:
-                            matrix[site, entries[row, place]] += weight * _by_pair(work.averages, 0.0, -1, i, k)
+                        slot = _pair_slot(table, law, i, k)
+                        if slot >= 0:
+                            matrix[site, entries[row, slot]] += weight * _derivative_by_pair(
+                                work.averages, 0.0, -1, i, k
+                            )
 
 
 class LawValues(NamedTuple):
@@ -254,9 +264,9 @@ class LawValues(NamedTuple):
     slopes: Array
 
 
-def law_values(table: LawTable, closure: Closure, states: Array, averaged: bool) -> LawValues:
+def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) -> LawValues:
     """For states[site, species], with or without the feeding pairs after them."""
-    work = LawWork.empty(table, closure)
+    work = LawWork.empty(table, tables)
     padded = np.zeros((len(states), len(work.state)))
     padded[:, : states.shape[1]] = states
     flux, plain = np.zeros((2, len(states), len(table.input_start) - 1))
@@ -266,24 +276,24 @@ def law_values(table: LawTable, closure: Closure, states: Array, averaged: bool)
 
 
 @inner
-def _keep(table: LawTable, law: int, site: int, work: LawWork, plain: float, values: LawValues) -> None:
+def _store(table: LawTable, law: int, site: int, work: LawWork, plain: float, values: LawValues) -> None:
     values.flux[site, law] = work.outputs[0]
     values.plain[site, law] = plain
     for j in range(_size(table, law)):
-        values.slopes[site, table.input_start[law] + j] = work.slopes[j]
+        values.slopes[site, table.input_start[law] + j] = work.dflux_dmean[j]
 
 
 @kernel
 def _fill_averaged(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
     for site in range(len(states)):
         for law in range(values.flux.shape[1]):
-            _averaged(table, law, site, states[site], work)
-            _keep(table, law, site, work, work.averages.value[0], values)
+            _evaluate_averaged(table, law, site, states[site], work)
+            _store(table, law, site, work, work.averages.value[0], values)
 
 
 @kernel
 def _fill_at_means(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
     for site in range(len(states)):
         for law in range(values.flux.shape[1]):
-            _at_means(table, law, site, states[site], work)
-            _keep(table, law, site, work, work.outputs[0], values)
+            _evaluate_at_means(table, law, site, states[site], work)
+            _store(table, law, site, work, work.outputs[0], values)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import LawFailure, RunError
-from ..model.intervals import STEPWISE
+from ..model.intervals import PIECEWISE_CONSTANT
 from ..model.operations import evaluate, factors, folded, map_fields, map_leaves, mentions, walk
 from ..model.syntax import Node, branch, number
 
-HIGHEST_DEGREE = 4
-SMOOTH = HIGHEST_DEGREE + 1  # in place of a degree: not a polynomial of a low one
-ROUGH = SMOOTH + 1  # and with a jump or a kink
-_KINKS = (*STEPWISE, "min", "max", "abs", "%", "and", "or", "not")
+MAX_DEGREE = 4
+SMOOTH = MAX_DEGREE + 1  # in place of a degree: not a polynomial of a low one
+NONSMOOTH = SMOOTH + 1  # and with a jump or a kink
+_KINKS = (*PIECEWISE_CONSTANT, "min", "max", "abs", "%", "and", "or", "not")
 
 
 def scalar_if_even(field: Array) -> Array:
@@ -28,17 +28,17 @@ def with_counts(tree: Node, sizes: Array) -> Node:
     def change(leaf: Node) -> Node:
         if leaf.op != "density":
             return leaf
-        return _times(Node("count", value=leaf.value), number(scalar_if_even(1 / sizes[:, leaf.value])))
+        return _product(Node("count", value=leaf.value), number(scalar_if_even(1 / sizes[:, leaf.value])))
 
     return map_leaves(tree, change)
 
 
-def _times(*parts: Node) -> Node:
+def _product(*parts: Node) -> Node:
     kept = [part for part in parts if not (part.op == "value" and np.all(part.value == 1))]
     return reduce(lambda left, right: folded("*", left, right), kept) if kept else number(1.0)
 
 
-def _less(a: int, taken: int) -> Node:
+def _count_minus(a: int, taken: int) -> Node:
     return branch("-", Node("count", value=a), number(float(taken))) if taken else Node("count", value=a)
 
 
@@ -72,8 +72,8 @@ class Law:
 
     @cached_property
     def propensity(self) -> Node:
-        ways = [_less(a, taken) for a, r in self.reactants.items() for taken in range(r)]
-        return self._guarded(self._gates if self.in_full else ways)
+        falling_factors = [_count_minus(a, taken) for a, r in self.reactants.items() for taken in range(r)]
+        return self._guarded(self._indicators if self.in_full else falling_factors)
 
     @cached_property
     def rate_equation(self) -> Node:
@@ -92,18 +92,18 @@ class Law:
         return RunError(f"{cause}. {remedy}.")
 
     def _guarded(self, parts: list[Node]) -> Node:
-        first = _times(self._factor, *parts)
-        return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _times(first, self._rate)
+        first = _product(self._factor, *parts)
+        return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _product(first, self._rate)
 
     @cached_property
-    def _gates(self) -> list[Node]:
+    def _indicators(self) -> list[Node]:
         """For each reactant without which a rate in full does not vanish: 1 with enough molecules, and else 0."""
         lacking = [(a, r) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
-        return [branch("min", branch("max", _less(a, r - 1), number(0.0)), number(1.0)) for a, r in lacking]
+        return [branch("min", branch("max", _count_minus(a, r - 1), number(0.0)), number(1.0)) for a, r in lacking]
 
     def _vanishes_below(self, a: int, needed: int) -> bool:
         """By trial, at small and large counts of the other species. Rough and timed rates are not trusted to."""
-        if mentions(self._rate, "t", *_KINKS) or needed > HIGHEST_DEGREE:
+        if mentions(self._rate, "t", *_KINKS) or needed > MAX_DEGREE:
             return needed == 1 and any(
                 part.op == "count" and part.value == a and power > 0 for part, power in factors(self._rate)
             )
@@ -118,10 +118,12 @@ class Law:
         """By species that it depends on: its degree as a polynomial, or SMOOTH, or ROUGH."""
         found = _degrees(self._rate)
         for a, r in self.reactants.items() if not self.in_full else ():
-            found[a] = _summed(found.get(a, 0), r)
-        for gate in self._gates if self.in_full else ():  # a kink among the first counts does no harm: all are summed
-            (a,) = _degrees(gate)
-            found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= HIGHEST_DEGREE else ROUGH)
+            found[a] = _product_degree(found.get(a, 0), r)
+        for indicator in (
+            self._indicators if self.in_full else ()
+        ):  # a kink among the first counts does no harm: all are summed
+            (a,) = _degrees(indicator)
+            found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= MAX_DEGREE else NONSMOOTH)
         return dict(sorted(found.items()))
 
     @cached_property
@@ -130,7 +132,7 @@ class Law:
         return [(a, b) for a, b in combinations_with_replacement(self.degrees, 2) if a != b or self.degrees[a] > 1]
 
 
-def _summed(first: int, second: int) -> int:
+def _product_degree(first: int, second: int) -> int:
     return max(first, second, min(first + second, SMOOTH))
 
 
@@ -146,11 +148,11 @@ def _degrees(node: Node) -> dict[int, int]:
 def _degree(node: Node, degrees: list[int]) -> int:
     """In one species, from those of the arguments."""
     if node.op in _KINKS or (node.op == "where" and degrees[0]):
-        return ROUGH
+        return NONSMOOTH
     if node.op in ("+", "-", "neg", "where") or (node.op == "/" and not degrees[1]):
         return max(degrees)
     if node.op in ("*", "guard"):
-        return _summed(*degrees)
+        return _product_degree(*degrees)
     power = node.args[-1].value
     if node.op == "**" and node.args[1].op == "value" and not np.ndim(power) and power in range(1, SMOOTH):
         return max(degrees[0], min(degrees[0] * int(power), SMOOTH))

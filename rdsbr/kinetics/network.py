@@ -61,7 +61,7 @@ class Network:
             dict.fromkeys(pair for pairs in (*self.meeting, *(law.pairs for law in self.laws)) for pair in pairs)
         )
 
-    def law_creation(self, law: Law) -> list[tuple[Pair, int, float]]:
+    def law_pair_sources(self, law: Law) -> list[tuple[Pair, int, float]]:
         """The terms of G: a pair, 0 for f or 1 + j for the phi of the law's j-th input, and its weight."""
         change = self.change[law.reaction]
         changed = np.flatnonzero(change).tolist()
@@ -71,7 +71,7 @@ class Network:
         return [(pair, output, float(weight)) for pair, output, weight in terms if weight]
 
     @cached_property
-    def pair_creation(self) -> list[dict[Pair, float]]:
+    def pair_sources(self) -> list[dict[Pair, float]]:
         """For each reaction, the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j.
 
         For a law this is only a guide to their sizes.
@@ -98,9 +98,9 @@ class Network:
         return np.tril(self.reactants[:, :, None] == self.reactants[:, None, :], -1).sum(axis=2) * (self.reactants >= 0)
 
     @cached_property
-    def bare(self) -> Array:
+    def is_decay_or_conversion(self) -> Array:
         """The first-order reactions that create no correlations: decay and conversion."""
-        return (self.order == 1) & np.array([not g for g in self.pair_creation], bool)
+        return (self.order == 1) & np.array([not g for g in self.pair_sources], bool)
 
     @property
     def may_blow_up(self) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
-from .laws import HIGHEST_DEGREE, ROUGH
+from .laws import MAX_DEGREE, NONSMOOTH
 
 DERIVATIVES = 5
-MOST_NODES = 2100
-LARGE = 1e5  # from this mean on, a smooth law is taken for a polynomial near it
-_LARGE_IF_ROUGH = 1e12
+MAX_NODES = 2100
+LARGE_MEAN = 1e5  # from this mean on, a smooth law is taken for a polynomial near it
+_LARGE_IF_NONSMOOTH = 1e12
 _TAIL = 1e-13  # the least probability that is summed
 _REACH = 7.0  # standard deviations
 _FIRST_STRIDED = 12.0  # below this mean, leaving out every other count would show
@@ -25,25 +25,25 @@ _BINOMIAL = np.array([[math.comb(p, q) for q in range(DERIVATIVES)] for p in ran
 # [degree, power, node] the Lagrange polynomials through the first offsets.
 _LAGRANGE = np.array(
     [
-        np.pad(np.linalg.inv(np.vander(_OFFSETS[: p + 1], increasing=True)), (0, HIGHEST_DEGREE - p))
-        for p in range(HIGHEST_DEGREE + 1)
+        np.pad(np.linalg.inv(np.vander(_OFFSETS[: p + 1], increasing=True)), (0, MAX_DEGREE - p))
+        for p in range(MAX_DEGREE + 1)
     ]
 )
 
 
 @kernel
-def make_rule(mean: float, degree: int, wanted: int, nodes: Array, weights: Array, moments: Array) -> int:
+def quadrature_rule(mean: float, degree: int, target: int, nodes: Array, weights: Array, moments: Array) -> int:
     """Return the number of nodes, which stays near `wanted` where it can. moments[5] is scratch."""
-    if degree <= HIGHEST_DEGREE:
-        return _polynomial(mean, degree, max(1.0, 0.01 * mean), nodes, weights, moments)
-    if not mean < (_LARGE_IF_ROUGH if degree == ROUGH else LARGE):
+    if degree <= MAX_DEGREE:
+        return _interpolatory(mean, degree, max(1.0, 0.01 * mean), nodes, weights, moments)
+    if not mean < (_LARGE_IF_NONSMOOTH if degree == NONSMOOTH else LARGE_MEAN):
         spacing = max(1.5 * math.sqrt(mean), 1e-6 * mean)  # a narrower one would turn round-off into slopes
-        return _polynomial(mean, HIGHEST_DEGREE, spacing, nodes, weights, moments)
-    return _every_count(mean, nodes, weights) if mean < _FIRST_STRIDED else _strided(mean, wanted, nodes, weights)
+        return _interpolatory(mean, MAX_DEGREE, spacing, nodes, weights, moments)
+    return _every_count(mean, nodes, weights) if mean < _FIRST_STRIDED else _strided(mean, target, nodes, weights)
 
 
 @inner
-def _polynomial(mean: float, degree: int, spacing: float, nodes: Array, weights: Array, moments: Array) -> int:
+def _interpolatory(mean: float, degree: int, spacing: float, nodes: Array, weights: Array, moments: Array) -> int:
     """Exact up to this degree. `moments` are those of z = (n - mean) / spacing, and then of its differences."""
     step = 1 / spacing
     moments[0] = 1.0
@@ -57,7 +57,7 @@ def _polynomial(mean: float, degree: int, spacing: float, nodes: Array, weights:
             weights[k, m] = 0.0
             for power in range(degree + 1):
                 weights[k, m] += _LAGRANGE[degree, power, m] * moments[power]
-        for power in range(HIGHEST_DEGREE, -1, -1):
+        for power in range(MAX_DEGREE, -1, -1):
             moments[power] = 0.0
             for lower in range(power):
                 moments[power] += _BINOMIAL[power, lower] * moments[lower] * step ** (power - lower)
@@ -95,12 +95,12 @@ def _log_probability(count: float, mean: float) -> float:
 
 
 @inner
-def _strided(mean: float, wanted: int, nodes: Array, weights: Array) -> int:
+def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
     """Every few counts. The trapezoid rule converges exponentially once the stride is below the spread."""
-    spread = math.sqrt(mean)
-    low = max(mean - _REACH * spread + 4, 0.0)
-    high = mean + _REACH * spread + 10
-    stride = max(min(np.ceil((high - low) / wanted), np.floor(_WIDEST_STRIDE * spread)), 1.0)
+    deviation = math.sqrt(mean)
+    low = max(mean - _REACH * deviation + 4, 0.0)
+    high = mean + _REACH * deviation + 10
+    stride = max(min(np.ceil((high - low) / target), np.floor(_WIDEST_STRIDE * deviation)), 1.0)
     first = np.floor(low / stride) * stride
     size = int((high - first) / stride) + 1
     for m in range(size):

@@ -130,14 +130,14 @@ def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gr
         if op == COUNT:
             gradient[a] += adjoints[k]
         elif op > VALUE and adjoints[k] != 0:
-            slopes = partials(op, registers[a], registers[b], registers[c], registers[k])
-            adjoints[a] += adjoints[k] * slopes[0]
-            adjoints[b] += adjoints[k] * slopes[1] if slopes[1] else 0.0
-            adjoints[c] += adjoints[k] * slopes[2] if slopes[2] else 0.0
+            derivatives = partials(op, registers[a], registers[b], registers[c], registers[k])
+            adjoints[a] += adjoints[k] * derivatives[0]
+            adjoints[b] += adjoints[k] * derivatives[1] if derivatives[1] else 0.0
+            adjoints[c] += adjoints[k] * derivatives[2] if derivatives[2] else 0.0
 
 
 @kernel
-def run_along(
+def run_tape_along(
     tape: Tape, formula: int, counts: Array, coefficients: Array, species: int, nodes: Array, rows: Array
 ) -> int:
     """With one species at each of `nodes`, in rows[register, node]. Return the row of the result."""

@@ -15,20 +15,20 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from .image_sizes import ImageSizes
 from .operations import apply, folded, mentions, walk
-from .pieces import Pieces, Tiling, medians
 from .raster import Raster
+from .resampling import Subdivision, Tiling, medians
 from .species import Species
 from .syntax import COMPARISONS, KEYWORDS, Node, normalise, number
 from .units import DENSITY, NUMBER, SURFACE_DENSITY, Dimension, rate_dimension
 
-_SOURCE = rate_dimension(3, 0)
-_MOST_LOST = 0.05  # the share of a total that a coarsened zone may lose or gain without a warning
+_SOURCE_DIMENSION = rate_dimension(3, 0)
+_TOTAL_TOLERANCE = 0.05  # the share of a total that a coarsened zone may lose or gain without a warning
 _SPECIES_LEAVES = ("density", "count", "bracket")
 _CHANGING_LEAVES = ("t", "switch", *_SPECIES_LEAVES)
 _UNIT_PRESERVING = ("+", "-", "neg", "min", "max", "abs", "floor", "ceil", "where")
 
 
-class Rule(Enum):
+class CoarseningRule(Enum):
     """How a compartment's value follows from its pixels."""
 
     MEDIAN = auto()  # for masks and zones
@@ -44,7 +44,7 @@ class Holder(NamedTuple):
     allowed: Array | None = None
 
 
-def _conditions(op: str) -> int:
+def _n_tested_arguments(op: str) -> int:
     """Return how many of an operation's first arguments it only tests."""
     if op in (*COMPARISONS, *KEYWORDS):
         return 2
@@ -68,16 +68,16 @@ class Coarsening:
         self._zones: dict[str, Node] = {}
         self._zone_formulas: dict[Node, Node] = {}
 
-    def leaf(self, value: Any) -> Node | None:
+    def image_leaf(self, value: Any) -> Node | None:
         """Check the size of an image, and return its leaf if it is finer than the grid."""
         if self.sizes is None or not isinstance(value, Raster) or value.ndim != len(self.shape):
             return None
-        if doubt := self.sizes.check(value):
-            self.doubts[doubt] = None
+        if warning := self.sizes.check(value):
+            self.doubts[warning] = None
         is_finer = value.shape != self.shape and all(np.greater_equal(value.shape, self.shape))
         return Node("image", value=value) if is_finer else None
 
-    def zone(self, name: str, inside: Array, formula: Node) -> Node:
+    def zone_leaf(self, name: str, inside: Array, formula: Node) -> Node:
         """Return the leaf of a zone, whose value is `inside`. A "zone" leaf can also be evaluated on the pixels."""
         leaf = number(inside)
         if mentions(formula, "image", "zone"):
@@ -89,109 +89,109 @@ class Coarsening:
     def outline(self, formula: Node) -> Tiling | None:
         """Return where the formula of a mask is true on the pixels, or None if it uses no finer image."""
         if formula.op == "image" and formula.value.dtype == bool:
-            return Tiling.even(formula.value)
+            return Tiling.uniform(formula.value)
         images = self._images(formula)
         if not images:
             return None
-        pieces = Pieces.cut(self.shape, images)
+        pieces = Subdivision.common_refinement(self.shape, images)
         return Tiling(self._on_pieces(formula, pieces) != 0, pieces.edges)
 
-    def resolved(self, tree: Node, dimension: Dimension, holder: Holder | None = None, region: bool = False) -> Node:
+    def coarsen(self, tree: Node, dimension: Dimension, support: Holder | None = None, region: bool = False) -> Node:
         """Return the tree with its images and zones replaced by values on the compartments."""
         if self.sizes is None or not mentions(tree, "image", "zone"):
             return tree
-        rule = Rule.MEAN
+        rule = CoarseningRule.MEAN
         if region:
-            rule = Rule.MEDIAN
-        elif holder and dimension == NUMBER:
-            rule = Rule.COUNT
-        elif (holder and dimension == DENSITY) or dimension == _SOURCE:
-            rule = Rule.DENSITY
-        if dimension == SURFACE_DENSITY or (holder and holder.species.on):
-            self._note_surface(tree, rule)
-        return self._resolved(tree, rule, holder)
+            rule = CoarseningRule.MEDIAN
+        elif support and dimension == NUMBER:
+            rule = CoarseningRule.COUNT
+        elif (support and dimension == DENSITY) or dimension == _SOURCE_DIMENSION:
+            rule = CoarseningRule.DENSITY
+        if dimension == SURFACE_DENSITY or (support and support.species.on):
+            self._warn_on_surface(tree, rule)
+        return self._coarsen(tree, rule, support)
 
-    def _note_surface(self, tree: Node, rule: Rule) -> None:
+    def _warn_on_surface(self, tree: Node, rule: CoarseningRule) -> None:
         how = "its mean over each compartment's pixels is taken for the density, so an outline alone is diluted"
-        if rule is Rule.COUNT:
+        if rule is CoarseningRule.COUNT:
             how = "its counts are summed in each compartment, whether or not their pixels lie on the surface"
         for leaf in walk(tree):
             if leaf.op == "image":
                 self.doubts[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = None
 
-    def _resolved(self, tree: Node, rule: Rule, holder: Holder | None) -> Node:
+    def _coarsen(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Node:
         if not mentions(tree, "image", "zone"):
             return tree
         if not mentions(tree, *_CHANGING_LEAVES):
-            return number(self._reduced(tree, rule, holder))
+            return number(self._reduce_constant(tree, rule, support))
         rules = self._rules_of_arguments(tree, rule)
-        return folded(tree.op, *(self._resolved(arg, own, holder) for arg, own in zip(tree.args, rules, strict=True)))
+        return folded(tree.op, *(self._coarsen(arg, own, support) for arg, own in zip(tree.args, rules, strict=True)))
 
-    def _rules_of_arguments(self, tree: Node, rule: Rule) -> list[Rule]:
+    def _rules_of_arguments(self, tree: Node, rule: CoarseningRule) -> list[CoarseningRule]:
         """Return the rule for each argument of an operation that depends on the time or on species.
 
         In a product, one factor carries the molecules. So in `A * survival` the image is averaged, and in
         `spots * exp(-t)` it is summed.
         """
-        rules = [rule if tree.op in _UNIT_PRESERVING else Rule.MEAN for _ in tree.args]
+        rules = [rule if tree.op in _UNIT_PRESERVING else CoarseningRule.MEAN for _ in tree.args]
         if tree.op in ("*", "/") and not mentions(tree, *_SPECIES_LEAVES):
-            carrier = 1 if tree.op == "*" and not mentions(tree.args[0], "image") else 0
-            rules[carrier] = rule
-        for index in range(min(_conditions(tree.op), len(rules))):
-            rules[index] = Rule.MEDIAN
+            conserved = 1 if tree.op == "*" and not mentions(tree.args[0], "image") else 0
+            rules[conserved] = rule
+        for index in range(min(_n_tested_arguments(tree.op), len(rules))):
+            rules[index] = CoarseningRule.MEDIAN
         return rules
 
-    def _reduced(self, tree: Node, rule: Rule, holder: Holder | None) -> Array:
+    def _reduce_constant(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Array:
         """Return the value of a constant formula on each kept compartment."""
-        if rule is not Rule.MEDIAN and mentions(tree, "image"):
-            return self._from_pixels(tree, rule, holder)
-        values = _evaluated(tree, self._on_compartments)
-        if rule is Rule.DENSITY:
-            self._compare_totals(tree, values, holder)
+        if rule is not CoarseningRule.MEDIAN and mentions(tree, "image"):
+            return self._from_pixels(tree, rule, support)
+        values = _evaluate_constant(tree, self._on_compartments)
+        if rule is CoarseningRule.DENSITY:
+            self._compare_totals(tree, values, support)
         return values
 
-    def _compare_totals(self, tree: Node, values: Array, holder: Holder | None) -> None:
+    def _compare_totals(self, tree: Node, values: Array, support: Holder | None) -> None:
         """Warn if a density that is written with coarsened zones gives another total than their pixels would."""
-        allowed = holder.allowed if holder and holder.allowed is not None else True
+        allowed = support.allowed if support and support.allowed is not None else True
         coarse = float(np.sum(values * allowed))
-        fine = float(self._from_pixels(tree, Rule.DENSITY, holder).sum())
-        if fine > 0 and abs(coarse / fine - 1) > _MOST_LOST:
+        fine = float(self._from_pixels(tree, CoarseningRule.DENSITY, support).sum())
+        if fine > 0 and abs(coarse / fine - 1) > _TOTAL_TOLERANCE:
             zone = next(name for name, leaf in self._zones.items() if leaf in walk(tree) and leaf.op == "zone")
-            doubt = (
+            warning = (
                 f"Coarsened zone: a density in '{zone}' gives {coarse / fine:.0%} of the molecules that the zone's "
                 "pixels would hold. Use a finer grid, or write the density with the image itself to keep the total."
             )
-            self.doubts[doubt] = None
+            self.doubts[warning] = None
 
-    def _from_pixels(self, tree: Node, rule: Rule, holder: Holder | None) -> Array:
+    def _from_pixels(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Array:
         """Evaluate a constant formula on the pixels, and reduce it to the kept compartments."""
-        zones = self._confining_zones(holder) if rule is not Rule.MEAN else []
-        if rule is Rule.COUNT:
-            pieces = Pieces(self.shape, self._only_resolution(tree).edges)
+        zones = self._confining_zones(support) if rule is not CoarseningRule.MEAN else []
+        if rule is CoarseningRule.COUNT:
+            pieces = Subdivision(self.shape, self._common_tiling(tree).edges)
         else:
             tilings = [image for part in (tree, *zones) for image in self._images(part)]
-            pieces = Pieces.cut(self.shape, [*tilings, self.mask] if self.mask else tilings)
-        inside = pieces.sample(self.mask or Tiling.even(self._box(True)))
+            pieces = Subdivision.common_refinement(self.shape, [*tilings, self.mask] if self.mask else tilings)
+        inside = pieces.sample(self.mask or Tiling.uniform(self._on_full_grid(True)))
         if zones:
             inside = inside & np.any([self._on_pieces(zone, pieces) + 0 * inside != 0 for zone in zones], axis=0)
         values = np.where(inside, self._on_pieces(tree, pieces), 0)
-        if rule is Rule.MEAN:
+        if rule is CoarseningRule.MEAN:
             with np.errstate(invalid="ignore"):
                 return (pieces.integrals(values) / pieces.integrals(inside)).ravel()[self.kept]
-        amounts = pieces.sums(values) if rule is Rule.COUNT else pieces.integrals(values)
+        amounts = pieces.sums(values) if rule is CoarseningRule.COUNT else pieces.integrals(values)
         allowed = np.any([zone.value + 0 * self.kept != 0 for zone in zones], axis=0) if zones else True
-        if holder and holder.allowed is not None:
-            allowed = holder.allowed
-        nearest = self._nearest(self._box(allowed))
+        if support and support.allowed is not None:
+            allowed = support.allowed
+        nearest = self._nearest(self._on_full_grid(allowed))
         return np.bincount(nearest.ravel(), amounts.ravel(), amounts.size)[self.kept]
 
-    def _confining_zones(self, holder: Holder | None) -> list[Node]:
-        names = holder.species.confined_to if holder else None
+    def _confining_zones(self, support: Holder | None) -> list[Node]:
+        names = support.species.confined_to if support else None
         if names is None:
             return []
         return [self._zones[normalise(name)] for name in ([names] if isinstance(names, str) else names)]
 
-    def _only_resolution(self, tree: Node) -> Tiling:
+    def _common_tiling(self, tree: Node) -> Tiling:
         images = {leaf.value.shape: leaf.value for leaf in walk(tree) if leaf.op == "image"}
         first, *others = images.values()
         if others:
@@ -199,14 +199,14 @@ class Coarsening:
                 f"a count from images is a count for each pixel, but '{first.file}' and '{others[0].file}' have "
                 "different numbers of pixels. Save both at one size, or give a density with 'initial'."
             )
-        return Tiling.even(first)
+        return Tiling.uniform(first)
 
     def _images(self, tree: Node) -> list[Tiling]:
         """Return the images that a formula uses, by itself or through zones."""
         found = []
         for leaf in walk(tree):
             if leaf.op == "image":
-                found.append(Tiling.even(leaf.value))
+                found.append(Tiling.uniform(leaf.value))
             elif leaf.op == "zone":
                 found += self._images(self._zone_formulas[leaf])
         return found
@@ -214,20 +214,20 @@ class Coarsening:
     def _on_compartments(self, leaf: Node) -> Array:
         return medians(leaf.value, self.shape).ravel()[self.kept] if leaf.op == "image" else leaf.value
 
-    def _on_pieces(self, tree: Node, pieces: Pieces) -> Array:
+    def _on_pieces(self, tree: Node, pieces: Subdivision) -> Array:
         def value_of(leaf: Node) -> Array:
             if leaf.op == "image":
-                return pieces.sample(Tiling.even(leaf.value))
+                return pieces.sample(Tiling.uniform(leaf.value))
             if leaf.op == "zone":
                 return self._on_pieces(self._zone_formulas[leaf], pieces) != 0
             if not np.ndim(leaf.value):
                 return leaf.value
-            extended = self._box(leaf.value).ravel()[self._nearest(self._box(True))]
-            return pieces.sample(Tiling.even(extended))
+            extended = self._on_full_grid(leaf.value).ravel()[self._nearest(self._on_full_grid(True))]
+            return pieces.sample(Tiling.uniform(extended))
 
-        return _evaluated(tree, value_of)
+        return _evaluate_constant(tree, value_of)
 
-    def _box(self, values: Any) -> Array:
+    def _on_full_grid(self, values: Any) -> Array:
         """Return values on the kept compartments in the shape of the grid, with 0 on the others."""
         box = np.zeros(self.shape, np.asarray(values).dtype)
         box.flat[self.kept] = values
@@ -242,13 +242,13 @@ class Coarsening:
         return np.asarray(np.ravel_multi_index(tuple(indices), self.shape))
 
 
-def _evaluated(tree: Node, value_of: Callable[[Node], Array]) -> Array:
+def _evaluate_constant(tree: Node, value_of: Callable[[Node], Array]) -> Array:
     """Evaluate a constant formula. A test of NaN gives NaN, which is refused unless it lies outside the mask."""
     if not tree.args:
         return np.asarray(value_of(tree), float)
-    values = [_evaluated(arg, value_of) for arg in tree.args]
+    values = [_evaluate_constant(arg, value_of) for arg in tree.args]
     result = apply(tree.op, *values)
-    for tested in values[: _conditions(tree.op)]:
+    for tested in values[: _n_tested_arguments(tree.op)]:
         if np.isnan(tested).any():
             result = np.where(np.isnan(tested), np.nan, result)
     return result

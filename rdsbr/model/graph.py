@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, place
 from .scope import require_valid
-from .site_column import in_order
+from .site_column import in_site_order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,7 @@ def site_names(graph: Graph) -> tuple[str, ...]:
 def column_of(graph: Graph, key: str, values: Any, signed: bool = False) -> Array:
     size = graph.couplings.shape[0]
     with place(key):
-        values = in_order(values, site_names(graph))
+        values = in_site_order(values, site_names(graph))
         try:
             column = np.broadcast_to(np.asarray(values, float), size)
         except (ValueError, TypeError):

@@ -24,7 +24,7 @@ def _stated_pixel(image: Raster | None, axes: int) -> Array:
     return np.array(image.pixel) if image is not None and image.pixel else np.full(axes, np.nan)
 
 
-def _described(image: Raster) -> str:
+def _describe(image: Raster) -> str:
     counts = " x ".join(map(str, image.shape))
     return f"'{image.file}' has {counts} pixels of {shown_lengths(np.array(image.pixel))} um"
 
@@ -50,24 +50,24 @@ class ImageSizes:
         self._require_same_box(image)
         pixels, pixel = np.array(image.shape), _stated_pixel(image, len(self.shape))
         mask_pixel = _stated_pixel(self.mask, len(self.shape))
-        taken = self.spacing * self.shape / pixels
-        start = f"Image size: the grid makes a pixel of '{image.file}' {shown_lengths(taken)}"
+        implied = self.spacing * self.shape / pixels
+        start = f"Image size: the grid makes a pixel of '{image.file}' {shown_lengths(implied)}"
         # Along an axis where the mask states a size, the image agrees with the mask, which has been held to the grid.
         misfit = _differ(pixels, pixel, np.array(self.shape), self.spacing) & np.isnan(mask_pixel)
         matches_pixels = image.shape == self.shape or (self.mask is not None and image.shape == self.mask.shape)
         if misfit.any() and not matches_pixels:
             raise InputError(
-                f"{_described(image)}, but the grid measures {shown_lengths(self.spacing * self.shape)}. Crop the "
+                f"{_describe(image)}, but the grid measures {shown_lengths(self.spacing * self.shape)}. Crop the "
                 f"image to the grid, or give the grid a spacing of {shown_lengths(pixels * pixel / self.shape)} um."
             )
-        if (misfit & (abs(taken - pixel) > SAME_SIZE * pixel)).any():
+        if (misfit & (abs(implied - pixel) > SAME_SIZE * pixel)).any():
             return f"{start}, where {shown_lengths(pixel)} um is stated. Give the grid the spacing that fits."
         if matches_pixels:
             return ""
         if self.mask is not None:
             if (np.isnan(pixel) & (pixels != self.mask.shape)).any():
                 return f"{start}, to cover the mask, which has another number of pixels. Save both at one size."
-        elif not image.pixel and is_stretched(taken):
+        elif not image.pixel and is_stretched(implied):
             return f"{start}, which stretches it. Give 'shape' the image's proportions."
         return ""
 
@@ -77,7 +77,7 @@ class ImageSizes:
         for other in self._stated.values():
             if _differ(*map(np.array, (image.shape, image.pixel, other.shape, other.pixel))).any():
                 raise InputError(
-                    f"{_described(image)}, and {_described(other)}, so they do not show the same region. "
+                    f"{_describe(image)}, and {_describe(other)}, so they do not show the same region. "
                     "Crop or pad them to the same region, or correct the size that one of them states."
                 )
         self._stated.setdefault((image.shape, str(image.pixel)), image)

@@ -15,10 +15,10 @@ from .operations import apply, at_sites, walk
 from .syntax import COMPARISONS, Node, branch
 
 Interval = tuple[Any, Any]
-STEPWISE = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
+PIECEWISE_CONSTANT = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
 RESOLUTION = 1e-11  # times closer than this share of the run count as one
 _BISECTIONS = 44
-_MOST_OPEN = 10**7  # intervals of single compartments that are bisected at once
+_MAX_OPEN = 10**7  # intervals of single compartments that are bisected at once
 
 
 def _corners(op: str, *args: Interval) -> Interval:
@@ -97,9 +97,9 @@ def enclose(node: Node, time: Interval, counts: Interval | None = None) -> Inter
     return result
 
 
-def _gate(node: Node) -> Node | None:
+def _switching_function(node: Node) -> Node | None:
     """A piecewise constant expression that changes wherever `node` has a jump or a kink."""
-    if node.op in STEPWISE:
+    if node.op in PIECEWISE_CONSTANT:
         return node
     if node.op in ("min", "max"):
         return branch("<", *node.args)
@@ -118,8 +118,8 @@ def switch_times(node: Node, end: float) -> Array:
     """The times in [0, end] at which `node` jumps or has a kink in any compartment, in order."""
     found = [np.empty(0)]
     unmerged = 0
-    for gate in filter(None, map(_gate, walk(node))):
-        found.append(_changes(gate, end))
+    for switching in filter(None, map(_switching_function, walk(node))):
+        found.append(_change_times(switching, end))
         unmerged += len(found[-1])
         if unmerged > limits.RATE_SWITCHES:
             found, unmerged = [_merged(found, end)], 0
@@ -138,21 +138,21 @@ def is_threshold(node: Node) -> bool:
     return node.op in COMPARISONS and {arg.op for arg in node.args} == {"t", "value"}
 
 
-def _changes(gate: Node, end: float) -> Array:
-    if is_threshold(gate):
-        thresholds = np.ravel(next(arg.value for arg in gate.args if arg.op == "value"))
+def _change_times(switching: Node, end: float) -> Array:
+    if is_threshold(switching):
+        thresholds = np.ravel(next(arg.value for arg in switching.args if arg.op == "value"))
         return np.unique(thresholds[(thresholds >= 0) & (thresholds <= end)])
-    sites = distinct_sites(gate)
-    most_open = _MOST_OPEN + 4 * len(sites)
+    sites = distinct_sites(switching)
+    max_open = _MAX_OPEN + 4 * len(sites)
     start, stop = np.zeros(len(sites)), np.full(len(sites), float(end))
     for _ in range(_BISECTIONS):
         with np.errstate(all="ignore"):
-            low, high = enclose(at_sites(gate, sites), (start, stop))
+            low, high = enclose(at_sites(switching, sites), (start, stop))
         unsettled = low < high
         if not unsettled.any():
             return np.empty(0)
         start, stop = start[unsettled], stop[unsettled]
-        if len(start) > most_open or len(np.unique(start)) > 4 * limits.RATE_SWITCHES:
+        if len(start) > max_open or len(np.unique(start)) > 4 * limits.RATE_SWITCHES:
             raise _too_many_switches()
         middle = (start + stop) / 2  # both halves share it, so round-off leaves no gap between them
         sites = np.tile(sites[unsettled], 2)

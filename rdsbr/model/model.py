@@ -11,13 +11,13 @@ from ..base.errors import InputError, place, require_known
 from .events import Event, assignments
 from .graph import Graph
 from .grid import Grid
-from .namesakes import with_species_marked
 from .operations import walk
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Species, from_table, given
 from .surface import WHOLE, Surface
 from .syntax import NAME, Node, normalise, parse
+from .unit_ambiguity import mark_species
 from .units import is_unit
 
 
@@ -77,7 +77,7 @@ class Model:
         run: Mapping[str, Any] | None = None,
     ) -> None:
         self.species: dict[str, Species] = {}
-        for name, entry in _named(species, "species").items():
+        for name, entry in _named_table(species, "species").items():
             with place(f"species '{name}'"):
                 self.species[name] = from_table(Species, entry)
         if not 0 < len(self.species) <= limits.SPECIES:
@@ -87,19 +87,19 @@ class Model:
         if not isinstance(reactions, Mapping):
             raise InputError('reactions must be a table or a list. Write bind = "A + B -> C @ 1".')
         self.reactions = dict(reactions)
-        self.parameters = _named(parameters, "parameters")
-        self.zones = _named(zones, "zones")
+        self.parameters = _named_table(parameters, "parameters")
+        self.zones = _named_table(zones, "zones")
         self.surfaces: dict[str, Surface] = {}
-        for name, entry in _named(surfaces, "surfaces").items():
+        for name, entry in _named_table(surfaces, "surfaces").items():
             with place(f"surface '{name}'"):
                 self.surfaces[name] = from_table(Surface, entry)
-        self.outputs = _named(outputs, "outputs")
-        self.totals = _named(totals, "totals")
+        self.outputs = _named_table(outputs, "outputs")
+        self.totals = _named_table(totals, "totals")
         self.events: dict[str, Event] = {}
-        for name, entry in _named(events, "events").items():
+        for name, entry in _named_table(events, "events").items():
             with place(f"event '{name}'"):
                 self.events[name] = from_table(Event, entry)
-        self.run = _named(run, "run")
+        self.run = _named_table(run, "run")
         self.grid, self.volume = grid, volume
         self._origin = Origin()
         self._check()
@@ -152,13 +152,13 @@ class Model:
                 if name in self.zones or name == WHOLE:
                     raise InputError("a zone or the grid has this name too. Rename it.")
                 require_known([surface.around], [*self.zones, WHOLE], "zone")
-        homes = {f"species '{name}'": one.on for name, one in self.species.items()}
-        homes |= {f"reaction '{one.name}'": one.surface or None for one in reactions_of(self)}
-        for owner, home in homes.items():
+        surface_of = {f"species '{name}'": one.on for name, one in self.species.items()}
+        surface_of |= {f"reaction '{one.name}'": one.surface or None for one in reactions_of(self)}
+        for owner, on in surface_of.items():
             with place(owner):
-                if home is not None and not self.surfaces:
-                    raise InputError(f"there is no surface '{home}'. Add [surfaces] {home} = {{ around = \"grid\" }}.")
-                require_known([] if home is None else [home], self.surfaces, "surface")
+                if on is not None and not self.surfaces:
+                    raise InputError(f"there is no surface '{on}'. Add [surfaces] {on} = {{ around = \"grid\" }}.")
+                require_known([] if on is None else [on], self.surfaces, "surface")
 
 
 # These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
@@ -192,7 +192,7 @@ def scope_of(model: Model) -> Scope:
         formulas += [event.when, event.priority, *(value for _, _, value in assignments(event))]
     found = units_in(_leaves(fixed), defined)
     if found or units_in(_leaves([model.parameters, formulas]), [*defined, *model.species]):
-        found |= units_in(_leaves([model.parameters, _parsed(model, formulas)]), defined)
+        found |= units_in(_leaves([model.parameters, _parse_formulas(model, formulas)]), defined)
     return Scope(definitions, found, model.zones)
 
 
@@ -221,11 +221,11 @@ def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "brack
     if not isinstance(value, str):
         return value
     defined = {normalise(name) for name in (*model.parameters, *model.zones)}
-    namesakes = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
-    return with_species_marked(parse(value), namesakes, defined, namesake)
+    ambiguous = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
+    return mark_species(parse(value), ambiguous, defined, namesake)
 
 
-def _parsed(model: Model, formulas: list[Any]) -> list[Node]:
+def _parse_formulas(model: Model, formulas: list[Any]) -> list[Node]:
     trees = []
     for formula in formulas:
         with suppress(InputError):  # it is reported, with its place, when the formula is used
@@ -233,7 +233,7 @@ def _parsed(model: Model, formulas: list[Any]) -> list[Node]:
     return trees
 
 
-def _named(table: Any, section: str) -> dict[str, Any]:
+def _named_table(table: Any, section: str) -> dict[str, Any]:
     if table is None:
         return {}
     if not isinstance(table, Mapping):

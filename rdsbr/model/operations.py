@@ -75,17 +75,17 @@ def evaluate(node: Node, time: Any, counts: Any = None) -> Any:
 
     def value_of(node: Node) -> Any:
         if node.op == "where":
-            return chosen(value_of(node.args[0]), *node.args[1:])
+            return value_of_where(value_of(node.args[0]), *node.args[1:])
         if node.args:
             return np.asarray(OPERATIONS[node.op](*map(value_of, node.args)), dtype=float)
         if node.op == "count":
             return counts[..., node.value]
         return time if node.op == "t" else node.value
 
-    def chosen(condition: Any, first: Node, second: Node) -> Any:
-        holding = np.count_nonzero(condition)
-        if_true = value_of(first) if holding else 0.0
-        if_false = value_of(second) if holding < np.size(condition) else 0.0
+    def value_of_where(condition: Any, first: Node, second: Node) -> Any:
+        n_true = np.count_nonzero(condition)
+        if_true = value_of(first) if n_true else 0.0
+        if_false = value_of(second) if n_true < np.size(condition) else 0.0
         return np.asarray(np.where(condition, if_true, if_false), dtype=float)
 
     with np.errstate(all="ignore"):
@@ -137,13 +137,13 @@ def at_sites(node: Node, sites: Any) -> Node:
     return map_fields(node, lambda field: field[sites])
 
 
-def _exact(leaf: Node) -> str:
+def _format_leaf(leaf: Node) -> str:
     if leaf.op == "value":
         return "field" if np.ndim(leaf.value) else repr(float(leaf.value))
     return {"t": "t", "bracket": f"[{leaf.value}]"}.get(leaf.op, str(leaf.value))
 
 
-def unparse(node: Node, show: Callable[[Node], str] = _exact, floor: int = 0) -> str:
+def unparse(node: Node, show: Callable[[Node], str] = _format_leaf, outer_precedence: int = 0) -> str:
     """Text that parses to the same tree; in brackets unless it binds more tightly than `floor`.
 
     `show` writes the leaves. By default, one that varies in space is shown as `field`.
@@ -151,14 +151,14 @@ def unparse(node: Node, show: Callable[[Node], str] = _exact, floor: int = 0) ->
     op = "*" if node.op == "guard" else node.op
     if not node.args:
         text = show(node)
-        return f"({text})" if floor and (text.startswith("-") or " " in text) else text
+        return f"({text})" if outer_precedence and (text.startswith("-") or " " in text) else text
     if op in FUNCTIONS or op.endswith("()"):
         return f"{op.removesuffix('()')}({', '.join(unparse(arg, show) for arg in node.args)})"
     if len(node.args) == 1:
         text = f"{'-' if op == 'neg' else 'not '}{unparse(node.args[0], show, PRECEDENCE['**'])}"
-        return f"({text})" if floor else text
+        return f"({text})" if outer_precedence else text
     own = PRECEDENCE[op]
     chains = op not in (*COMPARISONS, "**")
     left = unparse(node.args[0], show, max(own - chains, 1) if op != node.args[0].op or not chains else 0)
     text = f"{left} {op} {unparse(node.args[1], show, own)}"
-    return text if own > floor else f"({text})"
+    return text if own > outer_precedence else f"({text})"

@@ -89,7 +89,9 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     with place("[run]"):
         require_known(defaults, OPTION_NAMES, "option")
     require_known(given, OPTION_NAMES, "option")
-    values = {key: _plain(value) for table in (defaults, given) for key, value in table.items() if value is not None}
+    values = {
+        key: _to_builtin(value) for table in (defaults, given) for key, value in table.items() if value is not None
+    }
     if "t_end" not in values:
         raise InputError("the run has no end time. Pass --t-end, or put t_end under [run].")
     for key in values.keys() & _CHOICES:
@@ -101,7 +103,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
                 raise InputError(f"{values[key]:g} is not a usable time. Give a positive one.")
     if "response_from" in values:
         with place("response_from"):
-            values["response_from"] = [_time(value, scope) for value in _listed(values["response_from"])]
+            values["response_from"] = [_time(value, scope) for value in _as_list(values["response_from"])]
     if "max_memory" in values:
         with place("max_memory"):
             size = values["max_memory"]
@@ -112,7 +114,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     if values.get("method") in ("ssa", "guided"):
         values.setdefault("seed", secrets.randbits(32))
     try:
-        return _consistent(msgspec.convert(values, Options, strict=False))
+        return _check_consistency(msgspec.convert(values, Options, strict=False))
     except msgspec.ValidationError as error:
         cause, _, path = str(error).partition(" - at `$.")
         key = path.rstrip("`")
@@ -131,13 +133,13 @@ def fraction(value: Any, name: str) -> float:
     return result
 
 
-def _plain(value: Any) -> Any:
+def _to_builtin(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     if isinstance(value, str):
         return value.split(",")
     return list(value) if isinstance(value, list | tuple) else [value]
@@ -152,7 +154,7 @@ def with_seconds(given: Mapping[str, Any], scope: Scope) -> tuple[dict[str, Any]
     options = dict(given)
     notes = []
     for key in _TIMES if scope.used_units and max(sizes, default=1) <= 1 and sizes != {1} else ():
-        values = [] if given.get(key) is None else _listed(_plain(given[key]))
+        values = [] if given.get(key) is None else _as_list(_to_builtin(given[key]))
         bare = [_is_number(value) for value in values]
         if any(bare):
             times = [f"{value} s" if is_bare else value for value, is_bare in zip(values, bare, strict=True)]
@@ -175,7 +177,7 @@ def _time(value: Any, scope: Scope) -> float:
     return scope.number(value, TIME)
 
 
-def _consistent(options: Options) -> Options:
+def _check_consistency(options: Options) -> Options:
     if (options.scheme == "euler") != (options.dt is not None):
         raise InputError("--scheme euler and --dt go together. Give both or neither.")
     if options.workers and options.scheduler:

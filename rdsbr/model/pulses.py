@@ -12,11 +12,11 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array
-from .intervals import RESOLUTION, STEPWISE, distinct_sites, enclose
+from .intervals import PIECEWISE_CONSTANT, RESOLUTION, distinct_sites, enclose
 from .operations import at_sites, evaluate
 from .syntax import Node
 
-_SWING = 0.25  # of a course's range; less is seen from the neighbouring stops
+_VISIBLE_SHARE = 0.25  # of a course's range; less is seen from the neighbouring stops
 _NEGLIGIBLE = 1e-8  # a hidden area, against the run's length times the course's typical size
 _CHUNK = 2**16  # spans that are searched together
 
@@ -44,48 +44,48 @@ class _Spans(NamedTuple):
 def pulse_times(node: Node, edges: Array) -> Array:
     """Times at which every swing of `node` can be seen. It is smooth between the `edges`, from 0 to the end."""
     found = [np.empty(0)]
-    for course in _courses(node):
-        sites = distinct_sites(course)
+    for part in _subexpressions(node):
+        sites = distinct_sites(part)
         for chunk in np.array_split(sites, min(-(-len(sites) * len(edges) // _CHUNK), len(sites))):
             with np.errstate(all="ignore"):
-                found.append(_search(at_sites(course, chunk), len(chunk), edges))
+                found.append(_search(at_sites(part, chunk), len(chunk), edges))
     return np.unique(np.concatenate(found))
 
 
 def is_smooth_in_time(node: Node) -> bool:
-    return node.op == "t" or (node.op not in STEPWISE and any(map(is_smooth_in_time, node.args)))
+    return node.op == "t" or (node.op not in PIECEWISE_CONSTANT and any(map(is_smooth_in_time, node.args)))
 
 
-def _courses(node: Node, in_sum: bool = False) -> Iterator[Node]:
+def _subexpressions(node: Node, in_sum: bool = False) -> Iterator[Node]:
     """The parts that may swing otherwise than their own parts do."""
-    varying = [arg for arg in node.args if is_smooth_in_time(arg)] if node.op not in STEPWISE else []
+    varying = [arg for arg in node.args if is_smooth_in_time(arg)] if node.op not in PIECEWISE_CONSTANT else []
     is_sum = node.op in ("+", "-", "neg")
     scaled = node.op == "*" or (node.op == "/" and varying == [node.args[0]])
     passes_on = len(varying) == 1 and (is_sum or scaled)
     if varying and not passes_on and not (is_sum and in_sum):
         yield node
     for arg in varying:
-        yield from _courses(arg, is_sum and (in_sum or not passes_on))
+        yield from _subexpressions(arg, is_sum and (in_sum or not passes_on))
 
 
-def _search(course: Node, rows: int, edges: Array) -> Array:
+def _search(part: Node, rows: int, edges: Array) -> Array:
     def values(row: Array, times: Array) -> Array:
-        found = evaluate(at_sites(course, row), times)
+        found = evaluate(at_sites(part, row), times)
         return np.where(np.isfinite(found), found, np.nan)
 
     gap = RESOLUTION * edges[-1]
-    row, stretch = np.divmod(np.arange(rows * (len(edges) - 1)), len(edges) - 1)
-    start = edges[stretch] + gap
-    end = edges[stretch + 1] - gap
+    row, segment = np.divmod(np.arange(rows * (len(edges) - 1)), len(edges) - 1)
+    start = edges[segment] + gap
+    end = edges[segment + 1] - gap
     spans = _Spans(row, start, end, values(row, start), values(row, end))
     lowest = np.fmin.reduce(np.fmin(spans.first, spans.last).reshape(rows, -1), axis=1)
     highest = np.fmax.reduce(np.fmax(spans.first, spans.last).reshape(rows, -1), axis=1)
     negligible = _NEGLIGIBLE * edges[-1] * np.nan_to_num(np.fmin(abs(lowest), abs(highest)))
     seen = [(row[:0], start[:0], start[:0])]  # of each midpoint: its row, its time, and its swing
     while 0 < len(spans.row) <= rows * limits.RATE_SWITCHES:  # a rate with more swings than that cannot go unseen
-        hidden = spans.beyond_ends(*enclose(at_sites(course, spans.row), (spans.start, spans.end)))
+        hidden = spans.beyond_ends(*enclose(at_sites(part, spans.row), (spans.start, spans.end)))
         width = spans.end - spans.start
-        visible = _SWING * (highest - lowest)[spans.row]
+        visible = _VISIBLE_SHARE * (highest - lowest)[spans.row]
         spans = spans.where((hidden > visible) & (hidden * width > negligible[spans.row]) & (width > 4 * gap))
         middle = (spans.start + spans.end) / 2
         value = values(spans.row, middle)
@@ -93,6 +93,6 @@ def _search(course: Node, rows: int, edges: Array) -> Array:
         np.fmax.at(highest, spans.row, value)
         seen.append((spans.row, middle, spans.beyond_ends(value, value)))
         spans = spans.halved(middle, value)
-    row, times, swings = map(np.concatenate, zip(*seen, strict=True))
+    row, times, excursions = map(np.concatenate, zip(*seen, strict=True))
     round_off = 1e-9 * np.fmax(abs(lowest), abs(highest))
-    return np.unique(times[swings > (_SWING / 2 * (highest - lowest) + round_off)[row]])
+    return np.unique(times[excursions > (_VISIBLE_SHARE / 2 * (highest - lowest) + round_off)[row]])

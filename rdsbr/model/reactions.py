@@ -56,7 +56,7 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
     if len(arrows) != 1:
         raise InputError(f"'{text:.80}' needs exactly one arrow. Write it like \"A + B -> C @ 1.5\".")
     arrow = arrows[0]
-    left, right = _side(equation[: arrow.start()], species), _side(equation[arrow.end() :], species)
+    left, right = _parse_side(equation[: arrow.start()], species), _parse_side(equation[arrow.end() :], species)
     directions = [(name, right, left) if arrow[3] else (name, left, right)]
     if arrow[1]:
         directions.append((f"{name} (backward)", right, left))
@@ -71,7 +71,7 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
     ]
 
 
-def _side(text: str, species: Collection[str]) -> dict[str, int]:
+def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
     if text.strip() in _NOTHING and text.strip() not in species:
         return {}
     counts: Counter[str] = Counter()

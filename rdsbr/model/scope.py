@@ -15,7 +15,7 @@ from .coarsening import Coarsening, Holder
 from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
 from .raster import as_region
 from .shapes import SHAPES, inside_shape
-from .site_column import in_order
+from .site_column import in_site_order
 from .syntax import COMPARISONS, Node, branch, normalise, parse
 from .units import AREA, LENGTH, NUMBER, TIME, VOLUME, Dimension
 
@@ -81,7 +81,7 @@ class Scope:
         self.used_units = used_units
         self.zones = set(map(normalise, zones))
         self.known = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
-        self.pending: list[str] = []
+        self.resolving: list[str] = []
         self.shape: tuple[int, ...] = ()
         self.selection: Any = slice(None)
         self.sites: Sequence[str] = ()
@@ -122,25 +122,25 @@ class Scope:
 
         Give `holder` if the value is a count or a density of molecules, which coarsening must conserve.
         """
-        return self.coarsening.resolved(self.unreduced(value, dimension), dimension, holder)
+        return self.coarsening.coarsen(self.uncoarsened(value, dimension), dimension, holder)
 
     def region(self, value: Any) -> tuple[Array, Node]:
         """Return whether each compartment is inside a mask or a zone, and its formula with any images in it."""
-        formula = self.unreduced(as_region(value))
-        reduced = self.coarsening.resolved(formula, NUMBER, region=True)
-        return _fixed_value(reduced, value, signed=True) != 0, formula
+        formula = self.uncoarsened(as_region(value))
+        reduced = self.coarsening.coarsen(formula, NUMBER, region=True)
+        return _constant_value(reduced, value, signed=True) != 0, formula
 
-    def unreduced(self, value: Any, dimension: Dimension = NUMBER) -> Node:
+    def uncoarsened(self, value: Any, dimension: Dimension = NUMBER) -> Node:
         """Return the tree of a value, in which images that are finer than the grid are still leaves."""
         quantity = self._quantity(value)
         if self.used_units and quantity.dimension != dimension and not _is_zero(quantity):
-            if dimension == TIME and self._bare_is_clear(quantity, dimension):
+            if dimension == TIME and self._unit_is_implied(quantity, dimension):
                 return quantity.node
             shown = f"'{_shown(value)}'" if np.ndim(value) == 0 else "the array"
             has = f"has the units {quantity.dimension}"
             if quantity.dimension == NUMBER:
                 has = f"has no units, in a model that uses units ({', '.join(sorted(self.used_units))})"
-            raise InputError(f"{shown} {has}. It must be {units.example(dimension)}.")
+            raise InputError(f"{shown} {has}. It must be {units.describe_dimension(dimension)}.")
         return quantity.node
 
     def dimension_of(self, value: Any) -> Dimension:
@@ -151,7 +151,7 @@ class Scope:
         self, value: Any, dimension: Dimension = NUMBER, signed: bool = False, holder: Holder | None = None
     ) -> Array:
         """A finite value that may vary in space: a scalar, or one number for each compartment."""
-        return _fixed_value(self.timed(value, dimension, holder), value, signed)
+        return _constant_value(self.timed(value, dimension, holder), value, signed)
 
     def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
         result = self.field(value, dimension, signed)
@@ -168,21 +168,21 @@ class Scope:
     def lookup(self, name: str) -> Quantity:
         if name in self.known:
             return self.known[name]
-        if name in self.pending or len(self.pending) > 50:
-            chain = " -> ".join([*self.pending[-8:], name])
+        if name in self.resolving or len(self.resolving) > 50:
+            chain = " -> ".join([*self.resolving[-8:], name])
             raise InputError(f"definitions go in a circle, or over 50 deep ({chain}). Give one of them a number.")
         if name in self.definitions:
-            self.pending.append(name)
+            self.resolving.append(name)
             try:
                 with place(f"in '{name}'"):
                     value = self.definitions[name]
                     if name in self.zones:  # a zone is 0 or 1, even from an image of 255s
                         inside, formula = self.region(value)
-                        self.known[name] = Quantity(self.coarsening.zone(name, 1.0 * inside, formula))
+                        self.known[name] = Quantity(self.coarsening.zone_leaf(name, 1.0 * inside, formula))
                     else:
                         self.known[name] = self._quantity(value)
             finally:
-                self.pending.pop()
+                self.resolving.pop()
             return self.known[name]
         if name in self.species and not (self.used_units and units.is_unit(name)):
             return self.species[name]
@@ -202,13 +202,13 @@ class Scope:
         return _constant(*units.unit_value(name))
 
     def _quantity(self, value: Any) -> Quantity:
-        value = in_order(as_text(value), self.sites)
+        value = in_site_order(as_text(value), self.sites)
         if isinstance(value, str | Node):
             try:
                 return self._resolve(parse(value) if isinstance(value, str) else value)
             except RecursionError:
                 raise InputError("the definitions nest too deeply. Simplify them.") from None
-        if self.shape and (image := self.coarsening.leaf(value)):
+        if self.shape and (image := self.coarsening.image_leaf(value)):
             return Quantity(image)
         try:
             array = np.asarray(value if isinstance(value, Real | np.generic | np.ndarray | list) else "", float)
@@ -233,7 +233,7 @@ class Scope:
             return self.bracketed[node.value]
         op = node.op
         if op.endswith("()") and op[:-2] in MEASURES:
-            return self._measured(op[:-2], node.args)
+            return self._measure(op[:-2], node.args)
         args = [self._resolve(arg) for arg in node.args]
         if op.endswith("()"):
             name = op[:-2]
@@ -250,7 +250,7 @@ class Scope:
                 raise InputError(f"{name}() takes {arity(op)} argument(s), not {len(args)}.")
         return self._combine(op, args)
 
-    def _measured(self, kind: str, args: Sequence[Node]) -> Quantity:
+    def _measure(self, kind: str, args: Sequence[Node]) -> Quantity:
         if len(args) != 1 or args[0].op != "name":
             raise InputError(f"{kind}() takes one name. Write it like {kind}(nucleus), or {kind}(grid).")
         if self.measure is None:
@@ -258,12 +258,12 @@ class Scope:
         return _constant(self.measure(kind, args[0].value), MEASURES[kind] if self.used_units else NUMBER)
 
     def _shape(self, name: str, args: list[Quantity]) -> Quantity:
-        args = [arg._replace(node=self.coarsening.resolved(arg.node, arg.dimension)) for arg in args]
+        args = [arg._replace(node=self.coarsening.coarsen(arg.node, arg.dimension)) for arg in args]
         for arg in args:
             if arg.node.op != "value":
                 raise InputError(f"{name}() cannot depend on the time or on species. Write it with x, y and z.")
-            if self.used_units and not (arg.dimension == LENGTH or _is_zero(arg) or self._bare_is_clear(arg, LENGTH)):
-                raise InputError(f"each argument of {name}() must be {units.example(LENGTH)}.")
+            if self.used_units and not (arg.dimension == LENGTH or _is_zero(arg) or self._unit_is_implied(arg, LENGTH)):
+                raise InputError(f"each argument of {name}() must be {units.describe_dimension(LENGTH)}.")
         here = [self.known[axis].node.value for axis in "xyz" if axis in self.known]
         return _constant(inside_shape(name, here, [require_valid(np.asarray(arg.node.value), True) for arg in args]))
 
@@ -291,7 +291,7 @@ class Scope:
         if op in ("+", "-", "%", "min", "max", "hypot", "atan2", "where", *COMPARISONS):
             common = last if first == NUMBER else first
             for arg in args:
-                if arg.dimension != common and not _is_zero(arg) and not self._bare_is_clear(arg, common):
+                if arg.dimension != common and not _is_zero(arg) and not self._unit_is_implied(arg, common):
                     raise InputError(
                         f"'{shown or op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
                     )
@@ -300,7 +300,7 @@ class Scope:
             raise InputError(f"'{shown or op}' needs plain numbers, but was given units. Divide by a length or a time.")
         return NUMBER
 
-    def _bare_is_clear(self, quantity: Quantity, dimension: Dimension) -> bool:
+    def _unit_is_implied(self, quantity: Quantity, dimension: Dimension) -> bool:
         """A bare time is clear in a model that only writes seconds; a bare length, in one that only writes um."""
         if quantity.dimension != NUMBER or (dimension.length and dimension.time) or min(dimension) < 0:
             return False
@@ -311,7 +311,7 @@ class Scope:
         return {size for size, kind in map(units.unit_value, self.used_units) if kind == dimension}
 
 
-def _fixed_value(node: Node, value: Any, signed: bool) -> Array:
+def _constant_value(node: Node, value: Any, signed: bool) -> Array:
     """Return the numbers of the tree that was made from `value`, which must not change during a run."""
     if mentions(node, "density", "count", "switch"):
         cause = "a parameter that an event changes" if mentions(node, "switch") else "a species"

@@ -10,27 +10,27 @@ from ..base.errors import InputError
 Point = Sequence[Any]
 
 
-def _along(here: Point, first: Point, second: Point) -> Any:
+def _projection(here: Point, first: Point, second: Point) -> Any:
     """How far along the axis from `first` to `second` the nearest point lies, from 0 to 1."""
     square = sum((b - a) ** 2 for a, b in zip(first, second, strict=True))
     return sum((x - a) * (b - a) for x, a, b in zip(here, first, second, strict=True)) / np.where(square, square, 1)
 
 
-def _near(here: Point, first: Point, second: Point, share: Any, radius: Any) -> Any:
+def _is_near(here: Point, first: Point, second: Point, share: Any, radius: Any) -> Any:
     return np.sqrt(sum((x - a - share * (b - a)) ** 2 for x, a, b in zip(here, first, second, strict=True))) < radius
 
 
 def _ball(here: Point, centre: Point, radius: Any) -> Any:
-    return _near(here, centre, centre, 0, radius)
+    return _is_near(here, centre, centre, 0, radius)
 
 
 def _capsule(here: Point, first: Point, second: Point, radius: Any) -> Any:
-    return _near(here, first, second, np.clip(_along(here, first, second), 0, 1), radius)
+    return _is_near(here, first, second, np.clip(_projection(here, first, second), 0, 1), radius)
 
 
 def _cylinder(here: Point, first: Point, second: Point, radius: Any) -> Any:
-    share = _along(here, first, second)
-    return (share > 0) & (share < 1) & _near(here, first, second, share, radius)
+    share = _projection(here, first, second)
+    return (share > 0) & (share < 1) & _is_near(here, first, second, share, radius)
 
 
 def _box(here: Point, first: Point, second: Point) -> Any:

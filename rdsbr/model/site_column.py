@@ -25,7 +25,7 @@ class SiteColumn(np.ndarray[Any, np.dtype[Any]]):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         columns = [one for one in inputs if isinstance(one, SiteColumn) and one.sites and method == "__call__"]
         sites = columns[0].sites if columns else ()
-        plain = [np.asarray(in_order(one, sites) if sites else one) if _is_column(one) else one for one in inputs]
+        plain = [np.asarray(in_site_order(one, sites) if sites else one) if _is_column(one) else one for one in inputs]
         given = keywords.get("out")
         if given:
             keywords["out"] = tuple(np.asarray(one) if _is_column(one) else one for one in given)
@@ -52,7 +52,7 @@ def _is_column(value: Any) -> bool:
     return isinstance(value, SiteColumn)
 
 
-def in_order(values: Any, sites: Sequence[str]) -> Any:
+def in_site_order(values: Any, sites: Sequence[str]) -> Any:
     """A column in the order of `sites`, and any other value as it is.
 
     Where compartments have no names, `sites` is empty. Numbered rows are then sorted, and others stay in their order.

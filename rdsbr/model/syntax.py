@@ -78,13 +78,13 @@ def _balanced(node: Node) -> Node:
         else:
             parts[inverted].append(_balanced(part))
     direct, inverse = parts
-    result = _halved(chain[0], direct)
-    return _join(chain[-1], result, _halved(chain[0], inverse)) if inverse else result
+    result = _binary_tree(chain[0], direct)
+    return _join(chain[-1], result, _binary_tree(chain[0], inverse)) if inverse else result
 
 
-def _halved(op: str, parts: list[Node]) -> Node:
+def _binary_tree(op: str, parts: list[Node]) -> Node:
     middle = len(parts) // 2
-    return _join(op, _halved(op, parts[:middle]), _halved(op, parts[middle:])) if middle else parts[0]
+    return _join(op, _binary_tree(op, parts[:middle]), _binary_tree(op, parts[middle:])) if middle else parts[0]
 
 
 def require_short(text: str) -> None:
@@ -147,21 +147,21 @@ class _Parser:
             raise self.fail(f"'{token}'" if token else "an operator such as * or +")
         self.stack.pop()
 
-    def expression(self, floor: int, depth: int) -> Node:
+    def expression(self, outer_precedence: int, depth: int) -> Node:
         if depth > limits.EXPRESSION_NESTING:
             raise InputError(f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it.")
         left = self.operand(depth + 1)
         compared = None
         while True:
             token = self.stack[-1]
-            power = _JUXTAPOSED if _is_name(token) else PRECEDENCE.get(token, 0)
-            if power <= floor:
+            precedence = _JUXTAPOSED if _is_name(token) else PRECEDENCE.get(token, 0)
+            if precedence <= outer_precedence:
                 return left
-            if power == _JUXTAPOSED:
+            if precedence == _JUXTAPOSED:
                 left = branch("*", left, self.unit(depth + 1))
                 continue
             self.stack.pop()
-            right = self.expression(_SIGN if token == "**" else power, depth + 1)
+            right = self.expression(_SIGN if token == "**" else precedence, depth + 1)
             if token in COMPARISONS and compared is not None:  # 1 < x < 3
                 left = branch("and", left, branch(token, compared, right))
             else:

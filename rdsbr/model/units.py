@@ -56,7 +56,7 @@ _EXAMPLES = {
 }
 
 
-def example(dimension: Dimension) -> str:
+def describe_dimension(dimension: Dimension) -> str:
     return _EXAMPLES.get(dimension, f"in the units {dimension}")
 
 

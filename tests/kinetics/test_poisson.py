@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rdsbr.kinetics.laws import SMOOTH
-from rdsbr.kinetics.poisson import DERIVATIVES, MOST_NODES, make_rule
+from rdsbr.kinetics.poisson import DERIVATIVES, MAX_NODES, quadrature_rule
 
 
 def averages(function, mean, degree):
     """E function(n), and its derivatives by the mean."""
-    nodes, weights = np.zeros(MOST_NODES), np.zeros((DERIVATIVES, MOST_NODES))
-    size = make_rule(mean, degree, 64, nodes, weights, np.zeros(5))
+    nodes, weights = np.zeros(MAX_NODES), np.zeros((DERIVATIVES, MAX_NODES))
+    size = quadrature_rule(mean, degree, 64, nodes, weights, np.zeros(5))
     return weights[:, :size] @ function(nodes[:size])
 
 

@@ -10,18 +10,18 @@ from .syntax import Node, branch
 from .units import is_unit
 
 
-def with_species_marked(node: Node, namesakes: Collection[str], defined: Collection[str], kind: str) -> Node:
+def mark_species(node: Node, ambiguous: Collection[str], defined: Collection[str], kind: str) -> Node:
     """Return the parsed tree with a leaf of this kind for each of `namesakes` that is a species there."""
 
     def base(factor: Node) -> Node:
         return factor.args[0] if factor.op == "**" else factor
 
     def is_other_unit(leaf: Node) -> bool:
-        named = leaf.op == "name" and is_unit(leaf.value) and leaf.value not in (*namesakes, *defined)
+        named = leaf.op == "name" and is_unit(leaf.value) and leaf.value not in (*ambiguous, *defined)
         return named or leaf.op == "unit"
 
     def marked(part: Node, units: Collection[Node]) -> Node:
-        if part.op == "name" and part.value in namesakes and part not in units:
+        if part.op == "name" and part.value in ambiguous and part not in units:
             return Node(kind, value=part.value)
         if part.op in ("*", "/"):
             found = [(base(factor), power) for factor, power in factors(part)]
@@ -29,4 +29,4 @@ def with_species_marked(node: Node, namesakes: Collection[str], defined: Collect
             units = [*units, *(leaf for leaf, power in found if among_units or power < 0)]
         return branch(part.op, *(marked(arg, units) for arg in part.args)) if part.args else part
 
-    return marked(node, ()) if namesakes else node
+    return marked(node, ()) if ambiguous else node

@@ -23,7 +23,7 @@ class Tiling(NamedTuple):
     edges: tuple[Array, ...]
 
     @classmethod
-    def even(cls, values: Array) -> "Tiling":
+    def uniform(cls, values: Array) -> "Tiling":
         """Return the tiling of an image or a grid, whose rectangles are equal."""
         return cls(np.asarray(values), _even_edges(values.shape))
 
@@ -32,7 +32,7 @@ def _even_edges(shape: Sequence[int]) -> tuple[Array, ...]:
     return tuple(np.arange(size + 1) / size for size in shape)
 
 
-class Pieces:
+class Subdivision:
     """Rectangles that each count towards one compartment: the one that holds the rectangle's centre."""
 
     def __init__(self, shape: tuple[int, ...], edges: tuple[Array, ...]) -> None:
@@ -43,7 +43,7 @@ class Pieces:
         memory.require_free(needed, "coarsening the image", "Scale the image down.")
 
     @classmethod
-    def cut(cls, shape: tuple[int, ...], tilings: Iterable[Tiling]) -> "Pieces":
+    def common_refinement(cls, shape: tuple[int, ...], tilings: Iterable[Tiling]) -> "Subdivision":
         """Return the pixels cut at every edge of the grid and of each other, so that none straddles an edge."""
         by_axis = zip(_even_edges(shape), *(tiling.edges for tiling in tilings), strict=True)
         return cls(shape, tuple(np.unique(np.concatenate(edges)) for edges in by_axis))
@@ -82,14 +82,14 @@ def medians(image: Array, shape: tuple[int, ...]) -> Array:
     """
     if image.dtype == bool:
         return _means(np.asarray(image), shape) >= _HALF
-    tiling = Tiling.even(image)
-    pieces = Pieces.cut(shape, [tiling])
+    tiling = Tiling.uniform(image)
+    pieces = Subdivision.common_refinement(shape, [tiling])
     values = pieces.sample(tiling)
     levels = np.unique(tiling.values)
     low, high = np.zeros(shape, int), np.full(shape, len(levels) - 1)
     while (low < high).any():  # bisection, in all compartments at once
         middle = (low + high + 1) // 2
-        reached = pieces.integrals(values >= pieces.sample(Tiling.even(levels[middle]))) >= _HALF
+        reached = pieces.integrals(values >= pieces.sample(Tiling.uniform(levels[middle]))) >= _HALF
         low, high = np.where(reached, middle, low), np.where(reached, high, middle - 1)
     return np.where(pieces.sums(np.isnan(values)) > 0, np.nan, levels[low])
 
@@ -101,9 +101,9 @@ def _means(values: Array, shape: tuple[int, ...]) -> Array:
         edges = np.linspace(0, pixels, size + 1)
         rows = np.moveaxis(values, axis, -1)
         means = np.empty((*rows.shape[:-1], size))
-        for cell in range(size):
-            first, last = int(edges[cell]), min(int(np.ceil(edges[cell + 1])), pixels)
-            shares = np.diff(np.clip(np.arange(first, last + 1), edges[cell], edges[cell + 1]))
-            means[..., cell] = rows[..., first:last] @ (shares / shares.sum())
+        for index in range(size):
+            first, last = int(edges[index]), min(int(np.ceil(edges[index + 1])), pixels)
+            shares = np.diff(np.clip(np.arange(first, last + 1), edges[index], edges[index + 1]))
+            means[..., index] = rows[..., first:last] @ (shares / shares.sum())
         values = np.moveaxis(means, -1, axis)
     return values
