@@ -1,7 +1,8 @@
-"""A law's average F over independent Poisson counts, with its derivatives by the means.
+"""This module computes a law's average F over independent Poisson counts, with its derivatives by the means.
 
-The sum runs over all counts of up to three species at once. A law of more species is taken as a sum of parts
-in three, or two, with the others held at their means: its anchored ANOVA expansion.
+A tensor product of the quadrature rules of `poisson.py` sums over up to three species at once. A law of more species
+is taken as a sum of parts in three, or two, with the others held at their means. That is its truncated anchored ANOVA
+expansion, also known as cut-HDMR.
 """
 
 import math
@@ -17,23 +18,25 @@ from .tape import Tape, run_tape_along
 
 MOST_INPUTS = 12
 _MAX_FOR_TRIPLES = 6
-_CHUNK = 64  # nodes that are run together
-_TARGET_NODES = np.array(
-    [[0, 64, 32, 22], [0, MAX_NODES - 8, 128, 40]]
-)  # nodes; by roughness, and by species in a part
-_STRIDES = np.array([DERIVATIVES**2, DERIVATIVES, 1])  # in `cube`
-_NEGLIGIBLE = 1e-9  # a probability at which a law may be singular
+_CHUNK = 64  # the number of nodes at which the tape is run at once
+# The number of nodes to aim for, for a smooth and a non-smooth law, by the number of species in a part.
+_TARGET_NODES = np.array([[0, 64, 32, 22], [0, MAX_NODES - 8, 128, 40]])
+_STRIDES = np.array([DERIVATIVES**2, DERIVATIVES, 1])  # the strides of the three species in `cube`
+_NEGLIGIBLE = 1e-9  # a law may be singular at counts that are less likely than this
 
 
 class PoissonAverages(NamedTuple):
-    """For the inputs of one law.
+    """These arrays hold the Poisson average of one law and its derivatives, indexed by the law's input species.
 
     Attributes:
-        correlation: [input, input] c, which the caller fills.
-        value, first, second, third: F[1], and its derivatives.
-        fourth: [j, l] half the sum over i and k of c_ik F_ikjl.
-        nodes, weights, sizes: The rule of each input. The last is that of no species.
-        part, point, rows, line, plane, cube: Scratch.
+        correlation: The pair correlations c[input, input], which the caller fills.
+        value: The average F, as an array of one entry.
+        first, second, third: The derivatives of F by the means.
+        fourth: At [j, l], half the sum over i and k of c_ik F_ikjl.
+        nodes, weights, sizes: The quadrature rule of each input. The last rule has one node, and stands for no species.
+        part: The three inputs of the part that is being summed, outermost first.
+        point, rows: The counts at which the law is evaluated, and the tape's registers for a chunk of nodes.
+        line, plane, cube: The sums over the innermost one, two and three inputs, by order of derivative in each.
     """
 
     correlation: Array
@@ -54,6 +57,7 @@ class PoissonAverages(NamedTuple):
 
     @classmethod
     def empty(cls, inputs: int, species: int, registers: int) -> "PoissonAverages":
+        """Return arrays with room for a law of so many inputs and registers, in a network of so many species."""
         inputs = min(inputs, MOST_INPUTS)
         weights = np.zeros((inputs + 1, DERIVATIVES, MAX_NODES))
         weights[-1, 0, 0] = 1
@@ -77,7 +81,7 @@ class PoissonAverages(NamedTuple):
 
 
 def evaluations(degrees: Array, mean: Array) -> float:
-    """About how often an average evaluates the law."""
+    """Estimate how often one average evaluates a law, from its degree in each input and that input's mean."""
     size = len(degrees)
     order = _expansion_order(size, int(((degrees >= SMOOTH) & (mean < LARGE_MEAN)).sum()))
     summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _TARGET_NODES[(degrees == NONSMOOTH) * 1, order] + 10)
@@ -87,13 +91,17 @@ def evaluations(degrees: Array, mean: Array) -> float:
 
 @kernel
 def _expansion_order(inputs: int, summed: int) -> int:
-    """`summed` inputs have too few molecules to count as polynomial."""
+    """Return the number of species in the largest parts of the expansion.
+
+    `summed` is the number of inputs in which the law is no polynomial, and which have too few molecules to take it
+    for one.
+    """
     return min(inputs, 3 if inputs == 3 or (inputs <= _MAX_FOR_TRIPLES and summed > 1) else 2)
 
 
 @inner
 def _part_weight(inputs: int, order: int, size: int) -> float:
-    """The weight of a part in `size` species: (-1)^k binomial(inputs - size - 1, k), for k = at_once - size."""
+    """Return the weight of a part in `size` species: (-1)^k binomial(inputs - size - 1, k), for k = order - size."""
     weight = 1.0
     for k in range(order - size):
         weight *= -(inputs - size - 1 - k) / (k + 1)
@@ -104,6 +112,10 @@ def _part_weight(inputs: int, order: int, size: int) -> float:
 def poisson_average(
     tape: Tape, formula: int, inputs: Array, degrees: Array, coefficients: Array, mean: Array, work: PoissonAverages
 ) -> None:
+    """Fill `work` with the Poisson average of a formula and its derivatives, at the means mean[species].
+
+    `inputs` lists the species that the formula depends on, and `degrees` gives its degree in each.
+    """
     size = len(inputs)
     none = len(work.sizes) - 1
     summed = 0
@@ -132,7 +144,7 @@ def poisson_average(
 
 @inner
 def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean: Array, work: PoissonAverages) -> None:
-    """Fill cube[derivative by each species of the part]."""
+    """Fill `work.cube` with the average of one part, indexed by the order of the derivative by each of its species."""
     part, point, weights = work.part, work.point, work.weights
     for place in (0, 1):  # the longest rule goes innermost
         if part[place] < len(inputs) and work.sizes[part[place]] > work.sizes[part[2]]:
@@ -164,6 +176,10 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
 def _sum_line(
     tape: Tape, formula: int, inputs: Array, coefficients: Array, probability: float, work: PoissonAverages
 ) -> None:
+    """Fill `work.line` with the average over the innermost species, and its derivatives.
+
+    `chance` is the probability of the counts of the two outer species.
+    """
     inner = work.part[2]
     species = inputs[inner] if inner < len(inputs) else -1
     for k in range(DERIVATIVES):
@@ -183,7 +199,7 @@ def _sum_line(
 
 @inner
 def _add_part(work: PoissonAverages, first: int, weight: float) -> None:
-    """The part's species are those from the place `first` on."""
+    """Add `work.cube` to the average and its derivatives, with this weight. The part's inputs are work.part[first:]."""
     part, cube = work.part, work.cube
     work.value[0] += weight * cube[0]
     for p in range(first, 3):

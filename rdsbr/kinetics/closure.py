@@ -1,4 +1,4 @@
-"""Which pair correlations a network's fluxes need, and which its reactions create."""
+"""This module tabulates which pair correlations a network's fluxes need, and which ones its reactions create."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,18 +10,19 @@ from .network import Network, Pair
 
 
 class Closure(NamedTuple):
-    """How fluxes depend on means and same-compartment pair correlations, in the form that kernels read.
+    """The reaction tables tell kernels how fluxes depend on a compartment's means and pair correlations.
 
-    A compartment's *state* is its means followed by the first `feeding` pairs.
-    Its *drift* is the rate of change of the means followed by the pair sources G.
+    A compartment's *state* is its means followed by the correlations of the first `n_flux_pairs` pairs. Its *reaction
+    right-hand side* is the rate of change of the means followed by the pair sources G.
 
     Attributes:
-        reactants: As in `Network`.
-        partners: [reaction, 3] the place in the state of the pair that each term of the flux uses.
-        effect: [reaction, species + source] the change S, then g.
-        pairs: [pair, 2] those that feed fluxes, then the others that are reported.
-        sources: [source, 2] the pairs that something creates; the first `responsive` depend on the state.
-        source_of: [pair] its place among the sources, or -1.
+        reactants: The array [reaction, 3] of `Network`.
+        pair_slots: At [reaction, term], the index in the state of the pair that this term of the flux uses, or -1.
+        effect: At [reaction, row], what a unit of flux adds to the right-hand side: S for a species, g for a source.
+        pairs: The two species of each pair. Those that enter fluxes come first, and then others that are reported.
+        sources: The two species of each pair that something creates. The first `n_state_dependent_sources` of these
+            depend on the state.
+        source_index: For each pair, its index among the sources, or -1.
     """
 
     reactants: Array
@@ -35,12 +36,16 @@ class Closure(NamedTuple):
     responsive: int
 
     def pair_places(self, pairs: Iterable[Pair]) -> Array:
+        """Return the index of each of these pairs in `self.pairs`."""
         places = {(a, b): p for p, (a, b) in enumerate(self.pairs.tolist())}
         return np.array([places[pair] for pair in pairs], int)
 
 
 def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) -> Closure:
-    """`counted` are the species that start with exact counts or get them in an event, which is a pair source."""
+    """Return the tables of a network, with room for the pairs that are `reported`.
+
+    `counted` lists the species that start with exact counts or get them in an event, which is a pair source too.
+    """
     species = len(network.species)
     flux_pairs = {pair: place for place, pair in enumerate(network.feeding)}
     partners = np.full(network.reactants.shape, -1)

@@ -1,4 +1,7 @@
-"""The sums of species that no reaction changes."""
+"""This module finds a network's conservation laws, the weighted sums of species that no reaction changes.
+
+They span the null space of change[reaction, species], which is found by sparse, fraction-free Gaussian elimination.
+"""
 
 import math
 from collections import defaultdict
@@ -7,11 +10,14 @@ import numpy as np
 
 from ..base.arrays import Array
 
-Weights = dict[int, int]  # by species
+Weights = dict[int, int]  # the weight of each species in a sum
 
 
 def conserved_totals(change: Array) -> list[list[int]]:
-    """A basis of whole weights, by exact elimination. A reaction touches only the sums that hold its species."""
+    """Return a basis of the conserved sums, each as a whole weight for every species.
+
+    The elimination is exact, and a reaction touches only the sums that hold its species.
+    """
     size = change.shape[1]
     basis = {a: {a: 1} for a in range(size)}
     sums_with = {a: {a} for a in range(size)}  # the sums that may hold each species
@@ -35,7 +41,7 @@ def conserved_totals(change: Array) -> list[list[int]]:
 
 
 def _cancel(weights: Weights, effect: int, pivot_weights: Weights, pivot_effect: int) -> None:
-    """Add as much of `spent` as makes the reaction's effect vanish."""
+    """Scale `weights`, and add the multiple of the pivot's weights that cancels the reaction's effect on the sum."""
     scale = abs(pivot_effect) // math.gcd(effect, pivot_effect)
     for a in weights if scale > 1 else ():
         weights[a] *= scale
@@ -44,5 +50,6 @@ def _cancel(weights: Weights, effect: int, pivot_weights: Weights, pivot_effect:
 
 
 def _in_lowest_terms(weights: Weights, size: int) -> list[int]:
+    """Return the weights as a dense list, divided by their greatest common divisor."""
     common = math.gcd(*weights.values())
     return [weights.get(a, 0) // common for a in range(size)]

@@ -1,8 +1,10 @@
-"""Mean fluxes and their derivatives in one compartment.
+"""This module computes the mean mass-action fluxes of one compartment, and their derivatives.
 
-order 0, 1:  f = k,  k mu_a
-order 2:     f = k (mu_a mu_b + c_ab)
-order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
+With means mu and pair correlations c, and without third factorial cumulants, the flux at the rate constant k is
+
+    order 0, 1:  f = k,  k mu_a
+    order 2:     f = k (mu_a mu_b + c_ab)
+    order 3:     f = k (mu_a mu_b mu_d + mu_a c_bd + mu_b c_ad + mu_d c_ab)
 """
 
 import math
@@ -18,7 +20,10 @@ from .network import Network, Pair
 
 @inner
 def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Array) -> float:
-    """The flux. slope[:3] becomes its derivative by each reactant, and slope[3:] by each partner pair."""
+    """Return the mean flux of a reaction, and fill `gradient` with its derivatives.
+
+    gradient[:3] gets those by the mean of each reactant, and gradient[3:] those by the correlation of each term's pair.
+    """
     a, b, d = tables.reactants[reaction, 0], tables.reactants[reaction, 1], tables.reactants[reaction, 2]
     if a < 0:
         return rate
@@ -41,7 +46,7 @@ def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Ar
 
 @inner
 def add_turnover(tables: Closure, rates: Array, mean: Array, gross_flux: Array) -> None:
-    """Add to turnover[species] the fluxes of order 2 and 3 that change it, without signs and with c = 0."""
+    """Add to gross_flux[species] the fluxes of order 2 and 3 that change it, without signs and with c = 0."""
     for reaction in range(len(tables.reactants)):
         if tables.reactants[reaction, 1] >= 0:
             value = rates[reaction]
@@ -56,7 +61,11 @@ def add_turnover(tables: Closure, rates: Array, mean: Array, gross_flux: Array) 
 def linearise(
     tables: Closure, rates: Array, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, gradient: Array
 ) -> None:
-    """Fill drift[row], its sum without signs gross[row], and jacobian[row, state]. `slope` is scratch of 6."""
+    """Fill a compartment's reaction_rhs[row] and its jacobian[row, entry of the state].
+
+    gross[row] gets the sum of the same terms as the right-hand side, without their signs. `gradient` is scratch for
+    6 numbers.
+    """
     for row in range(len(reaction_rhs)):
         reaction_rhs[row] = gross[row] = 0.0
         for column in range(len(state)):
@@ -79,7 +88,7 @@ def linearise(
 
 @inner
 def relaxation_rate(jacobian: Array, loss: Array) -> float:
-    """An estimate of the fastest rate of a compartment, from its Jacobian and its hop rates loss[species]."""
+    """Estimate the fastest relaxation rate of a compartment, from its Jacobian and its hop rates loss[species]."""
     rate_bound = 0.0
     for a in range(len(loss)):
         rate = 2 * loss[a]
@@ -90,7 +99,7 @@ def relaxation_rate(jacobian: Array, loss: Array) -> float:
 
 
 def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> tuple[Array, Array]:
-    """[site, reaction] the flux with c = 0, and what c[site] of the pairs that meet adds to it."""
+    """Return the fluxes [site, reaction] with c = 0, and what the reactants' correlations[pair][site] add to them."""
     factors = np.hstack([mean, np.ones((len(mean), 1))])[:, network.reactants]
     added = np.zeros(factors.shape[:2])
     for reaction, pairs in enumerate(network.meeting):
@@ -100,7 +109,7 @@ def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mappin
 
 
 def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:
-    """With c = 0: flux[site, reaction], and decay[site, species], the rate at which reactions take a molecule."""
+    """Return flux[site, reaction] with c = 0, and decay[site, species], the rate at which reactions take a molecule."""
     padded = np.hstack([mean, np.ones((len(mean), 1))])
     factors = padded[:, network.reactants]
     decay = np.zeros(padded.shape)

@@ -1,4 +1,8 @@
-"""The operations of an expression, for kernels: their values, their derivatives and their bounds."""
+"""This module computes the value, the derivatives and the bounds of one instruction of a tape, for kernels.
+
+An instruction is an opcode with three arguments a, b and c, of which the operation ignores those that it does not
+take. The rarer operations are in kernels of their own, so that the code which is inlined stays short.
+"""
 
 import math
 
@@ -18,11 +22,13 @@ SQRT, ABS, SIGN, FLOOR, CEIL, SIN, COS, TAN, SINH, COSH, TANH, ASIN, ACOS, ATAN 
 
 @inner
 def _power(base: float, power: float) -> float:
+    """Return a power, by multiplication if the exponent is a small whole number."""
     return base ** np.int64(power) if 0 <= power <= 16 and power == np.floor(power) else base**power
 
 
 @inner
 def operate(op: int, a: float, b: float, c: float) -> float:
+    """Return the result of the operation `op`."""
     if op == MULTIPLY:
         return a * b
     if op == ADD:
@@ -42,6 +48,7 @@ def operate(op: int, a: float, b: float, c: float) -> float:
 
 @kernel
 def _logical(op: int, a: float, b: float, c: float) -> float:
+    """Return the result of a negation, a selection, a comparison or a logical operation."""
     if op == NEGATE:
         return -a
     if op == WHERE:
@@ -61,6 +68,7 @@ def _logical(op: int, a: float, b: float, c: float) -> float:
 
 @kernel
 def _function(op: int, a: float, b: float) -> float:
+    """Return the result of an elementary function of one or two arguments."""
     if op == EXP:
         return math.exp(a)
     if op in (LOG, LOG2, LOG10):
@@ -82,7 +90,7 @@ def _function(op: int, a: float, b: float) -> float:
 
 @inner
 def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float, float, float]:
-    """The derivatives of `value` by the three arguments."""
+    """Return the derivatives of an operation by its three arguments, given its result `value`."""
     if op in (MULTIPLY, GUARD):
         return b, a, 0.0
     if op in (ADD, SUBTRACT):
@@ -111,7 +119,7 @@ def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float
 
 @kernel
 def _derivative(op: int, a: float, value: float) -> float:
-    """Of a function of one argument; 0 for those that are piecewise constant."""
+    """Return the derivative of a function of one argument, which is 0 for a piecewise constant operation."""
     if op in (NEGATE, ABS):
         return -1.0 if op == NEGATE else np.sign(a)
     if op in (EXP, SQRT):

@@ -1,12 +1,12 @@
-"""What the reactions of one compartment do to its means and correlations, in sparse form.
+"""This module gives the sparse matrix J by which the reactions of one compartment act on its correlations.
 
-The closures without memory differ only in where c enters; see `Treatment`. Kirkwood's lets every
-reaction run at the renormalised rate rho k, where rho = f / f0 and f0 is the flux with c = 0. Its
-triplet term adds, for each pair i, j of reactants and any third state e,
+The closures without memory differ only in where c enters; see `ClosureTerms`. Kirkwood's superposition closure lets
+every reaction run at the renormalised rate rho k, where rho = f / f0 and f0 is the flux with c = 0. Its triplet term
+adds, for each pair i, j of reactants and any third state e,
 
     T[a; e] = S_a w rho (df/dc_ij) C[i; e] C[j; e] / mu_e
 
-So J and T form one matrix, whose columns are the species and then the pairs that feed fluxes.
+So J and T form one matrix, whose columns are the species and then the pairs that enter fluxes.
 """
 
 from typing import NamedTuple
@@ -19,23 +19,35 @@ from .closure import Closure
 from .fluxes import flux
 from .network import Network
 
-UNLIKE_TRIPLET_WEIGHT = 0.5  # w for two different species; empirical. It is 1 for two of a kind.
+UNLIKE_TRIPLET_WEIGHT = 0.5  # w is this empirical value for two different species, and 1 for two of a kind
 
 
 class Treatment(NamedTuple):
+    """These flags say which terms a closure without memory keeps.
+
+    Attributes:
+        c_in_mean: The pair correlations enter the fluxes that change the means.
+        c_in_source: They also enter the fluxes that create correlations.
+        bare_jacobian: J holds only decay and conversion.
+        renormalised: Reactions act on correlations at Kirkwood's renormalised rates.
+    """
+
     c_in_mean: bool = True
     c_in_source: bool = True
-    bare: bool = False  # J holds only decay and conversion
+    bare: bool = False
     renormalised: bool = False
 
 
 class Pattern(NamedTuple):
-    """The entries of the matrix, by rows. Each row has its diagonal first, and its pairs last.
+    """This is the sparsity pattern of the matrix, in compressed sparse row form.
+
+    Each row is a species. It has its diagonal entry first, and its entries for pairs last.
 
     Attributes:
-        start, pairs_start: [species (+ 1)] the row's first entry, and its first for a pair.
-        column: [entry] a place in the compartment's state.
-        opposite: [entry] the entry at the transposed place, or -1.
+        start: The first entry of each row, followed by the number of entries.
+        pairs_start: The first entry of each row whose column is a pair.
+        column: For each entry, its index in the compartment's state.
+        transposed: For each entry, the entry with row and column exchanged, or -1.
     """
 
     start: Array
@@ -45,19 +57,19 @@ class Pattern(NamedTuple):
 
     @property
     def rows(self) -> Array:
-        """[entry]"""
+        """Return the row of each entry."""
         return np.repeat(np.arange(len(self.pairs_start)), np.diff(self.start))
 
 
 class Effects(NamedTuple):
-    """For each reaction, a run of what its flux changes, and a run of the entries that its slopes enter.
+    """These sparse lists say what each reaction's flux changes, and where its derivatives enter the matrix.
 
     Attributes:
-        change_start, entry_start: [reaction + 1]
-        row, change: [change] a species or a source, and S or g.
-        entry, term, weight: [contribution] the entry, the place among the slopes of `flux`, and S.
-        triplet: [contribution] w for a pair, and 1 for a species.
-        bare: [reaction] whether it is a decay or a conversion.
+        change_start, entry_start: Each reaction's first change and first contribution, followed by their numbers.
+        row, change: For each change, the species or the source, and its coefficient S or g.
+        entry, term, weight: For each contribution, the matrix entry, the index in the gradient of `flux`, and S.
+        triplet_weight: For each contribution, w if its column is a pair, and 1 if it is a species.
+        is_decay_or_conversion: For each reaction, whether it is of first order and creates no correlations.
     """
 
     change_start: Array
@@ -72,6 +84,7 @@ class Effects(NamedTuple):
 
 
 def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
+    """Return the sparsity pattern of a network's matrix, and the lists with which `add_reaction_terms` fills it."""
     species = tables.species
     inputs = np.hstack([tables.reactants, tables.partners])
     contributions = [
@@ -114,7 +127,7 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
 
 @inner
 def _renormalisation(tables: Closure, reaction: int, state: Array, inverse: Array) -> float:
-    """rho = 1 + the sum of c_ij / (mu_i mu_j) over the pairs of reactants."""
+    """Return rho, which is 1 plus the sum of c_ij / (mu_i mu_j) over the pairs of reactants, and at least 0."""
     rho = 1.0
     for term in range(3):
         place = tables.partners[reaction, term]
@@ -136,10 +149,10 @@ def react(
     reaction_rhs: Array,
     matrix: Array,
 ) -> None:
-    """Add S f and G to `drift`, and J and T to `matrix` unless it is empty.
+    """Add the mass-action terms S f and G to `reaction_rhs`, and J and T to `matrix` unless that is empty.
 
-    states[0] is the compartment's state, and states[1] the same with c = 0. `inverse` is 1 / mu with
-    a floor. slopes[2, 6] is scratch.
+    states[0] is the compartment's state, and states[1] is the same with c = 0. `inverse` is 1 / mu, with a floor
+    under mu. `gradients` is scratch of shape (2, 6).
     """
     linearised = 0 if terms.c_in_mean and not terms.renormalised else 1
     for reaction in range(len(tables.reactants)):

@@ -1,4 +1,7 @@
-"""What general laws do to means and correlations. With F a law's average over Poisson counts:
+"""This module computes what general rate laws do to means and pair correlations.
+
+A law is expanded to first order in c about independent Poisson counts. With F its average over those counts, and
+subscripts on F for derivatives by the means, the flux and the pair sources are
 
     f     = F + 1/2 sum c_ik F_ik
     phi_j = mu_j df/dmu_j + sum c_jk F_jk
@@ -25,14 +28,16 @@ from .tape import Tape, add_gradient, run
 
 
 class LawTable(NamedTuple):
-    """Formula 2 k of the tape is the propensity of law k, and the next its rate equation.
+    """The law table describes a network's general laws to kernels, in flat arrays with one stretch for each law.
 
     Attributes:
-        input_start, pair_start, effect_start: [law + 1]
-        inputs, degrees: [input] a species, and the law's degree in it.
-        places: [input * input] the place of c in a compartment's state, or -1.
-        row, output, weight: [effect] a row of the drift, and the output that enters it.
-        coefficients: [site, coefficient] at the present time.
+        tape: The formulas of the laws, which `propensity_formula` and `rate_equation_formula` number.
+        input_start, pair_start, effect_start: Each law's first input, pair and effect, followed by their numbers.
+        inputs, degrees: For each input, the species, and the law's degree in it.
+        pair_slots: For each ordered pair of a law's inputs, the index of its c in a compartment's state, or -1.
+        row, output, weight: For each effect, a row of the reaction right-hand side, the law's output that enters it,
+            and the factor with which it does.
+        coefficients: The tape's coefficients [site, coefficient] at the present time.
     """
 
     tape: Tape
@@ -49,7 +54,7 @@ class LawTable(NamedTuple):
 
 
 class LawWork(NamedTuple):
-    """Scratch for one thread. `outputs` and `slopes`, the derivatives of f, are those of the last law."""
+    """This is one thread's scratch for evaluating laws. `outputs` and `dflux_dmean` hold those of the last law."""
 
     averages: PoissonAverages
     outputs: Array
@@ -74,7 +79,7 @@ class LawWork(NamedTuple):
 
 
 def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
-    """Without coefficients."""
+    """Return the table of a network's laws, still without the values of their coefficients."""
     species = tables.species
     pair_slot = {(a, b): species + p for p, (a, b) in enumerate(tables.pairs[: tables.feeding].tolist())}
     sources = {(a, b): species + q for q, (a, b) in enumerate(tables.sources.tolist())}
@@ -112,12 +117,16 @@ def _size(table: LawTable, law: int) -> int:
 
 @inner
 def _pair_slot(table: LawTable, law: int, i: int, k: int) -> int:
+    """Return the index in the state of the correlation of a law's inputs i and k, or -1 if the law does not use it."""
     return table.pair_slots[table.pair_start[law] + i * _size(table, law) + k]
 
 
 @kernel
 def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
-    """Where the law is not a number, as at a mean just below 0, the propensity at the nearest counts stands in."""
+    """Fill `work.outputs` and `work.dflux_dmean` from a law's rate equation at the means.
+
+    Where that is not a number, as at a mean just below 0, the propensity at the nearest non-negative counts stands in.
+    """
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     formula = 2 * law + 1
     value = run(table.tape, formula, state, table.coefficients[site], work.registers[0])
@@ -137,6 +146,7 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 
 @kernel
 def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+    """Fill `work.outputs` and `work.dflux_dmean` from a law's Poisson average and the pair correlations."""
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     found = work.averages
     size = len(inputs)
@@ -161,7 +171,7 @@ def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work:
 
 @inner
 def _derivative_by_mean(found: PoissonAverages, dflux_dmean: Array, size: int, mean: float, j: int, k: int) -> float:
-    """dphi_j/dmu_k"""
+    """Return the derivative of phi_j by mu_k, where `mean` is mu_j."""
     value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * dflux_dmean[j]
     for i in range(size):
         value += found.correlation[j, i] * found.third[j, i, k]
@@ -170,7 +180,7 @@ def _derivative_by_mean(found: PoissonAverages, dflux_dmean: Array, size: int, m
 
 @inner
 def _derivative_by_pair(found: PoissonAverages, mean: float, j: int, i: int, k: int) -> float:
-    """dphi_j/dc_ik, or df/dc_ik for j = -1."""
+    """Return the derivative by c_ik of phi_j, or of f if j is -1. `mean` is mu_j."""
     halving = 0.5 if i == k else 1.0
     if j < 0:
         return halving * found.second[i, k]
@@ -181,7 +191,7 @@ def _derivative_by_pair(found: PoissonAverages, mean: float, j: int, i: int, k: 
 def linearise_laws(
     table: LawTable, site: int, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, work: LawWork
 ) -> None:
-    """Add the laws to what `fluxes.linearise` gives, and note their fluxes without signs in `work.turnover`."""
+    """Add the laws to what `fluxes.linearise` gives, and put their fluxes without signs into `work.gross_flux`."""
     for a in range(len(work.turnover)):
         work.turnover[a] = 0.0
     for law in range(len(table.input_start) - 1):
@@ -224,9 +234,10 @@ def react_by_laws(
     matrix: Array,
     mean_rhs: Array,
 ) -> None:
-    """Add the laws to what `jacobian.react` gives for these sites, and to the slopes of their means.
+    """Add the laws to what `jacobian.add_reaction_terms` gives for the sites from `low` up to `high`.
 
-    entries[species, place in the state] numbers the matrix. `pairs` is [site, feeding pair].
+    Their terms for the means are also added to mean_rhs[site, species]. entries[species, index in the state] numbers
+    the entries of the matrix, and pairs[site, pair] holds the correlations that enter fluxes.
     """
     species = mean.shape[1]
     by_pairs = terms.c_in_mean and not terms.renormalised
@@ -257,7 +268,12 @@ def react_by_laws(
 
 
 class LawValues(NamedTuple):
-    """flux and plain, f and F, are [site, law]; `slopes` is [site, input of the table]."""
+    """These are the fluxes of all laws in all sites.
+
+    Attributes:
+        flux, uncorrelated: The arrays f[site, law] and F[site, law].
+        dflux_dmean: The derivatives of f, indexed by site and by input of the law table.
+    """
 
     flux: Array
     plain: Array
@@ -265,7 +281,10 @@ class LawValues(NamedTuple):
 
 
 def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) -> LawValues:
-    """For states[site, species], with or without the feeding pairs after them."""
+    """Return the laws' fluxes for states[site, species], which the correlations of the flux pairs may follow.
+
+    They are Poisson averages if `averaged` is true, and otherwise those of the rate equations.
+    """
     work = LawWork.empty(table, tables)
     padded = np.zeros((len(states), len(work.state)))
     padded[:, : states.shape[1]] = states
@@ -277,6 +296,7 @@ def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) 
 
 @inner
 def _store(table: LawTable, law: int, site: int, work: LawWork, plain: float, values: LawValues) -> None:
+    """Copy the results of the law that was just evaluated from `work` into `values`."""
     values.flux[site, law] = work.outputs[0]
     values.plain[site, law] = plain
     for j in range(_size(table, law)):

@@ -1,4 +1,7 @@
-"""Rate laws beyond mass action of order three, as trees over the counts of one compartment."""
+"""This module holds the rate laws beyond mass action of order three, as trees over the counts of one compartment.
+
+It also finds each law's polynomial degree in each species, which decides the quadrature rule for its average.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -13,17 +16,18 @@ from ..model.operations import evaluate, factors, folded, map_fields, map_leaves
 from ..model.syntax import Node, branch, number
 
 MAX_DEGREE = 4
-SMOOTH = MAX_DEGREE + 1  # in place of a degree: not a polynomial of a low one
-NONSMOOTH = SMOOTH + 1  # and with a jump or a kink
+SMOOTH = MAX_DEGREE + 1  # stands in for the degree of a smooth function that is no polynomial of low degree
+NONSMOOTH = SMOOTH + 1  # stands in for the degree of a function with a jump or a kink
 _KINKS = (*PIECEWISE_CONSTANT, "min", "max", "abs", "%", "and", "or", "not")
 
 
 def scalar_if_even(field: Array) -> Array:
+    """Return a field as one number if all its entries are equal, and otherwise as it is."""
     return field.flat[0] if (field == field.flat[0]).all() else field
 
 
 def with_counts(tree: Node, sizes: Array) -> Node:
-    """Densities as counts over sizes[compartment, species], which are volumes or areas."""
+    """Return the tree with each density replaced by a count over sizes[compartment, species], a volume or an area."""
 
     def change(leaf: Node) -> Node:
         if leaf.op != "density":
@@ -34,25 +38,28 @@ def with_counts(tree: Node, sizes: Array) -> Node:
 
 
 def _product(*parts: Node) -> Node:
+    """Return the tree of a product, without the factors that are 1."""
     kept = [part for part in parts if not (part.op == "value" and np.all(part.value == 1))]
     return reduce(lambda left, right: folded("*", left, right), kept) if kept else number(1.0)
 
 
 def _count_minus(a: int, taken: int) -> Node:
+    """Return the tree of the count of species `a`, less `taken`."""
     return branch("-", Node("count", value=a), number(float(taken))) if taken else Node("count", value=a)
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The propensity is factor * prod n! / (n - r)! * rate, and 0 where a reactant is lacking.
+    """A law is a reaction with the propensity factor * prod n! / (n - r)! * rate, which is 0 if a reactant is lacking.
 
     Attributes:
-        reactants: r, by species.
-        factor: [compartment]
-        sizes: [compartment, species] the volume or the area that turns a count into a density.
-        rate: Over densities, fields and the time.
-        in_full: The rate has the place of the mass-action term too. The rate equations then take it as it is,
-            negative or not.
+        reaction: The reaction's index in the network.
+        reactants: The number r of molecules that react, by species.
+        factor: The constant factor in each compartment.
+        sizes: At [compartment, species], the volume or the area that turns a count into a density.
+        rate: A tree over densities, fields and the time.
+        is_full_law: The rate replaces the mass-action term too. The rate equations then take it as it is, negative or
+            not.
     """
 
     reaction: int
@@ -72,17 +79,18 @@ class Law:
 
     @cached_property
     def propensity(self) -> Node:
+        """Return the tree of the propensity at whole counts."""
         falling_factors = [_count_minus(a, taken) for a, r in self.reactants.items() for taken in range(r)]
         return self._guarded(self._indicators if self.in_full else falling_factors)
 
     @cached_property
     def rate_equation(self) -> Node:
-        """The flux at given means, without noise."""
+        """Return the tree of the flux at given means, without noise."""
         powers = [Node("count", value=a) for a, r in self.reactants.items() for _ in range(r)]
         return self._guarded([] if self.in_full else powers)
 
     def fault(self, label: str, value: float, where: str) -> RunError:
-        """For a propensity of this value, which is negative or not finite."""
+        """Return the error for a propensity of this value, which is negative or not finite."""
         problem, remedy = ("negative", "Bound it with max(0, ...)")
         if not np.isfinite(value):
             problem, remedy = ("not a finite number", "Guard its divisions and roots with where(...)")
@@ -92,17 +100,25 @@ class Law:
         return RunError(f"{cause}. {remedy}.")
 
     def _guarded(self, parts: list[Node]) -> Node:
+        """Return the product of the factor, the parts and the rate, which may be undefined where the others are 0."""
         first = _product(self._factor, *parts)
         return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _product(first, self._rate)
 
     @cached_property
     def _indicators(self) -> list[Node]:
-        """For each reactant without which a rate in full does not vanish: 1 with enough molecules, and else 0."""
+        """Return factors that are 1 with enough molecules of a reactant, and else 0.
+
+        There is one for each reactant without which a full law does not vanish by itself.
+        """
         lacking = [(a, r) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
         return [branch("min", branch("max", _count_minus(a, r - 1), number(0.0)), number(1.0)) for a, r in lacking]
 
     def _vanishes_below(self, a: int, needed: int) -> bool:
-        """By trial, at small and large counts of the other species. Rough and timed rates are not trusted to."""
+        """Return whether the rate is 0 with fewer than `needed` molecules of species `a`.
+
+        This is tested at small and large counts of the other species. Such a test cannot be trusted for a rate with
+        kinks or one that depends on the time, so that must have the count as a factor.
+        """
         if mentions(self._rate, "t", *_KINKS) or needed > MAX_DEGREE:
             return needed == 1 and any(
                 part.op == "count" and part.value == a and power > 0 for part, power in factors(self._rate)
@@ -115,7 +131,7 @@ class Law:
 
     @cached_property
     def degrees(self) -> dict[int, int]:
-        """By species that it depends on: its degree as a polynomial, or SMOOTH, or ROUGH."""
+        """Return the law's polynomial degree in each species that it depends on, or else SMOOTH or NONSMOOTH."""
         found = _degrees(self._rate)
         for a, r in self.reactants.items() if not self.in_full else ():
             found[a] = _product_degree(found.get(a, 0), r)
@@ -128,15 +144,17 @@ class Law:
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        """Those whose correlation enters its mean flux."""
+        """Return the pairs of species whose correlation enters the law's mean flux."""
         return [(a, b) for a, b in combinations_with_replacement(self.degrees, 2) if a != b or self.degrees[a] > 1]
 
 
 def _product_degree(first: int, second: int) -> int:
+    """Return the degree of a product from those of its two factors."""
     return max(first, second, min(first + second, SMOOTH))
 
 
 def _degrees(node: Node) -> dict[int, int]:
+    """Return the degree of a tree in each species that it depends on."""
     if node.op == "count":
         return {node.value: 1}
     parts = [_degrees(arg) for arg in node.args]
@@ -146,7 +164,7 @@ def _degrees(node: Node) -> dict[int, int]:
 
 
 def _degree(node: Node, degrees: list[int]) -> int:
-    """In one species, from those of the arguments."""
+    """Return the degree of an operation in one species, from those of its arguments."""
     if node.op in _KINKS or (node.op == "where" and degrees[0]):
         return NONSMOOTH
     if node.op in ("+", "-", "neg", "where") or (node.op == "/" and not degrees[1]):

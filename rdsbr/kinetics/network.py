@@ -1,4 +1,4 @@
-"""The chemistry of one compartment, as arrays."""
+"""This module describes the chemistry of one compartment as arrays: its stoichiometry, and what follows from that."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,18 +9,20 @@ import numpy as np
 from ..base.arrays import Array
 from .laws import Law
 
-MAX_ORDER = 3  # of the tables
+MAX_ORDER = 3  # the highest order of mass action that the tables hold
 Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Network:
-    """Reaction b fires at k * prod n! / (n - r)!.
+    """A network is a set of species and reactions, each of which fires at k * prod n! / (n - r)! or by a general law.
 
     Attributes:
-        reactants: [reaction, 3] species in ascending order, with repeats, padded with -1.
-        change: [reaction, species] products less reactants.
-        laws: The other reactions. In these tables they have no reactants, and their k is 0.
+        species, labels: The names of the species and of the reactions.
+        reactants: An array [reaction, 3] of the reacting species in ascending order, with repeats, padded with -1.
+        change: The stoichiometric matrix [reaction, species], products less reactants.
+        laws: The reactions that are not mass action of up to third order. They have no entries in `reactants`, and
+            their k is 0.
     """
 
     species: tuple[str, ...]
@@ -31,11 +33,12 @@ class Network:
 
     @cached_property
     def order(self) -> Array:
+        """Return the order of each mass-action reaction, and 0 for a law."""
         return (self.reactants >= 0).sum(axis=1)
 
     @cached_property
     def consumed(self) -> Array:
-        """[reaction, species] the reactant counts r."""
+        """Return the numbers r of reacting molecules, as an array [reaction, species]."""
         consumed = (self.reactants[:, :, None] == np.arange(len(self.species))).sum(axis=1)
         for law in self.laws:
             consumed[law.reaction, list(law.reactants)] = list(law.reactants.values())
@@ -43,12 +46,12 @@ class Network:
 
     @cached_property
     def general(self) -> Array:
-        """[law] its reaction."""
+        """Return the index of each law's reaction."""
         return np.array([law.reaction for law in self.laws], int)
 
     @cached_property
     def sensed(self) -> Array:
-        """[reaction, species] whether its propensity depends on that count."""
+        """Return whether each propensity depends on each count, as an array [reaction, species]."""
         sensed = self.consumed > 0
         for law in self.laws:
             sensed[law.reaction, list(law.degrees)] = True
@@ -56,13 +59,16 @@ class Network:
 
     @cached_property
     def feeding(self) -> list[Pair]:
-        """The pairs whose correlations enter a flux."""
+        """Return the pairs of species whose correlations enter a flux."""
         return list(
             dict.fromkeys(pair for pairs in (*self.meeting, *(law.pairs for law in self.laws)) for pair in pairs)
         )
 
     def law_pair_sources(self, law: Law) -> list[tuple[Pair, int, float]]:
-        """The terms of G: a pair, 0 for f or 1 + j for the phi of the law's j-th input, and its weight."""
+        """Return the terms of the pair sources G of a law, each as a pair, an output and its weight.
+
+        The output is 0 for f, or 1 + j for the phi of the law's j-th input; see `law_fluxes.py`.
+        """
         change = self.change[law.reaction]
         changed = np.flatnonzero(change).tolist()
         terms = [((i, j), 0, change[i] * (change[j] - (i == j))) for i in changed for j in changed if i <= j]
@@ -72,9 +78,10 @@ class Network:
 
     @cached_property
     def pair_sources(self) -> list[dict[Pair, float]]:
-        """For each reaction, the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j.
+        """Return for each reaction the non-zero g_ij = s_i s_j - r_i r_j - delta_ij (s_i - r_i), with i <= j.
 
-        For a law this is only a guide to their sizes.
+        Here r and s count the reactants and the products, and the pair source is G = g f. For a law, g is only a guide
+        to the size of its sources.
         """
         result = []
         for r, change in zip(self.consumed, self.change, strict=True):
@@ -87,28 +94,34 @@ class Network:
 
     @cached_property
     def meeting(self) -> list[list[Pair]]:
-        """For each reaction, the pair whose correlation enters each term of its flux."""
+        """Return for each reaction the pair of reactants whose correlation enters each term of its flux."""
         return [
             [(b, d), (a, d), (a, b)] if d >= 0 else [(a, b)] if b >= 0 else [] for a, b, d in self.reactants.tolist()
         ]
 
     @cached_property
     def repeats(self) -> Array:
-        """[reaction, 3] how many reactants of the same species come before each: the 1 and 2 in n (n - 1) (n - 2)."""
+        """Return at [reaction, term] how many reactants of the same species come before that one.
+
+        These are the 1 and the 2 in n (n - 1) (n - 2).
+        """
         return np.tril(self.reactants[:, :, None] == self.reactants[:, None, :], -1).sum(axis=2) * (self.reactants >= 0)
 
     @cached_property
     def is_decay_or_conversion(self) -> Array:
-        """The first-order reactions that create no correlations: decay and conversion."""
+        """Return whether each reaction is of first order and creates no correlations, as decay and conversion do."""
         return (self.order == 1) & np.array([not g for g in self.pair_sources], bool)
 
     @property
     def may_blow_up(self) -> bool:
-        """Unless a law or a reaction of order 2 or more adds molecules, their number grows exponentially at most."""
+        """Return whether counts could grow faster than exponentially.
+
+        That takes a law, or a reaction of order 2 or more that adds molecules.
+        """
         return bool(self.laws) or bool((self.change[self.order > 1].sum(axis=1) > 0).any())
 
     def reachable(self, start: Iterable[int]) -> set[int]:
-        """The species that `start` are, or can help to make."""
+        """Return the species in `start`, and all that they can help to make."""
         found = set(start)
         products = self.consumed + self.change
         while True:

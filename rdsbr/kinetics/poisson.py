@@ -1,7 +1,10 @@
-"""Rules for averages over a Poisson count, from a fraction of a molecule to any number.
+"""This module makes quadrature rules for averages over a Poisson count, from a fraction of a molecule to any number.
 
 A rule is nodes n_m and weights W[k, m], such that the sum of W[k, m] g(n_m) is the k-th derivative of E g(n)
 by the mean. That is also the average of the k-th forward difference of g.
+
+A polynomial of low degree gets an interpolatory rule, as does any law at a very large mean. Otherwise the rule sums
+over every count if the mean is small, and is the trapezoid rule over every few counts if it is not.
 """
 
 import math
@@ -17,12 +20,12 @@ MAX_NODES = 2100
 LARGE_MEAN = 1e5  # from this mean on, a smooth law is taken for a polynomial near it
 _LARGE_IF_NONSMOOTH = 1e12
 _TAIL = 1e-13  # the least probability that is summed
-_REACH = 7.0  # standard deviations
+_REACH = 7.0  # the sum reaches this many standard deviations from the mean
 _FIRST_STRIDED = 12.0  # below this mean, leaving out every other count would show
-_WIDEST_STRIDE = 0.8  # of a standard deviation
+_WIDEST_STRIDE = 0.8  # in standard deviations
 _OFFSETS = np.array([0.0, 1, -1, 2, -2])
 _BINOMIAL = np.array([[math.comb(p, q) for q in range(DERIVATIVES)] for p in range(DERIVATIVES)], float)
-# [degree, power, node] the Lagrange polynomials through the first offsets.
+# The coefficients [degree, power, node] of the Lagrange polynomials through the first degree + 1 offsets.
 _LAGRANGE = np.array(
     [
         np.pad(np.linalg.inv(np.vander(_OFFSETS[: p + 1], increasing=True)), (0, MAX_DEGREE - p))
@@ -33,7 +36,10 @@ _LAGRANGE = np.array(
 
 @kernel
 def quadrature_rule(mean: float, degree: int, target: int, nodes: Array, weights: Array, moments: Array) -> int:
-    """Return the number of nodes, which stays near `wanted` where it can. moments[5] is scratch."""
+    """Fill `nodes` and `weights` with a rule for a function of this degree, and return the number of nodes.
+
+    That number stays near `wanted` where it can. `moments` is scratch for 5 numbers.
+    """
     if degree <= MAX_DEGREE:
         return _interpolatory(mean, degree, max(1.0, 0.01 * mean), nodes, weights, moments)
     if not mean < (_LARGE_IF_NONSMOOTH if degree == NONSMOOTH else LARGE_MEAN):
@@ -44,7 +50,10 @@ def quadrature_rule(mean: float, degree: int, target: int, nodes: Array, weights
 
 @inner
 def _interpolatory(mean: float, degree: int, spacing: float, nodes: Array, weights: Array, moments: Array) -> int:
-    """Exact up to this degree. `moments` are those of z = (n - mean) / spacing, and then of its differences."""
+    """Fill an interpolatory rule that is exact up to this degree, and return its size.
+
+    `moments` holds those of z = (n - mean) / spacing, and then the averages of the forward differences of its powers.
+    """
     step = 1 / spacing
     moments[0] = 1.0
     moments[1] = 0.0
@@ -66,7 +75,10 @@ def _interpolatory(mean: float, degree: int, spacing: float, nodes: Array, weigh
 
 @inner
 def _every_count(mean: float, nodes: Array, weights: Array) -> int:
-    """A mean a little below 0, as integrators make, continues the averages along their tangent."""
+    """Fill a rule that sums over every likely count, and return its size.
+
+    For a mean a little below 0, as integrators make, the averages are continued along their tangent.
+    """
     positive = max(mean, 0.0)
     probability = math.exp(-positive)
     size = 0
@@ -88,6 +100,7 @@ def _every_count(mean: float, nodes: Array, weights: Array) -> int:
 
 @inner
 def _log_probability(count: float, mean: float) -> float:
+    """Return the logarithm of a Poisson probability. For a large count, Stirling's series avoids cancellation."""
     if count < 30:
         return count * math.log(mean) - mean - math.lgamma(count + 1)
     stirling = 0.5 * math.log(2 * math.pi * count) + (1 - (1 - 2 / (7 * count**2)) / (30 * count**2)) / (12 * count)
@@ -96,7 +109,10 @@ def _log_probability(count: float, mean: float) -> float:
 
 @inner
 def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
-    """Every few counts. The trapezoid rule converges exponentially once the stride is below the spread."""
+    """Fill a rule that sums over every few counts, and return its size.
+
+    This is the trapezoid rule, which converges exponentially once the stride is below the standard deviation.
+    """
     deviation = math.sqrt(mean)
     low = max(mean - _REACH * deviation + 4, 0.0)
     high = mean + _REACH * deviation + 10
@@ -106,10 +122,10 @@ def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
     for m in range(size):
         nodes[m] = count = first + m * stride
         weights[0, m] = math.exp(_log_probability(count, mean))
-        for k in range(DERIVATIVES - 1):  # Charlier's polynomials
+        for k in range(DERIVATIVES - 1):  # the recurrence of the Charlier polynomials
             weights[k + 1, m] = ((count - mean - k) * weights[k, m] - (k * weights[k - 1, m] if k else 0.0)) / mean
     scale = 0.0
-    for k in range(DERIVATIVES):  # the tails that are cut off must leave a constant no slope
+    for k in range(DERIVATIVES):  # the tails that are cut off must not give a constant a derivative
         total = 0.0
         for m in range(size):
             total += weights[k, m]

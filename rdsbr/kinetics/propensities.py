@@ -1,4 +1,7 @@
-"""Propensities at given counts: k times the number of ways to pick the reactants, prod n! / (n - r)!."""
+"""This module computes mass-action propensities at given counts.
+
+A propensity is k times the number of ordered ways to pick the reactants, prod n! / (n - r)!.
+"""
 
 import numpy as np
 
@@ -8,11 +11,11 @@ from ..base.simd import at
 from .laws import Law
 from .network import Network
 
-_ROW = 5  # of a table of meetings: three reactants, and how many like each of the last two came before
+_ROW = 5  # a row of the reactant table holds three reactants, and the `repeats` of the last two
 
 
 def ways(network: Network, reaction: int, counts: Array) -> Array:
-    """For counts[..., species]."""
+    """Return the number of ordered ways to pick a reaction's reactants from counts[..., species]."""
     result = np.ones(counts.shape[:-1])
     for term in range(network.order[reaction]):
         result *= counts[..., network.reactants[reaction, term]] - network.repeats[reaction, term]
@@ -20,25 +23,28 @@ def ways(network: Network, reaction: int, counts: Array) -> Array:
 
 
 def counts_text(network: Network, law: Law, counts: Array) -> str:
-    """The counts[species] that a law depends on, such as "at A = 3, B = 0"."""
+    """Return those of counts[species] that a law depends on as text, such as "at A = 3, B = 0"."""
     return "at " + ", ".join(f"{network.species[a]} = {counts[a]:g}" for a in list(law.degrees)[:6])
 
 
 def written_ways(network: Network, reaction: int) -> list[str]:
-    """The factors as text, such as ["A", "(A - 1)"]."""
+    """Return the factors of `combinations` as text, such as ["A", "(A - 1)"]."""
     names = [network.species[a] for a in network.reactants[reaction, : network.order[reaction]]]
     return [f"({name} - {n})" if n else name for name, n in zip(names, network.repeats[reaction], strict=False)]
 
 
 def meeting_table(network: Network) -> Array:
-    """The reactions of order 2 and 3, for `meetings`. Counts need an extra species that always has one molecule."""
+    """Return the reactants of the reactions of order 2 and 3, in the form that `table_combinations` reads.
+
+    The counts that go with it need an extra species that always has one molecule.
+    """
     reactants = np.where(network.reactants < 0, len(network.species), network.reactants)
     return np.column_stack([reactants, network.repeats[:, 1:]])[network.order > 1].astype(np.int32, "C")
 
 
 @inner
 def meetings(table: Array, k: int, counts: Array, row: int) -> float:
-    """The ways of the table's reaction k, for the counts that start at the offset `row`."""
+    """Return the number of ways to pick the reactants of the table's reaction k from the counts at the offset `row`."""
     first = at(counts, row + at(table, _ROW * k))
     second = at(counts, row + at(table, _ROW * k + 1)) - at(table, _ROW * k + 3)
     third = at(counts, row + at(table, _ROW * k + 2)) - at(table, _ROW * k + 4)
@@ -46,7 +52,7 @@ def meetings(table: Array, k: int, counts: Array, row: int) -> float:
 
 
 def gaussian_average(network: Network, rates: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
-    """The propensities and their gradients [reaction, species], averaged over Gaussian counts."""
+    """Return the propensities and their gradients [reaction, species], averaged over Gaussian counts."""
     reactants = network.reactants
     padded = np.pad(covariance, (0, 1))  # padding points at an extra species that is always 1
     factors = np.where(reactants < 0, 1.0, mean[reactants] - network.repeats)

@@ -1,7 +1,11 @@
-"""Formulas over counts, as lists of instructions that kernels run. So a new law needs no compiling.
+"""This module turns formulas over counts into a tape of instructions, which kernels interpret.
 
-Each instruction has a register of its own. A part of a formula that has no counts but varies in space or
-time is a *coefficient*, which the caller evaluates.
+So a new law needs no compiling. The same tape gives values, gradients by reverse-mode automatic differentiation, and
+upper bounds by interval arithmetic. Each instruction has a register of its own. A part of a formula that has no counts
+but varies in space or time is a *coefficient*, which the caller evaluates.
+
+A model's tape holds the propensity and the rate equation of each law in turn, and then the conditions of its events.
+Only `assemble_laws` and the three functions that follow it know that order.
 """
 
 from collections.abc import Sequence
@@ -16,10 +20,14 @@ from .instructions import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBT
 
 
 class Tape(NamedTuple):
-    """Attributes:
-    start: [formula + 1] its first instruction. Its last gives its value.
-    code: [instruction, 4] the operation and the registers of its arguments; for a leaf, its species or coefficient.
-    values: [instruction] for those that are numbers.
+    """A tape holds the instructions of several formulas, one formula after another.
+
+    Attributes:
+        start: Each formula's first instruction, followed by the number of instructions. A formula's last instruction
+            gives its value.
+        code: An array [instruction, 4] of the opcode and the registers of its arguments. For a leaf, the opcode is
+            followed by its species or its coefficient.
+        values: For each instruction that is a number, that number.
     """
 
     start: Array
@@ -28,11 +36,12 @@ class Tape(NamedTuple):
 
     @property
     def longest(self) -> int:
+        """Return the number of registers that the longest formula needs."""
         return int(np.diff(self.start).max(initial=1))
 
 
 class Program(NamedTuple):
-    """`uses` lists the coefficients of each formula."""
+    """A program is a tape with the trees of its coefficients, and the set of those that each formula uses."""
 
     tape: Tape
     coefficients: list[Node]
@@ -40,7 +49,7 @@ class Program(NamedTuple):
 
 
 def assemble(formulas: Sequence[Node]) -> Program:
-    """Equal parts of a formula are computed once."""
+    """Return the program of these formulas. Equal parts of a formula are computed only once."""
     coefficients: dict[Any, tuple[int, Node]] = {}
     instructions: list[tuple[int, int, int, int, float]] = []
     start = [0]
@@ -57,10 +66,13 @@ def assemble(formulas: Sequence[Node]) -> Program:
 
 
 def _key(node: Node) -> Any:
+    """Return a hashable key that is the same for equal trees."""
     return node.op, np.asarray(node.value, float).tobytes(), *map(_key, node.args)
 
 
 class _Assembler:
+    """The assembler lists the instructions of one formula, and adds its coefficients to those that all share."""
+
     def __init__(self, coefficients: dict[Any, tuple[int, Node]]) -> None:
         self.coefficients = coefficients
         self.instructions: dict[tuple[int, int, int, int, float], int] = {}
@@ -73,6 +85,7 @@ class _Assembler:
         return self.counted[node]
 
     def register(self, node: Node) -> int:
+        """Return the register that holds the value of `node`, after adding any instructions that it still needs."""
         if node not in self.registers:
             self.registers[node] = self.instructions.setdefault(self._instruction(node), len(self.instructions))
         return self.registers[node]
@@ -91,6 +104,7 @@ class _Assembler:
 
 @kernel
 def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers: Array) -> float:
+    """Return the value of a formula at counts[species], and leave the value of each instruction in `registers`."""
     code = tape.code
     first = tape.start[formula]
     value = 0.0
@@ -108,7 +122,7 @@ def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers:
 def denominator_signs(
     tape: Tape, formulas: Array, counts: Array, coefficients: Array, registers: Array, signs: Array
 ) -> None:
-    """Fill signs[site, instruction] at the divisions, for counts[site, species]."""
+    """Fill signs[site, instruction] with the sign of each denominator in these formulas, at counts[site, species]."""
     for site in range(len(counts)):
         for formula in formulas:
             run(tape, formula, counts[site], coefficients[site], registers)
@@ -119,7 +133,7 @@ def denominator_signs(
 
 @kernel
 def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gradient: Array) -> None:
-    """Add to gradient[species], backwards through the registers that `run` has just filled."""
+    """Add a formula's gradient to gradient[species], by a reverse sweep over the registers that `run_tape` filled."""
     code = tape.code
     first = tape.start[formula]
     last = tape.start[formula + 1] - first - 1
@@ -140,7 +154,7 @@ def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gr
 def run_tape_along(
     tape: Tape, formula: int, counts: Array, coefficients: Array, species: int, nodes: Array, rows: Array
 ) -> int:
-    """With one species at each of `nodes`, in rows[register, node]. Return the row of the result."""
+    """Evaluate a formula with one species at each of `nodes`, in rows[register, node], and return the result's row."""
     code = tape.code
     first = tape.start[formula]
     size = len(nodes)
@@ -172,7 +186,10 @@ def run_tape_along(
 
 @kernel
 def highest(tape: Tape, formula: int, counts: Array, ranges: Array, ends: Array) -> float:
-    """A bound from above, for coefficients within ranges[coefficient, 2]. ends[register, 2] is scratch."""
+    """Return an upper bound of a formula at these counts, for coefficients within ranges[coefficient, 2].
+
+    ends[register, 2] is scratch for the bounds of each instruction.
+    """
     code = tape.code
     first = tape.start[formula]
     high = 0.0

@@ -1,7 +1,9 @@
-"""Brings images, and formulas that use them, onto a grid that has fewer compartments than they have pixels.
+"""This module coarsens images, and formulas that use them, onto a grid with fewer compartments than they have pixels.
 
 Such an image stays in its formula as an "image" leaf until the formula's use is known. The formula is then
 evaluated on the pixels and reduced by the rule for that use, so nothing is guessed from the values themselves.
+Counts and densities are remapped conservatively: molecules that fall where their species may not be go to the
+nearest compartment where it may.
 """
 
 import math
@@ -29,7 +31,7 @@ _UNIT_PRESERVING = ("+", "-", "neg", "min", "max", "abs", "floor", "ceil", "wher
 
 
 class CoarseningRule(Enum):
-    """How a compartment's value follows from its pixels."""
+    """A coarsening rule says how a compartment's value follows from the values of its pixels."""
 
     MEDIAN = auto()  # for masks and zones
     MEAN = auto()  # for rate constants and diffusion
@@ -38,7 +40,12 @@ class CoarseningRule(Enum):
 
 
 class Holder(NamedTuple):
-    """The species whose molecules a value gives, and the compartments open to it, if zones do not say it all."""
+    """The support of a species is the set of compartments in which its molecules may be.
+
+    Attributes:
+        species: The species whose count or density a value gives.
+        allowed: Whether each compartment is open to the species. If it is None, the species' zones decide that.
+    """
 
     species: Species
     allowed: Array | None = None
@@ -52,12 +59,12 @@ def _n_tested_arguments(op: str) -> int:
 
 
 class Coarsening:
-    """The images of one model on its grid. Without a grid, it leaves every value as it is.
+    """A coarsening brings the images of one model onto its grid. Without a grid, it leaves every value as it is.
 
     Attributes:
         kept: The flat indices of the compartments that the mask keeps.
         mask: Whether each pixel is inside the mask, if that is made from images finer than the grid.
-        doubts: Reasons to doubt how an image was read, as the keys of a dict.
+        warnings: The warnings about how an image was read. They are the keys of a dict, which keeps their order.
     """
 
     def __init__(self, sizes: ImageSizes | None = None, kept: Array | None = None, mask: Tiling | None = None) -> None:
@@ -97,7 +104,11 @@ class Coarsening:
         return Tiling(self._on_pieces(formula, pieces) != 0, pieces.edges)
 
     def coarsen(self, tree: Node, dimension: Dimension, support: Holder | None = None, region: bool = False) -> Node:
-        """Return the tree with its images and zones replaced by values on the compartments."""
+        """Return the tree with its images and zones replaced by values on the compartments.
+
+        The coarsening rule follows from the value's dimension, from whether it gives the molecules of a species
+        (`support`), and from whether it is a mask or a zone (`region`).
+        """
         if self.sizes is None or not mentions(tree, "image", "zone"):
             return tree
         rule = CoarseningRule.MEAN
@@ -112,6 +123,7 @@ class Coarsening:
         return self._coarsen(tree, rule, support)
 
     def _warn_on_surface(self, tree: Node, rule: CoarseningRule) -> None:
+        """Warn about each image that is coarsened for a quantity on a surface, whose total may not be conserved."""
         how = "its mean over each compartment's pixels is taken for the density, so an outline alone is diluted"
         if rule is CoarseningRule.COUNT:
             how = "its counts are summed in each compartment, whether or not their pixels lie on the surface"
@@ -120,6 +132,7 @@ class Coarsening:
                 self.doubts[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = None
 
     def _coarsen(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Node:
+        """Return the tree with each constant part that uses an image or a zone reduced to the compartments."""
         if not mentions(tree, "image", "zone"):
             return tree
         if not mentions(tree, *_CHANGING_LEAVES):
@@ -186,12 +199,14 @@ class Coarsening:
         return np.bincount(nearest.ravel(), amounts.ravel(), amounts.size)[self.kept]
 
     def _confining_zones(self, support: Holder | None) -> list[Node]:
+        """Return the leaves of the zones that the species is confined to. The list is empty if it is not confined."""
         names = support.species.confined_to if support else None
         if names is None:
             return []
         return [self._zones[normalise(name)] for name in ([names] if isinstance(names, str) else names)]
 
     def _common_tiling(self, tree: Node) -> Tiling:
+        """Return the tiling of the formula's images, which must all have the same number of pixels."""
         images = {leaf.value.shape: leaf.value for leaf in walk(tree) if leaf.op == "image"}
         first, *others = images.values()
         if others:
@@ -212,9 +227,12 @@ class Coarsening:
         return found
 
     def _on_compartments(self, leaf: Node) -> Array:
+        """Return a leaf's value on each kept compartment. For an image, that is the median of the pixels."""
         return medians(leaf.value, self.shape).ravel()[self.kept] if leaf.op == "image" else leaf.value
 
     def _on_pieces(self, tree: Node, pieces: Subdivision) -> Array:
+        """Return the value of a constant formula on each piece of a subdivision."""
+
         def value_of(leaf: Node) -> Array:
             if leaf.op == "image":
                 return pieces.sample(Tiling.uniform(leaf.value))

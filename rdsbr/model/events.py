@@ -1,4 +1,4 @@
-"""An event: counts or parameters change at once, at given times or when a condition turns true."""
+"""This module defines events, which change counts or parameters at given times or when a condition turns true."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,12 +9,13 @@ from ..base.errors import InputError
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Event:
-    """A change of counts or parameters. Events that fire together are queued as in SBML Level 3.
+    """An event is a sudden change of counts or parameters. Events that fire together are queued as in SBML Level 3.
 
     Attributes:
-        at: A time, or a list of them.
-        when: A condition, in place of `at`.
-        set, add: By species, a count or a concentration for each compartment; or by parameter, a value.
+        at: The time at which it fires, or a list of times.
+        when: A condition, in place of `at`. The event fires whenever the condition turns true.
+        set, add: The new values, or what is added to the old ones. A species takes a count or a concentration for
+            each compartment, and a parameter takes a value.
         zone: A zone or a list of zones, outside which no count changes.
         initially: The condition counts as true before the start, so the event cannot fire at time 0.
         priority: Of the events that fire together, those with a higher priority are applied first.

@@ -1,4 +1,4 @@
-"""Any network of compartments."""
+"""This module defines `Graph`, a space of arbitrary compartments with a two-point flux along each link."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,17 +13,24 @@ from .site_column import in_site_order
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """Compartments joined by couplings. The hop rate from i to j is diffusion * couplings[i, j] / volumes[i].
+    """A graph is a space of compartments that are joined by couplings. Pass it to `Model` as `grid`.
+
+    A molecule hops from compartment i to j at the rate diffusion * couplings[i, j] / volumes[i]. All lengths, areas
+    and volumes are plain numbers, in `length_unit`. `read_graph` makes a graph from two tables.
 
     Attributes:
-        couplings: A symmetric matrix, sparse or dense: contact area over centre distance.
-        volumes: One number, or one for each compartment.
-        areas: A matrix of contact areas. Only permeabilities need it.
-        positions: [compartment, axis] centres, for x, y and z in expressions and for plots.
-        outside: Each compartment's coupling to a reservoir.
-        names: A label for each compartment.
+        couplings: A symmetric matrix, sparse or dense, with zeros on its diagonal. An entry is the contact area of
+            two compartments divided by the distance of their centres, or 0 if they do not touch.
+        volumes: One positive number, or one for each compartment.
+        areas: The symmetric matrix of contact areas. Only permeabilities and surfaces around zones need it.
+        positions: The centres, as an array [compartment, axis]. They are x, y and z in expressions and in plots.
+        outside: Each compartment's coupling to a reservoir, whose density is a species' `reservoir`.
+        names: A different label for each compartment.
         length_unit: The unit of all lengths, areas and volumes, such as "um". A model with units needs it.
-        surface_areas: Each compartment's share of the outer membrane, for a surface around "grid".
+        surface_areas: Each compartment's part of the area of the outer membrane, for a surface around "grid".
+
+    Example:
+        chain = Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]], volumes=[1, 2, 0.5], names=["head", "neck", "shaft"])
     """
 
     couplings: Any
@@ -53,6 +60,7 @@ class Graph:
         return f"<Graph: {self.couplings.shape[0]} compartments, {self.couplings.nnz // 2} links>"
 
     def _quantities(self) -> list[Any]:
+        """Return the fields that may mention units or parameters."""
         return [self.length_unit]
 
 
@@ -64,10 +72,12 @@ def _are_distinct_names(names: Any, size: int) -> bool:
 
 
 def site_names(graph: Graph) -> tuple[str, ...]:
+    """Return the names of the compartments as text, or an empty tuple if they have none."""
     return () if graph.names is None else tuple(map(str, graph.names))
 
 
 def column_of(graph: Graph, key: str, values: Any, signed: bool = False) -> Array:
+    """Return `values` as one finite number for each compartment. An error names the field `key`."""
     size = graph.couplings.shape[0]
     with place(key):
         values = in_site_order(values, site_names(graph))
@@ -79,6 +89,7 @@ def column_of(graph: Graph, key: str, values: Any, signed: bool = False) -> Arra
 
 
 def _symmetric(values: Any) -> Any:
+    """Return a matrix as a sparse array, after checking that it is symmetric, non-negative and 0 on its diagonal."""
     from scipy.sparse import csr_array
 
     try:

@@ -1,4 +1,4 @@
-"""Cartesian grids of one to three axes."""
+"""This module defines `Grid`, a uniform Cartesian grid of one to three axes."""
 
 import math
 from dataclasses import dataclass
@@ -15,22 +15,32 @@ BOUNDARIES = ("reflecting", "periodic", "absorbing", "reservoir")
 
 
 class Unstated(int):
-    """The default spacing, which gives way to an image's own."""
+    """This type marks a spacing that the user did not give, so that an image's own pixel size may replace it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """A box of equal compartments, whose centres lie at (i + 1/2) * spacing.
+    """A grid is a box of equal compartments, whose centres lie at (i + 1/2) * spacing. Pass it to `Model` as `grid`.
+
+    A molecule hops to each neighbour at the rate diffusion / spacing**2. A length is a plain number or, in a model
+    with units, text such as "0.2 um".
 
     Attributes:
-        shape: Compartments along x, y and z. With an image as `mask`, it may be left out, or be smaller.
-        spacing: One length, or one for each axis. By default 1, or what fits the size that the mask's file states.
-        boundary: "reflecting", "periodic", "absorbing" or "reservoir"; or a list with one
-            for each axis, where a pair [low, high] gives the two walls of an axis.
-        mask: An expression or an array that is non-zero on the compartments to keep. Its edge reflects.
-        thickness: The depth of a grid of two axes, or the side of the square section of a grid of one.
-        pixel: The size of the mask's pixels, like `spacing`; or "file" for the size that its file states. The mask
-            is then coarsened to about `spacing`.
+        shape: The numbers of compartments along x, y and z, for one to three axes. With an image as `mask`, it may
+            be left out to make each pixel a compartment, or be smaller than the image to coarsen it.
+        spacing: One length, or one for each axis. By default it is 1, or what fits the size that the mask's file
+            states.
+        boundary: "reflecting", "periodic", "absorbing" or "reservoir"; or a list with one for each axis, where a
+            pair [low, high] gives the two walls of an axis. The density behind a wall is a species' `reservoir`.
+        mask: An expression in x, y and z, or an array such as an image from `read_field`, that is non-zero on the
+            compartments to keep. Its edge reflects.
+        thickness: The depth of a grid of two axes, or the side of the square section of a grid of one. A model with
+            units needs it on such a grid.
+        pixel: The size of the mask's pixels, written like `spacing`; or "file" for the size that its file states.
+            The mask is then coarsened to about `spacing`.
+
+    Example:
+        disc = Grid([20, 20], spacing="0.1 um", mask="ball(1 um, 1 um, 1 um)", thickness="0.5 um")
     """
 
     shape: Any = None
@@ -66,10 +76,12 @@ class Grid:
         return f"<Grid {' x '.join(map(str, self.shape))}, spacing {self.spacing}, {self.boundary}{extras}>"
 
     def _quantities(self) -> list[Any]:
+        """Return the fields that may mention units or parameters."""
         return [self.spacing, self.mask, self.thickness, self.pixel]
 
 
 def per_axis(grid: Grid, key: str) -> list[Any]:
+    """Return the grid's field `key` as a list with one entry for each axis."""
     value = getattr(grid, key)
     values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * len(grid.shape)
     if len(values) != len(grid.shape):
@@ -80,10 +92,12 @@ def per_axis(grid: Grid, key: str) -> list[Any]:
 
 
 def is_periodic(grid: Grid) -> list[bool]:
+    """Return whether each axis is periodic."""
     return [sides[0] == "periodic" for sides in wall_kinds(grid)]
 
 
 def wall_kinds(grid: Grid) -> list[list[str]]:
+    """Return the boundary conditions of the low and the high wall of each axis."""
     sides = [list(kind) if isinstance(kind, list | tuple) else [kind] * 2 for kind in per_axis(grid, "boundary")]
     for pair in sides:
         require_known(pair, BOUNDARIES, "boundary")

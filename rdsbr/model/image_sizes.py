@@ -1,4 +1,4 @@
-"""Checks that the images of a model cover the same box as each other and as the grid."""
+"""This module checks that the images of a model cover the same box as each other and as the grid."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from .raster import Raster
 
-SAME_SIZE = 0.03  # pixel sizes that differ by less get no warning
-_ROUNDING = 1e-3  # of a stated pixel size; ImageJ stores its inverse to six decimals
+SAME_SIZE = 0.03  # pixel sizes whose relative difference is smaller get no warning
+_ROUNDING = 1e-3  # the relative error of a stated pixel size, whose inverse ImageJ stores to six decimals
 
 
 def shown_lengths(lengths: Array) -> str:
@@ -21,6 +21,7 @@ def is_stretched(pixel: Array) -> bool:
 
 
 def _stated_pixel(image: Raster | None, axes: int) -> Array:
+    """Return the size of a pixel along each axis as the file states it, with NaN where it states none."""
     return np.array(image.pixel) if image is not None and image.pixel else np.full(axes, np.nan)
 
 
@@ -36,7 +37,7 @@ def _differ(shape: Array, step: Array, other_shape: Array, other_step: Array) ->
 
 
 class ImageSizes:
-    """Compares each image of a model with the grid, the mask and the images before it."""
+    """The checker compares each image of a model with the grid, the mask and the images before it."""
 
     def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], mask: object) -> None:
         self.shape, self.spacing = shape, np.array(spacing)
@@ -46,7 +47,7 @@ class ImageSizes:
             self._require_same_box(self.mask)
 
     def check(self, image: Raster) -> str:
-        """Refuse an image that would have to be stretched. Return any doubt about its size, or an empty string."""
+        """Refuse an image that would have to be stretched. Return a warning about its size, or an empty string."""
         self._require_same_box(image)
         pixels, pixel = np.array(image.shape), _stated_pixel(image, len(self.shape))
         mask_pixel = _stated_pixel(self.mask, len(self.shape))
@@ -72,6 +73,7 @@ class ImageSizes:
         return ""
 
     def _require_same_box(self, image: Raster) -> None:
+        """Refuse an image whose stated extent differs from that of an earlier one, and remember it otherwise."""
         if not image.pixel:
             return
         for other in self._stated.values():

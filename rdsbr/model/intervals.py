@@ -1,6 +1,7 @@
-"""Interval arithmetic on expressions in time, to find every moment at which one switches.
+"""This module bounds expressions by interval arithmetic, and finds every time at which one jumps or has a kink.
 
-Sampling could miss a narrow pulse. Bisection on enclosures cannot.
+Sampling could miss a narrow pulse. Interval bisection cannot, since it discards a span of time only when the
+bounds prove that nothing switches in it. The rule for each operation is in `interval_rules.py`.
 """
 
 from itertools import product
@@ -18,7 +19,7 @@ Interval = tuple[Any, Any]
 PIECEWISE_CONSTANT = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
 RESOLUTION = 1e-11  # times closer than this share of the run count as one
 _BISECTIONS = 44
-_MAX_OPEN = 10**7  # intervals of single compartments that are bisected at once
+_MAX_OPEN = 10**7  # the most intervals, each in one compartment, that are bisected at once
 
 
 def _corners(op: str, *args: Interval) -> Interval:
@@ -60,7 +61,10 @@ def _within_domain(op: str, args: list[Interval]) -> Interval:
 
 
 def enclose(node: Node, time: Interval, counts: Interval | None = None) -> Interval:
-    """Bounds on the value of `node` while the time, and any counts[..., species], are in the given intervals."""
+    """Return a lower and an upper bound of `node` while the time, and any counts[..., species], are in these intervals.
+
+    The ends of the intervals may be arrays, which are broadcast.
+    """
     op = node.op
     if op in ("value", "t"):
         return time if op == "t" else (node.value, node.value)
@@ -98,7 +102,7 @@ def enclose(node: Node, time: Interval, counts: Interval | None = None) -> Inter
 
 
 def _switching_function(node: Node) -> Node | None:
-    """A piecewise constant expression that changes wherever `node` has a jump or a kink."""
+    """Return a piecewise constant expression that changes wherever the root of `node` jumps or has a kink, or None."""
     if node.op in PIECEWISE_CONSTANT:
         return node
     if node.op in ("min", "max"):
@@ -109,13 +113,13 @@ def _switching_function(node: Node) -> Node | None:
 
 
 def distinct_sites(node: Node) -> Array:
-    """One compartment for each different time course of `node`."""
+    """Return one compartment for each different function of time that `node` is."""
     fields = [leaf.value for leaf in walk(node) if leaf.op == "value" and np.ndim(leaf.value)]
     return distinct_rows(*fields)[0] if fields else np.zeros(1, int)
 
 
 def switch_times(node: Node, end: float) -> Array:
-    """The times in [0, end] at which `node` jumps or has a kink in any compartment, in order."""
+    """Return the times in [0, end] at which `node` jumps or has a kink in any compartment, in order."""
     found = [np.empty(0)]
     unmerged = 0
     for switching in filter(None, map(_switching_function, walk(node))):
@@ -127,6 +131,7 @@ def switch_times(node: Node, end: float) -> Array:
 
 
 def _merged(parts: list[Array], end: float) -> Array:
+    """Return the distinct times of all the parts in order, and refuse too many of them."""
     times = np.unique(np.concatenate(parts))
     if np.count_nonzero(np.diff(times) > RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
         raise _too_many_switches()
@@ -139,6 +144,7 @@ def is_threshold(node: Node) -> bool:
 
 
 def _change_times(switching: Node, end: float) -> Array:
+    """Return the times in [0, end] at which a piecewise constant expression changes, by interval bisection."""
     if is_threshold(switching):
         thresholds = np.ravel(next(arg.value for arg in switching.args if arg.op == "value"))
         return np.unique(thresholds[(thresholds >= 0) & (thresholds <= end)])

@@ -1,4 +1,4 @@
-"""Splits an expression that is linear in the counts into its coefficients."""
+"""This module splits an expression that is linear in the counts into its coefficients and its constant term."""
 
 from typing import Any
 
@@ -58,4 +58,5 @@ def _term(terms: Terms, key: Any) -> Node:
 
 
 def _scaled(terms: Terms, op: str, factor: Node) -> Terms:
+    """Return the terms with each coefficient multiplied or divided by `factor`."""
     return {key: folded(op, coefficient, factor) for key, coefficient in terms.items()}

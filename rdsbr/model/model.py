@@ -1,4 +1,4 @@
-"""A model: a reaction network and, optionally, a space."""
+"""This module defines `Model`, a reaction network with an optional space, and the functions that read its parts."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,15 +23,15 @@ from .units import is_unit
 
 @dataclass
 class Origin:
-    """Where a model came from.
+    """An origin records the file that a model came from, and what its reader has to say about it.
 
     Attributes:
-        file: Its name, for messages.
-        notes: How the file was read.
-        reload: Reads it again with other parameters, for a format that folds them in.
+        file: The file's name, for messages.
+        notes: Remarks to the user on how the file was read.
+        reload: A function that reads the file again with other parameters, for a format that folds them in.
         labels: Names for display, by species or output.
         as_written: The same model for the rate equations, where those would otherwise differ from the file's.
-        derived: In that model, the outputs that are not linear, as trees over the time and "bracket" counts.
+        derived: The outputs of that model that are not linear, as trees over the time and "bracket" counts.
     """
 
     file: str = ""
@@ -43,22 +43,41 @@ class Origin:
 
 
 class Model:
-    """Everything that a model file says.
+    """A model is a network of species and reactions, in one well-mixed volume or on a grid of compartments.
+
+    Pass it to `simulate`. The arguments are the tables of a model file, and `load` makes a model from such a file.
+    A value is a number, an expression such as "k * (x < 1)", an array of the grid's shape, or a pint quantity.
+    Either all values are plain numbers in consistent units, or all carry units, as in "50 nM".
 
     Args:
         species: A `Species`, or a dict of its fields, for each name.
-        reactions: Text such as "A + B <-> C @ k_on, 1", by name or as a list. In a compartment of
-            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half. A rate may name
-            species, which stand for their densities: "S -> P @ Vmax / (Km + S)".
-        parameters: Named numbers, expressions or arrays.
+        reactions: Text such as "A + B <-> C @ k_on, 1", by name or as a list. The rates follow the @, forward and
+            then backward, and 0 stands for nothing. A rate multiplies the mass-action term: in a compartment of
+            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half. A rate may use the
+            time t, and species, which stand for their densities: "S -> P @ Vmax / (Km + S)".
+        parameters: Named numbers, expressions or arrays, which any expression may use.
         grid: A `Grid` or a `Graph`. Without one the model is well mixed.
-        zones: Named parts of the grid: an expression or an array that is non-zero inside.
-        surfaces: By name, such as `{"around": "nucleus"}`, or `{"around": "grid"}` for the edge of the mask.
-        volume: The volume of a well-mixed model; 1 by default.
-        outputs: Named linear combinations of species, such as "E + ES", reported like species.
+        zones: Named parts of the grid. Each is an expression or an array that is non-zero inside.
+        surfaces: Named membranes, such as `{"around": "nucleus"}` for the edge of a zone, or `{"around": "grid"}`
+            for the edge of the mask.
+        volume: The volume of a well-mixed model, which is 1 by default. A model with units needs it or a grid.
+        outputs: Named linear combinations of species, such as "E + ES", which are reported like species.
         totals: Named sums over the grid or a zone, such as `{"of": "M + P", "zone": "nucleus"}`.
-        events: By name, such as `{"at": 25, "set": {"S": 0}}` or `{"when": "A > 30", "add": {"B": 1}}`.
-        run: Defaults for the options of `simulate`.
+        events: Named changes of counts or parameters, such as `{"at": 25, "set": {"S": 0}}` or
+            `{"when": "A > 30", "add": {"B": 1}}`.
+        run: Defaults for the options of `simulate`, such as `{"t_end": 10}`.
+
+    Raises:
+        InputError: A table or a reaction is malformed. Expressions are checked later, when the model is solved.
+
+    Example:
+        model = Model(
+            {"A": Species(initial=2, diffusion=1)},
+            {"supply": "0 -> A @ 5 * (x < 1)", "annihilate": "2 A -> 0 @ k"},
+            parameters={"k": 0.5},
+            grid=Grid([8], spacing=0.5),
+        )
+        result = simulate(model, t_end=1)
     """
 
     def __init__(
@@ -106,7 +125,7 @@ class Model:
         self._check_surfaces()
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Model":
-        """A copy with other values for some parameters."""
+        """Return a copy of the model in which the named parameters have these values."""
         if self._origin.reload:
             return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
@@ -117,7 +136,10 @@ class Model:
         return model
 
     def flatten(self) -> "Model":
-        """The equivalent well-mixed network: species `A_0, A_1, ...` for the compartments, and hops as conversions."""
+        """Return the equivalent well-mixed model, in which hops are conversions.
+
+        It has one species for each species and compartment, named `A_0`, `A_1` and so on.
+        """
         from ..system.flatten import flat_model
 
         return flat_model(self)
@@ -128,6 +150,7 @@ class Model:
         return f"<Model: {len(self.species)} species ({names}), {len(reactions_of(self))} reactions, {space}>"
 
     def _check(self) -> None:
+        """Refuse a grid of the wrong type, a grid beside a volume, and names that clash."""
         if self.grid is not None and not isinstance(self.grid, Grid | Graph):
             raise InputError("'grid' must be an rdsbr.Grid or an rdsbr.Graph.")
         if self.grid is not None and self.volume is not None:
@@ -145,6 +168,7 @@ class Model:
                 raise InputError(f"the total '{name}' has the name of a species or an output. Rename it.")
 
     def _check_surfaces(self) -> None:
+        """Refuse a surface that lies around no zone, and any use of a surface that is not defined."""
         for name, surface in self.surfaces.items():
             with place(f"surface '{name}'"):
                 if self.grid is None:
@@ -169,12 +193,12 @@ def origin_of(model: Model) -> Origin:
 
 
 def arguments_of(model: Model) -> dict[str, Any]:
-    """The keywords that build the same model."""
+    """Return the keyword arguments that build the same model."""
     return {name: value for name, value in vars(model).items() if not name.startswith("_")}
 
 
 def reactions_of(model: Model) -> list[Reaction]:
-    """One for each direction."""
+    """Return the parsed reactions of a model, with one for each direction of a reversible arrow."""
     result = []
     for name, text in model.reactions.items():
         with place(f"reaction '{name}'"):
@@ -183,6 +207,7 @@ def reactions_of(model: Model) -> list[Reaction]:
 
 
 def scope_of(model: Model) -> Scope:
+    """Return the scope of a model's parameters and zones, which also knows the units that the model uses."""
     definitions = model.parameters | model.zones
     defined = [*definitions, *model.surfaces]
     fixed = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
@@ -213,10 +238,10 @@ def parameters_in(model: Model, values: Any) -> set[str]:
 
 
 def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "bracket") -> Any:
-    """Return a rate, or a formula of an event, as a scope takes it.
+    """Return a rate, or a formula of an event, in the form that a scope takes.
 
-    A species that is named like a unit becomes a leaf of the kind `namesake`. A "bracket" means the same as [A], and
-    a "species" means the same as any other species' plain name.
+    A species that is named like a unit becomes a leaf of the kind `species_leaf`. A "bracket" means the same as [A],
+    and a "species" means the same as any other species' plain name.
     """
     if not isinstance(value, str):
         return value
@@ -226,6 +251,7 @@ def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "brack
 
 
 def _parse_formulas(model: Model, formulas: list[Any]) -> list[Node]:
+    """Return those of the formulas that can be parsed, with the species that are named like units marked."""
     trees = []
     for formula in formulas:
         with suppress(InputError):  # it is reported, with its place, when the formula is used
@@ -234,6 +260,7 @@ def _parse_formulas(model: Model, formulas: list[Any]) -> list[Node]:
 
 
 def _named_table(table: Any, section: str) -> dict[str, Any]:
+    """Return a section of a model as a dict, after checking that its keys are valid names."""
     if table is None:
         return {}
     if not isinstance(table, Mapping):
@@ -247,6 +274,7 @@ def _named_table(table: Any, section: str) -> dict[str, Any]:
 
 
 def _leaves(value: Any) -> Iterator[Any]:
+    """Yield every value inside nested tables and lists."""
     if isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _leaves(item)

@@ -1,4 +1,4 @@
-"""What the operators and functions of an expression compute."""
+"""This module defines what each operation of an expression computes, and evaluates, rewrites and prints trees."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,12 +9,12 @@ from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, branch
 
 
 def _hill(amount: Any, half: Any, power: Any) -> Any:
-    """In a form that cannot overflow."""
+    """Return the Hill function x^n / (K^n + x^n), in a form that cannot overflow."""
     return 1 / (1 + np.where(amount == 0, np.inf, np.divide(half, amount)) ** power)
 
 
 def _guard(factor: Any, value: Any) -> Any:
-    """A product that is 0 with its first factor, even where the second is not a number."""
+    """Return the product, which is 0 wherever `factor` is, even if `value` is not a number there."""
     return np.where(factor == 0, 0.0, factor * value)
 
 
@@ -51,23 +51,25 @@ OPERATIONS: dict[str, Any] = {
         *("sqrt", "abs", "sign", "floor", "ceil", "hypot"),
     )
 }
-# The names by which a user calls them.
+# These are the names by which a user calls the operations.
 FUNCTIONS = {name: name for name in OPERATIONS if name[0].isalpha() and name not in (*KEYWORDS, "neg", "guard")}
 FUNCTIONS |= {"mod": "%", "pow": "**", "ln": "log", "minimum": "min", "maximum": "max"}
 FUNCTIONS |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 
 
 def arity(op: str) -> int:
+    """Return the number of arguments that an operation takes."""
     return 3 if op in ("where", "hill") else OPERATIONS[op].nin
 
 
 def apply(op: str, *values: Any) -> Any:
+    """Return the result of an operation as an array of floats, without warnings about overflow or NaN."""
     with np.errstate(all="ignore"):
         return np.asarray(OPERATIONS[op](*values), dtype=float)
 
 
 def evaluate(node: Node, time: Any, counts: Any = None) -> Any:
-    """The value of a tree whose leaves are values, the time, and counts[..., species].
+    """Return the value of a tree whose leaves are values, the time, and counts[..., species].
 
     A branch of `where` that is not taken anywhere is not evaluated. A rate with many steps therefore costs only
     the logarithm of their number.
@@ -93,6 +95,7 @@ def evaluate(node: Node, time: Any, counts: Any = None) -> Any:
 
 
 def walk(node: Node) -> Iterator[Node]:
+    """Yield every node of the tree, with each parent before its arguments."""
     pending = [node]
     while pending:
         node = pending.pop()
@@ -101,31 +104,31 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def mentions(node: Node, *leaves: str) -> bool:
-    """Whether the tree has a leaf of one of these kinds."""
+    """Return whether the tree has a leaf or an operation of one of these kinds."""
     return any(part.op in leaves for part in walk(node))
 
 
 def folded(op: str, *args: Node) -> Node:
-    """The operation, carried out at once if all its arguments are values."""
+    """Return the node of an operation, or the leaf of its result if all its arguments are values."""
     if all(arg.op == "value" for arg in args):
         return Node("value", value=apply(op, *(arg.value for arg in args)))
     return branch(op, *args)
 
 
 def map_leaves(node: Node, change: Callable[[Node], Node]) -> Node:
-    """Parts that become values are folded."""
+    """Return the tree with `change` applied to each leaf, and with constant parts folded into values."""
     return folded(node.op, *(map_leaves(arg, change) for arg in node.args)) if node.args else change(node)
 
 
 def map_fields(node: Node, change: Callable[[Any], Any]) -> Node:
-    """The tree with `change` applied to each leaf that varies in space."""
+    """Return the tree with `change` applied to the value of each leaf that varies in space."""
     if node.op == "value" and np.ndim(node.value):
         return Node("value", value=change(node.value))
     return Node(node.op, tuple(map_fields(arg, change) for arg in node.args), node.value, node.size, node.depth)
 
 
 def factors(node: Node, power: int = 1) -> Iterator[tuple[Node, int]]:
-    """Of a product, each with 1 or, in a denominator, -1."""
+    """Yield the factors of a product, each with its power: 1, or -1 in a denominator."""
     if node.op in ("*", "/"):
         yield from factors(node.args[0], power)
         yield from factors(node.args[1], power if node.op == "*" else -power)
@@ -134,17 +137,19 @@ def factors(node: Node, power: int = 1) -> Iterator[tuple[Node, int]]:
 
 
 def at_sites(node: Node, sites: Any) -> Node:
+    """Return the tree with each value that varies in space restricted to these compartments."""
     return map_fields(node, lambda field: field[sites])
 
 
 def _format_leaf(leaf: Node) -> str:
+    """Return a leaf as text, with all the digits of a number."""
     if leaf.op == "value":
         return "field" if np.ndim(leaf.value) else repr(float(leaf.value))
     return {"t": "t", "bracket": f"[{leaf.value}]"}.get(leaf.op, str(leaf.value))
 
 
 def unparse(node: Node, show: Callable[[Node], str] = _format_leaf, outer_precedence: int = 0) -> str:
-    """Text that parses to the same tree; in brackets unless it binds more tightly than `floor`.
+    """Return text that parses to the same tree, in brackets unless it binds more tightly than `outer_precedence`.
 
     `show` writes the leaves. By default, one that varies in space is shown as `field`.
     """

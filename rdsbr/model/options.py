@@ -1,4 +1,4 @@
-"""The options of a run, checked and with their defaults filled in."""
+"""This module checks the options of a run, and fills in their defaults."""
 
 import math
 import os
@@ -40,7 +40,10 @@ Count = Annotated[int, Meta(ge=1, le=10**5)]
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True):
-    """As `rdsbr run --help` lists them. Times are plain numbers here: seconds, for a model with units."""
+    """These are the options of a run, which `rdsbr run --help` explains.
+
+    Times are plain numbers here. For a model with units they are in seconds.
+    """
 
     t_end: float
     method: Method = "auto"
@@ -68,14 +71,16 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def times(self) -> Array:
+        """Return the evenly spaced output times, from 0 to `t_end`."""
         return np.linspace(0, self.t_end, self.samples)
 
     @property
     def memory_limit(self) -> float:
+        """Return the number of bytes that the run may use."""
         return self.max_memory or free_memory()
 
     def surely_fits(self, size: float) -> bool:
-        """Then there is no need to look up `memory_limit`."""
+        """Return whether `size` bytes are so few that there is no need to look up `memory_limit`."""
         return size < min(LITTLE, self.max_memory or LITTLE)
 
 
@@ -85,7 +90,7 @@ _CHOICES = {"method": Method, "self_energy": SelfEnergy, "scheme": Scheme}
 
 
 def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
-    """`given` overrides the model's `defaults`; None stands for a value that was not given."""
+    """Return the checked options, where `given` overrides the model's `defaults` and None means not given."""
     with place("[run]"):
         require_known(defaults, OPTION_NAMES, "option")
     require_known(given, OPTION_NAMES, "option")
@@ -122,7 +127,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
 
 
 def fraction(value: Any, name: str) -> float:
-    """A relative error, from 0.02 or "2%"."""
+    """Return a fraction between 0 and 1 that is written like 0.02 or "2%". An error calls it `name`."""
     text = str(value).strip()
     try:
         result = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -134,21 +139,24 @@ def fraction(value: Any, name: str) -> float:
 
 
 def _to_builtin(value: Any) -> Any:
+    """Return a numpy value or a path as the built-in type that msgspec accepts."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _as_list(value: Any) -> list[Any]:
+    """Return one value, a sequence or comma-separated text as a list."""
     if isinstance(value, str):
         return value.split(",")
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def with_seconds(given: Mapping[str, Any], scope: Scope) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The options with their bare times in seconds, as results are; and a note if the model also writes `ms`.
+    """Return the options with their unitless times in seconds, and a note on each, if the model also writes `ms`.
 
-    In a model that writes minutes or hours, a bare time may well mean those, so it stays to be refused.
+    Seconds are the unit of results. In a model that writes minutes or hours, a time without a unit may well mean
+    those, so it is left as it is, to be refused later.
     """
     sizes = scope.unit_sizes(TIME)
     options = dict(given)
@@ -171,13 +179,17 @@ def _is_number(value: Any) -> bool:
 
 
 def _time(value: Any, scope: Scope) -> float:
-    """A time with units has meaning only for a model with units."""
+    """Return a time as a plain number. It may have units only if the model has."""
     if not scope.used_units and units_in([value], scope.definitions):
         raise InputError(f"'{value}' has units, but the model is in plain numbers. Give a plain number.")
     return scope.number(value, TIME)
 
 
 def _check_consistency(options: Options) -> Options:
+    """Refuse options that contradict each other, and return the others with the response times sorted.
+
+    A response time that is within round-off of an output time is moved onto it.
+    """
     if (options.scheme == "euler") != (options.dt is not None):
         raise InputError("--scheme euler and --dt go together. Give both or neither.")
     if options.workers and options.scheduler:

@@ -1,4 +1,4 @@
-"""Arrays that come from images. They know their pixels' size, and a grid with fewer compartments coarsens them."""
+"""This module defines the arrays that come from images. They know their pixels' size, and can be coarsened."""
 
 from typing import Any
 
@@ -8,15 +8,15 @@ from ..base.arrays import Array
 
 
 class Raster(np.ndarray[Any, np.dtype[Any]]):
-    """An array that was read from an image, with what the file says about it.
+    """A raster is an array that was read from an image, with what the file says about it.
 
     Attributes:
         file: The file's name, for messages.
         pixel: The size of a pixel along each axis in um, if the file states one. It is NaN on an axis that the
             file leaves out. Arithmetic keeps it, and cropping does not.
-        floor: In a mask or a zone, values up to this are outside.
-        doubt: Why it may not be the mask or the zone that was meant.
-        background: In a mask or a zone without a floor, these values are outside.
+        threshold: In a mask or a zone, values up to this are outside.
+        warning: Why the image may not be the mask or the zone that was meant.
+        background: In a mask or a zone without a threshold, these values are outside.
     """
 
     file = ""
@@ -35,6 +35,7 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
         doubt: str = "",
         background: tuple[float, ...] = (0,),
     ) -> "Raster":
+        """Return a view of `values` as a raster with these attributes."""
         raster = np.asarray(values).view(cls)
         raster.file, raster.pixel, raster.doubt = file, pixel, doubt
         raster.floor, raster.background = floor, background

@@ -1,4 +1,4 @@
-"""Reactions as text: "E + S <-> ES @ k_on, k_off", or "Ca[in] -> Ca[out] on membrane @ k"."""
+"""This module parses reactions, such as "E + S <-> ES @ k_on, k_off" or "Ca[in] -> Ca[out] on membrane @ k"."""
 
 import re
 from collections import Counter
@@ -17,9 +17,10 @@ _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 
 @dataclass(frozen=True)
 class Reaction:
-    """One direction of a reaction. `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half.
+    """This is one direction of a parsed reaction, with its rate still as text.
 
-    A species may end in one of `SIDES`. `surface` is the one that the text names, if any.
+    `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half. The name of a species may end in one of
+    `SIDES`. `surface` is the surface that the text names, if any.
     """
 
     name: str
@@ -37,15 +38,17 @@ class Reaction:
 
 
 def without_side(name: str) -> str:
+    """Return the name of a species without its suffix [in] or [out]."""
     return name.partition("[")[0]
 
 
 def format_side(side: dict[str, int]) -> str:
+    """Return one side of a reaction as text, such as "2 A + B", or "0" if it is empty."""
     return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items() if count) or "0"
 
 
 def parse_reaction(name: str, text: str, species: Collection[str]) -> list[Reaction]:
-    """One reaction, or two for a reversible arrow."""
+    """Return the reaction that the text describes, followed by its reverse if the arrow points both ways."""
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
     require_short(text)
@@ -72,6 +75,7 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
 
 
 def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
+    """Return the stoichiometric coefficient of each species on one side of an arrow."""
     if text.strip() in _NOTHING and text.strip() not in species:
         return {}
     counts: Counter[str] = Counter()
@@ -91,7 +95,7 @@ def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
 
 
 def _split_rates(text: str) -> list[str]:
-    """Split at the commas that are outside brackets."""
+    """Split the text at the commas that are outside brackets."""
     rates = []
     depth = 0
     start = 0

@@ -1,6 +1,8 @@
-"""Sums and medians of pixels over the compartments of a coarser grid.
+"""This module takes sums, integrals and medians of pixels over the compartments of a coarser grid.
 
-The images and the grid cover the same box. Positions along each axis are fractions of it, from 0 to 1.
+Integrals are exact, because they run over the common refinement of the grid and the images, as in first-order
+conservative remapping. The images and the grid cover the same box. Positions along each axis are fractions of it,
+from 0 to 1.
 """
 
 import math
@@ -17,7 +19,7 @@ _BYTES_PER_PIECE = 48  # a few arrays of floats are alive at once
 
 
 class Tiling(NamedTuple):
-    """Values on the rectangles into which `edges` cut the box."""
+    """A tiling holds one value for each of the rectangles into which `edges` cut the box."""
 
     values: Array
     edges: tuple[Array, ...]
@@ -33,7 +35,7 @@ def _even_edges(shape: Sequence[int]) -> tuple[Array, ...]:
 
 
 class Subdivision:
-    """Rectangles that each count towards one compartment: the one that holds the rectangle's centre."""
+    """A subdivision cuts the box into rectangular pieces. Each belongs to the compartment around its centre."""
 
     def __init__(self, shape: tuple[int, ...], edges: tuple[Array, ...]) -> None:
         self.grid_shape, self.edges = shape, edges
@@ -64,7 +66,7 @@ class Subdivision:
         return values
 
     def integrals(self, values: Array) -> Array:
-        """Return those sums with each piece weighted by its share of a compartment's volume."""
+        """Return the sum over each compartment's pieces, each weighted by its share of the compartment's volume."""
         weighted = np.array(np.broadcast_to(values, self.shape), float)
         shares = [np.diff(edges) * size for edges, size in zip(self.edges, self.grid_shape, strict=True)]
         for share in np.ix_(*shares):
@@ -72,6 +74,7 @@ class Subdivision:
         return self.sums(weighted)
 
     def _indices(self, axis: int, edges: Array) -> Array:
+        """Return the index of the interval of `edges` that holds each piece's centre along an axis."""
         return np.searchsorted(edges, self.centres[axis], "right") - 1
 
 

@@ -1,4 +1,4 @@
-"""Gives names their values, and checks dimensions."""
+"""This module resolves the names in expressions, folds their constant parts, and checks their dimensions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
@@ -20,12 +20,16 @@ from .syntax import COMPARISONS, Node, branch, normalise, parse
 from .units import AREA, LENGTH, NUMBER, TIME, VOLUME, Dimension
 
 RESERVED = ("x", "y", "z", "t", "pi")
-FLUX = "flux"  # around a rate that is given in full
+FLUX = "flux"  # the function that encloses a rate which is the whole law, with no mass-action term
 MEASURES = {"volume": VOLUME, "area": AREA}
 
 
 class Quantity(NamedTuple):
-    """A tree with all but the time, species and switches folded into its values."""
+    """A quantity is a resolved tree with its dimension.
+
+    All its parts are folded into values, except for those that depend on the time, on species, on parameters that
+    events change, or on images that are still to be coarsened.
+    """
 
     node: Node
     dimension: Dimension = NUMBER
@@ -40,7 +44,7 @@ def _is_zero(quantity: Quantity) -> bool:
 
 
 def as_text(value: Any) -> Any:
-    """A pint quantity as the text that a file would hold; anything else as it is."""
+    """Return a pint quantity as the text that a model file would hold, and anything else as it is."""
     if hasattr(value, "magnitude") and hasattr(value, "units"):
         if np.ndim(value.magnitude):
             raise InputError("give an array with units as a parameter, and use it like 'field * nM'.")
@@ -53,7 +57,7 @@ def _shown(value: Any) -> Any:
 
 
 def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
-    """The units that the given values mention, which may be text or parsed."""
+    """Return the units that these values mention, as text or as trees. A name in `defined` hides a unit."""
     names = {normalise(name) for name in defined}
     found = set()
     for value in values:
@@ -61,19 +65,23 @@ def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
             text = as_text(value)
             tree = parse(text) if isinstance(text, str) else text
             leaves = list(walk(tree)) if isinstance(tree, Node) else []
-        except InputError:  # reported, with its place, when the value is used
+        except InputError:  # it is reported, with its place, when the value is used
             continue
         found |= {n.value for n in leaves if n.op == "unit" or (n.op == "name" and n.value not in names)}
     return set(filter(units.is_unit, found))
 
 
 class Scope:
-    """Parameters, zones, coordinates and species. `used_units` is empty for a model in plain numbers.
+    """A scope gives their meaning to the names of parameters, zones, coordinates, species and units.
 
     Attributes:
-        species, bracketed: What a species' name stands for: by itself, if nothing else has that name; and as [A].
-        measure: Gives the "volume" or the "area" of what has a name, once the grid is laid out.
-        coarsening: Brings images onto the grid, once that is laid out.
+        used_units: The units that the model writes. It is empty for a model in plain numbers.
+        resolved: The quantities of the names that have been looked up.
+        resolving: The names whose definitions are being resolved, which reveals a circle.
+        species: What a species' name stands for by itself, if nothing else has that name.
+        bracketed: What a species' name stands for when it is written as [A].
+        measure: A function that gives the "volume" or the "area" of what has a name, once the grid is laid out.
+        coarsening: What brings images onto the grid, once that is laid out.
     """
 
     def __init__(self, definitions: Mapping[str, Any], used_units: set[str], zones: Iterable[str] = ()) -> None:
@@ -93,7 +101,10 @@ class Scope:
     def located(
         self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
     ) -> "Scope":
-        """This scope on compartments: those at flat indices `selection` in arrays of `shape`, named `sites`."""
+        """Return this scope on the compartments at the flat indices `selection` of arrays of this shape.
+
+        `coordinates` holds their centres by axis, and `sites` holds their names, if they have any.
+        """
         scope = Scope(self.definitions, self.used_units, self.zones)
         scope.shape = shape
         scope.selection = selection
@@ -108,7 +119,7 @@ class Scope:
     def with_symbols(
         self, species: Mapping[str, Quantity], bracketed: Mapping[str, Quantity], switches: Iterable[str] = ()
     ) -> "Scope":
-        """With species, and with these parameters left in the trees as switches."""
+        """Return a copy that knows these species, and keeps the parameters `switches` as "switch" leaves."""
         scope = copy(self)
         scope.species = {normalise(name): value for name, value in species.items()}
         scope.bracketed = {normalise(name): value for name, value in bracketed.items()}
@@ -118,9 +129,9 @@ class Scope:
         return scope
 
     def timed(self, value: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
-        """A value that may vary in space and time, and with species if the scope has any.
+        """Return the tree of a value that may vary in space and time, and with species if the scope has any.
 
-        Give `holder` if the value is a count or a density of molecules, which coarsening must conserve.
+        Give `support` if the value is a count or a density of molecules, which coarsening must conserve.
         """
         return self.coarsening.coarsen(self.uncoarsened(value, dimension), dimension, holder)
 
@@ -150,10 +161,14 @@ class Scope:
     def field(
         self, value: Any, dimension: Dimension = NUMBER, signed: bool = False, holder: Holder | None = None
     ) -> Array:
-        """A finite value that may vary in space: a scalar, or one number for each compartment."""
+        """Return a finite value that may vary in space but not in time, as a scalar or one number for each compartment.
+
+        It may be negative only if `signed` is true.
+        """
         return _constant_value(self.timed(value, dimension, holder), value, signed)
 
     def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
+        """Return a finite value that varies neither in space nor in time."""
         result = self.field(value, dimension, signed)
         if result.ndim:
             raise InputError("this must be one number, not a field. Remove x, y, z, zones and arrays from it.")
@@ -166,6 +181,7 @@ class Scope:
         return result
 
     def lookup(self, name: str) -> Quantity:
+        """Return what a name stands for. A parameter or a zone hides a unit, and either hides a species."""
         if name in self.known:
             return self.known[name]
         if name in self.resolving or len(self.resolving) > 50:
@@ -202,6 +218,7 @@ class Scope:
         return _constant(*units.unit_value(name))
 
     def _quantity(self, value: Any) -> Quantity:
+        """Return the quantity of a number, an array, a pint quantity, an expression or a parsed tree."""
         value = in_site_order(as_text(value), self.sites)
         if isinstance(value, str | Node):
             try:
@@ -222,6 +239,7 @@ class Scope:
         return _constant(array.reshape(-1)[self.selection])
 
     def _resolve(self, node: Node) -> Quantity:
+        """Return the quantity of a parsed tree, with its names looked up and its function calls checked."""
         if node.op == "value":
             return Quantity(node)
         if node.op in ("name", "unit"):
@@ -251,6 +269,7 @@ class Scope:
         return self._combine(op, args)
 
     def _measure(self, kind: str, args: Sequence[Node]) -> Quantity:
+        """Return the value of a call of volume() or area()."""
         if len(args) != 1 or args[0].op != "name":
             raise InputError(f"{kind}() takes one name. Write it like {kind}(nucleus), or {kind}(grid).")
         if self.measure is None:
@@ -258,6 +277,7 @@ class Scope:
         return _constant(self.measure(kind, args[0].value), MEASURES[kind] if self.used_units else NUMBER)
 
     def _shape(self, name: str, args: list[Quantity]) -> Quantity:
+        """Return the value of a call of a shape such as ball(), which is 1 inside it and 0 outside."""
         args = [arg._replace(node=self.coarsening.coarsen(arg.node, arg.dimension)) for arg in args]
         for arg in args:
             if arg.node.op != "value":
@@ -268,6 +288,7 @@ class Scope:
         return _constant(inside_shape(name, here, [require_valid(np.asarray(arg.node.value), True) for arg in args]))
 
     def _combine(self, op: str, args: list[Quantity]) -> Quantity:
+        """Return the quantity of an operation, which is carried out at once if all its arguments are values."""
         dimension = self._dimension(op, args)
         if all(arg.node.op == "value" for arg in args):
             values = [arg.node.value for arg in args]
@@ -277,6 +298,7 @@ class Scope:
         return Quantity(branch(op, *(arg.node for arg in args)), dimension)
 
     def _dimension(self, op: str, args: list[Quantity], shown: str = "") -> Dimension:
+        """Return the dimension of an operation's result, or refuse its arguments. Errors call it `shown`."""
         if op == "hill":
             return self._dimension("exp", args[2:], op).times(self._dimension("<", args[:2], op))
         if op == "where":
@@ -301,13 +323,16 @@ class Scope:
         return NUMBER
 
     def _unit_is_implied(self, quantity: Quantity, dimension: Dimension) -> bool:
-        """A bare time is clear in a model that only writes seconds; a bare length, in one that only writes um."""
+        """Return whether a number without units can safely be taken to have this dimension.
+
+        That holds for a time in a model that writes only seconds, and for a length in one that writes only um.
+        """
         if quantity.dimension != NUMBER or (dimension.length and dimension.time) or min(dimension) < 0:
             return False
         return self.unit_sizes(TIME if dimension.time else LENGTH) == {1.0}
 
     def unit_sizes(self, dimension: Dimension) -> set[float]:
-        """Of the units of this kind that the model writes."""
+        """Return the sizes, in micrometres and seconds, of the units of this dimension that the model writes."""
         return {size for size, kind in map(units.unit_value, self.used_units) if kind == dimension}
 
 
@@ -322,6 +347,7 @@ def _constant_value(node: Node, value: Any, signed: bool) -> Array:
 
 
 def require_valid(values: Array, signed: bool = False) -> Array:
+    """Return the values, after refusing any that is not finite, or that is negative unless `signed` is true."""
     if not np.isfinite(values).all():
         raise InputError("the value is infinite or not a number (NaN). Check for overflow and division by zero.")
     if not signed and (values < 0).any():

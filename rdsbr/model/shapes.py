@@ -1,4 +1,7 @@
-"""Shapes in expressions. Each is 1 inside and 0 outside, and takes points with a coordinate for each axis."""
+"""This module defines the shapes that expressions may call: ball, capsule, cylinder and box.
+
+Each is 1 inside and 0 outside, and takes points with a coordinate for each axis.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +14,13 @@ Point = Sequence[Any]
 
 
 def _projection(here: Point, first: Point, second: Point) -> Any:
-    """How far along the axis from `first` to `second` the nearest point lies, from 0 to 1."""
+    """Return the projection of `here` onto the line from `first`, where it is 0, to `second`, where it is 1."""
     square = sum((b - a) ** 2 for a, b in zip(first, second, strict=True))
     return sum((x - a) * (b - a) for x, a, b in zip(here, first, second, strict=True)) / np.where(square, square, 1)
 
 
 def _is_near(here: Point, first: Point, second: Point, share: Any, radius: Any) -> Any:
+    """Return whether `here` is within `radius` of the point at this share of the way from `first` to `second`."""
     return np.sqrt(sum((x - a - share * (b - a)) ** 2 for x, a, b in zip(here, first, second, strict=True))) < radius
 
 
@@ -38,6 +42,8 @@ def _box(here: Point, first: Point, second: Point) -> Any:
 
 
 class Shape(NamedTuple):
+    """A shape is a test of whether it contains a point, with the number of points that define it."""
+
     contains: Callable[..., Any]
     points: int
     has_radius: bool = True
@@ -52,7 +58,7 @@ SHAPES = {
 
 
 def inside_shape(name: str, here: Point, lengths: Sequence[Any]) -> Any:
-    """`lengths` are the coordinates of its points, and then any radius."""
+    """Return 1 where `here` is inside the shape, and else 0. `lengths` are its points' coordinates and any radius."""
     shape, axes = SHAPES[name], len(here)
     if not axes:
         raise InputError(f"{name}() needs coordinates, and there are none here. Use it on a grid.")

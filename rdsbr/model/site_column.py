@@ -1,4 +1,4 @@
-"""Values that know which site each belongs to, so that the order of a table's rows does not matter."""
+"""This module defines arrays whose entries are labelled by site, so that the order of a table's rows is free."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +10,18 @@ from ..base.errors import InputError, suggestion
 
 
 class SiteColumn(np.ndarray[Any, np.dtype[Any]]):
-    """Arithmetic and copies keep `sites`. Indexing may reorder the values, so it drops them."""
+    """A site column is an array from the table `file`, whose entries belong to the compartments named in `sites`.
+
+    Arithmetic aligns columns by their sites and keeps them, as copies do. Indexing may reorder the values, so it
+    drops them.
+    """
 
     sites: tuple[str, ...] = ()
     file = ""
 
     @classmethod
     def of(cls, values: Array, sites: Sequence[str], file: str) -> "SiteColumn":
+        """Return a view of `values` as a column with these sites."""
         column = np.asarray(values).view(cls)
         column.sites = tuple(sites)
         column.file = file
@@ -53,7 +58,7 @@ def _is_column(value: Any) -> bool:
 
 
 def in_site_order(values: Any, sites: Sequence[str]) -> Any:
-    """A column in the order of `sites`, and any other value as it is.
+    """Return a site column as a plain array in the order of `sites`, and any other value as it is.
 
     Where compartments have no names, `sites` is empty. Numbered rows are then sorted, and others stay in their order.
     """

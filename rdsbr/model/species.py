@@ -1,4 +1,4 @@
-"""One species: how it starts and how it moves."""
+"""This module defines `Species`, and converts between such dataclasses and the tables of a model file."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
@@ -12,21 +12,31 @@ Record = TypeVar("Record")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Species:
-    """A value is a number, an expression or an array with one entry for each compartment.
+    """A species is one kind of molecule, with its initial state and the way in which it moves.
+
+    All fields are keywords. By default a species is absent at first, and does not move. A value is a number, an
+    expression such as "4 * (x < 1)" or "50 nM", or an array with one entry for each compartment.
 
     Attributes:
-        on: The surface that it lives on. Its densities are then per area, and it diffuses within the surface.
-        initial: Mean density at time 0. The counts are Poisson.
-        count: Exactly this many molecules in each compartment at time 0.
-        place: `{"count": n, "at": [x, y]}`, or a list of such: exactly n more molecules at a point.
-        scatter: n, or `{"count": n, "zone": name}`, or a list of such: exactly n more molecules, each put at
+        on: The name of the surface that it lives on. Its densities are then per area, and it diffuses within the
+            surface.
+        initial: The mean density at time 0. The count of each compartment is Poisson, with mean initial * volume.
+        count: The exact number of molecules in each compartment at time 0, in place of `initial`.
+        place: `{"count": n, "at": [x, y]}`, or a list of such, adds exactly n molecules at a point. On a graph,
+            `"site": name` may replace "at".
+        scatter: n, or `{"count": n, "zone": name}`, or a list of such, adds exactly n molecules. Each is put at
             random where the species may be, in proportion to volume.
-        diffusion: A value, a list with one for each axis, or `{zone: value, "default": value}`.
-        confined_to: A zone, or a list of zones, outside which the species never exists.
-        permeability: `{zone: value}`, for a membrane around that zone; or `{surface: value}`.
-        reservoir: The density held beyond reservoir and absorbing walls.
-        constant: The amount stays at its initial value, without fluctuating.
-        fractional: Allow a `count` or a `scatter` such as 2.3, meaning 3 with probability 0.3 and otherwise 2.
+        diffusion: The diffusion coefficient. It is a value, a list with one for each axis, or
+            `{zone: value, "default": value}`.
+        confined_to: The name of a zone, or a list of them, outside which the species never exists.
+        permeability: `{zone: value}` for a membrane around that zone, or `{surface: value}`, in length per time.
+        reservoir: The density that is held behind the "reservoir" walls or, if there are none, the absorbing ones.
+        constant: If true, no reaction changes the amount, and it does not fluctuate.
+        fractional: If true, `count` or `scatter` may be a number such as 2.3, which means 3 with probability 0.3
+            and otherwise 2.
+
+    Example:
+        calcium = Species(initial="50 nM", diffusion="200 um**2 / s", confined_to="cytosol")
     """
 
     on: str | None = None
@@ -57,6 +67,7 @@ class Species:
 
 
 def density_of(species: Species) -> Dimension:
+    """Return the dimension of a species' density, which is per area on a surface and otherwise per volume."""
     return SURFACE_DENSITY if species.on else DENSITY
 
 
@@ -75,6 +86,6 @@ def from_table(kind: type[Record], table: Any) -> Record:
 
 
 def given(record: Any) -> dict[str, Any]:
-    """The fields of a dataclass that are not at their defaults."""
+    """Return the fields of a dataclass that are not at their defaults, by name."""
     values = ((field, getattr(record, field.name)) for field in fields(record))
     return {field.name: value for field, value in values if value is not field.default}

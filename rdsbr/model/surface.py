@@ -1,15 +1,15 @@
-"""A surface: a membrane that species live on, and that reactions may cross."""
+"""This module defines surfaces, the membranes that species live on and that reactions may cross."""
 
 from dataclasses import dataclass
 
 from ..base.errors import InputError
 
-WHOLE = "grid"  # in place of a zone's name
+WHOLE = "grid"  # stands for the whole grid, in place of a zone's name
 
 
 @dataclass(frozen=True, kw_only=True)
 class Surface:
-    """`around` is a zone, or "grid" for the edge of the mask."""
+    """A surface is the boundary of the zone `around`, or the edge of the mask if that is "grid"."""
 
     around: str
 

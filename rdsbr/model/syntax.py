@@ -1,4 +1,4 @@
-"""The parser of expressions. It only builds a tree, so a model file cannot run code."""
+"""This module parses expressions by precedence climbing. It only builds a tree, so a model file cannot run code."""
 
 import re
 from collections.abc import Collection
@@ -23,18 +23,19 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
 _JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
 _SIGN = 8
-INSIDE, OUTSIDE = SIDES = ("[in]", "[out]")  # after a species: on which side of a surface it is
+INSIDE, OUTSIDE = SIDES = ("[in]", "[out]")  # these follow a species, to say on which side of a surface it is
 KEYWORDS = ("and", "or", "not")
-# Operations whose operands may be regrouped, with their inverses.
+# The operands of these operations may be regrouped. Each maps to its associative operation and any inverse.
 _CHAINS = {op: chain for chain in (("+", "-"), ("*", "/"), ("and",), ("or",), ("min",), ("max",)) for op in chain}
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operator or function `op` on `args`; or a leaf.
+    """A node of an expression tree is the operator or function `op` applied to `args`, or a leaf with a `value`.
 
     As parsed, a leaf is a "value", a "name", a "unit" or a "bracket" such as [A]. Once resolved it is a "value",
-    "t", the "density" or the "count" of a species, or a "switch": a parameter that events change.
+    "t", the "density" or the "count" of a species, or a "switch": a parameter that events change. `size` and `depth`
+    count the nodes and the levels of the tree.
     """
 
     op: str
@@ -45,10 +46,12 @@ class Node:
 
 
 def _join(op: str, *args: Node) -> Node:
+    """Return the node of an operation, without checking the limits on its size."""
     return Node(op, args, None, 1 + sum(a.size for a in args), 1 + max(a.depth for a in args))
 
 
 def branch(op: str, *args: Node) -> Node:
+    """Return the node of an operation. A tree that is too deep is rebalanced, and one that is too large is refused."""
     node = _join(op, *args)
     if node.depth > limits.EXPRESSION_NESTING and node.size <= limits.EXPANDED_EXPRESSION_NODES:
         node = _balanced(node)
@@ -61,11 +64,12 @@ def branch(op: str, *args: Node) -> Node:
 
 
 def number(value: Any) -> Node:
+    """Return the leaf of a value, which is a number or an array with one for each compartment."""
     return Node("value", value=value)
 
 
 def _balanced(node: Node) -> Node:
-    """The same value, with each long sum or product as a shallow tree."""
+    """Return a tree of the same value, in which each long sum or product is a shallow tree."""
     chain = _CHAINS.get(node.op)
     if chain is None:
         return _join(node.op, *map(_balanced, node.args)) if node.args else node
@@ -83,6 +87,7 @@ def _balanced(node: Node) -> Node:
 
 
 def _binary_tree(op: str, parts: list[Node]) -> Node:
+    """Return a balanced binary tree that joins the parts with an associative operation."""
     middle = len(parts) // 2
     return _join(op, _binary_tree(op, parts[:middle]), _binary_tree(op, parts[middle:])) if middle else parts[0]
 
@@ -97,13 +102,13 @@ def require_short(text: str) -> None:
 
 
 def normalise(text: str) -> str:
-    """Typographic signs as their plain forms."""
+    """Return the text with typographic signs, such as × and superscripts, replaced by their plain forms."""
     require_short(text)
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
 def bracketed(text: str, names: Collection[str]) -> str:
-    """With brackets around these names, except where a function is called."""
+    """Return the text with square brackets around these names, except where one calls a function."""
     text = normalise(text).rstrip()  # the search for tokens is quadratic in trailing spaces
 
     def replace(token: re.Match[str]) -> str:
@@ -115,6 +120,7 @@ def bracketed(text: str, names: Collection[str]) -> str:
 
 @lru_cache(4096)
 def parse(text: str) -> Node:
+    """Return the tree of an expression, with its names unresolved. A call of a function f has the operation "f()"."""
     matches = islice(_TOKEN.finditer(normalise(text).rstrip()), limits.EXPRESSION_TOKENS + 1)
     tokens = [match[1] for match in matches]
     if len(tokens) > limits.EXPRESSION_TOKENS:
@@ -130,13 +136,14 @@ def _is_name(token: str) -> bool:
 
 
 class _Parser:
-    """Precedence climbing over tokens; "" marks the end."""
+    """The parser consumes a stack of tokens, whose top is the next token and whose bottom, "", marks the end."""
 
     def __init__(self, tokens: list[str], text: str) -> None:
         self.stack = ["", *reversed(tokens)]
         self.text = text if len(text) < 80 else text[:77] + "..."
 
     def fail(self, wanted: str) -> InputError:
+        """Return the error for finding the next token in place of what was wanted."""
         token = self.stack[-1]
         hint = " Write decimals with a point." if token == "," else ""
         found = f"'{token}'" if token else "the end"
@@ -148,6 +155,7 @@ class _Parser:
         self.stack.pop()
 
     def expression(self, outer_precedence: int, depth: int) -> Node:
+        """Parse an expression up to the first operator that binds no more tightly than `outer_precedence`."""
         if depth > limits.EXPRESSION_NESTING:
             raise InputError(f"the expression nests deeper than {limits.EXPRESSION_NESTING} levels. Simplify it.")
         left = self.operand(depth + 1)
@@ -162,13 +170,14 @@ class _Parser:
                 continue
             self.stack.pop()
             right = self.expression(_SIGN if token == "**" else precedence, depth + 1)
-            if token in COMPARISONS and compared is not None:  # 1 < x < 3
+            if token in COMPARISONS and compared is not None:  # a chain such as 1 < x < 3
                 left = branch("and", left, branch(token, compared, right))
             else:
                 left = branch(token, left, right)
             compared = right if token in COMPARISONS else None
 
     def unit(self, depth: int) -> Node:
+        """Parse a name that follows a value without an operator, and is thus a unit, with any power of it."""
         node = Node("unit", value=self.stack.pop())
         if self.stack[-1] == "**":
             self.stack.pop()
@@ -176,6 +185,7 @@ class _Parser:
         return node
 
     def operand(self, depth: int) -> Node:
+        """Parse a number, a name, a call, an expression in brackets, or a prefix operator with its argument."""
         token = self.stack[-1]
         if token.startswith("[") and len(token) > 1:
             return Node("bracket", value=self.stack.pop()[1:-1])

@@ -1,4 +1,4 @@
-"""Tells a species from a unit of the same name, such as M or L, in a model with units.
+"""This module tells a species from a unit of the same name, such as M or L, in a model with units.
 
 The name is the unit where it is written like one: beside other units in a product, or as a bare divisor.
 """
@@ -11,7 +11,10 @@ from .units import is_unit
 
 
 def mark_species(node: Node, ambiguous: Collection[str], defined: Collection[str], kind: str) -> Node:
-    """Return the parsed tree with a leaf of this kind for each of `namesakes` that is a species there."""
+    """Return the parsed tree with a leaf of this kind wherever one of the `ambiguous` names means a species.
+
+    `defined` holds the names of parameters and zones, which hide units.
+    """
 
     def base(factor: Node) -> Node:
         return factor.args[0] if factor.op == "**" else factor

@@ -1,4 +1,4 @@
-"""Units. A model with units is solved in micrometres, seconds and molecules."""
+"""This module converts units, with pint. A model with units is solved in micrometres, seconds and molecules."""
 
 import re
 from functools import cache
@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 
 class Dimension(NamedTuple):
-    """Powers of length and time. Amounts are counted in molecules, which have no dimension."""
+    """A dimension is a power of length and one of time. Amounts are counted in molecules, which have no dimension."""
 
     length: float = 0
     time: float = 0
 
     def times(self, other: "Dimension", power: float = 1) -> "Dimension":
+        """Return the dimension of a product of this one and a power of another."""
         return Dimension(round(self.length + power * other.length, 9), round(self.time + power * other.time, 9))
 
     def __str__(self) -> str:
@@ -57,11 +58,16 @@ _EXAMPLES = {
 
 
 def describe_dimension(dimension: Dimension) -> str:
+    """Return a phrase for messages that describes a dimension, with an example if it is a common one."""
     return _EXAMPLES.get(dimension, f"in the units {dimension}")
 
 
 def rate_dimension(place: int, reactants: int) -> Dimension:
-    """`place` is 3 in a volume and 2 on a surface, and `reactants` is the sum of the same for each molecule."""
+    """Return the dimension of a mass-action rate constant.
+
+    `place` is 3 for a reaction in a volume and 2 for one on a surface. `reactants` is the sum of the same number over
+    the reacting molecules.
+    """
     return Dimension(reactants - place, -1)
 
 
@@ -71,6 +77,7 @@ def is_unit(name: str) -> bool:
 
 @cache
 def _registry() -> Any:
+    """Return pint's unit registry, which is slow to load and so is made on first use."""
     import pint
 
     return pint.UnitRegistry()
@@ -78,7 +85,7 @@ def _registry() -> Any:
 
 @cache
 def unit_value(name: str) -> tuple[float, Dimension]:
-    """The size of a unit in micrometres, seconds and molecules."""
+    """Return the size of a unit in micrometres, seconds and molecules, and its dimension."""
     if name.startswith("molecule"):
         return 1.0, NUMBER
     quantity = _registry().Quantity(1.0, name)
