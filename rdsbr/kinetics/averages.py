@@ -84,7 +84,7 @@ def evaluations(degrees: Array, mean: Array) -> float:
     """Estimate how often one average evaluates a law, from its degree in each input and that input's mean."""
     size = len(degrees)
     order = _expansion_order(size, int(((degrees >= SMOOTH) & (mean < LARGE_MEAN)).sum()))
-    summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _TARGET_NODES[(degrees == NONSMOOTH) * 1, order] + 10)
+    summed = np.minimum(7 + mean + 9 * np.sqrt(mean), _TARGET_NODES[(degrees == NONSMOOTH).astype(int), order] + 10)
     nodes = np.where(degrees < SMOOTH, degrees + 1, np.where(mean < LARGE_MEAN, summed, DERIVATIVES))
     return math.comb(size, order) * float(np.exp(np.log(nodes).mean() * order)) if size else 1.0
 
@@ -117,7 +117,7 @@ def poisson_average(
     `inputs` lists the species that the formula depends on, and `degrees` gives its degree in each.
     """
     size = len(inputs)
-    none = len(work.sizes) - 1
+    n_rules = len(work.sizes)
     summed = 0
     work.value[0] = 0.0
     for i in range(size):
@@ -131,13 +131,13 @@ def poisson_average(
     for i in range(size):
         target = _TARGET_NODES[np.int64(degrees[i] == NONSMOOTH), order]
         work.sizes[i] = quadrature_rule(mean[inputs[i]], degrees[i], target, work.nodes[i], work.weights[i], work.line)
-    for k in range(-1, size):  # -1 stands for no species
+    for k in range(-1, size):  # -1 stands for no species, whose rule is the last
         for j in range(-1, max(k, 0)):
             for i in range(-1, max(j, 0)):
                 members = (i >= 0) + (j >= 0) + (k >= 0)
                 weight = _part_weight(size, order, members) if members <= order else 0.0
                 if weight:
-                    work.part[0], work.part[1], work.part[2] = i % (none + 1), j % (none + 1), k % (none + 1)
+                    work.part[0], work.part[1], work.part[2] = i % n_rules, j % n_rules, k % n_rules
                     _sum_part(tape, formula, inputs, coefficients, mean, work)
                     _add_part(work, 3 - members, weight)
 
@@ -151,49 +151,46 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
             part[place], part[2] = part[2], part[place]
     for a in inputs:
         point[a] = mean[a]
-    spare = len(point) - 1
-    outer, middle = (inputs[part[0]] if part[0] < len(inputs) else spare), spare
-    if part[1] < len(inputs):
-        middle = inputs[part[1]]
-    for entry in range(len(work.cube)):
-        work.cube[entry] = 0.0
+    spare = len(point) - 1  # the entry that takes the nodes of no species
+    outer = inputs[part[0]] if part[0] < len(inputs) else spare
+    middle = inputs[part[1]] if part[1] < len(inputs) else spare
+    outer_derivatives = DERIVATIVES if outer != spare else 1
+    work.cube[:] = 0.0
     for x in range(work.sizes[part[0]]):
         point[outer] = work.nodes[part[0], x]
-        for entry in range(len(work.plane)):
-            work.plane[entry] = 0.0
+        work.plane[:] = 0.0
         for y in range(work.sizes[part[1]]):
             point[middle] = work.nodes[part[1], y]
             _sum_line(tape, formula, inputs, coefficients, weights[part[0], 0, x] * weights[part[1], 0, y], work)
             for p in range(DERIVATIVES):
                 for q in range(DERIVATIVES):
                     work.plane[p * DERIVATIVES + q] += weights[part[1], p, y] * work.line[q]
-        for p in range(DERIVATIVES if outer != spare else 1):
+        for p in range(outer_derivatives):
             for entry in range(len(work.plane)):
                 work.cube[p * len(work.plane) + entry] += weights[part[0], p, x] * work.plane[entry]
 
 
 @inner
 def _sum_line(
-    tape: Tape, formula: int, inputs: Array, coefficients: Array, probability: float, work: PoissonAverages
+    tape: Tape, formula: int, inputs: Array, coefficients: Array, chance: float, work: PoissonAverages
 ) -> None:
     """Fill `work.line` with the average over the innermost species, and its derivatives.
 
     `chance` is the probability of the counts of the two outer species.
     """
-    inner = work.part[2]
-    species = inputs[inner] if inner < len(inputs) else -1
-    for k in range(DERIVATIVES):
-        work.line[k] = 0.0
-    for start in range(0, work.sizes[inner], _CHUNK):
-        nodes = work.nodes[inner, start : min(start + _CHUNK, work.sizes[inner])]
+    innermost = work.part[2]
+    species = inputs[innermost] if innermost < len(inputs) else -1
+    work.line[:] = 0.0
+    for start in range(0, work.sizes[innermost], _CHUNK):
+        nodes = work.nodes[innermost, start : min(start + _CHUNK, work.sizes[innermost])]
         values = work.rows[run_tape_along(tape, formula, work.point, coefficients, species, nodes, work.rows)]
         for m in range(len(nodes)):
-            if not math.isfinite(values[m]) and abs(probability * work.weights[inner, 0, start + m]) < _NEGLIGIBLE:
+            if not math.isfinite(values[m]) and abs(chance * work.weights[innermost, 0, start + m]) < _NEGLIGIBLE:
                 values[m] = 0.0
         for k in range(DERIVATIVES):
             total = 0.0
             for m in range(len(nodes)):
-                total += work.weights[inner, k, start + m] * values[m]
+                total += work.weights[innermost, k, start + m] * values[m]
             work.line[k] += total
 
 

@@ -53,9 +53,7 @@ def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) 
         for term, pair in enumerate(meeting):
             partners[reaction, term] = species + flux_pairs[pair]
     creation = network.pair_sources
-    state_dependent = dict.fromkeys(
-        pair for g, order in zip(creation, network.order, strict=True) if order for pair in g
-    )
+    state_dependent = dict.fromkeys(pair for reaction in np.flatnonzero(network.order) for pair in creation[reaction])
     state_dependent |= {pair: None for law in network.laws for pair, _, _ in network.law_pair_sources(law)}
     sources = list(state_dependent | {pair: None for g in creation for pair in g} | {(a, a): None for a in counted})
     places = {pair: q for q, pair in enumerate(sources)}

@@ -43,8 +43,8 @@ def conserved_totals(change: Array) -> list[list[int]]:
 def _cancel(weights: Weights, effect: int, pivot_weights: Weights, pivot_effect: int) -> None:
     """Scale `weights`, and add the multiple of the pivot's weights that cancels the reaction's effect on the sum."""
     scale = abs(pivot_effect) // math.gcd(effect, pivot_effect)
-    for a in weights if scale > 1 else ():
-        weights[a] *= scale
+    if scale > 1:
+        weights.update({a: weight * scale for a, weight in weights.items()})
     for a, weight in pivot_weights.items():
         weights[a] = weights.get(a, 0) - weight * (scale * effect // pivot_effect)
 

@@ -89,13 +89,13 @@ def linearise(
 @inner
 def relaxation_rate(jacobian: Array, loss: Array) -> float:
     """Estimate the fastest relaxation rate of a compartment, from its Jacobian and its hop rates loss[species]."""
-    rate_bound = 0.0
+    largest = 0.0
     for a in range(len(loss)):
         rate = 2 * loss[a]
         for b in range(len(loss)):
             rate += math.sqrt(abs(jacobian[a, b] * jacobian[b, a]))
-        rate_bound = max(rate_bound, rate)
-    return rate_bound
+        largest = max(largest, rate)
+    return largest
 
 
 def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mapping[Pair, Array]) -> tuple[Array, Array]:

@@ -53,39 +53,43 @@ def _logical(op: int, a: float, b: float, c: float) -> float:
         return -a
     if op == WHERE:
         return b if a != 0 else c
-    if op == MIN:
-        return np.minimum(a, b)
-    if op == MAX:
-        return np.maximum(a, b)
-    if op in (LESS, AT_MOST, MORE, AT_LEAST):
-        return 1.0 * ((a < b if op <= AT_MOST else a > b) or (a == b and op in (AT_MOST, AT_LEAST)))
+    if op in (MIN, MAX):
+        return np.minimum(a, b) if op == MIN else np.maximum(a, b)
+    if op in (LESS, AT_MOST):
+        return float(a < b if op == LESS else a <= b)
+    if op in (MORE, AT_LEAST):
+        return float(a > b if op == MORE else a >= b)
     if op in (EQUAL, UNEQUAL):
-        return 1.0 * ((a == b) == (op == EQUAL))
+        return float(a == b if op == EQUAL else a != b)
     if op == AND:
-        return 1.0 * (a != 0 and b != 0)
-    return 1.0 * (a != 0 or b != 0) if op == OR else 1.0 * (a == 0)
+        return float(a != 0 and b != 0)
+    return float(a != 0 or b != 0) if op == OR else float(a == 0)
 
 
 @kernel
 def _function(op: int, a: float, b: float) -> float:
     """Return the result of an elementary function of one or two arguments."""
-    if op == EXP:
-        return math.exp(a)
-    if op in (LOG, LOG2, LOG10):
-        return math.log(a) if op == LOG else math.log2(a) if op == LOG2 else math.log10(a)
-    if op == SQRT:
-        return math.sqrt(a)
+    if op in (EXP, LOG):
+        return math.exp(a) if op == EXP else math.log(a)
+    if op in (LOG2, LOG10):
+        return math.log2(a) if op == LOG2 else math.log10(a)
+    if op in (SQRT, HYPOT):
+        return math.sqrt(a) if op == SQRT else math.hypot(a, b)
     if op in (ABS, SIGN):
         return abs(a) if op == ABS else np.sign(a)
     if op in (FLOOR, CEIL):
         return np.floor(a) if op == FLOOR else np.ceil(a)
-    if op in (SIN, COS, TAN):
-        return math.sin(a) if op == SIN else math.cos(a) if op == COS else math.tan(a)
-    if op in (SINH, COSH, TANH):
-        return math.sinh(a) if op == SINH else math.cosh(a) if op == COSH else math.tanh(a)
-    if op in (ASIN, ACOS, ATAN):
-        return math.asin(a) if op == ASIN else math.acos(a) if op == ACOS else math.atan(a)
-    return a % b if op == MOD else math.hypot(a, b) if op == HYPOT else math.atan2(a, b)
+    if op in (SIN, COS):
+        return math.sin(a) if op == SIN else math.cos(a)
+    if op in (SINH, COSH):
+        return math.sinh(a) if op == SINH else math.cosh(a)
+    if op in (TAN, TANH):
+        return math.tan(a) if op == TAN else math.tanh(a)
+    if op in (ASIN, ACOS):
+        return math.asin(a) if op == ASIN else math.acos(a)
+    if op in (ATAN, ATAN2):
+        return math.atan(a) if op == ATAN else math.atan2(a, b)
+    return a % b
 
 
 @inner
@@ -105,9 +109,9 @@ def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float
         log_derivative = value / (1 + _power(a / b, c))
         return c * log_derivative / a, -c * log_derivative / b, log_derivative * math.log(a / b)
     if op == WHERE:
-        return 0.0, 1.0 * (a != 0), 1.0 * (a == 0)
+        return 0.0, float(a != 0), float(a == 0)
     if op in (MIN, MAX):
-        return 1.0 * (value == a), 1.0 * (value != a), 0.0
+        return float(value == a), float(value != a), 0.0
     if op == MOD:
         return 1.0, -np.floor(a / b), 0.0
     if op == HYPOT:

@@ -154,7 +154,7 @@ def react(
     states[0] is the compartment's state, and states[1] is the same with c = 0. `inverse` is 1 / mu, with a floor
     under mu. `gradients` is scratch of shape (2, 6).
     """
-    linearised = 0 if terms.c_in_mean and not terms.renormalised else 1
+    linearised_at = 0 if terms.c_in_mean and not terms.renormalised else 1  # the row of `states` that gives J
     for reaction in range(len(tables.reactants)):
         if rates[reaction] == 0:
             continue
@@ -167,12 +167,11 @@ def react(
             reaction_rhs[effects.row[k]] += effects.change[k] * (full if effects.row[k] < tables.species else in_source)
         if not len(matrix):
             continue
+        at = linearised_at if nonlinear else 1
         renormalised = nonlinear and terms.renormalised
         rho = _renormalisation(tables, reaction, states[0], inverse) if renormalised else 1.0
         for k in range(effects.entry_start[reaction], effects.entry_start[reaction + 1]):
             if terms.bare and not effects.is_decay_or_conversion[reaction] and effects.term[k] < 3:
                 continue
             factor = rho * effects.triplet_weight[k] if renormalised else 1.0
-            matrix[effects.entry[k]] += (
-                factor * effects.weight[k] * gradients[linearised if nonlinear else 1, effects.term[k]]
-            )
+            matrix[effects.entry[k]] += factor * effects.weight[k] * gradients[at, effects.term[k]]

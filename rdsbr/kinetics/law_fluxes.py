@@ -24,7 +24,7 @@ from .averages import PoissonAverages, poisson_average
 from .closure import Closure
 from .jacobian import Treatment
 from .network import Network
-from .tape import Tape, add_gradient, run
+from .tape import Tape, add_gradient, propensity_formula, rate_equation_formula, run
 
 
 class LawTable(NamedTuple):
@@ -90,10 +90,9 @@ def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
         pairs = [(min(a, b), max(a, b)) for a in law.degrees for b in law.degrees]
         places.append([pair_slot[pair] if pair in own else -1 for pair in pairs])
         change = network.change[law.reaction]
-        found = [(a, 0, change[a]) for a in np.flatnonzero(change)]
-        effects.append(
-            found + [(sources[pair], output, weight) for pair, output, weight in network.law_pair_sources(law)]
-        )
+        on_means = [(a, 0, change[a]) for a in np.flatnonzero(change)]
+        on_pairs = [(sources[pair], output, weight) for pair, output, weight in network.law_pair_sources(law)]
+        effects.append(on_means + on_pairs)
     row, output, weight = np.array([one for own in effects for one in own], float).reshape(-1, 3).T.copy()
     return LawTable(
         tape=tape,
@@ -111,14 +110,16 @@ def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
 
 
 @inner
-def _size(table: LawTable, law: int) -> int:
-    return table.input_start[law + 1] - table.input_start[law]
+def _inputs(table: LawTable, law: int) -> Array:
+    """Return the species that a law depends on."""
+    return table.inputs[table.input_start[law] : table.input_start[law + 1]]
 
 
 @inner
 def _pair_slot(table: LawTable, law: int, i: int, k: int) -> int:
     """Return the index in the state of the correlation of a law's inputs i and k, or -1 if the law does not use it."""
-    return table.pair_slots[table.pair_start[law] + i * _size(table, law) + k]
+    size = table.input_start[law + 1] - table.input_start[law]
+    return table.pair_slots[table.pair_start[law] + i * size + k]
 
 
 @kernel
@@ -127,11 +128,11 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 
     Where that is not a number, as at a mean just below 0, the propensity at the nearest non-negative counts stands in.
     """
-    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
-    formula = 2 * law + 1
+    inputs = _inputs(table, law)
+    formula = rate_equation_formula(law)
     value = run(table.tape, formula, state, table.coefficients[site], work.registers[0])
     if not math.isfinite(value):
-        formula -= 1
+        formula = propensity_formula(law)
         for a in inputs:
             work.averages.point[a] = max(state[a], 0.0)
         value = run(table.tape, formula, work.averages.point, table.coefficients[site], work.registers[0])
@@ -147,7 +148,7 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 @kernel
 def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
     """Fill `work.outputs` and `work.dflux_dmean` from a law's Poisson average and the pair correlations."""
-    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+    inputs = _inputs(table, law)
     found = work.averages
     size = len(inputs)
     for i in range(size):
@@ -155,7 +156,7 @@ def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work:
             slot = _pair_slot(table, law, i, k)
             found.correlation[i, k] = state[slot] if slot >= 0 else 0.0
     degrees = table.degrees[table.input_start[law] : table.input_start[law + 1]]
-    poisson_average(table.tape, 2 * law, inputs, degrees, table.coefficients[site], state, found)
+    poisson_average(table.tape, propensity_formula(law), inputs, degrees, table.coefficients[site], state, found)
     work.outputs[0] = found.value[0]
     for j in range(size):
         derivative = found.first[j]
@@ -170,16 +171,17 @@ def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work:
 
 
 @inner
-def _derivative_by_mean(found: PoissonAverages, dflux_dmean: Array, size: int, mean: float, j: int, k: int) -> float:
+def _dphi_dmean(work: LawWork, size: int, mean: float, j: int, k: int) -> float:
     """Return the derivative of phi_j by mu_k, where `mean` is mu_j."""
-    value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * dflux_dmean[j]
+    found = work.averages
+    value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * work.dflux_dmean[j]
     for i in range(size):
         value += found.correlation[j, i] * found.third[j, i, k]
     return value
 
 
 @inner
-def _derivative_by_pair(found: PoissonAverages, mean: float, j: int, i: int, k: int) -> float:
+def _doutput_dpair(found: PoissonAverages, mean: float, j: int, i: int, k: int) -> float:
     """Return the derivative by c_ik of phi_j, or of f if j is -1. `mean` is mu_j."""
     halving = 0.5 if i == k else 1.0
     if j < 0:
@@ -192,10 +194,9 @@ def linearise_laws(
     table: LawTable, site: int, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, work: LawWork
 ) -> None:
     """Add the laws to what `fluxes.linearise` gives, and put their fluxes without signs into `work.gross_flux`."""
-    for a in range(len(work.turnover)):
-        work.turnover[a] = 0.0
+    work.turnover[:] = 0.0
     for law in range(len(table.input_start) - 1):
-        inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+        inputs = _inputs(table, law)
         _evaluate_averaged(table, law, site, state, work)
         for effect in range(table.effect_start[law], table.effect_start[law + 1]):
             row = table.row[effect]
@@ -207,17 +208,12 @@ def linearise_laws(
             if row < len(work.turnover):
                 work.turnover[row] += abs(weight * work.averages.value[0])
             for k in range(len(inputs)):
-                derivative = (
-                    _derivative_by_mean(work.averages, work.dflux_dmean, len(inputs), mean, j, k)
-                    if j >= 0
-                    else work.dflux_dmean[k]
-                )
+                derivative = _dphi_dmean(work, len(inputs), mean, j, k) if j >= 0 else work.dflux_dmean[k]
                 jacobian[row, inputs[k]] += weight * derivative
                 for i in range(k + 1):
-                    if _pair_slot(table, law, i, k) >= 0:
-                        jacobian[row, _pair_slot(table, law, i, k)] += weight * _derivative_by_pair(
-                            work.averages, mean, j, i, k
-                        )
+                    slot = _pair_slot(table, law, i, k)
+                    if slot >= 0:
+                        jacobian[row, slot] += weight * _doutput_dpair(work.averages, mean, j, i, k)
 
 
 @kernel
@@ -245,7 +241,7 @@ def react_by_laws(
         for slot in range(len(work.state)):
             work.state[slot] = mean[site, slot] if slot < species else pairs[site, slot - species]
         for law in range(len(table.input_start) - 1):
-            inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
+            inputs = _inputs(table, law)
             if terms.c_in_mean:
                 _evaluate_averaged(table, law, site, work.state, work)
             else:
@@ -257,14 +253,16 @@ def react_by_laws(
                 if row >= species:
                     continue
                 mean_rhs[site, row] += weight * work.outputs[0]
-                for k in range(len(inputs) if matrix.shape[1] and not terms.bare else 0):
+                if not matrix.shape[1] or terms.bare:
+                    continue
+                for k in range(len(inputs)):
                     matrix[site, entries[row, inputs[k]]] += weight * work.dflux_dmean[k]
-                    for i in range(k + 1 if by_pairs else 0):
+                    if not by_pairs:
+                        continue
+                    for i in range(k + 1):
                         slot = _pair_slot(table, law, i, k)
                         if slot >= 0:
-                            matrix[site, entries[row, slot]] += weight * _derivative_by_pair(
-                                work.averages, 0.0, -1, i, k
-                            )
+                            matrix[site, entries[row, slot]] += weight * _doutput_dpair(work.averages, 0.0, -1, i, k)
 
 
 class LawValues(NamedTuple):
@@ -290,30 +288,20 @@ def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) 
     padded[:, : states.shape[1]] = states
     flux, plain = np.zeros((2, len(states), len(table.input_start) - 1))
     values = LawValues(flux, plain, np.zeros((len(states), len(table.inputs))))
-    (_fill_averaged if averaged else _fill_at_means)(table, padded, work, values)
+    _fill(table, padded, work, work.averages if averaged else None, values)
     return values
 
 
-@inner
-def _store(table: LawTable, law: int, site: int, work: LawWork, plain: float, values: LawValues) -> None:
-    """Copy the results of the law that was just evaluated from `work` into `values`."""
-    values.flux[site, law] = work.outputs[0]
-    values.plain[site, law] = plain
-    for j in range(_size(table, law)):
-        values.slopes[site, table.input_start[law] + j] = work.dflux_dmean[j]
-
-
 @kernel
-def _fill_averaged(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
+def _fill(table: LawTable, states: Array, work: LawWork, averages: PoissonAverages | None, out: LawValues) -> None:
+    """Evaluate every law in every site. If `averages` is None, the code for Poisson averages is not even compiled."""
     for site in range(len(states)):
-        for law in range(values.flux.shape[1]):
-            _evaluate_averaged(table, law, site, states[site], work)
-            _store(table, law, site, work, work.averages.value[0], values)
-
-
-@kernel
-def _fill_at_means(table: LawTable, states: Array, work: LawWork, values: LawValues) -> None:
-    for site in range(len(states)):
-        for law in range(values.flux.shape[1]):
-            _evaluate_at_means(table, law, site, states[site], work)
-            _store(table, law, site, work, work.outputs[0], values)
+        for law in range(out.flux.shape[1]):
+            if averages is None:
+                _evaluate_at_means(table, law, site, states[site], work)
+            else:
+                _evaluate_averaged(table, law, site, states[site], work)
+            out.flux[site, law] = work.outputs[0]
+            out.plain[site, law] = work.outputs[0] if averages is None else averages.value[0]
+            for j in range(len(_inputs(table, law))):
+                out.slopes[site, table.input_start[law] + j] = work.dflux_dmean[j]

@@ -74,10 +74,6 @@ class Law:
         return with_counts(self.rate, self.sizes)
 
     @cached_property
-    def _factor(self) -> Node:
-        return number(scalar_if_even(self.factor))
-
-    @cached_property
     def propensity(self) -> Node:
         """Return the tree of the propensity at whole counts."""
         falling_factors = [_count_minus(a, taken) for a, r in self.reactants.items() for taken in range(r)]
@@ -101,7 +97,7 @@ class Law:
 
     def _guarded(self, parts: list[Node]) -> Node:
         """Return the product of the factor, the parts and the rate, which may be undefined where the others are 0."""
-        first = _product(self._factor, *parts)
+        first = _product(number(scalar_if_even(self.factor)), *parts)
         return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _product(first, self._rate)
 
     @cached_property
@@ -133,13 +129,12 @@ class Law:
     def degrees(self) -> dict[int, int]:
         """Return the law's polynomial degree in each species that it depends on, or else SMOOTH or NONSMOOTH."""
         found = _degrees(self._rate)
-        for a, r in self.reactants.items() if not self.in_full else ():
-            found[a] = _product_degree(found.get(a, 0), r)
-        for indicator in (
-            self._indicators if self.in_full else ()
-        ):  # a kink among the first counts does no harm: all are summed
-            (a,) = _degrees(indicator)
-            found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= MAX_DEGREE else NONSMOOTH)
+        if self.in_full:
+            for indicator in self._indicators:  # a kink among the first counts does no harm, since all are summed
+                (a,) = _degrees(indicator)
+                found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= MAX_DEGREE else NONSMOOTH)
+        else:
+            found |= {a: _product_degree(found.get(a, 0), r) for a, r in self.reactants.items()}
         return dict(sorted(found.items()))
 
     @cached_property
@@ -159,8 +154,7 @@ def _degrees(node: Node) -> dict[int, int]:
         return {node.value: 1}
     parts = [_degrees(arg) for arg in node.args]
     species = {a for part in parts for a in part}
-    each = {a: [part.get(a, 0) for part in parts] for a in species}
-    return {a: _degree(node, degrees) for a, degrees in each.items()}
+    return {a: _degree(node, [part.get(a, 0) for part in parts]) for a in species}
 
 
 def _degree(node: Node, degrees: list[int]) -> int:

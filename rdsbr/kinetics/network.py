@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -60,9 +61,7 @@ class Network:
     @cached_property
     def feeding(self) -> list[Pair]:
         """Return the pairs of species whose correlations enter a flux."""
-        return list(
-            dict.fromkeys(pair for pairs in (*self.meeting, *(law.pairs for law in self.laws)) for pair in pairs)
-        )
+        return list(dict.fromkeys(chain(*self.meeting, *(law.pairs for law in self.laws))))
 
     def law_pair_sources(self, law: Law) -> list[tuple[Pair, int, float]]:
         """Return the terms of the pair sources G of a law, each as a pair, an output and its weight.
@@ -94,10 +93,11 @@ class Network:
 
     @cached_property
     def meeting(self) -> list[list[Pair]]:
-        """Return for each reaction the pair of reactants whose correlation enters each term of its flux."""
-        return [
-            [(b, d), (a, d), (a, b)] if d >= 0 else [(a, b)] if b >= 0 else [] for a, b, d in self.reactants.tolist()
-        ]
+        """Return for each reaction the pair of reactants whose correlation enters each term of its flux.
+
+        With three reactants, the k-th pair is the two other than the k-th.
+        """
+        return [list(combinations([a for a in row if a >= 0], 2))[::-1] for row in self.reactants.tolist()]
 
     @cached_property
     def repeats(self) -> Array:

@@ -86,15 +86,15 @@ def _every_count(mean: float, nodes: Array, weights: Array) -> int:
         weights[0, size] = probability
         size += 1
         probability *= positive / size
-    for m in range(size, size + DERIVATIVES - 1):
-        weights[0, m] = 0.0
+    weights[0, size : size + DERIVATIVES - 1] = 0.0
     size += DERIVATIVES - 1
     for m in range(size):
         nodes[m] = m
         for k in range(1, DERIVATIVES):
             weights[k, m] = (weights[k - 1, m - 1] if m else 0.0) - weights[k - 1, m]
-    for m in range(size if mean < 0 else 0):
-        weights[0, m] += mean * weights[1, m]
+    if mean < 0:
+        for m in range(size):
+            weights[0, m] += mean * weights[1, m]
     return size
 
 
@@ -129,7 +129,8 @@ def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
         total = 0.0
         for m in range(size):
             total += weights[k, m]
-        scale = scale or 1 / total
+        if k == 0:
+            scale = 1 / total
         for m in range(size):
             weights[k, m] = scale * (weights[k, m] - (total * weights[0, m] if k else 0.0))
     return size

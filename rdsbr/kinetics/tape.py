@@ -9,14 +9,20 @@ Only `assemble_laws` and the three functions that follow it know that order.
 """
 
 from collections.abc import Sequence
+from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ..base.arrays import Array
-from ..base.jit import kernel
+from ..base.jit import inner, kernel
 from ..model.syntax import Node
 from .instructions import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBTRACT, VALUE, bound, operate, partials
+from .laws import Law
+
+Instruction = tuple[int, int, int, int, float]  # a row of `Tape.code`, and then an entry of `Tape.values`
 
 
 class Tape(NamedTuple):
@@ -48,20 +54,36 @@ class Program(NamedTuple):
     uses: list[set[int]]
 
 
+def assemble_laws(laws: Sequence[Law], conditions: Sequence[Node]) -> Program:
+    """Return the program of a model's laws and of the conditions of its events."""
+    return assemble([tree for law in laws for tree in (law.propensity, law.rate_equation)] + list(conditions))
+
+
+@register_jitable
+def propensity_formula(law: Any) -> Any:
+    """Return the number of a law's propensity on the tape. Python may pass an array of laws."""
+    return 2 * law
+
+
+@register_jitable
+def rate_equation_formula(law: Any) -> Any:
+    """Return the number of a law's rate equation on the tape. Python may pass an array of laws."""
+    return 2 * law + 1
+
+
+@register_jitable
+def condition_formula(n_laws: int, condition: int) -> int:
+    """Return the number of an event's condition on a tape that holds so many laws."""
+    return 2 * n_laws + condition
+
+
 def assemble(formulas: Sequence[Node]) -> Program:
     """Return the program of these formulas. Equal parts of a formula are computed only once."""
     coefficients: dict[Any, tuple[int, Node]] = {}
-    instructions: list[tuple[int, int, int, int, float]] = []
-    start = [0]
-    uses = []
-    for formula in formulas:
-        own = _Assembler(coefficients)
-        own.register(formula)
-        instructions += own.instructions
-        start.append(len(instructions))
-        uses.append({slot for op, slot, *_ in own.instructions if op == COEFFICIENT})
-    table = np.array(instructions, float).reshape(-1, 5)
-    tape = Tape(np.array(start), table[:, :4].astype(np.int64, "C"), table[:, 4].copy())
+    listings = [_instructions(formula, coefficients) for formula in formulas]
+    uses = [{slot for op, slot, *_ in listing if op == COEFFICIENT} for listing in listings]
+    table = np.array(list(chain(*listings)), float).reshape(-1, 5)
+    tape = Tape(np.cumsum([0, *map(len, listings)]), table[:, :4].astype(np.int64, "C"), table[:, 4].copy())
     return Program(tape, [node for _, node in coefficients.values()], uses)
 
 
@@ -70,36 +92,39 @@ def _key(node: Node) -> Any:
     return node.op, np.asarray(node.value, float).tobytes(), *map(_key, node.args)
 
 
-class _Assembler:
-    """The assembler lists the instructions of one formula, and adds its coefficients to those that all share."""
+def _instructions(formula: Node, coefficients: dict[Any, tuple[int, Node]]) -> list[Instruction]:
+    """Return the instructions of one formula, and add its coefficients to those that all formulas share."""
+    registers: dict[Instruction, int] = {}
 
-    def __init__(self, coefficients: dict[Any, tuple[int, Node]]) -> None:
-        self.coefficients = coefficients
-        self.instructions: dict[tuple[int, int, int, int, float], int] = {}
-        self.counted: dict[Node, bool] = {}
-        self.registers: dict[Node, int] = {}
+    @cache
+    def has_counts(node: Node) -> bool:
+        return node.op == "count" or any(map(has_counts, node.args))
 
-    def _has_counts(self, node: Node) -> bool:
-        if node not in self.counted:
-            self.counted[node] = node.op == "count" or any(map(self._has_counts, node.args))
-        return self.counted[node]
+    @cache
+    def register(node: Node) -> int:
+        return registers.setdefault(instruction(node), len(registers))
 
-    def register(self, node: Node) -> int:
-        """Return the register that holds the value of `node`, after adding any instructions that it still needs."""
-        if node not in self.registers:
-            self.registers[node] = self.instructions.setdefault(self._instruction(node), len(self.instructions))
-        return self.registers[node]
-
-    def _instruction(self, node: Node) -> tuple[int, int, int, int, float]:
+    def instruction(node: Node) -> Instruction:
         if node.op == "count":
             return COUNT, node.value, 0, 0, 0.0
         if node.op == "value" and not np.ndim(node.value):
             return VALUE, 0, 0, 0, float(node.value)
-        if not self._has_counts(node):
-            return COEFFICIENT, self.coefficients.setdefault(_key(node), (len(self.coefficients), node))[0], 0, 0, 0.0
-        first, *others = map(self.register, node.args)
-        second, third, *_ = *others, first, first
+        if not has_counts(node):
+            return COEFFICIENT, coefficients.setdefault(_key(node), (len(coefficients), node))[0], 0, 0, 0.0
+        first, *others = map(register, node.args)
+        second, third, *_ = *others, first, first  # an argument that the operation does not take repeats the first
         return NAMES.index(node.op), first, second, third, 0.0
+
+    register(formula)
+    return list(registers)
+
+
+@inner
+def _leaf_value(tape: Tape, k: int, counts: Array, coefficients: Array) -> float:
+    """Return the value of instruction k, which is a count, a number or a coefficient."""
+    if tape.code[k, 0] == COUNT:
+        return counts[tape.code[k, 1]]
+    return tape.values[k] if tape.code[k, 0] == VALUE else coefficients[tape.code[k, 1]]
 
 
 @kernel
@@ -113,7 +138,7 @@ def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers:
         if op > VALUE:
             value = operate(op, registers[code[k, 1]], registers[code[k, 2]], registers[code[k, 3]])
         else:
-            value = counts[code[k, 1]] if op == COUNT else tape.values[k] if op == VALUE else coefficients[code[k, 1]]
+            value = _leaf_value(tape, k, counts, coefficients)
         registers[k - first] = value
     return value
 
@@ -137,8 +162,8 @@ def add_gradient(tape: Tape, formula: int, registers: Array, adjoints: Array, gr
     code = tape.code
     first = tape.start[formula]
     last = tape.start[formula + 1] - first - 1
-    for k in range(last + 1):
-        adjoints[k] = k == last
+    adjoints[:last] = 0.0
+    adjoints[last] = 1.0
     for k in range(last, -1, -1):
         op, a, b, c = code[first + k, 0], code[first + k, 1], code[first + k, 2], code[first + k, 3]
         if op == COUNT:
@@ -165,7 +190,7 @@ def run_tape_along(
             for m in range(size):
                 rows[row, m] = nodes[m]
         elif op <= VALUE:
-            value = counts[a] if op == COUNT else tape.values[k] if op == VALUE else coefficients[a]
+            value = _leaf_value(tape, k, counts, coefficients)
             for m in range(size):
                 rows[row, m] = value
         elif op == MULTIPLY:

@@ -9,6 +9,7 @@ nearest compartment where it may.
 import math
 from collections.abc import Callable
 from enum import Enum, auto
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,8 @@ class Coarsening:
     """
 
     def __init__(self, sizes: ImageSizes | None = None, kept: Array | None = None, mask: Tiling | None = None) -> None:
-        self.sizes, self.mask = sizes, mask
+        self.sizes = sizes
+        self.mask = mask
         self.shape = sizes.shape if sizes else ()
         self.kept = np.arange(math.prod(self.shape)) if kept is None else kept
         self.doubts: dict[str, None] = {}
@@ -186,13 +188,13 @@ class Coarsening:
             pieces = Subdivision.common_refinement(self.shape, [*tilings, self.mask] if self.mask else tilings)
         inside = pieces.sample(self.mask or Tiling.uniform(self._on_full_grid(True)))
         if zones:
-            inside = inside & np.any([self._on_pieces(zone, pieces) + 0 * inside != 0 for zone in zones], axis=0)
+            inside = inside & reduce(np.logical_or, [self._on_pieces(zone, pieces) != 0 for zone in zones])
         values = np.where(inside, self._on_pieces(tree, pieces), 0)
         if rule is CoarseningRule.MEAN:
             with np.errstate(invalid="ignore"):
                 return (pieces.integrals(values) / pieces.integrals(inside)).ravel()[self.kept]
         amounts = pieces.sums(values) if rule is CoarseningRule.COUNT else pieces.integrals(values)
-        allowed = np.any([zone.value + 0 * self.kept != 0 for zone in zones], axis=0) if zones else True
+        allowed = reduce(np.logical_or, [zone.value != 0 for zone in zones]) if zones else True
         if support and support.allowed is not None:
             allowed = support.allowed
         nearest = self._nearest(self._on_full_grid(allowed))

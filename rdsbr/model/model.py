@@ -14,7 +14,7 @@ from .grid import Grid
 from .operations import walk
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
-from .species import Species, from_table, given
+from .species import Record, Species, from_table, given
 from .surface import WHOLE, Surface
 from .syntax import NAME, Node, normalise, parse
 from .unit_ambiguity import mark_species
@@ -95,10 +95,7 @@ class Model:
         events: Mapping[str, Any] | None = None,
         run: Mapping[str, Any] | None = None,
     ) -> None:
-        self.species: dict[str, Species] = {}
-        for name, entry in _named_table(species, "species").items():
-            with place(f"species '{name}'"):
-                self.species[name] = from_table(Species, entry)
+        self.species = _records(Species, species, "species")
         if not 0 < len(self.species) <= limits.SPECIES:
             raise InputError(f"the model has {len(self.species)} species. List 1 to {limits.SPECIES} under [species].")
         if isinstance(reactions, list | tuple):
@@ -108,18 +105,13 @@ class Model:
         self.reactions = dict(reactions)
         self.parameters = _named_table(parameters, "parameters")
         self.zones = _named_table(zones, "zones")
-        self.surfaces: dict[str, Surface] = {}
-        for name, entry in _named_table(surfaces, "surfaces").items():
-            with place(f"surface '{name}'"):
-                self.surfaces[name] = from_table(Surface, entry)
+        self.surfaces = _records(Surface, surfaces, "surfaces")
         self.outputs = _named_table(outputs, "outputs")
         self.totals = _named_table(totals, "totals")
-        self.events: dict[str, Event] = {}
-        for name, entry in _named_table(events, "events").items():
-            with place(f"event '{name}'"):
-                self.events[name] = from_table(Event, entry)
+        self.events = _records(Event, events, "events")
         self.run = _named_table(run, "run")
-        self.grid, self.volume = grid, volume
+        self.grid = grid
+        self.volume = volume
         self._origin = Origin()
         self._check()
         self._check_surfaces()
@@ -129,9 +121,7 @@ class Model:
         if self._origin.reload:
             return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
-        arguments = arguments_of(self)
-        arguments["parameters"] = self.parameters | dict(values)
-        model = Model(**arguments)
+        model = Model(**arguments_of(self) | {"parameters": self.parameters | dict(values)})
         model._origin = self._origin
         return model
 
@@ -176,13 +166,13 @@ class Model:
                 if name in self.zones or name == WHOLE:
                     raise InputError("a zone or the grid has this name too. Rename it.")
                 require_known([surface.around], [*self.zones, WHOLE], "zone")
-        surface_of = {f"species '{name}'": one.on for name, one in self.species.items()}
-        surface_of |= {f"reaction '{one.name}'": one.surface or None for one in reactions_of(self)}
+        surface_of = {f"species '{name}'": one.on for name, one in self.species.items() if one.on is not None}
+        surface_of |= {f"reaction '{one.name}'": one.surface for one in reactions_of(self) if one.surface}
         for owner, on in surface_of.items():
             with place(owner):
-                if on is not None and not self.surfaces:
+                if not self.surfaces:
                     raise InputError(f"there is no surface '{on}'. Add [surfaces] {on} = {{ around = \"grid\" }}.")
-                require_known([] if on is None else [on], self.surfaces, "surface")
+                require_known([on], self.surfaces, "surface")
 
 
 # These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
@@ -273,10 +263,21 @@ def _named_table(table: Any, section: str) -> dict[str, Any]:
     return dict(table)
 
 
+def _records(kind: type[Record], table: Any, section: str) -> dict[str, Record]:
+    """Return a section of a model with each entry converted to the dataclass `kind`."""
+    records = {}
+    for name, entry in _named_table(table, section).items():
+        with place(f"{kind.__name__.lower()} '{name}'"):
+            records[name] = from_table(kind, entry)
+    return records
+
+
 def _leaves(value: Any) -> Iterator[Any]:
     """Yield every value inside nested tables and lists."""
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
             yield from _leaves(item)
     else:
         yield value

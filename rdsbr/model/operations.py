@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, branch
+from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, branch, number
 
 
 def _hill(amount: Any, half: Any, power: Any) -> Any:
@@ -37,20 +37,14 @@ OPERATIONS: dict[str, Any] = {
     "neg": np.negative,
     "min": np.minimum,
     "max": np.maximum,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
     "where": np.where,
     "hill": _hill,
     "guard": _guard,
-} | {
-    name: getattr(np, name)
-    for name in (
-        *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log2", "log10"),
-        *("sqrt", "abs", "sign", "floor", "ceil", "hypot"),
-    )
 }
+# These operations have the same names in numpy.
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
+_ELEMENTARY = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "hypot")
+OPERATIONS |= {name: getattr(np, name) for name in _TRIGONOMETRIC + _ELEMENTARY}
 # These are the names by which a user calls the operations.
 FUNCTIONS = {name: name for name in OPERATIONS if name[0].isalpha() and name not in (*KEYWORDS, "neg", "guard")}
 FUNCTIONS |= {"mod": "%", "pow": "**", "ln": "log", "minimum": "min", "maximum": "max"}
@@ -111,7 +105,7 @@ def mentions(node: Node, *leaves: str) -> bool:
 def folded(op: str, *args: Node) -> Node:
     """Return the node of an operation, or the leaf of its result if all its arguments are values."""
     if all(arg.op == "value" for arg in args):
-        return Node("value", value=apply(op, *(arg.value for arg in args)))
+        return number(apply(op, *(arg.value for arg in args)))
     return branch(op, *args)
 
 
@@ -123,7 +117,7 @@ def map_leaves(node: Node, change: Callable[[Node], Node]) -> Node:
 def map_fields(node: Node, change: Callable[[Any], Any]) -> Node:
     """Return the tree with `change` applied to the value of each leaf that varies in space."""
     if node.op == "value" and np.ndim(node.value):
-        return Node("value", value=change(node.value))
+        return number(change(node.value))
     return Node(node.op, tuple(map_fields(arg, change) for arg in node.args), node.value, node.size, node.depth)
 
 
@@ -163,7 +157,8 @@ def unparse(node: Node, show: Callable[[Node], str] = _format_leaf, outer_preced
         text = f"{'-' if op == 'neg' else 'not '}{unparse(node.args[0], show, PRECEDENCE['**'])}"
         return f"({text})" if outer_precedence else text
     own = PRECEDENCE[op]
-    chains = op not in (*COMPARISONS, "**")
-    left = unparse(node.args[0], show, max(own - chains, 1) if op != node.args[0].op or not chains else 0)
-    text = f"{left} {op} {unparse(node.args[1], show, own)}"
+    left_precedence = own
+    if op not in (*COMPARISONS, "**"):  # the others group to the left, where an equal precedence needs no brackets
+        left_precedence = 0 if op == node.args[0].op else max(own - 1, 1)
+    text = f"{unparse(node.args[0], show, left_precedence)} {op} {unparse(node.args[1], show, own)}"
     return text if own > outer_precedence else f"({text})"

@@ -14,26 +14,12 @@ from ..base import limits, memory
 from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known
 from ..base.machine import free_memory
-from ..base.memory import LITTLE
 from .scope import Scope, units_in
 from .units import TIME
 
-Method = Literal[
-    "auto",
-    "mak",
-    "one-loop",
-    "br",
-    "sbr-s",
-    "sbr-m",
-    "pair",
-    "kirkwood",
-    "lna",
-    "emre",
-    "normal",
-    "cme",
-    "ssa",
-    "guided",
-]
+ClosureMethod = Literal["mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "kirkwood", "lna", "emre", "normal"]
+SamplingMethod = Literal["ssa", "guided"]
+Method = Literal["auto", ClosureMethod, "cme", SamplingMethod]
 SelfEnergy = Literal["local", "full"]
 Scheme = Literal["adaptive", "euler"]
 Count = Annotated[int, Meta(ge=1, le=10**5)]
@@ -81,7 +67,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
 
     def surely_fits(self, size: float) -> bool:
         """Return whether `size` bytes are so few that there is no need to look up `memory_limit`."""
-        return size < min(LITTLE, self.max_memory or LITTLE)
+        return size < min(memory.LITTLE, self.max_memory or memory.LITTLE)
 
 
 OPTION_NAMES = Options.__struct_fields__
@@ -116,7 +102,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
     if "accuracy" in values:
         values["accuracy"] = fraction(values["accuracy"], "accuracy")
-    if values.get("method") in ("ssa", "guided"):
+    if values.get("method") in get_args(SamplingMethod):
         values.setdefault("seed", secrets.randbits(32))
     try:
         return _check_consistency(msgspec.convert(values, Options, strict=False))
@@ -160,8 +146,10 @@ def with_seconds(given: Mapping[str, Any], scope: Scope) -> tuple[dict[str, Any]
     """
     sizes = scope.unit_sizes(TIME)
     options = dict(given)
+    if not scope.used_units or max(sizes, default=1) > 1 or sizes == {1}:
+        return options, ()
     notes = []
-    for key in _TIMES if scope.used_units and max(sizes, default=1) <= 1 and sizes != {1} else ():
+    for key in _TIMES:
         values = [] if given.get(key) is None else _as_list(_to_builtin(given[key]))
         bare = [_is_number(value) for value in values]
         if any(bare):

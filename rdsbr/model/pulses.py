@@ -52,7 +52,8 @@ def pulse_times(node: Node, edges: Array) -> Array:
     found = [np.empty(0)]
     for part in _subexpressions(node):
         sites = distinct_sites(part)
-        for chunk in np.array_split(sites, min(-(-len(sites) * len(edges) // _CHUNK), len(sites))):
+        n_chunks = int(np.ceil(len(sites) * len(edges) / _CHUNK))
+        for chunk in np.array_split(sites, min(n_chunks, len(sites))):
             with np.errstate(all="ignore"):
                 found.append(_search(at_sites(part, chunk), len(chunk), edges))
     return np.unique(np.concatenate(found))

@@ -9,7 +9,7 @@ from ..base import limits
 from ..base.errors import InputError, require_known
 from .syntax import NAME, require_short
 
-_ARROW = re.compile(r"(<[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|((?<![-=−–—])[-=−–—]+>|[→⟶⇒])|(<[-=]+|[←⟵])")
+_ARROW = re.compile(r"(?P<both><[-=−–]+>|[⇌⇄⇆↔⟷⇔⇋])|(?<![-=−–—])[-=−–—]+>|[→⟶⇒]|(?P<backward><[-=]+|[←⟵])")
 _TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*[*×·]?\s*)?({NAME})\s*(\[in\]|\[out\])?")
 _SURFACE = re.compile(rf"\son\s+({NAME})\s*$")
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
@@ -52,7 +52,7 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
     if not isinstance(text, str):
         raise InputError('a reaction is text. Write it like "A + B -> C @ 1.5".')
     require_short(text)
-    equation, at, rate_text = text.partition("@")
+    equation, _, rate_text = text.partition("@")
     surface = _SURFACE.search(equation[-1000:])
     equation = equation.removesuffix(surface[0]) if surface else equation
     arrows = list(_ARROW.finditer(equation[:100_000]))
@@ -60,18 +60,16 @@ def parse_reaction(name: str, text: str, species: Collection[str]) -> list[React
         raise InputError(f"'{text:.80}' needs exactly one arrow. Write it like \"A + B -> C @ 1.5\".")
     arrow = arrows[0]
     left, right = _parse_side(equation[: arrow.start()], species), _parse_side(equation[arrow.end() :], species)
-    directions = [(name, right, left) if arrow[3] else (name, left, right)]
-    if arrow[1]:
+    directions = [(name, right, left) if arrow["backward"] else (name, left, right)]
+    if arrow["both"]:
         directions.append((f"{name} (backward)", right, left))
-    rates = _split_rates(rate_text) if at and rate_text.strip() else []
+    rates = _split_rates(rate_text) if rate_text.strip() else []
     if len(rates) != len(directions):
-        wanted = "two rates, '@ forward, backward'" if arrow[1] else "one rate, '@ rate'"
+        wanted = "two rates, '@ forward, backward'" if arrow["both"] else "one rate, '@ rate'"
         hint = " Write decimals with a point." if len(rates) > len(directions) else ""
         raise InputError(f"'{text:.80}' needs {wanted}, but has {len(rates)}.{hint}")
-    return [
-        Reaction(*direction, rate, surface[1] if surface else "")
-        for direction, rate in zip(directions, rates, strict=True)
-    ]
+    on = surface[1] if surface else ""
+    return [Reaction(*direction, rate, on) for direction, rate in zip(directions, rates, strict=True)]
 
 
 def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
@@ -85,12 +83,12 @@ def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
             raise InputError(
                 f"cannot read '{term.strip():.40}'. Write a species with an optional whole number, like '2 A'."
             )
-        if match[2] not in species:
-            require_known([match[2]], species, "species")
-        name = match[2] + (match[3] or "")
-        counts[name] += int(match[1] or 1)
-        if not 0 < counts[name] <= limits.STOICHIOMETRY:
-            raise InputError(f"the number of '{match[2]}' must be between 1 and {limits.STOICHIOMETRY}.")
+        count, name, side = match.groups("")
+        if name not in species:
+            require_known([name], species, "species")
+        counts[name + side] += int(count or 1)
+        if not 0 < counts[name + side] <= limits.STOICHIOMETRY:
+            raise InputError(f"the number of '{name}' must be between 1 and {limits.STOICHIOMETRY}.")
     return dict(counts)
 
 

@@ -12,11 +12,12 @@ from ..base.arrays import Array
 from ..base.errors import InputError, place, require_known, suggestion
 from . import units
 from .coarsening import Coarsening, Holder
+from .linear import is_zero
 from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
 from .raster import as_region
 from .shapes import SHAPES, inside_shape
 from .site_column import in_site_order
-from .syntax import COMPARISONS, Node, branch, normalise, parse
+from .syntax import COMPARISONS, Node, branch, normalise, number, parse
 from .units import AREA, LENGTH, NUMBER, TIME, VOLUME, Dimension
 
 RESERVED = ("x", "y", "z", "t", "pi")
@@ -36,11 +37,7 @@ class Quantity(NamedTuple):
 
 
 def _constant(value: Any, dimension: Dimension = NUMBER) -> Quantity:
-    return Quantity(Node("value", value=value), dimension)
-
-
-def _is_zero(quantity: Quantity) -> bool:
-    return quantity.node.op == "value" and not np.any(quantity.node.value)
+    return Quantity(number(value), dimension)
 
 
 def as_text(value: Any) -> Any:
@@ -50,10 +47,6 @@ def as_text(value: Any) -> Any:
             raise InputError("give an array with units as a parameter, and use it like 'field * nM'.")
         return f"{float(value.magnitude)!r} * {value.units:C}".replace("dimensionless", "1")
     return value
-
-
-def _shown(value: Any) -> Any:
-    return unparse(value) if isinstance(value, Node) else as_text(value)
 
 
 def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
@@ -144,15 +137,16 @@ class Scope:
     def uncoarsened(self, value: Any, dimension: Dimension = NUMBER) -> Node:
         """Return the tree of a value, in which images that are finer than the grid are still leaves."""
         quantity = self._quantity(value)
-        if self.used_units and quantity.dimension != dimension and not _is_zero(quantity):
-            if dimension == TIME and self._unit_is_implied(quantity, dimension):
-                return quantity.node
-            shown = f"'{_shown(value)}'" if np.ndim(value) == 0 else "the array"
-            has = f"has the units {quantity.dimension}"
-            if quantity.dimension == NUMBER:
-                has = f"has no units, in a model that uses units ({', '.join(sorted(self.used_units))})"
-            raise InputError(f"{shown} {has}. It must be {units.describe_dimension(dimension)}.")
-        return quantity.node
+        if not self.used_units or quantity.dimension == dimension or is_zero(quantity.node):
+            return quantity.node
+        if dimension == TIME and self._unit_is_implied(quantity, dimension):
+            return quantity.node
+        text = unparse(value) if isinstance(value, Node) else as_text(value)
+        shown = f"'{text}'" if np.ndim(value) == 0 else "the array"
+        has = f"has the units {quantity.dimension}"
+        if quantity.dimension == NUMBER:
+            has = f"has no units, in a model that uses units ({', '.join(sorted(self.used_units))})"
+        raise InputError(f"{shown} {has}. It must be {units.describe_dimension(dimension)}.")
 
     def dimension_of(self, value: Any) -> Dimension:
         """Return the dimension that a value has."""
@@ -250,22 +244,23 @@ class Scope:
             require_known([node.value], self.bracketed, "species")
             return self.bracketed[node.value]
         op = node.op
-        if op.endswith("()") and op[:-2] in MEASURES:
-            return self._measure(op[:-2], node.args)
+        name = op.removesuffix("()")
+        if name in MEASURES:
+            return self._measure(name, node.args)
         args = [self._resolve(arg) for arg in node.args]
-        if op.endswith("()"):
-            name = op[:-2]
-            if name == FLUX:
-                raise InputError("flux(...) must enclose the whole rate of a reaction. Move all factors inside it.")
-            if name in SHAPES:
-                return self._shape(name, args)
-            if name not in FUNCTIONS:
-                raise InputError(f"unknown function '{name}'. {suggestion(name, [*FUNCTIONS, *SHAPES, *MEASURES])}")
-            op = FUNCTIONS[name]
-            if op in ("min", "max", "hypot") and len(args) > 2:
-                return reduce(lambda left, right: self._combine(op, [left, right]), args)
-            if len(args) != arity(op):
-                raise InputError(f"{name}() takes {arity(op)} argument(s), not {len(args)}.")
+        if not op.endswith("()"):
+            return self._combine(op, args)
+        if name == FLUX:
+            raise InputError("flux(...) must enclose the whole rate of a reaction. Move all factors inside it.")
+        if name in SHAPES:
+            return self._shape(name, args)
+        if name not in FUNCTIONS:
+            raise InputError(f"unknown function '{name}'. {suggestion(name, [*FUNCTIONS, *SHAPES, *MEASURES])}")
+        op = FUNCTIONS[name]
+        if op in ("min", "max", "hypot") and len(args) > 2:
+            return reduce(lambda left, right: self._combine(op, [left, right]), args)
+        if len(args) != arity(op):
+            raise InputError(f"{name}() takes {arity(op)} argument(s), not {len(args)}.")
         return self._combine(op, args)
 
     def _measure(self, kind: str, args: Sequence[Node]) -> Quantity:
@@ -282,7 +277,8 @@ class Scope:
         for arg in args:
             if arg.node.op != "value":
                 raise InputError(f"{name}() cannot depend on the time or on species. Write it with x, y and z.")
-            if self.used_units and not (arg.dimension == LENGTH or _is_zero(arg) or self._unit_is_implied(arg, LENGTH)):
+            is_length = arg.dimension == LENGTH or is_zero(arg.node) or self._unit_is_implied(arg, LENGTH)
+            if self.used_units and not is_length:
                 raise InputError(f"each argument of {name}() must be {units.describe_dimension(LENGTH)}.")
         here = [self.known[axis].node.value for axis in "xyz" if axis in self.known]
         return _constant(inside_shape(name, here, [require_valid(np.asarray(arg.node.value), True) for arg in args]))
@@ -313,7 +309,7 @@ class Scope:
         if op in ("+", "-", "%", "min", "max", "hypot", "atan2", "where", *COMPARISONS):
             common = last if first == NUMBER else first
             for arg in args:
-                if arg.dimension != common and not _is_zero(arg) and not self._unit_is_implied(arg, common):
+                if arg.dimension != common and not is_zero(arg.node) and not self._unit_is_implied(arg, common):
                     raise InputError(
                         f"'{shown or op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
                     )

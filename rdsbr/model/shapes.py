@@ -59,11 +59,14 @@ SHAPES = {
 
 def inside_shape(name: str, here: Point, lengths: Sequence[Any]) -> Any:
     """Return 1 where `here` is inside the shape, and else 0. `lengths` are its points' coordinates and any radius."""
-    shape, axes = SHAPES[name], len(here)
+    shape = SHAPES[name]
+    axes = len(here)
     if not axes:
         raise InputError(f"{name}() needs coordinates, and there are none here. Use it on a grid.")
     ends = ["0"] if shape.points == 1 else ["1", "2"]
-    wanted = [axis + end for end in ends for axis in "xyz"[:axes]] + ["radius"] * shape.has_radius
+    wanted = [axis + end for end in ends for axis in "xyz"[:axes]]
+    if shape.has_radius:
+        wanted.append("radius")
     if len(lengths) != len(wanted):
         raise InputError(f"{name}() has {len(lengths)} arguments. Here it is {name}({', '.join(wanted)}).")
     points = [lengths[axes * index : axes * (index + 1)] for index in range(shape.points)]

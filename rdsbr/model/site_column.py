@@ -30,11 +30,12 @@ class SiteColumn(np.ndarray[Any, np.dtype[Any]]):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         columns = [one for one in inputs if isinstance(one, SiteColumn) and one.sites and method == "__call__"]
         sites = columns[0].sites if columns else ()
-        plain = [np.asarray(in_site_order(one, sites) if sites else one) if _is_column(one) else one for one in inputs]
+        if sites:
+            inputs = tuple(in_site_order(one, sites) for one in inputs)
         given = keywords.get("out")
         if given:
-            keywords["out"] = tuple(np.asarray(one) if _is_column(one) else one for one in given)
-        result = getattr(ufunc, method)(*plain, **keywords)
+            keywords["out"] = tuple(map(_unlabelled, given))
+        result = getattr(ufunc, method)(*map(_unlabelled, inputs), **keywords)
         if given and len(given) == 1:
             return given[0]
         labelled = sites and isinstance(result, np.ndarray) and result.shape == (len(sites),)
@@ -53,8 +54,9 @@ class SiteColumn(np.ndarray[Any, np.dtype[Any]]):
         return SiteColumn.of(np.asarray(self).astype(*arguments, **keywords), self.sites, self.file)
 
 
-def _is_column(value: Any) -> bool:
-    return isinstance(value, SiteColumn)
+def _unlabelled(value: Any) -> Any:
+    """Return a site column as a plain array, and any other value as it is."""
+    return np.asarray(value) if isinstance(value, SiteColumn) else value
 
 
 def in_site_order(values: Any, sites: Sequence[str]) -> Any:
@@ -62,7 +64,7 @@ def in_site_order(values: Any, sites: Sequence[str]) -> Any:
 
     Where compartments have no names, `sites` is empty. Numbered rows are then sorted, and others stay in their order.
     """
-    if not (_is_column(values) and values.sites):
+    if not (isinstance(values, SiteColumn) and values.sites):
         return values
     plain = np.asarray(values)
     if not sites:

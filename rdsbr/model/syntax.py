@@ -22,7 +22,8 @@ _ALIASES = {"^": "**", "&": "and", "|": "or", "~": "not"}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 9}
 _JUXTAPOSED = 7  # "5 um / 2 s" groups each number with its unit
-_SIGN = 8
+_SIGN = 8  # the precedence of a prefix + or -
+_NOT = 3
 INSIDE, OUTSIDE = SIDES = ("[in]", "[out]")  # these follow a species, to say on which side of a surface it is
 KEYWORDS = ("and", "or", "not")
 # The operands of these operations may be regrouped. Each maps to its associative operation and any inverse.
@@ -73,7 +74,7 @@ def _balanced(node: Node) -> Node:
     chain = _CHAINS.get(node.op)
     if chain is None:
         return _join(node.op, *map(_balanced, node.args)) if node.args else node
-    parts: tuple[list[Node], list[Node]] = ([], [])  # what is added, and what is taken away
+    parts: dict[bool, list[Node]] = {False: [], True: []}  # by whether they are subtracted, or divided by
     pending = [(node, False)]
     while pending:
         part, inverted = pending.pop()
@@ -81,9 +82,8 @@ def _balanced(node: Node) -> Node:
             pending += [(part.args[1], inverted != (part.op != chain[0])), (part.args[0], inverted)]
         else:
             parts[inverted].append(_balanced(part))
-    direct, inverse = parts
-    result = _binary_tree(chain[0], direct)
-    return _join(chain[-1], result, _binary_tree(chain[0], inverse)) if inverse else result
+    result = _binary_tree(chain[0], parts[False])
+    return _join(chain[-1], result, _binary_tree(chain[0], parts[True])) if parts[True] else result
 
 
 def _binary_tree(op: str, parts: list[Node]) -> Node:
@@ -197,12 +197,12 @@ class _Parser:
             self.expect(")")
             return node
         if token == "not":
-            return branch("not", self.expression(3, depth))
+            return branch("not", self.expression(_NOT, depth))
         if token in ("-", "+"):
             node = self.expression(_SIGN, depth)
             return branch("neg", node) if token == "-" else node
         if not _is_name(token):
-            return Node("value", value=float(token))
+            return number(float(token))
         if self.stack[-1] in SIDES:
             return Node("bracket", value=token + self.stack.pop())
         if self.stack[-1] != "(":
