@@ -18,8 +18,9 @@ from numba.extending import register_jitable
 
 from ..base.arrays import Array
 from ..base.jit import inner, kernel
+from ..model.opcodes import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBTRACT, VALUE
 from ..model.syntax import Node
-from .instructions import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBTRACT, VALUE, bound, operate, partials
+from .instructions import bound, operate, partials
 from .laws import Law
 
 Instruction = tuple[int, int, int, int, float]  # a row of `Tape.code`, and then an entry of `Tape.values`
@@ -224,6 +225,8 @@ def highest(tape: Tape, formula: int, counts: Array, ranges: Array, ends: Array)
             low, high = ranges[a, 0], ranges[a, 1]
         elif op <= VALUE:
             low = high = counts[a] if op == COUNT else tape.values[k]
+        elif ends[a, 0] == ends[a, 1] and ends[b, 0] == ends[b, 1] and ends[c, 0] == ends[c, 1]:
+            low = high = operate(op, ends[a, 0], ends[b, 0], ends[c, 0])
         else:
             low, high = bound(op, (ends[a, 0], ends[a, 1]), (ends[b, 0], ends[b, 1]), (ends[c, 0], ends[c, 1]))
         ends[k - first, 0] = low

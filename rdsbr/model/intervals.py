@@ -4,101 +4,39 @@ Sampling could miss a narrow pulse. Interval bisection cannot, since it discards
 bounds prove that nothing switches in it. The rule for each operation is in `interval_rules.py`.
 """
 
-from itertools import product
-from typing import Any
-
 import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array, distinct_rows
 from ..base.errors import InputError
-from .operations import apply, at_sites, walk
+from .interval_rules import Interval, bound, excludes_zero, only_zero
+from .opcodes import NAMES
+from .operations import at_sites, walk
 from .syntax import COMPARISONS, Node, branch
 
-Interval = tuple[Any, Any]
 PIECEWISE_CONSTANT = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
 RESOLUTION = 1e-11  # times closer than this share of the run count as one
 _BISECTIONS = 44
 _MAX_OPEN = 10**7  # the most intervals, each in one compartment, that are bisected at once
 
 
-def _corners(op: str, *args: Interval) -> Interval:
-    """The enclosure of an operation that is monotonic in each argument."""
-    stacked = np.stack(np.broadcast_arrays(*(apply(op, *corner) for corner in product(*args))))
-    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
-
-
-def _widen(interval: Interval, where: Any, low: Any, high: Any) -> Interval:
-    return np.where(where, low, interval[0]), np.where(where, high, interval[1])
-
-
-def _holds(interval: Interval, point: float, period: float) -> Any:
-    return np.ceil((interval[0] - point) / period) <= np.floor((interval[1] - point) / period)
-
-
-def _spans_zero(interval: Interval) -> Any:
-    return (interval[0] <= 0) & (interval[1] >= 0) & (interval[0] < interval[1])
-
-
-def _either(node: Node, time: Interval, counts: Interval | None) -> Interval:
-    """The enclosure of a `where`. A branch that cannot be taken is skipped."""
-    low, high = enclose(node.args[0], time, counts)
-    holds = (low > 0) | (high < 0)
-    fails = (low == 0) & (high == 0)
-    first = (0.0, 0.0) if np.all(fails) else enclose(node.args[1], time, counts)
-    second = (0.0, 0.0) if np.all(holds) else enclose(node.args[2], time, counts)
-    both = np.fmin(first[0], second[0]), np.fmax(first[1], second[1])
-    return _widen(_widen(both, holds, *first), fails, *second)
-
-
-def _within_domain(op: str, args: list[Interval]) -> Interval:
-    """The first argument, without values that have no result. A NaN at one end would hide all that lies between."""
-    low, high = args[0]
-    if op in ("asin", "acos"):
-        return np.clip(low, -1, 1), np.clip(high, -1, 1)
-    unsigned = args[1][0] % 1 != 0 if op == "**" else op in ("sqrt", "log", "log2", "log10")
-    return np.where(unsigned & (high >= 0), np.maximum(low, 0), low), high
-
-
 def enclose(node: Node, time: Interval, counts: Interval | None = None) -> Interval:
     """Return a lower and an upper bound of `node` while the time, and any counts[..., species], are in these intervals.
 
-    The ends of the intervals may be arrays, which are broadcast.
+    The ends of the intervals may be arrays, which are broadcast. A branch of `where` that cannot be taken anywhere is
+    skipped.
     """
-    op = node.op
-    if op in ("value", "t"):
-        return time if op == "t" else (node.value, node.value)
-    if op == "count":
+    if node.op in ("value", "t"):
+        return time if node.op == "t" else (node.value, node.value)
+    if node.op == "count":
         assert counts
         return counts[0][..., node.value], counts[1][..., node.value]
-    if op == "where":
-        return _either(node, time, counts)
-    args = [enclose(arg, time, counts) for arg in node.args]
-    args[0] = _within_domain(op, args)
-    if op in ("abs", "cosh", "hypot", "and", "or", "not"):  # even functions
-        args = [(np.maximum(0, np.maximum(lo, -hi)), np.maximum(-lo, hi)) for lo, hi in args]
-    result = _corners(op, *args)
-    if op in ("sin", "cos"):
-        peak = np.pi / 2 if op == "sin" else 0.0
-        return (
-            np.where(_holds(args[0], peak + np.pi, 2 * np.pi), -1.0, result[0]),
-            np.where(_holds(args[0], peak, 2 * np.pi), 1.0, result[1]),
-        )
-    if op == "tan":
-        return _widen(result, _holds(args[0], np.pi / 2, np.pi), -np.inf, np.inf)
-    if op == "/":
-        return _widen(result, _spans_zero(args[1]), -np.inf, np.inf)
-    if op == "**":
-        crossing = _widen(result, _spans_zero(args[0]), np.minimum(result[0], 0), result[1])
-        return _widen(crossing, _spans_zero(args[0]) & (args[1][0] < 0), -np.inf, np.inf)
-    if op == "%":
-        low, high = _corners("floor", _corners("/", *args))
-        return _widen(result, low != high, np.minimum(args[1][0], 0), np.maximum(args[1][1], 0))
-    if op in ("==", "!="):
-        return _widen(result, _spans_zero(_corners("-", *args)), 0.0, 1.0)
-    if op == "atan2":
-        return _widen(result, _spans_zero(args[0]) & (args[1][0] <= 0), -np.pi, np.pi)
-    return result
+    a = b = c = enclose(node.args[0], time, counts)
+    if len(node.args) > 1 and not (node.op == "where" and np.all(only_zero(a))):
+        b = enclose(node.args[1], time, counts)
+    if len(node.args) > 2 and not (node.op == "where" and np.all(excludes_zero(a))):
+        c = enclose(node.args[2], time, counts)
+    return bound(NAMES.index(node.op), a, b, c)
 
 
 def _switching_function(node: Node) -> Node | None:

@@ -121,7 +121,9 @@ class Model:
         if self._origin.reload:
             return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
-        model = Model(**arguments_of(self) | {"parameters": self.parameters | dict(values)})
+        arguments = arguments_of(self)
+        arguments["parameters"] = self.parameters | dict(values)
+        model = Model(**arguments)
         model._origin = self._origin
         return model
 

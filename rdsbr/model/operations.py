@@ -53,7 +53,7 @@ FUNCTIONS |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "
 
 def arity(op: str) -> int:
     """Return the number of arguments that an operation takes."""
-    return 3 if op in ("where", "hill") else OPERATIONS[op].nin
+    return getattr(OPERATIONS[op], "nin", 2 if op == "guard" else 3)  # "guard", "where" and "hill" are no ufuncs
 
 
 def apply(op: str, *values: Any) -> Any:

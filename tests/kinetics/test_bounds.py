@@ -1,0 +1,40 @@
+"""These tests check the interval rule of every operation, both on arrays and compiled for the tape."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rdsbr.kinetics.tape import assemble, highest, run
+from rdsbr.model.intervals import enclose
+from rdsbr.model.operations import OPERATIONS, arity, evaluate
+from rdsbr.model.syntax import Node, branch, number
+
+ENDS = st.integers(-8, 8).map(lambda n: n / 2) | st.floats(-9, 9).map(lambda x: round(x, 2))
+INTERVALS = st.tuples(ENDS, ENDS).map(sorted) | ENDS.map(lambda x: [x, x])
+
+
+@pytest.mark.parametrize("op", OPERATIONS)
+@given(st.tuples(INTERVALS, INTERVALS, INTERVALS))
+def test_bounds_hold_every_value_on_arrays_and_on_the_tape(op, intervals):
+    box = np.array(intervals) + 0.0
+    samples = [np.clip([*np.linspace(*ends, 9), *range(-4, 5)], *ends) for ends in box]
+    points = np.stack(np.meshgrid(*samples), axis=-1).reshape(-1, 3)
+    tree = branch(op, *(Node("count", value=k) for k in range(arity(op))))
+    values = evaluate(tree, 0.0, points)
+    if op == "hill" and box[:2].min() < 0:
+        values = values[points[:, 2] % 2 != 1]  # the rule leaves out the pole of an odd exponent
+    with np.errstate(all="ignore"):
+        low, high = enclose(tree, (0.0, 0.0), tuple(box.T))
+    finite = values[np.isfinite(values)]
+    slack = 1e-12 * (1 + abs(finite))
+    assert ((low <= finite + slack) & (finite - slack <= high)).all()
+
+    # Each argument is a count of 0 plus a field, so that the tape takes it for a coefficient with a range.
+    tree = branch(op, *(branch("+", Node("count", value=0), number(np.array([k]))) for k in range(arity(op))))
+    tape = assemble([tree]).tape
+    ends = np.zeros((len(tape.code), 2))
+    assert (finite - slack <= highest(tape, 0, np.zeros(1), box, ends)).all()
+    assert (ends[-1, 0] <= finite + slack).all()
+    at_corner = run(tape, 0, np.zeros(1), points[0], np.zeros(len(ends)))
+    assert at_corner == pytest.approx(evaluate(branch(op, *map(number, points[0, : arity(op)])), 0.0), nan_ok=True)
