@@ -125,8 +125,7 @@ def poisson_average(
         work.first[i] = 0.0
         for j in range(size):
             work.second[i, j] = work.fourth[i, j] = 0.0
-            for k in range(size):
-                work.third[i, j, k] = 0.0
+            work.third[i, j, :size] = 0.0
     order = _expansion_order(size, summed)
     for i in range(size):
         target = _TARGET_NODES[np.int64(degrees[i] == NONSMOOTH), order]

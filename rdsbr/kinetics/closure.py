@@ -62,14 +62,8 @@ def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) 
         for pair, value in g.items():
             effect[reaction, species + places[pair]] = value
     pairs = list(dict.fromkeys([*flux_pairs, *reported]))
-    return Closure(
-        network.reactants,
-        partners,
-        effect,
-        np.array(pairs, int).reshape(-1, 2),
-        np.array(sources, int).reshape(-1, 2),
-        np.array([places.get(pair, -1) for pair in pairs], int),
-        species,
-        len(flux_pairs),
-        len(state_dependent) if flux_pairs else 0,
-    )
+    source_index = np.array([places.get(pair, -1) for pair in pairs], int)
+    pair_array, source_array = (np.array(listed, int).reshape(-1, 2) for listed in (pairs, sources))
+    n_state_dependent = len(state_dependent) if flux_pairs else 0
+    arrays = network.reactants, partners, effect, pair_array, source_array, source_index
+    return Closure(*arrays, species, len(flux_pairs), n_state_dependent)

@@ -111,7 +111,7 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
     weights = np.concatenate([np.ones(species), np.where(np.diff(tables.pairs).ravel(), UNLIKE_TRIPLET_WEIGHT, 1.0)])
     changing, changed = np.argwhere(tables.effect).T.copy()
     reactions = np.arange(len(inputs) + 1)
-    effects = Effects(
+    return pattern, Effects(
         change_start=changing.searchsorted(reactions),
         row=changed,
         change=tables.effect[changing, changed],
@@ -122,7 +122,6 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
         triplet_weight=weights[column],
         is_decay_or_conversion=network.is_decay_or_conversion,
     )
-    return pattern, effects
 
 
 @inner

@@ -116,9 +116,8 @@ class Law:
         kinks or one that depends on the time, so that must have the count as a factor.
         """
         if mentions(self._rate, "t", *_KINKS) or needed > MAX_DEGREE:
-            return needed == 1 and any(
-                part.op == "count" and part.value == a and power > 0 for part, power in factors(self._rate)
-            )
+            in_numerator = [part.value for part, power in factors(self._rate) if part.op == "count" and power > 0]
+            return needed == 1 and a in in_numerator
         species = 1 + max([a, *(leaf.value for leaf in walk(self._rate) if leaf.op == "count")])
         counts = np.floor(10 ** np.random.default_rng(0).uniform(-1, 3, (needed, 32, 1, species)))
         counts[:, 0] = 0

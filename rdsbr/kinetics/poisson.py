@@ -126,9 +126,7 @@ def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
             weights[k + 1, m] = ((count - mean - k) * weights[k, m] - (k * weights[k - 1, m] if k else 0.0)) / mean
     scale = 0.0
     for k in range(DERIVATIVES):  # the tails that are cut off must not give a constant a derivative
-        total = 0.0
-        for m in range(size):
-            total += weights[k, m]
+        total = weights[k, :size].sum()
         if k == 0:
             scale = 1 / total
         for m in range(size):

@@ -83,11 +83,10 @@ class Grid:
 def per_axis(grid: Grid, key: str) -> list[Any]:
     """Return the grid's field `key` as a list with one entry for each axis."""
     value = getattr(grid, key)
-    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * len(grid.shape)
-    if len(values) != len(grid.shape):
-        raise InputError(
-            f"'{key}' has {len(values)} entries for {len(grid.shape)} axes. Give one, or one for each axis."
-        )
+    axes = len(grid.shape)
+    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * axes
+    if len(values) != axes:
+        raise InputError(f"'{key}' has {len(values)} entries for {axes} axes. Give one, or one for each axis.")
     return values
 
 

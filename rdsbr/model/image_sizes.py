@@ -65,10 +65,9 @@ class ImageSizes:
             return f"{start}, where {shown_lengths(pixel)} um is stated. Give the grid the spacing that fits."
         if matches_pixels:
             return ""
-        if self.mask is not None:
-            if (np.isnan(pixel) & (pixels != self.mask.shape)).any():
-                return f"{start}, to cover the mask, which has another number of pixels. Save both at one size."
-        elif not image.pixel and is_stretched(implied):
+        if self.mask is not None and (np.isnan(pixel) & (pixels != self.mask.shape)).any():
+            return f"{start}, to cover the mask, which has another number of pixels. Save both at one size."
+        if self.mask is None and not image.pixel and is_stretched(implied):
             return f"{start}, which stretches it. Give 'shape' the image's proportions."
         return ""
 

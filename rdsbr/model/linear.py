@@ -9,7 +9,7 @@ from .syntax import Node, number
 
 CONSTANT = None  # the key of the term that multiplies no count
 
-Terms = dict[Any, Node]
+Terms = dict[Any, Node]  # the coefficient of each count, and of CONSTANT
 
 
 class NotLinear(Exception):
@@ -26,8 +26,7 @@ def linear_terms(tree: Node) -> Terms:
 
     A coefficient is any tree without counts. Terms that are 0 are left out.
     """
-    terms = _terms(tree)
-    return {key: coefficient for key, coefficient in terms.items() if not is_zero(coefficient)}
+    return {key: coefficient for key, coefficient in _terms(tree).items() if not is_zero(coefficient)}
 
 
 def _terms(tree: Node) -> Terms:

@@ -209,7 +209,10 @@ def scope_of(model: Model) -> Scope:
         formulas += [event.when, event.priority, *(value for _, _, value in assignments(event))]
     found = units_in(_leaves(fixed), defined)
     if found or units_in(_leaves([model.parameters, formulas]), [*defined, *model.species]):
-        found |= units_in(_leaves([model.parameters, _parse_formulas(model, formulas)]), defined)
+        found |= units_in(_leaves(model.parameters), defined)
+        for formula in formulas:
+            with suppress(InputError):  # it is reported, with its place, when the formula is used
+                found |= units_in(_leaves(formula_of(model, formula, has_units=True)), defined)
     return Scope(definitions, found, model.zones)
 
 
@@ -240,15 +243,6 @@ def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "brack
     defined = {normalise(name) for name in (*model.parameters, *model.zones)}
     ambiguous = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
     return mark_species(parse(value), ambiguous, defined, namesake)
-
-
-def _parse_formulas(model: Model, formulas: list[Any]) -> list[Node]:
-    """Return those of the formulas that can be parsed, with the species that are named like units marked."""
-    trees = []
-    for formula in formulas:
-        with suppress(InputError):  # it is reported, with its place, when the formula is used
-            trees.append(formula_of(model, formula, True))
-    return trees
 
 
 def _named_table(table: Any, section: str) -> dict[str, Any]:

@@ -80,9 +80,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     with place("[run]"):
         require_known(defaults, OPTION_NAMES, "option")
     require_known(given, OPTION_NAMES, "option")
-    values = {
-        key: _to_builtin(value) for table in (defaults, given) for key, value in table.items() if value is not None
-    }
+    values = {key: _builtin(value) for table in (defaults, given) for key, value in table.items() if value is not None}
     if "t_end" not in values:
         raise InputError("the run has no end time. Pass --t-end, or put t_end under [run].")
     for key in values.keys() & _CHOICES:
@@ -124,7 +122,7 @@ def fraction(value: Any, name: str) -> float:
     return result
 
 
-def _to_builtin(value: Any) -> Any:
+def _builtin(value: Any) -> Any:
     """Return a numpy value or a path as the built-in type that msgspec accepts."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
@@ -150,7 +148,7 @@ def with_seconds(given: Mapping[str, Any], scope: Scope) -> tuple[dict[str, Any]
         return options, ()
     notes = []
     for key in _TIMES:
-        values = [] if given.get(key) is None else _as_list(_to_builtin(given[key]))
+        values = [] if given.get(key) is None else _as_list(_builtin(given[key]))
         bare = [_is_number(value) for value in values]
         if any(bare):
             times = [f"{value} s" if is_bare else value for value, is_bare in zip(values, bare, strict=True)]
@@ -191,9 +189,7 @@ def _check_consistency(options: Options) -> Options:
         nearest = times[abs(times - time).argmin()]
         sources.append(float(nearest) if abs(nearest - time) < 1e-9 * options.t_end else time)
         if sources[-1] > options.t_end:
-            raise InputError(
-                f"response_from: {time:g} is after the end of the run. Give times up to {options.t_end:g}."
-            )
+            raise InputError(f"response_from: {time:g} is after the end of the run. Give times up to {times[-1]:g}.")
     if options.dt:
         steps = np.concatenate([times, sources]) / options.dt
         if (abs(steps - np.rint(steps)) > 1e-6).any() or steps[1] < 0.5:

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..base.arrays import Array
 
+Floats = tuple[float, ...]
+
 
 class Raster(np.ndarray[Any, np.dtype[Any]]):
     """A raster is an array that was read from an image, with what the file says about it.
@@ -20,20 +22,14 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
     """
 
     file = ""
-    pixel: tuple[float, ...] = ()
+    pixel: Floats = ()
     floor = 0.0
     doubt = ""
-    background: tuple[float, ...] = (0,)
+    background: Floats = (0,)
 
     @classmethod
     def of(
-        cls,
-        values: Array,
-        file: str,
-        pixel: tuple[float, ...],
-        floor: float = 0,
-        doubt: str = "",
-        background: tuple[float, ...] = (0,),
+        cls, values: Array, file: str, pixel: Floats, floor: float = 0, doubt: str = "", background: Floats = (0,)
     ) -> "Raster":
         """Return a view of `values` as a raster with these attributes."""
         raster = np.asarray(values).view(cls)

@@ -77,12 +77,10 @@ def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
     if text.strip() in _NOTHING and text.strip() not in species:
         return {}
     counts: Counter[str] = Counter()
-    for term in text.split("+"):
-        match = _TERM.fullmatch(term.strip())
+    for term in map(str.strip, text.split("+")):
+        match = _TERM.fullmatch(term)
         if not match:
-            raise InputError(
-                f"cannot read '{term.strip():.40}'. Write a species with an optional whole number, like '2 A'."
-            )
+            raise InputError(f"cannot read '{term:.40}'. Write a species with an optional whole number, like '2 A'.")
         count, name, side = match.groups("")
         if name not in species:
             require_known([name], species, "species")

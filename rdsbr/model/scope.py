@@ -1,6 +1,7 @@
 """This module resolves the names in expressions, folds their constant parts, and checks their dimensions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import reduce
 from numbers import Real
@@ -54,13 +55,11 @@ def units_in(values: Iterable[Any], defined: Iterable[str]) -> set[str]:
     names = {normalise(name) for name in defined}
     found = set()
     for value in values:
-        try:
+        with suppress(InputError):  # it is reported, with its place, when the value is used
             text = as_text(value)
             tree = parse(text) if isinstance(text, str) else text
-            leaves = list(walk(tree)) if isinstance(tree, Node) else []
-        except InputError:  # it is reported, with its place, when the value is used
-            continue
-        found |= {n.value for n in leaves if n.op == "unit" or (n.op == "name" and n.value not in names)}
+            leaves = walk(tree) if isinstance(tree, Node) else ()
+            found |= {n.value for n in leaves if n.op == "unit" or (n.op == "name" and n.value not in names)}
     return set(filter(units.is_unit, found))
 
 
@@ -295,6 +294,7 @@ class Scope:
 
     def _dimension(self, op: str, args: list[Quantity], shown: str = "") -> Dimension:
         """Return the dimension of an operation's result, or refuse its arguments. Errors call it `shown`."""
+        name = shown or op
         if op == "hill":
             return self._dimension("exp", args[2:], op).times(self._dimension("<", args[:2], op))
         if op == "where":
@@ -308,14 +308,12 @@ class Scope:
             return NUMBER if first == NUMBER else NUMBER.times(first, float(args[1].node.value))
         if op in ("+", "-", "%", "min", "max", "hypot", "atan2", "where", *COMPARISONS):
             common = last if first == NUMBER else first
-            for arg in args:
-                if arg.dimension != common and not is_zero(arg.node) and not self._unit_is_implied(arg, common):
-                    raise InputError(
-                        f"'{shown or op}' mixes the units {first} and {last}. Give both sides the same kind of unit."
-                    )
+            others = [arg for arg in args if arg.dimension != common and not is_zero(arg.node)]
+            if not all(self._unit_is_implied(arg, common) for arg in others):
+                raise InputError(f"'{name}' mixes the units {first} and {last}. Give both sides the same kind of unit.")
             return NUMBER if op in ("atan2", *COMPARISONS) else common
         if op != "sign" and (first != NUMBER or last != NUMBER):
-            raise InputError(f"'{shown or op}' needs plain numbers, but was given units. Divide by a length or a time.")
+            raise InputError(f"'{name}' needs plain numbers, but was given units. Divide by a length or a time.")
         return NUMBER
 
     def _unit_is_implied(self, quantity: Quantity, dimension: Dimension) -> bool:

@@ -10,14 +10,13 @@ from rdsbr.model.intervals import enclose
 from rdsbr.model.operations import OPERATIONS, arity, evaluate
 from rdsbr.model.syntax import Node, branch, number
 
-ENDS = st.integers(-8, 8).map(lambda n: n / 2) | st.floats(-9, 9).map(lambda x: round(x, 2))
+ENDS = st.integers(-8, 8).map(lambda n: n / 2) | st.floats(-9, 9).map(lambda x: round(x, 2) + 0.0)
 INTERVALS = st.tuples(ENDS, ENDS).map(sorted) | ENDS.map(lambda x: [x, x])
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
-@given(st.tuples(INTERVALS, INTERVALS, INTERVALS))
-def test_bounds_hold_every_value_on_arrays_and_on_the_tape(op, intervals):
-    box = np.array(intervals) + 0.0
+@given(st.tuples(INTERVALS, INTERVALS, INTERVALS).map(np.array))
+def test_bounds_hold_every_value_on_arrays_and_on_the_tape(op, box):
     samples = [np.clip([*np.linspace(*ends, 9), *range(-4, 5)], *ends) for ends in box]
     points = np.stack(np.meshgrid(*samples), axis=-1).reshape(-1, 3)
     tree = branch(op, *(Node("count", value=k) for k in range(arity(op))))

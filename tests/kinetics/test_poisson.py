@@ -8,7 +8,7 @@ from rdsbr.kinetics.poisson import DERIVATIVES, MAX_NODES, quadrature_rule
 
 
 def averages(function, mean, degree):
-    """E function(n), and its derivatives by the mean."""
+    """Return the Poisson average of function(n), and its derivatives by the mean."""
     nodes, weights = np.zeros(MAX_NODES), np.zeros((DERIVATIVES, MAX_NODES))
     size = quadrature_rule(mean, degree, 64, nodes, weights, np.zeros(5))
     return weights[:, :size] @ function(nodes[:size])

@@ -79,6 +79,8 @@ def test_any_text_gives_a_finite_number_or_an_input_error(text):
 
 
 def trees(operators, functions, leaves):
+    """Return a strategy for the text of expressions that are made of these parts."""
+
     def grow(children):
         pairs = st.tuples(children, st.sampled_from(operators), children).map(" ".join)
         return pairs | st.tuples(st.sampled_from(functions), children).map(lambda call: f"{call[0]}({call[1]})")
@@ -94,9 +96,8 @@ def test_precedence_is_pythons(text):
     assert number(text) == pytest.approx(eval(text, {"sin": math.sin}), abs=1e-9)
 
 
-TIMED = trees(
-    ["+", "-", "*", "<", "%", "/"], ["", "sin", "cos", "abs", "floor", "tanh", "sign"], NUMBERS | st.just("t")
-)
+LEAVES = NUMBERS | st.just("t")
+TIMED = trees(["+", "-", "*", "<", "%", "/"], ["", "sin", "cos", "abs", "floor", "tanh", "sign"], LEAVES)
 
 
 @given(TIMED, st.floats(0, 5), st.floats(0, 3))

@@ -10,23 +10,20 @@ def parse(text):
     return [(one.reactants, one.products, one.rate) for one in parse_reaction("r", text, ["A", "B", "ES", "e2"])]
 
 
-SIDES = st.dictionaries(st.sampled_from(["A", "ES", "e2"]), st.integers(1, 3), max_size=2).filter(
-    lambda s: sum(s.values()) <= 3
-)
+COEFFICIENTS = st.dictionaries(st.sampled_from(["A", "ES", "e2"]), st.integers(1, 3), max_size=2)
+SIDES = COEFFICIENTS.filter(lambda side: sum(side.values()) <= 3)
 
 
 @given(SIDES, SIDES, st.data())
 def test_every_spelling_means_the_same(left, right, data):
     def spell(side):
+        if not side:
+            return data.draw(st.sampled_from(["0", "∅", ""]))
         forms = [[f"{n} {name}", f"{n}{name}", f"{n}*{name}", " + ".join([name] * n)] for name, n in side.items()]
-        return "+".join(data.draw(st.sampled_from(options)) for options in forms) or data.draw(
-            st.sampled_from(["0", "∅", ""])
-        )
+        return "+".join(data.draw(st.sampled_from(options)) for options in forms)
 
-    forward, both = (
-        data.draw(st.sampled_from(["->", "-->", " → ", "=>"])),
-        data.draw(st.sampled_from(["<->", " <=> ", "⇌", "<-->"])),
-    )
+    forward = data.draw(st.sampled_from(["->", "-->", " → ", "=>"]))
+    both = data.draw(st.sampled_from(["<->", " <=> ", "⇌", "<-->"]))
     assert parse(f"{spell(left)}{forward}{spell(right)} @ t<1") == [(left, right, "t<1")]
     assert parse(f"{spell(left)}{both}{spell(right)}@max(1, 2), 3") == [(left, right, "max(1, 2)"), (right, left, "3")]
 

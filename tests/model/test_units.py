@@ -13,9 +13,8 @@ def model(
 ):
     species = {"A": {"initial": initial, "diffusion": "0.25 um**2 / s"}, "B": {"count": 1}}
     reactions = {"make": f"0 -> A @ {make}", "bind": f"A + B -> 0 @ {on}", "decay": "A -> 0 @ 30 / min"}
-    return Model(
-        species, reactions, grid=Grid([4, 2], spacing, thickness=thickness), run={"t_end": "1 s", "samples": 3}
-    )
+    grid = Grid([4, 2], spacing, thickness=thickness)
+    return Model(species, reactions, grid=grid, run={"t_end": "1 s", "samples": 3})
 
 
 @pytest.mark.parametrize("method", ["pair", "sbr-m"])
@@ -29,20 +28,13 @@ def test_units_and_plain_numbers_give_one_result(method):
     assert (result.time.units, result.x.units, result.concentration.units) == ("s", "um", "nM")
 
 
+ON_RATES = ("1e9 /M/s", "1e9 M^-1 s^-1", "1000 µM⁻¹ s⁻¹", "1000 / (μM * s)", "6e10 L / mol / min", "1/nM/s")
+
+
 @pytest.mark.parametrize(
     "change",
     [
-        *(
-            {"on": text}
-            for text in (
-                "1e9 /M/s",
-                "1e9 M^-1 s^-1",
-                "1000 µM⁻¹ s⁻¹",
-                "1000 / (μM * s)",
-                "6e10 L / mol / min",
-                "1/nM/s",
-            )
-        ),
+        *({"on": text} for text in ON_RATES),
         *({"spacing": text} for text in ("0.5 µm", "0.5 μm", "500 nm", "0.5um", "5e-7 m", "0.5 micrometer")),
         {"initial": pint.Quantity(5, "nmol / L")},
         {"make": "2 nM / s * (x < 1) * (t < 0.5 s)"},
