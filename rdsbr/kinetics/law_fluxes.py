@@ -110,16 +110,14 @@ def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
 
 
 @inner
-def _inputs(table: LawTable, law: int) -> Array:
-    """Return the species that a law depends on."""
-    return table.inputs[table.input_start[law] : table.input_start[law + 1]]
+def _n_inputs(table: LawTable, law: int) -> int:
+    return table.input_start[law + 1] - table.input_start[law]
 
 
 @inner
 def _pair_slot(table: LawTable, law: int, i: int, k: int) -> int:
     """Return the index in the state of the correlation of a law's inputs i and k, or -1 if the law does not use it."""
-    size = table.input_start[law + 1] - table.input_start[law]
-    return table.pair_slots[table.pair_start[law] + i * size + k]
+    return table.pair_slots[table.pair_start[law] + i * _n_inputs(table, law) + k]
 
 
 @kernel
@@ -128,7 +126,7 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 
     Where that is not a number, as at a mean just below 0, the propensity at the nearest non-negative counts stands in.
     """
-    inputs = _inputs(table, law)
+    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     formula = rate_equation_formula(law)
     value = run(table.tape, formula, state, table.coefficients[site], work.registers[0])
     if not math.isfinite(value):
@@ -148,7 +146,7 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 @kernel
 def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
     """Fill `work.outputs` and `work.dflux_dmean` from a law's Poisson average and the pair correlations."""
-    inputs = _inputs(table, law)
+    inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     found = work.averages
     size = len(inputs)
     for i in range(size):
@@ -196,7 +194,7 @@ def linearise_laws(
     """Add the laws to what `fluxes.linearise` gives, and put their fluxes without signs into `work.gross_flux`."""
     work.turnover[:] = 0.0
     for law in range(len(table.input_start) - 1):
-        inputs = _inputs(table, law)
+        inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
         _evaluate_averaged(table, law, site, state, work)
         for effect in range(table.effect_start[law], table.effect_start[law + 1]):
             row = table.row[effect]
@@ -241,7 +239,7 @@ def react_by_laws(
         for slot in range(len(work.state)):
             work.state[slot] = mean[site, slot] if slot < species else pairs[site, slot - species]
         for law in range(len(table.input_start) - 1):
-            inputs = _inputs(table, law)
+            inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
             if terms.c_in_mean:
                 _evaluate_averaged(table, law, site, work.state, work)
             else:
@@ -303,5 +301,5 @@ def _fill(table: LawTable, states: Array, work: LawWork, averages: PoissonAverag
                 _evaluate_averaged(table, law, site, states[site], work)
             out.flux[site, law] = work.outputs[0]
             out.plain[site, law] = work.outputs[0] if averages is None else averages.value[0]
-            for j in range(len(_inputs(table, law))):
+            for j in range(_n_inputs(table, law)):
                 out.slopes[site, table.input_start[law] + j] = work.dflux_dmean[j]

@@ -2,7 +2,7 @@
 
 An operation that is monotonic in each argument takes its extremes at the corners of their box. The rules start from
 those values, and widen them where the box holds a turning point, a jump or a pole. They bound every value that is
-a number, up to round-off. Only the pole of hill(x, K, n) at x = -K, for odd n, is not looked for.
+a number, up to round-off. The exception is hill(x, K, n) for odd n and negative x / K, where it has a pole.
 
 The rules run in two ways. As they stand, they work on numpy arrays, for `intervals.py`. `kinetics/instructions.py`
 also compiles them for single numbers, with its own `operate`, `select` and `anywhere`. So all other functions here
@@ -73,18 +73,18 @@ def _power(a: Interval, b: Interval) -> Interval:
     result = _corners(ops.POWER, select(b[0] % 1 != 0, _within_domain(a, 0.0, np.inf), a), b, 0.0)
     result = select(_spans_zero(a), (np.minimum(result[0], 0.0), result[1]), result)
     largest = _corners(ops.POWER, _magnitude(a), b, 0.0)[1]
-    result = select((a[0] < 0) & (b[0] < b[1]) & _contains(b, 0.0, 1.0), (-largest, largest), result)
+    result = select((a[0] < 0) & _passes_whole_number(b), (-largest, largest), result)
     return select(_spans_zero(a) & (b[0] < 0), _UNBOUNDED, result)
 
 
 def _hill(a: Interval, b: Interval, c: Interval) -> Interval:
-    """Return bounds of hill(a, b, c), which may turn where a or b changes sign."""
+    """Return bounds of hill(a, b, c), which may turn where a or b changes sign. At even c it ignores their signs."""
     result = _hull(_corners(ops.HILL, a, b, c[0]), _corners(ops.HILL, a, b, c[1]))
     if not anywhere((a[0] < 0) | (b[0] < 0)):
         return result
     x, k = _magnitude(a), _magnitude(b)
     unsigned = _hull(_corners(ops.HILL, x, k, c[0]), _corners(ops.HILL, x, k, c[1]))
-    return select(_spans_zero(a) | _spans_zero(b), _hull(result, unsigned), result)
+    return select(_spans_zero(a) | _spans_zero(b) | _passes_whole_number(c), _hull(result, unsigned), result)
 
 
 def _ends(op: int, a: Interval, second: Any, third: Any) -> Interval:
@@ -116,6 +116,11 @@ def _within_domain(a: Interval, low: float, high: float) -> Interval:
 def _contains(a: Interval, point: float, period: float) -> Any:
     """Return whether the interval holds `point` plus some multiple of `period`."""
     return np.ceil((a[0] - point) / period) <= np.floor((a[1] - point) / period)
+
+
+def _passes_whole_number(a: Interval) -> Any:
+    """Return whether the interval holds a whole number and other numbers too."""
+    return (a[0] < a[1]) & _contains(a, 0.0, 1.0)
 
 
 def _spans_zero(a: Interval) -> Any:

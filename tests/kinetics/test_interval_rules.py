@@ -30,8 +30,8 @@ def test_bounds_hold_every_value_on_arrays_and_on_the_tape(op, box):
     assert ((low <= finite + slack) & (finite - slack <= high)).all()
 
     # Each argument is a count of 0 plus a field, so that the tape takes it for a coefficient with a range.
-    tree = branch(op, *(branch("+", Node("count", value=0), number(np.array([k]))) for k in range(arity(op))))
-    tape = assemble([tree]).tape
+    arguments = [branch("+", Node("count", value=0), number(np.array([k]))) for k in range(arity(op))]
+    tape = assemble([branch(op, *arguments)]).tape
     ends = np.zeros((len(tape.code), 2))
     assert (finite - slack <= highest(tape, 0, np.zeros(1), box, ends)).all()
     assert (ends[-1, 0] <= finite + slack).all()
