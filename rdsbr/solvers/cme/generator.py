@@ -25,7 +25,7 @@ def timed_reactions(system: System) -> list[int]:
     return [x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)]
 
 
-class Generator:
+class GeneratorMatrix:
     """A sum of terms. Each is a matrix times a weight: one number, or one for each of its columns."""
 
     def __init__(self, system: System, space: StateSpace, slack: float) -> None:
@@ -34,19 +34,19 @@ class Generator:
         self.sinks = len(space.bounds)
         self.timed = timed_reactions(system)
         self.steady = space.generator(flat_rates(system, system.rates.steady))
-        self.parts = [self._part(reaction) for reaction in self.timed]
-        self.laws = []
+        self.timed_matrices = [self._reaction_matrix(reaction) for reaction in self.timed]
+        self.timed_laws = []
         self.steady_values = []
         for law in space.network.laws:
             if mentions(law.propensity, "t"):
-                self.laws.append((law, self._part(law.reaction)))
+                self.timed_laws.append((law, self._reaction_matrix(law.reaction)))
             else:
                 self.steady_values.append((law, self._values(law, 0.0)))
-                self.steady = self.steady + self._part(law.reaction) @ sparse.diags_array(
+                self.steady = self.steady + self._reaction_matrix(law.reaction) @ sparse.diags_array(
                     self._weights(self.steady_values[-1][1])
                 )
 
-    def _part(self, reaction: int) -> Any:
+    def _reaction_matrix(self, reaction: int) -> Any:
         return self.space.generator(1.0 * (np.arange(len(self.space.network.labels)) == reaction))
 
     def _values(self, law: Law, time: float) -> Array:
@@ -59,11 +59,13 @@ class Generator:
     def _terms(self, time: float) -> Iterator[tuple[Any, Any]]:
         yield 1.0, self.steady
         if self.timed:
-            yield from zip(flat_rates(self.system, self.system.rates.at(time))[self.timed], self.parts, strict=True)
-        for law, matrix in self.laws:
+            yield from zip(
+                flat_rates(self.system, self.system.rates.at(time))[self.timed], self.timed_matrices, strict=True
+            )
+        for law, matrix in self.timed_laws:
             yield self._weights(self._values(law, time))[:, None], matrix
 
-    def times(self, time: float, columns: Array) -> Array:
+    def multiply(self, time: float, columns: Array) -> Array:
         return reduce(add, (matrix @ (weight * columns) for weight, matrix in self._terms(time)))
 
     def matrix(self, time: float) -> Any:
@@ -72,7 +74,7 @@ class Generator:
     def require_valid(self, time: float, probability: Array, allowed: float) -> None:
         """Refuse a law that is negative or not finite where more than the `allowed` probability lies."""
         network = self.space.network
-        for law, values in [*self.steady_values, *((law, self._values(law, time)) for law, _ in self.laws)]:
+        for law, values in [*self.steady_values, *((law, self._values(law, time)) for law, _ in self.timed_laws)]:
             weights = probability * ~((values >= -self.slack) & (values < np.inf))
             if weights.sum() > allowed:
                 state = int(weights.argmax())

@@ -36,8 +36,8 @@ def _with_scattered(
     """Add the molecules one by one. Of a number that is not whole, the last one may be left out."""
     sites, parts = np.nonzero(batch.chance)
     whole, fraction = divmod(batch.number, 1)
-    ways = special.comb(np.unique([whole, np.ceil(batch.number)]) + len(sites) - 1, len(sites) - 1).sum()
-    if ways * len(states) > capacity:
+    placements = special.comb(np.unique([whole, np.ceil(batch.number)]) + len(sites) - 1, len(sites) - 1).sum()
+    if placements * len(states) > capacity:
         raise TooManyStates(capacity)
     added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # the last row adds nothing
     added[np.arange(len(sites)), sites * species + np.array(batch.species)[parts]] = 1

@@ -16,37 +16,37 @@ from ...base.errors import InputError, MethodFailure, RunError, TooCostly
 from ...system.events import Jump
 from ...system.flatten import flat_network
 from ..job import Job, Sample, TwoTime
-from .generator import Generator, flat_rates, timed_reactions
+from .event_maps import integer_states, redirect_triggered, truths_before
+from .generator import GeneratorMatrix, flat_rates, timed_reactions
 from .initial import initial_states
-from .moves import redirect, truths_before, whole_states
-from .sizing import MOST_COUNTS, MOST_STATES, STEP_ENTRY_SECONDS, bytes_per_state
+from .sizing import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
-_LOSS = 1e-5  # the probability that may be lost, as a share of --tol
-_FELT = 1e-7  # a probability at which a law must be a propensity, and an event must find its molecules
-_MOST_WORK = 2e12  # matrix entries times explicit steps
+_LOSS_SHARE = 1e-5  # the probability that may be lost, as a share of --tol
+_SIGNIFICANT = 1e-7  # a probability at which a law must be a propensity, and an event must find its molecules
+_MAX_WORK = 2e12  # matrix entries times explicit steps
 
 
 class _Projection:
     """`columns` is [bound + state, column]; the first column is the distribution itself."""
 
-    def __init__(self, job: Job, most_states: int) -> None:
+    def __init__(self, job: Job, max_states: int) -> None:
         self.job, self.system, options = job, job.system, job.options
         system = job.system
-        self.counts = job.system.size * job.system.species
+        self.n_counts = job.system.size * job.system.species
         self.network = flat_network(system)
         steady = np.flatnonzero(flat_rates(system, system.rates.steady))
         active = np.unique([*steady, *timed_reactions(system), *self.network.general]).astype(int)
-        each = bytes_per_state(job, len(active))
+        state_bytes = bytes_per_state(job, len(active))
         self.space = StateSpace(
-            self.network, system.species, active, min(most_states, int(options.memory_limit / each) + 2)
+            self.network, system.species, active, min(max_states, int(options.memory_limit / state_bytes) + 2)
         )
         if system.start.whole.min() < 0 or (system.start.whole % 1).any():
             raise MethodFailure(
                 "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
             )
-        self.allowed = max(_LOSS * options.tol, 1e-13)
-        states, probability = initial_states(system.start, self.allowed / 10, self.space.capacity)
+        self.allowed_loss = max(_LOSS_SHARE * options.tol, 1e-13)
+        states, probability = initial_states(system.start, self.allowed_loss / 10, self.space.capacity)
         places, self.sinks = self.space.extend(states), len(self.space.bounds)
         self.columns = np.zeros((self.sinks + len(self.space.states), 1))
         self.columns[self.sinks + places, 0] = probability
@@ -59,11 +59,11 @@ class _Projection:
     def _rebuild(self) -> None:
         if self.system.events.triggers:
             self.space.extend(self.space.states[:0])  # with the targets that no event has changed
-            redirect(self.space, self.system.events, self.job.schedule.inside(self.time, self.time))
+            redirect_triggered(self.space, self.system.events, self.job.schedule.inside(self.time, self.time))
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
-        self.generator = Generator(self.system, self.space, 1e-9 / self.job.options.t_end)
+        self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.job.options.t_end)
 
-    def fire(self) -> None:
+    def apply_events(self) -> None:
         """Apply the events that are due now."""
         for jump in self.job.schedule.jumps_at(self.time):
             self._jump(jump)
@@ -71,28 +71,28 @@ class _Projection:
     def _jump(self, jump: Jump) -> None:
         events = self.system.events
         old = self.columns[self.sinks :]
-        held = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed / len(old))
-        counts = self.space.states[held].reshape(-1, *self.system.start.mean.shape).astype(float)
+        likely = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed_loss / len(old))
+        counts = self.space.states[likely].reshape(-1, *self.system.start.mean.shape).astype(float)
         changed, truths = events.fire(jump, counts, truths_before(events, jump, counts))
         valid = ~events.invalid(counts, changed).any(axis=(1, 2))
-        overdrawn = old[held[~valid], 0].sum()
-        if overdrawn > _FELT:
+        overdrawn = old[likely[~valid], 0].sum()
+        if overdrawn > _SIGNIFICANT:
             events.require_valid(counts, changed, self.time, jump.changes)
         self.lost += overdrawn
-        held = held[valid]
-        moved, rows, shares = whole_states(events, jump, changed[valid], truths[valid], self.space.capacity)
-        self.space.forget()
+        likely = likely[valid]
+        moved, rows, shares = integer_states(events, jump, changed[valid], truths[valid], self.space.capacity)
+        self.space.clear()
         places = self.space.extend(moved)
         self.columns = np.vstack([self.columns[: self.sinks], np.zeros((len(self.space.states), old.shape[1]))])
-        np.add.at(self.columns, self.sinks + places, old[held[rows]] * shares[:, None])
+        np.add.at(self.columns, self.sinks + places, old[likely[rows]] * shares[:, None])
         self._rebuild()
 
     def _solver(self, end: float) -> Any:
         """Its clock starts at 0, so that it can take tiny steps just after a switch."""
         start, shape, schedule = self.time, self.columns.shape, self.job.schedule
 
-        def slope(time: float, flat: Array) -> Array:
-            return self.generator.times(schedule.inside(start + time, start), flat.reshape(shape)).ravel()
+        def rhs(time: float, flat: Array) -> Array:
+            return self.generator.multiply(schedule.inside(start + time, start), flat.reshape(shape)).ravel()
 
         def generator(time: float) -> Any:
             return self.generator.matrix(schedule.inside(start + time, start))
@@ -106,13 +106,13 @@ class _Projection:
         settings["max_step"] = (end - start) / 8 if self.system.timed else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
         if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.network.change) <= 2):
-            return integrate.BDF(slope, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
-        if 4 * events * middle.nnz * shape[1] > _MOST_WORK:
+            return integrate.BDF(rhs, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
+        if 4 * events * middle.nnz * shape[1] > _MAX_WORK:
             raise TooCostly(
                 f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours",
                 "Use --method guided, which is exact too.",
             )
-        return integrate.DOP853(slope, 0, self.columns.ravel(), end - start, **settings)
+        return integrate.DOP853(rhs, 0, self.columns.ravel(), end - start, **settings)
 
     def run_to(self, end: float) -> Iterator[Sample]:
         """Yield the samples before `end`."""
@@ -128,15 +128,17 @@ class _Projection:
                     )
                 now = end if solver.status == "finished" else min(start + solver.t, end)
                 columns = solver.y.reshape(self.columns.shape)
-                crossed = abs(columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(axis=1)
-                if crossed.sum() > 0.9 * self.allowed * (0.2 + 0.8 * now / duration):
-                    gained = crossed - abs(self.columns[: self.sinks, : 1 + self.counts * len(self.sources)]).max(
+                crossed = abs(columns[: self.sinks, : 1 + self.n_counts * len(self.sources)]).max(axis=1)
+                if crossed.sum() > 0.9 * self.allowed_loss * (0.2 + 0.8 * now / duration):
+                    gained = crossed - abs(self.columns[: self.sinks, : 1 + self.n_counts * len(self.sources)]).max(
                         axis=1
                     )
-                    self.space.loosen(gained >= 0.05 * gained.max())
+                    self.space.widen_bounds(gained >= 0.05 * gained.max())
                     self._rebuild()
                     break
-                self.generator.require_valid(self.job.schedule.inside(now, start), columns[self.sinks :, 0], _FELT)
+                self.generator.require_valid(
+                    self.job.schedule.inside(now, start), columns[self.sinks :, 0], _SIGNIFICANT
+                )
                 for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                     yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
                 self.time = now
@@ -149,16 +151,16 @@ class _Projection:
         """The columns are: the distribution, all the shifted ones, then all the weighted ones."""
         states = self.space.states
         probability = self.columns[self.sinks :, 0]
-        likely = np.flatnonzero(probability > 1e-6 * self.allowed / len(states))
-        shifted = states[likely] + np.eye(self.counts, dtype=int)[:, None, :]
-        places = self.space.extend(shifted.reshape(-1, self.counts)).reshape(self.counts, -1)
+        likely = np.flatnonzero(probability > 1e-6 * self.allowed_loss / len(states))
+        shifted = states[likely] + np.eye(self.n_counts, dtype=int)[:, None, :]
+        places = self.space.extend(shifted.reshape(-1, self.n_counts)).reshape(self.n_counts, -1)
         self._rebuild()
-        added = np.zeros((2, len(self.columns), self.counts))
-        added[0, self.sinks + places, np.arange(self.counts)[:, None]] = probability[likely]
+        added = np.zeros((2, len(self.columns), self.n_counts))
+        added[0, self.sinks + places, np.arange(self.n_counts)[:, None]] = probability[likely]
         added[1, self.sinks : self.sinks + len(states)] = (
             states - probability @ states / probability.sum()
         ) * probability[:, None]
-        split = 1 + self.counts * len(self.sources)
+        split = 1 + self.n_counts * len(self.sources)
         self.columns = np.hstack([self.columns[:, :split], added[0], self.columns[:, split:], added[1]])
         self.sources.append(self.time)
 
@@ -172,31 +174,31 @@ class _Projection:
         covariance = np.stack(
             [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1
         )
-        moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.counts, 2, -1, self.counts)
+        moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.n_counts, 2, -1, self.n_counts)
         two_time = {
             source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
             for index, source in enumerate(self.sources)
         }
         total_variance = probability @ system.totals.at(time).of(centred) ** 2
         marginals = None
-        if (largest := int(states.max())) < MOST_STATES // self.counts:
+        if (largest := int(states.max())) < MAX_STATES // self.n_counts:
             marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])
             marginals = marginals.reshape(system.size, system.species, -1)
         return Sample(time, mean.reshape(system.size, -1), covariance, total_variance, two_time, marginals)
 
 
-def solve(job: Job, most_states: int = MOST_STATES) -> Iterator[Sample]:
+def solve(job: Job, max_states: int = MAX_STATES) -> Iterator[Sample]:
     try:
-        if job.system.size * job.system.species > MOST_COUNTS:
-            raise TooManyStates(most_states)
-        projection = _Projection(job, most_states)
+        if job.system.size * job.system.species > MAX_COUNTS:
+            raise TooManyStates(max_states)
+        projection = _Projection(job, max_states)
     except TooManyStates as error:
         if job.automatic:
             raise
         raise InputError(str(error)) from None
     for end in np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from]).tolist():
         yield from projection.run_to(end)
-        projection.fire()
+        projection.apply_events()
         if end in job.options.response_from:
             projection.add_source()
         if end in job.times:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..job import Cost, Job, Outline
 
-MOST_STATES = 3_000_000
-MOST_COUNTS = 64  # species times compartments
+MAX_STATES = 3_000_000
+MAX_COUNTS = 64  # species times compartments
 _ENTRY_SECONDS = 4e-9
 STEP_ENTRY_SECONDS = 12 * _ENTRY_SECONDS
 
@@ -19,13 +19,13 @@ def estimate(job: Job) -> Cost:
     """Each count ranges some standard deviations above its mean, and each exactly conserved total removes one count."""
     system = job.system
     counts = system.size * system.species
-    if counts > MOST_COUNTS:
-        return Cost(np.inf, np.inf, f"over {MOST_COUNTS} species times compartments")
+    if counts > MAX_COUNTS:
+        return Cost(np.inf, np.inf, f"over {MAX_COUNTS} species times compartments")
     peak = np.max([moment.mean for moment in job.outlook.moments], axis=0)
     random_start = np.eye(system.species)[system.start.poisson.any(axis=0)]
     fixed = system.species - np.linalg.matrix_rank(np.vstack([system.network.change, random_start]))
     states = float(np.sort(peak + 6 * np.sqrt(peak) + 2, axis=None)[: counts - fixed].prod())
-    if states > 10 * MOST_STATES:
+    if states > 10 * MAX_STATES:
         return Cost(np.inf, np.inf, f"about {states:.0e} states")
     reactions = system.size * len(system.network.labels) + len(system.hops.entries()[0])
     evaluations = 2000 + 10 * min(job.outlook.event_rate * job.options.t_end, 5000)

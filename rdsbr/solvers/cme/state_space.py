@@ -25,7 +25,7 @@ class TooManyStates(TooCostly):
 
 
 @kernel
-def _find(states: Array, count: int, table: Array, state: Array) -> int:
+def _find_or_add(states: Array, count: int, table: Array, state: Array) -> int:
     """The number of `state` by open addressing. A new one is stored as number `count`."""
     key = np.uint64(0)
     for value in state:
@@ -50,7 +50,7 @@ def _explore(
     seeds: Array,
     consumed: Array,
     change: Array,
-    sums: Array,
+    bounds_of_count: Array,
     bounds: Array,
     states: Array,
     places: Array,
@@ -62,7 +62,7 @@ def _explore(
     done = 0
     state, totals = np.empty(seeds.shape[1], np.int64), np.empty(len(bounds), np.int64)
     for seed in range(len(seeds)):
-        places[seed] = _find(states, count, table, seeds[seed])
+        places[seed] = _find_or_add(states, count, table, seeds[seed])
         count += places[seed] == count
         if count == len(states):
             return -1
@@ -75,13 +75,13 @@ def _explore(
                 state[column] = states[done, column] + change[reaction, column]
                 if states[done, column] < consumed[reaction, column]:
                     target = IMPOSSIBLE
-                for bound in sums[column]:
+                for bound in bounds_of_count[column]:
                     totals[bound] += state[column]
             for bound in range(len(bounds)):
                 if target == 0 and totals[bound] > bounds[bound]:
                     target = -2 - bound
             if target == 0:
-                target = _find(states, count, table, state)
+                target = _find_or_add(states, count, table, state)
                 count += target == count
                 if count == len(states):
                     return -1
@@ -96,17 +96,19 @@ class StateSpace:
     def __init__(self, network: Network, species: int, active: Array, capacity: int) -> None:
         self.network, self.active, self.capacity = network, active, capacity
         columns = np.arange(len(network.species))
-        self.sums = np.stack([columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1)
-        self.summing = np.zeros((len(columns), self.sums.max() + 1), int)
-        self.summing[columns[:, None], self.sums] = 1
-        self.jump = (network.change @ self.summing).max(axis=0, initial=1)
-        self.bounds = np.zeros(len(self.jump), int)
+        self.bounds_of_count = np.stack(
+            [columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1
+        )
+        self.summing = np.zeros((len(columns), self.bounds_of_count.max() + 1), int)
+        self.summing[columns[:, None], self.bounds_of_count] = 1
+        self.max_increase = (network.change @ self.summing).max(axis=0, initial=1)
+        self.bounds = np.zeros(len(self.max_increase), int)
         self.states = np.zeros((0, len(columns)), np.int64)
 
     def extend(self, seeds: Array) -> Array:
         """Add `seeds` and all that can be reached. Earlier states keep their numbers. Return the seeds' numbers."""
         if len(seeds):
-            self.bounds = np.maximum(self.bounds, (seeds @ self.summing).max(axis=0) + self.jump)
+            self.bounds = np.maximum(self.bounds, (seeds @ self.summing).max(axis=0) + self.max_increase)
         return self._grow(seeds)
 
     def include(self, seeds: Array) -> tuple[Array, Array]:
@@ -125,7 +127,7 @@ class StateSpace:
         while True:
             states, places = np.empty((size, seeds.shape[1]), np.int64), np.empty(len(seeds), np.int64)
             targets = np.empty((size, len(self.active)), np.int32)
-            tables = (network.consumed[self.active], network.change[self.active], self.sums, self.bounds)
+            tables = (network.consumed[self.active], network.change[self.active], self.bounds_of_count, self.bounds)
             count = _explore(seeds, *tables, states, places, targets)
             if count >= 0:
                 self.states, self.targets = states[:count].copy(), targets[:count].copy()
@@ -134,13 +136,13 @@ class StateSpace:
                 raise TooManyStates(self.capacity)
             size = min(8 * size, self.capacity)
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         """Start with no states and no bounds, since after an event the old ones may all be out of reach."""
         self.states = self.states[:0]
         self.bounds = 0 * self.bounds
 
-    def loosen(self, crossed: Array) -> None:
-        self.bounds = self.bounds + crossed * (self.bounds // 5 + 2 * self.jump)
+    def widen_bounds(self, crossed: Array) -> None:
+        self.bounds = self.bounds + crossed * (self.bounds // 5 + 2 * self.max_increase)
         self.extend(self.states[:0])
 
     def generator(self, rates: Array) -> Any:

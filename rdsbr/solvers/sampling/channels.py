@@ -17,13 +17,13 @@ from ...system.system import System
 
 _TERMS = 12
 _NODES = chebyshev.chebpts1(_TERMS)
-_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+_VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 _ENDS = np.array([-1.0, 1.0])
-_AT_ENDS = chebyshev.chebvander(_ENDS, _TERMS - 1)
+_SERIES_TO_ENDS = chebyshev.chebvander(_ENDS, _TERMS - 1)
 _FIT_ERROR = 1e-9
 _END_ERROR = 1e-5  # looser, since an end at a switch is taken a little inside
-_MOST_HALVINGS = 30
-_MOST_NARROWINGS = 6  # halvings that only tighten the bounds of coefficients
+_MAX_HALVINGS = 30
+_MAX_NARROWINGS = 6  # halvings that only tighten the bounds of coefficients
 
 
 class Channels(NamedTuple):
@@ -49,22 +49,22 @@ class Channels(NamedTuple):
             group are, in vectors. A tuple's length is part of its type, so the compiler removes the loops.
     """
 
-    kind: Array
+    rate_row: Array
     rates: Array
     thresholds: Array
     constants: Array
     nonlinear: Array
     targets: Array
     change: Array
-    changed: Array
+    change_list: Array
     events: Array
-    courses: Array
+    rate_series: Array
     row_lanes: tuple[int, ...]
     row_vectors: tuple[int, ...]
     group_vectors: tuple[int, ...]
 
 
-class Stretch(NamedTuple):
+class IntervalRates(NamedTuple):
     """`typical` is [site, reaction]: the rate constants, and for those that vary, the first term of their series.
 
     For a law it is 1. `coefficients` holds the fields of `Formulas` that belong to a stretch.
@@ -84,17 +84,17 @@ def width_of(channels: Channels) -> int:
 def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
     """The channel at `point` of a group's propensity. Beyond that propensity, it is the number of channels."""
     width = width_of(channels)
-    options = NARROW * len(channels.group_vectors)
-    first = (at(channels.kind, site) * width + entry) * options
+    group_size = NARROW * len(channels.group_vectors)
+    first = (at(channels.rate_row, site) * width + entry) * group_size
     channel = 0
-    for option in range(0, options, NARROW):
+    for option in range(0, group_size, NARROW):
         thresholds = narrow_of(channels.rates, molecules) * narrow(channels.thresholds, first + option)
         channel += count_up_to(thresholds, narrow_of(channels.rates, point))
     return channel
 
 
 @inner
-def course_at(series: Array, x: float) -> float:
+def chebyshev_value(series: Array, x: float) -> float:
     """A Chebyshev series, for x from -1 to 1."""
     later = 0.0
     last = 0.0
@@ -107,7 +107,7 @@ def row_width(system: System) -> int:
     return whole_vectors(system.species + 1, SHORT if system.species < SHORT else NARROW)
 
 
-class Tables:
+class ChannelBuilder:
     """Makes the channels of any stretch."""
 
     def __init__(self, system: System, schedule: Schedule) -> None:
@@ -117,8 +117,8 @@ class Tables:
         self.links = system.hops.neighbours.shape[1]
         first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
         self.groups = list(map(np.flatnonzero, first_order))
-        self.options = whole_vectors(self.links + max(map(len, self.groups)), NARROW)
-        self.steady = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
+        self.group_size = whole_vectors(self.links + max(map(len, self.groups)), NARROW)
+        self.steady_channels = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
 
     def _structure(self) -> Channels:
         """The tables that do not depend on rates. In a species' group, its hops come before its reactions."""
@@ -127,49 +127,52 @@ class Tables:
         links = self.links
         nonlinear = np.flatnonzero(network.order > 1)
         self.event_of = event_of = np.empty(len(network.labels), int)
-        event_of[nonlinear] = self.width * self.options + np.arange(len(nonlinear))
+        event_of[nonlinear] = self.width * self.group_size + np.arange(len(nonlinear))
         for entry, reactions in enumerate(self.groups):
-            event_of[reactions] = entry * self.options + links + np.arange(len(reactions))
-        events = np.tile(np.array([links, -1], np.int32), (self.width * self.options + len(nonlinear) + 1, 1))
+            event_of[reactions] = entry * self.group_size + links + np.arange(len(reactions))
+        events = np.tile(np.array([links, -1], np.int32), (self.width * self.group_size + len(nonlinear) + 1, 1))
         events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(len(system.rates.timed))
         change = aligned_zeros((len(events), 2, self.width), float)
         change[event_of, 0, : system.species] = network.change
         for a in range(system.species):
-            hops = slice(a * self.options, a * self.options + links)
+            hops = slice(a * self.group_size, a * self.group_size + links)
             events[hops, 0] = np.arange(links)
             change[hops, :, a] = (-1, 1)
         nothing = np.zeros((0, 0, 0))
         return Channels(
-            kind=nothing,
+            rate_row=nothing,
             rates=nothing,
             thresholds=nothing,
             constants=nothing,
             nonlinear=meeting_table(network),
             targets=np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C"),
             change=change,
-            changed=_as_lists(change),
+            change_list=_as_lists(change),
             events=events,
-            courses=nothing,
+            rate_series=nothing,
             row_lanes=(0,) * (min(self.width, NARROW) // SHORT),
             row_vectors=(0,) * max(self.width // NARROW, 1),
-            group_vectors=(0,) * (self.options // NARROW),
+            group_vectors=(0,) * (self.group_size // NARROW),
         )
 
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
         outflow = self.system.outflow
-        kind = np.arange(len(rates))
+        rate_row = np.arange(len(rates))
         if share_rows:
-            first, kind = distinct_rows(outflow, rates)
+            first, rate_row = distinct_rows(outflow, rates)
             outflow = outflow[first]
             rates = rates[first]
-        thresholds = aligned_zeros((len(rates), self.width, self.options), float)
+        thresholds = aligned_zeros((len(rates), self.width, self.group_size), float)
         thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
         for entry, reactions in enumerate(self.groups):
             thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
         thresholds[:] = thresholds.cumsum(axis=2)
         constants = rates[:, self.system.network.order > 1].copy("C")
         return channels._replace(
-            kind=kind.astype(np.int32), rates=thresholds[..., -1].copy(), thresholds=thresholds, constants=constants
+            rate_row=rate_row.astype(np.int32),
+            rates=thresholds[..., -1].copy(),
+            thresholds=thresholds,
+            constants=constants,
         )
 
     def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
@@ -179,7 +182,7 @@ class Tables:
 
     def _series(self, timed: Sequence[TimedRate], start: float, end: float) -> Array:
         """[row, site, term]"""
-        return self._values(timed, start, end, _NODES) @ _FIT.T
+        return self._values(timed, start, end, _NODES) @ _VALUES_TO_SERIES.T
 
     def _fits(self, start: float, end: float, halvings: int) -> bool:
         """The nodes keep clear of the ends, where the flank of a narrow pulse may lie."""
@@ -188,14 +191,14 @@ class Tables:
         series = self._series(timed, start, end)
         size = abs(series).sum(axis=2).max(axis=1)
         tail = abs(series[..., -2:]).sum(axis=2).max(axis=1)
-        at_ends = abs(series @ _AT_ENDS.T - self._values(timed, start, end, _ENDS)).max(axis=(1, 2))
-        allowed = np.maximum(size, np.where(is_coefficient, 1e-6 * self._sizes, 1e-3 / (end - start)))
+        end_error = abs(series @ _SERIES_TO_ENDS.T - self._values(timed, start, end, _ENDS)).max(axis=(1, 2))
+        allowed = np.maximum(size, np.where(is_coefficient, 1e-6 * self._peak_values, 1e-3 / (end - start)))
         swing = abs(series[..., 1:]).sum(axis=2).max(axis=1)
-        narrow = ~is_coefficient | (swing <= allowed / 4) | (halvings >= _MOST_NARROWINGS)
-        return bool(((tail <= _FIT_ERROR * allowed) & (at_ends <= _END_ERROR * allowed) & narrow).all())
+        narrow = ~is_coefficient | (swing <= allowed / 4) | (halvings >= _MAX_NARROWINGS)
+        return bool(((tail <= _FIT_ERROR * allowed) & (end_error <= _END_ERROR * allowed) & narrow).all())
 
     @cached_property
-    def _sizes(self) -> Array:
+    def _peak_values(self) -> Array:
         """[row] the largest value in the run."""
         stops = self.schedule.stops
         times = np.array([self.schedule.inside(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()])
@@ -203,25 +206,25 @@ class Tables:
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
         """The ends of pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
-        if not self.system.timed or halvings == _MOST_HALVINGS or self._fits(start, end, halvings):
+        if not self.system.timed or halvings == _MAX_HALVINGS or self._fits(start, end, halvings):
             yield end
             return
         yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
         yield from self.smooth_pieces((start + end) / 2, end, halvings + 1)
 
-    def stretch(self, start: float, end: float) -> Stretch:
+    def rates_between(self, start: float, end: float) -> IntervalRates:
         """For a time within one of the `smooth_pieces`."""
         if not self.system.timed:
-            return self._steady_stretch
-        return self._stretch(start, end)
+            return self._steady_rates
+        return self._interval_rates(start, end)
 
     @cached_property
-    def _steady_stretch(self) -> Stretch:
-        return self._stretch(0.0, self.schedule.end)
+    def _steady_rates(self) -> IntervalRates:
+        return self._interval_rates(0.0, self.schedule.end)
 
-    def _stretch(self, start: float, end: float) -> Stretch:
+    def _interval_rates(self, start: float, end: float) -> IntervalRates:
         rates = self.system.rates
-        channels = self.steady
+        channels = self.steady_channels
         typical = rates.steady.copy()
         typical[:, self.system.network.general] = 1
         if rates.timed:
@@ -231,9 +234,9 @@ class Tables:
             highest = rates.steady.copy()
             highest[:, varying] = bounds.T
             typical[:, varying] = series[..., 0].T
-            courses = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
-            channels = self._with_rates(channels, highest)._replace(courses=courses)
-        return Stretch(channels, typical, self._coefficients(start, end))
+            scaled = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
+            channels = self._with_rates(channels, highest)._replace(rate_series=scaled)
+        return IntervalRates(channels, typical, self._coefficients(start, end))
 
     def _coefficients(self, start: float, end: float) -> dict[str, Array]:
         coefficients = self.system.coefficients
@@ -254,7 +257,7 @@ class Tables:
 def _as_lists(change: Array) -> Array:
     """Equally long, and padded with amounts of 0."""
     event, end, species = np.nonzero(change)
-    slot = np.arange(len(event)) - event.searchsorted(event)
-    lists = np.zeros((len(change), slot.max(initial=0) + 1, 3), np.int64)
-    lists[event, slot] = np.column_stack([end, species, change[event, end, species]])
+    item = np.arange(len(event)) - event.searchsorted(event)
+    lists = np.zeros((len(change), item.max(initial=0) + 1, 3), np.int64)
+    lists[event, item] = np.column_stack([end, species, change[event, end, species]])
     return lists

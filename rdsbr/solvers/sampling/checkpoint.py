@@ -29,14 +29,14 @@ def automatic_folder(options: Options) -> Path | None:
     return first
 
 
-def folder_of(job: Job) -> Path | None:
+def checkpoint_folder(job: Job) -> Path | None:
     if job.automatic:
         return automatic_folder(job.options)
     return None if job.options.checkpoint is None else Path(job.options.checkpoint)
 
 
 def saved_seed(job: Job) -> int | None:
-    folder = folder_of(job)
+    folder = checkpoint_folder(job)
     seed = saved_run(folder).get("seed") if folder else None
     return None if seed is None else int(seed)
 
@@ -44,7 +44,7 @@ def saved_seed(job: Job) -> int | None:
 @contextmanager
 def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
     """It fills the tally with what was saved. The runs, the budget, threads and workers are free to change."""
-    folder = folder_of(job)
+    folder = checkpoint_folder(job)
     if folder is None:
         yield None
         return

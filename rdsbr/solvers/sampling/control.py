@@ -21,12 +21,12 @@ from ...kinetics.closure import Closure
 from ...system.events import Change
 from ...system.system import System
 from .guide import Guide
-from .linear import Linear, Workspace, apply_series, linearise
-from .record import POWERS, Record, by_chance, flux_quantities, quantities
-from .timeline import Leg
+from .linear_operator import LinearisedOperator, SeriesWorkspace, apply_series, linearise
+from .record import POWERS, ChangeRecord, flux_quantities, n_quantities, thinned_reactions
+from .timeline import TimeSlab
 
 
-class Drift(NamedTuple):
+class NoiseWorkspace(NamedTuple):
     """What turns a bin's record into the moments of dM.
 
     Attributes:
@@ -36,96 +36,106 @@ class Drift(NamedTuple):
         noise: [species, power] scratch.
     """
 
-    levels: Array
+    values: Array
     integrals: Array
-    factor: Array
-    chances: Array
-    noise: Array
+    flux_quantity: Array
+    thinning_quantity: Array
+    moments: Array
 
 
-class Control:
+class ControlVariate:
     def __init__(self, system: System, guide: Guide, counts: Array) -> None:
         """`counts` is [run, site, species], at time 0."""
         self.system, self.guide = system, guide
-        self.work = Workspace.empty(system, guide.linear)
+        self.work = SeriesWorkspace.empty(system, guide.linear)
         self.value = self.work.inputs[-1, :, : system.species]
         self.value[:] = counts.sum(axis=0) - len(counts) * system.start.mean
-        varying = by_chance(system)
-        known = quantities(system) - len(varying)
-        levels = np.zeros((system.size, known))
+        thinned = thinned_reactions(system)
+        known = n_quantities(system) - len(thinned)
+        values = np.zeros((system.size, known))
         integrals = aligned_zeros((system.size, known + 1, POWERS), float)
         integrals[:, known] = len(counts) / np.arange(1, POWERS + 1)
-        chances = np.full(len(system.network.labels), -1)
-        chances[varying] = known + np.arange(len(varying))
+        thinning = np.full(len(system.network.labels), -1)
+        thinning[thinned] = known + np.arange(len(thinned))
         factor = flux_quantities(system.network) % (known + 1)
-        self.drift = Drift(levels, integrals, factor, chances, aligned_zeros((system.species, POWERS), float))
+        self.noise = NoiseWorkspace(values, integrals, factor, thinning, aligned_zeros((system.species, POWERS), float))
 
-    def forget(self, changes: Sequence[Change]) -> None:
+    def reset_counts(self, changes: Sequence[Change]) -> None:
         """A count that an event sets has none of its earlier noise."""
         for change in changes:
             self.value[:, change.species] *= change.adds | ~change.inside
 
-    def follow(self, leg: Leg, record: Record, rates: Array) -> None:
+    def advance(self, slab: TimeSlab, record: ChangeRecord, rates: Array) -> None:
         """Take in a leg's record, and clear it."""
-        first = int(self.guide.edges.searchsorted(leg.edges[0]))
-        _follow(self.guide, self.work, self.drift, self.system.closure, rates, record.moments[: len(leg.spans)], first)
+        first = int(self.guide.edges.searchsorted(slab.edges[0]))
+        _advance_control(
+            self.guide, self.work, self.noise, self.system.closure, rates, record.moments[: len(slab.spans)], first
+        )
 
 
 @inner
-def _integrate(drift: Drift, moments: Array) -> None:
+def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
     """By parts: the integral of u^p g is (g(1) - the sum of u^(p + 1) dg) / (p + 1)."""
     for site in range(len(moments)):
-        for quantity in range(drift.levels.shape[1]):
+        for quantity in range(noise.values.shape[1]):
             place = (site * moments.shape[1] + quantity) * POWERS
-            level = at(drift.levels, site * drift.levels.shape[1] + quantity) + at(moments, place)
-            put(drift.levels, site * drift.levels.shape[1] + quantity, level)
-            first = (site * drift.integrals.shape[1] + quantity) * POWERS
+            value = at(noise.values, site * noise.values.shape[1] + quantity) + at(moments, place)
+            put(noise.values, site * noise.values.shape[1] + quantity, value)
+            first = (site * noise.integrals.shape[1] + quantity) * POWERS
             for power in range(POWERS - 1):
-                put(drift.integrals, first + power, (level - at(moments, place + power + 1)) * (1 / (power + 1)))
+                put(noise.integrals, first + power, (value - at(moments, place + power + 1)) * (1 / (power + 1)))
 
 
 @inner
-def _find_noise(linear: Linear, drift: Drift, rates: Array, moments: Array, length: float, site: int) -> None:
+def _noise_moments(
+    linear: LinearisedOperator, noise: NoiseWorkspace, rates: Array, moments: Array, length: float, site: int
+) -> None:
     """The changes of a site's counts, less their drift."""
-    integrals = drift.integrals
+    integrals = noise.integrals
     row = integrals.shape[1] * POWERS
     recorded = site * moments.shape[1] * POWERS
     links = linear.neighbours.shape[1]
     width = linear.loss.shape[1]
-    kind = at(linear.kind, site)
-    for a in range(len(drift.noise)):
-        hops = short_of(moments, -at(linear.loss, kind * width + a)) * short(integrals, site * row + a * POWERS)
+    hop_row = at(linear.hop_row, site)
+    for a in range(len(noise.moments)):
+        hops = short_of(moments, -at(linear.loss, hop_row * width + a)) * short(integrals, site * row + a * POWERS)
         for link in range(links):
-            inflow = short_of(moments, at(linear.inflow, (kind * links + link) * width + a))
+            inflow = short_of(moments, at(linear.inflow, (hop_row * links + link) * width + a))
             hops += inflow * short(integrals, at(linear.neighbours, site * links + link) * row + a * POWERS)
-        put(drift.noise, a * POWERS, short(moments, recorded + a * POWERS) - short_of(moments, length) * hops)
-    for reaction in range(len(drift.factor)):
-        ways = short(integrals, site * row + at(drift.factor, reaction) * POWERS)
+        put(noise.moments, a * POWERS, short(moments, recorded + a * POWERS) - short_of(moments, length) * hops)
+    for reaction in range(len(noise.flux_quantity)):
+        ways = short(integrals, site * row + at(noise.flux_quantity, reaction) * POWERS)
         firings = short_of(moments, length * rates[site, reaction]) * ways
-        if at(drift.chances, reaction) >= 0:
-            firings += short(moments, recorded + at(drift.chances, reaction) * POWERS)
+        if at(noise.thinning_quantity, reaction) >= 0:
+            firings += short(moments, recorded + at(noise.thinning_quantity, reaction) * POWERS)
         for k in range(at(linear.change_start, reaction), at(linear.change_start, reaction + 1)):
             place = at(linear.changed, k) * POWERS
-            put(drift.noise, place, short(drift.noise, place) - short_of(moments, at(linear.amount, k)) * firings)
+            put(noise.moments, place, short(noise.moments, place) - short_of(moments, at(linear.amount, k)) * firings)
 
 
 @kernel
-def _follow(
-    guide: Guide, work: Workspace, drift: Drift, closure: Closure, rates: Array, moments: Array, first: int
+def _advance_control(
+    guide: Guide,
+    work: SeriesWorkspace,
+    noise: NoiseWorkspace,
+    tables: Closure,
+    rates: Array,
+    moments: Array,
+    first: int,
 ) -> None:
     _, sites, width = work.inputs.shape
     for bin in range(first, first + len(moments)):
         span = guide.spans[bin]
         recorded = moments[bin - first]
         if bin == 0 or span != guide.spans[bin - 1]:
-            linearise(guide.linear, work, closure, rates, guide.rho[span], guide.mean[span], guide.law_slopes[span])
-        _integrate(drift, recorded)
+            linearise(guide.linear, work, tables, rates, guide.rho[span], guide.mean[span], guide.law_gradients[span])
+        _integrate(noise, recorded)
         for site in range(sites):
-            _find_noise(guide.linear, drift, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)
+            _noise_moments(guide.linear, noise, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)
             for power in range(POWERS - 1):
-                for a in range(len(drift.noise)):
-                    put(work.inputs, (power * sites + site) * width + a, at(drift.noise, a * POWERS + power))
+                for a in range(len(noise.moments)):
+                    put(work.inputs, (power * sites + site) * width + a, at(noise.moments, a * POWERS + power))
         for place in range(0, recorded.size, POWERS):
             put(recorded, place, short_of(recorded, 0.0))
         series = guide.series[guide.series_start[bin] : guide.series_start[bin + 1]]
-        apply_series(guide.linear, work, series, guide.fastest[span])
+        apply_series(guide.linear, work, series, guide.spectral_radius[span])

@@ -20,23 +20,23 @@ from . import checkpoint
 from .estimates import Estimates
 from .guide import Forecast
 from .sampler import Sampler
-from .sizing import Pace, Sizing
+from .sizing import BatchGrowth, Sizing
 from .tally import Tally
 
 
 class Ensemble:
-    def __init__(self, job: Job, sizing: Sizing, tally: Tally, store: Store | None, interruption: Interruption) -> None:
-        self.job, self.sizing, self.tally, self.store, self.interruption = job, sizing, tally, store, interruption
-        self.sampler = Sampler(job, sizing)
+    def __init__(self, job: Job, costs: Sizing, tally: Tally, store: Store | None, interruption: Interruption) -> None:
+        self.job, self.sizing, self.tally, self.store, self.interruption = job, costs, tally, store, interruption
+        self.sampler = Sampler(job, costs)
         self.saved_runs = tally.runs
-        self.loss: WorkerLost | WriteError | None = None
+        self.failure: WorkerLost | WriteError | None = None
         if tally.runs:
             job.statistics["resumed_runs"] = tally.runs
             announce(f"Resuming from the checkpoint in '{job.options.checkpoint}', with {tally.runs:,} runs.")
 
     @property
     def cut_short(self) -> bool:
-        return self.interruption.happened or self.loss is not None
+        return self.interruption.happened or self.failure is not None
 
     def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
         options = self.job.options
@@ -49,23 +49,23 @@ class Ensemble:
         return closing(map_in_order(function, self.sampler, arguments, threads, self.job.client, halt))
 
     def _tasks(self, budget: Budget) -> Iterator[tuple[int, int, int]]:
-        limited = Pace.GROWING if math.isfinite(budget.seconds) else Pace.EVEN
-        pace = Pace.TESTING if self.tally.grouped else limited
+        limited = BatchGrowth.GROWING if math.isfinite(budget.seconds) else BatchGrowth.EVEN
+        growth = BatchGrowth.TESTING if self.tally.grouped else limited
         runs = self.tally.runs
-        for number, size in enumerate(self.sizing.sizes(self.tally.batches, runs, pace), self.tally.batches):
+        for number, size in enumerate(self.sizing.batch_sizes(self.tally.batches, runs, growth), self.tally.batches):
             yield number, size, min(max(self.job.options.trajectories - runs, 0), size)
             runs += size
 
     def _find_guide(self, budget: Budget, forecast: Forecast | None) -> bool:
-        if forecast and self.sizing.pilot_is_dear:
-            self.sampler.take_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
+        if forecast and self.sizing.pilot_is_costly:
+            self.sampler.set_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
             return True
         sizes = self.sizing.pilot_sizes
         with self._map(Sampler.pilot, enumerate(sizes), budget) as results:
             pilots = list(results)
         if len(pilots) < len(sizes):
             return False
-        self.sampler.take_guide(pilots)
+        self.sampler.set_guide(pilots)
         self.job.statistics["pilot_runs"] = sum(sizes)
         return True
 
@@ -85,8 +85,8 @@ class Ensemble:
                     if self.store and self.store.due:
                         self._checkpoint()
                     yield
-        except (WorkerLost, WriteError) as loss:
-            self.loss = loss
+        except (WorkerLost, WriteError) as failure:
+            self.failure = failure
 
     def save(self) -> None:
         """At the end. A failure must not cost the runs, so it is only a warning."""
@@ -122,7 +122,7 @@ class Ensemble:
         if not self.cut_short:
             return
         self.save()
-        stop = self.loss or KeyboardInterrupt()
+        stop = self.failure or KeyboardInterrupt()
         if self.store and self.saved_runs:
             folder = self.job.options.checkpoint
             stop.add_note(f"A checkpoint of {self.saved_runs:,} runs is in '{folder}'; the same command resumes.")
@@ -145,16 +145,16 @@ def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
         job.options = structs.replace(job.options, seed=seed)
     if job.options.seed is None:
         job.options = structs.replace(job.options, seed=secrets.randbits(32))
-    sizing = Sizing(job)
+    costs = Sizing(job)
     remedies = f"Use fewer --samples{', --trajectories' * bool(job.options.trajectories)} or --threads."
-    memory.require(sizing.bytes(grouped), job.options.memory_limit, "sampling", remedies)
-    if job.options.method == "guided" and not sizing.guided:
+    memory.require(costs.bytes(grouped), job.options.memory_limit, "sampling", remedies)
+    if job.options.method == "guided" and not costs.guided:
         job.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
     tally = Tally(job.system, job.times, grouped)
     with ExitStack() as stack:
         store = stack.enter_context(checkpoint.open_checkpoint(job, tally))
         interruption = store.interruption if store else stack.enter_context(Interruption())
-        yield Ensemble(job, sizing, tally, store, interruption)
+        yield Ensemble(job, costs, tally, store, interruption)
 
 
 def solve(job: Job) -> Iterator[Sample]:

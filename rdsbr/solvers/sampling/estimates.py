@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from ...base.arrays import Array
 from ..job import Errors, Sample
-from .blend import blend_weights, rows_of, weighted
+from .control_weights import control_weights, reported_weights, weighted
 from .tally import Tally
 
 
@@ -18,12 +18,12 @@ class Estimates:
     def __init__(self, tally: Tally, origin: Array) -> None:
         self.tally, self.origin = tally, origin
         self.system, self.sums, self.runs = tally.system, tally.sums, tally.runs
-        self.weights = blend_weights(tally, origin)
-        self.first = self.sums["first"].sum(axis=0)
-        self.removed = (
-            weighted(self.weights, self.sums["control"]).sum(axis=0) if self.weights.any() else 0 * self.first
+        self.weights = control_weights(tally, origin)
+        self.count_sums = self.sums["first"].sum(axis=0)
+        self.control_sums = (
+            weighted(self.weights, self.sums["control"]).sum(axis=0) if self.weights.any() else 0 * self.count_sums
         )
-        self.deviation = (self.first - self.removed) / self.runs
+        self.deviation = (self.count_sums - self.control_sums) / self.runs
         self.mean = origin + self.deviation
 
     def _unbiased(self, squares: Array, products: Array) -> Array:
@@ -33,53 +33,53 @@ class Estimates:
     @cached_property
     def _plain_covariance(self) -> Array:
         a, b = np.transpose(self.system.readout.pairs)
-        return self._unbiased(self.sums["second"][0], self.first[..., a] * self.first[..., b])
+        return self._unbiased(self.sums["second"][0], self.count_sums[..., a] * self.count_sums[..., b])
 
     @cached_property
-    def _skew(self) -> Array:
+    def _variance_slope(self) -> Array:
         """[time, 1, species] how far a sample's variance follows its mean.
 
         For binomial, Poisson and negative binomial counts that is twice the Fano factor less one. It is
         left out for the species of a mixed output, whose variance would no longer add up.
         """
         species = self.system.species
-        means = (self.origin + self.first / self.runs).sum(axis=1)
+        means = (self.origin + self.count_sums / self.runs).sum(axis=1)
         fano = self._plain_covariance[..., :species].sum(axis=1) / np.where(means > 0, means, 1)
-        skew = np.where(means > 0, np.clip(2 * fano - 1, -1, 1), 1)
-        skew[:, [a for pair in self.system.readout.pairs[species:] for a in pair]] = 0
-        return skew[:, None]
+        slope = np.where(means > 0, np.clip(2 * fano - 1, -1, 1), 1)
+        slope[:, [a for pair in self.system.readout.pairs[species:] for a in pair]] = 0
+        return slope[:, None]
 
     @cached_property
     def covariance(self) -> Array:
         """[time, site, pair]"""
         covariance = self._plain_covariance.copy()
         own = covariance[..., : self.system.species]
-        own[:] = np.maximum(own - self._skew * self.removed / self.runs, 0)
+        own[:] = np.maximum(own - self._variance_slope * self.control_sums / self.runs, 0)
         return covariance
 
     @cached_property
     def total_variance(self) -> Array:
-        return self._unbiased(self.sums["squared_totals"][0], self.tally.reported("totals", self.first)[:, 0] ** 2)
+        return self._unbiased(self.sums["squared_totals"][0], self.tally.reported("totals", self.count_sums)[:, 0] ** 2)
 
-    def _plain_variance(self, level: str) -> Array:
+    def _plain_variance(self, scope: str) -> Array:
         """[time, place, name] of one run."""
-        if level == "totals":
+        if scope == "totals":
             return self.total_variance[:, None]
         by_time = zip(self._plain_covariance, self.tally.times, strict=True)
         return np.array([self.system.readout.variance(covariance, time).T for covariance, time in by_time])
 
-    def _variance(self, level: str) -> Array:
+    def _variance(self, scope: str) -> Array:
         """The same of what is averaged. Where that is guided, it comes from the spread of the batches."""
-        plain = self._plain_variance(level)
+        plain = self._plain_variance(scope)
         if not self.weights.any():
             return plain
         sums = self.sums
-        weights = (self.weights[:, :, None] * rows_of(self.system, level).involved).max(axis=3)
-        squares = sums[f"{level}_nn"] - weighted(2 * weights, sums[f"{level}_nz"])
-        squares += weighted(weights**2, sums[f"{level}_zz"])
-        freedom = self.tally.batches - 1
-        guided = (squares.sum(axis=0) - self.runs * self.tally.reported(level, self.deviation) ** 2) / freedom
-        widening = stdtrit(freedom, 0.975) / ndtri(0.975)  # so that 1.96 standard errors are a 95% interval
+        weights = (self.weights[:, :, None] * reported_weights(self.system, scope).involved).max(axis=3)
+        squares = sums[f"{scope}_nn"] - weighted(2 * weights, sums[f"{scope}_nz"])
+        squares += weighted(weights**2, sums[f"{scope}_zz"])
+        dof = self.tally.batches - 1
+        guided = (squares.sum(axis=0) - self.runs * self.tally.reported(scope, self.deviation) ** 2) / dof
+        widening = stdtrit(dof, 0.975) / ndtri(0.975)  # so that 1.96 standard errors are a 95% interval
         return np.where(weights.any(axis=0)[:, None], guided * widening**2, plain)
 
     @cached_property
@@ -112,25 +112,25 @@ class Estimates:
                 trajectories=None if kept is None else kept[:, index],
             )
 
-    def _groups(self, name: str, a: int) -> Array:
+    def _group_averages(self, name: str, a: int) -> Array:
         """[group, time, site] an average over each group's runs."""
         runs = self.sums["group_runs"][: self.tally.batches]
         return self.sums[f"group_{name}"][: len(runs), ..., a] / runs[:, None, None]
 
-    def _group_removed(self, a: int) -> Array | float:
+    def _group_controls(self, a: int) -> Array | float:
         if not self.weights[..., a].any():
             return 0.0
-        control = self._groups("control", a)
+        control = self._group_averages("control", a)
         weights = self.weights[np.arange(len(control)) % 2, :, a].astype(np.float32)
         return weighted(weights[..., None], control[..., None])[..., 0]
 
     def group_means(self, a: int) -> Array:
         """[group, time, site] independent estimates for one species."""
-        return self._groups("first", a) - self._group_removed(a) + self.origin[:, a].astype(np.float32)
+        return self._group_averages("first", a) - self._group_controls(a) + self.origin[:, a].astype(np.float32)
 
     def group_variances(self, a: int) -> Array:
         """The same for its variance: the mean square about the overall mean."""
         centre = self.deviation[..., a].astype(np.float32)
         offset = centre**2 + self.errors_of(a).astype(np.float32) ** 2
-        squares = self._groups("second", a) - 2 * centre * self._groups("first", a) + offset
-        return squares - self._skew[..., a].astype(np.float32) * self._group_removed(a)
+        squares = self._group_averages("second", a) - 2 * centre * self._group_averages("first", a) + offset
+        return squares - self._variance_slope[..., a].astype(np.float32) * self._group_controls(a)

@@ -12,12 +12,12 @@ from ...base.jit import inner, kernel
 from ...kinetics.tape import Tape, highest, run
 from ...model.pulses import is_smooth_in_time
 from ...system.system import System
-from .channels import course_at
+from .channels import chebyshev_value
 
 NO_FAULT = -1
 
 
-class Formulas(NamedTuple):
+class FormulaState(NamedTuple):
     """For one batch. The tape has two formulas for each law, and then the conditions.
 
     Attributes:
@@ -35,7 +35,7 @@ class Formulas(NamedTuple):
 
     tape: Tape
     event: Array
-    chance_row: Array
+    thinning_row: Array
     stale: Array
     coefficients: Array
     ranges: Array
@@ -46,8 +46,8 @@ class Formulas(NamedTuple):
     slack: float
     fault: Array
     registers: Array
-    ends: Array
-    now: Array
+    interval_registers: Array
+    current_coefficients: Array
 
 
 def smooth_laws(system: System) -> Array:
@@ -57,17 +57,17 @@ def smooth_laws(system: System) -> Array:
     return np.array([bool(slots & smooth) for slots in program.uses[: 2 * len(system.network.laws) : 2]], bool)
 
 
-def new_formulas(system: System, event_of: Array, change: Array, runs: int, duration: float) -> Formulas:
+def new_formulas(system: System, event_of: Array, change: Array, runs: int, duration: float) -> FormulaState:
     """`event_of` is [reaction], and `change` that of the channels. The arrays of a stretch are left empty."""
     network = system.network
     tape = system.program.tape
     smooth = smooth_laws(system)
     stale = (change[..., : system.species] != 0) @ network.sensed[network.general].T
     stale[-1] = True  # the idle event stands for any change from outside
-    return Formulas(
+    return FormulaState(
         tape=tape,
         event=event_of[network.general],
-        chance_row=np.where(smooth, smooth.cumsum() - 1, -1),
+        thinning_row=np.where(smooth, smooth.cumsum() - 1, -1),
         stale=np.ascontiguousarray(stale),
         coefficients=np.zeros((0, 0)),
         ranges=np.zeros((0, 0, 0)),
@@ -78,13 +78,13 @@ def new_formulas(system: System, event_of: Array, change: Array, runs: int, dura
         slack=1e-9 / duration,
         fault=np.full(2 + system.species, float(NO_FAULT)),
         registers=np.zeros(tape.longest),
-        ends=np.zeros((tape.longest, 2)),
-        now=np.zeros(len(system.program.coefficients)),
+        interval_registers=np.zeros((tape.longest, 2)),
+        current_coefficients=np.zeros(len(system.program.coefficients)),
     )
 
 
 @inner
-def _valid(formulas: Formulas, law: int, value: float, size: float, counts: Array) -> float:
+def _checked_propensity(formulas: FormulaState, law: int, value: float, size: float, counts: Array) -> float:
     """`size` is that of the propensity nearby."""
     if 0 <= value < np.inf:
         return value
@@ -97,23 +97,27 @@ def _valid(formulas: Formulas, law: int, value: float, size: float, counts: Arra
 
 
 @kernel
-def update_laws(formulas: Formulas, counts: Array, site: int, event: int, end: int) -> float:
+def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, end: int) -> float:
     """After an event. Return the propensity of the site's laws."""
     total = 0.0
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
-            if formulas.chance_row[law] >= 0:
-                value = highest(formulas.tape, 2 * law, counts[site], formulas.ranges[site], formulas.ends)
+            if formulas.thinning_row[law] >= 0:
+                value = highest(
+                    formulas.tape, 2 * law, counts[site], formulas.ranges[site], formulas.interval_registers
+                )
             else:
                 value = run(formulas.tape, 2 * law, counts[site], formulas.coefficients[site], formulas.registers)
-            formulas.values[site, law] = _valid(formulas, law, value, formulas.values[site, law], counts[site])
+            formulas.values[site, law] = _checked_propensity(
+                formulas, law, value, formulas.values[site, law], counts[site]
+            )
         total += formulas.values[site, law]
     formulas.totals[site] = total
     return total
 
 
 @kernel
-def add_up_laws(formulas: Formulas, runs: Array, sums: Array) -> None:
+def add_up_laws(formulas: FormulaState, runs: Array, sums: Array) -> None:
     """Add to sums[site, law] the propensities of runs[run, site, entry]."""
     for number in range(len(runs)):
         for site in range(len(sums)):
@@ -123,7 +127,7 @@ def add_up_laws(formulas: Formulas, runs: Array, sums: Array) -> None:
 
 
 @inner
-def choose_law(formulas: Formulas, site: int, point: float) -> int:
+def choose_law(formulas: FormulaState, site: int, point: float) -> int:
     """The law at `point` of the laws' propensity. Round-off can give -1."""
     for law in range(len(formulas.event)):
         point -= formulas.values[site, law]
@@ -133,23 +137,23 @@ def choose_law(formulas: Formulas, site: int, point: float) -> int:
 
 
 @kernel
-def firing_chance(formulas: Formulas, law: int, counts: Array, site: int, x: float) -> float:
+def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site: int, x: float) -> float:
     """At the point x of the stretch, from -1 to 1."""
-    for slot in range(len(formulas.now)):
+    for slot in range(len(formulas.current_coefficients)):
         low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
-        formulas.now[slot] = min(max(course_at(formulas.series[site, slot], x), low), high)
-    value = run(formulas.tape, 2 * law, counts[site], formulas.now, formulas.registers)
+        formulas.current_coefficients[slot] = min(max(chebyshev_value(formulas.series[site, slot], x), low), high)
+    value = run(formulas.tape, 2 * law, counts[site], formulas.current_coefficients, formulas.registers)
     bound = formulas.values[site, law]
-    return _valid(formulas, law, value, 1e4 * bound, counts[site]) / bound
+    return _checked_propensity(formulas, law, value, 1e4 * bound, counts[site]) / bound
 
 
 @kernel
-def has_risen(formulas: Formulas, counts: Array, number: int) -> bool:
+def any_trigger_fires(formulas: FormulaState, counts: Array, number: int) -> bool:
     """Whether a condition has turned true in the run of this number. Those that have turned false are noted."""
-    risen = False
+    fires = False
     for trigger in range(formulas.truths.shape[1]):
         formula = 2 * len(formulas.event) + trigger
         holds = run(formulas.tape, formula, counts[0], formulas.coefficients[0], formulas.registers) != 0
-        risen |= holds and not formulas.truths[number, trigger]
+        fires |= holds and not formulas.truths[number, trigger]
         formulas.truths[number, trigger] &= holds
-    return risen
+    return fires

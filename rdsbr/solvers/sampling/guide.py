@@ -12,20 +12,28 @@ from ...base.arrays import Array
 from ...kinetics.fluxes import plain_fluxes
 from ...kinetics.law_fluxes import law_values
 from ...system.system import System
-from .channels import Tables
-from .linear import INPUTS, Linear, Workspace, apply_series, build_linear, fastest_rate, linearise
-from .timeline import Grading, bin_edges
+from .channels import ChannelBuilder
+from .linear_operator import (
+    INPUTS,
+    LinearisedOperator,
+    SeriesWorkspace,
+    apply_series,
+    build_operator,
+    linearise,
+    spectral_radius,
+)
+from .timeline import BinGrading, bin_edges
 
-_DIGITS = math.log(1e3)  # of a series
-_CANCELLATION = 15.0  # the logarithm of how far a series' terms may exceed its sum
-_MOST_TERMS = 4000
-_MOST_SPLITS = 64  # of a span, to keep within those two
-_PRIOR = 1.0  # firings in the pilot, that pull a span's rho towards that of the whole run
+_LOG_ACCURACY = math.log(1e3)  # of a series
+_LOG_CANCELLATION = 15.0  # the logarithm of how far a series' terms may exceed its sum
+_MAX_TERMS = 4000
+_MAX_SPLITS = 64  # of a span, to keep within those two
+_PRIOR_FIRINGS = 1.0  # firings in the pilot, that pull a span's rho towards that of the whole run
 _FORECAST_RUNS = 1000  # that a closure counts as
 _HILBERT = 1 / (1 + np.add.outer(np.arange(3), np.arange(3)))
 
 
-class Pilot(NamedTuple):
+class PilotSums(NamedTuple):
     """Sums over runs of averages over each span: counts[span, site, species], and flux[span, reaction] of the grid."""
 
     runs: int
@@ -43,11 +51,11 @@ class Guide(NamedTuple):
     series, series_start: [term, input] for `apply_series`, and [bin + 1] each bin's first term.
     """
 
-    linear: Linear
+    linear: LinearisedOperator
     mean: Array
     rho: Array
-    law_slopes: Array
-    fastest: Array
+    law_gradients: Array
+    spectral_radius: Array
     edges: Array
     spans: Array
     series: Array
@@ -60,19 +68,19 @@ class Forecast(NamedTuple):
     means: Array
     flux: Array
 
-    def as_pilot(self, outputs: Array, edges: Array) -> Pilot:
+    def as_pilot(self, outputs: Array, edges: Array) -> PilotSums:
         place = np.interp((edges[1:] + edges[:-1]) / 2, outputs, np.arange(len(outputs)))
         before = place.astype(int)
         share = (place - before)[:, None]
         means = (1 - share[..., None]) * self.means[before] + share[..., None] * self.means[before + 1]
         flux = (1 - share) * self.flux[before] + share * self.flux[before + 1]
-        return Pilot(_FORECAST_RUNS, _FORECAST_RUNS * means, _FORECAST_RUNS * flux)
+        return PilotSums(_FORECAST_RUNS, _FORECAST_RUNS * means, _FORECAST_RUNS * flux)
 
 
-def degree_for(stiffness: float, growth: float = 0.0) -> int:
+def series_degree(stiffness: float, growth: float = 0.0) -> int:
     """For a step times the fastest rate, x. The series' terms fall as exp(-k^2 / x), and T_k grows as exp(k growth)."""
-    lead = growth * stiffness / 2
-    return min(max(math.ceil(lead + math.sqrt(lead**2 + _DIGITS * stiffness)) + 1, 3), _MOST_TERMS)
+    shift = growth * stiffness / 2
+    return min(max(math.ceil(shift + math.sqrt(shift**2 + _LOG_ACCURACY * stiffness)) + 1, 3), _MAX_TERMS)
 
 
 @lru_cache(256)
@@ -86,49 +94,54 @@ def _series(stiffness: float, degree: int) -> Array:
     return series
 
 
-def _growth(linear: Linear, work: Workspace, fastest: float, degree: int) -> float:
+def _growth_rate(linear: LinearisedOperator, work: SeriesWorkspace, radius: float, degree: int) -> float:
     """How fast T_k(X) grows with k. It does where L has eigenvalues that are complex or positive."""
     probe = np.zeros((degree + 1, INPUTS))
     probe[-1, -1] = 1
     work.inputs[-1] = np.random.default_rng(0).standard_normal(work.inputs.shape[1:])
     before = abs(work.inputs[-1]).max()
-    apply_series(linear, work, probe, fastest)
+    apply_series(linear, work, probe, radius)
     after = np.nan_to_num(abs(work.inputs[-1]).max(), nan=1e300)
     return math.log(max(after / before / 3, 1)) / degree
 
 
 def build_guide(
-    system: System, tables: Tables, edges: Array, outputs: Array, grading: Grading, pilots: Sequence[Pilot]
+    system: System,
+    builder: ChannelBuilder,
+    edges: Array,
+    outputs: Array,
+    grading: BinGrading,
+    pilots: Sequence[PilotSums],
 ) -> Guide:
     """`edges` are those of the spans."""
     runs = sum(pilot.runs for pilot in pilots)
     mean = np.maximum(np.sum([pilot.counts for pilot in pilots], axis=0) / runs, 0)
     lengths = np.diff(edges)
-    rates = [tables.stretch(*edges[span : span + 2]).typical for span in range(len(mean))]
+    rates = [builder.rates_between(*edges[span : span + 2]).typical for span in range(len(mean))]
     fired = np.sum([pilot.flux for pilot in pilots], axis=0) * lengths[:, None]
     expected = [plain_fluxes(system.network, *each)[0].sum(axis=0) for each in zip(rates, mean, strict=True)]
-    rho = np.where(system.network.order > 1, _renormalised(fired, runs * lengths[:, None] * expected), 1.0)
-    law_slopes = np.array([_law_slopes(system, *each) for each in zip(edges[1:] - lengths / 2, mean, strict=True)])
-    linear = build_linear(system)
-    work = Workspace.empty(system, linear)
-    fastest = np.zeros(len(mean))
+    rho = np.where(system.network.order > 1, _flux_ratios(fired, runs * lengths[:, None] * expected), 1.0)
+    gradients = np.array([_law_gradients(system, *each) for each in zip(edges[1:] - lengths / 2, mean, strict=True)])
+    linear = build_operator(system)
+    work = SeriesWorkspace.empty(system, linear)
+    radii = np.zeros(len(mean))
     bins = []
     series = []
     for span, length in enumerate(lengths.tolist()):
-        linearise(linear, work, system.closure, rates[span], rho[span], mean[span], law_slopes[span])
-        fastest[span] = rate = fastest_rate(linear, work) + 1e-3 / length
-        growth = _growth(linear, work, rate, degree_for(rate * length))
-        stiffest = min(4 * _CANCELLATION / (growth**2 + 1e-300), _MOST_TERMS**2 / _DIGITS / 4)
+        linearise(linear, work, system.closure, rates[span], rho[span], mean[span], gradients[span])
+        radii[span] = radius = spectral_radius(linear, work) + 1e-3 / length
+        growth = _growth_rate(linear, work, radius, series_degree(radius * length))
+        stiffest = min(4 * _LOG_CANCELLATION / (growth**2 + 1e-300), _MAX_TERMS**2 / _LOG_ACCURACY / 4)
         output = outputs[outputs.searchsorted(edges[span + 1])]
-        longest = max(stiffest / rate, length / _MOST_SPLITS)
-        bins.append(bin_edges(edges[span], edges[span + 1], output, rate, longest, grading))
-        series += [_series(x, degree_for(x, growth)) for x in (rate * np.diff(bins[-1])).tolist()]
+        longest = max(stiffest / radius, length / _MAX_SPLITS)
+        bins.append(bin_edges(edges[span], edges[span + 1], output, radius, longest, grading))
+        series += [_series(x, series_degree(x, growth)) for x in (radius * np.diff(bins[-1])).tolist()]
     return Guide(
         linear=linear,
         mean=mean,
         rho=rho,
-        law_slopes=law_slopes,
-        fastest=fastest,
+        law_gradients=gradients,
+        spectral_radius=radii,
         edges=np.concatenate([[0.0], *(part[1:] for part in bins)]),
         spans=np.repeat(np.arange(len(bins)), [len(part) - 1 for part in bins]),
         series=np.ascontiguousarray(np.concatenate(series)),
@@ -136,14 +149,14 @@ def build_guide(
     )
 
 
-def _law_slopes(system: System, time: float, mean: Array) -> Array:
+def _law_gradients(system: System, time: float, mean: Array) -> Array:
     if not system.laws:
         return np.zeros((len(mean), 0))
-    slopes = law_values(system.laws.at(time), system.closure, mean, system.laws.can_be_averaged).slopes
-    return np.where(np.isfinite(slopes), slopes, 0)
+    gradients = law_values(system.laws.at(time), system.closure, mean, system.laws.can_be_averaged).slopes
+    return np.where(np.isfinite(gradients), gradients, 0)
 
 
-def _renormalised(fired: Array, expected: Array) -> Array:
+def _flux_ratios(fired: Array, expected: Array) -> Array:
     """From [span, reaction] firings. Clusters raise a flux far more than its slope, so rho is at most 1."""
-    overall = (fired.sum(axis=0) + 1e-3 * _PRIOR) / (expected.sum(axis=0) + 1e-3 * _PRIOR)
-    return np.clip((fired + _PRIOR * overall) / (expected + _PRIOR), 0, 1)
+    overall = (fired.sum(axis=0) + 1e-3 * _PRIOR_FIRINGS) / (expected.sum(axis=0) + 1e-3 * _PRIOR_FIRINGS)
+    return np.clip((fired + _PRIOR_FIRINGS * overall) / (expected + _PRIOR_FIRINGS), 0, 1)

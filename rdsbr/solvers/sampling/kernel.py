@@ -13,24 +13,35 @@ from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...base.simd import at, put
 from .chance import Stream, beta, poisson, uniform
-from .channels import Channels, course_at, width_of
-from .formulas import NO_FAULT, Formulas, choose_law, firing_chance, has_risen, update_laws
+from .channels import Channels, chebyshev_value, width_of
+from .formulas import NO_FAULT, FormulaState, acceptance_probability, any_trigger_fires, choose_law, update_laws
 from .record import (
-    Record,
-    note_chance,
-    note_event,
-    note_laws,
-    powers_of,
-    prefetch_ends,
+    ChangeRecord,
+    prefetch_sites,
+    record_event,
+    record_laws,
+    record_thinning,
+    set_combinations,
+    set_draw_interval,
     set_laws,
-    set_ways,
-    spread_draws,
+    time_powers,
 )
-from .tickets import AHEAD, Ledger, apply, choose, cover, deal, draw_ahead, list_holders, survey, take_draw
-from .walkers import NO_EVENT, Walkers, follow_event, list_walkers, table_rate, walk
+from .rejection_table import (
+    _QUEUE_LENGTH,
+    RejectionTable,
+    apply_change,
+    build_table,
+    choose_event,
+    draw_ahead,
+    list_slot_owners,
+    raise_bound,
+    take_draw,
+    total_propensity,
+)
+from .walkers import NO_EVENT, WalkerLists, fill_lists, update_lists, walk, walker_draw_rate
 
 _DRAWS = 8.0  # for each ticket, before the table is built anew
-MOST_EVENTS = 1e11  # in one run between two output times
+MAX_EVENTS = 1e11  # in one run between two output times
 STOPPED = -1
 
 
@@ -49,10 +60,10 @@ def _walks_in_a_row(stream: Stream, scale: float) -> tuple[int, Stream]:
 @kernel
 def advance_runs(
     channels: Channels,
-    ledger: Ledger,
-    walkers: Walkers | None,
-    formulas: Formulas | None,
-    record: Record | None,
+    ledger: RejectionTable,
+    walkers: WalkerLists | None,
+    formulas: FormulaState | None,
+    record: ChangeRecord | None,
     runs: Array,
     clocks: Array,
     edges: Array,
@@ -79,14 +90,14 @@ def advance_runs(
             continue
         listed = len(counts)
         for site in range(listed):
-            here = apply(channels, counts, site, 2 * idle * width)
+            here = apply_change(channels, counts, site, 2 * idle * width)
             if formulas is not None:
                 here += update_laws(formulas, counts, site, idle, 0)
             put(ledger.totals, site, here)
             put(ledger.held, site, 0)
             put(ledger.occupied, site, site)
             if record is not None:
-                set_ways(record, channels, counts, site)
+                set_combinations(record, channels, counts, site)
                 if formulas is not None:
                     set_laws(record, formulas.values, site)
         bin = 0
@@ -95,23 +106,23 @@ def advance_runs(
         while time < length and not triggered:
             walking = 0.0
             if walkers is not None:
-                if not (lists_fit or list_walkers(walkers, counts)):
+                if not (lists_fit or fill_lists(walkers, counts)):
                     break
                 lists_fit = True
-                walking = table_rate(walkers)
-            active, rate = survey(ledger, listed)
+                walking = walker_draw_rate(walkers)
+            active, rate = total_propensity(ledger, listed)
             if not (active or walking):
                 time = length
                 break
             if formulas is not None and formulas.fault[0] != NO_FAULT:
                 return count
-            if stop[0] or not (rate + walking) * (length - time) < MOST_EVENTS:
+            if stop[0] or not (rate + walking) * (length - time) < MAX_EVENTS:
                 return STOPPED
-            unit, used, capacity = deal(ledger, active, rate, walking)
+            unit, used, capacity = build_table(ledger, active, rate, walking)
             per_unit = 1 / unit
             expiry = min(time + _DRAWS * per_unit, length)
             scale = -1 / math.log1p(capacity * unit / walking) if walking else 0.0
-            queued = AHEAD
+            queued = _QUEUE_LENGTH
             known = site = target = 0
             outgrown = False
             while time < expiry and not outgrown:
@@ -121,7 +132,7 @@ def advance_runs(
                 end = min(expiry, edges[bin + 1])
                 draws = poisson(random, (capacity * unit + walking) * (end - time))
                 if record is not None:
-                    spread_draws(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
+                    set_draw_interval(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
                 draw = 0  # counted from `time`
                 walks = 0  # before the next draw of a ticket
                 if walkers is not None:
@@ -142,7 +153,7 @@ def advance_runs(
                         draw += 1
                         if walkers is not None:
                             walks, stream = _walks_in_a_row(stream, scale)
-                        if queued == AHEAD:
+                        if queued == _QUEUE_LENGTH:
                             stream = draw_ahead(channels, ledger, counts, stream, used, capacity, unit)
                             known = used
                             queued = 0
@@ -156,56 +167,56 @@ def advance_runs(
                         else:
                             if formulas is not None:
                                 point -= formulas.totals[site]
-                            event = choose(channels, counts, ledger.sums, site, point)
+                            event = choose_event(channels, counts, ledger.sums, site, point)
                         target = at(channels.targets, site * links + at(channels.events, 2 * event))
                     row = at(channels.events, 2 * event + 1)
-                    if formulas is not None and law >= 0 and formulas.chance_row[law] >= 0:
-                        row = len(channels.courses) + formulas.chance_row[law]
+                    if formulas is not None and law >= 0 and formulas.thinning_row[law] >= 0:
+                        row = len(channels.rate_series) + formulas.thinning_row[law]
                     if row >= 0:
                         time = _time_of(random, time, end, draw, draws)
                         draws -= draw
                         draw = 0
                         if formulas is not None and law >= 0:
-                            chance = firing_chance(formulas, law, counts, site, 2 * time / length - 1)
+                            chance = acceptance_probability(formulas, law, counts, site, 2 * time / length - 1)
                             typical = 1.0
                         else:
-                            chance = course_at(channels.courses[row, site], 2 * time / length - 1)
-                            typical = channels.courses[row, site, 0]
+                            chance = chebyshev_value(channels.rate_series[row, site], 2 * time / length - 1)
+                            typical = channels.rate_series[row, site, 0]
                         if record is not None:
-                            spread_draws(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
-                            note_chance(record, bin, site, row, chance - typical, powers_of(record, 0))
+                            set_draw_interval(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
+                            record_thinning(record, bin, site, row, chance - typical, time_powers(record, 0))
                         point, stream = uniform(stream)
                         if point >= chance:
                             continue
                     if record is not None:
-                        prefetch_ends(record, bin, site, target)
-                    here = apply(channels, counts, site, 2 * event * width)
-                    there = apply(channels, counts, target, (2 * event + 1) * width)
+                        prefetch_sites(record, bin, site, target)
+                    here = apply_change(channels, counts, site, 2 * event * width)
+                    there = apply_change(channels, counts, target, (2 * event + 1) * width)
                     if formulas is not None:
                         here += update_laws(formulas, counts, site, event, 0)
                         there += (
                             update_laws(formulas, counts, target, event, 1) if target != site else formulas.totals[site]
                         )
-                        triggered = outgrown = formulas.truths.shape[1] > 0 and has_risen(formulas, counts, run)
+                        triggered = outgrown = formulas.truths.shape[1] > 0 and any_trigger_fires(formulas, counts, run)
                     put(ledger.totals, site, here)
                     put(ledger.totals, target, there)
                     count += event != idle
                     if record is not None:
-                        note_event(record, channels, counts, bin, site, target, event, powers_of(record, draw))
+                        record_event(record, channels, counts, bin, site, target, event, time_powers(record, draw))
                         if formulas is not None:
-                            note_laws(record, formulas.values, bin, site, target, powers_of(record, draw))
+                            record_laws(record, formulas.values, bin, site, target, time_powers(record, draw))
                     if walkers is not None and event != idle:
-                        lists_fit, needed = follow_event(walkers, channels, counts, site, target, event)
+                        lists_fit, needed = update_lists(walkers, channels, counts, site, target, event)
                         outgrown = needed > walking or not lists_fit
-                    filled = cover(ledger, site, here * per_unit, used, capacity)
-                    filled = cover(ledger, target, there * per_unit, filled, capacity)
+                    filled = raise_bound(ledger, site, here * per_unit, used, capacity)
+                    filled = raise_bound(ledger, target, there * per_unit, filled, capacity)
                     if outgrown or filled > capacity:
                         outgrown = True
                         end = _time_of(random, time, end, draw, draws)
                         break
                     used = filled
                 time = end
-            listed = list_holders(ledger, used, site, target)
+            listed = list_slot_owners(ledger, used, site, target)
         clocks[run] = time
         if time < length and not triggered:
             break

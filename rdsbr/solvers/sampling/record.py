@@ -21,7 +21,7 @@ from .formulas import smooth_laws
 POWERS = SHORT
 
 
-class Record(NamedTuple):
+class ChangeRecord(NamedTuple):
     """The changes during one leg.
 
     Attributes:
@@ -34,14 +34,14 @@ class Record(NamedTuple):
     """
 
     moments: Array
-    ways: Array
+    combinations: Array
     laws: Array
-    first_ways: int
+    n_species: int
     series: Array
 
     @classmethod
-    def empty(cls, system: System, bins: int) -> "Record":
-        moments = aligned_zeros((bins, system.size, quantities(system), POWERS), float)
+    def empty(cls, system: System, bins: int) -> "ChangeRecord":
+        moments = aligned_zeros((bins, system.size, n_quantities(system), POWERS), float)
         present = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
         return cls(
             moments,
@@ -52,12 +52,12 @@ class Record(NamedTuple):
         )
 
 
-def quantities(system: System) -> int:
+def n_quantities(system: System) -> int:
     levels = system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.network.laws)
-    return levels + len(by_chance(system))
+    return levels + len(thinned_reactions(system))
 
 
-def by_chance(system: System) -> list[int]:
+def thinned_reactions(system: System) -> list[int]:
     """The reactions whose draws fire by a chance that depends on time."""
     return [rate.reaction for rate in system.rates.timed] + system.network.general[smooth_laws(system)].tolist()
 
@@ -70,14 +70,14 @@ def flux_quantities(network: Network) -> Array:
     return places
 
 
-def levels_of(network: Network, counts: Array, laws: Array) -> Array:
+def quantity_values(network: Network, counts: Array, laws: Array) -> Array:
     """[site, quantity] the species and the ways, summed over counts[run, site, species]; and laws[site, law]."""
     nonlinear = [ways(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()]
     return np.column_stack([counts.sum(axis=0), *nonlinear, laws])
 
 
 @inner
-def spread_draws(record: Record, start: float, length: float, draws: int) -> None:
+def set_draw_interval(record: ChangeRecord, start: float, length: float, draws: int) -> None:
     """The next draws fall within `length` from `start`, both as shares of the bin."""
     series = record.series
     first = length / (draws + 1)
@@ -89,7 +89,7 @@ def spread_draws(record: Record, start: float, length: float, draws: int) -> Non
 
 
 @inner
-def powers_of(record: Record, draw: int) -> Any:
+def time_powers(record: ChangeRecord, draw: int) -> Any:
     """For the draw of this number since `spread_draws`."""
     series = record.series
     value = short(series, 2 * POWERS) + short_of(series, draw + 2) * short(series, 3 * POWERS)
@@ -98,17 +98,17 @@ def powers_of(record: Record, draw: int) -> Any:
 
 
 @inner
-def _place(record: Record, bin: int, site: int, quantity: int) -> int:
+def _offset(record: ChangeRecord, bin: int, site: int, quantity: int) -> int:
     return ((bin * record.moments.shape[1] + site) * record.moments.shape[2] + quantity) * POWERS
 
 
 @inner
-def prefetch_quantity(record: Record, bin: int, site: int, quantity: int) -> None:
-    prefetch(record.moments, _place(record, bin, site, quantity))
+def prefetch_quantity(record: ChangeRecord, bin: int, site: int, quantity: int) -> None:
+    prefetch(record.moments, _offset(record, bin, site, quantity))
 
 
 @inner
-def prefetch_ends(record: Record, bin: int, site: int, target: int) -> None:
+def prefetch_sites(record: ChangeRecord, bin: int, site: int, target: int) -> None:
     """Their first quantities, of which a cache line holds two."""
     for quantity in range(0, min(record.moments.shape[2], 8), 2):
         prefetch_quantity(record, bin, site, quantity)
@@ -116,60 +116,66 @@ def prefetch_ends(record: Record, bin: int, site: int, target: int) -> None:
 
 
 @inner
-def note(record: Record, bin: int, site: int, quantity: int, amount: float, powers: Any) -> None:
+def record_change(record: ChangeRecord, bin: int, site: int, quantity: int, amount: float, powers: Any) -> None:
     moments = record.moments
-    place = _place(record, bin, site, quantity)
+    place = _offset(record, bin, site, quantity)
     put(moments, place, short(moments, place) + short_of(moments, amount) * powers)
 
 
 @inner
-def set_ways(record: Record, channels: Channels, counts: Array, site: int) -> None:
+def set_combinations(record: ChangeRecord, channels: Channels, counts: Array, site: int) -> None:
     reactions = len(channels.nonlinear)
     for k in range(reactions):
         now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
-        put(record.ways, site * reactions + k, now)
+        put(record.combinations, site * reactions + k, now)
 
 
 @inner
-def _note_ways(record: Record, channels: Channels, counts: Array, bin: int, site: int, powers: Any) -> None:
+def _record_combinations(
+    record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, powers: Any
+) -> None:
     reactions = len(channels.nonlinear)
     for k in range(reactions):
         now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
-        note(record, bin, site, record.first_ways + k, now - at(record.ways, site * reactions + k), powers)
-        put(record.ways, site * reactions + k, now)
+        record_change(
+            record, bin, site, record.n_species + k, now - at(record.combinations, site * reactions + k), powers
+        )
+        put(record.combinations, site * reactions + k, now)
 
 
 @inner
-def note_event(
-    record: Record, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
+def record_event(
+    record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
 ) -> None:
     """After its changes are made."""
-    changed = channels.changed
-    slots = changed.shape[1]
-    for slot in range(3 * event * slots, 3 * (event + 1) * slots, 3):
-        place = site + at(changed, slot) * (target - site)
-        note(record, bin, place, at(changed, slot + 1), at(changed, slot + 2), powers)
-    _note_ways(record, channels, counts, bin, site, powers)
-    _note_ways(record, channels, counts, bin, target, powers)
+    changed = channels.change_list
+    items = changed.shape[1]
+    for item in range(3 * event * items, 3 * (event + 1) * items, 3):
+        place = site + at(changed, item) * (target - site)
+        record_change(record, bin, place, at(changed, item + 1), at(changed, item + 2), powers)
+    _record_combinations(record, channels, counts, bin, site, powers)
+    _record_combinations(record, channels, counts, bin, target, powers)
 
 
 @inner
-def set_laws(record: Record, values: Array, site: int) -> None:
+def set_laws(record: ChangeRecord, values: Array, site: int) -> None:
     for law in range(values.shape[1]):
         record.laws[site, law] = values[site, law]
 
 
 @inner
-def note_laws(record: Record, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
-    first = record.first_ways + record.ways.shape[1]
+def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
+    first = record.n_species + record.combinations.shape[1]
     for end in range(1 + (site != target)):
         place = site + end * (target - site)
         for law in range(values.shape[1]):
-            note(record, bin, place, first + law, values[place, law] - record.laws[place, law], powers)
+            record_change(record, bin, place, first + law, values[place, law] - record.laws[place, law], powers)
         set_laws(record, values, place)
 
 
 @inner
-def note_chance(record: Record, bin: int, site: int, row: int, excess: float, powers: Any) -> None:
+def record_thinning(record: ChangeRecord, bin: int, site: int, row: int, excess: float, powers: Any) -> None:
     """Of a draw of the reaction in that row of `by_chance`."""
-    note(record, bin, site, record.first_ways + record.ways.shape[1] + record.laws.shape[1] + row, excess, powers)
+    record_change(
+        record, bin, site, record.n_species + record.combinations.shape[1] + record.laws.shape[1] + row, excess, powers
+    )

@@ -11,34 +11,38 @@ from ...kinetics.propensities import counts_text
 from ...parallel.stop_flag import StopFlag
 from ...system.events import Circumstances, whole_and_fraction
 from ...system.system import System
-from .channels import Stretch, Tables, row_width
+from .channels import ChannelBuilder, IntervalRates, row_width
 from .formulas import NO_FAULT, add_up_laws, new_formulas
-from .kernel import MOST_EVENTS, STOPPED, advance_runs
-from .record import Record, levels_of
-from .tickets import Ledger
-from .walkers import MOST_WALKERS, empty_walkers, share_out
+from .kernel import MAX_EVENTS, STOPPED, advance_runs
+from .record import ChangeRecord, quantity_values
+from .rejection_table import RejectionTable
+from .walkers import MAX_WALKERS, empty_walkers, split_rates
 
 
-class Runs:
+class RunBatch:
     """`counts` is [run, site, species], a view of `rows`."""
 
-    def __init__(self, tables: Tables, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag) -> None:
-        self.tables, self.walks, self.stop = tables, walks, stop
-        self.system = system = tables.system
+    def __init__(
+        self, builder: ChannelBuilder, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag
+    ) -> None:
+        self.builder, self.walks, self.stop = builder, walks, stop
+        self.system = system = builder.system
         self.random = np.random.Generator(np.random.SFC64(seed))
         self.rows = aligned_zeros((number, system.size, row_width(system)), float)
         self.rows[..., system.species] = 1
         self.counts = self.rows[..., : system.species]
-        self._start(system)
+        self._draw_initial_counts(system)
         self.stream = self.random.bit_generator.spawn(1)[0].state["state"]["state"]
-        self.ledger = Ledger.empty(system.size)
+        self.table = RejectionTable.empty(system.size)
         self.walkers = empty_walkers(system) if walks.any() else None
         self.formulas = None
         if system.network.laws or system.events.triggers:
-            self.formulas = new_formulas(system, tables.event_of, tables.steady.change, number, tables.schedule.end)
+            self.formulas = new_formulas(
+                system, builder.event_of, builder.steady_channels.change, number, builder.schedule.end
+            )
         self.events = 0
 
-    def _start(self, system: System) -> None:
+    def _draw_initial_counts(self, system: System) -> None:
         start = system.start
         counts = self.counts
         counts[:] = start.whole + self.random.poisson(start.poisson, counts.shape)
@@ -62,44 +66,44 @@ class Runs:
         rounded[..., variables] = counts[..., variables]
         return rounded
 
-    def arrive(self, time: float) -> None:
+    def apply_events(self, time: float) -> None:
         """Apply the events that are due at the end of a leg, or at the start."""
         events = self.system.events
-        for jump in self.tables.schedule.jumps_at(time):
+        for jump in self.builder.schedule.jumps_at(time):
             changed, self.truths[:] = events.fire(jump, self.counts, self.truths)
             events.require_valid(self.counts, changed, time, jump.changes)
             self.counts[:] = self._rounded(changed, jump.scattered)
             if jump.rerun:
-                self._settle(jump.rerun.after)
+                self._fire_triggers(jump.rerun.after)
 
     @property
     def truths(self) -> Array:
         """Return each trigger's condition when it was last checked, as [run, trigger]."""
         return self.formulas.truths if self.formulas else np.zeros((len(self.rows), 0), bool)
 
-    def _settle(self, circumstances: Circumstances) -> None:
+    def _fire_triggers(self, circumstances: Circumstances) -> None:
         self.counts[:], self.truths[:] = self.system.events.settled(
             self.counts, self.truths, circumstances, self._rounded
         )
 
-    def levels(self, stretch: Stretch) -> Array:
+    def quantities(self, rates: IntervalRates) -> Array:
         """[site, quantity] of a record, summed over the runs."""
         laws = np.zeros((self.system.size, len(self.system.network.laws)))
         if self.formulas:
-            add_up_laws(self.formulas._replace(**stretch.coefficients), self.rows, laws)
-        return levels_of(self.system.network, self.counts, laws)
+            add_up_laws(self.formulas._replace(**rates.coefficients), self.rows, laws)
+        return quantity_values(self.system.network, self.counts, laws)
 
-    def advance(self, stretch: Stretch, edges: Array, record: Record | None) -> None:
+    def advance(self, rates: IntervalRates, edges: Array, record: ChangeRecord | None) -> None:
         """Through the bins with these edges."""
-        channels = stretch.channels
-        formulas = self.formulas._replace(**stretch.coefficients) if self.formulas else None
+        channels = rates.channels
+        formulas = self.formulas._replace(**rates.coefficients) if self.formulas else None
         clocks = np.zeros(len(self.rows))
         since = edges - edges[0]
         while True:
-            walkers, rest = share_out(self.walkers, channels, self.walks) if self.walkers else (None, channels)
+            walkers, rest = split_rates(self.walkers, channels, self.walks) if self.walkers else (None, channels)
             made = advance_runs(
                 rest,
-                self.ledger,
+                self.table,
                 walkers,
                 formulas,
                 record,
@@ -111,29 +115,29 @@ class Runs:
                 self.stop.array,
             )
             if formulas and formulas.fault[0] != NO_FAULT:
-                raise self._fault(formulas.fault, edges)
+                raise self._law_error(formulas.fault, edges)
             if made == STOPPED:
                 raise TooCostly(
-                    f"one run would need over {MOST_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}",
+                    f"one run would need over {MAX_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}",
                     "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
                 )
             self.events += made
             if clocks.min() >= since[-1]:
                 return
             if self.walkers:
-                self._make_room()
+                self._grow_walker_lists()
             if self.system.events.triggers:
-                first, last = (self.tables.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
-                self._settle(self.system.events.between_jumps(np.clip(edges[0] + clocks[:, None], first, last)))
+                first, last = (self.builder.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
+                self._fire_triggers(self.system.events.between_jumps(np.clip(edges[0] + clocks[:, None], first, last)))
 
-    def _fault(self, fault: Array, edges: Array) -> RunError:
+    def _law_error(self, fault: Array, edges: Array) -> RunError:
         network = self.system.network
         law = network.laws[int(fault[0])]
         where = f"{counts_text(network, law, fault[2:])}, between t = {edges[0]:.4g} and {edges[-1]:.4g}"
         return law.fault(network.labels[law.reaction], fault[1], where)
 
-    def _make_room(self) -> None:
+    def _grow_walker_lists(self) -> None:
         """Lengthen the walkers' lists, or go on without them."""
         assert self.walkers
         places = 2 * int(self.rows.sum(axis=1)[:, self.walks].sum(axis=1).max()) + 64 * int(self.walks.sum())
-        self.walkers = self.walkers._replace(sites=np.zeros(places, np.int32)) if places <= MOST_WALKERS else None
+        self.walkers = self.walkers._replace(sites=np.zeros(places, np.int32)) if places <= MAX_WALKERS else None

@@ -10,18 +10,18 @@ from ...base.jit import inner, kernel
 from ...base.simd import at, put
 from ...parallel.stop_flag import StopFlag
 from ..job import Job
-from .channels import Tables
-from .control import Control
-from .guide import Guide, Pilot, build_guide
-from .record import Record, flux_quantities
-from .runs import Runs
+from .channels import ChannelBuilder
+from .control import ControlVariate
+from .guide import Guide, PilotSums, build_guide
+from .record import ChangeRecord, flux_quantities
+from .runs import RunBatch
 from .sizing import Sizing
-from .timeline import Leg, legs, smooth_edges, span_edges
+from .timeline import TimeSlab, smooth_edges, span_edges, time_slabs
 
 _PILOT_KEY = 2**31  # keeps the pilot's random numbers apart from those of the batches
 
 
-class Batch(NamedTuple):
+class BatchSums(NamedTuple):
     """Sums over its runs, of the counts less `Sampler.origin`."""
 
     runs: int
@@ -34,77 +34,77 @@ class Batch(NamedTuple):
 
 
 class Sampler:
-    def __init__(self, job: Job, sizing: Sizing) -> None:
+    def __init__(self, job: Job, costs: Sizing) -> None:
         system = job.system
         if system.start.mean.max() > 1e15:
             raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
         self.system, self.times, self.seed = system, job.times, job.options.seed
         self.origin = np.rint(system.start.mean, order="C")
         self.stop = StopFlag()
-        self.tables = Tables(system, job.schedule)
-        self.walks = sizing.walking.species
-        self.most_bins = sizing.most_bins
-        self.grading = sizing.grading
+        self.builder = ChannelBuilder(system, job.schedule)
+        self.walks = costs.walker_choice.species
+        self.max_bins = costs.max_bins
+        self.grading = costs.grading
         self.guide: Guide | None = None
-        smooth = smooth_edges(self.tables, job.schedule)
-        reacting = float(job.outlook.moments[0].decay.max())
-        self.span_edges = span_edges(smooth, job.schedule, sizing.spans, reacting) if sizing.guided else smooth
+        smooth = smooth_edges(self.builder, job.schedule)
+        reaction_rate = float(job.outlook.moments[0].decay.max())
+        self.span_edges = span_edges(smooth, job.schedule, costs.spans, reaction_rate) if costs.guided else smooth
         self.breaks = self.span_edges if system.timed else smooth
-        self.legs = self._legs(self.span_edges, np.arange(len(self.span_edges) - 1))
+        self.slabs = self._slabs(self.span_edges, np.arange(len(self.span_edges) - 1))
 
-    def _legs(self, edges: Array, spans: Array) -> list[Leg]:
-        return list(legs(edges, spans, self.breaks, self.most_bins))
+    def _slabs(self, edges: Array, spans: Array) -> list[TimeSlab]:
+        return list(time_slabs(edges, spans, self.breaks, self.max_bins))
 
-    def _runs(self, runs: int, *key: int) -> Runs:
-        return Runs(self.tables, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
+    def _runs(self, runs: int, *key: int) -> RunBatch:
+        return RunBatch(self.builder, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
 
-    def _is_fresh(self, leg: Leg) -> bool:
+    def _starts_with_jump(self, slab: TimeSlab) -> bool:
         """Whether the levels of a record at its start may differ from those that the last leg left."""
-        start = leg.edges[0]
-        return not start or bool(self.system.coefficients.timed or self.tables.schedule.jumps_at(start))
+        start = slab.edges[0]
+        return not start or bool(self.system.coefficients.timed or self.builder.schedule.jumps_at(start))
 
-    def _record(self) -> Record:
-        return Record.empty(self.system, max(len(leg.spans) for leg in self.legs))
+    def _record(self) -> ChangeRecord:
+        return ChangeRecord.empty(self.system, max(len(leg.spans) for leg in self.slabs))
 
-    def pilot(self, number: int, size: int) -> Pilot:
+    def pilot(self, number: int, size: int) -> PilotSums:
         """Before there is a guide, so that the bins are the spans."""
         system = self.system
         runs = self._runs(size, _PILOT_KEY, number)
         record = self._record()
-        runs.arrive(0.0)
-        levels = np.zeros((0, 0))
+        runs.apply_events(0.0)
+        values = np.zeros((0, 0))
         counts = []
         flux = []
-        for leg in self.legs:
-            stretch = self.tables.stretch(leg.edges[0], leg.edges[-1])
-            if self._is_fresh(leg):
-                levels = runs.levels(stretch)
-            runs.advance(stretch, leg.edges, record)
-            runs.arrive(leg.edges[-1])
-            for moments in record.moments[: len(leg.spans), :, : levels.shape[1]]:
-                levels += moments[..., 0]
-                average = levels - moments[..., 1]
+        for slab in self.slabs:
+            rates = self.builder.rates_between(slab.edges[0], slab.edges[-1])
+            if self._starts_with_jump(slab):
+                values = runs.quantities(rates)
+            runs.advance(rates, slab.edges, record)
+            runs.apply_events(slab.edges[-1])
+            for moments in record.moments[: len(slab.spans), :, : values.shape[1]]:
+                values += moments[..., 0]
+                average = values - moments[..., 1]
                 counts.append(average[:, : system.species])
-                flux.append(np.einsum("xr,xr->r", stretch.typical, average[:, flux_quantities(system.network)]))
+                flux.append(np.einsum("xr,xr->r", rates.typical, average[:, flux_quantities(system.network)]))
             record.moments[:] = 0
-        return Pilot(size, np.array(counts), np.array(flux))
+        return PilotSums(size, np.array(counts), np.array(flux))
 
-    def take_guide(self, pilots: list[Pilot]) -> None:
-        self.guide = build_guide(self.system, self.tables, self.span_edges, self.times, self.grading, pilots)
-        self.legs = self._legs(self.guide.edges, self.guide.spans)
+    def set_guide(self, pilots: list[PilotSums]) -> None:
+        self.guide = build_guide(self.system, self.builder, self.span_edges, self.times, self.grading, pilots)
+        self.slabs = self._slabs(self.guide.edges, self.guide.spans)
 
-    def _arrive(self, time: float, runs: Runs, control: Control | None) -> None:
+    def _apply_events(self, time: float, runs: RunBatch, control: ControlVariate | None) -> None:
         if self.system.events:
-            runs.arrive(time)
-        for jump in self.tables.schedule.jumps_at(time):
+            runs.apply_events(time)
+        for jump in self.builder.schedule.jumps_at(time):
             if control:
-                control.forget(jump.changes)
+                control.reset_counts(jump.changes)
 
-    def batch(self, number: int, size: int, kept: int) -> Batch:
+    def batch(self, number: int, size: int, kept: int) -> BatchSums:
         """The first `kept` runs are also returned whole."""
         system = self.system
         runs = self._runs(size, number)
-        control = Control(system, self.guide, runs.counts) if self.guide else None
+        control = ControlVariate(system, self.guide, runs.counts) if self.guide else None
         record = self._record() if control else None
         pairs = np.array(system.readout.pairs)
         shape = (len(self.times), system.size, system.species)
@@ -114,31 +114,31 @@ class Sampler:
         controls = np.zeros(shape if control else 0)
         trajectories = np.zeros((kept, *shape))
         tracked = list(system.readout.tracked)
-        pending = iter(self.legs)
+        pending = iter(self.slabs)
         now = 0.0
-        self._arrive(now, runs, control)
+        self._apply_events(now, runs, control)
         for index, time in enumerate(self.times.tolist()):
             while now < time:
-                leg = next(pending)
-                now = leg.edges[-1]
-                stretch = self.tables.stretch(leg.edges[0], now)
-                if control and self._is_fresh(leg):
-                    control.drift.levels[:] = runs.levels(stretch)
-                runs.advance(stretch, leg.edges, record)
+                slab = next(pending)
+                now = slab.edges[-1]
+                rates = self.builder.rates_between(slab.edges[0], now)
+                if control and self._starts_with_jump(slab):
+                    control.noise.values[:] = runs.quantities(rates)
+                runs.advance(rates, slab.edges, record)
                 if control and record:
-                    control.follow(leg, record, stretch.typical)
-                self._arrive(now, runs, control)
+                    control.advance(slab, record, rates.typical)
+                self._apply_events(now, runs, control)
             totals = system.totals.at(time)
             if tracked:
                 runs.counts[:] = system.readout.with_tracked(runs.counts, time)
             in_zones = np.zeros((len(totals.members), size, system.species))
-            _add_up(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
+            _accumulate(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
             squared_totals[index] = (np.einsum("kra,ka->rk", in_zones[totals.zone], totals.weights) ** 2).sum(axis=0)
             trajectories[:, index] = runs.counts[:kept]
             runs.counts[..., tracked] = 0
             if control:
                 controls[index] = control.value
-        return Batch(size, runs.events, first, second, squared_totals, controls if control else None, trajectories)
+        return BatchSums(size, runs.events, first, second, squared_totals, controls if control else None, trajectories)
 
 
 @inner
@@ -147,7 +147,7 @@ def _deviation(rows: Array, origin: Array, run: int, site: int, a: int) -> float
 
 
 @kernel
-def _add_up(
+def _accumulate(
     rows: Array, origin: Array, pairs: Array, members: Array, first: Array, second: Array, in_zones: Array
 ) -> None:
     sites, species = origin.shape

@@ -13,17 +13,17 @@ from ...base.machine import cores
 from ...base.simd import SHORT, whole_vectors
 from ..job import Cost, Job, Outline
 from .channels import row_width
-from .record import POWERS, quantities
-from .timeline import COARSE, FINE, Grading
-from .walkers import Walking, choose_walkers
+from .record import POWERS, n_quantities
+from .timeline import COARSE, FINE, BinGrading
+from .walkers import WalkerChoice, choose_walkers
 
 GROUPS = 16  # when time is short, batches double in size after this many
-_BATCHES = 64  # at least this many, if there are enough runs, so that every thread has work
+_MIN_BATCHES = 64  # at least this many, if there are enough runs, so that every thread has work
 _PILOT_BATCHES = 4
 _PILOT_SECONDS = 0.25
 _PILOT_SHARE = 1 / 16  # of the runs, at most; unless it takes less than these seconds
 _FREE_SECONDS = 0.01
-_MOST_PILOT_RUNS = 256
+_MAX_PILOT_RUNS = 256
 _SHORTEST_BATCH = 2e-3  # seconds
 _LONGEST_BATCH = 4.0
 _BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}
@@ -35,19 +35,19 @@ _TALLY_COPIES = {"ssa": 4, "guided": 12}  # of the means at all times
 _COUNT_SECONDS = 1.2e-8  # for a count at a stop
 _INSTRUCTION_SECONDS = 2e-9  # for an event; it changes only some of the laws
 _STOP_SECONDS = 1e-6  # for a run at a stop
-_RECORDING = 1.3  # a guided run's events over a plain one's
+_RECORDING_FACTOR = 1.3  # a guided run's events over a plain one's
 _TERM_SECONDS = 5e-9  # for a state and a term of a series
 _BIN_SECONDS = 4e-8  # for a state and a bin
 _TALLY_SECONDS = 5e-8  # for a state and an output
 _BATCH_SECONDS = 2e-3  # for a batch's control, whatever its size
-_FEWEST_SPANS = 10
-_MOST_SPANS = 100
+_MIN_SPANS = 10
+_MAX_SPANS = 100
 _SPAN_SHARE = 0.05  # of a run's time, for the terms of its spans
 _FINE_SHARE = 0.4  # and for a control with fine bins
-_USELESS_GUIDE = 300  # runs that one batch's control costs
+_MAX_CONTROL_RUNS = 300  # runs that one batch's control costs
 
 
-class Pace(Enum):
+class BatchGrowth(Enum):
     """How batches are sized. Under a budget they grow, so that little is lost when it ends."""
 
     EVEN = "all the runs, in equal batches"
@@ -61,7 +61,7 @@ class Sizing:
         self.states = self.system.size * whole_vectors(self.system.species, SHORT)
 
     @cached_property
-    def walking(self) -> Walking:
+    def walker_choice(self) -> WalkerChoice:
         job = self.job
         return choose_walkers(self.system, job.outlook, self.options.t_end, len(job.schedule.stops))
 
@@ -71,7 +71,7 @@ class Sizing:
         at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.species
         laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
         return (
-            self.walking.seconds
+            self.walker_choice.seconds
             + laws * self.job.outlook.event_rate * self.options.t_end
             + at_stop * len(self.job.schedule.stops)
         )
@@ -82,18 +82,18 @@ class Sizing:
         affordable = self.plain_seconds / (2 * _BIN_SECONDS * self.states + _STOP_SECONDS)
         terms = _SPAN_SHARE * self.plain_seconds / (_TERM_SECONDS * self.states)
         stiffness = 1 + float(self.job.outlook.fastest.mean()) * self.options.t_end
-        return int(np.clip(min(affordable, (terms / 3) ** 2 / stiffness), _FEWEST_SPANS, _MOST_SPANS))
+        return int(np.clip(min(affordable, (terms / 3) ** 2 / stiffness), _MIN_SPANS, _MAX_SPANS))
 
     @property
     def _all_spans(self) -> int:
         """With those that the rates' switches and peaks make."""
         return self.spans + len(self.job.schedule.stops) - len(self.job.times)
 
-    def _bins_with(self, grading: Grading) -> float:
+    def _bins_with(self, grading: BinGrading) -> float:
         between = grading.bins_between(float(self.job.times[1]), float(self.job.outlook.fastest.mean()))
         return between * (len(self.job.times) - 1) + self._all_spans
 
-    def _seconds_with(self, grading: Grading) -> float:
+    def _seconds_with(self, grading: BinGrading) -> float:
         interval = float(self.job.times[1])
         fastest = float(self.job.outlook.fastest.mean())
         bins = self._bins_with(grading)
@@ -104,7 +104,7 @@ class Sizing:
         )
 
     @cached_property
-    def grading(self) -> Grading:
+    def grading(self) -> BinGrading:
         return FINE if self._seconds_with(FINE) < _FINE_SHARE * self.plain_seconds else COARSE
 
     @cached_property
@@ -114,11 +114,13 @@ class Sizing:
     @cached_property
     def guided(self) -> bool:
         """A guide is dropped where rates that are very fast but rarely act would make it cost more than it saves."""
-        return self.options.method == "guided" and self._control_seconds < max(_USELESS_GUIDE * self.plain_seconds, 1)
+        return self.options.method == "guided" and self._control_seconds < max(
+            _MAX_CONTROL_RUNS * self.plain_seconds, 1
+        )
 
     @property
     def run_seconds(self) -> float:
-        return self.plain_seconds * (_RECORDING if self.guided else 1)
+        return self.plain_seconds * (_RECORDING_FACTOR if self.guided else 1)
 
     @property
     def control_seconds(self) -> float:
@@ -126,11 +128,11 @@ class Sizing:
         return self._control_seconds if self.guided else 0.0
 
     @property
-    def most_bins(self) -> int:
+    def max_bins(self) -> int:
         """In a leg. So few that its record stays in the cache, where the added legs cost little."""
-        bin_bytes = 8 * POWERS * self.system.size * quantities(self.system)
+        bin_bytes = 8 * POWERS * self.system.size * n_quantities(self.system)
         cached = _CACHED_BYTES // bin_bytes
-        if self.guided and cached and not self.walking.species.any():
+        if self.guided and cached and not self.walker_choice.species.any():
             restarts = _RESTART_SECONDS * self.system.size * self._bins_with(self.grading) / cached
             if restarts < self.plain_seconds / 4:
                 return cached
@@ -139,15 +141,15 @@ class Sizing:
     @property
     def pilot_sizes(self) -> list[int]:
         share = math.inf if self.job.automatic else _PILOT_SHARE * self.options.runs * self.run_seconds
-        runs = min(np.clip(share, _FREE_SECONDS, _PILOT_SECONDS) / self.run_seconds, _MOST_PILOT_RUNS)
-        return [min(max(int(runs / _PILOT_BATCHES), 1), self._largest)] * _PILOT_BATCHES
+        runs = min(np.clip(share, _FREE_SECONDS, _PILOT_SECONDS) / self.run_seconds, _MAX_PILOT_RUNS)
+        return [min(max(int(runs / _PILOT_BATCHES), 1), self._max_size)] * _PILOT_BATCHES
 
     @property
-    def pilot_is_dear(self) -> bool:
+    def pilot_is_costly(self) -> bool:
         return _PILOT_BATCHES * self.run_seconds > _PILOT_SECONDS
 
     @property
-    def _largest(self) -> int:
+    def _max_size(self) -> int:
         fitting = _BATCH_COUNTS[self.options.method] // (self.system.size * row_width(self.system))
         brief = max(_LONGEST_BATCH, 4 * self.control_seconds) / self.run_seconds
         return int(np.clip(min(fitting, brief), 1, 2048))
@@ -158,7 +160,7 @@ class Sizing:
         runs = self.options.runs
         most = max(runs // (2 * GROUPS), min(runs // GROUPS, 8))
         repaying = min(math.ceil(10 * self.control_seconds / self.run_seconds), most)
-        return min(max(math.ceil(runs / _BATCHES), repaying), self._largest)
+        return min(max(math.ceil(runs / _MIN_BATCHES), repaying), self._max_size)
 
     @property
     def _testing_size(self) -> int:
@@ -167,10 +169,12 @@ class Sizing:
         seconds = max(np.clip(_LONGEST_BATCH - control, control / 3, 3 * control), _SHORTEST_BATCH)
         return max(min(int(seconds / self.run_seconds), self.options.runs // GROUPS), 1)
 
-    def sizes(self, batches: int, runs: int, pace: Pace) -> Iterator[int]:
+    def batch_sizes(self, batches: int, runs: int, growth: BatchGrowth) -> Iterator[int]:
         """Of the batches after those that are done."""
-        first = {Pace.EVEN: self._even_size, Pace.GROWING: 1, Pace.TESTING: self._testing_size}[pace]
-        largest = first if pace is Pace.EVEN else self._largest
+        first = {BatchGrowth.EVEN: self._even_size, BatchGrowth.GROWING: 1, BatchGrowth.TESTING: self._testing_size}[
+            growth
+        ]
+        largest = first if growth is BatchGrowth.EVEN else self._max_size
         for number in itertools.count(batches):
             if runs >= self.options.runs:
                 return
@@ -199,6 +203,6 @@ def least_bytes(outline: Outline) -> float:
 
 
 def estimate(job: Job) -> Cost:
-    sizing = Sizing(job)
+    costs = Sizing(job)
     runs = job.options.runs
-    return Cost(sizing.seconds(runs), sizing.bytes(), f"{runs:,} runs of {format_duration(sizing.run_seconds)}")
+    return Cost(costs.seconds(runs), costs.bytes(), f"{runs:,} runs of {format_duration(costs.run_seconds)}")

@@ -7,10 +7,10 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...system.system import System
-from .sampler import Batch
+from .sampler import BatchSums
 from .sizing import GROUPS
 
-LEVELS = ("local", "totals")
+SCOPES = ("local", "totals")
 
 
 @dataclass
@@ -42,10 +42,10 @@ class Tally:
     def batches(self) -> int:
         return int(np.sum(self.sums.get("batches", 0)))
 
-    def reported(self, level: str, counts: Array) -> Array:
+    def reported(self, scope: str, counts: Array) -> Array:
         """Return [time, place, name] from counts[time, site, species], without offsets. The totals have one place."""
         readout, totals = self.system.readout, self.system.totals
-        if level == "totals":
+        if scope == "totals":
             if len(totals.stages) == 1:
                 return totals.of(counts)[:, None]
             return np.array([totals.at(time).of(one) for time, one in zip(self.times, counts, strict=True)])[:, None]
@@ -53,7 +53,7 @@ class Tally:
             return counts
         return counts @ readout.stages[readout.times.searchsorted(self.times, "right")].swapaxes(1, 2)
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: BatchSums) -> None:
         number = self.batches
         self._add(1, number, events=batch.events, second=batch.second, squared_totals=batch.squared_totals)
         self._add(2, number, runs=batch.runs, batches=1, first=batch.first)
@@ -66,25 +66,25 @@ class Tally:
             with np.errstate(all="ignore"):  # a control that overflows gets no weight
                 self._add_control(number, batch, batch.control)
 
-    def _add_control(self, number: int, batch: Batch, control: Array) -> None:
+    def _add_control(self, number: int, batch: BatchSums, control: Array) -> None:
         self._add(2, number, control=control)
         if self.grouped:
             self._add(GROUPS, number, np.float32, group_control=control)
-        for level in LEVELS:
-            n = self.reported(level, batch.first)
-            z = self.reported(level, control)
-            products = [self._part(f"{level}_{name}", 2, number, n.shape).ravel() for name in ("nn", "nz", "zz")]
+        for scope in SCOPES:
+            n = self.reported(scope, batch.first)
+            z = self.reported(scope, control)
+            products = [self._part(f"{scope}_{name}", 2, number, n.shape).ravel() for name in ("nn", "nz", "zz")]
             _add_products(n.ravel(), z.ravel(), 1 / batch.runs, *products)
 
-    def _part(self, name: str, parts: int, number: int, shape: tuple[int, ...], kind: type = float) -> Array:
+    def _part(self, name: str, parts: int, number: int, shape: tuple[int, ...], dtype: type = float) -> Array:
         """The one for the batch of this number."""
         if name not in self.sums:
-            self.sums[name] = np.zeros((parts, *shape), kind)
+            self.sums[name] = np.zeros((parts, *shape), dtype)
         return self.sums[name][number % parts, ...]
 
-    def _add(self, parts: int, number: int, kind: type = float, **values: Array | int) -> None:
+    def _add(self, parts: int, number: int, dtype: type = float, **values: Array | int) -> None:
         for name, value in values.items():
-            self._part(name, parts, number, np.shape(value), kind)[...] += value
+            self._part(name, parts, number, np.shape(value), dtype)[...] += value
 
 
 @kernel

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...system.rates import Schedule
-from .channels import Tables
+from .channels import ChannelBuilder
 
-_GRADED = 4  # the most halvings of the span after a switch
+_MAX_HALVINGS = 4  # the most halvings of the span after a switch
 
 
-class Grading(NamedTuple):
+class BinGrading(NamedTuple):
     """Attributes:
     ratio: Of the times that a bin's two edges lie before the next output.
     shortest: The last bin before an output, times the fastest rate.
@@ -27,30 +27,30 @@ class Grading(NamedTuple):
     ratio: float
     shortest: float
 
-    def bins_between(self, interval: float, fastest: float) -> float:
+    def bins_between(self, interval: float, radius: float) -> float:
         """About how many lie between two outputs."""
-        return 1 + math.log(1 + interval * fastest * (self.ratio - 1) / self.shortest, self.ratio)
+        return 1 + math.log(1 + interval * radius * (self.ratio - 1) / self.shortest, self.ratio)
 
 
 # The noise that coarse bins leave limits the gain to several thousand. Fine ones cost half as much again.
-COARSE = Grading(2.5, 2.5)
-FINE = Grading(1.7, 1.5)
+COARSE = BinGrading(2.5, 2.5)
+FINE = BinGrading(1.7, 1.5)
 
 
-class Leg(NamedTuple):
+class TimeSlab(NamedTuple):
     """`spans` is [bin]."""
 
     edges: Array
     spans: Array
 
 
-def smooth_edges(tables: Tables, schedule: Schedule) -> Array:
+def smooth_edges(builder: ChannelBuilder, schedule: Schedule) -> Array:
     """Between two of these, no output falls, and every rate is smooth."""
     stops = schedule.stops.tolist()
-    return np.array([0.0, *(end for piece in pairwise(stops) for end in tables.smooth_pieces(*piece))])
+    return np.array([0.0, *(end for piece in pairwise(stops) for end in builder.smooth_pieces(*piece))])
 
 
-def span_edges(smooth: Array, schedule: Schedule, spans: int, reacting: float) -> Array:
+def span_edges(smooth: Array, schedule: Schedule, spans: int, reaction_rate: float) -> Array:
     """About this many even spans, and shorter ones where the reactions, at the rate `reacting`, have just begun."""
     longest = schedule.end / spans
     edges = [0.0]
@@ -58,15 +58,15 @@ def span_edges(smooth: Array, schedule: Schedule, spans: int, reacting: float) -
         even = np.linspace(start, end, max(math.ceil((end - start) / longest - 1e-6), 1) + 1)
         first = even[1] - start
         if start in schedule.edges and first > longest / 2:
-            halvings = min(int(math.log2(max(2 * reacting * first, 1))), _GRADED)
+            halvings = min(int(math.log2(max(2 * reaction_rate * first, 1))), _MAX_HALVINGS)
             edges += [start + first / 2**k for k in range(halvings, 0, -1)]
         edges += even[1:].tolist()
     return np.array(edges)
 
 
-def bin_edges(start: float, end: float, output: float, fastest: float, longest: float, grading: Grading) -> Array:
+def bin_edges(start: float, end: float, output: float, radius: float, longest: float, grading: BinGrading) -> Array:
     """Of a span. Only the last of the noise is left in a fast mode, so bins shrink towards the output."""
-    shortest = max(grading.shortest / fastest, 1e-9 * output)
+    shortest = max(grading.shortest / radius, 1e-9 * output)
     offset = shortest / (grading.ratio - 1)
     far = output - start + offset
     near = output - end + offset
@@ -76,9 +76,9 @@ def bin_edges(start: float, end: float, output: float, fastest: float, longest: 
     return np.concatenate([[start], *parts])
 
 
-def legs(edges: Array, spans: Array, breaks: Array, most_bins: int) -> Iterator[Leg]:
+def time_slabs(edges: Array, spans: Array, breaks: Array, max_bins: int) -> Iterator[TimeSlab]:
     """Of the bins with these edges and spans. `breaks` are some of the edges, and no leg passes one."""
     for first, last in pairwise(edges.searchsorted(breaks).tolist()):
-        for low in range(first, last, most_bins):
-            high = min(low + most_bins, last)
-            yield Leg(edges[low : high + 1], spans[low:high])
+        for low in range(first, last, max_bins):
+            high = min(low + max_bins, last)
+            yield TimeSlab(edges[low : high + 1], spans[low:high])

@@ -3,7 +3,7 @@ import pytest
 
 from rdsbr.solvers.sampling import sizing
 from rdsbr.solvers.sampling.channels import row_width
-from rdsbr.solvers.sampling.walkers import Walking
+from rdsbr.solvers.sampling.walkers import WalkerChoice
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def walking(monkeypatch):
         def choose(system, *_):
             species = np.zeros(row_width(system), bool)
             species[: system.species] = [name in names for name in system.network.species]
-            return Walking(species, 1e-5)
+            return WalkerChoice(species, 1e-5)
 
         monkeypatch.setattr(sizing, "choose_walkers", choose)
 

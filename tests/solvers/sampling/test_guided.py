@@ -7,7 +7,13 @@ from support import assert_same, binding, error, ring
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.solvers.sampling import guide, sizing, timeline
-from rdsbr.solvers.sampling.linear import Workspace, apply_series, build_linear, fastest_rate, linearise
+from rdsbr.solvers.sampling.linear_operator import (
+    SeriesWorkspace,
+    apply_series,
+    build_operator,
+    linearise,
+    spectral_radius,
+)
 from rdsbr.workflows.simulation import prepare
 
 PULSED = Model(
@@ -19,7 +25,7 @@ PULSED = Model(
 CASES = {"mixed": binding(), "pulsed": PULSED}
 
 
-def scores(result, exact, name="mean_count", errors="standard_error"):
+def z_scores(result, exact, name="mean_count", errors="standard_error"):
     return ((result[name] - exact[name]) / result[errors]).values[1:].ravel()
 
 
@@ -28,29 +34,29 @@ def scores(result, exact, name="mean_count", errors="standard_error"):
 def test_no_bias_shows_in_many_runs(name):
     result = simulate(CASES[name], method="guided", runs=100_000, seed=1)
     exact = simulate(CASES[name], method="cme", tol=1e-6)
-    assert abs(scores(result, exact)).max() < 4
+    assert abs(z_scores(result, exact)).max() < 4
     assert error(result.mean_count, exact.mean_count) < 3e-3
     assert error(result.variance, exact.variance) < 0.02
     assert error(result.total_variance, exact.total_variance) < 0.02
 
 
-def test_legs_of_one_bin_keep_the_gain_and_bring_no_bias(monkeypatch):
+def test_slabs_of_one_bin_keep_the_gain_and_bring_no_bias(monkeypatch):
     whole = simulate(PULSED, method="guided", runs=20_000, seed=1)
-    monkeypatch.setattr(sizing.Sizing, "most_bins", 1)
+    monkeypatch.setattr(sizing.Sizing, "max_bins", 1)
     cut = simulate(PULSED, method="guided", runs=20_000, seed=1)
     assert cut.gain > whole.gain / 2
-    assert abs(scores(cut, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
+    assert abs(z_scores(cut, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
 
 
 @pytest.mark.slow
 def test_a_bad_guide_and_coarse_bins_cost_gain_but_bring_no_bias(monkeypatch):
     good = simulate(PULSED, method="guided", runs=2000, seed=1)
-    monkeypatch.setattr(guide, "_renormalised", lambda fired, expected: 0.2 + 0 * fired)
-    monkeypatch.setattr(guide, "degree_for", lambda *_: 1)
+    monkeypatch.setattr(guide, "_flux_ratios", lambda fired, expected: 0.2 + 0 * fired)
+    monkeypatch.setattr(guide, "series_degree", lambda *_: 1)
     monkeypatch.setattr(guide, "bin_edges", lambda start, end, *_: np.array([start, end]))
     bad = simulate(PULSED, method="guided", runs=100_000, seed=1)
     assert 1 < bad.gain < good.gain
-    assert abs(scores(bad, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
+    assert abs(z_scores(bad, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
 
 
 @pytest.mark.slow
@@ -62,8 +68,8 @@ def test_the_intervals_cover_95_percent(runs, least):
     exact = simulate(single, method="cme")
     exact["total_mean"] = 50 * exact.total_mean
     results = [simulate(copies, method="guided", runs=runs, seed=seed) for seed in range(12)]
-    assert least < np.mean([abs(scores(result, exact)) < 1.96 for result in results]) < 0.98
-    assert 0.6 < np.std([scores(result, exact, "total_mean", "total_standard_error") for result in results]) < 1.4
+    assert least < np.mean([abs(z_scores(result, exact)) < 1.96 for result in results]) < 0.98
+    assert 0.6 < np.std([z_scores(result, exact, "total_mean", "total_standard_error") for result in results]) < 1.4
 
 
 def test_a_linear_network_needs_hardly_any_runs():
@@ -157,20 +163,22 @@ def test_the_series_is_the_matrix_exponential(step):
     hops = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
     cycle = np.roll(np.eye(5), 1, axis=0) - np.eye(5)
     matrix = np.kron(hops, np.diag(np.arange(1, 6))) + np.kron(np.diag([2.5, 3.5, 4.5]), cycle)
-    linear = build_linear(system)
-    work = Workspace.empty(system, linear)
+    linear = build_operator(system)
+    work = SeriesWorkspace.empty(system, linear)
     linearise(linear, work, system.closure, system.rates.steady, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
-    fastest = fastest_rate(linear, work)
-    degree = guide.degree_for(fastest * step, guide._growth(linear, work, fastest, guide.degree_for(fastest * step)))
+    radius = spectral_radius(linear, work)
+    degree = guide.series_degree(
+        radius * step, guide._growth_rate(linear, work, radius, guide.series_degree(radius * step))
+    )
     start = np.random.default_rng(0).random((3, 5))
     work.inputs[-1, :, :5] = start
-    apply_series(linear, work, guide._series(fastest * step, degree), fastest)
-    assert fastest >= abs(np.linalg.eigvals(matrix)).max()
+    apply_series(linear, work, guide._series(radius * step, degree), radius)
+    assert radius >= abs(np.linalg.eigvals(matrix)).max()
     np.testing.assert_allclose(work.inputs[-1, :, :5].ravel(), expm(matrix * step) @ start.ravel(), atol=5e-3)
 
 
 def test_bins_shrink_towards_an_output():
-    lengths = np.diff(timeline.bin_edges(1, 2, 2, fastest=1000, longest=0.3, grading=timeline.COARSE))
+    lengths = np.diff(timeline.bin_edges(1, 2, 2, radius=1000, longest=0.3, grading=timeline.COARSE))
     assert lengths.sum() == pytest.approx(1)
     assert 0 < lengths[-1] <= 2.5 / 1000
     assert lengths.max() <= 0.3

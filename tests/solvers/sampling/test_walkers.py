@@ -33,10 +33,10 @@ def test_walkers_agree_with_the_master_equation(walking, reactions, walkers, met
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("most", [runs.MOST_WALKERS, 200])
-def test_walkers_may_outgrow_their_lists(walking, monkeypatch, most):
+@pytest.mark.parametrize("limit", [runs.MAX_WALKERS, 200])
+def test_walkers_may_outgrow_their_lists(walking, monkeypatch, limit):
     """Beyond the most, a batch goes on without them. A Yule process has the variance n e^t (e^t - 1)."""
-    monkeypatch.setattr(runs, "MOST_WALKERS", most)
+    monkeypatch.setattr(runs, "MAX_WALKERS", limit)
     walking("A")
     model = Model({"A": {"scatter": 5, "diffusion": 1}}, ["A -> 2 A @ 1"], grid=Grid([4]))
     result = simulate(model, method="ssa", t_end=4, samples=2, runs=2000, seed=1).isel(time=-1, total=0)
@@ -46,7 +46,7 @@ def test_walkers_may_outgrow_their_lists(walking, monkeypatch, most):
 
 def test_species_walk_where_hops_dominate():
     def walkers(diffusion):
-        return Sizing(prepare(ring(500, diffusion=diffusion), {"method": "ssa"})).walking.species[:3].tolist()
+        return Sizing(prepare(ring(500, diffusion=diffusion), {"method": "ssa"})).walker_choice.species[:3].tolist()
 
     assert walkers(1) == [False] * 3
     assert walkers(200) == [True] * 3

@@ -18,7 +18,7 @@ from ...system.system import System
 INPUTS = 4
 
 
-class Linear(NamedTuple):
+class LinearisedOperator(NamedTuple):
     """The hops of L, and the pattern of its chemistry. A *block* is one vector of a column of S A.
 
     Attributes:
@@ -32,7 +32,7 @@ class Linear(NamedTuple):
         law_input, law_entry, law_amount: [term] the same for the laws: an input of their table, its place, and S.
     """
 
-    kind: Array
+    hop_row: Array
     inflow: Array
     loss: Array
     neighbours: Array
@@ -47,7 +47,7 @@ class Linear(NamedTuple):
     law_amount: Array
 
 
-class Workspace(NamedTuple):
+class SeriesWorkspace(NamedTuple):
     """Attributes:
     blocks: [site, block, lane] the values of S A.
     inputs: [input, site, species] the fields that a series acts on. Its result replaces the last.
@@ -58,26 +58,26 @@ class Workspace(NamedTuple):
     inputs: Array
     terms: Array
     state: Array
-    slopes: Array
+    gradient: Array
 
     @classmethod
-    def empty(cls, system: System, linear: Linear) -> "Workspace":
+    def empty(cls, system: System, linear: LinearisedOperator) -> "SeriesWorkspace":
         field = (system.size, linear.loss.shape[1])
         return cls(
             blocks=aligned_zeros((system.size, len(linear.column), SHORT), float),
             inputs=aligned_zeros((INPUTS, *field), float),
             terms=aligned_zeros((2, *field), float),
             state=np.zeros(system.species + system.closure.feeding),
-            slopes=np.zeros(6),
+            gradient=np.zeros(6),
         )
 
 
-def build_linear(system: System) -> Linear:
+def build_operator(system: System) -> LinearisedOperator:
     network = system.network
     hops = system.hops
     width = whole_vectors(system.species, SHORT)
     padding = (0, width - system.species)
-    first, kind = distinct_rows(hops.inflow, hops.loss)
+    first, hop_row = distinct_rows(hops.inflow, hops.loss)
     reaction, changed = np.argwhere(network.change).T.copy()
     reactants = network.reactants[reaction]
     keys = (changed // SHORT * width)[:, None] + reactants
@@ -88,8 +88,8 @@ def build_linear(system: System) -> Linear:
     law_input, law_row, law_column, law_amount = np.array(terms, np.int64).reshape(-1, 4).T.copy()
     law_keys = law_row // SHORT * width + law_column
     blocks = np.union1d(keys[reactants >= 0], law_keys)
-    return Linear(
-        kind=kind,
+    return LinearisedOperator(
+        hop_row=hop_row,
         inflow=np.pad(hops.inflow[first], ((0, 0), (0, 0), padding)).copy("C"),
         loss=np.pad(hops.loss[first], ((0, 0), padding)).copy("C"),
         neighbours=np.where(hops.neighbours < 0, np.arange(system.size)[:, None], hops.neighbours).astype(
@@ -109,42 +109,48 @@ def build_linear(system: System) -> Linear:
 
 @kernel
 def linearise(
-    linear: Linear, work: Workspace, closure: Closure, rates: Array, factors: Array, mean: Array, law_slopes: Array
+    linear: LinearisedOperator,
+    work: SeriesWorkspace,
+    tables: Closure,
+    rates: Array,
+    factors: Array,
+    mean: Array,
+    law_gradients: Array,
 ) -> None:
     """Fill the blocks with A = factors[reaction] * df/dmu, for c = 0; and with law_slopes[site, input]."""
-    each = work.blocks.shape[1] * SHORT
+    site_size = work.blocks.shape[1] * SHORT
     for site in range(len(mean)):
         for a in range(mean.shape[1]):
             work.state[a] = mean[site, a]
-        for place in range(site * each, (site + 1) * each):
+        for place in range(site * site_size, (site + 1) * site_size):
             put(work.blocks, place, 0.0)
         for term in range(len(linear.law_input)):
-            place = site * each + linear.law_entry[term]
+            place = site * site_size + linear.law_entry[term]
             put(
                 work.blocks,
                 place,
-                at(work.blocks, place) + linear.law_amount[term] * law_slopes[site, linear.law_input[term]],
+                at(work.blocks, place) + linear.law_amount[term] * law_gradients[site, linear.law_input[term]],
             )
         for reaction in range(len(factors)):
-            flux(closure, reaction, rates[site, reaction] * factors[reaction], work.state, work.slopes)
+            flux(tables, reaction, rates[site, reaction] * factors[reaction], work.state, work.gradient)
             for term in range(3):
-                if closure.reactants[reaction, term] < 0:
+                if tables.reactants[reaction, term] < 0:
                     break
                 for k in range(linear.change_start[reaction], linear.change_start[reaction + 1]):
-                    place = site * each + linear.entry[k, term]
-                    put(work.blocks, place, at(work.blocks, place) + linear.amount[k] * work.slopes[term])
+                    place = site * site_size + linear.entry[k, term]
+                    put(work.blocks, place, at(work.blocks, place) + linear.amount[k] * work.gradient[term])
 
 
-def fastest_rate(linear: Linear, work: Workspace) -> float:
+def spectral_radius(linear: LinearisedOperator, work: SeriesWorkspace) -> float:
     """A bound on the eigenvalues of L, from its column sums."""
-    sums = 2 * linear.loss[linear.kind]
+    sums = 2 * linear.loss[linear.hop_row]
     for block, column in enumerate(linear.column):
         sums[:, column] += abs(work.blocks[:, block]) @ np.ones(SHORT)
     return float(sums.max())
 
 
 @inner
-def _mixed(inputs: Array, weights: tuple[Any, ...], place: int) -> Any:
+def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any:
     size = inputs.shape[1] * inputs.shape[2]
     first = weights[0] * short(inputs, place) + weights[1] * short(inputs, size + place)
     return first + weights[2] * short(inputs, 2 * size + place) + weights[3] * short(inputs, 3 * size + place)
@@ -161,50 +167,52 @@ def _weights(series: Array, k: int) -> tuple[Any, ...]:
 
 
 @inner
-def _term(linear: Linear, work: Workspace, series: Array, k: int, fastest: float, links: int, width: int) -> None:
+def _clenshaw_step(
+    linear: LinearisedOperator, work: SeriesWorkspace, series: Array, k: int, radius: float, links: int, width: int
+) -> None:
     """b_k = v_k + 2 X b_(k+1) - b_(k+2), in place of the last; and the sum itself for k = 0."""
     last = work.terms[k % 2]
     before = work.terms[1 - k % 2]
     result = before if k else work.inputs[INPUTS - 1]
     weights = _weights(series, k)
-    twice = short_of(series, 2.0 if k else 1.0)
-    scale = twice * short_of(series, 2 / fastest)
+    factor = short_of(series, 2.0 if k else 1.0)
+    scale = factor * short_of(series, 2 / radius)
     for v in range(0, width, SHORT):
         first = at(linear.block_start, v // SHORT)
         end = at(linear.block_start, v // SHORT + 1)
         for site in range(len(last)):
-            kind = at(linear.kind, site)
+            hop_row = at(linear.hop_row, site)
             place = site * width + v
             own = short(last, place)
-            moved = short_of(series, 0.0) - short(linear.loss, kind * width + v) * own
+            moved = short_of(series, 0.0) - short(linear.loss, hop_row * width + v) * own
             for link in range(links):
-                inflow = short(linear.inflow, (kind * links + link) * width + v)
+                inflow = short(linear.inflow, (hop_row * links + link) * width + v)
                 moved += inflow * short(last, at(linear.neighbours, site * links + link) * width + v)
             reacted = short_of(series, 0.0)
             for block in range(first, end):
                 cause = short_of(series, at(last, site * width + at(linear.column, block)))
                 reacted += cause * short(work.blocks, (site * len(linear.column) + block) * SHORT)
-            rest = _mixed(work.inputs, weights, place) - short(before, place) + twice * own
+            rest = _weighted_inputs(work.inputs, weights, place) - short(before, place) + factor * own
             put(result, place, rest + scale * (moved + reacted))
 
 
 @kernel
-def apply_series(linear: Linear, work: Workspace, series: Array, fastest: float) -> None:
+def apply_series(linear: LinearisedOperator, work: SeriesWorkspace, series: Array, radius: float) -> None:
     """The sum over k and i of series[k, i] T_k(X) inputs[i], by Clenshaw's recurrence. It needs two terms."""
     degree = len(series) - 1
     links = linear.neighbours.shape[1]
     width = work.inputs.shape[2]
     weights = _weights(series, degree)
     for place in range(0, work.inputs[0].size, SHORT):
-        put(work.terms[1 - degree % 2], place, _mixed(work.inputs, weights, place))
+        put(work.terms[1 - degree % 2], place, _weighted_inputs(work.inputs, weights, place))
         put(work.terms[degree % 2], place, short_of(series, 0.0))
     for k in range(degree - 1, -1, -1):
         # With the usual numbers as constants, the compiler removes their loops.
         if links == 6 and width == SHORT:
-            _term(linear, work, series, k, fastest, 6, SHORT)
+            _clenshaw_step(linear, work, series, k, radius, 6, SHORT)
         elif links == 4 and width == SHORT:
-            _term(linear, work, series, k, fastest, 4, SHORT)
+            _clenshaw_step(linear, work, series, k, radius, 4, SHORT)
         elif links == 6:
-            _term(linear, work, series, k, fastest, 6, width)
+            _clenshaw_step(linear, work, series, k, radius, 6, width)
         else:
-            _term(linear, work, series, k, fastest, links, width)
+            _clenshaw_step(linear, work, series, k, radius, links, width)

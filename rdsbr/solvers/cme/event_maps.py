@@ -19,7 +19,7 @@ def _require_whole(counts: Array) -> Array:
     return rounded
 
 
-class _Outcomes:
+class _RoundingOutcomes:
     """The whole counts that fractional ones may be rounded to.
 
     Attributes:
@@ -43,17 +43,17 @@ class _Outcomes:
             self._add_molecule(entries, np.clip(left, 0, 1) * places)
             left = left - 1
 
-    def _add_molecule(self, entries: Array, chances: Array) -> None:
+    def _add_molecule(self, entries: Array, probabilities: Array) -> None:
         """Add a molecule to one of the entries with chances[state, entry], and otherwise to none."""
-        chances = np.column_stack([chances, 1 - chances.sum(axis=1)])[self.rows]
-        outcome, chosen = np.nonzero(chances > WHOLE_SLACK / 2)
+        probabilities = np.column_stack([probabilities, 1 - probabilities.sum(axis=1)])[self.rows]
+        outcome, chosen = np.nonzero(probabilities > WHOLE_SLACK / 2)
         if len(outcome) > 10 * self.capacity:
             raise TooManyStates(self.capacity)
         counts = self.counts[outcome]
         counts[:, entries] += chosen[:, None] == np.arange(len(entries))
         keys = np.column_stack([self.rows[outcome], counts])
         _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self.shares = np.bincount(same.ravel(), self.shares[outcome] * chances[outcome, chosen])
+        self.shares = np.bincount(same.ravel(), self.shares[outcome] * probabilities[outcome, chosen])
         self.counts, self.rows = counts[first], self.rows[outcome[first]]
 
 
@@ -64,13 +64,15 @@ def truths_before(events: Events, jump: Jump, counts: Array) -> Array:
     return events.truths(counts, jump.rerun.before)
 
 
-def whole_states(events: Events, jump: Jump, counts: Array, truths: Array, capacity: int) -> tuple[Array, Array, Array]:
+def integer_states(
+    events: Events, jump: Jump, counts: Array, truths: Array, capacity: int
+) -> tuple[Array, Array, Array]:
     """Round the counts[state, compartment, species] that a jump has left, and fire the triggers that this sets off.
 
     It returns the new states, the row of `counts` that each comes from, and its share of that row's probability.
     """
     _require_whole(counts[..., list(events.variables)])
-    outcomes = _Outcomes(counts.reshape(len(counts), -1), capacity)
+    outcomes = _RoundingOutcomes(counts.reshape(len(counts), -1), capacity)
     entries = np.arange(counts[0].size).reshape(counts.shape[1:])
     for group in jump.scattered:
         outcomes.scatter(entries[:, group].ravel())
@@ -83,7 +85,7 @@ def whole_states(events: Events, jump: Jump, counts: Array, truths: Array, capac
     return whole.reshape(len(whole), -1).astype(np.int64), outcomes.rows, outcomes.shares
 
 
-def redirect(space: StateSpace, events: Events, time: float) -> None:
+def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
     """A reaction that sets off an event leads straight to the state after it."""
     circumstances = events.between_jumps(time)
     settled = partial(events.settled, circumstances=circumstances, rounding=_require_whole)

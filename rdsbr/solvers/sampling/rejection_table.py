@@ -29,16 +29,16 @@ from ...kinetics.propensities import meetings
 from .chance import Stream, uniform
 from .channels import Channels, channel_at, width_of
 
-AHEAD = 32
+_QUEUE_LENGTH = 32
 _AT_ONCE = 3
-_TICKETS = 4.0  # for each occupied compartment
-_SPARE = 1.4
+_SLOTS_PER_SITE = 4.0  # for each occupied compartment
+_CAPACITY_FACTOR = 1.4
 _RESERVE = 256  # more spare tickets beside walkers, which meet in ever new compartments
 _RESERVE_SHARE = 0.03  # the least rate of the table, over that of the walkers
 _OUT_OF_REACH = 1e200
 
 
-class Ledger(NamedTuple):
+class RejectionTable(NamedTuple):
     """Scratch.
 
     Attributes:
@@ -58,25 +58,25 @@ class Ledger(NamedTuple):
     points: Array
 
     @classmethod
-    def empty(cls, sites: int) -> "Ledger":
-        tickets = int(_SPARE * ((_TICKETS + 1) * sites + 16)) + 8 + _RESERVE + _AT_ONCE
+    def empty(cls, sites: int) -> "RejectionTable":
+        tickets = int(_CAPACITY_FACTOR * ((_SLOTS_PER_SITE + 1) * sites + 16)) + 8 + _RESERVE + _AT_ONCE
         return cls(
             np.empty(sites),
             np.empty(sites, np.int32),
             np.empty(sites + 3, np.int32),
             np.empty((tickets, 2), np.int32),
             np.zeros(NARROW + 1),
-            np.zeros((AHEAD, 2), int),
-            np.zeros((AHEAD, 2)),
+            np.zeros((_QUEUE_LENGTH, 2), int),
+            np.zeros((_QUEUE_LENGTH, 2)),
         )
 
 
 @inner
-def apply(channels: Channels, counts: Array, site: int, change: int) -> float:
+def apply_change(channels: Channels, counts: Array, site: int, change: int) -> float:
     """Add the row at the offset `change` to the site's counts, and return its propensity."""
     zero = zeros_for(channels.row_lanes)
     width = width_of(channels)
-    kind = at(channels.kind, site)
+    kind = at(channels.rate_row, site)
     reactions = len(channels.nonlinear)
     linear = zero
     nonlinear = 0.0
@@ -91,12 +91,12 @@ def apply(channels: Channels, counts: Array, site: int, change: int) -> float:
 
 
 @inner
-def choose(channels: Channels, counts: Array, sums: Array, site: int, point: float) -> int:
+def choose_event(channels: Channels, counts: Array, sums: Array, site: int, point: float) -> int:
     """The event at `point` of the site's propensity. Round-off can give the idle one."""
     zero = zeros_for(channels.row_lanes)
     width = width_of(channels)
     options = NARROW * len(channels.group_vectors)
-    kind = at(channels.kind, site)
+    kind = at(channels.rate_row, site)
     idle = len(channels.events) - 1
     for v in range(0, width, lanes(zero)):
         running = running_sum(
@@ -118,7 +118,7 @@ def choose(channels: Channels, counts: Array, sums: Array, site: int, point: flo
 
 
 @inner
-def cover(ledger: Ledger, site: int, need: float, used: int, capacity: int) -> int:
+def raise_bound(ledger: RejectionTable, site: int, need: float, used: int, capacity: int) -> int:
     """Hand out tickets until the site holds `need`. Return the number in use, or more than fit."""
     held = at(ledger.held, site)
     extra = max(np.int64(np.ceil(min(need, 1e15))) - held, 0)
@@ -136,7 +136,7 @@ def cover(ledger: Ledger, site: int, need: float, used: int, capacity: int) -> i
 
 
 @inner
-def survey(ledger: Ledger, listed: int) -> tuple[int, float]:
+def total_propensity(ledger: RejectionTable, listed: int) -> tuple[int, float]:
     """Take back the tickets of the listed sites, and keep those that can fire. Return their number and rate."""
     rate = 0.0
     active = 0
@@ -152,20 +152,22 @@ def survey(ledger: Ledger, listed: int) -> tuple[int, float]:
 
 
 @inner
-def deal(ledger: Ledger, active: int, rate: float, walking: float) -> tuple[float, int, int]:
+def build_table(ledger: RejectionTable, active: int, rate: float, walking: float) -> tuple[float, int, int]:
     """Make a table after a survey. Return a ticket's rate, the tickets in use, and all that there are."""
-    unit = max(rate / (_TICKETS * active + 12), _RESERVE_SHARE * walking / (_RESERVE + _SPARE * active))
+    unit = max(
+        rate / (_SLOTS_PER_SITE * active + 12), _RESERVE_SHARE * walking / (_RESERVE + _CAPACITY_FACTOR * active)
+    )
     per_unit = 1 / unit
     used = 0
     for index in range(active):
         site = at(ledger.occupied, index)
         put(ledger.held, site, 0)
-        used = cover(ledger, site, at(ledger.totals, site) * per_unit, used, len(ledger.tickets))
-    return unit, used, int(_SPARE * used) + (_RESERVE if walking else 4)
+        used = raise_bound(ledger, site, at(ledger.totals, site) * per_unit, used, len(ledger.tickets))
+    return unit, used, int(_CAPACITY_FACTOR * used) + (_RESERVE if walking else 4)
 
 
 @inner
-def list_holders(ledger: Ledger, used: int, site: int, target: int) -> int:
+def list_slot_owners(ledger: RejectionTable, used: int, site: int, target: int) -> int:
     """For the next survey; with the two sites of the last event, which may have found no tickets."""
     put(ledger.occupied, 0, site)
     put(ledger.occupied, 1, target)
@@ -178,10 +180,10 @@ def list_holders(ledger: Ledger, used: int, site: int, target: int) -> int:
 
 @inner
 def draw_ahead(
-    channels: Channels, ledger: Ledger, counts: Array, stream: Stream, used: int, capacity: int, unit: float
+    channels: Channels, ledger: RejectionTable, counts: Array, stream: Stream, used: int, capacity: int, unit: float
 ) -> Stream:
     """Make the next draws together. They do not wait for each other, and their sites reach the cache early."""
-    for queued in range(AHEAD):
+    for queued in range(_QUEUE_LENGTH):
         share, stream = uniform(stream)
         ticket = int(share * capacity)
         share = share * capacity - ticket
@@ -195,13 +197,13 @@ def draw_ahead(
         prefetch(ledger.totals, site)
         prefetch(ledger.held, site)
         prefetch(counts, site * counts.shape[1])
-        prefetch(channels.kind, site)
+        prefetch(channels.rate_row, site)
         prefetch(channels.targets, site * channels.targets.shape[1])
     return stream
 
 
 @inner
-def take_draw(ledger: Ledger, queued: int, known: int, used: int, unit: float) -> tuple[int, float]:
+def take_draw(ledger: RejectionTable, queued: int, known: int, used: int, unit: float) -> tuple[int, float]:
     """The site and the point of a draw that was made when `known` tickets were in use."""
     ticket = at(ledger.drawn, 2 * queued)
     if np.uint64(ticket - known) < np.uint64(used - known):  # one branch, which is rarely taken
