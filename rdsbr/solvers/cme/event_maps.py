@@ -1,4 +1,8 @@
-"""What events do to the states of the master equation."""
+"""This module applies a model's events to the states of the master equation.
+
+A timed event maps each state to one new state, or to several if it leaves fractional counts that are rounded at random.
+A triggered event changes the target of the transition that sets it off.
+"""
 
 from functools import partial
 
@@ -11,6 +15,7 @@ from .state_space import StateSpace, TooManyStates
 
 
 def _require_whole(counts: Array) -> Array:
+    """Round counts to integers, and refuse those that are negative or not whole."""
     rounded = np.rint(counts)
     if (abs(counts - rounded) > WHOLE_SLACK).any() or (rounded < 0).any():
         raise MethodFailure(
@@ -23,7 +28,7 @@ class _RoundingOutcomes:
     """The whole counts that fractional ones may be rounded to.
 
     Attributes:
-        counts: [outcome, entry], where an entry is a species in a compartment.
+        counts: [outcome, entry] the rounded counts, where an entry is a species in a compartment.
         rows, shares: [outcome] the state that each comes from, and its probability given that state.
     """
 
@@ -44,7 +49,7 @@ class _RoundingOutcomes:
             left = left - 1
 
     def _add_molecule(self, entries: Array, probabilities: Array) -> None:
-        """Add a molecule to one of the entries with chances[state, entry], and otherwise to none."""
+        """Add a molecule to one of the entries with probabilities[state, entry], and otherwise to none."""
         probabilities = np.column_stack([probabilities, 1 - probabilities.sum(axis=1)])[self.rows]
         outcome, chosen = np.nonzero(probabilities > WHOLE_SLACK / 2)
         if len(outcome) > 10 * self.capacity:
@@ -86,7 +91,7 @@ def integer_states(
 
 
 def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
-    """A reaction that sets off an event leads straight to the state after it."""
+    """Make each reaction that sets off an event lead straight to the state after that event."""
     circumstances = events.between_jumps(time)
     settled = partial(events.settled, circumstances=circumstances, rounding=_require_whole)
     while True:

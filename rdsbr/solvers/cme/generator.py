@@ -1,4 +1,8 @@
-"""The matrix of the master equation on the present states, and how it varies in time."""
+"""This module builds the generator A(t) of the master equation dp/dt = A(t) p on the present states.
+
+The constant rates make one sparse matrix. Each rate or law that depends on time has a matrix of its own, which is only
+rescaled as time passes.
+"""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -17,19 +21,20 @@ from .state_space import StateSpace
 
 
 def flat_rates(system: System, rates: Array) -> Array:
-    """From [compartment, reaction], in the order of the flat network."""
+    """Return the rates[compartment, reaction] and those of the hops, in the order of the flat network."""
     return np.concatenate([rates.ravel(), system.hops.entries()[3]])
 
 
 def timed_reactions(system: System) -> list[int]:
+    """Return the reactions of the flat network whose rate constants depend on time."""
     return [x * len(system.network.labels) + rate.reaction for rate in system.rates.timed for x in range(system.size)]
 
 
 class GeneratorMatrix:
-    """A sum of terms. Each is a matrix times a weight: one number, or one for each of its columns."""
+    """The generator as a sum of terms. Each is a matrix times one weight, or times a weight for each column."""
 
     def __init__(self, system: System, space: StateSpace, slack: float) -> None:
-        """A propensity that is negative by no more than `slack` is round-off."""
+        """Build the terms. A propensity that is negative by no more than `slack` is round-off."""
         self.system, self.space, self.slack = system, space, slack
         self.sinks = len(space.bounds)
         self.timed = timed_reactions(system)
@@ -47,16 +52,22 @@ class GeneratorMatrix:
                 )
 
     def _reaction_matrix(self, reaction: int) -> Any:
+        """Return the generator of one reaction at unit rate."""
         return self.space.generator(1.0 * (np.arange(len(self.space.network.labels)) == reaction))
 
     def _values(self, law: Law, time: float) -> Array:
+        """Return a law's propensity in each state."""
         return evaluate(law.propensity, time, self.space.states.astype(float)) + np.zeros(len(self.space.states))
 
     def _weights(self, values: Array) -> Array:
-        """States that cannot be reached may have any value; `require_valid` sees to the others."""
+        """Return a law's propensities as the weights of columns, with 0 for those that are invalid.
+
+        States that cannot be reached may have any value; `require_valid` sees to the others.
+        """
         return np.pad(np.where(np.isfinite(values) & (values > 0), values, 0), (self.sinks, 0))
 
     def _terms(self, time: float) -> Iterator[tuple[Any, Any]]:
+        """Yield the weight and the matrix of each term at this time."""
         yield 1.0, self.steady
         if self.timed:
             yield from zip(
@@ -66,6 +77,7 @@ class GeneratorMatrix:
             yield self._weights(self._values(law, time))[:, None], matrix
 
     def multiply(self, time: float, columns: Array) -> Array:
+        """Return A(time) @ columns, without assembling the matrix."""
         return reduce(add, (matrix @ (weight * columns) for weight, matrix in self._terms(time)))
 
     def matrix(self, time: float) -> Any:

@@ -1,4 +1,7 @@
-"""The distribution at time 0."""
+"""This module lists the states of the master equation at time 0, with their probabilities.
+
+Each count is a whole number plus independent Poisson and Bernoulli parts. Scattered molecules add a multinomial part.
+"""
 
 import numpy as np
 from scipy import special
@@ -9,7 +12,7 @@ from .state_space import TooManyStates
 
 
 def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
-    """States and their probabilities, without the most unlikely ones."""
+    """Return the states and their probabilities, without the least likely ones, which sum to `allowed_loss` at most."""
     states, probability = np.zeros((1, 0), np.int64), np.ones(1)
     for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
         reach = 8 * np.sqrt(mean) + 30 * (mean > 0)
@@ -33,13 +36,13 @@ def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Ar
 def _with_scattered(
     states: Array, probability: Array, batch: Batch, species: int, capacity: int
 ) -> tuple[Array, Array]:
-    """Add the molecules one by one. Of a number that is not whole, the last one may be left out."""
+    """Add scattered molecules to the states one by one. Of a number that is not whole, the last may be left out."""
     sites, parts = np.nonzero(batch.chance)
     whole, fraction = divmod(batch.number, 1)
     placements = special.comb(np.unique([whole, np.ceil(batch.number)]) + len(sites) - 1, len(sites) - 1).sum()
     if placements * len(states) > capacity:
         raise TooManyStates(capacity)
-    added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # the last row adds nothing
+    added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # The last row adds nothing.
     added[np.arange(len(sites)), sites * species + np.array(batch.species)[parts]] = 1
     chance = batch.chance[sites, parts]
     for _ in range(int(whole)):
@@ -50,6 +53,6 @@ def _with_scattered(
 
 
 def _with_one_more(states: Array, probability: Array, added: Array, chance: Array) -> tuple[Array, Array]:
-    """Add one of the rows of `added` to each state, with these chances."""
+    """Add one of the rows of `added` to each state, with the probabilities `chance`."""
     states, index = np.unique((states[:, None] + added).reshape(-1, states.shape[1]), axis=0, return_inverse=True)
     return states, np.bincount(index.ravel(), np.outer(probability, chance).ravel())

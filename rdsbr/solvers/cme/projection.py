@@ -1,8 +1,8 @@
-"""The chemical master equation, by finite state projection (Munsky and Khammash, 2006).
+"""This module solves the chemical master equation by finite state projection (Munsky and Khammash, 2006).
 
-Probability that crosses a bound is collected. When too much has, the last step is taken again
-with wider bounds. Each source time adds columns that the same generator moves: the distribution
-with one more molecule, for responses, and the distribution times n - <n>, for covariances.
+Probability that crosses a bound of the state space collects in that bound's *sink*. When too much has, the last step is
+taken again with wider bounds. Each source time adds columns that the same generator moves: the distribution with one
+more molecule, for responses, and the distribution times n - <n>, for covariances.
 """
 
 from collections.abc import Iterator
@@ -22,13 +22,17 @@ from .initial import initial_states
 from .sizing import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
-_LOSS_SHARE = 1e-5  # the probability that may be lost, as a share of --tol
-_SIGNIFICANT = 1e-7  # a probability at which a law must be a propensity, and an event must find its molecules
-_MAX_WORK = 2e12  # matrix entries times explicit steps
+_LOSS_SHARE = 1e-5  # The probability that may be lost is this share of --tol.
+_SIGNIFICANT = 1e-7  # Above this probability, a law must be a valid propensity, and an event must find its molecules.
+_MAX_WORK = 2e12  # This limits the matrix entries times the explicit steps.
 
 
 class _Projection:
-    """`columns` is [bound + state, column]; the first column is the distribution itself."""
+    """The master equation on a state space that grows as needed.
+
+    `columns` is [sink + state, column]. Its columns are the distribution itself, then all the shifted distributions,
+    and then all the weighted ones. Each source time has one of both kinds for each count.
+    """
 
     def __init__(self, job: Job, max_states: int) -> None:
         self.job, self.system, options = job, job.system, job.options
@@ -57,8 +61,9 @@ class _Projection:
         self._rebuild()
 
     def _rebuild(self) -> None:
+        """Bring the columns and the generator up to date after the state space has changed."""
         if self.system.events.triggers:
-            self.space.extend(self.space.states[:0])  # with the targets that no event has changed
+            self.space.extend(self.space.states[:0])  # This restores the targets that events had redirected.
             redirect_triggered(self.space, self.system.events, self.job.schedule.inside(self.time, self.time))
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
         self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.job.options.t_end)
@@ -69,6 +74,7 @@ class _Projection:
             self._jump(jump)
 
     def _jump(self, jump: Jump) -> None:
+        """Move the probability of each likely state to the states that a jump makes of it."""
         events = self.system.events
         old = self.columns[self.sinks :]
         likely = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed_loss / len(old))
@@ -88,7 +94,7 @@ class _Projection:
         self._rebuild()
 
     def _solver(self, end: float) -> Any:
-        """Its clock starts at 0, so that it can take tiny steps just after a switch."""
+        """Return an ODE solver up to `end`. Its clock starts at 0, so that it can take tiny steps just after a switch."""
         start, shape, schedule = self.time, self.columns.shape, self.job.schedule
 
         def rhs(time: float, flat: Array) -> Array:
@@ -115,7 +121,7 @@ class _Projection:
         return integrate.DOP853(rhs, 0, self.columns.ravel(), end - start, **settings)
 
     def run_to(self, end: float) -> Iterator[Sample]:
-        """Yield the samples before `end`."""
+        """Integrate up to `end`, and yield the samples before it."""
         times, duration = self.job.times, self.job.options.t_end
         while self.time < end:
             solver = self._solver(end)
@@ -148,7 +154,7 @@ class _Projection:
                 self.job.progress(self.time / duration)
 
     def add_source(self) -> None:
-        """The columns are: the distribution, all the shifted ones, then all the weighted ones."""
+        """Make the present time a source time, by adding its shifted and its weighted distributions to the columns."""
         states = self.space.states
         probability = self.columns[self.sinks :, 0]
         likely = np.flatnonzero(probability > 1e-6 * self.allowed_loss / len(states))
@@ -165,6 +171,7 @@ class _Projection:
         self.sources.append(self.time)
 
     def sample(self, time: float, columns: Array) -> Sample:
+        """Return the moments and the marginal distributions that these columns give."""
         system, states = self.system, self.space.states
         columns = columns[self.sinks :] / columns[self.sinks :, 0].sum()
         probability = columns[:, 0]
@@ -188,6 +195,7 @@ class _Projection:
 
 
 def solve(job: Job, max_states: int = MAX_STATES) -> Iterator[Sample]:
+    """Solve the job's master equation with at most `max_states` states, and yield a sample at each output time."""
     try:
         if job.system.size * job.system.species > MAX_COUNTS:
             raise TooManyStates(max_states)

@@ -1,13 +1,13 @@
-"""What the master equation costs."""
+"""This module estimates the time and the memory that the master equation takes, from the coarse solve."""
 
 import numpy as np
 
 from ..job import Cost, Job, Outline
 
 MAX_STATES = 3_000_000
-MAX_COUNTS = 64  # species times compartments
-_ENTRY_SECONDS = 4e-9
-STEP_ENTRY_SECONDS = 12 * _ENTRY_SECONDS
+MAX_COUNTS = 64  # This limits the species times the compartments.
+_ENTRY_SECONDS = 4e-9  # A product with the generator takes this long for each entry.
+STEP_ENTRY_SECONDS = 12 * _ENTRY_SECONDS  # A step of DOP853 takes 12 products.
 
 
 def bytes_per_state(job: Job, reactions: int) -> int:
@@ -16,7 +16,10 @@ def bytes_per_state(job: Job, reactions: int) -> int:
 
 
 def estimate(job: Job) -> Cost:
-    """Each count ranges some standard deviations above its mean, and each exactly conserved total removes one count."""
+    """Estimate the time and the memory from the likely number of states.
+
+    Each count ranges some standard deviations above its mean, and each exactly conserved total removes one count.
+    """
     system = job.system
     counts = system.size * system.species
     if counts > MAX_COUNTS:
@@ -34,5 +37,5 @@ def estimate(job: Job) -> Cost:
 
 
 def least_bytes(outline: Outline) -> float:
-    """One state."""
+    """Return the memory of one state, which is a lower bound."""
     return 8.0 * outline.compartments * outline.species

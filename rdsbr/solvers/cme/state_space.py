@@ -1,4 +1,4 @@
-"""The states of the master equation.
+"""This module enumerates the states of the master equation, by breadth-first search within bounds on the counts.
 
 Only states that reactions can reach are listed, so every conservation law is used without being found.
 """
@@ -13,10 +13,12 @@ from ...base.jit import allocating_kernel, kernel
 from ...kinetics.network import Network
 from ...kinetics.propensities import ways
 
-IMPOSSIBLE = -1  # the target of a reaction that cannot fire; -2 - b means that it crosses bound b
+IMPOSSIBLE = -1  # This is the target of a reaction that cannot fire. The target -2 - b means that it crosses bound b.
 
 
 class TooManyStates(TooCostly):
+    """The error that the state space would exceed its capacity."""
+
     def __init__(self, capacity: int) -> None:
         super().__init__(
             f"the master equation needs more than {capacity:.2g} states",
@@ -26,7 +28,7 @@ class TooManyStates(TooCostly):
 
 @kernel
 def _find_or_add(states: Array, count: int, table: Array, state: Array) -> int:
-    """The number of `state` by open addressing. A new one is stored as number `count`."""
+    """Return the number of `state`, from a hash table with open addressing. A new one is stored as number `count`."""
     key = np.uint64(0)
     for value in state:
         key = (key + np.uint64(value) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -56,7 +58,10 @@ def _explore(
     places: Array,
     targets: Array,
 ) -> int:
-    """Fill states, the seeds' places and targets[state, reaction]. Return the count, or -1 if they do not fit."""
+    """Fill `states`, the seeds' `places` and targets[state, reaction].
+
+    Return the number of states, or -1 if they do not fit.
+    """
     table = np.full(2 * len(states) + 1, -1, np.int32)
     count = 0
     done = 0
@@ -91,7 +96,15 @@ def _explore(
 
 
 class StateSpace:
-    """The states within bounds on each count, on each species' total over the compartments, and on the grand total."""
+    """The states within bounds on each count, on each species' total over the compartments, and on the grand total.
+
+    Attributes:
+        active: The reactions of the flat network that can have a rate.
+        bounds_of_count: [count, 3] the three bounds to which each count contributes.
+        summing: [count, bound] the same as a matrix of ones and zeros.
+        max_increase: [bound] the most that one reaction adds to a bounded sum, and at least 1.
+        states, targets: [state, count] the states, and [state, active reaction] where each reaction leads.
+    """
 
     def __init__(self, network: Network, species: int, active: Array, capacity: int) -> None:
         self.network, self.active, self.capacity = network, active, capacity
@@ -112,7 +125,10 @@ class StateSpace:
         return self._grow(seeds)
 
     def include(self, seeds: Array) -> tuple[Array, Array]:
-        """Likewise, within the present bounds. Return also the bound that each seed is beyond, or -1."""
+        """Add the seeds that lie within the present bounds, and all that they reach.
+
+        Return the seeds' numbers, and the bound that each seed is beyond, or -1.
+        """
         crossed = seeds @ self.summing > self.bounds
         beyond = np.where(crossed.any(axis=1), crossed.argmax(axis=1), -1)
         places = np.zeros(len(seeds), np.int64)
@@ -120,6 +136,7 @@ class StateSpace:
         return places, beyond
 
     def _grow(self, seeds: Array) -> Array:
+        """Search again from the known states and the seeds, and return the seeds' numbers."""
         known = len(self.states)
         network = self.network
         seeds = np.vstack([self.states, seeds], dtype=np.int64)
@@ -137,16 +154,20 @@ class StateSpace:
             size = min(8 * size, self.capacity)
 
     def clear(self) -> None:
-        """Start with no states and no bounds, since after an event the old ones may all be out of reach."""
+        """Drop all states and bounds, since after an event the old ones may all be out of reach."""
         self.states = self.states[:0]
         self.bounds = 0 * self.bounds
 
     def widen_bounds(self, crossed: Array) -> None:
+        """Raise the bounds in the mask `crossed`, and add the states that this admits."""
         self.bounds = self.bounds + crossed * (self.bounds // 5 + 2 * self.max_increase)
         self.extend(self.states[:0])
 
     def generator(self, rates: Array) -> Any:
-        """For these rates of the flat reactions. One row for each bound comes first, and collects what crosses it."""
+        """Return the sparse generator for these rates of the flat reactions.
+
+        One row for each bound comes first, and collects the probability that crosses it.
+        """
         from scipy.sparse import csr_array
 
         sinks, size = len(self.bounds), len(self.states)

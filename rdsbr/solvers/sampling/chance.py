@@ -1,4 +1,8 @@
-"""Random numbers for the kernels."""
+"""This module draws random numbers inside kernels.
+
+Uniform numbers come from an inlined SFC64 generator. Other distributions come from a NumPy `Generator`, whose methods
+need reference counting, and so are called from kernels of their own.
+"""
 
 from typing import Any
 
@@ -21,7 +25,10 @@ def beta(random: Any, a: float, b: float) -> float:
 
 @inner
 def uniform(stream: Stream) -> tuple[float, Stream]:
-    """One step of SFC64, NumPy's generator of that name. Calling NumPy's for each draw takes six times as long."""
+    """Return a uniform number in [0, 1) and the next state, by one step of NumPy's generator SFC64.
+
+    Calling NumPy's own for each draw takes six times as long.
+    """
     a, b, c, counter = stream
     bits = a + b + counter
     turned = (c << np.uint64(24)) | (c >> np.uint64(40))

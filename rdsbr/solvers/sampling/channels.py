@@ -1,4 +1,9 @@
-"""The events of a compartment and their rates, as tables for the kernel."""
+"""This module lays out the reaction and hop channels of each compartment, with their rates, as tables for the kernel.
+
+A rate that depends on time is sampled by thinning. Time is cut into intervals on which each such rate matches a
+Chebyshev series. The tables hold an upper bound, the sum of the magnitudes of the terms, and the kernel accepts a draw
+with the probability rate / bound.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -21,32 +26,33 @@ _VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 _ENDS = np.array([-1.0, 1.0])
 _SERIES_TO_ENDS = chebyshev.chebvander(_ENDS, _TERMS - 1)
 _FIT_ERROR = 1e-9
-_END_ERROR = 1e-5  # looser, since an end at a switch is taken a little inside
+_END_ERROR = 1e-5  # This is looser, since a rate is evaluated a little inside an end at which it switches.
 _MAX_HALVINGS = 30
-_MAX_NARROWINGS = 6  # halvings that only tighten the bounds of coefficients
+_MAX_NARROWINGS = 6  # At most this many halvings serve only to tighten the bounds of the laws' coefficients.
 
 
 class Channels(NamedTuple):
-    """The events of each compartment during one stretch of time.
+    """The events that can occur in each compartment during one interval of time, and their rates.
 
-    A compartment's row of counts is padded to whole vectors, and has an extra species that always has one
-    molecule and stands for order zero. Each entry of the row has a group of channels: its hops and its
-    first-order reactions. Event `entry * channels + channel` is one of those; the reactions of order 2
-    and 3 follow. The last event is idle.
+    A compartment's row of counts is padded to whole vectors, and has an extra species that always has one molecule and
+    stands for order zero. Each entry of the row has a group of channels: its hops and its first-order reactions. Event
+    `entry * group_size + channel` is one of those; the reactions of order 2 and 3 follow. The last event is idle: it
+    changes no count.
 
     Attributes:
-        kind: [site] its row in the next three tables; compartments with equal rates share a row.
-        rates: [kind, entry] the rate of a group, for one molecule.
-        thresholds: [kind, entry, channel] the running sums of its channels' rates.
-        constants: [kind, k] the rate constants of order 2 and 3.
-        nonlinear: Their `meeting_table`.
-        targets: [site, link + 1] the neighbours, and last the site itself.
-        change: [event, 2, entry] what is added to the counts of the site, and of the target.
-        changed: [event, slot, 3] the same as a list: 0 for the site or 1 for the target, the species, and the amount.
-        events: [event, 2] the target's link, and the row in `courses` or -1.
-        courses: [row, site, term] the Chebyshev series of a rate that depends on time, over its bound.
-        row_lanes, row_vectors, group_vectors: As long as a row's vector is, in short ones; and as a row and a
-            group are, in vectors. A tuple's length is part of its type, so the compiler removes the loops.
+        nonlinear: The `meeting_table` of the reactions of order 2 and 3.
+        targets: [site, link + 1] the neighbours of a site, and last the site itself.
+        change: [event, end, entry] what an event adds to the counts of its site (end 0) and of its target (end 1).
+        change_list: [event, item, 3] the same changes as a list, whose items are the end, the species and the amount.
+        events: [event, 2] the link to an event's target, and the event's row in `rate_series` or -1.
+        row_lanes, row_vectors, group_vectors: Tuples whose lengths are the short vectors in one vector of a row, the
+            vectors in a row, and the vectors in a group. A tuple's length is part of its type, so the compiler removes
+            the loops.
+        rate_row: [site] a site's row in the next three tables. Compartments with equal rates share a row.
+        rates: [rate row, entry] the rate of a group, for one molecule.
+        thresholds: [rate row, entry, channel] the running sums of the rates of a group's channels.
+        constants: [rate row, k] the rate constants of the reactions of order 2 and 3.
+        rate_series: [row, site, term] the Chebyshev series of a rate that depends on time, divided by its bound.
     """
 
     rate_row: Array
@@ -65,9 +71,12 @@ class Channels(NamedTuple):
 
 
 class IntervalRates(NamedTuple):
-    """`typical` is [site, reaction]: the rate constants, and for those that vary, the first term of their series.
+    """The rates during one interval of time.
 
-    For a law it is 1. `coefficients` holds the fields of `Formulas` that belong to a stretch.
+    Attributes:
+        typical: [site, reaction] the rate constants, and for those that vary, the first term of their series. For a law
+            it is 1.
+        coefficients: The fields of `FormulaState` that belong to the interval.
     """
 
     channels: Channels
@@ -77,12 +86,13 @@ class IntervalRates(NamedTuple):
 
 @inner
 def width_of(channels: Channels) -> int:
+    """Return the length of a row of counts, as a compile-time constant."""
     return SHORT * len(channels.row_lanes) * len(channels.row_vectors)
 
 
 @inner
 def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
-    """The channel at `point` of a group's propensity. Beyond that propensity, it is the number of channels."""
+    """Return the channel at `point` of a group's propensity, or the group's size beyond that propensity."""
     width = width_of(channels)
     group_size = NARROW * len(channels.group_vectors)
     first = (at(channels.rate_row, site) * width + entry) * group_size
@@ -95,7 +105,7 @@ def channel_at(channels: Channels, site: int, entry: int, molecules: float, poin
 
 @inner
 def chebyshev_value(series: Array, x: float) -> float:
-    """A Chebyshev series, for x from -1 to 1."""
+    """Evaluate a Chebyshev series at x, from -1 to 1, by Clenshaw's recurrence."""
     later = 0.0
     last = 0.0
     for term in range(len(series) - 1, 0, -1):
@@ -104,11 +114,12 @@ def chebyshev_value(series: Array, x: float) -> float:
 
 
 def row_width(system: System) -> int:
+    """Return the length of a compartment's row of counts, with the species for order zero and the padding."""
     return whole_vectors(system.species + 1, SHORT if system.species < SHORT else NARROW)
 
 
 class ChannelBuilder:
-    """Makes the channels of any stretch."""
+    """A builder of the channels of any interval of time. `event_of` holds the event of each reaction."""
 
     def __init__(self, system: System, schedule: Schedule) -> None:
         self.system, self.schedule = system, schedule
@@ -121,7 +132,7 @@ class ChannelBuilder:
         self.steady_channels = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
 
     def _structure(self) -> Channels:
-        """The tables that do not depend on rates. In a species' group, its hops come before its reactions."""
+        """Return the tables that do not depend on rates. In a species' group, its hops come before its reactions."""
         system = self.system
         network = system.network
         links = self.links
@@ -156,6 +167,7 @@ class ChannelBuilder:
         )
 
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
+        """Return the channels with these rates[site, reaction]. With `share_rows`, equal rows are stored once."""
         outflow = self.system.outflow
         rate_row = np.arange(len(rates))
         if share_rows:
@@ -176,16 +188,19 @@ class ChannelBuilder:
         )
 
     def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
-        """[row, site, point] for points from -1 to 1."""
+        """Return the rates [row, site, point] at points from -1 to 1 of the interval."""
         times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in points])
         return np.nan_to_num([checked(rate, times[:, None]).T for rate in timed])
 
     def _series(self, timed: Sequence[TimedRate], start: float, end: float) -> Array:
-        """[row, site, term]"""
+        """Return the rates' Chebyshev series [row, site, term] on the interval."""
         return self._values(timed, start, end, _NODES) @ _VALUES_TO_SERIES.T
 
     def _fits(self, start: float, end: float, halvings: int) -> bool:
-        """The nodes keep clear of the ends, where the flank of a narrow pulse may lie."""
+        """Return whether every rate matches its series on the interval, and the coefficients vary little there.
+
+        The ends are checked too, since the nodes keep clear of them and the flank of a narrow pulse may lie there.
+        """
         timed = self.system.timed
         is_coefficient = np.array([rate.signed for rate in timed])
         series = self._series(timed, start, end)
@@ -199,13 +214,13 @@ class ChannelBuilder:
 
     @cached_property
     def _peak_values(self) -> Array:
-        """[row] the largest value in the run."""
+        """Return the largest magnitude that each time-dependent rate or coefficient takes in the run."""
         stops = self.schedule.stops
         times = np.array([self.schedule.inside(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()])
         return np.array([np.nan_to_num(abs(rate.at(times[:, None])), posinf=0).max() for rate in self.system.timed])
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
-        """The ends of pieces of time in which every rate matches a Chebyshev series, which also bounds it."""
+        """Yield the ends of intervals in which every rate matches a Chebyshev series, which also bounds it."""
         if not self.system.timed or halvings == _MAX_HALVINGS or self._fits(start, end, halvings):
             yield end
             return
@@ -213,7 +228,7 @@ class ChannelBuilder:
         yield from self.smooth_pieces((start + end) / 2, end, halvings + 1)
 
     def rates_between(self, start: float, end: float) -> IntervalRates:
-        """For a time within one of the `smooth_pieces`."""
+        """Return the rates during an interval that lies within one of the `smooth_pieces`."""
         if not self.system.timed:
             return self._steady_rates
         return self._interval_rates(start, end)
@@ -239,6 +254,7 @@ class ChannelBuilder:
         return IntervalRates(channels, typical, self._coefficients(start, end))
 
     def _coefficients(self, start: float, end: float) -> dict[str, Array]:
+        """Return the mid-interval values, the bounds and the series of the laws' coefficients."""
         coefficients = self.system.coefficients
         middle = coefficients.at((start + end) / 2)
         ranges = np.stack([middle, middle], axis=2)
@@ -255,7 +271,7 @@ class ChannelBuilder:
 
 
 def _as_lists(change: Array) -> Array:
-    """Equally long, and padded with amounts of 0."""
+    """Return the nonzero changes of each event as lists of equal length, padded with amounts of 0."""
     event, end, species = np.nonzero(change)
     item = np.arange(len(event)) - event.searchsorted(event)
     lists = np.zeros((len(change), item.max(initial=0) + 1, 3), np.int64)

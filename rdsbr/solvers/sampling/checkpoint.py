@@ -1,4 +1,7 @@
-"""What sampling saves in its checkpoints: the tally. Later batches follow from the seed and their numbers."""
+"""This module saves and restores the checkpoints of sampling.
+
+A checkpoint holds only the tally, since later batches follow from the seed and their numbers.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,12 +33,14 @@ def automatic_folder(options: Options) -> Path | None:
 
 
 def checkpoint_folder(job: Job) -> Path | None:
+    """Return the folder of the job's sampling checkpoint, or None if it writes none."""
     if job.automatic:
         return automatic_folder(job.options)
     return None if job.options.checkpoint is None else Path(job.options.checkpoint)
 
 
 def saved_seed(job: Job) -> int | None:
+    """Return the seed of the job's existing checkpoint, or None."""
     folder = checkpoint_folder(job)
     seed = saved_run(folder).get("seed") if folder else None
     return None if seed is None else int(seed)
@@ -43,7 +48,10 @@ def saved_seed(job: Job) -> int | None:
 
 @contextmanager
 def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
-    """It fills the tally with what was saved. The runs, the budget, threads and workers are free to change."""
+    """Open the job's checkpoint, if it uses one, and fill the tally with what was saved.
+
+    The number of runs, the budget, the threads and the workers may differ from those of the saved job.
+    """
     folder = checkpoint_folder(job)
     if folder is None:
         yield None
@@ -62,6 +70,8 @@ def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
 
 
 def save(store: Store, tally: Tally) -> None:
+    """Write the tally as a new checkpoint."""
+
     def write(folder: Path) -> list[str]:
         kept = {"trajectories": np.concatenate(tally.trajectories)} if tally.trajectories else {}
         write_arrays(folder / _FILE, tally.sums | kept)

@@ -27,13 +27,15 @@ from .timeline import TimeSlab
 
 
 class NoiseWorkspace(NamedTuple):
-    """What turns a bin's record into the moments of dM.
+    """The arrays that turn the record of a bin into the time moments of the noise dM.
 
     Attributes:
-        levels: [site, quantity] at the end of the last bin.
-        integrals: [site, quantity + 1, power] of each quantity against 1, u and u^2. The last is for order zero.
-        factor, chances: [reaction] the quantity that its rate multiplies; that of its draws' chances, or -1.
-        noise: [species, power] scratch.
+        values: [site, quantity] the recorded quantities at the end of the last bin.
+        integrals: [site, quantity + 1, power] the integrals of each quantity against 1, u and u^2, where u is the
+            elapsed share of the bin. The last quantity is constant, and serves reactions of order zero.
+        flux_quantity: [reaction] the quantity that the reaction's rate multiplies.
+        thinning_quantity: [reaction] the quantity that holds its draws' acceptance probabilities, or -1.
+        moments: [species, power] scratch for the moments of dM at one site.
     """
 
     values: Array
@@ -44,8 +46,10 @@ class NoiseWorkspace(NamedTuple):
 
 
 class ControlVariate:
+    """The control variate of one batch. `value` is z[site, species], summed over the runs."""
+
     def __init__(self, system: System, guide: Guide, counts: Array) -> None:
-        """`counts` is [run, site, species], at time 0."""
+        """Start from counts[run, site, species] at time 0."""
         self.system, self.guide = system, guide
         self.work = SeriesWorkspace.empty(system, guide.linear)
         self.value = self.work.inputs[-1, :, : system.species]
@@ -61,12 +65,12 @@ class ControlVariate:
         self.noise = NoiseWorkspace(values, integrals, factor, thinning, aligned_zeros((system.species, POWERS), float))
 
     def reset_counts(self, changes: Sequence[Change]) -> None:
-        """A count that an event sets has none of its earlier noise."""
+        """Zero the control of the counts that an event sets, since they keep none of their earlier noise."""
         for change in changes:
             self.value[:, change.species] *= change.adds | ~change.inside
 
     def advance(self, slab: TimeSlab, record: ChangeRecord, rates: Array) -> None:
-        """Take in a leg's record, and clear it."""
+        """Advance the control through a time slab with the slab's record, and clear the record."""
         first = int(self.guide.edges.searchsorted(slab.edges[0]))
         _advance_control(
             self.guide, self.work, self.noise, self.system.closure, rates, record.moments[: len(slab.spans)], first
@@ -75,7 +79,10 @@ class ControlVariate:
 
 @inner
 def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
-    """By parts: the integral of u^p g is (g(1) - the sum of u^(p + 1) dg) / (p + 1)."""
+    """Integrate each quantity g over a bin, by parts.
+
+    The integral of u^p g is (g(1) - the sum of u^(p + 1) dg) / (p + 1).
+    """
     for site in range(len(moments)):
         for quantity in range(noise.values.shape[1]):
             place = (site * moments.shape[1] + quantity) * POWERS
@@ -90,7 +97,7 @@ def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
 def _noise_moments(
     linear: LinearisedOperator, noise: NoiseWorkspace, rates: Array, moments: Array, length: float, site: int
 ) -> None:
-    """The changes of a site's counts, less their drift."""
+    """Find the moments of dM at a site: the changes of its counts, less those that the propensities predict."""
     integrals = noise.integrals
     row = integrals.shape[1] * POWERS
     recorded = site * moments.shape[1] * POWERS
@@ -123,6 +130,7 @@ def _advance_control(
     moments: Array,
     first: int,
 ) -> None:
+    """Step z through the bins from `first` on, whose records are `moments`, and zero those records."""
     _, sites, width = work.inputs.shape
     for bin in range(first, first + len(moments)):
         span = guide.spans[bin]

@@ -1,7 +1,9 @@
-"""How much of the control to subtract: all where it follows the counts, and none where it runs wild.
+"""This module chooses the weight w of the control variate z in the estimate n - w z of a mean count.
 
-Each half of the batches takes its weights from the other half, so that they bring no bias. Species
-that share a conservation law, an output or a total share a weight, which keeps those sums intact.
+The variance is least at w = Cov(n, z) / Var(z), which is near 1 where the control follows the counts, and near 0 where
+it diverges. The weights are cross-fitted: each half of the batches takes them from the other half, so that they bring
+no bias. Species that share a conservation law, an output or a total form a *family* with one weight, which keeps those
+sums intact.
 """
 
 from collections.abc import Sequence
@@ -17,13 +19,16 @@ from ...system.system import System
 from .tally import SCOPES, Tally
 
 _MIN_WEIGHT = 0.01
-_CONFIDENCE = 0.95  # the confidence that a total is worse off, before its family gives up a gain
-_MIN_DOF = 15  # with fewer degrees of freedom in a half, neighbouring times are pooled
-_MAX_GAIN = 1e4  # that counts in a species' say
+_CONFIDENCE = 0.95  # A family gives up a gain only if a total is worse off with this confidence.
+_MIN_DOF = 15  # With fewer degrees of freedom in a half, neighbouring times are pooled.
+_MAX_GAIN = 1e4  # A higher gain gives a species no more influence on its family's weight.
 
 
 class ControlCovariance(NamedTuple):
-    """[time, name], for one run and summed over places: the variances of n and z, and their covariance."""
+    """The variances of a count n and of its control z, and their covariance.
+
+    Each is [time, name], for one run, and summed over places.
+    """
 
     nn: Array
     nz: Array
@@ -31,30 +36,31 @@ class ControlCovariance(NamedTuple):
 
     @property
     def optimal_weight(self) -> Array:
-        """The weight with the least variance."""
+        """Return the weight w that minimises the variance of n - w z."""
         return self.nz / self.zz
 
     @property
     def residual_variance(self) -> Array:
-        """That variance."""
+        """Return the variance of n - w z at the optimal weight."""
         return np.maximum(self.nn - self.nz * self.optimal_weight, self.nn / _MAX_GAIN)
 
     def variance(self, weight: Array) -> Array:
+        """Return the variance of n - weight * z."""
         return self.nn - 2 * weight * self.nz + weight**2 * self.zz
 
     def shrunk_weight(self, dof: float) -> Array:
-        """The best weight, less what so few batches could show by chance."""
+        """Return the optimal weight, less what `dof` degrees of freedom could show by chance."""
         by_chance = self.residual_variance / (dof * self.nz * self.optimal_weight)
         return np.nan_to_num(self.optimal_weight * np.maximum(1 - by_chance, 0))
 
 
 def reported_weights(system: System, scope: str) -> StagedWeights:
-    """Return the weights of what is reported at this level."""
+    """Return the weights of the species in the quantities that are reported in one of the `SCOPES`."""
     return system.readout if scope == "local" else system.totals
 
 
 def _families(system: System) -> Array:
-    """[species] a number for each set that shares a weight."""
+    """Return the number of each species' family."""
     change = system.network.change.astype(float)
     conserved = np.eye(system.species) - np.linalg.pinv(change) @ change
     involved = 1.0 * system.totals.involved
@@ -63,6 +69,7 @@ def _families(system: System) -> Array:
 
 
 def _covariance(tally: Tally, origin: Array, scope: str, half: int) -> ControlCovariance:
+    """Estimate the covariance of the counts and their control from one half of the batches."""
     system, sums = tally.system, tally.sums
     runs = sums["runs"][half]
     n = tally.reported(scope, sums["first"][half])
@@ -81,16 +88,17 @@ def _covariance(tally: Tally, origin: Array, scope: str, half: int) -> ControlCo
 
 
 def _moving_sum(values: Array, reach: int) -> Array:
-    """The sum over that many times either way."""
+    """Sum values[time, name] over `reach` times before and after each time."""
     padded = np.pad(values, ((reach, reach), (0, 0)))
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0).sum(axis=-1)
 
 
 def _family_weight(own: ControlCovariance, rows: ControlCovariance, dof: float) -> Array:
-    """[time] from one half. `own` has the family's species, and `rows` all the names and totals that they enter.
+    """Return a family's weight at each time, from one half of the batches.
 
-    The species with the highest gains have the most say. But beyond twice its best weight a row is worse
-    off than in plain sampling, and if that is clear, its own wish stands.
+    `own` has the family's species, and `rows` all the names and totals that they enter. The species with the highest
+    gains have the most influence. But beyond twice its optimal weight a row is worse off than in plain sampling, and if
+    that is statistically clear, the row's own weight is the upper limit.
     """
     influence = np.nan_to_num(own.zz / own.residual_variance, posinf=0)
     weight = (own.shrunk_weight(dof) * influence).sum(axis=1) / influence.sum(axis=1)
@@ -101,19 +109,21 @@ def _family_weight(own: ControlCovariance, rows: ControlCovariance, dof: float) 
 
 
 def _varies(rows: ControlCovariance) -> Array:
-    """Unlike a conserved total, whose control is round-off."""
+    """Return where the control varies. That of a conserved total is only round-off."""
     return rows.zz > 1e-12 * rows.zz.max(axis=1, keepdims=True)
 
 
 def _select_columns(covariances: Sequence[ControlCovariance], chosen: Sequence[Array]) -> ControlCovariance:
+    """Join the chosen columns of the covariances of all scopes."""
     parts = [[part[:, columns] for part in spread] for spread, columns in zip(covariances, chosen, strict=True)]
     return ControlCovariance(*(np.hstack(levels) for levels in zip(*parts, strict=True)))
 
 
 def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs: Array, members: Array) -> Array:
-    """[half, time] from spreads by half and level.
+    """Return the weights [half, time] of the family with these members, from the covariances halves[half][scope].
 
-    Rare, wild runs can be all in one half, and mislead the other. Then the family has plain means at that time.
+    Rare runs with a diverging control can all be in one half, and mislead the other. Then the family has plain means at
+    that time.
     """
     species = np.array([system.readout.names.index(name) for name in system.network.species])[members]
     concerned = [reported_weights(system, level).involved @ members for level in SCOPES]
@@ -128,7 +138,7 @@ def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs:
 
 
 def control_weights(tally: Tally, origin: Array) -> Array:
-    """[half, time, species] for the control of each half."""
+    """Return the weights [half, time, species] for the control of each half of the batches."""
     system, sums = tally.system, tally.sums
     weights = np.zeros((2, len(sums["first"][0]), system.species))
     if "control" not in sums or sums["batches"].min() < 2:
@@ -139,11 +149,14 @@ def control_weights(tally: Tally, origin: Array) -> Array:
         for family in np.unique(families):
             members = families == family
             weights[..., members] = _family_weights(system, halves, sums["batches"] - 1, members)[..., None]
-    weights[:, 0] = 1  # at the start, the control is the whole noise
+    weights[:, 0] = 1  # At time 0 the control is the whole noise.
     return weights
 
 
 def weighted(weights: Array, control: Array) -> Array:
-    """For weights[..., time, name] and control[..., time, place, name], which may be infinite where they are 0."""
+    """Multiply control[..., time, place, name] by weights[..., time, name].
+
+    The control may be infinite where its weight is 0.
+    """
     weights = weights[..., None, :]
     return np.where(weights != 0, control, 0) * weights

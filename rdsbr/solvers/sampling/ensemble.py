@@ -1,4 +1,8 @@
-"""An ensemble of exact runs that grows batch by batch, on threads or on dask, and can be cut short."""
+"""This module grows an ensemble of exact runs batch by batch, on threads or on dask.
+
+Batches are added to the tally in the order of their numbers, so the result does not depend on who made them. An
+ensemble that a signal, a lost worker or a budget cuts short still gives the estimates of its finished runs.
+"""
 
 import math
 import secrets
@@ -25,6 +29,8 @@ from .tally import Tally
 
 
 class Ensemble:
+    """A growing set of runs, with its tally, its sampler and its checkpoint."""
+
     def __init__(self, job: Job, costs: Sizing, tally: Tally, store: Store | None, interruption: Interruption) -> None:
         self.job, self.sizing, self.tally, self.store, self.interruption = job, costs, tally, store, interruption
         self.sampler = Sampler(job, costs)
@@ -36,9 +42,11 @@ class Ensemble:
 
     @property
     def cut_short(self) -> bool:
+        """Return whether a signal or a failure has stopped the ensemble."""
         return self.interruption.happened or self.failure is not None
 
     def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
+        """Call a method of the sampler with each tuple of arguments, in parallel, and give the results in order."""
         options = self.job.options
 
         def is_over() -> bool:
@@ -49,6 +57,7 @@ class Ensemble:
         return closing(map_in_order(function, self.sampler, arguments, threads, self.job.client, halt))
 
     def _tasks(self, budget: Budget) -> Iterator[tuple[int, int, int]]:
+        """Yield the number, the size and the number of kept trajectories of each remaining batch."""
         limited = BatchGrowth.GROWING if math.isfinite(budget.seconds) else BatchGrowth.EVEN
         growth = BatchGrowth.TESTING if self.tally.grouped else limited
         runs = self.tally.runs
@@ -57,6 +66,7 @@ class Ensemble:
             runs += size
 
     def _find_guide(self, budget: Budget, forecast: Forecast | None) -> bool:
+        """Give the sampler its guide. Return False if the pilot runs were stopped first."""
         if forecast and self.sizing.pilot_is_costly:
             self.sampler.set_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
             return True
@@ -72,7 +82,7 @@ class Ensemble:
     def grow(self, budget: Budget, forecast: Forecast | None = None) -> Generator[None, None, None]:
         """Yield after each batch, until the job's runs are made or the budget is spent.
 
-        A forecast stands in for the pilot runs, where those are dear.
+        A forecast stands in for the pilot runs, where those are costly.
         """
         if self.tally.runs >= self.job.options.runs:
             return
@@ -89,7 +99,7 @@ class Ensemble:
             self.failure = failure
 
     def save(self) -> None:
-        """At the end. A failure must not cost the runs, so it is only a warning."""
+        """Write the final checkpoint. A failure must not cost the runs, so it is only a warning."""
         try:
             self._checkpoint()
         except WriteError as error:
@@ -105,7 +115,7 @@ class Ensemble:
         return Estimates(self.tally, self.sampler.origin)
 
     def samples(self) -> Iterator[Sample]:
-        """Of the runs so far. If those were cut short, the cause is raised after the samples."""
+        """Yield the samples of the runs so far. If those were cut short, raise the cause after the samples."""
         job, tally = self.job, self.tally
         self.save()
         if tally.runs >= min(2, job.options.runs, job.options.trajectories or 2):
@@ -119,6 +129,7 @@ class Ensemble:
         self.raise_if_cut_short()
 
     def raise_if_cut_short(self) -> None:
+        """Save the runs and raise the cause, if the ensemble was cut short."""
         if not self.cut_short:
             return
         self.save()
@@ -140,7 +151,7 @@ class Ensemble:
 
 @contextmanager
 def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
-    """It gives the job a seed: the user's, or else that of the checkpoint, or a new one."""
+    """Open the job's ensemble, and give the job a seed: the user's, or else the checkpoint's, or a new one."""
     if "seed" not in job.given and (seed := checkpoint.saved_seed(job)) is not None:
         job.options = structs.replace(job.options, seed=seed)
     if job.options.seed is None:
@@ -158,7 +169,10 @@ def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
 
 
 def solve(job: Job) -> Iterator[Sample]:
-    """As `auto`'s last resort, it makes as many of the runs as the budget allows."""
+    """Sample the job's runs and yield the estimates at each output time.
+
+    As `auto`'s last resort, it makes as many of the runs as the budget allows.
+    """
     options = job.options
     budget = Budget(options.budget if job.automatic else math.inf)
     with open_ensemble(job) as ensemble:

@@ -1,4 +1,8 @@
-"""Means, variances and their errors, from a tally."""
+"""This module estimates means, variances and standard errors from a tally.
+
+A guided mean is the average of n - w z, and its standard error comes from the method of batch means. Without a control,
+the estimates are the usual sample mean and sample covariance.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,7 +17,13 @@ from .tally import Tally
 
 
 class Estimates:
-    """Arrays are [time, site, ...]."""
+    """The estimates from a tally's runs so far. Arrays are [time, site, ...].
+
+    Attributes:
+        origin: [site, species] the counts that were subtracted from each run before it was summed.
+        count_sums, control_sums: The sums over all runs of the counts less `origin`, and of the weighted control.
+        deviation: The mean less `origin`.
+    """
 
     def __init__(self, tally: Tally, origin: Array) -> None:
         self.tally, self.origin = tally, origin
@@ -27,7 +37,7 @@ class Estimates:
         self.mean = origin + self.deviation
 
     def _unbiased(self, squares: Array, products: Array) -> Array:
-        """A covariance from sums; NaN for a single run."""
+        """Return a sample covariance from a sum of products and the product of the sums. One run gives NaN."""
         return (squares - products / self.runs) / (self.runs - 1 or np.nan)
 
     @cached_property
@@ -37,10 +47,10 @@ class Estimates:
 
     @cached_property
     def _variance_slope(self) -> Array:
-        """[time, 1, species] how far a sample's variance follows its mean.
+        """Return the regression slope [time, 1, species] of a sample's variance on its mean.
 
-        For binomial, Poisson and negative binomial counts that is twice the Fano factor less one. It is
-        left out for the species of a mixed output, whose variance would no longer add up.
+        For binomial, Poisson and negative binomial counts that is twice the Fano factor less one. It is left out for
+        the species of a mixed output, whose variance would no longer add up.
         """
         species = self.system.species
         means = (self.origin + self.count_sums / self.runs).sum(axis=1)
@@ -51,7 +61,7 @@ class Estimates:
 
     @cached_property
     def covariance(self) -> Array:
-        """[time, site, pair]"""
+        """Return the covariances [time, site, pair]. The control corrects the variances among them."""
         covariance = self._plain_covariance.copy()
         own = covariance[..., : self.system.species]
         own[:] = np.maximum(own - self._variance_slope * self.control_sums / self.runs, 0)
@@ -62,14 +72,17 @@ class Estimates:
         return self._unbiased(self.sums["squared_totals"][0], self.tally.reported("totals", self.count_sums)[:, 0] ** 2)
 
     def _plain_variance(self, scope: str) -> Array:
-        """[time, place, name] of one run."""
+        """Return the variance [time, place, name] of one run, without the control."""
         if scope == "totals":
             return self.total_variance[:, None]
         by_time = zip(self._plain_covariance, self.tally.times, strict=True)
         return np.array([self.system.readout.variance(covariance, time).T for covariance, time in by_time])
 
     def _variance(self, scope: str) -> Array:
-        """The same of what is averaged. Where that is guided, it comes from the spread of the batches."""
+        """Return the variance [time, place, name] of one run's contribution to the mean.
+
+        Where the control has weight, it comes from the spread of the batches.
+        """
         plain = self._plain_variance(scope)
         if not self.weights.any():
             return plain
@@ -79,22 +92,22 @@ class Estimates:
         squares += weighted(weights**2, sums[f"{scope}_zz"])
         dof = self.tally.batches - 1
         guided = (squares.sum(axis=0) - self.runs * self.tally.reported(scope, self.deviation) ** 2) / dof
-        widening = stdtrit(dof, 0.975) / ndtri(0.975)  # so that 1.96 standard errors are a 95% interval
+        widening = stdtrit(dof, 0.975) / ndtri(0.975)  # It makes 1.96 standard errors a 95% interval.
         return np.where(weights.any(axis=0)[:, None], guided * widening**2, plain)
 
     @cached_property
     def errors(self) -> Errors:
-        """With a first axis of times."""
+        """Return the standard errors of the means, with a first axis of times."""
         local, totals = (np.sqrt(np.maximum(self._variance(level), 0) / self.runs) for level in ("local", "totals"))
         return Errors(local.swapaxes(1, 2), totals[:, 0])
 
     def errors_of(self, a: int) -> Array:
-        """[time, site] for one species."""
+        """Return the standard errors [time, site] of the means of species `a`."""
         return self.errors.local[:, self.system.readout.names.index(self.system.network.species[a])]
 
     @property
     def gain(self) -> float:
-        """The variance of plain sampling over that of these means, for the worst species."""
+        """Return the variance of plain sampling over that of these means, for the worst species."""
         plain = self._plain_variance("local")[1:].sum(axis=(0, 1))
         own = self.runs * (self.errors.local[1:] ** 2).sum(axis=(0, 2))
         return float(min(plain[plain > 0] / np.maximum(own, 1e-16 * plain)[plain > 0], default=1))
@@ -113,11 +126,12 @@ class Estimates:
             )
 
     def _group_averages(self, name: str, a: int) -> Array:
-        """[group, time, site] an average over each group's runs."""
+        """Return the average [group, time, site] of one of the tally's sums over each group's runs."""
         runs = self.sums["group_runs"][: self.tally.batches]
         return self.sums[f"group_{name}"][: len(runs), ..., a] / runs[:, None, None]
 
     def _group_controls(self, a: int) -> Array | float:
+        """Return the weighted control [group, time, site] of species `a`, averaged over each group's runs."""
         if not self.weights[..., a].any():
             return 0.0
         control = self._group_averages("control", a)
@@ -125,11 +139,14 @@ class Estimates:
         return weighted(weights[..., None], control[..., None])[..., 0]
 
     def group_means(self, a: int) -> Array:
-        """[group, time, site] independent estimates for one species."""
+        """Return independent estimates [group, time, site] of the mean of species `a`."""
         return self._group_averages("first", a) - self._group_controls(a) + self.origin[:, a].astype(np.float32)
 
     def group_variances(self, a: int) -> Array:
-        """The same for its variance: the mean square about the overall mean."""
+        """Return each group's estimate [group, time, site] of the variance of species `a`.
+
+        It is the group's mean square about the overall mean.
+        """
         centre = self.deviation[..., a].astype(np.float32)
         offset = centre**2 + self.errors_of(a).astype(np.float32) ** 2
         squares = self._group_averages("second", a) - 2 * centre * self._group_averages("first", a) + offset

@@ -1,6 +1,7 @@
-"""General laws and the conditions of events, in exact runs.
+"""This module evaluates general rate laws and the conditions of triggered events during exact runs.
 
-A law that varies smoothly in time is drawn at a bound over the present stretch, and then fires by chance.
+A law that varies smoothly in time is sampled by thinning. It is drawn at an upper bound over the present interval,
+found by interval arithmetic, and a draw is accepted with the probability propensity / bound.
 """
 
 from typing import NamedTuple
@@ -18,19 +19,20 @@ NO_FAULT = -1
 
 
 class FormulaState(NamedTuple):
-    """For one batch. The tape has two formulas for each law, and then the conditions.
+    """The laws and trigger conditions of one batch, with their present values.
 
     Attributes:
-        event: [law] its event among the channels.
-        chance_row: [law] its place among those that vary smoothly, or -1.
-        stale: [event, end, law] whether the event changes its propensity, in the site or the target.
-        coefficients, ranges, series: [site, coefficient (, ...)] in the present stretch: their values in its
-            middle, their bounds, and their Chebyshev series.
-        values, totals: [site, law] and [site] in the present run.
-        truths: [run, trigger] each condition when it was last seen.
+        tape: The instructions of two formulas for each law, and then of the conditions.
+        event: [law] the law's event among the channels.
+        thinning_row: [law] the law's place among those that vary smoothly in time, or -1.
+        stale: [event, end, law] whether the event changes the law's propensity, in its site or in its target.
+        values, totals: [site, law] the propensities, or their bounds, in the present run, and [site] their sums.
+        truths: [run, trigger] each condition when it was last checked.
         slack: A propensity that is negative by no more than this is round-off.
-        fault: The first law whose propensity was no such thing, its value, and then its site's counts.
-        registers, ends, now: Scratch.
+        fault: The first law whose propensity was negative or not finite, that value, and then its site's counts.
+        registers, interval_registers, current_coefficients: Scratch for evaluating the tape.
+        coefficients, ranges, series: [site, coefficient (, ...)] the coefficients' values in the middle of the present
+            interval, their bounds, and their Chebyshev series.
     """
 
     tape: Tape
@@ -51,19 +53,19 @@ class FormulaState(NamedTuple):
 
 
 def smooth_laws(system: System) -> Array:
-    """[law] whether it varies smoothly in time."""
+    """Return whether each law varies smoothly in time."""
     program = system.program
     smooth = {slot for slot, tree in enumerate(program.coefficients) if is_smooth_in_time(tree)}
     return np.array([bool(slots & smooth) for slots in program.uses[: 2 * len(system.network.laws) : 2]], bool)
 
 
 def new_formulas(system: System, event_of: Array, change: Array, runs: int, duration: float) -> FormulaState:
-    """`event_of` is [reaction], and `change` that of the channels. The arrays of a stretch are left empty."""
+    """Return the formula state of a new batch. The arrays that belong to an interval are left empty."""
     network = system.network
     tape = system.program.tape
     smooth = smooth_laws(system)
     stale = (change[..., : system.species] != 0) @ network.sensed[network.general].T
-    stale[-1] = True  # the idle event stands for any change from outside
+    stale[-1] = True  # The idle event stands for any change from outside the kernel.
     return FormulaState(
         tape=tape,
         event=event_of[network.general],
@@ -85,7 +87,10 @@ def new_formulas(system: System, event_of: Array, change: Array, runs: int, dura
 
 @inner
 def _checked_propensity(formulas: FormulaState, law: int, value: float, size: float, counts: Array) -> float:
-    """`size` is that of the propensity nearby."""
+    """Return a propensity if it is valid, and otherwise 0. Store the first invalid one as the fault.
+
+    `size` is the propensity's magnitude nearby, which sets the round-off that is allowed.
+    """
     if 0 <= value < np.inf:
         return value
     if not -formulas.slack - 1e-12 * size <= value < 0 and formulas.fault[0] == NO_FAULT:
@@ -98,7 +103,7 @@ def _checked_propensity(formulas: FormulaState, law: int, value: float, size: fl
 
 @kernel
 def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, end: int) -> float:
-    """After an event. Return the propensity of the site's laws."""
+    """Evaluate the laws that an event has changed at one of its ends, and return the sum over the site's laws."""
     total = 0.0
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
@@ -128,7 +133,7 @@ def add_up_laws(formulas: FormulaState, runs: Array, sums: Array) -> None:
 
 @inner
 def choose_law(formulas: FormulaState, site: int, point: float) -> int:
-    """The law at `point` of the laws' propensity. Round-off can give -1."""
+    """Return the law at `point` of the summed propensity of a site's laws. Round-off can give -1."""
     for law in range(len(formulas.event)):
         point -= formulas.values[site, law]
         if point < 0:
@@ -138,7 +143,7 @@ def choose_law(formulas: FormulaState, site: int, point: float) -> int:
 
 @kernel
 def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site: int, x: float) -> float:
-    """At the point x of the stretch, from -1 to 1."""
+    """Return a law's propensity over its bound, at the point x of the interval, from -1 to 1."""
     for slot in range(len(formulas.current_coefficients)):
         low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
         formulas.current_coefficients[slot] = min(max(chebyshev_value(formulas.series[site, slot], x), low), high)
@@ -149,7 +154,7 @@ def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site
 
 @kernel
 def any_trigger_fires(formulas: FormulaState, counts: Array, number: int) -> bool:
-    """Whether a condition has turned true in the run of this number. Those that have turned false are noted."""
+    """Return whether a condition has turned true in the run of this number, and store those that turned false."""
     fires = False
     for trigger in range(formulas.truths.shape[1]):
         formula = 2 * len(formulas.event) + trigger

@@ -1,4 +1,8 @@
-"""The linearisation that `guided` follows, from a few pilot runs; and the series that step it through each bin."""
+"""This module builds the *guide*: the linearised equations that the control variate of `guided` obeys.
+
+A few pilot runs give the means about which each span of time is linearised. The guide also holds the Chebyshev series
+of an exponential integrator, which steps the control through each bin.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,17 +28,20 @@ from .linear_operator import (
 )
 from .timeline import BinGrading, bin_edges
 
-_LOG_ACCURACY = math.log(1e3)  # of a series
-_LOG_CANCELLATION = 15.0  # the logarithm of how far a series' terms may exceed its sum
+_LOG_ACCURACY = math.log(1e3)  # A series is truncated at a relative error of 1e-3.
+_LOG_CANCELLATION = 15.0  # This is the logarithm of how far the terms of a series may exceed its sum.
 _MAX_TERMS = 4000
-_MAX_SPLITS = 64  # of a span, to keep within those two
-_PRIOR_FIRINGS = 1.0  # firings in the pilot, that pull a span's rho towards that of the whole run
-_FORECAST_RUNS = 1000  # that a closure counts as
+_MAX_SPLITS = 64  # To keep within those two limits, a span is split into at most this many bins.
+_PRIOR_FIRINGS = 1.0  # So many imagined firings in the pilot pull a span's rho towards that of the whole run.
+_FORECAST_RUNS = 1000  # A closure's forecast counts as this many pilot runs.
 _HILBERT = 1 / (1 + np.add.outer(np.arange(3), np.arange(3)))
 
 
 class PilotSums(NamedTuple):
-    """Sums over runs of averages over each span: counts[span, site, species], and flux[span, reaction] of the grid."""
+    """The sums over some pilot runs of their time averages over each span.
+
+    `counts` is [span, site, species], and `flux` is [span, reaction], summed over the grid.
+    """
 
     runs: int
     counts: Array
@@ -42,13 +49,15 @@ class PilotSums(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """Attributes:
-    mean: [span, site, species]
-    rho: [span, reaction] the flux over that of the rate equations at these means.
-    law_slopes: [span, site, input] of the laws' averages over Poisson counts.
-    fastest: [span] a bound on the rates of L.
-    edges, spans: [bin + 1], and [bin] the span of each.
-    series, series_start: [term, input] for `apply_series`, and [bin + 1] each bin's first term.
+    """The linearisation L of each span, and the series that step the control through each bin.
+
+    Attributes:
+        mean: [span, site, species] the means about which the equations are linearised.
+        rho: [span, reaction] the pilot's flux over that of the rate equations at these means.
+        law_gradients: [span, site, input] the derivatives of the laws' averages over Poisson counts.
+        spectral_radius: [span] a bound on the eigenvalues of L.
+        edges, spans: [bin + 1] the edges of the bins, and [bin] the span of each.
+        series, series_start: [term, input] the series for `apply_series`, and [bin + 1] each bin's first term.
     """
 
     linear: LinearisedOperator
@@ -69,6 +78,7 @@ class Forecast(NamedTuple):
     flux: Array
 
     def as_pilot(self, outputs: Array, edges: Array) -> PilotSums:
+        """Interpolate from the output times to the middle of each span, to stand in for pilot runs."""
         place = np.interp((edges[1:] + edges[:-1]) / 2, outputs, np.arange(len(outputs)))
         before = place.astype(int)
         share = (place - before)[:, None]
@@ -78,14 +88,21 @@ class Forecast(NamedTuple):
 
 
 def series_degree(stiffness: float, growth: float = 0.0) -> int:
-    """For a step times the fastest rate, x. The series' terms fall as exp(-k^2 / x), and T_k grows as exp(k growth)."""
+    """Return the degree that a series needs, where `stiffness` is the step times the spectral radius.
+
+    The coefficients fall as exp(-k^2 / stiffness), and T_k grows as exp(k growth).
+    """
     shift = growth * stiffness / 2
     return min(max(math.ceil(shift + math.sqrt(shift**2 + _LOG_ACCURACY * stiffness)) + 1, 3), _MAX_TERMS)
 
 
 @lru_cache(256)
 def _series(stiffness: float, degree: int) -> Array:
-    """The weights of the noise's three moments, which project exp(hL (1 - u)) on quadratics in u; then exp(hL)."""
+    """Return the Chebyshev series [term, input] of one step h.
+
+    The first three inputs are the noise's moments, whose series project exp(hL (1 - u)) on quadratics in u. The last is
+    the control itself, whose series is exp(hL).
+    """
     x = stiffness * (np.cos(np.pi * np.arange(degree + 1) / degree) - 1) / 2
     integrals = np.array([hyp1f1(1, power + 2, x) / (power + 1) for power in range(3)])
     values = np.vstack([np.linalg.solve(_HILBERT, integrals), np.exp(x)])
@@ -95,7 +112,7 @@ def _series(stiffness: float, degree: int) -> Array:
 
 
 def _growth_rate(linear: LinearisedOperator, work: SeriesWorkspace, radius: float, degree: int) -> float:
-    """How fast T_k(X) grows with k. It does where L has eigenvalues that are complex or positive."""
+    """Estimate how fast T_k(X) grows with k. It grows where L has eigenvalues that are complex or positive."""
     probe = np.zeros((degree + 1, INPUTS))
     probe[-1, -1] = 1
     work.inputs[-1] = np.random.default_rng(0).standard_normal(work.inputs.shape[1:])
@@ -113,7 +130,7 @@ def build_guide(
     grading: BinGrading,
     pilots: Sequence[PilotSums],
 ) -> Guide:
-    """`edges` are those of the spans."""
+    """Build the guide from pilot runs, for the spans with these `edges` and for these output times."""
     runs = sum(pilot.runs for pilot in pilots)
     mean = np.maximum(np.sum([pilot.counts for pilot in pilots], axis=0) / runs, 0)
     lengths = np.diff(edges)
@@ -150,6 +167,7 @@ def build_guide(
 
 
 def _law_gradients(system: System, time: float, mean: Array) -> Array:
+    """Return the derivatives [site, input] of the laws' Poisson averages, with 0 where they are not finite."""
     if not system.laws:
         return np.zeros((len(mean), 0))
     gradients = law_values(system.laws.at(time), system.closure, mean, system.laws.can_be_averaged).slopes
@@ -157,6 +175,9 @@ def _law_gradients(system: System, time: float, mean: Array) -> Array:
 
 
 def _flux_ratios(fired: Array, expected: Array) -> Array:
-    """From [span, reaction] firings. Clusters raise a flux far more than its slope, so rho is at most 1."""
+    """Return rho from the observed and the expected firings [span, reaction].
+
+    Clusters raise a flux far more than its derivative, so rho is at most 1.
+    """
     overall = (fired.sum(axis=0) + 1e-3 * _PRIOR_FIRINGS) / (expected.sum(axis=0) + 1e-3 * _PRIOR_FIRINGS)
     return np.clip((fired + _PRIOR_FIRINGS * overall) / (expected + _PRIOR_FIRINGS), 0, 1)

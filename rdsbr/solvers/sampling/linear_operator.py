@@ -1,7 +1,8 @@
-"""The linearised equations, dz/dt = L z with L = H + S A, and polynomials of L.
+"""This module applies the operator of the linearised equations, dz/dt = L z with L = H + S A, and polynomials of L.
 
-A function of L is a Chebyshev series in X = 1 + 2 L / fastest, whose terms grow in number as the root
-of the step times `fastest`. Fields are [site, species], padded to whole vectors.
+H holds the hops, S is the stoichiometric matrix, and A is the Jacobian of the fluxes. A function of L is a Chebyshev
+series in X = 1 + 2 L / radius, where `radius` bounds the eigenvalues of L. The number of terms grows as the square root
+of the step times `radius`. Fields are [site, species], padded to whole vectors.
 """
 
 from typing import Any, NamedTuple
@@ -15,21 +16,22 @@ from ...kinetics.closure import Closure
 from ...kinetics.fluxes import flux
 from ...system.system import System
 
-INPUTS = 4
+INPUTS = 4  # A series acts on three moments of the noise, and on the control itself.
 
 
 class LinearisedOperator(NamedTuple):
-    """The hops of L, and the pattern of its chemistry. A *block* is one vector of a column of S A.
+    """The hops of L, and the sparsity pattern of its reactions. A *block* is one vector of a column of S A.
 
     Attributes:
-        kind: [site] its row in the next two tables.
-        inflow, loss: [kind, link, species] and [kind, species], as in `Hops`.
-        neighbours: [site, link] the site itself where there is none.
-        block_start, column: [vector + 1] the first block of those rows; and [block] its species.
-        change_start: [reaction + 1] its first change.
-        changed, amount: [change] a species, and S.
-        entry: [change, 3] the place among a site's blocks that its slope by each reactant enters.
-        law_input, law_entry, law_amount: [term] the same for the laws: an input of their table, its place, and S.
+        hop_row: [site] a site's row in the next two tables.
+        inflow, loss: [hop row, link, species] and [hop row, species] the rates of hops, as in `Hops`.
+        neighbours: [site, link] the neighbour, or the site itself where there is none.
+        block_start, column: [vector + 1] the first block of each vector of rows, and [block] a block's species.
+        change_start: [reaction + 1] a reaction's first change, which is a nonzero entry of S.
+        changed, amount: [change] the species and the value of that entry.
+        entry: [change, 3] the place among a site's blocks that the derivative by each reactant enters.
+        law_input, law_entry, law_amount: [term] the same for the laws: an input of their table, its place, and the
+            entry of S.
     """
 
     hop_row: Array
@@ -48,10 +50,13 @@ class LinearisedOperator(NamedTuple):
 
 
 class SeriesWorkspace(NamedTuple):
-    """Attributes:
-    blocks: [site, block, lane] the values of S A.
-    inputs: [input, site, species] the fields that a series acts on. Its result replaces the last.
-    terms: [2, site, species] scratch, as are `state` and `slopes`.
+    """The arrays that change while series in L are applied.
+
+    Attributes:
+        blocks: [site, block, lane] the values of S A.
+        inputs: [input, site, species] the fields that a series acts on. Its result replaces the last.
+        terms: [2, site, species] the last two terms of Clenshaw's recurrence.
+        state, gradient: Scratch for the argument and the derivatives of one flux.
     """
 
     blocks: Array
@@ -117,7 +122,11 @@ def linearise(
     mean: Array,
     law_gradients: Array,
 ) -> None:
-    """Fill the blocks with A = factors[reaction] * df/dmu, for c = 0; and with law_slopes[site, input]."""
+    """Fill the blocks of S A.
+
+    For mass action, A is factors[reaction] times the derivative of the flux by the mean, without correlations. For the
+    laws it is law_gradients[site, input].
+    """
     site_size = work.blocks.shape[1] * SHORT
     for site in range(len(mean)):
         for a in range(mean.shape[1]):
@@ -142,7 +151,7 @@ def linearise(
 
 
 def spectral_radius(linear: LinearisedOperator, work: SeriesWorkspace) -> float:
-    """A bound on the eigenvalues of L, from its column sums."""
+    """Return a bound on the eigenvalues of L, from its column sums."""
     sums = 2 * linear.loss[linear.hop_row]
     for block, column in enumerate(linear.column):
         sums[:, column] += abs(work.blocks[:, block]) @ np.ones(SHORT)
@@ -151,6 +160,7 @@ def spectral_radius(linear: LinearisedOperator, work: SeriesWorkspace) -> float:
 
 @inner
 def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any:
+    """Return one vector of the weighted sum of the inputs."""
     size = inputs.shape[1] * inputs.shape[2]
     first = weights[0] * short(inputs, place) + weights[1] * short(inputs, size + place)
     return first + weights[2] * short(inputs, 2 * size + place) + weights[3] * short(inputs, 3 * size + place)
@@ -158,6 +168,7 @@ def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any
 
 @inner
 def _weights(series: Array, k: int) -> tuple[Any, ...]:
+    """Return the k-th coefficient of each input's series, repeated to fill a vector."""
     return (
         short_of(series, series[k, 0]),
         short_of(series, series[k, 1]),
@@ -170,7 +181,7 @@ def _weights(series: Array, k: int) -> tuple[Any, ...]:
 def _clenshaw_step(
     linear: LinearisedOperator, work: SeriesWorkspace, series: Array, k: int, radius: float, links: int, width: int
 ) -> None:
-    """b_k = v_k + 2 X b_(k+1) - b_(k+2), in place of the last; and the sum itself for k = 0."""
+    """Compute b_k = v_k + 2 X b_(k+1) - b_(k+2) in place of b_(k+2), or for k = 0 the sum of the series."""
     last = work.terms[k % 2]
     before = work.terms[1 - k % 2]
     result = before if k else work.inputs[INPUTS - 1]
@@ -198,7 +209,10 @@ def _clenshaw_step(
 
 @kernel
 def apply_series(linear: LinearisedOperator, work: SeriesWorkspace, series: Array, radius: float) -> None:
-    """The sum over k and i of series[k, i] T_k(X) inputs[i], by Clenshaw's recurrence. It needs two terms."""
+    """Replace the last input by the sum over k and i of series[k, i] T_k(X) inputs[i].
+
+    It uses Clenshaw's recurrence, and needs at least two terms.
+    """
     degree = len(series) - 1
     links = linear.neighbours.shape[1]
     width = work.inputs.shape[2]

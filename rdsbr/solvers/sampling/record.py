@@ -1,8 +1,8 @@
-"""What a guided batch notes of its runs: when, within a time bin, each count changed.
+"""This module records when, within a time bin, each count of a guided batch changed.
 
-A change by d at the share u of its bin adds d * (1, u, u^2, u^3). Those sums give the integrals of
-the count against polynomials in time. A draw has no time of its own, so the powers are their
-averages over what is known by then: the j-th of n sorted uniform numbers is Beta(j, n + 1 - j).
+A change by d at the share u of its bin adds d * (1, u, u^2, u^3). Those sums give the integrals of the count against
+polynomials in time. A draw has no time of its own, so the powers are their averages over what is known by then: the
+j-th of n sorted uniform numbers is Beta(j, n + 1 - j).
 """
 
 from typing import Any, NamedTuple
@@ -22,15 +22,16 @@ POWERS = SHORT
 
 
 class ChangeRecord(NamedTuple):
-    """The changes during one leg.
+    """The time moments of the changes during one time slab.
 
     Attributes:
-        moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, the ways of
-            the reactions of order 2 and 3, and the propensities of the laws. Last, for each rate and law that
-            varies in time, come its draws, each weighted by how far its chance of firing exceeds the typical one.
-        ways, laws: [site, k] in the present run.
-        first_ways: The quantity of the first of those.
-        series: [term, power] the powers of a draw's time, as a polynomial in its number.
+        moments: [bin, site, quantity, power] summed over the runs. The quantities are the species, the numbers of
+            reactant combinations of the reactions of order 2 and 3, and the propensities of the laws. Last, for each
+            rate and law that varies in time, come its draws, each weighted by how far its acceptance probability
+            exceeds the typical one.
+        combinations, laws: [site, k] the values of those quantities in the present run.
+        n_species: The number of species, and so the first quantity that holds combinations.
+        series: [term, power] the powers of a draw's time, as a polynomial in the draw's number.
     """
 
     moments: Array
@@ -53,17 +54,18 @@ class ChangeRecord(NamedTuple):
 
 
 def n_quantities(system: System) -> int:
+    """Return the number of quantities that a record holds for each site."""
     levels = system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.network.laws)
     return levels + len(thinned_reactions(system))
 
 
 def thinned_reactions(system: System) -> list[int]:
-    """The reactions whose draws fire by a chance that depends on time."""
+    """Return the reactions whose draws are accepted with a probability that depends on time."""
     return [rate.reaction for rate in system.rates.timed] + system.network.general[smooth_laws(system)].tolist()
 
 
 def flux_quantities(network: Network) -> Array:
-    """[reaction] the quantity that its rate constant multiplies; -1 at order zero."""
+    """Return the quantity that each reaction's rate constant multiplies, or -1 at order zero."""
     nonlinear = network.order > 1
     places = np.where(nonlinear, len(network.species) + nonlinear.cumsum() - 1, network.reactants[:, 0])
     places[network.general] = len(network.species) + nonlinear.sum() + np.arange(len(network.laws))
@@ -71,14 +73,17 @@ def flux_quantities(network: Network) -> Array:
 
 
 def quantity_values(network: Network, counts: Array, laws: Array) -> Array:
-    """[site, quantity] the species and the ways, summed over counts[run, site, species]; and laws[site, law]."""
+    """Return the quantities [site, quantity], without those of thinning.
+
+    The species and the combinations are summed over counts[run, site, species], and laws[site, law] follows them.
+    """
     nonlinear = [ways(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()]
     return np.column_stack([counts.sum(axis=0), *nonlinear, laws])
 
 
 @inner
 def set_draw_interval(record: ChangeRecord, start: float, length: float, draws: int) -> None:
-    """The next draws fall within `length` from `start`, both as shares of the bin."""
+    """Prepare `time_powers` for draws that fall within `length` from `start`, both as shares of the bin."""
     series = record.series
     first = length / (draws + 1)
     second = first * length / (draws + 2)
@@ -90,7 +95,7 @@ def set_draw_interval(record: ChangeRecord, start: float, length: float, draws: 
 
 @inner
 def time_powers(record: ChangeRecord, draw: int) -> Any:
-    """For the draw of this number since `spread_draws`."""
+    """Return the expected (1, u, u^2, u^3) of the draw with this number since `set_draw_interval`."""
     series = record.series
     value = short(series, 2 * POWERS) + short_of(series, draw + 2) * short(series, 3 * POWERS)
     value = short(series, POWERS) + short_of(series, draw + 1) * value
@@ -109,7 +114,7 @@ def prefetch_quantity(record: ChangeRecord, bin: int, site: int, quantity: int) 
 
 @inner
 def prefetch_sites(record: ChangeRecord, bin: int, site: int, target: int) -> None:
-    """Their first quantities, of which a cache line holds two."""
+    """Prefetch the first quantities of an event's two sites. A cache line holds two quantities."""
     for quantity in range(0, min(record.moments.shape[2], 8), 2):
         prefetch_quantity(record, bin, site, quantity)
         prefetch_quantity(record, bin, target, quantity)
@@ -117,6 +122,7 @@ def prefetch_sites(record: ChangeRecord, bin: int, site: int, target: int) -> No
 
 @inner
 def record_change(record: ChangeRecord, bin: int, site: int, quantity: int, amount: float, powers: Any) -> None:
+    """Record that a quantity changed by `amount`, at a time with these powers."""
     moments = record.moments
     place = _offset(record, bin, site, quantity)
     put(moments, place, short(moments, place) + short_of(moments, amount) * powers)
@@ -124,6 +130,7 @@ def record_change(record: ChangeRecord, bin: int, site: int, quantity: int, amou
 
 @inner
 def set_combinations(record: ChangeRecord, channels: Channels, counts: Array, site: int) -> None:
+    """Store a site's present numbers of reactant combinations, without recording a change."""
     reactions = len(channels.nonlinear)
     for k in range(reactions):
         now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
@@ -147,7 +154,7 @@ def _record_combinations(
 def record_event(
     record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
 ) -> None:
-    """After its changes are made."""
+    """Record the changes of the species and the combinations, after an event has been applied to the counts."""
     changed = channels.change_list
     items = changed.shape[1]
     for item in range(3 * event * items, 3 * (event + 1) * items, 3):
@@ -159,12 +166,14 @@ def record_event(
 
 @inner
 def set_laws(record: ChangeRecord, values: Array, site: int) -> None:
+    """Store the present propensities of a site's laws, without recording a change."""
     for law in range(values.shape[1]):
         record.laws[site, law] = values[site, law]
 
 
 @inner
 def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
+    """Record the changes of the laws' propensities at an event's two sites."""
     first = record.n_species + record.combinations.shape[1]
     for end in range(1 + (site != target)):
         place = site + end * (target - site)
@@ -175,7 +184,10 @@ def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target
 
 @inner
 def record_thinning(record: ChangeRecord, bin: int, site: int, row: int, excess: float, powers: Any) -> None:
-    """Of a draw of the reaction in that row of `by_chance`."""
+    """Record a draw of the reaction in this row of `thinned_reactions`.
+
+    `excess` is the draw's acceptance probability less the typical one.
+    """
     record_change(
         record, bin, site, record.n_species + record.combinations.shape[1] + record.laws.shape[1] + row, excess, powers
     )

@@ -1,4 +1,8 @@
-"""The runs of one batch, as they go on together. Their random numbers depend on a seed and a key alone."""
+"""This module holds the runs of one batch, and advances them together.
+
+It does the work that the kernel leaves to Python: it draws the initial counts, applies the model's events, and
+lengthens the walkers' lists. A batch's random numbers depend on its seed sequence alone.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +24,14 @@ from .walkers import MAX_WALKERS, empty_walkers, split_rates
 
 
 class RunBatch:
-    """`counts` is [run, site, species], a view of `rows`."""
+    """The present state of the runs of one batch.
+
+    Attributes:
+        rows: [run, site, entry] the padded rows of counts that the kernel changes.
+        counts: [run, site, species] a view of `rows`.
+        walks: [entry] whether a species is kept as walkers.
+        events: The number of hops and reactions so far.
+    """
 
     def __init__(
         self, builder: ChannelBuilder, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag
@@ -67,7 +78,7 @@ class RunBatch:
         return rounded
 
     def apply_events(self, time: float) -> None:
-        """Apply the events that are due at the end of a leg, or at the start."""
+        """Apply the model's events that are due at this time, which is 0 or the end of a time slab."""
         events = self.system.events
         for jump in self.builder.schedule.jumps_at(time):
             changed, self.truths[:] = events.fire(jump, self.counts, self.truths)
@@ -82,19 +93,20 @@ class RunBatch:
         return self.formulas.truths if self.formulas else np.zeros((len(self.rows), 0), bool)
 
     def _fire_triggers(self, circumstances: Circumstances) -> None:
+        """Fire the events whose conditions have turned true, and those that they set off in turn."""
         self.counts[:], self.truths[:] = self.system.events.settled(
             self.counts, self.truths, circumstances, self._rounded
         )
 
     def quantities(self, rates: IntervalRates) -> Array:
-        """[site, quantity] of a record, summed over the runs."""
+        """Return the present values [site, quantity] of a record's quantities, summed over the runs."""
         laws = np.zeros((self.system.size, len(self.system.network.laws)))
         if self.formulas:
             add_up_laws(self.formulas._replace(**rates.coefficients), self.rows, laws)
         return quantity_values(self.system.network, self.counts, laws)
 
     def advance(self, rates: IntervalRates, edges: Array, record: ChangeRecord | None) -> None:
-        """Through the bins with these edges."""
+        """Advance all the runs through the bins with these edges, and add their changes to the record."""
         channels = rates.channels
         formulas = self.formulas._replace(**rates.coefficients) if self.formulas else None
         clocks = np.zeros(len(self.rows))
@@ -137,7 +149,7 @@ class RunBatch:
         return law.fault(network.labels[law.reaction], fault[1], where)
 
     def _grow_walker_lists(self) -> None:
-        """Lengthen the walkers' lists, or go on without them."""
+        """Lengthen the walkers' lists, or go on without walkers if the lists would be too long."""
         assert self.walkers
         places = 2 * int(self.rows.sum(axis=1)[:, self.walks].sum(axis=1).max()) + 64 * int(self.walks.sum())
         self.walkers = self.walkers._replace(sites=np.zeros(places, np.int32)) if places <= MAX_WALKERS else None

@@ -1,4 +1,7 @@
-"""Makes batches of exact runs. A batch depends on the seed and its own number, and not on who makes it."""
+"""This module makes batches of exact runs, and sums each batch at the output times.
+
+A batch depends only on the seed and its own number, and not on the thread or worker that makes it.
+"""
 
 from typing import NamedTuple
 
@@ -18,11 +21,14 @@ from .runs import RunBatch
 from .sizing import Sizing
 from .timeline import TimeSlab, smooth_edges, span_edges, time_slabs
 
-_PILOT_KEY = 2**31  # keeps the pilot's random numbers apart from those of the batches
+_PILOT_KEY = 2**31  # It keeps the pilot's random numbers apart from those of the batches.
 
 
 class BatchSums(NamedTuple):
-    """Sums over its runs, of the counts less `Sampler.origin`."""
+    """The sums over a batch's runs, of the counts less `Sampler.origin`.
+
+    `first` sums those deviations, `second` their products in pairs, and `squared_totals` the squares of their totals.
+    """
 
     runs: int
     events: int
@@ -34,6 +40,13 @@ class BatchSums(NamedTuple):
 
 
 class Sampler:
+    """Everything that a thread or a worker needs to make any batch of a job.
+
+    Attributes:
+        origin: [site, species] the rounded initial means. Sums are taken about them, to limit cancellation.
+        breaks: The times that no time slab may cross.
+    """
+
     def __init__(self, job: Job, costs: Sizing) -> None:
         system = job.system
         if system.start.mean.max() > 1e15:
@@ -56,10 +69,11 @@ class Sampler:
         return list(time_slabs(edges, spans, self.breaks, self.max_bins))
 
     def _runs(self, runs: int, *key: int) -> RunBatch:
+        """Start new runs, whose random numbers follow from the seed and this key."""
         return RunBatch(self.builder, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
 
     def _starts_with_jump(self, slab: TimeSlab) -> bool:
-        """Whether the levels of a record at its start may differ from those that the last leg left."""
+        """Return whether the recorded quantities at a slab's start may differ from those that the last slab left."""
         start = slab.edges[0]
         return not start or bool(self.system.coefficients.timed or self.builder.schedule.jumps_at(start))
 
@@ -67,7 +81,7 @@ class Sampler:
         return ChangeRecord.empty(self.system, max(len(leg.spans) for leg in self.slabs))
 
     def pilot(self, number: int, size: int) -> PilotSums:
-        """Before there is a guide, so that the bins are the spans."""
+        """Make a batch of pilot runs. There is no guide yet, so the bins are the spans."""
         system = self.system
         runs = self._runs(size, _PILOT_KEY, number)
         record = self._record()
@@ -90,6 +104,7 @@ class Sampler:
         return PilotSums(size, np.array(counts), np.array(flux))
 
     def set_guide(self, pilots: list[PilotSums]) -> None:
+        """Build the guide from the pilot runs, and cut the time slabs along its bins."""
         self.guide = build_guide(self.system, self.builder, self.span_edges, self.times, self.grading, pilots)
         self.slabs = self._slabs(self.guide.edges, self.guide.spans)
 
@@ -101,7 +116,7 @@ class Sampler:
                 control.reset_counts(jump.changes)
 
     def batch(self, number: int, size: int, kept: int) -> BatchSums:
-        """The first `kept` runs are also returned whole."""
+        """Make the batch with this number, of `size` runs. The first `kept` runs are also returned whole."""
         system = self.system
         runs = self._runs(size, number)
         control = ControlVariate(system, self.guide, runs.counts) if self.guide else None
@@ -150,6 +165,10 @@ def _deviation(rows: Array, origin: Array, run: int, site: int, a: int) -> float
 def _accumulate(
     rows: Array, origin: Array, pairs: Array, members: Array, first: Array, second: Array, in_zones: Array
 ) -> None:
+    """Add the runs' deviations from `origin` to `first`, and their products to `second`.
+
+    It also sets in_zones[zone, run, species] to each run's deviations, summed with the weights members[zone, site].
+    """
     sites, species = origin.shape
     for run in range(len(rows)):
         for a in range(species):

@@ -1,4 +1,8 @@
-"""What sampling costs, and how its runs are put into batches. It is all estimated and never timed."""
+"""This module estimates the time and memory that sampling takes, and divides the runs into batches.
+
+Everything is estimated from the coarse solve and never timed, so that a seed always gives the same batches. A *state*
+is one species in one compartment, and a *stop* is an output time or a time at which the rates switch or peak.
+"""
 
 import itertools
 import math
@@ -17,38 +21,40 @@ from .record import POWERS, n_quantities
 from .timeline import COARSE, FINE, BinGrading
 from .walkers import WalkerChoice, choose_walkers
 
-GROUPS = 16  # when time is short, batches double in size after this many
-_MIN_BATCHES = 64  # at least this many, if there are enough runs, so that every thread has work
+GROUPS = 16  # When time is short, batches double in size after this many.
+_MIN_BATCHES = 64  # With enough runs there are at least this many batches, so that every thread has work.
 _PILOT_BATCHES = 4
 _PILOT_SECONDS = 0.25
-_PILOT_SHARE = 1 / 16  # of the runs, at most; unless it takes less than these seconds
+_PILOT_SHARE = 1 / 16  # The pilot takes at most this share of the runs, unless that is under _FREE_SECONDS.
 _FREE_SECONDS = 0.01
 _MAX_PILOT_RUNS = 256
-_SHORTEST_BATCH = 2e-3  # seconds
+_SHORTEST_BATCH = 2e-3  # This and the next are in seconds.
 _LONGEST_BATCH = 4.0
-_BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}
+_BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}  # A batch holds at most this many counts.
 _RECORD_BYTES = 2**26
 _CACHED_BYTES = 2**19
-_RESTART_SECONDS = 3e-8  # for a run and a compartment, at the start of a leg
-_COPIES = 30  # of the counts, in the tables and temporaries of a batch
-_TALLY_COPIES = {"ssa": 4, "guided": 12}  # of the means at all times
-_COUNT_SECONDS = 1.2e-8  # for a count at a stop
-_INSTRUCTION_SECONDS = 2e-9  # for an event; it changes only some of the laws
-_STOP_SECONDS = 1e-6  # for a run at a stop
-_RECORDING_FACTOR = 1.3  # a guided run's events over a plain one's
-_TERM_SECONDS = 5e-9  # for a state and a term of a series
-_BIN_SECONDS = 4e-8  # for a state and a bin
-_TALLY_SECONDS = 5e-8  # for a state and an output
-_BATCH_SECONDS = 2e-3  # for a batch's control, whatever its size
+_COPIES = 30  # The tables and temporaries of a batch take as much memory as this many copies of one run's counts.
+_TALLY_COPIES = {"ssa": 4, "guided": 12}  # The tally takes as much as this many copies of the means at all times.
+_RECORDING_FACTOR = 1.3  # Recording makes a guided run this much slower than a plain one.
 _MIN_SPANS = 10
 _MAX_SPANS = 100
-_SPAN_SHARE = 0.05  # of a run's time, for the terms of its spans
-_FINE_SHARE = 0.4  # and for a control with fine bins
-_MAX_CONTROL_RUNS = 300  # runs that one batch's control costs
+_SPAN_SHARE = 0.05  # The terms of the spans' series may take this share of a run's time.
+_FINE_SHARE = 0.4  # Bins are fine if the control then takes less than this share of a run's time.
+_MAX_CONTROL_RUNS = 300  # The guide is dropped if one batch's control costs more than this many runs.
+
+# These are the times of the basic operations.
+_RESTART_SECONDS = 3e-8  # per run and compartment, at the start of a time slab
+_COUNT_SECONDS = 1.2e-8  # per count and stop
+_INSTRUCTION_SECONDS = 2e-9  # per event and instruction of the laws, of which an event changes only some
+_STOP_SECONDS = 1e-6  # per run and stop
+_TERM_SECONDS = 5e-9  # per state and term of a series
+_BIN_SECONDS = 4e-8  # per state and bin
+_TALLY_SECONDS = 5e-8  # per state and output time
+_BATCH_SECONDS = 2e-3  # per control of a batch, whatever its size
 
 
 class BatchGrowth(Enum):
-    """How batches are sized. Under a budget they grow, so that little is lost when it ends."""
+    """A rule for the sizes of successive batches. Under a budget they grow, so that little is lost when it ends."""
 
     EVEN = "all the runs, in equal batches"
     GROWING = "the same batches whatever --runs is, so that a result that a budget cut short can be repeated"
@@ -56,6 +62,8 @@ class BatchGrowth(Enum):
 
 
 class Sizing:
+    """The cost model of sampling for one job, and the choices that follow from it."""
+
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.options = job, job.system, job.options
         self.states = self.system.size * whole_vectors(self.system.species, SHORT)
@@ -67,7 +75,7 @@ class Sizing:
 
     @cached_property
     def plain_seconds(self) -> float:
-        """For one run."""
+        """Return the time of one run without a guide."""
         at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.species
         laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
         return (
@@ -78,7 +86,7 @@ class Sizing:
 
     @cached_property
     def spans(self) -> int:
-        """As many as cost little beside a run."""
+        """Return a number of spans that costs little beside a run."""
         affordable = self.plain_seconds / (2 * _BIN_SECONDS * self.states + _STOP_SECONDS)
         terms = _SPAN_SHARE * self.plain_seconds / (_TERM_SECONDS * self.states)
         stiffness = 1 + float(self.job.outlook.fastest.mean()) * self.options.t_end
@@ -86,14 +94,16 @@ class Sizing:
 
     @property
     def _all_spans(self) -> int:
-        """With those that the rates' switches and peaks make."""
+        """Return the number of spans, with those that the rates' switches and peaks add."""
         return self.spans + len(self.job.schedule.stops) - len(self.job.times)
 
     def _bins_with(self, grading: BinGrading) -> float:
+        """Return about how many bins a run has with this grading."""
         between = grading.bins_between(float(self.job.times[1]), float(self.job.outlook.fastest.mean()))
         return between * (len(self.job.times) - 1) + self._all_spans
 
     def _seconds_with(self, grading: BinGrading) -> float:
+        """Return the time of one batch's control with this grading."""
         interval = float(self.job.times[1])
         fastest = float(self.job.outlook.fastest.mean())
         bins = self._bins_with(grading)
@@ -113,23 +123,30 @@ class Sizing:
 
     @cached_property
     def guided(self) -> bool:
-        """A guide is dropped where rates that are very fast but rarely act would make it cost more than it saves."""
+        """Return whether the runs use a control variate.
+
+        It is dropped where rates that are very fast but rarely act would make it cost more than it saves.
+        """
         return self.options.method == "guided" and self._control_seconds < max(
             _MAX_CONTROL_RUNS * self.plain_seconds, 1
         )
 
     @property
     def run_seconds(self) -> float:
+        """Return the time of one run, with its recording if it is guided."""
         return self.plain_seconds * (_RECORDING_FACTOR if self.guided else 1)
 
     @property
     def control_seconds(self) -> float:
-        """For one batch."""
+        """Return the time of one batch's control, or 0 without a guide."""
         return self._control_seconds if self.guided else 0.0
 
     @property
     def max_bins(self) -> int:
-        """In a leg. So few that its record stays in the cache, where the added legs cost little."""
+        """Return the most bins in a time slab.
+
+        Where the added slabs cost little, they are so few that the slab's record stays in the cache.
+        """
         bin_bytes = 8 * POWERS * self.system.size * n_quantities(self.system)
         cached = _CACHED_BYTES // bin_bytes
         if self.guided and cached and not self.walker_choice.species.any():
@@ -140,6 +157,7 @@ class Sizing:
 
     @property
     def pilot_sizes(self) -> list[int]:
+        """Return the number of runs in each batch of the pilot."""
         share = math.inf if self.job.automatic else _PILOT_SHARE * self.options.runs * self.run_seconds
         runs = min(np.clip(share, _FREE_SECONDS, _PILOT_SECONDS) / self.run_seconds, _MAX_PILOT_RUNS)
         return [min(max(int(runs / _PILOT_BATCHES), 1), self._max_size)] * _PILOT_BATCHES
@@ -150,13 +168,17 @@ class Sizing:
 
     @property
     def _max_size(self) -> int:
+        """Return the most runs in a batch, as limited by its memory and its duration."""
         fitting = _BATCH_COUNTS[self.options.method] // (self.system.size * row_width(self.system))
         brief = max(_LONGEST_BATCH, 4 * self.control_seconds) / self.run_seconds
         return int(np.clip(min(fitting, brief), 1, 2048))
 
     @property
     def _even_size(self) -> int:
-        """Larger where that repays the control, as far as enough batches remain to give standard errors."""
+        """Return the size of equal batches.
+
+        It is larger where that repays the control, as far as enough batches remain to give standard errors.
+        """
         runs = self.options.runs
         most = max(runs // (2 * GROUPS), min(runs // GROUPS, 8))
         repaying = min(math.ceil(10 * self.control_seconds / self.run_seconds), most)
@@ -164,13 +186,13 @@ class Sizing:
 
     @property
     def _testing_size(self) -> int:
-        """It repays its control, as far as the groups' first batches are still done soon."""
+        """Return a first size that repays the control, as far as the groups' first batches are still done soon."""
         control = self.control_seconds
         seconds = max(np.clip(_LONGEST_BATCH - control, control / 3, 3 * control), _SHORTEST_BATCH)
         return max(min(int(seconds / self.run_seconds), self.options.runs // GROUPS), 1)
 
     def batch_sizes(self, batches: int, runs: int, growth: BatchGrowth) -> Iterator[int]:
-        """Of the batches after those that are done."""
+        """Yield the sizes of the remaining batches, after `batches` batches with `runs` runs in all."""
         first = {BatchGrowth.EVEN: self._even_size, BatchGrowth.GROWING: 1, BatchGrowth.TESTING: self._testing_size}[
             growth
         ]
@@ -183,10 +205,12 @@ class Sizing:
             yield size
 
     def seconds(self, runs: int) -> float:
+        """Return the time of this many runs on one thread, with the pilot and the controls."""
         pilot = sum(self.pilot_sizes) * self.guided
         return (runs + pilot) * self.run_seconds + math.ceil(runs / self._even_size) * self.control_seconds
 
     def bytes(self, grouped: bool = False) -> float:
+        """Return the peak memory of sampling. `grouped` is as in `Tally`."""
         system = self.system
         options = self.options
         threads = options.threads or cores()
@@ -199,10 +223,12 @@ class Sizing:
 
 
 def least_bytes(outline: Outline) -> float:
+    """Return a lower bound on the memory, which is known before the model is laid on its compartments."""
     return 8.0 * outline.compartments * _COPIES * outline.species
 
 
 def estimate(job: Job) -> Cost:
+    """Estimate the time and the memory of the job's runs."""
     costs = Sizing(job)
     runs = job.options.runs
     return Cost(costs.seconds(runs), costs.bytes(), f"{runs:,} runs of {format_duration(costs.run_seconds)}")

@@ -1,4 +1,7 @@
-"""The sums over all the batches so far. They are all that a checkpoint holds."""
+"""This module accumulates the sums over all the batches so far, which are all that a checkpoint holds.
+
+The keys of `Tally.sums` are part of the checkpoint format.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,22 +13,25 @@ from ...system.system import System
 from .sampler import BatchSums
 from .sizing import GROUPS
 
-SCOPES = ("local", "totals")
+SCOPES = ("local", "totals")  # A quantity is reported either in each compartment or as a total.
 
 
 @dataclass
 class Tally:
-    """Even and odd batches are two *halves*, so that each can be given weights from the other.
+    """The running sums of an ensemble.
+
+    Even and odd batches are two *halves*, so that each can be given weights from the other.
 
     Attributes:
         times: The output times.
         grouped: Whether batches are also dealt out to groups, which `check` compares.
-        sums: By name, each with a first axis of parts.
-            One part: events, second and squared_totals, as in `Batch`.
-            For each half: runs, batches, first and control. For each level, the sums over batches of
-            n n, n z and z z over the batch's runs, where n is its `first` and z its `control`.
-            For each group: group_runs, group_first, group_control, and group_second of each species with itself.
-        trajectories: [run, time, site, species] in parts.
+        sums: The sums by name, each with a first axis of parts.
+        trajectories: The kept runs of each batch, as [run, time, site, species].
+
+    The sums events, second and squared_totals have one part, and are as in `BatchSums`. The sums runs, batches, first
+    and control have a part for each half. So have, for each scope, the sums over batches of n n, n z and z z divided by
+    the batch's runs, where n is the batch's `first` and z its `control`. The sums group_runs, group_first,
+    group_control and group_second, which pairs each species only with itself, have a part for each group.
     """
 
     system: System
@@ -63,7 +69,7 @@ class Tally:
             own = batch.second[..., : self.system.species]
             self._add(GROUPS, number, np.float32, group_runs=batch.runs, group_first=batch.first, group_second=own)
         if batch.control is not None:
-            with np.errstate(all="ignore"):  # a control that overflows gets no weight
+            with np.errstate(all="ignore"):  # A control that overflows gets no weight.
                 self._add_control(number, batch, batch.control)
 
     def _add_control(self, number: int, batch: BatchSums, control: Array) -> None:
@@ -77,7 +83,7 @@ class Tally:
             _add_products(n.ravel(), z.ravel(), 1 / batch.runs, *products)
 
     def _part(self, name: str, parts: int, number: int, shape: tuple[int, ...], dtype: type = float) -> Array:
-        """The one for the batch of this number."""
+        """Return the part of a sum to which the batch with this number belongs. A new sum starts at zero."""
         if name not in self.sums:
             self.sums[name] = np.zeros((parts, *shape), dtype)
         return self.sums[name][number % parts, ...]

@@ -1,7 +1,7 @@
-"""How a run's time is cut up. None of this can bias a result; it decides how much noise `guided` takes out.
+"""This module cuts the time of a run into spans, bins and slabs.
 
-A *span* has one linearisation. A *bin* is a part of a span, over which the runs' noise is recorded.
-A *leg* is the bins of one call of the kernel.
+A *span* has one linearisation. A *bin* is a part of a span, over which the runs' noise is recorded. A *time slab* is
+the bins of one call of the kernel. None of this can bias a result; it decides how much noise `guided` takes out.
 """
 
 import math
@@ -15,20 +15,22 @@ from ...base.arrays import Array
 from ...system.rates import Schedule
 from .channels import ChannelBuilder
 
-_MAX_HALVINGS = 4  # the most halvings of the span after a switch
+_MAX_HALVINGS = 4  # The span after a switch is halved at most this often.
 
 
 class BinGrading(NamedTuple):
-    """Attributes:
-    ratio: Of the times that a bin's two edges lie before the next output.
-    shortest: The last bin before an output, times the fastest rate.
+    """A geometric grading of the bins, which shrink towards each output time.
+
+    Attributes:
+        ratio: The ratio of the times by which a bin's two edges precede the next output.
+        shortest: The length of the last bin before an output, times the spectral radius.
     """
 
     ratio: float
     shortest: float
 
     def bins_between(self, interval: float, radius: float) -> float:
-        """About how many lie between two outputs."""
+        """Return about how many bins lie between two outputs that are `interval` apart, for this spectral radius."""
         return 1 + math.log(1 + interval * radius * (self.ratio - 1) / self.shortest, self.ratio)
 
 
@@ -38,20 +40,20 @@ FINE = BinGrading(1.7, 1.5)
 
 
 class TimeSlab(NamedTuple):
-    """`spans` is [bin]."""
+    """The consecutive bins of one call of the kernel: their edges [bin + 1], and the span [bin] of each."""
 
     edges: Array
     spans: Array
 
 
 def smooth_edges(builder: ChannelBuilder, schedule: Schedule) -> Array:
-    """Between two of these, no output falls, and every rate is smooth."""
+    """Return the edges of intervals that contain no output time, and in which every rate is smooth."""
     stops = schedule.stops.tolist()
     return np.array([0.0, *(end for piece in pairwise(stops) for end in builder.smooth_pieces(*piece))])
 
 
 def span_edges(smooth: Array, schedule: Schedule, spans: int, reaction_rate: float) -> Array:
-    """About this many even spans, and shorter ones where the reactions, at the rate `reacting`, have just begun."""
+    """Return the edges of about `spans` even spans, with shorter ones where the reactions have just begun."""
     longest = schedule.end / spans
     edges = [0.0]
     for start, end in pairwise(smooth.tolist()):
@@ -65,7 +67,10 @@ def span_edges(smooth: Array, schedule: Schedule, spans: int, reaction_rate: flo
 
 
 def bin_edges(start: float, end: float, output: float, radius: float, longest: float, grading: BinGrading) -> Array:
-    """Of a span. Only the last of the noise is left in a fast mode, so bins shrink towards the output."""
+    """Return the edges of the bins of the span from `start` to `end`.
+
+    Only the last of the noise is left in a fast mode, so bins shrink towards the next output time.
+    """
     shortest = max(grading.shortest / radius, 1e-9 * output)
     offset = shortest / (grading.ratio - 1)
     far = output - start + offset
@@ -77,7 +82,7 @@ def bin_edges(start: float, end: float, output: float, radius: float, longest: f
 
 
 def time_slabs(edges: Array, spans: Array, breaks: Array, max_bins: int) -> Iterator[TimeSlab]:
-    """Of the bins with these edges and spans. `breaks` are some of the edges, and no leg passes one."""
+    """Group the bins with these edges and spans into slabs. `breaks` are edges that no slab may cross."""
     for first, last in pairwise(edges.searchsorted(breaks).tolist()):
         for low in range(first, last, max_bins):
             high = min(low + max_bins, last)

@@ -1,11 +1,11 @@
-"""A fast path for species that mostly hop: their molecules are kept in lists, as *walkers*.
+"""This module is a fast path for species that mostly hop: their molecules are kept in particle lists, as *walkers*.
 
-Every walker of a species is drawn at the same rate, the highest of any compartment, so picking one
-takes no search. It then hops, reacts by itself, or does nothing. Only a hop to or from a partner in
-some reaction changes a propensity that the tickets cover.
+It uses uniformisation. Every walker of a species is drawn at the same rate, the highest of any compartment, so picking
+one takes no search. It then hops, reacts by itself, or does nothing. Only a hop to or from a partner in some reaction
+changes a propensity that the rejection table covers.
 
-A reaction does not look for the walker that it takes. It leaves a *ghost*, which stays in the list
-until it is drawn. Molecules of a kind are alike, so any of a compartment's walkers may be the ghost.
+Deletion is lazy: a reaction does not look for the walker that it consumes. It leaves a *tombstone*, which stays in the
+list until it is drawn. Molecules of a species are alike, so any of a compartment's walkers may be the tombstone.
 """
 
 from typing import NamedTuple
@@ -21,35 +21,40 @@ from .chance import Stream, uniform
 from .channels import Channels, channel_at, row_width, width_of
 from .record import ChangeRecord, prefetch_quantity, record_change, time_powers
 
-MAX_WALKERS = 2 * 10**7  # places in the lists
+MAX_WALKERS = 2 * 10**7  # The lists have at most this many places.
 NO_EVENT = -1
-_BITS = 63
+_BITS = 63  # `present` has room for this many species.
 _QUEUE_LENGTH = 16
-_CACHED_COUNTS = 2**15  # counts; so few stay in the cache
+_CACHED_COUNTS = 2**15  # Fewer counts than this stay in the cache, and need no prefetching.
 _SPECIES, _POSITION, _SITE, _CHANNEL, _TARGET, _FIELDS = range(6)
-_ROOM = 1.25  # the least places for each walker
-_SLACK = 1.03  # of the walkers' rate, for it to grow into
-_TABLE_SECONDS = 1.3e-7  # for an event
-_WALK_SECONDS = 3.2e-8  # for a draw
-_MEETING_SECONDS = 8e-8  # more for a hop to or from a partner
-_REACTION_SECONDS = 2e-7  # more for a walker's reaction
-_LIST_SECONDS = 1e-8  # for a walker or a compartment, at each stop
-_WORTHWHILE = 0.8  # the time with walkers over that without
-_FEW_EVENTS = 2e4  # in a run; with fewer, the setting up takes most of the time
+_ROOM = 1.25  # The lists need at least this many places for each walker.
+_SLACK = 1.03  # Draws come this much faster than the walkers need, so that their number can grow.
+_WORTHWHILE = 0.8  # Walkers are used if they bring the time of a run below this share.
+_FEW_EVENTS = 2e4  # In a run with fewer events, the setting up takes most of the time.
+
+# These are the times of the basic operations.
+_TABLE_SECONDS = 1.3e-7  # per event of the rejection table
+_WALK_SECONDS = 3.2e-8  # per draw of a walker
+_MEETING_SECONDS = 8e-8  # in addition, per hop to or from a partner
+_REACTION_SECONDS = 2e-7  # in addition, per reaction of a walker
+_LIST_SECONDS = 1e-8  # per walker or compartment, at each stop
 
 
 class WalkerLists(NamedTuple):
-    """The lists of one run.
+    """The particle lists of one run, one for each species that walks.
 
     Attributes:
-        rates, per_rate: [entry] at which a walker is drawn, and its inverse. The rate is 0 for other species.
-        bit, partners: [entry] its bit in `present`, and those of the species that it reacts with.
-        start, number: [entry (+ 1)] where its list begins in `sites`, and its length.
-        sums: A zero, then the running sums of rates * number.
-        ghosts: [site, species]
+        rates, inverse_rates: [entry] the rate at which a walker is drawn, and its inverse. Both are 0 for other
+            species.
+        bit, partners: [entry] a species' bit in `present`, and the bits of the species that it reacts with.
+        start, length: [entry + 1] where a species' list begins in `sites`, and [entry] its length.
+        sums: A zero, then the running sums of rates * length.
+        sites: The site of each walker.
+        tombstones: [site, species] how many of the listed walkers no longer exist.
         present: [site] a bit for each species that is there and takes part in a reaction of order 2 or 3.
-        drawn, points: [draw, field] and [draw] the draws that were made ahead, and their points in their groups.
-        taken: [1] how many of those are used, or out of date.
+        queue: The draws that were made ahead. Each has a species, a position in `sites`, a point in the rate of the
+            species' group of channels, and the site, the channel and the target that followed from those.
+        taken: [1] how many of the queued draws are used, or out of date.
     """
 
     rates: Array
@@ -68,14 +73,14 @@ class WalkerLists(NamedTuple):
 
 
 class WalkerChoice(NamedTuple):
-    """Which species walk, [entry]; and the estimated seconds of a run's events."""
+    """Which species walk, as a mask [entry], and the estimated seconds of a run's events with that choice."""
 
     species: Array
     seconds: float
 
 
 def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -> WalkerChoice:
-    """Those that save time, by the rate equations."""
+    """Choose as walkers the species for which that saves time, judging by the rate equations."""
     means = np.array([moment.mean for moment in outlook.moments]) * outlook.weights[:, None]
     decay = np.array([moment.decay for moment in outlook.moments])
     hops = t_end * (means * outlook.loss).sum(axis=1).mean(axis=0)
@@ -85,7 +90,7 @@ def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -
     saved = hops * (_TABLE_SECONDS - _MEETING_SECONDS * _crowding(system, means, outlook))
     saved -= _WALK_SECONDS * draws + _REACTION_SECONDS * reactions + _LIST_SECONDS * stops * molecules.mean(axis=0)
     walks = (saved > 0) & (molecules.max(axis=0) < MAX_WALKERS / 4)
-    walks &= ~system.network.sensed[system.network.general].any(axis=0)  # every hop of theirs changes a law
+    walks &= ~system.network.sensed[system.network.general].any(axis=0)  # Each of their hops would change a law.
     events = outlook.event_rate * t_end
     without = _TABLE_SECONDS * events
     seconds = max(without - saved[walks].sum(), _WALK_SECONDS * events) + _LIST_SECONDS * stops * system.size
@@ -97,12 +102,13 @@ def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -
 
 
 def _nonlinear_reactants(system: System) -> Array:
+    """Return the species that are reactants of a reaction of order 2 or 3."""
     reactants = system.network.reactants[system.network.order > 1]
     return np.unique(reactants[reactants >= 0])
 
 
 def _partner_matrix(system: System) -> Array:
-    """[species, species] whether they are reactants of one reaction."""
+    """Return whether [species, species] are reactants of one reaction."""
     meets = np.zeros((system.species, system.species), bool)
     for pairs in system.network.meeting:
         for a, b in pairs:
@@ -111,7 +117,7 @@ def _partner_matrix(system: System) -> Array:
 
 
 def _crowding(system: System, means: Array, outlook: Outlook) -> Array:
-    """[species] the share of its hops that leave or find a partner."""
+    """Return the share of each species' hops that leave or find a partner."""
     partners = (means / outlook.weights[:, None]) @ _partner_matrix(system)
     return (means * -np.expm1(-2 * partners)).sum(axis=(0, 1)) / np.maximum(means.sum(axis=(0, 1)), 1e-300)
 
@@ -141,7 +147,7 @@ def empty_walkers(system: System) -> WalkerLists:
 
 
 def split_rates(walkers: WalkerLists, channels: Channels, walks: Array) -> tuple[WalkerLists, Channels]:
-    """The walkers take over the groups of their species, and the tickets keep the rest."""
+    """Give the walkers the channel groups of their species, and return the channels left for the rejection table."""
     rates = channels.rates.max(axis=0) * walks
     inverse = 1 / np.where(rates > 0, rates, np.inf)
     return walkers._replace(rates=rates, inverse_rates=inverse), channels._replace(rates=channels.rates * ~walks)
@@ -149,7 +155,7 @@ def split_rates(walkers: WalkerLists, channels: Channels, walks: Array) -> tuple
 
 @inner
 def _update_sums(walkers: WalkerLists) -> float:
-    """After the lengths of the lists have changed."""
+    """Return the walkers' total rate after the lists' lengths have changed, and discard the queued draws."""
     put(walkers.taken, 0, _QUEUE_LENGTH)
     rate = 0.0
     for a in range(len(walkers.rates)):
@@ -160,7 +166,7 @@ def _update_sums(walkers: WalkerLists) -> float:
 
 @inner
 def walker_draw_rate(walkers: WalkerLists) -> float:
-    """The rate of the draws, with room for more walkers."""
+    """Return the rate at which to draw walkers, with room for their number to grow."""
     highest = 0.0
     for a in range(len(walkers.rates)):
         highest = max(highest, at(walkers.rates, a))
@@ -169,7 +175,7 @@ def walker_draw_rate(walkers: WalkerLists) -> float:
 
 @inner
 def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
-    """Start the lists afresh. False if they have too little room."""
+    """Fill the lists afresh from the counts. Return False if they have too little room."""
     sites, species = walkers.tombstones.shape
     width = counts.shape[1]
     molecules = 0.0
@@ -200,6 +206,7 @@ def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
 
 @inner
 def _append(walkers: WalkerLists, a: int, site: int, molecules: int) -> bool:
+    """Add molecules at a site to the list of species `a`. Return False if they do not fit."""
     end = at(walkers.start, a) + at(walkers.length, a)
     if end + molecules > at(walkers.start, a + 1):
         return False
@@ -213,7 +220,10 @@ def _append(walkers: WalkerLists, a: int, site: int, molecules: int) -> bool:
 def update_lists(
     walkers: WalkerLists, channels: Channels, counts: Array, site: int, target: int, event: int
 ) -> tuple[bool, float]:
-    """Bring the lists up to date after an event that was no walker's hop. Return whether they fit, and their rate."""
+    """Bring the lists up to date after an event that was no walker's hop.
+
+    Return whether they still have room, and the walkers' total rate.
+    """
     changed = channels.change_list
     items = changed.shape[1]
     fits = True
@@ -232,6 +242,7 @@ def update_lists(
 
 @inner
 def _remove_tombstone(walkers: WalkerLists, a: int, position: int) -> None:
+    """Remove the walker at this position from its list, by moving the last one into its place."""
     place = at(walkers.sites, position) * walkers.tombstones.shape[1] + a
     put(walkers.tombstones, place, at(walkers.tombstones, place) - 1)
     put(walkers.length, a, at(walkers.length, a) - 1)
@@ -241,7 +252,7 @@ def _remove_tombstone(walkers: WalkerLists, a: int, position: int) -> None:
 
 @inner
 def _channel_and_target(channels: Channels, site: int, a: int, point: float) -> tuple[int, int]:
-    """A walker's channel, and where it leads."""
+    """Return the channel at `point` of a walker's rate, and the site to which it leads."""
     links = channels.targets.shape[1] - 1
     channel = channel_at(channels, site, a, 1.0, point)
     return channel, int(at(channels.targets, site * (links + 1) + min(channel, links)))
@@ -257,7 +268,7 @@ def _draw_ahead(
     rate: float,
     bin: int,
 ) -> Stream:
-    """Make the next draws together, as if no walker moved meanwhile. So they do not wait for each other."""
+    """Queue the next draws together, as if no walker moved meanwhile, so that they do not wait for each other."""
     zero = zeros_for(channels.row_lanes)
     width = width_of(channels)
     for queued in range(_QUEUE_LENGTH):

@@ -8,7 +8,7 @@ from rdsbr.solvers.sampling.walkers import WalkerChoice
 
 @pytest.fixture
 def walking(monkeypatch):
-    """Makes the named species walk, however little that saves."""
+    """Return a function that makes the named species walk, however little that saves."""
 
     def arrange(*names):
         def choose(system, *_):

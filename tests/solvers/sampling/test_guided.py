@@ -26,6 +26,7 @@ CASES = {"mixed": binding(), "pulsed": PULSED}
 
 
 def z_scores(result, exact, name="mean_count", errors="standard_error"):
+    """Return the errors of a result after time 0, in units of its standard errors."""
     return ((result[name] - exact[name]) / result[errors]).values[1:].ravel()
 
 
@@ -62,7 +63,7 @@ def test_a_bad_guide_and_coarse_bins_cost_gain_but_bring_no_bias(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("runs", "least"), [(16, 0.9), (200, 0.93)])
 def test_the_intervals_cover_95_percent(runs, least):
-    """Fifty copies of one network, side by side. Skewed noise leaves the intervals of few runs a little short."""
+    """Sample fifty copies of one network, side by side. Skewed noise makes the intervals of few runs a little short."""
     single = Model({"A": {"initial": 3}}, ["0 <-> A @ 6, 1", "2 A -> A @ 0.5"], run={"t_end": 1, "samples": 4})
     copies = Model(single.species, single.reactions, grid=Grid([50]), run=single.run)
     exact = simulate(single, method="cme")
@@ -156,7 +157,7 @@ def test_a_guide_that_cannot_repay_its_cost_is_dropped():
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [0.01, 3])
 def test_the_series_is_the_matrix_exponential(step):
-    """For five species in a cycle, which take two vectors and have complex eigenvalues."""
+    """Five species in a cycle take two vectors, and have complex eigenvalues."""
     species = {f"S{a}": {"diffusion": 1 + a} for a in range(5)}
     model = Model(species, [f"S{a} -> S{(a + 1) % 5} @ 2 + x" for a in range(5)], grid=Grid([3]))
     system = prepare(model, {"t_end": 1}).system

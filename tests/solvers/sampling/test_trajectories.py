@@ -1,4 +1,4 @@
-"""Single runs: saving, exporting and drawing them."""
+"""Single runs can be kept, saved, exported and drawn."""
 
 import numpy as np
 import pandas

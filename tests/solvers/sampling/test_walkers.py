@@ -35,7 +35,7 @@ def test_walkers_agree_with_the_master_equation(walking, reactions, walkers, met
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [runs.MAX_WALKERS, 200])
 def test_walkers_may_outgrow_their_lists(walking, monkeypatch, limit):
-    """Beyond the most, a batch goes on without them. A Yule process has the variance n e^t (e^t - 1)."""
+    """Beyond the limit, a batch goes on without walkers. A Yule process has the variance n e^t (e^t - 1)."""
     monkeypatch.setattr(runs, "MAX_WALKERS", limit)
     walking("A")
     model = Model({"A": {"scatter": 5, "diffusion": 1}}, ["A -> 2 A @ 1"], grid=Grid([4]))
