@@ -4,8 +4,6 @@ A timed event maps each state to one new state, or to several if it leaves fract
 A triggered event changes the target of the transition that sets it off.
 """
 
-from functools import partial
-
 import numpy as np
 
 from ...base.arrays import Array
@@ -93,7 +91,6 @@ def integer_states(
 def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
     """Make each reaction that sets off an event lead straight to the state after that event."""
     circumstances = events.between_jumps(time)
-    settled = partial(events.settled, circumstances=circumstances, rounding=_require_whole)
     while True:
         known = len(space.states)
         counts = space.states[:, None].astype(float)
@@ -101,8 +98,8 @@ def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
         origin, reaction = np.nonzero(space.targets >= 0)
         target = space.targets[origin, reaction]
         firing = (truths[target] & ~truths[origin]).any(axis=1)
-        ends = settled(counts[target[firing]], truths[origin[firing]])[0][:, 0].astype(np.int64)
-        places, beyond = space.include(ends)
+        ends, _ = events.settled(counts[target[firing]], truths[origin[firing]], circumstances, _require_whole)
+        places, beyond = space.include(ends[:, 0].astype(np.int64))
         if len(space.states) == known:
             space.targets[origin[firing], reaction[firing]] = np.where(beyond < 0, places, -2 - beyond)
             return

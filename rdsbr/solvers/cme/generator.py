@@ -46,10 +46,9 @@ class GeneratorMatrix:
             if mentions(law.propensity, "t"):
                 self.timed_laws.append((law, self._reaction_matrix(law.reaction)))
             else:
-                self.steady_values.append((law, self._values(law, 0.0)))
-                self.steady = self.steady + self._reaction_matrix(law.reaction) @ sparse.diags_array(
-                    self._weights(self.steady_values[-1][1])
-                )
+                values = self._values(law, 0.0)
+                self.steady_values.append((law, values))
+                self.steady += self._reaction_matrix(law.reaction) @ sparse.diags_array(self._weights(values))
 
     def _reaction_matrix(self, reaction: int) -> Any:
         """Return the generator of one reaction at unit rate."""
@@ -70,9 +69,8 @@ class GeneratorMatrix:
         """Yield the weight and the matrix of each term at this time."""
         yield 1.0, self.steady
         if self.timed:
-            yield from zip(
-                flat_rates(self.system, self.system.rates.at(time))[self.timed], self.timed_matrices, strict=True
-            )
+            rates = flat_rates(self.system, self.system.rates.at(time))
+            yield from zip(rates[self.timed], self.timed_matrices, strict=True)
         for law, matrix in self.timed_laws:
             yield self._weights(self._values(law, time))[:, None], matrix
 
@@ -85,13 +83,12 @@ class GeneratorMatrix:
 
     def require_valid(self, time: float, probability: Array, allowed: float) -> None:
         """Refuse a law that is negative or not finite where more than the `allowed` probability lies."""
-        network = self.space.network
-        for law, values in [*self.steady_values, *((law, self._values(law, time)) for law, _ in self.timed_laws)]:
+        timed_values = [(law, self._values(law, time)) for law, _ in self.timed_laws]
+        for law, values in self.steady_values + timed_values:
             weights = probability * ~((values >= -self.slack) & (values < np.inf))
             if weights.sum() > allowed:
                 state = int(weights.argmax())
                 label = self.system.network.labels[law.reaction % len(self.system.network.labels)]
-                names = network if self.system.size > 1 else self.system.network
-                raise law.fault(
-                    label, values[state], f"{counts_text(names, law, self.space.states[state])}, by t = {time:.4g}"
-                )
+                network = self.space.network if self.system.size > 1 else self.system.network
+                where = f"{counts_text(network, law, self.space.states[state])}, by t = {time:.4g}"
+                raise law.fault(label, values[state], where)

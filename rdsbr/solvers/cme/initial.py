@@ -13,9 +13,10 @@ from .state_space import TooManyStates
 
 def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
     """Return the states and their probabilities, without the least likely ones, which sum to `allowed_loss` at most."""
-    states, probability = np.zeros((1, 0), np.int64), np.ones(1)
+    states = np.zeros((1, 0), np.int64)
+    probability = np.ones(1)
     for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
-        reach = 8 * np.sqrt(mean) + 30 * (mean > 0)
+        reach = 8 * np.sqrt(mean) + 30 if mean > 0 else 0
         if len(states) * (2 * reach + 1) > 50 * capacity or mean + whole > 1e15:
             raise TooManyStates(capacity)
         counts = np.arange(int(max(mean - reach, 0)), int(mean + reach) + 2)

@@ -35,23 +35,22 @@ class _Projection:
     """
 
     def __init__(self, job: Job, max_states: int) -> None:
-        self.job, self.system, options = job, job.system, job.options
-        system = job.system
-        self.n_counts = job.system.size * job.system.species
-        self.network = flat_network(system)
+        self.job = job
+        self.system = system = job.system
+        self.n_counts = system.size * system.species
+        network = flat_network(system)
         steady = np.flatnonzero(flat_rates(system, system.rates.steady))
-        active = np.unique([*steady, *timed_reactions(system), *self.network.general]).astype(int)
-        state_bytes = bytes_per_state(job, len(active))
-        self.space = StateSpace(
-            self.network, system.species, active, min(max_states, int(options.memory_limit / state_bytes) + 2)
-        )
+        active = np.unique([*steady, *timed_reactions(system), *network.general]).astype(int)
+        fitting = int(job.options.memory_limit / bytes_per_state(job, len(active))) + 2
+        self.space = StateSpace(network, system.species, active, min(max_states, fitting))
         if system.start.whole.min() < 0 or (system.start.whole % 1).any():
             raise MethodFailure(
                 "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
             )
-        self.allowed_loss = max(_LOSS_SHARE * options.tol, 1e-13)
+        self.allowed_loss = max(_LOSS_SHARE * job.options.tol, 1e-13)
         states, probability = initial_states(system.start, self.allowed_loss / 10, self.space.capacity)
-        places, self.sinks = self.space.extend(states), len(self.space.bounds)
+        places = self.space.extend(states)
+        self.sinks = len(self.space.bounds)
         self.columns = np.zeros((self.sinks + len(self.space.states), 1))
         self.columns[self.sinks + places, 0] = probability
         self.lost = max(1 - probability.sum(), 0.0)
@@ -68,12 +67,7 @@ class _Projection:
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
         self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.job.options.t_end)
 
-    def apply_events(self) -> None:
-        """Apply the events that are due now."""
-        for jump in self.job.schedule.jumps_at(self.time):
-            self._jump(jump)
-
-    def _jump(self, jump: Jump) -> None:
+    def apply_jump(self, jump: Jump) -> None:
         """Move the probability of each likely state to the states that a jump makes of it."""
         events = self.system.events
         old = self.columns[self.sinks :]
@@ -94,24 +88,24 @@ class _Projection:
         self._rebuild()
 
     def _solver(self, end: float) -> Any:
-        """Return an ODE solver up to `end`. Its clock starts at 0, so that it can take tiny steps just after a switch."""
-        start, shape, schedule = self.time, self.columns.shape, self.job.schedule
+        """Return an ODE solver up to `end`. Its clock starts at 0, so that it can take tiny steps after a switch."""
+        start = self.time
+        shape = self.columns.shape
 
         def rhs(time: float, flat: Array) -> Array:
-            return self.generator.multiply(schedule.inside(start + time, start), flat.reshape(shape)).ravel()
-
-        def generator(time: float) -> Any:
-            return self.generator.matrix(schedule.inside(start + time, start))
+            return self.generator.multiply(self.job.schedule.inside(start + time, start), flat.reshape(shape)).ravel()
 
         def jacobian(time: float, flat: Array) -> Any:
-            return sparse.kron(generator(time), sparse.eye_array(shape[1]), format="csc")
+            matrix = self.generator.matrix(self.job.schedule.inside(start + time, start))
+            return sparse.kron(matrix, sparse.eye_array(shape[1]), format="csc")
 
-        middle, tolerance = generator((end - start) / 2), max(self.job.options.tol * 1e-4, 1e-12)
+        middle = self.generator.matrix(self.job.schedule.inside(start + (end - start) / 2, start))
+        tolerance = max(self.job.options.tol * 1e-4, 1e-12)
         events = -middle.diagonal().min() * self.job.options.t_end
         settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
         settings["max_step"] = (end - start) / 8 if self.system.timed else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
-        if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.network.change) <= 2):
+        if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.space.network.change) <= 2):
             return integrate.BDF(rhs, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
         if 4 * events * middle.nnz * shape[1] > _MAX_WORK:
             raise TooCostly(
@@ -120,38 +114,35 @@ class _Projection:
             )
         return integrate.DOP853(rhs, 0, self.columns.ravel(), end - start, **settings)
 
+    def _sink_contents(self, columns: Array) -> Array:
+        """Return the most probability that each sink holds, in the distribution or in any shifted one."""
+        return abs(columns[: self.sinks, : 1 + self.n_counts * len(self.sources)]).max(axis=1)
+
     def run_to(self, end: float) -> Iterator[Sample]:
-        """Integrate up to `end`, and yield the samples before it."""
-        times, duration = self.job.times, self.job.options.t_end
+        """Integrate towards `end`, and yield the samples before it. Return early if the bounds had to be widened."""
+        times = self.job.times
+        solver = self._solver(end)
+        start = self.time
         while self.time < end:
-            solver = self._solver(end)
-            start = self.time
-            while self.time < end:
-                solver.step()
-                if solver.status == "failed":
-                    raise RunError(
-                        f"the master equation's integrator failed at t = {self.time:.6g}. Use --method guided."
-                    )
-                now = end if solver.status == "finished" else min(start + solver.t, end)
-                columns = solver.y.reshape(self.columns.shape)
-                crossed = abs(columns[: self.sinks, : 1 + self.n_counts * len(self.sources)]).max(axis=1)
-                if crossed.sum() > 0.9 * self.allowed_loss * (0.2 + 0.8 * now / duration):
-                    gained = crossed - abs(self.columns[: self.sinks, : 1 + self.n_counts * len(self.sources)]).max(
-                        axis=1
-                    )
-                    self.space.widen_bounds(gained >= 0.05 * gained.max())
-                    self._rebuild()
-                    break
-                self.generator.require_valid(
-                    self.job.schedule.inside(now, start), columns[self.sinks :, 0], _SIGNIFICANT
-                )
-                for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
-                    yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
-                self.time = now
-                self.columns = columns
-                self.steps = self.steps + 1
-                self.job.spend(STEP_ENTRY_SECONDS * self.generator.steady.nnz * columns.shape[1] + 3e-4, now)
-                self.job.progress(self.time / duration)
+            solver.step()
+            if solver.status == "failed":
+                raise RunError(f"the master equation's integrator failed at t = {self.time:.6g}. Use --method guided.")
+            now = end if solver.status == "finished" else min(start + solver.t, end)
+            columns = solver.y.reshape(self.columns.shape)
+            crossed = self._sink_contents(columns)
+            if crossed.sum() > 0.9 * self.allowed_loss * (0.2 + 0.8 * now / self.job.options.t_end):
+                gained = crossed - self._sink_contents(self.columns)
+                self.space.widen_bounds(gained >= 0.05 * gained.max())
+                self._rebuild()
+                return
+            self.generator.require_valid(self.job.schedule.inside(now, start), columns[self.sinks :, 0], _SIGNIFICANT)
+            for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
+                yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
+            self.time = now
+            self.columns = columns
+            self.steps += 1
+            self.job.spend(STEP_ENTRY_SECONDS * self.generator.steady.nnz * columns.shape[1] + 3e-4, now)
+            self.job.progress(self.time / self.job.options.t_end)
 
     def add_source(self) -> None:
         """Make the present time a source time, by adding its shifted and its weighted distributions to the columns."""
@@ -163,9 +154,8 @@ class _Projection:
         self._rebuild()
         added = np.zeros((2, len(self.columns), self.n_counts))
         added[0, self.sinks + places, np.arange(self.n_counts)[:, None]] = probability[likely]
-        added[1, self.sinks : self.sinks + len(states)] = (
-            states - probability @ states / probability.sum()
-        ) * probability[:, None]
+        mean = probability @ states / probability.sum()
+        added[1, self.sinks : self.sinks + len(states)] = (states - mean) * probability[:, None]
         split = 1 + self.n_counts * len(self.sources)
         self.columns = np.hstack([self.columns[:, :split], added[0], self.columns[:, split:], added[1]])
         self.sources.append(self.time)
@@ -178,8 +168,8 @@ class _Projection:
         values = system.readout.with_tracked(states, time)
         mean = probability @ values
         centred = (values - mean).reshape(-1, system.size, system.species)
-        covariance = np.stack(
-            [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs], axis=1
+        covariance = np.column_stack(
+            [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs]
         )
         moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.n_counts, 2, -1, self.n_counts)
         two_time = {
@@ -188,7 +178,8 @@ class _Projection:
         }
         total_variance = probability @ system.totals.at(time).of(centred) ** 2
         marginals = None
-        if (largest := int(states.max())) < MAX_STATES // self.n_counts:
+        largest = int(states.max())
+        if largest < MAX_STATES // self.n_counts:
             marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])
             marginals = marginals.reshape(system.size, system.species, -1)
         return Sample(time, mean.reshape(system.size, -1), covariance, total_variance, two_time, marginals)
@@ -205,8 +196,10 @@ def solve(job: Job, max_states: int = MAX_STATES) -> Iterator[Sample]:
             raise
         raise InputError(str(error)) from None
     for end in np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from]).tolist():
-        yield from projection.run_to(end)
-        projection.apply_events()
+        while projection.time < end:
+            yield from projection.run_to(end)
+        for jump in job.schedule.jumps_at(projection.time):
+            projection.apply_jump(jump)
         if end in job.options.response_from:
             projection.add_source()
         if end in job.times:

@@ -49,23 +49,18 @@ def _find_or_add(states: Array, count: int, table: Array, state: Array) -> int:
 
 @allocating_kernel
 def _explore(
-    seeds: Array,
-    consumed: Array,
-    change: Array,
-    bounds_of_count: Array,
-    bounds: Array,
-    states: Array,
-    places: Array,
-    targets: Array,
+    seeds: Array, tables: tuple[Array, ...], bounds: Array, states: Array, places: Array, targets: Array
 ) -> int:
     """Fill `states`, the seeds' `places` and targets[state, reaction].
 
     Return the number of states, or -1 if they do not fit.
     """
+    consumed, change, bounds_of_count = tables
     table = np.full(2 * len(states) + 1, -1, np.int32)
     count = 0
     done = 0
-    state, totals = np.empty(seeds.shape[1], np.int64), np.empty(len(bounds), np.int64)
+    state = np.empty(seeds.shape[1], np.int64)
+    totals = np.empty(len(bounds), np.int64)
     for seed in range(len(seeds)):
         places[seed] = _find_or_add(states, count, table, seeds[seed])
         count += places[seed] == count
@@ -74,8 +69,7 @@ def _explore(
     while done < count:
         for reaction in range(len(change)):
             target = 0
-            for bound in range(len(bounds)):
-                totals[bound] = 0
+            totals[:] = 0
             for column in range(len(state)):
                 state[column] = states[done, column] + change[reaction, column]
                 if states[done, column] < consumed[reaction, column]:
@@ -109,9 +103,8 @@ class StateSpace:
     def __init__(self, network: Network, species: int, active: Array, capacity: int) -> None:
         self.network, self.active, self.capacity = network, active, capacity
         columns = np.arange(len(network.species))
-        self.bounds_of_count = np.stack(
-            [columns, len(columns) + columns % species, 0 * columns + len(columns) + species], axis=1
-        )
+        grand_total = np.full_like(columns, len(columns) + species)
+        self.bounds_of_count = np.column_stack([columns, len(columns) + columns % species, grand_total])
         self.summing = np.zeros((len(columns), self.bounds_of_count.max() + 1), int)
         self.summing[columns[:, None], self.bounds_of_count] = 1
         self.max_increase = (network.change @ self.summing).max(axis=0, initial=1)
@@ -138,14 +131,14 @@ class StateSpace:
     def _grow(self, seeds: Array) -> Array:
         """Search again from the known states and the seeds, and return the seeds' numbers."""
         known = len(self.states)
-        network = self.network
+        tables = (self.network.consumed[self.active], self.network.change[self.active], self.bounds_of_count)
         seeds = np.vstack([self.states, seeds], dtype=np.int64)
         size = min(4 * len(seeds) + 10_000, self.capacity)
         while True:
-            states, places = np.empty((size, seeds.shape[1]), np.int64), np.empty(len(seeds), np.int64)
+            states = np.empty((size, seeds.shape[1]), np.int64)
+            places = np.empty(len(seeds), np.int64)
             targets = np.empty((size, len(self.active)), np.int32)
-            tables = (network.consumed[self.active], network.change[self.active], self.bounds_of_count, self.bounds)
-            count = _explore(seeds, *tables, states, places, targets)
+            count = _explore(seeds, tables, self.bounds, states, places, targets)
             if count >= 0:
                 self.states, self.targets = states[:count].copy(), targets[:count].copy()
                 return places[known:]

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.jit import allocating_kernel, inner
 
-Stream = tuple[Any, Any, Any, Any]
+Words = tuple[Any, Any, Any, Any]  # The state of SFC64. As a tuple it stays in registers during a loop.
 
 
 @allocating_kernel
@@ -24,13 +25,31 @@ def beta(random: Any, a: float, b: float) -> float:
 
 
 @inner
-def uniform(stream: Stream) -> tuple[float, Stream]:
+def uniform(words: Words) -> tuple[float, Words]:
     """Return a uniform number in [0, 1) and the next state, by one step of NumPy's generator SFC64.
 
     Calling NumPy's own for each draw takes six times as long.
     """
-    a, b, c, counter = stream
+    a, b, c, counter = words
     bits = a + b + counter
-    turned = (c << np.uint64(24)) | (c >> np.uint64(40))
-    stream = (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), turned + bits, counter + np.uint64(1))
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53, stream
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    words = (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + bits, counter + np.uint64(1))
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53, words
+
+
+@inner
+def load_stream(stream: Array) -> Words:
+    return stream[0], stream[1], stream[2], stream[3]
+
+
+@inner
+def store_stream(stream: Array, words: Words) -> None:
+    stream[0], stream[1], stream[2], stream[3] = words
+
+
+@inner
+def next_uniform(stream: Array) -> float:
+    """Return one uniform number, and advance the generator's state array `stream` in place."""
+    value, words = uniform(load_stream(stream))
+    store_stream(stream, words)
+    return value

@@ -55,19 +55,19 @@ class Channels(NamedTuple):
         rate_series: [row, site, term] the Chebyshev series of a rate that depends on time, divided by its bound.
     """
 
-    rate_row: Array
-    rates: Array
-    thresholds: Array
-    constants: Array
     nonlinear: Array
     targets: Array
     change: Array
     change_list: Array
     events: Array
-    rate_series: Array
     row_lanes: tuple[int, ...]
     row_vectors: tuple[int, ...]
     group_vectors: tuple[int, ...]
+    rate_row: Array = np.zeros(0)
+    rates: Array = np.zeros(0)
+    thresholds: Array = np.zeros(0)
+    constants: Array = np.zeros(0)
+    rate_series: Array = np.zeros((0, 0, 0))
 
 
 class IntervalRates(NamedTuple):
@@ -91,14 +91,31 @@ def width_of(channels: Channels) -> int:
 
 
 @inner
+def group_size_of(channels: Channels) -> int:
+    """Return the number of channels in a group, as a compile-time constant."""
+    return NARROW * len(channels.group_vectors)
+
+
+@inner
+def idle_event(channels: Channels) -> int:
+    return len(channels.events) - 1
+
+
+@inner
+def listed_change(channels: Channels, event: int, item: int, site: int, target: int) -> tuple[int, int, int]:
+    """Return the site, the species and the amount of one item in an event's `change_list`."""
+    changes = channels.change_list
+    first = 3 * (event * changes.shape[1] + item)
+    return site + at(changes, first) * (target - site), at(changes, first + 1), at(changes, first + 2)
+
+
+@inner
 def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
     """Return the channel at `point` of a group's propensity, or the group's size beyond that propensity."""
-    width = width_of(channels)
-    group_size = NARROW * len(channels.group_vectors)
-    first = (at(channels.rate_row, site) * width + entry) * group_size
+    first = (at(channels.rate_row, site) * width_of(channels) + entry) * group_size_of(channels)
     channel = 0
-    for option in range(0, group_size, NARROW):
-        thresholds = narrow_of(channels.rates, molecules) * narrow(channels.thresholds, first + option)
+    for v in range(0, group_size_of(channels), NARROW):
+        thresholds = narrow_of(channels.rates, molecules) * narrow(channels.thresholds, first + v)
         channel += count_up_to(thresholds, narrow_of(channels.rates, point))
     return channel
 
@@ -149,18 +166,12 @@ class ChannelBuilder:
             hops = slice(a * self.group_size, a * self.group_size + links)
             events[hops, 0] = np.arange(links)
             change[hops, :, a] = (-1, 1)
-        nothing = np.zeros((0, 0, 0))
         return Channels(
-            rate_row=nothing,
-            rates=nothing,
-            thresholds=nothing,
-            constants=nothing,
             nonlinear=meeting_table(network),
             targets=np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C"),
             change=change,
             change_list=_as_lists(change),
             events=events,
-            rate_series=nothing,
             row_lanes=(0,) * (min(self.width, NARROW) // SHORT),
             row_vectors=(0,) * max(self.width // NARROW, 1),
             group_vectors=(0,) * (self.group_size // NARROW),
@@ -179,12 +190,11 @@ class ChannelBuilder:
         for entry, reactions in enumerate(self.groups):
             thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
         thresholds[:] = thresholds.cumsum(axis=2)
-        constants = rates[:, self.system.network.order > 1].copy("C")
         return channels._replace(
             rate_row=rate_row.astype(np.int32),
             rates=thresholds[..., -1].copy(),
             thresholds=thresholds,
-            constants=constants,
+            constants=rates[:, self.system.network.order > 1].copy("C"),
         )
 
     def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
@@ -229,9 +239,7 @@ class ChannelBuilder:
 
     def rates_between(self, start: float, end: float) -> IntervalRates:
         """Return the rates during an interval that lies within one of the `smooth_pieces`."""
-        if not self.system.timed:
-            return self._steady_rates
-        return self._interval_rates(start, end)
+        return self._interval_rates(start, end) if self.system.timed else self._steady_rates
 
     @cached_property
     def _steady_rates(self) -> IntervalRates:

@@ -17,13 +17,11 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...base.simd import aligned_zeros, at, put, short, short_of
-from ...kinetics.closure import Closure
 from ...system.events import Change
 from ...system.system import System
 from .guide import Guide
-from .linear_operator import LinearisedOperator, SeriesWorkspace, apply_series, linearise
+from .linear_operator import OperatorTables, SeriesWorkspace, apply_series, linearise
 from .record import POWERS, ChangeRecord, flux_quantities, n_quantities, thinned_reactions
-from .timeline import TimeSlab
 
 
 class NoiseWorkspace(NamedTuple):
@@ -50,7 +48,7 @@ class ControlVariate:
 
     def __init__(self, system: System, guide: Guide, counts: Array) -> None:
         """Start from counts[run, site, species] at time 0."""
-        self.system, self.guide = system, guide
+        self.guide = guide
         self.work = SeriesWorkspace.empty(system, guide.linear)
         self.value = self.work.inputs[-1, :, : system.species]
         self.value[:] = counts.sum(axis=0) - len(counts) * system.start.mean
@@ -69,12 +67,10 @@ class ControlVariate:
         for change in changes:
             self.value[:, change.species] *= change.adds | ~change.inside
 
-    def advance(self, slab: TimeSlab, record: ChangeRecord, rates: Array) -> None:
-        """Advance the control through a time slab with the slab's record, and clear the record."""
-        first = int(self.guide.edges.searchsorted(slab.edges[0]))
-        _advance_control(
-            self.guide, self.work, self.noise, self.system.closure, rates, record.moments[: len(slab.spans)], first
-        )
+    def advance(self, edges: Array, record: ChangeRecord, rates: Array) -> None:
+        """Advance the control through the bins with these edges, using their record, and clear the record."""
+        first = int(self.guide.edges.searchsorted(edges[0]))
+        _advance_control(self.guide, self.work, self.noise, rates, record.moments[: len(edges) - 1], first)
 
 
 @inner
@@ -95,7 +91,7 @@ def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
 
 @inner
 def _noise_moments(
-    linear: LinearisedOperator, noise: NoiseWorkspace, rates: Array, moments: Array, length: float, site: int
+    linear: OperatorTables, noise: NoiseWorkspace, rates: Array, moments: Array, length: float, site: int
 ) -> None:
     """Find the moments of dM at a site: the changes of its counts, less those that the propensities predict."""
     integrals = noise.integrals
@@ -111,8 +107,8 @@ def _noise_moments(
             hops += inflow * short(integrals, at(linear.neighbours, site * links + link) * row + a * POWERS)
         put(noise.moments, a * POWERS, short(moments, recorded + a * POWERS) - short_of(moments, length) * hops)
     for reaction in range(len(noise.flux_quantity)):
-        ways = short(integrals, site * row + at(noise.flux_quantity, reaction) * POWERS)
-        firings = short_of(moments, length * rates[site, reaction]) * ways
+        integral = short(integrals, site * row + at(noise.flux_quantity, reaction) * POWERS)
+        firings = short_of(moments, length * rates[site, reaction]) * integral
         if at(noise.thinning_quantity, reaction) >= 0:
             firings += short(moments, recorded + at(noise.thinning_quantity, reaction) * POWERS)
         for k in range(at(linear.change_start, reaction), at(linear.change_start, reaction + 1)):
@@ -122,13 +118,7 @@ def _noise_moments(
 
 @kernel
 def _advance_control(
-    guide: Guide,
-    work: SeriesWorkspace,
-    noise: NoiseWorkspace,
-    tables: Closure,
-    rates: Array,
-    moments: Array,
-    first: int,
+    guide: Guide, work: SeriesWorkspace, noise: NoiseWorkspace, rates: Array, moments: Array, first: int
 ) -> None:
     """Step z through the bins from `first` on, whose records are `moments`, and zero those records."""
     _, sites, width = work.inputs.shape
@@ -136,7 +126,7 @@ def _advance_control(
         span = guide.spans[bin]
         recorded = moments[bin - first]
         if bin == 0 or span != guide.spans[bin - 1]:
-            linearise(guide.linear, work, tables, rates, guide.rho[span], guide.mean[span], guide.law_gradients[span])
+            linearise(guide.linear, work, rates, guide.rho[span], guide.mean[span], guide.law_gradients[span])
         _integrate(noise, recorded)
         for site in range(sites):
             _noise_moments(guide.linear, noise, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)

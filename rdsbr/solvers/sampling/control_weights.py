@@ -116,7 +116,7 @@ def _varies(rows: ControlCovariance) -> Array:
 def _select_columns(covariances: Sequence[ControlCovariance], chosen: Sequence[Array]) -> ControlCovariance:
     """Join the chosen columns of the covariances of all scopes."""
     parts = [[part[:, columns] for part in spread] for spread, columns in zip(covariances, chosen, strict=True)]
-    return ControlCovariance(*(np.hstack(levels) for levels in zip(*parts, strict=True)))
+    return ControlCovariance(*(np.hstack(scopes) for scopes in zip(*parts, strict=True)))
 
 
 def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs: Array, members: Array) -> Array:
@@ -126,7 +126,7 @@ def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs:
     that time.
     """
     species = np.array([system.readout.names.index(name) for name in system.network.species])[members]
-    concerned = [reported_weights(system, level).involved @ members for level in SCOPES]
+    concerned = [reported_weights(system, scope).involved @ members for scope in SCOPES]
     rows = [_select_columns(half, concerned) for half in halves]
     weights = np.array([_family_weight(_select_columns(halves[h][:1], [species]), rows[h], dofs[h]) for h in (1, 0)])
     guided = sum(row.variance(weight[:, None]) for row, weight in zip(rows, weights, strict=True))
@@ -145,7 +145,7 @@ def control_weights(tally: Tally, origin: Array) -> Array:
         return weights
     families = _families(system)
     with np.errstate(all="ignore"):
-        halves = [[_covariance(tally, origin, level, half) for level in SCOPES] for half in (0, 1)]
+        halves = [[_covariance(tally, origin, scope, half) for scope in SCOPES] for half in (0, 1)]
         for family in np.unique(families):
             members = families == family
             weights[..., members] = _family_weights(system, halves, sums["batches"] - 1, members)[..., None]

@@ -152,13 +152,13 @@ class Ensemble:
 @contextmanager
 def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
     """Open the job's ensemble, and give the job a seed: the user's, or else the checkpoint's, or a new one."""
-    if "seed" not in job.given and (seed := checkpoint.saved_seed(job)) is not None:
-        job.options = structs.replace(job.options, seed=seed)
-    if job.options.seed is None:
-        job.options = structs.replace(job.options, seed=secrets.randbits(32))
+    seed = None if "seed" in job.given else checkpoint.saved_seed(job)
+    if seed is None:
+        seed = secrets.randbits(32) if job.options.seed is None else job.options.seed
+    job.options = structs.replace(job.options, seed=seed)
     costs = Sizing(job)
-    remedies = f"Use fewer --samples{', --trajectories' * bool(job.options.trajectories)} or --threads."
-    memory.require(costs.bytes(grouped), job.options.memory_limit, "sampling", remedies)
+    flags = "--samples, --trajectories" if job.options.trajectories else "--samples"
+    memory.require(costs.bytes(grouped), job.options.memory_limit, "sampling", f"Use fewer {flags} or --threads.")
     if job.options.method == "guided" and not costs.guided:
         job.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
     tally = Tally(job.system, job.times, grouped)

@@ -30,15 +30,15 @@ class Estimates:
         self.system, self.sums, self.runs = tally.system, tally.sums, tally.runs
         self.weights = control_weights(tally, origin)
         self.count_sums = self.sums["first"].sum(axis=0)
-        self.control_sums = (
-            weighted(self.weights, self.sums["control"]).sum(axis=0) if self.weights.any() else 0 * self.count_sums
-        )
+        self.control_sums = 0 * self.count_sums
+        if self.weights.any():
+            self.control_sums = weighted(self.weights, self.sums["control"]).sum(axis=0)
         self.deviation = (self.count_sums - self.control_sums) / self.runs
         self.mean = origin + self.deviation
 
     def _unbiased(self, squares: Array, products: Array) -> Array:
         """Return a sample covariance from a sum of products and the product of the sums. One run gives NaN."""
-        return (squares - products / self.runs) / (self.runs - 1 or np.nan)
+        return (squares - products / self.runs) / (self.runs - 1 if self.runs > 1 else np.nan)
 
     @cached_property
     def _plain_covariance(self) -> Array:
@@ -98,7 +98,7 @@ class Estimates:
     @cached_property
     def errors(self) -> Errors:
         """Return the standard errors of the means, with a first axis of times."""
-        local, totals = (np.sqrt(np.maximum(self._variance(level), 0) / self.runs) for level in ("local", "totals"))
+        local, totals = (np.sqrt(np.maximum(self._variance(scope), 0) / self.runs) for scope in ("local", "totals"))
         return Errors(local.swapaxes(1, 2), totals[:, 0])
 
     def errors_of(self, a: int) -> Array:
@@ -115,15 +115,9 @@ class Estimates:
     def samples(self, times: Array) -> Iterator[Sample]:
         kept = np.concatenate(self.tally.trajectories) if self.tally.trajectories else None
         for index, time in enumerate(times.tolist()):
-            yield Sample(
-                time,
-                self.mean[index],
-                self.covariance[index],
-                self.total_variance[index],
-                {},
-                errors=Errors(*(part[index] for part in self.errors)),
-                trajectories=None if kept is None else kept[:, index],
-            )
+            moments = (self.mean[index], self.covariance[index], self.total_variance[index])
+            errors = Errors(*(part[index] for part in self.errors))
+            yield Sample(time, *moments, {}, errors=errors, trajectories=None if kept is None else kept[:, index])
 
     def _group_averages(self, name: str, a: int) -> Array:
         """Return the average [group, time, site] of one of the tally's sums over each group's runs."""

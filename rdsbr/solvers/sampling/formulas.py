@@ -10,12 +10,15 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
+from ...kinetics.network import Network
+from ...kinetics.propensities import counts_text
 from ...kinetics.tape import Tape, highest, run
 from ...model.pulses import is_smooth_in_time
 from ...system.system import System
-from .channels import chebyshev_value
+from .channels import ChannelBuilder, chebyshev_value
 
-NO_FAULT = -1
+_NO_FAULT = -1
+_LAW, _VALUE, _COUNTS = range(3)  # These are the places in `FormulaState.fault`.
 
 
 class FormulaState(NamedTuple):
@@ -39,9 +42,6 @@ class FormulaState(NamedTuple):
     event: Array
     thinning_row: Array
     stale: Array
-    coefficients: Array
-    ranges: Array
-    series: Array
     values: Array
     totals: Array
     truths: Array
@@ -50,6 +50,16 @@ class FormulaState(NamedTuple):
     registers: Array
     interval_registers: Array
     current_coefficients: Array
+    coefficients: Array = np.zeros((0, 0))
+    ranges: Array = np.zeros((0, 0, 0))
+    series: Array = np.zeros((0, 0, 0))
+
+    def raise_if_faulty(self, network: Network, start: float, end: float) -> None:
+        """Raise a `RunError` if a law had an invalid propensity between these times."""
+        if self.fault[_LAW] != _NO_FAULT:
+            law = network.laws[int(self.fault[_LAW])]
+            where = f"{counts_text(network, law, self.fault[_COUNTS:])}, between t = {start:.4g} and {end:.4g}"
+            raise law.fault(network.labels[law.reaction], self.fault[_VALUE], where)
 
 
 def smooth_laws(system: System) -> Array:
@@ -59,30 +69,33 @@ def smooth_laws(system: System) -> Array:
     return np.array([bool(slots & smooth) for slots in program.uses[: 2 * len(system.network.laws) : 2]], bool)
 
 
-def new_formulas(system: System, event_of: Array, change: Array, runs: int, duration: float) -> FormulaState:
+def new_formulas(builder: ChannelBuilder, runs: int) -> FormulaState:
     """Return the formula state of a new batch. The arrays that belong to an interval are left empty."""
+    system = builder.system
     network = system.network
     tape = system.program.tape
     smooth = smooth_laws(system)
-    stale = (change[..., : system.species] != 0) @ network.sensed[network.general].T
+    stale = (builder.steady_channels.change[..., : system.species] != 0) @ network.sensed[network.general].T
     stale[-1] = True  # The idle event stands for any change from outside the kernel.
     return FormulaState(
         tape=tape,
-        event=event_of[network.general],
+        event=builder.event_of[network.general],
         thinning_row=np.where(smooth, smooth.cumsum() - 1, -1),
         stale=np.ascontiguousarray(stale),
-        coefficients=np.zeros((0, 0)),
-        ranges=np.zeros((0, 0, 0)),
-        series=np.zeros((0, 0, 0)),
         values=np.zeros((system.size, len(network.laws))),
         totals=np.zeros(system.size),
         truths=system.events.initial_truths((runs,)),
-        slack=1e-9 / duration,
-        fault=np.full(2 + system.species, float(NO_FAULT)),
+        slack=1e-9 / builder.schedule.end,
+        fault=np.full(_COUNTS + system.species, float(_NO_FAULT)),
         registers=np.zeros(tape.longest),
         interval_registers=np.zeros((tape.longest, 2)),
         current_coefficients=np.zeros(len(system.program.coefficients)),
     )
+
+
+@inner
+def has_fault(formulas: FormulaState) -> bool:
+    return formulas.fault[_LAW] != _NO_FAULT
 
 
 @inner
@@ -93,29 +106,26 @@ def _checked_propensity(formulas: FormulaState, law: int, value: float, size: fl
     """
     if 0 <= value < np.inf:
         return value
-    if not -formulas.slack - 1e-12 * size <= value < 0 and formulas.fault[0] == NO_FAULT:
-        formulas.fault[0] = law
-        formulas.fault[1] = value
-        for a in range(len(formulas.fault) - 2):
-            formulas.fault[2 + a] = counts[a]
+    if not -formulas.slack - 1e-12 * size <= value < 0 and not has_fault(formulas):
+        formulas.fault[_LAW] = law
+        formulas.fault[_VALUE] = value
+        for a in range(len(formulas.fault) - _COUNTS):
+            formulas.fault[_COUNTS + a] = counts[a]
     return 0.0
 
 
 @kernel
 def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, end: int) -> float:
     """Evaluate the laws that an event has changed at one of its ends, and return the sum over the site's laws."""
+    row = counts[site]
     total = 0.0
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
             if formulas.thinning_row[law] >= 0:
-                value = highest(
-                    formulas.tape, 2 * law, counts[site], formulas.ranges[site], formulas.interval_registers
-                )
+                value = highest(formulas.tape, 2 * law, row, formulas.ranges[site], formulas.interval_registers)
             else:
-                value = run(formulas.tape, 2 * law, counts[site], formulas.coefficients[site], formulas.registers)
-            formulas.values[site, law] = _checked_propensity(
-                formulas, law, value, formulas.values[site, law], counts[site]
-            )
+                value = run(formulas.tape, 2 * law, row, formulas.coefficients[site], formulas.registers)
+            formulas.values[site, law] = _checked_propensity(formulas, law, value, formulas.values[site, law], row)
         total += formulas.values[site, law]
     formulas.totals[site] = total
     return total

@@ -17,15 +17,7 @@ from ...kinetics.fluxes import plain_fluxes
 from ...kinetics.law_fluxes import law_values
 from ...system.system import System
 from .channels import ChannelBuilder
-from .linear_operator import (
-    INPUTS,
-    LinearisedOperator,
-    SeriesWorkspace,
-    apply_series,
-    build_operator,
-    linearise,
-    spectral_radius,
-)
+from .linear_operator import OperatorTables, SeriesWorkspace, apply_series, build_operator, linearise, spectral_radius
 from .timeline import BinGrading, bin_edges
 
 _LOG_ACCURACY = math.log(1e3)  # A series is truncated at a relative error of 1e-3.
@@ -60,7 +52,7 @@ class Guide(NamedTuple):
         series, series_start: [term, input] the series for `apply_series`, and [bin + 1] each bin's first term.
     """
 
-    linear: LinearisedOperator
+    linear: OperatorTables
     mean: Array
     rho: Array
     law_gradients: Array
@@ -72,7 +64,7 @@ class Guide(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """A closure's means[time, site, species] and flux[time, reaction] at the output times."""
+    """A moment closure's means[time, site, species] and flux[time, reaction] at the output times."""
 
     means: Array
     flux: Array
@@ -111,9 +103,9 @@ def _series(stiffness: float, degree: int) -> Array:
     return series
 
 
-def _growth_rate(linear: LinearisedOperator, work: SeriesWorkspace, radius: float, degree: int) -> float:
+def _growth_rate(linear: OperatorTables, work: SeriesWorkspace, radius: float, degree: int) -> float:
     """Estimate how fast T_k(X) grows with k. It grows where L has eigenvalues that are complex or positive."""
-    probe = np.zeros((degree + 1, INPUTS))
+    probe = np.zeros((degree + 1, len(work.inputs)))
     probe[-1, -1] = 1
     work.inputs[-1] = np.random.default_rng(0).standard_normal(work.inputs.shape[1:])
     before = abs(work.inputs[-1]).max()
@@ -123,14 +115,10 @@ def _growth_rate(linear: LinearisedOperator, work: SeriesWorkspace, radius: floa
 
 
 def build_guide(
-    system: System,
-    builder: ChannelBuilder,
-    edges: Array,
-    outputs: Array,
-    grading: BinGrading,
-    pilots: Sequence[PilotSums],
+    builder: ChannelBuilder, edges: Array, outputs: Array, grading: BinGrading, pilots: Sequence[PilotSums]
 ) -> Guide:
     """Build the guide from pilot runs, for the spans with these `edges` and for these output times."""
+    system = builder.system
     runs = sum(pilot.runs for pilot in pilots)
     mean = np.maximum(np.sum([pilot.counts for pilot in pilots], axis=0) / runs, 0)
     lengths = np.diff(edges)
@@ -145,7 +133,7 @@ def build_guide(
     bins = []
     series = []
     for span, length in enumerate(lengths.tolist()):
-        linearise(linear, work, system.closure, rates[span], rho[span], mean[span], gradients[span])
+        linearise(linear, work, rates[span], rho[span], mean[span], gradients[span])
         radii[span] = radius = spectral_radius(linear, work) + 1e-3 / length
         growth = _growth_rate(linear, work, radius, series_degree(radius * length))
         stiffest = min(4 * _LOG_CANCELLATION / (growth**2 + 1e-300), _MAX_TERMS**2 / _LOG_ACCURACY / 4)

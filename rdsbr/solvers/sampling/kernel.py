@@ -1,9 +1,12 @@
-"""Exact runs, from draws that arrive as a Poisson process at a fixed rate.
+"""This module is the event loop, which samples exact runs by uniformisation.
 
-A draw goes to the tickets or to the walkers, and may do nothing. Since the rate is fixed, the
-number of draws in an interval is sampled at once: no event needs its own time, unless its rate
-depends on time. When the tickets or the walkers outgrow their rate, the time of that draw is
-sampled, and the run goes on from there with a new table.
+Draws arrive as a Poisson process at a fixed rate. A draw goes to the rejection table or to the walkers, and may do
+nothing. Since the rate is fixed, the number of draws in an interval is sampled at once: no event needs its own time,
+unless its rate depends on time. When the table or the walkers outgrow their rate, the time of that draw is sampled,
+and the run goes on from there with a new table.
+
+Walkers, formulas and the record are optional. They are separate arguments of each function, because numba compiles
+away the code of an argument that is None, but not that of a field. All the functions are inlined into `advance_runs`.
 """
 
 import math
@@ -12,55 +15,26 @@ from typing import Any
 from ...base.arrays import Array
 from ...base.jit import inner, kernel
 from ...base.simd import at, put
-from .chance import Stream, beta, poisson, uniform
-from .channels import Channels, chebyshev_value, width_of
-from .formulas import NO_FAULT, FormulaState, acceptance_probability, any_trigger_fires, choose_law, update_laws
-from .record import (
-    ChangeRecord,
-    prefetch_sites,
-    record_event,
-    record_laws,
-    record_thinning,
-    set_combinations,
-    set_draw_interval,
-    set_laws,
-    time_powers,
-)
-from .rejection_table import (
-    _QUEUE_LENGTH,
-    RejectionTable,
-    apply_change,
-    build_table,
-    choose_event,
-    draw_ahead,
-    list_slot_owners,
-    raise_bound,
-    take_draw,
-    total_propensity,
-)
+from . import record as recording
+from .chance import beta, next_uniform, poisson
+from .channels import Channels, chebyshev_value, idle_event
+from .direct_method import apply_change, choose_event
+from .formulas import FormulaState, acceptance_probability, any_trigger_fires, choose_law, has_fault, update_laws
+from .record import ChangeRecord
+from .rejection_table import RejectionTable, build_table, list_slot_owners, next_draw, raise_bound, total_propensity
+from .run_state import RunState
 from .walkers import NO_EVENT, WalkerLists, fill_lists, update_lists, walk, walker_draw_rate
 
-_DRAWS = 8.0  # for each ticket, before the table is built anew
-MAX_EVENTS = 1e11  # in one run between two output times
+MAX_EVENTS = 1e11  # One run may have this many events between two output times.
 STOPPED = -1
-
-
-@inner
-def _time_of(random: Any, start: float, end: float, draw: int, draws: int) -> float:
-    """The draws' times are sorted uniform numbers."""
-    return start + (end - start) * beta(random, draw + 0.0, draws - draw + 1.0) if draw else start
-
-
-@inner
-def _walks_in_a_row(stream: Stream, scale: float) -> tuple[int, Stream]:
-    share, stream = uniform(stream)
-    return int(scale * math.log(1 - share)), stream
+_DRAWS_PER_SLOT = 8.0  # The table is built anew when each slot has been drawn about this often.
+_NO_LAW = -1
 
 
 @kernel
 def advance_runs(
     channels: Channels,
-    ledger: RejectionTable,
+    table: RejectionTable,
     walkers: WalkerLists | None,
     formulas: FormulaState | None,
     record: ChangeRecord | None,
@@ -68,157 +42,214 @@ def advance_runs(
     clocks: Array,
     edges: Array,
     random: Any,
-    seed: Array,
+    stream: Array,
+    cursor: Any,
     stop: Array,
 ) -> int:
-    """Move each of runs[run, site, entry] from clocks[run] to the last of the bins' `edges`.
+    """Advance each of runs[run, site, entry] from clocks[run] to the last of the bins' `edges`.
 
-    Return the events, or STOPPED. It returns before the clocks are there if the walkers need more room.
-    A run also stops where it sets off an event, for the caller to apply.
-    Without walkers, formulas or a record, their code is compiled away.
+    Return the number of events, or STOPPED. It returns before the clocks are there if the walkers need more room, or
+    if a law has a fault. A run also stops where it sets off one of the model's events, for the caller to apply.
     """
-    width = width_of(channels)
-    links = channels.targets.shape[1]
-    idle = len(channels.events) - 1
     length = edges[-1]
-    stream = (seed[0], seed[1], seed[2], seed[3])
-    count = 0
-    for run in range(len(runs)):
-        counts = runs[run]
-        time = clocks[run]
-        if time >= length:
+    cursor.events = 0
+    for number in range(len(runs)):
+        if clocks[number] >= length:
             continue
-        listed = len(counts)
-        for site in range(listed):
-            here = apply_change(channels, counts, site, 2 * idle * width)
-            if formulas is not None:
-                here += update_laws(formulas, counts, site, idle, 0)
-            put(ledger.totals, site, here)
-            put(ledger.held, site, 0)
-            put(ledger.occupied, site, site)
-            if record is not None:
-                set_combinations(record, channels, counts, site)
-                if formulas is not None:
-                    set_laws(record, formulas.values, site)
-        bin = 0
-        lists_fit = False
-        triggered = False
-        while time < length and not triggered:
-            walking = 0.0
-            if walkers is not None:
-                if not (lists_fit or fill_lists(walkers, counts)):
-                    break
-                lists_fit = True
-                walking = walker_draw_rate(walkers)
-            active, rate = total_propensity(ledger, listed)
-            if not (active or walking):
-                time = length
-                break
-            if formulas is not None and formulas.fault[0] != NO_FAULT:
-                return count
-            if stop[0] or not (rate + walking) * (length - time) < MAX_EVENTS:
+        run = RunState(channels, table, runs[number], number, edges, random, stream, cursor)
+        _begin_run(run, formulas, record, clocks[number])
+        while cursor.time < length and not cursor.triggered and _prepare_walkers(run, walkers):
+            active, rate = total_propensity(table)
+            if not (active or cursor.walker_rate):
+                cursor.time = length
+            elif formulas is not None and has_fault(formulas):
+                return cursor.events
+            elif stop[0] or not (rate + cursor.walker_rate) * (length - cursor.time) < MAX_EVENTS:
                 return STOPPED
-            unit, used, capacity = build_table(ledger, active, rate, walking)
-            per_unit = 1 / unit
-            expiry = min(time + _DRAWS * per_unit, length)
-            scale = -1 / math.log1p(capacity * unit / walking) if walking else 0.0
-            queued = _QUEUE_LENGTH
-            known = site = target = 0
-            outgrown = False
-            while time < expiry and not outgrown:
-                while edges[bin + 1] <= time:
-                    bin += 1
-                per_bin = 1 / (edges[bin + 1] - edges[bin])
-                end = min(expiry, edges[bin + 1])
-                draws = poisson(random, (capacity * unit + walking) * (end - time))
-                if record is not None:
-                    set_draw_interval(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
-                draw = 0  # counted from `time`
-                walks = 0  # before the next draw of a ticket
-                if walkers is not None:
-                    walks, stream = _walks_in_a_row(stream, scale)
-                while draw < draws:
-                    law = -1
-                    if walkers is not None and walks:
-                        last = min(draw + walks, draws)
-                        walks += draw
-                        draw, hops, site, target, event, stream = walk(
-                            walkers, channels, record, counts, stream, walking, bin, last, draw
-                        )
-                        walks -= draw
-                        count += hops
-                        if event == NO_EVENT:
-                            continue
-                    else:
-                        draw += 1
-                        if walkers is not None:
-                            walks, stream = _walks_in_a_row(stream, scale)
-                        if queued == _QUEUE_LENGTH:
-                            stream = draw_ahead(channels, ledger, counts, stream, used, capacity, unit)
-                            known = used
-                            queued = 0
-                        site, point = take_draw(ledger, queued, known, used, unit)
-                        queued += 1
-                        if point >= at(ledger.totals, site):
-                            continue
-                        if formulas is not None and point < formulas.totals[site]:
-                            law = choose_law(formulas, site, point)
-                            event = formulas.event[law] if law >= 0 else idle
-                        else:
-                            if formulas is not None:
-                                point -= formulas.totals[site]
-                            event = choose_event(channels, counts, ledger.sums, site, point)
-                        target = at(channels.targets, site * links + at(channels.events, 2 * event))
-                    row = at(channels.events, 2 * event + 1)
-                    if formulas is not None and law >= 0 and formulas.thinning_row[law] >= 0:
-                        row = len(channels.rate_series) + formulas.thinning_row[law]
-                    if row >= 0:
-                        time = _time_of(random, time, end, draw, draws)
-                        draws -= draw
-                        draw = 0
-                        if formulas is not None and law >= 0:
-                            chance = acceptance_probability(formulas, law, counts, site, 2 * time / length - 1)
-                            typical = 1.0
-                        else:
-                            chance = chebyshev_value(channels.rate_series[row, site], 2 * time / length - 1)
-                            typical = channels.rate_series[row, site, 0]
-                        if record is not None:
-                            set_draw_interval(record, (time - edges[bin]) * per_bin, (end - time) * per_bin, draws)
-                            record_thinning(record, bin, site, row, chance - typical, time_powers(record, 0))
-                        point, stream = uniform(stream)
-                        if point >= chance:
-                            continue
-                    if record is not None:
-                        prefetch_sites(record, bin, site, target)
-                    here = apply_change(channels, counts, site, 2 * event * width)
-                    there = apply_change(channels, counts, target, (2 * event + 1) * width)
-                    if formulas is not None:
-                        here += update_laws(formulas, counts, site, event, 0)
-                        there += (
-                            update_laws(formulas, counts, target, event, 1) if target != site else formulas.totals[site]
-                        )
-                        triggered = outgrown = formulas.truths.shape[1] > 0 and any_trigger_fires(formulas, counts, run)
-                    put(ledger.totals, site, here)
-                    put(ledger.totals, target, there)
-                    count += event != idle
-                    if record is not None:
-                        record_event(record, channels, counts, bin, site, target, event, time_powers(record, draw))
-                        if formulas is not None:
-                            record_laws(record, formulas.values, bin, site, target, time_powers(record, draw))
-                    if walkers is not None and event != idle:
-                        lists_fit, needed = update_lists(walkers, channels, counts, site, target, event)
-                        outgrown = needed > walking or not lists_fit
-                    filled = raise_bound(ledger, site, here * per_unit, used, capacity)
-                    filled = raise_bound(ledger, target, there * per_unit, filled, capacity)
-                    if outgrown or filled > capacity:
-                        outgrown = True
-                        end = _time_of(random, time, end, draw, draws)
-                        break
-                    used = filled
-                time = end
-            listed = list_slot_owners(ledger, used, site, target)
-        clocks[run] = time
-        if time < length and not triggered:
+            else:
+                build_table(table, active, rate, cursor.walker_rate)
+                _use_table(run, walkers, formulas, record)
+        clocks[number] = cursor.time
+        if cursor.time < length and not cursor.triggered:
             break
-    seed[0], seed[1], seed[2], seed[3] = stream
-    return count
+    return cursor.events
+
+
+@inner
+def _begin_run(run: RunState, formulas: FormulaState | None, record: ChangeRecord | None, time: float) -> None:
+    """Compute the propensities of all sites from the run's counts, and put the cursor at `time`."""
+    idle = idle_event(run.channels)
+    for site in range(len(run.counts)):
+        propensity = apply_change(run.channels, run.counts, site, idle, 0)
+        if formulas is not None:
+            propensity += update_laws(formulas, run.counts, site, idle, 0)
+        put(run.table.propensities, site, propensity)
+        put(run.table.slot_counts, site, 0)
+        put(run.table.listed_sites, site, site)
+        if record is not None:
+            recording.set_combinations(record, run.channels, run.counts, site)
+            if formulas is not None:
+                recording.set_laws(record, formulas.values, site)
+    run.table.state.listed = len(run.counts)
+    run.cursor.time = time
+    run.cursor.bin = 0
+    run.cursor.walker_rate = 0.0
+    run.cursor.lists_fit = run.cursor.triggered = False
+
+
+@inner
+def _prepare_walkers(run: RunState, walkers: WalkerLists | None) -> bool:
+    """Bring the walkers' lists and their rate up to date for a new table. Return False if the lists need more room."""
+    if walkers is not None:
+        if not (run.cursor.lists_fit or fill_lists(walkers, run.counts)):
+            return False
+        run.cursor.lists_fit = True
+        run.cursor.walker_rate = walker_draw_rate(walkers)
+    return True
+
+
+@inner
+def _use_table(
+    run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None
+) -> None:
+    """Make draws, bin by bin, until the slab ends or the newly built table expires."""
+    cursor = run.cursor
+    state = run.table.state
+    expiry = min(cursor.time + _DRAWS_PER_SLOT * state.per_unit, run.edges[-1])
+    if cursor.walker_rate:
+        cursor.walk_scale = -1 / math.log1p(state.capacity * state.unit / cursor.walker_rate)
+    cursor.site = cursor.target = 0
+    cursor.table_expired = False
+    while cursor.time < expiry and not cursor.table_expired:
+        _begin_interval(run, walkers, record, expiry)
+        while cursor.draw < cursor.draws:
+            if walkers is not None and cursor.walks:
+                event, law = walk(run, walkers, record), _NO_LAW
+            else:
+                event, law = _draw_from_table(run, walkers, formulas)
+            if event == NO_EVENT or not _survives_thinning(run, formulas, record, event, law):
+                continue
+            if not _fire(run, walkers, formulas, record, event):
+                cursor.table_expired = True
+                cursor.end = _time_of_draw(run)
+                break
+        cursor.time = cursor.end
+    list_slot_owners(run.table, cursor.site, cursor.target)
+
+
+@inner
+def _begin_interval(run: RunState, walkers: WalkerLists | None, record: ChangeRecord | None, expiry: float) -> None:
+    """Sample the number of draws from now to the end of the present bin, or to `expiry` if that comes first."""
+    cursor = run.cursor
+    while run.edges[cursor.bin + 1] <= cursor.time:
+        cursor.bin += 1
+    cursor.per_bin = 1 / (run.edges[cursor.bin + 1] - run.edges[cursor.bin])
+    cursor.end = min(expiry, run.edges[cursor.bin + 1])
+    rate = run.table.state.capacity * run.table.state.unit + cursor.walker_rate
+    _restart_draws(run, record, poisson(run.random, rate * (cursor.end - cursor.time)))
+    _sample_walks(run, walkers)
+
+
+@inner
+def _restart_draws(run: RunState, record: ChangeRecord | None, draws: int) -> None:
+    """Count draws from the cursor's time on, with this many left before the interval's end."""
+    cursor = run.cursor
+    cursor.draw = 0
+    cursor.draws = draws
+    if record is not None:
+        start = (cursor.time - run.edges[cursor.bin]) * cursor.per_bin
+        recording.set_draw_interval(record, start, (cursor.end - cursor.time) * cursor.per_bin, draws)
+
+
+@inner
+def _sample_walks(run: RunState, walkers: WalkerLists | None) -> None:
+    """Sample how many draws in a row go to the walkers, which is a geometric number."""
+    if walkers is not None:
+        run.cursor.walks = int(run.cursor.walk_scale * math.log(1 - next_uniform(run.stream)))
+
+
+@inner
+def _time_of_draw(run: RunState) -> float:
+    """Sample the time of the last draw. The draws' times are sorted uniform numbers, so it has a beta distribution."""
+    cursor = run.cursor
+    share = beta(run.random, float(cursor.draw), cursor.draws - cursor.draw + 1.0) if cursor.draw else 0.0
+    return cursor.time + (cursor.end - cursor.time) * share
+
+
+@inner
+def _draw_from_table(run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None) -> tuple[int, int]:
+    """Make one draw from the table, and set the cursor's site and target.
+
+    Return the event, or NO_EVENT if the draw is rejected; and the event's law, or a negative number.
+    """
+    channels = run.channels
+    run.cursor.draw += 1
+    _sample_walks(run, walkers)
+    site, point = next_draw(channels, run.table, run.counts, run.stream)
+    run.cursor.site = site
+    if point >= at(run.table.propensities, site):
+        return NO_EVENT, _NO_LAW
+    law = _NO_LAW
+    if formulas is not None and point < formulas.totals[site]:
+        law = choose_law(formulas, site, point)
+        event = formulas.event[law] if law >= 0 else idle_event(channels)
+    else:
+        if formulas is not None:
+            point -= formulas.totals[site]
+        event = choose_event(channels, run.counts, run.table.sums, site, point)
+    run.cursor.target = at(channels.targets, site * channels.targets.shape[1] + at(channels.events, 2 * event))
+    return event, law
+
+
+@inner
+def _survives_thinning(
+    run: RunState, formulas: FormulaState | None, record: ChangeRecord | None, event: int, law: int
+) -> bool:
+    """Return whether a drawn event fires. If its rate depends on time, sample its time and accept it at random."""
+    cursor = run.cursor
+    row = at(run.channels.events, 2 * event + 1)
+    if formulas is not None and law >= 0 and formulas.thinning_row[law] >= 0:
+        row = len(run.channels.rate_series) + formulas.thinning_row[law]
+    if row < 0:
+        return True
+    cursor.time = _time_of_draw(run)
+    _restart_draws(run, record, cursor.draws - cursor.draw)
+    x = 2 * cursor.time / run.edges[-1] - 1
+    if formulas is not None and law >= 0:
+        probability = acceptance_probability(formulas, law, run.counts, cursor.site, x)
+        typical = 1.0
+    else:
+        probability = chebyshev_value(run.channels.rate_series[row, cursor.site], x)
+        typical = run.channels.rate_series[row, cursor.site, 0]
+    if record is not None:
+        recording.record_thinning(record, cursor.bin, cursor.site, row, probability - typical)
+    return next_uniform(run.stream) < probability
+
+
+@inner
+def _fire(
+    run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None, event: int
+) -> bool:
+    """Apply an event at the cursor's site and target. Return whether the run can go on with the present table."""
+    cursor = run.cursor
+    site, target = cursor.site, cursor.target
+    if record is not None:
+        recording.prefetch_sites(record, cursor.bin, site, target)
+    here = apply_change(run.channels, run.counts, site, event, 0)
+    there = apply_change(run.channels, run.counts, target, event, 1)
+    if formulas is not None:
+        here += update_laws(formulas, run.counts, site, event, 0)
+        there += update_laws(formulas, run.counts, target, event, 1) if target != site else formulas.totals[site]
+        cursor.triggered = formulas.truths.shape[1] > 0 and any_trigger_fires(formulas, run.counts, run.number)
+    put(run.table.propensities, site, here)
+    put(run.table.propensities, target, there)
+    if record is not None:
+        powers = recording.time_powers(record, cursor.draw)
+        recording.record_event(record, run.channels, run.counts, cursor.bin, site, target, event, powers)
+        if formulas is not None:
+            recording.record_laws(record, formulas.values, cursor.bin, site, target, powers)
+    if event != idle_event(run.channels):
+        cursor.events += 1
+        if walkers is not None and not update_lists(run, walkers, event):
+            return False
+    return not cursor.triggered and raise_bound(run.table, site, here) and raise_bound(run.table, target, there)

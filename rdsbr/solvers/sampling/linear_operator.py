@@ -19,7 +19,7 @@ from ...system.system import System
 INPUTS = 4  # A series acts on three moments of the noise, and on the control itself.
 
 
-class LinearisedOperator(NamedTuple):
+class OperatorTables(NamedTuple):
     """The hops of L, and the sparsity pattern of its reactions. A *block* is one vector of a column of S A.
 
     Attributes:
@@ -56,28 +56,30 @@ class SeriesWorkspace(NamedTuple):
         blocks: [site, block, lane] the values of S A.
         inputs: [input, site, species] the fields that a series acts on. Its result replaces the last.
         terms: [2, site, species] the last two terms of Clenshaw's recurrence.
-        state, gradient: Scratch for the argument and the derivatives of one flux.
+        reactions, state, gradient: The reaction tables, and scratch for the argument and the derivatives of one flux.
     """
 
     blocks: Array
     inputs: Array
     terms: Array
+    reactions: Closure
     state: Array
     gradient: Array
 
     @classmethod
-    def empty(cls, system: System, linear: LinearisedOperator) -> "SeriesWorkspace":
+    def empty(cls, system: System, linear: OperatorTables) -> "SeriesWorkspace":
         field = (system.size, linear.loss.shape[1])
         return cls(
             blocks=aligned_zeros((system.size, len(linear.column), SHORT), float),
             inputs=aligned_zeros((INPUTS, *field), float),
             terms=aligned_zeros((2, *field), float),
+            reactions=system.closure,
             state=np.zeros(system.species + system.closure.feeding),
             gradient=np.zeros(6),
         )
 
 
-def build_operator(system: System) -> LinearisedOperator:
+def build_operator(system: System) -> OperatorTables:
     network = system.network
     hops = system.hops
     width = whole_vectors(system.species, SHORT)
@@ -93,13 +95,12 @@ def build_operator(system: System) -> LinearisedOperator:
     law_input, law_row, law_column, law_amount = np.array(terms, np.int64).reshape(-1, 4).T.copy()
     law_keys = law_row // SHORT * width + law_column
     blocks = np.union1d(keys[reactants >= 0], law_keys)
-    return LinearisedOperator(
+    sites = np.arange(system.size)[:, None]
+    return OperatorTables(
         hop_row=hop_row,
         inflow=np.pad(hops.inflow[first], ((0, 0), (0, 0), padding)).copy("C"),
         loss=np.pad(hops.loss[first], ((0, 0), padding)).copy("C"),
-        neighbours=np.where(hops.neighbours < 0, np.arange(system.size)[:, None], hops.neighbours).astype(
-            np.int32, "C"
-        ),
+        neighbours=np.where(hops.neighbours < 0, sites, hops.neighbours).astype(np.int32, "C"),
         block_start=blocks.searchsorted(np.arange(width // SHORT + 1) * width),
         column=blocks % width,
         change_start=reaction.searchsorted(np.arange(len(network.labels) + 1)),
@@ -114,13 +115,7 @@ def build_operator(system: System) -> LinearisedOperator:
 
 @kernel
 def linearise(
-    linear: LinearisedOperator,
-    work: SeriesWorkspace,
-    tables: Closure,
-    rates: Array,
-    factors: Array,
-    mean: Array,
-    law_gradients: Array,
+    linear: OperatorTables, work: SeriesWorkspace, rates: Array, factors: Array, mean: Array, law_gradients: Array
 ) -> None:
     """Fill the blocks of S A.
 
@@ -135,22 +130,19 @@ def linearise(
             put(work.blocks, place, 0.0)
         for term in range(len(linear.law_input)):
             place = site * site_size + linear.law_entry[term]
-            put(
-                work.blocks,
-                place,
-                at(work.blocks, place) + linear.law_amount[term] * law_gradients[site, linear.law_input[term]],
-            )
+            derivative = law_gradients[site, linear.law_input[term]]
+            put(work.blocks, place, at(work.blocks, place) + linear.law_amount[term] * derivative)
         for reaction in range(len(factors)):
-            flux(tables, reaction, rates[site, reaction] * factors[reaction], work.state, work.gradient)
+            flux(work.reactions, reaction, rates[site, reaction] * factors[reaction], work.state, work.gradient)
             for term in range(3):
-                if tables.reactants[reaction, term] < 0:
+                if work.reactions.reactants[reaction, term] < 0:
                     break
                 for k in range(linear.change_start[reaction], linear.change_start[reaction + 1]):
                     place = site * site_size + linear.entry[k, term]
                     put(work.blocks, place, at(work.blocks, place) + linear.amount[k] * work.gradient[term])
 
 
-def spectral_radius(linear: LinearisedOperator, work: SeriesWorkspace) -> float:
+def spectral_radius(linear: OperatorTables, work: SeriesWorkspace) -> float:
     """Return a bound on the eigenvalues of L, from its column sums."""
     sums = 2 * linear.loss[linear.hop_row]
     for block, column in enumerate(linear.column):
@@ -169,17 +161,13 @@ def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any
 @inner
 def _weights(series: Array, k: int) -> tuple[Any, ...]:
     """Return the k-th coefficient of each input's series, repeated to fill a vector."""
-    return (
-        short_of(series, series[k, 0]),
-        short_of(series, series[k, 1]),
-        short_of(series, series[k, 2]),
-        short_of(series, series[k, 3]),
-    )
+    row = series[k]
+    return short_of(row, row[0]), short_of(row, row[1]), short_of(row, row[2]), short_of(row, row[3])
 
 
 @inner
 def _clenshaw_step(
-    linear: LinearisedOperator, work: SeriesWorkspace, series: Array, k: int, radius: float, links: int, width: int
+    linear: OperatorTables, work: SeriesWorkspace, series: Array, k: int, radius: float, links: int, width: int
 ) -> None:
     """Compute b_k = v_k + 2 X b_(k+1) - b_(k+2) in place of b_(k+2), or for k = 0 the sum of the series."""
     last = work.terms[k % 2]
@@ -208,7 +196,7 @@ def _clenshaw_step(
 
 
 @kernel
-def apply_series(linear: LinearisedOperator, work: SeriesWorkspace, series: Array, radius: float) -> None:
+def apply_series(linear: OperatorTables, work: SeriesWorkspace, series: Array, radius: float) -> None:
     """Replace the last input by the sum over k and i of series[k, i] T_k(X) inputs[i].
 
     It uses Clenshaw's recurrence, and needs at least two terms.

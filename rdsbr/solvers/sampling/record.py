@@ -15,7 +15,7 @@ from ...base.simd import SHORT, aligned_zeros, at, prefetch, put, short, short_o
 from ...kinetics.network import Network
 from ...kinetics.propensities import meetings, ways
 from ...system.system import System
-from .channels import Channels, width_of
+from .channels import Channels, listed_change, width_of
 from .formulas import smooth_laws
 
 POWERS = SHORT
@@ -43,20 +43,15 @@ class ChangeRecord(NamedTuple):
     @classmethod
     def empty(cls, system: System, bins: int) -> "ChangeRecord":
         moments = aligned_zeros((bins, system.size, n_quantities(system), POWERS), float)
-        present = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
-        return cls(
-            moments,
-            present,
-            np.zeros((system.size, len(system.network.laws))),
-            system.species,
-            aligned_zeros((POWERS, POWERS), float),
-        )
+        combinations = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
+        laws = np.zeros((system.size, len(system.network.laws)))
+        return cls(moments, combinations, laws, system.species, aligned_zeros((POWERS, POWERS), float))
 
 
 def n_quantities(system: System) -> int:
     """Return the number of quantities that a record holds for each site."""
-    levels = system.species + int(np.count_nonzero(system.network.order > 1)) + len(system.network.laws)
-    return levels + len(thinned_reactions(system))
+    nonlinear = int(np.count_nonzero(system.network.order > 1))
+    return system.species + nonlinear + len(system.network.laws) + len(thinned_reactions(system))
 
 
 def thinned_reactions(system: System) -> list[int]:
@@ -131,23 +126,8 @@ def record_change(record: ChangeRecord, bin: int, site: int, quantity: int, amou
 @inner
 def set_combinations(record: ChangeRecord, channels: Channels, counts: Array, site: int) -> None:
     """Store a site's present numbers of reactant combinations, without recording a change."""
-    reactions = len(channels.nonlinear)
-    for k in range(reactions):
-        now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
-        put(record.combinations, site * reactions + k, now)
-
-
-@inner
-def _record_combinations(
-    record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, powers: Any
-) -> None:
-    reactions = len(channels.nonlinear)
-    for k in range(reactions):
-        now = meetings(channels.nonlinear, k, counts, site * width_of(channels))
-        record_change(
-            record, bin, site, record.n_species + k, now - at(record.combinations, site * reactions + k), powers
-        )
-        put(record.combinations, site * reactions + k, now)
+    for k in range(len(channels.nonlinear)):
+        record.combinations[site, k] = meetings(channels.nonlinear, k, counts, site * width_of(channels))
 
 
 @inner
@@ -155,13 +135,16 @@ def record_event(
     record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
 ) -> None:
     """Record the changes of the species and the combinations, after an event has been applied to the counts."""
-    changed = channels.change_list
-    items = changed.shape[1]
-    for item in range(3 * event * items, 3 * (event + 1) * items, 3):
-        place = site + at(changed, item) * (target - site)
-        record_change(record, bin, place, at(changed, item + 1), at(changed, item + 2), powers)
-    _record_combinations(record, channels, counts, bin, site, powers)
-    _record_combinations(record, channels, counts, bin, target, powers)
+    for item in range(channels.change_list.shape[1]):
+        place, a, amount = listed_change(channels, event, item, site, target)
+        record_change(record, bin, place, a, amount, powers)
+    reactions = len(channels.nonlinear)
+    for k in range(reactions):
+        for place in (site, target):
+            now = meetings(channels.nonlinear, k, counts, place * width_of(channels))
+            before = at(record.combinations, place * reactions + k)
+            record_change(record, bin, place, record.n_species + k, now - before, powers)
+            put(record.combinations, place * reactions + k, now)
 
 
 @inner
@@ -175,19 +158,19 @@ def set_laws(record: ChangeRecord, values: Array, site: int) -> None:
 def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
     """Record the changes of the laws' propensities at an event's two sites."""
     first = record.n_species + record.combinations.shape[1]
-    for end in range(1 + (site != target)):
-        place = site + end * (target - site)
+    for place in (site, target):
         for law in range(values.shape[1]):
             record_change(record, bin, place, first + law, values[place, law] - record.laws[place, law], powers)
         set_laws(record, values, place)
+        if site == target:
+            break
 
 
 @inner
-def record_thinning(record: ChangeRecord, bin: int, site: int, row: int, excess: float, powers: Any) -> None:
-    """Record a draw of the reaction in this row of `thinned_reactions`.
+def record_thinning(record: ChangeRecord, bin: int, site: int, row: int, excess: float) -> None:
+    """Record a draw of the reaction in this row of `thinned_reactions`, at the start of the draw interval.
 
     `excess` is the draw's acceptance probability less the typical one.
     """
-    record_change(
-        record, bin, site, record.n_species + record.combinations.shape[1] + record.laws.shape[1] + row, excess, powers
-    )
+    first = record.n_species + record.combinations.shape[1] + record.laws.shape[1]
+    record_change(record, bin, site, first + row, excess, time_powers(record, 0))

@@ -1,212 +1,177 @@
-"""Picks a compartment and one of its events by rejection, at a cost that does not grow with the grid.
+"""This module picks a compartment and one of its events by rejection sampling, at a cost independent of the grid.
 
-Each compartment holds enough *tickets*, each worth the rate `unit`, to cover its total
-propensity. A draw picks a ticket, spare ones included, and a point within it. If that point lies
-below the compartment's propensity it also picks the event, and otherwise nothing happens. A
-compartment whose propensity rises takes spare tickets. So the table's rate stays fixed.
+Each compartment owns enough *slots* of a table, each worth the rate `unit`, to bound its total propensity. A draw picks
+a slot, spare ones included, and a point within it. If that point lies below the compartment's propensity it also picks
+the event, and otherwise it is rejected. A compartment whose propensity rises takes spare slots. So the table's total
+rate stays fixed, as uniformisation needs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import (
-    NARROW,
-    at,
-    count_up_to,
-    fill_like,
-    lanes,
-    load_like,
-    prefetch,
-    put,
-    running_sum,
-    total,
-    zeros_for,
-)
-from ...kinetics.propensities import meetings
-from .chance import Stream, uniform
-from .channels import Channels, channel_at, width_of
+from ...base.simd import NARROW, at, prefetch, put
+from .chance import load_stream, store_stream, uniform
+from .channels import Channels
 
 _QUEUE_LENGTH = 32
-_AT_ONCE = 3
-_SLOTS_PER_SITE = 4.0  # for each occupied compartment
-_CAPACITY_FACTOR = 1.4
-_RESERVE = 256  # more spare tickets beside walkers, which meet in ever new compartments
-_RESERVE_SHARE = 0.03  # the least rate of the table, over that of the walkers
-_OUT_OF_REACH = 1e200
+_AT_ONCE = 3  # `raise_bound` always writes this many slots.
+_SLOTS_PER_SITE = 4.0  # A site that can fire gets about this many slots on average.
+_CAPACITY_FACTOR = 1.4  # A new table has this many slots for each one that is in use.
+_RESERVE = 256  # Beside walkers, which meet in ever new compartments, the table has this many more spare slots.
+_RESERVE_SHARE = 0.03  # The table's rate is at least this share of the walkers' rate.
+_OUT_OF_REACH = 1e200  # This point exceeds every propensity.
+_SITE, _RANK, _FIELDS = range(3)
+_DRAW = np.dtype([("slot", int), ("site", int), ("point", float), ("share", float)])
+_STATE = np.dtype(
+    [("unit", float), ("per_unit", float)]
+    + [(name, int) for name in ("listed", "capacity", "used", "used_before")]
+    + [("taken", np.uint32)]  # As an unsigned index it needs no test for negative values.
+)
 
 
 class RejectionTable(NamedTuple):
-    """Scratch.
+    """The rejection table of the present run.
 
     Attributes:
-        totals, held: [site] its propensity, and its number of tickets.
-        occupied: A list of the sites that may hold tickets.
-        tickets: [ticket, 2] the site, and how many of its tickets came before.
+        propensities, slot_counts: [site] a site's total propensity, and the number of its slots.
+        listed_sites: A list of the sites that may own slots.
+        slots: [slot, field] the site that owns a slot, and the slot's rank among those of that site.
         sums: A zero, then room for one vector of running sums.
-        drawn, points: [draw, 2] the ticket and its site; the point in the site's propensity, and in the ticket.
+        queue: The draws that were made ahead. Each has a slot, the slot's site, a point in that site's propensity, and
+            the share of the slot below that point.
+        state: A record of the numbers that change. `unit` is the rate of a slot, and `per_unit` its inverse. `used` of
+            the `capacity` slots have an owner, and `used_before` had one when the queue was filled. `taken` counts the
+            queued draws that are used up, and `listed` the `listed_sites`.
     """
 
-    totals: Array
-    held: Array
-    occupied: Array
-    tickets: Array
+    propensities: Array
+    slot_counts: Array
+    listed_sites: Array
+    slots: Array
     sums: Array
-    drawn: Array
-    points: Array
+    queue: Array
+    state: Any
 
     @classmethod
     def empty(cls, sites: int) -> "RejectionTable":
-        tickets = int(_CAPACITY_FACTOR * ((_SLOTS_PER_SITE + 1) * sites + 16)) + 8 + _RESERVE + _AT_ONCE
+        slots = int(_CAPACITY_FACTOR * ((_SLOTS_PER_SITE + 1) * sites + 16)) + 8 + _RESERVE + _AT_ONCE
         return cls(
-            np.empty(sites),
-            np.empty(sites, np.int32),
-            np.empty(sites + 3, np.int32),
-            np.empty((tickets, 2), np.int32),
-            np.zeros(NARROW + 1),
-            np.zeros((_QUEUE_LENGTH, 2), int),
-            np.zeros((_QUEUE_LENGTH, 2)),
+            propensities=np.empty(sites),
+            slot_counts=np.empty(sites, np.int32),
+            listed_sites=np.empty(sites + 3, np.int32),
+            slots=np.empty((slots, _FIELDS), np.int32),
+            sums=np.zeros(NARROW + 1),
+            queue=np.zeros(_QUEUE_LENGTH, _DRAW),
+            state=np.zeros(1, _STATE)[0],
         )
 
 
 @inner
-def apply_change(channels: Channels, counts: Array, site: int, change: int) -> float:
-    """Add the row at the offset `change` to the site's counts, and return its propensity."""
-    zero = zeros_for(channels.row_lanes)
-    width = width_of(channels)
-    kind = at(channels.rate_row, site)
-    reactions = len(channels.nonlinear)
-    linear = zero
-    nonlinear = 0.0
-    for v in range(0, width, lanes(zero)):
-        values = load_like(zero, counts, site * width + v) + load_like(zero, channels.change, change + v)
-        put(counts, site * width + v, values)
-        linear += values * load_like(zero, channels.rates, kind * width + v)
-    for k in range(reactions):
-        constant = at(channels.constants, kind * reactions + k)
-        nonlinear += meetings(channels.nonlinear, k, counts, site * width) * constant
-    return total(linear) + nonlinear
-
-
-@inner
-def choose_event(channels: Channels, counts: Array, sums: Array, site: int, point: float) -> int:
-    """The event at `point` of the site's propensity. Round-off can give the idle one."""
-    zero = zeros_for(channels.row_lanes)
-    width = width_of(channels)
-    options = NARROW * len(channels.group_vectors)
-    kind = at(channels.rate_row, site)
-    idle = len(channels.events) - 1
-    for v in range(0, width, lanes(zero)):
-        running = running_sum(
-            load_like(zero, counts, site * width + v) * load_like(zero, channels.rates, kind * width + v)
-        )
-        passed = count_up_to(running, fill_like(zero, point))
-        put(sums, 1, running)
-        point -= at(sums, passed)
-        if passed < lanes(zero):
-            entry = v + passed
-            channel = channel_at(channels, site, entry, at(counts, site * width + entry), point)
-            return entry * options + channel if channel < options and point >= 0 else idle
-    reactions = len(channels.nonlinear)
-    for k in range(reactions):
-        point -= meetings(channels.nonlinear, k, counts, site * width) * at(channels.constants, kind * reactions + k)
-        if point < 0:
-            return width * options + k
-    return idle
-
-
-@inner
-def raise_bound(ledger: RejectionTable, site: int, need: float, used: int, capacity: int) -> int:
-    """Hand out tickets until the site holds `need`. Return the number in use, or more than fit."""
-    held = at(ledger.held, site)
-    extra = max(np.int64(np.ceil(min(need, 1e15))) - held, 0)
-    if used + extra > capacity:
-        return capacity + 1
+def raise_bound(table: RejectionTable, site: int, propensity: float) -> bool:
+    """Give a site spare slots until they bound its propensity. Return False if too few are left."""
+    used = table.state.used
+    owned = at(table.slot_counts, site)
+    extra = max(np.int64(np.ceil(min(propensity * table.state.per_unit, 1e15))) - owned, 0)
+    if used + extra > table.state.capacity:
+        return False
     # Writing a fixed number, needed or not, avoids a branch that could not be predicted.
-    for level in range(_AT_ONCE):
-        put(ledger.tickets, 2 * (used + level), site)
-        put(ledger.tickets, 2 * (used + level) + 1, held + level)
-    for level in range(_AT_ONCE, extra):
-        put(ledger.tickets, 2 * (used + level), site)
-        put(ledger.tickets, 2 * (used + level) + 1, held + level)
-    put(ledger.held, site, held + extra)
-    return used + extra
+    for k in range(_AT_ONCE):
+        put(table.slots, _FIELDS * (used + k) + _SITE, site)
+        put(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
+    for k in range(_AT_ONCE, extra):
+        put(table.slots, _FIELDS * (used + k) + _SITE, site)
+        put(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
+    put(table.slot_counts, site, owned + extra)
+    table.state.used = used + extra
+    return True
 
 
 @inner
-def total_propensity(ledger: RejectionTable, listed: int) -> tuple[int, float]:
-    """Take back the tickets of the listed sites, and keep those that can fire. Return their number and rate."""
+def total_propensity(table: RejectionTable) -> tuple[int, float]:
+    """Take back the slots of the listed sites, and keep only those sites in the list that can fire.
+
+    Return their number and their total propensity.
+    """
     rate = 0.0
     active = 0
-    for index in range(listed):
-        site = at(ledger.occupied, index)
-        if at(ledger.held, site) >= 0:
-            fires = at(ledger.totals, site) > 0
-            rate += at(ledger.totals, site)
-            put(ledger.held, site, -1 if fires else 0)  # -1 keeps a site from being counted twice
-            put(ledger.occupied, active, site)
+    for index in range(table.state.listed):
+        site = at(table.listed_sites, index)
+        if at(table.slot_counts, site) >= 0:
+            fires = at(table.propensities, site) > 0
+            rate += at(table.propensities, site)
+            put(table.slot_counts, site, -1 if fires else 0)  # The -1 keeps a site from being counted twice.
+            put(table.listed_sites, active, site)
             active += fires
     return active, rate
 
 
 @inner
-def build_table(ledger: RejectionTable, active: int, rate: float, walking: float) -> tuple[float, int, int]:
-    """Make a table after a survey. Return a ticket's rate, the tickets in use, and all that there are."""
-    unit = max(
-        rate / (_SLOTS_PER_SITE * active + 12), _RESERVE_SHARE * walking / (_RESERVE + _CAPACITY_FACTOR * active)
-    )
-    per_unit = 1 / unit
-    used = 0
+def build_table(table: RejectionTable, active: int, rate: float, walker_rate: float) -> None:
+    """Share out the slots anew, with the number of sites and the rate that `total_propensity` returned."""
+    state = table.state
+    least_unit = _RESERVE_SHARE * walker_rate / (_RESERVE + _CAPACITY_FACTOR * active)
+    state.unit = max(rate / (_SLOTS_PER_SITE * active + 12), least_unit)
+    state.per_unit = 1 / state.unit
+    state.used = 0
+    state.capacity = len(table.slots)
     for index in range(active):
-        site = at(ledger.occupied, index)
-        put(ledger.held, site, 0)
-        used = raise_bound(ledger, site, at(ledger.totals, site) * per_unit, used, len(ledger.tickets))
-    return unit, used, int(_CAPACITY_FACTOR * used) + (_RESERVE if walking else 4)
+        site = at(table.listed_sites, index)
+        put(table.slot_counts, site, 0)
+        raise_bound(table, site, at(table.propensities, site))
+    state.capacity = int(_CAPACITY_FACTOR * state.used) + (_RESERVE if walker_rate else 4)
+    state.taken = _QUEUE_LENGTH
 
 
 @inner
-def list_slot_owners(ledger: RejectionTable, used: int, site: int, target: int) -> int:
-    """For the next survey; with the two sites of the last event, which may have found no tickets."""
-    put(ledger.occupied, 0, site)
-    put(ledger.occupied, 1, target)
+def list_slot_owners(table: RejectionTable, site: int, target: int) -> None:
+    """List the sites that own slots, and the two sites of the last event, which may have found none."""
+    put(table.listed_sites, 0, site)
+    put(table.listed_sites, 1, target)
     listed = 2
-    for ticket in range(used):
-        put(ledger.occupied, listed, at(ledger.tickets, 2 * ticket))
-        listed += at(ledger.tickets, 2 * ticket + 1) == 0
-    return listed
+    for slot in range(table.state.used):
+        put(table.listed_sites, listed, at(table.slots, _FIELDS * slot + _SITE))
+        listed += at(table.slots, _FIELDS * slot + _RANK) == 0  # This counts each site once, without a branch.
+    table.state.listed = listed
 
 
 @inner
-def draw_ahead(
-    channels: Channels, ledger: RejectionTable, counts: Array, stream: Stream, used: int, capacity: int, unit: float
-) -> Stream:
-    """Make the next draws together. They do not wait for each other, and their sites reach the cache early."""
+def _draw_ahead(channels: Channels, table: RejectionTable, counts: Array, stream: Array) -> None:
+    """Queue the next draws together, so that they do not wait for each other and their sites reach the cache early."""
+    used = table.state.used
+    capacity = table.state.capacity
+    words = load_stream(stream)
     for queued in range(_QUEUE_LENGTH):
-        share, stream = uniform(stream)
-        ticket = int(share * capacity)
-        share = share * capacity - ticket
-        looked_up = max(min(ticket, used - 1), 0)
-        site = at(ledger.tickets, 2 * looked_up) * (used > 0)
-        level = at(ledger.tickets, 2 * looked_up + 1)
-        put(ledger.drawn, 2 * queued, ticket)
-        put(ledger.drawn, 2 * queued + 1, site)
-        put(ledger.points, 2 * queued, (share + level) * unit + (ticket >= used) * _OUT_OF_REACH)
-        put(ledger.points, 2 * queued + 1, share)
-        prefetch(ledger.totals, site)
-        prefetch(ledger.held, site)
+        draw = table.queue[queued]
+        share, words = uniform(words)
+        draw.slot = slot = int(share * capacity)
+        draw.share = share = share * capacity - slot
+        # A spare slot reads the last one in use, and is put out of reach, to avoid a branch that cannot be predicted.
+        place = _FIELDS * max(min(slot, used - 1), 0)
+        draw.site = site = at(table.slots, place + _SITE) * (used > 0)
+        draw.point = (share + at(table.slots, place + _RANK)) * table.state.unit + (slot >= used) * _OUT_OF_REACH
+        prefetch(table.propensities, site)
+        prefetch(table.slot_counts, site)
         prefetch(counts, site * counts.shape[1])
         prefetch(channels.rate_row, site)
         prefetch(channels.targets, site * channels.targets.shape[1])
-    return stream
+    store_stream(stream, words)
+    table.state.used_before = used
+    table.state.taken = 0
 
 
 @inner
-def take_draw(ledger: RejectionTable, queued: int, known: int, used: int, unit: float) -> tuple[int, float]:
-    """The site and the point of a draw that was made when `known` tickets were in use."""
-    ticket = at(ledger.drawn, 2 * queued)
-    if np.uint64(ticket - known) < np.uint64(used - known):  # one branch, which is rarely taken
-        level = at(ledger.tickets, 2 * ticket + 1)
-        return int(at(ledger.tickets, 2 * ticket)), (at(ledger.points, 2 * queued + 1) + level) * unit
-    return at(ledger.drawn, 2 * queued + 1), at(ledger.points, 2 * queued)
+def next_draw(channels: Channels, table: RejectionTable, counts: Array, stream: Array) -> tuple[int, float]:
+    """Return the site of the next draw, and its point in that site's propensity."""
+    state = table.state
+    if state.taken == _QUEUE_LENGTH:
+        _draw_ahead(channels, table, counts, stream)
+    draw = table.queue[state.taken]
+    state.taken += 1
+    # The slot may have got an owner since the draw was queued. Unsigned numbers test that with one rare branch.
+    if np.uint64(draw.slot - state.used_before) < np.uint64(state.used - state.used_before):
+        rank = at(table.slots, _FIELDS * draw.slot + _RANK)
+        return int(at(table.slots, _FIELDS * draw.slot + _SITE)), (draw.share + rank) * state.unit
+    return draw.site, draw.point

@@ -7,20 +7,21 @@ lengthens the walkers' lists. A batch's random numbers depend on its seed sequen
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.random import SeedSequence
 
 from ...base.arrays import Array
-from ...base.errors import RunError, TooCostly
+from ...base.errors import TooCostly
 from ...base.simd import aligned_zeros
-from ...kinetics.propensities import counts_text
 from ...parallel.stop_flag import StopFlag
 from ...system.events import Circumstances, whole_and_fraction
-from ...system.system import System
-from .channels import ChannelBuilder, IntervalRates, row_width
-from .formulas import NO_FAULT, add_up_laws, new_formulas
+from .channels import ChannelBuilder, IntervalRates
+from .control import ControlVariate
+from .formulas import add_up_laws, new_formulas
 from .kernel import MAX_EVENTS, STOPPED, advance_runs
 from .record import ChangeRecord, quantity_values
 from .rejection_table import RejectionTable
-from .walkers import MAX_WALKERS, empty_walkers, split_rates
+from .run_state import CURSOR
+from .walkers import MAX_WALKERS, WalkerLists, empty_walkers, split_rates
 
 
 class RunBatch:
@@ -33,34 +34,27 @@ class RunBatch:
         events: The number of hops and reactions so far.
     """
 
-    def __init__(
-        self, builder: ChannelBuilder, number: int, seed: np.random.SeedSequence, walks: Array, stop: StopFlag
-    ) -> None:
-        self.builder, self.walks, self.stop = builder, walks, stop
+    def __init__(self, builder: ChannelBuilder, runs: int, seed: SeedSequence, walks: Array, stop: StopFlag) -> None:
+        self.schedule, self.walks, self.stop = builder.schedule, walks, stop
         self.system = system = builder.system
         self.random = np.random.Generator(np.random.SFC64(seed))
-        self.rows = aligned_zeros((number, system.size, row_width(system)), float)
+        self.rows = aligned_zeros((runs, system.size, builder.width), float)
         self.rows[..., system.species] = 1
         self.counts = self.rows[..., : system.species]
-        self._draw_initial_counts(system)
+        self._draw_initial_counts()
         self.stream = self.random.bit_generator.spawn(1)[0].state["state"]["state"]
         self.table = RejectionTable.empty(system.size)
         self.walkers = empty_walkers(system) if walks.any() else None
-        self.formulas = None
-        if system.network.laws or system.events.triggers:
-            self.formulas = new_formulas(
-                system, builder.event_of, builder.steady_channels.change, number, builder.schedule.end
-            )
+        self.formulas = new_formulas(builder, runs) if system.network.laws or system.events.triggers else None
         self.events = 0
 
-    def _draw_initial_counts(self, system: System) -> None:
-        start = system.start
-        counts = self.counts
-        counts[:] = start.whole + self.random.poisson(start.poisson, counts.shape)
+    def _draw_initial_counts(self) -> None:
+        start = self.system.start
+        self.counts[:] = start.whole + self.random.poisson(start.poisson, self.counts.shape)
         if start.fraction.any():
-            counts += self.random.random(counts.shape) < start.fraction
+            self.counts += self.random.random(self.counts.shape) < start.fraction
         for batch in start.batches:
-            counts[..., batch.species] += batch.drawn(self.random, len(counts))
+            self.counts[..., batch.species] += batch.drawn(self.random, len(self.counts))
 
     def _rounded(self, counts: Array, scattered: Sequence[tuple[int, ...]] = ()) -> Array:
         """Round up or down at random, so that the mean stays. Each group in `scattered` pools its fractions."""
@@ -77,15 +71,17 @@ class RunBatch:
         rounded[..., variables] = counts[..., variables]
         return rounded
 
-    def apply_events(self, time: float) -> None:
+    def apply_events(self, time: float, control: ControlVariate | None = None) -> None:
         """Apply the model's events that are due at this time, which is 0 or the end of a time slab."""
         events = self.system.events
-        for jump in self.builder.schedule.jumps_at(time):
+        for jump in self.schedule.jumps_at(time):
             changed, self.truths[:] = events.fire(jump, self.counts, self.truths)
             events.require_valid(self.counts, changed, time, jump.changes)
             self.counts[:] = self._rounded(changed, jump.scattered)
             if jump.rerun:
                 self._fire_triggers(jump.rerun.after)
+            if control:
+                control.reset_counts(jump.changes)
 
     @property
     def truths(self) -> Array:
@@ -94,9 +90,8 @@ class RunBatch:
 
     def _fire_triggers(self, circumstances: Circumstances) -> None:
         """Fire the events whose conditions have turned true, and those that they set off in turn."""
-        self.counts[:], self.truths[:] = self.system.events.settled(
-            self.counts, self.truths, circumstances, self._rounded
-        )
+        events = self.system.events
+        self.counts[:], self.truths[:] = events.settled(self.counts, self.truths, circumstances, self._rounded)
 
     def quantities(self, rates: IntervalRates) -> Array:
         """Return the present values [site, quantity] of a record's quantities, summed over the runs."""
@@ -107,49 +102,32 @@ class RunBatch:
 
     def advance(self, rates: IntervalRates, edges: Array, record: ChangeRecord | None) -> None:
         """Advance all the runs through the bins with these edges, and add their changes to the record."""
-        channels = rates.channels
         formulas = self.formulas._replace(**rates.coefficients) if self.formulas else None
         clocks = np.zeros(len(self.rows))
-        since = edges - edges[0]
+        elapsed = edges - edges[0]
+        state = (self.rows, clocks, elapsed, self.random, self.stream, np.zeros(1, CURSOR)[0], self.stop.array)
         while True:
-            walkers, rest = split_rates(self.walkers, channels, self.walks) if self.walkers else (None, channels)
-            made = advance_runs(
-                rest,
-                self.table,
-                walkers,
-                formulas,
-                record,
-                self.rows,
-                clocks,
-                since,
-                self.random,
-                self.stream,
-                self.stop.array,
-            )
-            if formulas and formulas.fault[0] != NO_FAULT:
-                raise self._law_error(formulas.fault, edges)
-            if made == STOPPED:
+            walkers, channels = None, rates.channels
+            if self.walkers:
+                walkers, channels = split_rates(self.walkers, channels, self.walks)
+            events = advance_runs(channels, self.table, walkers, formulas, record, *state)
+            if formulas:
+                formulas.raise_if_faulty(self.system.network, edges[0], edges[-1])
+            if events == STOPPED:
                 raise TooCostly(
                     f"one run would need over {MAX_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}",
                     "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
                 )
-            self.events += made
-            if clocks.min() >= since[-1]:
+            self.events += events
+            if clocks.min() >= elapsed[-1]:
                 return
             if self.walkers:
-                self._grow_walker_lists()
+                self.walkers = self._with_longer_lists(self.walkers)
             if self.system.events.triggers:
-                first, last = (self.builder.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
+                first, last = (self.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
                 self._fire_triggers(self.system.events.between_jumps(np.clip(edges[0] + clocks[:, None], first, last)))
 
-    def _law_error(self, fault: Array, edges: Array) -> RunError:
-        network = self.system.network
-        law = network.laws[int(fault[0])]
-        where = f"{counts_text(network, law, fault[2:])}, between t = {edges[0]:.4g} and {edges[-1]:.4g}"
-        return law.fault(network.labels[law.reaction], fault[1], where)
-
-    def _grow_walker_lists(self) -> None:
-        """Lengthen the walkers' lists, or go on without walkers if the lists would be too long."""
-        assert self.walkers
+    def _with_longer_lists(self, walkers: WalkerLists) -> WalkerLists | None:
+        """Return the walkers with longer lists, or None to go on without them if the lists would be too long."""
         places = 2 * int(self.rows.sum(axis=1)[:, self.walks].sum(axis=1).max()) + 64 * int(self.walks.sum())
-        self.walkers = self.walkers._replace(sites=np.zeros(places, np.int32)) if places <= MAX_WALKERS else None
+        return walkers._replace(sites=np.zeros(places, np.int32)) if places <= MAX_WALKERS else None

@@ -19,7 +19,7 @@ from .guide import Guide, PilotSums, build_guide
 from .record import ChangeRecord, flux_quantities
 from .runs import RunBatch
 from .sizing import Sizing
-from .timeline import TimeSlab, smooth_edges, span_edges, time_slabs
+from .timeline import smooth_edges, span_edges, time_slabs
 
 _PILOT_KEY = 2**31  # It keeps the pilot's random numbers apart from those of the batches.
 
@@ -44,7 +44,7 @@ class Sampler:
 
     Attributes:
         origin: [site, species] the rounded initial means. Sums are taken about them, to limit cancellation.
-        breaks: The times that no time slab may cross.
+        slabs, breaks: The edges of the bins of each time slab, and the times that no slab may cross.
     """
 
     def __init__(self, job: Job, costs: Sizing) -> None:
@@ -63,22 +63,18 @@ class Sampler:
         reaction_rate = float(job.outlook.moments[0].decay.max())
         self.span_edges = span_edges(smooth, job.schedule, costs.spans, reaction_rate) if costs.guided else smooth
         self.breaks = self.span_edges if system.timed else smooth
-        self.slabs = self._slabs(self.span_edges, np.arange(len(self.span_edges) - 1))
-
-    def _slabs(self, edges: Array, spans: Array) -> list[TimeSlab]:
-        return list(time_slabs(edges, spans, self.breaks, self.max_bins))
+        self.slabs = time_slabs(self.span_edges, self.breaks, self.max_bins)
 
     def _runs(self, runs: int, *key: int) -> RunBatch:
         """Start new runs, whose random numbers follow from the seed and this key."""
         return RunBatch(self.builder, runs, np.random.SeedSequence(self.seed, spawn_key=key), self.walks, self.stop)
 
-    def _starts_with_jump(self, slab: TimeSlab) -> bool:
-        """Return whether the recorded quantities at a slab's start may differ from those that the last slab left."""
-        start = slab.edges[0]
-        return not start or bool(self.system.coefficients.timed or self.builder.schedule.jumps_at(start))
+    def _may_jump_at(self, time: float) -> bool:
+        """Return whether the recorded quantities must be computed afresh for a slab that starts at this time."""
+        return time == 0 or bool(self.system.coefficients.timed or self.builder.schedule.jumps_at(time))
 
     def _record(self) -> ChangeRecord:
-        return ChangeRecord.empty(self.system, max(len(leg.spans) for leg in self.slabs))
+        return ChangeRecord.empty(self.system, max(map(len, self.slabs)) - 1)
 
     def pilot(self, number: int, size: int) -> PilotSums:
         """Make a batch of pilot runs. There is no guide yet, so the bins are the spans."""
@@ -90,12 +86,12 @@ class Sampler:
         counts = []
         flux = []
         for slab in self.slabs:
-            rates = self.builder.rates_between(slab.edges[0], slab.edges[-1])
-            if self._starts_with_jump(slab):
+            rates = self.builder.rates_between(slab[0], slab[-1])
+            if self._may_jump_at(slab[0]):
                 values = runs.quantities(rates)
-            runs.advance(rates, slab.edges, record)
-            runs.apply_events(slab.edges[-1])
-            for moments in record.moments[: len(slab.spans), :, : values.shape[1]]:
+            runs.advance(rates, slab, record)
+            runs.apply_events(slab[-1])
+            for moments in record.moments[: len(slab) - 1, :, : values.shape[1]]:
                 values += moments[..., 0]
                 average = values - moments[..., 1]
                 counts.append(average[:, : system.species])
@@ -105,15 +101,8 @@ class Sampler:
 
     def set_guide(self, pilots: list[PilotSums]) -> None:
         """Build the guide from the pilot runs, and cut the time slabs along its bins."""
-        self.guide = build_guide(self.system, self.builder, self.span_edges, self.times, self.grading, pilots)
-        self.slabs = self._slabs(self.guide.edges, self.guide.spans)
-
-    def _apply_events(self, time: float, runs: RunBatch, control: ControlVariate | None) -> None:
-        if self.system.events:
-            runs.apply_events(time)
-        for jump in self.builder.schedule.jumps_at(time):
-            if control:
-                control.reset_counts(jump.changes)
+        self.guide = build_guide(self.builder, self.span_edges, self.times, self.grading, pilots)
+        self.slabs = time_slabs(self.guide.edges, self.breaks, self.max_bins)
 
     def batch(self, number: int, size: int, kept: int) -> BatchSums:
         """Make the batch with this number, of `size` runs. The first `kept` runs are also returned whole."""
@@ -131,18 +120,18 @@ class Sampler:
         tracked = list(system.readout.tracked)
         pending = iter(self.slabs)
         now = 0.0
-        self._apply_events(now, runs, control)
+        runs.apply_events(now, control)
         for index, time in enumerate(self.times.tolist()):
             while now < time:
                 slab = next(pending)
-                now = slab.edges[-1]
-                rates = self.builder.rates_between(slab.edges[0], now)
-                if control and self._starts_with_jump(slab):
+                now = slab[-1]
+                rates = self.builder.rates_between(slab[0], now)
+                if control and self._may_jump_at(slab[0]):
                     control.noise.values[:] = runs.quantities(rates)
-                runs.advance(rates, slab.edges, record)
+                runs.advance(rates, slab, record)
                 if control and record:
                     control.advance(slab, record, rates.typical)
-                self._apply_events(now, runs, control)
+                runs.apply_events(now, control)
             totals = system.totals.at(time)
             if tracked:
                 runs.counts[:] = system.readout.with_tracked(runs.counts, time)

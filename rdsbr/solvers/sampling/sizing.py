@@ -28,7 +28,7 @@ _PILOT_SECONDS = 0.25
 _PILOT_SHARE = 1 / 16  # The pilot takes at most this share of the runs, unless that is under _FREE_SECONDS.
 _FREE_SECONDS = 0.01
 _MAX_PILOT_RUNS = 256
-_SHORTEST_BATCH = 2e-3  # This and the next are in seconds.
+_SHORTEST_BATCH = 2e-3  # These two limits are in seconds.
 _LONGEST_BATCH = 4.0
 _BATCH_COUNTS = {"ssa": 2**20, "guided": 2**22}  # A batch holds at most this many counts.
 _RECORD_BYTES = 2**26
@@ -70,19 +70,15 @@ class Sizing:
 
     @cached_property
     def walker_choice(self) -> WalkerChoice:
-        job = self.job
-        return choose_walkers(self.system, job.outlook, self.options.t_end, len(job.schedule.stops))
+        return choose_walkers(self.system, self.job.outlook, self.options.t_end, len(self.job.schedule.stops))
 
     @cached_property
     def plain_seconds(self) -> float:
         """Return the time of one run without a guide."""
         at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.species
         laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
-        return (
-            self.walker_choice.seconds
-            + laws * self.job.outlook.event_rate * self.options.t_end
-            + at_stop * len(self.job.schedule.stops)
-        )
+        events = self.walker_choice.seconds + laws * self.job.outlook.event_rate * self.options.t_end
+        return events + at_stop * len(self.job.schedule.stops)
 
     @cached_property
     def spans(self) -> int:
@@ -105,21 +101,16 @@ class Sizing:
     def _seconds_with(self, grading: BinGrading) -> float:
         """Return the time of one batch's control with this grading."""
         interval = float(self.job.times[1])
-        fastest = float(self.job.outlook.fastest.mean())
+        radius = float(self.job.outlook.fastest.mean())
         bins = self._bins_with(grading)
-        roots = math.sqrt(interval * fastest) * max(len(self.job.times) - 1, self.spans / 2)
+        roots = math.sqrt(interval * radius) * max(len(self.job.times) - 1, self.spans / 2)
         terms = 2 * bins + 9 * roots / math.sqrt(grading.ratio)
-        return _BATCH_SECONDS + self.states * (
-            _BIN_SECONDS * bins + _TERM_SECONDS * terms + _TALLY_SECONDS * len(self.job.times)
-        )
+        per_state = _BIN_SECONDS * bins + _TERM_SECONDS * terms + _TALLY_SECONDS * len(self.job.times)
+        return _BATCH_SECONDS + self.states * per_state
 
     @cached_property
     def grading(self) -> BinGrading:
         return FINE if self._seconds_with(FINE) < _FINE_SHARE * self.plain_seconds else COARSE
-
-    @cached_property
-    def _control_seconds(self) -> float:
-        return self._seconds_with(self.grading)
 
     @cached_property
     def guided(self) -> bool:
@@ -127,19 +118,18 @@ class Sizing:
 
         It is dropped where rates that are very fast but rarely act would make it cost more than it saves.
         """
-        return self.options.method == "guided" and self._control_seconds < max(
-            _MAX_CONTROL_RUNS * self.plain_seconds, 1
-        )
+        limit = max(_MAX_CONTROL_RUNS * self.plain_seconds, 1)
+        return self.options.method == "guided" and self._seconds_with(self.grading) < limit
 
     @property
     def run_seconds(self) -> float:
         """Return the time of one run, with its recording if it is guided."""
         return self.plain_seconds * (_RECORDING_FACTOR if self.guided else 1)
 
-    @property
+    @cached_property
     def control_seconds(self) -> float:
         """Return the time of one batch's control, or 0 without a guide."""
-        return self._control_seconds if self.guided else 0.0
+        return self._seconds_with(self.grading) if self.guided else 0.0
 
     @property
     def max_bins(self) -> int:
@@ -193,10 +183,10 @@ class Sizing:
 
     def batch_sizes(self, batches: int, runs: int, growth: BatchGrowth) -> Iterator[int]:
         """Yield the sizes of the remaining batches, after `batches` batches with `runs` runs in all."""
-        first = {BatchGrowth.EVEN: self._even_size, BatchGrowth.GROWING: 1, BatchGrowth.TESTING: self._testing_size}[
-            growth
-        ]
-        largest = first if growth is BatchGrowth.EVEN else self._max_size
+        first = self._testing_size if growth is BatchGrowth.TESTING else 1
+        largest = self._max_size
+        if growth is BatchGrowth.EVEN:
+            first = largest = self._even_size
         for number in itertools.count(batches):
             if runs >= self.options.runs:
                 return
@@ -206,7 +196,7 @@ class Sizing:
 
     def seconds(self, runs: int) -> float:
         """Return the time of this many runs on one thread, with the pilot and the controls."""
-        pilot = sum(self.pilot_sizes) * self.guided
+        pilot = sum(self.pilot_sizes) if self.guided else 0
         return (runs + pilot) * self.run_seconds + math.ceil(runs / self._even_size) * self.control_seconds
 
     def bytes(self, grouped: bool = False) -> float:
@@ -215,10 +205,10 @@ class Sizing:
         options = self.options
         threads = options.threads or cores()
         means = 8.0 * system.size * system.species * len(self.job.times)
-        batch = means * (1 + self.guided + len(system.readout.pairs) / system.species)
+        batch = means * ((2 if self.guided else 1) + len(system.readout.pairs) / system.species)
         pilot = means * max(self._all_spans / len(self.job.times), 1) if self.guided else 0.0
-        working = 8.0 * system.size * _COPIES * system.species + _RECORD_BYTES * self.guided
-        kept = _TALLY_COPIES[options.method] + 3 * options.trajectories + 2 * GROUPS * grouped
+        working = 8.0 * system.size * _COPIES * system.species + (_RECORD_BYTES if self.guided else 0)
+        kept = _TALLY_COPIES[options.method] + 3 * options.trajectories + (2 * GROUPS if grouped else 0)
         return means * kept + 2 * _PILOT_BATCHES * pilot + threads * (3 * batch + working)
 
 

@@ -5,7 +5,6 @@ the bins of one call of the kernel. None of this can bias a result; it decides h
 """
 
 import math
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,13 +36,6 @@ class BinGrading(NamedTuple):
 # The noise that coarse bins leave limits the gain to several thousand. Fine ones cost half as much again.
 COARSE = BinGrading(2.5, 2.5)
 FINE = BinGrading(1.7, 1.5)
-
-
-class TimeSlab(NamedTuple):
-    """The consecutive bins of one call of the kernel: their edges [bin + 1], and the span [bin] of each."""
-
-    edges: Array
-    spans: Array
 
 
 def smooth_edges(builder: ChannelBuilder, schedule: Schedule) -> Array:
@@ -81,9 +73,7 @@ def bin_edges(start: float, end: float, output: float, radius: float, longest: f
     return np.concatenate([[start], *parts])
 
 
-def time_slabs(edges: Array, spans: Array, breaks: Array, max_bins: int) -> Iterator[TimeSlab]:
-    """Group the bins with these edges and spans into slabs. `breaks` are edges that no slab may cross."""
-    for first, last in pairwise(edges.searchsorted(breaks).tolist()):
-        for low in range(first, last, max_bins):
-            high = min(low + max_bins, last)
-            yield TimeSlab(edges[low : high + 1], spans[low:high])
+def time_slabs(edges: Array, breaks: Array, max_bins: int) -> list[Array]:
+    """Group the bins with these edges into slabs, and return the edges of each. No slab crosses one of the `breaks`."""
+    pieces = [edges[first : last + 1] for first, last in pairwise(edges.searchsorted(breaks).tolist())]
+    return [piece[low : low + max_bins + 1] for piece in pieces for low in range(0, len(piece) - 1, max_bins)]

@@ -8,25 +8,26 @@ Deletion is lazy: a reaction does not look for the walker that it consumes. It l
 list until it is drawn. Molecules of a species are alike, so any of a compartment's walkers may be the tombstone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import inner
-from ...base.simd import NARROW, at, count_up_to, fill_like, lanes, load_like, prefetch, put, zeros_for
+from ...base.simd import at, count_up_to, fill_like, lanes, load_like, prefetch, put, zeros_for
 from ...system.system import System
 from ..outlook import Outlook
-from .chance import Stream, uniform
-from .channels import Channels, channel_at, row_width, width_of
+from .chance import load_stream, next_uniform, store_stream, uniform
+from .channels import Channels, channel_at, group_size_of, idle_event, listed_change, row_width, width_of
 from .record import ChangeRecord, prefetch_quantity, record_change, time_powers
+from .run_state import RunState
 
 MAX_WALKERS = 2 * 10**7  # The lists have at most this many places.
 NO_EVENT = -1
 _BITS = 63  # `present` has room for this many species.
 _QUEUE_LENGTH = 16
 _CACHED_COUNTS = 2**15  # Fewer counts than this stay in the cache, and need no prefetching.
-_SPECIES, _POSITION, _SITE, _CHANNEL, _TARGET, _FIELDS = range(6)
+_DRAW = np.dtype([(name, int) for name in ("species", "position", "site", "channel", "target")] + [("point", float)])
 _ROOM = 1.25  # The lists need at least this many places for each walker.
 _SLACK = 1.03  # Draws come this much faster than the walkers need, so that their number can grow.
 _WORTHWHILE = 0.8  # Walkers are used if they bring the time of a run below this share.
@@ -68,7 +69,6 @@ class WalkerLists(NamedTuple):
     tombstones: Array
     present: Array
     queue: Array
-    points: Array
     taken: Array
 
 
@@ -140,9 +140,8 @@ def empty_walkers(system: System) -> WalkerLists:
         sites=np.zeros(0, np.int32),
         tombstones=np.zeros((system.size, system.species), np.int32),
         present=np.zeros(system.size, np.int64),
-        queue=np.zeros((_QUEUE_LENGTH, _FIELDS), np.int64),
-        points=np.zeros(_QUEUE_LENGTH),
-        taken=np.zeros(1, np.int64),
+        queue=np.zeros(_QUEUE_LENGTH, _DRAW),
+        taken=np.zeros(1, np.uint32),
     )
 
 
@@ -167,10 +166,7 @@ def _update_sums(walkers: WalkerLists) -> float:
 @inner
 def walker_draw_rate(walkers: WalkerLists) -> float:
     """Return the rate at which to draw walkers, with room for their number to grow."""
-    highest = 0.0
-    for a in range(len(walkers.rates)):
-        highest = max(highest, at(walkers.rates, a))
-    return _SLACK * _update_sums(walkers) + 2 * highest
+    return _SLACK * _update_sums(walkers) + 2 * max(walkers.rates)
 
 
 @inner
@@ -182,16 +178,18 @@ def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
     lists = 0
     for a in range(species):
         number = 0.0
-        for site in range(sites if at(walkers.rates, a) else 0):
-            number += at(counts, site * width + a)
+        if at(walkers.rates, a):
+            lists += 1
+            for site in range(sites):
+                number += at(counts, site * width + a)
         molecules += number
-        lists += at(walkers.rates, a) > 0
         put(walkers.length, a, np.int64(min(number, MAX_WALKERS)))
     if _ROOM * molecules + 16 * lists > len(walkers.sites):
         return False
     spare = np.int64((len(walkers.sites) - molecules) / max(lists, 1))
     for a in range(species):
-        put(walkers.start, a + 1, at(walkers.start, a) + at(walkers.length, a) + spare * (at(walkers.rates, a) > 0))
+        places = at(walkers.length, a) + spare if at(walkers.rates, a) else 0
+        put(walkers.start, a + 1, at(walkers.start, a) + places)
         put(walkers.length, a, 0)
     for site in range(sites):
         present = 0
@@ -199,7 +197,8 @@ def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
             put(walkers.tombstones, site * species + a, 0)
             if at(counts, site * width + a):
                 present |= at(walkers.bit, a)
-                _append(walkers, a, site, int(at(counts, site * width + a)) if at(walkers.rates, a) else 0)
+                if at(walkers.rates, a):
+                    _append(walkers, a, site, int(at(counts, site * width + a)))
         put(walkers.present, site, present)
     return True
 
@@ -217,27 +216,24 @@ def _append(walkers: WalkerLists, a: int, site: int, molecules: int) -> bool:
 
 
 @inner
-def update_lists(
-    walkers: WalkerLists, channels: Channels, counts: Array, site: int, target: int, event: int
-) -> tuple[bool, float]:
+def update_lists(run: RunState, walkers: WalkerLists, event: int) -> bool:
     """Bring the lists up to date after an event that was no walker's hop.
 
-    Return whether they still have room, and the walkers' total rate.
+    Return False if the walkers have outgrown their lists, or the rate at which they are drawn.
     """
-    changed = channels.change_list
-    items = changed.shape[1]
-    fits = True
-    for item in range(3 * event * items, 3 * (event + 1) * items, 3):
-        place = site + at(changed, item) * (target - site)
-        a = at(changed, item + 1)
+    cursor = run.cursor
+    for item in range(run.channels.change_list.shape[1]):
+        site, a, amount = listed_change(run.channels, event, item, cursor.site, cursor.target)
         bit = at(walkers.bit, a)
-        is_there = at(counts, place * counts.shape[1] + a) > 0
-        put(walkers.present, place, at(walkers.present, place) & ~bit | bit * is_there)
+        others = at(walkers.present, site) & ~bit
+        put(walkers.present, site, others | bit if at(run.counts, site * run.counts.shape[1] + a) > 0 else others)
         if at(walkers.rates, a):
-            tombstones = at(walkers.tombstones, place * walkers.tombstones.shape[1] + a) - at(changed, item + 2)
-            put(walkers.tombstones, place * walkers.tombstones.shape[1] + a, max(tombstones, 0))
-            fits &= _append(walkers, a, place, max(-tombstones, 0))
-    return fits, _update_sums(walkers)
+            # New molecules revive tombstones before they lengthen the list.
+            place = site * walkers.tombstones.shape[1] + a
+            tombstones = at(walkers.tombstones, place) - amount
+            put(walkers.tombstones, place, max(tombstones, 0))
+            cursor.lists_fit &= _append(walkers, a, site, max(-tombstones, 0))
+    return _update_sums(walkers) <= cursor.walker_rate and cursor.lists_fit
 
 
 @inner
@@ -259,111 +255,97 @@ def _channel_and_target(channels: Channels, site: int, a: int, point: float) -> 
 
 
 @inner
-def _draw_ahead(
-    walkers: WalkerLists,
-    channels: Channels,
-    record: ChangeRecord | None,
-    counts: Array,
-    stream: Stream,
-    rate: float,
-    bin: int,
-) -> Stream:
+def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> None:
     """Queue the next draws together, as if no walker moved meanwhile, so that they do not wait for each other."""
-    zero = zeros_for(channels.row_lanes)
-    width = width_of(channels)
+    zero = zeros_for(run.channels.row_lanes)
+    width = width_of(run.channels)
+    words = load_stream(run.stream)
     for queued in range(_QUEUE_LENGTH):
-        point, stream = uniform(stream)
-        point *= rate
+        draw = walkers.queue[queued]
+        point, words = uniform(words)
+        point *= run.cursor.walker_rate
         passed = 0
         for v in range(0, width, lanes(zero)):
             passed += count_up_to(load_like(zero, walkers.sums, 1 + v), fill_like(zero, point))
         a = min(passed, width - 1)
         point = (point - at(walkers.sums, a)) * at(walkers.inverse_rates, a)
         index = min(int(point), at(walkers.length, a) - 1)
-        put(walkers.queue, _FIELDS * queued + _SPECIES, passed)
-        put(walkers.queue, _FIELDS * queued + _POSITION, (at(walkers.start, a) + index) * (passed < width))
-        put(walkers.points, queued, (point - index) * at(walkers.rates, a))
+        draw.species = passed  # It equals `width` if the draw fell beyond all the walkers.
+        draw.position = (at(walkers.start, a) + index) * (passed < width)
+        draw.point = (point - index) * at(walkers.rates, a)
+    store_stream(run.stream, words)
     for queued in range(_QUEUE_LENGTH):
-        a = min(at(walkers.queue, _FIELDS * queued + _SPECIES), width - 1)
-        site = int(at(walkers.sites, at(walkers.queue, _FIELDS * queued + _POSITION)))
-        channel, target = _channel_and_target(channels, site, a, at(walkers.points, queued))
-        put(walkers.queue, _FIELDS * queued + _SITE, site)
-        put(walkers.queue, _FIELDS * queued + _CHANNEL, channel)
-        put(walkers.queue, _FIELDS * queued + _TARGET, target)
-        if counts.size < _CACHED_COUNTS:
+        draw = walkers.queue[queued]
+        a = min(draw.species, width - 1)
+        draw.site = site = int(at(walkers.sites, draw.position))
+        draw.channel, draw.target = _channel_and_target(run.channels, site, a, draw.point)
+        if run.counts.size < _CACHED_COUNTS:
             continue
-        prefetch(counts, site * width + a)
-        prefetch(counts, target * width + a)
+        prefetch(run.counts, site * width + a)
+        prefetch(run.counts, draw.target * width + a)
         prefetch(walkers.tombstones, site * walkers.tombstones.shape[1] + a)
-        prefetch(walkers.present, target)
+        prefetch(walkers.present, draw.target)
         if record is not None:
-            prefetch_quantity(record, bin, site, a)
-            prefetch_quantity(record, bin, target, a)
-    return stream
+            prefetch_quantity(record, run.cursor.bin, site, a)
+            prefetch_quantity(record, run.cursor.bin, draw.target, a)
 
 
 @inner
-def walk(
-    walkers: WalkerLists,
-    channels: Channels,
-    record: ChangeRecord | None,
-    counts: Array,
-    stream: Stream,
-    rate: float,
-    bin: int,
-    draws: int,
-    done: int,
-) -> tuple[int, int, int, int, int, Stream]:
-    """Go on from the draw `done` up to `draws`, or until one needs the tickets.
+def walk(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> int:
+    """Make the cursor's `walks` draws of walkers, until the interval ends or a draw changes a propensity of the table.
 
-    Return the last draw, the number of hops, and that draw's site, target and event. The event is the
-    idle one after a hop to or from a partner, and NO_EVENT if nothing is left to do.
+    Return that draw's event, and set the cursor's site and target. The event is the idle one after a hop to or from
+    a partner, and NO_EVENT if nothing is left to do.
     """
-    width = width_of(channels)
-    group_size = NARROW * len(channels.group_vectors)
-    links = channels.targets.shape[1] - 1
-    species = walkers.tombstones.shape[1]
-    hops = 0
-    for draw in range(done + 1, draws + 1):
+    cursor = run.cursor
+    counts = run.counts
+    width = width_of(run.channels)
+    group_size = group_size_of(run.channels)
+    last = min(cursor.draw + cursor.walks, cursor.draws)
+    for number in range(cursor.draw + 1, last + 1):
         queued = at(walkers.taken, 0)
         if queued == _QUEUE_LENGTH:
-            stream = _draw_ahead(walkers, channels, record, counts, stream, rate, bin)
+            _draw_ahead(run, walkers, record)
             queued = 0
         put(walkers.taken, 0, queued + 1)
-        a = at(walkers.queue, _FIELDS * queued + _SPECIES)
+        draw = walkers.queue[queued]
+        a, site, channel, target = draw.species, draw.site, draw.channel, draw.target
         if a == width:
             continue
-        position = at(walkers.queue, _FIELDS * queued + _POSITION)
-        site = at(walkers.queue, _FIELDS * queued + _SITE)
-        channel = at(walkers.queue, _FIELDS * queued + _CHANNEL)
-        target = at(walkers.queue, _FIELDS * queued + _TARGET)
-        if site != at(walkers.sites, position):
-            site = int(at(walkers.sites, position))
-            channel, target = _channel_and_target(channels, site, a, at(walkers.points, queued))
+        if site != at(walkers.sites, draw.position):  # The walker has moved since the draw was queued.
+            site = int(at(walkers.sites, draw.position))
+            channel, target = _channel_and_target(run.channels, site, a, draw.point)
         here = at(counts, site * width + a)
-        tombstones = at(walkers.tombstones, site * species + a)
-        if tombstones:
-            share, stream = uniform(stream)
-            if share * (tombstones + here) >= here:
-                _remove_tombstone(walkers, a, position)
-                continue
-        if channel >= links:
+        tombstones = at(walkers.tombstones, site * walkers.tombstones.shape[1] + a)
+        if tombstones and next_uniform(run.stream) * (tombstones + here) >= here:
+            _remove_tombstone(walkers, a, draw.position)
+            continue
+        if channel >= run.channels.targets.shape[1] - 1:  # The channels after the hops are reactions.
             if channel == group_size:
                 continue
-            return draw, hops, site, site, a * group_size + channel, stream
+            return _end_walk(cursor, number, site, site, a * group_size + channel)
         bit = at(walkers.bit, a)
-        left = at(walkers.present, site) ^ bit * (here == 1)
-        put(walkers.sites, position, target)
+        left = at(walkers.present, site) ^ bit * (here == 1)  # The last molecule clears its bit, without a branch.
+        put(walkers.sites, draw.position, target)
         put(counts, site * width + a, here - 1)
         put(counts, target * width + a, at(counts, target * width + a) + 1)
         put(walkers.present, site, left)
         found = at(walkers.present, target)
         put(walkers.present, target, found | bit)
-        hops += 1
+        cursor.events += 1
         if record is not None:
-            powers = time_powers(record, draw)
-            record_change(record, bin, site, a, -1.0, powers)
-            record_change(record, bin, target, a, 1.0, powers)
+            powers = time_powers(record, number)
+            record_change(record, cursor.bin, site, a, -1.0, powers)
+            record_change(record, cursor.bin, target, a, 1.0, powers)
         if (left | found) & at(walkers.partners, a):
-            return draw, hops, site, target, len(channels.events) - 1, stream
-    return draws, hops, 0, 0, NO_EVENT, stream
+            return _end_walk(cursor, number, site, target, idle_event(run.channels))
+    return _end_walk(cursor, last, 0, 0, NO_EVENT)
+
+
+@inner
+def _end_walk(cursor: Any, draw: int, site: int, target: int, event: int) -> int:
+    """Move the cursor to the last draw of a walk, and return that draw's event."""
+    cursor.walks -= draw - cursor.draw
+    cursor.draw = draw
+    cursor.site, cursor.target = site, target
+    return event

@@ -6,14 +6,7 @@ from scipy.linalg import expm
 from support import assert_same, binding, error, ring
 
 from rdsbr import Grid, Model, simulate
-from rdsbr.solvers.sampling import guide, sizing, timeline
-from rdsbr.solvers.sampling.linear_operator import (
-    SeriesWorkspace,
-    apply_series,
-    build_operator,
-    linearise,
-    spectral_radius,
-)
+from rdsbr.solvers.sampling import guide, linear_operator, sizing, timeline
 from rdsbr.workflows.simulation import prepare
 
 PULSED = Model(
@@ -84,17 +77,13 @@ def test_a_linear_network_needs_hardly_any_runs():
 @pytest.mark.slow
 def test_the_gain_is_that_of_the_means_themselves():
     truth = simulate(ring(), method="guided", runs=20_000, seed=0)
-    squares = {
-        method: sum(
-            ((simulate(ring(), method=method, runs=64, seed=seed).mean_count - truth.mean_count) ** 2)[1:].sum(
-                ["time", "x"]
-            )
-            for seed in range(1, 9)
-        )
-        for method in ("ssa", "guided")
-    }
+
+    def squared_error(method):
+        means = (simulate(ring(), method=method, runs=64, seed=seed).mean_count for seed in range(1, 9))
+        return sum(((mean - truth.mean_count) ** 2)[1:].sum(["time", "x"]) for mean in means)
+
     assert truth.gain > 10
-    assert (squares["ssa"] / squares["guided"]).min() == pytest.approx(truth.gain, rel=0.5)
+    assert (squared_error("ssa") / squared_error("guided")).min() == pytest.approx(truth.gain, rel=0.5)
 
 
 @pytest.mark.parametrize(
@@ -164,16 +153,15 @@ def test_the_series_is_the_matrix_exponential(step):
     hops = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
     cycle = np.roll(np.eye(5), 1, axis=0) - np.eye(5)
     matrix = np.kron(hops, np.diag(np.arange(1, 6))) + np.kron(np.diag([2.5, 3.5, 4.5]), cycle)
-    linear = build_operator(system)
-    work = SeriesWorkspace.empty(system, linear)
-    linearise(linear, work, system.closure, system.rates.steady, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
-    radius = spectral_radius(linear, work)
-    degree = guide.series_degree(
-        radius * step, guide._growth_rate(linear, work, radius, guide.series_degree(radius * step))
-    )
+    linear = linear_operator.build_operator(system)
+    work = linear_operator.SeriesWorkspace.empty(system, linear)
+    linear_operator.linearise(linear, work, system.rates.steady, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
+    radius = linear_operator.spectral_radius(linear, work)
+    growth = guide._growth_rate(linear, work, radius, guide.series_degree(radius * step))
+    degree = guide.series_degree(radius * step, growth)
     start = np.random.default_rng(0).random((3, 5))
     work.inputs[-1, :, :5] = start
-    apply_series(linear, work, guide._series(radius * step, degree), radius)
+    linear_operator.apply_series(linear, work, guide._series(radius * step, degree), radius)
     assert radius >= abs(np.linalg.eigvals(matrix)).max()
     np.testing.assert_allclose(work.inputs[-1, :, :5].ravel(), expm(matrix * step) @ start.ravel(), atol=5e-3)
 
