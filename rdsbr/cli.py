@@ -18,7 +18,7 @@ import click
 from . import __version__
 from .base.errors import InputError, RdsbrWarning, RunError
 from .base.machine import conserve_address_space
-from .base.memory import reporting_exhaustion
+from .base.memory import reporting_out_of_memory
 
 Decorator = Callable[[Any], Any]
 _METHODS = "auto (default), sbr-m, kirkwood, pair, mak, guided, ssa, cme, sbr-s, br, one-loop, lna, emre or normal."
@@ -228,14 +228,14 @@ def info(**options: Any) -> None:
 def plot(results: tuple[str, ...], output: Path | None, species: str | None, run: str | None, **choices: Any) -> None:
     """Draw a result, or compare several. For a model, draw its geometry and its start."""
     from .plotting import dispatch
-    from .readers.models import MODEL_ENDINGS
+    from .readers.models import MODEL_SUFFIXES
 
     try:
         choices["run"] = None if run is None else [int(number) for number in run.split(",")]
     except ValueError:
         raise InputError(f"--run {run}: write it like 0, or 0,1,2.") from None
     first = Path(results[0])
-    is_model = first.suffix.lower() in MODEL_ENDINGS  # whose mask may well be MODEL.png
+    is_model = first.suffix.lower() in MODEL_SUFFIXES  # whose mask may well be MODEL.png
     output = output or first.with_name(f"{first.stem}{'-geometry' * is_model}.png")
     names = species and [name.strip() for name in species.split(",")]
     with _telling_warnings():
@@ -268,7 +268,7 @@ def main(arguments: list[str] | None = None) -> None:
     logger.level = logging.INFO
     logger.propagate = False
     try:
-        with warnings.catch_warnings(action="ignore"), reporting_exhaustion():  # ours are printed from the result
+        with warnings.catch_warnings(action="ignore"), reporting_out_of_memory():  # ours are printed from the result
             commands(arguments, "rdsbr", standalone_mode=False)
     except click.ClickException as error:
         error.show()

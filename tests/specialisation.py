@@ -2,7 +2,7 @@
 
     with kernels(specialised=True) as usage:
         result = simulate(model, method="kirkwood")
-    assert "cell_slopes" in usage.ran
+    assert "pair_rhs" in usage.ran
 
 It sees this process only, with its threads, and not the workers of a cluster.
 """
@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from rdsbr.base.tailoring import kernels as traced_kernels
-from rdsbr.base.tailoring.native import native
-from rdsbr.solvers.moments.sizing import Sizing
-from rdsbr.solvers.sbr import problem, tailored
+from rdsbr.base.specialisation import kernels as traced_kernels
+from rdsbr.base.specialisation.native import compile_cached
+from rdsbr.solvers.moments.cost_model import MomentCostModel
+from rdsbr.solvers.sbr import run_setup, specialised_pass
 
 SBR_PASS = "sbr_pass"  # the pass over the history, which is written directly and not traced
 
@@ -55,22 +55,22 @@ def kernels(specialised):
     usage = Usage()
 
     def of_traced(write, digest, module, name, *form):
-        return usage.watched(name, native(write, digest, module, name, *form))
+        return usage.watched(name, compile_cached(write, digest, module, name, *form))
 
     def of_pass(*arguments):
-        return usage.watched(SBR_PASS, native(*arguments))
+        return usage.watched(SBR_PASS, compile_cached(*arguments))
 
     def is_wanted(sizing):
         # The coarse solve behind the cost estimates has no options of the user's, and must not count.
         return specialised and bool(sizing.job.given)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Sizing, "tailors", is_wanted)
-        patch.setattr(problem, "_REPAID", 0 if specialised else np.inf)
-        patch.setattr(traced_kernels, "native", of_traced)
-        patch.setattr(tailored, "native", of_pass)
-        traced_kernels.tailored.cache_clear()  # it holds machine code that was loaded unwatched
+        patch.setattr(MomentCostModel, "should_specialise", is_wanted)
+        patch.setattr(run_setup, "_MIN_PAYBACK", 0 if specialised else np.inf)
+        patch.setattr(traced_kernels, "compile_cached", of_traced)
+        patch.setattr(specialised_pass, "compile_cached", of_pass)
+        traced_kernels.specialise.cache_clear()  # it holds machine code that was loaded unwatched
         try:
             yield usage
         finally:
-            traced_kernels.tailored.cache_clear()
+            traced_kernels.specialise.cache_clear()

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import rdsbr
 from rdsbr.solvers import catalogue
-from rdsbr.solvers.sampling.sizing import Sizing
+from rdsbr.solvers.sampling.cost_model import SamplingCostModel
 from rdsbr.workflows.costs import with_method
 from rdsbr.workflows.simulation import prepare
 
@@ -38,7 +38,7 @@ def sampled(path, seconds):
     file = OUTPUT / f"guided-{path.stem}-{seconds:g}.nc"
     if not file.exists():
         model = rdsbr.load(path)
-        each = Sizing(prepare(model, {"method": "guided"})).run_seconds
+        each = SamplingCostModel(prepare(model, {"method": "guided"})).run_seconds
         result = rdsbr.simulate(model, method="guided", runs=max(int(seconds / each), 16), seed=1)
         rdsbr.save_result(result.drop_vars(["concentration", "standard_error"], errors="ignore"), file)
     return rdsbr.open_result(file)
@@ -69,7 +69,7 @@ def errors(result, truth):
 def estimate(path, result):
     """What the solver expected to take."""
     if "runs" in result.attrs:
-        return f"{Sizing(prepare(rdsbr.load(path), {'method': result.method})).seconds(result.runs):.0f}"
+        return f"{SamplingCostModel(prepare(rdsbr.load(path), {'method': result.method})).seconds(result.runs):.0f}"
     return f"{catalogue.estimate(with_method(prepare(rdsbr.load(path), {}), result.method)).seconds:.0f}"
 
 

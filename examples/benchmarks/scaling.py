@@ -9,24 +9,24 @@ import numpy as np
 from common import STRIPES, command, run, stripes, table
 
 import rdsbr
-from rdsbr.base.simd import aligned_zeros, put, total, wide, wide_of
-from rdsbr.solvers.sbr import tailored
+from rdsbr.base.simd import aligned_zeros, broadcast_wide, load_wide, store_at, sum_lanes
+from rdsbr.solvers.sbr import specialised_pass
 
 
 @numba.njit(nogil=True)
 def stream(values):
     for offset in range(0, len(values), 16):
-        put(values, offset, wide(values, offset) + wide_of(values, 1.0))
+        store_at(values, offset, load_wide(values, offset) + broadcast_wide(values, 1.0))
 
 
 @numba.njit(nogil=True)
 def arithmetic(values, rounds):
     """Six independent chains of fused multiply-adds: 192 operations a round."""
-    k, a, b, c = wide(values, 0), wide(values, 16), wide(values, 32), wide(values, 48)
-    d, e, f = wide(values, 64), wide(values, 80), wide(values, 96)
+    k, a, b, c = load_wide(values, 0), load_wide(values, 16), load_wide(values, 32), load_wide(values, 48)
+    d, e, f = load_wide(values, 64), load_wide(values, 80), load_wide(values, 96)
     for _ in range(rounds):
         a, b, c, d, e, f = a * k + k, b * k + k, c * k + k, d * k + k, e * k + k, f * k + k
-    return total(a + b + c + d + e + f)
+    return sum_lanes(a + b + c + d + e + f)
 
 
 def best_time(function, *arguments, threads=1):
@@ -49,22 +49,22 @@ def roofline():
     peak, both = (
         threads * 192 * 10**8 / best_time(arithmetic, values[:112] * 0, 10**8, threads=threads) for threads in (1, 2)
     )
-    kernel, rates = tailored.TailoredPass.advance, []
+    kernel, rates = specialised_pass.SpecialisedPass.advance, []
 
     def timed(compiled, blocks, *rest):
         started = time.perf_counter()
         kernel(compiled, blocks, *rest)
         seconds = time.perf_counter() - started
         layout, windows, history = blocks[0].layout, blocks[0].windows, blocks[0].history
-        seconds, inputs = seconds / len(blocks), layout.species + layout.feeding
-        terms = layout.feeding * layout.responsive * layout.nodes + layout.responsive * (inputs + 7)
+        seconds, inputs = seconds / len(blocks), layout.species + layout.n_flux_pairs
+        terms = layout.n_flux_pairs * layout.n_memory_sources * layout.nodes + layout.n_memory_sources * (inputs + 7)
         terms += layout.species * (2 * (inputs + windows.links.shape[2]) + 7) + 3 * len(layout.pairs)
         operations = 2 * terms * windows.count.sum() * layout.stride
         rates.append((sum(array.nbytes for array in history) / seconds, operations / seconds))
 
-    tailored.TailoredPass.advance = timed
+    specialised_pass.SpecialisedPass.advance = timed
     rdsbr.simulate(rdsbr.load(STRIPES), method="sbr-m", threads=1)
-    tailored.TailoredPass.advance = kernel
+    specialised_pass.SpecialisedPass.advance = kernel
     moved, computed = np.median(rates, axis=0)
     row = table("One thread", "Kernel", "Machine", "Share")
     row("GB/s of history", moved / 1e9, bandwidth / 1e9, f"{moved / bandwidth:.0%}")

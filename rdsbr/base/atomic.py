@@ -20,17 +20,17 @@ def _unused_sibling(path: Path) -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path, whose file or folder takes the place of `path` unless an error is raised."""
     temporary = _unused_sibling(path)
     try:
         yield temporary
-        commit(temporary, path)
+        move_into_place(temporary, path)
     finally:
         remove(temporary)
 
 
-def commit(temporary: Path, path: Path) -> None:
+def move_into_place(temporary: Path, path: Path) -> None:
     """Move a file or folder to `path`. The new contents and their name are on the disk before the old ones go."""
     for part in temporary.rglob("*"):  # A file has no parts.
         sync(part)

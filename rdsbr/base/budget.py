@@ -18,5 +18,5 @@ class Budget:
         return working_time() - self._start
 
     @property
-    def share(self) -> float:
+    def fraction_spent(self) -> float:
         return self.spent / self.seconds

@@ -8,7 +8,7 @@ Every file therefore begins with a checksum.
 import hashlib
 from pathlib import Path
 
-from .atomic import replacing
+from .atomic import atomic_write
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -31,7 +31,7 @@ def write_cached(path: Path, version: str, content: bytes) -> bool:
     """Store `content`, and return whether that succeeded."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
+        with atomic_write(path) as temporary:
             temporary.write_bytes(_checksum(content, version) + content)
     except OSError:
         return False

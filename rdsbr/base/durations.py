@@ -11,7 +11,7 @@ _UNITS = (
 )
 
 
-def round_figures(value: float) -> float:
+def round_to_two_figures(value: float) -> float:
     """Round an estimate to two significant figures."""
     return float(f"{value:.2g}")
 
@@ -19,4 +19,4 @@ def round_figures(value: float) -> float:
 def format_duration(seconds: float) -> str:
     """Return a duration in a suitable unit and to two significant figures, such as "3.5 min"."""
     name, size, _ = next(((name, size, least) for name, size, least in _UNITS if seconds >= least), _UNITS[-1])
-    return f"{round_figures(seconds / size):,g} {name}"
+    return f"{round_to_two_figures(seconds / size):,g} {name}"

@@ -88,7 +88,7 @@ def announce(message: str) -> None:
 
 
 @contextmanager
-def place(where: str) -> Iterator[None]:
+def error_context(where: str) -> Iterator[None]:
     """Put `where` in front of the message of an InputError raised inside."""
     try:
         yield

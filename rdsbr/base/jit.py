@@ -49,7 +49,7 @@ def allocating_kernel(function: Function) -> Function:
     return _cached(function, numba_internals.ALLOCATING_OPTIONS)
 
 
-def inner(function: Function) -> Function:
+def inline_kernel(function: Function) -> Function:
     """Compile a function that is inlined into the kernels that call it."""
     return cast(Function, numba.njit(**_FLAGS, **numba_internals.INLINE_OPTIONS)(function))
 
@@ -69,12 +69,12 @@ def _entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Any:
     return _ENTRY_POINTS[key]
 
 
-def tied(compiled: Any, *arguments: Any) -> Callable[[], None]:
+def bind_arguments(compiled: Any, *arguments: Any) -> Callable[[], None]:
     """Bind a kernel to its arguments. Calls then skip the look-up of types, which is slow for large tuples."""
     return partial(_entry_point(compiled, arguments), *arguments)
 
 
-def steady(compiled: Function) -> Function:
+def bind_signature(compiled: Function) -> Function:
     """Bind a kernel to the types of its first call's arguments. Later calls must have the same: nothing checks them."""
     entry: Any = None
 

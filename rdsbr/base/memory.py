@@ -9,7 +9,7 @@ from .errors import InputError, MethodFailure, RunError
 from .machine import free_memory, process_limits
 
 # So many bytes are assumed to fit. Asking what is free takes as long as several steps of a small run.
-LITTLE = 1e6
+ALWAYS_FITS_BYTES = 1e6
 _SIZE = re.compile(r"\s*(\d{1,400}+\.?\d{0,400}+(?:e\d{1,2})?)\s*+([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 # In these words the dynamic loader, the thread library and C++ say that they were refused memory.
 _ALLOCATION_FAILURE = re.compile(
@@ -46,7 +46,7 @@ def require(needed: float, limit: float, what: str, remedies: str, error: type[E
 
 def require_free(needed: float, what: str, remedies: str) -> None:
     """Raise InputError if `needed` bytes exceed the memory that is free now."""
-    if needed >= LITTLE:
+    if needed >= ALWAYS_FITS_BYTES:
         require(needed, free_memory(), what, remedies)
 
 
@@ -62,7 +62,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 
 @contextmanager
-def reporting_exhaustion() -> Iterator[None]:
+def reporting_out_of_memory() -> Iterator[None]:
     """Turn a failure to get memory, which no estimate foresaw, into a RunError."""
     try:
         yield

@@ -28,17 +28,17 @@ def interruptible() -> Iterator[None]:
         yield
 
 
-class Interruption(ExitStack):
+class DeferredInterrupt(ExitStack):
     """This context defers an interrupt: the first signal only sets `requested`. A second one stops the run at once."""
 
-    happened = False
+    requested = False
 
     def _handle(self, number: int, frame: object) -> None:
-        if self.happened:
+        if self.requested:
             raise KeyboardInterrupt
-        self.happened = True
+        self.requested = True
 
-    def __enter__(self) -> "Interruption":
+    def __enter__(self) -> "DeferredInterrupt":
         under_nohup = [n for n in _STOP_SIGNALS if n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN]
         self.enter_context(_handling([n for n in _STOP_SIGNALS if n not in under_nohup], self._handle))
         return self

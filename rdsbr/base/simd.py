@@ -43,7 +43,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return np.ndarray(shape, dtype, raw, -address(raw) % 64)
 
 
-def whole_vectors(count: int, lanes: int) -> int:
+def pad_to_vectors(count: int, lanes: int) -> int:
     """Round `count` up to a multiple of `lanes`, and to at least one vector."""
     return max(-(-count // lanes), 1) * lanes
 
@@ -101,14 +101,14 @@ def _load_and_broadcast(width: int) -> tuple[Any, Any]:
     return load, broadcast
 
 
-short, short_of = _load_and_broadcast(SHORT)
-narrow, narrow_of = _load_and_broadcast(NARROW)
-wide, wide_of = _load_and_broadcast(WIDE)
+load_short, broadcast_short = _load_and_broadcast(SHORT)
+load_narrow, broadcast_narrow = _load_and_broadcast(NARROW)
+load_wide, broadcast_wide = _load_and_broadcast(WIDE)
 _DOUBLES = Vector(types.float64, NARROW)
 
 
 @intrinsic
-def zeros_for(typer: Any, parts: Any) -> Any:
+def zero_vector_for(typer: Any, parts: Any) -> Any:
     """Return a vector of zeros in double precision, with SHORT lanes for each entry of a tuple."""
     vector = Vector(types.float64, SHORT * len(parts))
     return vector(parts), lambda *_: ir.Constant(vector.llvm_type, None)
@@ -121,19 +121,19 @@ def load_like(typer: Any, like: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def fill_like(typer: Any, like: Any, value: Any) -> Any:
+def broadcast_like(typer: Any, like: Any, value: Any) -> Any:
     """Return a vector of the same type as the vector `like`, with `value` in every lane."""
     return like(like, like.dtype), _broadcast
 
 
 @intrinsic
-def lanes(typer: Any, vector: Any) -> Any:
+def lane_count(typer: Any, vector: Any) -> Any:
     """Return the number of lanes of a vector, as a constant."""
     return types.int64(vector), lambda *_: INT64(vector.lanes)
 
 
 @intrinsic
-def at(typer: Any, array: Any, offset: Any) -> Any:
+def load_at(typer: Any, array: Any, offset: Any) -> Any:
     """Load one element from a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -143,7 +143,7 @@ def at(typer: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+def store_at(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     """Store one element, or a vector of the array's precision, at a flat offset."""
     is_vector = isinstance(value, Vector)
 
@@ -156,7 +156,7 @@ def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def doubles(typer: Any, array: Any, offset: Any) -> Any:
+def load_doubles(typer: Any, array: Any, offset: Any) -> Any:
     """Load NARROW elements, and convert them to double precision."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -167,7 +167,7 @@ def doubles(typer: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def gathered(typer: Any, array: Any, start: Any, indices: Any, offset: Any) -> Any:
+def gather_doubles(typer: Any, array: Any, start: Any, indices: Any, offset: Any) -> Any:
     """Gather a vector of NARROW doubles, whose lane k is the element at `start + indices[offset + k]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -187,7 +187,7 @@ def _as_doubles(builder: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def total(typer: Any, vector: Any) -> Any:
+def sum_lanes(typer: Any, vector: Any) -> Any:
     """Return the sum of the lanes. The order is fixed: the two halves are added until one lane is left."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -202,7 +202,7 @@ def total(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def running_sum(typer: Any, vector: Any) -> Any:
+def prefix_sum(typer: Any, vector: Any) -> Any:
     """Return the inclusive prefix sum, whose lane k is the sum of lanes 0 to k. It is the Hillis-Steele scan."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -218,7 +218,7 @@ def running_sum(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def count_up_to(typer: Any, vector: Any, bound: Any) -> Any:
+def count_at_most(typer: Any, vector: Any, bound: Any) -> Any:
     """Return the number of lanes that do not exceed those of the vector `bound`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -239,7 +239,7 @@ def prefetch(typer: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def magnitude(typer: Any, vector: Any) -> Any:
+def vector_abs(typer: Any, vector: Any) -> Any:
     """Return the absolute value of each lane."""
     return vector(vector), lambda context, builder, signature, args: llvm_ir.call_math(builder, "fabs", args[0])
 

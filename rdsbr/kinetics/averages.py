@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
+from ..base.jit import inline_kernel, kernel
 from .laws import NONSMOOTH, SMOOTH
 from .poisson import DERIVATIVES, LARGE_MEAN, MAX_NODES, quadrature_rule
 from .tape import Tape, run_tape_along
 
-MOST_INPUTS = 12
+MAX_INPUTS = 12
 _MAX_FOR_TRIPLES = 6
 _CHUNK = 64  # the number of nodes at which the tape is run at once
 # The number of nodes to aim for, for a smooth and a non-smooth law, by the number of species in a part.
@@ -58,7 +58,7 @@ class PoissonAverages(NamedTuple):
     @classmethod
     def empty(cls, inputs: int, species: int, registers: int) -> "PoissonAverages":
         """Return arrays with room for a law of so many inputs and registers, in a network of so many species."""
-        inputs = min(inputs, MOST_INPUTS)
+        inputs = min(inputs, MAX_INPUTS)
         weights = np.zeros((inputs + 1, DERIVATIVES, MAX_NODES))
         weights[-1, 0, 0] = 1
         return cls(
@@ -80,7 +80,7 @@ class PoissonAverages(NamedTuple):
         )
 
 
-def evaluations(degrees: Array, mean: Array) -> float:
+def evaluation_count(degrees: Array, mean: Array) -> float:
     """Estimate how often one average evaluates a law, from its degree in each input and that input's mean."""
     size = len(degrees)
     order = _expansion_order(size, int(((degrees >= SMOOTH) & (mean < LARGE_MEAN)).sum()))
@@ -99,7 +99,7 @@ def _expansion_order(inputs: int, summed: int) -> int:
     return min(inputs, 3 if inputs == 3 or (inputs <= _MAX_FOR_TRIPLES and summed > 1) else 2)
 
 
-@inner
+@inline_kernel
 def _part_weight(inputs: int, order: int, size: int) -> float:
     """Return the weight of a part in `size` species: (-1)^k binomial(inputs - size - 1, k), for k = order - size."""
     weight = 1.0
@@ -141,7 +141,7 @@ def poisson_average(
                     _add_part(work, 3 - members, weight)
 
 
-@inner
+@inline_kernel
 def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean: Array, work: PoissonAverages) -> None:
     """Fill `work.cube` with the average of one part, indexed by the order of the derivative by each of its species."""
     part, point, weights = work.part, work.point, work.weights
@@ -169,7 +169,7 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
                 work.cube[p * len(work.plane) + entry] += weights[part[0], p, x] * work.plane[entry]
 
 
-@inner
+@inline_kernel
 def _sum_line(
     tape: Tape, formula: int, inputs: Array, coefficients: Array, chance: float, work: PoissonAverages
 ) -> None:
@@ -193,7 +193,7 @@ def _sum_line(
             work.line[k] += total
 
 
-@inner
+@inline_kernel
 def _add_part(work: PoissonAverages, first: int, weight: float) -> None:
     """Add `work.cube` to the average and its derivatives, with this weight. The part's inputs are work.part[first:]."""
     part, cube = work.part, work.cube

@@ -13,13 +13,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
-from .closure import Closure
+from ..base.jit import inline_kernel, kernel
 from .network import Network, Pair
+from .reaction_tables import ReactionTables
 
 
-@inner
-def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Array) -> float:
+@inline_kernel
+def flux(tables: ReactionTables, reaction: int, rate: float, state: Array, gradient: Array) -> float:
     """Return the mean flux of a reaction, and fill `gradient` with its derivatives.
 
     gradient[:3] gets those by the mean of each reactant, and gradient[3:] those by the correlation of each term's pair.
@@ -30,13 +30,13 @@ def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Ar
     if b < 0:
         gradient[0] = rate
         return rate * state[a]
-    first = state[tables.partners[reaction, 0]]
+    first = state[tables.pair_slots[reaction, 0]]
     if d < 0:
         gradient[0] = rate * state[b]
         gradient[1] = rate * state[a]
         gradient[3] = rate
         return rate * (state[a] * state[b] + first)
-    second, third = state[tables.partners[reaction, 1]], state[tables.partners[reaction, 2]]
+    second, third = state[tables.pair_slots[reaction, 1]], state[tables.pair_slots[reaction, 2]]
     gradient[0] = rate * (state[b] * state[d] + first)
     gradient[1] = rate * (state[a] * state[d] + second)
     gradient[2] = rate * (state[a] * state[b] + third)
@@ -44,8 +44,8 @@ def flux(tables: Closure, reaction: int, rate: float, state: Array, gradient: Ar
     return state[a] * gradient[0] + gradient[4] * second + gradient[5] * third
 
 
-@inner
-def add_turnover(tables: Closure, rates: Array, mean: Array, gross_flux: Array) -> None:
+@inline_kernel
+def add_gross_nonlinear_flux(tables: ReactionTables, rates: Array, mean: Array, gross_flux: Array) -> None:
     """Add to gross_flux[species] the fluxes of order 2 and 3 that change it, without signs and with c = 0."""
     for reaction in range(len(tables.reactants)):
         if tables.reactants[reaction, 1] >= 0:
@@ -53,13 +53,19 @@ def add_turnover(tables: Closure, rates: Array, mean: Array, gross_flux: Array) 
             for term in range(3):
                 if tables.reactants[reaction, term] >= 0:
                     value *= mean[tables.reactants[reaction, term]]
-            for a in range(tables.species):
+            for a in range(tables.n_species):
                 gross_flux[a] += abs(tables.effect[reaction, a] * value)
 
 
 @kernel
 def linearise(
-    tables: Closure, rates: Array, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, gradient: Array
+    tables: ReactionTables,
+    rates: Array,
+    state: Array,
+    reaction_rhs: Array,
+    gross: Array,
+    jacobian: Array,
+    gradient: Array,
 ) -> None:
     """Fill a compartment's reaction_rhs[row] and its jacobian[row, entry of the state].
 
@@ -82,11 +88,11 @@ def linearise(
                 if tables.reactants[reaction, term] < 0:
                     break
                 jacobian[row, tables.reactants[reaction, term]] += effect * gradient[term]
-                if tables.partners[reaction, term] >= 0:
-                    jacobian[row, tables.partners[reaction, term]] += effect * gradient[3 + term]
+                if tables.pair_slots[reaction, term] >= 0:
+                    jacobian[row, tables.pair_slots[reaction, term]] += effect * gradient[3 + term]
 
 
-@inner
+@inline_kernel
 def relaxation_rate(jacobian: Array, loss: Array) -> float:
     """Estimate the fastest relaxation rate of a compartment, from its Jacobian and its hop rates loss[species]."""
     largest = 0.0
@@ -102,13 +108,13 @@ def flux_parts(network: Network, rates: Array, mean: Array, correlations: Mappin
     """Return the fluxes [site, reaction] with c = 0, and what the reactants' correlations[pair][site] add to them."""
     factors = np.hstack([mean, np.ones((len(mean), 1))])[:, network.reactants]
     added = np.zeros(factors.shape[:2])
-    for reaction, pairs in enumerate(network.meeting):
+    for reaction, pairs in enumerate(network.reactant_pairs):
         for term, pair in enumerate(pairs):
             added[:, reaction] += correlations[pair] * (factors[:, reaction, term] if len(pairs) > 1 else 1)
     return rates * factors.prod(axis=2), rates * added
 
 
-def plain_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:
+def mean_field_fluxes(network: Network, rates: Array, mean: Array) -> tuple[Array, Array]:
     """Return flux[site, reaction] with c = 0, and decay[site, species], the rate at which reactions take a molecule."""
     padded = np.hstack([mean, np.ones((len(mean), 1))])
     factors = padded[:, network.reactants]

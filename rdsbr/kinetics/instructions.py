@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ..base.jit import inner, kernel
+from ..base.jit import inline_kernel, kernel
 from ..model import interval_rules
 from ..model import opcodes as ops
 
 
-@inner
+@inline_kernel
 def _power(base: float, power: float) -> float:
     """Return a power, by multiplication if the exponent is a small whole number."""
     return base ** np.int64(power) if 0 <= power <= 16 and power == np.floor(power) else base**power
 
 
-@inner
+@inline_kernel
 def operate(op: int, a: float, b: float, c: float) -> float:
     """Return the result of the operation `op`."""
     if op == ops.MULTIPLY:
@@ -87,7 +87,7 @@ def _function(op: int, a: float, b: float) -> float:
     return a % b
 
 
-@inner
+@inline_kernel
 def partials(op: int, a: float, b: float, c: float, value: float) -> tuple[float, float, float]:
     """Return the derivatives of an operation by its three arguments, given its result `value`."""
     if op in (ops.MULTIPLY, ops.GUARD):
@@ -145,10 +145,10 @@ def _compile_interval_rules() -> Any:
     namespace = vars(interval_rules).copy()
     for name, rule in vars(interval_rules).items():
         if isinstance(rule, FunctionType) and rule.__module__ == interval_rules.__name__:
-            namespace[name] = inner(FunctionType(rule.__code__, namespace))
+            namespace[name] = inline_kernel(FunctionType(rule.__code__, namespace))
     namespace["operate"] = operate
-    namespace["select"] = inner(lambda condition, if_true, if_false: if_true if condition else if_false)
-    namespace["anywhere"] = inner(lambda condition: condition)
+    namespace["select"] = inline_kernel(lambda condition, if_true, if_false: if_true if condition else if_false)
+    namespace["anywhere"] = inline_kernel(lambda condition: condition)
     return namespace["bound"]
 
 

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner
-from .closure import Closure
+from ..base.jit import inline_kernel
 from .fluxes import flux
 from .network import Network
+from .reaction_tables import ReactionTables
 
 UNLIKE_TRIPLET_WEIGHT = 0.5  # w is this empirical value for two different species, and 1 for two of a kind
 
 
-class Treatment(NamedTuple):
+class ClosureTerms(NamedTuple):
     """These flags say which terms a closure without memory keeps.
 
     Attributes:
@@ -34,11 +34,11 @@ class Treatment(NamedTuple):
 
     c_in_mean: bool = True
     c_in_source: bool = True
-    bare: bool = False
+    bare_jacobian: bool = False
     renormalised: bool = False
 
 
-class Pattern(NamedTuple):
+class JacobianPattern(NamedTuple):
     """This is the sparsity pattern of the matrix, in compressed sparse row form.
 
     Each row is a species. It has its diagonal entry first, and its entries for pairs last.
@@ -53,7 +53,7 @@ class Pattern(NamedTuple):
     start: Array
     pairs_start: Array
     column: Array
-    opposite: Array
+    transposed: Array
 
     @property
     def rows(self) -> Array:
@@ -61,7 +61,7 @@ class Pattern(NamedTuple):
         return np.repeat(np.arange(len(self.pairs_start)), np.diff(self.start))
 
 
-class Effects(NamedTuple):
+class SparseStoichiometry(NamedTuple):
     """These sparse lists say what each reaction's flux changes, and where its derivatives enter the matrix.
 
     Attributes:
@@ -83,10 +83,10 @@ class Effects(NamedTuple):
     is_decay_or_conversion: Array
 
 
-def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
+def sparse_form(network: Network, tables: ReactionTables) -> tuple[JacobianPattern, SparseStoichiometry]:
     """Return the sparsity pattern of a network's matrix, and the lists with which `add_reaction_terms` fills it."""
-    species = tables.species
-    inputs = np.hstack([tables.reactants, tables.partners])
+    species = tables.n_species
+    inputs = np.hstack([tables.reactants, tables.pair_slots])
     contributions = [
         (reaction, a, inputs[reaction, term], term)
         for reaction, a in np.argwhere(network.change).tolist()
@@ -94,7 +94,7 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
     ]
     reaction, row, column, term = np.array(contributions, int).reshape(-1, 4).T.copy()
     places = {(a, a) for a in range(species)} | set(zip(row.tolist(), column.tolist(), strict=True))
-    pair_slot = {pair: species + place for place, pair in enumerate(network.feeding)}
+    pair_slot = {pair: species + place for place, pair in enumerate(network.flux_pairs)}
     for law in network.laws:
         read = [*law.degrees, *(pair_slot[pair] for pair in law.pairs)]
         places |= {(a, place) for a in np.flatnonzero(network.change[law.reaction]).tolist() for place in read}
@@ -102,16 +102,16 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
     entries = {place: entry for entry, place in enumerate(ordered)}
     rows, columns = np.array(ordered).T.copy()
     start = rows.searchsorted(np.arange(species + 1))
-    pattern = Pattern(
+    pattern = JacobianPattern(
         start=start,
         pairs_start=start[:-1] + np.bincount(rows[columns < species]),
         column=columns,
-        opposite=np.array([entries.get((b, a), -1) for a, b in ordered]),
+        transposed=np.array([entries.get((b, a), -1) for a, b in ordered]),
     )
     weights = np.concatenate([np.ones(species), np.where(np.diff(tables.pairs).ravel(), UNLIKE_TRIPLET_WEIGHT, 1.0)])
     changing, changed = np.argwhere(tables.effect).T.copy()
     reactions = np.arange(len(inputs) + 1)
-    return pattern, Effects(
+    return pattern, SparseStoichiometry(
         change_start=changing.searchsorted(reactions),
         row=changed,
         change=tables.effect[changing, changed],
@@ -124,23 +124,23 @@ def sparse_form(network: Network, tables: Closure) -> tuple[Pattern, Effects]:
     )
 
 
-@inner
-def _renormalisation(tables: Closure, reaction: int, state: Array, inverse: Array) -> float:
+@inline_kernel
+def _renormalisation(tables: ReactionTables, reaction: int, state: Array, inverse: Array) -> float:
     """Return rho, which is 1 plus the sum of c_ij / (mu_i mu_j) over the pairs of reactants, and at least 0."""
     rho = 1.0
     for term in range(3):
-        place = tables.partners[reaction, term]
+        place = tables.pair_slots[reaction, term]
         if place >= 0:
-            pair = place - tables.species
+            pair = place - tables.n_species
             rho += state[place] * inverse[tables.pairs[pair, 0]] * inverse[tables.pairs[pair, 1]]
     return max(rho, 0.0)
 
 
-@inner
-def react(
-    tables: Closure,
-    effects: Effects,
-    terms: Treatment,
+@inline_kernel
+def add_reaction_terms(
+    tables: ReactionTables,
+    effects: SparseStoichiometry,
+    terms: ClosureTerms,
     rates: Array,
     states: Array,
     inverse: Array,
@@ -163,14 +163,16 @@ def react(
             full = flux(tables, reaction, rates[reaction], states[0], gradients[0])
         in_source = full if terms.c_in_source else uncorrelated
         for k in range(effects.change_start[reaction], effects.change_start[reaction + 1]):
-            reaction_rhs[effects.row[k]] += effects.change[k] * (full if effects.row[k] < tables.species else in_source)
+            reaction_rhs[effects.row[k]] += effects.change[k] * (
+                full if effects.row[k] < tables.n_species else in_source
+            )
         if not len(matrix):
             continue
         at = linearised_at if nonlinear else 1
         renormalised = nonlinear and terms.renormalised
         rho = _renormalisation(tables, reaction, states[0], inverse) if renormalised else 1.0
         for k in range(effects.entry_start[reaction], effects.entry_start[reaction + 1]):
-            if terms.bare and not effects.is_decay_or_conversion[reaction] and effects.term[k] < 3:
+            if terms.bare_jacobian and not effects.is_decay_or_conversion[reaction] and effects.term[k] < 3:
                 continue
             factor = rho * effects.triplet_weight[k] if renormalised else 1.0
             matrix[effects.entry[k]] += factor * effects.weight[k] * gradients[at, effects.term[k]]

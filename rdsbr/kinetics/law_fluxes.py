@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
+from ..base.jit import inline_kernel, kernel
 from .averages import PoissonAverages, poisson_average
-from .closure import Closure
-from .jacobian import Treatment
+from .jacobian import ClosureTerms
 from .network import Network
-from .tape import Tape, add_gradient, propensity_formula, rate_equation_formula, run
+from .reaction_tables import ReactionTables
+from .tape import Tape, add_gradient, propensity_formula, rate_equation_formula, run_tape
 
 
 class LawTable(NamedTuple):
@@ -53,7 +53,7 @@ class LawTable(NamedTuple):
     coefficients: Array
 
 
-class LawWork(NamedTuple):
+class LawScratch(NamedTuple):
     """This is one thread's scratch for evaluating laws. `outputs` and `dflux_dmean` hold those of the last law."""
 
     averages: PoissonAverages
@@ -61,27 +61,27 @@ class LawWork(NamedTuple):
     dflux_dmean: Array
     state: Array
     gradient: Array
-    turnover: Array
+    gross_flux: Array
     registers: Array
 
     @classmethod
-    def empty(cls, table: LawTable, tables: Closure) -> "LawWork":
+    def empty(cls, table: LawTable, tables: ReactionTables) -> "LawScratch":
         inputs = int(np.diff(table.input_start).max())
         return cls(
-            averages=PoissonAverages.empty(inputs, tables.species, table.tape.longest),
+            averages=PoissonAverages.empty(inputs, tables.n_species, table.tape.n_registers),
             outputs=np.zeros(1 + inputs),
             dflux_dmean=np.zeros(inputs),
-            state=np.zeros(tables.species + tables.feeding),
-            gradient=np.zeros(tables.species),
-            turnover=np.zeros(tables.species),
-            registers=np.zeros((2, table.tape.longest)),
+            state=np.zeros(tables.n_species + tables.n_flux_pairs),
+            gradient=np.zeros(tables.n_species),
+            gross_flux=np.zeros(tables.n_species),
+            registers=np.zeros((2, table.tape.n_registers)),
         )
 
 
-def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
+def law_table(network: Network, tables: ReactionTables, tape: Tape) -> LawTable:
     """Return the table of a network's laws, still without the values of their coefficients."""
-    species = tables.species
-    pair_slot = {(a, b): species + p for p, (a, b) in enumerate(tables.pairs[: tables.feeding].tolist())}
+    species = tables.n_species
+    pair_slot = {(a, b): species + p for p, (a, b) in enumerate(tables.pairs[: tables.n_flux_pairs].tolist())}
     sources = {(a, b): species + q for q, (a, b) in enumerate(tables.sources.tolist())}
     places = []
     effects = []
@@ -109,31 +109,31 @@ def law_table(network: Network, tables: Closure, tape: Tape) -> LawTable:
     )
 
 
-@inner
+@inline_kernel
 def _n_inputs(table: LawTable, law: int) -> int:
     return table.input_start[law + 1] - table.input_start[law]
 
 
-@inner
+@inline_kernel
 def _pair_slot(table: LawTable, law: int, i: int, k: int) -> int:
     """Return the index in the state of the correlation of a law's inputs i and k, or -1 if the law does not use it."""
     return table.pair_slots[table.pair_start[law] + i * _n_inputs(table, law) + k]
 
 
 @kernel
-def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work: LawScratch) -> None:
     """Fill `work.outputs` and `work.dflux_dmean` from a law's rate equation at the means.
 
     Where that is not a number, as at a mean just below 0, the propensity at the nearest non-negative counts stands in.
     """
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     formula = rate_equation_formula(law)
-    value = run(table.tape, formula, state, table.coefficients[site], work.registers[0])
+    value = run_tape(table.tape, formula, state, table.coefficients[site], work.registers[0])
     if not math.isfinite(value):
         formula = propensity_formula(law)
         for a in inputs:
             work.averages.point[a] = max(state[a], 0.0)
-        value = run(table.tape, formula, work.averages.point, table.coefficients[site], work.registers[0])
+        value = run_tape(table.tape, formula, work.averages.point, table.coefficients[site], work.registers[0])
     for a in inputs:
         work.gradient[a] = 0.0
     add_gradient(table.tape, formula, work.registers[0], work.registers[1], work.gradient)
@@ -144,7 +144,7 @@ def _evaluate_at_means(table: LawTable, law: int, site: int, state: Array, work:
 
 
 @kernel
-def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawWork) -> None:
+def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work: LawScratch) -> None:
     """Fill `work.outputs` and `work.dflux_dmean` from a law's Poisson average and the pair correlations."""
     inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
     found = work.averages
@@ -168,8 +168,8 @@ def _evaluate_averaged(table: LawTable, law: int, site: int, state: Array, work:
         work.outputs[1 + j] = state[inputs[j]] * derivative + own
 
 
-@inner
-def _dphi_dmean(work: LawWork, size: int, mean: float, j: int, k: int) -> float:
+@inline_kernel
+def _dphi_dmean(work: LawScratch, size: int, mean: float, j: int, k: int) -> float:
     """Return the derivative of phi_j by mu_k, where `mean` is mu_j."""
     found = work.averages
     value = mean * (found.second[j, k] + found.fourth[j, k]) + (j == k) * work.dflux_dmean[j]
@@ -178,7 +178,7 @@ def _dphi_dmean(work: LawWork, size: int, mean: float, j: int, k: int) -> float:
     return value
 
 
-@inner
+@inline_kernel
 def _doutput_dpair(found: PoissonAverages, mean: float, j: int, i: int, k: int) -> float:
     """Return the derivative by c_ik of phi_j, or of f if j is -1. `mean` is mu_j."""
     halving = 0.5 if i == k else 1.0
@@ -189,10 +189,10 @@ def _doutput_dpair(found: PoissonAverages, mean: float, j: int, i: int, k: int) 
 
 @kernel
 def linearise_laws(
-    table: LawTable, site: int, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, work: LawWork
+    table: LawTable, site: int, state: Array, reaction_rhs: Array, gross: Array, jacobian: Array, work: LawScratch
 ) -> None:
     """Add the laws to what `fluxes.linearise` gives, and put their fluxes without signs into `work.gross_flux`."""
-    work.turnover[:] = 0.0
+    work.gross_flux[:] = 0.0
     for law in range(len(table.input_start) - 1):
         inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
         _evaluate_averaged(table, law, site, state, work)
@@ -203,8 +203,8 @@ def linearise_laws(
             mean = state[inputs[j]] if j >= 0 else 0.0
             reaction_rhs[row] += weight * work.outputs[1 + j]
             gross[row] += abs(weight * work.outputs[1 + j])
-            if row < len(work.turnover):
-                work.turnover[row] += abs(weight * work.averages.value[0])
+            if row < len(work.gross_flux):
+                work.gross_flux[row] += abs(weight * work.averages.value[0])
             for k in range(len(inputs)):
                 derivative = _dphi_dmean(work, len(inputs), mean, j, k) if j >= 0 else work.dflux_dmean[k]
                 jacobian[row, inputs[k]] += weight * derivative
@@ -215,12 +215,12 @@ def linearise_laws(
 
 
 @kernel
-def react_by_laws(
+def add_law_terms(
     low: int,
     high: int,
-    work: LawWork,
+    work: LawScratch,
     table: LawTable,
-    terms: Treatment,
+    terms: ClosureTerms,
     entries: Array,
     mean: Array,
     pairs: Array,
@@ -251,7 +251,7 @@ def react_by_laws(
                 if row >= species:
                     continue
                 mean_rhs[site, row] += weight * work.outputs[0]
-                if not matrix.shape[1] or terms.bare:
+                if not matrix.shape[1] or terms.bare_jacobian:
                     continue
                 for k in range(len(inputs)):
                     matrix[site, entries[row, inputs[k]]] += weight * work.dflux_dmean[k]
@@ -272,16 +272,16 @@ class LawValues(NamedTuple):
     """
 
     flux: Array
-    plain: Array
-    slopes: Array
+    uncorrelated: Array
+    dflux_dmean: Array
 
 
-def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) -> LawValues:
+def law_values(table: LawTable, tables: ReactionTables, states: Array, averaged: bool) -> LawValues:
     """Return the laws' fluxes for states[site, species], which the correlations of the flux pairs may follow.
 
     They are Poisson averages if `averaged` is true, and otherwise those of the rate equations.
     """
-    work = LawWork.empty(table, tables)
+    work = LawScratch.empty(table, tables)
     padded = np.zeros((len(states), len(work.state)))
     padded[:, : states.shape[1]] = states
     flux, plain = np.zeros((2, len(states), len(table.input_start) - 1))
@@ -291,7 +291,7 @@ def law_values(table: LawTable, tables: Closure, states: Array, averaged: bool) 
 
 
 @kernel
-def _fill(table: LawTable, states: Array, work: LawWork, averages: PoissonAverages | None, out: LawValues) -> None:
+def _fill(table: LawTable, states: Array, work: LawScratch, averages: PoissonAverages | None, out: LawValues) -> None:
     """Evaluate every law in every site. If `averages` is None, the code for Poisson averages is not even compiled."""
     for site in range(len(states)):
         for law in range(out.flux.shape[1]):
@@ -300,6 +300,6 @@ def _fill(table: LawTable, states: Array, work: LawWork, averages: PoissonAverag
             else:
                 _evaluate_averaged(table, law, site, states[site], work)
             out.flux[site, law] = work.outputs[0]
-            out.plain[site, law] = work.outputs[0] if averages is None else averages.value[0]
+            out.uncorrelated[site, law] = work.outputs[0] if averages is None else averages.value[0]
             for j in range(_n_inputs(table, law)):
-                out.slopes[site, table.input_start[law] + j] = work.dflux_dmean[j]
+                out.dflux_dmean[site, table.input_start[law] + j] = work.dflux_dmean[j]

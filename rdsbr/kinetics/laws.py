@@ -12,8 +12,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import LawFailure, RunError
 from ..model.intervals import PIECEWISE_CONSTANT
-from ..model.operations import evaluate, factors, folded, map_fields, map_leaves, mentions, walk
-from ..model.syntax import Node, branch, number
+from ..model.operations import evaluate, factors, fold_constants, map_fields, map_leaves, mentions, walk
+from ..model.syntax import Node, number, operation_node
 
 MAX_DEGREE = 4
 SMOOTH = MAX_DEGREE + 1  # stands in for the degree of a smooth function that is no polynomial of low degree
@@ -21,7 +21,7 @@ NONSMOOTH = SMOOTH + 1  # stands in for the degree of a function with a jump or 
 _KINKS = (*PIECEWISE_CONSTANT, "min", "max", "abs", "%", "and", "or", "not")
 
 
-def scalar_if_even(field: Array) -> Array:
+def scalar_if_uniform(field: Array) -> Array:
     """Return a field as one number if all its entries are equal, and otherwise as it is."""
     return field.flat[0] if (field == field.flat[0]).all() else field
 
@@ -32,7 +32,7 @@ def with_counts(tree: Node, sizes: Array) -> Node:
     def change(leaf: Node) -> Node:
         if leaf.op != "density":
             return leaf
-        return _product(Node("count", value=leaf.value), number(scalar_if_even(1 / sizes[:, leaf.value])))
+        return _product(Node("count", value=leaf.value), number(scalar_if_uniform(1 / sizes[:, leaf.value])))
 
     return map_leaves(tree, change)
 
@@ -40,12 +40,12 @@ def with_counts(tree: Node, sizes: Array) -> Node:
 def _product(*parts: Node) -> Node:
     """Return the tree of a product, without the factors that are 1."""
     kept = [part for part in parts if not (part.op == "value" and np.all(part.value == 1))]
-    return reduce(lambda left, right: folded("*", left, right), kept) if kept else number(1.0)
+    return reduce(lambda left, right: fold_constants("*", left, right), kept) if kept else number(1.0)
 
 
 def _count_minus(a: int, taken: int) -> Node:
     """Return the tree of the count of species `a`, less `taken`."""
-    return branch("-", Node("count", value=a), number(float(taken))) if taken else Node("count", value=a)
+    return operation_node("-", Node("count", value=a), number(float(taken))) if taken else Node("count", value=a)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Law:
     factor: Array
     sizes: Array
     rate: Node
-    in_full: bool = False
+    is_full_law: bool = False
 
     @cached_property
     def _rate(self) -> Node:
@@ -77,28 +77,32 @@ class Law:
     def propensity(self) -> Node:
         """Return the tree of the propensity at whole counts."""
         falling_factors = [_count_minus(a, taken) for a, r in self.reactants.items() for taken in range(r)]
-        return self._guarded(self._indicators if self.in_full else falling_factors)
+        return self._guarded(self._indicators if self.is_full_law else falling_factors)
 
     @cached_property
     def rate_equation(self) -> Node:
         """Return the tree of the flux at given means, without noise."""
         powers = [Node("count", value=a) for a, r in self.reactants.items() for _ in range(r)]
-        return self._guarded([] if self.in_full else powers)
+        return self._guarded([] if self.is_full_law else powers)
 
-    def fault(self, label: str, value: float, where: str) -> RunError:
+    def propensity_error(self, label: str, value: float, where: str) -> RunError:
         """Return the error for a propensity of this value, which is negative or not finite."""
         problem, remedy = ("negative", "Bound it with max(0, ...)")
         if not np.isfinite(value):
             problem, remedy = ("not a finite number", "Guard its divisions and roots with where(...)")
         cause = f"the propensity of reaction '{label}' is {problem} ({value:.3g}) {where}"
-        if self.in_full:
+        if self.is_full_law:
             return LawFailure(cause, f"{remedy}; or use --method mak, which takes the law as it is written.")
         return RunError(f"{cause}. {remedy}.")
 
     def _guarded(self, parts: list[Node]) -> Node:
         """Return the product of the factor, the parts and the rate, which may be undefined where the others are 0."""
-        first = _product(number(scalar_if_even(self.factor)), *parts)
-        return branch("guard", first, self._rate) if parts or not np.all(self.factor) else _product(first, self._rate)
+        first = _product(number(scalar_if_uniform(self.factor)), *parts)
+        return (
+            operation_node("guard", first, self._rate)
+            if parts or not np.all(self.factor)
+            else _product(first, self._rate)
+        )
 
     @cached_property
     def _indicators(self) -> list[Node]:
@@ -107,7 +111,10 @@ class Law:
         There is one for each reactant without which a full law does not vanish by itself.
         """
         lacking = [(a, r) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
-        return [branch("min", branch("max", _count_minus(a, r - 1), number(0.0)), number(1.0)) for a, r in lacking]
+        return [
+            operation_node("min", operation_node("max", _count_minus(a, r - 1), number(0.0)), number(1.0))
+            for a, r in lacking
+        ]
 
     def _vanishes_below(self, a: int, needed: int) -> bool:
         """Return whether the rate is 0 with fewer than `needed` molecules of species `a`.
@@ -128,7 +135,7 @@ class Law:
     def degrees(self) -> dict[int, int]:
         """Return the law's polynomial degree in each species that it depends on, or else SMOOTH or NONSMOOTH."""
         found = _degrees(self._rate)
-        if self.in_full:
+        if self.is_full_law:
             for indicator in self._indicators:  # a kink among the first counts does no harm, since all are summed
                 (a,) = _degrees(indicator)
                 found[a] = max(found.get(a, 0), SMOOTH if self.reactants[a] <= MAX_DEGREE else NONSMOOTH)

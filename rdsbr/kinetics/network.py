@@ -46,12 +46,12 @@ class Network:
         return consumed
 
     @cached_property
-    def general(self) -> Array:
+    def law_reactions(self) -> Array:
         """Return the index of each law's reaction."""
         return np.array([law.reaction for law in self.laws], int)
 
     @cached_property
-    def sensed(self) -> Array:
+    def depends_on(self) -> Array:
         """Return whether each propensity depends on each count, as an array [reaction, species]."""
         sensed = self.consumed > 0
         for law in self.laws:
@@ -59,9 +59,9 @@ class Network:
         return sensed
 
     @cached_property
-    def feeding(self) -> list[Pair]:
+    def flux_pairs(self) -> list[Pair]:
         """Return the pairs of species whose correlations enter a flux."""
-        return list(dict.fromkeys(chain(*self.meeting, *(law.pairs for law in self.laws))))
+        return list(dict.fromkeys(chain(*self.reactant_pairs, *(law.pairs for law in self.laws))))
 
     def law_pair_sources(self, law: Law) -> list[tuple[Pair, int, float]]:
         """Return the terms of the pair sources G of a law, each as a pair, an output and its weight.
@@ -92,7 +92,7 @@ class Network:
         return result
 
     @cached_property
-    def meeting(self) -> list[list[Pair]]:
+    def reactant_pairs(self) -> list[list[Pair]]:
         """Return for each reaction the pair of reactants whose correlation enters each term of its flux.
 
         With three reactants, the k-th pair is the two other than the k-th.
@@ -125,7 +125,7 @@ class Network:
         found = set(start)
         products = self.consumed + self.change
         while True:
-            active = self.sensed[:, sorted(found)].any(axis=1)
+            active = self.depends_on[:, sorted(found)].any(axis=1)
             larger = found | set(np.flatnonzero(products[active].any(axis=0)).tolist())
             if larger == found:
                 return found

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
+from ..base.jit import inline_kernel, kernel
 from .laws import MAX_DEGREE, NONSMOOTH
 
 DERIVATIVES = 5
@@ -48,7 +48,7 @@ def quadrature_rule(mean: float, degree: int, target: int, nodes: Array, weights
     return _every_count(mean, nodes, weights) if mean < _FIRST_STRIDED else _strided(mean, target, nodes, weights)
 
 
-@inner
+@inline_kernel
 def _interpolatory(mean: float, degree: int, spacing: float, nodes: Array, weights: Array, moments: Array) -> int:
     """Fill an interpolatory rule that is exact up to this degree, and return its size.
 
@@ -73,7 +73,7 @@ def _interpolatory(mean: float, degree: int, spacing: float, nodes: Array, weigh
     return degree + 1
 
 
-@inner
+@inline_kernel
 def _every_count(mean: float, nodes: Array, weights: Array) -> int:
     """Fill a rule that sums over every likely count, and return its size.
 
@@ -98,7 +98,7 @@ def _every_count(mean: float, nodes: Array, weights: Array) -> int:
     return size
 
 
-@inner
+@inline_kernel
 def _log_probability(count: float, mean: float) -> float:
     """Return the logarithm of a Poisson probability. For a large count, Stirling's series avoids cancellation."""
     if count < 30:
@@ -107,7 +107,7 @@ def _log_probability(count: float, mean: float) -> float:
     return count - mean - count * math.log1p((count - mean) / mean) - stirling
 
 
-@inner
+@inline_kernel
 def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
     """Fill a rule that sums over every few counts, and return its size.
 

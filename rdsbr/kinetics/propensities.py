@@ -6,15 +6,15 @@ A propensity is k times the number of ordered ways to pick the reactants, prod n
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner
-from ..base.simd import at
+from ..base.jit import inline_kernel
+from ..base.simd import load_at
 from .laws import Law
 from .network import Network
 
 _ROW = 5  # a row of the reactant table holds three reactants, and the `repeats` of the last two
 
 
-def ways(network: Network, reaction: int, counts: Array) -> Array:
+def combinations(network: Network, reaction: int, counts: Array) -> Array:
     """Return the number of ordered ways to pick a reaction's reactants from counts[..., species]."""
     result = np.ones(counts.shape[:-1])
     for term in range(network.order[reaction]):
@@ -22,18 +22,18 @@ def ways(network: Network, reaction: int, counts: Array) -> Array:
     return result
 
 
-def counts_text(network: Network, law: Law, counts: Array) -> str:
+def format_counts(network: Network, law: Law, counts: Array) -> str:
     """Return those of counts[species] that a law depends on as text, such as "at A = 3, B = 0"."""
     return "at " + ", ".join(f"{network.species[a]} = {counts[a]:g}" for a in list(law.degrees)[:6])
 
 
-def written_ways(network: Network, reaction: int) -> list[str]:
+def combination_factors(network: Network, reaction: int) -> list[str]:
     """Return the factors of `combinations` as text, such as ["A", "(A - 1)"]."""
     names = [network.species[a] for a in network.reactants[reaction, : network.order[reaction]]]
     return [f"({name} - {n})" if n else name for name, n in zip(names, network.repeats[reaction], strict=False)]
 
 
-def meeting_table(network: Network) -> Array:
+def reactant_table(network: Network) -> Array:
     """Return the reactants of the reactions of order 2 and 3, in the form that `table_combinations` reads.
 
     The counts that go with it need an extra species that always has one molecule.
@@ -42,12 +42,12 @@ def meeting_table(network: Network) -> Array:
     return np.column_stack([reactants, network.repeats[:, 1:]])[network.order > 1].astype(np.int32, "C")
 
 
-@inner
-def meetings(table: Array, k: int, counts: Array, row: int) -> float:
+@inline_kernel
+def table_combinations(table: Array, k: int, counts: Array, row: int) -> float:
     """Return the number of ways to pick the reactants of the table's reaction k from the counts at the offset `row`."""
-    first = at(counts, row + at(table, _ROW * k))
-    second = at(counts, row + at(table, _ROW * k + 1)) - at(table, _ROW * k + 3)
-    third = at(counts, row + at(table, _ROW * k + 2)) - at(table, _ROW * k + 4)
+    first = load_at(counts, row + load_at(table, _ROW * k))
+    second = load_at(counts, row + load_at(table, _ROW * k + 1)) - load_at(table, _ROW * k + 3)
+    third = load_at(counts, row + load_at(table, _ROW * k + 2)) - load_at(table, _ROW * k + 4)
     return first * second * third
 
 

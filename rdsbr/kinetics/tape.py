@@ -17,7 +17,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
+from ..base.jit import inline_kernel, kernel
 from ..model.opcodes import ADD, COEFFICIENT, COUNT, DIVIDE, MULTIPLY, NAMES, SUBTRACT, VALUE
 from ..model.syntax import Node
 from .instructions import bound, operate, partials
@@ -42,7 +42,7 @@ class Tape(NamedTuple):
     values: Array
 
     @property
-    def longest(self) -> int:
+    def n_registers(self) -> int:
         """Return the number of registers that the longest formula needs."""
         return int(np.diff(self.start).max(initial=1))
 
@@ -52,7 +52,7 @@ class Program(NamedTuple):
 
     tape: Tape
     coefficients: list[Node]
-    uses: list[set[int]]
+    coefficients_used: list[set[int]]
 
 
 def assemble_laws(laws: Sequence[Law], conditions: Sequence[Node]) -> Program:
@@ -120,7 +120,7 @@ def _instructions(formula: Node, coefficients: dict[Any, tuple[int, Node]]) -> l
     return list(registers)
 
 
-@inner
+@inline_kernel
 def _leaf_value(tape: Tape, k: int, counts: Array, coefficients: Array) -> float:
     """Return the value of instruction k, which is a count, a number or a coefficient."""
     if tape.code[k, 0] == COUNT:
@@ -129,7 +129,7 @@ def _leaf_value(tape: Tape, k: int, counts: Array, coefficients: Array) -> float
 
 
 @kernel
-def run(tape: Tape, formula: int, counts: Array, coefficients: Array, registers: Array) -> float:
+def run_tape(tape: Tape, formula: int, counts: Array, coefficients: Array, registers: Array) -> float:
     """Return the value of a formula at counts[species], and leave the value of each instruction in `registers`."""
     code = tape.code
     first = tape.start[formula]
@@ -151,7 +151,7 @@ def denominator_signs(
     """Fill signs[site, instruction] with the sign of each denominator in these formulas, at counts[site, species]."""
     for site in range(len(counts)):
         for formula in formulas:
-            run(tape, formula, counts[site], coefficients[site], registers)
+            run_tape(tape, formula, counts[site], coefficients[site], registers)
             for k in range(tape.start[formula], tape.start[formula + 1]):
                 if tape.code[k, 0] == DIVIDE:
                     signs[site, k] = np.sign(registers[tape.code[k, 2]])
@@ -211,7 +211,7 @@ def run_tape_along(
 
 
 @kernel
-def highest(tape: Tape, formula: int, counts: Array, ranges: Array, ends: Array) -> float:
+def upper_bound(tape: Tape, formula: int, counts: Array, ranges: Array, ends: Array) -> float:
     """Return an upper bound of a formula at these counts, for coefficients within ranges[coefficient, 2].
 
     ends[register, 2] is scratch for the bounds of each instruction.

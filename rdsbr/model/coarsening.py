@@ -16,8 +16,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .image_sizes import ImageSizes
-from .operations import apply, folded, mentions, walk
+from .image_sizes import ImageSizeChecker
+from .operations import apply, fold_constants, mentions, walk
 from .raster import Raster
 from .resampling import Subdivision, Tiling, medians
 from .species import Species
@@ -40,7 +40,7 @@ class CoarseningRule(Enum):
     COUNT = auto()  # the sum is conserved, and each pixel stays whole
 
 
-class Holder(NamedTuple):
+class SpeciesSupport(NamedTuple):
     """The support of a species is the set of compartments in which its molecules may be.
 
     Attributes:
@@ -68,12 +68,14 @@ class Coarsening:
         warnings: The warnings about how an image was read. They are the keys of a dict, which keeps their order.
     """
 
-    def __init__(self, sizes: ImageSizes | None = None, kept: Array | None = None, mask: Tiling | None = None) -> None:
+    def __init__(
+        self, sizes: ImageSizeChecker | None = None, kept: Array | None = None, mask: Tiling | None = None
+    ) -> None:
         self.sizes = sizes
         self.mask = mask
         self.shape = sizes.shape if sizes else ()
         self.kept = np.arange(math.prod(self.shape)) if kept is None else kept
-        self.doubts: dict[str, None] = {}
+        self.warnings: dict[str, None] = {}
         self._zones: dict[str, Node] = {}
         self._zone_formulas: dict[Node, Node] = {}
 
@@ -82,7 +84,7 @@ class Coarsening:
         if self.sizes is None or not isinstance(value, Raster) or value.ndim != len(self.shape):
             return None
         if warning := self.sizes.check(value):
-            self.doubts[warning] = None
+            self.warnings[warning] = None
         is_finer = value.shape != self.shape and all(np.greater_equal(value.shape, self.shape))
         return Node("image", value=value) if is_finer else None
 
@@ -95,7 +97,7 @@ class Coarsening:
         self._zones[name] = leaf
         return leaf
 
-    def outline(self, formula: Node) -> Tiling | None:
+    def pixel_mask(self, formula: Node) -> Tiling | None:
         """Return where the formula of a mask is true on the pixels, or None if it uses no finer image."""
         if formula.op == "image" and formula.value.dtype == bool:
             return Tiling.uniform(formula.value)
@@ -105,7 +107,9 @@ class Coarsening:
         pieces = Subdivision.common_refinement(self.shape, images)
         return Tiling(self._on_pieces(formula, pieces) != 0, pieces.edges)
 
-    def coarsen(self, tree: Node, dimension: Dimension, support: Holder | None = None, region: bool = False) -> Node:
+    def coarsen(
+        self, tree: Node, dimension: Dimension, support: SpeciesSupport | None = None, region: bool = False
+    ) -> Node:
         """Return the tree with its images and zones replaced by values on the compartments.
 
         The coarsening rule follows from the value's dimension, from whether it gives the molecules of a species
@@ -131,16 +135,20 @@ class Coarsening:
             how = "its counts are summed in each compartment, whether or not their pixels lie on the surface"
         for leaf in walk(tree):
             if leaf.op == "image":
-                self.doubts[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = None
+                self.warnings[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = (
+                    None
+                )
 
-    def _coarsen(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Node:
+    def _coarsen(self, tree: Node, rule: CoarseningRule, support: SpeciesSupport | None) -> Node:
         """Return the tree with each constant part that uses an image or a zone reduced to the compartments."""
         if not mentions(tree, "image", "zone"):
             return tree
         if not mentions(tree, *_CHANGING_LEAVES):
             return number(self._reduce_constant(tree, rule, support))
         rules = self._rules_of_arguments(tree, rule)
-        return folded(tree.op, *(self._coarsen(arg, own, support) for arg, own in zip(tree.args, rules, strict=True)))
+        return fold_constants(
+            tree.op, *(self._coarsen(arg, own, support) for arg, own in zip(tree.args, rules, strict=True))
+        )
 
     def _rules_of_arguments(self, tree: Node, rule: CoarseningRule) -> list[CoarseningRule]:
         """Return the rule for each argument of an operation that depends on the time or on species.
@@ -156,7 +164,7 @@ class Coarsening:
             rules[index] = CoarseningRule.MEDIAN
         return rules
 
-    def _reduce_constant(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Array:
+    def _reduce_constant(self, tree: Node, rule: CoarseningRule, support: SpeciesSupport | None) -> Array:
         """Return the value of a constant formula on each kept compartment."""
         if rule is not CoarseningRule.MEDIAN and mentions(tree, "image"):
             return self._from_pixels(tree, rule, support)
@@ -165,7 +173,7 @@ class Coarsening:
             self._compare_totals(tree, values, support)
         return values
 
-    def _compare_totals(self, tree: Node, values: Array, support: Holder | None) -> None:
+    def _compare_totals(self, tree: Node, values: Array, support: SpeciesSupport | None) -> None:
         """Warn if a density that is written with coarsened zones gives another total than their pixels would."""
         allowed = support.allowed if support and support.allowed is not None else True
         coarse = float(np.sum(values * allowed))
@@ -176,9 +184,9 @@ class Coarsening:
                 f"Coarsened zone: a density in '{zone}' gives {coarse / fine:.0%} of the molecules that the zone's "
                 "pixels would hold. Use a finer grid, or write the density with the image itself to keep the total."
             )
-            self.doubts[warning] = None
+            self.warnings[warning] = None
 
-    def _from_pixels(self, tree: Node, rule: CoarseningRule, support: Holder | None) -> Array:
+    def _from_pixels(self, tree: Node, rule: CoarseningRule, support: SpeciesSupport | None) -> Array:
         """Evaluate a constant formula on the pixels, and reduce it to the kept compartments."""
         zones = self._confining_zones(support) if rule is not CoarseningRule.MEAN else []
         if rule is CoarseningRule.COUNT:
@@ -200,7 +208,7 @@ class Coarsening:
         nearest = self._nearest(self._on_full_grid(allowed))
         return np.bincount(nearest.ravel(), amounts.ravel(), amounts.size)[self.kept]
 
-    def _confining_zones(self, support: Holder | None) -> list[Node]:
+    def _confining_zones(self, support: SpeciesSupport | None) -> list[Node]:
         """Return the leaves of the zones that the species is confined to. The list is empty if it is not confined."""
         names = support.species.confined_to if support else None
         if names is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from .scope import require_valid
 from .site_column import in_site_order
 
@@ -43,17 +43,17 @@ class Graph:
     surface_areas: Any = None
 
     def __post_init__(self) -> None:
-        with place("couplings"):
+        with error_context("couplings"):
             object.__setattr__(self, "couplings", _symmetric(self.couplings))
         size = self.couplings.shape[0]
         if self.areas is not None:
-            with place("areas"):
+            with error_context("areas"):
                 object.__setattr__(self, "areas", _symmetric(self.areas))
                 if self.areas.shape != self.couplings.shape:
                     raise InputError(f"the matrix has shape {self.areas.shape}. Give one of {size} by {size}.")
         if self.names is not None and not _are_distinct_names(self.names, size):
             raise InputError(f"names: give {size} different names.")
-        if not column_of(self, "volumes", self.volumes).all():
+        if not site_values(self, "volumes", self.volumes).all():
             raise InputError("volumes: a compartment has no volume. Remove it, or give it one.")
 
     def __repr__(self) -> str:
@@ -76,10 +76,10 @@ def site_names(graph: Graph) -> tuple[str, ...]:
     return () if graph.names is None else tuple(map(str, graph.names))
 
 
-def column_of(graph: Graph, key: str, values: Any, signed: bool = False) -> Array:
+def site_values(graph: Graph, key: str, values: Any, signed: bool = False) -> Array:
     """Return `values` as one finite number for each compartment. An error names the field `key`."""
     size = graph.couplings.shape[0]
-    with place(key):
+    with error_context(key):
         values = in_site_order(values, site_names(graph))
         try:
             column = np.broadcast_to(np.asarray(values, float), size)

@@ -14,7 +14,7 @@ from .raster import Raster
 BOUNDARIES = ("reflecting", "periodic", "absorbing", "reservoir")
 
 
-class Unstated(int):
+class DefaultSpacing(int):
     """This type marks a spacing that the user did not give, so that an image's own pixel size may replace it."""
 
 
@@ -44,7 +44,7 @@ class Grid:
     """
 
     shape: Any = None
-    spacing: Any = Unstated(1)  # noqa: RUF009
+    spacing: Any = DefaultSpacing(1)  # noqa: RUF009
     boundary: Any = "reflecting"
     mask: Any = None
     thickness: Any = None

@@ -6,18 +6,18 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from .raster import Raster
 
-SAME_SIZE = 0.03  # pixel sizes whose relative difference is smaller get no warning
+PIXEL_SIZE_TOLERANCE = 0.03  # pixel sizes whose relative difference is smaller get no warning
 _ROUNDING = 1e-3  # the relative error of a stated pixel size, whose inverse ImageJ stores to six decimals
 
 
-def shown_lengths(lengths: Array) -> str:
+def format_lengths(lengths: Array) -> str:
     """Return lengths as text such as "0.1 x 0.1 x 0.3", with a question mark for one that is unknown."""
     return " x ".join("?" if np.isnan(length) else f"{length:.6g}" for length in lengths)
 
 
 def is_stretched(pixel: Array) -> bool:
     """Return whether a pixel of this size is not square in the plane of the image."""
-    return len(pixel) > 1 and not np.isclose(pixel[0], pixel[1], rtol=SAME_SIZE, atol=0)
+    return len(pixel) > 1 and not np.isclose(pixel[0], pixel[1], rtol=PIXEL_SIZE_TOLERANCE, atol=0)
 
 
 def _stated_pixel(image: Raster | None, axes: int) -> Array:
@@ -27,7 +27,7 @@ def _stated_pixel(image: Raster | None, axes: int) -> Array:
 
 def _describe(image: Raster) -> str:
     counts = " x ".join(map(str, image.shape))
-    return f"'{image.file}' has {counts} pixels of {shown_lengths(np.array(image.pixel))} um"
+    return f"'{image.file}' has {counts} pixels of {format_lengths(np.array(image.pixel))} um"
 
 
 def _differ(shape: Array, step: Array, other_shape: Array, other_step: Array) -> Array:
@@ -36,7 +36,7 @@ def _differ(shape: Array, step: Array, other_shape: Array, other_step: Array) ->
     return (abs(shape * step - other_shape * other_step) > np.minimum(step, other_step) / 2) & ~is_rounding
 
 
-class ImageSizes:
+class ImageSizeChecker:
     """The checker compares each image of a model with the grid, the mask and the images before it."""
 
     def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], mask: object) -> None:
@@ -52,17 +52,17 @@ class ImageSizes:
         pixels, pixel = np.array(image.shape), _stated_pixel(image, len(self.shape))
         mask_pixel = _stated_pixel(self.mask, len(self.shape))
         implied = self.spacing * self.shape / pixels
-        start = f"Image size: the grid makes a pixel of '{image.file}' {shown_lengths(implied)}"
+        start = f"Image size: the grid makes a pixel of '{image.file}' {format_lengths(implied)}"
         # Along an axis where the mask states a size, the image agrees with the mask, which has been held to the grid.
         misfit = _differ(pixels, pixel, np.array(self.shape), self.spacing) & np.isnan(mask_pixel)
         matches_pixels = image.shape == self.shape or (self.mask is not None and image.shape == self.mask.shape)
         if misfit.any() and not matches_pixels:
             raise InputError(
-                f"{_describe(image)}, but the grid measures {shown_lengths(self.spacing * self.shape)}. Crop the "
-                f"image to the grid, or give the grid a spacing of {shown_lengths(pixels * pixel / self.shape)} um."
+                f"{_describe(image)}, but the grid measures {format_lengths(self.spacing * self.shape)}. Crop the "
+                f"image to the grid, or give the grid a spacing of {format_lengths(pixels * pixel / self.shape)} um."
             )
-        if (misfit & (abs(implied - pixel) > SAME_SIZE * pixel)).any():
-            return f"{start}, where {shown_lengths(pixel)} um is stated. Give the grid the spacing that fits."
+        if (misfit & (abs(implied - pixel) > PIXEL_SIZE_TOLERANCE * pixel)).any():
+            return f"{start}, where {format_lengths(pixel)} um is stated. Give the grid the spacing that fits."
         if matches_pixels:
             return ""
         if self.mask is not None and (np.isnan(pixel) & (pixels != self.mask.shape)).any():

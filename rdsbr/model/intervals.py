@@ -12,10 +12,10 @@ from ..base.errors import InputError
 from .interval_rules import Interval, bound, excludes_zero, only_zero
 from .opcodes import NAMES
 from .operations import at_sites, walk
-from .syntax import COMPARISONS, Node, branch
+from .syntax import COMPARISONS, Node, operation_node
 
 PIECEWISE_CONSTANT = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
-RESOLUTION = 1e-11  # times closer than this share of the run count as one
+TIME_RESOLUTION = 1e-11  # times closer than this share of the run count as one
 _BISECTIONS = 44
 _MAX_OPEN = 10**7  # the most intervals, each in one compartment, that are bisected at once
 
@@ -44,10 +44,10 @@ def _switching_function(node: Node) -> Node | None:
     if node.op in PIECEWISE_CONSTANT:
         return node
     if node.op in ("min", "max"):
-        return branch("<", *node.args)
+        return operation_node("<", *node.args)
     if node.op in ("abs", "atan2"):
-        return branch("sign", node.args[0])
-    return branch("floor", branch("/", *node.args)) if node.op == "%" else None
+        return operation_node("sign", node.args[0])
+    return operation_node("floor", operation_node("/", *node.args)) if node.op == "%" else None
 
 
 def distinct_sites(node: Node) -> Array:
@@ -71,7 +71,7 @@ def switch_times(node: Node, end: float) -> Array:
 def _merged(parts: list[Array], end: float) -> Array:
     """Return the distinct times of all the parts in order, and refuse too many of them."""
     times = np.unique(np.concatenate(parts))
-    if np.count_nonzero(np.diff(times) > RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
+    if np.count_nonzero(np.diff(times) > TIME_RESOLUTION * end) >= limits.RATE_SWITCHES + 2:  # 0 and `end` are free
         raise _too_many_switches()
     return times
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .operations import folded, mentions
+from .operations import fold_constants, mentions
 from .syntax import Node, number
 
 CONSTANT = None  # the key of the term that multiplies no count
@@ -37,10 +37,10 @@ def _terms(tree: Node) -> Terms:
     parts = [linear_terms(arg) for arg in tree.args]
     is_constant = [part.keys() <= {CONSTANT} for part in parts]
     if tree.op == "neg":
-        return {key: folded("neg", coefficient) for key, coefficient in parts[0].items()}
+        return {key: fold_constants("neg", coefficient) for key, coefficient in parts[0].items()}
     if tree.op in ("+", "-"):
         first, second = parts
-        return first | {key: folded(tree.op, _term(first, key), second[key]) for key in second}
+        return first | {key: fold_constants(tree.op, _term(first, key), second[key]) for key in second}
     if tree.op == "*" and is_constant[0]:
         return _scaled(parts[1], "*", _term(parts[0], CONSTANT))
     if tree.op in ("*", "/") and is_constant[1]:
@@ -48,7 +48,7 @@ def _terms(tree: Node) -> Terms:
     if tree.op == "where" and is_constant[0]:
         condition = _term(parts[0], CONSTANT)
         keys = parts[1] | parts[2]
-        return {key: folded("where", condition, _term(parts[1], key), _term(parts[2], key)) for key in keys}
+        return {key: fold_constants("where", condition, _term(parts[1], key), _term(parts[2], key)) for key in keys}
     raise NotLinear
 
 
@@ -58,4 +58,4 @@ def _term(terms: Terms, key: Any) -> Node:
 
 def _scaled(terms: Terms, op: str, factor: Node) -> Terms:
     """Return the terms with each coefficient multiplied or divided by `factor`."""
-    return {key: folded(op, coefficient, factor) for key, coefficient in terms.items()}
+    return {key: fold_constants(op, coefficient, factor) for key, coefficient in terms.items()}

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base import limits
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from .events import Event, assignments
 from .graph import Graph
 from .grid import Grid
 from .operations import walk
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
-from .species import Record, Species, from_table, given
-from .surface import WHOLE, Surface
+from .species import Record, Species, from_table, non_default_fields
+from .surface import WHOLE_GRID, Surface
 from .syntax import NAME, Node, normalise, parse
 from .unit_ambiguity import mark_species
 from .units import is_unit
@@ -162,16 +162,16 @@ class Model:
     def _check_surfaces(self) -> None:
         """Refuse a surface that lies around no zone, and any use of a surface that is not defined."""
         for name, surface in self.surfaces.items():
-            with place(f"surface '{name}'"):
+            with error_context(f"surface '{name}'"):
                 if self.grid is None:
                     raise InputError("a surface needs a [grid] or a [graph]. Add one, and run it with --well-mixed.")
-                if name in self.zones or name == WHOLE:
+                if name in self.zones or name == WHOLE_GRID:
                     raise InputError("a zone or the grid has this name too. Rename it.")
-                require_known([surface.around], [*self.zones, WHOLE], "zone")
+                require_known([surface.around], [*self.zones, WHOLE_GRID], "zone")
         surface_of = {f"species '{name}'": one.on for name, one in self.species.items() if one.on is not None}
         surface_of |= {f"reaction '{one.name}'": one.surface for one in reactions_of(self) if one.surface}
         for owner, on in surface_of.items():
-            with place(owner):
+            with error_context(owner):
                 if not self.surfaces:
                     raise InputError(f"there is no surface '{on}'. Add [surfaces] {on} = {{ around = \"grid\" }}.")
                 require_known([on], self.surfaces, "surface")
@@ -193,7 +193,7 @@ def reactions_of(model: Model) -> list[Reaction]:
     """Return the parsed reactions of a model, with one for each direction of a reversible arrow."""
     result = []
     for name, text in model.reactions.items():
-        with place(f"reaction '{name}'"):
+        with error_context(f"reaction '{name}'"):
             result += parse_reaction(name, text, model.species)
     return result
 
@@ -203,7 +203,10 @@ def scope_of(model: Model) -> Scope:
     definitions = model.parameters | model.zones
     defined = [*definitions, *model.surfaces]
     fixed = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
-    fixed += [given(species) | {"confined_to": None, "scatter": None, "on": None} for species in model.species.values()]
+    fixed += [
+        non_default_fields(species) | {"confined_to": None, "scatter": None, "on": None}
+        for species in model.species.values()
+    ]
     formulas = [reaction.rate for reaction in reactions_of(model)]
     for event in model.events.values():
         formulas += [event.when, event.priority, *(value for _, _, value in assignments(event))]
@@ -232,7 +235,7 @@ def parameters_in(model: Model, values: Any) -> set[str]:
     return found & model.parameters.keys()
 
 
-def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "bracket") -> Any:
+def formula_of(model: Model, value: Any, has_units: bool, species_leaf: str = "bracket") -> Any:
     """Return a rate, or a formula of an event, in the form that a scope takes.
 
     A species that is named like a unit becomes a leaf of the kind `species_leaf`. A "bracket" means the same as [A],
@@ -242,7 +245,7 @@ def formula_of(model: Model, value: Any, has_units: bool, namesake: str = "brack
         return value
     defined = {normalise(name) for name in (*model.parameters, *model.zones)}
     ambiguous = set(filter(is_unit, map(normalise, model.species))) - defined if has_units else set()
-    return mark_species(parse(value), ambiguous, defined, namesake)
+    return mark_species(parse(value), ambiguous, defined, species_leaf)
 
 
 def _named_table(table: Any, section: str) -> dict[str, Any]:
@@ -263,7 +266,7 @@ def _records(kind: type[Record], table: Any, section: str) -> dict[str, Record]:
     """Return a section of a model with each entry converted to the dataclass `kind`."""
     records = {}
     for name, entry in _named_table(table, section).items():
-        with place(f"{kind.__name__.lower()} '{name}'"):
+        with error_context(f"{kind.__name__.lower()} '{name}'"):
             records[name] = from_table(kind, entry)
     return records
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, branch, number
+from .syntax import COMPARISONS, KEYWORDS, PRECEDENCE, Node, number, operation_node
 
 
 def _hill(amount: Any, half: Any, power: Any) -> Any:
@@ -102,16 +102,16 @@ def mentions(node: Node, *leaves: str) -> bool:
     return any(part.op in leaves for part in walk(node))
 
 
-def folded(op: str, *args: Node) -> Node:
+def fold_constants(op: str, *args: Node) -> Node:
     """Return the node of an operation, or the leaf of its result if all its arguments are values."""
     if all(arg.op == "value" for arg in args):
         return number(apply(op, *(arg.value for arg in args)))
-    return branch(op, *args)
+    return operation_node(op, *args)
 
 
 def map_leaves(node: Node, change: Callable[[Node], Node]) -> Node:
     """Return the tree with `change` applied to each leaf, and with constant parts folded into values."""
-    return folded(node.op, *(map_leaves(arg, change) for arg in node.args)) if node.args else change(node)
+    return fold_constants(node.op, *(map_leaves(arg, change) for arg in node.args)) if node.args else change(node)
 
 
 def map_fields(node: Node, change: Callable[[Any], Any]) -> Node:

@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from ..base import limits, memory
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..base.machine import free_memory
 from .scope import Scope, units_in
 from .units import TIME
@@ -67,7 +67,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
 
     def surely_fits(self, size: float) -> bool:
         """Return whether `size` bytes are so few that there is no need to look up `memory_limit`."""
-        return size < min(memory.LITTLE, self.max_memory or memory.LITTLE)
+        return size < min(memory.ALWAYS_FITS_BYTES, self.max_memory or memory.ALWAYS_FITS_BYTES)
 
 
 OPTION_NAMES = Options.__struct_fields__
@@ -77,7 +77,7 @@ _CHOICES = {"method": Method, "self_energy": SelfEnergy, "scheme": Scheme}
 
 def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
     """Return the checked options, where `given` overrides the model's `defaults` and None means not given."""
-    with place("[run]"):
+    with error_context("[run]"):
         require_known(defaults, OPTION_NAMES, "option")
     require_known(given, OPTION_NAMES, "option")
     values = {key: _builtin(value) for table in (defaults, given) for key, value in table.items() if value is not None}
@@ -86,20 +86,20 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     for key in values.keys() & _CHOICES:
         require_known([values[key]], get_args(_CHOICES[key]), key)
     for key in values.keys() & {"t_end", "dt"}:
-        with place(key):
+        with error_context(key):
             values[key] = _time(values[key], scope)
             if not 1e-100 < values[key] < 1e100:
                 raise InputError(f"{values[key]:g} is not a usable time. Give a positive one.")
     if "response_from" in values:
-        with place("response_from"):
+        with error_context("response_from"):
             values["response_from"] = [_time(value, scope) for value in _as_list(values["response_from"])]
     if "max_memory" in values:
-        with place("max_memory"):
+        with error_context("max_memory"):
             size = values["max_memory"]
             values["max_memory"] = memory.parse_size(size if isinstance(size, int | float) else str(size))
     values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
     if "accuracy" in values:
-        values["accuracy"] = fraction(values["accuracy"], "accuracy")
+        values["accuracy"] = parse_fraction(values["accuracy"], "accuracy")
     if values.get("method") in get_args(SamplingMethod):
         values.setdefault("seed", secrets.randbits(32))
     try:
@@ -110,7 +110,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
         raise InputError(f"option '{key}' is {values.get(key)!r:.40}. {cause.replace('`', '')}.") from None
 
 
-def fraction(value: Any, name: str) -> float:
+def parse_fraction(value: Any, name: str) -> float:
     """Return a fraction between 0 and 1 that is written like 0.02 or "2%". An error calls it `name`."""
     text = str(value).strip()
     try:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array
-from .intervals import PIECEWISE_CONSTANT, RESOLUTION, distinct_sites, enclose
+from .intervals import PIECEWISE_CONSTANT, TIME_RESOLUTION, distinct_sites, enclose
 from .operations import at_sites, evaluate
 from .syntax import Node
 
@@ -83,7 +83,7 @@ def _search(part: Node, rows: int, edges: Array) -> Array:
         found = evaluate(at_sites(part, row), times)
         return np.where(np.isfinite(found), found, np.nan)
 
-    gap = RESOLUTION * edges[-1]
+    gap = TIME_RESOLUTION * edges[-1]
     row, segment = np.divmod(np.arange(rows * (len(edges) - 1)), len(edges) - 1)
     start = edges[segment] + gap
     end = edges[segment + 1] - gap

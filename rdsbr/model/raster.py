@@ -23,25 +23,25 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
 
     file = ""
     pixel: Floats = ()
-    floor = 0.0
-    doubt = ""
+    threshold = 0.0
+    warning = ""
     background: Floats = (0,)
 
     @classmethod
     def of(
-        cls, values: Array, file: str, pixel: Floats, floor: float = 0, doubt: str = "", background: Floats = (0,)
+        cls, values: Array, file: str, pixel: Floats, threshold: float = 0, warning: str = "", background: Floats = (0,)
     ) -> "Raster":
         """Return a view of `values` as a raster with these attributes."""
         raster = np.asarray(values).view(cls)
-        raster.file, raster.pixel, raster.doubt = file, pixel, doubt
-        raster.floor, raster.background = floor, background
+        raster.file, raster.pixel, raster.warning = file, pixel, warning
+        raster.threshold, raster.background = threshold, background
         return raster
 
     def inside(self) -> Array:
         """Return whether each pixel is inside, when the image is a mask or a zone."""
         values = np.asarray(self)
-        if self.floor:
-            return abs(values) > self.floor
+        if self.threshold:
+            return abs(values) > self.threshold
         inside = np.ones(self.shape, bool)
         for value in self.background:
             inside &= values != value
@@ -50,7 +50,7 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
     def __array_finalize__(self, source: Any) -> None:
         if not isinstance(source, Raster):
             return
-        self.file, self.floor, self.background = source.file, source.floor, source.background
+        self.file, self.threshold, self.background = source.file, source.threshold, source.background
         if source.shape == self.shape and self.flags.c_contiguous:
             self.pixel = source.pixel
 
@@ -59,11 +59,11 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
             return array[()]
         result = super().__array_wrap__(array, context, False)
         if isinstance(result, Raster):  # arithmetic gives new values, of which only 0 is outside
-            result.floor, result.background = 0.0, (0,)
+            result.threshold, result.background = 0.0, (0,)
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Raster.of, (np.asarray(self), self.file, self.pixel, self.floor, self.doubt, self.background)
+        return Raster.of, (np.asarray(self), self.file, self.pixel, self.threshold, self.warning, self.background)
 
 
 def as_region(value: Any) -> Any:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known, suggestion
+from ..base.errors import InputError, error_context, require_known, suggestion
 from . import units
-from .coarsening import Coarsening, Holder
+from .coarsening import Coarsening, SpeciesSupport
 from .linear import is_zero
 from .operations import FUNCTIONS, apply, arity, mentions, unparse, walk
 from .raster import as_region
 from .shapes import SHAPES, inside_shape
 from .site_column import in_site_order
-from .syntax import COMPARISONS, Node, branch, normalise, number, parse
+from .syntax import COMPARISONS, Node, normalise, number, operation_node, parse
 from .units import AREA, LENGTH, NUMBER, TIME, VOLUME, Dimension
 
 RESERVED = ("x", "y", "z", "t", "pi")
@@ -80,7 +80,7 @@ class Scope:
         self.definitions = {normalise(name): value for name, value in definitions.items()}
         self.used_units = used_units
         self.zones = set(map(normalise, zones))
-        self.known = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
+        self.resolved = {"pi": _constant(np.pi), "t": Quantity(Node("t"), TIME if used_units else NUMBER)}
         self.resolving: list[str] = []
         self.shape: tuple[int, ...] = ()
         self.selection: Any = slice(None)
@@ -90,7 +90,7 @@ class Scope:
         self.measure: Callable[[str, str], float] | None = None
         self.coarsening = Coarsening()
 
-    def located(
+    def on_compartments(
         self, coordinates: Mapping[str, Array], shape: tuple[int, ...], selection: Any, sites: Sequence[str] = ()
     ) -> "Scope":
         """Return this scope on the compartments at the flat indices `selection` of arrays of this shape.
@@ -105,7 +105,7 @@ class Scope:
         if shape:
             scope.coarsening = self.coarsening
         for axis, centres in coordinates.items():
-            scope.known[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
+            scope.resolved[axis] = _constant(centres, LENGTH if self.used_units else NUMBER)
         return scope
 
     def with_symbols(
@@ -115,17 +115,21 @@ class Scope:
         scope = copy(self)
         scope.species = {normalise(name): value for name, value in species.items()}
         scope.bracketed = {normalise(name): value for name, value in bracketed.items()}
-        scope.known = {name: value for name, value in self.known.items() if name in RESERVED or name in self.zones}
+        scope.resolved = {
+            name: value for name, value in self.resolved.items() if name in RESERVED or name in self.zones
+        }
         for name in switches:
-            scope.known[normalise(name)] = Quantity(Node("switch", value=name), self.lookup(normalise(name)).dimension)
+            scope.resolved[normalise(name)] = Quantity(
+                Node("switch", value=name), self.lookup(normalise(name)).dimension
+            )
         return scope
 
-    def timed(self, value: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+    def expression(self, value: Any, dimension: Dimension = NUMBER, support: SpeciesSupport | None = None) -> Node:
         """Return the tree of a value that may vary in space and time, and with species if the scope has any.
 
         Give `support` if the value is a count or a density of molecules, which coarsening must conserve.
         """
-        return self.coarsening.coarsen(self.uncoarsened(value, dimension), dimension, holder)
+        return self.coarsening.coarsen(self.uncoarsened(value, dimension), dimension, support)
 
     def region(self, value: Any) -> tuple[Array, Node]:
         """Return whether each compartment is inside a mask or a zone, and its formula with any images in it."""
@@ -152,13 +156,13 @@ class Scope:
         return self._quantity(value).dimension
 
     def field(
-        self, value: Any, dimension: Dimension = NUMBER, signed: bool = False, holder: Holder | None = None
+        self, value: Any, dimension: Dimension = NUMBER, signed: bool = False, support: SpeciesSupport | None = None
     ) -> Array:
         """Return a finite value that may vary in space but not in time, as a scalar or one number for each compartment.
 
         It may be negative only if `signed` is true.
         """
-        return _constant_value(self.timed(value, dimension, holder), value, signed)
+        return _constant_value(self.expression(value, dimension, support), value, signed)
 
     def number(self, value: Any, dimension: Dimension = NUMBER, signed: bool = False) -> float:
         """Return a finite value that varies neither in space nor in time."""
@@ -167,7 +171,7 @@ class Scope:
             raise InputError("this must be one number, not a field. Remove x, y, z, zones and arrays from it.")
         return float(result)
 
-    def positive(self, value: Any, dimension: Dimension) -> float:
+    def positive_number(self, value: Any, dimension: Dimension) -> float:
         result = self.number(value, dimension)
         if result == 0:
             raise InputError("the value is zero. Give a positive one.")
@@ -175,24 +179,24 @@ class Scope:
 
     def lookup(self, name: str) -> Quantity:
         """Return what a name stands for. A parameter or a zone hides a unit, and either hides a species."""
-        if name in self.known:
-            return self.known[name]
+        if name in self.resolved:
+            return self.resolved[name]
         if name in self.resolving or len(self.resolving) > 50:
             chain = " -> ".join([*self.resolving[-8:], name])
             raise InputError(f"definitions go in a circle, or over 50 deep ({chain}). Give one of them a number.")
         if name in self.definitions:
             self.resolving.append(name)
             try:
-                with place(f"in '{name}'"):
+                with error_context(f"in '{name}'"):
                     value = self.definitions[name]
                     if name in self.zones:  # a zone is 0 or 1, even from an image of 255s
                         inside, formula = self.region(value)
-                        self.known[name] = Quantity(self.coarsening.zone_leaf(name, 1.0 * inside, formula))
+                        self.resolved[name] = Quantity(self.coarsening.zone_leaf(name, 1.0 * inside, formula))
                     else:
-                        self.known[name] = self._quantity(value)
+                        self.resolved[name] = self._quantity(value)
             finally:
                 self.resolving.pop()
-            return self.known[name]
+            return self.resolved[name]
         if name in self.species and not (self.used_units and units.is_unit(name)):
             return self.species[name]
         if name in RESERVED:
@@ -201,7 +205,9 @@ class Scope:
             raise InputError(f"'{name}' is not a finite number. Give a finite one.")
         if units.is_unit(name):
             return self._unit(name)
-        raise InputError(f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.species, *self.known])}")
+        raise InputError(
+            f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.species, *self.resolved])}"
+        )
 
     def _unit(self, name: str) -> Quantity:
         if not units.is_unit(name):
@@ -279,7 +285,7 @@ class Scope:
             is_length = arg.dimension == LENGTH or is_zero(arg.node) or self._unit_is_implied(arg, LENGTH)
             if self.used_units and not is_length:
                 raise InputError(f"each argument of {name}() must be {units.describe_dimension(LENGTH)}.")
-        here = [self.known[axis].node.value for axis in "xyz" if axis in self.known]
+        here = [self.resolved[axis].node.value for axis in "xyz" if axis in self.resolved]
         return _constant(inside_shape(name, here, [require_valid(np.asarray(arg.node.value), True) for arg in args]))
 
     def _combine(self, op: str, args: list[Quantity]) -> Quantity:
@@ -290,7 +296,7 @@ class Scope:
             if op in COMPARISONS and any(np.isnan(value).any() for value in values):
                 raise InputError(f"one side of '{op}' is not a number (NaN). Check its roots and logarithms.")
             return _constant(apply(op, *values), dimension)
-        return Quantity(branch(op, *(arg.node for arg in args)), dimension)
+        return Quantity(operation_node(op, *(arg.node for arg in args)), dimension)
 
     def _dimension(self, op: str, args: list[Quantity], shown: str = "") -> Dimension:
         """Return the dimension of an operation's result, or refuse its arguments. Errors call it `shown`."""

@@ -66,7 +66,7 @@ class Species:
             raise InputError("'permeability' must name zones. Write it like { nucleus = 0.1 }.")
 
 
-def density_of(species: Species) -> Dimension:
+def density_dimension(species: Species) -> Dimension:
     """Return the dimension of a species' density, which is per area on a surface and otherwise per volume."""
     return SURFACE_DENSITY if species.on else DENSITY
 
@@ -85,7 +85,7 @@ def from_table(kind: type[Record], table: Any) -> Record:
     return kind(**table)
 
 
-def given(record: Any) -> dict[str, Any]:
+def non_default_fields(record: Any) -> dict[str, Any]:
     """Return the fields of a dataclass that are not at their defaults, by name."""
     values = ((field, getattr(record, field.name)) for field in fields(record))
     return {field.name: value for field, value in values if value is not field.default}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..base.errors import InputError
 
-WHOLE = "grid"  # stands for the whole grid, in place of a zone's name
+WHOLE_GRID = "grid"  # stands for the whole grid, in place of a zone's name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,4 +15,4 @@ class Surface:
 
     def __post_init__(self) -> None:
         if not isinstance(self.around, str):
-            raise InputError(f"'around' must name a zone, or be \"{WHOLE}\" for the edge of the mask.")
+            raise InputError(f"'around' must name a zone, or be \"{WHOLE_GRID}\" for the edge of the mask.")

@@ -51,7 +51,7 @@ def _join(op: str, *args: Node) -> Node:
     return Node(op, args, None, 1 + sum(a.size for a in args), 1 + max(a.depth for a in args))
 
 
-def branch(op: str, *args: Node) -> Node:
+def operation_node(op: str, *args: Node) -> Node:
     """Return the node of an operation. A tree that is too deep is rebalanced, and one that is too large is refused."""
     node = _join(op, *args)
     if node.depth > limits.EXPRESSION_NESTING and node.size <= limits.EXPANDED_EXPRESSION_NODES:
@@ -107,7 +107,7 @@ def normalise(text: str) -> str:
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
-def bracketed(text: str, names: Collection[str]) -> str:
+def bracket_names(text: str, names: Collection[str]) -> str:
     """Return the text with square brackets around these names, except where one calls a function."""
     text = normalise(text).rstrip()  # the search for tokens is quadratic in trailing spaces
 
@@ -166,14 +166,14 @@ class _Parser:
             if precedence <= outer_precedence:
                 return left
             if precedence == _JUXTAPOSED:
-                left = branch("*", left, self.unit(depth + 1))
+                left = operation_node("*", left, self.unit(depth + 1))
                 continue
             self.stack.pop()
             right = self.expression(_SIGN if token == "**" else precedence, depth + 1)
             if token in COMPARISONS and compared is not None:  # a chain such as 1 < x < 3
-                left = branch("and", left, branch(token, compared, right))
+                left = operation_node("and", left, operation_node(token, compared, right))
             else:
-                left = branch(token, left, right)
+                left = operation_node(token, left, right)
             compared = right if token in COMPARISONS else None
 
     def unit(self, depth: int) -> Node:
@@ -181,7 +181,7 @@ class _Parser:
         node = Node("unit", value=self.stack.pop())
         if self.stack[-1] == "**":
             self.stack.pop()
-            return branch("**", node, self.expression(_SIGN, depth))
+            return operation_node("**", node, self.expression(_SIGN, depth))
         return node
 
     def operand(self, depth: int) -> Node:
@@ -197,10 +197,10 @@ class _Parser:
             self.expect(")")
             return node
         if token == "not":
-            return branch("not", self.expression(_NOT, depth))
+            return operation_node("not", self.expression(_NOT, depth))
         if token in ("-", "+"):
             node = self.expression(_SIGN, depth)
-            return branch("neg", node) if token == "-" else node
+            return operation_node("neg", node) if token == "-" else node
         if not _is_name(token):
             return number(float(token))
         if self.stack[-1] in SIDES:
@@ -212,4 +212,4 @@ class _Parser:
             self.stack.pop()
             args.append(self.expression(0, depth))
         self.expect(")")
-        return branch(f"{token}()", *args)
+        return operation_node(f"{token}()", *args)

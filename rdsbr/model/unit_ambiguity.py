@@ -6,7 +6,7 @@ The name is the unit where it is written like one: beside other units in a produ
 from collections.abc import Collection
 
 from .operations import factors
-from .syntax import Node, branch
+from .syntax import Node, operation_node
 from .units import is_unit
 
 
@@ -30,6 +30,6 @@ def mark_species(node: Node, ambiguous: Collection[str], defined: Collection[str
             found = [(base(factor), power) for factor, power in factors(part)]
             among_units = any(is_other_unit(leaf) for leaf, _ in found)
             units = [*units, *(leaf for leaf, power in found if among_units or power < 0)]
-        return branch(part.op, *(marked(arg, units) for arg in part.args)) if part.args else part
+        return operation_node(part.op, *(marked(arg, units) for arg in part.args)) if part.args else part
 
     return marked(node, ()) if ambiguous else node

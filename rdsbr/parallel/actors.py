@@ -18,12 +18,12 @@ from distributed import get_worker
 from ..base.dask_internals import actor_handle, dumps
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
 from ..model.options import Options
-from .dask_client import Watch, WorkerInfo, finishes_soon
-from .holding import holding
-from .peers import ClusterExecutor, Rank, assign_ranks, portable
-from .post import ROOT, MessageTransport, PeerFailure
+from .dask_client import WorkerInfo, WorkerMonitor, finishes_soon
+from .executor import DomainExecutor, region_count
+from .keep_alive import keeping_alive
+from .ranks import ClusterExecutor, Rank, assign_ranks, portable_error
 from .releases import on_same_release, wrong_release_error
-from .team import Team, useful_regions
+from .transport import ROOT, MessageTransport, PeerFailure
 
 _PLACEMENT_ATTEMPTS = 4
 
@@ -52,9 +52,9 @@ class RankActor:
             method, args = pickle.loads(request)
             return pickle.dumps(getattr(self.solver or self, method)(*args), protocol=5)
         except Exception as error:
-            return pickle.dumps(portable(error))
+            return pickle.dumps(portable_error(error))
 
-    def build_solver(self, build: Callable[[Team], Any], options: Options) -> None:
+    def build_solver(self, build: Callable[[DomainExecutor], Any], options: Options) -> None:
         """Build the solver. This is the first request, and all later ones go to the solver."""
         self.solver = build(ClusterExecutor(self.rank, self.workers, options))
 
@@ -65,7 +65,7 @@ class RankActor:
             self.rank.release()
 
 
-class Lead:
+class RootProxy:
     """This is the client's proxy for a solver on the root rank, which drives the other workers.
 
     `lost` lists the addresses of workers to avoid. A worker that is lost during the run is appended to it.
@@ -73,13 +73,13 @@ class Lead:
 
     def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
         self.options, self.client, self.lost, self.compartments = options, client, lost, compartments
-        self.monitor = Watch(client)
+        self.monitor = WorkerMonitor(client)
         self.holds = ExitStack()
         self.workers: list[WorkerInfo] = []
         self.futures: list[Any] = []
         self.actors: list[Any] = []
 
-    def host(self, build: Callable[[Team], Any]) -> None:
+    def start_solver(self, build: Callable[[DomainExecutor], Any]) -> None:
         """Place the actors and build the solver. A worker that drops out before the run has begun is left out."""
         for attempt in range(1, _PLACEMENT_ATTEMPTS + 1):
             self._choose_workers()
@@ -94,14 +94,14 @@ class Lead:
 
     def _choose_workers(self) -> None:
         """Choose those usable workers that would get at least one region."""
-        usable = self.monitor.workers(avoid=self.lost)
+        usable = self.monitor.wait_for_workers(avoid=self.lost)
         threads = [self.options.threads or worker.threads for worker in usable]
-        ranks = assign_ranks(useful_regions(self.compartments, sum(threads), self.options.regions), threads)
+        ranks = assign_ranks(region_count(self.compartments, sum(threads), self.options.regions), threads)
         self.workers = [usable[index]._replace(threads=threads[index]) for index in sorted(set(ranks))]
 
     def _place_actors(self) -> None:
         """Create an actor on each chosen worker, and start them once they all exist."""
-        self.holds.enter_context(holding(self.client, [worker.address for worker in self.workers]))
+        self.holds.enter_context(keeping_alive(self.client, [worker.address for worker in self.workers]))
         run = secrets.token_hex(8)
         for rank, worker in enumerate(self.workers):
             key = f"rdsbr-regions-{run}{rank:x}"
@@ -126,13 +126,13 @@ class Lead:
             raise self._record_loss(ROOT, error) from None
         reply = pickle.loads(self._wait(ROOT, call))
         if isinstance(reply, Exception):
-            raise self.explained(reply)
+            raise self.translate_error(reply)
         return reply
 
-    def explained(self, error: Exception, rank: int = ROOT) -> Exception:
+    def translate_error(self, error: Exception, rank: int = ROOT) -> Exception:
         """Return the error that the user should see for one that this rank raised."""
         if isinstance(error, PeerFailure) and error.error:
-            return self.explained(error.error, error.rank)
+            return self.translate_error(error.error, error.rank)
         if isinstance(error, PeerFailure):
             return self._record_loss(error.rank, OSError("another worker lost its connection to it"))
         if isinstance(error, ImportError):

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.atomic import replacing
+from ..base.atomic import atomic_write
 
 
 def write_arrays(path: Path, arrays: dict[str, Array]) -> None:
     """Write named arrays to an archive, atomically."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 

@@ -23,7 +23,7 @@ import msgspec
 
 from ..base.atomic import sync
 from ..base.errors import InputError, WorkerError, WriteError
-from ..base.signals import Interruption
+from ..base.signals import DeferredInterrupt
 from ..model.options import Options
 from .archive import find_damage
 from .manifest import Manifest, read_manifest, write_manifest
@@ -37,7 +37,7 @@ _OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pa
 ExpectedRun = Callable[[Manifest], dict[str, str]]
 
 
-class Store:
+class CheckpointStore:
     """A checkpoint store reads and writes the folder that `lock` holds.
 
     `run` says what the saved state depends on, and a folder that holds another run is refused. `expected` gives what
@@ -60,9 +60,9 @@ class Store:
                 "Give another --checkpoint folder, or delete this one to start afresh."
             ) from None
         (folder / "samples").mkdir(exist_ok=True)
-        self.times = list(self.manifest.times) if self.manifest else []
+        self.sample_times = list(self.manifest.times) if self.manifest else []
         self.saved_at = time.monotonic()
-        self.interruption = Interruption()
+        self.interruption = DeferredInterrupt()
 
     def _verify(self, manifest: Manifest, expected: dict[str, str]) -> None:
         """Raise InputError if the checkpoint belongs to another run, or if any of its files is damaged."""
@@ -76,12 +76,12 @@ class Store:
             if problem := find_damage(path):
                 raise InputError(f"is damaged ({path.relative_to(self.folder)}: {problem})")
 
-    def start_again(self) -> None:
+    def discard(self) -> None:
         """Give up the saved state and samples, for a run that will compute them anew."""
-        with self.in_use():
+        with self.guarded_access():
             write_manifest(self.path, None)
         self.manifest = None
-        self.times = []
+        self.sample_times = []
 
     def sample_path(self, index: int) -> Path:
         """Return the file for the sample of this output time."""
@@ -97,7 +97,7 @@ class Store:
         return max(self.saved_at + self.options.checkpoint_every - time.monotonic(), 0.0)
 
     @property
-    def due(self) -> bool:
+    def is_due(self) -> bool:
         return not self.seconds_left
 
     def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
@@ -105,7 +105,7 @@ class Store:
         state = self.folder / f"state-{secrets.token_hex(6)}"
         options = self.options
         plain = msgspec.to_builtins(position, enc_hook=float)
-        with self.in_use():
+        with self.guarded_access():
             state.mkdir()
             try:
                 files = write_state(state)
@@ -113,7 +113,9 @@ class Store:
                 shutil.rmtree(state, ignore_errors=True)  # A full disk needs the space.
                 raise
             sync(self.folder)
-            manifest = Manifest(self.run, options.t_end, options.samples, plain, state.name, files, list(self.times))
+            manifest = Manifest(
+                self.run, options.t_end, options.samples, plain, state.name, files, list(self.sample_times)
+            )
             self.lock.require_held()  # Writing the state may have taken long.
             write_manifest(self.path, manifest)
         self.manifest = manifest
@@ -123,7 +125,7 @@ class Store:
                 shutil.rmtree(old, ignore_errors=True)
 
     @contextmanager
-    def in_use(self) -> Iterator[None]:
+    def guarded_access(self) -> Iterator[None]:
         """Check the lock, and turn a failure to read or write within this context into a WriteError."""
         self.lock.require_held()
         try:
@@ -151,7 +153,7 @@ def saved_run(folder: Path) -> dict[str, str]:
 @contextmanager
 def open_store(
     path: str, options: Options, run: dict[str, str], expected: ExpectedRun | None = None
-) -> Iterator[Store]:
+) -> Iterator[CheckpointStore]:
     """Create and lock a checkpoint folder, and yield its store. Meanwhile an interrupt waits for a checkpoint."""
     from .folder_lock import FolderLock  # filelock is imported only by runs that need it.
 
@@ -166,7 +168,7 @@ def open_store(
                 raise InputError(f"the checkpoint folder '{folder}' holds other files ({others[0]}). {remedy}")
             lock = FolderLock(folder)
             stack.enter_context(lock.held())
-            store = Store(lock, options, run, expected)
+            store = CheckpointStore(lock, options, run, expected)
         except OSError as error:
             message = f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
             raise InputError(message) from None

@@ -14,7 +14,7 @@ from distributed import KilledWorker
 from ..base.arrays import Array
 from ..base.dask_internals import dumps, task_state_reader
 from ..base.errors import WorkerLost
-from .dask_client import Watch, WorkerInfo, finishes_soon, no_usable_worker
+from .dask_client import WorkerInfo, WorkerMonitor, finishes_soon, no_usable_worker
 from .releases import on_same_release, wrong_release_error
 
 _CHECK_SECONDS = 2.0  # The workers are checked at least this often.
@@ -40,8 +40,8 @@ class ClusterTasks:
 
     def __init__(self, shared: Any, client: Any) -> None:
         self.client = client
-        self.monitor = Watch(client)
-        workers = self.monitor.workers()
+        self.monitor = WorkerMonitor(client)
+        workers = self.monitor.wait_for_workers()
         self.monitor.require_same_release([worker.address for worker in workers])
         self.threads = sum(worker.threads for worker in workers)
         self.pending: list[SubmittedTask] = []

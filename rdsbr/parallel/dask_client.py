@@ -57,7 +57,7 @@ class WorkerInfo(NamedTuple):
 
     address: str
     threads: int
-    room: float  # A run may take so many bytes there.
+    usable_memory: float  # A run may take so many bytes there.
     silence: float  # The scheduler last heard from it so many seconds ago.
     status: str  # This is dask's word for its state, such as "running".
 
@@ -113,7 +113,7 @@ def connect(options: Options) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-class Watch:
+class WorkerMonitor:
     """A worker monitor knows which workers are alive, from the heartbeats that the scheduler gets."""
 
     def __init__(self, client: Any) -> None:
@@ -162,7 +162,7 @@ class Watch:
         """Tell whether a worker can start new work."""
         return worker.status == "running" and worker.silence < self.timeout
 
-    def workers(self, avoid: Collection[str] = ()) -> list[WorkerInfo]:
+    def wait_for_workers(self, avoid: Collection[str] = ()) -> list[WorkerInfo]:
         """Return the usable workers whose addresses are not in `avoid`, after waiting for there to be one."""
         deadline = time.monotonic() + self.longest_wait
         while True:

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
-from .crew import Crew
 from .region import Message, Region, RegionCall, RegionFactory, call_region
+from .thread_pool import ThreadPool
 
 Halos = dict[tuple[int, int], Message]  # The keys are the sending and the receiving region.
 
@@ -13,7 +13,7 @@ class RegionGroup:
     """A group holds the regions of one process, by their numbers. On a cluster, each worker has one group."""
 
     def __init__(self, threads: int) -> None:
-        self.thread_pool = Crew(threads)
+        self.thread_pool = ThreadPool(threads)
         self.regions: dict[int, Region] = {}
         self.undelivered: Halos = {}
 

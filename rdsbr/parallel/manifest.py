@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from ..base.atomic import replacing
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
 
 FORMAT_VERSION = 1
@@ -40,7 +40,7 @@ def write_manifest(path: Path, manifest: Manifest | None) -> None:
     """Write a manifest atomically. None marks a folder whose run has saved nothing yet."""
     content = msgspec.json.encode(manifest, enc_hook=float)
     envelope = _Envelope(FORMAT_VERSION, hashlib.sha256(content).hexdigest(), msgspec.Raw(content))
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_bytes(msgspec.json.encode(envelope))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from ..base.arrays import Array
-from .crew import Crew
+from .thread_pool import ThreadPool
 
 Message = dict[str, Array]
 RegionCall = str | Callable[..., Any]  # This is the name of a region's method, or a function of a region.
@@ -27,7 +27,7 @@ def call_region(region: Region, task: RegionCall, args: tuple[Any, ...]) -> Any:
     return getattr(region, task)(*args) if isinstance(task, str) else task(region, *args)
 
 
-class Circle(Protocol):
+class Communicator(Protocol):
     """A communicator lets regions exchange messages within a call, as in MPI.
 
     Each region has a worker of its own, and all of them make these calls in the same order.
@@ -39,10 +39,10 @@ class Circle(Protocol):
     def receive(self, sender: int) -> Any:
         """Wait for the oldest message from that region, and return it."""
 
-    def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    def allreduce(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
         """Combine the values of all regions in a fixed order, and return the result to each of them."""
 
 
 # A factory builds a region in the process that will hold it.
 RegionFactory = Callable[[], Region]
-CommunicatingRegionFactory = Callable[[Circle, Crew], Region]
+CommunicatingRegionFactory = Callable[[Communicator, ThreadPool], Region]

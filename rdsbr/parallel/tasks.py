@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 0.05
 
 
-class Halt(NamedTuple):
+class StopCondition(NamedTuple):
     """A stop condition ends a map once `is_due()`. `flag` is set wherever tasks are left running, for any reason."""
 
     is_due: Callable[[], bool]
@@ -29,7 +29,7 @@ def map_in_order(
     arguments: Iterable[tuple[Any, ...]],
     threads: int,
     client: Any,
-    stop: Halt | None = None,
+    stop: StopCondition | None = None,
 ) -> Generator[Result, None, None]:
     """Yield `function(shared, *each)` for each of `arguments`, in order. Few results are held at once.
 

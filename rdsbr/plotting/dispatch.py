@@ -16,10 +16,10 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from ..base.atomic import replacing, require_writable
+from ..base.atomic import atomic_write, require_writable
 from ..base.errors import InputError, require_known
 from ..model.model import Model
-from ..readers.models import MODEL_ENDINGS, load
+from ..readers.models import MODEL_SUFFIXES, load
 from ..results.files import open_result, reporting_write_errors
 from ..results.positions import compartment_edges
 from ..results.unfinished import describe_if_unfinished, warn_if_unfinished
@@ -81,7 +81,7 @@ def plot(
     animated = path is not None and path.suffix.lower() == ".gif"
     if isinstance(result, list | tuple) and len(result) == 1:
         result = result[0]
-    if isinstance(result, str | os.PathLike) and Path(result).suffix.lower() in MODEL_ENDINGS:
+    if isinstance(result, str | os.PathLike) and Path(result).suffix.lower() in MODEL_SUFFIXES:
         result = load(result)
     if isinstance(result, Model):
         if animated or (kind, time, run) != ("auto", None, None) or quantity not in ("mean", "concentration"):
@@ -106,7 +106,7 @@ def plot(
 
 
 def _save(figure: Figure, path: Path) -> None:
-    with reporting_write_errors(path), replacing(path) as temporary:
+    with reporting_write_errors(path), atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=130, bbox_inches="tight")
 
 
@@ -263,5 +263,5 @@ def _animate(view: PlotView, builder: _Builder, caption: str, path: Path) -> Non
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     milliseconds = int(np.clip(4000 / len(frames), 50, 500))
-    with reporting_write_errors(path), replacing(path) as temporary:
+    with reporting_write_errors(path), atomic_write(path) as temporary:
         frames[0].save(temporary, save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)

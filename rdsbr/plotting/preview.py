@@ -18,7 +18,7 @@ from ..base.arrays import Array
 from ..base.errors import RdsbrWarning
 from ..model.model import Model
 from ..results.contents import initial_contents
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 from ..system.build import build_system
 from ..system.geometry import Geometry
 from . import fields, lines
@@ -31,9 +31,9 @@ _SURFACE_COLOURS = ("#000000", "#B2182B", "#542788", "#01665E")
 def initial_result(model: Model) -> xarray.Dataset:
     """Return a result that has only the time 0. It gives the same warnings about images as a run would."""
     system = build_system(model, 1.0)
-    for message in system.doubts:
+    for message in system.warnings:
         warnings.warn(message, RdsbrWarning, stacklevel=3)
-    return initial_contents(system, model).dataset()
+    return initial_contents(system, model).to_dataset()
 
 
 def panels(model: Model, view: PlotView) -> lines.Panels:
@@ -91,7 +91,7 @@ class _GeometryPlot:
         """Draw a grid of two axes, or the section through the middle of a grid of three, across the axis `across`."""
         mesh = self.mesh
         shown = [axis for axis in range(len(mesh.dims)) if axis != across]
-        zones, title = mesh.spread(self.smallest_zone), "geometry"
+        zones, title = mesh.on_full_grid(self.smallest_zone), "geometry"
         middle = mesh.shape[across] // 2 if zones.ndim == 3 else None
         if middle is not None:
             zones = zones.take(middle, across)
@@ -123,7 +123,7 @@ class _GeometryPlot:
         mesh, step = self.mesh, self.mesh.spacing[0]
         rows = {"grid": np.ones(mesh.size, bool)} | self.geometry.zones
         for row, (inside, colour) in enumerate(zip(rows.values(), self.zone_colours, strict=True)):
-            bars = [(index * step, step) for index in mesh.selection[inside]]
+            bars = [(index * step, step) for index in mesh.flat_indices[inside]]
             axes.broken_barh(bars, (-row - 0.4, 0.8), color=colour)
         for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)
@@ -138,9 +138,9 @@ class _GeometryPlot:
         rims = np.full(self.mesh.size, "0.6", object)
         for name, colour in self.surface_colours.items():
             faces = self.geometry.faces(name)
-            links = np.stack([faces.inner, faces.outer], axis=1)[faces.outer != NONE]
+            links = np.stack([faces.inner, faces.outer], axis=1)[faces.outer != NO_INDEX]
             axes.add_collection(LineCollection(list(positions[links]), colors=colour, linewidths=2, zorder=1))
-            rims[faces.inner[faces.outer == NONE]] = colour
+            rims[faces.inner[faces.outer == NO_INDEX]] = colour
         size = min(90, 2500 / self.mesh.size)
         colours = np.array(self.zone_colours)[self.smallest_zone]
         axes.scatter(positions[:, 0], positions[:, 1], s=size, c=colours, edgecolors=list(rims), zorder=2)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from ..model.raster import Raster
 from ..model.site_column import SiteColumn
 from .decoded_image import damage_error, require_size
@@ -53,7 +53,7 @@ def read_field(
         image: The image to read, by its number from 0 or its name, if the file holds several (such as stage positions).
     """
     path = Path(path)
-    with place(str(path)):
+    with error_context(str(path)):
         if label is not None and threshold is not None:
             raise InputError("both 'label' and 'threshold' are given. Keep one.")
         if not isinstance(invert, bool | np.bool_ | None):

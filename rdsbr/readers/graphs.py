@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, suggestion
+from ..base.errors import InputError, error_context, suggestion
 from ..model.graph import Graph
 from .tables import CsvTable
 from .text import require_file
@@ -36,7 +36,7 @@ def read_graph(
         links: A CSV file that lists each link once, with the columns `from`, `to`, and either `coupling` or `area` and
             `distance`. It may also be a `.npz` matrix of couplings, saved by `scipy.sparse.save_npz`.
     """
-    with place(str(sites)):
+    with error_context(str(sites)):
         table = CsvTable(Path(sites), ["site", "volume"])
         _refuse_misspelt_column(table, "outside")
         indices = site_indices(table)
@@ -47,7 +47,7 @@ def read_graph(
         surface_areas = table.positive("surface_area", allow_zero=True) if "surface_area" in table.names else None
         if not indices:
             raise InputError("the table has no rows. List the sites.")
-    with place(str(links)):
+    with error_context(str(links)):
         read_links = _read_matrix if str(links).endswith(".npz") else _read_links
         couplings, areas = read_links(Path(links), indices)
         site_data = {"positions": positions, "outside": outside, "surface_areas": surface_areas}

@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..model.model import Model, origin_of
 from .toml_file import read_toml, resolve_path
 
-MODEL_ENDINGS = (".toml", ".xml", ".sbml")
+MODEL_SUFFIXES = (".toml", ".xml", ".sbml")
 
 
 def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson: bool | None = None) -> Model:
@@ -40,8 +40,8 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
     """
     notes: list[str] = []
     values = {**earlier, **values}
-    with place(str(path)):
-        if path.suffix.lower() not in MODEL_ENDINGS:
+    with error_context(str(path)):
+        if path.suffix.lower() not in MODEL_SUFFIXES:
             raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
         if path.suffix.lower() == ".toml":
             arguments, table = read_toml(path, notes)
@@ -54,7 +54,7 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
         else:
             from .sbml.merge import build_model
 
-            with place("[sbml]"):
+            with error_context("[sbml]"):
                 require_known(table, ("file", "substance", "poisson", "compartments"), "key")
                 source = resolve_path(path.parent, table, "file")
             model = build_model(source, source != path, table | settings, arguments, values, notes)

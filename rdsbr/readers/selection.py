@@ -106,7 +106,9 @@ def image_field(image: DecodedImage, file: str, label: Any, threshold: Any, inve
         elif invert is None and image.opaque is None:
             warning = _mask_warning(field, _displayed_brightness(image))
     upright = np.array(np.asarray(field)[..., ::-1, :].T, order="C")
-    return Raster.of(upright, file, image.pixel_size, field.floor, warning if invert is None else "", field.background)
+    return Raster.of(
+        upright, file, image.pixel_size, field.threshold, warning if invert is None else "", field.background
+    )
 
 
 def _where_opaque(inside: Array, image: DecodedImage) -> Array:
@@ -169,7 +171,7 @@ def _stored_field(image: DecodedImage) -> Raster:
     """Return the stored values, with a colour as 0xrrggbb, and note which of them are background."""
     if image.lossy:  # Lossy compression leaves the background not quite black.
         brightness = _displayed_brightness(image)
-        return Raster.of(brightness, "", (), floor=(float(brightness.min()) + float(brightness.max())) / 2)
+        return Raster.of(brightness, "", (), threshold=(float(brightness.min()) + float(brightness.max())) / 2)
     levels = _grey_levels(image)
     samples = image.samples if levels is None else levels[..., None]
     values = samples[..., 0] if _is_grey(samples) else _pack_rgb(samples)
@@ -257,7 +259,7 @@ def _mask_warning(field: Raster, grey: Array) -> str:
     if corners.all() and rim.mean() > 0.75 and not inside.all():
         return "its rim counts as inside, like a light background. If so, add invert = true; if not, invert = false."
     faint = np.count_nonzero(inside & (grey < grey.max() / 4))
-    if not field.floor and faint > _MAX_FAINT_FRACTION * inside.sum() and len(np.unique(field)) > _MAX_LABEL_VALUES:
+    if not field.threshold and faint > _MAX_FAINT_FRACTION * inside.sum() and len(np.unique(field)) > _MAX_LABEL_VALUES:
         share = faint / inside.sum()
         return f'{share:.0%} of the pixels that count as inside are nearly black. Add threshold = "auto", or a number.'
     return ""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base import limits
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..model.grid import Grid
 from ..model.species import from_table
 from ..model.syntax import require_short
@@ -46,7 +46,7 @@ def _loads(text: str) -> dict[str, Any]:
             start, end = token.span()
             if end - start > limits.EXPRESSION_CHARACTERS and text[start] != "#":
                 line_start = text.rfind("\n", 0, start) + 1
-                with place(f"line {text.count(chr(10), 0, start) + 1}"):
+                with error_context(f"line {text.count(chr(10), 0, start) + 1}"):
                     require_short(text[line_start:end])
     return tomllib.loads(text)
 
@@ -108,7 +108,7 @@ def read_toml(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, A
         raise InputError(f"[{spaces[0]}] and [{spaces[1]}] both describe the space. Keep one.")
     arguments: dict[str, Any] = {"species": {}}
     for name, table in document.items():
-        with place(f"[{name}]"):
+        with error_context(f"[{name}]"):
             if name != "reactions" and type(table) is not dict:
                 raise InputError(f"this must be a table. Start it with the line [{name}].")
             if name == "grid":

@@ -14,18 +14,18 @@ from ..system.system import System
 
 def reported_amounts(system: System, counts: Array, time: float) -> Array:
     """Return the reported amounts [..., name, compartment] for counts[..., site, species] at an output time."""
-    report = system.report
-    return report.unfolded(system.readout.mean(counts, time)) + report.offsets.at(time)
+    report = system.result_layout
+    return report.to_compartments(system.readout.mean(counts, time)) + report.offsets.at(time)
 
 
-def first_means(system: System) -> Array:
+def initial_means(system: System) -> Array:
     """Return the means [name, compartment] of the counts that a run starts from."""
-    return reported_amounts(system, system.readout.with_tracked(system.start.mean, 0.0), 0.0)
+    return reported_amounts(system, system.readout.with_tracked(system.initial.mean, 0.0), 0.0)
 
 
 def total_rows(system: System) -> list[int]:
     """List the system's totals that a result has. It leaves out the sums over single regions."""
-    return [*range(len(system.report.names)), *range(len(system.readout.names), len(system.totals.names))]
+    return [*range(len(system.result_layout.names)), *range(len(system.readout.names), len(system.totals.names))]
 
 
 def local_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
@@ -33,20 +33,22 @@ def local_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
     system = job.system
     variance = system.readout.variance(sample.covariance, sample.time)
     variance[_rows_without_variance(job)] = np.nan
-    return reported_amounts(system, _means_with_tracked(job, sample), sample.time), system.report.unfolded(variance)
+    return reported_amounts(
+        system, _means_with_tracked(job, sample), sample.time
+    ), system.result_layout.to_compartments(variance)
 
 
 def total_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
     """Return the means and the variances of the totals that `total_rows` lists."""
     system, time = job.system, sample.time
     totals, counts = system.totals.at(time), _means_with_tracked(job, sample)
-    mean = totals.of(counts)
+    mean = totals.evaluate(counts)
     variance = totals.placement_variance(counts) + sample.total_variance
-    if derived := list(system.readout.derived):
+    if derived := list(system.readout.derived_formulas):
         mean[derived] = system.readout.mean(counts, time)[derived].sum(axis=1)
     variance[_rows_without_variance(job)] = np.nan
     rows = total_rows(system)
-    return mean[rows] + system.report.offsets.of_totals(time), variance[rows]
+    return mean[rows] + system.result_layout.offsets.of_totals(time), variance[rows]
 
 
 def _means_with_tracked(job: Job, sample: Sample) -> Array:
@@ -62,6 +64,9 @@ def _means_with_tracked(job: Job, sample: Sample) -> Array:
 def _rows_without_variance(job: Job) -> list[int]:
     """List the rows that are formulas of the means, and whose variance is therefore unknown."""
     readout = job.system.readout
-    if METHODS[job.options.method].exact or not readout.tracked:
-        return list(readout.derived)
-    return [*readout.derived, *np.flatnonzero(readout.involved[:, list(readout.tracked)].any(axis=1)).tolist()]
+    if METHODS[job.options.method].exact or not readout.tracked_formulas:
+        return list(readout.derived_formulas)
+    return [
+        *readout.derived_formulas,
+        *np.flatnonzero(readout.has_weight[:, list(readout.tracked_formulas)].any(axis=1)).tolist(),
+    ]

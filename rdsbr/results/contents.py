@@ -15,12 +15,12 @@ import numpy as np
 from .. import __version__
 from ..base.arrays import Array
 from ..model.model import Model, arguments_of, origin_of
-from ..model.species import given
+from ..model.species import non_default_fields
 from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
 from ..system.system import System
-from .amounts import first_means, local_moments, reported_amounts, total_moments, total_rows
+from .amounts import initial_means, local_moments, reported_amounts, total_moments, total_rows
 from .notebook import show_results_in_notebook
 from .packed import PackedField, should_stay_packed
 from .two_time import source_species, two_time_array
@@ -56,7 +56,7 @@ class ResultVariable(NamedTuple):
 Variables = dict[str, ResultVariable]
 
 
-class Ending(NamedTuple):
+class FinalSummary(NamedTuple):
     """The means and variances at the last output time, which the command line prints after a run.
 
     Attributes:
@@ -74,13 +74,13 @@ class Ending(NamedTuple):
     densities: dict[str, float]
 
 
-class Contents(NamedTuple):
+class ResultArrays(NamedTuple):
     """A result held as plain arrays. The command line writes these, and so never waits for xarray to load."""
 
     variables: Variables
     coordinates: Variables
     attributes: dict[str, Any]
-    ending: Ending = Ending({}, {}, {}, {})
+    final_summary: FinalSummary = FinalSummary({}, {}, {}, {})
 
     def unpacked(self, unpack: Callable[[PackedField], Any] = np.asarray) -> Self:
         """Return a copy in which `unpack` has converted each packed field, by default to an array on the full grid."""
@@ -90,7 +90,7 @@ class Contents(NamedTuple):
                 variables[name] = variable._replace(values=unpack(variable.values))
         return self._replace(variables=variables)
 
-    def dataset(self) -> "xarray.Dataset":
+    def to_dataset(self) -> "xarray.Dataset":
         """Return the result as a Dataset. Large fields that lie mostly outside the mask are unpacked lazily."""
         import xarray
 
@@ -113,24 +113,24 @@ def field_variables(job: Job, sample: Sample) -> Variables:
     """Return the variables that have a value for each species and compartment, at the time of one sample."""
     values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
     if sample.errors:
-        values["standard_error"] = job.system.report.unfolded(sample.errors.local)
+        values["standard_error"] = job.system.result_layout.to_compartments(sample.errors.local)
     return _pack_fields(job.system, values)
 
 
 def _pack_fields(system: System, values: dict[str, Array]) -> Variables:
     """Turn arrays [name, compartment] into the variables of one time. A model with units also gets concentrations."""
-    report = system.report
+    report = system.result_layout
     if system.has_units:
         values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
     dims = ("time", "species", *report.mesh.dims)
     return {name: _variable(name, dims, PackedField(array[None], report.mesh)) for name, array in values.items()}
 
 
-def initial_contents(system: System, model: Model) -> Contents:
+def initial_contents(system: System, model: Model) -> ResultArrays:
     """Return a result that holds only the means at time 0, for a picture of the model. Its variances are NaN."""
-    mean = first_means(system)
+    mean = initial_means(system)
     variables = _pack_fields(system, {"mean_count": mean, "variance": np.nan * mean})
-    return Contents(variables, coordinates(system, [0.0]) | display_names(system, model), {})
+    return ResultArrays(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
 def total_variables(job: Job, sample: Sample) -> Variables:
@@ -141,9 +141,9 @@ def total_variables(job: Job, sample: Sample) -> Variables:
     return {name: _variable(name, ("time", "total"), array[None]) for name, array in values.items()}
 
 
-def final_summary(job: Job, sample: Sample) -> Ending:
+def final_summary(job: Job, sample: Sample) -> FinalSummary:
     """Summarise the last sample of a run."""
-    system, report = job.system, job.system.report
+    system, report = job.system, job.system.result_layout
     means, variances = local_moments(job, sample)
     averages = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
     total_names = [system.totals.names[row] for row in total_rows(system)]
@@ -152,14 +152,16 @@ def final_summary(job: Job, sample: Sample) -> Ending:
     n_names = len(report.names)  # Each name has a total, and these come before the model's own totals.
     amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
     # This tells which compartments each name may be in. A name that may be in none is given the whole volume.
-    accessible = (report.unfolded(1.0 * system.readout.involved @ system.allowed.T) > 0) | report.offsets.reach
+    accessible = (
+        report.to_compartments(1.0 * system.readout.has_weight @ system.allowed.T) > 0
+    ) | report.offsets.may_be_nonzero
     accessible |= ~accessible.any(axis=1, keepdims=True)
     molar = dict(zip(report.names, means.sum(axis=1) / (accessible @ report.mesh.volumes * NANOMOLAR), strict=True))
-    return Ending(
+    return FinalSummary(
         species=dict(zip(report.names, averages, strict=True)) if report.mesh.size > 1 else {},
         totals=dict(totals[n_names:] + totals[:n_names]),
-        concentrations={name: molar[name] for name in molar if system.has_units and name not in report.on},
-        densities={name: amounts[name] / report.areas[surface].sum() for name, surface in report.on.items()},
+        concentrations={name: molar[name] for name in molar if system.has_units and name not in report.surface_of},
+        densities={name: amounts[name] / report.areas[surface].sum() for name, surface in report.surface_of.items()},
     )
 
 
@@ -168,19 +170,19 @@ def packed_bytes(job: Job) -> float:
     is_sampled = job.options.method in METHODS and METHODS[job.options.method].samples
     # Beside the means and variances, there may be concentrations, standard errors and single runs.
     n_fields = 2 + int(job.system.has_units) + int(is_sampled) + job.options.trajectories
-    return 8.0 * n_fields * len(job.system.report.names) * job.system.report.mesh.size
+    return 8.0 * n_fields * len(job.system.result_layout.names) * job.system.result_layout.mesh.size
 
 
 def unpacked_bytes(job: Job) -> float:
     """Return the bytes that the fields of one output time take on the full grid, with NaN outside the mask."""
-    mesh = job.system.report.mesh
+    mesh = job.system.result_layout.mesh
     return packed_bytes(job) * float(np.prod(mesh.shape)) / mesh.size
 
 
 def result_bytes(job: Job) -> float:
     """Return the most bytes that the result of a job takes in memory."""
     packed = packed_bytes(job) * len(job.times)
-    if should_stay_packed(job.system.report.mesh, packed):
+    if should_stay_packed(job.system.result_layout.mesh, packed):
         return 2 * packed + unpacked_bytes(job)
     return packed + unpacked_bytes(job) * len(job.times)
 
@@ -191,7 +193,7 @@ def _name_coordinate(dim: str, names: Iterable[str]) -> ResultVariable:
 
 def coordinates(system: System, times: list[float]) -> Variables:
     """Return the coordinates of a result: its times, its names, and the geometry of its grid or graph."""
-    report, mesh = system.report, system.report.mesh
+    report, mesh = system.result_layout, system.result_layout.mesh
 
     def quantity(dims: tuple[str, ...], values: Any, unit: str, **attrs: float) -> ResultVariable:
         return ResultVariable(dims, values, {"units": unit, **attrs} if system.has_units else attrs)
@@ -202,9 +204,11 @@ def coordinates(system: System, times: list[float]) -> Variables:
         "total": _name_coordinate("total", (system.totals.names[row] for row in total_rows(system))),
     }
     if report.areas:
-        result["on"] = _name_coordinate("species", (report.on.get(name, "") for name in report.names))
+        result["on"] = _name_coordinate("species", (report.surface_of.get(name, "") for name in report.names))
         result["surface"] = _name_coordinate("surface", report.areas)
-        result["area"] = quantity(("surface", *mesh.dims), mesh.spread(np.array(list(report.areas.values()))), "um**2")
+        result["area"] = quantity(
+            ("surface", *mesh.dims), mesh.on_full_grid(np.array(list(report.areas.values()))), "um**2"
+        )
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
             result[dim] = quantity((dim,), (np.arange(count) + 0.5) * step, "um", spacing=step)
@@ -220,7 +224,7 @@ def coordinates(system: System, times: list[float]) -> Variables:
 def display_names(system: System, model: Model) -> Variables:
     """Return the coordinate `display_name`, or nothing if the model's file gives no display names."""
     labels = origin_of(model).labels
-    names = [labels.get(name, name) for name in system.report.names]
+    names = [labels.get(name, name) for name in system.result_layout.names]
     return {"display_name": _name_coordinate("species", names)} if labels else {}
 
 
@@ -248,30 +252,30 @@ def optional_variables(job: Job, samples: list[Sample]) -> tuple[Variables, Vari
 
 def _trajectory(job: Job, counts: Mapping[float, Array]) -> ResultVariable:
     """Return the variable that holds single runs, given their counts [run, site, species] at each time."""
-    mesh = job.system.report.mesh
+    mesh = job.system.result_layout.mesh
     values = np.array([reported_amounts(job.system, runs, time) for time, runs in counts.items()])
     return _variable("trajectory", ("run", "time", "species", *mesh.dims), PackedField(values.swapaxes(0, 1), mesh))
 
 
 def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
     """Return the variable that holds the marginal distributions. It is NaN for constant species and outputs."""
-    system, report = job.system, job.system.report
+    system, report = job.system, job.system.result_layout
     n_counts = max(marginal.shape[-1] for marginal in marginals)
     values = np.full((len(marginals), n_counts, len(system.readout.names), system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
     for index, marginal in enumerate(marginals):
         values[index][:, rows] = np.pad(marginal, ((0, 0), (0, 0), (0, n_counts - marginal.shape[-1]))).T
-    values[:, :, [rows[species] for species in system.readout.tracked]] = np.nan
+    values[:, :, [rows[species] for species in system.readout.tracked_formulas]] = np.nan
     # In a compartment that a species cannot be in, its count is 0 with probability 1.
-    if_absent = np.where(np.isin(report.names, system.owners)[:, None], np.eye(n_counts, 1)[:, None], np.nan)
-    on_grid = report.mesh.spread(report.unfolded(values, if_absent))
+    if_absent = np.where(np.isin(report.names, system.model_species)[:, None], np.eye(n_counts, 1)[:, None], np.nan)
+    on_grid = report.mesh.on_full_grid(report.to_compartments(values, if_absent))
     return _variable("probability", ("time", "species", *system.mesh.dims, "count"), np.moveaxis(on_grid, 1, -1))
 
 
 def _to_json(value: Any) -> Any:
     """Convert a value that JSON cannot hold into one that it can."""
     if is_dataclass(value):
-        return given(value)
+        return non_default_fields(value)
     if hasattr(value, "tocoo"):
         entries = value.tocoo()
         return {"row": entries.row, "column": entries.col, "value": entries.data}

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base.atomic import replacing
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
-from .contents import Contents
+from .contents import ResultArrays
 
 # These variables go to NAME.totals.csv and NAME.trajectories.csv.
 _COMPANION_FILES = {"total_mean": "totals", "trajectory": "trajectories"}
@@ -31,19 +31,19 @@ def _escape_for_spreadsheets(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _MISREAD_BY_SPREADSHEETS.match(value) else value
 
 
-def write(contents: Contents, path: Path) -> None:
+def write(contents: ResultArrays, path: Path) -> None:
     """Write the fields to `path`, and any totals and single runs to files beside it."""
     if "response" in contents.variables:
         raise InputError("a CSV table cannot hold responses. Write to .nc or .zarr.")
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         _write_table(contents, "mean_count", temporary)
         for leading, name in _COMPANION_FILES.items():
             if leading in contents.variables:
-                with replacing(path.with_suffix(f".{name}{path.suffix}")) as companion:
+                with atomic_write(path.with_suffix(f".{name}{path.suffix}")) as companion:
                     _write_table(contents, leading, companion)
 
 
-def _write_table(contents: Contents, leading: str, path: Path) -> None:
+def _write_table(contents: ResultArrays, leading: str, path: Path) -> None:
     """Write the variable `leading`, and all others that have its dimensions, with no rows outside the mask."""
     dims = contents.variables[leading].dims
     columns = {name: np.asarray(one.values) for name, one in contents.variables.items() if one.dims == dims}

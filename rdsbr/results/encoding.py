@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import InputError
-from .contents import FORMAT_VERSION, Contents, ResultVariable, Variables
+from .contents import FORMAT_VERSION, ResultArrays, ResultVariable, Variables
 
 if TYPE_CHECKING:
     import xarray
@@ -21,7 +21,7 @@ def is_text(values: Any) -> bool:
     return values.dtype.kind in "OUT"
 
 
-def encode(contents: Contents) -> tuple[Variables, dict[str, Any]]:
+def encode(contents: ResultArrays) -> tuple[Variables, dict[str, Any]]:
     """Return the dense arrays and the attributes to store.
 
     By xarray's convention, the attribute `coordinates` lists the coordinates that are not themselves a dimension.

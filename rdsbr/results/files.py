@@ -7,11 +7,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..base.atomic import replacing, require_writable
-from ..base.errors import InputError, RunError, WriteError, place
+from ..base.atomic import atomic_write, require_writable
+from ..base.errors import InputError, RunError, WriteError, error_context
 from ..base.memory import is_out_of_memory
 from ..readers.text import require_file
-from .contents import Contents, ResultVariable, Variables
+from .contents import ResultArrays, ResultVariable, Variables
 from .damage import damage_error, reporting_damage
 from .notebook import show_results_in_notebook
 from .unfinished import warn_if_unfinished
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 WRITERS = {".nc": ".netcdf", ".zarr": ".zarr_store", ".csv": ".csv_file", ".pvd": ".vtk_series"}
 
 
-def file_format(path: Path) -> Any:
+def format_module(path: Path) -> Any:
     """Import and return the module that writes files with the suffix of `path`."""
     return import_module(WRITERS[path.suffix.lower()], __package__)
 
@@ -41,23 +41,23 @@ def reporting_write_errors(path: Path) -> Iterator[None]:
         raise WriteError(f"cannot write '{path}' ({cause})", "Free some space, or give another path.") from None
 
 
-def write_contents(contents: Contents, path: Path) -> None:
+def write_contents(contents: ResultArrays, path: Path) -> None:
     """Write a result in the format that the suffix of `path` names. Each file appears whole or not at all."""
     with reporting_write_errors(path):
         if path.suffix.lower() in (".pvd", ".csv"):  # These write several files, and put each in place themselves.
-            file_format(path).write(contents.unpacked(), path)
+            format_module(path).write(contents.unpacked(), path)
         else:
-            with replacing(path) as temporary:
-                file_format(path).write(contents, temporary)
+            with atomic_write(path) as temporary:
+                format_module(path).write(contents, temporary)
 
 
 def _variables_of(arrays: Mapping[Any, Any]) -> Variables:
     return {str(name): ResultVariable(tuple(map(str, a.dims)), a.data, dict(a.attrs)) for name, a in arrays.items()}
 
 
-def contents_of(result: "xarray.Dataset") -> Contents:
+def contents_of(result: "xarray.Dataset") -> ResultArrays:
     """Return the arrays of a Dataset in the form that the writers take."""
-    return Contents(_variables_of(result.data_vars), _variables_of(result.coords), dict(result.attrs))
+    return ResultArrays(_variables_of(result.data_vars), _variables_of(result.coords), dict(result.attrs))
 
 
 def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
@@ -77,7 +77,7 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """
     path = Path(path)
     show_results_in_notebook()
-    with place(str(path)):
+    with error_context(str(path)):
         if path.suffix.lower() not in (".nc", ".zarr"):
             raise InputError("only .nc and .zarr results can be opened. Run again with -o NAME.nc.")
         is_store = path.is_dir()
@@ -85,4 +85,4 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
             raise damage_error("its file 'zarr.json' is missing")
         require_file(path / "zarr.json" if is_store else path)
         with reporting_damage("it"):
-            return file_format(path).read(path)
+            return format_module(path).read(path)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from .contents import Contents
+from .contents import ResultArrays
 from .encoding import decode, encode, is_text, require_format
 from .netcdf_checksum import append_checksum, verify_checksum
 from .packed import PackedField
@@ -64,7 +64,7 @@ def _create_variable(file: Any, name: str, dims: tuple[str, ...], values: Any) -
     return file.createVariable(name, values.dtype, dims, fletcher32=True, chunksizes=_chunk_shape(values.shape))
 
 
-def write(contents: Contents, path: Path) -> None:
+def write(contents: ResultArrays, path: Path) -> None:
     """Write a result. Packed fields are unpacked one time after another, so that they never fill the memory."""
     arrays, attributes = encode(contents)
     with _safe_file_name(path) as file_name, netCDF4.Dataset(file_name, "w") as file:

@@ -33,13 +33,13 @@ class PackedField:
         return cls(np.concatenate([part.values for part in parts]), parts[0].mesh)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return self.mesh.spread(self.values)
+        return self.mesh.on_full_grid(self.values)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
         """Unpack a part of the field. The key has an integer or a slice for each axis, or for the first few."""
         n_leading = self.values.ndim - 1
         values = self.values[key[:n_leading]]
         if len(key) <= n_leading or all(part == slice(None) for part in key[n_leading:]):
-            return self.mesh.spread(values)
-        compartments = self.mesh.spread(np.arange(self.mesh.size))[key[n_leading:]]
+            return self.mesh.on_full_grid(values)
+        compartments = self.mesh.on_full_grid(np.arange(self.mesh.size))[key[n_leading:]]
         return np.where(np.isnan(compartments), np.nan, values[..., np.nan_to_num(compartments).astype(int)])

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ..base import memory
-from ..base.atomic import commit, remove
+from ..base.atomic import move_into_place, remove
 from ..base.errors import WriteError
 from ..model.model import Model
 from ..solvers.job import Job, Sample
 from . import contents as result
-from .contents import Contents, Variables
+from .contents import ResultArrays, Variables
+from .disk_space import fallback_paths
 from .files import reporting_write_errors, write_contents
 from .packed import PackedField
-from .room import fallback_paths
 
 
 class Recorder:
@@ -37,8 +37,8 @@ class Recorder:
         self.partial_path = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
         self.rows: list[Variables] = []
-        self.saved: Path | None = None
-        self.failure: WriteError | None = None
+        self.saved_path: Path | None = None
+        self.write_error: WriteError | None = None
 
     def require_room(self, job: Job) -> None:
         """Refuse a job whose result would not fit in memory."""
@@ -60,7 +60,7 @@ class Recorder:
     def _store(self, time: float, row: Variables) -> None:
         self.rows.append(row)
 
-    def contents(self, complete: bool) -> Contents:
+    def contents(self, complete: bool) -> ResultArrays:
         """Return the result of the samples so far."""
         job = self.job
         rows = self.rows[: len(self.samples)]  # An interrupt may have come between a row and its sample.
@@ -71,9 +71,9 @@ class Recorder:
         labels = result.coordinates(job.system, [sample.time for sample in self.samples]) | labels
         labels |= result.display_names(job.system, self.model)
         attributes = result.attributes(job, self.model, complete)
-        return Contents(fields | variables, labels, attributes, result.final_summary(job, self.last_sample))
+        return ResultArrays(fields | variables, labels, attributes, result.final_summary(job, self.last_sample))
 
-    def finish(self, complete: bool) -> Contents:
+    def finish(self, complete: bool) -> ResultArrays:
         """Return the result, and write it if there is an output path. A failure is left in `write_error`."""
         contents = self.contents(complete)
         path = self.output if complete else self.partial_path
@@ -87,9 +87,9 @@ class Recorder:
             try:
                 write(target)
             except WriteError as error:
-                self.failure = self.failure or error
+                self.write_error = self.write_error or error
             else:
-                self.saved = target
+                self.saved_path = target
                 return True
         return False
 
@@ -111,10 +111,10 @@ class ZarrRecorder(Recorder):
         from . import zarr_store
 
         attributes = result.attributes(self.job, self.model, complete=False)
-        contents = Contents(row, result.coordinates(self.job.system, [time]), attributes)
+        contents = ResultArrays(row, result.coordinates(self.job.system, [time]), attributes)
         if not self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), self.job.times)):
-            assert self.failure
-            raise self.failure
+            assert self.write_error
+            raise self.write_error
 
     def _extend(self, write: Callable[[Path], None]) -> bool:
         """Write more to the store. If it cannot grow where it is, go on with a copy at a fallback path."""
@@ -133,13 +133,13 @@ class ZarrRecorder(Recorder):
 
         return self._save(store, attempt)
 
-    def finish(self, complete: bool) -> Contents:
+    def finish(self, complete: bool) -> ResultArrays:
         from . import zarr_store
 
         contents = self.contents(complete)
         self._extend(lambda store: zarr_store.write(contents, store, mode="a"))
-        if complete and not self.failure and self.partial_path != self.output:
+        if complete and not self.write_error and self.partial_path != self.output:
             with reporting_write_errors(self.output):
-                commit(self.partial_path, self.output)
+                move_into_place(self.partial_path, self.output)
             self.saved = self.output
         return contents

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..solvers.job import Job, Sample
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 
 
 def source_species(job: Job) -> list[str]:
     """List the species of the model that a source can be, each once and in the solver's order."""
-    return list(dict.fromkeys(job.system.owners))
+    return list(dict.fromkeys(job.system.model_species))
 
 
 def two_time_array(job: Job, samples: list[Sample], function: str) -> Any:
@@ -23,7 +23,7 @@ def two_time_array(job: Job, samples: list[Sample], function: str) -> Any:
 
     Before its source time a response is 0, and a covariance is not computed.
     """
-    report, source_times = job.system.report, job.options.response_from
+    report, source_times = job.system.result_layout, job.options.response_from
     shape = (len(report.names), *report.mesh.shape, len(source_times), len(source_species(job)), *report.mesh.shape)
     by_time = [_entries(job, sample, function) for sample in samples]
     if report.mesh.dims:
@@ -40,21 +40,21 @@ def _entries(job: Job, sample: Sample, function: str) -> tuple[Array, Array]:
     """Return the ascending flat indices, and the values, of one sample's entries for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
-    system, report = job.system, job.system.report
+    system, report = job.system, job.system.result_layout
     names = system.readout.names
     readout = kron(eye_array(system.size), coo_array(system.readout.at(sample.time).weights), "csr")
     species_rows = np.array([names.index(name) for name in system.network.species])
-    owners = np.array([source_species(job).index(name) for name in system.owners])
-    on_grid, grid_size = report.mesh.selection, math.prod(report.mesh.shape)
+    owners = np.array([source_species(job).index(name) for name in system.model_species])
+    on_grid, grid_size = report.mesh.flat_indices, math.prod(report.mesh.shape)
     shape = (len(report.names), grid_size, len(job.options.response_from), owners.max() + 1, grid_size)
     indices, values = [np.zeros(0, np.intp)], [np.zeros(0)]
     for source_time, functions in enumerate(sample.two_time.values()):
         entries = (readout @ getattr(functions, function)).tocoo()
         site, row = divmod(entries.row, len(names))
-        source_site, species = divmod(entries.col, system.species)
-        name, target = report.located(row, site)
-        _, source = report.located(species_rows[species], source_site)
-        kept = (target != NONE) & (source != NONE)
+        source_site, species = divmod(entries.col, system.n_species)
+        name, target = report.name_and_compartment(row, site)
+        _, source = report.name_and_compartment(species_rows[species], source_site)
+        kept = (target != NO_INDEX) & (source != NO_INDEX)
         index = (name[kept], on_grid[target[kept]], source_time, owners[species[kept]], on_grid[source[kept]])
         indices.append(np.ravel_multi_index(index, shape))
         values.append(entries.data[kept])

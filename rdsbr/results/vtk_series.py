@@ -10,15 +10,15 @@ import numpy as np
 from pyevtk import hl, vtk
 
 from ..base.arrays import Array
-from ..base.atomic import replacing
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
-from .contents import Contents, Variables
+from .contents import ResultArrays, Variables
 from .positions import compartment_edges, remaining_links
 
 _VTK_SUFFIXES = (".vti", ".vtr", ".vtu")
 
 
-def write(contents: Contents, path: Path) -> None:
+def write(contents: ResultArrays, path: Path) -> None:
     """Write a grid as images with cell data, which is NaN outside the mask. Write a graph as points and lines."""
     labels = {name: np.atleast_1d(coordinate.values) for name, coordinate in contents.coordinates.items()}
     axes = {axis: contents.coordinates[axis] for axis in "xyz" if axis in labels}
@@ -31,7 +31,7 @@ def write(contents: Contents, path: Path) -> None:
     if folder.exists() and (folder.is_file() or any(file.suffix not in _VTK_SUFFIXES for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")
     files = []
-    with replacing(folder) as temporary:
+    with atomic_write(folder) as temporary:
         temporary.mkdir()
         for index in range(len(labels["time"])):
             data = {
@@ -45,7 +45,7 @@ def write(contents: Contents, path: Path) -> None:
     _write_collection(path, files, labels["time"].tolist())
 
 
-def _fields(contents: Contents, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+def _fields(contents: ResultArrays, dims: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     """Yield the name and the values of each variable that has these dimensions, and of each single run."""
     for name, variable in contents.variables.items():
         if variable.dims == dims:
@@ -73,7 +73,7 @@ def _write_collection(path: Path, files: list[str], times: list[float]) -> None:
     for file, time in zip(files, times, strict=True):
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=file)
     ElementTree.indent(root)
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 

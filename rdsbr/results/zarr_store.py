@@ -16,8 +16,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import LocalStore
 
 from ..base.arrays import Array
-from ..base.errors import place
-from .contents import Contents, ResultVariable, without_numpy_scalars
+from ..base.errors import error_context
+from .contents import ResultArrays, ResultVariable, without_numpy_scalars
 from .damage import reporting_damage
 from .encoding import decode, encode, is_text, require_format
 from .zarr_checks import MANIFEST, build_manifest, verify_structure
@@ -65,7 +65,7 @@ def _put_attributes(group: Any, path: Path, attributes: dict[str, Any], arrays: 
     group.attrs.put(plain | {MANIFEST: build_manifest(path, arrays, plain)})
 
 
-def write(contents: Contents, path: Path, mode: str = "w") -> None:
+def write(contents: ResultArrays, path: Path, mode: str = "w") -> None:
     """Write a result.
 
     With mode "a", finish a store that `append` began. `contents` then lacks the variables that the store holds.
@@ -83,7 +83,7 @@ def write(contents: Contents, path: Path, mode: str = "w") -> None:
         _put_attributes(group, path, attributes, sorted({*appended, *arrays}))
 
 
-def append(contents: Contents, path: Path, index: int, planned: Array) -> None:
+def append(contents: ResultArrays, path: Path, index: int, planned: Array) -> None:
     """Write the variables of one output time, as number `index`. The first call creates the arrays.
 
     The arrays have room for the `planned` times. A resumed run may depart from those, and the arrays then grow.
@@ -115,7 +115,7 @@ class _DamageReportingArray:
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, key: Any) -> Array:
-        with place(str(self.path)), reporting_damage(f"a chunk of '{self.name}'"):
+        with error_context(str(self.path)), reporting_damage(f"a chunk of '{self.name}'"):
             return self.variable[key].values
 
 

@@ -5,11 +5,11 @@ from importlib import import_module
 from typing import Literal, NamedTuple
 
 from ..base.errors import InputError
-from ..kinetics.averages import MOST_INPUTS
+from ..kinetics.averages import MAX_INPUTS
 from ..model.operations import mentions
 from ..model.pulses import is_smooth_in_time
 from ..system.system import System
-from .job import Cost, Job, Outline, Sample
+from .job import Cost, Job, ModelSize, Sample
 
 
 class Entry(NamedTuple):
@@ -31,9 +31,9 @@ class Entry(NamedTuple):
         return self.in_regions or self.samples
 
 
-_MEMORY = Entry(".sbr.solve", ".sbr.problem", has_memory=True, in_regions=True)
-_MOMENTS = Entry(".moments.integrate", ".moments.sizing")
-_SAMPLING = Entry(".sampling.ensemble", ".sampling.sizing", exact=True, samples=True, laws="any")
+_MEMORY = Entry(".sbr.solve", ".sbr.run_setup", has_memory=True, in_regions=True)
+_MOMENTS = Entry(".moments.integrate", ".moments.cost_model")
+_SAMPLING = Entry(".sampling.ensemble", ".sampling.cost_model", exact=True, samples=True, laws="any")
 METHODS = {
     "sbr-m": _MEMORY._replace(laws="averaged"),
     **dict.fromkeys(("kirkwood", "pair"), _MOMENTS._replace(loose_when_stiff=True, in_regions=True, laws="averaged")),
@@ -45,7 +45,7 @@ METHODS = {
     "normal": _MOMENTS._replace(instead_on_grids="pair"),
     "guided": _SAMPLING._replace(events="timed"),
     "ssa": _SAMPLING._replace(events="any"),
-    "cme": Entry(".cme.projection", ".cme.sizing", exact=True, laws="any", events="any"),
+    "cme": Entry(".cme.projection", ".cme.cost_model", exact=True, laws="any", events="any"),
 }
 
 
@@ -57,7 +57,7 @@ def estimate(job: Job) -> Cost:
     return import_module(METHODS[job.options.method].estimator, __package__).estimate(job)
 
 
-def least_bytes(method: str, outline: Outline) -> float:
+def least_bytes(method: str, outline: ModelSize) -> float:
     return import_module(METHODS[method].estimator, __package__).least_bytes(outline)
 
 
@@ -75,8 +75,8 @@ def obstacle(job: Job) -> tuple[str, str] | None:
         return "makes no single runs for --trajectories", "Use --method ssa or guided."
     if entry.samples and options.response_from:
         return "gives no responses", "Use --method cme (exact), or --method auto."
-    if entry.has_memory and system.start.scattered:
-        name = system.network.species[system.start.scattered[0].species]
+    if entry.has_memory and system.initial.scattered:
+        name = system.network.species[system.initial.scattered[0].species]
         return f"cannot start from the scattered molecules of '{name}'", "Use --method auto, or give it 'initial'."
     return _law_obstacle(system, entry) or _event_obstacle(job, entry)
 
@@ -86,8 +86,8 @@ def _law_obstacle(system: System, entry: Entry) -> tuple[str, str] | None:
         label = system.network.labels[law.reaction]
         if entry.laws == "none":
             return f"is for mass action up to third order, which '{label}' is not", "Use --method auto."
-        if entry.laws == "averaged" and len(law.degrees) > MOST_INPUTS:
-            return f"takes laws of up to {MOST_INPUTS} species, and '{label}' has more", "Use --method auto."
+        if entry.laws == "averaged" and len(law.degrees) > MAX_INPUTS:
+            return f"takes laws of up to {MAX_INPUTS} species, and '{label}' has more", "Use --method auto."
     return None
 
 
@@ -96,16 +96,18 @@ def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
     remedy = "Use --method auto, which picks cme, ssa or mak."
     if events.triggers and entry.events != "any":
         return f"cannot follow the event '{events.triggers[0].rule.label}', which the counts set off", remedy
-    if events.reading and entry.events == "fixed":
-        return f"cannot follow the event '{events.reading}', whose values depend on the counts", remedy
-    if events.scatterings and entry.has_memory:
+    if events.count_dependent_event and entry.events == "fixed":
+        return f"cannot follow the event '{events.count_dependent_event}', whose values depend on the counts", remedy
+    if events.n_scatterings and entry.has_memory:
         return "cannot scatter the molecules that an event adds", "Use --method auto."
     if events and options.dt and (entry.has_memory or events.triggers):
         return "takes no such events with --scheme euler", "Drop it."
-    if events.reading and options.response_from and options.method == "mak":
-        return f"gives no responses across the event '{events.reading}'", "Use --method cme."
+    if events.count_dependent_event and options.response_from and options.method == "mak":
+        return f"gives no responses across the event '{events.count_dependent_event}'", "Use --method cme."
     program = job.system.program
-    for trigger, slots in zip(events.triggers, program.uses[2 * len(job.system.network.laws) :], strict=True):
+    for trigger, slots in zip(
+        events.triggers, program.coefficients_used[2 * len(job.system.network.laws) :], strict=True
+    ):
         if entry.exact and any(is_smooth_in_time(program.coefficients[slot]) for slot in slots):
             return (
                 f"cannot follow the event '{trigger.rule.label}', which compares the counts with the time",

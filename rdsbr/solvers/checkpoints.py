@@ -12,26 +12,26 @@ import numpy as np
 from ..base.errors import WriteError, announce
 from ..model.options import Options
 from ..parallel.archive import write_arrays
-from ..parallel.checkpoint import Store, open_store, saved_run
+from ..parallel.checkpoint import CheckpointStore, open_store, saved_run
 from ..parallel.manifest import Manifest
 from ..system.system import System
 from .catalogue import METHODS
-from .course import Course, Rest, Saved
 from .identity import model_digest, state_layout, unrecorded_layout
 from .job import Job, Sample, TwoTime
+from .resumable import ResumableSolver, SavedState, StepBoundary
 
 
 class Checkpoints:
-    def __init__(self, job: Job, store: Store) -> None:
+    def __init__(self, job: Job, store: CheckpointStore) -> None:
         self.job, self.store = job, store
         self.failure: WriteError | None = None
 
-    def saved(self) -> Saved | None:
-        return Saved(self.store.manifest.position, self.store.state_paths()) if self.store.manifest else None
+    def saved(self) -> SavedState | None:
+        return SavedState(self.store.manifest.position, self.store.state_paths()) if self.store.manifest else None
 
     def patience(self) -> float:
         """The seconds until the next is due."""
-        return 0.0 if self.store.interruption.happened else self.store.seconds_left
+        return 0.0 if self.store.interruption.requested else self.store.seconds_left
 
     def earlier_samples(self, span: Callable[[Any], tuple[float, float]]) -> Iterator[Sample]:
         """The saved samples at the times that this run asks for; or all of them, if some of those are missing."""
@@ -39,8 +39,8 @@ class Checkpoints:
             return
         time, ahead = span(self.store.manifest.position)
         announce(f"Resuming from the checkpoint in '{self.store.folder}', at t = {time:g}.")
-        saved = np.array(self.store.times)
-        gap = self.job.schedule.gap
+        saved = np.array(self.store.sample_times)
+        gap = self.job.schedule.resolution
         if any(jump.late for jump in self.job.system.events.jumps):
             # Whether an event just after a time has been applied depends on whether the first run sampled that time.
             self.job.schedule = self.job.schedule_for(np.append(saved, self.job.times[self.job.times > time + gap]))
@@ -61,21 +61,21 @@ class Checkpoints:
     def keep(self, sample: Sample) -> None:
         """A failure is raised at the next `offer`, so that the sample still reaches the result."""
         try:
-            with self.store.in_use():
-                _write_sample(self.store.sample_path(len(self.store.times)), sample)
-            self.store.times.append(sample.time)
+            with self.store.guarded_access():
+                _write_sample(self.store.sample_path(len(self.store.sample_times)), sample)
+            self.store.sample_times.append(sample.time)
         except WriteError as error:
             self.failure = error
 
-    def offer(self, course: Course, rest: Rest) -> None:
+    def save_if_due(self, course: ResumableSolver, rest: StepBoundary) -> None:
         """Save if it is time to, and stop if that was asked for."""
         store = self.store
         finished = rest.time >= self.job.options.t_end
-        stopping = store.interruption.happened
+        stopping = store.interruption.requested
         try:
             if self.failure:
                 raise self.failure
-            if finished or stopping or store.due:
+            if finished or stopping or store.is_due:
                 store.save(rest.position, course.save)
         except WriteError as error:
             if not finished:
@@ -122,7 +122,7 @@ def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
     with open_store(str(folder), options, run | {"layout": layout}, partial(_expected_run, job, run)) as store:
         if store.manifest and _saved_layout(job, store.manifest) != layout:
             job.notes.append("The events of this run need more than the checkpoint holds, so it started from time 0.")
-            store.start_again()
+            store.discard()
         yield Checkpoints(job, store)
 
 

@@ -16,9 +16,9 @@ from ..kinetics.law_fluxes import law_values
 from ..model.options import Options
 from ..system.rates import Schedule
 from ..system.system import System
-from .outlook import Outlook
+from .coarse_solve import CoarseSolve
 
-REMEDY = "Use --method auto, which goes on to a method that works; 'rdsbr info' lists the cost of each."
+USE_AUTO = "Use --method auto, which goes on to a method that works; 'rdsbr info' lists the cost of each."
 
 
 class TwoTime(NamedTuple):
@@ -28,7 +28,7 @@ class TwoTime(NamedTuple):
     covariance: Any
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     """Standard errors of sampled means: [name, compartment] for the system's readout, and [total]."""
 
     local: Array
@@ -53,7 +53,7 @@ class Sample(NamedTuple):
     total_variance: Array | None
     two_time: dict[float, TwoTime]
     marginals: Array | None = None
-    errors: Errors | None = None
+    errors: StandardErrors | None = None
     trajectories: Array | None = None
 
 
@@ -65,7 +65,7 @@ class Cost(NamedTuple):
     detail: str = ""
 
 
-class Outline(NamedTuple):
+class ModelSize(NamedTuple):
     """What is known of a model before it is laid out: enough for a bound from below on a solver's memory.
 
     Attributes:
@@ -97,7 +97,7 @@ class Job:
 
     system: System
     options: Options
-    outlook: Outlook
+    coarse: CoarseSolve
     client: Any = None
     given: frozenset[str] = frozenset()
     input_notes: tuple[str, ...] = ()
@@ -125,12 +125,12 @@ class Job:
         """Return the schedule of a run that has taken, or will take, its samples at these times."""
         fixed = np.union1d(self.times, self.options.response_from)
         sampled = np.union1d(sampled, self.options.response_from)
-        return Schedule(self.system.timed, self.system.events.jumps, fixed, sampled, self.options.t_end)
+        return Schedule(self.system.timed_rates, self.system.events.jumps, fixed, sampled, self.options.t_end)
 
     def sibling(self, **options: Any) -> "Job":
         """A fresh job for the same system, with other options."""
         changed = structs.replace(self.options, **options)
-        job = Job(self.system, changed, self.outlook, self.client, self.given, self.input_notes, self.allowance)
+        job = Job(self.system, changed, self.coarse, self.client, self.given, self.input_notes, self.allowance)
         job.system_until = self.system_until
         if all(getattr(changed, key) == getattr(self.options, key) for key in ("t_end", "samples", "response_from")):
             job.schedule = self.schedule
@@ -139,13 +139,13 @@ class Job:
     def spend(self, seconds: float, time: float) -> None:
         self.spent += seconds
         if self.spent > self.limit:
-            raise TooCostly(f"{self.options.method} had used its share of time by t = {time:.4g}", REMEDY)
+            raise TooCostly(f"{self.options.method} had used its share of time by t = {time:.4g}", USE_AUTO)
 
 
 def count_covariance(system: System, mean: Array, correlation: Array) -> Array:
     """cov(n_a, n_b) = c_ab + delta_ab mu_a, from the correlations c of the readout's pairs."""
     covariance = correlation.copy()
-    covariance[:, : system.species] += mean
+    covariance[:, : system.n_species] += mean
     return covariance
 
 
@@ -154,13 +154,13 @@ def fluxes_of(job: Job, sample: Sample) -> tuple[Array, Array]:
     system = job.system
     columns = zip(system.readout.pairs, sample.covariance.T, strict=True)
     correlations = {(a, b): column - (a == b) * sample.mean[:, a] for (a, b), column in columns}
-    time = job.schedule.inside(sample.time, sample.time)
+    time = job.schedule.clamp_to_interval(sample.time, sample.time)
     plain, added = flux_parts(system.network, system.rates.at(time), sample.mean, correlations)
     if system.laws:
-        states = np.column_stack([sample.mean, *(correlations[pair] for pair in system.network.feeding)])
-        values = law_values(system.laws.at(time), system.closure, states, averaged=system.laws.can_be_averaged)
-        plain[:, system.network.general] = values.plain
-        added[:, system.network.general] = values.flux - values.plain
+        states = np.column_stack([sample.mean, *(correlations[pair] for pair in system.network.flux_pairs)])
+        values = law_values(system.laws.at(time), system.reaction_tables, states, averaged=system.laws.can_be_averaged)
+        plain[:, system.network.law_reactions] = values.uncorrelated
+        added[:, system.network.law_reactions] = values.flux - values.uncorrelated
     return plain, added
 
 
@@ -169,10 +169,10 @@ class Watchdog:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.peak = [0.0] * job.system.species
-        self.signed = np.zeros(job.system.species, bool)  # as other SBML tools do, mak lets a law in full overdraw
+        self.peak = [0.0] * job.system.n_species
+        self.signed = np.zeros(job.system.n_species, bool)  # as other SBML tools do, mak lets a law in full overdraw
         self.signed[list(job.system.events.variables)] = True
-        self.signed |= job.options.method == "mak" and any(law.in_full for law in job.system.network.laws)
+        self.signed |= job.options.method == "mak" and any(law.is_full_law for law in job.system.network.laws)
 
     def inspect(self, time: float, deepest: list[float], highest: list[float], check: float) -> None:
         """Each species' largest negated mean, and largest mean; and a number that is finite if all the state is.

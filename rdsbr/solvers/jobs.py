@@ -9,13 +9,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import TooCostly
 from ..model.options import Options
-from ..system.rounded_start import with_rounded_events, with_rounded_start
+from ..system.scatter_rounding import with_rounded_events, with_rounded_start
 from ..system.system import System
 from .catalogue import METHODS
+from .coarse_solve import SNAPSHOTS, CoarseSolve
 from .job import Job
 from .moments import integrate
-from .moments.sizing import Sizing
-from .outlook import TIMES, Outlook
+from .moments.cost_model import MomentCostModel
 
 _LOOK = 1.5  # estimated seconds that the outlook may take
 _GLANCE = 0.1  # and before a few sampled runs, which may take no longer than that
@@ -32,18 +32,18 @@ def for_method(system: System, method: str) -> System:
 
 
 def new_job(system: System, options: Options, client: Any, given: frozenset[str]) -> Job:
-    times = (np.arange(TIMES) + 0.5) / TIMES * options.t_end
-    return Job(system, options, Outlook(system, times, partial(_course, options)), client, given)
+    times = (np.arange(SNAPSHOTS) + 0.5) / SNAPSHOTS * options.t_end
+    return Job(system, options, CoarseSolve(system, times, partial(_course, options)), client, given)
 
 
 def _course(options: Options, system: System) -> Iterator[Array]:
-    loose = Options(t_end=options.t_end, method="mak", samples=TIMES, tol=_LOOK_TOL, threads=1)
+    loose = Options(t_end=options.t_end, method="mak", samples=SNAPSHOTS, tol=_LOOK_TOL, threads=1)
     job = new_job(system, loose, None, frozenset())
     job.limit = _GLANCE if options.method in ("ssa", "guided") and options.runs < _MANY_RUNS else _LOOK
     fewest_evaluations = np.sqrt(_FEWEST_STEPS * (_FEWEST_STEPS + 3 * system.hops.loss.max() * options.t_end))
-    sizing = Sizing(job)
+    sizing = MomentCostModel(job)
     if fewest_evaluations * sizing.evaluation_seconds(0, 0) > job.limit:
         raise TooCostly("the rate equations take too long on this grid")
-    sizing.require(0, 0, TooCostly)
+    sizing.require_memory(0, 0, TooCostly)
     for sample in integrate.solve(job):
         yield sample.mean

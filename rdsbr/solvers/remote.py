@@ -7,20 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..parallel.actors import Lead
-from ..parallel.peers import portable
-from ..parallel.team import Team
-from .course import Rest, Saved, Start
+from ..parallel.actors import RootProxy
+from ..parallel.executor import DomainExecutor
+from ..parallel.ranks import portable_error
 from .job import Job, Sample
+from .resumable import SavedState, SolverFactory, StepBoundary
 
 _LEG = 1.0  # seconds
 _MOST_BYTES = 50e6  # of the samples of a leg
 
 
-class _Leg(NamedTuple):
+class _StepBatch(NamedTuple):
     """Its samples, with any rest last; and what the job has gained."""
 
-    events: list[Sample | Rest]
+    events: list[Sample | StepBoundary]
     is_last: bool
     error: Exception | None
     progress: float
@@ -29,26 +29,26 @@ class _Leg(NamedTuple):
     warnings: list[str]
 
 
-class _Guest:
-    def __init__(self, start: Start, job: Job, saved: Saved | None, team: Team) -> None:
+class _HostedSolver:
+    def __init__(self, start: SolverFactory, job: Job, saved: SavedState | None, team: DomainExecutor) -> None:
         self.job = job
         self.progress = progress = [0.0]
         job.progress = partial(progress.__setitem__, 0)
         self.course = start(job, saved, team)
         self.events = self.course.events()
 
-    def leg(self, seconds: float) -> _Leg:
+    def leg(self, seconds: float) -> _StepBatch:
         job = self.job
-        events: list[Sample | Rest] = []
+        events: list[Sample | StepBoundary] = []
         is_last, error = True, None
         try:
             is_last = self._run(time.monotonic() + seconds, events)
         except Exception as failure:  # the samples before it still count
-            error = portable(failure)
+            error = portable_error(failure)
         warnings, job.warnings = job.warnings, []
-        return _Leg(events, is_last, error, self.progress[0], job.spent, job.statistics, warnings)
+        return _StepBatch(events, is_last, error, self.progress[0], job.spent, job.statistics, warnings)
 
-    def _run(self, deadline: float, events: list[Sample | Rest]) -> bool:
+    def _run(self, deadline: float, events: list[Sample | StepBoundary]) -> bool:
         size = 0
         for event in self.events:
             if isinstance(event, Sample):
@@ -64,28 +64,30 @@ class _Guest:
         return self.course.save(folder)
 
 
-class RemoteCourse:
+class RemoteSolver:
     """`patience` gives the seconds until a rest is wanted."""
 
-    def __init__(self, lead: Lead, start: Start, job: Job, saved: Saved | None, patience: Callable[[], float]) -> None:
+    def __init__(
+        self, lead: RootProxy, start: SolverFactory, job: Job, saved: SavedState | None, patience: Callable[[], float]
+    ) -> None:
         self.lead, self.job, self.patience = lead, job, patience
         sent = copy(job)
         sent.client = sent.system_until = None
         sent.statistics, sent.warnings = {}, []
         sent.progress, sent.ready = Job.progress, Job.ready
-        lead.host(partial(_Guest, start, sent, saved))
+        lead.start_solver(partial(_HostedSolver, start, sent, saved))
 
-    def events(self) -> Iterator[Sample | Rest]:
+    def events(self) -> Iterator[Sample | StepBoundary]:
         job = self.job
         while True:
-            leg: _Leg = self.lead.call("leg", min(_LEG, self.patience()))
+            leg: _StepBatch = self.lead.call("leg", min(_LEG, self.patience()))
             job.spent = leg.spent
             job.statistics |= leg.statistics
             job.warnings += leg.warnings
             job.progress(leg.progress)
             yield from leg.events
             if leg.error:
-                raise self.lead.explained(leg.error)
+                raise self.lead.translate_error(leg.error)
             if leg.is_last:
                 return
 

@@ -5,18 +5,18 @@ An exact method stops if a run has too few. A closure knows only the mean and th
 
 from collections.abc import Callable, Sequence
 
-from ..system.events import Jump, Reset, may_overdraw, overdrawn
+from ..system.events import Jump, ResetMap, may_make_negative, negative_count_error
 from .job import Job, Sample
 
 _CLEAR = 2.0  # standard deviations above zero, from which on a count is seldom negative
 
 
-def inspect_removals(job: Job, jumps: Sequence[Jump], reset: Reset, sample: Callable[[], Sample]) -> None:
+def inspect_removals(job: Job, jumps: Sequence[Jump], reset: ResetMap, sample: Callable[[], Sample]) -> None:
     """Stop if the jumps would make a mean negative, and warn if single cells may have too few molecules.
 
     `reset` is the effect of the jumps, and `sample` gives the state before them.
     """
-    labels = {change.species: change.label for jump in jumps for change in jump.changes if may_overdraw(change)}
+    labels = {change.species: change.label for jump in jumps for change in jump.changes if may_make_negative(change)}
     if not labels:
         return
     before = sample()
@@ -27,7 +27,7 @@ def inspect_removals(job: Job, jumps: Sequence[Jump], reset: Reset, sample: Call
         variance = kept * before.covariance[losing, species]
         slack = max(job.options.tol, 1e-6) * (1 - amount)
         if (mean < -slack).any():
-            raise overdrawn(label, before.time)
+            raise negative_count_error(label, before.time)
         warning = (
             f"Too few molecules: the event '{label}' may take more of '{job.system.network.species[species]}' than a "
             "compartment holds, and the result then includes negative counts. Bound its value with max(0, ...)."

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import memory
 from ..base.arrays import Array
-from ..space.windows import widest_window
+from ..space.windows import largest_window_size
 from .job import Job
 
 WINDOW_SHARE = 0.5  # of the tolerance
@@ -55,8 +55,8 @@ def _reach(job: Job, duration: float) -> int:
     """Return the distance in hops that all but a share `tol` of the molecules stay within, while they last."""
     if not duration:
         return 0
-    outlook = job.outlook
-    decay = np.mean([moment.decay for moment in outlook.moments], axis=0)
+    outlook = job.coarse
+    decay = np.mean([moment.decay for moment in outlook.snapshots], axis=0)
     lifetime = duration / (1 + decay * duration)
     hops = np.average(outlook.loss * lifetime, axis=0, weights=outlook.weights).max()
     # A random walk of n hops gets further than r with a probability of about exp(-r^2 / 2n).
@@ -69,8 +69,8 @@ def result_bytes(job: Job, response_radius: int, covariance_radius: int) -> floa
     system, sources = job.system, job.options.response_from
     if not sources:
         return 0.0
-    width = sum(widest_window(system.hops.neighbours, radius) for radius in (response_radius, covariance_radius))
-    entries = float(system.size) * width * len(system.readout.names) * system.species
+    width = sum(largest_window_size(system.hops.neighbours, radius) for radius in (response_radius, covariance_radius))
+    entries = float(system.size) * width * len(system.readout.names) * system.n_species
     saved_times = sum(int((job.times >= source).sum()) for source in sources)
     axes = 4 + 2 * len(system.mesh.dims)
     each = _IN_SAMPLE + _IN_RESULT + _PER_AXIS * axes
@@ -80,6 +80,6 @@ def result_bytes(job: Job, response_radius: int, covariance_radius: int) -> floa
 
 def require_memory(job: Job, needed: float, radius: int, error: type[Exception]) -> None:
     """Refuse to go on unless these bytes, of the solver and the result together, are within the limit."""
-    width = widest_window(job.system.hops.neighbours, radius)
+    width = largest_window_size(job.system.hops.neighbours, radius)
     what = f"the method '{job.options.method}', with responses in windows of {width} compartments,"
     memory.require(needed, job.options.memory_limit, what, REMEDY, error)

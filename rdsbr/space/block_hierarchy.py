@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner, kernel
-from ..base.simd import SHORT, whole_vectors
+from ..base.jit import inline_kernel, kernel
+from ..base.simd import SHORT, pad_to_vectors
 from .blocks import BlockAggregation, BlockLevel, group_sums
 from .windows import neighbour_table, window_sites
 
@@ -91,7 +91,7 @@ def coarse_radius(radius: int) -> int:
     return max(radius + 1, 2)
 
 
-@inner
+@inline_kernel
 def _find(pairs: BlockPairs, x: int, y: int) -> int:
     """Return the oriented pair that holds the blocks (x, y), on their own level or the first above that keeps them."""
     while x != NOWHERE:
@@ -177,7 +177,7 @@ def _build_hops(pairs: BlockPairs, levels: list[BlockLevel], bounds: list[int]) 
     loss = group_sums(mover, leaving, len(pairs.parent))
 
     _, examples, rate_class = np.unique(leaving.view(f"V{8 * kinds}").ravel(), return_index=True, return_inverse=True)
-    rates = np.zeros((len(examples), 2, whole_vectors(kinds**2, SHORT)))
+    rates = np.zeros((len(examples), 2, pad_to_vectors(kinds**2, SHORT)))
     rates[:, 0, : kinds**2] = np.repeat(leaving[examples], kinds, axis=1)
     rates[:, 1, : kinds**2] = np.tile(leaving[examples], kinds)
 

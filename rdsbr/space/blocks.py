@@ -52,12 +52,12 @@ class BlockAggregation:
         """Start from conductance[link, kind] for the links of the mesh, and from sizes[compartment, kind]."""
         indices = np.zeros((mesh.size, 0), int)
         if mesh.spacing:
-            indices = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
+            indices = np.stack(np.unravel_index(mesh.flat_indices, mesh.shape), axis=1)
         links, conductance = merged_links(mesh.links, conductance, mesh.size)
         moves = _max_over_links(links, conductance, mesh.size) > 0
         self.levels = [BlockLevel(links, conductance, sizes * moves, indices)]
         self.parents: list[Array] = []
-        self.axes = mesh.dimensions
+        self.axes = mesh.effective_dimension
 
     def level(self, number: int) -> BlockLevel:
         """Return the level of this number, which is built when it is first asked for."""

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..base import memory
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from ..model.coarsening import Coarsening
 from ..model.grid import Grid, wall_kinds
-from ..model.image_sizes import ImageSizes
+from ..model.image_sizes import ImageSizeChecker
 from ..model.scope import Scope
 from ..model.units import LENGTH
 from .extent import grid_extent
@@ -30,7 +30,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         raise InputError(f"a compartment has the volume {volume:g}. Choose units that bring it nearer to 1.")
     indices = np.indices(shape).reshape(len(dims), -1)
     centres = {dim: (index + 0.5) * step for dim, index, step in zip(dims, indices, spacing, strict=True)}
-    scope.coarsening = _apply_mask(grid, ImageSizes(shape, spacing, grid.mask), scope, centres)
+    scope.coarsening = _apply_mask(grid, ImageSizeChecker(shape, spacing, grid.mask), scope, centres)
     selection = scope.coarsening.kept
     numbers = np.full(shape, -1)
     numbers.flat[selection] = np.arange(len(selection))
@@ -51,7 +51,7 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         volumes=np.full(len(selection), volume),
         dims=dims,
         shape=shape,
-        selection=selection,
+        flat_indices=selection,
         centres={dim: values[selection] for dim, values in centres.items()},
         spacing=spacing,
         links=np.concatenate(links),
@@ -59,15 +59,15 @@ def grid_mesh(grid: Grid, scope: Scope) -> Mesh:
         area=volume / length,
         axis=axes,
         walls=tuple(walls),
-        doubts=warnings,
+        warnings=warnings,
     )
 
 
 def _thickness(grid: Grid, scope: Scope) -> float:
     """Return the extent of the compartments along the axes that a grid of one or two axes lacks."""
     if grid.thickness is not None:
-        with place("thickness"):
-            return scope.positive(grid.thickness, LENGTH)
+        with error_context("thickness"):
+            return scope.positive_number(grid.thickness, LENGTH)
     if scope.used_units and len(grid.shape) < 3:
         raise InputError(
             f"the model uses units ({', '.join(sorted(scope.used_units))}), so a grid of fewer than three "
@@ -76,13 +76,13 @@ def _thickness(grid: Grid, scope: Scope) -> float:
     return 1.0
 
 
-def _apply_mask(grid: Grid, sizes: ImageSizes, scope: Scope, centres: dict[str, Array]) -> Coarsening:
+def _apply_mask(grid: Grid, sizes: ImageSizeChecker, scope: Scope, centres: dict[str, Array]) -> Coarsening:
     """Evaluate the mask on the whole box, and return the coarsening onto the compartments that it keeps."""
-    box = scope.located(centres, sizes.shape, slice(None))
+    box = scope.on_compartments(centres, sizes.shape, slice(None))
     box.coarsening = Coarsening(sizes)
-    with place("mask"):
+    with error_context("mask"):
         inside, formula = box.region(1 if grid.mask is None else grid.mask)
         if not inside.any():
             raise InputError("it leaves no compartment. Check it against the centres, (i + 1/2) * spacing.")
         kept = np.flatnonzero(np.broadcast_to(inside, math.prod(sizes.shape)))
-        return Coarsening(sizes, kept, box.coarsening.outline(formula))
+        return Coarsening(sizes, kept, box.coarsening.pixel_mask(formula))

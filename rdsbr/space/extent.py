@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
-from ..model.grid import Grid, Unstated, per_axis
-from ..model.image_sizes import SAME_SIZE, is_stretched, shown_lengths
+from ..base.errors import InputError, error_context
+from ..model.grid import DefaultSpacing, Grid, per_axis
+from ..model.image_sizes import PIXEL_SIZE_TOLERANCE, format_lengths, is_stretched
 from ..model.raster import Raster
 from ..model.scope import Scope
 from ..model.units import LENGTH
@@ -23,8 +23,8 @@ class GridExtent(NamedTuple):
 
 def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
     """Return the grid's `spacing` or `pixel`, as `key` says, with one length for each axis."""
-    with place(key):
-        return np.array([scope.positive(value, LENGTH) for value in per_axis(grid, key)])
+    with error_context(key):
+        return np.array([scope.positive_number(value, LENGTH) for value in per_axis(grid, key)])
 
 
 def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
@@ -38,7 +38,7 @@ def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
         return GridExtent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
     n_pixels, shape = np.array(image.shape), np.array(grid.shape)
     pixel = _pixel_size(grid, image, scope)
-    if pixel is not None and isinstance(grid.spacing, Unstated):
+    if pixel is not None and isinstance(grid.spacing, DefaultSpacing):
         spacing = n_pixels * pixel / shape
     elif pixel is not None and grid.pixel is not None and grid.shape == image.shape:
         shape = np.clip(np.rint(n_pixels * pixel / _lengths(grid, "spacing", scope)), 1, n_pixels).astype(int)
@@ -57,10 +57,10 @@ def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
     if grid.pixel is not None and not from_file:
         return _lengths(grid, "pixel", scope)
     pixel = np.array(image.pixel)
-    if np.isnan(pixel).any() and (from_file or isinstance(grid.spacing, Unstated)):
+    if np.isnan(pixel).any() and (from_file or isinstance(grid.spacing, DefaultSpacing)):
         missing = " and ".join(axis for axis, size in zip("xyz", pixel, strict=False) if np.isnan(size))
         raise InputError(
-            f"'{image.file}' states a pixel size of {shown_lengths(pixel)} um, with none along {missing}. "
+            f"'{image.file}' states a pixel size of {format_lengths(pixel)} um, with none along {missing}. "
             "Give 'pixel', with one length for each axis."
         )
     return pixel if image.pixel else None
@@ -68,13 +68,13 @@ def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:
 
 def _size_warnings(image: Raster, implied: Array, pixel: Array | None, coarsened: bool) -> tuple[str, ...]:
     """Warn if `implied`, the size that the grid gives a pixel, differs from the stated size or stretches the image."""
-    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {shown_lengths(implied)}"
+    start = f"Image size: the grid makes a pixel of '{image.file or 'the mask'}' {format_lengths(implied)}"
     stated = np.array(image.pixel) if image.pixel else pixel
-    if stated is not None and (abs(implied - stated) > SAME_SIZE * stated).any():
+    if stated is not None and (abs(implied - stated) > PIXEL_SIZE_TOLERANCE * stated).any():
         remedy = "Drop 'spacing', or coarsen to it with pixel = \"file\"."
         if np.isnan(stated).any():
             remedy = "Check 'spacing' and 'pixel'."
-        return (f"{start}, where {shown_lengths(stated)} um is stated. {remedy}",)
+        return (f"{start}, where {format_lengths(stated)} um is stated. {remedy}",)
     if stated is None and coarsened and is_stretched(implied):
         return (f"{start}, which stretches it. Give 'shape' the image's proportions, or state 'pixel'.",)
     return ()

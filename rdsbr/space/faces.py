@@ -19,7 +19,7 @@ from ..base.errors import InputError
 from .mesh import Mesh
 from .resampling import interpolate_shape
 
-NONE = -1  # This stands for a missing index, such as that of a compartment beyond the mask or a wall.
+NO_INDEX = -1  # This stands for a missing index, such as that of a compartment beyond the mask or a wall.
 _PAD = 5  # The grid is padded by this many voxels on each side.
 _BLUR_SIGMA = 1.5  # The Gaussian blur has this standard deviation, in voxels.
 _SHARP_EDGE_LENGTH = 3  # A flat run and a drop, each this many voxels long, make an edge that no smooth shape has.
@@ -79,10 +79,10 @@ class _Staircase(NamedTuple):
 def graph_faces(mesh: Mesh, inside: Array | None) -> Faces:
     """Return the faces around the compartments that `inside` marks, or around the whole graph if it is None."""
     if inside is None:
-        if mesh.rim is None or not mesh.rim.any():
+        if mesh.outer_areas is None or not mesh.outer_areas.any():
             raise InputError("the graph gives no outer areas. Add the column 'surface_area' to its sites.")
-        inner = np.flatnonzero(mesh.rim)
-        return Faces(inner, np.full(len(inner), NONE), mesh.rim[inner], *np.zeros((2, len(inner), 3)))
+        inner = np.flatnonzero(mesh.outer_areas)
+        return Faces(inner, np.full(len(inner), NO_INDEX), mesh.outer_areas[inner], *np.zeros((2, len(inner), 3)))
     crossing = inside[mesh.links].sum(axis=1) == 1
     if not crossing.any():
         raise InputError('no link leaves the zone, so it has no surface. Check the zone, or use around = "grid".')
@@ -102,10 +102,10 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
     sampled = _sample_formula(mesh, periodic, formula, factors=np.ones(box.ndim, int))
     spacing = np.array(mesh.spacing)
     stairs = _find_staircase(_pad_shape(box, periodic, closed) if sampled is None else sampled, spacing)
-    numbers = np.full(mesh.shape, NONE)
-    numbers.flat[mesh.selection] = np.arange(mesh.size)
+    numbers = np.full(mesh.shape, NO_INDEX)
+    numbers.flat[mesh.flat_indices] = np.arange(mesh.size)
     inner = numbers[tuple(stairs.voxels.T)]
-    kept = inner != NONE
+    kept = inner != NO_INDEX
     if not kept.any():
         return None
     is_plain_box = sampled is None and box.all()  # Its faces are the walls themselves, however thin it is.
@@ -122,7 +122,7 @@ def grid_faces(mesh: Mesh, periodic: Sequence[bool], box: Array, formula: Formul
             stairs, area = _correct_by_finer(stairs, _find_staircase(fine, spacing / factors), mesh.volumes[0])
     beyond = np.where(periodic, (stairs.voxels + stairs.step) % mesh.shape, stairs.voxels + stairs.step)
     within = ((beyond >= 0) & (beyond < mesh.shape)).all(axis=1)
-    outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NONE)
+    outer = np.where(within, numbers[tuple((beyond % mesh.shape).T)], NO_INDEX)
     step, normal = (np.pad(vector[kept], ((0, 0), (0, 3 - box.ndim))) for vector in (stairs.step, stairs.normal))
     return Faces(inner[kept], outer[kept], area[kept], step, normal)
 

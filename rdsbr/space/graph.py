@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, place
-from ..model.graph import Graph, column_of, site_names
+from ..base.errors import InputError, error_context
+from ..model.graph import Graph, site_names, site_values
 from ..model.scope import Scope
 from ..model.units import LENGTH
 from .mesh import Mesh, Wall
@@ -15,8 +15,8 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
     """Return the mesh of a graph, with its lengths, areas and volumes converted from its `length_unit`."""
     if scope.used_units and graph.length_unit is None:
         raise InputError('the model uses units, so the graph needs one too. Add length_unit = "um".')
-    with place("length_unit"):
-        unit = scope.positive(graph.length_unit or 1, LENGTH)
+    with error_context("length_unit"):
+        unit = scope.positive_number(graph.length_unit or 1, LENGTH)
     size = graph.couplings.shape[0]
     matrix = graph.couplings.tocoo()
     upper = matrix.row < matrix.col
@@ -25,19 +25,21 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
     if graph.areas is not None and len(first):
         area = graph.areas[first, second] * unit**2
     axes: Any = [] if graph.positions is None else np.atleast_2d(np.transpose(graph.positions))
-    outside = column_of(graph, "outside", 0 if graph.outside is None else graph.outside)
+    outside = site_values(graph, "outside", 0 if graph.outside is None else graph.outside)
     contacts = np.flatnonzero(outside)
     return Mesh(
-        volumes=column_of(graph, "volumes", graph.volumes) * unit**3,
+        volumes=site_values(graph, "volumes", graph.volumes) * unit**3,
         dims=("site",),
         shape=(size,),
-        selection=np.arange(size),
-        centres={dim: column_of(graph, "positions", at, True) * unit for dim, at in zip("xyz", axes, strict=False)},
+        flat_indices=np.arange(size),
+        centres={dim: site_values(graph, "positions", at, True) * unit for dim, at in zip("xyz", axes, strict=False)},
         links=np.stack([first, second], axis=1).astype(int),
         coupling=matrix.data[upper] * unit,
         area=area,
         axis=np.zeros(len(first), int),
         walls=(Wall("reservoir", 0, contacts, outside[contacts] * unit),) if len(contacts) else (),
         labels=site_names(graph),
-        rim=None if graph.surface_areas is None else column_of(graph, "surface_areas", graph.surface_areas) * unit**2,
+        outer_areas=None
+        if graph.surface_areas is None
+        else site_values(graph, "surface_areas", graph.surface_areas) * unit**2,
     )

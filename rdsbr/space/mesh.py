@@ -38,7 +38,7 @@ class Mesh:
     volumes: Array
     dims: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
-    selection: Array = field(default_factory=lambda: np.zeros(1, int))
+    flat_indices: Array = field(default_factory=lambda: np.zeros(1, int))
     centres: dict[str, Array] = field(default_factory=dict)
     spacing: tuple[float, ...] = ()
     links: Array = field(default_factory=lambda: np.zeros((0, 2), int))
@@ -47,30 +47,30 @@ class Mesh:
     axis: Array = field(default_factory=lambda: np.zeros(0, int))
     walls: tuple[Wall, ...] = ()
     labels: tuple[str, ...] = ()
-    rim: Array | None = None
-    doubts: tuple[str, ...] = ()
+    outer_areas: Array | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
         return len(self.volumes)
 
     @property
-    def dimensions(self) -> int:
+    def effective_dimension(self) -> int:
         """Return the number of dimensions in which a molecule spreads, from 1 to 3, judged by the number of links."""
         return min(max(round(len(self.links) / self.size), 1), 3)
 
     def grid_indices(self) -> Array:
         """Return the indices [compartment, axis] of the compartments along the axes of the grid."""
-        return np.stack(np.unravel_index(self.selection, self.shape), axis=1)
+        return np.stack(np.unravel_index(self.flat_indices, self.shape), axis=1)
 
-    def pieces(self, inside: Array) -> int:
+    def count_components(self, inside: Array) -> int:
         """Return the number of connected components that the compartments marked in `inside` form."""
-        return count_pieces(self.links[inside[self.links].all(axis=1)], inside)
+        return count_components(self.links[inside[self.links].all(axis=1)], inside)
 
-    def spread(self, values: Array) -> Array:
+    def on_full_grid(self, values: Array) -> Array:
         """Return values[..., compartment] as an array [..., *shape] on the full grid, with NaN outside the mask."""
         full = np.full((*values.shape[:-1], int(np.prod(self.shape))), np.nan)
-        full[..., self.selection] = values
+        full[..., self.flat_indices] = values
         return full.reshape(*values.shape[:-1], *self.shape)
 
 
@@ -81,7 +81,7 @@ def adjacency_matrix(links: Array, size: int) -> Any:
     return csr_array((np.ones(len(links)), tuple(links.T)), (size, size))
 
 
-def count_pieces(links: Array, members: Array) -> int:
+def count_components(links: Array, members: Array) -> int:
     """Return the number of connected components that hold any of the compartments marked in `members`."""
     from scipy.sparse.csgraph import connected_components
 

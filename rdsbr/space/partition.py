@@ -13,7 +13,7 @@ from .mesh import Mesh, adjacency_matrix
 from .windows import OUTSIDE_HALO, halo_of
 
 
-class Patch(NamedTuple):
+class RegionWithHalo(NamedTuple):
     """A region and its halo, numbered from 0 with the region's own compartments first.
 
     Attributes:
@@ -25,10 +25,10 @@ class Patch(NamedTuple):
     """
 
     sites: Array
-    own: int
+    n_owned: int
     neighbours: Array
-    borrowed: dict[int, Array]
-    lent: dict[int, Array]
+    receive_lists: dict[int, Array]
+    send_lists: dict[int, Array]
 
 
 def partition(mesh: Mesh, neighbours: Array, work: Array, regions: int) -> list[Array]:
@@ -60,7 +60,7 @@ def _cuthill_mckee_ranks(neighbours: Array) -> Array:
     return np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
 
 
-def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
+def add_halos(neighbours: Array, regions: list[Array], depth: int) -> list[RegionWithHalo]:
     """Give each region a halo that is `depth` hops deep, with the lists of what it sends and receives."""
     owner = np.empty(len(neighbours), int)
     for index, sites in enumerate(regions):
@@ -73,8 +73,8 @@ def patches(neighbours: Array, regions: list[Array], depth: int) -> list[Patch]:
         local[sites] = np.arange(len(sites))
         table = np.where(neighbours[sites] >= 0, local[neighbours[sites]], neighbours[sites])
         received = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}
-        result.append(Patch(sites, len(own), table, received, {}))
+        result.append(RegionWithHalo(sites, len(own), table, received, {}))
     for index, patch in enumerate(result):
-        for other, rows in patch.borrowed.items():
-            result[other].lent[index] = np.searchsorted(regions[other], patch.sites[rows])
+        for other, rows in patch.receive_lists.items():
+            result[other].send_lists[index] = np.searchsorted(regions[other], patch.sites[rows])
     return result

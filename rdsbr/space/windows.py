@@ -84,7 +84,7 @@ def window_sizes(neighbours: Array, sources: Array, radius: int) -> Array:
     return count
 
 
-def widest_window(neighbours: Array, radius: int) -> int:
+def largest_window_size(neighbours: Array, radius: int) -> int:
     """Estimate the size of the largest window, from a fixed random sample of sources."""
     if not radius:
         return 1

@@ -12,20 +12,21 @@ from itertools import compress, product
 import numpy as np
 
 from ..base import memory
-from ..base.errors import InputError, place
-from ..kinetics.laws import scalar_if_even
+from ..base.errors import InputError, error_context
+from ..kinetics.laws import scalar_if_uniform
 from ..kinetics.network import Network
 from ..model.model import Model, origin_of, reactions_of
-from ..model.operations import folded, map_fields
+from ..model.operations import fold_constants, map_fields
 from ..model.reactions import Reaction
 from ..model.scope import Quantity
-from ..model.species import Species, density_of
+from ..model.species import Species, density_dimension
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
 from .constants import ConstantAmount, read_constant_amount, require_valid_amounts
 from .event_queue import keys_in
 from .event_reader import EventReader, changing_parameters, require_fixed
 from .geometry import Geometry
+from .initial_distribution import InitialAmounts, build_initial_distribution, read_amounts
 from .layout_choice import choose_layout
 from .mobility import Mobility
 from .network_builder import NetworkBuilder
@@ -36,14 +37,13 @@ from .readout import Readout
 from .resolved_reactions import ResolvedReaction, SideResolver, resolve_reaction
 from .result_layout import Offsets, ResultLayout
 from .site_mapping import DiffusionLinks, SiteMapping
-from .start import InitialAmounts, build_initial_distribution, read_amounts
 from .system import System
 from .transport import build_hops
 
 
 def build_system(model: Model, end: float) -> System:
     """Return the system of a model, for a run up to the time `end`."""
-    with place(origin_of(model).file) if origin_of(model).file else nullcontext():
+    with error_context(origin_of(model).file) if origin_of(model).file else nullcontext():
         return _SystemBuilder(model, end).system()
 
 
@@ -73,11 +73,11 @@ class _SystemBuilder:
         self.has_units = bool(geometry.scope.used_units)
 
         densities = self._rate_symbols()
-        self.initial_scope = geometry.located.with_symbols(densities, densities)
+        self.initial_scope = geometry.located_scope.with_symbols(densities, densities)
         for name in model.parameters:
             self.initial_scope.lookup(normalise(name))
         switches = changing_parameters(model)
-        base_scope = self.initial_scope if switches else geometry.located
+        base_scope = self.initial_scope if switches else geometry.located_scope
         self.scope = base_scope.with_symbols(densities, densities, switches)
 
         # The species in the volume decide the layout, and the layout decides where the species on surfaces are.
@@ -90,7 +90,7 @@ class _SystemBuilder:
 
         self.amounts: dict[str, InitialAmounts] = {}
         for name, species in model.species.items():
-            with place(f"species '{name}'"):
+            with error_context(f"species '{name}'"):
                 self.amounts[name] = read_amounts(species, self.mobility[name].space, geometry, self.initial_scope)
         self.constants = {name: self._constant_amount(name) for name, one in model.species.items() if one.constant}
 
@@ -111,7 +111,7 @@ class _SystemBuilder:
         initial = ConstantAmount(number(self.amounts[name].poisson), number(self.amounts[name].exact))
         if not self.model.events:
             return initial
-        with place(f"species '{name}'"):
+        with error_context(f"species '{name}'"):
             return read_constant_amount(self.mobility[name], initial, self.scope, self.initial_scope)
 
     def _require_valid_constants(self) -> None:
@@ -119,13 +119,13 @@ class _SystemBuilder:
         timed = self.events.timed
         for name, constant in self.constants.items():
             for switch in keys_in([constant.amount]) & timed.steps.keys():
-                with place(f"species '{name}'"):
+                with error_context(f"species '{name}'"):
                     amounts = constant.mapped(self.events.resolve_for_outputs)
                     require_valid_amounts(amounts, self.model.species[name], timed.output_step_times(str(switch)))
 
     def _dimension(self, name: str, kind: str) -> Dimension:
         """Return the dimension of the "count" or the "density" of a species."""
-        return density_of(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
+        return density_dimension(self.model.species[name]) if self.has_units and kind == "density" else NUMBER
 
     def _rate_symbols(self) -> dict[str, Quantity]:
         """Return the symbols that rates may use: the density of each species, also on either side of a surface."""
@@ -140,17 +140,17 @@ class _SystemBuilder:
         leaves = {name: Node(kind, value=a) for a, name in enumerate(self.dynamic_species)}
         for name, constant in self.constants.items():
             sizes = self.mobility[name].space.sizes if kind == "density" else 1.0
-            leaves[name] = map_fields(folded("/", constant.amount, number(sizes)), scalar_if_even)
+            leaves[name] = map_fields(fold_constants("/", constant.amount, number(sizes)), scalar_if_uniform)
         return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
 
     def _read_mobility(self, name: str) -> Mobility:
         species = self.model.species[name]
-        with place(f"species '{name}'"):
+        with error_context(f"species '{name}'"):
             return Mobility(species, self.geometry, self.scope, self.areas.get(species.on) if species.on else None)
 
     def _resolve_reactions(self) -> Iterator[ResolvedReaction]:
         for reaction in reactions_of(self.model):
-            with place(f"rate of reaction '{reaction.name}'"):
+            with error_context(f"rate of reaction '{reaction.name}'"):
                 resolved = resolve_reaction(reaction, self.model, self.scope)
             yield resolved
 
@@ -174,16 +174,16 @@ class _SystemBuilder:
             network=network,
             rates=rates,
             hops=build_hops(mesh, conductances, mapping.sizes),
-            start=build_initial_distribution(amounts, model_species, self.model.species),
-            readout=replace(readout, extra_pairs=tuple(network.feeding)),
+            initial=build_initial_distribution(amounts, model_species, self.model.species),
+            readout=replace(readout, extra_pairs=tuple(network.flux_pairs)),
             totals=mapping.totals(totals, readout, offsets.n_totals),
             has_units=self.has_units,
             allowed=mapping.allowed,
             sizes=mapping.sizes,
             events=mapping.events(self.events.events()),
-            report=result_layout,
-            owners=model_species,
-            doubts=(*warnings, *self.events.timed.warnings.values()),
+            result_layout=result_layout,
+            model_species=model_species,
+            warnings=(*warnings, *self.events.timed.warnings.values()),
         )
 
     def _surfaces_of_names(self, readout: Readout, offsets: Offsets) -> dict[str, str]:
@@ -192,7 +192,7 @@ class _SystemBuilder:
         if surface_of:
             for name in self.model.outputs:
                 row = readout.names.index(name)
-                surfaces = {surface_of.get(one) for one in compress(self.dynamic_species, readout.involved[row])}
+                surfaces = {surface_of.get(one) for one in compress(self.dynamic_species, readout.has_weight[row])}
                 if len(surfaces) == 1 and row not in offsets.by_name and (surface := surfaces.pop()):
                     surface_of[name] = surface
         return surface_of
@@ -204,7 +204,7 @@ class _SystemBuilder:
         for name in self.observables.solver_species:
             mobility = self.mobility[name]
             surface = mobility.species.on
-            with place(f"species '{name}'"):
+            with error_context(f"species '{name}'"):
                 if not (surface and mobility.diffusion.any()):
                     diffusion_links[name] = (self.mesh.links, mobility.conductance(self.sides.barriers(name)))
                     continue
@@ -219,12 +219,12 @@ class _SystemBuilder:
         resolve = self.events.resolve_for_rates
         builder = NetworkBuilder(mapping, {name: one.mapped(resolve) for name, one in self.constants.items()})
         for resolved, sides in zip(self.sides.reactions, self.sides.term_sides, strict=True):
-            with place(f"rate of reaction '{resolved.reaction.name}'"):
+            with error_context(f"rate of reaction '{resolved.reaction.name}'"):
                 domains = list(reaction_domains(self.layout, self.sides, resolved))
                 builder.add_model_reaction(resolved._replace(rate=resolve(resolved.rate)), domains, sides)
         for slot in mapping.slots:
             if self.mesh.dims and not self.mobility[slot.species].species.on:
-                with place(f"species '{slot.species}'"):
+                with error_context(f"species '{slot.species}'"):
                     walls = self.mobility[slot.species].wall_rates()
                 leaving, entering = (self.layout.to_sites(rates, slot.region) for rates in walls)
                 if leaving.any():

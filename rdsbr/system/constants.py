@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import place
-from ..model.coarsening import Holder
-from ..model.operations import at_sites, evaluate, folded, mentions
+from ..base.errors import error_context
+from ..model.coarsening import SpeciesSupport
+from ..model.operations import at_sites, evaluate, fold_constants, mentions
 from ..model.scope import Scope, require_valid
-from ..model.species import Species, density_of
+from ..model.species import Species, density_dimension
 from ..model.syntax import Node, number
+from .initial_distribution import read_amounts, whole_counts
 from .mobility import Mobility
-from .start import read_amounts, whole_counts
 from .zones import as_list
 
 
@@ -35,7 +35,7 @@ class ConstantAmount(NamedTuple):
 
     @property
     def amount(self) -> Node:
-        return folded("+", self.poisson, self.exact)
+        return fold_constants("+", self.poisson, self.exact)
 
     def mapped(self, change: Callable[[Node], Node]) -> "ConstantAmount":
         """Return the amount with `change` applied to both of its trees."""
@@ -50,8 +50,10 @@ class ConstantAmount(NamedTuple):
 
         It is the product of poisson + max(exact - k, 0) over k = 0, ..., taken - 1.
         """
-        remaining = (folded("max", folded("-", self.exact, number(float(k))), number(0.0)) for k in range(taken))
-        return reduce(partial(folded, "*"), (folded("+", self.poisson, count) for count in remaining))
+        remaining = (
+            fold_constants("max", fold_constants("-", self.exact, number(float(k))), number(0.0)) for k in range(taken)
+        )
+        return reduce(partial(fold_constants, "*"), (fold_constants("+", self.poisson, count) for count in remaining))
 
 
 def read_constant_amount(
@@ -62,17 +64,17 @@ def read_constant_amount(
     `initial` is its amount at time 0.
     """
     species, space = mobility.species, mobility.space
-    holder = Holder(species, space.allowed)
-    density = scope.timed(0 if species.initial is None else species.initial, density_of(species), holder)
+    holder = SpeciesSupport(species, space.allowed)
+    density = scope.expression(0 if species.initial is None else species.initial, density_dimension(species), holder)
     poisson = initial.poisson
     if mentions(density, "switch"):
-        poisson = folded("*", density, number(space.sizes * space.allowed))
+        poisson = fold_constants("*", density, number(space.sizes * space.allowed))
     parts = [(0 if species.count is None else species.count, 1.0 * space.allowed)]
     for point in as_list(species.place):
         one_molecule = Species(on=species.on, place={**point, "count": 1})
         parts.append((point["count"], read_amounts(one_molecule, space, mobility.geometry, initial_scope).exact))
-    counts = [folded("*", scope.timed(value, holder=holder), number(field)) for value, field in parts]
-    exact = reduce(partial(folded, "+"), counts)
+    counts = [fold_constants("*", scope.expression(value, support=holder), number(field)) for value, field in parts]
+    exact = reduce(partial(fold_constants, "+"), counts)
     return ConstantAmount(poisson, exact if mentions(exact, "switch") else initial.exact)
 
 
@@ -81,6 +83,6 @@ def require_valid_amounts(constant: ConstantAmount, species: Species, times: Arr
     if mentions(constant.amount, "count"):
         return
     for time in times.tolist():
-        with place(f"after the event at t = {max(round(time, 9), 0):.6g}"):
+        with error_context(f"after the event at t = {max(round(time, 9), 0):.6g}"):
             require_valid(np.asarray(evaluate(constant.poisson, time)))
             whole_counts(require_valid(np.asarray(evaluate(constant.exact, time))), species.fractional)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import place
-from ..model.intervals import RESOLUTION, is_threshold, switch_times
+from ..base.errors import error_context
+from ..model.intervals import TIME_RESOLUTION, is_threshold, switch_times
 from ..model.operations import mentions
 from ..model.syntax import Node
-from .event_queue import EventState, Rule, keys_in, substituted
+from .event_queue import EventRule, EventState, keys_in, substituted
 
 
 def _functions_of_time(tree: Node) -> Iterator[Node]:
@@ -46,7 +46,7 @@ class TimeSource(NamedTuple):
         part: The part of the rule's condition that may switch. It is None if the source is the rule's list of times.
     """
 
-    rule: Rule
+    rule: EventRule
     part: Node | None
 
 
@@ -59,9 +59,9 @@ class EventCalendar:
         resolution: Times that differ by no more than this count as one.
     """
 
-    def __init__(self, rules: Sequence[Rule], state: EventState, horizon: float) -> None:
+    def __init__(self, rules: Sequence[EventRule], state: EventState, horizon: float) -> None:
         self.state, self.horizon = state, horizon
-        self.resolution = RESOLUTION * horizon
+        self.resolution = TIME_RESOLUTION * horizon
         self.sources = [TimeSource(rule, None) for rule in rules if not rule.condition]
         for rule in rules:
             if rule.condition:
@@ -108,7 +108,7 @@ class EventCalendar:
         else:
             tree = substituted(part, self.state)
             self._is_exact[index] = is_threshold(tree)
-            with place(f"event '{rule.label}': when"):
+            with error_context(f"event '{rule.label}': when"):
                 self._times[index] = switch_times(tree, self.horizon)
         self._queue_next(index, now)
 

@@ -9,14 +9,14 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import place
+from ..base.errors import error_context
 from ..model.linear import CONSTANT, NotLinear, linear_terms
 from ..model.operations import mentions
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
 from .event_queue import Assignment, Execution
 from .events import Change, whole_and_fraction
-from .start import whole_counts
+from .initial_distribution import whole_counts
 
 
 def checked_amount(value: Node, assignment: Assignment) -> Node:
@@ -39,7 +39,7 @@ def changes_of(executions: Sequence[Execution], names: Sequence[str], variables:
             if isinstance(species, str):
                 continue
             if species not in variables and not mentions(assignment.value, "count"):
-                with place(f"event '{rule.label}': '{names[species]}'"):
+                with error_context(f"event '{rule.label}': '{names[species]}'"):
                     value = checked_amount(value, assignment)
             scatter = (species,) if rule.scatter else ()
             change = Change(rule.label, species, assignment.adds, value, assignment.inside, scatter)

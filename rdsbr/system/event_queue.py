@@ -19,7 +19,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import RunError
-from ..model.operations import apply, folded, map_leaves, mentions, walk
+from ..model.operations import apply, fold_constants, map_leaves, mentions, walk
 from ..model.syntax import COMPARISONS, Node, number
 
 _MAX_EXTRA_EXECUTIONS = 1000  # At one instant, this many executions are allowed beyond one for each event.
@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
     fractional: bool
 
 
-class Rule(NamedTuple):
+class EventRule(NamedTuple):
     """An event rule is an event of the model, with its formulas resolved into expression trees.
 
     The trees have a "switch" leaf for each changing parameter whose values are known before the run.
@@ -123,7 +123,7 @@ class Execution(NamedTuple):
             the order of the model's table decides.
     """
 
-    rule: Rule
+    rule: EventRule
     values: list[Node]
     rank: tuple[Array, int]
 
@@ -187,7 +187,7 @@ class EventQueue:
         trigger_states: The last value of each rule's condition, which may have an entry for each run.
     """
 
-    def __init__(self, rules: Sequence[Rule], trigger_states: Sequence[Any]) -> None:
+    def __init__(self, rules: Sequence[EventRule], trigger_states: Sequence[Any]) -> None:
         self.rules = rules
         self.trigger_states = list(map(np.asarray, trigger_states))
         self._waiting: list[_QueuedEvent] = []
@@ -261,7 +261,7 @@ class EventQueue:
         return np.where(queued.runs, priority, -np.inf)
 
 
-def _assignment_values(rule: Rule, state: EventState, instant: Instant) -> list[Node]:
+def _assignment_values(rule: EventRule, state: EventState, instant: Instant) -> list[Node]:
     return [instant.value_of(one.value, state) for one in rule.assignments]
 
 
@@ -269,9 +269,9 @@ def _assigned(old: Node, assignment: Assignment, value: Node, runs: Array) -> No
     """Return the value of a target after an assignment that is made in these runs."""
     applies = runs if assignment.inside.all() else runs & assignment.inside
     if assignment.adds:
-        return folded("+", old, _where(applies, value, number(0.0)))
+        return fold_constants("+", old, _where(applies, value, number(0.0)))
     return _where(applies, value, old)
 
 
 def _where(condition: Array, first: Node, second: Node) -> Node:
-    return first if condition.all() else folded("where", number(condition), first, second)
+    return first if condition.all() else fold_constants("where", number(condition), first, second)

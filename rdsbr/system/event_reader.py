@@ -12,24 +12,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
-from ..kinetics.laws import scalar_if_even, with_counts
-from ..model.coarsening import Holder
+from ..base.errors import InputError, error_context, require_known
+from ..kinetics.laws import scalar_if_uniform, with_counts
+from ..model.coarsening import SpeciesSupport
 from ..model.events import Event, assignments
 from ..model.linear import is_zero
 from ..model.model import Model, formula_of, parameters_in
-from ..model.operations import folded, mentions, walk
+from ..model.operations import fold_constants, mentions, walk
 from ..model.scope import Scope
-from ..model.species import density_of
-from ..model.syntax import Node, branch, normalise, number
+from ..model.species import density_dimension
+from ..model.syntax import Node, normalise, number, operation_node
 from ..model.units import NUMBER, TIME, Dimension
 from .event_changes import checked_amount
-from .event_queue import Assignment, Rule, keys_in, substituted
+from .event_queue import Assignment, EventRule, keys_in, substituted
 from .events import Change, Events, Trigger
 from .geometry import Geometry
-from .start import AllowedSpace
+from .initial_distribution import AllowedSpace
 from .timed_events import TimedEvents
-from .zones import as_list, union
+from .zones import as_list, zone_mask
 
 Result = TypeVar("Result")
 
@@ -78,7 +78,7 @@ class EventReader:
         self.initial_values = {name: initial_scope.field(name, self._dimension(name), signed=True) for name in changing}
         rules = []
         for position, (label, event) in enumerate(model.events.items()):
-            with place(f"event '{label}'"):
+            with error_context(f"event '{label}'"):
                 rules.append(self._rule(label, position, event))
 
         self.reported = self.variables = _parameters_set_by(rules, _reads_counts)
@@ -124,15 +124,15 @@ class EventReader:
         """Return read(formula). A species named like a unit is its count, unless only its density fits the units."""
         has_units = bool(self.scope.used_units)
         try:
-            return read(formula_of(self.model, value, has_units, namesake="species"))
+            return read(formula_of(self.model, value, has_units, species_leaf="species"))
         except InputError:
             with suppress(InputError):
                 return read(formula_of(self.model, value, has_units))
             raise
 
-    def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: Holder | None = None) -> Node:
+    def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: SpeciesSupport | None = None) -> Node:
         """Return the tree of a formula, with each density written as a count over a size."""
-        return with_counts(self.scope.timed(formula, dimension, holder), self.sizes)
+        return with_counts(self.scope.expression(formula, dimension, holder), self.sizes)
 
     def _uniform_tree(self, value: Any) -> Node:
         """Return the tree of a condition or a priority, which must be the same in all compartments."""
@@ -143,28 +143,28 @@ class EventReader:
             raise InputError("it varies in space. Remove x, y, z, zones and arrays from it.")
         return tree
 
-    def _rule(self, label: str, position: int, event: Event) -> Rule:
-        inside = union(self.zones, event.zone, len(self.sizes))
+    def _rule(self, label: str, position: int, event: Event) -> EventRule:
+        inside = zone_mask(self.zones, event.zone, len(self.sizes))
         found = []
         for name, adds, value in assignments(event):
             require_known([name], [*self.model.species, *self.model.parameters], "species or parameter")
             if name in self.model.species and self.model.species[name].constant:
                 raise InputError(f"'{name}' is constant. Give its amount as a parameter, and let the event set that.")
-            with place(f"'{name}'"):
+            with error_context(f"'{name}'"):
                 found.append(self._read(value, partial(self._assignment, name, adds, inside)))
         if event.zone is not None and all(isinstance(one.target, str) for one in found):
             raise InputError("a zone applies to species only. Give the parameter a value with the zone in it.")
         condition, times = None, []
         if event.at is None:
-            with place("when"):
+            with error_context("when"):
                 condition = self._uniform_tree(event.when)
         else:
-            with place("at"):
+            with error_context("at"):
                 require_fixed(self.model, "a list of times", event.at, 'Write a condition, like when = "t >= due".')
                 times = [self.initial_scope.number(time, TIME) for time in as_list(event.at)]
-        with place("priority"):
+        with error_context("priority"):
             priority = self._uniform_tree(event.priority)
-        return Rule(
+        return EventRule(
             label=label,
             position=position,
             condition=condition,
@@ -182,15 +182,17 @@ class EventReader:
         if name in self.initial_values:
             return Assignment(name, adds, self._tree(formula, self._dimension(name)), np.ones_like(inside), True)
         species, space = self.model.species[name], self.spaces[name]
-        is_density = self.scope.dimension_of(formula) == density_of(species)
-        tree = self._tree(formula, density_of(species) if is_density else NUMBER, Holder(species, space.allowed))
+        is_density = self.scope.dimension_of(formula) == density_dimension(species)
+        tree = self._tree(
+            formula, density_dimension(species) if is_density else NUMBER, SpeciesSupport(species, space.allowed)
+        )
         if is_density:
-            tree = folded("*", tree, number(scalar_if_even(space.sizes)))
+            tree = fold_constants("*", tree, number(scalar_if_uniform(space.sizes)))
         fractional = species.fractional or is_density
         assignment = Assignment(self.species_index[name], adds, tree, inside & space.allowed, fractional)
         return assignment._replace(value=checked_amount(tree, assignment))
 
-    def _trigger(self, rule: Rule) -> Trigger:
+    def _trigger(self, rule: EventRule) -> Trigger:
         assert rule.condition
         changes = tuple(
             Change(rule.label, int(target), adds, self.resolve_for_rates(value), inside)
@@ -199,7 +201,9 @@ class EventReader:
         return Trigger(rule, self.resolve_for_rates(rule.condition), changes)
 
 
-def _parameters_set_by(rules: Iterable[Rule], test: Callable[[Rule, Node, Collection[str]], bool]) -> list[str]:
+def _parameters_set_by(
+    rules: Iterable[EventRule], test: Callable[[EventRule, Node, Collection[str]], bool]
+) -> list[str]:
     """List the parameters with an assignment that passes test(rule, value, the parameters found so far).
 
     The search is repeated until it finds no more.
@@ -215,18 +219,18 @@ def _parameters_set_by(rules: Iterable[Rule], test: Callable[[Rule, Node, Collec
     return list(found)
 
 
-def _has_feedback(rule: Rule, value: Node, found: Collection[str]) -> bool:
+def _has_feedback(rule: EventRule, value: Node, found: Collection[str]) -> bool:
     """Tell whether a parameter is worth reporting, because the model file does not show what values it takes."""
     reads_parameters = rule.condition is not None and mentions(rule.condition, "switch")
     return reads_parameters or _reads_counts(rule, value, found)
 
 
-def _reads_counts(rule: Rule, value: Node, variables: Collection[str]) -> bool:
+def _reads_counts(rule: EventRule, value: Node, variables: Collection[str]) -> bool:
     """Return whether the counts decide when an assignment is made, or its value."""
     return any(not isinstance(key, str) or key in variables for key in keys_in([*rule.deciding_trees, value]))
 
 
-def _with_variables(rule: Rule, leaves: Mapping[Any, Node]) -> Rule:
+def _with_variables(rule: EventRule, leaves: Mapping[Any, Node]) -> EventRule:
     """Return the rule with each parameter that is a variable replaced by its leaf, the count of its species."""
     converted = []
     for one in rule.assignments:
@@ -237,12 +241,12 @@ def _with_variables(rule: Rule, leaves: Mapping[Any, Node]) -> Rule:
     return rule._replace(condition=condition, priority=priority, assignments=tuple(converted))
 
 
-def _with_condition_if_needed(rule: Rule) -> Rule:
+def _with_condition_if_needed(rule: EventRule) -> EventRule:
     """Turn the times of an event into a condition, if the counts decide its priority."""
     if rule.condition or not rule.is_triggered:
         return rule
-    at_times = (branch("==", Node("t"), number(time)) for time in rule.times)
-    condition = reduce(partial(branch, "or"), at_times, number(0.0))
+    at_times = (operation_node("==", Node("t"), number(time)) for time in rule.times)
+    condition = reduce(partial(operation_node, "or"), at_times, number(0.0))
     return rule._replace(condition=condition, times=(), initially=False)
 
 

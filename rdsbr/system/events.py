@@ -16,9 +16,9 @@ from ..base.arrays import Array
 from ..base.errors import InputError, RunError
 from ..model.operations import evaluate, mentions
 from ..model.syntax import Node, number
-from .event_queue import EventQueue, EventState, Instant, Rule
+from .event_queue import EventQueue, EventRule, EventState, Instant
 
-WHOLE_SLACK = 1e-9  # A count that is this near to a whole number is taken as that number.
+WHOLE_TOLERANCE = 1e-9  # A count that is this near to a whole number is taken as that number.
 
 Rounding = Callable[[Array], Array]
 
@@ -50,7 +50,7 @@ class ParameterStep(NamedTuple):
     value: Node
 
 
-class Circumstances(NamedTuple):
+class EventContext(NamedTuple):
     """An event context holds all that a condition depends on, other than the counts."""
 
     instant: Instant
@@ -67,10 +67,10 @@ class JumpReplay(NamedTuple):
         after: The context just after the jump.
     """
 
-    rules: tuple[Rule, ...]
+    rules: tuple[EventRule, ...]
     trigger_states: tuple[bool, ...]
-    before: Circumstances
-    after: Circumstances
+    before: EventContext
+    after: EventContext
 
 
 class Jump(NamedTuple):
@@ -85,10 +85,10 @@ class Jump(NamedTuple):
     time: float
     late: bool
     changes: tuple[Change, ...]
-    rerun: JumpReplay | None = None
+    replay: JumpReplay | None = None
 
     @property
-    def scattered(self) -> list[tuple[int, ...]]:
+    def scatter_groups(self) -> list[tuple[int, ...]]:
         """List each group of species whose fractions of molecules are pooled."""
         return sorted({change.scatter for change in self.changes if change.scatter})
 
@@ -96,12 +96,12 @@ class Jump(NamedTuple):
 class Trigger(NamedTuple):
     """A trigger is an event that the counts set off. In `condition` and `changes`, parameters are functions of time."""
 
-    rule: Rule
+    rule: EventRule
     condition: Node
     changes: tuple[Change, ...]
 
 
-class Reset(NamedTuple):
+class ResetMap(NamedTuple):
     """A reset map is the effect of changes that do not depend on the counts: n becomes kept * n + amount.
 
     Attributes:
@@ -114,7 +114,7 @@ class Reset(NamedTuple):
     scatter_groups: Sequence[tuple[int, ...]] = ()
 
     @property
-    def excess(self) -> Array:
+    def variance_minus_mean(self) -> Array:
         """Return the variance of the amounts minus their mean, without the molecules that are scattered."""
         whole, fractions = whole_and_fraction(self.amount)
         for group in self.scatter_groups:
@@ -133,8 +133,8 @@ class Reset(NamedTuple):
 
 def whole_and_fraction(counts: Array) -> tuple[Array, Array]:
     """Split counts into whole molecules and the probability of one more."""
-    whole = np.floor(counts + WHOLE_SLACK)
-    return whole, np.where(counts - whole > WHOLE_SLACK, counts - whole, 0.0)
+    whole = np.floor(counts + WHOLE_TOLERANCE)
+    return whole, np.where(counts - whole > WHOLE_TOLERANCE, counts - whole, 0.0)
 
 
 def scatter_scale(whole: Any, fraction: Any) -> Any:
@@ -163,8 +163,8 @@ class Events:
     triggers: tuple[Trigger, ...] = ()
     variables: tuple[int, ...] = ()
     parameter_functions: Mapping[str, Node] = field(default_factory=dict)
-    given: tuple[int, ...] = ()
-    steps: Mapping[str, Sequence[ParameterStep]] = field(default_factory=dict)
+    exact_count_species: tuple[int, ...] = ()
+    parameter_steps: Mapping[str, Sequence[ParameterStep]] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.jumps or self.triggers)
@@ -176,18 +176,18 @@ class Events:
         return [change for event in events for change in event.changes]
 
     @cached_property
-    def reading(self) -> str | None:
+    def count_dependent_event(self) -> str | None:
         """Name an event whose condition or values depend on the counts, or that changes a variable."""
         labels = [trigger.rule.label for trigger in self.triggers]
         labels += [one.label for one in self.changes if mentions(one.value, "count") or one.species in self.variables]
         return labels[0] if labels else None
 
     @cached_property
-    def scatterings(self) -> int:
+    def n_scatterings(self) -> int:
         """Count the times that a jump scatters a species."""
-        return sum(len(jump.scattered) for jump in self.jumps)
+        return sum(len(jump.scatter_groups) for jump in self.jumps)
 
-    def reset(self, jumps: Sequence[Jump], shape: tuple[int, ...]) -> Reset:
+    def reset_map(self, jumps: Sequence[Jump], shape: tuple[int, ...]) -> ResetMap:
         """Return the joint effect of jumps that do not read the counts."""
         kept = np.ones(shape, bool)
         amount = np.zeros(shape)
@@ -195,35 +195,35 @@ class Events:
             for change in jump.changes:
                 kept[:, change.species] &= change.adds | ~change.inside
                 _apply(change, amount, None)
-        return Reset(kept, amount, sorted({group for jump in jumps for group in jump.scattered}))
+        return ResetMap(kept, amount, sorted({group for jump in jumps for group in jump.scatter_groups}))
 
-    def fire(self, jump: Jump, counts: Array, trigger_states: Array) -> tuple[Array, Array]:
+    def apply_jump(self, jump: Jump, counts: Array, trigger_states: Array) -> tuple[Array, Array]:
         """Return the counts[..., compartment, species] and the trigger states [..., trigger] after a jump.
 
         The new counts need not be whole, and `require_valid` has not checked them.
         """
-        if jump.rerun:
-            context = Circumstances(jump.rerun.after.instant, jump.rerun.before.parameters)
-            return self._run_queue(counts, trigger_states, context, jump.rerun.rules, jump.rerun.trigger_states)
+        if jump.replay:
+            context = EventContext(jump.replay.after.instant, jump.replay.before.parameters)
+            return self._run_queue(counts, trigger_states, context, jump.replay.rules, jump.replay.trigger_states)
         result = counts.astype(float)
         for change in jump.changes:
             _apply(change, result, counts)
         return result, trigger_states
 
-    def settled(
-        self, counts: Array, trigger_states: Array, circumstances: Circumstances, rounding: Rounding = np.asarray
+    def fire_triggers(
+        self, counts: Array, trigger_states: Array, context: EventContext, rounding: Rounding = np.asarray
     ) -> tuple[Array, Array]:
         """Fire the triggers that have turned true since these trigger states, and all that they set off.
 
         Return the counts and the trigger states afterwards. The counts are the same array if nothing has fired.
         """
         while True:
-            now = self.truths(counts, circumstances)
+            now = self.trigger_states(counts, context)
             rising = now & ~trigger_states
             if not rising.any():
                 return counts, now
-            changed, trigger_states = self._run_queue(counts, trigger_states, circumstances, (), ())
-            self.require_valid(counts, changed, circumstances.instant.time, self._trigger_changes(rising))
+            changed, trigger_states = self._run_queue(counts, trigger_states, context, (), ())
+            self.require_valid(counts, changed, context.instant.time, self._trigger_changes(rising))
             counts = rounding(changed)
 
     def _trigger_changes(self, rising: Array) -> list[Change]:
@@ -233,7 +233,7 @@ class Events:
         return [change for index in order for change in self.triggers[index].changes]
 
     def _run_queue(
-        self, counts: Array, states: Array, context: Circumstances, timed: Sequence[Rule], before: Sequence[bool]
+        self, counts: Array, states: Array, context: EventContext, timed: Sequence[EventRule], before: Sequence[bool]
     ) -> tuple[Array, Array]:
         """Run the queue on the triggers and the `timed` rules, and return the new counts and trigger states.
 
@@ -249,7 +249,7 @@ class Events:
             result[..., species] = state[species].value
         return result, _stack_trigger_states(queue.trigger_states[: len(self.triggers)], counts)
 
-    def invalid(self, old: Array, new: Array) -> Array:
+    def invalid_counts(self, old: Array, new: Array) -> Array:
         """Return where events have made counts[..., species] negative or not finite."""
         lowest = np.minimum(old, 0) - 1e-6 * (1 + abs(old))
         lowest[..., list(self.variables)] = -np.inf
@@ -257,24 +257,24 @@ class Events:
 
     def require_valid(self, old: Array, new: Array, time: Any, changes: Sequence[Change]) -> None:
         """Refuse counts that events have made invalid, and blame the first of `changes` that could have done so."""
-        invalid = np.asarray(self.invalid(old, new).reshape(-1, new.shape[-1]).any(axis=0))
+        invalid = np.asarray(self.invalid_counts(old, new).reshape(-1, new.shape[-1]).any(axis=0))
         if invalid.any():
             candidates = [change for change in (*changes, *self.changes) if invalid[change.species]]
-            cause = next((change for change in candidates if may_overdraw(change)), candidates[0])
-            raise overdrawn(cause.label, float(np.mean(time)))
+            cause = next((change for change in candidates if may_make_negative(change)), candidates[0])
+            raise negative_count_error(cause.label, float(np.mean(time)))
 
-    def between_jumps(self, time: Any) -> Circumstances:
+    def context_at(self, time: Any) -> EventContext:
         """Return the context at a time, or at one time for each run. No jump may be near that time."""
         parameters: EventState = {name: number(evaluate(tree, time)) for name, tree in self.parameter_functions.items()}
-        return Circumstances(Instant(time, time), parameters)
+        return EventContext(Instant(time, time), parameters)
 
-    def truths(self, counts: Array, context: Circumstances) -> Array:
+    def trigger_states(self, counts: Array, context: EventContext) -> Array:
         """Return the values of the conditions, as [..., trigger], for counts[..., 1, species]."""
         state = _state(counts, context)
         conditions = (trigger.rule.condition for trigger in self.triggers)
         return _stack_trigger_states([context.instant.holds(tree, state) for tree in conditions if tree], counts)
 
-    def initial_truths(self, shape: tuple[int, ...]) -> Array:
+    def initial_trigger_states(self, shape: tuple[int, ...]) -> Array:
         """Return the trigger states before time 0, as [*shape, trigger]."""
         return np.tile(np.array([trigger.rule.initially for trigger in self.triggers], bool), (*shape, 1))
 
@@ -285,12 +285,12 @@ class Events:
         return replace(self, jumps=tuple(_well_mixed_jump(jump, allowed) for jump in self.jumps))
 
 
-def may_overdraw(change: Change) -> bool:
+def may_make_negative(change: Change) -> bool:
     """Return whether the change could leave fewer than no molecules."""
     return change.value.op != "value" or bool(np.any(change.value.value < 0))
 
 
-def overdrawn(label: str, time: float) -> RunError:
+def negative_count_error(label: str, time: float) -> RunError:
     """Return the error for an event that has made a count negative or not finite."""
     return RunError(
         f"the event '{label}' makes a count negative or not finite near t = {time:g}. "
@@ -305,7 +305,7 @@ def _apply(change: Change, result: Array, before: Array | None) -> None:
     result[..., change.species] = np.where(change.inside, old + new if change.adds else new, old)
 
 
-def _state(counts: Array, context: Circumstances) -> EventState:
+def _state(counts: Array, context: EventContext) -> EventState:
     state: EventState = {species: number(counts[..., species]) for species in range(counts.shape[-1])}
     return state | context.parameters
 
@@ -321,14 +321,14 @@ def _well_mixed_jump(jump: Jump, allowed: Array) -> Jump:
     for change in jump.changes:
         if mentions(change.value, "count"):
             raise _depends_on_place(change.label)
-    reset = Events().reset([jump], allowed.shape)
+    reset = Events().reset_map([jump], allowed.shape)
     changes = []
     for species, label in labels.items():
         kept = reset.kept[allowed[:, species], species]
         if kept.any() and not kept.all():
             raise _depends_on_place(label)
         amount = number(reset.amount[:, species].sum())
-        parts = next((group for group in jump.scattered if species in group and len(group) > 1), ())
+        parts = next((group for group in jump.scatter_groups if species in group and len(group) > 1), ())
         changes.append(Change(label, species, bool(kept.any()), amount, np.ones(1, bool), parts))
     return jump._replace(changes=tuple(changes))
 

@@ -14,14 +14,14 @@ from ..base.errors import InputError, RdsbrWarning
 from ..kinetics.laws import Law, with_counts
 from ..kinetics.network import Network
 from ..model.model import Model, scope_of
-from ..model.operations import at_sites, folded, map_leaves, unparse
+from ..model.operations import at_sites, fold_constants, map_leaves, unparse
 from ..model.reactions import format_side
 from ..model.scope import FLUX
 from ..model.species import Species
 from ..model.syntax import Node, number
 from ..model.units import TIME
 from .build import build_system
-from .rounded_start import with_rounded_start
+from .scatter_rounding import with_rounded_start
 from .system import System
 
 
@@ -30,7 +30,7 @@ def flat_network(system: System) -> Network:
 
     The reactions come first, compartment by compartment, and the hops follow them.
     """
-    network, size, species = system.network, system.size, system.species
+    network, size, species = system.network, system.size, system.n_species
     if size * species > limits.SPECIES:
         raise InputError(
             f"the flat network would have {size * species} species, over {limits.SPECIES}. Use a smaller grid."
@@ -74,8 +74,8 @@ def _law_text(law: Law, names: tuple[str, ...]) -> str:
     def show(leaf: Node) -> str:
         return f"[{names[leaf.value]}]" if leaf.op == "count" else unparse(leaf)
 
-    text = unparse(folded("*", number(law.factor[0]), law.rate), show)
-    return f"{FLUX}({text})" if law.in_full else text
+    text = unparse(fold_constants("*", number(law.factor[0]), law.rate), show)
+    return f"{FLUX}({text})" if law.is_full_law else text
 
 
 def flat_model(model: Model) -> Model:
@@ -85,16 +85,16 @@ def flat_model(model: Model) -> Model:
     exact = build_system(model, 1.0)
     system = with_rounded_start(exact, "a flat network")
     if system is not exact:
-        warnings.warn(system.doubts[-1], RdsbrWarning, stacklevel=3)
+        warnings.warn(system.warnings[-1], RdsbrWarning, stacklevel=3)
     network = flat_network(system)
-    start = system.start
+    start = system.initial
     if start.scattered:
         name = system.network.species[start.scattered[0].species]
         raise InputError(
             f"species '{name}' is scattered, which a flat network cannot express. Use 'initial' or 'place'."
         )
     *_, hop_rates = system.hops.entries()
-    rates = [repr(rate) for rate in [*system.rates.steady.ravel().tolist(), *hop_rates.tolist()]]
+    rates = [repr(rate) for rate in [*system.rates.constant.ravel().tolist(), *hop_rates.tolist()]]
     for rate in system.rates.timed:
         for x, factor in enumerate(rate.factor.tolist()):
             rates[x * len(system.network.labels) + rate.reaction] = f"{factor!r} * ({unparse(at_sites(rate.tree, x))})"

@@ -5,33 +5,33 @@ from functools import partial
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..model.grid import Grid, is_periodic
 from ..model.model import Model, scope_of
 from ..model.raster import Raster
 from ..model.scope import Scope
-from ..model.surface import WHOLE
+from ..model.surface import WHOLE_GRID
 from ..model.syntax import normalise
 from ..model.units import VOLUME
-from ..space import sheets
+from ..space import surface_diffusion
 from ..space.cartesian import grid_mesh
-from ..space.faces import NONE, Faces, graph_faces, grid_faces
+from ..space.faces import NO_INDEX, Faces, graph_faces, grid_faces
 from ..space.graph import graph_mesh
-from ..space.mesh import Mesh, count_pieces
+from ..space.mesh import Mesh, count_components
 
 
 def _build_mesh(model: Model, scope: Scope) -> Mesh:
     """Return the compartments of a model's grid or graph, or its single compartment if it has neither."""
     if model.grid is not None:
-        with place("grid"):
+        with error_context("grid"):
             return grid_mesh(model.grid, scope) if isinstance(model.grid, Grid) else graph_mesh(model.grid, scope)
     if model.volume is None and scope.used_units:
         raise InputError(
             f"the model uses units ({', '.join(sorted(scope.used_units))}), so it needs a volume. "
             'Add [compartment] volume = "1 fL".'
         )
-    with place("compartment volume"):
-        return Mesh(np.array([scope.positive(1 if model.volume is None else model.volume, VOLUME)]))
+    with error_context("compartment volume"):
+        return Mesh(np.array([scope.positive_number(1 if model.volume is None else model.volume, VOLUME)]))
 
 
 class Geometry:
@@ -51,20 +51,20 @@ class Geometry:
         self._faces: dict[str | None, Faces] = {}
         self._measuring: list[str] = []
         self.scope.measure = self.measure
-        self.located = self.scope.located(mesh.centres, mesh.shape, mesh.selection, mesh.labels)
+        self.located_scope = self.scope.on_compartments(mesh.centres, mesh.shape, mesh.flat_indices, mesh.labels)
         self.zones = {name: self._zone(name) for name in model.zones}
 
     def _zone(self, name: str) -> Array:
-        return np.broadcast_to(self.located.lookup(normalise(name)).node.value != 0, self.mesh.size)
+        return np.broadcast_to(self.located_scope.lookup(normalise(name)).node.value != 0, self.mesh.size)
 
     @property
     def warnings(self) -> list[str]:
         """List the warnings about the sizes of the mesh, and about the images of the mask and the zones."""
         regions = {"mask": getattr(self.model.grid, "mask", None)}
         regions |= {f"zone '{name}'": value for name, value in self.model.zones.items()}
-        images = {use: one for use, one in regions.items() if isinstance(one, Raster) and one.doubt}
-        sizes = [*self.mesh.doubts, *self.located.coarsening.doubts]
-        return [*sizes, *(f"Doubtful {use}: in '{one.file}', {one.doubt}" for use, one in images.items())]
+        images = {use: one for use, one in regions.items() if isinstance(one, Raster) and one.warning}
+        sizes = [*self.mesh.warnings, *self.located_scope.coarsening.warnings]
+        return [*sizes, *(f"Doubtful {use}: in '{one.file}', {one.warning}" for use, one in images.items())]
 
     def zone_of(self, name: str) -> str | None:
         """Return the zone that a surface is around, a zone's own name, or None for the whole grid."""
@@ -78,7 +78,7 @@ class Geometry:
 
     def measure(self, kind: str, name: str) -> float:
         """Return the "area" or the "volume" of a surface, a zone or the grid, for use in formulas."""
-        names = {normalise(one): one for one in (*self.model.zones, *self.model.surfaces, WHOLE)}
+        names = {normalise(one): one for one in (*self.model.zones, *self.model.surfaces, WHOLE_GRID)}
         require_known([name], names, "zone or surface")
         if name in self._measuring:
             raise InputError(f"'{name}' is defined by its own {kind}. Give a number.")
@@ -94,7 +94,7 @@ class Geometry:
         """Return the faces around a surface, a zone or the grid."""
         zone = self.zone_of(name)
         if zone not in self._faces:
-            with place(f"the surface around '{zone or WHOLE}'"):
+            with error_context(f"the surface around '{zone or WHOLE_GRID}'"):
                 self._faces[zone] = self._find_faces(zone)
         return self._faces[zone]
 
@@ -107,7 +107,7 @@ class Geometry:
             raise InputError("the zone holds no compartment. Check it against the grid.")
         if not mesh.spacing:
             return graph_faces(mesh, inside if zone else None)
-        box = mesh.spread(inside) == 1
+        box = mesh.on_full_grid(inside) == 1
         formula = partial(self._sample, zone or getattr(self.model.grid, "mask", None))
         faces = grid_faces(mesh, self.periodic, box, formula, closed=not zone)
         faces = faces or grid_faces(mesh, self.periodic, box, lambda axes: None, closed=True)
@@ -120,7 +120,10 @@ class Geometry:
         if not isinstance(formula, str):
             return None
         try:
-            return self.scope.located(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True) != 0
+            return (
+                self.scope.on_compartments(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True)
+                != 0
+            )
         except InputError:  # The formula uses an array, or is undefined beyond the grid.
             return None
 
@@ -133,7 +136,7 @@ class Geometry:
         crossing = self.inside(name)[mesh.links].sum(axis=1) == 1
         if crossing.any():
             faces = self.faces(name)
-            linked = faces.outer != NONE
+            linked = faces.outer != NO_INDEX
             areas = csr_array((faces.area[linked], (faces.inner[linked], faces.outer[linked])), (mesh.size, mesh.size))
             pairs = np.sort(mesh.links[crossing])
             # On a periodic axis of two compartments, two links join the same pair and share its faces.
@@ -148,10 +151,10 @@ class Geometry:
         """
         faces = self.faces(surface)
         if self.mesh.spacing:
-            return sheets.grid_links(self.mesh, self.periodic, faces, holders)
-        return sheets.graph_links(self.mesh, np.bincount(holders, faces.area, self.mesh.size))
+            return surface_diffusion.grid_links(self.mesh, self.periodic, faces, holders)
+        return surface_diffusion.graph_links(self.mesh, np.bincount(holders, faces.area, self.mesh.size))
 
     def surface_pieces(self, surface: str) -> int:
         """Count the connected components of a surface."""
         inner = self.faces(surface).inner
-        return count_pieces(self.surface_links(surface, inner)[0], np.bincount(inner, minlength=self.mesh.size) > 0)
+        return count_components(self.surface_links(surface, inner)[0], np.bincount(inner, minlength=self.mesh.size) > 0)

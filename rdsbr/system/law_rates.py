@@ -10,10 +10,10 @@ import numpy as np
 
 from ..base.arrays import Array, distinct_rows
 from ..base.errors import InputError
-from ..kinetics.averages import MOST_INPUTS
+from ..kinetics.averages import MAX_INPUTS
 from ..kinetics.law_fluxes import LawTable
 from ..kinetics.laws import Law
-from ..model.operations import at_sites, evaluate, folded, map_leaves, mentions, walk
+from ..model.operations import at_sites, evaluate, fold_constants, map_leaves, mentions, walk
 from ..model.syntax import Node, number
 from .rates import Rates, TimedRate
 
@@ -30,15 +30,15 @@ class LawRates:
     @property
     def can_be_averaged(self) -> bool:
         """Tell whether every law has few enough inputs for the closures to average it over their fluctuations."""
-        return bool(np.diff(self.table.input_start).max() <= MOST_INPUTS)
+        return bool(np.diff(self.table.input_start).max() <= MAX_INPUTS)
 
     def at(self, time: float) -> LawTable:
         """Return the table with the coefficients at this time."""
         return self.table._replace(coefficients=self.coefficients.at(time))
 
-    def on(self, sites: Array) -> "LawRates":
+    def restricted_to(self, sites: Array) -> "LawRates":
         """Return the laws with the coefficients of these sites only."""
-        return replace(self, coefficients=self.coefficients.on(sites))
+        return replace(self, coefficients=self.coefficients.restricted_to(sites))
 
 
 def coefficient_rates(trees: list[Node], labels: list[str], size: int) -> Rates:
@@ -57,7 +57,7 @@ def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
     """Return a law summed over the compartments, with each species spread evenly over allowed[compartment, species]."""
     open_sizes = (law.sizes * allowed).sum(axis=0)
     weights = law.factor
-    if law.in_full:
+    if law.is_full_law:
         weights = weights * allowed[:, list(law.reactants)].all(axis=1)
     else:
         for a, order in law.reactants.items():
@@ -75,8 +75,8 @@ def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
         def local(leaf: Node) -> Node:
             return number(0.0) if leaf.op == "density" and not allowed[site, leaf.value] else leaf
 
-        return folded("*", number(weight), map_leaves(at_sites(law.rate, site), local))
+        return fold_constants("*", number(weight), map_leaves(at_sites(law.rate, site), local))
 
     terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
-    rate = reduce(partial(folded, "+"), terms) if terms else number(0.0)
+    rate = reduce(partial(fold_constants, "+"), terms) if terms else number(0.0)
     return replace(law, factor=np.ones(1), sizes=open_sizes[None], rate=rate)

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from ..model.syntax import INSIDE, OUTSIDE
-from ..space.faces import NONE, Faces
+from ..space.faces import NO_INDEX, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
 
@@ -38,7 +38,7 @@ class SidesUsed(Enum):
     BOTH = auto()
 
 
-class Condition(NamedTuple):
+class SideCondition(NamedTuple):
     """A side condition says that a reaction needs a compartment of `mask` on this `side` of its surface.
 
     The side is None in the volume, and for a species that is taken where the surface's own species are.
@@ -48,15 +48,15 @@ class Condition(NamedTuple):
     mask: Array
 
 
-Conditions = Mapping[str, Sequence[Sequence[Condition]]]  # It has those of each reaction, by surface.
+Conditions = Mapping[str, Sequence[Sequence[SideCondition]]]  # It has those of each reaction, by surface.
 
 
-def all_hold(conditions: Sequence[Condition], inner: Array, outer: Array, hosts: Array) -> Array:
+def all_hold(conditions: Sequence[SideCondition], inner: Array, outer: Array, hosts: Array) -> Array:
     """Return whether all conditions hold, for each face or patch with these compartments."""
     ends = {None: hosts, INSIDE: inner, OUTSIDE: outer}
     met = np.ones(len(hosts), bool)
     for side, mask in conditions:
-        met &= (ends[side] != NONE) & mask[ends[side]]
+        met &= (ends[side] != NO_INDEX) & mask[ends[side]]
     return met
 
 
@@ -111,19 +111,19 @@ class Layout:
         self.region, self.region_names = self._regions()
         self.has_one_region = len(self.region_names) == 1
         self._total_zones = [(zone, np.bincount(self.region, zone) > 0) for zone in total_zones]
-        self._partner = np.full(self.mesh.size, NONE)
+        self._partner = np.full(self.mesh.size, NO_INDEX)
         # The faces that reactions cross are matched first, and then any others that have an outside.
         self._match_compartments(self._crossed_faces(conditions))
-        self._match_compartments((name, geometry.faces(name).outer != NONE) for name in self.crossed_surfaces)
+        self._match_compartments((name, geometry.faces(name).outer != NO_INDEX) for name in self.crossed_surfaces)
         self.patches = {}
         for name, used in sides_used.items():
-            with place(f"surface '{name}'"):
+            with error_context(f"surface '{name}'"):
                 if used is SidesUsed.BOTH:
                     self.patches[name] = self._two_sided_patches(name, geometry.faces(name))
                 else:
                     self.patches[name] = _one_sided_patches(geometry.faces(name), used)
         own = np.arange(self.mesh.size)
-        first_of_pair = np.where(self._partner == NONE, own, np.minimum(own, self._partner))
+        first_of_pair = np.where(self._partner == NO_INDEX, own, np.minimum(own, self._partner))
         self._first_compartments, self.site = np.unique(first_of_pair, return_inverse=True)
         self.size = len(self._first_compartments)
 
@@ -157,7 +157,7 @@ class Layout:
         while queues:
             queue = queues.popleft()
             for inner, outer in queue:
-                if partner[inner] == partner[outer] == NONE:
+                if partner[inner] == partner[outer] == NO_INDEX:
                     partner[inner], partner[outer] = outer, inner
                     queues.append(queue)
                     break
@@ -175,11 +175,11 @@ class Layout:
         pair near it stays with its inner compartment.
         """
         partner = self._partner
-        linked = faces.outer != NONE
+        linked = faces.outer != NO_INDEX
         inside = np.append(self.geometry.inside(name), False)
-        paired = (partner != NONE) & inside[:-1] & ~inside[partner]
+        paired = (partner != NO_INDEX) & inside[:-1] & ~inside[partner]
         hosts = np.where(linked & ~paired[faces.inner], partner[faces.outer], faces.inner)
-        lost = linked & ((hosts == NONE) | ~paired[hosts])
+        lost = linked & ((hosts == NO_INDEX) | ~paired[hosts])
         if lost.any():
             distances, nearest = self._nearest(faces.inner[lost], np.flatnonzero(paired))
             hosts[lost] = np.where(distances <= _MAX_MOVE_DISTANCE, nearest, faces.inner[lost])
@@ -190,7 +190,7 @@ class Layout:
                 "neighbour of the right site. Divide the zone into as many sites as surround it."
             )
         inner, of_face = np.unique(hosts, return_inverse=True)
-        outer = np.where(paired[inner], partner[inner], NONE)
+        outer = np.where(paired[inner], partner[inner], NO_INDEX)
         return Patches(inner, outer, inner, np.bincount(of_face, faces.area), of_face)
 
     def _splits_a_total(self, faces: Faces) -> Array:
@@ -209,16 +209,16 @@ class Layout:
 
         mesh = self.mesh
         if not len(candidates):
-            return np.full(len(compartments), np.inf), np.full(len(compartments), NONE)
+            return np.full(len(compartments), np.inf), np.full(len(compartments), NO_INDEX)
         if mesh.spacing:
-            places = np.stack(np.unravel_index(mesh.selection, mesh.shape), axis=1)
+            places = np.stack(np.unravel_index(mesh.flat_indices, mesh.shape), axis=1)
             distances, nearest = KDTree(places[candidates]).query(places[compartments])
             return distances, candidates[nearest]
         links = csr_array((np.ones(len(mesh.links)), tuple(mesh.links.T.astype(np.int32))), (mesh.size, mesh.size))
         distances, _, nearest = dijkstra(links, False, candidates, return_predecessors=True, min_only=True)
         return distances[compartments], nearest[compartments]
 
-    def reaction_areas(self, surface: str, conditions: Sequence[Condition]) -> Array:
+    def reaction_areas(self, surface: str, conditions: Sequence[SideCondition]) -> Array:
         """Return the area on which a reaction with these conditions takes place, for each patch.
 
         The areas add up to that of the faces that meet the conditions. Where a patch does not meet them although one
@@ -252,7 +252,7 @@ class Layout:
     @cached_property
     def compartment_at(self) -> Array:
         """Return the compartment of each [region, site], or NONE if the site has none in that region."""
-        members = np.full((len(self.region_names), self.size), NONE)
+        members = np.full((len(self.region_names), self.size), NO_INDEX)
         members[self.region, self.site] = np.arange(self.mesh.size)
         return members
 
@@ -261,12 +261,12 @@ class Layout:
         if self.has_one_region:
             return values
         members = self.compartment_at[region]
-        return np.where(members == NONE, fill, values[..., members]).astype(values.dtype)
+        return np.where(members == NO_INDEX, fill, values[..., members]).astype(values.dtype)
 
     def compartment_index(self, region: int) -> Any:
         """Return an index that gives each site a compartment of the region: its own, or any if it has none."""
         members = self.compartment_at[region]
-        return slice(None) if self.has_one_region else np.where(members == NONE, members.max(), members)
+        return slice(None) if self.has_one_region else np.where(members == NO_INDEX, members.max(), members)
 
     def slots(self, allowed: Mapping[str, Array], taken: Collection[str]) -> Iterator[Slot]:
         """Yield the slots of species that may be in these compartments. A new name is none of `taken`."""
@@ -289,7 +289,7 @@ class Layout:
         return replace(
             mesh,
             volumes=np.bincount(self.site, mesh.volumes),
-            selection=mesh.selection[first],
+            flat_indices=mesh.flat_indices[first],
             centres={dim: values[first] for dim, values in mesh.centres.items()},
             links=links,
             coupling=unknown,
@@ -297,13 +297,13 @@ class Layout:
             axis=np.zeros(len(links), int),
             walls=(),
             labels=(),
-            rim=None,
+            outer_areas=None,
         )
 
 
 def _one_sided_patches(faces: Faces, used: SidesUsed) -> Patches:
     """Return the patches of a surface whose reactions use only one side."""
     hosts, of_face = np.unique(faces.inner if used is SidesUsed.INNER else faces.outer, return_inverse=True)
-    none = np.full(len(hosts), NONE)
+    none = np.full(len(hosts), NO_INDEX)
     inner, outer = (hosts, none) if used is SidesUsed.INNER else (none, hosts)
     return Patches(inner, outer, hosts, np.bincount(of_face, faces.area), of_face)

@@ -6,21 +6,21 @@ from contextlib import suppress
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from ..model.operations import walk
-from ..model.species import density_of
-from ..model.syntax import INSIDE, bracketed, normalise, parse
+from ..model.species import density_dimension
+from ..model.syntax import INSIDE, bracket_names, normalise, parse
 from .geometry import Geometry
-from .layout import Condition, Layout, SidesUsed
+from .layout import Layout, SideCondition, SidesUsed
 from .resolved_reactions import SideResolver
-from .zones import union
+from .zones import zone_mask
 
 
 def choose_layout(geometry: Geometry, sides: SideResolver) -> Layout:
     """Return the layout for the reactions of a model."""
     model = geometry.model
     used: dict[str, set[str | None]] = {name: set() for name in model.surfaces}
-    conditions: dict[str, list[list[Condition]]] = {name: [] for name in model.surfaces}
+    conditions: dict[str, list[list[SideCondition]]] = {name: [] for name in model.surfaces}
     for resolved, sides_by_term in zip(sides.reactions, sides.term_sides, strict=True):
         if resolved.surface:
             used[resolved.surface].update(sides_by_term.values(), (side for _, side in resolved.facing_zones))
@@ -40,8 +40,8 @@ def _zones_of_totals(geometry: Geometry) -> dict[str, Array]:
     zones = {}
     for name, table in geometry.model.totals.items():
         if isinstance(table, Mapping) and "zone" in table:
-            with place(f"total '{name}'"):
-                zones[name] = union(geometry.zones, table["zone"], geometry.mesh.size)
+            with error_context(f"total '{name}'"):
+                zones[name] = zone_mask(geometry.zones, table["zone"], geometry.mesh.size)
     return zones
 
 
@@ -67,7 +67,7 @@ def _names_in(formula: object, names: Collection[str]) -> set[str]:
     if isinstance(formula, str):
         with suppress(InputError):  # The error is reported, with its place, when the totals are built.
             spelled = {normalise(name): name for name in names}
-            leaves = walk(parse(bracketed(formula, spelled)))
+            leaves = walk(parse(bracket_names(formula, spelled)))
             return {spelled[leaf.value] for leaf in leaves if leaf.op == "bracket" and leaf.value in spelled}
     return set(names)
 
@@ -80,7 +80,7 @@ def _empty_surface_warnings(layout: Layout) -> Iterator[str]:
             continue
         density = np.zeros(geometry.mesh.size + 1)  # The last entry stands for no compartment.
         with suppress(InputError):  # The error is reported, with its place, when the amounts are read.
-            density[:-1] = geometry.located.field(species.initial, density_of(species))
+            density[:-1] = geometry.located_scope.field(species.initial, density_dimension(species))
         faces = geometry.faces(species.on)
         counted, other = "inside", faces.outer
         if layout.sides_used[species.on] is SidesUsed.OUTER:

@@ -9,13 +9,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..model.scope import Scope
 from ..model.species import Species
 from ..model.units import DENSITY, DIFFUSIVITY, SPEED
 from .geometry import Geometry
-from .start import AllowedSpace
-from .zones import union
+from .initial_distribution import AllowedSpace
+from .zones import zone_mask
 
 
 class Mobility:
@@ -31,14 +31,14 @@ class Mobility:
         self.species, self.geometry, self.scope = species, geometry, scope
         self.mesh, self.zones = geometry.mesh, geometry.zones
         on_surface = True if areas is None else areas > 0
-        with place("confined_to"):
-            self.allowed = union(self.zones, species.confined_to, self.mesh.size) & on_surface
+        with error_context("confined_to"):
+            self.allowed = zone_mask(self.zones, species.confined_to, self.mesh.size) & on_surface
             if not self.allowed.any():
                 raise InputError(
                     "these zones hold none of the compartments that its surface is counted in. Widen them."
                 )
         self.space = AllowedSpace(self.allowed, self.mesh.volumes if areas is None else np.where(on_surface, areas, 1))
-        with place("diffusion"):
+        with error_context("diffusion"):
             if species.on and isinstance(species.diffusion, list | tuple):
                 raise InputError("a surface has no axes. Give one value.")
             self.diffusion = self._diffusion() * self.allowed
@@ -55,7 +55,7 @@ class Mobility:
         with np.errstate(divide="ignore", over="ignore"):
             resistance = self._resistance(mesh.links, mesh.axis) / mesh.coupling
             for name, value in membranes.items():
-                with place("permeability"):
+                with error_context("permeability"):
                     require_known([name], [*self.zones, *self.geometry.model.surfaces], "zone")
                     areas = self.geometry.link_areas(name)
                     crossing = ~np.isnan(areas)
@@ -82,7 +82,7 @@ class Mobility:
             flow[wall.kind][wall.sites] += wall.coupling * self.diffusion[wall.axis, wall.sites]
         if density is None:
             return flow["absorbing"] / mesh.volumes, np.zeros(mesh.size)
-        with place("reservoir"):
+        with error_context("reservoir"):
             inlet = flow["reservoir" if any(wall.kind == "reservoir" for wall in mesh.walls) else "absorbing"]
             if not inlet.any():
                 raise InputError(

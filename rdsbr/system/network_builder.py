@@ -13,9 +13,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..kinetics.laws import Law, scalar_if_even
+from ..kinetics.laws import Law, scalar_if_uniform
 from ..kinetics.network import MAX_ORDER, Network
-from ..model.operations import at_sites, factors, folded, map_fields, map_leaves, mentions
+from ..model.operations import at_sites, factors, fold_constants, map_fields, map_leaves, mentions
 from ..model.reactions import Reaction, without_side
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
@@ -86,7 +86,7 @@ class NetworkBuilder:
                 if constant_factor.op == "value":
                     factor = factor * constant_factor.value
                 else:
-                    tree = folded("*", tree, constant_factor)
+                    tree = fold_constants("*", tree, constant_factor)
                 factor = factor / self.spaces[species].sizes[compartments] ** count
         for term, count in written.products.items():
             species, (region, compartments) = without_side(term), locations[term]
@@ -119,7 +119,9 @@ class NetworkBuilder:
         if species not in self.constants:
             return Node("density", value=self.index[self.slot_names[species, region]])
         amount = self.constants[species].at(compartments).amount
-        return map_fields(folded("/", amount, number(self.spaces[species].sizes[compartments])), scalar_if_even)
+        return map_fields(
+            fold_constants("/", amount, number(self.spaces[species].sizes[compartments])), scalar_if_uniform
+        )
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
         """Return the reaction and its rate, with the species that merely multiply the rate written as catalysts.
@@ -135,7 +137,7 @@ class NetworkBuilder:
             return reaction, tree
         rate = number(1.0)
         for part, power in rest:
-            rate = folded("*" if power > 0 else "/", rate, part)
+            rate = fold_constants("*" if power > 0 else "/", rate, part)
         reactants, products = (dict(Counter(side) + catalysts) for side in (reaction.reactants, reaction.products))
         return replace(reaction, reactants=reactants, products=products), rate
 

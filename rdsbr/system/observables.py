@@ -11,12 +11,12 @@ import numpy as np
 
 from ..base import memory
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
+from ..base.errors import InputError, error_context, require_known
 from ..model.linear import CONSTANT, NotLinear, Terms, linear_terms
 from ..model.model import origin_of, parameters_in
 from ..model.operations import evaluate, map_leaves, mentions
 from ..model.scope import Quantity
-from ..model.syntax import Node, bracketed, normalise
+from ..model.syntax import Node, bracket_names, normalise
 from ..model.units import NUMBER
 from .constants import ConstantAmount
 from .event_queue import keys_in
@@ -25,7 +25,7 @@ from .geometry import Geometry
 from .readout import Readout
 from .result_layout import Offsets
 from .totals import Totals
-from .zones import union
+from .zones import zone_mask
 
 _NOT_A_SUM = "only a sum of species times numbers has a mean that can be reported. Write it like 'E + 2 * ES'."
 
@@ -53,12 +53,12 @@ class Observables:
         self._rows |= {name: Node("switch", value=name) for name in events.reported}
         outputs = {}
         for name, text in model.outputs.items():
-            with place(f"output '{name}'"):
+            with error_context(f"output '{name}'"):
                 outputs[name] = self._formula(text, model.species, may_add_constant=True)
         self._rows |= outputs
         self._totals: dict[str, tuple[Node, Array]] = {}
         for name, entry in model.totals.items():
-            with place(f"total '{name}'"):
+            with error_context(f"total '{name}'"):
                 self._read_total(name, entry)
         formulas = [name for name in self._rows if name not in events.variables]
         self.tracked = [name for name in formulas if self._uses_variable(self._rows[name])]
@@ -67,15 +67,15 @@ class Observables:
     def _formula(self, text: Any, names: Iterable[str], may_add_constant: bool) -> Node:
         """Read a sum such as "E + 2 * ES". A name that is also `t`, a unit or a parameter is that name here."""
         symbols = {name: Quantity(Node("count", value=name)) for name in names}
-        marked = bracketed(text, set(map(normalise, symbols))) if isinstance(text, str) else text
+        marked = bracket_names(text, set(map(normalise, symbols))) if isinstance(text, str) else text
         switches = parameters_in(self.model, marked) & self.events.initial_values.keys()
-        scope = self.geometry.scope.located({}, (), ()).with_symbols(symbols, symbols, switches)
+        scope = self.geometry.scope.on_compartments({}, (), ()).with_symbols(symbols, symbols, switches)
         if (dimension := scope.dimension_of(marked)) != NUMBER:
             raise InputError(
                 f"'{text}' has the units {dimension}, but it is reported in molecules. Cancel the units of its "
                 'factors, as in "k * A * (1 s)" for the molecules that react in a second.'
             )
-        tree = scope.timed(marked)
+        tree = scope.expression(marked)
         try:
             terms = linear_terms(tree)
         except NotLinear:
@@ -99,7 +99,7 @@ class Observables:
             raise InputError('write it like { of = "M + P", zone = "nucleus" }.')
         names = [*self.model.species, *self.model.outputs]
         tree = self._formula(table["of"], names, may_add_constant=False)
-        inside = 1.0 * union(self.geometry.zones, table.get("zone"), self.geometry.mesh.size)
+        inside = 1.0 * zone_mask(self.geometry.zones, table.get("zone"), self.geometry.mesh.size)
         if self._uses_variable(tree):  # There is only one compartment then, so the total can be an output.
             self._rows[name] = tree
         else:
@@ -120,12 +120,20 @@ class Observables:
         names = tuple(self._rows)
         derived = {names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()}
         tracked = {leaf.value: resolve(self._rows[name]) for name, leaf in columns.items()}
-        readout = Readout(names=names, stages=stages[:, : len(names)], times=times, derived=derived, tracked=tracked)
+        readout = Readout(
+            names=names,
+            stage_weights=stages[:, : len(names)],
+            stage_times=times,
+            derived_formulas=derived,
+            tracked_formulas=tracked,
+        )
 
         zones = [inside for _, inside in self._totals.values()]
         masks, indices = _distinct_zones(zones, size)
         zone = np.array([0] * len(names) + indices)  # The total of a name is over the whole grid.
-        totals = Totals(names=(*names, *self._totals), stages=stages, times=times, zone=zone, members=masks)
+        totals = Totals(
+            names=(*names, *self._totals), stage_weights=stages, stage_times=times, zone=zone, zone_masks=masks
+        )
 
         by_name = {row: resolve(own[CONSTANT]) for row, own in enumerate(terms[: len(names)]) if CONSTANT in own}
         total_terms = enumerate(terms[len(names) :])

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, RunError, place
-from ..model.intervals import RESOLUTION, distinct_sites, switch_times
+from ..base.errors import InputError, RunError, error_context
+from ..model.intervals import TIME_RESOLUTION, distinct_sites, switch_times
 from ..model.operations import at_sites, evaluate
 from ..model.pulses import pulse_times
 from ..model.scope import require_valid
@@ -55,35 +55,35 @@ class Rates:
         constant: The rates that do not depend on time, as [compartment, reaction]. They are 0 where `timed` applies.
     """
 
-    steady: Array
+    constant: Array
     timed: tuple[TimedRate, ...] = ()
 
     @property
     def can_fire(self) -> Array:
         """Return whether the rate of each reaction may be above 0 anywhere."""
-        active = self.steady.max(axis=0) > 0
+        active = self.constant.max(axis=0) > 0
         active[[rate.reaction for rate in self.timed]] = True
         return active
 
     def at(self, time: float) -> Array:
         """Return all rates at this time, as [compartment, reaction]."""
         if not self.timed:
-            return self.steady
-        rates = self.steady.copy()
+            return self.constant
+        rates = self.constant.copy()
         for rate in self.timed:
-            rates[:, rate.reaction] = checked(rate, time)
+            rates[:, rate.reaction] = checked_rate(rate, time)
         return rates
 
-    def on(self, sites: Array) -> "Rates":
+    def restricted_to(self, sites: Array) -> "Rates":
         """Return the rates of these sites only."""
         timed = (
             rate if rate.is_well_mixed else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
             for rate in self.timed
         )
-        return replace(self, steady=self.steady[sites], timed=tuple(timed))
+        return replace(self, constant=self.constant[sites], timed=tuple(timed))
 
 
-def checked(rate: TimedRate, time: float | Array) -> Array:
+def checked_rate(rate: TimedRate, time: float | Array) -> Array:
     """Return the values of a timed rate. Unless it is signed, refuse any that are negative or not finite."""
     values = rate.at(time)
     if rate.signed:
@@ -114,10 +114,10 @@ class Schedule:
         """Find the stops, which include the `fixed` times. A late jump at a `sampled` time is put just after it."""
         self.fixed_times = fixed
         self.end = end
-        self.gap = RESOLUTION * end
+        self.resolution = TIME_RESOLUTION * end
         switches, peaks = [np.empty(0)], [np.empty(0)]
         for rate in timed:
-            with place(f"rate of reaction '{rate.label}'"):
+            with error_context(f"rate of reaction '{rate.label}'"):
                 switches.append(self._merge(switch_times(rate.tree, end), fixed))
                 edges = np.union1d(switches[-1], [0, end])
                 peaks.append(pulse_times(rate.tree, edges))
@@ -125,58 +125,60 @@ class Schedule:
                     _require_valid_rate(rate, np.union1d(peaks[-1], (edges[1:] + edges[:-1]) / 2), end)
         times = [self._time_of(jump, sampled) for jump in jumps]
         self.switches = self._merge(np.concatenate([*switches, times]), fixed)
-        self.edges = np.concatenate([[0.0], self.switches, [end]])
+        self.breakpoints = np.concatenate([[0.0], self.switches, [end]])
         self.jumps: dict[float, list[Jump]] = {}
         for time, jump in zip(times, jumps, strict=True):
-            if time <= end + self.gap:
-                self.jumps.setdefault(_nearest(self.edges, time), []).append(jump)
-        known = np.union1d(fixed, self.edges)
-        self.peaks = self._merge(np.concatenate(peaks), known)
-        self.stops = np.union1d(known, self.peaks)
-        self._breakpoints: list[float] = self.edges.tolist()  # A list is quicker than an array to search at every step.
+            if time <= end + self.resolution:
+                self.jumps.setdefault(_nearest(self.breakpoints, time), []).append(jump)
+        known = np.union1d(fixed, self.breakpoints)
+        self.pulse_times = self._merge(np.concatenate(peaks), known)
+        self.stops = np.union1d(known, self.pulse_times)
+        self._breakpoints: list[float] = (
+            self.breakpoints.tolist()
+        )  # A list is quicker than an array to search at every step.
         self._stops: list[float] = self.stops.tolist()
 
     def _time_of(self, jump: Jump, sampled: Array) -> float:
         """Return the time at which solvers apply a jump."""
-        is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.gap
-        return jump.time + _LATE_DELAY * self.gap if jump.late and is_sampled else jump.time
+        is_sampled = abs(_nearest(sampled, jump.time) - jump.time) <= self.resolution
+        return jump.time + _LATE_DELAY * self.resolution if jump.late and is_sampled else jump.time
 
     def jumps_at(self, time: float) -> list[Jump]:
         """List the jumps at this time. A run that resumes to another end may differ in the time by round-off."""
-        edge = self._breakpoints[max(bisect_right(self._breakpoints, time + self.gap) - 1, 0)]
-        return self.jumps.get(edge, []) if time - edge <= self.gap else []
+        edge = self._breakpoints[max(bisect_right(self._breakpoints, time + self.resolution) - 1, 0)]
+        return self.jumps.get(edge, []) if time - edge <= self.resolution else []
 
-    def is_instant(self, start: float) -> bool:
+    def precedes_late_jump(self, start: float) -> bool:
         """Tell whether the interval that holds `start` only separates an output time from the events just after it."""
-        interval = self.stretch(start)
+        interval = self.interval_index(start)
         low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
-        return high - low <= 2 * _LATE_DELAY * self.gap and any(jump.late for jump in self.jumps.get(high, ()))
+        return high - low <= 2 * _LATE_DELAY * self.resolution and any(jump.late for jump in self.jumps.get(high, ()))
 
-    def stretch(self, time: float) -> int:
+    def interval_index(self, time: float) -> int:
         """Return the index of the breakpoint that ends the interval which begins at or before `time`."""
-        return min(bisect_right(self._breakpoints, time + self.gap), len(self._breakpoints) - 1)
+        return min(bisect_right(self._breakpoints, time + self.resolution), len(self._breakpoints) - 1)
 
     def next_stop(self, time: float) -> float:
         """Return the first stop after this time, or the last stop if none is left."""
-        return self._stops[min(bisect_right(self._stops, time + self.gap), len(self._stops) - 1)]
+        return self._stops[min(bisect_right(self._stops, time + self.resolution), len(self._stops) - 1)]
 
-    def euler_time(self, time: float, dt: float) -> float:
+    def euler_step_end(self, time: float, dt: float) -> float:
         """Return the end of the fixed step from `time`. It is exactly on an output time if it is very near one."""
         end = (round(time / dt) + 1) * dt
         fixed = self.fixed_times
         nearest = float(fixed[min(int(fixed.searchsorted(end - 1e-5 * dt)), len(fixed) - 1)])
         return nearest if abs(end - nearest) <= 1e-5 * dt else end
 
-    def inside(self, time: float, start: float) -> float:
+    def clamp_to_interval(self, time: float, start: float) -> float:
         """Return `time`, kept clear of the switches at either end of the interval that holds `start`."""
-        interval = self.stretch(start)
+        interval = self.interval_index(start)
         low, high = self._breakpoints[interval - 1], self._breakpoints[interval]
-        margin = min(2 * self.gap, (high - low) / 2)
+        margin = min(2 * self.resolution, (high - low) / 2)
         return float(min(max(time, low + margin), high - margin))
 
     def _merge(self, times: Array, fixed: Array) -> Array:
         """Sort the times, drop near repeats and the run's ends, and move each onto any fixed time that is as near."""
-        resolution = self.gap
+        resolution = self.resolution
         times = np.sort(times[(times > resolution) & (times < self.end - resolution)])
         times = times[np.diff(times, prepend=-np.inf) > resolution]
         nearest = fixed.take(fixed.searchsorted(times - resolution), mode="clip")

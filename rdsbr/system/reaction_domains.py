@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..model.syntax import INSIDE, OUTSIDE
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 from .layout import Layout
 from .resolved_reactions import ResolvedReaction, SideResolver
 
@@ -61,13 +61,13 @@ def _surface_domains(layout: Layout, surface: str, areas: Array) -> Iterator[Rea
     """Yield a domain for each combination of regions that the patches of a surface join."""
     patches = layout.patches[surface]
     ends = {None: patches.hosts, INSIDE: patches.inner, OUTSIDE: patches.outer}
-    regions = np.stack([np.where(one == NONE, NONE, layout.region[one]) for one in ends.values()], axis=1)
+    regions = np.stack([np.where(one == NO_INDEX, NO_INDEX, layout.region[one]) for one in ends.values()], axis=1)
     for row in np.unique(regions, axis=0):
         chosen = (regions == row).all(axis=1)
         sites = layout.site[patches.hosts[chosen]]
         locations: dict[str | None, Location] = {}
         for (side, compartments), region in zip(ends.items(), row.tolist(), strict=True):
-            if region != NONE:
+            if region != NO_INDEX:
                 index = np.full(layout.size, compartments[chosen][0])
                 index[sites] = compartments[chosen]
                 locations[side] = Location(region, index)

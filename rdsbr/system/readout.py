@@ -10,7 +10,7 @@ from ..base.arrays import Array
 from ..kinetics.network import Pair
 from ..model.operations import evaluate
 from ..model.syntax import Node
-from .staged import StagedWeights
+from .staged_weights import StagedWeights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +28,8 @@ class Readout(StagedWeights):
 
     names: tuple[str, ...]
     extra_pairs: tuple[Pair, ...] = ()
-    derived: Mapping[int, Node] = field(default_factory=dict)
-    tracked: Mapping[int, Node] = field(default_factory=dict)
+    derived_formulas: Mapping[int, Node] = field(default_factory=dict)
+    tracked_formulas: Mapping[int, Node] = field(default_factory=dict)
 
     @cached_property
     def pairs(self) -> list[Pair]:
@@ -37,7 +37,7 @@ class Readout(StagedWeights):
 
         These are each species with itself, the pairs that share an output, and the extra pairs.
         """
-        used = self.involved.astype(float)
+        used = self.has_weight.astype(float)
         mixed = np.argwhere(np.triu(used.T @ used, 1)).tolist()
         own = [(a, a) for a in range(used.shape[1])]
         return list(dict.fromkeys([*own, *((a, b) for a, b in mixed), *self.extra_pairs]))
@@ -45,23 +45,23 @@ class Readout(StagedWeights):
     def mean(self, mean: Array, time: float) -> Array:
         """Return the reported means [..., name, compartment], from mean[..., compartment, species]."""
         amounts = self.at(time).weights @ mean.swapaxes(-1, -2)
-        for row, tree in self.derived.items():
+        for row, tree in self.derived_formulas.items():
             amounts[..., row, :] = evaluate(tree, time, mean)
         return amounts
 
     def variance(self, covariance: Array, time: float) -> Array:
         """Return the reported variances [name, compartment], from covariance[compartment, pair]."""
         variance = self.at(time)._pair_weights @ covariance.T
-        for row in self.derived:
+        for row in self.derived_formulas:
             variance[row] = np.nan
         return variance
 
     def with_tracked(self, counts: Array, time: float) -> Array:
         """Return counts[..., species] with the value of each tracked formula filled in."""
-        if not self.tracked:
+        if not self.tracked_formulas:
             return counts
         filled = counts.astype(float)
-        for species, tree in self.tracked.items():
+        for species, tree in self.tracked_formulas.items():
             filled[..., species] = evaluate(tree, time, filled)
         return filled
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array
-from ..base.errors import InputError, place
+from ..base.errors import InputError, error_context
 from ..model.model import Model, formula_of
 from ..model.operations import factors, walk
 from ..model.reactions import Reaction, without_side
 from ..model.scope import FLUX, Scope
-from ..model.syntax import INSIDE, OUTSIDE, Node, branch, normalise, number
+from ..model.syntax import INSIDE, OUTSIDE, Node, normalise, number, operation_node
 from ..model.units import is_unit, rate_dimension
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 from .geometry import Geometry
-from .layout import Condition, SidesUsed
+from .layout import SideCondition, SidesUsed
 
 
 class ResolvedReaction(NamedTuple):
@@ -64,7 +64,7 @@ def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> Resolved
     written, facing = _split_facing_zones(parsed.args[0] if is_full_law else parsed, model)
     if facing and not surface:
         raise InputError(f"the zone '{facing[0][0]}' has a side only on a surface. Add 'on NAME' before the @.")
-    rate = scope.timed(written, dimension)
+    rate = scope.expression(written, dimension)
     warnings = list(_ambiguous_name_warnings(reaction, parsed, scope))
     if not is_full_law:
         warnings += _repeated_reactant_warnings(reaction, rate, model)
@@ -93,7 +93,9 @@ def _split_facing_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str
             rest.append(("*" if power > 0 else "/", part))
     if not facing:
         return rate, ()
-    return reduce(lambda product, factor: branch(factor[0], product, factor[1]), rest, number(1.0)), tuple(facing)
+    return reduce(lambda product, factor: operation_node(factor[0], product, factor[1]), rest, number(1.0)), tuple(
+        facing
+    )
 
 
 def _surface_of(reaction: Reaction, model: Model) -> str:
@@ -123,7 +125,7 @@ def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, scope: Scope) -> 
     for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
         is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # The unit check misses this.
         kind = "unit" if is_molar and not _is_in_denominator(parsed, name) else None
-        if name in scope.definitions or name in scope.known:
+        if name in scope.definitions or name in scope.resolved:
             kind = "parameter or zone" if name in scope.definitions else "coordinate or constant"
         if kind:
             yield (
@@ -152,7 +154,7 @@ class SideResolver:
         self._named_with_side = {(without_side(term), surface) for term, surface in terms if term != without_side(term)}
         self.term_sides: list[dict[str, str | None]] = []
         for resolved in reactions:
-            with place(f"reaction '{resolved.reaction.name}'"):
+            with error_context(f"reaction '{resolved.reaction.name}'"):
                 self.term_sides.append({term: self.side_of(resolved, term) for term in resolved.terms})
 
     def barriers(self, species: str) -> list[str]:
@@ -187,18 +189,18 @@ class SideResolver:
             )
         return None
 
-    def conditions(self, resolved: ResolvedReaction) -> list[Condition]:
+    def conditions(self, resolved: ResolvedReaction) -> list[SideCondition]:
         """Return what must hold where a reaction takes place: its species may be there, and it faces its zones."""
-        found = [Condition(side, self.geometry.zones[zone]) for zone, side in resolved.facing_zones]
+        found = [SideCondition(side, self.geometry.zones[zone]) for zone, side in resolved.facing_zones]
         for term in resolved.reaction.reactants | resolved.reaction.products:
             if without_side(term) in self.allowed:
-                found.append(Condition(self.side_of(resolved, term), self.allowed[without_side(term)]))
+                found.append(SideCondition(self.side_of(resolved, term), self.allowed[without_side(term)]))
         return found
 
     def sides_used(self, surface: str, used: set[str | None]) -> SidesUsed:
         """Return the sides of a surface that the layout must provide, given the sides of its reactions' terms."""
         if OUTSIDE not in used:
             return SidesUsed.INNER
-        if INSIDE in used or (self.geometry.faces(surface).outer == NONE).any():
+        if INSIDE in used or (self.geometry.faces(surface).outer == NO_INDEX).any():
             return SidesUsed.BOTH
         return SidesUsed.OUTER

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..model.operations import evaluate
 from ..model.syntax import Node
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 from ..space.mesh import Mesh
 
 
@@ -52,7 +52,7 @@ class Offsets:
         return np.concatenate([self.at(time).sum(axis=1), of_zones])
 
     @property
-    def reach(self) -> Array:
+    def may_be_nonzero(self) -> Array:
         """Return whether [name, compartment] may have an offset. It has the shape that `at` gives."""
         nonzero = self.at(-np.inf) != 0
         nonzero[[row for row, tree in self.by_name.items() if tree.op != "value"]] = True
@@ -74,28 +74,28 @@ class ResultLayout:
     mesh: Mesh
     names: tuple[str, ...]
     offsets: Offsets = field(default_factory=Offsets)
-    on: Mapping[str, str] = field(default_factory=dict)
+    surface_of: Mapping[str, str] = field(default_factory=dict)
     areas: Mapping[str, Array] = field(default_factory=dict)
     rows: Array | None = None
     site: Array = field(default_factory=lambda: np.zeros(0, int))
     region: Array = field(default_factory=lambda: np.zeros(0, int))
     compartment_at: Array = field(default_factory=lambda: np.zeros((0, 0), int))
 
-    def unfolded(self, values: Array, absent: Array | float = 0.0) -> Array:
+    def to_compartments(self, values: Array, absent: Array | float = 0.0) -> Array:
         """Map values[..., row, site] to [..., name, compartment]. Where a name cannot be, the value is `absent`."""
         if self.rows is None:
             return values[..., : len(self.names), :]
         rows = self.rows[:, self.region]
-        return np.where(rows == NONE, absent, values[..., rows, self.site])
+        return np.where(rows == NO_INDEX, absent, values[..., rows, self.site])
 
-    def located(self, row: Array, site: Array) -> tuple[Array, Array]:
+    def name_and_compartment(self, row: Array, site: Array) -> tuple[Array, Array]:
         """Return the index of the name and the compartment of each row and site.
 
         The compartment is NONE for a row that only sums others.
         """
         if self.rows is None:
-            return row, np.where(row < len(self.names), site, NONE)
-        names, regions = np.full((2, max(self.rows.max() + 1, len(self.names))), NONE)
-        name, region = np.nonzero(self.rows != NONE)
+            return row, np.where(row < len(self.names), site, NO_INDEX)
+        names, regions = np.full((2, max(self.rows.max() + 1, len(self.names))), NO_INDEX)
+        name, region = np.nonzero(self.rows != NO_INDEX)
         names[self.rows[name, region]], regions[self.rows[name, region]] = name, region
-        return names[row], np.where(regions[row] == NONE, NONE, self.compartment_at[regions[row], site])
+        return names[row], np.where(regions[row] == NO_INDEX, NO_INDEX, self.compartment_at[regions[row], site])

@@ -15,13 +15,13 @@ from ..model.operations import at_sites, map_leaves
 from ..model.reactions import Reaction
 from ..model.syntax import Node, number
 from ..space.blocks import merged_links
-from ..space.faces import NONE
+from ..space.faces import NO_INDEX
 from ..space.mesh import Mesh
 from .events import Change, Events
+from .initial_distribution import AllowedSpace, InitialAmounts
 from .layout import Layout, Slot
 from .readout import Readout
 from .result_layout import ResultLayout
-from .start import AllowedSpace, InitialAmounts
 from .totals import Totals
 
 _MAX_DROPPED_FRACTION = 0.2  # At most this part of the conductance across a surface may be lost between regions.
@@ -87,7 +87,7 @@ class SiteMapping:
         regions = np.sort(layout.region[links])
         kept = 0.0
         for pair in np.unique(regions, axis=0).tolist():
-            chosen = (regions == pair).all(axis=1) & (sites != NONE)
+            chosen = (regions == pair).all(axis=1) & (sites != NO_INDEX)
             first, second = (slots[region] for region in pair)
             flow = np.bincount(sites[chosen], conductance[chosen], layout.size)
             flow = flow * (self.allowed[:, first] & self.allowed[:, second])
@@ -108,15 +108,15 @@ class SiteMapping:
             faces, patches = layout.geometry.faces(name), layout.patches[name]
             keys = map(frozenset, zip(faces.inner.tolist(), faces.outer.tolist(), strict=True))
             found |= dict(zip(keys, layout.site[patches.hosts[patches.of_face]].tolist(), strict=True))
-        return np.array([found.get(frozenset(link), NONE) for link in links.tolist()])
+        return np.array([found.get(frozenset(link), NO_INDEX) for link in links.tolist()])
 
     def events(self, events: Events) -> Events:
         """Return the events with each change of a species split into one for each of its slots."""
         if self.layout.has_one_region:
             return events
         jumps = (jump._replace(changes=tuple(self._changes(jump.changes))) for jump in events.jumps)
-        exact = np.flatnonzero(np.isin(self.slot_species, events.given)).tolist()
-        return replace(events, jumps=tuple(jumps), given=tuple(exact))
+        exact = np.flatnonzero(np.isin(self.slot_species, events.exact_count_species)).tolist()
+        return replace(events, jumps=tuple(jumps), exact_count_species=tuple(exact))
 
     def _changes(self, changes: Sequence[Change]) -> Iterator[Change]:
         for change in changes:
@@ -147,18 +147,18 @@ class SiteMapping:
         if layout.has_one_region:
             return readout, result
         regions = range(len(layout.region_names))
-        by_slot = readout.stages[..., self.slot_species]
+        by_slot = readout.stage_weights[..., self.slot_species]
         # The weights are split by region, as [stage, name, region, slot].
         weights = np.stack([by_slot * (self.slot_regions == region) for region in regions], axis=2)
-        may_have_offset = np.broadcast_to(result.offsets.reach, (len(names), layout.mesh.size))
+        may_have_offset = np.broadcast_to(result.offsets.may_be_nonzero, (len(names), layout.mesh.size))
         has_offsets = np.stack([layout.to_sites(may_have_offset, region).any(axis=1) for region in regions], axis=1)
         present = weights.any(axis=(0, 3)) | has_offsets
         parts = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
-        rows = np.where(present, np.arange(len(names))[:, None], NONE)
+        rows = np.where(present, np.arange(len(names))[:, None], NO_INDEX)
         rows[parts] = len(names) + np.arange(len(parts[0]))
         part_names = [layout.part_name(names[row], region, self.used_names) for row, region in zip(*parts, strict=True)]
         weights = np.concatenate([weights.sum(axis=2), weights[:, parts[0], parts[1]]], axis=1)
-        readout = replace(readout, names=(*names, *part_names), stages=weights)
+        readout = replace(readout, names=(*names, *part_names), stage_weights=weights)
         result = replace(result, site=layout.site, region=layout.region, compartment_at=layout.compartment_at)
         return readout, replace(result, rows=rows)
 
@@ -169,12 +169,12 @@ class SiteMapping:
             return totals
         kept = slice(len(totals.names) - n_own, None)
         # A total has weights only for the slots of the regions that its zone meets.
-        meets = np.array([np.bincount(layout.region, zone) > 0 for zone in totals.members])
-        stages = totals.stages[:, kept][..., self.slot_species] * meets[totals.zone[kept]][:, self.slot_regions]
+        meets = np.array([np.bincount(layout.region, zone) > 0 for zone in totals.zone_masks])
+        stages = totals.stage_weights[:, kept][..., self.slot_species] * meets[totals.zone[kept]][:, self.slot_regions]
         return replace(
             totals,
             names=(*readout.names, *totals.names[kept]),
-            stages=np.concatenate([readout.stages, stages], axis=1),
+            stage_weights=np.concatenate([readout.stage_weights, stages], axis=1),
             zone=np.concatenate([np.zeros(len(readout.names), int), totals.zone[kept]]),
-            members=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in totals.members]),
+            zone_masks=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in totals.zone_masks]),
         )

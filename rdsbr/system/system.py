@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array
-from ..kinetics.closure import Closure, closure
 from ..kinetics.law_fluxes import law_table
 from ..kinetics.network import Network
+from ..kinetics.reaction_tables import ReactionTables, reaction_tables
 from ..kinetics.tape import Program, assemble
 from ..space.mesh import Mesh
 from ..space.windows import NO_LINK
 from .events import Events
+from .initial_distribution import InitialDistribution
 from .law_rates import LawRates, coefficient_rates, well_mixed_law
 from .rates import Rates, TimedRate
 from .readout import Readout
 from .result_layout import ResultLayout
-from .start import Start
 from .totals import Totals
 from .transport import Hops, build_hops
 
@@ -39,16 +39,16 @@ class System:
     network: Network
     rates: Rates
     hops: Hops
-    start: Start
+    initial: InitialDistribution
     readout: Readout
     totals: Totals
     has_units: bool
     allowed: Array
     sizes: Array
     events: Events
-    report: ResultLayout
-    owners: tuple[str, ...]
-    doubts: tuple[str, ...] = ()
+    result_layout: ResultLayout
+    model_species: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -56,7 +56,7 @@ class System:
         return self.mesh.size
 
     @property
-    def species(self) -> int:
+    def n_species(self) -> int:
         """Return the number of species."""
         return len(self.network.species)
 
@@ -71,27 +71,29 @@ class System:
         return self.hops.loss.max(axis=0) > 0
 
     @cached_property
-    def counted(self) -> list[int]:
+    def exact_count_species(self) -> list[int]:
         """List the species that start with exact counts in given compartments, or get them in an event."""
-        return sorted({*np.flatnonzero(self.start.excess.any(axis=0)).tolist(), *self.events.given})
+        return sorted(
+            {*np.flatnonzero(self.initial.variance_minus_mean.any(axis=0)).tolist(), *self.events.exact_count_species}
+        )
 
     @property
-    def scatterings(self) -> int:
+    def n_scatterings(self) -> int:
         """Count the groups of molecules that are placed at random, at the start and by events."""
-        return len(self.start.scattered) + self.events.scatterings
+        return len(self.initial.scattered) + self.events.n_scatterings
 
     @cached_property
-    def counted_reactants(self) -> list[int]:
+    def exact_count_reactants(self) -> list[int]:
         """List the species with exact or scattered counts that can reach a reaction that is not linear."""
-        binding = {a for pair in self.network.feeding for a in pair}
-        exact = sorted({*self.counted, *(group.species for group in self.start.scattered)})
+        binding = {a for pair in self.network.flux_pairs for a in pair}
+        exact = sorted({*self.exact_count_species, *(group.species for group in self.initial.scattered)})
         return [a for a in exact if self.network.reachable([a]) & binding]
 
     @cached_property
-    def active(self) -> Array:
+    def can_fire(self) -> Array:
         """Return whether each reaction may ever fire."""
         active = self.rates.can_fire
-        active[self.network.general] = True
+        active[self.network.law_reactions] = True
         return active
 
     @cached_property
@@ -101,11 +103,13 @@ class System:
         return assemble(formulas + [trigger.condition for trigger in self.events.triggers])
 
     @cached_property
-    def coefficients(self) -> Rates:
+    def law_coefficients(self) -> Rates:
         """Return the coefficients of `program` in space and time."""
-        owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.general, 2)]
+        owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.law_reactions, 2)]
         owners += [trigger.rule.label for trigger in self.events.triggers]
-        labels = {slot: owner for owner, slots in zip(owners, self.program.uses, strict=True) for slot in slots}
+        labels = {
+            slot: owner for owner, slots in zip(owners, self.program.coefficients_used, strict=True) for slot in slots
+        }
         return coefficient_rates(self.program.coefficients, [labels[slot] for slot in sorted(labels)], self.size)
 
     @cached_property
@@ -113,21 +117,21 @@ class System:
         """Return the table of the general laws with their coefficients, or None if all reactions are mass action."""
         if not self.network.laws:
             return None
-        return LawRates(law_table(self.network, self.closure, self.program.tape), self.coefficients)
+        return LawRates(law_table(self.network, self.reaction_tables, self.program.tape), self.law_coefficients)
 
     @property
-    def timed(self) -> tuple[TimedRate, ...]:
+    def timed_rates(self) -> tuple[TimedRate, ...]:
         """Return all rates and coefficients that depend on time."""
-        return self.rates.timed + self.coefficients.timed
+        return self.rates.timed + self.law_coefficients.timed
 
     @cached_property
-    def possible(self) -> Array:
+    def can_be_present(self) -> Array:
         """Return whether each species is present at time 0, or can ever be made."""
         network = self.network
-        present = self.start.mean.max(axis=0) > 0
-        present[list(self.events.given)] = True
-        for _ in range(self.species):
-            firing = self.active & ~network.consumed[:, ~present].any(axis=1)
+        present = self.initial.mean.max(axis=0) > 0
+        present[list(self.events.exact_count_species)] = True
+        for _ in range(self.n_species):
+            firing = self.can_fire & ~network.consumed[:, ~present].any(axis=1)
             more = present | (network.change[firing] > 0).any(axis=0)
             if (more == present).all():
                 break
@@ -135,11 +139,11 @@ class System:
         return present
 
     @cached_property
-    def closure(self) -> Closure:
+    def reaction_tables(self) -> ReactionTables:
         """Return the index tables from which the closures compute their reaction terms."""
-        return closure(self.network, self.readout.pairs, self.counted)
+        return reaction_tables(self.network, self.readout.pairs, self.exact_count_species)
 
-    def on(self, sites: Array, neighbours: Array) -> "System":
+    def restricted_to(self, sites: Array, neighbours: Array) -> "System":
         """Return what the equations of these compartments need, once they have started.
 
         `neighbours` uses the new numbering, and has rows for the first compartments only. The others are halo copies,
@@ -152,18 +156,18 @@ class System:
             self,
             mesh=mesh,
             network=replace(self.network, laws=()),
-            rates=self.rates.on(sites),
+            rates=self.rates.restricted_to(sites),
             hops=Hops(table, self.hops.inflow[sites], self.hops.loss[sites]),
-            start=Start(*np.zeros((3, len(sites), self.species))),
-            totals=replace(self.totals, members=self.totals.members[:, sites] * own),
+            initial=InitialDistribution(*np.zeros((3, len(sites), self.n_species))),
+            totals=replace(self.totals, zone_masks=self.totals.zone_masks[:, sites] * own),
             allowed=self.allowed[sites],
             sizes=self.sizes[sites],
             events=Events(),
-            report=ResultLayout(mesh, self.report.names),
+            result_layout=ResultLayout(mesh, self.result_layout.names),
         )
         # These cached properties are filled in, because the part lacks what they are computed from.
-        laws = self.laws.on(sites) if self.laws else None
-        vars(part).update({"closure": self.closure, "mobile": self.mobile, "laws": laws})
+        laws = self.laws.restricted_to(sites) if self.laws else None
+        vars(part).update({"reaction_tables": self.reaction_tables, "mobile": self.mobile, "laws": laws})
         return part
 
     def well_mixed(self) -> "System":
@@ -174,7 +178,7 @@ class System:
         network = self.network
         open_sizes = self.sizes * self.allowed
         probabilities = open_sizes / open_sizes.sum(axis=0)
-        meeting = np.ones(self.rates.steady.shape)  # It is the probability that all reactants are in a compartment.
+        meeting = np.ones(self.rates.constant.shape)  # It is the probability that all reactants are in a compartment.
         for reactants in network.reactants.T:
             meeting *= np.where(reactants < 0, 1.0, probabilities[:, reactants])
         timed = [r._replace(factor=r.factor * meeting[:, r.reaction], is_well_mixed=True) for r in self.rates.timed]
@@ -186,11 +190,13 @@ class System:
             mesh=mesh,
             network=replace(network, laws=laws),
             events=self.events.well_mixed(self.allowed),
-            rates=Rates((self.rates.steady * meeting).sum(axis=0, keepdims=True), tuple(timed)),
-            hops=build_hops(mesh, np.zeros((self.species, 0)), sizes),
+            rates=Rates((self.rates.constant * meeting).sum(axis=0, keepdims=True), tuple(timed)),
+            hops=build_hops(mesh, np.zeros((self.n_species, 0)), sizes),
             sizes=sizes,
-            report=ResultLayout(mesh, self.report.names, replace(self.report.offsets, is_well_mixed=True)),
-            start=self.start.well_mixed(),
+            result_layout=ResultLayout(
+                mesh, self.result_layout.names, replace(self.result_layout.offsets, is_well_mixed=True)
+            ),
+            initial=self.initial.well_mixed(),
             totals=self.totals.well_mixed(probabilities),
-            allowed=np.ones((1, self.species), bool),
+            allowed=np.ones((1, self.n_species), bool),
         )

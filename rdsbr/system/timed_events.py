@@ -10,14 +10,14 @@ import numpy as np
 
 from ..base import limits
 from ..base.arrays import Array
-from ..base.errors import InputError, RunError, place
+from ..base.errors import InputError, RunError, error_context
 from ..model.pulses import is_smooth_in_time
 from ..model.scope import require_valid
-from ..model.syntax import Node, branch, number
+from ..model.syntax import Node, number, operation_node
 from .event_calendar import EventCalendar, TimeSource
 from .event_changes import changes_of, order_conflicts
-from .event_queue import EventQueue, EventState, Execution, Instant, Rule, keys_in
-from .events import Circumstances, Jump, JumpReplay, ParameterStep
+from .event_queue import EventQueue, EventRule, EventState, Execution, Instant, keys_in
+from .events import EventContext, Jump, JumpReplay, ParameterStep
 
 _HORIZON_FACTOR = 1.01  # Conditions are searched a little beyond the end, so that a switch at the end is found.
 
@@ -29,7 +29,7 @@ def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
         return values[0]
     early = _stepwise(times[:middle], values[:middle])
     late = _stepwise(times[middle:], values[middle:])
-    return branch("where", branch("<", Node("t"), number(times[middle])), early, late)
+    return operation_node("where", operation_node("<", Node("t"), number(times[middle])), early, late)
 
 
 class TimedEvents:
@@ -43,7 +43,12 @@ class TimedEvents:
     """
 
     def __init__(
-        self, rules: list[Rule], parameters: Mapping[str, Node], names: list[str], variables: Sequence[int], end: float
+        self,
+        rules: list[EventRule],
+        parameters: Mapping[str, Node],
+        names: list[str],
+        variables: Sequence[int],
+        end: float,
     ) -> None:
         """Simulate the timed events up to the time `end`.
 
@@ -68,7 +73,7 @@ class TimedEvents:
         self.read_by_triggers = keys_in(tree for rule in triggered for tree in rule.trees)
         self._firings = 0
         for name in parameters:
-            with place(f"parameter '{name}'"):
+            with error_context(f"parameter '{name}'"):
                 self._record_step("", name, 0.0, False)
         self._calendar = EventCalendar([*timed, *triggered], self._state, _HORIZON_FACTOR * end)
         self._simulate()
@@ -98,7 +103,7 @@ class TimedEvents:
             due = calendar.pop_due(time)
             self._process_time(time, due, [source.rule for source in due if source.part])
 
-    def _process_time(self, time: float, due: list[TimeSource], checked: list[Rule]) -> None:
+    def _process_time(self, time: float, due: list[TimeSource], checked: list[EventRule]) -> None:
         """Run the queue at this very time, and again just after it, where `t > time` turns true."""
         calendar = self._calendar
         before = Instant(time, time - calendar.resolution)
@@ -122,7 +127,9 @@ class TimedEvents:
         earlier = first.condition_value(source.part, self._state)
         return bool(np.any(earlier != second.condition_value(source.part, self._state)))
 
-    def _record_jump(self, before: Instant, instant: Instant, checked: list[Rule], listed: list[Rule]) -> set[Hashable]:
+    def _record_jump(
+        self, before: Instant, instant: Instant, checked: list[EventRule], listed: list[EventRule]
+    ) -> set[Hashable]:
         """Run the queue, record what it does as a jump, and return the targets of its assignments.
 
         `checked` are the rules whose conditions may have switched, and `listed` those that have this time in a list.
@@ -146,8 +153,8 @@ class TimedEvents:
             replay = JumpReplay(
                 rules=rules,
                 trigger_states=tuple(bool(earlier_conditions[self._index[rule.label]]) for rule in rules),
-                before=Circumstances(before, {name: earlier_state[name] for name in needed}),
-                after=Circumstances(instant, {name: self._state[name] for name in needed}),
+                before=EventContext(before, {name: earlier_state[name] for name in needed}),
+                after=EventContext(instant, {name: self._state[name] for name in needed}),
             )
         if changes or replay:
             self.jumps.append(Jump(instant.time, is_late, changes, replay))
@@ -162,7 +169,7 @@ class TimedEvents:
                 executions.append(execution)
                 for assignment in execution.rule.assignments:
                     if isinstance(assignment.target, str):
-                        with place(f"event '{execution.rule.label}': '{assignment.target}'"):
+                        with error_context(f"event '{execution.rule.label}': '{assignment.target}'"):
                             self._record_step(execution.rule.label, assignment.target, instant.time, is_late)
         except RunError as error:
             raise InputError(str(error)) from None

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from ..base.arrays import Array
-from .staged import StagedWeights
+from .staged_weights import StagedWeights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +22,10 @@ class Totals(StagedWeights):
 
     names: tuple[str, ...]
     zone: Array
-    members: Array
+    zone_masks: Array
     placement: Array | None = None
 
-    def of(self, counts: Array) -> Array:
+    def evaluate(self, counts: Array) -> Array:
         """Return the totals [..., total] of counts[..., compartment, species], without the offsets."""
         return self._weighted(self.weights, counts)
 
@@ -52,7 +52,7 @@ class Totals(StagedWeights):
     @cached_property
     def _by_zone(self) -> list[Array]:
         """List the indices of the totals of each zone."""
-        return [np.flatnonzero(self.zone == zone) for zone in range(len(self.members))]
+        return [np.flatnonzero(self.zone == zone) for zone in range(len(self.zone_masks))]
 
     def placement_variance(self, mean: Array) -> Array:
         """Return the variance that each total has in a well-mixed run because molecules are in its zone at random."""
@@ -60,22 +60,22 @@ class Totals(StagedWeights):
 
     def well_mixed(self, probabilities: Array) -> "Totals":
         """Return the totals in one compartment, given where molecules are as probabilities[compartment, species]."""
-        inside = np.minimum(self.members @ probabilities, 1)
+        inside = np.minimum(self.zone_masks @ probabilities, 1)
         inside[0] = 1
         inside = inside[self.zone]
         return replace(
             self,
-            stages=self.stages * inside,
+            stage_weights=self.stage_weights * inside,
             zone=np.zeros_like(self.zone),
-            members=np.ones((1, 1)),
-            placement=self.stages**2 * inside * (1 - inside),
+            zone_masks=np.ones((1, 1)),
+            placement=self.stage_weights**2 * inside * (1 - inside),
         )
 
     def _weighted(self, weights: Array, counts: Array) -> Array:
         """Return the sum of weights[k] @ counts over the zone of each total k."""
-        if len(self.members) == 1:
-            return (self.members[0] @ counts) @ weights.T
+        if len(self.zone_masks) == 1:
+            return (self.zone_masks[0] @ counts) @ weights.T
         result = np.empty((*counts.shape[:-2], len(self.names)))
-        for inside, totals in zip(self.members, self._by_zone, strict=True):
+        for inside, totals in zip(self.zone_masks, self._by_zone, strict=True):
             result[..., totals] = (inside @ counts) @ weights.take(totals, axis=0).T
         return result

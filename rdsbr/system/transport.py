@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.jit import inner
+from ..base.jit import inline_kernel
 from ..space.mesh import Mesh
 from ..space.windows import neighbour_table
 
@@ -37,7 +37,7 @@ class Hops(NamedTuple):
         return self.neighbours[target, link], target, species, self.inflow[target, link, species]
 
 
-@inner
+@inline_kernel
 def diffusion(hops: Hops, values: Array, site: int, a: int) -> float:
     """Return the entry of H @ values for one site and the species `a`."""
     result = -hops.loss[site, a] * values[site, a]

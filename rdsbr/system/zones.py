@@ -16,7 +16,7 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
-def union(zones: Mapping[str, Array], names: Any, size: int) -> Array:
+def zone_mask(zones: Mapping[str, Array], names: Any, size: int) -> Array:
     """Return whether each compartment is in a zone, or in any of a list of zones. None stands for the whole grid."""
     if names is None:
         return np.ones(size, bool)

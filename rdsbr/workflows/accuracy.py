@@ -8,20 +8,20 @@ import numpy as np
 
 from ..base import limits
 from ..base.budget import Budget
-from ..base.durations import format_duration, round_figures
+from ..base.durations import format_duration, round_to_two_figures
 from ..base.errors import InputError, MethodFailure
 from ..results.recording import Recorder
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job
+from ..solvers.sampling.cost_model import GROUPS
 from ..solvers.sampling.ensemble import Ensemble, open_ensemble
 from ..solvers.sampling.estimates import Estimates
-from ..solvers.sampling.sizing import GROUPS
 from .attempts import on_cluster, progress_bar, record, record_first_that_works
-from .choice import Choice, named_attempt
+from .auto import Choice, named_attempt
 from .comparison import UNKNOWN, Error, noise_bound
 from .diagnostics import Diagnostics
 from .rare_reactions import Missed, RareReactions
-from .testing import Course, best_sampler, errors_against, looks, plain_sibling
+from .validation import Trajectory, best_sampler, errors_against, looks, plain_sibling
 
 # Sampling goes on to this share of the target while the closure looks good enough, or while that costs little.
 _FURTHER = 0.5
@@ -66,7 +66,7 @@ class Standing(NamedTuple):
 def deliver(job: Job, recorder: Recorder, progress: bool | None) -> None:
     """Leave the result in the recorder."""
     options = job.options
-    course = Course()
+    course = Trajectory()
     named = options.method != "auto" and METHODS[options.method].samples
     reasons = [] if named else _solve_closure(job, recorder, course, progress)
     runs = options.runs if "runs" in job.given else limits.RUNS
@@ -88,7 +88,7 @@ def deliver(job: Job, recorder: Recorder, progress: bool | None) -> None:
         course.job.warnings.append(f"Accuracy not reached: the result could not be tested, since {error}")
 
 
-def _settle(ensemble: Ensemble, course: Course, reasons: list[str], recorder: Recorder) -> None:
+def _settle(ensemble: Ensemble, course: Trajectory, reasons: list[str], recorder: Recorder) -> None:
     """The recorder holds the closure's result, if there is one. The sampled one replaces it if that is better."""
     sampling = ensemble.job
     target = sampling.options.accuracy
@@ -116,7 +116,7 @@ def _settle(ensemble: Ensemble, course: Course, reasons: list[str], recorder: Re
     sampling.warnings += diagnostics.warnings()
 
 
-def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool | None) -> list[str]:
+def _solve_closure(job: Job, recorder: Recorder, course: Trajectory, progress: bool | None) -> list[str]:
     """Return why there is none, if so."""
     if job.options.method == "auto":
         choice = Choice(job)
@@ -132,14 +132,14 @@ def _solve_closure(job: Job, recorder: Recorder, course: Course, progress: bool 
     return []
 
 
-def _sample(ensemble: Ensemble, course: Course, target: float, budget: Budget) -> Standing:
+def _sample(ensemble: Ensemble, course: Trajectory, target: float, budget: Budget) -> Standing:
     standing = Standing()
     rare = RareReactions(ensemble.job)
     with closing(looks(ensemble, course, budget)) as estimates_in_turn:
         for estimates in estimates_in_turn:
             standing = _judge(estimates, course, rare)
             tally = ensemble.tally
-            cheap = tally.runs * ensemble.sizing.run_seconds < _LITTLE
+            cheap = tally.runs * ensemble.costs.run_seconds < _LITTLE
             enough = tally.batches >= GROUPS and tally.runs >= ensemble.job.options.trajectories
             if enough and (standing.settles(target, cheap) or _is_stuck(standing, target, ensemble)):
                 break
@@ -148,17 +148,17 @@ def _sample(ensemble: Ensemble, course: Course, target: float, budget: Budget) -
 
 def _is_stuck(standing: Standing, target: float, ensemble: Ensemble) -> bool:
     """Whether all that keeps the runs from the target is a reaction that they have no hope of measuring."""
-    seconds = standing.unseen.runs_for(target) * ensemble.sizing.run_seconds
+    seconds = standing.unseen.runs_for(target) * ensemble.costs.run_seconds
     return standing.noise <= target < standing.unseen.bound and seconds > _HOPELESS * ensemble.job.options.budget
 
 
-def _judge(estimates: Estimates, course: Course, rare: RareReactions) -> Standing:
+def _judge(estimates: Estimates, course: Trajectory, rare: RareReactions) -> Standing:
     system = estimates.system
     missed = rare.missed(estimates.runs)
     bounds = {
-        name: noise_bound(estimates.group_means(a)[:, 1:], estimates.errors_of(a)[1:], estimates.runs)
+        name: noise_bound(estimates.group_means(a)[:, 1:], estimates.standard_errors(a)[1:], estimates.runs)
         for a, name in enumerate(system.network.species)
-        if system.possible[a]
+        if system.can_be_present[a]
     }
     noisiest = max(bounds, key=bounds.__getitem__, default="")
     closure = UNKNOWN
@@ -197,23 +197,23 @@ def _shortfall(bound: float, target: float, standing: Standing, ensemble: Ensemb
     runs = ensemble.tally.runs
     limit = "--runs" if runs >= ensemble.job.options.runs else "--budget"
     if not standing.noisiest:
-        each = format_duration(ensemble.sizing.run_seconds)
+        each = format_duration(ensemble.costs.run_seconds)
         return f"{runs} runs are too few to test the result, and each takes about {each}. Raise {limit}."
     if math.isinf(standing.noise):
         return f"'{standing.noisiest}' never appeared in {runs:,} runs, so its error is unknown. Raise {limit}."
     if standing.unseen.bound > max(target, standing.noise):
         needed = standing.unseen.runs_for(target)
-        duration = format_duration(needed * ensemble.sizing.run_seconds)
+        duration = format_duration(needed * ensemble.costs.run_seconds)
         return (
             f"{runs:,} runs cannot test the result, since {standing.unseen.cause}. "
             f"A test to {100 * target:g}% needs about {needed:.1g} runs, or {duration}."
         )
     more = runs * ((standing.sampled / target) ** 2 - 1)
     made = runs - ensemble.job.statistics.get("resumed_runs", 0)
-    wait = more * (seconds / made if made else ensemble.sizing.run_seconds)
+    wait = more * (seconds / made if made else ensemble.costs.run_seconds)
     keeping = "" if ensemble.store else "; with --checkpoint, the runs are kept for the next time"
     return (
         f"after {runs:,} runs the error is at most {bound:.2%}, and {100 * target:g}% was asked for. "
         f"For '{standing.noisiest}', the rest would take about {format_duration(wait)} "
-        f"({round_figures(more):,.0f} more runs). Raise {limit}{keeping}."
+        f"({round_to_two_figures(more):,.0f} more runs). Raise {limit}{keeping}."
     )

@@ -9,7 +9,7 @@ from typing import Protocol
 from ..base.errors import InputError, MethodFailure, RunError, announce
 from ..solvers.catalogue import METHODS, solve
 from ..solvers.job import Job, Sample
-from .choice import Attempt, Choice, named_attempt
+from .auto import Attempt, Choice, named_attempt
 from .costs import alternatives, forewarning
 from .diagnostics import Diagnostics
 
@@ -29,13 +29,13 @@ def on_cluster(job: Job) -> Iterator[None]:
         yield
         return
     from ..parallel.dask_client import connect
-    from ..parallel.holding import holding
+    from ..parallel.keep_alive import keeping_alive
 
     with ExitStack() as stack:
         if not job.client:
             job.client = stack.enter_context(connect(job.options))
             stack.callback(setattr, job, "client", None)
-        stack.enter_context(holding(job.client))
+        stack.enter_context(keeping_alive(job.client))
         yield
 
 
@@ -72,7 +72,7 @@ def solve_into(job: Job, sinks: Sequence[Sink], progress: bool | None, may_sampl
     causes = "; ".join(choice.reasons)
     if not choice.tried:
         raise InputError(f"no method fits: {causes}. {alternatives(job)}")
-    if job.outlook.blows_up:
+    if job.coarse.blows_up:
         raise RunError(f"{causes}. The rate equations blow up too: check for autocatalysis without a limit.")
     raise RunError(f"no method finished: {causes}. {alternatives(job, ruled_out=choice.tried)}")
 
@@ -115,7 +115,7 @@ def record(attempt: Attempt, sinks: Sequence[Sink], progress: bool | None) -> No
         job.progress, job.ready = report, pilot.prepare
         started = time.perf_counter()
         try:
-            diagnostics.laws.observe(0.0, job.system.start.mean, 0 * job.system.start.mean)
+            diagnostics.laws.observe(0.0, job.system.initial.mean, 0 * job.system.initial.mean)
             samples = stack.enter_context(closing(solve(job)))
             for sample in pilot.compared(samples) if attempt.compared else samples:
                 diagnostics.observe(sample)

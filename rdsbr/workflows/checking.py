@@ -14,7 +14,7 @@ from ..base.budget import Budget
 from ..base.durations import format_duration
 from ..base.errors import InputError, RunError
 from ..model.model import Model
-from ..model.options import fraction
+from ..model.options import parse_fraction
 from ..solvers.catalogue import METHODS, obstacle
 from ..solvers.cme import projection as cme
 from ..solvers.job import Job
@@ -26,7 +26,7 @@ from .comparison import UNKNOWN, Error, exact_error
 from .describe import table
 from .rare_reactions import RareReactions, runs_worth
 from .simulation import prepare, varied
-from .testing import Course, best_sampler, errors_against, looks, plain_sibling
+from .validation import Trajectory, best_sampler, errors_against, looks, plain_sibling
 
 _VARIANCE_THRESHOLD = 0.1
 _POOL_SIZES = (8, 64, 512)
@@ -145,9 +145,9 @@ def check(
 
     The other arguments are those of `simulate`.
     """
-    threshold = fraction(threshold, "threshold")
+    threshold = parse_fraction(threshold, "threshold")
     if variance_threshold is not None:
-        variance_threshold = fraction(variance_threshold, "variance threshold")
+        variance_threshold = parse_fraction(variance_threshold, "variance threshold")
     if not (isinstance(budget, int | float) and 0 < budget < 1e7):
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
     job = prepare(varied(model, set), options | {"trajectories": 0}, client).sibling(accuracy=None)
@@ -159,7 +159,7 @@ def check(
 
 
 def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool | None) -> Check:
-    chosen = Course()
+    chosen = Trajectory()
     solve_into(job, [chosen], progress, may_sample=False)
     assert chosen.job
     mass_action = _mass_action(job, progress)
@@ -174,29 +174,29 @@ def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool 
         progress_bar(sampling.options.method, progress) as sampling.progress,
         open_ensemble(sampling, grouped=True) as ensemble,
     ):
-        outcome = replace(outcome, reference="ssa", run_seconds=ensemble.sizing.run_seconds)
+        outcome = replace(outcome, reference="ssa", run_seconds=ensemble.costs.run_seconds)
         return _against_samples(outcome, ensemble, chosen, mass_action, allowed)
 
 
 def _mass_action(job: Job, progress: bool | None) -> Array:
     """Its means; NaN if it fails."""
-    course = Course()
+    course = Trajectory()
     try:
         solve_into(plain_sibling(job, "mak", tol=max(job.options.tol, 1e-5)), [course], progress)
     except RunError:
-        return np.full((len(job.times) - 1, job.system.size, job.system.species), np.nan)
+        return np.full((len(job.times) - 1, job.system.size, job.system.n_species), np.nan)
     return course.means
 
 
-def _master_equation(job: Job, budget: Budget) -> Course | None:
+def _master_equation(job: Job, budget: Budget) -> Trajectory | None:
     def watch_clock(done: float) -> None:
-        if budget.share > _CME_SHARE:
+        if budget.fraction_spent > _CME_SHARE:
             raise RunError("out of time")
 
     if obstacle(job):
         return None
     job.progress = watch_clock
-    course = Course()
+    course = Trajectory()
     try:
         for sample in cme.solve(job, _QUICK_STATES):
             course.add(job, sample)
@@ -205,7 +205,7 @@ def _master_equation(job: Job, budget: Budget) -> Course | None:
     return course
 
 
-def _holds_all_that_matters(exact: Course, threshold: float) -> bool:
+def _holds_all_that_matters(exact: Trajectory, threshold: float) -> bool:
     """The master equation drops improbable states, and with them any reaction that fires only there."""
     assert exact.job
     missed = RareReactions(exact.job).missed(runs_worth(exact.job.statistics["lost_probability"]))
@@ -213,7 +213,7 @@ def _holds_all_that_matters(exact: Course, threshold: float) -> bool:
     return bool((missed.means.mean(axis=0) <= allowed).all())
 
 
-def _against_exact(outcome: Check, job: Job, chosen: Course, mass_action: Array, exact: Course) -> Check:
+def _against_exact(outcome: Check, job: Job, chosen: Trajectory, mass_action: Array, exact: Trajectory) -> Check:
     def errors(values: Array, truth: Array) -> dict[str, Error]:
         return {name: exact_error(values[..., a], truth[..., a]) for a, name in enumerate(job.system.network.species)}
 
@@ -245,7 +245,9 @@ def _is_sharp(found: Check) -> bool:
     return all(e.high - e.low < max(found.threshold / 2, e.low / 3) for e in found.errors.values())
 
 
-def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_action: Array, budget: Budget) -> Check:
+def _against_samples(
+    outcome: Check, ensemble: Ensemble, chosen: Trajectory, mass_action: Array, budget: Budget
+) -> Check:
     resolutions = dict(_resolutions(ensemble.job))
     rare = RareReactions(ensemble.job)
 
@@ -275,7 +277,7 @@ def _against_samples(outcome: Check, ensemble: Ensemble, chosen: Course, mass_ac
         for last in estimates_in_turn:
             found = judged(last, _EARLY_POOL)
             refined = found.pooled == 1 and _is_sharp(found)
-            if found.verdict != "undecided" and (refined or budget.share > _SHARPENING):
+            if found.verdict != "undecided" and (refined or budget.fraction_spent > _SHARPENING):
                 break
     ensemble.raise_if_cut_short()
     if last is None:

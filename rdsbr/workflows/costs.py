@@ -11,8 +11,8 @@ from ..base.memory import format_size
 from ..solvers.catalogue import METHODS, estimate, obstacle
 from ..solvers.checkpoints import saved_closure
 from ..solvers.job import Cost, Job
-from ..solvers.moments.sizing import STIFF_TOL, on_stiff_grid
-from ..solvers.sampling.sizing import Sizing
+from ..solvers.moments.cost_model import STIFF_TOL, on_stiff_grid
+from ..solvers.sampling.cost_model import SamplingCostModel
 
 LONG = 600.0  # seconds
 _UNANNOUNCED = 1.0
@@ -64,7 +64,7 @@ def waiting_time(job: Job, cost: Cost) -> float:
 
 
 def runs_in_budget(job: Job) -> float:
-    return job.options.budget * _threads(job) / Sizing(job).plain_seconds
+    return job.options.budget * _threads(job) / SamplingCostModel(job).plain_seconds
 
 
 def fits(job: Job, cost: Cost) -> bool:

@@ -7,20 +7,20 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.memory import format_size
 from ..kinetics.conservation import conserved_totals
-from ..kinetics.propensities import written_ways
+from ..kinetics.propensities import combination_factors
 from ..model.model import Model, origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
 from ..model.syntax import PRECEDENCE, Node
-from ..results.amounts import first_means
+from ..results.amounts import initial_means
 from ..results.contents import result_bytes
 from ..solvers.job import Job
 from ..system.events import Change
 from ..system.geometry import Geometry
 from ..system.system import System
-from .choice import Choice
+from .auto import Choice
 from .costs import cost_table
-from .law_watch import LawWatch
+from .law_diagnostics import LawDiagnostics
 
 _LONGEST_FORMULA = 2000
 _MOST_JUMPS = 20
@@ -56,7 +56,7 @@ def describe_model(model: Model, job: Job, has_end: bool) -> str:
 
 def _space(model: Model, system: System) -> list[str]:
     unit = " um^3" if system.has_units else ""
-    mesh = system.report.mesh
+    mesh = system.result_layout.mesh
     what = repr(model.grid).strip("<>") if mesh.dims else "well mixed"
     if mesh.spacing and isinstance(mask := getattr(model.grid, "mask", None), np.ndarray):
         sizes = " x ".join(f"{step:.4g}" for step in (mesh.spacing if len(set(mesh.spacing)) > 1 else mesh.spacing[:1]))
@@ -64,7 +64,9 @@ def _space(model: Model, system: System) -> list[str]:
         what += f" by {' x '.join(map(str, mask.shape))} pixels"
     lines = [f"  {what}", f"  {mesh.size:,} compartment(s) of volume {_span(mesh.volumes)}{unit}"]
     if mesh.dims:
-        lines.append(f"  {mesh.volumes.sum():.6g}{unit} in all, in {mesh.pieces(np.ones(mesh.size, bool))} piece(s)")
+        lines.append(
+            f"  {mesh.volumes.sum():.6g}{unit} in all, in {mesh.count_components(np.ones(mesh.size, bool))} piece(s)"
+        )
     return lines + ["  lengths are in um, and rates per second"] * system.has_units
 
 
@@ -75,8 +77,8 @@ def _parts(model: Model, system: System) -> list[str]:
     rows = [["name", "compartments", "size", "pieces"]]
     for name, inside in geometry.zones.items():
         size = f"volume {geometry.mesh.volumes @ inside:.6g}{' um^3' * system.has_units}"
-        rows.append([name, f"{inside.sum():,}", size, str(geometry.mesh.pieces(inside))])
-    for name, areas in system.report.areas.items():
+        rows.append([name, f"{inside.sum():,}", size, str(geometry.mesh.count_components(inside))])
+    for name, areas in system.result_layout.areas.items():
         size = f"area {areas.sum():.6g}{' um^2' * system.has_units}"
         rows.append([name, f"{np.count_nonzero(areas):,}", size, str(geometry.surface_pieces(name))])
     return table(rows)
@@ -85,16 +87,18 @@ def _parts(model: Model, system: System) -> list[str]:
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
     rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" * bool(labels)]]
     readout = system.readout
-    amounts = [*first_means(system), *readout.mean(system.start.mean, 0.0)[len(system.report.names) :]]
+    amounts = [*initial_means(system), *readout.mean(system.initial.mean, 0.0)[len(system.result_layout.names) :]]
     for index, (name, counts) in enumerate(zip(readout.names, amounts, strict=True)):
-        if index >= len(system.report.names) and not readout.involved[index].any():
+        if index >= len(system.result_layout.names) and not readout.has_weight[index].any():
             continue
-        start = "sum" if name in system.owners else "output" if readout.involved[index].any() else "constant"
+        start = "sum" if name in system.model_species else "output" if readout.has_weight[index].any() else "constant"
         hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
-            kinds = ["Poisson"] * bool(system.start.poisson[:, a].any()) + ["exact"] * (a in system.counted)
-            kinds += ["scattered"] * any(group.species == a for group in system.start.scattered)
+            kinds = ["Poisson"] * bool(system.initial.poisson[:, a].any()) + ["exact"] * (
+                a in system.exact_count_species
+            )
+            kinds += ["scattered"] * any(group.species == a for group in system.initial.scattered)
             start = " + ".join(kinds) or "none"
             rates = system.hops.inflow[..., a]
             hops = _span(rates[rates > 0]) if rates.any() else "0"
@@ -124,7 +128,7 @@ def _events(system: System) -> list[str]:
     species, events = system.network.species, system.events
     timed = [(jump, change.label, _effect(change, species)) for jump in events.jumps for change in jump.changes]
     effects = [(jump.time, jump.late, label, effect) for jump, label, effect in timed]
-    for name, steps in events.steps.items():
+    for name, steps in events.parameter_steps.items():
         effects += [(step.time, step.late, step.label, f"{name} = {_formula(step.value, ())}") for step in steps]
     effects.sort(key=lambda effect: effect[:2])
     rows = [[label, f"{'after' if late else 'at'} t = {time:g}", effect] for time, late, label, effect in effects]
@@ -137,10 +141,10 @@ def _events(system: System) -> list[str]:
 
 
 def _doubts(job: Job) -> list[str]:
-    watch = LawWatch(job)
-    for time, moment in zip(job.outlook.times.tolist(), job.outlook.moments, strict=True):
-        watch.weigh(time, job.outlook.sites, moment.mean)
-    return [f"  {text}" for text in (*job.system.doubts, *watch.warnings())]
+    watch = LawDiagnostics(job)
+    for time, moment in zip(job.coarse.times.tolist(), job.coarse.snapshots, strict=True):
+        watch.weigh(time, job.coarse.sites, moment.mean)
+    return [f"  {text}" for text in (*job.system.warnings, *watch.warnings())]
 
 
 def _reactions(system: System) -> list[str]:
@@ -154,11 +158,11 @@ def _reactions(system: System) -> list[str]:
             format_side(dict(zip(network.species, side, strict=True)))
             for side in (taken, taken + network.change[index])
         )
-        rate = _span(timed[index].factor if index in timed else system.rates.steady[:, index])
+        rate = _span(timed[index].factor if index in timed else system.rates.constant[:, index])
         factors = [f"({rate})" if " " in rate else rate] + (
             [_formula(timed[index].tree, (), PRECEDENCE["+"])] if index in timed else []
         )
-        factors += written_ways(network, index)
+        factors += combination_factors(network, index)
         if index in laws:
             factors = [_formula(laws[index].propensity, network.species)]
         rows.append([label, f"{left} -> {right}", " * ".join(factors)])
@@ -169,14 +173,14 @@ def _reactions(system: System) -> list[str]:
 
 
 def _conserved(system: System) -> Iterator[str]:
-    set_by_events = np.eye(system.species, dtype=int)[sorted({change.species for change in system.events.changes})]
-    for weights in conserved_totals(np.vstack([system.network.change[system.active], set_by_events])):
+    set_by_events = np.eye(system.n_species, dtype=int)[sorted({change.species for change in system.events.changes})]
+    for weights in conserved_totals(np.vstack([system.network.change[system.can_fire], set_by_events])):
         text = (
             format_side(dict(zip(system.network.species, weights, strict=True)))
             .replace("+ -1 ", "- ")
             .replace("+ -", "- ")
         )
-        yield f"  {text} = {system.start.mean.sum(axis=0) @ weights:.6g}"
+        yield f"  {text} = {system.initial.mean.sum(axis=0) @ weights:.6g}"
 
 
 def _first_choice(job: Job) -> str:
@@ -202,6 +206,6 @@ def _totals(system: System) -> list[str]:
             f"{w:g} {name}" for name, w in zip(system.network.species, totals.weights[index], strict=True) if w
         )
         zone = totals.zone[index]
-        inside = np.count_nonzero(totals.members[zone]) if zone else system.report.mesh.size
+        inside = np.count_nonzero(totals.zone_masks[zone]) if zone else system.result_layout.mesh.size
         rows.append([totals.names[index], terms or "constant", f"over {inside:,} compartment(s)"])
     return table(rows)

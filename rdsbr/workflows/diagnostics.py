@@ -8,9 +8,9 @@ from ..base.arrays import Array
 from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
 from ..solvers.job import Job, Sample
-from .law_watch import LawWatch
+from .law_diagnostics import LawDiagnostics
 from .rare_reactions import RareReactions, runs_worth
-from .turnover import Turnover
+from .turnover import TurnoverShares
 
 
 class Corrections(NamedTuple):
@@ -48,28 +48,28 @@ class Diagnostics:
         self.first, self.second = np.array(list(self.limits), int).reshape(-1, 2).T
         self.alike = self.first == self.second
         self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
-        self.lowest = np.zeros((2, self.system.species))  # the lowest variance, and when
-        self.highest = np.zeros(self.system.species)
+        self.lowest = np.zeros((2, self.system.n_species))  # the lowest variance, and when
+        self.highest = np.zeros(self.system.n_species)
         self.rounded: dict[str, None] = {}  # the names whose variances round-off hides
         general = job.system.laws and job.options.method in ("pair", "sbr-m")
-        self.turnover = Turnover(job, bool(general)) if general or job.options.method == "kirkwood" else None
-        self.laws = LawWatch(job)
-        self.totals = np.zeros((2, self.system.species))  # means and standard errors, summed over the times after 0
+        self.turnover = TurnoverShares(job, bool(general)) if general or job.options.method == "kirkwood" else None
+        self.laws = LawDiagnostics(job)
+        self.totals = np.zeros((2, self.system.n_species))  # means and standard errors, summed over the times after 0
 
     def _limits(self) -> dict[tuple[int, int], float]:
         network = self.system.network
         limits = dict[tuple[int, int], float]()
         alike, unlike, _ = self.trusted
         amplifying = (network.consumed * network.change).max(axis=1) > 0
-        for pairs, amplifies in zip(network.meeting, amplifying, strict=True):
+        for pairs, amplifies in zip(network.reactant_pairs, amplifying, strict=True):
             for a, b in pairs:
                 limits[a, b] = min(limits.get((a, b), np.inf), _AMPLIFIED if amplifies else alike if a == b else unlike)
         return limits
 
     def observe(self, sample: Sample) -> None:
         mean = sample.mean
-        self.laws.observe(sample.time, mean, sample.covariance[:, : self.system.species])
-        least = sample.covariance[:, : self.system.species].min(axis=0)
+        self.laws.observe(sample.time, mean, sample.covariance[:, : self.system.n_species])
+        least = sample.covariance[:, : self.system.n_species].min(axis=0)
         self.highest = np.maximum(self.highest, mean.max(axis=0))
         for a in (least < self.lowest[0]).nonzero()[0]:
             self.lowest[:, a] = least[a], sample.time
@@ -144,7 +144,7 @@ class Diagnostics:
         ][:3]
 
     def warnings(self) -> list[str]:
-        of_model = [*self.system.doubts, *self._spacing(), *self.laws.warnings()]
+        of_model = [*self.system.warnings, *self._spacing(), *self.laws.warnings()]
         if self.method.exact:
             return self._rare_reaction() + of_model
         return (
@@ -195,8 +195,8 @@ class Diagnostics:
         ]
 
     def _counted(self) -> list[str]:
-        counts = -self.system.start.excess.sum(axis=0)
-        few = [a for a in self.system.counted_reactants if 0 < counts[a] < _FEW_COUNTED]
+        counts = -self.system.initial.variance_minus_mean.sum(axis=0)
+        few = [a for a in self.system.exact_count_reactants if 0 < counts[a] < _FEW_COUNTED]
         if not few or not self.method.has_memory:
             return []
         return [
@@ -234,7 +234,7 @@ class Diagnostics:
     def _largest_rates(self) -> Array:
         schedule, rates = self.job.schedule, self.system.rates
         times = schedule.stops[:: 1 + len(schedule.stops) // 10].tolist() if rates.timed else [0.0]
-        return np.max([rates.at(schedule.inside(time, time)) for time in times], axis=0)
+        return np.max([rates.at(schedule.clamp_to_interval(time, time)) for time in times], axis=0)
 
     def _spacing(self) -> list[str]:
         """In two or three dimensions, the grid's own binding rate falls as compartments shrink."""

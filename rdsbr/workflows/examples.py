@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ..base.atomic import replacing
+from ..base.atomic import atomic_write
 from ..base.errors import InputError, require_known
 
 _DATA_FILE = re.compile(r'"(?:\.\./)+grids/([^"]+)"')
@@ -42,7 +42,7 @@ def copy_example(name: str, folder: Path) -> list[Path]:
                 raise InputError(f"'{path}' exists, and differs from the example's. Give another folder.")
         folder.mkdir(parents=True, exist_ok=True)
         for path, content in files.items():
-            with replacing(path) as temporary:
+            with atomic_write(path) as temporary:
                 temporary.write_bytes(content)
     except OSError as error:
         raise InputError(f"cannot write to the folder '{folder}' ({error.strerror}). Give another.") from None

@@ -17,8 +17,8 @@ from scipy.special import exprel, xlogy
 
 from ..base.arrays import Array
 from ..kinetics.law_fluxes import law_values
+from ..solvers.coarse_solve import Snapshot
 from ..solvers.job import Job
-from ..solvers.outlook import Moment
 from .comparison import UNSEEN
 
 _ENOUGH = 10.0  # episodes, from which on the runs' own spread tells the error
@@ -56,16 +56,16 @@ class _Snapshot(NamedTuple):
 
 class RareReactions:
     def __init__(self, job: Job) -> None:
-        self.job, self.system, self.network, self.outlook = job, job.system, job.system.network, job.outlook
-        self.step = job.options.t_end / (len(self.outlook.times) - 1)
+        self.job, self.system, self.network, self.coarse = job, job.system, job.system.network, job.coarse
+        self.step = job.options.t_end / (len(self.coarse.times) - 1)
 
     def missed(self, runs: float) -> Missed:
         """Return what this many runs may have missed, with about 99% confidence."""
         expected = runs * self.episodes
         rare = np.flatnonzero((expected > 0) & (expected < _ENOUGH))
         if not len(rare):
-            nothing = np.zeros((len(self.job.times) - 1, self.system.species))
-            return Missed(nothing, nothing, np.zeros(self.system.species, int))
+            nothing = np.zeros((len(self.job.times) - 1, self.system.n_species))
+            return Missed(nothing, nothing, np.zeros(self.system.n_species, int))
         effects = self._effects(rare)
         means = _MARGIN * effects * np.minimum(UNSEEN / expected[rare], 1)
         variances = means * np.maximum(effects / self.episodes[rare], 1)
@@ -93,7 +93,7 @@ class RareReactions:
 
     @cached_property
     def _firings(self) -> Array:
-        """[interval, reaction] in one run, between the times of the outlook."""
+        """[interval, reaction] in one run, between the times of the coarse."""
         return _integrals(np.array([one.flux for one in self._snapshots]), self.step)
 
     def _effects(self, rare: Array) -> Array:
@@ -108,9 +108,9 @@ class RareReactions:
 
     def _carried(self, added: Array) -> Array:
         """Return [time, species, k] the size of the totals' response to the molecules added[interval, species, k]."""
-        species = self.system.species
+        species = self.system.n_species
         # A linearisation may grow without bound, but the effect is no larger than the total itself.
-        peaks = np.max([self.outlook.weights @ moment.mean for moment in self.outlook.moments], axis=0)
+        peaks = np.max([self.coarse.weights @ moment.mean for moment in self.coarse.snapshots], axis=0)
         limits = peaks[:, None] + abs(added).sum(axis=0)
         responses = [np.zeros((species, added.shape[2]))]
         for propagator, molecules in zip(self._propagators, added, strict=True):
@@ -124,7 +124,7 @@ class RareReactions:
         """For each interval h, exp(J h) and its average over h side by side: the top of exp([[J h, 1], [0, 0]])."""
         from scipy.linalg import expm
 
-        species = self.system.species
+        species = self.system.n_species
         generator = np.eye(2 * species, k=species)
         propagators = []
         for first, second in pairwise(self._snapshots):
@@ -138,17 +138,17 @@ class RareReactions:
 
         Those molecules are all in the same run, so they meet far more often than their `effects` on the means tell.
         """
-        network, outlook = self.network, self.outlook
+        network, coarse = self.network, self.coarse
         made = np.maximum(network.change[rare].T, 0)
         supplies = made * self._firings[:, rare].sum(axis=0) + effects.max(axis=0)
-        rates = self.system.rates.on(outlook.sites)
+        rates = self.system.rates.restricted_to(coarse.sites)
         firings = np.zeros((len(effects) - 1, len(network.labels), len(rare)))
-        for index, moment in enumerate(outlook.moments[1:]):
+        for index, moment in enumerate(coarse.snapshots[1:]):
             amounts = np.maximum(effects[index + 1] / self.episodes[rare], made)  # in a run that has an episode
             chances = _ratio(effects[index + 1], amounts)  # that a run holds them now
             spreads = self._spreads(moment)
-            background = np.average(moment.mean, axis=0, weights=outlook.weights)
-            constants = rates.at(outlook.times[index + 1]).max(axis=0)
+            background = np.average(moment.mean, axis=0, weights=coarse.weights)
+            constants = rates.at(coarse.times[index + 1]).max(axis=0)
             for reaction in np.flatnonzero(network.order > 1):
                 order = network.order[reaction]
                 reactants = network.reactants[reaction, :order]
@@ -161,21 +161,21 @@ class RareReactions:
             firings[:, reaction] *= np.minimum(most / (firings[:, reaction].sum(axis=0) + 1e-100), 1)
         return firings
 
-    def _spreads(self, moment: Moment) -> Array:
+    def _spreads(self, moment: Snapshot) -> Array:
         """Return [species] a low estimate of the compartments over which molecules from one place spread."""
         lifetimes = 1 / (moment.decay + 1 / self.job.options.t_end)
-        hops = np.average(self.outlook.loss * lifetimes, axis=0, weights=self.outlook.weights)
-        return np.minimum((1 + hops) ** (min(self.system.mesh.dimensions, 2) / 2), self.system.size)
+        hops = np.average(self.coarse.loss * lifetimes, axis=0, weights=self.coarse.weights)
+        return np.minimum((1 + hops) ** (min(self.system.mesh.effective_dimension, 2) / 2), self.system.size)
 
     @cached_property
     def _snapshots(self) -> list[_Snapshot]:
-        moments = zip(self.outlook.times.tolist(), self.outlook.moments, strict=True)
+        moments = zip(self.coarse.times.tolist(), self.coarse.snapshots, strict=True)
         with np.errstate(all="ignore"):
             return [self._snapshot(time, moment) for time, moment in moments]
 
-    def _snapshot(self, time: float, moment: Moment) -> _Snapshot:
+    def _snapshot(self, time: float, moment: Snapshot) -> _Snapshot:
         mean, flux, decay = moment
-        weights, network = self.outlook.weights, self.network
+        weights, network = self.coarse.weights, self.network
         flux, reactions, species, orders = self._dependence(time, mean, flux)
 
         def by_reaction(terms: Array) -> Array:
@@ -184,7 +184,7 @@ class RareReactions:
             return sums
 
         chance = np.exp(by_reaction(_log_chance(mean[:, species], orders)))
-        parting = by_reaction(abs(orders) * (self.outlook.loss + decay)[:, species]) + 1 / self.job.options.t_end
+        parting = by_reaction(abs(orders) * (self.coarse.loss + decay)[:, species]) + 1 / self.job.options.t_end
         total = weights @ flux
         propensity = _ratio(weights @ (flux * _ratio(flux, chance)), total)  # while it can fire
         burst = 1 + _ratio(weights @ (flux * _ratio(flux, chance * parting)), total)
@@ -200,21 +200,23 @@ class RareReactions:
         A term has a reaction, a species and, by site, an order: the slope of log(flux) against log(mean).
         """
         network, laws = self.network, self.system.laws
-        mass_action = ~np.isin(np.arange(len(network.labels)), network.general)
+        mass_action = ~np.isin(np.arange(len(network.labels)), network.law_reactions)
         reactions, species = np.nonzero(network.consumed * mass_action[:, None])
         orders = np.ones((len(mean), 1)) * network.consumed[reactions, species]
         flux = abs(flux)
         if not laws:
             return flux, reactions, species, orders
-        table = laws.on(self.outlook.sites).at(time)
-        seconds = self.outlook.law_seconds * len(mean) / self.system.size
-        values = law_values(table, self.system.closure, mean, laws.can_be_averaged and seconds < _AVERAGING_SECONDS)
-        flux[:, network.general] = np.nan_to_num(abs(values.flux), posinf=0)
+        table = laws.restricted_to(self.coarse.sites).at(time)
+        seconds = self.coarse.law_seconds * len(mean) / self.system.size
+        values = law_values(
+            table, self.system.reaction_tables, mean, laws.can_be_averaged and seconds < _AVERAGING_SECONDS
+        )
+        flux[:, network.law_reactions] = np.nan_to_num(abs(values.flux), posinf=0)
         law = np.repeat(np.arange(len(network.laws)), np.diff(table.input_start))
-        of_laws = _ratio(values.slopes * mean[:, table.inputs], values.flux[:, law])
+        of_laws = _ratio(values.dflux_dmean * mean[:, table.inputs], values.flux[:, law])
         return (
             flux,
-            np.concatenate([reactions, network.general[law]]),
+            np.concatenate([reactions, network.law_reactions[law]]),
             np.concatenate([species, table.inputs]),
             np.hstack([orders, of_laws]),
         )

@@ -17,7 +17,7 @@ from ..model.grid import Grid
 from ..model.model import Model, origin_of, reactions_of, scope_of
 from ..model.options import Options, resolve_options, with_seconds
 from ..solvers.catalogue import least_bytes, require_applicable
-from ..solvers.job import REMEDY, Job, Outline
+from ..solvers.job import USE_AUTO, Job, ModelSize
 from ..solvers.jobs import for_method, new_job
 from ..system.build import build_system
 from ..system.system import System
@@ -53,7 +53,7 @@ def simulate(
     """
     model = varied(model, set)
     path = None if output is None else Path(output)
-    with memory.reporting_exhaustion():
+    with memory.reporting_out_of_memory():
         contents = run(prepare(model, options, client), model, path, progress)
     for message in contents.attributes["notes"].splitlines() + contents.attributes["warnings"].splitlines():
         warnings.warn(message, RdsbrWarning, stacklevel=2)
@@ -66,7 +66,7 @@ def varied(model: Model, values: Mapping[str, Any] | None) -> Model:
     return model.with_parameters(values) if values else model
 
 
-@memory.reporting_exhaustion()
+@memory.reporting_out_of_memory()
 def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     """Check everything, and lay the model out."""
     conserve_address_space()
@@ -82,7 +82,7 @@ def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
     job = new_job(system, options, client, stated)
     if model.events:
         job.system_until = partial(_system_of, model, options)
-    if options.well_mixed and options.response_from and len(set(system.owners)) < system.species:
+    if options.well_mixed and options.response_from and len(set(system.model_species)) < system.n_species:
         raise InputError("with --well-mixed, a response cannot tell the sides of a surface apart. Drop one of the two.")
     job.input_notes = notes
     if options.method != "auto":
@@ -107,6 +107,6 @@ def _refuse_hopeless_grid(model: Model, options: Options) -> None:
     moving = {name: one for name, one in model.species.items() if not one.constant}
     binds = any(sum(reaction.reactants.get(name, 0) for name in moving) > 1 for reaction in reactions_of(model))
     spreads = options.radius != 0 and all(np.any(one.diffusion) for one in moving.values())
-    outline = Outline(math.prod(grid.shape), spreads * 2 * len(grid.shape), len(moving), binds)
+    outline = ModelSize(math.prod(grid.shape), spreads * 2 * len(grid.shape), len(moving), binds)
     what = f"even with the smallest windows, the method '{options.method}'"
-    memory.require(least_bytes(options.method, outline), options.memory_limit, what, f"Use a coarser grid. {REMEDY}")
+    memory.require(least_bytes(options.method, outline), options.memory_limit, what, f"Use a coarser grid. {USE_AUTO}")

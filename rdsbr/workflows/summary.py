@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ..base.durations import round_figures
-from ..results.contents import Contents, Ending
+from ..base.durations import round_to_two_figures
+from ..results.contents import FinalSummary, ResultArrays
 from .diagnostics import ROUND_OFF
 
 _MOST_SHOWN = 8
@@ -14,9 +14,9 @@ _BRIEF = ("runs", "seed", "states")
 _DETAILED = ("steps", "rejected_steps", "evaluations", "nodes", "radius", "levels", "regions", *_BRIEF)
 
 
-def summarise(contents: Contents, verbose: bool) -> str:
+def summarise(contents: ResultArrays, verbose: bool) -> str:
     return "\n".join(
-        [*_solve(contents.attributes, verbose), *_errors(contents.attributes, verbose), *_end(contents.ending)]
+        [*_solve(contents.attributes, verbose), *_errors(contents.attributes, verbose), *_end(contents.final_summary)]
     )
 
 
@@ -31,7 +31,7 @@ def _solve(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
     if "resumed_runs" in attributes:
         yield f"It resumed: {attributes['resumed_runs']:,} of the runs came from the checkpoint."
     if attributes.get("gain", 0) > 1.5:
-        yield f"Plain sampling would need {round_figures(attributes['gain']):,g} times the runs for these means."
+        yield f"Plain sampling would need {round_to_two_figures(attributes['gain']):,g} times the runs for these means."
 
 
 def _errors(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
@@ -49,7 +49,7 @@ def _errors(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
         yield f"Lost probability: {attributes['lost_probability']:.1e}."
 
 
-def _end(ending: Ending) -> Iterator[str]:
+def _end(ending: FinalSummary) -> Iterator[str]:
     lines = {
         "Totals": [_amount(name, *moments) for name, moments in ending.totals.items()],
         "Molecules per compartment": [_amount(name, *moments) for name, moments in ending.species.items()],

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from msgspec import structs
 
-from ..base.errors import InputError, RdsbrWarning, RunError, place
+from ..base.errors import InputError, RdsbrWarning, RunError, error_context
 from ..base.machine import cores
 from ..model.model import Model
 from ..model.scope import as_text
@@ -50,7 +50,7 @@ def sweep(
 
     model, axes = varied(model, set), _axes(parameters)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    with place(f"with {_shown(points[0])}"):
+    with error_context(f"with {_shown(points[0])}"):
         first = prepare(model.with_parameters(points[0]), options, client)
     if first.options.checkpoint:
         raise InputError("a sweep takes no checkpoint. Drop it, or call simulate for each value.")
@@ -110,7 +110,7 @@ def _shown(point: Mapping[str, Any]) -> str:
 
 def _prepared(model: Model, point: Mapping[str, Any], options: Mapping[str, Any], client: Any) -> tuple[Job, Model]:
     """A job that can be sent to a worker. `client` only says that it will be."""
-    with place(f"with {_shown(point)}"):
+    with error_context(f"with {_shown(point)}"):
         model = model.with_parameters(point)
         job = prepare(model, {**options, "workers": None, "scheduler": None} if client else options, client)
     job.client = None
@@ -120,9 +120,9 @@ def _prepared(model: Model, point: Mapping[str, Any], options: Mapping[str, Any]
 def _memory_for_each(first: Job, threads: int) -> float:
     if not first.client:
         return first.options.memory_limit / threads
-    from ..parallel.dask_client import Watch
+    from ..parallel.dask_client import WorkerMonitor
 
-    room = min(worker.room / worker.threads for worker in Watch(first.client).workers())
+    room = min(worker.usable_memory / worker.threads for worker in WorkerMonitor(first.client).wait_for_workers())
     return min(room, first.options.max_memory or math.inf)
 
 
@@ -144,7 +144,7 @@ def _solve(memory: float, job: Job, model: Model) -> Outcome:
     limit = memory if math.isfinite(memory) else None
     job.options = structs.replace(job.options, threads=1, workers=None, scheduler=None, max_memory=limit)
     try:
-        return run(job, model, None, False).dataset()
+        return run(job, model, None, False).to_dataset()
     except (InputError, RunError) as error:
         partial = getattr(error, "partial", None)
         return error if partial is None else partial

@@ -10,12 +10,14 @@ _RAISED = 0.03
 _RENEWALS = 2  # in a run; a species counts as turning over at least so often
 
 
-class Turnover:
+class TurnoverShares:
     def __init__(self, job: Job, laws_only: bool) -> None:
         """With `laws_only`, only the corrections of general laws count."""
         self.job = job
-        self.counted = np.isin(np.arange(len(job.system.network.labels)), job.system.network.general) | (not laws_only)
-        self.turnover, self.changed, self.raised = np.zeros((3, job.system.species))
+        self.counted = np.isin(np.arange(len(job.system.network.labels)), job.system.network.law_reactions) | (
+            not laws_only
+        )
+        self.turnover, self.changed, self.raised = np.zeros((3, job.system.n_species))
 
     def observe(self, sample: Sample) -> None:
         change = self.job.system.network.change

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from rdsbr.base import numba_internals
-from rdsbr.base.simd import at
-from rdsbr.base.tailoring import native
+from rdsbr.base.simd import load_at
+from rdsbr.base.specialisation import native
 
 SOURCE = "from rdsbr.base.jit import kernel\n@kernel\ndef triple(x): return 3 * x\n"
 CHANGED = "numba's private API has changed. Adapt rdsbr/base/numba_internals.py."
@@ -79,7 +79,7 @@ def test_numba_still_has_the_private_api_that_we_use(fresh_kernel, tmp_path):
 
 def test_numba_still_lets_us_address_and_check_elements(monkeypatch):
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
-    element = numba.njit(lambda array, offset: at(array, offset))
+    element = numba.njit(lambda array, offset: load_at(array, offset))
     assert element(np.arange(3.0), 2) == 2, CHANGED
     with pytest.raises(IndexError):
         element(np.arange(3.0), 3)

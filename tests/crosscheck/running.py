@@ -47,7 +47,7 @@ def is_affordable(model, options):
     job = prepare(model, options)
     if entry.samples:
         return catalogue.estimate(job).seconds < SAMPLING_SECONDS
-    distributions = 1 + 2 * job.system.size * job.system.species * len(job.options.response_from)
+    distributions = 1 + 2 * job.system.size * job.system.n_species * len(job.options.response_from)
     return distributions * catalogue.estimate(job).seconds < MASTER_EQUATION_SECONDS
 
 

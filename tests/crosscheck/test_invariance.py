@@ -41,7 +41,7 @@ def crash_after(steps):
         return counted
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Checkpoints, "offer", dying(Checkpoints.offer))
+        patch.setattr(Checkpoints, "save_if_due", dying(Checkpoints.save_if_due))
         patch.setattr(Tally, "add", dying(Tally.add))
         yield
 

@@ -66,7 +66,7 @@ def test_refusals(text, message):
 def test_definitions_cannot_blow_up():
     doubling = {"p0": "t"} | {f"p{n + 1}": f"p{n} + p{n}" for n in range(40)}
     with pytest.raises(InputError, match="too large"):
-        Scope(doubling, set()).timed("p40")
+        Scope(doubling, set()).expression("p40")
 
 
 @pytest.mark.slow
@@ -104,7 +104,7 @@ TIMED = trees(["+", "-", "*", "<", "%", "/"], ["", "sin", "cos", "abs", "floor",
 def test_enclosures_hold_every_value_and_text_round_trips(text, start, width):
     times = np.linspace(start, start + width, 50)
     try:
-        tree = Scope({}, set()).timed(text)
+        tree = Scope({}, set()).expression(text)
     except InputError:  # a comparison with 0 / 0
         return
     values = evaluate(tree, times) + 0 * times
@@ -112,11 +112,11 @@ def test_enclosures_hold_every_value_and_text_round_trips(text, start, width):
         low, high = enclose(tree, (times[0], times[-1]))
     assert not ((values < low - 1e-9) | (values > high + 1e-9)).any()
     if "inf" not in unparse(tree) and "nan" not in unparse(tree):
-        np.testing.assert_array_equal(evaluate(Scope({}, set()).timed(unparse(tree)), times) + 0 * times, values)
+        np.testing.assert_array_equal(evaluate(Scope({}, set()).expression(unparse(tree)), times) + 0 * times, values)
 
 
 def test_switches_are_found_to_round_off():
-    found = switch_times(Scope({}, set()).timed("(sin(t) > 0.5) + (abs(t - 4) < 1e-7)"), 6)
+    found = switch_times(Scope({}, set()).expression("(sin(t) > 0.5) + (abs(t - 4) < 1e-7)"), 6)
     expected = [np.pi / 6, 5 * np.pi / 6, 4 - 1e-7, 4, 4 + 1e-7]
     np.testing.assert_allclose(np.unique(found.round(10)), expected, atol=1e-9)
 
@@ -125,11 +125,11 @@ def test_switches_are_found_to_round_off():
 def test_long_chains_are_not_deep(signs):
     terms = [f"(1 + {n % 7} * t / 1000)" for n in range(900)]
     text = "2" + "".join(f" {signs[n % len(signs)]} {term}" for n, term in enumerate(terms))
-    assert evaluate(Scope({}, set()).timed(text), 0.7) == pytest.approx(eval(text, {"t": 0.7}))
+    assert evaluate(Scope({}, set()).expression(text), 0.7) == pytest.approx(eval(text, {"t": 0.7}))
 
 
 def test_where_ignores_the_branch_that_is_not_taken():
-    tree = Scope({}, set()).timed("where(t > 1, sqrt(t - 1), 7)")
+    tree = Scope({}, set()).expression("where(t > 1, sqrt(t - 1), 7)")
     np.testing.assert_array_equal(evaluate(tree, np.array([0.0, 5])), [7, 2])
 
 

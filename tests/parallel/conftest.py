@@ -87,7 +87,7 @@ def at_step(monkeypatch):
         advance, pending = Driver._advance, [action]
 
         def wrapped(driver):
-            if driver.position.steps == step and pending:
+            if driver.state.steps == step and pending:
                 pending.pop()()
             advance(driver)
 
@@ -99,20 +99,20 @@ def at_step(monkeypatch):
 @pytest.fixture
 def at_leg(monkeypatch):
     """Make each request to the root rank one step long, and arrange an `action` just before the given request."""
-    from rdsbr.parallel.actors import Lead
+    from rdsbr.parallel.actors import RootProxy
     from rdsbr.solvers import remote
 
     monkeypatch.setattr(remote, "_LEG", 0)
 
     def arrange(leg, action):
-        call, legs = Lead.call, itertools.count()
+        call, legs = RootProxy.call, itertools.count()
 
         def wrapped(lead, method, *arguments):
             if method == "leg" and next(legs) == leg:
                 action()
             return call(lead, method, *arguments)
 
-        monkeypatch.setattr(Lead, "call", wrapped)
+        monkeypatch.setattr(RootProxy, "call", wrapped)
 
     return arrange
 

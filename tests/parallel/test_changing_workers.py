@@ -9,7 +9,7 @@ from support import assert_same, ring
 
 import rdsbr
 from rdsbr import InputError, RunError, simulate, sweep
-from rdsbr.parallel.actors import Lead
+from rdsbr.parallel.actors import RootProxy
 from rdsbr.parallel.cluster_tasks import ClusterTasks
 from rdsbr.parallel.tasks import map_in_order
 from rdsbr.solvers.sampling.tally import Tally
@@ -62,7 +62,7 @@ def adapt_once(cluster):
 
 def test_an_adaptive_cluster_keeps_the_workers_of_a_closure_until_it_ends(client, after, wait_until):
     left = []
-    after(Lead, "host", lambda: left.append(adapt_once(client.cluster)))
+    after(RootProxy, "start_solver", lambda: left.append(adapt_once(client.cluster)))
     result = RUNS["closure"](client=client)
     assert left == [2]
     assert result.halo_bytes > 0
@@ -79,7 +79,7 @@ def test_an_idle_worker_on_the_same_host_is_kept_too(client, after, wait_until):
         wait_until(lambda: all(worker.long_running for worker in client.cluster.scheduler.workers.values()))
         left.append(adapt_once(client.cluster))
 
-    after(Lead, "host", adapt)
+    after(RootProxy, "start_solver", adapt)
     simulate(ring(), method="sbr-m", regions=1, client=client)
     assert left == [2]
 
@@ -101,21 +101,21 @@ def test_a_worker_that_is_already_paused_is_left_out(client, pause, run, rank):
 
 @pytest.mark.parametrize("rank", [0, 1], ids=["root", "other rank"])
 def test_a_closure_starts_without_a_worker_that_pauses_just_before(client, pause, after, rank):
-    after(Lead, "_choose_workers", lambda: pause(rank))
+    after(RootProxy, "_choose_workers", lambda: pause(rank))
     assert_same(RUNS["closure"](client=client), RUNS["closure"]())
 
 
 @pytest.mark.parametrize("method", ["sbr-m", "kirkwood"])
 def test_a_closure_goes_on_when_its_workers_pause(client, pause, after, method, tmp_path):
-    after(Lead, "host", lambda: pause(0, 1))
+    after(RootProxy, "start_solver", lambda: pause(0, 1))
     result = simulate(ring(60), method=method, regions=2, client=client, checkpoint=tmp_path)
     assert result.halo_bytes > 0
     assert_same(result, simulate(ring(60), method=method))
 
 
 def test_the_solve_for_sbrs_totals_moves_to_the_client_when_every_worker_pauses(client, pause, after, monkeypatch):
-    monkeypatch.setattr("rdsbr.workflows.pilot._BRIEF", 0)
-    after(Lead, "host", lambda: pause(0, 1))
+    monkeypatch.setattr("rdsbr.workflows.quick_solve._BRIEF", 0)
+    after(RootProxy, "start_solver", lambda: pause(0, 1))
     options = {"method": "sbr-m", "radius": 1, "regions": 2}
     with dask.config.set({"rdsbr.wait-for-workers": "0s"}):
         result = simulate(ring(), client=client, **options)

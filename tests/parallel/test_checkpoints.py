@@ -160,7 +160,7 @@ from rdsbr.solvers.checkpoints import Checkpoints
 keep = Checkpoints.keep
 
 def keep_or_die(checkpoints, sample):
-    if len(checkpoints.store.times) == 3:
+    if len(checkpoints.store.sample_times) == 3:
         os.kill(os.getpid(), signal.SIGKILL)
     keep(checkpoints, sample)
 

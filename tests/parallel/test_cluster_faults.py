@@ -6,7 +6,7 @@ from support import assert_same, ring
 from rdsbr import RunError, simulate, sweep
 from rdsbr.base import machine
 from rdsbr.solvers.sbr import archive
-from rdsbr.solvers.sbr.region import Region
+from rdsbr.solvers.sbr.region import SbrRegion
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_a_failed_write_is_no_lost_worker(client, monkeypatch, tmp_path):
 
 
 def test_another_error_in_a_worker_is_named(client, monkeypatch):
-    monkeypatch.setattr(Region, "advance", lambda *arguments: [][0])
+    monkeypatch.setattr(SbrRegion, "advance", lambda *arguments: [][0])
     with pytest.raises(RunError, match=r"the run failed \(IndexError: list index out of range, on the dask worker"):
         simulate(ring(), method="sbr-m", client=client)
 

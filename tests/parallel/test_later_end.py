@@ -5,8 +5,8 @@ import pytest
 from support import assert_same, binding, ring
 
 from rdsbr import Grid, InputError, Model, simulate
-from rdsbr.solvers.moments import sizing
-from rdsbr.workflows import choice, costs
+from rdsbr.solvers.moments import cost_model
+from rdsbr.workflows import auto, costs
 
 COUNTED = Model({"A": {"count": 6}}, ["0 -> A @ 3", "2 A -> A @ 0.2"])  # `auto` takes kirkwood for exact counts.
 
@@ -14,7 +14,7 @@ COUNTED = Model({"A": {"count": 6}}, ["0 -> A @ 3", "2 A -> A @ 0.2"])  # `auto`
 @pytest.fixture
 def stiff_if_long(monkeypatch):
     """Make a small model count as stiff and slow, if it is run for long enough."""
-    monkeypatch.setattr(sizing, "_QUICK", 0)
+    monkeypatch.setattr(cost_model, "_QUICK_SECONDS", 0)
     return binding(Grid([6]), diffusion=30)
 
 
@@ -22,7 +22,7 @@ def stiff_if_long(monkeypatch):
 @pytest.mark.parametrize("method", ["kirkwood", "pair"])
 def test_a_checkpoint_keeps_its_tolerance_when_the_grid_becomes_stiff(stiff_if_long, tmp_path, method):
     options = {"method": method, "t_end": 8, "samples": 9}
-    assert simulate(stiff_if_long, **options).tolerance == sizing.STIFF_TOL
+    assert simulate(stiff_if_long, **options).tolerance == cost_model.STIFF_TOL
     first = simulate(stiff_if_long, method=method, t_end=1, samples=2, checkpoint=tmp_path)
     longer = simulate(stiff_if_long, checkpoint=tmp_path, **options)
     assert (longer.resumed_from, longer.tolerance, first.tolerance) == (1, 1e-3, 1e-3)
@@ -34,7 +34,7 @@ def test_a_checkpoint_keeps_a_loose_tolerance_and_says_so(stiff_if_long, tmp_pat
     simulate(stiff_if_long, t_end=8, **options)
     monkeypatch.setattr(costs, "on_stiff_grid", lambda job: False)
     longer = simulate(stiff_if_long, t_end=9, **options)
-    assert (longer.resumed_from, longer.tolerance) == (8, sizing.STIFF_TOL)
+    assert (longer.resumed_from, longer.tolerance) == (8, cost_model.STIFF_TOL)
     assert "that of the checkpoint" in longer.notes
     with pytest.raises(InputError, match="differs in: tol"):
         simulate(stiff_if_long, t_end=10, tol=1e-3, **options)
@@ -42,7 +42,7 @@ def test_a_checkpoint_keeps_a_loose_tolerance_and_says_so(stiff_if_long, tmp_pat
 
 def test_auto_goes_on_with_kirkwood_although_sbr_has_become_affordable(tmp_path, monkeypatch):
     with monkeypatch.context() as small_machine:
-        small_machine.setattr(choice, "fits", lambda job, cost: job.options.method != "sbr-m")
+        small_machine.setattr(auto, "fits", lambda job, cost: job.options.method != "sbr-m")
         assert simulate(ring(), checkpoint=tmp_path).method == "kirkwood"
     longer = simulate(ring(), checkpoint=tmp_path, t_end=2, samples=5)
     assert (longer.method, longer.resumed_from) == ("kirkwood", 1)
@@ -51,7 +51,7 @@ def test_auto_goes_on_with_kirkwood_although_sbr_has_become_affordable(tmp_path,
 
 def test_auto_goes_on_with_kirkwood_although_it_has_become_costly(tmp_path, monkeypatch):
     assert simulate(COUNTED, t_end=1, samples=2, checkpoint=tmp_path).method == "kirkwood"
-    monkeypatch.setattr(choice, "LONG", 1e-9)
+    monkeypatch.setattr(auto, "LONG", 1e-9)
     assert simulate(COUNTED, t_end=2, samples=3, runs=8, seed=1).method != "kirkwood"
     longer = simulate(COUNTED, t_end=2, samples=3, checkpoint=tmp_path)
     assert (longer.method, longer.resumed_from) == ("kirkwood", 1)

@@ -7,9 +7,9 @@ from scipy.sparse import random_array
 from support import assert_same, binding, digestion, ring
 
 from rdsbr import Graph, Grid, InputError, Model, simulate
-from rdsbr.parallel import post
+from rdsbr.parallel import transport
 from rdsbr.solvers import checkpoints
-from rdsbr.solvers.moments.sizing import Sizing
+from rdsbr.solvers.moments.cost_model import MomentCostModel
 from rdsbr.space.block_hierarchy import build_hierarchy
 from rdsbr.space.blocks import BlockAggregation
 from rdsbr.space.hierarchy_parts import partition_hierarchy
@@ -66,9 +66,9 @@ def test_any_number_of_workers_gives_the_serial_result(crowd, name, workers):
 
 
 def test_specialised_kernels_and_large_messages_between_workers_in_one_process(monkeypatch):
-    monkeypatch.setattr(post, "_LARGE", 100)
+    monkeypatch.setattr(transport, "_LARGE", 100)
     expected = simulate(CELL, method="kirkwood")
-    monkeypatch.setattr(Sizing, "tailors", lambda costs: costs.correlated)
+    monkeypatch.setattr(MomentCostModel, "should_specialise", lambda costs: costs.correlated)
     local = {"processes": False, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         result = simulate(CELL, method="kirkwood", client=client)
@@ -96,7 +96,7 @@ def interrupted(monkeypatch, tmp_path):
     """Return a function that runs a model until a checkpoint beyond a given share of the run is saved."""
 
     def run(model, domain, **options):
-        offer = checkpoints.Checkpoints.offer
+        offer = checkpoints.Checkpoints.save_if_due
 
         def offer_and_die(self, course, rest):
             if rest.time > domain * self.job.options.t_end:
@@ -104,7 +104,7 @@ def interrupted(monkeypatch, tmp_path):
                 raise Killed
 
         with monkeypatch.context() as patch, pytest.raises(Killed):
-            patch.setattr(checkpoints.Checkpoints, "offer", offer_and_die)
+            patch.setattr(checkpoints.Checkpoints, "save_if_due", offer_and_die)
             simulate(model, checkpoint=tmp_path, checkpoint_every=0, **options)
 
     return run

@@ -111,7 +111,7 @@ def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_pa
     expected = simulate(model, regions=1, method=method)
     addresses, workers = zip(*sorted(client.run(os.getpid).items()), strict=True)
     struck = set()
-    query = dask_client.Watch.query_workers
+    query = dask_client.WorkerMonitor.query_workers
 
     def query_with_scaled_silences(monitor):
         """A stopped worker is soon given up, and one that is only slow never is."""
@@ -121,7 +121,7 @@ def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_pa
         os.kill(workers[rank], signal_number)
         struck.add(addresses[rank])
 
-    monkeypatch.setattr(dask_client.Watch, "query_workers", query_with_scaled_silences)
+    monkeypatch.setattr(dask_client.WorkerMonitor, "query_workers", query_with_scaled_silences)
     monkeypatch.setattr(dask_client, "_CHECKS_PER_TIMEOUT", 60)
     at_leg(8, lambda: strike(victim))
     result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)

@@ -94,11 +94,11 @@ def test_events_add_counts_and_scale_by_means(image):
 def test_a_rate_is_the_mean_over_the_pixels_inside_the_mask(image):
     rate = np.where(CELL, 1 + X % 2, np.nan).astype(np.float32)
     parameters = {"k": image(rate), "labels": image(LABELS)}
-    scope = Geometry(Model({"A": {}}, parameters=parameters, grid=Grid([10, 10], mask=image(LABELS)))).located
+    scope = Geometry(Model({"A": {}}, parameters=parameters, grid=Grid([10, 10], mask=image(LABELS)))).located_scope
     kept = CELL.reshape(10, 4, 10, 3).mean(axis=(1, 3)) >= 0.5
     blocks = rate.reshape(10, 4, 10, 3).transpose(0, 2, 1, 3)[kept]
     np.testing.assert_allclose(scope.field("k"), np.nanmean(blocks, axis=(1, 2)))
-    switched = evaluate(scope.timed("where(labels == 200, t, 0)"), 1.0)
+    switched = evaluate(scope.expression("where(labels == 200, t, 0)"), 1.0)
     np.testing.assert_array_equal(switched, NUCLEUS.reshape(10, 4, 10, 3).mean(axis=(1, 3))[kept] >= 0.5)
 
 

@@ -76,7 +76,7 @@ def test_numbers_refer_to_the_stored_values(tmp_path, name):
 @pytest.mark.parametrize("name", MEASURED)
 def test_a_measured_mask_is_where_the_stored_value_is_not_zero(tmp_path, name):
     MEASURED[name](tmp_path / name)
-    np.testing.assert_array_equal(mesh_of(read_field(tmp_path / name)).selection, np.flatnonzero(FIELD))
+    np.testing.assert_array_equal(mesh_of(read_field(tmp_path / name)).flat_indices, np.flatnonzero(FIELD))
     np.testing.assert_array_equal(read_field(tmp_path / name, invert=True), FIELD == 0)
     np.testing.assert_array_equal(read_field(tmp_path / name, channel=0), FIELD)
 
@@ -151,8 +151,8 @@ def test_a_size_that_cannot_be_used_is_refused(tmp_path):
         mask = ome_stack(tmp_path / "a.tif", X=0.1, Y=0.1, **sizes)
         with pytest.raises(InputError, match=r"0.1 x 0.1 x \? um, with none along z"):
             mesh_of(mask)
-        assert not mesh_of(mask, pixel=[0.1, 0.1, 0.3]).doubts
-        assert mesh_of(mask, spacing=0.2).doubts
+        assert not mesh_of(mask, pixel=[0.1, 0.1, 0.3]).warnings
+        assert mesh_of(mask, spacing=0.2).warnings
 
 
 def test_a_plain_tiff_states_a_size_unless_it_is_a_printers(tmp_path):

@@ -7,7 +7,7 @@ from scipy.stats import binom, poisson
 from support import assert_same, assert_samples_agree, error, ring
 
 from rdsbr import Grid, InputError, Model, RunError, simulate
-from rdsbr.solvers.sampling.chance import uniform
+from rdsbr.solvers.sampling.random_numbers import uniform
 
 
 def test_marginals_are_poisson_for_immigration_and_death():

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 from rdsbr import Grid
 from rdsbr.model.scope import Scope
 from rdsbr.space.cartesian import grid_mesh
-from rdsbr.space.partition import partition, patches
+from rdsbr.space.partition import add_halos, partition
 from rdsbr.space.windows import build_windows, neighbour_table, window_sizes
 
 
@@ -41,10 +41,10 @@ def test_regions_cover_the_grid_and_their_halos_match(grid, count, depth):
     mesh, neighbours = lay_out(grid)
     regions = partition(mesh, neighbours, np.ones(mesh.size), min(count, mesh.size))
     assert sorted(np.concatenate(regions)) == list(range(mesh.size))
-    pieces = patches(neighbours, regions, depth)
+    pieces = add_halos(neighbours, regions, depth)
     for index, patch in enumerate(pieces):
-        for other, rows in patch.borrowed.items():
-            np.testing.assert_array_equal(patch.sites[rows], pieces[other].sites[pieces[other].lent[index]])
+        for other, rows in patch.receive_lists.items():
+            np.testing.assert_array_equal(patch.sites[rows], pieces[other].sites[pieces[other].send_lists[index]])
 
 
 def test_work_is_balanced_on_an_irregular_shape():

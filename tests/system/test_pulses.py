@@ -61,7 +61,7 @@ def test_a_narrow_dip_is_seen():
 
 
 def tree(text):
-    return Scope({}, set()).timed(text)
+    return Scope({}, set()).expression(text)
 
 
 @pytest.mark.parametrize(("text", "most"), [("1 + sin(t)", 30), ("sin(t)**2 + cos(t)**2", 150), ("exp(-t) + t", 1)])

@@ -172,7 +172,7 @@ def test_a_long_run_says_so_first_with_the_alternatives(cli, write, monkeypatch,
 def test_estimates_follow_the_work_that_is_done():
     model = binding(Grid([24, 24]), diffusion=10)
     sampled = simulate(model, method="ssa", runs=4, seed=1)
-    assert prepare(model, {}).outlook.event_rate == pytest.approx(sampled.events / 4, rel=0.2)
+    assert prepare(model, {}).coarse.event_rate == pytest.approx(sampled.events / 4, rel=0.2)
     small = binding(Grid([12, 12]))
     memory = estimate(prepare(small, {"method": "sbr-m"})).bytes
     assert 0.5 < memory / simulate(small, method="sbr-m").history_bytes < 2

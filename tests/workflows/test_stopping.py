@@ -12,7 +12,7 @@ import xarray
 from support import BINDING_FILE, assert_same, ring
 
 from rdsbr import InputError, Model, RdsbrWarning, RunError, open_result, plot, save_result, simulate, sweep
-from rdsbr.results import netcdf, recording, room, zarr_store
+from rdsbr.results import disk_space, netcdf, recording, zarr_store
 
 
 class Killed(BaseException):
@@ -76,7 +76,7 @@ def test_a_signal_waits_for_the_finished_result_to_be_written(tmp_path, monkeypa
 
 @pytest.mark.parametrize("ending", ["nc", "zarr", "csv", "pvd"])
 def test_a_full_disk_is_noticed_before_the_run(tmp_path, monkeypatch, ending):
-    monkeypatch.setattr(room.shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
+    monkeypatch.setattr(disk_space.shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
     with pytest.raises(InputError, match="its disk has 1 kB free"):
         simulate(ring(), output=tmp_path / f"out.{ending}")
     assert not list(tmp_path.iterdir())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ...base.errors import InputError, place
+from ...base.errors import InputError, error_context
 from ...model.scope import Scope, units_in
 from ...model.units import AVOGADRO, NUMBER
 from .document import libsbml
@@ -57,9 +57,9 @@ def molecules_per_unit(
         override: The unit that the user gave for all species, or None.
     """
     if override is not None:
-        with place("substance"):
+        with error_context("substance"):
             text = "molecule" if override in ("item", "items", "count", "counts") else override
-            size = Scope({}, units_in([text], ())).positive(text, NUMBER)
+            size = Scope({}, units_in([text], ())).positive_number(text, NUMBER)
         return dict.fromkeys(amounts, size)
     sizes = {}
     for name in amounts:

@@ -10,7 +10,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from ...model.linear import NotLinear, linear_terms
-from ...model.operations import factors, folded, map_leaves, walk
+from ...model.operations import factors, fold_constants, map_leaves, walk
 from ...model.syntax import Node, number
 from .polynomial import NotPolynomial, expand
 
@@ -56,14 +56,16 @@ def split_directions(node: Node, products: Collection[str]) -> LawDirections:
     if node.op == "where":
         test, *branches = node.args
         sides = zip(*(split_directions(branch, products) for branch in branches), strict=True)
-        return LawDirections(*(folded("where", test, a or _ZERO, b or _ZERO) if a or b else None for a, b in sides))
+        return LawDirections(
+            *(fold_constants("where", test, a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
+        )
     return _split_product(list(factors(node)), products) if node.op in ("*", "/") else LawDirections(node, None)
 
 
 def _sum(parts: Collection[Node | None]) -> Node | None:
     """Return the sum of the parts that are not None, or None if there are none."""
     present = [part for part in parts if part]
-    return reduce(partial(folded, "+"), present) if present else None
+    return reduce(partial(fold_constants, "+"), present) if present else None
 
 
 def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> LawDirections:
@@ -81,7 +83,7 @@ def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> 
         for index, (part, power) in enumerate(parts):
             factor = replacements.get(index, part)
             op = "*" if power > 0 else "/"
-            result = factor if index == 0 and op == "*" else folded(op, result, factor)
+            result = factor if index == 0 and op == "*" else fold_constants(op, result, factor)
         return result
 
     if chosen is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from ...base.errors import InputError, place
+from ...base.errors import InputError, error_context
 from ...model.operations import walk
 from ...model.pulses import is_smooth_in_time
 from ...model.syntax import Node
@@ -50,7 +50,7 @@ def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> l
         for position, source in enumerate(symbols.model.getListOfEvents(), 1):
             name = source.getId() or f"event_{position}"
             if assignments := [one for one in source.getListOfEventAssignments() if one.getVariable() in relevant]:
-                with place(f"event '{name}'"):
+                with error_context(f"event '{name}'"):
                     events.append(_read_event(symbols, name, source, assignments))
             else:
                 skipped.append(f"'{name}'")

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from ...base.errors import InputError
-from ...model.operations import FUNCTIONS, arity, folded
+from ...model.operations import FUNCTIONS, arity, fold_constants
 from ...model.syntax import COMPARISONS, Node, number, parse
 from ...model.units import AVOGADRO
 from .document import formula_text, libsbml
@@ -89,7 +89,9 @@ class MathTranslator:
         condition = self.translate(children[1], bound)
         if condition.op == "value":
             return self.translate(children[0], bound) if condition.value else self._piecewise(children[2:], bound)
-        return folded("where", condition, self.translate(children[0], bound), self._piecewise(children[2:], bound))
+        return fold_constants(
+            "where", condition, self.translate(children[0], bound), self._piecewise(children[2:], bound)
+        )
 
     def _call(self, name: str, args: list[Node]) -> Node:
         """Inline a call of one of the file's function definitions."""
@@ -115,18 +117,18 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
         shown = formula_text(source)
         raise InputError(f"'{shown}' uses a function that is not supported. Write it with elementary ones.")
     if op in COMPARISONS:
-        return _operation("and", [folded(op, *pair) for pair in pairwise(args)], source)
+        return _operation("and", [fold_constants(op, *pair) for pair in pairwise(args)], source)
     if op in (*_IDENTITY_ELEMENTS, "min", "max"):
-        return reduce(lambda *pair: folded(op, *pair), args) if args else number(_IDENTITY_ELEMENTS[op])
+        return reduce(lambda *pair: fold_constants(op, *pair), args) if args else number(_IDENTITY_ELEMENTS[op])
     if op == "-" and len(args) == 1:
-        return folded("neg", *args)
+        return fold_constants("neg", *args)
     if len(args) != arity(op):
         raise TypeError
-    return folded(op, *args)
+    return fold_constants(op, *args)
 
 
 def _substitute(template: Node, args: Mapping[str, Node]) -> Node:
     """Return the template with each name replaced by its tree in `args`."""
     if not template.args:
         return args[template.value] if template.op == "name" else template
-    return folded(template.op.removesuffix("()"), *(_substitute(arg, args) for arg in template.args))
+    return fold_constants(template.op.removesuffix("()"), *(_substitute(arg, args) for arg in template.args))

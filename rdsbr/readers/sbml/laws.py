@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.operations import folded, mentions
+from ...model.operations import fold_constants, mentions
 from ...model.syntax import Node, number
 from . import polynomial as poly
 from .directions import may_be_negative, species_in, split_directions
@@ -171,6 +171,6 @@ def _general_channels(law: Node, equation: SbmlEquation) -> list[Channel]:
         if equation.reversible or (only_forward & reactants.keys() and only_backward & products.keys()):
             return [Channel(reactants, products, forward), Channel(products, reactants, backward)]
     elif equation.reversible and may_be_negative(law):
-        forward, backward = (folded("max", side, number(0.0)) for side in (law, folded("neg", law)))
+        forward, backward = (fold_constants("max", side, number(0.0)) for side in (law, fold_constants("neg", law)))
         return [Channel(reactants, products, forward), Channel(products, reactants, backward)]
     return [Channel(reactants, products, law)]

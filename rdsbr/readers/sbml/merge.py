@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import InputError, place, require_known
+from ...base.errors import InputError, error_context, require_known
 from ...model.model import Model, origin_of, reactions_of, scope_of
 from ...model.operations import map_leaves, unparse
 from ...model.reactions import format_side
@@ -52,7 +52,7 @@ def build_model(path: Path, nested: bool, settings: Table, arguments: Table, val
     own = arguments.get("parameters", {})
     arguments = arguments | {"parameters": own | {name: value for name, value in values.items() if name in own}}
     try:
-        with place(path.name) if nested else nullcontext():
+        with error_context(path.name) if nested else nullcontext():
             document = open_document(path, notes)  # It owns the memory of all its parts, so it must stay alive.
             return _ModelBuilder(document.getModel(), settings, arguments, values, notes).build()
     except RecursionError:
@@ -116,7 +116,7 @@ class _ModelBuilder:
         if self.base_model.grid is None or table.get("on", "") != location.surface:
             counts = count * self.placement.volume_shares(location)
             return {"count": counts, "fractional": True, "constant": is_constant} | table
-        with place(f"species '{name}'"), place("confined_to"):
+        with error_context(f"species '{name}'"), error_context("confined_to"):
             size = self.placement.accessible_size(location, given.get("confined_to"))
         return {"scatter": density * size, "fractional": True} | table
 
@@ -167,7 +167,7 @@ class _ModelBuilder:
         reactions = {}
         for name, channel in channels.items():
             source = name.partition(" ")[0]  # an identifier has no space, and the suffix of a channel begins with one
-            with place(f"reaction '{source}'"):
+            with error_context(f"reaction '{source}'"):
                 reactions[name] = self._reaction_text(channel, participating_species(self.symbols, source))
         return reactions | self.base_model.reactions
 

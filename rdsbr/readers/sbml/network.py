@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import InputError, place
+from ...base.errors import InputError, error_context
 from ...model.operations import map_leaves, mentions, walk
 from ...model.syntax import Node
 from .amounts import molecules_per_unit
@@ -55,7 +55,7 @@ class SbmlNetwork:
             )
         laws = {}
         for name, reaction in symbols.reactions.items():
-            with place(f"reaction '{name}'"):
+            with error_context(f"reaction '{name}'"):
                 reactants = self._stoichiometry(reaction.getListOfReactants())
                 products = self._stoichiometry(reaction.getListOfProducts())
                 equation = SbmlEquation(reactants, products, reaction.getReversible())
@@ -128,7 +128,7 @@ class SbmlNetwork:
         for name, (equation, law) in laws.items():
             switches = None if switches_in([law]) & may_be_negative else self.switches
             law = self.with_aliases(law)
-            with place(f"reaction '{name}'"):
+            with error_context(f"reaction '{name}'"):
                 converted = convert_law(law, equation, switches)
             channels = _named_channels(name, converted.channels)
             self.channels |= channels

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ...base.errors import InputError, place, require_known
+from ...base.errors import InputError, error_context, require_known
 from ...model.scope import Scope
 from .symbols import local_parameters
 
@@ -36,6 +36,6 @@ def find_overrides(
             alias = local.replace(".", "_")
             notes.append(f"'{name}' does not change the local parameter {local}. For that, set {alias}.")
         if name in targets:
-            with place(f"the SBML parameter '{name}', a plain number in that file's units"):
+            with error_context(f"the SBML parameter '{name}', a plain number in that file's units"):
                 overrides[targets[name]] = Scope({}, set()).number(value, signed=True)
     return overrides

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import InputError, place, require_known
+from ...base.errors import InputError, error_context, require_known
 from ...model.model import Model, scope_of
 from ...model.scope import RESERVED
-from ...model.surface import WHOLE
+from ...model.surface import WHOLE_GRID
 from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE
 from ...model.units import is_unit
-from ...space.faces import NONE
+from ...space.faces import NO_INDEX
 from ...system.geometry import Geometry
-from ...system.layout import Condition, all_hold
-from ...system.zones import union
+from ...system.layout import SideCondition, all_hold
+from ...system.zones import zone_mask
 from .amounts import declared_unit_size
 from .symbols import SbmlSymbols
 
@@ -116,7 +116,7 @@ class Placement:
         mesh = self.geometry.mesh
         if (mesh.volumes == mesh.volumes[0]).all():
             return mesh.volumes[0] / location.size
-        return np.nan_to_num(mesh.spread(mesh.volumes)) / location.size
+        return np.nan_to_num(mesh.on_full_grid(mesh.volumes)) / location.size
 
     def accessible_size(self, location: SbmlLocation, confined_to: Any) -> float:
         """Return the volume or the area in the model that is open to a species of this location.
@@ -124,11 +124,11 @@ class Placement:
         `confined_to` holds the zones that the model file gives the species, which replace the zone of its location.
         """
         assert self.geometry
-        allowed = union(self.geometry.zones, confined_to, self.geometry.mesh.size)
+        allowed = zone_mask(self.geometry.zones, confined_to, self.geometry.mesh.size)
         if location.surface:
             faces = self.geometry.faces(location.surface)
             inside = allowed[faces.inner]
-            outside = allowed[faces.outer] & (faces.outer != NONE)
+            outside = allowed[faces.outer] & (faces.outer != NO_INDEX)
             return float(faces.area @ (inside if inside.any() else outside))
         return float(self.geometry.mesh.volumes @ allowed) if confined_to else self.size_in_model(location)
 
@@ -159,9 +159,9 @@ class TablePlacement(Placement):
 
     def _find_locations(self) -> dict[str, SbmlLocation]:
         table, surfaces = self.table, self.base_model.surfaces
-        with place("[sbml] compartments"):
+        with error_context("[sbml] compartments"):
             require_known(table, [one.getId() for one in self.symbols.model.getListOfCompartments()], "compartment")
-            require_known(map(str, table.values()), [*self.base_model.zones, *surfaces, WHOLE], "zone or surface")
+            require_known(map(str, table.values()), [*self.base_model.zones, *surfaces, WHOLE_GRID], "zone or surface")
             for name in sorted(self.symbols.floating):
                 compartment = self.symbols.species[name].getCompartment()
                 if compartment not in table:
@@ -204,7 +204,7 @@ class TablePlacement(Placement):
         """Append underscores to a name until it means nothing else in the model."""
         model = self.base_model
         taken = {*model.parameters, *model.zones, *model.surfaces, *model.species, *self.zones}
-        while name in (*taken, *RESERVED, *KEYWORDS, WHOLE) or is_unit(name):
+        while name in (*taken, *RESERVED, *KEYWORDS, WHOLE_GRID) or is_unit(name):
             name += "_"
         return name
 
@@ -288,7 +288,7 @@ class TablePlacement(Placement):
         side_factors = []
         for zone in sorted(zones, key=lambda zone: zone not in implied):
             side = INSIDE if self._zone_masks[zone][faces.inner].any() else OUTSIDE
-            here = all_hold([Condition(side, self._zone_masks[zone])], faces.inner, faces.outer, faces.inner)
+            here = all_hold([SideCondition(side, self._zone_masks[zone])], faces.inner, faces.outer, faces.inner)
             if zone not in implied and not here[touching].all():
                 side_factors.append(zone + side)
             touching &= here

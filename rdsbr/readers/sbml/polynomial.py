@@ -42,7 +42,7 @@ def combine_coefficients(op: str, *values: Coefficient) -> Coefficient:
 
 def values_over_time(coefficient: Coefficient, switches: Switches) -> np.ndarray:
     """Return the values of a coefficient from the start to far in the future, supposing that no event fires."""
-    return evaluate(Scope(switches, set()).timed(coefficient), _PROBE_TIMES) + 0 * _PROBE_TIMES
+    return evaluate(Scope(switches, set()).expression(coefficient), _PROBE_TIMES) + 0 * _PROBE_TIMES
 
 
 def constant(value: Coefficient) -> Polynomial:

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from ...base.errors import InputError
-from ...model.operations import folded
+from ...model.operations import fold_constants
 from ...model.syntax import Node, number
 from .formulas import MathTranslator
 
@@ -156,4 +156,4 @@ class SbmlSymbols:
 
 def scaled(tree: Node, factor: float) -> Node:
     """Return the tree multiplied by a number."""
-    return tree if factor == 1 else folded("*", tree, number(factor))
+    return tree if factor == 1 else fold_constants("*", tree, number(factor))

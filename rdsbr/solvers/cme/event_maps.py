@@ -8,14 +8,14 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import MethodFailure
-from ...system.events import WHOLE_SLACK, Events, Jump, whole_and_fraction
+from ...system.events import WHOLE_TOLERANCE, Events, Jump, whole_and_fraction
 from .state_space import StateSpace, TooManyStates
 
 
 def _require_whole(counts: Array) -> Array:
     """Round counts to integers, and refuse those that are negative or not whole."""
     rounded = np.rint(counts)
-    if (abs(counts - rounded) > WHOLE_SLACK).any() or (rounded < 0).any():
+    if (abs(counts - rounded) > WHOLE_TOLERANCE).any() or (rounded < 0).any():
         raise MethodFailure(
             "cme needs whole numbers, and an event that depends on the counts gives others", "Use --method ssa."
         )
@@ -49,7 +49,7 @@ class _RoundingOutcomes:
     def _add_molecule(self, entries: Array, probabilities: Array) -> None:
         """Add a molecule to one of the entries with probabilities[state, entry], and otherwise to none."""
         probabilities = np.column_stack([probabilities, 1 - probabilities.sum(axis=1)])[self.rows]
-        outcome, chosen = np.nonzero(probabilities > WHOLE_SLACK / 2)
+        outcome, chosen = np.nonzero(probabilities > WHOLE_TOLERANCE / 2)
         if len(outcome) > 10 * self.capacity:
             raise TooManyStates(self.capacity)
         counts = self.counts[outcome]
@@ -62,9 +62,9 @@ class _RoundingOutcomes:
 
 def truths_before(events: Events, jump: Jump, counts: Array) -> Array:
     """Return the conditions [state, trigger] just before a jump. They depend on the counts alone."""
-    if jump.rerun is None or (jump.time == 0 and not jump.late):
-        return events.initial_truths((len(counts),))
-    return events.truths(counts, jump.rerun.before)
+    if jump.replay is None or (jump.time == 0 and not jump.late):
+        return events.initial_trigger_states((len(counts),))
+    return events.trigger_states(counts, jump.replay.before)
 
 
 def integer_states(
@@ -77,28 +77,28 @@ def integer_states(
     _require_whole(counts[..., list(events.variables)])
     outcomes = _RoundingOutcomes(counts.reshape(len(counts), -1), capacity)
     entries = np.arange(counts[0].size).reshape(counts.shape[1:])
-    for group in jump.scattered:
+    for group in jump.scatter_groups:
         outcomes.scatter(entries[:, group].ravel())
-    pooled = [species for group in jump.scattered for species in group]
+    pooled = [species for group in jump.scatter_groups for species in group]
     for entry in np.delete(entries, pooled, axis=1).reshape(-1, 1):
         outcomes.scatter(entry)
     whole = outcomes.counts.reshape(-1, *entries.shape)
-    if jump.rerun:
-        whole, _ = events.settled(whole, truths[outcomes.rows], jump.rerun.after, _require_whole)
+    if jump.replay:
+        whole, _ = events.fire_triggers(whole, truths[outcomes.rows], jump.replay.after, _require_whole)
     return whole.reshape(len(whole), -1).astype(np.int64), outcomes.rows, outcomes.shares
 
 
 def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
     """Make each reaction that sets off an event lead straight to the state after that event."""
-    circumstances = events.between_jumps(time)
+    circumstances = events.context_at(time)
     while True:
         known = len(space.states)
         counts = space.states[:, None].astype(float)
-        truths = events.truths(counts, circumstances)
+        truths = events.trigger_states(counts, circumstances)
         origin, reaction = np.nonzero(space.targets >= 0)
         target = space.targets[origin, reaction]
         firing = (truths[target] & ~truths[origin]).any(axis=1)
-        ends, _ = events.settled(counts[target[firing]], truths[origin[firing]], circumstances, _require_whole)
+        ends, _ = events.fire_triggers(counts[target[firing]], truths[origin[firing]], circumstances, _require_whole)
         places, beyond = space.include(ends[:, 0].astype(np.int64))
         if len(space.states) == known:
             space.targets[origin[firing], reaction[firing]] = np.where(beyond < 0, places, -2 - beyond)

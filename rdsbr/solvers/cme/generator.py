@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ...base.arrays import Array
 from ...kinetics.laws import Law
-from ...kinetics.propensities import counts_text
+from ...kinetics.propensities import format_counts
 from ...model.operations import evaluate, mentions
 from ...system.system import System
 from .state_space import StateSpace
@@ -38,7 +38,7 @@ class GeneratorMatrix:
         self.system, self.space, self.slack = system, space, slack
         self.sinks = len(space.bounds)
         self.timed = timed_reactions(system)
-        self.steady = space.generator(flat_rates(system, system.rates.steady))
+        self.steady = space.generator(flat_rates(system, system.rates.constant))
         self.timed_matrices = [self._reaction_matrix(reaction) for reaction in self.timed]
         self.timed_laws = []
         self.steady_values = []
@@ -90,5 +90,5 @@ class GeneratorMatrix:
                 state = int(weights.argmax())
                 label = self.system.network.labels[law.reaction % len(self.system.network.labels)]
                 network = self.space.network if self.system.size > 1 else self.system.network
-                where = f"{counts_text(network, law, self.space.states[state])}, by t = {time:.4g}"
-                raise law.fault(label, values[state], where)
+                where = f"{format_counts(network, law, self.space.states[state])}, by t = {time:.4g}"
+                raise law.propensity_error(label, values[state], where)

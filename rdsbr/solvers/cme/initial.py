@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
-from ...system.start import Batch, Start
+from ...system.initial_distribution import InitialDistribution, ScatterBatch
 from .state_space import TooManyStates
 
 
-def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
+def initial_states(start: InitialDistribution, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
     """Return the states and their probabilities, without the least likely ones, which sum to `allowed_loss` at most."""
     states = np.zeros((1, 0), np.int64)
     probability = np.ones(1)
@@ -35,17 +35,17 @@ def initial_states(start: Start, allowed_loss: float, capacity: int) -> tuple[Ar
 
 
 def _with_scattered(
-    states: Array, probability: Array, batch: Batch, species: int, capacity: int
+    states: Array, probability: Array, batch: ScatterBatch, species: int, capacity: int
 ) -> tuple[Array, Array]:
     """Add scattered molecules to the states one by one. Of a number that is not whole, the last may be left out."""
-    sites, parts = np.nonzero(batch.chance)
+    sites, parts = np.nonzero(batch.probability)
     whole, fraction = divmod(batch.number, 1)
     placements = special.comb(np.unique([whole, np.ceil(batch.number)]) + len(sites) - 1, len(sites) - 1).sum()
     if placements * len(states) > capacity:
         raise TooManyStates(capacity)
     added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # The last row adds nothing.
     added[np.arange(len(sites)), sites * species + np.array(batch.species)[parts]] = 1
-    chance = batch.chance[sites, parts]
+    chance = batch.probability[sites, parts]
     for _ in range(int(whole)):
         states, probability = _with_one_more(states, probability, added[:-1], chance)
     if fraction:

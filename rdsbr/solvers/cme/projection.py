@@ -16,10 +16,10 @@ from ...base.errors import InputError, MethodFailure, RunError, TooCostly
 from ...system.events import Jump
 from ...system.flatten import flat_network
 from ..job import Job, Sample, TwoTime
+from .cost_model import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .event_maps import integer_states, redirect_triggered, truths_before
 from .generator import GeneratorMatrix, flat_rates, timed_reactions
 from .initial import initial_states
-from .sizing import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .state_space import StateSpace, TooManyStates
 
 _LOSS_SHARE = 1e-5  # The probability that may be lost is this share of --tol.
@@ -37,18 +37,18 @@ class _Projection:
     def __init__(self, job: Job, max_states: int) -> None:
         self.job = job
         self.system = system = job.system
-        self.n_counts = system.size * system.species
+        self.n_counts = system.size * system.n_species
         network = flat_network(system)
-        steady = np.flatnonzero(flat_rates(system, system.rates.steady))
-        active = np.unique([*steady, *timed_reactions(system), *network.general]).astype(int)
+        steady = np.flatnonzero(flat_rates(system, system.rates.constant))
+        active = np.unique([*steady, *timed_reactions(system), *network.law_reactions]).astype(int)
         fitting = int(job.options.memory_limit / bytes_per_state(job, len(active))) + 2
-        self.space = StateSpace(network, system.species, active, min(max_states, fitting))
-        if system.start.whole.min() < 0 or (system.start.whole % 1).any():
+        self.space = StateSpace(network, system.n_species, active, min(max_states, fitting))
+        if system.initial.whole.min() < 0 or (system.initial.whole % 1).any():
             raise MethodFailure(
                 "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
             )
         self.allowed_loss = max(_LOSS_SHARE * job.options.tol, 1e-13)
-        states, probability = initial_states(system.start, self.allowed_loss / 10, self.space.capacity)
+        states, probability = initial_states(system.initial, self.allowed_loss / 10, self.space.capacity)
         places = self.space.extend(states)
         self.sinks = len(self.space.bounds)
         self.columns = np.zeros((self.sinks + len(self.space.states), 1))
@@ -63,7 +63,9 @@ class _Projection:
         """Bring the columns and the generator up to date after the state space has changed."""
         if self.system.events.triggers:
             self.space.extend(self.space.states[:0])  # This restores the targets that events had redirected.
-            redirect_triggered(self.space, self.system.events, self.job.schedule.inside(self.time, self.time))
+            redirect_triggered(
+                self.space, self.system.events, self.job.schedule.clamp_to_interval(self.time, self.time)
+            )
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
         self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.job.options.t_end)
 
@@ -72,9 +74,9 @@ class _Projection:
         events = self.system.events
         old = self.columns[self.sinks :]
         likely = np.flatnonzero(abs(old).max(axis=1) > 1e-6 * self.allowed_loss / len(old))
-        counts = self.space.states[likely].reshape(-1, *self.system.start.mean.shape).astype(float)
-        changed, truths = events.fire(jump, counts, truths_before(events, jump, counts))
-        valid = ~events.invalid(counts, changed).any(axis=(1, 2))
+        counts = self.space.states[likely].reshape(-1, *self.system.initial.mean.shape).astype(float)
+        changed, truths = events.apply_jump(jump, counts, truths_before(events, jump, counts))
+        valid = ~events.invalid_counts(counts, changed).any(axis=(1, 2))
         overdrawn = old[likely[~valid], 0].sum()
         if overdrawn > _SIGNIFICANT:
             events.require_valid(counts, changed, self.time, jump.changes)
@@ -93,17 +95,19 @@ class _Projection:
         shape = self.columns.shape
 
         def rhs(time: float, flat: Array) -> Array:
-            return self.generator.multiply(self.job.schedule.inside(start + time, start), flat.reshape(shape)).ravel()
+            return self.generator.multiply(
+                self.job.schedule.clamp_to_interval(start + time, start), flat.reshape(shape)
+            ).ravel()
 
         def jacobian(time: float, flat: Array) -> Any:
-            matrix = self.generator.matrix(self.job.schedule.inside(start + time, start))
+            matrix = self.generator.matrix(self.job.schedule.clamp_to_interval(start + time, start))
             return sparse.kron(matrix, sparse.eye_array(shape[1]), format="csc")
 
-        middle = self.generator.matrix(self.job.schedule.inside(start + (end - start) / 2, start))
+        middle = self.generator.matrix(self.job.schedule.clamp_to_interval(start + (end - start) / 2, start))
         tolerance = max(self.job.options.tol * 1e-4, 1e-12)
         events = -middle.diagonal().min() * self.job.options.t_end
         settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
-        settings["max_step"] = (end - start) / 8 if self.system.timed else np.inf
+        settings["max_step"] = (end - start) / 8 if self.system.timed_rates else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
         if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.space.network.change) <= 2):
             return integrate.BDF(rhs, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
@@ -135,7 +139,9 @@ class _Projection:
                 self.space.widen_bounds(gained >= 0.05 * gained.max())
                 self._rebuild()
                 return
-            self.generator.require_valid(self.job.schedule.inside(now, start), columns[self.sinks :, 0], _SIGNIFICANT)
+            self.generator.require_valid(
+                self.job.schedule.clamp_to_interval(now, start), columns[self.sinks :, 0], _SIGNIFICANT
+            )
             for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                 yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
             self.time = now
@@ -167,7 +173,7 @@ class _Projection:
         probability = columns[:, 0]
         values = system.readout.with_tracked(states, time)
         mean = probability @ values
-        centred = (values - mean).reshape(-1, system.size, system.species)
+        centred = (values - mean).reshape(-1, system.size, system.n_species)
         covariance = np.column_stack(
             [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs]
         )
@@ -176,26 +182,26 @@ class _Projection:
             source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
             for index, source in enumerate(self.sources)
         }
-        total_variance = probability @ system.totals.at(time).of(centred) ** 2
+        total_variance = probability @ system.totals.at(time).evaluate(centred) ** 2
         marginals = None
         largest = int(states.max())
         if largest < MAX_STATES // self.n_counts:
             marginals = np.stack([np.bincount(column, probability, largest + 1) for column in states.T])
-            marginals = marginals.reshape(system.size, system.species, -1)
+            marginals = marginals.reshape(system.size, system.n_species, -1)
         return Sample(time, mean.reshape(system.size, -1), covariance, total_variance, two_time, marginals)
 
 
 def solve(job: Job, max_states: int = MAX_STATES) -> Iterator[Sample]:
     """Solve the job's master equation with at most `max_states` states, and yield a sample at each output time."""
     try:
-        if job.system.size * job.system.species > MAX_COUNTS:
+        if job.system.size * job.system.n_species > MAX_COUNTS:
             raise TooManyStates(max_states)
         projection = _Projection(job, max_states)
     except TooManyStates as error:
         if job.automatic:
             raise
         raise InputError(str(error)) from None
-    for end in np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from]).tolist():
+    for end in np.unique([*job.schedule.breakpoints, *job.schedule.pulse_times, *job.options.response_from]).tolist():
         while projection.time < end:
             yield from projection.run_to(end)
         for jump in job.schedule.jumps_at(projection.time):

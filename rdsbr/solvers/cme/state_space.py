@@ -11,7 +11,7 @@ from ...base.arrays import Array
 from ...base.errors import TooCostly
 from ...base.jit import allocating_kernel, kernel
 from ...kinetics.network import Network
-from ...kinetics.propensities import ways
+from ...kinetics.propensities import combinations
 
 IMPOSSIBLE = -1  # This is the target of a reaction that cannot fire. The target -2 - b means that it crosses bound b.
 
@@ -171,7 +171,7 @@ class StateSpace:
         for index in np.flatnonzero(rates[self.active]):
             reaction = self.active[index]
             origins = np.flatnonzero(self.targets[:, index] != IMPOSSIBLE)
-            propensity = rates[reaction] * ways(self.network, reaction, self.states)[origins]
+            propensity = rates[reaction] * combinations(self.network, reaction, self.states)[origins]
             targets = self.targets[origins, index]
             rows.append(np.where(targets < 0, -2 - targets, targets + sinks))
             columns.append(origins + sinks)

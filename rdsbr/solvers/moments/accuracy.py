@@ -23,7 +23,7 @@ _UNSTABLE_ERROR = 0.1  # A step error this large has been amplified by the equat
 _VARIANCE_SLACK = 2  # Variances may be this many times less accurate than means.
 # This replaces that slack while C is still to start a two-time covariance, which adds errors of its own.
 _SOURCE_SLACK = 0.3
-# The next four give the share of the coarse levels' c that is wrong. examples/benchmarks/cascade.py tests them.
+# The next four give the share of the coarse levels' c that is wrong. examples/benchmarks/hierarchy.py tests them.
 _MOBILE_ERROR = 0.2  # For two species that move, the share is this number over the radius.
 _UNIFORM_DISCOUNT = 0.8  # The part of their c that is uniform over the whole grid counts this much less.
 _IMMOBILE_ERROR = 0.5  # This is the share if one species does not move, since its blocks never even out.
@@ -61,11 +61,11 @@ class MomentErrorEstimator:
     def __init__(self, equations: MomentEquations, controls_steps: bool) -> None:
         """Start with no error. `controls_steps` says whether `error_norm` may be called."""
         self.equations, self.options, self.domain = equations, equations.options, equations.domain
-        self.average = np.zeros(equations.system.species)
+        self.average = np.zeros(equations.system.n_species)
         self.is_needed = controls_steps or self.domain.size > 1 or equations.variant.treatment.renormalised
         self.unstable = False
         self.errors = {"window": 0.0}
-        self.variance_columns = equations.tables.pair_places((a, a) for a in range(equations.system.species))
+        self.variance_columns = equations.tables.pair_indices((a, a) for a in range(equations.system.n_species))
         self.both_move = equations.system.mobile[equations.tables.pairs].all(axis=1)
 
     @property
@@ -152,7 +152,7 @@ class MomentErrorEstimator:
         smooth_error = np.where(self.both_move, _MOBILE_ERROR / max(correlations.hierarchy.radius, 1), _IMMOBILE_ERROR)
         wrong_share = smooth_error + (1 - coarse_share) * _SHORT_RANGE / (_SHORT_RANGE + coarse_share)
         if len(equations.correlation_error):
-            in_flux = slice(equations.tables.feeding)
+            in_flux = slice(equations.tables.n_flux_pairs)
             screening = self._screening(parts.mean, all_local[in_flux])
             equations.correlation_error[:] = coarse[:, in_flux] * (wrong_share[in_flux] * screening)
         scale = self._scale(totals)

@@ -15,7 +15,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...base.simd import aligned_zeros
-from ...parallel.crew import Crew
+from ...parallel.thread_pool import ThreadPool
 from .stepper import Interval, Stepper, StepSizeState
 
 ARRAYS = 5  # The stepper keeps this many arrays of the size of the state.
@@ -91,7 +91,13 @@ class RKC(Stepper):
     """Takes adaptive Runge-Kutta-Chebyshev steps over one interval. It takes `state` over, and overwrites it."""
 
     def __init__(
-        self, ode: OdeCallbacks, pool: Crew, state: Array, saved: Array | None, interval: Interval, start: StepSizeState
+        self,
+        ode: OdeCallbacks,
+        pool: ThreadPool,
+        state: Array,
+        saved: Array | None,
+        interval: Interval,
+        start: StepSizeState,
     ) -> None:
         """With the `saved` time derivative of a stepper whose controller was at `start`, resume it exactly."""
         self.ode, self.pool, self.interval = ode, pool, interval
@@ -110,7 +116,7 @@ class RKC(Stepper):
     def _linear_combination(self, result: Array, *terms: tuple[float, Array]) -> Array:
         """Set `result` to the sum of up to five terms (weight, array), and return it."""
         weights, arrays = zip(*terms, *[(0.0, terms[0][1])] * (ARRAYS - len(terms)), strict=True)
-        self.pool.divide(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
+        self.pool.parallel_for(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
         return result
 
     def _attempt(self, dt: float, stages: int) -> tuple[float, Any]:

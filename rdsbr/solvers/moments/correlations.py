@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.simd import SHORT, whole_vectors
-from ...base.tailoring.kernels import tailored_if
-from ...kinetics.closure import Closure
-from ...kinetics.jacobian import Pattern
-from ...parallel.crew import Crew
+from ...base.simd import SHORT, pad_to_vectors
+from ...base.specialisation.kernels import specialise_if
+from ...kinetics.jacobian import JacobianPattern
+from ...kinetics.reaction_tables import ReactionTables
+from ...parallel.thread_pool import ThreadPool
 from ...space.block_hierarchy import NOWHERE, BlockHierarchy, find_oriented
 from . import pair_kernels as kernels
 from .pair_kernels import BlockWeights, MeanFloors
@@ -36,13 +36,18 @@ class Correlations:
     """
 
     def __init__(
-        self, hierarchy: BlockHierarchy, tables: Closure, pattern: Pattern, domain: WholeDomain, specialise: bool
+        self,
+        hierarchy: BlockHierarchy,
+        tables: ReactionTables,
+        pattern: JacobianPattern,
+        domain: WholeDomain,
+        specialise: bool,
     ) -> None:
         self.hierarchy, self.tables, self.pattern, self.domain = hierarchy, tables, pattern, domain
-        self.kernel_form = partial(tailored_if, specialise)
+        self.kernel_form = partial(specialise_if, specialise)
         self.pairs = hierarchy.pairs
-        self.species = species = tables.species
-        self.stride = whole_vectors(species, SHORT)
+        self.species = species = tables.n_species
+        self.stride = pad_to_vectors(species, SHORT)
         self.n_sites = int(hierarchy.block_bounds[1])
         self.length = hierarchy.n_pairs * species**2
         first = 2 * int(hierarchy.pair_bounds[1])
@@ -81,7 +86,7 @@ class Correlations:
         self.kernel_form(kernels.local_correlations)(self.pairs, weights, self.species, values, species_pairs, result)
         return result[: self.n_sites]
 
-    def _sum_levels(self, pool: Crew, values: Array, weights: BlockWeights) -> None:
+    def _sum_levels(self, pool: ThreadPool, values: Array, weights: BlockWeights) -> None:
         """Fill `sums`. The pairs of level 1 do not depend on each other, so threads share that largest level."""
         bounds = self.hierarchy.pair_bounds.tolist()
         sum_levels = self.kernel_form(kernels.sum_levels)
@@ -89,10 +94,16 @@ class Correlations:
         if self.hierarchy.n_levels > 2:
             sum_levels(bounds[2], bounds[-1], *arguments)
         if self.hierarchy.n_levels > 1:
-            pool.divide(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
+            pool.parallel_for(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
 
     def rhs(
-        self, pool: Crew, values: Array, terms: LocalTerms, triplets: bool, out: Array, meanwhile: Callable[[], None]
+        self,
+        pool: ThreadPool,
+        values: Array,
+        terms: LocalTerms,
+        triplets: bool,
+        out: Array,
+        meanwhile: Callable[[], None],
     ) -> None:
         """Write dC/dt to `out`, with Kirkwood's terms if `triplets`, and fill the coarse blocks of the terms' matrix.
 
@@ -100,7 +111,7 @@ class Correlations:
         """
         weights, sites = terms
         coarsen = self.kernel_form(kernels.coarsen_matrix)
-        shares = np.empty(self.species + self.tables.feeding)
+        shares = np.empty(self.species + self.tables.n_flux_pairs)
         chemistry = (self.tables, self.pattern, weights, sites.matrix)
         sites.matrix[self.n_sites :] = 0
         coarsen(0, self.domain.cut, *chemistry, self.pairs.parent, shares)
@@ -111,7 +122,7 @@ class Correlations:
         await_matrices()
         coarsen(self.domain.cut, self.hierarchy.n_blocks, *chemistry, self.pairs.parent, shares)
         arguments = (*chemistry, self.pairs, self.hierarchy.hops, triplets, self.sums, sites.reaction_rhs, values, out)
-        pool.divide(self._pair_rhs, range(self.hierarchy.n_pairs), 30 + 4 * self.species**2, *arguments)
+        pool.parallel_for(self._pair_rhs, range(self.hierarchy.n_pairs), 30 + 4 * self.species**2, *arguments)
 
     def _pair_rhs(self, low: int, high: int, *arguments: Any) -> None:
         self.kernel_form(kernels.pair_rhs)(low, high, kernels.PairScratch.empty(self.tables, self.stride), *arguments)
@@ -121,7 +132,7 @@ class Correlations:
         matrices = self.matrices(values)[oriented // 2]
         return np.where(oriented[:, None, None] % 2, matrices.swapaxes(1, 2), matrices)
 
-    def between(self, pool: Crew, values: Array, weights: BlockWeights, first: Array, second: Array) -> Array:
+    def between(self, pool: ThreadPool, values: Array, weights: BlockWeights, first: Array, second: Array) -> Array:
         """Return C between blocks of one level, summed from that level upward, as [pair, species, species]."""
         oriented = find_oriented(self.pairs, first, second)
         kept = (oriented != NOWHERE) & (self.pairs.first[oriented // 2] == np.minimum(first, second))
@@ -136,7 +147,7 @@ class Correlations:
         result[kept] += self.stored_matrices(values, oriented[kept])
         return result
 
-    def transferred_to(self, wider: BlockHierarchy, pool: Crew, values: Array, weights: BlockWeights) -> Array:
+    def transferred_to(self, wider: BlockHierarchy, pool: ThreadPool, values: Array, weights: BlockWeights) -> Array:
         """Return the same C on a wider hierarchy, whose top level takes over what the levels above it held."""
         result = np.zeros((wider.n_pairs, self.species, self.species))
         top = int(wider.pair_bounds[-2])

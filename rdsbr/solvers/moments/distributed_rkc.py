@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...parallel.crew import Crew
-from ...parallel.region import Circle, Message
-from ...parallel.team import Team
+from ...parallel.executor import DomainExecutor
+from ...parallel.region import Communicator, Message
+from ...parallel.thread_pool import ThreadPool
 from ...space.hierarchy_parts import HierarchyPart, partition_hierarchy
 from ...space.partition import partition
 from ..job import Sample
@@ -40,8 +40,8 @@ class _RKCRegion:
         part: HierarchyPart,
         error_state: MomentErrorState,
         arrays: list[Array],
-        communicator: Circle,
-        pool: Crew,
+        communicator: Communicator,
+        pool: ThreadPool,
     ) -> None:
         """Take over `arrays`, which are the state and, if a checkpoint has it, its time derivative."""
         equations.attach(pool, Subdomain(equations.domain.size, part, communicator), part.hierarchy)
@@ -87,7 +87,9 @@ class _RKCRegion:
 class DistributedProbe:
     """Scatters a state over the workers, and then answers the questions of a `StateProbe` about it."""
 
-    def __init__(self, executor: Team, estimator: MomentErrorEstimator, state: Array, derivative: Array | None) -> None:
+    def __init__(
+        self, executor: DomainExecutor, estimator: MomentErrorEstimator, state: Array, derivative: Array | None
+    ) -> None:
         """Build a region on each worker. `derivative` is the state's time derivative, if a checkpoint has it."""
         self.executor, self.estimator, self.equations = executor, estimator, estimator.equations
         assert self.equations.correlations
@@ -96,11 +98,13 @@ class DistributedProbe:
         regions = partition(system.mesh, system.hops.neighbours, np.ones(system.size), executor.workers)
         parts = partition_hierarchy(self.correlations.hierarchy, system.hops.neighbours, regions)
         arrays = [state] if derivative is None else [state, derivative]
-        executor.join([self._region_builder(part, arrays) for part in parts])
+        executor.build_one_per_worker([self._region_builder(part, arrays) for part in parts])
         self.parts = [(part.sites[: part.n_own], part.pairs, ~part.hierarchy.pairs.in_halo) for part in parts]
         self.length = len(state)
 
-    def _region_builder(self, part: HierarchyPart, arrays: list[Array]) -> Callable[[Circle, Crew], _RKCRegion]:
+    def _region_builder(
+        self, part: HierarchyPart, arrays: list[Array]
+    ) -> Callable[[Communicator, ThreadPool], _RKCRegion]:
         """Return the call that builds a part's region on its worker, with the part's rows of each array."""
         system = self.equations.system
         local_site = np.full(system.size + 1, -1, np.int32)
@@ -159,7 +163,7 @@ class DistributedRKC(Stepper):
     ) -> None:
         self.probe, self.controller, self.count = probe, controller, count
         self.time, self.state = controller.time, RemoteState()
-        probe.executor.tell("begin", interval, controller)
+        probe.executor.call_deferred("begin", interval, controller)
 
     def step(self, until: float) -> bool:
         taken, self.controller, self.rejected, evaluations = self.probe.executor.call("step")[0]

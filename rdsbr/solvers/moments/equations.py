@@ -20,14 +20,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.simd import SHORT, whole_vectors
-from ...base.tailoring.kernels import tailored_if
-from ...kinetics.jacobian import Treatment, sparse_form
+from ...base.simd import SHORT, pad_to_vectors
+from ...base.specialisation.kernels import specialise_if
+from ...kinetics.jacobian import ClosureTerms, sparse_form
 from ...model.options import Options
-from ...parallel.crew import Crew
+from ...parallel.thread_pool import ThreadPool
 from ...space.block_hierarchy import BlockHierarchy, build_hierarchy, find_oriented
 from ...space.blocks import BlockAggregation
-from ...system.events import Reset
+from ...system.events import ResetMap
 from ...system.system import System
 from ..job import Sample, TwoTime, count_covariance
 from .correlations import Correlations, LocalTerms
@@ -76,30 +76,30 @@ class MomentEquations:
     """
 
     def __init__(
-        self, system: System, options: Options, pool: Crew, radius: int, tracks_step_error: bool, specialise: bool
+        self, system: System, options: Options, pool: ThreadPool, radius: int, tracks_step_error: bool, specialise: bool
     ) -> None:
         """`tracks_step_error` makes room for `add_step_error`, and `specialise` asks for specialised kernels."""
         self.system, self.options, self.pool, self.specialise = system, options, pool, specialise
         self.domain = WholeDomain(system.size)
-        self.tables = tables = system.closure
+        self.tables = tables = system.reaction_tables
         self.variant = variant = VARIANTS[options.method]
         self.pattern, self.effects = sparse_form(system.network, tables)
         self.laws = SiteLaws(system.laws, tables, self.pattern) if system.laws else None
-        self.n_groups = system.scatterings if variant.correlated else 0
-        self.flux_pairs = tables.pairs[: tables.feeding]
-        self.floors = MeanFloors(*np.ones((2, system.species)))
+        self.n_groups = system.n_scatterings if variant.correlated else 0
+        self.flux_pairs = tables.pairs[: tables.n_flux_pairs]
+        self.floors = MeanFloors(*np.ones((2, system.n_species)))
         self.sources: list[float] = []
         self.two_time = TwoTimeWindows(system, 0)
         self.correlations: Correlations | None = None
         hierarchy = build_hierarchy(self.aggregation, radius) if variant.correlated and len(tables.sources) else None
         self._use_hierarchy(hierarchy)
-        c_moves_means = tables.feeding > 0 and (variant.treatment.c_in_mean or variant.shifted)
+        c_moves_means = tables.n_flux_pairs > 0 and (variant.treatment.c_in_mean or variant.shifted)
         has_window_error = hierarchy is not None and hierarchy.n_levels > 1 and c_moves_means
-        has_step_error = tracks_step_error and not variant.treatment.bare
+        has_step_error = tracks_step_error and not variant.treatment.bare_jacobian
         bounds = np.cumsum([1, variant.shifted, has_window_error, has_step_error, self.n_groups]).tolist()
         self.n_vectors = bounds[-1]
         self._vector_slices = [slice(low, high) for low, high in pairwise(bounds)]
-        self.correlation_error = np.zeros((system.size if has_window_error else 0, tables.feeding))
+        self.correlation_error = np.zeros((system.size if has_window_error else 0, tables.n_flux_pairs))
 
     @cached_property
     def aggregation(self) -> BlockAggregation:
@@ -112,7 +112,7 @@ class MomentEquations:
         `neighbours` is in the region's own numbers.
         """
         part = copy(self)
-        part.system = system = self.system.on(sites, neighbours)
+        part.system = system = self.system.restricted_to(sites, neighbours)
         part.laws = SiteLaws(system.laws, self.tables, self.pattern) if system.laws else None
         part.two_time = TwoTimeWindows(system, 0)
         if len(self.correlation_error):
@@ -120,7 +120,7 @@ class MomentEquations:
         del part.pool, part.aggregation, part.correlations, part._scratch
         return part
 
-    def attach(self, pool: Crew, domain: WholeDomain, hierarchy: BlockHierarchy) -> None:
+    def attach(self, pool: ThreadPool, domain: WholeDomain, hierarchy: BlockHierarchy) -> None:
         """Give the result of `restricted_to` its worker's thread pool, its subdomain and its part of the hierarchy."""
         self.pool, self.domain = pool, domain
         self._use_hierarchy(hierarchy)
@@ -136,7 +136,7 @@ class MomentEquations:
 
     def site_vectors(self, state: Array) -> Array:
         """Return a view of the means and of the vectors that follow them, as [vector, site, species]."""
-        start = self.system.start.mean
+        start = self.system.initial.mean
         return state[self.offset : self.offset + self.n_vectors * start.size].reshape(-1, *start.shape)
 
     def parts(self, state: Array) -> StateViews:
@@ -146,14 +146,14 @@ class MomentEquations:
         return StateViews._make([vectors[0], *[vectors[rows] for rows in self._vector_slices], functions])
 
     def initial_state(self) -> Array:
-        start = self.system.start
+        start = self.system.initial
         state = np.zeros(self.offset + self.n_vectors * start.mean.size + PADDING)
         parts = self.parts(state)
         parts.mean[:] = start.mean
         if self.n_groups:
             parts.scattered[: len(start.scattered)] = start.scatter_vectors()
         if self.correlations:
-            self.correlations.add_sources(state, start.excess)
+            self.correlations.add_sources(state, start.variance_minus_mean)
         return state
 
     def means(self, state: Array) -> Array:
@@ -162,14 +162,14 @@ class MomentEquations:
         return vectors[:2].sum(axis=0) if self.variant.shifted else vectors[0].copy()
 
     def _new_weights(self) -> BlockWeights:
-        stride = whole_vectors(self.system.species, SHORT)
+        stride = pad_to_vectors(self.system.n_species, SHORT)
         mass, reciprocal, inverse = np.zeros((3, self.n_blocks, stride))
         return BlockWeights(mass, reciprocal, inverse, np.zeros((self.n_blocks, self.n_groups, stride)))
 
     def new_terms(self) -> LocalTerms:
         """Return arrays for `rhs` to fill with its intermediate results. They fit until the radius changes."""
         weights = self._new_weights()
-        pairs = np.zeros((self.system.size, self.tables.feeding))
+        pairs = np.zeros((self.system.size, self.tables.n_flux_pairs))
         reaction_rhs = np.zeros((self.system.size, self.tables.effect.shape[1]))
         matrix = np.zeros((self.n_blocks, len(self.pattern.column)))
         return LocalTerms(weights, SiteTerms(pairs, weights.inverse, reaction_rhs, matrix))
@@ -222,7 +222,7 @@ class MomentEquations:
         return out
 
     def _react(
-        self, time: float, state: Array, parts: StateViews, treatment: Treatment, terms: LocalTerms, out: Array
+        self, time: float, state: Array, parts: StateViews, treatment: ClosureTerms, terms: LocalTerms, out: Array
     ) -> None:
         """Fill `terms.sites` from the state and `terms.weights`, and write the means' time derivative to `out`."""
         weights, sites = terms
@@ -231,7 +231,7 @@ class MomentEquations:
         chemistry = (self.specialise, self.tables, self.effects, treatment, self.system.rates.at(time))
         work = 10 + len(self.effects.row) + (len(self.effects.entry) if sites.matrix.size else 0)
         n_own = self.domain.n_own
-        self.pool.divide(react_sites, range(n_own), work, *chemistry, self.system.hops, sites, parts.mean, out)
+        self.pool.parallel_for(react_sites, range(n_own), work, *chemistry, self.system.hops, sites, parts.mean, out)
         if self.laws:
             self.laws.react(self.pool, time, treatment, parts.mean[:n_own], sites, out)
 
@@ -250,8 +250,10 @@ class MomentEquations:
 
     def _linearised_rhs(self, matrix: Array, pairs: Array, vector: Array, out: Array) -> None:
         arguments = (self.pattern, self.system.hops, matrix, pairs, vector, out)
-        work = 5 * self.system.species + len(self.pattern.column)
-        self.pool.divide(tailored_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments)
+        work = 5 * self.system.n_species + len(self.pattern.column)
+        self.pool.parallel_for(
+            specialise_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments
+        )
 
     def add_step_error(self, error: Array, state: Array, derivative: Array, terms: LocalTerms) -> None:
         """Add a step's local error to the state's `step_error`, and correct its time derivative to match.
@@ -286,23 +288,25 @@ class MomentEquations:
         """Fill `terms` for this state, and return their matrix: the chemical part of J in full, never the bare one."""
         parts = self.parts(state)
         self.block_weights(state, terms.weights)
-        self._react(time, state, parts, self.variant.treatment._replace(bare=False), terms, np.empty_like(parts.mean))
+        self._react(
+            time, state, parts, self.variant.treatment._replace(bare_jacobian=False), terms, np.empty_like(parts.mean)
+        )
         return terms.sites.matrix
 
     def spectral_radius(self, time: float, state: Array, terms: LocalTerms | None = None) -> float:
         """Estimate the size of the largest eigenvalue of the equations' Jacobian. It overwrites `terms`, if given."""
         matrix = self.reaction_jacobian(time, state, terms or self._scratch)
         loss = self.system.hops.loss[: self.domain.n_own]
-        rate = self.domain.max(tailored_if(self.specialise, estimate_spectral_radius)(self.pattern, matrix, loss))
+        rate = self.domain.max(specialise_if(self.specialise, estimate_spectral_radius)(self.pattern, matrix, loss))
         return float(2 * rate if self.correlations else rate)  # J acts on both the rows and the columns of C.
 
-    def reset(self, state: Array, reset: Reset) -> Array:
+    def reset(self, state: Array, reset: ResetMap) -> Array:
         """Return the state after an event. Molecules that it removes take their correlations and responses along."""
         state = state.copy()
         parts = self.parts(state)
         if self.correlations:
             self.correlations.keep_only(state, self.block_weights(state), reset.kept)
-            self.correlations.add_sources(state, reset.excess)
+            self.correlations.add_sources(state, reset.variance_minus_mean)
         self.site_vectors(state)[:] *= reset.kept
         parts.functions[:] *= reset.kept[self.two_time.windows.sites][..., None]
         parts.mean[:] += reset.amount
@@ -332,7 +336,7 @@ class MomentEquations:
     def with_source(self, time: float, state: Array) -> Array:
         """Add a source time, and return the state with a response and a two-time covariance that start now."""
         response = np.zeros(self.two_time.shape)
-        response[:, 0] = np.eye(self.system.species)
+        response[:, 0] = np.eye(self.system.n_species)
         covariance = self.equal_time_covariance(state)
         self.sources.append(time)
         return np.concatenate([state[:-PADDING], response.ravel(), covariance.ravel(), state[-PADDING:]])
@@ -345,7 +349,7 @@ class MomentEquations:
         if self.correlations:
             values += self.correlations.between(self.pool, state, self.block_weights(state), rows, columns)
         covariance = self.two_time.from_pairs(values)
-        species = np.arange(self.system.species)
+        species = np.arange(self.system.n_species)
         covariance[:, 0, species, species] += parts.mean
         return covariance
 
@@ -365,7 +369,7 @@ class MomentEquations:
         parts = self.parts(state)
         correlated = np.zeros(())
         if self.correlations:
-            correlated = np.array([self.correlations.over_zone(state, weights, zone) for zone in totals.members])
-        scattered = np.einsum("zx,gxa->zga", totals.members, parts.scattered)
+            correlated = np.array([self.correlations.over_zone(state, weights, zone) for zone in totals.zone_masks])
+        scattered = np.einsum("zx,gxa->zga", totals.zone_masks, parts.scattered)
         poisson, correlated, scattered = self.domain.sums(totals.variance(parts.mean), correlated, scattered)
         return poisson + totals.variance(0 * parts.mean, correlated - scattered.swapaxes(1, 2) @ scattered)

@@ -17,10 +17,10 @@ class Euler(Stepper):
         self.derivative = np.zeros(len(state))
 
     def step(self, until: float) -> bool:
-        rate_time = self.schedule.inside(self.time, self.time)
+        rate_time = self.schedule.clamp_to_interval(self.time, self.time)
         self.equations.euler_derivative(rate_time, self.state, self.derivative, self.dt)
         self.state = self.state + self.dt * self.derivative
-        self.time = self.schedule.euler_time(self.time, self.dt)
+        self.time = self.schedule.euler_step_end(self.time, self.dt)
         return True
 
     def interpolate(self, time: float) -> Array:

@@ -31,12 +31,12 @@ class EventHandler:
         self.events, self.schedule = job.system.events, job.schedule
         self.pending = deque(job.schedule.jumps.items())
         self.slack = 1e-5 * (job.options.dt or 0)  # An Euler step need not land exactly on an event.
-        self.truths = self.events.initial_truths(())
+        self.truths = self.events.initial_trigger_states(())
         # Once a condition has turned true, this holds the counts and the time until its event has fired.
         self._crossing: tuple[Array, float] | None = None
         # An implicit step can leave round-off in a count that no reaction changes, and `done == 0` would notice.
         self._is_inert = ~job.system.network.change.any(axis=0) & (job.system.size == 1)
-        self._last_assigned = job.system.start.mean
+        self._last_assigned = job.system.initial.mean
 
     def is_due(self, time: float) -> bool:
         """Return whether anything fires at this time."""
@@ -44,26 +44,26 @@ class EventHandler:
 
     def skip_to(self, time: float) -> None:
         """Drop the jumps that a resumed run has already made."""
-        self.pending = deque(item for item in self.pending if item[0] > time + self.slack + self.schedule.gap)
+        self.pending = deque(item for item in self.pending if item[0] > time + self.slack + self.schedule.resolution)
 
     def fire(self, time: float, state: Array) -> Array:
         """Return the state after all that is due at this time."""
         jumps: list[Jump] = []
         while self._has_jump(time):
             jumps += self.pending.popleft()[1]
-        if self.events.reading:
+        if self.events.count_dependent_event:
             after = state.copy()
             self.equations.parts(after).mean[:] = self._means_after(jumps, time, state)
             return after
-        reset = self.events.reset(jumps, self.job.system.start.mean.shape)
+        reset = self.events.reset_map(jumps, self.job.system.initial.mean.shape)
         inspect_removals(self.job, jumps, reset, partial(self.equations.sample, time, state))
         return self.equations.reset(state, reset)
 
     def first_rise(self, start: float, end: float, state_at: Callable[[float], Array]) -> float | None:
         """Return the time within a step at which a condition first turns true, if one does."""
-        if not self.events.triggers or self.schedule.is_instant(start):
+        if not self.events.triggers or self.schedule.precedes_late_jump(start):
             return None
-        limits = (self.schedule.inside(start, start), self.schedule.inside(end, start))
+        limits = (self.schedule.clamp_to_interval(start, start), self.schedule.clamp_to_interval(end, start))
         step = StepPolynomial(start, end, lambda time: self._means(state_at(time))[0], limits)
         time, counts, self.truths = step.first_rise([one.condition for one in self.events.triggers], self.truths)
         if time is not None:
@@ -81,11 +81,11 @@ class EventHandler:
         events = self.events
         means = self._crossing[0] if self._crossing else self._means(state)
         for jump in jumps:
-            changed, self.truths = events.fire(jump, means, self.truths)
+            changed, self.truths = events.apply_jump(jump, means, self.truths)
             events.require_valid(means, changed, time, jump.changes)
             means = changed
         if self._crossing and not jumps:
-            means, self.truths = events.settled(means, self.truths, events.between_jumps(self._crossing[1]))
+            means, self.truths = events.fire_triggers(means, self.truths, events.context_at(self._crossing[1]))
         self._crossing = None
         self._last_assigned = means
         return means

@@ -18,12 +18,13 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import Breakdown, InputError, NoisyOscillator, TooCostly
 from ...parallel.archive import write_arrays
-from ...parallel.team import Team
-from ..conduct import conduct
-from ..course import Rest, Saved
+from ...parallel.executor import DomainExecutor
 from ..job import Job, Sample, Watchdog
+from ..restarts import run_with_restarts
+from ..resumable import SavedState, StepBoundary
 from . import lsoda
 from .accuracy import WINDOW_SHARE, MomentErrorEstimator
+from .cost_model import MomentCostModel
 from .distributed_rkc import DistributedProbe, DistributedRKC
 from .equations import MomentEquations
 from .euler import Euler
@@ -34,7 +35,6 @@ from .probe import StateProbe
 from .rate_equations import RateEquations
 from .response_windows import ResponseWindowControl
 from .saved_state import MomentCheckpoint, StepCounts
-from .sizing import Sizing
 from .stepper import Interval, Stepper, StepSizeState
 from .two_time import TwoTimeWindows
 
@@ -45,7 +45,7 @@ _LOOK_AHEAD = 0.05  # The present error of the windows is assumed to last for th
 
 def solve(job: Job) -> Iterator[Sample]:
     """Yield the samples of a closure without memory, from the start or from the job's checkpoint."""
-    return conduct(job, MomentSolver, lambda saved: (saved["time"],) * 2)
+    return run_with_restarts(job, MomentSolver, lambda saved: (saved["time"],) * 2)
 
 
 class MomentSolver:
@@ -58,25 +58,27 @@ class MomentSolver:
         controller, saved_derivative: What the next stepper starts with. Only a checkpoint gives a time derivative.
     """
 
-    def __init__(self, job: Job, saved: Saved | None, executor: Team) -> None:
+    def __init__(self, job: Job, saved: SavedState | None, executor: DomainExecutor) -> None:
         self.job, self.options, self.executor = job, job.options, executor
         checkpoint = msgspec.convert(saved.position, MomentCheckpoint) if saved else None
-        self.costs = Sizing(job)
+        self.costs = MomentCostModel(job)
         self.radius = self.first_radius = checkpoint.radii[0] if checkpoint else self.costs.first_radius()
-        self.costs.require(self.radius, 0, InputError)
+        self.costs.require_memory(self.radius, 0, InputError)
         uses_rkc = not (job.options.dt or self.costs.suits_lsoda(self.radius, 0))
         kind = NormalClosure if job.options.method == "normal" else MomentEquations
-        self.equations = kind(job.system, job.options, executor.crew, self.radius, uses_rkc, self.costs.tailors())
+        self.equations = kind(
+            job.system, job.options, executor.thread_pool, self.radius, uses_rkc, self.costs.should_specialise()
+        )
         self.estimator = MomentErrorEstimator(self.equations, uses_rkc or bool(job.options.response_from))
         self.local_probe = StateProbe(self.estimator)
         self.probe: Any = self.local_probe
         self.response_windows = ResponseWindowControl(job, self.costs, self.equations)
         self.watchdog = Watchdog(job)
         self.event_handler = EventHandler(job, self.equations)
-        self.scales = lsoda.SpeciesScales(job.system.species)
-        self.stops = np.unique([*job.schedule.edges, *job.schedule.peaks, *job.options.response_from])
+        self.scales = lsoda.SpeciesScales(job.system.n_species)
+        self.stops = np.unique([*job.schedule.breakpoints, *job.schedule.pulse_times, *job.options.response_from])
         self.state: Any = self.equations.initial_state()
-        self.oscillation = OscillationDetector(job.system.start.mean.sum(axis=0))
+        self.oscillation = OscillationDetector(job.system.initial.mean.sum(axis=0))
         self.failure: Breakdown | None = None
         self.stepper: Stepper | None = None
         self.was_distributed = False
@@ -88,7 +90,7 @@ class MomentSolver:
         if saved and checkpoint:
             self._restore(checkpoint, saved.paths[0])
 
-    def events(self) -> Iterator[Sample | Rest]:
+    def events(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary."""
         if not self.n_sampled:
             yield from self._handle_stop()
@@ -100,7 +102,7 @@ class MomentSolver:
             state_was_replaced = self.state is not self.stepper.state
             if self.time >= self.interval.end or state_was_replaced or self.stepper.needs_restart:
                 self._retire(self.stepper)
-            yield Rest(self._checkpoint() if self.options.checkpoint else None, self.time)
+            yield StepBoundary(self._checkpoint() if self.options.checkpoint else None, self.time)
         self._summarise()
 
     def _step(self, stepper: Stepper) -> Iterator[Sample]:
@@ -159,7 +161,7 @@ class MomentSolver:
             rows = [system.totals.names.index(name) for name in system.network.species]
             return self.probe.total_variance(self.state)[rows]
 
-        is_driven = system.timed or system.events
+        is_driven = system.timed_rates or system.events
         if not is_driven and self.oscillation.is_noisy(self.probe.totals(self.state), variances):
             self.failure = NoisyOscillator(f"the model shows noisy oscillations by t = {self.time:.4g}")
         elif self.estimator.unstable:
@@ -225,8 +227,8 @@ class MomentSolver:
         origin = self.interval.origin if self.controller.time else self.time
         end = float(self.stops[self.stops.searchsorted(self.time, side="right")])
         # Over a long quiet spell, the step could otherwise outgrow a smooth pulse that the schedule has found.
-        max_step = (end - origin) / 8 if system.timed or system.events.triggers else math.inf
-        return Interval(origin, end, max_step, self.job.schedule if system.timed else None)
+        max_step = (end - origin) / 8 if system.timed_rates or system.events.triggers else math.inf
+        return Interval(origin, end, max_step, self.job.schedule if system.timed_rates else None)
 
     def _retire(self, stepper: Stepper) -> None:
         """Drop a stepper. The next one starts with the same step size, unless a new interval begins."""
@@ -260,7 +262,7 @@ class MomentSolver:
     def _restore(self, checkpoint: MomentCheckpoint, path: Path) -> None:
         equations = self.equations
         _, self.radius, function_radius = checkpoint.radii
-        self.costs.require(self.radius, function_radius, InputError)
+        self.costs.require_memory(self.radius, function_radius, InputError)
         if self.radius != self.first_radius:
             equations.with_radius(self.state, self.radius)
         equations.two_time = TwoTimeWindows(self.job.system, function_radius)
@@ -272,7 +274,7 @@ class MomentSolver:
             equations.correlation_error[:] = arrays["pair_flaws"]
         self.time, self.controller, self.counts = checkpoint.time, checkpoint.controller, checkpoint.counts
         self.interval = Interval(checkpoint.origin, checkpoint.time)
-        self.n_sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.gap))
+        self.n_sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.resolution))
         self.job.spent = checkpoint.spent
         self.estimator.error_state = checkpoint.error_state
         self.watchdog.peak = checkpoint.peak

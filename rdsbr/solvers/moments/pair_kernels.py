@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
-from ...base.simd import SHORT, at, prefetch, put, short, short_of
-from ...base.tailoring.kernels import Fixed, Spare
-from ...kinetics.closure import Closure
-from ...kinetics.jacobian import Pattern
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import SHORT, broadcast_short, load_at, load_short, prefetch, store_at
+from ...base.specialisation.kernels import Scratch, Static
+from ...kinetics.jacobian import JacobianPattern
+from ...kinetics.reaction_tables import ReactionTables
 from ...space.block_hierarchy import NOWHERE, BlockPairs, PairHops
 
 PADDING = 32
@@ -86,9 +86,9 @@ class PairScratch(NamedTuple):
     halves: Array
 
     @classmethod
-    def empty(cls, tables: Closure, stride: int) -> "PairScratch":
-        species = tables.species
-        rows, arriving = np.zeros((2, (species + tables.feeding) * stride)), np.zeros((2, species**2 + 2 * SHORT))
+    def empty(cls, tables: ReactionTables, stride: int) -> "PairScratch":
+        species = tables.n_species
+        rows, arriving = np.zeros((2, (species + tables.n_flux_pairs) * stride)), np.zeros((2, species**2 + 2 * SHORT))
         return cls(rows, arriving, np.zeros(species * stride), np.zeros((2, species * stride)))
 
 
@@ -126,7 +126,7 @@ def invert_masses(mean: Array, floors: MeanFloors, weights: BlockWeights) -> Non
             weights.inverse[block, a] = divisor / (divisor**2 + floors.divisor[a] ** 2)
 
 
-@inner
+@inline_kernel
 def _share(weights: BlockWeights, block: int, parent: int, a: int) -> float:
     """Return the share of its parent's mass of species `a` that a block holds."""
     return weights.mass[block, a] * weights.reciprocal[parent, a]
@@ -134,7 +134,7 @@ def _share(weights: BlockWeights, block: int, parent: int, a: int) -> float:
 
 @kernel
 def local_correlations(
-    pairs: BlockPairs, weights: BlockWeights, species: Fixed[int], values: Array, wanted: Fixed[Array], result: Array
+    pairs: BlockPairs, weights: BlockWeights, species: Static[int], values: Array, wanted: Static[Array], result: Array
 ) -> None:
     """Set result[block, p] to C of the block with itself for the species wanted[p], summed from its level upward."""
     for block in range(len(pairs.parent) - 1, -1, -1):
@@ -151,26 +151,26 @@ def local_correlations(
 def coarsen_matrix(
     low: int,
     high: int,
-    tables: Fixed[Closure],
-    pattern: Fixed[Pattern],
+    tables: Static[ReactionTables],
+    pattern: Static[JacobianPattern],
     weights: BlockWeights,
     matrix: Array,
     parent: Array,
-    shares: Spare[Array],
+    shares: Scratch[Array],
 ) -> None:
     """Add the reaction matrices of these blocks to their parents', with each column weighted by the block's share."""
-    species = tables.species
+    species = tables.n_species
     for block in range(low, high):
         if parent[block] != NOWHERE:
             for a in range(species):
                 shares[a] = _share(weights, block, parent[block], a)
-            for p in range(tables.feeding):
+            for p in range(tables.n_flux_pairs):
                 shares[species + p] = shares[tables.pairs[p, 0]] * shares[tables.pairs[p, 1]]
             for entry in range(matrix.shape[1]):
                 matrix[parent[block], entry] += shares[pattern.column[entry]] * matrix[block, entry]
 
 
-@inner
+@inline_kernel
 def _store_relative(
     species: int, pairs: BlockPairs, weights: BlockWeights, values: Array, pair: int, sums: LevelSums, inherits: bool
 ) -> None:
@@ -179,18 +179,22 @@ def _store_relative(
     own = (2 * pair - sums.first) * species * stride
     inherited = (pairs.coarser[pair] - sums.first) * species * stride
     for a in range(species):
-        scale = at(weights.reciprocal, x * stride + a)
+        scale = load_at(weights.reciprocal, x * stride + a)
         for b in range(species):
-            value = at(values, (pair * species + a) * species + b) * scale * at(weights.reciprocal, y * stride + b)
+            value = (
+                load_at(values, (pair * species + a) * species + b)
+                * scale
+                * load_at(weights.reciprocal, y * stride + b)
+            )
             if inherits:
-                value += at(sums.relative, inherited + a * stride + b)
-            put(sums.relative, own + a * stride + b, value)
-            put(sums.relative, own + (species + b) * stride + a, value)
+                value += load_at(sums.relative, inherited + a * stride + b)
+            store_at(sums.relative, own + a * stride + b, value)
+            store_at(sums.relative, own + (species + b) * stride + a, value)
 
 
 @kernel
 def sum_levels(
-    low: int, high: int, species: Fixed[int], pairs: BlockPairs, weights: BlockWeights, values: Array, sums: LevelSums
+    low: int, high: int, species: Static[int], pairs: BlockPairs, weights: BlockWeights, values: Array, sums: LevelSums
 ) -> None:
     """Sum C / (mu mu) of these pairs from their level upward. The coarser pairs must have been summed."""
     for pair in range(high - 1, low - 1, -1):
@@ -200,27 +204,31 @@ def sum_levels(
             _store_relative(species, pairs, weights, values, pair, sums, True)
 
 
-@inner
+@inline_kernel
 def _broadcast(array: Array, offset: int) -> Any:
     """Return a SIMD vector that repeats one element of an array."""
-    return short_of(array, at(array, offset))
+    return broadcast_short(array, load_at(array, offset))
 
 
-@inner
+@inline_kernel
 def _gather_hops(hops: PairHops, oriented: int, size: int, values: Array, arriving: Array) -> None:
     """Set `arriving` to the sum of the hops into an oriented pair, whose matrix has `size` entries."""
     for v in range(0, size, SHORT):
-        put(arriving, v, short_of(values, 0.0))
-    for hop in range(at(hops.start, oriented), at(hops.start, oriented + 1)):
-        rates, origin = at(hops.rate, hop) * hops.rates.shape[1], at(hops.origin, hop) * size
-        ahead = at(hops.origin, min(hop + _PREFETCH_HOPS, len(hops.origin) - 1)) * size
+        store_at(arriving, v, broadcast_short(values, 0.0))
+    for hop in range(load_at(hops.start, oriented), load_at(hops.start, oriented + 1)):
+        rates, origin = load_at(hops.rate, hop) * hops.rates.shape[1], load_at(hops.origin, hop) * size
+        ahead = load_at(hops.origin, min(hop + _PREFETCH_HOPS, len(hops.origin) - 1)) * size
         for v in range(0, size, _CACHE_LINE):
             prefetch(values, ahead + v)
         for v in range(0, size, SHORT):
-            put(arriving, v, short(arriving, v) + short(hops.rates, rates + v) * short(values, origin + v))
+            store_at(
+                arriving,
+                v,
+                load_short(arriving, v) + load_short(hops.rates, rates + v) * load_short(values, origin + v),
+            )
 
 
-@inner
+@inline_kernel
 def _fill_inherited(
     weights: BlockWeights, relative: Array, oriented: int, x: int, y: int, species: int, stride: int, inherited: Array
 ) -> None:
@@ -228,64 +236,71 @@ def _fill_inherited(
     groups = weights.scattered.shape[1]
     for a in range(species):
         for v in range(0, stride, SHORT):
-            row = short_of(weights.mass, 0.0)
+            row = broadcast_short(weights.mass, 0.0)
             for group in range(groups):
                 here = _broadcast(weights.scattered, (x * groups + group) * stride + a)
-                row = row - here * short(weights.scattered, (y * groups + group) * stride + v)
-            put(inherited, a * stride + v, row)
+                row = row - here * load_short(weights.scattered, (y * groups + group) * stride + v)
+            store_at(inherited, a * stride + v, row)
     if oriented >= 0:
         for a in range(species):
             for v in range(0, stride, SHORT):
-                masses = _broadcast(weights.mass, x * stride + a) * short(weights.mass, y * stride + v)
-                part = masses * short(relative, (oriented * species + a) * stride + v)
-                put(inherited, a * stride + v, short(inherited, a * stride + v) + part)
+                masses = _broadcast(weights.mass, x * stride + a) * load_short(weights.mass, y * stride + v)
+                part = masses * load_short(relative, (oriented * species + a) * stride + v)
+                store_at(inherited, a * stride + v, load_short(inherited, a * stride + v) + part)
 
 
-@inner
+@inline_kernel
 def _append_triplets(
-    tables: Closure, weights: BlockWeights, y: int, topmost: bool, stride: int, inherited: Array, rows: Array
+    tables: ReactionTables, weights: BlockWeights, y: int, topmost: bool, stride: int, inherited: Array, rows: Array
 ) -> None:
     """Put the rows of ((C + U)_i (C + U)_j - U_i U_j) / mu_e after the rows of C.
 
     No level holds U_i U_j for a topmost pair, so there it is not subtracted.
     """
-    top_weight = short_of(weights.mass, 1.0 if topmost else 0.0)
-    for p in range(tables.feeding):
-        i, j = at(tables.pairs, 2 * p) * stride, at(tables.pairs, 2 * p + 1) * stride
+    top_weight = broadcast_short(weights.mass, 1.0 if topmost else 0.0)
+    for p in range(tables.n_flux_pairs):
+        i, j = load_at(tables.pairs, 2 * p) * stride, load_at(tables.pairs, 2 * p + 1) * stride
         for v in range(0, stride, SHORT):
-            own_i, own_j = short(rows, i + v), short(rows, j + v)
-            coarse_i, coarse_j = short(inherited, i + v), short(inherited, j + v)
+            own_i, own_j = load_short(rows, i + v), load_short(rows, j + v)
+            coarse_i, coarse_j = load_short(inherited, i + v), load_short(inherited, j + v)
             product = own_j * (own_i + coarse_i) + coarse_j * (own_i + top_weight * coarse_i)
-            put(rows, (tables.species + p) * stride + v, product * short(weights.inverse, y * stride + v))
+            store_at(rows, (tables.n_species + p) * stride + v, product * load_short(weights.inverse, y * stride + v))
 
 
-@inner
+@inline_kernel
 def _multiply(
-    pattern: Pattern, ends: Array, loss: Array, matrix: Array, stride: int, rows: Array, arriving: Array, result: Array
+    pattern: JacobianPattern,
+    ends: Array,
+    loss: Array,
+    matrix: Array,
+    stride: int,
+    rows: Array,
+    arriving: Array,
+    result: Array,
 ) -> None:
     """Set result = arriving + (matrix - loss) rows for one block, up to the entry ends[a] of each row of its matrix."""
     species = len(loss)
     for a in range(species):
         for v in range(0, stride, SHORT):
-            leaving = _broadcast(loss, a) * short(rows, a * stride + v)
-            total = short(arriving, a * species + v) - leaving
-            for entry in range(at(pattern.start, a), at(ends, a)):
-                total += _broadcast(matrix, entry) * short(rows, at(pattern.column, entry) * stride + v)
-            put(result, a * stride + v, total)
+            leaving = _broadcast(loss, a) * load_short(rows, a * stride + v)
+            total = load_short(arriving, a * species + v) - leaving
+            for entry in range(load_at(pattern.start, a), load_at(ends, a)):
+                total += _broadcast(matrix, entry) * load_short(rows, load_at(pattern.column, entry) * stride + v)
+            store_at(result, a * stride + v, total)
 
 
 @kernel
 def pair_rhs(
     low: int,
     high: int,
-    scratch: Spare[PairScratch],
-    tables: Fixed[Closure],
-    pattern: Fixed[Pattern],
+    scratch: Scratch[PairScratch],
+    tables: Static[ReactionTables],
+    pattern: Static[JacobianPattern],
     weights: BlockWeights,
     matrix: Array,
     pairs: BlockPairs,
     hops: PairHops,
-    triplets: Fixed[bool],
+    triplets: Static[bool],
     sums: LevelSums,
     reaction_rhs: Array,
     values: Array,
@@ -295,19 +310,19 @@ def pair_rhs(
 
     `matrix` and `reaction_rhs` are those of `SiteTerms`. The level sums are read only with `triplets`.
     """
-    species, stride = tables.species, weights.mass.shape[1]
+    species, stride = tables.n_species, weights.mass.shape[1]
     size = species * species
     ends = pattern.start[1:] if triplets else pattern.pairs_start
     rows, arriving, inherited, halves = scratch
     for pair in range(low, high):
         if pairs.in_halo[pair]:
             continue
-        x, y, coarser = at(pairs.first, pair), at(pairs.second, pair), at(pairs.coarser, pair)
+        x, y, coarser = load_at(pairs.first, pair), load_at(pairs.second, pair), load_at(pairs.coarser, pair)
         for a in range(species):
             for v in range(0, stride, SHORT):
-                put(rows, a * stride + v, short(values, pair * size + a * species + v))
+                store_at(rows, a * stride + v, load_short(values, pair * size + a * species + v))
             for b in range(species):
-                put(rows, rows.shape[1] + b * stride + a, at(values, pair * size + a * species + b))
+                store_at(rows, rows.shape[1] + b * stride + a, load_at(values, pair * size + a * species + b))
         for side in range(2):
             if side and x == y:
                 continue
@@ -320,11 +335,11 @@ def pair_rhs(
             _multiply(pattern, ends, hops.loss[near], matrix[near], stride, rows[side], arriving[side], halves[side])
         if x == y:
             for v in range(0, species * stride, SHORT):
-                put(halves[1], v, short(halves, v))
+                store_at(halves[1], v, load_short(halves, v))
         for a in range(species):
             for b in range(species):
-                value = at(halves, a * stride + b) + at(halves[1], b * stride + a)
-                put(derivative, pair * size + a * species + b, value)
+                value = load_at(halves, a * stride + b) + load_at(halves[1], b * stride + a)
+                store_at(derivative, pair * size + a * species + b, value)
         if x == y and x < len(reaction_rhs):
             for q in range(len(tables.sources)):
                 i, j = tables.sources[q, 0], tables.sources[q, 1]
@@ -339,7 +354,7 @@ def add_sizes(in_halo: Array, values: Array, sizes: Array) -> None:
     for pair in range(len(in_halo)):
         if not in_halo[pair]:
             for entry in range(len(sizes)):
-                sizes[entry] += abs(at(values, pair * len(sizes) + entry))
+                sizes[entry] += abs(load_at(values, pair * len(sizes) + entry))
 
 
 @kernel

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import tied
-from ...kinetics.law_fluxes import LawWork, react_by_laws
+from ...base.jit import bind_arguments
+from ...kinetics.law_fluxes import LawScratch, add_law_terms
 from ...kinetics.tape import denominator_signs
 from .equations import MomentEquations
 from .pair_kernels import PADDING
@@ -24,29 +24,29 @@ class RateEquations:
     def __init__(self, equations: MomentEquations) -> None:
         self.equations = equations
         self.system = system = equations.system
-        self.mean, self.derivative = np.zeros((2, *system.start.mean.shape))
+        self.mean, self.derivative = np.zeros((2, *system.initial.mean.shape))
         self.flat_mean, self.flat_derivative = self.mean.ravel(), self.derivative.ravel()
-        self.rates = system.rates.steady.copy()
-        self.coefficients = system.coefficients.steady.copy()
-        self.timed = bool(system.timed)
-        tables, treatment = system.closure, equations.variant.treatment
+        self.rates = system.rates.constant.copy()
+        self.coefficients = system.law_coefficients.constant.copy()
+        self.timed = bool(system.timed_rates)
+        tables, treatment = system.reaction_tables, equations.variant.treatment
         self.terms = equations.new_terms()
         sites = self.terms.sites._replace(matrix=np.zeros((system.size, 0)))
         chemistry = (tables, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.derivative)
-        self.calls = [tied(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
+        self.calls = [bind_arguments(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
         laws = equations.laws
         if laws:
             table = laws.laws.table._replace(coefficients=self.coefficients)
-            work = LawWork.empty(table, tables)
+            work = LawScratch.empty(table, tables)
             arrays = (laws.entries, self.mean, sites.pairs, sites.reaction_rhs, sites.matrix, self.derivative)
-            self.calls.append(tied(react_by_laws, 0, system.size, work, table, treatment, *arrays))
+            self.calls.append(bind_arguments(add_law_terms, 0, system.size, work, table, treatment, *arrays))
 
     def _load(self, time: float, state: Array) -> None:
         """Copy the state and the rates at this time into the arrays that the kernels are bound to."""
         self.flat_mean[:] = state[:-PADDING]
         if self.timed:
             self.rates[:] = self.system.rates.at(time)
-            self.coefficients[:] = self.system.coefficients.at(time)
+            self.coefficients[:] = self.system.law_coefficients.at(time)
 
     def rhs(self, time: float, state: Array, result: Array) -> None:
         """Write the time derivative of the state to `result`."""
@@ -62,7 +62,7 @@ class RateEquations:
         tape = self.system.laws.table.tape
         signs = np.zeros((self.system.size, len(tape.code)))
         formulas = 2 * np.arange(len(self.system.network.laws)) + 1
-        denominator_signs(tape, formulas, self.mean, self.coefficients, np.zeros(tape.longest), signs)
+        denominator_signs(tape, formulas, self.mean, self.coefficients, np.zeros(tape.n_registers), signs)
         return signs
 
     def jacobian(self, time: float, state: Array, dense: bool) -> Any:
@@ -81,11 +81,11 @@ class RateEquations:
     def _sparsity(self) -> tuple[Array, Array, Array, Array]:
         """The entries of a site's matrix that belong to species, the rates of H, and the rows and columns of both."""
         system, pattern = self.system, self.equations.pattern
-        entries = np.flatnonzero(pattern.column < system.species)
-        states = np.arange(system.size * system.species)
-        first = states[:: system.species, None]
+        entries = np.flatnonzero(pattern.column < system.n_species)
+        states = np.arange(system.size * system.n_species)
+        first = states[:: system.n_species, None]
         origin, target, moved, rates = system.hops.entries()
-        rows = [(first + pattern.rows[entries]).ravel(), target * system.species + moved, states]
-        columns = [(first + pattern.column[entries]).ravel(), origin * system.species + moved, states]
+        rows = [(first + pattern.rows[entries]).ravel(), target * system.n_species + moved, states]
+        columns = [(first + pattern.column[entries]).ravel(), origin * system.n_species + moved, states]
         transport = np.concatenate([rates, -system.hops.loss.ravel()])
         return entries, transport, np.concatenate(rows), np.concatenate(columns)

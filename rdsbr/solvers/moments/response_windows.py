@@ -14,9 +14,9 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ..job import Job
 from ..responses import relative_loss
+from .cost_model import MomentCostModel
 from .equations import MomentEquations
 from .pair_kernels import PADDING
-from .sizing import Sizing
 from .two_time import DEFICIT
 
 _LEAK_SHARE = 0.1  # Windows of one radius may lose this share of the tolerance. A run goes through several radii.
@@ -63,7 +63,7 @@ def response_error(equations: MomentEquations, state: Array) -> float:
 class ResponseWindowControl:
     """Starts the two-time functions at each source time, and widens their windows as they spread."""
 
-    def __init__(self, job: Job, costs: Sizing, equations: MomentEquations) -> None:
+    def __init__(self, job: Job, costs: MomentCostModel, equations: MomentEquations) -> None:
         self.job, self.costs, self.equations = job, costs, equations
         self.allowed = _LEAK_SHARE * job.options.tol
 
@@ -177,5 +177,5 @@ class ResponseWindowControl:
         return self._with_radius(self.equations.two_time.radius * 5 // 4 + 1, time, state, hierarchy_radius)
 
     def _with_radius(self, radius: int, time: float, state: Array, hierarchy_radius: int) -> Array:
-        self.costs.require(hierarchy_radius, radius, TooCostly if time else InputError)
+        self.costs.require_memory(hierarchy_radius, radius, TooCostly if time else InputError)
         return self.equations.with_function_radius(state, radius)

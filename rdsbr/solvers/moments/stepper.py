@@ -35,7 +35,7 @@ class Interval(NamedTuple):
 
     def rate_time(self, time: float) -> float:
         """Convert a time on the stepper's clock to the time of the rates, which keeps clear of their switches."""
-        return self.schedule.inside(self.origin + time, self.origin) if self.schedule else self.origin + time
+        return self.schedule.clamp_to_interval(self.origin + time, self.origin) if self.schedule else self.origin + time
 
 
 class StepSizeState(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...parallel.region import Circle
+from ...parallel.region import Communicator
 from ...space.hierarchy_parts import HaloRows, HierarchyPart
 
 
@@ -50,7 +50,7 @@ class WholeDomain:
 class Subdomain(WholeDomain):
     """One region's part of the grid, which exchanges its halo and its sums with the other regions."""
 
-    def __init__(self, size: int, part: HierarchyPart, communicator: Circle) -> None:
+    def __init__(self, size: int, part: HierarchyPart, communicator: Communicator) -> None:
         self.size, self.n_own, self.cut = size, part.n_own, part.cut
         self.to_send, self.to_receive, self.communicator = part.to_send, part.to_receive, communicator
 
@@ -70,7 +70,7 @@ class Subdomain(WholeDomain):
         return wait
 
     def sums(self, *values: Any) -> tuple[Any, ...]:
-        return self.communicator.agreed(values, lambda first, second: tuple(map(np.add, first, second)))
+        return self.communicator.allreduce(values, lambda first, second: tuple(map(np.add, first, second)))
 
     def max(self, value: Any) -> Any:
-        return self.communicator.agreed(value, np.maximum)
+        return self.communicator.allreduce(value, np.maximum)

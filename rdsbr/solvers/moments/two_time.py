@@ -18,8 +18,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
-from ...base.simd import at, put
-from ...kinetics.jacobian import Pattern
+from ...base.simd import load_at, store_at
+from ...kinetics.jacobian import JacobianPattern
 from ...space.windows import Windows, build_windows, window_matrix
 from ...system.system import System
 from ...system.transport import Hops
@@ -29,7 +29,7 @@ DEFICIT = 1  # The windows have this slot only if the functions reach beyond sin
 
 def reaches_beyond_compartments(system: System) -> bool:
     """Return whether a two-time function can link two compartments, by hops or by molecules that are scattered."""
-    return bool(system.mobile.any() or (system.scatterings and system.size > 1))
+    return bool(system.mobile.any() or (system.n_scatterings and system.size > 1))
 
 
 class TwoTimeWindows:
@@ -47,7 +47,7 @@ class TwoTimeWindows:
         self.has_deficit = reaches_beyond_compartments(system)
         if self.has_deficit:
             self.windows = _with_deficit_slot(self.windows)
-        self.shape = (*self.windows.sites.shape, system.species, system.species)
+        self.shape = (*self.windows.sites.shape, system.n_species, system.n_species)
         self.used = self.windows.sites >= 0
         if self.has_deficit:
             self.used[:, DEFICIT] = False
@@ -66,7 +66,7 @@ class TwoTimeWindows:
         matrix[self.used] = values
         return matrix
 
-    def propagate(self, pattern: Pattern, jacobian: Array, matrix: Array, result: Array) -> None:
+    def propagate(self, pattern: JacobianPattern, jacobian: Array, matrix: Array, result: Array) -> None:
         """Set result = (H + J) matrix, with the time derivative of the deficit in its slot."""
         hops = self.system.hops
         _propagate(self.windows, hops, pattern, jacobian, matrix, result)
@@ -166,7 +166,9 @@ def _add_row_sizes(sites: Array, used: Array, matrix: Array, sizes: Array) -> No
 
 
 @kernel
-def _propagate(windows: Windows, hops: Hops, pattern: Pattern, jacobian: Array, matrix: Array, result: Array) -> None:
+def _propagate(
+    windows: Windows, hops: Hops, pattern: JacobianPattern, jacobian: Array, matrix: Array, result: Array
+) -> None:
     """Set result = (H + J) matrix within the windows. The deficit gets every term but the hops into it."""
     width, species, links = matrix.shape[1], matrix.shape[2], hops.inflow.shape[1]
     for y in range(len(matrix)):
@@ -175,13 +177,17 @@ def _propagate(windows: Windows, hops: Hops, pattern: Pattern, jacobian: Array, 
             for a in range(species):
                 row = ((y * width + slot) * species + a) * species
                 for b in range(species):
-                    put(result, row + b, 0.0 if site < 0 else -hops.loss[site, a] * at(matrix, row + b))
+                    store_at(result, row + b, 0.0 if site < 0 else -hops.loss[site, a] * load_at(matrix, row + b))
                 if site < 0:
                     continue
                 for entry in range(pattern.start[a], pattern.pairs_start[a]):
                     origin = row + (pattern.column[entry] - a) * species
                     for b in range(species):
-                        put(result, row + b, at(result, row + b) + jacobian[site, entry] * at(matrix, origin + b))
+                        store_at(
+                            result,
+                            row + b,
+                            load_at(result, row + b) + jacobian[site, entry] * load_at(matrix, origin + b),
+                        )
                 if hops.loss[site, a] == 0:
                     continue
                 for link in range(links):
@@ -189,4 +195,4 @@ def _propagate(windows: Windows, hops: Hops, pattern: Pattern, jacobian: Array, 
                         origin = row + (windows.links[y, slot, link] - slot) * species**2
                         rate = hops.inflow[site, link, a]
                         for b in range(species):
-                            put(result, row + b, at(result, row + b) + rate * at(matrix, origin + b))
+                            store_at(result, row + b, load_at(result, row + b) + rate * load_at(matrix, origin + b))

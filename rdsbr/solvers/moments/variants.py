@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...kinetics.jacobian import Treatment
+from ...kinetics.jacobian import ClosureTerms
 
 
 class ClosureVariant(NamedTuple):
@@ -15,20 +15,20 @@ class ClosureVariant(NamedTuple):
         euler_product: Whether an Euler step takes C to (1 + dt J) C (1 + dt J)^T + dt G, as in the paper on SBR.
     """
 
-    treatment: Treatment = Treatment()
+    treatment: ClosureTerms = ClosureTerms()
     correlated: bool = True
     shifted: bool = False
     euler_product: bool = False
 
 
-_LINEAR = Treatment(c_in_mean=False, c_in_source=False)
+_LINEAR = ClosureTerms(c_in_mean=False, c_in_source=False)
 VARIANTS = {
-    "kirkwood": ClosureVariant(Treatment(renormalised=True)),
+    "kirkwood": ClosureVariant(ClosureTerms(renormalised=True)),
     "pair": ClosureVariant(euler_product=True),
     "normal": ClosureVariant(),
-    "br": ClosureVariant(Treatment(bare=True), euler_product=True),
-    "one-loop": ClosureVariant(Treatment(c_in_source=False, bare=True), euler_product=True),
+    "br": ClosureVariant(ClosureTerms(bare_jacobian=True), euler_product=True),
+    "one-loop": ClosureVariant(ClosureTerms(c_in_source=False, bare_jacobian=True), euler_product=True),
     "lna": ClosureVariant(_LINEAR),
     "emre": ClosureVariant(_LINEAR, shifted=True),
-    "mak": ClosureVariant(_LINEAR._replace(bare=True), correlated=False),
+    "mak": ClosureVariant(_LINEAR._replace(bare_jacobian=True), correlated=False),
 }

@@ -13,11 +13,20 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...base.arrays import Array, distinct_rows
-from ...base.jit import inner
-from ...base.simd import NARROW, SHORT, aligned_zeros, at, count_up_to, narrow, narrow_of, whole_vectors
-from ...kinetics.propensities import meeting_table
+from ...base.jit import inline_kernel
+from ...base.simd import (
+    NARROW,
+    SHORT,
+    aligned_zeros,
+    broadcast_narrow,
+    count_at_most,
+    load_at,
+    load_narrow,
+    pad_to_vectors,
+)
+from ...kinetics.propensities import reactant_table
 from ...model.intervals import enclose
-from ...system.rates import Schedule, TimedRate, checked
+from ...system.rates import Schedule, TimedRate, checked_rate
 from ...system.system import System
 
 _TERMS = 12
@@ -84,43 +93,43 @@ class IntervalRates(NamedTuple):
     coefficients: dict[str, Any]
 
 
-@inner
+@inline_kernel
 def width_of(channels: Channels) -> int:
     """Return the length of a row of counts, as a compile-time constant."""
     return SHORT * len(channels.row_lanes) * len(channels.row_vectors)
 
 
-@inner
+@inline_kernel
 def group_size_of(channels: Channels) -> int:
     """Return the number of channels in a group, as a compile-time constant."""
     return NARROW * len(channels.group_vectors)
 
 
-@inner
+@inline_kernel
 def idle_event(channels: Channels) -> int:
     return len(channels.events) - 1
 
 
-@inner
+@inline_kernel
 def listed_change(channels: Channels, event: int, item: int, site: int, target: int) -> tuple[int, int, int]:
     """Return the site, the species and the amount of one item in an event's `change_list`."""
     changes = channels.change_list
     first = 3 * (event * changes.shape[1] + item)
-    return site + at(changes, first) * (target - site), at(changes, first + 1), at(changes, first + 2)
+    return site + load_at(changes, first) * (target - site), load_at(changes, first + 1), load_at(changes, first + 2)
 
 
-@inner
+@inline_kernel
 def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
     """Return the channel at `point` of a group's propensity, or the group's size beyond that propensity."""
-    first = (at(channels.rate_row, site) * width_of(channels) + entry) * group_size_of(channels)
+    first = (load_at(channels.rate_row, site) * width_of(channels) + entry) * group_size_of(channels)
     channel = 0
     for v in range(0, group_size_of(channels), NARROW):
-        thresholds = narrow_of(channels.rates, molecules) * narrow(channels.thresholds, first + v)
-        channel += count_up_to(thresholds, narrow_of(channels.rates, point))
+        thresholds = broadcast_narrow(channels.rates, molecules) * load_narrow(channels.thresholds, first + v)
+        channel += count_at_most(thresholds, broadcast_narrow(channels.rates, point))
     return channel
 
 
-@inner
+@inline_kernel
 def chebyshev_value(series: Array, x: float) -> float:
     """Evaluate a Chebyshev series at x, from -1 to 1, by Clenshaw's recurrence."""
     later = 0.0
@@ -132,7 +141,7 @@ def chebyshev_value(series: Array, x: float) -> float:
 
 def row_width(system: System) -> int:
     """Return the length of a compartment's row of counts, with the species for order zero and the padding."""
-    return whole_vectors(system.species + 1, SHORT if system.species < SHORT else NARROW)
+    return pad_to_vectors(system.n_species + 1, SHORT if system.n_species < SHORT else NARROW)
 
 
 class ChannelBuilder:
@@ -143,10 +152,10 @@ class ChannelBuilder:
         network = system.network
         self.width = row_width(system)
         self.links = system.hops.neighbours.shape[1]
-        first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.species), -1)]
+        first_order = [(network.order <= 1) & (network.reactants[:, 0] == a) for a in (*range(system.n_species), -1)]
         self.groups = list(map(np.flatnonzero, first_order))
-        self.group_size = whole_vectors(self.links + max(map(len, self.groups)), NARROW)
-        self.steady_channels = self._with_rates(self._structure(), system.rates.steady, share_rows=True)
+        self.group_size = pad_to_vectors(self.links + max(map(len, self.groups)), NARROW)
+        self.steady_channels = self._with_rates(self._structure(), system.rates.constant, share_rows=True)
 
     def _structure(self) -> Channels:
         """Return the tables that do not depend on rates. In a species' group, its hops come before its reactions."""
@@ -161,13 +170,13 @@ class ChannelBuilder:
         events = np.tile(np.array([links, -1], np.int32), (self.width * self.group_size + len(nonlinear) + 1, 1))
         events[event_of[[rate.reaction for rate in system.rates.timed]], 1] = np.arange(len(system.rates.timed))
         change = aligned_zeros((len(events), 2, self.width), float)
-        change[event_of, 0, : system.species] = network.change
-        for a in range(system.species):
+        change[event_of, 0, : system.n_species] = network.change
+        for a in range(system.n_species):
             hops = slice(a * self.group_size, a * self.group_size + links)
             events[hops, 0] = np.arange(links)
             change[hops, :, a] = (-1, 1)
         return Channels(
-            nonlinear=meeting_table(network),
+            nonlinear=reactant_table(network),
             targets=np.column_stack([system.hops.neighbours, np.arange(system.size)]).astype(np.int32, "C"),
             change=change,
             change_list=_as_lists(change),
@@ -186,7 +195,7 @@ class ChannelBuilder:
             outflow = outflow[first]
             rates = rates[first]
         thresholds = aligned_zeros((len(rates), self.width, self.group_size), float)
-        thresholds[:, : self.system.species, : self.links] = outflow.swapaxes(1, 2)
+        thresholds[:, : self.system.n_species, : self.links] = outflow.swapaxes(1, 2)
         for entry, reactions in enumerate(self.groups):
             thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
         thresholds[:] = thresholds.cumsum(axis=2)
@@ -199,8 +208,8 @@ class ChannelBuilder:
 
     def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
         """Return the rates [row, site, point] at points from -1 to 1 of the interval."""
-        times = np.array([self.schedule.inside(start + (end - start) * (1 + x) / 2, start) for x in points])
-        return np.nan_to_num([checked(rate, times[:, None]).T for rate in timed])
+        times = np.array([self.schedule.clamp_to_interval(start + (end - start) * (1 + x) / 2, start) for x in points])
+        return np.nan_to_num([checked_rate(rate, times[:, None]).T for rate in timed])
 
     def _series(self, timed: Sequence[TimedRate], start: float, end: float) -> Array:
         """Return the rates' Chebyshev series [row, site, term] on the interval."""
@@ -211,7 +220,7 @@ class ChannelBuilder:
 
         The ends are checked too, since the nodes keep clear of them and the flank of a narrow pulse may lie there.
         """
-        timed = self.system.timed
+        timed = self.system.timed_rates
         is_coefficient = np.array([rate.signed for rate in timed])
         series = self._series(timed, start, end)
         size = abs(series).sum(axis=2).max(axis=1)
@@ -226,12 +235,16 @@ class ChannelBuilder:
     def _peak_values(self) -> Array:
         """Return the largest magnitude that each time-dependent rate or coefficient takes in the run."""
         stops = self.schedule.stops
-        times = np.array([self.schedule.inside(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()])
-        return np.array([np.nan_to_num(abs(rate.at(times[:, None])), posinf=0).max() for rate in self.system.timed])
+        times = np.array(
+            [self.schedule.clamp_to_interval(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()]
+        )
+        return np.array(
+            [np.nan_to_num(abs(rate.at(times[:, None])), posinf=0).max() for rate in self.system.timed_rates]
+        )
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
         """Yield the ends of intervals in which every rate matches a Chebyshev series, which also bounds it."""
-        if not self.system.timed or halvings == _MAX_HALVINGS or self._fits(start, end, halvings):
+        if not self.system.timed_rates or halvings == _MAX_HALVINGS or self._fits(start, end, halvings):
             yield end
             return
         yield from self.smooth_pieces(start, (start + end) / 2, halvings + 1)
@@ -239,7 +252,7 @@ class ChannelBuilder:
 
     def rates_between(self, start: float, end: float) -> IntervalRates:
         """Return the rates during an interval that lies within one of the `smooth_pieces`."""
-        return self._interval_rates(start, end) if self.system.timed else self._steady_rates
+        return self._interval_rates(start, end) if self.system.timed_rates else self._steady_rates
 
     @cached_property
     def _steady_rates(self) -> IntervalRates:
@@ -248,13 +261,13 @@ class ChannelBuilder:
     def _interval_rates(self, start: float, end: float) -> IntervalRates:
         rates = self.system.rates
         channels = self.steady_channels
-        typical = rates.steady.copy()
-        typical[:, self.system.network.general] = 1
+        typical = rates.constant.copy()
+        typical[:, self.system.network.law_reactions] = 1
         if rates.timed:
             varying = [rate.reaction for rate in rates.timed]
             series = self._series(rates.timed, start, end)
             bounds = abs(series).sum(axis=2)
-            highest = rates.steady.copy()
+            highest = rates.constant.copy()
             highest[:, varying] = bounds.T
             typical[:, varying] = series[..., 0].T
             scaled = np.ascontiguousarray(series / np.maximum(bounds, 1e-300)[..., None])
@@ -263,7 +276,7 @@ class ChannelBuilder:
 
     def _coefficients(self, start: float, end: float) -> dict[str, Array]:
         """Return the mid-interval values, the bounds and the series of the laws' coefficients."""
-        coefficients = self.system.coefficients
+        coefficients = self.system.law_coefficients
         middle = coefficients.at((start + end) / 2)
         ranges = np.stack([middle, middle], axis=2)
         series = np.zeros((*middle.shape, _TERMS if coefficients.timed else 1))
@@ -272,7 +285,10 @@ class ChannelBuilder:
             series[:, rate.reaction] = own = self._series([rate], start, end)[0]
             swing = abs(own[:, 1:]).sum(axis=1)
             with np.errstate(all="ignore"):
-                low, high = enclose(rate.tree, (self.schedule.inside(start, start), self.schedule.inside(end, start)))
+                low, high = enclose(
+                    rate.tree,
+                    (self.schedule.clamp_to_interval(start, start), self.schedule.clamp_to_interval(end, start)),
+                )
             ranges[:, rate.reaction, 0] = np.fmin(np.fmax(own[:, 0] - swing, low), high)
             ranges[:, rate.reaction, 1] = np.fmax(np.fmin(own[:, 0] + swing, high), low)
         return {"coefficients": middle, "ranges": ranges, "series": series}

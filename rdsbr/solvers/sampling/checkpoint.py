@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.options import Options
 from ...parallel.archive import write_arrays
-from ...parallel.checkpoint import SAMPLING_FOLDER, Store, open_store, saved_run
+from ...parallel.checkpoint import SAMPLING_FOLDER, CheckpointStore, open_store, saved_run
 from ..identity import model_digest
 from ..job import Job
 from .tally import Tally
@@ -47,7 +47,7 @@ def saved_seed(job: Job) -> int | None:
 
 
 @contextmanager
-def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
+def open_checkpoint(job: Job, tally: Tally) -> Iterator[CheckpointStore | None]:
     """Open the job's checkpoint, if it uses one, and fill the tally with what was saved.
 
     The number of runs, the budget, the threads and the workers may differ from those of the saved job.
@@ -62,14 +62,14 @@ def open_checkpoint(job: Job, tally: Tally) -> Iterator[Store | None]:
         if job.automatic and folder.name != SAMPLING_FOLDER and not store.manifest:
             job.notes.append("The checkpoint's sampled runs end too early and cannot be extended, so these are new.")
         for path in store.state_paths():
-            with store.in_use(), np.load(path) as saved:
+            with store.guarded_access(), np.load(path) as saved:
                 tally.sums = dict(saved)
             if "trajectories" in tally.sums:
                 tally.trajectories = [tally.sums.pop("trajectories")]
         yield store
 
 
-def save(store: Store, tally: Tally) -> None:
+def save(store: CheckpointStore, tally: Tally) -> None:
     """Write the tally as a new checkpoint."""
 
     def write(folder: Path) -> list[str]:

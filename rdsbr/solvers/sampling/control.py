@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
-from ...base.simd import aligned_zeros, at, put, short, short_of
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import aligned_zeros, broadcast_short, load_at, load_short, store_at
 from ...system.events import Change
 from ...system.system import System
 from .guide import Guide
@@ -50,8 +50,8 @@ class ControlVariate:
         """Start from counts[run, site, species] at time 0."""
         self.guide = guide
         self.work = SeriesWorkspace.empty(system, guide.linear)
-        self.value = self.work.inputs[-1, :, : system.species]
-        self.value[:] = counts.sum(axis=0) - len(counts) * system.start.mean
+        self.value = self.work.inputs[-1, :, : system.n_species]
+        self.value[:] = counts.sum(axis=0) - len(counts) * system.initial.mean
         thinned = thinned_reactions(system)
         known = n_quantities(system) - len(thinned)
         values = np.zeros((system.size, known))
@@ -60,7 +60,9 @@ class ControlVariate:
         thinning = np.full(len(system.network.labels), -1)
         thinning[thinned] = known + np.arange(len(thinned))
         factor = flux_quantities(system.network) % (known + 1)
-        self.noise = NoiseWorkspace(values, integrals, factor, thinning, aligned_zeros((system.species, POWERS), float))
+        self.noise = NoiseWorkspace(
+            values, integrals, factor, thinning, aligned_zeros((system.n_species, POWERS), float)
+        )
 
     def reset_counts(self, changes: Sequence[Change]) -> None:
         """Zero the control of the counts that an event sets, since they keep none of their earlier noise."""
@@ -73,7 +75,7 @@ class ControlVariate:
         _advance_control(self.guide, self.work, self.noise, rates, record.moments[: len(edges) - 1], first)
 
 
-@inner
+@inline_kernel
 def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
     """Integrate each quantity g over a bin, by parts.
 
@@ -82,14 +84,16 @@ def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
     for site in range(len(moments)):
         for quantity in range(noise.values.shape[1]):
             place = (site * moments.shape[1] + quantity) * POWERS
-            value = at(noise.values, site * noise.values.shape[1] + quantity) + at(moments, place)
-            put(noise.values, site * noise.values.shape[1] + quantity, value)
+            value = load_at(noise.values, site * noise.values.shape[1] + quantity) + load_at(moments, place)
+            store_at(noise.values, site * noise.values.shape[1] + quantity, value)
             first = (site * noise.integrals.shape[1] + quantity) * POWERS
             for power in range(POWERS - 1):
-                put(noise.integrals, first + power, (value - at(moments, place + power + 1)) * (1 / (power + 1)))
+                store_at(
+                    noise.integrals, first + power, (value - load_at(moments, place + power + 1)) * (1 / (power + 1))
+                )
 
 
-@inner
+@inline_kernel
 def _noise_moments(
     linear: OperatorTables, noise: NoiseWorkspace, rates: Array, moments: Array, length: float, site: int
 ) -> None:
@@ -99,21 +103,31 @@ def _noise_moments(
     recorded = site * moments.shape[1] * POWERS
     links = linear.neighbours.shape[1]
     width = linear.loss.shape[1]
-    hop_row = at(linear.hop_row, site)
+    hop_row = load_at(linear.hop_row, site)
     for a in range(len(noise.moments)):
-        hops = short_of(moments, -at(linear.loss, hop_row * width + a)) * short(integrals, site * row + a * POWERS)
+        hops = broadcast_short(moments, -load_at(linear.loss, hop_row * width + a)) * load_short(
+            integrals, site * row + a * POWERS
+        )
         for link in range(links):
-            inflow = short_of(moments, at(linear.inflow, (hop_row * links + link) * width + a))
-            hops += inflow * short(integrals, at(linear.neighbours, site * links + link) * row + a * POWERS)
-        put(noise.moments, a * POWERS, short(moments, recorded + a * POWERS) - short_of(moments, length) * hops)
+            inflow = broadcast_short(moments, load_at(linear.inflow, (hop_row * links + link) * width + a))
+            hops += inflow * load_short(integrals, load_at(linear.neighbours, site * links + link) * row + a * POWERS)
+        store_at(
+            noise.moments,
+            a * POWERS,
+            load_short(moments, recorded + a * POWERS) - broadcast_short(moments, length) * hops,
+        )
     for reaction in range(len(noise.flux_quantity)):
-        integral = short(integrals, site * row + at(noise.flux_quantity, reaction) * POWERS)
-        firings = short_of(moments, length * rates[site, reaction]) * integral
-        if at(noise.thinning_quantity, reaction) >= 0:
-            firings += short(moments, recorded + at(noise.thinning_quantity, reaction) * POWERS)
-        for k in range(at(linear.change_start, reaction), at(linear.change_start, reaction + 1)):
-            place = at(linear.changed, k) * POWERS
-            put(noise.moments, place, short(noise.moments, place) - short_of(moments, at(linear.amount, k)) * firings)
+        integral = load_short(integrals, site * row + load_at(noise.flux_quantity, reaction) * POWERS)
+        firings = broadcast_short(moments, length * rates[site, reaction]) * integral
+        if load_at(noise.thinning_quantity, reaction) >= 0:
+            firings += load_short(moments, recorded + load_at(noise.thinning_quantity, reaction) * POWERS)
+        for k in range(load_at(linear.change_start, reaction), load_at(linear.change_start, reaction + 1)):
+            place = load_at(linear.changed, k) * POWERS
+            store_at(
+                noise.moments,
+                place,
+                load_short(noise.moments, place) - broadcast_short(moments, load_at(linear.amount, k)) * firings,
+            )
 
 
 @kernel
@@ -132,8 +146,10 @@ def _advance_control(
             _noise_moments(guide.linear, noise, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)
             for power in range(POWERS - 1):
                 for a in range(len(noise.moments)):
-                    put(work.inputs, (power * sites + site) * width + a, at(noise.moments, a * POWERS + power))
+                    store_at(
+                        work.inputs, (power * sites + site) * width + a, load_at(noise.moments, a * POWERS + power)
+                    )
         for place in range(0, recorded.size, POWERS):
-            put(recorded, place, short_of(recorded, 0.0))
+            store_at(recorded, place, broadcast_short(recorded, 0.0))
         series = guide.series[guide.series_start[bin] : guide.series_start[bin + 1]]
         apply_series(guide.linear, work, series, guide.spectral_radius[span])

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import fdtri, stdtrit
 
 from ...base.arrays import Array
-from ...system.staged import StagedWeights
+from ...system.staged_weights import StagedWeights
 from ...system.system import System
 from .tally import SCOPES, Tally
 
@@ -62,8 +62,8 @@ def reported_weights(system: System, scope: str) -> StagedWeights:
 def _families(system: System) -> Array:
     """Return the number of each species' family."""
     change = system.network.change.astype(float)
-    conserved = np.eye(system.species) - np.linalg.pinv(change) @ change
-    involved = 1.0 * system.totals.involved
+    conserved = np.eye(system.n_species) - np.linalg.pinv(change) @ change
+    involved = 1.0 * system.totals.has_weight
     together = involved.T @ involved + (abs(conserved) > 1e-9)
     return connected_components(together, directed=False)[1]
 
@@ -81,7 +81,7 @@ def _covariance(tally: Tally, origin: Array, scope: str, half: int) -> ControlCo
     # A whole number with a fractional mean must vary. If the runs show less, they have missed rare jumps,
     # which would have been in the control too.
     fraction = (tally.reported(scope, np.broadcast_to(origin, sums["first"][half].shape)) + (n - z) / runs) % 1
-    is_integer = (reported_weights(system, scope).stages % 1 == 0).all(axis=(0, 2))
+    is_integer = (reported_weights(system, scope).stage_weights % 1 == 0).all(axis=(0, 2))
     unseen = np.maximum((fraction * (1 - fraction)).sum(axis=1) - nn, 0) * is_integer
     reach = min(int(_MIN_DOF / sums["batches"][half]), len(nn) // 8)
     return ControlCovariance(*(_moving_sum(part + unseen, reach) for part in (nn, nz, zz)))
@@ -126,7 +126,7 @@ def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs:
     that time.
     """
     species = np.array([system.readout.names.index(name) for name in system.network.species])[members]
-    concerned = [reported_weights(system, scope).involved @ members for scope in SCOPES]
+    concerned = [reported_weights(system, scope).has_weight @ members for scope in SCOPES]
     rows = [_select_columns(half, concerned) for half in halves]
     weights = np.array([_family_weight(_select_columns(halves[h][:1], [species]), rows[h], dofs[h]) for h in (1, 0)])
     guided = sum(row.variance(weight[:, None]) for row, weight in zip(rows, weights, strict=True))
@@ -140,7 +140,7 @@ def _family_weights(system: System, halves: list[list[ControlCovariance]], dofs:
 def control_weights(tally: Tally, origin: Array) -> Array:
     """Return the weights [half, time, species] for the control of each half of the batches."""
     system, sums = tally.system, tally.sums
-    weights = np.zeros((2, len(sums["first"][0]), system.species))
+    weights = np.zeros((2, len(sums["first"][0]), system.n_species))
     if "control" not in sums or sums["batches"].min() < 2:
         return weights
     families = _families(system)

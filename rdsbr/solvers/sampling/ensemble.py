@@ -16,23 +16,30 @@ from ...base import memory
 from ...base.budget import Budget
 from ...base.errors import TooCostly, WorkerLost, WriteError, announce
 from ...base.machine import cores
-from ...base.signals import Interruption
-from ...parallel.checkpoint import Store
-from ...parallel.tasks import Halt, map_in_order
+from ...base.signals import DeferredInterrupt
+from ...parallel.checkpoint import CheckpointStore
+from ...parallel.tasks import StopCondition, map_in_order
 from ..job import Job, Sample
 from . import checkpoint
+from .cost_model import BatchGrowth, SamplingCostModel
 from .estimates import Estimates
-from .guide import Forecast
+from .guide import ClosureForecast
 from .sampler import Sampler
-from .sizing import BatchGrowth, Sizing
 from .tally import Tally
 
 
 class Ensemble:
     """A growing set of runs, with its tally, its sampler and its checkpoint."""
 
-    def __init__(self, job: Job, costs: Sizing, tally: Tally, store: Store | None, interruption: Interruption) -> None:
-        self.job, self.sizing, self.tally, self.store, self.interruption = job, costs, tally, store, interruption
+    def __init__(
+        self,
+        job: Job,
+        costs: SamplingCostModel,
+        tally: Tally,
+        store: CheckpointStore | None,
+        interruption: DeferredInterrupt,
+    ) -> None:
+        self.job, self.costs, self.tally, self.store, self.interruption = job, costs, tally, store, interruption
         self.sampler = Sampler(job, costs)
         self.saved_runs = tally.runs
         self.failure: WorkerLost | WriteError | None = None
@@ -43,16 +50,18 @@ class Ensemble:
     @property
     def cut_short(self) -> bool:
         """Return whether a signal or a failure has stopped the ensemble."""
-        return self.interruption.happened or self.failure is not None
+        return self.interruption.requested or self.failure is not None
 
     def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
         """Call a method of the sampler with each tuple of arguments, in parallel, and give the results in order."""
         options = self.job.options
 
         def is_over() -> bool:
-            return self.interruption.happened or (budget.share > 1 and self.tally.runs >= options.trajectories)
+            return self.interruption.requested or (
+                budget.fraction_spent > 1 and self.tally.runs >= options.trajectories
+            )
 
-        halt = Halt(is_over, self.sampler.stop)
+        halt = StopCondition(is_over, self.sampler.stop)
         threads = options.threads or cores()
         return closing(map_in_order(function, self.sampler, arguments, threads, self.job.client, halt))
 
@@ -61,16 +70,16 @@ class Ensemble:
         limited = BatchGrowth.GROWING if math.isfinite(budget.seconds) else BatchGrowth.EVEN
         growth = BatchGrowth.TESTING if self.tally.grouped else limited
         runs = self.tally.runs
-        for number, size in enumerate(self.sizing.batch_sizes(self.tally.batches, runs, growth), self.tally.batches):
+        for number, size in enumerate(self.costs.batch_sizes(self.tally.batches, runs, growth), self.tally.batches):
             yield number, size, min(max(self.job.options.trajectories - runs, 0), size)
             runs += size
 
-    def _find_guide(self, budget: Budget, forecast: Forecast | None) -> bool:
+    def _find_guide(self, budget: Budget, forecast: ClosureForecast | None) -> bool:
         """Give the sampler its guide. Return False if the pilot runs were stopped first."""
-        if forecast and self.sizing.pilot_is_costly:
+        if forecast and self.costs.pilot_is_costly:
             self.sampler.set_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
             return True
-        sizes = self.sizing.pilot_sizes
+        sizes = self.costs.pilot_sizes
         with self._map(Sampler.pilot, enumerate(sizes), budget) as results:
             pilots = list(results)
         if len(pilots) < len(sizes):
@@ -79,7 +88,7 @@ class Ensemble:
         self.job.statistics["pilot_runs"] = sum(sizes)
         return True
 
-    def grow(self, budget: Budget, forecast: Forecast | None = None) -> Generator[None, None, None]:
+    def grow(self, budget: Budget, forecast: ClosureForecast | None = None) -> Generator[None, None, None]:
         """Yield after each batch, until the job's runs are made or the budget is spent.
 
         A forecast stands in for the pilot runs, where those are costly.
@@ -87,12 +96,12 @@ class Ensemble:
         if self.tally.runs >= self.job.options.runs:
             return
         try:
-            if self.sizing.guided and not self._find_guide(budget, forecast):
+            if self.costs.guided and not self._find_guide(budget, forecast):
                 return
             with self._map(Sampler.batch, self._tasks(budget), budget) as batches:
                 for batch in batches:
                     self.tally.add(batch)
-                    if self.store and self.store.due:
+                    if self.store and self.store.is_due:
                         self._checkpoint()
                     yield
         except (WorkerLost, WriteError) as failure:
@@ -141,7 +150,7 @@ class Ensemble:
 
     def _too_slow(self) -> TooCostly:
         options = self.job.options
-        wanted = max(self.sizing.seconds(100) / (options.threads or cores()), 50 * options.budget)
+        wanted = max(self.costs.seconds(100) / (options.threads or cores()), 50 * options.budget)
         return TooCostly(
             f"sampling finished {self.tally.runs} of the 2 runs that it needs at least, "
             f"within the budget of {options.budget:g} s",
@@ -156,7 +165,7 @@ def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
     if seed is None:
         seed = secrets.randbits(32) if job.options.seed is None else job.options.seed
     job.options = structs.replace(job.options, seed=seed)
-    costs = Sizing(job)
+    costs = SamplingCostModel(job)
     flags = "--samples, --trajectories" if job.options.trajectories else "--samples"
     memory.require(costs.bytes(grouped), job.options.memory_limit, "sampling", f"Use fewer {flags} or --threads.")
     if job.options.method == "guided" and not costs.guided:
@@ -164,7 +173,7 @@ def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
     tally = Tally(job.system, job.times, grouped)
     with ExitStack() as stack:
         store = stack.enter_context(checkpoint.open_checkpoint(job, tally))
-        interruption = store.interruption if store else stack.enter_context(Interruption())
+        interruption = store.interruption if store else stack.enter_context(DeferredInterrupt())
         yield Ensemble(job, costs, tally, store, interruption)
 
 
@@ -178,5 +187,5 @@ def solve(job: Job) -> Iterator[Sample]:
     with open_ensemble(job) as ensemble:
         with closing(ensemble.grow(budget)) as growth:
             for _ in growth:
-                job.progress(max(ensemble.tally.runs / options.runs, budget.share))
+                job.progress(max(ensemble.tally.runs / options.runs, budget.fraction_spent))
         yield from ensemble.samples()

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...base.arrays import Array
-from ..job import Errors, Sample
+from ..job import Sample, StandardErrors
 from .control_weights import control_weights, reported_weights, weighted
 from .tally import Tally
 
@@ -52,7 +52,7 @@ class Estimates:
         For binomial, Poisson and negative binomial counts that is twice the Fano factor less one. It is left out for
         the species of a mixed output, whose variance would no longer add up.
         """
-        species = self.system.species
+        species = self.system.n_species
         means = (self.origin + self.count_sums / self.runs).sum(axis=1)
         fano = self._plain_covariance[..., :species].sum(axis=1) / np.where(means > 0, means, 1)
         slope = np.where(means > 0, np.clip(2 * fano - 1, -1, 1), 1)
@@ -63,7 +63,7 @@ class Estimates:
     def covariance(self) -> Array:
         """Return the covariances [time, site, pair]. The control corrects the variances among them."""
         covariance = self._plain_covariance.copy()
-        own = covariance[..., : self.system.species]
+        own = covariance[..., : self.system.n_species]
         own[:] = np.maximum(own - self._variance_slope * self.control_sums / self.runs, 0)
         return covariance
 
@@ -87,7 +87,7 @@ class Estimates:
         if not self.weights.any():
             return plain
         sums = self.sums
-        weights = (self.weights[:, :, None] * reported_weights(self.system, scope).involved).max(axis=3)
+        weights = (self.weights[:, :, None] * reported_weights(self.system, scope).has_weight).max(axis=3)
         squares = sums[f"{scope}_nn"] - weighted(2 * weights, sums[f"{scope}_nz"])
         squares += weighted(weights**2, sums[f"{scope}_zz"])
         dof = self.tally.batches - 1
@@ -96,12 +96,12 @@ class Estimates:
         return np.where(weights.any(axis=0)[:, None], guided * widening**2, plain)
 
     @cached_property
-    def errors(self) -> Errors:
+    def errors(self) -> StandardErrors:
         """Return the standard errors of the means, with a first axis of times."""
         local, totals = (np.sqrt(np.maximum(self._variance(scope), 0) / self.runs) for scope in ("local", "totals"))
-        return Errors(local.swapaxes(1, 2), totals[:, 0])
+        return StandardErrors(local.swapaxes(1, 2), totals[:, 0])
 
-    def errors_of(self, a: int) -> Array:
+    def standard_errors(self, a: int) -> Array:
         """Return the standard errors [time, site] of the means of species `a`."""
         return self.errors.local[:, self.system.readout.names.index(self.system.network.species[a])]
 
@@ -116,7 +116,7 @@ class Estimates:
         kept = np.concatenate(self.tally.trajectories) if self.tally.trajectories else None
         for index, time in enumerate(times.tolist()):
             moments = (self.mean[index], self.covariance[index], self.total_variance[index])
-            errors = Errors(*(part[index] for part in self.errors))
+            errors = StandardErrors(*(part[index] for part in self.errors))
             yield Sample(time, *moments, {}, errors=errors, trajectories=None if kept is None else kept[:, index])
 
     def _group_averages(self, name: str, a: int) -> Array:
@@ -142,6 +142,6 @@ class Estimates:
         It is the group's mean square about the overall mean.
         """
         centre = self.deviation[..., a].astype(np.float32)
-        offset = centre**2 + self.errors_of(a).astype(np.float32) ** 2
+        offset = centre**2 + self.standard_errors(a).astype(np.float32) ** 2
         squares = self._group_averages("second", a) - 2 * centre * self._group_averages("first", a) + offset
         return squares - self._variance_slope[..., a].astype(np.float32) * self._group_controls(a)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
+from ...base.jit import inline_kernel, kernel
 from ...kinetics.network import Network
-from ...kinetics.propensities import counts_text
-from ...kinetics.tape import Tape, highest, run
+from ...kinetics.propensities import format_counts
+from ...kinetics.tape import Tape, run_tape, upper_bound
 from ...model.pulses import is_smooth_in_time
 from ...system.system import System
 from .channels import ChannelBuilder, chebyshev_value
@@ -58,15 +58,17 @@ class FormulaState(NamedTuple):
         """Raise a `RunError` if a law had an invalid propensity between these times."""
         if self.fault[_LAW] != _NO_FAULT:
             law = network.laws[int(self.fault[_LAW])]
-            where = f"{counts_text(network, law, self.fault[_COUNTS:])}, between t = {start:.4g} and {end:.4g}"
-            raise law.fault(network.labels[law.reaction], self.fault[_VALUE], where)
+            where = f"{format_counts(network, law, self.fault[_COUNTS:])}, between t = {start:.4g} and {end:.4g}"
+            raise law.propensity_error(network.labels[law.reaction], self.fault[_VALUE], where)
 
 
 def smooth_laws(system: System) -> Array:
     """Return whether each law varies smoothly in time."""
     program = system.program
     smooth = {slot for slot, tree in enumerate(program.coefficients) if is_smooth_in_time(tree)}
-    return np.array([bool(slots & smooth) for slots in program.uses[: 2 * len(system.network.laws) : 2]], bool)
+    return np.array(
+        [bool(slots & smooth) for slots in program.coefficients_used[: 2 * len(system.network.laws) : 2]], bool
+    )
 
 
 def new_formulas(builder: ChannelBuilder, runs: int) -> FormulaState:
@@ -75,30 +77,30 @@ def new_formulas(builder: ChannelBuilder, runs: int) -> FormulaState:
     network = system.network
     tape = system.program.tape
     smooth = smooth_laws(system)
-    stale = (builder.steady_channels.change[..., : system.species] != 0) @ network.sensed[network.general].T
+    stale = (builder.steady_channels.change[..., : system.n_species] != 0) @ network.depends_on[network.law_reactions].T
     stale[-1] = True  # The idle event stands for any change from outside the kernel.
     return FormulaState(
         tape=tape,
-        event=builder.event_of[network.general],
+        event=builder.event_of[network.law_reactions],
         thinning_row=np.where(smooth, smooth.cumsum() - 1, -1),
         stale=np.ascontiguousarray(stale),
         values=np.zeros((system.size, len(network.laws))),
         totals=np.zeros(system.size),
-        truths=system.events.initial_truths((runs,)),
+        truths=system.events.initial_trigger_states((runs,)),
         slack=1e-9 / builder.schedule.end,
-        fault=np.full(_COUNTS + system.species, float(_NO_FAULT)),
-        registers=np.zeros(tape.longest),
-        interval_registers=np.zeros((tape.longest, 2)),
+        fault=np.full(_COUNTS + system.n_species, float(_NO_FAULT)),
+        registers=np.zeros(tape.n_registers),
+        interval_registers=np.zeros((tape.n_registers, 2)),
         current_coefficients=np.zeros(len(system.program.coefficients)),
     )
 
 
-@inner
+@inline_kernel
 def has_fault(formulas: FormulaState) -> bool:
     return formulas.fault[_LAW] != _NO_FAULT
 
 
-@inner
+@inline_kernel
 def _checked_propensity(formulas: FormulaState, law: int, value: float, size: float, counts: Array) -> float:
     """Return a propensity if it is valid, and otherwise 0. Store the first invalid one as the fault.
 
@@ -122,9 +124,9 @@ def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, en
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
             if formulas.thinning_row[law] >= 0:
-                value = highest(formulas.tape, 2 * law, row, formulas.ranges[site], formulas.interval_registers)
+                value = upper_bound(formulas.tape, 2 * law, row, formulas.ranges[site], formulas.interval_registers)
             else:
-                value = run(formulas.tape, 2 * law, row, formulas.coefficients[site], formulas.registers)
+                value = run_tape(formulas.tape, 2 * law, row, formulas.coefficients[site], formulas.registers)
             formulas.values[site, law] = _checked_propensity(formulas, law, value, formulas.values[site, law], row)
         total += formulas.values[site, law]
     formulas.totals[site] = total
@@ -141,7 +143,7 @@ def add_up_laws(formulas: FormulaState, runs: Array, sums: Array) -> None:
                 sums[site, law] += formulas.values[site, law]
 
 
-@inner
+@inline_kernel
 def choose_law(formulas: FormulaState, site: int, point: float) -> int:
     """Return the law at `point` of the summed propensity of a site's laws. Round-off can give -1."""
     for law in range(len(formulas.event)):
@@ -157,7 +159,7 @@ def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site
     for slot in range(len(formulas.current_coefficients)):
         low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
         formulas.current_coefficients[slot] = min(max(chebyshev_value(formulas.series[site, slot], x), low), high)
-    value = run(formulas.tape, 2 * law, counts[site], formulas.current_coefficients, formulas.registers)
+    value = run_tape(formulas.tape, 2 * law, counts[site], formulas.current_coefficients, formulas.registers)
     bound = formulas.values[site, law]
     return _checked_propensity(formulas, law, value, 1e4 * bound, counts[site]) / bound
 
@@ -168,7 +170,7 @@ def any_trigger_fires(formulas: FormulaState, counts: Array, number: int) -> boo
     fires = False
     for trigger in range(formulas.truths.shape[1]):
         formula = 2 * len(formulas.event) + trigger
-        holds = run(formulas.tape, formula, counts[0], formulas.coefficients[0], formulas.registers) != 0
+        holds = run_tape(formulas.tape, formula, counts[0], formulas.coefficients[0], formulas.registers) != 0
         fires |= holds and not formulas.truths[number, trigger]
         formulas.truths[number, trigger] &= holds
     return fires

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import hyp1f1
 
 from ...base.arrays import Array
-from ...kinetics.fluxes import plain_fluxes
+from ...kinetics.fluxes import mean_field_fluxes
 from ...kinetics.law_fluxes import law_values
 from ...system.system import System
 from .channels import ChannelBuilder
@@ -63,7 +63,7 @@ class Guide(NamedTuple):
     series_start: Array
 
 
-class Forecast(NamedTuple):
+class ClosureForecast(NamedTuple):
     """A moment closure's means[time, site, species] and flux[time, reaction] at the output times."""
 
     means: Array
@@ -124,7 +124,7 @@ def build_guide(
     lengths = np.diff(edges)
     rates = [builder.rates_between(*edges[span : span + 2]).typical for span in range(len(mean))]
     fired = np.sum([pilot.flux for pilot in pilots], axis=0) * lengths[:, None]
-    expected = [plain_fluxes(system.network, *each)[0].sum(axis=0) for each in zip(rates, mean, strict=True)]
+    expected = [mean_field_fluxes(system.network, *each)[0].sum(axis=0) for each in zip(rates, mean, strict=True)]
     rho = np.where(system.network.order > 1, _flux_ratios(fired, runs * lengths[:, None] * expected), 1.0)
     gradients = np.array([_law_gradients(system, *each) for each in zip(edges[1:] - lengths / 2, mean, strict=True)])
     linear = build_operator(system)
@@ -158,7 +158,7 @@ def _law_gradients(system: System, time: float, mean: Array) -> Array:
     """Return the derivatives [site, input] of the laws' Poisson averages, with 0 where they are not finite."""
     if not system.laws:
         return np.zeros((len(mean), 0))
-    gradients = law_values(system.laws.at(time), system.closure, mean, system.laws.can_be_averaged).slopes
+    gradients = law_values(system.laws.at(time), system.reaction_tables, mean, system.laws.can_be_averaged).dflux_dmean
     return np.where(np.isfinite(gradients), gradients, 0)
 
 

@@ -13,13 +13,13 @@ import math
 from typing import Any
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
-from ...base.simd import at, put
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import load_at, store_at
 from . import record as recording
-from .chance import beta, next_uniform, poisson
 from .channels import Channels, chebyshev_value, idle_event
 from .direct_method import apply_change, choose_event
 from .formulas import FormulaState, acceptance_probability, any_trigger_fires, choose_law, has_fault, update_laws
+from .random_numbers import beta, next_uniform, poisson
 from .record import ChangeRecord
 from .rejection_table import RejectionTable, build_table, list_slot_owners, next_draw, raise_bound, total_propensity
 from .run_state import RunState
@@ -75,7 +75,7 @@ def advance_runs(
     return cursor.events
 
 
-@inner
+@inline_kernel
 def _begin_run(run: RunState, formulas: FormulaState | None, record: ChangeRecord | None, time: float) -> None:
     """Compute the propensities of all sites from the run's counts, and put the cursor at `time`."""
     idle = idle_event(run.channels)
@@ -83,9 +83,9 @@ def _begin_run(run: RunState, formulas: FormulaState | None, record: ChangeRecor
         propensity = apply_change(run.channels, run.counts, site, idle, 0)
         if formulas is not None:
             propensity += update_laws(formulas, run.counts, site, idle, 0)
-        put(run.table.propensities, site, propensity)
-        put(run.table.slot_counts, site, 0)
-        put(run.table.listed_sites, site, site)
+        store_at(run.table.propensities, site, propensity)
+        store_at(run.table.slot_counts, site, 0)
+        store_at(run.table.listed_sites, site, site)
         if record is not None:
             recording.set_combinations(record, run.channels, run.counts, site)
             if formulas is not None:
@@ -97,7 +97,7 @@ def _begin_run(run: RunState, formulas: FormulaState | None, record: ChangeRecor
     run.cursor.lists_fit = run.cursor.triggered = False
 
 
-@inner
+@inline_kernel
 def _prepare_walkers(run: RunState, walkers: WalkerLists | None) -> bool:
     """Bring the walkers' lists and their rate up to date for a new table. Return False if the lists need more room."""
     if walkers is not None:
@@ -108,7 +108,7 @@ def _prepare_walkers(run: RunState, walkers: WalkerLists | None) -> bool:
     return True
 
 
-@inner
+@inline_kernel
 def _use_table(
     run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None
 ) -> None:
@@ -137,7 +137,7 @@ def _use_table(
     list_slot_owners(run.table, cursor.site, cursor.target)
 
 
-@inner
+@inline_kernel
 def _begin_interval(run: RunState, walkers: WalkerLists | None, record: ChangeRecord | None, expiry: float) -> None:
     """Sample the number of draws from now to the end of the present bin, or to `expiry` if that comes first."""
     cursor = run.cursor
@@ -150,7 +150,7 @@ def _begin_interval(run: RunState, walkers: WalkerLists | None, record: ChangeRe
     _sample_walks(run, walkers)
 
 
-@inner
+@inline_kernel
 def _restart_draws(run: RunState, record: ChangeRecord | None, draws: int) -> None:
     """Count draws from the cursor's time on, with this many left before the interval's end."""
     cursor = run.cursor
@@ -161,14 +161,14 @@ def _restart_draws(run: RunState, record: ChangeRecord | None, draws: int) -> No
         recording.set_draw_interval(record, start, (cursor.end - cursor.time) * cursor.per_bin, draws)
 
 
-@inner
+@inline_kernel
 def _sample_walks(run: RunState, walkers: WalkerLists | None) -> None:
     """Sample how many draws in a row go to the walkers, which is a geometric number."""
     if walkers is not None:
         run.cursor.walks = int(run.cursor.walk_scale * math.log(1 - next_uniform(run.stream)))
 
 
-@inner
+@inline_kernel
 def _time_of_draw(run: RunState) -> float:
     """Sample the time of the last draw. The draws' times are sorted uniform numbers, so it has a beta distribution."""
     cursor = run.cursor
@@ -176,7 +176,7 @@ def _time_of_draw(run: RunState) -> float:
     return cursor.time + (cursor.end - cursor.time) * share
 
 
-@inner
+@inline_kernel
 def _draw_from_table(run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None) -> tuple[int, int]:
     """Make one draw from the table, and set the cursor's site and target.
 
@@ -187,7 +187,7 @@ def _draw_from_table(run: RunState, walkers: WalkerLists | None, formulas: Formu
     _sample_walks(run, walkers)
     site, point = next_draw(channels, run.table, run.counts, run.stream)
     run.cursor.site = site
-    if point >= at(run.table.propensities, site):
+    if point >= load_at(run.table.propensities, site):
         return NO_EVENT, _NO_LAW
     law = _NO_LAW
     if formulas is not None and point < formulas.totals[site]:
@@ -197,17 +197,19 @@ def _draw_from_table(run: RunState, walkers: WalkerLists | None, formulas: Formu
         if formulas is not None:
             point -= formulas.totals[site]
         event = choose_event(channels, run.counts, run.table.sums, site, point)
-    run.cursor.target = at(channels.targets, site * channels.targets.shape[1] + at(channels.events, 2 * event))
+    run.cursor.target = load_at(
+        channels.targets, site * channels.targets.shape[1] + load_at(channels.events, 2 * event)
+    )
     return event, law
 
 
-@inner
+@inline_kernel
 def _survives_thinning(
     run: RunState, formulas: FormulaState | None, record: ChangeRecord | None, event: int, law: int
 ) -> bool:
     """Return whether a drawn event fires. If its rate depends on time, sample its time and accept it at random."""
     cursor = run.cursor
-    row = at(run.channels.events, 2 * event + 1)
+    row = load_at(run.channels.events, 2 * event + 1)
     if formulas is not None and law >= 0 and formulas.thinning_row[law] >= 0:
         row = len(run.channels.rate_series) + formulas.thinning_row[law]
     if row < 0:
@@ -226,7 +228,7 @@ def _survives_thinning(
     return next_uniform(run.stream) < probability
 
 
-@inner
+@inline_kernel
 def _fire(
     run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None, event: int
 ) -> bool:
@@ -241,8 +243,8 @@ def _fire(
         here += update_laws(formulas, run.counts, site, event, 0)
         there += update_laws(formulas, run.counts, target, event, 1) if target != site else formulas.totals[site]
         cursor.triggered = formulas.truths.shape[1] > 0 and any_trigger_fires(formulas, run.counts, run.number)
-    put(run.table.propensities, site, here)
-    put(run.table.propensities, target, there)
+    store_at(run.table.propensities, site, here)
+    store_at(run.table.propensities, target, there)
     if record is not None:
         powers = recording.time_powers(record, cursor.draw)
         recording.record_event(record, run.channels, run.counts, cursor.bin, site, target, event, powers)

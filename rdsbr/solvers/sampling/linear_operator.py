@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, distinct_rows
-from ...base.jit import inner, kernel
-from ...base.simd import SHORT, aligned_zeros, at, put, short, short_of, whole_vectors
-from ...kinetics.closure import Closure
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import SHORT, aligned_zeros, broadcast_short, load_at, load_short, pad_to_vectors, store_at
 from ...kinetics.fluxes import flux
+from ...kinetics.reaction_tables import ReactionTables
 from ...system.system import System
 
 INPUTS = 4  # A series acts on three moments of the noise, and on the control itself.
@@ -62,7 +62,7 @@ class SeriesWorkspace(NamedTuple):
     blocks: Array
     inputs: Array
     terms: Array
-    reactions: Closure
+    reactions: ReactionTables
     state: Array
     gradient: Array
 
@@ -73,8 +73,8 @@ class SeriesWorkspace(NamedTuple):
             blocks=aligned_zeros((system.size, len(linear.column), SHORT), float),
             inputs=aligned_zeros((INPUTS, *field), float),
             terms=aligned_zeros((2, *field), float),
-            reactions=system.closure,
-            state=np.zeros(system.species + system.closure.feeding),
+            reactions=system.reaction_tables,
+            state=np.zeros(system.n_species + system.reaction_tables.n_flux_pairs),
             gradient=np.zeros(6),
         )
 
@@ -82,8 +82,8 @@ class SeriesWorkspace(NamedTuple):
 def build_operator(system: System) -> OperatorTables:
     network = system.network
     hops = system.hops
-    width = whole_vectors(system.species, SHORT)
-    padding = (0, width - system.species)
+    width = pad_to_vectors(system.n_species, SHORT)
+    padding = (0, width - system.n_species)
     first, hop_row = distinct_rows(hops.inflow, hops.loss)
     reaction, changed = np.argwhere(network.change).T.copy()
     reactants = network.reactants[reaction]
@@ -127,11 +127,11 @@ def linearise(
         for a in range(mean.shape[1]):
             work.state[a] = mean[site, a]
         for place in range(site * site_size, (site + 1) * site_size):
-            put(work.blocks, place, 0.0)
+            store_at(work.blocks, place, 0.0)
         for term in range(len(linear.law_input)):
             place = site * site_size + linear.law_entry[term]
             derivative = law_gradients[site, linear.law_input[term]]
-            put(work.blocks, place, at(work.blocks, place) + linear.law_amount[term] * derivative)
+            store_at(work.blocks, place, load_at(work.blocks, place) + linear.law_amount[term] * derivative)
         for reaction in range(len(factors)):
             flux(work.reactions, reaction, rates[site, reaction] * factors[reaction], work.state, work.gradient)
             for term in range(3):
@@ -139,7 +139,7 @@ def linearise(
                     break
                 for k in range(linear.change_start[reaction], linear.change_start[reaction + 1]):
                     place = site * site_size + linear.entry[k, term]
-                    put(work.blocks, place, at(work.blocks, place) + linear.amount[k] * work.gradient[term])
+                    store_at(work.blocks, place, load_at(work.blocks, place) + linear.amount[k] * work.gradient[term])
 
 
 def spectral_radius(linear: OperatorTables, work: SeriesWorkspace) -> float:
@@ -150,22 +150,27 @@ def spectral_radius(linear: OperatorTables, work: SeriesWorkspace) -> float:
     return float(sums.max())
 
 
-@inner
+@inline_kernel
 def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any:
     """Return one vector of the weighted sum of the inputs."""
     size = inputs.shape[1] * inputs.shape[2]
-    first = weights[0] * short(inputs, place) + weights[1] * short(inputs, size + place)
-    return first + weights[2] * short(inputs, 2 * size + place) + weights[3] * short(inputs, 3 * size + place)
+    first = weights[0] * load_short(inputs, place) + weights[1] * load_short(inputs, size + place)
+    return first + weights[2] * load_short(inputs, 2 * size + place) + weights[3] * load_short(inputs, 3 * size + place)
 
 
-@inner
+@inline_kernel
 def _weights(series: Array, k: int) -> tuple[Any, ...]:
     """Return the k-th coefficient of each input's series, repeated to fill a vector."""
     row = series[k]
-    return short_of(row, row[0]), short_of(row, row[1]), short_of(row, row[2]), short_of(row, row[3])
+    return (
+        broadcast_short(row, row[0]),
+        broadcast_short(row, row[1]),
+        broadcast_short(row, row[2]),
+        broadcast_short(row, row[3]),
+    )
 
 
-@inner
+@inline_kernel
 def _clenshaw_step(
     linear: OperatorTables, work: SeriesWorkspace, series: Array, k: int, radius: float, links: int, width: int
 ) -> None:
@@ -174,25 +179,25 @@ def _clenshaw_step(
     before = work.terms[1 - k % 2]
     result = before if k else work.inputs[INPUTS - 1]
     weights = _weights(series, k)
-    factor = short_of(series, 2.0 if k else 1.0)
-    scale = factor * short_of(series, 2 / radius)
+    factor = broadcast_short(series, 2.0 if k else 1.0)
+    scale = factor * broadcast_short(series, 2 / radius)
     for v in range(0, width, SHORT):
-        first = at(linear.block_start, v // SHORT)
-        end = at(linear.block_start, v // SHORT + 1)
+        first = load_at(linear.block_start, v // SHORT)
+        end = load_at(linear.block_start, v // SHORT + 1)
         for site in range(len(last)):
-            hop_row = at(linear.hop_row, site)
+            hop_row = load_at(linear.hop_row, site)
             place = site * width + v
-            own = short(last, place)
-            moved = short_of(series, 0.0) - short(linear.loss, hop_row * width + v) * own
+            own = load_short(last, place)
+            moved = broadcast_short(series, 0.0) - load_short(linear.loss, hop_row * width + v) * own
             for link in range(links):
-                inflow = short(linear.inflow, (hop_row * links + link) * width + v)
-                moved += inflow * short(last, at(linear.neighbours, site * links + link) * width + v)
-            reacted = short_of(series, 0.0)
+                inflow = load_short(linear.inflow, (hop_row * links + link) * width + v)
+                moved += inflow * load_short(last, load_at(linear.neighbours, site * links + link) * width + v)
+            reacted = broadcast_short(series, 0.0)
             for block in range(first, end):
-                cause = short_of(series, at(last, site * width + at(linear.column, block)))
-                reacted += cause * short(work.blocks, (site * len(linear.column) + block) * SHORT)
-            rest = _weighted_inputs(work.inputs, weights, place) - short(before, place) + factor * own
-            put(result, place, rest + scale * (moved + reacted))
+                cause = broadcast_short(series, load_at(last, site * width + load_at(linear.column, block)))
+                reacted += cause * load_short(work.blocks, (site * len(linear.column) + block) * SHORT)
+            rest = _weighted_inputs(work.inputs, weights, place) - load_short(before, place) + factor * own
+            store_at(result, place, rest + scale * (moved + reacted))
 
 
 @kernel
@@ -206,8 +211,8 @@ def apply_series(linear: OperatorTables, work: SeriesWorkspace, series: Array, r
     width = work.inputs.shape[2]
     weights = _weights(series, degree)
     for place in range(0, work.inputs[0].size, SHORT):
-        put(work.terms[1 - degree % 2], place, _weighted_inputs(work.inputs, weights, place))
-        put(work.terms[degree % 2], place, short_of(series, 0.0))
+        store_at(work.terms[1 - degree % 2], place, _weighted_inputs(work.inputs, weights, place))
+        store_at(work.terms[degree % 2], place, broadcast_short(series, 0.0))
     for k in range(degree - 1, -1, -1):
         # With the usual numbers as constants, the compiler removes their loops.
         if links == 6 and width == SHORT:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner
-from ...base.simd import SHORT, aligned_zeros, at, prefetch, put, short, short_of
+from ...base.jit import inline_kernel
+from ...base.simd import SHORT, aligned_zeros, broadcast_short, load_at, load_short, prefetch, store_at
 from ...kinetics.network import Network
-from ...kinetics.propensities import meetings, ways
+from ...kinetics.propensities import combinations, table_combinations
 from ...system.system import System
 from .channels import Channels, listed_change, width_of
 from .formulas import smooth_laws
@@ -45,25 +45,25 @@ class ChangeRecord(NamedTuple):
         moments = aligned_zeros((bins, system.size, n_quantities(system), POWERS), float)
         combinations = np.zeros((system.size, np.count_nonzero(system.network.order > 1)))
         laws = np.zeros((system.size, len(system.network.laws)))
-        return cls(moments, combinations, laws, system.species, aligned_zeros((POWERS, POWERS), float))
+        return cls(moments, combinations, laws, system.n_species, aligned_zeros((POWERS, POWERS), float))
 
 
 def n_quantities(system: System) -> int:
     """Return the number of quantities that a record holds for each site."""
     nonlinear = int(np.count_nonzero(system.network.order > 1))
-    return system.species + nonlinear + len(system.network.laws) + len(thinned_reactions(system))
+    return system.n_species + nonlinear + len(system.network.laws) + len(thinned_reactions(system))
 
 
 def thinned_reactions(system: System) -> list[int]:
     """Return the reactions whose draws are accepted with a probability that depends on time."""
-    return [rate.reaction for rate in system.rates.timed] + system.network.general[smooth_laws(system)].tolist()
+    return [rate.reaction for rate in system.rates.timed] + system.network.law_reactions[smooth_laws(system)].tolist()
 
 
 def flux_quantities(network: Network) -> Array:
     """Return the quantity that each reaction's rate constant multiplies, or -1 at order zero."""
     nonlinear = network.order > 1
     places = np.where(nonlinear, len(network.species) + nonlinear.cumsum() - 1, network.reactants[:, 0])
-    places[network.general] = len(network.species) + nonlinear.sum() + np.arange(len(network.laws))
+    places[network.law_reactions] = len(network.species) + nonlinear.sum() + np.arange(len(network.laws))
     return places
 
 
@@ -72,11 +72,13 @@ def quantity_values(network: Network, counts: Array, laws: Array) -> Array:
 
     The species and the combinations are summed over counts[run, site, species], and laws[site, law] follows them.
     """
-    nonlinear = [ways(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()]
+    nonlinear = [
+        combinations(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()
+    ]
     return np.column_stack([counts.sum(axis=0), *nonlinear, laws])
 
 
-@inner
+@inline_kernel
 def set_draw_interval(record: ChangeRecord, start: float, length: float, draws: int) -> None:
     """Prepare `time_powers` for draws that fall within `length` from `start`, both as shares of the bin."""
     series = record.series
@@ -88,26 +90,26 @@ def set_draw_interval(record: ChangeRecord, start: float, length: float, draws: 
     series[3, 3] = second * length / (draws + 3)
 
 
-@inner
+@inline_kernel
 def time_powers(record: ChangeRecord, draw: int) -> Any:
     """Return the expected (1, u, u^2, u^3) of the draw with this number since `set_draw_interval`."""
     series = record.series
-    value = short(series, 2 * POWERS) + short_of(series, draw + 2) * short(series, 3 * POWERS)
-    value = short(series, POWERS) + short_of(series, draw + 1) * value
-    return short(series, 0) + short_of(series, draw) * value
+    value = load_short(series, 2 * POWERS) + broadcast_short(series, draw + 2) * load_short(series, 3 * POWERS)
+    value = load_short(series, POWERS) + broadcast_short(series, draw + 1) * value
+    return load_short(series, 0) + broadcast_short(series, draw) * value
 
 
-@inner
+@inline_kernel
 def _offset(record: ChangeRecord, bin: int, site: int, quantity: int) -> int:
     return ((bin * record.moments.shape[1] + site) * record.moments.shape[2] + quantity) * POWERS
 
 
-@inner
+@inline_kernel
 def prefetch_quantity(record: ChangeRecord, bin: int, site: int, quantity: int) -> None:
     prefetch(record.moments, _offset(record, bin, site, quantity))
 
 
-@inner
+@inline_kernel
 def prefetch_sites(record: ChangeRecord, bin: int, site: int, target: int) -> None:
     """Prefetch the first quantities of an event's two sites. A cache line holds two quantities."""
     for quantity in range(0, min(record.moments.shape[2], 8), 2):
@@ -115,22 +117,22 @@ def prefetch_sites(record: ChangeRecord, bin: int, site: int, target: int) -> No
         prefetch_quantity(record, bin, target, quantity)
 
 
-@inner
+@inline_kernel
 def record_change(record: ChangeRecord, bin: int, site: int, quantity: int, amount: float, powers: Any) -> None:
     """Record that a quantity changed by `amount`, at a time with these powers."""
     moments = record.moments
     place = _offset(record, bin, site, quantity)
-    put(moments, place, short(moments, place) + short_of(moments, amount) * powers)
+    store_at(moments, place, load_short(moments, place) + broadcast_short(moments, amount) * powers)
 
 
-@inner
+@inline_kernel
 def set_combinations(record: ChangeRecord, channels: Channels, counts: Array, site: int) -> None:
     """Store a site's present numbers of reactant combinations, without recording a change."""
     for k in range(len(channels.nonlinear)):
-        record.combinations[site, k] = meetings(channels.nonlinear, k, counts, site * width_of(channels))
+        record.combinations[site, k] = table_combinations(channels.nonlinear, k, counts, site * width_of(channels))
 
 
-@inner
+@inline_kernel
 def record_event(
     record: ChangeRecord, channels: Channels, counts: Array, bin: int, site: int, target: int, event: int, powers: Any
 ) -> None:
@@ -141,20 +143,20 @@ def record_event(
     reactions = len(channels.nonlinear)
     for k in range(reactions):
         for place in (site, target):
-            now = meetings(channels.nonlinear, k, counts, place * width_of(channels))
-            before = at(record.combinations, place * reactions + k)
+            now = table_combinations(channels.nonlinear, k, counts, place * width_of(channels))
+            before = load_at(record.combinations, place * reactions + k)
             record_change(record, bin, place, record.n_species + k, now - before, powers)
-            put(record.combinations, place * reactions + k, now)
+            store_at(record.combinations, place * reactions + k, now)
 
 
-@inner
+@inline_kernel
 def set_laws(record: ChangeRecord, values: Array, site: int) -> None:
     """Store the present propensities of a site's laws, without recording a change."""
     for law in range(values.shape[1]):
         record.laws[site, law] = values[site, law]
 
 
-@inner
+@inline_kernel
 def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target: int, powers: Any) -> None:
     """Record the changes of the laws' propensities at an event's two sites."""
     first = record.n_species + record.combinations.shape[1]
@@ -166,7 +168,7 @@ def record_laws(record: ChangeRecord, values: Array, bin: int, site: int, target
             break
 
 
-@inner
+@inline_kernel
 def record_thinning(record: ChangeRecord, bin: int, site: int, row: int, excess: float) -> None:
     """Record a draw of the reaction in this row of `thinned_reactions`, at the start of the draw interval.
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner
-from ...base.simd import NARROW, at, prefetch, put
-from .chance import load_stream, store_stream, uniform
+from ...base.jit import inline_kernel
+from ...base.simd import NARROW, load_at, prefetch, store_at
 from .channels import Channels
+from .random_numbers import load_stream, store_stream, uniform
 
 _QUEUE_LENGTH = 32
 _AT_ONCE = 3  # `raise_bound` always writes this many slots.
@@ -69,27 +69,27 @@ class RejectionTable(NamedTuple):
         )
 
 
-@inner
+@inline_kernel
 def raise_bound(table: RejectionTable, site: int, propensity: float) -> bool:
     """Give a site spare slots until they bound its propensity. Return False if too few are left."""
     used = table.state.used
-    owned = at(table.slot_counts, site)
+    owned = load_at(table.slot_counts, site)
     extra = max(np.int64(np.ceil(min(propensity * table.state.per_unit, 1e15))) - owned, 0)
     if used + extra > table.state.capacity:
         return False
     # Writing a fixed number, needed or not, avoids a branch that could not be predicted.
     for k in range(_AT_ONCE):
-        put(table.slots, _FIELDS * (used + k) + _SITE, site)
-        put(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
+        store_at(table.slots, _FIELDS * (used + k) + _SITE, site)
+        store_at(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
     for k in range(_AT_ONCE, extra):
-        put(table.slots, _FIELDS * (used + k) + _SITE, site)
-        put(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
-    put(table.slot_counts, site, owned + extra)
+        store_at(table.slots, _FIELDS * (used + k) + _SITE, site)
+        store_at(table.slots, _FIELDS * (used + k) + _RANK, owned + k)
+    store_at(table.slot_counts, site, owned + extra)
     table.state.used = used + extra
     return True
 
 
-@inner
+@inline_kernel
 def total_propensity(table: RejectionTable) -> tuple[int, float]:
     """Take back the slots of the listed sites, and keep only those sites in the list that can fire.
 
@@ -98,17 +98,17 @@ def total_propensity(table: RejectionTable) -> tuple[int, float]:
     rate = 0.0
     active = 0
     for index in range(table.state.listed):
-        site = at(table.listed_sites, index)
-        if at(table.slot_counts, site) >= 0:
-            fires = at(table.propensities, site) > 0
-            rate += at(table.propensities, site)
-            put(table.slot_counts, site, -1 if fires else 0)  # The -1 keeps a site from being counted twice.
-            put(table.listed_sites, active, site)
+        site = load_at(table.listed_sites, index)
+        if load_at(table.slot_counts, site) >= 0:
+            fires = load_at(table.propensities, site) > 0
+            rate += load_at(table.propensities, site)
+            store_at(table.slot_counts, site, -1 if fires else 0)  # The -1 keeps a site from being counted twice.
+            store_at(table.listed_sites, active, site)
             active += fires
     return active, rate
 
 
-@inner
+@inline_kernel
 def build_table(table: RejectionTable, active: int, rate: float, walker_rate: float) -> None:
     """Share out the slots anew, with the number of sites and the rate that `total_propensity` returned."""
     state = table.state
@@ -118,26 +118,26 @@ def build_table(table: RejectionTable, active: int, rate: float, walker_rate: fl
     state.used = 0
     state.capacity = len(table.slots)
     for index in range(active):
-        site = at(table.listed_sites, index)
-        put(table.slot_counts, site, 0)
-        raise_bound(table, site, at(table.propensities, site))
+        site = load_at(table.listed_sites, index)
+        store_at(table.slot_counts, site, 0)
+        raise_bound(table, site, load_at(table.propensities, site))
     state.capacity = int(_CAPACITY_FACTOR * state.used) + (_RESERVE if walker_rate else 4)
     state.taken = _QUEUE_LENGTH
 
 
-@inner
+@inline_kernel
 def list_slot_owners(table: RejectionTable, site: int, target: int) -> None:
     """List the sites that own slots, and the two sites of the last event, which may have found none."""
-    put(table.listed_sites, 0, site)
-    put(table.listed_sites, 1, target)
+    store_at(table.listed_sites, 0, site)
+    store_at(table.listed_sites, 1, target)
     listed = 2
     for slot in range(table.state.used):
-        put(table.listed_sites, listed, at(table.slots, _FIELDS * slot + _SITE))
-        listed += at(table.slots, _FIELDS * slot + _RANK) == 0  # This counts each site once, without a branch.
+        store_at(table.listed_sites, listed, load_at(table.slots, _FIELDS * slot + _SITE))
+        listed += load_at(table.slots, _FIELDS * slot + _RANK) == 0  # This counts each site once, without a branch.
     table.state.listed = listed
 
 
-@inner
+@inline_kernel
 def _draw_ahead(channels: Channels, table: RejectionTable, counts: Array, stream: Array) -> None:
     """Queue the next draws together, so that they do not wait for each other and their sites reach the cache early."""
     used = table.state.used
@@ -150,8 +150,8 @@ def _draw_ahead(channels: Channels, table: RejectionTable, counts: Array, stream
         draw.share = share = share * capacity - slot
         # A spare slot reads the last one in use, and is put out of reach, to avoid a branch that cannot be predicted.
         place = _FIELDS * max(min(slot, used - 1), 0)
-        draw.site = site = at(table.slots, place + _SITE) * (used > 0)
-        draw.point = (share + at(table.slots, place + _RANK)) * table.state.unit + (slot >= used) * _OUT_OF_REACH
+        draw.site = site = load_at(table.slots, place + _SITE) * (used > 0)
+        draw.point = (share + load_at(table.slots, place + _RANK)) * table.state.unit + (slot >= used) * _OUT_OF_REACH
         prefetch(table.propensities, site)
         prefetch(table.slot_counts, site)
         prefetch(counts, site * counts.shape[1])
@@ -162,7 +162,7 @@ def _draw_ahead(channels: Channels, table: RejectionTable, counts: Array, stream
     table.state.taken = 0
 
 
-@inner
+@inline_kernel
 def next_draw(channels: Channels, table: RejectionTable, counts: Array, stream: Array) -> tuple[int, float]:
     """Return the site of the next draw, and its point in that site's propensity."""
     state = table.state
@@ -172,6 +172,6 @@ def next_draw(channels: Channels, table: RejectionTable, counts: Array, stream: 
     state.taken += 1
     # The slot may have got an owner since the draw was queued. Unsigned numbers test that with one rare branch.
     if np.uint64(draw.slot - state.used_before) < np.uint64(state.used - state.used_before):
-        rank = at(table.slots, _FIELDS * draw.slot + _RANK)
-        return int(at(table.slots, _FIELDS * draw.slot + _SITE)), (draw.share + rank) * state.unit
+        rank = load_at(table.slots, _FIELDS * draw.slot + _RANK)
+        return int(load_at(table.slots, _FIELDS * draw.slot + _SITE)), (draw.share + rank) * state.unit
     return draw.site, draw.point

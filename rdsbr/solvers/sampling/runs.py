@@ -13,7 +13,7 @@ from ...base.arrays import Array
 from ...base.errors import TooCostly
 from ...base.simd import aligned_zeros
 from ...parallel.stop_flag import StopFlag
-from ...system.events import Circumstances, whole_and_fraction
+from ...system.events import EventContext, whole_and_fraction
 from .channels import ChannelBuilder, IntervalRates
 from .control import ControlVariate
 from .formulas import add_up_laws, new_formulas
@@ -39,8 +39,8 @@ class RunBatch:
         self.system = system = builder.system
         self.random = np.random.Generator(np.random.SFC64(seed))
         self.rows = aligned_zeros((runs, system.size, builder.width), float)
-        self.rows[..., system.species] = 1
-        self.counts = self.rows[..., : system.species]
+        self.rows[..., system.n_species] = 1
+        self.counts = self.rows[..., : system.n_species]
         self._draw_initial_counts()
         self.stream = self.random.bit_generator.spawn(1)[0].state["state"]["state"]
         self.table = RejectionTable.empty(system.size)
@@ -49,12 +49,12 @@ class RunBatch:
         self.events = 0
 
     def _draw_initial_counts(self) -> None:
-        start = self.system.start
+        start = self.system.initial
         self.counts[:] = start.whole + self.random.poisson(start.poisson, self.counts.shape)
         if start.fraction.any():
             self.counts += self.random.random(self.counts.shape) < start.fraction
         for batch in start.batches:
-            self.counts[..., batch.species] += batch.drawn(self.random, len(self.counts))
+            self.counts[..., batch.species] += batch.sample(self.random, len(self.counts))
 
     def _rounded(self, counts: Array, scattered: Sequence[tuple[int, ...]] = ()) -> Array:
         """Round up or down at random, so that the mean stays. Each group in `scattered` pools its fractions."""
@@ -75,11 +75,11 @@ class RunBatch:
         """Apply the model's events that are due at this time, which is 0 or the end of a time slab."""
         events = self.system.events
         for jump in self.schedule.jumps_at(time):
-            changed, self.truths[:] = events.fire(jump, self.counts, self.truths)
+            changed, self.truths[:] = events.apply_jump(jump, self.counts, self.truths)
             events.require_valid(self.counts, changed, time, jump.changes)
-            self.counts[:] = self._rounded(changed, jump.scattered)
-            if jump.rerun:
-                self._fire_triggers(jump.rerun.after)
+            self.counts[:] = self._rounded(changed, jump.scatter_groups)
+            if jump.replay:
+                self._fire_triggers(jump.replay.after)
             if control:
                 control.reset_counts(jump.changes)
 
@@ -88,10 +88,10 @@ class RunBatch:
         """Return each trigger's condition when it was last checked, as [run, trigger]."""
         return self.formulas.truths if self.formulas else np.zeros((len(self.rows), 0), bool)
 
-    def _fire_triggers(self, circumstances: Circumstances) -> None:
+    def _fire_triggers(self, circumstances: EventContext) -> None:
         """Fire the events whose conditions have turned true, and those that they set off in turn."""
         events = self.system.events
-        self.counts[:], self.truths[:] = events.settled(self.counts, self.truths, circumstances, self._rounded)
+        self.counts[:], self.truths[:] = events.fire_triggers(self.counts, self.truths, circumstances, self._rounded)
 
     def quantities(self, rates: IntervalRates) -> Array:
         """Return the present values [site, quantity] of a record's quantities, summed over the runs."""
@@ -124,8 +124,8 @@ class RunBatch:
             if self.walkers:
                 self.walkers = self._with_longer_lists(self.walkers)
             if self.system.events.triggers:
-                first, last = (self.schedule.inside(edge, edges[0]) for edge in edges[[0, -1]])
-                self._fire_triggers(self.system.events.between_jumps(np.clip(edges[0] + clocks[:, None], first, last)))
+                first, last = (self.schedule.clamp_to_interval(edge, edges[0]) for edge in edges[[0, -1]])
+                self._fire_triggers(self.system.events.context_at(np.clip(edges[0] + clocks[:, None], first, last)))
 
     def _with_longer_lists(self, walkers: WalkerLists) -> WalkerLists | None:
         """Return the walkers with longer lists, or None to go on without them if the lists would be too long."""

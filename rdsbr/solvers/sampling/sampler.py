@@ -9,16 +9,16 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError
-from ...base.jit import inner, kernel
-from ...base.simd import at, put
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import load_at, store_at
 from ...parallel.stop_flag import StopFlag
 from ..job import Job
 from .channels import ChannelBuilder
 from .control import ControlVariate
+from .cost_model import SamplingCostModel
 from .guide import Guide, PilotSums, build_guide
 from .record import ChangeRecord, flux_quantities
 from .runs import RunBatch
-from .sizing import Sizing
 from .timeline import smooth_edges, span_edges, time_slabs
 
 _PILOT_KEY = 2**31  # It keeps the pilot's random numbers apart from those of the batches.
@@ -47,12 +47,12 @@ class Sampler:
         slabs, breaks: The edges of the bins of each time slab, and the times that no slab may cross.
     """
 
-    def __init__(self, job: Job, costs: Sizing) -> None:
+    def __init__(self, job: Job, costs: SamplingCostModel) -> None:
         system = job.system
-        if system.start.mean.max() > 1e15:
+        if system.initial.mean.max() > 1e15:
             raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
         self.system, self.times, self.seed = system, job.times, job.options.seed
-        self.origin = np.rint(system.start.mean, order="C")
+        self.origin = np.rint(system.initial.mean, order="C")
         self.stop = StopFlag()
         self.builder = ChannelBuilder(system, job.schedule)
         self.walks = costs.walker_choice.species
@@ -60,9 +60,9 @@ class Sampler:
         self.grading = costs.grading
         self.guide: Guide | None = None
         smooth = smooth_edges(self.builder, job.schedule)
-        reaction_rate = float(job.outlook.moments[0].decay.max())
+        reaction_rate = float(job.coarse.snapshots[0].decay.max())
         self.span_edges = span_edges(smooth, job.schedule, costs.spans, reaction_rate) if costs.guided else smooth
-        self.breaks = self.span_edges if system.timed else smooth
+        self.breaks = self.span_edges if system.timed_rates else smooth
         self.slabs = time_slabs(self.span_edges, self.breaks, self.max_bins)
 
     def _runs(self, runs: int, *key: int) -> RunBatch:
@@ -71,7 +71,7 @@ class Sampler:
 
     def _may_jump_at(self, time: float) -> bool:
         """Return whether the recorded quantities must be computed afresh for a slab that starts at this time."""
-        return time == 0 or bool(self.system.coefficients.timed or self.builder.schedule.jumps_at(time))
+        return time == 0 or bool(self.system.law_coefficients.timed or self.builder.schedule.jumps_at(time))
 
     def _record(self) -> ChangeRecord:
         return ChangeRecord.empty(self.system, max(map(len, self.slabs)) - 1)
@@ -94,7 +94,7 @@ class Sampler:
             for moments in record.moments[: len(slab) - 1, :, : values.shape[1]]:
                 values += moments[..., 0]
                 average = values - moments[..., 1]
-                counts.append(average[:, : system.species])
+                counts.append(average[:, : system.n_species])
                 flux.append(np.einsum("xr,xr->r", rates.typical, average[:, flux_quantities(system.network)]))
             record.moments[:] = 0
         return PilotSums(size, np.array(counts), np.array(flux))
@@ -111,13 +111,13 @@ class Sampler:
         control = ControlVariate(system, self.guide, runs.counts) if self.guide else None
         record = self._record() if control else None
         pairs = np.array(system.readout.pairs)
-        shape = (len(self.times), system.size, system.species)
+        shape = (len(self.times), system.size, system.n_species)
         first = np.zeros(shape)
         second = np.zeros((*shape[:2], len(pairs)))
         squared_totals = np.zeros((len(self.times), len(system.totals.names)))
         controls = np.zeros(shape if control else 0)
         trajectories = np.zeros((kept, *shape))
-        tracked = list(system.readout.tracked)
+        tracked = list(system.readout.tracked_formulas)
         pending = iter(self.slabs)
         now = 0.0
         runs.apply_events(now, control)
@@ -135,8 +135,8 @@ class Sampler:
             totals = system.totals.at(time)
             if tracked:
                 runs.counts[:] = system.readout.with_tracked(runs.counts, time)
-            in_zones = np.zeros((len(totals.members), size, system.species))
-            _accumulate(runs.rows, self.origin, pairs, totals.members, first[index], second[index], in_zones)
+            in_zones = np.zeros((len(totals.zone_masks), size, system.n_species))
+            _accumulate(runs.rows, self.origin, pairs, totals.zone_masks, first[index], second[index], in_zones)
             squared_totals[index] = (np.einsum("kra,ka->rk", in_zones[totals.zone], totals.weights) ** 2).sum(axis=0)
             trajectories[:, index] = runs.counts[:kept]
             runs.counts[..., tracked] = 0
@@ -145,9 +145,9 @@ class Sampler:
         return BatchSums(size, runs.events, first, second, squared_totals, controls if control else None, trajectories)
 
 
-@inner
+@inline_kernel
 def _deviation(rows: Array, origin: Array, run: int, site: int, a: int) -> float:
-    return at(rows, (run * rows.shape[1] + site) * rows.shape[2] + a) - at(origin, site * origin.shape[1] + a)
+    return load_at(rows, (run * rows.shape[1] + site) * rows.shape[2] + a) - load_at(origin, site * origin.shape[1] + a)
 
 
 @kernel
@@ -164,14 +164,14 @@ def _accumulate(
             for zone in range(len(members)):
                 total = 0.0
                 for site in range(sites):
-                    total += at(members, zone * sites + site) * _deviation(rows, origin, run, site, a)
+                    total += load_at(members, zone * sites + site) * _deviation(rows, origin, run, site, a)
                 in_zones[zone, run, a] = total
             for site in range(sites):
                 place = site * species + a
-                put(first, place, at(first, place) + _deviation(rows, origin, run, site, a))
+                store_at(first, place, load_at(first, place) + _deviation(rows, origin, run, site, a))
         for pair in range(len(pairs)):
             a, b = pairs[pair, 0], pairs[pair, 1]
             for site in range(sites):
                 place = site * len(pairs) + pair
                 product = _deviation(rows, origin, run, site, a) * _deviation(rows, origin, run, site, b)
-                put(second, place, at(second, place) + product)
+                store_at(second, place, load_at(second, place) + product)

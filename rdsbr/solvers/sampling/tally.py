@@ -10,8 +10,8 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...system.system import System
+from .cost_model import GROUPS
 from .sampler import BatchSums
-from .sizing import GROUPS
 
 SCOPES = ("local", "totals")  # A quantity is reported either in each compartment or as a total.
 
@@ -52,12 +52,14 @@ class Tally:
         """Return [time, place, name] from counts[time, site, species], without offsets. The totals have one place."""
         readout, totals = self.system.readout, self.system.totals
         if scope == "totals":
-            if len(totals.stages) == 1:
-                return totals.of(counts)[:, None]
-            return np.array([totals.at(time).of(one) for time, one in zip(self.times, counts, strict=True)])[:, None]
-        if np.array_equal(readout.stages, np.eye(self.system.species)[None]):
+            if len(totals.stage_weights) == 1:
+                return totals.evaluate(counts)[:, None]
+            return np.array([totals.at(time).evaluate(one) for time, one in zip(self.times, counts, strict=True)])[
+                :, None
+            ]
+        if np.array_equal(readout.stage_weights, np.eye(self.system.n_species)[None]):
             return counts
-        return counts @ readout.stages[readout.times.searchsorted(self.times, "right")].swapaxes(1, 2)
+        return counts @ readout.stage_weights[readout.stage_times.searchsorted(self.times, "right")].swapaxes(1, 2)
 
     def add(self, batch: BatchSums) -> None:
         number = self.batches
@@ -66,7 +68,7 @@ class Tally:
         if len(batch.trajectories):
             self.trajectories.append(batch.trajectories)
         if self.grouped:
-            own = batch.second[..., : self.system.species]
+            own = batch.second[..., : self.system.n_species]
             self._add(GROUPS, number, np.float32, group_runs=batch.runs, group_first=batch.first, group_second=own)
         if batch.control is not None:
             with np.errstate(all="ignore"):  # A control that overflows gets no weight.

@@ -51,7 +51,7 @@ def span_edges(smooth: Array, schedule: Schedule, spans: int, reaction_rate: flo
     for start, end in pairwise(smooth.tolist()):
         even = np.linspace(start, end, max(math.ceil((end - start) / longest - 1e-6), 1) + 1)
         first = even[1] - start
-        if start in schedule.edges and first > longest / 2:
+        if start in schedule.breakpoints and first > longest / 2:
             halvings = min(int(math.log2(max(2 * reaction_rate * first, 1))), _MAX_HALVINGS)
             edges += [start + first / 2**k for k in range(halvings, 0, -1)]
         edges += even[1:].tolist()

@@ -13,12 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner
-from ...base.simd import at, count_up_to, fill_like, lanes, load_like, prefetch, put, zeros_for
+from ...base.jit import inline_kernel
+from ...base.simd import (
+    broadcast_like,
+    count_at_most,
+    lane_count,
+    load_at,
+    load_like,
+    prefetch,
+    store_at,
+    zero_vector_for,
+)
 from ...system.system import System
-from ..outlook import Outlook
-from .chance import load_stream, next_uniform, store_stream, uniform
+from ..coarse_solve import CoarseSolve
 from .channels import Channels, channel_at, group_size_of, idle_event, listed_change, row_width, width_of
+from .random_numbers import load_stream, next_uniform, store_stream, uniform
 from .record import ChangeRecord, prefetch_quantity, record_change, time_powers
 from .run_state import RunState
 
@@ -79,10 +88,10 @@ class WalkerChoice(NamedTuple):
     seconds: float
 
 
-def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -> WalkerChoice:
+def choose_walkers(system: System, outlook: CoarseSolve, t_end: float, stops: int) -> WalkerChoice:
     """Choose as walkers the species for which that saves time, judging by the rate equations."""
-    means = np.array([moment.mean for moment in outlook.moments]) * outlook.weights[:, None]
-    decay = np.array([moment.decay for moment in outlook.moments])
+    means = np.array([moment.mean for moment in outlook.snapshots]) * outlook.weights[:, None]
+    decay = np.array([moment.decay for moment in outlook.snapshots])
     hops = t_end * (means * outlook.loss).sum(axis=1).mean(axis=0)
     draws = t_end * means.sum(axis=1).mean(axis=0) * system.hops.loss.max(axis=0)
     reactions = t_end * (means * decay).sum(axis=1).mean(axis=0)
@@ -90,13 +99,15 @@ def choose_walkers(system: System, outlook: Outlook, t_end: float, stops: int) -
     saved = hops * (_TABLE_SECONDS - _MEETING_SECONDS * _crowding(system, means, outlook))
     saved -= _WALK_SECONDS * draws + _REACTION_SECONDS * reactions + _LIST_SECONDS * stops * molecules.mean(axis=0)
     walks = (saved > 0) & (molecules.max(axis=0) < MAX_WALKERS / 4)
-    walks &= ~system.network.sensed[system.network.general].any(axis=0)  # Each of their hops would change a law.
+    walks &= ~system.network.depends_on[system.network.law_reactions].any(
+        axis=0
+    )  # Each of their hops would change a law.
     events = outlook.event_rate * t_end
     without = _TABLE_SECONDS * events
     seconds = max(without - saved[walks].sum(), _WALK_SECONDS * events) + _LIST_SECONDS * stops * system.size
     species = np.zeros(row_width(system), bool)
     if seconds < _WORTHWHILE * without and events > _FEW_EVENTS and len(_nonlinear_reactants(system)) <= _BITS:
-        species[: system.species] = walks
+        species[: system.n_species] = walks
         return WalkerChoice(species, seconds)
     return WalkerChoice(species, without)
 
@@ -109,14 +120,14 @@ def _nonlinear_reactants(system: System) -> Array:
 
 def _partner_matrix(system: System) -> Array:
     """Return whether [species, species] are reactants of one reaction."""
-    meets = np.zeros((system.species, system.species), bool)
-    for pairs in system.network.meeting:
+    meets = np.zeros((system.n_species, system.n_species), bool)
+    for pairs in system.network.reactant_pairs:
         for a, b in pairs:
             meets[a, b] = meets[b, a] = True
     return meets
 
 
-def _crowding(system: System, means: Array, outlook: Outlook) -> Array:
+def _crowding(system: System, means: Array, outlook: CoarseSolve) -> Array:
     """Return the share of each species' hops that leave or find a partner."""
     partners = (means / outlook.weights[:, None]) @ _partner_matrix(system)
     return (means * -np.expm1(-2 * partners)).sum(axis=(0, 1)) / np.maximum(means.sum(axis=(0, 1)), 1e-300)
@@ -128,7 +139,7 @@ def empty_walkers(system: System) -> WalkerLists:
     reactive = _nonlinear_reactants(system)
     bit[reactive] = 1 << np.arange(len(reactive))
     partners = np.zeros(width, np.int64)
-    partners[: system.species] = _partner_matrix(system) @ bit[: system.species]
+    partners[: system.n_species] = _partner_matrix(system) @ bit[: system.n_species]
     return WalkerLists(
         rates=np.zeros(width),
         inverse_rates=np.zeros(width),
@@ -138,7 +149,7 @@ def empty_walkers(system: System) -> WalkerLists:
         length=np.zeros(width, np.int64),
         sums=np.zeros(width + 1),
         sites=np.zeros(0, np.int32),
-        tombstones=np.zeros((system.size, system.species), np.int32),
+        tombstones=np.zeros((system.size, system.n_species), np.int32),
         present=np.zeros(system.size, np.int64),
         queue=np.zeros(_QUEUE_LENGTH, _DRAW),
         taken=np.zeros(1, np.uint32),
@@ -152,24 +163,24 @@ def split_rates(walkers: WalkerLists, channels: Channels, walks: Array) -> tuple
     return walkers._replace(rates=rates, inverse_rates=inverse), channels._replace(rates=channels.rates * ~walks)
 
 
-@inner
+@inline_kernel
 def _update_sums(walkers: WalkerLists) -> float:
     """Return the walkers' total rate after the lists' lengths have changed, and discard the queued draws."""
-    put(walkers.taken, 0, _QUEUE_LENGTH)
+    store_at(walkers.taken, 0, _QUEUE_LENGTH)
     rate = 0.0
     for a in range(len(walkers.rates)):
-        rate += at(walkers.rates, a) * at(walkers.length, a)
-        put(walkers.sums, a + 1, rate)
+        rate += load_at(walkers.rates, a) * load_at(walkers.length, a)
+        store_at(walkers.sums, a + 1, rate)
     return rate
 
 
-@inner
+@inline_kernel
 def walker_draw_rate(walkers: WalkerLists) -> float:
     """Return the rate at which to draw walkers, with room for their number to grow."""
     return _SLACK * _update_sums(walkers) + 2 * max(walkers.rates)
 
 
-@inner
+@inline_kernel
 def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
     """Fill the lists afresh from the counts. Return False if they have too little room."""
     sites, species = walkers.tombstones.shape
@@ -178,44 +189,44 @@ def fill_lists(walkers: WalkerLists, counts: Array) -> bool:
     lists = 0
     for a in range(species):
         number = 0.0
-        if at(walkers.rates, a):
+        if load_at(walkers.rates, a):
             lists += 1
             for site in range(sites):
-                number += at(counts, site * width + a)
+                number += load_at(counts, site * width + a)
         molecules += number
-        put(walkers.length, a, np.int64(min(number, MAX_WALKERS)))
+        store_at(walkers.length, a, np.int64(min(number, MAX_WALKERS)))
     if _ROOM * molecules + 16 * lists > len(walkers.sites):
         return False
     spare = np.int64((len(walkers.sites) - molecules) / max(lists, 1))
     for a in range(species):
-        places = at(walkers.length, a) + spare if at(walkers.rates, a) else 0
-        put(walkers.start, a + 1, at(walkers.start, a) + places)
-        put(walkers.length, a, 0)
+        places = load_at(walkers.length, a) + spare if load_at(walkers.rates, a) else 0
+        store_at(walkers.start, a + 1, load_at(walkers.start, a) + places)
+        store_at(walkers.length, a, 0)
     for site in range(sites):
         present = 0
         for a in range(species):
-            put(walkers.tombstones, site * species + a, 0)
-            if at(counts, site * width + a):
-                present |= at(walkers.bit, a)
-                if at(walkers.rates, a):
-                    _append(walkers, a, site, int(at(counts, site * width + a)))
-        put(walkers.present, site, present)
+            store_at(walkers.tombstones, site * species + a, 0)
+            if load_at(counts, site * width + a):
+                present |= load_at(walkers.bit, a)
+                if load_at(walkers.rates, a):
+                    _append(walkers, a, site, int(load_at(counts, site * width + a)))
+        store_at(walkers.present, site, present)
     return True
 
 
-@inner
+@inline_kernel
 def _append(walkers: WalkerLists, a: int, site: int, molecules: int) -> bool:
     """Add molecules at a site to the list of species `a`. Return False if they do not fit."""
-    end = at(walkers.start, a) + at(walkers.length, a)
-    if end + molecules > at(walkers.start, a + 1):
+    end = load_at(walkers.start, a) + load_at(walkers.length, a)
+    if end + molecules > load_at(walkers.start, a + 1):
         return False
     for position in range(end, end + molecules):
-        put(walkers.sites, position, site)
-    put(walkers.length, a, at(walkers.length, a) + molecules)
+        store_at(walkers.sites, position, site)
+    store_at(walkers.length, a, load_at(walkers.length, a) + molecules)
     return True
 
 
-@inner
+@inline_kernel
 def update_lists(run: RunState, walkers: WalkerLists, event: int) -> bool:
     """Bring the lists up to date after an event that was no walker's hop.
 
@@ -224,40 +235,42 @@ def update_lists(run: RunState, walkers: WalkerLists, event: int) -> bool:
     cursor = run.cursor
     for item in range(run.channels.change_list.shape[1]):
         site, a, amount = listed_change(run.channels, event, item, cursor.site, cursor.target)
-        bit = at(walkers.bit, a)
-        others = at(walkers.present, site) & ~bit
-        put(walkers.present, site, others | bit if at(run.counts, site * run.counts.shape[1] + a) > 0 else others)
-        if at(walkers.rates, a):
+        bit = load_at(walkers.bit, a)
+        others = load_at(walkers.present, site) & ~bit
+        store_at(
+            walkers.present, site, others | bit if load_at(run.counts, site * run.counts.shape[1] + a) > 0 else others
+        )
+        if load_at(walkers.rates, a):
             # New molecules revive tombstones before they lengthen the list.
             place = site * walkers.tombstones.shape[1] + a
-            tombstones = at(walkers.tombstones, place) - amount
-            put(walkers.tombstones, place, max(tombstones, 0))
+            tombstones = load_at(walkers.tombstones, place) - amount
+            store_at(walkers.tombstones, place, max(tombstones, 0))
             cursor.lists_fit &= _append(walkers, a, site, max(-tombstones, 0))
     return _update_sums(walkers) <= cursor.walker_rate and cursor.lists_fit
 
 
-@inner
+@inline_kernel
 def _remove_tombstone(walkers: WalkerLists, a: int, position: int) -> None:
     """Remove the walker at this position from its list, by moving the last one into its place."""
-    place = at(walkers.sites, position) * walkers.tombstones.shape[1] + a
-    put(walkers.tombstones, place, at(walkers.tombstones, place) - 1)
-    put(walkers.length, a, at(walkers.length, a) - 1)
-    put(walkers.sites, position, at(walkers.sites, at(walkers.start, a) + at(walkers.length, a)))
+    place = load_at(walkers.sites, position) * walkers.tombstones.shape[1] + a
+    store_at(walkers.tombstones, place, load_at(walkers.tombstones, place) - 1)
+    store_at(walkers.length, a, load_at(walkers.length, a) - 1)
+    store_at(walkers.sites, position, load_at(walkers.sites, load_at(walkers.start, a) + load_at(walkers.length, a)))
     _update_sums(walkers)
 
 
-@inner
+@inline_kernel
 def _channel_and_target(channels: Channels, site: int, a: int, point: float) -> tuple[int, int]:
     """Return the channel at `point` of a walker's rate, and the site to which it leads."""
     links = channels.targets.shape[1] - 1
     channel = channel_at(channels, site, a, 1.0, point)
-    return channel, int(at(channels.targets, site * (links + 1) + min(channel, links)))
+    return channel, int(load_at(channels.targets, site * (links + 1) + min(channel, links)))
 
 
-@inner
+@inline_kernel
 def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> None:
     """Queue the next draws together, as if no walker moved meanwhile, so that they do not wait for each other."""
-    zero = zeros_for(run.channels.row_lanes)
+    zero = zero_vector_for(run.channels.row_lanes)
     width = width_of(run.channels)
     words = load_stream(run.stream)
     for queued in range(_QUEUE_LENGTH):
@@ -265,19 +278,19 @@ def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None
         point, words = uniform(words)
         point *= run.cursor.walker_rate
         passed = 0
-        for v in range(0, width, lanes(zero)):
-            passed += count_up_to(load_like(zero, walkers.sums, 1 + v), fill_like(zero, point))
+        for v in range(0, width, lane_count(zero)):
+            passed += count_at_most(load_like(zero, walkers.sums, 1 + v), broadcast_like(zero, point))
         a = min(passed, width - 1)
-        point = (point - at(walkers.sums, a)) * at(walkers.inverse_rates, a)
-        index = min(int(point), at(walkers.length, a) - 1)
+        point = (point - load_at(walkers.sums, a)) * load_at(walkers.inverse_rates, a)
+        index = min(int(point), load_at(walkers.length, a) - 1)
         draw.species = passed  # It equals `width` if the draw fell beyond all the walkers.
-        draw.position = (at(walkers.start, a) + index) * (passed < width)
-        draw.point = (point - index) * at(walkers.rates, a)
+        draw.position = (load_at(walkers.start, a) + index) * (passed < width)
+        draw.point = (point - index) * load_at(walkers.rates, a)
     store_stream(run.stream, words)
     for queued in range(_QUEUE_LENGTH):
         draw = walkers.queue[queued]
         a = min(draw.species, width - 1)
-        draw.site = site = int(at(walkers.sites, draw.position))
+        draw.site = site = int(load_at(walkers.sites, draw.position))
         draw.channel, draw.target = _channel_and_target(run.channels, site, a, draw.point)
         if run.counts.size < _CACHED_COUNTS:
             continue
@@ -290,7 +303,7 @@ def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None
             prefetch_quantity(record, run.cursor.bin, draw.target, a)
 
 
-@inner
+@inline_kernel
 def walk(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> int:
     """Make the cursor's `walks` draws of walkers, until the interval ends or a draw changes a propensity of the table.
 
@@ -303,20 +316,20 @@ def walk(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> in
     group_size = group_size_of(run.channels)
     last = min(cursor.draw + cursor.walks, cursor.draws)
     for number in range(cursor.draw + 1, last + 1):
-        queued = at(walkers.taken, 0)
+        queued = load_at(walkers.taken, 0)
         if queued == _QUEUE_LENGTH:
             _draw_ahead(run, walkers, record)
             queued = 0
-        put(walkers.taken, 0, queued + 1)
+        store_at(walkers.taken, 0, queued + 1)
         draw = walkers.queue[queued]
         a, site, channel, target = draw.species, draw.site, draw.channel, draw.target
         if a == width:
             continue
-        if site != at(walkers.sites, draw.position):  # The walker has moved since the draw was queued.
-            site = int(at(walkers.sites, draw.position))
+        if site != load_at(walkers.sites, draw.position):  # The walker has moved since the draw was queued.
+            site = int(load_at(walkers.sites, draw.position))
             channel, target = _channel_and_target(run.channels, site, a, draw.point)
-        here = at(counts, site * width + a)
-        tombstones = at(walkers.tombstones, site * walkers.tombstones.shape[1] + a)
+        here = load_at(counts, site * width + a)
+        tombstones = load_at(walkers.tombstones, site * walkers.tombstones.shape[1] + a)
         if tombstones and next_uniform(run.stream) * (tombstones + here) >= here:
             _remove_tombstone(walkers, a, draw.position)
             continue
@@ -324,25 +337,25 @@ def walk(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> in
             if channel == group_size:
                 continue
             return _end_walk(cursor, number, site, site, a * group_size + channel)
-        bit = at(walkers.bit, a)
-        left = at(walkers.present, site) ^ bit * (here == 1)  # The last molecule clears its bit, without a branch.
-        put(walkers.sites, draw.position, target)
-        put(counts, site * width + a, here - 1)
-        put(counts, target * width + a, at(counts, target * width + a) + 1)
-        put(walkers.present, site, left)
-        found = at(walkers.present, target)
-        put(walkers.present, target, found | bit)
+        bit = load_at(walkers.bit, a)
+        left = load_at(walkers.present, site) ^ bit * (here == 1)  # The last molecule clears its bit, without a branch.
+        store_at(walkers.sites, draw.position, target)
+        store_at(counts, site * width + a, here - 1)
+        store_at(counts, target * width + a, load_at(counts, target * width + a) + 1)
+        store_at(walkers.present, site, left)
+        found = load_at(walkers.present, target)
+        store_at(walkers.present, target, found | bit)
         cursor.events += 1
         if record is not None:
             powers = time_powers(record, number)
             record_change(record, cursor.bin, site, a, -1.0, powers)
             record_change(record, cursor.bin, target, a, 1.0, powers)
-        if (left | found) & at(walkers.partners, a):
+        if (left | found) & load_at(walkers.partners, a):
             return _end_walk(cursor, number, site, target, idle_event(run.channels))
     return _end_walk(cursor, last, 0, 0, NO_EVENT)
 
 
-@inner
+@inline_kernel
 def _end_walk(cursor: Any, draw: int, site: int, target: int, event: int) -> int:
     """Move the cursor to the last draw of a walk, and return that draw's event."""
     cursor.walks -= draw - cursor.draw

@@ -8,7 +8,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...parallel.archive import write_arrays
 from .layout import copy_overlap
-from .region import Region
+from .region import SbrRegion
 
 # These arrays have other names in a checkpoint than in the code.
 _STORED_NAMES = {"rhs": "slope", "old_rhs": "old_slope", "rhs_history": "slopes", "provisional_rhs": "rough"}
@@ -16,7 +16,7 @@ _STORED_NAMES |= {"predicted": "guess", "reaction_rhs": "drift"}
 _CODE_NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 
 
-def write_region(region: Region, folder: Path) -> str:
+def write_region(region: SbrRegion, folder: Path) -> str:
     """Write the region's state to a file in `folder`, and return the file's name.
 
     Its members are named `<block>/<array>`, so that a reader can take just the blocks that it needs.
@@ -33,9 +33,9 @@ def write_region(region: Region, folder: Path) -> str:
     return name
 
 
-def read_region(region: Region, paths: list[Path]) -> None:
+def read_region(region: SbrRegion, paths: list[Path]) -> None:
     """Gather the region's own compartments from files of any partition, one array of one block at a time."""
-    own = region.inputs.patch.sites[: region.inputs.patch.own]
+    own = region.inputs.patch.sites[: region.inputs.patch.n_owned]
     for path in paths:
         with np.load(path) as archive:
             for index, members in groupby(archive.files, lambda member: member.split("/")[0]):
@@ -49,7 +49,7 @@ def read_region(region: Region, paths: list[Path]) -> None:
     region.send_halos()
 
 
-def _copy_rows(region: Region, name: str, rows: Array, values: Array) -> None:
+def _copy_rows(region: SbrRegion, name: str, rows: Array, values: Array) -> None:
     """Copy `values` to these rows of the named array, which belongs either to the region or to its blocks."""
     fields = region.state_arrays()
     if name in fields:

@@ -28,7 +28,7 @@ class SourceBlock:
         sources, width = self.windows.sites.shape
         shapes = layout.history_shapes(width)
         self.history = History(*(aligned_zeros((sources, *shapes[name]), dtype) for name in History._fields))
-        stage = (width + 1, layout.species + layout.feeding, layout.stride)
+        stage = (width + 1, layout.species + layout.n_flux_pairs, layout.stride)
         predicted, corrected = aligned_zeros(stage, dtype), aligned_zeros(stage, dtype)
         self.stages = Stages(predicted, corrected, aligned_zeros(shapes["response"], dtype), slot_of)
         self.swapped_history = self.history._replace(rhs=self.history.old_rhs, old_rhs=self.history.rhs)

@@ -16,18 +16,18 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
 from ...base.simd import WIDE
-from ...parallel.team import Team, useful_regions
-from ...system.events import Reset
+from ...parallel.executor import DomainExecutor, region_count
+from ...system.events import ResetMap
 from .. import responses
-from ..course import Rest, Saved
 from ..job import Job, Sample, Watchdog, count_covariance
 from ..removals import inspect_removals
+from ..resumable import SavedState, StepBoundary
 from . import archive, two_time
 from .error_estimates import RESPONSE_TOL_FACTOR, THINNING_SHARE, WINDOW_SHARE, StepErrorEstimator, StepErrors
 from .measurements import StepMeasurements, merge
 from .node_pool import NodePool
-from .problem import SbrSetup
-from .region import Region
+from .region import SbrRegion
+from .run_setup import SbrSetup
 from .stepping import AdamsController, EulerController, SbrState
 from .time_step import HistoryUpdate, Stencils
 from .window_radius import radius_for_responses
@@ -50,7 +50,7 @@ class WindowTooNarrow(Exception):
 class Driver:
     """The time loop of one attempt at a run, with a fixed window radius."""
 
-    def __init__(self, job: Job, team: Team, saved: Saved | None, radius: int) -> None:
+    def __init__(self, job: Job, team: DomainExecutor, saved: SavedState | None, radius: int) -> None:
         """Prepare a new or a saved run. `radius` is one that an earlier attempt found to be needed, or 0."""
         self.job, self.options, self.team = job, job.options, team
         system, options = job.system, job.options
@@ -58,21 +58,21 @@ class Driver:
         self.controller = EulerController(job) if options.dt else AdamsController(job)
         self.estimator = StepErrorEstimator(system, setup.tables, options.t_end, options.tol)
         self.watchdog = Watchdog(job)
-        self.reported = setup.tables.pair_places(system.readout.pairs)
+        self.reported = setup.tables.pair_indices(system.readout.pairs)
         self.times: list[float] = job.times.tolist()
         self.resumed = saved is not None
         # This holds an event that has been applied, while its step of zero length is under way.
-        self.pending_reset: Reset | None = None
+        self.pending_reset: ResetMap | None = None
         if saved:
             state = msgspec.convert(saved.position, SbrState)
         else:
             pool, step = NodePool([0.0] * WIDE, [0.0] * WIDE), self.controller.initial_step()
-            state = SbrState(pool, radius or setup.first_radius(), step, [0.0] * setup.tables.species)
-        self.position = state
+            state = SbrState(pool, radius or setup.first_radius(), step, [0.0] * setup.tables.n_species)
+        self.state = state
         state.errors = dict.fromkeys(AdamsController.estimated_errors, 0.0) | state.errors
         self.windows_cover_grid = setup.windows_cover_grid(state.radius)
         setup.require_few_steps()
-        setup.split(useful_regions(system.size, team.threads, options.regions), state.radius)
+        setup.split(region_count(system.size, team.threads, options.regions), state.radius)
         error = TooCostly if radius or job.automatic else InputError
         self._require_memory(max(state.pool.nodes, setup.fewest_nodes()), error)
         self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
@@ -84,12 +84,12 @@ class Driver:
 
     def _install(self) -> None:
         """Build the regions, which allocates the history."""
-        region_inputs = self.setup.region_inputs(self.position.radius, self.position.pool.nodes)
-        self.team.install([partial(Region, inputs) for inputs in region_inputs])
+        region_inputs = self.setup.region_inputs(self.state.radius, self.state.pool.nodes)
+        self.team.build_regions([partial(SbrRegion, inputs) for inputs in region_inputs])
 
-    def events(self) -> Iterator[Sample | Rest]:
+    def events(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary at which the run can be saved."""
-        state, end = self.position, self.options.t_end
+        state, end = self.state, self.options.t_end
         if not self.resumed:
             self._install()
             yield from self._find_step(state.step.rate_time, arrived=False)
@@ -100,12 +100,12 @@ class Driver:
             yield from self._find_step(rate_time, arrived)
             if not self.pending_reset and self.controller.resumable(state):
                 state.peak = self.watchdog.peak
-                yield Rest(state, state.time)
+                yield StepBoundary(state, state.time)
         self._summarise()
 
     def _advance(self) -> None:
         """Take the accepted step in every region, and have them predict the next one."""
-        state, step = self.position, self.position.step
+        state, step = self.state, self.state.step
         update = state.update
         state.time = step.time
         state.previous_sizes = [step.size, *state.previous_sizes[:1]] if step.size else []
@@ -115,7 +115,7 @@ class Driver:
         if self.setup.responses_spread and (state.source_lanes or state.steps % _LEAK_INTERVAL == 0):
             update = update._replace(leak_span=step.time - state.leak_time)
             state.leak_time = step.time
-        self.team.tell("advance", step, update, state.step)
+        self.team.call_deferred("advance", step, update, state.step)
         self.job.spend(self.step_seconds, state.time)
         self.job.progress(state.time / self.options.t_end)
 
@@ -125,7 +125,7 @@ class Driver:
         If the run has just `arrived` at its present time, this applies that time's events and yields its sample.
         `rate_time` is the time of the rates with which the derivatives were last evaluated.
         """
-        state = self.position
+        state = self.state
         stencils = state.pool.stencils()
         while True:
             measured = merge(self.team.call("try_step", state.step, stencils))
@@ -144,10 +144,10 @@ class Driver:
                 break
             state.rejected += 1
             state.step = self.controller.next_step(state, rate_time)
-            self.team.tell("predict_step", state.step)
+            self.team.call_deferred("predict_step", state.step)
         accumulated = state.pool.accumulated_error(errors.contribution)
         if state.step.time <= self.options.t_end:
-            most_negative, largest = measured.extremes[:, : self.job.system.species].tolist()
+            most_negative, largest = measured.extremes[:, : self.job.system.n_species].tolist()
             check = sum(map(sum, map(np.ndarray.tolist, measured.norms)))  # It is finite if all the norms are.
             self.watchdog.inspect(state.step.time, most_negative, largest, check)
             self._accumulate_errors(measured.norms.mean.tolist(), errors, accumulated)
@@ -161,34 +161,34 @@ class Driver:
 
         They are followed by a step of zero length, which evaluates the derivatives again.
         """
-        state, system = self.position, self.job.system
+        state, system = self.state, self.job.system
         jumps = [] if self.pending_reset else self.job.schedule.jumps_at(state.time)
         self.pending_reset = None
         if not jumps:
             return False
-        self.pending_reset = system.events.reset(jumps, system.start.mean.shape)
+        self.pending_reset = system.events.reset_map(jumps, system.initial.mean.shape)
         inspect_removals(self.job, jumps, self.pending_reset, partial(self._sample, state.time))
         state.step = self.controller.restart_step(state)
-        self.team.tell("reset", self.pending_reset, state.step)
+        self.team.call_deferred("reset", self.pending_reset, state.step)
         return True
 
     def _record(self) -> Iterator[Sample]:
         """Start the two-time functions if this is a source time, and yield the sample if it is an output time."""
-        state = self.position
+        state = self.state
         if state.time in self.options.response_from:
             lane = state.pool.lane_at(state.time)
-            self.team.tell("add_source_time", len(state.source_lanes), lane)
+            self.team.call_deferred("add_source_time", len(state.source_lanes), lane)
             state.source_lanes.append(lane)
             state.pool.pinned = len(state.pool.order)
-        times, gap = self.times, self.job.schedule.gap  # A resumed run's times may differ by round-off.
+        times, gap = self.times, self.job.schedule.resolution  # A resumed run's times may differ by round-off.
         time = times[bisect_left(times, state.time - gap)]
         if abs(time - state.time) <= gap:
             yield self._sample(time)
 
     def _sample(self, time: float) -> Sample:
         """Gather the regions' results at the present time."""
-        state, system = self.position, self.job.system
-        mean, correlation = np.empty((system.size, system.species)), np.empty((system.size, len(self.reported)))
+        state, system = self.state, self.job.system
+        mean, correlation = np.empty((system.size, system.n_species)), np.empty((system.size, len(self.reported)))
         means, correlations, functions = zip(*self.team.call("sample", state.source_lanes), strict=True)
         for sites, own_mean, own_correlation in zip(self.setup.regions, means, correlations, strict=True):
             mean[sites], correlation[sites] = own_mean, own_correlation.take(self.reported, axis=1)
@@ -205,7 +205,7 @@ class Driver:
 
     def _check_two_time_windows(self, mean: Array) -> None:
         """Measure what the windows have cost the two-time functions, and ask for wider ones if it is too much."""
-        state, options, statistics = self.position, self.options, self.job.statistics
+        state, options, statistics = self.state, self.options, self.job.statistics
         error = two_time.window_error(self.team.call(two_time.losses, state.source_lanes), mean)
         allowed = responses.WINDOW_SHARE * options.tol
         if error > allowed and options.radius is None:
@@ -217,7 +217,7 @@ class Driver:
 
     def _accumulate_errors(self, totals: list[float], errors: StepErrors, accumulated: float) -> None:
         """Add a step to the run's error estimates. Local errors add up, and the others are averaged over time."""
-        state = self.position
+        state = self.state
         share = state.step.size / self.options.t_end
         state.average_totals = [old + share * new for old, new in zip(state.average_totals, totals, strict=True)]
         state.errors["steps"] += errors.local + share * max(errors.quadrature, errors.response_lag)
@@ -226,12 +226,12 @@ class Driver:
 
     def _check_windows(self, measured: StepMeasurements, errors: StepErrors) -> None:
         """Raise `WindowTooNarrow` if too much of the responses leaks out, unless the user fixed the radius."""
-        state, system, tol = self.position, self.job.system, self.options.tol
+        state, system, tol = self.state, self.job.system, self.options.tol
         if self.options.radius is not None or not self.setup.responses_spread:
             return
         now = sum(errors.window)
         done = state.step.time / self.options.t_end
-        escaped = measured.errors.escaped[state.source_lanes].sum() / (system.size * system.species)
+        escaped = measured.errors.escaped[state.source_lanes].sum() / (system.size * system.n_species)
         ahead = min(done, 1 - done)  # The error is an average over time, so a passing peak may exceed its share.
         average = (state.errors["window"] + now * ahead) / (done + ahead or 1)
         if escaped > RESPONSE_TOL_FACTOR * tol:
@@ -246,7 +246,7 @@ class Driver:
 
     def _update_nodes(self, errors: StepErrors, accumulated: float, stencils: Stencils) -> None:
         """Plan the accepted step's new node, and make room for it by dropping another or by growing the pool."""
-        state, pool, options = self.position, self.position.pool, self.options
+        state, pool, options = self.state, self.state.pool, self.options
         state.update = update = _NO_UPDATE
         # An event that empties compartments cuts off the last node's responses too, so it needs a new node.
         emptied = self.pending_reset and not self.pending_reset.kept.all()
@@ -258,20 +258,20 @@ class Driver:
             pool.grow(self.setup.node_increment * max(1, pool.nodes // (6 * self.setup.node_increment)))
             self._require_memory(pool.nodes, TooCostly)
             self.step_seconds = self.setup.step_seconds(state.radius, pool.nodes)
-            self.team.tell("grow", pool.nodes)
+            self.team.call_deferred("grow", pool.nodes)
         node_offset = self.controller.node_offset if pool.order else 0.0
         state.update = pool.add(state.step.time + node_offset, update, deferred=node_offset > 0)
 
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
         """Raise `error` if a history with this many nodes does not fit in memory."""
-        radius = self.position.radius
-        what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.position.time:.4g})"
-        self.team.require(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
+        radius = self.state.radius
+        what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.state.time:.4g})"
+        self.team.require_memory(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
         self.setup.require_room_for_responses(radius, nodes, error)
 
     def _summarise(self) -> None:
         """Add the statistics of the finished run to the job."""
-        state, setup = self.position, self.setup
+        state, setup = self.state, self.setup
         self.job.statistics |= {
             "steps": state.steps,
             "rejected_steps": state.rejected,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel, steady
-from ...kinetics.closure import Closure
+from ...base.jit import bind_signature, inline_kernel, kernel
+from ...kinetics.reaction_tables import ReactionTables
 from ...system.system import System
 from .measurements import StepMeasurements
 
@@ -72,7 +72,7 @@ class _ErrorScales(NamedTuple):
     leak_factor: float
 
 
-@inner
+@inline_kernel
 def _worst_effect(scales: _ErrorScales, errors: Array) -> float:
     """Return the largest relative effect of errors[pair] in c on any mean or variance."""
     weights = scales.weights
@@ -126,12 +126,12 @@ def _estimate(
 class StepErrorEstimator:
     """An estimator of each step's relative errors, for one run."""
 
-    def __init__(self, system: System, tables: Closure, duration: float, tol: float) -> None:
-        variance_pairs = tables.pair_places((a, a) for a in range(system.species))
-        leak_factor = _LEAK_FACTORS[system.mesh.dimensions - 1]
-        weights = np.zeros((tables.species, tables.feeding + 1))
+    def __init__(self, system: System, tables: ReactionTables, duration: float, tol: float) -> None:
+        variance_pairs = tables.pair_indices((a, a) for a in range(system.n_species))
+        leak_factor = _LEAK_FACTORS[system.mesh.effective_dimension - 1]
+        weights = np.zeros((tables.n_species, tables.n_flux_pairs + 1))
         self.scales = _ErrorScales(system.size, float(duration), float(tol), variance_pairs, weights, leak_factor)
-        self.kernel = steady(_estimate)
+        self.kernel = bind_signature(_estimate)
 
     def estimate(self, measured: StepMeasurements, size: float, averages: list[float], starting: bool) -> StepErrors:
         """Return the errors of a step of this size.

@@ -6,8 +6,8 @@ It uses chi summed over each window, and adds up absolute values, so that errors
 from typing import Any, NamedTuple
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
-from ...base.simd import NARROW, at, doubles, gathered, magnitude, narrow, put, total
+from ...base.jit import inline_kernel, kernel
+from ...base.simd import NARROW, gather_doubles, load_at, load_doubles, load_narrow, store_at, sum_lanes, vector_abs
 from .storage import SiteFields
 from .time_step import STENCIL_SIZE, Stencils, TimeStep
 
@@ -35,10 +35,10 @@ class ErrorSums(NamedTuple):
     sensitivity: Array
 
 
-@inner
+@inline_kernel
 def _add(array: Array, offset: int, value: Any) -> None:
     """Add a vector to the array at this flat offset."""
-    put(array, offset, narrow(array, offset) + value)
+    store_at(array, offset, load_narrow(array, offset) + value)
 
 
 @kernel
@@ -63,27 +63,29 @@ def measure(
     for site in range(sites):
         row = site * nodes
         for lane in range(0, nodes, NARROW):
-            _add(errors.escaped, lane, doubles(fields.leak, row + lane) * doubles(fields.mass, row + lane))
+            _add(errors.escaped, lane, load_doubles(fields.leak, row + lane) * load_doubles(fields.mass, row + lane))
         for p in range(pairs):
             gross_c = 0.0
             for q in range(n_sources):
                 start = ((site * pairs + p) * n_sources + q) * nodes
-                difference = last * at(chi, start + step.last_lane) * sources[site, 0, n_sources + q]
-                difference += before * at(chi, start + step.before_lane) * sources[site, 1, n_sources + q]
+                difference = last * load_at(chi, start + step.last_lane) * sources[site, 0, n_sources + q]
+                difference += before * load_at(chi, start + step.before_lane) * sources[site, 1, n_sources + q]
                 if source_of[p] == q:
                     difference += new * reaction_rhs[site, reaction_rhs.shape[1] - n_sources + q]
                     gross_c += step.w_new * reaction_rhs[site, reaction_rhs.shape[1] - n_sources + q]
                 errors.quadrature[p] += abs(difference)
                 for lane in range(0, nodes, NARROW):
-                    value, leak = doubles(chi, start + lane), doubles(fields.leak, row + lane)
-                    weight = magnitude(doubles(fields.gross_weight, (site * n_sources + q) * nodes + lane))
-                    part = weight * magnitude(value)
+                    value, leak = load_doubles(chi, start + lane), load_doubles(fields.leak, row + lane)
+                    weight = vector_abs(load_doubles(fields.gross_weight, (site * n_sources + q) * nodes + lane))
+                    part = weight * vector_abs(value)
                     for k in range(STENCIL_SIZE):  # This leaves the error of interpolating chi.
                         entry = k * nodes + lane
-                        value -= narrow(stencils.weights, entry) * gathered(chi, start, stencils.lanes, entry)
-                    gross_c += total(part)
+                        value -= load_narrow(stencils.weights, entry) * gather_doubles(
+                            chi, start, stencils.lanes, entry
+                        )
+                    gross_c += sum_lanes(part)
                     _add(errors.contribution, p * nodes + lane, part)
-                    _add(errors.thinning, p * nodes + lane, weight * magnitude(value))
+                    _add(errors.thinning, p * nodes + lane, weight * vector_abs(value))
                     _add(errors.window, p * nodes + lane, part * leak * leak)
             if p < sensitivity.shape[2]:
                 for a in range(sensitivity.shape[1]):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.simd import WIDE
-from ...kinetics.closure import Closure
+from ...kinetics.reaction_tables import ReactionTables
 
 
 class HistoryLayout(NamedTuple):
@@ -34,8 +34,8 @@ class HistoryLayout(NamedTuple):
     columns: Array
     mobile: Array
     species: int
-    feeding: int
-    responsive: int
+    n_flux_pairs: int
+    n_memory_sources: int
     full: bool
     nodes: int = 0
     stride: int = 0
@@ -46,29 +46,29 @@ class HistoryLayout(NamedTuple):
 
     def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         """Return the shapes of the `History` arrays of one source, whose window has `width` slots."""
-        rhs = (width, self.species + self.responsive, self.stride)
+        rhs = (width, self.species + self.n_memory_sources, self.stride)
         return {
             "response": (width, self.species, self.stride),
             "rhs": rhs,
             "old_rhs": rhs,
-            "memory": (width, self.responsive, self.nodes, self.stride),
+            "memory": (width, self.n_memory_sources, self.nodes, self.stride),
         }
 
     def bytes_per_source(self, width: int, links: int, dtype: Any) -> float:
         """Return the memory of one compartment: its history, its window's tables and its other arrays."""
         floats = sum(math.prod(shape) for shape in self.history_shapes(width).values())
-        bubble = (width if self.full else 1) * self.feeding * self.responsive
+        bubble = (width if self.full else 1) * self.n_flux_pairs * self.n_memory_sources
         floats += self.nodes * (2 * bubble + (len(self.pairs) + 4) * len(self.sources) + 2)
-        floats += 2 * (self.species + self.responsive) * (self.species + self.feeding)
+        floats += 2 * (self.species + self.n_memory_sources) * (self.species + self.n_flux_pairs)
         fields = 12 * self.species + 4 * len(self.pairs) + 6 * len(self.sources) + 2 * links * self.species
         return float(floats * np.dtype(dtype).itemsize + 4 * width * (links + 1) + 8 * fields)
 
 
-def build_layout(tables: Closure, mobile: Array, every_column: bool, full: bool) -> HistoryLayout:
+def build_layout(tables: ReactionTables, mobile: Array, every_column: bool, full: bool) -> HistoryLayout:
     """Return the first layout of a run. Only species in pair sources get columns, unless `every_column` is set."""
-    columns = np.arange(tables.species) if every_column else np.unique(tables.sources)
+    columns = np.arange(tables.n_species) if every_column else np.unique(tables.sources)
     sources = np.searchsorted(columns, tables.sources)
-    sizes = (tables.species, tables.feeding, tables.responsive)
+    sizes = (tables.n_species, tables.n_flux_pairs, tables.n_state_dependent_sources)
     return HistoryLayout(tables.pairs, sources, columns, mobile.astype(np.uint8), *sizes, full).with_nodes(WIDE)
 
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import inner, kernel
-from ...base.tailoring.kernels import Fixed, Spare
-from ...kinetics.closure import Closure
-from ...kinetics.fluxes import add_turnover, linearise, relaxation_rate
-from ...kinetics.law_fluxes import LawTable, LawWork, linearise_laws
+from ...base.jit import inline_kernel, kernel
+from ...base.specialisation.kernels import Scratch, Static
+from ...kinetics.fluxes import add_gross_nonlinear_flux, linearise, relaxation_rate
+from ...kinetics.law_fluxes import LawScratch, LawTable, linearise_laws
+from ...kinetics.reaction_tables import ReactionTables
 from ...system.transport import Hops, diffusion
 from .time_step import STENCIL_SIZE, HistoryUpdate, TimeStep
 
@@ -71,11 +71,11 @@ class ReactionScratch(NamedTuple):
     system: Array
 
 
-def reaction_scratch(tables: Closure) -> ReactionScratch:
+def reaction_scratch(tables: ReactionTables) -> ReactionScratch:
     """Allocate the scratch arrays for a network."""
-    inputs = tables.species + tables.feeding
+    inputs = tables.n_species + tables.n_flux_pairs
     rows = tables.effect.shape[1]
-    shapes = [(inputs,), (rows,), (rows,), (rows, inputs), (6,), (tables.feeding, tables.feeding + inputs)]
+    shapes = [(inputs,), (rows,), (rows,), (rows, inputs), (6,), (tables.n_flux_pairs, tables.n_flux_pairs + inputs)]
     return ReactionScratch(*map(np.zeros, shapes))
 
 
@@ -86,32 +86,34 @@ class GeneralLaws(NamedTuple):
     """
 
     table: LawTable
-    work: LawWork
+    work: LawScratch
 
 
 # The kernels that evaluate the reactions all begin with these arguments. The array is rates[site, reaction].
-Reactions = tuple[Closure, Array, GeneralLaws | None, ReactionScratch]
+Reactions = tuple[ReactionTables, Array, GeneralLaws | None, ReactionScratch]
 
 
-@inner
-def _linearise(tables: Closure, rates: Array, laws: GeneralLaws | None, work: ReactionScratch, site: int) -> None:
+@inline_kernel
+def _linearise(
+    tables: ReactionTables, rates: Array, laws: GeneralLaws | None, work: ReactionScratch, site: int
+) -> None:
     """Fill `work` with the reaction terms at `work.state`, and their Jacobian."""
     linearise(tables, rates[site], work.state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     if laws is not None:
         linearise_laws(laws.table, site, work.state, work.reaction_rhs, work.gross, work.jacobian, laws.work)
 
 
-@inner
-def _eliminate(tables: Closure, work: ReactionScratch, w_new: float, width: int) -> None:
+@inline_kernel
+def _eliminate(tables: ReactionTables, work: ReactionScratch, w_new: float, width: int) -> None:
     """Solve (1 - w_new dG/dc) x = b in place, for the `width` right-hand sides that follow the matrix.
 
     This is Gauss-Jordan elimination. Step control keeps the matrix near the identity, so it needs no pivoting.
     """
-    system, size = work.system, tables.feeding
+    system, size = work.system, tables.n_flux_pairs
     for p in range(size):
-        q = tables.source_of[p]
+        q = tables.source_index[p]
         for other in range(size):
-            coupling = work.jacobian[tables.species + q, tables.species + other] if q >= 0 else 0.0
+            coupling = work.jacobian[tables.n_species + q, tables.n_species + other] if q >= 0 else 0.0
             system[p, other] = (p == other) - w_new * coupling
     for p in range(size):
         inverse = 1 / system[p, p]
@@ -124,34 +126,34 @@ def _eliminate(tables: Closure, work: ReactionScratch, w_new: float, width: int)
                     system[other, column] -= factor * system[p, column]
 
 
-@inner
+@inline_kernel
 def _solve_correlations(reactions: Reactions, site: int, mean: Array, history_c: Array, w_new: float, c: Array) -> None:
     """Fill `c` and `work.reaction_rhs` for one compartment, given its means and the history's part of c."""
     tables, rates, laws, work = reactions
-    species, n_flux_pairs = tables.species, tables.feeding
+    species, n_flux_pairs = tables.n_species, tables.n_flux_pairs
     for a in range(species):
         work.state[a] = mean[a]
     for p in range(n_flux_pairs):
         work.state[species + p] = history_c[p]
     _linearise(tables, rates, laws, work, site)
     for p in range(n_flux_pairs):
-        q = tables.source_of[p]
+        q = tables.source_index[p]
         work.system[p, n_flux_pairs] = w_new * work.reaction_rhs[species + q] if q >= 0 else 0.0
     _eliminate(tables, work, w_new, 1)
     for row in range(len(work.reaction_rhs)):
         for p in range(n_flux_pairs):
             work.reaction_rhs[row] += work.jacobian[row, species + p] * work.system[p, n_flux_pairs]
     for p in range(len(c)):
-        q = tables.source_of[p]
+        q = tables.source_index[p]
         c[p] = history_c[p] + (w_new * work.reaction_rhs[species + q] if q >= 0 else 0.0)
 
 
 @kernel
 def final_corrector(
-    tables: Fixed[Closure],
+    tables: Static[ReactionTables],
     rates: Array,
     laws: GeneralLaws | None,
-    work: Spare[ReactionScratch],
+    work: Scratch[ReactionScratch],
     means: MeanState,
     corrected_c: Array,
     weights: Array,
@@ -163,7 +165,7 @@ def final_corrector(
 
     `lane` is that of the step's new node, whose entry in `weights` is corrected too.
     """
-    species = tables.species
+    species = tables.n_species
     reactions = (tables, rates, laws, work)
     for site in range(len(means.mean)):
         _solve_correlations(reactions, site, means.mean[site], corrected_c[site], w_new, means.correlation[site])
@@ -178,13 +180,13 @@ def final_corrector(
             shift[p] += abs(means.correlation[site, p] - means.trial[site, species + p])
 
 
-@inner
+@inline_kernel
 def _increment(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
     """Return the corrector's change to one mean, given its new derivative."""
     return step.w_new * rhs + step.w_last * rhs_history[site, 0, a] + step.w_before * rhs_history[site, 1, a]
 
 
-@inner
+@inline_kernel
 def _corrector_distance(rhs_history: Array, site: int, a: int, rhs: float, step: TimeStep) -> float:
     """Return the distance between the corrector and the predictor of one mean, given its new derivative."""
     distance = _increment(rhs_history, site, a, rhs, step)
@@ -195,10 +197,10 @@ def _corrector_distance(rhs_history: Array, site: int, a: int, rhs: float, step:
 
 @kernel
 def correct(
-    tables: Fixed[Closure],
+    tables: Static[ReactionTables],
     rates: Array,
     laws: GeneralLaws | None,
-    work: Spare[ReactionScratch],
+    work: Scratch[ReactionScratch],
     hops: Hops,
     means: MeanState,
     predicted_c: Array,
@@ -212,7 +214,7 @@ def correct(
     This fills `trial` and `reaction_rhs` of `means`. For the error estimates it adds to `norms`, updates the `extremes`
     of `StepMeasurements`, and fills sensitivity[site, species, flux pair] with |d(S f)/dc|.
     """
-    species = tables.species
+    species = tables.n_species
     sources = len(tables.sources)
     reactions = (tables, rates, laws, work)
     most_negative, largest = extremes[0], extremes[1]
@@ -238,13 +240,13 @@ def correct(
         for q in range(sources):
             means.reaction_rhs[site, species + sources + q] = work.gross[species + q]
         for a in range(species):
-            for p in range(tables.feeding):
+            for p in range(tables.n_flux_pairs):
                 sensitivity[site, a, p] = abs(work.jacobian[a, species + p])
         # Where c lowers a flux, it screens its own errors by the same factor, so it is left out here.
-        add_turnover(tables, rates[site], trial, norms.nonlinear_flux)
+        add_gross_nonlinear_flux(tables, rates[site], trial, norms.nonlinear_flux)
         if laws is not None:
             for a in range(species):
-                norms.nonlinear_flux[a] += laws.work.turnover[a]
+                norms.nonlinear_flux[a] += laws.work.gross_flux[a]
         fastest_rate = max(fastest_rate, relaxation_rate(work.jacobian, hops.loss[site]))
     return fastest_rate
 
@@ -267,25 +269,25 @@ def accept(hops: Hops, means: MeanState) -> None:
 
 @kernel
 def response_coefficients(
-    tables: Fixed[Closure],
+    tables: Static[ReactionTables],
     rates: Array,
     laws: GeneralLaws | None,
-    work: Spare[ReactionScratch],
+    work: Scratch[ReactionScratch],
     loss: Array,
     trial: Array,
-    columns: Fixed[Array],
+    columns: Static[Array],
     w_new: float,
     coefficients: Array,
     initial_rhs: Array,
 ) -> None:
     """Fill `SiteFields.coefficients` and `SiteFields.initial_rhs` for SBR-M, by linearising at `trial`."""
-    species, n_flux_pairs, jacobian = tables.species, tables.feeding, work.jacobian
+    species, n_flux_pairs, jacobian = tables.n_species, tables.n_flux_pairs, work.jacobian
     for site in range(len(trial)):
         for k in range(species + n_flux_pairs):
             work.state[k] = trial[site, k]
         _linearise(tables, rates, laws, work, site)
         for p in range(n_flux_pairs):  # Express dc in terms of R and of the history's part of dc.
-            q = tables.source_of[p]
+            q = tables.source_index[p]
             for a in range(species):
                 work.system[p, n_flux_pairs + a] = w_new * jacobian[species + q, a] if q >= 0 else 0.0
             for other in range(n_flux_pairs):
@@ -293,7 +295,7 @@ def response_coefficients(
         _eliminate(tables, work, w_new, species + n_flux_pairs)
         for a in range(species):
             jacobian[a, a] -= loss[site, a]
-        for row in range(species + tables.responsive):
+        for row in range(species + tables.n_state_dependent_sources):
             for k in range(species + n_flux_pairs):
                 value = jacobian[row, k] if k < species else 0.0
                 for p in range(n_flux_pairs):

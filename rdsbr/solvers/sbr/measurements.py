@@ -34,7 +34,7 @@ class MeasurementBuffer:
     def __init__(self, layout: HistoryLayout) -> None:
         species, pairs, nodes = layout.species, len(layout.pairs), layout.nodes
         by_node = (pairs, nodes)
-        error_shapes = [(pairs,), (pairs,), by_node, by_node, by_node, (nodes,), (species + 1, layout.feeding)]
+        error_shapes = [(pairs,), (pairs,), by_node, by_node, by_node, (nodes,), (species + 1, layout.n_flux_pairs)]
         shapes = [(len(MeanNorms._fields), species), (2, species), *error_shapes]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         self.values = np.zeros(ends[-1])

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import steady
+from ...base.jit import bind_signature
 from ...base.simd import aligned_zeros
-from ...base.tailoring.kernels import tailored
-from ...kinetics.closure import Closure
-from ...kinetics.law_fluxes import LawWork
+from ...base.specialisation.kernels import specialise
+from ...kinetics.law_fluxes import LawScratch
+from ...kinetics.reaction_tables import ReactionTables
 from ...parallel.region import Message
-from ...space.partition import Patch
+from ...space.partition import RegionWithHalo
 from ...space.windows import NO_LINK, build_windows
-from ...system.events import Reset
+from ...system.events import ResetMap
 from ...system.law_rates import LawRates
 from ...system.rates import Rates
 from ...system.transport import Hops
@@ -34,8 +34,8 @@ from .layout import HistoryLayout, copy_overlap
 from .mean_kernels import GeneralLaws, MeanState, Reactions
 from .measurements import MeasurementBuffer, StepMeasurements
 from .single_species import single_species_equations
+from .specialised_pass import SpecialisedPass
 from .storage import SiteFields
-from .tailored import TailoredPass
 from .time_step import HistoryUpdate, Stencils, TimeStep
 from .totals import add_zone_correlation
 
@@ -53,9 +53,9 @@ class RegionInput:
         pattern: The sparsity pattern of the coefficients if the kernels are to be specialised, or else None.
     """
 
-    patch: Patch
+    patch: RegionWithHalo
     size: int
-    tables: Closure
+    tables: ReactionTables
     layout: HistoryLayout
     radius: int
     dtype: Any
@@ -76,18 +76,18 @@ class _Kernels:
     """
 
     def __init__(self, inputs: RegionInput) -> None:
-        bind = tailored if inputs.pattern is not None and not inputs.laws else steady
+        bind = specialise if inputs.pattern is not None and not inputs.laws else bind_signature
         self.final_corrector = bind(mean_kernels.final_corrector)
         self.correct = bind(mean_kernels.correct)
         self.response_coefficients = bind(mean_kernels.response_coefficients)
-        self.update_weights = steady(mean_kernels.update_weights)
-        self.accept = steady(mean_kernels.accept)
-        self.predict = steady(mean_kernels.predict)
-        self.measure = steady(measure)
-        self.advance_block = steady(advance_block)
+        self.update_weights = bind_signature(mean_kernels.update_weights)
+        self.accept = bind_signature(mean_kernels.accept)
+        self.predict = bind_signature(mean_kernels.predict)
+        self.measure = bind_signature(measure)
+        self.advance_block = bind_signature(advance_block)
 
 
-class Region:
+class SbrRegion:
     """One part of the grid, with the state of its compartments and the kernels that step it.
 
     Attributes:
@@ -103,9 +103,9 @@ class Region:
         self.outbox: dict[int, Message] = {}
         self.awaiting_corrector: tuple[TimeStep, int] | None = None
         self.pending_source: Array | None = None
-        self.law_work = LawWork.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
+        self.law_work = LawScratch.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
         self._allocate(inputs)
-        own = inputs.patch.own
+        own = inputs.patch.n_owned
         self.blocks = [self._block(start) for start in range(0, own, SOURCES_PER_BLOCK)]
         self.means.predicted[:] = inputs.mean
         self.means.mean[:] = inputs.mean[:own]
@@ -115,7 +115,7 @@ class Region:
     def _variance_pairs(self, variance_minus_mean: Array) -> Iterator[tuple[int, Array]]:
         """Yield the index of the pair (a, a), and the values, for each species a whose counts are not Poisson."""
         for a in np.flatnonzero(variance_minus_mean.any(axis=0)).tolist():
-            yield int(self.inputs.tables.pair_places([(a, a)])[0]), variance_minus_mean[:, a]
+            yield int(self.inputs.tables.pair_indices([(a, a)])[0]), variance_minus_mean[:, a]
 
     def _add_to_predicted_c(self, variance_minus_mean: Array) -> None:
         """Add the instant effect of counts that are not Poisson to c. Exact counts lower it."""
@@ -126,7 +126,7 @@ class Region:
         """Add counts that are not Poisson to the history, as a point source at the node `lane`."""
         tables = self.inputs.tables
         for pair, values in self._variance_pairs(variance_minus_mean):
-            source = tables.source_of[pair]
+            source = tables.source_index[pair]
             self.weights[:, source, lane] += values
             self.fields.weight[:, source, lane] += values
             self.weights[:, len(tables.sources) + source, lane] -= values
@@ -137,23 +137,23 @@ class Region:
         laws = GeneralLaws(inputs.laws.at(time), self.law_work) if inputs.laws and self.law_work else None
         return inputs.tables, inputs.rates.at(time), laws, self.work
 
-    def reset(self, reset: Reset, step: TimeStep) -> None:
+    def reset(self, reset: ResetMap, step: TimeStep) -> None:
         """Apply an event after `try_step`, and predict `step`, which has zero length."""
         patch = self.inputs.patch
         padding = ((0, 0), (0, self.inputs.layout.species - self.species))
         kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
-        here = Reset(kept[: patch.own], np.pad(reset.amount[patch.sites[: patch.own]], padding))
+        here = ResetMap(kept[: patch.n_owned], np.pad(reset.amount[patch.sites[: patch.n_owned]], padding))
         self.means.mean[:] = self.means.mean * here.kept + here.amount
         for block in self.blocks:
             block.history.response[:] *= kept[block.windows.sites][..., None]
-        self.pending_source = here.excess
+        self.pending_source = here.variance_minus_mean
         self.predict_step(step)
-        self._add_to_predicted_c(here.excess)
+        self._add_to_predicted_c(here.variance_minus_mean)
 
     def _allocate(self, inputs: RegionInput) -> None:
         """Allocate every array but those of the blocks, filled with zeros."""
         self.inputs, layout, dtype = inputs, inputs.layout, inputs.dtype
-        own = inputs.patch.own
+        own = inputs.patch.n_owned
         sites = len(inputs.patch.sites)
         nodes = layout.nodes
         species = layout.species
@@ -172,13 +172,13 @@ class Region:
         window_sites = np.zeros((0, 1), np.int32)
         if layout.full:
             window_sites = build_windows(inputs.hops.neighbours, np.arange(sites), inputs.radius).sites
-        bubble = (sites, window_sites.shape[1], layout.feeding, layout.responsive, nodes)
+        bubble = (sites, window_sites.shape[1], layout.n_flux_pairs, layout.n_memory_sources, nodes)
         variants = species if inputs.is_sbr_s else 1
-        rows = species + layout.responsive
+        rows = species + layout.n_memory_sources
         self.fields = SiteFields(
             degree=(inputs.hops.neighbours != NO_LINK).sum(axis=1),
             inflow=inputs.hops.inflow.astype(dtype),
-            coefficients=np.zeros((sites, variants, rows, species + layout.feeding), dtype),
+            coefficients=np.zeros((sites, variants, rows, species + layout.n_flux_pairs), dtype),
             initial_rhs=np.zeros((sites, len(layout.columns), rows)),
             bubble=aligned_zeros(bubble, dtype),
             next_bubble=aligned_zeros(bubble, dtype),
@@ -195,16 +195,18 @@ class Region:
         self.swapped_fields = self.fields._replace(bubble=self.fields.next_bubble, next_bubble=self.fields.bubble)
         self.measurements = MeasurementBuffer(layout)
         self.weights = np.zeros((own, 2 * sources, nodes))
-        self.sensitivity = np.zeros((own, species, layout.feeding))
+        self.sensitivity = np.zeros((own, species, layout.n_flux_pairs))
         self.slot_of = np.full(sites, -1, np.int32)
         self.work = mean_kernels.reaction_scratch(inputs.tables)
         links = inputs.hops.neighbours.shape[1]
-        self.specialised_pass = None if inputs.pattern is None else TailoredPass(layout, inputs.pattern, links, dtype)
+        self.specialised_pass = (
+            None if inputs.pattern is None else SpecialisedPass(layout, inputs.pattern, links, dtype)
+        )
 
     def _block(self, start: int) -> SourceBlock:
         """Return an empty block of the sources from `start` on."""
         inputs = self.inputs
-        rows = slice(start, min(start + SOURCES_PER_BLOCK, inputs.patch.own))
+        rows = slice(start, min(start + SOURCES_PER_BLOCK, inputs.patch.n_owned))
         return SourceBlock(rows, inputs.hops.neighbours, inputs.radius, inputs.layout, inputs.dtype, self.slot_of)
 
     def state_arrays(self) -> dict[str, Array]:
@@ -213,7 +215,7 @@ class Region:
         Each has one row for each of the region's own compartments.
         """
         arrays = dict(self.means._asdict(), weights=self.weights, leak=self.fields.leak, bubble=self.fields.bubble)
-        return {name: array[: self.inputs.patch.own] for name, array in arrays.items()}
+        return {name: array[: self.inputs.patch.n_owned] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
         """Move to a larger pool of nodes, between `try_step` and `advance`."""
@@ -239,7 +241,7 @@ class Region:
         fastest_rate = kernels.correct(
             *reactions, self.inputs.hops, means, fields.predicted_c, step, norms, extremes, self.sensitivity
         )
-        source_of = self.inputs.tables.source_of
+        source_of = self.inputs.tables.source_index
         kernels.measure(fields, source_of, means.sources, means.reaction_rhs, self.sensitivity, step, stencils, errors)
         self.send_halos()
         return StepMeasurements(norms, errors, extremes, fastest_rate)
@@ -294,11 +296,11 @@ class Region:
     def _send(self, *names: str) -> None:
         """Put the rows of the named arrays that each neighbour needs into the outbox."""
         patch = self.inputs.patch
-        if not patch.lent:
+        if not patch.send_lists:
             return
         self.outbox = {
-            other: {name: self._shared(name)[patch.borrowed[other] if name in _SUMMED else lent] for name in names}
-            for other, lent in patch.lent.items()
+            other: {name: self._shared(name)[patch.receive_lists[other] if name in _SUMMED else lent] for name in names}
+            for other, lent in patch.send_lists.items()
         }
 
     def receive(self, messages: Mapping[int, Message]) -> None:
@@ -307,9 +309,9 @@ class Region:
         for other in sorted(messages):
             for name, values in messages[other].items():
                 if name in _SUMMED:
-                    self._shared(name)[patch.lent[other]] += values
+                    self._shared(name)[patch.send_lists[other]] += values
                 else:
-                    copy_overlap(self._shared(name), patch.borrowed[other], values)
+                    copy_overlap(self._shared(name), patch.receive_lists[other], values)
 
     def add_source_time(self, key: int, lane: int) -> None:
         """Make the last accepted time, whose node is `lane`, the source time number `key`."""

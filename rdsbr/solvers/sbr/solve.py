@@ -6,10 +6,10 @@ from typing import Any
 
 import msgspec
 
-from ...parallel.team import Team
-from ..conduct import conduct
-from ..course import Rest, Saved
+from ...parallel.executor import DomainExecutor
 from ..job import Job, Sample
+from ..restarts import run_with_restarts
+from ..resumable import SavedState, StepBoundary
 from . import archive
 from .driver import Driver, WindowTooNarrow
 from .stepping import SbrState
@@ -17,7 +17,7 @@ from .stepping import SbrState
 
 def solve(job: Job) -> Iterator[Sample]:
     """Return the stream of samples of an `sbr-m` or `sbr-s` run."""
-    return conduct(job, _ResumableSbr, _saved_times)
+    return run_with_restarts(job, _ResumableSbr, _saved_times)
 
 
 def _saved_times(saved: Any) -> tuple[float, float]:
@@ -29,11 +29,11 @@ def _saved_times(saved: Any) -> tuple[float, float]:
 class _ResumableSbr:
     """The resumable solver of SBR. It replaces its driver whenever that asks for wider windows."""
 
-    def __init__(self, job: Job, saved: Saved | None, team: Team) -> None:
+    def __init__(self, job: Job, saved: SavedState | None, team: DomainExecutor) -> None:
         self.job, self.team = job, team
         self.driver = Driver(job, team, saved, 0)
 
-    def events(self) -> Iterator[Sample | Rest]:
+    def events(self) -> Iterator[Sample | StepBoundary]:
         while True:
             try:
                 yield from self.driver.events()

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.simd import NARROW, WIDE
-from ...base.tailoring.emit import Memory, Value, Variable, Writer, totals
+from ...base.specialisation.emit import FunctionWriter, Pointer, Value, Variable, sum_lanes_of_each
 from .layout import HistoryLayout
 from .storage import History, SiteFields, Stages
 from .time_step import STENCIL_SIZE
@@ -48,12 +48,12 @@ class _PassWriter:
 
     def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: str) -> None:
         self.layout, self.pattern, self.links = layout, pattern, links
-        self.writer = writer = Writer(_INTEGERS, _REALS)
+        self.writer = writer = FunctionWriter(_INTEGERS, _REALS)
         self.given = writer.arguments
         arrays = [*_WINDOWS, *History._fields, "predicted", "corrected", *SiteFields._fields, "stale"]
         self.arrays = {name: writer.array(name, _DTYPES.get(name, dtype)) for name in arrays}
         self.zero = self.arrays["response"].zero(WIDE)
-        self.weights = {name: self.zero.like(self.given[name]) for name in _REALS}
+        self.weights = {name: self.zero.convert(self.given[name]) for name in _REALS}
         self.line = _CACHE_LINE // np.dtype(dtype).itemsize
         self.rows, self.inputs = pattern.shape
         self.sizes = {name: int(np.prod(shape)) for name, shape in layout.history_shapes(1).items()}
@@ -71,9 +71,9 @@ class _PassWriter:
             for sweep, work in enumerate((self._predict, self._correct, self._evaluate_rhs)):
                 with self._slots(sweep):
                     work()
-            with writer.when(given["leak_span"].compared("!=", 0)):
+            with writer.if_then(given["leak_span"].compare("!=", 0)):
                 self._measure_leak()
-            with writer.when(given["new_lane"].compared(">=", 0)):
+            with writer.if_then(given["new_lane"].compare(">=", 0)):
                 self.arrays["leak"][self.source * self.layout.nodes + given["new_lane"]] = 0
                 with self._slots(3):
                     self._start_columns()
@@ -121,7 +121,7 @@ class _PassWriter:
             next_weight=weights,
             leak=layout.nodes,
             mass=layout.nodes,
-            next_bubble=layout.feeding * layout.responsive * layout.nodes,
+            next_bubble=layout.n_flux_pairs * layout.n_memory_sources * layout.nodes,
             initial_rhs=len(layout.columns) * self.rows,
         )
         first = self.first + self.given["width"] * _SOURCES_AHEAD
@@ -133,10 +133,10 @@ class _PassWriter:
     def _prefetch_for_slot(self) -> None:
         """Prefetch what the next source reads from the fields in this slot."""
         layout, place = self.layout, self.place + self.given["width"]
-        has_next = place.compared("<", self.given["sources"] * self.given["width"])
+        has_next = place.compare("<", self.given["sources"] * self.given["width"])
         self._prefetch_rows(
             self.arrays["sites"][place.where(has_next, self.place)],
-            bubble=layout.feeding * layout.responsive * layout.nodes,
+            bubble=layout.n_flux_pairs * layout.n_memory_sources * layout.nodes,
             coefficients=self.rows * self.inputs,
             inflow=self.links * layout.species,
             corrected_c=len(layout.pairs),
@@ -149,13 +149,13 @@ class _PassWriter:
         with self.writer.loop(self.layout.stride, self.chunk) as start:
             yield [start + v for v in range(0, self.chunk, WIDE)]
 
-    def _row(self, array: Memory, row: Any, v: Any) -> Value:
+    def _row(self, array: Pointer, row: Any, v: Any) -> Value:
         return array.vector(row * self.layout.stride + v, WIDE)
 
-    def _put(self, array: Memory, row: Any, v: Any, value: Value) -> None:
+    def _put(self, array: Pointer, row: Any, v: Any, value: Value) -> None:
         array[row * self.layout.stride + v] = value
 
-    def _stage(self, name: str, slot: Value) -> Memory:
+    def _stage(self, name: str, slot: Value) -> Pointer:
         """Return one slot of the named array of `Stages`."""
         return self.arrays[name] + slot * (self.inputs * self.layout.stride)
 
@@ -164,7 +164,7 @@ class _PassWriter:
         layout, here, weights, row = self.layout, self.here, self.weights, self._row
         predicted = self._stage("predicted", self.slot)
         with self._columns() as offsets:
-            for q, v in product(range(layout.responsive), offsets):
+            for q, v in product(range(layout.n_memory_sources), offsets):
                 for which, rhs in (("last", here["rhs"]), ("before", here["old_rhs"])):
                     lane = q * layout.nodes + self.given[f"{which}_lane"]
                     added = weights[f"w_{which}"] * row(rhs, layout.species + q, v)
@@ -173,9 +173,9 @@ class _PassWriter:
                 value, rhs, old = (row(here[name], a, v) for name in _RESPONSE_AND_RHS)
                 self._put(predicted, a, v, value + (weights["predictor0"] * rhs + weights["predictor1"] * old))
                 self._put(here["response"], a, v, value + (weights["w_last"] * rhs + weights["w_before"] * old))
-            if layout.responsive:
+            if layout.n_memory_sources:
                 self._memory_integral(offsets)
-                with self.writer.when(self.given["dropped_lane"].compared(">=", 0)):
+                with self.writer.if_then(self.given["dropped_lane"].compare(">=", 0)):
                     self._drop_node(offsets)
         self._clear_new_column()
 
@@ -184,18 +184,18 @@ class _PassWriter:
         layout = self.layout
         with self.writer.loop(self.given["stale_count"]) as index:
             memory = self.here["memory"] + self.arrays["stale"][index] * layout.stride + self.given["new_lane"]
-            for q, j in product(range(layout.responsive), range(len(layout.columns))):
+            for q, j in product(range(layout.n_memory_sources), range(len(layout.columns))):
                 memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _memory_integral(self, offsets: Sequence[Any]) -> None:
         """Write the sum of chi dW to both stages, for these vectors of columns."""
         layout = self.layout
-        terms = layout.responsive * layout.nodes
-        chains = 2 if layout.feeding == 1 else 1  # With two, a sum need not wait for its last term.
-        for low in range(0, layout.feeding, 6):
-            pairs = range(low, min(low + 6, layout.feeding))
+        terms = layout.n_memory_sources * layout.nodes
+        chains = 2 if layout.n_flux_pairs == 1 else 1  # With two, a sum need not wait for its last term.
+        for low in range(0, layout.n_flux_pairs, 6):
+            pairs = range(low, min(low + 6, layout.n_flux_pairs))
             sums = {key: Variable(self.zero) for key in product(pairs, range(len(offsets)), range(chains))}
-            chi = self.arrays["bubble"] + self.site * (layout.feeding * terms)
+            chi = self.arrays["bubble"] + self.site * (layout.n_flux_pairs * terms)
             with self.writer.loop(terms, NARROW) as start:
                 for term, (index, v) in product(range(NARROW), enumerate(offsets)):
                     weight = self._row(self.here["memory"], start + term, v)
@@ -209,17 +209,17 @@ class _PassWriter:
     def _drop_node(self, offsets: Sequence[Any]) -> None:
         """Interpolate the dropped node's dW onto its stencil."""
         memory = self.here["memory"]
-        for q, v in product(range(self.layout.responsive), offsets):
+        for q, v in product(range(self.layout.n_memory_sources), offsets):
             value = self._row(memory, q * self.layout.nodes + self.given["dropped_lane"], v)
             for k in range(STENCIL_SIZE):
                 lane = q * self.layout.nodes + self.given[f"stencil{k}"]
                 self._put(memory, lane, v, self._row(memory, lane, v) + self.weights[f"stencil_weight{k}"] * value)
 
     @contextmanager
-    def _links(self) -> Iterator[list[tuple[Value, Memory]]]:
+    def _links(self) -> Iterator[list[tuple[Value, Pointer]]]:
         """Loop over the links, and yield the slot of each neighbour with the rates of hopping from there."""
 
-        def link(index: Any) -> tuple[Value, Memory]:
+        def link(index: Any) -> tuple[Value, Pointer]:
             rates = self.arrays["inflow"] + (self.site * self.links + index) * self.layout.species
             return self.arrays["links"][self.place * self.links + index], rates
 
@@ -238,11 +238,11 @@ class _PassWriter:
             if row < layout.species and layout.mobile[row]:
                 with self._links() as links:
                     for origin, rates in links:
-                        rate, there = self.zero.like(rates[row]), self._stage(name, origin)
+                        rate, there = self.zero.convert(rates[row]), self._stage(name, origin)
                         for total, v in zip(sums, offsets, strict=True):
                             total.add(rate * self._row(there, row, v))
             for term in np.flatnonzero(self.pattern[row]).tolist():
-                coefficient = self.zero.like(coefficients[row * self.inputs + term])
+                coefficient = self.zero.convert(coefficients[row * self.inputs + term])
                 for total, v in zip(sums, offsets, strict=True):
                     total.add(coefficient * self._row(state, term, v))
             yield from ((row, v, total.get()) for total, v in zip(sums, offsets, strict=True))
@@ -264,7 +264,7 @@ class _PassWriter:
                 if row < layout.species:
                     self._put(here["response"], row, v, self._row(here["response"], row, v) + w_new * rhs)
                 else:
-                    with self.writer.when(new_lane.compared(">=", 0)):
+                    with self.writer.if_then(new_lane.compare(">=", 0)):
                         self._put(here["memory"], (row - layout.species) * layout.nodes + new_lane, v, w_new * rhs)
 
     def _hops_from(self, slot: Any, species: Sequence[int]) -> list[Value]:
@@ -272,7 +272,7 @@ class _PassWriter:
         sums = [Variable(self.arrays["inflow"].zero()) for _ in species]
         with self._links() as links:
             for (origin, rates), (total, a) in product(links, zip(sums, species, strict=True)):
-                total.add(rates[a].where(origin.compared("==", slot)))
+                total.add(rates[a].where(origin.compare("==", slot)))
         return [total.get() for total in sums]
 
     def _measure_leak(self) -> None:
@@ -280,7 +280,7 @@ class _PassWriter:
         layout, nodes = self.layout, self.layout.nodes
         zero = self.arrays["response"].zero(self.part)
         with self.writer.loop(nodes, self.part) as lane:
-            lost, mass = Variable(zero), Variable(zero.like(1e-30))
+            lost, mass = Variable(zero), Variable(zero.convert(1e-30))
             with self._slots(None):
                 for a, leaving in enumerate(self._hops_from(self.given["width"], range(layout.species))):
                     starts = (a * layout.stride + j * nodes + lane for j in range(len(layout.columns)))
@@ -294,24 +294,24 @@ class _PassWriter:
     def _start_columns(self) -> None:
         """Do what `response_kernels.start_columns` does, and zero the new node's dW in the new column."""
         layout, here, given = self.layout, self.here, self.given
-        is_source, starts_now = self.slot.compared("==", 0), given["deferred"].compared("==", 0)
-        has_previous = given["previous_lane"].where(starts_now, -1).compared(">=", 0)
+        is_source, starts_now = self.slot.compare("==", 0), given["deferred"].compare("==", 0)
+        has_previous = given["previous_lane"].where(starts_now, -1).compare(">=", 0)
         previous = given["previous_lane"].where(has_previous, given["new_lane"])
-        one = here["response"].zero().like(1)
+        one = here["response"].zero().convert(1)
         columns = layout.columns.tolist()
         for j, (added, hop) in enumerate(zip(columns, self._hops_from(0, columns), strict=True)):
             response, older, newest = (here[name] + j * layout.nodes for name in _RESPONSE_AND_RHS)
             initial_rhs = self.arrays["initial_rhs"] + (self.source * len(columns) + j) * self.rows
             for row in range(self.rows):
                 start = row * layout.stride
-                value = one.like(initial_rhs[row]).where(is_source, hop if row == added else 0).where(starts_now)
+                value = one.convert(initial_rhs[row]).where(is_source, hop if row == added else 0).where(starts_now)
                 rhs_change = (newest[start + previous] - older[start + previous]).where(has_previous)
                 newest[start + given["new_lane"]] = value
                 older[start + given["new_lane"]] = value - rhs_change
                 if row < layout.species:
                     response[start + given["new_lane"]] = one.where(is_source) if row == added else 0
         memory = here["memory"] + given["new_lane"] * (layout.stride + 1)
-        for q, j in product(range(layout.responsive), range(len(columns))):
+        for q, j in product(range(layout.n_memory_sources), range(len(columns))):
             memory[(q * layout.stride + j) * layout.nodes] = 0
 
     def _correlate(self) -> None:
@@ -326,8 +326,8 @@ class _PassWriter:
             for (p, q), total in summed_chi.items():
                 row = (self.source * len(pairs) + p) * len(sources) + q
                 self.arrays["summed_chi"][row * nodes + lane] = total.get()
-                if p < layout.feeding and q < layout.responsive:
-                    row = (self.source * layout.feeding + p) * layout.responsive + q
+                if p < layout.n_flux_pairs and q < layout.n_memory_sources:
+                    row = (self.source * layout.n_flux_pairs + p) * layout.n_memory_sources + q
                     self.arrays["next_bubble"][row * nodes + lane] = total.get()
 
     def _correlate_slot(self, lane: Any, summed_chi: dict[tuple[int, int], Variable]) -> None:
@@ -348,6 +348,6 @@ class _PassWriter:
                 sums["corrected_c", p] += corrected_chi * weight
                 sums["predicted_c", p] += chi * next_weight
                 summed_chi[p, q].add(chi)
-        for (name, p), total in zip(sums, totals(list(sums.values())), strict=True):
+        for (name, p), total in zip(sums, sum_lanes_of_each(list(sums.values())), strict=True):
             target = self.arrays[name] + self.site * len(layout.pairs)
             target[p] = target[p] + total

@@ -9,7 +9,7 @@ import math
 import msgspec
 
 from ...base.errors import TooCostly
-from ..job import REMEDY, Job
+from ..job import USE_AUTO, Job
 from .error_estimates import QUADRATURE_SHARE, StepErrors
 from .node_pool import NodePool
 from .time_step import HistoryUpdate, TimeStep, adams_step, euler_step
@@ -62,7 +62,7 @@ class AdamsController:
     initial_nodes = 1  # This many nodes are created before the first step of nonzero length.
     thins = True
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
-    memory_remedies = f"{REMEDY} SBR itself needs a smaller --radius, or more machines with --scheduler."
+    memory_remedies = f"{USE_AUTO} SBR itself needs a smaller --radius, or more machines with --scheduler."
 
     def __init__(self, job: Job) -> None:
         self.job, self.options, self.schedule = job, job.options, job.schedule
@@ -70,12 +70,12 @@ class AdamsController:
 
     def initial_step(self) -> TimeStep:
         """Return the step of zero length that evaluates the derivatives at time 0."""
-        return adams_step(0.0, 0.0, self.schedule.inside(0.0, 0.0), [], (0, 0))
+        return adams_step(0.0, 0.0, self.schedule.clamp_to_interval(0.0, 0.0), [], (0, 0))
 
     def restart_step(self, state: SbrState) -> TimeStep:
         """Return a step of zero length, which evaluates the derivatives again and restarts the multistep method."""
         time = state.time
-        return adams_step(time, 0.0, self.schedule.inside(time, time), [], state.pool.newest())
+        return adams_step(time, 0.0, self.schedule.clamp_to_interval(time, time), [], state.pool.newest())
 
     def resumable(self, state: SbrState) -> bool:
         """Return whether a checkpoint of this state could be resumed, also to a later end."""
@@ -104,13 +104,17 @@ class AdamsController:
         """Return the step from `state.time`, where the derivatives were evaluated with the rates of `rate_time`."""
         time = state.time
         schedule = self.schedule
-        switched = len(schedule.switches) and schedule.stretch(time) != schedule.stretch(rate_time - schedule.gap)
+        switched = len(schedule.switches) and schedule.interval_index(time) != schedule.interval_index(
+            rate_time - schedule.resolution
+        )
         if time == self.options.t_end or switched:
             return self.restart_step(state)
         stop = schedule.next_stop(time)
         n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1  # The steps to the next stop are even.
         end = stop if n_steps == 1 else time + (stop - time) / n_steps
-        return adams_step(end, end - time, schedule.inside(end, time), state.previous_sizes, state.pool.newest())
+        return adams_step(
+            end, end - time, schedule.clamp_to_interval(end, time), state.previous_sizes, state.pool.newest()
+        )
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """Give up early when the network's own rates hold the step size steady and too many steps are left."""
@@ -149,8 +153,8 @@ class EulerController(AdamsController):
     def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
         if len(state.pool.order) == 1:
             return self.initial_step()
-        end = self.schedule.euler_time(state.time, self.node_offset)
-        return euler_step(end, self.node_offset, self.schedule.inside(end, end), state.pool.order[-1])
+        end = self.schedule.euler_step_end(state.time, self.node_offset)
+        return euler_step(end, self.node_offset, self.schedule.clamp_to_interval(end, end), state.pool.order[-1])
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """Do nothing, since the user chose the number of steps."""
@@ -160,5 +164,5 @@ def too_stiff(job: Job, steps: float, cause: str) -> TooCostly:
     """Return the error for a run that would need too many steps."""
     return TooCostly(
         f"{job.options.method} would need about {steps:.2g} steps ({cause}), and the limit is {job.options.max_steps}",
-        f"The model is stiff or the run is long. {REMEDY}",
+        f"The model is stiff or the run is long. {USE_AUTO}",
     )

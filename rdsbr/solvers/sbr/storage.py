@@ -6,8 +6,8 @@ The columns are the innermost axis, so that every hot loop is a run of vector mu
 from typing import NamedTuple
 
 from ...base.arrays import Array
-from ...base.jit import inner
-from ...base.simd import at
+from ...base.jit import inline_kernel
+from ...base.simd import load_at
 from .layout import HistoryLayout
 
 
@@ -81,29 +81,29 @@ class Stages(NamedTuple):
 # These functions return the flat offset of the first column of a row. A `place` is y * width + slot.
 
 
-@inner
+@inline_kernel
 def response_at(layout: HistoryLayout, place: int, a: int) -> int:
     """Return the offset of a row of `History.response`, or of `Stages.explicit_part` if the place is a slot."""
     return (place * layout.species + a) * layout.stride
 
 
-@inner
+@inline_kernel
 def rhs_at(layout: HistoryLayout, place: int, row: int) -> int:
-    return (place * (layout.species + layout.responsive) + row) * layout.stride
+    return (place * (layout.species + layout.n_memory_sources) + row) * layout.stride
 
 
-@inner
+@inline_kernel
 def memory_at(layout: HistoryLayout, place: int, source: int, lane: int) -> int:
-    return ((place * layout.responsive + source) * layout.nodes + lane) * layout.stride
+    return ((place * layout.n_memory_sources + source) * layout.nodes + lane) * layout.stride
 
 
-@inner
+@inline_kernel
 def stage_at(layout: HistoryLayout, slot: int, row: int) -> int:
     """Return the offset of a row of `Stages.predicted` or `Stages.corrected`."""
-    return (slot * (layout.species + layout.feeding) + row) * layout.stride
+    return (slot * (layout.species + layout.n_flux_pairs) + row) * layout.stride
 
 
-@inner
+@inline_kernel
 def inflow_of(layout: HistoryLayout, fields: SiteFields, site: int, link: int, a: int) -> float:
     """Return the rate at which species `a` hops into `site` over this link."""
-    return at(fields.inflow, (site * fields.inflow.shape[1] + link) * layout.species + a)
+    return load_at(fields.inflow, (site * fields.inflow.shape[1] + link) * layout.species + a)

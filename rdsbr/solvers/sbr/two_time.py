@@ -19,7 +19,7 @@ from .block import SourceBlock
 from .storage import SiteFields
 
 if TYPE_CHECKING:
-    from .region import Region
+    from .region import SbrRegion
 
 
 def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mean: Array) -> None:
@@ -49,7 +49,7 @@ def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, s
     return TwoTime(direct, left @ right.T)
 
 
-def losses(region: "Region", lanes: list[int]) -> Array:
+def losses(region: "SbrRegion", lanes: list[int]) -> Array:
     """Return what the windows have lost of each function, and its size, as sums of absolute values.
 
     The axes are [source time, response or covariance, lost or size, source compartment, species, source species].

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from ...base.arrays import Array
+from ..coarse_solve import Snapshot
 from ..job import Job
-from ..outlook import Moment
 from ..responses import expected_radius
 from .error_estimates import VARIANCE_TOL_FACTOR
 
@@ -20,8 +20,8 @@ _RETURNING_FRACTION = 0.15
 def guess_radius(job: Job) -> int:
     """Return the radius at which the Gaussian tail of a diffusing correlation falls within the tolerance."""
     system, options = job.system, job.options
-    axes = system.mesh.dimensions
-    ranges, effects = np.transpose([_correlation_range(job, snapshot) for snapshot in job.outlook.moments[1:]])
+    axes = system.mesh.effective_dimension
+    ranges, effects = np.transpose([_correlation_range(job, snapshot) for snapshot in job.coarse.snapshots[1:]])
     effect = 1.0 if options.response_from else effects.mean()
     hops = np.median(ranges)
     tolerances = max(effect / options.tol, 1.0)
@@ -40,14 +40,14 @@ def radius_for_responses(radius: int, error: float, allowed: float, growth: floa
     return max(math.ceil(radius * math.sqrt(needed)), radius + 1)
 
 
-def _correlation_range(job: Job, snapshot: Moment) -> tuple[float, float]:
+def _correlation_range(job: Job, snapshot: Snapshot) -> tuple[float, float]:
     """Return the number of hops that a correlation makes while it lives, and its relative effect on the result."""
-    tables, loss, weights = job.system.closure, job.outlook.loss, job.outlook.weights
-    duration, species = job.options.t_end, tables.species
+    tables, loss, weights = job.system.reaction_tables, job.coarse.loss, job.coarse.weights
+    duration, species = job.options.t_end, tables.n_species
     i, j = tables.sources.T
     decay = 2 * snapshot.decay + 1 / duration
     created = abs(snapshot.flux @ tables.effect[:, species:])
-    exact_counts = job.outlook.moments[0].mean * np.isin(np.arange(species), job.system.counted)
+    exact_counts = job.coarse.snapshots[0].mean * np.isin(np.arange(species), job.system.exact_count_species)
     created[:, i == j] += exact_counts[:, i[i == j]] / duration
     pair_decay = (decay[:, i] + decay[:, j]) / 2  # A pair lasts only while both its molecules do.
     hops = [_average(loss[:, a] / pair_decay, weights[:, None] * created) for a in (i, j)]

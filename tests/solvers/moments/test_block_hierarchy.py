@@ -131,7 +131,7 @@ def test_two_time_covariances_start_from_all_the_levels():
 
 
 def test_a_stiff_grid_gets_a_looser_default_and_says_so(monkeypatch):
-    monkeypatch.setattr("rdsbr.solvers.moments.sizing._QUICK", 0)
+    monkeypatch.setattr("rdsbr.solvers.moments.cost_model._QUICK_SECONDS", 0)
     model = binding(Grid([12, 12]), diffusion=100, method="kirkwood")
     loose, asked = simulate(model), simulate(model, tol=1e-3)
     assert (loose.tolerance, asked.tolerance, asked.notes) == (5e-3, 1e-3, "")

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from support import binding, error
 
 from rdsbr import Grid, Model, simulate
-from rdsbr.parallel.crew import Crew
+from rdsbr.parallel.thread_pool import ThreadPool
 from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks
 from rdsbr.solvers.moments.stepper import Interval, StepSizeState
 
@@ -18,7 +18,7 @@ def stepper(rhs, spectral_radius, state, span, size):
         result[:] = rhs(time, values)
 
     ode = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
-    return RKC(ode, Crew(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
+    return RKC(ode, ThreadPool(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
 
 
 @pytest.mark.parametrize("spectral_radius", [1, 1e4], ids=["two stages", "many"])

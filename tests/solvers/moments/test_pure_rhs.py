@@ -9,12 +9,12 @@ import pytest
 from support import binding, digestion
 
 from rdsbr import Grid, Model
-from rdsbr.parallel.crew import Crew
+from rdsbr.parallel.thread_pool import ThreadPool
 from rdsbr.solvers.moments.accuracy import MomentErrorEstimator
 from rdsbr.solvers.moments.equations import MomentEquations
 from rdsbr.solvers.moments.normal import NormalClosure
 from rdsbr.solvers.moments.pair_kernels import PADDING
-from rdsbr.system.start import Scatter
+from rdsbr.system.initial_distribution import Scatter
 from rdsbr.workflows.simulation import prepare
 
 SCATTERED = Model(
@@ -47,7 +47,7 @@ def build(request):
         states = start + 0.1 * np.random.default_rng(0).random((2, len(start)))
         return equations, *states
 
-    with closing(Crew(1)) as pool:
+    with closing(ThreadPool(1)) as pool:
         yield new_equations
 
 
@@ -113,8 +113,8 @@ def test_the_error_of_a_step_depends_only_on_its_arguments(build):
 def test_the_normal_closure_counts_scattered_molecules_as_part_of_the_covariance():
     """Molecules that may become several species keep a vector v in one compartment. -v v^T might as well be in C."""
     job = prepare(binding(), {"method": "normal"})
-    start = replace(job.system.start, scattered=(Scatter(0, 1, np.array([0.5])),), batch_of=(0,))
-    with closing(Crew(1)) as pool:
+    start = replace(job.system.initial, scattered=(Scatter(0, 1, np.array([0.5])),), batch_of=(0,))
+    with closing(ThreadPool(1)) as pool:
         equations = NormalClosure(replace(job.system, start=start), job.options, pool, 0, False, False)
         state = equations.initial_state()
         v = equations.parts(state).scattered[0, 0]

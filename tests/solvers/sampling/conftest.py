@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rdsbr.solvers.sampling import sizing
+from rdsbr.solvers.sampling import cost_model
 from rdsbr.solvers.sampling.channels import row_width
 from rdsbr.solvers.sampling.walkers import WalkerChoice
 
@@ -13,9 +13,9 @@ def walking(monkeypatch):
     def arrange(*names):
         def choose(system, *_):
             species = np.zeros(row_width(system), bool)
-            species[: system.species] = [name in names for name in system.network.species]
+            species[: system.n_species] = [name in names for name in system.network.species]
             return WalkerChoice(species, 1e-5)
 
-        monkeypatch.setattr(sizing, "choose_walkers", choose)
+        monkeypatch.setattr(cost_model, "choose_walkers", choose)
 
     return arrange

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from support import assert_same, binding, error, ring
 
 from rdsbr import Grid, Model, simulate
-from rdsbr.solvers.sampling import guide, linear_operator, sizing, timeline
+from rdsbr.solvers.sampling import cost_model, guide, linear_operator, timeline
 from rdsbr.workflows.simulation import prepare
 
 PULSED = Model(
@@ -36,7 +36,7 @@ def test_no_bias_shows_in_many_runs(name):
 
 def test_slabs_of_one_bin_keep_the_gain_and_bring_no_bias(monkeypatch):
     whole = simulate(PULSED, method="guided", runs=20_000, seed=1)
-    monkeypatch.setattr(sizing.Sizing, "max_bins", 1)
+    monkeypatch.setattr(cost_model.SamplingCostModel, "max_bins", 1)
     cut = simulate(PULSED, method="guided", runs=20_000, seed=1)
     assert cut.gain > whole.gain / 2
     assert abs(z_scores(cut, simulate(PULSED, method="cme", tol=1e-6))).max() < 4
@@ -155,7 +155,7 @@ def test_the_series_is_the_matrix_exponential(step):
     matrix = np.kron(hops, np.diag(np.arange(1, 6))) + np.kron(np.diag([2.5, 3.5, 4.5]), cycle)
     linear = linear_operator.build_operator(system)
     work = linear_operator.SeriesWorkspace.empty(system, linear)
-    linear_operator.linearise(linear, work, system.rates.steady, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
+    linear_operator.linearise(linear, work, system.rates.constant, np.ones(5), np.ones((3, 5)), np.zeros((3, 0)))
     radius = linear_operator.spectral_radius(linear, work)
     growth = guide._growth_rate(linear, work, radius, guide.series_degree(radius * step))
     degree = guide.series_degree(radius * step, growth)

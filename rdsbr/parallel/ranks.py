@@ -16,10 +16,10 @@ from ..base import memory
 from ..base.errors import InputError, RunError
 from ..model.options import Options
 from .dask_client import WorkerInfo
+from .executor import DomainExecutor
 from .group import Halos, RegionGroup
-from .post import ROOT, MessageTransport, PeerFailure, RunEnded
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory
-from .team import Team
+from .transport import ROOT, MessageTransport, PeerFailure, RunEnded
 
 _BRANCHES = 8  # Each rank has up to this many children in the tree.
 
@@ -40,7 +40,7 @@ def assign_ranks(regions: int, threads: Sequence[int]) -> list[int]:
     return np.cumsum(threads).searchsorted((np.arange(regions) + 0.5) * sum(threads) / regions).tolist()
 
 
-def portable(error: Exception) -> Exception:
+def portable_error(error: Exception) -> Exception:
     """Return an error that the client can unpickle and explain. An unexpected one goes to this worker's log."""
     if isinstance(error, InputError | RunError | MemoryError | OSError | ImportError | PeerFailure):
         return error
@@ -72,7 +72,7 @@ class Rank:
         except PeerFailure as failure:
             self.transport.report(failure)
         except Exception as error:
-            self.transport.report(PeerFailure(self.rank, portable(error)))
+            self.transport.report(PeerFailure(self.rank, portable_error(error)))
         finally:
             self.release()
 
@@ -138,7 +138,7 @@ class Rank:
     def receive(self, sender: int) -> Any:
         return self.transport.receive(sender, "exchange")
 
-    def agreed(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    def allreduce(self, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
         """Reduce the values of all ranks up the tree, and broadcast the result down it."""
         for child in self.children:
             value = combine(value, self.transport.receive(child, "reduce"))
@@ -150,12 +150,12 @@ class Rank:
         return value
 
 
-class ClusterExecutor(Team):
+class ClusterExecutor(DomainExecutor):
     """This domain executor lives on the root rank, and spreads the regions over all ranks."""
 
     def __init__(self, root: Rank, workers: Sequence[WorkerInfo], options: Options) -> None:
         self.root, self.worker_infos, self.options = root, workers, options
-        self.crew = root.group.thread_pool
+        self.thread_pool = root.group.thread_pool
         self.threads = sum(worker.threads for worker in workers)
         self.workers = len(workers)
         self.deferred: list[_Command] = []
@@ -170,22 +170,22 @@ class ClusterExecutor(Team):
         results = self.root.execute(commands, scattered or {})
         return [results[key] for key in sorted(results)]
 
-    def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
+    def require_memory(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
         for worker, size in zip(self.worker_infos, np.bincount(self._assign_ranks(len(sizes)), sizes), strict=False):
-            memory.require(size, worker.room, f"on the worker {worker.address}, {what}", remedies, error)
+            memory.require(size, worker.usable_memory, f"on the worker {worker.address}, {what}", remedies, error)
 
-    def install(self, factories: list[RegionFactory]) -> None:
+    def build_regions(self, factories: list[RegionFactory]) -> None:
         ranks = self._assign_ranks(len(factories))
         factories_of_rank: dict[int, dict[int, RegionFactory]] = {rank: {} for rank in range(self.workers)}
         for region, factory in enumerate(factories):
             factories_of_rank[ranks[region]][region] = factory
         self._execute(_Command(Rank.build_group, (ranks,), is_scattered=True), factories_of_rank)
 
-    def join(self, factories: list[CommunicatingRegionFactory]) -> None:
+    def build_one_per_worker(self, factories: list[CommunicatingRegionFactory]) -> None:
         self._execute(_Command(Rank.build_single_region, is_scattered=True), dict(enumerate(factories)))
 
-    def tell(self, task: RegionCall, *args: Any) -> None:
+    def call_deferred(self, task: RegionCall, *args: Any) -> None:
         self.deferred.append(_Command(Rank.call, (task, *args)))
 
     def call(self, task: RegionCall, *args: Any) -> list[Any]:

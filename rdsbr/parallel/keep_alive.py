@@ -21,7 +21,7 @@ _JOIN_SECONDS = 3.0
 
 
 @contextmanager
-def holding(client: Any, addresses: Collection[str] = ()) -> Iterator[None]:
+def keeping_alive(client: Any, addresses: Collection[str] = ()) -> Iterator[None]:
     """Keep these workers alive, or else any one worker, which an adaptive cluster starts if it has none.
 
     The other workers on their hosts are held too. A batch job may run several, and ends if any of them is closed.

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...base.durations import format_duration
 from ...base.machine import cores
-from ...base.simd import SHORT, whole_vectors
-from ..job import Cost, Job, Outline
+from ...base.simd import SHORT, pad_to_vectors
+from ..job import Cost, Job, ModelSize
 from .channels import row_width
 from .record import POWERS, n_quantities
 from .timeline import COARSE, FINE, BinGrading
@@ -61,23 +61,23 @@ class BatchGrowth(Enum):
     TESTING = "growing, from a size at which each group says something"
 
 
-class Sizing:
+class SamplingCostModel:
     """The cost model of sampling for one job, and the choices that follow from it."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.options = job, job.system, job.options
-        self.states = self.system.size * whole_vectors(self.system.species, SHORT)
+        self.states = self.system.size * pad_to_vectors(self.system.n_species, SHORT)
 
     @cached_property
     def walker_choice(self) -> WalkerChoice:
-        return choose_walkers(self.system, self.job.outlook, self.options.t_end, len(self.job.schedule.stops))
+        return choose_walkers(self.system, self.job.coarse, self.options.t_end, len(self.job.schedule.stops))
 
     @cached_property
     def plain_seconds(self) -> float:
         """Return the time of one run without a guide."""
-        at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.species
+        at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.n_species
         laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
-        events = self.walker_choice.seconds + laws * self.job.outlook.event_rate * self.options.t_end
+        events = self.walker_choice.seconds + laws * self.job.coarse.event_rate * self.options.t_end
         return events + at_stop * len(self.job.schedule.stops)
 
     @cached_property
@@ -85,7 +85,7 @@ class Sizing:
         """Return a number of spans that costs little beside a run."""
         affordable = self.plain_seconds / (2 * _BIN_SECONDS * self.states + _STOP_SECONDS)
         terms = _SPAN_SHARE * self.plain_seconds / (_TERM_SECONDS * self.states)
-        stiffness = 1 + float(self.job.outlook.fastest.mean()) * self.options.t_end
+        stiffness = 1 + float(self.job.coarse.fastest_rates.mean()) * self.options.t_end
         return int(np.clip(min(affordable, (terms / 3) ** 2 / stiffness), _MIN_SPANS, _MAX_SPANS))
 
     @property
@@ -95,13 +95,13 @@ class Sizing:
 
     def _bins_with(self, grading: BinGrading) -> float:
         """Return about how many bins a run has with this grading."""
-        between = grading.bins_between(float(self.job.times[1]), float(self.job.outlook.fastest.mean()))
+        between = grading.bins_between(float(self.job.times[1]), float(self.job.coarse.fastest_rates.mean()))
         return between * (len(self.job.times) - 1) + self._all_spans
 
     def _seconds_with(self, grading: BinGrading) -> float:
         """Return the time of one batch's control with this grading."""
         interval = float(self.job.times[1])
-        radius = float(self.job.outlook.fastest.mean())
+        radius = float(self.job.coarse.fastest_rates.mean())
         bins = self._bins_with(grading)
         roots = math.sqrt(interval * radius) * max(len(self.job.times) - 1, self.spans / 2)
         terms = 2 * bins + 9 * roots / math.sqrt(grading.ratio)
@@ -204,21 +204,21 @@ class Sizing:
         system = self.system
         options = self.options
         threads = options.threads or cores()
-        means = 8.0 * system.size * system.species * len(self.job.times)
-        batch = means * ((2 if self.guided else 1) + len(system.readout.pairs) / system.species)
+        means = 8.0 * system.size * system.n_species * len(self.job.times)
+        batch = means * ((2 if self.guided else 1) + len(system.readout.pairs) / system.n_species)
         pilot = means * max(self._all_spans / len(self.job.times), 1) if self.guided else 0.0
-        working = 8.0 * system.size * _COPIES * system.species + (_RECORD_BYTES if self.guided else 0)
+        working = 8.0 * system.size * _COPIES * system.n_species + (_RECORD_BYTES if self.guided else 0)
         kept = _TALLY_COPIES[options.method] + 3 * options.trajectories + (2 * GROUPS if grouped else 0)
         return means * kept + 2 * _PILOT_BATCHES * pilot + threads * (3 * batch + working)
 
 
-def least_bytes(outline: Outline) -> float:
+def least_bytes(outline: ModelSize) -> float:
     """Return a lower bound on the memory, which is known before the model is laid on its compartments."""
     return 8.0 * outline.compartments * _COPIES * outline.species
 
 
 def estimate(job: Job) -> Cost:
     """Estimate the time and the memory of the job's runs."""
-    costs = Sizing(job)
+    costs = SamplingCostModel(job)
     runs = job.options.runs
     return Cost(costs.seconds(runs), costs.bytes(), f"{runs:,} runs of {format_duration(costs.run_seconds)}")

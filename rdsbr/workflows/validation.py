@@ -12,14 +12,14 @@ from ..solvers.catalogue import obstacle, require_applicable
 from ..solvers.job import Job, Sample, fluxes_of
 from ..solvers.sampling.ensemble import Ensemble
 from ..solvers.sampling.estimates import Estimates
-from ..solvers.sampling.guide import Forecast
+from ..solvers.sampling.guide import ClosureForecast
 from .comparison import FEWEST_GROUPS, NO_ERROR, Error, sampled_error
 
 _FIRST_LOOK = 8  # batches
 _GROWTH = 1.4  # of the runs, between two looks
 
 
-class Course:
+class Trajectory:
     """A sink that keeps the species' means and variances, each [time after 0, compartment, species]."""
 
     def __init__(self) -> None:
@@ -33,14 +33,14 @@ class Course:
         if job is not self.job:
             self.job = job
             shape = (len(job.times), *sample.mean.shape)
-            self.forecast = Forecast(np.zeros(shape), np.zeros((len(job.times), len(system.network.labels))))
+            self.forecast = ClosureForecast(np.zeros(shape), np.zeros((len(job.times), len(system.network.labels))))
             self.means = self.forecast.means[1:]
             self.variances = np.zeros(self.means.shape)
         index = int(abs(job.times - sample.time).argmin())
         self.forecast.means[index] = sample.mean
         self.forecast.flux[index] = np.sum(fluxes_of(job, sample), axis=(0, 1))
         if index:
-            self.variances[index - 1] = sample.covariance[:, : system.species]
+            self.variances[index - 1] = sample.covariance[:, : system.n_species]
 
 
 def plain_sibling(job: Job, method: str, **changes: Any) -> Job:
@@ -54,7 +54,7 @@ def best_sampler(job: Job) -> str:
     return "ssa" if obstacle(plain_sibling(job, "guided")) else "guided"
 
 
-def looks(ensemble: Ensemble, closure: Course, budget: Budget) -> Generator[Estimates, None, None]:
+def looks(ensemble: Ensemble, closure: Trajectory, budget: Budget) -> Generator[Estimates, None, None]:
     """Grow the ensemble. Yield at numbers of runs that do not depend on the clock, and once more at the end."""
     tally = ensemble.tally
     looked = tally.runs if tally.batches >= _FIRST_LOOK else 0
@@ -62,7 +62,7 @@ def looks(ensemble: Ensemble, closure: Course, budget: Budget) -> Generator[Esti
         yield ensemble.estimates()
     with closing(ensemble.grow(budget, closure.forecast if closure.job else None)) as growth:
         for _ in growth:
-            ensemble.job.progress(budget.share)
+            ensemble.job.progress(budget.fraction_spent)
             if tally.batches >= _FIRST_LOOK and tally.batches % 4 == 0 and tally.runs >= _GROWTH * looked:
                 looked = tally.runs
                 yield ensemble.estimates()
@@ -84,7 +84,7 @@ def errors_against(
     system = estimates.system
     errors = dict.fromkeys(system.network.species, NO_ERROR)
     for a, name in enumerate(system.network.species):
-        if system.possible[a]:
+        if system.can_be_present[a]:
             groups = view(groups_of(a)[:, 1:])
             errors[name] = sampled_error(view(values[..., a]), groups, estimates.runs, float(missed[:, a].sum()))
     return errors

@@ -14,16 +14,16 @@ def with_rounded_start(system: System, subject: str) -> System:
 
     It is returned as it is if nothing is scattered, or if the model does not allow fractional counts.
     """
-    start = system.start
+    start = system.initial
     if not (start.scattered and start.may_round):
         return system
-    name = system.owners[start.scattered[0].species]
+    name = system.model_species[start.scattered[0].species]
     warning = (
         f"Rounded start: {subject} cannot scatter an exact number of molecules, as of '{name}'. Each compartment's "
         "count is rounded at random by itself, so the total varies. Use --method auto; or start from Poisson "
         "counts, which for SBML is poisson = true under [sbml]."
     )
-    return replace(system, start=start.rounded(), doubts=(*system.doubts, warning))
+    return replace(system, initial=start.rounded(), warnings=(*system.warnings, warning))
 
 
 def with_rounded_events(system: System, subject: str) -> System:
@@ -39,4 +39,4 @@ def with_rounded_events(system: System, subject: str) -> System:
         f"Rounded event: {subject} cannot scatter the molecules of the event '{labels[0]}'. Each compartment's count "
         "is rounded at random by itself, so the total varies. Use --method auto."
     )
-    return replace(system, events=replace(system.events, jumps=jumps), doubts=(*system.doubts, warning))
+    return replace(system, events=replace(system.events, jumps=jumps), warnings=(*system.warnings, warning))

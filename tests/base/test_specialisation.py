@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rdsbr.base.jit import kernel
-from rdsbr.base.simd import put, short, short_of
-from rdsbr.base.tailoring import native, tracer
-from rdsbr.base.tailoring.emit import Writer
-from rdsbr.base.tailoring.kernels import Fixed, Spare, tailored
+from rdsbr.base.simd import broadcast_short, load_short, store_at
+from rdsbr.base.specialisation import native, tracer
+from rdsbr.base.specialisation.emit import FunctionWriter
+from rdsbr.base.specialisation.kernels import Scratch, Static, specialise
 
 
 @kernel
@@ -26,7 +26,7 @@ def _clipped(value, limit):
 
 
 @kernel
-def branching(table: Fixed[np.ndarray], work: Spare[np.ndarray], values, result, scale):
+def branching(table: Static[np.ndarray], work: Scratch[np.ndarray], values, result, scale):
     largest = 0.0
     for row in range(len(values) - 1, -1, -1):
         if values[row, 0] > 1 and values[row, 1] != 0:
@@ -55,24 +55,24 @@ NUMBERS = st.sampled_from([-2.0, -1.0, -0.5, 0.0, 0.25, 1.0, 3.0])
 @given(arrays(float, st.tuples(st.integers(0, 6), st.just(3)), elements=NUMBERS), NUMBERS)
 def test_it_does_what_python_does(table, values, scale):
     found, expected = np.zeros((2, len(values)))
-    largest = tailored(branching)(np.array(table), np.zeros(3), values, found, scale)
+    largest = specialise(branching)(np.array(table), np.zeros(3), values, found, scale)
     assert largest == pytest.approx(branching.py_func(np.array(table), np.zeros(3), values, expected, scale))
     assert found == pytest.approx(expected)
 
 
 @kernel
-def column_sums(work: Spare[np.ndarray], values, result):
+def column_sums(work: Scratch[np.ndarray], values, result):
     for v in range(0, 8, 4):
-        put(work, v, short_of(work, 0.0))
+        store_at(work, v, broadcast_short(work, 0.0))
     for row in range(len(values)):
         for v in range(0, 8, 4):
-            put(work, v, short(work, v) + short(values[row], v))
-    put(result, 0, short(work, 3))
+            store_at(work, v, load_short(work, v) + load_short(values[row], v))
+    store_at(result, 0, load_short(work, 3))
 
 
 def test_scratch_carries_vectors_through_a_loop():
     values, result = np.arange(40.0).reshape(5, 8), np.zeros(4)
-    tailored(column_sums)(np.zeros(8), values, result)
+    specialise(column_sums)(np.zeros(8), values, result)
     assert result.tolist() == values.sum(axis=0)[3:7].tolist()
 
 
@@ -80,7 +80,7 @@ def test_code_that_is_too_long_leaves_the_work_to_the_general_kernel(tmp_path, m
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(tracer, "_MAX_STATEMENTS", 0)
     monkeypatch.setattr(native, "_compile", None)
-    assert tailored(branching)(np.full(3, 7.0), np.zeros(3), np.array([[0.0, 7.0, 0.0]]), np.zeros(1), 1.0) == 7
+    assert specialise(branching)(np.full(3, 7.0), np.zeros(3), np.array([[0.0, 7.0, 0.0]]), np.zeros(1), 1.0) == 7
 
 
 @kernel
@@ -93,16 +93,16 @@ def first_negative(values):
 
 def test_what_cannot_be_traced_is_refused():
     with pytest.raises(SyntaxError, match="on an unknown condition"):
-        tailored(first_negative)(np.ones(3))
+        specialise(first_negative)(np.ones(3))
 
 
 def test_strided_arrays_are_refused():
     with pytest.raises(TypeError, match="contiguous"):
-        tailored(column_sums)(np.zeros(8), np.zeros((5, 16))[:, ::2], np.zeros(4))
+        specialise(column_sums)(np.zeros(8), np.zeros((5, 16))[:, ::2], np.zeros(4))
 
 
 def _scaling(factor):
-    writer = Writer([], ["value"])
+    writer = FunctionWriter([], ["value"])
     writer.set_result(writer.arguments["value"] * factor)
     return writer.code()
 
@@ -113,7 +113,7 @@ def test_the_cache_follows_the_arguments_and_survives_damage(tmp_path, monkeypat
     def result_of(factor):
         monkeypatch.setattr(native, "_FUNCTIONS", {})
         reals = np.array([3.0])
-        native.native(_scaling, factor)(0, reals.ctypes.data)
+        native.compile_cached(_scaling, factor)(0, reals.ctypes.data)
         return reals[0]
 
     assert [result_of(2), result_of(4)] == [6, 12]
@@ -131,8 +131,9 @@ def test_an_edit_to_a_file_that_a_kernel_imports_is_seen(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "edited").mkdir()
     (tmp_path / "edited" / "main.py").write_text(
-        "from rdsbr.base.jit import kernel\nfrom rdsbr.base.tailoring.kernels import tailored\n"
-        "from .constants import FACTOR\n@kernel\ndef scaled(x):\n    return FACTOR * x\nprint(tailored(scaled)(2.0))\n"
+        "from rdsbr.base.jit import kernel\nfrom rdsbr.base.specialisation.kernels import specialise\n"
+        "from .constants import FACTOR\n@kernel\ndef scaled(x):\n    return FACTOR * x\n"
+        "print(specialise(scaled)(2.0))\n"
     )
     for factor in (3, 5):
         (tmp_path / "edited" / "constants.py").write_text(f"FACTOR = {factor}\n")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import Memory, Value, zero
+from .emit import Pointer, Value, zero
 
 
 class Lane(NamedTuple):
@@ -37,7 +37,7 @@ class ScratchRegisters:
             for position in range(value.lanes):
                 self.elements[offset + position] = Lane(value, position)
         else:
-            self.elements[offset] = zero(self.builder).like(value) if isinstance(value, Value) else float(value)
+            self.elements[offset] = zero(self.builder).convert(value) if isinstance(value, Value) else float(value)
 
     def _intact_vector(self, offset: int) -> Value | None:
         """Return the vector that was stored at this offset, if all of it is still there."""
@@ -60,14 +60,14 @@ class ScratchRegisters:
         for position in range(lanes):
             element = self[offset + position]
             if element != 0:
-                vector = vector.with_lane(position, zero(self.builder).like(element))
+                vector = vector.with_lane(position, zero(self.builder).convert(element))
         return vector
 
 
 class TracedArray:
     """A traced array views C-contiguous storage from the offset `start`. Only its first length can be unknown."""
 
-    def __init__(self, storage: Memory | ScratchRegisters, shape: tuple[Any, ...], start: Any = 0) -> None:
+    def __init__(self, storage: Pointer | ScratchRegisters, shape: tuple[Any, ...], start: Any = 0) -> None:
         self.storage, self.shape, self.start = storage, shape, start
 
     def _offset(self, indices: tuple[Any, ...]) -> Any:

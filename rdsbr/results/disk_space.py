@@ -15,7 +15,7 @@ _METADATA_BYTES = 20e3  # The coordinates and attributes take about this much.
 _CSV_SIZE_FACTOR = 1.5  # A table takes at least this many times the bytes of its numbers.
 
 
-def require_disk(job: Job, path: Path) -> None:
+def require_disk_space(job: Job, path: Path) -> None:
     """Refuse a job whose result would not fit on the disk of `path`.
 
     Zarr compresses by an unknown factor, so a Zarr output is refused only if a single output time may not fit.

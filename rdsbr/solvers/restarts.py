@@ -6,16 +6,16 @@ from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 from ..base.errors import WorkerLost
-from ..parallel.team import ThreadTeam
+from ..parallel.executor import ThreadExecutor
 from .catalogue import METHODS
 from .checkpoints import Checkpoints, open_checkpoints
-from .course import Course, Rest, Start
 from .job import Job, Sample
+from .resumable import ResumableSolver, SolverFactory, StepBoundary
 
 _RECOVERIES = 10
 
 
-def conduct(job: Job, start: Start, span: Callable[[Any], tuple[float, float]]) -> Iterator[Sample]:
+def run_with_restarts(job: Job, start: SolverFactory, span: Callable[[Any], tuple[float, float]]) -> Iterator[Sample]:
     """`span` gives the time of a saved position, and the time that its next step is bound to reach."""
     latest = -1.0
     lost = list[str]()
@@ -28,10 +28,10 @@ def conduct(job: Job, start: Start, span: Callable[[Any], tuple[float, float]]) 
                 with _started(job, start, checkpoints, lost) as course:
                     job.ready()
                     for event in course.events():
-                        if isinstance(event, Rest):
+                        if isinstance(event, StepBoundary):
                             if checkpoints:
-                                checkpoints.offer(course, event)
-                        elif event.time > latest + job.schedule.gap:
+                                checkpoints.save_if_due(course, event)
+                        elif event.time > latest + job.schedule.resolution:
                             latest = event.time
                             if checkpoints:
                                 checkpoints.keep(event)
@@ -40,7 +40,7 @@ def conduct(job: Job, start: Start, span: Callable[[Any], tuple[float, float]]) 
             except WorkerLost as error:
                 if not checkpoints:
                     raise WorkerLost(f"{error} Pass --checkpoint DIR to carry on after such a loss.") from None
-                if checkpoints.store.interruption.happened:  # the signal reached the workers too
+                if checkpoints.store.interruption.requested:  # the signal reached the workers too
                     raise KeyboardInterrupt from None
                 if len(lost) >= _RECOVERIES:
                     raise WorkerLost(f"{error} That is loss number {len(lost)}. Run again to resume.") from None
@@ -48,19 +48,21 @@ def conduct(job: Job, start: Start, span: Callable[[Any], tuple[float, float]]) 
 
 
 @contextmanager
-def _started(job: Job, start: Start, checkpoints: Checkpoints | None, lost: list[str]) -> Iterator[Course]:
+def _started(
+    job: Job, start: SolverFactory, checkpoints: Checkpoints | None, lost: list[str]
+) -> Iterator[ResumableSolver]:
     saved = checkpoints.saved() if checkpoints else None
-    reading = checkpoints.store.in_use() if checkpoints and saved else nullcontext()
+    reading = checkpoints.store.guarded_access() if checkpoints and saved else nullcontext()
     if job.client is None or not METHODS[job.options.method].in_regions:
-        with closing(ThreadTeam(job.options)) as team:
+        with closing(ThreadExecutor(job.options)) as team:
             with reading:
                 course = start(job, saved, team)
             yield course
         return
-    from ..parallel.actors import Lead
-    from .remote import RemoteCourse
+    from ..parallel.actors import RootProxy
+    from .remote import RemoteSolver
 
-    with closing(Lead(job.options, job.client, lost, job.system.size)) as lead:
+    with closing(RootProxy(job.options, job.client, lost, job.system.size)) as lead:
         with reading:
-            course = RemoteCourse(lead, start, job, saved, checkpoints.patience if checkpoints else lambda: math.inf)
+            course = RemoteSolver(lead, start, job, saved, checkpoints.patience if checkpoints else lambda: math.inf)
         yield course

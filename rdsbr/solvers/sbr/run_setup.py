@@ -10,23 +10,23 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.simd import NARROW, WIDE
-from ...space.partition import partition, patches
-from ...space.windows import widest_window, window_sizes
+from ...space.partition import add_halos, partition
+from ...space.windows import largest_window_size, window_sizes
 from ...system.transport import Hops
 from .. import responses
-from ..job import Cost, Job, Outline
+from ..job import Cost, Job, ModelSize
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
 from .region import RegionInput
 from .single_species import with_inert_species
+from .specialised_pass import coefficient_pattern, compile_seconds
 from .stepping import STABILITY_LIMIT, too_stiff
-from .tailored import coefficient_pattern, compile_seconds
 from .window_radius import guess_radius
 
 # These were measured with examples/benchmarks/cells.py.
 _STEP_SECONDS = 4e-4
 _BYTES_PER_SECOND = 3e9
-_REPAID = 1.5  # Specialise if the general kernels would take this many times as long as the compilation.
+_MIN_PAYBACK = 1.5  # Specialise if the general kernels would take this many times as long as the compilation.
 _PRODUCT_BYTES = 100  # An entry of a block's responses takes this while they are multiplied into a covariance.
 _STEP_COUNT_FACTOR = 10.0  # A run takes about this many steps, divided by the cube root of the tolerance.
 
@@ -44,7 +44,7 @@ class SbrSetup:
     def __init__(self, job: Job) -> None:
         self.job, system, options = job, job.system, job.options
         self.is_sbr_s = options.method == "sbr-s"
-        self.tables = with_inert_species(system.closure) if self.is_sbr_s else system.closure
+        self.tables = with_inert_species(system.reaction_tables) if self.is_sbr_s else system.reaction_tables
         self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species.
         # Single precision halves the memory traffic, and its error stays near 1e-6.
         self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
@@ -53,7 +53,7 @@ class SbrSetup:
         self.layout = build_layout(self.tables, mobile, every_column, options.self_energy == "full")
         self.responses_spread = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
-        self.width = cache(partial(widest_window, system.hops.neighbours))
+        self.width = cache(partial(largest_window_size, system.hops.neighbours))
 
     def _padded(self, array: Array) -> Array:
         """Return array[..., species] with a last column of zeros for the inert species, if the method is SBR-S."""
@@ -63,7 +63,7 @@ class SbrSetup:
         """Refuse the run if hops and constant first-order reactions alone would force too many steps."""
         system, options = self.job.system, self.job.options
         network = system.network
-        decay = system.rates.steady @ ((network.order == 1)[:, None] * network.consumed * -network.change)
+        decay = system.rates.constant @ ((network.order == 1)[:, None] * network.consumed * -network.change)
         fastest_rate = (2 * system.hops.loss + abs(decay)).max()
         steps = fastest_rate * options.t_end / STABILITY_LIMIT
         if not options.dt and steps > options.max_steps:
@@ -123,7 +123,7 @@ class SbrSetup:
     def step_seconds(self, radius: int, nodes: int) -> float:
         """Estimate a step's time. It reads and writes the whole history once, and averages the laws four times."""
         history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
-        return _STEP_SECONDS + history + 4 * self.job.outlook.law_seconds
+        return _STEP_SECONDS + history + 4 * self.job.coarse.law_seconds
 
     def specialisation_pattern(self, radius: int) -> Array | None:
         """Return the sparsity pattern of the coefficients if specialised kernels repay their compilation, or None.
@@ -136,7 +136,7 @@ class SbrSetup:
         history = self.job.system.size * self.bytes_per_compartment(radius, WIDE)
         diffusion_steps = 2 * self.job.system.hops.loss.max() * self.job.options.t_end
         steps = max(_STEP_COUNT_FACTOR / self.job.options.tol ** (1 / 3), diffusion_steps)
-        is_repaid = steps * history / _BYTES_PER_SECOND > _REPAID * compile_seconds(self.layout, pattern)
+        is_repaid = steps * history / _BYTES_PER_SECOND > _MIN_PAYBACK * compile_seconds(self.layout, pattern)
         return pattern if is_repaid else None
 
     def split(self, regions: int, radius: int) -> None:
@@ -152,8 +152,8 @@ class SbrSetup:
         layout = self.layout.with_nodes(nodes)
         depth = max(1, 2 * radius if layout.full else radius)  # The full self-energy also needs the halo's windows.
         pattern = self.specialisation_pattern(radius)
-        by_species = (system.hops.inflow, system.hops.loss, system.start.mean, system.start.excess)
-        for patch in patches(system.hops.neighbours, self.regions, depth):
+        by_species = (system.hops.inflow, system.hops.loss, system.initial.mean, system.initial.variance_minus_mean)
+        for patch in add_halos(system.hops.neighbours, self.regions, depth):
             inflow, loss, mean, variance_minus_mean = (self._padded(array[patch.sites]) for array in by_species)
             yield RegionInput(
                 patch,
@@ -163,12 +163,12 @@ class SbrSetup:
                 radius,
                 self.dtype,
                 self.is_sbr_s,
-                system.rates.on(patch.sites),
-                system.laws.on(patch.sites) if system.laws else None,
+                system.rates.restricted_to(patch.sites),
+                system.laws.restricted_to(patch.sites) if system.laws else None,
                 Hops(patch.neighbours, inflow, loss),
                 mean,
                 variance_minus_mean,
-                system.totals.members[:, patch.sites],
+                system.totals.zone_masks[:, patch.sites],
                 pattern,
             )
 
@@ -181,7 +181,7 @@ def estimate(job: Job) -> Cost:
     if options.dt:
         steps = options.t_end / options.dt
     else:
-        stable_steps = job.outlook.fastest.mean() * options.t_end / STABILITY_LIMIT
+        stable_steps = job.coarse.fastest_rates.mean() * options.t_end / STABILITY_LIMIT
         steps = max(_STEP_COUNT_FACTOR / options.tol ** (1 / 3), options.samples, stable_steps)
         nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # The history grows slowly with the steps.
     detail = f"radius {radius}, {steps:,.0f} steps" if setup.responses_spread else f"{steps:,.0f} steps"
@@ -199,7 +199,7 @@ def lacks_totals(job: Job) -> bool:
     return not setup.windows_cover_grid(setup.first_radius())
 
 
-def least_bytes(outline: Outline) -> float:
+def least_bytes(outline: ModelSize) -> float:
     """Return a lower bound on the memory of a run.
 
     It counts one column species, with a response, two derivatives and one memory source, in single precision.

@@ -25,7 +25,7 @@ from .. import simd
 from ..numba_internals import python_function
 from ..sources import source_text
 from .arrays import ScratchRegisters, TracedArray, load_element, store_element
-from .emit import Value, Variable, Writer, as_value, zero
+from .emit import FunctionWriter, Value, Variable, as_value, zero
 from .merging import BranchState, merge_branches
 
 _MAX_STATEMENTS = 30_000
@@ -72,7 +72,7 @@ class Tracer:
     that takes unknown values.
     """
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: FunctionWriter) -> None:
         self.writer, self.builder = writer, writer.builder
         self.scratch: list[ScratchRegisters] = []
         self.names: ChainMap[str, Any] = ChainMap()  # The first map has the current function's local variables.
@@ -83,11 +83,11 @@ class Tracer:
             max: partial(self._extreme, ast.Gt),
             min: partial(self._extreme, ast.Lt),
             math.sqrt: lambda value: math.sqrt(value) if _is_known(value) else value.sqrt(),
-            simd.at: load_element,
-            simd.put: store_element,
+            simd.load_at: load_element,
+            simd.store_at: store_element,
             simd.prefetch: lambda array, offset: array.storage.prefetch(array.start + offset),
-            simd.short: lambda array, offset: array.storage.vector(array.start + offset, simd.SHORT),
-            simd.short_of: lambda _, value: zero(self.builder, simd.SHORT).like(value),
+            simd.load_short: lambda array, offset: array.storage.vector(array.start + offset, simd.SHORT),
+            simd.broadcast_short: lambda _, value: zero(self.builder, simd.SHORT).convert(value),
         }
 
     def new_scratch(self, shape: tuple[int, ...]) -> TracedArray:
@@ -271,7 +271,7 @@ class Tracer:
     def _compare(self, relation: type[ast.cmpop], left: Any, right: Any) -> Any:
         if _is_known(left, right):
             return _COMPARISONS[relation](left, right)
-        return as_value(self.builder, left).compared(_RELATIONS[relation], right)
+        return as_value(self.builder, left).compare(_RELATIONS[relation], right)
 
     def _extreme(self, relation: type[ast.cmpop], first: Any, second: Any) -> Any:
         """Trace `max` or `min`. As in Python, the result is `first` unless `second` has this relation to it."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, address
-from ...base.tailoring.native import native
-from ...kinetics.closure import Closure
+from ...base.specialisation.native import compile_cached
 from ...kinetics.network import Network
+from ...kinetics.reaction_tables import ReactionTables
 from .block import SourceBlock
 from .layout import HistoryLayout
 from .specialised_code import BLOCK_ARGUMENTS, write_pass
@@ -23,11 +23,11 @@ _SECONDS_PER_TERM = 6e-3
 _MAX_TERMS = 20_000
 
 
-def coefficient_pattern(network: Network, tables: Closure) -> Array:
+def coefficient_pattern(network: Network, tables: ReactionTables) -> Array:
     """Return an array [rhs row, stage row] that is false where `SiteFields.coefficients` is always zero."""
-    species, n_flux_pairs = tables.species, tables.feeding
+    species, n_flux_pairs = tables.n_species, tables.n_flux_pairs
     uses = np.zeros((len(tables.effect), species + n_flux_pairs + 1), bool)  # The last column takes the padding of -1.
-    for table in (tables.reactants, tables.partners):
+    for table in (tables.reactants, tables.pair_slots):
         uses[np.arange(len(uses))[:, None], table] = True
     changes = tables.effect != 0
     for law in network.laws:
@@ -35,14 +35,14 @@ def coefficient_pattern(network: Network, tables: Closure) -> Array:
         changes[law.reaction, species:] = True
     jacobian = changes.T @ uses[:, :-1]
     jacobian[range(species), range(species)] = True
-    source_of = tables.source_of[:n_flux_pairs]
+    source_of = tables.source_index[:n_flux_pairs]
     # The end point of the memory integral lets dc follow whatever drives its source.
     has_source = source_of >= 0
     follows = np.zeros((n_flux_pairs, species + n_flux_pairs), bool)
     follows[has_source] = jacobian[species + source_of[has_source]]
     for _ in range(n_flux_pairs + 1):
         jacobian |= jacobian[:, species:] @ follows
-    return jacobian[: species + tables.responsive]
+    return jacobian[: species + tables.n_state_dependent_sources]
 
 
 def compile_seconds(layout: HistoryLayout, pattern: Array) -> float:
@@ -53,7 +53,7 @@ def compile_seconds(layout: HistoryLayout, pattern: Array) -> float:
     return _BASE_SECONDS + _SECONDS_PER_TERM * terms
 
 
-class TailoredPass:
+class SpecialisedPass:
     """The specialised form of `advance_block`, for one layout.
 
     Attributes:
@@ -61,7 +61,7 @@ class TailoredPass:
     """
 
     def __init__(self, layout: HistoryLayout, pattern: Array, links: int, dtype: Any) -> None:
-        kernel = native(write_pass, layout, pattern, links, np.dtype(dtype).name)
+        kernel = compile_cached(write_pass, layout, pattern, links, np.dtype(dtype).name)
         assert kernel
         self.kernel = kernel
         self.block_arguments: dict[int, tuple[int, ...]] = {}

@@ -77,7 +77,7 @@ def fingerprint(value: Any) -> Any:
     return tuple(map(fingerprint, value)) if isinstance(value, tuple) else value
 
 
-def native(write: Callable[..., str | None], *arguments: Any) -> NativeFunction | None:
+def compile_cached(write: Callable[..., str | None], *arguments: Any) -> NativeFunction | None:
     """Return the function whose LLVM code is `write(*arguments)`, or None if that gives no code.
 
     The code may depend on nothing but those arguments and the source of `write`, since they identify it in the cache.

@@ -14,9 +14,9 @@ from ..solvers.catalogue import estimate, obstacle
 from ..solvers.checkpoints import saved_closure
 from ..solvers.job import Cost, Job
 from ..solvers.sampling.checkpoint import automatic_folder
-from ..solvers.sampling.sizing import Sizing
+from ..solvers.sampling.cost_model import SamplingCostModel
 from .costs import LONG, USEFUL_RUNS, described, fits, runs_in_budget, waiting_time, with_method
-from .pilot import Pilot
+from .quick_solve import QuickSolves
 
 # SBR-M is affordable within these seconds, plus this many times Kirkwood's; on a cluster, this many times more.
 _SHORT, _TIMES_KIRKWOOD, _CLUSTER = 10.0, 5.0, 100.0
@@ -36,14 +36,14 @@ class Attempt(NamedTuple):
     """`compared`: the means must agree with the pilot's. `doubted`: its corrections must be small enough to trust."""
 
     job: Job
-    pilot: Pilot
+    pilot: QuickSolves
     compared: bool = False
     doubted: bool = False
 
 
 def named_attempt(job: Job) -> Attempt:
     job = with_method(job, job.options.method)
-    return Attempt(job, Pilot(job))
+    return Attempt(job, QuickSolves(job))
 
 
 def _too_large(job: Job, cost: Cost) -> str:
@@ -82,8 +82,8 @@ class Choice:
         if self.job.options.trajectories:
             self.reasons.append("--trajectories needs single runs")
             return
-        if self.job.system.events.reading:
-            self.reasons.append(f"no closure can follow the event '{self.job.system.events.reading}'")
+        if self.job.system.events.count_dependent_event:
+            self.reasons.append(f"no closure can follow the event '{self.job.system.events.count_dependent_event}'")
             return
         untried = list(_WITHOUT_MEMORY)
         if resumed := self._resumed_closure():
@@ -107,7 +107,7 @@ class Choice:
                 folder, _ = saved
                 after_kirkwood = folder.name == "pair" and folder.with_name("kirkwood").exists()
                 self._chosen(job, "the checkpoint is of its run")
-                return Attempt(job, Pilot(job), doubted=job.strict and after_kirkwood)
+                return Attempt(job, QuickSolves(job), doubted=job.strict and after_kirkwood)
         return None
 
     def _sampling_checkpoint(self) -> str | None:
@@ -123,7 +123,7 @@ class Choice:
 
     def _memory(self) -> Iterator[Attempt]:
         job = with_method(self.job, "sbr-m")
-        pilot = Pilot(job)
+        pilot = QuickSolves(job)
         options = job.options
         if options.checkpoint and (Path(options.checkpoint) / "checkpoint.json").exists() and not obstacle(job):
             yield Attempt(self._chosen(job, "the checkpoint is of its run"), pilot)
@@ -136,13 +136,13 @@ class Choice:
         system = job.system
         if found := obstacle(job):
             return f"sbr-m {found[0]}"
-        if system.counted_reactants:
-            name = system.network.species[system.counted_reactants[0]]
-            how = "gets" if system.counted_reactants[0] in system.events.given else "starts with"
+        if system.exact_count_reactants:
+            name = system.network.species[system.exact_count_reactants[0]]
+            how = "gets" if system.exact_count_reactants[0] in system.events.exact_count_species else "starts with"
             return f"'{name}' {how} exact counts and can reach a nonlinear reaction, where sbr-m is erratic"
         return None
 
-    def _affordable_memory(self, job: Job, pilot: Pilot) -> Iterator[Attempt]:
+    def _affordable_memory(self, job: Job, pilot: QuickSolves) -> Iterator[Attempt]:
         options = job.options
         cost = estimate(job)
         share = min(_SHORT + _TIMES_KIRKWOOD * estimate(with_method(job, "kirkwood")).seconds, job.allowance * 2 / 3)
@@ -162,8 +162,8 @@ class Choice:
             job.limit = math.inf if on_cluster else 1.5 * share
             yield from self._accurate_memory(job, pilot)
 
-    def _accurate_memory(self, job: Job, pilot: Pilot) -> Iterator[Attempt]:
-        if not job.system.closure.feeding:
+    def _accurate_memory(self, job: Job, pilot: QuickSolves) -> Iterator[Attempt]:
+        if not job.system.reaction_tables.n_flux_pairs:
             yield Attempt(self._chosen(job, "it is affordable, and exact for a linear network"), pilot)
         elif not self.may_solve:
             yield Attempt(
@@ -194,35 +194,35 @@ class Choice:
             self.reasons.append(f"{method} would take {described(job, cost)}")
         else:
             job.limit = min(job.allowance + 10 * cost.seconds, self._patience)
-            yield Attempt(self._chosen(job), Pilot(job), doubted=job.strict and "kirkwood" in self.tried)
+            yield Attempt(self._chosen(job), QuickSolves(job), doubted=job.strict and "kirkwood" in self.tried)
 
     def _master_equation(self) -> Iterator[Attempt]:
         """For events that rule the closures out, and for general laws, whose variances they can miss by a third."""
         job = self.job.sibling(method="cme")
         system = job.system
-        worth = _SHORT if system.events.reading else _AT_ONCE if system.laws and system.size == 1 else 0
+        worth = _SHORT if system.events.count_dependent_event else _AT_ONCE if system.laws and system.size == 1 else 0
         if not (self.may_sample and worth) or obstacle(job) or job.given & set(_SBR_OPTIONS):
             return
         cost = estimate(job)
         if fits(job, cost) and cost.seconds < worth:
             job.limit = 2 * worth
-            yield Attempt(self._chosen(job, "cme is exact and quick"), Pilot(job))
+            yield Attempt(self._chosen(job, "cme is exact and quick"), QuickSolves(job))
 
     @cached_property
     def _may_fall_back(self) -> bool:
         """In one compartment, the rate equations are the model as most of its authors solve it."""
-        return self.job.system.size == 1 and self.may_sample and not self.job.outlook.blows_up
+        return self.job.system.size == 1 and self.may_sample and not self.job.coarse.blows_up
 
     @cached_property
     def _patience(self) -> float:
         """The most seconds that a closure is worth."""
         if not self._may_fall_back:
             return math.inf
-        return _BRIEF if self.job.outlook.typical_peak > _ABUNDANT else LONG / 5
+        return _BRIEF if self.job.coarse.typical_peak > _ABUNDANT else LONG / 5
 
     def _last_resorts(self) -> Iterator[Attempt]:
-        wanted = self._may_fall_back or self.job.system.events.reading
-        for method in ("lna", "mak") if wanted and not self.job.outlook.blows_up else ():
+        wanted = self._may_fall_back or self.job.system.events.count_dependent_event
+        for method in ("lna", "mak") if wanted and not self.job.coarse.blows_up else ():
             job = with_method(self.job, method)
             cost = estimate(job)
             hopeless = method == "lna" and (self.closures_fail or cost.seconds > job.allowance)
@@ -232,13 +232,13 @@ class Choice:
                     f"Rate equations: no better method could be used, so the means are those of {method}, which leaves "
                     "out the effect of noise on them. That is sound only with many molecules of each species."
                 )
-                yield Attempt(self._chosen(job), Pilot(job))
+                yield Attempt(self._chosen(job), QuickSolves(job))
 
     @cached_property
     def _runs_in_budget(self) -> float:
         """0 where sampling does not apply."""
         job = self.job.sibling(method="ssa")
-        if not self.may_sample or obstacle(job) or job.outlook.blows_up:
+        if not self.may_sample or obstacle(job) or job.coarse.blows_up:
             return 0.0
         return runs_in_budget(job)
 
@@ -246,11 +246,11 @@ class Choice:
         job = self.job.sibling(method=resumed or self._sampling_method())
         if resumed or self._runs_in_budget >= _HOPELESS_RUNS or (job.options.trajectories and not obstacle(job)):
             if fits(job, cost := estimate(job)):
-                yield Attempt(self._chosen(job), Pilot(job))
+                yield Attempt(self._chosen(job), QuickSolves(job))
             else:
                 self.reasons.append(_too_large(job, cost))
         elif self._runs_in_budget:
-            each = format_duration(Sizing(job).plain_seconds)
+            each = format_duration(SamplingCostModel(job).plain_seconds)
             self.reasons.append(f"one run of ssa would take about {each}, and --budget is {job.options.budget:g} s")
         elif found := obstacle(job):
             self.reasons.append(f"sampling {found[0]}")

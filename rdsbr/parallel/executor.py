@@ -10,19 +10,19 @@ from typing import Any
 from ..base import memory
 from ..base.machine import cores
 from ..model.options import Options
-from .crew import Crew
 from .group import RegionGroup
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory, call_region
+from .thread_pool import ThreadPool
 
 _MIN_REGION_COMPARTMENTS = 64  # For a smaller region, a thread costs more than it saves.
 
 
-def useful_regions(compartments: int, threads: int, wanted: int | None) -> int:
+def region_count(compartments: int, threads: int, wanted: int | None) -> int:
     """Return the number of regions: as many as are wanted, or else one for each thread that has enough to do."""
     return min(wanted or max(1, min(threads, compartments // _MIN_REGION_COMPARTMENTS)), compartments)
 
 
-class Team(ABC):
+class DomainExecutor(ABC):
     """A domain executor builds a solver's regions and calls them, wherever they are.
 
     `threads` counts those of all workers. `thread_pool` is for the solver's own work, between calls.
@@ -30,17 +30,17 @@ class Team(ABC):
 
     threads: int
     workers = 1
-    crew: Crew
+    thread_pool: ThreadPool
 
     @abstractmethod
-    def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
+    def require_memory(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         """Raise `error` if regions of these sizes in bytes do not fit into memory."""
 
     @abstractmethod
-    def install(self, factories: list[RegionFactory]) -> None:
+    def build_regions(self, factories: list[RegionFactory]) -> None:
         """Build the regions, in place of any earlier ones."""
 
-    def join(self, factories: list[CommunicatingRegionFactory]) -> None:
+    def build_one_per_worker(self, factories: list[CommunicatingRegionFactory]) -> None:
         """Build one region on each of several workers, and give each region a `Communicator`."""
         raise TypeError("an executor in one process has no workers")
 
@@ -48,7 +48,7 @@ class Team(ABC):
     def call(self, task: RegionCall, *args: Any) -> list[Any]:
         """Deliver the halos of the previous call, run `task` on every region, and return the results in order."""
 
-    def tell(self, task: RegionCall, *args: Any) -> None:
+    def call_deferred(self, task: RegionCall, *args: Any) -> None:
         """Run `task` on every region, without results. It may be deferred, and sent together with the next call."""
         self.call(task, *args)
 
@@ -57,25 +57,25 @@ class Team(ABC):
         return 0
 
 
-class ThreadTeam(Team):
+class ThreadExecutor(DomainExecutor):
     """This domain executor runs all regions on threads of this process."""
 
     def __init__(self, options: Options) -> None:
         self.threads = options.threads or cores()
         self.options = options
         self.group = RegionGroup(self.threads)
-        self.crew = self.group.thread_pool
+        self.thread_pool = self.group.thread_pool
 
     @cached_property
     def memory_limit(self) -> float:
         """Return the limit in bytes. It is found only once, before the regions have taken much of the free memory."""
         return self.options.memory_limit
 
-    def require(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
+    def require_memory(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
         if not self.options.surely_fits(sum(sizes)):
             memory.require(sum(sizes), self.memory_limit, what, remedies, error)
 
-    def install(self, factories: list[RegionFactory]) -> None:
+    def build_regions(self, factories: list[RegionFactory]) -> None:
         self.group.build(dict(enumerate(factories)))
 
     def call(self, task: RegionCall, *args: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """The cascade of windows: does --tol hold, how good is the estimate, and what does fast diffusion cost?
 
-python examples/benchmarks/cascade.py
+python examples/benchmarks/hierarchy.py
 """
 
 from pathlib import Path

@@ -17,14 +17,14 @@ from ..arrays import address
 from ..numba_internals import python_function
 from ..sources import source_digest
 from .arrays import TracedArray
-from .emit import Writer
-from .native import NativeFunction, fingerprint, native
+from .emit import FunctionWriter
+from .native import NativeFunction, compile_cached, fingerprint
 from .tracer import Tracer, Untraceable
 
 Argument = TypeVar("Argument")
 Function = TypeVar("Function", bound=Callable[..., Any])
-Fixed = Annotated[Argument, "static"]
-Spare = Annotated[Argument, "scratch"]
+Static = Annotated[Argument, "static"]
+Scratch = Annotated[Argument, "scratch"]
 
 
 def _role(parameter: inspect.Parameter) -> str:
@@ -74,7 +74,7 @@ class _SpecialisedKernel:
         if packed.signature not in self.functions:
             digest = source_digest(self.source.__code__.co_filename)
             identity = (digest, self.source.__module__, self.source.__name__, packed.signature)
-            self.functions[packed.signature] = native(lambda *_: self._code(packed, arguments), *identity)
+            self.functions[packed.signature] = compile_cached(lambda *_: self._code(packed, arguments), *identity)
         function = self.functions[packed.signature]
         if not function:
             return self.kernel(*arguments)
@@ -86,7 +86,7 @@ class _SpecialisedKernel:
         """Trace the kernel, and return its LLVM code, or None if the tracer gives up."""
         integers = [f"integer{index}" for index in range(len(packed.integers))]
         reals = [f"real{index}" for index in range(len(packed.reals))]
-        tracer = Tracer(Writer(integers, reals))
+        tracer = Tracer(FunctionWriter(integers, reals))
         names = iter(integers), iter(reals[1:])
         try:
             traced = [_traced_argument(tracer, *pair, *names) for pair in zip(self.roles, arguments, strict=True)]
@@ -113,7 +113,7 @@ def _traced_argument(tracer: Tracer, role: str, value: Any, integers: Iterator[s
 
 
 @cache
-def tailored(kernel: Function) -> Function:
+def specialise(kernel: Function) -> Function:
     """Return the specialised form of a kernel, which is compiled at its first call with each set of tables.
 
     If the code for those tables would be too long, the general kernel runs instead.
@@ -121,6 +121,6 @@ def tailored(kernel: Function) -> Function:
     return cast(Function, _SpecialisedKernel(kernel))
 
 
-def tailored_if(is_worthwhile: bool, kernel: Function) -> Function:
+def specialise_if(is_worthwhile: bool, kernel: Function) -> Function:
     """Return the specialised form of a kernel if that is worth its compilation, and else the kernel itself."""
-    return tailored(kernel) if is_worthwhile else kernel
+    return specialise(kernel) if is_worthwhile else kernel

@@ -61,7 +61,7 @@ class Value:
         self.builder, self.raw = builder, raw
         self.lanes = raw.type.count if isinstance(raw.type, ir.VectorType) else 0
 
-    def like(self, other: Any) -> "Value":
+    def convert(self, other: Any) -> "Value":
         """Return `other`, converted to the type of this value. A vector is returned as it is."""
         builder = self.builder
         element = self.raw.type.element if self.lanes else self.raw.type
@@ -75,7 +75,7 @@ class Value:
 
     def as_double(self) -> "Value":
         """Return a single-precision scalar in double precision, and any other value as it is."""
-        return zero(self.builder).like(self) if self.raw.type == FLOAT32 else self
+        return zero(self.builder).convert(self) if self.raw.type == FLOAT32 else self
 
     def shuffled(self, other: "Value", lanes: Sequence[int]) -> "Value":
         """Return a vector of the chosen lanes. Those of `other` are numbered after this vector's."""
@@ -90,7 +90,7 @@ class Value:
     def _apply(self, name: str, other: Any, reflected: bool = False) -> "Value":
         """Emit the arithmetic instruction of this name, after converting both operands to one type."""
         first, second = (other, self) if reflected else (self, other)
-        left, right = map(promotion_target(self.builder, first, second).like, (first, second))
+        left, right = map(promotion_target(self.builder, first, second).convert, (first, second))
         if left.raw.type == INT64:
             return Value(self.builder, getattr(self.builder, name)(left.raw, right.raw, flags=("nsw",)))
         return Value(self.builder, getattr(self.builder, f"f{name}")(left.raw, right.raw, flags=("contract",)))
@@ -111,7 +111,7 @@ class Value:
         return self * -1
 
     def __xor__(self, other: Any) -> "Value":
-        return Value(self.builder, self.builder.xor(self.raw, self.like(other).raw))
+        return Value(self.builder, self.builder.xor(self.raw, self.convert(other).raw))
 
     def __abs__(self) -> "Value":
         return Value(self.builder, llvm_ir.call_math(self.builder, "fabs", self.raw))
@@ -119,10 +119,10 @@ class Value:
     def sqrt(self) -> "Value":
         return Value(self.builder, llvm_ir.call_math(self.builder, "sqrt", self.raw))
 
-    def compared(self, relation: str, other: Any) -> "Value":
+    def compare(self, relation: str, other: Any) -> "Value":
         """Emit a comparison such as "<". As in Python, NaN differs from everything, and has no other relation."""
         builder = self.builder
-        left, right = map(promotion_target(builder, self, other).like, (self, other))
+        left, right = map(promotion_target(builder, self, other).convert, (self, other))
         if _is_integer(left):
             return Value(builder, builder.icmp_signed(relation, left.raw, right.raw))
         compare = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
@@ -130,7 +130,7 @@ class Value:
 
     def where(self, condition: "Value", otherwise: Any = 0) -> "Value":
         """Return this value if `condition` holds, and else `otherwise`, without a branch."""
-        return Value(self.builder, self.builder.select(condition.raw, self.raw, self.like(otherwise).raw))
+        return Value(self.builder, self.builder.select(condition.raw, self.raw, self.convert(otherwise).raw))
 
 
 def _convert_scalar(builder: Any, raw: Any, target: Any) -> Any:
@@ -144,7 +144,7 @@ def _convert_scalar(builder: Any, raw: Any, target: Any) -> Any:
     return builder.fptrunc(raw, target) if target == FLOAT32 else builder.fpext(raw, target)
 
 
-def totals(vectors: Sequence[Value]) -> list[Value]:
+def sum_lanes_of_each(vectors: Sequence[Value]) -> list[Value]:
     """Return the sum of the lanes of each vector.
 
     Each round adds the two halves of every partial sum, and packs the results of two vectors into one. That takes
@@ -160,16 +160,16 @@ def totals(vectors: Sequence[Value]) -> list[Value]:
     return [packed[index // width].lane(index % width) for index in range(len(vectors))]
 
 
-class Memory:
+class Pointer:
     """A pointer to a flat array emits loads and stores when it is indexed. Nothing checks its bounds."""
 
     def __init__(self, builder: Any, pointer: Any) -> None:
         self.builder, self.pointer = builder, pointer
         self.element = pointer.type.pointee
 
-    def __add__(self, offset: Any) -> "Memory":
+    def __add__(self, offset: Any) -> "Pointer":
         raw = offset.raw if isinstance(offset, Value) else INT64(int(offset))
-        return Memory(self.builder, self.builder.gep(self.pointer, [raw]))
+        return Pointer(self.builder, self.builder.gep(self.pointer, [raw]))
 
     def __getitem__(self, offset: Any) -> Value:
         raw = self.builder.load((self + offset).pointer)
@@ -185,7 +185,7 @@ class Memory:
         return zero(self.builder, lanes, self.element)
 
     def __setitem__(self, offset: Any, value: Any) -> None:
-        raw = self.zero().like(value).raw
+        raw = self.zero().convert(value).raw
         llvm_ir.store(self.builder, (self + offset).pointer, raw)
 
     def prefetch(self, offset: Any) -> None:
@@ -207,13 +207,13 @@ class Variable:
         return Value(self.builder, self.builder.load(self.slot))
 
     def set(self, value: Any) -> None:
-        self.builder.store(self.initial.like(value).raw, self.slot)
+        self.builder.store(self.initial.convert(value).raw, self.slot)
 
     def add(self, value: Value) -> None:
         self.set(self.get() + value)
 
 
-class Writer:
+class FunctionWriter:
     """A function writer emits the body of `void entry(int64 *integers, double *reals)`.
 
     `integers` and `reals` name the entries of those two arrays, whose values are then in `arguments`. An array is
@@ -227,7 +227,7 @@ class Writer:
         body = function.append_basic_block()
         builder.branch(body)
         builder.position_at_end(body)
-        integer_array, self.real_array = (Memory(builder, argument) for argument in function.args)
+        integer_array, self.real_array = (Pointer(builder, argument) for argument in function.args)
         self.arguments = {name: integer_array[index] for index, name in enumerate(integers)}
         self.arguments |= {name: self.real_array[index] for index, name in enumerate(reals)}
 
@@ -235,10 +235,10 @@ class Writer:
         """Store the function's result in place of the first of the reals."""
         self.real_array[0] = value
 
-    def array(self, name: str, dtype: Any) -> Memory:
+    def array(self, name: str, dtype: Any) -> Pointer:
         """Return the array whose address is the integer argument of this name."""
         pointer_type = llvm_ir.ELEMENT_TYPES[np.dtype(dtype).name].as_pointer()
-        return Memory(self.builder, self.builder.inttoptr(self.arguments[name].raw, pointer_type))
+        return Pointer(self.builder, self.builder.inttoptr(self.arguments[name].raw, pointer_type))
 
     @contextmanager
     def loop(self, stop: Any, step: int = 1, start: Any = 0) -> Iterator[Any]:
@@ -247,18 +247,18 @@ class Writer:
             yield 0
             return
         builder = self.builder
-        index = Variable(as_value(builder, 0).like(start))
+        index = Variable(as_value(builder, 0).convert(start))
         head, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
-        builder.cbranch(index.get().compared("<" if step > 0 else ">", stop).raw, body, after)
+        builder.cbranch(index.get().compare("<" if step > 0 else ">", stop).raw, body, after)
         builder.position_at_end(body)
         yield index.get()
         index.add(as_value(builder, step))
         builder.branch(head)
         builder.position_at_end(after)
 
-    def when(self, condition: Value) -> Any:
+    def if_then(self, condition: Value) -> Any:
         """Return a context whose code runs only if `condition` holds."""
         return self.builder.if_then(condition.raw)
 

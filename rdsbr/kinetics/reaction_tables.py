@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from .network import Network, Pair
 
 
-class Closure(NamedTuple):
+class ReactionTables(NamedTuple):
     """The reaction tables tell kernels how fluxes depend on a compartment's means and pair correlations.
 
     A compartment's *state* is its means followed by the correlations of the first `n_flux_pairs` pairs. Its *reaction
@@ -26,30 +26,30 @@ class Closure(NamedTuple):
     """
 
     reactants: Array
-    partners: Array
+    pair_slots: Array
     effect: Array
     pairs: Array
     sources: Array
-    source_of: Array
-    species: int
-    feeding: int
-    responsive: int
+    source_index: Array
+    n_species: int
+    n_flux_pairs: int
+    n_state_dependent_sources: int
 
-    def pair_places(self, pairs: Iterable[Pair]) -> Array:
+    def pair_indices(self, pairs: Iterable[Pair]) -> Array:
         """Return the index of each of these pairs in `self.pairs`."""
         places = {(a, b): p for p, (a, b) in enumerate(self.pairs.tolist())}
         return np.array([places[pair] for pair in pairs], int)
 
 
-def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) -> Closure:
+def reaction_tables(network: Network, reported: Iterable[Pair], counted: Iterable[int]) -> ReactionTables:
     """Return the tables of a network, with room for the pairs that are `reported`.
 
     `counted` lists the species that start with exact counts or get them in an event, which is a pair source too.
     """
     species = len(network.species)
-    flux_pairs = {pair: place for place, pair in enumerate(network.feeding)}
+    flux_pairs = {pair: place for place, pair in enumerate(network.flux_pairs)}
     partners = np.full(network.reactants.shape, -1)
-    for reaction, meeting in enumerate(network.meeting):
+    for reaction, meeting in enumerate(network.reactant_pairs):
         for term, pair in enumerate(meeting):
             partners[reaction, term] = species + flux_pairs[pair]
     creation = network.pair_sources
@@ -66,4 +66,4 @@ def closure(network: Network, reported: Iterable[Pair], counted: Iterable[int]) 
     pair_array, source_array = (np.array(listed, int).reshape(-1, 2) for listed in (pairs, sources))
     n_state_dependent = len(state_dependent) if flux_pairs else 0
     arrays = network.reactants, partners, effect, pair_array, source_array, source_index
-    return Closure(*arrays, species, len(flux_pairs), n_state_dependent)
+    return ReactionTables(*arrays, species, len(flux_pairs), n_state_dependent)

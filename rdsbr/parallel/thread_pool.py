@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 _MIN_WORK_PER_THREAD = 150_000  # Fewer operations on array entries do not repay waking a thread.
 
 
-class Crew:
+class ThreadPool:
     """A thread pool has `threads` threads. The calling thread is one of them, since waking another takes time."""
 
     def __init__(self, threads: int) -> None:
@@ -26,7 +26,7 @@ class Crew:
         results = [run(0), *(other.result() for other in others)]
         return [results[index % self.threads][index // self.threads] for index in range(len(items))]
 
-    def divide(self, function: Callable[..., None], span: range, work: float, *args: Any) -> None:
+    def parallel_for(self, function: Callable[..., None], span: range, work: float, *args: Any) -> None:
         """Call `function(low, high, *args)` on even parts of `span`, each of whose indices takes `work` operations."""
         parts = min(self.threads, int(len(span) * work / _MIN_WORK_PER_THREAD))
         if parts <= 1:

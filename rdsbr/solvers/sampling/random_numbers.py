@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.jit import allocating_kernel, inner
+from ...base.jit import allocating_kernel, inline_kernel
 
 Words = tuple[Any, Any, Any, Any]  # The state of SFC64. As a tuple it stays in registers during a loop.
 
@@ -24,7 +24,7 @@ def beta(random: Any, a: float, b: float) -> float:
     return random.beta(a, b)
 
 
-@inner
+@inline_kernel
 def uniform(words: Words) -> tuple[float, Words]:
     """Return a uniform number in [0, 1) and the next state, by one step of NumPy's generator SFC64.
 
@@ -37,17 +37,17 @@ def uniform(words: Words) -> tuple[float, Words]:
     return np.int64(bits >> np.uint64(11)) * 2.0**-53, words
 
 
-@inner
+@inline_kernel
 def load_stream(stream: Array) -> Words:
     return stream[0], stream[1], stream[2], stream[3]
 
 
-@inner
+@inline_kernel
 def store_stream(stream: Array, words: Words) -> None:
     stream[0], stream[1], stream[2], stream[3] = words
 
 
-@inner
+@inline_kernel
 def next_uniform(stream: Array) -> float:
     """Return one uniform number, and advance the generator's state array `stream` in place."""
     value, words = uniform(load_stream(stream))

@@ -19,21 +19,21 @@ class StagedWeights:
         stage: The stage that `weights` shows. It is the first until `at` is called.
     """
 
-    stages: Array
-    times: Array = field(default_factory=lambda: np.zeros(0))
+    stage_weights: Array
+    stage_times: Array = field(default_factory=lambda: np.zeros(0))
     stage: int = 0
 
     @property
     def weights(self) -> Array:
         """Return weights[row, species] in the present stage."""
-        return self.stages[self.stage]
+        return self.stage_weights[self.stage]
 
     @cached_property
-    def involved(self) -> Array:
+    def has_weight(self) -> Array:
         """Return whether [row, species] has a weight in any stage."""
-        return np.asarray(self.stages.any(axis=0))
+        return np.asarray(self.stage_weights.any(axis=0))
 
     def at(self, time: float) -> Self:
         """Return a copy that shows the stage of this output time."""
-        stage = int(self.times.searchsorted(time, "right")) if len(self.times) else 0
+        stage = int(self.stage_times.searchsorted(time, "right")) if len(self.stage_times) else 0
         return self if stage == self.stage else replace(self, stage=stage)

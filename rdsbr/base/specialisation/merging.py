@@ -45,7 +45,7 @@ def merge_branches(builder: Any, first: BranchState, second: BranchState) -> Bra
         node = builder.phi(target.raw.type)
         for value, branch in zip(values, (first, second), strict=True):
             with builder.goto_block(branch.block):
-                node.add_incoming(target.like(value).raw, branch.block)
+                node.add_incoming(target.convert(value).raw, branch.block)
         return Value(builder, node)
 
     names = {name: merge(value, second.names[name]) for name, value in first.names.items() if name in second.names}

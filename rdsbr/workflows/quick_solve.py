@@ -19,7 +19,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, MethodFailure, RunError
 from ..solvers.catalogue import METHODS, estimate, solve
 from ..solvers.job import Job, Sample
-from ..solvers.sbr.problem import lacks_totals
+from ..solvers.sbr.run_setup import lacks_totals
 from .costs import LONG
 from .diagnostics import Corrections, Diagnostics
 
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     corrections: Corrections
 
 
-class Pilot:
+class QuickSolves:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.failure: Exception | None = None
@@ -87,7 +87,7 @@ class Pilot:
         """Pass the samples on, and fail as soon as they differ too much from Kirkwood's."""
         assert self.kirkwood
         means = self.kirkwood.means
-        gaps = np.zeros(self.job.system.species)
+        gaps = np.zeros(self.job.system.n_species)
         totals = abs(means[1:]).sum(axis=(0, 1))
         for sample, mean in zip(samples, means, strict=True):
             gaps += abs(sample.mean[self.sites] - mean).sum(axis=0)

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError, place, require_known
-from ..model.coarsening import Holder
+from ..base.errors import InputError, error_context, require_known
+from ..model.coarsening import SpeciesSupport
 from ..model.scope import Scope
-from ..model.species import Species, density_of
+from ..model.species import Species, density_dimension
 from ..model.units import LENGTH
 from ..space.mesh import Mesh
 from .events import scatter_scale
-from .zones import as_list, union
+from .zones import as_list, zone_mask
 
 if (
     TYPE_CHECKING
@@ -41,24 +41,24 @@ class Scatter(NamedTuple):
     probability: Array
 
 
-class Batch(NamedTuple):
+class ScatterBatch(NamedTuple):
     """A scatter batch is molecules that are scattered together, with probability[compartment, index into `species`]."""
 
     species: list[int]
     number: float
-    chance: Array
+    probability: Array
 
-    def drawn(self, random: np.random.Generator, runs: int) -> Array:
+    def sample(self, random: np.random.Generator, runs: int) -> Array:
         """Return random counts, as [run, compartment, index into `species`]."""
         whole, fraction = divmod(self.number, 1)
         numbers = np.full(runs, int(whole))
         if fraction:
             numbers += random.random(runs) < fraction
-        return random.multinomial(numbers, self.chance.ravel()).reshape(runs, *self.chance.shape)
+        return random.multinomial(numbers, self.probability.ravel()).reshape(runs, *self.probability.shape)
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialDistribution:
     """The initial distribution gives the counts as Poisson(poisson) + whole + Bernoulli(fraction), plus `scattered`.
 
     Attributes:
@@ -83,12 +83,12 @@ class Start:
         return mean
 
     @property
-    def excess(self) -> Array:
+    def variance_minus_mean(self) -> Array:
         """Return the variance minus the mean, without scattered molecules. It weights the pair source at time 0."""
         return -self.whole - self.fraction**2
 
     @cached_property
-    def batches(self) -> list[Batch]:
+    def batches(self) -> list[ScatterBatch]:
         """List the scattered molecules, with the entries that are the same molecules joined into one batch."""
         parts: dict[int, list[Scatter]] = {}
         for label, group in zip(self.batch_labels, self.scattered, strict=True):
@@ -96,7 +96,7 @@ class Start:
         batches = []
         for groups in parts.values():
             species, numbers, probabilities = zip(*groups, strict=True)
-            batches.append(Batch(list(species), numbers[0], np.stack(probabilities, axis=1)))
+            batches.append(ScatterBatch(list(species), numbers[0], np.stack(probabilities, axis=1)))
         return batches
 
     def scatter_vectors(self) -> Array:
@@ -106,19 +106,19 @@ class Start:
         """
         vectors = np.zeros((len(self.scattered), *self.poisson.shape))
         for vector, batch in zip(vectors, self.batches, strict=False):
-            vector[:, batch.species] = scatter_scale(*divmod(batch.number, 1)) * batch.chance
+            vector[:, batch.species] = scatter_scale(*divmod(batch.number, 1)) * batch.probability
         return vectors
 
-    def rounded(self) -> "Start":
+    def rounded(self) -> "InitialDistribution":
         """Return a distribution with the same means, in which each count is rounded at random by itself."""
         whole, fraction = self.whole.copy(), self.fraction.copy()
         for group in self.scattered:
             a = group.species
             exact = whole_counts(whole[:, a] + fraction[:, a] + group.number * group.probability, fractional=True)
             whole[:, a], fraction[:, a] = np.divmod(exact, 1)
-        return Start(self.poisson, whole, fraction)
+        return InitialDistribution(self.poisson, whole, fraction)
 
-    def well_mixed(self) -> "Start":
+    def well_mixed(self) -> "InitialDistribution":
         """Return the distribution in one compartment. Only molecules that may become several species stay scattered."""
         if len(self.poisson) == 1:
             return self
@@ -131,7 +131,9 @@ class Start:
                 scattered.append(group._replace(probability=group.probability.sum(keepdims=True)))
                 batch_labels.append(label)
         poisson = self.poisson.sum(axis=0, keepdims=True)
-        return Start(poisson, np.floor(exact), exact % 1, tuple(scattered), tuple(batch_labels), self.may_round)
+        return InitialDistribution(
+            poisson, np.floor(exact), exact % 1, tuple(scattered), tuple(batch_labels), self.may_round
+        )
 
 
 class InitialAmounts(NamedTuple):
@@ -163,7 +165,7 @@ class AllowedSpace(NamedTuple):
 
 def build_initial_distribution(
     amounts: list[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
-) -> Start:
+) -> InitialDistribution:
     """Return the initial distribution of the solvers' species. `owners` names the model's species of each."""
     poisson = np.stack([one.poisson for one in amounts], axis=1)
     exact = np.stack([one.exact for one in amounts], axis=1)
@@ -176,27 +178,29 @@ def build_initial_distribution(
                 scattered.append(Scatter(a, number, probability))
                 batch_labels.append(labels.setdefault((owners[a], index), len(labels)))
     may_round = all(species[owner].fractional for owner, _ in labels)
-    return Start(poisson, whole, exact - whole, tuple(scattered), tuple(batch_labels), may_round)
+    return InitialDistribution(poisson, whole, exact - whole, tuple(scattered), tuple(batch_labels), may_round)
 
 
 def read_amounts(species: Species, space: AllowedSpace, geometry: "Geometry", scope: Scope) -> InitialAmounts:
     """Return the amounts that the keys 'initial', 'count', 'place' and 'scatter' give to a species."""
     allowed = space.allowed
-    holder = Holder(species, allowed)
-    with place("initial"):
-        density = scope.field(0 if species.initial is None else species.initial, density_of(species), holder=holder)
-    with place("count"):
-        counts = scope.field(0 if species.count is None else species.count, holder=holder)
+    holder = SpeciesSupport(species, allowed)
+    with error_context("initial"):
+        density = scope.field(
+            0 if species.initial is None else species.initial, density_dimension(species), support=holder
+        )
+    with error_context("count"):
+        counts = scope.field(0 if species.count is None else species.count, support=holder)
         exact = whole_counts(counts, species.fractional) * allowed
     for point in as_list(species.place):
-        with place("place"):
+        with error_context("place"):
             site = _compartment_of_point(point, geometry.mesh, scope, allowed if species.on else None)
             if not allowed[site]:
                 raise InputError("the point is outside the zones that confine this species. Move it.")
             exact[site] += whole_counts(np.array(scope.number(point["count"])), species.fractional)
     scattered = []
     for group in as_list(species.scatter):
-        with place("scatter"):
+        with error_context("scatter"):
             number, weights = _read_scatter(group, space.sizes * allowed, scope, geometry.zones, species.fractional)
         if np.count_nonzero(weights) == 1:
             exact[weights > 0] += number
@@ -213,7 +217,7 @@ def _read_scatter(
     require_known(table, ("count", "zone"), "key")
     if "count" not in table or isinstance(table["count"], bool):
         raise InputError('write it like scatter = 30, or scatter = { count = 10, zone = "nucleus" }.')
-    open_sizes = sizes * union(zones, table.get("zone"), len(sizes))
+    open_sizes = sizes * zone_mask(zones, table.get("zone"), len(sizes))
     if not open_sizes.any():
         raise InputError("the zone lies outside those that confine this species. Choose another.")
     return float(whole_counts(np.array(scope.number(table["count"])), fractional)), open_sizes
@@ -247,7 +251,7 @@ def _compartment_of_point(point: Any, mesh: Mesh, scope: Scope, surface: Array |
         return int(distances.argmin())
     index = np.floor(position / mesh.spacing + 1e-9)
     if (index >= 0).all() and (index < mesh.shape).all():
-        found = np.flatnonzero(mesh.selection == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))
+        found = np.flatnonzero(mesh.flat_indices == np.ravel_multi_index(tuple(index.astype(int)), mesh.shape))
         if len(found):
             return int(found[0])
     raise InputError(f"the point {list(given)} is outside the grid or its mask. Move it.")

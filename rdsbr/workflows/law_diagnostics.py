@@ -5,7 +5,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..kinetics.law_fluxes import law_values
 from ..kinetics.laws import SMOOTH, Law
-from ..kinetics.propensities import counts_text
+from ..kinetics.propensities import format_counts
 from ..model.operations import evaluate
 from ..model.syntax import Node
 from ..solvers.catalogue import METHODS
@@ -17,7 +17,7 @@ _MOST_SITES = 500  # that are averaged
 _MOST_LOOKS = 50  # in a run
 
 
-class LawWatch:
+class LawDiagnostics:
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.network = job, job.system, job.system.network
         self.sites = np.arange(0, job.system.size, 1 + job.system.size // _MOST_SITES)
@@ -31,11 +31,11 @@ class LawWatch:
         if not self.network.laws or time < self.looked + 0.999 * self.job.options.t_end / _MOST_LOOKS:
             return
         self.looked = time
-        time = self.job.schedule.inside(time, time)
+        time = self.job.schedule.clamp_to_interval(time, time)
         for law in () if METHODS[method].exact else self.network.laws:
             if method not in ("mak", "lna"):
                 self._require_propensity(law, time, mean, variance)
-            elif not law.in_full:
+            elif not law.is_full_law:
                 self._require_flux(law, time, mean)
         self.weigh(time, self.sites, mean[self.sites])
 
@@ -44,8 +44,8 @@ class LawWatch:
         if not wrong.any():
             return None
         site = int(wrong.argmax())
-        where = f"{counts_text(self.network, law, counts[site])}, at t = {time:.4g}"
-        return law.fault(self.network.labels[law.reaction], values[site], where)
+        where = f"{format_counts(self.network, law, counts[site])}, at t = {time:.4g}"
+        return law.propensity_error(self.network.labels[law.reaction], values[site], where)
 
     def _nearby(self, tree: Node, time: float, counts: Array) -> tuple[Array, Array]:
         """The values, and their size when the counts are halved, against which a numerical error counts."""
@@ -74,8 +74,10 @@ class LawWatch:
         laws = self.system.laws
         if self.system.size == 1 or not (laws and laws.can_be_averaged):
             return
-        table = laws.on(sites).at(time)
-        smooth, whole = (law_values(table, self.system.closure, abs(mean), averaged).flux for averaged in (False, True))
+        table = laws.restricted_to(sites).at(time)
+        smooth, whole = (
+            law_values(table, self.system.reaction_tables, abs(mean), averaged).flux for averaged in (False, True)
+        )
         self.sums += np.nan_to_num([np.maximum(abs(smooth), abs(whole)).sum(axis=0), abs(whole - smooth).sum(axis=0)])
 
     def warnings(self) -> list[str]:

@@ -12,16 +12,16 @@ import numpy as np
 from ...base import memory
 from ...base.arrays import Array
 from ...space.block_hierarchy import coarse_radius
-from ...space.windows import widest_window
+from ...space.windows import largest_window_size
 from .. import responses
-from ..job import REMEDY, Cost, Job, Outline
+from ..job import USE_AUTO, Cost, Job, ModelSize
 from . import chebyshev
 from .two_time import reaches_beyond_compartments
 from .variants import VARIANTS
 
 STIFF_TOL = 5e-3  # This is the default tolerance on a stiff grid.
 _MIN_STIFFNESS = 300  # A run is stiff if its duration times its fastest rate exceeds this.
-_QUICK = 3.0  # A run that takes fewer seconds keeps the usual tolerance.
+_QUICK_SECONDS = 3.0  # A run that takes fewer seconds keeps the usual tolerance.
 _FIRST_RADII = (8, 2, 1)  # These are the first radii in one to three dimensions, at STIFF_TOL.
 _FUNCTION_RADIUS = 3  # The estimate of time assumes this radius for the two-time functions.
 _FEW_ENTRIES = 20_000  # All of C is kept if it has no more entries than this.
@@ -38,18 +38,18 @@ _MAX_SPECIALISED_SPECIES = 24
 _STEPS_AT_UNIT_TOL = 5.0  # A run takes about this many steps, divided by the root of the tolerance.
 
 
-class Sizing:
+class MomentCostModel:
     """Estimates the time and memory of one job, and chooses the radii that it can afford."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.options = job, job.system, job.options
         self.variant = VARIANTS[job.options.method]
-        self.correlated = self.variant.correlated and len(job.system.closure.sources) > 0
+        self.correlated = self.variant.correlated and len(job.system.reaction_tables.sources) > 0
         self.spreads = bool(job.system.mobile.any())
         self.functions_spread = reaches_beyond_compartments(job.system)
-        self._window = cache(partial(widest_window, job.system.hops.neighbours))
+        self._window = cache(partial(largest_window_size, job.system.hops.neighbours))
         self._covering_radius = job.system.size - 1
-        self._full_entries = (job.system.size * job.system.species) ** 2 / 2  # This is the size of C with no windows.
+        self._full_entries = (job.system.size * job.system.n_species) ** 2 / 2  # This is the size of C with no windows.
 
     def window_slots(self, radius: int) -> int:
         """Return the number of compartments in the widest window of C, which is one if nothing moves."""
@@ -64,21 +64,21 @@ class Sizing:
         slots = self.window_slots(radius)
         while slots < size and self.spreads:
             n_pairs += size * (slots + 1) / 2
-            size /= 2**self.system.mesh.dimensions
+            size /= 2**self.system.mesh.effective_dimension
             slots = self.window_slots(coarse_radius(radius))
         return n_pairs + size * (min(slots, size) + 1) / 2
 
     def _function_entries(self, radius: int) -> float:
         """Return the number of entries in all the two-time functions."""
         slots = self._window(radius) + 1 if self.functions_spread else 1  # One slot is the deficit's.
-        return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.species**2
+        return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.n_species**2
 
     def state_length(self, radius: int, function_radius: int) -> float:
         """Estimate the number of entries in the state vector."""
         system = self.system
-        vectors = 4 + system.scatterings if self.variant.correlated else 1
-        correlations = self.n_pairs(radius) * system.species**2
-        return vectors * system.size * system.species + correlations + self._function_entries(function_radius)
+        vectors = 4 + system.n_scatterings if self.variant.correlated else 1
+        correlations = self.n_pairs(radius) * system.n_species**2
+        return vectors * system.size * system.n_species + correlations + self._function_entries(function_radius)
 
     def suits_lsoda(self, radius: int, function_radius: int) -> bool:
         """Return whether the state is so short that LSODA, with its dense Jacobian, is faster than RKC."""
@@ -89,18 +89,18 @@ class Sizing:
         system = self.system
         length = self.state_length(radius, function_radius)
         links = system.hops.neighbours.shape[1]
-        tables = self.n_pairs(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.species + 4 * self._terms)
+        tables = self.n_pairs(radius) * (60 + 24 * links) + system.size * 8 * (12 * system.n_species + 4 * self._terms)
         dense_jacobian = 16 * length**2 if self.suits_lsoda(radius, function_radius) else 0
         return 8 * (chebyshev.ARRAYS + 2) * length + tables + dense_jacobian
 
-    def require(self, radius: int, function_radius: int, error: type[Exception]) -> None:
+    def require_memory(self, radius: int, function_radius: int, error: type[Exception]) -> None:
         """Refuse to go on unless there is memory for these radii, and for the responses as they will be at the end."""
         if self.options.response_from:
             function_radius = max(function_radius, self.expected_function_radius)
             responses.require_memory(self.job, self.all_bytes(radius, function_radius), function_radius, error)
         else:
             what = f"the method '{self.options.method}'"
-            memory.require(self.bytes(radius, 0), self.options.memory_limit, what, REMEDY, error)
+            memory.require(self.bytes(radius, 0), self.options.memory_limit, what, USE_AUTO, error)
 
     def all_bytes(self, radius: int, function_radius: int) -> float:
         """Return the memory of the solver, and of the two-time functions in the result."""
@@ -123,14 +123,14 @@ class Sizing:
         if not self.system.laws:
             return 0.0
         if self.variant.treatment.c_in_mean:
-            return _CALL / 2 + self.job.outlook.law_seconds
+            return _CALL / 2 + self.job.coarse.law_seconds
         return _CALL / 2 + self.system.size * _SITE_TERM * len(self.system.laws.table.tape.code)
 
     def _kernel_seconds(self, radius: int) -> float:
         """Estimate the time that the general kernels take in one evaluation."""
         system = self.system
-        sites = system.size * (_SITE * system.species + _SITE_TERM * self._terms)
-        return sites + self.n_pairs(radius) * (_PAIR + _PAIR_ENTRY * system.species**2)
+        sites = system.size * (_SITE * system.n_species + _SITE_TERM * self._terms)
+        return sites + self.n_pairs(radius) * (_PAIR + _PAIR_ENTRY * system.n_species**2)
 
     def evaluation_seconds(self, radius: int, function_radius: int) -> float:
         """Estimate the time of one evaluation of the right-hand side."""
@@ -141,7 +141,7 @@ class Sizing:
     @cached_property
     def evaluations(self) -> float:
         """The expected number of evaluations of the right-hand side in the whole run."""
-        return self._evaluations(lambda: self.job.outlook.fastest)
+        return self._evaluations(lambda: self.job.coarse.fastest_rates)
 
     def _evaluations(self, fastest_rates: Callable[[], Array]) -> float:
         """Estimate the number of evaluations. `fastest_rates` may be costly, and is called only for RKC steps."""
@@ -160,19 +160,19 @@ class Sizing:
         """Estimate the time of the whole run."""
         return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
 
-    def tailors(self) -> bool:
+    def should_specialise(self) -> bool:
         """Return whether specialised kernels would repay their compilation.
 
         The answer depends neither on the cache nor on the regions, so that the result does not.
         """
         radius, system = self.first_radius(), self.system
-        if system.species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
+        if system.n_species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
             return False
         # The coarse solve is itself a run of the rate equations, so their estimate cannot ask for it.
         hops = 2 * system.hops.loss.max(keepdims=True).ravel()
         evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
         general = evaluations * self._kernel_seconds(radius)
-        return general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.species**2
+        return general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.n_species**2
 
     def _affordable(self, radius: int, function_radius: int) -> bool:
         """Return whether the run may use these radii.
@@ -194,7 +194,7 @@ class Sizing:
             return self._covering_radius
         radius = round(self.usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
         radius = max(radius, responses.correlation_radius(self.job))
-        while radius > 1 and self.seconds(radius) > _QUICK and not self._affordable(radius, 0):
+        while radius > 1 and self.seconds(radius) > _QUICK_SECONDS and not self._affordable(radius, 0):
             radius = radius * 2 // 3
         return max(radius, 1)
 
@@ -219,12 +219,12 @@ class Sizing:
 
     @property
     def usual_radius(self) -> int:
-        return _FIRST_RADII[self.system.mesh.dimensions - 1]
+        return _FIRST_RADII[self.system.mesh.effective_dimension - 1]
 
 
 def estimate(job: Job) -> Cost:
     """Estimate the time and the memory of a job."""
-    costs = Sizing(job)
+    costs = MomentCostModel(job)
     radius = costs.first_radius()
     detail = f"radius {radius}" if costs.correlated and costs.window_slots(radius) < job.system.size else ""
     return Cost(costs.seconds(radius), costs.all_bytes(radius, costs.expected_function_radius), detail)
@@ -232,13 +232,13 @@ def estimate(job: Job) -> Cost:
 
 def on_stiff_grid(job: Job) -> bool:
     """Return whether the run is stiff, and long enough for a looser tolerance to matter."""
-    costs = Sizing(job)
+    costs = MomentCostModel(job)
     if job.system.size == 1 or job.options.dt or not costs.correlated:
         return False
-    stiff = job.outlook.fastest.mean() * job.options.t_end > _MIN_STIFFNESS
-    return stiff and costs.seconds(costs.usual_radius + 1) > _QUICK
+    stiff = job.coarse.fastest_rates.mean() * job.options.t_end > _MIN_STIFFNESS
+    return stiff and costs.seconds(costs.usual_radius + 1) > _QUICK_SECONDS
 
 
-def least_bytes(outline: Outline) -> float:
+def least_bytes(outline: ModelSize) -> float:
     """Return a lower bound on the memory, which counts only the means."""
     return 8.0 * chebyshev.ARRAYS * outline.compartments * outline.species
