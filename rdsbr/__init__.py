@@ -8,15 +8,15 @@ from .base.errors import InputError, RdsbrWarning, RunError
 if TYPE_CHECKING:
     from .model.graph import Graph
     from .model.grid import Grid
-    from .model.model import Model
     from .model.species import Species
     from .plotting.dispatch import plot
     from .readers.fields import read_field
     from .readers.graphs import read_graph
     from .readers.models import load
     from .results.files import open_result, save_result
+    from .system.public_model import Model
     from .workflows.checking import check
-    from .workflows.simulation import simulate
+    from .workflows.simulation import Solver, prepare, simulate
     from .workflows.sweeping import sweep
 
 __version__ = "0.3.0"
@@ -25,12 +25,14 @@ __version__ = "0.3.0"
 _HOMES = {
     "Graph": "model.graph",
     "Grid": "model.grid",
-    "Model": "model.model",
+    "Model": "system.public_model",
+    "Solver": "workflows.simulation",
     "Species": "model.species",
     "check": "workflows.checking",
     "load": "readers.models",
     "open_result": "results.files",
     "plot": "plotting.dispatch",
+    "prepare": "workflows.simulation",
     "read_field": "readers.fields",
     "read_graph": "readers.graphs",
     "save_result": "results.files",
@@ -45,11 +47,13 @@ __all__ = [
     "Model",
     "RdsbrWarning",
     "RunError",
+    "Solver",
     "Species",
     "check",
     "load",
     "open_result",
     "plot",
+    "prepare",
     "read_field",
     "read_graph",
     "save_result",

@@ -1,4 +1,4 @@
-"""The command line. Heavy imports wait until a command needs them."""
+"""Defines the command line. Heavy imports wait until a command needs them."""
 
 import atexit
 import gc
@@ -86,9 +86,9 @@ def commands() -> None:
 
 
 def _load(options: dict[str, Any]) -> Any:
-    """The model; its options are taken out of `options`."""
+    """Read the model, and take the options that belong to its reader out of `options`."""
     from .readers.models import load
-    from .workflows.simulation import varied
+    from .workflows.request import with_values
 
     values = {}
     for setting in options.pop("settings"):
@@ -96,9 +96,8 @@ def _load(options: dict[str, Any]) -> Any:
         if not equals:
             raise InputError(f"--set {setting}: write it as NAME=VALUE.")
         values[name.strip()] = value
-    return varied(
-        load(options.pop("model"), substance=options.pop("substance"), poisson=options.pop("poisson")), values
-    )
+    model = load(options.pop("model"), substance=options.pop("substance"), poisson=options.pop("poisson"))
+    return with_values(model, values)
 
 
 def _tell(kind: str, messages: list[str]) -> None:
@@ -159,13 +158,12 @@ def example(name: str | None, folder: Path) -> None:
 @click.option("-v", "--verbose", is_flag=True, help="Add the solver's own figures to the summary.")
 def run(output: Path | None, progress: bool, verbose: bool, **options: Any) -> None:
     """Solve a model, and print a summary. Exit 4: the budget did not suffice for --accuracy."""
-    from .workflows import running
-    from .workflows.simulation import prepare
+    from .workflows.simulation import contents_of, prepare
     from .workflows.summary import summarise
 
     model = _load(options)
     notes = _tell_notes(model)
-    contents = running.run(prepare(model, options), model, output, progress)
+    contents = contents_of(prepare(model, progress=progress, **options), output)
     _tell("Note", contents.attributes["notes"].splitlines()[len(notes) :])
     _tell("Warning", contents.attributes["warnings"].splitlines())
     click.echo(summarise(contents, verbose))
@@ -200,13 +198,16 @@ def info(**options: Any) -> None:
     """Print a model as it was understood, and what each method would cost."""
     from .model.model import scope_of
     from .workflows.describe import describe_model
-    from .workflows.simulation import prepare
+    from .workflows.planning import require_method_applies
+    from .workflows.request import read_request
 
     model = _load(options)
     has_end = options["t_end"] is not None or "t_end" in model.run
     if not has_end:
         options["t_end"] = "1 s" if scope_of(model).used_units else 1
-    click.echo(describe_model(model, prepare(model, options), has_end))
+    request = read_request(model, options)
+    require_method_applies(request)
+    click.echo(describe_model(request, has_end))
 
 
 @commands.command()
@@ -228,16 +229,16 @@ def info(**options: Any) -> None:
 def plot(results: tuple[str, ...], output: Path | None, species: str | None, run: str | None, **choices: Any) -> None:
     """Draw a result, or compare several. For a model, draw its geometry and its start."""
     from .plotting import dispatch
-    from .readers.models import MODEL_SUFFIXES
+    from .readers.models import MODEL_READERS
 
     try:
         choices["run"] = None if run is None else [int(number) for number in run.split(",")]
     except ValueError:
         raise InputError(f"--run {run}: write it like 0, or 0,1,2.") from None
     first = Path(results[0])
-    is_model = first.suffix.lower() in MODEL_SUFFIXES  # whose mask may well be MODEL.png
-    output = output or first.with_name(f"{first.stem}{'-geometry' * is_model}.png")
-    names = species and [name.strip() for name in species.split(",")]
+    is_model = first.suffix.lower() in MODEL_READERS  # Its mask may well be called MODEL.png.
+    output = output or first.with_name(f"{first.stem}-geometry.png" if is_model else f"{first.stem}.png")
+    names = [name.strip() for name in species.split(",")] if species else species
     with _telling_warnings():
         dispatch.plot(list(results), output=output, species=names, **choices)
     click.echo(f"Saved to {output}.")
@@ -256,19 +257,22 @@ def export(result: str, output: str) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status: 0; 1 for a failed run; 2 for bad input; 3 and 4 from `check` and --accuracy; 130 after a signal."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin beside ours
-    gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, and collecting often only slows that
-    atexit.register(gc.freeze)  # likewise at the exit
+    """Run the command line, and turn errors into messages.
+
+    The exit status is 1 for a failed run, 2 for bad input, 3 or 4 from `check` and --accuracy, and 130 after a signal.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads would spin beside ours.
+    gc.set_threshold(100_000)  # numba makes many lasting objects as it loads, which collecting only slows.
+    atexit.register(gc.freeze)  # Collecting at the exit would be wasted too.
     conserve_address_space()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name need not be valid in the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may not suit the terminal's encoding.
     logger = logging.getLogger("rdsbr")
     logger.handlers = [logging.StreamHandler()]
     logger.level = logging.INFO
     logger.propagate = False
     try:
-        with warnings.catch_warnings(action="ignore"), reporting_out_of_memory():  # ours are printed from the result
+        with warnings.catch_warnings(action="ignore"), reporting_out_of_memory():  # Ours are printed from the result.
             commands(arguments, "rdsbr", standalone_mode=False)
     except click.ClickException as error:
         error.show()
@@ -277,7 +281,7 @@ def main(arguments: list[str] | None = None) -> None:
         _tell("Error", [" ".join([str(error), *getattr(error, "__notes__", [])])])
         sys.exit(2 if isinstance(error, InputError) else 1)
     except click.Abort as error:
-        if isinstance(error.__cause__, EOFError):  # which click takes for a user's Ctrl-D
+        if isinstance(error.__cause__, EOFError):  # click takes that for a user's Ctrl-D.
             cause = f"a file or a connection ended too soon (EOFError: {error.__cause__})"
             _tell("Error", [f"{cause}. Check that the input files are whole, and run again."])
             sys.exit(1)

@@ -8,15 +8,18 @@ It sees this process only, with its threads, and not the workers of a cluster.
 """
 
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytest
 
 from rdsbr.base.specialisation import kernels as traced_kernels
 from rdsbr.base.specialisation.native import compile_cached
+from rdsbr.solvers import new_problem
+from rdsbr.solvers.catalogue import choose_settings
 from rdsbr.solvers.moments.cost_model import MomentCostModel
-from rdsbr.solvers.sbr import run_setup, specialised_pass
+from rdsbr.solvers.sbr import cost_model, specialised_pass
+from rdsbr.workflows import quick_solve
 
 SBR_PASS = "sbr_pass"  # the pass over the history, which is written directly and not traced
 
@@ -60,13 +63,14 @@ def kernels(specialised):
     def of_pass(*arguments):
         return usage.watched(SBR_PASS, compile_cached(*arguments))
 
-    def is_wanted(sizing):
-        # The coarse solve behind the cost estimates has no options of the user's, and must not count.
-        return specialised and bool(sizing.job.given)
+    def general(*arguments, **keywords):
+        return replace(choose_settings(*arguments, **keywords), specialised=False)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(MomentCostModel, "should_specialise", is_wanted)
-        patch.setattr(run_setup, "_MIN_PAYBACK", 0 if specialised else np.inf)
+        patch.setattr(MomentCostModel, "should_specialise", lambda costs, radius: specialised)
+        for module in (new_problem, quick_solve):  # Their solves only serve the one that is tested.
+            patch.setattr(module, "choose_settings", general)
+        patch.setattr(cost_model, "_MIN_PAYBACK", 0 if specialised else np.inf)
         patch.setattr(traced_kernels, "compile_cached", of_traced)
         patch.setattr(specialised_pass, "compile_cached", of_pass)
         traced_kernels.specialise.cache_clear()  # it holds machine code that was loaded unwatched

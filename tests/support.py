@@ -7,6 +7,8 @@ import pytest
 from hypothesis import strategies as st
 
 from rdsbr import Grid, Model, simulate
+from rdsbr.workflows.planning import plan
+from rdsbr.workflows.request import read_request
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -58,6 +60,12 @@ def digestion():
     return Model(
         species, ["S -> P @ (3 + x) / (1 + S)"], events=events, grid=Grid([20]), run={"t_end": 1, "samples": 3}
     )
+
+
+def planned(model, method, **options):
+    """Return the problem and the settings that the method's solver would be given."""
+    request = read_request(model, options | {"method": method})
+    return request.problem, plan(request, method)
 
 
 def error(values, truth):

@@ -12,7 +12,7 @@ from rdsbr import InputError, Model, RunError, load, simulate
 from rdsbr.base import limits
 from rdsbr.base.machine import free_memory
 from rdsbr.readers import models
-from rdsbr.workflows import simulation
+from rdsbr.workflows import request
 
 DECAY = '[species]\nA = { initial = 1 }\n[reactions]\ndecay = "A -> 0 @ 1"\n[run]\nt_end = 1\nmethod = "mak"\n'
 LONG_SUM = "1+" * limits.EXPRESSION_CHARACTERS + "1"
@@ -63,7 +63,7 @@ def test_the_command_line_names_the_true_cause(cli, write, monkeypatch, error, m
 
 
 def test_simulate_reports_a_lack_of_memory_outside_the_solver(write, monkeypatch):
-    monkeypatch.setattr(simulation, "build_system", raising(MemoryError()))
+    monkeypatch.setattr(request, "build_system", raising(MemoryError()))
     with pytest.raises(RunError, match="ran out of memory"):
         simulate(load(write(DECAY)))
 

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 import rdsbr
 from rdsbr.solvers import catalogue
 from rdsbr.solvers.sampling.cost_model import SamplingCostModel
-from rdsbr.workflows.costs import with_method
-from rdsbr.workflows.simulation import prepare
+from rdsbr.workflows.planning import plan
+from rdsbr.workflows.request import read_request
 
 CELLS = Path(__file__).parents[1] / "cells"
 RESOLVED = 0.05
@@ -33,12 +33,17 @@ SHOWN = {
 }
 
 
+def planned(model, method):
+    request = read_request(model, {"method": method})
+    return request.problem, plan(request, method)
+
+
 def sampled(path, seconds):
     """Kept on disk, since it takes minutes."""
     file = OUTPUT / f"guided-{path.stem}-{seconds:g}.nc"
     if not file.exists():
         model = rdsbr.load(path)
-        each = SamplingCostModel(prepare(model, {"method": "guided"})).run_seconds
+        each = SamplingCostModel(*planned(model, "guided")).run_seconds
         result = rdsbr.simulate(model, method="guided", runs=max(int(seconds / each), 16), seed=1)
         rdsbr.save_result(result.drop_vars(["concentration", "standard_error"], errors="ignore"), file)
     return rdsbr.open_result(file)
@@ -69,8 +74,8 @@ def errors(result, truth):
 def estimate(path, result):
     """What the solver expected to take."""
     if "runs" in result.attrs:
-        return f"{SamplingCostModel(prepare(rdsbr.load(path), {'method': result.method})).seconds(result.runs):.0f}"
-    return f"{catalogue.estimate(with_method(prepare(rdsbr.load(path), {}), result.method)).seconds:.0f}"
+        return f"{SamplingCostModel(*planned(rdsbr.load(path), result.method)).seconds(result.runs):.0f}"
+    return f"{catalogue.estimate(*planned(rdsbr.load(path), result.method)).seconds:.0f}"
 
 
 def main(seconds, names):

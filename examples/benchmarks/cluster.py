@@ -9,8 +9,8 @@ from pathlib import Path
 from common import OUTPUT, machine, run, stripes, table
 
 import rdsbr
-from rdsbr.model.options import Options
 from rdsbr.parallel.dask_client import connect
+from rdsbr.parallel.resources import Resources
 
 BIMOLECULAR = Path(__file__).parents[1] / "cells" / "bimolecular.toml"
 LARGE = """
@@ -23,7 +23,7 @@ run = { t_end = 1, samples = 6 }
 
 def local_cluster(workers):
     """The cluster of --workers N --threads 1, kept for several runs."""
-    return connect(Options(t_end=1, tol=1e-3, workers=workers, threads=1))
+    return connect(Resources(workers=workers, threads=1))
 
 
 def speed_up():

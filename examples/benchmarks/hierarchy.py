@@ -1,4 +1,4 @@
-"""The cascade of windows: does --tol hold, how good is the estimate, and what does fast diffusion cost?
+"""The block hierarchy: does --tol hold, how good is the estimate, and what does fast diffusion cost?
 
 python examples/benchmarks/hierarchy.py
 """

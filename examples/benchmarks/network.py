@@ -95,13 +95,13 @@ def round_trip(address):
 
 
 def step(client, side, regions, durations):
-    """Its seconds, the lead's CPU seconds and the halos' bytes: two runs differ in their duration alone."""
-    model, lead, totals = rdsbr.load(stripes(side, side)), min(client.nthreads()), []
+    """Its seconds, the root rank's CPU seconds and the halos' bytes: two runs differ in their duration alone."""
+    model, root, totals = rdsbr.load(stripes(side, side)), min(client.nthreads()), []
     for t_end in durations:
-        before = client.run(time.process_time)[lead]
+        before = client.run(time.process_time)[root]
         result = rdsbr.simulate(model, client=client, regions=regions, t_end=t_end, samples=2, radius=2)
         seconds = result.solve_seconds - result.attrs.get("total_variance_seconds", 0)
-        totals.append([seconds, client.run(time.process_time)[lead] - before, result.halo_bytes, result.steps])
+        totals.append([seconds, client.run(time.process_time)[root] - before, result.halo_bytes, result.steps])
     *costs, steps = np.subtract(totals[-1], totals[-2])
     return np.array(costs) / steps, result.history_bytes / side**2
 

@@ -1,6 +1,6 @@
 """This module holds every use of the private or undocumented API of dask and `distributed`.
 
-If a release changes that API, `tests/base/test_dask_internals.py` fails, and points to this module. It lies in
+If a release changes that API, `test_dask_internals.py` fails, and points to this module. It lies in
 `base/` because every run asks for the limits of its container. Each function imports what it needs, since importing
 `distributed` would add a fifth to the time of a small run.
 

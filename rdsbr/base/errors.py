@@ -24,6 +24,14 @@ def _shortened(message: object) -> object:
     return f"{message[:_KEPT_AT_EACH_END]} ... {message[-_KEPT_AT_EACH_END:]}"
 
 
+class TooLarge(InputError):
+    """The method refuses the model for its size, before anything is solved. Another method may take it."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause}. {remedy}" if remedy else cause)
+        self.cause = cause
+
+
 class RunError(RuntimeError):
     """A run stopped early. `partial` is the Dataset of the times that were finished, or None."""
 
@@ -36,6 +44,7 @@ class _ErrorWithRemedy(RunError):
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}. {remedy}" if remedy else cause)
         self.cause = cause
+        self.remedy = remedy
 
 
 class MethodFailure(_ErrorWithRemedy):

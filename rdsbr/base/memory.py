@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .errors import InputError, MethodFailure, RunError
+from .errors import InputError, MethodFailure, RunError, TooLarge
 from .machine import free_memory, process_limits
 
 # So many bytes are assumed to fit. Asking what is free takes as long as several steps of a small run.
@@ -41,7 +41,7 @@ def require(needed: float, limit: float, what: str, remedies: str, error: type[E
     """Raise `error` if `needed` bytes exceed `limit`. Its message says `what` needs them, and gives the remedies."""
     if needed > limit:
         cause = f"{what} needs about {format_size(needed)} of memory, but the limit is {format_size(limit)}"
-        raise error(cause, remedies) if issubclass(error, MethodFailure) else error(f"{cause}. {remedies}")
+        raise error(cause, remedies) if issubclass(error, MethodFailure | TooLarge) else error(f"{cause}. {remedies}")
 
 
 def require_free(needed: float, what: str, remedies: str) -> None:

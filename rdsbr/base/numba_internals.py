@@ -1,7 +1,7 @@
 """This module holds every use of numba's private or undocumented API.
 
 If a release of numba changes its options or its cache, kernels still work: they count references, or use numba's
-unchecked cache. The other functions have no substitute. In either case `tests/base/test_kernel_cache.py` fails, and
+unchecked cache. The other functions have no substitute. In either case `test_kernel_cache.py` fails, and
 points to this module. llvmlite is used only through its public API.
 """
 

@@ -1,10 +1,10 @@
-"""This module defines `Model`, a reaction network with an optional space, and the functions that read its parts."""
+"""This module describes a model, which is a reaction network with an optional space, and reads its parts."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from ..base import limits
 from ..base.errors import InputError, error_context, require_known
@@ -36,49 +36,14 @@ class Origin:
 
     file: str = ""
     notes: list[str] = field(default_factory=list)
-    reload: Callable[[Mapping[str, Any]], "Model"] | None = None
+    reload: Callable[[Mapping[str, Any]], Any] | None = None
     labels: dict[str, str] = field(default_factory=dict)
-    as_written: "Model | None" = None
+    as_written: "ModelDescription | None" = None
     derived: dict[str, Node] = field(default_factory=dict)
 
 
-class Model:
-    """A model is a network of species and reactions, in one well-mixed volume or on a grid of compartments.
-
-    Pass it to `simulate`. The arguments are the tables of a model file, and `load` makes a model from such a file.
-    A value is a number, an expression such as "k * (x < 1)", an array of the grid's shape, or a pint quantity.
-    Either all values are plain numbers in consistent units, or all carry units, as in "50 nM".
-
-    Args:
-        species: A `Species`, or a dict of its fields, for each name.
-        reactions: Text such as "A + B <-> C @ k_on, 1", by name or as a list. The rates follow the @, forward and
-            then backward, and 0 stands for nothing. A rate multiplies the mass-action term: in a compartment of
-            volume V, `2 A -> ...` at rate j fires at j n (n - 1) / V, with no factor of a half. A rate may use the
-            time t, and species, which stand for their densities: "S -> P @ Vmax / (Km + S)".
-        parameters: Named numbers, expressions or arrays, which any expression may use.
-        grid: A `Grid` or a `Graph`. Without one the model is well mixed.
-        zones: Named parts of the grid. Each is an expression or an array that is non-zero inside.
-        surfaces: Named membranes, such as `{"around": "nucleus"}` for the edge of a zone, or `{"around": "grid"}`
-            for the edge of the mask.
-        volume: The volume of a well-mixed model, which is 1 by default. A model with units needs it or a grid.
-        outputs: Named linear combinations of species, such as "E + ES", which are reported like species.
-        totals: Named sums over the grid or a zone, such as `{"of": "M + P", "zone": "nucleus"}`.
-        events: Named changes of counts or parameters, such as `{"at": 25, "set": {"S": 0}}` or
-            `{"when": "A > 30", "add": {"B": 1}}`.
-        run: Defaults for the options of `simulate`, such as `{"t_end": 10}`.
-
-    Raises:
-        InputError: A table or a reaction is malformed. Expressions are checked later, when the model is solved.
-
-    Example:
-        model = Model(
-            {"A": Species(initial=2, diffusion=1)},
-            {"supply": "0 -> A @ 5 * (x < 1)", "annihilate": "2 A -> 0 @ k"},
-            parameters={"k": 0.5},
-            grid=Grid([8], spacing=0.5),
-        )
-        result = simulate(model, t_end=1)
-    """
+class ModelDescription:
+    """The tables of a model, checked but not yet laid out. The public `Model` documents them, and adds `flatten`."""
 
     def __init__(
         self,
@@ -116,25 +81,16 @@ class Model:
         self._check()
         self._check_surfaces()
 
-    def with_parameters(self, values: Mapping[str, Any]) -> "Model":
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Return a copy of the model in which the named parameters have these values."""
         if self._origin.reload:
             return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
         arguments = arguments_of(self)
         arguments["parameters"] = self.parameters | dict(values)
-        model = Model(**arguments)
+        model = type(self)(**arguments)
         model._origin = self._origin
         return model
-
-    def flatten(self) -> "Model":
-        """Return the equivalent well-mixed model, in which hops are conversions.
-
-        It has one species for each species and compartment, named `A_0`, `A_1` and so on.
-        """
-        from ..system.flatten import flat_model
-
-        return flat_model(self)
 
     def __repr__(self) -> str:
         names = ", ".join(list(self.species)[:8]) + (", ..." if len(self.species) > 8 else "")
@@ -180,16 +136,16 @@ class Model:
 # These serve the other packages. They are not methods, since every method of `Model` is a promise to users.
 
 
-def origin_of(model: Model) -> Origin:
+def origin_of(model: ModelDescription) -> Origin:
     return model._origin
 
 
-def arguments_of(model: Model) -> dict[str, Any]:
+def arguments_of(model: ModelDescription) -> dict[str, Any]:
     """Return the keyword arguments that build the same model."""
     return {name: value for name, value in vars(model).items() if not name.startswith("_")}
 
 
-def reactions_of(model: Model) -> list[Reaction]:
+def reactions_of(model: ModelDescription) -> list[Reaction]:
     """Return the parsed reactions of a model, with one for each direction of a reversible arrow."""
     result = []
     for name, text in model.reactions.items():
@@ -198,7 +154,7 @@ def reactions_of(model: Model) -> list[Reaction]:
     return result
 
 
-def scope_of(model: Model) -> Scope:
+def scope_of(model: ModelDescription) -> Scope:
     """Return the scope of a model's parameters and zones, which also knows the units that the model uses."""
     definitions = model.parameters | model.zones
     defined = [*definitions, *model.surfaces]
@@ -219,7 +175,7 @@ def scope_of(model: Model) -> Scope:
     return Scope(definitions, found, model.zones)
 
 
-def parameters_in(model: Model, values: Any) -> set[str]:
+def parameters_in(model: ModelDescription, values: Any) -> set[str]:
     """Return the parameters that these values use, directly or through other parameters and zones."""
     definitions = model.parameters | model.zones
     spelled = {normalise(name): name for name in definitions}
@@ -235,7 +191,7 @@ def parameters_in(model: Model, values: Any) -> set[str]:
     return found & model.parameters.keys()
 
 
-def formula_of(model: Model, value: Any, has_units: bool, species_leaf: str = "bracket") -> Any:
+def formula_of(model: ModelDescription, value: Any, has_units: bool, species_leaf: str = "bracket") -> Any:
     """Return a rate, or a formula of an event, in the form that a scope takes.
 
     A species that is named like a unit becomes a leaf of the kind `species_leaf`. A "bracket" means the same as [A],

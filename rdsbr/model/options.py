@@ -2,7 +2,6 @@
 
 import math
 import os
-import secrets
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
@@ -13,13 +12,9 @@ from msgspec import Meta
 from ..base import limits, memory
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context, require_known
-from ..base.machine import free_memory
 from .scope import Scope, units_in
 from .units import TIME
 
-ClosureMethod = Literal["mak", "one-loop", "br", "sbr-s", "sbr-m", "pair", "kirkwood", "lna", "emre", "normal"]
-SamplingMethod = Literal["ssa", "guided"]
-Method = Literal["auto", ClosureMethod, "cme", SamplingMethod]
 SelfEnergy = Literal["local", "full"]
 Scheme = Literal["adaptive", "euler"]
 Count = Annotated[int, Meta(ge=1, le=10**5)]
@@ -32,7 +27,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     t_end: float
-    method: Method = "auto"
+    method: str = "auto"
     samples: Annotated[int, Meta(ge=2, le=limits.SAMPLES)] = 51
     tol: Annotated[float, Meta(ge=1e-12, le=0.1)]
     radius: Annotated[int, Meta(ge=0, le=10**8)] | None = None
@@ -60,19 +55,10 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
         """Return the evenly spaced output times, from 0 to `t_end`."""
         return np.linspace(0, self.t_end, self.samples)
 
-    @property
-    def memory_limit(self) -> float:
-        """Return the number of bytes that the run may use."""
-        return self.max_memory or free_memory()
-
-    def surely_fits(self, size: float) -> bool:
-        """Return whether `size` bytes are so few that there is no need to look up `memory_limit`."""
-        return size < min(memory.ALWAYS_FITS_BYTES, self.max_memory or memory.ALWAYS_FITS_BYTES)
-
 
 OPTION_NAMES = Options.__struct_fields__
 _TIMES = ("t_end", "dt", "response_from")
-_CHOICES = {"method": Method, "self_energy": SelfEnergy, "scheme": Scheme}
+_CHOICES = {"self_energy": SelfEnergy, "scheme": Scheme}
 
 
 def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope: Scope, spatial: bool) -> Options:
@@ -100,8 +86,6 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
     values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
     if "accuracy" in values:
         values["accuracy"] = parse_fraction(values["accuracy"], "accuracy")
-    if values.get("method") in get_args(SamplingMethod):
-        values.setdefault("seed", secrets.randbits(32))
     try:
         return _check_consistency(msgspec.convert(values, Options, strict=False))
     except msgspec.ValidationError as error:

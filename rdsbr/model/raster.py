@@ -26,6 +26,9 @@ class Raster(np.ndarray[Any, np.dtype[Any]]):
     threshold = 0.0
     warning = ""
     background: Floats = (0,)
+    # `read_field` returns a raster, so programs may use the names that release 0.2.0 gave to these two.
+    floor = property(lambda self: self.threshold)
+    doubt = property(lambda self: self.warning)
 
     @classmethod
     def of(

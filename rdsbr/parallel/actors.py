@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,12 +18,12 @@ from distributed import get_worker
 
 from ..base.dask_internals import actor_handle, dumps
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
-from ..model.options import Options
 from .dask_client import WorkerInfo, WorkerMonitor, finishes_soon
 from .executor import DomainExecutor, region_count
 from .keep_alive import keeping_alive
 from .ranks import ClusterExecutor, Rank, assign_ranks, portable_error
 from .releases import on_same_release, wrong_release_error
+from .resources import Resources
 from .transport import ROOT, MessageTransport, PeerFailure
 
 _PLACEMENT_ATTEMPTS = 4
@@ -54,9 +55,9 @@ class RankActor:
         except Exception as error:
             return pickle.dumps(portable_error(error))
 
-    def build_solver(self, build: Callable[[DomainExecutor], Any], options: Options) -> None:
+    def build_solver(self, build: Callable[[DomainExecutor], Any], resources: Resources) -> None:
         """Build the solver. This is the first request, and all later ones go to the solver."""
-        self.solver = build(ClusterExecutor(self.rank, self.workers, options))
+        self.solver = build(ClusterExecutor(self.rank, self.workers, resources))
 
     def __del__(self) -> None:
         self.transport.close()
@@ -71,9 +72,10 @@ class RootProxy:
     `lost` lists the addresses of workers to avoid. A worker that is lost during the run is appended to it.
     """
 
-    def __init__(self, options: Options, client: Any, lost: list[str], compartments: int) -> None:
-        self.options, self.client, self.lost, self.compartments = options, client, lost, compartments
-        self.monitor = WorkerMonitor(client)
+    def __init__(self, resources: Resources, lost: list[str], compartments: int) -> None:
+        self.resources = replace(resources, client=None)  # These are sent to the root rank.
+        self.client, self.lost, self.compartments = resources.client, lost, compartments
+        self.monitor = WorkerMonitor(self.client)
         self.holds = ExitStack()
         self.workers: list[WorkerInfo] = []
         self.futures: list[Any] = []
@@ -90,13 +92,13 @@ class RootProxy:
                 if attempt == _PLACEMENT_ATTEMPTS:
                     raise RunError(f"the run could not start in {attempt} attempts. {error}") from None
                 self.close()
-        self.call("build_solver", build, self.options)
+        self.call("build_solver", build, self.resources)
 
     def _choose_workers(self) -> None:
         """Choose those usable workers that would get at least one region."""
         usable = self.monitor.wait_for_workers(avoid=self.lost)
-        threads = [self.options.threads or worker.threads for worker in usable]
-        ranks = assign_ranks(region_count(self.compartments, sum(threads), self.options.regions), threads)
+        threads = [self.resources.threads or worker.threads for worker in usable]
+        ranks = assign_ranks(region_count(self.compartments, sum(threads), self.resources.regions), threads)
         self.workers = [usable[index]._replace(threads=threads[index]) for index in sorted(set(ranks))]
 
     def _place_actors(self) -> None:

@@ -1,14 +1,12 @@
-"""This module manages the folder of a run's checkpoints, which has this layout.
+"""Manages a checkpoint folder, which has the same layout for every method.
 
-    DIR/checkpoint.json     names the run, the saved position and its files; replaced in one step
-    DIR/state-<id>/         one file for each region, or one for a block hierarchy or for the sums of sampling
-    DIR/samples/            one file for each finished output time
-    DIR/lock, lock.lease    keep a second run out; see `folder_lock.py`
-    DIR/sampling/           a folder like this one, for sampling that follows a closure
-    DIR/kirkwood/, pair/    the same for those closures, where `auto` chose them
+    DIR/checkpoint.json     lists the saved solves, each with its method and its files; it is replaced in one step
+    DIR/state-<id>/         the state of one solve: a file for each region, or one for the whole
+    DIR/samples/            a file for each method and finished output time
+    DIR/lock, lock.lease    these keep a second process out; see `folder_lock.py`
 
-A new state is written in full and synced before the manifest points to it, so a write that is cut short
-leaves the last checkpoint whole.
+A folder holds several solves when sampling has tested a closure, or has taken over from one. A new state is written
+in full and synced before the manifest points to it, so a write that is cut short leaves the last checkpoint whole.
 """
 
 import secrets
@@ -17,84 +15,109 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 
 from ..base.atomic import sync
 from ..base.errors import InputError, WorkerError, WriteError
 from ..base.signals import DeferredInterrupt
-from ..model.options import Options
 from .archive import find_damage
-from .manifest import Manifest, read_manifest, write_manifest
+from .manifest import FORMAT_1_SUBFOLDERS, MANIFEST, SavedSolve, read_manifest, write_manifest
+from .resources import Resources
 
 if TYPE_CHECKING:
     from .folder_lock import FolderLock
 
-SAMPLING_FOLDER = "sampling"
-_OWN_NAMES = (".", "lock", "samples", "state-", SAMPLING_FOLDER, "kirkwood", "pair")
+_OWN_NAMES = (".", "lock", "samples", "state-", *FORMAT_1_SUBFOLDERS)
 
-ExpectedRun = Callable[[Manifest], dict[str, str]]
+
+class SolveIdentity(NamedTuple):
+    """What tells one solve from another.
+
+    Attributes:
+        run: The method, and all else that the state depends on. It has "t_end" if the solve cannot be extended.
+        expected: Returns what a saved solve must say of its run, where that may differ from `run`.
+    """
+
+    run: dict[str, str]
+    t_end: float
+    samples: int
+    expected: Callable[[SavedSolve], dict[str, str]] | None = None
 
 
 class CheckpointStore:
-    """A checkpoint store reads and writes the folder that `lock` holds.
+    """Reads and writes the checkpoints of one solve, in the folder that `lock` holds.
 
-    `run` says what the saved state depends on, and a folder that holds another run is refused. `expected` gives what
-    a saved manifest must say of its run, where that may differ from `run`.
+    Attributes:
+        saved: The solve's last checkpoint, if it has one.
+        others: The folder's other solves, which are left as they are.
+        times: The times of the samples that have been written.
     """
 
-    def __init__(self, lock: "FolderLock", options: Options, run: dict[str, str], expected: ExpectedRun | None) -> None:
-        self.lock, self.options, self.run = lock, options, run
-        self.folder = folder = lock.folder
-        self.path = folder / "checkpoint.json"
-        if not (folder / "samples").exists() and not self.path.exists():
-            write_manifest(self.path, None)
+    def __init__(self, lock: "FolderLock", resources: Resources, identity: SolveIdentity) -> None:
+        self.lock, self.folder, self.identity = lock, lock.folder, identity
+        self.interval = resources.checkpoint_every
         try:
-            self.manifest = read_manifest(self.path)
-            if self.manifest:
-                self._verify(self.manifest, expected(self.manifest) if expected else run)
+            solves = read_manifest(self.folder)
+            self.saved = self._find(solves, resources.shares_checkpoint)
+            self.sample_prefix = self.saved.sample_prefix if self.saved else f"samples/{identity.run['method']}-"
+            if self.saved:
+                self._verify(self.saved)
         except InputError as error:
             raise InputError(
-                f"the checkpoint in '{folder}' {error}. It was left as it is. "
+                f"the checkpoint in '{self.folder}' {error}. It was left as it is. "
                 "Give another --checkpoint folder, or delete this one to start afresh."
             ) from None
-        (folder / "samples").mkdir(exist_ok=True)
-        self.sample_times = list(self.manifest.times) if self.manifest else []
+        if not (self.folder / MANIFEST).exists():
+            write_manifest(self.folder, solves)
+        (self.folder / "samples").mkdir(exist_ok=True)
+        self.others = [solve for solve in solves if solve is not self.saved]
+        self.sample_times = list(self.saved.times) if self.saved else []
         self.saved_at = time.monotonic()
         self.interruption = DeferredInterrupt()
 
-    def _verify(self, manifest: Manifest, expected: dict[str, str]) -> None:
-        """Raise InputError if the checkpoint belongs to another run, or if any of its files is damaged."""
-        options = self.options
-        differing = [key for key, value in expected.items() if manifest.run.get(key) != value]
-        if options.t_end <= manifest.t_end and (options.t_end, options.samples) != (manifest.t_end, manifest.samples):
-            differing.append(f"t_end and samples, which were {manifest.t_end:g} and {manifest.samples}")
+    def _find(self, solves: list[SavedSolve], may_add: bool) -> SavedSolve | None:
+        """Return the saved solve that this one continues. Unless it may be added, it must continue one of them."""
+        run = self.identity.run
+        for solve in solves:
+            if solve.method == run["method"] and solve.run.get("t_end") == run.get("t_end"):
+                return solve
+        return solves[-1] if solves and not may_add else None
+
+    def _verify(self, saved: SavedSolve) -> None:
+        """Raise InputError if the checkpoint belongs to another solve, or if any of its files is damaged."""
+        run, t_end, samples, expected = self.identity
+        differing = [
+            key for key, value in (expected(saved) if expected else run).items() if saved.run.get(key) != value
+        ]
+        if t_end <= saved.t_end and (t_end, samples) != (saved.t_end, saved.samples):
+            differing.append(f"t_end and samples, which were {saved.t_end:g} and {saved.samples}")
         if differing:
             raise InputError(f"belongs to a different run (it differs in: {', '.join(differing)})")
-        for path in self.state_paths() + [self.sample_path(index) for index in range(len(manifest.times))]:
+        for path in self.state_paths() + [self.sample_path(index) for index in range(len(saved.times))]:
             if problem := find_damage(path):
                 raise InputError(f"is damaged ({path.relative_to(self.folder)}: {problem})")
 
     def discard(self) -> None:
-        """Give up the saved state and samples, for a run that will compute them anew."""
+        """Give up the saved state and samples, for a solve that will compute them anew."""
         with self.guarded_access():
-            write_manifest(self.path, None)
-        self.manifest = None
+            write_manifest(self.folder, self.others)
+        self.saved = None
         self.sample_times = []
 
     def sample_path(self, index: int) -> Path:
         """Return the file for the sample of this output time."""
-        return self.folder / "samples" / f"{index:07d}.npz"
+        return self.folder / f"{self.sample_prefix}{index:07d}.npz"
 
     def state_paths(self) -> list[Path]:
         """Return the files of the saved state. There are none before the first checkpoint."""
-        return [self.folder / self.manifest.folder / name for name in self.manifest.files] if self.manifest else []
+        return [self.folder / self.saved.folder / name for name in self.saved.files] if self.saved else []
 
     @property
     def seconds_left(self) -> float:
-        """Return the seconds until the next checkpoint is due."""
-        return max(self.saved_at + self.options.checkpoint_every - time.monotonic(), 0.0)
+        """The seconds until the next checkpoint is due."""
+        return max(self.saved_at + self.interval - time.monotonic(), 0.0)
 
     @property
     def is_due(self) -> bool:
@@ -103,8 +126,8 @@ class CheckpointStore:
     def save(self, position: Any, write_state: Callable[[Path], list[str]]) -> None:
         """Save a checkpoint, and delete the last one. `write_state` fills a folder, and returns its files' names."""
         state = self.folder / f"state-{secrets.token_hex(6)}"
-        options = self.options
-        plain = msgspec.to_builtins(position, enc_hook=float)
+        run, t_end, samples, _ = self.identity
+        position = msgspec.to_builtins(position, enc_hook=float)
         with self.guarded_access():
             state.mkdir()
             try:
@@ -113,16 +136,16 @@ class CheckpointStore:
                 shutil.rmtree(state, ignore_errors=True)  # A full disk needs the space.
                 raise
             sync(self.folder)
-            manifest = Manifest(
-                self.run, options.t_end, options.samples, plain, state.name, files, list(self.sample_times)
+            saved = SavedSolve(
+                run, t_end, samples, position, state.name, files, self.sample_times.copy(), self.sample_prefix
             )
             self.lock.require_held()  # Writing the state may have taken long.
-            write_manifest(self.path, manifest)
-        self.manifest = manifest
+            write_manifest(self.folder, [*self.others, saved])
+        stale = set(self.folder.glob("state-" + "?" * 12)) | {path.parent for path in self.state_paths()}
+        for folder in stale - {self.folder / solve.folder for solve in (*self.others, saved)}:
+            shutil.rmtree(folder, ignore_errors=True)
+        self.saved = saved
         self.saved_at = time.monotonic()
-        for old in self.folder.glob("state-" + "?" * 12):
-            if old != state:
-                shutil.rmtree(old, ignore_errors=True)
 
     @contextmanager
     def guarded_access(self) -> Iterator[None]:
@@ -134,41 +157,31 @@ class CheckpointStore:
             if isinstance(error, WorkerError) and not isinstance(error.error, OSError):
                 raise
             cause = error.cause if isinstance(error, WorkerError) else error.strerror or error
-            left = "The last checkpoint is whole." if self.manifest else "No checkpoint was saved yet."
+            left = "The last checkpoint is whole." if self.saved else "No checkpoint was saved yet."
             raise WriteError(
                 f"cannot use the checkpoint folder '{self.folder}' ({cause})",
                 f"It needs free space, and every worker must see it at this path. {left}",
             ) from None
 
 
-def saved_run(folder: Path) -> dict[str, str]:
-    """Return what the folder's checkpoint says of its run, which is nothing if it has none that can be read."""
-    try:
-        manifest = read_manifest(folder / "checkpoint.json")
-    except InputError:
-        return {}
-    return manifest.run if manifest else {}
-
-
 @contextmanager
-def open_store(
-    path: str, options: Options, run: dict[str, str], expected: ExpectedRun | None = None
-) -> Iterator[CheckpointStore]:
-    """Create and lock a checkpoint folder, and yield its store. Meanwhile an interrupt waits for a checkpoint."""
-    from .folder_lock import FolderLock  # filelock is imported only by runs that need it.
+def open_store(resources: Resources, identity: SolveIdentity) -> Iterator[CheckpointStore]:
+    """Create and lock the checkpoint folder, and yield its store. Meanwhile an interrupt waits for a checkpoint."""
+    from .folder_lock import FolderLock  # filelock is imported only by the solves that need it.
 
-    folder = Path(path).resolve()
+    assert resources.checkpoint is not None
+    folder = Path(resources.checkpoint).resolve()
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             names = {entry.name for entry in folder.iterdir()}
             others = sorted(name for name in names if not name.startswith(_OWN_NAMES))
-            if others and "checkpoint.json" not in names:
+            if others and MANIFEST not in names:
                 remedy = "Give an empty or new one."
                 raise InputError(f"the checkpoint folder '{folder}' holds other files ({others[0]}). {remedy}")
             lock = FolderLock(folder)
             stack.enter_context(lock.held())
-            store = CheckpointStore(lock, options, run, expected)
+            store = CheckpointStore(lock, resources, identity)
         except OSError as error:
             message = f"cannot write to the checkpoint folder '{folder}' ({error.strerror}). Give another."
             raise InputError(message) from None

@@ -17,8 +17,8 @@ from dask.utils import parse_timedelta
 from ..base.dask_internals import event_loop, worker_records
 from ..base.errors import InputError, RunError, WorkerLost
 from ..base.machine import cores
-from ..model.options import Options
 from .releases import on_same_release, wrong_release_error
+from .resources import Resources
 
 _POLL_SECONDS = 0.5
 _CHECKS_PER_TIMEOUT = 6  # Heartbeats are checked so many times within the silence that loses a worker.
@@ -67,12 +67,12 @@ class WorkerInfo(NamedTuple):
         return self.status == "paused"
 
 
-def _local_worker_memory(options: Options) -> float:
+def _local_worker_memory(resources: Resources) -> float:
     """Return the bytes that a run may take on each worker of a local cluster that rdsbr starts.
 
     Such a worker holds nothing that dask could spill, so dask's margins would only be lost.
     """
-    share = (1 - _RESERVED_FRACTION) * options.memory_limit / (options.workers or 1)
+    share = (1 - _RESERVED_FRACTION) * resources.memory_limit / (resources.workers or 1)
     return max(share - _PROCESS_BYTES, 0.1 * share, _PROCESS_BYTES)
 
 
@@ -82,17 +82,17 @@ def _usable_memory(limit: float, resources: dict[str, float]) -> float:
 
 
 @contextmanager
-def connect(options: Options) -> Iterator[Any]:
-    """Yield a client of a new local cluster, or of the one at `options.scheduler`, which is left running."""
+def connect(resources: Resources) -> Iterator[Any]:
+    """Yield a client of a new local cluster, or of the one at `resources.scheduler`, which is left running."""
     settings = {"set_as_default": False, "direct_to_workers": dask.config.get("rdsbr.direct-to-workers", True)}
     with ExitStack() as stack:
-        if options.workers:
+        if resources.workers:
             stack.enter_context(dask.config.set(_QUIET | {_SPAWN: dask.config.get(_SPAWN) | _ALLOCATOR}))
             cluster = distributed.LocalCluster(
-                n_workers=options.workers,
-                threads_per_worker=options.threads or max(1, cores() // options.workers),
+                n_workers=resources.workers,
+                threads_per_worker=resources.threads or max(1, cores() // resources.workers),
                 memory_limit=0,
-                resources={_MEMORY_RESOURCE: _local_worker_memory(options)},
+                resources={_MEMORY_RESOURCE: _local_worker_memory(resources)},
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -104,10 +104,10 @@ def connect(options: Options) -> Iterator[Any]:
             yield stack.enter_context(distributed.Client(stack.enter_context(cluster), **settings))
             return
         try:
-            client = distributed.Client(options.scheduler, **settings)
+            client = distributed.Client(resources.scheduler, **settings)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
             raise InputError(
-                f"cannot reach a dask scheduler at '{options.scheduler}' ({error}). Check the address, "
+                f"cannot reach a dask scheduler at '{resources.scheduler}' ({error}). Check the address, "
                 "which looks like tcp://host:8786, and dask's TLS settings."
             ) from None
         yield stack.enter_context(client)

@@ -8,10 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from ..base import memory
-from ..base.machine import cores
-from ..model.options import Options
 from .group import RegionGroup
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory, call_region
+from .resources import Resources
 from .thread_pool import ThreadPool
 
 _MIN_REGION_COMPARTMENTS = 64  # For a smaller region, a thread costs more than it saves.
@@ -60,19 +59,19 @@ class DomainExecutor(ABC):
 class ThreadExecutor(DomainExecutor):
     """This domain executor runs all regions on threads of this process."""
 
-    def __init__(self, options: Options) -> None:
-        self.threads = options.threads or cores()
-        self.options = options
+    def __init__(self, resources: Resources) -> None:
+        self.threads = resources.local_threads
+        self.resources = resources
         self.group = RegionGroup(self.threads)
         self.thread_pool = self.group.thread_pool
 
     @cached_property
     def memory_limit(self) -> float:
         """Return the limit in bytes. It is found only once, before the regions have taken much of the free memory."""
-        return self.options.memory_limit
+        return self.resources.memory_limit
 
     def require_memory(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
-        if not self.options.surely_fits(sum(sizes)):
+        if not self.resources.surely_fits(sum(sizes)):
             memory.require(sum(sizes), self.memory_limit, what, remedies, error)
 
     def build_regions(self, factories: list[RegionFactory]) -> None:

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..base import memory
 from ..base.errors import InputError, RunError
-from ..model.options import Options
 from .dask_client import WorkerInfo
 from .executor import DomainExecutor
 from .group import Halos, RegionGroup
 from .region import CommunicatingRegionFactory, RegionCall, RegionFactory
+from .resources import Resources
 from .transport import ROOT, MessageTransport, PeerFailure, RunEnded
 
 _BRANCHES = 8  # Each rank has up to this many children in the tree.
@@ -153,8 +153,8 @@ class Rank:
 class ClusterExecutor(DomainExecutor):
     """This domain executor lives on the root rank, and spreads the regions over all ranks."""
 
-    def __init__(self, root: Rank, workers: Sequence[WorkerInfo], options: Options) -> None:
-        self.root, self.worker_infos, self.options = root, workers, options
+    def __init__(self, root: Rank, workers: Sequence[WorkerInfo], resources: Resources) -> None:
+        self.root, self.worker_infos, self.resources = root, workers, resources
         self.thread_pool = root.group.thread_pool
         self.threads = sum(worker.threads for worker in workers)
         self.workers = len(workers)
@@ -171,7 +171,7 @@ class ClusterExecutor(DomainExecutor):
         return [results[key] for key in sorted(results)]
 
     def require_memory(self, sizes: list[float], what: str, remedies: str, error: type[Exception]) -> None:
-        memory.require(sum(sizes), self.options.max_memory or np.inf, what, remedies, error)
+        memory.require(sum(sizes), self.resources.max_memory or np.inf, what, remedies, error)
         for worker, size in zip(self.worker_infos, np.bincount(self._assign_ranks(len(sizes)), sizes), strict=False):
             memory.require(size, worker.usable_memory, f"on the worker {worker.address}, {what}", remedies, error)
 

@@ -39,4 +39,4 @@ def on_same_release(function: Callable[..., Any], *arguments: Any) -> Callable[.
 
 def wrong_release_error(cause: object) -> InputError:
     """Return the error for a worker that has another release of rdsbr, or cannot import it."""
-    return InputError(f"a dask worker cannot run this job ({cause}). Install rdsbr {__version__} on every worker.")
+    return InputError(f"a dask worker cannot run this solve ({cause}). Install rdsbr {__version__} on every worker.")

@@ -18,11 +18,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ..base.atomic import atomic_write, require_writable
 from ..base.errors import InputError, require_known
-from ..model.model import Model
-from ..readers.models import MODEL_SUFFIXES, load
+from ..readers.models import MODEL_READERS, load
 from ..results.files import open_result, reporting_write_errors
 from ..results.positions import compartment_edges
 from ..results.unfinished import describe_if_unfinished, warn_if_unfinished
+from ..system.public_model import Model
 from . import fields, lines, preview
 from .notebook_figure import NotebookFigure
 from .single_runs import single_runs
@@ -81,7 +81,7 @@ def plot(
     animated = path is not None and path.suffix.lower() == ".gif"
     if isinstance(result, list | tuple) and len(result) == 1:
         result = result[0]
-    if isinstance(result, str | os.PathLike) and Path(result).suffix.lower() in MODEL_SUFFIXES:
+    if isinstance(result, str | os.PathLike) and Path(result).suffix.lower() in MODEL_READERS:
         result = load(result)
     if isinstance(result, Model):
         if animated or (kind, time, run) != ("auto", None, None) or quantity not in ("mean", "concentration"):

@@ -16,11 +16,11 @@ from matplotlib.patches import Patch
 
 from ..base.arrays import Array
 from ..base.errors import RdsbrWarning
-from ..model.model import Model
 from ..results.contents import initial_contents
 from ..space.faces import NO_INDEX
 from ..system.build import build_system
 from ..system.geometry import Geometry
+from ..system.public_model import Model
 from . import fields, lines
 from .view import COLOURS, PlotView, axis_label, escape_label
 

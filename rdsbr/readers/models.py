@@ -11,10 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError, error_context, require_known
-from ..model.model import Model, origin_of
+from ..model.model import origin_of
+from ..system.public_model import Model
 from .toml_file import read_toml, resolve_path
 
-MODEL_SUFFIXES = (".toml", ".xml", ".sbml")
+
+def _name_sbml_file(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    return {}, {"file": path.name}
+
+
+# A reader returns the arguments of `Model`, and an [sbml] table if the network is to come from an SBML file.
+MODEL_READERS = {".toml": read_toml, ".xml": _name_sbml_file, ".sbml": _name_sbml_file}
 
 
 def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson: bool | None = None) -> Model:
@@ -41,12 +48,9 @@ def _load(path: Path, settings: dict[str, Any], earlier: Mapping[str, Any], valu
     notes: list[str] = []
     values = {**earlier, **values}
     with error_context(str(path)):
-        if path.suffix.lower() not in MODEL_SUFFIXES:
-            raise InputError("unknown file type. Give a .toml model, or SBML as .xml or .sbml.")
-        if path.suffix.lower() == ".toml":
-            arguments, table = read_toml(path, notes)
-        else:
-            arguments, table = {}, {"file": path.name}
+        if path.suffix.lower() not in MODEL_READERS:
+            raise InputError(f"unknown file type. Give a model file that ends in one of: {', '.join(MODEL_READERS)}.")
+        arguments, table = MODEL_READERS[path.suffix.lower()](path, notes)
         if table is None:
             if settings:
                 raise InputError(f"'{next(iter(settings))}' applies to SBML only. Drop it.")

@@ -25,7 +25,7 @@ _JPEG_COMPRESSIONS = (6, 7, 33007, 34892)  # values of the Compression tag
 _IMAGE_AXES = "RPM"  # regions, stage positions and mosaic tiles
 _DEPTH_AXES = "ZIQ"  # z, and pages whose meaning the file does not state
 # tifffile logs most damage as errors, and these kinds as warnings. Their wording is not part of its documented API, so
-# tests/readers/test_image_files.py checks that each phrase is still in use.
+# test_image_files.py checks that each phrase is still in use.
 LOST_DATA_PHRASES = ("Missing data", "missing files", "corrupted file", "failed to reshape", "could not read all")
 _LOST_DATA = re.compile("|".join([*LOST_DATA_PHRASES, r"expected \d+ "]))
 _LOGGER_LOCK = threading.Lock()

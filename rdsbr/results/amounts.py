@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..solvers.catalogue import METHODS
-from ..solvers.job import Job, Sample
+from ..solvers.monitor import Attempt
+from ..solvers.sample import Sample
 from ..system.system import System
 
 
@@ -28,43 +29,43 @@ def total_rows(system: System) -> list[int]:
     return [*range(len(system.result_layout.names)), *range(len(system.readout.names), len(system.totals.names))]
 
 
-def local_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
+def local_moments(attempt: Attempt, sample: Sample) -> tuple[Array, Array]:
     """Return the means and the variances, each [name, compartment]."""
-    system = job.system
+    system = attempt.problem.system
     variance = system.readout.variance(sample.covariance, sample.time)
-    variance[_rows_without_variance(job)] = np.nan
+    variance[_rows_without_variance(attempt)] = np.nan
     return reported_amounts(
-        system, _means_with_tracked(job, sample), sample.time
+        system, _means_with_tracked(attempt, sample), sample.time
     ), system.result_layout.to_compartments(variance)
 
 
-def total_moments(job: Job, sample: Sample) -> tuple[Array, Array]:
+def total_moments(attempt: Attempt, sample: Sample) -> tuple[Array, Array]:
     """Return the means and the variances of the totals that `total_rows` lists."""
-    system, time = job.system, sample.time
-    totals, counts = system.totals.at(time), _means_with_tracked(job, sample)
+    system, time = attempt.problem.system, sample.time
+    totals, counts = system.totals.at(time), _means_with_tracked(attempt, sample)
     mean = totals.evaluate(counts)
     variance = totals.placement_variance(counts) + sample.total_variance
     if derived := list(system.readout.derived_formulas):
         mean[derived] = system.readout.mean(counts, time)[derived].sum(axis=1)
-    variance[_rows_without_variance(job)] = np.nan
+    variance[_rows_without_variance(attempt)] = np.nan
     rows = total_rows(system)
     return mean[rows] + system.result_layout.offsets.of_totals(time), variance[rows]
 
 
-def _means_with_tracked(job: Job, sample: Sample) -> Array:
+def _means_with_tracked(attempt: Attempt, sample: Sample) -> Array:
     """Return the means of a sample, including those of the tracked formulas.
 
     An exact method has averaged each tracked formula. For any other method, the formula is evaluated at the means.
     """
-    if METHODS[job.options.method].exact:
+    if METHODS[attempt.settings.method].exact:
         return sample.mean
-    return job.system.readout.with_tracked(sample.mean, sample.time)
+    return attempt.problem.system.readout.with_tracked(sample.mean, sample.time)
 
 
-def _rows_without_variance(job: Job) -> list[int]:
+def _rows_without_variance(attempt: Attempt) -> list[int]:
     """List the rows that are formulas of the means, and whose variance is therefore unknown."""
-    readout = job.system.readout
-    if METHODS[job.options.method].exact or not readout.tracked_formulas:
+    readout = attempt.problem.system.readout
+    if METHODS[attempt.settings.method].exact or not readout.tracked_formulas:
         return list(readout.derived_formulas)
     return [
         *readout.derived_formulas,

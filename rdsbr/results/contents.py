@@ -14,11 +14,16 @@ import numpy as np
 
 from .. import __version__
 from ..base.arrays import Array
-from ..model.model import Model, arguments_of, origin_of
+from ..model.model import arguments_of, origin_of
+from ..model.options import Options
 from ..model.species import non_default_fields
 from ..model.units import NANOMOLAR
 from ..solvers.catalogue import METHODS
-from ..solvers.job import Job, Sample
+from ..solvers.monitor import Attempt
+from ..solvers.problem import Problem
+from ..solvers.sample import Sample
+from ..solvers.settings import Settings
+from ..system.public_model import Model
 from ..system.system import System
 from .amounts import initial_means, local_moments, reported_amounts, total_moments, total_rows
 from .notebook import show_results_in_notebook
@@ -54,6 +59,14 @@ class ResultVariable(NamedTuple):
 
 
 Variables = dict[str, ResultVariable]
+
+
+class Provenance(NamedTuple):
+    """What the user asked for: the model, the options, and the notes on how those were read."""
+
+    model: Model
+    options: Options
+    notes: tuple[str, ...]
 
 
 class FinalSummary(NamedTuple):
@@ -109,12 +122,12 @@ def _variable(name: str, dims: tuple[str, ...], values: Any) -> ResultVariable:
     return ResultVariable(dims, values, {"long_name": long_name, "units": units})
 
 
-def field_variables(job: Job, sample: Sample) -> Variables:
+def field_variables(attempt: Attempt, sample: Sample) -> Variables:
     """Return the variables that have a value for each species and compartment, at the time of one sample."""
-    values = dict(zip(("mean_count", "variance"), local_moments(job, sample), strict=True))
+    values = dict(zip(("mean_count", "variance"), local_moments(attempt, sample), strict=True))
     if sample.errors:
-        values["standard_error"] = job.system.result_layout.to_compartments(sample.errors.local)
-    return _pack_fields(job.system, values)
+        values["standard_error"] = attempt.problem.system.result_layout.to_compartments(sample.errors.local)
+    return _pack_fields(attempt.problem.system, values)
 
 
 def _pack_fields(system: System, values: dict[str, Array]) -> Variables:
@@ -133,21 +146,21 @@ def initial_contents(system: System, model: Model) -> ResultArrays:
     return ResultArrays(variables, coordinates(system, [0.0]) | display_names(system, model), {})
 
 
-def total_variables(job: Job, sample: Sample) -> Variables:
+def total_variables(attempt: Attempt, sample: Sample) -> Variables:
     """Return the variables that have a value for each total, at the time of one sample."""
-    values = dict(zip(("total_mean", "total_variance"), total_moments(job, sample), strict=True))
+    values = dict(zip(("total_mean", "total_variance"), total_moments(attempt, sample), strict=True))
     if sample.errors:
-        values["total_standard_error"] = sample.errors.totals[total_rows(job.system)]
+        values["total_standard_error"] = sample.errors.totals[total_rows(attempt.problem.system)]
     return {name: _variable(name, ("time", "total"), array[None]) for name, array in values.items()}
 
 
-def final_summary(job: Job, sample: Sample) -> FinalSummary:
+def final_summary(attempt: Attempt, sample: Sample) -> FinalSummary:
     """Summarise the last sample of a run."""
-    system, report = job.system, job.system.result_layout
-    means, variances = local_moments(job, sample)
+    system, report = attempt.problem.system, attempt.problem.system.result_layout
+    means, variances = local_moments(attempt, sample)
     averages = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
     total_names = [system.totals.names[row] for row in total_rows(system)]
-    columns = [variable.values[0] for variable in total_variables(job, sample).values()]
+    columns = [variable.values[0] for variable in total_variables(attempt, sample).values()]
     totals = list(zip(total_names, zip(*columns, strict=True), strict=True))
     n_names = len(report.names)  # Each name has a total, and these come before the model's own totals.
     amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
@@ -165,26 +178,25 @@ def final_summary(job: Job, sample: Sample) -> FinalSummary:
     )
 
 
-def packed_bytes(job: Job) -> float:
+def packed_bytes(problem: Problem, settings: Settings) -> float:
     """Return the bytes that the fields of one output time take in the compartments alone."""
-    is_sampled = job.options.method in METHODS and METHODS[job.options.method].samples
     # Beside the means and variances, there may be concentrations, standard errors and single runs.
-    n_fields = 2 + int(job.system.has_units) + int(is_sampled) + job.options.trajectories
-    return 8.0 * n_fields * len(job.system.result_layout.names) * job.system.result_layout.mesh.size
+    n_fields = 2 + int(problem.system.has_units) + int(METHODS[settings.method].samples) + settings.trajectories
+    return 8.0 * n_fields * len(problem.system.result_layout.names) * problem.system.result_layout.mesh.size
 
 
-def unpacked_bytes(job: Job) -> float:
+def unpacked_bytes(problem: Problem, settings: Settings) -> float:
     """Return the bytes that the fields of one output time take on the full grid, with NaN outside the mask."""
-    mesh = job.system.result_layout.mesh
-    return packed_bytes(job) * float(np.prod(mesh.shape)) / mesh.size
+    mesh = problem.system.result_layout.mesh
+    return packed_bytes(problem, settings) * float(np.prod(mesh.shape)) / mesh.size
 
 
-def result_bytes(job: Job) -> float:
-    """Return the most bytes that the result of a job takes in memory."""
-    packed = packed_bytes(job) * len(job.times)
-    if should_stay_packed(job.system.result_layout.mesh, packed):
-        return 2 * packed + unpacked_bytes(job)
-    return packed + unpacked_bytes(job) * len(job.times)
+def result_bytes(problem: Problem, settings: Settings) -> float:
+    """Return the most bytes that the result of a solve takes in memory."""
+    packed = packed_bytes(problem, settings) * len(problem.times)
+    if should_stay_packed(problem.system.result_layout.mesh, packed):
+        return 2 * packed + unpacked_bytes(problem, settings)
+    return packed + unpacked_bytes(problem, settings) * len(problem.times)
 
 
 def _name_coordinate(dim: str, names: Iterable[str]) -> ResultVariable:
@@ -228,38 +240,38 @@ def display_names(system: System, model: Model) -> Variables:
     return {"display_name": _name_coordinate("species", names)} if labels else {}
 
 
-def optional_variables(job: Job, samples: list[Sample]) -> tuple[Variables, Variables]:
+def optional_variables(problem: Problem, samples: list[Sample]) -> tuple[Variables, Variables]:
     """Return the marginals, single runs and two-time functions that the samples have, and their coordinates."""
     variables, labels = {}, {}
     marginals = [sample.marginals for sample in samples if sample.marginals is not None]
     if len(marginals) == len(samples):
-        variables["probability"] = _probability(job, marginals)
+        variables["probability"] = _probability(problem, marginals)
         labels["count"] = ResultVariable(("count",), np.arange(variables["probability"].values.shape[-1]))
     trajectories = {sample.time: sample.trajectories for sample in samples if sample.trajectories is not None}
     if trajectories:
-        variables["trajectory"] = _trajectory(job, trajectories)
+        variables["trajectory"] = _trajectory(problem, trajectories)
         labels["run"] = ResultVariable(("run",), np.arange(len(trajectories[samples[0].time])))
-    if job.options.response_from:
-        source = coordinates(job.system, list(job.options.response_from))
-        source["species"] = _name_coordinate("species", source_species(job))
-        dims = ("time", "species", *job.system.mesh.dims)
+    if problem.source_times:
+        source = coordinates(problem.system, list(problem.source_times))
+        source["species"] = _name_coordinate("species", source_species(problem))
+        dims = ("time", "species", *problem.system.mesh.dims)
         labels |= {f"source_{dim}": source[dim]._replace(dims=(f"source_{dim}",)) for dim in dims}
         dims = (*dims, *(f"source_{dim}" for dim in dims))
         for name, function in {"response": "response", "two_time_covariance": "covariance"}.items():
-            variables[name] = _variable(name, dims, two_time_array(job, samples, function))
+            variables[name] = _variable(name, dims, two_time_array(problem, samples, function))
     return variables, labels
 
 
-def _trajectory(job: Job, counts: Mapping[float, Array]) -> ResultVariable:
+def _trajectory(problem: Problem, counts: Mapping[float, Array]) -> ResultVariable:
     """Return the variable that holds single runs, given their counts [run, site, species] at each time."""
-    mesh = job.system.result_layout.mesh
-    values = np.array([reported_amounts(job.system, runs, time) for time, runs in counts.items()])
+    mesh = problem.system.result_layout.mesh
+    values = np.array([reported_amounts(problem.system, runs, time) for time, runs in counts.items()])
     return _variable("trajectory", ("run", "time", "species", *mesh.dims), PackedField(values.swapaxes(0, 1), mesh))
 
 
-def _probability(job: Job, marginals: list[Array]) -> ResultVariable:
+def _probability(problem: Problem, marginals: list[Array]) -> ResultVariable:
     """Return the variable that holds the marginal distributions. It is NaN for constant species and outputs."""
-    system, report = job.system, job.system.result_layout
+    system, report = problem.system, problem.system.result_layout
     n_counts = max(marginal.shape[-1] for marginal in marginals)
     values = np.full((len(marginals), n_counts, len(system.readout.names), system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
@@ -286,20 +298,25 @@ def _to_json(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else str(value)
 
 
-def attributes(job: Job, model: Model, complete: bool) -> dict[str, Any]:
-    """Return the attributes of a result, which record the model, the options and the statistics of its run."""
+def attributes(provenance: Provenance, attempt: Attempt, complete: bool) -> dict[str, Any]:
+    """Return the attributes of a result, which record its model, options, settings and statistics."""
+    model, options, input_notes = provenance
+    _, settings, monitor = attempt
+    seed = options.seed if settings.seed is None else settings.seed
+    decided = {"method": settings.method, "tol": settings.tol, "seed": seed}
     stated = {key: value for key, value in arguments_of(model).items() if _is_stated(value)}
     return {
         "format_version": FORMAT_VERSION,
         "rdsbr_version": __version__,
-        "method": job.options.method,
-        "tolerance": job.options.tol,
+        "method": settings.method,
+        "tolerance": settings.tol,
         "complete": int(complete),
         "model": json.dumps(stated, default=_to_json),
-        "options": json.dumps(msgspec.structs.asdict(job.options)),
-        "warnings": "\n".join(job.warnings),
-        "notes": "\n".join([*origin_of(model).notes, *job.input_notes, *job.notes]),
-        **without_numpy_scalars(job.statistics),
+        "options": json.dumps(msgspec.structs.asdict(options) | decided),
+        "settings": json.dumps(settings.as_dict()),
+        "warnings": "\n".join(monitor.warnings),
+        "notes": "\n".join([*origin_of(model).notes, *input_notes, *monitor.notes]),
+        **without_numpy_scalars(monitor.statistics),
     }
 
 

@@ -8,22 +8,23 @@ from pathlib import Path
 
 from ..base.errors import InputError, announce
 from ..base.memory import format_size
-from ..solvers.job import Job
+from ..solvers.problem import Problem
+from ..solvers.settings import Settings
 from .contents import packed_bytes, unpacked_bytes
 
 _METADATA_BYTES = 20e3  # The coordinates and attributes take about this much.
 _CSV_SIZE_FACTOR = 1.5  # A table takes at least this many times the bytes of its numbers.
 
 
-def require_disk_space(job: Job, path: Path) -> None:
-    """Refuse a job whose result would not fit on the disk of `path`.
+def require_disk_space(problem: Problem, settings: Settings, path: Path) -> None:
+    """Refuse a solve whose result would not fit on the disk of `path`.
 
     Zarr compresses by an unknown factor, so a Zarr output is refused only if a single output time may not fit.
     """
     suffix = path.suffix.lower()
-    needed = _METADATA_BYTES + unpacked_bytes(job) * len(job.times)
+    needed = _METADATA_BYTES + unpacked_bytes(problem, settings) * len(problem.times)
     if suffix == ".csv":
-        needed *= _CSV_SIZE_FACTOR * packed_bytes(job) / unpacked_bytes(job)
+        needed *= _CSV_SIZE_FACTOR * packed_bytes(problem, settings) / unpacked_bytes(problem, settings)
     try:
         free = shutil.disk_usage(path.parent).free
     except OSError:  # Some file systems do not report their free space.
@@ -31,7 +32,7 @@ def require_disk_space(job: Job, path: Path) -> None:
     if needed <= free:
         return
     cause = f"output '{path}' needs about {format_size(needed)}, but its disk has {format_size(free)} free"
-    if suffix != ".zarr" or free < _METADATA_BYTES + unpacked_bytes(job):
+    if suffix != ".zarr" or free < _METADATA_BYTES + unpacked_bytes(problem, settings):
         raise InputError(f"{cause}. Free some space, give another path, or use fewer --samples.")
     announce(f"Before compression, the {cause}.")
 

@@ -11,10 +11,12 @@ import numpy as np
 from ..base import memory
 from ..base.atomic import move_into_place, remove
 from ..base.errors import WriteError
-from ..model.model import Model
-from ..solvers.job import Job, Sample
+from ..solvers.monitor import Attempt
+from ..solvers.problem import Problem
+from ..solvers.sample import Sample
+from ..solvers.settings import Settings
 from . import contents as result
-from .contents import ResultArrays, Variables
+from .contents import Provenance, ResultArrays, Variables
 from .disk_space import fallback_paths
 from .files import reporting_write_errors, write_contents
 from .packed import PackedField
@@ -26,34 +28,37 @@ class Recorder:
     An unfinished run never replaces an earlier result: it goes to NAME.partial.nc or the like.
 
     Attributes:
+        attempt: The solve that the samples belong to, once there are any.
         partial_path: The path for the result of a run that has not finished.
         rows: The variables of each output time.
         saved_path: The path of the result, once it has been written anywhere.
         write_error: The error that kept the result from the path that it was meant for.
     """
 
-    def __init__(self, job: Job, model: Model, output: Path | None) -> None:
-        self.job, self.model, self.output = job, model, output
+    attempt: Attempt
+
+    def __init__(self, provenance: Provenance, output: Path | None) -> None:
+        self.provenance, self.output = provenance, output
         self.partial_path = output.with_suffix(f".partial{output.suffix}") if output and output.exists() else output
         self.samples: list[Sample] = []
         self.rows: list[Variables] = []
         self.saved_path: Path | None = None
         self.write_error: WriteError | None = None
 
-    def require_room(self, job: Job) -> None:
-        """Refuse a job whose result would not fit in memory."""
-        size = result.result_bytes(job)
+    def require_memory(self, problem: Problem, settings: Settings) -> None:
+        """Refuse a solve whose result would not fit in memory."""
+        size = result.result_bytes(problem, settings)
         remedies = "Write it to a .zarr output, which is not held in memory, or use fewer --samples."
-        if not job.options.surely_fits(size):
-            memory.require(size, job.options.memory_limit, "the result", remedies)
+        if not settings.resources.surely_fits(size):
+            memory.require(size, settings.resources.memory_limit, "the result", remedies)
 
-    def add(self, job: Job, sample: Sample) -> None:
-        """Record a sample. The first one of another job, as when `auto` tries its next method, starts afresh."""
-        if job is not self.job:
-            self.job = job
+    def add(self, attempt: Attempt, sample: Sample) -> None:
+        """Record a sample. The first one of another attempt, as when `auto` tries its next method, starts afresh."""
+        if not self.samples or attempt is not self.attempt:
+            self.attempt = attempt
             self.samples = []
             self.rows = []
-        self._store(sample.time, result.field_variables(job, sample) | result.total_variables(job, sample))
+        self._store(sample.time, result.field_variables(attempt, sample) | result.total_variables(attempt, sample))
         self.last_sample = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0), errors=None))
 
@@ -62,16 +67,18 @@ class Recorder:
 
     def contents(self, complete: bool) -> ResultArrays:
         """Return the result of the samples so far."""
-        job = self.job
+        problem = self.attempt.problem
         rows = self.rows[: len(self.samples)]  # An interrupt may have come between a row and its sample.
         fields = dict(rows[0]) if rows else {}
         for name, first in fields.items():
             fields[name] = first._replace(values=PackedField.concatenate([row[name].values for row in rows]))
-        variables, labels = result.optional_variables(job, self.samples)
-        labels = result.coordinates(job.system, [sample.time for sample in self.samples]) | labels
-        labels |= result.display_names(job.system, self.model)
-        attributes = result.attributes(job, self.model, complete)
-        return ResultArrays(fields | variables, labels, attributes, result.final_summary(job, self.last_sample))
+        variables, labels = result.optional_variables(problem, self.samples)
+        labels = result.coordinates(problem.system, [sample.time for sample in self.samples]) | labels
+        labels |= result.display_names(problem.system, self.provenance.model)
+        attributes = result.attributes(self.provenance, self.attempt, complete)
+        return ResultArrays(
+            fields | variables, labels, attributes, result.final_summary(self.attempt, self.last_sample)
+        )
 
     def finish(self, complete: bool) -> ResultArrays:
         """Return the result, and write it if there is an output path. A failure is left in `write_error`."""
@@ -103,31 +110,35 @@ class ZarrRecorder(Recorder):
     output: Path
     partial_path: Path
 
-    def require_room(self, job: Job) -> None:
-        limit = job.options.memory_limit
-        memory.require(4 * result.unpacked_bytes(job), limit, "one time of the result", "Use a coarser grid.")
+    def require_memory(self, problem: Problem, settings: Settings) -> None:
+        limit = settings.resources.memory_limit
+        memory.require(
+            4 * result.unpacked_bytes(problem, settings), limit, "one time of the result", "Use a coarser grid."
+        )
 
     def _store(self, time: float, row: Variables) -> None:
         from . import zarr_store
 
-        attributes = result.attributes(self.job, self.model, complete=False)
-        contents = ResultArrays(row, result.coordinates(self.job.system, [time]), attributes)
-        if not self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), self.job.times)):
+        attributes = result.attributes(self.provenance, self.attempt, complete=False)
+        contents = ResultArrays(row, result.coordinates(self.attempt.problem.system, [time]), attributes)
+        if not self._extend(
+            lambda store: zarr_store.append(contents, store, len(self.samples), self.attempt.problem.times)
+        ):
             assert self.write_error
             raise self.write_error
 
     def _extend(self, write: Callable[[Path], None]) -> bool:
         """Write more to the store. If it cannot grow where it is, go on with a copy at a fallback path."""
-        store = self.saved or self.partial_path
+        store = self.saved_path or self.partial_path
 
         def attempt(target: Path) -> None:
             try:
                 with reporting_write_errors(target):
-                    if target != store and self.saved:
+                    if target != store and self.saved_path:
                         shutil.copytree(store, target)
                     write(target)
             except WriteError:
-                if target != self.saved:
+                if target != self.saved_path:
                     remove(target)
                 raise
 
@@ -141,5 +152,5 @@ class ZarrRecorder(Recorder):
         if complete and not self.write_error and self.partial_path != self.output:
             with reporting_write_errors(self.output):
                 move_into_place(self.partial_path, self.output)
-            self.saved = self.output
+            self.saved_path = self.output
         return contents

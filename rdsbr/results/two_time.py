@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..solvers.job import Job, Sample
+from ..solvers.problem import Problem
+from ..solvers.sample import Sample
 from ..space.faces import NO_INDEX
 
 
-def source_species(job: Job) -> list[str]:
+def source_species(problem: Problem) -> list[str]:
     """List the species of the model that a source can be, each once and in the solver's order."""
-    return list(dict.fromkeys(job.system.model_species))
+    return list(dict.fromkeys(problem.system.model_species))
 
 
-def two_time_array(job: Job, samples: list[Sample], function: str) -> Any:
+def two_time_array(problem: Problem, samples: list[Sample], function: str) -> Any:
     """Return the array of one field of `TwoTime`, "response" or "covariance". It is dense only if well mixed.
 
     Before its source time a response is 0, and a covariance is not computed.
     """
-    report, source_times = job.system.result_layout, job.options.response_from
-    shape = (len(report.names), *report.mesh.shape, len(source_times), len(source_species(job)), *report.mesh.shape)
-    by_time = [_entries(job, sample, function) for sample in samples]
+    report, source_times = problem.system.result_layout, problem.source_times
+    shape = (len(report.names), *report.mesh.shape, len(source_times), len(source_species(problem)), *report.mesh.shape)
+    by_time = [_entries(problem, sample, function) for sample in samples]
     if report.mesh.dims:
         return _sparse_array(by_time, shape)
     dense = np.zeros((len(samples), *shape))
@@ -36,17 +37,17 @@ def two_time_array(job: Job, samples: list[Sample], function: str) -> Any:
     return dense
 
 
-def _entries(job: Job, sample: Sample, function: str) -> tuple[Array, Array]:
+def _entries(problem: Problem, sample: Sample, function: str) -> tuple[Array, Array]:
     """Return the ascending flat indices, and the values, of one sample's entries for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
-    system, report = job.system, job.system.result_layout
+    system, report = problem.system, problem.system.result_layout
     names = system.readout.names
     readout = kron(eye_array(system.size), coo_array(system.readout.at(sample.time).weights), "csr")
     species_rows = np.array([names.index(name) for name in system.network.species])
-    owners = np.array([source_species(job).index(name) for name in system.model_species])
+    owners = np.array([source_species(problem).index(name) for name in system.model_species])
     on_grid, grid_size = report.mesh.flat_indices, math.prod(report.mesh.shape)
-    shape = (len(report.names), grid_size, len(job.options.response_from), owners.max() + 1, grid_size)
+    shape = (len(report.names), grid_size, len(problem.source_times), owners.max() + 1, grid_size)
     indices, values = [np.zeros(0, np.intp)], [np.zeros(0)]
     for source_time, functions in enumerate(sample.two_time.values()):
         entries = (readout @ getattr(functions, function)).tocoo()

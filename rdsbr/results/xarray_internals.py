@@ -1,4 +1,4 @@
-"""This module holds every use of xarray's private API. `tests/results/test_library_internals.py` fails if it changes.
+"""This module holds every use of xarray's private API. `test_library_internals.py` fails if it changes.
 
 xarray indexes an array lazily only if a storage backend supplies it, wrapped in classes of `xarray.core.indexing`.
 So packed fields pose as the variables of a file, and are unpacked only as far as they are indexed.

@@ -1,4 +1,4 @@
-"""This module holds every use of zarr's private API. `tests/results/test_library_internals.py` fails if it changes.
+"""This module holds every use of zarr's private API. `test_library_internals.py` fails if it changes.
 
 The attribute `metadata` of an array is public, but its class belongs to the private package `zarr.core`.
 """

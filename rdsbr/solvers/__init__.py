@@ -1,1 +1,1 @@
-"""Each solver turns a `Job` into a stream of `Sample`s, and estimates what that will cost."""
+"""Each solver turns a `Problem` and its `Settings` into a stream of `Sample`s, and estimates what that will cost."""

@@ -1,124 +1,167 @@
-"""The methods, and where each applies."""
+"""Lists the methods, says which models each can take, and calls the solver that belongs to a method."""
 
 from collections.abc import Generator
 from importlib import import_module
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 from ..base.errors import InputError
 from ..kinetics.averages import MAX_INPUTS
+from ..kinetics.tape import condition_formula
 from ..model.operations import mentions
 from ..model.pulses import is_smooth_in_time
 from ..system.system import System
-from .job import Cost, Job, ModelSize, Sample
+from .cost import Cost, ModelSize
+from .monitor import Monitor
+from .problem import Problem
+from .sample import Sample
+from .settings import Settings
 
 
-class Entry(NamedTuple):
-    """The modules are imported on use. `solver` has `solve`, and `estimator` has `estimate` and `least_bytes`."""
+class Method(NamedTuple):
+    """Where a method's code is, and what the method can do. Its modules are imported on first use.
+
+    Attributes:
+        solver: The module that has `solve`.
+        cost_model: The module that has `estimate`. It may also have `choose_settings` and `least_bytes`.
+        instead_on_grids: For a method that needs one compartment, the method to recommend on a grid.
+        exact: Whether it has no closure error.
+        samples: Whether it makes random runs.
+        has_memory: Whether it keeps a history of responses, as SBR does.
+        in_regions: Whether it splits the grid into regions, runs on a cluster and saves its state in checkpoints.
+        loose_when_stiff: Whether its default tolerance is looser on a stiff grid.
+        laws: The rate laws that it takes besides mass action. An "averaged" law may depend on only a few species.
+        events: The events that it takes. "fixed" ones have known times and values, the values of "timed" ones may
+            depend on the counts, and "any" includes those that the counts set off.
+    """
 
     solver: str
-    estimator: str
-    instead_on_grids: str | None = None  # for a method that needs one compartment
+    cost_model: str
+    instead_on_grids: str | None = None
     exact: bool = False
     samples: bool = False
     has_memory: bool = False
-    in_regions: bool = False  # it runs on a cluster, and writes checkpoints
-    loose_when_stiff: bool = False  # its default tolerance on a stiff grid
-    laws: Literal["none", "averaged", "any"] = "none"  # beyond mass action
-    events: Literal["fixed", "timed", "any"] = "fixed"  # "timed": their values may depend on the counts
+    in_regions: bool = False
+    loose_when_stiff: bool = False
+    laws: Literal["none", "averaged", "any"] = "none"
+    events: Literal["fixed", "timed", "any"] = "fixed"
 
     @property
     def uses_cluster(self) -> bool:
         return self.in_regions or self.samples
 
 
-_MEMORY = Entry(".sbr.solve", ".sbr.run_setup", has_memory=True, in_regions=True)
-_MOMENTS = Entry(".moments.integrate", ".moments.cost_model")
-_SAMPLING = Entry(".sampling.ensemble", ".sampling.cost_model", exact=True, samples=True, laws="any")
+class Obstacle(NamedTuple):
+    """Why a method does not apply. The cause continues a sentence whose subject is the method."""
+
+    cause: str
+    remedy: str = "Use --method auto."
+
+
+_MEMORY = Method(".sbr.solve", ".sbr.cost_model", has_memory=True, in_regions=True)
+_MOMENTS = Method(".moments.integrate", ".moments.cost_model")
+_SAMPLING = Method(".sampling.ensemble", ".sampling.cost_model", exact=True, samples=True, laws="any")
 METHODS = {
     "sbr-m": _MEMORY._replace(laws="averaged"),
-    **dict.fromkeys(("kirkwood", "pair"), _MOMENTS._replace(loose_when_stiff=True, in_regions=True, laws="averaged")),
+    "kirkwood": _MOMENTS._replace(loose_when_stiff=True, in_regions=True, laws="averaged"),
+    "pair": _MOMENTS._replace(loose_when_stiff=True, in_regions=True, laws="averaged"),
     "emre": _MOMENTS._replace(loose_when_stiff=True),
     "lna": _MOMENTS._replace(loose_when_stiff=True, laws="any"),
     "mak": _MOMENTS._replace(laws="any", events="any"),
-    **dict.fromkeys(("br", "one-loop"), _MOMENTS),
+    "br": _MOMENTS,
+    "one-loop": _MOMENTS,
     "sbr-s": _MEMORY._replace(instead_on_grids="sbr-m"),
     "normal": _MOMENTS._replace(instead_on_grids="pair"),
     "guided": _SAMPLING._replace(events="timed"),
     "ssa": _SAMPLING._replace(events="any"),
-    "cme": Entry(".cme.projection", ".cme.cost_model", exact=True, laws="any", events="any"),
+    "cme": Method(".cme.projection", ".cme.cost_model", exact=True, laws="any", events="any"),
 }
 
 
-def solve(job: Job) -> Generator[Sample, None, None]:
-    return import_module(METHODS[job.options.method].solver, __package__).solve(job)
+def _cost_model(method: str) -> ModuleType:
+    return import_module(METHODS[method].cost_model, __package__)
 
 
-def estimate(job: Job) -> Cost:
-    return import_module(METHODS[job.options.method].estimator, __package__).estimate(job)
+def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Generator[Sample, None, None]:
+    """Yield the solution at each of the problem's output times."""
+    return import_module(METHODS[settings.method].solver, __package__).solve(problem, settings, monitor)
 
 
-def least_bytes(method: str, outline: ModelSize) -> float:
-    return import_module(METHODS[method].estimator, __package__).least_bytes(outline)
+def estimate(problem: Problem, settings: Settings) -> Cost:
+    return _cost_model(settings.method).estimate(problem, settings)
 
 
-def obstacle(job: Job) -> tuple[str, str] | None:
-    """Why the job's method does not apply, and the remedy."""
-    system, options = job.system, job.options
-    entry = METHODS[options.method]
-    if entry.instead_on_grids and system.size > 1:
-        return "is for one compartment", f"Use --method {entry.instead_on_grids}, or add --well-mixed."
-    if entry.exact and options.dt:
-        return "is exact and takes no --scheme euler", "Drop it, or use --method sbr-m."
-    if options.accuracy and entry.exact and not entry.samples:
-        return "is exact, and has no use for --accuracy", "Drop it, or use --method auto."
-    if options.trajectories and not entry.samples:
-        return "makes no single runs for --trajectories", "Use --method ssa or guided."
-    if entry.samples and options.response_from:
-        return "gives no responses", "Use --method cme (exact), or --method auto."
-    if entry.has_memory and system.initial.scattered:
+def choose_settings(problem: Problem, settings: Settings, affordable_seconds: float) -> Settings:
+    """Return the settings with the solver's own choices made: its windows, its precision and its kernels.
+
+    Windows that would make the solve take over `affordable_seconds` are not allowed, where the solver has a choice.
+    """
+    choose = getattr(_cost_model(settings.method), "choose_settings", None)
+    return choose(problem, settings, affordable_seconds) if choose else settings
+
+
+def least_bytes(method: str, size: ModelSize) -> float:
+    """Return a lower bound on the method's memory, for a grid that is too large to lay out just to ask."""
+    bound = getattr(_cost_model(method), "least_bytes", None)
+    return bound(size) if bound else 8.0 * size.compartments * size.species
+
+
+def require_applicable(problem: Problem, settings: Settings) -> None:
+    if found := obstacle(problem, settings):
+        raise InputError(f"the method '{settings.method}' {found.cause}. {found.remedy}")
+
+
+def obstacle(problem: Problem, settings: Settings) -> Obstacle | None:
+    """Return why the method of the settings does not apply, or None if it does."""
+    system, method = problem.system, METHODS[settings.method]
+    if method.instead_on_grids and system.size > 1:
+        return Obstacle("is for one compartment", f"Use --method {method.instead_on_grids}, or add --well-mixed.")
+    if method.exact and settings.dt:
+        return Obstacle("is exact and takes no --scheme euler", "Drop it, or use --method sbr-m.")
+    if settings.trajectories and not method.samples:
+        return Obstacle("makes no single runs for --trajectories", "Use --method ssa or guided.")
+    if method.samples and problem.source_times:
+        return Obstacle("gives no responses", "Use --method cme (exact), or --method auto.")
+    if method.has_memory and system.initial.scattered:
         name = system.network.species[system.initial.scattered[0].species]
-        return f"cannot start from the scattered molecules of '{name}'", "Use --method auto, or give it 'initial'."
-    return _law_obstacle(system, entry) or _event_obstacle(job, entry)
+        remedy = "Use --method auto, or give it 'initial'."
+        return Obstacle(f"cannot start from the scattered molecules of '{name}'", remedy)
+    return _law_obstacle(system, method) or _event_obstacle(problem, settings)
 
 
-def _law_obstacle(system: System, entry: Entry) -> tuple[str, str] | None:
+def _law_obstacle(system: System, method: Method) -> Obstacle | None:
     for law in system.network.laws:
         label = system.network.labels[law.reaction]
-        if entry.laws == "none":
-            return f"is for mass action up to third order, which '{label}' is not", "Use --method auto."
-        if entry.laws == "averaged" and len(law.degrees) > MAX_INPUTS:
-            return f"takes laws of up to {MAX_INPUTS} species, and '{label}' has more", "Use --method auto."
+        if method.laws == "none":
+            return Obstacle(f"is for mass action up to third order, which '{label}' is not")
+        if method.laws == "averaged" and len(law.degrees) > MAX_INPUTS:
+            return Obstacle(f"takes laws of up to {MAX_INPUTS} species, and '{label}' has more")
     return None
 
 
-def _event_obstacle(job: Job, entry: Entry) -> tuple[str, str] | None:
-    events, options = job.system.events, job.options
+def _event_obstacle(problem: Problem, settings: Settings) -> Obstacle | None:
+    system, method = problem.system, METHODS[settings.method]
+    events = system.events
     remedy = "Use --method auto, which picks cme, ssa or mak."
-    if events.triggers and entry.events != "any":
-        return f"cannot follow the event '{events.triggers[0].rule.label}', which the counts set off", remedy
-    if events.count_dependent_event and entry.events == "fixed":
-        return f"cannot follow the event '{events.count_dependent_event}', whose values depend on the counts", remedy
-    if events.n_scatterings and entry.has_memory:
-        return "cannot scatter the molecules that an event adds", "Use --method auto."
-    if events and options.dt and (entry.has_memory or events.triggers):
-        return "takes no such events with --scheme euler", "Drop it."
-    if events.count_dependent_event and options.response_from and options.method == "mak":
-        return f"gives no responses across the event '{events.count_dependent_event}'", "Use --method cme."
-    program = job.system.program
-    for trigger, slots in zip(
-        events.triggers, program.coefficients_used[2 * len(job.system.network.laws) :], strict=True
-    ):
-        if entry.exact and any(is_smooth_in_time(program.coefficients[slot]) for slot in slots):
-            return (
-                f"cannot follow the event '{trigger.rule.label}', which compares the counts with the time",
-                "Use --method mak.",
-            )
+    if events.triggers and method.events != "any":
+        return Obstacle(f"cannot follow the event '{events.triggers[0].rule.label}', which the counts set off", remedy)
+    if events.count_dependent_event and method.events == "fixed":
+        return Obstacle(
+            f"cannot follow the event '{events.count_dependent_event}', whose values depend on the counts", remedy
+        )
+    if events.n_scatterings and method.has_memory:
+        return Obstacle("cannot scatter the molecules that an event adds")
+    if events and settings.dt and (method.has_memory or events.triggers):
+        return Obstacle("takes no such events with --scheme euler", "Drop it.")
+    if events.count_dependent_event and problem.source_times and settings.method == "mak":
+        return Obstacle(f"gives no responses across the event '{events.count_dependent_event}'", "Use --method cme.")
+    program = system.program
+    for index, trigger in enumerate(events.triggers):
+        slots = program.coefficients_used[condition_formula(len(system.network.laws), index)]
+        cause = f"cannot follow the event '{trigger.rule.label}'"
+        if method.exact and any(is_smooth_in_time(program.coefficients[slot]) for slot in slots):
+            return Obstacle(f"{cause}, which compares the counts with the time", "Use --method mak.")
         effects = [trigger.rule.priority, *(one.value for one in trigger.rule.assignments)]
-        if options.method == "cme" and any(mentions(tree, "t") for tree in effects):
-            return f"cannot follow the event '{trigger.rule.label}', whose values use the time", "Use --method ssa."
+        if settings.method == "cme" and any(mentions(tree, "t") for tree in effects):
+            return Obstacle(f"{cause}, whose values use the time", "Use --method ssa.")
     return None
-
-
-def require_applicable(job: Job) -> None:
-    if found := obstacle(job):
-        raise InputError(f"the method '{job.options.method}' {found[0]}. {found[1]}")

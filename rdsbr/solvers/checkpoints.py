@@ -1,65 +1,68 @@
-"""The checkpoints of a course: its samples so far, and its state at a rest."""
+"""Saves and resumes a resumable solver: its samples so far, and its state at a step boundary."""
 
 import ast
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..base.errors import WriteError, announce
-from ..model.options import Options
 from ..parallel.archive import write_arrays
-from ..parallel.checkpoint import CheckpointStore, open_store, saved_run
-from ..parallel.manifest import Manifest
+from ..parallel.checkpoint import CheckpointStore, SolveIdentity, open_store
+from ..parallel.manifest import SavedSolve
 from ..system.system import System
 from .catalogue import METHODS
 from .identity import model_digest, state_layout, unrecorded_layout
-from .job import Job, Sample, TwoTime
-from .resumable import ResumableSolver, SavedState, StepBoundary
+from .monitor import Attempt
+from .resumable import ResumableSolver, SavedState, StepBoundary, TimeSpan
+from .sample import Sample, TwoTime
 
 
 class Checkpoints:
-    def __init__(self, job: Job, store: CheckpointStore) -> None:
-        self.job, self.store = job, store
+    """The checkpoints of one attempt."""
+
+    def __init__(self, attempt: Attempt, store: CheckpointStore) -> None:
+        self.attempt, self.store = attempt, store
         self.failure: WriteError | None = None
 
-    def saved(self) -> SavedState | None:
-        return SavedState(self.store.manifest.position, self.store.state_paths()) if self.store.manifest else None
+    def saved_state(self) -> SavedState | None:
+        return SavedState(self.store.saved.position, self.store.state_paths()) if self.store.saved else None
 
-    def patience(self) -> float:
-        """The seconds until the next is due."""
+    def seconds_until_due(self) -> float:
         return 0.0 if self.store.interruption.requested else self.store.seconds_left
 
-    def earlier_samples(self, span: Callable[[Any], tuple[float, float]]) -> Iterator[Sample]:
-        """The saved samples at the times that this run asks for; or all of them, if some of those are missing."""
-        if not self.store.manifest:
-            return
-        time, ahead = span(self.store.manifest.position)
+    def resume(self, span: TimeSpan) -> tuple[Attempt, Iterator[Sample]]:
+        """Return the attempt that goes on from the checkpoint, and the samples that come before it.
+
+        Those are the saved samples at the times that are asked for, or all of them if some of those are missing.
+        """
+        assert self.store.saved
+        problem, _, monitor = self.attempt
+        time, ahead = span(self.store.saved.position)
         announce(f"Resuming from the checkpoint in '{self.store.folder}', at t = {time:g}.")
         saved = np.array(self.store.sample_times)
-        gap = self.job.schedule.resolution
-        if any(jump.late for jump in self.job.system.events.jumps):
+        gap = problem.schedule.resolution
+        if any(jump.late for jump in problem.system.events.jumps):
             # Whether an event just after a time has been applied depends on whether the first run sampled that time.
-            self.job.schedule = self.job.schedule_for(np.append(saved, self.job.times[self.job.times > time + gap]))
-        wanted = self.job.times[self.job.times <= max(time, saved[-1]) + gap]
-        reached = max(ahead, saved[-1])
-        skipped = self.job.times[len(wanted) :] < ahead - gap
+            problem = replace(problem, sampled_times=np.append(saved, problem.times[problem.times > time + gap]))
+        wanted = problem.times[problem.times <= max(time, saved[-1]) + gap]
+        skipped = problem.times[len(wanted) :] < ahead - gap
         nearest = np.minimum(saved.searchsorted(wanted - gap), len(saved) - 1)
         if skipped.any() or (abs(saved[nearest] - wanted) > gap).any():
-            self.job.warnings.append(
-                f"The checkpoint lacks some of the times asked for, so up to t = {reached:g} "
+            monitor.warn(
+                f"The checkpoint lacks some of the times asked for, so up to t = {max(ahead, saved[-1]):g} "
                 "the result has the sample times of the earlier run."
             )
             nearest = np.arange(len(saved))
             wanted = saved
-        for index, at in zip(nearest, wanted.tolist(), strict=True):
-            yield _read_sample(self.store.sample_path(index), at)
+        paths = [self.store.sample_path(index) for index in nearest]
+        return self.attempt._replace(problem=problem), map(_read_sample, paths, wanted.tolist())
 
     def keep(self, sample: Sample) -> None:
-        """A failure is raised at the next `offer`, so that the sample still reaches the result."""
+        """Write a sample. A failure is raised at the next step boundary, so the sample still reaches the result."""
         try:
             with self.store.guarded_access():
                 _write_sample(self.store.sample_path(len(self.store.sample_times)), sample)
@@ -67,96 +70,70 @@ class Checkpoints:
         except WriteError as error:
             self.failure = error
 
-    def save_if_due(self, course: ResumableSolver, rest: StepBoundary) -> None:
-        """Save if it is time to, and stop if that was asked for."""
+    def save_if_due(self, solver: ResumableSolver, boundary: StepBoundary) -> None:
+        """Save the solver if it is time to, and stop if that was asked for."""
         store = self.store
-        finished = rest.time >= self.job.options.t_end
-        stopping = store.interruption.requested
+        is_finished = boundary.time >= self.attempt.problem.t_end
+        is_stopping = store.interruption.requested
         try:
             if self.failure:
                 raise self.failure
-            if finished or stopping or store.is_due:
-                store.save(rest.position, course.save)
+            if is_finished or is_stopping or store.is_due:
+                store.save(boundary.position, solver.save)
         except WriteError as error:
-            if not finished:
+            if not is_finished:
                 raise
-            self.job.warnings.append(f"No final checkpoint: {error}")
+            self.attempt.monitor.warn(f"No final checkpoint: {error}")
             return
-        if stopping:
+        if is_stopping:
             stop = KeyboardInterrupt()
-            stop.add_note(f"A checkpoint at t = {rest.time:g} is in '{store.folder}'; the same command resumes.")
+            stop.add_note(f"A checkpoint at t = {boundary.time:g} is in '{store.folder}'; the same command resumes.")
             raise stop
 
 
-def saved_closure(options: Options, method: str) -> tuple[Path, dict[str, str]] | None:
-    """Return the folder of this method's checkpoint and what it says of its run, if there is one.
-
-    It is found whether the method was named or `auto` chose it.
-    """
-    if options.checkpoint is None or not METHODS[method].in_regions:
-        return None
-    for folder in (Path(options.checkpoint), Path(options.checkpoint) / method):
-        run = saved_run(folder)
-        if run.get("method") == method:
-            return folder, run
-    return None
-
-
 @contextmanager
-def open_checkpoints(job: Job) -> Iterator[Checkpoints | None]:
-    """Under `auto`, SBR may have had the user's folder first, so the other closures each take one within it."""
-    options = job.options
-    entry = METHODS[options.method]
-    if options.checkpoint is None or not entry.in_regions:
+def open_checkpoints(attempt: Attempt) -> Iterator[Checkpoints | None]:
+    """Yield the attempt's checkpoints, if it has a folder for them. The end time and the resources may change."""
+    problem, settings, monitor = attempt
+    if settings.resources.checkpoint is None or not METHODS[settings.method].in_regions:
         yield None
         return
-    folder = Path(options.checkpoint)
-    run = identify(job)
-    if saved := saved_closure(options, options.method):
-        folder, earlier = saved
-        if _same_source_times(earlier["response_from"], job):
-            run["response_from"] = earlier["response_from"]
-    elif job.automatic and not entry.has_memory:
-        folder /= options.method
-    layout = state_layout(job.system)
-    with open_store(str(folder), options, run | {"layout": layout}, partial(_expected_run, job, run)) as store:
-        if store.manifest and _saved_layout(job, store.manifest) != layout:
-            job.notes.append("The events of this run need more than the checkpoint holds, so it started from time 0.")
+    run = {key: str(getattr(settings, key)) for key in ("method", "tol", "self_energy", "dt")}
+    run["radius"] = str(settings.radius if settings.fixed_windows else None)
+    run["response_from"] = str(problem.source_times)
+    run["model"] = model_digest(problem.system)
+    layout = state_layout(problem.system)
+
+    @cache
+    def system_until(t_end: float) -> System:
+        return problem.system_until(t_end) if problem.system_until and t_end != problem.t_end else problem.system
+
+    def expected(saved: SavedSolve) -> dict[str, str]:
+        """Return what the checkpoint must say of its run, which knew only the events up to its own end time."""
+        result = run | {"model": model_digest(system_until(saved.t_end))}
+        if _are_same_times(saved.run.get("response_from", "()"), problem.source_times):
+            del result["response_from"]
+        return result
+
+    identity = SolveIdentity(run | {"layout": layout}, problem.t_end, len(problem.times), expected)
+    with open_store(settings.resources, identity) as store:
+        # The checkpoints of releases up to 0.2.0 do not record their layout.
+        saved = store.saved
+        if saved and layout != (saved.run.get("layout") or unrecorded_layout(system_until(saved.t_end))):
+            monitor.notes.append(
+                "The events of this run need more than the checkpoint holds, so it started from time 0."
+            )
             store.discard()
-        yield Checkpoints(job, store)
+        yield Checkpoints(attempt, store)
 
 
-def _saved_system(job: Job, manifest: Manifest) -> System:
-    """Return the system that the job's model gives for the end time of the saved run."""
-    if job.system_until is None or manifest.t_end == job.options.t_end:
-        return job.system
-    return job.system_until(manifest.t_end)
-
-
-def _expected_run(job: Job, run: dict[str, str], manifest: Manifest) -> dict[str, str]:
-    """Return what the manifest must say of its run, which knew only the events up to its own end time."""
-    system = _saved_system(job, manifest)
-    return run if system is job.system else run | {"model": model_digest(system)}
-
-
-def _saved_layout(job: Job, manifest: Manifest) -> str:
-    """Return the layout of the saved state. The checkpoints of releases up to 0.2.0 do not record it."""
-    return manifest.run.get("layout") or unrecorded_layout(_saved_system(job, manifest))
-
-
-def _same_source_times(saved: str, job: Job) -> bool:
-    """Return whether the job has the saved source times.
+def _are_same_times(saved: str, source_times: tuple[float, ...]) -> bool:
+    """Return whether these are the saved source times.
 
     A source time is moved onto a sample time that is very near, so its last digits depend on the end time.
     """
-    earlier, present = ast.literal_eval(saved), job.options.response_from
-    return len(earlier) == len(present) and np.allclose(earlier, present, rtol=1e-8, atol=0)
-
-
-def identify(job: Job) -> dict[str, str]:
-    """All that the saved state depends on. The end time, threads, workers and regions are free to change."""
-    keys = ("method", "tol", "radius", "self_energy", "dt", "response_from")
-    return {"model": model_digest(job.system)} | {key: str(getattr(job.options, key)) for key in keys}
+    earlier = ast.literal_eval(saved)
+    return len(earlier) == len(source_times) and np.allclose(earlier, source_times, rtol=1e-8, atol=0)
 
 
 def _write_sample(path: Path, sample: Sample) -> None:

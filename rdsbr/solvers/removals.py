@@ -1,4 +1,4 @@
-"""A closure's check of events that take a known number of molecules away, as `add = { A = -2 }` does.
+"""Checks for a closure the events that take a known number of molecules away, as `add = { A = -2 }` does.
 
 An exact method stops if a run has too few. A closure knows only the mean and the variance, so it judges by those.
 """
@@ -6,12 +6,13 @@ An exact method stops if a run has too few. A closure knows only the mean and th
 from collections.abc import Callable, Sequence
 
 from ..system.events import Jump, ResetMap, may_make_negative, negative_count_error
-from .job import Job, Sample
+from .monitor import Attempt
+from .sample import Sample
 
-_CLEAR = 2.0  # standard deviations above zero, from which on a count is seldom negative
+_SAFE_DEVIATIONS = 2.0  # A count whose mean is so many standard deviations above zero is seldom negative.
 
 
-def inspect_removals(job: Job, jumps: Sequence[Jump], reset: ResetMap, sample: Callable[[], Sample]) -> None:
+def inspect_removals(attempt: Attempt, jumps: Sequence[Jump], reset: ResetMap, sample: Callable[[], Sample]) -> None:
     """Stop if the jumps would make a mean negative, and warn if single cells may have too few molecules.
 
     `reset` is the effect of the jumps, and `sample` gives the state before them.
@@ -19,19 +20,21 @@ def inspect_removals(job: Job, jumps: Sequence[Jump], reset: ResetMap, sample: C
     labels = {change.species: change.label for jump in jumps for change in jump.changes if may_make_negative(change)}
     if not labels:
         return
+    problem, settings, monitor = attempt
     before = sample()
     for species, label in labels.items():
         losing = reset.amount[:, species] < 0
         kept, amount = reset.kept[losing, species], reset.amount[losing, species]
         mean = kept * before.mean[losing, species] + amount
         variance = kept * before.covariance[losing, species]
-        slack = max(job.options.tol, 1e-6) * (1 - amount)
+        slack = max(settings.tol, 1e-6) * (1 - amount)
         if (mean < -slack).any():
             raise negative_count_error(label, before.time)
+        name = problem.system.network.species[species]
         warning = (
-            f"Too few molecules: the event '{label}' may take more of '{job.system.network.species[species]}' than a "
+            f"Too few molecules: the event '{label}' may take more of '{name}' than a "
             "compartment holds, and the result then includes negative counts. Bound its value with max(0, ...)."
         )
-        is_doubtful = (mean + slack) ** 2 < _CLEAR**2 * (variance - slack)
-        if is_doubtful.any() and job.options.method != "mak" and warning not in job.warnings:
-            job.warnings.append(warning)
+        is_doubtful = (mean + slack) ** 2 < _SAFE_DEVIATIONS**2 * (variance - slack)
+        if is_doubtful.any() and settings.method != "mak":
+            monitor.warn(warning)

@@ -15,7 +15,7 @@ from ..base import memory
 from ..base.errors import InputError, error_context
 from ..kinetics.laws import scalar_if_uniform
 from ..kinetics.network import Network
-from ..model.model import Model, origin_of, reactions_of
+from ..model.model import ModelDescription, origin_of, reactions_of
 from ..model.operations import fold_constants, map_fields
 from ..model.reactions import Reaction
 from ..model.scope import Quantity
@@ -41,7 +41,7 @@ from .system import System
 from .transport import build_hops
 
 
-def build_system(model: Model, end: float) -> System:
+def build_system(model: ModelDescription, end: float) -> System:
     """Return the system of a model, for a run up to the time `end`."""
     with error_context(origin_of(model).file) if origin_of(model).file else nullcontext():
         return _SystemBuilder(model, end).system()
@@ -59,7 +59,7 @@ class _SystemBuilder:
         areas: For each surface, its area in each compartment.
     """
 
-    def __init__(self, model: Model, end: float) -> None:
+    def __init__(self, model: ModelDescription, end: float) -> None:
         self.model = model
         grid_values = model.grid._quantities() if model.grid else None
         require_fixed(model, "the geometry", [model.zones, model.volume, grid_values])

@@ -17,7 +17,7 @@ from ..kinetics.laws import scalar_if_uniform, with_counts
 from ..model.coarsening import SpeciesSupport
 from ..model.events import Event, assignments
 from ..model.linear import is_zero
-from ..model.model import Model, formula_of, parameters_in
+from ..model.model import ModelDescription, formula_of, parameters_in
 from ..model.operations import fold_constants, mentions, walk
 from ..model.scope import Scope
 from ..model.species import density_dimension
@@ -36,13 +36,15 @@ Result = TypeVar("Result")
 _NEEDS_ONE_COMPARTMENT = "on a grid, the counts cannot set off an event or change a parameter. Use 'at'."
 
 
-def changing_parameters(model: Model) -> list[str]:
+def changing_parameters(model: ModelDescription) -> list[str]:
     """List the parameters that events change."""
     names = (name for event in model.events.values() for name, _, _ in assignments(event))
     return list(dict.fromkeys(name for name in names if name in model.parameters and name not in model.species))
 
 
-def require_fixed(model: Model, what: str, values: Any, remedy: str = "Give it a parameter of its own.") -> None:
+def require_fixed(
+    model: ModelDescription, what: str, values: Any, remedy: str = "Give it a parameter of its own."
+) -> None:
     """Refuse values that cannot change during a run, if they use a parameter that an event changes."""
     changing = parameters_in(model, values) & set(changing_parameters(model)) if model.events else set()
     if changing:

@@ -6,6 +6,7 @@ a first-order reaction.
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..base import limits
 from ..base.errors import InputError, RdsbrWarning
 from ..kinetics.laws import Law, with_counts
 from ..kinetics.network import Network
-from ..model.model import Model, scope_of
+from ..model.model import ModelDescription, scope_of
 from ..model.operations import at_sites, fold_constants, map_leaves, unparse
 from ..model.reactions import format_side
 from ..model.scope import FLUX
@@ -78,8 +79,8 @@ def _law_text(law: Law, names: tuple[str, ...]) -> str:
     return f"{FLUX}({text})" if law.is_full_law else text
 
 
-def flat_model(model: Model) -> Model:
-    """Return the equivalent well-mixed model, in unit volume and plain numbers. A model with units keeps seconds."""
+def flat_tables(model: ModelDescription) -> dict[str, Any]:
+    """Return the tables of the equivalent well-mixed model, in unit volume, plain numbers and any seconds."""
     if model.events:
         raise InputError(f"a flat network cannot have the event '{next(iter(model.events))}'. Remove it.")
     exact = build_system(model, 1.0)
@@ -112,4 +113,4 @@ def flat_model(model: Model) -> Model:
     run = {key: value for key, value in model.run.items() if key == "samples"}
     if "t_end" in model.run:
         run["t_end"] = scope_of(model).number(model.run["t_end"], TIME)
-    return Model(species, reactions, run=run)
+    return {"species": species, "reactions": reactions, "run": run}

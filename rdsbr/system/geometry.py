@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context, require_known
 from ..model.grid import Grid, is_periodic
-from ..model.model import Model, scope_of
+from ..model.model import ModelDescription, scope_of
 from ..model.raster import Raster
 from ..model.scope import Scope
 from ..model.surface import WHOLE_GRID
@@ -20,7 +20,7 @@ from ..space.graph import graph_mesh
 from ..space.mesh import Mesh, count_components
 
 
-def _build_mesh(model: Model, scope: Scope) -> Mesh:
+def _build_mesh(model: ModelDescription, scope: Scope) -> Mesh:
     """Return the compartments of a model's grid or graph, or its single compartment if it has neither."""
     if model.grid is not None:
         with error_context("grid"):
@@ -43,7 +43,7 @@ class Geometry:
         zones: For each zone, whether each compartment is in it.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ModelDescription) -> None:
         self.model = model
         self.scope = scope_of(model)
         self.mesh = mesh = _build_mesh(model, self.scope)

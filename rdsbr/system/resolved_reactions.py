@@ -13,7 +13,7 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context
-from ..model.model import Model, formula_of
+from ..model.model import ModelDescription, formula_of
 from ..model.operations import factors, walk
 from ..model.reactions import Reaction, without_side
 from ..model.scope import FLUX, Scope
@@ -49,7 +49,7 @@ class ResolvedReaction(NamedTuple):
         return list(dict.fromkeys([*self.reaction.reactants, *self.reaction.products, *named]))
 
 
-def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> ResolvedReaction:
+def resolve_reaction(reaction: Reaction, model: ModelDescription, scope: Scope) -> ResolvedReaction:
     """Resolve the rate of a reaction, and check that its terms suit the surface that it is on."""
     parsed = formula_of(model, reaction.rate, bool(scope.used_units))
     is_full_law = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
@@ -81,7 +81,7 @@ def resolve_reaction(reaction: Reaction, model: Model, scope: Scope) -> Resolved
     return resolved
 
 
-def _split_facing_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str, str], ...]]:
+def _split_facing_zones(rate: Node, model: ModelDescription) -> tuple[Node, tuple[tuple[str, str], ...]]:
     """Split the factors such as `bath[out]` off a parsed rate. Return the rest, and the zone and the side of each."""
     zones = {normalise(name): name for name in model.zones if name not in model.species}
     facing, rest = [], []
@@ -98,7 +98,7 @@ def _split_facing_zones(rate: Node, model: Model) -> tuple[Node, tuple[tuple[str
     )
 
 
-def _surface_of(reaction: Reaction, model: Model) -> str:
+def _surface_of(reaction: Reaction, model: ModelDescription) -> str:
     """Return the surface that a reaction names or implies, or an empty string for a reaction in the volume."""
     terms = [*reaction.reactants, *reaction.products]
     homes = sorted({reaction.surface, *(model.species[without_side(term)].on or "" for term in terms)} - {""})
@@ -109,7 +109,7 @@ def _surface_of(reaction: Reaction, model: Model) -> str:
     return homes[0] if homes else ""
 
 
-def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: Model) -> Iterator[str]:
+def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: ModelDescription) -> Iterator[str]:
     """Yield a warning for each reactant that is also a factor of the rate, and so counts twice."""
     plain = {part.value for part, power in factors(rate) if part.op == "density" and power > 0}
     for term in reaction.reactants:

@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..kinetics.law_fluxes import law_table
 from ..kinetics.network import Network
 from ..kinetics.reaction_tables import ReactionTables, reaction_tables
-from ..kinetics.tape import Program, assemble
+from ..kinetics.tape import Program, assemble_laws
 from ..space.mesh import Mesh
 from ..space.windows import NO_LINK
 from .events import Events
@@ -99,8 +99,7 @@ class System:
     @cached_property
     def program(self) -> Program:
         """Return the program of each law's propensity and rate equation, and then of each trigger's condition."""
-        formulas = [tree for law in self.network.laws for tree in (law.propensity, law.rate_equation)]
-        return assemble(formulas + [trigger.condition for trigger in self.events.triggers])
+        return assemble_laws(self.network.laws, [trigger.condition for trigger in self.events.triggers])
 
     @cached_property
     def law_coefficients(self) -> Rates:

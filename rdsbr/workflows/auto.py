@@ -1,265 +1,252 @@
-"""The method `auto`: which methods to try, in which order, and why."""
+"""The method `auto`: a short list of candidates, and one loop that takes the first of them to finish.
+
+A candidate is passed over if it cannot take the model, does not fit in memory, or is estimated at over its time limit.
+SBR-M comes first, if a quick solve of `kirkwood` also shows the coupling to be weak. `kirkwood` comes next, and then
+sampling. The master equation goes ahead of them for the few small models that do not suit the closures, and cruder
+closures are the last resort.
+"""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from ..base.durations import format_duration
-from ..base.errors import MethodFailure, NoisyOscillator, TooCostly
+from ..base.errors import Breakdown, InputError, MethodFailure, NoisyOscillator, RunError, TooLarge, announce
 from ..base.memory import format_size
-from ..parallel.checkpoint import saved_run
-from ..solvers.catalogue import estimate, obstacle
-from ..solvers.checkpoints import saved_closure
-from ..solvers.job import Cost, Job
-from ..solvers.sampling.checkpoint import automatic_folder
+from ..solvers.catalogue import METHODS, estimate, obstacle
+from ..solvers.cost import Cost
 from ..solvers.sampling.cost_model import SamplingCostModel
-from .costs import LONG, USEFUL_RUNS, described, fits, runs_in_budget, waiting_time, with_method
+from ..solvers.sbr.window_radius import guess_radius
+from ..solvers.settings import Settings
+from .costs import LONG, USEFUL_RUNS, alternatives, describe_cost, fits, overrun_limit, speed_up, thread_count
+from .planning import plan, time_allowance
 from .quick_solve import QuickSolves
+from .request import Request
 
-# SBR-M is affordable within these seconds, plus this many times Kirkwood's; on a cluster, this many times more.
-_SHORT, _TIMES_KIRKWOOD, _CLUSTER = 10.0, 5.0, 100.0
-# How far correlations may lower the rate at which a pair meets before SBR-M falls behind; two of a kind, and others.
-_ALIKE, _UNLIKE = 0.25, 0.6
-_CLUSTERING = 0.02  # and how far they must raise it for SBR-M to be ahead
-_FEWEST_RUNS = 10  # sampling that makes these within the budget is preferred to a closure that shows signs of failing
-_FEWEST_GUIDED = 8
-_HOPELESS_RUNS = 0.2
-_ABUNDANT, _BRIEF = 1e6, 3.0  # with so many molecules the rate equations will do, and a closure gets these seconds
-_AT_ONCE = 1.0  # seconds
-_WITHOUT_MEMORY = ("kirkwood", "pair")  # in the order in which they are tried
-_SBR_OPTIONS = ("checkpoint", "dt", "self_energy")
+WEAK_COUPLING = 0.01  # SBR-M is taken if its means are expected to differ from kirkwood's by less than this.
+_SHORT = 10.0  # These seconds are always affordable.
+_TIMES_KIRKWOOD = 2.0  # SBR-M may take so many times the seconds of kirkwood, besides the short ones.
+_WHEN_WANTED = 100.0  # It may take so many times longer on a cluster, or with an option that is meant for it.
+_ABUNDANT = 1e6  # With so many molecules of the median species, the rate equations are nearly right.
+_FEW_RUNS = 10  # Sampling that makes these runs within its budget is better than a closure that is failing.
+_MOST_BUDGETS = 5.0  # Sampling is not tried if one run is estimated at over so many budgets.
 
 
-class Attempt(NamedTuple):
-    """`compared`: the means must agree with the pilot's. `doubted`: its corrections must be small enough to trust."""
+class Choice(NamedTuple):
+    """A method with its settings, the reason why `auto` took it, and when its monitor is to give it up."""
 
-    job: Job
-    pilot: QuickSolves
-    compared: bool = False
-    doubted: bool = False
-
-
-def named_attempt(job: Job) -> Attempt:
-    job = with_method(job, job.options.method)
-    return Attempt(job, QuickSolves(job))
+    settings: Settings
+    reason: str | None = None
+    work_limit: float = math.inf
+    is_strict: bool = False
 
 
-def _too_large(job: Job, cost: Cost) -> str:
-    size, limit = format_size(cost.bytes), format_size(job.options.memory_limit)
-    time = format_duration(waiting_time(job, cost))
-    return f"{job.options.method} needs about {size} of memory (the limit is {limit}) and {time}"
+class Auto:
+    """Chooses the method for one request.
 
+    Attributes:
+        quick_solves: Without these, SBR-M is assumed to suit the coupling.
+        may_sample: Whether sampling can take over from a closure that fails.
+        closures_only: Whether the list ends after the closures that correct the means for noise.
+        reasons: Why each candidate so far was passed over or given up.
+        failures: The errors of those that were given up.
+    """
 
-class Choice:
-    """Iterate for the attempts. Call `failed` after one that fails."""
-
-    def __init__(self, job: Job, may_sample: bool = True, may_solve: bool = True) -> None:
-        """Without `may_solve`, the pilot is not run, and SBR-M comes first wherever that would decide."""
-        self.job, self.may_sample, self.may_solve = job, may_sample, may_solve
+    def __init__(
+        self, request: Request, quick_solves: QuickSolves | None, may_sample: bool = True, closures_only: bool = False
+    ) -> None:
+        self.request, self.problem, self.system = request, request.problem, request.problem.system
+        self.quick_solves = quick_solves
+        self.may_sample = may_sample
+        self.closures_only = closures_only
         self.reasons: list[str] = []
-        self.tried: list[str] = []
-        self.closures_fail = self.out_of_time = False
+        self.failures: dict[str, MethodFailure | TooLarge] = {}
+        self._plan = cache(partial(plan, request))
 
-    def failed(self, method: str, error: MethodFailure) -> None:
-        self.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
-        self.tried.append(method)
-        self.closures_fail |= isinstance(error, NoisyOscillator)
-        self.out_of_time |= method == "kirkwood" and isinstance(error, TooCostly) and self._may_fall_back
+    def first_to_finish(self, solve: Callable[[Choice], None]) -> Choice | None:
+        """Solve with one candidate after another, and return the first that does not fail."""
+        for choice in self.choices():
+            method = choice.settings.method
+            if self.failures:
+                announce(f"Going on to {method}: {self.reasons[-1]}.")
+            try:
+                solve(choice)
+                return choice
+            except (MethodFailure, TooLarge) as error:
+                self.failures[method] = error
+                self.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
+        return None
 
-    def __iter__(self) -> Iterator[Attempt]:
-        resumed = self._sampling_checkpoint()
+    def error(self) -> InputError | RunError:
+        """Return the error for a request that no candidate has solved."""
+        causes = "; ".join(self.reasons)
+        if not self.failures:
+            return InputError(f"no method fits: {causes}. {alternatives(self.request, ())}")
+        if self.problem.coarse.blows_up:
+            return RunError(f"{causes}. The rate equations blow up too: check for autocatalysis without a limit.")
+        ruled_out = ["ssa" if METHODS[method].samples else method for method in self.failures]
+        return RunError(f"no method finished: {causes}. {alternatives(self.request, ruled_out)}")
+
+    def choices(self) -> Iterator[Choice]:
+        """Yield the candidates that nothing speaks against. A solve in the checkpoint goes on whatever it costs."""
+        resumed = self._saved_method()
         if resumed:
-            self.reasons.append("the checkpoint is of its run")
-        else:
-            yield from self._master_equation()
-            yield from self.closures()
-        yield from self._sampling(resumed)
-        yield from self._last_resorts()
+            yield self._choice(self._plan(resumed), ["the checkpoint is of its run"])
+        for method in self._candidates():
+            if method == resumed:
+                continue
+            settings = self._plan(method)
+            if objection := self._objection(settings):
+                self.reasons.append(objection)
+            else:
+                yield self._choice(settings, self._merits(method), self._work_limit(settings))
 
-    def closures(self) -> Iterator[Attempt]:
-        if self.job.options.trajectories:
-            self.reasons.append("--trajectories needs single runs")
-            return
-        if self.job.system.events.count_dependent_event:
-            self.reasons.append(f"no closure can follow the event '{self.job.system.events.count_dependent_event}'")
-            return
-        untried = list(_WITHOUT_MEMORY)
-        if resumed := self._resumed_closure():
-            yield resumed
-            untried = untried[untried.index(resumed.job.options.method) + 1 :]
-        else:
-            yield from self._memory()
-        for method in untried:
-            if not (self.closures_fail or self.out_of_time):
-                yield from self._closure(with_method(self.job, method))
+    def _candidates(self) -> Iterator[str]:
+        """Yield the methods in the order in which they are tried."""
+        system = self.system
+        # Closures cannot follow an event that reads the counts, and can miss a general law's variances by a third.
+        unsuited_to_closures = system.events.count_dependent_event or (system.laws and system.size == 1)
+        if unsuited_to_closures and not (self.closures_only or self._sbr_option):
+            yield "cme"
+        yield "sbr-m"
+        yield "kirkwood"
+        if not self.closures_only:
+            yield self._sampler()
+        if isinstance(self.failures.get("kirkwood"), Breakdown):
+            yield "pair"
+        if self._may_use_rate_equations:
+            yield "lna"
+            yield "mak"
 
-    def _resumed_closure(self) -> Attempt | None:
-        """Return the attempt that goes on from a checkpoint of Kirkwood's or the pair closure, if there is one.
+    def _objection(self, settings: Settings) -> str | None:
+        """Return the reason to pass over this candidate, if there is one."""
+        method, resources = settings.method, settings.resources
+        if found := obstacle(self.problem, settings):
+            return f"{method} {found.cause}"
+        cost = self._cost(settings)
+        has_other_memory = method == "sbr-m" and (resources.client or resources.scheduler)
+        if math.isinf(cost.seconds):
+            return f"{method} would need {cost.detail}"
+        if not (fits(settings, cost) or has_other_memory):
+            limit = format_size(resources.memory_limit)
+            return f"{method} needs {describe_cost(settings, cost)} of memory (the limit is {limit})"
+        if cost.seconds > self._time_limit(settings):
+            return f"{method} would take {describe_cost(settings, cost)}"
+        if method == "sbr-m":
+            return self._objection_to_sbr()
+        return self._objection_to_sampling(settings) if METHODS[method].samples else None
 
-        Costs have no say, since they change with the end time and the machine. Of several checkpoints,
-        that of the method which is tried last counts, since the others had failed.
-        """
-        for method in reversed(_WITHOUT_MEMORY):
-            saved = saved_closure(self.job.options, method)
-            if saved and not obstacle(job := with_method(self.job, method)):
-                folder, _ = saved
-                after_kirkwood = folder.name == "pair" and folder.with_name("kirkwood").exists()
-                self._chosen(job, "the checkpoint is of its run")
-                return Attempt(job, QuickSolves(job), doubted=job.strict and after_kirkwood)
-        return None
-
-    def _sampling_checkpoint(self) -> str | None:
-        """Return the method of the sampled runs in the checkpoint, if it has any."""
-        folder = automatic_folder(self.job.options)
-        return saved_run(folder).get("method") if folder and self.may_sample else None
-
-    def _chosen(self, job: Job, *reasons: str) -> Job:
-        job.automatic = True
-        job.strict = self._runs_in_budget >= _FEWEST_RUNS
-        job.statistics["method_reason"] = "; ".join([*self.reasons, *reasons])
-        return job
-
-    def _memory(self) -> Iterator[Attempt]:
-        job = with_method(self.job, "sbr-m")
-        pilot = QuickSolves(job)
-        options = job.options
-        if options.checkpoint and (Path(options.checkpoint) / "checkpoint.json").exists() and not obstacle(job):
-            yield Attempt(self._chosen(job, "the checkpoint is of its run"), pilot)
-        elif reason := self._unsuited(job):
-            self.reasons.append(reason)
-        else:
-            yield from self._affordable_memory(job, pilot)
-
-    def _unsuited(self, job: Job) -> str | None:
-        system = job.system
-        if found := obstacle(job):
-            return f"sbr-m {found[0]}"
+    def _objection_to_sbr(self) -> str | None:
+        system = self.system
         if system.exact_count_reactants:
-            name = system.network.species[system.exact_count_reactants[0]]
-            how = "gets" if system.exact_count_reactants[0] in system.events.exact_count_species else "starts with"
+            species = system.exact_count_reactants[0]
+            how = "gets" if species in system.events.exact_count_species else "starts with"
+            name = system.network.species[species]
             return f"'{name}' {how} exact counts and can reach a nonlinear reaction, where sbr-m is erratic"
+        if self._sbr_option or self._is_linear or not self.quick_solves:
+            return None
+        solution = self.quick_solves.solution("kirkwood", self.request.resources)
+        if isinstance(solution.failure, NoisyOscillator):
+            return solution.failure.cause
+        if solution.difference > WEAK_COUPLING:
+            return "a quick solve shows that the coupling is too strong for sbr-m"
         return None
 
-    def _affordable_memory(self, job: Job, pilot: QuickSolves) -> Iterator[Attempt]:
-        options = job.options
-        cost = estimate(job)
-        share = min(_SHORT + _TIMES_KIRKWOOD * estimate(with_method(job, "kirkwood")).seconds, job.allowance * 2 / 3)
-        share = min(share, self._patience)
-        on_cluster = bool(job.client or options.workers or options.scheduler)
-        wanted = [name for name in _SBR_OPTIONS if name in job.given]
-        room = fits(job, cost) or bool(job.client or options.scheduler)
-        if not room:
-            self.reasons.append(_too_large(job, cost))
-        elif cost.seconds > share * (_CLUSTER if on_cluster or wanted else 1):
-            self.reasons.append(f"sbr-m would take {described(job, cost)}")
-        elif wanted:
-            yield Attempt(self._chosen(job, f"--{wanted[0].replace('_', '-')} is given, which is meant for it"), pilot)
-        elif cost.seconds > share:
-            yield Attempt(self._chosen(job, "the cluster makes it affordable"), pilot)
-        else:
-            job.limit = math.inf if on_cluster else 1.5 * share
-            yield from self._accurate_memory(job, pilot)
+    def _objection_to_sampling(self, settings: Settings) -> str | None:
+        if settings.trajectories or self._runs_in_budget >= 1 / _MOST_BUDGETS:
+            return None
+        if self.problem.coarse.blows_up:
+            return "sampling would not end"
+        each = format_duration(SamplingCostModel(self.problem, settings).plain_seconds)
+        return f"one run of ssa would take about {each}, and --budget is {settings.budget:g} s"
 
-    def _accurate_memory(self, job: Job, pilot: QuickSolves) -> Iterator[Attempt]:
-        if not job.system.reaction_tables.n_flux_pairs:
-            yield Attempt(self._chosen(job, "it is affordable, and exact for a linear network"), pilot)
-        elif not self.may_solve:
-            yield Attempt(
-                self._chosen(job, "it is affordable; but a quick solve of kirkwood may show that to be better"), pilot
-            )
-        elif not pilot.kirkwood and isinstance(pilot.failure, NoisyOscillator) and self._runs_in_budget >= _FEWEST_RUNS:
-            self.failed("kirkwood", pilot.failure)
-        elif not pilot.kirkwood:
-            verdict = "breaks down" if pilot.failure else "costs too much to compare"
-            yield Attempt(self._chosen(job, f"it is affordable, and kirkwood {verdict}"), pilot)
-        elif (found := pilot.kirkwood.corrections).raised > max(found.alike, found.unlike, _CLUSTERING):
-            yield Attempt(self._chosen(job, "it is affordable, and the best closure for molecules in clusters"), pilot)
-        elif found.alike > _ALIKE or found.unlike > _UNLIKE:
-            lowered = max(found.alike, found.unlike)
-            self.reasons.append(f"correlations lower a reaction's rate by {lowered:.0%}, which is too much for sbr-m")
-        else:
-            yield Attempt(self._chosen(job, "it is affordable, and agrees with kirkwood"), pilot, compared=True)
+    def _merits(self, method: str) -> list[str]:
+        """Return what speaks for a candidate that did not just come next."""
+        if method == "cme":
+            return ["cme is exact and quick"]
+        if method != "sbr-m":
+            return []
+        if self._sbr_option:
+            return [f"{self._sbr_option} is given, which is meant for it"]
+        if self._is_linear:
+            return ["it is affordable, and exact for a linear network"]
+        if not self.quick_solves:
+            return ["it is affordable; but a quick solve may show that the coupling is too strong for it"]
+        return ["it is affordable, and the coupling is weak"]
 
-    def _closure(self, job: Job) -> Iterator[Attempt]:
-        method = job.options.method
-        if found := obstacle(job):
-            self.reasons.append(f"{method} {found[0]}")
-            return
-        cost = estimate(job)
-        if not fits(job, cost):
-            self.reasons.append(_too_large(job, cost))
-        elif cost.seconds > self._patience or (waiting_time(job, cost) > LONG and self._runs_in_budget >= USEFUL_RUNS):
-            self.reasons.append(f"{method} would take {described(job, cost)}")
-        else:
-            job.limit = min(job.allowance + 10 * cost.seconds, self._patience)
-            yield Attempt(self._chosen(job), QuickSolves(job), doubted=job.strict and "kirkwood" in self.tried)
+    def _choice(self, settings: Settings, merits: list[str], work_limit: float = math.inf) -> Choice:
+        is_strict = self.may_sample and self._runs_in_budget >= _FEW_RUNS
+        return Choice(settings, "; ".join(self.reasons + merits), work_limit, is_strict)
 
-    def _master_equation(self) -> Iterator[Attempt]:
-        """For events that rule the closures out, and for general laws, whose variances they can miss by a third."""
-        job = self.job.sibling(method="cme")
-        system = job.system
-        worth = _SHORT if system.events.count_dependent_event else _AT_ONCE if system.laws and system.size == 1 else 0
-        if not (self.may_sample and worth) or obstacle(job) or job.given & set(_SBR_OPTIONS):
-            return
-        cost = estimate(job)
-        if fits(job, cost) and cost.seconds < worth:
-            job.limit = 2 * worth
-            yield Attempt(self._chosen(job, "cme is exact and quick"), QuickSolves(job))
+    def _cost(self, settings: Settings) -> Cost:
+        """Estimate the cost. That of SBR-M is for the widest windows that it may turn out to need."""
+        if settings.method == "sbr-m" and not settings.fixed_windows:
+            settings = replace(settings, radius=guess_radius(self.problem, settings, at_worst=True))
+        return estimate(self.problem, settings)
 
-    @cached_property
-    def _may_fall_back(self) -> bool:
-        """In one compartment, the rate equations are the model as most of its authors solve it."""
-        return self.job.system.size == 1 and self.may_sample and not self.job.coarse.blows_up
-
-    @cached_property
-    def _patience(self) -> float:
-        """The most seconds that a closure is worth."""
-        if not self._may_fall_back:
+    def _time_limit(self, settings: Settings) -> float:
+        """Return the estimated seconds that a candidate may take, which is more if little can replace it."""
+        method = settings.method
+        if method == "mak" or METHODS[method].samples:
             return math.inf
-        return _BRIEF if self.job.coarse.typical_peak > _ABUNDANT else LONG / 5
+        if method == "cme":
+            return _SHORT if self.system.events.count_dependent_event else _SHORT / 10
+        if method == "lna":
+            return time_allowance(self.request)
+        if method == "sbr-m":
+            kirkwood = self._plan("kirkwood")
+            limit = min(_SHORT + _TIMES_KIRKWOOD * self._cost(kirkwood).seconds, self._time_limit(kirkwood))
+            return limit * _WHEN_WANTED if self._sbr_option or settings.resources.has_cluster else limit
+        if self._may_use_rate_equations:
+            return _SHORT / 3 if self.problem.coarse.typical_peak > _ABUNDANT else LONG / 5
+        return LONG * speed_up(settings) if self.may_sample and self._runs_in_budget >= USEFUL_RUNS else math.inf
 
-    def _last_resorts(self) -> Iterator[Attempt]:
-        wanted = self._may_fall_back or self.job.system.events.count_dependent_event
-        for method in ("lna", "mak") if wanted and not self.job.coarse.blows_up else ():
-            job = with_method(self.job, method)
-            cost = estimate(job)
-            hopeless = method == "lna" and (self.closures_fail or cost.seconds > job.allowance)
-            if not (obstacle(job) or hopeless) and fits(job, cost):
-                job.limit = min(job.allowance, 2 * self._patience) if method == "lna" else math.inf
-                job.warnings.append(
-                    f"Rate equations: no better method could be used, so the means are those of {method}, which leaves "
-                    "out the effect of noise on them. That is sound only with many molecules of each species."
-                )
-                yield Attempt(self._chosen(job), QuickSolves(job))
+    def _work_limit(self, settings: Settings) -> float:
+        """Return the work after which a candidate is given up. SBR-M, once begun, is never stopped for its time."""
+        if settings.method in ("sbr-m", "mak"):
+            return math.inf
+        return min(overrun_limit(self.request, self._cost(settings)), 2 * self._time_limit(settings))
+
+    def _saved_method(self) -> str | None:
+        """Return the method that the checkpoint saved last, since any before it had failed."""
+        for saved in reversed(self.request.saved_solves):
+            if METHODS[saved.method].samples and (self.closures_only or saved.t_end != self.problem.t_end):
+                continue
+            return None if obstacle(self.problem, self._plan(saved.method)) else saved.method
+        return None
+
+    def _sampler(self) -> str:
+        """Return `guided`, unless it does not apply, does not fit, or would use up the budget on its first runs."""
+        guided = self._plan("guided")
+        if obstacle(self.problem, guided) or guided.runs < _FEW_RUNS:
+            return "ssa"
+        cost = estimate(self.problem, replace(guided, runs=_FEW_RUNS))
+        is_affordable = cost.seconds / speed_up(guided) < self.request.options.budget
+        return "guided" if is_affordable and fits(guided, cost) else "ssa"
 
     @cached_property
     def _runs_in_budget(self) -> float:
-        """0 where sampling does not apply."""
-        job = self.job.sibling(method="ssa")
-        if not self.may_sample or obstacle(job) or job.coarse.blows_up:
+        """The estimated number of plain runs within the budget, which is 0 where sampling does not apply."""
+        settings = self._plan("ssa")
+        if obstacle(self.problem, settings) or self.problem.coarse.blows_up:
             return 0.0
-        return runs_in_budget(job)
+        seconds = self.request.options.budget * thread_count(settings)
+        return seconds / SamplingCostModel(self.problem, settings).plain_seconds
 
-    def _sampling(self, resumed: str | None) -> Iterator[Attempt]:
-        job = self.job.sibling(method=resumed or self._sampling_method())
-        if resumed or self._runs_in_budget >= _HOPELESS_RUNS or (job.options.trajectories and not obstacle(job)):
-            if fits(job, cost := estimate(job)):
-                yield Attempt(self._chosen(job), QuickSolves(job))
-            else:
-                self.reasons.append(_too_large(job, cost))
-        elif self._runs_in_budget:
-            each = format_duration(SamplingCostModel(job).plain_seconds)
-            self.reasons.append(f"one run of ssa would take about {each}, and --budget is {job.options.budget:g} s")
-        elif found := obstacle(job):
-            self.reasons.append(f"sampling {found[0]}")
+    @property
+    def _may_use_rate_equations(self) -> bool:
+        """Whether they are a last resort. In one compartment they are the model as most of its authors solve it."""
+        is_wanted = self.system.size == 1 or bool(self.system.events.count_dependent_event)
+        return is_wanted and not self.closures_only and not self.problem.coarse.blows_up
 
-    def _sampling_method(self) -> str:
-        """Guided, unless its pilot and a few batches would use up the budget, or it does not fit."""
-        job = self.job.sibling(method="guided", runs=min(self.job.options.runs, _FEWEST_GUIDED))
-        if obstacle(job):
-            return "ssa"
-        cost = estimate(job)
-        repays = job.options.runs == _FEWEST_GUIDED and waiting_time(job, cost) < job.options.budget
-        return "guided" if repays and fits(job, cost) else "ssa"
+    @property
+    def _is_linear(self) -> bool:
+        return not self.system.reaction_tables.n_flux_pairs
+
+    @property
+    def _sbr_option(self) -> str | None:
+        """The flag of a stated option that is meant for SBR, if there is one."""
+        flags = {"dt": "--dt", "self_energy": "--self-energy"}
+        return next((flag for name, flag in flags.items() if name in self.request.stated), None)

@@ -1,44 +1,50 @@
-"""Sets a method against an exact one, and says whether it is good enough."""
+"""Implements `check`, which compares a closure with an exact method and says whether it is good enough."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from ..base import limits
 from ..base.arrays import Array
 from ..base.budget import Budget
 from ..base.durations import format_duration
 from ..base.errors import InputError, RunError
-from ..model.model import Model
 from ..model.options import parse_fraction
 from ..solvers.catalogue import METHODS, obstacle
 from ..solvers.cme import projection as cme
-from ..solvers.job import Job
-from ..solvers.sampling.ensemble import Ensemble, open_ensemble
+from ..solvers.monitor import Attempt, Monitor
+from ..solvers.problem import Problem
+from ..solvers.sampling.ensemble import Ensemble
 from ..solvers.sampling.estimates import Estimates
+from ..solvers.settings import Settings
 from ..space.partition import partition
-from .attempts import on_cluster, progress_bar, solve_into
+from ..system.public_model import Model
+from .attempts import Runner, holding_cluster
+from .auto import Choice
 from .comparison import UNKNOWN, Error, exact_error
 from .describe import table
+from .planning import plan, require_method_applies
 from .rare_reactions import RareReactions, runs_worth
-from .simulation import prepare, varied
-from .validation import Trajectory, best_sampler, errors_against, looks, plain_sibling
+from .request import Request, read_request, with_values
+from .validation import Trajectory, errors_against, exact_runs, interim_estimates, sampling_settings
 
 _VARIANCE_THRESHOLD = 0.1
 _POOL_SIZES = (8, 64, 512)
-_EARLY_POOL = 64  # larger ones are a last resort, once the budget is spent
+_EARLY_POOL = 64  # Larger pools are a last resort, once the budget is spent.
 _QUICK_STATES = 200_000
-_NEGLIGIBLE = 0.1  # of the threshold
-_TRACE = 1e-3  # molecules; the master equation need not resolve a scarcer species
-_CME_SHARE = 0.5  # of the budget
-_SHARPENING = 0.2  # of the budget; after that, a verdict need not wait for narrow intervals
+_NEGLIGIBLE = 0.1  # The master equation may miss this share of the threshold.
+_TRACE = 1e-3  # It need not resolve a species of fewer molecules than this.
+_CME_SHARE = 0.5  # It may take this share of the budget.
+_SHARPENING_SHARE = 0.2  # After this share of the budget, a verdict need not wait for narrow intervals.
 
 
 def _verdict(errors: dict[str, Error], threshold: float, scarce: Mapping[str, float]) -> str:
+    """Return "off" if any error is surely above the threshold, and "within" if all are surely below it."""
     if any(error.low > threshold for error in errors.values()):
         return "off"
     within = all(error.high * scarce.get(name, 1) <= threshold for name, error in errors.items())
@@ -50,9 +56,10 @@ class Check:
     """The outcome of `check`. Print it for a table.
 
     Attributes:
-        reference: "cme", or "ssa" for exact runs, which are guided.
-        errors, mass_action_errors: Of the means, by species: `value`, and the 99% interval `low` to `high`.
-        variance_errors: The same for the method's variances.
+        reference: The exact method, which is "cme", or "ssa" for guided runs.
+        errors, mass_action_errors: The relative errors of the means, by species. Each has a `value`, and a 99%
+            interval from `low` to `high`.
+        variance_errors: The relative errors of the method's variances, in the same form.
         variance_threshold: If it was given, the variances count in the verdict.
         runs: The number of exact runs, when sampling.
         pooled: How many neighbouring compartments were summed before comparing.
@@ -85,9 +92,10 @@ class Check:
 
     @property
     def verdict(self) -> str:
-        """One of "within", "off" and "undecided"."""
-        verdicts = [self._mean_verdict] + [self.variance_verdict] * bool(self.variance_threshold)
-        return min(verdicts, key=("off", "undecided", "within").index)
+        """The verdict is "within", "off" or "undecided"."""
+        if not self.variance_threshold:
+            return self._mean_verdict
+        return min(self._mean_verdict, self.variance_verdict, key=("off", "undecided", "within").index)
 
     def _sentence(self, verdict: str, threshold: float) -> str:
         exact = "cme" if self.reference == "cme" else "guided"
@@ -150,89 +158,98 @@ def check(
         variance_threshold = parse_fraction(variance_threshold, "variance threshold")
     if not (isinstance(budget, int | float) and 0 < budget < 1e7):
         raise InputError(f"the budget is {budget}. Give a positive number of seconds.")
-    job = prepare(varied(model, set), options | {"trajectories": 0}, client).sibling(accuracy=None)
-    if job.options.method != "auto" and METHODS[job.options.method].exact:
-        raise InputError(f"the method '{job.options.method}' is exact, so there is nothing to check. Choose a closure.")
+    request = read_request(with_values(model, set), options | {"trajectories": 0}, client)
+    method = request.options.method
+    if method != "auto" and METHODS[method].exact:
+        raise InputError(f"the method '{method}' is exact, so there is nothing to check. Choose a closure.")
+    require_method_applies(request)
     blank = Check("", "cme", threshold, {}, {}, variance_threshold=variance_threshold)
-    with nullcontext() if job.options.workers else on_cluster(job):  # an existing cluster must outlast the closure
-        return _compare(blank, job, budget, options.get("runs") or limits.RUNS, progress)
+    with holding_cluster(request) as request:
+        return _compare(blank, request, budget, options.get("runs") or limits.RUNS, progress)
 
 
-def _compare(outcome: Check, job: Job, budget: float, runs: int, progress: bool | None) -> Check:
-    chosen = Trajectory()
-    solve_into(job, [chosen], progress, may_sample=False)
-    assert chosen.job
-    mass_action = _mass_action(job, progress)
-    outcome = replace(outcome, method=chosen.job.options.method)
+def _compare(outcome: Check, request: Request, budget: float, runs: int, progress: bool | None) -> Check:
+    """Solve with the closure and with mass action, and fill in the outcome from the best exact method."""
+    method = request.options.method
+    closure = Trajectory()
+    named = None if method == "auto" else Choice(plan(request, method))
+    choice = Runner(request, [closure], progress).solve(named, closures_only=True)
+    mass_action = _mass_action_means(request, progress)
+    outcome = replace(outcome, method=choice.settings.method)
     allowed = Budget(budget)
-    exact = _master_equation(plain_sibling(job, "cme", tol=1e-2), allowed)
+    exact = _master_equation(request, allowed)
     if exact and _holds_all_that_matters(exact, outcome.threshold):
-        return _against_exact(outcome, job, chosen, mass_action, exact)
-    sampling = plain_sibling(job, best_sampler(job), checkpoint=None, runs=runs)
-    with (
-        on_cluster(sampling),
-        progress_bar(sampling.options.method, progress) as sampling.progress,
-        open_ensemble(sampling, grouped=True) as ensemble,
-    ):
+        return _against_exact(outcome, request.problem.system.network.species, closure, mass_action, exact)
+    settings = sampling_settings(request, None, runs, budget)
+    with exact_runs(request, settings, replace(request.resources, checkpoint=None), progress) as ensemble:
         outcome = replace(outcome, reference="ssa", run_seconds=ensemble.costs.run_seconds)
-        return _against_samples(outcome, ensemble, chosen, mass_action, allowed)
+        return _against_samples(outcome, ensemble, closure, mass_action, allowed)
 
 
-def _mass_action(job: Job, progress: bool | None) -> Array:
-    """Its means; NaN if it fails."""
-    course = Trajectory()
+def _mass_action_means(request: Request, progress: bool | None) -> Array:
+    """Return the means of the rate equations for the same system, or NaN if they fail."""
+    problem = request.problem.without_responses()
+    options = structs.replace(request.options, method="mak", dt=None, tol=max(request.options.tol, 1e-5))
+    request = replace(request, options=options, problem=problem)
+    trajectory = Trajectory()
     try:
-        solve_into(plain_sibling(job, "mak", tol=max(job.options.tol, 1e-5)), [course], progress)
+        Runner(request, [trajectory], progress).attempt(Choice(plan(request, "mak")))
     except RunError:
-        return np.full((len(job.times) - 1, job.system.size, job.system.n_species), np.nan)
-    return course.means
+        return np.full((len(problem.times) - 1, problem.system.size, problem.system.n_species), np.nan)
+    return trajectory.means
 
 
-def _master_equation(job: Job, budget: Budget) -> Trajectory | None:
+def _master_equation(request: Request, budget: Budget) -> Trajectory | None:
+    """Return the exact solution, unless it needs too many states or too much of the budget."""
+
     def watch_clock(done: float) -> None:
         if budget.fraction_spent > _CME_SHARE:
             raise RunError("out of time")
 
-    if obstacle(job):
+    settings = Settings("cme", tol=1e-2, resources=request.resources)
+    attempt = Attempt(request.problem.without_responses(), settings, Monitor(progress=watch_clock))
+    if obstacle(attempt.problem, settings):
         return None
-    job.progress = watch_clock
-    course = Trajectory()
+    trajectory = Trajectory()
     try:
-        for sample in cme.solve(job, _QUICK_STATES):
-            course.add(job, sample)
+        for sample in cme.solve(*attempt, _QUICK_STATES):
+            trajectory.add(attempt, sample)
     except (InputError, RunError):
         return None
-    return course
+    return trajectory
 
 
 def _holds_all_that_matters(exact: Trajectory, threshold: float) -> bool:
-    """The master equation drops improbable states, and with them any reaction that fires only there."""
-    assert exact.job
-    missed = RareReactions(exact.job).missed(runs_worth(exact.job.statistics["lost_probability"]))
+    """Return whether the improbable states that the master equation dropped can hide no reaction that matters."""
+    assert exact.attempt
+    problem, _, monitor = exact.attempt
+    missed = RareReactions(problem).missed(runs_worth(monitor.statistics["lost_probability"]))
     allowed = _NEGLIGIBLE * threshold * np.maximum(exact.means.sum(axis=1).mean(axis=0), _TRACE)
     return bool((missed.means.mean(axis=0) <= allowed).all())
 
 
-def _against_exact(outcome: Check, job: Job, chosen: Trajectory, mass_action: Array, exact: Trajectory) -> Check:
+def _against_exact(
+    outcome: Check, names: Sequence[str], closure: Trajectory, mass_action: Array, exact: Trajectory
+) -> Check:
     def errors(values: Array, truth: Array) -> dict[str, Error]:
-        return {name: exact_error(values[..., a], truth[..., a]) for a, name in enumerate(job.system.network.species)}
+        return {name: exact_error(values[..., a], truth[..., a]) for a, name in enumerate(names)}
 
     return replace(
         outcome,
-        errors=errors(chosen.means, exact.means),
+        errors=errors(closure.means, exact.means),
         mass_action_errors=errors(mass_action, exact.means),
-        variance_errors=errors(chosen.variances, exact.variances),
+        variance_errors=errors(closure.variances, exact.variances),
     )
 
 
 def _pooled(pools: list[Array], values: Array) -> Array:
-    """[..., pool] from [..., compartment]."""
+    """Sum values [..., compartment] over each pool, which gives [..., pool]."""
     return np.add.reduceat(values[..., np.concatenate(pools)], np.cumsum([0, *map(len, pools[:-1])]), axis=-1)
 
 
-def _resolutions(job: Job) -> Iterator[tuple[int, Callable[[Array], Array]]]:
-    """Ever larger pools of neighbouring compartments: the size of each, and the function that sums over them."""
-    system = job.system
+def _resolutions(problem: Problem) -> Iterator[tuple[int, Callable[[Array], Array]]]:
+    """Yield the sizes of ever larger pools of neighbouring compartments, each with the function that sums over them."""
+    system = problem.system
     yield 1, np.asarray
     for size in _POOL_SIZES:
         if size < _POOL_SIZES[0] * system.size:
@@ -241,31 +258,37 @@ def _resolutions(job: Job) -> Iterator[tuple[int, Callable[[Array], Array]]]:
 
 
 def _is_sharp(found: Check) -> bool:
-    """Whether every interval is narrow, against the threshold or against the error itself."""
+    """Return whether every interval is narrow, against the threshold or against the error itself."""
     return all(e.high - e.low < max(found.threshold / 2, e.low / 3) for e in found.errors.values())
 
 
 def _against_samples(
-    outcome: Check, ensemble: Ensemble, chosen: Trajectory, mass_action: Array, budget: Budget
+    outcome: Check, ensemble: Ensemble, closure: Trajectory, mass_action: Array, budget: Budget
 ) -> Check:
-    resolutions = dict(_resolutions(ensemble.job))
-    rare = RareReactions(ensemble.job)
+    """Sample until the verdict is clear or the budget is spent, and fill in the outcome."""
+    resolutions = dict(_resolutions(ensemble.problem))
+    rare = RareReactions(ensemble.problem)
 
     def mean_errors(estimates: Estimates, means: Array, size: int) -> dict[str, Error]:
         missed = rare.missed(estimates.runs).means
         return errors_against(estimates, means, estimates.group_means, missed, resolutions[size])
 
     def with_variances(check: Check, estimates: Estimates) -> Check:
-        missed, view = rare.missed(estimates.runs).variances, resolutions[check.pooled]
-        errors = errors_against(estimates, chosen.variances, estimates.group_variances, missed, view)
+        missed = rare.missed(estimates.runs).variances
+        errors = errors_against(
+            estimates, closure.variances, estimates.group_variances, missed, resolutions[check.pooled]
+        )
         return replace(check, variance_errors=errors)
 
     def judged(estimates: Estimates, largest: float) -> Check:
-        """At the finest pooling that settles the verdict."""
-        for size in (size for size in resolutions if size <= largest):
-            errors = mean_errors(estimates, chosen.means, size)
+        """Return the outcome for the smallest pools, up to this size, that settle the verdict."""
+        for size in resolutions:
+            if size > largest:
+                break
+            errors = mean_errors(estimates, closure.means, size)
             check = replace(outcome, runs=estimates.runs, pooled=size, errors=errors)
-            check = with_variances(check, estimates) if check.variance_threshold else check
+            if check.variance_threshold:
+                check = with_variances(check, estimates)
             if check.verdict != "undecided" or _is_sharp(check):
                 return check
         amounts = zip(errors, estimates.mean[1:].sum(axis=1).mean(axis=0).tolist(), strict=True)
@@ -273,15 +296,15 @@ def _against_samples(
         return replace(check, scarce=scarce)
 
     last = None
-    with closing(looks(ensemble, chosen, budget)) as estimates_in_turn:
-        for last in estimates_in_turn:
+    with closing(interim_estimates(ensemble, closure, budget)) as looks:
+        for last in looks:
             found = judged(last, _EARLY_POOL)
             refined = found.pooled == 1 and _is_sharp(found)
-            if found.verdict != "undecided" and (refined or budget.fraction_spent > _SHARPENING):
+            if found.verdict != "undecided" and (refined or budget.fraction_spent > _SHARPENING_SHARE):
                 break
     ensemble.raise_if_cut_short()
     if last is None:
-        unknown = dict.fromkeys(ensemble.job.system.network.species, UNKNOWN)
+        unknown = dict.fromkeys(ensemble.problem.system.network.species, UNKNOWN)
         return replace(outcome, errors=unknown, mass_action_errors=unknown, variance_errors=unknown)
     if found.verdict == "undecided":
         found = judged(last, np.inf)

@@ -1,4 +1,4 @@
-"""Text for people: a model as it was understood."""
+"""Writes the text of `rdsbr info`: a model as it was understood, and what each method would cost."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -8,48 +8,56 @@ from ..base.arrays import Array
 from ..base.memory import format_size
 from ..kinetics.conservation import conserved_totals
 from ..kinetics.propensities import combination_factors
-from ..model.model import Model, origin_of
+from ..model.model import origin_of
 from ..model.operations import unparse
 from ..model.reactions import format_side
 from ..model.syntax import PRECEDENCE, Node
 from ..results.amounts import initial_means
 from ..results.contents import result_bytes
-from ..solvers.job import Job
 from ..system.events import Change
 from ..system.geometry import Geometry
+from ..system.public_model import Model
 from ..system.system import System
-from .auto import Choice
+from .auto import Auto
 from .costs import cost_table
 from .law_diagnostics import LawDiagnostics
+from .planning import stated_settings
+from .request import Request
 
 _LONGEST_FORMULA = 2000
 _MOST_JUMPS = 20
+_CONVENTION = (
+    "  2 A -> ... at rate j fires at (j / V) * A * (A - 1), with no factor of a half, and takes two A each time."
+)
 
 
 def _span(values: Array) -> str:
+    """Return the range of the values as text, which is one number if they are all alike."""
     low, high = (f"{value:.6g}" for value in (np.min(values), np.max(values)))
     return low if low == high else f"{low} to {high}"
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of an indented table with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def describe_model(model: Model, job: Job, has_end: bool) -> str:
-    system = job.system
+def describe_model(request: Request, has_end: bool) -> str:
+    """Return the whole text. Without `has_end`, it says that the end time of the estimates is only assumed."""
+    model, system = request.model, request.problem.system
     sections = {
         "Space": _space(model, system),
-        "Zones and surfaces": _parts(model, system),
+        "Zones and surfaces": _zones_and_surfaces(model, system),
         "Species (molecules at time 0; hop rates to one neighbour)": _species(system, origin_of(model).labels),
         "Reactions (propensities in one compartment, for counts of molecules)": _reactions(system),
         "Events (those that take effect; species are in counts for each compartment)": _events(system),
         "Conserved totals (summed over the compartments)": list(_conserved(system)) or ["  none"],
         "Totals": _totals(system),
-        "Run": list(_run(job, has_end)),
-        "Estimated cost of each method (rough: a factor of 3 either way is common)": table(list(cost_table(job))),
-        "Warnings": _doubts(job),
-        "Notes": [f"  {note}" for note in (*origin_of(model).notes, *job.input_notes)],
+        "Run": list(_run(request, has_end)),
+        "Estimated cost of each method (rough: a factor of 3 either way is common)": table(list(cost_table(request))),
+        "Warnings": _warnings(request),
+        "Notes": [f"  {note}" for note in (*origin_of(model).notes, *request.notes)],
     }
     return "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items() if lines)
 
@@ -59,7 +67,8 @@ def _space(model: Model, system: System) -> list[str]:
     mesh = system.result_layout.mesh
     what = repr(model.grid).strip("<>") if mesh.dims else "well mixed"
     if mesh.spacing and isinstance(mask := getattr(model.grid, "mask", None), np.ndarray):
-        sizes = " x ".join(f"{step:.4g}" for step in (mesh.spacing if len(set(mesh.spacing)) > 1 else mesh.spacing[:1]))
+        steps = mesh.spacing if len(set(mesh.spacing)) > 1 else mesh.spacing[:1]
+        sizes = " x ".join(f"{step:.4g}" for step in steps)
         what = f"Grid {' x '.join(map(str, mesh.shape))}, spacing {sizes}{unit[:3]}, masked"
         what += f" by {' x '.join(map(str, mask.shape))} pixels"
     lines = [f"  {what}", f"  {mesh.size:,} compartment(s) of volume {_span(mesh.volumes)}{unit}"]
@@ -67,50 +76,59 @@ def _space(model: Model, system: System) -> list[str]:
         lines.append(
             f"  {mesh.volumes.sum():.6g}{unit} in all, in {mesh.count_components(np.ones(mesh.size, bool))} piece(s)"
         )
-    return lines + ["  lengths are in um, and rates per second"] * system.has_units
+    if system.has_units:
+        lines.append("  lengths are in um, and rates per second")
+    return lines
 
 
-def _parts(model: Model, system: System) -> list[str]:
+def _zones_and_surfaces(model: Model, system: System) -> list[str]:
     if not (system.mesh.dims and (model.zones or model.surfaces)):
         return []
     geometry = Geometry(model)
+    volume_unit, area_unit = (" um^3", " um^2") if system.has_units else ("", "")
     rows = [["name", "compartments", "size", "pieces"]]
     for name, inside in geometry.zones.items():
-        size = f"volume {geometry.mesh.volumes @ inside:.6g}{' um^3' * system.has_units}"
+        size = f"volume {geometry.mesh.volumes @ inside:.6g}{volume_unit}"
         rows.append([name, f"{inside.sum():,}", size, str(geometry.mesh.count_components(inside))])
     for name, areas in system.result_layout.areas.items():
-        size = f"area {areas.sum():.6g}{' um^2' * system.has_units}"
+        size = f"area {areas.sum():.6g}{area_unit}"
         rows.append([name, f"{np.count_nonzero(areas):,}", size, str(geometry.surface_pieces(name))])
     return table(rows)
 
 
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
-    rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" * bool(labels)]]
+    rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" if labels else ""]]
     readout = system.readout
     amounts = [*initial_means(system), *readout.mean(system.initial.mean, 0.0)[len(system.result_layout.names) :]]
     for index, (name, counts) in enumerate(zip(readout.names, amounts, strict=True)):
         if index >= len(system.result_layout.names) and not readout.has_weight[index].any():
             continue
-        start = "sum" if name in system.model_species else "output" if readout.has_weight[index].any() else "constant"
         hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
-            kinds = ["Poisson"] * bool(system.initial.poisson[:, a].any()) + ["exact"] * (
-                a in system.exact_count_species
-            )
-            kinds += ["scattered"] * any(group.species == a for group in system.initial.scattered)
-            start = " + ".join(kinds) or "none"
+            kinds = {
+                "Poisson": system.initial.poisson[:, a].any(),
+                "exact": a in system.exact_count_species,
+                "scattered": any(group.species == a for group in system.initial.scattered),
+            }
+            start = " + ".join(kind for kind, is_used in kinds.items() if is_used) or "none"
             rates = system.hops.inflow[..., a]
             hops = _span(rates[rates > 0]) if rates.any() else "0"
+        elif name in system.model_species:
+            start = "sum"
+        else:
+            start = "output" if readout.has_weight[index].any() else "constant"
         rows.append([name, _span(counts), f"{counts.sum():.6g}", start, hops, labels.get(name, "")])
     return table(rows)
 
 
 def _formula(tree: Node, species: Sequence[str], floor: int = 0) -> str:
-    """A field is shown by its range."""
+    """Return a tree as text, in which a field is shown by its range."""
 
     def show(leaf: Node) -> str:
-        return species[leaf.value] if leaf.op == "count" else "t" if leaf.op == "t" else _span(leaf.value)
+        if leaf.op == "count":
+            return species[leaf.value]
+        return "t" if leaf.op == "t" else _span(leaf.value)
 
     text = unparse(tree, show, floor)
     return text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]} ..."
@@ -140,11 +158,12 @@ def _events(system: System) -> list[str]:
     return table(rows)
 
 
-def _doubts(job: Job) -> list[str]:
-    watch = LawDiagnostics(job)
-    for time, moment in zip(job.coarse.times.tolist(), job.coarse.snapshots, strict=True):
-        watch.weigh(time, job.coarse.sites, moment.mean)
-    return [f"  {text}" for text in (*job.system.warnings, *watch.warnings())]
+def _warnings(request: Request) -> list[str]:
+    problem, coarse = request.problem, request.problem.coarse
+    laws = LawDiagnostics(problem, stated_settings(request, "mak"))
+    for time, snapshot in zip(coarse.times.tolist(), coarse.snapshots, strict=True):
+        laws.add_spacing_effects(time, coarse.sites, snapshot.mean)
+    return [f"  {text}" for text in (*problem.system.warnings, *laws.warnings())]
 
 
 def _reactions(system: System) -> list[str]:
@@ -159,43 +178,40 @@ def _reactions(system: System) -> list[str]:
             for side in (taken, taken + network.change[index])
         )
         rate = _span(timed[index].factor if index in timed else system.rates.constant[:, index])
-        factors = [f"({rate})" if " " in rate else rate] + (
-            [_formula(timed[index].tree, (), PRECEDENCE["+"])] if index in timed else []
-        )
+        factors = [f"({rate})" if " " in rate else rate]
+        if index in timed:
+            factors.append(_formula(timed[index].tree, (), PRECEDENCE["+"]))
         factors += combination_factors(network, index)
         if index in laws:
             factors = [_formula(laws[index].propensity, network.species)]
         rows.append([label, f"{left} -> {right}", " * ".join(factors)])
-    convention = (
-        "  2 A -> ... at rate j fires at (j / V) * A * (A - 1), with no factor of a half, and takes two A each time."
-    )
-    return table(rows) + [convention] * bool((network.consumed > 1).any())
+    return [*table(rows), _CONVENTION] if (network.consumed > 1).any() else table(rows)
 
 
 def _conserved(system: System) -> Iterator[str]:
     set_by_events = np.eye(system.n_species, dtype=int)[sorted({change.species for change in system.events.changes})]
     for weights in conserved_totals(np.vstack([system.network.change[system.can_fire], set_by_events])):
-        text = (
-            format_side(dict(zip(system.network.species, weights, strict=True)))
-            .replace("+ -1 ", "- ")
-            .replace("+ -", "- ")
-        )
+        text = format_side(dict(zip(system.network.species, weights, strict=True)))
+        text = text.replace("+ -1 ", "- ").replace("+ -", "- ")
         yield f"  {text} = {system.initial.mean.sum(axis=0) @ weights:.6g}"
 
 
-def _first_choice(job: Job) -> str:
-    choice = Choice(job, may_solve=False)
-    for attempt in choice:
-        return f"{attempt.job.options.method}, since {attempt.job.statistics['method_reason']}"
-    return f"auto finds none that fits: {'; '.join(choice.reasons)}"
+def _first_choice(request: Request) -> str:
+    """Return the method that `auto` would try first, as far as that is known without a quick solve."""
+    auto = Auto(request, quick_solves=None)
+    if choice := next(auto.choices(), None):
+        return f"{choice.settings.method}, since {choice.reason}"
+    return f"auto finds none that fits: {'; '.join(auto.reasons)}"
 
 
-def _run(job: Job, has_end: bool) -> Iterator[str]:
-    options = job.options
-    yield f"  method {_first_choice(job) if options.method == 'auto' else options.method}"
+def _run(request: Request, has_end: bool) -> Iterator[str]:
+    options = request.options
+    is_automatic = options.method == "auto"
+    yield f"  method {_first_choice(request) if is_automatic else options.method}"
     end = f"to t = {options.t_end:g}" if has_end else "no t_end is given, so the estimates assume 1"
     yield f"  {end}; {options.samples} samples; tolerance {options.tol:g}"
-    yield f"  estimated memory: {format_size(result_bytes(job))} for the result, and the method's"
+    size = result_bytes(request.problem, stated_settings(request, "kirkwood" if is_automatic else options.method))
+    yield f"  estimated memory: {format_size(size)} for the result, and the method's"
 
 
 def _totals(system: System) -> list[str]:

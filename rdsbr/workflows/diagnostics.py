@@ -1,4 +1,4 @@
-"""Cheap signs that a result may be off."""
+"""Watches the samples of a solve for cheap signs that the result may be off, and words the warnings."""
 
 from typing import NamedTuple
 
@@ -7,86 +7,104 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import Breakdown
 from ..solvers.catalogue import METHODS
-from ..solvers.job import Job, Sample
+from ..solvers.monitor import Attempt
+from ..solvers.sample import Sample
 from .law_diagnostics import LawDiagnostics
 from .rare_reactions import RareReactions, runs_worth
 from .turnover import TurnoverShares
 
 
-class Corrections(NamedTuple):
-    """How far correlations lower the rate at which a pair meets, for two of a kind and for others; and raise it."""
+class CorrelationLimits(NamedTuple):
+    """How far correlations may lower the rate at which two of a kind or two others meet, and may raise either."""
 
     alike: float
     unlike: float
     raised: float
 
 
-# Beyond these, a closure is often over 2% off. All cope least where a reaction amplifies its own reactant.
-# Otherwise, kirkwood is judged by its `Turnover`.
-_LIMITS = {"kirkwood": Corrections(np.inf, np.inf, np.inf), "sbr-m": Corrections(0.2, 0.75, 0.5)}
-_LIMITS["sbr-s"] = _LIMITS["sbr-m"]
-_OTHER_LIMITS = Corrections(0.2, 0.42, 0.5)
-_AMPLIFIED = 0.15
+# Beyond these limits, a closure is often over 2% off. kirkwood is judged by its `TurnoverShares` instead.
+_SBR_LIMITS = CorrelationLimits(0.2, 0.75, 0.5)
+_LIMITS = {"kirkwood": CorrelationLimits(np.inf, np.inf, np.inf), "sbr-m": _SBR_LIMITS, "sbr-s": _SBR_LIMITS}
+_OTHER_LIMITS = CorrelationLimits(0.2, 0.42, 0.5)
+_AUTOCATALYTIC_LIMIT = 0.15  # All closures cope least where a reaction makes more of its own reactant.
 _FEW_COUNTED = 20
-_SURPRISE = 6  # standard errors; a bound on what rare reactions add is worth a warning beyond this
-_FELT = 0.01  # a variance of less does not matter
+_MOST_STANDARD_ERRORS = 6  # A bound on what rare reactions add is worth a warning beyond these.
+_NEGLIGIBLE_VARIANCE = 0.01
 # Closures get a variance as the mean plus a correction, so one below this share of the mean is lost.
 ROUND_OFF = 1e-12
-# The rate at which two molecules in a compartment react, over the rate at which they part; by the number of axes.
-_CROWDED = {2: 0.2, 3: 0.07}
+# By the number of axes, this limits the rate at which two molecules in a compartment react, over that of parting.
+_MOST_REACTING = {2: 0.2, 3: 0.07}
 
 
 class Diagnostics:
-    """Watches the samples of a run go by."""
+    """Observes each sample of one attempt, and gives the notes and the warnings at its end."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.system, self.names = job, job.system, job.system.network.species
-        self.method = METHODS[job.options.method]
-        self.trusted = _LIMITS.get(job.options.method, _OTHER_LIMITS)
-        self.limits = self._limits()
-        self.columns = np.array([self.system.readout.pairs.index(pair) for pair in self.limits], int)
-        self.first, self.second = np.array(list(self.limits), int).reshape(-1, 2).T
-        self.alike = self.first == self.second
-        self.sums = np.zeros((3, len(self.limits)))  # of mu_a mu_b, and of c_ab's parts below and above zero
-        self.lowest = np.zeros((2, self.system.n_species))  # the lowest variance, and when
-        self.highest = np.zeros(self.system.n_species)
-        self.rounded: dict[str, None] = {}  # the names whose variances round-off hides
-        general = job.system.laws and job.options.method in ("pair", "sbr-m")
-        self.turnover = TurnoverShares(job, bool(general)) if general or job.options.method == "kirkwood" else None
-        self.laws = LawDiagnostics(job)
-        self.totals = np.zeros((2, self.system.n_species))  # means and standard errors, summed over the times after 0
+    def __init__(self, attempt: Attempt) -> None:
+        self.problem, self.settings, self.monitor = problem, settings, _ = attempt
+        self.system = system = problem.system
+        self.names = system.network.species
+        self.method = METHODS[settings.method]
+        self.limits = _LIMITS.get(settings.method, _OTHER_LIMITS)
+        self.pair_limits = self._pair_limits()
+        self.columns = np.array([system.readout.pairs.index(pair) for pair in self.pair_limits], int)
+        self.first, self.second = np.array(list(self.pair_limits), int).reshape(-1, 2).T
+        # For each reacting pair, these are the sums of mu_a mu_b, and of the parts of c_ab below and above zero.
+        self.products, self.below, self.above = np.zeros((3, len(self.pair_limits)))
+        self.lowest_variance, self.time_of_lowest, self.highest_mean = np.zeros((3, system.n_species))
+        self.summed_means, self.summed_errors = np.zeros((2, system.n_species))
+        self.lost_to_round_off: dict[str, None] = {}
+        self.turnover = None
+        if settings.method in ("kirkwood", "sbr-m") or (settings.method == "pair" and system.laws):
+            self.turnover = TurnoverShares(problem, only_laws=settings.method != "kirkwood")
+        self.laws = LawDiagnostics(problem, settings)
 
-    def _limits(self) -> dict[tuple[int, int], float]:
+    def _pair_limits(self) -> dict[tuple[int, int], float]:
+        """Return how far correlations may lower the meeting rate of each pair of species that reacts."""
         network = self.system.network
         limits = dict[tuple[int, int], float]()
-        alike, unlike, _ = self.trusted
-        amplifying = (network.consumed * network.change).max(axis=1) > 0
-        for pairs, amplifies in zip(network.reactant_pairs, amplifying, strict=True):
+        are_autocatalytic = (network.consumed * network.change).max(axis=1) > 0
+        for pairs, is_autocatalytic in zip(network.reactant_pairs, are_autocatalytic, strict=True):
             for a, b in pairs:
-                limits[a, b] = min(limits.get((a, b), np.inf), _AMPLIFIED if amplifies else alike if a == b else unlike)
+                usual = self.limits.alike if a == b else self.limits.unlike
+                limits[a, b] = min(limits.get((a, b), np.inf), _AUTOCATALYTIC_LIMIT if is_autocatalytic else usual)
         return limits
 
     def observe(self, sample: Sample) -> None:
-        mean = sample.mean
-        self.laws.observe(sample.time, mean, sample.covariance[:, : self.system.n_species])
-        least = sample.covariance[:, : self.system.n_species].min(axis=0)
-        self.highest = np.maximum(self.highest, mean.max(axis=0))
-        for a in (least < self.lowest[0]).nonzero()[0]:
-            self.lowest[:, a] = least[a], sample.time
-        if sample.time and self.method.exact:
-            self.totals[0] += mean.sum(axis=0)
-            if sample.errors:
-                self.totals[1] += sample.errors.totals[[self.system.totals.names.index(name) for name in self.names]]
-        if sample.time and self.turnover:
-            self.turnover.observe(sample)
-        if sample.time and self.highest.max() * self.system.size * ROUND_OFF > _FELT:
-            self._watch_round_off(sample)
+        """Take note of a sample. If the monitor is strict, a closure whose variance is negative is given up."""
+        mean, variance = sample.mean, sample.covariance[:, : self.system.n_species]
+        self.laws.observe(sample.time, mean, variance)
+        self.highest_mean = np.maximum(self.highest_mean, mean.max(axis=0))
+        lowest = variance.min(axis=0)
+        self.time_of_lowest[lowest < self.lowest_variance] = sample.time
+        self.lowest_variance = np.fmin(self.lowest_variance, lowest)
+        if self.method.exact:
+            self._add_totals(sample)
+            return
         if sample.time:
-            first, second = mean.take(self.first, axis=1), mean.take(self.second, axis=1)
-            c = sample.covariance.take(self.columns, axis=1) - self.alike * first
-            self.sums += np.einsum("kxp->kp", np.array([first * second, np.maximum(-c, 0), np.maximum(c, 0)]))
+            self._add_correlations(sample)
+            self._watch_round_off(sample)
+        if self.monitor.is_strict and (negative := self._negative_variances()):
+            a = negative[0]
+            raise Breakdown(f"the variance of '{self.names[a]}' became negative at t = {self.time_of_lowest[a]:.4g}")
+
+    def _add_totals(self, sample: Sample) -> None:
+        if sample.time:
+            self.summed_means += sample.mean.sum(axis=0)
+        if sample.time and sample.errors:
+            self.summed_errors += sample.errors.totals[[self.system.totals.names.index(name) for name in self.names]]
+
+    def _add_correlations(self, sample: Sample) -> None:
+        if self.turnover:
+            self.turnover.observe(sample)
+        first, second = sample.mean.take(self.first, axis=1), sample.mean.take(self.second, axis=1)
+        correlation = sample.covariance.take(self.columns, axis=1) - np.where(self.first == self.second, first, 0)
+        self.products += (first * second).sum(axis=0)
+        self.below += np.maximum(-correlation, 0).sum(axis=0)
+        self.above += np.maximum(correlation, 0).sum(axis=0)
 
     def _watch_round_off(self, sample: Sample) -> None:
+        if self.highest_mean.max() * self.system.size * ROUND_OFF <= _NEGLIGIBLE_VARIANCE:
+            return
         readout, totals = self.system.readout.at(sample.time), self.system.totals.at(sample.time)
         sizes = abs(sample.mean) * self.system.network.change.any(axis=0)
         found = [(readout.names, readout.weights**2 @ sizes.T, readout.variance(sample.covariance, sample.time))]
@@ -94,75 +112,63 @@ class Diagnostics:
             found.append((totals.names, totals.variance(sizes)[:, None], sample.total_variance[:, None]))
         for names, scale, variance in found:
             floor = ROUND_OFF * scale
-            hidden = ((floor > _FELT) & (abs(variance) < floor)).any(axis=1)
-            self.rounded |= {names[row]: None for row in np.flatnonzero(hidden)}
+            is_hidden = ((floor > _NEGLIGIBLE_VARIANCE) & (abs(variance) < floor)).any(axis=1)
+            self.lost_to_round_off |= {names[row]: None for row in np.flatnonzero(is_hidden)}
 
     def notes(self) -> list[str]:
-        if self.method.exact or not self.rounded:
+        if not self.lost_to_round_off:
             return []
-        names = ", ".join(f"'{name}'" for name in list(self.rounded)[:5]) + ", ..." * (len(self.rounded) > 5)
+        names = [f"'{name}'" for name in self.lost_to_round_off]
+        if len(names) > 5:
+            names[5:] = ["..."]
         return [
-            f"The variance of {names} is below round-off at some times, since the counts are so large. "
+            f"The variance of {', '.join(names)} is below round-off at some times, since the counts are so large. "
             f"It is then known only to be under {ROUND_OFF:g} of the mean."
         ]
-
-    def corrections(self) -> Corrections:
-        """The largest of each kind, on average over the run."""
-        product, below, above = self.sums
-        lowered, raised = (part / np.where(product > 0, product, np.inf) for part in (below, above))
-        return Corrections(
-            *(float(part.max(initial=0)) for part in (lowered[self.alike], lowered[~self.alike], raised))
-        )
-
-    def require_sound(self) -> None:
-        """Give up on a closure that is clearly failing, so that `auto` can go on to the next."""
-        if self.method.exact:
-            return
-        if len(negative := self._negative_variances()):
-            raise Breakdown(
-                f"the variance of '{self.names[negative[0]]}' became negative at t = {self.lowest[1, negative[0]]:.4g}"
-            )
-
-    def require_small_corrections(self) -> None:
-        if self._correction():
-            raise Breakdown("the correlations are too strong to trust it")
-
-    def _negative_variances(self) -> Array:
-        slack = 10 * max(self.job.options.tol, self.job.statistics.get("error_window", 0)) * self.highest + 1e-12
-        return np.flatnonzero(self.lowest[0] < -slack) if self.job.options.method != "mak" else np.zeros(0, int)
-
-    def _overdrawn(self) -> list[str]:
-        """The variance of mak is its mean."""
-        negative = (
-            np.flatnonzero(self.lowest[0] < -1e-3 * self.highest - 1e-6) if self.job.options.method == "mak" else ()
-        )
-        return [
-            f"Negative amount: '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = {self.lowest[1, a]:.4g}, "
-            "since a law goes on taking it when there is none. The other methods stop it at 0."
-            for a in negative
-            if a not in self.system.events.variables
-        ][:3]
 
     def warnings(self) -> list[str]:
         of_model = [*self.system.warnings, *self._spacing(), *self.laws.warnings()]
         if self.method.exact:
             return self._rare_reaction() + of_model
-        return (
-            self._correction() + self._variances() + self._overdrawn() + self._counted() + self._numerics() + of_model
-        )
+        of_signs = self._negative_amounts() if self.settings.method == "mak" else self._variances()
+        return self._correction() + of_signs + self._counted() + self._numerics() + of_model
+
+    def _negative_variances(self) -> list[int]:
+        if self.settings.method == "mak":
+            return []
+        error = max(self.settings.tol, self.monitor.statistics.get("error_window", 0))
+        return np.flatnonzero(self.lowest_variance < -10 * error * self.highest_mean - 1e-12).tolist()
+
+    def _variances(self) -> list[str]:
+        return [
+            f"Negative variance: that of '{self.names[a]}' falls to {self.lowest_variance[a]:.3g} at t = "
+            f"{self.time_of_lowest[a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method guided."
+            for a in self._negative_variances()[:3]
+        ]
+
+    def _negative_amounts(self) -> list[str]:
+        """Warn of the rate equations' negative means. Their variance is their mean, so its lowest value tells."""
+        negative = np.flatnonzero(self.lowest_variance < -1e-3 * self.highest_mean - 1e-6)
+        return [
+            f"Negative amount: '{self.names[a]}' falls to {self.lowest_variance[a]:.3g} at t = "
+            f"{self.time_of_lowest[a]:.4g}, since a law goes on taking it when there is none. "
+            "The other methods stop it at 0."
+            for a in negative
+            if a not in self.system.events.variables
+        ][:3]
 
     def _rare_reaction(self) -> list[str]:
-        """An exact method lacks what happens in none of its runs, or only in the states that it dropped."""
-        statistics, options = self.job.statistics, self.job.options
+        """Warn of a reaction that fires in none of the runs, or only in the states that were dropped."""
+        statistics = self.monitor.statistics
         if statistics.get("runs", 2) < 2 or "error_bound" in statistics:
-            return []  # it has no standard errors, or its error bound allows for such reactions
-        means, standard_errors = self.totals
+            return []  # There are no standard errors, or the error bound already allows for such reactions.
         runs = statistics["runs"] if self.method.samples else runs_worth(statistics["lost_probability"])
-        rare = RareReactions(self.job)
+        rare = RareReactions(self.problem)
         missed = rare.missed(runs)
         # Nobody expects a mean to be resolved to better than a few molecules in all the runs together.
-        resolution = 3 * (len(self.job.times) - 1) / min(runs, 1e9)
-        excess = missed.means.sum(axis=0) / (_SURPRISE * (standard_errors + resolution) + options.tol * abs(means))
+        resolution = 3 * (len(self.problem.times) - 1) / min(runs, 1e9)
+        allowed = _MOST_STANDARD_ERRORS * (self.summed_errors + resolution) + self.settings.tol * abs(self.summed_means)
+        excess = missed.means.sum(axis=0) / allowed
         worst = int(excess.argmax())
         if excess[worst] <= 1:
             return []
@@ -174,25 +180,21 @@ class Diagnostics:
         return [f"Rare reaction: {rare.description(missed, worst)}. {advice}"]
 
     def _meeting_excess(self) -> str | None:
-        for ((a, b), limit), (product, below, above) in zip(self.limits.items(), self.sums.T, strict=True):
-            if product > 0 and (below > limit * product or above > self.trusted.raised * product):
-                verb, share = ("lower", below / product) if below > limit * product else ("raise", above / product)
-                return (
-                    f"correlations {verb} the rate at which '{self.names[a]}' and '{self.names[b]}' meet by {share:.0%}"
-                )
+        """Return a clause on the first pair whose meeting rate is changed by more than its limit, if any is."""
+        for index, ((a, b), limit) in enumerate(self.pair_limits.items()):
+            if self.products[index] <= 0:
+                continue
+            rate = f"the rate at which '{self.names[a]}' and '{self.names[b]}' meet"
+            if (share := self.below[index] / self.products[index]) > limit:
+                return f"correlations lower {rate} by {share:.0%}"
+            if (share := self.above[index] / self.products[index]) > self.limits.raised:
+                return f"correlations raise {rate} by {share:.0%}"
         return None
 
     def _correction(self) -> list[str]:
         excess = self._meeting_excess() or (self.turnover.excess() if self.turnover else None)
         advice = "Test with 'rdsbr check', or pass --accuracy 2%."
         return [f"Large correction: {excess}, so the means may be off by over 2%. {advice}"] if excess else []
-
-    def _variances(self) -> list[str]:
-        return [
-            f"Negative variance: that of '{self.names[a]}' falls to {self.lowest[0, a]:.3g} at t = "
-            f"{self.lowest[1, a]:.4g}, so the closure is failing. Test with 'rdsbr check', or use --method guided."
-            for a in self._negative_variances()[:3].tolist()
-        ]
 
     def _counted(self) -> list[str]:
         counts = -self.system.initial.variance_minus_mean.sum(axis=0)
@@ -205,26 +207,27 @@ class Diagnostics:
         ]
 
     def _numerics(self) -> list[str]:
-        statistics = self.job.statistics
-        options = self.job.options
+        """Warn of limits on the windows or the steps that have kept the solve from its tolerance."""
+        statistics, settings, schedule = self.monitor.statistics, self.settings, self.problem.schedule
         found = []
-        if statistics.get("error_window", 0) > options.tol and options.radius is not None:
+        window_error = statistics.get("error_window", 0)
+        if window_error > settings.tol and settings.fixed_windows:
             found.append(
-                f"Window limit: --radius {options.radius} costs an error of about {statistics['error_window']:.1g}, "
-                f"above the tolerance of {options.tol:g}. Raise the radius, or leave it automatic."
+                f"Window limit: --radius {settings.radius} costs an error of about {window_error:.1g}, "
+                f"above the tolerance of {settings.tol:g}. Raise the radius, or leave it automatic."
             )
-        elif statistics.get("error_window", 0) > options.tol and not self.method.has_memory:
+        elif window_error > settings.tol and not self.method.has_memory:
             found.append(
-                f"Window limit: the windows cost an error of about {statistics['error_window']:.1g}, above the "
-                f"tolerance of {options.tol:g}. For less, at a cost in time, pass --radius {2 * statistics['radius']}."
+                f"Window limit: the windows cost an error of about {window_error:.1g}, above the "
+                f"tolerance of {settings.tol:g}. For less, at a cost in time, pass --radius {2 * statistics['radius']}."
             )
-        chosen_steps = statistics["steps"] - len(self.job.schedule.stops)  # the others land on output times
-        if self.method.has_memory and not options.dt and chosen_steps > options.max_steps / 2:
+        chosen_steps = statistics.get("steps", 0) - len(schedule.stops)  # The others land on output times.
+        if self.method.has_memory and not settings.dt and chosen_steps > settings.max_steps / 2:
             found.append(
-                f"Step limit: the run needed {chosen_steps} of at most {options.max_steps} steps, and their "
+                f"Step limit: the run needed {chosen_steps} of at most {settings.max_steps} steps, and their "
                 "errors add up. --method kirkwood suits long and stiff runs."
             )
-        if options.dt and (abs((self.job.schedule.switches / options.dt + 0.5) % 1 - 0.5) > 1e-6).any():
+        if settings.dt and (abs((schedule.switches / settings.dt + 0.5) % 1 - 0.5) > 1e-6).any():
             found.append(
                 "Step limit: a rate switches between two Euler steps, which shifts or hides the switch. "
                 "Use a --dt that lands on it."
@@ -232,20 +235,21 @@ class Diagnostics:
         return found
 
     def _largest_rates(self) -> Array:
-        schedule, rates = self.job.schedule, self.system.rates
+        schedule, rates = self.problem.schedule, self.system.rates
         times = schedule.stops[:: 1 + len(schedule.stops) // 10].tolist() if rates.timed else [0.0]
         return np.max([rates.at(schedule.clamp_to_interval(time, time)) for time in times], axis=0)
 
     def _spacing(self) -> list[str]:
-        """In two or three dimensions, the grid's own binding rate falls as compartments shrink."""
+        """Warn of compartments so small that, in two or three dimensions, they lower the grid's own binding rate."""
         network, loss = self.system.network, self.system.hops.loss
-        limit = _CROWDED.get(sum(length > 1 for length in self.system.mesh.shape))
+        limit = _MOST_REACTING.get(sum(length > 1 for length in self.system.mesh.shape))
         if limit is None:
             return []
         rates = self._largest_rates()
         for reaction in np.flatnonzero(network.order == 2):
             a, b = network.reactants[reaction, :2]
-            parting, reacting = loss[:, a] + loss[:, b], rates[:, reaction] * (1 + (a == b))
+            parting = loss[:, a] + loss[:, b]
+            reacting = rates[:, reaction] * (2 if a == b else 1)
             both = (parting > 0) & (reacting > 0)
             if both.any() and (ratio := float(np.median(reacting[both] / parting[both]))) > limit:
                 return [

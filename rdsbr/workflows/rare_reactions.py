@@ -18,7 +18,7 @@ from scipy.special import exprel, xlogy
 from ..base.arrays import Array
 from ..kinetics.law_fluxes import law_values
 from ..solvers.coarse_solve import Snapshot
-from ..solvers.job import Job
+from ..solvers.problem import Problem
 from .comparison import UNSEEN
 
 _ENOUGH = 10.0  # episodes, from which on the runs' own spread tells the error
@@ -40,7 +40,7 @@ class Missed(NamedTuple):
     reactions: Array
 
 
-class _Snapshot(NamedTuple):
+class _Linearisation(NamedTuple):
     """The whole grid at one time.
 
     Attributes:
@@ -55,16 +55,21 @@ class _Snapshot(NamedTuple):
 
 
 class RareReactions:
-    def __init__(self, job: Job) -> None:
-        self.job, self.system, self.network, self.coarse = job, job.system, job.system.network, job.coarse
-        self.step = job.options.t_end / (len(self.coarse.times) - 1)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.system, self.network, self.coarse = (
+            problem,
+            problem.system,
+            problem.system.network,
+            problem.coarse,
+        )
+        self.step = problem.t_end / (len(self.coarse.times) - 1)
 
     def missed(self, runs: float) -> Missed:
         """Return what this many runs may have missed, with about 99% confidence."""
         expected = runs * self.episodes
         rare = np.flatnonzero((expected > 0) & (expected < _ENOUGH))
         if not len(rare):
-            nothing = np.zeros((len(self.job.times) - 1, self.system.n_species))
+            nothing = np.zeros((len(self.problem.times) - 1, self.system.n_species))
             return Missed(nothing, nothing, np.zeros(self.system.n_species, int))
         effects = self._effects(rare)
         means = _MARGIN * effects * np.minimum(UNSEEN / expected[rare], 1)
@@ -88,20 +93,20 @@ class RareReactions:
     def episodes(self) -> Array:
         """[reaction] the number in one run. Where their sizes differ, it is the effective number."""
         firings = self._firings.sum(axis=0)
-        squares = _integrals(np.array([one.flux * one.burst for one in self._snapshots]), self.step).sum(axis=0)
+        squares = _integrals(np.array([one.flux * one.burst for one in self._linearisations]), self.step).sum(axis=0)
         return firings * _ratio(firings, squares)
 
     @cached_property
     def _firings(self) -> Array:
-        """[interval, reaction] in one run, between the times of the coarse."""
-        return _integrals(np.array([one.flux for one in self._snapshots]), self.step)
+        """[interval, reaction] in one run, between the times of the coarse solve."""
+        return _integrals(np.array([one.flux for one in self._linearisations]), self.step)
 
     def _effects(self, rare: Array) -> Array:
         """Return [time after 0, species, rare reaction] how much these change each total, without signs."""
         change = self.network.change
         direct = self._carried(change[rare].T * self._firings[:, None, rare])
         effects = direct + self._carried(np.einsum("ja,tjr->tar", change, self._meetings(rare, direct)))
-        place = self.job.times[1:] / self.step
+        place = self.problem.times[1:] / self.step
         before = np.minimum(place.astype(int), len(effects) - 2)
         share = (place - before)[:, None, None]
         return (1 - share) * effects[before] + share * effects[before + 1]
@@ -110,7 +115,7 @@ class RareReactions:
         """Return [time, species, k] the size of the totals' response to the molecules added[interval, species, k]."""
         species = self.system.n_species
         # A linearisation may grow without bound, but the effect is no larger than the total itself.
-        peaks = np.max([self.coarse.weights @ moment.mean for moment in self.coarse.snapshots], axis=0)
+        peaks = np.max([self.coarse.weights @ snapshot.mean for snapshot in self.coarse.snapshots], axis=0)
         limits = peaks[:, None] + abs(added).sum(axis=0)
         responses = [np.zeros((species, added.shape[2]))]
         for propagator, molecules in zip(self._propagators, added, strict=True):
@@ -127,7 +132,7 @@ class RareReactions:
         species = self.system.n_species
         generator = np.eye(2 * species, k=species)
         propagators = []
-        for first, second in pairwise(self._snapshots):
+        for first, second in pairwise(self._linearisations):
             generator[:species, :species] = self.step * (first.jacobian + second.jacobian) / 2
             with np.errstate(all="ignore"):
                 propagators.append(expm(generator)[:species])
@@ -143,11 +148,11 @@ class RareReactions:
         supplies = made * self._firings[:, rare].sum(axis=0) + effects.max(axis=0)
         rates = self.system.rates.restricted_to(coarse.sites)
         firings = np.zeros((len(effects) - 1, len(network.labels), len(rare)))
-        for index, moment in enumerate(coarse.snapshots[1:]):
+        for index, snapshot in enumerate(coarse.snapshots[1:]):
             amounts = np.maximum(effects[index + 1] / self.episodes[rare], made)  # in a run that has an episode
             chances = _ratio(effects[index + 1], amounts)  # that a run holds them now
-            spreads = self._spreads(moment)
-            background = np.average(moment.mean, axis=0, weights=coarse.weights)
+            spreads = self._spreads(snapshot)
+            background = np.average(snapshot.mean, axis=0, weights=coarse.weights)
             constants = rates.at(coarse.times[index + 1]).max(axis=0)
             for reaction in np.flatnonzero(network.order > 1):
                 order = network.order[reaction]
@@ -161,20 +166,20 @@ class RareReactions:
             firings[:, reaction] *= np.minimum(most / (firings[:, reaction].sum(axis=0) + 1e-100), 1)
         return firings
 
-    def _spreads(self, moment: Snapshot) -> Array:
+    def _spreads(self, snapshot: Snapshot) -> Array:
         """Return [species] a low estimate of the compartments over which molecules from one place spread."""
-        lifetimes = 1 / (moment.decay + 1 / self.job.options.t_end)
+        lifetimes = 1 / (snapshot.decay + 1 / self.problem.t_end)
         hops = np.average(self.coarse.loss * lifetimes, axis=0, weights=self.coarse.weights)
         return np.minimum((1 + hops) ** (min(self.system.mesh.effective_dimension, 2) / 2), self.system.size)
 
     @cached_property
-    def _snapshots(self) -> list[_Snapshot]:
-        moments = zip(self.coarse.times.tolist(), self.coarse.snapshots, strict=True)
+    def _linearisations(self) -> list[_Linearisation]:
+        snapshots = zip(self.coarse.times.tolist(), self.coarse.snapshots, strict=True)
         with np.errstate(all="ignore"):
-            return [self._snapshot(time, moment) for time, moment in moments]
+            return [self._linearisation(time, snapshot) for time, snapshot in snapshots]
 
-    def _snapshot(self, time: float, moment: Snapshot) -> _Snapshot:
-        mean, flux, decay = moment
+    def _linearisation(self, time: float, snapshot: Snapshot) -> _Linearisation:
+        mean, flux, decay = snapshot
         weights, network = self.coarse.weights, self.network
         flux, reactions, species, orders = self._dependence(time, mean, flux)
 
@@ -184,15 +189,15 @@ class RareReactions:
             return sums
 
         chance = np.exp(by_reaction(_log_chance(mean[:, species], orders)))
-        parting = by_reaction(abs(orders) * (self.coarse.loss + decay)[:, species]) + 1 / self.job.options.t_end
+        parting = by_reaction(abs(orders) * (self.coarse.loss + decay)[:, species]) + 1 / self.problem.t_end
         total = weights @ flux
         propensity = _ratio(weights @ (flux * _ratio(flux, chance)), total)  # while it can fire
         burst = 1 + _ratio(weights @ (flux * _ratio(flux, chance * parting)), total)
         burst[total >= _USUAL * propensity] = 1
 
-        slopes = np.zeros(network.change.shape)
-        slopes[reactions, species] = _ratio(weights @ (flux[:, reactions] * orders), (weights @ mean)[species])
-        return _Snapshot(total, burst, network.change.T @ slopes)
+        dflux_dtotal = np.zeros(network.change.shape)
+        dflux_dtotal[reactions, species] = _ratio(weights @ (flux[:, reactions] * orders), (weights @ mean)[species])
+        return _Linearisation(total, burst, network.change.T @ dflux_dtotal)
 
     def _dependence(self, time: float, mean: Array, flux: Array) -> tuple[Array, Array, Array, Array]:
         """Return the flux of Poisson counts, and a term for each species that a reaction depends on.
@@ -208,9 +213,8 @@ class RareReactions:
             return flux, reactions, species, orders
         table = laws.restricted_to(self.coarse.sites).at(time)
         seconds = self.coarse.law_seconds * len(mean) / self.system.size
-        values = law_values(
-            table, self.system.reaction_tables, mean, laws.can_be_averaged and seconds < _AVERAGING_SECONDS
-        )
+        is_averaged = laws.can_be_averaged and seconds < _AVERAGING_SECONDS
+        values = law_values(table, self.system.reaction_tables, mean, is_averaged)
         flux[:, network.law_reactions] = np.nan_to_num(abs(values.flux), posinf=0)
         law = np.repeat(np.arange(len(network.laws)), np.diff(table.input_start))
         of_laws = _ratio(values.dflux_dmean * mean[:, table.inputs], values.flux[:, law])

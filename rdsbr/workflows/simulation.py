@@ -1,32 +1,135 @@
-"""The one entry point: model in, Dataset out."""
+"""The public entry points for solving a model: `prepare`, and `simulate`, which is built on it."""
 
-import math
 import os
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..base import memory
-from ..base.errors import InputError, RdsbrWarning
-from ..base.machine import conserve_address_space
-from ..model.grid import Grid
-from ..model.model import Model, origin_of, reactions_of, scope_of
-from ..model.options import Options, resolve_options, with_seconds
-from ..solvers.catalogue import least_bytes, require_applicable
-from ..solvers.job import USE_AUTO, Job, ModelSize
-from ..solvers.jobs import for_method, new_job
-from ..system.build import build_system
+from ..base.errors import RdsbrWarning
+from ..results.contents import ResultArrays
+from ..solvers.catalogue import METHODS, require_applicable
+from ..system.public_model import Model
 from ..system.system import System
+from .attempts import Runner
+from .auto import Auto, Choice
+from .planning import plan, require_method_applies
+from .request import Request, read_request, with_values
 from .running import as_dataset, run
 
 if TYPE_CHECKING:
     import xarray
 
-_SLOW_TO_LAY_OUT = 10**6  # compartments
+
+class Solver:
+    """Solves one model again and again, with other parameter values and the same numerical choices.
+
+    `rdsbr.prepare` makes one.
+    """
+
+    def __init__(self, request: Request, options: Mapping[str, Any], progress: bool | None) -> None:
+        self._request, self._options, self._progress = request, options, progress
+        self._choice: Choice | None = None  # Under `auto`, it is known once the model has been solved.
+        require_method_applies(request)
+        if request.options.method != "auto":
+            self._choice = Choice(plan(request, request.options.method))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The choices that every solve uses, such as `method`, `tol`, `radius` and `seed`."""
+        return self._fixed_choice().settings.as_dict()
+
+    def solve(
+        self, *, set: Mapping[str, Any] | None = None, output: str | os.PathLike[str] | None = None
+    ) -> "xarray.Dataset":
+        """Solve the model, and return the same kind of Dataset as `simulate` does.
+
+        Args:
+            set: Other values for some parameters, for this solve only.
+            output: A path to which the result is also written.
+
+        Raises:
+            InputError: A parameter is unknown or wrong, or the method cannot take the model with these values.
+            RunError: The solve stopped early. It does not go on to another method when `set` is given.
+        """
+        return self._dataset(set, output)
+
+    def _dataset(self, values: Mapping[str, Any] | None, output: str | os.PathLike[str] | None) -> "xarray.Dataset":
+        """Solve, and raise the notes and the warnings at the line that called `solve` or `simulate`."""
+        path = None if output is None else Path(output)
+        contents = self._contents(values, path)
+        for message in contents.attributes["notes"].splitlines() + contents.attributes["warnings"].splitlines():
+            warnings.warn(message, RdsbrWarning, stacklevel=3)
+        return as_dataset(contents, path)
+
+    @memory.reporting_out_of_memory()
+    def _contents(self, values: Mapping[str, Any] | None, path: Path | None) -> ResultArrays:
+        if values:
+            return run(*self._with_values(values), path, self._progress)[0]
+        contents, choice = run(self._request, self._choice, path, self._progress)
+        self._choice = choice and Choice(choice.settings, choice.reason)
+        return contents
+
+    def _with_values(self, values: Mapping[str, Any]) -> tuple[Request, Choice]:
+        """Return the request for these parameter values, and the choice that it is solved with."""
+        first = self._request
+        request = read_request(first.model.with_parameters(values), self._options, first.resources.client)
+        choice = self._fixed_choice()
+        settings = replace(choice.settings, dt=request.options.dt)
+        if _structure(request.problem.system) != _structure(first.problem.system):
+            settings = replace(plan(request, settings.method), seed=settings.seed)
+        require_applicable(request.problem, settings)
+        return request, choice._replace(settings=settings)
+
+    def _fixed_choice(self) -> Choice:
+        """Return the choice. `auto` makes it by solving the model at its own parameter values, once."""
+        if self._choice is None:
+            runner = Runner(self._request, [], self._progress)
+
+            def try_out(choice: Choice) -> None:
+                if not METHODS[choice.settings.method].samples:  # Sampling cannot break down.
+                    runner.attempt(choice)
+
+            auto = Auto(self._request, runner.quick_solves)
+            if not (choice := auto.first_to_finish(try_out)):
+                raise auto.error()
+            self._choice = Choice(choice.settings, choice.reason)
+        return self._choice
+
+    def __repr__(self) -> str:
+        method = self._choice.settings.method if self._choice else "auto"
+        return f"<Solver: {method}, for {self._request.model!r}>"
+
+
+def contents_of(solver: Solver, path: Path | None) -> ResultArrays:
+    """Solve at the model's own values, and return the result as plain arrays, without raising its warnings."""
+    return solver._contents(None, path)
+
+
+def _structure(system: System) -> tuple[int, list[bool], int]:
+    """Return what the choice of windows presupposes: the grid's size, which species move, and which pairs form."""
+    return system.size, system.mobile.tolist(), len(system.reaction_tables.sources)
+
+
+def prepare(
+    model: Model,
+    *,
+    set: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Solver:
+    """Check a model and its options, and return a `Solver` that solves it with fixed numerical choices.
+
+    The method, the tolerance, the windows, the precision and the seed are chosen for the model's own parameter values,
+    and then stay the same for all others. So `solver.solve(set={"k": 2})` is a smooth function of `k`, up to the
+    numerical tolerance, as a fit needs.
+
+    The arguments are those of `simulate`, except that `output` belongs to `Solver.solve`.
+    """
+    return Solver(read_request(with_values(model, set), options, client), options, progress)
 
 
 def simulate(
@@ -38,75 +141,18 @@ def simulate(
     progress: bool | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
-    """Solve a model.
+    """Solve a model, and return its means and variances over time as an xarray Dataset.
 
     Args:
-        set: Other values for parameters.
-        output: Also write the result here. A `.zarr` store is written as the run proceeds, and returned lazily.
+        set: Other values for some parameters.
+        output: A path to which the result is also written. A `.zarr` store is written as the solve proceeds, and is
+            returned lazily.
         client: A dask `Client` to run on. It is left open.
-        progress: Show a bar on long runs. By default, in a terminal or a notebook.
+        progress: Whether to show a bar on long solves. By default it is shown in a terminal or a notebook.
         options: Those of `rdsbr run`, such as `method`, `t_end`, `samples` and `tol`. `rdsbr run --help` lists them.
 
     Raises:
-        InputError: The model or an option is wrong, or the run cannot fit in memory.
-        RunError: The run stopped early. Its `partial` attribute holds the finished times.
+        InputError: The model or an option is wrong, or the solve cannot fit in memory.
+        RunError: The solve stopped early. Its `partial` attribute holds the finished times.
     """
-    model = varied(model, set)
-    path = None if output is None else Path(output)
-    with memory.reporting_out_of_memory():
-        contents = run(prepare(model, options, client), model, path, progress)
-    for message in contents.attributes["notes"].splitlines() + contents.attributes["warnings"].splitlines():
-        warnings.warn(message, RdsbrWarning, stacklevel=2)
-    return as_dataset(contents, path)
-
-
-def varied(model: Model, values: Mapping[str, Any] | None) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, found {model!r:.60}. Read a file with rdsbr.load first.")
-    return model.with_parameters(values) if values else model
-
-
-@memory.reporting_out_of_memory()
-def prepare(model: Model, given: Mapping[str, Any], client: Any = None) -> Job:
-    """Check everything, and lay the model out."""
-    conserve_address_space()
-    scope = scope_of(model)
-    given, notes = with_seconds(given, scope)
-    options = resolve_options(model.run, given, scope, model.grid is not None)
-    if client is not None and (options.workers or options.scheduler):
-        raise InputError("a client is given, so 'workers' and 'scheduler' have no use. Drop them.")
-    if client is None:
-        _refuse_hopeless_grid(model, options)
-    system = _system_of(model, options, options.t_end)
-    stated = frozenset(key for table in (model.run, given) for key, value in table.items() if value is not None)
-    job = new_job(system, options, client, stated)
-    if model.events:
-        job.system_until = partial(_system_of, model, options)
-    if options.well_mixed and options.response_from and len(set(system.model_species)) < system.n_species:
-        raise InputError("with --well-mixed, a response cannot tell the sides of a surface apart. Drop one of the two.")
-    job.input_notes = notes
-    if options.method != "auto":
-        require_applicable(job)
-    _ = job.schedule  # finds bad time-dependent rates now
-    return job
-
-
-def _system_of(model: Model, options: Options, end: float) -> System:
-    as_written = origin_of(model).as_written if options.method == "mak" else None
-    system = build_system(as_written or model, end)
-    return for_method(system.well_mixed() if options.well_mixed else system, options.method)
-
-
-def _refuse_hopeless_grid(model: Model, options: Options) -> None:
-    """Laying out millions of compartments takes a while, so first ask the solver for the least that it needs."""
-    grid = model.grid
-    if not isinstance(grid, Grid) or grid.mask is not None or math.prod(grid.shape) <= _SLOW_TO_LAY_OUT:
-        return
-    if options.method == "auto" or options.scheduler or options.well_mixed:
-        return
-    moving = {name: one for name, one in model.species.items() if not one.constant}
-    binds = any(sum(reaction.reactants.get(name, 0) for name in moving) > 1 for reaction in reactions_of(model))
-    spreads = options.radius != 0 and all(np.any(one.diffusion) for one in moving.values())
-    outline = ModelSize(math.prod(grid.shape), spreads * 2 * len(grid.shape), len(moving), binds)
-    what = f"even with the smallest windows, the method '{options.method}'"
-    memory.require(least_bytes(options.method, outline), options.memory_limit, what, f"Use a coarser grid. {USE_AUTO}")
+    return prepare(model, set=set, client=client, progress=progress, **options)._dataset(None, output)

@@ -11,7 +11,8 @@ from crosscheck.rendering import Rendering, Spelling, build_model
 
 import rdsbr
 from rdsbr.solvers import catalogue
-from rdsbr.workflows.simulation import prepare
+from rdsbr.workflows.planning import plan, require_method_applies
+from rdsbr.workflows.request import read_request
 
 METHODS = list(catalogue.METHODS)
 TOLERANCE = 1e-4
@@ -44,11 +45,14 @@ def is_affordable(model, options):
     entry = catalogue.METHODS.get(options["method"])
     if entry is None or not entry.exact:
         return True
-    job = prepare(model, options)
+    request = read_request(model, options)
+    require_method_applies(request)
+    problem = request.problem
+    seconds = catalogue.estimate(problem, plan(request, options["method"])).seconds
     if entry.samples:
-        return catalogue.estimate(job).seconds < SAMPLING_SECONDS
-    distributions = 1 + 2 * job.system.size * job.system.n_species * len(job.options.response_from)
-    return distributions * catalogue.estimate(job).seconds < MASTER_EQUATION_SECONDS
+        return seconds < SAMPLING_SECONDS
+    distributions = 1 + 2 * problem.system.size * problem.system.n_species * len(problem.source_times)
+    return distributions * seconds < MASTER_EQUATION_SECONDS
 
 
 def default_options(rendering, method, runs):

@@ -1,6 +1,7 @@
 """A result does not depend on how its model is written, or on whether the run was stopped and resumed."""
 
 import itertools
+import re
 import tempfile
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -9,10 +10,20 @@ import pytest
 from crosscheck.comparing import assert_samples_agree, assert_within_tolerance
 from crosscheck.description import END
 from crosscheck.generator import descriptions, some_of, spellings
-from crosscheck.rendering import Rendering, Spelling
-from crosscheck.running import METHODS, TOLERANCE, is_resumable, is_sampler, run, run_unless_it_breaks_down
+from crosscheck.rendering import Rendering, Spelling, build_model
+from crosscheck.running import (
+    METHODS,
+    TOLERANCE,
+    arrays_of,
+    default_options,
+    is_resumable,
+    is_sampler,
+    run,
+    run_unless_it_breaks_down,
+)
 from hypothesis import strategies as st
 
+import rdsbr
 from rdsbr.solvers.checkpoints import Checkpoints
 from rdsbr.solvers.moments.lsoda import Lsoda
 from rdsbr.solvers.sampling.tally import Tally
@@ -53,7 +64,7 @@ def methods_that_use_lsoda():
 
     def noted(stepper, *arguments):
         initialise(stepper, *arguments)
-        methods.add(stepper.equations.options.method)
+        methods.add(stepper.equations.settings.method)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Lsoda, "__init__", noted)
@@ -122,6 +133,31 @@ def test_names_order_and_units_do_not_change_a_result(explore):
 
     explore(holds, 8, description=descriptions(), spelling=spellings(), methods=some_of(METHODS, 3))
     assert sum(compared) > len(compared) / 4
+
+
+def test_a_prepared_solver_agrees_with_simulate_at_other_parameter_values(explore):
+    compared = []
+
+    def holds(description, method):
+        rendering = Rendering(description, Spelling())
+        direct = run_unless_it_breaks_down(description, method)
+        if direct is None:
+            return
+        # The solver is prepared with every reaction at half its speed, and then solves at the true speed.
+        written = rendering.keywords["reactions"]
+        reactions = {name: re.sub(r"@ (flux\()?", r"\g<0>speed * ", text) for name, text in written.items()}
+        parameters = rendering.keywords["parameters"] | {"speed": 0.5}
+        model = build_model(rendering.keywords | {"reactions": reactions, "parameters": parameters})
+        solver = rdsbr.prepare(model, **default_options(rendering, method, runs=200))
+        arrays = arrays_of(solver.solve(set={"speed": 1}), rendering)
+        if is_sampler(method):
+            assert_samples_agree(arrays, direct.arrays, description, method)
+        else:
+            assert_within_tolerance(arrays, direct.arrays, direct.arrays, OTHER_STEPS, description, method)
+        compared.append(method)
+
+    explore(holds, 8, description=descriptions(), method=st.sampled_from(METHODS))
+    assert compared
 
 
 def test_resuming_after_a_crash_gives_the_uninterrupted_result(explore):

@@ -97,20 +97,20 @@ def at_step(monkeypatch):
 
 
 @pytest.fixture
-def at_leg(monkeypatch):
+def at_batch(monkeypatch):
     """Make each request to the root rank one step long, and arrange an `action` just before the given request."""
     from rdsbr.parallel.actors import RootProxy
     from rdsbr.solvers import remote
 
-    monkeypatch.setattr(remote, "_LEG", 0)
+    monkeypatch.setattr(remote, "_BATCH_SECONDS", 0)
 
-    def arrange(leg, action):
-        call, legs = RootProxy.call, itertools.count()
+    def arrange(batch, action):
+        call, batches = RootProxy.call, itertools.count()
 
-        def wrapped(lead, method, *arguments):
-            if method == "leg" and next(legs) == leg:
+        def wrapped(root, method, *arguments):
+            if method == "run_batch" and next(batches) == batch:
                 action()
-            return call(lead, method, *arguments)
+            return call(root, method, *arguments)
 
         monkeypatch.setattr(RootProxy, "call", wrapped)
 

@@ -114,7 +114,7 @@ def test_a_closure_goes_on_when_its_workers_pause(client, pause, after, method, 
 
 
 def test_the_solve_for_sbrs_totals_moves_to_the_client_when_every_worker_pauses(client, pause, after, monkeypatch):
-    monkeypatch.setattr("rdsbr.workflows.quick_solve._BRIEF", 0)
+    monkeypatch.setattr("rdsbr.workflows.quick_solve._WORTH_SENDING", 0)
     after(RootProxy, "start_solver", lambda: pause(0, 1))
     options = {"method": "sbr-m", "radius": 1, "regions": 2}
     with dask.config.set({"rdsbr.wait-for-workers": "0s"}):

@@ -200,12 +200,12 @@ def test_a_checkpoint_of_format_1_still_resumes(folder):
 
 @pytest.mark.parametrize("options", [{"method": "sbr-m"}, {"method": "ssa", "runs": 20, "seed": 1}], ids=str)
 def test_a_failed_last_checkpoint_does_not_cost_the_result(folder, monkeypatch, options):
-    def full_disk(path, manifest):
-        if manifest:
+    def full_disk(folder, solves):
+        if solves:
             raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(checkpoint, "write_manifest", full_disk)
-    monkeypatch.setattr(checkpoint, "read_manifest", lambda path: None)
+    monkeypatch.setattr(checkpoint, "read_manifest", lambda folder: [])
     result = simulate(ring(), checkpoint=folder, **options)
     assert result.complete
     assert "No final checkpoint" in result.warnings

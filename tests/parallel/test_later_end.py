@@ -6,7 +6,7 @@ from support import assert_same, binding, ring
 
 from rdsbr import Grid, InputError, Model, simulate
 from rdsbr.solvers.moments import cost_model
-from rdsbr.workflows import auto, costs
+from rdsbr.workflows import auto, planning
 
 COUNTED = Model({"A": {"count": 6}}, ["0 -> A @ 3", "2 A -> A @ 0.2"])  # `auto` takes kirkwood for exact counts.
 
@@ -32,7 +32,7 @@ def test_a_checkpoint_keeps_its_tolerance_when_the_grid_becomes_stiff(stiff_if_l
 def test_a_checkpoint_keeps_a_loose_tolerance_and_says_so(stiff_if_long, tmp_path, monkeypatch):
     options = {"method": "kirkwood", "samples": 2, "checkpoint": tmp_path}
     simulate(stiff_if_long, t_end=8, **options)
-    monkeypatch.setattr(costs, "on_stiff_grid", lambda job: False)
+    monkeypatch.setattr(planning, "is_stiff_and_slow", lambda problem, settings: False)
     longer = simulate(stiff_if_long, t_end=9, **options)
     assert (longer.resumed_from, longer.tolerance) == (8, cost_model.STIFF_TOL)
     assert "that of the checkpoint" in longer.notes
@@ -42,7 +42,7 @@ def test_a_checkpoint_keeps_a_loose_tolerance_and_says_so(stiff_if_long, tmp_pat
 
 def test_auto_goes_on_with_kirkwood_although_sbr_has_become_affordable(tmp_path, monkeypatch):
     with monkeypatch.context() as small_machine:
-        small_machine.setattr(auto, "fits", lambda job, cost: job.options.method != "sbr-m")
+        small_machine.setattr(auto, "fits", lambda settings, cost: settings.method != "sbr-m")
         assert simulate(ring(), checkpoint=tmp_path).method == "kirkwood"
     longer = simulate(ring(), checkpoint=tmp_path, t_end=2, samples=5)
     assert (longer.method, longer.resumed_from) == ("kirkwood", 1)

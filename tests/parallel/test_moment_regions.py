@@ -1,19 +1,21 @@
 """The closures without memory on a cluster, and their checkpoints."""
 
+import re
+
 import numpy as np
 import pytest
 from distributed import Client
 from scipy.sparse import random_array
-from support import assert_same, binding, digestion, ring
+from support import assert_same, binding, digestion, planned, ring
 
 from rdsbr import Graph, Grid, InputError, Model, simulate
 from rdsbr.parallel import transport
+from rdsbr.parallel.manifest import read_manifest
 from rdsbr.solvers import checkpoints
 from rdsbr.solvers.moments.cost_model import MomentCostModel
 from rdsbr.space.block_hierarchy import build_hierarchy
 from rdsbr.space.blocks import BlockAggregation
 from rdsbr.space.hierarchy_parts import partition_hierarchy
-from rdsbr.workflows.simulation import prepare
 
 pytestmark = pytest.mark.slow
 
@@ -78,7 +80,7 @@ def test_specialised_kernels_and_large_messages_between_workers_in_one_process(m
 
 @pytest.mark.parametrize(("size", "regions"), [(1200, 10), (1200, 40), (20, 10), (12, 12)])
 def test_every_region_gets_a_site_and_every_site_a_region(size, regions):
-    system = prepare(binding(Grid([size])), {}).system
+    system = planned(binding(Grid([size])), "mak")[0].system
     hierarchy = build_hierarchy(
         BlockAggregation(system.mesh, system.hops.conductance(system.mesh, system.sizes), system.sizes), 8
     )
@@ -95,12 +97,12 @@ class Killed(BaseException):
 def interrupted(monkeypatch, tmp_path):
     """Return a function that runs a model until a checkpoint beyond a given share of the run is saved."""
 
-    def run(model, domain, **options):
+    def run(model, share, **options):
         offer = checkpoints.Checkpoints.save_if_due
 
-        def offer_and_die(self, course, rest):
-            if rest.time > domain * self.job.options.t_end:
-                offer(self, course, rest)
+        def offer_and_die(self, solver, boundary):
+            if boundary.time > share * self.attempt.problem.t_end:
+                offer(self, solver, boundary)
                 raise Killed
 
         with monkeypatch.context() as patch, pytest.raises(Killed):
@@ -143,8 +145,14 @@ def test_a_finished_run_goes_on_and_another_method_is_refused(tmp_path):
         simulate(ring(), method="pair", checkpoint=tmp_path, t_end=2, samples=5)
 
 
-def test_auto_keeps_each_method_in_a_folder_of_its_own(tmp_path):
-    results = [simulate(CELL, checkpoint=tmp_path) for _ in range(2)]
-    assert (tmp_path / "kirkwood" / "checkpoint.json").exists()
+def test_auto_and_a_named_method_write_the_same_layout(tmp_path):
+    results = [simulate(CELL, checkpoint=tmp_path / "auto") for _ in range(2)]
+    simulate(CELL, method="kirkwood", checkpoint=tmp_path / "named")
+    layouts = [
+        sorted(re.sub(r"state-\w+", "state", str(path.relative_to(folder))) for path in folder.rglob("*"))
+        for folder in (tmp_path / "auto", tmp_path / "named")
+    ]
+    assert layouts[0] == layouts[1]
+    assert [saved.method for saved in read_manifest(tmp_path / "auto")] == ["kirkwood"]
     assert results[1].resumed_from == 0.4
     assert_same(*results, 0)

@@ -104,7 +104,7 @@ def test_many_workers_exchange_halos_among_themselves(crowd):
     [(signal.SIGKILL, 0, "sbr-m"), (signal.SIGSTOP, 1, "sbr-m"), (signal.SIGKILL, 1, "kirkwood")],
     ids=["the root is killed", "another rank is silent", "another rank is killed"],
 )
-def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_path, signal_number, victim, method):
+def test_losing_a_worker(doomed_cluster, at_batch, wait_until, monkeypatch, tmp_path, signal_number, victim, method):
     """With checkpoints the run carries on. Without, the loss of the other worker ends it."""
     client = doomed_cluster.client
     model, options = MODELS["periodic"], {"client": client, "regions": 3, "method": method}
@@ -123,13 +123,13 @@ def test_losing_a_worker(doomed_cluster, at_leg, wait_until, monkeypatch, tmp_pa
 
     monkeypatch.setattr(dask_client.WorkerMonitor, "query_workers", query_with_scaled_silences)
     monkeypatch.setattr(dask_client, "_CHECKS_PER_TIMEOUT", 60)
-    at_leg(8, lambda: strike(victim))
+    at_batch(8, lambda: strike(victim))
     result = simulate(model, checkpoint=tmp_path / "saved", checkpoint_every=0, **options)
     assert_same(result, expected)
     assert result.warnings.count("carried on from its last checkpoint") == 1
     assert result.resumed_from > 0
     os.kill(workers[victim], signal.SIGKILL)
     wait_until(lambda: len(client.nthreads()) == 1)
-    at_leg(5, lambda: strike(1 - victim))
+    at_batch(5, lambda: strike(1 - victim))
     with pytest.raises(RunError, match="dask worker tcp://127.0.0.1.*(died|not answered).*--checkpoint"):
         simulate(model, **options)

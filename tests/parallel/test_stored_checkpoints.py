@@ -10,6 +10,7 @@ import pytest
 from support import ROOT, assert_same
 
 from rdsbr import load, simulate
+from rdsbr.parallel.manifest import read_manifest
 
 STORED = ROOT / "tests" / "stored" / "8de8bf5"
 
@@ -40,3 +41,18 @@ def test_stored_sampling_resumes_to_the_uninterrupted_result(name, method, tmp_p
     resumed = simulate(model, method=method, runs=2000, checkpoint=folder)
     assert 100 <= resumed.resumed_runs < resumed.runs == 2000
     assert_same(resumed, simulate(model, method=method, runs=2000, seed=1))
+
+
+def test_a_folder_with_the_subfolders_of_format_1_is_migrated_whole(tmp_path):
+    """Under `auto`, that release kept kirkwood and sampling in subfolders, each with a manifest of its own."""
+    model = load(STORED / "binding.toml")
+    shutil.copytree(STORED / "binding-kirkwood", tmp_path / "kirkwood")
+    shutil.copytree(STORED / "binding-ssa", tmp_path / "sampling")
+    sampled = simulate(model, runs=200, checkpoint=tmp_path)
+    assert (sampled.method, sampled.seed, sampled.resumed_runs) == ("ssa", 1, 128)
+    resumed = simulate(model, method="kirkwood", checkpoint=tmp_path)
+    assert 0.55 <= resumed.resumed_from < 0.8
+    assert_same(resumed, simulate(model, method="kirkwood"), 1e-4)
+    assert [saved.method for saved in read_manifest(tmp_path)] == ["ssa", "kirkwood"]
+    assert not list(tmp_path.glob("*/state-*"))
+    assert simulate(model, method="ssa", runs=200, checkpoint=tmp_path).resumed_runs == 200

@@ -68,7 +68,7 @@ def test_numbers_refer_to_the_stored_values(tmp_path, name):
     for threshold in (100, "auto"):
         above = read_field(path, threshold=threshold)
         np.testing.assert_array_equal(above, FIELD >= 100)
-        assert not above.doubt
+        assert not above.warning
     with pytest.raises(InputError, match="105 does not occur"):  # the inverting table displays 150 so
         read_field(path, label=105)
 
@@ -90,8 +90,8 @@ def test_a_cropped_drawing_keeps_its_background_and_arithmetic_does_not(tmp_path
 
 def test_a_threshold_on_a_shuffled_palette_gets_a_warning(tmp_path):
     with_palette(tmp_path / "a.png", np.roll(GREEN, 200, axis=1))
-    assert "numbers in its palette" in read_field(tmp_path / "a.png", threshold=200).doubt
-    assert not read_field(tmp_path / "a.png", threshold=200, invert=False).doubt
+    assert "numbers in its palette" in read_field(tmp_path / "a.png", threshold=200).warning
+    assert not read_field(tmp_path / "a.png", threshold=200, invert=False).warning
     np.testing.assert_array_equal(read_field(tmp_path / "a.png", threshold=200, channel="green"), FIELD == 150)
 
 

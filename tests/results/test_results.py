@@ -96,7 +96,7 @@ def test_what_is_no_result_is_refused(tmp_path):
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 def test_results_of_format_1_still_open(ending):
     stored = ROOT / "tests" / "stored" / "format-1"
-    old, new = open_result(stored / f"result.{ending}"), simulate(load(stored / "model.toml"))
+    old, new = open_result(stored / f"result.{ending}"), simulate(load(stored / "model.toml"), method="sbr-m")
     assert_same(old, new, 2e-3)
     np.testing.assert_allclose(old.response.data.todense(), new.response.data.todense(), atol=2e-3)
 

@@ -24,8 +24,8 @@ def after_two_samples(monkeypatch):
     def arrange(action):
         add = recording.Recorder.add
 
-        def wrapped(recorder, job, sample):
-            add(recorder, job, sample)
+        def wrapped(recorder, attempt, sample):
+            add(recorder, attempt, sample)
             if len(recorder.samples) == 2:
                 action()
 

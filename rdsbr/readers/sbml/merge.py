@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from ...base.errors import InputError, error_context, require_known
-from ...model.model import Model, origin_of, reactions_of, scope_of
+from ...model.model import origin_of, reactions_of, scope_of
 from ...model.operations import map_leaves, unparse
 from ...model.reactions import format_side
 from ...model.scope import FLUX, RESERVED
 from ...model.syntax import KEYWORDS, Node
 from ...model.units import is_unit
+from ...system.public_model import Model
 from .amounts import declared_unit_size
 from .directions import species_in
 from .document import open_document

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError, error_context, require_known
-from ...model.model import Model, scope_of
+from ...model.model import scope_of
 from ...model.scope import RESERVED
 from ...model.surface import WHOLE_GRID
 from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE
@@ -21,6 +21,7 @@ from ...model.units import is_unit
 from ...space.faces import NO_INDEX
 from ...system.geometry import Geometry
 from ...system.layout import SideCondition, all_hold
+from ...system.public_model import Model
 from ...system.zones import zone_mask
 from .amounts import declared_unit_size
 from .symbols import SbmlSymbols

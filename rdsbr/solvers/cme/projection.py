@@ -12,10 +12,13 @@ import numpy as np
 from scipy import integrate, sparse
 
 from ...base.arrays import Array
-from ...base.errors import InputError, MethodFailure, RunError, TooCostly
+from ...base.errors import MethodFailure, RunError, TooCostly, TooLarge
 from ...system.events import Jump
 from ...system.flatten import flat_network
-from ..job import Job, Sample, TwoTime
+from ..monitor import Monitor
+from ..problem import Problem
+from ..sample import Sample, TwoTime
+from ..settings import Settings
 from .cost_model import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
 from .event_maps import integer_states, redirect_triggered, truths_before
 from .generator import GeneratorMatrix, flat_rates, timed_reactions
@@ -34,20 +37,20 @@ class _Projection:
     and then all the weighted ones. Each source time has one of both kinds for each count.
     """
 
-    def __init__(self, job: Job, max_states: int) -> None:
-        self.job = job
-        self.system = system = job.system
+    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor, max_states: int) -> None:
+        self.problem, self.settings, self.monitor = problem, settings, monitor
+        self.system = system = problem.system
         self.n_counts = system.size * system.n_species
         network = flat_network(system)
         steady = np.flatnonzero(flat_rates(system, system.rates.constant))
         active = np.unique([*steady, *timed_reactions(system), *network.law_reactions]).astype(int)
-        fitting = int(job.options.memory_limit / bytes_per_state(job, len(active))) + 2
+        fitting = int(settings.resources.memory_limit / bytes_per_state(problem, len(active))) + 2
         self.space = StateSpace(network, system.n_species, active, min(max_states, fitting))
         if system.initial.whole.min() < 0 or (system.initial.whole % 1).any():
             raise MethodFailure(
                 "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
             )
-        self.allowed_loss = max(_LOSS_SHARE * job.options.tol, 1e-13)
+        self.allowed_loss = max(_LOSS_SHARE * settings.tol, 1e-13)
         states, probability = initial_states(system.initial, self.allowed_loss / 10, self.space.capacity)
         places = self.space.extend(states)
         self.sinks = len(self.space.bounds)
@@ -64,10 +67,10 @@ class _Projection:
         if self.system.events.triggers:
             self.space.extend(self.space.states[:0])  # This restores the targets that events had redirected.
             redirect_triggered(
-                self.space, self.system.events, self.job.schedule.clamp_to_interval(self.time, self.time)
+                self.space, self.system.events, self.problem.schedule.clamp_to_interval(self.time, self.time)
             )
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
-        self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.job.options.t_end)
+        self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.problem.t_end)
 
     def apply_jump(self, jump: Jump) -> None:
         """Move the probability of each likely state to the states that a jump makes of it."""
@@ -96,16 +99,16 @@ class _Projection:
 
         def rhs(time: float, flat: Array) -> Array:
             return self.generator.multiply(
-                self.job.schedule.clamp_to_interval(start + time, start), flat.reshape(shape)
+                self.problem.schedule.clamp_to_interval(start + time, start), flat.reshape(shape)
             ).ravel()
 
         def jacobian(time: float, flat: Array) -> Any:
-            matrix = self.generator.matrix(self.job.schedule.clamp_to_interval(start + time, start))
+            matrix = self.generator.matrix(self.problem.schedule.clamp_to_interval(start + time, start))
             return sparse.kron(matrix, sparse.eye_array(shape[1]), format="csc")
 
-        middle = self.generator.matrix(self.job.schedule.clamp_to_interval(start + (end - start) / 2, start))
-        tolerance = max(self.job.options.tol * 1e-4, 1e-12)
-        events = -middle.diagonal().min() * self.job.options.t_end
+        middle = self.generator.matrix(self.problem.schedule.clamp_to_interval(start + (end - start) / 2, start))
+        tolerance = max(self.settings.tol * 1e-4, 1e-12)
+        events = -middle.diagonal().min() * self.problem.t_end
         settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
         settings["max_step"] = (end - start) / 8 if self.system.timed_rates else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
@@ -124,7 +127,7 @@ class _Projection:
 
     def run_to(self, end: float) -> Iterator[Sample]:
         """Integrate towards `end`, and yield the samples before it. Return early if the bounds had to be widened."""
-        times = self.job.times
+        times = self.problem.times
         solver = self._solver(end)
         start = self.time
         while self.time < end:
@@ -134,21 +137,21 @@ class _Projection:
             now = end if solver.status == "finished" else min(start + solver.t, end)
             columns = solver.y.reshape(self.columns.shape)
             crossed = self._sink_contents(columns)
-            if crossed.sum() > 0.9 * self.allowed_loss * (0.2 + 0.8 * now / self.job.options.t_end):
+            if crossed.sum() > 0.9 * self.allowed_loss * (0.2 + 0.8 * now / self.problem.t_end):
                 gained = crossed - self._sink_contents(self.columns)
                 self.space.widen_bounds(gained >= 0.05 * gained.max())
                 self._rebuild()
                 return
             self.generator.require_valid(
-                self.job.schedule.clamp_to_interval(now, start), columns[self.sinks :, 0], _SIGNIFICANT
+                self.problem.schedule.clamp_to_interval(now, start), columns[self.sinks :, 0], _SIGNIFICANT
             )
             for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                 yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
             self.time = now
             self.columns = columns
             self.steps += 1
-            self.job.spend(STEP_ENTRY_SECONDS * self.generator.steady.nnz * columns.shape[1] + 3e-4, now)
-            self.job.progress(self.time / self.job.options.t_end)
+            self.monitor.add_work(STEP_ENTRY_SECONDS * self.generator.steady.nnz * columns.shape[1] + 3e-4, now)
+            self.monitor.progress(self.time / self.problem.t_end)
 
     def add_source(self) -> None:
         """Make the present time a source time, by adding its shifted and its weighted distributions to the columns."""
@@ -191,24 +194,24 @@ class _Projection:
         return Sample(time, mean.reshape(system.size, -1), covariance, total_variance, two_time, marginals)
 
 
-def solve(job: Job, max_states: int = MAX_STATES) -> Iterator[Sample]:
-    """Solve the job's master equation with at most `max_states` states, and yield a sample at each output time."""
+def solve(problem: Problem, settings: Settings, monitor: Monitor, max_states: int = MAX_STATES) -> Iterator[Sample]:
+    """Solve the master equation with at most `max_states` states, and yield a sample at each output time."""
     try:
-        if job.system.size * job.system.n_species > MAX_COUNTS:
+        if problem.system.size * problem.system.n_species > MAX_COUNTS:
             raise TooManyStates(max_states)
-        projection = _Projection(job, max_states)
+        projection = _Projection(problem, settings, monitor, max_states)
     except TooManyStates as error:
-        if job.automatic:
-            raise
-        raise InputError(str(error)) from None
-    for end in np.unique([*job.schedule.breakpoints, *job.schedule.pulse_times, *job.options.response_from]).tolist():
+        raise TooLarge(error.cause, error.remedy) from None
+    for end in np.unique(
+        [*problem.schedule.breakpoints, *problem.schedule.pulse_times, *problem.source_times]
+    ).tolist():
         while projection.time < end:
             yield from projection.run_to(end)
-        for jump in job.schedule.jumps_at(projection.time):
+        for jump in problem.schedule.jumps_at(projection.time):
             projection.apply_jump(jump)
-        if end in job.options.response_from:
+        if end in problem.source_times:
             projection.add_source()
-        if end in job.times:
+        if end in problem.times:
             yield projection.sample(end, projection.columns)
     lost = projection.lost + abs(projection.columns[: projection.sinks, 0]).sum()
-    job.statistics |= {"states": len(projection.space.states), "steps": projection.steps, "lost_probability": lost}
+    monitor.statistics |= {"states": len(projection.space.states), "steps": projection.steps, "lost_probability": lost}

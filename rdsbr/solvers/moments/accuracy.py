@@ -60,7 +60,7 @@ class MomentErrorEstimator:
 
     def __init__(self, equations: MomentEquations, controls_steps: bool) -> None:
         """Start with no error. `controls_steps` says whether `error_norm` may be called."""
-        self.equations, self.options, self.domain = equations, equations.options, equations.domain
+        self.equations, self.settings, self.domain = equations, equations.settings, equations.domain
         self.average = np.zeros(equations.system.n_species)
         self.is_needed = controls_steps or self.domain.size > 1 or equations.variant.treatment.renormalised
         self.unstable = False
@@ -107,7 +107,7 @@ class MomentErrorEstimator:
         for both in zip(parts.scattered, errors.scattered, strict=True):
             size, deviation = totals(*map(abs, both))
             relative.append(deviation.sum() / (size.sum() + 1e-3 * min(scale.sum(), 1)))
-        return float(np.max(relative)) / max(_STEP_TOLERANCE * self.options.tol**1.5, 1e-11)
+        return float(np.max(relative)) / max(_STEP_TOLERANCE * self.settings.tol**1.5, 1e-11)
 
     def _correlation_errors(self, error: Array, state: Array, terms: LocalTerms, scale: Array) -> list[float]:
         """Return a step's relative errors in C as a whole, and in the local correlations c that enter the fluxes."""
@@ -122,7 +122,7 @@ class MomentErrorEstimator:
             domain.own_sum(abs(correlations.local(error, terms.weights, equations.flux_pairs))),
         )
         variance_scale = scale + sizes.diagonal()
-        slack = _SOURCE_SLACK if len(equations.sources) < len(self.options.response_from) else _VARIANCE_SLACK
+        slack = _SOURCE_SLACK if len(equations.sources) < len(self.equations.source_times) else _VARIANCE_SLACK
         in_all = (deviations / np.sqrt(np.outer(variance_scale, variance_scale))).max() / slack
         in_fluxes = (local_deviations / (encounters + scale[a] * scale[b] / domain.size)).max(initial=0)
         return [in_all, in_fluxes]
@@ -177,7 +177,7 @@ class MomentErrorEstimator:
         This also updates the two parameters that the equations take from the run, `floors` and `correlation_error`.
         """
         equations = self.equations
-        weight = dt / self.options.t_end
+        weight = dt / self.equations.t_end
         if not self.is_needed:
             return 0.0
         parts = equations.parts(state)
@@ -186,10 +186,10 @@ class MomentErrorEstimator:
         for deviation in step_errors:
             steps = _TRUE_OVER_ESTIMATED * (deviation / self._scale(totals)).max()
             self.errors["steps"] = self.errors.get("steps", 0.0) + weight * steps
-            self.unstable |= steps > max(_UNSTABLE_ERROR, 10 * self.options.tol)
+            self.unstable |= steps > max(_UNSTABLE_ERROR, 10 * self.settings.tol)
         window = self._window_error(state, totals)
         self.errors["window"] += weight * window
-        if self.options.response_from:
+        if self.equations.source_times:
             self.errors["responses"] = max(self.errors.get("responses", 0.0), response_error(equations, state))
         typical = np.maximum(totals, self.average) / self.domain.size
         equations.floors = MeanFloors(_FLOOR * typical, _FLOOR * np.minimum(typical, 1) + 1e-12)

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -14,7 +15,9 @@ from ...base.arrays import Array
 from ...space.block_hierarchy import coarse_radius
 from ...space.windows import largest_window_size
 from .. import responses
-from ..job import USE_AUTO, Cost, Job, ModelSize
+from ..cost import USE_AUTO, Cost, ModelSize
+from ..problem import Problem
+from ..settings import Settings
 from . import chebyshev
 from .two_time import reaches_beyond_compartments
 from .variants import VARIANTS
@@ -39,17 +42,19 @@ _STEPS_AT_UNIT_TOL = 5.0  # A run takes about this many steps, divided by the ro
 
 
 class MomentCostModel:
-    """Estimates the time and memory of one job, and chooses the radii that it can afford."""
+    """Estimates the time and memory of one solve, and chooses the radii that it can afford."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.system, self.options = job, job.system, job.options
-        self.variant = VARIANTS[job.options.method]
-        self.correlated = self.variant.correlated and len(job.system.reaction_tables.sources) > 0
-        self.spreads = bool(job.system.mobile.any())
-        self.functions_spread = reaches_beyond_compartments(job.system)
-        self._window = cache(partial(largest_window_size, job.system.hops.neighbours))
-        self._covering_radius = job.system.size - 1
-        self._full_entries = (job.system.size * job.system.n_species) ** 2 / 2  # This is the size of C with no windows.
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.system, self.settings = problem, problem.system, settings
+        self.variant = VARIANTS[settings.method]
+        self.correlated = self.variant.correlated and len(problem.system.reaction_tables.sources) > 0
+        self.spreads = bool(problem.system.mobile.any())
+        self.functions_spread = reaches_beyond_compartments(problem.system)
+        self._window = cache(partial(largest_window_size, problem.system.hops.neighbours))
+        self._covering_radius = problem.system.size - 1
+        self._full_entries = (
+            problem.system.size * problem.system.n_species
+        ) ** 2 / 2  # This is the size of C with no windows.
 
     def window_slots(self, radius: int) -> int:
         """Return the number of compartments in the widest window of C, which is one if nothing moves."""
@@ -71,7 +76,7 @@ class MomentCostModel:
     def _function_entries(self, radius: int) -> float:
         """Return the number of entries in all the two-time functions."""
         slots = self._window(radius) + 1 if self.functions_spread else 1  # One slot is the deficit's.
-        return 2.0 * len(self.options.response_from) * self.system.size * slots * self.system.n_species**2
+        return 2.0 * len(self.problem.source_times) * self.system.size * slots * self.system.n_species**2
 
     def state_length(self, radius: int, function_radius: int) -> float:
         """Estimate the number of entries in the state vector."""
@@ -95,20 +100,22 @@ class MomentCostModel:
 
     def require_memory(self, radius: int, function_radius: int, error: type[Exception]) -> None:
         """Refuse to go on unless there is memory for these radii, and for the responses as they will be at the end."""
-        if self.options.response_from:
+        if self.problem.source_times:
             function_radius = max(function_radius, self.expected_function_radius)
-            responses.require_memory(self.job, self.all_bytes(radius, function_radius), function_radius, error)
+            needed = self.all_bytes(radius, function_radius)
+            responses.require_memory(self.problem, self.settings, needed, function_radius, error)
         else:
-            what = f"the method '{self.options.method}'"
-            memory.require(self.bytes(radius, 0), self.options.memory_limit, what, USE_AUTO, error)
+            what = f"the method '{self.settings.method}'"
+            memory.require(self.bytes(radius, 0), self.settings.resources.memory_limit, what, USE_AUTO, error)
 
     def all_bytes(self, radius: int, function_radius: int) -> float:
         """Return the memory of the solver, and of the two-time functions in the result."""
-        return self.bytes(radius, function_radius) + responses.result_bytes(self.job, function_radius, function_radius)
+        in_result = responses.result_bytes(self.problem, function_radius, function_radius)
+        return self.bytes(radius, function_radius) + in_result
 
     @cached_property
     def expected_function_radius(self) -> int:
-        return responses.expected_radius(self.job)
+        return responses.expected_radius(self.problem, self.settings)
 
     @cached_property
     def _terms(self) -> int:
@@ -123,7 +130,7 @@ class MomentCostModel:
         if not self.system.laws:
             return 0.0
         if self.variant.treatment.c_in_mean:
-            return _CALL / 2 + self.job.coarse.law_seconds
+            return _CALL / 2 + self.problem.coarse.law_seconds
         return _CALL / 2 + self.system.size * _SITE_TERM * len(self.system.laws.table.tape.code)
 
     def _kernel_seconds(self, radius: int) -> float:
@@ -141,104 +148,122 @@ class MomentCostModel:
     @cached_property
     def evaluations(self) -> float:
         """The expected number of evaluations of the right-hand side in the whole run."""
-        return self._evaluations(lambda: self.job.coarse.fastest_rates)
+        return self._evaluations(lambda: self.problem.coarse.fastest_rates)
 
     def _evaluations(self, fastest_rates: Callable[[], Array]) -> float:
         """Estimate the number of evaluations. `fastest_rates` may be costly, and is called only for RKC steps."""
-        options = self.options
-        if options.dt:
-            return options.t_end / options.dt
-        intervals = len(self.job.schedule.switches) + 1
-        steps = _STEPS_AT_UNIT_TOL * (1.5 if self.correlated else 1.0) * math.sqrt(intervals) / options.tol**0.5
+        if self.settings.dt:
+            return self.problem.t_end / self.settings.dt
+        intervals = len(self.problem.schedule.switches) + 1
+        steps = _STEPS_AT_UNIT_TOL * (1.5 if self.correlated else 1.0) * math.sqrt(intervals) / self.settings.tol**0.5
         if self.suits_lsoda(1, 1):
-            return 10 * _STEPS_AT_UNIT_TOL / options.tol**0.25 + 5 * self.state_length(1, 1)
+            return 10 * _STEPS_AT_UNIT_TOL / self.settings.tol**0.25 + 5 * self.state_length(1, 1)
         # The first steps are short, so about half of them cover the run.
-        stiffness = (2 if self.correlated else 1) * fastest_rates() * options.t_end / (steps / 2)
+        stiffness = (2 if self.correlated else 1) * fastest_rates() * self.problem.t_end / (steps / 2)
         return steps / 2 * (3 + float(np.mean([chebyshev.stages_for(value) for value in stiffness])))
 
     def seconds(self, radius: int) -> float:
         """Estimate the time of the whole run."""
         return self.evaluations * self.evaluation_seconds(radius, _FUNCTION_RADIUS)
 
-    def should_specialise(self) -> bool:
+    def should_specialise(self, radius: int) -> bool:
         """Return whether specialised kernels would repay their compilation.
 
         The answer depends neither on the cache nor on the regions, so that the result does not.
         """
-        radius, system = self.first_radius(), self.system
+        system = self.system
         if system.n_species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
             return False
         # The coarse solve is itself a run of the rate equations, so their estimate cannot ask for it.
         hops = 2 * system.hops.loss.max(keepdims=True).ravel()
         evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
         general = evaluations * self._kernel_seconds(radius)
-        return general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.n_species**2
+        return bool(general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.n_species**2)
 
-    def _affordable(self, radius: int, function_radius: int) -> bool:
-        """Return whether the run may use these radii.
+    def _can_widen_to(self, radius: int, function_radius: int) -> bool:
+        """Return whether there is memory for these radii. Widening holds two states at once."""
+        return 2 * self.bytes(radius, function_radius) <= self.settings.resources.memory_limit
 
-        A tolerance that the user asked for is limited by memory alone, and the default one by time too.
-        """
-        if 2 * self.bytes(radius, function_radius) > self.options.memory_limit:  # Widening holds two states.
-            return False
-        return "tol" in self.job.given or self.job.spent + self.seconds(radius) <= self.job.allowance
-
-    def first_radius(self) -> int:
-        """Return the radius that the block hierarchy starts with."""
-        system, options = self.system, self.options
-        if options.radius is not None:
-            return min(options.radius, system.size)
+    def first_radius(self, affordable_seconds: float) -> int:
+        """Return the radius for the block hierarchy to start with."""
+        tol = self.settings.tol
         if not (self.correlated and self.spreads):
             return 0
-        if self._full_entries <= _FEW_ENTRIES * max(1, 1e-3 / options.tol):
+        if self._full_entries <= _FEW_ENTRIES * max(1, 1e-3 / tol):
             return self._covering_radius
-        radius = round(self.usual_radius * min(STIFF_TOL / options.tol, 100) ** (1 / 3))
-        radius = max(radius, responses.correlation_radius(self.job))
-        while radius > 1 and self.seconds(radius) > _QUICK_SECONDS and not self._affordable(radius, 0):
+        radius = round(self.usual_radius * min(STIFF_TOL / tol, 100) ** (1 / 3))
+        radius = max(radius, responses.correlation_radius(self.problem, tol))
+        while radius > 1 and self.seconds(radius) > _QUICK_SECONDS:
+            if self.seconds(radius) <= affordable_seconds and self._can_widen_to(radius, 0):
+                break
             radius = radius * 2 // 3
         return max(radius, 1)
 
+    def max_radius(self, radius: int, affordable_seconds: float) -> int | None:
+        """Return the widest radius that widening may reach from this one within these seconds, or None for any."""
+        if math.isinf(affordable_seconds) or not (self.correlated and self.spreads):
+            return None
+        while affordable := [one for one in self._next_radii(radius) if self.seconds(one) <= affordable_seconds]:
+            radius = affordable[0]
+        return radius
+
     def wider(self, radius: int, function_radius: int) -> int:
-        """Return the next radius to try, or the same one if no wider one is affordable.
+        """Return the next radius to try, or the same one if no wider one is allowed."""
+        limit = self.settings.max_radius
+        for wider in self._next_radii(radius):
+            if (limit is None or wider <= limit) and self._can_widen_to(wider, function_radius):
+                return wider
+        return radius
+
+    def _next_radii(self, radius: int) -> list[int]:
+        """List the wider radii that may come after this one, with the preferred one first.
 
         The tolerance alone sets the widest, so that memory is bounded whatever the diffusion and the duration. The
         exception is a two-time covariance, which starts from all of C, and whose own windows take more memory than the
         hierarchy does.
         """
-        if self.options.radius is not None:
-            return radius
-        widest = round(2 * self.usual_radius * (STIFF_TOL / self.options.tol) ** 0.5)
-        if max(self.options.response_from, default=0) > 0:
+        widest = round(2 * self.usual_radius * (STIFF_TOL / self.settings.tol) ** 0.5)
+        if max(self.problem.source_times, default=0) > 0:
             widest = self._covering_radius
         wider = min(radius + 1 + radius // 2, max(widest, radius))
         # All of C may cost little more than the wider windows, or be the only way left to widen.
-        near = wider == radius or 2 * self.n_pairs(wider) >= self.system.size**2 / 2
-        if near and self._full_entries <= _MODEST_ENTRIES and self._affordable(self._covering_radius, function_radius):
-            return self._covering_radius
-        return wider if self._affordable(wider, function_radius) else radius
+        is_near = wider == radius or 2 * self.n_pairs(wider) >= self.system.size**2 / 2
+        radii = [self._covering_radius, wider] if is_near and self._full_entries <= _MODEST_ENTRIES else [wider]
+        return [one for one in radii if one > radius]
 
     @property
     def usual_radius(self) -> int:
         return _FIRST_RADII[self.system.mesh.effective_dimension - 1]
 
 
-def estimate(job: Job) -> Cost:
-    """Estimate the time and the memory of a job."""
-    costs = MomentCostModel(job)
-    radius = costs.first_radius()
-    detail = f"radius {radius}" if costs.correlated and costs.window_slots(radius) < job.system.size else ""
+def choose_settings(problem: Problem, settings: Settings, affordable_seconds: float) -> Settings:
+    """Return the settings with the first and the widest radius, and with the choice of kernels."""
+    costs = MomentCostModel(problem, settings)
+    if settings.fixed_windows:
+        settings = replace(settings, max_radius=settings.radius)
+    else:
+        radius = costs.first_radius(affordable_seconds)
+        settings = replace(settings, radius=radius, max_radius=costs.max_radius(radius, affordable_seconds))
+    return replace(settings, specialised=costs.should_specialise(min(settings.radius, problem.system.size)))
+
+
+def estimate(problem: Problem, settings: Settings) -> Cost:
+    """Estimate the time and the memory of a solve."""
+    costs = MomentCostModel(problem, settings)
+    radius = min(settings.radius, problem.system.size)
+    detail = f"radius {radius}" if costs.correlated and costs.window_slots(radius) < problem.system.size else ""
     return Cost(costs.seconds(radius), costs.all_bytes(radius, costs.expected_function_radius), detail)
 
 
-def on_stiff_grid(job: Job) -> bool:
-    """Return whether the run is stiff, and long enough for a looser tolerance to matter."""
-    costs = MomentCostModel(job)
-    if job.system.size == 1 or job.options.dt or not costs.correlated:
+def is_stiff_and_slow(problem: Problem, settings: Settings) -> bool:
+    """Return whether the grid is stiff, and the solve long enough for a looser tolerance to matter."""
+    costs = MomentCostModel(problem, settings)
+    if problem.system.size == 1 or settings.dt or not costs.correlated:
         return False
-    stiff = job.coarse.fastest_rates.mean() * job.options.t_end > _MIN_STIFFNESS
-    return stiff and costs.seconds(costs.usual_radius + 1) > _QUICK_SECONDS
+    is_stiff = problem.coarse.fastest_rates.mean() * problem.t_end > _MIN_STIFFNESS
+    return is_stiff and costs.seconds(costs.usual_radius + 1) > _QUICK_SECONDS
 
 
-def least_bytes(outline: ModelSize) -> float:
+def least_bytes(size: ModelSize) -> float:
     """Return a lower bound on the memory, which counts only the means."""
-    return 8.0 * chebyshev.ARRAYS * outline.compartments * outline.species
+    return 8.0 * chebyshev.ARRAYS * size.compartments * size.species

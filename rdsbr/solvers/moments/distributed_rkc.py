@@ -16,7 +16,7 @@ from ...parallel.region import Communicator, Message
 from ...parallel.thread_pool import ThreadPool
 from ...space.hierarchy_parts import HierarchyPart, partition_hierarchy
 from ...space.partition import partition
-from ..job import Sample
+from ..sample import Sample
 from .accuracy import MomentErrorEstimator, MomentErrorState
 from .equations import MomentEquations
 from .pair_kernels import PADDING

@@ -23,13 +23,13 @@ from ...base.arrays import Array
 from ...base.simd import SHORT, pad_to_vectors
 from ...base.specialisation.kernels import specialise_if
 from ...kinetics.jacobian import ClosureTerms, sparse_form
-from ...model.options import Options
 from ...parallel.thread_pool import ThreadPool
 from ...space.block_hierarchy import BlockHierarchy, build_hierarchy, find_oriented
 from ...space.blocks import BlockAggregation
 from ...system.events import ResetMap
-from ...system.system import System
-from ..job import Sample, TwoTime, count_covariance
+from ..problem import Problem
+from ..sample import Sample, TwoTime, count_covariance
+from ..settings import Settings
 from .correlations import Correlations, LocalTerms
 from .pair_kernels import PADDING, BlockWeights, MeanFloors
 from .site_kernels import SiteLaws, SiteTerms, estimate_spectral_radius, linearised_rhs, react_sites
@@ -76,13 +76,16 @@ class MomentEquations:
     """
 
     def __init__(
-        self, system: System, options: Options, pool: ThreadPool, radius: int, tracks_step_error: bool, specialise: bool
+        self, problem: Problem, settings: Settings, pool: ThreadPool, radius: int, tracks_step_error: bool
     ) -> None:
-        """`tracks_step_error` makes room for `add_step_error`, and `specialise` asks for specialised kernels."""
-        self.system, self.options, self.pool, self.specialise = system, options, pool, specialise
+        """Lay the state out for this radius. `tracks_step_error` makes room for `add_step_error`."""
+        # The problem itself is not kept, since a copy of these equations goes to each worker of a cluster.
+        self.system = system = problem.system
+        self.t_end, self.source_times = problem.t_end, problem.source_times
+        self.settings, self.pool = settings, pool
         self.domain = WholeDomain(system.size)
         self.tables = tables = system.reaction_tables
-        self.variant = variant = VARIANTS[options.method]
+        self.variant = variant = VARIANTS[settings.method]
         self.pattern, self.effects = sparse_form(system.network, tables)
         self.laws = SiteLaws(system.laws, tables, self.pattern) if system.laws else None
         self.n_groups = system.n_scatterings if variant.correlated else 0
@@ -128,7 +131,9 @@ class MomentEquations:
     def _use_hierarchy(self, hierarchy: BlockHierarchy | None) -> None:
         """Lay the state out for this hierarchy, or for equations without C."""
         if hierarchy:
-            self.correlations = Correlations(hierarchy, self.tables, self.pattern, self.domain, self.specialise)
+            self.correlations = Correlations(
+                hierarchy, self.tables, self.pattern, self.domain, self.settings.specialised
+            )
         self.n_blocks = hierarchy.n_blocks if hierarchy else self.system.size
         self.offset = self.correlations.length if self.correlations else 0
         self._scratch = self.new_terms()
@@ -228,7 +233,7 @@ class MomentEquations:
         weights, sites = terms
         if self.correlations or self.n_groups:
             sites.pairs[:] = self._local_correlations(state, parts, weights, self.flux_pairs)
-        chemistry = (self.specialise, self.tables, self.effects, treatment, self.system.rates.at(time))
+        chemistry = (self.settings.specialised, self.tables, self.effects, treatment, self.system.rates.at(time))
         work = 10 + len(self.effects.row) + (len(self.effects.entry) if sites.matrix.size else 0)
         n_own = self.domain.n_own
         self.pool.parallel_for(react_sites, range(n_own), work, *chemistry, self.system.hops, sites, parts.mean, out)
@@ -252,7 +257,7 @@ class MomentEquations:
         arguments = (self.pattern, self.system.hops, matrix, pairs, vector, out)
         work = 5 * self.system.n_species + len(self.pattern.column)
         self.pool.parallel_for(
-            specialise_if(self.specialise, linearised_rhs), range(self.domain.n_own), work, *arguments
+            specialise_if(self.settings.specialised, linearised_rhs), range(self.domain.n_own), work, *arguments
         )
 
     def add_step_error(self, error: Array, state: Array, derivative: Array, terms: LocalTerms) -> None:
@@ -297,7 +302,9 @@ class MomentEquations:
         """Estimate the size of the largest eigenvalue of the equations' Jacobian. It overwrites `terms`, if given."""
         matrix = self.reaction_jacobian(time, state, terms or self._scratch)
         loss = self.system.hops.loss[: self.domain.n_own]
-        rate = self.domain.max(specialise_if(self.specialise, estimate_spectral_radius)(self.pattern, matrix, loss))
+        rate = self.domain.max(
+            specialise_if(self.settings.specialised, estimate_spectral_radius)(self.pattern, matrix, loss)
+        )
         return float(2 * rate if self.correlations else rate)  # J acts on both the rows and the columns of C.
 
     def reset(self, state: Array, reset: ResetMap) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...system.events import Jump
-from ..job import Job
+from ..monitor import Attempt
 from ..removals import inspect_removals
 from .equations import MomentEquations
 from .event_location import StepPolynomial
@@ -26,17 +26,18 @@ class EventHandler:
         truths: The value of each trigger's condition when it was last checked.
     """
 
-    def __init__(self, job: Job, equations: MomentEquations) -> None:
-        self.job, self.equations = job, equations
-        self.events, self.schedule = job.system.events, job.schedule
-        self.pending = deque(job.schedule.jumps.items())
-        self.slack = 1e-5 * (job.options.dt or 0)  # An Euler step need not land exactly on an event.
+    def __init__(self, attempt: Attempt, equations: MomentEquations) -> None:
+        problem, settings, _ = attempt
+        self.attempt, self.equations = attempt, equations
+        self.events, self.schedule = problem.system.events, problem.schedule
+        self.pending = deque(problem.schedule.jumps.items())
+        self.slack = 1e-5 * (settings.dt or 0)  # An Euler step need not land exactly on an event.
         self.truths = self.events.initial_trigger_states(())
         # Once a condition has turned true, this holds the counts and the time until its event has fired.
         self._crossing: tuple[Array, float] | None = None
         # An implicit step can leave round-off in a count that no reaction changes, and `done == 0` would notice.
-        self._is_inert = ~job.system.network.change.any(axis=0) & (job.system.size == 1)
-        self._last_assigned = job.system.initial.mean
+        self._is_inert = ~problem.system.network.change.any(axis=0) & (problem.system.size == 1)
+        self._last_assigned = problem.system.initial.mean
 
     def is_due(self, time: float) -> bool:
         """Return whether anything fires at this time."""
@@ -55,8 +56,8 @@ class EventHandler:
             after = state.copy()
             self.equations.parts(after).mean[:] = self._means_after(jumps, time, state)
             return after
-        reset = self.events.reset_map(jumps, self.job.system.initial.mean.shape)
-        inspect_removals(self.job, jumps, reset, partial(self.equations.sample, time, state))
+        reset = self.events.reset_map(jumps, self.equations.system.initial.mean.shape)
+        inspect_removals(self.attempt, jumps, reset, partial(self.equations.sample, time, state))
         return self.equations.reset(state, reset)
 
     def first_rise(self, start: float, end: float, state_at: Callable[[float], Array]) -> float | None:

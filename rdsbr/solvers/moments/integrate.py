@@ -16,12 +16,16 @@ import msgspec
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import Breakdown, InputError, NoisyOscillator, TooCostly
+from ...base.errors import Breakdown, InputError, NoisyOscillator, TooCostly, TooLarge
 from ...parallel.archive import write_arrays
 from ...parallel.executor import DomainExecutor
-from ..job import Job, Sample, Watchdog
+from ..monitor import Attempt, Monitor
+from ..problem import Problem
 from ..restarts import run_with_restarts
 from ..resumable import SavedState, StepBoundary
+from ..sample import Sample
+from ..settings import Settings
+from ..watchdog import Watchdog
 from . import lsoda
 from .accuracy import WINDOW_SHARE, MomentErrorEstimator
 from .cost_model import MomentCostModel
@@ -43,9 +47,9 @@ _STEPS_PER_COUNTED_STEP = 20  # These steps are cheap, so --max-steps counts thi
 _LOOK_AHEAD = 0.05  # The present error of the windows is assumed to last for this share of the run.
 
 
-def solve(job: Job) -> Iterator[Sample]:
-    """Yield the samples of a closure without memory, from the start or from the job's checkpoint."""
-    return run_with_restarts(job, MomentSolver, lambda saved: (saved["time"],) * 2)
+def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sample]:
+    """Yield the samples of a closure without memory, from the start or from its checkpoint."""
+    return run_with_restarts(Attempt(problem, settings, monitor), MomentSolver, lambda saved: (saved["time"],) * 2)
 
 
 class MomentSolver:
@@ -58,27 +62,27 @@ class MomentSolver:
         controller, saved_derivative: What the next stepper starts with. Only a checkpoint gives a time derivative.
     """
 
-    def __init__(self, job: Job, saved: SavedState | None, executor: DomainExecutor) -> None:
-        self.job, self.options, self.executor = job, job.options, executor
+    def __init__(self, attempt: Attempt, saved: SavedState | None, executor: DomainExecutor) -> None:
+        self.problem, self.settings, self.monitor = problem, settings, _ = attempt
+        self.executor = executor
         checkpoint = msgspec.convert(saved.position, MomentCheckpoint) if saved else None
-        self.costs = MomentCostModel(job)
-        self.radius = self.first_radius = checkpoint.radii[0] if checkpoint else self.costs.first_radius()
-        self.costs.require_memory(self.radius, 0, InputError)
-        uses_rkc = not (job.options.dt or self.costs.suits_lsoda(self.radius, 0))
-        kind = NormalClosure if job.options.method == "normal" else MomentEquations
-        self.equations = kind(
-            job.system, job.options, executor.thread_pool, self.radius, uses_rkc, self.costs.should_specialise()
-        )
-        self.estimator = MomentErrorEstimator(self.equations, uses_rkc or bool(job.options.response_from))
+        self.costs = MomentCostModel(problem, settings)
+        self.first_radius = checkpoint.radii[0] if checkpoint else min(settings.radius, problem.system.size)
+        self.radius = self.first_radius
+        self.costs.require_memory(self.radius, 0, TooLarge)
+        uses_rkc = not (settings.dt or self.costs.suits_lsoda(self.radius, 0))
+        kind = NormalClosure if settings.method == "normal" else MomentEquations
+        self.equations = kind(problem, settings, executor.thread_pool, self.radius, uses_rkc)
+        self.estimator = MomentErrorEstimator(self.equations, uses_rkc or bool(problem.source_times))
         self.local_probe = StateProbe(self.estimator)
         self.probe: Any = self.local_probe
-        self.response_windows = ResponseWindowControl(job, self.costs, self.equations)
-        self.watchdog = Watchdog(job)
-        self.event_handler = EventHandler(job, self.equations)
-        self.scales = lsoda.SpeciesScales(job.system.n_species)
-        self.stops = np.unique([*job.schedule.breakpoints, *job.schedule.pulse_times, *job.options.response_from])
+        self.response_windows = ResponseWindowControl(attempt, self.costs, self.equations)
+        self.watchdog = Watchdog(problem.system, settings)
+        self.event_handler = EventHandler(attempt, self.equations)
+        self.scales = lsoda.SpeciesScales(problem.system.n_species)
+        self.stops = np.unique([*problem.schedule.breakpoints, *problem.schedule.pulse_times, *problem.source_times])
         self.state: Any = self.equations.initial_state()
-        self.oscillation = OscillationDetector(job.system.initial.mean.sum(axis=0))
+        self.oscillation = OscillationDetector(problem.system.initial.mean.sum(axis=0))
         self.failure: Breakdown | None = None
         self.stepper: Stepper | None = None
         self.was_distributed = False
@@ -94,7 +98,7 @@ class MomentSolver:
         """Run to the end, and yield each sample and each step boundary."""
         if not self.n_sampled:
             yield from self._handle_stop()
-        while self.time < self.options.t_end:
+        while self.time < self.problem.t_end:
             self.stepper = self.stepper or self._start_stepper()
             yield from self._step(self.stepper)
             yield from self._handle_stop()
@@ -102,12 +106,12 @@ class MomentSolver:
             state_was_replaced = self.state is not self.stepper.state
             if self.time >= self.interval.end or state_was_replaced or self.stepper.needs_restart:
                 self._retire(self.stepper)
-            yield StepBoundary(self._checkpoint() if self.options.checkpoint else None, self.time)
+            yield StepBoundary(self._checkpoint() if self.settings.resources.checkpoint else None, self.time)
         self._summarise()
 
     def _step(self, stepper: Stepper) -> Iterator[Sample]:
         """Take one step, which ends early if a condition turns true, and yield the samples within it."""
-        times, origin, end = self.job.times, self.interval.origin, self.interval.end
+        times, origin, end = self.problem.times, self.interval.origin, self.interval.end
 
         def state_at(time: float) -> Any:
             return stepper.interpolate(time - origin)
@@ -129,8 +133,8 @@ class MomentSolver:
         window_error = self.probe.record_step(state, time - self.time)
         self.time, self.state = time, state
         self.counts.steps += 1
-        self.job.statistics |= self.estimator.statistics
-        self.job.progress(time / self.options.t_end)
+        self.monitor.statistics |= self.estimator.statistics
+        self.monitor.progress(time / self.problem.t_end)
         self._watch_for_failure()
         self._keep_hierarchy_wide(window_error)
         self.state = self.response_windows.keep_wide(time, self.state, self.radius)
@@ -140,9 +144,9 @@ class MomentSolver:
         if self.event_handler.is_due(self.time):
             self._gather()
             self.state = self.event_handler.fire(self.time, self.state)
-        if self.time in self.options.response_from:
+        if self.time in self.problem.source_times:
             self.state = self.response_windows.add_source(self.time, self.state, self.radius)
-        if self.n_sampled < len(self.job.times) and self.time == self.job.times[self.n_sampled]:
+        if self.n_sampled < len(self.problem.times) and self.time == self.problem.times[self.n_sampled]:
             self.n_sampled += 1
             yield self.probe.sample(self.state, self.time)
 
@@ -152,9 +156,9 @@ class MomentSolver:
         self.probe = self.local_probe
 
     def _watch_for_failure(self) -> None:
-        """Note the first sign that the closure fails. Only a strict job stops there; others warn at their end."""
-        system = self.job.system
-        if self.failure or self.options.dt or not self.equations.correlations:
+        """Note the first sign that the closure fails. Unless the monitor is strict, it only gives a warning."""
+        system = self.problem.system
+        if self.failure or self.settings.dt or not self.equations.correlations:
             return
 
         def variances() -> Array:
@@ -166,7 +170,7 @@ class MomentSolver:
             self.failure = NoisyOscillator(f"the model shows noisy oscillations by t = {self.time:.4g}")
         elif self.estimator.unstable:
             self.failure = Breakdown(f"small errors have grown large by t = {self.time:.4g}")
-        if self.failure and self.job.strict:
+        if self.failure and self.monitor.is_strict:
             raise self.failure
 
     def _keep_hierarchy_wide(self, error: float) -> None:
@@ -174,11 +178,11 @@ class MomentSolver:
 
         The error of the result is an average over time, so a passing peak may exceed the tolerance.
         """
-        done = self.time / self.options.t_end
+        done = self.time / self.problem.t_end
         ahead = min(done + _LOOK_AHEAD, 1 - done)
         average = (self.estimator.errors["window"] + error * ahead) / (done + ahead)
         for_sources = self.response_windows.needs_wider_hierarchy(self.state, self.radius, self.first_radius)
-        if for_sources or (min(error, average) > WINDOW_SHARE * self.options.tol and ahead > 0):
+        if for_sources or (min(error, average) > WINDOW_SHARE * self.settings.tol and ahead > 0):
             wider = self.costs.wider(self.radius, self.equations.two_time.radius)
             if wider > self.radius:
                 self._gather()
@@ -187,9 +191,9 @@ class MomentSolver:
 
     def _require_few_steps(self) -> None:
         """Stop a run whose adaptive steps are too many. With --dt, the user has chosen their number."""
-        if not self.options.dt and self.counts.steps > _STEPS_PER_COUNTED_STEP * self.options.max_steps:
+        if not self.settings.dt and self.counts.steps > _STEPS_PER_COUNTED_STEP * self.settings.max_steps:
             raise TooCostly(
-                f"the method '{self.options.method}' took {self.counts.steps} steps to reach t = {self.time:.6g}",
+                f"the method '{self.settings.method}' took {self.counts.steps} steps to reach t = {self.time:.6g}",
                 "The solution changes very fast, or the closure is failing. Use --method guided, or raise --max-steps.",
             )
 
@@ -199,22 +203,22 @@ class MomentSolver:
 
     def _start_stepper(self) -> Stepper:
         """Choose a stepper and its interval, and start it from the present state."""
-        job, equations = self.job, self.equations
-        if self.options.dt:
+        equations = self.equations
+        if self.settings.dt:
             self.interval = Interval(0.0, math.inf)
-            return Euler(equations, job.schedule, self.state, self.time, self.options.dt)
+            return Euler(equations, self.problem.schedule, self.state, self.time, self.settings.dt)
         interval = self.interval = self._next_interval()
         seconds = self.costs.evaluation_seconds(self.radius, equations.two_time.radius)
         derivative, self.saved_derivative = self.saved_derivative, None
 
         def count(time: float) -> None:
             self.counts.evaluations += 1
-            job.spend(seconds, interval.origin + time)
+            self.monitor.add_work(seconds, interval.origin + time)
 
         if self.costs.suits_lsoda(self.radius, equations.two_time.radius):
             rate_equations = None if equations.variant.correlated or equations.sources else self.rate_equations
             return lsoda.Lsoda(equations, rate_equations, self.scales, self.state, interval, count)
-        if self.executor.workers == 1 or self.options.response_from or not equations.correlations:
+        if self.executor.workers == 1 or self.problem.source_times or not equations.correlations:
             return self.local_probe.start_rkc(self.state, derivative, interval, self.controller, count)
         if self.probe is self.local_probe:
             self.probe = DistributedProbe(self.executor, self.estimator, self.state, derivative)
@@ -223,12 +227,12 @@ class MomentSolver:
 
     def _next_interval(self) -> Interval:
         """Return the interval up to the next stop. A stepper that resumes from a checkpoint keeps its origin."""
-        system = self.job.system
+        system = self.problem.system
         origin = self.interval.origin if self.controller.time else self.time
         end = float(self.stops[self.stops.searchsorted(self.time, side="right")])
         # Over a long quiet spell, the step could otherwise outgrow a smooth pulse that the schedule has found.
         max_step = (end - origin) / 8 if system.timed_rates or system.events.triggers else math.inf
-        return Interval(origin, end, max_step, self.job.schedule if system.timed_rates else None)
+        return Interval(origin, end, max_step, self.problem.schedule if system.timed_rates else None)
 
     def _retire(self, stepper: Stepper) -> None:
         """Drop a stepper. The next one starts with the same step size, unless a new interval begins."""
@@ -246,7 +250,6 @@ class MomentSolver:
             radii=(self.first_radius, self.radius, self.equations.two_time.radius),
             sources=self.equations.sources,
             counts=msgspec.structs.replace(self.counts, rejected=rejected),
-            spent=self.job.spent,
             error_state=self.estimator.error_state,
             peak=self.watchdog.peak,
             oscillation={name: values.tolist() for name, values in vars(self.oscillation).items()},
@@ -265,7 +268,7 @@ class MomentSolver:
         self.costs.require_memory(self.radius, function_radius, InputError)
         if self.radius != self.first_radius:
             equations.with_radius(self.state, self.radius)
-        equations.two_time = TwoTimeWindows(self.job.system, function_radius)
+        equations.two_time = TwoTimeWindows(self.problem.system, function_radius)
         equations.sources = list(checkpoint.sources)
         with np.load(path) as arrays:
             self.state = self.response_windows.with_deficits(arrays["state"])
@@ -274,28 +277,27 @@ class MomentSolver:
             equations.correlation_error[:] = arrays["pair_flaws"]
         self.time, self.controller, self.counts = checkpoint.time, checkpoint.controller, checkpoint.counts
         self.interval = Interval(checkpoint.origin, checkpoint.time)
-        self.n_sampled = int(self.job.times.searchsorted(self.time + self.job.schedule.resolution))
-        self.job.spent = checkpoint.spent
+        self.n_sampled = int(self.problem.times.searchsorted(self.time + self.problem.schedule.resolution))
         self.estimator.error_state = checkpoint.error_state
         self.watchdog.peak = checkpoint.peak
         vars(self.oscillation).update({name: np.array(values) for name, values in checkpoint.oscillation.items()})
         self.failure = Breakdown(checkpoint.failure) if checkpoint.failure else None
         self.event_handler.skip_to(self.time)
-        self.job.statistics["resumed_from"] = self.time
+        self.monitor.statistics["resumed_from"] = self.time
 
     def _summarise(self) -> None:
-        """Add the statistics and the warnings of the finished run to the job."""
-        statistics, correlations, counts = self.job.statistics, self.equations.correlations, self.counts
+        """Add the statistics and the warnings of the finished solve to the monitor."""
+        statistics, correlations, counts = self.monitor.statistics, self.equations.correlations, self.counts
         statistics |= self.estimator.statistics
         statistics |= {"steps": counts.steps + counts.inner_steps, "rejected_steps": counts.rejected}
         statistics["evaluations"] = counts.evaluations
         statistics["radius"] = self.radius if correlations else self.equations.two_time.radius
         statistics["window_slots"] = self.costs.window_slots(statistics["radius"])
         if self.failure:
-            self.job.warnings.append(f"Unstable: {self.failure.cause}. Closures fail there; use --method guided.")
+            self.monitor.warn(f"Unstable: {self.failure.cause}. Closures fail there; use --method guided.")
         if correlations:
             statistics["levels"] = correlations.hierarchy.n_levels
         if self.was_distributed:
             statistics |= {"regions": self.executor.workers, "halo_bytes": self.executor.halo_bytes()}
-        elif self.executor.workers > 1 and (self.options.response_from or self.options.dt):
-            self.job.warnings.append(f"With responses or Euler steps, '{self.options.method}' ran on one worker only.")
+        elif self.executor.workers > 1 and (self.problem.source_times or self.settings.dt):
+            self.monitor.warn(f"With responses or Euler steps, '{self.settings.method}' ran on one worker only.")

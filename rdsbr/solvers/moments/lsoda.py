@@ -107,7 +107,7 @@ class Lsoda(Stepper):
 
         rtol_divisor, atol_divisor = _RATE_EQUATION_DIVISORS if rate_equations else (1, 1)
         rtol_divisor *= _TOL_DIVISOR * _RETRY_FACTOR**self.retry.attempts
-        rtol = max(self.equations.options.tol / rtol_divisor, 1e-13)
+        rtol = max(self.equations.settings.tol / rtol_divisor, 1e-13)
         atol = rtol * self._negligible_sizes()[:-PADDING] / atol_divisor
         max_step = min(self.interval.max_step, self.retry.max_step)
         settings = {"rtol": rtol, "atol": atol, "max_step": max_step, "jac": jacobian if rate_equations else None}

@@ -7,7 +7,7 @@ passes each question on to a `StateProbe` in every region.
 import numpy as np
 
 from ...base.arrays import Array
-from ..job import Sample
+from ..sample import Sample
 from .accuracy import MomentErrorEstimator
 from .chebyshev import RKC, OdeCallbacks
 from .correlations import LocalTerms

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.jit import bind_arguments
 from ...kinetics.law_fluxes import LawScratch, add_law_terms
-from ...kinetics.tape import denominator_signs
+from ...kinetics.tape import denominator_signs, rate_equation_formula
 from .equations import MomentEquations
 from .pair_kernels import PADDING
 from .site_kernels import SiteScratch, react_with_scratch
@@ -61,7 +61,7 @@ class RateEquations:
         self._load(time, state)
         tape = self.system.laws.table.tape
         signs = np.zeros((self.system.size, len(tape.code)))
-        formulas = 2 * np.arange(len(self.system.network.laws)) + 1
+        formulas = rate_equation_formula(np.arange(len(self.system.network.laws)))
         denominator_signs(tape, formulas, self.mean, self.coefficients, np.zeros(tape.n_registers), signs)
         return signs
 

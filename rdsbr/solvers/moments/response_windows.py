@@ -12,7 +12,7 @@ from scipy.special import pdtrc
 
 from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
-from ..job import Job
+from ..monitor import Attempt
 from ..responses import relative_loss
 from .cost_model import MomentCostModel
 from .equations import MomentEquations
@@ -43,7 +43,7 @@ def _hierarchy_error(equations: MomentEquations, state: Array) -> float:
     The coarse levels know only which blocks their part of C lies in, so all of that part counts as error.
     """
     correlations = equations.correlations
-    if not correlations or len(equations.sources) == len(equations.options.response_from):
+    if not correlations or len(equations.sources) == len(equations.source_times):
         return 0.0
     levels = np.split(abs(correlations.matrices(state)), [correlations.hierarchy.pair_bounds[1]])
     fine, coarse = (pairs.sum(axis=0) + pairs.sum(axis=0).T for pairs in levels)
@@ -63,9 +63,10 @@ def response_error(equations: MomentEquations, state: Array) -> float:
 class ResponseWindowControl:
     """Starts the two-time functions at each source time, and widens their windows as they spread."""
 
-    def __init__(self, job: Job, costs: MomentCostModel, equations: MomentEquations) -> None:
-        self.job, self.costs, self.equations = job, costs, equations
-        self.allowed = _LEAK_SHARE * job.options.tol
+    def __init__(self, attempt: Attempt, costs: MomentCostModel, equations: MomentEquations) -> None:
+        self.problem, self.settings, self.monitor = attempt
+        self.costs, self.equations = costs, equations
+        self.allowed = _LEAK_SHARE * self.settings.tol
 
     def add_source(self, time: float, state: Array, hierarchy_radius: int) -> Array:
         """Return the state with a source at this time. The windows must hold the present covariance."""
@@ -93,10 +94,10 @@ class ResponseWindowControl:
         What the coarse levels hold stays there when the hierarchy widens. So each doubling of the radius has its own
         allowance.
         """
-        if not self.job.options.response_from:
+        if not self.problem.source_times:
             return False
         doublings = math.log2(max(radius, 1) / max(first_radius, 1))
-        return _hierarchy_error(self.equations, state) > _COARSE_SHARE * self.job.options.tol * (1 + doublings)
+        return _hierarchy_error(self.equations, state) > _COARSE_SHARE * self.settings.tol * (1 + doublings)
 
     def with_deficits(self, stored: Array) -> Array:
         """Return a state or a time derivative from a checkpoint, with deficits of zero if it holds none."""
@@ -115,24 +116,24 @@ class ResponseWindowControl:
         Windows grow along links, so they never hold the covariance between such pieces.
         """
         scattered = self.equations.parts(state).scattered
-        if not len(scattered) or _UNLINKED in self.job.warnings:
+        if not len(scattered) or _UNLINKED in self.monitor.warnings:
             return
-        neighbours = self.job.system.hops.neighbours
+        neighbours = self.problem.system.hops.neighbours
         site, link = np.nonzero(neighbours >= 0)
         graph = coo_array((np.ones(len(site)), (site, neighbours[site, link])), (len(neighbours),) * 2)
         piece = connected_components(graph, directed=False)[1]
         if any(len(np.unique(piece[vector.any(axis=1)])) > 1 for vector in scattered):
-            self.job.warnings.append(_UNLINKED)
+            self.monitor.warn(_UNLINKED)
 
     def _first_radius(self, time: float) -> int:
         """Return the radius at a source time, which is wide enough for the first steps, of half a hop.
 
         It cannot start smaller, since a leak is seen only after a step.
         """
-        options, system = self.job.options, self.job.system
-        if options.radius is not None:
-            return min(options.radius, system.size)
-        hops = min(0.5, system.hops.loss.max() * (options.t_end - time))
+        system = self.problem.system
+        if self.settings.fixed_windows:
+            return min(self.settings.radius, system.size)
+        hops = min(0.5, system.hops.loss.max() * (self.problem.t_end - time))
         radius = 1
         while pdtrc(radius, hops) > self.allowed:
             radius += 1
@@ -155,7 +156,9 @@ class ResponseWindowControl:
         scattered = parts.scattered.sum(axis=1)
         total = np.diag(parts.mean.sum(axis=0)) - scattered.T @ scattered
         if correlations:
-            total += correlations.over_zone(state, self.equations.block_weights(state), np.ones(self.job.system.size))
+            total += correlations.over_zone(
+                state, self.equations.block_weights(state), np.ones(self.problem.system.size)
+            )
         return total
 
     def _leaks(self, time: float, state: Array) -> bool:
@@ -171,7 +174,7 @@ class ResponseWindowControl:
 
     def _may_widen(self) -> bool:
         two_time = self.equations.two_time
-        return self.job.options.radius is None and two_time.has_deficit and bool(two_time.edge.any())
+        return not self.settings.fixed_windows and two_time.has_deficit and bool(two_time.edge.any())
 
     def _widen(self, time: float, state: Array, hierarchy_radius: int) -> Array:
         return self._with_radius(self.equations.two_time.radius * 5 // 4 + 1, time, state, hierarchy_radius)

@@ -38,7 +38,6 @@ class MomentCheckpoint(msgspec.Struct, kw_only=True):
     radii: tuple[int, int, int]
     sources: list[float]
     counts: StepCounts
-    spent: float
     error_state: MomentErrorState = msgspec.field(name="ledger")
     peak: list[float]
     oscillation: dict[str, list[Any]]

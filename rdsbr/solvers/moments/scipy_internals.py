@@ -1,7 +1,7 @@
 """Holds every use of what scipy does not document about LSODA: its private attributes and the text of its warnings.
 
 If scipy changes one of them, a run still gives the right result, but it may leak memory or print scipy's warnings.
-tests/solvers/moments/test_scipy_internals.py then fails.
+test_scipy_internals.py then fails.
 """
 
 import warnings

@@ -13,9 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from ...base.durations import format_duration
-from ...base.machine import cores
 from ...base.simd import SHORT, pad_to_vectors
-from ..job import Cost, Job, ModelSize
+from ..cost import Cost, ModelSize
+from ..problem import Problem
+from ..settings import Settings
 from .channels import row_width
 from .record import POWERS, n_quantities
 from .timeline import COARSE, FINE, BinGrading
@@ -62,50 +63,50 @@ class BatchGrowth(Enum):
 
 
 class SamplingCostModel:
-    """The cost model of sampling for one job, and the choices that follow from it."""
+    """The cost model of sampling for one problem, and the choices that follow from it."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.system, self.options = job, job.system, job.options
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.system, self.settings = problem, problem.system, settings
         self.states = self.system.size * pad_to_vectors(self.system.n_species, SHORT)
 
     @cached_property
     def walker_choice(self) -> WalkerChoice:
-        return choose_walkers(self.system, self.job.coarse, self.options.t_end, len(self.job.schedule.stops))
+        return choose_walkers(self.system, self.problem.coarse, self.problem.t_end, len(self.problem.schedule.stops))
 
     @cached_property
     def plain_seconds(self) -> float:
         """Return the time of one run without a guide."""
         at_stop = _STOP_SECONDS + _COUNT_SECONDS * self.system.size * self.system.n_species
         laws = _INSTRUCTION_SECONDS * len(self.system.program.tape.code) / max(len(self.system.network.laws), 1) ** 0.5
-        events = self.walker_choice.seconds + laws * self.job.coarse.event_rate * self.options.t_end
-        return events + at_stop * len(self.job.schedule.stops)
+        events = self.walker_choice.seconds + laws * self.problem.coarse.event_rate * self.problem.t_end
+        return events + at_stop * len(self.problem.schedule.stops)
 
     @cached_property
     def spans(self) -> int:
         """Return a number of spans that costs little beside a run."""
         affordable = self.plain_seconds / (2 * _BIN_SECONDS * self.states + _STOP_SECONDS)
         terms = _SPAN_SHARE * self.plain_seconds / (_TERM_SECONDS * self.states)
-        stiffness = 1 + float(self.job.coarse.fastest_rates.mean()) * self.options.t_end
+        stiffness = 1 + float(self.problem.coarse.fastest_rates.mean()) * self.problem.t_end
         return int(np.clip(min(affordable, (terms / 3) ** 2 / stiffness), _MIN_SPANS, _MAX_SPANS))
 
     @property
     def _all_spans(self) -> int:
         """Return the number of spans, with those that the rates' switches and peaks add."""
-        return self.spans + len(self.job.schedule.stops) - len(self.job.times)
+        return self.spans + len(self.problem.schedule.stops) - len(self.problem.times)
 
     def _bins_with(self, grading: BinGrading) -> float:
         """Return about how many bins a run has with this grading."""
-        between = grading.bins_between(float(self.job.times[1]), float(self.job.coarse.fastest_rates.mean()))
-        return between * (len(self.job.times) - 1) + self._all_spans
+        between = grading.bins_between(float(self.problem.times[1]), float(self.problem.coarse.fastest_rates.mean()))
+        return between * (len(self.problem.times) - 1) + self._all_spans
 
     def _seconds_with(self, grading: BinGrading) -> float:
         """Return the time of one batch's control with this grading."""
-        interval = float(self.job.times[1])
-        radius = float(self.job.coarse.fastest_rates.mean())
+        interval = float(self.problem.times[1])
+        radius = float(self.problem.coarse.fastest_rates.mean())
         bins = self._bins_with(grading)
-        roots = math.sqrt(interval * radius) * max(len(self.job.times) - 1, self.spans / 2)
+        roots = math.sqrt(interval * radius) * max(len(self.problem.times) - 1, self.spans / 2)
         terms = 2 * bins + 9 * roots / math.sqrt(grading.ratio)
-        per_state = _BIN_SECONDS * bins + _TERM_SECONDS * terms + _TALLY_SECONDS * len(self.job.times)
+        per_state = _BIN_SECONDS * bins + _TERM_SECONDS * terms + _TALLY_SECONDS * len(self.problem.times)
         return _BATCH_SECONDS + self.states * per_state
 
     @cached_property
@@ -119,7 +120,7 @@ class SamplingCostModel:
         It is dropped where rates that are very fast but rarely act would make it cost more than it saves.
         """
         limit = max(_MAX_CONTROL_RUNS * self.plain_seconds, 1)
-        return self.options.method == "guided" and self._seconds_with(self.grading) < limit
+        return self.settings.method == "guided" and self._seconds_with(self.grading) < limit
 
     @property
     def run_seconds(self) -> float:
@@ -148,7 +149,7 @@ class SamplingCostModel:
     @property
     def pilot_sizes(self) -> list[int]:
         """Return the number of runs in each batch of the pilot."""
-        share = math.inf if self.job.automatic else _PILOT_SHARE * self.options.runs * self.run_seconds
+        share = math.inf if self.settings.budget else _PILOT_SHARE * self.settings.runs * self.run_seconds
         runs = min(np.clip(share, _FREE_SECONDS, _PILOT_SECONDS) / self.run_seconds, _MAX_PILOT_RUNS)
         return [min(max(int(runs / _PILOT_BATCHES), 1), self._max_size)] * _PILOT_BATCHES
 
@@ -159,7 +160,7 @@ class SamplingCostModel:
     @property
     def _max_size(self) -> int:
         """Return the most runs in a batch, as limited by its memory and its duration."""
-        fitting = _BATCH_COUNTS[self.options.method] // (self.system.size * row_width(self.system))
+        fitting = _BATCH_COUNTS[self.settings.method] // (self.system.size * row_width(self.system))
         brief = max(_LONGEST_BATCH, 4 * self.control_seconds) / self.run_seconds
         return int(np.clip(min(fitting, brief), 1, 2048))
 
@@ -169,7 +170,7 @@ class SamplingCostModel:
 
         It is larger where that repays the control, as far as enough batches remain to give standard errors.
         """
-        runs = self.options.runs
+        runs = self.settings.runs
         most = max(runs // (2 * GROUPS), min(runs // GROUPS, 8))
         repaying = min(math.ceil(10 * self.control_seconds / self.run_seconds), most)
         return min(max(math.ceil(runs / _MIN_BATCHES), repaying), self._max_size)
@@ -179,7 +180,7 @@ class SamplingCostModel:
         """Return a first size that repays the control, as far as the groups' first batches are still done soon."""
         control = self.control_seconds
         seconds = max(np.clip(_LONGEST_BATCH - control, control / 3, 3 * control), _SHORTEST_BATCH)
-        return max(min(int(seconds / self.run_seconds), self.options.runs // GROUPS), 1)
+        return max(min(int(seconds / self.run_seconds), self.settings.runs // GROUPS), 1)
 
     def batch_sizes(self, batches: int, runs: int, growth: BatchGrowth) -> Iterator[int]:
         """Yield the sizes of the remaining batches, after `batches` batches with `runs` runs in all."""
@@ -188,9 +189,9 @@ class SamplingCostModel:
         if growth is BatchGrowth.EVEN:
             first = largest = self._even_size
         for number in itertools.count(batches):
-            if runs >= self.options.runs:
+            if runs >= self.settings.runs:
                 return
-            size = min(first * 2 ** min(number // GROUPS, 30), largest, self.options.runs - runs)
+            size = min(first * 2 ** min(number // GROUPS, 30), largest, self.settings.runs - runs)
             runs += size
             yield size
 
@@ -202,23 +203,22 @@ class SamplingCostModel:
     def bytes(self, grouped: bool = False) -> float:
         """Return the peak memory of sampling. `grouped` is as in `Tally`."""
         system = self.system
-        options = self.options
-        threads = options.threads or cores()
-        means = 8.0 * system.size * system.n_species * len(self.job.times)
+        threads = self.settings.resources.local_threads
+        means = 8.0 * system.size * system.n_species * len(self.problem.times)
         batch = means * ((2 if self.guided else 1) + len(system.readout.pairs) / system.n_species)
-        pilot = means * max(self._all_spans / len(self.job.times), 1) if self.guided else 0.0
+        pilot = means * max(self._all_spans / len(self.problem.times), 1) if self.guided else 0.0
         working = 8.0 * system.size * _COPIES * system.n_species + (_RECORD_BYTES if self.guided else 0)
-        kept = _TALLY_COPIES[options.method] + 3 * options.trajectories + (2 * GROUPS if grouped else 0)
+        kept = _TALLY_COPIES[self.settings.method] + 3 * self.settings.trajectories + (2 * GROUPS if grouped else 0)
         return means * kept + 2 * _PILOT_BATCHES * pilot + threads * (3 * batch + working)
 
 
-def least_bytes(outline: ModelSize) -> float:
+def least_bytes(size: ModelSize) -> float:
     """Return a lower bound on the memory, which is known before the model is laid on its compartments."""
-    return 8.0 * outline.compartments * _COPIES * outline.species
+    return 8.0 * size.compartments * _COPIES * size.species
 
 
-def estimate(job: Job) -> Cost:
-    """Estimate the time and the memory of the job's runs."""
-    costs = SamplingCostModel(job)
-    runs = job.options.runs
+def estimate(problem: Problem, settings: Settings) -> Cost:
+    """Estimate the time and the memory of all the runs."""
+    costs = SamplingCostModel(problem, settings)
+    runs = settings.runs
     return Cost(costs.seconds(runs), costs.bytes(), f"{runs:,} runs of {format_duration(costs.run_seconds)}")

@@ -5,21 +5,20 @@ ensemble that a signal, a lost worker or a budget cuts short still gives the est
 """
 
 import math
-import secrets
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-from msgspec import structs
-
 from ...base import memory
 from ...base.budget import Budget
 from ...base.errors import TooCostly, WorkerLost, WriteError, announce
-from ...base.machine import cores
 from ...base.signals import DeferredInterrupt
 from ...parallel.checkpoint import CheckpointStore
 from ...parallel.tasks import StopCondition, map_in_order
-from ..job import Job, Sample
+from ..monitor import Attempt, Monitor
+from ..problem import Problem
+from ..sample import Sample
+from ..settings import Settings
 from . import checkpoint
 from .cost_model import BatchGrowth, SamplingCostModel
 from .estimates import Estimates
@@ -33,19 +32,20 @@ class Ensemble:
 
     def __init__(
         self,
-        job: Job,
+        attempt: Attempt,
         costs: SamplingCostModel,
         tally: Tally,
         store: CheckpointStore | None,
         interruption: DeferredInterrupt,
     ) -> None:
-        self.job, self.costs, self.tally, self.store, self.interruption = job, costs, tally, store, interruption
-        self.sampler = Sampler(job, costs)
+        self.problem, self.settings, self.monitor = problem, settings, monitor = attempt
+        self.costs, self.tally, self.store, self.interruption = costs, tally, store, interruption
+        self.sampler = Sampler(problem, settings.seed, costs)
         self.saved_runs = tally.runs
         self.failure: WorkerLost | WriteError | None = None
         if tally.runs:
-            job.statistics["resumed_runs"] = tally.runs
-            announce(f"Resuming from the checkpoint in '{job.options.checkpoint}', with {tally.runs:,} runs.")
+            monitor.statistics["resumed_runs"] = tally.runs
+            announce(f"Resuming from the checkpoint in '{settings.resources.checkpoint}', with {tally.runs:,} runs.")
 
     @property
     def cut_short(self) -> bool:
@@ -54,16 +54,15 @@ class Ensemble:
 
     def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
         """Call a method of the sampler with each tuple of arguments, in parallel, and give the results in order."""
-        options = self.job.options
+
+        resources = self.settings.resources
 
         def is_over() -> bool:
-            return self.interruption.requested or (
-                budget.fraction_spent > 1 and self.tally.runs >= options.trajectories
-            )
+            has_trajectories = self.tally.runs >= self.settings.trajectories
+            return self.interruption.requested or (budget.fraction_spent > 1 and has_trajectories)
 
-        halt = StopCondition(is_over, self.sampler.stop)
-        threads = options.threads or cores()
-        return closing(map_in_order(function, self.sampler, arguments, threads, self.job.client, halt))
+        stop = StopCondition(is_over, self.sampler.stop)
+        return closing(map_in_order(function, self.sampler, arguments, resources.local_threads, resources.client, stop))
 
     def _tasks(self, budget: Budget) -> Iterator[tuple[int, int, int]]:
         """Yield the number, the size and the number of kept trajectories of each remaining batch."""
@@ -71,13 +70,13 @@ class Ensemble:
         growth = BatchGrowth.TESTING if self.tally.grouped else limited
         runs = self.tally.runs
         for number, size in enumerate(self.costs.batch_sizes(self.tally.batches, runs, growth), self.tally.batches):
-            yield number, size, min(max(self.job.options.trajectories - runs, 0), size)
+            yield number, size, min(max(self.settings.trajectories - runs, 0), size)
             runs += size
 
     def _find_guide(self, budget: Budget, forecast: ClosureForecast | None) -> bool:
         """Give the sampler its guide. Return False if the pilot runs were stopped first."""
         if forecast and self.costs.pilot_is_costly:
-            self.sampler.set_guide([forecast.as_pilot(self.job.times, self.sampler.span_edges)])
+            self.sampler.set_guide([forecast.as_pilot(self.problem.times, self.sampler.span_edges)])
             return True
         sizes = self.costs.pilot_sizes
         with self._map(Sampler.pilot, enumerate(sizes), budget) as results:
@@ -85,15 +84,15 @@ class Ensemble:
         if len(pilots) < len(sizes):
             return False
         self.sampler.set_guide(pilots)
-        self.job.statistics["pilot_runs"] = sum(sizes)
+        self.monitor.statistics["pilot_runs"] = sum(sizes)
         return True
 
     def grow(self, budget: Budget, forecast: ClosureForecast | None = None) -> Generator[None, None, None]:
-        """Yield after each batch, until the job's runs are made or the budget is spent.
+        """Yield after each batch, until all the runs are made or the budget is spent.
 
         A forecast stands in for the pilot runs, where those are costly.
         """
-        if self.tally.runs >= self.job.options.runs:
+        if self.tally.runs >= self.settings.runs:
             return
         try:
             if self.costs.guided and not self._find_guide(budget, forecast):
@@ -113,7 +112,7 @@ class Ensemble:
             self._checkpoint()
         except WriteError as error:
             self.store = None
-            self.job.warnings.append(f"No final checkpoint: {error}")
+            self.monitor.warn(f"No final checkpoint: {error}")
 
     def _checkpoint(self) -> None:
         if self.store and self.tally.runs > self.saved_runs:
@@ -125,14 +124,14 @@ class Ensemble:
 
     def samples(self) -> Iterator[Sample]:
         """Yield the samples of the runs so far. If those were cut short, raise the cause after the samples."""
-        job, tally = self.job, self.tally
+        settings, statistics, tally = self.settings, self.monitor.statistics, self.tally
         self.save()
-        if tally.runs >= min(2, job.options.runs, job.options.trajectories or 2):
+        if tally.runs >= min(2, settings.runs, settings.trajectories or 2):
             estimates = self.estimates()
-            job.statistics |= {"runs": tally.runs, "events": int(tally.sums["events"][0]), "seed": job.options.seed}
-            if job.options.method == "guided":
-                job.statistics |= {"batches": tally.batches, "gain": estimates.gain}
-            yield from estimates.samples(job.times)
+            statistics |= {"runs": tally.runs, "events": int(tally.sums["events"][0]), "seed": settings.seed}
+            if settings.method == "guided":
+                statistics |= {"batches": tally.batches, "gain": estimates.gain}
+            yield from estimates.samples(self.problem.times)
         elif not self.cut_short:
             raise self._too_slow()
         self.raise_if_cut_short()
@@ -144,48 +143,41 @@ class Ensemble:
         self.save()
         stop = self.failure or KeyboardInterrupt()
         if self.store and self.saved_runs:
-            folder = self.job.options.checkpoint
+            folder = self.settings.resources.checkpoint
             stop.add_note(f"A checkpoint of {self.saved_runs:,} runs is in '{folder}'; the same command resumes.")
         raise stop
 
     def _too_slow(self) -> TooCostly:
-        options = self.job.options
-        wanted = max(self.costs.seconds(100) / (options.threads or cores()), 50 * options.budget)
+        budget = self.settings.budget or math.inf
+        wanted = max(self.costs.seconds(100) / self.settings.resources.local_threads, 50 * budget)
         return TooCostly(
             f"sampling finished {self.tally.runs} of the 2 runs that it needs at least, "
-            f"within the budget of {options.budget:g} s",
+            f"within the budget of {budget:g} s",
             f"Raise --budget: 100 runs need about {wanted:.2g} s or more.",
         )
 
 
 @contextmanager
-def open_ensemble(job: Job, grouped: bool = False) -> Iterator[Ensemble]:
-    """Open the job's ensemble, and give the job a seed: the user's, or else the checkpoint's, or a new one."""
-    seed = None if "seed" in job.given else checkpoint.saved_seed(job)
-    if seed is None:
-        seed = secrets.randbits(32) if job.options.seed is None else job.options.seed
-    job.options = structs.replace(job.options, seed=seed)
-    costs = SamplingCostModel(job)
-    flags = "--samples, --trajectories" if job.options.trajectories else "--samples"
-    memory.require(costs.bytes(grouped), job.options.memory_limit, "sampling", f"Use fewer {flags} or --threads.")
-    if job.options.method == "guided" and not costs.guided:
-        job.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
-    tally = Tally(job.system, job.times, grouped)
+def open_ensemble(attempt: Attempt, grouped: bool = False) -> Iterator[Ensemble]:
+    """Yield an ensemble with the runs of its checkpoint. If it is `grouped`, it can give confidence intervals."""
+    problem, settings, monitor = attempt
+    costs = SamplingCostModel(problem, settings)
+    remedy = f"Use fewer {'--samples, --trajectories' if settings.trajectories else '--samples'} or --threads."
+    memory.require(costs.bytes(grouped), settings.resources.memory_limit, "sampling", remedy)
+    if settings.method == "guided" and not costs.guided:
+        monitor.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
+    tally = Tally(problem.system, problem.times, grouped)
     with ExitStack() as stack:
-        store = stack.enter_context(checkpoint.open_checkpoint(job, tally))
+        store = stack.enter_context(checkpoint.open_checkpoint(attempt, tally))
         interruption = store.interruption if store else stack.enter_context(DeferredInterrupt())
-        yield Ensemble(job, costs, tally, store, interruption)
+        yield Ensemble(attempt, costs, tally, store, interruption)
 
 
-def solve(job: Job) -> Iterator[Sample]:
-    """Sample the job's runs and yield the estimates at each output time.
-
-    As `auto`'s last resort, it makes as many of the runs as the budget allows.
-    """
-    options = job.options
-    budget = Budget(options.budget if job.automatic else math.inf)
-    with open_ensemble(job) as ensemble:
+def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sample]:
+    """Make the runs, or as many as any budget allows, and yield the estimates at each output time."""
+    budget = Budget(settings.budget or math.inf)
+    with open_ensemble(Attempt(problem, settings, monitor)) as ensemble:
         with closing(ensemble.grow(budget)) as growth:
             for _ in growth:
-                job.progress(max(ensemble.tally.runs / options.runs, budget.fraction_spent))
+                monitor.progress(max(ensemble.tally.runs / settings.runs, budget.fraction_spent))
         yield from ensemble.samples()

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...base.arrays import Array
-from ..job import Sample, StandardErrors
+from ..sample import Sample, StandardErrors
 from .control_weights import control_weights, reported_weights, weighted
 from .tally import Tally
 

@@ -12,7 +12,7 @@ from ...base.arrays import Array
 from ...base.jit import inline_kernel, kernel
 from ...kinetics.network import Network
 from ...kinetics.propensities import format_counts
-from ...kinetics.tape import Tape, run_tape, upper_bound
+from ...kinetics.tape import Tape, condition_formula, propensity_formula, run_tape, upper_bound
 from ...model.pulses import is_smooth_in_time
 from ...system.system import System
 from .channels import ChannelBuilder, chebyshev_value
@@ -66,9 +66,8 @@ def smooth_laws(system: System) -> Array:
     """Return whether each law varies smoothly in time."""
     program = system.program
     smooth = {slot for slot, tree in enumerate(program.coefficients) if is_smooth_in_time(tree)}
-    return np.array(
-        [bool(slots & smooth) for slots in program.coefficients_used[: 2 * len(system.network.laws) : 2]], bool
-    )
+    used = [program.coefficients_used[propensity_formula(law)] for law in range(len(system.network.laws))]
+    return np.array([bool(slots & smooth) for slots in used], bool)
 
 
 def new_formulas(builder: ChannelBuilder, runs: int) -> FormulaState:
@@ -124,9 +123,13 @@ def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, en
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
             if formulas.thinning_row[law] >= 0:
-                value = upper_bound(formulas.tape, 2 * law, row, formulas.ranges[site], formulas.interval_registers)
+                value = upper_bound(
+                    formulas.tape, propensity_formula(law), row, formulas.ranges[site], formulas.interval_registers
+                )
             else:
-                value = run_tape(formulas.tape, 2 * law, row, formulas.coefficients[site], formulas.registers)
+                value = run_tape(
+                    formulas.tape, propensity_formula(law), row, formulas.coefficients[site], formulas.registers
+                )
             formulas.values[site, law] = _checked_propensity(formulas, law, value, formulas.values[site, law], row)
         total += formulas.values[site, law]
     formulas.totals[site] = total
@@ -159,7 +162,9 @@ def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site
     for slot in range(len(formulas.current_coefficients)):
         low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
         formulas.current_coefficients[slot] = min(max(chebyshev_value(formulas.series[site, slot], x), low), high)
-    value = run_tape(formulas.tape, 2 * law, counts[site], formulas.current_coefficients, formulas.registers)
+    value = run_tape(
+        formulas.tape, propensity_formula(law), counts[site], formulas.current_coefficients, formulas.registers
+    )
     bound = formulas.values[site, law]
     return _checked_propensity(formulas, law, value, 1e4 * bound, counts[site]) / bound
 
@@ -169,7 +174,7 @@ def any_trigger_fires(formulas: FormulaState, counts: Array, number: int) -> boo
     """Return whether a condition has turned true in the run of this number, and store those that turned false."""
     fires = False
     for trigger in range(formulas.truths.shape[1]):
-        formula = 2 * len(formulas.event) + trigger
+        formula = condition_formula(len(formulas.event), trigger)
         holds = run_tape(formulas.tape, formula, counts[0], formulas.coefficients[0], formulas.registers) != 0
         fires |= holds and not formulas.truths[number, trigger]
         formulas.truths[number, trigger] &= holds

@@ -12,7 +12,7 @@ from ...base.errors import InputError
 from ...base.jit import inline_kernel, kernel
 from ...base.simd import load_at, store_at
 from ...parallel.stop_flag import StopFlag
-from ..job import Job
+from ..problem import Problem
 from .channels import ChannelBuilder
 from .control import ControlVariate
 from .cost_model import SamplingCostModel
@@ -40,28 +40,28 @@ class BatchSums(NamedTuple):
 
 
 class Sampler:
-    """Everything that a thread or a worker needs to make any batch of a job.
+    """Everything that a thread or a worker needs to make any batch of an ensemble.
 
     Attributes:
         origin: [site, species] the rounded initial means. Sums are taken about them, to limit cancellation.
         slabs, breaks: The edges of the bins of each time slab, and the times that no slab may cross.
     """
 
-    def __init__(self, job: Job, costs: SamplingCostModel) -> None:
-        system = job.system
+    def __init__(self, problem: Problem, seed: int | None, costs: SamplingCostModel) -> None:
+        system = problem.system
         if system.initial.mean.max() > 1e15:
             raise InputError("a compartment starts with over 1e15 molecules, too many to sample. Use --method pair.")
-        self.system, self.times, self.seed = system, job.times, job.options.seed
+        self.system, self.times, self.seed = system, problem.times, seed
         self.origin = np.rint(system.initial.mean, order="C")
         self.stop = StopFlag()
-        self.builder = ChannelBuilder(system, job.schedule)
+        self.builder = ChannelBuilder(system, problem.schedule)
         self.walks = costs.walker_choice.species
         self.max_bins = costs.max_bins
         self.grading = costs.grading
         self.guide: Guide | None = None
-        smooth = smooth_edges(self.builder, job.schedule)
-        reaction_rate = float(job.coarse.snapshots[0].decay.max())
-        self.span_edges = span_edges(smooth, job.schedule, costs.spans, reaction_rate) if costs.guided else smooth
+        smooth = smooth_edges(self.builder, problem.schedule)
+        reaction_rate = float(problem.coarse.snapshots[0].decay.max())
+        self.span_edges = span_edges(smooth, problem.schedule, costs.spans, reaction_rate) if costs.guided else smooth
         self.breaks = self.span_edges if system.timed_rates else smooth
         self.slabs = time_slabs(self.span_edges, self.breaks, self.max_bins)
 

@@ -14,20 +14,22 @@ import msgspec
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.errors import InputError, TooCostly
+from ...base.errors import TooCostly, TooLarge
 from ...base.simd import WIDE
 from ...parallel.executor import DomainExecutor, region_count
 from ...system.events import ResetMap
 from .. import responses
-from ..job import Job, Sample, Watchdog, count_covariance
+from ..monitor import Attempt
 from ..removals import inspect_removals
 from ..resumable import SavedState, StepBoundary
+from ..sample import Sample, count_covariance
+from ..watchdog import Watchdog
 from . import archive, two_time
+from .cost_model import SbrSetup
 from .error_estimates import RESPONSE_TOL_FACTOR, THINNING_SHARE, WINDOW_SHARE, StepErrorEstimator, StepErrors
 from .measurements import StepMeasurements, merge
 from .node_pool import NodePool
 from .region import SbrRegion
-from .run_setup import SbrSetup
 from .stepping import AdamsController, EulerController, SbrState
 from .time_step import HistoryUpdate, Stencils
 from .window_radius import radius_for_responses
@@ -50,16 +52,16 @@ class WindowTooNarrow(Exception):
 class Driver:
     """The time loop of one attempt at a run, with a fixed window radius."""
 
-    def __init__(self, job: Job, team: DomainExecutor, saved: SavedState | None, radius: int) -> None:
+    def __init__(self, attempt: Attempt, executor: DomainExecutor, saved: SavedState | None, radius: int) -> None:
         """Prepare a new or a saved run. `radius` is one that an earlier attempt found to be needed, or 0."""
-        self.job, self.options, self.team = job, job.options, team
-        system, options = job.system, job.options
-        self.setup = setup = SbrSetup(job)
-        self.controller = EulerController(job) if options.dt else AdamsController(job)
-        self.estimator = StepErrorEstimator(system, setup.tables, options.t_end, options.tol)
-        self.watchdog = Watchdog(job)
+        self.problem, self.settings, self.monitor = problem, settings, monitor = attempt
+        self.attempt, self.executor, system = attempt, executor, problem.system
+        self.setup = setup = SbrSetup(problem, settings)
+        self.controller = (EulerController if settings.dt else AdamsController)(problem, settings)
+        self.estimator = StepErrorEstimator(system, setup.tables, self.problem.t_end, self.settings.tol)
+        self.watchdog = Watchdog(system, settings)
         self.reported = setup.tables.pair_indices(system.readout.pairs)
-        self.times: list[float] = job.times.tolist()
+        self.times: list[float] = problem.times.tolist()
         self.resumed = saved is not None
         # This holds an event that has been applied, while its step of zero length is under way.
         self.pending_reset: ResetMap | None = None
@@ -72,24 +74,24 @@ class Driver:
         state.errors = dict.fromkeys(AdamsController.estimated_errors, 0.0) | state.errors
         self.windows_cover_grid = setup.windows_cover_grid(state.radius)
         setup.require_few_steps()
-        setup.split(region_count(system.size, team.threads, options.regions), state.radius)
-        error = TooCostly if radius or job.automatic else InputError
+        setup.split(region_count(system.size, executor.threads, self.settings.resources.regions), state.radius)
+        error = TooCostly if radius else TooLarge
         self._require_memory(max(state.pool.nodes, setup.fewest_nodes()), error)
         self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
         if saved:
             self._install()
-            team.call(archive.read_region, saved.paths)
+            executor.call(archive.read_region, saved.paths)
             self.watchdog.peak = state.peak
-            job.statistics["resumed_from"] = state.time
+            monitor.statistics["resumed_from"] = state.time
 
     def _install(self) -> None:
         """Build the regions, which allocates the history."""
         region_inputs = self.setup.region_inputs(self.state.radius, self.state.pool.nodes)
-        self.team.build_regions([partial(SbrRegion, inputs) for inputs in region_inputs])
+        self.executor.build_regions([partial(SbrRegion, inputs) for inputs in region_inputs])
 
     def events(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary at which the run can be saved."""
-        state, end = self.state, self.options.t_end
+        state, end = self.state, self.problem.t_end
         if not self.resumed:
             self._install()
             yield from self._find_step(state.step.rate_time, arrived=False)
@@ -115,9 +117,9 @@ class Driver:
         if self.setup.responses_spread and (state.source_lanes or state.steps % _LEAK_INTERVAL == 0):
             update = update._replace(leak_span=step.time - state.leak_time)
             state.leak_time = step.time
-        self.team.call_deferred("advance", step, update, state.step)
-        self.job.spend(self.step_seconds, state.time)
-        self.job.progress(state.time / self.options.t_end)
+        self.executor.call_deferred("advance", step, update, state.step)
+        self.monitor.add_work(self.step_seconds, state.time)
+        self.monitor.progress(state.time / self.problem.t_end)
 
     def _find_step(self, rate_time: float, arrived: bool) -> Iterator[Sample]:
         """Try ever shorter steps until one is accepted. The first try also finishes the last step's means.
@@ -128,7 +130,7 @@ class Driver:
         state = self.state
         stencils = state.pool.stencils()
         while True:
-            measured = merge(self.team.call("try_step", state.step, stencils))
+            measured = merge(self.executor.call("try_step", state.step, stencils))
             if arrived:
                 arrived = False
                 if self._apply_events():
@@ -138,16 +140,16 @@ class Driver:
             errors = self.estimator.estimate(measured, state.step.size, state.average_totals, starting)
             is_accepted = self.controller.accepts(state, errors, measured.fastest_rate)
             # A step that is lost in the round-off of the time would be taken for ever.
-            if not self.options.dt and state.dt_next < max(1e-13 * state.time, 1e-60 * self.options.t_end):
+            if not self.settings.dt and state.dt_next < max(1e-13 * state.time, 1e-60 * self.problem.t_end):
                 raise self.watchdog.diverged(state.time)
             if is_accepted:
                 break
             state.rejected += 1
             state.step = self.controller.next_step(state, rate_time)
-            self.team.call_deferred("predict_step", state.step)
+            self.executor.call_deferred("predict_step", state.step)
         accumulated = state.pool.accumulated_error(errors.contribution)
-        if state.step.time <= self.options.t_end:
-            most_negative, largest = measured.extremes[:, : self.job.system.n_species].tolist()
+        if state.step.time <= self.problem.t_end:
+            most_negative, largest = measured.extremes[:, : self.problem.system.n_species].tolist()
             check = sum(map(sum, map(np.ndarray.tolist, measured.norms)))  # It is finite if all the norms are.
             self.watchdog.inspect(state.step.time, most_negative, largest, check)
             self._accumulate_errors(measured.norms.mean.tolist(), errors, accumulated)
@@ -161,35 +163,35 @@ class Driver:
 
         They are followed by a step of zero length, which evaluates the derivatives again.
         """
-        state, system = self.state, self.job.system
-        jumps = [] if self.pending_reset else self.job.schedule.jumps_at(state.time)
+        state, system = self.state, self.problem.system
+        jumps = [] if self.pending_reset else self.problem.schedule.jumps_at(state.time)
         self.pending_reset = None
         if not jumps:
             return False
         self.pending_reset = system.events.reset_map(jumps, system.initial.mean.shape)
-        inspect_removals(self.job, jumps, self.pending_reset, partial(self._sample, state.time))
+        inspect_removals(self.attempt, jumps, self.pending_reset, partial(self._sample, state.time))
         state.step = self.controller.restart_step(state)
-        self.team.call_deferred("reset", self.pending_reset, state.step)
+        self.executor.call_deferred("reset", self.pending_reset, state.step)
         return True
 
     def _record(self) -> Iterator[Sample]:
         """Start the two-time functions if this is a source time, and yield the sample if it is an output time."""
         state = self.state
-        if state.time in self.options.response_from:
+        if state.time in self.problem.source_times:
             lane = state.pool.lane_at(state.time)
-            self.team.call_deferred("add_source_time", len(state.source_lanes), lane)
+            self.executor.call_deferred("add_source_time", len(state.source_lanes), lane)
             state.source_lanes.append(lane)
             state.pool.pinned = len(state.pool.order)
-        times, gap = self.times, self.job.schedule.resolution  # A resumed run's times may differ by round-off.
+        times, gap = self.times, self.problem.schedule.resolution  # A resumed run's times may differ by round-off.
         time = times[bisect_left(times, state.time - gap)]
         if abs(time - state.time) <= gap:
             yield self._sample(time)
 
     def _sample(self, time: float) -> Sample:
         """Gather the regions' results at the present time."""
-        state, system = self.state, self.job.system
+        state, system = self.state, self.problem.system
         mean, correlation = np.empty((system.size, system.n_species)), np.empty((system.size, len(self.reported)))
-        means, correlations, functions = zip(*self.team.call("sample", state.source_lanes), strict=True)
+        means, correlations, functions = zip(*self.executor.call("sample", state.source_lanes), strict=True)
         for sites, own_mean, own_correlation in zip(self.setup.regions, means, correlations, strict=True):
             mean[sites], correlation[sites] = own_mean, own_correlation.take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
@@ -197,19 +199,19 @@ class Driver:
         if state.source_lanes and not self.windows_cover_grid:
             self._check_two_time_windows(mean)
         combined = map(two_time.combine, zip(*functions, strict=True))
-        by_source = dict(zip(self.options.response_from, combined, strict=False))
+        by_source = dict(zip(self.problem.source_times, combined, strict=False))
         total_variance = None
         if self.windows_cover_grid:
-            total_variance = system.totals.at(time).variance(mean, reduce(add, self.team.call("zone_correlation")))
+            total_variance = system.totals.at(time).variance(mean, reduce(add, self.executor.call("zone_correlation")))
         return Sample(time, mean, count_covariance(system, mean, correlation), total_variance, by_source)
 
     def _check_two_time_windows(self, mean: Array) -> None:
         """Measure what the windows have cost the two-time functions, and ask for wider ones if it is too much."""
-        state, options, statistics = self.state, self.options, self.job.statistics
-        error = two_time.window_error(self.team.call(two_time.losses, state.source_lanes), mean)
-        allowed = responses.WINDOW_SHARE * options.tol
-        if error > allowed and options.radius is None:
-            growth = options.t_end / state.time
+        state, statistics = self.state, self.monitor.statistics
+        error = two_time.window_error(self.executor.call(two_time.losses, state.source_lanes), mean)
+        allowed = responses.WINDOW_SHARE * self.settings.tol
+        if error > allowed and not self.settings.fixed_windows:
+            growth = self.problem.t_end / state.time
             raise WindowTooNarrow(radius_for_responses(state.radius, error, allowed, growth))
         # The statistics outlast a restart, whose earlier samples are kept. The state outlasts a checkpoint.
         worst = max(error, state.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
@@ -218,7 +220,7 @@ class Driver:
     def _accumulate_errors(self, totals: list[float], errors: StepErrors, accumulated: float) -> None:
         """Add a step to the run's error estimates. Local errors add up, and the others are averaged over time."""
         state = self.state
-        share = state.step.size / self.options.t_end
+        share = state.step.size / self.problem.t_end
         state.average_totals = [old + share * new for old, new in zip(state.average_totals, totals, strict=True)]
         state.errors["steps"] += errors.local + share * max(errors.quadrature, errors.response_lag)
         state.errors["thinning"] += share * accumulated
@@ -226,11 +228,11 @@ class Driver:
 
     def _check_windows(self, measured: StepMeasurements, errors: StepErrors) -> None:
         """Raise `WindowTooNarrow` if too much of the responses leaks out, unless the user fixed the radius."""
-        state, system, tol = self.state, self.job.system, self.options.tol
-        if self.options.radius is not None or not self.setup.responses_spread:
+        state, system, tol = self.state, self.problem.system, self.settings.tol
+        if self.settings.fixed_windows or not self.setup.responses_spread:
             return
         now = sum(errors.window)
-        done = state.step.time / self.options.t_end
+        done = state.step.time / self.problem.t_end
         escaped = measured.errors.escaped[state.source_lanes].sum() / (system.size * system.n_species)
         ahead = min(done, 1 - done)  # The error is an average over time, so a passing peak may exceed its share.
         average = (state.errors["window"] + now * ahead) / (done + ahead or 1)
@@ -246,19 +248,19 @@ class Driver:
 
     def _update_nodes(self, errors: StepErrors, accumulated: float, stencils: Stencils) -> None:
         """Plan the accepted step's new node, and make room for it by dropping another or by growing the pool."""
-        state, pool, options = self.state, self.state.pool, self.options
+        state, pool = self.state, self.state.pool
         state.update = update = _NO_UPDATE
         # An event that empties compartments cuts off the last node's responses too, so it needs a new node.
         emptied = self.pending_reset and not self.pending_reset.kept.all()
         if not (state.step.size or emptied) and len(pool.order) >= self.controller.initial_nodes:
             return
         if pool.full and self.controller.thins:
-            update = pool.thin(errors, stencils, accumulated, THINNING_SHARE * options.tol)
+            update = pool.thin(errors, stencils, accumulated, THINNING_SHARE * self.settings.tol)
         if pool.full:
             pool.grow(self.setup.node_increment * max(1, pool.nodes // (6 * self.setup.node_increment)))
             self._require_memory(pool.nodes, TooCostly)
             self.step_seconds = self.setup.step_seconds(state.radius, pool.nodes)
-            self.team.call_deferred("grow", pool.nodes)
+            self.executor.call_deferred("grow", pool.nodes)
         node_offset = self.controller.node_offset if pool.order else 0.0
         state.update = pool.add(state.step.time + node_offset, update, deferred=node_offset > 0)
 
@@ -266,22 +268,22 @@ class Driver:
         """Raise `error` if a history with this many nodes does not fit in memory."""
         radius = self.state.radius
         what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.state.time:.4g})"
-        self.team.require_memory(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
+        self.executor.require_memory(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
         self.setup.require_room_for_responses(radius, nodes, error)
 
     def _summarise(self) -> None:
-        """Add the statistics of the finished run to the job."""
+        """Add the statistics of the finished solve to the monitor."""
         state, setup = self.state, self.setup
-        self.job.statistics |= {
+        self.monitor.statistics |= {
             "steps": state.steps,
             "rejected_steps": state.rejected,
             "nodes": len(state.pool.order),
             "radius": state.radius,
             "window_slots": setup.width(state.radius),
             "regions": len(setup.regions),
-            "history_bytes": setup.bytes_per_compartment(state.radius, state.pool.nodes) * self.job.system.size,
-            "halo_bytes": self.team.halo_bytes(),
+            "history_bytes": setup.bytes_per_compartment(state.radius, state.pool.nodes) * self.problem.system.size,
+            "halo_bytes": self.executor.halo_bytes(),
         }
-        of_responses = max(state.errors.get("responses", 0.0), self.job.statistics.get("error_window", 0.0))
-        self.job.statistics |= {f"error_{name}": state.errors[name] for name in self.controller.estimated_errors}
-        self.job.statistics["error_window"] = max(state.errors["window"], of_responses)
+        of_responses = max(state.errors.get("responses", 0.0), self.monitor.statistics.get("error_window", 0.0))
+        self.monitor.statistics |= {f"error_{name}": state.errors[name] for name in self.controller.estimated_errors}
+        self.monitor.statistics["error_window"] = max(state.errors["window"], of_responses)

@@ -25,7 +25,7 @@ from ...system.events import ResetMap
 from ...system.law_rates import LawRates
 from ...system.rates import Rates
 from ...system.transport import Hops
-from ..job import TwoTime
+from ..sample import TwoTime
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, SourceBlock
 from .error_kernels import measure

@@ -7,17 +7,20 @@ from typing import Any
 import msgspec
 
 from ...parallel.executor import DomainExecutor
-from ..job import Job, Sample
+from ..monitor import Attempt, Monitor
+from ..problem import Problem
 from ..restarts import run_with_restarts
 from ..resumable import SavedState, StepBoundary
+from ..sample import Sample
+from ..settings import Settings
 from . import archive
 from .driver import Driver, WindowTooNarrow
 from .stepping import SbrState
 
 
-def solve(job: Job) -> Iterator[Sample]:
+def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sample]:
     """Return the stream of samples of an `sbr-m` or `sbr-s` run."""
-    return run_with_restarts(job, _ResumableSbr, _saved_times)
+    return run_with_restarts(Attempt(problem, settings, monitor), _ResumableSbr, _saved_times)
 
 
 def _saved_times(saved: Any) -> tuple[float, float]:
@@ -29,9 +32,9 @@ def _saved_times(saved: Any) -> tuple[float, float]:
 class _ResumableSbr:
     """The resumable solver of SBR. It replaces its driver whenever that asks for wider windows."""
 
-    def __init__(self, job: Job, saved: SavedState | None, team: DomainExecutor) -> None:
-        self.job, self.team = job, team
-        self.driver = Driver(job, team, saved, 0)
+    def __init__(self, attempt: Attempt, saved: SavedState | None, executor: DomainExecutor) -> None:
+        self.attempt, self.executor = attempt, executor
+        self.driver = Driver(attempt, executor, saved, 0)
 
     def events(self) -> Iterator[Sample | StepBoundary]:
         while True:
@@ -40,7 +43,7 @@ class _ResumableSbr:
                 return
             except WindowTooNarrow as too_narrow:  # The samples so far were within the tolerance, and are kept.
                 radius = too_narrow.radius
-            self.driver = Driver(self.job, self.team, None, radius)
+            self.driver = Driver(self.attempt, self.executor, None, radius)
 
     def save(self, folder: Path) -> list[str]:
-        return self.team.call(archive.write_region, folder)
+        return self.executor.call(archive.write_region, folder)

@@ -9,7 +9,9 @@ import math
 import msgspec
 
 from ...base.errors import TooCostly
-from ..job import USE_AUTO, Job
+from ..cost import USE_AUTO
+from ..problem import Problem
+from ..settings import Settings
 from .error_estimates import QUADRATURE_SHARE, StepErrors
 from .node_pool import NodePool
 from .time_step import HistoryUpdate, TimeStep, adams_step, euler_step
@@ -64,9 +66,9 @@ class AdamsController:
     estimated_errors: tuple[str, ...] = ("steps", "thinning", "window")
     memory_remedies = f"{USE_AUTO} SBR itself needs a smaller --radius, or more machines with --scheduler."
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.options, self.schedule = job, job.options, job.schedule
-        self.node_offset = job.options.dt or 0.0  # A node is created this long before its own time.
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, self.schedule = problem, settings, problem.schedule
+        self.node_offset = settings.dt or 0.0  # A node is created this long before its own time.
 
     def initial_step(self) -> TimeStep:
         """Return the step of zero length that evaluates the derivatives at time 0."""
@@ -83,9 +85,9 @@ class AdamsController:
 
     def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
         """Return whether `state.step` is accepted, and set `state.dt_next` for the next attempt."""
-        size, tol, duration = state.step.size, self.options.tol, self.options.t_end
+        size, tol, duration = state.step.size, self.settings.tol, self.problem.t_end
         longest = STABILITY_LIMIT / (fastest_rate + 1e-300)
-        if state.source_lanes or state.step.time in self.options.response_from:
+        if state.source_lanes or state.step.time in self.problem.source_times:
             longest *= min(1.0, 1.5 * tol ** (1 / 3))  # The errors of the means do not see those of a response.
         if not size:
             state.dt_next = 0.5 * tol ** (1 / 3) / (fastest_rate + 2 / duration)
@@ -107,7 +109,7 @@ class AdamsController:
         switched = len(schedule.switches) and schedule.interval_index(time) != schedule.interval_index(
             rate_time - schedule.resolution
         )
-        if time == self.options.t_end or switched:
+        if time == self.problem.t_end or switched:
             return self.restart_step(state)
         stop = schedule.next_stop(time)
         n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1  # The steps to the next stop are even.
@@ -121,15 +123,15 @@ class AdamsController:
         if state.steps % _STEPS_PER_CHECK:
             return
         steady = 0.6 * state.dt_at_last_check < state.dt_next < 1.3 * state.dt_at_last_check
-        is_rate_limited = steady and state.dt_next * fastest_rate > 0.1 * self.options.tol ** (1 / 3)
+        is_rate_limited = steady and state.dt_next * fastest_rate > 0.1 * self.settings.tol ** (1 / 3)
         state.dt_at_last_check = state.dt_next
-        left = (self.options.t_end - state.time) / state.dt_next
+        left = (self.problem.t_end - state.time) / state.dt_next
         # The steps may yet grow when a transient ends, so the first checks ask for a clear excess.
         margin = max(1.0, 10 - state.steps / _STEPS_PER_CHECK)
         taken = state.steps - len(self.schedule.stops)
-        if taken > self.options.max_steps or (is_rate_limited and taken + left > margin * self.options.max_steps):
+        if taken > self.settings.max_steps or (is_rate_limited and taken + left > margin * self.settings.max_steps):
             cause = f"steps of {state.dt_next:.2g} at t = {state.time:.4g}"
-            raise too_stiff(self.job, state.steps + left, cause)
+            raise too_stiff(self.settings, state.steps + left, cause)
 
 
 class EulerController(AdamsController):
@@ -145,7 +147,7 @@ class EulerController(AdamsController):
 
     def resumable(self, state: SbrState) -> bool:
         """Return false for the last steps, which reach the end, where the rates are not those of a longer run."""
-        return state.step.time < self.options.t_end
+        return state.step.time < self.problem.t_end
 
     def accepts(self, state: SbrState, errors: StepErrors, fastest_rate: float) -> bool:
         return True
@@ -160,9 +162,9 @@ class EulerController(AdamsController):
         """Do nothing, since the user chose the number of steps."""
 
 
-def too_stiff(job: Job, steps: float, cause: str) -> TooCostly:
+def too_stiff(settings: Settings, steps: float, cause: str) -> TooCostly:
     """Return the error for a run that would need too many steps."""
     return TooCostly(
-        f"{job.options.method} would need about {steps:.2g} steps ({cause}), and the limit is {job.options.max_steps}",
+        f"{settings.method} would need about {steps:.2g} steps ({cause}), and the limit is {settings.max_steps}",
         f"The model is stiff or the run is long. {USE_AUTO}",
     )

@@ -13,8 +13,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...space.windows import window_matrix
-from ..job import TwoTime
 from ..responses import relative_loss
+from ..sample import TwoTime
 from .block import SourceBlock
 from .storage import SiteFields
 

@@ -6,7 +6,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
-from support import binding, digestion
+from support import binding, digestion, planned
 
 from rdsbr import Grid, Model
 from rdsbr.parallel.thread_pool import ThreadPool
@@ -15,7 +15,6 @@ from rdsbr.solvers.moments.equations import MomentEquations
 from rdsbr.solvers.moments.normal import NormalClosure
 from rdsbr.solvers.moments.pair_kernels import PADDING
 from rdsbr.system.initial_distribution import Scatter
-from rdsbr.workflows.simulation import prepare
 
 SCATTERED = Model(
     {"A": {"scatter": 30, "diffusion": 1}, "B": {"initial": 1, "diffusion": 0.3}},
@@ -36,11 +35,11 @@ CASES = {
 def build(request):
     """Yield a function that returns new equations, and two unrelated states for them."""
     model, method = CASES[request.param]
-    job = prepare(model, {"method": method})
+    problem, settings = planned(model, method)
     kind = NormalClosure if method == "normal" else MomentEquations
 
     def new_equations():
-        equations = kind(job.system, job.options, pool, radius=1, tracks_step_error=True, specialise=False)
+        equations = kind(problem, settings, pool, radius=1, tracks_step_error=True)
         start = equations.initial_state()
         if method != "mak":  # The rate equations take a shorter path if their state holds only the means.
             start = equations.with_source(0.0, start)
@@ -112,10 +111,12 @@ def test_the_error_of_a_step_depends_only_on_its_arguments(build):
 
 def test_the_normal_closure_counts_scattered_molecules_as_part_of_the_covariance():
     """Molecules that may become several species keep a vector v in one compartment. -v v^T might as well be in C."""
-    job = prepare(binding(), {"method": "normal"})
-    start = replace(job.system.initial, scattered=(Scatter(0, 1, np.array([0.5])),), batch_of=(0,))
+    problem, settings = planned(binding(), "normal")
+    start = replace(problem.system.initial, scattered=(Scatter(0, 1, np.array([0.5])),), batch_labels=(0,))
     with closing(ThreadPool(1)) as pool:
-        equations = NormalClosure(replace(job.system, start=start), job.options, pool, 0, False, False)
+        equations = NormalClosure(
+            replace(problem, system=replace(problem.system, initial=start)), settings, pool, 0, False
+        )
         state = equations.initial_state()
         v = equations.parts(state).scattered[0, 0]
         merged = state.copy()

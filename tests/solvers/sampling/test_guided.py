@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import assert_same, binding, error, ring
+from support import assert_same, binding, error, planned, ring
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.solvers.sampling import cost_model, guide, linear_operator, timeline
-from rdsbr.workflows.simulation import prepare
 
 PULSED = Model(
     {"A": {"initial": 1, "diffusion": 3}, "B": {"count": 1}},
@@ -149,7 +148,7 @@ def test_the_series_is_the_matrix_exponential(step):
     """Five species in a cycle take two vectors, and have complex eigenvalues."""
     species = {f"S{a}": {"diffusion": 1 + a} for a in range(5)}
     model = Model(species, [f"S{a} -> S{(a + 1) % 5} @ 2 + x" for a in range(5)], grid=Grid([3]))
-    system = prepare(model, {"t_end": 1}).system
+    system = planned(model, "ssa", t_end=1)[0].system
     hops = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
     cycle = np.roll(np.eye(5), 1, axis=0) - np.eye(5)
     matrix = np.kron(hops, np.diag(np.arange(1, 6))) + np.kron(np.diag([2.5, 3.5, 4.5]), cycle)

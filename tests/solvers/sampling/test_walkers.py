@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_samples_agree, error, ring
+from support import assert_samples_agree, error, planned, ring
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.solvers.sampling import runs
 from rdsbr.solvers.sampling.cost_model import SamplingCostModel
-from rdsbr.workflows.simulation import prepare
 
 REACTIONS = ["A + B -> 0", "2 A -> B", "2 A + B -> A", "A + B -> 2 B", "B -> 2 A", "A -> B", "0 -> A", "B -> 0"]
 RATES = ["2", "1.5 * (x > 1)", "1 + sin(9 * t)"]
@@ -46,11 +45,7 @@ def test_walkers_may_outgrow_their_lists(walking, monkeypatch, limit):
 
 def test_species_walk_where_hops_dominate():
     def walkers(diffusion):
-        return (
-            SamplingCostModel(prepare(ring(500, diffusion=diffusion), {"method": "ssa"}))
-            .walker_choice.species[:3]
-            .tolist()
-        )
+        return SamplingCostModel(*planned(ring(500, diffusion=diffusion), "ssa")).walker_choice.species[:3].tolist()
 
     assert walkers(1) == [False] * 3
     assert walkers(200) == [True] * 3

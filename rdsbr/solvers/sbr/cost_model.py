@@ -1,9 +1,8 @@
-"""This module sets up an SBR run: it chooses the precision and the kernels, cuts the grid into regions, and estimates
-the run's time and memory.
-"""
+"""The cost model of SBR: its time and memory, the choices that follow from them, and the inputs of its regions."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -14,7 +13,9 @@ from ...space.partition import add_halos, partition
 from ...space.windows import largest_window_size, window_sizes
 from ...system.transport import Hops
 from .. import responses
-from ..job import Cost, Job, ModelSize
+from ..cost import Cost, ModelSize
+from ..problem import Problem
+from ..settings import Settings
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
 from .region import RegionInput
@@ -41,16 +42,15 @@ class SbrSetup:
         regions: The compartments of each region, once `split` has been called.
     """
 
-    def __init__(self, job: Job) -> None:
-        self.job, system, options = job, job.system, job.options
-        self.is_sbr_s = options.method == "sbr-s"
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, system = problem, settings, problem.system
+        self.is_sbr_s = self.settings.method == "sbr-s"
         self.tables = with_inert_species(system.reaction_tables) if self.is_sbr_s else system.reaction_tables
         self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species.
-        # Single precision halves the memory traffic, and its error stays near 1e-6.
-        self.dtype = np.float32 if system.size > 1 and options.tol >= 1e-5 and not options.dt else np.float64
-        every_column = self.is_sbr_s or bool(options.response_from)
+        self.dtype = np.float32 if settings.single_precision else np.float64
+        every_column = self.is_sbr_s or bool(self.problem.source_times)
         mobile = self._padded(system.mobile) > 0
-        self.layout = build_layout(self.tables, mobile, every_column, options.self_energy == "full")
+        self.layout = build_layout(self.tables, mobile, every_column, self.settings.self_energy == "full")
         self.responses_spread = bool(self.layout.stride and mobile.any())
         self.regions: list[Array] = []
         self.width = cache(partial(largest_window_size, system.hops.neighbours))
@@ -61,29 +61,25 @@ class SbrSetup:
 
     def require_few_steps(self) -> None:
         """Refuse the run if hops and constant first-order reactions alone would force too many steps."""
-        system, options = self.job.system, self.job.options
+        system = self.problem.system
         network = system.network
         decay = system.rates.constant @ ((network.order == 1)[:, None] * network.consumed * -network.change)
         fastest_rate = (2 * system.hops.loss + abs(decay)).max()
-        steps = fastest_rate * options.t_end / STABILITY_LIMIT
-        if not options.dt and steps > options.max_steps:
-            raise too_stiff(self.job, steps, f"the fastest rate is {fastest_rate:.3g}")
+        steps = fastest_rate * self.problem.t_end / STABILITY_LIMIT
+        if not self.settings.dt and steps > self.settings.max_steps:
+            raise too_stiff(self.settings, steps, f"the fastest rate is {fastest_rate:.3g}")
 
     def first_radius(self) -> int:
         """Return the window radius of the first attempt."""
-        system, fixed = self.job.system, self.job.options.radius
-        if not self.responses_spread:
-            return 0
-        return min(guess_radius(self.job) if fixed is None else fixed, system.size)
+        return min(self.settings.radius, self.problem.system.size) if self.responses_spread else 0
 
     def fewest_nodes(self) -> int:
         """Return the least number of nodes that the run will need. Euler's scheme keeps one for every step."""
-        options = self.job.options
-        return round(options.t_end / options.dt) + 3 if options.dt else WIDE
+        return round(self.problem.t_end / self.settings.dt) + 3 if self.settings.dt else WIDE
 
     def windows_cover_grid(self, radius: int) -> bool:
         """Return whether no response can leave its window."""
-        system = self.job.system
+        system = self.problem.system
         if not self.responses_spread:
             return True
         if self.width(radius) < system.size:
@@ -93,8 +89,8 @@ class SbrSetup:
     def bytes_per_compartment(self, radius: int, nodes: int) -> float:
         """Return the memory of one compartment's history, with its factors of the two-time covariances."""
         layout, width = self.layout.with_nodes(nodes), self.width(radius)
-        two_time = 8 * len(self.job.options.response_from) * width * layout.species * layout.stride
-        return layout.bytes_per_source(width, self.job.system.hops.neighbours.shape[1], self.dtype) + two_time
+        two_time = 8 * len(self.problem.source_times) * width * layout.species * layout.stride
+        return layout.bytes_per_source(width, self.problem.system.hops.neighbours.shape[1], self.dtype) + two_time
 
     def memory(self, radius: int, nodes: int) -> list[float]:
         """Return the bytes of each region, including the one block that is copied when the history grows."""
@@ -103,55 +99,52 @@ class SbrSetup:
 
     def response_bytes(self, radius: int, nodes: int) -> float:
         """Return the memory of the two-time functions. A covariance joins two windows, so it reaches twice as far."""
-        job, sources = self.job, self.job.options.response_from
+        problem, sources = self.problem, self.problem.source_times
         if not sources:
             return 0.0
         correlated = len(self.tables.sources) > 0
         lanes = nodes if correlated and max(sources) > 0 else 1
-        block = min(job.system.size, SOURCES_PER_BLOCK) * self.width(radius) * self.layout.species**2 * lanes
-        return _PRODUCT_BYTES * block + responses.result_bytes(job, radius, 2 * radius if lanes > 1 else radius)
+        block = min(problem.system.size, SOURCES_PER_BLOCK) * self.width(radius) * self.layout.species**2 * lanes
+        return _PRODUCT_BYTES * block + responses.result_bytes(problem, radius, 2 * radius if lanes > 1 else radius)
 
     def require_room_for_responses(self, radius: int, nodes: int, error: type[Exception]) -> None:
         """Raise `error` if the two-time functions do not fit in memory.
 
-        They are gathered on one machine, which also holds the history unless there is a cluster.
+        They are gathered on one machine, which is taken to hold the history too.
         """
-        if self.job.options.response_from:
-            history = 0.0 if self.job.client else sum(self.memory(radius, nodes))
-            responses.require_memory(self.job, history + self.response_bytes(radius, nodes), radius, error)
+        if self.problem.source_times:
+            needed = sum(self.memory(radius, nodes)) + self.response_bytes(radius, nodes)
+            responses.require_memory(self.problem, self.settings, needed, radius, error)
 
     def step_seconds(self, radius: int, nodes: int) -> float:
         """Estimate a step's time. It reads and writes the whole history once, and averages the laws four times."""
-        history = self.job.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
-        return _STEP_SECONDS + history + 4 * self.job.coarse.law_seconds
+        history = self.problem.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
+        return _STEP_SECONDS + history + 4 * self.problem.coarse.law_seconds
 
-    def specialisation_pattern(self, radius: int) -> Array | None:
-        """Return the sparsity pattern of the coefficients if specialised kernels repay their compilation, or None.
+    def should_specialise(self, radius: int) -> bool:
+        """Return whether specialised kernels would repay their compilation.
 
         The choice ignores the cache and the partition, so that those cannot change the round-off of a result.
         """
-        if self.is_sbr_s or self.job.options.dt or self.job.system.size == 1:
-            return None
-        pattern = coefficient_pattern(self.job.system.network, self.tables)
-        history = self.job.system.size * self.bytes_per_compartment(radius, WIDE)
-        diffusion_steps = 2 * self.job.system.hops.loss.max() * self.job.options.t_end
-        steps = max(_STEP_COUNT_FACTOR / self.job.options.tol ** (1 / 3), diffusion_steps)
-        is_repaid = steps * history / _BYTES_PER_SECOND > _MIN_PAYBACK * compile_seconds(self.layout, pattern)
-        return pattern if is_repaid else None
+        pattern = coefficient_pattern(self.problem.system.network, self.tables)
+        history = self.problem.system.size * self.bytes_per_compartment(radius, WIDE)
+        diffusion_steps = 2 * self.problem.system.hops.loss.max() * self.problem.t_end
+        steps = max(_STEP_COUNT_FACTOR / self.settings.tol ** (1 / 3), diffusion_steps)
+        return bool(steps * history / _BYTES_PER_SECOND > _MIN_PAYBACK * compile_seconds(self.layout, pattern))
 
     def split(self, regions: int, radius: int) -> None:
         """Partition the compartments into this many regions of about equal work."""
-        system = self.job.system
+        system = self.problem.system
         neighbours = system.hops.neighbours
         work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
         self.regions = partition(system.mesh, neighbours, work, regions)
 
     def region_inputs(self, radius: int, nodes: int) -> Iterator[RegionInput]:
         """Yield what each region is built from."""
-        system = self.job.system
+        system = self.problem.system
         layout = self.layout.with_nodes(nodes)
         depth = max(1, 2 * radius if layout.full else radius)  # The full self-energy also needs the halo's windows.
-        pattern = self.specialisation_pattern(radius)
+        pattern = coefficient_pattern(system.network, self.tables) if self.settings.specialised else None
         by_species = (system.hops.inflow, system.hops.loss, system.initial.mean, system.initial.variance_minus_mean)
         for patch in add_halos(system.hops.neighbours, self.regions, depth):
             inflow, loss, mean, variance_minus_mean = (self._padded(array[patch.sites]) for array in by_species)
@@ -173,37 +166,49 @@ class SbrSetup:
             )
 
 
-def estimate(job: Job) -> Cost:
+def choose_settings(problem: Problem, settings: Settings, affordable_seconds: float) -> Settings:
+    """Return the settings with the first radius, the precision and the kernels. Time never limits SBR's windows."""
+    is_adaptive_on_grid = problem.system.size > 1 and not settings.dt
+    # Single precision halves the memory traffic, and its error stays near 1e-6.
+    settings = replace(settings, single_precision=is_adaptive_on_grid and settings.tol >= 1e-5)
+    setup = SbrSetup(problem, settings)
+    if setup.responses_spread and not settings.fixed_windows:
+        settings = replace(settings, radius=guess_radius(problem, settings))
+    radius = SbrSetup(problem, settings).first_radius()
+    may_specialise = is_adaptive_on_grid and not setup.is_sbr_s
+    return replace(settings, specialised=may_specialise and setup.should_specialise(radius))
+
+
+def estimate(problem: Problem, settings: Settings) -> Cost:
     """Estimate the time and memory of a run."""
-    setup = SbrSetup(job)
-    options = job.options
+    setup = SbrSetup(problem, settings)
     radius, nodes = setup.first_radius(), setup.fewest_nodes()
-    if options.dt:
-        steps = options.t_end / options.dt
+    if settings.dt:
+        steps = problem.t_end / settings.dt
     else:
-        stable_steps = job.coarse.fastest_rates.mean() * options.t_end / STABILITY_LIMIT
-        steps = max(_STEP_COUNT_FACTOR / options.tol ** (1 / 3), options.samples, stable_steps)
+        stable_steps = problem.coarse.fastest_rates.mean() * problem.t_end / STABILITY_LIMIT
+        steps = max(_STEP_COUNT_FACTOR / settings.tol ** (1 / 3), len(problem.times), stable_steps)
         nodes += NARROW * int(math.log10(max(steps / 50, 1)) * 2)  # The history grows slowly with the steps.
     detail = f"radius {radius}, {steps:,.0f} steps" if setup.responses_spread else f"{steps:,.0f} steps"
-    if steps > options.max_steps + options.samples and not options.dt:
+    if steps > settings.max_steps + len(problem.times) and not settings.dt:
         detail += ", over --max-steps"
-    size = job.system.size * setup.bytes_per_compartment(radius, nodes) + setup.response_bytes(radius, nodes)
+    size = problem.system.size * setup.bytes_per_compartment(radius, nodes) + setup.response_bytes(radius, nodes)
     return Cost(steps * setup.step_seconds(radius, nodes), size, detail)
 
 
-def lacks_totals(job: Job) -> bool:
+def lacks_totals(problem: Problem, settings: Settings) -> bool:
     """Return whether the first samples will have no `total_variance`."""
-    if job.system.size == 1:
+    if problem.system.size == 1:
         return False
-    setup = SbrSetup(job)
+    setup = SbrSetup(problem, settings)
     return not setup.windows_cover_grid(setup.first_radius())
 
 
-def least_bytes(outline: ModelSize) -> float:
+def least_bytes(size: ModelSize) -> float:
     """Return a lower bound on the memory of a run.
 
     It counts one column species, with a response, two derivatives and one memory source, in single precision.
     """
-    if not outline.binds:
+    if not size.binds:
         return 0.0
-    return 4.0 * WIDE * outline.compartments * (1 + outline.links) * (3 * outline.species + WIDE)
+    return 4.0 * WIDE * size.compartments * (1 + size.links) * (3 * size.species + WIDE)

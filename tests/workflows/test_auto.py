@@ -7,13 +7,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from support import BINDING_FILE, SHARED, assert_same, binding, error, needs_shared, ring
+from support import BINDING_FILE, SHARED, assert_same, binding, error, needs_shared, planned, ring
 
 from rdsbr import Grid, InputError, Model, RunError, check, load, open_result, simulate, sweep
 from rdsbr.solvers.catalogue import METHODS, estimate
 from rdsbr.solvers.sampling.tally import Tally
+from rdsbr.solvers.sbr.driver import Driver
 from rdsbr.workflows import checking, costs
-from rdsbr.workflows.simulation import prepare
+from rdsbr.workflows.planning import plan, time_allowance
+from rdsbr.workflows.request import read_request
 
 
 def mixed(amounts, reactions, t_end, key="initial", **keywords):
@@ -26,6 +28,7 @@ WAVE = Model(
     {"A": {"initial": "3 * (x < 3)", "diffusion": 1}}, ["A <-> 2 A @ 1, 0.3"], grid=Grid([20]), run={"t_end": 4}
 )
 ANNIHILATION = mixed({"A": 1, "B": 5}, ["A + B -> 0 @ 1"], 1)
+BREAKS_KIRKWOOD = mixed({"A": 2}, ["0 <-> A @ 0.1, 0.18", "2 A -> A @ 9.5"], 2.5, "count")
 PREDATORS = mixed(
     {"X": 150, "Y": 70},
     ["X -> 2 X @ k", "X + Y -> 2 Y @ 0.01", "Y -> 0 @ 1", "2 X -> X @ 1e-4"],
@@ -46,12 +49,12 @@ def clock(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "method", "reason"),
     [
-        (ring(), "sbr-m", "agrees with kirkwood"),
-        (WAVE, "sbr-m", "clusters"),
+        (ring(), "sbr-m", "the coupling is weak"),
+        (WAVE, "sbr-m", "the coupling is weak"),
         (mixed({"G": 1, "P": 0}, ["G -> P @ 1"], 1, "count"), "sbr-m", "linear"),
         (mixed({"G": 1, "P": 0}, ["G -> G + P @ 1", "2 P -> 0 @ 1"], 1, "count"), "kirkwood", "'G' starts with exact"),
-        (mixed({"A": 1}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"], 2), "kirkwood", "too much for sbr-m"),
-        (ANNIHILATION, "kirkwood", "differs from kirkwood"),
+        (mixed({"A": 1}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"], 2), "kirkwood", "too strong for sbr-m"),
+        (ANNIHILATION, "kirkwood", "too strong for sbr-m"),
         (STIFF, "kirkwood", "sbr-m would take about"),
         (binding(Grid([12, 12]), diffusion=300), "kirkwood", "sbr-m would take about"),
     ],
@@ -64,18 +67,58 @@ def test_the_choice_and_its_reason(model, method, reason):
 
 
 def test_the_second_method_replaces_the_first_in_a_store(tmp_path):
-    assert_same(simulate(ANNIHILATION, output=tmp_path / "out.zarr"), simulate(ANNIHILATION, method="kirkwood"), 0)
+    stored = simulate(BREAKS_KIRKWOOD, output=tmp_path / "out.zarr", runs=20, seed=1)
+    assert "kirkwood" in stored.method_reason
+    assert_same(stored, simulate(BREAKS_KIRKWOOD, runs=20, seed=1), 0)
 
 
-def test_a_checkpoint_keeps_sbr(tmp_path):
-    result = simulate(mixed({"A": 1}, ["2 A -> A @ 3"], 1), checkpoint=tmp_path / "saved")
-    assert result.method == "sbr-m"
-    assert (tmp_path / "saved" / "checkpoint.json").exists()
+@pytest.mark.parametrize(("model", "method"), [(ring(), "sbr-m"), (ANNIHILATION, "kirkwood")], ids=["weak", "strong"])
+def test_a_checkpoint_has_no_say_in_the_choice(model, method, tmp_path):
+    assert simulate(model, checkpoint=tmp_path).method == simulate(model).method == method
+
+
+def test_pair_stands_in_for_kirkwood_where_sampling_cannot():
+    result = simulate(BREAKS_KIRKWOOD, response_from=0)
+    assert result.method in ("kirkwood", "pair")
+    assert result.warnings
+
+
+def a_gradient_with_a_readout():
+    """Correlations between the two species matter little, but reach so far that SBR-M keeps widening its windows."""
+    species = {"B": {"diffusion": 0.06}, "H": {}}
+    reactions = ["0 -> B @ 1 * (x < 1)", "B -> 0 @ 4e-4", "0 -> H @ 0.1 * hill(B, 20, 5)", "H -> 0 @ 2e-3"]
+    return Model(species, reactions, grid=Grid([60]), run={"t_end": 18_000, "samples": 3})
+
+
+@pytest.mark.parametrize("model", [ANNIHILATION, pytest.param(a_gradient_with_a_readout(), marks=pytest.mark.slow)])
+def test_sbr_is_not_started_unless_it_is_kept(model, monkeypatch):
+    monkeypatch.setattr(Driver, "__init__", lambda *arguments: pytest.fail("SBR-M was started"))
+    assert simulate(model).method == "kirkwood"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("amounts", "reactions"),
+    [
+        ({"A": 1, "B": 5}, ["A + B -> 0 @ k"]),
+        ({"A": 4}, ["2 A -> 0 @ k"]),
+        ({"S": 10, "I": 2}, ["S + I -> 2 I @ k / 5", "I -> 0 @ 1"]),
+    ],
+)
+def test_the_means_hardly_jump_where_the_method_changes(amounts, reactions):
+    model = mixed(amounts, reactions, 1, parameters={"k": 1})
+    weak, strong = 0.01, 3.0
+    while strong > 1.001 * weak:
+        middle = np.sqrt(weak * strong)
+        weak, strong = (middle, strong) if simulate(model, set={"k": middle}).method == "sbr-m" else (weak, middle)
+    below, above = (simulate(model, set={"k": k}) for k in (weak, strong))
+    assert (below.method, above.method) == ("sbr-m", "kirkwood")
+    np.testing.assert_allclose(below.mean_count, above.mean_count, rtol=0.0125)
 
 
 @pytest.mark.slow
 def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors(monkeypatch):
-    monkeypatch.setattr("rdsbr.solvers.sampling.ensemble.secrets", SimpleNamespace(randbits=lambda bits: 3))
+    monkeypatch.setattr("rdsbr.workflows.planning.secrets", SimpleNamespace(randbits=lambda bits: 3))
     result = simulate(PREDATORS, runs=100)
     assert (result.method, result.runs, result.seed) == ("guided", 100, 3)
     assert "kirkwood" in result.method_reason
@@ -89,11 +132,10 @@ def test_when_closures_fail_it_samples_with_a_seed_and_standard_errors(monkeypat
     assert_same(simulate(PREDATORS, runs=100, seed=result.seed, threads=1), result, 0)
 
 
-def test_pair_is_not_trusted_with_strong_correlations_that_broke_kirkwood():
-    model = mixed({"A": 2}, ["0 <-> A @ 0.1, 0.18", "2 A -> A @ 9.5"], 2.5, "count")
-    result = simulate(model, seed=1)
+def test_sampling_takes_over_from_kirkwood_when_that_breaks_down():
+    result = simulate(BREAKS_KIRKWOOD, seed=1)
     assert result.method == "guided"
-    assert error(result.mean_count, simulate(model, method="cme").mean_count) < 0.02
+    assert error(result.mean_count, simulate(BREAKS_KIRKWOOD, method="cme").mean_count) < 0.02
 
 
 @pytest.mark.slow
@@ -172,15 +214,15 @@ def test_a_long_run_says_so_first_with_the_alternatives(cli, write, monkeypatch,
 def test_estimates_follow_the_work_that_is_done():
     model = binding(Grid([24, 24]), diffusion=10)
     sampled = simulate(model, method="ssa", runs=4, seed=1)
-    assert prepare(model, {}).coarse.event_rate == pytest.approx(sampled.events / 4, rel=0.2)
+    assert planned(model, "ssa")[0].coarse.event_rate == pytest.approx(sampled.events / 4, rel=0.2)
     small = binding(Grid([12, 12]))
-    memory = estimate(prepare(small, {"method": "sbr-m"})).bytes
+    memory = estimate(*planned(small, "sbr-m")).bytes
     assert 0.5 < memory / simulate(small, method="sbr-m").history_bytes < 2
 
 
-def test_the_memory_of_a_cascade_ignores_diffusion_and_duration():
+def test_the_memory_of_a_block_hierarchy_ignores_diffusion_and_duration():
     def memory(**keywords):
-        return estimate(prepare(binding(Grid([32, 32, 32]), **keywords), {"method": "kirkwood", "tol": 5e-3})).bytes
+        return estimate(*planned(binding(Grid([32, 32, 32]), **keywords), "kirkwood", tol=5e-3)).bytes
 
     assert memory() == memory(diffusion=1000) == memory(t_end=1000)
 
@@ -189,7 +231,7 @@ def test_sbrs_first_window_follows_the_effect_on_the_result():
     def model(rate):
         return Model({"A": {"initial": 1, "diffusion": 5}}, [f"2 A -> 0 @ {rate}"], grid=Grid([80]), run={"t_end": 4})
 
-    weak, strong = (estimate(prepare(model(rate), {"method": "sbr-m"})).detail for rate in (1e-3, 0.3))
+    weak, strong = (estimate(*planned(model(rate), "sbr-m")).detail for rate in (1e-3, 0.3))
     assert weak.startswith("radius 1,")
     assert int(re.match(r"radius (\d+)", strong)[1]) > 4
     narrow, wide = (simulate(model(1e-3), method="sbr-m", radius=radius) for radius in (None, 40))
@@ -200,7 +242,7 @@ def test_sbrs_first_window_follows_the_effect_on_the_result():
 @needs_shared
 @pytest.mark.parametrize("name", ["hes1", "mapk", "cylinder", "ip3r", "lm_bimolecular", "calcium", "lotka"])
 def test_published_models_get_kirkwood_in_little_memory(name):
-    job = costs.with_method(prepare(load(SHARED / "cells" / f"{name}.toml"), {}), "kirkwood")
-    cost = estimate(job)
+    request = read_request(load(SHARED / "cells" / f"{name}.toml"), {})
+    cost = estimate(request.problem, plan(request, "kirkwood"))
     assert cost.bytes < 1e9
-    assert cost.seconds < job.allowance
+    assert cost.seconds < time_allowance(request)
