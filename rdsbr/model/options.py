@@ -56,6 +56,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
         return np.linspace(0, self.t_end, self.samples)
 
 
+GRID_TOL = 1e-3  # This is the default tolerance on a grid.
 OPTION_NAMES = Options.__struct_fields__
 _TIMES = ("t_end", "dt", "response_from")
 _CHOICES = {"self_energy": SelfEnergy, "scheme": Scheme}
@@ -83,7 +84,7 @@ def resolve_options(defaults: Mapping[str, Any], given: Mapping[str, Any], scope
         with error_context("max_memory"):
             size = values["max_memory"]
             values["max_memory"] = memory.parse_size(size if isinstance(size, int | float) else str(size))
-    values.setdefault("tol", 1e-3 if spatial and not values.get("well_mixed") else 1e-5)
+    values.setdefault("tol", GRID_TOL if spatial and not values.get("well_mixed") else 1e-5)
     if "accuracy" in values:
         values["accuracy"] = parse_fraction(values["accuracy"], "accuracy")
     try:

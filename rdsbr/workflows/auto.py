@@ -12,26 +12,41 @@ from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
-from ..base.durations import format_duration
-from ..base.errors import Breakdown, InputError, MethodFailure, NoisyOscillator, RunError, TooLarge, announce
+from ..base.errors import (
+    Breakdown,
+    InputError,
+    LawFailure,
+    MethodFailure,
+    NoisyOscillator,
+    RunError,
+    TooLarge,
+    announce,
+)
 from ..base.memory import format_size
 from ..solvers.catalogue import METHODS, estimate, obstacle
 from ..solvers.cost import Cost
-from ..solvers.sampling.cost_model import SamplingCostModel
 from ..solvers.sbr.window_radius import guess_radius
 from ..solvers.settings import Settings
 from .costs import LONG, USEFUL_RUNS, alternatives, describe_cost, fits, overrun_limit, speed_up, thread_count
-from .planning import plan, time_allowance
+from .planning import plan
 from .quick_solve import QuickSolves
 from .request import Request
 
-WEAK_COUPLING = 0.01  # SBR-M is taken if its means are expected to differ from kirkwood's by less than this.
+_WEAK_COUPLING = 0.01  # SBR-M is taken if its means are expected to differ from kirkwood's by less than this.
 _SHORT = 10.0  # These seconds are always affordable.
 _TIMES_KIRKWOOD = 2.0  # SBR-M may take so many times the seconds of kirkwood, besides the short ones.
 _WHEN_WANTED = 100.0  # It may take so many times longer on a cluster, or with an option that is meant for it.
 _ABUNDANT = 1e6  # With so many molecules of the median species, the rate equations are nearly right.
 _FEW_RUNS = 10  # Sampling that makes these runs within its budget is better than a closure that is failing.
 _MOST_BUDGETS = 5.0  # Sampling is not tried if one run is estimated at over so many budgets.
+
+
+class Candidate(NamedTuple):
+    """A method on the list, with the estimated seconds that it may take, and with anything that speaks for it."""
+
+    method: str
+    time_limit: float = math.inf
+    merit: str = ""
 
 
 class Choice(NamedTuple):
@@ -93,121 +108,107 @@ class Auto:
         """Yield the candidates that nothing speaks against. A solve in the checkpoint goes on whatever it costs."""
         resumed = self._saved_method()
         if resumed:
-            yield self._choice(self._plan(resumed), ["the checkpoint is of its run"])
-        for method in self._candidates():
-            if method == resumed:
+            yield self._choice(Candidate(resumed, merit="the checkpoint is of its run"), math.inf)
+        for candidate in self._candidates():
+            if candidate.method == resumed:
                 continue
-            settings = self._plan(method)
-            if objection := self._objection(settings):
+            if objection := self._objection(candidate):
                 self.reasons.append(objection)
             else:
-                yield self._choice(settings, self._merits(method), self._work_limit(settings))
+                yield self._choice(candidate, self._work_limit(candidate))
 
-    def _candidates(self) -> Iterator[str]:
-        """Yield the methods in the order in which they are tried."""
-        system = self.system
+    def _candidates(self) -> Iterator[Candidate]:
+        """Yield the list, in the order in which it is tried."""
+        system, options = self.system, self.request.options
         # Closures cannot follow an event that reads the counts, and can miss a general law's variances by a third.
-        unsuited_to_closures = system.events.count_dependent_event or (system.laws and system.size == 1)
-        if unsuited_to_closures and not (self.closures_only or self._sbr_option):
-            yield "cme"
-        yield "sbr-m"
-        yield "kirkwood"
-        if not self.closures_only:
-            yield self._sampler()
+        reads_counts = system.events.count_dependent_event
+        if (reads_counts or (system.laws and system.size == 1)) and not (self.closures_only or self._sbr_option):
+            yield Candidate("cme", _SHORT if reads_counts else _SHORT / 10, "cme is exact and quick")
+        yield Candidate("sbr-m", self._sbr_limit(), self._merit_of_sbr())
+        yield Candidate("kirkwood", self._closure_limit)
+        if options.trajectories and not self.closures_only:
+            yield Candidate(self._sampler())
+        elif not (self.closures_only or self.problem.coarse.blows_up):
+            yield Candidate(self._sampler(), _MOST_BUDGETS * self._sampling_seconds)
         if isinstance(self.failures.get("kirkwood"), Breakdown):
-            yield "pair"
+            yield Candidate("pair", self._closure_limit)
         if self._may_use_rate_equations:
-            yield "lna"
-            yield "mak"
+            yield Candidate("lna", self._closure_limit)
+            yield Candidate("mak")
 
-    def _objection(self, settings: Settings) -> str | None:
+    def _objection(self, candidate: Candidate) -> str | None:
         """Return the reason to pass over this candidate, if there is one."""
-        method, resources = settings.method, settings.resources
+        method, resources = candidate.method, self.request.resources
+        settings = self._plan(method)
         if found := obstacle(self.problem, settings):
             return f"{method} {found.cause}"
-        cost = self._cost(settings)
-        has_other_memory = method == "sbr-m" and (resources.client or resources.scheduler)
+        cost = self._cost(method)
         if math.isinf(cost.seconds):
             return f"{method} would need {cost.detail}"
+        has_other_memory = method == "sbr-m" and (resources.client or resources.scheduler)
         if not (fits(settings, cost) or has_other_memory):
             limit = format_size(resources.memory_limit)
-            return f"{method} needs {describe_cost(settings, cost)} of memory (the limit is {limit})"
-        if cost.seconds > self._time_limit(settings):
-            return f"{method} would take {describe_cost(settings, cost)}"
-        if method == "sbr-m":
-            return self._objection_to_sbr()
-        return self._objection_to_sampling(settings) if METHODS[method].samples else None
+            return f"{method} needs about {format_size(cost.bytes)} of memory, and the limit is {limit}"
+        if cost.seconds > candidate.time_limit:
+            each = " for one run, which is far over --budget" if METHODS[method].samples else ""
+            return f"{method} would take {describe_cost(settings, cost)}{each}"
+        return self._objection_to_sbr() if method == "sbr-m" else None
 
     def _objection_to_sbr(self) -> str | None:
+        """Return the reason to expect that SBR-M would be inaccurate, if there is one."""
         system = self.system
         if system.exact_count_reactants:
             species = system.exact_count_reactants[0]
             how = "gets" if species in system.events.exact_count_species else "starts with"
             name = system.network.species[species]
             return f"'{name}' {how} exact counts and can reach a nonlinear reaction, where sbr-m is erratic"
-        if self._sbr_option or self._is_linear or not self.quick_solves:
+        if self._sbr_option or not system.reaction_tables.n_flux_pairs or not self.quick_solves:
             return None
         solution = self.quick_solves.solution("kirkwood", self.request.resources)
-        if isinstance(solution.failure, NoisyOscillator):
-            return solution.failure.cause
-        if solution.difference > WEAK_COUPLING:
+        if isinstance(solution.failure, NoisyOscillator | LawFailure):
+            return f"in a quick solve, {solution.failure.cause}"
+        if solution.difference > _WEAK_COUPLING:
             return "a quick solve shows that the coupling is too strong for sbr-m"
         return None
 
-    def _objection_to_sampling(self, settings: Settings) -> str | None:
-        if settings.trajectories or self._runs_in_budget >= 1 / _MOST_BUDGETS:
-            return None
-        if self.problem.coarse.blows_up:
-            return "sampling would not end"
-        each = format_duration(SamplingCostModel(self.problem, settings).plain_seconds)
-        return f"one run of ssa would take about {each}, and --budget is {settings.budget:g} s"
-
-    def _merits(self, method: str) -> list[str]:
-        """Return what speaks for a candidate that did not just come next."""
-        if method == "cme":
-            return ["cme is exact and quick"]
-        if method != "sbr-m":
-            return []
+    def _merit_of_sbr(self) -> str:
         if self._sbr_option:
-            return [f"{self._sbr_option} is given, which is meant for it"]
-        if self._is_linear:
-            return ["it is affordable, and exact for a linear network"]
+            return f"{self._sbr_option} is given, which is meant for it"
+        if not self.system.reaction_tables.n_flux_pairs:
+            return "it is affordable, and exact for a linear network"
         if not self.quick_solves:
-            return ["it is affordable; but a quick solve may show that the coupling is too strong for it"]
-        return ["it is affordable, and the coupling is weak"]
+            return "it is affordable; but a quick solve may show that the coupling is too strong for it"
+        return "it is affordable, and the coupling is weak"
 
-    def _choice(self, settings: Settings, merits: list[str], work_limit: float = math.inf) -> Choice:
-        is_strict = self.may_sample and self._runs_in_budget >= _FEW_RUNS
-        return Choice(settings, "; ".join(self.reasons + merits), work_limit, is_strict)
+    def _choice(self, candidate: Candidate, work_limit: float) -> Choice:
+        reason = "; ".join(filter(None, [*self.reasons, candidate.merit]))
+        return Choice(self._plan(candidate.method), reason, work_limit, self._runs_in_budget >= _FEW_RUNS)
 
-    def _cost(self, settings: Settings) -> Cost:
-        """Estimate the cost. That of SBR-M is for the widest windows that it may turn out to need."""
-        if settings.method == "sbr-m" and not settings.fixed_windows:
+    def _cost(self, method: str) -> Cost:
+        """Estimate the cost of one sampled run, or of a whole solve. SBR-M gets the widest windows that it may need."""
+        settings = replace(self._plan(method), runs=1)
+        if method == "sbr-m" and not settings.fixed_windows:
             settings = replace(settings, radius=guess_radius(self.problem, settings, at_worst=True))
         return estimate(self.problem, settings)
 
-    def _time_limit(self, settings: Settings) -> float:
-        """Return the estimated seconds that a candidate may take, which is more if little can replace it."""
-        method = settings.method
-        if method == "mak" or METHODS[method].samples:
+    def _work_limit(self, candidate: Candidate) -> float:
+        """Return the work after which a candidate is given up. SBR-M, once begun, is never stopped for its time."""
+        if candidate.method in ("sbr-m", "mak"):
             return math.inf
-        if method == "cme":
-            return _SHORT if self.system.events.count_dependent_event else _SHORT / 10
-        if method == "lna":
-            return time_allowance(self.request)
-        if method == "sbr-m":
-            kirkwood = self._plan("kirkwood")
-            limit = min(_SHORT + _TIMES_KIRKWOOD * self._cost(kirkwood).seconds, self._time_limit(kirkwood))
-            return limit * _WHEN_WANTED if self._sbr_option or settings.resources.has_cluster else limit
+        return min(overrun_limit(self.request, self._cost(candidate.method)), 2 * candidate.time_limit)
+
+    def _sbr_limit(self) -> float:
+        if obstacle(self.problem, self._plan("kirkwood")):
+            return 0.0
+        limit = min(_SHORT + _TIMES_KIRKWOOD * self._cost("kirkwood").seconds, self._closure_limit)
+        return limit * _WHEN_WANTED if self._sbr_option or self.request.resources.has_cluster else limit
+
+    @cached_property
+    def _closure_limit(self) -> float:
+        """The estimated seconds that a closure may take, which are fewer if something else can replace it."""
         if self._may_use_rate_equations:
             return _SHORT / 3 if self.problem.coarse.typical_peak > _ABUNDANT else LONG / 5
-        return LONG * speed_up(settings) if self.may_sample and self._runs_in_budget >= USEFUL_RUNS else math.inf
-
-    def _work_limit(self, settings: Settings) -> float:
-        """Return the work after which a candidate is given up. SBR-M, once begun, is never stopped for its time."""
-        if settings.method in ("sbr-m", "mak"):
-            return math.inf
-        return min(overrun_limit(self.request, self._cost(settings)), 2 * self._time_limit(settings))
+        return LONG * speed_up(self._plan("kirkwood")) if self._runs_in_budget >= USEFUL_RUNS else math.inf
 
     def _saved_method(self) -> str | None:
         """Return the method that the checkpoint saved last, since any before it had failed."""
@@ -226,24 +227,23 @@ class Auto:
         is_affordable = cost.seconds / speed_up(guided) < self.request.options.budget
         return "guided" if is_affordable and fits(guided, cost) else "ssa"
 
+    @property
+    def _sampling_seconds(self) -> float:
+        """The CPU seconds of all threads within the budget."""
+        return self.request.options.budget * thread_count(self._plan("ssa"))
+
     @cached_property
     def _runs_in_budget(self) -> float:
-        """The estimated number of plain runs within the budget, which is 0 where sampling does not apply."""
-        settings = self._plan("ssa")
-        if obstacle(self.problem, settings) or self.problem.coarse.blows_up:
+        """The estimated number of plain runs within the budget, which is 0 where sampling cannot take over."""
+        if not self.may_sample or obstacle(self.problem, self._plan("ssa")) or self.problem.coarse.blows_up:
             return 0.0
-        seconds = self.request.options.budget * thread_count(settings)
-        return seconds / SamplingCostModel(self.problem, settings).plain_seconds
+        return self._sampling_seconds / self._cost("ssa").seconds
 
     @property
     def _may_use_rate_equations(self) -> bool:
         """Whether they are a last resort. In one compartment they are the model as most of its authors solve it."""
         is_wanted = self.system.size == 1 or bool(self.system.events.count_dependent_event)
         return is_wanted and not self.closures_only and not self.problem.coarse.blows_up
-
-    @property
-    def _is_linear(self) -> bool:
-        return not self.system.reaction_tables.n_flux_pairs
 
     @property
     def _sbr_option(self) -> str | None:

@@ -4,6 +4,7 @@ import math
 import secrets
 from dataclasses import replace
 
+from ..model.options import GRID_TOL
 from ..solvers.catalogue import METHODS, choose_settings, estimate, obstacle, require_applicable
 from ..solvers.moments.cost_model import STIFF_TOL, is_stiff_and_slow
 from ..solvers.settings import Settings
@@ -43,23 +44,25 @@ def require_method_applies(request: Request) -> None:
 def plan(request: Request, method: str) -> Settings:
     """Return the complete settings with which this method solves the request.
 
-    A tolerance that the user states is held back by memory alone. The default one is held back by time too.
+    The windows of a tolerance that is tighter than the default are held back by memory alone, and others by time too.
     """
     settings = stated_settings(request, method)
     if METHODS[method].exact or obstacle(request.problem, settings):
         return settings
-    if "tol" in request.stated:
-        return choose_settings(request.problem, settings, math.inf)
-    if METHODS[method].loose_when_stiff and _needs_loose_tolerance(request, settings):
-        settings = replace(settings, tol=STIFF_TOL)
-    return choose_settings(request.problem, settings, time_allowance(request))
+    default_tol = GRID_TOL
+    if METHODS[method].loose_when_stiff and _needs_loose_tolerance(request, replace(settings, tol=default_tol)):
+        default_tol = STIFF_TOL
+        if "tol" not in request.stated:
+            settings = replace(settings, tol=STIFF_TOL)
+    affordable_seconds = time_allowance(request) if settings.tol >= default_tol else math.inf
+    return choose_settings(request.problem, settings, affordable_seconds)
 
 
 def time_allowance(request: Request) -> float:
     """Return the estimated seconds that a closure may spend on wide windows by default."""
     if request.problem.system.size == 1:
         return _BASE_ALLOWANCE
-    rate_equations = estimate(request.problem.without_responses(), stated_settings(request, "mak"))
+    rate_equations = estimate(request.problem.without_responses(), Settings("mak", GRID_TOL, request.options.dt))
     return _BASE_ALLOWANCE + _TIMES_RATE_EQUATIONS * rate_equations.seconds
 
 

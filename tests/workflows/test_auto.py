@@ -172,7 +172,8 @@ def test_where_sampling_cannot_take_over_a_doubtful_closure_finishes_and_warns(m
     assert "runs" not in result.attrs
     assert result.complete
     monkeypatch.setattr(checking, "_QUICK_STATES", 100)  # No clock will stop the master equation, so its size must.
-    assert check(PREDATORS, seed=1, runs=400).verdict == "off"
+    outcome = check(PREDATORS, seed=1, runs=400)
+    assert (outcome.method, outcome.variance_verdict) == ("kirkwood", "off")
 
 
 def test_when_nothing_fits_the_refusal_has_advice_that_works(cli, write):

@@ -98,6 +98,15 @@ def test_the_result_records_the_settings_and_they_alone_repeat_it():
         problem.times = None
 
 
+@pytest.mark.parametrize("diffusion", [1, 3000])
+def test_stating_the_default_tolerance_changes_no_setting(diffusion):
+    model = binding(Grid([48, 48]), diffusion=diffusion)
+    default = prepare(model, method="kirkwood").settings
+    assert default["max_radius"] is not None
+    assert prepare(model, method="kirkwood", tol=default["tol"]).settings == default
+    assert prepare(model, method="kirkwood", tol=default["tol"] / 2).settings["max_radius"] is None
+
+
 def test_a_solver_can_be_sent_to_another_process():
     solver = prepare(ring(), method="kirkwood")
     assert_same(pickle.loads(pickle.dumps(solver)).solve(set={"k": 1}), solver.solve(set={"k": 1}), 0)
