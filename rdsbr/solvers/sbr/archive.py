@@ -21,7 +21,7 @@ def write_region(region: SbrRegion, folder: Path) -> str:
 
     Its members are named `<block>/<array>`, so that a reader can take just the blocks that it needs.
     """
-    sites = region.inputs.patch.sites
+    sites = region.domain.sites
     fields = region.state_arrays()
     arrays = dict[str, Array]()
     for index, block in enumerate(region.blocks):
@@ -35,7 +35,7 @@ def write_region(region: SbrRegion, folder: Path) -> str:
 
 def read_region(region: SbrRegion, paths: list[Path]) -> None:
     """Gather the region's own compartments from files of any partition, one array of one block at a time."""
-    own = region.inputs.patch.sites[: region.inputs.patch.n_owned]
+    own = region.domain.sites[: region.domain.n_owned]
     for path in paths:
         with np.load(path) as archive:
             for index, members in groupby(archive.files, lambda member: member.split("/")[0]):

@@ -1,7 +1,6 @@
-"""The cost model of SBR: its time and memory, the choices that follow from them, and the inputs of its regions."""
+"""This module estimates the time and the memory of SBR, and makes the choices that follow from them."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 
@@ -9,16 +8,13 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.simd import NARROW, WIDE
-from ...space.partition import add_halos, partition
 from ...space.windows import largest_window_size, window_sizes
-from ...system.transport import Hops
 from .. import responses
 from ..cost import Cost, ModelSize
 from ..problem import Problem
 from ..settings import Settings
 from .block import SOURCES_PER_BLOCK
 from .layout import build_layout
-from .region import RegionInput
 from .single_species import with_inert_species
 from .specialised_pass import coefficient_pattern, compile_seconds
 from .stepping import STABILITY_LIMIT, too_stiff
@@ -39,39 +35,37 @@ class SbrSetup:
         node_increment: The number of nodes is a multiple of this.
         responses_spread: Whether there are response columns, and any species hops.
         width: A function that gives the number of slots in the widest window of a radius.
-        regions: The compartments of each region, once `split` has been called.
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings, system = problem, settings, problem.system
-        self.is_sbr_s = self.settings.method == "sbr-s"
+        self.problem, self.settings = problem, settings
+        self.system = system = problem.system
+        self.is_sbr_s = settings.method == "sbr-s"
         self.tables = with_inert_species(system.reaction_tables) if self.is_sbr_s else system.reaction_tables
         self.node_increment = WIDE if self.is_sbr_s else NARROW  # SBR-S needs whole vectors for each column species.
         self.dtype = np.float32 if settings.single_precision else np.float64
-        every_column = self.is_sbr_s or bool(self.problem.source_times)
-        mobile = self._padded(system.mobile) > 0
-        self.layout = build_layout(self.tables, mobile, every_column, self.settings.self_energy == "full")
+        every_column = self.is_sbr_s or bool(problem.source_times)
+        mobile = self.padded(system.mobile) > 0
+        self.layout = build_layout(self.tables, mobile, every_column, settings.self_energy == "full")
         self.responses_spread = bool(self.layout.stride and mobile.any())
-        self.regions: list[Array] = []
         self.width = cache(partial(largest_window_size, system.hops.neighbours))
 
-    def _padded(self, array: Array) -> Array:
+    def padded(self, array: Array) -> Array:
         """Return array[..., species] with a last column of zeros for the inert species, if the method is SBR-S."""
         return np.concatenate([array, np.zeros((*array.shape[:-1], 1))], axis=-1) if self.is_sbr_s else array
 
     def require_few_steps(self) -> None:
         """Refuse the run if hops and constant first-order reactions alone would force too many steps."""
-        system = self.problem.system
-        network = system.network
-        decay = system.rates.constant @ ((network.order == 1)[:, None] * network.consumed * -network.change)
-        fastest_rate = (2 * system.hops.loss + abs(decay)).max()
+        network = self.system.network
+        decay = self.system.rates.constant @ ((network.order == 1)[:, None] * network.consumed * -network.change)
+        fastest_rate = (2 * self.system.hops.loss + abs(decay)).max()
         steps = fastest_rate * self.problem.t_end / STABILITY_LIMIT
         if not self.settings.dt and steps > self.settings.max_steps:
             raise too_stiff(self.settings, steps, f"the fastest rate is {fastest_rate:.3g}")
 
     def first_radius(self) -> int:
         """Return the window radius of the first attempt."""
-        return min(self.settings.radius, self.problem.system.size) if self.responses_spread else 0
+        return min(self.settings.radius, self.system.size) if self.responses_spread else 0
 
     def fewest_nodes(self) -> int:
         """Return the least number of nodes that the run will need. Euler's scheme keeps one for every step."""
@@ -79,7 +73,7 @@ class SbrSetup:
 
     def windows_cover_grid(self, radius: int) -> bool:
         """Return whether no response can leave its window."""
-        system = self.problem.system
+        system = self.system
         if not self.responses_spread:
             return True
         if self.width(radius) < system.size:
@@ -90,12 +84,12 @@ class SbrSetup:
         """Return the memory of one compartment's history, with its factors of the two-time covariances."""
         layout, width = self.layout.with_nodes(nodes), self.width(radius)
         two_time = 8 * len(self.problem.source_times) * width * layout.species * layout.stride
-        return layout.bytes_per_source(width, self.problem.system.hops.neighbours.shape[1], self.dtype) + two_time
+        return layout.bytes_per_source(width, self.system.hops.neighbours.shape[1], self.dtype) + two_time
 
-    def memory(self, radius: int, nodes: int) -> list[float]:
+    def memory(self, regions: list[Array], radius: int, nodes: int) -> list[float]:
         """Return the bytes of each region, including the one block that is copied when the history grows."""
         each = self.bytes_per_compartment(radius, nodes)
-        return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in self.regions]
+        return [each * (len(sites) + min(len(sites), SOURCES_PER_BLOCK)) for sites in regions]
 
     def response_bytes(self, radius: int, nodes: int) -> float:
         """Return the memory of the two-time functions. A covariance joins two windows, so it reaches twice as far."""
@@ -107,18 +101,18 @@ class SbrSetup:
         block = min(problem.system.size, SOURCES_PER_BLOCK) * self.width(radius) * self.layout.species**2 * lanes
         return _PRODUCT_BYTES * block + responses.result_bytes(problem, radius, 2 * radius if lanes > 1 else radius)
 
-    def require_room_for_responses(self, radius: int, nodes: int, error: type[Exception]) -> None:
+    def require_room_for_responses(self, history_bytes: float, radius: int, nodes: int, error: type[Exception]) -> None:
         """Raise `error` if the two-time functions do not fit in memory.
 
-        They are gathered on one machine, which is taken to hold the history too.
+        They are gathered on one machine, which is taken to hold the `history_bytes` too.
         """
         if self.problem.source_times:
-            needed = sum(self.memory(radius, nodes)) + self.response_bytes(radius, nodes)
+            needed = history_bytes + self.response_bytes(radius, nodes)
             responses.require_memory(self.problem, self.settings, needed, radius, error)
 
     def step_seconds(self, radius: int, nodes: int) -> float:
         """Estimate a step's time. It reads and writes the whole history once, and averages the laws four times."""
-        history = self.problem.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
+        history = self.system.size * self.bytes_per_compartment(radius, nodes) / _BYTES_PER_SECOND
         return _STEP_SECONDS + history + 4 * self.problem.coarse.law_seconds
 
     def should_specialise(self, radius: int) -> bool:
@@ -126,44 +120,11 @@ class SbrSetup:
 
         The choice ignores the cache and the partition, so that those cannot change the round-off of a result.
         """
-        pattern = coefficient_pattern(self.problem.system.network, self.tables)
-        history = self.problem.system.size * self.bytes_per_compartment(radius, WIDE)
-        diffusion_steps = 2 * self.problem.system.hops.loss.max() * self.problem.t_end
+        pattern = coefficient_pattern(self.system.network, self.tables)
+        history = self.system.size * self.bytes_per_compartment(radius, WIDE)
+        diffusion_steps = 2 * self.system.hops.loss.max() * self.problem.t_end
         steps = max(_STEP_COUNT_FACTOR / self.settings.tol ** (1 / 3), diffusion_steps)
         return bool(steps * history / _BYTES_PER_SECOND > _MIN_PAYBACK * compile_seconds(self.layout, pattern))
-
-    def split(self, regions: int, radius: int) -> None:
-        """Partition the compartments into this many regions of about equal work."""
-        system = self.problem.system
-        neighbours = system.hops.neighbours
-        work = window_sizes(neighbours, np.arange(system.size), radius if regions > 1 else 0)
-        self.regions = partition(system.mesh, neighbours, work, regions)
-
-    def region_inputs(self, radius: int, nodes: int) -> Iterator[RegionInput]:
-        """Yield what each region is built from."""
-        system = self.problem.system
-        layout = self.layout.with_nodes(nodes)
-        depth = max(1, 2 * radius if layout.full else radius)  # The full self-energy also needs the halo's windows.
-        pattern = coefficient_pattern(system.network, self.tables) if self.settings.specialised else None
-        by_species = (system.hops.inflow, system.hops.loss, system.initial.mean, system.initial.variance_minus_mean)
-        for patch in add_halos(system.hops.neighbours, self.regions, depth):
-            inflow, loss, mean, variance_minus_mean = (self._padded(array[patch.sites]) for array in by_species)
-            yield RegionInput(
-                patch,
-                system.size,
-                self.tables,
-                layout,
-                radius,
-                self.dtype,
-                self.is_sbr_s,
-                system.rates.restricted_to(patch.sites),
-                system.laws.restricted_to(patch.sites) if system.laws else None,
-                Hops(patch.neighbours, inflow, loss),
-                mean,
-                variance_minus_mean,
-                system.totals.zone_masks[:, patch.sites],
-                pattern,
-            )
 
 
 def choose_settings(problem: Problem, settings: Settings, affordable_seconds: float) -> Settings:

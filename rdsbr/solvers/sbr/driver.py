@@ -17,6 +17,8 @@ from ...base.arrays import Array
 from ...base.errors import TooCostly, TooLarge
 from ...base.simd import WIDE
 from ...parallel.executor import DomainExecutor, region_count
+from ...space.partition import partition
+from ...space.windows import window_sizes
 from ...system.events import ResetMap
 from .. import responses
 from ..monitor import Attempt
@@ -29,7 +31,7 @@ from .cost_model import SbrSetup
 from .error_estimates import RESPONSE_TOL_FACTOR, THINNING_SHARE, WINDOW_SHARE, StepErrorEstimator, StepErrors
 from .measurements import StepMeasurements, merge
 from .node_pool import NodePool
-from .region import SbrRegion
+from .region import SbrRegion, region_inputs
 from .stepping import AdamsController, EulerController, SbrState
 from .time_step import HistoryUpdate, Stencils
 from .window_radius import radius_for_responses
@@ -58,7 +60,7 @@ class Driver:
         self.attempt, self.executor, system = attempt, executor, problem.system
         self.setup = setup = SbrSetup(problem, settings)
         self.controller = (EulerController if settings.dt else AdamsController)(problem, settings)
-        self.estimator = StepErrorEstimator(system, setup.tables, self.problem.t_end, self.settings.tol)
+        self.estimator = StepErrorEstimator(system, setup.tables, problem.t_end, settings.tol)
         self.watchdog = Watchdog(system, settings)
         self.reported = setup.tables.pair_indices(system.readout.pairs)
         self.times: list[float] = problem.times.tolist()
@@ -74,7 +76,9 @@ class Driver:
         state.errors = dict.fromkeys(AdamsController.estimated_errors, 0.0) | state.errors
         self.windows_cover_grid = setup.windows_cover_grid(state.radius)
         setup.require_few_steps()
-        setup.split(region_count(system.size, executor.threads, self.settings.resources.regions), state.radius)
+        n_regions = region_count(system.size, executor.threads, settings.resources.regions)
+        work = window_sizes(system.hops.neighbours, np.arange(system.size), state.radius if n_regions > 1 else 0)
+        self.regions = partition(system.mesh, system.hops.neighbours, work, n_regions)  # They get about equal work.
         error = TooCostly if radius else TooLarge
         self._require_memory(max(state.pool.nodes, setup.fewest_nodes()), error)
         self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
@@ -86,8 +90,8 @@ class Driver:
 
     def _install(self) -> None:
         """Build the regions, which allocates the history."""
-        region_inputs = self.setup.region_inputs(self.state.radius, self.state.pool.nodes)
-        self.executor.build_regions([partial(SbrRegion, inputs) for inputs in region_inputs])
+        inputs = region_inputs(self.setup, self.regions, self.state.radius)
+        self.executor.build_regions([partial(SbrRegion, each, self.state.pool.nodes) for each in inputs])
 
     def events(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary at which the run can be saved."""
@@ -192,7 +196,7 @@ class Driver:
         state, system = self.state, self.problem.system
         mean, correlation = np.empty((system.size, system.n_species)), np.empty((system.size, len(self.reported)))
         means, correlations, functions = zip(*self.executor.call("sample", state.source_lanes), strict=True)
-        for sites, own_mean, own_correlation in zip(self.setup.regions, means, correlations, strict=True):
+        for sites, own_mean, own_correlation in zip(self.regions, means, correlations, strict=True):
             mean[sites], correlation[sites] = own_mean, own_correlation.take(self.reported, axis=1)
         if not np.isfinite(correlation).all():
             raise self.watchdog.diverged(state.time)
@@ -208,7 +212,7 @@ class Driver:
     def _check_two_time_windows(self, mean: Array) -> None:
         """Measure what the windows have cost the two-time functions, and ask for wider ones if it is too much."""
         state, statistics = self.state, self.monitor.statistics
-        error = two_time.window_error(self.executor.call(two_time.losses, state.source_lanes), mean)
+        error = two_time.window_error(self.executor.call("two_time_losses", state.source_lanes), mean)
         allowed = responses.WINDOW_SHARE * self.settings.tol
         if error > allowed and not self.settings.fixed_windows:
             growth = self.problem.t_end / state.time
@@ -267,23 +271,24 @@ class Driver:
     def _require_memory(self, nodes: int, error: type[Exception]) -> None:
         """Raise `error` if a history with this many nodes does not fit in memory."""
         radius = self.state.radius
+        sizes = self.setup.memory(self.regions, radius, nodes)
         what = f"the history ({self.setup.width(radius)} window slots, {nodes} nodes, at t = {self.state.time:.4g})"
-        self.executor.require_memory(self.setup.memory(radius, nodes), what, self.controller.memory_remedies, error)
-        self.setup.require_room_for_responses(radius, nodes, error)
+        self.executor.require_memory(sizes, what, self.controller.memory_remedies, error)
+        self.setup.require_room_for_responses(sum(sizes), radius, nodes, error)
 
     def _summarise(self) -> None:
         """Add the statistics of the finished solve to the monitor."""
-        state, setup = self.state, self.setup
-        self.monitor.statistics |= {
+        state, setup, statistics = self.state, self.setup, self.monitor.statistics
+        statistics |= {
             "steps": state.steps,
             "rejected_steps": state.rejected,
             "nodes": len(state.pool.order),
             "radius": state.radius,
             "window_slots": setup.width(state.radius),
-            "regions": len(setup.regions),
+            "regions": len(self.regions),
             "history_bytes": setup.bytes_per_compartment(state.radius, state.pool.nodes) * self.problem.system.size,
             "halo_bytes": self.executor.halo_bytes(),
         }
-        of_responses = max(state.errors.get("responses", 0.0), self.monitor.statistics.get("error_window", 0.0))
-        self.monitor.statistics |= {f"error_{name}": state.errors[name] for name in self.controller.estimated_errors}
-        self.monitor.statistics["error_window"] = max(state.errors["window"], of_responses)
+        of_responses = max(state.errors.get("responses", 0.0), statistics.get("error_window", 0.0))
+        statistics |= {f"error_{name}": state.errors[name] for name in self.controller.estimated_errors}
+        statistics["error_window"] = max(state.errors["window"], of_responses)

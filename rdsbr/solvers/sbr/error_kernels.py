@@ -80,9 +80,8 @@ def measure(
                     part = weight * vector_abs(value)
                     for k in range(STENCIL_SIZE):  # This leaves the error of interpolating chi.
                         entry = k * nodes + lane
-                        value -= load_narrow(stencils.weights, entry) * gather_doubles(
-                            chi, start, stencils.lanes, entry
-                        )
+                        share = load_narrow(stencils.weights, entry)
+                        value -= share * gather_doubles(chi, start, stencils.lanes, entry)
                     gross_c += sum_lanes(part)
                     _add(errors.contribution, p * nodes + lane, part)
                     _add(errors.thinning, p * nodes + lane, weight * vector_abs(value))

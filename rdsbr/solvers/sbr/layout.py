@@ -46,13 +46,10 @@ class HistoryLayout(NamedTuple):
 
     def history_shapes(self, width: int) -> dict[str, tuple[int, ...]]:
         """Return the shapes of the `History` arrays of one source, whose window has `width` slots."""
+        response = (width, self.species, self.stride)
         rhs = (width, self.species + self.n_memory_sources, self.stride)
-        return {
-            "response": (width, self.species, self.stride),
-            "rhs": rhs,
-            "old_rhs": rhs,
-            "memory": (width, self.n_memory_sources, self.nodes, self.stride),
-        }
+        memory = (width, self.n_memory_sources, self.nodes, self.stride)
+        return {"response": response, "rhs": rhs, "old_rhs": rhs, "memory": memory}
 
     def bytes_per_source(self, width: int, links: int, dtype: Any) -> float:
         """Return the memory of one compartment: its history, its window's tables and its other arrays."""

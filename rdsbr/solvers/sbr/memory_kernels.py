@@ -27,9 +27,8 @@ def add_quadrature_terms(layout: HistoryLayout, windows: Windows, history: Histo
             second = memory_at(layout, place, q, step.before_lane)
             for v in range(0, stride, WIDE):
                 store_at(memory, first + v, load_wide(memory, first + v) + last * load_wide(history.rhs, source + v))
-                store_at(
-                    memory, second + v, load_wide(memory, second + v) + before * load_wide(history.old_rhs, source + v)
-                )
+                value = load_wide(memory, second + v) + before * load_wide(history.old_rhs, source + v)
+                store_at(memory, second + v, value)
 
 
 @inline_kernel
@@ -37,10 +36,9 @@ def _contract(bubble: Array, start: int, memory: Array, offset: int, terms: int,
     """Return the sum of chi dW over `terms` memory sources and lanes, for one vector of columns."""
     even, odd = broadcast_wide(memory, 0.0), broadcast_wide(memory, 0.0)
     for term in range(0, terms, 2):
-        even += broadcast_wide(memory, load_at(bubble, start + term)) * load_wide(memory, offset + term * stride)
-        odd += broadcast_wide(memory, load_at(bubble, start + term + 1)) * load_wide(
-            memory, offset + (term + 1) * stride
-        )
+        row = offset + term * stride
+        even += broadcast_wide(memory, load_at(bubble, start + term)) * load_wide(memory, row)
+        odd += broadcast_wide(memory, load_at(bubble, start + term + 1)) * load_wide(memory, row + stride)
     return even + odd
 
 
@@ -82,21 +80,16 @@ def _memory_integral_by_rows(
     for term in range(0, terms, 4):
         for p in range(layout.n_flux_pairs):
             chi, row, sums = start + p * terms + term, offset + term * stride, first + p * stride
-            a, b, c, d = (
-                load_at(bubble, chi),
-                load_at(bubble, chi + 1),
-                load_at(bubble, chi + 2),
-                load_at(bubble, chi + 3),
-            )
+            a, b = load_at(bubble, chi), load_at(bubble, chi + 1)
+            c, d = load_at(bubble, chi + 2), load_at(bubble, chi + 3)
             if not (a or b or c or d):
                 continue
             for v in range(0, stride, WIDE):
                 value = load_wide(predicted, sums + v) + broadcast_wide(predicted, a) * load_wide(memory, row + v)
                 value += broadcast_wide(predicted, b) * load_wide(memory, row + stride + v)
                 value += broadcast_wide(predicted, c) * load_wide(memory, row + 2 * stride + v)
-                store_at(
-                    predicted, sums + v, value + broadcast_wide(predicted, d) * load_wide(memory, row + 3 * stride + v)
-                )
+                value += broadcast_wide(predicted, d) * load_wide(memory, row + 3 * stride + v)
+                store_at(predicted, sums + v, value)
     for v in range(first, first + layout.n_flux_pairs * stride, WIDE):
         store_at(stages.corrected, v, load_wide(predicted, v))
 
@@ -152,11 +145,8 @@ def update_memory_nodes(
                     value = load_wide(memory, start + update.dropped_lane * stride + v)
                     for k in range(STENCIL_SIZE):
                         target = start + update.stencil[k] * stride + v
-                        store_at(
-                            memory,
-                            target,
-                            load_wide(memory, target) + broadcast_wide(memory, update.stencil_weights[k]) * value,
-                        )
+                        share = broadcast_wide(memory, update.stencil_weights[k])
+                        store_at(memory, target, load_wide(memory, target) + share * value)
                 store_at(memory, start + update.new_lane * stride + v, weight * load_wide(rhs, source + v))
             for j in range(len(layout.columns)):
                 for lane in range(nodes):

@@ -53,15 +53,10 @@ def correlate(
                     if keeps_slots:
                         row = (source * bubble.shape[1] + slot) * layout.n_flux_pairs + p
                         store_at(bubble, (row * layout.n_memory_sources + q) * nodes + m, chi)
+            entry = site * pairs + p
             if moved:
-                store_at(
-                    fields.corrected_c,
-                    site * pairs + p,
-                    load_at(fields.corrected_c, site * pairs + p) + sum_lanes(c_now),
-                )
-            store_at(
-                fields.predicted_c, site * pairs + p, load_at(fields.predicted_c, site * pairs + p) + sum_lanes(c_next)
-            )
+                store_at(fields.corrected_c, entry, load_at(fields.corrected_c, entry) + sum_lanes(c_now))
+            store_at(fields.predicted_c, entry, load_at(fields.predicted_c, entry) + sum_lanes(c_next))
     if layout.full:
         return
     for p in range(layout.n_flux_pairs):  # The local self-energy uses chi summed over the window.

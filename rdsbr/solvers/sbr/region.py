@@ -1,5 +1,4 @@
-"""This module defines a region, which owns the means and the history of its compartments, and exchanges halos by
-messages.
+"""This module defines a region, which owns the means and the history of its compartments, and exchanges halos.
 
 A step takes two rounds. `try_step` is cheap: it finishes the last step's means, tries the next step and measures its
 errors. If the driver accepts, `advance` moves the history and predicts the step after. If not, `predict_step` predicts
@@ -7,8 +6,6 @@ a shorter one. Nothing needs to be undone.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,24 +14,22 @@ from ...base.jit import bind_signature
 from ...base.simd import aligned_zeros
 from ...base.specialisation.kernels import specialise
 from ...kinetics.law_fluxes import LawScratch
-from ...kinetics.reaction_tables import ReactionTables
 from ...parallel.region import Message
-from ...space.partition import RegionWithHalo
+from ...space.partition import RegionWithHalo, add_halos
 from ...space.windows import NO_LINK, build_windows
 from ...system.events import ResetMap
-from ...system.law_rates import LawRates
-from ...system.rates import Rates
 from ...system.transport import Hops
 from ..sample import TwoTime
 from . import mean_kernels, two_time
 from .block import SOURCES_PER_BLOCK, SourceBlock
+from .cost_model import SbrSetup
 from .error_kernels import measure
 from .fused_pass import advance_block
-from .layout import HistoryLayout, copy_overlap
+from .layout import copy_overlap
 from .mean_kernels import GeneralLaws, MeanState, Reactions
 from .measurements import MeasurementBuffer, StepMeasurements
-from .single_species import single_species_equations
-from .specialised_pass import SpecialisedPass
+from .single_species import sbr_s_coefficients
+from .specialised_pass import SpecialisedPass, coefficient_pattern
 from .storage import SiteFields
 from .time_step import HistoryUpdate, Stencils, TimeStep
 from .totals import add_zone_correlation
@@ -42,31 +37,39 @@ from .totals import add_zone_correlation
 _SUMMED = ("corrected_c", "predicted_c")  # These go from a halo to its owner, and all others the other way.
 
 
-@dataclass(frozen=True)
 class RegionInput:
-    """All that a region is built from. Its arrays cover the region's patch: its own compartments and their halo.
+    """All that a region is built from. Its arrays cover the region's own compartments, and then its halo.
+
+    It is sent to the region's worker, so it keeps no reference to the whole system.
 
     Attributes:
+        domain: The region's compartments and its halo, with the lists of what it sends and receives.
         size: The number of compartments in all regions together.
         mean, variance_minus_mean: [site, species] The initial state.
-        members: [zone, site] Which compartments each zone of the totals holds.
+        zone_masks: [zone, site] Which compartments each zone of the totals holds.
         pattern: The sparsity pattern of the coefficients if the kernels are to be specialised, or else None.
     """
 
-    patch: RegionWithHalo
-    size: int
-    tables: ReactionTables
-    layout: HistoryLayout
-    radius: int
-    dtype: Any
-    is_sbr_s: bool
-    rates: Rates
-    laws: LawRates | None
-    hops: Hops
-    mean: Array
-    variance_minus_mean: Array
-    members: Array
-    pattern: Array | None
+    def __init__(self, setup: SbrSetup, domain: RegionWithHalo, radius: int, pattern: Array | None) -> None:
+        self.domain, self.radius, self.pattern = domain, radius, pattern
+        self.tables, self.layout, self.dtype, self.is_sbr_s = setup.tables, setup.layout, setup.dtype, setup.is_sbr_s
+        system, sites = setup.system, domain.sites
+        self.size = system.size
+        self.rates = system.rates.restricted_to(sites)
+        self.laws = system.laws.restricted_to(sites) if system.laws else None
+        inflow, loss = setup.padded(system.hops.inflow[sites]), setup.padded(system.hops.loss[sites])
+        self.hops = Hops(domain.neighbours, inflow, loss)
+        self.mean = setup.padded(system.initial.mean[sites])
+        self.variance_minus_mean = setup.padded(system.initial.variance_minus_mean[sites])
+        self.zone_masks = system.totals.zone_masks[:, sites]
+
+
+def region_inputs(setup: SbrSetup, regions: list[Array], radius: int) -> list[RegionInput]:
+    """Return what each region is built from, given the compartments that it owns."""
+    system = setup.system
+    depth = max(1, 2 * radius if setup.layout.full else radius)  # The full self-energy also needs the halo's windows.
+    pattern = coefficient_pattern(system.network, setup.tables) if setup.settings.specialised else None
+    return [RegionInput(setup, domain, radius, pattern) for domain in add_halos(system.hops.neighbours, regions, depth)]
 
 
 class _Kernels:
@@ -91,21 +94,23 @@ class SbrRegion:
     """One part of the grid, with the state of its compartments and the kernels that step it.
 
     Attributes:
+        layout: The layout of the history, with the present number of nodes.
         species: The number of species, without the inert one of SBR-S.
         weights: [own site, 2 * pair source, lane] The weighted pair sources W of each node: net, and then gross.
         awaiting_corrector: The last step and the lane of its new node, until its final corrector has been applied.
         pending_source: The variance minus the mean of what an event has added, until a node takes it as a source.
     """
 
-    def __init__(self, inputs: RegionInput) -> None:
+    def __init__(self, inputs: RegionInput, nodes: int) -> None:
+        self.inputs, self.domain = inputs, inputs.domain
         self.kernels = _Kernels(inputs)
         self.species = inputs.layout.species - 1 if inputs.is_sbr_s else inputs.layout.species
         self.outbox: dict[int, Message] = {}
         self.awaiting_corrector: tuple[TimeStep, int] | None = None
         self.pending_source: Array | None = None
         self.law_work = LawScratch.empty(inputs.laws.table, inputs.tables) if inputs.laws else None
-        self._allocate(inputs)
-        own = inputs.patch.n_owned
+        self._allocate(nodes)
+        own = self.domain.n_owned
         self.blocks = [self._block(start) for start in range(0, own, SOURCES_PER_BLOCK)]
         self.means.predicted[:] = inputs.mean
         self.means.mean[:] = inputs.mean[:own]
@@ -139,10 +144,10 @@ class SbrRegion:
 
     def reset(self, reset: ResetMap, step: TimeStep) -> None:
         """Apply an event after `try_step`, and predict `step`, which has zero length."""
-        patch = self.inputs.patch
-        padding = ((0, 0), (0, self.inputs.layout.species - self.species))
-        kept = np.pad(reset.kept[patch.sites], padding, constant_values=True)
-        here = ResetMap(kept[: patch.n_owned], np.pad(reset.amount[patch.sites[: patch.n_owned]], padding))
+        sites, own = self.domain.sites, self.domain.n_owned
+        padding = ((0, 0), (0, self.layout.species - self.species))
+        kept = np.pad(reset.kept[sites], padding, constant_values=True)
+        here = ResetMap(kept[:own], np.pad(reset.amount[sites[:own]], padding))
         self.means.mean[:] = self.means.mean * here.kept + here.amount
         for block in self.blocks:
             block.history.response[:] *= kept[block.windows.sites][..., None]
@@ -150,12 +155,12 @@ class SbrRegion:
         self.predict_step(step)
         self._add_to_predicted_c(here.variance_minus_mean)
 
-    def _allocate(self, inputs: RegionInput) -> None:
-        """Allocate every array but those of the blocks, filled with zeros."""
-        self.inputs, layout, dtype = inputs, inputs.layout, inputs.dtype
-        own = inputs.patch.n_owned
-        sites = len(inputs.patch.sites)
-        nodes = layout.nodes
+    def _allocate(self, nodes: int) -> None:
+        """Allocate every array but those of the blocks for this many nodes, filled with zeros."""
+        inputs, dtype = self.inputs, self.inputs.dtype
+        self.layout = layout = inputs.layout.with_nodes(nodes)
+        own = self.domain.n_owned
+        sites = len(self.domain.sites)
         species = layout.species
         pairs = len(layout.pairs)
         sources = len(layout.sources)
@@ -198,16 +203,14 @@ class SbrRegion:
         self.sensitivity = np.zeros((own, species, layout.n_flux_pairs))
         self.slot_of = np.full(sites, -1, np.int32)
         self.work = mean_kernels.reaction_scratch(inputs.tables)
-        links = inputs.hops.neighbours.shape[1]
-        self.specialised_pass = (
-            None if inputs.pattern is None else SpecialisedPass(layout, inputs.pattern, links, dtype)
-        )
+        pattern, links = inputs.pattern, inputs.hops.neighbours.shape[1]
+        self.specialised_pass = None if pattern is None else SpecialisedPass(layout, pattern, links, dtype)
 
     def _block(self, start: int) -> SourceBlock:
         """Return an empty block of the sources from `start` on."""
         inputs = self.inputs
-        rows = slice(start, min(start + SOURCES_PER_BLOCK, inputs.patch.n_owned))
-        return SourceBlock(rows, inputs.hops.neighbours, inputs.radius, inputs.layout, inputs.dtype, self.slot_of)
+        rows = slice(start, min(start + SOURCES_PER_BLOCK, self.domain.n_owned))
+        return SourceBlock(rows, inputs.hops.neighbours, inputs.radius, self.layout, inputs.dtype, self.slot_of)
 
     def state_arrays(self) -> dict[str, Array]:
         """Return the arrays that, with the blocks, are the whole state between `try_step` and `advance`.
@@ -215,12 +218,12 @@ class SbrRegion:
         Each has one row for each of the region's own compartments.
         """
         arrays = dict(self.means._asdict(), weights=self.weights, leak=self.fields.leak, bubble=self.fields.bubble)
-        return {name: array[: self.inputs.patch.n_owned] for name, array in arrays.items()}
+        return {name: array[: self.domain.n_owned] for name, array in arrays.items()}
 
     def grow(self, nodes: int) -> None:
         """Move to a larger pool of nodes, between `try_step` and `advance`."""
         old = self.state_arrays()
-        self._allocate(replace(self.inputs, layout=self.inputs.layout.with_nodes(nodes)))
+        self._allocate(nodes)
         for name, array in self.state_arrays().items():
             copy_overlap(array, slice(None), old[name])
         self.send_halos()
@@ -250,9 +253,9 @@ class SbrRegion:
         """Accept `step`, take the responses through it, update the nodes, and predict `next_step`."""
         inputs, fields, means = self.inputs, self.fields, self.means
         if inputs.is_sbr_s:
-            single_species_equations(inputs.tables, inputs.rates.at(step.rate_time), means.trial, step.w_new, fields)
+            sbr_s_coefficients(inputs.tables, inputs.rates.at(step.rate_time), means.trial, step.w_new, fields)
         else:
-            arguments = (inputs.hops.loss, means.trial, inputs.layout.columns, step.w_new)
+            arguments = (inputs.hops.loss, means.trial, self.layout.columns, step.w_new)
             reactions = self._reactions(step.rate_time)
             self.kernels.response_coefficients(*reactions, *arguments, fields.coefficients, fields.initial_rhs)
         self.kernels.update_weights(self.weights, means, step, update, fields.weight)
@@ -269,7 +272,7 @@ class SbrRegion:
 
     def _pass_over_history(self, step: TimeStep, update: HistoryUpdate, next_step: TimeStep, take_step: bool) -> None:
         """Take the responses through `step` if `take_step`, and predict the means, chi and c after `next_step`."""
-        fields, layout = self.fields, self.inputs.layout
+        fields, layout = self.fields, self.layout
         self.kernels.predict(self.weights, self.means, next_step, fields.next_weight, fields.gross_weight)
         fields.corrected_c.fill(0)
         fields.predicted_c.fill(0)
@@ -295,23 +298,19 @@ class SbrRegion:
 
     def _send(self, *names: str) -> None:
         """Put the rows of the named arrays that each neighbour needs into the outbox."""
-        patch = self.inputs.patch
-        if not patch.send_lists:
-            return
-        self.outbox = {
-            other: {name: self._shared(name)[patch.receive_lists[other] if name in _SUMMED else lent] for name in names}
-            for other, lent in patch.send_lists.items()
-        }
+        self.outbox = {}
+        for other, own in self.domain.send_lists.items():
+            halo = self.domain.receive_lists[other]
+            self.outbox[other] = {name: self._shared(name)[halo if name in _SUMMED else own] for name in names}
 
     def receive(self, messages: Mapping[int, Message]) -> None:
         """Take in the neighbours' messages. Their parts of c are added up in a fixed order."""
-        patch = self.inputs.patch
         for other in sorted(messages):
             for name, values in messages[other].items():
                 if name in _SUMMED:
-                    self._shared(name)[patch.send_lists[other]] += values
+                    self._shared(name)[self.domain.send_lists[other]] += values
                 else:
-                    copy_overlap(self._shared(name), patch.receive_lists[other], values)
+                    copy_overlap(self._shared(name), self.domain.receive_lists[other], values)
 
     def add_source_time(self, key: int, lane: int) -> None:
         """Make the last accepted time, whose node is `lane`, the source time number `key`."""
@@ -320,19 +319,23 @@ class SbrRegion:
 
     def sample(self, lanes: list[int]) -> tuple[Array, Array, list[TwoTime]]:
         """Return the means and c at the last accepted time, and the two-time functions from each of the `lanes`."""
-        sites, size = self.inputs.patch.sites, self.inputs.size
+        sites, size = self.domain.sites, self.inputs.size
         functions = []
         for key, lane in enumerate(lanes):
             parts = (two_time.evaluate(block, key, lane, sites, size, self.species) for block in self.blocks)
             functions.append(two_time.combine(parts))
         return self.means.mean[:, : self.species].copy(), self.means.correlation.copy(), functions
 
+    def two_time_losses(self, lanes: list[int]) -> Array:
+        """Return the `two_time.losses` of all the region's sources."""
+        return np.concatenate([two_time.losses(block, self.fields, lanes) for block in self.blocks], axis=3)
+
     def zone_correlation(self) -> Array:
         """Return this region's part of C summed over each zone, at the last accepted time."""
-        layout, members = self.inputs.layout, self.inputs.members
-        result = np.zeros((len(members), layout.species, layout.species))
+        layout, zone_masks = self.layout, self.inputs.zone_masks
+        result = np.zeros((len(zone_masks), layout.species, layout.species))
         summed = np.empty((layout.species, layout.stride))
         for block in self.blocks:
             history = (block.windows.sites, block.history.response, layout.sources, self.weights[block.rows])
-            add_zone_correlation(*history, members, summed, result)
+            add_zone_correlation(*history, zone_masks, summed, result)
         return result[:, : self.species, : self.species]

@@ -32,9 +32,7 @@ def with_inert_species(tables: ReactionTables) -> ReactionTables:
     )
 
 
-def single_species_equations(
-    tables: ReactionTables, rates: Array, trial: Array, w_new: float, fields: SiteFields
-) -> None:
+def sbr_s_coefficients(tables: ReactionTables, rates: Array, trial: Array, w_new: float, fields: SiteFields) -> None:
     """Fill `fields.coefficients` and `fields.initial_rhs` of the one compartment, for tables with the inert species."""
     species = tables.n_species
     n_flux_pairs = tables.n_flux_pairs
@@ -45,10 +43,8 @@ def single_species_equations(
     linearise(by_reaction, rates[0], state, work.reaction_rhs, work.gross, work.jacobian, work.flux_gradient)
     # R_aa already holds the first-order reactions of a, so they do not drive its carrier again.
     own = (tables.reactants[:, :1] == np.arange(real)) & (tables.reactants[:, 1:2] < 0)
-    fed = np.flatnonzero(
-        (tables.source_index[:n_flux_pairs] >= 0)
-        & (tables.source_index[:n_flux_pairs] < tables.n_state_dependent_sources)
-    )
+    source_of = tables.source_index[:n_flux_pairs]
+    fed = np.flatnonzero((source_of >= 0) & (source_of < tables.n_state_dependent_sources))
     for j in range(real):
         others = np.flatnonzero(np.arange(real) != j)
         gradients = work.jacobian.copy()
@@ -59,7 +55,7 @@ def single_species_equations(
         effect[:, others] = 0
         jacobian = effect.T @ gradients
         feedback = np.zeros((n_flux_pairs, species + n_flux_pairs))
-        feedback[fed] = w_new * jacobian[species + tables.source_index[fed]]
+        feedback[fed] = w_new * jacobian[species + source_of[fed]]
         identity = np.eye(n_flux_pairs)
         solved = np.linalg.solve(identity - feedback[:, species:], np.hstack([feedback[:, :species], identity]))
         fields.coefficients[0, j] = jacobian[:, species:] @ solved

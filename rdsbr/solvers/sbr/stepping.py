@@ -104,19 +104,16 @@ class AdamsController:
 
     def next_step(self, state: SbrState, rate_time: float) -> TimeStep:
         """Return the step from `state.time`, where the derivatives were evaluated with the rates of `rate_time`."""
-        time = state.time
-        schedule = self.schedule
-        switched = len(schedule.switches) and schedule.interval_index(time) != schedule.interval_index(
-            rate_time - schedule.resolution
-        )
+        time, schedule = state.time, self.schedule
+        just_before = rate_time - schedule.resolution
+        switched = len(schedule.switches) and schedule.interval_index(time) != schedule.interval_index(just_before)
         if time == self.problem.t_end or switched:
             return self.restart_step(state)
         stop = schedule.next_stop(time)
         n_steps = math.ceil((stop - time) / state.dt_next - 0.05) or 1  # The steps to the next stop are even.
         end = stop if n_steps == 1 else time + (stop - time) / n_steps
-        return adams_step(
-            end, end - time, schedule.clamp_to_interval(end, time), state.previous_sizes, state.pool.newest()
-        )
+        end_rate_time = schedule.clamp_to_interval(end, time)
+        return adams_step(end, end - time, end_rate_time, state.previous_sizes, state.pool.newest())
 
     def check_progress(self, state: SbrState, fastest_rate: float) -> None:
         """Give up early when the network's own rates hold the step size steady and too many steps are left."""
@@ -164,7 +161,5 @@ class EulerController(AdamsController):
 
 def too_stiff(settings: Settings, steps: float, cause: str) -> TooCostly:
     """Return the error for a run that would need too many steps."""
-    return TooCostly(
-        f"{settings.method} would need about {steps:.2g} steps ({cause}), and the limit is {settings.max_steps}",
-        f"The model is stiff or the run is long. {USE_AUTO}",
-    )
+    need = f"{settings.method} would need about {steps:.2g} steps ({cause}), and the limit is {settings.max_steps}"
+    return TooCostly(need, f"The model is stiff or the run is long. {USE_AUTO}")

@@ -27,7 +27,7 @@ class History(NamedTuple):
 
 
 class SiteFields(NamedTuple):
-    """The arrays over a region's patch that the pass over the sources reads from and adds to.
+    """The arrays over a region and its halo that the pass over the sources reads from and adds to.
 
     Attributes:
         degree, inflow: [site] The number of links in use, and [site, link, species] the rates of hopping in.

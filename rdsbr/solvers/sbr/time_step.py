@@ -61,20 +61,18 @@ class HistoryUpdate(NamedTuple):
     leak_span: float = 0.0
 
 
-def adams_step(
-    time: float, h: float, rate_time: float, previous_sizes: list[float], lanes: tuple[int, int]
-) -> TimeStep:
-    """Return a third-order Adams step of size `h` that follows steps of the `previous_sizes`, latest first.
+def adams_step(time: float, h: float, rate_time: float, past_sizes: list[float], lanes: tuple[int, int]) -> TimeStep:
+    """Return a third-order Adams step of size `h` that follows steps of the `past_sizes`, latest first.
 
     With no previous step, it is a step of Heun's method.
     """
-    if not previous_sizes or not h:
+    if not past_sizes or not h:
         return TimeStep(time, h, rate_time, (h, 0.0), (h, 0.0, 0.0), h / 2, h / 2, 0.0, *lanes)
-    a = previous_sizes[0]
+    a = past_sizes[0]
     predictor = (h + h * h / (2 * a), -h * h / (2 * a))
     mean_predictor = (*predictor, 0.0)
-    if len(previous_sizes) > 1:
-        b = previous_sizes[1]
+    if len(past_sizes) > 1:
+        b = past_sizes[1]
         quadratic = h * h * (h / 3 + a / 2) / (a + b)
         mean_predictor = (predictor[0] + quadratic / a, predictor[1] - quadratic / a - quadratic / b, quadratic / b)
     w_new = h * (2 * h + 3 * a) / (6 * (h + a))

@@ -11,21 +11,21 @@ from ...base.jit import kernel
 
 @kernel
 def add_zone_correlation(
-    sites: Array, response: Array, sources: Array, weights: Array, members: Array, summed: Array, result: Array
+    sites: Array, response: Array, sources: Array, weights: Array, zone_masks: Array, summed: Array, result: Array
 ) -> None:
     """Add a block's part to result[zone, species, species].
 
-    It takes weights[source, pair source, lane] and members[zone, site]. summed[species, column] is scratch.
+    It takes weights[source, pair source, lane] and zone_masks[zone, site]. summed[species, column] is scratch.
     """
     species, nodes = response.shape[2], weights.shape[2]
-    for zone in range(len(members)):
+    for zone in range(len(zone_masks)):
         for y in range(len(sites)):
             for a in range(species):
                 for column in range(response.shape[3]):
                     summed[a, column] = 0.0
                 for slot in range(sites.shape[1]):
                     for column in range(response.shape[3]):
-                        summed[a, column] += members[zone, sites[y, slot]] * response[y, slot, a, column]
+                        summed[a, column] += zone_masks[zone, sites[y, slot]] * response[y, slot, a, column]
             for q in range(len(sources)):
                 i, j = sources[q, 0] * nodes, sources[q, 1] * nodes
                 for a in range(species):

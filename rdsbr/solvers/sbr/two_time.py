@@ -7,7 +7,6 @@ The nodes that exist at T are never dropped afterwards, so the factor that multi
 
 from collections.abc import Iterable
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,9 +16,6 @@ from ..responses import relative_loss
 from ..sample import TwoTime
 from .block import SourceBlock
 from .storage import SiteFields
-
-if TYPE_CHECKING:
-    from .region import SbrRegion
 
 
 def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mean: Array) -> None:
@@ -38,7 +34,7 @@ def add_source_time(block: SourceBlock, key: int, lane: int, weights: Array, mea
 
 
 def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, species: int) -> TwoTime:
-    """Return this block's part of the two matrices. `sites` numbers the patch's compartments among all `size`."""
+    """Return this block's part of the two matrices. `sites` numbers the region's sites among all `size`."""
     factor = block.two_time_factors[f"frozen{key}"][:, :, :species]
     response = block.arrays()["response"][:, :, :species, :, : factor.shape[-1]]
     windows = sites[block.windows.sites]
@@ -49,16 +45,11 @@ def evaluate(block: SourceBlock, key: int, lane: int, sites: Array, size: int, s
     return TwoTime(direct, left @ right.T)
 
 
-def losses(region: "SbrRegion", lanes: list[int]) -> Array:
-    """Return what the windows have lost of each function, and its size, as sums of absolute values.
+def losses(block: SourceBlock, fields: SiteFields, lanes: list[int]) -> Array:
+    """Return what a block's windows have lost of each function, and its size, as sums of absolute values.
 
     The axes are [source time, response or covariance, lost or size, source compartment, species, source species].
     """
-    return np.concatenate([_block_losses(block, region.fields, lanes) for block in region.blocks], axis=3)
-
-
-def _block_losses(block: SourceBlock, fields: SiteFields, lanes: list[int]) -> Array:
-    """Return the part of `losses` that belongs to one block."""
     magnitudes = abs(block.arrays()["response"])
     outside = block.windows.links == magnitudes.shape[1]
     leaving = np.einsum("ysl,ysla->ysa", outside, fields.inflow[block.windows.sites])
