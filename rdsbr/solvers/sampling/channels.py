@@ -14,16 +14,7 @@ from numpy.polynomial import chebyshev
 
 from ...base.arrays import Array, distinct_rows
 from ...base.jit import inline_kernel
-from ...base.simd import (
-    NARROW,
-    SHORT,
-    aligned_zeros,
-    broadcast_narrow,
-    count_at_most,
-    load_at,
-    load_narrow,
-    pad_to_vectors,
-)
+from ...base.simd import NARROW, SHORT, aligned_zeros, load_at, pad_to_vectors
 from ...kinetics.propensities import reactant_table
 from ...model.intervals import enclose
 from ...system.rates import Schedule, TimedRate, checked_rate
@@ -49,7 +40,7 @@ class Channels(NamedTuple):
     changes no count.
 
     Attributes:
-        nonlinear: The `meeting_table` of the reactions of order 2 and 3.
+        nonlinear: The `reactant_table` of the reactions of order 2 and 3.
         targets: [site, link + 1] the neighbours of a site, and last the site itself.
         change: [event, end, entry] what an event adds to the counts of its site (end 0) and of its target (end 1).
         change_list: [event, item, 3] the same changes as a list, whose items are the end, the species and the amount.
@@ -119,17 +110,6 @@ def listed_change(channels: Channels, event: int, item: int, site: int, target: 
 
 
 @inline_kernel
-def channel_at(channels: Channels, site: int, entry: int, molecules: float, point: float) -> int:
-    """Return the channel at `point` of a group's propensity, or the group's size beyond that propensity."""
-    first = (load_at(channels.rate_row, site) * width_of(channels) + entry) * group_size_of(channels)
-    channel = 0
-    for v in range(0, group_size_of(channels), NARROW):
-        thresholds = broadcast_narrow(channels.rates, molecules) * load_narrow(channels.thresholds, first + v)
-        channel += count_at_most(thresholds, broadcast_narrow(channels.rates, point))
-    return channel
-
-
-@inline_kernel
 def chebyshev_value(series: Array, x: float) -> float:
     """Evaluate a Chebyshev series at x, from -1 to 1, by Clenshaw's recurrence."""
     later = 0.0
@@ -189,9 +169,9 @@ class ChannelBuilder:
     def _with_rates(self, channels: Channels, rates: Array, share_rows: bool = False) -> Channels:
         """Return the channels with these rates[site, reaction]. With `share_rows`, equal rows are stored once."""
         outflow = self.system.outflow
-        rate_row = np.arange(len(rates))
+        rows = np.arange(len(rates))
         if share_rows:
-            first, rate_row = distinct_rows(outflow, rates)
+            first, rows = distinct_rows(outflow, rates)
             outflow = outflow[first]
             rates = rates[first]
         thresholds = aligned_zeros((len(rates), self.width, self.group_size), float)
@@ -199,12 +179,10 @@ class ChannelBuilder:
         for entry, reactions in enumerate(self.groups):
             thresholds[:, entry, self.links : self.links + len(reactions)] = rates[:, reactions]
         thresholds[:] = thresholds.cumsum(axis=2)
-        return channels._replace(
-            rate_row=rate_row.astype(np.int32),
-            rates=thresholds[..., -1].copy(),
-            thresholds=thresholds,
-            constants=rates[:, self.system.network.order > 1].copy("C"),
-        )
+        group_rates = thresholds[..., -1].copy()
+        constants = rates[:, self.system.network.order > 1].copy("C")
+        rate_row = rows.astype(np.int32)
+        return channels._replace(rate_row=rate_row, rates=group_rates, thresholds=thresholds, constants=constants)
 
     def _values(self, timed: Sequence[TimedRate], start: float, end: float, points: Array) -> Array:
         """Return the rates [row, site, point] at points from -1 to 1 of the interval."""
@@ -235,12 +213,9 @@ class ChannelBuilder:
     def _peak_values(self) -> Array:
         """Return the largest magnitude that each time-dependent rate or coefficient takes in the run."""
         stops = self.schedule.stops
-        times = np.array(
-            [self.schedule.clamp_to_interval(time, time) for time in stops[:: 1 + len(stops) // 200].tolist()]
-        )
-        return np.array(
-            [np.nan_to_num(abs(rate.at(times[:, None])), posinf=0).max() for rate in self.system.timed_rates]
-        )
+        sampled = stops[:: 1 + len(stops) // 200].tolist()
+        times = np.array([self.schedule.clamp_to_interval(time, time) for time in sampled])[:, None]
+        return np.array([np.nan_to_num(abs(rate.at(times)), posinf=0).max() for rate in self.system.timed_rates])
 
     def smooth_pieces(self, start: float, end: float, halvings: int = 0) -> Iterator[float]:
         """Yield the ends of intervals in which every rate matches a Chebyshev series, which also bounds it."""
@@ -284,11 +259,9 @@ class ChannelBuilder:
         for rate in coefficients.timed:
             series[:, rate.reaction] = own = self._series([rate], start, end)[0]
             swing = abs(own[:, 1:]).sum(axis=1)
+            interval = (self.schedule.clamp_to_interval(start, start), self.schedule.clamp_to_interval(end, start))
             with np.errstate(all="ignore"):
-                low, high = enclose(
-                    rate.tree,
-                    (self.schedule.clamp_to_interval(start, start), self.schedule.clamp_to_interval(end, start)),
-                )
+                low, high = enclose(rate.tree, interval)
             ranges[:, rate.reaction, 0] = np.fmin(np.fmax(own[:, 0] - swing, low), high)
             ranges[:, rate.reaction, 1] = np.fmax(np.fmin(own[:, 0] + swing, high), low)
         return {"coefficients": middle, "ranges": ranges, "series": series}

@@ -1,4 +1,4 @@
-"""The control variate of `guided`: the part of a batch's noise that the linearised equations explain.
+"""This module computes the control variate of `guided`: the part of the noise that linearised equations explain.
 
 The counts obey dn = (H n + S a(n)) dt + dM, where the noise dM has a mean of zero. The control obeys
 
@@ -59,10 +59,9 @@ class ControlVariate:
         integrals[:, known] = len(counts) / np.arange(1, POWERS + 1)
         thinning = np.full(len(system.network.labels), -1)
         thinning[thinned] = known + np.arange(len(thinned))
-        factor = flux_quantities(system.network) % (known + 1)
-        self.noise = NoiseWorkspace(
-            values, integrals, factor, thinning, aligned_zeros((system.n_species, POWERS), float)
-        )
+        flux_quantity = flux_quantities(system.network) % (known + 1)
+        moments = aligned_zeros((system.n_species, POWERS), float)
+        self.noise = NoiseWorkspace(values, integrals, flux_quantity, thinning, moments)
 
     def reset_counts(self, changes: Sequence[Change]) -> None:
         """Zero the control of the counts that an event sets, since they keep none of their earlier noise."""
@@ -88,9 +87,8 @@ def _integrate(noise: NoiseWorkspace, moments: Array) -> None:
             store_at(noise.values, site * noise.values.shape[1] + quantity, value)
             first = (site * noise.integrals.shape[1] + quantity) * POWERS
             for power in range(POWERS - 1):
-                store_at(
-                    noise.integrals, first + power, (value - load_at(moments, place + power + 1)) * (1 / (power + 1))
-                )
+                integral = (value - load_at(moments, place + power + 1)) * (1 / (power + 1))
+                store_at(noise.integrals, first + power, integral)
 
 
 @inline_kernel
@@ -105,17 +103,13 @@ def _noise_moments(
     width = linear.loss.shape[1]
     hop_row = load_at(linear.hop_row, site)
     for a in range(len(noise.moments)):
-        hops = broadcast_short(moments, -load_at(linear.loss, hop_row * width + a)) * load_short(
-            integrals, site * row + a * POWERS
-        )
+        own_rate = broadcast_short(moments, -load_at(linear.loss, hop_row * width + a))
+        hops = own_rate * load_short(integrals, site * row + a * POWERS)
         for link in range(links):
             inflow = broadcast_short(moments, load_at(linear.inflow, (hop_row * links + link) * width + a))
             hops += inflow * load_short(integrals, load_at(linear.neighbours, site * links + link) * row + a * POWERS)
-        store_at(
-            noise.moments,
-            a * POWERS,
-            load_short(moments, recorded + a * POWERS) - broadcast_short(moments, length) * hops,
-        )
+        changes = load_short(moments, recorded + a * POWERS)
+        store_at(noise.moments, a * POWERS, changes - broadcast_short(moments, length) * hops)
     for reaction in range(len(noise.flux_quantity)):
         integral = load_short(integrals, site * row + load_at(noise.flux_quantity, reaction) * POWERS)
         firings = broadcast_short(moments, length * rates[site, reaction]) * integral
@@ -123,11 +117,8 @@ def _noise_moments(
             firings += load_short(moments, recorded + load_at(noise.thinning_quantity, reaction) * POWERS)
         for k in range(load_at(linear.change_start, reaction), load_at(linear.change_start, reaction + 1)):
             place = load_at(linear.changed, k) * POWERS
-            store_at(
-                noise.moments,
-                place,
-                load_short(noise.moments, place) - broadcast_short(moments, load_at(linear.amount, k)) * firings,
-            )
+            amount = broadcast_short(moments, load_at(linear.amount, k))
+            store_at(noise.moments, place, load_short(noise.moments, place) - amount * firings)
 
 
 @kernel
@@ -146,9 +137,8 @@ def _advance_control(
             _noise_moments(guide.linear, noise, rates, recorded, guide.edges[bin + 1] - guide.edges[bin], site)
             for power in range(POWERS - 1):
                 for a in range(len(noise.moments)):
-                    store_at(
-                        work.inputs, (power * sites + site) * width + a, load_at(noise.moments, a * POWERS + power)
-                    )
+                    moment = load_at(noise.moments, a * POWERS + power)
+                    store_at(work.inputs, (power * sites + site) * width + a, moment)
         for place in range(0, recorded.size, POWERS):
             store_at(recorded, place, broadcast_short(recorded, 0.0))
         series = guide.series[guide.series_start[bin] : guide.series_start[bin + 1]]

@@ -74,10 +74,9 @@ def _covariance(tally: Tally, origin: Array, scope: str, half: int) -> ControlCo
     runs = sums["runs"][half]
     n = tally.reported(scope, sums["first"][half])
     z = tally.reported(scope, sums["control"][half])
-    nn, nz, zz = (
-        (sums[f"{scope}_{name}"][half] - product / runs).sum(axis=1) / (sums["batches"][half] - 1)
-        for name, product in (("nn", n * n), ("nz", n * z), ("zz", z * z))
-    )
+    dof = sums["batches"][half] - 1
+    products = {"nn": n * n, "nz": n * z, "zz": z * z}
+    nn, nz, zz = ((sums[f"{scope}_{key}"][half] - products[key] / runs).sum(axis=1) / dof for key in products)
     # A whole number with a fractional mean must vary. If the runs show less, they have missed rare jumps,
     # which would have been in the control too.
     fraction = (tally.reported(scope, np.broadcast_to(origin, sums["first"][half].shape)) + (n - z) / runs) % 1
@@ -115,7 +114,7 @@ def _varies(rows: ControlCovariance) -> Array:
 
 def _select_columns(covariances: Sequence[ControlCovariance], chosen: Sequence[Array]) -> ControlCovariance:
     """Join the chosen columns of the covariances of all scopes."""
-    parts = [[part[:, columns] for part in spread] for spread, columns in zip(covariances, chosen, strict=True)]
+    parts = [[part[:, columns] for part in scope] for scope, columns in zip(covariances, chosen, strict=True)]
     return ControlCovariance(*(np.hstack(scopes) for scopes in zip(*parts, strict=True)))
 
 

@@ -13,7 +13,6 @@ from ...base import memory
 from ...base.budget import Budget
 from ...base.errors import TooCostly, WorkerLost, WriteError, announce
 from ...base.signals import DeferredInterrupt
-from ...parallel.checkpoint import CheckpointStore
 from ...parallel.tasks import StopCondition, map_in_order
 from ..monitor import Attempt, Monitor
 from ..problem import Problem
@@ -30,16 +29,13 @@ from .tally import Tally
 class Ensemble:
     """A growing set of runs, with its tally, its sampler and its checkpoint."""
 
-    def __init__(
-        self,
-        attempt: Attempt,
-        costs: SamplingCostModel,
-        tally: Tally,
-        store: CheckpointStore | None,
-        interruption: DeferredInterrupt,
-    ) -> None:
+    def __init__(self, attempt: Attempt, costs: SamplingCostModel, grouped: bool, stack: ExitStack) -> None:
+        """Start from the runs of any checkpoint. Until `stack` closes, the checkpoint is open and signals wait."""
         self.problem, self.settings, self.monitor = problem, settings, monitor = attempt
-        self.costs, self.tally, self.store, self.interruption = costs, tally, store, interruption
+        self.costs = costs
+        self.tally = tally = Tally(problem.system, problem.times, grouped)
+        self.store = stack.enter_context(checkpoint.open_checkpoint(attempt, tally))
+        self.interruption = self.store.interruption if self.store else stack.enter_context(DeferredInterrupt())
         self.sampler = Sampler(problem, settings.seed, costs)
         self.saved_runs = tally.runs
         self.failure: WorkerLost | WriteError | None = None
@@ -54,7 +50,6 @@ class Ensemble:
 
     def _map(self, function: Any, arguments: Any, budget: Budget) -> closing[Generator[Any, None, None]]:
         """Call a method of the sampler with each tuple of arguments, in parallel, and give the results in order."""
-
         resources = self.settings.resources
 
         def is_over() -> bool:
@@ -150,11 +145,9 @@ class Ensemble:
     def _too_slow(self) -> TooCostly:
         budget = self.settings.budget or math.inf
         wanted = max(self.costs.seconds(100) / self.settings.resources.local_threads, 50 * budget)
-        return TooCostly(
-            f"sampling finished {self.tally.runs} of the 2 runs that it needs at least, "
-            f"within the budget of {budget:g} s",
-            f"Raise --budget: 100 runs need about {wanted:.2g} s or more.",
-        )
+        finished = f"sampling finished {self.tally.runs} of the 2 runs that it needs at least"
+        remedy = f"Raise --budget: 100 runs need about {wanted:.2g} s or more."
+        return TooCostly(f"{finished}, within the budget of {budget:g} s", remedy)
 
 
 @contextmanager
@@ -166,11 +159,8 @@ def open_ensemble(attempt: Attempt, grouped: bool = False) -> Iterator[Ensemble]
     memory.require(costs.bytes(grouped), settings.resources.memory_limit, "sampling", remedy)
     if settings.method == "guided" and not costs.guided:
         monitor.notes.append("The rates are too stiff for a guide to repay its cost, so these are plain runs.")
-    tally = Tally(problem.system, problem.times, grouped)
     with ExitStack() as stack:
-        store = stack.enter_context(checkpoint.open_checkpoint(attempt, tally))
-        interruption = store.interruption if store else stack.enter_context(DeferredInterrupt())
-        yield Ensemble(attempt, costs, tally, store, interruption)
+        yield Ensemble(attempt, costs, grouped, stack)
 
 
 def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sample]:

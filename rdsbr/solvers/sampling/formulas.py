@@ -122,14 +122,11 @@ def update_laws(formulas: FormulaState, counts: Array, site: int, event: int, en
     total = 0.0
     for law in range(len(formulas.event)):
         if formulas.stale[event, end, law]:
+            formula = propensity_formula(law)
             if formulas.thinning_row[law] >= 0:
-                value = upper_bound(
-                    formulas.tape, propensity_formula(law), row, formulas.ranges[site], formulas.interval_registers
-                )
+                value = upper_bound(formulas.tape, formula, row, formulas.ranges[site], formulas.interval_registers)
             else:
-                value = run_tape(
-                    formulas.tape, propensity_formula(law), row, formulas.coefficients[site], formulas.registers
-                )
+                value = run_tape(formulas.tape, formula, row, formulas.coefficients[site], formulas.registers)
             formulas.values[site, law] = _checked_propensity(formulas, law, value, formulas.values[site, law], row)
         total += formulas.values[site, law]
     formulas.totals[site] = total
@@ -162,9 +159,8 @@ def acceptance_probability(formulas: FormulaState, law: int, counts: Array, site
     for slot in range(len(formulas.current_coefficients)):
         low, high = formulas.ranges[site, slot, 0], formulas.ranges[site, slot, 1]
         formulas.current_coefficients[slot] = min(max(chebyshev_value(formulas.series[site, slot], x), low), high)
-    value = run_tape(
-        formulas.tape, propensity_formula(law), counts[site], formulas.current_coefficients, formulas.registers
-    )
+    formula = propensity_formula(law)
+    value = run_tape(formulas.tape, formula, counts[site], formulas.current_coefficients, formulas.registers)
     bound = formulas.values[site, law]
     return _checked_propensity(formulas, law, value, 1e4 * bound, counts[site]) / bound
 

@@ -141,17 +141,11 @@ def build_guide(
         longest = max(stiffest / radius, length / _MAX_SPLITS)
         bins.append(bin_edges(edges[span], edges[span + 1], output, radius, longest, grading))
         series += [_series(x, series_degree(x, growth)) for x in (radius * np.diff(bins[-1])).tolist()]
-    return Guide(
-        linear=linear,
-        mean=mean,
-        rho=rho,
-        law_gradients=gradients,
-        spectral_radius=radii,
-        edges=np.concatenate([[0.0], *(part[1:] for part in bins)]),
-        spans=np.repeat(np.arange(len(bins)), [len(part) - 1 for part in bins]),
-        series=np.ascontiguousarray(np.concatenate(series)),
-        series_start=np.cumsum([0, *map(len, series)]),
-    )
+    all_edges = np.concatenate([[0.0], *(part[1:] for part in bins)])
+    spans = np.repeat(np.arange(len(bins)), [len(part) - 1 for part in bins])
+    terms = np.ascontiguousarray(np.concatenate(series))
+    series_start = np.cumsum([0, *map(len, series)])
+    return Guide(linear, mean, rho, gradients, radii, all_edges, spans, terms, series_start)
 
 
 def _law_gradients(system: System, time: float, mean: Array) -> Array:

@@ -197,9 +197,8 @@ def _draw_from_table(run: RunState, walkers: WalkerLists | None, formulas: Formu
         if formulas is not None:
             point -= formulas.totals[site]
         event = choose_event(channels, run.counts, run.table.sums, site, point)
-    run.cursor.target = load_at(
-        channels.targets, site * channels.targets.shape[1] + load_at(channels.events, 2 * event)
-    )
+    link = load_at(channels.events, 2 * event)
+    run.cursor.target = load_at(channels.targets, site * channels.targets.shape[1] + link)
     return event, law
 
 

@@ -69,14 +69,10 @@ class SeriesWorkspace(NamedTuple):
     @classmethod
     def empty(cls, system: System, linear: OperatorTables) -> "SeriesWorkspace":
         field = (system.size, linear.loss.shape[1])
-        return cls(
-            blocks=aligned_zeros((system.size, len(linear.column), SHORT), float),
-            inputs=aligned_zeros((INPUTS, *field), float),
-            terms=aligned_zeros((2, *field), float),
-            reactions=system.reaction_tables,
-            state=np.zeros(system.n_species + system.reaction_tables.n_flux_pairs),
-            gradient=np.zeros(6),
-        )
+        blocks = aligned_zeros((system.size, len(linear.column), SHORT), float)
+        inputs, terms = aligned_zeros((INPUTS, *field), float), aligned_zeros((2, *field), float)
+        state = np.zeros(system.n_species + system.reaction_tables.n_flux_pairs)
+        return cls(blocks, inputs, terms, system.reaction_tables, state, gradient=np.zeros(6))
 
 
 def build_operator(system: System) -> OperatorTables:
@@ -89,9 +85,7 @@ def build_operator(system: System) -> OperatorTables:
     reactants = network.reactants[reaction]
     keys = (changed // SHORT * width)[:, None] + reactants
     inputs = [(law.reaction, a) for law in network.laws for a in law.degrees]
-    terms = [
-        (place, row, a, network.change[b, row]) for place, (b, a) in enumerate(inputs) for row in changed[reaction == b]
-    ]
+    terms = [(k, row, a, network.change[b, row]) for k, (b, a) in enumerate(inputs) for row in changed[reaction == b]]
     law_input, law_row, law_column, law_amount = np.array(terms, np.int64).reshape(-1, 4).T.copy()
     law_keys = law_row // SHORT * width + law_column
     blocks = np.union1d(keys[reactants >= 0], law_keys)
@@ -162,12 +156,9 @@ def _weighted_inputs(inputs: Array, weights: tuple[Any, ...], place: int) -> Any
 def _weights(series: Array, k: int) -> tuple[Any, ...]:
     """Return the k-th coefficient of each input's series, repeated to fill a vector."""
     row = series[k]
-    return (
-        broadcast_short(row, row[0]),
-        broadcast_short(row, row[1]),
-        broadcast_short(row, row[2]),
-        broadcast_short(row, row[3]),
-    )
+    first, second = broadcast_short(row, row[0]), broadcast_short(row, row[1])
+    third, fourth = broadcast_short(row, row[2]), broadcast_short(row, row[3])
+    return first, second, third, fourth
 
 
 @inline_kernel
@@ -196,8 +187,8 @@ def _clenshaw_step(
             for block in range(first, end):
                 cause = broadcast_short(series, load_at(last, site * width + load_at(linear.column, block)))
                 reacted += cause * load_short(work.blocks, (site * len(linear.column) + block) * SHORT)
-            rest = _weighted_inputs(work.inputs, weights, place) - load_short(before, place) + factor * own
-            store_at(result, place, rest + scale * (moved + reacted))
+            other_terms = _weighted_inputs(work.inputs, weights, place) - load_short(before, place) + factor * own
+            store_at(result, place, other_terms + scale * (moved + reacted))
 
 
 @kernel

@@ -72,9 +72,8 @@ def quantity_values(network: Network, counts: Array, laws: Array) -> Array:
 
     The species and the combinations are summed over counts[run, site, species], and laws[site, law] follows them.
     """
-    nonlinear = [
-        combinations(network, reaction, counts).sum(axis=0) for reaction in np.flatnonzero(network.order > 1).tolist()
-    ]
+    reactions = np.flatnonzero(network.order > 1).tolist()
+    nonlinear = [combinations(network, reaction, counts).sum(axis=0) for reaction in reactions]
     return np.column_stack([counts.sum(axis=0), *nonlinear, laws])
 
 

@@ -25,11 +25,9 @@ _RESERVE_SHARE = 0.03  # The table's rate is at least this share of the walkers'
 _OUT_OF_REACH = 1e200  # This point exceeds every propensity.
 _SITE, _RANK, _FIELDS = range(3)
 _DRAW = np.dtype([("slot", int), ("site", int), ("point", float), ("share", float)])
-_STATE = np.dtype(
-    [("unit", float), ("per_unit", float)]
-    + [(name, int) for name in ("listed", "capacity", "used", "used_before")]
-    + [("taken", np.uint32)]  # As an unsigned index it needs no test for negative values.
-)
+_COUNTERS = [(name, int) for name in ("listed", "capacity", "used", "used_before")]
+# As an unsigned index, `taken` needs no test for negative values.
+_STATE = np.dtype([("unit", float), ("per_unit", float), *_COUNTERS, ("taken", np.uint32)])
 
 
 class RejectionTable(NamedTuple):

@@ -49,11 +49,11 @@ class RunBatch:
         self.events = 0
 
     def _draw_initial_counts(self) -> None:
-        start = self.system.initial
-        self.counts[:] = start.whole + self.random.poisson(start.poisson, self.counts.shape)
-        if start.fraction.any():
-            self.counts += self.random.random(self.counts.shape) < start.fraction
-        for batch in start.batches:
+        initial = self.system.initial
+        self.counts[:] = initial.whole + self.random.poisson(initial.poisson, self.counts.shape)
+        if initial.fraction.any():
+            self.counts += self.random.random(self.counts.shape) < initial.fraction
+        for batch in initial.batches:
             self.counts[..., batch.species] += batch.sample(self.random, len(self.counts))
 
     def _rounded(self, counts: Array, scattered: Sequence[tuple[int, ...]] = ()) -> Array:
@@ -88,10 +88,10 @@ class RunBatch:
         """Return each trigger's condition when it was last checked, as [run, trigger]."""
         return self.formulas.truths if self.formulas else np.zeros((len(self.rows), 0), bool)
 
-    def _fire_triggers(self, circumstances: EventContext) -> None:
+    def _fire_triggers(self, context: EventContext) -> None:
         """Fire the events whose conditions have turned true, and those that they set off in turn."""
         events = self.system.events
-        self.counts[:], self.truths[:] = events.fire_triggers(self.counts, self.truths, circumstances, self._rounded)
+        self.counts[:], self.truths[:] = events.fire_triggers(self.counts, self.truths, context, self._rounded)
 
     def quantities(self, rates: IntervalRates) -> Array:
         """Return the present values [site, quantity] of a record's quantities, summed over the runs."""
@@ -114,10 +114,9 @@ class RunBatch:
             if formulas:
                 formulas.raise_if_faulty(self.system.network, edges[0], edges[-1])
             if events == STOPPED:
-                raise TooCostly(
-                    f"one run would need over {MAX_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}",
-                    "The network blows up, or has too many molecules to sample. Use --method pair or mak.",
-                )
+                need = f"one run would need over {MAX_EVENTS:.0e} events between t = {edges[0]:.4g} and {edges[-1]:.4g}"
+                remedy = "The network blows up, or has too many molecules to sample. Use --method pair or mak."
+                raise TooCostly(need, remedy)
             self.events += events
             if clocks.min() >= elapsed[-1]:
                 return

@@ -152,19 +152,19 @@ def _deviation(rows: Array, origin: Array, run: int, site: int, a: int) -> float
 
 @kernel
 def _accumulate(
-    rows: Array, origin: Array, pairs: Array, members: Array, first: Array, second: Array, in_zones: Array
+    rows: Array, origin: Array, pairs: Array, zone_masks: Array, first: Array, second: Array, in_zones: Array
 ) -> None:
     """Add the runs' deviations from `origin` to `first`, and their products to `second`.
 
-    It also sets in_zones[zone, run, species] to each run's deviations, summed with the weights members[zone, site].
+    It also sets in_zones[zone, run, species] to each run's deviations, summed with the weights zone_masks[zone, site].
     """
     sites, species = origin.shape
     for run in range(len(rows)):
         for a in range(species):
-            for zone in range(len(members)):
+            for zone in range(len(zone_masks)):
                 total = 0.0
                 for site in range(sites):
-                    total += load_at(members, zone * sites + site) * _deviation(rows, origin, run, site, a)
+                    total += load_at(zone_masks, zone * sites + site) * _deviation(rows, origin, run, site, a)
                 in_zones[zone, run, a] = total
             for site in range(sites):
                 place = site * species + a

@@ -54,9 +54,8 @@ class Tally:
         if scope == "totals":
             if len(totals.stage_weights) == 1:
                 return totals.evaluate(counts)[:, None]
-            return np.array([totals.at(time).evaluate(one) for time, one in zip(self.times, counts, strict=True)])[
-                :, None
-            ]
+            by_time = zip(self.times, counts, strict=True)
+            return np.array([totals.at(time).evaluate(one) for time, one in by_time])[:, None]
         if np.array_equal(readout.stage_weights, np.eye(self.system.n_species)[None]):
             return counts
         return counts @ readout.stage_weights[readout.stage_times.searchsorted(self.times, "right")].swapaxes(1, 2)

@@ -12,21 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base import simd
 from ...base.arrays import Array
 from ...base.jit import inline_kernel
-from ...base.simd import (
-    broadcast_like,
-    count_at_most,
-    lane_count,
-    load_at,
-    load_like,
-    prefetch,
-    store_at,
-    zero_vector_for,
-)
+from ...base.simd import load_at, prefetch, store_at
 from ...system.system import System
 from ..coarse_solve import CoarseSolve
-from .channels import Channels, channel_at, group_size_of, idle_event, listed_change, row_width, width_of
+from .channels import Channels, group_size_of, idle_event, listed_change, row_width, width_of
+from .direct_method import channel_at
 from .random_numbers import load_stream, next_uniform, store_stream, uniform
 from .record import ChangeRecord, prefetch_quantity, record_change, time_powers
 from .run_state import RunState
@@ -88,21 +81,20 @@ class WalkerChoice(NamedTuple):
     seconds: float
 
 
-def choose_walkers(system: System, outlook: CoarseSolve, t_end: float, stops: int) -> WalkerChoice:
+def choose_walkers(system: System, coarse: CoarseSolve, t_end: float, stops: int) -> WalkerChoice:
     """Choose as walkers the species for which that saves time, judging by the rate equations."""
-    means = np.array([moment.mean for moment in outlook.snapshots]) * outlook.weights[:, None]
-    decay = np.array([moment.decay for moment in outlook.snapshots])
-    hops = t_end * (means * outlook.loss).sum(axis=1).mean(axis=0)
-    draws = t_end * means.sum(axis=1).mean(axis=0) * system.hops.loss.max(axis=0)
-    reactions = t_end * (means * decay).sum(axis=1).mean(axis=0)
+    means = np.array([snapshot.mean for snapshot in coarse.snapshots]) * coarse.weights[:, None]
+    decay = np.array([snapshot.decay for snapshot in coarse.snapshots])
+    hops = t_end * (means * coarse.loss).sum(axis=1).mean(axis=0)
     molecules = means.sum(axis=1)
-    saved = hops * (_TABLE_SECONDS - _MEETING_SECONDS * _crowding(system, means, outlook))
+    draws = t_end * molecules.mean(axis=0) * system.hops.loss.max(axis=0)
+    reactions = t_end * (means * decay).sum(axis=1).mean(axis=0)
+    saved = hops * (_TABLE_SECONDS - _MEETING_SECONDS * _crowding(system, means, coarse))
     saved -= _WALK_SECONDS * draws + _REACTION_SECONDS * reactions + _LIST_SECONDS * stops * molecules.mean(axis=0)
     walks = (saved > 0) & (molecules.max(axis=0) < MAX_WALKERS / 4)
-    walks &= ~system.network.depends_on[system.network.law_reactions].any(
-        axis=0
-    )  # Each of their hops would change a law.
-    events = outlook.event_rate * t_end
+    # No species that a law reads may walk, since each of its hops would change that law.
+    walks &= ~system.network.depends_on[system.network.law_reactions].any(axis=0)
+    events = coarse.event_rate * t_end
     without = _TABLE_SECONDS * events
     seconds = max(without - saved[walks].sum(), _WALK_SECONDS * events) + _LIST_SECONDS * stops * system.size
     species = np.zeros(row_width(system), bool)
@@ -127,9 +119,9 @@ def _partner_matrix(system: System) -> Array:
     return meets
 
 
-def _crowding(system: System, means: Array, outlook: CoarseSolve) -> Array:
+def _crowding(system: System, means: Array, coarse: CoarseSolve) -> Array:
     """Return the share of each species' hops that leave or find a partner."""
-    partners = (means / outlook.weights[:, None]) @ _partner_matrix(system)
+    partners = (means / coarse.weights[:, None]) @ _partner_matrix(system)
     return (means * -np.expm1(-2 * partners)).sum(axis=(0, 1)) / np.maximum(means.sum(axis=(0, 1)), 1e-300)
 
 
@@ -237,9 +229,8 @@ def update_lists(run: RunState, walkers: WalkerLists, event: int) -> bool:
         site, a, amount = listed_change(run.channels, event, item, cursor.site, cursor.target)
         bit = load_at(walkers.bit, a)
         others = load_at(walkers.present, site) & ~bit
-        store_at(
-            walkers.present, site, others | bit if load_at(run.counts, site * run.counts.shape[1] + a) > 0 else others
-        )
+        is_present = load_at(run.counts, site * run.counts.shape[1] + a) > 0
+        store_at(walkers.present, site, others | bit if is_present else others)
         if load_at(walkers.rates, a):
             # New molecules revive tombstones before they lengthen the list.
             place = site * walkers.tombstones.shape[1] + a
@@ -270,7 +261,7 @@ def _channel_and_target(channels: Channels, site: int, a: int, point: float) -> 
 @inline_kernel
 def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None) -> None:
     """Queue the next draws together, as if no walker moved meanwhile, so that they do not wait for each other."""
-    zero = zero_vector_for(run.channels.row_lanes)
+    zero = simd.zero_vector_for(run.channels.row_lanes)
     width = width_of(run.channels)
     words = load_stream(run.stream)
     for queued in range(_QUEUE_LENGTH):
@@ -278,8 +269,8 @@ def _draw_ahead(run: RunState, walkers: WalkerLists, record: ChangeRecord | None
         point, words = uniform(words)
         point *= run.cursor.walker_rate
         passed = 0
-        for v in range(0, width, lane_count(zero)):
-            passed += count_at_most(load_like(zero, walkers.sums, 1 + v), broadcast_like(zero, point))
+        for v in range(0, width, simd.lane_count(zero)):
+            passed += simd.count_at_most(simd.load_like(zero, walkers.sums, 1 + v), simd.broadcast_like(zero, point))
         a = min(passed, width - 1)
         point = (point - load_at(walkers.sums, a)) * load_at(walkers.inverse_rates, a)
         index = min(int(point), load_at(walkers.length, a) - 1)
