@@ -27,8 +27,8 @@ def estimate(problem: Problem, settings: Settings) -> Cost:
     if counts > MAX_COUNTS:
         return Cost(np.inf, np.inf, f"over {MAX_COUNTS} species times compartments")
     peak = np.max([snapshot.mean for snapshot in problem.coarse.snapshots], axis=0)
-    random_start = np.eye(system.n_species)[system.initial.poisson.any(axis=0)]
-    fixed = system.n_species - np.linalg.matrix_rank(np.vstack([system.network.change, random_start]))
+    poisson_species = np.eye(system.n_species)[system.initial.poisson.any(axis=0)]
+    fixed = system.n_species - np.linalg.matrix_rank(np.vstack([system.network.change, poisson_species]))
     states = float(np.sort(peak + 6 * np.sqrt(peak) + 2, axis=None)[: counts - fixed].prod())
     if states > 10 * MAX_STATES:
         return Cost(np.inf, np.inf, f"about {states:.0e} states")

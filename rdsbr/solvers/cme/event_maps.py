@@ -16,9 +16,8 @@ def _require_whole(counts: Array) -> Array:
     """Round counts to integers, and refuse those that are negative or not whole."""
     rounded = np.rint(counts)
     if (abs(counts - rounded) > WHOLE_TOLERANCE).any() or (rounded < 0).any():
-        raise MethodFailure(
-            "cme needs whole numbers, and an event that depends on the counts gives others", "Use --method ssa."
-        )
+        cause = "cme needs whole numbers, and an event that depends on the counts gives others"
+        raise MethodFailure(cause, "Use --method ssa.")
     return rounded
 
 
@@ -67,9 +66,7 @@ def truths_before(events: Events, jump: Jump, counts: Array) -> Array:
     return events.trigger_states(counts, jump.replay.before)
 
 
-def integer_states(
-    events: Events, jump: Jump, counts: Array, truths: Array, capacity: int
-) -> tuple[Array, Array, Array]:
+def whole_states(events: Events, jump: Jump, counts: Array, truths: Array, capacity: int) -> tuple[Array, Array, Array]:
     """Round the counts[state, compartment, species] that a jump has left, and fire the triggers that this sets off.
 
     It returns the new states, the row of `counts` that each comes from, and its share of that row's probability.
@@ -90,15 +87,15 @@ def integer_states(
 
 def redirect_triggered(space: StateSpace, events: Events, time: float) -> None:
     """Make each reaction that sets off an event lead straight to the state after that event."""
-    circumstances = events.context_at(time)
+    context = events.context_at(time)
     while True:
         known = len(space.states)
         counts = space.states[:, None].astype(float)
-        truths = events.trigger_states(counts, circumstances)
+        truths = events.trigger_states(counts, context)
         origin, reaction = np.nonzero(space.targets >= 0)
         target = space.targets[origin, reaction]
         firing = (truths[target] & ~truths[origin]).any(axis=1)
-        ends, _ = events.fire_triggers(counts[target[firing]], truths[origin[firing]], circumstances, _require_whole)
+        ends, _ = events.fire_triggers(counts[target[firing]], truths[origin[firing]], context, _require_whole)
         places, beyond = space.include(ends[:, 0].astype(np.int64))
         if len(space.states) == known:
             space.targets[origin[firing], reaction[firing]] = np.where(beyond < 0, places, -2 - beyond)

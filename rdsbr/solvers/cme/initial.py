@@ -11,11 +11,11 @@ from ...system.initial_distribution import InitialDistribution, ScatterBatch
 from .state_space import TooManyStates
 
 
-def initial_states(start: InitialDistribution, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
+def initial_states(initial: InitialDistribution, allowed_loss: float, capacity: int) -> tuple[Array, Array]:
     """Return the states and their probabilities, without the least likely ones, which sum to `allowed_loss` at most."""
     states = np.zeros((1, 0), np.int64)
     probability = np.ones(1)
-    for mean, whole, fraction in zip(start.poisson.flat, start.whole.flat, start.fraction.flat, strict=True):
+    for mean, whole, fraction in zip(initial.poisson.flat, initial.whole.flat, initial.fraction.flat, strict=True):
         reach = 8 * np.sqrt(mean) + 30 if mean > 0 else 0
         if len(states) * (2 * reach + 1) > 50 * capacity or mean + whole > 1e15:
             raise TooManyStates(capacity)
@@ -23,20 +23,18 @@ def initial_states(start: InitialDistribution, allowed_loss: float, capacity: in
         poisson = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
         joint = np.outer(probability, np.convolve(poisson, [1 - fraction, fraction])[:-1])
         ordered = np.sort(joint[joint < allowed_loss])
-        dropped = ordered.cumsum().searchsorted(allowed_loss / start.poisson.size)
+        dropped = ordered.cumsum().searchsorted(allowed_loss / initial.poisson.size)
         old, new = np.nonzero(joint >= (ordered[dropped] if dropped < len(ordered) else allowed_loss))
         if len(old) > capacity:
             raise TooManyStates(capacity)
         states = np.column_stack([states[old], counts[new] + int(whole)])
         probability = joint[old, new]
-    for batch in start.batches:
-        states, probability = _with_scattered(states, probability, batch, start.poisson.shape[1], capacity)
+    for batch in initial.batches:
+        states, probability = _with_scattered(states, probability, batch, capacity)
     return states, probability
 
 
-def _with_scattered(
-    states: Array, probability: Array, batch: ScatterBatch, species: int, capacity: int
-) -> tuple[Array, Array]:
+def _with_scattered(states: Array, probability: Array, batch: ScatterBatch, capacity: int) -> tuple[Array, Array]:
     """Add scattered molecules to the states one by one. Of a number that is not whole, the last may be left out."""
     sites, parts = np.nonzero(batch.probability)
     whole, fraction = divmod(batch.number, 1)
@@ -44,7 +42,8 @@ def _with_scattered(
     if placements * len(states) > capacity:
         raise TooManyStates(capacity)
     added = np.zeros((len(sites) + 1, states.shape[1]), np.int64)  # The last row adds nothing.
-    added[np.arange(len(sites)), sites * species + np.array(batch.species)[parts]] = 1
+    n_species = states.shape[1] // len(batch.probability)
+    added[np.arange(len(sites)), sites * n_species + np.array(batch.species)[parts]] = 1
     chance = batch.probability[sites, parts]
     for _ in range(int(whole)):
         states, probability = _with_one_more(states, probability, added[:-1], chance)

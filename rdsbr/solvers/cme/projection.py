@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..sample import Sample, TwoTime
 from ..settings import Settings
 from .cost_model import MAX_COUNTS, MAX_STATES, STEP_ENTRY_SECONDS, bytes_per_state
-from .event_maps import integer_states, redirect_triggered, truths_before
+from .event_maps import redirect_triggered, truths_before, whole_states
 from .generator import GeneratorMatrix, flat_rates, timed_reactions
 from .initial import initial_states
 from .state_space import StateSpace, TooManyStates
@@ -40,6 +40,7 @@ class _Projection:
     def __init__(self, problem: Problem, settings: Settings, monitor: Monitor, max_states: int) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         self.system = system = problem.system
+        self.clamp = problem.schedule.clamp_to_interval
         self.n_counts = system.size * system.n_species
         network = flat_network(system)
         steady = np.flatnonzero(flat_rates(system, system.rates.constant))
@@ -47,9 +48,8 @@ class _Projection:
         fitting = int(settings.resources.memory_limit / bytes_per_state(problem, len(active))) + 2
         self.space = StateSpace(network, system.n_species, active, min(max_states, fitting))
         if system.initial.whole.min() < 0 or (system.initial.whole % 1).any():
-            raise MethodFailure(
-                "cme needs whole counts, and a parameter that events change is none", "Use --method ssa."
-            )
+            cause = "cme needs whole counts, and a parameter that events change is none"
+            raise MethodFailure(cause, "Use --method ssa.")
         self.allowed_loss = max(_LOSS_SHARE * settings.tol, 1e-13)
         states, probability = initial_states(system.initial, self.allowed_loss / 10, self.space.capacity)
         places = self.space.extend(states)
@@ -66,9 +66,7 @@ class _Projection:
         """Bring the columns and the generator up to date after the state space has changed."""
         if self.system.events.triggers:
             self.space.extend(self.space.states[:0])  # This restores the targets that events had redirected.
-            redirect_triggered(
-                self.space, self.system.events, self.problem.schedule.clamp_to_interval(self.time, self.time)
-            )
+            redirect_triggered(self.space, self.system.events, self.clamp(self.time, self.time))
         self.columns = np.pad(self.columns, ((0, self.sinks + len(self.space.states) - len(self.columns)), (0, 0)))
         self.generator = GeneratorMatrix(self.system, self.space, 1e-9 / self.problem.t_end)
 
@@ -85,7 +83,7 @@ class _Projection:
             events.require_valid(counts, changed, self.time, jump.changes)
         self.lost += overdrawn
         likely = likely[valid]
-        moved, rows, shares = integer_states(events, jump, changed[valid], truths[valid], self.space.capacity)
+        moved, rows, shares = whole_states(events, jump, changed[valid], truths[valid], self.space.capacity)
         self.space.clear()
         places = self.space.extend(moved)
         self.columns = np.vstack([self.columns[: self.sinks], np.zeros((len(self.space.states), old.shape[1]))])
@@ -98,28 +96,24 @@ class _Projection:
         shape = self.columns.shape
 
         def rhs(time: float, flat: Array) -> Array:
-            return self.generator.multiply(
-                self.problem.schedule.clamp_to_interval(start + time, start), flat.reshape(shape)
-            ).ravel()
+            return self.generator.multiply(self.clamp(start + time, start), flat.reshape(shape)).ravel()
 
         def jacobian(time: float, flat: Array) -> Any:
-            matrix = self.generator.matrix(self.problem.schedule.clamp_to_interval(start + time, start))
+            matrix = self.generator.matrix(self.clamp(start + time, start))
             return sparse.kron(matrix, sparse.eye_array(shape[1]), format="csc")
 
-        middle = self.generator.matrix(self.problem.schedule.clamp_to_interval(start + (end - start) / 2, start))
+        middle = self.generator.matrix(self.clamp(start + (end - start) / 2, start))
         tolerance = max(self.settings.tol * 1e-4, 1e-12)
         events = -middle.diagonal().min() * self.problem.t_end
-        settings = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
-        settings["max_step"] = (end - start) / 8 if self.system.timed_rates else np.inf
+        controls = {"rtol": tolerance, "atol": tolerance / shape[0] / 100}
+        controls["max_step"] = (end - start) / 8 if self.system.timed_rates else np.inf
         # Sparse factors stay small when the states lie along a line or a plane, or are few.
         if events > 5000 and (shape[0] < 5000 or np.linalg.matrix_rank(self.space.network.change) <= 2):
-            return integrate.BDF(rhs, 0, self.columns.ravel(), end - start, jac=jacobian, **settings)
+            return integrate.BDF(rhs, 0, self.columns.ravel(), end - start, jac=jacobian, **controls)
         if 4 * events * middle.nnz * shape[1] > _MAX_WORK:
-            raise TooCostly(
-                f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours",
-                "Use --method guided, which is exact too.",
-            )
-        return integrate.DOP853(rhs, 0, self.columns.ravel(), end - start, **settings)
+            cause = f"the master equation has {shape[0]:.2g} states and fast reactions, and would take hours"
+            raise TooCostly(cause, "Use --method guided, which is exact too.")
+        return integrate.DOP853(rhs, 0, self.columns.ravel(), end - start, **controls)
 
     def _sink_contents(self, columns: Array) -> Array:
         """Return the most probability that each sink holds, in the distribution or in any shifted one."""
@@ -142,9 +136,7 @@ class _Projection:
                 self.space.widen_bounds(gained >= 0.05 * gained.max())
                 self._rebuild()
                 return
-            self.generator.require_valid(
-                self.problem.schedule.clamp_to_interval(now, start), columns[self.sinks :, 0], _SIGNIFICANT
-            )
+            self.generator.require_valid(self.clamp(now, start), columns[self.sinks :, 0], _SIGNIFICANT)
             for time in times[(times > self.time) & (times <= now) & (times < end)].tolist():
                 yield self.sample(time, solver.dense_output()(time - start).reshape(columns.shape))
             self.time = now
@@ -177,14 +169,11 @@ class _Projection:
         values = system.readout.with_tracked(states, time)
         mean = probability @ values
         centred = (values - mean).reshape(-1, system.size, system.n_species)
-        covariance = np.column_stack(
-            [probability @ (centred[..., a] * centred[..., b]) for a, b in system.readout.pairs]
-        )
+        pairs = system.readout.pairs
+        covariance = np.column_stack([probability @ (centred[..., a] * centred[..., b]) for a, b in pairs])
         moments = (centred.reshape(len(states), -1).T @ columns[:, 1:]).reshape(self.n_counts, 2, -1, self.n_counts)
-        two_time = {
-            source: TwoTime(*map(sparse.csr_array, moments[:, :, index].swapaxes(0, 1)))
-            for index, source in enumerate(self.sources)
-        }
+        by_source = zip(self.sources, moments.transpose(2, 1, 0, 3), strict=True)
+        two_time = {source: TwoTime(*map(sparse.csr_array, matrices)) for source, matrices in by_source}
         total_variance = probability @ system.totals.at(time).evaluate(centred) ** 2
         marginals = None
         largest = int(states.max())
@@ -202,12 +191,11 @@ def solve(problem: Problem, settings: Settings, monitor: Monitor, max_states: in
         projection = _Projection(problem, settings, monitor, max_states)
     except TooManyStates as error:
         raise TooLarge(error.cause, error.remedy) from None
-    for end in np.unique(
-        [*problem.schedule.breakpoints, *problem.schedule.pulse_times, *problem.source_times]
-    ).tolist():
+    schedule = problem.schedule
+    for end in np.unique([*schedule.breakpoints, *schedule.pulse_times, *problem.source_times]).tolist():
         while projection.time < end:
             yield from projection.run_to(end)
-        for jump in problem.schedule.jumps_at(projection.time):
+        for jump in schedule.jumps_at(projection.time):
             projection.apply_jump(jump)
         if end in problem.source_times:
             projection.add_source()

@@ -20,10 +20,8 @@ class TooManyStates(TooCostly):
     """The error that the state space would exceed its capacity."""
 
     def __init__(self, capacity: int) -> None:
-        super().__init__(
-            f"the master equation needs more than {capacity:.2g} states",
-            "Use --method guided, which is exact too, or a model with fewer molecules or compartments.",
-        )
+        remedy = "Use --method guided, which is exact too, or a model with fewer molecules or compartments."
+        super().__init__(f"the master equation needs more than {capacity:.2g} states", remedy)
 
 
 @kernel
