@@ -17,7 +17,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .image_sizes import ImageSizeChecker
-from .operations import apply, fold_constants, mentions, walk
+from .operations import apply, fold_constants, leaf_values, mentions, walk
 from .raster import Raster
 from .resampling import Subdivision, Tiling, medians
 from .species import Species
@@ -29,6 +29,8 @@ _TOTAL_TOLERANCE = 0.05  # the share of a total that a coarsened zone may lose o
 _SPECIES_LEAVES = ("density", "count", "bracket")
 _CHANGING_LEAVES = ("t", "switch", *_SPECIES_LEAVES)
 _UNIT_PRESERVING = ("+", "-", "neg", "min", "max", "abs", "floor", "ceil", "where")
+# These operations only test so many of their first arguments.
+_N_TESTED = dict.fromkeys((*COMPARISONS, *KEYWORDS), 2) | {"where": 1}
 
 
 class CoarseningRule(Enum):
@@ -52,13 +54,6 @@ class SpeciesSupport(NamedTuple):
     allowed: Array | None = None
 
 
-def _n_tested_arguments(op: str) -> int:
-    """Return how many of an operation's first arguments it only tests."""
-    if op in (*COMPARISONS, *KEYWORDS):
-        return 2
-    return 1 if op == "where" else 0
-
-
 class Coarsening:
     """A coarsening brings the images of one model onto its grid. Without a grid, it leaves every value as it is.
 
@@ -71,8 +66,7 @@ class Coarsening:
     def __init__(
         self, sizes: ImageSizeChecker | None = None, kept: Array | None = None, mask: Tiling | None = None
     ) -> None:
-        self.sizes = sizes
-        self.mask = mask
+        self.sizes, self.mask = sizes, mask
         self.shape = sizes.shape if sizes else ()
         self.kept = np.arange(math.prod(self.shape)) if kept is None else kept
         self.warnings: dict[str, None] = {}
@@ -107,20 +101,20 @@ class Coarsening:
         pieces = Subdivision.common_refinement(self.shape, images)
         return Tiling(self._on_pieces(formula, pieces) != 0, pieces.edges)
 
-    def coarsen(
-        self, tree: Node, dimension: Dimension, support: SpeciesSupport | None = None, region: bool = False
-    ) -> Node:
+    def coarsen_region(self, tree: Node) -> Node:
+        """Return the formula of a mask or a zone with its images and zones replaced by values on the compartments."""
+        return self._coarsen(tree, CoarseningRule.MEDIAN, None)
+
+    def coarsen(self, tree: Node, dimension: Dimension, support: SpeciesSupport | None = None) -> Node:
         """Return the tree with its images and zones replaced by values on the compartments.
 
-        The coarsening rule follows from the value's dimension, from whether it gives the molecules of a species
-        (`support`), and from whether it is a mask or a zone (`region`).
+        The coarsening rule follows from the value's dimension, and from whether it gives the molecules of a species
+        (`support`).
         """
         if self.sizes is None or not mentions(tree, "image", "zone"):
             return tree
         rule = CoarseningRule.MEAN
-        if region:
-            rule = CoarseningRule.MEDIAN
-        elif support and dimension == NUMBER:
+        if support and dimension == NUMBER:
             rule = CoarseningRule.COUNT
         elif (support and dimension == DENSITY) or dimension == _SOURCE_DIMENSION:
             rule = CoarseningRule.DENSITY
@@ -133,11 +127,8 @@ class Coarsening:
         how = "its mean over each compartment's pixels is taken for the density, so an outline alone is diluted"
         if rule is CoarseningRule.COUNT:
             how = "its counts are summed in each compartment, whether or not their pixels lie on the surface"
-        for leaf in walk(tree):
-            if leaf.op == "image":
-                self.warnings[f"Image on a surface: '{leaf.value.file}' is coarsened, and {how}. Check the total."] = (
-                    None
-                )
+        for image in leaf_values(tree, "image"):
+            self.warnings[f"Image on a surface: '{image.file}' is coarsened, and {how}. Check the total."] = None
 
     def _coarsen(self, tree: Node, rule: CoarseningRule, support: SpeciesSupport | None) -> Node:
         """Return the tree with each constant part that uses an image or a zone reduced to the compartments."""
@@ -145,10 +136,8 @@ class Coarsening:
             return tree
         if not mentions(tree, *_CHANGING_LEAVES):
             return number(self._reduce_constant(tree, rule, support))
-        rules = self._rules_of_arguments(tree, rule)
-        return fold_constants(
-            tree.op, *(self._coarsen(arg, own, support) for arg, own in zip(tree.args, rules, strict=True))
-        )
+        arguments = zip(tree.args, self._rules_of_arguments(tree, rule), strict=True)
+        return fold_constants(tree.op, *(self._coarsen(arg, own, support) for arg, own in arguments))
 
     def _rules_of_arguments(self, tree: Node, rule: CoarseningRule) -> list[CoarseningRule]:
         """Return the rule for each argument of an operation that depends on the time or on species.
@@ -160,7 +149,7 @@ class Coarsening:
         if tree.op in ("*", "/") and not mentions(tree, *_SPECIES_LEAVES):
             conserved = 1 if tree.op == "*" and not mentions(tree.args[0], "image") else 0
             rules[conserved] = rule
-        for index in range(min(_n_tested_arguments(tree.op), len(rules))):
+        for index in range(min(_N_TESTED.get(tree.op, 0), len(rules))):
             rules[index] = CoarseningRule.MEDIAN
         return rules
 
@@ -217,7 +206,7 @@ class Coarsening:
 
     def _common_tiling(self, tree: Node) -> Tiling:
         """Return the tiling of the formula's images, which must all have the same number of pixels."""
-        images = {leaf.value.shape: leaf.value for leaf in walk(tree) if leaf.op == "image"}
+        images = {image.shape: image for image in leaf_values(tree, "image")}
         first, *others = images.values()
         if others:
             raise InputError(
@@ -228,13 +217,9 @@ class Coarsening:
 
     def _images(self, tree: Node) -> list[Tiling]:
         """Return the images that a formula uses, by itself or through zones."""
-        found = []
-        for leaf in walk(tree):
-            if leaf.op == "image":
-                found.append(Tiling.uniform(leaf.value))
-            elif leaf.op == "zone":
-                found += self._images(self._zone_formulas[leaf])
-        return found
+        formulas = (self._zone_formulas[leaf] for leaf in walk(tree) if leaf.op == "zone")
+        in_zones = (image for formula in formulas for image in self._images(formula))
+        return [*map(Tiling.uniform, leaf_values(tree, "image")), *in_zones]
 
     def _on_compartments(self, leaf: Node) -> Array:
         """Return a leaf's value on each kept compartment. For an image, that is the median of the pixels."""
@@ -276,7 +261,7 @@ def _evaluate_constant(tree: Node, value_of: Callable[[Node], Array]) -> Array:
         return np.asarray(value_of(tree), float)
     values = [_evaluate_constant(arg, value_of) for arg in tree.args]
     result = apply(tree.op, *values)
-    for tested in values[: _n_tested_arguments(tree.op)]:
+    for tested in values[: _N_TESTED.get(tree.op, 0)]:
         if np.isnan(tested).any():
             result = np.where(np.isnan(tested), np.nan, result)
     return result

@@ -11,7 +11,7 @@ from ..base.arrays import Array, distinct_rows
 from ..base.errors import InputError
 from .interval_rules import Interval, bound, excludes_zero, only_zero
 from .opcodes import NAMES
-from .operations import at_sites, walk
+from .operations import at_sites, leaf_values, walk
 from .syntax import COMPARISONS, Node, operation_node
 
 PIECEWISE_CONSTANT = (*COMPARISONS, "floor", "ceil", "sign")  # operations whose value is piecewise constant
@@ -52,7 +52,7 @@ def _switching_function(node: Node) -> Node | None:
 
 def distinct_sites(node: Node) -> Array:
     """Return one compartment for each different function of time that `node` is."""
-    fields = [leaf.value for leaf in walk(node) if leaf.op == "value" and np.ndim(leaf.value)]
+    fields = list(filter(np.ndim, leaf_values(node, "value")))
     return distinct_rows(*fields)[0] if fields else np.zeros(1, int)
 
 

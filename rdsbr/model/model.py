@@ -11,7 +11,7 @@ from ..base.errors import InputError, error_context, require_known
 from .events import Event, assignments
 from .graph import Graph
 from .grid import Grid
-from .operations import walk
+from .operations import leaf_values
 from .reactions import Reaction, parse_reaction
 from .scope import RESERVED, Scope, units_in
 from .species import Record, Species, from_table, non_default_fields
@@ -43,7 +43,7 @@ class Origin:
 
 
 class ModelDescription:
-    """The tables of a model, checked but not yet laid out. The public `Model` documents them, and adds `flatten`."""
+    """A description holds a model's checked tables. The public `Model` documents them, and adds `flatten`."""
 
     def __init__(
         self,
@@ -75,8 +75,7 @@ class ModelDescription:
         self.totals = _named_table(totals, "totals")
         self.events = _records(Event, events, "events")
         self.run = _named_table(run, "run")
-        self.grid = grid
-        self.volume = volume
+        self.grid, self.volume = grid, volume
         self._origin = Origin()
         self._check()
         self._check_surfaces()
@@ -86,8 +85,7 @@ class ModelDescription:
         if self._origin.reload:
             return self._origin.reload(values)
         require_known(values, self.parameters, "parameter")
-        arguments = arguments_of(self)
-        arguments["parameters"] = self.parameters | dict(values)
+        arguments: dict[str, Any] = arguments_of(self) | {"parameters": self.parameters | dict(values)}
         model = type(self)(**arguments)
         model._origin = self._origin
         return model
@@ -159,10 +157,8 @@ def scope_of(model: ModelDescription) -> Scope:
     definitions = model.parameters | model.zones
     defined = [*definitions, *model.surfaces]
     fixed = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
-    fixed += [
-        non_default_fields(species) | {"confined_to": None, "scatter": None, "on": None}
-        for species in model.species.values()
-    ]
+    ignored = dict.fromkeys(("confined_to", "scatter", "on"))  # the names of zones and surfaces are not units
+    fixed += [non_default_fields(species) | ignored for species in model.species.values()]
     formulas = [reaction.rate for reaction in reactions_of(model)]
     for event in model.events.values():
         formulas += [event.when, event.priority, *(value for _, _, value in assignments(event))]
@@ -184,8 +180,8 @@ def parameters_in(model: ModelDescription, values: Any) -> set[str]:
     while pending:
         value = pending.pop()
         with suppress(InputError):  # it is reported, with its place, when the value is used
-            leaves = walk(parse(value)) if isinstance(value, str) else ()
-            names = {spelled[leaf.value] for leaf in leaves if leaf.op == "name" and leaf.value in spelled}
+            written = leaf_values(parse(value), "name") if isinstance(value, str) else ()
+            names = {spelled[name] for name in written if name in spelled}
             pending += [definitions[name] for name in names - found]
             found |= names
     return found & model.parameters.keys()

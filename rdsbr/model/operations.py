@@ -1,6 +1,7 @@
 """This module defines what each operation of an expression computes, and evaluates, rewrites and prints trees."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,29 +19,11 @@ def _guard(factor: Any, value: Any) -> Any:
     return np.where(factor == 0, 0.0, factor * value)
 
 
-OPERATIONS: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "%": np.mod,
-    "**": np.power,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "neg": np.negative,
-    "min": np.minimum,
-    "max": np.maximum,
-    "where": np.where,
-    "hill": _hill,
-    "guard": _guard,
-}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "**": np.power}
+_ORDERINGS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+_LOGICAL = {"==": np.equal, "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+OPERATIONS: dict[str, Any] = {**_ARITHMETIC, **_ORDERINGS, **_LOGICAL, "neg": np.negative}
+OPERATIONS |= {"min": np.minimum, "max": np.maximum, "where": np.where, "hill": _hill, "guard": _guard}
 # These operations have the same names in numpy.
 _TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
 _ELEMENTARY = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "hypot")
@@ -97,6 +80,11 @@ def walk(node: Node) -> Iterator[Node]:
         pending += reversed(node.args)
 
 
+def leaf_values(node: Node, kind: str) -> Iterator[Any]:
+    """Yield the value of each leaf of this kind, from left to right."""
+    return (leaf.value for leaf in walk(node) if leaf.op == kind)
+
+
 def mentions(node: Node, *leaves: str) -> bool:
     """Return whether the tree has a leaf or an operation of one of these kinds."""
     return any(part.op in leaves for part in walk(node))
@@ -109,9 +97,19 @@ def fold_constants(op: str, *args: Node) -> Node:
     return operation_node(op, *args)
 
 
+def fold_all(op: str, args: Iterable[Node]) -> Node:
+    """Join one or more trees from the left with a binary operation, as `fold_constants` joins two."""
+    return reduce(partial(fold_constants, op), args)
+
+
 def map_leaves(node: Node, change: Callable[[Node], Node]) -> Node:
     """Return the tree with `change` applied to each leaf, and with constant parts folded into values."""
     return fold_constants(node.op, *(map_leaves(arg, change) for arg in node.args)) if node.args else change(node)
+
+
+def replace_leaves(node: Node, kind: str, replacement: Callable[[Any], Node]) -> Node:
+    """Return the tree with each leaf of this kind replaced by replacement(its value), and constant parts folded."""
+    return map_leaves(node, lambda leaf: replacement(leaf.value) if leaf.op == kind else leaf)
 
 
 def map_fields(node: Node, change: Callable[[Any], Any]) -> Node:

@@ -93,8 +93,7 @@ def _parse_side(text: str, species: Collection[str]) -> dict[str, int]:
 def _split_rates(text: str) -> list[str]:
     """Split the text at the commas that are outside brackets."""
     rates = []
-    depth = 0
-    start = 0
+    depth = start = 0
     for match in re.finditer(r"[(),]", text):
         depth += {"(": 1, ")": -1, ",": 0}[match[0]]
         if match[0] == "," and depth == 0:

@@ -69,7 +69,7 @@ class Scope:
     Attributes:
         used_units: The units that the model writes. It is empty for a model in plain numbers.
         resolved: The quantities of the names that have been looked up.
-        resolving: The names whose definitions are being resolved, which reveals a circle.
+        resolving: The names whose definitions are being resolved, which reveals a cycle.
         species: What a species' name stands for by itself, if nothing else has that name.
         bracketed: What a species' name stands for when it is written as [A].
         measure: A function that gives the "volume" or the "area" of what has a name, once the grid is laid out.
@@ -98,9 +98,7 @@ class Scope:
         `coordinates` holds their centres by axis, and `sites` holds their names, if they have any.
         """
         scope = Scope(self.definitions, self.used_units, self.zones)
-        scope.shape = shape
-        scope.selection = selection
-        scope.sites = sites
+        scope.shape, scope.selection, scope.sites = shape, selection, sites
         scope.measure = self.measure
         if shape:
             scope.coarsening = self.coarsening
@@ -115,13 +113,11 @@ class Scope:
         scope = copy(self)
         scope.species = {normalise(name): value for name, value in species.items()}
         scope.bracketed = {normalise(name): value for name, value in bracketed.items()}
-        scope.resolved = {
-            name: value for name, value in self.resolved.items() if name in RESERVED or name in self.zones
-        }
+        kept = {*RESERVED, *self.zones}
+        scope.resolved = {name: value for name, value in self.resolved.items() if name in kept}
         for name in switches:
-            scope.resolved[normalise(name)] = Quantity(
-                Node("switch", value=name), self.lookup(normalise(name)).dimension
-            )
+            dimension = self.lookup(normalise(name)).dimension
+            scope.resolved[normalise(name)] = Quantity(Node("switch", value=name), dimension)
         return scope
 
     def expression(self, value: Any, dimension: Dimension = NUMBER, support: SpeciesSupport | None = None) -> Node:
@@ -134,7 +130,7 @@ class Scope:
     def region(self, value: Any) -> tuple[Array, Node]:
         """Return whether each compartment is inside a mask or a zone, and its formula with any images in it."""
         formula = self.uncoarsened(as_region(value))
-        reduced = self.coarsening.coarsen(formula, NUMBER, region=True)
+        reduced = self.coarsening.coarsen_region(formula)
         return _constant_value(reduced, value, signed=True) != 0, formula
 
     def uncoarsened(self, value: Any, dimension: Dimension = NUMBER) -> Node:
@@ -205,9 +201,8 @@ class Scope:
             raise InputError(f"'{name}' is not a finite number. Give a finite one.")
         if units.is_unit(name):
             return self._unit(name)
-        raise InputError(
-            f"unknown name '{name}'. {suggestion(name, [*self.definitions, *self.species, *self.resolved])}"
-        )
+        known = [*self.definitions, *self.species, *self.resolved]
+        raise InputError(f"unknown name '{name}'. {suggestion(name, known)}")
 
     def _unit(self, name: str) -> Quantity:
         if not units.is_unit(name):
@@ -248,13 +243,12 @@ class Scope:
         if node.op == "bracket":
             require_known([node.value], self.bracketed, "species")
             return self.bracketed[node.value]
-        op = node.op
-        name = op.removesuffix("()")
+        name = node.op.removesuffix("()")
         if name in MEASURES:
             return self._measure(name, node.args)
         args = [self._resolve(arg) for arg in node.args]
-        if not op.endswith("()"):
-            return self._combine(op, args)
+        if not node.op.endswith("()"):
+            return self._combine(node.op, args)
         if name == FLUX:
             raise InputError("flux(...) must enclose the whole rate of a reaction. Move all factors inside it.")
         if name in SHAPES:

@@ -4,7 +4,7 @@ Each is 1 inside and 0 outside, and takes points with a coordinate for each axis
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -41,33 +41,19 @@ def _box(here: Point, first: Point, second: Point) -> Any:
     return sum((x - a) * (x - b) < 0 for x, a, b in zip(here, first, second, strict=True)) == len(here)
 
 
-class Shape(NamedTuple):
-    """A shape is a test of whether it contains a point, with the number of points that define it."""
-
-    contains: Callable[..., Any]
-    points: int
-    has_radius: bool = True
-
-
-SHAPES = {
-    "ball": Shape(_ball, 1),
-    "capsule": Shape(_capsule, 2),
-    "cylinder": Shape(_cylinder, 2),
-    "box": Shape(_box, 2, has_radius=False),
-}
+SHAPES: dict[str, Callable[..., Any]] = {"ball": _ball, "capsule": _capsule, "cylinder": _cylinder, "box": _box}
 
 
 def inside_shape(name: str, here: Point, lengths: Sequence[Any]) -> Any:
     """Return 1 where `here` is inside the shape, and else 0. `lengths` are its points' coordinates and any radius."""
-    shape = SHAPES[name]
     axes = len(here)
     if not axes:
         raise InputError(f"{name}() needs coordinates, and there are none here. Use it on a grid.")
-    ends = ["0"] if shape.points == 1 else ["1", "2"]
+    ends = ["0"] if name == "ball" else ["1", "2"]
     wanted = [axis + end for end in ends for axis in "xyz"[:axes]]
-    if shape.has_radius:
+    if name != "box":
         wanted.append("radius")
     if len(lengths) != len(wanted):
         raise InputError(f"{name}() has {len(lengths)} arguments. Here it is {name}({', '.join(wanted)}).")
-    points = [lengths[axes * index : axes * (index + 1)] for index in range(shape.points)]
-    return 1.0 * shape.contains(here, *points, *lengths[axes * shape.points :])
+    points = [lengths[axes * index : axes * (index + 1)] for index in range(len(ends))]
+    return 1.0 * SHAPES[name](here, *points, *lengths[axes * len(ends) :])

@@ -23,8 +23,7 @@ class SiteColumn(np.ndarray[Any, np.dtype[Any]]):
     def of(cls, values: Array, sites: Sequence[str], file: str) -> "SiteColumn":
         """Return a view of `values` as a column with these sites."""
         column = np.asarray(values).view(cls)
-        column.sites = tuple(sites)
-        column.file = file
+        column.sites, column.file = tuple(sites), file
         return column
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:

@@ -107,6 +107,11 @@ def normalise(text: str) -> str:
     return re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: "**" + m[0].translate(_SUPERSCRIPTS), text.translate(_SPELLINGS))
 
 
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """Append underscores to a name until it is not in `taken`."""
+    return unused_name(f"{name}_", taken) if name in taken else name
+
+
 def bracket_names(text: str, names: Collection[str]) -> str:
     """Return the text with square brackets around these names, except where one calls a function."""
     text = normalise(text).rstrip()  # the search for tokens is quadratic in trailing spaces
