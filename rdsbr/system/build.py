@@ -4,7 +4,7 @@ It works in two passes. The first reads the species, reactions, events and outpu
 second maps them onto the sites and slots that solvers use, which `layout.py` explains.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import compress, product
@@ -13,16 +13,14 @@ import numpy as np
 
 from ..base import memory
 from ..base.errors import InputError, error_context
-from ..kinetics.laws import scalar_if_uniform
 from ..kinetics.network import Network
 from ..model.model import ModelDescription, origin_of, reactions_of
-from ..model.operations import fold_constants, map_fields
 from ..model.reactions import Reaction
 from ..model.scope import Quantity
 from ..model.species import Species, density_dimension
 from ..model.syntax import SIDES, Node, normalise, number
 from ..model.units import NUMBER, Dimension
-from .constants import ConstantAmount, read_constant_amount, require_valid_amounts
+from .constants import ConstantAmount, read_constant, require_valid_amounts
 from .event_queue import keys_in
 from .event_reader import EventReader, changing_parameters, require_fixed
 from .geometry import Geometry
@@ -61,8 +59,8 @@ class _SystemBuilder:
 
     def __init__(self, model: ModelDescription, end: float) -> None:
         self.model = model
-        grid_values = model.grid._quantities() if model.grid else None
-        require_fixed(model, "the geometry", [model.zones, model.volume, grid_values])
+        geometry_values = [model.zones, model.volume, model.grid._quantities() if model.grid else None]
+        require_fixed(model, "the geometry", geometry_values, "Give it a parameter of its own.")
         self.geometry = geometry = Geometry(model)
         self.mesh = mesh = geometry.mesh
         entries = len(model.species) * (16 + 6 * len(mesh.dims)) + 4 * len(model.reactions)
@@ -83,7 +81,7 @@ class _SystemBuilder:
         # The species in the volume decide the layout, and the layout decides where the species on surfaces are.
         self.mobility = {name: self._read_mobility(name) for name, one in model.species.items() if not one.on}
         allowed = {name: one.allowed for name, one in self.mobility.items()}
-        self.sides = SideResolver(list(self._resolve_reactions()), geometry, allowed)
+        self.sides = SideResolver(list(map(self._resolve, reactions_of(model))), geometry, allowed)
         self.layout = choose_layout(geometry, self.sides)
         self.areas = {name: np.bincount(one.hosts, one.area, mesh.size) for name, one in self.layout.patches.items()}
         self.mobility |= {name: self._read_mobility(name) for name, one in model.species.items() if one.on}
@@ -112,7 +110,7 @@ class _SystemBuilder:
         if not self.model.events:
             return initial
         with error_context(f"species '{name}'"):
-            return read_constant_amount(self.mobility[name], initial, self.scope, self.initial_scope)
+            return read_constant(self.mobility[name], initial, self.scope, self.initial_scope)
 
     def _require_valid_constants(self) -> None:
         """Refuse a constant species to which a timed event gives an impossible amount."""
@@ -140,7 +138,7 @@ class _SystemBuilder:
         leaves = {name: Node(kind, value=a) for a, name in enumerate(self.dynamic_species)}
         for name, constant in self.constants.items():
             sizes = self.mobility[name].space.sizes if kind == "density" else 1.0
-            leaves[name] = map_fields(fold_constants("/", constant.amount, number(sizes)), scalar_if_uniform)
+            leaves[name] = constant.density(sizes)
         return {name: Quantity(leaf, self._dimension(name, kind)) for name, leaf in leaves.items()}
 
     def _read_mobility(self, name: str) -> Mobility:
@@ -148,11 +146,9 @@ class _SystemBuilder:
         with error_context(f"species '{name}'"):
             return Mobility(species, self.geometry, self.scope, self.areas.get(species.on) if species.on else None)
 
-    def _resolve_reactions(self) -> Iterator[ResolvedReaction]:
-        for reaction in reactions_of(self.model):
-            with error_context(f"rate of reaction '{reaction.name}'"):
-                resolved = resolve_reaction(reaction, self.model, self.scope)
-            yield resolved
+    def _resolve(self, reaction: Reaction) -> ResolvedReaction:
+        with error_context(f"rate of reaction '{reaction.name}'"):
+            return resolve_reaction(reaction, self.model, self.scope)
 
     def system(self) -> System:
         """Return the system, with everything mapped onto the solvers' sites and slots."""

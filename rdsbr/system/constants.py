@@ -5,15 +5,15 @@ amount is an expression tree, because it follows any parameter that an event cha
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import error_context
+from ..kinetics.laws import scalar_if_uniform
 from ..model.coarsening import SpeciesSupport
-from ..model.operations import at_sites, evaluate, fold_constants, mentions
+from ..model.operations import at_sites, evaluate, fold_all, fold_constants, map_fields, mentions
 from ..model.scope import Scope, require_valid
 from ..model.species import Species, density_dimension
 from ..model.syntax import Node, number
@@ -37,6 +37,10 @@ class ConstantAmount(NamedTuple):
     def amount(self) -> Node:
         return fold_constants("+", self.poisson, self.exact)
 
+    def density(self, sizes: Array | float) -> Node:
+        """Return the amount divided by these volumes or areas."""
+        return map_fields(fold_constants("/", self.amount, number(sizes)), scalar_if_uniform)
+
     def mapped(self, change: Callable[[Node], Node]) -> "ConstantAmount":
         """Return the amount with `change` applied to both of its trees."""
         return ConstantAmount(change(self.poisson), change(self.exact))
@@ -50,22 +54,19 @@ class ConstantAmount(NamedTuple):
 
         It is the product of poisson + max(exact - k, 0) over k = 0, ..., taken - 1.
         """
-        remaining = (
-            fold_constants("max", fold_constants("-", self.exact, number(float(k))), number(0.0)) for k in range(taken)
-        )
-        return reduce(partial(fold_constants, "*"), (fold_constants("+", self.poisson, count) for count in remaining))
+        differences = (fold_constants("-", self.exact, number(float(k))) for k in range(taken))
+        remaining = (fold_constants("max", count, number(0.0)) for count in differences)
+        return fold_all("*", (fold_constants("+", self.poisson, count) for count in remaining))
 
 
-def read_constant_amount(
-    mobility: Mobility, initial: ConstantAmount, scope: Scope, initial_scope: Scope
-) -> ConstantAmount:
+def read_constant(mobility: Mobility, initial: ConstantAmount, scope: Scope, initial_scope: Scope) -> ConstantAmount:
     """Return the amount of a constant species, with a "switch" leaf for each parameter that events change.
 
     `initial` is its amount at time 0.
     """
     species, space = mobility.species, mobility.space
-    holder = SpeciesSupport(species, space.allowed)
-    density = scope.expression(0 if species.initial is None else species.initial, density_dimension(species), holder)
+    support = SpeciesSupport(species, space.allowed)
+    density = scope.expression(0 if species.initial is None else species.initial, density_dimension(species), support)
     poisson = initial.poisson
     if mentions(density, "switch"):
         poisson = fold_constants("*", density, number(space.sizes * space.allowed))
@@ -73,8 +74,8 @@ def read_constant_amount(
     for point in as_list(species.place):
         one_molecule = Species(on=species.on, place={**point, "count": 1})
         parts.append((point["count"], read_amounts(one_molecule, space, mobility.geometry, initial_scope).exact))
-    counts = [fold_constants("*", scope.expression(value, support=holder), number(field)) for value, field in parts]
-    exact = reduce(partial(fold_constants, "+"), counts)
+    counts = [fold_constants("*", scope.expression(value, support=support), number(field)) for value, field in parts]
+    exact = fold_all("+", counts)
     return ConstantAmount(poisson, exact if mentions(exact, "switch") else initial.exact)
 
 

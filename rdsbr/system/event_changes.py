@@ -61,9 +61,8 @@ def _with_change(changes: list[Change], change: Change) -> list[Change]:
     if addition is None:
         return [*changes, change]
     keeps, amount = addition
-    result = [
-        one._replace(inside=one.inside & ~change.inside) if one.species == change.species else one for one in changes
-    ]
+    outside = ~change.inside
+    result = [one._replace(inside=one.inside & outside) if one.species == change.species else one for one in changes]
     result.append(change._replace(value=amount, inside=change.inside & ~keeps))
     result.append(change._replace(adds=True, value=amount, inside=change.inside & keeps))
     return [one for one in result if one.species != change.species or one.inside.any()]

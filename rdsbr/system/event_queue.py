@@ -99,10 +99,6 @@ class Instant(NamedTuple):
     time: Any
     condition_time: Any = None
 
-    def value_of(self, tree: Node, state: EventState) -> Node:
-        """Return the tree with the state and the time put in."""
-        return substituted(tree, state, self.time)
-
     def condition_value(self, tree: Node, state: EventState) -> Array:
         """Return the value of a condition, or of a part of one."""
         if self.condition_time is None:
@@ -215,10 +211,8 @@ class EventQueue:
             yield from executions
             changed = {one.target for execution in executions for one in execution.rule.assignments}
             self._check(self.readers(changed), state, instant)
-        raise RunError(
-            f"the event '{executions[0].rule.label}' and others set each other off without end. "
-            "Change their conditions."
-        )
+        label = executions[0].rule.label
+        raise RunError(f"the event '{label}' and others set each other off without end. Change their conditions.")
 
     def _check(self, indices: Iterable[int], state: EventState, instant: Instant) -> None:
         """Queue the events that have turned true, and cancel those that have turned false and are not persistent."""
@@ -255,14 +249,14 @@ class EventQueue:
     def _priority(self, queued: _QueuedEvent, state: EventState, instant: Instant) -> Array:
         """Return the priority of a queued event in each run. It is minus infinity where the event does not wait."""
         rule = self.rules[queued.rule]
-        priority = np.where(queued.runs, instant.value_of(rule.priority, state).value, 0.0)
+        priority = np.where(queued.runs, substituted(rule.priority, state, instant.time).value, 0.0)
         if not np.isfinite(priority).all():
             raise RunError(f"the priority of the event '{rule.label}' is not a finite number. Check its divisions.")
         return np.where(queued.runs, priority, -np.inf)
 
 
 def _assignment_values(rule: EventRule, state: EventState, instant: Instant) -> list[Node]:
-    return [instant.value_of(one.value, state) for one in rule.assignments]
+    return [substituted(one.value, state, instant.time) for one in rule.assignments]
 
 
 def _assigned(old: Node, assignment: Assignment, value: Node, runs: Array) -> Node:

@@ -4,7 +4,7 @@ A parameter that changes only at known times, and by known amounts, becomes a fu
 follow. Any other parameter that an event changes becomes a *variable*: a species that no reaction touches.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -18,7 +18,7 @@ from ..model.coarsening import SpeciesSupport
 from ..model.events import Event, assignments
 from ..model.linear import is_zero
 from ..model.model import ModelDescription, formula_of, parameters_in
-from ..model.operations import fold_constants, mentions, walk
+from ..model.operations import fold_constants, leaf_values, mentions
 from ..model.scope import Scope
 from ..model.species import density_dimension
 from ..model.syntax import Node, normalise, number, operation_node
@@ -27,7 +27,7 @@ from .event_changes import checked_amount
 from .event_queue import Assignment, EventRule, keys_in, substituted
 from .events import Change, Events, Trigger
 from .geometry import Geometry
-from .initial_distribution import AllowedSpace
+from .initial_distribution import Spaces
 from .timed_events import TimedEvents
 from .zones import as_list, zone_mask
 
@@ -42,9 +42,7 @@ def changing_parameters(model: ModelDescription) -> list[str]:
     return list(dict.fromkeys(name for name in names if name in model.parameters and name not in model.species))
 
 
-def require_fixed(
-    model: ModelDescription, what: str, values: Any, remedy: str = "Give it a parameter of its own."
-) -> None:
+def require_fixed(model: ModelDescription, what: str, values: Any, remedy: str) -> None:
     """Refuse values that cannot change during a run, if they use a parameter that an event changes."""
     changing = parameters_in(model, values) & set(changing_parameters(model)) if model.events else set()
     if changing:
@@ -61,9 +59,7 @@ class EventReader:
         timed: The outcome of the events whose times are known.
     """
 
-    def __init__(
-        self, geometry: Geometry, initial_scope: Scope, scope: Scope, spaces: Mapping[str, AllowedSpace], end: float
-    ) -> None:
+    def __init__(self, geometry: Geometry, initial_scope: Scope, scope: Scope, spaces: Spaces, end: float) -> None:
         """Read the events of a run up to the time `end`.
 
         Args:
@@ -132,16 +128,16 @@ class EventReader:
                 return read(formula_of(self.model, value, has_units))
             raise
 
-    def _tree(self, formula: Any, dimension: Dimension = NUMBER, holder: SpeciesSupport | None = None) -> Node:
+    def _tree(self, formula: Any, dimension: Dimension = NUMBER, support: SpeciesSupport | None = None) -> Node:
         """Return the tree of a formula, with each density written as a count over a size."""
-        return with_counts(self.scope.expression(formula, dimension, holder), self.sizes)
+        return with_counts(self.scope.expression(formula, dimension, support), self.sizes)
 
     def _uniform_tree(self, value: Any) -> Node:
         """Return the tree of a condition or a priority, which must be the same in all compartments."""
         tree = self._read(value, self._tree)
         if len(self.sizes) > 1 and mentions(tree, "count"):
             raise InputError(_NEEDS_ONE_COMPARTMENT)
-        if any(leaf.op == "value" and np.ndim(leaf.value) for leaf in walk(tree)):
+        if any(map(np.ndim, leaf_values(tree, "value"))):
             raise InputError("it varies in space. Remove x, y, z, zones and arrays from it.")
         return tree
 
@@ -185,9 +181,8 @@ class EventReader:
             return Assignment(name, adds, self._tree(formula, self._dimension(name)), np.ones_like(inside), True)
         species, space = self.model.species[name], self.spaces[name]
         is_density = self.scope.dimension_of(formula) == density_dimension(species)
-        tree = self._tree(
-            formula, density_dimension(species) if is_density else NUMBER, SpeciesSupport(species, space.allowed)
-        )
+        support = SpeciesSupport(species, space.allowed)
+        tree = self._tree(formula, density_dimension(species) if is_density else NUMBER, support)
         if is_density:
             tree = fold_constants("*", tree, number(scalar_if_uniform(space.sizes)))
         fractional = species.fractional or is_density
@@ -196,16 +191,13 @@ class EventReader:
 
     def _trigger(self, rule: EventRule) -> Trigger:
         assert rule.condition
-        changes = tuple(
-            Change(rule.label, int(target), adds, self.resolve_for_rates(value), inside)
-            for target, adds, value, inside, _ in rule.assignments
-        )
-        return Trigger(rule, self.resolve_for_rates(rule.condition), changes)
+        changes = []
+        for target, adds, value, inside, _ in rule.assignments:
+            changes.append(Change(rule.label, int(target), adds, self.resolve_for_rates(value), inside))
+        return Trigger(rule, self.resolve_for_rates(rule.condition), tuple(changes))
 
 
-def _parameters_set_by(
-    rules: Iterable[EventRule], test: Callable[[EventRule, Node, Collection[str]], bool]
-) -> list[str]:
+def _parameters_set_by(rules: list[EventRule], test: Callable[[EventRule, Node, Collection[str]], bool]) -> list[str]:
     """List the parameters with an assignment that passes test(rule, value, the parameters found so far).
 
     The search is repeated until it finds no more.

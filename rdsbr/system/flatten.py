@@ -15,7 +15,7 @@ from ..base.errors import InputError, RdsbrWarning
 from ..kinetics.laws import Law, with_counts
 from ..kinetics.network import Network
 from ..model.model import ModelDescription, scope_of
-from ..model.operations import at_sites, fold_constants, map_leaves, unparse
+from ..model.operations import at_sites, fold_constants, replace_leaves, unparse
 from ..model.reactions import format_side
 from ..model.scope import FLUX
 from ..model.species import Species
@@ -32,15 +32,14 @@ def flat_network(system: System) -> Network:
     The reactions come first, compartment by compartment, and the hops follow them.
     """
     network, size, species = system.network, system.size, system.n_species
-    if size * species > limits.SPECIES:
-        raise InputError(
-            f"the flat network would have {size * species} species, over {limits.SPECIES}. Use a smaller grid."
-        )
+    n_flat = size * species
+    if n_flat > limits.SPECIES:
+        raise InputError(f"the flat network would have {n_flat} species, over {limits.SPECIES}. Use a smaller grid.")
     shifted = network.reactants + species * np.arange(size)[:, None, None]
     origin, target, moved, _ = system.hops.entries()
     hops = np.full((len(moved), 3), -1)
     hops[:, 0] = origin * species + moved
-    identity = np.eye(size * species, dtype=int)
+    identity = np.eye(n_flat, dtype=int)
     reaction_changes = np.kron(np.eye(size, dtype=int), network.change)
     hop_changes = identity[target * species + moved] - identity[hops[:, 0]]
     labels = [f"{label} {b} in {x}" for x in range(size) for b, label in enumerate(network.labels)]
@@ -56,17 +55,12 @@ def flat_network(system: System) -> Network:
 
 def _flat_law(law: Law, site: int, species: int, reactions: int) -> Law:
     """Return the copy of a law for one site, given the numbers of species and of reactions in each site."""
-
-    def shifted(leaf: Node) -> Node:
-        return Node(leaf.op, value=site * species + leaf.value) if leaf.op == "count" else leaf
-
-    return replace(
-        law,
-        reaction=site * reactions + law.reaction,
-        reactants={site * species + a: r for a, r in law.reactants.items()},
-        factor=law.factor[[site]],
-        rate=map_leaves(with_counts(at_sites(law.rate, site), law.sizes[[site]]), shifted),
-    )
+    first = site * species
+    local_rate = with_counts(at_sites(law.rate, site), law.sizes[[site]])
+    rate = replace_leaves(local_rate, "count", lambda a: Node("count", value=first + a))
+    orders = {first + a: order for a, order in law.reactants.items()}
+    reaction = site * reactions + law.reaction
+    return replace(law, reaction=reaction, reactants=orders, factor=law.factor[[site]], rate=rate)
 
 
 def _law_text(law: Law, names: tuple[str, ...]) -> str:
@@ -88,9 +82,9 @@ def flat_tables(model: ModelDescription) -> dict[str, Any]:
     if system is not exact:
         warnings.warn(system.warnings[-1], RdsbrWarning, stacklevel=3)
     network = flat_network(system)
-    start = system.initial
-    if start.scattered:
-        name = system.network.species[start.scattered[0].species]
+    initial = system.initial
+    if initial.scattered:
+        name = system.network.species[initial.scattered[0].species]
         raise InputError(
             f"species '{name}' is scattered, which a flat network cannot express. Use 'initial' or 'place'."
         )
@@ -105,11 +99,8 @@ def flat_tables(model: ModelDescription) -> dict[str, Any]:
     for label, taken, change, text in zip(network.labels, network.consumed, network.change, rates, strict=True):
         left, right = (format_side(dict(zip(network.species, side, strict=True))) for side in (taken, taken + change))
         reactions[label] = f"{left} -> {right} @ {text}"
-    amounts = zip(network.species, start.poisson.flat, (start.whole + start.fraction).flat, strict=True)
-    species = {
-        name: Species(initial=poisson, place={"count": count, "site": 0}, fractional=True)
-        for name, poisson, count in amounts
-    }
+    amounts = zip(network.species, initial.poisson.flat, (initial.whole + initial.fraction).flat, strict=True)
+    species = {name: Species(initial=mean, place={"count": n, "site": 0}, fractional=True) for name, mean, n in amounts}
     run = {key: value for key, value in model.run.items() if key == "samples"}
     if "t_end" in model.run:
         run["t_end"] = scope_of(model).number(model.run["t_end"], TIME)

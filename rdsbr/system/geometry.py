@@ -119,11 +119,9 @@ class Geometry:
         """Return where the formula of a zone or a mask holds at these coordinates, or None if that is unknown."""
         if not isinstance(formula, str):
             return None
+        scope = self.scope.on_compartments(dict(zip("xyz", axes, strict=False)), (), ())
         try:
-            return (
-                self.scope.on_compartments(dict(zip("xyz", axes, strict=False)), (), ()).field(formula, signed=True)
-                != 0
-            )
+            return scope.field(formula, signed=True) != 0
         except InputError:  # The formula uses an array, or is undefined beyond the grid.
             return None
 
@@ -144,15 +142,15 @@ class Geometry:
             found[crossing] = (areas + areas.T)[tuple(pairs.T)] / repeats[pair.ravel()]
         return found
 
-    def surface_links(self, surface: str, holders: Array) -> tuple[Array, Array]:
+    def surface_links(self, surface: str, hosts: Array) -> tuple[Array, Array]:
         """Return the links within a surface, as [link, 2], and their couplings.
 
-        holders[face] is the compartment in which the area of that face is counted.
+        hosts[face] is the compartment in which the area of that face is counted.
         """
         faces = self.faces(surface)
         if self.mesh.spacing:
-            return surface_diffusion.grid_links(self.mesh, self.periodic, faces, holders)
-        return surface_diffusion.graph_links(self.mesh, np.bincount(holders, faces.area, self.mesh.size))
+            return surface_diffusion.grid_links(self.mesh, self.periodic, faces, hosts)
+        return surface_diffusion.graph_links(self.mesh, np.bincount(hosts, faces.area, self.mesh.size))
 
     def surface_pieces(self, surface: str) -> int:
         """Count the connected components of a surface."""

@@ -21,11 +21,10 @@ from ..model.species import Species, density_dimension
 from ..model.units import LENGTH
 from ..space.mesh import Mesh
 from .events import scatter_scale
-from .zones import as_list, zone_mask
+from .zones import Zones, as_list, zone_mask
 
-if (
-    TYPE_CHECKING
-):  # Kernels import this module, and a real import would make their caches depend on all of the geometry.
+# Kernels import this module, and a real import would make their caches depend on all of the geometry.
+if TYPE_CHECKING:
     from .geometry import Geometry
 
 
@@ -123,17 +122,15 @@ class InitialDistribution:
         if len(self.poisson) == 1:
             return self
         exact = (self.whole + self.fraction).sum(axis=0, keepdims=True)
-        scattered, batch_labels = [], []
+        scattered, labels = [], []
         for label, group in zip(self.batch_labels, self.scattered, strict=True):
             if self.batch_labels.count(label) == 1:
                 exact[0, group.species] += group.number
             else:
                 scattered.append(group._replace(probability=group.probability.sum(keepdims=True)))
-                batch_labels.append(label)
+                labels.append(label)
         poisson = self.poisson.sum(axis=0, keepdims=True)
-        return InitialDistribution(
-            poisson, np.floor(exact), exact % 1, tuple(scattered), tuple(batch_labels), self.may_round
-        )
+        return InitialDistribution(poisson, np.floor(exact), exact % 1, tuple(scattered), tuple(labels), self.may_round)
 
 
 class InitialAmounts(NamedTuple):
@@ -163,6 +160,9 @@ class AllowedSpace(NamedTuple):
     sizes: Array
 
 
+Spaces = Mapping[str, AllowedSpace]  # It has the allowed space of each species, by name.
+
+
 def build_initial_distribution(
     amounts: list[InitialAmounts], owners: Sequence[str], species: Mapping[str, Species]
 ) -> InitialDistribution:
@@ -184,13 +184,12 @@ def build_initial_distribution(
 def read_amounts(species: Species, space: AllowedSpace, geometry: "Geometry", scope: Scope) -> InitialAmounts:
     """Return the amounts that the keys 'initial', 'count', 'place' and 'scatter' give to a species."""
     allowed = space.allowed
-    holder = SpeciesSupport(species, allowed)
+    support = SpeciesSupport(species, allowed)
     with error_context("initial"):
-        density = scope.field(
-            0 if species.initial is None else species.initial, density_dimension(species), support=holder
-        )
+        initial = 0 if species.initial is None else species.initial
+        density = scope.field(initial, density_dimension(species), support=support)
     with error_context("count"):
-        counts = scope.field(0 if species.count is None else species.count, support=holder)
+        counts = scope.field(0 if species.count is None else species.count, support=support)
         exact = whole_counts(counts, species.fractional) * allowed
     for point in as_list(species.place):
         with error_context("place"):
@@ -209,9 +208,7 @@ def read_amounts(species: Species, space: AllowedSpace, geometry: "Geometry", sc
     return InitialAmounts(density * space.sizes * allowed, exact, scattered)
 
 
-def _read_scatter(
-    group: Any, sizes: Array, scope: Scope, zones: dict[str, Array], fractional: bool
-) -> tuple[float, Array]:
+def _read_scatter(group: Any, sizes: Array, scope: Scope, zones: Zones, fractional: bool) -> tuple[float, Array]:
     """Return the number of molecules in an entry of 'scatter', and the volume open to them in each compartment."""
     table = group if isinstance(group, Mapping) else {"count": group}
     require_known(table, ("count", "zone"), "key")

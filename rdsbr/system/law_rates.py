@@ -4,7 +4,6 @@ It also averages such a law over the grid, for a well-mixed run.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..base.errors import InputError
 from ..kinetics.averages import MAX_INPUTS
 from ..kinetics.law_fluxes import LawTable
 from ..kinetics.laws import Law
-from ..model.operations import at_sites, evaluate, fold_constants, map_leaves, mentions, walk
+from ..model.operations import at_sites, evaluate, fold_all, fold_constants, leaf_values, map_leaves, mentions
 from ..model.syntax import Node, number
 from .rates import Rates, TimedRate
 
@@ -62,7 +61,7 @@ def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
     else:
         for a, order in law.reactants.items():
             weights = weights * (law.sizes[:, a] * allowed[:, a] / open_sizes[a]) ** order
-    fields = [leaf.value for leaf in walk(law.rate) if leaf.op == "value" and np.ndim(leaf.value)]
+    fields = filter(np.ndim, leaf_values(law.rate, "value"))
     first, form = distinct_rows(1.0 * allowed[:, list(law.degrees)], *fields)
     sums = np.bincount(form, weights)
     if np.count_nonzero(sums) > _MAX_LOCAL_FORMS:
@@ -78,5 +77,5 @@ def well_mixed_law(law: Law, label: str, allowed: Array) -> Law:
         return fold_constants("*", number(weight), map_leaves(at_sites(law.rate, site), local))
 
     terms = [term(site, weight) for site, weight in zip(first.tolist(), sums.tolist(), strict=True) if weight]
-    rate = reduce(partial(fold_constants, "+"), terms) if terms else number(0.0)
+    rate = fold_all("+", terms) if terms else number(0.0)
     return replace(law, factor=np.ones(1), sizes=open_sizes[None], rate=rate)

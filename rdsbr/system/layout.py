@@ -19,7 +19,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context
-from ..model.syntax import INSIDE, OUTSIDE
+from ..model.syntax import INSIDE, OUTSIDE, unused_name
 from ..space.faces import NO_INDEX, Faces
 from ..space.mesh import Mesh
 from .geometry import Geometry
@@ -64,7 +64,7 @@ class Patches(NamedTuple):
     """The patches of a surface are its faces, merged by the compartment in which they are counted.
 
     Attributes:
-        inner, outer: For each patch, the compartments that its reactions reach, or NONE.
+        inner, outer: For each patch, the compartments that its reactions reach, or NO_INDEX.
         hosts: For each patch, the compartment in which its species are counted.
         area: The area of each patch.
         of_face: The patch of each face.
@@ -251,7 +251,7 @@ class Layout:
 
     @cached_property
     def compartment_at(self) -> Array:
-        """Return the compartment of each [region, site], or NONE if the site has none in that region."""
+        """Return the compartment of each [region, site], or NO_INDEX if the site has none in that region."""
         members = np.full((len(self.region_names), self.size), NO_INDEX)
         members[self.region, self.site] = np.arange(self.mesh.size)
         return members
@@ -277,10 +277,7 @@ class Layout:
 
     def part_name(self, name: str, region: int, taken: Collection[str]) -> str:
         """Return a name for the part of a species or an output that lies in one region. It is none of `taken`."""
-        name = f"{name}_{self.region_names[region]}"
-        while name in taken:
-            name += "_"
-        return name
+        return unused_name(f"{name}_{self.region_names[region]}", taken)
 
     def site_mesh(self, links: Array) -> Mesh:
         """Return the mesh of the sites with these links. Only the ends of the links are known, not their couplings."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context
-from ..model.operations import walk
+from ..model.operations import leaf_values
 from ..model.species import density_dimension
 from ..model.syntax import INSIDE, bracket_names, normalise, parse
 from .geometry import Geometry
@@ -67,8 +67,8 @@ def _names_in(formula: object, names: Collection[str]) -> set[str]:
     if isinstance(formula, str):
         with suppress(InputError):  # The error is reported, with its place, when the totals are built.
             spelled = {normalise(name): name for name in names}
-            leaves = walk(parse(bracket_names(formula, spelled)))
-            return {spelled[leaf.value] for leaf in leaves if leaf.op == "bracket" and leaf.value in spelled}
+            tree = parse(bracket_names(formula, spelled))
+            return {spelled[name] for name in leaf_values(tree, "bracket") if name in spelled}
     return set(names)
 
 

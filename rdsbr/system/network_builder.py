@@ -13,17 +13,19 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..kinetics.laws import Law, scalar_if_uniform
+from ..kinetics.laws import Law
 from ..kinetics.network import MAX_ORDER, Network
-from ..model.operations import at_sites, factors, fold_constants, map_fields, map_leaves, mentions
+from ..model.operations import at_sites, factors, fold_constants, mentions, replace_leaves
 from ..model.reactions import Reaction, without_side
 from ..model.scope import require_valid
 from ..model.syntax import Node, number
 from .constants import ConstantAmount
 from .rates import Rates, TimedRate
 from .reaction_domains import Location, ReactionDomain
-from .resolved_reactions import ResolvedReaction
+from .resolved_reactions import ResolvedReaction, Sides
 from .site_mapping import SiteMapping
+
+Locations = Mapping[str, Location]  # It has the location of each term of a reaction.
 
 
 class NetworkBuilder:
@@ -46,9 +48,7 @@ class NetworkBuilder:
         self.timed: list[TimedRate] = []
         self.laws: list[Law] = []
 
-    def add_model_reaction(
-        self, resolved: ResolvedReaction, domains: Iterable[ReactionDomain], sides: Mapping[str, str | None]
-    ) -> None:
+    def add_model_reaction(self, resolved: ResolvedReaction, domains: Iterable[ReactionDomain], sides: Sides) -> None:
         """Add a copy of a reaction for each domain that all its species can reach, given the side of each term."""
         needed = resolved.reaction.reactants | resolved.reaction.products
         open_domains = []
@@ -62,19 +62,17 @@ class NetworkBuilder:
             )
         for domain, locations in open_domains:
             suffix = f" ({domain.label})".replace("_", " ") if len(open_domains) > 1 else ""
-            self._add_in_domain(resolved, resolved.reaction.name + suffix, domain, locations)
+            self._add_copy(resolved, resolved.reaction.name + suffix, domain, locations)
 
     def _is_present(self, species: str, location: Location) -> bool:
         return species in self.constants or (species, location.region) in self.slot_names
 
-    def _add_in_domain(
-        self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Mapping[str, Location]
-    ) -> None:
+    def _add_copy(self, resolved: ResolvedReaction, name: str, domain: ReactionDomain, locations: Locations) -> None:
         """Add a reaction in one domain, with the sizes, the constant species and confinement folded into k or a law."""
         written, is_full_law = resolved.reaction, resolved.is_full_law
         tree = at_sites(resolved.rate, domain.locations[None].compartments)
         if mentions(tree, "density"):
-            tree = map_leaves(tree, lambda leaf: self._density(leaf.value, locations) if leaf.op == "density" else leaf)
+            tree = replace_leaves(tree, "density", lambda term: self._density(term, locations))
         factor = domain.size
         reactants, products = Counter[str](), Counter[str]()
         for term, count in written.reactants.items():
@@ -110,7 +108,7 @@ class NetworkBuilder:
             self.timed.append(TimedRate(len(self.reactions), name, tree, factor))
             self.add(reaction, np.zeros(len(factor)))
 
-    def _density(self, term: str, locations: Mapping[str, Location]) -> Node:
+    def _density(self, term: str, locations: Locations) -> Node:
         """Return the tree for the density of a term. It is 0 if the species cannot be at the term's location."""
         species = without_side(term)
         if term not in locations or not self._is_present(species, locations[term]):
@@ -118,10 +116,7 @@ class NetworkBuilder:
         region, compartments = locations[term]
         if species not in self.constants:
             return Node("density", value=self.index[self.slot_names[species, region]])
-        amount = self.constants[species].at(compartments).amount
-        return map_fields(
-            fold_constants("/", amount, number(self.spaces[species].sizes[compartments])), scalar_if_uniform
-        )
+        return self.constants[species].at(compartments).density(self.spaces[species].sizes[compartments])
 
     def _with_catalysts(self, reaction: Reaction, tree: Node) -> tuple[Reaction, Node]:
         """Return the reaction and its rate, with the species that merely multiply the rate written as catalysts.
@@ -131,12 +126,12 @@ class NetworkBuilder:
         parts = list(factors(tree))
         names = list(self.index)
         catalysts = Counter(names[part.value] for part, power in parts if part.op == "density" and power > 0)
-        rest = [(part, power) for part, power in parts if part.op != "density" or power < 0]
+        others = [(part, power) for part, power in parts if part.op != "density" or power < 0]
         repeats = max(catalysts.values(), default=0) > 1 or catalysts.keys() & reaction.reactants
-        if not catalysts or repeats or any(mentions(part, "density", "count") for part, _ in rest):
+        if not catalysts or repeats or any(mentions(part, "density", "count") for part, _ in others):
             return reaction, tree
         rate = number(1.0)
-        for part, power in rest:
+        for part, power in others:
             rate = fold_constants("*" if power > 0 else "/", rate, part)
         reactants, products = (dict(Counter(side) + catalysts) for side in (reaction.reactants, reaction.products))
         return replace(reaction, reactants=reactants, products=products), rate

@@ -14,7 +14,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, error_context, require_known
 from ..model.linear import CONSTANT, NotLinear, Terms, linear_terms
 from ..model.model import origin_of, parameters_in
-from ..model.operations import evaluate, map_leaves, mentions
+from ..model.operations import evaluate, map_leaves, mentions, replace_leaves
 from ..model.scope import Quantity
 from ..model.syntax import Node, bracket_names, normalise
 from ..model.units import NUMBER
@@ -51,11 +51,9 @@ class Observables:
                     f"the parameter '{name}' is reported, and an output or total has its name. Rename one."
                 )
         self._rows |= {name: Node("switch", value=name) for name in events.reported}
-        outputs = {}
         for name, text in model.outputs.items():
             with error_context(f"output '{name}'"):
-                outputs[name] = self._formula(text, model.species, may_add_constant=True)
-        self._rows |= outputs
+                self._rows[name] = self._formula(text, model.species, may_add_constant=True)
         self._totals: dict[str, tuple[Node, Array]] = {}
         for name, entry in model.totals.items():
             with error_context(f"total '{name}'"):
@@ -88,7 +86,7 @@ class Observables:
         for name in switches:
             if any(np.ndim(step.value.value) for step in self.events.timed.steps.get(name, ())):
                 raise InputError(f"an event makes '{name}' vary in space, and a weight cannot. Give it one number.")
-        return map_leaves(tree, lambda leaf: self._rows[leaf.value] if leaf.op == "count" else leaf)
+        return replace_leaves(tree, "count", lambda name: self._rows[name])
 
     def _read_total(self, name: str, entry: Any) -> None:
         """Check an entry of the model's table of totals, and record its formula and its zone."""
@@ -120,20 +118,16 @@ class Observables:
         names = tuple(self._rows)
         derived = {names.index(name): self._derived(tree) for name, tree in origin_of(self.model).derived.items()}
         tracked = {leaf.value: resolve(self._rows[name]) for name, leaf in columns.items()}
+        weights = stages[:, : len(names)]
         readout = Readout(
-            names=names,
-            stage_weights=stages[:, : len(names)],
-            stage_times=times,
-            derived_formulas=derived,
-            tracked_formulas=tracked,
+            names=names, stage_weights=weights, stage_times=times, derived_formulas=derived, tracked_formulas=tracked
         )
 
         zones = [inside for _, inside in self._totals.values()]
         masks, indices = _distinct_zones(zones, size)
         zone = np.array([0] * len(names) + indices)  # The total of a name is over the whole grid.
-        totals = Totals(
-            names=(*names, *self._totals), stage_weights=stages, stage_times=times, zone=zone, zone_masks=masks
-        )
+        all_names = (*names, *self._totals)
+        totals = Totals(names=all_names, stage_weights=stages, stage_times=times, zone=zone, zone_masks=masks)
 
         by_name = {row: resolve(own[CONSTANT]) for row, own in enumerate(terms[: len(names)]) if CONSTANT in own}
         total_terms = enumerate(terms[len(names) :])

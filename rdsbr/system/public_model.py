@@ -1,4 +1,4 @@
-"""Defines the public `Model`. It stands in this layer because `flatten` lays the model out on its compartments."""
+"""This module defines the public `Model`. It is in this layer because `flatten` needs a `System`."""
 
 from ..model.model import ModelDescription
 

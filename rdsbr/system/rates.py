@@ -6,7 +6,7 @@ before the run, and every solver lands on them.
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,10 @@ class TimedRate(NamedTuple):
         values = self.factor * evaluate(self.tree, time)
         return values.sum(axis=-1, keepdims=True) if self.is_well_mixed else values
 
+    def restricted_to(self, sites: Array) -> "TimedRate":
+        """Return the rate of these sites only."""
+        return self if self.is_well_mixed else self._replace(tree=at_sites(self.tree, sites), factor=self.factor[sites])
+
 
 @dataclass(frozen=True)
 class Rates:
@@ -76,11 +80,7 @@ class Rates:
 
     def restricted_to(self, sites: Array) -> "Rates":
         """Return the rates of these sites only."""
-        timed = (
-            rate if rate.is_well_mixed else rate._replace(tree=at_sites(rate.tree, sites), factor=rate.factor[sites])
-            for rate in self.timed
-        )
-        return replace(self, constant=self.constant[sites], timed=tuple(timed))
+        return Rates(self.constant[sites], tuple(rate.restricted_to(sites) for rate in self.timed))
 
 
 def checked_rate(rate: TimedRate, time: float | Array) -> Array:
@@ -112,8 +112,7 @@ class Schedule:
         self, timed: Sequence[TimedRate], jumps: Sequence[Jump], fixed: Array, sampled: Array, end: float
     ) -> None:
         """Find the stops, which include the `fixed` times. A late jump at a `sampled` time is put just after it."""
-        self.fixed_times = fixed
-        self.end = end
+        self.fixed_times, self.end = fixed, end
         self.resolution = TIME_RESOLUTION * end
         switches, peaks = [np.empty(0)], [np.empty(0)]
         for rate in timed:
@@ -133,9 +132,8 @@ class Schedule:
         known = np.union1d(fixed, self.breakpoints)
         self.pulse_times = self._merge(np.concatenate(peaks), known)
         self.stops = np.union1d(known, self.pulse_times)
-        self._breakpoints: list[float] = (
-            self.breakpoints.tolist()
-        )  # A list is quicker than an array to search at every step.
+        # A list is quicker than an array to search at every step.
+        self._breakpoints: list[float] = self.breakpoints.tolist()
         self._stops: list[float] = self.stops.tolist()
 
     def _time_of(self, jump: Jump, sampled: Array) -> float:

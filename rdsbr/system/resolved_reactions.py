@@ -14,7 +14,7 @@ from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError, error_context
 from ..model.model import ModelDescription, formula_of
-from ..model.operations import factors, walk
+from ..model.operations import factors, leaf_values, walk
 from ..model.reactions import Reaction, without_side
 from ..model.scope import FLUX, Scope
 from ..model.syntax import INSIDE, OUTSIDE, Node, normalise, number, operation_node
@@ -22,6 +22,8 @@ from ..model.units import is_unit, rate_dimension
 from ..space.faces import NO_INDEX
 from .geometry import Geometry
 from .layout import SideCondition, SidesUsed
+
+Sides = Mapping[str, str | None]  # It has the side of each term of a reaction.
 
 
 class ResolvedReaction(NamedTuple):
@@ -45,7 +47,7 @@ class ResolvedReaction(NamedTuple):
     @property
     def terms(self) -> list[str]:
         """List the reactants, the products and the terms that the rate names, each once."""
-        named = (leaf.value for leaf in walk(self.rate) if leaf.op == "density")
+        named = leaf_values(self.rate, "density")
         return list(dict.fromkeys([*self.reaction.reactants, *self.reaction.products, *named]))
 
 
@@ -53,10 +55,9 @@ def resolve_reaction(reaction: Reaction, model: ModelDescription, scope: Scope) 
     """Resolve the rate of a reaction, and check that its terms suit the surface that it is on."""
     parsed = formula_of(model, reaction.rate, bool(scope.used_units))
     is_full_law = parsed.op == f"{FLUX}()" and len(parsed.args) == 1
-    if reaction.order > limits.ORDER and not is_full_law:
-        raise InputError(
-            f"'{reaction}' has order {reaction.order}, and the limit is {limits.ORDER}. Split it into steps."
-        )
+    order = reaction.order
+    if order > limits.ORDER and not is_full_law:
+        raise InputError(f"'{reaction}' has order {order}, and the limit is {limits.ORDER}. Split it into steps.")
     surface = _surface_of(reaction, model)
     # Each reactant is a density per area or per volume, so it brings two or three powers of a length.
     powers = (count * (2 if model.species[without_side(term)].on else 3) for term, count in reaction.reactants.items())
@@ -75,27 +76,25 @@ def resolve_reaction(reaction: Reaction, model: ModelDescription, scope: Scope) 
         if home and term != species:
             raise InputError(f"'{species}' lives on a surface, and has no side. Remove the brackets.")
         if (home and home != surface) or (term != species and not surface):
-            raise InputError(
-                f"'{term}' acts on a surface that the reaction is not on. Add 'on {home or 'NAME'}' before the @."
-            )
+            wanted = home or "NAME"
+            raise InputError(f"'{term}' acts on a surface that the reaction is not on. Add 'on {wanted}' before the @.")
     return resolved
 
 
 def _split_facing_zones(rate: Node, model: ModelDescription) -> tuple[Node, tuple[tuple[str, str], ...]]:
     """Split the factors such as `bath[out]` off a parsed rate. Return the rest, and the zone and the side of each."""
     zones = {normalise(name): name for name in model.zones if name not in model.species}
-    facing, rest = [], []
+    facing, others = [], []
     for part, power in factors(rate):
         name = without_side(part.value) if part.op == "bracket" else None
         if name in zones and name != part.value and power > 0:
             facing.append((zones[name], part.value.removeprefix(name)))
         else:
-            rest.append(("*" if power > 0 else "/", part))
+            others.append(("*" if power > 0 else "/", part))
     if not facing:
         return rate, ()
-    return reduce(lambda product, factor: operation_node(factor[0], product, factor[1]), rest, number(1.0)), tuple(
-        facing
-    )
+    product = reduce(lambda left, factor: operation_node(factor[0], left, factor[1]), others, number(1.0))
+    return product, tuple(facing)
 
 
 def _surface_of(reaction: Reaction, model: ModelDescription) -> str:
@@ -122,7 +121,7 @@ def _repeated_reactant_warnings(reaction: Reaction, rate: Node, model: ModelDesc
 
 def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, scope: Scope) -> Iterator[str]:
     """Yield a warning for each name in a rate that could be a species, but is read as something else."""
-    for name in dict.fromkeys(leaf.value for leaf in walk(parsed) if leaf.op == "name" and leaf.value in scope.species):
+    for name in dict.fromkeys(one for one in leaf_values(parsed, "name") if one in scope.species):
         is_molar = scope.used_units and is_unit(name) and name.endswith("M")  # The unit check misses this.
         kind = "unit" if is_molar and not _is_in_denominator(parsed, name) else None
         if name in scope.definitions or name in scope.resolved:
@@ -137,7 +136,7 @@ def _ambiguous_name_warnings(reaction: Reaction, parsed: Node, scope: Scope) -> 
 def _is_in_denominator(parsed: Node, name: str) -> bool:
     """Tell whether the name stands in a denominator, as M does in 1e6 / M / s."""
     divisors = (factor for part in walk(parsed) for factor, power in factors(part) if power < 0)
-    return any(leaf.op == "name" and leaf.value == name for divisor in divisors for leaf in walk(divisor))
+    return any(name in leaf_values(divisor, "name") for divisor in divisors)
 
 
 class SideResolver:
@@ -152,7 +151,7 @@ class SideResolver:
         self.reactions, self.geometry, self.allowed = reactions, geometry, allowed
         terms = ((term, resolved.surface) for resolved in reactions if resolved.surface for term in resolved.terms)
         self._named_with_side = {(without_side(term), surface) for term, surface in terms if term != without_side(term)}
-        self.term_sides: list[dict[str, str | None]] = []
+        self.term_sides: list[Sides] = []
         for resolved in reactions:
             with error_context(f"reaction '{resolved.reaction.name}'"):
                 self.term_sides.append({term: self.side_of(resolved, term) for term in resolved.terms})
@@ -184,9 +183,8 @@ class SideResolver:
             return given or possible[0]
         membranes = self.geometry.model.species[species].permeability or {}
         if (species, surface) in self._named_with_side or {surface, self.geometry.zone_of(surface)} & membranes.keys():
-            raise InputError(
-                f"'{species}' is on both sides of '{surface}'. Write {species}{INSIDE} or {species}{OUTSIDE}."
-            )
+            choices = f"{species}{INSIDE} or {species}{OUTSIDE}"
+            raise InputError(f"'{species}' is on both sides of '{surface}'. Write {choices}.")
         return None
 
     def conditions(self, resolved: ResolvedReaction) -> list[SideCondition]:

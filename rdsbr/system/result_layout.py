@@ -67,7 +67,7 @@ class ResultLayout:
         offsets: What is added to the amounts that a solver reports.
         surface_of: For each name that lives on a surface, that surface.
         areas: For each surface, its area in each compartment.
-        rows: The row in the readout of each [name, region], or NONE. It is None if the sites are the compartments.
+        rows: The row in the readout of each [name, region], or NO_INDEX. It is None if the sites are the compartments.
         site, region, compartment_at: These are the arrays of the same names in `Layout`.
     """
 
@@ -91,7 +91,7 @@ class ResultLayout:
     def name_and_compartment(self, row: Array, site: Array) -> tuple[Array, Array]:
         """Return the index of the name and the compartment of each row and site.
 
-        The compartment is NONE for a row that only sums others.
+        The compartment is NO_INDEX for a row that only sums others.
         """
         if self.rows is None:
             return row, np.where(row < len(self.names), site, NO_INDEX)

@@ -14,16 +14,16 @@ def with_rounded_start(system: System, subject: str) -> System:
 
     It is returned as it is if nothing is scattered, or if the model does not allow fractional counts.
     """
-    start = system.initial
-    if not (start.scattered and start.may_round):
+    initial = system.initial
+    if not (initial.scattered and initial.may_round):
         return system
-    name = system.model_species[start.scattered[0].species]
+    name = system.model_species[initial.scattered[0].species]
     warning = (
         f"Rounded start: {subject} cannot scatter an exact number of molecules, as of '{name}'. Each compartment's "
         "count is rounded at random by itself, so the total varies. Use --method auto; or start from Poisson "
         "counts, which for SBML is poisson = true under [sbml]."
     )
-    return replace(system, initial=start.rounded(), warnings=(*system.warnings, warning))
+    return replace(system, initial=initial.rounded(), warnings=(*system.warnings, warning))
 
 
 def with_rounded_events(system: System, subject: str) -> System:
@@ -31,12 +31,10 @@ def with_rounded_events(system: System, subject: str) -> System:
     labels = [change.label for change in system.events.changes if change.scatter]
     if not labels:
         return system
-    jumps = tuple(
-        jump._replace(changes=tuple(change._replace(scatter=()) for change in jump.changes))
-        for jump in system.events.jumps
-    )
+    events = system.events
+    jumps = [jump._replace(changes=tuple(one._replace(scatter=()) for one in jump.changes)) for jump in events.jumps]
     warning = (
         f"Rounded event: {subject} cannot scatter the molecules of the event '{labels[0]}'. Each compartment's count "
         "is rounded at random by itself, so the total varies. Use --method auto."
     )
-    return replace(system, events=replace(system.events, jumps=jumps), warnings=(*system.warnings, warning))
+    return replace(system, events=replace(events, jumps=tuple(jumps)), warnings=(*system.warnings, warning))

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..model.operations import at_sites, map_leaves
+from ..model.operations import at_sites, replace_leaves
 from ..model.reactions import Reaction
 from ..model.syntax import Node, number
 from ..space.blocks import merged_links
 from ..space.faces import NO_INDEX
 from ..space.mesh import Mesh
 from .events import Change, Events
-from .initial_distribution import AllowedSpace, InitialAmounts
+from .initial_distribution import InitialAmounts, Spaces
 from .layout import Layout, Slot
 from .readout import Readout
 from .result_layout import ResultLayout
@@ -39,7 +39,7 @@ class SiteMapping:
         allowed, sizes: Whether each slot may be in each site, and its volume or area there, as [site, slot].
     """
 
-    def __init__(self, layout: Layout, spaces: Mapping[str, AllowedSpace], solver_species: Sequence[str]) -> None:
+    def __init__(self, layout: Layout, spaces: Spaces, solver_species: Sequence[str]) -> None:
         self.layout, self.spaces = layout, spaces
         self.used_names = [*spaces, *layout.geometry.model.outputs, *layout.geometry.model.totals]
         self.slots = slots = list(layout.slots({one: spaces[one].allowed for one in solver_species}, self.used_names))
@@ -101,7 +101,7 @@ class SiteMapping:
             )
 
     def _sites_of_faces(self, links: Array) -> Array:
-        """Return the site of the patch that each link crosses, or NONE."""
+        """Return the site of the patch that each link crosses, or NO_INDEX."""
         layout = self.layout
         found: dict[frozenset[int], int] = {}
         for name in layout.crossed_surfaces:
@@ -130,13 +130,11 @@ class SiteMapping:
     def _in_region(self, tree: Node, region: int) -> Node:
         """Return a tree with its fields and its counts taken from one region."""
 
-        def count(leaf: Node) -> Node:
-            if leaf.op != "count":
-                return leaf
-            found = np.flatnonzero((self.slot_species == leaf.value) & (self.slot_regions == region))
+        def count(species: int) -> Node:
+            found = np.flatnonzero((self.slot_species == species) & (self.slot_regions == region))
             return Node("count", value=int(found[0])) if len(found) else number(0.0)
 
-        return map_leaves(at_sites(tree, self.layout.compartment_index(region)), count)
+        return replace_leaves(at_sites(tree, self.layout.compartment_index(region)), "count", count)
 
     def readout(self, readout: Readout, result: ResultLayout) -> tuple[Readout, ResultLayout]:
         """Return the readout over slots, and the result layout that leads back from it to the compartments.
@@ -171,10 +169,8 @@ class SiteMapping:
         # A total has weights only for the slots of the regions that its zone meets.
         meets = np.array([np.bincount(layout.region, zone) > 0 for zone in totals.zone_masks])
         stages = totals.stage_weights[:, kept][..., self.slot_species] * meets[totals.zone[kept]][:, self.slot_regions]
-        return replace(
-            totals,
-            names=(*readout.names, *totals.names[kept]),
-            stage_weights=np.concatenate([readout.stage_weights, stages], axis=1),
-            zone=np.concatenate([np.zeros(len(readout.names), int), totals.zone[kept]]),
-            zone_masks=np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in totals.zone_masks]),
-        )
+        names = (*readout.names, *totals.names[kept])
+        weights = np.concatenate([readout.stage_weights, stages], axis=1)
+        zones = np.concatenate([np.zeros(len(readout.names), int), totals.zone[kept]])
+        masks = np.array([1.0 * (np.bincount(layout.site, zone) > 0) for zone in totals.zone_masks])
+        return replace(totals, names=names, stage_weights=weights, zone=zones, zone_masks=masks)

@@ -73,9 +73,8 @@ class System:
     @cached_property
     def exact_count_species(self) -> list[int]:
         """List the species that start with exact counts in given compartments, or get them in an event."""
-        return sorted(
-            {*np.flatnonzero(self.initial.variance_minus_mean.any(axis=0)).tolist(), *self.events.exact_count_species}
-        )
+        initially = np.flatnonzero(self.initial.variance_minus_mean.any(axis=0)).tolist()
+        return sorted({*initially, *self.events.exact_count_species})
 
     @property
     def n_scatterings(self) -> int:
@@ -106,9 +105,8 @@ class System:
         """Return the coefficients of `program` in space and time."""
         owners = [self.network.labels[reaction] for reaction in np.repeat(self.network.law_reactions, 2)]
         owners += [trigger.rule.label for trigger in self.events.triggers]
-        labels = {
-            slot: owner for owner, slots in zip(owners, self.program.coefficients_used, strict=True) for slot in slots
-        }
+        used = zip(owners, self.program.coefficients_used, strict=True)
+        labels = {slot: owner for owner, slots in used for slot in slots}
         return coefficient_rates(self.program.coefficients, [labels[slot] for slot in sorted(labels)], self.size)
 
     @cached_property
@@ -184,6 +182,7 @@ class System:
         laws = tuple(well_mixed_law(law, network.labels[law.reaction], self.allowed) for law in network.laws)
         sizes = open_sizes.sum(axis=0, keepdims=True)
         mesh = Mesh(self.mesh.volumes.sum(keepdims=True))
+        offsets = replace(self.result_layout.offsets, is_well_mixed=True)
         return replace(
             self,
             mesh=mesh,
@@ -192,9 +191,7 @@ class System:
             rates=Rates((self.rates.constant * meeting).sum(axis=0, keepdims=True), tuple(timed)),
             hops=build_hops(mesh, np.zeros((self.n_species, 0)), sizes),
             sizes=sizes,
-            result_layout=ResultLayout(
-                mesh, self.result_layout.names, replace(self.result_layout.offsets, is_well_mixed=True)
-            ),
+            result_layout=ResultLayout(mesh, self.result_layout.names, offsets),
             initial=self.initial.well_mixed(),
             totals=self.totals.well_mixed(probabilities),
             allowed=np.ones((1, self.n_species), bool),

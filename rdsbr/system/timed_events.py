@@ -21,6 +21,8 @@ from .events import EventContext, Jump, JumpReplay, ParameterStep
 
 _HORIZON_FACTOR = 1.01  # Conditions are searched a little beyond the end, so that a switch at the end is found.
 
+Rules = Sequence[EventRule]
+
 
 def _stepwise(times: Sequence[float], values: Sequence[Node]) -> Node:
     """Return a balanced tree in which each value holds from its time on, and the first one before that too."""
@@ -43,12 +45,7 @@ class TimedEvents:
     """
 
     def __init__(
-        self,
-        rules: list[EventRule],
-        parameters: Mapping[str, Node],
-        names: list[str],
-        variables: Sequence[int],
-        end: float,
+        self, rules: Rules, parameters: Mapping[str, Node], names: list[str], variables: Sequence[int], end: float
     ) -> None:
         """Simulate the timed events up to the time `end`.
 
@@ -103,7 +100,7 @@ class TimedEvents:
             due = calendar.pop_due(time)
             self._process_time(time, due, [source.rule for source in due if source.part])
 
-    def _process_time(self, time: float, due: list[TimeSource], checked: list[EventRule]) -> None:
+    def _process_time(self, time: float, due: list[TimeSource], checked: Rules) -> None:
         """Run the queue at this very time, and again just after it, where `t > time` turns true."""
         calendar = self._calendar
         before = Instant(time, time - calendar.resolution)
@@ -127,9 +124,7 @@ class TimedEvents:
         earlier = first.condition_value(source.part, self._state)
         return bool(np.any(earlier != second.condition_value(source.part, self._state)))
 
-    def _record_jump(
-        self, before: Instant, instant: Instant, checked: list[EventRule], listed: list[EventRule]
-    ) -> set[Hashable]:
+    def _record_jump(self, before: Instant, instant: Instant, checked: Rules, listed: Rules) -> set[Hashable]:
         """Run the queue, record what it does as a jump, and return the targets of its assignments.
 
         `checked` are the rules whose conditions may have switched, and `listed` those that have this time in a list.
@@ -150,12 +145,10 @@ class TimedEvents:
             read = keys_in(tree for rule in rules for tree in rule.trees)
             changed = {one.target for rule in rules for one in rule.assignments}
             needed = (self.read_by_triggers | read | changed) & self.steps.keys()
-            replay = JumpReplay(
-                rules=rules,
-                trigger_states=tuple(bool(earlier_conditions[self._index[rule.label]]) for rule in rules),
-                before=EventContext(before, {name: earlier_state[name] for name in needed}),
-                after=EventContext(instant, {name: self._state[name] for name in needed}),
-            )
+            conditions = tuple(bool(earlier_conditions[self._index[rule.label]]) for rule in rules)
+            earlier = EventContext(before, {name: earlier_state[name] for name in needed})
+            later = EventContext(instant, {name: self._state[name] for name in needed})
+            replay = JumpReplay(rules, conditions, earlier, later)
         if changes or replay:
             self.jumps.append(Jump(instant.time, is_late, changes, replay))
         return {one.target for rule, _, _ in executions for one in rule.assignments}
@@ -175,9 +168,8 @@ class TimedEvents:
             raise InputError(str(error)) from None
         self._firings += len(executions)
         if self._firings > limits.EVENT_TIMES:
-            raise InputError(
-                f"the events fire over {limits.EVENT_TIMES:,} times. Write them as a rate that depends on t."
-            )
+            limit = limits.EVENT_TIMES
+            raise InputError(f"the events fire over {limit:,} times. Write them as a rate that depends on t.")
         return executions
 
     def _record_step(self, label: str, name: str, time: float, is_late: bool) -> None:

@@ -63,13 +63,10 @@ class Totals(StagedWeights):
         inside = np.minimum(self.zone_masks @ probabilities, 1)
         inside[0] = 1
         inside = inside[self.zone]
-        return replace(
-            self,
-            stage_weights=self.stage_weights * inside,
-            zone=np.zeros_like(self.zone),
-            zone_masks=np.ones((1, 1)),
-            placement=self.stage_weights**2 * inside * (1 - inside),
-        )
+        weights = self.stage_weights * inside
+        placement = self.stage_weights**2 * inside * (1 - inside)
+        whole_grid = np.zeros_like(self.zone)
+        return replace(self, stage_weights=weights, zone=whole_grid, zone_masks=np.ones((1, 1)), placement=placement)
 
     def _weighted(self, weights: Array, counts: Array) -> Array:
         """Return the sum of weights[k] @ counts over the zone of each total k."""

@@ -8,6 +8,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError, require_known
 
+Zones = Mapping[str, Array]  # It says for each zone whether each compartment is in it.
+
 
 def as_list(value: Any) -> list[Any]:
     """Return a list for a value that a model may give as one thing, as a list of them, or as None."""
@@ -16,7 +18,7 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
-def zone_mask(zones: Mapping[str, Array], names: Any, size: int) -> Array:
+def zone_mask(zones: Zones, names: Any, size: int) -> Array:
     """Return whether each compartment is in a zone, or in any of a list of zones. None stands for the whole grid."""
     if names is None:
         return np.ones(size, bool)
