@@ -3,7 +3,6 @@
 A file is first decoded to the values that it stores. `selection.py` then applies the user's label or threshold.
 """
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,7 +18,7 @@ from .graphs import site_indices
 from .images import read_image
 from .selection import image_field, select_values
 from .tables import CsvTable
-from .text import require_file
+from .text import FilePath, require_file
 
 FIELD_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".npy")
 FIELD_KEYS = ("label", "column", "threshold", "invert", "channel", "frame", "image")
@@ -27,7 +26,7 @@ _Decoded = TypeVar("_Decoded")
 
 
 def read_field(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     label: Any = None,
     column: str | None = None,

@@ -1,6 +1,5 @@
 """This module reads a graph of compartments from a table of sites, and a table or a sparse matrix of links."""
 
-import os
 from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,7 +11,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, error_context, suggestion
 from ..model.graph import Graph
 from .tables import CsvTable
-from .text import require_file
+from .text import FilePath, require_file
 
 
 def site_indices(table: CsvTable) -> dict[str, int]:
@@ -25,9 +24,7 @@ def site_indices(table: CsvTable) -> dict[str, int]:
     return indices
 
 
-def read_graph(
-    sites: str | os.PathLike[str], links: str | os.PathLike[str], *, length_unit: str | None = None
-) -> Graph:
+def read_graph(sites: FilePath, links: FilePath, *, length_unit: str | None = None) -> Graph:
     """Read a graph from a table of its sites and a table of its links.
 
     Args:

@@ -4,7 +4,6 @@ A TOML file gives the arguments of `Model`, and its [sbml] table may name an SBM
 SBML file on its own is read as if an otherwise empty TOML file had named it.
 """
 
-import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 from ..base.errors import InputError, error_context, require_known
 from ..model.model import origin_of
 from ..system.public_model import Model
+from .text import FilePath
 from .toml_file import read_toml, resolve_path
 
 
@@ -24,7 +24,7 @@ def _name_sbml_file(path: Path, notes: list[str]) -> tuple[dict[str, Any], dict[
 MODEL_READERS = {".toml": read_toml, ".xml": _name_sbml_file, ".sbml": _name_sbml_file}
 
 
-def load(path: str | os.PathLike[str], *, substance: str | None = None, poisson: bool | None = None) -> Model:
+def load(path: FilePath, *, substance: str | None = None, poisson: bool | None = None) -> Model:
     """Read a `.toml` model file, or an SBML file (`.xml`, `.sbml`).
 
     Args:

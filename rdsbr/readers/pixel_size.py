@@ -21,28 +21,14 @@ _PREFIXES = (
     *(("p", "pico", -12), ("f", "femto", -15), ("a", "atto", -18), ("z", "zepto", -21), ("y", "yocto", -24)),
 )
 # The symbols of UnitsLength in the OME schema. pint reads "li" and "pt" as other units, and lacks "ua".
-_UNIT_SYMBOLS = {f"{symbol}m": 10.0 ** (power + 6) for symbol, _, power in _PREFIXES} | {
-    "Å": 1e-4,
-    "thou": _INCH / 1000,
-    "pt": _INCH / 72,
-    "li": _INCH / 12,
-    "in": _INCH,
-    "ft": 12 * _INCH,
-    "yd": 36 * _INCH,
-    "mi": 63360 * _INCH,
-    "ua": 1.495978707e17,
-    "ly": 9.4607304725808e21,
-    "pc": 3.0856775814913673e22,
-}
+_UNIT_SYMBOLS = {f"{symbol}m": 10.0 ** (power + 6) for symbol, _, power in _PREFIXES} | {"Å": 1e-4}
+_UNIT_SYMBOLS |= {"thou": _INCH / 1000, "pt": _INCH / 72, "li": _INCH / 12}  # parts of an inch
+_UNIT_SYMBOLS |= {"in": _INCH, "ft": 12 * _INCH, "yd": 36 * _INCH, "mi": 63360 * _INCH}  # multiples of an inch
+_UNIT_SYMBOLS |= {"ua": 1.495978707e17, "ly": 9.4607304725808e21, "pc": 3.0856775814913673e22}  # astronomical units
 # ImageJ stores whatever its user typed. These names are matched in lower case, and in the singular.
-_UNIT_NAMES = {f"{name}meter": 10.0 ** (power + 6) for _, name, power in _PREFIXES} | {
-    **dict.fromkeys(("micron", "u"), 1.0),
-    **dict.fromkeys(("angstrom", "ångström", "ångstrom", "å", "a"), 1e-4),
-    **dict.fromkeys(("inch", "inche"), _INCH),
-    **dict.fromkeys(("foot", "feet"), _UNIT_SYMBOLS["ft"]),
-    "yard": _UNIT_SYMBOLS["yd"],
-    "mile": _UNIT_SYMBOLS["mi"],
-}
+_SYMBOL_OF_NAME = {f"{name}meter": f"{symbol}m" for symbol, name, _ in _PREFIXES} | {"micron": "um", "u": "um"}
+_SYMBOL_OF_NAME |= dict.fromkeys(("angstrom", "ångström", "ångstrom", "å", "a"), "Å")
+_SYMBOL_OF_NAME |= {"inch": "in", "inche": "in", "foot": "ft", "feet": "ft", "yard": "yd", "mile": "mi"}
 _DIMENSIONLESS_UNITS = ("", "pixel", "px", "voxel", "reference frame", "referenceframe")
 _LARGEST_PIXEL = 20  # in um. A coarser resolution in a plain TIFF is meant for a printer.
 
@@ -70,7 +56,7 @@ def _micrometres(unit: object) -> float:
     name = text.lower().replace("metre", "meter").removesuffix("s")
     if name in _DIMENSIONLESS_UNITS:
         return math.nan
-    size = _UNIT_SYMBOLS.get(text) or _UNIT_SYMBOLS.get(name) or _UNIT_NAMES.get(name)
+    size = _UNIT_SYMBOLS.get(text) or _UNIT_SYMBOLS.get(_SYMBOL_OF_NAME.get(name, name))
     if size is None:
         raise InputError(
             f"it states its pixel size in {text!r:.40}, which is not a known unit of length. "

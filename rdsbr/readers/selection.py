@@ -106,9 +106,8 @@ def image_field(image: DecodedImage, file: str, label: Any, threshold: Any, inve
         elif invert is None and image.opaque is None:
             warning = _mask_warning(field, _displayed_brightness(image))
     upright = np.array(np.asarray(field)[..., ::-1, :].T, order="C")
-    return Raster.of(
-        upright, file, image.pixel_size, field.threshold, warning if invert is None else "", field.background
-    )
+    warning = warning if invert is None else ""
+    return Raster.of(upright, file, image.pixel_size, field.threshold, warning, field.background)
 
 
 def _where_opaque(inside: Array, image: DecodedImage) -> Array:

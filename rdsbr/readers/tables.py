@@ -29,7 +29,7 @@ def _clean(cell: str) -> str:
 
 
 class CsvTable:
-    """A CSV table whose header is the first row that has all the `required` column names, in any case.
+    """The header of a CSV table is its first row that has all the `required` column names, in any case.
 
     Attributes:
         names: The names of the columns, in lower case.

@@ -1,10 +1,13 @@
 """This module reads text files in whichever encoding, and with whichever line ends, they were saved."""
 
 import codecs
+import os
 from pathlib import Path
 
 from ..base.errors import InputError, suggestion
 from ..base.memory import format_size
+
+FilePath = str | os.PathLike[str]
 
 
 def require_file(path: Path, limit: float = float("inf")) -> None:
@@ -16,9 +19,8 @@ def require_file(path: Path, limit: float = float("inf")) -> None:
         if not path.is_file():
             raise InputError("this is not a file. Give the path of one.")
         if path.stat().st_size > limit:
-            raise InputError(
-                f"the file is larger than the limit of {format_size(limit)}. Put large fields in .npy files."
-            )
+            shown = format_size(limit)
+            raise InputError(f"the file is larger than the limit of {shown}. Put large fields in .npy files.")
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}). Check the path and its permissions.") from None
 

@@ -70,17 +70,17 @@ def _refusing_damage() -> Iterator[Any]:
 
     The error is raised on leaving, or earlier by the function that this yields.
     """
-    reports = []
+    faults = []
 
     def collect(record: logging.LogRecord) -> bool:
         message = record.getMessage()
         if record.levelno >= logging.ERROR or _LOST_DATA.search(message):
-            reports.append(re.sub(r"^<[^>]*> ", "", message))
+            faults.append(re.sub(r"^<[^>]*> ", "", message))
         return False
 
     def require_sound() -> None:
-        if reports:
-            raise damage_error(reports[0])
+        if faults:
+            raise damage_error(faults[0])
 
     logger = logging.getLogger("tifffile")
     with _LOGGER_LOCK:

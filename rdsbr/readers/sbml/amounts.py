@@ -1,7 +1,6 @@
 """This module converts the units of an SBML model to molecules, micrometres and seconds."""
 
 import math
-from collections.abc import Collection, Mapping
 from typing import Any
 
 from ...base.errors import InputError, error_context
@@ -9,12 +8,18 @@ from ...model.scope import Scope, units_in
 from ...model.units import AVOGADRO, NUMBER
 from .document import libsbml
 
+BySpecies = dict[str, float]
+
 _BASE_UNITS: dict[str, dict[str, tuple[float, float]]] = {  # the size and the required power of each unit
     "substance": {"mole": (AVOGADRO, 1), "item": (1, 1), "avogadro": (AVOGADRO, 1), "dimensionless": (1, 1)},
     "volume": {"litre": (1e15, 1), "liter": (1e15, 1), "metre": (1e6, 3), "meter": (1e6, 3)},
     "area": {"metre": (1e6, 2), "meter": (1e6, 2)},
     "time": {"second": (1, 1)},
 }
+_GUESS_NOTE = (
+    "The SBML file declares no substance unit and its amounts are {amounts} numbers, so they were read as {unit}. "
+    "Pass --substance {other} (or nmol, ...) if they are not."
+)
 
 
 def declared_unit_size(model: Any, quantity: str, unit_id: str = "") -> float | None:
@@ -46,9 +51,7 @@ def _unit_factor(unit: Any) -> tuple[str, float, float]:
     return kind, scale, 1.0 if kind == "dimensionless" and scale == 1 else unit.getExponentAsDouble()
 
 
-def molecules_per_unit(
-    model: Any, amounts: Mapping[str, float], needed: Collection[str], override: Any, notes: list[str]
-) -> dict[str, float]:
+def molecules_per_unit(model: Any, amounts: BySpecies, needed: set[str], override: Any, notes: list[str]) -> BySpecies:
     """Return the number of molecules in one unit of substance, for each species in `amounts`.
 
     Args:
@@ -71,16 +74,10 @@ def molecules_per_unit(
     unknown = [amounts[name] for name, size in sizes.items() if size is None]
     default = 1.0
     if unknown and all(abs(amount - round(amount)) <= 1e-9 * abs(amount) for amount in unknown):
-        notes.append(
-            "The SBML file declares no substance unit and its amounts are whole numbers, so they were read as molecule "
-            "counts. Pass --substance mol (or nmol, ...) if they are not."
-        )
+        notes.append(_GUESS_NOTE.format(amounts="whole", unit="molecule counts", other="mol"))
     elif unknown and model.getLevel() == 2:
         default = AVOGADRO
-        notes.append(
-            "The SBML file declares no substance unit and its amounts are not whole numbers, so they were read as "
-            "moles, the default of level 2. Pass --substance molecule (or nmol, ...) if they are not."
-        )
+        notes.append(_GUESS_NOTE.format(amounts="not whole", unit="moles, the default of level 2", other="molecule"))
     elif unknown:
         raise InputError(
             "it declares no substance unit, and its amounts are not whole numbers. Pass --substance mol or molecule."

@@ -6,11 +6,10 @@ V (S - P / K) / (1 + S + P) splits into V S / (1 + S + P) and V (P / K) / (1 + S
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from ...model.linear import NotLinear, linear_terms
-from ...model.operations import factors, fold_constants, map_leaves, walk
+from ...model.operations import factors, fold_all, fold_constants, leaf_values, replace_leaves
 from ...model.syntax import Node, number
 from .polynomial import NotPolynomial, expand
 
@@ -18,7 +17,7 @@ _ZERO = number(0.0)
 
 
 class LawDirections(NamedTuple):
-    """The two parts of a law that equals forward - backward. A part that the law lacks is None."""
+    """The directions of a law are the two parts of which it is the difference. A part that the law lacks is None."""
 
     forward: Node | None
     backward: Node | None
@@ -27,7 +26,7 @@ class LawDirections(NamedTuple):
 def is_linear(tree: Node) -> bool:
     """Return whether the tree is linear in the species."""
     try:
-        linear_terms(map_leaves(tree, lambda leaf: Node("count", value=leaf.value) if leaf.op == "bracket" else leaf))
+        linear_terms(replace_leaves(tree, "bracket", lambda name: Node("count", value=name)))
     except NotLinear:
         return False
     return True
@@ -35,7 +34,7 @@ def is_linear(tree: Node) -> bool:
 
 def species_in(node: Node | None) -> set[str]:
     """Return the names of the species whose counts appear in a tree."""
-    return {leaf.value for leaf in walk(node) if leaf.op == "bracket"} if node else set()
+    return set(leaf_values(node, "bracket")) if node else set()
 
 
 def split_directions(node: Node, products: Collection[str]) -> LawDirections:
@@ -56,16 +55,15 @@ def split_directions(node: Node, products: Collection[str]) -> LawDirections:
     if node.op == "where":
         test, *branches = node.args
         sides = zip(*(split_directions(branch, products) for branch in branches), strict=True)
-        return LawDirections(
-            *(fold_constants("where", test, a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
-        )
+        directions = (fold_constants("where", test, a or _ZERO, b or _ZERO) if a or b else None for a, b in sides)
+        return LawDirections(*directions)
     return _split_product(list(factors(node)), products) if node.op in ("*", "/") else LawDirections(node, None)
 
 
 def _sum(parts: Collection[Node | None]) -> Node | None:
     """Return the sum of the parts that are not None, or None if there are none."""
     present = [part for part in parts if part]
-    return reduce(partial(fold_constants, "+"), present) if present else None
+    return fold_all("+", present) if present else None
 
 
 def _split_product(parts: list[tuple[Node, int]], products: Collection[str]) -> LawDirections:

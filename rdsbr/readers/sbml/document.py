@@ -35,8 +35,8 @@ def open_document(path: Path, notes: list[str]) -> Any:
     text = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    reports = map(document.getError, range(document.getNumErrors()))
-    errors = [report for report in reports if report.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
+    messages = map(document.getError, range(document.getNumErrors()))
+    errors = [one for one in messages if one.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
     for error in errors:
         if not _is_harmless(error):
             detail = " ".join(error.getMessage().split())

@@ -13,7 +13,7 @@ from .placement import Placement
 
 
 class EventTables:
-    """A writer of the events of `network`. The function `text` writes a tree in the syntax of a model file.
+    """This class writes the events of `network`. The function `text` writes a tree in the syntax of a model file.
 
     Attributes:
         share_parameters: The parameters that the tables need beside those of the model. Each holds the share of an SBML
@@ -36,21 +36,16 @@ class EventTables:
             raise InputError(
                 f"an event sets '{name}' on a surface, or from another compartment. Write it in the model file."
             )
-        share = f"share_of_{self.network.symbols.species[name].getCompartment()}"
+        share = f"share_of_{self.network.symbols.compartment_of[name]}"
         self.share_parameters[share] = self.placement.volume_shares(location)
         return f"({text}) * {share}"
 
     def _table(self, event: SbmlEvent) -> dict[str, Any]:
         aliases = self.network.aliases
-        return {
-            "when": self._text(event.condition),
-            "initially": event.initially,
-            "persistent": event.persistent,
-            "values_from_trigger_time": event.values_from_trigger_time,
-            "set": {aliases.get(name, name): self._assignment_text(name, tree) for name, tree in event.values.items()},
-            "scatter": self.placement.spatial,
-            "priority": self._text(event.priority) if event.priority else 0,
-        }
+        when = self._text(event.condition)
+        values = {aliases.get(name, name): self._assignment_text(name, tree) for name, tree in event.values.items()}
+        priority = self._text(event.priority) if event.priority else 0
+        return {"when": when, "set": values, "priority": priority, "scatter": self.placement.spatial, **event.flags}
 
     def tables(self) -> dict[str, Any]:
         """Return the table of each event, by its name."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ...base.errors import InputError, error_context
-from ...model.operations import walk
+from ...model.operations import leaf_values, walk
 from ...model.pulses import is_smooth_in_time
 from ...model.syntax import Node
 from .document import formula_text
@@ -12,19 +12,18 @@ from .symbols import SbmlSymbols, scaled
 
 
 class SbmlEvent(NamedTuple):
-    """An SBML event whose formulas are expression trees.
+    """This is an SBML event, with its formulas as expression trees.
 
-    `values` holds what the event assigns: molecules for a floating species, and the symbol's own value for anything
-    else. `initially` is the value of the trigger just before the start.
+    Attributes:
+        values: What the event assigns: molecules for a floating species, and the symbol's own value for anything else.
+        flags: The fields of `Event` that say how it is queued.
     """
 
     name: str
     condition: Node
-    initially: bool
-    persistent: bool
-    values_from_trigger_time: bool
     priority: Node | None
     values: dict[str, Node]
+    flags: dict[str, bool]
 
     @property
     def trees(self) -> list[Node]:
@@ -34,7 +33,7 @@ class SbmlEvent(NamedTuple):
 
 def switches_in(trees: Iterable[Node]) -> set[str]:
     """Return the names of the switches that appear in any of the trees."""
-    return {leaf.value for tree in trees for leaf in walk(tree) if leaf.op == "name"}
+    return {name for tree in trees for name in leaf_values(tree, "name")}
 
 
 def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> list[SbmlEvent]:
@@ -44,8 +43,7 @@ def read_events(symbols: SbmlSymbols, switches: set[str], notes: list[str]) -> l
     are added to the set in place, and the search is repeated until it finds no more.
     """
     while True:
-        events = []
-        skipped = []
+        events, skipped = [], []
         relevant = symbols.floating | switches
         for position, source in enumerate(symbols.model.getListOfEvents(), 1):
             name = source.getId() or f"event_{position}"
@@ -88,7 +86,6 @@ def _read_event(symbols: SbmlSymbols, name: str, source: Any, assignments: list[
     trigger = source.getTrigger()
     if trigger is None:
         raise InputError("it has no trigger. Give it one.")
-    is_level_3 = source.getLevel() > 2
     condition = symbols.during_run.translate(trigger.getMath(), {})
     if any(part.op == "==" and any(map(is_smooth_in_time, part.args)) for part in walk(condition)):
         raise InputError(
@@ -102,13 +99,10 @@ def _read_event(symbols: SbmlSymbols, name: str, source: Any, assignments: list[
         if target in symbols.floating:
             symbols.require_fixed_size(target)
             values[target] = scaled(values[target], symbols.molecules_per_symbol(target))
-    has_priority = is_level_3 and source.isSetPriority() and source.getPriority().isSetMath()
-    return SbmlEvent(
-        name=name,
-        condition=condition,
-        initially=trigger.getInitialValue() if is_level_3 else True,
-        persistent=trigger.getPersistent() if is_level_3 else True,
-        values_from_trigger_time=source.getUseValuesFromTriggerTime(),
-        priority=symbols.during_run.translate(source.getPriority().getMath(), {}) if has_priority else None,
-        values=values,
-    )
+    flags = {"initially": True, "persistent": True, "values_from_trigger_time": source.getUseValuesFromTriggerTime()}
+    priority = None
+    if source.getLevel() > 2:
+        flags |= {"initially": trigger.getInitialValue(), "persistent": trigger.getPersistent()}
+        if source.isSetPriority() and source.getPriority().isSetMath():
+            priority = symbols.during_run.translate(source.getPriority().getMath(), {})
+    return SbmlEvent(name, condition, priority, values, flags)

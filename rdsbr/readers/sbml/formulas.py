@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from ...base.errors import InputError
-from ...model.operations import FUNCTIONS, arity, fold_constants
+from ...model.operations import FUNCTIONS, arity, fold_all, fold_constants
 from ...model.syntax import COMPARISONS, Node, number, parse
 from ...model.units import AVOGADRO
 from .document import formula_text, libsbml
@@ -19,15 +19,11 @@ _MAX_NODES = 1_000_000
 _OPS_BY_NAME = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 _OPS_BY_NAME |= {"and": "and", "or": "or", "not": "not", "ceiling": "ceil", "power": "**"} | FUNCTIONS
 _IDENTITY_ELEMENTS = {"+": 0.0, "*": 1.0, "and": 1.0, "or": 0.0}  # the value of each operator without arguments
-_CONSTANTS = {
-    libsbml.AST_NAME_AVOGADRO: AVOGADRO,
-    libsbml.AST_CONSTANT_PI: math.pi,
-    libsbml.AST_CONSTANT_E: math.e,
-    libsbml.AST_CONSTANT_TRUE: 1.0,
-    libsbml.AST_CONSTANT_FALSE: 0.0,
-}
+_CONSTANTS = {libsbml.AST_NAME_AVOGADRO: AVOGADRO, libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_CONSTANT_E: math.e}
+_CONSTANTS |= {libsbml.AST_CONSTANT_TRUE: 1.0, libsbml.AST_CONSTANT_FALSE: 0.0}
 _OPERATORS = {libsbml.AST_PLUS: "+", libsbml.AST_MINUS: "-", libsbml.AST_TIMES: "*", libsbml.AST_DIVIDE: "/"}
 _OPERATORS[libsbml.AST_POWER] = "**"
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 # These functions are written in terms of their arguments a and b. MathML's quotient and remainder round towards zero.
 _TEMPLATES = {
     "rem": "sign(a) * (abs(a) % abs(b))",
@@ -36,12 +32,7 @@ _TEMPLATES = {
     "log": "log(b) / log(a)",
     "xor": "(not a) != (not b)",
     "implies": "(not a) or b",
-    "sec": "1 / cos(a)",
-    "csc": "1 / sin(a)",
-    "cot": "1 / tan(a)",
-    "sech": "1 / cosh(a)",
-    "csch": "1 / sinh(a)",
-    "coth": "1 / tanh(a)",
+    **{name: f"1 / {function}(a)" for name, function in _RECIPROCALS.items()},
     "arcsinh": "log(a + sqrt(a * a + 1))",
     "arccosh": "log(a + sqrt(a * a - 1))",
     "arctanh": "log((1 + a) / (1 - a)) / 2",
@@ -50,7 +41,7 @@ _DEFAULT_FIRST_ARGUMENT = {"root": 2.0, "log": 10.0}  # the degree and the base
 
 
 class MathTranslator:
-    """A translator of one model's formulas. `symbol` returns an identifier's tree, and `time` is the time's tree."""
+    """A translator reads one model's formulas. `symbol` returns an identifier's tree, and `time` is the time's."""
 
     def __init__(self, model: Any, symbol: Callable[[str], Node], time: Node) -> None:
         self.model, self.symbol, self.time = model, symbol, time
@@ -89,9 +80,8 @@ class MathTranslator:
         condition = self.translate(children[1], bound)
         if condition.op == "value":
             return self.translate(children[0], bound) if condition.value else self._piecewise(children[2:], bound)
-        return fold_constants(
-            "where", condition, self.translate(children[0], bound), self._piecewise(children[2:], bound)
-        )
+        branches = self.translate(children[0], bound), self._piecewise(children[2:], bound)
+        return fold_constants("where", condition, *branches)
 
     def _call(self, name: str, args: list[Node]) -> Node:
         """Inline a call of one of the file's function definitions."""
@@ -119,7 +109,7 @@ def _operation(name: str, args: list[Node], source: Any) -> Node:
     if op in COMPARISONS:
         return _operation("and", [fold_constants(op, *pair) for pair in pairwise(args)], source)
     if op in (*_IDENTITY_ELEMENTS, "min", "max"):
-        return reduce(lambda *pair: fold_constants(op, *pair), args) if args else number(_IDENTITY_ELEMENTS[op])
+        return fold_all(op, args) if args else number(_IDENTITY_ELEMENTS[op])
     if op == "-" and len(args) == 1:
         return fold_constants("neg", *args)
     if len(args) != arity(op):

@@ -19,7 +19,7 @@ from .polynomial import Coefficient, NotPolynomial, Polynomial, Switches, Term, 
 
 
 class SbmlEquation(NamedTuple):
-    """The stoichiometry of a reaction's floating species, and whether the file marks the reaction as reversible."""
+    """An equation holds the stoichiometry of a reaction's floating species, and whether it is marked reversible."""
 
     reactants: Counter[str]
     products: Counter[str]
@@ -27,7 +27,7 @@ class SbmlEquation(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """A reaction channel, which is one irreversible reaction with its own propensity.
+    """A reaction channel is one irreversible reaction with its own propensity.
 
     If `rate` is a coefficient, the propensity is rate * prod n! / (n - r)!, over the reactants with counts n and
     stoichiometries r. If `rate` is a tree, it is the propensity itself.
@@ -39,7 +39,7 @@ class Channel(NamedTuple):
 
 
 class ConvertedLaw(NamedTuple):
-    """The channels that a kinetic law became, and how they differ from the law as it is written.
+    """A converted law holds the channels that a kinetic law became, and how they differ from the written law.
 
     Attributes:
         rewrote_power: Whether a power X^2 was read as X (X - 1).

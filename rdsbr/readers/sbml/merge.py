@@ -16,7 +16,7 @@ import numpy as np
 
 from ...base.errors import InputError, error_context, require_known
 from ...model.model import origin_of, reactions_of, scope_of
-from ...model.operations import map_leaves, unparse
+from ...model.operations import replace_leaves, unparse
 from ...model.reactions import format_side
 from ...model.scope import FLUX, RESERVED
 from ...model.syntax import KEYWORDS, Node
@@ -35,7 +35,7 @@ from .symbols import scaled
 
 Table = dict[str, Any]  # a table of a model file, or the keyword arguments that it stands for
 _TIME = re.compile(r"\bt\b")
-_START_KEYS = {"initial", "count", "place", "scatter"}  # the fields that give a species its initial molecules
+_INITIAL_KEYS = {"initial", "count", "place", "scatter"}  # the fields that give a species its initial molecules
 
 
 def build_model(path: Path, nested: bool, settings: Table, arguments: Table, values: Table, notes: list[str]) -> Model:
@@ -61,7 +61,7 @@ def build_model(path: Path, nested: bool, settings: Table, arguments: Table, val
 
 
 class _ModelBuilder:
-    """A builder that writes an SBML network as the arguments of `Model`, and adds them to those of the base model.
+    """A builder writes an SBML network as the arguments of `Model`, and adds them to those of the base model.
 
     Attributes:
         species_tables: The entries that the TOML file has under [species].
@@ -101,7 +101,7 @@ class _ModelBuilder:
         location = self.placement.locations[name]
         given = dict(self.species_tables.get(name, {}))
         is_constant = name not in self.symbols.floating
-        if is_constant and given.keys() & {*_START_KEYS, "confined_to"}:
+        if is_constant and given.keys() & {*_INITIAL_KEYS, "confined_to"}:
             raise InputError(
                 f"'{name}' is a boundary species, whose amount is part of the rates. Change it in the SBML file."
             )
@@ -109,7 +109,7 @@ class _ModelBuilder:
         table = {key: value for key, value in placed.items() if value} | given
         if any(name in event.values for event in self.network.events):
             table.setdefault("fractional", True)
-        if table.keys() & _START_KEYS:
+        if table.keys() & _INITIAL_KEYS:
             return table
         density = count * self.placement.dilution(name) / location.size
         if self.poisson or (is_constant and self.spatial):
@@ -186,11 +186,10 @@ class _ModelBuilder:
             scale = self.placement.dilution(name)
             parts = (" * ".join([f"({value * scale!r})", *(f"[{a}]" for a in term)]) for term, value in terms.items())
             outputs[name] = " + ".join(parts) or "0"
-        for name, tree in self.network.switched_outputs.items():
-            if self.spatial:
-                self.network.unreported.append(name)
-            else:
-                outputs[name] = unparse(tree)
+        if self.spatial:
+            self.network.unreported += self.network.switched_outputs
+        else:
+            outputs |= {name: unparse(tree) for name, tree in self.network.switched_outputs.items()}
         return outputs | self.base_model.outputs
 
     def build(self) -> Model:
@@ -233,12 +232,9 @@ class _ModelBuilder:
 
     def _nonlinear_outputs(self, taken: Collection[str]) -> dict[str, Node]:
         """Return the rules that only the rate equations can report, except those whose names are `taken`."""
-
-        def rescale_time(leaf: Node) -> Node:
-            return scaled(leaf, 1 / self.time_unit) if leaf.op == "t" else leaf
-
+        time = scaled(Node("t"), 1 / self.time_unit)
         rules = {} if self.spatial else self.network.nonlinear_outputs
-        return {name: map_leaves(tree, rescale_time) for name, tree in rules.items() if name not in taken}
+        return {name: replace_leaves(tree, "t", lambda _: time) for name, tree in rules.items() if name not in taken}
 
     def _labels(self, names: list[str]) -> dict[str, str]:
         """Return the display names that the file gives to these identifiers, where they differ from them."""

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from ...base.errors import InputError, error_context
-from ...model.operations import map_leaves, mentions, walk
-from ...model.syntax import Node
+from ...model.operations import leaf_values, mentions, replace_leaves, walk
+from ...model.syntax import Node, number, unused_name
 from .amounts import molecules_per_unit
 from .directions import is_linear, species_in
 from .document import formula_text
 from .events import read_events, switches_in
 from .laws import Channel, SbmlEquation, convert_law
 from .polynomial import NotPolynomial, Polynomial, expand, species_of
-from .symbols import SbmlSymbols, scaled
+from .symbols import Overrides, SbmlSymbols, scaled
 
 
 class SbmlNetwork:
-    """The well-mixed reaction network of an SBML model, in molecules and in the file's unit of time.
+    """This is the well-mixed reaction network of an SBML model, in molecules and in the file's unit of time.
 
     Attributes:
         counts: The initial molecules of the species that are reported, other than those that a rule defines.
@@ -36,9 +36,7 @@ class SbmlNetwork:
         unreported: The species and rules that are in none of `counts`, `outputs` and `switched_outputs`.
     """
 
-    def __init__(
-        self, model: Any, substance: Any, overrides: Mapping[str, float], taken: set[str], notes: list[str]
-    ) -> None:
+    def __init__(self, model: Any, substance: Any, overrides: Overrides, taken: set[str], notes: list[str]) -> None:
         """Read the libsbml `model`. The names in `taken` cannot be those of parameters.
 
         A boundary species that events change becomes a parameter. If its name is taken, an output of that name reports
@@ -58,13 +56,13 @@ class SbmlNetwork:
             with error_context(f"reaction '{name}'"):
                 reactants = self._stoichiometry(reaction.getListOfReactants())
                 products = self._stoichiometry(reaction.getListOfProducts())
-                equation = SbmlEquation(reactants, products, reaction.getReversible())
-                if equation.reactants != equation.products:
+                if reactants != products:
+                    equation = SbmlEquation(reactants, products, reaction.getReversible())
                     laws[name] = (equation, self._propensity(reaction, equation))
         switches = switches_in(law for _, law in laws.values())
         self.events = read_events(symbols, switches, notes)
         taken = taken | (symbols.species.keys() - switches)
-        self.aliases = {name: _unused_name(name, taken) for name in sorted(switches)}
+        self.aliases = {name: unused_name(name, taken) for name in sorted(switches)}
         self.switches = {alias: symbols.initial_value(name) for name, alias in self.aliases.items()}
         self.channels: dict[str, Channel] = {}
         self.channels_as_written: dict[str, Channel] = {}
@@ -77,11 +75,9 @@ class SbmlNetwork:
 
     def with_aliases(self, tree: Node) -> Node:
         """Return the tree with each switch renamed to its alias."""
-
-        def rename(leaf: Node) -> Node:
-            return Node("name", value=self.aliases[leaf.value]) if leaf.op == "name" else leaf
-
-        return map_leaves(tree, rename) if mentions(tree, "name") else tree
+        if not mentions(tree, "name"):
+            return tree
+        return replace_leaves(tree, "name", lambda name: Node("name", value=self.aliases[name]))
 
     def _stoichiometry(self, references: Any) -> Counter[str]:
         """Return the stoichiometry of the floating species on one side of a reaction."""
@@ -93,18 +89,17 @@ class SbmlNetwork:
                 raise InputError(f"the species '{name}' is not defined. Define it, or correct its name.")
             if name not in symbols.floating:
                 continue
-            value = Node("value", value=reference.getStoichiometry())
+            value = number(reference.getStoichiometry())
             if reference.isSetStoichiometryMath():
                 value = symbols.during_run.translate(reference.getStoichiometryMath().getMath(), {})
             elif reference.isSetId():
                 value = symbols.expression(reference.getId())
             if value.op != "value":
                 raise InputError(f"the stoichiometry of '{name}' varies, which is not supported. Give it a fixed one.")
-            if not (value.value >= 0 and value.value % 1 == 0):
-                raise InputError(
-                    f"the stoichiometry of '{name}' is {value.value:g}. Molecules are whole, so split the reaction."
-                )
-            side[name] += int(value.value)
+            n = value.value
+            if not (n >= 0 and n % 1 == 0):
+                raise InputError(f"the stoichiometry of '{name}' is {n:g}. Molecules are whole, so split the reaction.")
+            side[name] += int(n)
         return +side
 
     def _propensity(self, reaction: Any, equation: SbmlEquation) -> Node:
@@ -113,7 +108,7 @@ class SbmlNetwork:
         if len(sizes) > 1:
             raise InputError("its species have different substance units. Give them the same, or pass --substance.")
         law = scaled(self.symbols.law(reaction, self.symbols.during_run), sizes.pop())
-        values = [float(leaf.value) for leaf in walk(law) if leaf.op == "value"]
+        values = list(map(float, leaf_values(law, "value")))
         if (np.isnan(values).any() and not mentions(law, "where")) or (law.op == "value" and math.isinf(law.value)):
             shown = formula_text(reaction.getKineticLaw().getMath())
             raise InputError(f"its kinetic law '{shown}' is not a number. Give each of its parameters a finite value.")
@@ -166,6 +161,7 @@ class SbmlNetwork:
         outputs = {}
         for name in symbols.rules:
             is_species = name in symbols.species
+            amount = None
             try:
                 tree = symbols.expression(name)
                 if not (is_species or species_in(tree)):
@@ -173,18 +169,15 @@ class SbmlNetwork:
                 lacks_unit = is_species and name not in self.molecules
                 if lacks_unit or switches_in([tree]) - self.aliases.keys():
                     raise NotPolynomial
-                tree = self.with_aliases(scaled(tree, symbols.molecules_per_symbol(name)) if is_species else tree)
-                if mentions(tree, "name") and _is_linear_with_switches(tree):
-                    self.switched_outputs[name] = tree
-                    continue
-                try:
-                    outputs[name] = _linear_terms(tree)
-                except (InputError, NotPolynomial, RecursionError):
-                    if is_species:
-                        self.nonlinear_outputs[name] = tree
-                    raise
+                amount = self.with_aliases(scaled(tree, symbols.molecules_per_symbol(name)) if is_species else tree)
+                if mentions(amount, "name") and _is_linear_with_switches(amount):
+                    self.switched_outputs[name] = amount
+                else:
+                    outputs[name] = _linear_terms(amount)
             except (InputError, NotPolynomial, RecursionError):
                 self.unreported.append(name)
+                if is_species and amount:
+                    self.nonlinear_outputs[name] = amount
         return outputs
 
 
@@ -221,11 +214,6 @@ def _initial_amounts(symbols: SbmlSymbols) -> dict[str, float]:
                 _linear_terms(symbols.expression(name))  # This raises NotPolynomial for a nonlinear rule.
             amounts[name] = symbols.initial_value(name) * symbols.amount_per_symbol(name)
     return amounts
-
-
-def _unused_name(name: str, taken: set[str]) -> str:
-    """Append underscores to a name until it is not in `taken`."""
-    return _unused_name(f"{name}_", taken) if name in taken else name
 
 
 def _named_channels(reaction: str, channels: list[Channel]) -> dict[str, Channel]:

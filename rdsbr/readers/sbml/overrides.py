@@ -1,6 +1,5 @@
 """This module matches the parameter values that a user sets to the global and local parameters of an SBML model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from ...base.errors import InputError, error_context, require_known
@@ -8,9 +7,7 @@ from ...model.scope import Scope
 from .symbols import local_parameters
 
 
-def find_overrides(
-    model: Any, in_file: Mapping[str, Any], given: Mapping[str, Any], notes: list[str]
-) -> dict[str, float]:
+def find_overrides(model: Any, in_file: dict[str, Any], given: dict[str, Any], notes: list[str]) -> dict[str, float]:
     """Return the values that replace SBML parameters, with the keys that `SbmlSymbols` expects.
 
     `in_file` holds the [parameters] of a model file, and `given` the values of --set. A local parameter is named

@@ -1,7 +1,7 @@
 """This module finds the species that take part in an SBML reaction, even if its propensity does not show them."""
 
 from .document import libsbml
-from .symbols import SbmlSymbols, local_parameters
+from .symbols import SbmlSymbols, local_parameters, species_references
 
 
 def participating_species(symbols: SbmlSymbols, name: str) -> set[str]:
@@ -11,7 +11,7 @@ def participating_species(symbols: SbmlSymbols, name: str) -> set[str]:
     A law also reads what the assignment rules in it read.
     """
     reaction = symbols.reactions[name]
-    listed = {one.getSpecies() for one in (*reaction.getListOfReactants(), *reaction.getListOfProducts())}
+    listed = {one.getSpecies() for one in species_references(reaction)}
     local = {one.getId() for one in local_parameters(reaction)}
     read = _identifiers(reaction.getKineticLaw().getMath()) - local
     pending = list(read & symbols.rules.keys())

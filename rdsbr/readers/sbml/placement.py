@@ -16,7 +16,7 @@ from ...base.errors import InputError, error_context, require_known
 from ...model.model import scope_of
 from ...model.scope import RESERVED
 from ...model.surface import WHOLE_GRID
-from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE
+from ...model.syntax import INSIDE, KEYWORDS, OUTSIDE, unused_name
 from ...model.units import is_unit
 from ...space.faces import NO_INDEX
 from ...system.geometry import Geometry
@@ -30,7 +30,7 @@ SpeciesNames = Collection[str]
 
 
 class SbmlLocation(NamedTuple):
-    """The zone or surface in which a species lives, or in which a reaction takes place.
+    """A location is the zone or surface in which a species lives, or in which a reaction takes place.
 
     Attributes:
         size: The volume in the SBML file, or the area if there is a `surface`. It is in um if the model has units.
@@ -51,8 +51,11 @@ class SbmlLocation(NamedTuple):
         return self.zone, self.surface
 
 
+Locations = list[SbmlLocation]
+
+
 class Placement:
-    """The default placement, in which the SBML file's one compartment fills the whole space.
+    """In the default placement, the SBML file's one compartment fills the whole space.
 
     Attributes:
         spatial: Whether the base model has a grid or a volume.
@@ -67,15 +70,12 @@ class Placement:
         self.zones: dict[str, str] = {}
         self.surfaces: dict[str, Any] = {}
         self.geometry = Geometry(base_model) if self.spatial else None
-        self._by_compartment = self._find_locations()
-        self.locations: dict[str, SbmlLocation] = {}
-        for name, species in symbols.species.items():
-            if species.getCompartment() in self._by_compartment:
-                self.locations[name] = self._by_compartment[species.getCompartment()]
+        self._by_compartment = found = self._find_locations()
+        self.locations = {name: found[home] for name, home in symbols.compartment_of.items() if home in found}
 
     def _find_locations(self) -> dict[str, SbmlLocation]:
         """Return the location of each SBML compartment that has one."""
-        names = {self.symbols.species[name].getCompartment() for name in self.symbols.floating}
+        names = {self.symbols.compartment_of[name] for name in self.symbols.floating}
         if len(names) > 1 and (self.spatial or self.has_units):
             raise InputError(
                 f"its species are in the compartments {', '.join(sorted(names))}. Say where each lies on a grid, "
@@ -107,7 +107,7 @@ class Placement:
         """Return the factor on the amount of a species from another compartment that keeps its concentration."""
         with suppress(InputError):  # A species on a membrane has no concentration by volume.
             if self.spatial and name in self.symbols.species:
-                return self.locations[name].size / self._size_in_file(self.symbols.species[name].getCompartment())
+                return self.locations[name].size / self._size_in_file(self.symbols.compartment_of[name])
         return 1.0
 
     def volume_shares(self, location: SbmlLocation) -> Array:
@@ -144,7 +144,7 @@ class Placement:
 
 
 class TablePlacement(Placement):
-    """A placement by the [sbml] table `compartments`, which gives each compartment a zone, a surface or the grid."""
+    """This placement follows the [sbml] table `compartments`, which gives each a zone, a surface or the grid."""
 
     geometry: Geometry
 
@@ -164,11 +164,9 @@ class TablePlacement(Placement):
             require_known(table, [one.getId() for one in self.symbols.model.getListOfCompartments()], "compartment")
             require_known(map(str, table.values()), [*self.base_model.zones, *surfaces, WHOLE_GRID], "zone or surface")
             for name in sorted(self.symbols.floating):
-                compartment = self.symbols.species[name].getCompartment()
-                if compartment not in table:
-                    raise InputError(
-                        f"'{compartment}', which holds '{name}', has no place. Give it a zone or a surface."
-                    )
+                home = self.symbols.compartment_of[name]
+                if home not in table:
+                    raise InputError(f"'{home}', which holds '{name}', has no place. Give it a zone or a surface.")
             targets = {name: target for name, target in table.items() if target not in surfaces}
             zones = {target: self._exclusive_zone(name, target, targets.values()) for name, target in targets.items()}
             self._volumes = {name: SbmlLocation(self._size_in_file(name), zones[targets[name]]) for name in targets}
@@ -205,9 +203,8 @@ class TablePlacement(Placement):
         """Append underscores to a name until it means nothing else in the model."""
         model = self.base_model
         taken = {*model.parameters, *model.zones, *model.surfaces, *model.species, *self.zones}
-        while name in (*taken, *RESERVED, *KEYWORDS, WHOLE_GRID) or is_unit(name):
-            name += "_"
-        return name
+        reserved = {*RESERVED, *KEYWORDS, WHOLE_GRID, *filter(is_unit, [name])}  # No unit ends in an underscore.
+        return unused_name(name, taken | reserved)
 
     def _surface_location(self, surface: str, compartment: str = "") -> SbmlLocation:
         """Return the location on a surface. If the file gives no area, it is scaled like the volumes within it."""
@@ -241,19 +238,17 @@ class TablePlacement(Placement):
                     if name not in self.locations or self.locations[name].zone_and_surface not in reached:
                         self._out_of_reach.append(name)
                 return common
-        names = sorted({self.symbols.species[name].getCompartment() for name in (*changed, *read)})
+        names = sorted({self.symbols.compartment_of[name] for name in (*changed, *read)})
         raise InputError(
             f"it joins the compartments {', '.join(names)}, which do not meet on one surface. A reaction can join two "
             "volumes that touch, and the membrane between them. Move the zones, or split it into steps."
         )
 
-    def _locations_of(self, species: SpeciesNames) -> list[SbmlLocation]:
+    def _locations_of(self, species: SpeciesNames) -> Locations:
         """Return the distinct locations of those species that have one, in a fixed order."""
         return sorted({self.locations[name] for name in species if name in self.locations})
 
-    def _common_location(
-        self, locations: list[SbmlLocation], changed: SpeciesNames, needed: list[SbmlLocation]
-    ) -> SbmlLocation | None:
+    def _common_location(self, locations: Locations, changed: SpeciesNames, needed: Locations) -> SbmlLocation | None:
         """Return the place where all the `locations` meet, or None if there is none.
 
         `changed` names the reactants and products. `needed` holds their locations and those of the species in the rate.

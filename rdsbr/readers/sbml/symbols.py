@@ -13,6 +13,8 @@ from ...model.operations import fold_constants
 from ...model.syntax import Node, number
 from .formulas import MathTranslator
 
+Overrides = Mapping[str, float]  # the values that replace parameters, by name or as "reaction.name"
+
 
 def local_parameters(reaction: Any) -> Any:
     """Return the local parameters of a reaction's kinetic law, at either level of SBML."""
@@ -22,13 +24,17 @@ def local_parameters(reaction: Any) -> Any:
     return law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters()
 
 
+def species_references(reaction: Any) -> list[Any]:
+    """List the references of a reaction to its reactants and its products."""
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
 class SbmlSymbols:
-    """The symbol table of an SBML model.
+    """This is the symbol table of an SBML model.
 
     The *symbol* of a species is what its identifier means in a formula, which is its concentration or its amount.
 
     Attributes:
-        overrides: The values that replace parameters, by name or as "reaction.name".
         molecules: The number of molecules in each species' unit of substance.
         floating: The species that reactions and events may change.
         switches: The other identifiers that events change.
@@ -36,18 +42,15 @@ class SbmlSymbols:
         at_start, during_run: The translators of a formula into its value at time 0, and into its tree.
     """
 
-    def __init__(self, model: Any, overrides: Mapping[str, float], molecules: Mapping[str, float]) -> None:
+    def __init__(self, model: Any, overrides: Overrides, molecules: Mapping[str, float]) -> None:
         self.model, self.overrides, self.molecules = model, overrides, molecules
         self.species = {one.getId(): one for one in model.getListOfSpecies()}
+        self.compartment_of = {name: one.getCompartment() for name, one in self.species.items()}
         self.reactions = {one.getId(): one for one in model.getListOfReactions()}
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.initial_assignments = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
-        self.references = {
-            reference.getId(): reference
-            for reaction in self.reactions.values()
-            for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
-            if reference.isSetId()
-        }
+        references = (one for reaction in self.reactions.values() for one in species_references(reaction))
+        self.references = {one.getId(): one for one in references if one.isSetId()}
         fixed = {name for name, one in self.species.items() if one.getBoundaryCondition() or one.getConstant()}
         self.floating = self.species.keys() - fixed - self.rules.keys()
         targets = {one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()}
@@ -105,12 +108,11 @@ class SbmlSymbols:
 
     def amount_per_symbol(self, name: str) -> float:
         """Return the factor from a species' symbol to its amount: its compartment's size for a concentration, or 1."""
-        species = self.species[name]
-        compartment_id = species.getCompartment()
+        compartment_id = self.compartment_of[name]
         compartment = self.model.getCompartment(compartment_id)
         if compartment is None:
             raise InputError(f"the species '{name}' is in the unknown compartment '{compartment_id}'. Define it.")
-        if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
+        if self.species[name].getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
             return 1.0
         if not self.initial_value(compartment_id) > 0:
             raise InputError(f"the compartment '{compartment_id}' has no positive size. Give it one.")
@@ -118,7 +120,7 @@ class SbmlSymbols:
 
     def require_fixed_size(self, name: str) -> None:
         """Refuse a species whose symbol is a concentration in a compartment that changes its size."""
-        compartment = self.species[name].getCompartment()
+        compartment = self.compartment_of[name]
         is_variable = compartment in self.switches or compartment in self.rules
         changes = is_variable and self.expression(compartment).op != "value"
         if changes and not self.species[name].getHasOnlySubstanceUnits():

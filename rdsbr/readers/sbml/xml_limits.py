@@ -14,7 +14,7 @@ _MAX_FORMULA_ELEMENTS = 2 * limits.EXPANDED_EXPRESSION_NODES  # an operation is 
 
 
 class _XmlChecker:
-    """A streaming XML parser that builds nothing, and raises an InputError as soon as a limit is passed."""
+    """This streaming XML parser builds nothing, and raises an InputError as soon as a limit is passed."""
 
     def __init__(self) -> None:
         self.parser = expat.ParserCreate()
@@ -26,8 +26,7 @@ class _XmlChecker:
         self.depth = 0
         self.formula_depth: int | None = None  # the depth of the open <math> element, if there is one
         self.formula_line = 0
-        self.formula_elements = 0
-        self.formula_characters = 0
+        self.formula_elements = self.formula_characters = 0
 
     def enter(self, name: str, attributes: dict[str, str]) -> None:
         line = self.parser.CurrentLineNumber
@@ -43,8 +42,7 @@ class _XmlChecker:
         elif name.rpartition(":")[2] == "math":
             self.formula_depth = self.depth
             self.formula_line = line
-            self.formula_elements = 0
-            self.formula_characters = 0
+            self.formula_elements = self.formula_characters = 0
 
     def leave(self, name: str) -> None:
         if self.depth == self.formula_depth:
