@@ -32,9 +32,8 @@ def atomic_write(path: Path) -> Iterator[Path]:
 
 def move_into_place(temporary: Path, path: Path) -> None:
     """Move a file or folder to `path`. The new contents and their name are on the disk before the old ones go."""
-    for part in temporary.rglob("*"):  # A file has no parts.
+    for part in [*temporary.rglob("*"), temporary]:
         sync(part)
-    sync(temporary)
     old = path.rename(_unused_sibling(path)) if temporary.is_dir() and path.is_dir() else None
     temporary.replace(path)
     sync(path.parent)
@@ -75,6 +74,5 @@ def require_writable(path: Path, endings: Collection[str]) -> None:
             raise InputError(f"output '{path}' is write-protected. Give another name.")
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise InputError(
-            f"output '{path}' cannot be written ({error.strerror}). Create the folder '{path.parent}', or give another."
-        ) from None
+        remedy = f"Create the folder '{path.parent}', or give another."
+        raise InputError(f"output '{path}' cannot be written ({error.strerror}). {remedy}") from None

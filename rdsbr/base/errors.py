@@ -24,30 +24,25 @@ def _shortened(message: object) -> object:
     return f"{message[:_KEPT_AT_EACH_END]} ... {message[-_KEPT_AT_EACH_END:]}"
 
 
-class TooLarge(InputError):
-    """The method refuses the model for its size, before anything is solved. Another method may take it."""
-
-    def __init__(self, cause: str, remedy: str = "") -> None:
-        super().__init__(f"{cause}. {remedy}" if remedy else cause)
-        self.cause = cause
-
-
 class RunError(RuntimeError):
     """A run stopped early. `partial` is the Dataset of the times that were finished, or None."""
 
     partial: Any = None
 
 
-class _ErrorWithRemedy(RunError):
+class _ErrorWithRemedy(Exception):
     """This error keeps its `cause`, which is the message without the remedy, so that a caller can offer another."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}. {remedy}" if remedy else cause)
-        self.cause = cause
-        self.remedy = remedy
+        self.cause, self.remedy = cause, remedy
 
 
-class MethodFailure(_ErrorWithRemedy):
+class TooLarge(_ErrorWithRemedy, InputError):
+    """The method refuses the model for its size, before anything is solved. Another method may take it."""
+
+
+class MethodFailure(_ErrorWithRemedy, RunError):
     """This method cannot finish the run, and another may."""
 
 
@@ -67,7 +62,7 @@ class TooCostly(MethodFailure):
     """The run needs too many steps, or too much time or memory."""
 
 
-class WriteError(_ErrorWithRemedy):
+class WriteError(_ErrorWithRemedy, RunError):
     """A result or a checkpoint could not be written."""
 
 
@@ -109,8 +104,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `choices`, or lists them."""
     names = list(dict.fromkeys(choices))
     folded = {name.lower(): name for name in names}
-    close = get_close_matches(str(word)[:_LONGEST_MESSAGE].lower(), folded, n=1)
-    if close:
+    if close := get_close_matches(str(word)[:_LONGEST_MESSAGE].lower(), folded, n=1):
         return f"Did you mean '{folded[close[0]]}'?"
     if not names:
         return "None are defined."

@@ -12,11 +12,8 @@ from .machine import free_memory, process_limits
 ALWAYS_FITS_BYTES = 1e6
 _SIZE = re.compile(r"\s*(\d{1,400}+\.?\d{0,400}+(?:e\d{1,2})?)\s*+([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 # In these words the dynamic loader, the thread library and C++ say that they were refused memory.
-_ALLOCATION_FAILURE = re.compile(
-    "failed to map segment|cannot map zero-fill|cannot allocate memory|"
-    "memory allocation|can't start new thread|bad_alloc",
-    re.IGNORECASE,
-)
+_LOADER_FAILURE = "failed to map segment|cannot map zero-fill|cannot allocate memory"
+_ALLOCATION_FAILURE = re.compile(f"{_LOADER_FAILURE}|memory allocation|can't start new thread|bad_alloc", re.IGNORECASE)
 
 
 def parse_size(size: str | float) -> float:
@@ -66,10 +63,8 @@ def reporting_out_of_memory() -> Iterator[None]:
     """Turn a failure to get memory, which no estimate foresaw, into a RunError."""
     try:
         yield
-    except (InputError, RunError):
-        raise
     except Exception as error:
-        if not is_out_of_memory(error):
+        if isinstance(error, InputError | RunError) or not is_out_of_memory(error):
             raise
         limits = [f"{format_size(limit.size)} that '{limit.command}' sets" for limit in process_limits()]
         remedy = f"Raise the limit of {' and of '.join(limits)}" if limits else "Close other programs"

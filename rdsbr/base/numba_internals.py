@@ -64,8 +64,7 @@ class _CheckedFiles(NamedTuple):
     serialise: Callable[[Any], bytes]
 
     def load(self, key: Any) -> Any:
-        number = self._index().get(key)
-        if number is None:
+        if (number := self._index().get(key)) is None:
             return None
         stored_key, compiled = self._read(self._data_path(number)) or (None, None)
         return compiled if stored_key == key else None
@@ -86,13 +85,10 @@ class _CheckedFiles(NamedTuple):
         return self.index_path.with_suffix(f".{number}.nbc")
 
     def _read(self, path: Path) -> Any:
-        content = read_cached(path, self.version)
-        if content is None:
-            return None
-        try:
-            return pickle.loads(content)
-        except (AttributeError, ImportError, TypeError):  # A class in a signature has been moved or changed.
-            return None
+        if content := read_cached(path, self.version):
+            with suppress(AttributeError, ImportError, TypeError):  # A class in a signature has been moved or changed.
+                return pickle.loads(content)
+        return None
 
     def _write(self, path: Path, value: Any) -> bool:
         return write_cached(path, self.version, self.serialise(value))

@@ -207,11 +207,9 @@ def prefix_sum(typer: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]
-        shift = 1
-        while shift < vector.lanes:
-            shifted = range(vector.lanes - shift, 2 * vector.lanes - shift)
+        for step in range(math.ceil(math.log2(vector.lanes))):
+            shifted = range(vector.lanes - 2**step, 2 * vector.lanes - 2**step)
             value = builder.fadd(value, llvm_ir.shuffle(builder, ir.Constant(value.type, None), value, shifted))
-            shift *= 2
         return value
 
     return vector(vector), generate

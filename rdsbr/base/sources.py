@@ -12,10 +12,8 @@ from pathlib import Path
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # Nothing in these modules becomes machine code, so an edit to them leaves the cached kernels valid.
-_NEVER_COMPILED = {
-    Path(__file__).with_name(f"{name}.py")
-    for name in ("atomic", "cache_files", "dask_internals", "errors", "machine", "memory", "sources")
-}
+_PYTHON_ONLY = ("atomic", "cache_files", "dask_internals", "errors", "machine", "memory", "sources")
+_NEVER_COMPILED = {Path(__file__).with_name(f"{name}.py") for name in _PYTHON_ONLY}
 
 
 @cache

@@ -132,9 +132,9 @@ def test_damaged_specialised_code_is_compiled_again_and_replaced(tmp_path, monke
         compilations.append(1)
         return "define void @entry(i64* %integers, double* %reals) {\n ret void\n}"
 
-    native._load_or_compile("nothing", code)
+    native._machine_code("nothing", code)
     (path,) = tmp_path.rglob("*.kernel")
     DAMAGE[damage](path)
     for _ in range(2):
-        native._load_or_compile("nothing", code)(0, 0)
+        native._link(native._machine_code("nothing", code))(0, 0)
         assert len(compilations) == 2

@@ -86,16 +86,18 @@ def compile_cached(write: Callable[..., str | None], *arguments: Any) -> NativeF
     identity = repr((sources, write.__qualname__, fingerprint(arguments)))
     with _LOCK:
         if identity not in _FUNCTIONS:
-            _FUNCTIONS[identity] = _load_or_compile(identity, lambda: write(*arguments))
+            machine_code = _machine_code(identity, lambda: write(*arguments))
+            _FUNCTIONS[identity] = _link(machine_code) if machine_code else None
         return _FUNCTIONS[identity]
 
 
-def _machine_code(name: str, write: Callable[[], str | None]) -> bytes:
-    """Return the cached object file of this name, or compile and store it. It is empty if `write` gives no code."""
+def _machine_code(identity: str, write: Callable[[], str | None]) -> bytes:
+    """Return the cached object file of this identity, or compile and store it. It is empty if `write` gives no code."""
+    key = " ".join([identity, *_processor(), llvmlite.__version__])
+    name = hashlib.sha256(key.encode()).hexdigest()[:32] + ".kernel"
     for folder in _cache_folders():
-        machine_code = read_cached(folder / name, version=name)
-        if machine_code is not None:
-            return machine_code
+        if (cached := read_cached(folder / name, version=name)) is not None:
+            return cached
     code = write()
     machine_code = _compile(code) if code else b""
     for folder in _cache_folders():
@@ -104,12 +106,8 @@ def _machine_code(name: str, write: Callable[[], str | None]) -> bytes:
     return machine_code
 
 
-def _load_or_compile(identity: str, write: Callable[[], str | None]) -> NativeFunction | None:
-    """Link the machine code that has this identity into the process, and return its function."""
-    key = " ".join([identity, *_processor(), llvmlite.__version__])
-    machine_code = _machine_code(hashlib.sha256(key.encode()).hexdigest()[:32] + ".kernel", write)
-    if not machine_code:
-        return None
+def _link(machine_code: bytes) -> NativeFunction:
+    """Link an object file into the process, and return its function."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()

@@ -36,6 +36,7 @@ _RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt:
 _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le}
 _COMPARISONS |= {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not}
 
+_Block = Sequence[ast.stmt]
 _Trace = Callable[[], Any]  # Calling it traces a piece of the kernel.
 _Exit = type[ast.stmt]  # A block was left early by `ast.Continue`, `ast.Break` or `ast.Return`.
 
@@ -110,7 +111,7 @@ class Tracer:
         self.names = outer_names
         return self.returned if ended is ast.Return else None
 
-    def _block(self, statements: Sequence[ast.stmt], later: _Trace | None = None) -> _Exit | None:
+    def _block(self, statements: _Block, later: _Trace | None = None) -> _Exit | None:
         """Trace statements. If they are the body of an unrolled loop, `later` traces its remaining iterations."""
         for index, statement in enumerate(statements):
             match statement:
@@ -118,11 +119,11 @@ class Tracer:
                     continue
                 case ast.If(test, body, orelse):
                     condition = self._truth(test)
-                    rest = statements[index + 1 :]
+                    remaining = statements[index + 1 :]
                     if _is_known(condition):
-                        return self._block([*(body if condition else orelse), *rest], later)
+                        return self._block([*(body if condition else orelse), *remaining], later)
                     if isinstance(body[-1], ast.Continue | ast.Break):
-                        return self._conditional_exit(condition, body, [*orelse, *rest], later)
+                        return self._conditional_exit(condition, body, [*orelse, *remaining], later)
                     ended = self._choose(condition, partial(self._body, body), partial(self._body, orelse))
                 case ast.For():
                     ended = self._loop(statement)
@@ -132,21 +133,19 @@ class Tracer:
                 return ended
         return None
 
-    def _body(self, statements: Sequence[ast.stmt], allowed_exit: _Exit | None = None) -> None:
+    def _body(self, statements: _Block, allowed_exit: _Exit | None = None) -> None:
         """Trace statements that run under an unknown condition, and so may not be left by any other exit."""
         if self._block(statements) not in (None, allowed_exit):
             raise SyntaxError(f"a kernel leaves the block at its line {statements[0].lineno} on an unknown condition")
 
-    def _conditional_exit(
-        self, condition: Value, body: list[ast.stmt], rest: list[ast.stmt], later: _Trace | None
-    ) -> _Exit:
+    def _conditional_exit(self, condition: Value, body: _Block, remaining: _Block, later: _Trace | None) -> _Exit:
         """Trace an `if` that ends in `continue` or `break`. All that it would skip becomes its other branch."""
         breaks = isinstance(body[-1], ast.Break)
         if breaks and not later:
             raise SyntaxError(f"a kernel has a break at its line {body[-1].lineno}, in a loop of unknown length")
 
         def otherwise() -> None:
-            self._body(rest, ast.Continue)
+            self._body(remaining, ast.Continue)
             if breaks and later:
                 later()
 
@@ -216,9 +215,8 @@ class Tracer:
         local_names = self.names.maps[0]
         mentioned = (node for part in loop.body for node in ast.walk(part) if isinstance(node, ast.Name))
         assigned = dict.fromkeys(node.id for node in mentioned if isinstance(node.ctx, ast.Store))
-        carried = {
-            name: Variable(as_value(self.builder, local_names[name])) for name in assigned if name in local_names
-        }
+        earlier = [name for name in assigned if name in local_names]
+        carried = {name: Variable(as_value(self.builder, local_names[name])) for name in earlier}
         vectors = [(array, offset, vector) for array in self.scratch for offset, vector in array.vectors().items()]
         carried_vectors = [(array, offset, Variable(vector)) for array, offset, vector in vectors]
 
@@ -314,8 +312,8 @@ class Tracer:
             case ast.IfExp(test, if_true, if_false):
                 return self._choose(self._truth(test), partial(value, if_true), partial(value, if_false))
             case ast.BoolOp(operation, [first, *others]):
-                rest = partial(self._truth, ast.BoolOp(operation, others) if len(others) > 1 else others[0])
+                remaining = partial(self._truth, ast.BoolOp(operation, others) if len(others) > 1 else others[0])
                 if isinstance(operation, ast.And):
-                    return self._choose(self._truth(first), rest, lambda: False)
-                return self._choose(self._truth(first), lambda: True, rest)
+                    return self._choose(self._truth(first), remaining, lambda: False)
+                return self._choose(self._truth(first), lambda: True, remaining)
         raise SyntaxError(f"cannot trace '{ast.unparse(expression)}'")
