@@ -8,7 +8,6 @@ import pickle
 import secrets
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,7 @@ from distributed import get_worker
 
 from ..base.dask_internals import actor_handle, dumps
 from ..base.errors import InputError, RunError, WorkerError, WorkerLost
-from .dask_client import WorkerInfo, WorkerMonitor, finishes_soon
+from .dask_client import SCHEDULER_ERRORS, WorkerInfo, WorkerMonitor, finishes_soon
 from .executor import DomainExecutor, region_count
 from .keep_alive import keeping_alive
 from .ranks import ClusterExecutor, Rank, assign_ranks, portable_error
@@ -168,6 +167,5 @@ class RootProxy:
         """Free the actors now by cancelling them. Merely dropping them would wait for Python's garbage collector."""
         cancel = partial(self.client.cancel, self.futures, asynchronous=True)
         self.futures, self.actors = [], []
-        scheduler_is_gone = (OSError, RuntimeError, AttributeError, CancelledError)
-        with self.holds, suppress(*scheduler_is_gone), self.monitor.awaiting(cancel) as reply:
+        with self.holds, suppress(*SCHEDULER_ERRORS), self.monitor.awaiting(cancel) as reply:
             reply.result(5)

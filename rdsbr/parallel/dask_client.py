@@ -20,6 +20,7 @@ from ..base.machine import cores
 from .releases import on_same_release, wrong_release_error
 from .resources import Resources
 
+SCHEDULER_ERRORS = (OSError, AttributeError, RuntimeError, CancelledError)  # A client raises these once it is cut off.
 _POLL_SECONDS = 0.5
 _CHECKS_PER_TIMEOUT = 6  # Heartbeats are checked so many times within the silence that loses a worker.
 _BRIEF_CALL_SECONDS = 3.0
@@ -106,10 +107,8 @@ def connect(resources: Resources) -> Iterator[Any]:
         try:
             client = distributed.Client(resources.scheduler, **settings)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
-            raise InputError(
-                f"cannot reach a dask scheduler at '{resources.scheduler}' ({error}). Check the address, "
-                "which looks like tcp://host:8786, and dask's TLS settings."
-            ) from None
+            remedy = "Check the address, which looks like tcp://host:8786, and dask's TLS settings."
+            raise InputError(f"cannot reach a dask scheduler at '{resources.scheduler}' ({error}). {remedy}") from None
         yield stack.enter_context(client)
 
 
@@ -145,7 +144,7 @@ class WorkerMonitor:
         try:
             with self.awaiting(lambda: worker_records(self.client)) as answer:
                 records = answer.result(self.timeout)
-        except (OSError, AttributeError, RuntimeError, CancelledError) as error:
+        except SCHEDULER_ERRORS as error:
             remedy = "Restart the cluster, and run again."
             raise RunError(f"the dask scheduler stopped answering ({type(error).__name__}). {remedy}") from None
         now = self.queried_at = time.monotonic()
@@ -167,8 +166,7 @@ class WorkerMonitor:
         deadline = time.monotonic() + self.longest_wait
         while True:
             workers = [worker for worker in self.query_workers() if worker.address not in avoid]
-            usable = list(filter(self.is_usable, workers))
-            if usable:
+            if usable := list(filter(self.is_usable, workers)):
                 return usable
             if time.monotonic() > deadline:
                 raise RunError(no_usable_worker(workers))
@@ -195,7 +193,7 @@ class WorkerMonitor:
         Return each worker's answer or error, or nothing if they do not all answer soon.
         """
         start = partial(self.client.run, function, workers=addresses, on_error="return", asynchronous=True)
-        with suppress(OSError, AttributeError, RuntimeError, CancelledError), self.awaiting(start) as answers:
+        with suppress(*SCHEDULER_ERRORS), self.awaiting(start) as answers:
             return answers.result(_BRIEF_CALL_SECONDS)
         return {}
 
@@ -208,13 +206,8 @@ class WorkerMonitor:
 
 def no_usable_worker(workers: list[WorkerInfo]) -> str:
     """Return the message for a cluster on which none of these workers can start any work."""
-    paused = [worker.address for worker in workers if worker.is_paused]
-    if paused:
-        return (
-            f"dask has paused the worker {paused[0]}, which is short of memory, and no other can work. "
-            "Free its memory or raise its --memory-limit, and run again."
-        )
-    return (
-        "the dask cluster has no working worker. Start some with 'dask worker', and run again. "
-        "If they are waiting in a batch queue, raise the dask setting rdsbr.wait-for-workers."
-    )
+    if paused := [worker.address for worker in workers if worker.is_paused]:
+        remedy = "Free its memory or raise its --memory-limit, and run again."
+        return f"dask has paused the worker {paused[0]}, which is short of memory, and no other can work. {remedy}"
+    hint = "If they are waiting in a batch queue, raise the dask setting rdsbr.wait-for-workers."
+    return f"the dask cluster has no working worker. Start some with 'dask worker', and run again. {hint}"

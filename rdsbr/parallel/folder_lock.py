@@ -24,12 +24,8 @@ class FolderLock:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.lease = SoftFileLease(
-            folder / "lock.lease",
-            lease_duration=LEASE_SECONDS,
-            heartbeat_interval=LEASE_SECONDS / _RENEWALS,
-            thread_local=False,
-        )
+        path, interval = folder / "lock.lease", LEASE_SECONDS / _RENEWALS
+        self.lease = SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=interval, thread_local=False)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -49,10 +45,8 @@ class FolderLock:
         """Raise WriteError if the lease is gone, as it may be after this run was suspended."""
         owner = self.lease.owner
         if owner is None or owner.token != self.lease.token:
-            raise WriteError(
-                f"this run lost its lock on the checkpoint folder '{self.folder}'",
-                "Another run took it over, or it was deleted. Run again once no other run uses the folder.",
-            )
+            remedy = "Another run took it over, or it was deleted. Run again once no other run uses the folder."
+            raise WriteError(f"this run lost its lock on the checkpoint folder '{self.folder}'", remedy)
 
     def _take_lease(self) -> None:
         """Take the lease: at once from a dead process on this node, and from any other only if it is not renewed."""
@@ -72,11 +66,10 @@ class FolderLock:
 
     def _last_renewal(self) -> int | None:
         """Return the lease's time stamp. Only changes in it count, so the nodes' clocks need not agree."""
-        try:
-            with open(self.lease.lock_file, "rb") as file:  # On NFS, opening a file refreshes its cached stamp.
-                return os.fstat(file.fileno()).st_mtime_ns
-        except FileNotFoundError:
-            return None
+        # On NFS, opening a file refreshes its cached stamp.
+        with suppress(FileNotFoundError), open(self.lease.lock_file, "rb") as file:
+            return os.fstat(file.fileno()).st_mtime_ns
+        return None
 
     def _in_use(self) -> InputError:
         return InputError(f"another run is using the checkpoint folder '{self.folder}'. Wait for it, or give another.")

@@ -30,11 +30,10 @@ def keeping_alive(client: Any, addresses: Collection[str] = ()) -> Iterator[None
     done = threading.Event()
 
     def hold_only(wanted: Collection[str | None]) -> None:
-        for address in wanted:
-            if address not in holds:
-                key = f"rdsbr-hold-{secrets.token_hex(8)}"
-                workers = None if address is None else [address]
-                holds[address] = client.submit(sleeping_task(), key=key, workers=workers, priority=_PRIORITY)
+        for address in set(wanted) - holds.keys():
+            key = f"rdsbr-hold-{secrets.token_hex(8)}"
+            workers = None if address is None else [address]
+            holds[address] = client.submit(sleeping_task(), key=key, workers=workers, priority=_PRIORITY)
         for address in holds.keys() - set(wanted):
             holds.pop(address).release()
 

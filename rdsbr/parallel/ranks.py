@@ -69,10 +69,8 @@ class Rank:
                 self.transport.send(self.parent, "results", results)
         except RunEnded:
             pass
-        except PeerFailure as failure:
-            self.transport.report(failure)
         except Exception as error:
-            self.transport.report(PeerFailure(self.rank, portable_error(error)))
+            self.transport.report(portable_error(error))
         finally:
             self.release()
 

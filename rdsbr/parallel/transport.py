@@ -23,7 +23,7 @@ _FAILURE = "failure"
 
 
 class PeerFailure(Exception):
-    """The worker of this rank raised `error`; or, if that is None, its connection broke."""
+    """The worker of this rank raised `error`, which may be another peer's failure. If None, its connection broke."""
 
     def __init__(self, rank: int, error: Exception | None = None) -> None:
         super().__init__(rank, error)
@@ -114,9 +114,9 @@ class MessageTransport:
             self.failure = self.failure or failure
             self.arrival.notify()
 
-    def report(self, failure: PeerFailure) -> None:
-        """Tell the root of a failure. The connections stay open, so that it does not take this worker for lost."""
-        self.send(ROOT, _FAILURE, failure)
+    def report(self, error: Exception) -> None:
+        """Tell the root of an error. The connections stay open, so that it does not take this worker for lost."""
+        self.send(ROOT, _FAILURE, PeerFailure(self.rank, error))
 
     def close(self) -> None:
         """End every wait with `RunEnded`, and close the connections."""
