@@ -61,7 +61,7 @@ def plot(
     ax: Any = None,
     output: str | os.PathLike[str] | None = None,
 ) -> Figure:
-    """Draw a result, compare several, or show a model's geometry and start. Return the figure.
+    """Draw a result, compare several, or show a model's geometry and initial means. Return the figure.
 
     Args:
         result: A Dataset or a path; or a list of them, or a dict by label. Or a `Model`, or its path.
@@ -112,12 +112,12 @@ def _save(figure: Figure, path: Path) -> None:
 
 def _plot_model(model: Model, species: _Names, quantity: str, axes: Any, path: Path | None) -> Figure:
     """Draw the geometry of a model and its initial means. By default, show the species that start with molecules."""
-    start = preview.initial_result(model)
-    present = [name for name in start["species"].values.tolist() if start["mean_count"].sel(species=name).sum() > 0]
-    view = _make_view({"start": start}, species or present[: _MAX_SPECIES - 1], quantity, time=None, animated=False)
+    initial = preview.initial_result(model)
+    present = [means["species"].item() for means in initial["mean_count"][0] if means.sum() > 0]
+    view = _make_view({"start": initial}, species or present[: _MAX_SPECIES - 1], quantity, None, animated=False)
     if model.grid is not None and not species and not present:
         view.species = []
-    width, height = _panel_size(view, fields.plane if "y" in spatial_dims(start) else fields.graph)
+    width, height = _panel_size(view, fields.plane if "y" in spatial_dims(initial) else fields.graph)
     figure = _draw(preview.panels(model, view), axes, (width + 0.4, height), "", interactive=path is None)
     if path:
         _save(figure, path)
@@ -139,10 +139,8 @@ def _labelled_results(result: Any) -> Results:
         raise InputError("there is no result to plot. Give what simulate returns, or the path of a saved result.")
     for one in results:
         if one["mean_count"].dims != ("time", "species", *spatial_dims(one)):
-            raise InputError(
-                f"the result has the dimensions {one['mean_count'].dims}. Keep time and species, and for a sweep "
-                "pick one value of each parameter with .sel()."
-            )
+            remedy = "Keep time and species, and for a sweep pick one value of each parameter with .sel()."
+            raise InputError(f"the result has the dimensions {one['mean_count'].dims}. {remedy}")
     labels = list(map(str, result)) if is_dict else [str(one.attrs.get("method", "result")) for one in results]
     if len(set(labels)) < len(labels):
         stems = [Path(one).stem for one in given if isinstance(one, str | os.PathLike)]
@@ -242,9 +240,8 @@ def _draw(panels: lines.Panels, axes: Any, size: tuple[float, float], caption: s
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(flat))]
     axes = np.ravel(axes)
     if len(axes) != len(flat):
-        raise InputError(
-            f"this picture has {len(flat)} panel(s), but {len(axes)} axes are given. Pass as many, or choose species."
-        )
+        remedy = "Pass as many, or choose species."
+        raise InputError(f"this picture has {len(flat)} panel(s), but {len(axes)} axes are given. {remedy}")
     for panel, panel_axes in zip(flat, axes, strict=True):
         panel(panel_axes)
     return axes[0].figure

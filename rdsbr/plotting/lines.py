@@ -13,6 +13,7 @@ from .view import PlotView, axis_label, escape_label, line_style, spatial_dims, 
 
 # A panel is a function that draws on one Axes. A picture is a list of rows of panels.
 Panels = list[list[Callable[[Axes], None]]]
+_Reduction = Callable[[xarray.Dataset], xarray.Dataset]
 
 
 def _draw_band(data: xarray.Dataset, values: xarray.DataArray, along: str, colour: str, axes: Axes) -> None:
@@ -36,10 +37,11 @@ def _legend_handles(view: PlotView) -> list[Line2D]:
     return handles
 
 
-def _draw_curves(view: PlotView, reduce: Callable[[xarray.Dataset], xarray.Dataset], along: str, axes: Axes) -> None:
+def _draw_curves(view: PlotView, reduce: _Reduction, along: str, axes: Axes, **labels: str) -> None:
     """Draw a curve for each species and result, once `reduce` has left only the dimension `along`.
 
     Colours tell species apart, and dashes tell results apart. The band of the noise belongs to the first result.
+    `labels` are further keywords for `Axes.set`, such as the title.
     """
     with_band = view.quantity in ("mean", "concentration") and not view.is_single_run
     for species_index, name in enumerate(view.species):
@@ -53,7 +55,7 @@ def _draw_curves(view: PlotView, reduce: Callable[[xarray.Dataset], xarray.Datas
     if view.quantity == "fano":
         axes.axhline(1, color="0.7", lw=0.8, zorder=0)
     ylabel = f"{view.quantity_label}, ± 1 sd" if with_band else view.quantity_label
-    axes.set(xlabel=axis_label(view.first, along), ylabel=ylabel)
+    axes.set(xlabel=axis_label(view.first, along), ylabel=ylabel, **labels)
     axes.margins(x=0)
     handles = _legend_handles(view)
     axes.legend(handles=handles, frameon=False, fontsize="small", ncols=1 + len(handles) // 6)
@@ -66,12 +68,8 @@ def _average(data: xarray.Dataset, dims: tuple[str, ...]) -> xarray.Dataset:
 
 def time_course(view: PlotView) -> Panels:
     """Return one panel with the average over the compartments against time."""
-
-    def draw(axes: Axes) -> None:
-        _draw_curves(view, lambda data: _average(data, spatial_dims(data)), "time", axes)
-        axes.set_title("average over the compartments" if spatial_dims(view.first) else "")
-
-    return [[draw]]
+    title = "average over the compartments" if spatial_dims(view.first) else ""
+    return [[partial(_draw_curves, view, lambda data: _average(data, spatial_dims(data)), "time", title=title)]]
 
 
 def totals(view: PlotView) -> Panels:
@@ -91,8 +89,7 @@ def profile(view: PlotView) -> Panels:
         return _average(data.sel(time=view.time, method="nearest"), spatial_dims(data)[1:])
 
     def draw(axes: Axes) -> None:
-        _draw_curves(view, along_x, "x", axes)
-        axes.set_title(escape_label(view.time_label(view.first)))
+        _draw_curves(view, along_x, "x", axes, title=escape_label(view.time_label(view.first)))
         if view.animated:  # All frames share a scale. For means, it leaves room for a band of Poisson noise.
             fields = (values_of(result.sel(species=view.species), view.quantity) for result in view.results.values())
             top = float(np.nanmax([0, *(field.max() for field in fields)])) or 1.0

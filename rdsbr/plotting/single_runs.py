@@ -17,11 +17,8 @@ def single_runs(results: Results, runs: int | Sequence[int], quantity: str) -> R
     numbers = np.ravel(runs).tolist()
     if not numbers:
         raise InputError("the list of runs is empty. Give their numbers, counted from 0.")
-    return {
-        f"{label}, run {number}" if len(results) > 1 else f"run {number}": _as_result(result, number)
-        for label, result in results.items()
-        for number in numbers
-    }
+    prefixes = {label: f"{label}, " if len(results) > 1 else "" for label in results}
+    return {f"{prefixes[label]}run {n}": _as_result(results[label], n) for label in results for n in numbers}
 
 
 def _as_result(result: xarray.Dataset, number: int) -> xarray.Dataset:

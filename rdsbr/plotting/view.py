@@ -23,21 +23,11 @@ QUANTITIES = {
 }
 _PER_AREA = ("mean", "concentration")  # On a surface, these quantities are shown as densities.
 # Legends have room for these full names. The titles of panels keep the short names.
-_METHOD_NAMES = {
-    "sbr-m": "SBR-M",
-    "sbr-s": "SBR-S",
-    "kirkwood": "Kirkwood closure",
-    "pair": "pair closure",
-    "normal": "normal closure",
-    "mak": "mass action",
-    "lna": "linear noise",
-    "emre": "mesoscopic rate equations",
-    "br": "bare resummation",
-    "one-loop": "one loop",
-    "ssa": "Gillespie sampling",
-    "guided": "guided sampling",
-    "cme": "master equation",
-}
+_WITH_MEMORY = {"sbr-m": "SBR-M", "sbr-s": "SBR-S", "br": "bare resummation", "one-loop": "one loop"}
+_CLOSURES = {"kirkwood": "Kirkwood closure", "pair": "pair closure", "normal": "normal closure"}
+_EXPANSIONS = {"mak": "mass action", "lna": "linear noise", "emre": "mesoscopic rate equations"}
+_EXACT = {"ssa": "Gillespie sampling", "guided": "guided sampling", "cme": "master equation"}
+_METHOD_NAMES = _WITH_MEMORY | _CLOSURES | _EXPANSIONS | _EXACT
 
 
 def escape_label(text: str) -> str:
@@ -64,6 +54,7 @@ def values_of(result: xarray.Dataset, quantity: str) -> xarray.DataArray:
 
 
 def spatial_dims(result: xarray.Dataset) -> tuple[str, ...]:
+    """Return the dimensions of a result's grid or graph. A well-mixed result has none."""
     return tuple(dim for dim in ("x", "y", "z", "site") if dim in result["mean_count"].dims)
 
 
@@ -167,9 +158,8 @@ class PlotView:
 
     def legend_entry(self, label: str, species: str) -> str:
         """Return the name of one curve in a legend: its species, and its result if that needs saying."""
-        if len(self.results) > 1 or self.is_single_run:
-            return f"{escape_label(self.display_name(species))}, {self.legend_name(label)}"
-        return escape_label(self.display_name(species))
+        name = escape_label(self.display_name(species))
+        return f"{name}, {self.legend_name(label)}" if len(self.results) > 1 or self.is_single_run else name
 
     def limits(self, species: str, all_times: bool) -> tuple[float, float]:
         """Return the range of a species over all the results, so that their panels share a scale."""

@@ -15,8 +15,8 @@ from ..system.system import System
 
 def reported_amounts(system: System, counts: Array, time: float) -> Array:
     """Return the reported amounts [..., name, compartment] for counts[..., site, species] at an output time."""
-    report = system.result_layout
-    return report.to_compartments(system.readout.mean(counts, time)) + report.offsets.at(time)
+    layout = system.result_layout
+    return layout.to_compartments(system.readout.mean(counts, time)) + layout.offsets.at(time)
 
 
 def initial_means(system: System) -> Array:
@@ -34,9 +34,8 @@ def local_moments(attempt: Attempt, sample: Sample) -> tuple[Array, Array]:
     system = attempt.problem.system
     variance = system.readout.variance(sample.covariance, sample.time)
     variance[_rows_without_variance(attempt)] = np.nan
-    return reported_amounts(
-        system, _means_with_tracked(attempt, sample), sample.time
-    ), system.result_layout.to_compartments(variance)
+    mean = reported_amounts(system, _means_with_tracked(attempt, sample), sample.time)
+    return mean, system.result_layout.to_compartments(variance)
 
 
 def total_moments(attempt: Attempt, sample: Sample) -> tuple[Array, Array]:
@@ -65,9 +64,7 @@ def _means_with_tracked(attempt: Attempt, sample: Sample) -> Array:
 def _rows_without_variance(attempt: Attempt) -> list[int]:
     """List the rows that are formulas of the means, and whose variance is therefore unknown."""
     readout = attempt.problem.system.readout
-    if METHODS[attempt.settings.method].exact or not readout.tracked_formulas:
-        return list(readout.derived_formulas)
-    return [
-        *readout.derived_formulas,
-        *np.flatnonzero(readout.has_weight[:, list(readout.tracked_formulas)].any(axis=1)).tolist(),
-    ]
+    rows = list(readout.derived_formulas)
+    if readout.tracked_formulas and not METHODS[attempt.settings.method].exact:
+        rows += np.flatnonzero(readout.has_weight[:, list(readout.tracked_formulas)].any(axis=1)).tolist()
+    return rows

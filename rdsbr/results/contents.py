@@ -7,7 +7,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import is_dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import msgspec
 import numpy as np
@@ -33,6 +33,7 @@ from .two_time import source_species, two_time_array
 if TYPE_CHECKING:
     import xarray
 
+Dataset: TypeAlias = "xarray.Dataset"  # Annotations can use this name without importing xarray.
 FORMAT_VERSION = 1
 _DESCRIPTIONS = {
     "mean_count": ("mean molecules per compartment", "molecule"),
@@ -81,7 +82,7 @@ class FinalSummary(NamedTuple):
         densities: The molecules per area of each species that lives on a surface, over the whole surface.
     """
 
-    species: dict[str, tuple[float, ...]]
+    species: dict[str, tuple[float, float]]
     totals: dict[str, tuple[float, ...]]
     concentrations: dict[str, float]
     densities: dict[str, float]
@@ -103,7 +104,7 @@ class ResultArrays(NamedTuple):
                 variables[name] = variable._replace(values=unpack(variable.values))
         return self._replace(variables=variables)
 
-    def to_dataset(self) -> "xarray.Dataset":
+    def to_dataset(self) -> Dataset:
         """Return the result as a Dataset. Large fields that lie mostly outside the mask are unpacked lazily."""
         import xarray
 
@@ -132,11 +133,11 @@ def field_variables(attempt: Attempt, sample: Sample) -> Variables:
 
 def _pack_fields(system: System, values: dict[str, Array]) -> Variables:
     """Turn arrays [name, compartment] into the variables of one time. A model with units also gets concentrations."""
-    report = system.result_layout
+    layout = system.result_layout
     if system.has_units:
-        values["concentration"] = values["mean_count"] / (report.mesh.volumes * NANOMOLAR)
-    dims = ("time", "species", *report.mesh.dims)
-    return {name: _variable(name, dims, PackedField(array[None], report.mesh)) for name, array in values.items()}
+        values["concentration"] = values["mean_count"] / (layout.mesh.volumes * NANOMOLAR)
+    dims = ("time", "species", *layout.mesh.dims)
+    return {name: _variable(name, dims, PackedField(array[None], layout.mesh)) for name, array in values.items()}
 
 
 def initial_contents(system: System, model: Model) -> ResultArrays:
@@ -156,26 +157,23 @@ def total_variables(attempt: Attempt, sample: Sample) -> Variables:
 
 def final_summary(attempt: Attempt, sample: Sample) -> FinalSummary:
     """Summarise the last sample of a run."""
-    system, report = attempt.problem.system, attempt.problem.system.result_layout
+    system, layout = attempt.problem.system, attempt.problem.system.result_layout
     means, variances = local_moments(attempt, sample)
     averages = zip(means.mean(axis=1), variances.mean(axis=1), strict=True)
     total_names = [system.totals.names[row] for row in total_rows(system)]
     columns = [variable.values[0] for variable in total_variables(attempt, sample).values()]
     totals = list(zip(total_names, zip(*columns, strict=True), strict=True))
-    n_names = len(report.names)  # Each name has a total, and these come before the model's own totals.
-    amounts = dict(zip(report.names, means.sum(axis=1), strict=True))
+    n_names = len(layout.names)  # Each name has a total, and these come before the model's own totals.
+    amounts = dict(zip(layout.names, means.sum(axis=1), strict=True))
     # This tells which compartments each name may be in. A name that may be in none is given the whole volume.
-    accessible = (
-        report.to_compartments(1.0 * system.readout.has_weight @ system.allowed.T) > 0
-    ) | report.offsets.may_be_nonzero
+    has_species = layout.to_compartments(1.0 * system.readout.has_weight @ system.allowed.T) > 0
+    accessible = has_species | layout.offsets.may_be_nonzero
     accessible |= ~accessible.any(axis=1, keepdims=True)
-    molar = dict(zip(report.names, means.sum(axis=1) / (accessible @ report.mesh.volumes * NANOMOLAR), strict=True))
-    return FinalSummary(
-        species=dict(zip(report.names, averages, strict=True)) if report.mesh.size > 1 else {},
-        totals=dict(totals[n_names:] + totals[:n_names]),
-        concentrations={name: molar[name] for name in molar if system.has_units and name not in report.surface_of},
-        densities={name: amounts[name] / report.areas[surface].sum() for name, surface in report.surface_of.items()},
-    )
+    molar = dict(zip(layout.names, means.sum(axis=1) / (accessible @ layout.mesh.volumes * NANOMOLAR), strict=True))
+    species = dict(zip(layout.names, averages, strict=True)) if layout.mesh.size > 1 else {}
+    concentrations = {name: molar[name] for name in molar if system.has_units and name not in layout.surface_of}
+    densities = {name: amounts[name] / layout.areas[surface].sum() for name, surface in layout.surface_of.items()}
+    return FinalSummary(species, dict(totals[n_names:] + totals[:n_names]), concentrations, densities)
 
 
 def packed_bytes(problem: Problem, settings: Settings) -> float:
@@ -205,22 +203,19 @@ def _name_coordinate(dim: str, names: Iterable[str]) -> ResultVariable:
 
 def coordinates(system: System, times: list[float]) -> Variables:
     """Return the coordinates of a result: its times, its names, and the geometry of its grid or graph."""
-    report, mesh = system.result_layout, system.result_layout.mesh
+    layout, mesh = system.result_layout, system.result_layout.mesh
 
     def quantity(dims: tuple[str, ...], values: Any, unit: str, **attrs: float) -> ResultVariable:
         return ResultVariable(dims, values, {"units": unit, **attrs} if system.has_units else attrs)
 
-    result = {
-        "time": quantity(("time",), np.array(times), "s"),
-        "species": _name_coordinate("species", report.names),
-        "total": _name_coordinate("total", (system.totals.names[row] for row in total_rows(system))),
-    }
-    if report.areas:
-        result["on"] = _name_coordinate("species", (report.surface_of.get(name, "") for name in report.names))
-        result["surface"] = _name_coordinate("surface", report.areas)
-        result["area"] = quantity(
-            ("surface", *mesh.dims), mesh.on_full_grid(np.array(list(report.areas.values()))), "um**2"
-        )
+    result = {"time": quantity(("time",), np.array(times), "s")}
+    result["species"] = _name_coordinate("species", layout.names)
+    result["total"] = _name_coordinate("total", (system.totals.names[row] for row in total_rows(system)))
+    if layout.areas:
+        result["on"] = _name_coordinate("species", (layout.surface_of.get(name, "") for name in layout.names))
+        result["surface"] = _name_coordinate("surface", layout.areas)
+        areas = mesh.on_full_grid(np.array(list(layout.areas.values())))
+        result["area"] = quantity(("surface", *mesh.dims), areas, "um**2")
     if mesh.dims != ("site",):
         for dim, count, step in zip(mesh.dims, mesh.shape, mesh.spacing, strict=True):
             result[dim] = quantity((dim,), (np.arange(count) + 0.5) * step, "um", spacing=step)
@@ -247,8 +242,7 @@ def optional_variables(problem: Problem, samples: list[Sample]) -> tuple[Variabl
     if len(marginals) == len(samples):
         variables["probability"] = _probability(problem, marginals)
         labels["count"] = ResultVariable(("count",), np.arange(variables["probability"].values.shape[-1]))
-    trajectories = {sample.time: sample.trajectories for sample in samples if sample.trajectories is not None}
-    if trajectories:
+    if trajectories := {sample.time: sample.trajectories for sample in samples if sample.trajectories is not None}:
         variables["trajectory"] = _trajectory(problem, trajectories)
         labels["run"] = ResultVariable(("run",), np.arange(len(trajectories[samples[0].time])))
     if problem.source_times:
@@ -271,7 +265,7 @@ def _trajectory(problem: Problem, counts: Mapping[float, Array]) -> ResultVariab
 
 def _probability(problem: Problem, marginals: list[Array]) -> ResultVariable:
     """Return the variable that holds the marginal distributions. It is NaN for constant species and outputs."""
-    system, report = problem.system, problem.system.result_layout
+    system, layout = problem.system, problem.system.result_layout
     n_counts = max(marginal.shape[-1] for marginal in marginals)
     values = np.full((len(marginals), n_counts, len(system.readout.names), system.size), np.nan)
     rows = [system.readout.names.index(name) for name in system.network.species]
@@ -279,8 +273,8 @@ def _probability(problem: Problem, marginals: list[Array]) -> ResultVariable:
         values[index][:, rows] = np.pad(marginal, ((0, 0), (0, 0), (0, n_counts - marginal.shape[-1]))).T
     values[:, :, [rows[species] for species in system.readout.tracked_formulas]] = np.nan
     # In a compartment that a species cannot be in, its count is 0 with probability 1.
-    if_absent = np.where(np.isin(report.names, system.model_species)[:, None], np.eye(n_counts, 1)[:, None], np.nan)
-    on_grid = report.mesh.on_full_grid(report.to_compartments(values, if_absent))
+    if_absent = np.where(np.isin(layout.names, system.model_species)[:, None], np.eye(n_counts, 1)[:, None], np.nan)
+    on_grid = layout.mesh.on_full_grid(layout.to_compartments(values, if_absent))
     return _variable("probability", ("time", "species", *system.mesh.dims, "count"), np.moveaxis(on_grid, 1, -1))
 
 

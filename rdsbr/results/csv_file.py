@@ -21,9 +21,9 @@ _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
 )
 # A spreadsheet would run these texts as formulas, or turn one into a number, a truth value or a date (SEPT2, OCT4).
-_MISREAD_BY_SPREADSHEETS = re.compile(
-    rf"(?!(0|[1-9][0-9]{{0,14}})$)([-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$)", re.IGNORECASE
-)
+_SUSPECT = rf"[-=+@'#$(.\s0-9]|(true|false|({_MONTH})[- /]?[0-9]+)$"
+# A plain integer of up to 15 digits is read as it is meant.
+_MISREAD_BY_SPREADSHEETS = re.compile(rf"(?!(0|[1-9][0-9]{{0,14}})$)({_SUSPECT})", re.IGNORECASE)
 
 
 def _escape_for_spreadsheets(value: Any) -> Any:

@@ -17,11 +17,9 @@ def reporting_damage(what: str) -> Iterator[None]:
     """Report a failure to read `what` as damage. Decoders raise errors of every type on bad bytes."""
     try:
         yield
-    except (InputError, ImportError):
-        raise
     except PermissionError as error:
         raise InputError(f"{what} cannot be read ({error.strerror}). Check its permissions.") from None
     except Exception as error:
-        if is_out_of_memory(error):
+        if isinstance(error, InputError | ImportError) or is_out_of_memory(error):
             raise
         raise damage_error(f"{what} cannot be read ({error!s:.120})") from None

@@ -4,6 +4,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ..base.errors import InputError, announce
@@ -40,12 +41,8 @@ def require_disk_space(problem: Problem, settings: Settings, path: Path) -> None
 def fallback_paths(path: Path) -> Iterator[Path]:
     """Yield unused paths for a result that could not be written, in the working, home and temporary folders."""
     name = f"{path.stem[:50]}-rescued-{secrets.token_hex(3)}{path.suffix}"
-    tried = {path.parent.resolve()}
+    folders = []
     for find_folder in (Path.cwd, Path.home, tempfile.gettempdir):
-        try:
-            folder = Path(find_folder()).resolve()
-        except (OSError, RuntimeError):
-            continue
-        if folder not in tried:
-            tried.add(folder)
-            yield folder / name
+        with suppress(OSError, RuntimeError):
+            folders.append(Path(find_folder()).resolve())
+    yield from (folder / name for folder in dict.fromkeys(folders) if folder != path.parent.resolve())

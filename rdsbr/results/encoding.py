@@ -5,15 +5,12 @@ Neither format can hold a sparse array. So `NAME` is stored in coordinate (COO) 
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError
-from .contents import FORMAT_VERSION, ResultArrays, ResultVariable, Variables
-
-if TYPE_CHECKING:
-    import xarray
+from .contents import FORMAT_VERSION, Dataset, ResultArrays, ResultVariable, Variables
 
 
 def is_text(values: Any) -> bool:
@@ -47,7 +44,7 @@ def require_format(attributes: Mapping[Any, Any]) -> None:
         raise InputError(f"it has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade rdsbr.")
 
 
-def decode(dataset: "xarray.Dataset") -> "xarray.Dataset":
+def decode(dataset: Dataset) -> Dataset:
     """Rebuild the sparse arrays of a stored result, and turn its text coordinates back into Python strings."""
     for stored in [str(name) for name, variable in dataset.items() if "sparse_dims" in variable.attrs]:
         from sparse import COO

@@ -5,19 +5,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..base.atomic import atomic_write, require_writable
 from ..base.errors import InputError, RunError, WriteError, error_context
 from ..base.memory import is_out_of_memory
 from ..readers.text import require_file
-from .contents import ResultArrays, ResultVariable, Variables
+from .contents import Dataset, ResultArrays, ResultVariable, Variables
 from .damage import damage_error, reporting_damage
 from .notebook import show_results_in_notebook
 from .unfinished import warn_if_unfinished
-
-if TYPE_CHECKING:
-    import xarray
 
 WRITERS = {".nc": ".netcdf", ".zarr": ".zarr_store", ".csv": ".csv_file", ".pvd": ".vtk_series"}
 
@@ -32,10 +29,8 @@ def reporting_write_errors(path: Path) -> Iterator[None]:
     """Turn a failure to write `path` into a WriteError, unless its cause is a lack of memory."""
     try:
         yield
-    except RunError:
-        raise
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
-        if is_out_of_memory(error):
+        if isinstance(error, RunError) or is_out_of_memory(error):
             raise
         cause = getattr(error, "strerror", None) or error
         raise WriteError(f"cannot write '{path}' ({cause})", "Free some space, or give another path.") from None
@@ -55,12 +50,12 @@ def _variables_of(arrays: Mapping[Any, Any]) -> Variables:
     return {str(name): ResultVariable(tuple(map(str, a.dims)), a.data, dict(a.attrs)) for name, a in arrays.items()}
 
 
-def contents_of(result: "xarray.Dataset") -> ResultArrays:
+def contents_of(result: Dataset) -> ResultArrays:
     """Return the arrays of a Dataset in the form that the writers take."""
     return ResultArrays(_variables_of(result.data_vars), _variables_of(result.coords), dict(result.attrs))
 
 
-def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
+def save_result(result: Dataset, path: str | os.PathLike[str]) -> None:
     """Write `.nc` or `.zarr`, which `open_result` reads; or export `.csv`, or `.pvd` for ParaView.
 
     The file appears whole or not at all. An unfinished result gives a warning.
@@ -70,7 +65,7 @@ def save_result(result: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
     warn_if_unfinished(result, f"'{path}'")
 
 
-def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
+def open_result(path: str | os.PathLike[str]) -> Dataset:
     """Read a `.nc` result into memory, or open a `.zarr` result lazily.
 
     A damaged result raises an InputError. In a large `.zarr` result, a bad chunk does so when it is read.

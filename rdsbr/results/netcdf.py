@@ -6,18 +6,15 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import netCDF4
 import numpy as np
 
-from .contents import ResultArrays
+from .contents import Dataset, ResultArrays
 from .encoding import decode, encode, is_text, require_format
 from .netcdf_checksum import append_checksum, verify_checksum
 from .packed import PackedField
-
-if TYPE_CHECKING:
-    import xarray
 
 _MAX_CHUNK_VALUES = 2**17
 _MIN_CHUNK_ROWS = 16  # If fewer rows fit, a chunk has just one, because the last chunk is padded to the full size.
@@ -84,7 +81,7 @@ def write(contents: ResultArrays, path: Path) -> None:
     append_checksum(path)
 
 
-def read(path: Path) -> "xarray.Dataset":
+def read(path: Path) -> Dataset:
     """Verify the checksum of a file, and read the result into memory."""
     import xarray
 

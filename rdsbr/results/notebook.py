@@ -48,18 +48,17 @@ def overview_html(result: "xarray.Dataset") -> Iterator[str]:
         yield f"<p><b>Unfinished:</b> {escape(part)}.</p>"
     for warning in str(attributes.get("warnings", "")).splitlines():
         yield f"<p><b>Warning.</b> {escape(warning)}</p>"
-    if all(name in result and result[name].dims == ("time", "total") for name in ("total_mean", "total_variance")):
-        yield from _totals_table(result.isel(time=slice(-1, None), total=slice(_MAX_ROWS)))
+    names = ("total_mean", "total_variance")
+    if all(name in result and result[name].dims == ("time", "total") for name in names) and result.sizes["time"]:
+        yield from _totals_table(result.isel(time=-1, total=slice(_MAX_ROWS)), result["time"][-1])
 
 
-def _totals_table(last: "xarray.Dataset") -> Iterator[str]:
-    """Yield a table of the totals and their standard deviations. `last` holds the last time of a result, if any."""
-    for index, time in enumerate(last["time"].values):
-        heading = f"molecules in all at t = {time:g} {last['time'].attrs.get('units', '')}"
-        yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"
-        means = last["total_mean"].values[index]
-        with np.errstate(invalid="ignore"):
-            deviations = np.sqrt(last["total_variance"].values[index].round(9))
-        for name, mean, deviation in zip(last["total"].values, means, deviations, strict=True):
-            yield f"<tr><th>{escape(str(name))}</th><td>{mean:.4g}</td><td>{deviation:.3g}</td></tr>"
-        yield "</table>"
+def _totals_table(last: "xarray.Dataset", time: "xarray.DataArray") -> Iterator[str]:
+    """Yield a table of the totals and their standard deviations. `last` holds one `time` of a result."""
+    heading = f"molecules in all at t = {time.item():g} {time.attrs.get('units', '')}"
+    yield f"<table><tr><th></th><th>{escape(heading)}</th><th>standard deviation</th></tr>"
+    with np.errstate(invalid="ignore"):
+        deviations = np.sqrt(last["total_variance"].values.round(9))
+    for name, mean, deviation in zip(last["total"].values, last["total_mean"].values, deviations, strict=True):
+        yield f"<tr><th>{escape(str(name))}</th><td>{mean:.4g}</td><td>{deviation:.3g}</td></tr>"
+    yield "</table>"

@@ -25,13 +25,6 @@ class PackedField:
         self.shape = (*values.shape[:-1], *mesh.shape)
         self.dtype = np.dtype(float)
 
-    @classmethod
-    def concatenate(cls, parts: Sequence[Any]) -> Any:
-        """Join packed fields, or plain arrays, along the first axis."""
-        if not isinstance(parts[0], PackedField):
-            return np.concatenate(parts)
-        return cls(np.concatenate([part.values for part in parts]), parts[0].mesh)
-
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self.mesh.on_full_grid(self.values)
 
@@ -43,3 +36,10 @@ class PackedField:
             return self.mesh.on_full_grid(values)
         compartments = self.mesh.on_full_grid(np.arange(self.mesh.size))[key[n_leading:]]
         return np.where(np.isnan(compartments), np.nan, values[..., np.nan_to_num(compartments).astype(int)])
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    """Join packed fields, or plain arrays, along the first axis."""
+    if not isinstance(parts[0], PackedField):
+        return np.concatenate(parts)
+    return PackedField(np.concatenate([part.values for part in parts]), parts[0].mesh)

@@ -19,7 +19,7 @@ from . import contents as result
 from .contents import Provenance, ResultArrays, Variables
 from .disk_space import fallback_paths
 from .files import reporting_write_errors, write_contents
-from .packed import PackedField
+from .packed import concatenate
 
 
 class Recorder:
@@ -56,8 +56,7 @@ class Recorder:
         """Record a sample. The first one of another attempt, as when `auto` tries its next method, starts afresh."""
         if not self.samples or attempt is not self.attempt:
             self.attempt = attempt
-            self.samples = []
-            self.rows = []
+            self.samples, self.rows = [], []
         self._store(sample.time, result.field_variables(attempt, sample) | result.total_variables(attempt, sample))
         self.last_sample = sample
         self.samples.append(sample._replace(mean=np.zeros(0), covariance=np.zeros(0), errors=None))
@@ -71,14 +70,13 @@ class Recorder:
         rows = self.rows[: len(self.samples)]  # An interrupt may have come between a row and its sample.
         fields = dict(rows[0]) if rows else {}
         for name, first in fields.items():
-            fields[name] = first._replace(values=PackedField.concatenate([row[name].values for row in rows]))
+            fields[name] = first._replace(values=concatenate([row[name].values for row in rows]))
         variables, labels = result.optional_variables(problem, self.samples)
         labels = result.coordinates(problem.system, [sample.time for sample in self.samples]) | labels
         labels |= result.display_names(problem.system, self.provenance.model)
         attributes = result.attributes(self.provenance, self.attempt, complete)
-        return ResultArrays(
-            fields | variables, labels, attributes, result.final_summary(self.attempt, self.last_sample)
-        )
+        summary = result.final_summary(self.attempt, self.last_sample)
+        return ResultArrays(fields | variables, labels, attributes, summary)
 
     def finish(self, complete: bool) -> ResultArrays:
         """Return the result, and write it if there is an output path. A failure is left in `write_error`."""
@@ -88,8 +86,8 @@ class Recorder:
             self._save(path, partial(write_contents, contents))
         return contents
 
-    def _save(self, path: Path, write: Callable[[Path], None]) -> bool:
-        """Write to `path`, or else to the first fallback path that works. Return whether any write succeeded."""
+    def _save(self, path: Path, write: Callable[[Path], None]) -> WriteError | None:
+        """Write to `path`, or else to the first fallback path that works. Return `write_error` if none does."""
         for target in chain([path], fallback_paths(path)):
             try:
                 write(target)
@@ -97,8 +95,8 @@ class Recorder:
                 self.write_error = self.write_error or error
             else:
                 self.saved_path = target
-                return True
-        return False
+                return None
+        return self.write_error
 
 
 class ZarrRecorder(Recorder):
@@ -111,27 +109,23 @@ class ZarrRecorder(Recorder):
     partial_path: Path
 
     def require_memory(self, problem: Problem, settings: Settings) -> None:
-        limit = settings.resources.memory_limit
-        memory.require(
-            4 * result.unpacked_bytes(problem, settings), limit, "one time of the result", "Use a coarser grid."
-        )
+        size = 4 * result.unpacked_bytes(problem, settings)
+        memory.require(size, settings.resources.memory_limit, "one time of the result", "Use a coarser grid.")
 
     def _store(self, time: float, row: Variables) -> None:
         from . import zarr_store
 
+        problem = self.attempt.problem
         attributes = result.attributes(self.provenance, self.attempt, complete=False)
-        contents = ResultArrays(row, result.coordinates(self.attempt.problem.system, [time]), attributes)
-        if not self._extend(
-            lambda store: zarr_store.append(contents, store, len(self.samples), self.attempt.problem.times)
-        ):
-            assert self.write_error
-            raise self.write_error
+        contents = ResultArrays(row, result.coordinates(problem.system, [time]), attributes)
+        if error := self._extend(lambda store: zarr_store.append(contents, store, len(self.samples), problem.times)):
+            raise error
 
-    def _extend(self, write: Callable[[Path], None]) -> bool:
+    def _extend(self, write: Callable[[Path], None]) -> WriteError | None:
         """Write more to the store. If it cannot grow where it is, go on with a copy at a fallback path."""
         store = self.saved_path or self.partial_path
 
-        def attempt(target: Path) -> None:
+        def write_at(target: Path) -> None:
             try:
                 with reporting_write_errors(target):
                     if target != store and self.saved_path:
@@ -142,7 +136,7 @@ class ZarrRecorder(Recorder):
                     remove(target)
                 raise
 
-        return self._save(store, attempt)
+        return self._save(store, write_at)
 
     def finish(self, complete: bool) -> ResultArrays:
         from . import zarr_store

@@ -24,10 +24,10 @@ def two_time_array(problem: Problem, samples: list[Sample], function: str) -> An
 
     Before its source time a response is 0, and a covariance is not computed.
     """
-    report, source_times = problem.system.result_layout, problem.source_times
-    shape = (len(report.names), *report.mesh.shape, len(source_times), len(source_species(problem)), *report.mesh.shape)
+    layout, source_times = problem.system.result_layout, problem.source_times
+    shape = (len(layout.names), *layout.mesh.shape, len(source_times), len(source_species(problem)), *layout.mesh.shape)
     by_time = [_entries(problem, sample, function) for sample in samples]
-    if report.mesh.dims:
+    if layout.mesh.dims:
         return _sparse_array(by_time, shape)
     dense = np.zeros((len(samples), *shape))
     for row, sample, (indices, values) in zip(dense, samples, by_time, strict=True):
@@ -41,20 +41,20 @@ def _entries(problem: Problem, sample: Sample, function: str) -> tuple[Array, Ar
     """Return the ascending flat indices, and the values, of one sample's entries for all its source times."""
     from scipy.sparse import coo_array, eye_array, kron
 
-    system, report = problem.system, problem.system.result_layout
+    system, layout = problem.system, problem.system.result_layout
     names = system.readout.names
     readout = kron(eye_array(system.size), coo_array(system.readout.at(sample.time).weights), "csr")
     species_rows = np.array([names.index(name) for name in system.network.species])
     owners = np.array([source_species(problem).index(name) for name in system.model_species])
-    on_grid, grid_size = report.mesh.flat_indices, math.prod(report.mesh.shape)
-    shape = (len(report.names), grid_size, len(problem.source_times), owners.max() + 1, grid_size)
+    on_grid, grid_size = layout.mesh.flat_indices, math.prod(layout.mesh.shape)
+    shape = (len(layout.names), grid_size, len(problem.source_times), owners.max() + 1, grid_size)
     indices, values = [np.zeros(0, np.intp)], [np.zeros(0)]
     for source_time, functions in enumerate(sample.two_time.values()):
         entries = (readout @ getattr(functions, function)).tocoo()
         site, row = divmod(entries.row, len(names))
         source_site, species = divmod(entries.col, system.n_species)
-        name, target = report.name_and_compartment(row, site)
-        _, source = report.name_and_compartment(species_rows[species], source_site)
+        name, target = layout.name_and_compartment(row, site)
+        _, source = layout.name_and_compartment(species_rows[species], source_site)
         kept = (target != NO_INDEX) & (source != NO_INDEX)
         index = (name[kept], on_grid[target[kept]], source_time, owners[species[kept]], on_grid[source[kept]])
         indices.append(np.ravel_multi_index(index, shape))

@@ -27,6 +27,8 @@ def write(contents: ResultArrays, path: Path) -> None:
     if dims is None or not set(dims) <= set(order) <= set(labels) or "x" not in labels:
         raise InputError("VTK needs one run on a grid, or on a graph with positions. Write to .nc or .csv.")
     fields = {name: _with_axes(values, dims, order) for name, values in _fields(contents, dims)}
+    prefixes = list(enumerate(map(_escape_xml, labels["species"])))
+    arrays = {f"{prefix}_{name}": values[:, row] for name, values in fields.items() for row, prefix in prefixes}
     folder = path.with_name(f"{path.stem}_vtk")
     if folder.exists() and (folder.is_file() or any(file.suffix not in _VTK_SUFFIXES for file in folder.iterdir())):
         raise InputError(f"'{folder}' holds other files, which would be lost. Give another name.")
@@ -34,11 +36,7 @@ def write(contents: ResultArrays, path: Path) -> None:
     with atomic_write(folder) as temporary:
         temporary.mkdir()
         for index in range(len(labels["time"])):
-            data = {
-                f"{_escape_xml(species)}_{name}": np.ascontiguousarray(values[index, row], float)
-                for name, values in fields.items()
-                for row, species in enumerate(labels["species"])
-            }
+            data = {name: np.ascontiguousarray(values[index], float) for name, values in arrays.items()}
             stem = str(temporary / f"{index:06d}")
             written = _write_graph(stem, labels, data) if "site" in labels else _write_grid(stem, axes, data)
             files.append(f"{folder.name}/{Path(written).name}")

@@ -34,11 +34,9 @@ def build_manifest(path: Path, arrays: Iterable[str], attributes: dict[str, Any]
     The arrays of a growing store are only named, because their metadata change while it can be read.
     """
     is_growing = "finished_times" in attributes
-    return {
-        "version": _MANIFEST_VERSION,
-        "group": _manifest_entry({"attributes": attributes}, attributes),
-        "arrays": {name: None if is_growing else _array_entry(path / name) for name in arrays},
-    }
+    entries = {name: None if is_growing else _manifest_entry(_read_metadata(path / name)) for name in arrays}
+    group_entry = _manifest_entry({"attributes": attributes})
+    return {"version": _MANIFEST_VERSION, "group": group_entry, "arrays": entries}
 
 
 def verify_structure(path: Path, group: Any) -> None:
@@ -65,17 +63,12 @@ def _read_metadata(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "zarr.json").read_bytes())
 
 
-def _array_entry(folder: Path) -> dict[str, Any]:
-    metadata = _read_metadata(folder)
-    return _manifest_entry(metadata, metadata["attributes"])
-
-
-def _manifest_entry(metadata: dict[str, Any], attribute_names: Iterable[str]) -> dict[str, Any]:
+def _manifest_entry(metadata: dict[str, Any], attribute_names: Iterable[str] | None = None) -> dict[str, Any]:
     """Return the manifest's entry for some metadata: the names of their attributes, and a checksum.
 
-    The checksum covers only the named attributes, so that users may add their own.
+    The checksum covers only the named attributes, so that users may add their own. By default it names them all.
     """
-    names = sorted(attribute_names)
+    names = sorted(metadata["attributes"] if attribute_names is None else attribute_names)
     covered = metadata | {"attributes": {name: metadata["attributes"].get(name) for name in names}}
     return {"attributes": names, "crc32": zlib.crc32(json.dumps(covered, sort_keys=True).encode())}
 

@@ -39,17 +39,11 @@ def _create_array(group: Any, name: str, variable: ResultVariable, shape: tuple[
     chunks = [1 if dim in split_dims else max(size, 1) for dim, size in zip(dims, shape, strict=True)]
     while np.prod(chunks) > _MAX_CHUNK_VALUES:
         chunks[int(np.argmax(chunks))] //= 2
-    return group.create_array(
-        name,
-        shape=shape,
-        dtype=str if is_text(values) else values.dtype,
-        chunks=tuple(chunks),
-        compressors=(ZstdCodec(), Crc32cCodec()),
-        fill_value=np.nan if values.dtype.kind == "f" else None,
-        dimension_names=dims,
-        attributes=attrs,
-        overwrite=True,
-    )
+    dtype = str if is_text(values) else values.dtype
+    fill_value = np.nan if values.dtype.kind == "f" else None
+    storage = {"chunks": tuple(chunks), "compressors": (ZstdCodec(), Crc32cCodec()), "fill_value": fill_value}
+    metadata = {"dimension_names": dims, "attributes": attrs}
+    return group.create_array(name, shape=shape, dtype=dtype, overwrite=True, **storage, **metadata)
 
 
 @contextmanager
