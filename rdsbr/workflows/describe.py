@@ -1,6 +1,6 @@
 """Writes the text of `rdsbr info`: a model as it was understood, and what each method would cost."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -63,19 +63,18 @@ def describe_model(request: Request, has_end: bool) -> str:
 
 
 def _space(model: Model, system: System) -> list[str]:
-    unit = " um^3" if system.has_units else ""
+    length_unit, unit = (" um", " um^3") if system.has_units else ("", "")
     mesh = system.result_layout.mesh
     what = repr(model.grid).strip("<>") if mesh.dims else "well mixed"
     if mesh.spacing and isinstance(mask := getattr(model.grid, "mask", None), np.ndarray):
         steps = mesh.spacing if len(set(mesh.spacing)) > 1 else mesh.spacing[:1]
         sizes = " x ".join(f"{step:.4g}" for step in steps)
-        what = f"Grid {' x '.join(map(str, mesh.shape))}, spacing {sizes}{unit[:3]}, masked"
+        what = f"Grid {' x '.join(map(str, mesh.shape))}, spacing {sizes}{length_unit}, masked"
         what += f" by {' x '.join(map(str, mask.shape))} pixels"
     lines = [f"  {what}", f"  {mesh.size:,} compartment(s) of volume {_span(mesh.volumes)}{unit}"]
     if mesh.dims:
-        lines.append(
-            f"  {mesh.volumes.sum():.6g}{unit} in all, in {mesh.count_components(np.ones(mesh.size, bool))} piece(s)"
-        )
+        pieces = mesh.count_components(np.ones(mesh.size, bool))
+        lines.append(f"  {mesh.volumes.sum():.6g}{unit} in all, in {pieces} piece(s)")
     if system.has_units:
         lines.append("  lengths are in um, and rates per second")
     return lines
@@ -97,6 +96,7 @@ def _zones_and_surfaces(model: Model, system: System) -> list[str]:
 
 
 def _species(system: System, labels: Mapping[str, str]) -> list[str]:
+    """Return a table of the initial counts, their distribution and the hop rates of each species and output."""
     rows = [["name", "in a compartment", "in all", "start", "hop rate", "shown as" if labels else ""]]
     readout = system.readout
     amounts = [*initial_means(system), *readout.mean(system.initial.mean, 0.0)[len(system.result_layout.names) :]]
@@ -106,19 +106,17 @@ def _species(system: System, labels: Mapping[str, str]) -> list[str]:
         hops = ""
         if name in system.network.species:
             a = system.network.species.index(name)
-            kinds = {
-                "Poisson": system.initial.poisson[:, a].any(),
-                "exact": a in system.exact_count_species,
-                "scattered": any(group.species == a for group in system.initial.scattered),
-            }
-            start = " + ".join(kind for kind, is_used in kinds.items() if is_used) or "none"
+            is_poisson = system.initial.poisson[:, a].any()
+            is_scattered = any(group.species == a for group in system.initial.scattered)
+            kinds = {"Poisson": is_poisson, "exact": a in system.exact_count_species, "scattered": is_scattered}
+            kind = " + ".join(word for word, is_used in kinds.items() if is_used) or "none"
             rates = system.hops.inflow[..., a]
             hops = _span(rates[rates > 0]) if rates.any() else "0"
         elif name in system.model_species:
-            start = "sum"
+            kind = "sum"
         else:
-            start = "output" if readout.has_weight[index].any() else "constant"
-        rows.append([name, _span(counts), f"{counts.sum():.6g}", start, hops, labels.get(name, "")])
+            kind = "output" if readout.has_weight[index].any() else "constant"
+        rows.append([name, _span(counts), f"{counts.sum():.6g}", kind, hops, labels.get(name, "")])
     return table(rows)
 
 
@@ -144,8 +142,8 @@ def _effect(change: Change, species: Sequence[str]) -> str:
 def _events(system: System) -> list[str]:
     """List what the timed events do, in order of time, and then the events that the counts set off."""
     species, events = system.network.species, system.events
-    timed = [(jump, change.label, _effect(change, species)) for jump in events.jumps for change in jump.changes]
-    effects = [(jump.time, jump.late, label, effect) for jump, label, effect in timed]
+    changes = [(jump, change) for jump in events.jumps for change in jump.changes]
+    effects = [(jump.time, jump.late, change.label, _effect(change, species)) for jump, change in changes]
     for name, steps in events.parameter_steps.items():
         effects += [(step.time, step.late, step.label, f"{name} = {_formula(step.value, ())}") for step in steps]
     effects.sort(key=lambda effect: effect[:2])
@@ -166,6 +164,11 @@ def _warnings(request: Request) -> list[str]:
     return [f"  {text}" for text in (*problem.system.warnings, *laws.warnings())]
 
 
+def _sum_of(system: System, coefficients: Iterable[int]) -> str:
+    """Return a sum of species as text, such as "2 A + B"."""
+    return format_side(dict(zip(system.network.species, coefficients, strict=True)))
+
+
 def _reactions(system: System) -> list[str]:
     network = system.network
     rows = []
@@ -173,10 +176,6 @@ def _reactions(system: System) -> list[str]:
     laws = {law.reaction: law for law in network.laws}
     for index, label in enumerate(network.labels):
         taken = network.consumed[index]
-        left, right = (
-            format_side(dict(zip(network.species, side, strict=True)))
-            for side in (taken, taken + network.change[index])
-        )
         rate = _span(timed[index].factor if index in timed else system.rates.constant[:, index])
         factors = [f"({rate})" if " " in rate else rate]
         if index in timed:
@@ -184,15 +183,15 @@ def _reactions(system: System) -> list[str]:
         factors += combination_factors(network, index)
         if index in laws:
             factors = [_formula(laws[index].propensity, network.species)]
-        rows.append([label, f"{left} -> {right}", " * ".join(factors)])
+        equation = f"{_sum_of(system, taken)} -> {_sum_of(system, taken + network.change[index])}"
+        rows.append([label, equation, " * ".join(factors)])
     return [*table(rows), _CONVENTION] if (network.consumed > 1).any() else table(rows)
 
 
 def _conserved(system: System) -> Iterator[str]:
     set_by_events = np.eye(system.n_species, dtype=int)[sorted({change.species for change in system.events.changes})]
     for weights in conserved_totals(np.vstack([system.network.change[system.can_fire], set_by_events])):
-        text = format_side(dict(zip(system.network.species, weights, strict=True)))
-        text = text.replace("+ -1 ", "- ").replace("+ -", "- ")
+        text = _sum_of(system, weights).replace("+ -1 ", "- ").replace("+ -", "- ")
         yield f"  {text} = {system.initial.mean.sum(axis=0) @ weights:.6g}"
 
 
@@ -215,12 +214,10 @@ def _run(request: Request, has_end: bool) -> Iterator[str]:
 
 
 def _totals(system: System) -> list[str]:
-    totals = system.totals
+    totals, species = system.totals, system.network.species
     rows = []
     for index in range(len(system.readout.names), len(totals.names)):
-        terms = " + ".join(
-            f"{w:g} {name}" for name, w in zip(system.network.species, totals.weights[index], strict=True) if w
-        )
+        terms = " + ".join(f"{w:g} {name}" for name, w in zip(species, totals.weights[index], strict=True) if w)
         zone = totals.zone[index]
         inside = np.count_nonzero(totals.zone_masks[zone]) if zone else system.result_layout.mesh.size
         rows.append([totals.names[index], terms or "constant", f"over {inside:,} compartment(s)"])

@@ -1,4 +1,4 @@
-"""The example models that come with the package."""
+"""This module lists the example models that come with the package, and copies one with the files that it reads."""
 
 import re
 from pathlib import Path
@@ -11,24 +11,25 @@ _SBML_FILE = re.compile(r'"([^"/]+\.xml)"')
 
 
 def _root() -> Path:
-    """A wheel has copies of the repository's folders. An editable install uses the folders themselves."""
+    """Return the folder that holds the examples: a copy in a wheel, or the repository in an editable install."""
     package = Path(__file__).parents[1]
     return package / "bundled" if (package / "bundled").is_dir() else package.parent
 
 
 def _models() -> dict[str, Path]:
+    """Return the file of each example by its name. Those in subfolders come last."""
     folder = _root() / "examples"
     paths = sorted(folder.rglob("*.toml"), key=lambda path: (path.parent != folder, path))
     return {path.stem: path for path in paths}
 
 
 def list_examples() -> list[tuple[str, str]]:
-    """Each name, and the first line of its file."""
+    """Return the name of each example, with the first line of its file."""
     return [(name, path.read_text("utf-8").partition("\n")[0].lstrip("# ")) for name, path in _models().items()]
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """The model, then the files that it needs, side by side. No other file is ever replaced."""
+    """Copy a model and the files that it needs into one folder, and return their paths. No other file is replaced."""
     models = _models()
     name = name.removesuffix(".toml")
     require_known([name], models, "example")

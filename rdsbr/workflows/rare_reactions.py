@@ -1,8 +1,10 @@
-"""Which reactions an ensemble of runs may not have seen, and how much those would change the means.
+"""This module bounds the effect on the means of reactions that an ensemble of runs may not have seen.
 
-Standard errors come from the runs, so they know nothing of what no run has done. This looks at the rate equations
-instead. Firings come in *episodes*: the counts that a reaction needs come together by chance, and it fires until they
-part. N runs are expected to hold N times the episodes of one, and if those are few, all of them may be missing.
+It is the Poisson clumping heuristic, with a linear sensitivity analysis of the rate equations.
+
+Standard errors come from the runs, so they say nothing of what no run has done. Firings come in clumps, which are
+called *episodes* here: the counts that a reaction needs come together by chance, and it fires until they part.
+N runs are expected to hold N times the episodes of one, and if those are few, all of them may be missing.
 The linearised rate equations carry the firings of such a reaction on to every species, together with the firings
 among the molecules that an episode leaves behind.
 """
@@ -21,18 +23,18 @@ from ..solvers.coarse_solve import Snapshot
 from ..solvers.problem import Problem
 from .comparison import UNSEEN
 
-_ENOUGH = 10.0  # episodes, from which on the runs' own spread tells the error
-_USUAL = 0.25  # a reaction that can fire in so many compartments of a run does not wait for a chance
-_MARGIN = 2.0  # on the effect, since the rate equations are a rough guide
-_AVERAGING_SECONDS = 0.05  # estimated, for one time; laws that take longer are evaluated at the means
+_ENOUGH_EPISODES = 10.0  # From this many on, the runs' own spread tells the error.
+_USUAL_COMPARTMENTS = 0.25  # A reaction that can fire in this many compartments of a run does not wait for a chance.
+_MARGIN = 2.0  # The effect is multiplied by this, since the rate equations are a rough guide.
+_AVERAGING_SECONDS = 0.05  # Laws whose average is estimated to take longer, for one time, are evaluated at the means.
 
 
 class Missed(NamedTuple):
-    """Bounds on what the runs may have missed of each species, summed over the compartments.
+    """These are bounds on what the runs may have missed of each species, summed over the compartments.
 
     Attributes:
-        means, variances: [time after 0, species]
-        reactions: [species] the reaction that matters most to it.
+        means, variances: The bounds, each [time after 0, species].
+        reactions: The reaction that matters most to each species.
     """
 
     means: Array
@@ -41,12 +43,12 @@ class Missed(NamedTuple):
 
 
 class _Linearisation(NamedTuple):
-    """The whole grid at one time.
+    """This is the linearisation of the rate equations at one time, summed over the whole grid.
 
     Attributes:
-        flux: [reaction]
-        burst: [reaction] the firings of an episode, averaged over the firings.
-        jacobian: [species, species] of the totals, if each species keeps its shape in space.
+        flux: The firings of each reaction per unit of time.
+        burst: The firings in an episode of each reaction, averaged over the firings.
+        jacobian: The Jacobian [species, species] of the totals, if each species keeps its shape in space.
     """
 
     flux: Array
@@ -55,19 +57,17 @@ class _Linearisation(NamedTuple):
 
 
 class RareReactions:
+    """This class finds the rare reactions of a problem from its coarse solve, and bounds their effects."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.system, self.network, self.coarse = (
-            problem,
-            problem.system,
-            problem.system.network,
-            problem.coarse,
-        )
+        self.problem, self.coarse = problem, problem.coarse
+        self.system, self.network = problem.system, problem.system.network
         self.step = problem.t_end / (len(self.coarse.times) - 1)
 
     def missed(self, runs: float) -> Missed:
         """Return what this many runs may have missed, with about 99% confidence."""
         expected = runs * self.episodes
-        rare = np.flatnonzero((expected > 0) & (expected < _ENOUGH))
+        rare = np.flatnonzero((expected > 0) & (expected < _ENOUGH_EPISODES))
         if not len(rare):
             nothing = np.zeros((len(self.problem.times) - 1, self.system.n_species))
             return Missed(nothing, nothing, np.zeros(self.system.n_species, int))
@@ -77,32 +77,31 @@ class RareReactions:
         return Missed(means.sum(axis=2), variances.sum(axis=2), rare[means.sum(axis=0).argmax(axis=1)])
 
     def runs_to_see(self, reaction: int) -> float:
-        return _ENOUGH / float(self.episodes[reaction])
+        """Return the number of runs from which on this reaction no longer counts as rare."""
+        return _ENOUGH_EPISODES / float(self.episodes[reaction])
 
     def description(self, missed: Missed, species: int) -> str:
         """Return a sentence on the reaction that matters most to this species."""
         reaction = int(missed.reactions[species])
-        amount = missed.means[:, species].max() / _MARGIN
-        return (
-            f"'{self.network.labels[reaction]}' is expected to occur in one run in "
-            f"{max(1 / self.episodes[reaction], 1):.2g}, yet it may change the mean total of "
-            f"'{self.network.species[species]}' by about {amount:.2g}"
-        )
+        name, amount = self.network.species[species], missed.means[:, species].max() / _MARGIN
+        rarity = f"is expected to occur in one run in {max(1 / self.episodes[reaction], 1):.2g}"
+        effect = f"may change the mean total of '{name}' by about {amount:.2g}"
+        return f"'{self.network.labels[reaction]}' {rarity}, yet it {effect}"
 
     @cached_property
     def episodes(self) -> Array:
-        """[reaction] the number in one run. Where their sizes differ, it is the effective number."""
+        """Return each reaction's number of episodes in one run, or the effective number if their sizes differ."""
         firings = self._firings.sum(axis=0)
         squares = _integrals(np.array([one.flux * one.burst for one in self._linearisations]), self.step).sum(axis=0)
         return firings * _ratio(firings, squares)
 
     @cached_property
     def _firings(self) -> Array:
-        """[interval, reaction] in one run, between the times of the coarse solve."""
+        """Return the firings [interval, reaction] in one run, between the times of the coarse solve."""
         return _integrals(np.array([one.flux for one in self._linearisations]), self.step)
 
     def _effects(self, rare: Array) -> Array:
-        """Return [time after 0, species, rare reaction] how much these change each total, without signs."""
+        """Return the absolute change [time after 0, species, rare reaction] that these reactions make in each total."""
         change = self.network.change
         direct = self._carried(change[rare].T * self._firings[:, None, rare])
         effects = direct + self._carried(np.einsum("ja,tjr->tar", change, self._meetings(rare, direct)))
@@ -112,12 +111,11 @@ class RareReactions:
         return (1 - share) * effects[before] + share * effects[before + 1]
 
     def _carried(self, added: Array) -> Array:
-        """Return [time, species, k] the size of the totals' response to the molecules added[interval, species, k]."""
-        species = self.system.n_species
+        """Return the absolute response [time, species, k] of the totals to molecules added[interval, species, k]."""
         # A linearisation may grow without bound, but the effect is no larger than the total itself.
         peaks = np.max([self.coarse.weights @ snapshot.mean for snapshot in self.coarse.snapshots], axis=0)
         limits = peaks[:, None] + abs(added).sum(axis=0)
-        responses = [np.zeros((species, added.shape[2]))]
+        responses = [np.zeros(added.shape[1:])]
         for propagator, molecules in zip(self._propagators, added, strict=True):
             with np.errstate(all="ignore"):
                 after = propagator @ np.vstack([responses[-1], molecules])
@@ -126,7 +124,7 @@ class RareReactions:
 
     @cached_property
     def _propagators(self) -> list[Array]:
-        """For each interval h, exp(J h) and its average over h side by side: the top of exp([[J h, 1], [0, 0]])."""
+        """Return exp(J h) beside its average over h, for each interval h: the top rows of exp([[J h, 1], [0, 0]])."""
         from scipy.linalg import expm
 
         species = self.system.n_species
@@ -139,7 +137,7 @@ class RareReactions:
         return propagators
 
     def _meetings(self, rare: Array, effects: Array) -> Array:
-        """Return [interval, reaction, rare reaction] the firings among the molecules that one episode leaves.
+        """Return the firings [interval, reaction, rare reaction] among the molecules that one episode leaves.
 
         Those molecules are all in the same run, so they meet far more often than their `effects` on the means tell.
         """
@@ -149,15 +147,16 @@ class RareReactions:
         rates = self.system.rates.restricted_to(coarse.sites)
         firings = np.zeros((len(effects) - 1, len(network.labels), len(rare)))
         for index, snapshot in enumerate(coarse.snapshots[1:]):
-            amounts = np.maximum(effects[index + 1] / self.episodes[rare], made)  # in a run that has an episode
-            chances = _ratio(effects[index + 1], amounts)  # that a run holds them now
+            # A run that has an episode holds these amounts. The chances are those that a run holds them now.
+            amounts = np.maximum(effects[index + 1] / self.episodes[rare], made)
+            chances = _ratio(effects[index + 1], amounts)
             spreads = self._spreads(snapshot)
             background = np.average(snapshot.mean, axis=0, weights=coarse.weights)
             constants = rates.at(coarse.times[index + 1]).max(axis=0)
             for reaction in np.flatnonzero(network.order > 1):
                 order = network.order[reaction]
                 reactants = network.reactants[reaction, :order]
-                taken = network.repeats[reaction, :order, None] * (made[reactants] > 0)
+                taken = np.where(made[reactants] > 0, network.repeats[reaction, :order, None], 0)
                 local = np.maximum(amounts[reactants] - taken, 0) / spreads[reactants, None]
                 ways = _ways_with_two_or_more(local, background[reactants]) * spreads[reactants].min()
                 firings[index, reaction] = self.step * constants[reaction] * ways * chances[reactants].max(axis=0)
@@ -167,7 +166,7 @@ class RareReactions:
         return firings
 
     def _spreads(self, snapshot: Snapshot) -> Array:
-        """Return [species] a low estimate of the compartments over which molecules from one place spread."""
+        """Return a low estimate, for each species, of the compartments over which molecules from one place spread."""
         lifetimes = 1 / (snapshot.decay + 1 / self.problem.t_end)
         hops = np.average(self.coarse.loss * lifetimes, axis=0, weights=self.coarse.weights)
         return np.minimum((1 + hops) ** (min(self.system.mesh.effective_dimension, 2) / 2), self.system.size)
@@ -176,10 +175,10 @@ class RareReactions:
     def _linearisations(self) -> list[_Linearisation]:
         snapshots = zip(self.coarse.times.tolist(), self.coarse.snapshots, strict=True)
         with np.errstate(all="ignore"):
-            return [self._linearisation(time, snapshot) for time, snapshot in snapshots]
+            return [self._linearisation(time, *snapshot) for time, snapshot in snapshots]
 
-    def _linearisation(self, time: float, snapshot: Snapshot) -> _Linearisation:
-        mean, flux, decay = snapshot
+    def _linearisation(self, time: float, mean: Array, flux: Array, decay: Array) -> _Linearisation:
+        """Linearise the rate equations about one snapshot of the coarse solve."""
         weights, network = self.coarse.weights, self.network
         flux, reactions, species, orders = self._dependence(time, mean, flux)
 
@@ -191,9 +190,9 @@ class RareReactions:
         chance = np.exp(by_reaction(_log_chance(mean[:, species], orders)))
         parting = by_reaction(abs(orders) * (self.coarse.loss + decay)[:, species]) + 1 / self.problem.t_end
         total = weights @ flux
-        propensity = _ratio(weights @ (flux * _ratio(flux, chance)), total)  # while it can fire
+        propensity = _ratio(weights @ (flux * _ratio(flux, chance)), total)  # This holds while it can fire.
         burst = 1 + _ratio(weights @ (flux * _ratio(flux, chance * parting)), total)
-        burst[total >= _USUAL * propensity] = 1
+        burst[total >= _USUAL_COMPARTMENTS * propensity] = 1
 
         dflux_dtotal = np.zeros(network.change.shape)
         dflux_dtotal[reactions, species] = _ratio(weights @ (flux[:, reactions] * orders), (weights @ mean)[species])
@@ -202,11 +201,11 @@ class RareReactions:
     def _dependence(self, time: float, mean: Array, flux: Array) -> tuple[Array, Array, Array, Array]:
         """Return the flux of Poisson counts, and a term for each species that a reaction depends on.
 
-        A term has a reaction, a species and, by site, an order: the slope of log(flux) against log(mean).
+        A term has a reaction, a species and, by site, an order: the derivative of log(flux) by log(mean).
         """
         network, laws = self.network, self.system.laws
-        mass_action = ~np.isin(np.arange(len(network.labels)), network.law_reactions)
-        reactions, species = np.nonzero(network.consumed * mass_action[:, None])
+        is_mass_action = ~np.isin(np.arange(len(network.labels)), network.law_reactions)
+        reactions, species = np.nonzero((network.consumed != 0) & is_mass_action[:, None])
         orders = np.ones((len(mean), 1)) * network.consumed[reactions, species]
         flux = abs(flux)
         if not laws:
@@ -217,13 +216,9 @@ class RareReactions:
         values = law_values(table, self.system.reaction_tables, mean, is_averaged)
         flux[:, network.law_reactions] = np.nan_to_num(abs(values.flux), posinf=0)
         law = np.repeat(np.arange(len(network.laws)), np.diff(table.input_start))
-        of_laws = _ratio(values.dflux_dmean * mean[:, table.inputs], values.flux[:, law])
-        return (
-            flux,
-            np.concatenate([reactions, network.law_reactions[law]]),
-            np.concatenate([species, table.inputs]),
-            np.hstack([orders, of_laws]),
-        )
+        law_orders = _ratio(values.dflux_dmean * mean[:, table.inputs], values.flux[:, law])
+        reactions = np.concatenate([reactions, network.law_reactions[law]])
+        return flux, reactions, np.concatenate([species, table.inputs]), np.hstack([orders, law_orders])
 
 
 def runs_worth(lost_probability: float) -> float:

@@ -1,4 +1,4 @@
-"""The few lines that the command line prints after a run."""
+"""This module writes the summary that the command line prints after a run: its method, errors and final counts."""
 
 import math
 from collections.abc import Iterator
@@ -9,21 +9,23 @@ from ..results.contents import FinalSummary, ResultArrays
 from .diagnostics import ROUND_OFF
 
 _MOST_SHOWN = 8
-_NUMERICAL = ("steps", "thinning", "window")
-_BRIEF = ("runs", "seed", "states")
-_DETAILED = ("steps", "rejected_steps", "evaluations", "nodes", "radius", "levels", "regions", *_BRIEF)
+_ERROR_KINDS = ("steps", "thinning", "window")
+_BRIEF_COUNTS = ("runs", "seed", "states")
+_ALL_COUNTS = ("steps", "rejected_steps", "evaluations", "nodes", "radius", "levels", "regions", *_BRIEF_COUNTS)
 
 
 def summarise(contents: ResultArrays, verbose: bool) -> str:
-    return "\n".join(
-        [*_solve(contents.attributes, verbose), *_errors(contents.attributes, verbose), *_end(contents.final_summary)]
-    )
+    """Return the summary of a run. With `verbose`, it has more of the solver's counts, and each part of the error."""
+    attributes = contents.attributes
+    return "\n".join([*_solve(attributes, verbose), *_errors(attributes, verbose), *_end(contents.final_summary)])
 
 
 def _solve(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
-    keys = _DETAILED if verbose else _BRIEF
+    """Yield the lines on which method ran, why it was chosen, and what work it did."""
+    keys = _ALL_COUNTS if verbose else _BRIEF_COUNTS
     counts = ", ".join(f"{key.replace('_', ' ')} {attributes[key]}" for key in keys if attributes.get(key))
-    yield f"{attributes['method']} took {attributes['solve_seconds']:.3g} s{f' ({counts})' if counts else ''}."
+    took = f"{attributes['method']} took {attributes['solve_seconds']:.3g} s"
+    yield f"{took} ({counts})." if counts else f"{took}."
     if "method_reason" in attributes:
         yield f"It was chosen because {attributes['method_reason']}."
     if "resumed_from" in attributes:
@@ -35,7 +37,8 @@ def _solve(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
 
 
 def _errors(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
-    parts = {kind: attributes[f"error_{kind}"] for kind in _NUMERICAL if attributes.get(f"error_{kind}")}
+    """Yield the lines on the error: a statistical bound if there is one, or else the solver's own estimate."""
+    parts = {kind: attributes[f"error_{kind}"] for kind in _ERROR_KINDS if attributes.get(f"error_{kind}")}
     if math.isinf(attributes.get("error_bound", 0)):
         yield "The error of the means is unknown."
     elif "error_bound" in attributes:
@@ -49,24 +52,28 @@ def _errors(attributes: dict[str, Any], verbose: bool) -> Iterator[str]:
         yield f"Lost probability: {attributes['lost_probability']:.1e}."
 
 
-def _end(ending: FinalSummary) -> Iterator[str]:
+def _end(final: FinalSummary) -> Iterator[str]:
+    """Yield a line for each kind of amount that the run has at its last time."""
     lines = {
-        "Totals": [_amount(name, *moments) for name, moments in ending.totals.items()],
-        "Molecules per compartment": [_amount(name, *moments) for name, moments in ending.species.items()],
-        "Concentrations": [f"{name} {value:.4g} nM" for name, value in ending.concentrations.items()],
-        "Molecules per area": [f"{name} {value:.4g}" for name, value in ending.densities.items()],
+        "Totals": [_amount(name, *moments) for name, moments in final.totals.items()],
+        "Molecules per compartment": [_amount(name, *moments) for name, moments in final.species.items()],
+        "Concentrations": [f"{name} {value:.4g} nM" for name, value in final.concentrations.items()],
+        "Molecules per area": [f"{name} {value:.4g}" for name, value in final.densities.items()],
     }
     for title, entries in lines.items():
         if entries:
-            yield f"{title} at the end: {', '.join(entries[:_MOST_SHOWN] + ['...'] * (len(entries) > _MOST_SHOWN))}"
+            shown = entries if len(entries) <= _MOST_SHOWN else [*entries[:_MOST_SHOWN], "..."]
+            yield f"{title} at the end: {', '.join(shown)}"
 
 
 def _amount(name: str, mean: float, variance: float, error: float | None = None) -> str:
-    if math.isnan(variance):  # as after a single run
+    """Return a mean as text, with its standard error if it was sampled, and its standard deviation."""
+    if math.isnan(variance):  # A single run has no variance.
         return f"{name} {mean:.4g}"
     floor = ROUND_OFF * abs(mean)
     if floor > 1 and abs(variance) < floor:
         spread = f"under {math.sqrt(floor):.1g}"
     else:
         spread = f"{math.sqrt(max(variance, 0)):.3g}" if variance >= -1e-3 * abs(mean) else "unknown"
-    return f"{name} {mean:.4g}{'' if error is None else f' +- {error:.2g}'} (sd {spread})"
+    estimate = f"{mean:.4g}" if error is None else f"{mean:.4g} +- {error:.2g}"
+    return f"{name} {estimate} (sd {spread})"
