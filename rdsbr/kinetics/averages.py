@@ -153,6 +153,7 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
     spare = len(point) - 1  # the entry that takes the nodes of no species
     outer = inputs[part[0]] if part[0] < len(inputs) else spare
     middle = inputs[part[1]] if part[1] < len(inputs) else spare
+    inner = inputs[part[2]] if part[2] < len(inputs) else -1
     outer_derivatives = DERIVATIVES if outer != spare else 1
     work.cube[:] = 0.0
     for x in range(work.sizes[part[0]]):
@@ -160,7 +161,7 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
         work.plane[:] = 0.0
         for y in range(work.sizes[part[1]]):
             point[middle] = work.nodes[part[1], y]
-            _sum_line(tape, formula, inputs, coefficients, weights[part[0], 0, x] * weights[part[1], 0, y], work)
+            _sum_line(tape, formula, inner, coefficients, weights[part[0], 0, x] * weights[part[1], 0, y], work)
             for p in range(DERIVATIVES):
                 for q in range(DERIVATIVES):
                     work.plane[p * DERIVATIVES + q] += weights[part[1], p, y] * work.line[q]
@@ -170,19 +171,16 @@ def _sum_part(tape: Tape, formula: int, inputs: Array, coefficients: Array, mean
 
 
 @inline_kernel
-def _sum_line(
-    tape: Tape, formula: int, inputs: Array, coefficients: Array, chance: float, work: PoissonAverages
-) -> None:
-    """Fill `work.line` with the average over the innermost species, and its derivatives.
+def _sum_line(tape: Tape, formula: int, inner: int, coefficients: Array, chance: float, work: PoissonAverages) -> None:
+    """Fill `work.line` with the average over the innermost species, `inner`, and its derivatives.
 
     `chance` is the probability of the counts of the two outer species.
     """
     innermost = work.part[2]
-    species = inputs[innermost] if innermost < len(inputs) else -1
     work.line[:] = 0.0
     for start in range(0, work.sizes[innermost], _CHUNK):
         nodes = work.nodes[innermost, start : min(start + _CHUNK, work.sizes[innermost])]
-        values = work.rows[run_tape_along(tape, formula, work.point, coefficients, species, nodes, work.rows)]
+        values = work.rows[run_tape_along(tape, formula, work.point, coefficients, inner, nodes, work.rows)]
         for m in range(len(nodes)):
             if not math.isfinite(values[m]) and abs(chance * work.weights[innermost, 0, start + m]) < _NEGLIGIBLE:
                 values[m] = 0.0

@@ -59,30 +59,24 @@ def add_gross_nonlinear_flux(tables: ReactionTables, rates: Array, mean: Array, 
 
 @kernel
 def linearise(
-    tables: ReactionTables,
-    rates: Array,
-    state: Array,
-    reaction_rhs: Array,
-    gross: Array,
-    jacobian: Array,
-    gradient: Array,
+    tables: ReactionTables, rates: Array, state: Array, rhs: Array, gross: Array, jacobian: Array, gradient: Array
 ) -> None:
-    """Fill a compartment's reaction_rhs[row] and its jacobian[row, entry of the state].
+    """Fill a compartment's reaction right-hand side rhs[row], and its jacobian[row, entry of the state].
 
     gross[row] gets the sum of the same terms as the right-hand side, without their signs. `gradient` is scratch for
     6 numbers.
     """
-    for row in range(len(reaction_rhs)):
-        reaction_rhs[row] = gross[row] = 0.0
+    for row in range(len(rhs)):
+        rhs[row] = gross[row] = 0.0
         for column in range(len(state)):
             jacobian[row, column] = 0.0
     for reaction in range(len(tables.reactants)):
         value = flux(tables, reaction, rates[reaction], state, gradient)
-        for row in range(len(reaction_rhs)):
+        for row in range(len(rhs)):
             effect = tables.effect[reaction, row]
             if effect == 0:
                 continue
-            reaction_rhs[row] += effect * value
+            rhs[row] += effect * value
             gross[row] += abs(effect * value)
             for term in range(3):
                 if tables.reactants[reaction, term] < 0:

@@ -83,35 +83,81 @@ class SparseStoichiometry(NamedTuple):
     is_decay_or_conversion: Array
 
 
+class Chemistry(NamedTuple):
+    """This record holds all that is constant about the mass-action reactions, under one closure."""
+
+    tables: ReactionTables
+    effects: SparseStoichiometry
+    treatment: ClosureTerms
+
+
+class SiteTerms(NamedTuple):
+    """These arrays hold the intermediate results of the reactions in each compartment.
+
+    Attributes:
+        pairs: The local correlations c that enter the fluxes, as [site, flux pair].
+        inverse: 1 / mu with a floor, as [site, species].
+        reaction_rhs: What the reactions add to the time derivatives, S f and then G, as [site, species + source].
+        matrix: The chemical part of J, and T, as [site, entry]. The rows of the coarse blocks follow those of the
+            sites. It has no entries when nothing needs them.
+    """
+
+    pairs: Array
+    inverse: Array
+    reaction_rhs: Array
+    matrix: Array
+
+
+class SiteArrays(NamedTuple):
+    """These are all the arrays that the reactions read or fill in one evaluation of the right-hand side.
+
+    Attributes:
+        rates: The rate constants of mass action, as [site, reaction].
+        mean, mean_rhs: The means and their time derivatives, as [site, species].
+    """
+
+    rates: Array
+    mean: Array
+    mean_rhs: Array
+    terms: SiteTerms
+
+
+class SiteScratch(NamedTuple):
+    """These are one thread's scratch arrays for `add_reaction_terms`.
+
+    states[0] is a compartment's state, and states[1] is the same with c = 0. `dflux_dstate` has a row for each.
+    """
+
+    states: Array
+    dflux_dstate: Array
+
+    @classmethod
+    def empty(cls, tables: ReactionTables) -> "SiteScratch":
+        return cls(np.zeros((2, tables.n_species + tables.n_flux_pairs)), np.zeros((2, 6)))
+
+
 def sparse_form(network: Network, tables: ReactionTables) -> tuple[JacobianPattern, SparseStoichiometry]:
     """Return the sparsity pattern of a network's matrix, and the lists with which `add_reaction_terms` fills it."""
     species = tables.n_species
     inputs = np.hstack([tables.reactants, tables.pair_slots])
-    contributions = [
-        (reaction, a, inputs[reaction, term], term)
-        for reaction, a in np.argwhere(network.change).tolist()
-        for term in np.flatnonzero(inputs[reaction] >= 0)
-    ]
-    reaction, row, column, term = np.array(contributions, int).reshape(-1, 4).T.copy()
+    reaction, row = np.nonzero(network.change)
+    which, term = np.argwhere(inputs[reaction] >= 0).T.copy()  # Each change contributes once for each input.
+    reaction, row = reaction[which], row[which]
+    column = inputs[reaction, term]
     places = {(a, a) for a in range(species)} | set(zip(row.tolist(), column.tolist(), strict=True))
-    pair_slot = {pair: species + place for place, pair in enumerate(network.flux_pairs)}
     for law in network.laws:
-        read = [*law.degrees, *(pair_slot[pair] for pair in law.pairs)]
+        read = [*law.degrees, *(network.pair_slots[pair] for pair in law.pairs)]
         places |= {(a, place) for a in np.flatnonzero(network.change[law.reaction]).tolist() for place in read}
     ordered = sorted(places, key=lambda place: (place[0], place[0] != place[1], place[1]))
     entries = {place: entry for entry, place in enumerate(ordered)}
     rows, columns = np.array(ordered).T.copy()
     start = rows.searchsorted(np.arange(species + 1))
-    pattern = JacobianPattern(
-        start=start,
-        pairs_start=start[:-1] + np.bincount(rows[columns < species]),
-        column=columns,
-        transposed=np.array([entries.get((b, a), -1) for a, b in ordered]),
-    )
+    pairs_start = start[:-1] + np.bincount(rows[columns < species])
+    transposed = np.array([entries.get((b, a), -1) for a, b in ordered])
     weights = np.concatenate([np.ones(species), np.where(np.diff(tables.pairs).ravel(), UNLIKE_TRIPLET_WEIGHT, 1.0)])
     changing, changed = np.argwhere(tables.effect).T.copy()
     reactions = np.arange(len(inputs) + 1)
-    return pattern, SparseStoichiometry(
+    return JacobianPattern(start, pairs_start, columns, transposed), SparseStoichiometry(
         change_start=changing.searchsorted(reactions),
         row=changed,
         change=tables.effect[changing, changed],
@@ -138,21 +184,14 @@ def _renormalisation(tables: ReactionTables, reaction: int, state: Array, invers
 
 @inline_kernel
 def add_reaction_terms(
-    tables: ReactionTables,
-    effects: SparseStoichiometry,
-    terms: ClosureTerms,
-    rates: Array,
-    states: Array,
-    inverse: Array,
-    gradients: Array,
-    reaction_rhs: Array,
-    matrix: Array,
+    chemistry: Chemistry, rates: Array, scratch: SiteScratch, inverse: Array, reaction_rhs: Array, matrix: Array
 ) -> None:
-    """Add the mass-action terms S f and G to `reaction_rhs`, and J and T to `matrix` unless that is empty.
+    """Add one compartment's mass-action terms S f and G to `reaction_rhs`, and J and T to `matrix` unless it is empty.
 
-    states[0] is the compartment's state, and states[1] is the same with c = 0. `inverse` is 1 / mu, with a floor
-    under mu. `gradients` is scratch of shape (2, 6).
+    The caller fills `scratch.states`. `inverse` is 1 / mu, with a floor under mu.
     """
+    tables, effects, terms = chemistry
+    states, gradients = scratch
     linearised_at = 0 if terms.c_in_mean and not terms.renormalised else 1  # the row of `states` that gives J
     for reaction in range(len(tables.reactants)):
         if rates[reaction] == 0:
@@ -163,9 +202,8 @@ def add_reaction_terms(
             full = flux(tables, reaction, rates[reaction], states[0], gradients[0])
         in_source = full if terms.c_in_source else uncorrelated
         for k in range(effects.change_start[reaction], effects.change_start[reaction + 1]):
-            reaction_rhs[effects.row[k]] += effects.change[k] * (
-                full if effects.row[k] < tables.n_species else in_source
-            )
+            row = effects.row[k]
+            reaction_rhs[row] += effects.change[k] * (full if row < tables.n_species else in_source)
         if not len(matrix):
             continue
         at = linearised_at if nonlinear else 1

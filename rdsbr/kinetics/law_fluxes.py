@@ -21,7 +21,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.jit import inline_kernel, kernel
 from .averages import PoissonAverages, poisson_average
-from .jacobian import ClosureTerms
+from .jacobian import ClosureTerms, SiteArrays
 from .network import Network
 from .reaction_tables import ReactionTables
 from .tape import Tape, add_gradient, propensity_formula, rate_equation_formula, run_tape
@@ -80,15 +80,12 @@ class LawScratch(NamedTuple):
 
 def law_table(network: Network, tables: ReactionTables, tape: Tape) -> LawTable:
     """Return the table of a network's laws, still without the values of their coefficients."""
-    species = tables.n_species
-    pair_slot = {(a, b): species + p for p, (a, b) in enumerate(tables.pairs[: tables.n_flux_pairs].tolist())}
-    sources = {(a, b): species + q for q, (a, b) in enumerate(tables.sources.tolist())}
+    sources = {(a, b): row for row, (a, b) in enumerate(tables.sources.tolist(), tables.n_species)}
     places = []
     effects = []
     for law in network.laws:
-        own = set(law.pairs)
-        pairs = [(min(a, b), max(a, b)) for a in law.degrees for b in law.degrees]
-        places.append([pair_slot[pair] if pair in own else -1 for pair in pairs])
+        slots = {pair: network.pair_slots[pair] for pair in law.pairs}
+        places.append([slots.get((min(a, b), max(a, b)), -1) for a in law.degrees for b in law.degrees])
         change = network.change[law.reaction]
         on_means = [(a, 0, change[a]) for a in np.flatnonzero(change)]
         on_pairs = [(sources[pair], output, weight) for pair, output, weight in network.law_pair_sources(law)]
@@ -216,28 +213,19 @@ def linearise_laws(
 
 @kernel
 def add_law_terms(
-    low: int,
-    high: int,
-    work: LawScratch,
-    table: LawTable,
-    terms: ClosureTerms,
-    entries: Array,
-    mean: Array,
-    pairs: Array,
-    reaction_rhs: Array,
-    matrix: Array,
-    mean_rhs: Array,
+    low: int, high: int, work: LawScratch, table: LawTable, terms: ClosureTerms, entries: Array, sites: SiteArrays
 ) -> None:
     """Add the laws to what `jacobian.add_reaction_terms` gives for the sites from `low` up to `high`.
 
-    Their terms for the means are also added to mean_rhs[site, species]. entries[species, index in the state] numbers
-    the entries of the matrix, and pairs[site, pair] holds the correlations that enter fluxes.
+    Their terms for the means are also added to `sites.mean_rhs`. entries[species, index in the state] numbers the
+    entries of the matrix.
     """
-    species = mean.shape[1]
+    pairs, _, reaction_rhs, matrix = sites.terms
+    species = sites.mean.shape[1]
     by_pairs = terms.c_in_mean and not terms.renormalised
     for site in range(low, high):
         for slot in range(len(work.state)):
-            work.state[slot] = mean[site, slot] if slot < species else pairs[site, slot - species]
+            work.state[slot] = sites.mean[site, slot] if slot < species else pairs[site, slot - species]
         for law in range(len(table.input_start) - 1):
             inputs = table.inputs[table.input_start[law] : table.input_start[law + 1]]
             if terms.c_in_mean:
@@ -250,7 +238,7 @@ def add_law_terms(
                 reaction_rhs[site, row] += weight * work.outputs[table.output[effect]]
                 if row >= species:
                     continue
-                mean_rhs[site, row] += weight * work.outputs[0]
+                sites.mean_rhs[site, row] += weight * work.outputs[0]
                 if not matrix.shape[1] or terms.bare_jacobian:
                     continue
                 for k in range(len(inputs)):

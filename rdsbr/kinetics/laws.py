@@ -98,11 +98,8 @@ class Law:
     def _guarded(self, parts: list[Node]) -> Node:
         """Return the product of the factor, the parts and the rate, which may be undefined where the others are 0."""
         first = _product(number(scalar_if_uniform(self.factor)), *parts)
-        return (
-            operation_node("guard", first, self._rate)
-            if parts or not np.all(self.factor)
-            else _product(first, self._rate)
-        )
+        may_vanish = parts or not np.all(self.factor)
+        return operation_node("guard", first, self._rate) if may_vanish else _product(first, self._rate)
 
     @cached_property
     def _indicators(self) -> list[Node]:
@@ -110,11 +107,8 @@ class Law:
 
         There is one for each reactant without which a full law does not vanish by itself.
         """
-        lacking = [(a, r) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
-        return [
-            operation_node("min", operation_node("max", _count_minus(a, r - 1), number(0.0)), number(1.0))
-            for a, r in lacking
-        ]
+        excesses = [_count_minus(a, r - 1) for a, r in self.reactants.items() if not self._vanishes_below(a, r)]
+        return [operation_node("min", operation_node("max", excess, number(0.0)), number(1.0)) for excess in excesses]
 
     def _vanishes_below(self, a: int, needed: int) -> bool:
         """Return whether the rate is 0 with fewer than `needed` molecules of species `a`.

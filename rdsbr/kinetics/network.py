@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, combinations
+from itertools import chain, combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class Network:
         """Return the pairs of species whose correlations enter a flux."""
         return list(dict.fromkeys(chain(*self.reactant_pairs, *(law.pairs for law in self.laws))))
 
+    @cached_property
+    def pair_slots(self) -> dict[Pair, int]:
+        """Return the index of each flux pair in a compartment's state, which starts with the means."""
+        return {pair: slot for slot, pair in enumerate(self.flux_pairs, len(self.species))}
+
     def law_pair_sources(self, law: Law) -> list[tuple[Pair, int, float]]:
         """Return the terms of the pair sources G of a law, each as a pair, an output and its weight.
 
@@ -85,8 +90,7 @@ class Network:
         result = []
         for r, change in zip(self.consumed, self.change, strict=True):
             s = r + change
-            involved = np.flatnonzero((r != 0) | (change != 0)).tolist()
-            pairs = [(i, j) for i in involved for j in involved if i <= j]
+            pairs = combinations_with_replacement(np.flatnonzero((r != 0) | (change != 0)).tolist(), 2)
             g = {(i, j): float(s[i] * s[j] - r[i] * r[j] - (i == j) * change[i]) for i, j in pairs}
             result.append({pair: value for pair, value in g.items() if value})
         return result

@@ -25,25 +25,21 @@ _FIRST_STRIDED = 12.0  # below this mean, leaving out every other count would sh
 _WIDEST_STRIDE = 0.8  # in standard deviations
 _OFFSETS = np.array([0.0, 1, -1, 2, -2])
 _BINOMIAL = np.array([[math.comb(p, q) for q in range(DERIVATIVES)] for p in range(DERIVATIVES)], float)
-# The coefficients [degree, power, node] of the Lagrange polynomials through the first degree + 1 offsets.
-_LAGRANGE = np.array(
-    [
-        np.pad(np.linalg.inv(np.vander(_OFFSETS[: p + 1], increasing=True)), (0, MAX_DEGREE - p))
-        for p in range(MAX_DEGREE + 1)
-    ]
-)
+_VANDERMONDE = [np.vander(_OFFSETS[:size], increasing=True) for size in range(1, MAX_DEGREE + 2)]
+# These are the coefficients [degree, power, node] of the Lagrange polynomials through the first degree + 1 offsets.
+_LAGRANGE = np.array([np.pad(np.linalg.inv(matrix), (0, MAX_DEGREE - p)) for p, matrix in enumerate(_VANDERMONDE)])
 
 
 @kernel
 def quadrature_rule(mean: float, degree: int, target: int, nodes: Array, weights: Array, moments: Array) -> int:
     """Fill `nodes` and `weights` with a rule for a function of this degree, and return the number of nodes.
 
-    That number stays near `wanted` where it can. `moments` is scratch for 5 numbers.
+    That number stays near `target` where it can. `moments` is scratch for 5 numbers.
     """
     if degree <= MAX_DEGREE:
         return _interpolatory(mean, degree, max(1.0, 0.01 * mean), nodes, weights, moments)
     if not mean < (_LARGE_IF_NONSMOOTH if degree == NONSMOOTH else LARGE_MEAN):
-        spacing = max(1.5 * math.sqrt(mean), 1e-6 * mean)  # a narrower one would turn round-off into slopes
+        spacing = max(1.5 * math.sqrt(mean), 1e-6 * mean)  # a narrower one would turn round-off into derivatives
         return _interpolatory(mean, MAX_DEGREE, spacing, nodes, weights, moments)
     return _every_count(mean, nodes, weights) if mean < _FIRST_STRIDED else _strided(mean, target, nodes, weights)
 
@@ -124,11 +120,9 @@ def _strided(mean: float, target: int, nodes: Array, weights: Array) -> int:
         weights[0, m] = math.exp(_log_probability(count, mean))
         for k in range(DERIVATIVES - 1):  # the recurrence of the Charlier polynomials
             weights[k + 1, m] = ((count - mean - k) * weights[k, m] - (k * weights[k - 1, m] if k else 0.0)) / mean
-    scale = 0.0
+    scale = 1 / weights[0, :size].sum()
     for k in range(DERIVATIVES):  # the tails that are cut off must not give a constant a derivative
         total = weights[k, :size].sum()
-        if k == 0:
-            scale = 1 / total
         for m in range(size):
             weights[k, m] = scale * (weights[k, m] - (total * weights[0, m] if k else 0.0))
     return size

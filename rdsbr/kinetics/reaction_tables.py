@@ -47,11 +47,9 @@ def reaction_tables(network: Network, reported: Iterable[Pair], counted: Iterabl
     `counted` lists the species that start with exact counts or get them in an event, which is a pair source too.
     """
     species = len(network.species)
-    flux_pairs = {pair: place for place, pair in enumerate(network.flux_pairs)}
-    partners = np.full(network.reactants.shape, -1)
+    pair_slots = np.full(network.reactants.shape, -1)
     for reaction, meeting in enumerate(network.reactant_pairs):
-        for term, pair in enumerate(meeting):
-            partners[reaction, term] = species + flux_pairs[pair]
+        pair_slots[reaction, : len(meeting)] = [network.pair_slots[pair] for pair in meeting]
     creation = network.pair_sources
     state_dependent = dict.fromkeys(pair for reaction in np.flatnonzero(network.order) for pair in creation[reaction])
     state_dependent |= {pair: None for law in network.laws for pair, _, _ in network.law_pair_sources(law)}
@@ -61,9 +59,9 @@ def reaction_tables(network: Network, reported: Iterable[Pair], counted: Iterabl
     for reaction, g in enumerate(creation):
         for pair, value in g.items():
             effect[reaction, species + places[pair]] = value
-    pairs = list(dict.fromkeys([*flux_pairs, *reported]))
+    pairs = list(dict.fromkeys([*network.flux_pairs, *reported]))
     source_index = np.array([places.get(pair, -1) for pair in pairs], int)
     pair_array, source_array = (np.array(listed, int).reshape(-1, 2) for listed in (pairs, sources))
-    n_state_dependent = len(state_dependent) if flux_pairs else 0
-    arrays = network.reactants, partners, effect, pair_array, source_array, source_index
-    return ReactionTables(*arrays, species, len(flux_pairs), n_state_dependent)
+    n_state_dependent = len(state_dependent) if network.flux_pairs else 0
+    arrays = network.reactants, pair_slots, effect, pair_array, source_array, source_index
+    return ReactionTables(*arrays, species, len(network.flux_pairs), n_state_dependent)

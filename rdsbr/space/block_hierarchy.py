@@ -17,7 +17,7 @@ from ..base.arrays import Array
 from ..base.jit import inline_kernel, kernel
 from ..base.simd import SHORT, pad_to_vectors
 from .blocks import BlockAggregation, BlockLevel, group_sums
-from .windows import neighbour_table, window_sites
+from .windows import build_windows, neighbour_table
 
 NOWHERE = -1
 
@@ -146,7 +146,7 @@ def _list_hops(
 def _kept_pairs(level: BlockLevel, radius: int) -> tuple[Array, Array]:
     """Return X and Y of the pairs within the radius on one level, sorted by X and then by Y."""
     neighbours = neighbour_table(level.size, level.links)[0]
-    sites = window_sites(neighbours, np.arange(level.size), radius)
+    sites = build_windows(neighbours, np.arange(level.size), radius, with_links=False).sites
     first, slot = np.nonzero(sites >= np.arange(level.size)[:, None])
     second = sites[first, slot]
     order = np.lexsort((second, first))

@@ -50,35 +50,31 @@ class BlockAggregation:
 
     def __init__(self, mesh: Mesh, conductance: Array, sizes: Array) -> None:
         """Start from conductance[link, kind] for the links of the mesh, and from sizes[compartment, kind]."""
-        indices = np.zeros((mesh.size, 0), int)
-        if mesh.spacing:
-            indices = np.stack(np.unravel_index(mesh.flat_indices, mesh.shape), axis=1)
+        indices = mesh.grid_indices() if mesh.spacing else np.zeros((mesh.size, 0), int)
         links, conductance = merged_links(mesh.links, conductance, mesh.size)
         moves = _max_over_links(links, conductance, mesh.size) > 0
         self.levels = [BlockLevel(links, conductance, sizes * moves, indices)]
         self.parents: list[Array] = []
-        self.axes = mesh.effective_dimension
+        self.n_axes = indices.shape[1] or mesh.effective_dimension
 
     def level(self, number: int) -> BlockLevel:
         """Return the level of this number, which is built when it is first asked for."""
         while len(self.levels) <= number:
-            parent, coarse = self._coarsened(self.levels[-1])
-            self.parents.append(parent)
-            self.levels.append(coarse)
+            self._add_level()
         return self.levels[number]
 
-    def _coarsened(self, fine: BlockLevel) -> tuple[Array, BlockLevel]:
-        """Return the parent of each block of `fine`, and the next coarser level."""
+    def _add_level(self) -> None:
+        """Coarsen the last level, and append the result and the parent of each block."""
+        level = fine = self.levels[-1]
         parent = np.arange(fine.size)
-        level = fine
-        n_axes = fine.indices.shape[1] or self.axes
-        for axis in range(n_axes):
+        for axis in range(self.n_axes):
             step, level = _merge(level, axis, strong_only=True)
             parent = step[parent]
         if level.size > _STALLED_RATIO * fine.size:
             step, level = _merge(level, 0, strong_only=False)
             parent = step[parent]
-        return parent, level
+        self.parents.append(parent)
+        self.levels.append(level)
 
 
 def _safe_ratio(numerator: Array, denominator: Array) -> Array:

@@ -1,7 +1,5 @@
 """This module works out the shape and the spacing of a grid, from the model and from the image of its mask."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..base.arrays import Array
@@ -13,29 +11,21 @@ from ..model.scope import Scope
 from ..model.units import LENGTH
 
 
-class GridExtent(NamedTuple):
-    """The number of compartments and their spacing along each axis, with any warnings about the image's scale."""
-
-    shape: tuple[int, ...]
-    spacing: tuple[float, ...]
-    warnings: tuple[str, ...] = ()
-
-
 def _lengths(grid: Grid, key: str, scope: Scope) -> Array:
     """Return the grid's `spacing` or `pixel`, as `key` says, with one length for each axis."""
     with error_context(key):
         return np.array([scope.positive_number(value, LENGTH) for value in per_axis(grid, key)])
 
 
-def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
-    """Return the shape and the spacing of a grid.
+def grid_extent(grid: Grid, scope: Scope) -> tuple[tuple[int, ...], tuple[float, ...], tuple[str, ...]]:
+    """Return the shape and the spacing of a grid, and any warnings about the scale of its image.
 
     If the model gives both `pixel` and `spacing` for an image, but no other shape, the image is coarsened to the
     whole number of compartments that comes nearest to that spacing. Without `spacing`, the grid spans the image.
     """
     image = grid.mask
     if not isinstance(image, Raster) or image.ndim != len(grid.shape):
-        return GridExtent(grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()))
+        return grid.shape, tuple(_lengths(grid, "spacing", scope).tolist()), ()
     n_pixels, shape = np.array(image.shape), np.array(grid.shape)
     pixel = _pixel_size(grid, image, scope)
     if pixel is not None and isinstance(grid.spacing, DefaultSpacing):
@@ -46,7 +36,7 @@ def grid_extent(grid: Grid, scope: Scope) -> GridExtent:
     else:
         spacing = _lengths(grid, "spacing", scope)
     warnings = _size_warnings(image, spacing * shape / n_pixels, pixel, coarsened=grid.shape != image.shape)
-    return GridExtent(tuple(shape.tolist()), tuple(spacing.tolist()), warnings)
+    return tuple(shape.tolist()), tuple(spacing.tolist()), warnings
 
 
 def _pixel_size(grid: Grid, image: Raster, scope: Scope) -> Array | None:

@@ -27,6 +27,7 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
     axes: Any = [] if graph.positions is None else np.atleast_2d(np.transpose(graph.positions))
     outside = site_values(graph, "outside", 0 if graph.outside is None else graph.outside)
     contacts = np.flatnonzero(outside)
+    outer = graph.surface_areas
     return Mesh(
         volumes=site_values(graph, "volumes", graph.volumes) * unit**3,
         dims=("site",),
@@ -39,7 +40,5 @@ def graph_mesh(graph: Graph, scope: Scope) -> Mesh:
         axis=np.zeros(len(first), int),
         walls=(Wall("reservoir", 0, contacts, outside[contacts] * unit),) if len(contacts) else (),
         labels=site_names(graph),
-        outer_areas=None
-        if graph.surface_areas is None
-        else site_values(graph, "surface_areas", graph.surface_areas) * unit**2,
+        outer_areas=None if outer is None else site_values(graph, "surface_areas", outer) * unit**2,
     )

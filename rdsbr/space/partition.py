@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from .mesh import Mesh, adjacency_matrix
-from .windows import OUTSIDE_HALO, halo_of
+from .windows import OUTSIDE_HALO, halo_of, neighbour_pairs
 
 
 class RegionWithHalo(NamedTuple):
@@ -55,8 +55,7 @@ def _cuthill_mckee_ranks(neighbours: Array) -> Array:
     """Return the rank of each compartment in the reverse Cuthill-McKee ordering, in which neighbours lie close."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    rows, columns = np.nonzero(neighbours >= 0)
-    graph = adjacency_matrix(np.column_stack([rows, neighbours[rows, columns]]), len(neighbours))
+    graph = adjacency_matrix(neighbour_pairs(neighbours), len(neighbours))
     return np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
 
 
@@ -74,7 +73,7 @@ def add_halos(neighbours: Array, regions: list[Array], depth: int) -> list[Regio
         table = np.where(neighbours[sites] >= 0, local[neighbours[sites]], neighbours[sites])
         received = {int(other): len(own) + np.flatnonzero(owner[halo] == other) for other in np.unique(owner[halo])}
         result.append(RegionWithHalo(sites, len(own), table, received, {}))
-    for index, patch in enumerate(result):
-        for other, rows in patch.receive_lists.items():
-            result[other].send_lists[index] = np.searchsorted(regions[other], patch.sites[rows])
+    for index, region in enumerate(result):
+        for other, rows in region.receive_lists.items():
+            result[other].send_lists[index] = np.searchsorted(regions[other], region.sites[rows])
     return result

@@ -93,24 +93,22 @@ def largest_window_size(neighbours: Array, radius: int) -> int:
     return first if first > _HUGE_WINDOW else int(window_sizes(neighbours, sample, radius).max())
 
 
-def build_windows(neighbours: Array, sources: Array, radius: int) -> Windows:
-    """Return the windows that reach `radius` hops from these sources."""
+def build_windows(neighbours: Array, sources: Array, radius: int, with_links: bool = True) -> Windows:
+    """Return the windows that reach `radius` hops from these sources. Their largest table, `links`, may be left out."""
     count = window_sizes(neighbours, sources, radius)
     width = int(count.max())
     sites = np.full((len(sources), width), -1, np.int32)
     sites[:, 0] = sources
-    links = np.full((len(sources), width, neighbours.shape[1]), width, np.int32)
+    links = np.full((len(sources), width, neighbours.shape[1] if with_links else 0), width, np.int32)
     if width > 1:
         _search_windows(neighbours, sources.astype(np.int32), radius, count, sites, links)
     return Windows(count, sites, links)
 
 
-def window_sites(neighbours: Array, sources: Array, radius: int) -> Array:
-    """Return only the table `sites` of the windows that `build_windows` would build."""
-    count = window_sizes(neighbours, sources, radius)
-    sites = np.full((len(sources), count.max()), -1, np.int32)
-    _search_windows(neighbours, sources.astype(np.int32), radius, count, sites, np.empty((0, 0, 0), np.int32))
-    return sites
+def neighbour_pairs(neighbours: Array) -> Array:
+    """Return each compartment with each of its neighbours, as [pair, 2]."""
+    site, link = np.nonzero(neighbours >= 0)
+    return np.column_stack([site, neighbours[site, link]])
 
 
 def halo_of(neighbours: Array, sites: Array, radius: int) -> Array:

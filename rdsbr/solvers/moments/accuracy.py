@@ -115,14 +115,12 @@ class MomentErrorEstimator:
         if not correlations:
             return []
         mean, (a, b) = equations.parts(state).mean, equations.flux_pairs.T
-        sizes, deviations, encounters, local_deviations = domain.sums(
-            correlations.sizes(state),
-            correlations.sizes(error),
-            domain.own_sum(abs(mean[:, a] * mean[:, b]) + abs(terms.sites.pairs)),
-            domain.own_sum(abs(correlations.local(error, terms.weights, equations.flux_pairs))),
-        )
+        encounters = abs(mean[:, a] * mean[:, b]) + abs(terms.sites.pairs)
+        local_errors = abs(correlations.local(error, terms.weights, equations.flux_pairs))
+        own = correlations.sizes(state), correlations.sizes(error), *map(domain.own_sum, (encounters, local_errors))
+        sizes, deviations, encounters, local_deviations = domain.sums(*own)
         variance_scale = scale + sizes.diagonal()
-        slack = _SOURCE_SLACK if len(equations.sources) < len(self.equations.source_times) else _VARIANCE_SLACK
+        slack = _SOURCE_SLACK if len(equations.sources) < len(equations.source_times) else _VARIANCE_SLACK
         in_all = (deviations / np.sqrt(np.outer(variance_scale, variance_scale))).max() / slack
         in_fluxes = (local_deviations / (encounters + scale[a] * scale[b] / domain.size)).max(initial=0)
         return [in_all, in_fluxes]
@@ -177,7 +175,7 @@ class MomentErrorEstimator:
         This also updates the two parameters that the equations take from the run, `floors` and `correlation_error`.
         """
         equations = self.equations
-        weight = dt / self.equations.t_end
+        weight = dt / equations.t_end
         if not self.is_needed:
             return 0.0
         parts = equations.parts(state)
@@ -189,7 +187,7 @@ class MomentErrorEstimator:
             self.unstable |= steps > max(_UNSTABLE_ERROR, 10 * self.settings.tol)
         window = self._window_error(state, totals)
         self.errors["window"] += weight * window
-        if self.equations.source_times:
+        if equations.source_times:
             self.errors["responses"] = max(self.errors.get("responses", 0.0), response_error(equations, state))
         typical = np.maximum(totals, self.average) / self.domain.size
         equations.floors = MeanFloors(_FLOOR * typical, _FLOOR * np.minimum(typical, 1) + 1e-12)

@@ -27,8 +27,8 @@ _MAX_GROWTH = 5.0
 _UNSTABLE_NORM = 1e3  # An error this far over the allowed one comes from instability.
 
 
-class OdeCallbacks(NamedTuple):
-    """What the RKC stepper needs of a system of ODEs.
+class OdeSystem(NamedTuple):
+    """This record holds what the RKC stepper needs of a system of ODEs.
 
     Attributes:
         rhs: Called with (time, state, out), it writes the time derivative to `out`. It may return an auxiliary output,
@@ -37,12 +37,14 @@ class OdeCallbacks(NamedTuple):
         error_norm: Called with (error, state, auxiliary output at that state), it returns a step's error over the
             allowed one.
         accept: It is called with (error, state, derivative, auxiliary output) after each accepted step.
+        pool: The threads that work on the state.
     """
 
     rhs: Callable[[float, Array, Array], Any]
     spectral_radius: Callable[[float, Array], float]
     error_norm: Callable[[Array, Array, Any], float]
     accept: Callable[[Array, Array, Array, Any], None]
+    pool: ThreadPool
 
 
 def stages_for(stiffness: float) -> int:
@@ -91,16 +93,10 @@ class RKC(Stepper):
     """Takes adaptive Runge-Kutta-Chebyshev steps over one interval. It takes `state` over, and overwrites it."""
 
     def __init__(
-        self,
-        ode: OdeCallbacks,
-        pool: ThreadPool,
-        state: Array,
-        saved: Array | None,
-        interval: Interval,
-        start: StepSizeState,
+        self, ode: OdeSystem, state: Array, saved: Array | None, interval: Interval, start: StepSizeState
     ) -> None:
         """With the `saved` time derivative of a stepper whose controller was at `start`, resume it exactly."""
-        self.ode, self.pool, self.interval = ode, pool, interval
+        self.ode, self.interval = ode, interval
         self.state, self.controller, self.time = state, start, start.time
         arrays = [aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)]
         self.derivative, self.previous, self.previous_derivative, self.scratch = arrays
@@ -116,7 +112,7 @@ class RKC(Stepper):
     def _linear_combination(self, result: Array, *terms: tuple[float, Array]) -> Array:
         """Set `result` to the sum of up to five terms (weight, array), and return it."""
         weights, arrays = zip(*terms, *[(0.0, terms[0][1])] * (ARRAYS - len(terms)), strict=True)
-        self.pool.parallel_for(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
+        self.ode.pool.parallel_for(_combine, range(len(result)), 1, tuple(map(float, weights)), arrays, result)
         return result
 
     def _attempt(self, dt: float, stages: int) -> tuple[float, Any]:

@@ -12,13 +12,12 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.simd import SHORT, pad_to_vectors
 from ...base.specialisation.kernels import specialise_if
-from ...kinetics.jacobian import JacobianPattern
+from ...kinetics.jacobian import JacobianPattern, SiteTerms
 from ...kinetics.reaction_tables import ReactionTables
 from ...parallel.thread_pool import ThreadPool
 from ...space.block_hierarchy import NOWHERE, BlockHierarchy, find_oriented
 from . import pair_kernels as kernels
 from .pair_kernels import BlockWeights, MeanFloors
-from .site_kernels import SiteTerms
 from .subdomain import WholeDomain
 
 
@@ -41,9 +40,10 @@ class Correlations:
         tables: ReactionTables,
         pattern: JacobianPattern,
         domain: WholeDomain,
+        pool: ThreadPool,
         specialise: bool,
     ) -> None:
-        self.hierarchy, self.tables, self.pattern, self.domain = hierarchy, tables, pattern, domain
+        self.hierarchy, self.tables, self.pattern, self.domain, self.pool = hierarchy, tables, pattern, domain, pool
         self.kernel_form = partial(specialise_if, specialise)
         self.pairs = hierarchy.pairs
         self.species = species = tables.n_species
@@ -63,20 +63,18 @@ class Correlations:
         shares = self._shares(weights, kept)
         self.matrices(values)[:] *= shares[self.pairs.first, :, None] * shares[self.pairs.second, None, :]
 
-    def add_sources(self, values: Array, excess: Array) -> None:
-        """Add excess[site, species], a variance less its mean, to the diagonal of C."""
+    def add_sources(self, values: Array, variance_minus_mean: Array) -> None:
+        """Add variance_minus_mean[site, species] to the diagonal of C."""
         species = np.arange(self.species)
-        self.matrices(values)[self.pairs.start[: self.n_sites, None], species, species] += excess
+        self.matrices(values)[self.pairs.start[: self.n_sites, None], species, species] += variance_minus_mean
 
-    def fill_weights(
-        self, out: BlockWeights, values: Array, vectors: Array, scattered: Array, floors: MeanFloors
-    ) -> None:
-        """Fill `out` from the means, which are the first of vectors[vector, site, species], and from `scattered`.
+    def fill_weights(self, out: BlockWeights, values: Array, vectors: Array, groups: Array, floors: MeanFloors) -> None:
+        """Fill `out` from the means, the first of vectors[vector, site, species], and from the scattered `groups`.
 
         The halo of the vectors and of the top pairs travels in the same exchange as that of the weights.
         """
-        kernels.fill_site_masses(self.hierarchy.hops.loss, vectors[0], scattered, floors, out)
-        arrays = [out.mass, out.scattered.reshape(len(out.mass), -1)] if len(scattered) else [out.mass]
+        kernels.fill_site_masses(self.hierarchy.hops.loss, vectors[0], groups, floors, out)
+        arrays = [out.mass, out.scattered.reshape(len(out.mass), -1)] if len(groups) else [out.mass]
         self._sum_upward(arrays, top_pairs=[self.matrices(values)], sites=list(vectors))
         kernels.invert_masses(vectors[0], floors, out)
 
@@ -86,7 +84,7 @@ class Correlations:
         self.kernel_form(kernels.local_correlations)(self.pairs, weights, self.species, values, species_pairs, result)
         return result[: self.n_sites]
 
-    def _sum_levels(self, pool: ThreadPool, values: Array, weights: BlockWeights) -> None:
+    def _sum_levels(self, values: Array, weights: BlockWeights) -> None:
         """Fill `sums`. The pairs of level 1 do not depend on each other, so threads share that largest level."""
         bounds = self.hierarchy.pair_bounds.tolist()
         sum_levels = self.kernel_form(kernels.sum_levels)
@@ -94,17 +92,9 @@ class Correlations:
         if self.hierarchy.n_levels > 2:
             sum_levels(bounds[2], bounds[-1], *arguments)
         if self.hierarchy.n_levels > 1:
-            pool.parallel_for(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
+            self.pool.parallel_for(sum_levels, range(bounds[1], bounds[2]), self.species**2, *arguments)
 
-    def rhs(
-        self,
-        pool: ThreadPool,
-        values: Array,
-        terms: LocalTerms,
-        triplets: bool,
-        out: Array,
-        meanwhile: Callable[[], None],
-    ) -> None:
+    def rhs(self, values: Array, terms: LocalTerms, triplets: bool, out: Array, meanwhile: Callable[[], None]) -> None:
         """Write dC/dt to `out`, with Kirkwood's terms if `triplets`, and fill the coarse blocks of the terms' matrix.
 
         `meanwhile` is called while those rows are exchanged. It must bring the halo of the block pairs up to date.
@@ -112,17 +102,17 @@ class Correlations:
         weights, sites = terms
         coarsen = self.kernel_form(kernels.coarsen_matrix)
         shares = np.empty(self.species + self.tables.n_flux_pairs)
-        chemistry = (self.tables, self.pattern, weights, sites.matrix)
+        shared = (self.tables, self.pattern, weights, sites.matrix)
         sites.matrix[self.n_sites :] = 0
-        coarsen(0, self.domain.cut, *chemistry, self.pairs.parent, shares)
+        coarsen(0, self.domain.cut, *shared, self.pairs.parent, shares)
         await_matrices = self.domain.exchange(blocks=[sites.matrix])
         meanwhile()
         if triplets:
-            self._sum_levels(pool, values, weights)
+            self._sum_levels(values, weights)
         await_matrices()
-        coarsen(self.domain.cut, self.hierarchy.n_blocks, *chemistry, self.pairs.parent, shares)
-        arguments = (*chemistry, self.pairs, self.hierarchy.hops, triplets, self.sums, sites.reaction_rhs, values, out)
-        pool.parallel_for(self._pair_rhs, range(self.hierarchy.n_pairs), 30 + 4 * self.species**2, *arguments)
+        coarsen(self.domain.cut, self.hierarchy.n_blocks, *shared, self.pairs.parent, shares)
+        arguments = (*shared, self.pairs, self.hierarchy.hops, triplets, self.sums, sites.reaction_rhs, values, out)
+        self.pool.parallel_for(self._pair_rhs, range(self.hierarchy.n_pairs), 30 + 4 * self.species**2, *arguments)
 
     def _pair_rhs(self, low: int, high: int, *arguments: Any) -> None:
         self.kernel_form(kernels.pair_rhs)(low, high, kernels.PairScratch.empty(self.tables, self.stride), *arguments)
@@ -132,14 +122,14 @@ class Correlations:
         matrices = self.matrices(values)[oriented // 2]
         return np.where(oriented[:, None, None] % 2, matrices.swapaxes(1, 2), matrices)
 
-    def between(self, pool: ThreadPool, values: Array, weights: BlockWeights, first: Array, second: Array) -> Array:
+    def between(self, values: Array, weights: BlockWeights, first: Array, second: Array) -> Array:
         """Return C between blocks of one level, summed from that level upward, as [pair, species, species]."""
         oriented = find_oriented(self.pairs, first, second)
         kept = (oriented != NOWHERE) & (self.pairs.first[oriented // 2] == np.minimum(first, second))
         coarser = np.where(kept, self.pairs.coarser[oriented // 2], oriented)
         inherits = coarser != NOWHERE
         coarser = np.where(kept, coarser ^ oriented % 2, coarser)[inherits]
-        self._sum_levels(pool, values, weights)
+        self._sum_levels(values, weights)
         relative = self.sums.relative[coarser - self.sums.first, :, : self.species]
         rows, columns = (weights.mass[blocks[inherits], : self.species] for blocks in (first, second))
         result = np.zeros((len(oriented), self.species, self.species))
@@ -147,14 +137,14 @@ class Correlations:
         result[kept] += self.stored_matrices(values, oriented[kept])
         return result
 
-    def transferred_to(self, wider: BlockHierarchy, pool: ThreadPool, values: Array, weights: BlockWeights) -> Array:
+    def transferred_to(self, wider: BlockHierarchy, values: Array, weights: BlockWeights) -> Array:
         """Return the same C on a wider hierarchy, whose top level takes over what the levels above it held."""
         result = np.zeros((wider.n_pairs, self.species, self.species))
         top = int(wider.pair_bounds[-2])
         below = int(self.hierarchy.pair_bounds[wider.n_levels - 1])
         oriented = find_oriented(wider.pairs, self.pairs.first[:below], self.pairs.second[:below])
         result[oriented // 2] = self.matrices(values)[:below]
-        result[top:] = self.between(pool, values, weights, wider.pairs.first[top:], wider.pairs.second[top:])
+        result[top:] = self.between(values, weights, wider.pairs.first[top:], wider.pairs.second[top:])
         return result
 
     def sizes(self, values: Array) -> Array:

@@ -45,16 +45,16 @@ class MomentCostModel:
     """Estimates the time and memory of one solve, and chooses the radii that it can afford."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.system, self.settings = problem, problem.system, settings
+        self.problem, self.settings = problem, settings
+        self.system = system = problem.system
         self.variant = VARIANTS[settings.method]
-        self.correlated = self.variant.correlated and len(problem.system.reaction_tables.sources) > 0
-        self.spreads = bool(problem.system.mobile.any())
-        self.functions_spread = reaches_beyond_compartments(problem.system)
-        self._window = cache(partial(largest_window_size, problem.system.hops.neighbours))
-        self._covering_radius = problem.system.size - 1
-        self._full_entries = (
-            problem.system.size * problem.system.n_species
-        ) ** 2 / 2  # This is the size of C with no windows.
+        self.correlated = self.variant.correlated and len(system.reaction_tables.sources) > 0
+        self.spreads = bool(system.mobile.any())
+        self.functions_spread = reaches_beyond_compartments(system)
+        self._window = cache(partial(largest_window_size, system.hops.neighbours))
+        self._covering_radius = system.size - 1
+        self._full_entries = (system.size * system.n_species) ** 2 / 2  # This is the size of C with no windows.
+        self.usual_radius = _FIRST_RADII[system.mesh.effective_dimension - 1]
 
     def window_slots(self, radius: int) -> int:
         """Return the number of compartments in the widest window of C, which is one if nothing moves."""
@@ -80,10 +80,11 @@ class MomentCostModel:
 
     def state_length(self, radius: int, function_radius: int) -> float:
         """Estimate the number of entries in the state vector."""
-        system = self.system
-        vectors = 4 + system.n_scatterings if self.variant.correlated else 1
-        correlations = self.n_pairs(radius) * system.n_species**2
-        return vectors * system.size * system.n_species + correlations + self._function_entries(function_radius)
+        vectors = 4 + self.system.n_scatterings if self.variant.correlated else 1
+        correlations = self.n_pairs(radius) * self.system.n_species**2
+        return (
+            vectors * self.system.size * self.system.n_species + correlations + self._function_entries(function_radius)
+        )
 
     def suits_lsoda(self, radius: int, function_radius: int) -> bool:
         """Return whether the state is so short that LSODA, with its dense Jacobian, is faster than RKC."""
@@ -115,6 +116,7 @@ class MomentCostModel:
 
     @cached_property
     def expected_function_radius(self) -> int:
+        """The radius that the two-time functions are expected to reach by the end."""
         return responses.expected_radius(self.problem, self.settings)
 
     @cached_property
@@ -135,9 +137,8 @@ class MomentCostModel:
 
     def _kernel_seconds(self, radius: int) -> float:
         """Estimate the time that the general kernels take in one evaluation."""
-        system = self.system
-        sites = system.size * (_SITE * system.n_species + _SITE_TERM * self._terms)
-        return sites + self.n_pairs(radius) * (_PAIR + _PAIR_ENTRY * system.n_species**2)
+        sites = self.system.size * (_SITE * self.system.n_species + _SITE_TERM * self._terms)
+        return sites + self.n_pairs(radius) * (_PAIR + _PAIR_ENTRY * self.system.n_species**2)
 
     def evaluation_seconds(self, radius: int, function_radius: int) -> float:
         """Estimate the time of one evaluation of the right-hand side."""
@@ -171,14 +172,13 @@ class MomentCostModel:
 
         The answer depends neither on the cache nor on the regions, so that the result does not.
         """
-        system = self.system
-        if system.n_species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
+        if self.system.n_species > _MAX_SPECIALISED_SPECIES or self.suits_lsoda(radius, 0):
             return False
         # The coarse solve is itself a run of the rate equations, so their estimate cannot ask for it.
-        hops = 2 * system.hops.loss.max(keepdims=True).ravel()
+        hops = 2 * self.system.hops.loss.max(keepdims=True).ravel()
         evaluations = self.evaluations if self.correlated else self._evaluations(lambda: hops)
         general = evaluations * self._kernel_seconds(radius)
-        return bool(general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * system.n_species**2)
+        return bool(general > _BREAK_EVEN + _BREAK_EVEN_ENTRY * self.system.n_species**2)
 
     def _can_widen_to(self, radius: int, function_radius: int) -> bool:
         """Return whether there is memory for these radii. Widening holds two states at once."""
@@ -210,10 +210,8 @@ class MomentCostModel:
     def wider(self, radius: int, function_radius: int) -> int:
         """Return the next radius to try, or the same one if no wider one is allowed."""
         limit = self.settings.max_radius
-        for wider in self._next_radii(radius):
-            if (limit is None or wider <= limit) and self._can_widen_to(wider, function_radius):
-                return wider
-        return radius
+        allowed = [one for one in self._next_radii(radius) if limit is None or one <= limit]
+        return next((one for one in allowed if self._can_widen_to(one, function_radius)), radius)
 
     def _next_radii(self, radius: int) -> list[int]:
         """List the wider radii that may come after this one, with the preferred one first.
@@ -230,10 +228,6 @@ class MomentCostModel:
         is_near = wider == radius or 2 * self.n_pairs(wider) >= self.system.size**2 / 2
         radii = [self._covering_radius, wider] if is_near and self._full_entries <= _MODEST_ENTRIES else [wider]
         return [one for one in radii if one > radius]
-
-    @property
-    def usual_radius(self) -> int:
-        return _FIRST_RADII[self.system.mesh.effective_dimension - 1]
 
 
 def choose_settings(problem: Problem, settings: Settings, affordable_seconds: float) -> Settings:

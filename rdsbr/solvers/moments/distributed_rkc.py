@@ -4,7 +4,7 @@ Each worker takes every step on its part of the block hierarchy, with three halo
 right-hand side. The root rank gathers the state only for an event, for wider windows, and for a checkpoint.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial, partialmethod
 from typing import Any, NamedTuple
 
@@ -35,18 +35,11 @@ class _RKCRegion:
     """One worker's part of the state, and the stepper that advances it."""
 
     def __init__(
-        self,
-        equations: MomentEquations,
-        part: HierarchyPart,
-        error_state: MomentErrorState,
-        arrays: list[Array],
-        communicator: Communicator,
-        pool: ThreadPool,
+        self, equations: MomentEquations, part: HierarchyPart, arrays: list[Array], comm: Communicator, pool: ThreadPool
     ) -> None:
         """Take over `arrays`, which are the state and, if a checkpoint has it, its time derivative."""
-        equations.attach(pool, Subdomain(equations.domain.size, part, communicator), part.hierarchy)
+        equations.attach(pool, Subdomain(equations.domain.size, part, comm), part.hierarchy)
         self.probe = StateProbe(MomentErrorEstimator(equations, controls_steps=True))
-        self.probe.estimator.error_state = error_state
         self.outbox: dict[int, Message] = {}
         self.state = arrays[0]
         self.saved_derivative = arrays[1] if len(arrays) > 1 else None
@@ -55,7 +48,9 @@ class _RKCRegion:
     def receive(self, messages: Mapping[int, Message]) -> None:
         """Do nothing, since this region exchanges its halo through its communicator."""
 
-    def begin(self, interval: Interval, controller: StepSizeState) -> None:
+    def begin(self, interval: Interval, controller: StepSizeState, error_state: MomentErrorState) -> None:
+        """Start a stepper, with the errors that the root rank has recorded so far."""
+        self.probe.estimator.error_state = error_state
         count = self.evaluated.append
         self.stepper = self.probe.start_rkc(self.state, self.saved_derivative, interval, controller, count)
         self.saved_derivative = None
@@ -102,9 +97,7 @@ class DistributedProbe:
         self.parts = [(part.sites[: part.n_own], part.pairs, ~part.hierarchy.pairs.in_halo) for part in parts]
         self.length = len(state)
 
-    def _region_builder(
-        self, part: HierarchyPart, arrays: list[Array]
-    ) -> Callable[[Communicator, ThreadPool], _RKCRegion]:
+    def _region_builder(self, part: HierarchyPart, arrays: list[Array]) -> partial[_RKCRegion]:
         """Return the call that builds a part's region on its worker, with the part's rows of each array."""
         system = self.equations.system
         local_site = np.full(system.size + 1, -1, np.int32)
@@ -116,7 +109,7 @@ class DistributedProbe:
             matrices = self.correlations.matrices(array)[part.pairs]
             vectors = self.equations.site_vectors(array)[:, part.sites]
             pieces.append(np.concatenate([matrices.ravel(), vectors.ravel(), np.zeros(PADDING)]))
-        return partial(_RKCRegion, equations, part, self.estimator.error_state, pieces)
+        return partial(_RKCRegion, equations, part, pieces)
 
     def gather_with_derivative(self) -> Array:
         """Return the state and its time derivative as [2, entry], and update the equations' `correlation_error`."""
@@ -163,7 +156,7 @@ class DistributedRKC(Stepper):
     ) -> None:
         self.probe, self.controller, self.count = probe, controller, count
         self.time, self.state = controller.time, RemoteState()
-        probe.executor.call_deferred("begin", interval, controller)
+        probe.executor.call_deferred("begin", interval, controller, probe.estimator.error_state)
 
     def step(self, until: float) -> bool:
         taken, self.controller, self.rejected, evaluations = self.probe.executor.call("step")[0]

@@ -22,7 +22,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.simd import SHORT, pad_to_vectors
 from ...base.specialisation.kernels import specialise_if
-from ...kinetics.jacobian import ClosureTerms, sparse_form
+from ...kinetics.jacobian import Chemistry, ClosureTerms, SiteArrays, SiteTerms, sparse_form
 from ...parallel.thread_pool import ThreadPool
 from ...space.block_hierarchy import BlockHierarchy, build_hierarchy, find_oriented
 from ...space.blocks import BlockAggregation
@@ -32,7 +32,7 @@ from ..sample import Sample, TwoTime, count_covariance
 from ..settings import Settings
 from .correlations import Correlations, LocalTerms
 from .pair_kernels import PADDING, BlockWeights, MeanFloors
-from .site_kernels import SiteLaws, SiteTerms, estimate_spectral_radius, linearised_rhs, react_sites
+from .site_kernels import SiteLaws, estimate_spectral_radius, linearised_rhs, react_sites
 from .subdomain import WholeDomain
 from .two_time import TwoTimeWindows
 from .variants import VARIANTS
@@ -131,9 +131,8 @@ class MomentEquations:
     def _use_hierarchy(self, hierarchy: BlockHierarchy | None) -> None:
         """Lay the state out for this hierarchy, or for equations without C."""
         if hierarchy:
-            self.correlations = Correlations(
-                hierarchy, self.tables, self.pattern, self.domain, self.settings.specialised
-            )
+            context = (self.tables, self.pattern, self.domain, self.pool, self.settings.specialised)
+            self.correlations = Correlations(hierarchy, *context)
         self.n_blocks = hierarchy.n_blocks if hierarchy else self.system.size
         self.offset = self.correlations.length if self.correlations else 0
         self._scratch = self.new_terms()
@@ -141,8 +140,8 @@ class MomentEquations:
 
     def site_vectors(self, state: Array) -> Array:
         """Return a view of the means and of the vectors that follow them, as [vector, site, species]."""
-        start = self.system.initial.mean
-        return state[self.offset : self.offset + self.n_vectors * start.size].reshape(-1, *start.shape)
+        mean = self.system.initial.mean
+        return state[self.offset : self.offset + self.n_vectors * mean.size].reshape(-1, *mean.shape)
 
     def parts(self, state: Array) -> StateViews:
         """Return views of the parts of a state, or of any array with the same layout."""
@@ -151,14 +150,14 @@ class MomentEquations:
         return StateViews._make([vectors[0], *[vectors[rows] for rows in self._vector_slices], functions])
 
     def initial_state(self) -> Array:
-        start = self.system.initial
-        state = np.zeros(self.offset + self.n_vectors * start.mean.size + PADDING)
+        initial = self.system.initial
+        state = np.zeros(self.offset + self.n_vectors * initial.mean.size + PADDING)
         parts = self.parts(state)
-        parts.mean[:] = start.mean
+        parts.mean[:] = initial.mean
         if self.n_groups:
-            parts.scattered[: len(start.scattered)] = start.scatter_vectors()
+            parts.scattered[: len(initial.scattered)] = initial.scatter_vectors()
         if self.correlations:
-            self.correlations.add_sources(state, start.variance_minus_mean)
+            self.correlations.add_sources(state, initial.variance_minus_mean)
         return state
 
     def means(self, state: Array) -> Array:
@@ -221,7 +220,7 @@ class MomentEquations:
             await_pairs()
 
         if correlations:
-            correlations.rhs(self.pool, state, terms, self.variant.treatment.renormalised, out, meanwhile)
+            correlations.rhs(state, terms, self.variant.treatment.renormalised, out, meanwhile)
         else:
             meanwhile()
         return out
@@ -233,12 +232,13 @@ class MomentEquations:
         weights, sites = terms
         if self.correlations or self.n_groups:
             sites.pairs[:] = self._local_correlations(state, parts, weights, self.flux_pairs)
-        chemistry = (self.settings.specialised, self.tables, self.effects, treatment, self.system.rates.at(time))
+        chemistry = Chemistry(self.tables, self.effects, treatment)
+        arrays = SiteArrays(self.system.rates.at(time), parts.mean, out, sites)
         work = 10 + len(self.effects.row) + (len(self.effects.entry) if sites.matrix.size else 0)
-        n_own = self.domain.n_own
-        self.pool.parallel_for(react_sites, range(n_own), work, *chemistry, self.system.hops, sites, parts.mean, out)
+        own = range(self.domain.n_own)
+        self.pool.parallel_for(react_sites, own, work, self.settings.specialised, chemistry, self.system.hops, arrays)
         if self.laws:
-            self.laws.react(self.pool, time, treatment, parts.mean[:n_own], sites, out)
+            self.laws.react(self.pool, own, time, treatment, arrays)
 
     def _linear_rhs(self, parts: StateViews, sites: SiteTerms, derivative: StateViews) -> None:
         """Fill the time derivatives of all the parts that obey the linearised equations."""
@@ -256,9 +256,8 @@ class MomentEquations:
     def _linearised_rhs(self, matrix: Array, pairs: Array, vector: Array, out: Array) -> None:
         arguments = (self.pattern, self.system.hops, matrix, pairs, vector, out)
         work = 5 * self.system.n_species + len(self.pattern.column)
-        self.pool.parallel_for(
-            specialise_if(self.settings.specialised, linearised_rhs), range(self.domain.n_own), work, *arguments
-        )
+        kernel = specialise_if(self.settings.specialised, linearised_rhs)
+        self.pool.parallel_for(kernel, range(self.domain.n_own), work, *arguments)
 
     def add_step_error(self, error: Array, state: Array, derivative: Array, terms: LocalTerms) -> None:
         """Add a step's local error to the state's `step_error`, and correct its time derivative to match.
@@ -293,18 +292,15 @@ class MomentEquations:
         """Fill `terms` for this state, and return their matrix: the chemical part of J in full, never the bare one."""
         parts = self.parts(state)
         self.block_weights(state, terms.weights)
-        self._react(
-            time, state, parts, self.variant.treatment._replace(bare_jacobian=False), terms, np.empty_like(parts.mean)
-        )
+        treatment = self.variant.treatment._replace(bare_jacobian=False)
+        self._react(time, state, parts, treatment, terms, np.empty_like(parts.mean))
         return terms.sites.matrix
 
     def spectral_radius(self, time: float, state: Array, terms: LocalTerms | None = None) -> float:
         """Estimate the size of the largest eigenvalue of the equations' Jacobian. It overwrites `terms`, if given."""
         matrix = self.reaction_jacobian(time, state, terms or self._scratch)
-        loss = self.system.hops.loss[: self.domain.n_own]
-        rate = self.domain.max(
-            specialise_if(self.settings.specialised, estimate_spectral_radius)(self.pattern, matrix, loss)
-        )
+        estimate = specialise_if(self.settings.specialised, estimate_spectral_radius)
+        rate = self.domain.max(estimate(self.pattern, matrix, self.system.hops.loss[: self.domain.n_own]))
         return float(2 * rate if self.correlations else rate)  # J acts on both the rows and the columns of C.
 
     def reset(self, state: Array, reset: ResetMap) -> Array:
@@ -327,7 +323,7 @@ class MomentEquations:
         """Widen the block hierarchy, and return the same state on it."""
         assert self.correlations
         wider = build_hierarchy(self.aggregation, radius)
-        matrices = self.correlations.transferred_to(wider, self.pool, state, self.block_weights(state))
+        matrices = self.correlations.transferred_to(wider, state, self.block_weights(state))
         state = np.concatenate([matrices.ravel(), state[self.offset :]])
         self._use_hierarchy(wider)
         return state
@@ -354,7 +350,7 @@ class MomentEquations:
         rows, columns = self.two_time.pairs
         values = -np.einsum("gpa,gpb->pab", parts.scattered[:, rows], parts.scattered[:, columns])
         if self.correlations:
-            values += self.correlations.between(self.pool, state, self.block_weights(state), rows, columns)
+            values += self.correlations.between(state, self.block_weights(state), rows, columns)
         covariance = self.two_time.from_pairs(values)
         species = np.arange(self.system.n_species)
         covariance[:, 0, species, species] += parts.mean

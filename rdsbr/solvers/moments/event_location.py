@@ -6,7 +6,6 @@ condition leave its truth open.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -24,48 +23,37 @@ _PARTS, _LEVELS = 16, 10  # A span is split into 16 parts, up to 10 times, which
 _MAX_UNDECIDED = 64  # More undecided spans mean that two sides stay equal, which splitting cannot settle.
 
 
-class Crossing(NamedTuple):
-    """The outcome of a search for a condition that turns true.
-
-    Attributes:
-        time, counts: The time and the counts[species] just after the first rise. `time` is None if there is none.
-        truths: The value of each condition just before that, or else at the end of the step.
-    """
-
-    time: float | None
-    counts: Array
-    truths: Array
-
-
 class StepPolynomial:
     """The counts within one step, as a Chebyshev series in x, which runs from -1 to 1.
 
     The series is that of the change since the start of the step, so a count that stays constant does so exactly.
     """
 
-    def __init__(
-        self, start: float, end: float, counts_at: Callable[[float], Array], limits: tuple[float, float]
-    ) -> None:
-        """Fit the series to `counts_at`.
+    def __init__(self, start: float, end: float, counts: Callable[[float], Array], limits: tuple[float, float]) -> None:
+        """Fit the series to counts(time).
 
         `limits` bound the time that conditions see, which keeps it clear of their switches at the ends of the step.
         """
         self.start, self.end, self.limits = start, end, limits
-        values = np.array([counts_at(time) for time in self._times(_NODES).tolist()])
+        values = np.array([counts(time) for time in self._times(_NODES).tolist()])
         self._first = values[0]
         self._series = _FIT @ (values - self._first)
         self._curvature = abs(_SECOND_DERIVATIVE @ self._series).sum(axis=0)
 
-    def first_rise(self, conditions: Sequence[Node], truths: Array) -> Crossing:
-        """Search for the first condition to turn true. `truths` are their values before the step."""
+    def first_rise(self, conditions: Sequence[Node], truths: Array) -> tuple[float | None, Array, Array]:
+        """Search for the first condition to turn true. `truths` are their values before the step.
+
+        Return the time and the counts[species] just after that rise, and the conditions' values just before it. If none
+        rises, the time is None, and the values are those at the end of the step.
+        """
         points = self._decisive_points(conditions, truths)
         sequence = np.vstack([truths, self._truth_values(conditions, points)])
         rises = _rises(sequence)
         if not len(rises):
-            return Crossing(None, self._first, sequence[-1])
+            return None, self._first, sequence[-1]
         point = points[rises[0]]
         time = max(float(self._times(point)), np.nextafter(self.start, np.inf))
-        return Crossing(time, self._counts(point), sequence[rises[0]])
+        return time, self._counts(point), sequence[rises[0]]
 
     def _decisive_points(self, conditions: Sequence[Node], truths: Array) -> Array:
         """Return values of x, in order, between which no condition changes unseen before the first rise."""

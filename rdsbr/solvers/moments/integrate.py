@@ -8,7 +8,6 @@ user has given a step size, LSODA for a small state, and otherwise Runge-Kutta-C
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +25,16 @@ from ..resumable import SavedState, StepBoundary
 from ..sample import Sample
 from ..settings import Settings
 from ..watchdog import Watchdog
-from . import lsoda
 from .accuracy import WINDOW_SHARE, MomentErrorEstimator
 from .cost_model import MomentCostModel
 from .distributed_rkc import DistributedProbe, DistributedRKC
 from .equations import MomentEquations
 from .euler import Euler
 from .event_handler import EventHandler
+from .lsoda import Lsoda, LsodaWorkspace
 from .normal import NormalClosure
 from .oscillation import OscillationDetector
 from .probe import StateProbe
-from .rate_equations import RateEquations
 from .response_windows import ResponseWindowControl
 from .saved_state import MomentCheckpoint, StepCounts
 from .stepper import Interval, Stepper, StepSizeState
@@ -79,7 +77,7 @@ class MomentSolver:
         self.response_windows = ResponseWindowControl(attempt, self.costs, self.equations)
         self.watchdog = Watchdog(problem.system, settings)
         self.event_handler = EventHandler(attempt, self.equations)
-        self.scales = lsoda.SpeciesScales(problem.system.n_species)
+        self.lsoda_workspace = LsodaWorkspace(self.equations)
         self.stops = np.unique([*problem.schedule.breakpoints, *problem.schedule.pulse_times, *problem.source_times])
         self.state: Any = self.equations.initial_state()
         self.oscillation = OscillationDetector(problem.system.initial.mean.sum(axis=0))
@@ -197,10 +195,6 @@ class MomentSolver:
                 "The solution changes very fast, or the closure is failing. Use --method guided, or raise --max-steps.",
             )
 
-    @cached_property
-    def rate_equations(self) -> RateEquations:
-        return RateEquations(self.equations)
-
     def _start_stepper(self) -> Stepper:
         """Choose a stepper and its interval, and start it from the present state."""
         equations = self.equations
@@ -216,8 +210,7 @@ class MomentSolver:
             self.monitor.add_work(seconds, interval.origin + time)
 
         if self.costs.suits_lsoda(self.radius, equations.two_time.radius):
-            rate_equations = None if equations.variant.correlated or equations.sources else self.rate_equations
-            return lsoda.Lsoda(equations, rate_equations, self.scales, self.state, interval, count)
+            return Lsoda(self.lsoda_workspace, self.state, interval, count)
         if self.executor.workers == 1 or self.problem.source_times or not equations.correlations:
             return self.local_probe.start_rkc(self.state, derivative, interval, self.controller, count)
         if self.probe is self.local_probe:

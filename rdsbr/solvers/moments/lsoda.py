@@ -6,6 +6,7 @@ then takes over.
 """
 
 import weakref
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,14 +33,20 @@ _CRAWL_STEPS_LEFT = 1e5  # It crawls if so many steps are still to go, at the li
 _RESCALE_FACTOR = 30  # A change in a species' size by this factor calls for new absolute tolerances.
 
 
-class SpeciesScales:
-    """Gives the size of each species in the integrator's own norm, with a floor that follows its peak so far."""
+class LsodaWorkspace:
+    """Holds what the successive `Lsoda` steppers of one run share: the equations, and each species' peak so far."""
 
-    def __init__(self, species: int) -> None:
-        self.peak = np.zeros(species)
+    def __init__(self, equations: MomentEquations) -> None:
+        self.equations = equations
+        self.peak = np.zeros(equations.system.n_species)
 
-    def __call__(self, means: Array) -> Array:
-        size = np.sqrt((means**2).mean(axis=0))
+    @cached_property
+    def rate_equations(self) -> RateEquations:
+        return RateEquations(self.equations)
+
+    def scales(self, state: Array) -> Array:
+        """Return the size of each species in the integrator's own norm, with a floor that follows its peak."""
+        size = np.sqrt((self.equations.means(state) ** 2).mean(axis=0))
         self.peak = np.maximum(self.peak, size)
         return np.maximum(size, 1e-3 * self.peak) + 1e-4 * (min(self.peak.max(), 1.0) or 1e-4)
 
@@ -55,23 +62,16 @@ class _PoleRetry(NamedTuple):
 class Lsoda(Stepper):
     """Integrates over one interval with scipy's LSODA or BDF. A checkpoint starts it afresh."""
 
-    def __init__(
-        self,
-        equations: MomentEquations,
-        rate_equations: RateEquations | None,
-        scales: SpeciesScales,
-        state: Array,
-        interval: Interval,
-        count: CountEvaluation,
-    ) -> None:
-        """Give `rate_equations` if the state holds only the means. They are quicker, and have an exact Jacobian."""
-        self.equations, self.rate_equations, self.scales = equations, rate_equations, scales
-        self.state, self.interval, self.count = state, interval, count
-        self.scale = scales(equations.means(state))
+    def __init__(self, workspace: LsodaWorkspace, state: Array, interval: Interval, count: CountEvaluation) -> None:
+        self.workspace, self.state, self.interval, self.count = workspace, state, interval, count
+        self.equations = equations = workspace.equations
+        # For a state that holds only the means, the rate equations are quicker, and have an exact Jacobian.
+        self.rate_equations = None if equations.variant.correlated or equations.sources else workspace.rate_equations
+        self.scale = workspace.scales(state)
         self.retry = _PoleRetry()
-        self.batch_size = _STEPS_PER_BATCH if rate_equations and not equations.system.events.triggers else 1
+        self.batch_size = _STEPS_PER_BATCH if self.rate_equations and not equations.system.events.triggers else 1
         self.pole_sides = self._pole_sides()
-        is_sparse = rate_equations is not None and len(state) > _MIN_SPARSE_LENGTH
+        is_sparse = self.rate_equations is not None and len(state) > _MIN_SPARSE_LENGTH
         self._start("BDF" if is_sparse and self._spectral_radius() * interval.span > _MIN_STIFFNESS else "LSODA")
 
     def _spectral_radius(self) -> float:
@@ -110,8 +110,8 @@ class Lsoda(Stepper):
         rtol = max(self.equations.settings.tol / rtol_divisor, 1e-13)
         atol = rtol * self._negligible_sizes()[:-PADDING] / atol_divisor
         max_step = min(self.interval.max_step, self.retry.max_step)
-        settings = {"rtol": rtol, "atol": atol, "max_step": max_step, "jac": jacobian if rate_equations else None}
-        self.solver = getattr(integrate, method)(rhs, 0, self.state[:-PADDING], self.interval.span - origin, **settings)
+        options = {"rtol": rtol, "atol": atol, "max_step": max_step, "jac": jacobian if rate_equations else None}
+        self.solver = getattr(integrate, method)(rhs, 0, self.state[:-PADDING], self.interval.span - origin, **options)
         self.method = method
         if method == "LSODA":
             weakref.finalize(self, release_work_arrays, self.solver)
@@ -137,7 +137,7 @@ class Lsoda(Stepper):
     @property
     def needs_restart(self) -> bool:
         """Whether the absolute tolerances are out of date."""
-        change = self.scales(self.equations.means(self.state)) / self.scale
+        change = self.workspace.scales(self.state) / self.scale
         return bool(abs(np.log(change)).max() > np.log(_RESCALE_FACTOR))
 
     def step(self, until: float) -> bool:
@@ -183,10 +183,9 @@ class Lsoda(Stepper):
 
     def _crawls(self) -> bool:
         """Return whether LSODA is stuck in its Adams method, with steps at the limit of stability."""
-        solver = self.solver
-        if not self.steps or self.steps % _CRAWL_CHECK_STEPS or solver.njev:
+        if not self.steps or self.steps % _CRAWL_CHECK_STEPS or self.solver.njev:
             return False
-        dt = solver.t - solver.t_old
+        dt = self.solver.step_size
         return bool(self.interval.span - self.time > _CRAWL_STEPS_LEFT * dt and dt * self._spectral_radius() > 0.1)
 
     def _advance(self) -> bool:

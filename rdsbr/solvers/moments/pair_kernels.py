@@ -181,11 +181,8 @@ def _store_relative(
     for a in range(species):
         scale = load_at(weights.reciprocal, x * stride + a)
         for b in range(species):
-            value = (
-                load_at(values, (pair * species + a) * species + b)
-                * scale
-                * load_at(weights.reciprocal, y * stride + b)
-            )
+            entry = load_at(values, (pair * species + a) * species + b)
+            value = entry * scale * load_at(weights.reciprocal, y * stride + b)
             if inherits:
                 value += load_at(sums.relative, inherited + a * stride + b)
             store_at(sums.relative, own + a * stride + b, value)
@@ -221,11 +218,8 @@ def _gather_hops(hops: PairHops, oriented: int, size: int, values: Array, arrivi
         for v in range(0, size, _CACHE_LINE):
             prefetch(values, ahead + v)
         for v in range(0, size, SHORT):
-            store_at(
-                arriving,
-                v,
-                load_short(arriving, v) + load_short(hops.rates, rates + v) * load_short(values, origin + v),
-            )
+            flux = load_short(hops.rates, rates + v) * load_short(values, origin + v)
+            store_at(arriving, v, load_short(arriving, v) + flux)
 
 
 @inline_kernel
@@ -269,16 +263,10 @@ def _append_triplets(
 
 @inline_kernel
 def _multiply(
-    pattern: JacobianPattern,
-    ends: Array,
-    loss: Array,
-    matrix: Array,
-    stride: int,
-    rows: Array,
-    arriving: Array,
-    result: Array,
+    pattern: JacobianPattern, ends: Array, loss: Array, matrix: Array, stride: int, scratch: PairScratch, side: int
 ) -> None:
-    """Set result = arriving + (matrix - loss) rows for one block, up to the entry ends[a] of each row of its matrix."""
+    """Set halves = arriving + (matrix - loss) rows for one orientation, up to the entry ends[a] of each matrix row."""
+    rows, arriving, halves = scratch.rows[side], scratch.arriving[side], scratch.halves[side]
     species = len(loss)
     for a in range(species):
         for v in range(0, stride, SHORT):
@@ -286,7 +274,7 @@ def _multiply(
             total = load_short(arriving, a * species + v) - leaving
             for entry in range(load_at(pattern.start, a), load_at(ends, a)):
                 total += _broadcast(matrix, entry) * load_short(rows, load_at(pattern.column, entry) * stride + v)
-            store_at(result, a * stride + v, total)
+            store_at(halves, a * stride + v, total)
 
 
 @kernel
@@ -332,7 +320,7 @@ def pair_rhs(
                 oriented = NOWHERE if coarser == NOWHERE else (coarser ^ side) - sums.first
                 _fill_inherited(weights, sums.relative, oriented, near, far, species, stride, inherited)
                 _append_triplets(tables, weights, far, coarser == NOWHERE, stride, inherited, rows[side])
-            _multiply(pattern, ends, hops.loss[near], matrix[near], stride, rows[side], arriving[side], halves[side])
+            _multiply(pattern, ends, hops.loss[near], matrix[near], stride, scratch, side)
         if x == y:
             for v in range(0, species * stride, SHORT):
                 store_at(halves[1], v, load_short(halves, v))

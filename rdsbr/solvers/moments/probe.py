@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array
 from ..sample import Sample
 from .accuracy import MomentErrorEstimator
-from .chebyshev import RKC, OdeCallbacks
+from .chebyshev import RKC, OdeSystem
 from .correlations import LocalTerms
 from .stepper import CountEvaluation, Interval, StepSizeState
 
@@ -35,8 +35,8 @@ class StateProbe:
         def spectral_radius(time: float, state: Array) -> float:
             return equations.spectral_radius(interval.rate_time(time), state, terms)
 
-        ode = OdeCallbacks(rhs, spectral_radius, self.estimator.error_norm, equations.add_step_error)
-        return RKC(ode, equations.pool, state, saved, interval, controller)
+        ode = OdeSystem(rhs, spectral_radius, self.estimator.error_norm, equations.add_step_error, equations.pool)
+        return RKC(ode, state, saved, interval, controller)
 
     def gather(self, state: Array) -> Array:
         """Return the state as one array."""

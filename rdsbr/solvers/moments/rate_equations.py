@@ -11,11 +11,12 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import bind_arguments
+from ...kinetics.jacobian import Chemistry, SiteArrays, SiteScratch
 from ...kinetics.law_fluxes import LawScratch, add_law_terms
 from ...kinetics.tape import denominator_signs, rate_equation_formula
 from .equations import MomentEquations
 from .pair_kernels import PADDING
-from .site_kernels import SiteScratch, react_with_scratch
+from .site_kernels import react_with_scratch
 
 
 class RateEquations:
@@ -29,17 +30,16 @@ class RateEquations:
         self.rates = system.rates.constant.copy()
         self.coefficients = system.law_coefficients.constant.copy()
         self.timed = bool(system.timed_rates)
-        tables, treatment = system.reaction_tables, equations.variant.treatment
+        size, tables, treatment = system.size, system.reaction_tables, equations.variant.treatment
         self.terms = equations.new_terms()
-        sites = self.terms.sites._replace(matrix=np.zeros((system.size, 0)))
-        chemistry = (tables, equations.effects, treatment, self.rates, system.hops, sites, self.mean, self.derivative)
-        self.calls = [bind_arguments(react_with_scratch, 0, system.size, SiteScratch.empty(tables), *chemistry)]
-        laws = equations.laws
-        if laws:
+        without_matrix = self.terms.sites._replace(matrix=np.zeros((size, 0)))
+        sites = SiteArrays(self.rates, self.mean, self.derivative, without_matrix)
+        arguments = (SiteScratch.empty(tables), Chemistry(tables, equations.effects, treatment), system.hops, sites)
+        self.calls = [bind_arguments(react_with_scratch, 0, size, *arguments)]
+        if laws := equations.laws:
             table = laws.laws.table._replace(coefficients=self.coefficients)
             work = LawScratch.empty(table, tables)
-            arrays = (laws.entries, self.mean, sites.pairs, sites.reaction_rhs, sites.matrix, self.derivative)
-            self.calls.append(bind_arguments(add_law_terms, 0, system.size, work, table, treatment, *arrays))
+            self.calls.append(bind_arguments(add_law_terms, 0, size, work, table, treatment, laws.entries, sites))
 
     def _load(self, time: float, state: Array) -> None:
         """Copy the state and the rates at this time into the arrays that the kernels are bound to."""

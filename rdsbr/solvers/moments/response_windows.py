@@ -4,14 +4,15 @@ The loss is the deficit that `two_time.py` integrates with each function.
 """
 
 import math
+from itertools import count
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.special import pdtrc
 
 from ...base.arrays import Array
 from ...base.errors import InputError, TooCostly
+from ...space.mesh import count_components
+from ...space.windows import neighbour_pairs
 from ..monitor import Attempt
 from ..responses import relative_loss
 from .cost_model import MomentCostModel
@@ -94,20 +95,18 @@ class ResponseWindowControl:
         What the coarse levels hold stays there when the hierarchy widens. So each doubling of the radius has its own
         allowance.
         """
-        if not self.problem.source_times:
-            return False
         doublings = math.log2(max(radius, 1) / max(first_radius, 1))
         return _hierarchy_error(self.equations, state) > _COARSE_SHARE * self.settings.tol * (1 + doublings)
 
     def with_deficits(self, stored: Array) -> Array:
         """Return a state or a time derivative from a checkpoint, with deficits of zero if it holds none."""
         equations = self.equations
-        count = 2 * len(equations.sources)
+        n_functions = 2 * len(equations.sources)
         start = len(equations.initial_state()) - PADDING
-        if len(stored) == start + count * math.prod(equations.two_time.shape) + PADDING:
+        if len(stored) == start + n_functions * math.prod(equations.two_time.shape) + PADDING:
             return stored
         size, _, *species = equations.two_time.shape
-        functions = np.insert(stored[start:-PADDING].reshape(count, size, -1, *species), DEFICIT, 0, axis=2)
+        functions = np.insert(stored[start:-PADDING].reshape(n_functions, size, -1, *species), DEFICIT, 0, axis=2)
         return np.concatenate([stored[:start], functions.ravel(), stored[-PADDING:]])
 
     def _warn_of_unlinked_molecules(self, state: Array) -> None:
@@ -118,11 +117,8 @@ class ResponseWindowControl:
         scattered = self.equations.parts(state).scattered
         if not len(scattered) or _UNLINKED in self.monitor.warnings:
             return
-        neighbours = self.problem.system.hops.neighbours
-        site, link = np.nonzero(neighbours >= 0)
-        graph = coo_array((np.ones(len(site)), (site, neighbours[site, link])), (len(neighbours),) * 2)
-        piece = connected_components(graph, directed=False)[1]
-        if any(len(np.unique(piece[vector.any(axis=1)])) > 1 for vector in scattered):
+        links = neighbour_pairs(self.problem.system.hops.neighbours)
+        if any(count_components(links, vector.any(axis=1)) > 1 for vector in scattered):
             self.monitor.warn(_UNLINKED)
 
     def _first_radius(self, time: float) -> int:
@@ -130,14 +126,10 @@ class ResponseWindowControl:
 
         It cannot start smaller, since a leak is seen only after a step.
         """
-        system = self.problem.system
         if self.settings.fixed_windows:
-            return min(self.settings.radius, system.size)
-        hops = min(0.5, system.hops.loss.max() * (self.problem.t_end - time))
-        radius = 1
-        while pdtrc(radius, hops) > self.allowed:
-            radius += 1
-        return radius
+            return min(self.settings.radius, self.problem.system.size)
+        hops = min(0.5, self.problem.system.hops.loss.max() * (self.problem.t_end - time))
+        return next(radius for radius in count(1) if pdtrc(radius, hops) <= self.allowed)
 
     def _start_covariance(self, state: Array) -> float:
         """Fill the newest covariance with the present one, and return the share that lies outside the windows."""
@@ -156,9 +148,7 @@ class ResponseWindowControl:
         scattered = parts.scattered.sum(axis=1)
         total = np.diag(parts.mean.sum(axis=0)) - scattered.T @ scattered
         if correlations:
-            total += correlations.over_zone(
-                state, self.equations.block_weights(state), np.ones(self.problem.system.size)
-            )
+            total += correlations.over_zone(state, self.equations.block_weights(state), np.ones(len(parts.mean)))
         return total
 
     def _leaks(self, time: float, state: Array) -> bool:

@@ -1,17 +1,17 @@
 """The kernels of the terms that belong to single compartments: the reactions, and the diffusion of the means.
 
-matrix[site, entry] holds the chemical part of the Jacobian J, in the sparse `Pattern` of kinetics/jacobian.py.
+matrix[site, entry] holds the chemical part of the Jacobian J, in the sparse `JacobianPattern` of kinetics/jacobian.py.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.jit import kernel
 from ...base.specialisation.kernels import Scratch, Static, specialise_if
-from ...kinetics.jacobian import ClosureTerms, JacobianPattern, SparseStoichiometry, add_reaction_terms
+from ...kinetics.jacobian import Chemistry, ClosureTerms, JacobianPattern, SiteArrays, SiteScratch, add_reaction_terms
 from ...kinetics.law_fluxes import LawScratch, add_law_terms
 from ...kinetics.reaction_tables import ReactionTables
 from ...parallel.thread_pool import ThreadPool
@@ -19,37 +19,10 @@ from ...system.law_rates import LawRates
 from ...system.transport import Hops, diffusion
 
 
-class SiteTerms(NamedTuple):
-    """The inputs and outputs of the reactions in each compartment.
-
-    Attributes:
-        pairs: The local correlations c that enter the fluxes, as [site, flux pair].
-        inverse: 1 / mu with a floor, as [site, species].
-        reaction_rhs: What the reactions add to the time derivatives, S f and then G, as [site, species + source].
-        matrix: The chemical part of J, and T, as [site, entry]. The rows of the coarse blocks follow those of the
-            sites. It has no entries when nothing needs them.
-    """
-
-    pairs: Array
-    inverse: Array
-    reaction_rhs: Array
-    matrix: Array
-
-
-class SiteScratch(NamedTuple):
-    """The scratch arrays of `kinetics.jacobian.react`, for one thread."""
-
-    states: Array
-    dflux_dstate: Array
-
-    @classmethod
-    def empty(cls, tables: ReactionTables) -> "SiteScratch":
-        return cls(np.zeros((2, tables.n_species + tables.n_flux_pairs)), np.zeros((2, 6)))
-
-
-def react_sites(low: int, high: int, specialise: bool, tables: ReactionTables, *arguments: Any) -> None:
+def react_sites(low: int, high: int, specialise: bool, chemistry: Chemistry, hops: Hops, sites: SiteArrays) -> None:
     """Fill `reaction_rhs` and `matrix` of these sites and the time derivatives of their means, for mass action."""
-    specialise_if(specialise, react_with_scratch)(low, high, SiteScratch.empty(tables), tables, *arguments)
+    scratch = SiteScratch.empty(chemistry.tables)
+    specialise_if(specialise, react_with_scratch)(low, high, scratch, chemistry, hops, sites)
 
 
 class SiteLaws:
@@ -61,14 +34,11 @@ class SiteLaws:
         self.entries[pattern.rows, pattern.column] = np.arange(len(pattern.column))
         self.idle: list[LawScratch] = []
 
-    def react(
-        self, pool: ThreadPool, time: float, treatment: ClosureTerms, mean: Array, sites: SiteTerms, out: Array
-    ) -> None:
-        """Add the laws of every site of `mean` to `sites`, and to the time derivatives of the means."""
+    def react(self, pool: ThreadPool, span: range, time: float, treatment: ClosureTerms, sites: SiteArrays) -> None:
+        """Add the laws of the sites in `span` to their terms, and to the time derivatives of their means."""
         table = self.laws.at(time)
         work = len(table.tape.code) * (20 if treatment.c_in_mean else 1)
-        arguments = (table, treatment, self.entries, mean, sites.pairs, sites.reaction_rhs, sites.matrix, out)
-        pool.parallel_for(self._react, range(len(mean)), work, *arguments)
+        pool.parallel_for(self._react, span, work, table, treatment, self.entries, sites)
 
     def _react(self, low: int, high: int, *arguments: Any) -> None:
         """Do one thread's sites, with scratch arrays that no other thread is using."""
@@ -82,59 +52,40 @@ class SiteLaws:
 
 @kernel
 def react_with_scratch(
-    low: int,
-    high: int,
-    scratch: Scratch[SiteScratch],
-    tables: Static[ReactionTables],
-    effects: Static[SparseStoichiometry],
-    treatment: Static[ClosureTerms],
-    rates: Array,
-    hops: Hops,
-    sites: SiteTerms,
-    mean: Array,
-    derivative: Array,
+    low: int, high: int, scratch: Scratch[SiteScratch], chemistry: Static[Chemistry], hops: Hops, sites: SiteArrays
 ) -> None:
     """Do the work of `react_sites` with the given scratch arrays."""
-    states, dflux_dstate = scratch
+    tables, terms, states = chemistry.tables, sites.terms, scratch.states
     for site in range(low, high):
         for a in range(tables.n_species):
-            states[0, a] = states[1, a] = mean[site, a]
+            states[0, a] = states[1, a] = sites.mean[site, a]
         for p in range(tables.n_flux_pairs):
-            states[0, tables.n_species + p] = sites.pairs[site, p]
-        reaction_rhs, matrix = sites.reaction_rhs[site], sites.matrix[site]
+            states[0, tables.n_species + p] = terms.pairs[site, p]
+        reaction_rhs, matrix = terms.reaction_rhs[site], terms.matrix[site]
         for row in range(len(reaction_rhs)):
             reaction_rhs[row] = 0.0
         for entry in range(len(matrix)):
             matrix[entry] = 0.0
-        add_reaction_terms(
-            tables, effects, treatment, rates[site], states, sites.inverse[site], dflux_dstate, reaction_rhs, matrix
-        )
+        add_reaction_terms(chemistry, sites.rates[site], scratch, terms.inverse[site], reaction_rhs, matrix)
         for a in range(tables.n_species):
-            derivative[site, a] = reaction_rhs[a] + diffusion(hops, mean, site, a)
+            sites.mean_rhs[site, a] = reaction_rhs[a] + diffusion(hops, sites.mean, site, a)
 
 
 @kernel
 def linearised_rhs(
-    low: int,
-    high: int,
-    pattern: Static[JacobianPattern],
-    hops: Hops,
-    matrix: Array,
-    pairs: Array,
-    vector: Array,
-    result: Array,
+    low: int, high: int, pattern: Static[JacobianPattern], hops: Hops, matrix: Array, c: Array, v: Array, out: Array
 ) -> None:
-    """Set result = (H + J) vector + (d(S f)/dc) pairs for these sites. `pairs` may have no columns."""
-    species = vector.shape[1]
+    """Set out = (H + J) v + (d(S f)/dc) c for these sites. The correlations c[site, flux pair] may have no columns."""
+    species = v.shape[1]
     for site in range(low, high):
         for a in range(species):
-            total = diffusion(hops, vector, site, a)
+            total = diffusion(hops, v, site, a)
             for entry in range(pattern.start[a], pattern.pairs_start[a]):
-                total += matrix[site, entry] * vector[site, pattern.column[entry]]
-            if pairs.shape[1] > 0:
+                total += matrix[site, entry] * v[site, pattern.column[entry]]
+            if c.shape[1] > 0:
                 for entry in range(pattern.pairs_start[a], pattern.start[a + 1]):
-                    total += matrix[site, entry] * pairs[site, pattern.column[entry] - species]
-            result[site, a] = total
+                    total += matrix[site, entry] * c[site, pattern.column[entry] - species]
+            out[site, a] = total
 
 
 @kernel

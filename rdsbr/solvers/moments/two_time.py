@@ -43,10 +43,9 @@ class TwoTimeWindows:
     def __init__(self, system: System, radius: int) -> None:
         self.system, self.radius = system, radius
         neighbours = system.hops.neighbours
-        self.windows = build_windows(neighbours, np.arange(system.size), radius)
+        windows = build_windows(neighbours, np.arange(system.size), radius)
         self.has_deficit = reaches_beyond_compartments(system)
-        if self.has_deficit:
-            self.windows = _with_deficit_slot(self.windows)
+        self.windows = _with_deficit_slot(windows) if self.has_deficit else windows
         self.shape = (*self.windows.sites.shape, system.n_species, system.n_species)
         self.used = self.windows.sites >= 0
         if self.has_deficit:
@@ -72,13 +71,13 @@ class TwoTimeWindows:
         _propagate(self.windows, hops, pattern, jacobian, matrix, result)
         if self.has_deficit:
             _add_deficit_hops(hops, matrix, result)
-            _add_leak(self.windows, self._edge_slots, hops.neighbours, self._outflow, matrix, result, DEFICIT)
+            _add_leak(self.windows, self._edge_slots, hops.neighbours, self._outflow, matrix, result)
 
     def leak(self, matrix: Array) -> Array:
         """Return F[x, a, b], the flux that arrives in each compartment from the windows that do not hold it."""
-        flux = np.zeros((self.system.size, 1, *self.shape[2:]))
-        _add_leak(self.windows, self._edge_slots, self.system.hops.neighbours, self._outflow, matrix, flux, 0)
-        return flux[:, 0]
+        flux = np.zeros((self.system.size, DEFICIT + 1, *self.shape[2:]))
+        _add_leak(self.windows, self._edge_slots, self.system.hops.neighbours, self._outflow, matrix, flux)
+        return flux[:, DEFICIT]
 
     def row_sizes(self, matrix: Array) -> Array:
         """Return the sums [x, a, b] of |X| over the columns' compartments."""
@@ -137,10 +136,8 @@ def _add_deficit_hops(hops: Hops, matrix: Array, result: Array) -> None:
 
 
 @kernel
-def _add_leak(
-    windows: Windows, edge: Array, neighbours: Array, outflow: Array, matrix: Array, result: Array, into: int
-) -> None:
-    """Add what hops out of the slots edge[k] = (y, slot) to result[the compartment that it reaches, into]."""
+def _add_leak(windows: Windows, edge: Array, neighbours: Array, outflow: Array, matrix: Array, result: Array) -> None:
+    """Add what hops out of the slots edge[k] = (y, slot) to result[the compartment that it reaches, DEFICIT]."""
     width, species = matrix.shape[1], matrix.shape[2]
     for k in range(len(edge)):
         y, slot = edge[k, 0], edge[k, 1]
@@ -151,7 +148,7 @@ def _add_leak(
                 continue
             for a in range(species):
                 for b in range(species):
-                    result[target, into, a, b] += outflow[site, link, a] * matrix[y, slot, a, b]
+                    result[target, DEFICIT, a, b] += outflow[site, link, a] * matrix[y, slot, a, b]
 
 
 @kernel
@@ -182,12 +179,9 @@ def _propagate(
                     continue
                 for entry in range(pattern.start[a], pattern.pairs_start[a]):
                     origin = row + (pattern.column[entry] - a) * species
+                    rate = jacobian[site, entry]
                     for b in range(species):
-                        store_at(
-                            result,
-                            row + b,
-                            load_at(result, row + b) + jacobian[site, entry] * load_at(matrix, origin + b),
-                        )
+                        store_at(result, row + b, load_at(result, row + b) + rate * load_at(matrix, origin + b))
                 if hops.loss[site, a] == 0:
                     continue
                 for link in range(links):

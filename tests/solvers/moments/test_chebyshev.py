@@ -7,7 +7,7 @@ from support import binding, error
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.parallel.thread_pool import ThreadPool
-from rdsbr.solvers.moments.chebyshev import RKC, OdeCallbacks
+from rdsbr.solvers.moments.chebyshev import RKC, OdeSystem
 from rdsbr.solvers.moments.stepper import Interval, StepSizeState
 
 
@@ -17,8 +17,8 @@ def stepper(rhs, spectral_radius, state, span, size):
     def fill(time, values, result):
         result[:] = rhs(time, values)
 
-    ode = OdeCallbacks(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None)
-    return RKC(ode, ThreadPool(1), np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
+    ode = OdeSystem(fill, lambda *_: spectral_radius, lambda *_: 0.0, lambda *_: None, ThreadPool(1))
+    return RKC(ode, np.array(state, float), None, Interval(0, span, size), StepSizeState(size))
 
 
 @pytest.mark.parametrize("spectral_radius", [1, 1e4], ids=["two stages", "many"])
