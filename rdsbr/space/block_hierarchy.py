@@ -1,4 +1,4 @@
-"""A multilevel store for a symmetric quantity that belongs to pairs of compartments, such as a correlation.
+"""This module stores a symmetric quantity of pairs of compartments, such as a correlation, on several levels.
 
 Each level of blocks (see `blocks.py`) keeps the pairs within a radius, up to the level where one window covers
 everything. What hops out of a window goes to the pair of blocks that it lands in, on the first coarser level that keeps
@@ -23,7 +23,7 @@ NOWHERE = -1
 
 
 class BlockPairs(NamedTuple):
-    """The block pairs of all levels, sorted by block, so that start[block] is the pair of a block with itself.
+    """These are the block pairs of all levels, sorted by block, so start[block] is the pair of a block with itself.
 
     Attributes:
         parent: For each block, the block on the next level that contains it, or NOWHERE.
@@ -43,7 +43,7 @@ class BlockPairs(NamedTuple):
 
 
 class PairHops(NamedTuple):
-    """The diffusion operator on block pairs, as a list of the hops into each oriented pair.
+    """This record holds the diffusion operator on block pairs, as a list of the hops into each oriented pair.
 
     A hop brings the matrix of the pair origin[hop], multiplied entry by entry with the matrix rates[rate[hop]]. The
     pair of a block with itself lists half of its hops, and gets the sum of those and their transpose.
@@ -62,7 +62,7 @@ class PairHops(NamedTuple):
 
 
 class BlockHierarchy(NamedTuple):
-    """The block pairs that are kept for one radius, and the hops between them.
+    """This record holds the block pairs that are kept for one radius, and the hops between them.
 
     Each level begins at block_bounds[level] and pair_bounds[level], and one more entry ends the last.
     """

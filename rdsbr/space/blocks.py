@@ -1,4 +1,4 @@
-"""Coarsens a mesh into ever larger blocks by pairwise aggregation, as algebraic multigrid does.
+"""This module coarsens a mesh into ever larger blocks by pairwise aggregation, as algebraic multigrid does.
 
 Each level merges neighbours in pairs, once for each axis, which gives blocks of 2 x 2 x 2 compartments in the bulk of a
 Cartesian grid. Only strong links are merged over, so a block does not short-circuit a membrane or a gap in a mask until
@@ -19,7 +19,7 @@ _MAX_DETOUR = 2.0  # The way from a block's centre adds at most this multiple of
 
 
 class BlockLevel(NamedTuple):
-    """The blocks of one level, and how each kind of molecule moves between them.
+    """This record holds the blocks of one level, and how each kind of molecule moves between them.
 
     Attributes:
         links: The two ends of each link, the lower first, as [link, 2]. Each pair is listed once.
@@ -43,7 +43,7 @@ class BlockLevel(NamedTuple):
 
 
 class BlockAggregation:
-    """The levels of blocks over one mesh, of which level 0 is the mesh itself.
+    """This class holds the levels of blocks over one mesh, of which level 0 is the mesh itself.
 
     `parents[l]` gives, for each block on level l, the block on level l + 1 that contains it.
     """

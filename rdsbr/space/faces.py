@@ -34,7 +34,7 @@ Formula = Callable[[list[Array]], Array | None]
 
 
 class Faces(NamedTuple):
-    """The faces of compartments that make up a surface.
+    """This record holds the faces of compartments that make up a surface.
 
     Attributes:
         inner, outer: The compartments on the two sides of each face. `outer` is NO_INDEX beyond the mask or a wall.
@@ -51,7 +51,7 @@ class Faces(NamedTuple):
 
 
 class _Staircase(NamedTuple):
-    """The faces of a shape on voxels of any size.
+    """This record holds the faces of a shape on voxels of any size.
 
     Attributes:
         voxels: The indices [face, axis] of the voxel inside each face.

@@ -1,4 +1,4 @@
-"""Domain decomposition of a block hierarchy: cuts it into one part for each region, with a halo.
+"""This module cuts a block hierarchy, for domain decomposition, into one part for each region, with a halo.
 
 On one level, the *cut*, each block goes to a region, with all the blocks below it. The levels above go to region 0. A
 block pair belongs with its first block. A part's halo has copies of the pairs and blocks that its own ones read, and of
@@ -18,7 +18,7 @@ _BLOCKS_AT_CUT = 24  # The cut level has at least this many blocks for each regi
 
 
 class HaloRows(NamedTuple):
-    """The rows that a part sends to one other region, or receives from it, in the part's own numbers.
+    """This record holds the rows that a part sends to one other region, or receives from it, in the part's own numbers.
 
     Attributes:
         pairs: The block pairs up to the cut level. Only the right-hand side needs copies of these.
@@ -33,7 +33,7 @@ class HaloRows(NamedTuple):
 
 
 class HierarchyPart(NamedTuple):
-    """One region's part of a block hierarchy, with its halo.
+    """This record holds one region's part of a block hierarchy, with its halo.
 
     Attributes:
         pairs, sites: The global number of each block pair and site. The first `n_own` sites are the region's own.

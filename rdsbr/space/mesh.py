@@ -10,7 +10,7 @@ from ..base.arrays import Array
 
 @dataclass(frozen=True)
 class Wall:
-    """A contact of some compartments with the outside. `coupling` is area over distance, for each of `sites`."""
+    """A wall is where compartments touch the outside. `coupling` is area over distance, for each of `sites`."""
 
     kind: str  # "absorbing" or "reservoir"
     axis: int
@@ -20,7 +20,7 @@ class Wall:
 
 @dataclass(frozen=True)
 class Mesh:
-    """The compartments of a model and the links between them, as in a finite-volume method.
+    """A mesh holds the compartments of a model and the links between them, as in a finite-volume method.
 
     A molecule hops over a link at the rate diffusion * coupling / (volume of the compartment that it leaves).
 

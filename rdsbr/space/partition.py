@@ -14,7 +14,7 @@ from .windows import OUTSIDE_HALO, halo_of, neighbour_pairs
 
 
 class RegionWithHalo(NamedTuple):
-    """A region and its halo, numbered from 0 with the region's own compartments first.
+    """This record holds a region and its halo, numbered from 0 with the region's own compartments first.
 
     Attributes:
         sites: The global number of each compartment.

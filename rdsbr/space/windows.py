@@ -17,7 +17,7 @@ _HUGE_WINDOW = 20_000  # Windows with more slots than this are slow to count, an
 
 
 class Windows(NamedTuple):
-    """The windows of some sources. A slot is a position within a window, and slot 0 holds the source itself.
+    """These are the windows of some sources. A slot is a position within a window, and slot 0 holds the source.
 
     Attributes:
         count: The number of slots that each source uses.

@@ -1,4 +1,4 @@
-"""Error estimates for the closures without memory, as relative errors of the result.
+"""This module estimates the errors of the closures without memory, as relative errors of the result.
 
 There are two sources of error. The local error of a time step gives the norm that controls the step size. The coarse
 levels of the block hierarchy misplace a part of the correlations, which decides when the windows widen. Both errors
@@ -34,7 +34,7 @@ _FLOOR = 1e-3  # The `MeanFloors` are this share of a species' typical mean.
 
 
 class MomentErrorState(NamedTuple):
-    """What a `MomentErrorEstimator` has found so far. Checkpoints store the fields in this order.
+    """This record holds what a `MomentErrorEstimator` has found so far. Checkpoints store the fields in this order.
 
     Attributes:
         average: Each species' total, averaged over the whole run.
@@ -56,7 +56,7 @@ def _function_error(function: Array, error: Array) -> float:
 
 
 class MomentErrorEstimator:
-    """Measures the error of each time step, and accumulates the errors of a run."""
+    """This class measures the error of each time step, and accumulates the errors of a run."""
 
     def __init__(self, equations: MomentEquations, controls_steps: bool) -> None:
         """Start with no error. `controls_steps` says whether `error_norm` may be called."""
@@ -70,14 +70,14 @@ class MomentErrorEstimator:
 
     @property
     def statistics(self) -> dict[str, float]:
-        """The error estimates of the result. That of the windows covers the hierarchy and the two-time functions."""
+        """Return the result's error estimates. That of the windows covers the hierarchy and the two-time functions."""
         errors = dict(self.errors)
         errors["window"] = max(errors["window"], errors.pop("responses", 0.0))
         return {f"error_{name}": float(value) for name, value in errors.items()}
 
     @property
     def error_state(self) -> MomentErrorState:
-        """The findings so far, in plain types for a checkpoint or a message."""
+        """Return the findings so far, in plain types for a checkpoint or a message."""
         floors = np.array(self.equations.floors).tolist()
         return MomentErrorState(self.average.tolist(), dict(self.errors), bool(self.unstable), floors)
 

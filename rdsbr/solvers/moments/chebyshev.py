@@ -1,4 +1,6 @@
-"""Runge-Kutta-Chebyshev (RKC) steps of second order (Sommeijer, Shampine and Verwer, J. Comput. Appl. Math. 88, 1998).
+"""This module takes Runge-Kutta-Chebyshev (RKC) steps of second order.
+
+The method is that of Sommeijer, Shampine and Verwer (J. Comput. Appl. Math. 88, 1998).
 
 A step of s stages is stable while its size times the spectral radius stays below about 0.6 s^2, so the cost grows as
 the root of the stiffness, with no linear solves. The libraries' versions make a new array for every term of every
@@ -90,7 +92,7 @@ def _combine(low: int, high: int, weights: tuple[float, ...], arrays: tuple[Arra
 
 
 class RKC(Stepper):
-    """Takes adaptive Runge-Kutta-Chebyshev steps over one interval. It takes `state` over, and overwrites it."""
+    """This stepper takes adaptive RKC steps over one interval. It takes `state` over, and overwrites it."""
 
     def __init__(
         self, ode: OdeSystem, state: Array, saved: Array | None, interval: Interval, start: StepSizeState

@@ -1,4 +1,4 @@
-"""Operations on the correlations C, which are stored on a block hierarchy.
+"""This module operates on the correlations C, which are stored on a block hierarchy.
 
 `pair_kernels.py` has the equation for C, and says how its levels add up.
 """
@@ -22,14 +22,14 @@ from .subdomain import WholeDomain
 
 
 class LocalTerms(NamedTuple):
-    """The intermediate results of one evaluation of the right-hand side, for a caller that wants to use them again."""
+    """This record holds the intermediate results of one evaluation of the right-hand side, for later use."""
 
     weights: BlockWeights
     sites: SiteTerms
 
 
 class Correlations:
-    """Reads and changes C in `values`, which is any flat array that starts with the matrices of the block pairs.
+    """This class reads and changes C in `values`, which is any flat array that starts with the block pairs' matrices.
 
     A method that shares the coarse levels out takes the `weights` for that, which `fill_weights` makes from the means.
     """

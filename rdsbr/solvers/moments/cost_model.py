@@ -1,4 +1,4 @@
-"""The cost model of the closures without memory: their time and memory, and how wide their windows may be.
+"""This module estimates the time and memory of the closures without memory, and how wide their windows may be.
 
 `radius` is that of the block hierarchy, and `function_radius` that of the two-time functions.
 """
@@ -42,7 +42,7 @@ _STEPS_AT_UNIT_TOL = 5.0  # A run takes about this many steps, divided by the ro
 
 
 class MomentCostModel:
-    """Estimates the time and memory of one solve, and chooses the radii that it can afford."""
+    """This class estimates the time and memory of one solve, and chooses the radii that it can afford."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -116,19 +116,19 @@ class MomentCostModel:
 
     @cached_property
     def expected_function_radius(self) -> int:
-        """The radius that the two-time functions are expected to reach by the end."""
+        """Return the radius that the two-time functions are expected to reach by the end."""
         return responses.expected_radius(self.problem, self.settings)
 
     @cached_property
     def _terms(self) -> int:
-        """The number of terms that the reactions of one compartment add up."""
+        """Return the number of terms that the reactions of one compartment add up."""
         network = self.system.network
         changes = (network.change != 0).sum(axis=1)
         return int(changes @ (1 + network.order) if self.variant.correlated else changes.sum())
 
     @cached_property
     def _law_seconds(self) -> float:
-        """The time that the rate laws beyond mass action take in one evaluation."""
+        """Return the time that the rate laws beyond mass action take in one evaluation."""
         if not self.system.laws:
             return 0.0
         if self.variant.treatment.c_in_mean:
@@ -148,7 +148,7 @@ class MomentCostModel:
 
     @cached_property
     def evaluations(self) -> float:
-        """The expected number of evaluations of the right-hand side in the whole run."""
+        """Return the expected number of evaluations of the right-hand side in the whole run."""
         return self._evaluations(lambda: self.problem.coarse.fastest_rates)
 
     def _evaluations(self, fastest_rates: Callable[[], Array]) -> float:

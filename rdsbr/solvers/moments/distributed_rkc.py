@@ -1,4 +1,4 @@
-"""The Runge-Kutta-Chebyshev stepper on a cluster, by domain decomposition.
+"""This module defines the Runge-Kutta-Chebyshev stepper on a cluster, by domain decomposition.
 
 Each worker takes every step on its part of the block hierarchy, with three halo exchanges for each evaluation of the
 right-hand side. The root rank gathers the state only for an event, for wider windows, and for a checkpoint.
@@ -26,13 +26,13 @@ from .subdomain import Subdomain
 
 
 class RemoteState(NamedTuple):
-    """Stands for the state on the workers: the present one, or that at a time within the last step."""
+    """This record stands for the state on the workers: the present one, or that at a time within the last step."""
 
     time: float | None = None
 
 
 class _RKCRegion:
-    """One worker's part of the state, and the stepper that advances it."""
+    """This class holds one worker's part of the state, and the stepper that advances it."""
 
     def __init__(
         self, equations: MomentEquations, part: HierarchyPart, arrays: list[Array], comm: Communicator, pool: ThreadPool
@@ -80,7 +80,7 @@ class _RKCRegion:
 
 
 class DistributedProbe:
-    """Scatters a state over the workers, and then answers the questions of a `StateProbe` about it."""
+    """This class scatters a state over the workers, and then answers the questions of a `StateProbe` about it."""
 
     def __init__(
         self, executor: DomainExecutor, estimator: MomentErrorEstimator, state: Array, derivative: Array | None
@@ -149,7 +149,7 @@ class DistributedProbe:
 
 
 class DistributedRKC(Stepper):
-    """Has every region of a `DistributedProbe` take the same RKC steps."""
+    """This stepper has every region of a `DistributedProbe` take the same RKC steps."""
 
     def __init__(
         self, probe: DistributedProbe, interval: Interval, controller: StepSizeState, count: CountEvaluation

@@ -1,4 +1,4 @@
-"""The right-hand side of the closures without memory. With dc = 0 the memory integral collapses to
+"""This module defines the right-hand side of the closures without memory. With dc = 0 the memory integral collapses to
 
     dmu/dt = H mu + S f,      dC/dt = J C + C J^T + G,      J = H + S df/dmu
 
@@ -41,7 +41,7 @@ _NO_PAIRS = np.zeros((0, 0))
 
 
 class StateViews(NamedTuple):
-    """Views of the parts of a state vector. The block pairs of C come before these, and `PADDING` comes after.
+    """These are views of the parts of a state vector. The block pairs of C come before them, and `PADDING` after.
 
     All but the first and the last are [vector, site, species], and have no vectors where they do not apply.
 
@@ -63,7 +63,7 @@ class StateViews(NamedTuple):
 
 
 class MomentEquations:
-    """The equations of one closure on one system, and the layout of their state vector.
+    """This class holds the equations of one closure on one system, and the layout of their state vector.
 
     Beside the model, the equations have two parameters. No method here changes them, but a run's error estimator
     updates them between steps. The `with_...` methods change the layout, and return the state in the new one.

@@ -1,4 +1,4 @@
-"""The explicit Euler method with a fixed step, which reproduces the scheme of the paper on SBR."""
+"""This module defines the explicit Euler method with a fixed step, which reproduces the scheme of the paper on SBR."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .stepper import Stepper
 
 
 class Euler(Stepper):
-    """Takes steps of size `dt`. They lie on one grid for the whole run, so its clock is that of the run."""
+    """This stepper takes steps of size `dt`. They lie on one grid for the whole run, so its clock is the run's."""
 
     def __init__(self, equations: MomentEquations, schedule: Schedule, state: Array, time: float, dt: float) -> None:
         self.equations, self.schedule, self.dt = equations, schedule, dt

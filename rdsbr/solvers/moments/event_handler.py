@@ -1,4 +1,4 @@
-"""Applies events to the state of the closures without memory.
+"""This module applies events to the state of the closures without memory.
 
 Every closure follows the events whose times are known in advance. Only the rate equations follow those whose times or
 values depend on the counts.
@@ -19,7 +19,7 @@ from .event_location import StepPolynomial
 
 
 class EventHandler:
-    """Applies the events to the states of one run.
+    """This class applies the events to the states of one run.
 
     Attributes:
         pending: The jumps that are still to come, by time.

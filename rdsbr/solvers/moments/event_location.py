@@ -1,4 +1,4 @@
-"""Event location: finds when a condition first turns true within one step of the rate equations.
+"""This module locates events. It finds when a condition first turns true within one step of the rate equations.
 
 A condition such as 40 < A < 45 can turn true and false again between any two times that are looked at. So the step is
 searched by interval arithmetic on its interpolating polynomial. A span is split for as long as the bounds of a
@@ -24,7 +24,7 @@ _MAX_UNDECIDED = 64  # More undecided spans mean that two sides stay equal, whic
 
 
 class StepPolynomial:
-    """The counts within one step, as a Chebyshev series in x, which runs from -1 to 1.
+    """This class holds the counts within one step, as a Chebyshev series in x, which runs from -1 to 1.
 
     The series is that of the change since the start of the step, so a count that stays constant does so exactly.
     """

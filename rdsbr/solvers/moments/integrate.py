@@ -1,4 +1,4 @@
-"""The run loop of the closures without memory.
+"""This module defines the run loop of the closures without memory.
 
 It asks a `Stepper` for one step after another, and takes the samples in between by interpolation. After each step it
 applies the events, watches for a failure of the closure, and widens the windows if their error has grown. A stepper
@@ -51,7 +51,7 @@ def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sa
 
 
 class MomentSolver:
-    """The resumable solver of the closures without memory.
+    """This is the resumable solver of the closures without memory.
 
     Attributes:
         state: An array, or a `RemoteState` while it is on the workers of a cluster.

@@ -1,4 +1,4 @@
-"""A stepper around scipy's LSODA, for states so small that a dense Jacobian pays.
+"""This module wraps scipy's LSODA as a stepper, for states so small that a dense Jacobian pays.
 
 LSODA switches between Adams and BDF formulas by itself. But it always starts with the Adams method, and in a very stiff
 state it may fail or crawl before it switches. scipy's BDF, which is slower but suits a stiff system from the start,
@@ -34,7 +34,7 @@ _RESCALE_FACTOR = 30  # A change in a species' size by this factor calls for new
 
 
 class LsodaWorkspace:
-    """Holds what the successive `Lsoda` steppers of one run share: the equations, and each species' peak so far."""
+    """This class holds what the `Lsoda` steppers of one run share: the equations, and each species' peak so far."""
 
     def __init__(self, equations: MomentEquations) -> None:
         self.equations = equations
@@ -52,7 +52,7 @@ class LsodaWorkspace:
 
 
 class _PoleRetry(NamedTuple):
-    """The limits near a pole: after so many `attempts`, steps are held to `max_step` up to the time `until`."""
+    """These are the limits near a pole: after so many `attempts`, steps are held to `max_step` up to `until`."""
 
     attempts: int = 0
     until: float = 0.0
@@ -60,7 +60,7 @@ class _PoleRetry(NamedTuple):
 
 
 class Lsoda(Stepper):
-    """Integrates over one interval with scipy's LSODA or BDF. A checkpoint starts it afresh."""
+    """This stepper integrates over one interval with scipy's LSODA or BDF. A checkpoint starts it afresh."""
 
     def __init__(self, workspace: LsodaWorkspace, state: Array, interval: Interval, count: CountEvaluation) -> None:
         self.workspace, self.state, self.interval, self.count = workspace, state, interval, count
@@ -136,7 +136,7 @@ class Lsoda(Stepper):
 
     @property
     def needs_restart(self) -> bool:
-        """Whether the absolute tolerances are out of date."""
+        """Return whether the absolute tolerances are out of date."""
         change = self.workspace.scales(self.state) / self.scale
         return bool(abs(np.log(change)).max() > np.log(_RESCALE_FACTOR))
 

@@ -1,6 +1,7 @@
-"""The normal moment closure in one compartment, in which the cumulants of the counts beyond the second are zero.
+"""This module defines the normal moment closure in one compartment, in which higher cumulants are zero.
 
-With propensities a(n) and Gaussian averages <.>, and J = S <grad a>:
+Those are the cumulants of the counts beyond the second. With propensities a(n) and Gaussian averages <.>, and
+J = S <grad a>:
 
     dmu/dt = S <a>,      dSigma/dt = J Sigma + Sigma J^T + S diag<a> S^T
 """
@@ -14,7 +15,7 @@ from .equations import MomentEquations
 
 
 class NormalClosure(MomentEquations):
-    """The equations of the normal closure. As for the others, Sigma = diag(mu) + C - the sum of v v^T."""
+    """This class holds the normal closure's equations. As for the others, Sigma = diag(mu) + C - sum v v^T."""
 
     def rhs(self, time: float, state: Array, out: Array | None = None, terms: LocalTerms | None = None) -> Array:
         """Return the time derivative of a state. `terms`, which serve only error estimates, get the pair closure's."""

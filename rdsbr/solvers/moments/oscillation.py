@@ -1,4 +1,4 @@
-"""Detects a noisy oscillator, for which moment closures fail.
+"""This module detects a noisy oscillator, for which moment closures fail.
 
 The runs of such a model drift out of phase, so their mean stops oscillating once their spread nears the swing. A
 closure follows a single phase, and swings on.
@@ -17,7 +17,7 @@ _NOISY_SPREAD = 0.25  # It is noisy once the standard deviation reaches this sha
 
 
 class OscillationDetector:
-    """Follows the turning points of each species' total from step to step.
+    """This class follows the turning points of each species' total from step to step.
 
     Checkpoints store every attribute under its name.
     """

@@ -1,4 +1,4 @@
-"""The kernels of the equation for the correlations C on a block hierarchy.
+"""This module defines the kernels of the equation for the correlations C on a block hierarchy.
 
 C is the sum of all levels. Going down, a block pair's C is shared out in proportion to the means, which keeps a single
 gene or a membrane species in its place. Call U what a pair inherits from the levels above it. Then, with B = (J - loss)
@@ -28,7 +28,7 @@ VANISHING_MASS = 1e-100  # A block with a smaller mass shares out nothing.
 
 
 class BlockWeights(NamedTuple):
-    """The weights by which the means of a state share C out, for the blocks of all levels.
+    """This record holds the weights by which the means of a state share C out, for the blocks of all levels.
 
     The axes over species are padded to whole SIMD vectors.
 
@@ -46,7 +46,7 @@ class BlockWeights(NamedTuple):
 
 
 class MeanFloors(NamedTuple):
-    """Floors for each species that regularise the equations where a mean vanishes.
+    """These floors, one for each species, regularise the equations where a mean vanishes.
 
     Attributes:
         trace: What is added to a mean where it weights a share of C. Coarse levels carry C further into an empty region
@@ -59,7 +59,7 @@ class MeanFloors(NamedTuple):
 
 
 class LevelSums(NamedTuple):
-    """C / (mu mu) of the oriented pairs on the coarse levels, each summed from its own level upward.
+    """This record holds C / (mu mu) of the oriented pairs on the coarse levels, each summed from its own level upward.
 
     Attributes:
         first: The number of the first oriented pair on a coarse level.
@@ -71,7 +71,7 @@ class LevelSums(NamedTuple):
 
 
 class PairScratch(NamedTuple):
-    """Scratch arrays for one block pair. A first axis of length 2 is for its two orientations.
+    """These are scratch arrays for one block pair. A first axis of length 2 is for its two orientations.
 
     Attributes:
         rows: The padded rows of C, and then those of the triplet terms.

@@ -1,4 +1,4 @@
-"""The questions that the run loop asks about a state.
+"""This module answers the questions that the run loop asks about a state.
 
 `StateProbe` answers them for an array. `DistributedProbe` has the same methods for a state that is on a cluster, and
 passes each question on to a `StateProbe` in every region.
@@ -15,7 +15,7 @@ from .stepper import CountEvaluation, Interval, StepSizeState
 
 
 class StateProbe:
-    """Answers questions about a state that is an array. In a region, each answer but a sample is for the whole grid."""
+    """This class answers questions about a state that is an array. In a region, all answers but samples are global."""
 
     def __init__(self, estimator: MomentErrorEstimator) -> None:
         self.estimator, self.equations, self.domain = estimator, estimator.equations, estimator.domain

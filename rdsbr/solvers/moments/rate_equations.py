@@ -1,4 +1,4 @@
-"""The right-hand side and the Jacobian of the rate equations alone, for an implicit integrator.
+"""This module defines the right-hand side and the Jacobian of the rate equations alone, for an implicit integrator.
 
 Such an integrator takes thousands of cheap steps, in which Python would cost more than the arithmetic. So the kernels
 are bound to their arrays once.
@@ -20,7 +20,7 @@ from .site_kernels import react_with_scratch
 
 
 class RateEquations:
-    """The rate equations, for a state that holds only the means."""
+    """This class evaluates the rate equations, for a state that holds only the means."""
 
     def __init__(self, equations: MomentEquations) -> None:
         self.equations = equations
@@ -79,7 +79,7 @@ class RateEquations:
 
     @cached_property
     def _sparsity(self) -> tuple[Array, Array, Array, Array]:
-        """The entries of a site's matrix that belong to species, the rates of H, and the rows and columns of both."""
+        """Return the species' entries of a site's matrix, the rates of H, and the rows and columns of both."""
         system, pattern = self.system, self.equations.pattern
         entries = np.flatnonzero(pattern.column < system.n_species)
         states = np.arange(system.size * system.n_species)

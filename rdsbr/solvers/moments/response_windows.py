@@ -1,4 +1,4 @@
-"""Measures what the windows of the responses and two-time covariances lose, and widens them in good time.
+"""This module measures what the windows of the responses and two-time covariances lose, and widens them in good time.
 
 The loss is the deficit that `two_time.py` integrates with each function.
 """
@@ -62,7 +62,7 @@ def response_error(equations: MomentEquations, state: Array) -> float:
 
 
 class ResponseWindowControl:
-    """Starts the two-time functions at each source time, and widens their windows as they spread."""
+    """This class starts the two-time functions at each source time, and widens their windows as they spread."""
 
     def __init__(self, attempt: Attempt, costs: MomentCostModel, equations: MomentEquations) -> None:
         self.problem, self.settings, self.monitor = attempt

@@ -1,4 +1,4 @@
-"""What a checkpoint of the closures without memory holds beside its arrays.
+"""This module defines what a checkpoint of the closures without memory holds beside its arrays.
 
 Where a field has a `name`, that is its key in the stored format.
 """
@@ -12,7 +12,7 @@ from .stepper import StepSizeState
 
 
 class StepCounts(msgspec.Struct):
-    """The work of a run so far. `inner_steps` are those that a stepper took without returning to the run loop."""
+    """These count a run's work so far. `inner_steps` are those that a stepper took within one turn of the run loop."""
 
     steps: int = 0
     inner_steps: int = msgspec.field(default=0, name="unseen")
@@ -21,7 +21,7 @@ class StepCounts(msgspec.Struct):
 
 
 class MomentCheckpoint(msgspec.Struct, kw_only=True):
-    """The state of a `MomentSolver` at a step boundary, apart from its arrays.
+    """This record holds the state of a `MomentSolver` at a step boundary, apart from its arrays.
 
     Attributes:
         origin: The time at which the stepper's clock started.

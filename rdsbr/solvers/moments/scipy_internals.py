@@ -1,4 +1,4 @@
-"""Holds every use of what scipy does not document about LSODA: its private attributes and the text of its warnings.
+"""This module holds every use of what scipy does not document about LSODA: private attributes and warning texts.
 
 If scipy changes one of them, a run still gives the right result, but it may leak memory or print scipy's warnings.
 test_scipy_internals.py then fails.

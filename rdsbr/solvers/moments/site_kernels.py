@@ -1,4 +1,4 @@
-"""The kernels of the terms that belong to single compartments: the reactions, and the diffusion of the means.
+"""This module holds the kernels for single compartments: the reactions, and the diffusion of the means.
 
 matrix[site, entry] holds the chemical part of the Jacobian J, in the sparse `JacobianPattern` of kinetics/jacobian.py.
 """
@@ -26,7 +26,7 @@ def react_sites(low: int, high: int, specialise: bool, chemistry: Chemistry, hop
 
 
 class SiteLaws:
-    """Adds the rate laws beyond mass action to what `react_sites` has filled."""
+    """This class adds the rate laws beyond mass action to what `react_sites` has filled."""
 
     def __init__(self, laws: LawRates, tables: ReactionTables, pattern: JacobianPattern) -> None:
         self.laws, self.tables = laws, tables

@@ -1,4 +1,4 @@
-"""The protocol that the run loop expects of a time stepper.
+"""This module defines the protocol that the run loop expects of a time stepper.
 
 A stepper integrates over one `Interval`, in which the right-hand side is smooth. Its clock starts at 0 at the beginning
 of the interval, so that it can take tiny steps just after a rate has switched. `RKC`, `DistributedRKC`, `Lsoda` and
@@ -16,7 +16,7 @@ CountEvaluation = Callable[[float], None]  # A stepper calls it for each evaluat
 
 
 class Interval(NamedTuple):
-    """The part of a run that one stepper may cover.
+    """An interval is the part of a run that one stepper may cover.
 
     Attributes:
         origin, end: The times of the run at which the stepper's clock starts and stops.
@@ -39,7 +39,7 @@ class Interval(NamedTuple):
 
 
 class StepSizeState(NamedTuple):
-    """The state of a step-size controller, enough to resume exactly. Checkpoints store the fields in this order.
+    """This state of a step-size controller is enough to resume exactly. Checkpoints store the fields in this order.
 
     Attributes:
         dt_next: The size of the next step, or 0 if it is still to be chosen.
@@ -53,7 +53,7 @@ class StepSizeState(NamedTuple):
 
 
 class Stepper(Protocol):
-    """Advances a state over one interval. A stepper that subclasses this gets the defaults below.
+    """This class advances a state over one interval. A stepper that subclasses this gets the defaults below.
 
     Attributes:
         state: The state at `time`. It is an array, or a `RemoteState` that stands for one on a cluster.
@@ -77,7 +77,7 @@ class Stepper(Protocol):
 
     @property
     def needs_restart(self) -> bool:
-        """Whether a new stepper should take over from the present state."""
+        """Return whether a new stepper should take over from the present state."""
         return False
 
     def checkpoint_arrays(self) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Halo exchanges and global sums, so that the same equations serve a whole grid and one region of it."""
+"""This module does halo exchanges and global sums, so that the same equations serve a whole grid and a region."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from ...space.hierarchy_parts import HaloRows, HierarchyPart
 
 
 class WholeDomain:
-    """The whole grid in one process, where an exchange does nothing and every sum is already global.
+    """This domain is the whole grid in one process, where an exchange does nothing and every sum is already global.
 
     Attributes:
         size: The number of sites of the whole grid.
@@ -48,7 +48,7 @@ class WholeDomain:
 
 
 class Subdomain(WholeDomain):
-    """One region's part of the grid, which exchanges its halo and its sums with the other regions."""
+    """This domain is one region's part of the grid, which exchanges its halo and its sums with the other regions."""
 
     def __init__(self, size: int, part: HierarchyPart, communicator: Communicator) -> None:
         self.size, self.n_own, self.cut = size, part.n_own, part.cut

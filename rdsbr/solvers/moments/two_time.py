@@ -1,4 +1,4 @@
-"""The responses R and the two-time covariances K. From a source time on, both obey dX/dt = (H + J) X.
+"""This module keeps the responses R and the two-time covariances K. After a source time, both obey dX/dt = (H + J) X.
 
 They are results in themselves, so they are kept in plain windows, with zero outside. A windowed matrix X[y, slot, a, b]
 has rows (a, the compartment in that slot) and columns (b, y).
@@ -33,7 +33,7 @@ def reaches_beyond_compartments(system: System) -> bool:
 
 
 class TwoTimeWindows:
-    """The windows of one radius, and the operations on matrices that are kept in them.
+    """This class holds the windows of one radius, and the operations on matrices that are kept in them.
 
     Attributes:
         used: Whether each slot holds entries of the matrix, as [y, slot].
@@ -56,7 +56,7 @@ class TwoTimeWindows:
 
     @property
     def pairs(self) -> tuple[Array, Array]:
-        """The compartments of the rows and of the columns, for the slots in use."""
+        """Return the compartments of the rows and of the columns, for the slots in use."""
         return self.windows.sites[self.used], np.nonzero(self.used)[0]
 
     def from_pairs(self, values: Array) -> Array:
@@ -87,7 +87,7 @@ class TwoTimeWindows:
 
     @cached_property
     def _outflow(self) -> Array:
-        """The rate at which a molecule hops to each neighbour, as [compartment, link, species]."""
+        """Return the rate at which a molecule hops to each neighbour, as [compartment, link, species]."""
         hops = self.system.hops
         linked = hops.neighbours >= 0
         outflow = np.zeros(hops.inflow.shape)

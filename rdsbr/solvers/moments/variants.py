@@ -1,4 +1,4 @@
-"""The table of the closures without memory, which says how each differs from the others."""
+"""This module defines the table of the closures without memory, which says how each differs from the others."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from ...kinetics.jacobian import ClosureTerms
 
 
 class ClosureVariant(NamedTuple):
-    """The terms that one closure includes.
+    """A variant lists the terms that one closure includes.
 
     Attributes:
         treatment: Where the local correlations c enter the reactions.
