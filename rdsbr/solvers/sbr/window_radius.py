@@ -50,6 +50,10 @@ def _correlation_range(problem: Problem, snapshot: Snapshot) -> tuple[float, flo
     i, j = tables.sources.T
     decay = 2 * snapshot.decay + 1 / duration
     created = abs(snapshot.flux @ tables.effect[:, species:])
+    # A general law also correlates each species that it reads with each that it changes, as a catalyst would.
+    network = problem.system.network
+    reads, changes = network.depends_on & (network.consumed == 0), abs(network.change)
+    created += snapshot.flux @ (reads[:, i] * changes[:, j] + reads[:, j] * changes[:, i])
     exact_counts = problem.coarse.snapshots[0].mean * np.isin(np.arange(species), problem.system.exact_count_species)
     created[:, i == j] += exact_counts[:, i[i == j]] / duration
     pair_decay = (decay[:, i] + decay[:, j]) / 2  # A pair lasts only while both its molecules do.
@@ -62,7 +66,7 @@ def _correlation_range(problem: Problem, snapshot: Snapshot) -> tuple[float, flo
     totals = weights @ snapshot.mean + 1e-100
     on_variances = weights @ correlation / np.sqrt(totals[i] * totals[j]) / VARIANCE_TOL_FACTOR
     meetings = weights @ (snapshot.mean[:, i] * snapshot.mean[:, j] + correlation) + 1e-100
-    nonlinear_flux = weights @ (snapshot.flux * (problem.system.network.order > 1)) @ abs(tables.effect[:, :species])
+    nonlinear_flux = weights @ (snapshot.flux * (network.order > 1)) @ abs(tables.effect[:, :species])
     on_means = weights @ correlation / meetings * (nonlinear_flux / (nonlinear_flux + totals / duration)).max()
     return np.concatenate(hops).max(initial=0), min(np.concatenate([on_variances, on_means]).max(initial=0), 1.0)
 
