@@ -70,7 +70,7 @@ def test_any_number_of_workers_gives_the_serial_result(crowd, name, workers):
 def test_specialised_kernels_and_large_messages_between_workers_in_one_process(monkeypatch):
     monkeypatch.setattr(transport, "_LARGE", 100)
     expected = simulate(CELL, method="kirkwood")
-    monkeypatch.setattr(MomentCostModel, "should_specialise", lambda costs: costs.correlated)
+    monkeypatch.setattr(MomentCostModel, "should_specialise", lambda costs, radius: costs.correlated)
     local = {"processes": False, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         result = simulate(CELL, method="kirkwood", client=client)
