@@ -66,10 +66,15 @@ def test_normal_closure():
 
 @pytest.mark.parametrize("name", LATTICES)
 def test_lattice_defaults(name):
-    result, column = solve(name)
-    assert result.method == "sbr-m"
+    result, column = solve(name, method="sbr-m")
     assert error(result.mean_count, column("sbr_m")) <= 2e-3
     assert error(result.variance, column("sbr_m_variance")) <= 1e-2
+
+
+@pytest.mark.parametrize("name", LATTICES)
+def test_auto_is_no_further_from_sampling_than_sbr_is(name):
+    result, column = solve(name)
+    assert error(result.mean_count, column("ssa")) <= error(column("sbr_m"), column("ssa")) + 1e-3
 
 
 @pytest.mark.parametrize("name", LATTICES[:-1])

@@ -29,7 +29,8 @@ def expected_difference(problem: Problem, sample: Sample) -> float:
     plain, added = fluxes_of(problem, sample)
     lowered = np.maximum(-added, 0)
     lowered[:, network.law_reactions] = abs(added[:, network.law_reactions])  # A general law may bend either way.
-    second_order = (lowered**2 / (abs(plain) + 1e-100)).sum(axis=0)
+    # Where the means vanish, as ahead of a wave, numerical noise can lower a flux by more than it has.
+    second_order = (lowered**2 / (np.maximum(abs(plain), lowered) + 1e-100)).sum(axis=0)
     affected = network.consumed > 0
     affected[network.law_reactions] = True
     shift = (_weights(network) * second_order) @ (abs(network.change) * affected)

@@ -27,6 +27,7 @@ _SBR_LIMITS = CorrelationLimits(0.2, 0.75, 0.5)
 _LIMITS = {"kirkwood": CorrelationLimits(np.inf, np.inf, np.inf), "sbr-m": _SBR_LIMITS, "sbr-s": _SBR_LIMITS}
 _OTHER_LIMITS = CorrelationLimits(0.2, 0.42, 0.5)
 _AUTOCATALYTIC_LIMIT = 0.15  # All closures cope least where a reaction makes more of its own reactant.
+_MIXED_LIMIT = 0.03  # SBR loses its lead on clusters if the same pair's rate is also lowered by this share.
 _FEW_COUNTED = 20
 _MOST_STANDARD_ERRORS = 6  # A bound on what rare reactions add is worth a warning beyond these.
 _NEGLIGIBLE_VARIANCE = 0.01
@@ -54,7 +55,7 @@ class Diagnostics:
         self.summed_means, self.summed_errors = np.zeros((2, system.n_species))
         self.lost_to_round_off: dict[str, None] = {}
         self.turnover = None
-        if settings.method in ("kirkwood", "sbr-m") or (settings.method == "pair" and system.laws):
+        if settings.method == "kirkwood" or (settings.method in ("sbr-m", "pair") and system.laws):
             self.turnover = TurnoverShares(problem, only_laws=settings.method != "kirkwood")
         self.laws = LawDiagnostics(problem, settings)
 
@@ -185,10 +186,13 @@ class Diagnostics:
             if self.products[index] <= 0:
                 continue
             rate = f"the rate at which '{self.names[a]}' and '{self.names[b]}' meet"
-            if (share := self.below[index] / self.products[index]) > limit:
-                return f"correlations lower {rate} by {share:.0%}"
-            if (share := self.above[index] / self.products[index]) > self.limits.raised:
-                return f"correlations raise {rate} by {share:.0%}"
+            lowered, raised = self.below[index] / self.products[index], self.above[index] / self.products[index]
+            if lowered > limit:
+                return f"correlations lower {rate} by {lowered:.0%}"
+            if raised > self.limits.raised:
+                return f"correlations raise {rate} by {raised:.0%}"
+            if self.method.has_memory and min(lowered, raised) > _MIXED_LIMIT:
+                return f"correlations raise {rate} by {raised:.0%} at some places or times, and lower it at others"
         return None
 
     def _correction(self) -> list[str]:

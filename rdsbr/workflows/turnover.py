@@ -14,7 +14,7 @@ _FEWEST_RENEWALS = 2  # Each species counts as turning over at least so often in
 class TurnoverShares:
     """Sums each species' turnover over the samples, and the parts of it that correlations cause.
 
-    A correction that raises a flux always counts. With `only_laws`, the others count only for general laws.
+    With `only_laws`, only the corrections of general laws count.
     """
 
     def __init__(self, problem: Problem, only_laws: bool) -> None:
@@ -28,7 +28,8 @@ class TurnoverShares:
         plain, added = fluxes_of(self.problem, sample)
         self.turnover += _FEWEST_RENEWALS * sample.mean.sum(axis=0) / self.problem.t_end
         self.turnover += abs(plain + added).sum(axis=0) @ np.maximum(-change, 0)
-        self.changed += abs(added[:, self.counted]).sum(axis=0) @ abs(change[self.counted])
+        added, change = added[:, self.counted], change[self.counted]
+        self.changed += abs(added).sum(axis=0) @ abs(change)
         self.raised += np.maximum(added, 0).sum(axis=0) @ abs(change)
 
     def excess(self) -> str | None:

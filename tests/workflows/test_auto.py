@@ -27,6 +27,12 @@ STIFF = mixed({"E": 3, "S": 10, "ES": 0, "P": 0}, ["E + S <-> ES @ 1e5, 1e6", "E
 WAVE = Model(
     {"A": {"initial": "3 * (x < 3)", "diffusion": 1}}, ["A <-> 2 A @ 1, 0.3"], grid=Grid([20]), run={"t_end": 4}
 )
+WAVE_FROM_THE_MIDDLE = Model(  # Far ahead of it, the means are smaller than their numerical error.
+    {"A": {"initial": "2 * (abs(x - 20) < 3)", "diffusion": 1}},
+    ["A <-> 2 A @ 1, 0.5"],
+    grid=Grid([40]),
+    run={"t_end": 4},
+)
 ANNIHILATION = mixed({"A": 1, "B": 5}, ["A + B -> 0 @ 1"], 1)
 BREAKS_KIRKWOOD = mixed({"A": 2}, ["0 <-> A @ 0.1, 0.18", "2 A -> A @ 9.5"], 2.5, "count")
 PREDATORS = mixed(
@@ -51,6 +57,7 @@ def clock(monkeypatch):
     [
         (ring(), "sbr-m", "the coupling is weak"),
         (WAVE, "sbr-m", "the coupling is weak"),
+        (WAVE_FROM_THE_MIDDLE, "sbr-m", "the coupling is weak"),
         (mixed({"G": 1, "P": 0}, ["G -> P @ 1"], 1, "count"), "sbr-m", "linear"),
         (mixed({"G": 1, "P": 0}, ["G -> G + P @ 1", "2 P -> 0 @ 1"], 1, "count"), "kirkwood", "'G' starts with exact"),
         (mixed({"A": 1}, ["0 <-> A @ 1, 1", "2 A -> A @ 10"], 2), "kirkwood", "too strong for sbr-m"),

@@ -87,6 +87,11 @@ GENE = Model({"G": {"count": 1}, "R": {}, "P": {}}, ["G -> G + P @ 6", "G + P <-
             {"method": "kirkwood"},
             "Large correction: correlations raise",
         ),
+        (
+            Model({"A": {"initial": "2 * (x < 3)", "diffusion": 4}}, ["A <-> 2 A @ 4, 4.8"], grid=Grid([14])),
+            {"method": "sbr-m"},
+            "and lower it at others",
+        ),
         (GENE, {"method": "sbr-m"}, "Few counted molecules"),
         (Model({"A": {"count": 2}}, ["2 A -> 0 @ 1"]), {"method": "br"}, "Negative variance"),
         (ring(), {"radius": 0}, "Window limit"),
