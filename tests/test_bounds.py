@@ -14,10 +14,10 @@ from support import binding
 
 from rdsbr import Grid, Model, simulate
 from rdsbr.base.jit import kernel
-from rdsbr.base.simd import narrow, total
+from rdsbr.base.simd import load_narrow, sum_lanes
 
 with pytest.raises(IndexError):
-    kernel(lambda values: total(narrow(values, 1)))(np.zeros(8))
+    kernel(lambda values: sum_lanes(load_narrow(values, 1)))(np.zeros(8))
 
 grid = Grid([6, 5], mask="x + y > 2", boundary=["periodic", "absorbing"])
 simulate(binding(grid, t_end=0.3), method="sbr-m", radius=2, regions=2, response_from=0.1)

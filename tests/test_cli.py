@@ -101,9 +101,10 @@ import numba.core.cpu, rdsbr
 class Hiding:
     def __getattr__(self, name): raise AttributeError(name)
 options, numba.core.cpu.CPUTargetOptions = numba.core.cpu.CPUTargetOptions, Hiding()
-from rdsbr.base import jit
+from rdsbr.base import numba_internals
 numba.core.cpu.CPUTargetOptions = options
-print(jit._UNCOUNTED, float(rdsbr.simulate(rdsbr.load({str(write(BINDING_FILE))!r}), method="mak").mean_count.sum()))
+result = rdsbr.simulate(rdsbr.load({str(write(BINDING_FILE))!r}), method="mak")
+print(numba_internals.KERNEL_OPTIONS, float(result.mean_count.sum()))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | unusable)
     assert "Compiling" in done.stderr

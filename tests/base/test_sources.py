@@ -8,7 +8,8 @@ import pytest
 FILES = {
     "__init__.py": "",
     "sizes.py": "SIZE = 2\n",
-    "helpers.py": "from rdsbr.base.jit import inner\nfrom .sizes import SIZE\n@inner\ndef scaled(x): return SIZE * x\n",
+    "helpers.py": "from rdsbr.base.jit import inline_kernel\nfrom .sizes import SIZE\n"
+    "@inline_kernel\ndef scaled(x): return SIZE * x\n",
     "deep/__init__.py": "",
     "deep/kernels.py": "from rdsbr.base.jit import kernel\nfrom .. import (\n    helpers,\n)\n"
     "@kernel\ndef run(x): return helpers.scaled(x)\n",
