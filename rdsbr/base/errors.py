@@ -108,8 +108,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{folded[close[0]]}'?"
     if not names:
         return "None are defined."
-    shown = names if len(names) <= 20 else [*names[:20], "..."]
-    return f"Choose from: {', '.join(shown)}."
+    ending = ", ..." if len(names) > 20 else "."
+    return f"Choose from: {', '.join(names[:20])}{ending}"
 
 
 def require_known(words: Iterable[str], choices: Iterable[str], kind: str) -> None:

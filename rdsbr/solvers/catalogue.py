@@ -27,6 +27,7 @@ class Method(NamedTuple):
         instead_on_grids: For a method that needs one compartment, the method to recommend on a grid.
         exact: Whether it has no closure error.
         samples: Whether it makes random runs.
+        responses: Whether it gives responses and two-time covariances.
         has_memory: Whether it keeps a history of responses, as SBR does.
         in_regions: Whether it splits the grid into regions, runs on a cluster and saves its state in checkpoints.
         loose_when_stiff: Whether its default tolerance is looser on a stiff grid.
@@ -40,6 +41,7 @@ class Method(NamedTuple):
     instead_on_grids: str | None = None
     exact: bool = False
     samples: bool = False
+    responses: bool = False
     has_memory: bool = False
     in_regions: bool = False
     loose_when_stiff: bool = False
@@ -58,8 +60,8 @@ class Obstacle(NamedTuple):
     remedy: str = "Use --method auto."
 
 
-_MEMORY = Method(".sbr.solve", ".sbr.cost_model", has_memory=True, in_regions=True)
-_MOMENTS = Method(".moments.integrate", ".moments.cost_model")
+_MEMORY = Method(".sbr.solve", ".sbr.cost_model", responses=True, has_memory=True, in_regions=True)
+_MOMENTS = Method(".moments.integrate", ".moments.cost_model", responses=True)
 _SAMPLING = Method(".sampling.ensemble", ".sampling.cost_model", exact=True, samples=True, laws="any")
 METHODS = {
     "sbr-m": _MEMORY._replace(laws="averaged"),
@@ -74,7 +76,7 @@ METHODS = {
     "normal": _MOMENTS._replace(instead_on_grids="pair"),
     "guided": _SAMPLING._replace(events="timed"),
     "ssa": _SAMPLING._replace(events="any"),
-    "cme": Method(".cme.projection", ".cme.cost_model", exact=True, laws="any", events="any"),
+    "cme": Method(".cme.projection", ".cme.cost_model", exact=True, responses=True, laws="any", events="any"),
 }
 
 
@@ -120,7 +122,7 @@ def obstacle(problem: Problem, settings: Settings) -> Obstacle | None:
         return Obstacle("is exact and takes no --scheme euler", "Drop it, or use --method sbr-m.")
     if settings.trajectories and not method.samples:
         return Obstacle("makes no single runs for --trajectories", "Use --method ssa or guided.")
-    if method.samples and problem.source_times:
+    if problem.source_times and not method.responses:
         return Obstacle("gives no responses", "Use --method cme (exact), or --method auto.")
     if method.has_memory and system.initial.scattered:
         name = system.network.species[system.initial.scattered[0].species]

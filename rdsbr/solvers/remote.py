@@ -41,7 +41,7 @@ class _HostedSolver:
         self.progress = [0.0]
         self.monitor.progress = partial(self.progress.__setitem__, 0)
         self.solver = factory(attempt, saved, executor)
-        self.events = self.solver.events()
+        self.events = self.solver.run()
 
     def run_batch(self, seconds: float) -> _StepBatch:
         monitor = self.monitor
@@ -90,7 +90,7 @@ class RemoteSolver:
         )
         root.start_solver(partial(_HostedSolver, factory, sent, saved))
 
-    def events(self) -> Iterator[Sample | StepBoundary]:
+    def run(self) -> Iterator[Sample | StepBoundary]:
         monitor = self.monitor
         while True:
             batch: _StepBatch = self.root.call("run_batch", min(_BATCH_SECONDS, self.seconds_until_due()))

@@ -29,7 +29,7 @@ def run_with_restarts(attempt: Attempt, factory: SolverFactory, span: TimeSpan) 
             try:
                 with _started(attempt, factory, checkpoints, lost) as solver:
                     attempt.monitor.on_start()
-                    for event in solver.events():
+                    for event in solver.run():
                         if isinstance(event, StepBoundary):
                             if checkpoints:
                                 checkpoints.save_if_due(solver, event)

@@ -26,7 +26,7 @@ class SavedState(NamedTuple):
 class ResumableSolver(Protocol):
     """A solver that yields its samples as it goes, with step boundaries between them."""
 
-    def events(self) -> Iterator[Sample | StepBoundary]:
+    def run(self) -> Iterator[Sample | StepBoundary]:
         """Run from the start or from the checkpoint. The caller leaves out any samples that are repeated."""
 
     def save(self, folder: Path) -> list[str]:

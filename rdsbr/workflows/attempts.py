@@ -124,6 +124,7 @@ class Runner:
         total_variances = cache(partial(self.quick_solves.total_variances, attempt))
         if METHODS[settings.method].has_memory and lacks_totals(problem, settings):
             monitor.on_start = total_variances  # The two solves then do not take memory at the same time.
+        # The time of any quick solve that `auto` has made counts as part of this one.
         started = time.perf_counter() - sum(one.seconds for one in self.quick_solves.solutions.values())
         diagnostics = Diagnostics(attempt)
         diagnostics.laws.observe(0.0, problem.system.initial.mean, 0 * problem.system.initial.mean)
@@ -151,7 +152,8 @@ def _new_monitor(request: Request, choice: Choice) -> Monitor:
             f"Rate equations: no better method could be used, so the means are those of {method}, which leaves "
             "out the effect of noise on them. That is sound only with many molecules of each species."
         )
-    if not (METHODS[method].uses_cluster or request.options.accuracy):  # Its test has a use for both options.
+    # With --accuracy, the exact runs use the cluster and the checkpoint even if the closure does not.
+    if not (METHODS[method].uses_cluster or request.options.accuracy):
         if request.resources.has_cluster:
             monitor.warn(f"The method '{method}' does not use a cluster, and ran in this process.")
         if request.resources.checkpoint:

@@ -33,7 +33,7 @@ from .quick_solve import QuickSolves
 from .request import Request
 
 _WEAK_COUPLING = 0.01  # SBR-M is taken if its means are expected to differ from kirkwood's by less than this.
-_SHORT = 10.0  # These seconds are always affordable.
+_SHORT = 10.0  # A user is taken not to mind waiting for these seconds.
 _TIMES_KIRKWOOD = 2.0  # SBR-M may take so many times the seconds of kirkwood, besides the short ones.
 _WHEN_WANTED = 100.0  # It may take so many times longer on a cluster, or with an option that is meant for it.
 _ABUNDANT = 1e6  # With so many molecules of the median species, the rate equations are nearly right.
@@ -91,7 +91,7 @@ class Auto:
                 return choice
             except (MethodFailure, TooLarge) as error:
                 self.failures[method] = error
-                self.reasons.append(error.cause if method in error.cause else f"with {method}, {error.cause}")
+                self.reasons.append(f"with {method}, {error.cause}")
         return None
 
     def error(self) -> InputError | RunError:
@@ -101,6 +101,7 @@ class Auto:
             return InputError(f"no method fits: {causes}. {alternatives(self.request, ())}")
         if self.problem.coarse.blows_up:
             return RunError(f"{causes}. The rate equations blow up too: check for autocatalysis without a limit.")
+        # The advice offers only plain sampling, which would be no faster than guided sampling that has failed.
         ruled_out = ["ssa" if METHODS[method].samples else method for method in self.failures]
         return RunError(f"no method finished: {causes}. {alternatives(self.request, ruled_out)}")
 
@@ -108,7 +109,7 @@ class Auto:
         """Yield the candidates that nothing speaks against. A solve in the checkpoint goes on whatever it costs."""
         resumed = self._saved_method()
         if resumed:
-            yield self._choice(Candidate(resumed, merit="the checkpoint is of its run"), math.inf)
+            yield self._choice(Candidate(resumed, merit="it is the method of the checkpoint"), math.inf)
         for candidate in self._candidates():
             if candidate.method == resumed:
                 continue
@@ -182,7 +183,7 @@ class Auto:
 
     def _choice(self, candidate: Candidate, work_limit: float) -> Choice:
         reason = "; ".join(filter(None, [*self.reasons, candidate.merit]))
-        return Choice(self._plan(candidate.method), reason, work_limit, self._runs_in_budget >= _FEW_RUNS)
+        return Choice(self._plan(candidate.method), reason, work_limit, is_strict=self._runs_in_budget >= _FEW_RUNS)
 
     def _cost(self, method: str) -> Cost:
         """Estimate the cost of one sampled run, or of a whole solve. SBR-M gets the widest windows that it may need."""
@@ -198,6 +199,7 @@ class Auto:
         return min(overrun_limit(self.request, self._cost(candidate.method)), 2 * candidate.time_limit)
 
     def _sbr_limit(self) -> float:
+        """Return the seconds that SBR-M may take. What rules `kirkwood` out does the same for it, and needs no cost."""
         if obstacle(self.problem, self._plan("kirkwood")):
             return 0.0
         limit = min(_SHORT + _TIMES_KIRKWOOD * self._cost("kirkwood").seconds, self._closure_limit)
@@ -211,12 +213,13 @@ class Auto:
         return LONG * speed_up(self._plan("kirkwood")) if self._runs_in_budget >= USEFUL_RUNS else math.inf
 
     def _saved_method(self) -> str | None:
-        """Return the method that the checkpoint saved last, since any before it had failed."""
-        for saved in reversed(self.request.saved_solves):
-            if METHODS[saved.method].samples and (self.closures_only or saved.t_end != self.problem.t_end):
-                continue
-            return None if obstacle(self.problem, self._plan(saved.method)) else saved.method
-        return None
+        """Return the method that the checkpoint saved last, since any before it had failed.
+
+        Sampled runs to another end cannot be extended, so they count only if there is nothing else.
+        """
+        solves = [one for one in self.request.saved_solves if not (self.closures_only and METHODS[one.method].samples)]
+        usable = [one for one in solves if one.t_end == self.problem.t_end or not METHODS[one.method].samples] or solves
+        return usable[-1].method if usable and not obstacle(self.problem, self._plan(usable[-1].method)) else None
 
     def _sampler(self) -> str:
         """Return `guided`, unless it does not apply, does not fit, or would use up the budget on its first runs."""

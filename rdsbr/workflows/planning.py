@@ -31,7 +31,7 @@ def stated_settings(request: Request, method: str) -> Settings:
     )
     if METHODS[method].samples:
         budget = options.budget if options.method == "auto" else None
-        return replace(settings, runs=options.runs, seed=_seed(request), budget=budget)
+        return replace(settings, runs=options.runs, seed=choose_seed(request), budget=budget)
     return settings
 
 
@@ -87,7 +87,7 @@ def _saved_tolerance(request: Request, method: str) -> float | None:
     return next((float(saved.run["tol"]) for saved in request.saved_solves if saved.method == method), None)
 
 
-def _seed(request: Request) -> int:
+def choose_seed(request: Request) -> int:
     """Return the user's seed, or else that of the checkpoint's runs, or else a new one."""
     options = request.options
     if options.seed is not None:

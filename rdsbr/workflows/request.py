@@ -68,6 +68,8 @@ def with_values(model: Model, values: Mapping[str, Any] | None) -> Model:
     """Return the model with these values for its parameters, and refuse anything that is not a model."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, found {model!r:.60}. Read a file with rdsbr.load first.")
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"'set' is {values!r:.60}. Give a dict of parameter values, like {{'k': 2}}.")
     return model.with_parameters(values) if values else model
 
 

@@ -7,15 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msgspec import structs
+
 from ..base import memory
-from ..base.errors import RdsbrWarning
+from ..base.errors import InputError, RdsbrWarning
 from ..results.contents import ResultArrays
 from ..solvers.catalogue import METHODS, require_applicable
 from ..system.public_model import Model
 from ..system.system import System
 from .attempts import Runner
 from .auto import Auto, Choice
-from .planning import plan, require_method_applies
+from .planning import choose_seed, plan, require_method_applies
 from .request import Request, read_request, with_values
 from .running import as_dataset, run
 
@@ -30,6 +32,9 @@ class Solver:
     """
 
     def __init__(self, request: Request, options: Mapping[str, Any], progress: bool | None) -> None:
+        if request.options.accuracy:  # The exact runs that test each solve share one seed too.
+            request = replace(request, options=structs.replace(request.options, seed=choose_seed(request)))
+            options = {**options, "seed": request.options.seed}
         self._request, self._options, self._progress = request, options, progress
         self._choice: Choice | None = None  # Under `auto`, it is known once the model has been solved.
         require_method_applies(request)
@@ -66,22 +71,27 @@ class Solver:
 
     @memory.reporting_out_of_memory()
     def _contents(self, values: Mapping[str, Any] | None, path: Path | None) -> ResultArrays:
-        if values:
+        has_own_values = isinstance(values, Mapping | None) and not values
+        if not has_own_values:
             return run(*self._with_values(values), path, self._progress)[0]
         contents, choice = run(self._request, self._choice, path, self._progress)
-        self._choice = choice and Choice(choice.settings, choice.reason)
+        if choice:  # Later solves have no other method to go on to, so they keep none of the limits of `auto`.
+            self._choice = Choice(choice.settings, choice.reason)
         return contents
 
-    def _with_values(self, values: Mapping[str, Any]) -> tuple[Request, Choice]:
+    def _with_values(self, values: Mapping[str, Any] | None) -> tuple[Request, Choice]:
         """Return the request for these parameter values, and the choice that it is solved with."""
         first = self._request
-        request = read_request(first.model.with_parameters(values), self._options, first.resources.client)
+        if first.options.checkpoint:
+            raise InputError("a checkpoint belongs to one set of values. Pass 'set' to prepare, or drop 'checkpoint'.")
+        request = read_request(with_values(first.model, values), self._options, first.resources.client)
         choice = self._fixed_choice()
         settings = replace(choice.settings, dt=request.options.dt)
         if _structure(request.problem.system) != _structure(first.problem.system):
             settings = replace(plan(request, settings.method), seed=settings.seed)
         require_applicable(request.problem, settings)
-        return request, choice._replace(settings=settings)
+        reason = None if choice.reason is None else f"at the values that it was prepared with, {choice.reason}"
+        return request, Choice(settings, reason)
 
     def _fixed_choice(self) -> Choice:
         """Return the choice. `auto` makes it by solving the model at its own parameter values, once."""
@@ -129,6 +139,8 @@ def prepare(
 
     The arguments are those of `simulate`, except that `output` belongs to `Solver.solve`.
     """
+    if "output" in options:
+        raise InputError("'output' belongs to one solve. Pass it to the solver's solve method.")
     return Solver(read_request(with_values(model, set), options, client), options, progress)
 
 

@@ -87,6 +87,13 @@ def test_sampling_that_auto_chose_starts_anew_for_a_later_end_and_keeps_both(tmp
         assert_same(again, result, 0)
 
 
+def test_auto_keeps_the_sampler_of_a_checkpoint_for_a_later_end(tmp_path):
+    simulate(COUNTED, method="ssa", runs=8, t_end=1, samples=2, checkpoint=tmp_path)
+    longer = simulate(COUNTED, runs=8, t_end=2, samples=2, checkpoint=tmp_path)
+    assert longer.method == "ssa"
+    assert "cannot be extended" in longer.notes
+
+
 def test_accuracy_is_tested_again_for_a_later_end(tmp_path):
     options = {"accuracy": 0.1, "seed": 1, "budget": 1e6, "checkpoint": tmp_path}
     simulate(COUNTED, t_end=1, samples=2, **options)

@@ -53,6 +53,7 @@ def test_auto_keeps_the_method_of_the_models_own_values_whichever_solve_comes_fi
     assert [simulate(ANNIHILATION, set={"k": k}).method for k in (0.1, 1)] == ["sbr-m", "kirkwood"]
     solver = prepare(ANNIHILATION)
     assert [solver.solve(set=values).method for values in ({"k": 1}, None, {"k": 2})] == ["sbr-m"] * 3
+    assert solver.solve(set={"k": 1}).method_reason.startswith("at the values that it was prepared with")
     assert prepare(ANNIHILATION, set={"k": 1}).solve(set={"k": 0.1}).method == "kirkwood"
 
 
@@ -78,6 +79,11 @@ def test_sampling_keeps_the_seed_that_was_drawn():
     first, second = (solver.solve(set={"k": 2}) for _ in range(2))
     assert first.seed == second.seed == solver.settings["seed"]
     assert_same(first, second, 0)
+
+
+def test_the_runs_that_test_each_solve_share_a_seed():
+    solver = prepare(binding(), method="kirkwood", accuracy=0.1, runs=200)
+    assert solver.solve(set={"k": 2}).seed == solver.solve(set={"k": 1}).seed
 
 
 def test_windows_are_chosen_anew_for_a_species_that_starts_to_move():
@@ -118,5 +124,10 @@ def test_mistakes_are_refused_and_leave_the_solver_usable(tmp_path):
     solver = prepare(ring(), method="mak")
     with pytest.raises(InputError, match="unknown parameter 'K'. Did you mean 'k'"):
         solver.solve(set={"K": 1})
+    with pytest.raises(InputError, match="Give a dict"):
+        solver.solve(set=np.array([1, 2]))
+    with pytest.raises(InputError, match="belongs to one set of values"):
+        prepare(ring(), checkpoint=tmp_path / "saved").solve(set={"k": 1})
+    assert not (tmp_path / "saved").exists()
     assert solver.solve(set={"k": 1}, output=tmp_path / "out.nc").complete
     assert (tmp_path / "out.nc").exists()

@@ -47,7 +47,9 @@ _LOOK_AHEAD = 0.05  # The present error of the windows is assumed to last for th
 
 def solve(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Sample]:
     """Yield the samples of a closure without memory, from the start or from its checkpoint."""
-    return run_with_restarts(Attempt(problem, settings, monitor), MomentSolver, lambda saved: (saved["time"],) * 2)
+    # The next step of a saved state is not yet bound to reach any time, so its span has no length.
+    attempt = Attempt(problem, settings, monitor)
+    return run_with_restarts(attempt, MomentSolver, lambda saved: (saved["time"], saved["time"]))
 
 
 class MomentSolver:
@@ -92,7 +94,7 @@ class MomentSolver:
         if saved and checkpoint:
             self._restore(checkpoint, saved.paths[0])
 
-    def events(self) -> Iterator[Sample | StepBoundary]:
+    def run(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary."""
         if not self.n_sampled:
             yield from self._handle_stop()
@@ -219,7 +221,7 @@ class MomentSolver:
         return DistributedRKC(self.probe, interval, self.controller, count)
 
     def _next_interval(self) -> Interval:
-        """Return the interval up to the next stop. A stepper that resumes from a checkpoint keeps its origin."""
+        """Return the interval up to the next stop. A stepper whose saved clock is not 0 resumes, with its origin."""
         system = self.problem.system
         origin = self.interval.origin if self.controller.time else self.time
         end = float(self.stops[self.stops.searchsorted(self.time, side="right")])
@@ -256,11 +258,12 @@ class MomentSolver:
         return [_FILE]
 
     def _restore(self, checkpoint: MomentCheckpoint, path: Path) -> None:
+        """Go on from a checkpoint. Its arrays are named as in the first release that wrote them."""
         equations = self.equations
         _, self.radius, function_radius = checkpoint.radii
         self.costs.require_memory(self.radius, function_radius, InputError)
         if self.radius != self.first_radius:
-            equations.with_radius(self.state, self.radius)
+            equations.with_radius(self.state, self.radius)  # Only its new layout is needed, for the saved state.
         equations.two_time = TwoTimeWindows(self.problem.system, function_radius)
         equations.sources = list(checkpoint.sources)
         with np.load(path) as arrays:

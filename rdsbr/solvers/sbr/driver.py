@@ -2,6 +2,10 @@
 
 The driver holds no history. From sums over all regions it accepts or rejects each step, chooses the node to drop, and
 checks that the windows are wide enough. The regions do the arithmetic.
+
+A node is a past time at which the history is kept. Each node has a lane, which is its index along the vectors of the
+kernels, and `WIDE` lanes fill one vector. The nodes of source times are pinned, so they are never dropped. The leak is
+the part of a response that has hopped out of its window.
 """
 
 import math
@@ -79,7 +83,7 @@ class Driver:
         n_regions = region_count(system.size, executor.threads, settings.resources.regions)
         work = window_sizes(system.hops.neighbours, np.arange(system.size), state.radius if n_regions > 1 else 0)
         self.regions = partition(system.mesh, system.hops.neighbours, work, n_regions)  # They get about equal work.
-        error = TooCostly if radius else TooLarge
+        error = TooCostly if radius else TooLarge  # A restart with wider windows has already given samples.
         self._require_memory(max(state.pool.nodes, setup.fewest_nodes()), error)
         self.step_seconds = setup.step_seconds(state.radius, state.pool.nodes)
         if saved:
@@ -93,7 +97,7 @@ class Driver:
         inputs = region_inputs(self.setup, self.regions, self.state.radius)
         self.executor.build_regions([partial(SbrRegion, each, self.state.pool.nodes) for each in inputs])
 
-    def events(self) -> Iterator[Sample | StepBoundary]:
+    def run(self) -> Iterator[Sample | StepBoundary]:
         """Run to the end, and yield each sample and each step boundary at which the run can be saved."""
         state, end = self.state, self.problem.t_end
         if not self.resumed:
@@ -248,7 +252,7 @@ class Driver:
             return
         # If the oldest columns are the ones that leak, the radius needed will go on growing like the root of the time.
         growth = state.radius * relative_age * (min(done**-0.5, 2.0) - 1)
-        raise WindowTooNarrow(state.radius + max(1, math.ceil(growth - 0.7)))
+        raise WindowTooNarrow(state.radius + max(1, math.ceil(growth - 0.7)))  # It rounds down unless nearly whole.
 
     def _update_nodes(self, errors: StepErrors, accumulated: float, stencils: Stencils) -> None:
         """Plan the accepted step's new node, and make room for it by dropping another or by growing the pool."""
@@ -260,7 +264,7 @@ class Driver:
             return
         if pool.full and self.controller.thins:
             update = pool.thin(errors, stencils, accumulated, THINNING_SHARE * self.settings.tol)
-        if pool.full:
+        if pool.full:  # It grows by about a sixth, in whole vectors.
             pool.grow(self.setup.node_increment * max(1, pool.nodes // (6 * self.setup.node_increment)))
             self._require_memory(pool.nodes, TooCostly)
             self.step_seconds = self.setup.step_seconds(state.radius, pool.nodes)

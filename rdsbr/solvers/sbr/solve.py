@@ -36,10 +36,10 @@ class _ResumableSbr:
         self.attempt, self.executor = attempt, executor
         self.driver = Driver(attempt, executor, saved, 0)
 
-    def events(self) -> Iterator[Sample | StepBoundary]:
+    def run(self) -> Iterator[Sample | StepBoundary]:
         while True:
             try:
-                yield from self.driver.events()
+                yield from self.driver.run()
                 return
             except WindowTooNarrow as too_narrow:  # The samples so far were within the tolerance, and are kept.
                 radius = too_narrow.radius
