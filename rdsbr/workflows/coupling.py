@@ -11,8 +11,6 @@ Correlations that raise a flux do not count. They come from bursts and clusters,
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..kinetics.network import Network
 from ..solvers.problem import Problem
 from ..solvers.sample import Sample, fluxes_of
 
@@ -23,23 +21,25 @@ _THIRD_ORDER = 4.0
 _OTHER = 0.5
 
 
-def expected_difference(problem: Problem, sample: Sample) -> float:
-    """Return the relative difference of the two closures at this sample's time, for the worst species' total."""
-    network = problem.system.network
-    plain, added = fluxes_of(problem, sample)
-    lowered = np.maximum(-added, 0)
-    lowered[:, network.law_reactions] = abs(added[:, network.law_reactions])  # A general law may bend either way.
-    # Where the means vanish, as ahead of a wave, numerical noise can lower a flux by more than it has.
-    second_order = (lowered**2 / (np.maximum(abs(plain), lowered) + 1e-100)).sum(axis=0)
-    affected = network.consumed > 0
-    affected[network.law_reactions] = True
-    shift = (_weights(network) * second_order) @ (abs(network.change) * affected)
-    production = abs(plain + added).sum(axis=0) @ np.maximum(network.change, 0)
-    renewal = production + abs(sample.mean).sum(axis=0) / sample.time
-    return float((shift / (renewal + 1e-100)).max())
+class CouplingEstimate:
+    """Keeps the largest relative `difference` of the two closures that is expected, over the samples and species."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.problem, network = problem, problem.system.network
+        is_binding = (network.order == 2) & (((network.consumed == 1) & (network.change < 0)).sum(axis=1) == 2)
+        weights = np.select([is_binding, network.order == 3], [_BINDING, _THIRD_ORDER], _OTHER)
+        self.is_law = np.isin(np.arange(len(weights)), network.law_reactions)
+        is_affected = (network.consumed > 0) | self.is_law[:, None]
+        self.shifts = weights[:, None] * abs(network.change) * is_affected
+        self.products = np.maximum(network.change, 0)
+        self.difference = 0.0
 
-def _weights(network: Network) -> Array:
-    """Return the weight [reaction] of each reaction's second-order term."""
-    is_binding = (network.order == 2) & (((network.consumed == 1) & (network.change < 0)).sum(axis=1) == 2)
-    return np.select([is_binding, network.order == 3], [_BINDING, _THIRD_ORDER], _OTHER)
+    def observe(self, sample: Sample) -> None:
+        if not sample.time:
+            return
+        plain, added = fluxes_of(self.problem, sample)
+        lowered = np.where(self.is_law, abs(added), np.maximum(-added, 0))  # A general law may bend either way.
+        # Where the means vanish, as ahead of a wave, numerical noise can lower a flux by more than it has.
+        second_order = (lowered**2 / (np.maximum(abs(plain), lowered) + 1e-100)).sum(axis=0)
+        renewal = abs(plain + added).sum(axis=0) @ self.products + abs(sample.mean).sum(axis=0) / sample.time
+        self.difference = max(self.difference, float((second_order @ self.shifts / (renewal + 1e-100)).max()))

@@ -70,28 +70,32 @@ class Diagnostics:
                 limits[a, b] = min(limits.get((a, b), np.inf), _AUTOCATALYTIC_LIMIT if is_autocatalytic else usual)
         return limits
 
-    def observe(self, sample: Sample) -> None:
-        """Take note of a sample. If the monitor is strict, a closure whose variance is negative is given up."""
+    def check(self, sample: Sample) -> None:
+        """Raise an error if a law is no propensity or, under a strict monitor, if a closure's variance is negative."""
         mean, variance = sample.mean, sample.covariance[:, : self.system.n_species]
         self.laws.observe(sample.time, mean, variance)
         self.highest_mean = np.maximum(self.highest_mean, mean.max(axis=0))
         lowest = variance.min(axis=0)
         self.time_of_lowest[lowest < self.lowest_variance] = sample.time
         self.lowest_variance = np.fmin(self.lowest_variance, lowest)
-        if self.method.exact:
-            self._add_totals(sample)
-            return
-        if sample.time:
-            self._add_correlations(sample)
-            self._watch_round_off(sample)
-        if self.monitor.is_strict and (negative := self._negative_variances()):
+        if self.monitor.is_strict and not self.method.exact and (negative := self._negative_variances()):
             a = negative[0]
             raise Breakdown(f"the variance of '{self.names[a]}' became negative at t = {self.time_of_lowest[a]:.4g}")
 
+    def observe(self, sample: Sample) -> None:
+        """Check a sample, and add it to the sums from which the warnings follow."""
+        self.check(sample)
+        if not sample.time:
+            return
+        if self.method.exact:
+            self._add_totals(sample)
+        else:
+            self._add_correlations(sample)
+            self._watch_round_off(sample)
+
     def _add_totals(self, sample: Sample) -> None:
-        if sample.time:
-            self.summed_means += sample.mean.sum(axis=0)
-        if sample.time and sample.errors:
+        self.summed_means += sample.mean.sum(axis=0)
+        if sample.errors:
             self.summed_errors += sample.errors.totals[[self.system.totals.names.index(name) for name in self.names]]
 
     def _add_correlations(self, sample: Sample) -> None:

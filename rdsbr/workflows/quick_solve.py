@@ -19,7 +19,7 @@ from ..solvers.catalogue import choose_settings, estimate, solve
 from ..solvers.monitor import Attempt, Monitor
 from ..solvers.settings import Settings
 from .costs import LONG, overrun_limit
-from .coupling import expected_difference
+from .coupling import CouplingEstimate
 from .diagnostics import Diagnostics
 from .request import Request
 
@@ -74,9 +74,9 @@ class QuickSolves:
         options = self.request.options
         problem = self.request.problem.without_responses()
         resources = replace(resources, checkpoint=None)
-        settings = Settings(
-            method, min(5 * options.tol, _LOOSEST_TOL), max_steps=options.max_steps, resources=resources
-        )
+        # In one compartment SBR has its own totals, so a tight tolerance would be wasted there.
+        tol = min(5 * options.tol, _LOOSEST_TOL) if problem.system.size > 1 else _LOOSEST_TOL
+        settings = Settings(method, tol, max_steps=options.max_steps, resources=resources)
         settings = choose_settings(problem, settings, affordable_seconds=0.0)
         cost = estimate(problem, settings)
         if cost.seconds > LONG or cost.bytes > resources.memory_limit / 2:
@@ -96,15 +96,14 @@ class QuickSolves:
 
 def _solve(attempt: Attempt) -> QuickSolution:
     diagnostics = Diagnostics(attempt)
+    coupling = CouplingEstimate(attempt.problem)
     started = time.perf_counter()
     variances = []
-    difference = 0.0
     try:
         for sample in solve(*attempt):
-            if sample.time:
-                difference = max(difference, expected_difference(attempt.problem, sample))
-            diagnostics.observe(sample)
+            coupling.observe(sample)
+            diagnostics.check(sample)
             variances.append(sample.total_variance)
     except (MethodFailure, InputError) as error:
-        return QuickSolution(difference=difference, failure=error)
-    return QuickSolution(np.array(variances), difference, time.perf_counter() - started)
+        return QuickSolution(difference=coupling.difference, failure=error)
+    return QuickSolution(np.array(variances), coupling.difference, time.perf_counter() - started)
