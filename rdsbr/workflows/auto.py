@@ -188,7 +188,7 @@ class Auto:
     def _cost(self, method: str) -> Cost:
         """Estimate the cost of one sampled run, or of a whole solve. SBR-M gets the widest windows that it may need."""
         settings = replace(self._plan(method), runs=1)
-        if method == "sbr-m" and not settings.fixed_windows:
+        if method == "sbr-m" and settings.radius and not settings.fixed_windows:
             settings = replace(settings, radius=guess_radius(self.problem, settings, at_worst=True))
         return estimate(self.problem, settings)
 

@@ -56,3 +56,14 @@ def test_a_folder_with_the_subfolders_of_format_1_is_migrated_whole(tmp_path):
     assert [saved.method for saved in read_manifest(tmp_path)] == ["ssa", "kirkwood"]
     assert not list(tmp_path.glob("*/state-*"))
     assert simulate(model, method="ssa", runs=200, checkpoint=tmp_path).resumed_runs == 200
+
+
+def test_a_folder_of_format_2_resumes_both_of_its_solves(tmp_path):
+    """It holds a finished solve of kirkwood to t = 0.5, and the runs that tested it."""
+    model = load(STORED / "binding.toml")
+    folder = shutil.copytree(STORED.parent / "format-2" / "checkpoint", tmp_path / "saved")
+    longer = simulate(model, method="kirkwood", checkpoint=folder)
+    assert longer.resumed_from == 0.5
+    assert_same(longer, simulate(model, method="kirkwood"), 1e-4)
+    sampled = simulate(model, method="guided", accuracy=0.2, runs=128, t_end=0.5, samples=2, checkpoint=folder)
+    assert (sampled.resumed_runs, sampled.seed) == (128, 1)
