@@ -1,4 +1,4 @@
-"""`python -m rdsbr`"""
+"""Runs the command line, for `python -m rdsbr`."""
 
 from .cli import main
 

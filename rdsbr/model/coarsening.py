@@ -202,7 +202,8 @@ class Coarsening:
         names = support.species.confined_to if support else None
         if names is None:
             return []
-        return [self._zones[normalise(name)] for name in ([names] if isinstance(names, str) else names)]
+        listed = [names] if isinstance(names, str) else names
+        return [self._zones[normalise(name)] for name in listed]
 
     def _common_tiling(self, tree: Node) -> Tiling:
         """Return the tiling of the formula's images, which must all have the same number of pixels."""

@@ -1,4 +1,4 @@
-"""The coarse solve: a rough solution of the rate equations, from which solvers estimate their cost.
+"""The coarse solve is a rough solution of the rate equations, from which solvers estimate their cost.
 
 It is made on the grid where that takes little time, and otherwise for the well-mixed model.
 """

@@ -1,1 +1,1 @@
-"""What users call: simulate, the choice of method, sweep, check and info."""
+"""This package holds all policy: what users call, how a method and its settings are chosen, and the warnings."""

@@ -1,4 +1,4 @@
-"""The method `auto`: a short list of candidates, and one loop that takes the first of them to finish.
+"""The method `auto` is a short list of candidates, and one loop that takes the first of them to finish.
 
 A candidate is passed over if it cannot take the model, does not fit in memory, or is estimated at over its time limit.
 SBR-M comes first, if a quick solve of `kirkwood` also shows the coupling to be weak. `kirkwood` comes next, and then

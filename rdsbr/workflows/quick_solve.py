@@ -1,4 +1,4 @@
-"""The quick solve: a loose solve of a closure without memory, which comes before a solve of SBR-M.
+"""The quick solve is a loose solve of a closure without memory, which comes before a solve of SBR-M.
 
 It has two uses. It tells `auto` whether the coupling is weak enough for SBR-M. It also gives the variances of totals
 when SBR's windows do not cover the grid, since those are sized for what happens within a compartment, and may lose

@@ -54,7 +54,8 @@ class Request:
     @cached_property
     def saved_solves(self) -> list[SavedSolve]:
         """The solves in the checkpoint folder, with the one that was saved last at the end."""
-        return readable_solves(Path(self.options.checkpoint)) if self.options.checkpoint else []
+        solves = readable_solves(Path(self.options.checkpoint)) if self.options.checkpoint else []
+        return [solve for solve in solves if solve.method in METHODS]  # A later release may know more methods.
 
     def problem_for(self, method: str) -> Problem:
         """Return the problem that this method would have if the user had named it."""

@@ -1,4 +1,4 @@
-"""Parameter sweeps: an independent solve for each combination of values, on threads or on dask."""
+"""A parameter sweep makes an independent solve for each combination of values, on threads or on dask."""
 
 import itertools
 import json
@@ -66,6 +66,8 @@ def sweep(
     combined = _combined(results, axes)
     if first.options.seed is not None or any("seed" in result.attrs for result in results):
         combined.attrs["seed"] = seed
+    recorded = json.loads(combined.attrs["options"]) | {"seed": combined.attrs.get("seed")}
+    combined.attrs["options"] = json.dumps(recorded)
     return combined
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import ROOT, assert_same, binding, ring
 
-from rdsbr import Grid, InputError, Model, load, prepare, simulate
+from rdsbr import Grid, InputError, Model, load, prepare, simulate, sweep
 from rdsbr.solvers import catalogue
 from rdsbr.solvers.moments import cost_model
 from rdsbr.solvers.monitor import Monitor
@@ -131,3 +131,10 @@ def test_mistakes_are_refused_and_leave_the_solver_usable(tmp_path):
     assert not (tmp_path / "saved").exists()
     assert solver.solve(set={"k": 1}, output=tmp_path / "out.nc").complete
     assert (tmp_path / "out.nc").exists()
+
+
+def test_a_sweep_gives_each_point_the_result_of_simulate_and_can_be_repeated():
+    swept = sweep(ANNIHILATION, {"k": [0.1, 1]})
+    assert swept.identical(sweep(ANNIHILATION, {"k": [0.1, 1]}))
+    for k in (0.1, 1):
+        assert_same(swept.sel(k=k), simulate(ANNIHILATION, set={"k": k}), 0)

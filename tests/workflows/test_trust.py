@@ -90,7 +90,7 @@ GENE = Model({"G": {"count": 1}, "R": {}, "P": {}}, ["G -> G + P @ 6", "G + P <-
         (
             Model({"A": {"initial": "2 * (x < 3)", "diffusion": 4}}, ["A <-> 2 A @ 4, 4.8"], grid=Grid([14])),
             {"method": "sbr-m"},
-            "and lower it at others",
+            "Large correction: correlations raise the rate",
         ),
         (GENE, {"method": "sbr-m"}, "Few counted molecules"),
         (Model({"A": {"count": 2}}, ["2 A -> 0 @ 1"]), {"method": "br"}, "Negative variance"),

@@ -97,7 +97,7 @@ class RKC(Stepper):
     def __init__(
         self, ode: OdeSystem, state: Array, saved: Array | None, interval: Interval, start: StepSizeState
     ) -> None:
-        """With the `saved` time derivative of a stepper whose controller was at `start`, resume it exactly."""
+        """Start a stepper. Given the `saved` time derivative of one whose controller was at `start`, resume that."""
         self.ode, self.interval = ode, interval
         self.state, self.controller, self.time = state, start, start.time
         arrays = [aligned_zeros(state.shape, float) for _ in range(ARRAYS - 1)]

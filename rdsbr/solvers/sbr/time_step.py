@@ -35,7 +35,7 @@ class TimeStep(NamedTuple):
 
 
 class Stencils(NamedTuple):
-    """For each node, the lanes and the weights that interpolate it from others. Both are [STENCIL_SIZE, lane]."""
+    """Stencils are the lanes and the weights that interpolate each node from others, both as [STENCIL_SIZE, lane]."""
 
     lanes: Array
     weights: Array
