@@ -12,6 +12,8 @@ away the code of an argument that is None, but not that of a field. All the func
 import math
 from typing import Any
 
+import numba
+
 from ...base.arrays import Array
 from ...base.jit import inline_kernel, kernel
 from ...base.simd import load_at, store_at
@@ -29,6 +31,10 @@ MAX_EVENTS = 1e11  # One run may have this many events between two output times.
 STOPPED = -1
 _DRAWS_PER_SLOT = 8.0  # The table is built anew when each slot has been drawn about this often.
 _NO_LAW = -1
+
+# numba splices these functions into their caller before it compiles that. Compiled by themselves, each would optimise
+# all the code of the general laws again, which made a first run with such laws take over twice as long.
+_spliced = numba.njit(inline="always")
 
 
 @kernel
@@ -75,7 +81,7 @@ def advance_runs(
     return cursor.events
 
 
-@inline_kernel
+@_spliced
 def _begin_run(run: RunState, formulas: FormulaState | None, record: ChangeRecord | None, time: float) -> None:
     """Compute the propensities of all sites from the run's counts, and put the cursor at `time`."""
     idle = idle_event(run.channels)
@@ -108,7 +114,7 @@ def _prepare_walkers(run: RunState, walkers: WalkerLists | None) -> bool:
     return True
 
 
-@inline_kernel
+@_spliced
 def _use_table(
     run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None
 ) -> None:
@@ -227,7 +233,7 @@ def _survives_thinning(
     return next_uniform(run.stream) < probability
 
 
-@inline_kernel
+@_spliced
 def _fire(
     run: RunState, walkers: WalkerLists | None, formulas: FormulaState | None, record: ChangeRecord | None, event: int
 ) -> bool:
