@@ -91,9 +91,7 @@ class Runner:
             self.attempt(choice)
             return choice
         auto = Auto(self.request, self.quick_solves, may_sample=not closures_only, closures_only=closures_only)
-        if finished := auto.first_to_finish(self.attempt):
-            return finished
-        raise auto.error()
+        return auto.choose(self.attempt)
 
     def attempt(self, choice: Choice) -> None:
         """Solve with one method, and add the warnings that its samples call for."""

@@ -57,6 +57,10 @@ class Choice(NamedTuple):
     work_limit: float = math.inf
     is_strict: bool = False
 
+    def without_limits(self) -> "Choice":
+        """Return the choice for later solves, which have no other method to go on to."""
+        return Choice(self.settings, self.reason)
+
 
 class Auto:
     """Chooses the method for one request.
@@ -94,7 +98,13 @@ class Auto:
                 self.reasons.append(f"with {method}, {error.cause}")
         return None
 
-    def error(self) -> InputError | RunError:
+    def choose(self, solve: Callable[[Choice], None]) -> Choice:
+        """Return the first candidate to finish, or raise an error that says why none did."""
+        if choice := self.first_to_finish(solve):
+            return choice
+        raise self._error()
+
+    def _error(self) -> InputError | RunError:
         """Return the error for a request that no candidate has solved."""
         causes = "; ".join(self.reasons)
         if not self.failures:

@@ -44,7 +44,7 @@ def require_method_applies(request: Request) -> None:
 def plan(request: Request, method: str) -> Settings:
     """Return the complete settings with which this method solves the request.
 
-    The windows of a tolerance that is tighter than the default are held back by memory alone, and others by time too.
+    Memory always limits the width of the windows. Time does too, unless the tolerance is tighter than the default.
     """
     settings = stated_settings(request, method)
     if METHODS[method].exact or obstacle(request.problem, settings):
@@ -77,7 +77,10 @@ def tolerance_notes(request: Request, settings: Settings) -> list[str]:
 
 
 def _needs_loose_tolerance(request: Request, settings: Settings) -> bool:
-    """Whether a grid is stiff depends on the end time, so a checkpoint keeps the tolerance that it began with."""
+    """Return whether the default tolerance is the looser one of a stiff grid.
+
+    Stiffness depends on the end time, so a checkpoint keeps the tolerance that it began with.
+    """
     if saved := _saved_tolerance(request, settings.method):
         return saved == STIFF_TOL
     return is_stiff_and_slow(request.problem, settings)

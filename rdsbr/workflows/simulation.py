@@ -75,8 +75,8 @@ class Solver:
         if not has_own_values:
             return run(*self._with_values(values), path, self._progress)[0]
         contents, choice = run(self._request, self._choice, path, self._progress)
-        if choice:  # Later solves have no other method to go on to, so they keep none of the limits of `auto`.
-            self._choice = Choice(choice.settings, choice.reason)
+        if choice:
+            self._choice = choice.without_limits()
         return contents
 
     def _with_values(self, values: Mapping[str, Any] | None) -> tuple[Request, Choice]:
@@ -102,10 +102,7 @@ class Solver:
                 if not METHODS[choice.settings.method].samples:  # Sampling cannot break down.
                     runner.attempt(choice)
 
-            auto = Auto(self._request, runner.quick_solves)
-            if not (choice := auto.first_to_finish(try_out)):
-                raise auto.error()
-            self._choice = Choice(choice.settings, choice.reason)
+            self._choice = Auto(self._request, runner.quick_solves).choose(try_out).without_limits()
         return self._choice
 
     def __repr__(self) -> str:
